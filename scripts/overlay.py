@@ -1,0 +1,62 @@
+"""Print the path of a venv that adds our dependencies to the Firedrake that runs this script.
+
+The venv reads Firedrake's packages through a .pth file, so their environment is never changed.
+"""
+
+import hashlib
+import importlib.metadata
+import importlib.util
+import site
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+if sys.version_info < (3, 11):  # noqa: UP036
+    sys.exit("run: fem-lagrom needs Python 3.11 or later; use a Firedrake built on one")
+
+import tomllib
+
+COMPILED_TOGETHER = {"numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py", "firedrake"}
+
+
+def create(folder: Path, requirements: list[str], pins: list[str]) -> None:
+    log = folder.with_suffix(".log")
+    print(
+        f"Installing from PyPI, once (about 2 min): {' '.join(requirements)}\n"
+        f"  into: {folder}\n  log:  {log}",
+        file=sys.stderr,
+    )
+    venv.create(folder, symlinks=True, with_pip=importlib.util.find_spec("pip") is None)
+    hosts = site.getsitepackages() + ([site.getusersitepackages()] if site.ENABLE_USER_SITE else [])
+    packages = Path(sysconfig.get_path("purelib", "venv", {"base": str(folder)}))
+    (packages / "firedrake.pth").write_text(
+        "".join(f"import site; site.addsitedir({host!a})\n" for host in hosts)
+    )
+    (folder / "pins.txt").write_text("\n".join(pins))
+    pip = [folder / "bin/python", "-m", "pip", "install", "-c", folder / "pins.txt"]
+    with log.open("w") as stream:
+        failed = subprocess.call([*pip, *requirements], stdout=stream, stderr=stream)
+    if failed:
+        sys.exit(f"run: pip failed; see {log}, then run the same command to resume")
+    (folder / "done").touch()
+
+
+def main(pyproject: Path, cache: Path) -> None:
+    project = tomllib.loads(pyproject.read_text())["project"]
+    extras = project["optional-dependencies"]
+    requirements = project["dependencies"] + extras["netcdf"] + extras["dev"]
+    pins = []
+    for name in sorted(COMPILED_TOGETHER):
+        if found := next(iter(importlib.metadata.distributions(name=name)), None):
+            pins.append(f"{name}=={found.version}")
+    key = hashlib.sha256(repr((sys.prefix, sys.version, requirements, pins)).encode())
+    folder = cache / f"overlay-{key.hexdigest()[:12]}"
+    if not (folder / "done").exists():
+        create(folder, requirements, pins)
+    print(folder)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]))

@@ -70,7 +70,7 @@ step_firedrake() {
   local slepc4py=$!
   compile firedrake
   wait "$slepc4py"
-  install --no-build-isolation firedrake slepc4py
+  install firedrake slepc4py
   (cd "$home" && "$venv/bin/python" -c 'import firedrake, slepc4py')
 }
 

@@ -1,0 +1,52 @@
+"""Lagrangian reduced order models of transport, from one UFL form.
+
+Equation -> FullOrderModel -> Snapshots -> InnerProduct -> Basis -> ReducedModel -> study
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fem_lagrom.bases import (
+        POD, AlphaProduct, Basis, EnergyProduct, H1Product, InnerProduct, L2Product, LambdaProduct, RandomMixtures,
+    )
+    from fem_lagrom.closures import Calibration, Closure, DataDrivenCorrection, EddyViscosity
+    from fem_lagrom.core import DivergenceError, InputError, TransportWarning
+    from fem_lagrom.equation import Equation
+    from fem_lagrom.fem import bounding_box, plot, read_mesh
+    from fem_lagrom.full import FullOrderModel, Snapshots
+    from fem_lagrom.gridded import gridded_ftle
+    from fem_lagrom.online import ReducedModel, Trajectory
+    from fem_lagrom.reduction import ReducedFlow, choose_alpha, galerkin, verify_operators
+    from fem_lagrom.transport import FTLE, ILE, LAVD, CoherentSets, PrescribedFlow, SampledFlow
+
+__version__ = "0.1.0"
+__all__ = [
+    "FTLE", "ILE", "LAVD", "POD", "AlphaProduct", "Basis", "Calibration", "Closure", "CoherentSets",
+    "DataDrivenCorrection", "DivergenceError", "EddyViscosity", "EnergyProduct", "Equation",
+    "FullOrderModel", "H1Product", "InnerProduct", "InputError", "L2Product", "LambdaProduct",
+    "PrescribedFlow", "RandomMixtures", "ReducedFlow", "ReducedModel", "SampledFlow", "Snapshots",
+    "Trajectory", "TransportWarning", "bounding_box", "choose_alpha", "galerkin", "gridded_ftle",
+    "plot", "read_mesh", "verify_operators",
+]  # fmt: skip
+
+# Imported on first use and in this order, so that the first three never load Firedrake.
+_STAGES = "core online gridded fem equation transport full bases reduction closures".split()  # noqa: SIM905
+
+# In a checkout, forms/ and meshes/ lie beside this package; a wheel puts them inside it.
+if not Path(__file__).with_name("forms").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for stage in _STAGES:
+            module = import_module(f"{__name__}.{stage}")
+            if name in module.__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,130 @@
+"""Inner products of snapshots, each defined by a UFL form."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, positive
+from fem_lagrom.core.threads import thread_map
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.fem.algebra import apply, assemble_matrix
+from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, summed, values_of
+from fem_lagrom.full.snapshots import Snapshots
+
+_ROWS = 64  # Snapshots at a time, so that no second copy of them all is made.
+
+
+def evolving_arguments(space: Space, equation: Equation | None) -> list[Expression]:
+    """Trial and test functions, without the components that are multipliers."""
+    arguments = [fd.TrialFunction(space), fd.TestFunction(space)]
+    if equation is None or not equation.multipliers:
+        return arguments
+    kept = [
+        name not in equation.multipliers
+        for name, part in zip(equation.state, space.subspaces, strict=True)
+        for _ in range(part.value_size)
+    ]
+    return [fd.as_vector([argument[int(k)] for k in np.flatnonzero(kept)]) for argument in arguments]
+
+
+def l2_matrix(space: Space, equation: Equation | None = None) -> Any:
+    return assemble_matrix(fd.inner(*evolving_arguments(space, equation)) * fd.dx)
+
+
+def gram(matrix: Any, values: np.ndarray, centring: np.ndarray | None) -> np.ndarray:
+    """Y M Y' for rows Y (n, owned), less their mean under the weights `centring` if given."""
+    mean = None if centring is None else centring @ values
+    result = np.zeros((len(values), len(values)))
+
+    def weighted(first: int) -> tuple[int, np.ndarray]:
+        rows = values[first : first + _ROWS]
+        return first, apply(matrix, rows if mean is None else rows - mean)
+
+    def multiply(block: tuple[int, np.ndarray]) -> None:
+        first, rows = block
+        last = first + len(rows)
+        result[first:last, :last] = rows @ values[:last].T
+        if mean is not None:
+            result[first:last, :last] -= (rows @ mean)[:, None]
+
+    list(thread_map(multiply, map(weighted, reversed(range(0, len(values), _ROWS)))))
+    return summed(matrix.comm.tompi4py(), np.tril(result) + np.tril(result, -1).T)
+
+
+class InnerProduct(ABC):
+    """Subclasses give `form`. Its assembled matrix M enters the snapshot eigenproblem as Y' M Y."""
+
+    @abstractmethod
+    def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
+        """A symmetric, positive bilinear form. Multipliers are left out of u and v."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
+        form = self.form(*evolving_arguments(snapshots.space, snapshots.equation), snapshots)
+        return gram(assemble_matrix(form), snapshots._states._values, centring)
+
+
+class L2Product(InnerProduct):
+    """The integral of u v. It gives the E-ROM."""
+
+    def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
+        return fd.inner(u, v) * fd.dx
+
+
+class H1Product(InnerProduct):
+    """The integral of u v + grad u . grad v."""
+
+    def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
+        return (fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+
+
+class LambdaProduct(InnerProduct):
+    """The integral of u v, weighted by the snapshots' time-mean FTLE. It gives the lambda-ROM."""
+
+    def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
+        weight = snapshots.mean_ftle()
+        if weight.function_space().mesh() is not mesh_of(snapshots.space):
+            raise InputError(
+                "The FTLE and the snapshots are on different meshes, so one cannot weight the "
+                "other. Compute the FTLE without a seed mesh of its own."
+            )
+        lowest = min(snapshots.space.comm.allgather(values_of(weight).min(initial=np.inf)))
+        if lowest <= 0:
+            raise InputError(
+                f"The lambda product needs a positive weight, but the time-mean FTLE falls to "
+                f"{lowest:.3g}. Use the alpha product, or a positive Lagrangian field."
+            )
+        return weight * fd.inner(u, v) * fd.dx
+
+
+class AlphaProduct(L2Product):
+    """The L2 product of the states plus alpha times that of their FTLE fields: the alpha-ROM."""
+
+    def __init__(self, alpha: float) -> None:
+        self.alpha = positive("alpha", alpha, or_zero=True)
+
+    def __repr__(self) -> str:
+        return f"AlphaProduct({self.alpha:g})"
+
+    def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
+        ftle = snapshots._required_ftle()
+        form = self.form(*evolving_arguments(ftle.space, None), snapshots)
+        lagrangian = gram(assemble_matrix(form), ftle._values, centring)
+        return super()._gram(snapshots, centring) + self.alpha * lagrangian
+
+
+class EnergyProduct(InnerProduct):
+    """The quadratic part of the equation's `energy`, with its tied fields."""
+
+    def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
+        raise InputError("The energy product's form is the equation's own `energy`.")
+
+    def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
+        discrete, states = snapshots._required_equation()._discrete, snapshots._states._values
+        offset = np.zeros(states.shape[1]) if centring is None else centring @ states
+        modes = discrete.extended_modes(offset, (state - offset for state in states))
+        return discrete.energy_matrix(modes)[1:, 1:]

@@ -1,0 +1,82 @@
+"""Our exceptions, and the checks of input that raise them."""
+
+import difflib
+import math
+import os
+from collections.abc import Iterable
+from numbers import Integral, Real
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the mend."""
+
+
+class DivergenceError(RuntimeError):
+    """The full model's solution stopped being finite."""
+
+
+class TransportWarning(UserWarning):
+    """A Lagrangian field needs care: particles left the domain, or frames are too sparse."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
+    """The error for a name that is not among the choices, with the nearest one suggested."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    return InputError(f"Unknown {kind} '{name}'.{hint} Choose from: {', '.join(names) or 'none'}.")
+
+
+def finite(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    number = finite(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} must be positive{' or zero' * or_zero}, not {value!r}.")
+    return number
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def leading(modes: slice, available: int) -> int:
+    """The r of a slice [:r] of `available` modes."""
+    if not isinstance(modes, slice) or modes.start not in (None, 0) or modes.step not in (None, 1):
+        raise InputError("Only leading modes can be kept: slice with [:r].")
+    r = available if modes.stop is None else count("r", modes.stop)
+    if r > available:
+        raise InputError(f"r = {r} is more than the {available} modes there are. Lower r.")
+    return r
+
+
+def nonzero_horizon(value: object) -> float:
+    horizon = finite("horizon", value)
+    if horizon == 0:
+        raise InputError("horizon must not be zero: use T > 0 forward or T < 0 backward in time.")
+    return horizon
+
+
+def machine_memory() -> float:
+    """Bytes of memory, or the container's limit if that is lower."""
+    total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limit = Path("/sys/fs/cgroup/memory.max")
+    if limit.exists() and (text := limit.read_text().strip()).isdigit():
+        return min(total, float(text))
+    return total
+
+
+def require_memory(size: float, purpose: str, mend: str) -> None:
+    """Refuse work that needs `size` bytes on this machine if it has fewer."""
+    if size > (available := machine_memory()):
+        raise InputError(
+            f"{purpose} would need about {size / 1e9:,.1f} GB of memory, "
+            f"and this machine has {available / 1e9:,.1f} GB. {mend}"
+        )

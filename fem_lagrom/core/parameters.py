@@ -1,0 +1,18 @@
+"""Named parameters of equations and of the models reduced from them."""
+
+from collections.abc import Collection, Mapping
+
+from fem_lagrom.core.checks import finite, positive, unknown
+
+
+def updated(
+    values: Mapping[str, float], changes: Mapping[str, float], signed: Collection[str]
+) -> dict[str, float]:
+    """`values` with checked `changes`: positive ones stay so, unless they are `signed`."""
+    result = {name: float(value) for name, value in values.items()}
+    for name, value in changes.items():
+        if name not in values:
+            raise unknown("parameter", name, values)
+        check = finite if name in signed else positive
+        result[name] = check(f"The parameter {name}", value)
+    return result

@@ -1,0 +1,57 @@
+"""Threads for compiled kernels, which release the interpreter lock."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from threading import current_thread
+from typing import TypeVar
+
+from fem_lagrom.core.checks import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_PREFIX = "fem-lagrom"
+
+
+@cache
+def thread_count() -> int:
+    """FEM_LAGROM_THREADS, or else this process's share of the machine's cores."""
+    if setting := os.environ.get("FEM_LAGROM_THREADS"):
+        if not setting.isdigit() or int(setting) < 1:
+            raise InputError(f"FEM_LAGROM_THREADS must be 1 or more, not '{setting}'.")
+        return int(setting)
+    cores = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    ranks = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS", "1")
+    return max(1, min(allowed, cores // int(ranks)))
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix=_PREFIX)
+
+
+def free_threads() -> int:
+    """How many threads the caller may use: one, if it is itself a worker."""
+    return 1 if current_thread().name.startswith(_PREFIX) else thread_count()
+
+
+def thread_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on all threads, in order, holding only a few items at a time."""
+    if free_threads() == 1:
+        yield from map(work, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(_pool().submit(work, item))
+            if len(pending) > 2 * thread_count():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

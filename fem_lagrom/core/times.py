@@ -1,0 +1,75 @@
+"""Time grids: validation, quadrature and interpolation."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.core.checks import InputError, TransportWarning
+
+Progress = Callable[[float], None]
+"""Called now and then with the share of the work that is done, from 0 to 1."""
+
+_FRAMES_PER_HORIZON = 10
+
+
+def no_progress(share: float) -> None:
+    """The `Progress` that shows nothing."""
+
+
+def increasing_times(values: ArrayLike) -> np.ndarray:
+    times = np.array(values, dtype=float)
+    if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+        raise InputError("Times must be a non-empty list of finite numbers.")
+    if (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
+        k = wrong[0]
+        raise InputError(
+            f"Times must increase, but {times[k]:g} is followed by {times[k + 1]:g} "
+            f"(entries {k} and {k + 1}). Sort them and drop the repeats."
+        )
+    return times
+
+
+def time_weights(times: np.ndarray) -> np.ndarray:
+    """Midpoint-rule weights that sum to 1: each sample stands for the time around it.
+
+    Evenly spaced samples, the first and last too, get equal weights.
+    """
+    widths = np.gradient(times) if len(times) > 1 else np.ones(1)
+    return widths / widths.sum()
+
+
+def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.ndarray]:
+    """The (up to) four samples around `time`, and their weights in the cubic through them."""
+    first = max(0, min(int(np.searchsorted(samples, time)) - 2, len(samples) - 4))
+    nodes = samples[first : first + 4].tolist()
+    weights = np.ones(len(nodes))
+    for i, node in enumerate(nodes):
+        for other in nodes[:i] + nodes[i + 1 :]:
+            weights[i] *= (time - other) / (node - other)
+    return slice(first, first + len(nodes)), weights
+
+
+def require_inside(span: tuple[float, float], times: np.ndarray) -> None:
+    """Refuse a window of `times` that the data's `span` does not cover."""
+    low, high = times.min(), times.max()
+    slack = 1e-7 * (high - low) + 1e-13 * max(abs(low), abs(high))
+    if low < span[0] - slack or high > span[1] + slack:
+        raise InputError(
+            f"The horizon runs past the data: it needs times {low:g} to {high:g}, but the data "
+            f"cover {span[0]:g} to {span[1]:g}. Move the start or shorten the horizon."
+        )
+
+
+def warn_if_sparse(samples: np.ndarray, times: np.ndarray) -> None:
+    """Warn if the frames at `samples` are too far apart for the window of `times`."""
+    low, high = times.min(), times.max()
+    gaps = np.diff(samples)[(samples[1:] > low) & (samples[:-1] < high)]
+    if high > low and gaps.size and gaps.max() * _FRAMES_PER_HORIZON > 1.001 * (high - low):
+        warnings.warn(
+            f"Frames are up to {gaps.max():g} apart, too far for a horizon of {high - low:g} "
+            f"unless the flow changes slowly. Aim for {_FRAMES_PER_HORIZON} frames a horizon.",
+            TransportWarning,
+            stacklevel=4,
+        )

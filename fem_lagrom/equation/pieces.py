@@ -1,0 +1,87 @@
+"""A form split into constant, linear and quadratic pieces, each with a scalar factor."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from fem_lagrom.equation.polynomial import Expander, Monomial, terminal
+from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.fem.arrays import Expression, Form, Function, values_of
+
+
+class Summand(NamedTuple):
+    """weight * monomial, under the measure of `integral`."""
+
+    integral: Any
+    monomial: Monomial
+    weight: Expression
+
+    def depends_on(self, field: Function) -> bool:
+        return any(terminal(jet) is field for jet in self.monomial.jets)
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """formula * form, where the form is homogeneous of `degree` in the fields.
+
+    `embedded` names the parameters, or the time, that could not be factored out of the form.
+    """
+
+    formula: str
+    degree: int
+    embedded: frozenset[str]
+    summands: tuple[Summand, ...]
+
+    @cached_property
+    def form(self) -> Form:
+        return ufl.Form(
+            [
+                integral.reconstruct(integrand=prod(monomial.jets, start=weight))
+                for integral, monomial, weight in self.summands
+            ]
+        )
+
+    def depends_on(self, field: Function) -> bool:
+        return any(summand.depends_on(field) for summand in self.summands)
+
+    def separated(self, field: Function) -> tuple["Piece", "Piece"]:
+        """The parts that do and do not depend on the field."""
+        own = tuple(s for s in self.summands if s.depends_on(field))
+        others = tuple(s for s in self.summands if not s.depends_on(field))
+        return replace(self, summands=own), replace(self, summands=others)
+
+    def vector(self) -> np.ndarray:
+        """The form, assembled at the fields' present values."""
+        return values_of(fd.assemble(self.form))
+
+    def jacobian(self, field: Function) -> Form:
+        return expand_derivatives(fd.derivative(self.form, field))
+
+    def matrix(self, field: Function) -> Any:
+        return assemble_matrix(self.jacobian(field))
+
+
+def with_fixed_quadrature(form: Form) -> Form:
+    """The form with each integral's rule fixed, so that its pieces add up to it exactly."""
+
+    def fixed(integral: Any) -> Any:
+        degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
+        return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
+
+    return ufl.Form([fixed(integral) for integral in form.integrals()])
+
+
+def split(form: Form, expand: Expander) -> list[Piece]:
+    groups = defaultdict(list)
+    for integral in form.integrals():
+        for monomial, weight in expand(integral.integrand()).items():
+            key = (monomial.formula, len(monomial.field_jets), expand.symbols_in(weight))
+            groups[key].append(Summand(integral, monomial, weight))
+    return [Piece(*key, tuple(summands)) for key, summands in groups.items()]

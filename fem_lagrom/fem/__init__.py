@@ -1,0 +1,6 @@
+"""Firedrake and PETSc seen as arrays: fields, solvers, meshes and their files."""
+
+from fem_lagrom.fem.arrays import bounding_box
+from fem_lagrom.fem.gmsh import read_mesh
+
+__all__ = ["bounding_box", "read_mesh"]

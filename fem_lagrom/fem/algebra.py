@@ -1,0 +1,80 @@
+"""PETSc matrices and solvers, applied to arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+from petsc4py import PETSc
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.fem.arrays import Buffer, Form
+
+_MUMPS = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 2,  # An ordering without randomness, so that resumed runs repeat.
+    "mat_mumps_icntl_14": 200,
+}
+_SERIAL_LU = {"pc_type": "lu", "pc_factor_mat_ordering_type": "amd"}
+
+
+def assemble_matrix(form: Form, conditions: list[Any] | None = None, diagonal: float = 1.0) -> Any:
+    """The rows and columns of Dirichlet `conditions` are zero, but for the `diagonal`."""
+    return fd.assemble(form, bcs=conditions or None, mat_type="aij", weight=diagonal).petscmat
+
+
+def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
+    """The sum of scale * matrix."""
+    total = scaled[0][1].copy()
+    total.scale(scaled[0][0])
+    for scale, matrix in scaled[1:]:
+        total.axpy(scale, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
+    """The matrix times each of rows (count, owned columns); gives (count, owned rows)."""
+    right, left = matrix.createVecs()
+    result = np.empty((len(rows), left.local_size))
+    for row, target in zip(rows, result, strict=True):
+        right.array_w[:] = row
+        matrix.mult(right, left)
+        target[:] = left.array_r
+    return result
+
+
+def _is_definite(matrix: Any) -> bool:
+    """A cheap sign of it, which saddle-point problems fail."""
+    size = matrix.norm(PETSc.NormType.INFINITY)
+    return matrix.getDiagonal().min()[1] > 0 and matrix.isSymmetric(1e-12 * size)
+
+
+class Solver:
+    """Solves with one matrix many times: by a direct method, unless `parameters` say otherwise."""
+
+    def __init__(self, matrix: Any, parameters: Mapping[str, Any] | None = None) -> None:
+        comm = matrix.comm.tompi4py()
+        # PETSc's own LU has the cheapest solves, but neither pivots nor runs in parallel.
+        direct = _SERIAL_LU if comm.size == 1 and _is_definite(matrix) else _MUMPS
+        options = dict(parameters or {"ksp_type": "preonly"} | direct)
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(matrix)
+        try:
+            petsctools.set_from_options(self._ksp, options)
+            with petsctools.inserted_options(self._ksp):
+                self._ksp.setUp()
+        except PETSc.Error as error:
+            if parameters:
+                raise InputError(f"PETSc refuses the solver_parameters {options}:\n{error}") from None
+            raise
+
+    def solve(self, right: Buffer, solution: Buffer) -> None:
+        self._ksp.solve(right.vec, solution.vec)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
+            raise InputError(
+                f"A linear solve failed (PETSc's KSPConvergedReason {reason}). Check that the "
+                "boundary conditions make the problem well posed, and the solver_parameters."
+            )

@@ -1,0 +1,54 @@
+"""Symmetric eigenproblems, solved by SLEPc."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+_DIVIDE_AND_CONQUER = 2
+
+
+def _eigenpairs(solver: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    solver.solve()
+    if solver.getConverged() < count:
+        raise RuntimeError(f"SLEPc found {solver.getConverged()} of {count} eigenpairs.")
+    vector = solver.getOperators()[0].createVecRight()
+    values, vectors = np.empty(count), np.empty((count, vector.local_size))
+    for k in range(count):
+        values[k] = solver.getEigenpair(k, vector).real
+        vectors[k] = vector.array_r
+    solver.destroy()
+    return values, vectors
+
+
+def dense_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All eigenvalues of a small matrix that every rank holds, largest first; vectors as rows.
+
+    A direct solver, because travelling waves give equal pairs that a Krylov method can miss.
+    """
+    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+    solver.setOperators(PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF))
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setType(SLEPc.EPS.Type.LAPACK)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    solver.getDS().setMethod(_DIVIDE_AND_CONQUER)
+    return _eigenpairs(solver, len(matrix))
+
+
+def lowest_eigenpairs(
+    stiffness: Any, mass: Any, count: int, shift: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` eigenpairs of K x = mu M x nearest to `shift`; owned entries as rows."""
+    solver = SLEPc.EPS().create(stiffness.comm)
+    solver.setOperators(stiffness, mass)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.setDimensions(count, max(4 * count, 30))
+    solver.setTolerances(1e-11)
+    solver.setTarget(shift)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    transform = solver.getST()
+    transform.setType(SLEPc.ST.Type.SINVERT)
+    transform.getKSP().getPC().setType("lu")
+    transform.getKSP().getPC().setFactorSolverType("mumps")
+    return _eigenpairs(solver, count)

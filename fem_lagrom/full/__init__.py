@@ -1,0 +1,6 @@
+"""The full-order model and its snapshots."""
+
+from fem_lagrom.full.model import FullOrderModel
+from fem_lagrom.full.snapshots import Snapshots
+
+__all__ = ["FullOrderModel", "Snapshots"]

@@ -1,0 +1,65 @@
+"""Restart files, from which a run goes on exactly as if it had never stopped."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from fem_lagrom.core.files import reading
+from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.storage import read_fields, writing_fields
+from fem_lagrom.full.recorder import Recorder
+from fem_lagrom.full.stepper import Position
+
+_INTERVAL = float(os.environ.get("FEM_LAGROM_RESTART_SECONDS", "20"))
+
+
+class Journal:
+    """Each file holds a position, and the snapshots finished since the file before.
+
+    A position is written only once every window that was open at its time has closed, so frames
+    never need to be stored.
+    """
+
+    def __init__(self, folder: Path, case: str, comm: Any) -> None:
+        self._folder, self._case, self._comm = folder, case, comm
+        self._files = self._written = 0
+        self._pending: tuple[Position, float] | None = None
+        self._due = time.monotonic() + _INTERVAL
+
+    def _path(self) -> Path:
+        return self._folder / f"restart-{self._files:06d}.h5"
+
+    def restore(self, recorder: Recorder) -> tuple[Position, float] | None:
+        """Refill the recorder; give the last position and the stepping time spent up to it."""
+        latest = None
+        while self._comm.bcast(self._path().exists()):
+            with reading(self._path(), "restart") as file:
+                recorder.finished = int(file.attrs["finished"])
+                for name, series in self._unwritten(recorder).items():
+                    series._values[:] = read_fields(file[name], series.space, name)._values
+                state = read_fields(file["position"], recorder.series["state"].space, "state")
+                at, step, error, seconds = file.attrs["position"].tolist()
+            latest = Position(at, state._values[0], step, error), seconds
+            self._files, self._written = self._files + 1, recorder.finished
+        return latest
+
+    def _unwritten(self, recorder: Recorder) -> dict[str, FieldSeries]:
+        new = {name: s[self._written : recorder.finished] for name, s in recorder.series.items()}
+        return new | ({"escapes": recorder.escapes} if "ftle" in new else {})
+
+    def note(self, position: Position, seconds: float, recorder: Recorder) -> None:
+        if self._pending is None and self._comm.bcast(time.monotonic() > self._due):
+            self._pending = position, seconds
+        if self._pending is None or recorder.finished == len(recorder.times):
+            return
+        kept, kept_seconds = self._pending
+        if recorder.opening[recorder.finished] <= kept.time:
+            return
+        state = FieldSeries(recorder.series["state"].space, kept.state[None], "state")
+        fields = self._unwritten(recorder) | {"position": state}
+        with writing_fields(self._path(), "restart", fields, self._case) as file:
+            file.attrs["finished"] = recorder.finished
+            file.attrs["position"] = [kept.time, kept.step, kept.error, kept_seconds]
+        self._files, self._written = self._files + 1, recorder.finished
+        self._pending, self._due = None, time.monotonic() + _INTERVAL

@@ -1,0 +1,5 @@
+"""The online stage: reduced models and their trajectories. It imports no Firedrake."""
+
+from fem_lagrom.online.model import ReducedModel, Trajectory
+
+__all__ = ["ReducedModel", "Trajectory"]

@@ -1,0 +1,49 @@
+"""Boussinesq convection."""
+
+from typing import Any
+
+import firedrake as fd
+from firedrake import dot, dx, grad, inner
+
+from fem_lagrom import Equation
+
+from .navier_stokes import incompressible_flow, taylor_hood
+
+
+class HeatedCavity(Equation):
+    """de Vahl Davis's cavity on `meshes.cavity`: hot on the left, cold on the right, else insulated.
+
+    u_t + (u . grad) u + grad p = Pr laplace(u) + Ra Pr T e_y, div u = 0 and
+    T_t + u . grad T = laplace(T), in units of the width and the time that heat takes to cross it.
+    """
+
+    state = ("u", "p", "temperature")
+    multipliers = ("p",)
+    parameters = {"rayleigh": 1e4, "prandtl": 0.71}
+
+    def function_space(self) -> Any:
+        heat = fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
+        return taylor_hood(self.mesh, self.degree) * heat
+
+    def boundary_conditions(self) -> list[Any]:
+        return [
+            fd.DirichletBC(self.space.sub(0), 0.0, "on_boundary"),
+            fd.DirichletBC(self.space.sub(2), 0.5, self.boundary("left")),
+            fd.DirichletBC(self.space.sub(2), -0.5, self.boundary("right")),
+        ]
+
+    def initial_state(self) -> dict[str, Any]:
+        return {"temperature": 0.5 - fd.SpatialCoordinate(self.mesh)[0]}
+
+    def rhs(self, fields: Any, tests: Any) -> Any:
+        T, s = fields.temperature, tests.temperature
+        flow = incompressible_flow(fields, tests, self.prandtl)
+        buoyancy = self.rayleigh * self.prandtl * T * tests.u[1]
+        heat = -dot(fields.u, grad(T)) * s - inner(grad(T), grad(s))
+        return (flow + buoyancy + heat) * dx(degree=3 * self.degree - 1)
+
+    def velocity(self, fields: Any) -> Any:
+        return fields.u
+
+    def energy(self, fields: Any) -> Any:
+        return 0.5 * inner(fields.u, fields.u) * dx

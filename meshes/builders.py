@@ -1,0 +1,54 @@
+"""Structured meshes built in place, and unstructured ones read from the files beside this."""
+
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom import InputError, read_mesh
+
+_HERE = Path(__file__).parent
+_SIDES = {"left": 1, "right": 2, "bottom": 3, "top": 4}
+
+
+def _check(**counts: int) -> None:
+    for name, value in counts.items():
+        if not isinstance(value, int | np.integer) or not 1 <= value <= 100_000:
+            raise InputError(f"{name} must be a whole number from 1 to 100,000, not {value!r}.")
+
+
+def interval(cells: int = 64) -> Any:
+    """[0, 1], with the boundaries left and right."""
+    _check(cells=cells)
+    mesh = fd.UnitIntervalMesh(cells)
+    mesh.boundary_names = {"left": 1, "right": 2}
+    return mesh
+
+
+def basin(nx: int = 12, ny: int = 24) -> Any:
+    """[0, 1] x [0, 2] as nx by ny squares, each cut in two; left, right, bottom and top."""
+    _check(nx=nx, ny=ny)
+    mesh = fd.RectangleMesh(nx, ny, 1.0, 2.0)
+    mesh.boundary_names = _SIDES
+    return mesh
+
+
+def cavity(cells: int = 16) -> Any:
+    """The unit square, finer near its walls left, right, bottom and top."""
+    _check(cells=cells)
+    mesh = fd.UnitSquareMesh(cells, cells, diagonal="crossed")
+    points = mesh.coordinates.dat.data
+    points -= 0.5 * np.sin(2 * np.pi * points) / (2 * np.pi)
+    mesh.boundary_names = _SIDES
+    return mesh
+
+
+def bay() -> Any:
+    """An irregular basin about 1 wide and 2 long, with the boundaries coast and island."""
+    return read_mesh(_HERE / "bay.msh")
+
+
+def channel(coarse: bool = False) -> Any:
+    """Schaefer and Turek's 2.2 x 0.41 channel: inlet, outlet, walls and cylinder."""
+    return read_mesh(_HERE / ("channel-coarse.msh" if coarse else "channel.msh"))

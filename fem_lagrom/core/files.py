@@ -34,6 +34,15 @@ def existing_file(path: PathLike, kind: str) -> Path:
     return Path(path)
 
 
+def is_checkpoint(path: PathLike) -> bool:
+    """Whether it is a Firedrake CheckpointFile."""
+    try:
+        with h5py.File(path, "r") as file:
+            return "topologies" in file
+    except OSError:
+        return False
+
+
 def decode_text(data: bytes, path: PathLike) -> str:
     """Text with Unix line ends from UTF-8, UTF-16 or UTF-32 bytes."""
     encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)

@@ -40,6 +40,12 @@ def time_weights(times: np.ndarray) -> np.ndarray:
     return widths / widths.sum()
 
 
+def mean_and_deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean and standard deviation along the first axis."""
+    mean = weights @ values
+    return np.array([mean, np.sqrt(weights @ (values - mean) ** 2)])
+
+
 def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.ndarray]:
     """The (up to) four samples around `time`, and their weights in the cubic through them."""
     first = max(0, min(int(np.searchsorted(samples, time)) - 2, len(samples) - 4))

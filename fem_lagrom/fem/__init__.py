@@ -2,5 +2,6 @@
 
 from fem_lagrom.fem.arrays import bounding_box
 from fem_lagrom.fem.gmsh import read_mesh
+from fem_lagrom.fem.output import plot
 
-__all__ = ["bounding_box", "read_mesh"]
+__all__ = ["bounding_box", "plot", "read_mesh"]

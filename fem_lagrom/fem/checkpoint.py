@@ -5,22 +5,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
-import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import PathLike, existing_file
+from fem_lagrom.core.files import PathLike, existing_file, is_checkpoint
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.fem.arrays import Function, Mesh
-
-
-def is_checkpoint(path: PathLike) -> bool:
-    try:
-        with h5py.File(path, "r") as file:
-            return "topologies" in file
-    except OSError:
-        return False
 
 
 class Checkpoint:
@@ -50,6 +41,15 @@ class Checkpoint:
         if len(checked) != len(indices):
             raise InputError(f"There are {len(checked)} times for {len(indices)} '{name}' fields.")
         return indices, checked
+
+    def only_vector(self) -> str:
+        """The name of the one function that can be a velocity."""
+        firsts = {n: self._file.get_timestepping_history(self.mesh, n).get("index", [None]) for n in self.names}
+        shapes = {n: self.load(n, next(iter(first), None)).ufl_shape for n, first in firsts.items()}
+        found = [name for name, shape in shapes.items() if shape == (self.mesh.geometric_dimension,)]
+        if len(found) != 1:
+            raise InputError(f"Name the velocity with --velocity. The file has: {', '.join(self.names)}.")
+        return found[0]
 
     def load(self, name: str, index: int | None) -> Function:
         return self._file.load_function(self.mesh, name, idx=index)

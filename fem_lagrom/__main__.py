@@ -1,0 +1,3 @@
+from fem_lagrom.cli import main
+
+main()

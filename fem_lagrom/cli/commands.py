@@ -1,0 +1,110 @@
+"""The commands. Each imports what it needs, so that `predict` never loads Firedrake."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from fem_lagrom import __version__
+from fem_lagrom.cli.terminal import say, stages
+from fem_lagrom.core.checks import unknown
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one value. Repeatable.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        say(f"fem-lagrom {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_version, help="Print it.")] = False,
+) -> None:
+    """Lagrangian reduced order models of transport, on Firedrake."""
+
+
+@app.command()
+def study(
+    case: Annotated[str, Argument(help="A built-in name or a TOML file.")],
+    out: Annotated[Path, Option(help="The folder for the results.")],
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run or resume a study: full model, bases, reduced models and report."""
+    from fem_lagrom.study.case import load_case
+
+    loaded = load_case(case, settings or ())
+
+    from fem_lagrom.report.findings import findings
+    from fem_lagrom.report.page import write_report
+    from fem_lagrom.study.folder import claimed, on_root
+    from fem_lagrom.study.problem import Problem
+    from fem_lagrom.study.run import run_study
+
+    say("Checking the case and compiling its forms", error=True)
+    problem = Problem(loaded)
+    with claimed(out, problem, overwrite), stages() as stage:
+        results = run_study(problem, out, stage)
+        on_root(problem.comm, lambda: write_report(results, out, stage("Report")))
+    say("\n".join([*findings(results), f"Report: {out / 'report.html'}"]))
+
+
+@app.command()
+def init(case: Annotated[str, Argument(help="A built-in name.")] = "four-gyre-quick") -> None:
+    """Print a built-in case as commented TOML."""
+    from fem_lagrom.study.case import built_in_cases
+
+    if case not in (cases := built_in_cases()):
+        raise unknown("case", case, cases)
+    say(cases[case].read_text(encoding="utf-8").rstrip())
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, Argument(help="A file from a study's models folder.")],
+    until: Annotated[float, Option(help="The time to stop at.")],
+    out: Annotated[Path, Option(help="A .h5, .npz or .csv file.")],
+    settings: Settings = None,
+    every: Annotated[float | None, Option(help="Time between outputs [default: 1000 parts].")] = None,
+    step: Annotated[float | None, Option(help="The RK4 step [default: the model's].")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Integrate a saved reduced model, at other parameter values if you --set them."""
+    from fem_lagrom.cli.predict import predict
+
+    predict(model, until, out, settings or [], every, step, overwrite)
+
+
+@app.command()
+def ftle(
+    file: Annotated[Path, Argument(help="Gridded NetCDF, or a Firedrake CheckpointFile.")],
+    horizon: Annotated[str, Option(help="In the file's time unit, or like 36h. Negative: backward.")],
+    out: Annotated[Path, Option(help="A .nc or .vtu file. A .png goes beside it.")],
+    start: Annotated[str | None, Option(help="A time or an ISO date [default: the first].")] = None,
+    velocity: Annotated[str | None, Option(help="u,v in NetCDF, or a function's name.")] = None,
+    steps: Annotated[int | None, Option(help="RK4 steps over the horizon.")] = None,
+    resolution: Annotated[int | None, Option(help="Seeds a cell edge, on a mesh.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compute the FTLE of your own velocity data."""
+    from fem_lagrom.cli.ftle import Request, write_ftle
+
+    write_ftle(Request(file, horizon, start, velocity, steps, resolution), out, overwrite)
+
+
+@app.command()
+def doctor() -> None:
+    """Check the installation, and say how to mend it."""
+    from fem_lagrom.cli.doctor import examine
+
+    raise typer.Exit(0 if examine() else 1)

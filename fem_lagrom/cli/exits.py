@@ -1,0 +1,66 @@
+"""How the command ends: 0 when done, 2 on bad input, and 1 on anything else."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from typing import Any, NoReturn
+
+from fem_lagrom.cli.terminal import say
+from fem_lagrom.core.checks import DivergenceError, InputError, TransportWarning
+
+_PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
+
+
+def _stop(number: int, frame: Any) -> None:
+    # Every file is whole or absent at all times, so there is nothing to tidy. An exception
+    # could be swallowed by whichever library is running, or leave other ranks waiting.
+    os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\nfem-lagrom: stopped. The same command resumes a study.\n")
+    os._exit(1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    """One message if all ranks failed; if only some did, they end the rest."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        everyone, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _PATIENCE
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                print(f"fem-lagrom (rank {mpi.COMM_WORLD.rank}): {message}", file=sys.stderr, flush=True)
+                mpi.COMM_WORLD.Abort(status)
+            time.sleep(0.05)
+    say(f"fem-lagrom: {message}", error=True)
+    sys.exit(status)
+
+
+def main() -> None:
+    # Firedrake hands sys.argv to PETSc, which would take our options for its own.
+    arguments, sys.argv[1:] = sys.argv[1:], []
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    show = warnings.showwarning
+
+    def show_ours_plainly(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, TransportWarning):
+            say(f"fem-lagrom: warning: {message}", error=True)
+        else:
+            show(message, category, *place, **more)
+
+    warnings.showwarning = show_ours_plainly  # type: ignore[assignment]
+    try:
+        from fem_lagrom.cli.commands import app
+
+        app(arguments, prog_name="fem-lagrom")
+    except InputError as error:
+        _fail(str(error), 2)
+    except DivergenceError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        _fail(f"{error}. Mend that, then run the same command again; a study resumes.", 1)
+    except ModuleNotFoundError as error:
+        _fail(f"{error}. Run `fem-lagrom doctor` to see how to mend the installation.", 1)
+    except Exception:
+        _fail(traceback.format_exc(), 1)

@@ -1,0 +1,18 @@
+"""Output files that the user names."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from fem_lagrom.core.checks import InputError
+
+
+def require_free(out: Path, source: Path, overwrite: bool, suffixes: Sequence[str] = ()) -> None:
+    """Refuse, before any work, an output that cannot be written or would destroy something."""
+    if suffixes and out.suffix.lower() not in suffixes:
+        raise InputError(f"--out must end in {' or '.join(suffixes)}, unlike '{out}'.")
+    if out.is_dir() or any(parent.is_file() for parent in out.parents):
+        raise InputError(f"'{out}' is a folder, or lies under a file. Give --out a file's name.")
+    if out.exists() and source.exists() and out.samefile(source):
+        raise InputError(f"'{out}' is the input. Give --out another name.")
+    if out.exists() and not overwrite:
+        raise InputError(f"'{out}' exists. Give --out another name, or add --overwrite.")

@@ -1,0 +1,73 @@
+"""`fem-lagrom predict`."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.terminal import is_first_rank, say
+from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
+from fem_lagrom.core.files import header, reading, replacing
+from fem_lagrom.online.model import ReducedModel, Trajectory
+
+_MOST_STEPS = 1e11
+
+
+def _parameters(settings: list[str]) -> dict[str, float]:
+    values = {}
+    for setting in settings:
+        key, _, text = setting.partition("=")
+        try:
+            values[key.strip().removeprefix("parameters.")] = float(text)
+        except ValueError:
+            raise InputError(f"--set takes NAME=NUMBER, not '{setting}'.") from None
+    return values
+
+
+def _write(run: Trajectory, out: Path, case: str) -> None:
+    if out.suffix.lower() not in (".csv", ".npz"):
+        run.save(out, case=case)
+        return
+    with replacing(out) as partial, partial.open("wb") as stream:
+        if out.suffix.lower() == ".npz":
+            about = json.dumps(header("trajectory", case) | {"parameters": run.model.parameters})
+            np.savez(stream, t=run.times, coefficients=run.coefficients, energy=run.energy, header=about)
+        else:
+            names = ",".join(["t", "energy", *(f"a{k + 1}" for k in range(run.model.rank))])
+            rows = np.column_stack([run.times, run.energy, run.coefficients])
+            np.savetxt(stream, rows, fmt="%.17g", delimiter=",", header=names, comments="")
+
+
+def predict(
+    path: Path,
+    until: float,
+    out: Path,
+    settings: list[str],
+    every: float | None,
+    step: float | None,
+    overwrite: bool,
+) -> None:
+    model = ReducedModel.load(path).with_parameters(**_parameters(settings))
+    if step is not None:
+        model = replace(model, step=positive("--step", step))
+    if (span := finite("--until", until) - model.start) <= 0:
+        raise InputError(f"--until must be later than the model's start, t = {model.start:g}.")
+    if span / model.step > _MOST_STEPS:
+        raise InputError(f"That is more than {_MOST_STEPS:g} steps of {model.step:g}. Stop sooner.")
+    parts = 1000 if every is None else math.ceil(span / positive("--every", every) * (1 - 1e-9))
+    require_memory(24.0 * parts * (model.rank + 2), "The trajectory", "Raise --every.")
+    require_free(out, path, overwrite)
+    if not is_first_rank():
+        return
+    run = model.solve(model.initial, np.linspace(model.start, until, parts + 1))
+    with reading(path, "model") as file:
+        _write(run, out, file.attrs["case"])
+    if run.blow_up_time is not None:
+        raise DivergenceError(
+            f"The reduced model blew up at t = {run.blow_up_time:g}; '{out}' holds the run until "
+            "then. Try a shorter --step, or a model with more modes or a closure."
+        )
+    say(f"{run}: mean energy {run.energy.mean():.6g}. Wrote {out}")

@@ -1,0 +1,65 @@
+"""Messages and progress bars, from the first rank alone."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich import progress as bars
+from rich.console import Console
+
+from fem_lagrom.core.times import Progress, no_progress
+
+_LOG_SECONDS = 30
+
+
+def is_first_rank() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK"))
+
+
+def say(text: str, *, error: bool = False) -> None:
+    if is_first_rank():
+        print(text, file=sys.stderr if error else sys.stdout, flush=True)
+
+
+def _log_lines(title: str) -> Progress:
+    """For a batch job's log, where a bar cannot redraw itself."""
+    began = due = time.monotonic()
+    first: float | None = None
+
+    def report(share: float) -> None:
+        nonlocal due, first
+        first, now = share if first is None else first, time.monotonic()
+        if now >= due or (share >= 1 and due < float("inf")):
+            left = ""
+            if first < share < 1:
+                left = f", {timedelta(seconds=round((now - began) * (1 - share) / (share - first)))} left"
+            say(f"{title}: {share:.0%}{left}", error=True)
+            due = now + _LOG_SECONDS if share < 1 else float("inf")
+
+    return report
+
+
+@contextmanager
+def stages() -> Iterator[Callable[[str], Progress]]:
+    """A function that starts a titled bar, with the time remaining."""
+    console = Console(stderr=True)
+    if not is_first_rank() or not console.is_terminal:
+        yield _log_lines if is_first_rank() else lambda title: no_progress
+        return
+    columns = (*bars.Progress.get_default_columns(), "left,", bars.TimeElapsedColumn(), "so far")
+    with bars.Progress(*columns, console=console, refresh_per_second=2, speed_estimate_period=300) as display:
+
+        def stage(title: str) -> Progress:
+            task, shown = display.add_task(title, total=1.0), -1.0
+
+            def report(share: float) -> None:
+                nonlocal shown
+                if share >= min(shown + 0.001, 1.0):
+                    display.update(task, completed=(shown := share))
+
+            return report
+
+        yield stage

@@ -1,0 +1,8 @@
+"""Models of what the discarded modes do, fitted on the training window alone."""
+
+from fem_lagrom.closures.calibration import Calibration
+from fem_lagrom.closures.closure import Closure
+from fem_lagrom.closures.data_driven import DataDrivenCorrection
+from fem_lagrom.closures.eddy_viscosity import EddyViscosity
+
+__all__ = ["Calibration", "Closure", "DataDrivenCorrection", "EddyViscosity"]

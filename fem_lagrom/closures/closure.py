@@ -1,0 +1,44 @@
+"""What all closures share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.closures.training import Training
+from fem_lagrom.core.checks import InputError, count
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.term import Term
+
+
+class Closure(ABC):
+    """Adds a fitted term to a', which is saved with the model. `seed` fixes its ensembles."""
+
+    name: str
+
+    def __init__(self, *, seed: int = 0) -> None:
+        self.seed = count("seed", seed, least=0)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in vars(self).items())})"
+
+    def fit(self, model: ReducedModel, basis: Basis, training: Snapshots) -> ReducedModel:
+        """The closed model. `model` must be on the leading modes of `basis`."""
+        if model._correction is not None:
+            raise InputError("This model already has a closure. Start from the Galerkin model.")
+        return self._fit(model, Training(basis[: model.rank], training))
+
+    @abstractmethod
+    def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
+        """Works on arrays alone, so that it can run on any thread."""
+
+    def _closed(self, model: ReducedModel, term: Term, **fitted: Any) -> ReducedModel:
+        return replace(model, _correction=term, closure={"name": self.name, **fitted})
+
+    def _best(self, candidates: list[ReducedModel], training: Training) -> ReducedModel:
+        """The one whose statistics are nearest the training window's; the last if all blow up."""
+        misfits = [training.misfit(training.runs(model, self.seed)) for model in candidates]
+        return candidates[-1 - int(np.argmin(misfits[::-1]))]

@@ -1,0 +1,70 @@
+"""The data-driven correction of Mou, Liu, Wells and Iliescu, with its physical constraints."""
+
+from itertools import permutations
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fem_lagrom.closures.closure import Closure
+from fem_lagrom.closures.training import Training
+from fem_lagrom.core.checks import positive
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.term import Term
+
+_RIDGES = (1e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0, 10.0)
+
+
+def _admissible(linear: np.ndarray, quadratic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The orthogonal projection onto A skew off its diagonal, and B with a . B(a, a) = 0."""
+    symmetric = sum(quadratic.transpose(order) for order in permutations(range(3))) / 6
+    paired = (quadratic + quadratic.transpose(0, 2, 1)) / 2
+    return (linear - linear.T) / 2 + np.diag(np.diag(linear)), paired - symmetric
+
+
+def constrained_fit(a: np.ndarray, residuals: np.ndarray, weights: np.ndarray, ridge: float) -> Term:
+    """Least squares for residuals (n, r) = A a + B(a, a), under the constraints."""
+    r = a.shape[1]
+    size, rate = (np.sqrt(weights @ np.sum(x**2, axis=1)) or 1.0 for x in (a, residuals))
+    a, residuals, ridge = a / size, residuals / rate, ridge / r**2
+    pairs = (a[:, :, None] * a[:, None]).reshape(len(a), -1)
+
+    def operators(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _admissible(x[: r * r].reshape(r, r), x[r * r :].reshape(r, r, r))
+
+    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+        A, B = operators(x)
+        gap = a @ A.T + pairs @ B.reshape(r, -1).T - residuals
+        weighted = gap.T * weights
+        # The quadratic part has r times as many entries, and overfits first.
+        slopes = _admissible(weighted @ a, (weighted @ pairs).reshape(r, r, r))
+        penalty = ridge * x * np.where(np.arange(len(x)) < r * r, 1, r)
+        value = np.sum(weighted * gap.T) + penalty @ x
+        return value / 2, np.concatenate([slope.ravel() for slope in slopes]) + penalty
+
+    bounds = [(None, 0 if k < r * r and k % (r + 1) == 0 else None) for k in range(r**2 + r**3)]
+    options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-10}
+    x = minimize(cost, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    A, B = operators(x)
+    return Term("1", np.zeros(r), A * rate / size, B * rate / size**2)
+
+
+class DataDrivenCorrection(Closure):
+    """A a + B(a, a), fitted to what the reduced tendency misses at the training snapshots.
+
+    B conserves |a|^2, and A is skew but for a diagonal that only damps. Unless it is given, the
+    `ridge` penalty is the one that best matches the training statistics.
+    """
+
+    name = "data-driven"
+
+    def __init__(self, ridge: float | None = None, *, seed: int = 0) -> None:
+        super().__init__(seed=seed)
+        self.ridge = None if ridge is None else positive("ridge", ridge, or_zero=True)
+
+    def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
+        data = training.coefficients[:, : model.rank], training.residuals(model), training.weights
+        candidates = [
+            self._closed(model, constrained_fit(*data, ridge), ridge=ridge)
+            for ridge in (_RIDGES if self.ridge is None else [self.ridge])
+        ]
+        return self._best(candidates, training) if self.ridge is None else candidates[0]

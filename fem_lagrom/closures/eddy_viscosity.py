@@ -1,0 +1,38 @@
+"""Modal eddy viscosity, after San and Iliescu."""
+
+import numpy as np
+
+from fem_lagrom.closures.closure import Closure
+from fem_lagrom.closures.training import Training
+from fem_lagrom.core.checks import positive
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.term import Term
+
+
+class EddyViscosity(Closure):
+    """The equation of mode k gains the viscosity amplitude * k / r.
+
+    Unless it is given, the amplitude is the one that best matches the training statistics.
+    """
+
+    name = "eddy-viscosity"
+
+    def __init__(self, amplitude: float | None = None, *, seed: int = 0) -> None:
+        super().__init__(seed=seed)
+        self.amplitude = None if amplitude is None else positive("amplitude", amplitude, or_zero=True)
+
+    def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
+        r = model.rank
+        friction = -np.arange(1, r + 1)[:, None] / r * training.stiffness[:r, : r + 1]
+
+        def closed(amplitude: float) -> ReducedModel:
+            term = Term("1", amplitude * friction[:, 0], amplitude * friction[:, 1:], np.zeros((r,) * 3))
+            return self._closed(model, term, amplitude=float(amplitude))
+
+        if self.amplitude is not None:
+            return closed(self.amplitude)
+        # From nothing up to the most that the time step can bear, and then more finely.
+        most = 1 / (model.step * (np.linalg.norm(friction[:, 1:], 2) or 1.0))
+        rough = self._best([closed(a) for a in (0, *most * np.logspace(-4, 0, 9))], training)
+        factors = np.logspace(-1 / 3, 1 / 3, 5)
+        return self._best([closed(rough.closure["amplitude"] * f) for f in factors], training)

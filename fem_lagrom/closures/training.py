@@ -1,0 +1,57 @@
+"""The training window, reduced to small arrays. Fitting then needs no finite elements."""
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.products import evolving_arguments
+from fem_lagrom.core.times import mean_and_deviation
+from fem_lagrom.fem.algebra import apply, assemble_matrix
+from fem_lagrom.fem.arrays import summed
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.online.model import ReducedModel, Trajectory
+from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squared_norm
+
+_MEMBERS = 8
+
+
+class Training:
+    """Serves any model on the leading modes of `basis`."""
+
+    def __init__(self, basis: Basis, snapshots: Snapshots) -> None:
+        equation, comm = snapshots._required_equation(), basis.space.comm
+        discrete, states = equation._discrete, snapshots._states._values
+        self.times, self.weights = snapshots.times, snapshots.weights
+        self.coefficients = basis.project(snapshots)
+        loads = [
+            basis._modes @ discrete.fast_rhs(discrete.complete(state, time), time).array
+            for state, time in zip(states, self.times, strict=True)
+        ]
+        self._loads = summed(comm, np.array(loads))
+        gradients = map(fd.grad, evolving_arguments(basis.space, equation))
+        laplacian = apply(assemble_matrix(fd.inner(*gradients) * fd.dx), basis._modes)
+        self.stiffness = summed(comm, laplacian @ np.vstack([basis._offset, basis._modes]).T)
+        observer, mean = leading_observer(equation), self.weights @ states
+        self.mean_error = QuantityError(observer, basis, mean[None])
+        self._mean_size = squared_norm(observer.mass, observer(mean)) or 1.0
+        self.energy = mean_and_deviation(snapshots.energy, self.weights)
+
+    def residuals(self, model: ReducedModel) -> np.ndarray:
+        """The full model's tendency, projected, less the reduced model's: (snapshots, r)."""
+        r = model.rank
+        own = [model.tendency(a, t) for a, t in zip(self.coefficients[:, :r], self.times, strict=True)]
+        return np.linalg.solve(model._mass, self._loads[:, :r].T).T - own
+
+    def runs(self, model: ReducedModel, seed: int) -> list[Trajectory]:
+        """An ensemble over the training window."""
+        return model.ensemble(self.coefficients[0, : model.rank], self.times, _MEMBERS, seed=seed)
+
+    def misfit(self, runs: list[Trajectory]) -> float:
+        """The mean, over the runs, of the relative squared errors in the time mean of the first
+        quantity and in the mean and deviation of energy. It is infinite if one blew up."""
+        if any(run.blow_up_time is not None for run in runs):
+            return np.inf
+        means = [self.mean_error(self.weights @ run.coefficients) for run in runs]
+        energies = np.array([mean_and_deviation(run.energy, self.weights) for run in runs])
+        gaps = (energies - self.energy) / (self.energy[0] or 1.0)
+        return float(np.mean(means) / self._mean_size + np.mean(np.sum(gaps**2, axis=1)))

@@ -1,0 +1,64 @@
+"""What a study found, in sentences that are computed from its numbers."""
+
+from statistics import geometric_mean
+
+from fem_lagrom.report.tables import short
+from fem_lagrom.study.results import Results, Score
+
+
+def best_score(results: Results, regime: str) -> Score | None:
+    column = f"{results.quantities[0]}_error"
+    alive = [s for s in results.scores if s.key.regime == regime and s.row.get(column) is not None]
+    return min(alive, key=lambda score: score.row[column], default=None)
+
+
+def _gains(results: Results, regime: str) -> dict[str, float]:
+    """The plain L2 model's error over each family's, as a geometric mean over the r of both."""
+    column, errors = f"{results.quantities[0]}_error", dict[str, dict[int, float]]()
+    for score in results.scores:
+        if score.key.regime == regime and score.row.get(column):
+            errors.setdefault(score.family, {})[score.row["r"]] = score.row[column]
+    plain = errors.pop("l2", {})
+    ratios = {family: [plain[r] / e[r] for r in e if r in plain] for family, e in errors.items()}
+    return {family: geometric_mean(values) for family, values in ratios.items() if values}
+
+
+def _regime(results: Results, regime: str, full_energy: float) -> str:
+    name, best = results.quantities[0], best_score(results, regime)
+    if best is None:
+        return f"{regime.capitalize()}: no model survived."
+    text = (
+        f"{regime.capitalize()}: the lowest error in mean {name} is {short(best.row[f'{name}_error'])}"
+        f", from {best.family} at r = {best.row['r']}. Its mean energy is "
+        f"{short(best.row['mean_energy'])} against the full model's {short(full_energy)}."
+    )
+    gains = _gains(results, regime)
+    control = gains.pop("random", None)
+    if gains:
+        family = max(gains, key=lambda key: gains[key])
+        text += (
+            f" Over the r at which both survive, the plain L2 model's error is on average "
+            f"{short(gains[family])} times that of its best rival, {family}"
+        )
+        text += f", and {short(control)} times that of a random basis." if control else "."
+    return text
+
+
+def findings(results: Results) -> list[str]:
+    noise, name = results.yardsticks[-1], results.quantities[0]
+    lines = [_regime(results, regime, noise["mean_energy"]) for regime in results.training_ends]
+    lines.append(
+        f"If the flow is statistically steady, a second run of the full model would score about "
+        f"{short(noise[f'{name}_error'])}: smaller errors cannot be told apart."
+    )
+    failed = sum(score.row["status"] != "ok" for score in results.scores)
+    lines.append(f"{failed} of {len(results.scores)} reduced models blew up.")
+    if speedups := [score.row["speedup"] for score in results.scores if score.row.get("speedup")]:
+        lines[-1] += (
+            f" The others ran {short(min(speedups))} to {short(max(speedups))} times as fast as the "
+            f"full model, which took {short(results.seconds)} s for the same interval."
+        )
+    for regime, choice in results.choices.items():
+        if choice.alpha is not None:
+            lines.append(f"Validation in the {regime} training window chose alpha = {choice.alpha:g}.")
+    return lines + results.notes

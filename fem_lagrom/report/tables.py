@@ -1,0 +1,109 @@
+"""Results as CSV files, and as tables for the page."""
+
+import csv
+import io
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fem_lagrom.core.files import FORMAT_VERSION, write_text
+from fem_lagrom.study.results import Results, Score
+
+
+def short(value: float | None) -> str:
+    """Three figures, without an exponent at the sizes that people read easily."""
+    if value is None:
+        return "\N{EN DASH}"
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    # A leading apostrophe keeps a spreadsheet from running text as a formula.
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value
+
+
+def _write(path: Path, columns: list[str], rows: list[dict[str, Any]], title: str) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*columns, "title", "format_version"])
+    writer.writerows(map(_cell, [*map(row.get, columns), title, FORMAT_VERSION]) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def write_csv_files(results: Results, folder: Path) -> None:
+    errors = [f"{name}_error" for name in (*results.quantities, "ftle")]
+    columns = ["regime", "basis", "alpha", "closure", "r", "status", *errors, "mean_energy"]
+    columns += ["speedup", "energy_std", "projection_error", "forecast_skill", "members"]
+    columns += ["blew_up_share", "blow_up_time", *(f"{e}_{q}" for e in errors for q in ("low", "high"))]
+    columns += ["ftle_subgrid_error", "alpha_choice"]
+    _write(folder / "errors.csv", columns, [s.row for s in results.scores], results.case.title)
+    columns = ["regime", "yardstick", *errors, "mean_energy", "energy_std"]
+    _write(folder / "yardsticks.csv", columns, results.yardsticks, results.case.title)
+
+
+@cache
+def _paper() -> dict[tuple[Any, ...], str]:
+    """The five tables of Xie, Nolan, Ross, Mou and Iliescu (arXiv:1808.05635)."""
+    with Path(__file__).with_name("paper.csv").open() as file:
+        return {
+            (p["quantity"], p["regime"], p["basis"], float(p["alpha"] or -1), int(p["r"])): (
+                short(float(p["value"])) if p["value"] else "blew up"
+            )
+            for p in csv.DictReader(file)
+        }
+
+
+def paper_value(column: str, score: Score) -> str | None:
+    row = score.row
+    regime = "" if column == "speedup" else row["regime"]
+    alpha = -1 if row["alpha"] is None else row["alpha"]
+    return _paper().get((column, regime, row["basis"], alpha, row["r"])) if row["closure"] == "none" else None
+
+
+@dataclass
+class Cell:
+    text: str
+    details: list[str]
+    best: bool = False
+
+
+@dataclass
+class Table:
+    """Rows by r and columns by family of model."""
+
+    caption: str
+    families: list[str]
+    rows: dict[int, list[Cell]]
+
+
+def table(results: Results, regime: str, column: str, caption: str) -> Table:
+    scores = {(s.row["r"], s.family): s for s in results.scores if s.key.regime == regime}
+    families = list(dict.fromkeys(family for _, family in scores))
+
+    def cell(score: Score | None, least: float | None) -> Cell:
+        if score is None:
+            return Cell(short(None), [])
+        row, details = score.row, []
+        value = row.get(column)
+        if row.get(f"{column}_low") is not None:
+            details.append(f"{short(row[f'{column}_low'])} to {short(row[f'{column}_high'])}")
+        failed = value is None and row["status"] != "ok"
+        if failed:
+            details.append(f"at t = {row['blow_up_time']:.4g}")
+        if 0 < row["blew_up_share"] < 1 and column.endswith("_error"):
+            details.append(f"{row['blew_up_share']:.0%} blew up")
+        if results.case.report.paper and (theirs := paper_value(column, score)):
+            details.append(f"paper: {theirs}")
+        return Cell("blew up" if failed else short(value), details, value is not None and value == least)
+
+    rows = {}
+    for r in sorted({r for r, _ in scores}):
+        line = [scores.get((r, family)) for family in families]
+        values = [s.row[column] for s in line if s and s.row.get(column) is not None]
+        least = min(values) if len(values) > 1 and column.endswith("_error") else None
+        rows[r] = [cell(score, least) for score in line]
+    return Table(caption, families, rows)

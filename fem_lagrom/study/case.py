@@ -1,0 +1,215 @@
+"""Case files: their keys, defaults and limits."""
+
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    model_validator,
+)
+
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.files import FORMAT_VERSION, decode_text, existing_file
+
+_BUILT_IN = Path(__file__).with_name("cases")
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it should be a number")
+    return value
+
+
+def _listed(value: Any) -> list[Any]:
+    values = value if isinstance(value, list) else [value]
+    return [item for k, item in enumerate(values) if item not in values[:k]]
+
+
+_number, _list = BeforeValidator(_not_boolean), BeforeValidator(_listed)
+Number = Annotated[float, _number]
+Positive = Annotated[float, Field(gt=0), _number]
+NotNegative = Annotated[float, Field(ge=0), _number]
+Rank = Annotated[int, Field(ge=1, le=500), _number]
+BasisName = Literal["l2", "lambda", "alpha", "h1", "energy", "random"]
+ClosureName = Literal["none", "eddy-viscosity", "data-driven", "calibration"]
+Regime = Literal["reconstructive", "predictive"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class EquationSection(Section):
+    name: str
+    degree: Annotated[int, Field(ge=1, le=8), _number] | None = None
+
+
+class MeshSection(Section):
+    builder: str | None = None
+    arguments: dict[str, Any] = {}
+    file: str | None = None
+    width: Positive | None = None
+
+
+class SnapshotsSection(Section):
+    start: NotNegative = 0.0
+    stop: Positive = 1.0
+    count: Annotated[int, Field(ge=2, le=20_000), _number] = 101
+    scheme: Literal["explicit", "imex"] | None = None
+    tolerance: Annotated[float, Field(ge=1e-13, le=0.1), _number] = 1e-5
+    step: Positive | None = None
+    perturbation: NotNegative = 0.0
+    solver_parameters: dict[str, Any] = {}
+
+
+class DataSection(Section):
+    file: str
+    state: str
+    ftle: str | None = None
+    times: list[Number] | None = None
+
+
+class FtleSection(Section):
+    horizon: Number
+    kind: Literal["ftle", "ile", "lavd"] = "ftle"
+    steps: Annotated[int, Field(ge=1, le=100_000), _number] = 40
+    resolution: Annotated[int, Field(ge=1, le=12), _number] | None = None
+
+
+class ModelsSection(Section):
+    bases: Annotated[list[BasisName], Field(min_length=1), _list] = ["l2", "lambda", "alpha"]
+    alpha: Annotated[list[NotNegative | Literal["auto"]], Field(min_length=1), _list] = [1.0]
+    r: Annotated[list[Rank], Field(min_length=1), _list] = [5, 10]
+    closures: Annotated[list[ClosureName], Field(min_length=1), _list] = ["none"]
+    regimes: Annotated[list[Regime], Field(min_length=1), _list] = ["reconstructive", "predictive"]
+    train_until: Number | None = None
+    subtract_mean: bool | None = None
+    step: Positive | None = None
+    ensemble: Annotated[int, Field(ge=1, le=1000), _number] = 1
+    forecast_lead: Positive | None = None
+    subgrid_ftle: bool = False
+
+
+class ReportSection(Section):
+    movie: bool = False
+    paper: bool = False
+
+
+class Case(Section):
+    """docs/cases.md explains every key."""
+
+    format_version: Annotated[int, Field(ge=1), _number] = FORMAT_VERSION
+    title: str = "Study"
+    seed: Annotated[int, Field(ge=0, lt=2**63), _number] = 0
+    equation: EquationSection
+    parameters: dict[str, Number] = {}
+    mesh: MeshSection = MeshSection()
+    snapshots: SnapshotsSection = SnapshotsSection()
+    data: DataSection | None = None
+    ftle: FtleSection | None = None
+    models: ModelsSection = ModelsSection()
+    report: ReportSection = ReportSection()
+    _folder: Path = PrivateAttr(default=Path())
+
+    def _path(self, name: str) -> Path:
+        """A path in the case is relative to the case file."""
+        return self._folder / Path(name).expanduser()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if sum(x is not None for x in (self.mesh.builder, self.mesh.file, self.data)) != 1:
+            raise ValueError("Give exactly one of mesh.builder, mesh.file and [data]")
+        if self.mesh.width and not self.mesh.file:
+            raise ValueError("mesh.width rescales a mesh.file; remove it or name a file")
+        if self.snapshots.stop <= self.snapshots.start:
+            raise ValueError("snapshots.stop must be later than snapshots.start")
+        if self.ftle and self.ftle.horizon == 0:
+            raise ValueError("ftle.horizon must not be zero; make it positive, or negative to look back")
+        has_field = self.data.ftle if self.data else self.ftle
+        if not has_field and {"lambda", "alpha"} & set(self.models.bases):
+            source = "data.ftle" if self.data else "an [ftle] section with a horizon"
+            raise ValueError(f"The lambda and alpha bases need {source}; or change models.bases")
+        return self
+
+
+def built_in_cases() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_BUILT_IN.glob("*.toml"))}
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE, where VALUE is TOML, a list without brackets, or plain text."""
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, not '{setting}'.")
+    for spelling in (text, f"[{text}]") if text.strip() else ():
+        try:
+            return key.strip(), tomllib.loads(f"value = {spelling}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return key.strip(), text
+
+
+def _sections() -> dict[str, type[Section]]:
+    kinds = {name: (*get_args(f.annotation), f.annotation)[0] for name, f in Case.model_fields.items()}
+    return {n: k for n, k in kinds.items() if isinstance(k, type) and issubclass(k, Section)}
+
+
+def _apply(content: dict[str, Any], key: str, value: Any) -> None:
+    path = key.split(".")
+    if len(path) == 1 and key not in Case.model_fields:
+        # A bare key will do where it has just one meaning.
+        homes = [name for name, section in _sections().items() if key in section.model_fields]
+        homes += ["parameters"] * (key in content.get("parameters", {}))
+        if len(homes) > 1:
+            raise InputError(f"'{key}' is ambiguous. Write {' or '.join(f'{h}.{key}' for h in homes)}.")
+        path = [*homes, key]
+    for name in path[:-1]:
+        content = content.setdefault(name, {})
+        if not isinstance(content, dict):
+            raise InputError(f"Cannot set '{key}': '{name}' is a value, not a section.")
+    content[path[-1]] = value
+
+
+def _explain(error: ValidationError, content: dict[str, Any]) -> InputError:
+    problems = error.errors()
+    problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
+    place = [part for part in problem["loc"][:2] if isinstance(part, str)]
+    key, message = ".".join(place), problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "extra_forbidden":
+        if len(place) == 2:
+            return unknown("key", key, [f"{place[0]}.{n}" for n in _sections()[place[0]].model_fields])
+        parameters = content.get("parameters")
+        return unknown("key", key, [*Case.model_fields, *(parameters if isinstance(parameters, dict) else ())])
+    if problem["type"] == "missing":
+        return InputError(f"The case has no '{key}'. Add it; `fem-lagrom init` prints examples.")
+    return InputError(f"{key} = {problem['input']!r} will not do: {message}." if key else f"{message}.")
+
+
+def load_case(source: str, settings: Sequence[str] = ()) -> Case:
+    """A built-in case or a TOML file, with KEY=VALUE settings on top."""
+    path = built_in_cases().get(source, Path(source))
+    if not path.suffix and not path.is_file():
+        raise unknown("case", source, built_in_cases())
+    try:
+        content = tomllib.loads(decode_text(existing_file(path, "case").read_bytes(), path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The case '{path}' is not valid TOML: {error}.") from None
+    version = content.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"The case '{path}' has the newer format {version}. Upgrade fem-lagrom.")
+    for setting in settings:
+        key, value = parse_setting(setting)
+        _apply(content, key, setting.partition("=")[2] if key == "title" and not isinstance(value, str) else value)
+    try:
+        case = Case.model_validate(content)
+    except ValidationError as error:
+        raise _explain(error, content) from None
+    case._folder = path.resolve().parent
+    return case

@@ -1,0 +1,178 @@
+"""The full model's statistics, and reduced models measured against them."""
+
+from contextlib import suppress
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.core.times import mean_and_deviation, time_weights
+from fem_lagrom.fem.arrays import as_function, values_of
+from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.online.model import ReducedModel, Trajectory
+from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
+from fem_lagrom.reduction.quantities import QuantityError, leading_observer, observers_of, squared_norm
+from fem_lagrom.study.problem import Problem
+from fem_lagrom.transport.flows import velocity_of
+
+_BATCHES = 7
+_FORECASTS = 16
+
+
+def _statistics(name: str, errors: list[float]) -> dict[str, float]:
+    """The median, in which a blow-up counts as the worst error, and the survivors' quartiles."""
+    finite = [error for error in errors if np.isfinite(error)]
+    row = {f"{name}_error": float(np.median(errors))}
+    if len(errors) > 1 and finite:
+        row[f"{name}_error_low"], row[f"{name}_error_high"] = np.quantile(finite, [0.25, 0.75])
+    return row
+
+
+class Judge:
+    """Every error is the squared L2 norm of a difference of means over all the snapshot times."""
+
+    def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
+        self.problem, self.snapshots, self.equation = problem, snapshots, problem.equation
+        self.observers = observers_of(self.equation)
+        self.grid = Grid(self.equation.mesh)
+        self.mean = snapshots.weights @ snapshots._states._values
+        mass = l2_matrix(snapshots.space, self.equation)
+        self.squares = np.array([squared_norm(mass, state) for state in snapshots._states._values])
+        self.diagnostic = problem.diagnostic if snapshots.ftle else None
+        if self.diagnostic:
+            self.seeds = self.diagnostic._seeds(velocity_of(self.equation)[1]).space
+            self._seed_mass = l2_matrix(self.seeds)
+            self._ftle = self.full_ftle(snapshots)
+
+    def picture(self, state: np.ndarray, name: str | None = None) -> np.ndarray:
+        observer = self.observers[name] if name else leading_observer(self.equation)
+        return self.grid(as_function(observer.space, observer(state)))
+
+    def distance(self, name: str, left: np.ndarray, right: np.ndarray) -> float:
+        observer = self.observers[name]
+        return squared_norm(observer.mass, observer(left) - observer(right))
+
+    def ftle_error(self, mean: np.ndarray | None) -> float:
+        return np.inf if mean is None else squared_norm(self._seed_mass, mean - self._ftle)
+
+    def _first_window(self, times: np.ndarray) -> int:
+        """A reduced run has no past, so it cannot look back from its first few times."""
+        horizon = self.diagnostic.horizon if self.diagnostic else 0.0
+        return min(int(np.searchsorted(times, times[0] - horizon * (1 - 1e-9))), len(times) - 1)
+
+    def full_ftle(self, snapshots: Snapshots) -> np.ndarray:
+        mean = snapshots[self._first_window(snapshots.times) :].mean_ftle()
+        if mean.function_space() != self.seeds:
+            mean = fd.Function(self.seeds).interpolate(mean)
+        return values_of(mean)
+
+    def reduced_ftle(self, basis: Basis, run: Trajectory) -> np.ndarray | None:
+        """The time mean, or None if the model blows up."""
+        starts = run.times[self._first_window(run.times) :]
+        with suppress(BlowUpError):
+            if self.diagnostic and run.blow_up_time is None:
+                series = self.diagnostic._series(ReducedFlow(self.equation, basis, run), starts)
+                return sum(w * values for w, (values, _) in zip(time_weights(starts), series, strict=True))
+        return None
+
+    def _errors_of(self, part: Snapshots) -> dict[str, float]:
+        """Of the plain mean of some of the full model's snapshots."""
+        mean = part.weights @ part._states._values
+        row = {f"{name}_error": self.distance(name, mean, self.mean) for name in self.observers}
+        return row | ({"ftle_error": self.ftle_error(self.full_ftle(part))} if self.diagnostic else {})
+
+    def training_mean(self, training: Snapshots) -> dict[str, Any]:
+        """A model that sits still at the training mean."""
+        mean = training.weights @ training._states._values
+        energy = self.equation._discrete.energy(mean, training.times[0])
+        return self._errors_of(training) | {"mean_energy": energy, "energy_std": 0.0}
+
+    def sampling_noise(self) -> dict[str, Any]:
+        """The error that a second run of the full model would score, by the method of batch means."""
+        parts = np.array_split(np.arange(len(self.snapshots)), min(_BATCHES, len(self.snapshots)))
+        rows = [self._errors_of(self.snapshots[part[0] : part[-1] + 1]) for part in parts]
+        noise = {key: 2 * np.mean([row[key] for row in rows]) / (len(rows) - 1) for key in rows[0]}
+        mean, deviation = mean_and_deviation(self.snapshots.energy, self.snapshots.weights)
+        return noise | {"mean_energy": mean, "energy_std": deviation}
+
+
+class BasisJudge:
+    """Scores models on the leading modes of one basis."""
+
+    def __init__(self, judge: Judge, basis: Basis, training: Snapshots) -> None:
+        self._judge, self._basis, self._training = judge, basis, training
+        snapshots, states = judge.snapshots, judge.snapshots._states._values
+        self._errors = {n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()}
+        self._projected = basis.project(snapshots)
+        total = snapshots.weights @ judge.squares
+        about_offset = total + squared_norm(basis._mass, judge.mean - basis._offset)
+        about_offset -= squared_norm(basis._mass, judge.mean)
+        held = np.cumsum(snapshots.weights @ self._projected**2)
+        self._projection_errors = np.maximum(about_offset - held, 0) / total
+
+        # Forecasts start where the basis has seen nothing, if there is such a time.
+        times, lead = snapshots.times, judge.problem.case.models.forecast_lead
+        first = len(training) - 1 if len(training) < len(times) else 0
+        ahead = max(1, round(lead / np.median(np.diff(times)))) if lead else 1
+        last = len(times) - 1 - ahead
+        starts = np.unique(np.linspace(first, last, _FORECASTS if last >= first else 0).astype(int))
+        self._forecasts = [(start, start + ahead) for start in starts]
+        targets, mean = states[starts + ahead], training.weights @ training._states._values
+        self._forecast_error = QuantityError(leading_observer(judge.equation), basis, np.vstack([targets, mean]))
+        self._climate_error = sum(judge.distance(next(iter(judge.observers)), t, mean) for t in targets)
+
+    def _skill(self, model: ReducedModel) -> float:
+        """1 for perfect forecasts, and 0 for ones no better than the training mean."""
+        times = self._judge.snapshots.times
+        total = sum(
+            self._forecast_error(model.solve(self._projected[i, : model.rank], times[i : j + 1]).coefficients[-1], k)
+            for k, (i, j) in enumerate(self._forecasts)
+        )
+        return 1 - total / self._climate_error if self._climate_error else np.nan
+
+    def _subgrid_ftle(self, model: ReducedModel) -> np.ndarray | None:
+        """The stretching of the discarded modes, on average over the training window.
+
+        It is the full FTLE less that of the model restarted from each projected snapshot.
+        """
+        training = self._training
+        restarted = Trajectory(model, training.times, self._projected[: len(training), : model.rank])
+        resolved = self._judge.reduced_ftle(self._basis, restarted)
+        return None if resolved is None else self._judge.full_ftle(training) - resolved
+
+    def score(self, runs: list[Trajectory], seconds: float) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """A row of errors.csv and arrays to draw, from an ensemble and one run's time."""
+        judge, model, weights = self._judge, runs[0].model, self._judge.snapshots.weights
+        alive = [run for run in runs if run.blow_up_time is None]
+        ends = [run.blow_up_time for run in runs if run.blow_up_time is not None]
+        row: dict[str, Any] = {
+            "status": "ok" if len(alive) > len(ends) else "blew-up",
+            "members": len(runs),
+            "blew_up_share": len(ends) / len(runs),
+            "blow_up_time": np.median(ends) if ends else None,
+            "projection_error": self._projection_errors[model.rank - 1],
+            "forecast_skill": self._skill(model),
+        }
+        if row["status"] != "ok":
+            return row, {}
+        lost = [np.inf] * len(ends)
+        means = [weights @ run.coefficients for run in alive]
+        for name, error in self._errors.items():
+            row |= _statistics(name, [*map(error, means), *lost])
+        energies = [mean_and_deviation(run.energy, weights) for run in alive]
+        row["mean_energy"], row["energy_std"] = np.median(energies, axis=0)
+        row["speedup"] = judge.snapshots._seconds / seconds
+        arrays = {"energy": alive[0].energy, "mean": judge.picture(self._basis._state(means[0]))}
+        if judge.diagnostic:
+            fields = [judge.reduced_ftle(self._basis, run) for run in alive]
+            row |= _statistics("ftle", [*map(judge.ftle_error, fields), *lost])
+            if fields[0] is not None:
+                arrays["ftle"] = judge.grid(as_function(judge.seeds, fields[0]))
+            subgrid = self._subgrid_ftle(model) if judge.problem.case.models.subgrid_ftle else None
+            if subgrid is not None:
+                errors = [judge.ftle_error(None if f is None else f + subgrid) for f in fields]
+                row["ftle_subgrid_error"] = np.median([*errors, *lost])
+        return row, arrays

@@ -1,0 +1,154 @@
+"""A case turned into objects, with every check that can be made before the long work."""
+
+import inspect
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from fem_lagrom.core.checks import InputError, require_memory, unknown
+from fem_lagrom.core.threads import thread_count
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.fem.arrays import Mesh
+from fem_lagrom.fem.checkpoint import open_checkpoint
+from fem_lagrom.fem.gmsh import read_mesh
+from fem_lagrom.fem.storage import require_storable
+from fem_lagrom.full.model import FullOrderModel
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.reduction.alpha import FITTED_SHARE
+from fem_lagrom.reduction.projection import require_reducible
+from fem_lagrom.reduction.quantities import observers_of
+from fem_lagrom.study.case import Case, FtleSection
+from fem_lagrom.study.loading import blaming, resolve, source_file
+from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic
+from fem_lagrom.transport.flows import velocity_of
+
+_BYTES_AN_UNKNOWN = 8_000  # Matrices and their factors, in two dimensions.
+
+
+def _diagnostic(section: FtleSection) -> Diagnostic:
+    if section.kind == "ile":
+        return ILE(backward=section.horizon < 0, resolution=section.resolution)
+    kind = FTLE if section.kind == "ftle" else LAVD
+    return kind(section.horizon, steps=section.steps, resolution=section.resolution)
+
+
+class Problem:
+    def __init__(self, case: Case) -> None:
+        self.case, settings = case, case.snapshots
+        self.times = np.linspace(settings.start, settings.stop, settings.count)
+        self.diagnostic = case.ftle and _diagnostic(case.ftle)
+        kind = resolve(case, case.equation.name, "fem_lagrom.forms", "equation")
+        if not (inspect.isclass(kind) and issubclass(kind, Equation)) or inspect.isabstract(kind):
+            raise InputError(
+                f"'{case.equation.name}' must be a subclass of fem_lagrom.Equation that defines "
+                "function_space, rhs and velocity."
+            )
+        for name in set(case.parameters) - set(kind.parameters):
+            raise unknown("parameter", name, kind.parameters)
+        mesh, degree = self._mesh(kind), case.equation.degree
+        self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree or kind.degree, kind)
+        self.comm, self.given = mesh.comm, None
+        with blaming(source_file(case, case.equation.name)):
+            self.equation: Equation = kind(mesh, **({"degree": degree} if degree else {}), **case.parameters)
+            if case.data:
+                self.given = Snapshots.from_checkpoint(
+                    case._path(case.data.file),
+                    case.data.state,
+                    ftle=case.data.ftle,
+                    times=case.data.times,
+                    equation=self.equation,
+                )
+                self.times = self.given.times
+            self._check_windows()
+            self._check_equation()
+            self.model = FullOrderModel(
+                self.equation,
+                scheme=settings.scheme,
+                tolerance=settings.tolerance,
+                step=settings.step,
+                solver_parameters=settings.solver_parameters,
+                perturbation=settings.perturbation,
+                seed=case.seed,
+            )
+
+    def training_end(self, regime: str) -> float:
+        if regime == "reconstructive":
+            return self.times[-1]
+        until = self.case.models.train_until
+        return (self.times[0] + self.times[-1]) / 2 if until is None else until
+
+    def _mesh(self, kind: type[Equation]) -> Mesh:
+        case, section = self.case, self.case.mesh
+        if case.data:
+            with open_checkpoint(case._path(case.data.file)) as file:
+                return file.mesh
+        if section.builder is None:
+            return read_mesh(case._path(str(section.file)), width=section.width)
+        builder = resolve(case, section.builder, "fem_lagrom.meshes", "mesh builder")
+        arguments = {
+            name: int(value) if isinstance(value, float) and value.is_integer() else value
+            for name, value in section.arguments.items()
+        }
+        for name in set(arguments) - set(accepted := inspect.signature(builder).parameters):
+            raise unknown("mesh argument", name, accepted)
+        if section.builder in ("basin", "cavity"):
+            # These meshes can be too large even to build.
+            sides = [arguments.get(name, accepted[name].default) for name in accepted]
+            if all(isinstance(side, int) and side > 0 for side in sides):
+                self._require_memory(2 * sides[0] * sides[-1], case.equation.degree or kind.degree, kind)
+        with blaming(source_file(case, section.builder)):
+            return builder(**arguments)
+
+    def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
+        """An estimate for triangles: the snapshots, one Gram matrix's work, and the open windows."""
+        count, ftle = len(self.times), self.case.ftle
+        unknowns = cells * degree**2 / 2 * len(kind.state)
+        size = unknowns * (8 * count + _BYTES_AN_UNKNOWN) + 6 * 8 * count**2
+        if ftle:
+            overlap = min(count, 1 + abs(ftle.horizon) / (self.times[1] - self.times[0]))
+            frames = 8 * (2 * ftle.steps + 1) * cells * (degree + 1) * (degree + 2)
+            seeds = cells * (ftle.resolution or degree + 1) ** 2 / 2
+            size += 8 * count * seeds + (overlap + 2 + thread_count()) * frames
+        size += 8 * self.case.models.ensemble * count * max(self.case.models.r)
+        world = fd.COMM_WORLD
+        share = world.Split_type(MPI.COMM_TYPE_SHARED).size / world.size
+        mend = "Use a coarser mesh, fewer snapshots or FTLE steps, or more machines."
+        require_memory(share * size, "This case", mend)
+
+    def _check_windows(self) -> None:
+        models, times = self.case.models, self.times
+        if "predictive" in models.regimes and not times[0] < self.training_end("predictive") < times[-1]:
+            raise InputError(f"models.train_until must lie between {times[0]:g} and {times[-1]:g}.")
+        for regime in models.regimes:
+            count = int(np.sum(times <= self.training_end(regime) + 1e-9 * np.ptp(times)))
+            if "alpha" in models.bases and "auto" in models.alpha:
+                count = int(FITTED_SHARE * count)
+            if max(models.r) > count:
+                raise InputError(
+                    f"r = {max(models.r)} is more than the {count} snapshots that the {regime} "
+                    "bases are fitted to. Lower models.r or raise snapshots.count."
+                )
+        if self.diagnostic and (horizon := self.diagnostic.horizon) < 0:
+            room = min(np.inf if self.given else times[0], np.ptp(times))
+            if -horizon > room:
+                raise InputError(
+                    f"The backward horizon {horizon:g} runs past the data. It must fit both before "
+                    "the first snapshot and between the first and the last."
+                )
+
+    def _check_equation(self) -> None:
+        equation = self.equation
+        require_storable(equation.space)
+        require_reducible(equation, max(self.case.models.r))
+        observers_of(equation)
+        equation._discrete.split(equation._discrete.energy_form)
+        if self.case.models.subtract_mean is False and equation._discrete.needs_lifting:
+            raise InputError("Inhomogeneous Dirichlet data need models.subtract_mean = true.")
+        if self.diagnostic:
+            seeds = self.diagnostic._seeds(velocity_of(equation)[1])
+            if self.given and self.given.ftle and self.given.ftle.space.dim() != seeds.space.dim():
+                raise InputError(
+                    "The data's FTLE has other seeds than [ftle] gives, so the two cannot be "
+                    "compared. Set ftle.resolution to its degree, or remove [ftle]."
+                )

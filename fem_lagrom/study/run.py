@@ -1,0 +1,106 @@
+"""A study from end to end: snapshots, then reductions."""
+
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fem_lagrom.core.files import header, replacing
+from fem_lagrom.core.times import Progress
+from fem_lagrom.fem.arrays import as_function, values_of
+from fem_lagrom.fem.output import write_vtu
+from fem_lagrom.full.journal import Journal
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.study.judge import Judge
+from fem_lagrom.study.problem import Problem
+from fem_lagrom.study.reductions import Reductions
+from fem_lagrom.study.results import Results
+
+_MOVIE_FRAMES = 240
+
+
+def run_study(problem: Problem, folder: Path, stage: Callable[[str], Progress]) -> Results:
+    """Compute what `folder` does not hold yet. `stage(title)` gives each stage's progress."""
+    snapshots = problem.given or _snapshots(problem, folder, stage)
+    judge = Judge(problem, snapshots)
+    results = _describe(judge)
+    _write_fields(judge, results, folder)
+    Reductions(judge, folder, results, stage("Reduced models")).run()
+    return results
+
+
+def _snapshots(problem: Problem, folder: Path, stage: Callable[[str], Progress]) -> Snapshots:
+    path, restart, case = folder / "snapshots.h5", folder / "restart", problem.case.model_dump_json()
+    if problem.comm.bcast(path.exists()):
+        snapshots = Snapshots.load(path, problem.equation)
+        stage("Full model (stored snapshots reused)")(1.0)
+    else:
+        resumed = " (resumed)" if any(restart.glob("restart-*")) else ""
+        journal, progress = Journal(restart, case, problem.comm), stage(f"Full model{resumed}")
+        snapshots = problem.model._run(problem.times, problem.diagnostic, None, 0.0, progress, journal)
+        snapshots.save(path, case=case)
+    if problem.comm.rank == 0:
+        shutil.rmtree(restart, ignore_errors=True)
+    return snapshots
+
+
+def _instants(snapshots: Snapshots) -> list[int]:
+    """3/7 and 5/7 of the way through, which in the paper's case are its t = 40 and t = 60."""
+    return [round(share * (len(snapshots) - 1)) for share in (3 / 7, 5 / 7)]
+
+
+def _describe(judge: Judge) -> Results:
+    problem, snapshots = judge.problem, judge.snapshots
+    states, ftle = snapshots._states._values, snapshots.ftle
+
+    def pictures(state: np.ndarray, field: object) -> dict[str, np.ndarray]:
+        own = {name: judge.picture(state, name) for name in judge.observers}
+        return own | ({} if field is None else {"ftle": judge.grid(field)})
+
+    results = Results(
+        case=problem.case,
+        summary=repr(problem.equation),
+        quantities=list(judge.observers),
+        grid=judge.grid.axes,
+        times=snapshots.times,
+        energy=snapshots.energy,
+        seconds=snapshots._seconds,
+        means=pictures(judge.mean, snapshots.mean_ftle() if ftle else None),
+        instants={snapshots.times[k]: pictures(states[k], ftle[k] if ftle else None) for k in _instants(snapshots)},
+        training_ends={regime: problem.training_end(regime) for regime in problem.case.models.regimes},
+    )
+    if ftle and problem.case.report.movie:
+        frames = range(min(len(ftle), _MOVIE_FRAMES))
+        results.movie = {snapshots.times[k]: judge.grid(ftle[k]).astype(np.float32) for k in frames}
+    if snapshots.escaped is not None:
+        share = problem.comm.allreduce(values_of(snapshots.escaped).sum()) / judge.seeds.dim()
+        if share:
+            results.notes.append(
+                f"{share:.1%} of the FTLE values rest on particles that left through an open "
+                "boundary and were stopped there. The field 'escaped' in fields.vtu shows where."
+            )
+    return results
+
+
+def _write_fields(judge: Judge, results: Results, folder: Path) -> None:
+    snapshots, fields = judge.snapshots, {}
+    states = {f"t={snapshots.times[k]:g}": k for k in _instants(snapshots)}
+    for name, observer in judge.observers.items():
+        fields[f"{name} mean"] = as_function(observer.space, observer(judge.mean))
+        for label, k in states.items():
+            fields[f"{name} {label}"] = as_function(observer.space, observer(snapshots._states._values[k]))
+    if snapshots.ftle:
+        fields["ftle mean"] = snapshots.mean_ftle()
+        fields |= {f"ftle {label}": snapshots.ftle[k] for label, k in states.items()}
+    if snapshots.escaped is not None:
+        fields["escaped"] = snapshots.escaped
+    ftle = judge.problem.case.ftle
+    write_vtu(folder / "fields.vtu", fields, (ftle and ftle.resolution) or judge.equation.degree + 1)
+    if judge.problem.comm.rank == 0:
+        arrays = dict(zip("xy", results.grid, strict=False)) | results.means
+        arrays |= {"t": results.times, "energy": results.energy}
+        arrays["header"] = np.array(json.dumps(header("means", results.case.model_dump_json())))
+        with replacing(folder / "means.npz") as partial:
+            np.savez_compressed(partial, **arrays)  # type: ignore[arg-type]

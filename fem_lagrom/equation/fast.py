@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -10,8 +9,8 @@ import numpy as np
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.pieces import Piece
-from fem_lagrom.equation.quadratic import BatchedQuadratic, can_batch
-from fem_lagrom.fem.algebra import add_matrices
+from fem_lagrom.equation.batched import BatchedTerms, can_batch
+from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, values_of
 
 Adder = Callable[[list[Buffer], Buffer], None]
@@ -25,8 +24,8 @@ def is_unsteady(piece: Piece) -> bool:
 class FastForm:
     """The sum of a linear form's pieces, as a function of the fields and time.
 
-    Constant and linear pieces are assembled once and quadratic ones use batched quadrature.
-    Firedrake assembles whatever fits neither, such as facet terms of degree two.
+    Cell terms with uniform coefficients use batched quadrature. Of the rest, constant and linear
+    terms are assembled once, and Firedrake assembles quadratic ones at every call.
     """
 
     def __init__(
@@ -59,38 +58,31 @@ class FastForm:
         return self.result
 
     def _adders(self, scaled: Scaled) -> list[Adder]:
-        adders, by_degree = [], defaultdict(list)
+        adders: list[Adder] = []
+        batches, matrices, constants = defaultdict(list), defaultdict(list), []
         for scale, piece in scaled:
-            if formula.TIME in piece.embedded:
-                adders.append(self._reassembled(scale, piece))
+            batched, rest = piece.separated(can_batch)
+            for summand in batched.summands:
+                batches[summand.integral.metadata()["quadrature_degree"]].append((scale, summand))
+            if not rest.summands:
+                continue
+            if rest.degree == 2 or formula.TIME in rest.embedded:
+                adders.append(self._reassembled(scale, rest))
+            elif rest.degree == 0:
+                constants.append(scale * rest.vector())
             else:
-                by_degree[piece.degree].append((scale, piece))
-        if by_degree[0]:
-            vector = sum(scale * piece.vector() for scale, piece in by_degree[0])
+                for k, field in enumerate(self._fields):
+                    if rest.depends_on(field):
+                        matrices[k].append((scale, assemble_matrix(rest.jacobian(field))))
+        if constants:
+            vector = sum(constants)
             adders.append(lambda _, total: np.add(total.array, vector, out=total.array))
-        for k, field in enumerate(self._fields):
-            if terms := [(s, p.matrix(field)) for s, p in by_degree[1] if p.depends_on(field)]:
-                adders.append(self._linear(add_matrices(terms), k))
-        for scale, piece in by_degree[2]:
-            adders += self._quadratic(scale, piece)
-        return adders
+        adders += [self._linear(add_matrices(terms), k) for k, terms in matrices.items()]
+        return adders + [BatchedTerms(b, self._fields, self._space) for b in batches.values()]
 
     @staticmethod
     def _linear(matrix: Any, k: int) -> Adder:
         return lambda fields, total: matrix.multAdd(fields[k].vec, total.vec, total.vec)
-
-    def _quadratic(self, scale: float, piece: Piece) -> list[Adder]:
-        by_rule = defaultdict(list)
-        for summand in piece.summands:
-            rule = summand.integral.metadata()["quadrature_degree"] if can_batch(summand) else None
-            by_rule[rule].append(summand)
-        parts = {rule: replace(piece, summands=tuple(group)) for rule, group in by_rule.items()}
-        return [
-            self._reassembled(scale, part)
-            if rule is None
-            else BatchedQuadratic(part, scale, self._fields, self._space)
-            for rule, part in parts.items()
-        ]
 
     def _reassembled(self, scale: float, piece: Piece) -> Adder:
         tensor = fd.Cofunction(self._space.dual())

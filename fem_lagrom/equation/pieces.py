@@ -1,8 +1,10 @@
 """A form split into constant, linear and quadratic pieces, each with a scalar factor."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import filterfalse
 from math import prod
 from typing import Any, NamedTuple
 
@@ -12,7 +14,6 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fem_lagrom.equation.polynomial import Expander, Monomial, terminal
-from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import Expression, Form, Function, values_of
 
 
@@ -51,10 +52,10 @@ class Piece:
     def depends_on(self, field: Function) -> bool:
         return any(summand.depends_on(field) for summand in self.summands)
 
-    def separated(self, field: Function) -> tuple["Piece", "Piece"]:
-        """The parts that do and do not depend on the field."""
-        own = tuple(s for s in self.summands if s.depends_on(field))
-        others = tuple(s for s in self.summands if not s.depends_on(field))
+    def separated(self, test: Callable[[Summand], bool]) -> tuple["Piece", "Piece"]:
+        """The parts whose summands pass and fail the test."""
+        own = tuple(filter(test, self.summands))
+        others = tuple(filterfalse(test, self.summands))
         return replace(self, summands=own), replace(self, summands=others)
 
     def vector(self) -> np.ndarray:
@@ -63,9 +64,6 @@ class Piece:
 
     def jacobian(self, field: Function) -> Form:
         return expand_derivatives(fd.derivative(self.form, field))
-
-    def matrix(self, field: Function) -> Any:
-        return assemble_matrix(self.jacobian(field))
 
 
 def with_fixed_quadrature(form: Form) -> Form:

@@ -7,17 +7,19 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from petsc4py import PETSc
+from scipy.sparse import csc_matrix
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Buffer, Form
+from fem_lagrom.fem.panels import PanelCholesky
 
 _MUMPS = {
+    "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_7": 2,  # An ordering without randomness, so that resumed runs repeat.
     "mat_mumps_icntl_14": 200,
 }
-_SERIAL_LU = {"pc_type": "lu", "pc_factor_mat_ordering_type": "amd"}
 
 
 def assemble_matrix(form: Form, conditions: list[Any] | None = None, diagonal: float = 1.0) -> Any:
@@ -45,32 +47,42 @@ def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
     return result
 
 
-def _is_definite(matrix: Any) -> bool:
-    """A cheap sign of it, which saddle-point problems fail."""
-    size = matrix.norm(PETSc.NormType.INFINITY)
-    return matrix.getDiagonal().min()[1] > 0 and matrix.isSymmetric(1e-12 * size)
+def _panel_factors(matrix: Any) -> PanelCholesky | None:
+    """None unless the matrix is symmetric, positive definite and on one rank."""
+    if matrix.comm.size > 1 or not matrix.getDiagonal().min()[1] > 0:
+        return None
+    local = csc_matrix(matrix.getValuesCSR()[::-1], shape=matrix.size)
+    if abs(local - local.T).max() > 1e-14 * abs(local).max():
+        return None
+    try:
+        return PanelCholesky(local)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return None
 
 
 class Solver:
     """Solves with one matrix many times: by a direct method, unless `parameters` say otherwise."""
 
     def __init__(self, matrix: Any, parameters: Mapping[str, Any] | None = None) -> None:
-        comm = matrix.comm.tompi4py()
-        # PETSc's own LU has the cheapest solves, but neither pivots nor runs in parallel.
-        direct = _SERIAL_LU if comm.size == 1 and _is_definite(matrix) else _MUMPS
-        options = dict(parameters or {"ksp_type": "preonly"} | direct)
-        self._ksp = PETSc.KSP().create(comm)
+        self._panels = None if parameters else _panel_factors(matrix)
+        if self._panels:
+            return
+        self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
         try:
-            petsctools.set_from_options(self._ksp, options)
+            petsctools.set_from_options(self._ksp, dict(parameters or _MUMPS))
             with petsctools.inserted_options(self._ksp):
                 self._ksp.setUp()
         except PETSc.Error as error:
-            if parameters:
-                raise InputError(f"PETSc refuses the solver_parameters {options}:\n{error}") from None
-            raise
+            if not parameters:
+                raise
+            cause = str(error).splitlines()[-1].removeprefix("[0] ")
+            raise InputError(f"PETSc refuses the solver_parameters {parameters}: {cause}") from None
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
+        if self._panels:
+            self._panels.solve(right.array, solution.array)
+            return
         self._ksp.solve(right.vec, solution.vec)
         reason = self._ksp.getConvergedReason()
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:

@@ -119,7 +119,7 @@ class ImplicitExplicit(Scheme):
         state, values = discrete.functions[0], discrete.equation.parameters
         implicit, explicit = [], []
         for piece in discrete.pieces:
-            own, others = piece.separated(state)
+            own, others = piece.separated(lambda summand: summand.depends_on(state))
             if piece.degree == 1 and not is_unsteady(piece) and own.summands:
                 implicit.append((formula.evaluate(own.formula, values), own))
                 piece = others

@@ -48,7 +48,7 @@ def findings(results: Results) -> list[str]:
     noise, name = results.yardsticks[-1], results.quantities[0]
     lines = [_regime(results, regime, noise["mean_energy"]) for regime in results.training_ends]
     lines.append(
-        f"If the flow is statistically steady, a second run of the full model would score about "
+        f"If the flow is chaotic and statistically steady, a second run of the full model would score about "
         f"{short(noise[f'{name}_error'])}: smaller errors cannot be told apart."
     )
     failed = sum(score.row["status"] != "ok" for score in results.scores)

@@ -1,12 +1,13 @@
-"""Quadratic terms by batched quadrature, vectorised across cells.
+"""Linear and quadratic terms by batched quadrature, vectorised across cells.
 
 On a straight simplex a term such as w_x p_y v is a sum of products of *reference* derivatives with
 one weight a cell. So it takes a matrix product for each jet at the quadrature points, pointwise
-products, and a matrix product back.
+products, and a matrix product back. The data stay in cache, unlike an assembled matrix.
 """
 
 from collections import defaultdict
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import FIAT
@@ -15,7 +16,7 @@ from numba import njit
 from petsc4py import PETSc
 from ufl import classes
 
-from fem_lagrom.equation.pieces import Piece, Summand
+from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.polynomial import terminal
 from fem_lagrom.fem.arrays import (
     Buffer,
@@ -56,7 +57,8 @@ def _component_and_axis(jet: Expression) -> tuple[int, int | None] | None:
 def can_batch(summand: Summand) -> bool:
     integral, jets = summand.integral, summand.monomial.jets
     return (
-        integral.integral_type() == "cell"
+        len(jets) > 1
+        and integral.integral_type() == "cell"
         and integral.subdomain_id() == "everywhere"
         and set(integral.metadata()) == {"quadrature_degree"}
         and is_affine(integral.ufl_domain())
@@ -94,12 +96,12 @@ def _integrate(
     """loads[batch, target] = test table @ sum of weight * jet * jet, over all products.
 
     nodal and loads are (batches, components, nodes, cells), tables (jets, points, nodes),
-    products (count, 3) and weights (batches, count, cells).
+    products (count, 3) and weights (batches, count, cells). Jet -1 is the constant 1.
     """
-    points = tables.shape[1]
-    jets = np.empty((len(tables), points, _BATCH))
-    fluxes = np.empty((len(test_tables), points, _BATCH))
-    load = np.empty((loads.shape[2], _BATCH))
+    points, cells = tables.shape[1], nodal.shape[3]
+    jets = np.ones((len(tables) + 1, points, cells))
+    fluxes = np.empty((len(test_tables), points, cells))
+    load = np.empty((loads.shape[2], cells))
     for batch in range(len(nodal)):
         for j in range(len(tables)):
             np.dot(tables[j], nodal[batch, sources[j]], jets[j])
@@ -108,14 +110,14 @@ def _integrate(
             flux, left, right = fluxes[products[m, 0]], jets[products[m, 1]], jets[products[m, 2]]
             weight = weights[batch, m]
             for q in range(points):
-                for c in range(_BATCH):
+                for c in range(cells):
                     flux[q, c] += weight[c] * left[q, c] * right[q, c]
         loads[batch] = 0.0
         for j in range(len(test_tables)):
             np.dot(test_tables[j], fluxes[j], load)
             total = loads[batch, targets[j]]
             for node in range(len(load)):
-                for c in range(_BATCH):
+                for c in range(cells):
                     total[node, c] += load[node, c]
 
 
@@ -159,15 +161,19 @@ def _reference_products(
 
     weights: dict[tuple[_Jet, ...], Any] = defaultdict(float)
     for scale, jets in summands:
-        for (test, a), (left, b), (right, c) in product(*map(chain_rule, jets)):
-            weights[test, *sorted((left, right), key=str)] += scale * volumes * (a * b * c)
-    return dict(weights)
+        for choice in product(*map(chain_rule, jets)):
+            (test, *trials), factors = zip(*choice, strict=True)
+            weights[test, *sorted(trials, key=str)] += scale * volumes * prod(factors)
+    # Many cancel, as in a Jacobian. All ranks must agree on which.
+    used = np.any(mesh.comm.allgather([weight.any() for weight in weights.values()]), axis=0)
+    used[0] = True
+    return {key: weight for (key, weight), keep in zip(weights.items(), used, strict=True) if keep}
 
 
-class BatchedQuadratic:
-    """Adds a quadratic piece, whose summands `can_batch` under one rule, to a vector."""
+class BatchedTerms:
+    """Adds scaled summands, which `can_batch` and share a quadrature degree, to a vector."""
 
-    def __init__(self, piece: Piece, scale: float, fields: list[Function], test_space: Space) -> None:
+    def __init__(self, scaled: list[tuple[float, Summand]], fields: list[Function], test_space: Space) -> None:
         numbers = {id(field): k for k, field in enumerate(fields)}
         spaces = {_TEST: test_space} | {k: f.function_space() for k, f in enumerate(fields)}
         components = {k: _components(space) for k, space in spaces.items()}
@@ -180,11 +186,11 @@ class BatchedQuadratic:
 
         summands = [
             (scale * float(weight), [describe(jet) for jet in m.test_jets + m.field_jets])
-            for _, m, weight in piece.summands
+            for scale, (_, m, weight) in scaled
         ]
         products = _reference_products(summands, mesh_of(test_space))
         exact = max(sum(element(j).degree() - (j.axis is not None) for j in key) for key in products)
-        degree = min(exact, piece.summands[0].integral.metadata()["quadrature_degree"])
+        degree = min(exact, scaled[0][1].integral.metadata()["quadrature_degree"])
         cell = components[_TEST][0][0].get_reference_element()
         rule = FIAT.create_quadrature(cell, degree)
 
@@ -207,7 +213,7 @@ class BatchedQuadratic:
             self._nodal.array,
             tables.transpose(0, 2, 1).copy(),
             sources,
-            np.array([(tests.index(v), trials.index(a), trials.index(b)) for v, a, b in products]),
+            np.array([[tests.index(v), *map(trials.index, jets), -1][:3] for v, *jets in products]),
             weights.reshape(len(products), -1, _BATCH).transpose(1, 0, 2).copy(),
             test_tables * rule.get_weights(),
             targets,

@@ -1,0 +1,107 @@
+"""Repeated solves with a symmetric positive definite matrix, on one rank.
+
+An explicit step is mostly two such solves, and they are bound by memory traffic. SuperLU's factor
+L D L' is therefore repacked: neighbouring columns with one pattern form a dense panel, which is
+stored once for both sweeps and needs one index a row instead of one an entry.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from numba import njit
+from scipy.sparse import csc_matrix
+from scipy.sparse.linalg import splu
+
+from fem_lagrom.core.vectors import LANES, combine, dot
+
+_WIDEST = 12
+
+
+class PanelCholesky:
+    def __init__(self, matrix: csc_matrix) -> None:
+        matrix.eliminate_zeros()
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        lower, n = factors.L, matrix.shape[0]
+        lower.sort_indices()
+        pivots = factors.U.diagonal()
+        diagonal = matrix.diagonal()[np.argsort(factors.perm_c)]
+        if (factors.perm_r != factors.perm_c).any() or not (pivots > 1e-12 * diagonal).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        shapes, rows, panels = [], [], []
+        for first, last in _supernodes(lower):
+            where, panel = _panel(lower, first, last)
+            if len(where) > 1:
+                padding = -len(where) % LANES
+                shapes.append((first, last - first, len(where) + padding))
+                rows.append(np.append(where, [n] * padding))  # Entry n is a harmless zero.
+                panels.append(np.hstack([panel.T, np.zeros((last - first, padding))]).ravel())
+        self._arguments = (
+            np.array(shapes, np.int32).reshape(-1, 3),
+            np.concatenate([*rows, []]).astype(np.uint32),
+            np.concatenate([*panels, []]),
+            1 / pivots,
+            factors.perm_c.astype(np.uint32),
+            np.zeros(n + 1),
+            np.zeros(max((height for *_, height in shapes), default=0)),
+        )
+
+    def solve(self, right: np.ndarray, solution: np.ndarray) -> None:
+        _sweeps(*self._arguments, right, solution)
+
+
+def _supernodes(lower: csc_matrix) -> list[tuple[int, int]]:
+    counts, n = np.diff(lower.indptr), lower.shape[0]
+    below = lower.indices[np.minimum(lower.indptr[:-2] + 1, lower.nnz - 1)]
+    joins = (counts[:-1] > 1) & (below == np.arange(1, n)) & (counts[1:] <= counts[:-1] + 1)
+    edges = [0, *(np.flatnonzero(~joins) + 1), n]
+    return [
+        (first, min(first + _WIDEST, end))
+        for start, end in pairwise(edges)
+        for first in range(start, end, _WIDEST)
+    ]
+
+
+def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows, and P such that eliminating these columns is x[rows] += P x[first:last]."""
+    entries, width = slice(lower.indptr[first], lower.indptr[last]), last - first
+    rows, place = np.unique(lower.indices[entries], return_inverse=True)
+    block = np.zeros((len(rows), width))
+    columns = np.repeat(np.arange(width), np.diff(lower.indptr[first : last + 1]))
+    block[place, columns] = lower.data[entries]
+    return rows, (np.eye(*block.shape) - block) @ np.linalg.inv(block[:width])
+
+
+@njit(cache=True, nogil=True)
+def _sweeps(
+    shapes: np.ndarray,
+    rows: np.ndarray,
+    panels: np.ndarray,
+    inverse_pivots: np.ndarray,
+    order: np.ndarray,
+    x: np.ndarray,
+    dense: np.ndarray,
+    right: np.ndarray,
+    solution: np.ndarray,
+) -> None:
+    for i in range(len(order)):
+        x[order[i]] = right[i]
+    x[-1] = 0.0
+    row = entry = 0
+    for s in range(len(shapes)):
+        first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
+        for i in range(0, height, LANES):
+            combine(panels, entry + i, height, x, first, width, dense, i)
+        for k in range(np.uint64(height)):
+            x[rows[np.uint64(row) + k]] += dense[k]
+        row, entry = row + height, entry + height * width
+    for i in range(len(order)):
+        x[i] *= inverse_pivots[i]
+    for s in range(len(shapes) - 1, -1, -1):
+        first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
+        row, entry = row - height, entry - height * width
+        for k in range(np.uint64(height)):
+            dense[k] = x[rows[np.uint64(row) + k]]
+        for j in range(width):
+            x[np.uint64(first + j)] += dot(panels, entry + j * height, dense, height // LANES)
+    for i in range(len(order)):
+        solution[i] = x[order[i]]

@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_lagrom.bases import (
-        POD, AlphaProduct, Basis, EnergyProduct, H1Product, InnerProduct, L2Product, LambdaProduct, RandomMixtures,
+        POD,
+        AlphaProduct,
+        Basis,
+        EnergyProduct,
+        H1Product,
+        InnerProduct,
+        L2Product,
+        LambdaProduct,
+        RandomMixtures,
     )
     from fem_lagrom.closures import Calibration, Closure, DataDrivenCorrection, EddyViscosity
     from fem_lagrom.core import DivergenceError, InputError, TransportWarning

@@ -26,7 +26,9 @@ class Burgers(Equation):
 
     def rhs(self, fields: Any, tests: Any) -> Any:
         u, v = fields.u, tests.u
-        return -(u * u.dx(0) * v + self.viscosity * u.dx(0) * v.dx(0)) * dx(degree=3 * self.degree - 1)
+        return -(u * u.dx(0) * v + self.viscosity * u.dx(0) * v.dx(0)) * dx(
+            degree=3 * self.degree - 1
+        )
 
     def velocity(self, fields: Any) -> Any:
         return fd.as_vector([fields.u])

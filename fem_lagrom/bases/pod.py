@@ -102,7 +102,9 @@ class SnapshotMethod(ABC):
         # The sign of a mode's first large coefficient does not depend on numbering or partition.
         first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
         signs = np.where(a[first_large, np.arange(len(modes))] < 0, -1.0, 1.0)
-        return Basis(data.space, modes * signs[:, None], offset, mass, eigenvalues, a * signs, data.times)
+        return Basis(
+            data.space, modes * signs[:, None], offset, mass, eigenvalues, a * signs, data.times
+        )
 
 
 class POD(SnapshotMethod):
@@ -113,7 +115,9 @@ class POD(SnapshotMethod):
     by default only if it is needed as a lifting of inhomogeneous Dirichlet data.
     """
 
-    def __init__(self, product: InnerProduct | None = None, *, subtract_mean: bool | None = None) -> None:
+    def __init__(
+        self, product: InnerProduct | None = None, *, subtract_mean: bool | None = None
+    ) -> None:
         super().__init__(subtract_mean)
         self.product = product or L2Product()
 
@@ -140,7 +144,9 @@ class RandomMixtures(SnapshotMethod):
 
     def _mixtures(self, snapshots: Snapshots, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         n = len(snapshots)
-        mixtures = np.random.default_rng(self.seed).normal(size=(n, n)) * np.sqrt(snapshots.weights / n)
+        mixtures = np.random.default_rng(self.seed).normal(size=(n, n)) * np.sqrt(
+            snapshots.weights / n
+        )
         if not centred:
             mixtures[0] = snapshots.weights
         return np.ones(n), mixtures

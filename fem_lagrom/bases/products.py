@@ -26,7 +26,9 @@ def evolving_arguments(space: Space, equation: Equation | None) -> list[Expressi
         for name, part in zip(equation.state, space.subspaces, strict=True)
         for _ in range(part.value_size)
     ]
-    return [fd.as_vector([argument[int(k)] for k in np.flatnonzero(kept)]) for argument in arguments]
+    return [
+        fd.as_vector([argument[int(k)] for k in np.flatnonzero(kept)]) for argument in arguments
+    ]
 
 
 def l2_matrix(space: Space, equation: Equation | None = None) -> Any:

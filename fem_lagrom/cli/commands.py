@@ -11,7 +11,10 @@ from fem_lagrom.cli.terminal import say, stages
 from fem_lagrom.core.checks import unknown
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 
 Settings = Annotated[
@@ -75,7 +78,9 @@ def predict(
     until: Annotated[float, Option(help="The time to stop at.")],
     out: Annotated[Path, Option(help="A .h5, .npz or .csv file.")],
     settings: Settings = None,
-    every: Annotated[float | None, Option(help="Time between outputs [default: 1000 parts].")] = None,
+    every: Annotated[
+        float | None, Option(help="Time between outputs [default: 1000 parts].")
+    ] = None,
     step: Annotated[float | None, Option(help="The RK4 step [default: the model's].")] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -88,7 +93,9 @@ def predict(
 @app.command()
 def ftle(
     file: Annotated[Path, Argument(help="Gridded NetCDF, or a Firedrake CheckpointFile.")],
-    horizon: Annotated[str, Option(help="In the file's time unit, or like 36h. Negative: backward.")],
+    horizon: Annotated[
+        str, Option(help="In the file's time unit, or like 36h. Negative: backward.")
+    ],
     out: Annotated[Path, Option(help="A .nc or .vtu file. A .png goes beside it.")],
     start: Annotated[str | None, Option(help="A time or an ISO date [default: the first].")] = None,
     velocity: Annotated[str | None, Option(help="u,v in NetCDF, or a function's name.")] = None,

@@ -17,7 +17,10 @@ _PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
 def _stop(number: int, frame: Any) -> None:
     # Every file is whole or absent at all times, so there is nothing to tidy. An exception
     # could be swallowed by whichever library is running, or leave other ranks waiting.
-    os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\nfem-lagrom: stopped. The same command resumes a study.\n")
+    os.write(
+        2,
+        b"\x1b[?25h" * os.isatty(2) + b"\nfem-lagrom: stopped. The same command resumes a study.\n",
+    )
     os._exit(1)
 
 
@@ -28,7 +31,11 @@ def _fail(message: str, status: int) -> NoReturn:
         everyone, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _PATIENCE
         while not everyone.Test():
             if time.monotonic() > deadline:
-                print(f"fem-lagrom (rank {mpi.COMM_WORLD.rank}): {message}", file=sys.stderr, flush=True)
+                print(
+                    f"fem-lagrom (rank {mpi.COMM_WORLD.rank}): {message}",
+                    file=sys.stderr,
+                    flush=True,
+                )
                 mpi.COMM_WORLD.Abort(status)
             time.sleep(0.05)
     say(f"fem-lagrom: {message}", error=True)

@@ -65,18 +65,22 @@ def _from_grid(request: Request, out: Path, picture: Path) -> None:
 
 
 def _from_mesh(request: Request, out: Path, picture: Path) -> None:
+    from fem_lagrom.core.times import interpolation_weights, require_inside
     from fem_lagrom.fem.arrays import node_points, values_of
     from fem_lagrom.fem.checkpoint import open_checkpoint
     from fem_lagrom.fem.output import write_vtu
     from fem_lagrom.fem.sampling import Grid
     from fem_lagrom.transport import FTLE, SampledFlow
-    from fem_lagrom.core.times import interpolation_weights, require_inside
 
     horizon = Clock().duration(request.horizon)
     with open_checkpoint(request.file) as file:
         name = request.velocity or file.only_vector()
         indices, times = file.history(name)
-        start = times[-1 if horizon < 0 else 0] if request.start is None else Clock().instant(request.start)
+        start = (
+            times[-1 if horizon < 0 else 0]
+            if request.start is None
+            else Clock().instant(request.start)
+        )
         window = np.sort([start, start + horizon])
         if len(times) > 1:
             require_inside((times[0], times[-1]), window)
@@ -116,14 +120,25 @@ def _write_grid_vtu(out: Path, grid: list[np.ndarray], planes: dict[str, np.ndar
         meshio.Mesh(points, [("quad", quads)], point_data=data).write(partial, "vtu")
 
 
-def _draw(path: Path, grid: list[np.ndarray], values: np.ndarray, labels: list[Any], settings: Any, unit: str) -> None:
+def _draw(
+    path: Path,
+    grid: list[np.ndarray],
+    values: np.ndarray,
+    labels: list[Any],
+    settings: Any,
+    unit: str,
+) -> None:
     figure = Figure(figsize=(8, 6), layout="compressed")
     axes = figure.subplots()
     order = [np.argsort(axis) for axis in grid]
-    artist = draw_grid(axes, [axis[k] for axis, k in zip(grid, order, strict=True)], values[np.ix_(*order)])
+    artist = draw_grid(
+        axes, [axis[k] for axis, k in zip(grid, order, strict=True)], values[np.ix_(*order)]
+    )
     axes.set_xlabel(labels[0], parse_math=False)
     axes.set_ylabel(labels[1], parse_math=False)
-    axes.set_title(f"FTLE from t = {settings['start']:.10g} over a horizon of {settings['horizon']:g}")
+    axes.set_title(
+        f"FTLE from t = {settings['start']:.10g} over a horizon of {settings['horizon']:g}"
+    )
     if values.ndim > 1:
         figure.colorbar(artist, label="FTLE" if unit == "1" else f"FTLE ({unit})", extend="both")
     with replacing(path) as partial:

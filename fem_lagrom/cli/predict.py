@@ -34,7 +34,9 @@ def _write(run: Trajectory, out: Path, case: str) -> None:
     with replacing(out) as partial, partial.open("wb") as stream:
         if out.suffix.lower() == ".npz":
             about = json.dumps(header("trajectory", case) | {"parameters": run.model.parameters})
-            np.savez(stream, t=run.times, coefficients=run.coefficients, energy=run.energy, header=about)
+            np.savez(
+                stream, t=run.times, coefficients=run.coefficients, energy=run.energy, header=about
+            )
         else:
             names = ",".join(["t", "energy", *(f"a{k + 1}" for k in range(run.model.rank))])
             rows = np.column_stack([run.times, run.energy, run.coefficients])

@@ -50,7 +50,9 @@ def stages() -> Iterator[Callable[[str], Progress]]:
         yield _log_lines if is_first_rank() else lambda title: no_progress
         return
     columns = (*bars.Progress.get_default_columns(), "left,", bars.TimeElapsedColumn(), "so far")
-    with bars.Progress(*columns, console=console, refresh_per_second=2, speed_estimate_period=300) as display:
+    with bars.Progress(
+        *columns, console=console, refresh_per_second=2, speed_estimate_period=300
+    ) as display:
 
         def stage(title: str) -> Progress:
             task, shown = display.add_task(title, total=1.0), -1.0

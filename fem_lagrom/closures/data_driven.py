@@ -21,7 +21,9 @@ def _admissible(linear: np.ndarray, quadratic: np.ndarray) -> tuple[np.ndarray, 
     return (linear - linear.T) / 2 + np.diag(np.diag(linear)), paired - symmetric
 
 
-def constrained_fit(a: np.ndarray, residuals: np.ndarray, weights: np.ndarray, ridge: float) -> Term:
+def constrained_fit(
+    a: np.ndarray, residuals: np.ndarray, weights: np.ndarray, ridge: float
+) -> Term:
     """Least squares for residuals (n, r) = A a + B(a, a), under the constraints."""
     r = a.shape[1]
     size, rate = (np.sqrt(weights @ np.sum(x**2, axis=1)) or 1.0 for x in (a, residuals))
@@ -43,7 +45,9 @@ def constrained_fit(a: np.ndarray, residuals: np.ndarray, weights: np.ndarray, r
 
     bounds = [(None, 0 if k < r * r and k % (r + 1) == 0 else None) for k in range(r**2 + r**3)]
     options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-10}
-    x = minimize(cost, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    x = minimize(
+        cost, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
     A, B = operators(x)
     return Term("1", np.zeros(r), A * rate / size, B * rate / size**2)
 

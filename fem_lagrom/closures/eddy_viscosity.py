@@ -19,14 +19,18 @@ class EddyViscosity(Closure):
 
     def __init__(self, amplitude: float | None = None, *, seed: int = 0) -> None:
         super().__init__(seed=seed)
-        self.amplitude = None if amplitude is None else positive("amplitude", amplitude, or_zero=True)
+        self.amplitude = (
+            None if amplitude is None else positive("amplitude", amplitude, or_zero=True)
+        )
 
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
         r = model.rank
         friction = -np.arange(1, r + 1)[:, None] / r * training.stiffness[:r, : r + 1]
 
         def closed(amplitude: float) -> ReducedModel:
-            term = Term("1", amplitude * friction[:, 0], amplitude * friction[:, 1:], np.zeros((r,) * 3))
+            term = Term(
+                "1", amplitude * friction[:, 0], amplitude * friction[:, 1:], np.zeros((r,) * 3)
+            )
             return self._closed(model, term, amplitude=float(amplitude))
 
         if self.amplitude is not None:

@@ -39,7 +39,9 @@ class Training:
     def residuals(self, model: ReducedModel) -> np.ndarray:
         """The full model's tendency, projected, less the reduced model's: (snapshots, r)."""
         r = model.rank
-        own = [model.tendency(a, t) for a, t in zip(self.coefficients[:, :r], self.times, strict=True)]
+        own = [
+            model.tendency(a, t) for a, t in zip(self.coefficients[:, :r], self.times, strict=True)
+        ]
         return np.linalg.solve(model._mass, self._loads[:, :r].T).T - own
 
     def runs(self, model: ReducedModel, seed: int) -> list[Trajectory]:

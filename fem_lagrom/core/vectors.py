@@ -34,7 +34,8 @@ def combine(typing, matrix, at, stride, x, first, count, out, to):  # type: igno
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         columns, weights, target = (
-            _address(context, builder, signature.args[k], values[k], values[k + 1]) for k in (0, 3, 6)
+            _address(context, builder, signature.args[k], values[k], values[k + 1])
+            for k in (0, 3, 6)
         )
         total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
         with cgutils.for_range(builder, values[5]) as loop:
@@ -64,3 +65,17 @@ def dot(typing, left, at, right, count):  # type: ignore[no-untyped-def]
         return builder.fadd(builder.fadd(w, y), builder.fadd(x, z))
 
     return types.float64(*_signature(left, at, right, count)), generate
+
+
+@intrinsic
+def prefetch(typing, array, at):  # type: ignore[no-untyped-def]
+    """Ask for the cache line of array[at]. Beyond the array's ends it does nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature.args[0], *values)
+        address, flag = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(call, [address, flag(0), flag(3), flag(1)])
+
+    return types.none(*_signature(array, at)), generate

@@ -63,7 +63,9 @@ def can_batch(summand: Summand) -> bool:
         and set(integral.metadata()) == {"quadrature_degree"}
         and is_affine(integral.ufl_domain())
         and isinstance(summand.weight, classes.ScalarValue)
-        and all(_component_and_axis(jet) and _is_plain(terminal(jet).function_space()) for jet in jets)
+        and all(
+            _component_and_axis(jet) and _is_plain(terminal(jet).function_space()) for jet in jets
+        )
     )
 
 
@@ -173,7 +175,9 @@ def _reference_products(
 class BatchedTerms:
     """Adds scaled summands, which `can_batch` and share a quadrature degree, to a vector."""
 
-    def __init__(self, scaled: list[tuple[float, Summand]], fields: list[Function], test_space: Space) -> None:
+    def __init__(
+        self, scaled: list[tuple[float, Summand]], fields: list[Function], test_space: Space
+    ) -> None:
         numbers = {id(field): k for k, field in enumerate(fields)}
         spaces = {_TEST: test_space} | {k: f.function_space() for k, f in enumerate(fields)}
         components = {k: _components(space) for k, space in spaces.items()}
@@ -189,7 +193,9 @@ class BatchedTerms:
             for scale, (_, m, weight) in scaled
         ]
         products = _reference_products(summands, mesh_of(test_space))
-        exact = max(sum(element(j).degree() - (j.axis is not None) for j in key) for key in products)
+        exact = max(
+            sum(element(j).degree() - (j.axis is not None) for j in key) for key in products
+        )
         degree = min(exact, scaled[0][1].integral.metadata()["quadrature_degree"])
         cell = components[_TEST][0][0].get_reference_element()
         rule = FIAT.create_quadrature(cell, degree)

@@ -73,7 +73,9 @@ class Discretisation:
         self.tests = self.parts(fd.TestFunction(self.space))
         self.conditions = self._checked(equation.boundary_conditions())
         self.fixed_rows = boundary_rows(self.space, self.conditions)
-        self.ties = [self._tie(name, *tie) for name, tie in equation.tied_fields(self.fields).items()]
+        self.ties = [
+            self._tie(name, *tie) for name, tie in equation.tied_fields(self.fields).items()
+        ]
         self.buffers = [Buffer.on(function.function_space()) for function in self.functions]
         self.mass_form = equation.mass(self.parts(fd.TrialFunction(self.space)), self.tests)
         self._freeze(self.mass_form, "mass")
@@ -143,7 +145,10 @@ class Discretisation:
     @property
     def needs_lifting(self) -> bool:
         """Whether zero breaks the boundary conditions or the constraints."""
-        return bool(summed(self.space.comm, int(self.boundary_values.any()))) or self._constraint_source
+        return (
+            bool(summed(self.space.comm, int(self.boundary_values.any())))
+            or self._constraint_source
+        )
 
     @cached_property
     def fast_rhs(self) -> FastForm:
@@ -173,7 +178,9 @@ class Discretisation:
         constant, total = 0.0, np.zeros((len(modes[0]),) * 2)
         for piece in self.split(self.energy_form):
             scale = formula.evaluate(piece.formula, self.equation.parameters)
-            used = [(f, m) for f, m in zip(self.functions, modes, strict=True) if piece.depends_on(f)]
+            used = [
+                (f, m) for f, m in zip(self.functions, modes, strict=True) if piece.depends_on(f)
+            ]
             if piece.degree == 0:
                 constant += scale * fd.assemble(piece.form)
             for field, left in used:

@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core import formula
-from fem_lagrom.equation.pieces import Piece
 from fem_lagrom.equation.batched import BatchedTerms, can_batch
+from fem_lagrom.equation.pieces import Piece
 from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, values_of
 

@@ -21,7 +21,9 @@ def broken_space(mesh: Mesh, expression: Expression) -> Space:
     fields = ufl.algorithms.extract_coefficients(lowered)
     highest = max([_HIGHEST_SMOOTH_DEGREE, *(f.ufl_element().embedded_superdegree for f in fields)])
     degree = int(np.clip(np.max(estimate_total_polynomial_degree(lowered)), 1, highest))
-    element = fd.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree, variant="equispaced")
+    element = fd.FiniteElement(
+        "DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree, variant="equispaced"
+    )
     if not expression.ufl_shape:
         return fd.FunctionSpace(mesh, element)
     return fd.VectorFunctionSpace(mesh, element, dim=expression.ufl_shape[0])

@@ -137,7 +137,9 @@ class Expander:
         one, operands = ufl.as_ufl(1.0), node.ufl_operands
         unknowns, text = self._has_unknowns(node), self._formula(node)
         if not unknowns and not self.symbols_in(node):
-            return _add({Monomial(): ufl.as_ufl(float(formula.evaluate(text, {}))) if text else node})
+            return _add(
+                {Monomial(): ufl.as_ufl(float(formula.evaluate(text, {}))) if text else node}
+            )
         if self._is_unknown(terminal(node)):
             return {Monomial(jets=(node,)): one}
         match node:
@@ -155,7 +157,11 @@ class Expander:
             case classes.Conditional() if not self._has_unknowns(operands[0]):
                 switches = (ufl.conditional(operands[0], on, 1 - on) for on in (1.0, 0.0))
                 pairs = zip(switches, operands[1:], strict=True)
-                return _add(*(_multiply(self._expand(s), self._expand(v)) for s, v in pairs)) if unknowns else {Monomial(): node}
+                return (
+                    _add(*(_multiply(self._expand(s), self._expand(v)) for s, v in pairs))
+                    if unknowns
+                    else {Monomial(): node}
+                )
             case classes.Restricted() if unknowns:
                 side = node.side()
                 return {

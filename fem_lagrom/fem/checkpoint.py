@@ -20,7 +20,9 @@ class Checkpoint:
     def __init__(self, file: Any, mesh: Mesh | None) -> None:
         self._file = file
         self.mesh = mesh or file.load_mesh(next(iter(file._get_mesh_name_topology_name_map())))
-        spaces = file._get_function_name_function_space_name_map(self.mesh.topology.name, self.mesh.name)
+        spaces = file._get_function_name_function_space_name_map(
+            self.mesh.topology.name, self.mesh.name
+        )
         mixed = file._get_mixed_function_name_mixed_function_space_name_map(self.mesh.name)
         self.names = sorted({*spaces, *mixed} - {self.mesh.coordinates.name()})
 
@@ -44,11 +46,18 @@ class Checkpoint:
 
     def only_vector(self) -> str:
         """The name of the one function that can be a velocity."""
-        firsts = {n: self._file.get_timestepping_history(self.mesh, n).get("index", [None]) for n in self.names}
+        firsts = {
+            n: self._file.get_timestepping_history(self.mesh, n).get("index", [None])
+            for n in self.names
+        }
         shapes = {n: self.load(n, next(iter(first), None)).ufl_shape for n, first in firsts.items()}
-        found = [name for name, shape in shapes.items() if shape == (self.mesh.geometric_dimension,)]
+        found = [
+            name for name, shape in shapes.items() if shape == (self.mesh.geometric_dimension,)
+        ]
         if len(found) != 1:
-            raise InputError(f"Name the velocity with --velocity. The file has: {', '.join(self.names)}.")
+            raise InputError(
+                f"Name the velocity with --velocity. The file has: {', '.join(self.names)}."
+            )
         return found[0]
 
     def load(self, name: str, index: int | None) -> Function:

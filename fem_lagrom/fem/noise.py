@@ -3,7 +3,15 @@
 import firedrake as fd
 import numpy as np
 
-from fem_lagrom.fem.arrays import Space, as_function, bounding_box, is_lagrange, mesh_of, node_points, values_of
+from fem_lagrom.fem.arrays import (
+    Space,
+    as_function,
+    bounding_box,
+    is_lagrange,
+    mesh_of,
+    node_points,
+    values_of,
+)
 
 _WAVES = 8
 

@@ -10,10 +10,25 @@ import numpy as np
 
 from fem_lagrom.core.files import PathLike, replacing
 from fem_lagrom.core.plots import axes_or_new, draw_grid
-from fem_lagrom.fem.arrays import Function, Space, at_nodes, cell_values, global_numbers, node_points, reference_nodes, values_of
+from fem_lagrom.fem.arrays import (
+    Function,
+    Space,
+    at_nodes,
+    cell_values,
+    global_numbers,
+    node_points,
+    reference_nodes,
+    values_of,
+)
 from fem_lagrom.fem.sampling import Grid
 
-_CELLS = {"interval": "line", "triangle": "triangle", "tetrahedron": "tetra", "quadrilateral": "quad", "hexahedron": "hexahedron"}
+_CELLS = {
+    "interval": "line",
+    "triangle": "triangle",
+    "tetrahedron": "tetra",
+    "quadrilateral": "quad",
+    "hexahedron": "hexahedron",
+}
 _VTK_ORDER = {"quad": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
 
 

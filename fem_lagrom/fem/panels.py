@@ -12,15 +12,18 @@ from numba import njit
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
-from fem_lagrom.core.vectors import LANES, combine, dot
+from fem_lagrom.core.vectors import LANES, combine, dot, prefetch
 
 _WIDEST = 12
+_AHEAD = 768  # Entries. The sweeps jump about too much for the processor to guess what is next.
 
 
 class PanelCholesky:
     def __init__(self, matrix: csc_matrix) -> None:
         matrix.eliminate_zeros()
-        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
         lower, n = factors.L, matrix.shape[0]
         lower.sort_indices()
         pivots = factors.U.diagonal()
@@ -89,6 +92,8 @@ def _sweeps(
     row = entry = 0
     for s in range(len(shapes)):
         first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
+        for i in range(0, height * width, 8):
+            prefetch(panels, entry + _AHEAD + i)
         for i in range(0, height, LANES):
             combine(panels, entry + i, height, x, first, width, dense, i)
         for k in range(np.uint64(height)):
@@ -99,6 +104,9 @@ def _sweeps(
     for s in range(len(shapes) - 1, -1, -1):
         first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
         row, entry = row - height, entry - height * width
+        for i in range(0, height * width, 8):
+            prefetch(panels, entry - _AHEAD + i)
+        prefetch(rows, row - _AHEAD // 4)
         for k in range(np.uint64(height)):
             dense[k] = x[rows[np.uint64(row) + k]]
         for j in range(width):

@@ -49,7 +49,9 @@ class Grid:
         low, high = bounding_box(mesh)
         self._comm = mesh.comm
         counts = np.maximum(np.rint((size - 1) * (high - low) / (high - low).max()), 16) + 1
-        self.axes = [np.linspace(a, b, int(n)) for a, b, n in zip(low, high, counts, strict=True)][:2]
+        self.axes = [np.linspace(a, b, int(n)) for a, b, n in zip(low, high, counts, strict=True)][
+            :2
+        ]
         planes = np.meshgrid(*self.axes, *((low + high) / 2)[2:, None], indexing="ij")
         points = np.stack(planes, axis=-1).reshape(-1, len(low))
         self._sampler = PointSampler(mesh, points if self._comm.rank == 0 else points[:0])

@@ -15,7 +15,15 @@ from scipy.spatial import KDTree
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike, header, partial_path, publish, reserve
-from fem_lagrom.fem.arrays import Mesh, Space, at_nodes, bounding_box, is_lagrange, local_size, scalar_element
+from fem_lagrom.fem.arrays import (
+    Mesh,
+    Space,
+    at_nodes,
+    bounding_box,
+    is_lagrange,
+    local_size,
+    scalar_element,
+)
 from fem_lagrom.fem.series import FieldSeries
 
 

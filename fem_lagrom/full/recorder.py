@@ -22,7 +22,9 @@ class _Window:
 class Recorder:
     """Holds the frames of the open windows only, so memory does not grow with the steps."""
 
-    def __init__(self, equation: Equation, times: np.ndarray, diagnostic: Diagnostic | None) -> None:
+    def __init__(
+        self, equation: Equation, times: np.ndarray, diagnostic: Diagnostic | None
+    ) -> None:
         self._equation, self.times, self._diagnostic = equation, times, diagnostic
         horizon = diagnostic.horizon if diagnostic else 0.0
         self.opening, self.end = times + min(horizon, 0), times[-1] + max(horizon, 0)
@@ -37,7 +39,9 @@ class Recorder:
             self.series["ftle"] = FieldSeries(self._seeds.space, values, "ftle")
             self.escapes = FieldSeries(self._seeds.space, np.zeros((1, values.shape[1])), "escaped")
 
-    def record(self, time: float, state: np.ndarray, state_at: Callable[[float], np.ndarray]) -> None:
+    def record(
+        self, time: float, state: np.ndarray, state_at: Callable[[float], np.ndarray]
+    ) -> None:
         """Take what falls in the step that ended at `time`."""
         reached = int(np.searchsorted(self.times, time, side="right"))
         if reached > self.finished and self.times[reached - 1] == time:
@@ -72,5 +76,10 @@ class Recorder:
             escaped = self.escapes[0]
             escaped /= len(self.times)
         return Snapshots._of(
-            self.series["state"], self.times, self.series.get("ftle"), self._equation, escaped, seconds
+            self.series["state"],
+            self.times,
+            self.series.get("ftle"),
+            self._equation,
+            escaped,
+            seconds,
         )

@@ -127,7 +127,9 @@ class ImplicitExplicit(Scheme):
                 explicit.append(piece)
         self._linear = discrete.fast([piece for _, piece in implicit], discrete.space)
         self._rest = discrete.fast(explicit, discrete.space)
-        stiff = [(s, assemble_matrix(p.jacobian(state), discrete.conditions, 0.0)) for s, p in implicit]
+        stiff = [
+            (s, assemble_matrix(p.jacobian(state), discrete.conditions, 0.0)) for s, p in implicit
+        ]
 
         @lru_cache(maxsize=3)
         def solver(h: float) -> Solver:

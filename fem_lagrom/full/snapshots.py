@@ -44,7 +44,9 @@ class Snapshots:
         fields = None if ftle is None else FieldSeries._of(ftle, "ftle")
         for given in (series, fields):
             if given is not None and len(given) != len(grid):
-                raise InputError(f"There are {len(given)} {given._name} fields for {len(grid)} times.")
+                raise InputError(
+                    f"There are {len(given)} {given._name} fields for {len(grid)} times."
+                )
         if fields is not None:
             if fields.space.value_shape:
                 raise InputError("The Lagrangian field must be a scalar.")
@@ -105,7 +107,9 @@ class Snapshots:
         if not isinstance(index, slice):
             return self._states[index]
         ftle = None if self.ftle is None else self.ftle[index]
-        return self._of(self._states[index], increasing_times(self.times[index]), ftle, self.equation)
+        return self._of(
+            self._states[index], increasing_times(self.times[index]), ftle, self.equation
+        )
 
     def __repr__(self) -> str:
         span = f"{len(self)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
@@ -144,7 +148,9 @@ class Snapshots:
 
     def _required_equation(self) -> Equation:
         if self.equation is None:
-            raise InputError("These snapshots have no equation. Pass equation=... when making them.")
+            raise InputError(
+                "These snapshots have no equation. Pass equation=... when making them."
+            )
         return self.equation
 
     def save(self, path: PathLike, *, case: str = "") -> None:
@@ -158,7 +164,9 @@ class Snapshots:
             file.attrs["seconds"] = self._seconds
 
     @classmethod
-    def load(cls, path: PathLike, onto: Equation | Any, *, seed_mesh: Mesh | None = None) -> "Snapshots":
+    def load(
+        cls, path: PathLike, onto: Equation | Any, *, seed_mesh: Mesh | None = None
+    ) -> "Snapshots":
         """Read onto an equation or a function space, on any number of ranks.
 
         `seed_mesh` is needed only if the FTLE had a mesh of its own.
@@ -171,4 +179,6 @@ class Snapshots:
                 ftle = read_fields(file["ftle"], seeds, "ftle")
                 if "escaped" in file:
                     escaped = read_fields(file["escaped"], seeds, "escaped")[0]
-            return cls._of(states, file["t"][()], ftle, equation, escaped, float(file.attrs["seconds"]))
+            return cls._of(
+                states, file["t"][()], ftle, equation, escaped, float(file.attrs["seconds"])
+            )

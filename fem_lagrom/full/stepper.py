@@ -27,7 +27,9 @@ class Stepper:
     With no tolerance the step is fixed. Steps shorten evenly to land on their target.
     """
 
-    def __init__(self, scheme: Scheme, tolerance: float | None, measured: np.ndarray, comm: Any) -> None:
+    def __init__(
+        self, scheme: Scheme, tolerance: float | None, measured: np.ndarray, comm: Any
+    ) -> None:
         self._scheme, self._tolerance, self._comm = scheme, tolerance, comm
         self._measured = slice(None) if measured.all() else measured
 
@@ -50,7 +52,10 @@ class Stepper:
             if error <= 1:
                 # Gustafsson's PI control, which stays calm at the edge of stability.
                 growth = min(0.92 * error ** (-0.7 / order) * last_error ** (0.3 / order), 4.0)
-                if self._scheme.least_growth == 1 or taken * growth > self._scheme.least_growth * step:
+                if (
+                    self._scheme.least_growth == 1
+                    or taken * growth > self._scheme.least_growth * step
+                ):
                     step = taken * growth if growth < 1 else max(step, taken * growth)
                 return Position(end, after, step, max(error, 1e-4))
             step = taken * max(0.85 * error ** (-1 / order), 0.1)

@@ -18,7 +18,10 @@ _USUAL_NAMES = (
     "u v", "uo vo", "ugos vgos", "water_u water_v", "uvel vvel", "ucur vcur", "u10 v10", "ua va",
     "uwnd vwnd", "utotal vtotal", "vozocrtx vomecrty", "u_eastward v_northward", "ux uy", "vx vy",
 )  # fmt: skip
-_STANDARD_NAMES = (r"eastward.*(velocity|wind)|x_(velocity|wind)", r"northward.*(velocity|wind)|y_(velocity|wind)")
+_STANDARD_NAMES = (
+    r"eastward.*(velocity|wind)|x_(velocity|wind)",
+    r"northward.*(velocity|wind)|y_(velocity|wind)",
+)
 _AXIS_CLUES = {
     "X": r"x|lon|longitude|degrees?_?e(ast)?|projection_x_coordinate",
     "Y": r"y|lat|latitude|degrees?_?n(orth)?|projection_y_coordinate",
@@ -97,7 +100,9 @@ class GriddedVelocity:
         self.components = [dataset[name] for name in _velocity_names(dataset, names)]
         u, v = self.components
         if set(u.dims) != set(v.dims):
-            raise InputError(f"'{u.name}' and '{v.name}' lie on different grids. Regrid them to one.")
+            raise InputError(
+                f"'{u.name}' and '{v.name}' lie on different grids. Regrid them to one."
+            )
         self.axes = _axes(u)
         self.dims = {role: axis.dims[0] for role, axis in self.axes.items()}
         for dim in set(u.dims) - set(self.dims.values()):
@@ -115,7 +120,9 @@ class GriddedVelocity:
         self.x, self.y = (values[role][self.order[role]] for role in "XY")
         for role, axis in (("X", self.x), ("Y", self.y)):
             if len(axis) < 3 or not (np.diff(axis) > 0).all():
-                raise InputError(f"The axis '{self.axes[role].name}' needs 3 or more distinct values.")
+                raise InputError(
+                    f"The axis '{self.axes[role].name}' needs 3 or more distinct values."
+                )
         times = values.get("T", np.zeros(1))
         self._reversed = len(times) > 1 and (np.diff(times) < 0).all()
         self.times = increasing_times(times[::-1] if self._reversed else times)
@@ -135,8 +142,12 @@ class GriddedVelocity:
     def _read(self, k: int) -> np.ndarray:
         """Frame k, as (x, y, component)."""
         at = {self.dims["T"]: -1 - k if self._reversed else k} if "T" in self.dims else {}
-        planes = [c.isel(at).squeeze().transpose(self.dims["X"], self.dims["Y"]) for c in self.components]
-        ordered = [np.asarray(p, dtype=float)[np.ix_(self.order["X"], self.order["Y"])] for p in planes]
+        planes = [
+            c.isel(at).squeeze().transpose(self.dims["X"], self.dims["Y"]) for c in self.components
+        ]
+        ordered = [
+            np.asarray(p, dtype=float)[np.ix_(self.order["X"], self.order["Y"])] for p in planes
+        ]
         # Missing values that the file does not declare, such as NetCDF's default of 1e37.
         masked = [np.where(np.abs(plane) < 1e18, plane, np.nan) for plane in ordered]
         return np.stack(list(map(np.multiply, masked, self._scales)), axis=-1)
@@ -146,4 +157,6 @@ class GriddedVelocity:
         if not self.spherical:
             return np.array([x * units.metres(self.axes["X"]), y * units.metres(self.axes["Y"])])
         lon, lat = np.radians([x, y])
-        return EARTH_RADIUS * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        return EARTH_RADIUS * np.array(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )

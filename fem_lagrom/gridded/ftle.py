@@ -42,7 +42,9 @@ def gridded_ftle(
     with open_dataset(path) as dataset:
         data = GriddedVelocity(dataset, velocity)
         duration = nonzero_horizon(data.clock.duration(horizon))
-        first = data.times[-1 if duration < 0 else 0] if start is None else data.clock.instant(start)
+        first = (
+            data.times[-1 if duration < 0 else 0] if start is None else data.clock.instant(start)
+        )
         window = first + np.array([0, duration])
         if len(data.times) > 1:
             require_inside((data.times[0], data.times[-1]), window)
@@ -96,7 +98,9 @@ def _advect(
     data: GriddedVelocity, points: np.ndarray, times: np.ndarray, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     sampler = lru_cache(maxsize=2)(lambda k: _sampler(data, times[k]))
-    margins = np.array([[np.inf if data.period else np.diff(data.x).min()], [np.diff(data.y).min()]])
+    margins = np.array(
+        [[np.inf if data.period else np.diff(data.x).min()], [np.diff(data.y).min()]]
+    )
     escaped = np.zeros(points.shape[1], bool)
     for k in range(0, len(times) - 1, 2):
         moved = rk4_step(lambda half, at: sampler(k + half)(at), points, times[2] - times[0])  # noqa: B023
@@ -134,18 +138,24 @@ def _exponents(
     return field, flags & wet
 
 
-def _as_dataset(data: GriddedVelocity, field: np.ndarray, flags: np.ndarray, **settings: float) -> Any:
+def _as_dataset(
+    data: GriddedVelocity, field: np.ndarray, flags: np.ndarray, **settings: float
+) -> Any:
     dims = (data.dims["X"], data.dims["Y"])
     original = np.ix_(*(np.argsort(data.order[role]) for role in "XY"))
     unit = f"{data.clock.unit.removesuffix('s') or 's'}-1" if data.clock.unit else "1"
     ftle = {"long_name": "finite-time Lyapunov exponent", "units": unit}
     escaped = {"long_name": "1 where the FTLE rests on a particle that left the grid"}
     axes = [data.axes[role] for role in "XY"]
-    return import_xarray().Dataset(
-        {
-            "ftle": (dims, field[original], ftle),
-            "escaped": (dims, flags[original].astype(np.int8), escaped),
-        },
-        coords={axis.name: (axis.dims, axis.values, axis.attrs) for axis in axes},
-        attrs=header("ftle") | settings | {"x_axis": axes[0].name, "y_axis": axes[1].name},
-    ).transpose(*(dim for dim in data.components[0].dims if dim in dims))
+    return (
+        import_xarray()
+        .Dataset(
+            {
+                "ftle": (dims, field[original], ftle),
+                "escaped": (dims, flags[original].astype(np.int8), escaped),
+            },
+            coords={axis.name: (axis.dims, axis.values, axis.attrs) for axis in axes},
+            attrs=header("ftle") | settings | {"x_axis": axes[0].name, "y_axis": axes[1].name},
+        )
+        .transpose(*(dim for dim in data.components[0].dims if dim in dims))
+    )

@@ -30,7 +30,9 @@ def aligned(operators: np.ndarray) -> np.ndarray:
 
 
 @_inlined
-def _add_single(operator: np.ndarray, width: int, scale: float, z: np.ndarray, out: np.ndarray) -> None:
+def _add_single(
+    operator: np.ndarray, width: int, scale: float, z: np.ndarray, out: np.ndarray
+) -> None:
     """out += scale O z, five rows at a time so that each load of z serves five products."""
     r = len(out)
     for i in range(0, r - 4, 5):

@@ -26,7 +26,9 @@ class ReducedFlow(Flow):
         self.span = (trajectory.times[0], np.inf if blow_up is None else blow_up)
         self._threadsafe = not self._velocity.unsteady
         if self._threadsafe:
-            self._modes = self._tracker.pack(self._velocity.of_modes(basis._offset, self._basis._modes))
+            self._modes = self._tracker.pack(
+                self._velocity.of_modes(basis._offset, self._basis._modes)
+            )
 
     def _frames(self, times: np.ndarray) -> np.ndarray:
         coefficients = self._trajectory.at(times)

@@ -69,7 +69,9 @@ def _require_boundary_values(discrete: Discretisation, basis: Basis) -> None:
 
     rows = discrete.fixed_rows
     in_modes = largest(basis._modes[:, rows]) > 1e-6 * largest(basis._modes)
-    in_offset = largest(basis._offset[rows] - discrete.boundary_values) > 1e-6 * largest(basis._offset)
+    in_offset = largest(basis._offset[rows] - discrete.boundary_values) > 1e-6 * largest(
+        basis._offset
+    )
     if in_modes or in_offset:
         raise InputError(
             "The basis does not meet the equation's Dirichlet conditions. Fit it with "

@@ -18,7 +18,11 @@ def observers_of(equation: Equation) -> dict[str, Observer]:
     quantities = equation.quantities(equation._discrete.fields)
     observers = {name: Observer(equation, value, name) for name, value in quantities.items()}
     for name, observer in observers.items():
-        if observer.unsteady or not name.isidentifier() or name in ("ftle", "x", "y", "t", "energy", "header"):
+        if (
+            observer.unsteady
+            or not name.isidentifier()
+            or name in ("ftle", "x", "y", "t", "energy", "header")
+        ):
             raise InputError(
                 f"The quantity '{name}' must not vary with t, and needs a plain name other than "
                 "ftle, x, y, t, energy and header."
@@ -53,5 +57,7 @@ class QuantityError:
     def __call__(self, a: np.ndarray, target: int = 0) -> float:
         """Between the state with coefficients a (r,) and states[target]."""
         r = len(a)
-        square = a @ self._gram[:r, :r] @ a - 2 * a @ self._overlaps[target, :r] + self._squares[target]
+        square = (
+            a @ self._gram[:r, :r] @ a - 2 * a @ self._overlaps[target, :r] + self._squares[target]
+        )
         return max(float(square), 0.0)

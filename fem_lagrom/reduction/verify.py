@@ -29,7 +29,12 @@ def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.nd
     discrete.equation.t.assign(time)
     for tie, field in zip(discrete.ties, discrete.functions[1:], strict=True):
         field.assign(0.0)
-        fd.solve(tie.problem, field, bcs=tie.conditions, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        fd.solve(
+            tie.problem,
+            field,
+            bcs=tie.conditions,
+            solver_parameters={"ksp_type": "preonly", "pc_type": "lu"},
+        )
     return values_of(fd.assemble(discrete.rhs_form))
 
 
@@ -54,7 +59,9 @@ def verify_operators(
     direct = plain_rhs(discrete, state, time)
     gaps = {
         "energy": gap(model.energy(a), np.array(fd.assemble(discrete.energy_form))),
-        "tuned right-hand side": gap(discrete.fast_rhs(discrete.complete(state, time), time).array, direct),
+        "tuned right-hand side": gap(
+            discrete.fast_rhs(discrete.complete(state, time), time).array, direct
+        ),
     }
     free = {n: v for n, v in equation.parameters.items() if n not in discrete.frozen}
     changed = {name: (value or 1.0) * generator.uniform(0.5, 2) for name, value in free.items()}

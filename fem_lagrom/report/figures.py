@@ -53,7 +53,9 @@ def panels(
     scale = colour_scale([as_scalar(field, len(grid)) for field in scale_of or present])
     if len(grid) == 1:
         figure, axes = _chart(3.0)
-        for (title, field), style in zip(fields.items(), _styles(list(fields)).values(), strict=True):
+        for (title, field), style in zip(
+            fields.items(), _styles(list(fields)).values(), strict=True
+        ):
             if field is not None:
                 draw_grid(axes, grid, field, **style | {"markevery": 0.15, "label": title})
         axes.set(ylabel=name)
@@ -63,7 +65,10 @@ def panels(
     rows = -(-len(fields) // most)
     columns = -(-len(fields) // rows)
     width = min((_WIDTH - 1.5) / columns, 3.4 / aspect)
-    figure = Figure(figsize=(columns * width + 1.5, rows * (0.92 * width * aspect + 0.35) + 0.5), layout="compressed")
+    figure = Figure(
+        figsize=(columns * width + 1.5, rows * (0.92 * width * aspect + 0.35) + 0.5),
+        layout="compressed",
+    )
     cells = figure.subplots(rows, columns, squeeze=False).ravel()
     for k, (axes, (title, field)) in enumerate(zip(cells, fields.items(), strict=False)):
         artist = draw_grid(axes, grid, present[0] * np.nan if field is None else field, **scale)
@@ -77,13 +82,21 @@ def panels(
     for axes in cells[len(fields) :]:
         axes.set_visible(False)
     label = f"|{name}|" if present[0].ndim > 2 else name
-    figure.colorbar(artist, ax=list(cells), label=label, extend="both", aspect=max(6, 5 * figure.get_figheight()))
+    figure.colorbar(
+        artist,
+        ax=list(cells),
+        label=label,
+        extend="both",
+        aspect=max(6, 5 * figure.get_figheight()),
+    )
     return figure
 
 
 def energy(results: Results) -> Figure:
     figure, axes = _chart(3.0)
-    axes.plot(results.times, results.energy, color="black", linewidth=1, label="full model", zorder=3)
+    axes.plot(
+        results.times, results.energy, color="black", linewidth=1, label="full model", zorder=3
+    )
     regime = list(results.training_ends)[-1]
     if best := best_score(results, regime):
         label = f"{best.family}, r = {best.row['r']}, {regime}"

@@ -60,5 +60,7 @@ def findings(results: Results) -> list[str]:
         )
     for regime, choice in results.choices.items():
         if choice.alpha is not None:
-            lines.append(f"Validation in the {regime} training window chose alpha = {choice.alpha:g}.")
+            lines.append(
+                f"Validation in the {regime} training window chose alpha = {choice.alpha:g}."
+            )
     return lines + results.notes

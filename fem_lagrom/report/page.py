@@ -38,7 +38,9 @@ def _full_model(results: Results) -> list[dict[str, Any]]:
     for name, mean in results.means.items():
         fields = {f"t = {time:g}": pictures[name] for time, pictures in results.instants.items()}
         figure = figures.panels(results.grid, fields | {"time mean": mean}, name)
-        images.append(_image(figure, f"The full model's {name} at two instants, and its time mean."))
+        images.append(
+            _image(figure, f"The full model's {name} at two instants, and its time mean.")
+        )
     return images
 
 
@@ -67,7 +69,9 @@ def _regime(results: Results, regime: str) -> dict[str, Any]:
         "name": regime,
         "end": results.training_ends[regime],
         "errors": errors,
-        "tables": [table(results, regime, c, text) for c, text in _OTHER_TABLES.items() if c in columns],
+        "tables": [
+            table(results, regime, c, text) for c, text in _OTHER_TABLES.items() if c in columns
+        ],
         "means": _model_means(results, regime, results.quantities[0], "mean"),
         "ftle": _model_means(results, regime, "ftle", "ftle") if "ftle" in names else [],
     }
@@ -77,7 +81,9 @@ def _bases(results: Results) -> list[dict[str, Any]]:
     regime, name = next(iter(results.training_ends)), results.quantities[0]
     images = [_image(figures.spectra(results, regime), f"Spectra of the {regime} bases.")]
     for key, modes in results.modes.items():
-        fields = {f"mode {k}": mode / (abs(mode[mode == mode]).max() or 1) for k, mode in modes.items()}
+        fields = {
+            f"mode {k}": mode / (abs(mode[mode == mode]).max() or 1) for k, mode in modes.items()
+        }
         figure = figures.panels(results.grid, fields, f"{name} / its largest")
         images.append(_image(figure, f"The {name} of modes of the {regime} {key.label} basis."))
     if any(choice.alpha is not None for choice in results.choices.values()):
@@ -92,7 +98,10 @@ def write_report(results: Results, folder: Path, progress: Progress) -> None:
     leading = [n for n in (name, "ftle") if n in results.means]
     context: dict[str, Any] = {
         "headline": [
-            _image(figures.panels(results.grid, {"": results.means[n]}, f"mean {n}"), f"The full model's mean {n}.")
+            _image(
+                figures.panels(results.grid, {"": results.means[n]}, f"mean {n}"),
+                f"The full model's mean {n}.",
+            )
             for n in leading
         ],
         "full": [_image(figures.energy(results), "Energy against time."), *_full_model(results)],
@@ -112,7 +121,9 @@ def write_report(results: Results, folder: Path, progress: Progress) -> None:
         context,
         results=results,
         findings=findings(results),
-        settings=json.dumps(results.case.model_dump(exclude_none=True), indent=2, ensure_ascii=False),
+        settings=json.dumps(
+            results.case.model_dump(exclude_none=True), indent=2, ensure_ascii=False
+        ),
         versions=library_versions(),
     )
     write_text(folder / "report.html", page)

@@ -38,7 +38,11 @@ def write_csv_files(results: Results, folder: Path) -> None:
     errors = [f"{name}_error" for name in (*results.quantities, "ftle")]
     columns = ["regime", "basis", "alpha", "closure", "r", "status", *errors, "mean_energy"]
     columns += ["speedup", "energy_std", "projection_error", "forecast_skill", "members"]
-    columns += ["blew_up_share", "blow_up_time", *(f"{e}_{q}" for e in errors for q in ("low", "high"))]
+    columns += [
+        "blew_up_share",
+        "blow_up_time",
+        *(f"{e}_{q}" for e in errors for q in ("low", "high")),
+    ]
     columns += ["ftle_subgrid_error", "alpha_choice"]
     _write(folder / "errors.csv", columns, [s.row for s in results.scores], results.case.title)
     columns = ["regime", "yardstick", *errors, "mean_energy", "energy_std"]
@@ -61,7 +65,11 @@ def paper_value(column: str, score: Score) -> str | None:
     row = score.row
     regime = "" if column == "speedup" else row["regime"]
     alpha = -1 if row["alpha"] is None else row["alpha"]
-    return _paper().get((column, regime, row["basis"], alpha, row["r"])) if row["closure"] == "none" else None
+    return (
+        _paper().get((column, regime, row["basis"], alpha, row["r"]))
+        if row["closure"] == "none"
+        else None
+    )
 
 
 @dataclass
@@ -98,7 +106,9 @@ def table(results: Results, regime: str, column: str, caption: str) -> Table:
             details.append(f"{row['blew_up_share']:.0%} blew up")
         if results.case.report.paper and (theirs := paper_value(column, score)):
             details.append(f"paper: {theirs}")
-        return Cell("blew up" if failed else short(value), details, value is not None and value == least)
+        return Cell(
+            "blew up" if failed else short(value), details, value is not None and value == least
+        )
 
     rows = {}
     for r in sorted({r for r, _ in scores}):

@@ -131,7 +131,9 @@ class Case(Section):
         if self.snapshots.stop <= self.snapshots.start:
             raise ValueError("snapshots.stop must be later than snapshots.start")
         if self.ftle and self.ftle.horizon == 0:
-            raise ValueError("ftle.horizon must not be zero; make it positive, or negative to look back")
+            raise ValueError(
+                "ftle.horizon must not be zero; make it positive, or negative to look back"
+            )
         has_field = self.data.ftle if self.data else self.ftle
         if not has_field and {"lambda", "alpha"} & set(self.models.bases):
             source = "data.ftle" if self.data else "an [ftle] section with a horizon"
@@ -157,7 +159,9 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 def _sections() -> dict[str, type[Section]]:
-    kinds = {name: (*get_args(f.annotation), f.annotation)[0] for name, f in Case.model_fields.items()}
+    kinds = {
+        name: (*get_args(f.annotation), f.annotation)[0] for name, f in Case.model_fields.items()
+    }
     return {n: k for n, k in kinds.items() if isinstance(k, type) and issubclass(k, Section)}
 
 
@@ -168,7 +172,9 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
         homes = [name for name, section in _sections().items() if key in section.model_fields]
         homes += ["parameters"] * (key in content.get("parameters", {}))
         if len(homes) > 1:
-            raise InputError(f"'{key}' is ambiguous. Write {' or '.join(f'{h}.{key}' for h in homes)}.")
+            raise InputError(
+                f"'{key}' is ambiguous. Write {' or '.join(f'{h}.{key}' for h in homes)}."
+            )
         path = [*homes, key]
     for name in path[:-1]:
         content = content.setdefault(name, {})
@@ -184,12 +190,18 @@ def _explain(error: ValidationError, content: dict[str, Any]) -> InputError:
     key, message = ".".join(place), problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
         if len(place) == 2:
-            return unknown("key", key, [f"{place[0]}.{n}" for n in _sections()[place[0]].model_fields])
+            return unknown(
+                "key", key, [f"{place[0]}.{n}" for n in _sections()[place[0]].model_fields]
+            )
         parameters = content.get("parameters")
-        return unknown("key", key, [*Case.model_fields, *(parameters if isinstance(parameters, dict) else ())])
+        return unknown(
+            "key", key, [*Case.model_fields, *(parameters if isinstance(parameters, dict) else ())]
+        )
     if problem["type"] == "missing":
         return InputError(f"The case has no '{key}'. Add it; `fem-lagrom init` prints examples.")
-    return InputError(f"{key} = {problem['input']!r} will not do: {message}." if key else f"{message}.")
+    return InputError(
+        f"{key} = {problem['input']!r} will not do: {message}." if key else f"{message}."
+    )
 
 
 def load_case(source: str, settings: Sequence[str] = ()) -> Case:
@@ -206,7 +218,11 @@ def load_case(source: str, settings: Sequence[str] = ()) -> Case:
         raise InputError(f"The case '{path}' has the newer format {version}. Upgrade fem-lagrom.")
     for setting in settings:
         key, value = parse_setting(setting)
-        _apply(content, key, setting.partition("=")[2] if key == "title" and not isinstance(value, str) else value)
+        _apply(
+            content,
+            key,
+            setting.partition("=")[2] if key == "title" and not isinstance(value, str) else value,
+        )
     try:
         case = Case.model_validate(content)
     except ValidationError as error:

@@ -56,9 +56,13 @@ def _lock(folder: Path, stack: ExitStack) -> None:
     """The kernel frees this lock however the process ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        fcntl.flock(stack.enter_context((folder / ".lock").open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(
+            stack.enter_context((folder / ".lock").open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB
+        )
     except BlockingIOError:
-        raise InputError(f"Another study is running in '{folder}'. Wait, or use another --out.") from None
+        raise InputError(
+            f"Another study is running in '{folder}'. Wait, or use another --out."
+        ) from None
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot use '{folder}' as the output folder: {error.strerror}.") from None
 
@@ -75,9 +79,15 @@ def _admit(folder: Path, present: dict[str, Any], overwrite: bool) -> None:
             check_header(stored, "study", manifest)
             changed = differences(stored["identity"], present)
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, AttributeError):
-            raise InputError(f"'{manifest}' is damaged, so its results cannot be trusted. {mend}") from None
+            raise InputError(
+                f"'{manifest}' is damaged, so its results cannot be trusted. {mend}"
+            ) from None
         if changed and outputs:
-            raise InputError(f"'{folder}' holds results that differ in: {', '.join(changed)}. {mend}")
+            raise InputError(
+                f"'{folder}' holds results that differ in: {', '.join(changed)}. {mend}"
+            )
     elif outputs:
         names = ", ".join(path.name for path in outputs)
-        raise InputError(f"'{folder}' holds {names}, but no {_MANIFEST} to say whose they are. {mend}")
+        raise InputError(
+            f"'{folder}' holds {names}, but no {_MANIFEST} to say whose they are. {mend}"
+        )

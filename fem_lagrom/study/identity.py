@@ -39,7 +39,11 @@ def _probe(problem: Problem) -> list[list[float]]:
     state, test = (smooth_noise(discrete.space, generator) for _ in range(2))
     boundary = np.zeros_like(state)
     boundary[discrete.fixed_rows] = discrete.boundary_values + state[discrete.fixed_rows]
-    vectors = [discrete.initial_state(), boundary, apply(assemble_matrix(discrete.mass_form), state[None])[0]]
+    vectors = [
+        discrete.initial_state(),
+        boundary,
+        apply(assemble_matrix(discrete.mass_form), state[None])[0],
+    ]
     times = problem.times[-1] * generator.uniform(size=8)
     vectors += [discrete.fast_rhs(discrete.complete(state, t), t).array.copy() for t in times]
     pairs = [(vector, test) for vector in vectors]

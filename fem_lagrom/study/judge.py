@@ -14,7 +14,12 @@ from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
-from fem_lagrom.reduction.quantities import QuantityError, leading_observer, observers_of, squared_norm
+from fem_lagrom.reduction.quantities import (
+    QuantityError,
+    leading_observer,
+    observers_of,
+    squared_norm,
+)
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.transport.flows import velocity_of
 
@@ -75,14 +80,18 @@ class Judge:
         with suppress(BlowUpError):
             if self.diagnostic and run.blow_up_time is None:
                 series = self.diagnostic._series(ReducedFlow(self.equation, basis, run), starts)
-                return sum(w * values for w, (values, _) in zip(time_weights(starts), series, strict=True))
+                return sum(
+                    w * values for w, (values, _) in zip(time_weights(starts), series, strict=True)
+                )
         return None
 
     def _errors_of(self, part: Snapshots) -> dict[str, float]:
         """Of the plain mean of some of the full model's snapshots."""
         mean = part.weights @ part._states._values
         row = {f"{name}_error": self.distance(name, mean, self.mean) for name in self.observers}
-        return row | ({"ftle_error": self.ftle_error(self.full_ftle(part))} if self.diagnostic else {})
+        return row | (
+            {"ftle_error": self.ftle_error(self.full_ftle(part))} if self.diagnostic else {}
+        )
 
     def training_mean(self, training: Snapshots) -> dict[str, Any]:
         """A model that sits still at the training mean."""
@@ -105,7 +114,9 @@ class BasisJudge:
     def __init__(self, judge: Judge, basis: Basis, training: Snapshots) -> None:
         self._judge, self._basis, self._training = judge, basis, training
         snapshots, states = judge.snapshots, judge.snapshots._states._values
-        self._errors = {n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()}
+        self._errors = {
+            n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()
+        }
         self._projected = basis.project(snapshots)
         total = snapshots.weights @ judge.squares
         about_offset = total + squared_norm(basis._mass, judge.mean - basis._offset)
@@ -121,14 +132,20 @@ class BasisJudge:
         starts = np.unique(np.linspace(first, last, _FORECASTS if last >= first else 0).astype(int))
         self._forecasts = [(start, start + ahead) for start in starts]
         targets, mean = states[starts + ahead], training.weights @ training._states._values
-        self._forecast_error = QuantityError(leading_observer(judge.equation), basis, np.vstack([targets, mean]))
-        self._climate_error = sum(judge.distance(next(iter(judge.observers)), t, mean) for t in targets)
+        self._forecast_error = QuantityError(
+            leading_observer(judge.equation), basis, np.vstack([targets, mean])
+        )
+        self._climate_error = sum(
+            judge.distance(next(iter(judge.observers)), t, mean) for t in targets
+        )
 
     def _skill(self, model: ReducedModel) -> float:
         """1 for perfect forecasts, and 0 for ones no better than the training mean."""
         times = self._judge.snapshots.times
         total = sum(
-            self._forecast_error(model.solve(self._projected[i, : model.rank], times[i : j + 1]).coefficients[-1], k)
+            self._forecast_error(
+                model.solve(self._projected[i, : model.rank], times[i : j + 1]).coefficients[-1], k
+            )
             for k, (i, j) in enumerate(self._forecasts)
         )
         return 1 - total / self._climate_error if self._climate_error else np.nan
@@ -139,11 +156,15 @@ class BasisJudge:
         It is the full FTLE less that of the model restarted from each projected snapshot.
         """
         training = self._training
-        restarted = Trajectory(model, training.times, self._projected[: len(training), : model.rank])
+        restarted = Trajectory(
+            model, training.times, self._projected[: len(training), : model.rank]
+        )
         resolved = self._judge.reduced_ftle(self._basis, restarted)
         return None if resolved is None else self._judge.full_ftle(training) - resolved
 
-    def score(self, runs: list[Trajectory], seconds: float) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def score(
+        self, runs: list[Trajectory], seconds: float
+    ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A row of errors.csv and arrays to draw, from an ensemble and one run's time."""
         judge, model, weights = self._judge, runs[0].model, self._judge.snapshots.weights
         alive = [run for run in runs if run.blow_up_time is None]

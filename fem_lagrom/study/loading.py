@@ -32,12 +32,16 @@ def blaming(path: Path | None) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
         if isinstance(error, SyntaxError):
             lines.append(error.lineno)
         if not lines:
             raise
-        raise InputError(f"Line {lines[-1]} of '{path}' fails: {type(error).__name__}: {error}") from None
+        raise InputError(
+            f"Line {lines[-1]} of '{path}' fails: {type(error).__name__}: {error}"
+        ) from None
 
 
 @cache
@@ -55,7 +59,11 @@ def resolve(case: Case, reference: str, shipped: str, kind: str) -> Any:
     """`shipped` is the module in which to look a bare name up."""
     path, name = source_file(case, reference), reference.rpartition(":")[2]
     module = importlib.import_module(shipped) if path is None else _run(path)
-    own = [n for n, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
+    own = [
+        n
+        for n, value in vars(module).items()
+        if getattr(value, "__module__", "") == module.__name__
+    ]
     choices = module.__all__ if path is None else own
     if name not in (choices if path is None else vars(module)):
         raise unknown(kind, name, choices)

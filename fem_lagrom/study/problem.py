@@ -50,7 +50,9 @@ class Problem:
         self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree or kind.degree, kind)
         self.comm, self.given = mesh.comm, None
         with blaming(source_file(case, case.equation.name)):
-            self.equation: Equation = kind(mesh, **({"degree": degree} if degree else {}), **case.parameters)
+            self.equation: Equation = kind(
+                mesh, **({"degree": degree} if degree else {}), **case.parameters
+            )
             if case.data:
                 self.given = Snapshots.from_checkpoint(
                     case._path(case.data.file),
@@ -96,7 +98,9 @@ class Problem:
             # These meshes can be too large even to build.
             sides = [arguments.get(name, accepted[name].default) for name in accepted]
             if all(isinstance(side, int) and side > 0 for side in sides):
-                self._require_memory(2 * sides[0] * sides[-1], case.equation.degree or kind.degree, kind)
+                self._require_memory(
+                    2 * sides[0] * sides[-1], case.equation.degree or kind.degree, kind
+                )
         with blaming(source_file(case, section.builder)):
             return builder(**arguments)
 
@@ -118,7 +122,10 @@ class Problem:
 
     def _check_windows(self) -> None:
         models, times = self.case.models, self.times
-        if "predictive" in models.regimes and not times[0] < self.training_end("predictive") < times[-1]:
+        if (
+            "predictive" in models.regimes
+            and not times[0] < self.training_end("predictive") < times[-1]
+        ):
             raise InputError(f"models.train_until must lie between {times[0]:g} and {times[-1]:g}.")
         for regime in models.regimes:
             count = int(np.sum(times <= self.training_end(regime) + 1e-9 * np.ptp(times)))

@@ -61,8 +61,12 @@ class Reductions:
         self._judge, self._folder, self._results, self._progress = judge, folder, results, progress
         self._case, self._comm = judge.problem.case, judge.problem.comm
         self._settings, self._stamp = self._case.models, self._case.model_dump_json()
-        self._jobs = [(name, r) for name in self._settings.closures for r in sorted(self._settings.r)]
-        per_regime = sum(len(self._settings.alpha) if b == "alpha" else 1 for b in self._settings.bases)
+        self._jobs = [
+            (name, r) for name in self._settings.closures for r in sorted(self._settings.r)
+        ]
+        per_regime = sum(
+            len(self._settings.alpha) if b == "alpha" else 1 for b in self._settings.bases
+        )
         self._total = len(self._settings.regimes) * per_regime * len(self._jobs)
 
     def run(self) -> None:
@@ -89,7 +93,9 @@ class Reductions:
                         "chosen. Try a larger r, a shorter models.step or a closure."
                     )
 
-    def _recall(self, name: str, depends: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+    def _recall(
+        self, name: str, depends: Any
+    ) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
         path = self._folder / "scores" / f"{name}.h5"
 
         def read() -> Any:
@@ -100,7 +106,9 @@ class Reductions:
 
         return on_root(self._comm, read)
 
-    def _remember(self, name: str, depends: Any, row: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    def _remember(
+        self, name: str, depends: Any, row: dict[str, Any], arrays: dict[str, np.ndarray]
+    ) -> None:
         if self._comm.rank == 0:
             with writing(self._folder / "scores" / f"{name}.h5", "score", self._stamp) as file:
                 file.attrs.update(settings=self._signature(depends), row=json.dumps(row))
@@ -150,7 +158,9 @@ class Reductions:
             self._results.notes.append(f"The {key.regime} {key.label} basis is left out. {error}")
             return
         self._describe(key, basis)
-        names = {job: f"{key.name}-{job[0]}-r{job[1]}" for job in self._jobs if job[1] <= len(basis)}
+        names = {
+            job: f"{key.name}-{job[0]}-r{job[1]}" for job in self._jobs if job[1] <= len(basis)
+        }
         known = {job: self._recall(name, key.alpha) for job, name in names.items()}
         basis.save(self._folder / "bases" / f"{key.name}.h5", case=self._stamp)
         for job, name in names.items():

@@ -17,7 +17,9 @@ class BasisKey(NamedTuple):
 
     @property
     def name(self) -> str:
-        alpha = "" if self.alpha is None else f"-{'auto' if self.automatic else f'{self.alpha:.12g}'}"
+        alpha = (
+            "" if self.alpha is None else f"-{'auto' if self.automatic else f'{self.alpha:.12g}'}"
+        )
         return f"{self.regime}-{self.basis}{alpha}"
 
     @property

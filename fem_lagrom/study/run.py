@@ -32,14 +32,20 @@ def run_study(problem: Problem, folder: Path, stage: Callable[[str], Progress]) 
 
 
 def _snapshots(problem: Problem, folder: Path, stage: Callable[[str], Progress]) -> Snapshots:
-    path, restart, case = folder / "snapshots.h5", folder / "restart", problem.case.model_dump_json()
+    path, restart, case = (
+        folder / "snapshots.h5",
+        folder / "restart",
+        problem.case.model_dump_json(),
+    )
     if problem.comm.bcast(path.exists()):
         snapshots = Snapshots.load(path, problem.equation)
         stage("Full model (stored snapshots reused)")(1.0)
     else:
         resumed = " (resumed)" if any(restart.glob("restart-*")) else ""
         journal, progress = Journal(restart, case, problem.comm), stage(f"Full model{resumed}")
-        snapshots = problem.model._run(problem.times, problem.diagnostic, None, 0.0, progress, journal)
+        snapshots = problem.model._run(
+            problem.times, problem.diagnostic, None, 0.0, progress, journal
+        )
         snapshots.save(path, case=case)
     if problem.comm.rank == 0:
         shutil.rmtree(restart, ignore_errors=True)
@@ -68,8 +74,13 @@ def _describe(judge: Judge) -> Results:
         energy=snapshots.energy,
         seconds=snapshots._seconds,
         means=pictures(judge.mean, snapshots.mean_ftle() if ftle else None),
-        instants={snapshots.times[k]: pictures(states[k], ftle[k] if ftle else None) for k in _instants(snapshots)},
-        training_ends={regime: problem.training_end(regime) for regime in problem.case.models.regimes},
+        instants={
+            snapshots.times[k]: pictures(states[k], ftle[k] if ftle else None)
+            for k in _instants(snapshots)
+        },
+        training_ends={
+            regime: problem.training_end(regime) for regime in problem.case.models.regimes
+        },
     )
     if ftle and problem.case.report.movie:
         frames = range(min(len(ftle), _MOVIE_FRAMES))
@@ -90,14 +101,18 @@ def _write_fields(judge: Judge, results: Results, folder: Path) -> None:
     for name, observer in judge.observers.items():
         fields[f"{name} mean"] = as_function(observer.space, observer(judge.mean))
         for label, k in states.items():
-            fields[f"{name} {label}"] = as_function(observer.space, observer(snapshots._states._values[k]))
+            fields[f"{name} {label}"] = as_function(
+                observer.space, observer(snapshots._states._values[k])
+            )
     if snapshots.ftle:
         fields["ftle mean"] = snapshots.mean_ftle()
         fields |= {f"ftle {label}": snapshots.ftle[k] for label, k in states.items()}
     if snapshots.escaped is not None:
         fields["escaped"] = snapshots.escaped
     ftle = judge.problem.case.ftle
-    write_vtu(folder / "fields.vtu", fields, (ftle and ftle.resolution) or judge.equation.degree + 1)
+    write_vtu(
+        folder / "fields.vtu", fields, (ftle and ftle.resolution) or judge.equation.degree + 1
+    )
     if judge.problem.comm.rank == 0:
         arrays = dict(zip("xy", results.grid, strict=False)) | results.means
         arrays |= {"t": results.times, "energy": results.energy}

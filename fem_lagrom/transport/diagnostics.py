@@ -74,7 +74,9 @@ class Diagnostic(ABC):
     def _frame_times(self, start: float) -> np.ndarray:
         return start + np.linspace(0, self.horizon, 2 * self.steps + 1)
 
-    def _series(self, flow: Flow, starts: Iterable[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _series(
+        self, flow: Flow, starts: Iterable[float]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The owned values and flags for each start."""
         seeds = self._seeds(flow._tracker)
         for start in starts:
@@ -83,7 +85,9 @@ class Diagnostic(ABC):
             values = self._evaluate(flow._tracker, flow._frames(times), particles)
             yield values, seeds.flags(particles)
 
-    def _path(self, tracker: Tracker, frames: np.ndarray, particles: Particles) -> Iterator[tuple[np.ndarray, float]]:
+    def _path(
+        self, tracker: Tracker, frames: np.ndarray, particles: Particles
+    ) -> Iterator[tuple[np.ndarray, float]]:
         """Move the particles a step at a time; give each stop's frame and trapezoid weight."""
         yield frames[0], 0.5 / self.steps
         for k in range(1, self.steps + 1):
@@ -105,7 +109,9 @@ class FTLE(Diagnostic):
     def _exponent(self, seeds: Seeds, particles: Particles) -> np.ndarray:
         return lyapunov_exponent(seeds.flow_map_gradient(particles), self.horizon)
 
-    def _series(self, flow: Flow, starts: Iterable[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _series(
+        self, flow: Flow, starts: Iterable[float]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As the base class, but with a window a thread, so that making frames is threaded too."""
         tracker, starts = flow._tracker, list(starts)
         if len(starts) == 1 or not (flow._threadsafe and tracker.threadsafe):
@@ -161,7 +167,9 @@ class LAVD(Diagnostic):
         total = np.zeros(len(particles.cells))
         for frame, weight in self._path(tracker, frames, particles):
             assign(velocity, tracker.unpack(frame))
-            nodal = values_of(fd.assemble(interpolation, tensor=vorticity)).reshape(len(volumes), -1)
+            nodal = values_of(fd.assemble(interpolation, tensor=vorticity)).reshape(
+                len(volumes), -1
+            )
             deviation = nodal - summed(tracker.mesh.comm, volumes @ nodal)
             along = tracker.evaluate(tracker.pack(deviation.reshape(1, -1))[0], particles)
             total += weight * np.linalg.norm(along, axis=0) * ~particles.escaped

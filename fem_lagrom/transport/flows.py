@@ -98,7 +98,9 @@ class SampledFlow(Flow):
     def __init__(self, velocities: Sequence[Expression], times: ArrayLike) -> None:
         self._times = increasing_times(times)
         if len(velocities) != len(self._times):
-            raise InputError(f"There are {len(velocities)} velocities for {len(self._times)} times.")
+            raise InputError(
+                f"There are {len(velocities)} velocities for {len(self._times)} times."
+            )
         space = _velocity_space(velocities[0])
         if any(extract_unique_domain(velocity) is not space.mesh() for velocity in velocities):
             raise InputError("The velocities are on different meshes. Load all against one mesh.")

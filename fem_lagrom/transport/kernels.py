@@ -51,7 +51,12 @@ def _reference(maps: np.ndarray, c: int, x: float, y: float) -> tuple:
 
 @_inlined
 def _locate(
-    mesh: Cells, xy: np.ndarray, cell: np.ndarray, ref: np.ndarray, wall: np.ndarray, lost: np.ndarray
+    mesh: Cells,
+    xy: np.ndarray,
+    cell: np.ndarray,
+    ref: np.ndarray,
+    wall: np.ndarray,
+    lost: np.ndarray,
 ) -> None:
     """Walk from `cell` to the points xy (2, n), and fill in their reference coordinates.
 
@@ -84,7 +89,9 @@ def _locate(
                     xi, eta = max(xi, 0.0) / total, max(eta, 0.0) / total
                     ref[0, p], ref[1, p], wall[p] = xi, eta, -1 - beyond
                     for axis in range(2):
-                        xy[axis, p] = maps[c, axis] + xi * edges[c, 0, axis] + eta * edges[c, 1, axis]
+                        xy[axis, p] = (
+                            maps[c, axis] + xi * edges[c, 0, axis] + eta * edges[c, 1, axis]
+                        )
                     continue
             cell[p] = ahead
             xi, eta = _reference(maps, _index(ahead), xy[0, p], xy[1, p])
@@ -106,7 +113,9 @@ def locate(mesh: Cells, xy: np.ndarray, cell: np.ndarray) -> np.ndarray:
 def evaluate(frame: np.ndarray, order: tuple, cell: np.ndarray, ref: np.ndarray) -> np.ndarray:
     values = np.empty_like(ref)
     for p in range(_index(len(cell))):
-        values[0, p], values[1, p] = _polynomial(frame, _index(cell[p]), ref[0, p], ref[1, p], order)
+        values[0, p], values[1, p] = _polynomial(
+            frame, _index(cell[p]), ref[0, p], ref[1, p], order
+        )
     return values
 
 
@@ -141,7 +150,9 @@ def advect(
             for stage in range(4):
                 frame = frames[2 * step + (stage + 1) // 2]
                 for p in range(n):
-                    xy[0, p], xy[1, p] = _polynomial(frame, _index(cell[p]), ref[0, p], ref[1, p], order)
+                    xy[0, p], xy[1, p] = _polynomial(
+                        frame, _index(cell[p]), ref[0, p], ref[1, p], order
+                    )
                 if stage < 3:
                     weight, reach = (1 / 3 if stage else 1 / 6), (1.0 if stage == 2 else 0.5)
                     for p in range(n):

@@ -56,7 +56,9 @@ class Seeds:
         moments = np.array([apply(matrix, self.points.T) for matrix in differences])
         inverse = np.linalg.inv(moments.transpose(2, 0, 1))
         self._derivatives = [
-            add_matrices([(1.0, self._scaled(m, inverse[:, b, a])) for a, m in enumerate(differences)])
+            add_matrices(
+                [(1.0, self._scaled(m, inverse[:, b, a])) for a, m in enumerate(differences)]
+            )
             for b in range(len(differences))
         ]
         self._adjacency = self._matrix(*np.ones((2, spans.shape[1])))

@@ -48,7 +48,9 @@ class WalkingTracker(Tracker):
         xi, eta = np.pad(reference_nodes(space), ((0, 0), (0, 2 - d))).T
         vandermonde = np.array([xi**i * eta**j for i, j in kernels.exponents(degree)])
         # (component, monomial) by (node, component).
-        self._to_nodes = np.einsum("ab,mn->amnb", np.eye(2, d), vandermonde).reshape(-1, len(xi) * d)
+        self._to_nodes = np.einsum("ab,mn->amnb", np.eye(2, d), vandermonde).reshape(
+            -1, len(xi) * d
+        )
         self._to_monomials = np.linalg.pinv(self._to_nodes)
         self._entries = (space.cell_node_map().values[..., None] * d + np.arange(d)).ravel()
 
@@ -96,7 +98,9 @@ class WalkingTracker(Tracker):
         # The nearest centre can lie across an island or a headland: search all cells for those.
         maps = self._cells.to_reference
         for p in np.flatnonzero(np.abs(found - positions).max(axis=0) > 1e-7 * size[cells]):
-            ref = np.einsum("cka,ca->kc", maps[:, 2:].reshape(-1, 2, 2), positions[:, p] - maps[:, :2])
+            ref = np.einsum(
+                "cka,ca->kc", maps[:, 2:].reshape(-1, 2, 2), positions[:, p] - maps[:, :2]
+            )
             depth = np.minimum(ref.min(axis=0), 1 - ref.sum(axis=0))
             if depth.max() < -1e-6:
                 return None
@@ -121,7 +125,9 @@ class WalkingTracker(Tracker):
         def move(share: slice) -> None:
             positions = particles.positions[:, share].copy()
             cells, escaped = particles.cells[share], particles.escaped[share]
-            kernels.advect(self._cells, frames, self._order, step, is_open, positions, cells, escaped)
+            kernels.advect(
+                self._cells, frames, self._order, step, is_open, positions, cells, escaped
+            )
             particles.positions[:, share] = positions
 
         count = len(particles.cells)

@@ -1,0 +1,47 @@
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+# Taken before MPI starts in this process and adds its own variables, which would stop mpiexec.
+ENVIRONMENT = os.environ | {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "MPLBACKEND": "agg",
+}
+os.environ["MPLBACKEND"] = "agg"
+sys.argv[1:] = []  # Firedrake would hand pytest's options to PETSc.
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def environment():
+    return ENVIRONMENT
+
+
+@pytest.fixture(scope="session")
+def ocean():
+    """A small equation and a short run of it, with FTLE fields."""
+    import numpy as np
+    from fem_lagrom.meshes import basin
+    from helpers import gentle_ocean
+
+    import fem_lagrom as fl
+
+    equation = gentle_ocean(basin(3, 6))
+    model = fl.FullOrderModel(equation, tolerance=1e-9, perturbation=1.0)
+    return equation, model.run(np.linspace(0.1, 1.1, 41), ftle=fl.FTLE(0.05, steps=10))
+
+
+@pytest.fixture(autouse=True)
+def _fast_figures(request, monkeypatch):
+    """Most studies in the tests are about their numbers, and drawing takes most of their time."""
+    if request.node.get_closest_marker("numbers_only"):
+        from fem_lagrom.report import page
+
+        monkeypatch.setattr(
+            page, "write_report", lambda results, out, _: page.write_csv_files(results, out)
+        )

@@ -1,0 +1,87 @@
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+import fem_lagrom as fl
+from fem_lagrom.core import formula
+from fem_lagrom.online.term import Term
+
+
+def model_of(*terms, step=1e-3, **parameters):
+    r = len(terms[0].constant)
+    return fl.ReducedModel(
+        terms, np.eye(r), np.eye(r + 1), (), (), parameters, step, np.ones(r), 0.0, 1.0
+    )
+
+
+def random_term(text, r, generator):
+    return Term(text, *(generator.normal(size=(r,) * rank) / r for rank in (1, 2, 3)))
+
+
+@given(r=st.integers(1, 13), seed=st.integers(0, 100), members=st.sampled_from([1, 3, 8]))
+def test_rk4_matches_scipy(r, seed, members):
+    generator, times = np.random.default_rng(seed), [0.0, 0.0137, 0.1]
+    steady, unsteady = random_term("1 / k", r, generator), random_term("sin(k * t)", r, generator)
+
+    def tendency(t, a):
+        parts = [b + A @ a + B @ a @ a for b, A, B in (steady.tensors, unsteady.tensors)]
+        return parts[0] / 9 + np.sin(9 * t) * parts[1]
+
+    runs = model_of(steady, unsteady, k=9).ensemble(np.ones(r), times, members, spread=0.1)
+    assert len({run.coefficients[0, 0] for run in runs}) == members
+    for run in runs:
+        exact = solve_ivp(
+            tendency,
+            (0, 0.1),
+            run.coefficients[0],
+            t_eval=[0, 0.0137, 0.05, 0.1],
+            rtol=1e-12,
+            atol=1e-13,
+        ).y.T
+        assert run.coefficients == pytest.approx(exact[[0, 1, 3]], abs=1e-9)
+        assert run.at([0.1, 0.05]) == pytest.approx(exact[[3, 2]], abs=1e-9)
+
+
+def test_blow_up_is_reported_with_its_time():
+    model = model_of(Term("1", np.zeros(1), np.zeros((1, 1)), np.ones((1, 1, 1))))  # a' = a^2.
+    run = model.solve([2.0], np.linspace(0, 0.9, 4))
+    assert run.blow_up_time == pytest.approx(0.5, abs=0.003)
+    assert np.isnan(run.coefficients[:, 0]).tolist() == [False, False, True, True]
+    assert "blew up at t=0.5" in repr(run)
+    runs = model.ensemble([1.0], [0, 0.9], 8, spread=0.4)
+    for member in runs:
+        start = member.coefficients[0, 0]
+        if start > 1 / 0.9:
+            assert member.blow_up_time == pytest.approx(1 / start, abs=0.003)
+        else:
+            assert member.coefficients[1, 0] == pytest.approx(start / (1 - 0.9 * start), rel=1e-4)
+    assert len({member.blow_up_time is None for member in runs}) == 2
+
+
+def test_truncated_foreign_and_newer_files(tmp_path):
+    path = tmp_path / "model.h5"
+    model_of(random_term("1", 4, np.random.default_rng(0))).save(path)
+    (tmp_path / "cut.h5").write_bytes(path.read_bytes()[:-600])
+    (tmp_path / "text.h5").write_text("hello")
+    h5py.File(tmp_path / "other.h5", "w").close()
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    expected = {
+        "cut": "truncated",
+        "text": "truncated",
+        "other": "not a fem-lagrom model",
+        "model": "Upgrade",
+        "absent": "does not exist",
+    }
+    for name, message in expected.items():
+        with pytest.raises(fl.InputError, match=message):
+            fl.ReducedModel.load(tmp_path / f"{name}.h5")
+
+
+@pytest.mark.parametrize("text", ["open('x')", "t.real", "[t]", "t if t else t", "1 +"])
+def test_a_stored_formula_is_only_arithmetic(text):
+    with pytest.raises(fl.InputError, match="formula"):
+        formula.evaluate(text, {"t": 1.0})

@@ -11,7 +11,7 @@ from .navier_stokes import incompressible_flow, taylor_hood
 
 
 class HeatedCavity(Equation):
-    """de Vahl Davis's cavity on `meshes.cavity`: hot on the left, cold on the right, else insulated.
+    """de Vahl Davis's cavity on `meshes.cavity`: hot left, cold right, and else insulated.
 
     u_t + (u . grad) u + grad p = Pr laplace(u) + Ra Pr T e_y, div u = 0 and
     T_t + u . grad T = laplace(T), in units of the width and the time that heat takes to cross it.

@@ -6,6 +6,7 @@ The venv reads Firedrake's packages through a .pth file, so their environment is
 import hashlib
 import importlib.metadata
 import importlib.util
+import os
 import site
 import subprocess
 import sys
@@ -47,6 +48,7 @@ def main(pyproject: Path, cache: Path) -> None:
     project = tomllib.loads(pyproject.read_text())["project"]
     extras = project["optional-dependencies"]
     requirements = project["dependencies"] + extras["netcdf"] + extras["dev"]
+    requirements += extras.get(os.environ.get("FEM_LAGROM_EXTRA", ""), [])
     pins = []
     for name in sorted(COMPILED_TOGETHER):
         if found := next(iter(importlib.metadata.distributions(name=name)), None):

@@ -35,7 +35,8 @@ def _log_lines(title: str) -> Progress:
         if now >= due or (share >= 1 and due < float("inf")):
             left = ""
             if first < share < 1:
-                left = f", {timedelta(seconds=round((now - began) * (1 - share) / (share - first)))} left"
+                seconds = round((now - began) * (1 - share) / (share - first))
+                left = f", {timedelta(seconds=seconds)} left"
             say(f"{title}: {share:.0%}{left}", error=True)
             due = now + _LOG_SECONDS if share < 1 else float("inf")
 

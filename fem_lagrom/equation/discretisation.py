@@ -163,7 +163,7 @@ class Discretisation:
         return float(fd.assemble(self.energy_form))
 
     def extended_modes(self, offset: np.ndarray, modes: Iterable[np.ndarray]) -> list[np.ndarray]:
-        """For each field, rows (r + 1, owned) whose mixture (1, a) is its value at offset + a @ modes."""
+        """Each field's rows (r + 1, owned), whose mixture (1, a) is it at offset + a @ modes."""
 
         def fields(state: np.ndarray) -> list[np.ndarray]:
             return [buffer.array.copy() for buffer in self.complete(state, 0.0)]

@@ -108,8 +108,8 @@ class GriddedVelocity:
         for dim in set(u.dims) - set(self.dims.values()):
             if u.sizes[dim] > 1:
                 raise InputError(
-                    f"'{u.name}' has {u.sizes[dim]} entries along '{dim}', which is not known as x, "
-                    "y or time. Select one of them first."
+                    f"'{u.name}' has {u.sizes[dim]} entries along '{dim}', which is not "
+                    "x, y or time. Select one of them first."
                 )
         self.spherical = any(re.match("lon|degree", clue) for clue in _clues(self.axes["X"]))
         self.clock = units.Clock(self.axes.get("T"))

@@ -28,8 +28,9 @@ def _regime(results: Results, regime: str, full_energy: float) -> str:
     if best is None:
         return f"{regime.capitalize()}: no model survived."
     text = (
-        f"{regime.capitalize()}: the lowest error in mean {name} is {short(best.row[f'{name}_error'])}"
-        f", from {best.family} at r = {best.row['r']}. Its mean energy is "
+        f"{regime.capitalize()}: the lowest error in mean {name} is "
+        f"{short(best.row[f'{name}_error'])}, from {best.family} at r = {best.row['r']}. "
+        "Its mean energy is "
         f"{short(best.row['mean_energy'])} against the full model's {short(full_energy)}."
     )
     gains = _gains(results, regime)
@@ -48,15 +49,15 @@ def findings(results: Results) -> list[str]:
     noise, name = results.yardsticks[-1], results.quantities[0]
     lines = [_regime(results, regime, noise["mean_energy"]) for regime in results.training_ends]
     lines.append(
-        f"If the flow is chaotic and statistically steady, a second run of the full model would score about "
-        f"{short(noise[f'{name}_error'])}: smaller errors cannot be told apart."
+        f"If the flow is chaotic and statistically steady, a second run of the full model "
+        f"would score about {short(noise[f'{name}_error'])}: smaller errors cannot be told apart."
     )
     failed = sum(score.row["status"] != "ok" for score in results.scores)
     lines.append(f"{failed} of {len(results.scores)} reduced models blew up.")
     if speedups := [score.row["speedup"] for score in results.scores if score.row.get("speedup")]:
         lines[-1] += (
-            f" The others ran {short(min(speedups))} to {short(max(speedups))} times as fast as the "
-            f"full model, which took {short(results.seconds)} s for the same interval."
+            f" The others ran {short(min(speedups))} to {short(max(speedups))} times as fast as "
+            f"the full model, which took {short(results.seconds)} s for the same interval."
         )
     for regime, choice in results.choices.items():
         if choice.alpha is not None:

@@ -100,7 +100,7 @@ class Judge:
         return self._errors_of(training) | {"mean_energy": energy, "energy_std": 0.0}
 
     def sampling_noise(self) -> dict[str, Any]:
-        """The error that a second run of the full model would score, by the method of batch means."""
+        """The error that a second run of the full model would score, from batch means."""
         parts = np.array_split(np.arange(len(self.snapshots)), min(_BATCHES, len(self.snapshots)))
         rows = [self._errors_of(self.snapshots[part[0] : part[-1] + 1]) for part in parts]
         noise = {key: 2 * np.mean([row[key] for row in rows]) / (len(rows) - 1) for key in rows[0]}

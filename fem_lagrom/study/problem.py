@@ -105,7 +105,7 @@ class Problem:
             return builder(**arguments)
 
     def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
-        """An estimate for triangles: the snapshots, one Gram matrix's work, and the open windows."""
+        """An estimate for triangles: operators, snapshots, Gram matrices and open windows."""
         count, ftle = len(self.times), self.case.ftle
         unknowns = cells * degree**2 / 2 * len(kind.state)
         size = unknowns * (8 * count + _BYTES_AN_UNKNOWN) + 6 * 8 * count**2

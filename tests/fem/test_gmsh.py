@@ -36,7 +36,7 @@ def test_as_windows_saves_it(encoding, tmp_path):
 
 
 def test_messages_list_what_is_there(tmp_path):
-    with pytest.raises(fl.InputError, match="no physical surface.*south shore.*côte"):
+    with pytest.raises(fl.InputError, match=r"no physical surface.*south shore.*côte"):
         fl.read_mesh(MESHES / "outline.msh")
     for name in ("south shor", 3):
         with pytest.raises(fl.InputError, match=r"south shore \(tag 7\), côte \(tag 12\)"):

@@ -1,0 +1,31 @@
+"""Writes numbers that must not depend on the number of ranks. Run it on one rank first."""
+
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+import fem_lagrom as fl
+from fem_lagrom.forms import HeatedCavity
+from fem_lagrom.meshes import cavity
+
+folder, comm = Path(sys.argv[1]), fd.COMM_WORLD
+equation = HeatedCavity(cavity(2))
+snapshots = fl.FullOrderModel(equation, step=0.002).run(np.linspace(0, 0.1, 21))
+if comm.size == 1:
+    snapshots.save(folder / "serial.h5")
+assert snapshots._states._values.shape[1] <= 0.8 * equation.space.dim() or comm.size == 1
+basis = fl.POD(fl.EnergyProduct()).fit(snapshots, 4)
+model = fl.EddyViscosity(0.1).fit(fl.galerkin(equation, basis), basis, snapshots)
+flow = fl.ReducedFlow(equation, basis, model.solve(model.initial, snapshots.times))
+views = [fl.FTLE(0.05), fl.ILE(), fl.LAVD(0.05, steps=10)]
+numbers = {
+    "energy": snapshots.energy,
+    "loaded": basis.project(fl.Snapshots.load(folder / "serial.h5", equation)),
+    "quadratic": model.operators()[2],
+    "structures": [fd.norm(view.compute(flow, 0.04)) for view in views],
+    "spectrum": fl.CoherentSets(0.02, steps=4).spectrum(flow, 0.04, 3)[0],
+}
+if comm.rank == 0:
+    np.savez(folder / f"{comm.size}.npz", **numbers)

@@ -1,0 +1,71 @@
+"""The manual's code and the demos run, from outside the checkout."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+from helpers import ROOT, command, rows
+
+import fem_lagrom as fl
+from fem_lagrom.study import case
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def test_tutorial():
+    names = {}
+    exec("\n".join(blocks("docs/tutorial.md", "python")), names)
+    assert names["run"].energy == pytest.approx(names["snapshots"].energy, rel=0.1)
+
+
+def test_add_your_own_equation(tmp_path, environment):
+    (code,), (settings,), (line,) = (blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh"))
+    assert (code + settings + line).count("\n") < 40
+    (tmp_path / "plankton.py").write_text(code)
+    (tmp_path / "plankton.toml").write_text(settings)
+    result = command(*shlex.split(line)[1:], env=environment)
+    assert result.returncode == 0, result.stderr
+    assert (tmp_path / "plankton/report.html").exists()
+    table = rows(tmp_path / "plankton")
+    assert {row["basis"] for row in table} == {"l2", "lambda", "alpha"}
+    assert float(table[1]["c_error"]) < 1e-5
+    assert float(table[1]["ftle_error"]) < 1e-20  # This velocity does not depend on the state.
+
+
+@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
+def test_demo(demo, tmp_path, monkeypatch, capsys, environment):
+    monkeypatch.setattr(sys, "argv", [str(demo), "--small"])
+    monkeypatch.setattr("os.environ", environment)
+    runpy.run_path(str(demo), run_name="__main__")
+    assert any(tmp_path.rglob("*.png")) or any(tmp_path.rglob("*.html")) or "error" in capsys.readouterr().out
+
+
+def test_the_core_demo_is_short():
+    assert len((ROOT / "demos/four_gyre.py").read_text().splitlines()) < 30
+
+
+def test_every_name_key_and_link_is_documented():
+    api, keys = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cases.md"))
+    for name in fl.__all__:
+        assert f"`{name}" in api
+        assert getattr(fl, name).__doc__
+    for section, kind in case._sections().items():
+        for key in kind.model_fields:
+            assert f"`{section}.{key}`" in keys
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"

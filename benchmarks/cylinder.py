@@ -28,7 +28,9 @@ def cross_flow(states: list[fd.Function]) -> np.ndarray:
 
 full = cross_flow(list(snapshots))
 frequency = 1 / np.diff(upward_crossings(snapshots.times, full)).mean()
-print(f"{equation}\nStrouhal number {frequency * DIAMETER:.4f} (Schaefer and Turek: 0.295 to 0.305)")
+print(
+    f"{equation}\nStrouhal number {frequency * DIAMETER:.4f} (Schaefer and Turek: 0.295 to 0.305)"
+)
 
 basis = fl.POD().fit(snapshots.until(7), RANK)
 rom = fl.galerkin(equation, basis)

@@ -32,7 +32,9 @@ with (study / "errors.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file)
     }
 for regime in ("reconstructive", "predictive"):
-    gains = [errors[regime, "l2", "", r] / errors[regime, "alpha", "10000", r] for r in (10, 15, 20)]
+    gains = [
+        errors[regime, "l2", "", r] / errors[regime, "alpha", "10000", r] for r in (10, 15, 20)
+    ]
     checks.append((f"E-ROM over alpha = 1e4, {regime}", geometric_mean(gains), 10, np.inf))
 for name, value, low, high in checks:
     print(f"{name}: {value:.4g} (wanted {low:.4g} to {high:.4g})")

@@ -32,7 +32,11 @@ def own_window() -> tuple[np.ndarray, np.ndarray]:
     return run.times - 3, spectra[:, :64, :128]
 
 
-times, spectra = (np.load(sys.argv[1])[key] for key in ("t", "psi_coefficients")) if sys.argv[1:] else own_window()
+times, spectra = (
+    (np.load(sys.argv[1])[key] for key in ("t", "psi_coefficients"))
+    if sys.argv[1:]
+    else own_window()
+)
 horizon = times[-1]
 kx, ky = np.pi * np.arange(1, spectra.shape[1] + 1), np.pi / 2 * np.arange(1, spectra.shape[2] + 1)
 sin_x, sin_y = np.sin(np.outer(x, kx)), np.sin(np.outer(ky, y))
@@ -43,8 +47,16 @@ v = -(np.cos(np.outer(x, kx)) * kx) @ spectra @ sin_y
 mesh = basin(32, 64)
 space = fd.VectorFunctionSpace(mesh, "Lagrange", 4, variant="equispaced")
 i, j = np.rint(node_points(space) * 128).astype(int).T
-flow = fl.SampledFlow([fd.Function(space, val=np.column_stack([a[i, j], b[i, j]])) for a, b in zip(u, v, strict=True)], times)
-seeds = tuple(np.rint(node_points(fl.ILE(resolution=4).compute(flow).function_space()) * 128).astype(int).T)
+flow = fl.SampledFlow(
+    [
+        fd.Function(space, val=np.column_stack([a[i, j], b[i, j]]))
+        for a, b in zip(u, v, strict=True)
+    ],
+    times,
+)
+seeds = tuple(
+    np.rint(node_points(fl.ILE(resolution=4).compute(flow).function_space()) * 128).astype(int).T
+)
 splines = get_flow_2D(*get_interp_arrays_2D(times, x, y, u, v), extrap_mode="linear")
 
 
@@ -55,7 +67,9 @@ def ours(steps: int) -> np.ndarray:
 
 
 def peer(method: str, tolerance: float) -> np.ndarray:
-    ends = flowmap_grid_2D(splines, 0.0, horizon, x, y, np.ones(1), method=method, rtol=tolerance, atol=tolerance / 100)
+    ends = flowmap_grid_2D(
+        splines, 0.0, horizon, x, y, np.ones(1), method=method, rtol=tolerance, atol=tolerance / 100
+    )
     return ftle_grid_2D(ends, horizon, x[1], y[1])[1:-1, 1:-1]
 
 

@@ -23,7 +23,9 @@ load = ((psi.dx(0) / 0.0036 - advection) * v - inner(grad(omega), grad(v)) / 450
 
 
 def reused_solver(a: fd.Form, L: fd.Form, unknown: fd.Function) -> fd.LinearVariationalSolver:
-    problem = fd.LinearVariationalProblem(a, L, unknown, fd.DirichletBC(V, 0, "on_boundary"), constant_jacobian=True)
+    problem = fd.LinearVariationalProblem(
+        a, L, unknown, fd.DirichletBC(V, 0, "on_boundary"), constant_jacobian=True
+    )
     # The fastest of PETSc's direct solvers here, and far faster than the default, MUMPS.
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
     return fd.LinearVariationalSolver(problem, solver_parameters=direct)

@@ -47,10 +47,10 @@ def race(
     ratios, (my_time, their_time) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
     print(
         f"{title}: {median(ratios):.1f}x (rounds: {ratios.min():.1f} to {ratios.max():.1f})\n"
-        f"  seconds: ours {my_time:.4g}, peer {their_time:.4g}; answers differ by {difference:.1e}\n"
+        f"  seconds: ours {my_time:.4g}, peer {their_time:.4g}; answers {difference:.1e} apart\n"
         f"  compiling or loading code, first call only: ours {max(my_first - my_time, 0):.1f} s, "
         f"peer {max(their_first - their_time, 0):.1f} s\n"
-        f"  peak memory: ours {_array_megabytes(ours):.1f} MB and peer {_array_megabytes(peer):.1f} "
-        f"MB of Python arrays; {peak_megabytes():.0f} MB for the whole process",
+        f"  peak MB of Python arrays: ours {_array_megabytes(ours):.1f}, "
+        f"peer {_array_megabytes(peer):.1f}; {peak_megabytes():.0f} MB for the whole process",
         flush=True,
     )

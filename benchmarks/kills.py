@@ -24,7 +24,9 @@ def begin(out: Path) -> subprocess.Popen:
     """Returns once the process has got past its imports and begins to compute."""
     line = [sys.executable, "-m", "fem_lagrom", "study", CASE, "--out", out, *SETTINGS]
     environment = os.environ | {"FEM_LAGROM_RESTART_SECONDS": "0.1"}
-    process = subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    process = subprocess.Popen(
+        line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    )
     for text in process.stderr:
         if text.startswith(b"Full model"):
             return process

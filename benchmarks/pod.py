@@ -17,7 +17,11 @@ from fem_lagrom.meshes import basin
 set_log_levels({"pymor": "ERROR"})
 space, generator = fd.FunctionSpace(basin(16, 32), "Lagrange", 4), np.random.default_rng(0)
 # Eigenvalues that fall like 1 / k, about as slowly as the four-gyre ocean's.
-values = generator.normal(size=(701, 701)) / np.sqrt(np.arange(1, 702)) @ generator.normal(size=(701, space.dim()))
+values = (
+    generator.normal(size=(701, 701))
+    / np.sqrt(np.arange(1, 702))
+    @ generator.normal(size=(701, space.dim()))
+)
 snapshots = fl.Snapshots([fd.Function(space, val=row) for row in values], np.arange(701))
 form = fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx
 mass = csr_matrix(fd.assemble(form).petscmat.getValuesCSR()[::-1])

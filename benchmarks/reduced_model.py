@@ -18,7 +18,9 @@ def compare(model: fl.ReducedModel) -> None:
     b, A, B = model.operators()
     kinds = opinf.operators
     quadratic = kinds.QuadraticOperator(B.reshape(model.rank, -1))
-    peer = opinf.models.ContinuousModel([kinds.ConstantOperator(b), kinds.LinearOperator(A), quadratic])
+    peer = opinf.models.ContinuousModel(
+        [kinds.ConstantOperator(b), kinds.LinearOperator(A), quadratic]
+    )
 
     def theirs() -> np.ndarray:
         a = model.initial

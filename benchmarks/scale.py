@@ -32,12 +32,17 @@ def stage(title: str, work: Callable[[], Any], repeats: int = 1) -> Any:
     results = [timed(work) for _ in range(repeats + (repeats > 1))][-repeats:]
     seconds, memory = min(s for _, s in results), comm.allreduce(peak_megabytes())
     if comm.rank == 0:
-        print(f"{title:42} {seconds:8.3f} s   peak of all ranks so far {memory:6.0f} MB", flush=True)
+        print(
+            f"{title:42} {seconds:8.3f} s   peak of all ranks so far {memory:6.0f} MB", flush=True
+        )
     return results[-1][0]
 
 
 equation = QuasiGeostrophic(basin(size.nx, 2 * size.nx), degree=4)
-model = stage(f"Set-up, {equation.space.dim():,} unknowns, {comm.size} ranks", lambda: fl.FullOrderModel(equation, step=1e-5))
+model = stage(
+    f"Set-up, {equation.space.dim():,} unknowns, {comm.size} ranks",
+    lambda: fl.FullOrderModel(equation, step=1e-5),
+)
 stage("Full model, 10 steps", lambda: model.run([1e-4]), 3)
 
 x, y = fd.SpatialCoordinate(equation.mesh)
@@ -49,10 +54,16 @@ seeds = ftle.compute(flow).function_space()
 stage(f"One FTLE field, {seeds.dim():,} seeds", lambda: ftle.compute(flow), 2)
 
 generator = np.random.default_rng(comm.rank)
-states, fields = (FieldSeries(s, generator.random((len(times), local_size(s))), "") for s in (equation.space, seeds))
+states, fields = (
+    FieldSeries(s, generator.random((len(times), local_size(s))), "")
+    for s in (equation.space, seeds)
+)
 states._values[:, equation._discrete.fixed_rows] = 0
 snapshots = fl.Snapshots._of(states, times, fields, equation)
-basis = stage(f"Alpha basis, {len(times):,} snapshots, 50 modes", lambda: fl.POD(fl.AlphaProduct(1e4)).fit(snapshots, 50))
+basis = stage(
+    f"Alpha basis, {len(times):,} snapshots, 50 modes",
+    lambda: fl.POD(fl.AlphaProduct(1e4)).fit(snapshots, 50),
+)
 stage("Reduced tensors, r = 50", lambda: fl.galerkin(equation, basis, step=1e-3))
 with tempfile.TemporaryDirectory() as folder:
     path = comm.bcast(Path(folder, "snapshots.h5"))

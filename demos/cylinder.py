@@ -19,7 +19,10 @@ rom = fl.galerkin(equation, basis)
 run = rom.solve(rom.initial, times)
 print(f"Mean energy: full {snapshots.energy.mean():.5f}, reduced {run.energy.mean():.5f}")
 
-flow, ftle = fl.ReducedFlow(equation, basis, run), fl.FTLE(-np.ptp(times) / 2, steps=80, resolution=8)
+flow, ftle = (
+    fl.ReducedFlow(equation, basis, run),
+    fl.FTLE(-np.ptp(times) / 2, steps=80, resolution=8),
+)
 with warnings.catch_warnings(action="ignore", category=fl.TransportWarning):  # Shown below.
     fields = {"backward FTLE": ftle.compute(flow, times[-1])}
 fields["came through the inlet"] = ftle.escaped(flow, times[-1])

@@ -26,10 +26,10 @@ def environment():
 def ocean():
     """A small equation and a short run of it, with FTLE fields."""
     import numpy as np
-    from fem_lagrom.meshes import basin
     from helpers import gentle_ocean
 
     import fem_lagrom as fl
+    from fem_lagrom.meshes import basin
 
     equation = gentle_ocean(basin(3, 6))
     model = fl.FullOrderModel(equation, tolerance=1e-9, perturbation=1.0)

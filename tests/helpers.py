@@ -8,10 +8,10 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from fem_lagrom.forms import QuasiGeostrophic
 from firedrake import dx, grad, inner, pi, sin
 
 import fem_lagrom as fl
+from fem_lagrom.forms import QuasiGeostrophic
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests/samples"

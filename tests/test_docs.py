@@ -33,7 +33,9 @@ def test_tutorial():
 
 
 def test_add_your_own_equation(tmp_path, environment):
-    (code,), (settings,), (line,) = (blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh"))
+    (code,), (settings,), (line,) = (
+        blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh")
+    )
     assert (code + settings + line).count("\n") < 40
     (tmp_path / "plankton.py").write_text(code)
     (tmp_path / "plankton.toml").write_text(settings)
@@ -51,7 +53,11 @@ def test_demo(demo, tmp_path, monkeypatch, capsys, environment):
     monkeypatch.setattr(sys, "argv", [str(demo), "--small"])
     monkeypatch.setattr("os.environ", environment)
     runpy.run_path(str(demo), run_name="__main__")
-    assert any(tmp_path.rglob("*.png")) or any(tmp_path.rglob("*.html")) or "error" in capsys.readouterr().out
+    assert (
+        any(tmp_path.rglob("*.png"))
+        or any(tmp_path.rglob("*.html"))
+        or "error" in capsys.readouterr().out
+    )
 
 
 def test_the_core_demo_is_short():

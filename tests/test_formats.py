@@ -20,13 +20,19 @@ def test_the_model_layout_is_enough_to_run_it_with_h5py_alone():
         assert json.loads(file.attrs["case"])["title"] == "A tiny ocean"
         assert "firedrake" in json.loads(file.attrs["libraries"])
         values, a = json.loads(file.attrs["parameters"]), file["initial"][()]
-        theta = {"1": 1, "(1 / reynolds)": 1 / values["reynolds"], "(1 / rossby)": 1 / values["rossby"]}
+        theta = {
+            "1": 1,
+            "(1 / reynolds)": 1 / values["reynolds"],
+            "(1 / rossby)": 1 / values["rossby"],
+        }
         theta["(1 / rossby) * wind"] = values["wind"] / values["rossby"]
 
         def value(term):
             return theta[term.attrs["formula"]] * (term["b"] + term["A"] @ a + term["B"] @ a @ a)
 
-        tendency = np.linalg.solve(file["mass"], sum(map(value, file["terms"].values()))) + value(file["correction"])
+        tendency = np.linalg.solve(file["mass"], sum(map(value, file["terms"].values()))) + value(
+            file["correction"]
+        )
     assert fl.ReducedModel.load(V1 / "model.h5").tendency(a) == pytest.approx(tendency)
 
 
@@ -34,9 +40,10 @@ def test_version_1_objects_open_whole():
     equation, model = gentle_ocean(basin(3, 6)), fl.ReducedModel.load(V1 / "model.h5")
     run = fl.Trajectory.load(V1 / "trajectory.h5", model)
     assert model.solve(model.initial, run.times).coefficients == pytest.approx(run.coefficients)
-    snapshots, means = fl.Snapshots.load(V1 / "study/snapshots.h5", equation), np.load(V1 / "expected.npz")
-    assert snapshots.energy == pytest.approx(means["energy"])
-    assert fd.assemble(snapshots.mean_ftle() * fd.dx) == pytest.approx(means["ftle_integral"])
+    snapshots = fl.Snapshots.load(V1 / "snapshots.h5", equation)
+    expected = np.load(V1 / "expected.npz")
+    assert snapshots.energy == pytest.approx(expected["energy"])
+    assert fd.assemble(snapshots.mean_ftle() * fd.dx) == pytest.approx(expected["ftle_integral"])
     basis = fl.Basis.load(V1 / "basis.h5", equation)
     assert basis.project(snapshots.until(0.3)) == pytest.approx(basis.coefficients)
 
@@ -52,5 +59,5 @@ def test_a_version_1_restart_resumes(tmp_path, capsys):
     shutil.copytree(V1 / "interrupted", tmp_path, dirs_exist_ok=True)
     resumed, stored = study(V1 / "case.toml", tmp_path)[0], rows(V1 / "study")[0]
     assert "Full model (resumed)" in capsys.readouterr().err
-    for key in ("psi_error", "ftle_error"):
+    for key in ("u_error", "ftle_error"):
         assert float(resumed[key]) == pytest.approx(float(stored[key]), rel=1e-4)

@@ -12,7 +12,9 @@ TINY = SAMPLES / "tiny.toml"
 def test_a_study_matches_one_rank_and_its_files_open_on_one(tmp_path, environment):
     settings = ["bases='l2','lambda','alpha','random'", "snapshots.step=0.002"]
     arguments = [f"--set={setting}" for setting in settings]
-    result = command("study", TINY, "--out", tmp_path / "two", *arguments, prefix=TWO_RANKS, env=environment)
+    result = command(
+        "study", TINY, "--out", tmp_path / "two", *arguments, prefix=TWO_RANKS, env=environment
+    )
     assert result.returncode == 0, result.stderr
     serial = study(TINY, tmp_path / "one", *settings)
     parallel = study(TINY, tmp_path / "two", *settings)
@@ -21,7 +23,13 @@ def test_a_study_matches_one_rank_and_its_files_open_on_one(tmp_path, environmen
     reopened = study(TINY, tmp_path / "two", *settings)
     for table in (parallel, reopened):
         for ours, theirs in zip(without_timings(table), serial, strict=True):
-            for key in ("psi_error", "ftle_error", "mean_energy", "projection_error", "forecast_skill"):
+            for key in (
+                "psi_error",
+                "ftle_error",
+                "mean_energy",
+                "projection_error",
+                "forecast_skill",
+            ):
                 assert float(ours[key]) == pytest.approx(float(theirs[key]), rel=1e-6)
     one, two = (np.load(tmp_path / name / "means.npz") for name in ("one", "two"))
     assert two["ftle"] == pytest.approx(one["ftle"], abs=1e-8)
@@ -43,6 +51,8 @@ def test_an_error_on_one_rank_ends_all(tmp_path, environment):
         "class Bad(QuasiGeostrophic):\n"
         "    def forcing(self): return 1 / (1 - self.mesh.comm.rank) * super().forcing()\n"
     )
-    result = command("study", tmp_path / "case.toml", "--out", tmp_path, prefix=TWO_RANKS, env=environment)
+    result = command(
+        "study", tmp_path / "case.toml", "--out", tmp_path, prefix=TWO_RANKS, env=environment
+    )
     assert result.returncode == 2
     assert "(rank 1): Line 3" in result.stderr

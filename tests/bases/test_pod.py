@@ -1,14 +1,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from fem_lagrom.forms import QuasiGeostrophic
-from fem_lagrom.meshes import basin
 from firedrake import dx
 from helpers import distance, field, sine, wavenumber2
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_lagrom as fl
+from fem_lagrom.forms import QuasiGeostrophic
+from fem_lagrom.meshes import basin
 
 EQUATION = QuasiGeostrophic(basin(6, 12), 4)
 MESH, SPACE = EQUATION.mesh, EQUATION.space

@@ -23,7 +23,9 @@ def invoke(*arguments):
 
 
 def test_bad_input_exits_with_2_and_one_line(tmp_path, environment):
-    result = command("study", "burgers", "--out", tmp_path / "out", "--set", "models.basis=l2", env=environment)
+    result = command(
+        "study", "burgers", "--out", tmp_path / "out", "--set", "models.basis=l2", env=environment
+    )
     assert result.returncode == 2
     assert len(result.stderr.splitlines()) == 1
     assert "models.bases" in result.stderr
@@ -33,7 +35,10 @@ def test_bad_input_exits_with_2_and_one_line(tmp_path, environment):
 def test_init_prints_a_case_that_loads(tmp_path):
     (tmp_path / "case.toml").write_text(text := invoke("init", "four-gyre-quick").stdout)
     assert "# " in text
-    assert load_case(str(tmp_path / "case.toml")).model_dump() == load_case("four-gyre-quick").model_dump()
+    assert (
+        load_case(str(tmp_path / "case.toml")).model_dump()
+        == load_case("four-gyre-quick").model_dump()
+    )
 
 
 def test_doctor():
@@ -50,7 +55,9 @@ def test_predict_needs_no_firedrake(tmp_path, environment):
     assert not any(name in result.stderr for name in ("firedrake", "petsc4py", "ufl\n"))
     model = fl.ReducedModel.load(MODEL).with_parameters(reynolds=50)
     with h5py.File(out) as file:
-        assert np.array_equal(file["coefficients"], model.solve(model.initial, file["t"]).coefficients)
+        assert np.array_equal(
+            file["coefficients"], model.solve(model.initial, file["t"]).coefficients
+        )
     with pytest.raises(fl.InputError, match="--overwrite"):
         invoke(*arguments)
 
@@ -61,14 +68,20 @@ def test_predict_writes_tables_and_checks_its_input(tmp_path):
     table = np.genfromtxt(tmp_path / "run.csv", delimiter=",", names=True)
     assert table["t"] == pytest.approx([0.1, 0.2, 0.3])
     assert np.array_equal(table["energy"], np.load(tmp_path / "run.npz")["energy"])
-    for extra, message in [("--set=reynold=1", "'reynolds'"), ("--set=rossby=0", "positive"), ("--until=0", "later")]:
+    for extra, message in [
+        ("--set=reynold=1", "'reynolds'"),
+        ("--set=rossby=0", "positive"),
+        ("--until=0", "later"),
+    ]:
         with pytest.raises(fl.InputError, match=message):
             invoke("predict", MODEL, "--until=1", "--out", tmp_path / "new.h5", extra)
 
 
 def test_ftle_of_netcdf_and_of_a_checkpoint_file(tmp_path):
     grid = xr.Dataset(coords={"x": np.linspace(-1, 1, 9), "y": np.linspace(1, -1, 7)})
-    grid.assign(u=-0.5 * grid.x + 0 * grid.y, v=-grid.y + 0 * grid.x).to_netcdf(tmp_path / "grid.nc")
+    grid.assign(u=-0.5 * grid.x + 0 * grid.y, v=-grid.y + 0 * grid.x).to_netcdf(
+        tmp_path / "grid.nc"
+    )
     mesh = fd.UnitSquareMesh(3, 3)
     x, y = fd.SpatialCoordinate(mesh)
     velocity = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1), name="u")
@@ -80,7 +93,11 @@ def test_ftle_of_netcdf_and_of_a_checkpoint_file(tmp_path):
         for suffix in (".nc", ".vtu"):
             out = tmp_path / f"from-{source[:4]}{suffix}"
             invoke("ftle", tmp_path / source, "--horizon", 1, "--start", 0.5, "--out", out)
-            values = xr.load_dataset(out).ftle.values if suffix == ".nc" else meshio.read(out).point_data["ftle"]
+            values = (
+                xr.load_dataset(out).ftle.values
+                if suffix == ".nc"
+                else meshio.read(out).point_data["ftle"]
+            )
             assert values == pytest.approx(-0.5, abs=1e-6)
             assert out.with_suffix(".png").stat().st_size > 5000
     with pytest.raises(fl.InputError, match="past the data"):

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from fem_lagrom.forms import QuasiGeostrophic
-from fem_lagrom.meshes import basin
 from helpers import field, sine, wavenumber2
 
 import fem_lagrom as fl
 from fem_lagrom.closures.data_driven import constrained_fit
 from fem_lagrom.closures.training import Training
+from fem_lagrom.forms import QuasiGeostrophic
+from fem_lagrom.meshes import basin
 
 CLOSURES = [fl.EddyViscosity(), fl.DataDrivenCorrection(), fl.Calibration(30)]
 

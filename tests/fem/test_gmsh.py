@@ -2,13 +2,13 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
-from fem_lagrom.meshes import bay
 from helpers import SAMPLES, field
 
 import fem_lagrom as fl
 from fem_lagrom.fem.gmsh import boundary_tags
 from fem_lagrom.fem.output import write_vtu
 from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.meshes import bay
 
 MESHES = SAMPLES / "meshes"  # A rectangle of 1 km by 2 km at UTM-like coordinates.
 

@@ -1,14 +1,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from fem_lagrom.forms import Burgers, QuasiGeostrophic
-from fem_lagrom.forms.quasi_geostrophic import jacobian
-from fem_lagrom.meshes import basin, interval
 from firedrake import cos, div, dx, grad, pi, sin
 from helpers import distance, field, gentle_ocean, sine, wavenumber2
 
 import fem_lagrom as fl
+from fem_lagrom.forms import Burgers, QuasiGeostrophic
+from fem_lagrom.forms.quasi_geostrophic import jacobian
 from fem_lagrom.full import journal, recorder
+from fem_lagrom.meshes import basin, interval
 
 
 @pytest.mark.parametrize("scheme", ["explicit", "imex"])

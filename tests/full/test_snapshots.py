@@ -1,10 +1,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from fem_lagrom.meshes import basin
 from helpers import distance, field, gentle_ocean
 
 import fem_lagrom as fl
+from fem_lagrom.meshes import basin
 
 
 def test_uneven_times_are_weighted_by_quadrature():

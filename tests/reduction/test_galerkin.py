@@ -3,12 +3,12 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 import pytest
-from fem_lagrom.forms import Burgers, QuasiGeostrophic
-from fem_lagrom.meshes import basin, interval
 from helpers import Heated, distance, field, gentle_ocean, sine, wavenumber2
 from numpy import pi
 
 import fem_lagrom as fl
+from fem_lagrom.forms import Burgers, QuasiGeostrophic
+from fem_lagrom.meshes import basin, interval
 
 
 def cos_sin(a, b):

@@ -16,13 +16,18 @@ def test_as_windows_saves_it(encoding, tmp_path):
 
 
 def test_settings():
-    case = load_case(str(TINY), ["snapshots.count=1e2", "r=3,5", "reynolds=30", "alpha=auto", "title=1,2"])
+    case = load_case(
+        str(TINY), ["snapshots.count=1e2", "r=3,5", "reynolds=30", "alpha=auto", "title=1,2"]
+    )
     assert (case.snapshots.count, case.models.r, case.models.alpha) == (100, [3, 5], ["auto"])
     assert (case.parameters["reynolds"], case.title) == (30, "1,2")
 
 
 def test_the_closed_case_can_reuse_the_papers_snapshots():
-    cases = {name: load_case(name).model_dump(exclude={"title", "models", "report"}) for name in built_in_cases()}
+    cases = {
+        name: load_case(name).model_dump(exclude={"title", "models", "report"})
+        for name in built_in_cases()
+    }
     assert cases["four-gyre"] == cases["four-gyre-closed"]
 
 

@@ -15,7 +15,9 @@ numbers_only = pytest.mark.numbers_only
 
 
 def test_outputs_agree_with_the_api_and_text_stays_text(tmp_path):
-    table = study(TINY, tmp_path, "title==<b>$\\x$ 1+1", "movie=true", "paper=true", "alpha=100,'auto'")
+    table = study(
+        TINY, tmp_path, "title==<b>$\\x$ 1+1", "movie=true", "paper=true", "alpha=100,'auto'"
+    )
     equation = gentle_ocean(basin(3, 6))
     snapshots = fl.Snapshots.load(tmp_path / "snapshots.h5", equation)
     training = snapshots.until(0.3)  # The predictive model must have seen no more than this.
@@ -27,7 +29,9 @@ def test_outputs_agree_with_the_api_and_text_stays_text(tmp_path):
         return distance(equation.fields(state).psi, equation.fields(snapshots.mean()).psi) ** 2
 
     flow, ftle = fl.ReducedFlow(equation, basis, run), fl.FTLE(0.05, steps=4)
-    mean_ftle = fl.Snapshots([ftle.compute(flow, t) for t in snapshots.times], snapshots.times).mean()
+    mean_ftle = fl.Snapshots(
+        [ftle.compute(flow, t) for t in snapshots.times], snapshots.times
+    ).mean()
     lost = [distance(basis.reconstruct(basis.project(state)), state) ** 2 for state in snapshots]
     expected = {
         "psi_error": psi_error(basis.reconstruct(run.coefficients.mean(axis=0))),
@@ -37,15 +41,26 @@ def test_outputs_agree_with_the_api_and_text_stays_text(tmp_path):
         "projection_error": sum(lost) / sum(fd.norm(state) ** 2 for state in snapshots),
     }
     row = table[2]
-    assert [row[k] for k in ("regime", "basis", "alpha", "closure", "r", "status")] == ["predictive", "alpha", "100", "none", "2", "ok"]
+    assert [row[k] for k in ("regime", "basis", "alpha", "closure", "r", "status")] == [
+        "predictive",
+        "alpha",
+        "100",
+        "none",
+        "2",
+        "ok",
+    ]
     assert {key: float(row[key]) for key in expected} == pytest.approx(expected, rel=1e-6)
-    assert float(rows(tmp_path, "yardsticks.csv")[0]["psi_error"]) == pytest.approx(psi_error(training.mean()))
+    assert float(rows(tmp_path, "yardsticks.csv")[0]["psi_error"]) == pytest.approx(
+        psi_error(training.mean())
+    )
     assert table[0]["alpha"] == ""
     assert table[-1]["alpha_choice"] == "auto"
 
     means = np.load(tmp_path / "means.npz")
     point = fd.PointEvaluator(equation.mesh, [[means["x"][30], means["y"][200]]])
-    assert means["psi"][30, 200] == pytest.approx(point.evaluate(equation.fields(snapshots.mean()).psi)[0])
+    assert means["psi"][30, 200] == pytest.approx(
+        point.evaluate(equation.fields(snapshots.mean()).psi)[0]
+    )
     assert means["ftle"].shape == (129, 257)
     assert np.isfinite(means["ftle"]).all()
     assert len(list((tmp_path / "models").iterdir())) == len(table) == 6
@@ -63,18 +78,41 @@ def test_reuse_and_refusal(tmp_path, monkeypatch):
     first = study(TINY, tmp_path)
     stored = (tmp_path / "snapshots.h5").read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(fl.FullOrderModel, "_run", lambda *_: pytest.fail("The snapshots were not reused"))
+        patch.setattr(
+            fl.FullOrderModel, "_run", lambda *_: pytest.fail("The snapshots were not reused")
+        )
         assert study(TINY, tmp_path) == first
-        changed = study(TINY, tmp_path, "r=3", "alpha=7", "closures=eddy-viscosity", "ensemble=4", "subgrid_ftle=true")
-    assert [(row["r"], row["closure"], row["members"]) for row in changed] == [("3", "eddy-viscosity", "4")] * 2
-    assert float(changed[0]["psi_error_low"]) < float(changed[0]["psi_error"]) < float(changed[0]["psi_error_high"])
+        changed = study(
+            TINY,
+            tmp_path,
+            "r=3",
+            "alpha=7",
+            "closures=eddy-viscosity",
+            "ensemble=4",
+            "subgrid_ftle=true",
+        )
+    assert [(row["r"], row["closure"], row["members"]) for row in changed] == [
+        ("3", "eddy-viscosity", "4")
+    ] * 2
+    assert (
+        float(changed[0]["psi_error_low"])
+        < float(changed[0]["psi_error"])
+        < float(changed[0]["psi_error_high"])
+    )
     assert float(changed[0]["ftle_subgrid_error"]) > 0
-    for setting, named in [("reynolds=21", "reynolds"), ("mesh.arguments.nx=4", "mesh"), ("seed=1", "seed")]:
+    for setting, named in [
+        ("reynolds=21", "reynolds"),
+        ("mesh.arguments.nx=4", "mesh"),
+        ("seed=1", "seed"),
+    ]:
         with pytest.raises(fl.InputError, match=f"{named}.*--overwrite"):
             study(TINY, tmp_path, setting)
     assert (tmp_path / "snapshots.h5").read_bytes() == stored
     (tmp_path / "notes.txt").write_text("mine")
-    assert study(TINY, tmp_path, "reynolds=21", overwrite=True)[0]["psi_error"] != first[0]["psi_error"]
+    assert (
+        study(TINY, tmp_path, "reynolds=21", overwrite=True)[0]["psi_error"]
+        != first[0]["psi_error"]
+    )
     assert (tmp_path / "notes.txt").exists()
 
 
@@ -96,7 +134,9 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     expected, usage, calls = study(TINY, tmp_path / "whole"), shutil.disk_usage, iter(range(10**6))
     with monkeypatch.context() as patch:
         patch.setattr(journal, "_INTERVAL", 0.0)
-        patch.setattr(shutil, "disk_usage", lambda p: usage(p)._replace(free=10**9 * (next(calls) < 60)))
+        patch.setattr(
+            shutil, "disk_usage", lambda p: usage(p)._replace(free=10**9 * (next(calls) < 60))
+        )
         with pytest.raises(OSError, match="No space"):
             study(TINY, tmp_path / "cut")
     assert any((tmp_path / "cut/restart").iterdir())
@@ -105,7 +145,9 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 @numbers_only
 def test_a_changed_helper_of_the_users_form_is_noticed(tmp_path, monkeypatch):
-    (tmp_path / "case.toml").write_text(TINY.read_text().replace("QuasiGeostrophic", "mine.py:Mine"))
+    (tmp_path / "case.toml").write_text(
+        TINY.read_text().replace("QuasiGeostrophic", "mine.py:Mine")
+    )
     (tmp_path / "wind_helper.py").write_text("STRENGTH = 1.0\n")
     (tmp_path / "mine.py").write_text(
         "import wind_helper\nfrom fem_lagrom.forms import QuasiGeostrophic\n"
@@ -122,7 +164,16 @@ def test_a_changed_helper_of_the_users_form_is_noticed(tmp_path, monkeypatch):
 
 
 def test_blow_up_is_a_result(tmp_path):
-    table = study(TINY, tmp_path, "rossby=0.001", "stop=3", "models.step=1", "tolerance=1e-3", "bases=l2", "r=6")
+    table = study(
+        TINY,
+        tmp_path,
+        "rossby=0.001",
+        "stop=3",
+        "models.step=1",
+        "tolerance=1e-3",
+        "bases=l2",
+        "r=6",
+    )
     assert [table[0][key] for key in ("status", "psi_error", "speedup")] == ["blew-up", "", ""]
     assert 0.1 < float(table[0]["blow_up_time"]) <= 3
     assert "no model survived" in (tmp_path / "report.html").read_text()
@@ -138,7 +189,8 @@ def test_a_study_of_the_users_own_data(ocean, tmp_path):
             mine = fd.Function(ocean[1].space).interpolate(ocean[1].ftle[k])
             file.save_function(mine, idx=index, name="mine", timestepping_info=when)
     (tmp_path / "case.toml").write_text(
-        'equation = {name = "QuasiGeostrophic", degree = 2}\nparameters = {reynolds = 20, rossby = 0.02}\n'
+        'equation = {name = "QuasiGeostrophic", degree = 2}\n'
+        "parameters = {reynolds = 20, rossby = 0.02}\n"
         'data = {file = "own.h5", state = "omega", ftle = "mine"}\n'
         'models = {bases = ["l2", "alpha"], r = 8, regimes = "reconstructive"}\n'
     )
@@ -165,7 +217,20 @@ def test_built_in_cases(case, settings, column, tmp_path):
 @numbers_only
 def test_the_north_sea_rescaled(tmp_path):
     mesh = f"mesh={{file='{shared_mesh('north_sea.msh')}', width=1}}"
-    settings = ["degree=1", "scheme=imex", "snapshots.step=0.0005", "start=0.005", "stop=0.02", "count=4"]
-    settings += ["horizon=0.002", "r=2", "regimes=reconstructive", "models.step=1e-5", "perturbation=0"]
+    settings = [
+        "degree=1",
+        "scheme=imex",
+        "snapshots.step=0.0005",
+        "start=0.005",
+        "stop=0.02",
+        "count=4",
+    ]
+    settings += [
+        "horizon=0.002",
+        "r=2",
+        "regimes=reconstructive",
+        "models.step=1e-5",
+        "perturbation=0",
+    ]
     assert {row["status"] for row in study(TINY, tmp_path, mesh, *settings)} == {"ok"}
     assert 0.1 < np.isnan(np.load(tmp_path / "means.npz")["psi"]).mean() < 0.9

@@ -1,13 +1,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from fem_lagrom.meshes import basin, bay
 from firedrake import as_vector, cos, pi, sin
 from helpers import nodes, shared_mesh
 from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.fem.arrays import cell_values, values_of
+from fem_lagrom.meshes import basin, bay
 from fem_lagrom.transport.flows import tracker_for
 
 LINEAR = {

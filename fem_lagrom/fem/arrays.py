@@ -1,6 +1,6 @@
 """Fields as flat arrays of the entries that this rank owns, in PETSc's order."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -8,7 +8,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 # Firedrake and UFL ship no usable types; these names say what an argument is.
-Mesh = Space = Function = Form = Expression = Any
+Mesh: TypeAlias = Any
+Space: TypeAlias = Any
+Function: TypeAlias = Any
+Form: TypeAlias = Any
+Expression: TypeAlias = Any
 
 
 def values_of(function: Function) -> np.ndarray:

@@ -11,7 +11,7 @@ from fem_lagrom.meshes import basin
 
 small = "--small" in sys.argv  # The size at which the tests run it.
 equation = QuasiGeostrophic(basin(3, 6) if small else basin(8, 16), degree=2 if small else 4)
-times = np.linspace(0.1, 0.3, 21) if small else np.linspace(10, 30, 201)
+times = np.linspace(0.5, 1.5, 21) if small else np.linspace(10, 30, 201)
 full = fl.FullOrderModel(equation, tolerance=1e-3, perturbation=1e-3)
 snapshots = full.run(times, ftle=fl.FTLE(horizon=0.05, steps=20))
 truth = equation.fields(snapshots.mean()).psi

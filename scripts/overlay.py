@@ -36,7 +36,7 @@ def create(folder: Path, requirements: list[str], pins: list[str]) -> None:
         "".join(f"import site; site.addsitedir({host!a})\n" for host in hosts)
     )
     (folder / "pins.txt").write_text("\n".join(pins))
-    pip = [folder / "bin/python", "-m", "pip", "install", "-c", folder / "pins.txt"]
+    pip = [f"{folder}/bin/python", "-m", "pip", "install", "-c", f"{folder}/pins.txt"]
     with log.open("w") as stream:
         failed = subprocess.call([*pip, *requirements], stdout=stream, stderr=stream)
     if failed:

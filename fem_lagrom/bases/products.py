@@ -13,22 +13,17 @@ from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, summed, values_of
 from fem_lagrom.full.snapshots import Snapshots
 
-_ROWS = 64  # Snapshots at a time, so that no second copy of them all is made.
+_ROWS = 64  # Snapshots at a time, so that M Y is never held whole.
 
 
-def evolving_arguments(space: Space, equation: Equation | None) -> list[Expression]:
+def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Expression, Expression]:
     """Trial and test functions, without the components that are multipliers."""
-    arguments = [fd.TrialFunction(space), fd.TestFunction(space)]
+    arguments = fd.TrialFunction(space), fd.TestFunction(space)
     if equation is None or not equation.multipliers:
         return arguments
-    kept = [
-        name not in equation.multipliers
-        for name, part in zip(equation.state, space.subspaces, strict=True)
-        for _ in range(part.value_size)
-    ]
-    return [
-        fd.as_vector([argument[int(k)] for k in np.flatnonzero(kept)]) for argument in arguments
-    ]
+    kept = np.flatnonzero(equation._discrete.evolving_components).tolist()
+    u, v = (fd.as_vector([whole[k] for k in kept]) for whole in arguments)
+    return u, v
 
 
 def l2_matrix(space: Space, equation: Equation | None = None) -> Any:
@@ -37,19 +32,17 @@ def l2_matrix(space: Space, equation: Equation | None = None) -> Any:
 
 def gram(matrix: Any, values: np.ndarray, centring: np.ndarray | None) -> np.ndarray:
     """Y M Y' for rows Y (n, owned), less their mean under the weights `centring` if given."""
-    mean = None if centring is None else centring @ values
+    if centring is not None:
+        values = values - centring @ values
     result = np.zeros((len(values), len(values)))
 
     def weighted(first: int) -> tuple[int, np.ndarray]:
-        rows = values[first : first + _ROWS]
-        return first, apply(matrix, rows if mean is None else rows - mean)
+        return first, apply(matrix, values[first : first + _ROWS])
 
     def multiply(block: tuple[int, np.ndarray]) -> None:
         first, rows = block
         last = first + len(rows)
         result[first:last, :last] = rows @ values[:last].T
-        if mean is not None:
-            result[first:last, :last] -= (rows @ mean)[:, None]
 
     list(thread_map(multiply, map(weighted, reversed(range(0, len(values), _ROWS)))))
     return summed(matrix.comm.tompi4py(), np.tril(result) + np.tril(result, -1).T)

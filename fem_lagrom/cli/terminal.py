@@ -50,7 +50,8 @@ def stages() -> Iterator[Callable[[str], Progress]]:
     if not is_first_rank() or not console.is_terminal:
         yield _log_lines if is_first_rank() else lambda title: no_progress
         return
-    columns = (*bars.Progress.get_default_columns(), "left,", bars.TimeElapsedColumn(), "so far")
+    columns: list[str | bars.ProgressColumn] = [*bars.Progress.get_default_columns(), "left,"]
+    columns += [bars.TimeElapsedColumn(), "so far"]
     with bars.Progress(
         *columns, console=console, refresh_per_second=2, speed_estimate_period=300
     ) as display:

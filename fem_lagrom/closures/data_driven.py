@@ -56,7 +56,8 @@ class DataDrivenCorrection(Closure):
     """A a + B(a, a), fitted to what the reduced tendency misses at the training snapshots.
 
     B conserves |a|^2, and A is skew but for a diagonal that only damps. Unless it is given, the
-    `ridge` penalty is the one that best matches the training statistics.
+    `ridge` penalty is the one that best matches the training statistics; if none improves on the
+    plain model, nothing is added.
     """
 
     name = "data-driven"
@@ -71,4 +72,7 @@ class DataDrivenCorrection(Closure):
             self._closed(model, constrained_fit(*data, ridge), ridge=ridge)
             for ridge in (_RIDGES if self.ridge is None else [self.ridge])
         ]
-        return self._best(candidates, training) if self.ridge is None else candidates[0]
+        if self.ridge is not None:
+            return candidates[0]
+        nothing = self._closed(model, Term.zero(model.rank), ridge=None)
+        return self._best([nothing, *candidates], training)

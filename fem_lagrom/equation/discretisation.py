@@ -96,6 +96,12 @@ class Discretisation:
         return SimpleNamespace(**dict(zip(names, parts, strict=True)))
 
     @property
+    def evolving_components(self) -> list[bool]:
+        """For each scalar component of the state, whether it has a time derivative."""
+        parts = zip(self.equation.state, self.space.subspaces, strict=True)
+        return [n not in self.equation.multipliers for n, p in parts for _ in range(p.value_size)]
+
+    @property
     def expander(self) -> Expander:
         return Expander(self.functions, self.equation._symbols)
 
@@ -243,14 +249,13 @@ class Discretisation:
         """Refuse constraints that are not steady and linear. Tell whether they have a source."""
         if not self.equation.multipliers:
             return False
-        tests = vars(self.tests).items()
-        only = {n: v if n in self.equation.multipliers else ufl.zero(v.ufl_shape) for n, v in tests}
-        rows = self.equation.rhs(self.fields, SimpleNamespace(**only))
-        pieces = self.split(rows)
+        (test,) = self.rhs_form.arguments()
+        only = [0 if evolves else test[k] for k, evolves in enumerate(self.evolving_components)]
+        pieces = self.split(ufl.replace(self.rhs_form, {test: ufl.as_vector(only)}))
         if any(
             p.degree == 2 or is_unsteady(p) or any(map(p.depends_on, self.functions[1:]))
             for p in pieces
         ):
             raise InputError("The rows of the multipliers must be steady and linear in the state.")
-        self._freeze(rows, "the constraints")
+        self.frozen.update(*(formula.symbols(piece.formula) for piece in pieces))
         return any(piece.degree == 0 for piece in pieces)

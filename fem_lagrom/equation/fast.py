@@ -13,7 +13,7 @@ from fem_lagrom.equation.pieces import Piece
 from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, values_of
 
-Adder = Callable[[list[Buffer], Buffer], None]
+Adder = Callable[[list[Buffer], Buffer], object]
 Scaled = list[tuple[float, Piece]]
 
 

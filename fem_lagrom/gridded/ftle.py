@@ -55,7 +55,7 @@ def gridded_ftle(
         steps = _enough_steps(data, window) if steps is None else count("steps", steps)
         starts = np.stack(np.meshgrid(data.x, data.y, indexing="ij"))
         ends, escaped = starts.copy(), np.zeros(wet.shape, bool)
-        times = np.linspace(*window, 2 * steps + 1)
+        times = np.linspace(first, first + duration, 2 * steps + 1)
         ends[:, wet], escaped[wet] = _advect(data, starts[:, wet], times, progress)
         field, flags = _exponents(data, starts, ends, wet, escaped, duration)
         if flags.any():
@@ -71,7 +71,7 @@ def gridded_ftle(
 def _enough_steps(data: GriddedVelocity, window: np.ndarray) -> int:
     """A cell a step for all but the fastest points, and two steps a frame."""
     cells = np.stack(np.meshgrid(np.gradient(data.x), np.gradient(data.y), indexing="ij"), axis=-1)
-    frames = np.unique(np.abs(data.times[:, None] - np.linspace(*window, 3)).argmin(axis=0))
+    frames = np.unique(np.abs(data.times[:, None] - [*window, window.mean()]).argmin(axis=0))
     rates = np.nan_to_num([np.abs(data.frame(int(k))) / cells for k in frames])
     crossed = np.quantile(rates, 0.999) * np.ptp(window)
     return int(np.clip(np.ceil(max(crossed, 2 * np.ptp(frames))), 20, _MOST_STEPS))

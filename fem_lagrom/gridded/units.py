@@ -83,8 +83,8 @@ class Clock:
 
         calendar = str(self._attributes.get("calendar", "standard")).lower()
         try:
-            fields = [int(part) for part in re.split(r"[-T :]", date.string.removesuffix("Z"))]
-            moment = cftime.datetime(*fields, calendar=calendar)
+            fields: Any = map(int, re.split(r"[-T :]", date.string.removesuffix("Z")))
+            moment = cftime.datetime(*fields, calendar=calendar)  # type: ignore[misc]
             return float(np.asarray(cftime.date2num(moment, self._attributes["units"], calendar)))
         except (KeyError, ValueError, TypeError):
             raise InputError(

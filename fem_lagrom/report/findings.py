@@ -55,8 +55,9 @@ def findings(results: Results) -> list[str]:
     failed = sum(score.row["status"] != "ok" for score in results.scores)
     lines.append(f"{failed} of {len(results.scores)} reduced models blew up.")
     if speedups := [score.row["speedup"] for score in results.scores if score.row.get("speedup")]:
+        span = " to ".join(dict.fromkeys(short(pick(speedups)) for pick in (min, max)))
         lines[-1] += (
-            f" The others ran {short(min(speedups))} to {short(max(speedups))} times as fast as "
+            f" {'The others' if failed else 'They'} ran {span} times as fast as "
             f"the full model, which took {short(results.seconds)} s for the same interval."
         )
     for regime, choice in results.choices.items():

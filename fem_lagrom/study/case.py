@@ -169,8 +169,12 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
     path = key.split(".")
     if len(path) == 1 and key not in Case.model_fields:
         # A bare key will do where it has just one meaning.
-        homes = [name for name, section in _sections().items() if key in section.model_fields]
-        homes += ["parameters"] * (key in content.get("parameters", {}))
+        keys: dict[str, Any] = {name: kind.model_fields for name, kind in _sections().items()}
+        if isinstance(content.get("parameters"), dict):
+            keys["parameters"] = content["parameters"]
+        if not (homes := [name for name in keys if key in keys[name]]):
+            error = unknown("key", key, sorted({*Case.model_fields}.union(*keys.values())))
+            raise InputError(f"{error} For another parameter, write parameters.{key}.")
         if len(homes) > 1:
             raise InputError(
                 f"'{key}' is ambiguous. Write {' or '.join(f'{h}.{key}' for h in homes)}."
@@ -183,7 +187,7 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
     content[path[-1]] = value
 
 
-def _explain(error: ValidationError, content: dict[str, Any]) -> InputError:
+def _explain(error: ValidationError) -> InputError:
     problems = error.errors()
     problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
     place = [part for part in problem["loc"][:2] if isinstance(part, str)]
@@ -193,10 +197,7 @@ def _explain(error: ValidationError, content: dict[str, Any]) -> InputError:
             return unknown(
                 "key", key, [f"{place[0]}.{n}" for n in _sections()[place[0]].model_fields]
             )
-        parameters = content.get("parameters")
-        return unknown(
-            "key", key, [*Case.model_fields, *(parameters if isinstance(parameters, dict) else ())]
-        )
+        return unknown("key", key, Case.model_fields)
     if problem["type"] == "missing":
         return InputError(f"The case has no '{key}'. Add it; `fem-lagrom init` prints examples.")
     return InputError(
@@ -213,19 +214,17 @@ def load_case(source: str, settings: Sequence[str] = ()) -> Case:
         content = tomllib.loads(decode_text(existing_file(path, "case").read_bytes(), path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The case '{path}' is not valid TOML: {error}.") from None
+    for setting in settings:
+        key, value = parse_setting(setting)
+        if key == "title" and not isinstance(value, str):
+            value = setting.partition("=")[2]
+        _apply(content, key, value)
     version = content.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"The case '{path}' has the newer format {version}. Upgrade fem-lagrom.")
-    for setting in settings:
-        key, value = parse_setting(setting)
-        _apply(
-            content,
-            key,
-            setting.partition("=")[2] if key == "title" and not isinstance(value, str) else value,
-        )
     try:
         case = Case.model_validate(content)
     except ValidationError as error:
-        raise _explain(error, content) from None
+        raise _explain(error) from None
     case._folder = path.resolve().parent
     return case

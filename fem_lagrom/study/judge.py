@@ -80,9 +80,8 @@ class Judge:
         with suppress(BlowUpError):
             if self.diagnostic and run.blow_up_time is None:
                 series = self.diagnostic._series(ReducedFlow(self.equation, basis, run), starts)
-                return sum(
-                    w * values for w, (values, _) in zip(time_weights(starts), series, strict=True)
-                )
+                weighted = zip(time_weights(starts), series, strict=True)
+                return np.asarray(sum(weight * values for weight, (values, _) in weighted))
         return None
 
     def _errors_of(self, part: Snapshots) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """A case turned into objects, with every check that can be made before the long work."""
 
 import inspect
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -37,7 +38,7 @@ class Problem:
     def __init__(self, case: Case) -> None:
         self.case, settings = case, case.snapshots
         self.times = np.linspace(settings.start, settings.stop, settings.count)
-        self.diagnostic = case.ftle and _diagnostic(case.ftle)
+        self.diagnostic = _diagnostic(case.ftle) if case.ftle else None
         kind = resolve(case, case.equation.name, "fem_lagrom.forms", "equation")
         if not (inspect.isclass(kind) and issubclass(kind, Equation)) or inspect.isabstract(kind):
             raise InputError(
@@ -50,9 +51,8 @@ class Problem:
         self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree or kind.degree, kind)
         self.comm, self.given = mesh.comm, None
         with blaming(source_file(case, case.equation.name)):
-            self.equation: Equation = kind(
-                mesh, **({"degree": degree} if degree else {}), **case.parameters
-            )
+            arguments: dict[str, Any] = case.parameters | ({"degree": degree} if degree else {})
+            self.equation: Equation = kind(mesh, **arguments)
             if case.data:
                 self.given = Snapshots.from_checkpoint(
                     case._path(case.data.file),

@@ -36,7 +36,7 @@ def test_a_run_survives_saving_but_not_another_mesh(ocean, tmp_path):
     loaded = fl.Snapshots.load(tmp_path / "s.h5", equation)
     assert np.array_equal(loaded._states._values, snapshots._states._values)
     assert np.array_equal(loaded.ftle[3].dat.data_ro, snapshots.ftle[3].dat.data_ro)
-    assert repr(loaded) == "Snapshots(41 times on [0.1, 1.1], 91 unknowns, 28 seeds)"
+    assert repr(loaded) == "Snapshots(41 times on [0.1, 1.1], 91 unknowns, 91 seeds)"
     for mesh in (basin(6, 3), basin(2, 2)):
         with pytest.raises(fl.InputError, match="another mesh"):
             fl.Snapshots.load(tmp_path / "s.h5", gentle_ocean(mesh))

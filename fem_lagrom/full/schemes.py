@@ -146,9 +146,10 @@ class ImplicitExplicit(Scheme):
 
     def consistent(self, state: np.ndarray, time: float) -> np.ndarray:
         state = super().consistent(state, time)
-        if self._discrete.equation.multipliers:
-            # An implicit Euler step of next to no length projects onto the constraints.
-            evolving, h = self._discrete.evolving, 1e-10
+        # An implicit Euler step of next to no length projects onto the constraints. A second one
+        # removes what a penalty on the multipliers lets through.
+        evolving, h = self._discrete.evolving, 1e-7
+        for _ in range(2 if self._discrete.equation.multipliers else 0):
             self._evaluate(0, time, state)
             self._load.array[:] = h * (self._linears[0] + self._rests[0]) * ~evolving
             state += self._solve(self._solver(h), self._load) * evolving

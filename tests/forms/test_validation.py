@@ -42,7 +42,7 @@ def test_taylor_green_decays_exactly_and_reduces_to_one_mode():
         equation = TaylorGreen(fd.UnitSquareMesh(cells, cells), viscosity=0.05)
         snapshots = fl.FullOrderModel(equation, step=0.01).run(np.linspace(0, 0.5, 6))
         fields, (x, y) = equation.fields(snapshots[-1]), pi * fd.SpatialCoordinate(equation.mesh)
-        errors.append(distance(fields.u, decay * equation.initial_state()["u"]))
+        errors.append(distance(fields.u, fd.Constant(decay) * equation.initial_state()["u"]))
     assert np.log2(errors[0] / errors[1]) > 2.8
     assert distance(fields.p, decay**2 * (cos(2 * x) + cos(2 * y)) / 4) < 2e-3
     assert snapshots.energy[-1] == pytest.approx(decay**2 / 4, rel=1e-4)
@@ -69,7 +69,7 @@ def test_de_vahl_davis_cavity():
 
 def test_the_channel_conserves_its_inflow():
     equation = forms.CylinderFlow(meshes.channel(coarse=True))
-    snapshots = fl.FullOrderModel(equation, step=0.005).run([0, 0.05], ftle=fl.FTLE(0.02, steps=2))
+    snapshots = fl.FullOrderModel(equation, step=0.0025).run([0, 0.05], ftle=fl.FTLE(0.02, steps=2))
     for state in snapshots:
         outflow = equation.fields(state).u[0] * fd.ds(equation.boundary("outlet"))
         assert fd.assemble(outflow) == pytest.approx(0.41, rel=1e-8)

@@ -1,81 +1,118 @@
-"""A sum of products on short vectors, for loops too short for Numba to vectorise well itself."""
+"""Short vectors of doubles as Numba values, for loops too short for Numba to vectorise well.
+
+LLVM maps them onto whatever vector registers the processor has. Indices count from the start of
+a contiguous array's data, whatever its shape, and are not checked.
+"""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
-LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+_LANE = ir.IntType(32)
 
 
-def _load(builder: Any, address: Any) -> Any:
-    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+class _Vector(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"float64x{lanes}")
 
 
-def _accumulate(builder: Any, total: Any, left: Any, right: Any) -> None:
-    product = builder.fmul(left, right, flags=("contract",))
-    builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.lanes))
 
 
-def _signature(*arguments: Any) -> list[Any]:
-    return [types.intp if isinstance(a, types.Integer) else a for a in arguments]
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+    """Of the entry values[1] of the array values[0], as a pointer to `kind`."""
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), kind.as_pointer())
+
+
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
+    if value.type == kind:
+        return value
+    first = builder.insert_element(kind(ir.Undefined), value, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, kind.count)([0] * kind.count))
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _Vector(lanes.literal_value)(lanes), generate
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, signature, values, kind), align=8)
+
+    return _Vector(lanes.literal_value)(array, types.intp, lanes), generate
 
 
 @intrinsic
-def combine(typing, matrix, at, stride, x, first, count, out, to):  # type: ignore[no-untyped-def]
-    """out[to : to + LANES] = sum over j < count of x[first + j] matrix[at + j stride :][:LANES]."""
-
+def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        columns, weights, target = (
-            _address(context, builder, signature.args[k], values[k], values[k + 1])
-            for k in (0, 3, 6)
-        )
-        total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-        with cgutils.for_range(builder, values[5]) as loop:
-            weight, lane = builder.load(builder.gep(weights, [loop.index])), ir.IntType(32)
-            spread = builder.insert_element(_VECTOR(ir.Undefined), weight, lane(0))
-            spread = builder.shuffle_vector(spread, spread, ir.VectorType(lane, LANES)([0] * LANES))
-            column = builder.gep(columns, [builder.mul(loop.index, values[2])])
-            _accumulate(builder, total, _load(builder, column), spread)
-        builder.store(builder.load(total), builder.bitcast(target, _VECTOR.as_pointer()), align=8)
+        address = _address(context, builder, signature, values, values[2].type)
+        builder.store(values[2], address, align=8)
 
-    return types.none(*_signature(matrix, at, stride, x, first, count, out, to)), generate
+    return types.none(array, types.intp, vector), generate
 
 
 @intrinsic
-def dot(typing, left, at, right, count):  # type: ignore[no-untyped-def]
-    """left[at : at + count LANES] . right[: count LANES]."""
+def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + left * right, where `left` may be a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index = values[1].type
-        a = _address(context, builder, signature.args[0], values[0], values[1])
-        b = _address(context, builder, signature.args[2], values[2], index(0))
-        total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-        with cgutils.for_range(builder, values[3]) as loop:
-            offset = [builder.mul(loop.index, index(LANES))]
-            _accumulate(builder, total, *(_load(builder, builder.gep(p, offset)) for p in (a, b)))
-        w, x, y, z = (builder.extract_element(builder.load(total), index(k)) for k in range(LANES))
-        return builder.fadd(builder.fadd(w, y), builder.fadd(x, z))
+        factor = _spread(builder, values[1], values[0].type)
+        product = builder.fmul(factor, values[2], flags=("contract",))
+        return builder.fadd(values[0], product, flags=("contract",))
 
-    return types.float64(*_signature(left, at, right, count)), generate
+    return total(total, left, right), generate
 
 
 @intrinsic
-def prefetch(typing, array, at):  # type: ignore[no-untyped-def]
+def lane_sum(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [builder.extract_element(values[0], _LANE(k)) for k in range(vector.lanes)]
+        while half := len(parts) // 2:
+            parts = list(map(builder.fadd, parts[:half], parts[half:]))
+        return parts[0]
+
+    return types.float64(vector), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
     """Ask for the cache line of array[at]. Beyond the array's ends it does nothing."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature.args[0], *values)
-        address, flag = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        address = _address(context, builder, signature, values, cgutils.int8_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _LANE, _LANE, _LANE])
         call = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(call, [address, flag(0), flag(3), flag(1)])
+        builder.call(call, [address, _LANE(0), _LANE(3), _LANE(1)])
 
-    return types.none(*_signature(array, at)), generate
+    return types.none(array, types.intp), generate
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, so that no vector straddles two."""
+    buffer = np.empty(values.size + 8)
+    first = -buffer.ctypes.data % 64 // 8
+    copy = buffer[first : first + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+def padded(values: np.ndarray, multiple: int, axis: int = -1) -> np.ndarray:
+    """With zeros added along `axis`, up to a whole multiple."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, -values.shape[axis] % multiple)
+    return np.pad(values, widths)

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import FIAT
 import numpy as np
-from numba import njit
 from petsc4py import PETSc
 from ufl import classes
 
+from fem_lagrom.core.vectors import aligned, padded
 from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.polynomial import terminal
+from fem_lagrom.equation.quadrature import CELLS, ROWS, integrate
 from fem_lagrom.fem.arrays import (
     Buffer,
     Expression,
@@ -31,7 +32,6 @@ from fem_lagrom.fem.arrays import (
     reference_element,
 )
 
-_BATCH = 32  # Cells at a time: their jets stay in the first-level cache.
 _TEST = -1
 
 
@@ -84,45 +84,6 @@ def _components(space: Space) -> list[tuple[Any, np.ndarray]]:
     ]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _integrate(
-    nodal: np.ndarray,
-    tables: np.ndarray,
-    sources: np.ndarray,
-    products: np.ndarray,
-    weights: np.ndarray,
-    test_tables: np.ndarray,
-    targets: np.ndarray,
-    loads: np.ndarray,
-) -> None:
-    """loads[batch, target] = test table @ sum of weight * jet * jet, over all products.
-
-    nodal and loads are (batches, components, nodes, cells), tables (jets, points, nodes),
-    products (count, 3) and weights (batches, count, cells). Jet -1 is the constant 1.
-    """
-    points, cells = tables.shape[1], nodal.shape[3]
-    jets = np.ones((len(tables) + 1, points, cells))
-    fluxes = np.empty((len(test_tables), points, cells))
-    load = np.empty((loads.shape[2], cells))
-    for batch in range(len(nodal)):
-        for j in range(len(tables)):
-            np.dot(tables[j], nodal[batch, sources[j]], jets[j])
-        fluxes[:] = 0.0
-        for m in range(len(products)):
-            flux, left, right = fluxes[products[m, 0]], jets[products[m, 1]], jets[products[m, 2]]
-            weight = weights[batch, m]
-            for q in range(points):
-                for c in range(cells):
-                    flux[q, c] += weight[c] * left[q, c] * right[q, c]
-        loads[batch] = 0.0
-        for j in range(len(test_tables)):
-            np.dot(test_tables[j], fluxes[j], load)
-            total = loads[batch, targets[j]]
-            for node in range(len(load)):
-                for c in range(cells):
-                    total[node, c] += load[node, c]
-
-
 class _CellLayout:
     """Moves components of distributed vectors to and from (batches, components, nodes, cells)."""
 
@@ -130,10 +91,10 @@ class _CellLayout:
         self.slots = list(rows)
         cells = len(next(iter(rows.values())))
         nodes = max(table.shape[1] for table in rows.values())
-        padded = np.full((-(-cells // _BATCH) * _BATCH, len(rows), nodes), -1)
+        index = np.full((cells + -cells % CELLS, len(rows), nodes + -nodes % ROWS), -1)
         for slot, table in enumerate(rows.values()):
-            padded[:cells, slot, : table.shape[1]] = table
-        index = padded.reshape(-1, _BATCH, len(rows), nodes).transpose(0, 2, 3, 1)
+            index[:cells, slot, : table.shape[1]] = table
+        index = index.reshape(-1, CELLS, *index.shape[1:]).transpose(0, 2, 3, 1)
         self.buffer = Buffer(index.size, PETSc.COMM_SELF)
         self.array = self.buffer.array.reshape(index.shape)
         owner = np.array([field for field, _ in rows])[:, None, None]
@@ -213,21 +174,23 @@ class BatchedTerms:
         trials = list(dict.fromkeys(jet for key in products for jet in key[1:]))
         self._nodal, tables, sources = prepare(trials)
         self._loads, test_tables, targets = prepare(tests)
-        weights = np.array(list(products.values()))
-        weights = np.pad(weights, ((0, 0), (0, -weights.shape[1] % _BATCH)))
+        tables, test_tables = padded(tables, ROWS), padded(test_tables * rule.get_weights(), ROWS)
+        weights = padded(np.array(list(products.values())), CELLS)
+        indices = [[tests.index(v), *map(trials.index, jets), len(trials)] for v, *jets in products]
         self._arguments = (
             self._nodal.array,
             tables.transpose(0, 2, 1).copy(),
             sources,
-            np.array([[tests.index(v), *map(trials.index, jets), -1][:3] for v, *jets in products]),
-            weights.reshape(len(products), -1, _BATCH).transpose(1, 0, 2).copy(),
-            test_tables * rule.get_weights(),
+            np.array([row[:3] for row in indices]),
+            aligned(weights.reshape(len(products), -1, CELLS).transpose(1, 0, 2)),
+            test_tables,
             targets,
             self._loads.array,
+            *(aligned(np.ones((n, tables.shape[2], CELLS))) for n in (len(trials) + 1, len(tests))),
         )
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:
         for field, scatter in self._nodal.scatters.items():
             scatter.scatter(fields[field].vec, self._nodal.buffer.vec)
-        _integrate(*self._arguments)
+        integrate(*self._arguments)
         self._loads.scatters[_TEST].scatter(self._loads.buffer.vec, total.vec, addv=True, mode=True)

@@ -7,6 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_lagrom.core.vectors import aligned
+
 # Firedrake and UFL ship no usable types; these names say what an argument is.
 Mesh: TypeAlias = Any
 Space: TypeAlias = Any
@@ -119,7 +121,7 @@ class Buffer:
     """One block of memory, seen as a NumPy `array` and as a PETSc `vec`."""
 
     def __init__(self, size: int, comm: Any) -> None:
-        self.array = np.zeros(size)
+        self.array = aligned(np.zeros(size))
         self.vec = PETSc.Vec().createWithArray(self.array, (size, None), comm=comm)
 
     @classmethod

@@ -12,8 +12,9 @@ from numba import njit
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
-from fem_lagrom.core.vectors import LANES, combine, dot, prefetch
+from fem_lagrom.core.vectors import add_product, aligned, lane_sum, load, prefetch, store, zeros
 
+LANES = 4
 _WIDEST = 12
 _AHEAD = 768  # Entries. The sweeps jump about too much for the processor to guess what is next.
 
@@ -41,7 +42,7 @@ class PanelCholesky:
         self._arguments = (
             np.array(shapes, np.int32).reshape(-1, 3),
             np.concatenate([*rows, []]).astype(np.uint32),
-            np.concatenate([*panels, []]),
+            aligned(np.concatenate([*panels, []])),
             1 / pivots,
             factors.perm_c.astype(np.uint32),
             np.zeros(n + 1),
@@ -95,7 +96,11 @@ def _sweeps(
         for i in range(0, height * width, 8):
             prefetch(panels, entry + _AHEAD + i)
         for i in range(0, height, LANES):
-            combine(panels, entry + i, height, x, first, width, dense, i)
+            total = zeros(LANES)
+            for j in range(width):
+                column = load(panels, entry + j * height + i, LANES)
+                total = add_product(total, x[np.uint64(first + j)], column)
+            store(dense, i, total)
         for k in range(np.uint64(height)):
             x[rows[np.uint64(row) + k]] += dense[k]
         row, entry = row + height, entry + height * width
@@ -110,6 +115,10 @@ def _sweeps(
         for k in range(np.uint64(height)):
             dense[k] = x[rows[np.uint64(row) + k]]
         for j in range(width):
-            x[np.uint64(first + j)] += dot(panels, entry + j * height, dense, height // LANES)
+            total = zeros(LANES)
+            for i in range(0, height, LANES):
+                column = load(panels, entry + j * height + i, LANES)
+                total = add_product(total, column, load(dense, i, LANES))
+            x[np.uint64(first + j)] += lane_sum(total)
     for i in range(len(order)):
         solution[i] = x[order[i]]

@@ -4,6 +4,7 @@ LLVM maps them onto whatever vector registers the processor has. Indices count f
 a contiguous array's data, whatever its shape, and are not checked.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,41 @@ def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
         builder.store(values[2], address, align=8)
 
     return types.none(array, types.intp, vector), generate
+
+
+def _entries(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> Iterator[Any]:
+    """The addresses of array[index[at + lane]], for values = (array, index, at)."""
+    array, index = (
+        context.make_array(signature.args[k])(context, builder, values[k]).data for k in (0, 1)
+    )
+    for lane in range(lanes):
+        entry = builder.load(builder.gep(builder.gep(index, [values[2]]), [_LANE(lane)]))
+        yield builder.gep(array, [builder.zext(entry, values[2].type)])
+
+
+@intrinsic(prefer_literal=True)
+def gather(typing: Any, array: Any, index: Any, at: Any, lanes: Any) -> Any:
+    """array[index[at : at + lanes]], for unsigned indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)(ir.Undefined)
+        for k, entry in enumerate(_entries(context, builder, signature, values, vector.type.count)):
+            vector = builder.insert_element(vector, builder.load(entry), _LANE(k))
+        return vector
+
+    return _Vector(lanes.literal_value)(array, index, types.intp, lanes), generate
+
+
+@intrinsic
+def scatter_add(typing: Any, array: Any, index: Any, at: Any, vector: Any) -> Any:
+    """array[index[at : at + lanes]] += vector, for unsigned indices, which may repeat."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for k, entry in enumerate(_entries(context, builder, signature, values, vector.lanes)):
+            lane = builder.extract_element(values[3], _LANE(k))
+            builder.store(builder.fadd(builder.load(entry), lane), entry)
+
+    return types.none(array, index, types.intp, vector), generate
 
 
 @intrinsic

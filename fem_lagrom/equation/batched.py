@@ -85,7 +85,10 @@ def _components(space: Space) -> list[tuple[Any, np.ndarray]]:
 
 
 class _CellLayout:
-    """Moves components of distributed vectors to and from (batches, components, nodes, cells)."""
+    """A local copy of the entries of distributed vectors that this rank's cells touch.
+
+    `index` (batches, components, nodes, CELLS) points into `buffer`. Padding points at entry 0.
+    """
 
     def __init__(self, rows: dict[tuple[int, int], np.ndarray], spaces: dict[int, Space]) -> None:
         self.slots = list(rows)
@@ -95,15 +98,20 @@ class _CellLayout:
         for slot, table in enumerate(rows.values()):
             index[:cells, slot, : table.shape[1]] = table
         index = index.reshape(-1, CELLS, *index.shape[1:]).transpose(0, 2, 3, 1)
-        self.buffer = Buffer(index.size, PETSc.COMM_SELF)
-        self.array = self.buffer.array.reshape(index.shape)
         owner = np.array([field for field, _ in rows])[:, None, None]
-        self.scatters = {}
+        self.index, size, wanted = np.zeros(index.shape, np.uint32), 1, {}
         for field in sorted(set(owner.flat)):
             used = (index >= 0) & (owner == field)
+            entries, places = np.unique(index[used], return_inverse=True)
+            self.index[used] = size + places
+            wanted[field] = entries, size + np.arange(len(entries))
+            size += len(entries)
+        self.buffer = Buffer(size, PETSc.COMM_SELF)
+        self.scatters = {}
+        for field, pair in wanted.items():
             there, here = (
                 PETSc.IS().createGeneral(entries.astype(PETSc.IntType), PETSc.COMM_SELF)
-                for entries in (index[used], np.flatnonzero(used))
+                for entries in pair
             )
             whole = Buffer.on(spaces[field]).vec
             self.scatters[field] = PETSc.Scatter().create(whole, there, self.buffer.vec, here)
@@ -163,7 +171,7 @@ class BatchedTerms:
 
         def prepare(jets: list[_Jet]) -> tuple[_CellLayout, np.ndarray, np.ndarray]:
             layout = _CellLayout({j[:2]: components[j.field][j.component][1] for j in jets}, spaces)
-            tables = np.zeros((len(jets), layout.array.shape[2], len(rule.get_weights())))
+            tables = np.zeros((len(jets), layout.index.shape[2], len(rule.get_weights())))
             for jet, table in zip(jets, tables, strict=True):
                 order = tuple(int(k == jet.axis) for k in range(cell.get_spatial_dimension()))
                 values = element(jet).tabulate(1, rule.get_points())[order]
@@ -178,15 +186,16 @@ class BatchedTerms:
         weights = padded(np.array(list(products.values())), CELLS)
         indices = [[tests.index(v), *map(trials.index, jets), len(trials)] for v, *jets in products]
         self._arguments = (
-            self._nodal.array,
+            self._nodal.buffer.array,
+            self._nodal.index,
             tables.transpose(0, 2, 1).copy(),
             sources,
             np.array([row[:3] for row in indices]),
             aligned(weights.reshape(len(products), -1, CELLS).transpose(1, 0, 2)),
             test_tables,
             targets,
-            self._loads.array,
-            *(aligned(np.ones((n, tables.shape[2], CELLS))) for n in (len(trials) + 1, len(tests))),
+            self._loads.buffer.array,
+            self._loads.index,
         )
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:

@@ -12,10 +12,23 @@ from numba import njit
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
-from fem_lagrom.core.vectors import add_product, aligned, lane_sum, load, prefetch, store, zeros
+from fem_lagrom.core.vectors import (
+    add_product,
+    aligned,
+    gather,
+    lane_sum,
+    load,
+    padded,
+    prefetch,
+    scatter_add,
+    store,
+    zeros,
+)
 
-LANES = 4
-_WIDEST = 12
+_index = np.uint64  # Signed indices make Numba emit wrap-around checks.
+_LANES = 8  # Rows at a time.
+_GROUP = 3  # Columns at a time.
+_WIDEST = 24
 _AHEAD = 768  # Entries. The sweeps jump about too much for the processor to guess what is next.
 
 
@@ -35,18 +48,19 @@ class PanelCholesky:
         for first, last in _supernodes(lower):
             where, panel = _panel(lower, first, last)
             if len(where) > 1:
-                padding = -len(where) % LANES
-                shapes.append((first, last - first, len(where) + padding))
-                rows.append(np.append(where, [n] * padding))  # Entry n is a harmless zero.
-                panels.append(np.hstack([panel.T, np.zeros((last - first, padding))]).ravel())
+                panel = padded(padded(panel.T, _LANES), _GROUP, axis=0)
+                shapes.append((first, *panel.shape))
+                # Padding points at entry n, a harmless zero.
+                rows.append(np.append(where, [n] * (panel.shape[1] - len(where))))
+                panels.append(panel.ravel())
         self._arguments = (
             np.array(shapes, np.int32).reshape(-1, 3),
             np.concatenate([*rows, []]).astype(np.uint32),
             aligned(np.concatenate([*panels, []])),
             1 / pivots,
             factors.perm_c.astype(np.uint32),
-            np.zeros(n + 1),
-            np.zeros(max((height for *_, height in shapes), default=0)),
+            np.zeros(n + _GROUP),
+            aligned(np.zeros(max((max(shape[1:]) for shape in shapes), default=0))),
         )
 
     def solve(self, right: np.ndarray, solution: np.ndarray) -> None:
@@ -87,38 +101,43 @@ def _sweeps(
     right: np.ndarray,
     solution: np.ndarray,
 ) -> None:
-    for i in range(len(order)):
+    n = len(order)
+    for i in range(n):
         x[order[i]] = right[i]
-    x[-1] = 0.0
+    x[n:] = 0.0
     row = entry = 0
     for s in range(len(shapes)):
         first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
-        for i in range(0, height * width, 8):
-            prefetch(panels, entry + _AHEAD + i)
-        for i in range(0, height, LANES):
-            total = zeros(LANES)
-            for j in range(width):
-                column = load(panels, entry + j * height + i, LANES)
-                total = add_product(total, x[np.uint64(first + j)], column)
-            store(dense, i, total)
-        for k in range(np.uint64(height)):
-            x[rows[np.uint64(row) + k]] += dense[k]
+        for j in range(0, width, _GROUP):
+            for k in range(_GROUP):
+                dense[_index(j + k)] = x[_index(first + j + k)]
+        for i in range(0, height, _LANES):
+            total = zeros(_LANES)
+            for j in range(0, width, _GROUP):
+                for k in range(_GROUP):
+                    at = entry + (j + k) * height + i
+                    prefetch(panels, at + _AHEAD)
+                    total = add_product(total, dense[_index(j + k)], load(panels, at, _LANES))
+            scatter_add(x, rows, row + i, total)
         row, entry = row + height, entry + height * width
-    for i in range(len(order)):
+    for i in range(n):
         x[i] *= inverse_pivots[i]
     for s in range(len(shapes) - 1, -1, -1):
         first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
         row, entry = row - height, entry - height * width
-        for i in range(0, height * width, 8):
-            prefetch(panels, entry - _AHEAD + i)
-        prefetch(rows, row - _AHEAD // 4)
-        for k in range(np.uint64(height)):
-            dense[k] = x[rows[np.uint64(row) + k]]
-        for j in range(width):
-            total = zeros(LANES)
-            for i in range(0, height, LANES):
-                column = load(panels, entry + j * height + i, LANES)
-                total = add_product(total, column, load(dense, i, LANES))
-            x[np.uint64(first + j)] += lane_sum(total)
-    for i in range(len(order)):
+        for i in range(0, height, _LANES):
+            store(dense, i, gather(x, rows, row + i, _LANES))
+        for j in range(0, width, _GROUP):
+            a = b = c = zeros(_LANES)
+            for i in range(0, height, _LANES):
+                at, known = entry + j * height + i, load(dense, i, _LANES)
+                for k in range(_GROUP):
+                    prefetch(panels, at + k * height - _AHEAD)
+                a = add_product(a, known, load(panels, at, _LANES))
+                b = add_product(b, known, load(panels, at + height, _LANES))
+                c = add_product(c, known, load(panels, at + 2 * height, _LANES))
+            x[_index(first + j)] += lane_sum(a)
+            x[_index(first + j + 1)] += lane_sum(b)
+            x[_index(first + j + 2)] += lane_sum(c)
+    for i in range(n):
         solution[i] = x[order[i]]

@@ -148,7 +148,11 @@ def test_sampled_flow_is_cubic_in_time_and_knows_its_limits():
     mesh = box(3, 1)
     space, times = fd.VectorFunctionSpace(mesh, "CG", 1), np.linspace(0, 1, 21) ** 1.3
     flow = fl.SampledFlow(
-        [fd.Function(space).interpolate(fd.Constant(-(t**3)) * fd.SpatialCoordinate(mesh)) for t in times], times
+        [
+            fd.Function(space).interpolate(fd.Constant(-(t**3)) * fd.SpatialCoordinate(mesh))
+            for t in times
+        ],
+        times,
     )
     assert fl.FTLE(1.0).compute(flow).dat.data_ro == pytest.approx(-1 / 4, abs=1e-7)
     with pytest.warns(fl.TransportWarning, match="too far"):

@@ -1,5 +1,6 @@
 """POD of 701 snapshots against the fastest of pyMOR's methods that is as orthogonal as ours."""
 
+import sys
 from functools import partial
 
 import firedrake as fd
@@ -44,7 +45,8 @@ def gap(mine: np.ndarray, theirs: np.ndarray) -> float:
 
 
 seconds, reference = {}, ours()
-for method in SVD_VA_METHODS:
+# Its qr_svd takes minutes here, so only --all tries more than the default.
+for method in SVD_VA_METHODS if "--all" in sys.argv else ["method_of_snapshots"]:
     try:
         modes, seconds[method] = timed(partial(peer, method))
     except (NotImplementedError, TypeError, AssertionError) as error:

@@ -57,7 +57,9 @@ class SnapshotMethod(ABC):
         self.subtract_mean = subtract_mean
 
     @abstractmethod
-    def _mixtures(self, snapshots: Snapshots, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _mixtures(
+        self, snapshots: Snapshots, centred: bool, rank: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Eigenvalues, and the weight of each snapshot in each mode: (modes, snapshots)."""
 
     def fit(
@@ -79,16 +81,18 @@ class SnapshotMethod(ABC):
         centred = self.subtract_mean
         if centred is None:
             centred = data.equation is not None and data.equation._discrete.needs_lifting
-        eigenvalues, mixtures = self._mixtures(data, centred)
+        eigenvalues, mixtures = self._mixtures(data, centred, rank)
         if energy is not None:
             shares = np.cumsum(eigenvalues) / eigenvalues.sum()
             mixtures = mixtures[: np.searchsorted(shares, energy * (1 - 1e-14)) + 1]
 
         values, mass = data._states._values, l2_matrix(data.space, data.equation)
         offset = data.weights @ values if centred else np.zeros(values.shape[1])
-        vectors = mixtures[:rank] @ values - np.outer(mixtures[:rank].sum(axis=1), offset)
-        if data.equation is not None:
-            vectors[:, data.equation._discrete.fixed_rows] *= ~np.bool_(centred)
+        vectors = mixtures[:rank] @ values
+        if centred:
+            vectors -= np.outer(mixtures[:rank].sum(axis=1), offset)
+            if data.equation is not None:
+                vectors[:, data.equation._discrete.fixed_rows] = 0.0
         sample = values[:: max(1, len(values) // 16)]
         size = np.sqrt(summed(data.space.comm, np.sum(apply(mass, sample) * sample, axis=1)).max())
         modes = orthonormalised(vectors, mass, 1e-11 * size)
@@ -124,12 +128,14 @@ class POD(SnapshotMethod):
     def __repr__(self) -> str:
         return f"POD({self.product!r}, subtract_mean={self.subtract_mean})"
 
-    def _mixtures(self, snapshots: Snapshots, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _mixtures(
+        self, snapshots: Snapshots, centred: bool, rank: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         roots = np.sqrt(snapshots.weights)
         gram = self.product._gram(snapshots, snapshots.weights if centred else None)
-        eigenvalues, vectors = dense_eigenpairs(gram * np.outer(roots, roots))
-        kept = eigenvalues > 10 * len(roots) * _EPSILON * eigenvalues[0]
-        return eigenvalues[kept], vectors[kept] * roots
+        eigenvalues, vectors = dense_eigenpairs(gram * np.outer(roots, roots), rank)
+        kept = np.sum(eigenvalues > 10 * len(roots) * _EPSILON * eigenvalues[0])
+        return eigenvalues[:kept], vectors[:kept] * roots
 
 
 class RandomMixtures(SnapshotMethod):
@@ -142,7 +148,9 @@ class RandomMixtures(SnapshotMethod):
     def __repr__(self) -> str:
         return f"RandomMixtures(seed={self.seed}, subtract_mean={self.subtract_mean})"
 
-    def _mixtures(self, snapshots: Snapshots, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _mixtures(
+        self, snapshots: Snapshots, centred: bool, rank: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         n = len(snapshots)
         mixtures = np.random.default_rng(self.seed).normal(size=(n, n)) * np.sqrt(
             snapshots.weights / n

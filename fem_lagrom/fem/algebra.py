@@ -13,6 +13,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Buffer, Form
 from fem_lagrom.fem.panels import PanelCholesky
 
+_BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
 _MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -38,6 +39,14 @@ def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
 
 def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
     """The matrix times each of rows (count, owned columns); gives (count, owned rows)."""
+    if len(rows) >= _BLOCK:
+        sizes = (matrix.sizes[1], (None, len(rows)))
+        block = PETSc.Mat().createDense(sizes, array=rows.T, comm=matrix.comm)
+        product = matrix.matMult(block)
+        result = product.getDenseArray().T.copy()
+        product.destroy()
+        block.destroy()
+        return result
     right, left = matrix.createVecs()
     result = np.empty((len(rows), left.local_size))
     for row, target in zip(rows, result, strict=True):

@@ -1,5 +1,6 @@
 """Symmetric eigenproblems, solved by SLEPc."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 _DIVIDE_AND_CONQUER = 2
+_KRYLOV_SIZE = 100
 
 
 def _eigenpairs(solver: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -22,16 +24,31 @@ def _eigenpairs(solver: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors
 
 
-def dense_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All eigenvalues of a small matrix that every rank holds, largest first; vectors as rows.
-
-    A direct solver, because travelling waves give equal pairs that a Krylov method can miss.
-    """
+def _dense_solver(matrix: np.ndarray) -> Any:
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
     solver.setOperators(PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF))
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    solver.setType(SLEPc.EPS.Type.LAPACK)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    return solver
+
+
+def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """All eigenvalues of a small matrix that every rank holds, largest first, and as rows at
+    least `count` eigenvectors (default: all).
+
+    Krylov-Schur finds a few vectors fastest, but can miss one of an equal pair, such as a
+    travelling wave gives. So it must match the whole spectrum, or a direct solver takes over.
+    """
+    if count and len(matrix) >= max(5 * count, _KRYLOV_SIZE):
+        spectrum, solver = np.linalg.eigvalsh(matrix)[::-1], _dense_solver(matrix)
+        solver.setDimensions(count, 2 * count + 30)
+        solver.setTolerances(1e-14, max_it=20)
+        with suppress(RuntimeError):
+            values, vectors = _eigenpairs(solver, count)
+            if np.allclose(values, spectrum[:count], rtol=1e-9, atol=0):
+                return spectrum, vectors
+    solver = _dense_solver(matrix)
+    solver.setType(SLEPc.EPS.Type.LAPACK)
     solver.getDS().setMethod(_DIVIDE_AND_CONQUER)
     return _eigenpairs(solver, len(matrix))
 

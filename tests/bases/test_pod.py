@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_lagrom as fl
+from fem_lagrom.fem.eigen import dense_eigenpairs
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
 
@@ -124,3 +125,13 @@ def test_save_load_and_print(ocean, tmp_path):
     assert repr(loaded[:2]).startswith("Basis(2 modes of 91 unknowns")
     with pytest.raises(fl.InputError, match="more than the 4 modes"):
         loaded[:5]
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_few_modes_of_many_snapshots_keep_equal_pairs(repeats):
+    generator, sizes = np.random.default_rng(0), np.repeat(0.9 ** np.arange(120), repeats)[:120]
+    rotation = np.linalg.qr(generator.normal(size=(120, 120)))[0]
+    matrix = rotation * sizes @ rotation.T
+    values, vectors = dense_eigenpairs(matrix, 6)
+    assert values == pytest.approx(sizes, abs=1e-13)
+    assert vectors[:6] @ matrix @ vectors[:6].T == pytest.approx(np.diag(sizes[:6]), abs=1e-13)

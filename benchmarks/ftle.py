@@ -57,7 +57,8 @@ flow = fl.SampledFlow(
 seeds = tuple(
     np.rint(node_points(fl.ILE(resolution=4).compute(flow).function_space()) * 128).astype(int).T
 )
-splines = get_flow_2D(*get_interp_arrays_2D(times, x, y, u, v), extrap_mode="linear")
+coefficients = get_interp_arrays_2D(times, x, y, u, v)  # NumbaCS keeps only their address.
+splines = get_flow_2D(*coefficients, extrap_mode="linear")
 
 
 def ours(steps: int) -> np.ndarray:
@@ -79,7 +80,7 @@ print(f"Converged fields, with compiling: ours {my_compile:.1f} s, peer {their_c
 steps = next(n for n in range(4, 200, 2) if relative_gap(ours(n), my_limit) < 0.01)
 choices = []
 for method in ("dop853", "lsoda"):
-    for tolerance in 10.0 ** -np.arange(1, 7, 0.5):
+    for tolerance in 10.0 ** -np.arange(2, 7, 0.5):
         field, seconds = timed(partial(peer, method, tolerance))
         if relative_gap(field, their_limit) < 0.01:
             choices.append((seconds, method, tolerance))

@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, register_jitable, register_model
 
 _LANE = ir.IntType(32)
 
@@ -138,11 +138,16 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
     return types.none(array, types.intp), generate
 
 
+@register_jitable
+def aligned_ones(size: int) -> np.ndarray:
+    """They start on a cache line, so that no vector straddles two."""
+    buffer = np.ones(size + 8)
+    first = -np.int64(buffer.ctypes.data) % 64 // 8
+    return buffer[first : first + size]
+
+
 def aligned(values: np.ndarray) -> np.ndarray:
-    """A copy that starts on a cache line, so that no vector straddles two."""
-    buffer = np.empty(values.size + 8)
-    first = -buffer.ctypes.data % 64 // 8
-    copy = buffer[first : first + values.size].reshape(values.shape)
+    copy = aligned_ones(values.size).reshape(values.shape)
     copy[...] = values
     return copy
 

@@ -3,7 +3,15 @@
 import numpy as np
 from numba import njit
 
-from fem_lagrom.core.vectors import add_product, gather, load, scatter_add, store, zeros
+from fem_lagrom.core.vectors import (
+    add_product,
+    aligned_ones,
+    gather,
+    load,
+    scatter_add,
+    store,
+    zeros,
+)
 
 CELLS = 8
 ROWS = 5  # Sums kept in registers. Points and nodes are padded to a multiple of it.
@@ -53,8 +61,7 @@ def integrate(
     jets = inputs
     fluxes = jets + (len(tables) + 1) * points
     results = fluxes + len(test_tables) * points
-    spare = np.ones((results + outputs + 1) * CELLS)
-    work = spare[-np.int64(spare.ctypes.data) % 64 // 8 :]
+    work = aligned_ones((results + outputs) * CELLS)
     loads[:] = 0.0
     for batch in range(len(weights)):
         for row in range(inputs):

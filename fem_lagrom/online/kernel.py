@@ -7,6 +7,9 @@ the members of an ensemble; for one member they run along the rows of O instead.
 import numpy as np
 from numba import njit
 
+from fem_lagrom.core.vectors import add_product, aligned_ones, lane_sum, load, store, zeros
+
+LANES = 8  # Rows of O are padded to a multiple of this.
 _compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 _inlined = njit(inline="always")
 _unsigned = np.uint64  # Signed indices make Numba emit wrap-around checks that stop vectorising.
@@ -19,37 +22,28 @@ def pack(constant: np.ndarray, linear: np.ndarray, quadratic: np.ndarray) -> np.
     return np.column_stack([constant, linear, pairs])
 
 
-def aligned(operators: np.ndarray) -> np.ndarray:
-    """A copy whose rows start on cache lines, padded with zeros to whole vectors."""
-    shape = (*operators.shape[:-1], -(-operators.shape[-1] // 8) * 8)
-    buffer = np.zeros(np.prod(shape) + 8)
-    first = -buffer.ctypes.data % 64 // 8
-    copy = buffer[first : first - 8].reshape(shape)
-    copy[..., : operators.shape[-1]] = operators
-    return copy
-
-
 @_inlined
 def _add_single(
     operator: np.ndarray, width: int, scale: float, z: np.ndarray, out: np.ndarray
 ) -> None:
     """out += scale O z, five rows at a time so that each load of z serves five products."""
-    r = len(out)
+    r, stride = operator.shape
     for i in range(0, r - 4, 5):
-        s0 = s1 = s2 = s3 = s4 = 0.0
-        for j in range(_unsigned(width)):
-            s0 += operator[i, j] * z[j]
-            s1 += operator[i + 1, j] * z[j]
-            s2 += operator[i + 2, j] * z[j]
-            s3 += operator[i + 3, j] * z[j]
-            s4 += operator[i + 4, j] * z[j]
-        for offset, total in enumerate((s0, s1, s2, s3, s4)):
-            out[i + offset] += scale * total
+        a = b = c = d = e = zeros(LANES)
+        for j in range(0, width, LANES):
+            at, part = i * stride + j, load(z, j, LANES)
+            a = add_product(a, part, load(operator, at, LANES))
+            b = add_product(b, part, load(operator, at + stride, LANES))
+            c = add_product(c, part, load(operator, at + 2 * stride, LANES))
+            d = add_product(d, part, load(operator, at + 3 * stride, LANES))
+            e = add_product(e, part, load(operator, at + 4 * stride, LANES))
+        for offset, total in enumerate((a, b, c, d, e)):
+            out[_unsigned(i + offset)] += scale * lane_sum(total)
     for i in range(r - r % 5, r):
-        total = 0.0
-        for j in range(_unsigned(width)):
-            total += operator[i, j] * z[j]
-        out[i] += scale * total
+        a = zeros(LANES)
+        for j in range(0, width, LANES):
+            a = add_product(a, load(z, j, LANES), load(operator, i * stride + j, LANES))
+        out[i] += scale * lane_sum(a)
 
 
 @_inlined
@@ -61,8 +55,9 @@ def _features(a: np.ndarray, r: int, members: int, z: np.ndarray) -> None:
     at = m + _unsigned(len(a))
     for j in range(_unsigned(r)):
         if members == 1:
-            for k in range(j + _unsigned(1)):
-                z[at + k] = a[j] * a[k]
+            # Whole vectors: the next row overwrites the excess, or O's zero padding meets it.
+            for k in range(0, np.int64(j) + 1, LANES):
+                store(z, np.int64(at) + k, add_product(zeros(LANES), a[j], load(a, k, LANES)))
             at += j + _unsigned(1)
         else:
             for k in range(j + _unsigned(1)):
@@ -91,9 +86,9 @@ def advance(
     """
     terms, r, features = operators.shape
     members, size = len(blow_up), len(state)
-    z = np.ones(features * members)
-    stage, slope, total = np.empty(size), np.empty(size), np.empty(size)
-    z_matrix, product = z.reshape(features, members), np.empty((r, members))
+    z = aligned_ones(features * members + LANES)
+    stage, slope, total = aligned_ones(size + LANES)[:size], np.empty(size), np.empty(size)
+    z_matrix, product = z[:-LANES].reshape(features, members), np.empty((r, members))
     flat_product = product.reshape(size)
     taken = 0
     for n in range(len(steps)):

@@ -14,6 +14,7 @@ from fem_lagrom.core.files import PathLike, reading, writing
 from fem_lagrom.core.parameters import updated
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.times import increasing_times, require_inside
+from fem_lagrom.core.vectors import aligned, padded
 from fem_lagrom.online import kernel
 from fem_lagrom.online.term import Term
 
@@ -165,7 +166,7 @@ class ReducedModel:
         tensors = [self._sum(steady, 0.0), *(term.tensors for term in self._unsteady_terms)]
         packed = [kernel.pack(*parts) for parts in tensors]
         widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in packed]
-        return kernel.aligned(np.array(packed)), -(-np.array(widths) // 8) * 8
+        return aligned(padded(np.array(packed), kernel.LANES)), np.array(widths)
 
     def _scales(self, times: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if not self._unsteady_terms:

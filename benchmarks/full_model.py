@@ -1,18 +1,24 @@
-"""The full model against a plain Firedrake script with the same scheme, steps and mesh."""
+"""The full model against a plain Firedrake script with the same scheme and mesh.
+
+First both take the same steps. Then ours adapts its steps as in the four-gyre study, and the
+script takes the fewest fixed steps that are as accurate.
+"""
+
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 from firedrake import dx, grad, inner
-from harness import race
+from harness import race, relative_gap
 
 import fem_lagrom as fl
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
 
-STEP, STEPS = 2.5e-4, 100
+SPAN = 0.5
 equation = QuasiGeostrophic(basin(12, 24), degree=4)
-start = fl.FullOrderModel(equation, tolerance=1e-3).run([0.5])[0]
-ours = fl.FullOrderModel(equation, step=STEP)
+start = fl.FullOrderModel(equation, tolerance=1e-3, perturbation=1e-3).run([10.0])[0]
+adaptive = fl.FullOrderModel(equation, tolerance=1e-3)
 
 V = equation.space
 omega, psi, slope = (fd.Function(V) for _ in range(3))
@@ -39,23 +45,39 @@ def tendency(state: np.ndarray) -> np.ndarray:
     omega.dat.data_wo[:] = state
     poisson.solve()
     mass.solve()
-    return STEP * slope.dat.data_ro
+    return slope.dat.data_ro
 
 
-def plain() -> np.ndarray:
-    state = start.dat.data_ro
-    for _ in range(STEPS):
-        k1 = tendency(state)
-        k2 = tendency(state + k1 / 3)
-        k3 = tendency(state - k1 / 3 + k2)
-        k4 = tendency(state + k1 - k2 + k3)
+def plain(span: float, steps: int) -> np.ndarray:
+    state, h = start.dat.data_ro, span / steps
+    for _ in range(steps):
+        k1 = h * tendency(state)
+        k2 = h * tendency(state + k1 / 3)
+        k3 = h * tendency(state - k1 / 3 + k2)
+        k4 = h * tendency(state + k1 - k2 + k3)
         state = state + (k1 + 3 * (k2 + k3) + k4) / 8
     return state
 
 
-race(
-    f"Full model, {V.dim():,} unknowns, {STEPS} steps, against plain Firedrake",
-    lambda: ours.run([STEP * STEPS], initial=start)[0].dat.data_ro,
-    plain,
-    agreement=1e-10,
-)
+def final(model: fl.FullOrderModel, span: float) -> np.ndarray:
+    return model.run([span], initial=start)[0].dat.data_ro
+
+
+def fixed(span: float, steps: int) -> np.ndarray:
+    """What `plain` gives, to round-off, but sooner."""
+    try:
+        return final(fl.FullOrderModel(equation, step=span / steps), span)
+    except fl.DivergenceError:
+        return np.full(V.dim(), np.inf)
+
+
+title = f"Full model, {V.dim():,} unknowns, against plain Firedrake"
+same_steps = partial(final, fl.FullOrderModel(equation, step=0.025 / 100), 0.025)
+race(f"{title}, the same 100 steps", same_steps, partial(plain, 0.025, 100), agreement=1e-10)
+
+exact = fixed(SPAN, 5000)
+error = relative_gap(final(adaptive, SPAN), exact)
+counts = (round(500 * 1.1**k) for k in range(25))
+steps = next(n for n in counts if relative_gap(fixed(SPAN, n), exact) <= error)
+title += f", the same error of {error:.1e} after {SPAN} time units ({steps} plain steps)"
+race(title, partial(final, adaptive, SPAN), partial(plain, SPAN, steps), 2.1 * error, rounds=3)

@@ -4,6 +4,7 @@ import difflib
 import math
 import os
 from collections.abc import Iterable
+from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -64,6 +65,7 @@ def nonzero_horizon(value: object) -> float:
     return horizon
 
 
+@cache
 def machine_memory() -> float:
     """Bytes of memory, or the container's limit if that is lower."""
     total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

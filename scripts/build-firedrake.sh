@@ -92,7 +92,7 @@ command -v apt-get >/dev/null ||
   fail "Firedrake does not import, and building it needs Debian's apt. Activate a Firedrake environment or use the Firedrake container."
 mapfile -t missing < <(missing_packages)
 cat >&2 <<MESSAGE
-Firedrake does not import here, so it will be built, once. This takes about 15 minutes on two cores.
+Firedrake does not import here, so it will be built, once. This takes about 20 minutes on two cores.
   from apt:  ${missing[*]:-nothing more}
   from PyPI: $(grep -E '^(petsc|slepc|firedrake)==' "$pins" | xargs) and their dependencies
   into:      $home
@@ -118,6 +118,6 @@ export PATH=$venv/bin:$PATH OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONF
 unset PETSC_DIR PETSC_ARCH SLEPC_DIR PYTHONPATH
 cd "$home"
 step venv "[1/4] Python environment (about 1 min)"
-step petsc "[2/4] PETSc (about 8 min)"
-step bindings "[3/4] SLEPc, petsc4py and h5py (about 4 min)"
-step firedrake "[4/4] Firedrake and slepc4py (about 2 min)"
+step petsc "[2/4] PETSc (about 10 min)"
+step bindings "[3/4] SLEPc, petsc4py and h5py (about 5 min)"
+step firedrake "[4/4] Firedrake and slepc4py (about 3 min)"

@@ -1,7 +1,7 @@
 """Compiled RK4 for a' = sum_k theta_k(t) O_k z(a), where z = (1, a_j, a_j a_k for k <= j).
 
-States are flat arrays of shape (r * members,), mode by mode, so vector instructions run across
-the members of an ensemble; for one member they run along the rows of O instead.
+States are flat arrays of shape (r * members,), mode by mode, for 1 or LANES members. Vector
+instructions run across the members, or for one member along the rows of O.
 """
 
 import numpy as np
@@ -47,23 +47,46 @@ def _add_single(
 
 
 @_inlined
+def _add_group(
+    operator: np.ndarray, width: int, scale: float, z: np.ndarray, out: np.ndarray
+) -> None:
+    """The same for LANES members, one in each lane."""
+    r = len(operator)
+    for i in range(0, r - 4, 5):
+        a = b = c = d = e = zeros(LANES)
+        for j in range(width):
+            feature = load(z, j * LANES, LANES)
+            a = add_product(a, operator[i, j], feature)
+            b = add_product(b, operator[i + 1, j], feature)
+            c = add_product(c, operator[i + 2, j], feature)
+            d = add_product(d, operator[i + 3, j], feature)
+            e = add_product(e, operator[i + 4, j], feature)
+        for offset, total in enumerate((a, b, c, d, e)):
+            at = (i + offset) * LANES
+            store(out, at, add_product(load(out, at, LANES), scale, total))
+    for i in range(r - r % 5, r):
+        a = zeros(LANES)
+        for j in range(width):
+            a = add_product(a, operator[i, j], load(z, j * LANES, LANES))
+        store(out, i * LANES, add_product(load(out, i * LANES, LANES), scale, a))
+
+
+@_inlined
 def _features(a: np.ndarray, r: int, members: int, z: np.ndarray) -> None:
     """Fill z after its leading ones."""
-    m = _unsigned(members)
     for i in range(_unsigned(len(a))):
-        z[m + i] = a[i]
-    at = m + _unsigned(len(a))
-    for j in range(_unsigned(r)):
+        z[_unsigned(members) + i] = a[i]
+    at, zero = members + len(a), zeros(LANES)
+    for j in range(r):
         if members == 1:
             # Whole vectors: the next row overwrites the excess, or O's zero padding meets it.
-            for k in range(0, np.int64(j) + 1, LANES):
-                store(z, np.int64(at) + k, add_product(zeros(LANES), a[j], load(a, k, LANES)))
-            at += j + _unsigned(1)
+            for k in range(0, j + 1, LANES):
+                store(z, at + k, add_product(zero, a[j], load(a, k, LANES)))
         else:
-            for k in range(j + _unsigned(1)):
-                for member in range(m):
-                    z[at + member] = a[j * m + member] * a[k * m + member]
-                at += m
+            mode = load(a, j * LANES, LANES)
+            for k in range(0, (j + 1) * LANES, LANES):
+                store(z, at + k, add_product(zero, mode, load(a, k, LANES)))
+        at += (j + 1) * members
 
 
 @_compiled
@@ -88,8 +111,6 @@ def advance(
     members, size = len(blow_up), len(state)
     z = aligned_ones(features * members + LANES)
     stage, slope, total = aligned_ones(size + LANES)[:size], np.empty(size), np.empty(size)
-    z_matrix, product = z[:-LANES].reshape(features, members), np.empty((r, members))
-    flat_product = product.reshape(size)
     taken = 0
     for n in range(len(steps)):
         h = (times[n + 1] - times[n]) / steps[n]
@@ -107,9 +128,7 @@ def advance(
                     if members == 1:
                         _add_single(operators[k], widths[k], scale, z, slope)
                     else:
-                        np.dot(operators[k], z_matrix, product)
-                        for i in range(size):
-                            slope[i] += scale * flat_product[i]
+                        _add_group(operators[k], widths[k], scale, z, slope)
                 weight = h / 3 if 0 < s < 3 else h / 6
                 reach = h if s == 2 else h / 2
                 for i in range(size):

@@ -108,10 +108,17 @@ class ReducedModel:
         noise = np.random.default_rng(seed).normal(size=(count("members", members), *start.shape))
         noise[0] = 0
         size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self._scale)
-        return self._solve(start + size * noise, times)
+        if members == 1:
+            return [self.solve(start, times)]
+        require_memory(8.0 * np.size(times) * noise.size, "The ensemble", "Ask for fewer members.")
+        # The kernel runs whole groups, so repeats fill the last one.
+        starts = np.resize(
+            start + size * noise, (-(-members // kernel.LANES), kernel.LANES, *start.shape)
+        )
+        return [run for group in starts for run in self._solve(group, times)][:members]
 
     def _solve(self, starts: np.ndarray, times: ArrayLike) -> list["Trajectory"]:
-        """One trajectory for each row of starts (members, r)."""
+        """One trajectory for each row of starts (1 or kernel.LANES, r)."""
         if starts.shape[1:] != (self.rank,) or not np.isfinite(starts).all():
             raise InputError(
                 f"The initial state must be {self.rank} finite coefficients (its shape is "

@@ -33,6 +33,8 @@ def test_the_model_layout_is_enough_to_run_it_with_h5py_alone():
         tendency = np.linalg.solve(file["mass"], sum(map(value, file["terms"].values()))) + value(
             file["correction"]
         )
+        centre, weight, damping = file["limiter"]
+        tendency -= weight @ (a - centre) ** 2 * damping * (a - centre)
     assert fl.ReducedModel.load(V1 / "model.h5").tendency(a) == pytest.approx(tendency)
 
 

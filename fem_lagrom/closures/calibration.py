@@ -1,5 +1,7 @@
 """Calibration to the training statistics."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_lagrom.closures.closure import Closure
@@ -13,9 +15,12 @@ _GAIN = 0.2  # Much more, and the iteration swings between a steady state and bl
 
 
 class Calibration(Closure):
-    """Mode i gains forcing_i - damping_i (a_i - its training mean).
+    """Mode i gains forcing_i - damping_i e(a) d_i, where d is a less its training mean.
 
-    Both start from the training data's modal budgets. They are then nudged, over `iterations`
+    e(a) is the modes' summed energy in d, over its training mean. So bursts are damped harder than
+    lulls, as under a nonlinear eddy viscosity. A negative damping acts without that factor.
+
+    Forcing and damping start from the training data's modal budgets. They are then nudged, over `iterations`
     ensembles, until the model's own means and variances match the data's. Each ensemble's
     statistics are noisy, so the result is the best of several averages of the later iterates.
     """
@@ -31,19 +36,24 @@ class Calibration(Closure):
         a, residuals = training.coefficients[:, :r], training.residuals(model)
         mean, deviation = mean_and_deviation(a, weights)
         deviation = np.maximum(deviation, 1e-8 * np.abs(a).max())
+        energies = np.abs(np.diag(model._energy)[1:])
+        shares = energies / (energies @ deviation**2 or 1.0)
 
         def closed(damping: np.ndarray, forcing: np.ndarray) -> ReducedModel:
-            term = Term("1", forcing + damping * mean, -np.diag(damping), np.zeros((r,) * 3))
-            return self._closed(model, term, damping=damping.tolist(), forcing=forcing.tolist())
+            growth = np.maximum(-damping, 0)
+            term = Term("1", forcing - growth * mean, np.diag(growth), np.zeros((r,) * 3))
+            limited = replace(model, _limiter=np.array([mean, shares, damping + growth]))
+            return self._closed(limited, term, damping=damping.tolist(), forcing=forcing.tolist())
 
         budget = -(weights @ ((a - mean) * residuals)) / deviation**2
         rate = max(np.abs(budget).mean(), 1 / np.ptp(training.times))
-        damping, forcing = np.clip(budget, 0, 1 / model.step), weights @ residuals
+        most = 0.2 / model.step  # What RK4 can bear in a burst.
+        damping, forcing = np.clip(budget, 0, most), weights @ residuals
         survivors = []
         for iteration in range(self.iterations):
             runs = training.runs(closed(damping, forcing), self.seed + iteration)
             if any(run.blow_up_time is not None for run in runs):
-                damping = np.minimum(damping + rate, 1 / model.step)
+                damping = np.minimum(damping + rate, most)
                 continue
             survivors.append((damping, forcing))
             pooled = np.concatenate([run.coefficients for run in runs])
@@ -52,8 +62,10 @@ class Calibration(Closure):
             )
             stiffness = np.abs(damping) + rate
             excess = np.clip(np.log(np.maximum(own_deviation / deviation, 1e-9)), -1, 1)
-            damping = np.clip(damping + _GAIN * stiffness * excess, -rate, 1 / model.step)
-            forcing = forcing + _GAIN * stiffness * np.clip(mean - own_mean, -deviation, deviation)
+            # Smaller nudges in the second half let the ensembles' noise average out.
+            gain = _GAIN * min(1.0, 4 ** (1 - 2 * iteration / self.iterations))
+            damping = np.clip(damping + gain * stiffness * excess, -rate, most)
+            forcing = forcing + gain * stiffness * np.clip(mean - own_mean, -deviation, deviation)
         later = np.array(survivors[len(survivors) // 2 :] or [(damping, forcing)])
         blocks = [*np.array_split(later, min(len(later), 5)), later]
         return self._best([closed(*block.mean(axis=0)) for block in blocks], training)

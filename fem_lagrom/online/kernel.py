@@ -89,11 +89,24 @@ def _features(a: np.ndarray, r: int, members: int, z: np.ndarray) -> None:
         at += (j + 1) * members
 
 
+@_inlined
+def _add_limiter(limiter: np.ndarray, a: np.ndarray, members: int, out: np.ndarray) -> None:
+    """out -= damping d (weight . d^2), where d = a - centre."""
+    for member in range(members):
+        level = 0.0
+        for i in range(limiter.shape[1]):
+            level += limiter[1, i] * (a[_unsigned(i * members + member)] - limiter[0, i]) ** 2
+        for i in range(limiter.shape[1]):
+            at = _unsigned(i * members + member)
+            out[at] -= level * limiter[2, i] * (a[at] - limiter[0, i])
+
+
 @_compiled
 def advance(
     operators: np.ndarray,
     widths: np.ndarray,
     scales: np.ndarray,
+    limiter: np.ndarray,
     state: np.ndarray,
     times: np.ndarray,
     steps: np.ndarray,
@@ -105,6 +118,7 @@ def advance(
 
     operators (terms, r, features) use only their first widths[k] features. scales holds theta_k
     at the start, middle and end of every step, (steps, 3, terms), or (1, 3, terms) if steady.
+    limiter holds a centre, weight and damping for each mode, (3, r), or is (3, 0) for none.
     A member that passes `limit` gets its time in blow_up (members,) and leaves history untouched.
     """
     terms, r, features = operators.shape
@@ -129,6 +143,7 @@ def advance(
                         _add_single(operators[k], widths[k], scale, z, slope)
                     else:
                         _add_group(operators[k], widths[k], scale, z, slope)
+                _add_limiter(limiter, stage, members, slope)
                 weight = h / 3 if 0 < s < 3 else h / 6
                 reach = h if s == 2 else h / 2
                 for i in range(size):

@@ -41,6 +41,7 @@ class ReducedModel:
     start: float
     _scale: float
     _correction: Term | None = None
+    _limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
     closure: dict[str, Any] = field(default_factory=lambda: {"name": "none"})
 
     @property
@@ -76,14 +77,21 @@ class ReducedModel:
         return replace(self, parameters=changed)
 
     def operators(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), closure included."""
+        """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a).
+
+        They include a closure, but for the cubic damping of `Calibration`, which `tendency` adds.
+        """
         return self._sum(self._explicit_terms, time)
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
         """a' for coefficients of shape (..., r)."""
         a = np.asarray(coefficients)
         b, A, B = self.operators(time)
-        return b + a @ A.T + np.einsum("ijk,...j,...k->...i", B, a, a, optimize=True)
+        slope = b + a @ A.T + np.einsum("ijk,...j,...k->...i", B, a, a, optimize=True)
+        if self._limiter.size:
+            centre, weight, damping = self._limiter
+            slope -= ((a - centre) ** 2 @ weight)[..., None] * damping * (a - centre)
+        return slope
 
     def energy(self, coefficients: ArrayLike) -> np.ndarray:
         """The equation's energy, for coefficients of shape (..., r)."""
@@ -138,7 +146,16 @@ class ReducedModel:
             part, counts = grid[n : n + stride + 1], steps[n : n + stride]
             scales = self._scales(part, counts)
             kernel.advance(
-                operators, widths, scales, state, part, counts, limit, history[n + 1 :], blow_up
+                operators,
+                widths,
+                scales,
+                self._limiter,
+                state,
+                part,
+                counts,
+                limit,
+                history[n + 1 :],
+                blow_up,
             )
             if not np.isnan(blow_up).any():
                 break
@@ -190,6 +207,8 @@ class ReducedModel:
             for name in ("parameters", "_signed", "_frozen", "closure"):
                 file.attrs[name.lstrip("_")] = json.dumps(getattr(self, name))
             file.update(mass=self._mass, energy=self._energy, initial=self.initial)
+            if self._limiter.size:
+                file["limiter"] = self._limiter
             groups = {f"terms/{k}": term for k, term in enumerate(self._terms)}
             if self._correction is not None:
                 groups["correction"] = self._correction
@@ -217,6 +236,7 @@ class ReducedModel:
                 start=float(file.attrs["start"]),
                 _scale=float(file.attrs["scale"]),
                 _correction=term(file["correction"]) if "correction" in file else None,
+                _limiter=file["limiter"][()] if "limiter" in file else np.empty((3, 0)),
                 closure=json.loads(file.attrs["closure"]),
             )
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import field, sine, wavenumber2
+from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.closures.data_driven import constrained_fit
@@ -28,6 +29,14 @@ def test_closures_fit_any_basis_and_are_saved(ocean, closure, method, tmp_path):
     assert loaded.closure["name"] == closure.name
     runs = [m.solve(m.initial, training.times).coefficients for m in (loaded, closed)]
     assert np.array_equal(*runs)
+    exact = solve_ivp(
+        lambda t, a: closed.tendency(a), (0.1, 0.8), closed.initial, rtol=1e-10, atol=1e-12
+    )
+    for run in (
+        closed.solve(closed.initial, [0.1, 0.8]),
+        closed.ensemble(closed.initial, [0.1, 0.8], 3)[0],
+    ):
+        assert run.coefficients[-1] == pytest.approx(exact.y[:, -1], abs=1e-5 * closed._scale)
     with pytest.raises(fl.InputError, match="fitted for one r"):
         closed[:2]
 

@@ -22,7 +22,8 @@ class Calibration(Closure):
 
     Forcing and damping start from the training data's modal budgets. They are then nudged, over `iterations`
     ensembles, until the model's own means and variances match the data's. Each ensemble's
-    statistics are noisy, so the result is the best of several averages of the later iterates.
+    statistics are noisy, so the result is the best of several averages of the later iterates, or
+    nothing if the plain model beats them.
     """
 
     name = "calibration"
@@ -67,5 +68,5 @@ class Calibration(Closure):
             damping = np.clip(damping + gain * stiffness * excess, -rate, most)
             forcing = forcing + gain * stiffness * np.clip(mean - own_mean, -deviation, deviation)
         later = np.array(survivors[len(survivors) // 2 :] or [(damping, forcing)])
-        blocks = [*np.array_split(later, min(len(later), 5)), later]
+        blocks = [np.zeros((1, 2, r)), *np.array_split(later, min(len(later), 5)), later]
         return self._best([closed(*block.mean(axis=0)) for block in blocks], training)

@@ -17,7 +17,7 @@ from fem_lagrom.report.findings import best_score
 from fem_lagrom.study.results import Results
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, each with its own marker.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "0.55")
 _MARKERS = "os^vDPX*<>"
 _WIDTH = 7.5
 

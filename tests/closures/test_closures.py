@@ -41,6 +41,19 @@ def test_closures_fit_any_basis_and_are_saved(ocean, closure, method, tmp_path):
         closed[:2]
 
 
+@pytest.mark.parametrize("closure", CLOSURES, ids=repr)
+def test_closures_make_up_for_missing_friction(ocean, closure):
+    equation, snapshots = ocean
+    basis = fl.POD().fit(snapshots, 3)
+    plain = fl.galerkin(equation, basis).with_parameters(reynolds=40)
+    energies = [
+        model.solve(model.initial, snapshots.times).energy.mean()
+        for model in (plain, closure.fit(plain, basis, snapshots))
+    ]
+    before, after = np.abs(energies - snapshots.energy.mean())
+    assert after < before / 3
+
+
 def test_eddy_viscosity_grows_with_the_mode_index():
     equation, waves = QuasiGeostrophic(basin(4, 8), 4), [(1, 1), (1, 2)]
     states = [field(equation.space, (2 - k) * sine(equation.mesh, *w)) for k, w in enumerate(waves)]

@@ -35,8 +35,16 @@ class HeatedCavity(Equation):
     def initial_state(self) -> dict[str, Any]:
         return {"temperature": 0.5 - fd.SpatialCoordinate(self.mesh)[0]}
 
+    def _heat_test(self, tests: Any) -> Any:
+        # Scaling the heat equation leaves the full model as it is. But each mode mixes u and T,
+        # and without this, buoyancy swamps their Galerkin equations and makes them unstable.
+        return self.parameters["rayleigh"] * self.parameters["prandtl"] * tests.temperature
+
+    def mass(self, fields: Any, tests: Any) -> Any:
+        return (inner(fields.u, tests.u) + fields.temperature * self._heat_test(tests)) * dx
+
     def rhs(self, fields: Any, tests: Any) -> Any:
-        T, s = fields.temperature, tests.temperature
+        T, s = fields.temperature, self._heat_test(tests)
         flow = incompressible_flow(fields, tests, self.prandtl)
         buoyancy = self.rayleigh * self.prandtl * T * tests.u[1]
         heat = -dot(fields.u, grad(T)) * s - inner(grad(T), grad(s))

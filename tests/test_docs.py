@@ -53,11 +53,9 @@ def test_demo(demo, tmp_path, monkeypatch, capsys, environment):
     monkeypatch.setattr(sys, "argv", [str(demo), "--small"])
     monkeypatch.setattr("os.environ", environment)
     runpy.run_path(str(demo), run_name="__main__")
-    assert (
-        any(tmp_path.rglob("*.png"))
-        or any(tmp_path.rglob("*.html"))
-        or "error" in capsys.readouterr().out
-    )
+    printed = capsys.readouterr().out
+    assert "nan" not in printed
+    assert any(tmp_path.rglob("*.png")) or any(tmp_path.rglob("*.html")) or "error" in printed
 
 
 def test_the_core_demo_is_short():

@@ -11,13 +11,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 CASE = Path(__file__).parent.parent / "tests/samples/tiny.toml"
-SETTINGS = ["--set=stop=8", "--set=count=81", "--set=rossby=0.004", "--set=tolerance=1e-6"]
+SETTINGS = ["--set=stop=16", "--set=count=81", "--set=rossby=0.004", "--set=tolerance=1e-6"]
 
 
 def begin(out: Path) -> subprocess.Popen:
@@ -48,19 +49,25 @@ def outcome(out: Path) -> list:
 
 def main(folder: Path, kills: int) -> None:
     process, clock = begin(folder / "whole"), time.monotonic()
+    # Drawing the report takes longest, and would otherwise get nearly all the kills.
+    next(text for text in process.stderr if text.startswith(b"Report"))
+    duration = time.monotonic() - clock
     finish(process)
-    duration, expected = time.monotonic() - clock, outcome(folder / "whole")
+    expected = outcome(folder / "whole")
     generator, done, studies = random.Random(0), 0, 0
     while done < kills:
         out, studies = folder / f"killed-{studies}", studies + 1
         for _ in range(min(5, kills - done)):
             process = begin(out)
             kind = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)[done % 3]
-            time.sleep(generator.uniform(0, duration / 4))
+            time.sleep(generator.uniform(0, duration / 2))
             process.send_signal(kind)
             process.communicate()
             done += process.returncode != 0
-            print(f"{kind.name} left {len(list(out.rglob('*.h5')))} HDF5 files", flush=True)
+            print(
+                f"{kind.name} left {Counter(file.parent.name for file in out.rglob('*.h5'))}",
+                flush=True,
+            )
         finish(begin(out))
         if outcome(out) != expected:
             raise SystemExit(f"The results differ after {done} kills.")

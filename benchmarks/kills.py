@@ -18,7 +18,7 @@ import h5py
 import numpy as np
 
 CASE = Path(__file__).parent.parent / "tests/samples/tiny.toml"
-SETTINGS = ["--set=stop=16", "--set=count=81", "--set=rossby=0.004", "--set=tolerance=1e-6"]
+SETTINGS = ["--set=stop=4", "--set=count=41", "--set=rossby=0.004", "--set=tolerance=1e-12"]
 
 
 def begin(out: Path) -> subprocess.Popen:
@@ -60,7 +60,7 @@ def main(folder: Path, kills: int) -> None:
         for _ in range(min(5, kills - done)):
             process = begin(out)
             kind = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)[done % 3]
-            time.sleep(generator.uniform(0, duration / 2))
+            time.sleep(generator.uniform(0, duration / 3))
             process.send_signal(kind)
             process.communicate()
             done += process.returncode != 0

@@ -23,7 +23,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--nx", type=int, default=12, help="64 gives the paper's 131,841 unknowns")
 parser.add_argument("--snapshots", type=int, default=701)
 parser.add_argument("--seeds", type=int, default=1, help="times finer a seed mesh")
-size = parser.parse_known_args()[0]
+size = parser.parse_args()
+fd.PETSc.Options().setValue("options_left", False)  # PETSc was handed our arguments too.
 comm, times = fd.COMM_WORLD, np.arange(float(size.snapshots))
 
 

@@ -32,6 +32,12 @@ def test_tutorial():
     assert names["run"].energy == pytest.approx(names["snapshots"].energy, rel=0.1)
 
 
+def test_the_readme_example_at_a_small_size():
+    (code,), names = blocks("README.md", "python"), {}
+    exec(code.replace("8, 16", "2, 4").replace("10, 30, 201", "0.1, 0.4, 31"), names)
+    assert names["trajectory"].energy == pytest.approx(names["snapshots"].energy, rel=0.1)
+
+
 def test_add_your_own_equation(tmp_path, environment):
     (code,), (settings,), (line,) = (
         blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh")

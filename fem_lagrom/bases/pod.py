@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.products import InnerProduct, L2Product, l2_matrix
+from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import summed
@@ -86,7 +86,7 @@ class SnapshotMethod(ABC):
             shares = np.cumsum(eigenvalues) / eigenvalues.sum()
             mixtures = mixtures[: np.searchsorted(shares, energy * (1 - 1e-14)) + 1]
 
-        values, mass = data._states._values, l2_matrix(data.space, data.equation)
+        values, mass = data._states._values, mass_of(data)
         offset = data.weights @ values if centred else np.zeros(values.shape[1])
         vectors = mixtures[:rank] @ values
         if centred:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,7 @@ from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, summed, values_of
 from fem_lagrom.full.snapshots import Snapshots
 
+_MASSES: WeakKeyDictionary[Snapshots, Any] = WeakKeyDictionary()
 _ROWS = 64  # Snapshots at a time, so that M Y is never held whole.
 
 
@@ -28,6 +30,13 @@ def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Express
 
 def l2_matrix(space: Space, equation: Equation | None = None) -> Any:
     return assemble_matrix(fd.inner(*evolving_arguments(space, equation)) * fd.dx)
+
+
+def mass_of(snapshots: Snapshots) -> Any:
+    """Their `l2_matrix`, which every basis fitted to them needs, assembled once."""
+    if snapshots not in _MASSES:
+        _MASSES[snapshots] = l2_matrix(snapshots.space, snapshots.equation)
+    return _MASSES[snapshots]
 
 
 def gram(matrix: Any, values: np.ndarray, centring: np.ndarray | None) -> np.ndarray:
@@ -60,7 +69,9 @@ class InnerProduct(ABC):
 
     def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
         form = self.form(*evolving_arguments(snapshots.space, snapshots.equation), snapshots)
-        return gram(assemble_matrix(form), snapshots._states._values, centring)
+        plain = type(self).form is L2Product.form
+        matrix = mass_of(snapshots) if plain else assemble_matrix(form)
+        return gram(matrix, snapshots._states._values, centring)
 
 
 class L2Product(InnerProduct):

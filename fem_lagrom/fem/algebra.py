@@ -7,13 +7,14 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from petsc4py import PETSc
-from scipy.sparse import csc_matrix
+from scipy.sparse import csr_matrix, vstack
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Buffer, Form
 from fem_lagrom.fem.panels import PanelCholesky
 
 _BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
+_LARGEST_COPY = 200_000  # Unknowns. MUMPS is far slower, but need not fit on one rank.
 _MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -57,14 +58,16 @@ def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
 
 
 def _panel_factors(matrix: Any) -> PanelCholesky | None:
-    """None unless the matrix is symmetric, positive definite and on one rank."""
-    if matrix.comm.size > 1 or not matrix.getDiagonal().min()[1] > 0:
+    """None unless the matrix is symmetric, positive definite and small enough for each rank."""
+    comm, size = matrix.comm.tompi4py(), matrix.size[0]
+    if (comm.size > 1 and size > _LARGEST_COPY) or not matrix.getDiagonal().min()[1] > 0:
         return None
-    local = csc_matrix(matrix.getValuesCSR()[::-1], shape=matrix.size)
-    if abs(local - local.T).max() > 1e-14 * abs(local).max():
+    own = csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], size))
+    whole = vstack(comm.allgather(own), format="csc")
+    if abs(whole - whole.T).max() > 1e-14 * abs(whole).max():
         return None
     try:
-        return PanelCholesky(local)
+        return PanelCholesky(whole)
     except (np.linalg.LinAlgError, RuntimeError):
         return None
 
@@ -75,6 +78,8 @@ class Solver:
     def __init__(self, matrix: Any, parameters: Mapping[str, Any] | None = None) -> None:
         self._panels = None if parameters else _panel_factors(matrix)
         if self._panels:
+            self._comm, self._own = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
+            self._whole, self._counts = np.empty(matrix.size[0]), np.diff(matrix.owner_ranges)
             return
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
@@ -89,9 +94,16 @@ class Solver:
             raise InputError(f"PETSc refuses the solver_parameters {parameters}: {cause}") from None
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
-        if self._panels:
+        if not self._panels:
+            self._solve_by_petsc(right, solution)
+        elif self._comm.size == 1:
             self._panels.solve(right.array, solution.array)
-            return
+        else:
+            self._comm.Allgatherv(right.array, (self._whole, self._counts))
+            self._panels.solve(self._whole, self._whole)
+            solution.array[:] = self._whole[self._own]
+
+    def _solve_by_petsc(self, right: Buffer, solution: Buffer) -> None:
         self._ksp.solve(right.vec, solution.vec)
         reason = self._ksp.getConvergedReason()
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:

@@ -90,8 +90,12 @@ def _add_piece(term: Term, piece: Piece, discrete: Discretisation, modes: list[n
 
     def derivative() -> np.ndarray:
         """The piece's derivative at the fields' present values, along each mode: (r, r + 1)."""
-        loads = sum(apply(assemble_matrix(form), trials) for form, trials in jacobians)
-        return summed(comm, tests @ np.transpose(loads))
+        total = np.zeros((len(tests), len(tests) + 1))
+        for form, trials in jacobians:
+            matrix = assemble_matrix(form)
+            total += tests @ apply(matrix, trials).T
+            matrix.destroy()  # Under MPI, PETSc would keep it until a collective clean-up.
+        return summed(comm, total)
 
     def halved_at(k: int) -> np.ndarray:
         for field, values in used:

@@ -94,12 +94,14 @@ class _CellLayout:
         self.slots = list(rows)
         cells = len(next(iter(rows.values())))
         nodes = max(table.shape[1] for table in rows.values())
-        index = np.full((cells + -cells % CELLS, len(rows), nodes + -nodes % ROWS), -1)
+        shape = (cells + -cells % CELLS, len(rows), nodes + -nodes % ROWS)
+        index: np.ndarray = np.full(shape, -1)
         for slot, table in enumerate(rows.values()):
             index[:cells, slot, : table.shape[1]] = table
         index = index.reshape(-1, CELLS, *index.shape[1:]).transpose(0, 2, 3, 1)
         owner = np.array([field for field, _ in rows])[:, None, None]
-        self.index, size, wanted = np.zeros(index.shape, np.uint32), 1, {}
+        self.index: np.ndarray = np.zeros(index.shape, np.uint32)
+        size, wanted = 1, {}
         for field in sorted(set(owner.flat)):
             used = (index >= 0) & (owner == field)
             entries, places = np.unique(index[used], return_inverse=True)

@@ -1,4 +1,4 @@
-"""The Lagrangian ROM method on the four-gyre ocean, in about three minutes."""
+"""The Lagrangian ROM method on the four-gyre ocean."""
 
 import sys
 

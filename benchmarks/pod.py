@@ -31,7 +31,7 @@ vectors = product.source.from_numpy(values.T)
 
 
 def ours() -> np.ndarray:
-    return fl.POD().fit(snapshots, 50)._modes
+    return fl.POD().fit(snapshots, 50).span.modes
 
 
 def peer(method: str) -> np.ndarray:

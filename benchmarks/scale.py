@@ -14,6 +14,7 @@ import numpy as np
 from harness import peak_megabytes, timed
 
 import fem_lagrom as fl
+from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import local_size
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.forms import QuasiGeostrophic
@@ -59,7 +60,7 @@ states, fields = (
     FieldSeries(s, generator.random((len(times), local_size(s))), "")
     for s in (equation.space, seeds)
 )
-states._values[:, equation._discrete.fixed_rows] = 0
+states._values[:, discretise(equation).boundary.rows] = 0
 snapshots = fl.Snapshots._of(states, times, fields, equation)
 basis = stage(
     f"Alpha basis, {len(times):,} snapshots, 50 modes",

@@ -21,7 +21,7 @@ class Study:
 
     def median_error(self, basis: fl.Basis, model: fl.ReducedModel) -> float:
         """In the mean of the first quantity, over 16 runs; a blow-up counts as the worst."""
-        truth = self.snapshots.weights @ self.snapshots._states._values
+        truth = self.snapshots.weights @ self.snapshots.states.values
         error = QuantityError(leading_observer(self.equation), basis, truth[None])
         runs = model.ensemble(model.initial, self.snapshots.times, 16)
         means = [self.snapshots.weights @ run.coefficients for run in runs]

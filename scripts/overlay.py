@@ -7,6 +7,7 @@ import hashlib
 import importlib.metadata
 import importlib.util
 import os
+import runpy
 import site
 import subprocess
 import sys
@@ -45,6 +46,9 @@ def create(folder: Path, requirements: list[str], pins: list[str]) -> None:
 
 
 def main(pyproject: Path, cache: Path) -> None:
+    versions = runpy.run_path(str(pyproject.parent / "fem_lagrom/core/versions.py"))
+    if problem := versions["firedrake_problem"]():
+        sys.exit(f"run: {problem}")
     project = tomllib.loads(pyproject.read_text())["project"]
     extras = project["optional-dependencies"]
     requirements = project["dependencies"] + extras["netcdf"] + extras["dev"]
@@ -56,6 +60,8 @@ def main(pyproject: Path, cache: Path) -> None:
     key = hashlib.sha256(repr((sys.prefix, sys.version, requirements, pins)).encode())
     folder = cache / f"overlay-{key.hexdigest()[:12]}"
     if not (folder / "done").exists():
+        if not os.access(cache, os.W_OK):
+            sys.exit(f"run: cannot write to {cache}; set FEM_LAGROM_CACHE to a folder of yours")
         create(folder, requirements, pins)
     print(folder)
 

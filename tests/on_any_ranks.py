@@ -15,7 +15,7 @@ equation = HeatedCavity(cavity(2))
 snapshots = fl.FullOrderModel(equation, step=0.002).run(np.linspace(0, 0.1, 21))
 if comm.size == 1:
     snapshots.save(folder / "serial.h5")
-assert snapshots._states._values.shape[1] <= 0.8 * equation.space.dim() or comm.size == 1
+assert snapshots.states.values.shape[1] <= 0.8 * equation.space.dim() or comm.size == 1
 basis = fl.POD(fl.EnergyProduct()).fit(snapshots, 4)
 model = fl.EddyViscosity(0.1).fit(fl.galerkin(equation, basis), basis, snapshots)
 flow = fl.ReducedFlow(equation, basis, model.solve(model.initial, snapshots.times))

@@ -73,7 +73,7 @@ def test_every_name_key_and_link_is_documented():
     for name in fl.__all__:
         assert f"`{name}" in api
         assert getattr(fl, name).__doc__
-    for section, kind in case._sections().items():
+    for section, kind in case.sections().items():
         for key in kind.model_fields:
             assert f"`{section}.{key}`" in keys
     for page in PAGES:

@@ -53,7 +53,8 @@ def test_version_1_objects_open_whole():
 @pytest.mark.numbers_only
 def test_a_version_1_study_is_reused(tmp_path):
     shutil.copytree(V1 / "study", tmp_path, dirs_exist_ok=True)
-    assert study(V1 / "case.toml", tmp_path) == rows(V1 / "study")  # Even the timings are.
+    (reused,), (stored,) = study(V1 / "case.toml", tmp_path), rows(V1 / "study")
+    assert {key: reused[key] for key in stored} == stored  # Even the timings are.
 
 
 @pytest.mark.numbers_only

@@ -1,19 +1,19 @@
 """L2-orthonormal modes, nested so that the first r are a basis of their own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.bases.span import Span
 from fem_lagrom.core.checks import InputError, leading
 from fem_lagrom.core.files import PathLike, reading
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import Function, Space, as_function, summed, values_of
+from fem_lagrom.fem.arrays import Function, Space, as_function, values_of
 from fem_lagrom.fem.series import FieldSeries, require_space
 from fem_lagrom.fem.storage import read_fields, writing_fields
 from fem_lagrom.full.snapshots import Snapshots
@@ -23,29 +23,37 @@ from fem_lagrom.full.snapshots import Snapshots
 class Basis:
     """state = offset + sum of a_i mode_i. `basis[i]` is a mode, and `basis[:r]` a smaller basis.
 
-    `eigenvalues` are all those of the snapshot eigenproblem above round-off. `coefficients`
-    (snapshots, r) are the L2 projections of the training snapshots, taken at `times`.
+    Attributes:
+        span: The offset and the modes, as arrays.
+        eigenvalues: All those of the snapshot eigenproblem above round-off.
+        coefficients: (snapshots, r): the L2 projections of the training snapshots.
+        times: Those of the training snapshots.
+        parameters: By name, the value at each training snapshot.
     """
 
-    space: Space
-    _modes: np.ndarray
-    _offset: np.ndarray
-    _mass: Any
+    span: Span
     eigenvalues: np.ndarray
     coefficients: np.ndarray
     times: np.ndarray
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def space(self) -> Space:
+        """The function space of the modes."""
+        return self.span.space
 
     def __len__(self) -> int:
-        return len(self._modes)
+        return len(self.span.modes)
 
     def __iter__(self) -> Iterator[Function]:
         return (self[k] for k in range(len(self)))
 
     def __getitem__(self, index: int | slice) -> Any:
         if not isinstance(index, slice):
-            return as_function(self.space, self._modes[index], f"mode_{index + 1}")
+            return as_function(self.space, self.span.modes[index], f"mode_{index + 1}")
         r = leading(index, len(self))
-        return replace(self, _modes=self._modes[:r], coefficients=self.coefficients[:, :r])
+        span = self.span._replace(modes=self.span.modes[:r])
+        return replace(self, span=span, coefficients=self.coefficients[:, :r])
 
     def __repr__(self) -> str:
         share = self.eigenvalues[: len(self)].sum() / self.eigenvalues.sum()
@@ -54,31 +62,25 @@ class Basis:
     @property
     def offset(self) -> Function:
         """The training mean if it was subtracted, and otherwise zero."""
-        return as_function(self.space, self._offset, "offset")
+        return as_function(self.space, self.span.offset, "offset")
 
     def project(self, states: Function | Snapshots) -> np.ndarray:
-        """L2 projection: coefficients (r,) of a Function, or (snapshots, r) of Snapshots."""
+        """L2 projection of `states`: (r,) for a Function, and (snapshots, r) for Snapshots."""
         if isinstance(states, Snapshots):
             require_space(states.space, self.space, "snapshots", "the basis")
-            return self._project(states._states._values)
+            return self.span.coefficients(states.states.values)
         require_space(states.function_space(), self.space, "state", "the basis")
-        return self._project(values_of(states))
-
-    def _project(self, values: np.ndarray) -> np.ndarray:
-        duals = apply(self._mass, self._modes)
-        return summed(self.space.comm, values @ duals.T - duals @ self._offset)
+        return self.span.coefficients(values_of(states))
 
     def reconstruct(self, coefficients: ArrayLike) -> Function:
-        """The state with these coefficients of the leading modes."""
-        return as_function(self.space, self._state(np.asarray(coefficients)), "state")
-
-    def _state(self, a: np.ndarray) -> np.ndarray:
+        """The state with these `coefficients` of the leading modes."""
+        a = np.asarray(coefficients)
         if a.ndim != 1 or len(a) > len(self):
             raise InputError(f"Give one row of at most {len(self)} coefficients, not {a.shape}.")
-        return self._offset + a @ self._modes[: len(a)]
+        return as_function(self.space, self.span.state(a), "state")
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw each eigenvalue's share of their sum, and return the axes."""
+        """Draw the eigenvalues' shares on `axes`, in a Matplotlib `style`, and return the axes."""
         axes = axes_or_new(axes)
         shares = self.eigenvalues / self.eigenvalues.sum()
         axes.semilogy(np.arange(1, len(shares) + 1), shares, **style)
@@ -86,16 +88,24 @@ class Basis:
         return axes
 
     def save(self, path: PathLike, *, case: str = "") -> None:
-        fields = {"modes": self._modes, "offset": self._offset[None]}
+        """Write an HDF5 file at `path`. `case` is text to keep with it."""
+        fields = {"modes": self.span.modes, "offset": self.span.offset[None]}
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
         with writing_fields(path, "basis", series, case) as file:
             file.update(eigenvalues=self.eigenvalues, coefficients=self.coefficients, t=self.times)
+            file.create_group("parameters").update(self.parameters)
 
     @classmethod
     def load(cls, path: PathLike, onto: Equation | Space) -> "Basis":
-        """Read onto an equation or a function space, on any number of ranks."""
+        """Read the file at `path` `onto` an equation or a function space, on any ranks."""
         equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
         with reading(path, "basis") as file:
-            modes, offset = (read_fields(file[n], space, n)._values for n in ("modes", "offset"))
-            arrays = (file[name][()] for name in ("eigenvalues", "coefficients", "t"))
-            return cls(space, modes, offset[0], l2_matrix(space, equation), *arrays)
+            modes = read_fields(file["modes"], space, "modes").values
+            (offset,) = read_fields(file["offset"], space, "offset").values
+            return cls(
+                span=Span(space, offset, modes, l2_matrix(space, equation)),
+                eigenvalues=file["eigenvalues"][()],
+                coefficients=file["coefficients"][()],
+                times=file["t"][()],
+                parameters={name: row[()] for name, row in file.get("parameters", {}).items()},
+            )

@@ -3,53 +3,62 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
+from fem_lagrom.bases.lifting import boundary_signals, missing_lifts
+from fem_lagrom.bases.products import InnerProduct, L2Product, gram_matrix, mass_of
+from fem_lagrom.bases.span import Span, orthonormalised
 from fem_lagrom.core.checks import InputError, count, positive
+from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.eigen import dense_eigenpairs
-from fem_lagrom.fem.series import FieldSeries, require_space
+from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.transfer import transferred
 from fem_lagrom.full.snapshots import Snapshots
 
 _EPSILON = np.finfo(float).eps
 
 
-def _pooled(runs: Sequence[Snapshots]) -> Snapshots:
-    """Several runs as one, each with the same total weight."""
+def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
+    runs = [snapshots] if isinstance(snapshots, Snapshots) else snapshots
+    if (
+        not isinstance(runs, Sequence)
+        or not runs
+        or not all(isinstance(r, Snapshots) for r in runs)
+    ):
+        raise InputError(
+            "Fit a basis to Snapshots, or to a list of them. Make those with Snapshots(states, "
+            "times), Snapshots.from_arrays or Snapshots.from_files."
+        )
+    return list(runs)
+
+
+def _pooled(runs: list[Snapshots]) -> Snapshots:
+    """Several runs as one, on the first one's mesh, each with the same total weight."""
+    if len(runs) == 1:
+        return runs[0]
 
     def joined(series: list[FieldSeries]) -> FieldSeries:
-        for other in series:
-            require_space(other.space, series[0].space, "runs' fields", "those of the first run")
-        return FieldSeries(series[0].space, np.concatenate([s._values for s in series]), "pooled")
+        space = series[0].space
+        parts = [transferred(s, space, "runs' fields", "those of the first run") for s in series]
+        return FieldSeries(space, np.concatenate([part.values for part in parts]), "pooled")
 
-    if not runs or not all(isinstance(run, Snapshots) for run in runs):
-        raise InputError("Fit a basis to Snapshots, or to a list of them.")
     ftles = [run.ftle for run in runs if run.ftle is not None]
     ftle = joined(ftles) if len(ftles) == len(runs) else None
-    states = joined([run._states for run in runs])
-    pool = Snapshots._of(states, np.arange(len(states), dtype=float), ftle, runs[0].equation)
+    states = joined([run.states for run in runs])
+    pool = Snapshots(states, np.arange(len(states)), ftle=ftle, equation=runs[0].equation)
     pool.times = np.concatenate([run.times for run in runs])
     pool.weights = np.concatenate([run.weights for run in runs]) / len(runs)
     return pool
 
 
-def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
-    """Gram-Schmidt in order, twice over, dropping vectors with less than `floor` left."""
-    comm, kept = mass.comm.tompi4py(), 0
-    modes, duals = np.empty((2, *vectors.shape))
-    for vector in vectors:
-        for _ in range(2):
-            vector = vector - summed(comm, duals[:kept] @ vector) @ modes[:kept]
-        dual = apply(mass, vector[None])[0]
-        if (norm := np.sqrt(abs(summed(comm, dual @ vector)))) > floor:
-            modes[kept], duals[kept] = vector / norm, dual / norm
-            kept += 1
-    return modes[:kept]
+def _parameters_by_snapshot(runs: list[Snapshots]) -> dict[str, np.ndarray]:
+    shared = [name for name in runs[0].parameters if all(name in run.parameters for run in runs)]
+    lengths = list(map(len, runs))
+    return {name: np.repeat([run.parameters[name] for run in runs], lengths) for name in shared}
 
 
 class SnapshotMethod(ABC):
@@ -57,10 +66,13 @@ class SnapshotMethod(ABC):
         self.subtract_mean = subtract_mean
 
     @abstractmethod
-    def _mixtures(
-        self, snapshots: Snapshots, centred: bool, rank: int | None
+    def _directions(
+        self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues, and the weight of each snapshot in each mode: (modes, snapshots)."""
+        """Eigenvalues, and rows (modes, snapshots): the `signals`, then some orthogonal to them.
+
+        A row, times the roots of the weights in time, holds the snapshots' shares in a mode.
+        """
 
     def fit(
         self,
@@ -69,54 +81,82 @@ class SnapshotMethod(ABC):
         *,
         energy: float | None = None,
     ) -> Basis:
-        """The first `rank` modes, or the fewest that hold the share `energy` of the eigenvalues.
+        """The basis. Where Dirichlet data vary, its first modes carry them.
 
-        A list of runs, such as at several parameter values, trains one basis for all.
+        Args:
+            snapshots: One run, or a list of runs, such as at several parameter values.
+            rank: The number of modes. By default, all that are above round-off.
+            energy: In place of a rank, the share of the eigenvalues' sum to keep.
         """
-        data = snapshots if isinstance(snapshots, Snapshots) else _pooled(snapshots)
+        runs = listed_runs(snapshots)
+        data = _pooled(runs)
         if rank is not None and count("rank", rank) > len(data):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
             raise InputError("Give either a rank, or an energy share of at most 1.")
-        centred = self.subtract_mean
-        if centred is None:
-            centred = data.equation is not None and data.equation._discrete.needs_lifting
-        eigenvalues, mixtures = self._mixtures(data, centred, rank)
-        if energy is not None:
-            shares = np.cumsum(eigenvalues) / eigenvalues.sum()
-            mixtures = mixtures[: np.searchsorted(shares, energy * (1 - 1e-14)) + 1]
-
-        values, mass = data._states._values, mass_of(data)
-        offset = data.weights @ values if centred else np.zeros(values.shape[1])
-        vectors = mixtures[:rank] @ values
-        if centred:
-            vectors -= np.outer(mixtures[:rank].sum(axis=1), offset)
-            if data.equation is not None:
-                vectors[:, data.equation._discrete.fixed_rows] = 0.0
-        sample = values[:: max(1, len(values) // 16)]
-        size = np.sqrt(summed(data.space.comm, np.sum(apply(mass, sample) * sample, axis=1)).max())
-        modes = orthonormalised(vectors, mass, 1e-11 * size)
-        if not len(modes):
-            raise InputError("The snapshots are zero, or all alike, so they give no modes.")
+        eigenvalues, offset, vectors = self._mixed(data, self._is_centred(runs), rank, energy)
+        modes = _orthonormal_modes(data, vectors, rank)
         if rank is not None and len(modes) < rank:
             warnings.warn(f"Only {len(modes)} of {rank} modes are above round-off.", stacklevel=2)
-
-        basis = Basis(data.space, modes, offset, mass, eigenvalues, np.empty(0), data.times)
-        a = basis._project(values)
+        span = Span(data.space, offset, modes, mass_of(data))
+        a = span.coefficients(data.states.values)
         # The sign of a mode's first large coefficient does not depend on numbering or partition.
         first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
         signs = np.where(a[first_large, np.arange(len(modes))] < 0, -1.0, 1.0)
-        return Basis(
-            data.space, modes * signs[:, None], offset, mass, eigenvalues, a * signs, data.times
-        )
+        span = span._replace(modes=modes * signs[:, None])
+        return Basis(span, eigenvalues, a * signs, data.times, _parameters_by_snapshot(runs))
+
+    def _is_centred(self, runs: list[Snapshots]) -> bool:
+        if self.subtract_mean is not None:
+            return self.subtract_mean
+        return runs[0].equation is not None and discretise(runs[0].equation).needs_lifting
+
+    def _mixed(
+        self, data: Snapshots, centred: bool, rank: int | None, energy: float | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The eigenvalues, the offset, and the modes before they are made orthonormal."""
+        values, rows = data.states.values, np.empty(0, int)
+        if data.equation is not None:
+            rows = discretise(data.equation).boundary.rows
+        signals = boundary_signals(data, rows, centred)
+        if len(signals) >= (rank or len(data)):  # There is no room to lift them all.
+            signals, rows = signals[:0], rows[:0]
+        eigenvalues, directions = self._directions(data, centred, rank, signals)
+        if energy is not None:
+            shares = np.cumsum(eigenvalues) / eigenvalues.sum()
+            rank = max(int(np.searchsorted(shares, energy * (1 - 1e-14))), len(signals)) + 1
+        mixtures = directions[:rank] * np.sqrt(data.weights)
+        offset = data.weights @ values if centred else np.zeros(values.shape[1])
+        vectors = mixtures @ values - np.outer(mixtures.sum(axis=1), offset)
+        vectors[len(signals) :, rows] = 0.0  # Only round-off is left there.
+        return eigenvalues, offset, vectors
+
+
+def _orthonormal_modes(data: Snapshots, vectors: np.ndarray, rank: int | None) -> np.ndarray:
+    values, mass = data.states.values, mass_of(data)
+    sample = values[:: max(1, len(values) // 16)]
+    size = np.sqrt(summed(data.space.comm, np.sum(apply(mass, sample) * sample, axis=1)).max())
+    modes = orthonormalised(vectors, mass, 1e-11 * size)
+    if not len(modes):
+        raise InputError("The snapshots are zero, or all alike, so they give no modes.")
+    if data.equation is None:
+        return modes
+    lifts = missing_lifts(discretise(data.equation), modes, np.ptp(data.times) or 1.0)
+    room = len(modes) if rank is None else rank - len(lifts)
+    if not len(lifts) or room < 2 * len(lifts):  # The snapshots' own modes come first.
+        return modes
+    return orthonormalised(np.vstack([modes[:room], lifts]), mass, 0.0)
 
 
 class POD(SnapshotMethod):
-    """Proper orthogonal decomposition under `product`, by the method of snapshots.
+    """Proper orthogonal decomposition, by the method of snapshots.
 
     It solves W C W v = mu v, where C holds the snapshots' products and W the square roots of their
-    weights in time. The modes Y W v are then made L2-orthonormal in order. The mean is subtracted
-    by default only if it is needed as a lifting of inhomogeneous Dirichlet data.
+    weights in time. The modes Y W v are then made L2-orthonormal in order.
+
+    Args:
+        product: The inner product; by default that of L2.
+        subtract_mean: By default, only if it is needed to lift inhomogeneous Dirichlet data.
     """
 
     def __init__(
@@ -128,18 +168,28 @@ class POD(SnapshotMethod):
     def __repr__(self) -> str:
         return f"POD({self.product!r}, subtract_mean={self.subtract_mean})"
 
-    def _mixtures(
-        self, snapshots: Snapshots, centred: bool, rank: int | None
+    def _directions(
+        self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         roots = np.sqrt(snapshots.weights)
-        gram = self.product._gram(snapshots, snapshots.weights if centred else None)
-        eigenvalues, vectors = dense_eigenpairs(gram * np.outer(roots, roots), rank)
-        kept = np.sum(eigenvalues > 10 * len(roots) * _EPSILON * eigenvalues[0])
-        return eigenvalues[:kept], vectors[:kept] * roots
+        gram = gram_matrix(self.product, snapshots, centred) * np.outer(roots, roots)
+        carried = np.sum(signals @ gram * signals, axis=1)
+        if len(signals):
+            gram -= signals.T @ (signals @ gram)
+            gram -= gram @ signals.T @ signals
+        eigenvalues, vectors = dense_eigenpairs(gram, rank)
+        kept = np.sum(eigenvalues > 10 * len(roots) * _EPSILON * max([eigenvalues[0], *carried]))
+        vectors = vectors[:kept] - vectors[:kept] @ signals.T @ signals
+        return np.append(carried, eigenvalues[:kept]), np.vstack([signals, vectors])
 
 
 class RandomMixtures(SnapshotMethod):
-    """A control that is optimal for nothing: the mean, then random mixtures of the snapshots."""
+    """A control that is optimal for nothing: the mean, then random mixtures of the snapshots.
+
+    Args:
+        seed: Fixes the mixtures.
+        subtract_mean: As for `POD`.
+    """
 
     def __init__(self, seed: int = 0, *, subtract_mean: bool | None = None) -> None:
         super().__init__(subtract_mean)
@@ -148,13 +198,12 @@ class RandomMixtures(SnapshotMethod):
     def __repr__(self) -> str:
         return f"RandomMixtures(seed={self.seed}, subtract_mean={self.subtract_mean})"
 
-    def _mixtures(
-        self, snapshots: Snapshots, centred: bool, rank: int | None
+    def _directions(
+        self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         n = len(snapshots)
-        mixtures = np.random.default_rng(self.seed).normal(size=(n, n)) * np.sqrt(
-            snapshots.weights / n
-        )
+        directions = np.random.default_rng(self.seed).normal(size=(rank or n, n)) / np.sqrt(n)
         if not centred:
-            mixtures[0] = snapshots.weights
-        return np.ones(n), mixtures
+            directions[0] = np.sqrt(snapshots.weights)
+        directions -= directions @ signals.T @ signals
+        return np.ones(n), np.vstack([signals, directions])

@@ -9,10 +9,11 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, positive
 from fem_lagrom.core.threads import thread_map
-from fem_lagrom.equation.equation import Equation
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, summed, values_of
-from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.full.snapshots import Snapshots, required_equation, required_ftle
 
 _MASSES: WeakKeyDictionary[Snapshots, Any] = WeakKeyDictionary()
 _ROWS = 64  # Snapshots at a time, so that M Y is never held whole.
@@ -23,7 +24,7 @@ def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Express
     arguments = fd.TrialFunction(space), fd.TestFunction(space)
     if equation is None or not equation.multipliers:
         return arguments
-    kept = np.flatnonzero(equation._discrete.evolving_components).tolist()
+    kept = np.flatnonzero(discretise(equation).evolving_components).tolist()
     u, v = (fd.as_vector([whole[k] for k in kept]) for whole in arguments)
     return u, v
 
@@ -62,16 +63,26 @@ class InnerProduct(ABC):
 
     @abstractmethod
     def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
-        """A symmetric, positive bilinear form. Multipliers are left out of u and v."""
+        """A symmetric, positive bilinear form in `u` and `v`, which hold no multipliers.
+
+        It may depend on the training `snapshots`.
+        """
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
     def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
-        form = self.form(*evolving_arguments(snapshots.space, snapshots.equation), snapshots)
-        plain = type(self).form is L2Product.form
-        matrix = mass_of(snapshots) if plain else assemble_matrix(form)
-        return gram(matrix, snapshots._states._values, centring)
+        return gram(self._matrix(snapshots), snapshots.states.values, centring)
+
+    def _matrix(self, snapshots: Snapshots) -> Any:
+        u, v = evolving_arguments(snapshots.space, snapshots.equation)
+        form = self.form(u, v, snapshots)
+        return mass_of(snapshots) if form.equals(fd.inner(u, v) * fd.dx) else assemble_matrix(form)
+
+
+def gram_matrix(product: InnerProduct, snapshots: Snapshots, centred: bool) -> np.ndarray:
+    """The products of all pairs of snapshots, less their mean if `centred`."""
+    return product._gram(snapshots, snapshots.weights if centred else None)
 
 
 class L2Product(InnerProduct):
@@ -108,7 +119,7 @@ class LambdaProduct(InnerProduct):
 
 
 class AlphaProduct(L2Product):
-    """The L2 product of the states plus alpha times that of their FTLE fields: the alpha-ROM."""
+    """The L2 product of the states plus `alpha` times that of their FTLE fields: the alpha-ROM."""
 
     def __init__(self, alpha: float) -> None:
         self.alpha = positive("alpha", alpha, or_zero=True)
@@ -117,9 +128,9 @@ class AlphaProduct(L2Product):
         return f"AlphaProduct({self.alpha:g})"
 
     def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
-        ftle = snapshots._required_ftle()
+        ftle = required_ftle(snapshots)
         form = self.form(*evolving_arguments(ftle.space, None), snapshots)
-        lagrangian = gram(assemble_matrix(form), ftle._values, centring)
+        lagrangian = gram(assemble_matrix(form), ftle.values, centring)
         return super()._gram(snapshots, centring) + self.alpha * lagrangian
 
 
@@ -130,7 +141,7 @@ class EnergyProduct(InnerProduct):
         raise InputError("The energy product's form is the equation's own `energy`.")
 
     def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
-        discrete, states = snapshots._required_equation()._discrete, snapshots._states._values
+        discrete, states = discretise(required_equation(snapshots)), snapshots.states.values
         offset = np.zeros(states.shape[1]) if centring is None else centring @ states
         modes = discrete.extended_modes(offset, (state - offset for state in states))
-        return discrete.energy_matrix(modes)[1:, 1:]
+        return discrete.derived(Energy).matrix(modes)[1:, 1:]

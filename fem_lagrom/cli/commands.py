@@ -56,9 +56,9 @@ def study(
 
     say("Checking the case and compiling its forms", error=True)
     problem = Problem(loaded)
-    with claimed(out, problem, overwrite), stages() as stage:
-        results = run_study(problem, out, stage)
-        on_root(problem.comm, lambda: write_report(results, out, stage("Report")))
+    with claimed(out, problem, overwrite) as folder, stages() as stage:
+        results = run_study(problem, folder, stage)
+        on_root(problem.comm, lambda: write_report(results, folder, stage("Report")))
     say("\n".join([*findings(results), f"Report: {out / 'report.html'}"]))
 
 

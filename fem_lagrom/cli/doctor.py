@@ -11,11 +11,14 @@ from fem_lagrom.cli.terminal import say
 from fem_lagrom.core.checks import machine_memory
 from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.threads import thread_count
+from fem_lagrom.core.versions import firedrake_problem
 
 _GET_FIREDRAKE = "Activate a Firedrake environment, use its container, or let ./run build one."
 
 
 def _firedrake() -> str:
+    if problem := firedrake_problem():
+        raise RuntimeError(problem)
     import firedrake as fd
 
     area = fd.assemble(1 * fd.dx(domain=fd.UnitSquareMesh(2, 2)))

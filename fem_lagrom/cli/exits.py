@@ -9,7 +9,7 @@ import warnings
 from typing import Any, NoReturn
 
 from fem_lagrom.cli.terminal import say
-from fem_lagrom.core.checks import DivergenceError, InputError, TransportWarning
+from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, TransportWarning
 
 _PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
 
@@ -51,7 +51,7 @@ def main() -> None:
     show = warnings.showwarning
 
     def show_ours_plainly(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        if issubclass(category, TransportWarning):
+        if issubclass(category, TransportWarning | StudyWarning):
             say(f"fem-lagrom: warning: {message}", error=True)
         else:
             show(message, category, *place, **more)

@@ -66,9 +66,10 @@ def _from_grid(request: Request, out: Path, picture: Path) -> None:
 
 def _from_mesh(request: Request, out: Path, picture: Path) -> None:
     from fem_lagrom.core.times import interpolation_weights, require_inside
-    from fem_lagrom.fem.arrays import node_points, values_of
+    from fem_lagrom.fem.arrays import values_of
     from fem_lagrom.fem.checkpoint import open_checkpoint
-    from fem_lagrom.fem.output import write_vtu
+    from fem_lagrom.fem.elements import node_points
+    from fem_lagrom.fem.output import vtu_mesh
     from fem_lagrom.fem.sampling import Grid
     from fem_lagrom.transport import FTLE, SampledFlow
 
@@ -92,7 +93,10 @@ def _from_mesh(request: Request, out: Path, picture: Path) -> None:
     fields = {"ftle": ftle.compute(flow, start), "escaped": ftle.escaped(flow, start)}
     space, settings = fields["ftle"].function_space(), {"horizon": horizon, "start": start}
     if out.suffix.lower() == ".vtu":
-        write_vtu(out, fields, request.resolution or flow._tracker.space.ufl_element().degree() + 1)
+        picture_mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)
+        if is_first_rank():
+            with replacing(out) as partial:
+                picture_mesh.write(partial, "vtu")
     else:
         columns = dict(zip("xyz", node_points(space).T, strict=False))
         columns |= {name: values_of(field) for name, field in fields.items()}

@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.cli.terminal import is_first_rank, say
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
 from fem_lagrom.core.files import header, reading, replacing
-from fem_lagrom.online.model import ReducedModel, Trajectory
+from fem_lagrom.online.model import ReducedModel, Trajectory, is_adaptive, with_fixed_step
 
 _MOST_STEPS = 1e11
 
@@ -54,10 +53,10 @@ def predict(
 ) -> None:
     model = ReducedModel.load(path).with_parameters(**_parameters(settings))
     if step is not None:
-        model = replace(model, step=positive("--step", step))
+        model = with_fixed_step(model, positive("--step", step))
     if (span := finite("--until", until) - model.start) <= 0:
         raise InputError(f"--until must be later than the model's start, t = {model.start:g}.")
-    if span / model.step > _MOST_STEPS:
+    if span / model.step > _MOST_STEPS and not is_adaptive(model):
         raise InputError(f"That is more than {_MOST_STEPS:g} steps of {model.step:g}. Stop sooner.")
     parts = 1000 if every is None else math.ceil(span / positive("--every", every) * (1 - 1e-9))
     require_memory(24.0 * parts * (model.rank + 2), "The trajectory", "Raise --every.")
@@ -72,4 +71,6 @@ def predict(
             f"The reduced model blew up at t = {run.blow_up_time:g}; '{out}' holds the run until "
             "then. Try a shorter --step, or a model with more modes or a closure."
         )
+    if model.system.rules:
+        say(str(model))
     say(f"{run}: mean energy {run.energy.mean():.6g}. Wrote {out}")

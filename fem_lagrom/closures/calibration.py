@@ -8,7 +8,7 @@ from fem_lagrom.closures.closure import Closure
 from fem_lagrom.closures.training import Training
 from fem_lagrom.core.checks import count
 from fem_lagrom.core.times import mean_and_deviation
-from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.online.term import Term
 
 _GAIN = 0.2  # Much more, and the iteration swings between a steady state and blow-up.
@@ -23,6 +23,10 @@ class Calibration(Closure):
     data's. Damping stays positive, since growth lets a model lock into false steady states. If
     undamped modes then lack energy, all modes are allowed more variance by one common factor.
     The result is the best of several averages of the later iterates, or else no change at all.
+
+    Args:
+        iterations: The number of ensembles.
+        seed: Fixes them.
     """
 
     name = "calibration"
@@ -32,40 +36,59 @@ class Calibration(Closure):
         self.iterations = count("iterations", iterations)
 
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
-        r, weights = model.rank, training.weights
-        a, residuals = training.coefficients[:, :r], training.residuals(model)
-        mean, deviation = mean_and_deviation(a, weights)
-        deviation = np.maximum(deviation, 1e-8 * np.abs(a).max())
-        energies = np.abs(np.diag(model._energy)[1:])
-        shares = energies / (energies @ deviation**2 or 1.0)
+        tuner = _Tuner(model, training)
 
         def closed(damping: np.ndarray, forcing: np.ndarray) -> ReducedModel:
-            term = replace(Term.zero(r), constant=forcing)
-            limited = replace(model, _limiter=np.array([mean, shares, damping]))
+            limiter = np.array([tuner.mean, tuner.shares, damping])
+            limited = replace(model, system=replace(model.system, limiter=limiter))
+            term = replace(Term.zero(model.rank), constant=forcing)
             return self._closed(limited, term, damping=damping.tolist(), forcing=forcing.tolist())
 
-        budget = -(weights @ ((a - mean) * residuals)) / deviation**2
-        rate = max(np.abs(budget).mean(), 1 / np.ptp(training.times))
-        most = 0.2 / model.step  # What RK4 can bear in a burst.
-        damping, forcing = np.clip(budget, 0, most), weights @ residuals
-        survivors, allowance = [], 0.0
+        survivors = []
         for iteration in range(self.iterations):
-            runs = training.runs(closed(damping, forcing), self.seed + iteration)
+            runs = training.runs(closed(tuner.damping, tuner.forcing), self.seed + iteration)
             if any(run.blow_up_time is not None for run in runs):
-                damping = np.minimum(damping + rate, most)
+                tuner.damp_harder()
                 continue
-            survivors.append((damping, forcing))
-            pooled = np.concatenate([run.coefficients for run in runs])
-            own_mean, own_deviation = mean_and_deviation(
-                pooled, np.tile(weights, len(runs)) / len(runs)
-            )
-            excess = np.log(np.maximum(own_deviation / deviation, 1e-9)) - allowance
-            shortfall = -np.log(max(shares @ own_deviation**2, 1e-18)) / 2
-            allowance = np.clip(allowance + _GAIN / 2 * shortfall, 0, 1)
+            survivors.append((tuner.damping, tuner.forcing))
             # Smaller nudges in the second half let the ensembles' noise average out.
-            nudge = _GAIN * min(1.0, 4 ** (1 - 2 * iteration / self.iterations)) * (damping + rate)
-            damping = np.clip(damping + nudge * np.clip(excess, -1, 1), 0, most)
-            forcing = forcing + nudge * np.clip(mean - own_mean, -deviation, deviation)
-        later = np.array(survivors[len(survivors) // 2 :] or [(damping, forcing)])
-        blocks = [np.zeros((1, 2, r)), *np.array_split(later, min(len(later), 5)), later]
+            tuner.nudge(runs, _GAIN * min(1.0, 4 ** (1 - 2 * iteration / self.iterations)))
+        later = np.array(survivors[len(survivors) // 2 :] or [(tuner.damping, tuner.forcing)])
+        no_change = np.zeros((1, 2, model.rank))
+        blocks = [no_change, *np.array_split(later, min(len(later), 5)), later]
         return self._best([closed(*block.mean(axis=0)) for block in blocks], training)
+
+
+class _Tuner:
+    """The data's statistics, and the damping and forcing as they move toward them."""
+
+    def __init__(self, model: ReducedModel, training: Training) -> None:
+        self._weights = training.weights
+        a, residuals = training.coefficients[:, : model.rank], training.residuals(model)
+        self.mean, deviation = mean_and_deviation(a, self._weights)
+        self._deviation = np.maximum(deviation, 1e-8 * np.abs(a).max())
+        # shares . d^2 is the fluctuations' energy over its mean in training.
+        energies = np.abs(np.diag(model.system.energy)[1:])
+        self.shares = energies / (energies @ self._deviation**2 or 1.0)
+        # The rate at which the discarded modes drain each mode's variance.
+        budget = -(self._weights @ ((a - self.mean) * residuals)) / self._deviation**2
+        self._typical_rate = max(np.abs(budget).mean(), 1 / np.ptp(training.times))
+        self._most_damping = 0.2 / model.step  # What RK4 can bear in a burst.
+        self._allowance = 0.0  # The logarithm of the extra deviation that every mode may have.
+        self.damping = np.clip(budget, 0, self._most_damping)
+        self.forcing = self._weights @ residuals
+
+    def damp_harder(self) -> None:
+        self.damping = np.minimum(self.damping + self._typical_rate, self._most_damping)
+
+    def nudge(self, runs: list[Trajectory], gain: float) -> None:
+        """Damp the modes that vary too much in these runs, and push each toward its mean."""
+        pooled = np.concatenate([run.coefficients for run in runs])
+        mean, deviation = mean_and_deviation(pooled, np.tile(self._weights, len(runs)) / len(runs))
+        excess = np.log(np.maximum(deviation / self._deviation, 1e-9)) - self._allowance
+        shortfall = -np.log(max(self.shares @ deviation**2, 1e-18)) / 2
+        self._allowance = np.clip(self._allowance + _GAIN / 2 * shortfall, 0, 1)
+        rates = gain * (self.damping + self._typical_rate)
+        self.damping = np.clip(self.damping + rates * np.clip(excess, -1, 1), 0, self._most_damping)
+        offsets = np.clip(self.mean - mean, -self._deviation, self._deviation)
+        self.forcing = self.forcing + rates * offsets

@@ -26,8 +26,14 @@ class Closure(ABC):
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in vars(self).items())})"
 
     def fit(self, model: ReducedModel, basis: Basis, training: Snapshots) -> ReducedModel:
-        """The closed model. `model` must be on the leading modes of `basis`."""
-        if model._correction is not None:
+        """The closed model.
+
+        Args:
+            model: A Galerkin model on the leading modes of `basis`.
+            basis: Its basis, or a larger one that starts with it.
+            training: The snapshots to fit to, with their equation.
+        """
+        if model.system.correction is not None:
             raise InputError("This model already has a closure. Start from the Galerkin model.")
         return self._fit(model, Training(basis[: model.rank], training))
 
@@ -36,9 +42,15 @@ class Closure(ABC):
         """Works on arrays alone, so that it can run on any thread."""
 
     def _closed(self, model: ReducedModel, term: Term, **fitted: Any) -> ReducedModel:
-        return replace(model, _correction=term, closure={"name": self.name, **fitted})
+        system = replace(model.system, correction=term)
+        return replace(model, system=system, closure={"name": self.name, **fitted})
 
     def _best(self, candidates: list[ReducedModel], training: Training) -> ReducedModel:
         """The one whose statistics are nearest the training window's; the last if all blow up."""
         misfits = [training.misfit(training.runs(model, self.seed)) for model in candidates]
         return candidates[-1 - int(np.argmin(misfits[::-1]))]
+
+
+def fit_on_arrays(closure: Closure, model: ReducedModel, training: Training) -> ReducedModel:
+    """As `closure.fit`, with the finite element work already done, so on any thread."""
+    return closure._fit(model, training)

@@ -55,9 +55,12 @@ def constrained_fit(
 class DataDrivenCorrection(Closure):
     """A a + B(a, a), fitted to what the reduced tendency misses at the training snapshots.
 
-    B conserves |a|^2, and A is skew but for a diagonal that only damps. Unless it is given, the
-    `ridge` penalty is the one that best matches the training statistics; if none improves on the
-    plain model, nothing is added.
+    B conserves |a|^2, and A is skew but for a diagonal that only damps.
+
+    Args:
+        ridge: The penalty on the entries. By default it is the one that best matches the training
+            statistics; if none improves on the plain model, nothing is added.
+        seed: Fixes the ensembles of that search.
     """
 
     name = "data-driven"

@@ -12,7 +12,9 @@ from fem_lagrom.online.term import Term
 class EddyViscosity(Closure):
     """The equation of mode k gains the viscosity amplitude * k / r.
 
-    Unless it is given, the amplitude is the one that best matches the training statistics.
+    Args:
+        amplitude: By default, the one that best matches the training statistics.
+        seed: Fixes the ensembles of that search.
     """
 
     name = "eddy-viscosity"

@@ -6,9 +6,10 @@ import numpy as np
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.products import evolving_arguments
 from fem_lagrom.core.times import mean_and_deviation
+from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import summed
-from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squared_norm
 
@@ -19,18 +20,17 @@ class Training:
     """Serves any model on the leading modes of `basis`."""
 
     def __init__(self, basis: Basis, snapshots: Snapshots) -> None:
-        equation, comm = snapshots._required_equation(), basis.space.comm
-        discrete, states = equation._discrete, snapshots._states._values
+        equation, comm, span = required_equation(snapshots), basis.space.comm, basis.span
+        discrete, states = discretise(equation), snapshots.states.values
         self.times, self.weights = snapshots.times, snapshots.weights
         self.coefficients = basis.project(snapshots)
-        loads = [
-            basis._modes @ discrete.fast_rhs(discrete.complete(state, time), time).array
-            for state, time in zip(states, self.times, strict=True)
-        ]
+        loads = []
+        for state, time in zip(states, self.times, strict=True):
+            loads.append(span.modes @ discrete.load(state, time).array)
         self._loads = summed(comm, np.array(loads))
         gradients = map(fd.grad, evolving_arguments(basis.space, equation))
-        laplacian = apply(assemble_matrix(fd.inner(*gradients) * fd.dx), basis._modes)
-        self.stiffness = summed(comm, laplacian @ np.vstack([basis._offset, basis._modes]).T)
+        laplacian = apply(assemble_matrix(fd.inner(*gradients) * fd.dx), span.modes)
+        self.stiffness = summed(comm, laplacian @ np.vstack([span.offset, span.modes]).T)
         observer, mean = leading_observer(equation), self.weights @ states
         self.mean_error = QuantityError(observer, basis, mean[None])
         self._mean_size = squared_norm(observer.mass, observer(mean)) or 1.0
@@ -38,11 +38,10 @@ class Training:
 
     def residuals(self, model: ReducedModel) -> np.ndarray:
         """The full model's tendency, projected, less the reduced model's: (snapshots, r)."""
-        r = model.rank
-        own = [
-            model.tendency(a, t) for a, t in zip(self.coefficients[:, :r], self.times, strict=True)
-        ]
-        return np.linalg.solve(model._mass, self._loads[:, :r].T).T - own
+        r, system = model.rank, model.system
+        own = np.array(list(map(model.tendency, self.coefficients[:, :r], self.times)))
+        # Multiplying by the mass and back drops what the boundary inputs dictate.
+        return (self._loads[:, :r] - own @ system.mass.T) @ system.inverse_mass.T
 
     def runs(self, model: ReducedModel, seed: int) -> list[Trajectory]:
         """An ensemble over the training window."""

@@ -21,6 +21,10 @@ class TransportWarning(UserWarning):
     """A Lagrangian field needs care: particles left the domain, or frames are too sparse."""
 
 
+class StudyWarning(UserWarning):
+    """Something that whoever runs a command should know, but that does not stop it."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one suggested."""
     names = [str(choice) for choice in choices]

@@ -18,7 +18,9 @@ from fem_lagrom import __version__
 from fem_lagrom.core.checks import InputError
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 1
+
+_NEWER_FORMATS = {"basis": 2, "ftle": 2, "model": 2, "restart": 2, "snapshots": 2, "study": 2}
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL)
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,16 +30,38 @@ _BYTE_ORDER_MARKS = {
 }
 
 
+def format_version(kind: str) -> int:
+    """The version in which files of this kind are written. All earlier ones are read too."""
+    return _NEWER_FORMATS.get(kind, 1)
+
+
 def existing_file(path: PathLike, kind: str) -> Path:
     if not Path(path).is_file():
         raise InputError(f"The {kind} '{path}' does not exist or is not a file. Check the path.")
     return Path(path)
 
 
+def open_hdf5(path: PathLike) -> h5py.File:
+    """For reading, also on file systems that have no locks."""
+    try:
+        return h5py.File(path, "r")
+    except BlockingIOError:
+        raise InputError(
+            f"'{path}' is locked by another process, which has it open for writing. Close it "
+            "there, or wait until that process ends."
+        ) from None
+    except PermissionError:
+        raise InputError(f"You have no permission to read '{path}'. Change its mode.") from None
+    except OSError as error:
+        if "lock" not in str(error).replace("block", ""):
+            raise
+        return h5py.File(path, "r", locking=False)
+
+
 def is_checkpoint(path: PathLike) -> bool:
     """Whether it is a Firedrake CheckpointFile."""
     try:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return "topologies" in file
     except OSError:
         return False
@@ -72,7 +96,11 @@ def reserve(path: Path, size: int) -> None:
 def publish(path: Path) -> None:
     """Put the finished partial file in place of `path`, once it is on the disk."""
     with partial_path(path).open("rb") as stream:
-        os.fsync(stream.fileno())
+        try:
+            os.fsync(stream.fileno())
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
     partial_path(path).replace(path)
 
 
@@ -106,7 +134,7 @@ def header(kind: str, case: str = "") -> dict[str, Any]:
     """What every stored file says about itself. `case` is the study's case as JSON, if any."""
     return {
         "format": f"fem-lagrom {kind}",
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version(kind),
         "case": case,
         "libraries": json.dumps(library_versions()),
     }
@@ -116,10 +144,10 @@ def check_header(found: Any, kind: str, path: PathLike) -> None:
     if (name := found.get("format")) != f"fem-lagrom {kind}":
         holds = f": it is a {name} file" if str(name).startswith("fem-lagrom") else ""
         raise InputError(f"'{path}' is not a fem-lagrom {kind} file{holds}. Check the path.")
-    if found["format_version"] > FORMAT_VERSION:
+    if found["format_version"] > format_version(kind):
         raise InputError(
             f"'{path}' has format version {found['format_version']}, newer than this fem-lagrom "
-            f"reads ({FORMAT_VERSION}). Upgrade fem-lagrom."
+            f"reads ({format_version(kind)}). Upgrade fem-lagrom."
         )
 
 
@@ -139,11 +167,11 @@ def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """One of our HDF5 files, after its kind and version are checked."""
     existing_file(path, f"{kind} file")
     try:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             check_header(file.attrs, kind, path)
             yield file
     except (OSError, KeyError) as error:
         raise InputError(
             f"'{path}' is truncated, damaged or not a fem-lagrom {kind} file ({error}). "
-            "Copy it again, or delete it and compute it anew."
+            "Copy it again, or move it away and compute it anew."
         ) from None

@@ -16,3 +16,8 @@ def updated(
         check = finite if name in signed else positive
         result[name] = check(f"The parameter {name}", value)
     return result
+
+
+def described(values: Mapping[str, float]) -> str:
+    """Such as ", reynolds=450, wind=1", for the end of a repr."""
+    return "".join(f", {name}={value:g}" for name, value in values.items())

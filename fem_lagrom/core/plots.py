@@ -35,11 +35,17 @@ def colour_scale(fields: Sequence[np.ndarray]) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def draw_grid(axes: Any, grid: Sequence[np.ndarray], values: np.ndarray, **style: Any) -> Any:
+def draw_grid(
+    axes: Any,
+    grid: Sequence[np.ndarray],
+    values: np.ndarray,
+    labels: Sequence[str] = "xy",
+    **style: Any,
+) -> Any:
     """Draw values[ix] as a line or values[ix, iy] as a map, and return the artist."""
     values = as_scalar(values, len(grid))
     if len(grid) == 1:
-        axes.set(xlabel="x")
+        axes.set(xlabel=labels[0])
         return axes.plot(grid[0], values, **style)[0]
-    axes.set(xlabel="x", ylabel="y", aspect="equal", facecolor="0.8")
+    axes.set(xlabel=labels[0], ylabel=labels[1], aspect="equal", facecolor="0.8")
     return axes.pcolormesh(*grid, values.T, **colour_scale([values]) | {"rasterized": True} | style)

@@ -13,6 +13,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_jitable, register_model
 
+from fem_lagrom.core.compiling import inlined
+
+LANES = 8  # Doubles in a vector.
+ROWS = 5  # Sums that a matrix product keeps in registers.
+
 _LANE = ir.IntType(32)
 
 
@@ -136,6 +141,31 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
         builder.call(call, [address, _LANE(0), _LANE(3), _LANE(1)])
 
     return types.none(array, types.intp), generate
+
+
+@inlined
+def rows_times_lanes(
+    matrix: np.ndarray, at: int, stride: int, width: int, vectors: np.ndarray, first: int
+) -> tuple:
+    """ROWS rows of a flat matrix, from the entry `at`, times `width` vectors from `first` on.
+
+    Each load of a vector then serves ROWS products.
+    """
+    a = b = c = d = e = zeros(LANES)
+    for k in range(width):
+        vector, entry = load(vectors, first + k * LANES, LANES), at + k
+        a = add_product(a, matrix[np.uint64(entry)], vector)
+        b = add_product(b, matrix[np.uint64(entry + stride)], vector)
+        c = add_product(c, matrix[np.uint64(entry + 2 * stride)], vector)
+        d = add_product(d, matrix[np.uint64(entry + 3 * stride)], vector)
+        e = add_product(e, matrix[np.uint64(entry + 4 * stride)], vector)
+    return a, b, c, d, e
+
+
+@inlined
+def accumulate(array: np.ndarray, at: int, scale: Any, vector: Any) -> None:
+    """array[at : at + LANES] += scale * vector."""
+    store(array, at, add_product(load(array, at, LANES), scale, vector))
 
 
 @register_jitable

@@ -15,30 +15,59 @@ import numpy as np
 from petsc4py import PETSc
 from ufl import classes
 
-from fem_lagrom.core.vectors import aligned, padded
+from fem_lagrom.core.vectors import LANES, ROWS, aligned, padded
+from fem_lagrom.equation.cell_layout import CellLayout, Slot
 from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.polynomial import terminal
-from fem_lagrom.equation.quadrature import CELLS, ROWS, integrate
+from fem_lagrom.equation.quadrature import Products, Side, integrate
 from fem_lagrom.fem.arrays import (
     Buffer,
     Expression,
     Function,
+    Mesh,
     Space,
     cell_values,
     global_numbers,
     is_affine,
-    is_lagrange,
     mesh_of,
-    reference_element,
 )
+from fem_lagrom.fem.elements import is_lagrange, reference_element
 
-_TEST = -1
+_TEST = -1  # The field number of the test function.
 
 
 class _Jet(NamedTuple):
-    field: int  # Index among the fields, or _TEST.
-    component: int
+    slot: Slot
     axis: int | None  # Of the derivative, if there is one.
+
+
+class _Component(NamedTuple):
+    element: Any  # FIAT's.
+    rows: np.ndarray  # (cells, nodes a cell): global rows.
+
+
+_Product = tuple[_Jet, ...]  # The test function's jet, then one or two of fields.
+
+
+def can_batch(summand: Summand) -> bool:
+    integral, jets = summand.integral, summand.monomial.jets
+    return (
+        len(jets) in (2, 3)
+        and integral.integral_type() == "cell"
+        and integral.subdomain_id() == "everywhere"
+        and set(integral.metadata()) == {"quadrature_degree"}
+        and is_affine(integral.ufl_domain())
+        and isinstance(summand.weight, classes.ScalarValue)
+        and all(map(_is_plain_jet, jets))
+    )
+
+
+def _is_plain_jet(jet: Expression) -> bool:
+    """Whether it is a value or first derivative of a Lagrange field that is smooth in each cell."""
+    space = terminal(jet).function_space()
+    if _component_and_axis(jet) is None or not is_lagrange(space):
+        return False
+    return not any(reference_element(part).complex.is_macrocell() for part in space.subspaces)
 
 
 def _component_and_axis(jet: Expression) -> tuple[int, int | None] | None:
@@ -49,80 +78,32 @@ def _component_and_axis(jet: Expression) -> tuple[int, int | None] | None:
     axis = None
     if isinstance(jet, classes.Grad):
         jet, axis = jet.ufl_operands[0], indices.pop()
-    if not jet._ufl_is_terminal_:
+    if not isinstance(jet, classes.Terminal):
         return None
-    return (int(np.ravel_multi_index(indices, jet.ufl_shape)) if indices else 0), axis
+    component = int(np.ravel_multi_index(indices, jet.ufl_shape)) if indices else 0
+    return component, axis
 
 
-def can_batch(summand: Summand) -> bool:
-    integral, jets = summand.integral, summand.monomial.jets
-    return (
-        len(jets) > 1
-        and integral.integral_type() == "cell"
-        and integral.subdomain_id() == "everywhere"
-        and set(integral.metadata()) == {"quadrature_degree"}
-        and is_affine(integral.ufl_domain())
-        and isinstance(summand.weight, classes.ScalarValue)
-        and all(
-            _component_and_axis(jet) and _is_plain(terminal(jet).function_space()) for jet in jets
-        )
-    )
+def _described(jet: Expression, fields: list[Function]) -> _Jet:
+    numbers = {id(field): k for k, field in enumerate(fields)}
+    component, axis = _component_and_axis(jet) or (0, None)
+    return _Jet(Slot(numbers.get(id(terminal(jet)), _TEST), component), axis)
 
 
-def _is_plain(space: Space) -> bool:
-    return is_lagrange(space) and not any(
-        reference_element(sub).is_macroelement() for sub in space.subspaces
-    )
+def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
+    components = {}
+    for field, space in spaces.items():
+        count = 0
+        for part in global_numbers(space).subfunctions:
+            element = reference_element(part.function_space()).fiat_equivalent
+            for rows in cell_values(part).astype(PETSc.IntType).transpose(2, 0, 1):
+                components[Slot(field, count)] = _Component(element, rows)
+                count += 1
+    return components
 
 
-def _components(space: Space) -> list[tuple[Any, np.ndarray]]:
-    """For each scalar component: its element, and its global rows (cells, nodes a cell)."""
-    return [
-        (reference_element(part.function_space()), cell_values(part)[..., c].astype(PETSc.IntType))
-        for part in global_numbers(space).subfunctions
-        for c in range(part.function_space().block_size)
-    ]
-
-
-class _CellLayout:
-    """A local copy of the entries of distributed vectors that this rank's cells touch.
-
-    `index` (batches, components, nodes, CELLS) points into `buffer`. Padding points at entry 0.
-    """
-
-    def __init__(self, rows: dict[tuple[int, int], np.ndarray], spaces: dict[int, Space]) -> None:
-        self.slots = list(rows)
-        cells = len(next(iter(rows.values())))
-        nodes = max(table.shape[1] for table in rows.values())
-        shape = (cells + -cells % CELLS, len(rows), nodes + -nodes % ROWS)
-        index: np.ndarray = np.full(shape, -1)
-        for slot, table in enumerate(rows.values()):
-            index[:cells, slot, : table.shape[1]] = table
-        index = index.reshape(-1, CELLS, *index.shape[1:]).transpose(0, 2, 3, 1)
-        owner = np.array([field for field, _ in rows])[:, None, None]
-        self.index: np.ndarray = np.zeros(index.shape, np.uint32)
-        size, wanted = 1, {}
-        for field in sorted(set(owner.flat)):
-            used = (index >= 0) & (owner == field)
-            entries, places = np.unique(index[used], return_inverse=True)
-            self.index[used] = size + places
-            wanted[field] = entries, size + np.arange(len(entries))
-            size += len(entries)
-        self.buffer = Buffer(size, PETSc.COMM_SELF)
-        self.scatters = {}
-        for field, pair in wanted.items():
-            there, here = (
-                PETSc.IS().createGeneral(entries.astype(PETSc.IntType), PETSc.COMM_SELF)
-                for entries in pair
-            )
-            whole = Buffer.on(spaces[field]).vec
-            self.scatters[field] = PETSc.Scatter().create(whole, there, self.buffer.vec, here)
-
-
-def _reference_products(
-    summands: list[tuple[float, list[_Jet]]], mesh: Any
-) -> dict[tuple[_Jet, ...], np.ndarray]:
-    """Products of physical jets rewritten in reference jets, with their weight in each cell."""
+def _in_reference_jets(terms: list[tuple[float, _Product]], mesh: Mesh) -> dict[_Product, Any]:
+    """Scaled products of physical jets, as products of reference jets with a weight a cell."""
     vertices = cell_values(mesh.coordinates)
     jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     inverses, volumes = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
@@ -130,17 +111,52 @@ def _reference_products(
     def chain_rule(jet: _Jet) -> list[tuple[_Jet, Any]]:
         if jet.axis is None:
             return [(jet, 1.0)]
-        return [(jet._replace(axis=k), inverses[:, k, jet.axis]) for k in range(inverses.shape[1])]
+        return [(_Jet(jet.slot, k), inverses[:, k, jet.axis]) for k in range(inverses.shape[1])]
 
-    weights: dict[tuple[_Jet, ...], Any] = defaultdict(float)
-    for scale, jets in summands:
+    weights: dict[_Product, Any] = defaultdict(float)
+    for scale, jets in terms:
         for choice in product(*map(chain_rule, jets)):
             (test, *trials), factors = zip(*choice, strict=True)
             weights[test, *sorted(trials, key=str)] += scale * volumes * prod(factors)
-    # Many cancel, as in a Jacobian. All ranks must agree on which.
+    # Many cancel, as in a Jacobian. All ranks must agree on which, and keep at least one.
     used = np.any(mesh.comm.allgather([weight.any() for weight in weights.values()]), axis=0)
     used[0] = True
-    return {key: weight for (key, weight), keep in zip(weights.items(), used, strict=True) if keep}
+    return {key: weights[key] for key, keep in zip(weights, used, strict=True) if keep}
+
+
+def _quadrature_rule(
+    products: list[_Product], components: dict[Slot, _Component], asked: int
+) -> Any:
+    """Of the degree that the form asks for, or a lower one that is exact all the same."""
+    exact = 0
+    for jets in products:
+        degrees = [components[jet.slot].element.degree() - (jet.axis is not None) for jet in jets]
+        exact = max(exact, sum(degrees))
+    cell = components[Slot(_TEST, 0)].element.get_reference_element()
+    return FIAT.create_quadrature(cell, min(exact, asked))
+
+
+def _tabulated(
+    jets: list[_Jet], components: dict[Slot, _Component], nodes: int, points: np.ndarray
+) -> np.ndarray:
+    """Each jet of each basis function at the points: (jets, nodes, points), padded to ROWS."""
+    tables = np.zeros((len(jets), nodes, len(points)))
+    for jet, table in zip(jets, tables, strict=True):
+        derivative = tuple(int(k == jet.axis) for k in range(points.shape[1]))
+        values = components[jet.slot].element.tabulate(1, points)[derivative]
+        table[: len(values)] = values
+    return padded(tables, ROWS)
+
+
+def _numbered(weights: dict[_Product, Any], tests: list[_Jet], trials: list[_Jet]) -> Products:
+    """A linear term has one factor, so its second is the row of ones after the last jet."""
+    numbers = []
+    for test, *factors in weights:
+        first, second = [*map(trials.index, factors), len(trials)][:2]
+        numbers.append((tests.index(test), first, second))
+    by_cell = padded(np.array(list(weights.values())), LANES)
+    by_batch = by_cell.reshape(len(weights), -1, LANES).transpose(1, 0, 2)
+    return Products(np.array(numbers), aligned(by_batch))
 
 
 class BatchedTerms:
@@ -149,59 +165,31 @@ class BatchedTerms:
     def __init__(
         self, scaled: list[tuple[float, Summand]], fields: list[Function], test_space: Space
     ) -> None:
-        numbers = {id(field): k for k, field in enumerate(fields)}
         spaces = {_TEST: test_space} | {k: f.function_space() for k, f in enumerate(fields)}
-        components = {k: _components(space) for k, space in spaces.items()}
+        components, terms = _components(spaces), []
+        for scale, (_, monomial, weight) in scaled:
+            jets = tuple(_described(j, fields) for j in monomial.test_jets + monomial.field_jets)
+            terms.append((scale * float(weight), jets))
+        weights = _in_reference_jets(terms, mesh_of(test_space))
+        asked = scaled[0][1].integral.metadata()["quadrature_degree"]
+        rule = _quadrature_rule(list(weights), components, asked)
+        tests = list(dict.fromkeys(jets[0] for jets in weights))
+        trials = list(dict.fromkeys(jet for jets in weights for jet in jets[1:]))
 
-        def describe(jet: Expression) -> _Jet:
-            return _Jet(numbers.get(id(terminal(jet)), _TEST), *_component_and_axis(jet))  # type: ignore[misc]
+        def side(jets: list[_Jet]) -> tuple[CellLayout, Side]:
+            layout = CellLayout({jet.slot: components[jet.slot].rows for jet in jets}, spaces)
+            tables = _tabulated(jets, components, layout.index.shape[2], rule.get_points())
+            slots = np.array([layout.slots.index(jet.slot) for jet in jets])
+            return layout, Side(layout.buffer.array, layout.index, tables, slots)
 
-        def element(jet: _Jet) -> Any:
-            return components[jet.field][jet.component][0]
-
-        summands = [
-            (scale * float(weight), [describe(jet) for jet in m.test_jets + m.field_jets])
-            for scale, (_, m, weight) in scaled
-        ]
-        products = _reference_products(summands, mesh_of(test_space))
-        exact = max(
-            sum(element(j).degree() - (j.axis is not None) for j in key) for key in products
-        )
-        degree = min(exact, scaled[0][1].integral.metadata()["quadrature_degree"])
-        cell = components[_TEST][0][0].get_reference_element()
-        rule = FIAT.create_quadrature(cell, degree)
-
-        def prepare(jets: list[_Jet]) -> tuple[_CellLayout, np.ndarray, np.ndarray]:
-            layout = _CellLayout({j[:2]: components[j.field][j.component][1] for j in jets}, spaces)
-            tables = np.zeros((len(jets), layout.index.shape[2], len(rule.get_weights())))
-            for jet, table in zip(jets, tables, strict=True):
-                order = tuple(int(k == jet.axis) for k in range(cell.get_spatial_dimension()))
-                values = element(jet).tabulate(1, rule.get_points())[order]
-                table[: len(values)] = values
-            return layout, tables, np.array([layout.slots.index(jet[:2]) for jet in jets])
-
-        tests = list(dict.fromkeys(key[0] for key in products))
-        trials = list(dict.fromkeys(jet for key in products for jet in key[1:]))
-        self._nodal, tables, sources = prepare(trials)
-        self._loads, test_tables, targets = prepare(tests)
-        tables, test_tables = padded(tables, ROWS), padded(test_tables * rule.get_weights(), ROWS)
-        weights = padded(np.array(list(products.values())), CELLS)
-        indices = [[tests.index(v), *map(trials.index, jets), len(trials)] for v, *jets in products]
-        self._arguments = (
-            self._nodal.buffer.array,
-            self._nodal.index,
-            tables.transpose(0, 2, 1).copy(),
-            sources,
-            np.array([row[:3] for row in indices]),
-            aligned(weights.reshape(len(products), -1, CELLS).transpose(1, 0, 2)),
-            test_tables,
-            targets,
-            self._loads.buffer.array,
-            self._loads.index,
-        )
+        self._nodal, trial_side = side(trials)
+        self._loads, test_side = side(tests)
+        self._trials = trial_side._replace(tables=trial_side.tables.transpose(0, 2, 1).copy())
+        self._tests = test_side._replace(tables=test_side.tables * padded(rule.get_weights(), ROWS))
+        self._products = _numbered(weights, tests, trials)
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:
         for field, scatter in self._nodal.scatters.items():
             scatter.scatter(fields[field].vec, self._nodal.buffer.vec)
-        integrate(*self._arguments)
+        integrate(self._trials, self._products, self._tests)
         self._loads.scatters[_TEST].scatter(self._loads.buffer.vec, total.vec, addv=True, mode=True)

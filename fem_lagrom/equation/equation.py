@@ -2,30 +2,77 @@
 
 import keyword
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from functools import cached_property
-from types import MappingProxyType, SimpleNamespace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any
 
 import firedrake as fd
+import ufl
 
 from fem_lagrom.core.checks import InputError, count, finite, unknown
 from fem_lagrom.core.formula import TIME
-from fem_lagrom.core.parameters import updated
+from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, Space, values_of
-from fem_lagrom.fem.gmsh import boundary_tags
+from fem_lagrom.equation.statement import (
+    Fields,
+    Statement,
+    TiedProblem,
+    as_expression,
+    listed_conditions,
+    named_parts,
+)
+from fem_lagrom.fem.arrays import (
+    Expression,
+    Form,
+    Function,
+    Mesh,
+    Space,
+    represent,
+    values_of,
+)
+from fem_lagrom.fem.boundaries import boundary_tags
 
-Fields = SimpleNamespace
+_KEPT = 2  # Discretisations, for going back and forth between parameter values.
+
+
+class _ParameterValues(Mapping[str, float]):
+    """The present values of Constants, so that `Constant.assign` is never overlooked."""
+
+    def __init__(self, constants: Mapping[str, Any]) -> None:
+        self._constants = constants
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._constants[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._constants)
+
+    def __len__(self) -> int:
+        return len(self._constants)
+
+    def __or__(self, other: Mapping[str, float]) -> dict[str, float]:
+        return {**self, **other}
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def copy(self) -> dict[str, float]:
+        return dict(self)
 
 
 class Equation(ABC):
     """mass(d state / dt, v) = rhs(fields, v) for all test functions v.
 
-    A subclass gives `function_space`, `rhs` and `velocity`; all else has a default. Methods get
-    `fields`, which holds each state and tied field under its name, and `tests`, which holds the
-    test functions under the state's names. Each parameter is a Constant `self.<name>`, and the
-    time is the Constant `self.t`.
+    A subclass gives `function_space` and `rhs`; all else has a default. Methods get `fields`,
+    which holds each state and tied field under its name, and `tests`, which holds the test
+    functions under the state's names. Each parameter is a Constant `self.<name>`, which can be
+    assigned between runs, and the time is the Constant `self.t`.
+
+    Args:
+        mesh: Any Firedrake mesh.
+        degree: The polynomial degree, if it is not the class's.
+        parameters: Values for any of the class's `parameters`.
     """
 
     state: tuple[str, ...] = ("u",)
@@ -39,21 +86,22 @@ class Equation(ABC):
     degree: int = 2
     """The default polynomial degree."""
     stiff: bool = False
-    """Whether to step the linear terms implicitly by default."""
+    """Whether to step implicitly by default."""
 
     def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
         self.mesh = mesh
         self.degree = self.degree if degree is None else count("degree", degree)
         defaults = {name: finite(name, value) for name, value in self.parameters.items()}
         self.signed = (*self.signed, *(name for name, value in defaults.items() if value <= 0))
-        self.parameters = MappingProxyType(updated(defaults, parameters, self.signed))
         self.t = fd.Constant(0.0)
-        self._symbols = {TIME: self.t}
-        for name, value in self.parameters.items():
+        self._constants: dict[str, Any] = {}
+        self._discretisations: list[Discretisation] = []
+        self.parameters = _ParameterValues(self._constants)
+        for name, value in updated(defaults, parameters, self.signed).items():
             taken = hasattr(type(self), name) or name in (*vars(self), "space")
             if taken or not name.isidentifier() or keyword.iskeyword(name):
                 raise InputError(f"'{name}' cannot name a parameter. Choose another name.")
-            self._symbols[name] = fd.Constant(value)
+            self._constants[name] = fd.Constant(value)
         self.space = self.function_space()
         if len(self.state) != len(self.space.subspaces):
             raise InputError(
@@ -64,12 +112,19 @@ class Equation(ABC):
             raise unknown("multiplier", name, self.state)
 
     def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_symbols", ()):
-            return self._symbols[name]
+        if name in vars(self).get("_constants", ()):
+            return self._constants[name]
         return object.__getattribute__(self, name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """`equation.speed = 3` assigns the parameter, which a plain attribute would hide."""
+        if name in vars(self).get("_constants", ()) and isinstance(value, int | float):
+            self._constants[name].assign(value)
+        else:
+            object.__setattr__(self, name, value)
+
     def __repr__(self) -> str:
-        values = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
+        values = described(self.parameters)
         return f"{type(self).__name__}({self.space.dim():,} unknowns, degree={self.degree}{values})"
 
     @abstractmethod
@@ -78,14 +133,17 @@ class Equation(ABC):
 
     @abstractmethod
     def rhs(self, fields: Fields, tests: Fields) -> Form:
-        """The right-hand side, at most quadratic in the fields."""
+        """The right-hand side: any form that is linear in the `tests`."""
 
-    @abstractmethod
     def velocity(self, fields: Fields) -> Expression:
-        """The vector that carries particles, at most linear in the fields."""
+        """The vector that carries particles. Only Lagrangian fields need it."""
+        raise InputError(
+            f"{type(self).__name__} has no velocity, so it has no Lagrangian fields. Define "
+            "velocity(self, fields), or do without the FTLE and the lambda and alpha bases."
+        )
 
     def boundary_conditions(self) -> list[Any]:
-        """Steady DirichletBCs on `self.space`. Other boundaries get the natural condition."""
+        """DirichletBCs on `self.space`. Other boundaries get the natural condition."""
         return []
 
     def tied_fields(self, fields: Fields) -> dict[str, tuple[Any, list[Any]]]:
@@ -109,19 +167,86 @@ class Equation(ABC):
         return 0.5 * self._evolving_product(fields, fields) * fd.dx
 
     def boundary(self, *names: str | int) -> tuple[int, ...]:
-        """The tags of boundaries given by physical name or by tag, for DirichletBC and ds."""
+        """The tags of boundaries with these physical `names` or tags, for DirichletBC and ds."""
         return boundary_tags(self.mesh, names)
 
     def fields(self, state: Function, time: float = 0.0) -> Fields:
-        """The state's parts and its tied fields, as new Functions."""
+        """The parts of a `state`, and its tied fields at `time`, as new Functions."""
         if state.function_space() != self.space:
             raise InputError("The state is not in the equation's space. Use one mesh for both.")
-        return self._discrete.named_functions(values_of(state), time)
+        return discretise(self).named_functions(values_of(state), time)
 
     def _evolving_product(self, left: Fields, right: Fields) -> Expression:
         names = [name for name in self.state if name not in self.multipliers]
         return sum(fd.inner(getattr(left, name), getattr(right, name)) for name in names)
 
-    @cached_property
-    def _discrete(self) -> Discretisation:
-        return Discretisation(self)
+
+def discretise(equation: Equation) -> Discretisation:
+    """The equation's operators, for the values that its parameters and data have now."""
+    built = equation._discretisations
+    for discrete in built:
+        if discrete.statement.is_current():
+            return discrete
+    updated(equation.parameters, equation.parameters, equation.signed)  # Checks assigned values.
+    built[:] = [Discretisation(_statement(equation)), *built[: _KEPT - 1]]
+    return built[0]
+
+
+@contextmanager
+def assigned(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
+    """Give parameters these values for the length of the block."""
+    before = dict(equation.parameters)
+    try:
+        for name, value in updated(before, values, equation.signed).items():
+            equation._constants[name].assign(value)
+        yield
+    finally:
+        for name, value in before.items():
+            equation._constants[name].assign(value)
+
+
+def initial_function(equation: Equation) -> Function:
+    """The state that `initial_state` describes."""
+    state = fd.Function(equation.space)
+    parts = dict(zip(equation.state, state.subfunctions, strict=True))
+    equation.t.assign(0.0)
+    for name, value in equation.initial_state().items():
+        if name not in parts:
+            raise unknown("state field", name, parts)
+        expression, shape = as_expression(value), parts[name].ufl_shape
+        if expression.ufl_shape != shape:
+            raise InputError(
+                f"The initial {name} has the shape {expression.ufl_shape}, not its field's {shape}."
+            )
+        represent(expression, parts[name])
+    return state
+
+
+def _statement(equation: Equation) -> Statement:
+    names, space = equation.state, equation.space
+    state = fd.Function(space, name="_".join(names))
+    fields, tests = named_parts(names, state), named_parts(names, fd.TestFunction(space))
+    ties = []
+    for name, (problem, conditions) in equation.tied_fields(fields).items():
+        if not isinstance(problem, ufl.equation.Equation) or len(problem.lhs.arguments()) != 2:
+            raise InputError(f"The problem for {name} must be a == L, with a trial function in a.")
+        field = fd.Function(problem.lhs.arguments()[1].function_space(), name=name)
+        ties.append(
+            TiedProblem(name, problem.lhs, problem.rhs, listed_conditions(conditions), field)
+        )
+        setattr(fields, name, field)
+    return Statement(
+        names=names,
+        multipliers=equation.multipliers,
+        signed=equation.signed,
+        symbols={TIME: equation.t, **equation._constants},
+        state=state,
+        fields=fields,
+        conditions=listed_conditions(equation.boundary_conditions()),
+        ties=ties,
+        mass=equation.mass(named_parts(names, fd.TrialFunction(space)), tests),
+        rhs=equation.rhs(fields, tests),
+        energy=equation.energy,
+        velocity=equation.velocity,
+        quantities=equation.quantities,
+    )

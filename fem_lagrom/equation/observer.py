@@ -1,4 +1,4 @@
-"""Expressions that are linear in an equation's fields, as discontinuous Lagrange fields."""
+"""Expressions in an equation's fields, as discontinuous Lagrange fields."""
 
 import firedrake as fd
 import numpy as np
@@ -7,49 +7,52 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.equation.fast import is_unsteady
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.algebra import assemble_matrix
-from fem_lagrom.fem.arrays import Buffer, Expression, Mesh, Space
+from fem_lagrom.fem.arrays import Buffer, Expression, Mesh, Space, degree_of
+from fem_lagrom.fem.elements import broken_element, shaped_space
 
 _HIGHEST_SMOOTH_DEGREE = 5
+_RESERVED = ("ftle", "x", "y", "t", "energy", "header")
 
 
 def broken_space(mesh: Mesh, expression: Expression) -> Space:
     """A discontinuous space that holds the expression: exactly, if it is a polynomial."""
     lowered = expand_derivatives(expression)
-    fields = ufl.algorithms.extract_coefficients(lowered)
-    highest = max([_HIGHEST_SMOOTH_DEGREE, *(f.ufl_element().embedded_superdegree for f in fields)])
+    highest = _HIGHEST_SMOOTH_DEGREE
+    for field in ufl.algorithms.extract_coefficients(lowered):
+        highest = max(highest, np.max(field.ufl_element().embedded_superdegree))
     degree = int(np.clip(np.max(estimate_total_polynomial_degree(lowered)), 1, highest))
-    element = fd.FiniteElement(
-        "DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree, variant="equispaced"
-    )
-    if not expression.ufl_shape:
-        return fd.FunctionSpace(mesh, element)
-    return fd.VectorFunctionSpace(mesh, element, dim=expression.ufl_shape[0])
+    return shaped_space(mesh, broken_element(mesh, degree), expression.ufl_shape)
 
 
 class Observer:
-    """Maps a state to the cellwise L2 projection of `expression`, a field in `space`."""
+    """Maps a state to the cellwise L2 projection of `expression`, a field in `space`.
 
-    def __init__(self, equation: Equation, expression: Expression, name: str) -> None:
-        self._discrete = equation._discrete
-        if len(getattr(expression, "ufl_shape", "no")) > 1:
-            raise InputError(f"{name} must be a scalar or vector UFL expression.")
-        self.space = broken_space(equation.mesh, expression)
+    If it `is_plain`, that map is steady and linear, but for a constant.
+    """
+
+    def __init__(self, discrete: Discretisation, expression: Expression, name: str) -> None:
+        self._discrete, mesh = discrete, discrete.statement.mesh
+        if not isinstance(expression, ufl.core.expr.Expr):
+            raise InputError(f"{name} must be a UFL expression.")
+        if len(expression.ufl_shape) > 1:
+            components = [expression[index] for index in np.ndindex(expression.ufl_shape)]
+            expression = ufl.as_vector(components)
+        discrete.statement.watch(expression)
+        self.space = broken_space(mesh, expression)
         test = fd.TestFunction(self.space)
-        mass = fd.inner(fd.TrialFunction(self.space), test)
-        dx = fd.dx(degree=2 * self.space.ufl_element().degree() + 1)
-        pieces = self._discrete.split(fd.inner(expression, test) * dx(domain=equation.mesh))
-        if any(piece.degree > 1 for piece in pieces):
-            raise InputError(f"{name} must be at most linear in the fields.")
-        self.unsteady = any(map(is_unsteady, pieces))
-        self.mass = assemble_matrix(mass * dx)
-        self._inverse = assemble_matrix(fd.Tensor(mass * dx).inv)
-        self._load = self._discrete.fast(pieces, self.space)
+        bending = 0 if mesh.ufl_cell().is_simplex else 2  # The Jacobian varies in such a cell.
+        dx = fd.dx(degree=2 * degree_of(self.space) + 1 + bending, domain=mesh)
+        mass = fd.inner(fd.TrialFunction(self.space), test) * dx
+        pieces = discrete.split(fd.inner(expression, test) * dx)
+        self.is_plain = not any(piece.is_unsteady or piece.degree > 1 for piece in pieces)
+        self.mass = assemble_matrix(mass)
+        self._inverse = assemble_matrix(fd.Tensor(mass).inv)
+        self._load = discrete.fast(pieces, self.space)
         self._result = Buffer.on(self.space)
         self.size = len(self._result.array)
-        self.parameters = self._discrete.expander.symbols_in(expression) - {TIME}
+        self.parameters = discrete.expander.symbols_in(expression) - {TIME}
 
     def __call__(self, state: np.ndarray, time: float = 0.0) -> np.ndarray:
         load = self._load(self._discrete.complete(state, time), time)
@@ -62,11 +65,28 @@ class Observer:
         return np.array([self(offset), *(self(mode) - origin for mode in modes)])
 
 
-def velocity_observer(equation: Equation) -> Observer:
-    velocity = equation.velocity(equation._discrete.fields)
-    if getattr(velocity, "ufl_shape", None) != (equation.mesh.geometric_dimension,):
+def velocity_observer(discrete: Discretisation) -> Observer:
+    statement = discrete.statement
+    velocity, length = statement.velocity(statement.fields), statement.mesh.geometric_dimension
+    if getattr(velocity, "ufl_shape", None) != (length,):
         raise InputError(
-            f"velocity must be a vector of length {equation.mesh.geometric_dimension}: "
+            f"velocity must be a vector of length {length}: "
             "wrap its components in as_vector([...])."
         )
-    return Observer(equation, velocity, "velocity")
+    return Observer(discrete, velocity, "velocity")
+
+
+def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
+    """One for each of the equation's `quantities`, in order."""
+    observers = {}
+    for name, value in discrete.statement.quantities(discrete.statement.fields).items():
+        observers[name] = Observer(discrete, value, name)
+        if not observers[name].is_plain:
+            raise InputError(f"The quantity '{name}' must be linear in the fields, and free of t.")
+        if not name.isidentifier() or name in _RESERVED:
+            raise InputError(
+                f"The quantity '{name}' needs a plain name other than {', '.join(_RESERVED)}."
+            )
+    if not observers:
+        raise InputError("quantities must name at least one field to report.")
+    return observers

@@ -1,4 +1,4 @@
-"""A form split into constant, linear and quadratic pieces, each with a scalar factor."""
+"""A form split into constant, linear, quadratic and general pieces, each with a scalar factor."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -11,10 +11,15 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 
-from fem_lagrom.equation.polynomial import Expander, Monomial, terminal
+from fem_lagrom.core import formula
+from fem_lagrom.equation.polynomial import Expander, Monomial
+from fem_lagrom.equation.statement import leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, values_of
+
+GENERAL = 3
+"""The degree of a piece that is more than quadratic in the fields, or is no polynomial."""
 
 
 class Summand(NamedTuple):
@@ -25,12 +30,12 @@ class Summand(NamedTuple):
     weight: Expression
 
     def depends_on(self, field: Function) -> bool:
-        return any(terminal(jet) is field for jet in self.monomial.jets)
+        return any(leaf is field for leaf in leaves_of(self.weight, *self.monomial.jets))
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """formula * form, where the form is homogeneous of `degree` in the fields.
+    """formula * form, where the form is homogeneous of `degree` in the fields, or GENERAL.
 
     `embedded` names the parameters, or the time, that could not be factored out of the form.
     """
@@ -42,12 +47,14 @@ class Piece:
 
     @cached_property
     def form(self) -> Form:
-        return ufl.Form(
-            [
-                integral.reconstruct(integrand=prod(monomial.jets, start=weight))
-                for integral, monomial, weight in self.summands
-            ]
-        )
+        integrals = []
+        for integral, monomial, weight in self.summands:
+            integrals.append(integral.reconstruct(integrand=prod(monomial.jets, start=weight)))
+        return ufl.Form(integrals)
+
+    @property
+    def is_unsteady(self) -> bool:
+        return formula.is_unsteady(self.formula) or formula.TIME in self.embedded
 
     def depends_on(self, field: Function) -> bool:
         return any(summand.depends_on(field) for summand in self.summands)
@@ -66,20 +73,11 @@ class Piece:
         return expand_derivatives(fd.derivative(self.form, field))
 
 
-def with_fixed_quadrature(form: Form) -> Form:
-    """The form with each integral's rule fixed, so that its pieces add up to it exactly."""
-
-    def fixed(integral: Any) -> Any:
-        degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
-        return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
-
-    return ufl.Form([fixed(integral) for integral in form.integrals()])
-
-
 def split(form: Form, expand: Expander) -> list[Piece]:
     groups = defaultdict(list)
     for integral in form.integrals():
         for monomial, weight in expand(integral.integrand()).items():
-            key = (monomial.formula, len(monomial.field_jets), expand.symbols_in(weight))
+            degree = GENERAL if monomial.general else min(len(monomial.field_jets), GENERAL)
+            key = (monomial.formula, degree, expand.symbols_in(weight))
             groups[key].append(Summand(integral, monomial, weight))
     return [Piece(*key, tuple(summands)) for key, summands in groups.items()]

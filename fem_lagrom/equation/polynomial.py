@@ -1,4 +1,7 @@
-"""A UFL integrand multiplied out, as a polynomial in the fields and their derivatives."""
+"""A UFL integrand multiplied out, as a polynomial in the fields and their derivatives.
+
+What is not a polynomial, such as exp(u), stays whole as a part of a monomial's weight.
+"""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -8,33 +11,20 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import ufl
 from ufl import classes
+from ufl.algorithms import strip_variables
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_lagrom.core import formula
-from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.arrays import Expression, Function
+from fem_lagrom.equation.spelling import pattern_of
+from fem_lagrom.equation.statement import expressions_of, leaves_of
+from fem_lagrom.fem.arrays import Expression, Form, Function
 
 _JET_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
-_FORMULAS = {
-    classes.Sum: "({} + {})",
-    classes.Product: "({} * {})",
-    classes.Division: "({} / {})",
-    classes.Power: "({} ** {})",
-    classes.Abs: "abs({})",
-    classes.MinValue: "min({}, {})",
-    classes.MaxValue: "max({}, {})",
-    classes.Conditional: "where({}, {}, {})",
-    classes.LT: "lt({}, {})",
-    classes.LE: "le({}, {})",
-    classes.GT: "gt({}, {})",
-    classes.GE: "ge({}, {})",
-    classes.AndCondition: "both({}, {})",
-    classes.OrCondition: "either({}, {})",
-}
+_HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
+_ONE = ufl.as_ufl(1.0)
 
 
 class Monomial(NamedTuple):
@@ -45,6 +35,7 @@ class Monomial(NamedTuple):
 
     factors: tuple[str, ...] = ()
     jets: tuple[Expression, ...] = ()
+    general: bool = False  # Whether its weight holds fields.
 
     @property
     def formula(self) -> str:
@@ -58,15 +49,25 @@ class Monomial(NamedTuple):
     def test_jets(self) -> list[Expression]:
         return [jet for jet in self.jets if isinstance(terminal(jet), classes.Argument)]
 
+    def times(self, other: "Monomial") -> "Monomial":
+        factors = tuple(sorted(self.factors + other.factors))
+        return Monomial(factors, self.jets + other.jets, self.general or other.general)
+
 
 Polynomial = dict[Monomial, Expression]
-"""Each monomial's weight, which holds no field but may vary in space."""
+"""Each monomial's weight, which may vary in space."""
 
 
 def terminal(jet: Expression) -> Expression:
     while isinstance(jet, _JET_WRAPPERS):
         jet = jet.ufl_operands[0]
     return jet
+
+
+def scalar_operations(expression: Expression) -> Expression:
+    """A scalar expression with no tensor algebra, and with derivatives only of terminals."""
+    lowered = apply_derivatives(apply_algebra_lowering(expression))
+    return expand_indices(strip_variables(remove_complex_nodes(lowered)))
 
 
 def _add(*polynomials: Polynomial) -> Polynomial:
@@ -78,10 +79,11 @@ def _add(*polynomials: Polynomial) -> Polynomial:
 
 
 def _multiply(left: Polynomial, right: Polynomial) -> Polynomial:
-    def times(a: Monomial, b: Monomial) -> Monomial:
-        return Monomial(tuple(sorted(a.factors + b.factors)), a.jets + b.jets)
+    return _add(*({a.times(b): left[a] * right[b]} for a, b in product(left, right)))
 
-    return _add(*({times(a, b): left[a] * right[b]} for a, b in product(left, right)))
+
+def _degree(polynomial: Polynomial) -> int:
+    return max((len(monomial.field_jets) for monomial in polynomial), default=0)
 
 
 class Expander:
@@ -91,41 +93,57 @@ class Expander:
         self._fields = {id(field) for field in fields}
         self._names = {id(constant): name for name, constant in symbols.items()}
         self._done: dict[Expression, Polynomial] = {}
+        self._formulas: dict[Expression, str | None] = {}
 
     def __call__(self, integrand: Expression) -> Polynomial:
-        lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
-        return self._expand(expand_indices(lowered))
+        return self._expand(scalar_operations(integrand))
 
-    def symbols_in(self, expression: Expression) -> frozenset[str]:
-        found = map(id, traverse_unique_terminals(expression))
+    def symbols_in(self, *parts: Form | Expression) -> frozenset[str]:
+        found = map(id, leaves_of(*parts))
         return frozenset(self._names[key] for key in found if key in self._names)
+
+    def has_fields(self, *parts: Form | Expression) -> bool:
+        return any(id(leaf) in self._fields for leaf in leaves_of(*parts))
+
+    def formula(self, node: Expression) -> str | None:
+        """The node as a formula, if it varies with nothing but the parameters and time."""
+        if node not in self._formulas:
+            self._formulas[node] = self._spell(node)
+        return self._formulas[node]
+
+    def time_formulas(self, *parts: Form | Expression) -> set[str]:
+        """The largest pieces of these that are formulas and vary in time."""
+        found, seen, pending = set(), set(), list(expressions_of(*parts))
+        while pending:
+            node = pending.pop()
+            if id(node) in seen:
+                continue
+            seen.add(id(node))
+            text = self.formula(node)
+            if text is None:
+                pending += node.ufl_operands
+            elif formula.is_unsteady(text):
+                found.add(text)
+        return found
 
     def readable(self, expression: Expression) -> str:
         """The expression as text, with its fields and parameters under their own names."""
         text = str(expression)
-        for leaf in sorted(traverse_unique_terminals(expression), key=lambda t: -len(str(t))):
+        for leaf in sorted(leaves_of(expression), key=lambda leaf: -len(str(leaf))):
             if id(leaf) in self._fields or id(leaf) in self._names:
                 text = text.replace(str(leaf), self._names.get(id(leaf)) or leaf.name())
         return text
 
-    def _is_unknown(self, leaf: Expression) -> bool:
-        return id(leaf) in self._fields or isinstance(leaf, classes.Argument)
-
-    def _has_unknowns(self, node: Expression) -> bool:
-        return any(map(self._is_unknown, traverse_unique_terminals(node)))
-
-    def _formula(self, node: Expression) -> str | None:
-        """The node as a formula, if it varies with nothing but the parameters and time."""
+    def _spell(self, node: Expression) -> str | None:
         if id(node) in self._names:
             return self._names[id(node)]
         if isinstance(node, classes.ScalarValue | classes.Zero | fd.Constant):
-            return None if node.ufl_shape else f"({float(node)!r})"
-        pattern = _FORMULAS.get(node._ufl_class_)
-        if isinstance(node, classes.MathFunction) and node._name in formula.FUNCTIONS:
-            pattern = node._name + "({})"
-        if pattern is None:
+            return None if node.ufl_shape or node.ufl_free_indices else f"({float(node)!r})"
+        if isinstance(node, classes.Restricted):
+            return self.formula(node.ufl_operands[0])
+        if (pattern := pattern_of(node)) is None:
             return None
-        operands = [self._formula(operand) for operand in node.ufl_operands]
+        operands = [self.formula(operand) for operand in node.ufl_operands]
         return None if None in operands else pattern.format(*operands)
 
     def _expand(self, node: Expression) -> Polynomial:
@@ -134,58 +152,62 @@ class Expander:
         return self._done[node]
 
     def _expand_once(self, node: Expression) -> Polynomial:
-        one, operands = ufl.as_ufl(1.0), node.ufl_operands
-        unknowns, text = self._has_unknowns(node), self._formula(node)
-        if not unknowns and not self.symbols_in(node):
-            return _add(
-                {Monomial(): ufl.as_ufl(float(formula.evaluate(text, {}))) if text else node}
-            )
-        if self._is_unknown(terminal(node)):
-            return {Monomial(jets=(node,)): one}
+        operands, text = node.ufl_operands, self.formula(node)
+        is_tested = any(isinstance(leaf, classes.Argument) for leaf in leaves_of(node))
+        if not (is_tested or self.has_fields(node) or self.symbols_in(node)):
+            number = ufl.as_ufl(float(formula.evaluate(text, {}))) if text else node
+            return _add({Monomial(): number})
+        if id(terminal(node)) in self._fields or isinstance(terminal(node), classes.Argument):
+            return {Monomial(jets=(node,)): _ONE}
         match node:
             case classes.Product():
-                return self._checked(node, _multiply(*map(self._expand, operands)))
-            case classes.Division() if not self._has_unknowns(operands[1]):
+                left, right = map(self._expand, operands)
+                if is_tested or _degree(left) + _degree(right) <= _HIGHEST_DEGREE:
+                    return _multiply(left, right)
+            case classes.Division():
                 return _multiply(self._expand(operands[0]), self._reciprocal(operands[1]))
             case _ if text:
-                return {Monomial(factors=(text,)): one}
+                return {Monomial(factors=(text,)): _ONE}
             case classes.Sum():
                 return _add(*map(self._expand, operands))
-            case classes.Power() if self._formula(operands[1]) in ("(1.0)", "(2.0)", "(3.0)"):
+            case classes.Power() if self.formula(operands[1]) in ("(1.0)", "(2.0)", "(3.0)"):
                 copies = [self._expand(operands[0])] * int(float(operands[1]))
-                return self._checked(node, reduce(_multiply, copies))
-            case classes.Conditional() if not self._has_unknowns(operands[0]):
-                switches = (ufl.conditional(operands[0], on, 1 - on) for on in (1.0, 0.0))
-                pairs = zip(switches, operands[1:], strict=True)
-                return (
-                    _add(*(_multiply(self._expand(s), self._expand(v)) for s, v in pairs))
-                    if unknowns
-                    else {Monomial(): node}
+                if sum(map(_degree, copies)) <= _HIGHEST_DEGREE:
+                    return reduce(_multiply, copies)
+            case classes.Conditional() if is_tested or not self.has_fields(operands[0]):
+                condition, if_true, if_false = operands
+                return _add(
+                    self._switched(condition, if_true), self._switched(ufl.Not(condition), if_false)
                 )
-            case classes.Restricted() if unknowns:
-                side = node.side()
-                return {
-                    Monomial(m.factors, tuple(jet(side) for jet in m.jets)): weight(side)
-                    for m, weight in self._expand(operands[0]).items()
-                }
-            case _ if not unknowns:
-                return {Monomial(): node}
-        raise self._refusal(node, "is not a polynomial in the fields")
+            case classes.Restricted():
+                return self._restricted(operands[0], node.side())
+        return self._whole(node)
+
+    def _whole(self, node: Expression) -> Polynomial:
+        return {Monomial(general=self.has_fields(node)): node}
 
     def _reciprocal(self, node: Expression) -> Polynomial:
         divisor = self._expand(node)
-        if len(divisor) != 1:
-            return {Monomial(): 1 / node}
+        if len(divisor) != 1 or self.has_fields(node):
+            return self._whole(1 / node)
         ((monomial, weight),) = divisor.items()
         return {Monomial(tuple(f"(1 / {factor})" for factor in monomial.factors)): 1.0 / weight}
 
-    def _checked(self, node: Expression, polynomial: Polynomial) -> Polynomial:
-        if (degree := max((len(m.field_jets) for m in polynomial), default=0)) > 2:
-            raise self._refusal(node, f"has degree {degree} in the fields")
-        return polynomial
+    def _switched(self, condition: Expression, branch: Expression) -> Polynomial:
+        """The branch where the condition holds, and elsewhere zero, even if it is undefined."""
+        switch, terms = self.formula(condition), []
+        for monomial, weight in self._expand(branch).items():
+            if switch:
+                monomial = monomial._replace(factors=(f"where({switch}, {monomial.formula}, 0)",))
+            if not switch or monomial.general or self.symbols_in(weight):
+                weight = ufl.conditional(condition, weight, 0.0)
+                monomial = monomial._replace(general=self.has_fields(weight))
+            terms.append({monomial: weight})
+        return _add(*terms)
 
-    def _refusal(self, node: Expression, fault: str) -> InputError:
-        return InputError(
-            f"The term {self.readable(node)} {fault}, but an equation may be at most quadratic. "
-            "Rewrite it with an extra state field for the product or function."
-        )
+    def _restricted(self, node: Expression, side: str) -> Polynomial:
+        restricted = {}
+        for monomial, weight in self._expand(node).items():
+            jets = tuple(jet(side) for jet in monomial.jets)
+            restricted[monomial._replace(jets=jets)] = weight(side)
+        return restricted

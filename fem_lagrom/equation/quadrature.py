@@ -1,88 +1,92 @@
 """The compiled loop of batched quadrature. Each vector lane is one cell."""
 
-import numpy as np
-from numba import njit
+from typing import NamedTuple
 
+import numpy as np
+
+from fem_lagrom.core.compiling import compiled, inlined
 from fem_lagrom.core.vectors import (
+    LANES,
+    ROWS,
+    accumulate,
     add_product,
     aligned_ones,
     gather,
     load,
+    rows_times_lanes,
     scatter_add,
     store,
     zeros,
 )
 
-CELLS = 8
-ROWS = 5  # Sums kept in registers. Points and nodes are padded to a multiple of it.
+
+class Side(NamedTuple):
+    """The fields that are read, or the loads that are written."""
+
+    values: np.ndarray  # (entries,)
+    index: np.ndarray  # (batches, slots, nodes, LANES): each cell's entries.
+    tables: np.ndarray  # (jets, points, nodes) for fields; (jets, nodes, points) for loads.
+    slots: np.ndarray  # (jets,): the slot that each jet belongs to.
 
 
-@njit(inline="always")
+class Products(NamedTuple):
+    jets: np.ndarray  # (products, 3): the test function's jet, and the two factors'.
+    weights: np.ndarray  # (batches, products, LANES)
+
+
+@inlined
 def _multiply(
-    tables: np.ndarray, j: int, work: np.ndarray, source: int, target: int, add: bool
+    tables: np.ndarray, shape: tuple, j: int, work: np.ndarray, source: int, target: int, add: bool
 ) -> None:
-    """Rows target... of `work` become, or gain, tables[j] @ its rows source..."""
-    for i in range(0, tables.shape[1], ROWS):
-        a = b = c = d = e = zeros(CELLS)
-        for k in range(tables.shape[2]):
-            x = load(work, (source + k) * CELLS, CELLS)
-            a = add_product(a, tables[j, i, k], x)
-            b = add_product(b, tables[j, i + 1, k], x)
-            c = add_product(c, tables[j, i + 2, k], x)
-            d = add_product(d, tables[j, i + 3, k], x)
-            e = add_product(e, tables[j, i + 4, k], x)
-        for row, total in enumerate((a, b, c, d, e)):
-            at = (target + i + row) * CELLS
-            store(work, at, add_product(load(work, at, CELLS), 1.0, total) if add else total)
+    """The rows of `work` from `target` on become, or gain, table j times those from `source` on."""
+    _, height, width = shape
+    for i in range(0, height, ROWS):
+        sums = rows_times_lanes(
+            tables, (j * height + i) * width, width, width, work, source * LANES
+        )
+        for row, total in enumerate(sums):
+            if add:
+                accumulate(work, (target + i + row) * LANES, 1.0, total)
+            else:
+                store(work, (target + i + row) * LANES, total)
 
 
-@njit(cache=True, nogil=True)
-def integrate(
-    values: np.ndarray,
-    value_index: np.ndarray,
-    tables: np.ndarray,
-    sources: np.ndarray,
-    products: np.ndarray,
-    weights: np.ndarray,
-    test_tables: np.ndarray,
-    targets: np.ndarray,
-    loads: np.ndarray,
-    load_index: np.ndarray,
-) -> None:
-    """loads = sum over cells of test table @ (sum over products of weight * jet * jet).
-
-    The indices are (batches, components, nodes, CELLS), tables (jets, points, nodes), products
-    (count, 3) and weights (batches, count, CELLS). One jet after the tables' is the constant 1.
-    """
-    points, zero = tables.shape[1], zeros(CELLS)
+@compiled()
+def integrate(fields: Side, products: Products, loads: Side) -> None:
+    """loads = sum over cells of test table @ (sum over products of weight * jet * jet)."""
+    values, value_index, _, sources = fields
+    results, load_index, _, targets = loads
+    tables, shape = fields.tables.ravel(), fields.tables.shape
+    test_tables, test_shape = loads.tables.ravel(), loads.tables.shape
+    factors, weights = products
+    points, zero = shape[1], zeros(LANES)
     inputs = value_index.shape[1] * value_index.shape[2]
     outputs = load_index.shape[1] * load_index.shape[2]
-    # The rows of `work`: nodal values, then jets, fluxes and nodal loads from these rows on.
-    jets = inputs
-    fluxes = jets + (len(tables) + 1) * points
-    results = fluxes + len(test_tables) * points
-    work = aligned_ones((results + outputs) * CELLS)
-    loads[:] = 0.0
+    # The rows of `work`: nodal values, then jets (the last is 1), fluxes and nodal loads.
+    first_jet = inputs
+    first_flux = first_jet + (len(sources) + 1) * points
+    first_load = first_flux + len(targets) * points
+    work = aligned_ones((first_load + outputs) * LANES)
+    results[:] = 0.0
     for batch in range(len(weights)):
         for row in range(inputs):
-            at = (batch * inputs + row) * CELLS
-            store(work, row * CELLS, gather(values, value_index, at, CELLS))
-        for j in range(len(tables)):
-            _multiply(tables, j, work, sources[j] * tables.shape[2], jets + j * points, False)
-        for row in range(fluxes, results + outputs):
-            store(work, row * CELLS, zero)
-        for m in range(len(products)):
-            weight = load(weights, (batch * len(products) + m) * CELLS, CELLS)
-            flux = (fluxes + products[m, 0] * points) * CELLS
-            left = (jets + products[m, 1] * points) * CELLS
-            right = (jets + products[m, 2] * points) * CELLS
-            for q in range(0, points * CELLS, CELLS):
-                scaled = add_product(zero, weight, load(work, left + q, CELLS))
-                total = load(work, flux + q, CELLS)
-                store(work, flux + q, add_product(total, scaled, load(work, right + q, CELLS)))
-        for j in range(len(test_tables)):
-            target = results + targets[j] * test_tables.shape[1]
-            _multiply(test_tables, j, work, fluxes + j * points, target, True)
+            at = (batch * inputs + row) * LANES
+            store(work, row * LANES, gather(values, value_index, at, LANES))
+        for j in range(len(sources)):
+            _multiply(tables, shape, j, work, sources[j] * shape[2], first_jet + j * points, False)
+        for row in range(first_flux, first_load + outputs):
+            store(work, row * LANES, zero)
+        for m in range(len(factors)):
+            weight = load(weights, (batch * len(factors) + m) * LANES, LANES)
+            flux = (first_flux + factors[m, 0] * points) * LANES
+            left = (first_jet + factors[m, 1] * points) * LANES
+            right = (first_jet + factors[m, 2] * points) * LANES
+            for q in range(0, points * LANES, LANES):
+                scaled = add_product(zero, weight, load(work, left + q, LANES))
+                accumulate(work, flux + q, scaled, load(work, right + q, LANES))
+        for j in range(len(targets)):
+            target = first_load + targets[j] * test_shape[1]
+            _multiply(test_tables, test_shape, j, work, first_flux + j * points, target, True)
         for row in range(outputs):
-            at = (batch * outputs + row) * CELLS
-            scatter_add(loads, load_index, at, load(work, (results + row) * CELLS, CELLS))
+            at = (batch * outputs + row) * LANES
+            scatter_add(results, load_index, at, load(work, (first_load + row) * LANES, LANES))

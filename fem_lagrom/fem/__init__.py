@@ -1,5 +1,11 @@
 """Firedrake and PETSc seen as arrays: fields, solvers, meshes and their files."""
 
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.versions import firedrake_problem
+
+if _problem := firedrake_problem():  # An old one would fail later, for no visible reason.
+    raise InputError(_problem)
+
 from fem_lagrom.fem.arrays import bounding_box
 from fem_lagrom.fem.gmsh import read_mesh
 from fem_lagrom.fem.output import plot

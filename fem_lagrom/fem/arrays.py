@@ -33,7 +33,7 @@ def as_function(space: Space, values: np.ndarray, name: str | None = None) -> Fu
 
 
 def local_size(space: Space) -> int:
-    return len(values_of(fd.Function(space)))
+    return sum(part.dof_dset.size * part.block_size for part in space.subspaces)
 
 
 def mesh_of(space: Space) -> Mesh:
@@ -45,8 +45,23 @@ def summed(comm: Any, values: Any) -> Any:
     return values if comm.size == 1 else comm.allreduce(values, MPI.SUM)
 
 
+def anywhere(comm: Any, condition: Any) -> bool:
+    """Whether it holds on some rank."""
+    return bool(summed(comm, int(condition)))
+
+
+def largest(comm: Any, values: np.ndarray) -> float:
+    """The largest magnitude on any rank."""
+    return float(max(comm.allgather(np.abs(values).max(initial=0.0))))
+
+
+def norm(comm: Any, values: np.ndarray) -> float:
+    """The 2-norm over all ranks."""
+    return float(np.sqrt(summed(comm, np.vdot(values, values))))
+
+
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest coordinates of the whole mesh, on every rank."""
+    """The lowest and the highest coordinates of the whole `mesh`, on every rank."""
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     lows = mesh.comm.allgather(points.min(axis=0, initial=np.inf))
     highs = mesh.comm.allgather(points.max(axis=0, initial=-np.inf))
@@ -60,14 +75,34 @@ def is_periodic(mesh: Mesh) -> bool:
 def is_affine(mesh: Mesh) -> bool:
     """Whether the cells are straight simplices that fill their space."""
     flat = mesh.topological_dimension == mesh.geometric_dimension
-    return flat and mesh.is_piecewise_linear_simplex_domain() and not is_periodic(mesh)
+    return flat and mesh.ufl_cell().is_simplex and degree_of(mesh.coordinates.function_space()) == 1
+
+
+def cell_nodes(space: Space) -> np.ndarray:
+    """The nodes of the cells that this rank owns, halo nodes too: (cells, nodes a cell)."""
+    cell_map = space.cell_node_map()
+    if not space.extruded:
+        return cell_map.values
+    mesh = space.mesh()
+    count = mesh.layers - 1
+    layers = np.arange(count)[:, None]
+    if mesh.extruded_periodic:  # The nodes on top of the last layer are those below the first.
+        quotient = cell_map.offset_quotient
+        layers = (layers + quotient) % count - quotient % count
+    nodes = cell_map.values[:, None] + layers * cell_map.offset
+    return nodes.reshape(-1, cell_map.arity)
 
 
 def cell_values(function: Function) -> np.ndarray:
     """Nodal values on the cells that this rank owns: (cells, nodes a cell, components)."""
     space = function.function_space()
     data = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
-    return data[space.cell_node_map().values]
+    return data[cell_nodes(space)]
+
+
+def cell_rows(space: Space) -> np.ndarray:
+    """The global rows of a scalar space's nodes: (cells, nodes a cell)."""
+    return cell_values(global_numbers(space))[..., 0].astype(PETSc.IntType)
 
 
 def global_numbers(space: Space) -> Function:
@@ -76,37 +111,29 @@ def global_numbers(space: Space) -> Function:
     return as_function(space, np.arange(size) + (space.comm.exscan(size) or 0))
 
 
-def scalar_element(space: Space) -> Any:
-    element = space.ufl_element()
-    return element.sub_elements[0] if space.value_shape else element
+def degree_of(space: Space) -> int:
+    """The highest degree along any direction."""
+    return int(np.max(space.ufl_element().degree()))
 
 
-def is_lagrange(space: Space) -> bool:
-    families = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
-    return all(sub.ufl_element().family() in families for sub in space.subspaces)
+def parts_of(space: Space) -> list[tuple[Space, slice]]:
+    """Each part of a mixed space, with its place among the owned entries."""
+    parts, first = [], 0
+    for part in space.subspaces:
+        size = part.dof_dset.size * part.block_size
+        parts.append((part.collapse(), slice(first, first + size)))
+        first += size
+    return parts
 
 
-def at_nodes(space: Space, vector: Expression) -> np.ndarray:
-    """A vector expression at the owned nodes of a Lagrange space: (nodes, components)."""
-    (length,) = vector.ufl_shape
-    target = fd.VectorFunctionSpace(space.mesh(), scalar_element(space), dim=length)
-    return values_of(fd.Function(target).interpolate(vector)).reshape(-1, length)
-
-
-def node_points(space: Space) -> np.ndarray:
-    return at_nodes(space, fd.SpatialCoordinate(space.mesh()))
-
-
-def reference_element(space: Space) -> Any:
-    """The FIAT element of one component."""
-    element = space.finat_element
-    return getattr(element, "base_element", element).fiat_equivalent
-
-
-def reference_nodes(space: Space) -> np.ndarray:
-    """Where a Lagrange element's nodes lie in the reference cell: (nodes a cell, dimension)."""
-    nodes = reference_element(space).dual_basis()
-    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+def represent(expression: Expression, target: Function) -> Function:
+    """Interpolate into `target`, or project where its element has no interpolation."""
+    try:
+        return target.interpolate(expression)
+    except NotImplementedError:
+        return target.project(
+            expression, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"}
+        )
 
 
 def boundary_rows(space: Space, conditions: list[Any]) -> np.ndarray:

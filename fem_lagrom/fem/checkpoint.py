@@ -9,51 +9,66 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import PathLike, existing_file, is_checkpoint
+from fem_lagrom.core.files import PathLike, existing_file, is_checkpoint, open_hdf5
 from fem_lagrom.core.times import increasing_times
-from fem_lagrom.fem.arrays import Function, Mesh
+from fem_lagrom.fem.arrays import Function, Mesh, local_size, values_of
+from fem_lagrom.fem.series import FieldSeries, require_finite
+
+
+def _mesh_names(path: PathLike) -> dict[str, str]:
+    """For each function in the file, the name of its mesh."""
+    found: dict[str, str] = {}
+
+    def visit(place: str) -> None:
+        match place.split("/"):
+            case [*_, meshes, mesh, _, _, "firedrake_functions", name] if meshes.endswith("meshes"):
+                if name != f"{mesh}_coordinates":
+                    found.setdefault(name, mesh)
+
+    with open_hdf5(path) as file:
+        file["topologies"].visit(visit)
+    return found
 
 
 class Checkpoint:
-    """The functions on the first mesh of an open CheckpointFile."""
+    """The functions in an open CheckpointFile, on the file's own meshes."""
 
-    def __init__(self, file: Any, mesh: Mesh | None) -> None:
-        self._file = file
-        self.mesh = mesh or file.load_mesh(next(iter(file._get_mesh_name_topology_name_map())))
-        spaces = file._get_function_name_function_space_name_map(
-            self.mesh.topology.name, self.mesh.name
-        )
-        mixed = file._get_mixed_function_name_mixed_function_space_name_map(self.mesh.name)
-        self.names = sorted({*spaces, *mixed} - {self.mesh.coordinates.name()})
+    def __init__(self, file: Any, mesh_names: dict[str, str]) -> None:
+        self._file, self._mesh_names = file, mesh_names
+        self._meshes: dict[str, Mesh] = {}
+        self.names = sorted(mesh_names)
+
+    def mesh(self, name: str) -> Mesh:
+        """That of the function `name`."""
+        if name not in self.names:
+            raise unknown("function", name, self.names)
+        mesh_name = self._mesh_names[name]
+        if mesh_name not in self._meshes:
+            self._meshes[mesh_name] = self._file.load_mesh(mesh_name)
+        return self._meshes[mesh_name]
+
+    def indices(self, name: str) -> list[Any]:
+        """[None] for a function that was saved with no index."""
+        history = self._file.get_timestepping_history(self.mesh(name), name)
+        return [int(index) for index in history.get("index", [])] or [None]
+
+    def times(self, name: str) -> np.ndarray | None:
+        history = self._file.get_timestepping_history(self.mesh(name), name)
+        stored = history.get("time", history.get("t"))
+        return None if stored is None else np.array(stored, dtype=float)
 
     def history(self, name: str, times: ArrayLike | None = None) -> tuple[list[Any], np.ndarray]:
         """The function's indices, and the given `times` or else the stored ones."""
-        if name not in self.names:
-            raise unknown("function", name, self.names)
-        history = self._file.get_timestepping_history(self.mesh, name)
-        indices = [int(index) for index in history.get("index", [])] or [None]  # type: ignore[list-item]
-        if times is None:
-            times = history.get("time", history.get("t", [0.0] if len(indices) == 1 else None))
-        if times is None:
-            raise InputError(
-                f"The file has no times for '{name}'. Give them, or save each index with "
-                "timestepping_info={'time': t}."
-            )
-        checked = increasing_times(times)
-        if len(checked) != len(indices):
-            raise InputError(f"There are {len(checked)} times for {len(indices)} '{name}' fields.")
-        return indices, checked
+        indices = self.indices(name)
+        return indices, checked_times(name, len(indices), self.times(name), times)
 
     def only_vector(self) -> str:
         """The name of the one function that can be a velocity."""
-        firsts = {
-            n: self._file.get_timestepping_history(self.mesh, n).get("index", [None])
-            for n in self.names
-        }
-        shapes = {n: self.load(n, next(iter(first), None)).ufl_shape for n, first in firsts.items()}
-        found = [
-            name for name, shape in shapes.items() if shape == (self.mesh.geometric_dimension,)
-        ]
+        found = []
+        for name in self.names:
+            shape = self.load(name, self.indices(name)[0]).ufl_shape
+            if shape == (self.mesh(name).geometric_dimension,):
+                found.append(name)
         if len(found) != 1:
             raise InputError(
                 f"Name the velocity with --velocity. The file has: {', '.join(self.names)}."
@@ -61,12 +76,38 @@ class Checkpoint:
         return found[0]
 
     def load(self, name: str, index: int | None) -> Function:
-        return self._file.load_function(self.mesh, name, idx=index)
+        return self._file.load_function(self.mesh(name), name, idx=index)
+
+    def series(self, name: str) -> FieldSeries:
+        """The function at all its indices."""
+        indices = self.indices(name)
+        space = self.load(name, indices[0]).function_space()
+        values = np.empty((len(indices), local_size(space)))
+        for row, index in zip(values, indices, strict=True):
+            row[:] = values_of(self.load(name, index))
+        return require_finite(FieldSeries(space, values, name))
+
+
+def checked_times(
+    name: str, count: int, stored: ArrayLike | None, given: ArrayLike | None
+) -> np.ndarray:
+    """The times of `count` fields: those `given`, or else those `stored` with them."""
+    times = stored if given is None else given
+    if times is None and count > 1:
+        raise InputError(
+            f"The file has no times for '{name}'. Give them, or in a CheckpointFile save each "
+            "index with timestepping_info={'time': t}."
+        )
+    checked = increasing_times([0.0] if times is None else times)
+    if len(checked) != count:
+        raise InputError(f"There are {len(checked)} times for {count} '{name}' fields.")
+    return checked
 
 
 @contextmanager
-def open_checkpoint(path: PathLike, mesh: Mesh | None = None) -> Iterator[Checkpoint]:
+def open_checkpoint(path: PathLike) -> Iterator[Checkpoint]:
     if not is_checkpoint(existing_file(path, "checkpoint")):
         raise InputError(f"'{path}' is truncated or is not a Firedrake CheckpointFile.")
+    mesh_names = _mesh_names(path)
     with fd.CheckpointFile(str(path), "r") as file:
-        yield Checkpoint(file, mesh)
+        yield Checkpoint(file, mesh_names)

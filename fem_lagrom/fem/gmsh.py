@@ -1,102 +1,135 @@
-"""Gmsh files, and boundaries by name."""
+"""Firedrake meshes from Gmsh files."""
 
-import re
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import meshio
 import numpy as np
 from petsc4py import PETSc
 
-from fem_lagrom.core.checks import InputError, positive, unknown
-from fem_lagrom.core.files import PathLike, decode_text, existing_file
+from fem_lagrom.core.checks import InputError, positive
+from fem_lagrom.core.files import PathLike, existing_file
 from fem_lagrom.fem.arrays import Mesh, bounding_box
+from fem_lagrom.fem.gmsh_file import Elements, GmshFile, read_gmsh_file
 
 _GROUPS = {0: "point", 1: "curve", 2: "surface", 3: "volume"}
 
 
 def read_mesh(path: PathLike, *, width: float | None = None, comm: Any = fd.COMM_WORLD) -> Mesh:
-    """Read a Gmsh 2.2 or 4.1 file, text or binary, and keep its physical names.
+    """Read the Gmsh 2.2 or 4.1 file at `path`, text or binary, with all its groups and names.
 
-    With `width`, the mesh is moved to the origin and scaled, evenly, to that extent in x.
+    A mesh in a plane such as x-z gets that plane's two coordinates, and any other surface keeps
+    all three. With `width`, the mesh is moved to the origin and scaled, evenly, to that extent in
+    x. It is distributed over the MPI communicator `comm`.
     """
-    data = _clean_bytes(existing_file(path, "mesh"))
-    names = _physical_names(data)
-    with tempfile.TemporaryDirectory() as folder:
-        # PETSc reads only plain text, and only from a path without special characters.
-        clean = Path(folder, "mesh.msh")
-        clean.write_bytes(data)
-        _check_cells(clean, path, names)
-        mesh = fd.Mesh(str(clean), comm=comm)
+    file = read_gmsh_file(existing_file(path, "mesh"))
+    dimension = max((block.dimension for block in file.elements), default=0)
+    cells = [block for block in file.elements if block.dimension == dimension]
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in cells] + [[]])).astype(int)
+    axes = _axes_with_extent(file.points[used], dimension)
+    _require_cells(file, cells, len(axes), path)
+    facets = [_on_cells(b, used) for b in file.elements if b.dimension == dimension - 1]
+    mesh = fd.Mesh(_plex(file, [*facets, *cells], used, axes, path, comm), comm=comm)
     if width is not None:
         low, high = bounding_box(mesh)
         points = mesh.coordinates.dat.data
         points[:] = (points - low) * (positive("width", width) / (high[0] - low[0]))
-    facets = mesh.topological_dimension - 1
-    mesh.boundary_names = {name: tag for (dim, tag), name in names.items() if dim == facets}
+    mesh.boundary_names = {
+        name: tag for (dim, tag), name in file.names.items() if dim == dimension - 1
+    }
     return mesh
 
 
-def boundary_tags(mesh: Mesh, names: Iterable[str | int]) -> tuple[int, ...]:
-    """The tags of boundaries given by physical name or tag."""
-    known = getattr(mesh, "boundary_names", {})
-    labels = {tag: f"{name} (tag {tag})" for name, tag in known.items()}
-    tags = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
-    for name in (names := list(names)):
-        if known.get(name, name) not in tags:
-            raise unknown("boundary", name, [labels.get(tag, tag) for tag in tags])
-    return tuple(known.get(name, name) for name in names)
+def _axes_with_extent(points: np.ndarray, dimension: int) -> np.ndarray:
+    if not len(points):
+        return np.arange(dimension)
+    extent = np.ptp(points, axis=0)
+    return np.flatnonzero(extent > 1e-12 * extent.max() + 1e-15 * np.abs(points).max())
 
 
-def _clean_bytes(path: Path) -> bytes:
-    data = path.read_bytes()
-    if not re.match(rb"\$MeshFormat\s+\S+ 1 ", data):
-        # Names are the only free text in a mesh, so a legacy code page need not stop us.
-        utf8 = data if 0 in data[:8] else data.decode(errors="replace").encode()
-        lines = (line.strip() for line in decode_text(utf8, path).split("\n"))
-        data = "".join(f"{line}\n" for line in lines if line).encode()
-    version = re.match(rb"\$MeshFormat\s+(\S+)", data)
-    if not version or version[1] not in (b"2.2", b"4.1"):
-        raise InputError(f"'{path}' is not a Gmsh 2.2 or 4.1 mesh. Export it in one of those.")
-    if b"$EndElements" not in data:
-        raise InputError(f"The mesh '{path}' is truncated or has no elements. Export it again.")
-    return data
+def _require_cells(file: GmshFile, cells: list[Elements], axes: int, path: PathLike) -> None:
+    dimension = cells[0].dimension if cells else 0
+    # Gmsh saves only physical groups, so without a physical surface just the outline is left.
+    if dimension == 0 or (dimension == 1 and axes > 1):
+        tags = sorted({tag for block in cells for groups in block.groups for tag in groups})
+        names = [f"{_GROUPS[dimension]} {t} {file.names.get((dimension, t), '')}" for t in tags]
+        raise InputError(
+            f"The mesh '{path}' has no physical surface, so Gmsh saved no cells. It has: "
+            f"{', '.join(map(str.strip, names)) or 'no groups'}. Add a Physical Surface and mesh "
+            "it again."
+        )
+    if len(cells) > 1:
+        raise InputError(
+            f"The mesh '{path}' mixes {' and '.join(block.kind for block in cells)} cells, and "
+            "Firedrake takes one kind. Mesh it again with or without Recombine throughout."
+        )
+    if axes < dimension:
+        raise InputError(f"The cells of the mesh '{path}' are flat. Check its coordinates.")
 
 
-def _physical_names(data: bytes) -> dict[tuple[int, int], str]:
-    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", data, re.DOTALL)
-    rows = re.findall(rb'(\d)[ \t]+(\d+)[ \t]+"(.*)"', section[1]) if section else []
-    return {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in rows}
+def _on_cells(facets: Elements, used: np.ndarray) -> Elements:
+    """Without those that belong to no group, or to a part of the geometry that has no cells."""
+    kept = np.isin(facets.nodes, used).all(axis=1) & np.array(list(map(bool, facets.groups)))
+    groups = [facets.groups[k] for k in np.flatnonzero(kept)]
+    return facets._replace(nodes=facets.nodes[kept], groups=groups)
 
 
-def _check_cells(clean: Path, path: PathLike, names: dict[tuple[int, int], str]) -> None:
+def _plex(
+    file: GmshFile,
+    blocks: list[Elements],
+    used: np.ndarray,
+    axes: np.ndarray,
+    path: PathLike,
+    comm: Any,
+) -> Any:
+    """PETSc takes one tag an element, so each set of groups gets one, which is then expanded."""
+    blocks = [block for block in blocks if len(block.nodes)]
+    sets = list(dict.fromkeys(groups for block in blocks for groups in block.groups))
+    numbers = {groups: k for k, groups in enumerate(sets, start=1)}
+    tags = [np.array([numbers[groups] for groups in block.groups]) for block in blocks]
+    clean = meshio.Mesh(
+        np.pad(file.points[used][:, axes], ((0, 0), (0, 3 - len(axes)))),
+        [(block.kind, np.searchsorted(used, block.nodes)) for block in blocks],
+        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+        gmsh_periodic=_renumbered_links(file.periodic, used),
+    )
+    options = PETSc.Options()
+    options["dm_plex_gmsh_spacedim"] = len(axes)
     try:
-        plex = PETSc.DMPlex().createFromFile(str(clean), interpolate=False, comm=PETSc.COMM_SELF)
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, "mesh.msh")
+            meshio.gmsh.write(copy, clean, "2.2", binary=False, float_fmt=".17g")
+            plex = PETSc.DMPlex().createFromFile(str(copy), interpolate=True, comm=comm)
     except PETSc.Error as error:
         cause = str(error).splitlines()[-1].removeprefix("[0] ")
         raise InputError(f"The mesh '{path}' is broken ({cause}). Export it again.") from None
-    dimension = plex.getDimension()
-    points = plex.getCoordinatesLocal().array.reshape(-1, plex.getCoordinateDim())
-    if not np.isfinite(points).all():
-        raise InputError(f"The mesh '{path}' has coordinates that are not finite. Export it again.")
-    # Gmsh saves only physical groups, so without a physical surface just the outline is left.
-    if dimension < 2 and (dimension < 1 or _has_extent_across(clean)):
-        tags = plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else []
-        groups = [f"{_GROUPS[dimension]} {t} {names.get((dimension, t), '')}".strip() for t in tags]
-        raise InputError(
-            f"The mesh '{path}' has no physical surface, so Gmsh saved no cells. It has: "
-            f"{', '.join(groups) or 'no groups'}. Add a Physical Surface and mesh it again."
-        )
-
-
-def _has_extent_across(clean: Path) -> bool:
-    """Whether a mesh of lines leaves the x axis. PETSc drops y and z unless it is told not to."""
-    options = PETSc.Options()
-    options["dm_plex_gmsh_spacedim"] = 3
-    try:
-        plex = PETSc.DMPlex().createFromFile(str(clean), interpolate=False, comm=PETSc.COMM_SELF)
     finally:
         del options["dm_plex_gmsh_spacedim"]
-    return bool(np.ptp(plex.getCoordinatesLocal().array.reshape(-1, 3)[:, 1:], axis=0).any())
+    plex.setName("firedrake_default_topology")
+    for label in ("Face Sets", "Cell Sets"):
+        _expand_label(plex, label, sets)
+    return plex
+
+
+def _renumbered_links(links: Any, used: np.ndarray) -> Any:
+    renumbered = []
+    for dimension, entities, affine, pairs in links or []:
+        pairs = pairs[np.isin(pairs, used).all(axis=1)]
+        affine = affine if affine is not None and len(affine) else None
+        renumbered.append([dimension, entities, affine, np.searchsorted(used, pairs)])
+    return renumbered or None
+
+
+def _expand_label(plex: Any, label: str, sets: list[frozenset[int]]) -> None:
+    if not plex.hasLabel(label):
+        return
+    numbers = plex.getLabelIdIS(label).indices
+    members = {number: plex.getStratumIS(label, number).indices for number in numbers}
+    plex.removeLabel(label)
+    plex.createLabel(label)
+    for number, points in members.items():
+        for tag in sets[number - 1]:
+            for point in points:
+                plex.setLabelValue(label, point, tag)

@@ -7,31 +7,37 @@ from fem_lagrom.fem.arrays import (
     Space,
     as_function,
     bounding_box,
-    is_lagrange,
+    is_periodic,
     mesh_of,
-    node_points,
+    parts_of,
     values_of,
 )
+from fem_lagrom.fem.elements import broken_element, is_lagrange, node_points, shaped_space
 
 _WAVES = 8
 
 
-def smooth_noise(space: Space, generator: np.random.Generator) -> np.ndarray:
-    """The owned values of a sum of random long waves, of about unit size in each component."""
-    low, high = bounding_box(mesh_of(space))
+def smooth_noise(space: Space, generator: np.random.Generator, wrap: bool = True) -> np.ndarray:
+    """The owned values of a sum of random long waves, of about unit size in each component.
+
+    With `wrap`, the waves fit a periodic mesh, so that its seams get the same value from all sides.
+    """
+    mesh = mesh_of(space)
+    low, high = bounding_box(mesh)
+    extent = np.where(high > low, high - low, 1.0)
     parts = []
-    for part in space.subspaces:
-        part = part.collapse()
+    for part, _ in parts_of(space):
         nodal = part
         if not is_lagrange(part):
-            nodal = fd.VectorFunctionSpace(part.mesh(), "DG", 1, dim=part.value_size)
-        points = (node_points(nodal) - low) / (high - low)
+            nodal = shaped_space(mesh, broken_element(mesh, 1), part.value_shape)
+        points = (node_points(nodal) - low) / extent
         waves = generator.normal(scale=2 * np.pi, size=(len(low), _WAVES))
+        if wrap and is_periodic(mesh):
+            waves = 2 * np.pi * np.rint(waves / (2 * np.pi))
         phases = generator.uniform(0, 2 * np.pi, _WAVES)
         sizes = generator.normal(scale=np.sqrt(2 / _WAVES), size=(_WAVES, nodal.block_size))
         values = (np.sin(points @ waves + phases) @ sizes).ravel()
         if nodal is not part:
-            field = as_function(nodal, values)
-            values = values_of(fd.Function(part).project(field if part.value_shape else field[0]))
+            values = values_of(fd.Function(part).project(as_function(nodal, values)))
         parts.append(values)
     return np.concatenate(parts)

@@ -8,11 +8,12 @@ stored once for both sweeps and needs one index a row instead of one an entry.
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
+from fem_lagrom.core.compiling import compiled, unsigned
 from fem_lagrom.core.vectors import (
+    LANES,
     add_product,
     aligned,
     gather,
@@ -25,8 +26,6 @@ from fem_lagrom.core.vectors import (
     zeros,
 )
 
-_index = np.uint64  # Signed indices make Numba emit wrap-around checks.
-_LANES = 8  # Rows at a time.
 _GROUP = 3  # Columns at a time.
 _WIDEST = 24
 _AHEAD = 768  # Entries. The sweeps jump about too much for the processor to guess what is next.
@@ -48,7 +47,7 @@ class PanelCholesky:
         for first, last in _supernodes(lower):
             where, panel = _panel(lower, first, last)
             if len(where) > 1:
-                panel = padded(padded(panel.T, _LANES), _GROUP, axis=0)
+                panel = padded(padded(panel.T, LANES), _GROUP, axis=0)
                 shapes.append((first, *panel.shape))
                 # Padding points at entry n, a harmless zero.
                 rows.append(np.append(where, [n] * (panel.shape[1] - len(where))))
@@ -89,7 +88,7 @@ def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.nda
     return rows, (np.eye(*block.shape) - block) @ np.linalg.inv(block[:width])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _sweeps(
     shapes: np.ndarray,
     rows: np.ndarray,
@@ -110,14 +109,14 @@ def _sweeps(
         first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
         for j in range(0, width, _GROUP):
             for k in range(_GROUP):
-                dense[_index(j + k)] = x[_index(first + j + k)]
-        for i in range(0, height, _LANES):
-            total = zeros(_LANES)
+                dense[unsigned(j + k)] = x[unsigned(first + j + k)]
+        for i in range(0, height, LANES):
+            total = zeros(LANES)
             for j in range(0, width, _GROUP):
                 for k in range(_GROUP):
                     at = entry + (j + k) * height + i
                     prefetch(panels, at + _AHEAD)
-                    total = add_product(total, dense[_index(j + k)], load(panels, at, _LANES))
+                    total = add_product(total, dense[unsigned(j + k)], load(panels, at, LANES))
             scatter_add(x, rows, row + i, total)
         row, entry = row + height, entry + height * width
     for i in range(n):
@@ -125,19 +124,19 @@ def _sweeps(
     for s in range(len(shapes) - 1, -1, -1):
         first, width, height = shapes[s, 0], shapes[s, 1], shapes[s, 2]
         row, entry = row - height, entry - height * width
-        for i in range(0, height, _LANES):
-            store(dense, i, gather(x, rows, row + i, _LANES))
+        for i in range(0, height, LANES):
+            store(dense, i, gather(x, rows, row + i, LANES))
         for j in range(0, width, _GROUP):
-            a = b = c = zeros(_LANES)
-            for i in range(0, height, _LANES):
-                at, known = entry + j * height + i, load(dense, i, _LANES)
+            a = b = c = zeros(LANES)
+            for i in range(0, height, LANES):
+                at, known = entry + j * height + i, load(dense, i, LANES)
                 for k in range(_GROUP):
                     prefetch(panels, at + k * height - _AHEAD)
-                a = add_product(a, known, load(panels, at, _LANES))
-                b = add_product(b, known, load(panels, at + height, _LANES))
-                c = add_product(c, known, load(panels, at + 2 * height, _LANES))
-            x[_index(first + j)] += lane_sum(a)
-            x[_index(first + j + 1)] += lane_sum(b)
-            x[_index(first + j + 2)] += lane_sum(c)
+                a = add_product(a, known, load(panels, at, LANES))
+                b = add_product(b, known, load(panels, at + height, LANES))
+                c = add_product(c, known, load(panels, at + 2 * height, LANES))
+            x[unsigned(first + j)] += lane_sum(a)
+            x[unsigned(first + j + 1)] += lane_sum(b)
+            x[unsigned(first + j + 2)] += lane_sum(c)
     for i in range(n):
         solution[i] = x[order[i]]

@@ -1,62 +1,80 @@
-"""Fields at fixed points, through Firedrake's point evaluation."""
+"""Fields on an even grid, for pictures and tables."""
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
-from fem_lagrom.fem.arrays import Function, Mesh, bounding_box
-
-_TOLERANCE = 1e-6  # Of a cell. Firedrake's default, 0.5, accepts points well outside the mesh.
-
-
-class PointSampler:
-    """Values at this rank's own points (n, dimension); NaN at those outside the mesh."""
-
-    def __init__(self, mesh: Mesh, points: np.ndarray) -> None:
-        tolerance = mesh.tolerance
-        try:
-            self._cloud = fd.VertexOnlyMesh(
-                mesh,
-                np.ascontiguousarray(points),
-                missing_points_behaviour="ignore",
-                tolerance=_TOLERANCE,
-                redundant=False,
-            )
-        finally:
-            mesh.tolerance = tolerance
-
-    def __call__(self, field: Function) -> np.ndarray:
-        """(n,) for a scalar field, and (n, components) for a vector."""
-        element = fd.FiniteElement("DG", self._cloud.ufl_cell(), 0)
-        if field.ufl_shape:
-            element = fd.VectorElement(element, dim=field.ufl_shape[0])
-        values = fd.Function(fd.FunctionSpace(self._cloud, element)).interpolate(field)
-        ordered = fd.Function(fd.FunctionSpace(self._cloud.input_ordering, element)).assign(np.nan)
-        ordered.interpolate(values)
-        return ordered.dat.data_ro.copy().reshape(-1, *field.ufl_shape)
-
-    @property
-    def inside(self) -> np.ndarray:
-        return ~np.isnan(self(fd.Constant(1.0)))
+from fem_lagrom.fem.arrays import Function, Mesh, bounding_box, cell_values
+from fem_lagrom.fem.elements import broken_element, is_lagrange, shaped_space, tabulate
+from fem_lagrom.fem.geometry import cell_geometry, domain_of
+from fem_lagrom.particles.cells import CellMesh
+from fem_lagrom.particles.domain import Domain, east_and_north, from_degrees
 
 
 class Grid:
     """An even grid over a mesh's bounding box, with about `size` points along the longer side.
 
-    In three dimensions it is the plane halfway up.
+    In three dimensions it is the plane halfway up, on a sphere it is a map in degrees, and any
+    other surface is seen along its thinnest axis. `labels` name its `axes`.
     """
 
     def __init__(self, mesh: Mesh, size: int = 257) -> None:
-        low, high = bounding_box(mesh)
-        self._comm = mesh.comm
-        counts = np.maximum(np.rint((size - 1) * (high - low) / (high - low).max()), 16) + 1
-        self.axes = [np.linspace(a, b, int(n)) for a, b, n in zip(low, high, counts, strict=True)][
-            :2
-        ]
-        planes = np.meshgrid(*self.axes, *((low + high) / 2)[2:, None], indexing="ij")
-        points = np.stack(planes, axis=-1).reshape(-1, len(low))
-        self._sampler = PointSampler(mesh, points if self._comm.rank == 0 else points[:0])
+        self._mesh, self._comm, domain = mesh, mesh.comm, domain_of(mesh)
+        self._frames = None
+        lattice, points, keys = cell_geometry(mesh)
+        if domain.radius:
+            self.labels = ["longitude", "latitude"]
+            self.axes = [np.linspace(-180, 180, size), np.linspace(-90, 90, size // 2 + 1)]
+            degrees = [plane.ravel() for plane in np.meshgrid(*self.axes, indexing="ij")]
+            wanted, self._frames = from_degrees(*degrees, domain.radius), east_and_north(*degrees)
+        else:
+            low, high = bounding_box(mesh)
+            shown = np.sort(np.argsort(low - high)[: mesh.topological_dimension])
+            self.labels = ["xyz"[axis] for axis in shown[:2]]
+            self.axes, wanted = _plane(low[shown], high[shown], size)
+            if len(shown) < len(low):  # Cells that are seen edge on have no inside.
+                points = points[..., shown]
+                areas = np.linalg.svd(points - points[:, :1], compute_uv=False)
+                keys[areas[:, -1] < 1e-6 * areas[:, 0]] = -1
+                points[areas[:, -1] < 1e-6 * areas[:, 0]] = (
+                    lattice.nodes + 2 * high[shown] - low[shown]
+                )
+            domain = Domain()  # The box is the whole of a periodic mesh.
+        cells = CellMesh(lattice, points, keys, domain)
+        found = cells.find(wanted)
+        self._own, self._cells = found >= 0, found[found >= 0]
+        self._refs = np.clip(cells.locate(wanted[self._own], self._cells)[0], 0, 1)
+        self._tables: dict[object, np.ndarray] = {}
 
     def __call__(self, field: Function) -> np.ndarray:
-        """field[ix, iy] or field[ix, iy, component], on every rank."""
-        values = self._comm.bcast(self._sampler(field))
-        return values.reshape(*map(len, self.axes), *field.ufl_shape)
+        """field[ix, iy] or field[ix, iy, component], on every rank; NaN outside the mesh.
+
+        A vector on a sphere gets its eastward and northward components.
+        """
+        if not is_lagrange(field.function_space()):
+            degree = int(np.max(field.ufl_element().embedded_superdegree))
+            space = shaped_space(self._mesh, broken_element(self._mesh, degree), field.ufl_shape)
+            field = fd.Function(space).interpolate(field)
+        nodal = cell_values(field)[self._cells]
+        values = np.full((np.prod(list(map(len, self.axes))), nodal.shape[-1]), -np.inf)
+        values[self._own] = np.einsum("np,pnc->pc", self._table(field), nodal)
+        self._comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        values[values == -np.inf] = np.nan
+        if self._frames is not None and field.ufl_shape == (3,):
+            values = np.einsum("pda,pa->pd", self._frames, values)
+        return values.reshape(*map(len, self.axes), *((-1,) if field.ufl_shape else ()))
+
+    def _table(self, field: Function) -> np.ndarray:
+        """The element's basis functions at the points: (nodes a cell, points)."""
+        element = field.ufl_element()
+        if element not in self._tables:
+            self._tables[element] = tabulate(field.function_space(), self._refs)
+        return self._tables[element]
+
+
+def _plane(low: np.ndarray, high: np.ndarray, size: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Up to two axes, and their points (n, dimension)."""
+    counts = np.maximum(np.rint((size - 1) * (high - low) / (high - low).max()), 16).astype(int) + 1
+    axes = list(map(np.linspace, low[:2], high[:2], counts))
+    planes = np.meshgrid(*axes, *((low + high) / 2)[2:, None], indexing="ij")
+    return axes, np.stack(planes, axis=-1).reshape(-1, len(low))

@@ -1,6 +1,7 @@
 """Fields in HDF5, keyed by where their nodes lie, so that they outlive numbering and partition.
 
-Unlike a CheckpointFile, these files hold no pickle and load bit for bit onto the caller's own mesh.
+Unlike a CheckpointFile, these files hold no pickle and load onto the caller's own mesh: Lagrange
+fields bit for bit, and others to round-off.
 """
 
 from collections.abc import Iterator
@@ -11,45 +12,16 @@ from typing import Any
 import firedrake as fd
 import h5py
 import numpy as np
-from scipy.spatial import KDTree
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike, header, partial_path, publish, reserve
-from fem_lagrom.fem.arrays import (
-    Mesh,
-    Space,
-    at_nodes,
-    bounding_box,
-    is_lagrange,
-    local_size,
-    scalar_element,
-)
+from fem_lagrom.fem.arrays import Mesh, Space, anywhere, local_size, parts_of
+from fem_lagrom.fem.elements import scalar_element
+from fem_lagrom.fem.embedding import Embedding
+from fem_lagrom.fem.keys import matching_rows, node_keys, position_keys
 from fem_lagrom.fem.series import FieldSeries
 
-
-def require_storable(space: Space) -> None:
-    if not is_lagrange(space):
-        raise InputError(
-            f"Fields in {space.ufl_element()} cannot be stored: only Lagrange elements, "
-            "continuous or not, can. Keep them in memory, or save them to a CheckpointFile."
-        )
-
-
-def _keys(space: Space) -> np.ndarray:
-    """Node positions. Discontinuous nodes lean to their cell's centre, to tell them apart."""
-    mesh = space.mesh()
-    x = fd.SpatialCoordinate(mesh)
-    if space.ufl_element().sobolev_space.name == "L2":
-        x = 0.75 * x + 0.25 * fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
-    return at_nodes(space, x)
-
-
-def _parts(space: Space) -> Iterator[tuple[Space, slice]]:
-    """Each part of a mixed space, with its place among the owned entries."""
-    first = 0
-    for part in space.subspaces:
-        part = part.collapse()
-        yield part, slice(first, first := first + local_size(part))
+_ROWS = 64  # Fields at a time.
 
 
 @contextmanager
@@ -57,17 +29,22 @@ def writing_fields(
     path: PathLike, kind: str, fields: dict[str, FieldSeries], case: str = ""
 ) -> Iterator[h5py.File]:
     """Write the fields from all ranks; the block adds what is the same on every rank."""
-    for series in fields.values():
-        require_storable(series.space)
     comm, target = next(iter(fields.values())).space.comm, Path(path)
+    embeddings, size = {}, 0
+    for name, series in fields.items():
+        embeddings[name] = [Embedding(part) for part, _ in parts_of(series.space)]
+        size += sum(8 * part.nodal.dim() * (len(series) + 9) for part in embeddings[name])
     if comm.rank == 0:
-        reserve(target, sum(8 * s.space.dim() * (len(s) + 3) for s in fields.values()))
+        reserve(target, size)
     comm.barrier()
-    parallel = {"driver": "mpio", "comm": comm} if comm.size > 1 else {}
-    with h5py.File(partial_path(target), "w", **parallel) as file:
+    # No other process knows the partial file, and some file systems have no locks.
+    options = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
+    with h5py.File(partial_path(target), "w", **options) as file:
         file.attrs.update(header(kind, case))
         for name, series in fields.items():
-            _write(file.create_group(name), series)
+            for k, (_, entries) in enumerate(parts_of(series.space)):
+                group = file.create_group(f"{name}/{k}")
+                _write_part(group, embeddings[name][k], series.values[:, entries])
         yield file
     comm.barrier()
     if comm.rank == 0:
@@ -75,46 +52,80 @@ def writing_fields(
     comm.barrier()
 
 
-def _write(group: h5py.Group, series: FieldSeries) -> None:
-    for k, (space, entries) in enumerate(_parts(series.space)):
-        keys, element = _keys(space), scalar_element(space)
-        first, nodes = space.comm.exscan(len(keys)) or 0, space.dim() // space.block_size
-        own = slice(first, first + len(keys))
-        part = group.create_group(str(k))
-        part.attrs.update(
-            family=element.family(), degree=element.degree(), variant=element.variant() or ""
-        )
-        part.create_dataset("nodes", (nodes, keys.shape[1]), float)[own] = keys
-        values = part.create_dataset("values", (len(series), nodes, space.block_size), float)
-        for row, field in enumerate(series._values):
-            values[row, own] = field[entries].reshape(-1, space.block_size)
+def _write_part(group: h5py.Group, embedding: Embedding, values: np.ndarray) -> None:
+    space = embedding.nodal
+    keys, element = node_keys(space), scalar_element(space)
+    first, nodes = space.comm.exscan(len(keys)) or 0, space.dim() // space.block_size
+    own, dimension = slice(first, first + len(keys)), space.mesh().geometric_dimension
+    group.attrs.update(family=element.family(), degree=element.degree(), variant=_variant(element))
+    group.attrs["element"] = _description(embedding)
+    group.create_dataset("nodes", (nodes, dimension), float)[own] = keys[:, :dimension]
+    group.create_dataset("keys", (nodes, 2 * dimension), float)[own] = keys[:, dimension:]
+    stored = group.create_dataset("values", (len(values), nodes, space.block_size), float)
+    for row in range(0, len(values), _ROWS):
+        block = embedding.to_nodal(values[row : row + _ROWS])
+        stored[row : row + _ROWS, own] = block.reshape(len(block), len(keys), space.block_size)
+
+
+def _variant(element: Any) -> str:
+    return getattr(element, "factor_elements", [element])[0].variant() or ""
+
+
+def _description(embedding: Embedding) -> str:
+    """Empty for Lagrange elements, which their nodes describe."""
+    if embedding.nodal is embedding.space:
+        return ""
+    element = scalar_element(embedding.space)
+    return f"{element.family()} {element.degree()}"
 
 
 def read_fields(group: h5py.Group, space: Space, name: str) -> FieldSeries:
     """The stored fields on `space`, which must have the same nodes in any order."""
+    parts = parts_of(space)
     result = np.empty((len(group["0/values"]), local_size(space)))
-    parts = list(_parts(space))
     for k, (part, entries) in enumerate(parts):
-        shape = (part.dim() // part.block_size, part.block_size)
-        matches = len(group) == len(parts) and group[f"{k}/values"].shape[1:] == shape
-        if matches := matches and group[f"{k}/nodes"].shape[1] == part.mesh().geometric_dimension:
-            gaps, order = KDTree(group[f"{k}/nodes"][()]).query(_keys(part))
-            low, high = bounding_box(part.mesh())
-            matches = gaps.max(initial=0) < 1e-9 * (high - low).max() + 1e-14 * np.abs(high).max()
-        if not all(space.comm.allgather(matches)):
+        embedding = Embedding(part)
+        order = _stored_order(group[str(k)], embedding) if len(group) == len(parts) else None
+        if anywhere(space.comm, order is None) or order is None:
             raise InputError(
                 f"The {name} fields in '{group.file.filename}' belong to another mesh or element. "
                 "Load them with the mesh and degree that they were computed on."
+                + _version_1_advice(group)
             )
-        first, last = order.min(initial=shape[0]), order.max(initial=-1)
         stored = group[f"{k}/values"]
-        for row, field in enumerate(result if len(order) else []):
-            field[entries] = stored[row, first : last + 1][order - first].ravel()
+        first, last = (order.min(), order.max() + 1) if len(order) else (0, 0)
+        for row in range(0, len(result), 8 * _ROWS):
+            block = stored[row : row + 8 * _ROWS, first:last][:, order - first]
+            block = block.reshape(len(block), local_size(embedding.nodal))
+            result[row : row + len(block), entries] = embedding.from_nodal(block)
     return FieldSeries(space, result, name)
 
 
-def stored_space(group: h5py.Group, mesh: Mesh) -> Any:
-    """The space of stored scalar fields, on `mesh`."""
+def _stored_order(group: h5py.Group, embedding: Embedding) -> np.ndarray | None:
+    space = embedding.nodal
+    shape = (space.dim() // space.block_size, space.block_size)
+    same_element = group.attrs.get("element", "") == _description(embedding)
+    if not same_element or group["values"].shape[1:] != shape:
+        return None
+    if "keys" not in group:
+        return matching_rows(group["nodes"][()], position_keys(space), space.mesh())
+    stored = np.hstack([group["nodes"], group["keys"]])
+    return matching_rows(stored, node_keys(space), space.mesh())
+
+
+def _version_1_advice(group: h5py.Group) -> str:
+    if "keys" in group["0"]:
+        return ""
+    return (
+        " If that mesh is periodic or has a slit, a file of format 1 opens only on one rank, under "
+        "the numbering that wrote it; saving it again lifts that limit."
+    )
+
+
+def stored_space(group: h5py.Group, mesh: Mesh) -> Space:
+    """The space of stored scalar Lagrange fields, on `mesh`."""
     element = group["0"].attrs
-    variant = element["variant"] or None
-    return fd.FunctionSpace(mesh, element["family"], int(element["degree"]), variant=variant)
+    family, variant = element["family"], element["variant"] or None
+    if family == "TensorProductElement":
+        family = "Lagrange"
+    return fd.FunctionSpace(mesh, family, int(np.max(element["degree"])), variant=variant)

@@ -37,10 +37,10 @@ class Journal:
             with reading(self._path(), "restart") as file:
                 recorder.finished = int(file.attrs["finished"])
                 for name, series in self._unwritten(recorder).items():
-                    series._values[:] = read_fields(file[name], series.space, name)._values
+                    series.values[:] = read_fields(file[name], series.space, name).values
                 state = read_fields(file["position"], recorder.series["state"].space, "state")
                 at, step, error, seconds = file.attrs["position"].tolist()
-            latest = Position(at, state._values[0], step, error), seconds
+            latest = Position(at, state.values[0], step, error), seconds
             self._files, self._written = self._files + 1, recorder.finished
         return latest
 

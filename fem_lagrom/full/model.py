@@ -1,6 +1,5 @@
 """The full-order finite element model."""
 
-from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
@@ -8,27 +7,40 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, count, finite, positive, require_memory, unknown
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.arrays import Function, local_size, values_of
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.equation import Equation, discretise, initial_function
+from fem_lagrom.equation.pieces import GENERAL
+from fem_lagrom.fem.arrays import Function, anywhere, as_function, local_size, values_of
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.series import require_space
+from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.full.explicit import ExplicitRungeKutta
+from fem_lagrom.full.imex import ImplicitExplicit
+from fem_lagrom.full.implicit import FullyImplicit
 from fem_lagrom.full.journal import Journal
 from fem_lagrom.full.recorder import Recorder
-from fem_lagrom.full.schemes import ExplicitRungeKutta, ImplicitExplicit, SolverParameters
+from fem_lagrom.full.scheme import Scheme
 from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.full.stepper import Position, Stepper
+from fem_lagrom.full.stepper import NEGLIGIBLE, Position, Stepper, Tolerance
 from fem_lagrom.transport.diagnostics import Diagnostic
 
-_SCHEMES = {"explicit": ExplicitRungeKutta, "imex": ImplicitExplicit}
+_SCHEMES = ("explicit", "imex", "implicit")
 
 
 class FullOrderModel:
     """Integrates an equation in time.
 
-    `scheme` is "explicit" or "imex"; the default is "imex" for stiff or constrained equations.
-    Each step's relative error is held to `tolerance`, unless a fixed `step` is given.
-    `solver_parameters` go to PETSc for the solve in each stage. `perturbation` is the size of
-    smooth noise, drawn from `seed`, that is added to the initial state to break symmetries.
+    Args:
+        equation: What to solve. Parameters that are assigned later take effect in the next run.
+        scheme: "explicit", "imex" or "implicit". By default a stiff or constrained equation gets
+            "imex", or "implicit" if it is stiff and more than quadratic.
+        tolerance: The error of each step, relative to the state.
+        absolute_tolerance: An error that is allowed on top, as a root mean square of the entries.
+            By default it is far below what the initial state and the forcing suggest.
+        step: A fixed step, in place of the tolerances.
+        solver_parameters: PETSc options for the linear solves, as in Firedrake.
+        perturbation: The size of smooth noise that is added to the initial state.
+        seed: Fixes that noise.
     """
 
     def __init__(
@@ -37,22 +49,25 @@ class FullOrderModel:
         *,
         scheme: str | None = None,
         tolerance: float = 1e-5,
+        absolute_tolerance: float | None = None,
         step: float | None = None,
         solver_parameters: SolverParameters = None,
         perturbation: float = 0.0,
         seed: int = 0,
     ) -> None:
-        self.equation = equation
-        self.scheme = scheme or ("imex" if equation.stiff or equation.multipliers else "explicit")
-        if self.scheme not in _SCHEMES:
+        if scheme and scheme not in _SCHEMES:
             raise unknown("scheme", scheme, _SCHEMES)
-        if self.scheme == "explicit" and equation.multipliers:
-            raise InputError("An equation with constraints needs scheme = 'imex'.")
+        if absolute_tolerance is not None:
+            positive("absolute_tolerance", absolute_tolerance, or_zero=True)
+        self.equation = equation
         self.tolerance = positive("tolerance", tolerance)
         self.step = None if step is None else positive("step", step)
+        self._absolute_tolerance, self._solver_parameters = absolute_tolerance, solver_parameters
         self._perturbation = positive("perturbation", perturbation, or_zero=True)
         self._seed = count("seed", seed, least=0)
-        self._scheme = _SCHEMES[self.scheme](equation._discrete, solver_parameters)
+        discrete = discretise(equation)
+        self.scheme = scheme or _default_scheme(discrete, equation.stiff)
+        self._built = self._new_scheme(discrete)
 
     def __repr__(self) -> str:
         control = f"tolerance={self.tolerance:g}" if self.step is None else f"step={self.step:g}"
@@ -67,65 +82,104 @@ class FullOrderModel:
         start: float = 0.0,
         progress: Progress = no_progress,
     ) -> Snapshots:
-        """Snapshots at `times`, from `initial` (default: the equation's) at the time `start`.
+        """Integrate, and keep the states at `times`.
 
-        With `ftle`, an FTLE or another scalar diagnostic, each snapshot also gets that field for
-        the window that starts at its time.
+        Args:
+            times: Increasing times, from `start` on.
+            ftle: An FTLE or another scalar diagnostic. Each snapshot then also gets that field,
+                for the window that starts at its time.
+            initial: The state at `start`, if it is not the equation's initial state.
+            start: The time at which the run begins.
+            progress: Called now and then with the share that is done.
         """
-        return self._run(increasing_times(times), ftle, initial, finite("start", start), progress)
-
-    def _run(
-        self,
-        times: np.ndarray,
-        ftle: Diagnostic | None,
-        initial: Function | None,
-        start: float,
-        progress: Progress,
-        journal: Journal | None = None,
-    ) -> Snapshots:
-        space = self.equation.space
-        size = 8.0 * len(times) * local_size(space)
+        times = increasing_times(times)
+        size = 8.0 * len(times) * local_size(self.equation.space)
         require_memory(size, "The snapshots", "Take fewer, or use more machines.")
         recorder = Recorder(self.equation, times, ftle)
-        if recorder.opening[0] < start:
-            raise InputError(
-                f"The first snapshot needs the flow from t = {recorder.opening[0]:g}, before the "
-                f"run starts at t = {start:g}. Take later snapshots or a shorter backward horizon."
-            )
-        restored = journal and journal.restore(recorder)
-        if restored:
-            position, seconds = restored
-        else:
-            step = self.step or 1e-6 * ((recorder.end - start) or 1.0)
-            position, seconds = Position(start, self._initial(initial, start), step), 0.0
-            recorder.record(start, position.state, lambda _: position.state)
-        tolerance = self.tolerance if self.step is None else None
-        stepper = Stepper(self._scheme, tolerance, self.equation._discrete.evolving, space.comm)
-        targets = np.append(times, recorder.end)
-        while recorder.finished < len(times):
-            before, clock = position.time, perf_counter()
-            position = stepper.step(position, targets[np.searchsorted(targets, before, "right")])
-            if times[0] <= before < times[-1]:
-                seconds += perf_counter() - clock
-            recorder.record(position.time, position.state, self._dense(before, position.time))
-            if journal:
-                journal.note(position, seconds, recorder)
-            progress((position.time - start) / (recorder.end - start))
-        return recorder.snapshots(seconds)
+        return record_run(self, recorder, initial, finite("start", start), progress)
 
-    def _dense(self, before: float, after: float) -> Callable[[float], np.ndarray]:
-        return lambda time: self._scheme.dense((time - before) / (after - before))
+    def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
+        """The `state` with the multipliers, such as the pressure, that belong to it at `time`.
 
-    def _initial(self, initial: Function | None, start: float) -> np.ndarray:
-        discrete = self.equation._discrete
+        It is also made to meet the boundary conditions and the constraints. `scale` is roughly
+        the time over which the flow changes.
+        """
+        require_space(state.function_space(), self.equation.space, "state", "the equation")
+        h = NEGLIGIBLE * positive("scale", scale)
+        values = self._scheme().consistent(values_of(state), finite("time", time), h)
+        return as_function(self.equation.space, values, state.name())
+
+    def _scheme(self) -> Scheme:
+        discrete = discretise(self.equation)
+        if self._built.discrete is not discrete:
+            self._built = self._new_scheme(discrete)
+        return self._built
+
+    def _new_scheme(self, discrete: Discretisation) -> Scheme:
+        if self.scheme == "implicit":
+            tolerance = self.tolerance if self.step is None else None
+            return FullyImplicit(discrete, self._solver_parameters, tolerance)
+        if not discrete.has_plain_constraints:
+            raise InputError("Unsteady or nonlinear constraints need scheme = 'implicit'.")
+        if self.scheme == "imex":
+            return ImplicitExplicit(discrete, self._solver_parameters)
+        if discrete.multiplier_parts:
+            raise InputError("An equation with constraints needs scheme = 'imex' or 'implicit'.")
+        return ExplicitRungeKutta(discrete, self._solver_parameters)
+
+    def _initial(self, initial: Function | None) -> np.ndarray:
+        discrete = discretise(self.equation)
         if initial is None:
-            state = discrete.initial_state()
-        else:
-            require_space(initial.function_space(), discrete.space, "initial state", "the equation")
-            state = values_of(initial)
-        if any(discrete.space.comm.allgather(not np.isfinite(state).all())):
+            initial = initial_function(self.equation)
+        require_space(initial.function_space(), discrete.space, "initial state", "the equation")
+        state = values_of(initial)
+        if anywhere(discrete.comm, not np.isfinite(state).all()):
             raise InputError("The initial state holds NaN or infinity. Check its expression.")
         if self._perturbation:
             noise = smooth_noise(discrete.space, np.random.default_rng(self._seed))
             state += self._perturbation * noise * discrete.evolving
-        return self._scheme.consistent(state, start)
+        return state
+
+
+def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
+    is_general = any(piece.degree == GENERAL for piece in discrete.pieces)
+    is_general |= not all(tie.is_plain for tie in discrete.ties)
+    if (stiff and is_general) or not discrete.has_plain_constraints:
+        return "implicit"
+    return "imex" if stiff or discrete.multiplier_parts else "explicit"
+
+
+def record_run(
+    model: FullOrderModel,
+    recorder: Recorder,
+    initial: Function | None = None,
+    start: float = 0.0,
+    progress: Progress = no_progress,
+    journal: Journal | None = None,
+) -> Snapshots:
+    """Run the model until the recorder is full, resuming from the `journal` if there is one."""
+    if recorder.opening[0] < start:
+        raise InputError(
+            f"The first snapshot needs the flow from t = {recorder.opening[0]:g}, before the "
+            f"run starts at t = {start:g}. Take later snapshots or a shorter backward horizon."
+        )
+    scheme, times, span = model._scheme(), recorder.times, (recorder.end - start) or 1.0
+    state = scheme.consistent(model._initial(initial), start, NEGLIGIBLE * span)
+    tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
+    stepper = Stepper(scheme, tolerance, state, start, recorder.end)
+    if restored := journal and journal.restore(recorder):
+        position, seconds = restored
+    else:
+        position, seconds = Position(start, state, model.step or 1e-6 * span), 0.0
+        recorder.record(start, state, lambda _: state)
+    targets = np.append(times, recorder.end) if scheme.has_dense_output else recorder.all_times()
+    while recorder.finished < len(times):
+        before, clock = position.time, perf_counter()
+        position = stepper.step(position, targets[np.searchsorted(targets, before, "right")])
+        if times[0] <= before < times[-1]:
+            seconds += perf_counter() - clock
+        recorder.record(position.time, position.state, stepper.state_at)
+        if journal:
+            journal.note(position, seconds, recorder)
+        progress((position.time - start) / span)
+    return recorder.snapshots(seconds)

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_lagrom.equation.equation import Equation
+from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import local_size
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.transport.diagnostics import Diagnostic
+from fem_lagrom.transport.diagnostics import Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
 
 
-class _Window:
+class _OpenWindow:
     def __init__(self, times: np.ndarray, size: int) -> None:
         self.times = np.sort(times)
         self.values = np.empty((len(times), size))
@@ -20,24 +20,34 @@ class _Window:
 
 
 class Recorder:
-    """Holds the frames of the open windows only, so memory does not grow with the steps."""
+    """Holds the frames of the open windows only, so memory does not grow with the steps.
+
+    The first `finished` rows of the `series` are complete. Snapshot k needs the flow from
+    `opening[k]` on, and the last one needs it until `end`.
+    """
 
     def __init__(
         self, equation: Equation, times: np.ndarray, diagnostic: Diagnostic | None
     ) -> None:
-        self._equation, self.times, self._diagnostic = equation, times, diagnostic
+        self._equation, self.times = equation, times
         horizon = diagnostic.horizon if diagnostic else 0.0
         self.opening, self.end = times + min(horizon, 0), times[-1] + max(horizon, 0)
         states = np.zeros((len(times), local_size(equation.space)))
         self.series = {"state": FieldSeries(equation.space, states, "state")}
-        self._windows: dict[int, _Window] = {}
         self.finished = 0
+        self._open: dict[int, _OpenWindow] = {}
+        self._windows: Windows | None = None
         if diagnostic:
-            self._velocity, self._tracker = velocity_of(equation)
-            self._seeds = diagnostic._seeds(self._tracker)
-            values = np.zeros((len(times), len(self._seeds.points)))
-            self.series["ftle"] = FieldSeries(self._seeds.space, values, "ftle")
-            self.escapes = FieldSeries(self._seeds.space, np.zeros((1, values.shape[1])), "escaped")
+            self._velocity, tracker = velocity_of(discretise(equation))
+            self._windows = Windows(diagnostic, tracker)
+            space, size = self._windows.space, local_size(self._windows.space)
+            self.series["ftle"] = FieldSeries(space, np.zeros((len(times), size)), "ftle")
+            self.escapes = FieldSeries(space, np.zeros((1, size)), "escaped")
+
+    def all_times(self) -> np.ndarray:
+        """Those of the snapshots and of all their frames."""
+        frames = list(map(self._windows.frame_times, self.times)) if self._windows else []
+        return np.unique(np.concatenate([self.times, *frames]))
 
     def record(
         self, time: float, state: np.ndarray, state_at: Callable[[float], np.ndarray]
@@ -45,41 +55,35 @@ class Recorder:
         """Take what falls in the step that ended at `time`."""
         reached = int(np.searchsorted(self.times, time, side="right"))
         if reached > self.finished and self.times[reached - 1] == time:
-            self.series["state"]._values[reached - 1] = state
-        if self._diagnostic is None:
+            self.series["state"].values[reached - 1] = state
+        if self._windows is None:
             self.finished = max(self.finished, reached)
             return
         for k in range(self.finished, np.searchsorted(self.opening, time, side="right")):
-            if k not in self._windows:
-                frame_times = self._diagnostic._frame_times(self.times[k])
-                self._windows[k] = _Window(frame_times, self._velocity.size)
-            window = self._windows[k]
+            if k not in self._open:
+                frame_times = self._windows.frame_times(self.times[k])
+                self._open[k] = _OpenWindow(frame_times, self._velocity.size)
+            window = self._open[k]
             while window.filled < len(window.times) and window.times[window.filled] <= time:
                 when = window.times[window.filled]
                 frame_state = state if when == time else state_at(when)
                 window.values[window.filled] = self._velocity(frame_state, when)
                 window.filled += 1
             if window.filled == len(window.times):
-                self._finish(self._diagnostic, self._windows.pop(k).values)
+                self._finish(self._windows, self._open.pop(k).values)
 
-    def _finish(self, diagnostic: Diagnostic, values: np.ndarray) -> None:
-        frames = self._tracker.pack(values[::-1] if diagnostic.horizon < 0 else values)
-        particles = self._seeds.release()
-        field = diagnostic._evaluate(self._tracker, frames, particles)
-        self.series["ftle"]._values[self.finished] = field
-        self.escapes._values[0] += self._seeds.flags(particles)
+    def _finish(self, windows: Windows, velocities: np.ndarray) -> None:
+        in_order = velocities[::-1] if windows.diagnostic.horizon < 0 else velocities
+        values, flags = windows.evaluate(windows.tracker.pack(in_order))
+        self.series["ftle"].values[self.finished] = values
+        self.escapes.values[0] += flags
         self.finished += 1
 
     def snapshots(self, seconds: float) -> Snapshots:
-        escaped = None
-        if self._diagnostic:
-            escaped = self.escapes[0]
-            escaped /= len(self.times)
-        return Snapshots._of(
-            self.series["state"],
-            self.times,
-            self.series.get("ftle"),
-            self._equation,
-            escaped,
-            seconds,
-        )
+        ftle = self.series.get("ftle")
+        snapshots = Snapshots(self.series["state"], self.times, ftle=ftle, equation=self._equation)
+        snapshots.seconds = seconds
+        if self._windows:
+            snapshots.escaped = self.escapes[0]
+            snapshots.escaped /= len(self.times)
+        return snapshots

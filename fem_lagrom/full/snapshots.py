@@ -1,6 +1,8 @@
 """States at a series of times, with their Lagrangian fields."""
 
-from collections.abc import Iterator, Sequence
+import copy
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,104 +14,146 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike, reading
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.times import increasing_times, time_weights
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.arrays import Function, Mesh, as_function, mesh_of
-from fem_lagrom.fem.checkpoint import open_checkpoint
-from fem_lagrom.fem.series import FieldSeries, require_space
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.fem.arrays import Function, Mesh, Space, as_function, mesh_of
+from fem_lagrom.fem.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.storage import read_fields, stored_space, writing_fields
-from fem_lagrom.transport.flows import SampledFlow
+from fem_lagrom.foreign import Imported, Paths, import_arrays, import_files
+from fem_lagrom.transport.flows import SampledFlow, sampled_states
 
 
 class Snapshots:
-    """A sequence of states at increasing, possibly uneven, `times`.
+    """A sequence of states at increasing, possibly uneven, times.
 
-    `ftle` is the FTLE or any other scalar Lagrangian field: one a snapshot, or one for all.
-    With `equation`, bases know its constraints and boundary data, and `energy` is known.
-    `weights` is the quadrature rule in time. After a run with an FTLE, `escaped` is the share of
-    windows in which each seed's value rests on a particle that left the domain.
+    Args:
+        states: Functions from one space.
+        times: One for each state.
+        ftle: The FTLE or any other scalar Lagrangian field: one a snapshot, or one for all.
+        equation: With it, bases know the constraints and boundary data, and `energy` is known.
+
+    Attributes:
+        states, ftle: Sequences of Functions, whose `values` (snapshots, owned entries) are arrays.
+        weights: The quadrature rule in time.
+        parameters: The equation's values when the snapshots were made.
+        escaped: After a run with an FTLE, the share of windows in which each seed's value rests
+            on a particle that left the domain.
+        seconds: After a run, the time spent stepping from the first snapshot to the last.
     """
 
     def __init__(
         self,
-        states: Sequence[Function],
+        states: Sequence[Function] | FieldSeries,
         times: ArrayLike,
         *,
         ftle: Sequence[Function] | Function | None = None,
         equation: Equation | None = None,
     ) -> None:
-        grid = increasing_times(times)
+        self.times = increasing_times(times)
         if isinstance(ftle, fd.Function):
-            ftle = [ftle] * len(grid)
-        series = FieldSeries._of(states, "snapshot")
-        fields = None if ftle is None else FieldSeries._of(ftle, "ftle")
-        for given in (series, fields):
-            if given is not None and len(given) != len(grid):
+            ftle = [ftle] * len(self.times)
+        self.states = as_series(states, "snapshot")
+        self.ftle = None if ftle is None else as_series(ftle, "ftle")
+        for series in (self.states, self.ftle):
+            if series is not None and len(series) != len(self.times):
                 raise InputError(
-                    f"There are {len(given)} {given._name} fields for {len(grid)} times."
+                    f"There are {len(series)} {series.name} fields for {len(self.times)} times."
                 )
-        if fields is not None:
-            if fields.space.value_shape:
-                raise InputError("The Lagrangian field must be a scalar.")
-            same = fd.FunctionSpace(mesh_of(series.space), fields.space.ufl_element())
-            require_space(fields.space, same, "ftle fields", "the snapshots")
-        self._set(series, grid, fields, equation)
-
-    def _set(
-        self,
-        states: FieldSeries,
-        times: np.ndarray,
-        ftle: FieldSeries | None,
-        equation: Equation | None,
-        escaped: Function | None = None,
-        seconds: float = np.nan,
-    ) -> None:
+        self.space, self.weights = self.states.space, time_weights(self.times)
+        if self.ftle is not None and self.ftle.space.value_shape:
+            raise InputError("The Lagrangian field must be a scalar.")
+        if self.ftle is not None and not isinstance(ftle, FieldSeries):
+            same = fd.FunctionSpace(mesh_of(self.space), self.ftle.space.ufl_element())
+            require_space(self.ftle.space, same, "ftle fields", "the snapshots")
         if equation is not None:
-            require_space(states.space, equation.space, "snapshots", "the equation")
-        self._states, self.times, self.ftle, self.equation = states, times, ftle, equation
-        self.space, self.weights = states.space, time_weights(times)
-        self.escaped, self._seconds = escaped, seconds
-
-    @classmethod
-    def _of(cls, *parts: Any) -> "Snapshots":
-        """From the arguments of `_set`, without copying."""
-        snapshots = cls.__new__(cls)
-        snapshots._set(*parts)
-        return snapshots
+            require_space(self.space, equation.space, "snapshots", "the equation")
+        self.equation = equation
+        self.parameters = dict(equation.parameters) if equation else {}
+        self.escaped: Function | None = None
+        self.seconds = np.nan
 
     @classmethod
     def from_checkpoint(
         cls,
-        path: PathLike,
+        path: Paths,
         name: str,
         *,
         ftle: str | None = None,
         times: ArrayLike | None = None,
         equation: Equation | None = None,
     ) -> "Snapshots":
-        """Every index of the function `name`, and of `ftle`, in a Firedrake CheckpointFile.
+        """As `from_files`, for Firedrake CheckpointFiles: every index of the function `name`."""
+        return cls.from_files(path, name, ftle=ftle, times=times, equation=equation)
 
-        `times` default to the file's own. An `equation` must be on a mesh loaded from this file.
+    @classmethod
+    def from_files(
+        cls,
+        path: Paths,
+        name: str | Mapping[str, str],
+        *,
+        ftle: str | None = None,
+        times: ArrayLike | None = None,
+        equation: Equation | None = None,
+    ) -> "Snapshots":
+        """Read the output of any solver.
+
+        Args:
+            path: A .pvd, .xdmf or .npz series or a CheckpointFile; or a list of them or of .vtu
+                files, which follow each other in time. A pattern such as "run_*.vtu" is a list.
+            name: The field; for a mixed state, the file's name for each state field.
+            ftle: The name of a scalar Lagrangian field.
+            times: Needed if the files hold none.
+            equation: The fields are put into its space. Its mesh must have the same cells as the
+                files', in any order.
         """
-        with open_checkpoint(path, equation.mesh if equation else None) as file:
-            indices, grid = file.history(name, times)
-            states = [file.load(name, index) for index in indices]
-            fields = ftle and [file.load(ftle, index) for index in file.history(ftle, grid)[0]]
-        return cls(states, grid, ftle=fields, equation=equation)
+        return cls._imported(import_files(path, name, ftle, times, equation), equation)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        points: ArrayLike,
+        cells: ArrayLike,
+        values: ArrayLike | Mapping[str, ArrayLike],
+        times: ArrayLike,
+        *,
+        ftle: ArrayLike | None = None,
+        equation: Equation | None = None,
+    ) -> "Snapshots":
+        """Make snapshots from NumPy arrays.
+
+        Args:
+            points: (points, dimension), in any order.
+            cells: (cells, nodes a cell): rows of `points`, corners first and in VTK's order.
+            values: (times, points) or (times, cells), with a last axis for a vector; for a mixed
+                state, one such array for each state field.
+            times: Increasing.
+            ftle: A scalar Lagrangian field, shaped as `values`.
+            equation: The fields are put into its space. Its mesh must have the same cells.
+        """
+        return cls._imported(import_arrays(points, cells, values, times, ftle, equation), equation)
+
+    @classmethod
+    def _imported(cls, data: Imported, equation: Equation | None) -> "Snapshots":
+        return cls(data.states, data.times, ftle=data.ftle, equation=equation)
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __iter__(self) -> Iterator[Function]:
-        return iter(self._states)
+        return iter(self.states)
 
     def __getitem__(self, index: int | slice) -> Any:
         """A state, or for a slice the Snapshots at those times."""
         if not isinstance(index, slice):
-            return self._states[index]
-        ftle = None if self.ftle is None else self.ftle[index]
-        return self._of(
-            self._states[index], increasing_times(self.times[index]), ftle, self.equation
-        )
+            return self.states[index]
+        part = copy.copy(self)
+        part.times = increasing_times(self.times[index])
+        part.states, part.weights = self.states[index], time_weights(part.times)
+        part.ftle = None if self.ftle is None else self.ftle[index]
+        part.escaped, part.seconds = None, np.nan
+        if "energy" in vars(self):
+            part.energy = self.energy[index]
+        return part
 
     def __repr__(self) -> str:
         span = f"{len(self)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
@@ -121,64 +165,74 @@ class Snapshots:
         return self[: np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times), side="right")]
 
     def mean(self) -> Function:
-        return as_function(self.space, self.weights @ self._states._values, "mean")
+        """The state's mean in time."""
+        return as_function(self.space, self.weights @ self.states.values, "mean")
 
     def mean_ftle(self) -> Function:
-        ftle = self._required_ftle()
-        return as_function(ftle.space, self.weights @ ftle._values, "mean_ftle")
+        """The Lagrangian field's mean in time."""
+        ftle = required_ftle(self)
+        return as_function(ftle.space, self.weights @ ftle.values, "mean_ftle")
 
     @cached_property
     def energy(self) -> np.ndarray:
-        discrete = self._required_equation()._discrete
-        return np.array(list(map(discrete.energy, self._states._values, self.times)))
+        """The equation's energy at each time."""
+        equation = required_equation(self)
+        with assigned(equation, self.parameters):
+            energy = discretise(equation).derived(Energy)
+            return np.array(list(map(energy, self.states.values, self.times)))
 
     def flow(self) -> SampledFlow:
         """The velocity, interpolated between these snapshots."""
-        equation = self._required_equation()
-        return SampledFlow._of_states(equation, self._states._values, self.times)
+        equation = required_equation(self)
+        with assigned(equation, self.parameters):
+            return sampled_states(discretise(equation), self.states.values, self.times)
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw energy against time, and return the axes."""
+        """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
         return plot_energy(self.times, self.energy, axes, style)
 
-    def _required_ftle(self) -> FieldSeries:
-        if self.ftle is None:
-            raise InputError("These snapshots have no FTLE fields. Pass ftle=... when making them.")
-        return self.ftle
-
-    def _required_equation(self) -> Equation:
-        if self.equation is None:
-            raise InputError(
-                "These snapshots have no equation. Pass equation=... when making them."
-            )
-        return self.equation
-
     def save(self, path: PathLike, *, case: str = "") -> None:
-        fields = {"state": self._states}
+        """Write an HDF5 file at `path`. `case` is text to keep with it."""
+        fields = {"state": self.states}
         if self.ftle is not None:
             fields["ftle"] = self.ftle
         if self.escaped is not None:
-            fields["escaped"] = FieldSeries._of([self.escaped], "escaped")
+            fields["escaped"] = as_series([self.escaped], "escaped")
         with writing_fields(path, "snapshots", fields, case) as file:
             file["t"] = self.times
-            file.attrs["seconds"] = self._seconds
+            file.attrs.update(seconds=self.seconds, parameters=json.dumps(self.parameters))
 
     @classmethod
     def load(
-        cls, path: PathLike, onto: Equation | Any, *, seed_mesh: Mesh | None = None
+        cls, path: PathLike, onto: Equation | Space, *, seed_mesh: Mesh | None = None
     ) -> "Snapshots":
-        """Read onto an equation or a function space, on any number of ranks.
+        """Read the file at `path` `onto` an equation or a function space, on any number of ranks.
 
         `seed_mesh` is needed only if the FTLE had a mesh of its own.
         """
         equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
         with reading(path, "snapshots") as file:
-            states, ftle, escaped = read_fields(file["state"], space, "state"), None, None
+            states, ftle = read_fields(file["state"], space, "state"), None
             if "ftle" in file:
                 seeds = stored_space(file["ftle"], seed_mesh or mesh_of(space))
                 ftle = read_fields(file["ftle"], seeds, "ftle")
-                if "escaped" in file:
-                    escaped = read_fields(file["escaped"], seeds, "escaped")[0]
-            return cls._of(
-                states, file["t"][()], ftle, equation, escaped, float(file.attrs["seconds"])
-            )
+            snapshots = cls(states, file["t"][()], ftle=ftle, equation=equation)
+            if "escaped" in file:
+                snapshots.escaped = read_fields(file["escaped"], seeds, "escaped")[0]
+            snapshots.seconds = float(file.attrs["seconds"])
+            for name, value in json.loads(file.attrs.get("parameters", "{}")).items():
+                if equation is None or name in equation.parameters:
+                    snapshots.parameters[name] = value
+        return snapshots
+
+
+def required_ftle(snapshots: Snapshots) -> FieldSeries:
+    if snapshots.ftle is None:
+        raise InputError("These snapshots have no FTLE fields. Pass ftle=... when making them.")
+    return snapshots.ftle
+
+
+def required_equation(snapshots: Snapshots) -> Equation:
+    if snapshots.equation is None:
+        raise InputError("These snapshots have no equation. Pass equation=... when making them.")
+    return snapshots.equation

@@ -10,7 +10,6 @@ from scipy.interpolate import RegularGridInterpolator
 
 from fem_lagrom.core.checks import InputError, TransportWarning, count, nonzero_horizon
 from fem_lagrom.core.files import PathLike, header
-from fem_lagrom.core.particles import lyapunov_exponent, rk4_step
 from fem_lagrom.core.times import (
     Progress,
     interpolation_weights,
@@ -19,6 +18,7 @@ from fem_lagrom.core.times import (
     warn_if_sparse,
 )
 from fem_lagrom.gridded.dataset import GriddedVelocity, import_xarray, open_dataset
+from fem_lagrom.particles.stencil import lyapunov_exponent
 
 _MOST_STEPS = 5000
 _OVERSHOOT = 1e-2  # Of a cell. Less than this beyond the edge is round-off along a wall.
@@ -134,7 +134,9 @@ def _exponents(
         usable &= length > 1e-9 * length.max()
         columns.append(difference / np.where(usable, length, 1.0))
     field = np.full(wet.shape, np.nan)
-    field[usable] = lyapunov_exponent(np.stack(columns, axis=1)[..., usable], horizon)
+    field[usable] = lyapunov_exponent(
+        np.stack(columns, axis=1)[..., usable].transpose(2, 0, 1), horizon
+    )
     return field, flags & wet
 
 
@@ -159,3 +161,11 @@ def _as_dataset(
         )
         .transpose(*(dim for dim in data.components[0].dims if dim in dims))
     )
+
+
+def rk4_step(velocity: Any, points: np.ndarray, h: float) -> np.ndarray:
+    k1 = velocity(0, points)
+    k2 = velocity(1, points + h / 2 * k1)
+    k3 = velocity(1, points + h / 2 * k2)
+    k4 = velocity(2, points + h * k3)
+    return points + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)

@@ -1,18 +1,48 @@
-"""Compiled RK4 for a' = sum_k theta_k(t) O_k z(a), where z = (1, a_j, a_j a_k for k <= j).
+"""The compiled right-hand side of a reduced model, and RK4 on it.
 
-States are flat arrays of shape (r * members,), mode by mode, for 1 or LANES members. Vector
-instructions run across the members, or for one member along the rows of O.
+Polynomial terms are sum_k theta_k O_k z(a), where z = (1, a_j, a_j a_k for k <= j). States are flat
+arrays of shape (r * members,), mode by mode, for 1 or LANES members. Vector instructions run across
+the members, or for one member along the rows of O.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import njit
 
-from fem_lagrom.core.vectors import add_product, aligned_ones, lane_sum, load, store, zeros
+from fem_lagrom.core.compiling import compiled, inlined, unsigned
+from fem_lagrom.core.vectors import (
+    LANES,
+    ROWS,
+    accumulate,
+    add_product,
+    aligned_ones,
+    lane_sum,
+    load,
+    rows_times_lanes,
+    store,
+    zeros,
+)
+from fem_lagrom.online.tape import play
 
-LANES = 8  # Rows of O are padded to a multiple of this.
-_compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-_inlined = njit(inline="always")
-_unsigned = np.uint64  # Signed indices make Numba emit wrap-around checks that stop vectorising.
+
+class Polynomial(NamedTuple):
+    operators: np.ndarray  # (terms, r, features), with rows padded to a multiple of LANES.
+    widths: np.ndarray  # (terms,): how many features each uses.
+    thetas: np.ndarray  # (terms,): where the tape's memory holds each factor.
+    limiter: np.ndarray  # (3, r), or (3, 0) for none.
+
+
+class Taped(NamedTuple):
+    """What needs formulas. The memory starts with the time, then all jets, then all fluxes."""
+
+    on_time: np.ndarray  # Instructions.
+    on_points: np.ndarray
+    memory: np.ndarray
+    trial: np.ndarray  # (r + 1, jets): gives the jets from (1, a).
+    test: np.ndarray  # (r, fluxes): gives the fluxes' share of a'.
+    keep: np.ndarray  # (r, r), or (0, 0) if there are no boundary inputs.
+    lifts: np.ndarray  # (inputs, r)
+    inputs: np.ndarray  # (inputs,): where the memory holds each factor.
 
 
 def pack(constant: np.ndarray, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
@@ -22,60 +52,52 @@ def pack(constant: np.ndarray, linear: np.ndarray, quadratic: np.ndarray) -> np.
     return np.column_stack([constant, linear, pairs])
 
 
-@_inlined
+@inlined
 def _add_single(
-    operator: np.ndarray, width: int, scale: float, z: np.ndarray, out: np.ndarray
+    operator: np.ndarray, first: int, shape: tuple, scale: float, z: np.ndarray, out: np.ndarray
 ) -> None:
     """out += scale O z, five rows at a time so that each load of z serves five products."""
-    r, stride = operator.shape
-    for i in range(0, r - 4, 5):
+    r, stride, width = shape
+    for i in range(0, r - ROWS + 1, ROWS):
         a = b = c = d = e = zeros(LANES)
         for j in range(0, width, LANES):
-            at, part = i * stride + j, load(z, j, LANES)
+            at, part = first + i * stride + j, load(z, j, LANES)
             a = add_product(a, part, load(operator, at, LANES))
             b = add_product(b, part, load(operator, at + stride, LANES))
             c = add_product(c, part, load(operator, at + 2 * stride, LANES))
             d = add_product(d, part, load(operator, at + 3 * stride, LANES))
             e = add_product(e, part, load(operator, at + 4 * stride, LANES))
         for offset, total in enumerate((a, b, c, d, e)):
-            out[_unsigned(i + offset)] += scale * lane_sum(total)
-    for i in range(r - r % 5, r):
+            out[unsigned(i + offset)] += scale * lane_sum(total)
+    for i in range(r - r % ROWS, r):
         a = zeros(LANES)
         for j in range(0, width, LANES):
-            a = add_product(a, load(z, j, LANES), load(operator, i * stride + j, LANES))
+            a = add_product(a, load(z, j, LANES), load(operator, first + i * stride + j, LANES))
         out[i] += scale * lane_sum(a)
 
 
-@_inlined
+@inlined
 def _add_group(
-    operator: np.ndarray, width: int, scale: float, z: np.ndarray, out: np.ndarray
+    operator: np.ndarray, first: int, shape: tuple, scale: float, z: np.ndarray, out: np.ndarray
 ) -> None:
     """The same for LANES members, one in each lane."""
-    r = len(operator)
-    for i in range(0, r - 4, 5):
-        a = b = c = d = e = zeros(LANES)
+    r, stride, width = shape
+    for i in range(0, r - ROWS + 1, ROWS):
+        sums = rows_times_lanes(operator, first + i * stride, stride, width, z, 0)
+        for offset, total in enumerate(sums):
+            accumulate(out, (i + offset) * LANES, scale, total)
+    for i in range(r - r % ROWS, r):
+        total = zeros(LANES)
         for j in range(width):
-            feature = load(z, j * LANES, LANES)
-            a = add_product(a, operator[i, j], feature)
-            b = add_product(b, operator[i + 1, j], feature)
-            c = add_product(c, operator[i + 2, j], feature)
-            d = add_product(d, operator[i + 3, j], feature)
-            e = add_product(e, operator[i + 4, j], feature)
-        for offset, total in enumerate((a, b, c, d, e)):
-            at = (i + offset) * LANES
-            store(out, at, add_product(load(out, at, LANES), scale, total))
-    for i in range(r - r % 5, r):
-        a = zeros(LANES)
-        for j in range(width):
-            a = add_product(a, operator[i, j], load(z, j * LANES, LANES))
-        store(out, i * LANES, add_product(load(out, i * LANES, LANES), scale, a))
+            total = add_product(total, operator[first + i * stride + j], load(z, j * LANES, LANES))
+        accumulate(out, i * LANES, scale, total)
 
 
-@_inlined
+@inlined
 def _features(a: np.ndarray, r: int, members: int, z: np.ndarray) -> None:
     """Fill z after its leading ones."""
-    for i in range(_unsigned(len(a))):
-        z[_unsigned(members) + i] = a[i]
+    for i in range(unsigned(len(a))):
+        z[unsigned(members) + i] = a[i]
     at, zero = members + len(a), zeros(LANES)
     for j in range(r):
         if members == 1:
@@ -89,24 +111,92 @@ def _features(a: np.ndarray, r: int, members: int, z: np.ndarray) -> None:
         at += (j + 1) * members
 
 
-@_inlined
+@inlined
 def _add_limiter(limiter: np.ndarray, a: np.ndarray, members: int, out: np.ndarray) -> None:
     """out -= damping d (weight . d^2), where d = a - centre."""
     for member in range(members):
         level = 0.0
         for i in range(limiter.shape[1]):
-            level += limiter[1, i] * (a[_unsigned(i * members + member)] - limiter[0, i]) ** 2
+            level += limiter[1, i] * (a[unsigned(i * members + member)] - limiter[0, i]) ** 2
         for i in range(limiter.shape[1]):
-            at = _unsigned(i * members + member)
+            at = unsigned(i * members + member)
             out[at] -= level * limiter[2, i] * (a[at] - limiter[0, i])
 
 
-@_compiled
+@compiled("reassoc", "contract")
+def _add_rules(taped: Taped, a: np.ndarray, members: int, out: np.ndarray) -> None:
+    trial, test, memory = taped.trial, taped.test, taped.memory
+    jets = memory[1 : 1 + trial.shape[1]]
+    fluxes = memory[1 + len(jets) : 1 + len(jets) + test.shape[1]]
+    for member in range(members):
+        for p in range(len(jets)):
+            jets[p] = trial[0, p]
+        for i in range(len(test)):
+            coefficient = a[i * members + member]
+            for p in range(len(jets)):
+                jets[p] += coefficient * trial[i + 1, p]
+        play(taped.on_points, memory)
+        for i in range(len(test)):
+            total = 0.0
+            for p in range(len(fluxes)):
+                total += test[i, p] * fluxes[p]
+            out[i * members + member] += total
+
+
+@compiled("reassoc", "contract")
+def impose(taped: Taped, time: float, a: np.ndarray, members: int) -> None:
+    """Work out the factors for this time, and make `a` meet the boundary inputs."""
+    taped.memory[0] = time
+    play(taped.on_time, taped.memory)
+    r = len(taped.keep)
+    for member in range(members if r else 0):
+        before = a[member::members].copy()
+        for i in range(r):
+            total = 0.0
+            for j in range(r):
+                total += taped.keep[i, j] * before[j]
+            for k in range(len(taped.lifts)):
+                total += taped.memory[taped.inputs[k]] * taped.lifts[k, i]
+            a[i * members + member] = total
+
+
+@inlined
+def _add_polynomial(
+    polynomial: Polynomial,
+    memory: np.ndarray,
+    a: np.ndarray,
+    members: int,
+    z: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    operators, widths, thetas, limiter = polynomial
+    terms, r, stride = operators.shape
+    _features(a, r, members, z)
+    for k in range(terms):
+        first, shape, scale = k * r * stride, (r, stride, widths[k]), memory[thetas[k]]
+        if members == 1:
+            _add_single(operators, first, shape, scale, z, out)
+        else:
+            _add_group(operators.ravel(), first, shape, scale, z, out)
+    _add_limiter(limiter, a, members, out)
+
+
+@compiled("reassoc", "contract")
+def slope(polynomial: Polynomial, taped: Taped, time: float, state: np.ndarray) -> np.ndarray:
+    """a' for one member, but for the change of the boundary inputs."""
+    r, z = len(state), aligned_ones(polynomial.operators.shape[2] + LANES)
+    a, out = aligned_ones(r + LANES)[:r], np.zeros(r)
+    a[:] = state
+    impose(taped, time, a, 1)
+    _add_polynomial(polynomial, taped.memory, a, 1, z, out)
+    _add_rules(taped, a, 1, out)
+    return out
+
+
+@compiled("reassoc", "contract")
 def advance(
-    operators: np.ndarray,
-    widths: np.ndarray,
-    scales: np.ndarray,
-    limiter: np.ndarray,
+    polynomial: Polynomial,
+    taped: Taped,
     state: np.ndarray,
     times: np.ndarray,
     steps: np.ndarray,
@@ -116,52 +206,52 @@ def advance(
 ) -> None:
     """Take steps[n] equal steps from times[n] to times[n + 1] and store the state in history[n].
 
-    operators (terms, r, features) use only their first widths[k] features. scales holds theta_k
-    at the start, middle and end of every step, (steps, 3, terms), or (1, 3, terms) if steady.
-    limiter holds a centre, weight and damping for each mode, (3, r), or is (3, 0) for none.
     A member that passes `limit` gets its time in blow_up (members,) and leaves history untouched.
     """
-    terms, r, features = operators.shape
-    members, size = len(blow_up), len(state)
-    z = aligned_ones(features * members + LANES)
-    stage, slope, total = aligned_ones(size + LANES)[:size], np.empty(size), np.empty(size)
-    taken = 0
+    members, size, memory = len(blow_up), len(state), taped.memory
+    has_rules = taped.test.shape[1] > 0
+    is_driven = has_rules or len(taped.on_time) > 0 or len(taped.keep) > 0
+    z = aligned_ones(polynomial.operators.shape[2] * members + LANES)
+    stage, rate, total = aligned_ones(size + LANES)[:size], np.empty(size), np.empty(size)
     for n in range(len(steps)):
         h = (times[n + 1] - times[n]) / steps[n]
         for step in range(steps[n]):
-            row = taken % len(scales)
-            taken += 1
             for i in range(size):
                 stage[i] = total[i] = state[i]
             for s in range(4):
-                _features(stage, r, members, z)
                 for i in range(size):
-                    slope[i] = 0.0
-                for k in range(terms):
-                    scale = scales[row, (s + 1) // 2, k]
-                    if members == 1:
-                        _add_single(operators[k], widths[k], scale, z, slope)
-                    else:
-                        _add_group(operators[k], widths[k], scale, z, slope)
-                _add_limiter(limiter, stage, members, slope)
+                    rate[i] = 0.0
+                if is_driven:
+                    impose(taped, times[n] + (step + (s + 1) // 2 / 2) * h, stage, members)
+                if has_rules:
+                    _add_rules(taped, stage, members, rate)
+                _add_polynomial(polynomial, memory, stage, members, z, rate)
                 weight = h / 3 if 0 < s < 3 else h / 6
                 reach = h if s == 2 else h / 2
                 for i in range(size):
-                    total[i] += weight * slope[i]
-                    stage[i] = state[i] + reach * slope[i]
+                    total[i] += weight * rate[i]
+                    stage[i] = state[i] + reach * rate[i]
             bounded = True
             for i in range(size):
                 state[i] = total[i]
                 bounded &= abs(total[i]) < limit
-            if not bounded:
-                for i in range(size):
-                    if not abs(state[i]) < limit:
-                        state[i % members :: members] = 0.0
-                        if np.isnan(blow_up[i % members]):
-                            blow_up[i % members] = times[n] + (step + 1) * h
-                if not np.isnan(blow_up).any():
-                    return
+            if not bounded and _retire(state, limit, times[n] + (step + 1) * h, blow_up):
+                return
+        if is_driven:
+            impose(taped, times[n + 1], state, members)
         for member in range(members):
             if np.isnan(blow_up[member]):
-                for i in range(r):
+                for i in range(size // members):
                     history[n, member, i] = state[i * members + member]
+
+
+@compiled()
+def _retire(state: np.ndarray, limit: float, time: float, blow_up: np.ndarray) -> bool:
+    """Put the members that blew up to rest, and tell whether none is left."""
+    members = len(blow_up)
+    for i in range(len(state)):
+        if not abs(state[i]) < limit:
+            state[i % members :: members] = 0.0
+            if np.isnan(blow_up[i % members]):
+                blow_up[i % members] = time
+    return not np.isnan(blow_up).any()

@@ -1,6 +1,7 @@
 """Reduced models and their trajectories."""
 
 import json
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,95 +12,143 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, count, leading, positive, require_memory
 from fem_lagrom.core.files import PathLike, reading, writing
-from fem_lagrom.core.parameters import updated
+from fem_lagrom.core.landmarks import landmarks
+from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.times import increasing_times, require_inside
-from fem_lagrom.core.vectors import aligned, padded
-from fem_lagrom.online import kernel
-from fem_lagrom.online.term import Term
+from fem_lagrom.core.vectors import LANES
+from fem_lagrom.online import layout
+from fem_lagrom.online.dynamics import Dynamics, dynamics_of
+from fem_lagrom.online.integrators import AutomaticStep, Lsoda, by_rk4
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.term import summed_terms
 
 _BLOW_UP_FACTOR = 1e6
-_STEPS_PER_CALL = 100_000  # Bounds the table of theta(t), and lets Ctrl-C through.
-_TENSORS = ("b", "A", "B")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
-    """M a' = sum_k theta_k(parameters, t) (b_k + A_k a + B_k(a, a)) + closure, by RK4.
+    """M a' = sum_k theta_k(parameters, t) (b_k + A_k a + B_k(a, a)) + other terms + a closure.
 
-    Make one with `galerkin` or `ReducedModel.load`; `model[:r]` keeps the first r modes.
+    Make one with `galerkin` or `ReducedModel.load`; `model[:r]` keeps the first r modes. It is
+    integrated by RK4. But if `galerkin` chose the step, and the model is stiff, unsteady or more
+    than quadratic, LSODA adapts the steps.
+
+    Attributes:
+        system: The equations, as arrays and formulas.
+        parameters: Their values.
+        step: That of RK4.
+        initial, start: The first training snapshot's coefficients, and its time.
+        closure: Its name and fitted values.
     """
 
-    _terms: tuple[Term, ...]
-    _mass: np.ndarray
-    _energy: np.ndarray
-    _signed: tuple[str, ...]
-    _frozen: tuple[str, ...]
+    system: ReducedSystem
     parameters: dict[str, float]
     step: float
     initial: np.ndarray
     start: float
-    _scale: float
-    _correction: Term | None = None
-    _limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
     closure: dict[str, Any] = field(default_factory=lambda: {"name": "none"})
+    _automatic: AutomaticStep | None = None
 
     @property
     def rank(self) -> int:
-        return len(self._mass)
+        """r, the number of modes."""
+        return self.system.rank
 
     def __repr__(self) -> str:
-        values = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
-        return f"ReducedModel(r={self.rank}{values}, closure={self.closure['name']})"
+        text = f"r={self.rank}{described(self.parameters)}, closure={self.closure['name']}"
+        if rules := self.system.rules:
+            points, error = sum(r.points for r in rules), np.max([r.error for r in rules])
+            text += f", {points:,} quadrature points, error "
+            text += (
+                "not measured at this r"
+                if np.isnan(error)
+                else f"{error:.1e} on held-out snapshots"
+            )
+        return f"ReducedModel({text})"
 
     def __getitem__(self, modes: slice) -> "ReducedModel":
         r = leading(modes, self.rank)
-        if self._correction is not None and r < self.rank:
+        if self.system.correction is not None and r < self.rank:
             raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
-        return replace(
-            self,
-            _terms=tuple(term.truncated(r) for term in self._terms),
-            _mass=self._mass[:r, :r],
-            _energy=self._energy[: r + 1, : r + 1],
-            initial=self.initial[:r],
-        )
+        system = self.system.truncated(r)
+        if system.inputs and not (
+            system.inputs.is_met(self.parameters) and system.inputs.free.size
+        ):
+            raise InputError(f"{r} modes are too few to meet the Dirichlet data. Keep more.")
+        automatic = self._automatic and self._automatic.truncated(r)
+        return replace(self, system=system, initial=self.initial[:r], _automatic=automatic)
 
     def with_parameters(self, **values: float) -> "ReducedModel":
-        """The same model at other parameter values. Nothing is reassembled."""
-        changed = updated(self.parameters, values, self._signed)
-        for name in self._frozen:
-            if changed[name] != self.parameters[name]:
-                raise InputError(
-                    f"This model is fixed at {name} = {self.parameters[name]:g}, because {name} "
-                    "is not a plain factor of terms in the right-hand side. Reduce the "
-                    "equation again at the new value."
-                )
-        return replace(self, parameters=changed)
+        """The same model at other parameter `values`. Nothing is reassembled.
+
+        A step that `galerkin` chose is chosen anew; one that you gave is kept.
+        """
+        system = self.system
+        parameters = updated(self.parameters, values, system.signed)
+        changed = [name for name in parameters if parameters[name] != self.parameters[name]]
+        for name in changed:
+            self._require_changeable(name, parameters)
+        model = replace(self, parameters=parameters)
+        if changed and self._automatic and self._automatic.step == self.step:
+            return with_automatic_step(model, self._automatic)
+        return model
+
+    def _require_changeable(self, name: str, parameters: dict[str, float]) -> None:
+        fixed, inputs = (
+            f"This model is fixed at {name} = {self.parameters[name]:g}",
+            self.system.inputs,
+        )
+        if name in self.system.frozen:
+            raise InputError(
+                f"{fixed}, because {name} is not a plain factor of terms in the right-hand side or "
+                "in the Dirichlet data. Reduce the equation again at the new value."
+            )
+        in_data = inputs and any(name in formula.symbols(text) for text in inputs.formulas)
+        if inputs and in_data and not inputs.is_met(parameters):
+            raise InputError(
+                f"{fixed}, because its modes cannot meet other Dirichlet data. Fit the basis to "
+                f"runs at several values of {name}."
+            )
+        if not self.system.holds(name):
+            warnings.warn(
+                f"The reduced equations do not hold {name}, so changing it changes nothing. If it "
+                f"sets the initial state, project the new one; in a form, write self.{name}.",
+                stacklevel=3,
+            )
 
     def operators(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a).
+        """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
 
-        They include a closure, but for the cubic damping of `Calibration`, which `tendency` adds.
+        `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
+        Dirichlet data, and the cubic damping of `Calibration`.
         """
-        return self._sum(self._explicit_terms, time)
+        values = {**self.parameters, formula.TIME: time}
+        return summed_terms(self.system.explicit_terms, self.rank, values).tensors
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
-        """a' for coefficients of shape (..., r)."""
-        a = np.asarray(coefficients)
-        b, A, B = self.operators(time)
-        slope = b + a @ A.T + np.einsum("ijk,...j,...k->...i", B, a, a, optimize=True)
-        if self._limiter.size:
-            centre, weight, damping = self._limiter
-            slope -= ((a - centre) ** 2 @ weight)[..., None] * damping * (a - centre)
-        return slope
+        """a' at `time`, for `coefficients` of shape (..., r)."""
+        a, dynamics, time = (
+            np.array(coefficients, dtype=float),
+            self._dynamics.private(),
+            float(time),
+        )
+        if a.shape[-1:] != (self.rank,):
+            raise InputError(f"Give {self.rank} coefficients a state, not the shape {a.shape}.")
+        slopes = np.array([dynamics.slope(time, row) for row in a.reshape(-1, self.rank)])
+        if self.system.inputs:
+            h, rest = 1e-3 * self.step, np.zeros(self.rank)
+            motion = (dynamics.imposed(time + h, rest) - dynamics.imposed(time - h, rest)) / (2 * h)
+            slopes = slopes @ dynamics.taped.keep.T + motion
+        return slopes.reshape(a.shape)
 
     def energy(self, coefficients: ArrayLike) -> np.ndarray:
-        """The equation's energy, for coefficients of shape (..., r)."""
+        """The equation's energy, for `coefficients` of shape (..., r)."""
         extended = np.insert(np.asarray(coefficients, dtype=float), 0, 1.0, axis=-1)
-        return np.sum(extended @ self._energy * extended, axis=-1)
+        return np.sum(extended @ self.system.energy * extended, axis=-1)
 
     def solve(self, initial: ArrayLike, times: ArrayLike) -> "Trajectory":
-        """Integrate from `initial` (r,) at times[0], landing on all `times`."""
+        """Integrate from the coefficients `initial` (r,) at times[0], landing on all `times`."""
         return self._solve(np.asarray(initial, dtype=float)[None], times)[0]
 
     def ensemble(
@@ -111,134 +160,100 @@ class ReducedModel:
         spread: float = 1e-3,
         seed: int = 0,
     ) -> list["Trajectory"]:
-        """Integrate `initial` and members - 1 seeded perturbations of relative size `spread`."""
+        """As `solve`, for `initial` and for perturbations of it.
+
+        Args:
+            initial: Coefficients (r,), from which the first member starts.
+            times: Those to land on.
+            members: The number of runs.
+            spread: The perturbations' size, relative to `initial`.
+            seed: Fixes them.
+        """
         start = np.asarray(initial, dtype=float)
         noise = np.random.default_rng(seed).normal(size=(count("members", members), *start.shape))
         noise[0] = 0
-        size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self._scale)
-        if members == 1:
-            return [self.solve(start, times)]
+        size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self.system.scale)
         require_memory(8.0 * np.size(times) * noise.size, "The ensemble", "Ask for fewer members.")
+        starts = start + size * noise
+        if members == 1 or is_adaptive(self):
+            return self._solve(starts, times)
         # The kernel runs whole groups, so repeats fill the last one.
-        starts = np.resize(
-            start + size * noise, (-(-members // kernel.LANES), kernel.LANES, *start.shape)
-        )
-        return [run for group in starts for run in self._solve(group, times)][:members]
+        groups = np.resize(starts, (-(-members // LANES), LANES, *start.shape))
+        return [run for group in groups for run in self._solve(group, times)][:members]
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return dynamics_of(self.system, self.parameters)
 
     def _solve(self, starts: np.ndarray, times: ArrayLike) -> list["Trajectory"]:
-        """One trajectory for each row of starts (1 or kernel.LANES, r)."""
+        """One trajectory for each row of `starts`, of which RK4 takes 1 or LANES."""
         if starts.shape[1:] != (self.rank,) or not np.isfinite(starts).all():
             raise InputError(
                 f"The initial state must be {self.rank} finite coefficients (its shape is "
                 f"{starts.shape[1:]}). Project it onto the first {self.rank} modes."
             )
-        grid = increasing_times(times)
+        grid, dynamics, scale = increasing_times(times), self._dynamics.private(), self.system.scale
         require_memory(8.0 * len(grid) * starts.size, "The trajectory", "Ask for fewer times.")
-        history = np.full((len(grid), *starts.shape), np.nan)
-        history[0] = starts
-        state = starts.T.flatten()
-        blow_up = np.full(len(starts), np.nan)
-        limit = _BLOW_UP_FACTOR * max(self._scale, np.abs(starts).max())
-        steps = np.ceil(np.diff(grid) / self.step * (1 - 1e-9)).astype(np.int64)
-        operators, widths = self._packed
-        stride = max(1, _STEPS_PER_CALL // steps.max(initial=1))
-        for n in range(0, len(steps), stride):
-            part, counts = grid[n : n + stride + 1], steps[n : n + stride]
-            scales = self._scales(part, counts)
-            kernel.advance(
-                operators,
-                widths,
-                scales,
-                self._limiter,
-                state,
-                part,
-                counts,
-                limit,
-                history[n + 1 :],
-                blow_up,
-            )
-            if not np.isnan(blow_up).any():
-                break
+        limit = _BLOW_UP_FACTOR * max(scale, np.abs(starts).max())
+        if self._automatic and is_adaptive(self):
+            forcing = [f for f in self.system.formulas if formula.symbols(f) <= self._symbols]
+            marks = landmarks(forcing, self.parameters, grid[0], grid[-1])
+            longest = (
+                4 * self._automatic.longest if self.system.is_unsteady else 0.0
+            )  # 0 is no limit.
+            history, blow_up = Lsoda(dynamics, longest, scale, limit).runs(starts, grid, marks)
+        else:
+            history, blow_up = by_rk4(dynamics, starts, grid, self.step, limit)
         return [
             Trajectory(self, grid, history[:, member], None if np.isnan(time) else float(time))
             for member, time in enumerate(blow_up)
         ]
 
-    def _theta(self, term: Term, time: Any) -> Any:
-        return formula.evaluate(term.formula, {**self.parameters, formula.TIME: time})
-
-    def _sum(self, terms: list[Term], time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        total = Term.zero(self.rank).tensors
-        for term in terms:
-            for target, tensor in zip(total, term.tensors, strict=True):
-                target += self._theta(term, time) * tensor
-        return total
-
-    @cached_property
-    def _explicit_terms(self) -> list[Term]:
-        closure = [] if self._correction is None else [self._correction]
-        return [term.solved(self._mass) for term in self._terms] + closure
-
-    @cached_property
-    def _unsteady_terms(self) -> list[Term]:
-        return [t for t in self._explicit_terms if formula.TIME in formula.symbols(t.formula)]
-
-    @cached_property
-    def _packed(self) -> tuple[np.ndarray, np.ndarray]:
-        """All steady terms as one operator, then the unsteady ones; and their used widths."""
-        steady = [term for term in self._explicit_terms if term not in self._unsteady_terms]
-        tensors = [self._sum(steady, 0.0), *(term.tensors for term in self._unsteady_terms)]
-        packed = [kernel.pack(*parts) for parts in tensors]
-        widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in packed]
-        return aligned(padded(np.array(packed), kernel.LANES)), np.array(widths)
-
-    def _scales(self, times: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        if not self._unsteady_terms:
-            return np.ones((1, 3, 1))
-        edges = np.concatenate([[0], np.cumsum(steps)])
-        stages = np.interp(np.arange(edges[-1])[:, None] + [0, 0.5, 1], edges, times)
-        thetas = [self._theta(term, stages) for term in self._unsteady_terms]
-        return np.stack([np.ones_like(stages), *thetas], axis=-1)
+    @property
+    def _symbols(self) -> set[str]:
+        return {*self.parameters, formula.TIME}
 
     def save(self, path: PathLike, *, case: str = "") -> None:
-        """Write the HDF5 layout of docs/formats.md."""
+        """Write the HDF5 layout of docs/formats.md at `path`. `case` is text to keep with it."""
         with writing(path, "model", case) as file:
-            file.attrs.update(step=self.step, start=self.start, scale=self._scale)
-            for name in ("parameters", "_signed", "_frozen", "closure"):
-                file.attrs[name.lstrip("_")] = json.dumps(getattr(self, name))
-            file.update(mass=self._mass, energy=self._energy, initial=self.initial)
-            if self._limiter.size:
-                file["limiter"] = self._limiter
-            groups = {f"terms/{k}": term for k, term in enumerate(self._terms)}
-            if self._correction is not None:
-                groups["correction"] = self._correction
-            for name, term in groups.items():
-                group = file.create_group(name)
-                group.attrs["formula"] = term.formula
-                for key, tensor in zip(_TENSORS, term.tensors, strict=True):
-                    group.create_dataset(key, data=tensor, compression="gzip", fletcher32=True)
+            layout.write_system(file, self.system)
+            layout.write_automatic_step(file, self._automatic)
+            file.attrs.update(step=self.step, start=self.start)
+            file.attrs.update(
+                parameters=json.dumps(self.parameters), closure=json.dumps(self.closure)
+            )
+            file["initial"] = self.initial
 
     @classmethod
     def load(cls, path: PathLike) -> "ReducedModel":
-        def term(group: Any) -> Term:
-            return Term(group.attrs["formula"], *(group[key][()] for key in _TENSORS))
-
+        """Read the model at `path`. This needs no Firedrake."""
         with reading(path, "model") as file:
             return cls(
-                _terms=tuple(term(file[f"terms/{k}"]) for k in range(len(file["terms"]))),
-                _mass=file["mass"][()],
-                _energy=file["energy"][()],
-                _signed=tuple(json.loads(file.attrs["signed"])),
-                _frozen=tuple(json.loads(file.attrs["frozen"])),
+                system=layout.read_system(file),
                 parameters=json.loads(file.attrs["parameters"]),
                 step=float(file.attrs["step"]),
                 initial=file["initial"][()],
                 start=float(file.attrs["start"]),
-                _scale=float(file.attrs["scale"]),
-                _correction=term(file["correction"]) if "correction" in file else None,
-                _limiter=file["limiter"][()] if "limiter" in file else np.empty((3, 0)),
                 closure=json.loads(file.attrs["closure"]),
+                _automatic=layout.read_automatic_step(file),
             )
+
+
+def is_adaptive(model: ReducedModel) -> bool:
+    """Whether LSODA integrates it, and not RK4."""
+    rule, system = model._automatic, model.system
+    if rule is None or rule.presumed or rule.step != model.step:
+        return False
+    return rule.is_stiff or system.is_unsteady or bool(system.rules)
+
+
+def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedModel:
+    rule = rule.chosen_for(model._dynamics, model.system.scale)
+    return replace(model, step=rule.step, _automatic=rule)
+
+
+def with_fixed_step(model: ReducedModel, step: float) -> ReducedModel:
+    return replace(model, step=step, _automatic=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -257,10 +272,11 @@ class Trajectory:
 
     @property
     def energy(self) -> np.ndarray:
+        """The equation's energy at each time."""
         return self.model.energy(self.coefficients)
 
     def at(self, times: ArrayLike) -> np.ndarray:
-        """Coefficients (len(times), r) at any times from the first on.
+        """Coefficients (len(times), r) at any `times` from the first on.
 
         The model is integrated anew from the stored time before them: nothing is interpolated.
         """
@@ -274,11 +290,11 @@ class Trajectory:
         return self.model.solve(self.coefficients[before], grid).coefficients[order[1:]]
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw energy against time, and return the axes."""
+        """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
         return plot_energy(self.times, self.energy, axes, style)
 
     def save(self, path: PathLike, *, case: str = "") -> None:
-        """Write times, coefficients and energy, with the parameters that gave them."""
+        """Write times, coefficients, energy and parameters at `path`, with the text `case`."""
         with writing(path, "trajectory", case) as file:
             file.attrs["parameters"] = json.dumps(self.model.parameters)
             file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
@@ -286,7 +302,7 @@ class Trajectory:
 
     @classmethod
     def load(cls, path: PathLike, model: ReducedModel) -> "Trajectory":
-        """Read a trajectory of `model`, which is set to the stored parameter values."""
+        """Read from `path` a trajectory of `model`, which is set to the stored parameters."""
         with reading(path, "trajectory") as file:
             blow_up = float(file.attrs["blow_up_time"])
             return cls(

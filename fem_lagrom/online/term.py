@@ -1,8 +1,11 @@
 """One term of a reduced model."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from fem_lagrom.core import formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,16 @@ class Term:
             quadratic=self.quadratic[:r, :r, :r],
         )
 
-    def solved(self, mass: np.ndarray) -> "Term":
-        """The term times the inverse of the reduced mass matrix."""
-        b, A, B = (
-            np.linalg.solve(mass, tensor.reshape(len(mass), -1)).reshape(tensor.shape)
-            for tensor in self.tensors
-        )
-        return Term(self.formula, b, A, B)
+    def times(self, matrix: np.ndarray) -> "Term":
+        """The term, multiplied from the left."""
+        return Term(self.formula, *(np.tensordot(matrix, part, axes=1) for part in self.tensors))
+
+
+def summed_terms(terms: Iterable[Term], rank: int, values: Mapping[str, float]) -> Term:
+    """The sum, with each theta worked out from the `values` of its symbols."""
+    total = Term.zero(rank)
+    for term in terms:
+        theta = formula.evaluate(term.formula, values)
+        for target, tensor in zip(total.tensors, term.tensors, strict=True):
+            target += theta * tensor
+    return total

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.bases.pod import POD
-from fem_lagrom.bases.products import AlphaProduct
+from fem_lagrom.bases.products import AlphaProduct, gram_matrix
 from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.core.threads import thread_map
-from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.projection import galerkin
 from fem_lagrom.reduction.quantities import QuantityError, leading_observer
@@ -33,7 +33,7 @@ class AlphaChoice:
         return self.candidates[np.argmin(self.errors)] if np.isfinite(self.errors).any() else None
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw the validation curve, and return the axes."""
+        """Draw the validation curve on `axes`, in a Matplotlib `style`, and return the axes."""
         axes = axes_or_new(axes)
         axes.loglog(self.candidates, self.errors, **{"marker": "o"} | style)
         axes.set(xlabel="alpha", ylabel="validation error")
@@ -42,7 +42,7 @@ class AlphaChoice:
 
 def _decades(snapshots: Snapshots) -> list[float]:
     """Around the alpha at which the state and the FTLE weigh the same."""
-    state, both = (np.trace(AlphaProduct(alpha)._gram(snapshots, None)) for alpha in (0, 1))
+    state, both = (np.trace(gram_matrix(AlphaProduct(alpha), snapshots, False)) for alpha in (0, 1))
     balance = round(np.log10(state / (both - state))) if both > state else 0
     return [10.0**power for power in range(balance - 1, balance + 5)]
 
@@ -60,12 +60,21 @@ def choose_alpha(
 
     A candidate's error is that of the time mean of the equation's first quantity: the median over
     a small ensemble, and then the geometric mean over `ranks`.
+
+    Args:
+        training: Snapshots with an equation and FTLE fields.
+        ranks: The sizes of the models.
+        candidates: The values of alpha. By default, six decades around the one at which the state
+            and the FTLE weigh the same.
+        subtract_mean: As for `POD`.
+        step: As for `galerkin`.
+        seed: Fixes the ensembles.
     """
-    equation, split = training._required_equation(), int(FITTED_SHARE * len(training))
+    equation, split = required_equation(training), int(FITTED_SHARE * len(training))
     if max(count("r", r) for r in ranks) > split:
         raise InputError(f"Validation fits {split} snapshots, fewer than r. Lower r or take more.")
     fitted, held_out = training[:split], training[split:]
-    truth = (held_out.weights @ held_out._states._values)[None]
+    truth = (held_out.weights @ held_out.states.values)[None]
     candidates = _decades(fitted) if candidates is None else candidates
 
     def means(model: ReducedModel) -> list[np.ndarray]:

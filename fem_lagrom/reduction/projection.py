@@ -1,8 +1,4 @@
-"""Galerkin projection of an equation's forms.
-
-With the offset as mode 0 and a_0 = 1, a piece of degree d is a tensor with d trial indices over
-the r + 1 modes. Its entries with an index 0 then fall into the terms of lower degree.
-"""
+"""Galerkin projection of an equation's forms."""
 
 from dataclasses import replace
 
@@ -12,112 +8,139 @@ from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, positive, require_memory
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.equation.pieces import Piece
-from fem_lagrom.fem.algebra import apply, assemble_matrix
-from fem_lagrom.fem.arrays import assign, summed
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import Equation, discretise
+from fem_lagrom.equation.pieces import GENERAL, Piece
+from fem_lagrom.equation.pointwise import pointwise
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import largest, summed
 from fem_lagrom.fem.series import require_space
-from fem_lagrom.online.model import ReducedModel
-from fem_lagrom.online.term import Term
+from fem_lagrom.online.inputs import BoundaryInputs
+from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.model import ReducedModel, with_automatic_step
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.reduction.hyper import by_integral, reduced_rule, whole_rule
+from fem_lagrom.reduction.tensors import exact_terms
+
+TOLERANCE = 1e-5
+_SAMPLES = 32
 
 
-def galerkin(equation: Equation, basis: Basis, *, step: float | None = None) -> ReducedModel:
-    """The reduced model, in O(r) assemblies. Slice it for smaller r.
+def galerkin(
+    equation: Equation, basis: Basis, *, step: float | None = None, tolerance: float = TOLERANCE
+) -> ReducedModel:
+    """The reduced model. Slice it for smaller r.
 
-    The RK4 `step` defaults to a safe one for the fastest rate at the training snapshots.
+    Constant, linear and quadratic terms get exact tensors. Every other term gets a sparse, positive
+    quadrature rule, trained on the basis's own snapshots. Dirichlet data are met exactly.
+
+    Args:
+        equation: Its parameters' values become the model's.
+        basis: Modes in the equation's space.
+        step: A fixed step for RK4. By default it is a safe one for the fastest rate at the
+            training snapshots, and the model adapts its steps where that is not enough.
+        tolerance: The relative error of each quadrature rule in training. 0 keeps every point.
     """
-    discrete, r = equation._discrete, len(basis)
     require_space(basis.space, equation.space, "basis", "the equation")
-    require_reducible(equation, r)
-    _require_boundary_values(discrete, basis)
-    modes = discrete.extended_modes(basis._offset, basis._modes)
-    terms: dict[str, Term] = {}
-    for piece in discrete.pieces:
-        term = terms.setdefault(piece.formula, Term.zero(r, piece.formula))
-        _add_piece(term, piece, discrete, modes)
-    mass = basis._modes @ apply(assemble_matrix(discrete.mass_form), basis._modes).T
-    energy = discrete.energy_matrix(modes)
+    discrete = discretise(equation)
+    require_reducible(discrete, len(basis))
+    step = None if step is None else positive("step", step)
+    inputs = _boundary_inputs(discrete, basis)
+    system = projected_system(discrete, basis, positive("tolerance", tolerance, or_zero=True))
     model = ReducedModel(
-        _terms=tuple(terms.values()),
-        _mass=summed(basis.space.comm, mass),
-        _energy=energy,
-        _signed=equation.signed,
-        _frozen=tuple(sorted(discrete.frozen)),
-        parameters=dict(equation.parameters),
-        step=np.inf,
+        system=replace(system, inputs=inputs),
+        parameters=dict(discrete.parameters),
+        step=step or np.inf,
         initial=basis.coefficients[0],
         start=float(basis.times[0]),
-        _scale=float(np.abs(basis.coefficients).max()),
     )
-    return replace(model, step=_safe_step(model, basis) if step is None else positive("step", step))
+    return model if step else with_automatic_step(model, _step_rule(basis))
 
 
-def require_reducible(equation: Equation, r: int) -> None:
-    discrete = equation._discrete
-    for piece in discrete.pieces:
-        for summand in piece.summands if formula.TIME in piece.embedded else ():
-            raise InputError(
-                f"The factor {discrete.expander.readable(summand.weight)} mixes time and space, so "
-                "it cannot be reduced. Write it as a sum of products f(t) g(x)."
-            )
+def projected_system(discrete: Discretisation, basis: Basis, tolerance: float) -> ReducedSystem:
+    """The equations tested with every mode, before any Dirichlet data are imposed."""
+    span, energy = basis.span, discrete.derived(Energy)
+    modes, tests = discrete.extended_modes(span.offset, span.modes), span.modes
+    varied = {name for name, values in basis.parameters.items() if np.ptp(values)}
+    general = [piece for piece in discrete.pieces if _needs_quadrature(piece, varied)]
+    exact = [piece for piece in discrete.pieces if piece not in general]
+    rules = []
+    for text, summands in by_integral(general):
+        whole = whole_rule(text, summands, discrete, modes, tests)
+        rules.append(reduced_rule(whole, basis, discrete, tolerance))
+    return ReducedSystem(
+        terms=exact_terms(exact, discrete, modes, tests),
+        mass=summed(discrete.comm, tests @ apply(discrete.mass, span.modes).T),
+        energy=energy.matrix(modes),
+        scale=float(np.abs(basis.coefficients).max()),
+        signed=discrete.statement.signed,
+        frozen=tuple(sorted(frozen_parameters(discrete).union(*(p.embedded for p in exact)))),
+        rules=tuple(rule for rule in rules if rule.points),
+    )
+
+
+def _needs_quadrature(piece: Piece, varied: set[str]) -> bool:
+    """A tensor would fix a parameter that is not a factor: right only if training fixed it too."""
+    return piece.degree == GENERAL or bool(piece.embedded & {formula.TIME, *varied})
+
+
+def frozen_parameters(discrete: Discretisation) -> set[str]:
+    """Those that are built into the mass, the energy, the tied fields or the constraints."""
+    frozen = {*discrete.expander.symbols_in(discrete.statement.mass), *discrete.boundary.embedded}
+    frozen.update(discrete.derived(Energy).symbols, *(tie.symbols for tie in discrete.ties))
+    for piece in discrete.constraints:
+        frozen.update(formula.symbols(piece.formula), piece.embedded)
+    return frozen
+
+
+def require_reducible(discrete: Discretisation, r: int) -> None:
+    """Refuse, before any long work, an equation that no basis could reduce."""
+    if formula.TIME in discrete.boundary.embedded:
+        raise InputError(
+            "The Dirichlet data mix time and space, so they cannot be reduced. Write them as a sum "
+            "of products f(t) g(x)."
+        )
+    if not discrete.has_plain_constraints:
+        raise InputError(
+            "Only constraints that are steady and linear in the state can be reduced. Move the "
+            "other terms of the multipliers' rows into the rows that have a time derivative."
+        )
+    discrete.extended_modes(np.zeros(len(discrete.evolving)), [])
+    discrete.derived(Energy).require_quadratic()
+    for _, summands in by_integral([p for p in discrete.pieces if _needs_quadrature(p, set())]):
+        pointwise(summands, discrete.expander)
     require_memory(24.0 * (len(discrete.pieces) + 1) * r**3, f"A model with r = {r}", "Lower r.")
 
 
-def _require_boundary_values(discrete: Discretisation, basis: Basis) -> None:
-    def largest(values: np.ndarray) -> float:
-        return max(basis.space.comm.allgather(np.abs(values).max(initial=0.0)))
+def _sampled(basis: Basis) -> slice:
+    return slice(None, None, max(1, len(basis.times) // _SAMPLES))
 
-    rows = discrete.fixed_rows
-    in_modes = largest(basis._modes[:, rows]) > 1e-6 * largest(basis._modes)
-    in_offset = largest(basis._offset[rows] - discrete.boundary_values) > 1e-6 * largest(
-        basis._offset
+
+def _boundary_inputs(discrete: Discretisation, basis: Basis) -> BoundaryInputs | None:
+    """None if the offset meets the data once and for all, and the modes vanish on the boundary."""
+    span, boundary, r = basis.span, discrete.boundary, len(basis)
+    shapes = {"1": np.zeros(len(boundary.rows))} | boundary.terms
+    shapes["1"] = shapes["1"] - span.offset[boundary.rows]
+    own = np.column_stack([span.modes[:, boundary.rows].T, *shapes.values()])
+    columns = np.concatenate(discrete.comm.allgather(own)) / largest(discrete.comm, span.modes)
+    if not columns.size:
+        return None
+    small = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
+    size = largest(discrete.comm, span.offset) / largest(discrete.comm, span.modes)
+    inputs = BoundaryInputs(
+        small[:, :r], tuple(shapes), small[:, r:], size, basis.times[_sampled(basis)]
     )
-    if in_modes or in_offset:
+    if not inputs.is_met(discrete.parameters) or not inputs.free.size:
         raise InputError(
-            "The basis does not meet the equation's Dirichlet conditions. Fit it with "
-            "subtract_mean=True, to snapshots that all meet them."
+            "The basis cannot meet the equation's Dirichlet conditions. Fit it, with the equation "
+            "and subtract_mean=True, to snapshots that meet conditions of the same shape; and keep "
+            "more modes than the conditions have independent shapes."
         )
+    return inputs if boundary.symbols or inputs.free.shape[1] < r else None
 
 
-def _add_piece(term: Term, piece: Piece, discrete: Discretisation, modes: list[np.ndarray]) -> None:
-    comm, tests = discrete.space.comm, modes[0][1:]
-    b, A, B = term.tensors
-    if piece.degree == 0:
-        b += summed(comm, tests @ piece.vector())
-        return
-    used = [(f, m) for f, m in zip(discrete.functions, modes, strict=True) if piece.depends_on(f)]
-    jacobians = [(piece.jacobian(field), trials) for field, trials in used]
-
-    def derivative() -> np.ndarray:
-        """The piece's derivative at the fields' present values, along each mode: (r, r + 1)."""
-        total = np.zeros((len(tests), len(tests) + 1))
-        for form, trials in jacobians:
-            matrix = assemble_matrix(form)
-            total += tests @ apply(matrix, trials).T
-            matrix.destroy()  # Under MPI, PETSc would keep it until a collective clean-up.
-        return summed(comm, total)
-
-    def halved_at(k: int) -> np.ndarray:
-        for field, values in used:
-            assign(field, values[k])
-        return derivative() / 2
-
-    if piece.degree == 1:
-        matrix = derivative()
-        b += matrix[:, 0]
-        A += matrix[:, 1:]
-    else:
-        tensor = np.stack([halved_at(k) for k in range(len(tests) + 1)], axis=-1)
-        b += tensor[:, 0, 0]
-        A += 2 * tensor[:, 1:, 0]
-        B += tensor[:, 1:, 1:]
-
-
-def _safe_step(model: ReducedModel, basis: Basis) -> float:
-    """Well inside RK4's limit of 2.8 / rate, and short enough to follow the snapshots."""
-    rate, stride = 1e-300, max(1, len(basis.times) // 32)
-    for time, a in zip(basis.times[::stride], basis.coefficients[::stride], strict=True):
-        _, A, B = model.operators(time)
-        rate = max(rate, np.abs(np.linalg.eigvals(A + 2 * B @ a)).max())
+def _step_rule(basis: Basis) -> AutomaticStep:
     gaps = np.abs(np.diff(basis.times))
-    return float(min(0.25 / rate, np.median(gaps) / 4 if gaps.size else np.inf))
+    longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
+    samples = _sampled(basis)
+    return AutomaticStep(basis.times[samples], basis.coefficients[samples], float(longest))

@@ -1,35 +1,18 @@
 """An equation's reported quantities, and errors in them."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.equation.observer import Observer
+from fem_lagrom.equation.equation import Equation, discretise
+from fem_lagrom.equation.observer import Observer, quantity_observers
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import summed
 
 
-@lru_cache(maxsize=4)
 def observers_of(equation: Equation) -> dict[str, Observer]:
-    quantities = equation.quantities(equation._discrete.fields)
-    observers = {name: Observer(equation, value, name) for name, value in quantities.items()}
-    for name, observer in observers.items():
-        if (
-            observer.unsteady
-            or not name.isidentifier()
-            or name in ("ftle", "x", "y", "t", "energy", "header")
-        ):
-            raise InputError(
-                f"The quantity '{name}' must not vary with t, and needs a plain name other than "
-                "ftle, x, y, t, energy and header."
-            )
-    if not observers:
-        raise InputError("quantities must name at least one field to report.")
-    return observers
+    return discretise(equation).derived(quantity_observers)
 
 
 def leading_observer(equation: Equation) -> Observer:
@@ -47,7 +30,7 @@ class QuantityError:
     """
 
     def __init__(self, observer: Observer, basis: Basis, states: np.ndarray) -> None:
-        fields = observer.of_modes(basis._offset, basis._modes)
+        fields = observer.of_modes(basis.span.offset, basis.span.modes)
         modes, targets = fields[1:], np.array([observer(state) for state in states]) - fields[0]
         comm, duals = basis.space.comm, apply(observer.mass, modes)
         self._gram = summed(comm, duals @ modes.T)

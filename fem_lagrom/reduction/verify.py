@@ -1,80 +1,132 @@
-"""The fast operators, checked against plain Firedrake."""
+"""The fast operators, checked against plain Firedrake on the forms as they were written."""
+
+import warnings
 
 import firedrake as fd
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.pod import orthonormalised
 from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.bases.span import Span, orthonormalised
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.arrays import assign, summed, values_of
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import Equation, assigned, discretise, initial_function
+from fem_lagrom.fem.arrays import anywhere, largest, norm, summed, values_of
 from fem_lagrom.fem.noise import smooth_noise
-from fem_lagrom.reduction.projection import galerkin
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.reduction.projection import projected_system, require_reducible
 
-
-def _random_basis(discrete: Discretisation, generator: np.random.Generator) -> Basis:
-    vectors = np.array([smooth_noise(discrete.space, generator) for _ in range(5)])
-    vectors[:, discrete.fixed_rows] = 0.0
-    vectors[0, discrete.fixed_rows] = discrete.boundary_values
-    mass = l2_matrix(discrete.space, discrete.equation)
-    modes = orthonormalised(vectors[1:], mass, 1e-10)
-    ones = np.ones(len(modes))
-    return Basis(discrete.space, modes, vectors[0], mass, ones, ones[None], np.zeros(1))
-
-
-def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.ndarray:
-    """The right-hand side by Firedrake's own solve and assemble, from the forms as written."""
-    assign(discrete.functions[0], state)
-    discrete.equation.t.assign(time)
-    for tie, field in zip(discrete.ties, discrete.functions[1:], strict=True):
-        field.assign(0.0)
-        fd.solve(
-            tie.problem,
-            field,
-            bcs=tie.conditions,
-            solver_parameters={"ksp_type": "preonly", "pc_type": "lu"},
-        )
-    return values_of(fd.assemble(discrete.rhs_form))
+_MODES = 4
 
 
 def verify_operators(
     equation: Equation, basis: Basis | None = None, *, tolerance: float = 1e-9, seed: int = 0
 ) -> float:
-    """Compare the tuned right-hand side, reduced operators and energy with direct assembly.
+    """Compare our operators with Firedrake's assembly of the forms as they were written.
 
-    It uses a random state, time and parameter values, and a random basis unless one is given.
-    Returns the largest relative gap, and raises AssertionError if that exceeds `tolerance`.
+    It checks the tied fields, the Dirichlet data, the tuned right-hand side, and if the equation
+    can be reduced, the reduced right-hand side (with every quadrature point) and energy.
+
+    Args:
+        equation: It is checked at a random state, time and parameter values.
+        basis: By default, a random one.
+        tolerance: A larger relative gap raises AssertionError.
+        seed: Fixes the random choices.
+
+    Returns:
+        The largest relative gap.
     """
-    discrete, generator = equation._discrete, np.random.default_rng(seed)
-    basis = _random_basis(discrete, generator) if basis is None else basis
-    model, comm = galerkin(equation, basis, step=1.0), equation.space.comm
-    a, time = model._scale * generator.normal(size=len(basis)), generator.uniform(0.1, 1)
-    state = basis._state(a)
-
-    def gap(ours: np.ndarray, theirs: np.ndarray) -> float:
-        squares = summed(comm, np.array([np.sum((ours - theirs) ** 2), np.sum(theirs**2)]))
-        return float(np.sqrt(squares[0] / (squares[1] or 1.0)))
-
+    discrete, generator = discretise(equation), np.random.default_rng(seed)
+    basis = _random_basis(equation, generator) if basis is None else basis
+    time = generator.uniform(0.1, 1)
+    a = _admissible_coefficients(discrete, basis, time, generator)
+    state = basis.span.state(a)
     direct = plain_rhs(discrete, state, time)
-    gaps = {
-        "energy": gap(model.energy(a), np.array(fd.assemble(discrete.energy_form))),
-        "tuned right-hand side": gap(
-            discrete.fast_rhs(discrete.complete(state, time), time).array, direct
-        ),
-    }
-    free = {n: v for n, v in equation.parameters.items() if n not in discrete.frozen}
-    changed = {name: (value or 1.0) * generator.uniform(0.5, 2) for name, value in free.items()}
+    gaps = {"tuned right-hand side": _gap(discrete, discrete.load(state, time).array, direct)}
+    gaps |= _tie_gaps(discrete, time) | {"Dirichlet data": _boundary_gap(discrete, time)}
     try:
-        for name, value in changed.items():
-            equation._symbols[name].assign(value)
-        direct = summed(comm, basis._modes @ plain_rhs(discrete, state, time))
-    finally:
-        for name, value in free.items():
-            equation._symbols[name].assign(value)
-    reduced = model._mass @ model.with_parameters(**changed).tendency(a, time)
-    gaps["reduced right-hand side"] = gap(reduced, direct)
+        require_reducible(discrete, len(basis))
+    except InputError as error:
+        warnings.warn(f"Only the full model was checked. {error}", stacklevel=2)
+    else:
+        gaps |= _reduced_gaps(equation, basis, a, time, generator)
     for name, size in gaps.items():
         if not size <= tolerance:
             raise AssertionError(f"The {name} differs from direct assembly by {size:.1e}.")
     return max(gaps.values())
+
+
+def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.ndarray:
+    discrete.set_functions(state, time)
+    form = discrete.statement.rhs
+    return np.zeros_like(state) if form.empty() else values_of(fd.assemble(form))
+
+
+def _gap(discrete: Discretisation, ours: np.ndarray, theirs: np.ndarray) -> float:
+    return norm(discrete.comm, ours - theirs) / (norm(discrete.comm, theirs) or 1.0)
+
+
+def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
+    space, mass = equation.space, l2_matrix(equation.space, equation)
+    vectors = np.array([smooth_noise(space, generator) for _ in range(_MODES)])
+    modes = orthonormalised(vectors, mass, 1e-10)
+    offset = values_of(initial_function(equation))
+    scale = (largest(space.comm, offset) or 1.0) / largest(space.comm, modes)
+    span = Span(space, offset, modes, mass)
+    return Basis(span, np.ones(len(modes)), np.full((1, len(modes)), scale), np.zeros(1))
+
+
+def _admissible_coefficients(
+    discrete: Discretisation, basis: Basis, time: float, generator: np.random.Generator
+) -> np.ndarray:
+    """Random ones, small enough for the equation's roots and logarithms to be defined."""
+    a = np.abs(basis.coefficients).max() * generator.normal(size=len(basis))
+    for _ in range(8):
+        load = plain_rhs(discrete, basis.span.state(a), time)
+        if not anywhere(discrete.comm, not np.isfinite(load).all()):
+            return a
+        a /= 4
+    raise InputError("The right-hand side is not finite near the initial state. Pass a basis.")
+
+
+def _tie_gaps(discrete: Discretisation, time: float) -> dict[str, float]:
+    """How far the present tied fields are from solving their problems."""
+    gaps = {}
+    for tie, problem in zip(discrete.ties, discrete.statement.ties, strict=True):
+        left = values_of(fd.assemble(fd.action(problem.lhs, problem.field)))
+        right = values_of(fd.assemble(problem.rhs))
+        for constant, integral in tie.gauges:
+            excess, size = summed(discrete.comm, np.array([right - left, integral]) @ constant)
+            right -= excess / size * integral
+        met, rows = problem.field.copy(deepcopy=True), tie.boundary.rows
+        for condition in problem.conditions:
+            condition.apply(met)
+        left[rows], right[rows] = values_of(problem.field)[rows], values_of(met)[rows]
+        gaps[f"tied field {tie.name}"] = _gap(discrete, left, right)
+    return gaps
+
+
+def _boundary_gap(discrete: Discretisation, time: float) -> float:
+    met = fd.Function(discrete.space)
+    for condition in discrete.statement.conditions:
+        condition.apply(met)
+    return _gap(discrete, discrete.boundary(time), values_of(met)[discrete.boundary.rows])
+
+
+def _reduced_gaps(
+    equation: Equation, basis: Basis, a: np.ndarray, time: float, generator: np.random.Generator
+) -> dict[str, float]:
+    discrete, state = discretise(equation), basis.span.state(a)
+    system = projected_system(discrete, basis, tolerance=0.0)
+    changed = dict(discrete.parameters)
+    for name in sorted(set(changed) - set(system.frozen)):
+        changed[name] = (changed[name] or 1.0) * generator.uniform(0.5, 2)
+    model = ReducedModel(system, changed, 1.0, a, 0.0)
+    energy = np.array([discrete.derived(Energy)(state, time)])
+    with assigned(equation, changed):
+        direct = summed(discrete.comm, basis.span.modes @ plain_rhs(discrete, state, time))
+    return {
+        "energy": _gap(discrete, model.energy(a), energy),
+        "reduced right-hand side": _gap(discrete, system.mass @ model.tendency(a, time), direct),
+    }

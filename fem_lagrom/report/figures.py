@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from fem_lagrom.core.files import replacing
 from fem_lagrom.core.plots import as_scalar, colour_scale, draw_grid
 from fem_lagrom.report.findings import best_score
+from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.results import Results
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, each with its own marker.
@@ -43,12 +42,13 @@ def _with_legend(figure: Figure) -> Figure:
 
 
 def panels(
-    grid: list[np.ndarray],
+    results: Results,
     fields: Mapping[str, np.ndarray | None],
     name: str,
     scale_of: Sequence[np.ndarray] | None = None,
 ) -> Figure:
     """Fields side by side, on one colour scale: that of `scale_of`, or else of them all."""
+    grid, labels = results.grid, results.grid_labels
     present = [field for field in fields.values() if field is not None]
     scale = colour_scale([as_scalar(field, len(grid)) for field in scale_of or present])
     if len(grid) == 1:
@@ -71,13 +71,15 @@ def panels(
     )
     cells = figure.subplots(rows, columns, squeeze=False).ravel()
     for k, (axes, (title, field)) in enumerate(zip(cells, fields.items(), strict=False)):
-        artist = draw_grid(axes, grid, present[0] * np.nan if field is None else field, **scale)
+        artist = draw_grid(
+            axes, grid, present[0] * np.nan if field is None else field, labels, **scale
+        )
         axes.set_title(title, fontsize=10)
         if field is None:
             axes.text(0.5, 0.5, "blew up", ha="center", transform=axes.transAxes)
         axes.label_outer()
         if k + columns >= len(fields):
-            axes.set_xlabel("x")
+            axes.set_xlabel(labels[0])
             axes.tick_params(labelbottom=True)
     for axes in cells[len(fields) :]:
         axes.set_visible(False)
@@ -148,10 +150,34 @@ def validation(results: Results) -> Figure:
     return _with_legend(figure)
 
 
-def write_movie(results: Results, path: Path) -> None:
+def sweep(results: Results, label: str) -> Figure:
+    """One basis's errors against the parameter, and dotted, those of the projection."""
+    figure, axes = _chart()
+    rows = [row for row in results.sweep if row["label"] == label]
+    for name, style in _styles([f"r = {row['r']}" for row in rows]).items():
+        own = [row for row in rows if f"r = {row['r']}" == name]
+        values, errors, best = (
+            np.array([row[key] for row in own], dtype=float)
+            for key in ("value", "error", "projection_error")
+        )
+        axes.plot(values, errors, **style)
+        axes.plot(values, best, color=style["color"], linestyle=":")
+    axes.plot([], [], color="0.3", linestyle=":", label="projection error")
+    for k, value in enumerate({row["value"] for row in rows if row["role"] == "train"}):
+        axes.axvline(
+            value, color="0.85", linewidth=6, zorder=0, label=None if k else "trained here"
+        )
+    if values.min() > 0 and values.max() > 8 * values.min():
+        axes.set(xscale="log")
+    axes.set(ylabel="relative error over space and time", yscale="log")
+    axes.set_xlabel(rows[0]["parameter"], parse_math=False)
+    return _with_legend(figure)
+
+
+def write_movie(results: Results, folder: Folder) -> None:
     """An animated GIF of the FTLE snapshots, on one colour scale."""
     frames, images = list(results.movie.values()), []
-    figure = panels(results.grid, {"t": frames[0]}, "ftle", frames[::10])
+    figure = panels(results, {"t": frames[0]}, "ftle", frames[::10])
     canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
     for time, frame in results.movie.items():
         if frame.ndim == 1:
@@ -163,5 +189,5 @@ def write_movie(results: Results, path: Path) -> None:
         canvas.draw()
         figure.set_layout_engine("none")
         images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize(128))
-    with replacing(path) as partial:
+    with folder.replacing("ftle.gif") as partial:
         images[0].save(partial, save_all=True, append_images=images[1:], duration=150, loop=0)

@@ -1,6 +1,8 @@
 """What a study found, in sentences that are computed from its numbers."""
 
+import math
 from statistics import geometric_mean
+from typing import Any
 
 from fem_lagrom.report.tables import short
 from fem_lagrom.study.results import Results, Score
@@ -45,6 +47,22 @@ def _regime(results: Results, regime: str, full_energy: float) -> str:
     return text
 
 
+def _sweep(rows: list[dict[str, Any]]) -> str:
+    """The model whose worst error at the test values is least."""
+    worst: dict[tuple[str, int], tuple[float, float]] = {}
+    for row in rows:
+        errors = (math.inf if row["error"] is None else row["error"], row["projection_error"])
+        worst[row["label"], row["r"]] = max(worst.get((row["label"], row["r"]), errors), errors)
+    (label, r), (error, projection) = min(worst.items(), key=lambda item: item[1])
+    where = f"At the values of {rows[0]['parameter']} that were not trained on"
+    if math.isinf(error):
+        return f"{where}, every model blew up at least once."
+    return (
+        f"{where}, the best model is {label} at r = {r}. Its worst relative error is "
+        f"{short(error)}, where the projection's is {short(projection)}."
+    )
+
+
 def findings(results: Results) -> list[str]:
     noise, name = results.yardsticks[-1], results.quantities[0]
     lines = [_regime(results, regime, noise["mean_energy"]) for regime in results.training_ends]
@@ -60,6 +78,13 @@ def findings(results: Results) -> list[str]:
             f" {'The others' if failed else 'They'} ran {span} times as fast as "
             f"the full model, which took {short(results.seconds)} s for the same interval."
         )
+    if flags := [score.row["flag"] for score in results.scores if score.row["flag"]]:
+        lines.append(
+            f"{len(flags)} models did not blow up but are useless, such as one where {flags[0]}. "
+            "The column flag in errors.csv marks them."
+        )
+    if tested := [row for row in results.sweep if row["role"] == "test"]:
+        lines.append(_sweep(tested))
     for regime, choice in results.choices.items():
         if choice.alpha is not None:
             lines.append(

@@ -9,11 +9,12 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from fem_lagrom.core.files import library_versions, write_text
+from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.times import Progress
 from fem_lagrom.report import figures
 from fem_lagrom.report.findings import findings
 from fem_lagrom.report.tables import Table, short, table, write_csv_files
+from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.results import Results
 
 _OTHER_TABLES = {
@@ -22,6 +23,8 @@ _OTHER_TABLES = {
     "energy_std": "Standard deviation of energy",
     "projection_error": "Projection error: the share of the states' squared L2 norm that is lost",
     "forecast_skill": "Short-range forecast skill: 1 is perfect, 0 is no better than the mean",
+    "quadrature_points": "Quadrature points of the terms that have no exact tensors",
+    "quadrature_error": "The relative error of that quadrature, on snapshots it was not trained on",
     "ftle_subgrid_error": "Squared error in mean ftle, with the discarded modes' stretching added",
 }
 
@@ -37,7 +40,7 @@ def _full_model(results: Results) -> list[dict[str, Any]]:
     images = []
     for name, mean in results.means.items():
         fields = {f"t = {time:g}": pictures[name] for time, pictures in results.instants.items()}
-        figure = figures.panels(results.grid, fields | {"time mean": mean}, name)
+        figure = figures.panels(results, fields | {"time mean": mean}, name)
         images.append(
             _image(figure, f"The full model's {name} at two instants, and its time mean.")
         )
@@ -50,7 +53,7 @@ def _model_means(results: Results, regime: str, name: str, array: str) -> list[d
     images = []
     for family in dict.fromkeys(score.family for score in scores):
         fields = {f"r = {s.row['r']}": s.arrays.get(array) for s in scores if s.family == family}
-        figure = figures.panels(results.grid, {"full": full} | fields, f"mean {name}", [full])
+        figure = figures.panels(results, {"full": full} | fields, f"mean {name}", [full])
         images.append(_image(figure, f"Mean {name}: {family}, {regime}."))
     return images
 
@@ -84,7 +87,7 @@ def _bases(results: Results) -> list[dict[str, Any]]:
         fields = {
             f"mode {k}": mode / (abs(mode[mode == mode]).max() or 1) for k, mode in modes.items()
         }
-        figure = figures.panels(results.grid, fields, f"{name} / its largest")
+        figure = figures.panels(results, fields, f"{name} / its largest")
         images.append(_image(figure, f"The {name} of modes of the {regime} {key.label} basis."))
     if any(choice.alpha is not None for choice in results.choices.values()):
         caption = "Validation of alpha in the training window. A missing point blew up."
@@ -92,14 +95,14 @@ def _bases(results: Results) -> list[dict[str, Any]]:
     return images
 
 
-def write_report(results: Results, folder: Path, progress: Progress) -> None:
+def write_report(results: Results, folder: Folder, progress: Progress) -> None:
     write_csv_files(results, folder)
     name = results.quantities[0]
     leading = [n for n in (name, "ftle") if n in results.means]
     context: dict[str, Any] = {
         "headline": [
             _image(
-                figures.panels(results.grid, {"": results.means[n]}, f"mean {n}"),
+                figures.panels(results, {"": results.means[n]}, f"mean {n}"),
                 f"The full model's mean {n}.",
             )
             for n in leading
@@ -107,12 +110,18 @@ def write_report(results: Results, folder: Path, progress: Progress) -> None:
         "full": [_image(figures.energy(results), "Energy against time."), *_full_model(results)],
         "bases": _bases(results),
         "regimes": [],
+        "sweep": [
+            _image(
+                figures.sweep(results, label), f"Error against the parameter: the {label} basis."
+            )
+            for label in dict.fromkeys(row["label"] for row in results.sweep)
+        ],
     }
     for k, regime in enumerate(results.training_ends, start=1):
         progress(k / (len(results.training_ends) + 2))
         context["regimes"].append(_regime(results, regime))
     if results.movie:
-        figures.write_movie(results, folder / "ftle.gif")
+        figures.write_movie(results, folder)
     pages = Environment(
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
     )
@@ -126,5 +135,5 @@ def write_report(results: Results, folder: Path, progress: Progress) -> None:
         ),
         versions=library_versions(),
     )
-    write_text(folder / "report.html", page)
+    folder.write_text("report.html", page)
     progress(1.0)

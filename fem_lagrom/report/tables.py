@@ -7,7 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from fem_lagrom.core.files import FORMAT_VERSION, write_text
+from fem_lagrom.core.files import format_version
+from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.results import Results, Score
 
 
@@ -26,15 +27,17 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def _write(path: Path, columns: list[str], rows: list[dict[str, Any]], title: str) -> None:
+def _csv(columns: list[str], rows: list[dict[str, Any]], title: str) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*columns, "title", "format_version"])
-    writer.writerows(map(_cell, [*map(row.get, columns), title, FORMAT_VERSION]) for row in rows)
-    write_text(path, text.getvalue())
+    writer.writerows(
+        map(_cell, [*map(row.get, columns), title, format_version("table")]) for row in rows
+    )
+    return text.getvalue()
 
 
-def write_csv_files(results: Results, folder: Path) -> None:
+def write_csv_files(results: Results, folder: Folder) -> None:
     errors = [f"{name}_error" for name in (*results.quantities, "ftle")]
     columns = ["regime", "basis", "alpha", "closure", "r", "status", *errors, "mean_energy"]
     columns += ["speedup", "energy_std", "projection_error", "forecast_skill", "members"]
@@ -43,10 +46,20 @@ def write_csv_files(results: Results, folder: Path) -> None:
         "blow_up_time",
         *(f"{e}_{q}" for e in errors for q in ("low", "high")),
     ]
-    columns += ["ftle_subgrid_error", "alpha_choice"]
-    _write(folder / "errors.csv", columns, [s.row for s in results.scores], results.case.title)
+    columns += [
+        "ftle_subgrid_error",
+        "alpha_choice",
+        "flag",
+        "quadrature_points",
+        "quadrature_error",
+    ]
+    title = results.case.title
+    folder.write_text("errors.csv", _csv(columns, [score.row for score in results.scores], title))
     columns = ["regime", "yardstick", *errors, "mean_energy", "energy_std"]
-    _write(folder / "yardsticks.csv", columns, results.yardsticks, results.case.title)
+    folder.write_text("yardsticks.csv", _csv(columns, results.yardsticks, title))
+    if results.case.sweep:
+        columns = ["parameter", "value", "role", "basis", "alpha", "r", "status", "error"]
+        folder.write_text("sweep.csv", _csv([*columns, "projection_error"], results.sweep, title))
 
 
 @cache
@@ -104,6 +117,8 @@ def table(results: Results, regime: str, column: str, caption: str) -> Table:
             details.append(f"at t = {row['blow_up_time']:.4g}")
         if 0 < row["blew_up_share"] < 1 and column.endswith("_error"):
             details.append(f"{row['blew_up_share']:.0%} blew up")
+        if row.get("flag") and column.endswith("_error"):
+            details.append("flagged")
         if results.case.report.paper and (theirs := paper_value(column, score)):
             details.append(f"paper: {theirs}")
         return Cell(

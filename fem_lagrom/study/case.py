@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import FORMAT_VERSION, decode_text, existing_file
+from fem_lagrom.core.files import decode_text, existing_file, format_version
 
 _BUILT_IN = Path(__file__).with_name("cases")
 
@@ -62,16 +62,17 @@ class SnapshotsSection(Section):
     start: NotNegative = 0.0
     stop: Positive = 1.0
     count: Annotated[int, Field(ge=2, le=20_000), _number] = 101
-    scheme: Literal["explicit", "imex"] | None = None
+    scheme: Literal["explicit", "imex", "implicit"] | None = None
     tolerance: Annotated[float, Field(ge=1e-13, le=0.1), _number] = 1e-5
+    absolute_tolerance: NotNegative | None = None
     step: Positive | None = None
     perturbation: NotNegative = 0.0
     solver_parameters: dict[str, Any] = {}
 
 
 class DataSection(Section):
-    file: str
-    state: str
+    file: str | Annotated[list[str], Field(min_length=1)]
+    state: str | dict[str, str]
     ftle: str | None = None
     times: list[Number] | None = None
 
@@ -95,6 +96,17 @@ class ModelsSection(Section):
     ensemble: Annotated[int, Field(ge=1, le=1000), _number] = 1
     forecast_lead: Positive | None = None
     subgrid_ftle: bool = False
+    quadrature_tolerance: Annotated[float, Field(ge=0, lt=1), _number] = 1e-5
+
+
+class SweepSection(Section):
+    parameter: str
+    train: Annotated[list[Number], Field(min_length=1), _list]
+    test: Annotated[list[Number], _list] = []
+
+    @property
+    def values(self) -> list[float]:
+        return sorted({*self.train, *self.test})
 
 
 class ReportSection(Section):
@@ -105,7 +117,7 @@ class ReportSection(Section):
 class Case(Section):
     """docs/cases.md explains every key."""
 
-    format_version: Annotated[int, Field(ge=1), _number] = FORMAT_VERSION
+    format_version: Annotated[int, Field(ge=1), _number] = 1
     title: str = "Study"
     seed: Annotated[int, Field(ge=0, lt=2**63), _number] = 0
     equation: EquationSection
@@ -115,17 +127,31 @@ class Case(Section):
     data: DataSection | None = None
     ftle: FtleSection | None = None
     models: ModelsSection = ModelsSection()
+    sweep: SweepSection | None = None
     report: ReportSection = ReportSection()
     _folder: Path = PrivateAttr(default=Path())
 
-    def _path(self, name: str) -> Path:
+    def path(self, name: str) -> Path:
         """A path in the case is relative to the case file."""
         return self._folder / Path(name).expanduser()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _eulerian_by_default(cls, content: Any) -> Any:
+        """With no Lagrangian field, the default bases are those that need none."""
+        data, models = content.get("data"), content.get("models", {})
+        has_field = data.get("ftle") if isinstance(data, dict) else content.get("ftle")
+        if has_field or not isinstance(models, dict):
+            return content
+        return content | {"models": {"bases": ["l2"]} | models}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if sum(x is not None for x in (self.mesh.builder, self.mesh.file, self.data)) != 1:
-            raise ValueError("Give exactly one of mesh.builder, mesh.file and [data]")
+        meshes = sum(source is not None for source in (self.mesh.builder, self.mesh.file))
+        if meshes > 1 or not (meshes or self.data):
+            raise ValueError("Give one of mesh.builder and mesh.file, or [data] with its own mesh")
+        if self.sweep and self.data:
+            raise ValueError("A [sweep] runs the full model, so it cannot go with [data]")
         if self.mesh.width and not self.mesh.file:
             raise ValueError("mesh.width rescales a mesh.file; remove it or name a file")
         if self.snapshots.stop <= self.snapshots.start:
@@ -158,7 +184,12 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     return key.strip(), text
 
 
-def _sections() -> dict[str, type[Section]]:
+def _as_list(text: str) -> list[Any]:
+    """From words and numbers between commas, with or without brackets."""
+    return [parse_setting(f"item={item.strip()}")[1] for item in text.strip("[] ").split(",")]
+
+
+def sections() -> dict[str, type[Section]]:
     kinds = {
         name: (*get_args(f.annotation), f.annotation)[0] for name, f in Case.model_fields.items()
     }
@@ -169,12 +200,14 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
     path = key.split(".")
     if len(path) == 1 and key not in Case.model_fields:
         # A bare key will do where it has just one meaning.
-        keys: dict[str, Any] = {name: kind.model_fields for name, kind in _sections().items()}
+        keys: dict[str, Any] = {name: kind.model_fields for name, kind in sections().items()}
         if isinstance(content.get("parameters"), dict):
             keys["parameters"] = content["parameters"]
         if not (homes := [name for name in keys if key in keys[name]]):
             error = unknown("key", key, sorted({*Case.model_fields}.union(*keys.values())))
             raise InputError(f"{error} For another parameter, write parameters.{key}.")
+        if "parameters" in homes:  # So that a key that we add later never hides a user's own.
+            homes = ["parameters"]
         if len(homes) > 1:
             raise InputError(
                 f"'{key}' is ambiguous. Write {' or '.join(f'{h}.{key}' for h in homes)}."
@@ -184,6 +217,10 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
         content = content.setdefault(name, {})
         if not isinstance(content, dict):
             raise InputError(f"Cannot set '{key}': '{name}' is a value, not a section.")
+    section = sections().get(path[0]) if len(path) == 2 else None
+    field = section.model_fields.get(path[1]) if section else None
+    if isinstance(value, str) and field and get_origin(field.annotation) is list:
+        value = _as_list(value)
     content[path[-1]] = value
 
 
@@ -195,7 +232,7 @@ def _explain(error: ValidationError) -> InputError:
     if problem["type"] == "extra_forbidden":
         if len(place) == 2:
             return unknown(
-                "key", key, [f"{place[0]}.{n}" for n in _sections()[place[0]].model_fields]
+                "key", key, [f"{place[0]}.{n}" for n in sections()[place[0]].model_fields]
             )
         return unknown("key", key, Case.model_fields)
     if problem["type"] == "missing":
@@ -220,7 +257,7 @@ def load_case(source: str, settings: Sequence[str] = ()) -> Case:
             value = setting.partition("=")[2]
         _apply(content, key, value)
     version = content.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > format_version("case"):
         raise InputError(f"The case '{path}' has the newer format {version}. Upgrade fem-lagrom.")
     try:
         case = Case.model_validate(content)

@@ -1,6 +1,7 @@
 """The full model's statistics, and reduced models measured against them."""
 
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -9,6 +10,8 @@ import numpy as np
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.core.times import mean_and_deviation, time_weights
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import as_function, values_of
 from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.full.snapshots import Snapshots
@@ -21,6 +24,7 @@ from fem_lagrom.reduction.quantities import (
     squared_norm,
 )
 from fem_lagrom.study.problem import Problem
+from fem_lagrom.transport.diagnostics import Windows
 from fem_lagrom.transport.flows import velocity_of
 
 _BATCHES = 7
@@ -43,12 +47,13 @@ class Judge:
         self.problem, self.snapshots, self.equation = problem, snapshots, problem.equation
         self.observers = observers_of(self.equation)
         self.grid = Grid(self.equation.mesh)
-        self.mean = snapshots.weights @ snapshots._states._values
+        self.mean = snapshots.weights @ snapshots.states.values
         mass = l2_matrix(snapshots.space, self.equation)
-        self.squares = np.array([squared_norm(mass, state) for state in snapshots._states._values])
+        self.squares = np.array([squared_norm(mass, state) for state in snapshots.states.values])
         self.diagnostic = problem.diagnostic if snapshots.ftle else None
         if self.diagnostic:
-            self.seeds = self.diagnostic._seeds(velocity_of(self.equation)[1]).space
+            self.windows = Windows(self.diagnostic, velocity_of(discretise(self.equation))[1])
+            self.seeds = self.windows.space
             self._seed_mass = l2_matrix(self.seeds)
             self._ftle = self.full_ftle(snapshots)
 
@@ -79,23 +84,41 @@ class Judge:
         starts = run.times[self._first_window(run.times) :]
         with suppress(BlowUpError):
             if self.diagnostic and run.blow_up_time is None:
-                series = self.diagnostic._series(ReducedFlow(self.equation, basis, run), starts)
+                series = self.windows.series(ReducedFlow(self.equation, basis, run).source, starts)
                 weighted = zip(time_weights(starts), series, strict=True)
                 return np.asarray(sum(weight * values for weight, (values, _) in weighted))
         return None
 
     def _errors_of(self, part: Snapshots) -> dict[str, float]:
         """Of the plain mean of some of the full model's snapshots."""
-        mean = part.weights @ part._states._values
+        mean = part.weights @ part.states.values
         row = {f"{name}_error": self.distance(name, mean, self.mean) for name in self.observers}
         return row | (
             {"ftle_error": self.ftle_error(self.full_ftle(part))} if self.diagnostic else {}
         )
 
+    def flag(self, row: dict[str, Any]) -> str | None:
+        """Why a model that did not blow up is useless all the same, if it is."""
+        name, energy = next(iter(self.observers)), self.snapshots.weights @ self.snapshots.energy
+        if row["status"] != "ok":
+            return None
+        if not (row[f"{name}_error"] or 0) <= self._leading_size:
+            return f"its mean {name} is worse than zero"
+        if energy > 0 and not energy / 10 < (row["mean_energy"] or 0) < 10 * energy:
+            return "its energy is off more than tenfold"
+        return None
+
+    @cached_property
+    def _leading_size(self) -> float:
+        """The first quantity's mean squared norm, from some of the snapshots."""
+        observer, states = leading_observer(self.equation), self.snapshots.states.values
+        sample = states[:: max(1, len(states) // 50)]
+        return float(np.mean([squared_norm(observer.mass, observer(state)) for state in sample]))
+
     def training_mean(self, training: Snapshots) -> dict[str, Any]:
         """A model that sits still at the training mean."""
-        mean = training.weights @ training._states._values
-        energy = self.equation._discrete.energy(mean, training.times[0])
+        mean = training.weights @ training.states.values
+        energy = discretise(self.equation).derived(Energy)(mean, training.times[0])
         return self._errors_of(training) | {"mean_energy": energy, "energy_std": 0.0}
 
     def sampling_noise(self) -> dict[str, Any]:
@@ -112,14 +135,14 @@ class BasisJudge:
 
     def __init__(self, judge: Judge, basis: Basis, training: Snapshots) -> None:
         self._judge, self._basis, self._training = judge, basis, training
-        snapshots, states = judge.snapshots, judge.snapshots._states._values
+        snapshots, states = judge.snapshots, judge.snapshots.states.values
         self._errors = {
             n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()
         }
         self._projected = basis.project(snapshots)
         total = snapshots.weights @ judge.squares
-        about_offset = total + squared_norm(basis._mass, judge.mean - basis._offset)
-        about_offset -= squared_norm(basis._mass, judge.mean)
+        about_offset = total + squared_norm(basis.span.mass, judge.mean - basis.span.offset)
+        about_offset -= squared_norm(basis.span.mass, judge.mean)
         held = np.cumsum(snapshots.weights @ self._projected**2)
         self._projection_errors = np.maximum(about_offset - held, 0) / total
 
@@ -130,7 +153,7 @@ class BasisJudge:
         last = len(times) - 1 - ahead
         starts = np.unique(np.linspace(first, last, _FORECASTS if last >= first else 0).astype(int))
         self._forecasts = [(start, start + ahead) for start in starts]
-        targets, mean = states[starts + ahead], training.weights @ training._states._values
+        targets, mean = states[starts + ahead], training.weights @ training.states.values
         self._forecast_error = QuantityError(
             leading_observer(judge.equation), basis, np.vstack([targets, mean])
         )
@@ -176,6 +199,9 @@ class BasisJudge:
             "projection_error": self._projection_errors[model.rank - 1],
             "forecast_skill": self._skill(model),
         }
+        if rules := model.system.rules:
+            row["quadrature_points"] = sum(rule.points for rule in rules)
+            row["quadrature_error"] = max(rule.error for rule in rules)
         if row["status"] != "ok":
             return row, {}
         lost = [np.inf] * len(ends)
@@ -184,8 +210,11 @@ class BasisJudge:
             row |= _statistics(name, [*map(error, means), *lost])
         energies = [mean_and_deviation(run.energy, weights) for run in alive]
         row["mean_energy"], row["energy_std"] = np.median(energies, axis=0)
-        row["speedup"] = judge.snapshots._seconds / seconds
-        arrays = {"energy": alive[0].energy, "mean": judge.picture(self._basis._state(means[0]))}
+        row["speedup"] = judge.snapshots.seconds / seconds
+        arrays = {
+            "energy": alive[0].energy,
+            "mean": judge.picture(self._basis.span.state(means[0])),
+        }
         if judge.diagnostic:
             fields = [judge.reduced_ftle(self._basis, run) for run in alive]
             row |= _statistics("ftle", [*map(judge.ftle_error, fields), *lost])

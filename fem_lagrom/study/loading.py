@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,10 +15,12 @@ from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.files import decode_text, existing_file
 from fem_lagrom.study.case import Case
 
+_helpers: dict[Path, list[str]] = {}  # The modules that each user's file imported from beside it.
+
 
 def source_file(case: Case, reference: str) -> Path | None:
     file, colon, _ = reference.rpartition(":")
-    return existing_file(case._path(file), "Python file") if colon else None
+    return existing_file(case.path(file), "Python file") if colon else None
 
 
 def source_text(path: Path) -> str:
@@ -44,14 +47,44 @@ def blaming(path: Path | None) -> Iterator[None]:
         ) from None
 
 
+def _is_beside(module: ModuleType, folder: Path) -> bool:
+    """Whether Python found the module in this folder, and it is not a library that lies there."""
+    file, top = getattr(module, "__file__", None), module.__name__.partition(".")[0]
+    if not isinstance(file, str) or top in ("fem_lagrom", "__main__"):
+        return False
+    return Path(file) == folder / f"{top}.py" or Path(file).is_relative_to(folder / top)
+
+
+def helper_files(path: Path) -> list[Path]:
+    """The Python files beside the user's file that it has imported."""
+    modules = [sys.modules.get(name) for name in _helpers.get(path, ())]
+    return sorted(Path(str(m.__file__)) for m in modules if m and str(m.__file__).endswith(".py"))
+
+
+def forget_user_files() -> None:
+    """So that a second study in one process sees the files as they are now."""
+    for name in chain.from_iterable(_helpers.values()):
+        sys.modules.pop(name, None)
+    _helpers.clear()
+    _run.cache_clear()
+    importlib.invalidate_caches()
+
+
 @cache
 def _run(path: Path) -> ModuleType:
     module = ModuleType(f"_fem_lagrom_user_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    sys.path.append(str(path.parent))  # For the file's own helpers.
-    with blaming(path):
-        exec(compile(source_text(path), str(path), "exec"), vars(module))
+    sys.path.insert(0, str(path.parent))  # The file's own helpers come first, as for a script.
+    before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # Python overlooks an edit of the same size in the same second.
+    try:
+        with blaming(path):
+            exec(compile(source_text(path), str(path), "exec"), vars(module))
+    finally:
+        sys.dont_write_bytecode = wrote_bytecode
+        new = set(sys.modules) - before
+        _helpers[path] = [name for name in new if _is_beside(sys.modules[name], path.parent)]
     return module
 
 

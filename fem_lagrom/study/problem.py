@@ -1,6 +1,7 @@
 """A case turned into objects, with every check that can be made before the long work."""
 
 import inspect
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -8,20 +9,20 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_lagrom.core.checks import InputError, require_memory, unknown
+from fem_lagrom.core.parameters import updated
 from fem_lagrom.core.threads import thread_count
-from fem_lagrom.equation.equation import Equation
+from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import Mesh
-from fem_lagrom.fem.checkpoint import open_checkpoint
 from fem_lagrom.fem.gmsh import read_mesh
-from fem_lagrom.fem.storage import require_storable
+from fem_lagrom.foreign.importing import mesh_in
 from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.reduction.alpha import FITTED_SHARE
 from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.reduction.quantities import observers_of
-from fem_lagrom.study.case import Case, FtleSection
-from fem_lagrom.study.loading import blaming, resolve, source_file
-from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic
+from fem_lagrom.study.case import Case, DataSection, FtleSection
+from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source_file
+from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
 
 _BYTES_AN_UNKNOWN = 8_000  # Matrices and their factors, in two dimensions.
@@ -34,8 +35,18 @@ def _diagnostic(section: FtleSection) -> Diagnostic:
     return kind(section.horizon, steps=section.steps, resolution=section.resolution)
 
 
+def _data_files(case: Case, data: DataSection) -> list[Path]:
+    return list(map(case.path, [data.file] if isinstance(data.file, str) else data.file))
+
+
 class Problem:
+    """A case's `equation`, its full `model`, and its snapshots' `times` and `diagnostic`.
+
+    If the case has [data], the snapshots are `given`.
+    """
+
     def __init__(self, case: Case) -> None:
+        forget_user_files()
         self.case, settings = case, case.snapshots
         self.times = np.linspace(settings.start, settings.stop, settings.count)
         self.diagnostic = _diagnostic(case.ftle) if case.ftle else None
@@ -43,7 +54,7 @@ class Problem:
         if not (inspect.isclass(kind) and issubclass(kind, Equation)) or inspect.isabstract(kind):
             raise InputError(
                 f"'{case.equation.name}' must be a subclass of fem_lagrom.Equation that defines "
-                "function_space, rhs and velocity."
+                "function_space and rhs."
             )
         for name in set(case.parameters) - set(kind.parameters):
             raise unknown("parameter", name, kind.parameters)
@@ -54,8 +65,8 @@ class Problem:
             arguments: dict[str, Any] = case.parameters | ({"degree": degree} if degree else {})
             self.equation: Equation = kind(mesh, **arguments)
             if case.data:
-                self.given = Snapshots.from_checkpoint(
-                    case._path(case.data.file),
+                self.given = Snapshots.from_files(
+                    _data_files(case, case.data),
                     case.data.state,
                     ftle=case.data.ftle,
                     times=case.data.times,
@@ -68,6 +79,7 @@ class Problem:
                 self.equation,
                 scheme=settings.scheme,
                 tolerance=settings.tolerance,
+                absolute_tolerance=settings.absolute_tolerance,
                 step=settings.step,
                 solver_parameters=settings.solver_parameters,
                 perturbation=settings.perturbation,
@@ -82,11 +94,10 @@ class Problem:
 
     def _mesh(self, kind: type[Equation]) -> Mesh:
         case, section = self.case, self.case.mesh
-        if case.data:
-            with open_checkpoint(case._path(case.data.file)) as file:
-                return file.mesh
+        if case.data and section.builder is None and section.file is None:
+            return mesh_in(_data_files(case, case.data), case.data.state)
         if section.builder is None:
-            return read_mesh(case._path(str(section.file)), width=section.width)
+            return read_mesh(case.path(str(section.file)), width=section.width)
         builder = resolve(case, section.builder, "fem_lagrom.meshes", "mesh builder")
         arguments = {
             name: int(value) if isinstance(value, float) and value.is_integer() else value
@@ -102,7 +113,10 @@ class Problem:
                     2 * sides[0] * sides[-1], case.equation.degree or kind.degree, kind
                 )
         with blaming(source_file(case, section.builder)):
-            return builder(**arguments)
+            mesh = builder(**arguments)
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise InputError(f"The mesh builder '{section.builder}' must return a Firedrake mesh.")
+        return mesh
 
     def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
         """An estimate for triangles: operators, snapshots, Gram matrices and open windows."""
@@ -145,16 +159,16 @@ class Problem:
                 )
 
     def _check_equation(self) -> None:
-        equation = self.equation
-        require_storable(equation.space)
-        require_reducible(equation, max(self.case.models.r))
+        equation, sweep = self.equation, self.case.sweep
+        discrete = discretise(equation)
+        require_reducible(discrete, max(self.case.models.r))
         observers_of(equation)
-        equation._discrete.split(equation._discrete.energy_form)
-        if self.case.models.subtract_mean is False and equation._discrete.needs_lifting:
-            raise InputError("Inhomogeneous Dirichlet data need models.subtract_mean = true.")
+        if sweep:
+            for value in sweep.values:
+                updated(equation.parameters, {sweep.parameter: value}, equation.signed)
         if self.diagnostic:
-            seeds = self.diagnostic._seeds(velocity_of(equation)[1])
-            if self.given and self.given.ftle and self.given.ftle.space.dim() != seeds.space.dim():
+            seeds = Windows(self.diagnostic, velocity_of(discrete)[1]).space
+            if self.given and self.given.ftle and self.given.ftle.space.dim() != seeds.dim():
                 raise InputError(
                     "The data's FTLE has other seeds than [ftle] gives, so the two cannot be "
                     "compared. Set ftle.resolution to its degree, or remove [ftle]."

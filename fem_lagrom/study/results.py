@@ -52,6 +52,7 @@ class Results:
     summary: str
     quantities: list[str]
     grid: list[np.ndarray]
+    grid_labels: list[str]
     times: np.ndarray
     energy: np.ndarray
     seconds: float
@@ -64,4 +65,5 @@ class Results:
     scores: list[Score] = field(default_factory=list)
     yardsticks: list[dict[str, Any]] = field(default_factory=list)
     choices: dict[str, AlphaChoice] = field(default_factory=dict)
+    sweep: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

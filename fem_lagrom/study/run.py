@@ -1,55 +1,39 @@
 """A study from end to end: snapshots, then reductions."""
 
 import json
-import shutil
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
-from fem_lagrom.core.files import header, replacing
+from fem_lagrom.core.files import header
 from fem_lagrom.core.times import Progress
 from fem_lagrom.fem.arrays import as_function, values_of
-from fem_lagrom.fem.output import write_vtu
-from fem_lagrom.full.journal import Journal
+from fem_lagrom.fem.output import vtu_mesh
 from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.full_runs import stored_run
 from fem_lagrom.study.judge import Judge
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.reductions import Reductions
 from fem_lagrom.study.results import Results
+from fem_lagrom.study.sweep import Sweep
 
 _MOVIE_FRAMES = 240
 
 
-def run_study(problem: Problem, folder: Path, stage: Callable[[str], Progress]) -> Results:
+def run_study(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) -> Results:
     """Compute what `folder` does not hold yet. `stage(title)` gives each stage's progress."""
-    snapshots = problem.given or _snapshots(problem, folder, stage)
+    snapshots = problem.given
+    if snapshots is None:
+        snapshots = stored_run(problem, folder, "snapshots.h5", "restart", "Full model", stage)
     judge = Judge(problem, snapshots)
     results = _describe(judge)
+    results.notes += folder.notes
     _write_fields(judge, results, folder)
     Reductions(judge, folder, results, stage("Reduced models")).run()
+    if problem.case.sweep:
+        Sweep(problem.case.sweep, problem, folder, results).run(snapshots, stage)
     return results
-
-
-def _snapshots(problem: Problem, folder: Path, stage: Callable[[str], Progress]) -> Snapshots:
-    path, restart, case = (
-        folder / "snapshots.h5",
-        folder / "restart",
-        problem.case.model_dump_json(),
-    )
-    if problem.comm.bcast(path.exists()):
-        snapshots = Snapshots.load(path, problem.equation)
-        stage("Full model (stored snapshots reused)")(1.0)
-    else:
-        resumed = " (resumed)" if any(restart.glob("restart-*")) else ""
-        journal, progress = Journal(restart, case, problem.comm), stage(f"Full model{resumed}")
-        snapshots = problem.model._run(
-            problem.times, problem.diagnostic, None, 0.0, progress, journal
-        )
-        snapshots.save(path, case=case)
-    if problem.comm.rank == 0:
-        shutil.rmtree(restart, ignore_errors=True)
-    return snapshots
 
 
 def _instants(snapshots: Snapshots) -> list[int]:
@@ -59,7 +43,7 @@ def _instants(snapshots: Snapshots) -> list[int]:
 
 def _describe(judge: Judge) -> Results:
     problem, snapshots = judge.problem, judge.snapshots
-    states, ftle = snapshots._states._values, snapshots.ftle
+    states, ftle = snapshots.states.values, snapshots.ftle
 
     def pictures(state: np.ndarray, field: object) -> dict[str, np.ndarray]:
         own = {name: judge.picture(state, name) for name in judge.observers}
@@ -70,9 +54,10 @@ def _describe(judge: Judge) -> Results:
         summary=repr(problem.equation),
         quantities=list(judge.observers),
         grid=judge.grid.axes,
+        grid_labels=judge.grid.labels,
         times=snapshots.times,
         energy=snapshots.energy,
-        seconds=snapshots._seconds,
+        seconds=snapshots.seconds,
         means=pictures(judge.mean, snapshots.mean_ftle() if ftle else None),
         instants={
             snapshots.times[k]: pictures(states[k], ftle[k] if ftle else None)
@@ -95,14 +80,14 @@ def _describe(judge: Judge) -> Results:
     return results
 
 
-def _write_fields(judge: Judge, results: Results, folder: Path) -> None:
+def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
     snapshots, fields = judge.snapshots, {}
     states = {f"t={snapshots.times[k]:g}": k for k in _instants(snapshots)}
     for name, observer in judge.observers.items():
         fields[f"{name} mean"] = as_function(observer.space, observer(judge.mean))
         for label, k in states.items():
             fields[f"{name} {label}"] = as_function(
-                observer.space, observer(snapshots._states._values[k])
+                observer.space, observer(snapshots.states.values[k])
             )
     if snapshots.ftle:
         fields["ftle mean"] = snapshots.mean_ftle()
@@ -110,12 +95,12 @@ def _write_fields(judge: Judge, results: Results, folder: Path) -> None:
     if snapshots.escaped is not None:
         fields["escaped"] = snapshots.escaped
     ftle = judge.problem.case.ftle
-    write_vtu(
-        folder / "fields.vtu", fields, (ftle and ftle.resolution) or judge.equation.degree + 1
-    )
+    picture = vtu_mesh(fields, (ftle and ftle.resolution) or judge.equation.degree + 1)
     if judge.problem.comm.rank == 0:
+        with folder.replacing("fields.vtu") as partial:
+            picture.write(partial, "vtu")
         arrays = dict(zip("xy", results.grid, strict=False)) | results.means
         arrays |= {"t": results.times, "energy": results.energy}
         arrays["header"] = np.array(json.dumps(header("means", results.case.model_dump_json())))
-        with replacing(folder / "means.npz") as partial:
+        with folder.replacing("means.npz") as partial:
             np.savez_compressed(partial, **arrays)  # type: ignore[arg-type]

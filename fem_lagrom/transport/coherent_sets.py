@@ -5,11 +5,13 @@ import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.fem.algebra import assemble_matrix
-from fem_lagrom.fem.arrays import Function, as_function, bounding_box, scalar_element, summed
+from fem_lagrom.fem.arrays import Function, as_function, bounding_box, summed
 from fem_lagrom.fem.eigen import lowest_eigenpairs
+from fem_lagrom.fem.elements import scalar_element
+from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.transport.diagnostics import Diagnostic
 from fem_lagrom.transport.flows import Flow
-from fem_lagrom.transport.tracker import Particles, Tracker
+from fem_lagrom.transport.tracker import Tracker
 
 
 def _adjugate(tensors: np.ndarray) -> np.ndarray:
@@ -23,17 +25,24 @@ class CoherentSets(Diagnostic):
     """Eigenpairs of -div(A grad f) = mu f with natural conditions, for volume-preserving flow.
 
     A is the window's mean of the inverse Cauchy-Green tensor. `compute` gives the first
-    eigenfunction that is not constant; its signs split the domain into two coherent sets.
+    eigenfunction that is not constant; its signs split the domain into two coherent sets. It
+    takes the `horizon`, `steps`, `resolution` and `mesh` of an `FTLE`.
     """
 
     def spectrum(
         self, flow: Flow, start: float = 0.0, count: int = 6
     ) -> tuple[np.ndarray, list[Function]]:
-        """The lowest eigenvalues, from 0 up, and their L2-normalised eigenfunctions."""
-        flow._check(times := self._frame_times(checks.finite("start", start)))
-        seeds = self._seeds(flow._tracker)
+        """The `count` lowest eigenvalues, from 0 up, and their L2-normalised eigenfunctions.
+
+        They are those of the `flow` for the window from `start`.
+        """
+        flow.source.check(times := self._frame_times(checks.finite("start", start)))
+        seeds = self._seeds(flow.source.tracker)
         values, modes = self._eigenpairs(
-            flow._tracker, flow._frames(times), seeds.release(), checks.count("count", count)
+            flow.source.tracker,
+            flow.source.frames(times),
+            seeds.release(),
+            checks.count("count", count),
         )
         return values, [as_function(seeds.space, mode, f"set_{k}") for k, mode in enumerate(modes)]
 
@@ -45,10 +54,12 @@ class CoherentSets(Diagnostic):
     ) -> tuple[np.ndarray, np.ndarray]:
         seeds = self._seeds(tracker)
         space, mesh = seeds.space, seeds.space.mesh()
-        mean = np.zeros((len(seeds.points), tracker.dimension, tracker.dimension))
+        tangents = seeds.stencil.tangents
+        mean = np.zeros((len(seeds.points), *(mesh.topological_dimension,) * 2))
         for _, weight in self._path(tracker, frames, particles):
             gradient = seeds.flow_map_gradient(particles)
-            mean += weight * _adjugate(np.einsum("ian,ibn->nab", gradient, gradient))
+            mean += weight * _adjugate(gradient.transpose(0, 2, 1) @ gradient)
+        mean = tangents.transpose(0, 2, 1) @ mean @ tangents
         diffusion = as_function(fd.TensorFunctionSpace(mesh, scalar_element(space)), mean.ravel())
         f, g = fd.TrialFunction(space), fd.TestFunction(space)
         low, high = bounding_box(mesh)
@@ -59,5 +70,8 @@ class CoherentSets(Diagnostic):
             shift=-1 / np.sum((high - low) ** 2),
         )
         # Any fixed, lopsided function gives signs that do not depend on the partition.
-        lopsided = np.exp(((seeds.points - low) / (high - low)) @ np.sqrt([2, 3, 5])[: len(low)])
+        places = (seeds.points - low) / np.where(high > low, high - low, 1.0)
+        lopsided = np.exp(places @ np.sqrt([2, 3, 5])[: len(low)])
+        if tracker.domain.is_periodic:  # It must agree with itself across the seam.
+            lopsided = np.exp(np.sin(2 * np.pi * places + 1) @ np.sqrt([2, 3, 5])[: len(low)])
         return values, modes * np.where(summed(mesh.comm, modes @ lopsided) < 0, -1, 1)[:, None]

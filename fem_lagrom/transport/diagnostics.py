@@ -3,28 +3,25 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, TransportWarning, count, finite, nonzero_horizon
-from fem_lagrom.core.particles import lyapunov_exponent
 from fem_lagrom.core.threads import thread_map
-from fem_lagrom.fem.arrays import Function, Mesh, as_function, assign, summed, values_of
-from fem_lagrom.transport.flows import Flow
+from fem_lagrom.fem.arrays import Expression, Function, Mesh, as_function, assign, summed, values_of
+from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
+from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.transport.flows import Flow, FrameSource
 from fem_lagrom.transport.seeds import Seeds
-from fem_lagrom.transport.tracker import Particles, Tracker
+from fem_lagrom.transport.tracker import Tracker
 
 HIGHEST_RESOLUTION = 12
 
 
 class Diagnostic(ABC):
-    """A scalar at each seed, from the flow over [start, start + horizon].
-
-    A negative horizon looks backward. Particles take `steps` RK4 steps. The seeds divide each cell
-    edge into `resolution` parts (default: the velocity's degree + 1), on the flow's mesh or on
-    another `mesh` inside it.
-    """
+    """A scalar at each seed, from the flow over [start, start + horizon]. See `FTLE`."""
 
     def __init__(
         self,
@@ -47,9 +44,9 @@ class Diagnostic(ABC):
         return f"{type(self).__name__}({settings})"
 
     def compute(self, flow: Flow, start: float = 0.0) -> Function:
-        """The field. It warns if particles left through an open boundary."""
-        ((values, flags),) = self._series(flow, [finite("start", start)])
-        space = self._seeds(flow._tracker).space
+        """The field of the `flow` for the window from `start`. It warns if particles left."""
+        ((values, flags),) = self._series(flow.source, [finite("start", start)])
+        space = self._seeds(flow.source.tracker).space
         if flagged := int(summed(space.comm, flags.sum())):
             warnings.warn(
                 f"At {flagged} of {space.dim()} seeds, particles left the domain and were stopped "
@@ -60,29 +57,29 @@ class Diagnostic(ABC):
         return as_function(space, values, type(self).__name__.lower())
 
     def escaped(self, flow: Flow, start: float = 0.0) -> Function:
-        """1 at the seeds whose value rests on a particle that left the domain, else 0."""
-        ((_, flags),) = self._series(flow, [finite("start", start)])
-        return as_function(self._seeds(flow._tracker).space, flags, "escaped")
+        """As `compute`, but 1 where the value rests on a particle that left the domain, else 0."""
+        ((_, flags),) = self._series(flow.source, [finite("start", start)])
+        return as_function(self._seeds(flow.source.tracker).space, flags, "escaped")
 
     def _seeds(self, tracker: Tracker) -> Seeds:
-        resolution = self.resolution or tracker.space.ufl_element().degree() + 1
+        resolution = self.resolution or tracker.degree + 1
         key = (self.mesh or tracker.mesh, resolution)
         if key not in tracker.seeds:
             tracker.seeds[key] = Seeds(tracker, *key)
-        return tracker.seeds[key]
+        return cast(Seeds, tracker.seeds[key])
 
     def _frame_times(self, start: float) -> np.ndarray:
         return start + np.linspace(0, self.horizon, 2 * self.steps + 1)
 
     def _series(
-        self, flow: Flow, starts: Iterable[float]
+        self, source: FrameSource, starts: Iterable[float]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The owned values and flags for each start."""
-        seeds = self._seeds(flow._tracker)
+        seeds = self._seeds(source.tracker)
         for start in starts:
-            flow._check(times := self._frame_times(start))
+            source.check(times := self._frame_times(start))
             particles = seeds.release()
-            values = self._evaluate(flow._tracker, flow._frames(times), particles)
+            values = self._evaluate(source.tracker, source.frames(times), particles)
             yield values, seeds.flags(particles)
 
     def _path(
@@ -100,7 +97,15 @@ class Diagnostic(ABC):
 
 
 class FTLE(Diagnostic):
-    """The finite-time Lyapunov exponent: log(largest singular value of grad(flow map)) / |T|."""
+    """The finite-time Lyapunov exponent: log(largest singular value of grad(flow map)) / |T|.
+
+    Args:
+        horizon: T. A negative one looks backward.
+        steps: The RK4 steps of each particle.
+        resolution: The seeds divide each cell edge into this many parts. By default it is the
+            velocity's degree + 1.
+        mesh: That of the seeds, if it is not the flow's. It must lie inside the flow's.
+    """
 
     def _evaluate(self, tracker: Tracker, frames: np.ndarray, particles: Particles) -> np.ndarray:
         tracker.advect(frames, self.horizon / self.steps, particles)
@@ -110,19 +115,19 @@ class FTLE(Diagnostic):
         return lyapunov_exponent(seeds.flow_map_gradient(particles), self.horizon)
 
     def _series(
-        self, flow: Flow, starts: Iterable[float]
+        self, source: FrameSource, starts: Iterable[float]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As the base class, but with a window a thread, so that making frames is threaded too."""
-        tracker, starts = flow._tracker, list(starts)
-        if len(starts) == 1 or not (flow._threadsafe and tracker.threadsafe):
-            yield from super()._series(flow, starts)
+        tracker, starts = source.tracker, list(starts)
+        if len(starts) == 1 or not (source.threadsafe and tracker.threadsafe):
+            yield from super()._series(source, starts)
             return
         seeds = self._seeds(tracker)
 
         def track(start: float) -> Particles:
-            flow._check(times := self._frame_times(start))
+            source.check(times := self._frame_times(start))
             particles = seeds.release()
-            tracker.advect(flow._frames(times), self.horizon / self.steps, particles)
+            tracker.advect(source.frames(times), self.horizon / self.steps, particles)
             return particles
 
         for particles in thread_map(track, starts):
@@ -132,7 +137,9 @@ class FTLE(Diagnostic):
 class ILE(Diagnostic):
     """The instantaneous Lyapunov exponent of Nolan, Serra and Ross: the FTLE as T goes to 0.
 
-    Forward it is the rate of strain's largest eigenvalue; backward, minus its smallest.
+    Args:
+        backward: Forward it is the rate of strain's largest eigenvalue; backward, minus its least.
+        resolution, mesh: Those of the seeds, as for `FTLE`.
     """
 
     def __init__(
@@ -145,32 +152,69 @@ class ILE(Diagnostic):
         return f"ILE(backward={self.backward}, resolution={self.resolution})"
 
     def _evaluate(self, tracker: Tracker, frames: np.ndarray, particles: Particles) -> np.ndarray:
-        gradient = self._seeds(tracker).gradient(tracker.evaluate(frames[0], particles))
-        rates = np.linalg.eigvalsh((gradient + gradient.transpose(1, 0, 2)).transpose(2, 0, 1) / 2)
+        seeds = self._seeds(tracker)
+        rates = strain_rates(
+            seeds.stencil, seeds.with_ghosts(tracker.evaluate(frames[0], particles))
+        )
         return -rates[:, 0] if self.backward else rates[:, -1]
 
 
 class LAVD(Diagnostic):
     """Lagrangian-averaged vorticity deviation (Haller, Hadjighasem, Farazmand and Huhn).
 
-    The integral over the window of |vorticity - its mean over the domain| along each path.
+    The integral over the window of |vorticity - its mean over the domain| along each path. It
+    takes the `horizon`, `steps`, `resolution` and `mesh` of an `FTLE`.
     """
 
     def _evaluate(self, tracker: Tracker, frames: np.ndarray, particles: Particles) -> np.ndarray:
-        if tracker.dimension == 1:
-            raise InputError("A flow in one dimension has no vorticity. Use the FTLE or the ILE.")
+        comm = tracker.mesh.comm
         velocity, vorticity = fd.Function(tracker.space), fd.Function(tracker.space)
-        curl = fd.curl(velocity) if tracker.dimension == 3 else fd.as_vector([fd.curl(velocity), 0])
-        interpolation = fd.interpolate(curl, tracker.space)
+        interpolation = fd.interpolate(_vorticity(velocity, tracker), tracker.space)
         volumes = values_of(fd.assemble(fd.TestFunction(tracker.space)[0] * fd.dx))
-        volumes = volumes[:: tracker.dimension] / summed(tracker.mesh.comm, volumes.sum())
-        total = np.zeros(len(particles.cells))
+        volumes = volumes[:: tracker.axes] / summed(comm, volumes.sum())
+        total = np.zeros(len(particles))
         for frame, weight in self._path(tracker, frames, particles):
             assign(velocity, tracker.unpack(frame))
             nodal = values_of(fd.assemble(interpolation, tensor=vorticity)).reshape(
-                len(volumes), -1
+                -1, tracker.axes
             )
-            deviation = nodal - summed(tracker.mesh.comm, volumes @ nodal)
+            deviation = nodal - summed(comm, volumes @ nodal)
             along = tracker.evaluate(tracker.pack(deviation.reshape(1, -1))[0], particles)
-            total += weight * np.linalg.norm(along, axis=0) * ~particles.escaped
+            total += weight * np.linalg.norm(along, axis=1) * (particles.fates == 0)
         return abs(self.horizon) * total
+
+
+def _vorticity(velocity: Function, tracker: Tracker) -> Expression:
+    """As a vector of the velocity's length. In two dimensions only its first entry is used."""
+    dimension = tracker.mesh.topological_dimension
+    if tracker.domain.radius:
+        up = fd.unit_vector(0, 3) * fd.dot(fd.curl(velocity), fd.SpatialCoordinate(tracker.mesh))
+        return up / tracker.domain.radius
+    if dimension == 1:
+        raise InputError("A flow in one dimension has no vorticity. Use the FTLE or the ILE.")
+    if dimension < tracker.axes:
+        raise InputError("The LAVD needs a flat mesh or a sphere. Use the FTLE on other surfaces.")
+    return fd.curl(velocity) if dimension == 3 else fd.as_vector([fd.curl(velocity), 0])
+
+
+class Windows:
+    """A diagnostic on the seeds of one tracker, as the later stages use it."""
+
+    def __init__(self, diagnostic: Diagnostic, tracker: Tracker) -> None:
+        self.diagnostic, self.tracker = diagnostic, tracker
+        self._seeds = diagnostic._seeds(tracker)
+        self.space = self._seeds.space
+
+    def frame_times(self, start: float) -> np.ndarray:
+        return self.diagnostic._frame_times(start)
+
+    def evaluate(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The owned values and flags, from the frames at a window's `frame_times`."""
+        particles = self._seeds.release()
+        values = self.diagnostic._evaluate(self.tracker, frames, particles)
+        return values, self._seeds.flags(particles)
+
+    def series(
+        self, source: FrameSource, starts: Iterable[float]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return self.diagnostic._series(source, starts)

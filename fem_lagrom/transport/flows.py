@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import firedrake as fd
@@ -17,31 +16,26 @@ from fem_lagrom.core.times import (
     require_inside,
     warn_if_sparse,
 )
-from fem_lagrom.equation.equation import Equation
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.observer import Observer, broken_space, velocity_observer
-from fem_lagrom.fem.arrays import Expression, Mesh, Space, is_affine, is_periodic, values_of
-from fem_lagrom.transport.tracker import EvaluatorTracker, Tracker
-from fem_lagrom.transport.walking import WalkingTracker
+from fem_lagrom.fem.arrays import (
+    Expression,
+    Mesh,
+    Space,
+    anywhere,
+    values_of,
+)
+from fem_lagrom.transport.tracker import Tracker
 
 
-def tracker_for(space: Space) -> Tracker:
-    mesh = space.mesh()
-    if is_periodic(mesh):
-        raise InputError(
-            "Particles cannot be tracked on a periodic mesh. Use a mesh with boundaries, or run "
-            "without a Lagrangian field."
-        )
-    if mesh.topological_dimension != mesh.geometric_dimension:
-        raise InputError("Particles cannot be tracked on a curved surface. Use a flat mesh.")
-    compiled = is_affine(mesh) and mesh.geometric_dimension <= 2
-    return WalkingTracker(space) if compiled else EvaluatorTracker(space)
+def velocity_of(discrete: Discretisation) -> tuple[Observer, Tracker]:
+    """The map from an equation's state to its velocity, and a tracker for that velocity."""
+    return discrete.derived(_observer_and_tracker)
 
 
-@lru_cache(maxsize=4)
-def velocity_of(equation: Equation) -> tuple[Observer, Tracker]:
-    """The map from the equation's state to its velocity, and a tracker for that velocity."""
-    observer = velocity_observer(equation)
-    return observer, tracker_for(observer.space)
+def _observer_and_tracker(discrete: Discretisation) -> tuple[Observer, Tracker]:
+    observer = velocity_observer(discrete)
+    return observer, Tracker(observer.space)
 
 
 def _velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
@@ -53,32 +47,52 @@ def _velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
     return broken_space(mesh, velocity)
 
 
-class Flow(ABC):
-    """A velocity on a mesh, for the times in `span`."""
+class FrameSource(ABC):
+    """Velocity frames, in the layout of `tracker`, at any times in `span`."""
 
+    tracker: Tracker
     span = (-np.inf, np.inf)
-    _threadsafe = False
-    _tracker: Tracker
+    threadsafe = False
+    """Whether `frames` may be called from several threads, which rules out Firedrake and MPI."""
+
+    def check(self, times: np.ndarray) -> None:
+        """Refuse, or warn of, a window that the source does not cover well."""
+        require_inside(self.span, times)
+
+    @abstractmethod
+    def frames(self, times: np.ndarray) -> np.ndarray:
+        """One for each time."""
+
+
+class Flow:
+    """A velocity on a mesh. Diagnostics read its `source`."""
+
+    source: FrameSource
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last time at which the velocity is known."""
+        return self.source.span
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(t in [{self.span[0]:g}, {self.span[1]:g}])"
 
-    def _check(self, times: np.ndarray) -> None:
-        require_inside(self.span, times)
 
-    @abstractmethod
-    def _frames(self, times: np.ndarray) -> np.ndarray:
-        """The tracker's frames at these times."""
+def finite_frames(tracker: Tracker, values: np.ndarray) -> np.ndarray:
+    """Frames from the owned values (count, entries) of velocities."""
+    if anywhere(tracker.mesh.comm, not np.isfinite(values).all()):
+        raise InputError(
+            "The velocity holds NaN or infinity. Drop those frames, or smooth its singular points."
+        )
+    return tracker.pack(values)
 
 
-class PrescribedFlow(Flow):
-    """A UFL velocity, which may hold Functions, and may vary with the Constant `time`."""
+class _Prescribed(FrameSource):
+    def __init__(self, velocity: Expression, time: Any, space: Space) -> None:
+        self.tracker, self._time = Tracker(space), time
+        self._velocity = fd.interpolate(velocity, space)
 
-    def __init__(self, velocity: Expression, time: Any = None, *, mesh: Mesh | None = None) -> None:
-        self._tracker = tracker_for(_velocity_space(velocity, mesh))
-        self._velocity, self._time = fd.interpolate(velocity, self._tracker.space), time
-
-    def _frames(self, times: np.ndarray) -> np.ndarray:
+    def frames(self, times: np.ndarray) -> np.ndarray:
         if self._time is None:
             values = [values_of(fd.assemble(self._velocity))] * len(times)
         else:
@@ -87,48 +101,65 @@ class PrescribedFlow(Flow):
                 self._time.assign(time)
                 values.append(values_of(fd.assemble(self._velocity)))
             self._time.assign(now)
-        return self._tracker.pack(np.array(values))
+        return finite_frames(self.tracker, np.array(values))
 
 
-class SampledFlow(Flow):
-    """Velocity Functions (or expressions) at increasing times, interpolated cubically in time."""
+class PrescribedFlow(Flow):
+    """A velocity given by a formula.
 
-    _threadsafe = True
+    Args:
+        velocity: A UFL vector, which may hold Functions.
+        time: The Constant in it that stands for the time, if it is unsteady.
+        mesh: Needed only if the velocity names none.
+    """
 
-    def __init__(self, velocities: Sequence[Expression], times: ArrayLike) -> None:
-        self._times = increasing_times(times)
-        if len(velocities) != len(self._times):
-            raise InputError(
-                f"There are {len(velocities)} velocities for {len(self._times)} times."
-            )
-        space = _velocity_space(velocities[0])
-        if any(extract_unique_domain(velocity) is not space.mesh() for velocity in velocities):
-            raise InputError("The velocities are on different meshes. Load all against one mesh.")
-        values = [values_of(fd.Function(space).interpolate(velocity)) for velocity in velocities]
-        self._keep(tracker_for(space), np.array(values))
+    def __init__(self, velocity: Expression, time: Any = None, *, mesh: Mesh | None = None) -> None:
+        self.source = _Prescribed(velocity, time, _velocity_space(velocity, mesh))
 
-    @classmethod
-    def _of_states(cls, equation: Equation, states: np.ndarray, times: np.ndarray) -> "SampledFlow":
-        flow, (velocity, tracker) = cls.__new__(cls), velocity_of(equation)
-        flow._times = times
-        flow._keep(tracker, np.array(list(map(velocity, states, times))))
-        return flow
 
-    def _keep(self, tracker: Tracker, values: np.ndarray) -> None:
-        if any(tracker.mesh.comm.allgather(not np.isfinite(values).all())):
-            raise InputError("The velocity holds NaN or infinity. Mend or drop those frames.")
-        self._tracker, self._samples = tracker, tracker.pack(values)
-        if len(self._times) > 1:
-            self.span = (self._times[0], self._times[-1])
+class _Sampled(FrameSource):
+    threadsafe = True
 
-    def _check(self, times: np.ndarray) -> None:
-        super()._check(times)
+    def __init__(self, tracker: Tracker, values: np.ndarray, times: np.ndarray) -> None:
+        self.tracker, self._samples, self._times = tracker, finite_frames(tracker, values), times
+        if len(times) > 1:
+            self.span = (times[0], times[-1])
+
+    def check(self, times: np.ndarray) -> None:
+        super().check(times)
         warn_if_sparse(self._times, times)
 
-    def _frames(self, times: np.ndarray) -> np.ndarray:
+    def frames(self, times: np.ndarray) -> np.ndarray:
         frames = np.empty((len(times), *self._samples.shape[1:]))
         samples = self._samples.reshape(len(self._samples), -1)
         for time, frame in zip(times, frames, strict=True):
             near, weights = interpolation_weights(self._times, time)
             np.dot(weights, samples[near], out=frame.reshape(-1))
         return frames
+
+
+class SampledFlow(Flow):
+    """A velocity that is interpolated cubically in time.
+
+    Args:
+        velocities: Functions or expressions on one mesh. A single one is a steady flow.
+        times: Increasing, one for each velocity.
+    """
+
+    def __init__(self, velocities: Sequence[Expression], times: ArrayLike) -> None:
+        times = increasing_times(times)
+        if len(velocities) != len(times):
+            raise InputError(f"There are {len(velocities)} velocities for {len(times)} times.")
+        space = _velocity_space(velocities[0])
+        if any(extract_unique_domain(velocity) is not space.mesh() for velocity in velocities):
+            raise InputError("The velocities are on different meshes. Load all against one mesh.")
+        values = [values_of(fd.Function(space).interpolate(velocity)) for velocity in velocities]
+        self.source = _Sampled(Tracker(space), np.array(values), times)
+
+
+def sampled_states(discrete: Discretisation, states: np.ndarray, times: np.ndarray) -> SampledFlow:
+    """The flow of an equation's states (times, owned)."""
+    velocity, tracker = velocity_of(discrete)
+    flow = SampledFlow.__new__(SampledFlow)
+    flow.source = _Sampled(tracker, np.array(list(map(velocity, states, times))), times)
+    return flow

@@ -1,23 +1,19 @@
-"""Seeds: the nodes of a continuous space, and differences between neighbouring ones."""
+"""Seeds: the nodes of a continuous space, each linked to its nearest neighbours."""
 
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.algebra import add_matrices, apply
-from fem_lagrom.fem.arrays import (
-    Mesh,
-    Space,
-    as_function,
-    cell_values,
-    global_numbers,
-    node_points,
-    reference_nodes,
-)
-from fem_lagrom.transport.tracker import Particles, Tracker
+from fem_lagrom.fem.arrays import Buffer, Mesh, Space, cell_rows, local_size
+from fem_lagrom.fem.elements import node_points, reference_nodes
+from fem_lagrom.fem.geometry import domain_of, shape_of
+from fem_lagrom.particles.stencil import Stencil
+from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.transport.tracker import Tracker
 
 
 def seed_space(mesh: Mesh, resolution: int) -> Space:
@@ -31,66 +27,71 @@ def seed_space(mesh: Mesh, resolution: int) -> Space:
 
 
 class Seeds:
-    """Gradients by least squares over each seed's nearest neighbours.
-
-    They are exact for linear maps, and central differences where the lattice is regular.
-    """
+    """The nodes of `space` that this rank owns, at `points` (n, axes), and their `stencil`."""
 
     def __init__(self, tracker: Tracker, mesh: Mesh, resolution: int) -> None:
-        self.space = seed_space(mesh, resolution)
-        self.points = node_points(self.space)
+        self.space, domain = seed_space(mesh, resolution), domain_of(mesh)
+        self.points = domain.onto(node_points(self.space))
         particles = tracker.release(self.points)
-        if any(mesh.comm.allgather(particles is None)) or particles is None:
+        if particles is None:
             raise InputError("Some seeds lie outside the flow's mesh. Use a seed mesh inside it.")
         self._particles = particles
-
-        offsets = reference_nodes(self.space)[:, None] - reference_nodes(self.space)
-        if mesh.ufl_cell().is_simplex:
-            offsets = np.concatenate([offsets, -offsets.sum(-1, keepdims=True)], axis=-1) / 2
-        i, j = np.nonzero(np.isclose(np.abs(offsets).sum(axis=-1), 1 / resolution))
-        numbers = cell_values(global_numbers(self.space))[..., 0].astype(PETSc.IntType)
-        self._pairs = numbers[:, i].ravel(), numbers[:, j].ravel()
-        corners = np.array([cell_values(as_function(self.space, x))[..., 0] for x in self.points.T])
-        spans = (corners[..., j] - corners[..., i]).reshape(len(corners), -1)
-        differences = [self._matrix(w, -w) for w in spans / np.sum(spans**2, axis=0)]
-        moments = np.array([apply(matrix, self.points.T) for matrix in differences])
-        inverse = np.linalg.inv(moments.transpose(2, 0, 1))
-        self._derivatives = [
-            add_matrices(
-                [(1.0, self._scaled(m, inverse[:, b, a])) for a, m in enumerate(differences)]
-            )
-            for b in range(len(differences))
-        ]
-        self._adjacency = self._matrix(*np.ones((2, spans.shape[1])))
-
-    def _matrix(self, off_diagonal: np.ndarray, diagonal: np.ndarray) -> Any:
-        rows, columns = self._pairs
-        sizes = (len(self.points), None)
-        matrix = PETSc.Mat().create(self.space.comm)
-        matrix.setSizes((sizes, sizes))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(np.concatenate([rows, rows]), np.concatenate([columns, rows]))
-        matrix.setValuesCOO(np.concatenate([off_diagonal, diagonal]))
-        return matrix
-
-    @staticmethod
-    def _scaled(matrix: Any, factors: np.ndarray) -> Any:
-        scaled, rows = matrix.copy(), matrix.createVecLeft()
-        rows.array_w[:] = factors
-        scaled.diagonalScale(rows)
-        return scaled
+        links, ghosts = _local_links(_adjacency(self.space, resolution))
+        self._own, self._ghosts = Buffer.on(self.space), Buffer(len(ghosts), PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._own.vec, wanted, self._ghosts.vec, None)
+        dimension = mesh.topological_dimension
+        self.stencil = Stencil(self.with_ghosts(self.points), links, dimension, domain)
 
     def release(self) -> Particles:
         return self._particles.copy()
 
-    def gradient(self, values: np.ndarray) -> np.ndarray:
-        """(components, axes, n) from values (components, n) at the seeds."""
-        return np.stack([apply(matrix, values) for matrix in self._derivatives], axis=1)
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Values (n, components), followed by those of the neighbours on other ranks."""
+        if self.space.comm.size == 1:
+            return values
+        ghosts = np.empty((len(self._ghosts.array), values.shape[1]))
+        for column, target in zip(values.T, ghosts.T, strict=True):
+            self._own.array[:] = column
+            self._scatter.scatter(self._own.vec, self._ghosts.vec)
+            target[:] = self._ghosts.array
+        return np.concatenate([values, ghosts])
 
     def flow_map_gradient(self, particles: Particles) -> np.ndarray:
-        d = self.points.shape[1]
-        return np.eye(d)[..., None] + self.gradient(particles.positions[:d] - self.points.T)
+        """(n, axes, dimension)."""
+        return self.stencil.flow_map_gradient(self.with_ghosts(particles.positions))
 
     def flags(self, particles: Particles) -> np.ndarray:
         """1 where a seed's particle or a neighbour's has escaped, and 0 elsewhere."""
-        return np.minimum(apply(self._adjacency, particles.escaped[None])[0], 1.0)
+        fates = self.with_ghosts(particles.fates[:, None])[:, 0].astype(np.uint8)
+        return (self.stencil.spread(fates) > 0).astype(float)
+
+
+def _adjacency(space: Space, resolution: int) -> Any:
+    """A matrix that counts, for each two seeds, the cells in which they are next to each other."""
+    nodes, simplex = reference_nodes(space), shape_of(space.mesh()).simplex
+    steps = resolution * (nodes[:, None] - nodes)
+    # Within a simplex, one step to a neighbour changes two barycentric coordinates.
+    barycentric = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
+    distances = barycentric / 2 + np.abs(steps[..., simplex:]).sum(-1)
+    first, second = np.nonzero(np.isclose(distances, 1))
+    rows, sizes = cell_rows(space), (local_size(space), None)
+    matrix = PETSc.Mat().create(space.comm)
+    matrix.setSizes((sizes, sizes))
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows[:, first].ravel(), rows[:, second].ravel())
+    matrix.setValuesCOO(np.ones(len(rows) * len(first)))
+    return matrix
+
+
+def _local_links(adjacency: Any) -> tuple[csr_array, np.ndarray]:
+    """The owned rows, with other ranks' columns numbered after our own; and those columns."""
+    starts, columns, counts = adjacency.getValuesCSR()
+    first, end = adjacency.getOwnershipRange()
+    adjacency.destroy()
+    is_ghost = (columns < first) | (columns >= end)
+    ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
+    columns = columns - first
+    columns[is_ghost] = end - first + places
+    shape = (end - first, end - first + len(ghosts))
+    return csr_array((counts, columns, starts), shape=shape), ghosts

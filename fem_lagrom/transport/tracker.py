@@ -1,91 +1,61 @@
-"""Moving particles through velocity fields of one discontinuous Lagrange space."""
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+"""The particle engine, applied to the velocity fields of one discontinuous Lagrange space."""
 
 import numpy as np
 
-from fem_lagrom.core.particles import rk4_step
-from fem_lagrom.fem.arrays import Space, as_function
-from fem_lagrom.fem.sampling import PointSampler
+from fem_lagrom.fem.arrays import Space, anywhere, cell_nodes, degree_of
+from fem_lagrom.fem.geometry import cell_geometry, domain_of, lattice_of
+from fem_lagrom.particles.cells import CellMesh
+from fem_lagrom.particles.swarm import Particles
 
 
-@dataclass
-class Particles:
-    positions: np.ndarray  # (axes, n)
-    cells: np.ndarray  # (n,): where the search for each one starts.
-    escaped: np.ndarray  # (n,)
+class Tracker:
+    """Works on *frames*: each cell's velocity as a polynomial, linear in the field's values.
 
-    def copy(self) -> "Particles":
-        return Particles(self.positions.copy(), self.cells.copy(), self.escaped.copy())
-
-
-class Tracker(ABC):
-    """Works on *frames*: velocity fields in its own layout, linear in the field's values."""
-
-    threadsafe = False
-
-    def __init__(self, space: Space) -> None:
-        self.space, self.mesh = space, space.mesh()
-        self.dimension = self.mesh.geometric_dimension
-        self.seeds: dict[Any, Any] = {}
-
-    @abstractmethod
-    def pack(self, values: np.ndarray) -> np.ndarray:
-        """Frames from owned values (count, entries)."""
-
-    @abstractmethod
-    def unpack(self, frame: np.ndarray) -> np.ndarray:
-        """The owned values of one frame."""
-
-    @abstractmethod
-    def release(self, points: np.ndarray) -> Particles | None:
-        """Particles at points (n, dimension), or None if any lies outside the mesh."""
-
-    @abstractmethod
-    def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        """The velocity at the particles: (dimension, n)."""
-
-    @abstractmethod
-    def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
-        """Move the particles by RK4 through frames that lie half a step apart."""
-
-
-class EvaluatorTracker(Tracker):
-    """For any cell type, through Firedrake's point evaluation.
-
-    It knows nothing of walls: a particle whose step leaves the mesh stops, and is flagged.
+    Every rank holds all the cells and whole frames, and moves its own seeds. So particles cross
+    partitions without messages, and the load stays even wherever they go.
     """
 
+    threadsafe = True
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.mesh, self.degree = space, space.mesh(), degree_of(space)
+        self.axes, self.domain = self.mesh.geometric_dimension, domain_of(self.mesh)
+        self.seeds: dict[object, object] = {}
+        """Those that have been made for it."""
+        self._lattice, self._nodes = lattice_of(space), cell_nodes(space)
+        self.cells = self._cell_mesh()
+
+    def _cell_mesh(self) -> CellMesh:
+        geometry, *arrays = cell_geometry(self.mesh)
+        self._first_cell = self.mesh.comm.exscan(len(arrays[0])) or 0
+        points, keys = (np.concatenate(self.mesh.comm.allgather(array)) for array in arrays)
+        return CellMesh(geometry, points, keys, self.domain)
+
+    def _own_frames(self, values: np.ndarray) -> np.ndarray:
+        nodal = values.reshape(len(values), -1, self.axes).take(self._nodes, axis=1)
+        return self._lattice.coefficients(nodal)
+
     def pack(self, values: np.ndarray) -> np.ndarray:
-        return values
+        """Frames from owned values (count, entries)."""
+        frames, comm = self._own_frames(values), self.mesh.comm
+        return frames if comm.size == 1 else np.concatenate(comm.allgather(frames), axis=1)
 
     def unpack(self, frame: np.ndarray) -> np.ndarray:
-        return frame
+        """The owned values of one frame."""
+        own = frame[self._first_cell : self._first_cell + len(self._nodes), :, : self.axes]
+        values = np.empty((self._nodes.size, self.axes))
+        values[self._nodes] = self._lattice.shape.monomials(self.degree, self._lattice.nodes) @ own
+        return values.ravel()
 
     def release(self, points: np.ndarray) -> Particles | None:
-        if not PointSampler(self.mesh, points).inside.all():
-            return None
-        return Particles(points.T.copy(), np.zeros(len(points)), np.zeros(len(points), bool))
+        """Particles at points (n, axes), or None if any rank has one outside the mesh."""
+        cells = self.cells.find(points)
+        return None if anywhere(self.mesh.comm, (cells < 0).any()) else Particles.at(points, cells)
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        return self._sample(frame, particles.positions)
-
-    def _sample(self, frame: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        values = PointSampler(self.mesh, positions.T)(as_function(self.space, frame))
-        return values.reshape(-1, self.dimension).T
+        """The frame's values at the particles: (n, axes)."""
+        return self.cells.evaluate(frame, self.degree, particles)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
-        for first in range(0, len(frames) - 1, 2):
-            self._step(frames[first : first + 3], step, particles)
-
-    def _step(self, frames: np.ndarray, step: float, particles: Particles) -> None:
-        def velocity(half: int, positions: np.ndarray) -> np.ndarray:
-            values = self._sample(frames[half], positions)
-            particles.escaped |= np.isnan(values).any(axis=0)
-            return np.nan_to_num(values)
-
-        ends = rk4_step(velocity, particles.positions, step)
-        particles.escaped |= ~PointSampler(self.mesh, ends.T).inside
-        particles.positions = np.where(particles.escaped, particles.positions, ends)
+        """Move the particles by RK4 through frames that lie half a step apart."""
+        self.cells.advect(frames, self.degree, step, particles)

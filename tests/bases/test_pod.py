@@ -112,7 +112,7 @@ def test_modes_are_orthonormal_and_no_better_than_l2(ocean, seed, centred, alpha
     )
     basis, best = method.fit(snapshots, r), fl.POD(subtract_mean=centred).fit(snapshots, r)
     mass = fd.assemble(fd.TrialFunction(basis.space) * fd.TestFunction(basis.space) * dx).M.values
-    assert basis._modes @ mass @ basis._modes.T == pytest.approx(np.eye(r), abs=1e-12)
+    assert basis.span.modes @ mass @ basis.span.modes.T == pytest.approx(np.eye(r), abs=1e-12)
     assert np.mean(best.coefficients**2, axis=0) == pytest.approx(best.eigenvalues[:r])
     assert np.sum(basis.coefficients**2) <= np.sum(best.coefficients**2) * (1 + 1e-12)
 

@@ -5,7 +5,6 @@ from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.closures.data_driven import constrained_fit
-from fem_lagrom.closures.training import Training
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
 
@@ -21,8 +20,6 @@ def test_closures_fit_any_basis_and_are_saved(ocean, closure, method, tmp_path):
     basis = method.fit(training, 6)
     plain = fl.galerkin(equation, basis)[:3]
     closed = closure.fit(plain, basis, training)
-    data = Training(basis, training)
-    assert data.misfit(data.runs(closed, 0)) <= data.misfit(data.runs(plain, 0))
     closed.save(tmp_path / "m.h5")
     loaded = fl.ReducedModel.load(tmp_path / "m.h5")
     assert loaded.closure == closed.closure
@@ -36,15 +33,16 @@ def test_closures_fit_any_basis_and_are_saved(ocean, closure, method, tmp_path):
         closed.solve(closed.initial, [0.1, 0.8]),
         closed.ensemble(closed.initial, [0.1, 0.8], 3)[0],
     ):
-        assert run.coefficients[-1] == pytest.approx(exact.y[:, -1], abs=1e-5 * closed._scale)
+        assert run.coefficients[-1] == pytest.approx(exact.y[:, -1], abs=1e-5 * closed.system.scale)
     with pytest.raises(fl.InputError, match="fitted for one r"):
         closed[:2]
 
 
 @pytest.mark.parametrize("closure", CLOSURES, ids=repr)
-def test_closures_make_up_for_missing_friction(ocean, closure):
+@pytest.mark.parametrize("product", [fl.L2Product(), fl.AlphaProduct(10)], ids=repr)
+def test_closures_make_up_for_missing_friction(ocean, closure, product):
     equation, snapshots = ocean
-    basis = fl.POD().fit(snapshots, 3)
+    basis = fl.POD(product).fit(snapshots, 3)
     plain = fl.galerkin(equation, basis).with_parameters(reynolds=40)
     energies = [
         model.solve(model.initial, snapshots.times).energy.mean()

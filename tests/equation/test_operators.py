@@ -6,13 +6,16 @@ from helpers import Heated, shared_mesh
 
 import fem_lagrom as fl
 from fem_lagrom import forms, meshes
+from fem_lagrom.equation import discretisation, ties
 from fem_lagrom.equation.batched import BatchedTerms
+from fem_lagrom.equation.equation import discretise
+from fem_lagrom.reduction import tensors
 from fem_lagrom.reduction.verify import plain_rhs
 
 
 def rough_state(equation):
     state = np.random.default_rng(1).normal(size=equation.space.dim())
-    state[equation._discrete.fixed_rows] = 0
+    state[discretise(equation).boundary.rows] = 0
     return state
 
 
@@ -28,21 +31,21 @@ def rough_state(equation):
 )
 def test_tuned_terms_agree_with_plain_firedrake(mesh, degree):
     equation = forms.QuasiGeostrophic(mesh(), degree)
-    discrete, state = equation._discrete, rough_state(equation)
+    discrete, state = discretise(equation), rough_state(equation)
     expected = plain_rhs(discrete, state, 0.0)
-    tuned = discrete.fast_rhs(discrete.complete(state, 0.0), 0.0).array
+    tuned = discrete.load(state, 0.0).array
     assert np.abs(tuned - expected).max() < 1e-10 * np.abs(expected).max()
-    assert any(isinstance(adder, BatchedTerms) for adder in discrete.fast_rhs._steady)
+    assert any(isinstance(adder, BatchedTerms) for adder in discrete.rhs.steady)
     for piece in discrete.pieces:  # One by one too, so that a large term hides no small one.
         scale = fl.core.formula.evaluate(piece.formula, equation.parameters)
         expected = scale * piece.vector()
-        tuned = discrete.fast([piece], equation.space)(discrete.buffers, 0.0).array
+        tuned = discrete.fast([piece], equation.space)(discrete.complete(state, 0.0), 0.0).array
         assert np.abs(tuned - expected).max() < 1e-10 * np.abs(expected).max()
 
 
 def test_advection_conserves_energy_and_enstrophy():
     equation = forms.QuasiGeostrophic(meshes.bay(), 4)
-    discrete = equation._discrete
+    discrete = discretise(equation)
     advection = discrete.fast([p for p in discrete.pieces if p.degree == 2], equation.space)
     omega, psi = fields = discrete.complete(rough_state(equation), 0.0)
     load = advection(fields, 0.0).array
@@ -81,11 +84,42 @@ def test_reduced_operators_match_direct_assembly(equation):
     assert fl.verify_operators(equation()) < 1e-10
 
 
-def test_the_check_notices_a_wrong_operator(monkeypatch):
-    equation = forms.Burgers(meshes.interval(8))
-    monkeypatch.setattr(equation._discrete, "pieces", equation._discrete.pieces[1:])
-    with pytest.raises(AssertionError, match="differs from direct assembly"):
-        fl.verify_operators(equation)
+def drop_a_piece(monkeypatch):
+    split = discretisation.split
+    monkeypatch.setattr(discretisation, "split", lambda *arguments: split(*arguments)[:1])
+
+
+def rewrite_the_quadrature(monkeypatch):
+    def coarse(form):
+        rule = {"quadrature_degree": 1}
+        return fd.Form([part.reconstruct(metadata=rule) for part in form.integrals()])
+
+    monkeypatch.setattr(discretisation, "with_fixed_quadrature", coarse)
+
+
+def solve_a_tie_wrongly(monkeypatch):
+    assemble = ties.assemble_matrix
+    monkeypatch.setattr(ties, "assemble_matrix", lambda form: assemble(1.0001 * form))
+
+
+def halve_the_tensors(monkeypatch):
+    at_mode = tensors._Derivative.at_mode
+    monkeypatch.setattr(tensors._Derivative, "at_mode", lambda *arguments: at_mode(*arguments) / 2)
+
+
+@pytest.mark.parametrize(
+    ("plant", "named"),
+    [
+        (drop_a_piece, "tuned right-hand side"),
+        (rewrite_the_quadrature, "tuned right-hand side"),
+        (solve_a_tie_wrongly, "tied field psi"),
+        (halve_the_tensors, "reduced right-hand side"),
+    ],
+)
+def test_the_check_notices_a_planted_error(plant, named, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(AssertionError, match=f"{named} differs from direct assembly"):
+        fl.verify_operators(forms.QuasiGeostrophic(meshes.basin(3, 6), 2))
 
 
 def with_term(term):
@@ -97,18 +131,28 @@ def with_term(term):
 
 
 @pytest.mark.parametrize(
-    ("term", "named"),
+    "term",
     [
-        (lambda _, u: u**3, r"u \*\* 3 has degree 3"),
-        (lambda _, u: u * u * u.dx(0), r"grad\(u\).* has degree 3"),
-        (lambda _, u: fd.sin(u), r"sin\(u\) is not a polynomial"),
-        (lambda _, u: abs(u) * u, r"\|u\| is not a polynomial"),
-        (lambda e, u: e.viscosity / u, "viscosity / u is not a polynomial"),
+        lambda _, u: u**3,
+        lambda _, u: u * u * u.dx(0) + u**7,
+        lambda _, u: fd.sin(u) + fd.erf(u) * fd.atan2(u, 2) + fd.sign(u) * fd.tanh(u),
+        lambda e, u: abs(u) * u * fd.exp(-e.viscosity * e.t * u) + fd.max_value(u, 0.2),
+        lambda e, u: e.viscosity / (2 + u * u) + fd.conditional(u > 0, fd.sqrt(u), -u),
+        lambda e, u: fd.conditional(e.t > 2, fd.sqrt(e.t - 2) * u, fd.ln(1 + e.t)),
+        lambda e, u: fd.conditional(
+            (x := fd.SpatialCoordinate(e.mesh)[0]) > 0.5, fd.sqrt(x - 0.5) * u, 0
+        ),
     ],
 )
-def test_more_than_quadratic_is_refused_by_name(term, named):
-    with pytest.raises(fl.InputError, match=named):
-        fl.FullOrderModel(with_term(term))
+def test_any_term_is_reduced_to_what_firedrake_assembles(term):
+    assert fl.verify_operators(with_term(term)) < 1e-12
+
+
+def test_a_function_outside_the_grammar_runs_but_is_not_reduced():
+    equation = with_term(lambda _, u: fd.bessel_J(0, u))
+    basis = fl.POD().fit(fl.FullOrderModel(equation).run([0, 0.01]))
+    with pytest.raises(fl.InputError, match="has no BesselJ"):
+        fl.galerkin(equation, basis)
 
 
 @pytest.mark.parametrize(
@@ -123,12 +167,3 @@ def test_more_than_quadratic_is_refused_by_name(term, named):
 def test_bad_parameters(parameters, message):
     with pytest.raises(fl.InputError, match=message):
         forms.QuasiGeostrophic(meshes.basin(1, 1), **parameters)
-
-
-def test_unsteady_dirichlet_data_are_refused():
-    class Driven(forms.Burgers):
-        def boundary_conditions(self):
-            return [fd.DirichletBC(self.space, self.t, "on_boundary")]
-
-    with pytest.raises(fl.InputError, match="time is not allowed in Dirichlet data"):
-        fl.FullOrderModel(Driven(meshes.interval(4)))

@@ -5,8 +5,8 @@ import pytest
 from helpers import SAMPLES, field
 
 import fem_lagrom as fl
-from fem_lagrom.fem.gmsh import boundary_tags
-from fem_lagrom.fem.output import write_vtu
+from fem_lagrom.fem.boundaries import boundary_tags
+from fem_lagrom.fem.output import vtu_mesh
 from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.meshes import bay
 
@@ -70,7 +70,7 @@ def test_grids_and_paraview_files_cover_the_domain_and_no_more(tmp_path):
     )
     assert mesh.tolerance == 0.5
 
-    write_vtu(tmp_path / "f.vtu", {"f": product}, 3)
+    vtu_mesh({"f": product}, 3).write(tmp_path / "f.vtu")
     saved = meshio.read(tmp_path / "f.vtu")
     corners = saved.points[saved.cells_dict["triangle"], :2]
     assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(area)

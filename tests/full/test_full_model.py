@@ -8,10 +8,11 @@ import fem_lagrom as fl
 from fem_lagrom.forms import Burgers, QuasiGeostrophic
 from fem_lagrom.forms.quasi_geostrophic import jacobian
 from fem_lagrom.full import journal, recorder
+from fem_lagrom.full.model import record_run
 from fem_lagrom.meshes import basin, interval
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "imex"])
+@pytest.mark.parametrize("scheme", ["explicit", "imex", "implicit"])
 def test_a_sine_mode_decays_at_its_viscous_rate(scheme):
     equation = QuasiGeostrophic(basin(4, 8), 4, reynolds=50, rossby=1e12, wind=0)
     mode, times = field(equation.space, sine(equation.mesh, 1, 2)), np.array([0.13, 0.5, 1.0])
@@ -98,7 +99,7 @@ def test_order_in_time_and_error_control(scheme, order):
         )
 
 
-def test_forcing_that_mixes_space_and_time_runs_but_is_not_reduced():
+def test_forcing_that_mixes_space_and_time_runs_and_is_reduced():
     class Travelling(Burgers):
         def boundary_conditions(self):
             return []
@@ -109,8 +110,10 @@ def test_forcing_that_mixes_space_and_time_runs_but_is_not_reduced():
     equation = Travelling(interval(8))
     snapshots, x = fl.FullOrderModel(equation).run([0.5, 1]), fd.SpatialCoordinate(equation.mesh)[0]
     assert distance(snapshots[1], sin(pi * x) + sin(x) - sin(x - 1)) < 1e-4
-    with pytest.raises(fl.InputError, match="mixes time and space"):
-        fl.galerkin(equation, fl.POD().fit(snapshots))
+    basis = fl.POD().fit(fl.FullOrderModel(equation).run(np.linspace(0, 1, 21)), 3)
+    model = fl.galerkin(equation, basis)
+    reduced = basis.reconstruct(model.solve(model.initial, [0, 2]).coefficients[-1])
+    assert distance(reduced, sin(pi * x) + sin(x) - sin(x - 2)) < 1e-4
 
 
 @pytest.mark.parametrize("scheme", ["explicit", "imex"])
@@ -120,7 +123,7 @@ def test_overlapping_windows_match_a_densely_sampled_flow(scheme, horizon, monke
     model, windows = fl.FullOrderModel(equation, scheme=scheme, tolerance=1e-8), []
     record = recorder.Recorder.record
     monkeypatch.setattr(
-        recorder.Recorder, "record", lambda r, *a: (record(r, *a), windows.append(len(r._windows)))
+        recorder.Recorder, "record", lambda r, *a: (record(r, *a), windows.append(len(r._open)))
     )
     snapshots = model.run(np.linspace(0.1, 0.3, 9), ftle=ftle)
     assert max(windows) == 3
@@ -130,7 +133,7 @@ def test_overlapping_windows_match_a_densely_sampled_flow(scheme, horizon, monke
         assert snapshots.ftle[k].dat.data_ro == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "imex"])
+@pytest.mark.parametrize("scheme", ["explicit", "imex", "implicit"])
 @pytest.mark.parametrize("horizon", [0.06, -0.06])
 def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monkeypatch):
     monkeypatch.setattr(journal, "_INTERVAL", 0.0)
@@ -148,9 +151,8 @@ def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monke
                 raise KeyboardInterrupt
 
         log = journal.Journal(tmp_path, "", equation.mesh.comm)
-        return fl.FullOrderModel(equation, scheme=scheme)._run(
-            times, ftle, None, 0.0, progress, log
-        )
+        model = fl.FullOrderModel(equation, scheme=scheme)
+        return record_run(model, recorder.Recorder(equation, times, ftle), None, 0.0, progress, log)
 
     for stop in (0.05, 0.5, 0.8):
         shares = []
@@ -159,8 +161,8 @@ def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monke
     shares = []
     resumed = resume(2)
     assert shares[0] > 0.4
-    assert np.array_equal(resumed._states._values, whole._states._values)
-    assert np.array_equal(resumed.ftle._values, whole.ftle._values)
+    assert np.array_equal(resumed.states.values, whole.states.values)
+    assert np.array_equal(resumed.ftle.values, whole.ftle.values)
 
 
 def test_solver_parameters_reach_petsc():

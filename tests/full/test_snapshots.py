@@ -34,7 +34,7 @@ def test_a_run_survives_saving_but_not_another_mesh(ocean, tmp_path):
     equation, snapshots = ocean
     snapshots.save(tmp_path / "s.h5")
     loaded = fl.Snapshots.load(tmp_path / "s.h5", equation)
-    assert np.array_equal(loaded._states._values, snapshots._states._values)
+    assert np.array_equal(loaded.states.values, snapshots.states.values)
     assert np.array_equal(loaded.ftle[3].dat.data_ro, snapshots.ftle[3].dat.data_ro)
     assert repr(loaded) == "Snapshots(41 times on [0.1, 1.1], 91 unknowns, 91 seeds)"
     for mesh in (basin(6, 3), basin(2, 2)):

@@ -7,14 +7,14 @@ from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.core import formula
+from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import Term
 
 
 def model_of(*terms, step=1e-3, **parameters):
     r = len(terms[0].constant)
-    return fl.ReducedModel(
-        terms, np.eye(r), np.eye(r + 1), (), (), parameters, step, np.ones(r), 0.0, 1.0
-    )
+    system = ReducedSystem(terms, np.eye(r), np.eye(r + 1), 1.0)
+    return fl.ReducedModel(system, parameters, step, np.ones(r), 0.0)
 
 
 def random_term(text, r, generator):
@@ -68,7 +68,7 @@ def test_truncated_foreign_and_newer_files(tmp_path):
     (tmp_path / "text.h5").write_text("hello")
     h5py.File(tmp_path / "other.h5", "w").close()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     expected = {
         "cut": "truncated",
         "text": "truncated",

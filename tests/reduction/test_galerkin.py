@@ -7,8 +7,10 @@ from helpers import Heated, distance, field, gentle_ocean, sine, wavenumber2
 from numpy import pi
 
 import fem_lagrom as fl
+from fem_lagrom.equation.equation import discretise
 from fem_lagrom.forms import Burgers, QuasiGeostrophic
 from fem_lagrom.meshes import basin, interval
+from fem_lagrom.transport.diagnostics import Windows
 
 
 def cos_sin(a, b):
@@ -54,7 +56,7 @@ def test_assemblies_grow_linearly_and_slices_are_exact(ocean, monkeypatch):
 
 def full_rank(equation, offset=0.0):
     space = equation.space
-    free = np.setdiff1d(np.arange(space.dim()), equation._discrete.fixed_rows)
+    free = np.setdiff1d(np.arange(space.dim()), discretise(equation).boundary.rows)
     rows = np.vstack([np.eye(space.dim())[free], np.zeros(space.dim())]) + offset
     states = [fd.Function(space, val=row) for row in rows]
     return fl.POD().fit(fl.Snapshots(states, range(len(states)), equation=equation))
@@ -71,8 +73,9 @@ def test_a_full_rank_model_follows_the_full_model_and_its_ftle(ocean):
     )
     assert run.energy == pytest.approx(snapshots.energy, rel=1e-6)
     flow, ftle = fl.ReducedFlow(equation, basis, run), fl.FTLE(0.05, steps=10)
-    fields = [values for values, _ in ftle._series(flow, snapshots.times)]
-    assert fields == pytest.approx(snapshots.ftle._values, abs=1e-4)
+    windows = Windows(ftle, flow.source.tracker)
+    fields = [values for values, _ in windows.series(flow.source, snapshots.times)]
+    assert fields == pytest.approx(snapshots.ftle.values, abs=1e-4)
 
 
 def test_lifting_forcing_and_parameters_without_reassembly():
@@ -83,11 +86,10 @@ def test_lifting_forcing_and_parameters_without_reassembly():
     full = fl.FullOrderModel(Heated(mesh, diffusivity=0.3, frequency=7), tolerance=1e-10).run(times)
     run = model.solve(basis.project(full[0]), times)
     assert distance(basis.reconstruct(run.coefficients[-1]), full[-1]) < 1e-7
-    for name in ("inflow", "width"):
-        with pytest.raises(fl.InputError, match=f"fixed at {name}"):
-            model.with_parameters(**{name: 2.0})
-    with pytest.raises(fl.InputError, match="subtract_mean=True"):
-        fl.galerkin(equation, fl.POD(subtract_mean=False).fit(full))
+    with pytest.raises(fl.InputError, match="fixed at width"):
+        model.with_parameters(width=2.0)
+    with pytest.raises(fl.InputError, match=r"fixed at inflow.*several values"):
+        model[:5].with_parameters(inflow=2.0)
 
 
 def test_prediction_at_a_held_out_parameter():
@@ -104,16 +106,31 @@ def test_prediction_at_a_held_out_parameter():
     assert error(trained.with_parameters(viscosity=0.04)) < 1e-3 < 0.05 < error(trained)
 
 
-def test_alpha_is_chosen_by_its_held_out_error(ocean):
-    choice = fl.choose_alpha(ocean[1], [6], candidates=[1e-3, 1e6])
-    basis = fl.POD(fl.AlphaProduct(1e6)).fit(ocean[1][:27], 6)
-    model, equation = fl.galerkin(ocean[0], basis), ocean[0]
-    mean = basis.reconstruct(
-        model.solve(model.initial, ocean[1].times).coefficients[27:].mean(axis=0)
-    )
-    error = distance(equation.fields(mean).psi, equation.fields(ocean[1][27:].mean()).psi) ** 2
-    assert choice.errors[1] == pytest.approx(error, rel=0.05)
-    assert choice.alpha == choice.candidates[np.argmin(choice.errors)]
+def test_alpha_is_chosen_by_what_the_held_out_times_need():
+    """A fading mode fills the early snapshots, but only the lasting one matters later.
+
+    The FTLE marks the lasting one, so with one mode only a large alpha finds it.
+    """
+
+    class TwoRates(fl.Equation):
+        def function_space(self):
+            return fd.FunctionSpace(self.mesh, "DG", 0)
+
+        def initial_state(self):
+            return {"u": fd.conditional(fd.SpatialCoordinate(self.mesh)[0] < 0.5, 1e3, 1.0)}
+
+        def rhs(self, fields, tests):
+            is_left = fd.SpatialCoordinate(self.mesh)[0] < 0.5
+            return fd.conditional(is_left, -fields.u, 0) * 1e3 * tests.u * fd.dx
+
+    equation, times = TwoRates(interval(2)), np.linspace(0, 0.3, 12)
+    states = list(fl.FullOrderModel(equation).run(times))
+    marks = [fd.Function(equation.space).assign(float(time > 0)) for time in times]
+    snapshots = fl.Snapshots(states, times, ftle=marks, equation=equation)
+    choice = fl.choose_alpha(snapshots, [1], candidates=[1e-3, 1e16])
+    assert choice.alpha == 1e16
+    assert choice.errors[0] == pytest.approx(0.5, rel=1e-3)  # It misses all of u = 1 on one half.
+    assert choice.errors[1] < 1e-4
 
 
 def test_no_stable_alpha_is_said_so():

@@ -9,6 +9,7 @@ from PIL import Image
 
 import fem_lagrom as fl
 from fem_lagrom.meshes import basin
+from fem_lagrom.study import full_runs
 
 TINY = SAMPLES / "tiny.toml"
 numbers_only = pytest.mark.numbers_only
@@ -78,9 +79,7 @@ def test_reuse_and_refusal(tmp_path, monkeypatch):
     first = study(TINY, tmp_path)
     stored = (tmp_path / "snapshots.h5").read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(
-            fl.FullOrderModel, "_run", lambda *_: pytest.fail("The snapshots were not reused")
-        )
+        patch.setattr(full_runs, "record_run", lambda *_, **__: pytest.fail("Nothing was reused"))
         assert study(TINY, tmp_path) == first
         changed = study(
             TINY,
@@ -144,7 +143,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 
 @numbers_only
-def test_a_changed_helper_of_the_users_form_is_noticed(tmp_path, monkeypatch):
+def test_a_changed_helper_of_the_users_form_is_noticed(tmp_path):
     (tmp_path / "case.toml").write_text(
         TINY.read_text().replace("QuasiGeostrophic", "mine.py:Mine")
     )
@@ -155,10 +154,10 @@ def test_a_changed_helper_of_the_users_form_is_noticed(tmp_path, monkeypatch):
         "    def forcing(self): return wind_helper.STRENGTH * super().forcing()\n"
     )
     study(tmp_path / "case.toml", tmp_path / "out")
-    monkeypatch.setattr("wind_helper.STRENGTH", 1.001)
+    (tmp_path / "wind_helper.py").write_text("STRENGTH = 1.1\n")
     with pytest.raises(fl.InputError, match="its form"):
         study(tmp_path / "case.toml", tmp_path / "out")
-    monkeypatch.delattr("wind_helper.STRENGTH")
+    (tmp_path / "wind_helper.py").write_text("")
     with pytest.raises(fl.InputError, match=r"Line 4 of .*mine\.py.*STRENGTH"):
         study(tmp_path / "case.toml", tmp_path / "out")
 

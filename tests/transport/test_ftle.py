@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import fem_lagrom as fl
 from fem_lagrom.fem.arrays import cell_values, values_of
 from fem_lagrom.meshes import basin, bay
-from fem_lagrom.transport.flows import tracker_for
+from fem_lagrom.transport.tracker import Tracker
 
 LINEAR = {
     "saddle": ([[0.7, 0], [0, -0.7]], 0.7),
@@ -51,7 +51,7 @@ def curved():
     [lambda: box(3, 1, quadrilateral=True), curved, lambda: fd.UnitCubeMesh(2, 2, 2)],
     ids=["quadrilateral", "curved", "3d"],
 )
-def test_other_cells_use_firedrakes_point_evaluation(mesh):
+def test_other_cells(mesh):
     mesh = mesh()
     rates = -np.diag([0.5, 1.0, 0.8][: mesh.geometric_dimension])
     field = fl.FTLE(0.2, steps=2, resolution=2).compute(linear_flow(mesh, rates))
@@ -102,11 +102,11 @@ def test_point_evaluation_agrees_with_firedrake(mesh):
     velocity = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 3, variant="equispaced"))
     velocity.dat.data[:] = generator.normal(size=velocity.dat.data.shape)
     corners = cell_values(mesh.coordinates)[generator.integers(mesh.num_cells(), size=3000)]
-    tracker, weights = tracker_for(velocity.function_space()), generator.dirichlet([1] * 3, 3000)
+    tracker, weights = Tracker(velocity.function_space()), generator.dirichlet([1] * 3, 3000)
     points = np.einsum("pk,pka->pa", weights, corners)
     ours = tracker.evaluate(tracker.pack(values_of(velocity)[None])[0], tracker.release(points))
     theirs = fd.PointEvaluator(mesh, points, tolerance=1e-9).evaluate(velocity)
-    assert np.abs(ours.T - theirs).max() < 1e-10 * np.abs(theirs).max()
+    assert np.abs(ours - theirs).max() < 1e-10 * np.abs(theirs).max()
 
 
 def test_particles_stay_inside_walls_even_with_reckless_steps():
@@ -116,11 +116,12 @@ def test_particles_stay_inside_walls_even_with_reckless_steps():
     fd.DirichletBC(space, 0, "on_boundary").apply(psi)
     flow, ftle = fl.PrescribedFlow(fd.perp(fd.grad(psi))), fl.FTLE(0.05, steps=10)
     assert np.isfinite(ftle.compute(flow).dat.data_ro).all()
-    particles = ftle._seeds(flow._tracker).release()
-    flow._tracker.advect(flow._frames(np.zeros(21)), 0.005, particles)
-    assert not particles.escaped.any()
+    tracker = flow.source.tracker
+    particles = ftle._seeds(tracker).release()
+    tracker.advect(flow.source.frames(np.zeros(21)), 0.005, particles)
+    assert not particles.fates.any()
     fd.PointEvaluator(
-        mesh, particles.positions.T, tolerance=1e-6, missing_points_behaviour="error"
+        mesh, particles.positions, tolerance=1e-6, missing_points_behaviour="error"
     ).evaluate(psi)
 
 
@@ -164,7 +165,5 @@ def test_sampled_flow_is_cubic_in_time_and_knows_its_limits():
 def test_refusals():
     with pytest.raises(fl.InputError, match="must not be zero"):
         fl.FTLE(0)
-    with pytest.raises(fl.InputError, match="periodic"):
-        fl.PrescribedFlow(as_vector([1.0, 0.0]), mesh=fd.PeriodicUnitSquareMesh(3, 3))
     with pytest.raises(fl.InputError, match="outside"):
         fl.FTLE(1, mesh=basin(2, 2)).compute(linear_flow(box(3, 1), LINEAR["saddle"][0]))

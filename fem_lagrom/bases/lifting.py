@@ -1,0 +1,52 @@
+"""Modes that carry Dirichlet data which vary, so that all other modes vanish on the boundary."""
+
+import numpy as np
+
+from fem_lagrom.core import formula
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.full.imex import ImplicitExplicit
+from fem_lagrom.full.snapshots import Snapshots
+
+_ROUND_OFF = 1e-6  # Single precision, in which other programs often write.
+
+
+def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> np.ndarray:
+    """Orthonormal rows (signals, snapshots) that span how the boundary values vary in time.
+
+    They are scaled by the roots of the weights in time, as the snapshot eigenproblem is. The
+    snapshots' mixture under a signal is the state that goes with it best. Being a mixture, it meets
+    every linear constraint that the snapshots meet.
+    """
+    comm, values = snapshots.space.comm, snapshots.states.values
+    size = max(comm.allgather(np.abs(values[:: max(1, len(values) // 16)]).max(initial=0.0)))
+    traces = np.hstack(comm.allgather(values[:, rows]))
+    if centred:
+        traces = traces - snapshots.weights @ traces
+    if np.abs(traces).max(initial=0.0) <= 1e-3 * _ROUND_OFF * size:
+        return np.empty((0, len(values)))
+    signals, sizes, _ = np.linalg.svd(np.sqrt(snapshots.weights)[:, None] * traces, False)
+    return signals.T[sizes > _ROUND_OFF * size * np.sqrt(traces.shape[1])]
+
+
+def missing_lifts(discrete: Discretisation, modes: np.ndarray, duration: float) -> np.ndarray:
+    """States for the shapes of the Dirichlet data that can vary but that no mode carries.
+
+    Each is the response of the equation's linear terms, over `duration`, to one shape. It meets the
+    constraints, but knows nothing of the flow: training at a second value gives a better one.
+    """
+    boundary, comm, lifts = discrete.boundary, discrete.comm, []
+    if formula.TIME in boundary.embedded or not discrete.has_plain_constraints:
+        return modes[:0]
+    solver = None
+    for text, shape in boundary.terms.items():
+        if not formula.symbols(text):
+            continue
+        traces = np.hstack(comm.allgather(np.vstack([modes, *lifts])[:, boundary.rows]))
+        whole = np.concatenate(comm.allgather(shape))
+        carried = np.linalg.lstsq(traces.T, whole, rcond=_ROUND_OFF)[0] @ traces
+        if np.linalg.norm(whole - carried) > _ROUND_OFF * np.linalg.norm(whole):
+            solver = solver or ImplicitExplicit(discrete, None).euler_solver(
+                duration, modes[0], 0.0
+            )
+            lifts.append(solver.solve(0.0, shape).copy())
+    return np.array(lifts).reshape(len(lifts), modes.shape[1])

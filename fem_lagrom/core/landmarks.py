@@ -1,0 +1,59 @@
+"""The times at which a forcing does something, so that an adaptive step cannot leap over them.
+
+A switch flips a comparison, and a pulse such as exp(-((t - c) / w)^2) is centred where a part of
+it, here t - c, changes sign. So both are found as sign changes of a formula's parts, however
+brief they are.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from fem_lagrom.core import formula
+from fem_lagrom.core.formula import TIME, Tree
+
+_SAMPLES = 4097
+_BISECTIONS = 64
+_PASSES = 2  # The second sees what happens only close to a landmark, as in abs(t - c) < w.
+
+
+def landmarks(
+    formulas: Iterable[str], parameters: Mapping[str, float], start: float, end: float
+) -> np.ndarray:
+    """Sorted times strictly between `start` and `end`: the two numbers around each sign change."""
+    parts = set()
+    for text in formulas:
+        for part in formula.subtrees(formula.parse(text)):
+            if isinstance(part, formula.Call) and TIME in formula.subtrees(part):
+                parts.add(part)
+    found = np.empty(0)
+    for _ in range(_PASSES):
+        samples = np.union1d(np.linspace(start, end, _SAMPLES), found)
+        with np.errstate(all="ignore"):
+            changes = [_sign_changes(part, parameters, samples) for part in parts]
+        found = np.unique(np.concatenate([found, *changes]))
+        if not found.size:
+            break
+    return found[(found > start) & (found < end)]
+
+
+def _sign_changes(part: Tree, parameters: Mapping[str, float], samples: np.ndarray) -> np.ndarray:
+    def is_positive(times: np.ndarray) -> np.ndarray:
+        return formula.value_of(part, {**parameters, TIME: times}) > 0
+
+    signs = is_positive(samples)
+    changes = np.flatnonzero(signs[1:] != signs[:-1])
+    before, after = samples[changes], samples[changes + 1]
+    just_after = before + 1e-14 * (after - before)
+    if changes.tolist() == [0] and is_positive(just_after) != signs[0]:
+        return np.empty(0)  # It merely starts at zero.
+    for _ in range(_BISECTIONS if changes.size else 0):
+        middle = (before + after) / 2
+        unchanged = is_positive(middle) == signs[changes]
+        before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
+    return np.concatenate([before, after])
+
+
+def is_instant(start: float, end: float, span: float) -> bool:
+    """Whether two times differ by no more than round-off, in a run of length `span`."""
+    return end - start <= 4e-15 * max(abs(start), abs(end)) + 1e-20 * span

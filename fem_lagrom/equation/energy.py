@@ -1,0 +1,73 @@
+"""An equation's energy, at a state and as a quadratic form."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.equation.statement import check_form
+from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix
+from fem_lagrom.fem.arrays import summed, values_of
+
+
+class Energy:
+    """Get it as `discrete.derived(Energy)`."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self._discrete, statement = discrete, discrete.statement
+        self.form = statement.energy(statement.fields)
+        check_form(self.form, "energy", 0, statement.mesh)
+        statement.watch(self.form)
+        self.symbols = discrete.expander.symbols_in(self.form)
+        self._pieces = discrete.split(with_fixed_quadrature(self.form))
+        self._assembler = get_assembler(self.form)
+
+    def __call__(self, state: np.ndarray, time: float) -> float:
+        self._discrete.set_functions(state, time)
+        return float(self._assembler.assemble())
+
+    def require_quadratic(self) -> None:
+        if any(piece.degree > 2 or piece.is_unsteady for piece in self._pieces):
+            raise InputError(
+                "A reduced model's energy must be at most quadratic in the fields, and free of the "
+                "time. Let energy(fields) return its quadratic part."
+            )
+
+    @cached_property
+    def curvatures(self) -> dict[tuple[int, int], Any]:
+        """The second derivatives with respect to fields i and j, where there are any."""
+        self.require_quadratic()
+        terms: dict[tuple[int, int], list[tuple[float, Any]]] = {}
+        functions, factor = self._discrete.functions, self._discrete.unknowns.factor
+        for piece in self._pieces:
+            for i, field in enumerate(functions):
+                if piece.degree < 2 or not piece.depends_on(field):
+                    continue
+                slope = piece.jacobian(field)
+                for j, other in enumerate(functions):
+                    if other in slope.coefficients():
+                        matrix = assemble_matrix(fd.derivative(slope, other))
+                        terms.setdefault((i, j), []).append((factor(piece.formula), matrix))
+        return {pair: add_matrices(scaled) for pair, scaled in terms.items()}
+
+    def matrix(self, modes: list[np.ndarray]) -> np.ndarray:
+        """E such that the energy is (1, a) E (1, a), from the `extended_modes`."""
+        discrete = self._discrete
+        constant, total = 0.0, np.zeros((len(modes[0]),) * 2)
+        for (i, j), curvature in self.curvatures.items():
+            total += modes[i] @ apply(curvature, modes[j]).T / 2
+        for piece in self._pieces:
+            scale = discrete.unknowns.factor(piece.formula)
+            if piece.degree == 0:
+                constant += scale * fd.assemble(piece.form)
+            for field, rows in zip(discrete.functions, modes, strict=True):
+                if piece.degree == 1 and piece.depends_on(field):
+                    total[0] += scale * rows @ values_of(fd.assemble(piece.jacobian(field)))
+        total = summed(discrete.comm, (total + total.T) / 2)
+        total[0, 0] += constant
+        return total

@@ -1,0 +1,74 @@
+"""The quadrature rules that Firedrake would choose, written into a form.
+
+Firedrake estimates a degree from each whole integrand. A piece of that integrand would get
+another, and the pieces would then no longer add up to the form.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake.formmanipulation import split_form
+from tsfc.ufl_utils import compute_form_data
+from ufl.algorithms import extract_elements
+from ufl.algorithms.domain_analysis import group_form_integrals
+
+from fem_lagrom.fem.arrays import Form
+
+
+def with_fixed_quadrature(form: Form) -> Form:
+    fixed, estimated = [], []
+    for integral in form.integrals():
+        if "quadrature_degree" in integral.metadata() or _brings_its_rule(integral):
+            fixed.append(integral)
+        else:
+            estimated.append(integral)
+    if estimated:
+        rest = ufl.Form(estimated)
+        grouped = group_form_integrals(
+            rest, rest.ufl_domains(), do_append_everywhere_integrals=False
+        )
+        for integral in grouped.integrals():
+            fixed += _with_estimates(integral)
+    return ufl.Form(fixed)
+
+
+def only_tested_by(form: Form, parts: list[int]) -> Form:
+    """The rows of a mixed linear form that belong to these parts of its space."""
+    (test,) = form.arguments()
+    sizes = [part.value_size for part in test.function_space().subspaces]
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    components = [test[k] if owner in parts else 0 for k, owner in enumerate(owners)]
+    return ufl.replace(form, {test: ufl.as_vector(components)})
+
+
+def _brings_its_rule(integral: Any) -> bool:
+    families = {element.family() for element in extract_elements(ufl.Form([integral]))}
+    named = isinstance(integral.metadata().get("quadrature_rule", ""), str)
+    return not named or bool(families & {"Quadrature", "Boundary Quadrature"})
+
+
+def _with_estimates(integral: Any) -> list[Any]:
+    """Firedrake compiles the rows of each part of a mixed space apart, with their own degree."""
+    where = integral.subdomain_id()
+    if where == ("otherwise",):
+        where = "everywhere"
+    form = ufl.Form([integral.reconstruct(subdomain_id=where)])
+    parts = defaultdict(list)
+    for indices, block in split_form(form):
+        for data in compute_form_data(block).integral_data:
+            parts[data.integrals[0].metadata()["estimated_polynomial_degree"]] += indices
+    integrals = []
+    for degree, members in parts.items():
+        rows = form if len(parts) == 1 else only_tested_by(form, members)
+        for part in rows.integrals():
+            capped = np.minimum(
+                degree, part.metadata().get("max_quadrature_degree", degree)
+            ).tolist()
+            capped = (
+                tuple(capped) if isinstance(capped, list) else capped
+            )  # Extruded cells have two.
+            metadata = part.metadata() | {"quadrature_degree": capped}
+            integrals.append(part.reconstruct(metadata=metadata))
+    return integrals

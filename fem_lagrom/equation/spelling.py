@@ -1,0 +1,30 @@
+"""Scalar UFL operators, spelt in the grammar of `core.formula`."""
+
+from ufl import classes
+
+from fem_lagrom.core import formula
+from fem_lagrom.fem.arrays import Expression
+
+_PATTERNS = {
+    classes.Sum: "({} + {})",
+    classes.Product: "({} * {})",
+    classes.Division: "({} / {})",
+    classes.Power: "({} ** {})",
+    classes.Abs: "abs({})",
+    classes.MinValue: "min({}, {})",
+    classes.MaxValue: "max({}, {})",
+    classes.Atan2: "atan2({}, {})",
+    classes.Conditional: "where({}, {}, {})",
+    classes.AndCondition: "both({}, {})",
+    classes.OrCondition: "either({}, {})",
+    classes.NotCondition: "eq({}, 0)",
+    **{getattr(classes, name.upper()): name + "({}, {})" for name in formula.COMPARISONS},
+}
+for _name in formula.FUNCTIONS:
+    if issubclass(_kind := getattr(classes, _name.title(), object), classes.MathFunction):
+        _PATTERNS[_kind] = _name + "({})"
+
+
+def pattern_of(node: Expression) -> str | None:
+    """Text with a {} for each operand, or None if the grammar lacks this operator."""
+    return _PATTERNS.get(type(node))

@@ -1,0 +1,41 @@
+"""Boundaries by name."""
+
+from collections.abc import Iterable
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.core.checks import unknown
+from fem_lagrom.fem.arrays import Mesh, bounding_box
+
+
+def boundary_tags(mesh: Mesh, names: Iterable[str | int]) -> tuple[int, ...]:
+    """The tags of boundaries given by physical name or tag."""
+    names = list(names)
+    present = sorted(int(tag) for tag in mesh.topology.exterior_facets.unique_markers)
+    if not hasattr(mesh, "boundary_names") and any(isinstance(name, str) for name in names):
+        mesh.boundary_names = _sides(mesh, present)
+    known = getattr(mesh, "boundary_names", {})
+    labels = {tag: f"{name} (tag {tag})" for name, tag in known.items()}
+    for name in names:
+        if known.get(name, name) not in present:
+            raise unknown("boundary", name, [labels.get(tag, tag) for tag in present])
+    return tuple(known.get(name, name) for name in names)
+
+
+def _sides(mesh: Mesh, tags: list[int]) -> dict[str, int]:
+    """For a mesh with no names: each side of its bounding box that is exactly one tag."""
+    low, high = bounding_box(mesh)
+    ds = fd.ds_v if mesh.extruded else fd.ds
+    sides = {"left": (0, low), "right": (0, high)}
+    if len(low) > 1:
+        sides |= {"bottom": (len(low) - 1, low), "top": (len(low) - 1, high)}
+    found: dict[str, list[int]] = {name: [] for name in sides}
+    for tag in tags:
+        measure = ds(tag, domain=mesh)
+        centre = [fd.assemble(x * measure) for x in fd.SpatialCoordinate(mesh)]
+        size = fd.assemble(1 * measure)
+        for name, (axis, corner) in sides.items():
+            if size and abs(centre[axis] / size - corner[axis]) < 1e-9 * np.max(high - low):
+                found[name].append(tag)
+    return {name: members[0] for name, members in found.items() if len(members) == 1}

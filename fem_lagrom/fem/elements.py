@@ -1,0 +1,111 @@
+"""Lagrange elements: which they are, where their nodes lie, and their basis functions."""
+
+from functools import cache
+from typing import Any
+
+import firedrake as fd
+import gem
+import numpy as np
+from finat.point_set import PointSet
+from gem.interpreter import evaluate
+
+from fem_lagrom.fem.arrays import Expression, Mesh, Space, cell_values, values_of
+
+_MOMENTS = ("integral", "fdm", "hierarchical", "demkowicz")
+
+
+def scalar_element(space: Space) -> Any:
+    """The element of one component, if the space repeats one; else the space's own."""
+    element = space.ufl_element()
+    repeats = isinstance(element, fd.VectorElement | fd.TensorElement)
+    return element.sub_elements[0] if repeats else element
+
+
+def is_lagrange(space: Space) -> bool:
+    """Whether every entry is one component's value at a point."""
+    for part in space.subspaces:
+        # A symmetric tensor stores fewer components than it has.
+        if not _has_point_values(scalar_element(part)) or part.value_size != part.block_size:
+            return False
+    return True
+
+
+def _has_point_values(element: Any) -> bool:
+    if isinstance(element, fd.TensorProductElement):
+        return all(map(_has_point_values, element.factor_elements))
+    families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    if not isinstance(element, fd.FiniteElement) or element.family() not in families:
+        return False
+    return not any(kind in (element.variant() or "") for kind in _MOMENTS)
+
+
+def broken_element(mesh: Mesh, degree: int) -> Any:
+    """The discontinuous Lagrange element with even nodes, on any cell."""
+    cell = mesh.ufl_cell()
+    if mesh.extruded:
+        return fd.TensorProductElement(*(_broken_on(factor, degree) for factor in cell.sub_cells))
+    return _broken_on(cell, degree)
+
+
+def _broken_on(cell: Any, degree: int) -> Any:
+    return fd.FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree, variant="equispaced")
+
+
+def shaped_space(mesh: Mesh, element: Any, shape: tuple[int, ...]) -> Space:
+    """A space of scalars, vectors or tensors of this shape, from a scalar element."""
+    if not shape:
+        return fd.FunctionSpace(mesh, element)
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, element, dim=shape[0])
+    return fd.TensorFunctionSpace(mesh, element, shape=shape)
+
+
+def at_nodes(space: Space, vector: Expression) -> np.ndarray:
+    """A vector expression at the owned nodes of a Lagrange space: (nodes, components)."""
+    target = shaped_space(space.mesh(), scalar_element(space), vector.ufl_shape)
+    return values_of(fd.Function(target).interpolate(vector)).reshape(-1, *vector.ufl_shape)
+
+
+def node_points(space: Space) -> np.ndarray:
+    return at_nodes(space, fd.SpatialCoordinate(space.mesh()))
+
+
+def reference_element(space: Space) -> Any:
+    """The FInAT element of one component."""
+    return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def tabulate(space: Space, points: np.ndarray) -> np.ndarray:
+    """A Lagrange element's basis functions at reference points: (nodes a cell, points)."""
+    return _tabulated(reference_element(space), points)
+
+
+def _tabulated(element: Any, points: np.ndarray) -> np.ndarray:
+    if not len(points):
+        return np.empty((element.space_dimension(), 0))
+    point_set, functions = PointSet(points), element.get_indices()
+    table = element.basis_evaluation(0, point_set)[(0,) * points.shape[1]]
+    (result,) = evaluate([gem.Indexed(table, functions)])
+    return result.broadcast(functions + point_set.indices).reshape(-1, len(points))
+
+
+def reference_nodes(space: Space) -> np.ndarray:
+    """Where a Lagrange element's nodes lie in the reference cell: (nodes a cell, dimension)."""
+    return _nodes_of(reference_element(space))
+
+
+@cache
+def _nodes_of(element: Any) -> np.ndarray:
+    points = np.array(element.dual_basis[1].points, dtype=float)
+    return points[_tabulated(element, points).argmax(axis=1)]
+
+
+def cell_points(space: Space) -> np.ndarray:
+    """Where each cell has a Lagrange space's nodes: (cells, nodes a cell, dimension).
+
+    On a periodic mesh, the cells that share a node may have it in different places.
+    """
+    coordinates = space.mesh().coordinates
+    return tabulate(coordinates.function_space(), reference_nodes(space)).T @ cell_values(
+        coordinates
+    )

@@ -1,0 +1,52 @@
+"""Fields of any element as discontinuous Lagrange fields, and back."""
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.fem.algebra import apply, assemble_matrix
+from fem_lagrom.fem.arrays import Space
+from fem_lagrom.fem.elements import broken_element, is_lagrange, shaped_space
+from fem_lagrom.fem.solver import Solver
+
+
+class Embedding:
+    """The values of H(div), H(curl) and C1 elements depend on how their cells are oriented.
+
+    Their L2 projection onto `nodal`, a rich enough discontinuous space, does not, and gives the
+    field back to round-off. A Lagrange space is its own `nodal` space.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = self.nodal = space
+        if is_lagrange(space):
+            return
+        mesh, degree = space.mesh(), int(np.max(space.ufl_element().embedded_superdegree))
+        # A macro element has more functions in a cell than one polynomial of its degree.
+        while True:
+            self.nodal = shaped_space(mesh, broken_element(mesh, degree), space.value_shape)
+            if _functions_a_cell(self.nodal) >= _functions_a_cell(space):
+                break
+            degree += 1
+        dx, test = fd.dx(degree=2 * degree + 2), fd.TestFunction(self.nodal)
+        self._load = assemble_matrix(fd.inner(fd.TrialFunction(space), test) * dx)
+        mass = fd.inner(fd.TrialFunction(self.nodal), test) * dx
+        self._projection = assemble_matrix(fd.Tensor(mass).inv).matMult(self._load)
+
+    def to_nodal(self, values: np.ndarray) -> np.ndarray:
+        """From rows (count, owned) of the space to rows of `nodal`."""
+        return values if self.nodal is self.space else apply(self._projection, values)
+
+    def from_nodal(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `to_nodal`, by least squares."""
+        if self.nodal is self.space:
+            return values
+        transposed = self._load.copy().transpose()
+        normal = transposed.matMult(self._projection)
+        solver = Solver(normal, f"The storage of {self.space.ufl_element()}")
+        solver.require_regular()
+        loads = apply(transposed, values)
+        return np.array([solver.solved(load) for load in loads]).reshape(loads.shape)
+
+
+def _functions_a_cell(space: Space) -> int:
+    return space.finat_element.space_dimension()

@@ -1,0 +1,77 @@
+"""A Firedrake mesh, described as the particle engine needs it."""
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.fem.arrays import (
+    Mesh,
+    Space,
+    bounding_box,
+    cell_rows,
+    cell_values,
+    degree_of,
+    is_periodic,
+)
+from fem_lagrom.fem.elements import broken_element, cell_points, reference_nodes
+from fem_lagrom.particles.cells import Lattice, equal_pairs, side_keys
+from fem_lagrom.particles.domain import Domain
+from fem_lagrom.particles.shapes import SIDES, Shape
+
+
+def shape_of(mesh: Mesh) -> Shape:
+    base = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
+    return Shape(mesh.topological_dimension, base.topological_dimension if base.is_simplex else 1)
+
+
+def lattice_of(space: Space) -> Lattice:
+    return Lattice(shape_of(space.mesh()), degree_of(space), reference_nodes(space))
+
+
+def cell_geometry(mesh: Mesh) -> tuple[Lattice, np.ndarray, np.ndarray]:
+    """A lattice, the owned cells' points at its nodes, and their `side_keys`."""
+    if mesh.variable_layers:
+        raise InputError("Particles need an extruded mesh to have the same layers everywhere.")
+    degree = degree_of(mesh.coordinates.function_space())
+    space = fd.FunctionSpace(mesh, broken_element(mesh, degree))
+    vertices = fd.FunctionSpace(mesh, "Lagrange", 1)
+    return (
+        lattice_of(space),
+        cell_points(space),
+        side_keys(lattice_of(vertices), cell_rows(vertices)),
+    )
+
+
+def domain_of(mesh: Mesh) -> Domain:
+    if is_periodic(mesh):
+        return Domain(periods=_periods(mesh))
+    if (mesh.topological_dimension, mesh.geometric_dimension) != (2, 3):
+        return Domain()
+    radii = np.linalg.norm(cell_points(fd.FunctionSpace(mesh, "Lagrange", 1)), axis=-1)
+    least = min(mesh.comm.allgather(radii.min(initial=np.inf)))
+    most = max(mesh.comm.allgather(radii.max(initial=0.0)))
+    return Domain(radius=float(most)) if most - least < 1e-6 * most else Domain()
+
+
+def _periods(mesh: Mesh) -> tuple[float, float, float]:
+    """From how far apart two cells have a vertex that they share."""
+    vertices = fd.FunctionSpace(mesh, "Lagrange", 1)
+    own = fd.Function(fd.VectorFunctionSpace(mesh, "Lagrange", 1))
+    own.interpolate(fd.SpatialCoordinate(mesh))
+    jumps = np.abs(cell_points(vertices) - cell_values(own)).reshape(-1, mesh.geometric_dimension)
+    low, high = bounding_box(mesh)
+    periods = np.max(mesh.comm.allgather(jumps.max(axis=0, initial=0.0)), axis=0)
+    near = 1e-9 * (high - low).max()
+    is_square = ((jumps < near) | (np.abs(jumps - periods) < near)).all()
+    if not all(mesh.comm.allgather(is_square)):
+        raise InputError("Particles need a periodic mesh to repeat along the coordinate axes.")
+    x, y, z = np.pad(np.where(periods > near, periods, np.inf), (0, 3), constant_values=np.inf)[:3]
+    return float(x), float(y), float(z)
+
+
+def unmatched_sides(keys: np.ndarray) -> np.ndarray:
+    """The flat numbers (cell * SIDES + side) of the sides that no other of these cells has."""
+    flat = keys.reshape(len(keys) * SIDES, keys.shape[-1])
+    is_alone = flat[:, 0] >= 0
+    is_alone[np.concatenate(equal_pairs(flat))] = False
+    return np.flatnonzero(is_alone)

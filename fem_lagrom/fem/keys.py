@@ -1,0 +1,57 @@
+"""Names for a space's nodes that outlive numbering and partition, and the matching of them."""
+
+import firedrake as fd
+import numpy as np
+from petsc4py import PETSc
+from scipy.spatial import KDTree
+
+from fem_lagrom.fem.arrays import Buffer, Mesh, Space, bounding_box, cell_rows, cell_values
+from fem_lagrom.fem.elements import at_nodes, cell_points, scalar_element
+
+
+def node_keys(space: Space) -> np.ndarray:
+    """(owned nodes, 3 dimension) for a Lagrange space: three means over the cells around a node.
+
+    They are of the node's position; of the cells' centres, which tell apart the two sides of a
+    slit or a jump; and of the position's square, which tells a periodic seam from the middle.
+    """
+    mesh = space.mesh()
+    scalars = fd.FunctionSpace(mesh, scalar_element(space))
+    low, high = bounding_box(mesh)
+    points = cell_points(scalars)
+    centres = np.broadcast_to(cell_values(mesh.coordinates).mean(axis=1)[:, None], points.shape)
+    squares = (points - low) ** 2 / (high - low).max()
+    rows = cell_rows(scalars).ravel()
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        total = Buffer.on(scalars)
+        total.vec.setValues(rows, values.ravel(), addv=PETSc.InsertMode.ADD_VALUES)
+        total.vec.assemble()
+        return total.array
+
+    columns = np.concatenate([points, centres, squares], axis=-1).transpose(2, 0, 1)
+    return (np.array([sums(column) for column in columns]) / sums(np.ones(len(rows)))).T
+
+
+def position_keys(space: Space) -> np.ndarray:
+    """The keys of format 1: positions, which in a discontinuous space lean to the cell's centre."""
+    mesh = space.mesh()
+    x = fd.SpatialCoordinate(mesh)
+    if space.ufl_element().sobolev_space.name == "L2":
+        x = 0.75 * x + 0.25 * fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
+    return at_nodes(space, x)
+
+
+def matching_rows(stored: np.ndarray, wanted: np.ndarray, mesh: Mesh) -> np.ndarray | None:
+    """For each wanted key, the row of the same key in `stored`; None if one has none of its own."""
+    low, high = bounding_box(mesh)
+    tolerance = 1e-9 * (high - low).max() + 1e-14 * np.abs([low, high]).max()
+    if stored.shape[1] != wanted.shape[1]:
+        return None
+    # The same numbering is usual, needs no search, and settles keys that occur twice.
+    if stored.shape == wanted.shape and np.abs(stored - wanted).max(initial=0) < tolerance:
+        return np.arange(len(wanted))
+    gaps, rows = KDTree(stored).query(wanted, k=2)
+    if (gaps[:, 0] > tolerance).any() or (gaps[:, 1] <= tolerance).any():
+        return None
+    return rows[:, 0]

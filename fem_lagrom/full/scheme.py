@@ -1,0 +1,88 @@
+"""What all one-step methods share."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import norm, summed
+from fem_lagrom.fem.solver import Gauge, SolverParameters
+from fem_lagrom.full.stages import StageSolver
+
+_MOST_ROUNDS = 20
+
+
+class Scheme(ABC):
+    """A step depends on nothing but its times and its state, so a run restarts bit for bit."""
+
+    error_order: int
+    """The error estimate of one step falls as this power of the step."""
+    least_growth = 1.0
+    """The step grows only if it can by this factor."""
+    has_dense_output = True
+    """If not, steps must land on every time at which the state is wanted."""
+
+    def __init__(self, discrete: Discretisation, parameters: SolverParameters) -> None:
+        self.discrete, self._parameters = discrete, parameters
+        self._gauges: list[Gauge] = []
+
+    @abstractmethod
+    def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The state at `end`, and an estimate of its error."""
+
+    def dense(self, share: float) -> np.ndarray:
+        """The state a share, from 0 to 1, of the way through the last attempt."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
+        """The solver for an Euler step from `state`, as implicit as this scheme is."""
+
+    def _moved(self, state: np.ndarray, time: float) -> np.ndarray | None:
+        """How far the Dirichlet data at `time` are from the state's; None if they are steady."""
+        boundary = self.discrete.boundary
+        return boundary(time) - state[boundary.rows] if boundary.is_unsteady else None
+
+    def carried_over(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
+        """The state just after a switch at `time`. The step h is too short to matter."""
+        if (jump := self._moved(state, time)) is not None:
+            state = (
+                state + self.euler_solver(h, state, time).solve(0.0, jump) * self.discrete.evolving
+            )
+        return self.consistent(state, time, h)
+
+    def consistent(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
+        """The nearest state that meets the conditions and constraints, with its multipliers.
+
+        An implicit Euler step of a negligible length h gives the multipliers. Another, driven only
+        by what the constraints miss, projects onto them. Each disturbs the other a little, through
+        a penalty or a nonlinear constraint, so they take turns.
+        """
+        discrete, state = self.discrete, state.copy()
+        state[discrete.boundary.rows] = discrete.boundary(time)
+        evolving = discrete.evolving
+        for turn in range(_MOST_ROUNDS if discrete.multiplier_parts else 0):
+            solver = self.euler_solver(h, state, time)
+            load = h * discrete.load(state, time + h).array
+            state += solver.solve(load, self._moved(state, time + h)) * ~evolving
+            change = solver.solve(h * discrete.load(state, time).array * ~evolving) * evolving
+            state += change
+            if turn and norm(discrete.comm, change) <= 1e-12 * norm(discrete.comm, state[evolving]):
+                break
+        self._require_no_net_flux(state, time)
+        return state
+
+    def _require_no_net_flux(self, state: np.ndarray, time: float) -> None:
+        """Where a multiplier's constant is free, the data must meet its constraint on average."""
+        discrete, on_boundary = self.discrete, np.zeros_like(state)
+        on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
+        for gauge in self._gauges:
+            rows = discrete.load(on_boundary, time).array * gauge.constant
+            net, gross = summed(discrete.comm, np.array([rows.sum(), np.abs(rows).sum()]))
+            if abs(net) > 0.05 * gross:
+                raise InputError(
+                    f"The constraints cannot be met at t = {time:g}: the boundary data and sources "
+                    f"add up to a net flux of {net:.3g} into a closed domain. Balance them, or "
+                    "leave an outlet without a Dirichlet condition."
+                )

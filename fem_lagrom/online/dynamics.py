@@ -1,0 +1,89 @@
+"""A reduced system at given parameter values, laid out for the compiled loops."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core import formula
+from fem_lagrom.core.vectors import LANES, aligned, padded
+from fem_lagrom.online import kernel
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.tape import Register, Tape
+from fem_lagrom.online.term import summed_terms
+
+
+class Dynamics(NamedTuple):
+    polynomial: kernel.Polynomial
+    taped: kernel.Taped
+
+    def private(self) -> "Dynamics":
+        """A copy that one thread may run, since running writes to the tape's memory."""
+        return self._replace(taped=self.taped._replace(memory=self.taped.memory.copy()))
+
+    def slope(self, time: float, a: np.ndarray) -> np.ndarray:
+        return kernel.slope(self.polynomial, self.taped, time, a)
+
+    def imposed(self, time: float, a: np.ndarray) -> np.ndarray:
+        """The coefficients, made to meet the boundary inputs."""
+        a = np.array(a, dtype=float)
+        if len(self.taped.keep):
+            kernel.impose(self.taped, time, a, 1)
+        return a
+
+    def jacobian(self, time: float, a: np.ndarray, scale: float) -> np.ndarray:
+        """By central differences, which are exact for a quadratic system."""
+        shifts = 1e-5 * scale * np.eye(len(a))
+        columns = [self.slope(time, a + shift) - self.slope(time, a - shift) for shift in shifts]
+        return np.array(columns).T / (2e-5 * scale)
+
+
+def dynamics_of(system: ReducedSystem, parameters: Mapping[str, float]) -> Dynamics:
+    tape, r = Tape(), system.rank
+    jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
+    fluxes = [[tape.reserve(rule.points) for _ in rule.fluxes] for rule in system.rules]
+
+    def places(formulas: list[str]) -> np.ndarray:
+        return np.array([tape.held(tape.value(f, parameters), 1).start for f in formulas], int)
+
+    unsteady = [term for term in system.explicit_terms if formula.is_unsteady(term.formula)]
+    steady = [term for term in system.explicit_terms if term not in unsteady]
+    terms = [summed_terms(steady, r, parameters), *unsteady]
+    packed = [kernel.pack(*term.tensors) for term in terms]
+    widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in packed]
+    polynomial = kernel.Polynomial(
+        operators=aligned(padded(np.array(packed), LANES)),
+        widths=np.array(widths),
+        thetas=places([term.formula for term in terms]),
+        limiter=np.ascontiguousarray(system.limiter),
+    )
+
+    keep, lifts, inputs = np.empty((0, 0)), np.empty((0, r)), places([])
+    if system.inputs:
+        keep, lifts = system.inputs.imposing(system.mass, system.inverse_mass)
+        inputs = places(list(system.inputs.formulas))
+
+    trial, test = _record_rules(tape, system, parameters, jets, fluxes)
+    arrays = (*tape.finished(), trial, system.inverse_mass @ test, keep, lifts, inputs)
+    return Dynamics(polynomial, kernel.Taped(*map(np.ascontiguousarray, arrays)))
+
+
+def _record_rules(
+    tape: Tape,
+    system: ReducedSystem,
+    parameters: Mapping[str, float],
+    jets: list[list[Register]],
+    fluxes: list[list[Register]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put the rules on the tape, and give their trial (r + 1, jets) and test (r, fluxes) values."""
+    r, tape.has_points = system.rank, True
+    trial, test = [np.empty((0, r + 1))], [np.empty((0, r))]
+    for rule, own_jets, targets in zip(system.rules, jets, fluxes, strict=True):
+        values = rule.evaluated(own_jets, parameters, tape.value)
+        for value, target in zip(values, targets, strict=True):
+            tape.copy(
+                tape.value(f"({rule.formula}) * _flux", {**parameters, "_flux": value}), target
+            )
+        trial.append(rule.trial.reshape(-1, r + 1))
+        test.append(rule.test.reshape(-1, r))
+    return np.concatenate(trial).T, np.concatenate(test).T

@@ -1,0 +1,70 @@
+"""The equations of a reduced model, as arrays and formulas."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_lagrom.core import formula
+from fem_lagrom.online.inputs import BoundaryInputs
+from fem_lagrom.online.rule import Rule
+from fem_lagrom.online.term import Term
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSystem:
+    """mass a' = the `terms` + the `rules`, under the `inputs`; a closure then adds to a'."""
+
+    terms: tuple[Term, ...]
+    mass: np.ndarray  # (r, r)
+    energy: np.ndarray  # (r + 1, r + 1): the energy is (1, a) E (1, a).
+    scale: float  # The largest coefficient in training.
+    signed: tuple[str, ...] = ()  # Parameters that may be zero or negative.
+    frozen: tuple[str, ...] = ()  # Parameters that cannot change.
+    rules: tuple[Rule, ...] = ()
+    inputs: BoundaryInputs | None = None
+    correction: Term | None = None
+    limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
+    """Rows c, w and k, if there are any: a' loses (w . d^2) k d, where d = a - c."""
+
+    @property
+    def rank(self) -> int:
+        return len(self.mass)
+
+    def truncated(self, r: int) -> "ReducedSystem":
+        return replace(
+            self,
+            terms=tuple(term.truncated(r) for term in self.terms),
+            mass=self.mass[:r, :r],
+            energy=self.energy[: r + 1, : r + 1],
+            rules=tuple(rule.truncated(r) for rule in self.rules),
+            inputs=self.inputs and self.inputs.truncated(r),
+        )
+
+    @cached_property
+    def inverse_mass(self) -> np.ndarray:
+        """From loads to a'. It acts on the combinations that the inputs leave free."""
+        free = self.inputs.free if self.inputs else np.eye(self.rank)
+        return free @ np.linalg.solve(free.T @ self.mass @ free, free.T)
+
+    @cached_property
+    def explicit_terms(self) -> list[Term]:
+        """Those of a' itself, with the closure's."""
+        closure = [] if self.correction is None else [self.correction]
+        return [term.times(self.inverse_mass) for term in self.terms] + closure
+
+    @cached_property
+    def formulas(self) -> list[str]:
+        """All through which the parameters and the time enter."""
+        found = [term.formula for term in self.terms]
+        found += [text for rule in self.rules for text in rule.formulas]
+        return found + list(self.inputs.formulas if self.inputs else ())
+
+    def holds(self, parameter: str) -> bool:
+        """Whether the parameter has any effect on it."""
+        in_formulas = any(parameter in formula.symbols(text) for text in self.formulas)
+        return in_formulas or parameter in self.frozen
+
+    @property
+    def is_unsteady(self) -> bool:
+        return any(map(formula.is_unsteady, self.formulas))

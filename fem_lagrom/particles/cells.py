@@ -1,0 +1,261 @@
+"""A mesh of cells of one shape, through which particles move."""
+
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_lagrom.core.vectors import aligned
+from fem_lagrom.particles import advecting, locating
+from fem_lagrom.particles.domain import Domain
+from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
+from fem_lagrom.particles.swarm import Particles, in_threads
+
+_OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
+_NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
+_NEAR = 1e-6  # Of a cell: a point this far outside the mesh is let in.
+
+
+class Lattice(NamedTuple):
+    """The nodes of a Lagrange element."""
+
+    shape: Shape
+    degree: int
+    nodes: np.ndarray  # (nodes, dimension), in the reference cell.
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """Polynomials (..., monomials, width) from nodal values (..., nodes, components)."""
+        nodes, components = values.shape[-2:]
+        inverse = np.linalg.inv(self.shape.monomials(self.degree, self.nodes))
+        both = np.kron(inverse.T, np.eye(components, width(components)))
+        flat = values.reshape(-1, nodes * components) @ both
+        return flat.reshape(*values.shape[:-1], width(components))
+
+    def sub_cells(self) -> np.ndarray:
+        """The straight cells between even nodes: (sub-cells, corners), in VTK's order."""
+        steps = np.rint(self.nodes * self.degree).astype(int)
+        numbers = {tuple(node): k for k, node in enumerate(steps.tolist())}
+        pieces = _cut_simplex(self.shape.simplex, self.degree)
+        for _ in range(self.shape.dimension - self.shape.simplex):
+            pieces = [_extruded(piece, level) for piece in pieces for level in range(self.degree)]
+        return np.array([[numbers[corner] for corner in piece] for piece in pieces])
+
+
+_Corners = list[tuple[int, ...]]
+
+
+def _cut_simplex(dimension: int, parts: int) -> list[_Corners]:
+    """Freudenthal's subdivision. Each piece is a path along the axes, in cumulative coordinates."""
+    pieces, units = [], np.eye(dimension, dtype=int)
+    for base in product(range(parts), repeat=dimension):
+        for order in permutations(range(dimension)):
+            path = np.cumsum([base, *units[list(order)]], axis=0)
+            corners = -np.diff(path, axis=1, append=0)
+            if corners.min() >= 0:
+                pieces.append(list(map(tuple, corners.tolist())))
+    return pieces
+
+
+def _extruded(piece: _Corners, level: int) -> _Corners:
+    bottom, top = ([(*corner, height) for corner in piece] for height in (level, level + 1))
+    return bottom + (top[::-1] if len(piece) == 2 else top)  # A quadrilateral's corners go round.
+
+
+def side_keys(corners: Lattice, vertices: np.ndarray) -> np.ndarray:
+    """(cells, SIDES, 4): each side's sorted vertex numbers, padded with -1."""
+    keys = np.full((len(vertices), SIDES, 4), -1, np.int64)
+    for side, is_on in enumerate(np.abs(corners.shape.slacks(corners.nodes).T) < 1e-12):
+        keys[:, side, : is_on.sum()] = np.sort(vertices[:, is_on], axis=1)
+    return keys
+
+
+def equal_pairs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of keys (n, 4) that are equal to each other, and not empty."""
+    real = np.flatnonzero(keys[:, 0] >= 0)
+    order = real[np.lexsort(keys[real].T)]
+    same = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
+    return order[:-1][same], order[1:][same]
+
+
+class CellMesh:
+    """Cells with these `points` (cells, nodes, axes) at the nodes of the `geometry` lattice.
+
+    `keys` are the `side_keys`, by which neighbours are found. A side that has none is a wall,
+    unless it `is_shared` (cells, SIDES) with a cell that another rank holds.
+    """
+
+    def __init__(
+        self,
+        geometry: Lattice,
+        points: np.ndarray,
+        keys: np.ndarray,
+        domain: Domain,
+        is_shared: np.ndarray | None = None,
+    ) -> None:
+        self.shape, self.axes, self.domain = geometry.shape, points.shape[-1], domain
+        self._geometry, self._places = geometry, geometry.coefficients(points)
+        charts, bends = self._charts(points)
+        self.centres = charts[:, 0]
+        self.sizes = np.linalg.norm(points - self.centres[:, None], axis=-1).max(axis=1, initial=0)
+        neighbours, own_walls = self._neighbours(keys, is_shared)
+        self._cells = locating.Cells(
+            aligned(charts),
+            self._places,
+            bends,
+            neighbours,
+            domain.periods,
+            domain.radius,
+            own_walls,
+        )
+        self._kind = locating.Kind(
+            place=Form.of(self.shape, geometry.degree, self.axes),
+            bend=Form.of(self.shape, geometry.degree, self.shape.dimension),
+            is_bent=fixed(int(bends.size > 0)),
+            is_periodic=fixed(int(domain.is_periodic)),
+            is_sphere=fixed(int(domain.radius > 0)),
+        )
+        self._wall_midpoints, self._wall_normals = self._wall_geometry(own_walls)
+
+    def _tangents(self, cells: np.ndarray | slice, refs: np.ndarray) -> np.ndarray:
+        """The derivatives of position (n, dimension, axes) at reference points (n, dimension)."""
+        shape, degree = self.shape, self._geometry.degree
+        slopes = np.array([shape.derivative(degree, axis) for axis in range(shape.dimension)])
+        weights = np.einsum("nm,dmk->ndk", shape.monomials(degree, refs), slopes)
+        return weights @ self._places[cells, :, : self.axes]
+
+    def _charts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The charts; and the bends, which are empty if the charts are exact."""
+        shape, degree = self.shape, self._geometry.degree
+        centres = self._places[:, 0, : self.axes]
+        tangents = self._tangents(slice(None), shape.centre[None])
+        inverses = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        spare = np.zeros_like(centres)
+        if self.domain.radius:
+            normals = np.cross(tangents[:, 0], tangents[:, 1])
+            spare = normals / np.sum(normals * centres, axis=1, keepdims=True)
+            points = points / (points @ spare[..., None])
+        charted = (points - centres[:, None]) @ inverses.transpose(0, 2, 1)
+        bends = np.empty((0, 0, 0, 0))
+        noise = 1e-14 * np.abs(points).max(initial=0) * np.abs(inverses).max(initial=0)
+        if np.abs(charted - (self._geometry.nodes - shape.centre)).max(initial=0) > 1e-12 + noise:
+            bend = self._geometry.coefficients(charted)
+            slopes = [shape.derivative(degree, axis) @ bend for axis in range(shape.dimension)]
+            bends = np.stack([bend, *slopes], axis=1)
+            if self.axes == shape.dimension == 2 and degree == 1:
+                spare = bend[:, -1]  # The coefficient of xi eta.
+        return np.concatenate([centres[:, None], inverses, spare[:, None]], axis=1), bends
+
+    def _neighbours(self, keys: np.ndarray, is_shared: np.ndarray | None) -> tuple[np.ndarray, int]:
+        """The table of `locating.Cells`, and the number of true walls. It also lists the walls."""
+        flat = keys.reshape(-1, keys.shape[-1])
+        left, right = equal_pairs(flat)
+        across = np.full(len(flat), -1, np.int32)
+        across[left], across[right] = right // SIDES, left // SIDES
+        is_wall = (across < 0) & (flat[:, 0] >= 0)
+        shared = np.zeros_like(is_wall) if is_shared is None else is_shared.ravel()
+        own, foreign = np.flatnonzero(is_wall & ~shared), np.flatnonzero(is_wall & shared)
+        walls = np.concatenate([own, foreign])
+        across[walls] = -1 - np.arange(len(walls))
+        self.wall_cells, self.wall_sides = np.divmod(walls.astype(np.int32), SIDES)
+        return across.reshape(-1, SIDES), len(own)
+
+    def _wall_geometry(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The true walls' midpoints in reference coordinates, and their unit normals."""
+        shape, nodes = self.shape, self._geometry.nodes
+        is_on = np.abs(shape.slacks(nodes).T) < 1e-12
+        midpoints = (is_on @ nodes / np.maximum(is_on.sum(axis=1), 1)[:, None])[
+            self.wall_sides[:count]
+        ]
+        at_origin = np.nan_to_num(shape.slacks(np.zeros((1, shape.dimension))), posinf=0)
+        slopes = np.nan_to_num(shape.slacks(np.eye(shape.dimension)), posinf=0) - at_origin
+        tangents = self._tangents(self.wall_cells[:count], midpoints)
+        duals = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        normals = np.einsum("wd,wda->wa", slopes.T[self.wall_sides[:count]], duals)
+        return midpoints, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def locate(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Walk from `cells` to `points`, updating both; give reference coordinates and walls."""
+        return locating.locate(self._cells, points, cells, self._kind)
+
+    def find(self, points: np.ndarray) -> np.ndarray:
+        """The cell of each point (n, axes), or -1 if it is in none."""
+        if not len(self.centres) or not len(points):
+            return np.full(len(points), -1, np.int32)
+        nudged = points + _NUDGE[: self.axes] * self.sizes.min()
+        cells = KDTree(self.centres).query(nudged)[1].astype(np.int32)
+        self.locate(nudged, cells)
+        cells = self._confirmed(points, cells)
+        # The nearest centre can lie across an island or a headland: try every cell within reach.
+        lost = np.flatnonzero(cells < 0)
+        if len(lost):
+            near = KDTree(points[lost]).query_ball_point(
+                self.domain.onto(self.centres), 1.1 * self.sizes
+            )
+            tried = lost[np.concatenate(near).astype(int)]
+            starts = np.repeat(np.arange(len(near), dtype=np.int32), list(map(len, near)))
+            np.maximum.at(cells, tried, self._confirmed(points[tried], starts))
+        return cells
+
+    def _confirmed(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The cells that walks from `cells` end in, or -1 where the point is not there."""
+        found = np.array(points, float, order="C")
+        refs, _ = self.locate(found, cells)
+        is_inside = self.shape.slacks(refs).min(axis=1) > -0.02
+        if self.axes == self.shape.dimension:
+            is_inside = self.shape.slacks(refs).min(axis=1) > -_NEAR
+        is_inside &= np.linalg.norm(found - points, axis=1) <= _NEAR * self.sizes[cells]
+        if not self.domain.radius:
+            reach = np.linalg.norm(self.domain.shortest(points - self.centres[cells]), axis=1)
+            is_inside &= reach <= 1.1 * self.sizes[cells]
+        return np.where(is_inside, cells, -1).astype(np.int32)
+
+    def values(
+        self, frame: np.ndarray, degree: int, cells: np.ndarray, refs: np.ndarray
+    ) -> np.ndarray:
+        """A frame's values (n, components) in these cells, at these reference coordinates."""
+        components = min(frame.shape[-1], 3)
+        return advecting.evaluate(frame, cells, refs, Form.of(self.shape, degree, components))
+
+    def evaluate(self, frame: np.ndarray, degree: int, particles: Particles) -> np.ndarray:
+        """A frame's values (n, components) at the particles."""
+        refs, _ = self.locate(particles.positions, particles.cells)
+        return self.values(frame, degree, particles.cells, refs)
+
+    def wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
+        """Over some of the frames, the fastest flow through each true wall, and the top speed."""
+        sampled, count = frames[:: max(1, len(frames) // 6)], len(self._wall_normals)
+        cells, midpoints = self.wall_cells[:count], self._wall_midpoints
+        at_walls = np.array([self.values(frame, degree, cells, midpoints) for frame in sampled])
+        through = np.abs(np.sum(at_walls * self._wall_normals, axis=-1)).max(axis=0)
+        at_centres = sampled[:, :, 0]
+        return through, max(np.abs(at_centres).max(initial=0), np.abs(at_walls).max(initial=0))
+
+    @staticmethod
+    def are_open(through: np.ndarray, top_speed: float) -> np.ndarray:
+        return through > _OPEN_FLOW * top_speed
+
+    def advect(
+        self,
+        frames: np.ndarray,
+        degree: int,
+        step: float,
+        particles: Particles,
+        is_open: np.ndarray | None = None,
+    ) -> None:
+        """Move the particles by RK4 through frames that lie half a `step` apart.
+
+        Unless `is_open` says otherwise, a wall is open if these frames flow through it.
+        """
+        if is_open is None:
+            is_open = self.are_open(*self.wall_speeds(frames, degree))
+        form = Form.of(self.shape, degree, self.axes)
+
+        def move(share: Particles) -> None:
+            refs, _ = self.locate(share.positions, share.cells)
+            advecting.advect(
+                self._cells, frames, step, is_open, share.positions, refs, share.cells,
+                share.fates, self._kind, form,
+            )  # fmt: skip
+
+        in_threads(move, particles)

@@ -1,0 +1,272 @@
+"""Compiled point location: walking from cell to cell.
+
+A cell's *chart* is an affine map from space to near its reference coordinates. On a surface it
+projects, and on a sphere it first draws the point along its radius into the cell's plane. In a cell
+that is not affine, Newton's method then removes what is left. Points have three entries throughout,
+and the compiler drops the spare ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.compiling import compiled, helper, unsigned
+from fem_lagrom.particles.shapes import SIDES, Form, polynomial
+
+SLACK = 1e-9  # Of a cell: points this near to it count as inside.
+NO_WALL = -1
+_LONGEST_WALK = 10_000
+_NEWTON_STEPS = 12
+
+
+class Kind(NamedTuple):
+    """What is fixed when a kernel is compiled. Each flag is a tuple, empty for no: see `Form`."""
+
+    place: Form  # From reference coordinates to space.
+    bend: Form  # From reference coordinates to the chart's.
+    is_bent: tuple
+    is_periodic: tuple
+    is_sphere: tuple
+
+
+class Cells(NamedTuple):
+    charts: np.ndarray  # (cells, dimension + 2, axes): the centre, the matrix, and a spare row.
+    places: np.ndarray  # (cells, monomials, width)
+    bends: np.ndarray  # (cells, 1 + dimension, monomials, width): the map and its derivatives.
+    neighbours: np.ndarray  # (cells, SIDES): a cell, or -1 - the number of a wall.
+    periods: tuple  # For three axes; infinite where there is none.
+    radius: float  # Of a sphere.
+    own_walls: int  # Later walls only part this rank's cells from another's.
+
+
+@helper
+def point_at(points: np.ndarray, p: int, axes: int) -> tuple:
+    """Row p of a contiguous array (n, axes)."""
+    at = unsigned(p * axes)
+    y = points.flat[at + unsigned(1)] if axes > 1 else 0.0
+    return points.flat[at], y, (points.flat[at + unsigned(2)] if axes > 2 else 0.0)
+
+
+@helper
+def set_point(points: np.ndarray, p: int, axes: int, point: tuple) -> None:
+    for axis in range(axes):
+        points.flat[unsigned(p * axes + axis)] = point[axis]
+
+
+@helper
+def moved(point: tuple, scale: float, direction: tuple) -> tuple:
+    x, y, z = point
+    return x + scale * direction[0], y + scale * direction[1], z + scale * direction[2]
+
+
+@helper
+def scaled(scale: float, point: tuple) -> tuple:
+    return scale * point[0], scale * point[1], scale * point[2]
+
+
+@helper
+def dot(a: tuple, b: tuple, axes: int) -> float:
+    total = a[0] * b[0]
+    for axis in range(1, axes):
+        total += a[axis] * b[axis]
+    return total
+
+
+@helper
+def _shortest(offset: float, period: float) -> float:
+    return offset - period * np.rint(offset / period) if period < 1e300 else offset
+
+
+@helper
+def _offset(point: tuple, origin: tuple, periods: tuple, kind: Kind) -> tuple:
+    """From `origin` to the nearest periodic image of the point."""
+    x, y, z = moved(point, -1.0, origin)
+    if len(kind.is_periodic):
+        return _shortest(x, periods[0]), _shortest(y, periods[1]), _shortest(z, periods[2])
+    return x, y, z
+
+
+@helper
+def slacks(ref: tuple, form: Form) -> tuple:
+    """How far inside each side the reference coordinates are; 1 for a side that is missing."""
+    dimension, simplex = len(form.dimension), len(form.simplex)
+    xi, eta, zeta = ref
+    return (
+        xi,
+        eta if dimension > 1 else 1.0,
+        zeta if dimension > 2 else 1.0,
+        1.0 - dot(ref, (1.0, 1.0, 1.0), simplex),
+        1.0 - eta if simplex < 2 <= dimension else 1.0,
+        1.0 - zeta if simplex < 3 <= dimension else 1.0,
+    )
+
+
+@helper
+def nearest_side(ref: tuple, form: Form) -> tuple:
+    """The side with the least slack, and that slack."""
+    dimension, simplex = len(form.dimension), len(form.simplex)
+    values = slacks(ref, form)
+    side, least = 3, values[3]
+    for k in range(dimension):
+        side, least = (k if values[k] < least else side), min(least, values[k])
+    for k in range(3 + simplex, 3 + dimension):
+        side, least = (k if values[k] < least else side), min(least, values[k])
+    return side, least
+
+
+@helper
+def spare_row(cells: Cells, c: int, kind: Kind) -> tuple:
+    """On a sphere, n such that n . x = 1 in the cell's plane. Else a quadrilateral's twist."""
+    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    return point_at(cells.charts, c * (dimension + 2) + dimension + 1, axes)
+
+
+@helper
+def reference(cells: Cells, c: int, point: tuple, kind: Kind) -> tuple:
+    """The reference coordinates of a point in cell c; only roughly, if it is far outside."""
+    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    charts, row = cells.charts, c * (dimension + 2)
+    if len(kind.is_sphere):  # Beyond the horizon, any distant point in that direction will do.
+        point = scaled(1 / max(dot(point, spare_row(cells, c, kind), 3), 1e-2), point)
+    offset = _offset(point, point_at(charts, row, axes), cells.periods, kind)
+    xi = dot(point_at(charts, row + 1, axes), offset, axes)
+    eta = dot(point_at(charts, row + 2, axes), offset, axes) if dimension > 1 else 0.0
+    zeta = dot(point_at(charts, row + 3, axes), offset, axes) if dimension > 2 else 0.0
+    if not len(kind.is_bent):
+        return _uncentred((xi, eta, zeta), kind.place)
+    if axes == dimension == 2 and len(kind.place.degree) == 1:
+        return _uncentred(_untwisted(xi, eta, spare_row(cells, c, kind)), kind.place)
+    return _unbent(cells.bends, c, (xi, eta, zeta), kind.bend)
+
+
+@helper
+def _uncentred(offset: tuple, form: Form) -> tuple:
+    simplex = len(form.simplex)
+    middle = 1 / (simplex + 1)
+    centre = middle, (middle if simplex > 1 else 0.5), (middle if simplex > 2 else 0.5)
+    return moved(centre, 1.0, offset)
+
+
+@helper
+def _untwisted(x: float, y: float, twist: tuple) -> tuple:
+    """Solves (x, y) = (xi, eta) + twist xi eta, which is a quadratic equation for xi eta."""
+    b = 1 + twist[0] * y + twist[1] * x
+    discriminant = b * b - 4 * twist[0] * twist[1] * x * y
+    is_near = b > 0 and discriminant > 0 and max(abs(x), abs(y)) < 1.5
+    product = 2 * x * y / (b + np.sqrt(discriminant)) if is_near else 0.0
+    return x - twist[0] * product, y - twist[1] * product, 0.0
+
+
+@helper
+def _cross(a: tuple, b: tuple) -> tuple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@helper
+def _unbent(bends: np.ndarray, c: int, target: tuple, form: Form) -> tuple:
+    dimension = len(form.dimension)
+    ref = rough = _uncentred(target, form)
+    first = c * (1 + dimension)
+    if nearest_side(rough, form)[1] < -0.75:
+        return rough
+    for _ in range(_NEWTON_STEPS):
+        miss = moved(target, -1.0, polynomial(bends, first, ref, form))
+        a = polynomial(bends, first + 1, ref, form)
+        b = polynomial(bends, first + 2, ref, form) if dimension > 1 else (0.0, 1.0, 0.0)
+        d = polynomial(bends, first + 3, ref, form) if dimension > 2 else (0.0, 0.0, 1.0)
+        step = dot(miss, _cross(b, d), 3), dot(miss, _cross(d, a), 3), dot(miss, _cross(a, b), 3)
+        step = scaled(1 / dot(a, _cross(b, d), 3), step)
+        ref = moved(ref, 1.0, step)
+        if dot(step, step, dimension) < 1e-13:
+            return ref
+    return rough
+
+
+@helper
+def _clamped(ref: tuple, form: Form) -> tuple:
+    """A point of the reference cell that is near to these coordinates."""
+    simplex, ones = len(form.simplex), (1.0, 1.0, 1.0)
+    xi, eta, zeta = max(ref[0], 0.0), max(ref[1], 0.0), max(ref[2], 0.0)
+    total = dot((xi, eta, zeta), ones, simplex) + max(1.0 - dot(ref, ones, simplex), 0.0)
+    eta = eta / total if simplex > 1 else min(eta, 1.0)
+    return xi / total, eta, (zeta / total if simplex > 2 else min(zeta, 1.0))
+
+
+@helper
+def on_sphere(point: tuple, radius: float) -> tuple:
+    return scaled(radius / np.sqrt(dot(point, point, 3)), point)
+
+
+@helper
+def placed(cells: Cells, c: int, ref: tuple, near: tuple, kind: Kind) -> tuple:
+    """The point with these reference coordinates, as the periodic image that is `near`."""
+    point = polynomial(cells.places, c, ref, kind.place)
+    if len(kind.is_sphere):
+        return on_sphere(point, cells.radius)
+    return moved(near, 1.0, _offset(point, near, cells.periods, kind))
+
+
+@helper
+def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
+    """The cell to go on to. It is a wall only if no other side that the point is beyond has one."""
+    ahead = neighbours.flat[unsigned(c * SIDES + nearest_side(ref, form)[0])]
+    if ahead < 0:
+        for side, slack in enumerate(slacks(ref, form)):
+            if slack < -SLACK and neighbours[c, side] >= 0:
+                ahead = neighbours[c, side]
+    return ahead
+
+
+@helper
+def walk(
+    cells: Cells,
+    points: np.ndarray,
+    cell: np.ndarray,
+    refs: np.ndarray,
+    walls: np.ndarray,
+    lost: np.ndarray,
+    missing: int,
+    kind: Kind,
+) -> None:
+    """Find the cells of the points lost[:missing], which lie outside those that they have now.
+
+    All hop once in each pass. One that meets a wall gets its number in `walls`, and is moved onto
+    it, unless another rank's cells lie beyond.
+    """
+    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    for hop in range(_LONGEST_WALK + 1):
+        if missing == 0:
+            break
+        # The charts of a surface's cells leave slivers between them, which a walk would circle.
+        slack = SLACK + (min(2e-5 * hop * hop, 0.5) if axes > dimension else 0.0)
+        pending, missing = missing, 0
+        for entry in range(pending):
+            p = lost[unsigned(entry)]
+            c, ref, point = cell[p], point_at(refs, p, dimension), point_at(points, p, axes)
+            ahead = _way_out(cells.neighbours, c, ref, kind.place)
+            if ahead < 0 or hop == _LONGEST_WALK:
+                walls[p] = max(-1 - ahead, NO_WALL)
+                if walls[p] < cells.own_walls:
+                    ref = _clamped(ref, kind.place)
+                    set_point(refs, p, dimension, ref)
+                    set_point(points, p, axes, placed(cells, c, ref, point, kind))
+                continue
+            cell[p], ref = ahead, reference(cells, ahead, point, kind)
+            set_point(refs, p, dimension, ref)
+            lost[unsigned(missing)] = p
+            missing += nearest_side(ref, kind.place)[1] < -slack
+
+
+@compiled("contract", "nnan", "nsz")
+def locate(cells: Cells, points: np.ndarray, cell: np.ndarray, kind: Kind) -> tuple:
+    """Update `cell` (n,) for the points (n, axes); give their reference coordinates and walls."""
+    dimension, axes, n = len(kind.place.dimension), len(kind.place.components), len(cell)
+    refs, walls = np.empty((n, dimension)), np.full(n, NO_WALL, np.int32)
+    lost, missing = np.empty(n + 1, np.uint32), 0
+    for p in range(n):
+        ref = reference(cells, cell[p], point_at(points, p, axes), kind)
+        set_point(refs, p, dimension, ref)
+        lost[unsigned(missing)] = p
+        missing += nearest_side(ref, kind.place)[1] < -SLACK
+    walk(cells, points, cell, refs, walls, lost, missing, kind)
+    return refs, walls

@@ -1,0 +1,61 @@
+"""The exact tensors of constant, linear and quadratic terms.
+
+With the offset as mode 0 and a_0 = 1, a piece of degree d is a tensor with d trial indices over
+the r + 1 modes. Its entries with an index 0 then fall into the terms of lower degree.
+"""
+
+import numpy as np
+
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.pieces import Piece
+from fem_lagrom.fem.algebra import apply, assemble_matrix
+from fem_lagrom.fem.arrays import assign, summed
+from fem_lagrom.online.term import Term
+
+
+def exact_terms(
+    pieces: list[Piece], discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
+) -> tuple[Term, ...]:
+    """One for each factor, in O(r) assemblies. `modes` are extended, and `tests` (r, owned)."""
+    terms: dict[str, Term] = {}
+    for piece in pieces:
+        b, A, B = terms.setdefault(piece.formula, Term.zero(len(tests), piece.formula)).tensors
+        if piece.degree == 0:
+            b += summed(discrete.comm, tests @ piece.vector())
+        elif piece.degree == 1:
+            matrix = _Derivative(piece, discrete, modes, tests)()
+            b += matrix[:, 0]
+            A += matrix[:, 1:]
+        else:
+            derivative = _Derivative(piece, discrete, modes, tests)
+            tensor = np.stack([derivative.at_mode(k) / 2 for k in range(len(tests) + 1)], axis=-1)
+            b += tensor[:, 0, 0]
+            A += 2 * tensor[:, 1:, 0]
+            B += tensor[:, 1:, 1:]
+    return tuple(terms.values())
+
+
+class _Derivative:
+    """A piece's derivative along each of the r + 1 modes, tested: (r, r + 1)."""
+
+    def __init__(
+        self, piece: Piece, discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
+    ) -> None:
+        pairs = zip(discrete.functions, modes, strict=True)
+        self._used = [(field, rows) for field, rows in pairs if piece.depends_on(field)]
+        self._forms = [piece.jacobian(field) for field, _ in self._used]
+        self._tests, self._comm = tests, discrete.comm
+
+    def __call__(self) -> np.ndarray:
+        """At the fields' present values."""
+        total = np.zeros((len(self._tests), len(self._tests) + 1))
+        for form, (_, rows) in zip(self._forms, self._used, strict=True):
+            matrix = assemble_matrix(form)
+            total += self._tests @ apply(matrix, rows).T
+            matrix.destroy()  # Under MPI, PETSc would keep it until a collective clean-up.
+        return summed(self._comm, total)
+
+    def at_mode(self, k: int) -> np.ndarray:
+        for field, rows in self._used:
+            assign(field, rows[k])
+        return self()

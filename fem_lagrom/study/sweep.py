@@ -1,0 +1,117 @@
+"""A parameter study: one basis from runs at some values, judged at those and at others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.times import Progress
+from fem_lagrom.equation.equation import assigned
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.reduction.quantities import squared_norm
+from fem_lagrom.study.case import SweepSection
+from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.full_runs import stored_run
+from fem_lagrom.study.problem import Problem
+from fem_lagrom.study.recipes import fit_basis, galerkin_models
+from fem_lagrom.study.results import BasisKey, Results
+from fem_lagrom.study.scores import plain
+
+
+class Sweep:
+    def __init__(
+        self, section: SweepSection, problem: Problem, folder: Folder, results: Results
+    ) -> None:
+        self._section, self._name = section, section.parameter
+        self._problem, self._folder, self._results = problem, folder, results
+
+    def run(self, base: Snapshots, stage: Callable[[str], Progress]) -> None:
+        """`base` is the run at the case's own parameter values."""
+        section, case = self._section, self._problem.case
+        runs = {value: self._full(value, base, stage) for value in section.values}
+        progress, keys = stage("Parameter study"), self._keys()
+        for done, key in enumerate(keys):
+            progress(done / len(keys))
+            try:
+                with assigned(self._problem.equation, {self._name: section.train[0]}):
+                    training = [runs[value] for value in section.train]
+                    basis = fit_basis(key, training, max(case.models.r), case)
+                    self._judge(key, basis, runs)
+            except InputError as error:
+                self._results.notes.append(f"The {key.label} basis is not in the sweep. {error}")
+        progress(1.0)
+
+    def _full(self, value: float, base: Snapshots, stage: Callable[[str], Progress]) -> Snapshots:
+        if value == base.parameters[self._name]:
+            return base
+        with assigned(self._problem.equation, {self._name: value}):
+            title, place = (
+                f"Full model at {self._name} = {value:g}",
+                f"sweep/{self._name}={value!r}",
+            )
+            return stored_run(
+                self._problem, self._folder, f"{place}.h5", f"{place}/restart", title, stage
+            )
+
+    def _keys(self) -> list[BasisKey]:
+        """The bases of the study's first regime, with any alpha that was chosen there."""
+        keys = dict.fromkeys(score.key for score in self._results.scores)
+        first = self._problem.case.models.regimes[0]
+        return [key._replace(regime="sweep") for key in keys if key.regime == first]
+
+    def _judge(self, key: BasisKey, basis: Basis, runs: dict[float, Snapshots]) -> None:
+        case, folder = self._problem.case, self._folder.path
+        basis.save(folder / "bases" / f"{key.name}.h5", case=case.model_dump_json())
+        trained = self._models(basis)
+        for r, model in trained.items():
+            if self._problem.comm.rank == 0:
+                model.save(
+                    folder / "models" / f"{key.name}-none-r{r}.h5", case=case.model_dump_json()
+                )
+        for value, run in runs.items():
+            try:
+                models = {r: self._moved(model, value) for r, model in trained.items()}
+            except InputError:  # The parameter is no plain factor, so its terms are reduced again.
+                with assigned(self._problem.equation, {self._name: value}):
+                    models = self._models(basis)
+            labels = {
+                "parameter": self._name,
+                "value": value,
+                "basis": key.basis,
+                "alpha": key.alpha,
+            }
+            labels |= {
+                "role": "train" if value in self._section.train else "test",
+                "label": key.label,
+            }
+            self._results.sweep += [labels | row for row in _errors(basis, models, run)]
+
+    def _models(self, basis: Basis) -> dict[int, ReducedModel]:
+        settings = self._problem.case.models
+        ranks = {r for r in settings.r if r <= len(basis)}
+        return galerkin_models(self._problem.equation, basis, ranks, settings, [])
+
+    def _moved(self, model: ReducedModel, value: float) -> ReducedModel:
+        if not model.system.holds(self._name):  # It acts only through the initial state.
+            return model
+        return model.with_parameters(**{self._name: value})
+
+
+def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> list[dict[str, Any]]:
+    """Relative L2 errors over space and time, of each model and of the run's own projection."""
+    span, projected = basis.span, basis.project(run)
+    pairs = zip(run.states.values, projected, strict=True)
+    outside = run.weights @ [squared_norm(span.mass, state - span.state(a)) for state, a in pairs]
+    size = run.weights @ [squared_norm(span.mass, state) for state in run.states.values] or 1.0
+    rows = []
+    for r, model in sorted(models.items()):
+        trajectory = model.solve(projected[0, :r], run.times)
+        lost = outside + run.weights @ np.sum(projected[:, r:] ** 2, axis=1)
+        missed = run.weights @ np.sum((trajectory.coefficients - projected[:, :r]) ** 2, axis=1)
+        row = {"r": r, "status": "ok" if trajectory.blow_up_time is None else "blew-up"}
+        row |= {"error": np.sqrt((lost + missed) / size), "projection_error": np.sqrt(lost / size)}
+        rows.append(plain(row))
+    return rows

@@ -27,20 +27,24 @@ if TYPE_CHECKING:
     from fem_lagrom.gridded import gridded_ftle
     from fem_lagrom.online import ReducedModel, Trajectory
     from fem_lagrom.reduction import ReducedFlow, choose_alpha, galerkin, verify_operators
+    from fem_lagrom.structures import Curves, ridges, vortex_boundaries
     from fem_lagrom.transport import FTLE, ILE, LAVD, CoherentSets, PrescribedFlow, SampledFlow
 
 __version__ = "0.1.0"
 __all__ = [
     "FTLE", "ILE", "LAVD", "POD", "AlphaProduct", "Basis", "Calibration", "Closure", "CoherentSets",
-    "DataDrivenCorrection", "DivergenceError", "EddyViscosity", "EnergyProduct", "Equation",
+    "Curves", "DataDrivenCorrection", "DivergenceError", "EddyViscosity", "EnergyProduct", "Equation",
     "FullOrderModel", "H1Product", "InnerProduct", "InputError", "L2Product", "LambdaProduct",
     "PrescribedFlow", "RandomMixtures", "ReducedFlow", "ReducedModel", "SampledFlow", "Snapshots",
     "Trajectory", "TransportWarning", "bounding_box", "choose_alpha", "galerkin", "gridded_ftle",
-    "plot", "read_mesh", "verify_operators",
+    "plot", "read_mesh", "ridges", "verify_operators", "vortex_boundaries",
 ]  # fmt: skip
 
-# Imported on first use and in this order, so that the first three never load Firedrake.
-_STAGES = "core online gridded fem equation transport full bases reduction closures".split()  # noqa: SIM905
+# Imported on first use and in this order, so that the first four never load Firedrake.
+_STAGES = (
+    "core", "online", "gridded", "structures", "fem", "equation", "transport", "full", "bases",
+    "reduction", "closures",
+)  # fmt: skip
 
 # In a checkout, forms/ and meshes/ lie beside this package; a wheel puts them inside it.
 if not Path(__file__).with_name("forms").is_dir():

@@ -173,12 +173,18 @@ class Drawn(fl.Equation):
 
     def mass(self, fields, tests):
         plain = super().mass(fields, tests)
-        return plain + self.x[0] ** 2 * inner(fields.u, tests.u) * dx if self.choices.weighted else plain
+        return (
+            plain + self.x[0] ** 2 * inner(fields.u, tests.u) * dx
+            if self.choices.weighted
+            else plain
+        )
 
     def rhs(self, fields, tests):
         u, v, choices = fields.u, tests.u, self.choices
         factors = (self.a, 1 / self.b, self.a * self.c)
-        form = sum(k * TERMS[name](self, u, v) for k, name in zip(factors, choices.terms, strict=False))
+        form = sum(
+            k * TERMS[name](self, u, v) for k, name in zip(factors, choices.terms, strict=False)
+        )
         if choices.tie:
             psi = fields.psi[1] if choices.tie == "pair" else fields.psi
             form += 0.1 * (inner(grad(psi), grad(v)) + psi * u * v) * dx
@@ -233,7 +239,9 @@ class Plain:
                 volumes = flat(fd.assemble(fd.TestFunction(space) * dx))
                 matrix = np.block([[matrix, volumes[:, None]], [volumes, 0]])
             inverse = np.linalg.inv(matrix)[: len(fixed), : len(fixed)]
-            self.ties.append((getattr(fields, name), get_assembler(problem.rhs), inverse, fixed, data))
+            self.ties.append(
+                (getattr(fields, name), get_assembler(problem.rhs), inverse, fixed, data)
+            )
         self.mass = dense(equation.mass(parts(fd.TrialFunction(equation.space)), tests))
         self.assembler = get_assembler(equation.rhs(fields, tests))
         self.conditions = equation.boundary_conditions()
@@ -309,15 +317,24 @@ def check(seed, folder):
     require_close("loaded", flat(fl.Snapshots.load(folder / "run.h5", equation)[1]), end, 1, 1e-11)
     renumbered = Drawn(choices, reorder=False)
     moments = []
-    for own, state in ((equation, run[1]), (renumbered, fl.Snapshots.load(folder / "run.h5", renumbered.space)[1])):
+    for own, state in (
+        (equation, run[1]),
+        (renumbered, fl.Snapshots.load(folder / "run.h5", renumbered.space)[1]),
+    ):
         weight = 1 + own.x[0] + 3 * own.x[len(own.x) - 1] ** 2
         moments.append(fd.assemble(weight * first(state.subfunctions[0]) * dx(degree=8)))
-    require_close("renumbered", *np.array(moments), 1, 1e-9 if choices.mesh != "quadrilaterals" else 1e-7)
+    require_close(
+        "renumbered", *np.array(moments), 1, 1e-9 if choices.mesh != "quadrilaterals" else 1e-7
+    )
 
     states = [filled(fd.Function(equation.space), row) for row in plain.admissible_directions()]
-    basis = fl.POD(subtract_mean=False).fit(fl.Snapshots(states, range(len(states)), equation=equation))
+    basis = fl.POD(subtract_mean=False).fit(
+        fl.Snapshots(states, range(len(states)), equation=equation)
+    )
     try:
-        fl.galerkin(equation, basis, tolerance=0, step=END / 200 if seed % 2 else None).save(folder / "model.h5")
+        fl.galerkin(equation, basis, tolerance=0, step=END / 200 if seed % 2 else None).save(
+            folder / "model.h5"
+        )
     except fl.InputError:
         assert choices.tie == "nonlinear" or choices.data == "travelling"
         return
@@ -325,7 +342,13 @@ def check(seed, folder):
     reduced = model.solve(basis.project(run[0]), [0, END]).coefficients[-1]
     # A fixed step does not land on a switch.
     tolerance = 1e-2 if seed % 2 and "late source" in choices.terms else tolerance
-    require_close("reduced model", flat(basis.reconstruct(reduced))[evolving], exact[evolving], change, tolerance)
+    require_close(
+        "reduced model",
+        flat(basis.reconstruct(reduced))[evolving],
+        exact[evolving],
+        change,
+        tolerance,
+    )
 
 
 if __name__ == "__main__":

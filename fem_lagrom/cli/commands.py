@@ -92,7 +92,7 @@ def predict(
 
 @app.command()
 def ftle(
-    file: Annotated[Path, Argument(help="Gridded NetCDF, or a Firedrake CheckpointFile.")],
+    files: Annotated[list[Path], Argument(help="NetCDF files, or one Firedrake CheckpointFile.")],
     horizon: Annotated[
         str, Option(help="In the file's time unit, or like 36h. Negative: backward.")
     ],
@@ -100,13 +100,46 @@ def ftle(
     start: Annotated[str | None, Option(help="A time or an ISO date [default: the first].")] = None,
     velocity: Annotated[str | None, Option(help="u,v in NetCDF, or a function's name.")] = None,
     steps: Annotated[int | None, Option(help="RK4 steps over the horizon.")] = None,
-    resolution: Annotated[int | None, Option(help="Seeds a cell edge, on a mesh.")] = None,
+    diagnostic: Annotated[str, Option(help="ftle, lavd or ile.")] = "ftle",
+    curves: Annotated[
+        Path | None, Option(help="A .geojson or .vtu file for the ridges, or the LAVD's vortices.")
+    ] = None,
+    resolution: Annotated[int | None, Option(help="Checkpoints: seeds to a cell's edge.")] = None,
+    select: Annotated[
+        list[str] | None, Option(metavar="DIMENSION=VALUE", help="NetCDF: a level. Repeatable.")
+    ] = None,
+    interpolation: Annotated[str | None, Option(help="NetCDF: linear [default] or cubic.")] = None,
+    refine: Annotated[int | None, Option(help="NetCDF: seeds to a cell's edge.")] = None,
+    region: Annotated[
+        str | None, Option(metavar="W,E,S,N", help="NetCDF: where the seeds lie.")
+    ] = None,
+    every: Annotated[
+        str | None, Option(help="NetCDF: the time between the starts of a series, with a .gif.")
+    ] = None,
+    last: Annotated[str | None, Option(help="NetCDF: the series' last start.")] = None,
+    components: Annotated[
+        str | None, Option(help="NetCDF: grid or east-north, if the file does not say.")
+    ] = None,
+    time_axis: Annotated[str | None, Option(help="NetCDF: the time variable's name.")] = None,
+    time_unit: Annotated[
+        str | None, Option(help="NetCDF: its unit, like 'days since 2020-01-01'.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Compute the FTLE of your own velocity data."""
-    from fem_lagrom.cli.ftle import Request, write_ftle
+    from fem_lagrom.cli.ftle import write_ftle
+    from fem_lagrom.cli.ftle_request import Request
 
-    write_ftle(Request(file, horizon, start, velocity, steps, resolution), out, overwrite)
+    for_netcdf = {
+        "select": select, "interpolation": interpolation, "refine": refine, "region": region,
+        "every": every, "last": last, "components": components, "time_axis": time_axis,
+        "time_unit": time_unit,
+    }  # fmt: skip
+    given = {name: value for name, value in for_netcdf.items() if value is not None}
+    write_ftle(
+        Request(files, horizon, start, velocity, steps, diagnostic, resolution, given, out, curves),
+        overwrite,
+    )
 
 
 @app.command()

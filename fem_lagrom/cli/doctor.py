@@ -12,6 +12,7 @@ from fem_lagrom.core.checks import machine_memory
 from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.threads import thread_count
 from fem_lagrom.core.versions import firedrake_problem
+from fem_lagrom.gridded.sources import INSTALL_EXTRA
 
 _GET_FIREDRAKE = "Activate a Firedrake environment, use its container, or let ./run build one."
 
@@ -58,8 +59,9 @@ def _numba() -> str:
 
 
 def _netcdf() -> str:
-    import cftime  # noqa: F401
-    import h5netcdf  # noqa: F401
+    import cf_units  # noqa: F401
+    import netCDF4  # noqa: F401
+    import pyproj  # noqa: F401
     import xarray
 
     return f"xarray {xarray.__version__}"
@@ -71,7 +73,7 @@ _CHECKS: list[tuple[str, Callable[[], str], str, bool]] = [
     ("SLEPc", _slepc, "Install the slepc4py that matches your PETSc.", True),
     ("HDF5", _hdf5, "Rebuild it: CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py", True),
     ("Numba", _numba, "pip install a Numba that supports your NumPy.", True),
-    ("NetCDF", _netcdf, "Only for gridded data: pip install xarray h5netcdf cftime", False),
+    ("NetCDF", _netcdf, f"Only for gridded data: {INSTALL_EXTRA}", False),
 ]
 
 

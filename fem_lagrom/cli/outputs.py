@@ -6,13 +6,15 @@ from pathlib import Path
 from fem_lagrom.core.checks import InputError
 
 
-def require_free(out: Path, source: Path, overwrite: bool, suffixes: Sequence[str] = ()) -> None:
+def require_free(
+    out: Path, source: Path, overwrite: bool, suffixes: Sequence[str] = (), flag: str = "--out"
+) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
     if suffixes and out.suffix.lower() not in suffixes:
-        raise InputError(f"--out must end in {' or '.join(suffixes)}, unlike '{out}'.")
+        raise InputError(f"{flag} must end in {' or '.join(suffixes)}, unlike '{out}'.")
     if out.is_dir() or any(parent.is_file() for parent in out.parents):
-        raise InputError(f"'{out}' is a folder, or lies under a file. Give --out a file's name.")
+        raise InputError(f"'{out}' is a folder, or lies under a file. Give {flag} a file's name.")
     if out.exists() and source.exists() and out.samefile(source):
-        raise InputError(f"'{out}' is the input. Give --out another name.")
+        raise InputError(f"'{out}' is the input. Give {flag} another name.")
     if out.exists() and not overwrite:
-        raise InputError(f"'{out}' exists. Give --out another name, or add --overwrite.")
+        raise InputError(f"'{out}' exists. Give {flag} another name, or add --overwrite.")

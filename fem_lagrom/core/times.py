@@ -57,25 +57,31 @@ def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.n
     return slice(first, first + len(nodes)), weights
 
 
-def require_inside(span: tuple[float, float], times: np.ndarray) -> None:
-    """Refuse a window of `times` that the data's `span` does not cover."""
+def require_inside(
+    span: tuple[float, float], times: np.ndarray, spell: Callable[[float], str] = "{:.10g}".format
+) -> None:
+    """Refuse a window of `times` that the data's `span` does not cover. `spell` words a time."""
     low, high = times.min(), times.max()
     slack = 1e-7 * (high - low) + 1e-13 * max(abs(low), abs(high))
     if low < span[0] - slack or high > span[1] + slack:
         raise InputError(
-            f"The horizon runs past the data: it needs times {low:g} to {high:g}, but the data "
-            f"cover {span[0]:g} to {span[1]:g}. Move the start or shorten the horizon."
+            f"The horizon runs past the data: it needs times {spell(low)} to {spell(high)}, but "
+            f"the data cover {spell(span[0])} to {spell(span[1])}. Move the start or shorten the "
+            "horizon."
         )
 
 
-def warn_if_sparse(samples: np.ndarray, times: np.ndarray) -> None:
+def warn_if_sparse(
+    samples: np.ndarray, times: np.ndarray, spell: Callable[[float], str] = "{:g}".format
+) -> None:
     """Warn if the frames at `samples` are too far apart for the window of `times`."""
     low, high = times.min(), times.max()
     gaps = np.diff(samples)[(samples[1:] > low) & (samples[:-1] < high)]
     if high > low and gaps.size and gaps.max() * _FRAMES_PER_HORIZON > 1.001 * (high - low):
         warnings.warn(
-            f"Frames are up to {gaps.max():g} apart, too far for a horizon of {high - low:g} "
-            f"unless the flow changes slowly. Aim for {_FRAMES_PER_HORIZON} frames a horizon.",
+            f"Frames are up to {spell(gaps.max())} apart, too far for a horizon of "
+            f"{spell(high - low)} unless the flow changes slowly. Aim for {_FRAMES_PER_HORIZON} "
+            "frames a horizon.",
             TransportWarning,
             stacklevel=4,
         )

@@ -14,9 +14,9 @@ from fem_lagrom.fem.arrays import (
     is_periodic,
 )
 from fem_lagrom.fem.elements import broken_element, cell_points, reference_nodes
-from fem_lagrom.particles.cells import Lattice, equal_pairs, side_keys
+from fem_lagrom.particles.cells import Lattice, side_keys
 from fem_lagrom.particles.domain import Domain
-from fem_lagrom.particles.shapes import SIDES, Shape
+from fem_lagrom.particles.shapes import Shape
 
 
 def shape_of(mesh: Mesh) -> Shape:
@@ -67,11 +67,3 @@ def _periods(mesh: Mesh) -> tuple[float, float, float]:
         raise InputError("Particles need a periodic mesh to repeat along the coordinate axes.")
     x, y, z = np.pad(np.where(periods > near, periods, np.inf), (0, 3), constant_values=np.inf)[:3]
     return float(x), float(y), float(z)
-
-
-def unmatched_sides(keys: np.ndarray) -> np.ndarray:
-    """The flat numbers (cell * SIDES + side) of the sides that no other of these cells has."""
-    flat = keys.reshape(len(keys) * SIDES, keys.shape[-1])
-    is_alone = flat[:, 0] >= 0
-    is_alone[np.concatenate(equal_pairs(flat))] = False
-    return np.flatnonzero(is_alone)

@@ -3,10 +3,10 @@
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 
 from fem_lagrom.fem.arrays import Buffer, Mesh, Space, bounding_box, cell_rows, cell_values
 from fem_lagrom.fem.elements import at_nodes, cell_points, scalar_element
+from fem_lagrom.particles.domain import point_tree
 
 
 def node_keys(space: Space) -> np.ndarray:
@@ -51,7 +51,7 @@ def matching_rows(stored: np.ndarray, wanted: np.ndarray, mesh: Mesh) -> np.ndar
     # The same numbering is usual, needs no search, and settles keys that occur twice.
     if stored.shape == wanted.shape and np.abs(stored - wanted).max(initial=0) < tolerance:
         return np.arange(len(wanted))
-    gaps, rows = KDTree(stored).query(wanted, k=2)
+    gaps, rows = point_tree(stored).query(wanted, k=2)
     if (gaps[:, 0] > tolerance).any() or (gaps[:, 1] <= tolerance).any():
         return None
     return rows[:, 0]

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
-from scipy.spatial import KDTree
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Function, Mesh, anywhere, cell_nodes, cell_values
 from fem_lagrom.fem.elements import broken_element, cell_points, shaped_space
 from fem_lagrom.foreign.readers import Frame
+from fem_lagrom.particles.domain import point_tree
 
 _PLEX_ORDER = {8: [0, 3, 2, 1, 4, 5, 6, 7]}  # PETSc turns a hexahedron's bottom face over.
 
@@ -63,7 +63,7 @@ def mesh_from(frame: Frame) -> Mesh:
     corners = frame.cells[:, _PLEX_ORDER.get(layout.corners, slice(layout.corners))]
     places = _places(frame, layout.axes)[corners].reshape(corners.size, -1)
     near = 1e-6 * np.ptp(places.reshape(*corners.shape, -1), axis=1).max(axis=1).min()
-    twins = KDTree(places).query_ball_point(places, near)
+    twins = point_tree(places).query_ball_point(places, near)
     firsts, cells = np.unique([min(group) for group in twins], return_inverse=True)
     cells = cells.reshape(corners.shape).astype(np.int32)
     return fd.Mesh(plex_from_cell_list(layout.dimension, cells, places[firsts], fd.COMM_WORLD))
@@ -87,7 +87,7 @@ class Matching:
                 f"dimensions, not {total:,} of {ours.shape[1]} in {ours.shape[2]}"
             )
         centres = theirs[:, : self.layout.corners].mean(axis=1)
-        self._cells = KDTree(centres).query(ours.mean(axis=1))[1]
+        self._cells = point_tree(centres).query(ours.mean(axis=1))[1]
         self._points = self._matched_nodes(theirs[self._cells])
 
     def _mismatch(self, cause: str) -> InputError:

@@ -1,171 +1,226 @@
-"""Particles on a rectilinear grid, one from each wet point."""
+"""From NetCDF files to a dataset of Lagrangian fields."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
-from fem_lagrom.core.checks import InputError, TransportWarning, count, nonzero_horizon
-from fem_lagrom.core.files import PathLike, header
-from fem_lagrom.core.times import (
-    Progress,
-    interpolation_weights,
-    no_progress,
-    require_inside,
-    warn_if_sparse,
-)
-from fem_lagrom.gridded.dataset import GriddedVelocity, import_xarray, open_dataset
-from fem_lagrom.particles.stencil import lyapunov_exponent
+from fem_lagrom.core import checks
+from fem_lagrom.core.checks import InputError, TransportWarning
+from fem_lagrom.core.files import header
+from fem_lagrom.core.times import Progress, no_progress, require_inside, warn_if_sparse
+from fem_lagrom.gridded import units
+from fem_lagrom.gridded.clock import Clock
+from fem_lagrom.gridded.component import Choices, Component
+from fem_lagrom.gridded.currents import Currents
+from fem_lagrom.gridded.fields import Fields
+from fem_lagrom.gridded.layout import Layout, Seeding
+from fem_lagrom.gridded.recognise import layout_of
+from fem_lagrom.gridded.sources import import_xarray, opened, velocity_names
+from fem_lagrom.particles.swarm import BEACHED, GAP, LEFT
 
-_MOST_STEPS = 5000
-_OVERSHOOT = 1e-2  # Of a cell. Less than this beyond the edge is round-off along a wall.
+DIAGNOSTICS = {
+    "ftle": "finite-time Lyapunov exponent",
+    "lavd": "Lagrangian-averaged vorticity deviation",
+    "ile": "instantaneous Lyapunov exponent",
+}
+_DEGREES = {"linear": 1, "cubic": 3}
+_REASONS = {LEFT: "left the grid", BEACHED: "beached", GAP: "met a gap in the data"}
 
 
 def gridded_ftle(
-    path: PathLike,
+    path: Any,
     horizon: float | str,
     start: float | str | None = None,
     *,
-    velocity: Sequence[str] | None = None,
+    velocity: Sequence[str] | str | None = None,
     steps: int | None = None,
     progress: Progress = no_progress,
+    select: Mapping[str, Any] | None = None,
+    interpolation: str = "linear",
+    refine: int = 1,
+    region: Sequence[float] | None = None,
+    every: float | str | None = None,
+    last: float | str | None = None,
+    diagnostic: str = "ftle",
+    components: str | None = None,
+    time_axis: str | None = None,
+    time_unit: str | None = None,
 ) -> Any:
-    """An xarray Dataset with `ftle` and `escaped` on the coordinates of a NetCDF file.
+    """The FTLE of a model's or a satellite's velocity, on the data's own coordinates.
 
-    Plain numbers are in the unit of the file's time axis, and the FTLE is per that unit; "36h"
-    and ISO dates work too. `start` defaults to the first time, or the last if horizon < 0.
-    Land is at rest, and its FTLE is missing. A particle that leaves the grid stops at the edge.
+    Args:
+        path: A NetCDF file, an xarray Dataset, or a list of them that splits the data by time or
+            by component. One of them may hold only the grid.
+        horizon: A number in the unit of the time axis, or text such as "36h". A negative one
+            looks backward.
+        start: A number on the time axis or an ISO date. By default it is the first time, or the
+            last if the horizon is negative.
+        velocity: The names of the two components, if they are not the usual ones.
+        steps: RK4 steps over the horizon. By default a step crosses about one cell.
+        progress: Called with the share of the work that is done.
+        select: A level on each further dimension, as in {"depth": 0.5}; "#-1" is the last.
+        interpolation: "linear" or "cubic", in space. In time it is always cubic.
+        refine: Seeds to each edge of a cell.
+        region: West, east, south and north of the seeds, in the coordinates' units.
+        every: The time between the starts of a series. The result then has a dimension `time`.
+        last: The series' last start. By default it goes as far as the data allow.
+        diagnostic: "ftle", "lavd" or "ile", which also names the result's variable.
+        components: "grid" or "east-north", if the file does not say which way they point.
+        time_axis: The name of the time variable, if it is not found.
+        time_unit: Its unit, if the file has none, as in "days since 2020-01-01".
+
+    Returns:
+        An xarray Dataset. `ftle` is per unit of the time axis, and missing on land. `escaped` is 1
+        where it cannot be trusted, and the bits of `reason` say why: 1 for a particle that left
+        the grid, 2 for one that beached, and 4 for one that met a gap.
     """
-    with open_dataset(path) as dataset:
-        data = GriddedVelocity(dataset, velocity)
-        duration = nonzero_horizon(data.clock.duration(horizon))
-        first = (
-            data.times[-1 if duration < 0 else 0] if start is None else data.clock.instant(start)
+    for name, value, choices in (
+        ("diagnostic", diagnostic, DIAGNOSTICS),
+        ("interpolation", interpolation, _DEGREES),
+        ("components", components or "grid", ("grid", "east-north")),
+    ):
+        if value not in choices:
+            raise checks.unknown(name, value, choices)
+    refine = checks.count("refine", refine)
+    with opened(path) as datasets:
+        pair = _components(datasets, velocity, Choices(select or {}, time_axis, time_unit))
+        layout = layout_of(pair, datasets, _DEGREES[interpolation], components)
+        clock, times = _clock(pair, layout), pair[0].times
+        duration = checks.nonzero_horizon(clock.duration(horizon))
+        reach = 0.0 if diagnostic == "ile" else duration
+        starts = _starts(clock, times, duration < 0, reach, start, every, last)
+        span = np.array([min(starts) + min(reach, 0), max(starts) + max(reach, 0)])
+        if len(times) > 1:
+            require_inside((times[0], times[-1]), span, clock.date)
+            warn_if_sparse(times, starts[0] + np.array([0, reach]), clock.length)
+            span = np.clip(span, times[0], times[-1])
+        else:
+            span = times[[0, 0]]
+        currents = Currents(pair, layout, clock, span)
+        steps = currents.enough_steps(duration) if steps is None else checks.count("steps", steps)
+        seeding = layout.seeding(currents.is_land, refine, region)
+        if not len(seeding.particles):
+            raise InputError("All the seeds lie on land. Choose another region or level.")
+        size = 10.0 * len(starts) * seeding.numbers.size
+        checks.require_memory(2 * size, "The series", "Raise --every, or narrow --region.")
+
+        compute = getattr(Fields(currents, seeding, duration, steps), diagnostic)
+        values = np.empty((len(starts), *seeding.numbers.shape))
+        reasons = np.empty(values.shape, np.int8)
+        for k, first in enumerate(starts):
+            field, fates = compute(first, lambda share, k=k: progress((k + share) / len(starts)))
+            values[k] = np.append(field, np.nan)[seeding.numbers]
+            reasons[k] = np.append(fates, 0)[seeding.numbers]
+        _warn_of_flags(reasons, len(starts) * np.count_nonzero(seeding.numbers >= 0))
+
+        result = _as_dataset(diagnostic, values, reasons, seeding, clock, starts)
+        result.attrs |= {"horizon": duration, "start": starts[0], "steps": steps}
+        result.attrs["interpolation"] = interpolation
+        as_in_file = [dim for dim in pair[0].dims if dim in seeding.dims]
+        order = as_in_file if len(as_in_file) == len(seeding.dims) else seeding.dims[::-1]
+        result = result.transpose("time", *order, ...)
+        return result.isel(time=0, drop=True) if every is None else result
+
+
+def _components(
+    datasets: Sequence[Any], names: Sequence[str] | None, choices: Choices
+) -> list[Component]:
+    first, second = velocity_names(datasets, names)
+    u = Component(datasets, first, choices)
+    v = Component(datasets, second, choices, u.clock)
+    slack = 1e-3 * (np.diff(u.times).min() if len(u.times) > 1 else 1e-6 * abs(u.times[0]))
+    if len(u.times) != len(v.times) or np.abs(u.times - v.times).max() > slack:
+        covers = [
+            f"'{c.name}' has {len(c.times)} from {u.clock.date(c.times[0])} to "
+            f"{u.clock.date(c.times[-1])}"
+            for c in (u, v)
+        ]
+        raise InputError(f"The components' times differ: {', and '.join(covers)}. Add the rest.")
+    return [u, v]
+
+
+def _clock(pair: Sequence[Component], layout: Layout) -> Clock:
+    """It warns of every unit that is assumed. Data with no units at all need none."""
+    u, place = pair[0], layout.coordinates
+    measured = [(component.variable, "m/s") for component in pair]
+    if not place.is_geographic:
+        measured += [(place.x, "m"), (place.y, "m")]
+    if not (place.is_geographic or u.clock.unit or any(units.unit_of(v) for v, _ in measured)):
+        return u.clock
+    for variable, unit in measured:
+        if not units.unit_of(variable):
+            units.assume(variable, unit)
+    if not u.clock.unit and u.time is not None:
+        units.assume(u.time, "seconds", "Give its unit with --time-unit")
+    return u.clock if u.clock.unit else Clock("s")
+
+
+def _starts(
+    clock: Clock,
+    times: np.ndarray,
+    is_backward: bool,
+    reach: float,
+    start: Any,
+    every: Any,
+    last: Any,
+) -> np.ndarray:
+    """The starts of windows that each `reach` so far."""
+    if every is None:
+        if last is not None:
+            raise InputError("--last ends a series. Give the time between its starts with --every.")
+        return np.array(
+            [times[-1 if is_backward else 0] if start is None else clock.instant(start)]
         )
-        window = first + np.array([0, duration])
-        if len(data.times) > 1:
-            require_inside((data.times[0], data.times[-1]), window)
-            warn_if_sparse(data.times, window)
-        wet = np.isfinite(data.frame(int(np.abs(data.times - first).argmin()))).all(axis=-1)
-        if not wet.any():
-            raise InputError(f"The velocity in '{path}' is missing everywhere at the start.")
-        steps = _enough_steps(data, window) if steps is None else count("steps", steps)
-        starts = np.stack(np.meshgrid(data.x, data.y, indexing="ij"))
-        ends, escaped = starts.copy(), np.zeros(wet.shape, bool)
-        times = np.linspace(first, first + duration, 2 * steps + 1)
-        ends[:, wet], escaped[wet] = _advect(data, starts[:, wet], times, progress)
-        field, flags = _exponents(data, starts, ends, wet, escaped, duration)
-        if flags.any():
-            warnings.warn(
-                f"At {flags.sum()} of {wet.sum()} points, particles left the grid and were stopped "
-                "at its edge. The variable `escaped` marks those points.",
-                TransportWarning,
-                stacklevel=2,
-            )
-        return _as_dataset(data, field, flags, horizon=duration, start=first, steps=steps)
+    gap = checks.positive("every", clock.duration(every, "interval"))
+    first = times[0] - min(reach, 0) if start is None else clock.instant(start)
+    final = max(first, times[-1] - max(reach, 0)) if last is None else clock.instant(last)
+    if final < first:
+        raise InputError(f"The last start must not be before the first, {clock.date(first)}.")
+    checks.require_memory(8 * (final - first) / gap, "The series", "Raise --every.")
+    return first + gap * np.arange(int((final - first) / gap + 1e-9) + 1)
 
 
-def _enough_steps(data: GriddedVelocity, window: np.ndarray) -> int:
-    """A cell a step for all but the fastest points, and two steps a frame."""
-    cells = np.stack(np.meshgrid(np.gradient(data.x), np.gradient(data.y), indexing="ij"), axis=-1)
-    frames = np.unique(np.abs(data.times[:, None] - [*window, window.mean()]).argmin(axis=0))
-    rates = np.nan_to_num([np.abs(data.frame(int(k))) / cells for k in frames])
-    crossed = np.quantile(rates, 0.999) * np.ptp(window)
-    return int(np.clip(np.ceil(max(crossed, 2 * np.ptp(frames))), 20, _MOST_STEPS))
-
-
-def _sampler(data: GriddedVelocity, time: float) -> Callable[[np.ndarray], np.ndarray]:
-    near, weights = interpolation_weights(data.times, time)
-    frames = map(data.frame, range(near.start, near.stop))
-    x, values = data.x, sum(w * np.nan_to_num(f) for w, f in zip(weights, frames, strict=True))
-    if data.period and x[-1] < x[0] + data.period:
-        x, values = np.append(x, x[0] + data.period), np.concatenate([values, values[:1]])  # type: ignore[index]
-    interpolator = RegularGridInterpolator((x, data.y), values, bounds_error=False, fill_value=None)
-    return lambda points: interpolator(_confined(data, points).T).T
-
-
-def _confined(data: GriddedVelocity, points: np.ndarray) -> np.ndarray:
-    x, y = points
-    west, east = data.x[[0, -1]]
-    x = west + (x - west) % data.period if data.period else np.clip(x, west, east)
-    return np.array([x, np.clip(y, data.y[0], data.y[-1])])
-
-
-def _advect(
-    data: GriddedVelocity, points: np.ndarray, times: np.ndarray, progress: Progress
-) -> tuple[np.ndarray, np.ndarray]:
-    sampler = lru_cache(maxsize=2)(lambda k: _sampler(data, times[k]))
-    margins = np.array(
-        [[np.inf if data.period else np.diff(data.x).min()], [np.diff(data.y).min()]]
-    )
-    escaped = np.zeros(points.shape[1], bool)
-    for k in range(0, len(times) - 1, 2):
-        moved = rk4_step(lambda half, at: sampler(k + half)(at), points, times[2] - times[0])  # noqa: B023
-        inside = _confined(data, moved)
-        points = np.where(escaped, points, inside)
-        escaped |= (np.abs(moved - inside) > _OVERSHOOT * margins).any(axis=0)
-        progress((k + 2) / (len(times) - 1))
-    return points, escaped
-
-
-def _exponents(
-    data: GriddedVelocity,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    wet: np.ndarray,
-    escaped: np.ndarray,
-    horizon: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """By central differences between wet neighbours, and one-sided ones at coasts and edges."""
-    before, after = data.embed(*starts), data.embed(*ends)
-    columns, flags, usable = [], escaped.copy(), wet.copy()
-    for axis in (0, 1):
-        difference, length = np.zeros_like(after), np.zeros(wet.shape)
-        for shift in (-1, 1):
-            linked = np.roll(wet, shift, axis)
-            if axis == 1 or not data.period:
-                np.moveaxis(linked, axis, 0)[0 if shift == 1 else -1] = False
-            difference += shift * linked * (after - np.roll(after, shift, axis + 1))
-            length += linked * np.linalg.norm(before - np.roll(before, shift, axis + 1), axis=0)
-            flags |= linked & np.roll(escaped, shift, axis)
-        usable &= length > 1e-9 * length.max()
-        columns.append(difference / np.where(usable, length, 1.0))
-    field = np.full(wet.shape, np.nan)
-    field[usable] = lyapunov_exponent(
-        np.stack(columns, axis=1)[..., usable].transpose(2, 0, 1), horizon
-    )
-    return field, flags & wet
+def _warn_of_flags(reasons: np.ndarray, total: int) -> None:
+    if flagged := np.count_nonzero(reasons):
+        counts = {why: np.count_nonzero(reasons & bit) for bit, why in _REASONS.items()}
+        causes = " or ".join(f"{why} ({count})" for why, count in counts.items() if count)
+        warnings.warn(
+            f"At {flagged} of {total} points, particles {causes}. The variables `escaped` and "
+            "`reason` mark those points.",
+            TransportWarning,
+            stacklevel=3,
+        )
 
 
 def _as_dataset(
-    data: GriddedVelocity, field: np.ndarray, flags: np.ndarray, **settings: float
+    name: str,
+    values: np.ndarray,
+    reasons: np.ndarray,
+    seeding: Seeding,
+    clock: Clock,
+    starts: np.ndarray,
 ) -> Any:
-    dims = (data.dims["X"], data.dims["Y"])
-    original = np.ix_(*(np.argsort(data.order[role]) for role in "XY"))
-    unit = f"{data.clock.unit.removesuffix('s') or 's'}-1" if data.clock.unit else "1"
-    ftle = {"long_name": "finite-time Lyapunov exponent", "units": unit}
-    escaped = {"long_name": "1 where the FTLE rests on a particle that left the grid"}
-    axes = [data.axes[role] for role in "XY"]
-    return (
-        import_xarray()
-        .Dataset(
-            {
-                "ftle": (dims, field[original], ftle),
-                "escaped": (dims, flags[original].astype(np.int8), escaped),
-            },
-            coords={axis.name: (axis.dims, axis.values, axis.attrs) for axis in axes},
-            attrs=header("ftle") | settings | {"x_axis": axes[0].name, "y_axis": axes[1].name},
-        )
-        .transpose(*(dim for dim in data.components[0].dims if dim in dims))
+    dims, place = ("time", *seeding.dims), seeding.place
+    about = {"long_name": DIAGNOSTICS[name], "units": "1" if name == "lavd" else clock.rate_unit}
+    escaped = {"long_name": "1 where the value cannot be trusted"}
+    reason = {
+        "long_name": "what befell the particles on which the value rests",
+        "flag_masks": np.array(list(_REASONS), np.int8),
+        "flag_meanings": "left_domain beached met_gap",
+    }
+    time = {"units": clock.units, "calendar": clock.calendar} if clock.units else {}
+    coordinates = {axis.name: (axis.dims, axis.values, axis.attrs) for axis in place[:2]}
+    coordinates["time"] = ("time", starts, {"long_name": "start of the window"} | time)
+    settings = {"x_axis": place.x.name, "y_axis": place.y.name, "diagnostic": name}
+    settings |= {"time_units": clock.units, "calendar": clock.calendar}
+    return import_xarray().Dataset(
+        {
+            name: (dims, values, about),
+            "escaped": (dims, (reasons != 0).astype(np.int8), escaped),
+            "reason": (dims, reasons, reason),
+        },
+        coords=seeding.variables | coordinates,
+        attrs=header("ftle") | settings,
     )
-
-
-def rk4_step(velocity: Any, points: np.ndarray, h: float) -> np.ndarray:
-    k1 = velocity(0, points)
-    k2 = velocity(1, points + h / 2 * k1)
-    k3 = velocity(1, points + h / 2 * k2)
-    k4 = velocity(2, points + h * k3)
-    return points + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)

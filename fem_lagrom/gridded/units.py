@@ -1,93 +1,68 @@
-"""The CF units that velocity data come in."""
+"""The units of lengths and speeds, read by UDUNITS."""
 
 import re
+import warnings
 from typing import Any
 
-import numpy as np
+from fem_lagrom.core.checks import InputError, TransportWarning
 
-from fem_lagrom.core.checks import InputError, finite
-
-_SECONDS = {
-    "ns nanosecond": 1e-9, "us microsecond": 1e-6, "ms millisecond": 1e-3, "s sec second": 1.0,
-    "min minute": 60.0, "h hr hour": 3600.0, "d day": 86400.0,
-}  # fmt: skip
-_METRES = {
-    "mm millimeter millimetre": 1e-3, "cm centimeter centimetre": 1e-2, "m meter metre": 1.0,
-    "km kilometer kilometre": 1e3,
-}  # fmt: skip
-_NO_UNIT = ("", "1", "-", "none", "nondimensional", "dimensionless")
-
-
-def _size(unit: str, table: dict[str, float]) -> float | None:
-    for spelling in (unit, unit.removesuffix("s")):
-        for names, size in table.items():
-            if spelling in names.split():
-                return size
-    return None
+_NO_UNIT = ("", "1", "-", "none", "nondimensional", "non-dimensional", "dimensionless")
 
 
 def unit_of(variable: Any) -> str:
-    """Lower case, and empty if there is none."""
-    unit = str(variable.attrs.get("units", "")).strip().lower()
-    return "" if unit in _NO_UNIT else unit
+    """However the attribute's name is spelt. It is empty if there is none."""
+    for name in ("units", *variable.attrs):
+        if str(name).lower() in ("units", "unit") and name in variable.attrs:
+            unit = str(variable.attrs[name]).strip()
+            return "" if unit.lower() in _NO_UNIT else unit
+    return ""
 
 
-def _known(size: float | None, variable: Any, example: str) -> float:
-    if size is None:
+def size_in(unit: str, target: str) -> float | None:
+    """How many of the `target` make one `unit`, or None if they do not measure the same."""
+    import cf_units
+
+    for spelling in (unit.lower(), unit):  # "M/S" is not mega per siemens.
+        try:
+            with cf_units.suppress_errors():
+                ratio = cf_units.Unit(spelling) / cf_units.Unit(target)
+        except ValueError:
+            continue
+        if ratio.is_dimensionless():
+            return float(ratio.convert(1.0, "1"))
+    return None
+
+
+def assume(variable: Any, unit: str, mend: str = "Give it a units attribute") -> None:
+    warnings.warn(
+        f"'{variable.name}' has no unit, so it is taken to be in {unit}. {mend} if that is wrong.",
+        TransportWarning,
+        stacklevel=2,
+    )
+
+
+def _known(variable: Any, unit: str, target: str) -> float:
+    if (size := size_in(unit, target)) is None:
         raise InputError(
-            f"The units '{unit_of(variable)}' of '{variable.name}' are not understood. "
-            f"Set its units attribute to something like '{example}'."
+            f"The unit '{unit_of(variable)}' of '{variable.name}' cannot be converted to {target}. "
+            "Check that this is the right variable, and spell its true unit as UDUNITS does."
         )
     return size
 
 
-def metres(axis: Any) -> float:
-    return _known(_size(unit_of(axis) or "m", _METRES), axis, "m")
+def metres(coordinate: Any) -> float:
+    return _known(coordinate, unit_of(coordinate) or "m", "m")
 
 
-def metres_per_second(velocity: Any) -> float:
+def is_angular(velocity: Any) -> bool:
+    """Whether it is a rate of longitude or latitude."""
+    return bool(re.match("deg|rad", unit_of(velocity).lower()))
+
+
+def speed(velocity: Any) -> float:
+    """Its unit in m/s, or in rad/s if it `is_angular`."""
     unit = unit_of(velocity) or "m/s"
-    if unit in ("knot", "knots", "kt"):
-        return 1852 / 3600
-    parts = re.fullmatch(r"([a-z]+)\s*(?:/|\sper\s)\s*([a-z]+)|([a-z]+)[ .*]+([a-z]+)[*^]*-1", unit)
-    length, time = filter(None, parts.groups()) if parts else ("", "")
-    top, bottom = _size(length, _METRES), _size(time, _SECONDS)
-    return _known(top / bottom if top and bottom else None, velocity, "m s-1")
-
-
-class Clock:
-    """Durations and instants, as numbers on a file's own time axis."""
-
-    def __init__(self, axis: Any = None) -> None:
-        self._attributes = {} if axis is None else axis.attrs
-        self.unit = "" if axis is None else unit_of(axis).split(" since ")[0].strip()
-        self.seconds = _known(_size(self.unit or "s", _SECONDS), axis, "hours since 2020-01-01")
-
-    def duration(self, value: float | str) -> float:
-        """From a number in the axis's unit, or text such as 36h or -5d."""
-        parts = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z]*)", str(value).strip().lower())
-        size = parts and (_size(parts[2], _SECONDS) if parts[2] else self.seconds)
-        try:
-            return finite("horizon", float(parts[1]) * (size / self.seconds))  # type: ignore[index, operator]
-        except (TypeError, ValueError):
-            raise InputError(f"The horizon '{value}' is not like 0.5, 36h or -5d.") from None
-
-    def instant(self, value: float | str) -> float:
-        """From a number on the axis, or an ISO date."""
-        if not (date := re.match(r"\d{4}-\d\d-\d\d", str(value))):
-            try:
-                return finite("start", float(value))
-            except ValueError:
-                raise InputError(f"The start '{value}' is not a number or an ISO date.") from None
-        import cftime
-
-        calendar = str(self._attributes.get("calendar", "standard")).lower()
-        try:
-            fields: Any = map(int, re.split(r"[-T :]", date.string.removesuffix("Z")))
-            moment = cftime.datetime(*fields, calendar=calendar)  # type: ignore[misc]
-            return float(np.asarray(cftime.date2num(moment, self._attributes["units"], calendar)))
-        except (KeyError, ValueError, TypeError):
-            raise InputError(
-                f"The date '{value}' does not fit the file's time axis. Give a date like "
-                "2020-01-31T12:00, or a number on that axis."
-            ) from None
+    if is_angular(velocity):
+        return _known(velocity, re.sub("(?i)^deg(?![r])", "degree", unit), "rad/s")
+    # UDUNITS reads "ms-1" as per millisecond, which no speed is.
+    return _known(velocity, re.sub(r"^([ck]?m)s(\^|\*\*)?-1$", r"\1/s", unit), "m/s")

@@ -4,11 +4,10 @@ from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fem_lagrom.core.vectors import aligned
 from fem_lagrom.particles import advecting, locating
-from fem_lagrom.particles.domain import Domain
+from fem_lagrom.particles.domain import Domain, point_tree
 from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
@@ -183,15 +182,14 @@ class CellMesh:
         if not len(self.centres) or not len(points):
             return np.full(len(points), -1, np.int32)
         nudged = points + _NUDGE[: self.axes] * self.sizes.min()
-        cells = KDTree(self.centres).query(nudged)[1].astype(np.int32)
+        cells = point_tree(self.centres).query(nudged)[1].astype(np.int32)
         self.locate(nudged, cells)
         cells = self._confirmed(points, cells)
         # The nearest centre can lie across an island or a headland: try every cell within reach.
         lost = np.flatnonzero(cells < 0)
         if len(lost):
-            near = KDTree(points[lost]).query_ball_point(
-                self.domain.onto(self.centres), 1.1 * self.sizes
-            )
+            tree = point_tree(points[lost])
+            near = tree.query_ball_point(self.domain.onto(self.centres), 1.1 * self.sizes)
             tried = lost[np.concatenate(near).astype(int)]
             starts = np.repeat(np.arange(len(near), dtype=np.int32), list(map(len, near)))
             np.maximum.at(cells, tried, self._confirmed(points[tried], starts))

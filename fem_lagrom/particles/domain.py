@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 
 class Domain(NamedTuple):
@@ -47,3 +48,8 @@ def east_and_north(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     """Unit vectors (..., 2, 3). At a pole they are the limits along the given meridian."""
     east = from_degrees(longitude + 90, 0 * latitude, 1.0)
     return np.stack([east, from_degrees(longitude, latitude + 90, 1.0)], axis=-2)
+
+
+def point_tree(points: np.ndarray) -> KDTree:
+    """For nearest neighbours. SciPy's balanced kind can crash on the points of a regular grid."""
+    return KDTree(points, balanced_tree=False, compact_nodes=False)

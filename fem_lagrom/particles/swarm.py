@@ -19,13 +19,12 @@ class Particles:
     positions: np.ndarray  # (n, axes). They are not wrapped into a periodic domain.
     cells: np.ndarray  # (n,): where the search for each starts. Grids need none.
     fates: np.ndarray  # (n,): 0, or bits that say why the particle cannot be trusted.
-    overshoots: np.ndarray  # (n,): on a grid, how far in all each was pushed back from its edge.
 
     @classmethod
     def at(cls, positions: np.ndarray, cells: np.ndarray | None = None) -> "Particles":
         n = len(positions)
         cells = np.zeros(n, np.int32) if cells is None else cells.astype(np.int32)
-        return cls(np.array(positions, float, order="C"), cells, np.zeros(n, np.uint8), np.zeros(n))
+        return cls(np.array(positions, float, order="C"), cells, np.zeros(n, np.uint8))
 
     def __len__(self) -> int:
         return len(self.cells)

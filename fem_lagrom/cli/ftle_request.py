@@ -1,0 +1,38 @@
+"""What `fem-lagrom ftle` is asked for."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fem_lagrom.structures import Curves, ridges, vortex_boundaries
+
+
+class Request(NamedTuple):
+    files: list[Path]
+    horizon: str
+    start: str | None
+    velocity: str | None
+    steps: int | None
+    diagnostic: str
+    resolution: int | None
+    for_netcdf: dict[str, Any]  # The options that were given, by their names in `gridded_ftle`.
+    out: Path
+    curves: Path | None
+
+    @property
+    def picture(self) -> Path:
+        return self.out.with_suffix(".png")
+
+    @property
+    def movie(self) -> Path | None:
+        return self.out.with_suffix(".gif") if "every" in self.for_netcdf else None
+
+    @property
+    def wants_vtu(self) -> bool:
+        return self.out.suffix.lower() == ".vtu"
+
+    def curves_in(self, field: Any, escaped: Any = None) -> Curves:
+        """They are empty if none are wanted."""
+        if self.curves is None:
+            return Curves([])
+        find = vortex_boundaries if self.diagnostic == "lavd" else ridges
+        return find(field, escaped=escaped)

@@ -1,0 +1,130 @@
+"""Durations and dates, as numbers on a file's own time axis."""
+
+import re
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, finite
+from fem_lagrom.gridded.units import size_in
+
+_DAY = 86_400.0
+_DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+_DATE = re.compile(
+    r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d+)?))?)?)?"
+    r"\s*(?:Z|UTC|([-+])(\d\d):?(\d\d)?)?"
+)
+
+
+class Clock:
+    """`units` are a time axis's: "days since 2020-03-01", "hours", or "" for plain numbers."""
+
+    def __init__(self, units: str = "", calendar: str = "standard") -> None:
+        self.units, self.calendar = units, calendar.lower()
+        unit, *origin = re.split(r"(?i)\s+since\s+", units)
+        self.unit = unit.strip().lower()
+        seconds = self._seconds_in(self.unit) if self.unit else 1.0
+        if seconds is None:
+            raise InputError(
+                f"The time axis has the unit '{units}', which is not understood. Give its true "
+                "unit with --time-unit, as in --time-unit 'hours since 2020-01-01'."
+            )
+        self.seconds, self._origin = seconds, self._epoch(origin[0]) if origin else None
+
+    def _seconds_in(self, unit: str) -> float | None:
+        years = {"month": 1 / 12, "year": 1.0}.get(unit.removesuffix("s"))
+        if years and self.calendar in _DAYS_A_YEAR:
+            return years * _DAYS_A_YEAR[self.calendar] * _DAY
+        return size_in({"hrs": "h", "mins": "min"}.get(unit, unit), "s")
+
+    def _epoch(self, origin: str) -> Any:
+        """The date of time 0, or None if it is not a date."""
+        import cftime
+
+        try:
+            if origin.startswith("0000-01-00"):  # MATLAB's day numbers.
+                self.calendar = "proleptic_gregorian"
+                return cftime.datetime(0, 1, 1, calendar=self.calendar) - timedelta(days=1)
+            year_zero = True if origin.startswith("0000") else None  # As POP counts.
+            return cftime.num2date(
+                0, f"days since {origin}", self.calendar, has_year_zero=year_zero
+            )
+        except (ValueError, TypeError):
+            return None
+
+    @property
+    def rate_unit(self) -> str:
+        if not self.unit:
+            return "1"
+        return f"{self.unit.removesuffix('s') if len(self.unit) > 2 else self.unit}-1"
+
+    def convert(self, times: np.ndarray, other: "Clock") -> np.ndarray:
+        """Times on the `other` clock, on this one."""
+        if (other.units, other.calendar) == (self.units, self.calendar):
+            return times
+        try:
+            is_plain = self._origin is None and other._origin is None
+            shift = 0.0 if is_plain else (other._origin - self._origin).total_seconds()
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The files count time in '{self.units}' ({self.calendar}) and in '{other.units}' "
+                f"({other.calendar}), which cannot be joined. Give files of one run."
+            ) from None
+        return (times * other.seconds + shift) / self.seconds
+
+    def duration(self, value: float | str, name: str = "horizon") -> float:
+        """From a number in the axis's unit, or text such as 36h or -5d."""
+        if isinstance(value, np.timedelta64):
+            value = f"{value / np.timedelta64(1, 's')}s"
+        if isinstance(value, timedelta):
+            value = f"{value.total_seconds()}s"
+        text = str(value).strip().lower()
+        parts = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)", text)
+        size = parts and (self._seconds_in(parts[2]) if parts[2] else self.seconds)
+        if not parts or not size:
+            raise InputError(f"The {name} '{value}' is not like 0.5, 36h or -5d.")
+        return finite(name, float(parts[1]) * (size / self.seconds))
+
+    def instant(self, value: Any) -> float:
+        """From a number on the axis, or an ISO date, which is UTC unless it has an offset."""
+        text = str(value).strip()
+        if not re.match(r"\d{4}-\d\d-\d\d", text):
+            try:
+                return finite("start", float(value))
+            except (ValueError, TypeError):
+                raise InputError(f"The start '{value}' is not a number or an ISO date.") from None
+        if self._origin is None:
+            raise InputError(
+                f"The date '{value}' does not fit the file's time axis, which has no dates. Give "
+                "a number on that axis, or its unit with --time-unit 'days since 2020-01-01'."
+            )
+        try:
+            *fields, second, sign, hours, minutes = _DATE.fullmatch(text).groups("0")  # type: ignore[union-attr]
+            named = zip(("year", "month", "day", "hour", "minute"), map(int, fields), strict=True)
+            moment = self._origin.replace(**dict(named), second=0, microsecond=0)
+        except (AttributeError, ValueError):
+            raise InputError(
+                f"'{value}' is not a date of the file's {self.calendar} calendar. Give one like "
+                "2020-01-30T12:00, or a number on the time axis."
+            ) from None
+        offset = (-60 if sign == "-" else 60) * (60 * int(hours) + int(minutes))
+        return ((moment - self._origin).total_seconds() + float(second) - offset) / self.seconds
+
+    def date(self, time: float) -> str:
+        """For people to read. It is a plain number if the axis has no dates."""
+        if self._origin is None:
+            return f"t = {time:.10g} {self.unit}".strip()
+        moment = self._origin + timedelta(seconds=round(time * self.seconds))
+        return moment.isoformat(" ").removesuffix(":00")
+
+    def length(self, duration: float) -> str:
+        """For people to read."""
+        if not self.unit:
+            return f"{duration:g}"
+        seconds = duration * self.seconds
+        name, size = "s", 1.0
+        for longer in (("min", 60.0), ("h", 3600.0), ("days", _DAY)):
+            if abs(seconds) >= 2 * longer[1]:
+                name, size = longer
+        return f"{seconds / size:g} {name}"

@@ -1,0 +1,164 @@
+"""Grids with two-dimensional coordinates. Particles move in the grid's own indices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.coordinates import Pair, checked_region
+from fem_lagrom.gridded.layout import Seeding, numbered
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.structured import Structured, refined
+from fem_lagrom.gridded.units import metres
+from fem_lagrom.particles.axes import Axis
+from fem_lagrom.particles.domain import east_and_north, to_degrees
+from fem_lagrom.particles.grid import Grid, grid_links
+from fem_lagrom.particles.swarm import Particles
+
+
+def whole_points(pair: Pair, dims: Sequence[str]) -> np.ndarray:
+    """The points (*dims, axes), with their holes filled along the grid's lines.
+
+    Models that skip their dry tiles leave those tiles' coordinates missing, or all the same.
+    """
+    points = pair.points(dims)
+    is_same = [(np.diff(points, axis=axis) == 0).all(axis=-1) for axis in (0, 1)]
+    is_hole = ~np.isfinite(points).all(axis=-1)
+    for point in np.unique(points[:-1, :-1][is_same[0][:, :-1] & is_same[1][:-1]], axis=0):
+        is_hole |= (points == point).all(axis=-1)
+    for lines, holes in ((points, is_hole), (points.swapaxes(0, 1), is_hole.T)):
+        for k in np.flatnonzero(holes.any(axis=1) & ((~holes).sum(axis=1) > 1)):
+            straight = make_interp_spline(np.flatnonzero(~holes[k]), lines[k, ~holes[k]], k=1)
+            lines[k, holes[k]] = pair.domain.onto(straight(np.flatnonzero(holes[k])))
+            holes[k] = False
+    if is_hole.any() or min(is_hole.shape) < 3:
+        raise InputError(f"'{pair.x.name}' and '{pair.y.name}' need 3 by 3 or more real points.")
+    return points
+
+
+def index_offset(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """How many indices (2,) the other points lie from those with the same index, to a half."""
+    common = tuple(slice(min(a, b)) for a, b in zip(points.shape[:2], others.shape, strict=False))
+    tangents = np.stack(np.gradient(points, axis=(0, 1)), axis=-2)[common]
+    along = np.sum(tangents * (others[common] - points[common])[:, :, None], axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.round(2 * np.nanmedian(along / np.sum(tangents**2, axis=-1), axis=(0, 1))) / 2
+
+
+def _turn(points: np.ndarray) -> int:
+    """After how many rows the grid comes back to its first, or 0. Up to two more may repeat."""
+    width = np.linalg.norm(points[1] - points[0], axis=-1)
+    ahead = np.concatenate([points, 2 * points[-1:] - points[-2:-1]])
+    for rows in range(max(len(points) - 2, 8), len(points) + 1):
+        if np.median(np.linalg.norm(ahead[rows] - points[0], axis=-1) - 0.4 * width) < 0:
+            return rows
+    return 0
+
+
+class Curvilinear(Structured):
+    """A grid whose centres have these coordinates along `own_dims`.
+
+    The two components lie along `dims`, have these `shapes`, and start at these `offsets` in the
+    centres' indices. They point along the grid's lines until `point_east_and_north` is called.
+    """
+
+    def __init__(
+        self,
+        coordinates: Pair,
+        own_dims: Sequence[str],
+        dims: Sequence[Sequence[str]],
+        shapes: Sequence[Sequence[int]],
+        offsets: Sequence[np.ndarray],
+        degree: int,
+    ) -> None:
+        self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, dims
+        self._own_dims, corners = tuple(own_dims), whole_points(coordinates, own_dims)
+        self._shape, turn = corners.shape[:2], _turn(corners)
+        if any(shape[0] < turn for shape in shapes):
+            turn = 0
+        picks = [[np.arange(turn or shape[0]), np.arange(shape[1])] for shape in shapes]
+        axes = [
+            [Axis(rows + offset[0], turn), Axis(columns + offset[1])]
+            for (rows, columns), offset in zip(picks, offsets, strict=True)
+        ]
+        corners = corners[: turn or None]
+        centres = Axis(np.arange(len(corners)), turn, 3), Axis(np.arange(self._shape[1]), 0, 3)
+        super().__init__(centres, axes, picks, degree)
+        self._chart = Grid(*centres)
+        self._places = self._chart.pack(corners)
+        self.points = self.domain.onto(self._derivative(0, 0))
+        tangents = self.tangents()
+        self.directions = tangents / np.maximum(np.linalg.norm(tangents, axis=2), 1e-300)[..., None]
+
+    def _derivative(self, across: int, along: int) -> np.ndarray:
+        """Of position, at the nodes: (nodes, axes)."""
+        values = self._places[..., :3]
+        for centres, own, order in zip(
+            self.centres, (self.grid.x, self.grid.y), (across, along), strict=True
+        ):
+            columns = centres.matrix(own.nodes, order) @ values.reshape(len(values), -1)
+            values = columns.reshape(len(own), *values.shape[1:]).swapaxes(0, 1)
+        return values.reshape(-1, values.shape[-1])
+
+    def tangents(self) -> np.ndarray:
+        return np.stack([self._derivative(1, 0), self._derivative(0, 1)], axis=1)
+
+    def _compass(self) -> np.ndarray:
+        if not self.domain.radius:
+            return np.tile(np.eye(2), (len(self.points), 1, 1))
+        return east_and_north(*to_degrees(self.points).T)
+
+    def largest_angle(self) -> float:
+        """In degrees, between the grid's lines and east and north."""
+        cosines = np.sum(self.directions * self._compass(), axis=-1)
+        return float(np.degrees(np.arccos(np.clip(cosines.min(), -1, 1))))
+
+    def point_east_and_north(self) -> None:
+        self.directions = self._compass()
+
+    def embed(self, positions: np.ndarray) -> np.ndarray:
+        return self.domain.onto(self._chart.evaluate(self._places, positions))
+
+    def _on_map(self, points: np.ndarray) -> np.ndarray:
+        """In the coordinates' own units: (..., 2)."""
+        if self.domain.radius:
+            return to_degrees(points)
+        return points / [metres(coordinate) for coordinate in self.coordinates[:2]]
+
+    def _cropped(self, x: np.ndarray, y: np.ndarray, region: Sequence[float]) -> list[np.ndarray]:
+        """The least range of indices that covers the region."""
+        west, east, south, north = checked_region(region, bool(self.domain.radius))
+        across, along = self._on_map(self.points).T.reshape(2, *self.grid.shape)
+        if self.domain.radius:
+            across = west + (across - west) % 360
+        is_in = (across >= west) & (across <= east) & (along >= south) & (along <= north)
+        rows, columns = self.grid.x.nodes[is_in.any(axis=1)], self.grid.y.nodes[is_in.any(axis=0)]
+        return [
+            seeds[(seeds > nodes.min(initial=np.inf) - 1) & (seeds < nodes.max(initial=-2) + 1)]
+            for seeds, nodes in ((x, rows), (y, columns))
+        ]
+
+    def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
+        x, y = (refined(axis, refine) for axis in self.centres)
+        is_periodic = bool(self.grid.x.period) and region is None
+        if region is not None:
+            x, y = self._cropped(x, y, region)
+        is_wet, positions = self.wet_seeds(x, y, is_land)
+        numbers, place, others = numbered(is_wet), self.coordinates, {}
+        if refine == 1 and region is None:
+            numbers = numbers[np.arange(self._shape[0]) % len(x)]
+            others = {name: c.variable for name, c in place.x.coords.items() if c.ndim}
+        else:
+            everywhere = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
+            mapped = self._on_map(self.embed(everywhere.reshape(-1, 2))).T.reshape(2, len(x), -1)
+            place = Pair(*map(self._like, place[:2], mapped), place.is_geographic)  # type: ignore[call-arg]
+        links = grid_links(is_wet, is_periodic)
+        return Seeding(Particles.at(positions), links, numbers, self._own_dims, place, others)
+
+    def _like(self, coordinate: Any, values: np.ndarray) -> Any:
+        kept = {k: v for k, v in coordinate.attrs.items() if k in ("units", "standard_name")}
+        if str(kept.get("units")).startswith("rad"):
+            values = np.radians(values)
+        return import_xarray().DataArray(values, None, self._own_dims, coordinate.name, kept)

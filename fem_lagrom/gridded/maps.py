@@ -1,0 +1,68 @@
+"""The result of `gridded_ftle`, as points on a map."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.coordinates import Pair, around_the_globe, role_of
+from fem_lagrom.gridded.curvilinear import whole_points
+from fem_lagrom.gridded.units import metres, unit_of
+from fem_lagrom.particles.domain import from_degrees, to_degrees
+from fem_lagrom.particles.grid import grid_triangles
+from fem_lagrom.particles.surface import Surface
+
+
+class Map:
+    """`x` and `y` are in the coordinates' own units, and have the shape of what `plane` gives.
+
+    That is (nx, ny) on a grid, and (nodes,) on a mesh. Longitudes run on across the date line.
+    """
+
+    def __init__(self, result: Any) -> None:
+        if not {"x_axis", "y_axis", "horizon"} <= set(getattr(result, "attrs", ())):
+            raise InputError("Give the whole Dataset that gridded_ftle returned, or a Function.")
+        x, y = result[result.attrs["x_axis"]], result[result.attrs["y_axis"]]
+        pair = Pair(x, y, role_of(x) == "longitude")
+        self.domain, self._is_periodic = pair.domain, False
+        self.labels = [f"{a.name} ({unit_of(a)})" if unit_of(a) else str(a.name) for a in (x, y)]
+        self._dims = tuple(dict.fromkeys((*x.dims, *y.dims)))
+        self._order: Any = slice(None)
+        self._unit = 1.0 if pair.is_geographic else np.array([metres(x), metres(y)])
+        if x.ndim == 1 and len(self._dims) == 2:
+            across, along = pair.values(x), pair.values(y)
+            if pair.is_geographic:
+                across, self._is_periodic = around_the_globe(across)
+            rows, columns = (np.unique(each, return_index=True)[1] for each in (across, along))
+            self._order = np.ix_(rows, columns)
+            places = np.stack(np.meshgrid(across[rows], along[columns], indexing="ij"), axis=-1)
+        else:
+            places = whole_points(pair, self._dims) if x.ndim == 2 else pair.points(self._dims)
+            if pair.is_geographic:
+                places, middle = to_degrees(places), to_degrees(places.reshape(-1, 3).mean(0))[0]
+                middle += 360 * np.round((np.nanmedian(pair.values(x)) - middle) / 360)
+                places[..., 0] = middle + (places[..., 0] - middle + 180) % 360 - 180
+        self.x, self.y = np.moveaxis(places / self._unit, -1, 0)
+        self.triangles = (
+            result["triangles"].values if self.x.ndim == 1 else grid_triangles(self.x.shape)
+        )
+
+    def plane(self, variable: Any) -> np.ndarray:
+        if "time" in variable.dims:
+            raise InputError("This is a series. Pick one of its fields, as in result.isel(time=0).")
+        return variable.transpose(*self._dims).values[self._order]
+
+    def surface(self) -> Surface:
+        x, y = self.x.ravel(), self.y.ravel()
+        radius = self.domain.radius
+        points = from_degrees(x, y, radius) if radius else np.column_stack([x, y]) * self._unit
+        triangles = grid_triangles(self.x.shape, True) if self._is_periodic else self.triangles
+        return Surface(points, triangles, self.domain)
+
+    def place(self, points: np.ndarray) -> np.ndarray:
+        """Where points (n, axes) of the surface lie on the map."""
+        if not self.domain.radius:
+            return points / self._unit
+        places, middle = to_degrees(points), (self.x.min() + self.x.max()) / 2
+        places[:, 0] = middle + (places[:, 0] - middle + 180) % 360 - 180
+        return places

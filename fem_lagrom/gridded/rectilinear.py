@@ -1,0 +1,144 @@
+"""Grids with one-dimensional x and y, or longitude and latitude."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.coordinates import Pair, around_the_globe, checked_region
+from fem_lagrom.gridded.layout import Seeding, numbered
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.structured import Structured, refined
+from fem_lagrom.gridded.units import metres
+from fem_lagrom.particles.axes import Axis
+from fem_lagrom.particles.domain import east_and_north, from_degrees
+from fem_lagrom.particles.grid import Grid, grid_links
+from fem_lagrom.particles.swarm import Particles
+
+_POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good coordinate.
+
+
+def _sorted(pair: Pair, k: int) -> tuple[Axis, np.ndarray, np.ndarray]:
+    """Coordinate k as an axis; the file's entry at each node; and the node of each entry."""
+    values, is_whole = pair.values(pair[k]), False
+    if len(values) < 3 or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+        raise InputError(f"The axis '{pair[k].name}' needs 3 or more distinct values.")
+    if pair.is_geographic and k == 1 and np.abs(values).max() > 90.001:
+        raise InputError(f"The latitudes '{pair.y.name}' go beyond 90. Check their unit.")
+    keys = values
+    if pair.is_geographic and k == 0:
+        values, is_whole = around_the_globe(values)
+        keys = np.round(values, 4) if is_whole else values  # 0 and 360 are one meridian.
+    _, picks, nodes = np.unique(keys, return_index=True, return_inverse=True)
+    return Axis(values[picks], 360.0 * is_whole), picks, nodes
+
+
+class Rectilinear(Structured):
+    """`pairs` are the two components' axes. Seeds lie on v's x and u's y: the cells' centres."""
+
+    def __init__(self, pairs: Sequence[Pair], degree: int) -> None:
+        self.coordinates = Pair(pairs[1].x, pairs[0].y, pairs[0].is_geographic)
+        self.dims = [(*pair.x.dims, *pair.y.dims) for pair in pairs]
+        self.domain = self.coordinates.domain
+        (ux, uy), (vx, vy) = ([_sorted(pair, k) for k in (0, 1)] for pair in pairs)
+        if self.domain.radius:  # Staggered longitudes may start on either side of the date line.
+            turns = np.round((vx[0].nodes[0] - ux[0].nodes[0]) / 360)
+            ux = (Axis(ux[0].nodes + 360 * turns, ux[0].period), *ux[1:])
+        self._entries = vx[2], uy[2]
+        axes, picks = ([[ux[k], uy[k]], [vx[k], vy[k]]] for k in (0, 1))
+        super().__init__([vx[0], uy[0]], axes, picks, degree)  # type: ignore[arg-type]
+        self._inner = self.grid
+        if self.domain.radius and np.abs(self.grid.y.nodes).max() > _POLAR:
+            self._inner = self._capped()
+            self.grid = Grid(self.grid.x, self.grid.y, is_polar=True)
+        x, y = self.grid.x.nodes[:, None], self.grid.y.nodes
+        if self.domain.radius:
+            self.points = from_degrees(x, y, self.domain.radius).reshape(-1, 3)
+            self.directions = east_and_north(x, y).reshape(-1, 2, 3)
+        else:
+            self.points = np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)
+            self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
+
+    def _capped(self) -> Grid:
+        """The grid that particles move on. It has the poles that a global grid just misses."""
+        y = self.grid.y.nodes
+        gaps, widths = 90 - np.array([-y[0], y[-1]]), np.diff(y)[[0, -1]]
+        self._caps = (gaps > 1e-3) & (gaps < 1.01 * widths) & bool(self.grid.x.period)
+        nodes = np.concatenate([[-90.0][: int(self._caps[0])], y, [90.0][: int(self._caps[1])]])
+        return Grid(self.grid.x, Axis(nodes, degree=self.grid.y.degree), is_polar=True)
+
+    def _with_caps(self, values: np.ndarray, combine: Any) -> np.ndarray:
+        """A pole takes its value from the ring around it."""
+        if self._inner.shape == self.grid.shape:
+            return values
+        rings = values.reshape(*self.grid.shape, -1)
+        rings = np.pad(rings, ((0, 0), self._caps.astype(int), (0, 0)), "edge")
+        for pole in np.array([0, -1])[self._caps]:
+            rings[:, pole] = combine(rings[:, pole], axis=0)
+        return rings
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        return self._inner.pack(self._with_caps(values, np.mean))
+
+    def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
+        return self._inner.evaluate(frame, particles.positions)
+
+    def hazards(self, bits: np.ndarray) -> Any:
+        return self._inner.hazards(self._with_caps(bits, np.max))
+
+    def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
+        self._inner.advect(frames, step, particles, hazards)
+
+    def tangents(self) -> np.ndarray:
+        if not self.domain.radius:
+            return self.directions
+        x, y = self.grid.x.nodes[:, None], self.grid.y.nodes
+        tangents = np.radians(self.domain.radius) * east_and_north(x, y)
+        tangents[:, :, 0] *= np.cos(np.radians(y))[:, None]
+        return tangents.reshape(-1, 2, 3)
+
+    def embed(self, positions: np.ndarray) -> np.ndarray:
+        if self.grid.is_polar or not self.domain.radius:
+            return self.domain.onto(positions)
+        return from_degrees(positions[:, 0], positions[:, 1], self.domain.radius)
+
+    def poles(self, y: np.ndarray) -> tuple[int, ...]:
+        is_global = self.grid.is_polar and self.grid.x.period
+        return tuple(end for end in (0, -1) if is_global and abs(y[end]) > 90 - 1e-3)
+
+    def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
+        place = self.coordinates
+        scales = [1.0 if place.is_geographic else metres(axis) for axis in place[:2]]
+        x, y = (refined(axis, refine) for axis in self.centres)
+        is_periodic = bool(self.grid.x.period)
+        if region is not None:
+            west, east, south, north = checked_region(region, place.is_geographic)
+            if place.is_geographic:
+                x = np.sort(west + (x - west + 1e-9) % 360 - 1e-9)
+            is_periodic &= east - west >= 360
+            x, y = _between(x, west, east, scales[0]), _between(y, south, north, scales[1])
+        is_wet, positions = self.wet_seeds(x, y, is_land)
+        if self.grid.is_polar:
+            positions = from_degrees(positions[:, 0], positions[:, 1], self.domain.radius)
+        numbers = numbered(is_wet)
+        if refine == 1 and region is None:
+            numbers = numbers[np.ix_(*self._entries)]
+        else:
+            new = map(_like, place[:2], (x / scales[0], y / scales[1]))
+            place = Pair(*new, place.is_geographic)  # type: ignore[call-arg]
+        links = grid_links(is_wet, is_periodic, self.poles(y) if is_periodic else ())
+        dims = (*place.x.dims, *place.y.dims)
+        return Seeding(Particles.at(positions), links, numbers, dims, place, {})
+
+
+def _between(values: np.ndarray, low: float, high: float, scale: float) -> np.ndarray:
+    slack = 1e-6 * (high - low)
+    return values[(values >= (low - slack) * scale) & (values <= (high + slack) * scale)]
+
+
+def _like(coordinate: Any, values: np.ndarray) -> Any:
+    attributes = dict(coordinate.attrs)
+    if str(attributes.get("units")).startswith("rad"):
+        values = np.radians(values)
+    return import_xarray().DataArray(values, None, coordinate.dims, coordinate.name, attributes)

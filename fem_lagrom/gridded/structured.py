@@ -1,0 +1,169 @@
+"""What rectilinear and curvilinear grids share: two axes, and components that may be staggered."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.sparse import csr_array
+
+from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.particles.axes import Axis
+from fem_lagrom.particles.grid import Grid, grid_links
+from fem_lagrom.particles.swarm import Particles
+
+_BYTES_A_SEED = 700
+
+
+def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
+    """The nodes of all the axes, over the extent of the centres."""
+    nodes = np.concatenate([axis.nodes for axis in (centres, *axes)])
+    low, high, near = centres.ends[0], centres.ends[-1], 1e-2 * np.diff(centres.ends).min()
+    if centres.period:
+        nodes = low + (nodes - low + near) % centres.period - near
+    nodes = np.sort(nodes[(nodes > low - near) & (nodes < high + near)])
+    return Axis(nodes[np.diff(nodes, prepend=-np.inf) > near], centres.period, degree)
+
+
+def refined(axis: Axis, refine: int) -> np.ndarray:
+    """The nodes, with each interval cut into so many parts."""
+    places = np.arange((len(axis.ends) - 1) * refine + (not axis.period)) / refine
+    return np.interp(places, np.arange(len(axis.ends)), axis.ends)
+
+
+class Structured(Layout):
+    """The nodes are those of both components' `axes` together.
+
+    A spline on them is the same as each component's own, so staggered data lose nothing. `picks`
+    gives, for each component and axis, the file's entry at each of that axis's nodes.
+    """
+
+    def __init__(
+        self,
+        centres: Sequence[Axis],
+        axes: Sequence[Sequence[Axis]],
+        picks: Sequence[Sequence[np.ndarray]],
+        degree: int,
+    ) -> None:
+        self.centres, self._axes, self._picks = centres, axes, picks
+        x, y = (_union([own[k] for own in axes], centres[k], degree) for k in (0, 1))
+        self.is_staggered = (len(x), len(y)) != (len(centres[0]), len(centres[1]))
+        self.grid = Grid(x, y)
+        self._filling: tuple[np.ndarray, Any] = (np.empty(0), None)
+
+    @abstractmethod
+    def tangents(self) -> np.ndarray:
+        """The derivatives of position along the two axes: (nodes, 2, axes)."""
+
+    def _spread(self, planes: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
+        """Each plane on the grid's nodes, by splines of this degree."""
+        spread = []
+        for plane, axes, picks in zip(planes, self._axes, self._picks, strict=True):
+            plane = plane[picks[0]][:, picks[1]]
+            for own, target in zip(axes, (self.grid.x, self.grid.y), strict=True):
+                if self.is_staggered:
+                    spline = Axis(own.nodes, own.period, degree)
+                    plane = spline.resample(plane.astype(float), target.nodes)
+                plane = plane.T
+            spread.append(plane)
+        return spread
+
+    def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+        if self.is_staggered:  # No water crosses a masked face.
+            planes = [np.nan_to_num(plane) for plane in planes]
+        values = np.stack(self._spread(planes, self.grid.x.degree), axis=-1)
+        is_missing = np.isnan(values[..., 0] + values[..., 1])
+        if self.grid.x.degree == 1 or is_missing.all():
+            values[is_missing] = 0.0
+        elif is_missing.any():  # A jump to zero would make a cubic spline ring far out to sea.
+            if not np.array_equal(is_missing, self._filling[0]):
+                nearest = ndimage.distance_transform_edt(is_missing, None, False, True)
+                self._filling = is_missing, tuple(nearest[:, is_missing])
+            values[is_missing] = values[self._filling[1]]
+        return values.reshape(-1, 2)
+
+    def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
+        def both(marks: Sequence[np.ndarray]) -> np.ndarray:
+            u, v = self._spread(marks, 1)
+            return (u > 0.999) & (v > 0.999)
+
+        is_land = both(is_missing) if self.is_staggered else self.touched(is_missing)
+        is_land = is_land.reshape(self.grid.shape)
+        if self.domain.radius and not (is_zero := both(is_still)).all():
+            # Many ocean products write zeros on land. A single point or line may just be calm.
+            is_land = is_land | ndimage.binary_opening(is_zero, np.ones((2, 2)))
+        return is_land.ravel()
+
+    def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
+        u, v = self._spread(is_marked, 1)
+        return ((u > 1e-3) | (v > 1e-3)).ravel()
+
+    @cached_property
+    def _conversion(self) -> np.ndarray:
+        """From components to rates: (2, nodes, rates)."""
+        if self.grid.is_polar:
+            return np.ascontiguousarray(self.directions.swapaxes(0, 1))
+        tangents = self.tangents()
+        first, second = tangents[:, 0], tangents[:, 1]
+        pairs = (first, first), (first, second), (second, second)
+        a, b, d = (np.einsum("na,na->n", *pair) for pair in pairs)
+        p, q = (np.einsum("nca,na->cn", self.directions, tangent) for tangent in (first, second))
+        determinant = np.where(a * d > b * b, a * d - b * b, np.inf)
+        return np.stack([(d * p - b * q) / determinant, (a * q - b * p) / determinant], axis=-1)
+
+    def rates(self, components: np.ndarray) -> np.ndarray:
+        return components[:, :1] * self._conversion[0] + components[:, 1:] * self._conversion[1]
+
+    def crossings(self, rates: np.ndarray) -> np.ndarray:
+        x, y = (np.gradient(axis.nodes) for axis in (self.grid.x, self.grid.y))
+        if self.grid.is_polar:  # The narrow cells near a pole hold no finer detail.
+            cell = np.radians(min(np.median(x), np.median(y))) * self.domain.radius
+            return np.linalg.norm(rates, axis=1) / cell
+        u, v = np.abs(rates).T.reshape(2, *self.grid.shape)
+        return np.maximum(u / x[:, None], v / y).ravel() / (1 + self.is_staggered)
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        return self.grid.pack(values)
+
+    def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
+        return self.grid.evaluate(frame, particles.positions)
+
+    def hazards(self, bits: np.ndarray) -> Any:
+        return self.grid.hazards(bits)
+
+    def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
+        self.grid.advect(frames, step, particles, hazards)
+
+    def poles(self, y: np.ndarray) -> tuple[int, ...]:
+        """Which ends of these values of y are single points."""
+        return ()
+
+    def links(self, is_used: np.ndarray) -> csr_array:
+        poles = self.poles(self.grid.y.nodes)
+        return grid_links(is_used.reshape(self.grid.shape), bool(self.grid.x.period), poles)
+
+    def areas(self) -> np.ndarray:
+        tangents = self.tangents()
+        widths = np.outer(np.gradient(self.grid.x.nodes), np.gradient(self.grid.y.nodes))
+        metric = np.linalg.det(tangents @ tangents.swapaxes(1, 2))
+        return np.sqrt(np.maximum(metric, 0)) * widths.ravel()
+
+    def wet_seeds(
+        self, x: np.ndarray, y: np.ndarray, is_land: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which points of the grid x by y are in water, and their coordinates (n, 2)."""
+        if min(len(x), len(y)) < 3:
+            raise InputError(
+                "The region holds fewer than 3 by 3 seeds. Check that it is west, east, south, "
+                "north and lies on the grid; then widen it, or raise --refine."
+            )
+        require_memory(_BYTES_A_SEED * len(x) * len(y), "The seeds", "Lower --refine.")
+        weight = is_land.reshape(self.grid.shape).astype(float)
+        for axis, points in ((self.grid.x, x), (self.grid.y, y)):
+            weight = Axis(axis.nodes, axis.period).resample(weight, points).T
+        is_wet = weight < 0.5
+        rows, columns = np.nonzero(is_wet)
+        return is_wet, np.column_stack([x[rows], y[columns]])

@@ -1,0 +1,164 @@
+"""Meshes of triangles and other polygons, as FVCOM and the UGRID conventions write them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.gridded.coordinates import Pair, checked_region
+from fem_lagrom.gridded.layout import Layout, Seeding, numbered
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.units import metres
+from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
+from fem_lagrom.particles.domain import east_and_north, from_degrees, to_degrees
+from fem_lagrom.particles.grid import grid_links, triangle_links
+from fem_lagrom.particles.shapes import Shape
+from fem_lagrom.particles.swarm import Particles
+
+_TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))
+
+
+def _linear_fit(incidence: csr_array, points: np.ndarray, centres: np.ndarray, axes: Any) -> Any:
+    """The matrix from values at faces' centres to nodes, by a plane through each node's faces.
+
+    It is exact for linear fields. A node with few faces takes their neighbours too.
+    """
+    has_few = incidence.sum(axis=1) < 5
+    wider = (incidence.multiply(has_few[:, None]) @ incidence.T) @ incidence
+    nodes, faces = (incidence + wider).nonzero()
+    offsets = np.einsum("nda,na->nd", axes[nodes], centres[faces] - points[nodes])
+    distances = np.linalg.norm(offsets, axis=1)
+    scales = np.bincount(nodes, distances, len(points))[nodes] / np.bincount(nodes)[nodes]
+    terms = np.column_stack([np.ones(len(nodes)), offsets / scales[:, None]])
+    weighted = terms * ((scales / distances) ** 2)[:, None]
+    moments = np.tile(np.diag([1e-30, 1e-9, 1e-9]), (len(points), 1, 1))  # Flat, if in doubt.
+    np.add.at(moments, nodes, weighted[:, :, None] * terms[:, None])
+    weights = np.einsum("nk,nk->n", np.linalg.inv(moments)[nodes, 0], weighted)
+    return csr_array((weights, (nodes, faces)), shape=incidence.shape)
+
+
+class Unstructured(Layout):
+    """Nodes at these coordinates, and `faces` (faces, most corners), padded with -1.
+
+    The velocity lies along `dim`, on the nodes or the faces. It is linear in each triangle.
+    """
+
+    def __init__(self, coordinates: Pair, faces: np.ndarray, dim: str) -> None:
+        self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, [[dim], [dim]]
+        self.points = coordinates.points(coordinates.x.dims)
+        fans = np.concatenate([faces[:, [0, k - 1, k]] for k in range(2, faces.shape[1])])
+        self._triangles = fans[(fans >= 0).all(axis=1) & (fans != np.roll(fans, 1, 1)).all(axis=1)]
+        corners = self.points[self._triangles]
+        self._cells = CellMesh(
+            _TRIANGLE, corners, side_keys(_TRIANGLE, self._triangles), self.domain
+        )
+        self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
+        if self.domain.radius:
+            self.directions = east_and_north(*to_degrees(self.points).T)
+        self._homes = np.full(len(self.points), -1)
+        self._homes[self._triangles] = np.arange(len(corners))[:, None]
+        self._fit = self._incidence = None
+        if dim not in coordinates.x.dims:
+            owners, places = np.nonzero(faces >= 0)
+            entries = np.ones(len(owners)), (faces[owners, places], owners)
+            self._incidence = csr_array(entries, shape=(len(self.points), len(faces)))
+            centres = (self._incidence.T @ self.points) / self._incidence.sum(axis=0)[:, None]
+            self._fit = _linear_fit(self._incidence, self.points, centres, self.directions)
+
+    def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+        values = np.nan_to_num(np.stack(planes, axis=-1))
+        return values if self._fit is None else self._fit @ values
+
+    def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
+        return self.touched(is_missing) | (self._homes < 0)
+
+    def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
+        either = is_marked[0] | is_marked[1]
+        return either if self._fit is None else abs(self._fit) @ either > 1e-2
+
+    def rates(self, components: np.ndarray) -> np.ndarray:
+        return np.einsum("nc,nca->na", components, self.directions)
+
+    def crossings(self, rates: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(rates, axis=1) / self._cells.sizes[self._homes]
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        return _TRIANGLE.coefficients(values[self._triangles])
+
+    def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
+        return self._cells.evaluate(frame, 1, particles)
+
+    def hazards(self, bits: np.ndarray) -> np.ndarray:
+        return np.bitwise_or.reduce(bits[self._triangles], axis=1).astype(np.uint8)
+
+    def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
+        is_open = self._cells.are_open(*self._cells.wall_speeds(frames, 1))
+        if not hazards.any():
+            self._cells.advect(frames, 1, step, particles, is_open)
+            return
+        for k in range(0, len(frames) - 1, 2):
+            self._cells.advect(frames[k : k + 3], 1, step, particles, is_open)
+            particles.fates |= hazards[particles.cells]
+
+    def embed(self, positions: np.ndarray) -> np.ndarray:
+        return positions
+
+    def links(self, is_used: np.ndarray) -> csr_array:
+        kept = self._triangles[is_used[self._triangles].all(axis=1)]
+        return triangle_links(numbered(is_used)[kept], int(is_used.sum()))
+
+    def areas(self) -> np.ndarray:
+        sides = np.diff(self.points[self._triangles], axis=1)
+        areas = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2))) / 2
+        return np.bincount(self._triangles.ravel(), np.repeat(areas / 3, 3), len(self.points))
+
+    def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
+        if refine > 1 or region is not None:
+            return self._regular_seeding(is_land, refine, region)
+        particles = Particles.at(self.points[~is_land], self._homes[~is_land])
+        about = {"cf_role": "face_node_connectivity", "start_index": 0}
+        triangles = {"triangles": (("triangle", "corner"), self._triangles.astype(np.int32), about)}
+        links, place = self.links(~is_land), self.coordinates
+        return Seeding(particles, links, numbered(~is_land), place.x.dims, place, triangles)
+
+    def _regular_seeding(
+        self, is_land: np.ndarray, refine: int, region: Sequence[float] | None
+    ) -> Seeding:
+        """A regular grid of seeds, `refine` of them to the usual cell's edge."""
+        own = self.coordinates
+        x, y = own.x.values, own.y.values
+        if own.is_geographic:
+            x, y = own.values(own.x), own.values(own.y)
+            x = x[0] + (x - x[0] + 180) % 360 - 180
+        bounds = (x.min(), x.max(), y.min(), y.max()) if region is None else region
+        west, east, south, north = checked_region(bounds, own.is_geographic)
+        if own.is_geographic:
+            degree = np.radians(self.domain.radius)
+            units = [degree * np.cos(np.radians(south + north) / 2), degree]
+        else:
+            units = [metres(own.x), metres(own.y)]
+        spacing = np.sqrt(3) * np.median(self._cells.sizes) / refine
+        sizes = np.array([east - west, north - south]) * units / spacing + 3
+        require_memory(700 * sizes.prod(), "The seeds", "Lower --refine, or narrow --region.")
+        x, y = np.linspace(west, east, int(sizes[0])), np.linspace(south, north, int(sizes[1]))
+        points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+        points = (
+            from_degrees(*points.T, self.domain.radius) if own.is_geographic else points * units
+        )  # type: ignore[call-arg]
+        cells = self._cells.find(points)
+        is_wet = (cells >= 0) & ~is_land[self._triangles].any(axis=1)[cells]
+        if not is_wet.any():
+            raise InputError("The region misses the mesh. Give west, east, south, north.")
+        particles, is_wet = Particles.at(points[is_wet], cells[is_wet]), is_wet.reshape(len(x), -1)
+        names = str(own.x.name), str(own.y.name)
+        spelt = ("degrees_east", "degrees_north") if own.is_geographic else None
+        axes = [
+            import_xarray().DataArray(
+                values, None, names[k], names[k], {"units": spelt[k]} if spelt else own[k].attrs
+            )
+            for k, values in enumerate((x, y))
+        ]
+        place = Pair(axes[0], axes[1], own.is_geographic)
+        return Seeding(particles, grid_links(is_wet, False), numbered(is_wet), names, place, {})

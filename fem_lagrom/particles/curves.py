@@ -1,0 +1,106 @@
+"""Ridges and vortex boundaries of a field on a `Surface`. NaN marks what cannot be trusted."""
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from fem_lagrom.particles.surface import Surface
+
+_SHORTEST_RIDGE = 5  # Seed spacings.
+_SHORTEST_LOOP = 12
+_FLAT = 1e-6  # Of the field's size: a second difference that is only round-off.
+_LEVELS = 100
+_NESTED = 3  # Closed contours that a vortex must hold, its boundary among them.
+
+
+def length_of(line: np.ndarray) -> float:
+    return float(np.linalg.norm(np.diff(line, axis=0), axis=1).sum())
+
+
+def _zero_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The share of the way at which a straight line between the values is zero."""
+    return np.divide(first, first - second, out=np.zeros_like(first), where=first != second)
+
+
+def find_ridges(surface: Surface, values: np.ndarray, least: float) -> list[np.ndarray]:
+    """Height ridges: where the field peaks along the direction in which it curves down the most.
+
+    With e the eigenvector of the Hessian's least eigenvalue, those are the lines e . grad = 0 on
+    which that eigenvalue is negative, and the larger in size (Eberly; Furst and Pizer's marching
+    ridges). Only their parts above `least` are kept.
+    """
+    stencil = surface.stencil
+    slope = stencil.gradient(surface.smoothed(values)[:, None]) @ stencil.tangents
+    hessian = stencil.tangents @ stencil.gradient(slope[:, 0])
+    is_known = np.isfinite(hessian).all(axis=(1, 2)) & stencil.is_regular
+    curvatures, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.swapaxes(1, 2)) / 2)
+    across = (vectors[:, None, :, 0] @ stencil.tangents)[:, 0]
+    rise = np.einsum("na,na->n", across, np.nan_to_num(slope[:, 0]))
+    rise[rise == 0] = np.finfo(float).tiny
+
+    # An eigenvector has no sign, so those at an edge's two ends are first made to agree.
+    a, b = surface.edges.T
+    first, second = rise[a], np.where(np.sum(across[a] * across[b], axis=1) < 0, -rise[b], rise[b])
+    shares = _zero_between(first, second)
+    flat = _FLAT * np.abs(values[is_known]).max(initial=0) / stencil.spacing**2
+    is_crossed = is_known[a] & is_known[b] & ((first > 0) != (second > 0))
+    is_crossed &= surface.along(curvatures.sum(axis=1), shares) < -flat
+    is_crossed &= surface.along(values, shares) >= least
+    lines = [surface.line(chain, shares) for chain in surface.trace(is_crossed)]
+    long = [line for line in lines if length_of(line) >= _SHORTEST_RIDGE * stencil.spacing]
+    return sorted(long, key=length_of, reverse=True)
+
+
+class _Loop:
+    """A closed line, seen in the plane that fits it best."""
+
+    def __init__(self, line: np.ndarray, surface: Surface) -> None:
+        self.line, self._domain, self._centre = line, surface.domain, line[1:].mean(axis=0)
+        self._plane = np.linalg.svd(line - self._centre, full_matrices=False)[2][:2].T
+        self._flat = (line - self._centre) @ self._plane
+
+    def deficiency(self) -> float:
+        """The area between it and its convex hull, as a share of its own."""
+        x, y = self._flat.T
+        try:
+            return ConvexHull(self._flat).volume / abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) * 2 - 1
+        except QhullError:
+            return np.inf
+
+    def holds(self, point: np.ndarray) -> bool:
+        offset = self._domain.shortest(point - self._centre)
+        if self._domain.radius and point @ self._centre < 0:
+            return False
+        x, y = (self._flat - offset @ self._plane).T
+        turned = np.unwrap(np.arctan2(y, x))
+        return bool(abs(turned[-1] - turned[0]) > np.pi)
+
+
+def find_vortices(surface: Surface, values: np.ndarray, deficiency: float) -> list[np.ndarray]:
+    """The outermost closed contours that are convex to within `deficiency`, around peaks.
+
+    On the LAVD these are the boundaries of Haller, Hadjighasem, Farazmand and Huhn.
+    """
+    if not np.isfinite(values).any():
+        return []
+    first, second = values[surface.edges.T]
+    peaks = np.where(first > second, *surface.edges.T)
+    spacing = surface.stencil.spacing
+    boundaries: list[_Loop] = []
+    counts: list[int] = []
+    for level in np.linspace(np.nanmin(values), np.nanmax(values), _LEVELS + 2)[1:-1]:
+        is_crossed = ((first > level) != (second > level)) & np.isfinite(first + second)
+        shares = _zero_between(first - level, second - level)
+        for chain in surface.trace(is_crossed):
+            line = surface.line(chain, shares)
+            goes_round_the_domain = np.linalg.norm(line[-1] - line[0]) > spacing
+            if chain[0] != chain[-1] or goes_round_the_domain:
+                continue
+            outer = [k for k, boundary in enumerate(boundaries) if boundary.holds(line[0])]
+            if outer:
+                counts[outer[0]] += 1
+            elif length_of(line) >= _SHORTEST_LOOP * spacing:
+                loop = _Loop(line, surface)
+                if loop.holds(surface.points[peaks[chain[0]]]) and loop.deficiency() <= deficiency:
+                    boundaries.append(loop)
+                    counts.append(1)
+    return [loop.line for loop, count in zip(boundaries, counts, strict=True) if count >= _NESTED]

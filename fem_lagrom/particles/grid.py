@@ -1,0 +1,102 @@
+"""A rectilinear grid, through which particles move."""
+
+import numpy as np
+from scipy.ndimage import distance_transform_cdt
+from scipy.sparse import csr_array
+
+from fem_lagrom.particles import gridding
+from fem_lagrom.particles.axes import Axis
+from fem_lagrom.particles.shapes import fixed, width
+from fem_lagrom.particles.swarm import Particles, in_threads
+
+_FAR = 255  # Cells.
+
+
+class Grid:
+    """The product of two axes of one degree, of which `x` may be periodic.
+
+    Positions are pairs (x, y), and velocities their rates. If the grid `is_polar`, its axes are
+    longitude and latitude, but positions and velocities are Cartesian, which carries them smoothly
+    over the poles.
+    """
+
+    def __init__(self, x: Axis, y: Axis, is_polar: bool = False) -> None:
+        self.x, self.y, self.is_polar, self.shape = x, y, is_polar, (len(x), len(y))
+
+    def _kind(self, frame: np.ndarray) -> gridding.GridKind:
+        components = min(frame.shape[-1], 3)
+        return gridding.GridKind(*map(fixed, (self.x.degree + 1, components, int(self.is_polar))))
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        """A frame from values (nodes, components), with y running fastest."""
+        components = values.shape[-1]
+        across = self.x.coefficients(values.reshape(*self.shape, components))
+        both = self.y.coefficients(across.swapaxes(0, 1)).swapaxes(0, 1)
+        frame = np.zeros((*both.shape[:2], width(components)))
+        frame[..., :components] = both
+        return frame
+
+    def evaluate(self, frame: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """A frame's values (n, components)."""
+        positions = np.ascontiguousarray(positions, dtype=float)
+        return gridding.evaluate(self.x.lookup, self.y.lookup, frame, positions, self._kind(frame))
+
+    def hazards(self, bits: np.ndarray) -> gridding.Hazards:
+        """For `advect`, from each node's BEACHED or GAP."""
+        bits = bits.reshape(self.shape).astype(np.uint8)
+        if self.x.period:
+            bits = np.concatenate([bits, bits[:1]])
+        is_clear = (bits[:-1, :-1] | bits[1:, :-1] | bits[:-1, 1:] | bits[1:, 1:]) == 0
+        if is_clear.all():
+            return gridding.Hazards(bits, np.full(is_clear.shape, _FAR, np.uint8))
+        # A step across the seam counts as a long one, so distances need not wrap.
+        clearance = np.minimum(distance_transform_cdt(is_clear), _FAR)
+        return gridding.Hazards(bits, clearance.astype(np.uint8))
+
+    def advect(
+        self, frames: np.ndarray, step: float, particles: Particles, hazards: gridding.Hazards
+    ) -> None:
+        """Move the particles by RK4 through frames that lie half a `step` apart."""
+        x, y, kind = self.x.lookup, self.y.lookup, self._kind(frames)
+
+        def move(share: Particles) -> None:
+            gridding.advect(x, y, frames, float(step), hazards, share.positions, share.fates, kind)
+
+        in_threads(move, particles)
+
+
+def grid_links(is_used: np.ndarray, is_periodic: bool, poles: tuple[int, ...] = ()) -> csr_array:
+    """Links from each used point of a grid to its used neighbours, for a `Stencil`.
+
+    `poles` lists the columns, 0 or -1, whose points all lie on a pole. Their neighbours are four
+    points of the next column, a quarter of a turn apart.
+    """
+    numbers = np.full(is_used.shape, -1, np.int32)
+    numbers[is_used] = np.arange(count := int(is_used.sum()), dtype=np.int32)
+    around = np.stack([np.roll(numbers, k, axis) for axis in (0, 1) for k in (1, -1)], axis=-1)
+    around[:, 0, 2] = around[:, -1, 3] = -1
+    if not is_periodic:
+        around[0, :, 0] = around[-1, :, 1] = -1
+    for pole in poles:
+        ring = numbers[:, 1 if pole == 0 else -2]
+        around[:, pole] = np.transpose([np.roll(ring, k * len(ring) // 4) for k in range(4)])
+    around = around[is_used]
+    is_link = around >= 0
+    starts = np.concatenate([[0], np.cumsum(is_link.sum(axis=1))]).astype(np.int32)
+    return csr_array((np.ones(starts[-1], np.int8), around[is_link], starts), shape=(count, count))
+
+
+def triangle_links(triangles: np.ndarray, count: int) -> csr_array:
+    """Links along the sides of triangles (n, 3) between `count` points, for a `Stencil`."""
+    first, second = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    links = csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return csr_array(links + links.T)
+
+
+def grid_triangles(shape: tuple[int, ...], is_periodic: bool = False) -> np.ndarray:
+    """(n, 3): two for each cell of a grid whose points are numbered with y running fastest."""
+    n = np.arange(np.prod(shape)).reshape(shape)
+    if is_periodic:
+        n = np.concatenate([n, n[:1]])
+    halves = (n[:-1, :-1], n[1:, :-1], n[1:, 1:]), (n[:-1, :-1], n[1:, 1:], n[:-1, 1:])
+    return np.concatenate([np.stack(half, axis=-1).reshape(-1, 3) for half in halves])

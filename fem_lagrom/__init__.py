@@ -19,7 +19,14 @@ if TYPE_CHECKING:
         LambdaProduct,
         RandomMixtures,
     )
-    from fem_lagrom.closures import Calibration, Closure, DataDrivenCorrection, EddyViscosity
+    from fem_lagrom.closures import (
+        Calibration,
+        Closure,
+        DataDrivenCorrection,
+        EddyViscosity,
+        Regression,
+        Stochastic,
+    )
     from fem_lagrom.core import DivergenceError, InputError, TransportWarning
     from fem_lagrom.equation import Equation
     from fem_lagrom.fem import bounding_box, plot, read_mesh
@@ -27,23 +34,26 @@ if TYPE_CHECKING:
     from fem_lagrom.gridded import gridded_ftle
     from fem_lagrom.online import ReducedModel, Trajectory
     from fem_lagrom.reduction import ReducedFlow, choose_alpha, galerkin, verify_operators
-    from fem_lagrom.structures import Curves, ridges, vortex_boundaries
+    from fem_lagrom.report import Study, run_study
+    from fem_lagrom.structures import Curves, ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport import FTLE, ILE, LAVD, CoherentSets, PrescribedFlow, SampledFlow
 
 __version__ = "0.1.0"
 __all__ = [
     "FTLE", "ILE", "LAVD", "POD", "AlphaProduct", "Basis", "Calibration", "Closure", "CoherentSets",
-    "Curves", "DataDrivenCorrection", "DivergenceError", "EddyViscosity", "EnergyProduct", "Equation",
-    "FullOrderModel", "H1Product", "InnerProduct", "InputError", "L2Product", "LambdaProduct",
-    "PrescribedFlow", "RandomMixtures", "ReducedFlow", "ReducedModel", "SampledFlow", "Snapshots",
-    "Trajectory", "TransportWarning", "bounding_box", "choose_alpha", "galerkin", "gridded_ftle",
-    "plot", "read_mesh", "ridges", "verify_operators", "vortex_boundaries",
+    "Curves", "DataDrivenCorrection", "DivergenceError", "EddyViscosity", "EnergyProduct",
+    "Equation", "FullOrderModel", "H1Product", "InnerProduct", "InputError", "L2Product",
+    "LambdaProduct", "PrescribedFlow", "RandomMixtures", "ReducedFlow", "ReducedModel",
+    "Regression", "SampledFlow", "Snapshots", "Stochastic", "Study", "Trajectory",
+    "TransportWarning", "bounding_box", "choose_alpha", "galerkin", "gridded_ftle", "plot",
+    "read_mesh", "ridge_probability", "ridges", "run_study", "verify_operators",
+    "vortex_boundaries",
 ]  # fmt: skip
 
 # Imported on first use and in this order, so that the first four never load Firedrake.
 _STAGES = (
     "core", "online", "gridded", "structures", "fem", "equation", "transport", "full", "bases",
-    "reduction", "closures",
+    "reduction", "closures", "report",
 )  # fmt: skip
 
 # In a checkout, forms/ and meshes/ lie beside this package; a wheel puts them inside it.

@@ -59,3 +59,12 @@ class CylinderFlow(NavierStokes):
 
     def initial_state(self) -> dict[str, Any]:
         return {"u": self._inflow()}
+
+
+class PulsatingCylinder(CylinderFlow):
+    """Schaefer and Turek's case 2D-3: the mean inflow is `inflow` sin(pi t / 8), from rest."""
+
+    parameters = {"viscosity": 1e-3, "inflow": 1.0}
+
+    def _inflow(self) -> Any:
+        return self.inflow * fd.sin(fd.pi * self.t / 8) * super()._inflow()

@@ -52,3 +52,18 @@ def bay() -> Any:
 def channel(coarse: bool = False) -> Any:
     """Schaefer and Turek's 2.2 x 0.41 channel: inlet, outlet, walls and cylinder."""
     return read_mesh(_HERE / ("channel-coarse.msh" if coarse else "channel.msh"))
+
+
+def torus(cells: int = 12) -> Any:
+    """The square [0, 2 pi] x [0, 2 pi], periodic in both directions."""
+    _check(cells=cells)
+    if cells < 3:
+        raise InputError(f"A periodic mesh needs 3 or more cells each way, not {cells}.")
+    return fd.PeriodicSquareMesh(cells, cells, 2 * np.pi)
+
+
+def sphere(refinements: int = 3) -> Any:
+    """The unit sphere, as 20 * 4^refinements flat triangles."""
+    if refinements not in range(9):
+        raise InputError(f"refinements must be a whole number from 0 to 8, not {refinements!r}.")
+    return fd.UnitIcosahedralSphereMesh(refinements)

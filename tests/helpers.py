@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import firedrake as fd
@@ -22,6 +23,19 @@ def shared_mesh(name):
     if not path.exists():
         pytest.skip(f"{name} belongs to the Thetis project and is not shipped")
     return path
+
+
+def gmsh_22(points, elements):
+    """A mesh from points (x, y, z) and elements (Gmsh's type, physical group, *nodes from 1)."""
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(points)]
+    lines += [f"{k} {x} {y} {z}" for k, (x, y, z) in enumerate(points, 1)]
+    lines += ["$EndNodes", "$Elements", len(elements)]
+    for k, (kind, group, *corners) in enumerate(elements, 1):
+        lines.append(f"{k} {kind} 2 {group} 1 {' '.join(map(str, corners))}")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "mesh.msh")
+        path.write_text("\n".join(map(str, [*lines, "$EndElements", ""])))
+        return fl.read_mesh(path)
 
 
 def sine(mesh, m, n):

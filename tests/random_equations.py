@@ -107,6 +107,15 @@ def draw(seed):
     terms = [name for name in TERMS if mesh not in CLOSED or name not in ("Robin", "radiation")]
     if element not in ("DG", "RT"):
         terms.remove("penalty"), terms.remove("upwind")
+    if degree == 0:  # These vanish, and UFL cannot integrate a plain zero.
+        with_gradients = (
+            "diffusion",
+            "uneven diffusion",
+            "pulsing drift",
+            "advection",
+            "Smagorinsky",
+        )
+        terms = [name for name in terms if name not in with_gradients]
     has_data = mesh not in CLOSED and element not in ("DG", "Hermite") and generator.random() < 0.7
     constrained = element in ("mixed form", "Stokes")
     return SimpleNamespace(
@@ -262,10 +271,10 @@ class Plain:
         return np.array([self.rhs(state + s) - here for s in 1e-7 * np.eye(len(state))]).T / 1e-7
 
     def solution(self, start):
-        """At END, by implicit Euler, extrapolated to a step of zero."""
+        """At END, by implicit Euler, extrapolated to a step of zero until that has settled."""
         fixed, _ = self.at(0.0)
         jacobian, table = self.jacobian(start), []
-        for steps in (2, 4, 8, 16):
+        for steps in (2, 4, 8, 16, 32, 64, 128):
             h, state = END / steps, start
             matrix = np.where(fixed[:, None], np.eye(len(start)), self.mass - h * jacobian)
             factors = lu_factor(matrix)
@@ -278,9 +287,11 @@ class Plain:
                     if np.abs(change[self.evolving]).max() < 1e-12:
                         break
             row = [state]
-            for order, coarser in enumerate(table, start=1):
+            for order, coarser in enumerate(table[:3], start=1):
                 row.append(row[-1] + (row[-1] - coarser) / (2**order - 1))
-            table = row
+            table, change = row, np.abs(state - start)[self.evolving].max()
+            if steps >= 16 and np.abs(row[-1] - row[-2])[self.evolving].max() < 1e-5 * change:
+                break
         return table[-1]
 
     def admissible_directions(self):

@@ -7,8 +7,8 @@ import typer
 from typer import Argument, Option
 
 from fem_lagrom import __version__
-from fem_lagrom.cli.terminal import say, stages
 from fem_lagrom.core.checks import unknown
+from fem_lagrom.core.terminal import say
 
 app = typer.Typer(
     add_completion=False,
@@ -48,18 +48,9 @@ def study(
 
     loaded = load_case(case, settings or ())
 
-    from fem_lagrom.report.findings import findings
-    from fem_lagrom.report.page import write_report
-    from fem_lagrom.study.folder import claimed, on_root
-    from fem_lagrom.study.problem import Problem
-    from fem_lagrom.study.run import run_study
+    from fem_lagrom.report.running import run_case  # Only now, since Firedrake is slow to load.
 
-    say("Checking the case and compiling its forms", error=True)
-    problem = Problem(loaded)
-    with claimed(out, problem, overwrite) as folder, stages() as stage:
-        results = run_study(problem, folder, stage)
-        on_root(problem.comm, lambda: write_report(results, folder, stage("Report")))
-    say("\n".join([*findings(results), f"Report: {out / 'report.html'}"]))
+    say(str(run_case(loaded, out, overwrite)))
 
 
 @app.command()

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_lagrom.cli.terminal import say
 from fem_lagrom.core.checks import machine_memory
 from fem_lagrom.core.files import library_versions
+from fem_lagrom.core.terminal import say
 from fem_lagrom.core.threads import thread_count
 from fem_lagrom.core.versions import firedrake_problem
 from fem_lagrom.gridded.sources import INSTALL_EXTRA

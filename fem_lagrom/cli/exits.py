@@ -8,8 +8,8 @@ import traceback
 import warnings
 from typing import Any, NoReturn
 
-from fem_lagrom.cli.terminal import say
 from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, TransportWarning
+from fem_lagrom.core.terminal import say
 
 _PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
 

@@ -3,9 +3,9 @@
 from fem_lagrom.cli.ftle_pictures import is_our_picture
 from fem_lagrom.cli.ftle_request import Request
 from fem_lagrom.cli.outputs import require_free
-from fem_lagrom.cli.terminal import is_first_rank, say
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.files import existing_file, is_checkpoint
+from fem_lagrom.core.terminal import is_first_rank, say
 from fem_lagrom.gridded.ftle import DIAGNOSTICS
 from fem_lagrom.structures.curves import SUFFIXES
 

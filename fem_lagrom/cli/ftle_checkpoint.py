@@ -4,9 +4,9 @@ import numpy as np
 
 from fem_lagrom.cli.ftle_pictures import Canvas, figure_of, limits_of, save_picture
 from fem_lagrom.cli.ftle_request import Request
-from fem_lagrom.cli.terminal import is_first_rank
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import header, replacing
+from fem_lagrom.core.terminal import is_first_rank
 from fem_lagrom.core.times import interpolation_weights, require_inside
 from fem_lagrom.fem.arrays import Function, values_of
 from fem_lagrom.fem.checkpoint import open_checkpoint

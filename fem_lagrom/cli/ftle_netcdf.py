@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from fem_lagrom.cli.ftle_pictures import Canvas, figure_of, limits_of, save_movie, save_picture
 from fem_lagrom.cli.ftle_request import Request
-from fem_lagrom.cli.terminal import stages
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import replacing
+from fem_lagrom.core.terminal import stages
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.ftle import gridded_ftle
 from fem_lagrom.gridded.maps import Map

@@ -1,5 +1,6 @@
 """The picture and the movie that go beside a field."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from io import BytesIO
 from pathlib import Path
@@ -40,7 +41,8 @@ def limits_of(trusted: np.ndarray) -> tuple[float, float]:
 def _paint(axes: Any, canvas: Canvas, values: np.ndarray, **style: Any) -> Any:
     """Missing values are left unpainted."""
     if canvas.x.ndim == 2:
-        return axes.pcolormesh(canvas.x, canvas.y, values, shading="nearest", **style)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of bent grids.
+            return axes.pcolormesh(canvas.x, canvas.y, values, shading="nearest", **style)
     triangles = np.asarray(canvas.triangles)
     means = values[triangles].mean(axis=1)
     return axes.tripcolor(canvas.x, canvas.y, triangles, facecolors=means, **style)
@@ -68,8 +70,6 @@ def figure_of(
         not is_wet.all()
     )
     keys += [Patch(color=_FLAGGED, label="flagged")] * bool(is_flagged.any())
-    if canvas.x.ndim == 1:
-        axes.set_facecolor(_LAND)
     if len(curves):
         keys.append(curves.plot(axes, label=curves.kind, scalex=False, scaley=False))
     if keys:

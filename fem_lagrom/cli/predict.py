@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from fem_lagrom.cli.outputs import require_free
-from fem_lagrom.cli.terminal import is_first_rank, say
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
 from fem_lagrom.core.files import header, reading, replacing
+from fem_lagrom.core.terminal import is_first_rank, say
 from fem_lagrom.online.model import ReducedModel, Trajectory, is_adaptive, with_fixed_step
 
 _MOST_STEPS = 1e11

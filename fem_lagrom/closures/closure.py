@@ -35,7 +35,7 @@ class Closure(ABC):
         """
         if model.system.correction is not None:
             raise InputError("This model already has a closure. Start from the Galerkin model.")
-        return self._fit(model, Training(basis[: model.rank], training))
+        return self._fit(model, Training(basis[: model.rank], training, model.system.projection))
 
     @abstractmethod
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:

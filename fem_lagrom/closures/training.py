@@ -12,26 +12,28 @@ from fem_lagrom.fem.arrays import summed
 from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squared_norm
+from fem_lagrom.reduction.testing import tests_of
 
 _MEMBERS = 8
 
 
 class Training:
-    """Serves any model on the leading modes of `basis`."""
+    """Serves any model of this `projection` on the leading modes of `basis`."""
 
-    def __init__(self, basis: Basis, snapshots: Snapshots) -> None:
+    def __init__(self, basis: Basis, snapshots: Snapshots, projection: str) -> None:
         equation, comm, span = required_equation(snapshots), basis.space.comm, basis.span
         discrete, states = discretise(equation), snapshots.states.values
         self.times, self.weights = snapshots.times, snapshots.weights
         self.coefficients = basis.project(snapshots)
-        loads = []
+        tests, loads = tests_of(discrete, span, projection), []
         for state, time in zip(states, self.times, strict=True):
-            loads.append(span.modes @ discrete.load(state, time).array)
+            loads.append(tests @ discrete.load(state, time).array)
         self._loads = summed(comm, np.array(loads))
         gradients = map(fd.grad, evolving_arguments(basis.space, equation))
         laplacian = apply(assemble_matrix(fd.inner(*gradients) * fd.dx), span.modes)
         self.stiffness = summed(comm, laplacian @ np.vstack([span.offset, span.modes]).T)
         observer, mean = leading_observer(equation), self.weights @ states
+        self.variance = self.weights @ [squared_norm(span.mass, state - mean) for state in states]
         self.mean_error = QuantityError(observer, basis, mean[None])
         self._mean_size = squared_norm(observer.mass, observer(mean)) or 1.0
         self.energy = mean_and_deviation(snapshots.energy, self.weights)
@@ -42,6 +44,14 @@ class Training:
         own = np.array(list(map(model.tendency, self.coefficients[:, :r], self.times)))
         # Multiplying by the mass and back drops what the boundary inputs dictate.
         return (self._loads[:, :r] - own @ system.mass.T) @ system.inverse_mass.T
+
+    def time_scale(self, model: ReducedModel) -> float:
+        """In which the projected flow changes by the size of its fluctuations, in the energy."""
+        a, energy = self.coefficients[:, : model.rank], np.abs(np.diag(model.system.energy)[1:])
+        rates = self._loads[:, : model.rank] @ model.system.inverse_mass.T
+        size, rate = (mean_and_deviation(x, self.weights)[1] ** 2 @ energy for x in (a, rates))
+        longest = np.ptp(self.times) or 1.0
+        return float(np.clip(np.sqrt(size / rate) if rate else longest, model.step, longest))
 
     def runs(self, model: ReducedModel, seed: int) -> list[Trajectory]:
         """An ensemble over the training window."""

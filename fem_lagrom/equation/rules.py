@@ -57,6 +57,8 @@ def _with_estimates(integral: Any) -> list[Any]:
     form = ufl.Form([integral.reconstruct(subdomain_id=where)])
     parts = defaultdict(list)
     for indices, block in split_form(form):
+        if not isinstance(block, ufl.Form):  # The integral does not test this part.
+            continue
         for data in compute_form_data(block).integral_data:
             parts[data.integrals[0].metadata()["estimated_polynomial_degree"]] += indices
     integrals = []

@@ -7,7 +7,7 @@ import petsctools
 from petsc4py import PETSc
 
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.arrays import Buffer
+from fem_lagrom.fem.arrays import Buffer, norm
 from fem_lagrom.fem.solver import SingularError, SolverParameters
 from fem_lagrom.full.scheme import Scheme
 from fem_lagrom.full.stages import (
@@ -19,6 +19,7 @@ from fem_lagrom.full.stages import (
 )
 
 _ORDER = 5
+_MOST_ITERATIONS = 30
 _ITERATIONS_A_JACOBIAN = 5
 _OPTIONS = {
     "ts_type": "dirk",
@@ -29,9 +30,7 @@ _OPTIONS = {
     "ts_max_snes_failures": 1,
     "ts_error_if_step_fails": False,
     "snes_linesearch_type": "basic",
-    "snes_max_it": 30,
-    "snes_rtol": 1e-13,
-    "snes_atol": 1e-300,
+    "snes_max_it": _MOST_ITERATIONS,
     "ksp_type": "preonly",
     "pc_type": "python",
 }
@@ -59,14 +58,14 @@ class FullyImplicit(Scheme):
         self._linearisation: Linearisation | None = None
         self._is_checked = False
         self._state, self._residual = Buffer.on(discrete.space), Buffer.on(discrete.space)
-        self._newton = _NewtonSolve(discrete.boundary.rows)
+        self._newton = _NewtonSolve(discrete, max(1e-2 * (tolerance or 1e-9), 1e-13))
         self._ts = PETSc.TS().create(discrete.comm)
         self._ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         self._ts.setIFunction(self._implicit_function, self._residual.vec)
         # The matrix only gives PETSc its sizes: `_NewtonSolve` does all the solving.
         self._ts.setIJacobian(self._prepare_newton, discrete.mass.copy())
-        accuracy = {"snes_stol": max(1e-2 * (tolerance or 1e-9), 1e-13)}
-        petsctools.set_from_options(self._ts, _OPTIONS | accuracy)
+        petsctools.set_from_options(self._ts, _OPTIONS)
+        self._ts.getSNES().setConvergenceTest(self._newton.verdict)
         self._ts.getSNES().getKSP().getPC().setPythonContext(self._newton)
 
     def _linearised(self, state: np.ndarray, time: float) -> Linearisation:
@@ -133,8 +132,10 @@ class FullyImplicit(Scheme):
 class _NewtonSolve:
     """A PETSc preconditioner that inverts mass / h - J, with the identity in the Dirichlet rows."""
 
-    def __init__(self, rows: np.ndarray) -> None:
-        self._rows, self.h = rows, np.nan
+    def __init__(self, discrete: Discretisation, accuracy: float) -> None:
+        self._rows, self.h = discrete.boundary.rows, np.nan
+        self._comm, self._evolving, self._accuracy = discrete.comm, discrete.evolving, accuracy
+        self._last_change = np.inf
         self.stage: StageSolver
 
     def apply(self, pc: Any, right: Any, solution: Any) -> None:
@@ -143,3 +144,23 @@ class _NewtonSolve:
             solution.array_w[:] = self.stage.solve(self.h * residual, residual[self._rows])
         except SingularError:  # At this iterate only, which a shorter step will avoid.
             solution.set(np.nan)
+
+    def verdict(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Whether Newton's method has converged, by the size of its last change.
+
+        The multipliers' round-off grows as 1 / h, so for them it is enough to stop improving.
+        """
+        reasons, (size, _, residual) = PETSc.SNES.ConvergedReason, norms
+        if not np.isfinite(residual):
+            return reasons.DIVERGED_DTOL
+        if iteration == 0:
+            self._last_change = np.inf
+            return reasons.ITERATING if residual else reasons.CONVERGED_FNORM_ABS
+        update, state = snes.getSolutionUpdate().array_r, snes.getSolution().array_r
+        allowed = self._accuracy * norm(self._comm, state[self._evolving]) + 1e-15 * size
+        change, before = norm(self._comm, update[~self._evolving]), self._last_change
+        self._last_change = change
+        is_settled = change <= self._accuracy * size or change > 0.9 * before
+        if is_settled and norm(self._comm, update[self._evolving]) <= allowed:
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.ITERATING if iteration < _MOST_ITERATIONS else reasons.DIVERGED_MAX_IT

@@ -12,7 +12,7 @@ from fem_lagrom.equation.equation import Equation, discretise, initial_function
 from fem_lagrom.equation.pieces import GENERAL
 from fem_lagrom.fem.arrays import Function, anywhere, as_function, local_size, values_of
 from fem_lagrom.fem.noise import smooth_noise
-from fem_lagrom.fem.series import require_space
+from fem_lagrom.fem.series import FieldSeries, require_space
 from fem_lagrom.fem.solver import SolverParameters
 from fem_lagrom.full.explicit import ExplicitRungeKutta
 from fem_lagrom.full.imex import ImplicitExplicit
@@ -97,6 +97,28 @@ class FullOrderModel:
         require_memory(size, "The snapshots", "Take fewer, or use more machines.")
         recorder = Recorder(self.equation, times, ftle)
         return record_run(self, recorder, initial, finite("start", start), progress)
+
+    def refined(
+        self, snapshots: Snapshots, parts: int, *, progress: Progress = no_progress
+    ) -> Snapshots:
+        """The `snapshots`, with each gap between them cut into so many `parts`.
+
+        The model is run again from each, which costs as much as their own run. A large basis needs
+        about eight snapshots a mode. The result has no FTLE. `progress` is as for `run`.
+        """
+        require_space(snapshots.space, self.equation.space, "snapshots", "the equation")
+        shares = np.arange(count("parts", parts)) / parts
+        times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), shares)
+        size = 8.0 * times.size * local_size(snapshots.space)
+        require_memory(2 * size, "The snapshots", "Cut each gap into fewer parts.")
+        states = np.empty((times.size + 1, local_size(snapshots.space)))
+        states[::parts] = snapshots.states.values
+        for k, (start, *inner) in enumerate(times if parts > 1 else ()):
+            run = self.run(inner, initial=snapshots[k], start=start)
+            states[k * parts + 1 : (k + 1) * parts] = run.states.values
+            progress((k + 1) / len(times))
+        series = FieldSeries(snapshots.space, states, "state")
+        return Snapshots(series, np.append(times, snapshots.times[-1]), equation=self.equation)
 
     def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
         """The `state` with the multipliers, such as the pressure, that belong to it at `time`.

@@ -11,6 +11,7 @@ from scipy.integrate import ODEintWarning, odeint
 from fem_lagrom.core.landmarks import is_instant
 from fem_lagrom.online import kernel
 from fem_lagrom.online.dynamics import Dynamics
+from fem_lagrom.online.noise import Noise, forcing_of
 
 _STEPS_PER_CALL = 100_000  # Lets Ctrl-C through.
 _STIFF = 500  # RK4 steps in the longest step that would still follow the snapshots.
@@ -57,16 +58,25 @@ def _begun(dynamics: Dynamics, starts: np.ndarray, times: np.ndarray) -> Runs:
 
 
 def by_rk4(
-    dynamics: Dynamics, starts: np.ndarray, times: np.ndarray, step: float, limit: float
+    dynamics: Dynamics,
+    starts: np.ndarray,
+    times: np.ndarray,
+    step: float,
+    limit: float,
+    noises: list[Noise],
 ) -> Runs:
-    """For starts (1 or LANES, r). A member has blown up once a coefficient passes `limit`."""
+    """For starts (1 or LANES, r). A member has blown up once a coefficient passes `limit`.
+
+    `noises` has one for each member, or is empty.
+    """
     history, blow_up = _begun(dynamics, starts, times)
     state = history[0].T.flatten()
     steps = np.maximum(np.ceil(np.diff(times) / step * (1 - 1e-9)), 1).astype(np.int64)
     stride = max(1, _STEPS_PER_CALL // steps.max(initial=1))
     for n in range(0, len(steps), stride):
         part, counts = times[n : n + stride + 1], steps[n : n + stride]
-        kernel.advance(*dynamics, state, part, counts, limit, history[n + 1 :], blow_up)
+        forcing = forcing_of(noises, part[0], part[-1])
+        kernel.advance(*dynamics, forcing, state, part, counts, limit, history[n + 1 :], blow_up)
         if not np.isnan(blow_up).any():
             break
     return history, blow_up

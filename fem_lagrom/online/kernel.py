@@ -45,6 +45,15 @@ class Taped(NamedTuple):
     inputs: np.ndarray  # (inputs,): where the memory holds each factor.
 
 
+class Forcing(NamedTuple):
+    """Noise that is straight between its knots."""
+
+    knots: np.ndarray  # (knots, (r + 1) * members): forces, then a rate of growth. Empty for none.
+    start: float
+    spacing: float
+    centre: np.ndarray  # (r,): the point from which that growth leads away.
+
+
 def pack(constant: np.ndarray, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
     """O, of shape (r, 1 + r + r (r + 1) / 2), from b (r,), A (r, r) and B (r, r, r)."""
     j, k = np.tril_indices(len(constant))
@@ -123,6 +132,20 @@ def _add_limiter(limiter: np.ndarray, a: np.ndarray, members: int, out: np.ndarr
             out[at] -= level * limiter[2, i] * (a[at] - limiter[0, i])
 
 
+@inlined
+def _add_forcing(
+    forcing: Forcing, time: float, a: np.ndarray, members: int, out: np.ndarray
+) -> None:
+    place = (time - forcing.start) / forcing.spacing
+    before, after, share = forcing.knots[int(place)], forcing.knots[int(place) + 1], place % 1
+    for member in range(members):
+        growth = (1 - share) * before[len(a) + member] + share * after[len(a) + member]
+        for i in range(len(forcing.centre)):
+            at = unsigned(i * members + member)
+            force = (1 - share) * before[at] + share * after[at]
+            out[at] += force + growth * (a[at] - forcing.centre[i])
+
+
 @compiled("reassoc", "contract")
 def _add_rules(taped: Taped, a: np.ndarray, members: int, out: np.ndarray) -> None:
     trial, test, memory = taped.trial, taped.test, taped.memory
@@ -197,6 +220,7 @@ def slope(polynomial: Polynomial, taped: Taped, time: float, state: np.ndarray) 
 def advance(
     polynomial: Polynomial,
     taped: Taped,
+    forcing: Forcing,
     state: np.ndarray,
     times: np.ndarray,
     steps: np.ndarray,
@@ -221,8 +245,11 @@ def advance(
             for s in range(4):
                 for i in range(size):
                     rate[i] = 0.0
+                time = times[n] + (step + (s + 1) // 2 / 2) * h
                 if is_driven:
-                    impose(taped, times[n] + (step + (s + 1) // 2 / 2) * h, stage, members)
+                    impose(taped, time, stage, members)
+                if len(forcing.knots):
+                    _add_forcing(forcing, time, stage, members, rate)
                 if has_rules:
                     _add_rules(taped, stage, members, rate)
                 _add_polynomial(polynomial, memory, stage, members, z, rate)

@@ -8,15 +8,17 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import Term
 
 _TENSORS = ("b", "A", "B")
+_NOISE_SETTINGS = ("memory", "surge", "surge_memory", "seed", "member", "spares_first")
 
 
 def write_system(file: h5py.File, system: ReducedSystem) -> None:
-    file.attrs.update(scale=system.scale)
+    file.attrs.update(scale=system.scale, projection=system.projection)
     file.attrs.update(signed=json.dumps(system.signed), frozen=json.dumps(system.frozen))
     file.update(mass=system.mass, energy=system.energy)
     file.create_group("terms")
@@ -26,6 +28,10 @@ def write_system(file: h5py.File, system: ReducedSystem) -> None:
         _write_term(file.create_group("correction"), system.correction)
     if system.limiter.size:
         file["limiter"] = system.limiter
+    if noise := system.noise:
+        group = file.create_group("noise")
+        group.attrs.update({name: getattr(noise, name) for name in _NOISE_SETTINGS})
+        group.update(mixing=noise.mixing, centre=noise.centre)
     for k, rule in enumerate(system.rules):
         group = file.create_group(f"rules/{k}")
         group.attrs.update(formula=rule.formula, error=rule.error)
@@ -53,7 +59,9 @@ def read_system(file: h5py.File) -> ReducedSystem:
         frozen=tuple(json.loads(file.attrs["frozen"])),
         rules=tuple(map(_read_rule, _numbered(file, "rules"))),
         inputs=_read_inputs(file["inputs"]) if "inputs" in file else None,
+        projection=file.attrs.get("projection", "l2"),
         correction=_read_term(file["correction"]) if "correction" in file else None,
+        noise=_read_noise(file["noise"]) if "noise" in file else None,
         limiter=file["limiter"][()] if "limiter" in file else np.empty((3, 0)),
     )
     if not _has_matching_shapes(system):  # The compiled loops do not check their indices.
@@ -63,7 +71,7 @@ def read_system(file: h5py.File) -> ReducedSystem:
 
 def _has_matching_shapes(system: ReducedSystem) -> bool:
     r = system.rank
-    pairs = [
+    pairs: list[tuple[object, object]] = [
         (system.mass.shape, (r, r)),
         (system.limiter.shape, (3, r * bool(system.limiter.size))),
     ]
@@ -73,6 +81,12 @@ def _has_matching_shapes(system: ReducedSystem) -> bool:
         pairs.append((rule.trial.shape[1:], (rule.points, r + 1)))
         pairs.append((rule.test.shape, (len(rule.fluxes), rule.points, r)))
         pairs.append((rule.data.shape[1:], (rule.points,)))
+    if noise := system.noise:
+        pairs += [
+            (noise.mixing.shape, (r, r)),
+            (noise.centre.shape, (r,)),
+            (noise.memory > 0, True),
+        ]
     if inputs := system.inputs:
         pairs.append((inputs.trace.shape, (len(inputs.targets), r)))
         pairs.append((inputs.targets.shape[1:], (len(inputs.formulas),)))
@@ -97,6 +111,11 @@ def _read_rule(group: h5py.Group) -> Rule:
         test=group["test"][()],
         error=float(group.attrs["error"]),
     )
+
+
+def _read_noise(group: h5py.Group) -> Noise:
+    settings = {name: group.attrs[name].item() for name in _NOISE_SETTINGS}
+    return Noise(mixing=group["mixing"][()], centre=group["centre"][()], **settings)
 
 
 def _read_inputs(group: h5py.Group) -> BoundaryInputs:

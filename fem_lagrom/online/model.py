@@ -121,7 +121,7 @@ class ReducedModel:
         """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
 
         `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
-        Dirichlet data, and the cubic damping of `Calibration`.
+        Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise.
         """
         values = {**self.parameters, formula.TIME: time}
         return summed_terms(self.system.explicit_terms, self.rank, values).tensors
@@ -149,7 +149,7 @@ class ReducedModel:
 
     def solve(self, initial: ArrayLike, times: ArrayLike) -> "Trajectory":
         """Integrate from the coefficients `initial` (r,) at times[0], landing on all `times`."""
-        return self._solve(np.asarray(initial, dtype=float)[None], times)[0]
+        return self._solve(np.asarray(initial, dtype=float)[None], times, [self])[0]
 
     def ensemble(
         self,
@@ -167,7 +167,7 @@ class ReducedModel:
             times: Those to land on.
             members: The number of runs.
             spread: The perturbations' size, relative to `initial`.
-            seed: Fixes them.
+            seed: Fixes them, and the later members' noise if the closure has any.
         """
         start = np.asarray(initial, dtype=float)
         noise = np.random.default_rng(seed).normal(size=(count("members", members), *start.shape))
@@ -175,18 +175,28 @@ class ReducedModel:
         size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self.system.scale)
         require_memory(8.0 * np.size(times) * noise.size, "The ensemble", "Ask for fewer members.")
         starts = start + size * noise
-        if members == 1 or is_adaptive(self):
-            return self._solve(starts, times)
-        # The kernel runs whole groups, so repeats fill the last one.
-        groups = np.resize(starts, (-(-members // LANES), LANES, *start.shape))
-        return [run for group in groups for run in self._solve(group, times)][:members]
+        models = [_with_noise_of(self, member, seed) for member in range(members)]
+        if members == 1 or is_adaptive(models[-1]):
+            return self._solve(starts, times, models)
+        return self._solve_in_groups(starts, times, models)
+
+    def _solve_in_groups(
+        self, starts: np.ndarray, times: ArrayLike, models: list["ReducedModel"]
+    ) -> list["Trajectory"]:
+        runs = []
+        for first in range(0, len(starts), LANES):
+            group = np.arange(first, first + LANES) % len(starts)  # Repeats fill the last group.
+            runs += self._solve(starts[group], times, [models[k] for k in group])
+        return runs[: len(starts)]
 
     @cached_property
     def _dynamics(self) -> Dynamics:
         return dynamics_of(self.system, self.parameters)
 
-    def _solve(self, starts: np.ndarray, times: ArrayLike) -> list["Trajectory"]:
-        """One trajectory for each row of `starts`, of which RK4 takes 1 or LANES."""
+    def _solve(
+        self, starts: np.ndarray, times: ArrayLike, models: list["ReducedModel"]
+    ) -> list["Trajectory"]:
+        """One for each row of `starts`, of which RK4 takes 1 or LANES. `models` differ in noise."""
         if starts.shape[1:] != (self.rank,) or not np.isfinite(starts).all():
             raise InputError(
                 f"The initial state must be {self.rank} finite coefficients (its shape is "
@@ -195,17 +205,19 @@ class ReducedModel:
         grid, dynamics, scale = increasing_times(times), self._dynamics.private(), self.system.scale
         require_memory(8.0 * len(grid) * starts.size, "The trajectory", "Ask for fewer times.")
         limit = _BLOW_UP_FACTOR * max(scale, np.abs(starts).max())
-        if self._automatic and is_adaptive(self):
+        if self._automatic and all(map(is_adaptive, models)):
             forcing = [f for f in self.system.formulas if formula.symbols(f) <= self._symbols]
             marks = landmarks(forcing, self.parameters, grid[0], grid[-1])
-            longest = (
-                4 * self._automatic.longest if self.system.is_unsteady else 0.0
-            )  # 0 is no limit.
+            no_limit = 0.0
+            longest = 4 * self._automatic.longest if self.system.is_unsteady else no_limit
             history, blow_up = Lsoda(dynamics, longest, scale, limit).runs(starts, grid, marks)
         else:
-            history, blow_up = by_rk4(dynamics, starts, grid, self.step, limit)
+            noises = [model.system.noise for model in models if model.system.noise]
+            history, blow_up = by_rk4(dynamics, starts, grid, self.step, limit, noises)
         return [
-            Trajectory(self, grid, history[:, member], None if np.isnan(time) else float(time))
+            Trajectory(
+                models[member], grid, history[:, member], None if np.isnan(time) else float(time)
+            )
             for member, time in enumerate(blow_up)
         ]
 
@@ -244,7 +256,39 @@ def is_adaptive(model: ReducedModel) -> bool:
     rule, system = model._automatic, model.system
     if rule is None or rule.presumed or rule.step != model.step:
         return False
+    if system.noise and not system.noise.is_silent:
+        return False
     return rule.is_stiff or system.is_unsteady or bool(system.rules)
+
+
+def forecasts(
+    model: ReducedModel, starts: np.ndarray, times: np.ndarray, noisy: bool = False
+) -> np.ndarray:
+    """Coefficients (n, times, r) of runs from `starts` (n, r), each over its own row of `times`.
+
+    If they are `noisy`, each is another member of an ensemble. Runs share vector instructions if
+    nothing tells their times apart.
+    """
+    leads, noise = times - times[:, :1], model.system.noise
+    models = [
+        _with_noise_of(model, noisy * (k + 1), noise.seed if noise else 0)
+        for k in range(len(starts))
+    ]
+    is_timed = model.system.is_unsteady or (noise and not noisy and not noise.is_silent)
+    if is_timed or is_adaptive(models[0]) or not np.allclose(leads, leads[0], rtol=1e-9, atol=0):
+        runs = list(map(ReducedModel.solve, models, starts, times))
+    else:
+        runs = model._solve_in_groups(starts, times[0], models)
+    return np.array([run.coefficients for run in runs])
+
+
+def _with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
+    if model.system.noise is None:
+        return model
+    system = replace(model.system, noise=model.system.noise.for_member(member, seed))
+    other = replace(model, system=system)
+    vars(other)["_dynamics"] = model._dynamics  # It does not hold the noise, and is slow to pack.
+    return other
 
 
 def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedModel:
@@ -297,6 +341,8 @@ class Trajectory:
         """Write times, coefficients, energy and parameters at `path`, with the text `case`."""
         with writing(path, "trajectory", case) as file:
             file.attrs["parameters"] = json.dumps(self.model.parameters)
+            if noise := self.model.system.noise:
+                file.attrs.update(seed=noise.seed, member=noise.member)
             file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
             file.update(t=self.times, coefficients=self.coefficients, energy=self.energy)
 
@@ -305,8 +351,11 @@ class Trajectory:
         """Read from `path` a trajectory of `model`, which is set to the stored parameters."""
         with reading(path, "trajectory") as file:
             blow_up = float(file.attrs["blow_up_time"])
+            member, seed = (int(file.attrs.get(key, 0)) for key in ("member", "seed"))
             return cls(
-                model.with_parameters(**json.loads(file.attrs["parameters"])),
+                _with_noise_of(model, member, seed).with_parameters(
+                    **json.loads(file.attrs["parameters"])
+                ),
                 file["t"][()],
                 file["coefficients"][()],
                 None if np.isnan(blow_up) else blow_up,

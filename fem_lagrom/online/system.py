@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_lagrom.core import formula
 from fem_lagrom.online.inputs import BoundaryInputs
+from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.online.term import Term
 
@@ -23,7 +24,9 @@ class ReducedSystem:
     frozen: tuple[str, ...] = ()  # Parameters that cannot change.
     rules: tuple[Rule, ...] = ()
     inputs: BoundaryInputs | None = None
+    projection: str = "l2"  # What the equation was tested with.
     correction: Term | None = None
+    noise: Noise | None = None
     limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
     """Rows c, w and k, if there are any: a' loses (w . d^2) k d, where d = a - c."""
 

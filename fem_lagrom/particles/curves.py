@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
+from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.particles.surface import Surface
 
 _SHORTEST_RIDGE = 5  # Seed spacings.
@@ -21,19 +22,25 @@ def _zero_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.divide(first, first - second, out=np.zeros_like(first), where=first != second)
 
 
-def find_ridges(surface: Surface, values: np.ndarray, least: float) -> list[np.ndarray]:
+def find_ridges(
+    surface: Surface, values: np.ndarray, least: float | None = None
+) -> list[np.ndarray]:
     """Height ridges: where the field peaks along the direction in which it curves down the most.
 
     With e the eigenvector of the Hessian's least eigenvalue, those are the lines e . grad = 0 on
     which that eigenvalue is negative, and the larger in size (Eberly; Furst and Pizer's marching
-    ridges). Only their parts above `least` are kept.
+    ridges). Only their parts above `least` are kept; by default a fifth of the field is above it.
     """
+    if not np.isfinite(values).any():
+        return []
+    least = float(np.nanquantile(values, 0.8)) if least is None else least
     stencil = surface.stencil
     slope = stencil.gradient(surface.smoothed(values)[:, None]) @ stencil.tangents
     hessian = stencil.tangents @ stencil.gradient(slope[:, 0])
     is_known = np.isfinite(hessian).all(axis=(1, 2)) & stencil.is_regular
-    curvatures, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.swapaxes(1, 2)) / 2)
-    across = (vectors[:, None, :, 0] @ stencil.tangents)[:, 0]
+    (xx, xy), (yx, yy) = np.nan_to_num(hessian).transpose(1, 2, 0)
+    angle = np.arctan2(-(xy + yx), yy - xx)[:, None] / 2
+    across = np.cos(angle) * stencil.tangents[:, 0] + np.sin(angle) * stencil.tangents[:, 1]
     rise = np.einsum("na,na->n", across, np.nan_to_num(slope[:, 0]))
     rise[rise == 0] = np.finfo(float).tiny
 
@@ -43,11 +50,28 @@ def find_ridges(surface: Surface, values: np.ndarray, least: float) -> list[np.n
     shares = _zero_between(first, second)
     flat = _FLAT * np.abs(values[is_known]).max(initial=0) / stencil.spacing**2
     is_crossed = is_known[a] & is_known[b] & ((first > 0) != (second > 0))
-    is_crossed &= surface.along(curvatures.sum(axis=1), shares) < -flat
+    is_crossed &= surface.along(xx + yy, shares) < -flat
     is_crossed &= surface.along(values, shares) >= least
     lines = [surface.line(chain, shares) for chain in surface.trace(is_crossed)]
     long = [line for line in lines if length_of(line) >= _SHORTEST_RIDGE * stencil.spacing]
     return sorted(long, key=length_of, reverse=True)
+
+
+def is_near(surface: Surface, lines: list[np.ndarray]) -> np.ndarray:
+    """Which of the surface's points lie within one seed spacing of a line."""
+    return distances_to(lines, surface.points, surface) <= surface.stencil.spacing
+
+
+def distances_to(lines: list[np.ndarray], points: np.ndarray, surface: Surface) -> np.ndarray:
+    """From each point (n, axes) to the nearest point of the lines; infinite if there are none."""
+    if not lines:
+        return np.full(len(points), np.inf)
+    domain, middle = surface.domain, surface.points.mean(axis=0)
+    images = domain.shortest(np.concatenate(lines) - middle)
+    for axis in np.flatnonzero(np.isfinite(domain.periods)):
+        shift = domain.periods[axis] * np.eye(images.shape[1])[axis]
+        images = np.concatenate([images - shift, images, images + shift])
+    return np.asarray(point_tree(images).query(domain.shortest(points - middle))[0])
 
 
 class _Loop:

@@ -1,9 +1,13 @@
 """The velocity of a reduced trajectory."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.bases.span import Span
+from fem_lagrom.core.checks import InputError, leading
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.online.model import Trajectory
@@ -25,32 +29,54 @@ class ReducedFlow(Flow):
 
     def __init__(self, equation: Equation, basis: Basis, trajectory: Trajectory) -> None:
         require_space(basis.space, equation.space, "basis", "the equation")
-        self.source = _ReducedFrames(equation, basis[: trajectory.model.rank], trajectory)
+        self.source = _ReducedFrames(equation, basis, trajectory)
+
+
+class ModeFrames:
+    """Velocity frames from coefficients. If velocity is linear in them, that is one product."""
+
+    def __init__(self, discrete: Discretisation, span: Span) -> None:
+        self.discrete, self._span = discrete, span
+        self.velocity, self.tracker = velocity_of(discrete)
+        if self.velocity.is_plain:
+            velocities = self.velocity.of_modes(span.offset, span.modes)
+            self._modes = finite_frames(self.tracker, velocities)
+
+    def __call__(self, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """For coefficients (times, r) of the leading modes."""
+        if self.velocity.is_plain:
+            extended = np.insert(coefficients, 0, 1.0, axis=1)
+            return np.tensordot(extended, self._modes[: extended.shape[1]], axes=1)
+        states = map(self._span.state, coefficients)
+        return finite_frames(self.tracker, np.array(list(map(self.velocity, states, times))))
+
+
+_MODE_FRAMES: WeakKeyDictionary[Basis, ModeFrames] = WeakKeyDictionary()
+
+
+def mode_frames(equation: Equation, basis: Basis) -> ModeFrames:
+    """They are kept with the basis, since all its models and all their runs need them."""
+    discrete = discretise(equation)
+    if basis not in _MODE_FRAMES or _MODE_FRAMES[basis].discrete is not discrete:
+        _MODE_FRAMES[basis] = ModeFrames(discrete, basis.span)
+    return _MODE_FRAMES[basis]
 
 
 class _ReducedFrames(FrameSource):
-    """If velocity is linear in the r coefficients, a window's frames are one matrix product."""
-
     def __init__(self, equation: Equation, basis: Basis, trajectory: Trajectory) -> None:
-        self._span, self._trajectory = basis.span, trajectory
-        self._velocity, self.tracker = velocity_of(discretise(equation))
-        for name in self._velocity.parameters:
+        leading(slice(trajectory.model.rank), len(basis))
+        self._frames, self._trajectory = mode_frames(equation, basis), trajectory
+        self.tracker, self.threadsafe = self._frames.tracker, self._frames.velocity.is_plain
+        for name in self._frames.velocity.parameters:
             if trajectory.model.parameters[name] != equation.parameters[name]:
                 raise InputError(
                     f"The velocity depends on {name}. Pass an equation with the trajectory's value."
                 )
         blow_up = trajectory.blow_up_time
         self.span = (trajectory.times[0], np.inf if blow_up is None else blow_up)
-        self.threadsafe = self._velocity.is_plain
-        if self._velocity.is_plain:
-            velocities = self._velocity.of_modes(self._span.offset, self._span.modes)
-            self._modes = finite_frames(self.tracker, velocities)
 
     def frames(self, times: np.ndarray) -> np.ndarray:
         coefficients = self._trajectory.at(times)
         if not np.isfinite(coefficients).all():
             raise BlowUpError(f"The reduced model blows up before t = {times.max():g}.")
-        if self._velocity.is_plain:
-            return np.tensordot(np.insert(coefficients, 0, 1.0, axis=1), self._modes, axes=1)
-        states = map(self._span.state, coefficients)
-        return finite_frames(self.tracker, np.array(list(map(self._velocity, states, times))))
+        return self._frames(coefficients, times)

@@ -21,13 +21,19 @@ from fem_lagrom.online.model import ReducedModel, with_automatic_step
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.reduction.hyper import by_integral, reduced_rule, whole_rule
 from fem_lagrom.reduction.tensors import exact_terms
+from fem_lagrom.reduction.testing import tests_of
 
 TOLERANCE = 1e-5
 _SAMPLES = 32
 
 
 def galerkin(
-    equation: Equation, basis: Basis, *, step: float | None = None, tolerance: float = TOLERANCE
+    equation: Equation,
+    basis: Basis,
+    *,
+    step: float | None = None,
+    tolerance: float = TOLERANCE,
+    projection: str = "l2",
 ) -> ReducedModel:
     """The reduced model. Slice it for smaller r.
 
@@ -40,13 +46,16 @@ def galerkin(
         step: A fixed step for RK4. By default it is a safe one for the fastest rate at the
             training snapshots, and the model adapts its steps where that is not enough.
         tolerance: The relative error of each quadrature rule in training. 0 keeps every point.
+        projection: "l2" tests the equation with the modes. "energy" tests it with the derivative
+            of its energy, so that terms which conserve that energy still do.
     """
     require_space(basis.space, equation.space, "basis", "the equation")
     discrete = discretise(equation)
     require_reducible(discrete, len(basis))
     step = None if step is None else positive("step", step)
     inputs = _boundary_inputs(discrete, basis)
-    system = projected_system(discrete, basis, positive("tolerance", tolerance, or_zero=True))
+    tolerance = positive("tolerance", tolerance, or_zero=True)
+    system = projected_system(discrete, basis, tolerance, projection)
     model = ReducedModel(
         system=replace(system, inputs=inputs),
         parameters=dict(discrete.parameters),
@@ -57,10 +66,15 @@ def galerkin(
     return model if step else with_automatic_step(model, _step_rule(basis))
 
 
-def projected_system(discrete: Discretisation, basis: Basis, tolerance: float) -> ReducedSystem:
+def projected_system(
+    discrete: Discretisation, basis: Basis, tolerance: float, projection: str = "l2"
+) -> ReducedSystem:
     """The equations tested with every mode, before any Dirichlet data are imposed."""
     span, energy = basis.span, discrete.derived(Energy)
-    modes, tests = discrete.extended_modes(span.offset, span.modes), span.modes
+    modes, tests = (
+        discrete.extended_modes(span.offset, span.modes),
+        tests_of(discrete, span, projection),
+    )
     varied = {name for name, values in basis.parameters.items() if np.ptp(values)}
     general = [piece for piece in discrete.pieces if _needs_quadrature(piece, varied)]
     exact = [piece for piece in discrete.pieces if piece not in general]
@@ -76,6 +90,7 @@ def projected_system(discrete: Discretisation, basis: Basis, tolerance: float) -
         signed=discrete.statement.signed,
         frozen=tuple(sorted(frozen_parameters(discrete).union(*(p.embedded for p in exact)))),
         rules=tuple(rule for rule in rules if rule.points),
+        projection=projection,
     )
 
 

@@ -1,1 +1,5 @@
-"""A study's results as a page, tables and a movie."""
+"""A study's results as a page and tables, and the call that runs one."""
+
+from fem_lagrom.report.running import Study, run_study
+
+__all__ = ["Study", "run_study"]

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from fem_lagrom.core.plots import as_scalar, colour_scale, draw_grid
-from fem_lagrom.report.findings import best_score
+from fem_lagrom.report.findings import best_score, forecast_rows, is_statistically_steady
 from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.results import Results
 
@@ -34,9 +34,10 @@ def _chart(height: float = 3.6) -> tuple[Figure, Any]:
 
 
 def _with_legend(figure: Figure) -> Figure:
-    if labels := figure.axes[0].get_legend_handles_labels()[1]:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if labels:
         columns = 2 if max(map(len, labels)) > 24 else 3
-        figure.legend(loc="outside lower center", ncols=columns, frameon=False)
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
         figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(labels) // columns))
     return figure
 
@@ -134,7 +135,8 @@ def errors(results: Results, regime: str, name: str) -> Figure:
         axes.plot(ranks, values, **style)
         axes.vlines(ranks, low, high, color=style["color"], linewidth=4, alpha=0.35)
     for row in results.yardsticks:
-        if row["regime"] in ("", regime) and row.get(column):
+        is_meant = row["regime"] == regime if row["regime"] else is_statistically_steady(results)
+        if is_meant and row.get(column):
             dashes = "--" if row["regime"] else ":"
             axes.axhline(row[column], color="0.35", linestyle=dashes, label=row["yardstick"])
     axes.set(xlabel="modes, r", ylabel=f"squared error in mean {name}", yscale="log")
@@ -171,6 +173,44 @@ def sweep(results: Results, label: str) -> Figure:
         axes.set(xscale="log")
     axes.set(ylabel="relative error over space and time", yscale="log")
     axes.set_xlabel(rows[0]["parameter"], parse_math=False)
+    return _with_legend(figure)
+
+
+def forecast_skill(results: Results) -> Figure:
+    """Against lead time: each family at its largest r, and the best one's two yardsticks."""
+    assert results.forecasts is not None
+    models = [row for row in results.forecasts.rows if row["forecast"] == "model"]
+    largest = {row["family"]: row["r"] for row in sorted(models, key=lambda row: row["r"])}
+    lines = {
+        f"{family}, r = {r}": [row for row in models if (row["family"], row["r"]) == (family, r)]
+        for family, r in largest.items()
+    }
+    styles, yardsticks = _styles(list(lines)), forecast_rows(results)
+    for name, dashes in (("projected truth", "--"), ("frozen flow", ":")):
+        lines[name], styles[name] = yardsticks[name], {"color": "0.3", "ls": dashes, "label": name}
+    columns = ("anomaly_correlation", "ridge_distance", "median_miss")
+    columns_shown = [c for c in columns if any(row[c] is not None for row in models)] or columns[2:]
+    figure = Figure(figsize=(_WIDTH, 2.8), layout="constrained")
+    for column, axes in zip(
+        columns_shown, figure.subplots(1, len(columns_shown), squeeze=False)[0], strict=True
+    ):
+        for name, rows in lines.items():
+            leads, values = np.array([[row["lead"], row[column]] for row in rows], float).T
+            axes.plot(leads, values, **styles[name])
+        axes.set(xlabel="lead time", title=column.replace("_", " "))
+        axes.grid(color="0.92")
+    return _with_legend(figure)
+
+
+def reliability(results: Results) -> Figure:
+    assert results.forecasts is not None
+    figure, axes = _chart(3.2)
+    axes.plot([0, 1], [0, 1], color="0.3", linestyle=":", label="calibrated")
+    rows = results.forecasts.reliability
+    for name, style in _styles([f"lead {row['lead']:g}" for row in rows]).items():
+        own = [row for row in rows if f"lead {row['lead']:g}" == name]
+        axes.plot([row["probability"] for row in own], [row["frequency"] for row in own], **style)
+    axes.set(xlabel="forecast probability of a ridge", ylabel="how often one was there")
     return _with_legend(figure)
 
 

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.times import Progress
 from fem_lagrom.report import figures
-from fem_lagrom.report.findings import findings
+from fem_lagrom.report.findings import best_score, findings, is_statistically_steady, verdict
 from fem_lagrom.report.tables import Table, short, table, write_csv_files
+from fem_lagrom.report.tiles import Palette
 from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.results import Results
 
@@ -47,15 +48,73 @@ def _full_model(results: Results) -> list[dict[str, Any]]:
     return images
 
 
-def _model_means(results: Results, regime: str, name: str, array: str) -> list[dict[str, Any]]:
-    """Each family's time means beside the full model's, on the full model's colour scale."""
-    scores, full = [s for s in results.scores if s.key.regime == regime], results.means[name]
-    images = []
-    for family in dict.fromkeys(score.family for score in scores):
-        fields = {f"r = {s.row['r']}": s.arrays.get(array) for s in scores if s.family == family}
-        figure = figures.panels(results, {"full": full} | fields, f"mean {name}", [full])
-        images.append(_image(figure, f"Mean {name}: {family}, {regime}."))
-    return images
+def _first_screen(results: Results) -> dict[str, Any]:
+    """The best forecast's windows. With none, the full model's mean beside the best model's."""
+    found = results.forecasts
+    if found is None:
+        name, best = results.quantities[0], best_score(results, list(results.training_ends)[-1])
+        palette = Palette(results.grid, [results.means[name]])
+        tiles = [
+            palette.tile(results.means[name]),
+            palette.tile(best.arrays["mean"] if best else None),
+        ]
+        titles = [f"True mean {name}", "Best reduced model"]
+        return {
+            "titles": titles,
+            "keys": [palette.key] * 2,
+            "frames": [{"tiles": tiles, "text": ""}],
+        }
+    palette = Palette(results.grid, list(found.pictures["truth"]))
+    chances = Palette(results.grid, [], vmin=0, vmax=1, cmap="Blues")
+    frames = []
+    for k, window in enumerate(found.windows):
+        tiles = [palette.tile(found.pictures[n][k], window[n]) for n in ("truth", "forecast")]
+        if "probability" in found.pictures:
+            tiles.append(chances.tile(found.pictures["probability"][k], window["truth"]))
+        text = f"Forecast from t = {window['start']:.5g}, lead {window['lead']:g}"
+        if window["correlation"] is not None:
+            text += f": anomaly correlation {window['correlation']:.2f}"
+        frames.append({"tiles": tiles, "text": text})
+    titles = ["True FTLE", "Forecast", "Chance of a ridge"][: len(frames[0]["tiles"])]
+    return {"titles": titles, "keys": [palette.key, palette.key, chances.key], "frames": frames}
+
+
+def _picker(results: Results) -> dict[str, Any]:
+    """Every model's time means, to be shown one at a time beside the full model's."""
+    name = results.quantities[0]
+    shown = {"mean": name} | (
+        {"ftle": "ftle"} if any("ftle" in s.arrays for s in results.scores) else {}
+    )
+    palettes = {array: Palette(results.grid, [results.means[own]]) for array, own in shown.items()}
+    best, models = best_score(results, list(results.training_ends)[-1]), []
+    for score in results.scores:
+        columns = [f"{own}_error" for own in shown.values()] + ["mean_energy", "speedup"]
+        numbers = ", ".join(f"{c.replace('_', ' ')} {short(score.row.get(c))}" for c in columns)
+        if score.row["status"] != "ok":
+            numbers = f"It blew up at t = {score.row['blow_up_time']:.4g}"
+        tiles = [palette.tile(score.arrays.get(array)) for array, palette in palettes.items()]
+        choice = {"regime": score.key.regime, "family": score.family, "r": score.model.r}
+        models.append(
+            choice
+            | {"tiles": tiles, "text": numbers, "is_first": score is (best or results.scores[0])}
+        )
+    full = [palettes[array].tile(results.means[own]) for array, own in shown.items()]
+    keys = [palette.key for palette in palettes.values()]
+    return {"names": list(shown.values()), "full": full, "keys": keys, "models": models}
+
+
+def _forecast_charts(results: Results) -> list[dict[str, Any]]:
+    if results.forecasts is None:
+        return []
+    charts = [
+        _image(
+            figures.forecast_skill(results), "The skill of single FTLE fields against lead time."
+        )
+    ]
+    if results.forecasts.reliability:
+        caption = "Whether the best forecast's probabilities can be believed."
+        charts.append(_image(figures.reliability(results), caption))
+    return charts
 
 
 def _regime(results: Results, regime: str) -> dict[str, Any]:
@@ -75,8 +134,6 @@ def _regime(results: Results, regime: str) -> dict[str, Any]:
         "tables": [
             table(results, regime, c, text) for c, text in _OTHER_TABLES.items() if c in columns
         ],
-        "means": _model_means(results, regime, results.quantities[0], "mean"),
-        "ftle": _model_means(results, regime, "ftle", "ftle") if "ftle" in names else [],
     }
 
 
@@ -97,16 +154,10 @@ def _bases(results: Results) -> list[dict[str, Any]]:
 
 def write_report(results: Results, folder: Folder, progress: Progress) -> None:
     write_csv_files(results, folder)
-    name = results.quantities[0]
-    leading = [n for n in (name, "ftle") if n in results.means]
     context: dict[str, Any] = {
-        "headline": [
-            _image(
-                figures.panels(results, {"": results.means[n]}, f"mean {n}"),
-                f"The full model's mean {n}.",
-            )
-            for n in leading
-        ],
+        "first": _first_screen(results),
+        "picker": _picker(results),
+        "forecast_charts": _forecast_charts(results),
         "full": [_image(figures.energy(results), "Energy against time."), *_full_model(results)],
         "bases": _bases(results),
         "regimes": [],
@@ -129,7 +180,9 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
     page = pages.get_template("report.html").render(
         context,
         results=results,
+        verdict=verdict(results),
         findings=findings(results),
+        is_steady=is_statistically_steady(results),
         settings=json.dumps(
             results.case.model_dump(exclude_none=True), indent=2, ensure_ascii=False
         ),

@@ -27,39 +27,56 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def _csv(columns: list[str], rows: list[dict[str, Any]], title: str) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*columns, "title", "format_version"])
-    writer.writerows(
-        map(_cell, [*map(row.get, columns), title, format_version("table")]) for row in rows
-    )
-    return text.getvalue()
+def _columns(results: Results) -> dict[str, list[str]]:
+    """Of each table. Later releases add theirs at the end."""
+    errors = [f"{name}_error" for name in (*results.quantities, "ftle")]
+    return {
+        "errors": [
+            "regime", "basis", "alpha", "closure", "r", "status", *errors, "mean_energy", "speedup",
+            "energy_std", "projection_error", "forecast_skill", "members", "blew_up_share",
+            "blow_up_time", *(f"{error}_{side}" for error in errors for side in ("low", "high")),
+            "ftle_subgrid_error", "alpha_choice", "flag", "quadrature_points", "quadrature_error",
+            "projection", "refine",
+        ],
+        "yardsticks": ["regime", "yardstick", *errors, "mean_energy", "energy_std"],
+        "forecasts": [
+            "forecast", "regime", "basis", "alpha", "refine", "projection", "closure", "r", "lead",
+            "anomaly_correlation", "ridge_distance", "median_miss", "starts", "blew_up_share",
+        ],
+        "reliability": ["model", "lead", "probability", "frequency", "seeds", "brier_skill"],
+        "sweep": [
+            "parameter", "value", "role", "basis", "alpha", "r", "status", "error",
+            "projection_error",
+        ],
+    }  # fmt: skip
+
+
+def csv_tables(results: Results) -> dict[str, list[dict[str, Any]]]:
+    """The rows of each file, by its name."""
+    tables = {"errors": [score.row for score in results.scores], "yardsticks": results.yardsticks}
+    if results.case.ftle:
+        found = results.forecasts
+        tables["forecasts"] = found.rows if found else []
+        tables["reliability"] = found.reliability if found else []
+    if results.case.sweep:
+        tables["sweep"] = results.sweep
+    columns = _columns(results)
+    return {
+        name: [{column: row.get(column) for column in columns[name]} for row in rows]
+        for name, rows in tables.items()
+    }
 
 
 def write_csv_files(results: Results, folder: Folder) -> None:
-    errors = [f"{name}_error" for name in (*results.quantities, "ftle")]
-    columns = ["regime", "basis", "alpha", "closure", "r", "status", *errors, "mean_energy"]
-    columns += ["speedup", "energy_std", "projection_error", "forecast_skill", "members"]
-    columns += [
-        "blew_up_share",
-        "blow_up_time",
-        *(f"{e}_{q}" for e in errors for q in ("low", "high")),
-    ]
-    columns += [
-        "ftle_subgrid_error",
-        "alpha_choice",
-        "flag",
-        "quadrature_points",
-        "quadrature_error",
-    ]
-    title = results.case.title
-    folder.write_text("errors.csv", _csv(columns, [score.row for score in results.scores], title))
-    columns = ["regime", "yardstick", *errors, "mean_energy", "energy_std"]
-    folder.write_text("yardsticks.csv", _csv(columns, results.yardsticks, title))
-    if results.case.sweep:
-        columns = ["parameter", "value", "role", "basis", "alpha", "r", "status", "error"]
-        folder.write_text("sweep.csv", _csv([*columns, "projection_error"], results.sweep, title))
+    for name, rows in csv_tables(results).items():
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow([*_columns(results)[name], "title", "format_version"])
+        for row in rows:
+            writer.writerow(
+                map(_cell, [*row.values(), results.case.title, format_version("table")])
+            )
+        folder.write_text(f"{name}.csv", text.getvalue())
 
 
 @cache
@@ -80,7 +97,7 @@ def paper_value(column: str, score: Score) -> str | None:
     alpha = -1 if row["alpha"] is None else row["alpha"]
     return (
         _paper().get((column, regime, row["basis"], alpha, row["r"]))
-        if row["closure"] == "none"
+        if score.family == score.key.label
         else None
     )
 

@@ -1,16 +1,15 @@
 """Finding curves in a Function, or in the result of `gridded_ftle`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.gridded.maps import Map
-from fem_lagrom.particles.curves import find_ridges, find_vortices
+from fem_lagrom.particles.curves import find_ridges, find_vortices, is_near
 from fem_lagrom.particles.surface import Surface
 from fem_lagrom.structures.curves import Curves
-
-RIDGE_QUANTILE = 0.8
 
 
 def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -> Curves:
@@ -24,11 +23,24 @@ def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -
         escaped: With a Function, the diagnostic's `escaped`. No curve enters a flagged place.
     """
     surface, values, chart = _traceable(field, escaped)
-    known = values[np.isfinite(values)]
-    if threshold is None:
-        threshold = np.quantile(known, RIDGE_QUANTILE) if known.size else 0.0
-    lines = find_ridges(surface, values, checks.finite("threshold", threshold))
-    return _on_map(lines, "ridge", surface, chart)
+    least = None if threshold is None else checks.finite("threshold", threshold)
+    return on_map(find_ridges(surface, values, least), "ridge", surface, chart)
+
+
+def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> Any:
+    """A Function: the share of the fields in which a ridge passes within one seed spacing.
+
+    Args:
+        fields: FTLE Functions of one space, from the members of an ensemble.
+        threshold: As for `ridges`.
+    """
+    from fem_lagrom.fem.series import as_series  # It loads Firedrake.
+    from fem_lagrom.transport.surfaces import MeshMap
+
+    chart = MeshMap(as_series(fields, "FTLE").space)
+    lines = [find_ridges(chart.surface, chart.values(field), threshold) for field in fields]
+    shares = np.mean([is_near(chart.surface, each) for each in lines], axis=0)
+    return chart.function(shares, "ridge_probability")
 
 
 def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = None) -> Curves:
@@ -41,7 +53,7 @@ def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = No
     """
     deficiency = checks.positive("deficiency", deficiency)
     surface, values, chart = _traceable(field, escaped)
-    return _on_map(find_vortices(surface, values, deficiency), "vortex", surface, chart)
+    return on_map(find_vortices(surface, values, deficiency), "vortex", surface, chart)
 
 
 def _traceable(field: Any, escaped: Any) -> tuple[Surface, np.ndarray, Any]:
@@ -59,7 +71,7 @@ def _traceable(field: Any, escaped: Any) -> tuple[Surface, np.ndarray, Any]:
     return chart.surface(), chart.plane(trusted).ravel(), chart
 
 
-def _on_map(lines: list[np.ndarray], kind: str, surface: Surface, chart: Any) -> Curves:
+def on_map(lines: list[np.ndarray], kind: str, surface: Surface, chart: Any) -> Curves:
     domain = surface.domain
     if kind == "vortex":  # Round-off must not open them.
         lines = [np.concatenate([line[:-1], line[:1]]) for line in lines]

@@ -1,7 +1,7 @@
 """Case files: their keys, defaults and limits."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
@@ -38,7 +38,10 @@ Positive = Annotated[float, Field(gt=0), _number]
 NotNegative = Annotated[float, Field(ge=0), _number]
 Rank = Annotated[int, Field(ge=1, le=500), _number]
 BasisName = Literal["l2", "lambda", "alpha", "h1", "energy", "random"]
-ClosureName = Literal["none", "eddy-viscosity", "data-driven", "calibration"]
+ClosureName = Literal[
+    "none", "eddy-viscosity", "data-driven", "calibration", "regression", "stochastic"
+]
+Projection = Literal["l2", "energy"]
 Regime = Literal["reconstructive", "predictive"]
 
 
@@ -84,11 +87,24 @@ class FtleSection(Section):
     resolution: Annotated[int, Field(ge=1, le=12), _number] | None = None
 
 
+class Recipe(Section):
+    """One more model, beside all the combinations of [models]."""
+
+    basis: BasisName
+    r: Rank
+    alpha: NotNegative = 1.0
+    projection: Projection = "l2"
+    closure: ClosureName = "none"
+    refine: Annotated[int, Field(ge=1, le=100), _number] = 1
+    forecast_only: bool = False
+
+
 class ModelsSection(Section):
     bases: Annotated[list[BasisName], Field(min_length=1), _list] = ["l2", "lambda", "alpha"]
     alpha: Annotated[list[NotNegative | Literal["auto"]], Field(min_length=1), _list] = [1.0]
     r: Annotated[list[Rank], Field(min_length=1), _list] = [5, 10]
     closures: Annotated[list[ClosureName], Field(min_length=1), _list] = ["none"]
+    projections: Annotated[list[Projection], Field(min_length=1), _list] = ["l2"]
     regimes: Annotated[list[Regime], Field(min_length=1), _list] = ["reconstructive", "predictive"]
     train_until: Number | None = None
     subtract_mean: bool | None = None
@@ -97,6 +113,13 @@ class ModelsSection(Section):
     forecast_lead: Positive | None = None
     subgrid_ftle: bool = False
     quadrature_tolerance: Annotated[float, Field(ge=0, lt=1), _number] = 1e-5
+    extra: Annotated[list[Recipe], _list] = []
+
+
+class ForecastSection(Section):
+    starts: Annotated[int, Field(ge=0, le=10_000), _number] | None = None
+    horizons: Annotated[int, Field(ge=1, le=100), _number] = 3
+    members: Annotated[int, Field(ge=2, le=1000), _number] = 8
 
 
 class SweepSection(Section):
@@ -127,6 +150,7 @@ class Case(Section):
     data: DataSection | None = None
     ftle: FtleSection | None = None
     models: ModelsSection = ModelsSection()
+    forecast: ForecastSection = ForecastSection()
     sweep: SweepSection | None = None
     report: ReportSection = ReportSection()
     _folder: Path = PrivateAttr(default=Path())
@@ -230,20 +254,36 @@ def _explain(error: ValidationError) -> InputError:
     place = [part for part in problem["loc"][:2] if isinstance(part, str)]
     key, message = ".".join(place), problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
+        if problem["loc"][:2] == ("models", "extra"):
+            return unknown("key of models.extra", problem["loc"][-1], Recipe.model_fields)
         if len(place) == 2:
             return unknown(
                 "key", key, [f"{place[0]}.{n}" for n in sections()[place[0]].model_fields]
             )
         return unknown("key", key, Case.model_fields)
     if problem["type"] == "missing":
+        key = ".".join(part for part in problem["loc"] if isinstance(part, str))
         return InputError(f"The case has no '{key}'. Add it; `fem-lagrom init` prints examples.")
     return InputError(
         f"{key} = {problem['input']!r} will not do: {message}." if key else f"{message}."
     )
 
 
-def load_case(source: str, settings: Sequence[str] = ()) -> Case:
-    """A built-in case or a TOML file, with KEY=VALUE settings on top."""
+def _plain(value: Any) -> Any:
+    """As TOML would give it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value
+
+
+def load_case(
+    source: str, settings: Sequence[str] = (), values: Mapping[str, Any] | None = None
+) -> Case:
+    """A built-in case or a TOML file, with KEY=VALUE settings and Python's `values` on top."""
     path = built_in_cases().get(source, Path(source))
     if not path.suffix and not path.is_file():
         raise unknown("case", source, built_in_cases())
@@ -256,6 +296,10 @@ def load_case(source: str, settings: Sequence[str] = ()) -> Case:
         if key == "title" and not isinstance(value, str):
             value = setting.partition("=")[2]
         _apply(content, key, value)
+    for key, value in _plain(values or {}).items():
+        is_table = isinstance(value, dict) and key in (*sections(), "parameters")
+        for inner, item in value.items() if is_table else [("", value)]:
+            _apply(content, f"{key}.{inner}".rstrip("."), item)
     version = content.get("format_version")
     if isinstance(version, int) and version > format_version("case"):
         raise InputError(f"The case '{path}' has the newer format {version}. Upgrade fem-lagrom.")

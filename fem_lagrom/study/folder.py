@@ -149,7 +149,7 @@ def _documents_of(problem: Problem) -> list[str]:
     if not case.sweep:
         unwanted.add("sweep.csv")
     if not case.ftle:
-        unwanted.add("forecasts.csv")
+        unwanted |= {"forecasts.csv", "reliability.csv"}
     return [name for name in ownership.DOCUMENTS if name not in unwanted]
 
 

@@ -51,8 +51,9 @@ class Judge:
         mass = l2_matrix(snapshots.space, self.equation)
         self.squares = np.array([squared_norm(mass, state) for state in snapshots.states.values])
         self.diagnostic = problem.diagnostic if snapshots.ftle else None
+        if problem.diagnostic:
+            self.windows = Windows(problem.diagnostic, velocity_of(discretise(self.equation))[1])
         if self.diagnostic:
-            self.windows = Windows(self.diagnostic, velocity_of(discretise(self.equation))[1])
             self.seeds = self.windows.space
             self._seed_mass = l2_matrix(self.seeds)
             self._ftle = self.full_ftle(snapshots)

@@ -12,19 +12,22 @@ import numpy as np
 from fem_lagrom.core.files import open_hdf5
 
 DOCUMENTS = (
-    "report.html", "errors.csv", "yardsticks.csv", "forecasts.csv", "sweep.csv", "means.npz",
+    "report.html", "errors.csv", "yardsticks.csv", "forecasts.csv", "reliability.csv", "sweep.csv", "means.npz",
     "fields.vtu", "ftle.gif",
 )  # fmt: skip
 """People open and edit these, so the manifest keeps their hashes."""
 
 _BASIS = r"(reconstructive|predictive|sweep)-(l2|lambda|h1|energy|random|alpha-(auto|[\d.e+-]+))"
-_MODEL = _BASIS + r"(-energy)?-(none|eddy-viscosity|data-driven|calibration|stochastic|memory)-r\d+"
+_BASIS += r"(-x\d+)?"
+_MODEL = (
+    _BASIS + r"(-energy)?-(none|eddy-viscosity|data-driven|calibration|stochastic|regression)-r\d+"
+)
 _STORES = {
     "snapshots": r"snapshots\.h5|sweep/\w+=[\d.e+-]+\.h5",
     "restart": r"(sweep/\w+=[\d.e+-]+/)?restart/restart-\d{6}\.h5",
     "basis": rf"bases/{_BASIS}\.h5",
     "model": rf"models/{_MODEL}\.h5",
-    "score": rf"scores/({_MODEL}|\w+-validation|forecast-[\w.+-]+)\.h5",
+    "score": rf"scores/({_MODEL}|\w+-validation|forecasts)\.h5",
 }
 """The names of each kind of HDF5 file. These say inside what wrote them."""
 

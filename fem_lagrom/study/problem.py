@@ -20,6 +20,7 @@ from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.reduction.alpha import FITTED_SHARE
 from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.reduction.quantities import observers_of
+from fem_lagrom.reduction.testing import require_projection
 from fem_lagrom.study.case import Case, DataSection, FtleSection
 from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source_file
 from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
@@ -85,6 +86,11 @@ class Problem:
                 perturbation=settings.perturbation,
                 seed=case.seed,
             )
+
+    @property
+    def forecast_regime(self) -> str:
+        """That of the extra models, and of the forecasts."""
+        return "predictive" if "predictive" in self.case.models.regimes else "reconstructive"
 
     def training_end(self, regime: str) -> float:
         if regime == "reconstructive":
@@ -162,6 +168,8 @@ class Problem:
         equation, sweep = self.equation, self.case.sweep
         discrete = discretise(equation)
         require_reducible(discrete, max(self.case.models.r))
+        for projection in self.case.models.projections:
+            require_projection(discrete, projection)
         observers_of(equation)
         if sweep:
             for value in sweep.values:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from fem_lagrom import bases, closures
 from fem_lagrom.bases.basis import Basis
@@ -23,6 +24,8 @@ CLOSURES: dict[str, Callable[..., closures.Closure]] = {
     "eddy-viscosity": closures.EddyViscosity,
     "data-driven": closures.DataDrivenCorrection,
     "calibration": closures.Calibration,
+    "regression": closures.Regression,
+    "stochastic": closures.Stochastic,
 }
 
 
@@ -43,10 +46,16 @@ def fit_basis(
 
 
 def galerkin_models(
-    equation: Equation, basis: Basis, ranks: set[int], settings: ModelsSection, notes: list[str]
+    equation: Equation,
+    basis: Basis,
+    ranks: set[int],
+    settings: ModelsSection,
+    notes: list[str],
+    projection: str,
 ) -> dict[int, ReducedModel]:
     """One for each r that has enough modes for the Dirichlet data; `notes` gains the others."""
-    options = {"step": settings.step, "tolerance": settings.quadrature_tolerance}
+    options: dict[str, Any] = {"step": settings.step, "tolerance": settings.quadrature_tolerance}
+    options["projection"] = projection
     largest, models = galerkin(equation, basis, **options), {}
     for r in sorted(ranks):
         try:

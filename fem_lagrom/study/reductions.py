@@ -3,7 +3,9 @@
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import NamedTuple
+from itertools import product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +20,12 @@ from fem_lagrom.reduction.alpha import AlphaChoice, choose_alpha
 from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.judge import BasisJudge, Judge
 from fem_lagrom.study.recipes import CLOSURES, fit_basis, galerkin_models
-from fem_lagrom.study.results import BasisKey, Results, Score
+from fem_lagrom.study.results import BasisKey, ModelKey, Results, Score
 from fem_lagrom.study.scores import ScoreStore, Stored, plain
 from fem_lagrom.study.spreading import spread
 
-
-class Job(NamedTuple):
-    closure: str
-    r: int
+Jobs = dict[ModelKey, bool]
+"""Models, and whether each is scored over the whole run, or serves forecasts alone."""
 
 
 class Reductions:
@@ -35,18 +35,18 @@ class Reductions:
         self._settings, self._stamp = self._case.models, self._case.model_dump_json()
         self._store = ScoreStore(folder, self._case, self._comm)
         settings = self._settings
-        self._jobs = [Job(closure, r) for closure in settings.closures for r in sorted(settings.r)]
+        self._choices = list(product(settings.projections, settings.closures, sorted(settings.r)))
         bases = sum(len(settings.alpha) if name == "alpha" else 1 for name in settings.bases)
-        self._total = len(settings.regimes) * bases * len(self._jobs)
+        self._total = len(settings.regimes) * bases * len(self._choices) + len(settings.extra)
 
     def run(self) -> None:
         for regime, end in self._results.training_ends.items():
             training = self._judge.snapshots.until(end)
             row = {"regime": regime, "yardstick": "training mean"}
             self._results.yardsticks.append(plain(row | self._judge.training_mean(training)))
-            for key in self._keys(regime, training):
+            for key, jobs in self._plan(regime, training).items():
                 try:
-                    self._reduce(key, training)
+                    self._reduce(key, jobs, training)
                 except InputError as error:
                     # Only the data could show this, and the other bases are still worth having.
                     self._results.notes.append(
@@ -55,6 +55,23 @@ class Reductions:
         row = {"regime": "", "yardstick": "sampling noise"}
         self._results.yardsticks.append(plain(row | self._judge.sampling_noise()))
         self._progress(1.0)
+
+    def _plan(self, regime: str, training: Snapshots) -> dict[BasisKey, Jobs]:
+        plan = {
+            key: {ModelKey(key, *choice): True for choice in self._choices}
+            for key in self._keys(regime, training)
+        }
+        for recipe in self._settings.extra if regime == self._judge.problem.forecast_regime else ():
+            alpha = recipe.alpha if recipe.basis == "alpha" else None
+            key = BasisKey(regime, recipe.basis, alpha, refine=recipe.refine)
+            job = ModelKey(key, recipe.projection, recipe.closure, recipe.r)
+            if recipe.r > (count := (len(training) - 1) * recipe.refine + 1):
+                self._results.notes.append(
+                    f"{job.name} is left out: it has only {count} snapshots."
+                )
+            else:
+                plan.setdefault(key, {}).setdefault(job, not recipe.forecast_only)
+        return plan
 
     def _keys(self, regime: str, training: Snapshots) -> Iterator[BasisKey]:
         for name in self._settings.bases:
@@ -85,38 +102,50 @@ class Reductions:
         self._results.choices[regime] = choice
         return choice
 
-    def _reduce(self, key: BasisKey, training: Snapshots) -> None:
-        basis = fit_basis(key, training, max(self._settings.r), self._case)
-        if len(basis) < max(self._settings.r):
+    def _reduce(self, key: BasisKey, jobs: Jobs, training: Snapshots) -> None:
+        rank, path = max(job.r for job in jobs), self._folder / "bases" / f"{key.name}.h5"
+        depends = key.alpha if rank == max(self._settings.r) else [key.alpha, rank]
+        known = {job: self._recall(job, depends, is_scored) for job, is_scored in jobs.items()}
+        data = training
+        if key.refine > 1 and all(known.values()) and self._comm.bcast(path.exists()):
+            basis = Basis.load(path, self._judge.equation)
+        else:
+            if key.refine > 1:
+                data = self._judge.problem.model.refined(training, key.refine)
+            basis = fit_basis(key, data, rank, self._case)
+            basis.save(path, case=self._stamp)
+        if len(basis) < rank:
             self._results.notes.append(
                 f"The {key.regime} {key.label} basis has only {len(basis)} modes above round-off, "
                 "so larger r are left out."
             )
-        self._describe(key, basis)
-        basis.save(self._folder / "bases" / f"{key.name}.h5", case=self._stamp)
-        names = {
-            job: f"{key.name}-{job.closure}-r{job.r}" for job in self._jobs if job.r <= len(basis)
-        }
-        known = {job: self._recall(name, key) for job, name in names.items()}
-        for job, model, stored in self._scored(basis, training, [j for j in names if not known[j]]):
+        self._results.bases[key] = basis
+        if any(jobs.values()):
+            self._describe(key, basis)
+
+        pending = {job: jobs[job] for job in jobs if not known[job] and job.r <= len(basis)}
+        for job, model, stored in self._scored(basis, training, data, pending):
             if self._comm.rank == 0:
-                model.save(self._folder / "models" / f"{names[job]}.h5", case=self._stamp)
-            self._store.remember(names[job], key.alpha, stored)
+                model.save(self._path(job), case=self._stamp)
+            self._store.remember(job.name, depends, stored)
             known[job] = stored
-            done = len(self._results.scores) + sum(map(bool, known.values()))
+            done = len(self._results.models) + sum(map(bool, known.values()))
             self._progress(done / self._total)
+        self._comm.barrier()
         for job, found in known.items():
             if found:
-                choice = None if key.alpha is None else "auto" if key.automatic else "given"
-                labels = {"regime": key.regime, "basis": key.basis, "alpha": key.alpha}
-                labels |= {"closure": job.closure, "r": job.r, "alpha_choice": choice}
-                row = found.row | labels | {"flag": self._judge.flag(found.row)}
-                self._results.scores.append(Score(key, row, found.arrays))
+                self._results.models[job] = ReducedModel.load(self._path(job))
+            if found and jobs[job]:
+                row = found.row | job.columns | {"flag": self._judge.flag(found.row)}
+                self._results.scores.append(Score(job, row, found.arrays))
 
-    def _recall(self, name: str, key: BasisKey) -> Stored | None:
-        stored = self._store.recall(name, key.alpha)
-        has_model = self._comm.bcast((self._folder / "models" / f"{name}.h5").exists())
-        return stored if has_model else None
+    def _path(self, job: ModelKey) -> Path:
+        return self._folder / "models" / f"{job.name}.h5"
+
+    def _recall(self, job: ModelKey, depends: Any, is_scored: bool) -> Stored | None:
+        stored = self._store.recall(job.name, depends)
+        is_enough = stored is not None and (bool(stored.row) or not is_scored)
+        return stored if self._comm.bcast(self._path(job).exists()) and is_enough else None
 
     def _describe(self, key: BasisKey, basis: Basis) -> None:
         """Keep the spectrum, and pictures of the first mode and of those that end a model."""
@@ -132,30 +161,42 @@ class Reductions:
             }
 
     def _scored(
-        self, basis: Basis, training: Snapshots, jobs: list[Job]
-    ) -> Iterator[tuple[Job, ReducedModel, Stored]]:
-        if not jobs:
-            return
-        settings, seed, times = self._settings, self._case.seed, self._judge.snapshots.times
-        ranks = {job.r for job in jobs}
-        models = galerkin_models(self._judge.equation, basis, ranks, settings, self._results.notes)
-        jobs = [job for job in jobs if job.r in models]
-        judge = BasisJudge(self._judge, basis, training)
-        data = Training(basis, training) if any(job.closure != "none" for job in jobs) else None
+        self, basis: Basis, training: Snapshots, data: Snapshots, jobs: Jobs
+    ) -> Iterator[tuple[ModelKey, ReducedModel, Stored]]:
+        """`data` are the `training` snapshots, or those with their gaps refined."""
+        settings, notes = self._settings, self._results.notes
+        judge = BasisJudge(self._judge, basis, training) if any(jobs.values()) else None
+        for projection in dict.fromkeys(job.projection for job in jobs):
+            own = [job for job in jobs if job.projection == projection]
+            ranks = {job.r for job in own}
+            models = galerkin_models(
+                self._judge.equation, basis, ranks, settings, notes, projection
+            )
+            own = [job for job in own if job.r in models]
+            needs_data = any(job.closure != "none" for job in own)
+            arrays = Training(basis, data, projection) if needs_data else None
+            work = [(job, models[job.r], arrays, jobs[job]) for job in own]
+            for job, (model, runs, seconds) in zip(
+                own, spread(self._comm, self._integrate, work), strict=True
+            ):
+                row, fields = judge.score(runs, seconds) if judge and runs else ({}, {})
+                pictures = {name: field.astype(np.float32) for name, field in fields.items()}
+                yield job, model, Stored(plain(row), pictures)
 
-        def integrate(job: Job) -> tuple[list[Trajectory], float]:
-            model = models[job.r]
-            if data and job.closure != "none":
-                model = fit_on_arrays(CLOSURES[job.closure](seed=seed), model, data)
-            model.solve(model.initial, times[:2])  # So that the timing leaves out any compiling.
-            clock = time.thread_time()
-            runs = [model.solve(model.initial, times)]
-            seconds = time.thread_time() - clock
-            if settings.ensemble > 1:
-                runs = model.ensemble(model.initial, times, settings.ensemble, seed=seed)
-            return runs, seconds
-
-        for job, (runs, seconds) in zip(jobs, spread(self._comm, integrate, jobs), strict=True):
-            row, arrays = judge.score(runs, seconds)
-            pictures = {name: array.astype(np.float32) for name, array in arrays.items()}
-            yield job, runs[0].model, Stored(plain(row), pictures)
+    def _integrate(
+        self, work: tuple[ModelKey, ReducedModel, Training | None, bool]
+    ) -> tuple[ReducedModel, list[Trajectory], float]:
+        """The closed model, its runs if it is to be scored, and the seconds that one takes."""
+        job, model, arrays, is_scored = work
+        seed, times = self._case.seed, self._judge.snapshots.times
+        if arrays and job.closure != "none":
+            model = fit_on_arrays(CLOSURES[job.closure](seed=seed), model, arrays)
+        if not is_scored:
+            return model, [], np.nan
+        model.solve(model.initial, times[:2])  # So that the timing leaves out any compiling.
+        clock = time.thread_time()
+        runs = [model.solve(model.initial, times)]
+        seconds = time.thread_time() - clock
+        if self._settings.ensemble > 1:
+            runs = model.ensemble(model.initial, times, self._settings.ensemble, seed=seed)
+        return model, runs, seconds

@@ -1,4 +1,4 @@
-"""A study from end to end: snapshots, then reductions."""
+"""A study from end to end: snapshots, reductions, forecasts and the sweep."""
 
 import json
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from fem_lagrom.fem.arrays import as_function, values_of
 from fem_lagrom.fem.output import vtu_mesh
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.forecasts import score_forecasts
 from fem_lagrom.study.full_runs import stored_run
 from fem_lagrom.study.judge import Judge
 from fem_lagrom.study.problem import Problem
@@ -21,7 +22,7 @@ from fem_lagrom.study.sweep import Sweep
 _MOVIE_FRAMES = 240
 
 
-def run_study(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) -> Results:
+def conduct(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) -> Results:
     """Compute what `folder` does not hold yet. `stage(title)` gives each stage's progress."""
     snapshots = problem.given
     if snapshots is None:
@@ -31,6 +32,7 @@ def run_study(problem: Problem, folder: Folder, stage: Callable[[str], Progress]
     results.notes += folder.notes
     _write_fields(judge, results, folder)
     Reductions(judge, folder, results, stage("Reduced models")).run()
+    results.forecasts = score_forecasts(judge, folder, results, stage)
     if problem.case.sweep:
         Sweep(problem.case.sweep, problem, folder, results).run(snapshots, stage)
     return results
@@ -51,6 +53,7 @@ def _describe(judge: Judge) -> Results:
 
     results = Results(
         case=problem.case,
+        snapshots=snapshots,
         summary=repr(problem.equation),
         quantities=list(judge.observers),
         grid=judge.grid.axes,

@@ -17,7 +17,7 @@ from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.full_runs import stored_run
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.recipes import fit_basis, galerkin_models
-from fem_lagrom.study.results import BasisKey, Results
+from fem_lagrom.study.results import BasisKey, ModelKey, Results
 from fem_lagrom.study.scores import plain
 
 
@@ -58,9 +58,12 @@ class Sweep:
 
     def _keys(self) -> list[BasisKey]:
         """The bases of the study's first regime, with any alpha that was chosen there."""
-        keys = dict.fromkeys(score.key for score in self._results.scores)
-        first = self._problem.case.models.regimes[0]
-        return [key._replace(regime="sweep") for key in keys if key.regime == first]
+        keys, settings = (
+            dict.fromkeys(s.key for s in self._results.scores),
+            self._problem.case.models,
+        )
+        keys = {k: None for k in keys if k.basis in settings.bases and k.refine == 1}
+        return [key._replace(regime="sweep") for key in keys if key.regime == settings.regimes[0]]
 
     def _judge(self, key: BasisKey, basis: Basis, runs: dict[float, Snapshots]) -> None:
         case, folder = self._problem.case, self._folder.path
@@ -68,9 +71,8 @@ class Sweep:
         trained = self._models(basis)
         for r, model in trained.items():
             if self._problem.comm.rank == 0:
-                model.save(
-                    folder / "models" / f"{key.name}-none-r{r}.h5", case=case.model_dump_json()
-                )
+                name = ModelKey(key, model.system.projection, "none", r).name
+                model.save(folder / "models" / f"{name}.h5", case=case.model_dump_json())
         for value, run in runs.items():
             try:
                 models = {r: self._moved(model, value) for r, model in trained.items()}
@@ -91,8 +93,9 @@ class Sweep:
 
     def _models(self, basis: Basis) -> dict[int, ReducedModel]:
         settings = self._problem.case.models
+        projection = settings.projections[0]
         ranks = {r for r in settings.r if r <= len(basis)}
-        return galerkin_models(self._problem.equation, basis, ranks, settings, [])
+        return galerkin_models(self._problem.equation, basis, ranks, settings, [], projection)
 
     def _moved(self, model: ReducedModel, value: float) -> ReducedModel:
         if not model.system.holds(self._name):  # It acts only through the initial state.

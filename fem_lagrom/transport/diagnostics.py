@@ -210,9 +210,13 @@ class Windows:
 
     def evaluate(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The owned values and flags, from the frames at a window's `frame_times`."""
+        return self.follow(frames)[:2]
+
+    def follow(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `evaluate`, and where the particles end: (owned, axes)."""
         particles = self._seeds.release()
         values = self.diagnostic._evaluate(self.tracker, frames, particles)
-        return values, self._seeds.flags(particles)
+        return values, self._seeds.flags(particles), particles.positions
 
     def series(
         self, source: FrameSource, starts: Iterable[float]

@@ -4,7 +4,15 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.arrays import Function, Space, bounding_box, cell_rows, values_of
+from fem_lagrom.fem.arrays import (
+    Function,
+    Space,
+    as_function,
+    bounding_box,
+    cell_rows,
+    local_size,
+    values_of,
+)
 from fem_lagrom.fem.elements import node_points, reference_nodes
 from fem_lagrom.fem.geometry import domain_of, shape_of
 from fem_lagrom.particles.cells import Lattice
@@ -41,6 +49,12 @@ class MeshMap:
         if field.function_space() != self._space:
             field = fd.Function(self._space).interpolate(field)
         return self.gathered(values_of(field))
+
+    def function(self, values: np.ndarray, name: str) -> Function:
+        """From values at all the surface's points."""
+        count = local_size(self._space)
+        first = self._comm.exscan(count) or 0
+        return as_function(self._space, values[first : first + count], name)
 
     def place(self, points: np.ndarray) -> np.ndarray:
         """Where points (n, axes) of the surface lie in the mesh's box, or on a map in degrees."""

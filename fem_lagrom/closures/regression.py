@@ -1,0 +1,69 @@
+"""A linear closure for short forecasts, whose ensembles spread as far as it errs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_lagrom.closures.closure import Closure
+from fem_lagrom.closures.training import Training
+from fem_lagrom.core.checks import positive
+from fem_lagrom.online.model import ReducedModel, forecasts
+from fem_lagrom.online.noise import Noise
+from fem_lagrom.online.term import Term
+
+_HINDCASTS = 32
+
+
+class Regression(Closure):
+    """b + A a, fitted by least squares to what the reduced tendency misses in training.
+
+    Nothing stops it from adding energy, so it is for forecasts and not for long runs. `solve` gives
+    the best guess. An `ensemble`'s later members also get noise like what the fit leaves over,
+    scaled so that they spread as far as the model strays from the training snapshots.
+
+    Args:
+        ridge: The penalty on A, for coefficients of unit variance.
+        seed: Fixes the noise.
+    """
+
+    name = "regression"
+
+    def __init__(self, ridge: float = 0.1, *, seed: int = 0) -> None:
+        super().__init__(seed=seed)
+        self.ridge = positive("ridge", ridge)
+
+    def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
+        r, weights = model.rank, training.weights
+        a, residuals = training.coefficients[:, :r], training.residuals(model)
+        mean = weights @ a
+        covariance = (a - mean).T * weights @ (a - mean)
+        penalty = self.ridge * np.diag(np.diag(covariance) + 1e-12 * np.mean(a**2))
+        linear = np.linalg.solve(covariance + penalty, (a - mean).T * weights @ residuals).T
+        term = replace(Term.zero(r), constant=weights @ residuals - linear @ mean, linear=linear)
+        closed = self._closed(model, term, ridge=self.ridge)
+
+        rest = (residuals - term.constant - a @ linear.T) * np.sqrt(weights)[:, None]
+        variances, directions = np.linalg.eigh(rest.T @ rest)
+        mixing = directions * np.sqrt(np.maximum(variances, 0))
+        noise = Noise(mixing, training.time_scale(model), mean, seed=self.seed, spares_first=True)
+        scale = _error_over_spread(_with_noise(closed, noise), training, 2 * noise.memory)
+        return _with_noise(closed, replace(noise, mixing=scale * mixing))
+
+
+def _with_noise(model: ReducedModel, noise: Noise) -> ReducedModel:
+    return replace(model, system=replace(model.system, noise=noise))
+
+
+def _error_over_spread(model: ReducedModel, training: Training, lead: float) -> float:
+    """Of hindcasts from training snapshots, over about this lead."""
+    times, a = training.times, training.coefficients[:, : model.rank]
+    ahead = int(np.clip(round(lead / np.median(np.diff(times))), 1, len(times) - 1))
+    starts = np.unique(np.linspace(0, len(times) - 1 - ahead, _HINDCASTS).astype(int))
+    windows = np.column_stack([times[starts], times[starts + ahead]])
+    guesses = forecasts(model, a[starts], windows)[:, -1]
+    noisy = forecasts(model, a[starts], windows, noisy=True)[:, -1]
+    error, spread = (
+        np.nan_to_num(np.linalg.norm(other - guesses, axis=1))
+        for other in (a[starts + ahead], noisy)
+    )
+    return float(np.median(error) / np.median(spread)) if np.median(spread) > 0 else 0.0

@@ -1,0 +1,68 @@
+"""The true flow after starts that no model has seen."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.times import interpolation_weights
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.study.problem import Problem
+
+_SAMPLES = 20  # States a horizon, between which the true flow is cubic.
+
+
+class Truth(NamedTuple):
+    times: np.ndarray  # Those of the frames of all its windows, one after the other.
+    states: np.ndarray  # (samples, owned). The first is at the start.
+    weights: np.ndarray  # (times, samples): the states' shares in each frame.
+
+
+class Truths:
+    """Starts lie after the training window; or if there is none left, after the last snapshot.
+
+    By default their runs together cost about a quarter of the study's own.
+    """
+
+    def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
+        assert problem.diagnostic is not None
+        self._problem, self._snapshots, settings = problem, snapshots, problem.case.forecast
+        self.horizon, self.steps = abs(problem.diagnostic.horizon), problem.diagnostic.steps
+        self._horizons, times = settings.horizons, snapshots.times
+        self.length = self._horizons * self.horizon
+        self.count = settings.starts
+        if self.count is None:
+            self.count = int(np.clip(0.25 * abs(times[-1]) / self.length, 3, 24))
+        self._starts = np.arange(
+            len(snapshots.until(problem.training_end(problem.forecast_regime))), len(times)
+        )
+        if problem.given:
+            self._starts = self._starts[times[self._starts] + self.length <= times[-1]]
+        if len(self._starts) or problem.given:
+            picks = np.linspace(0, len(self._starts) - 1, min(self.count, len(self._starts)))
+            self._starts = self._starts[np.rint(picks).astype(int)]
+            self.count = len(self._starts)
+
+    def __len__(self) -> int:
+        return int(self.count or 0)
+
+    def __iter__(self) -> Iterator[Truth]:
+        snapshots, model = self._snapshots, self._problem.model
+        offsets = np.linspace(0, self.length, self._horizons * min(_SAMPLES, 2 * self.steps) + 1)
+        run = snapshots
+        if not len(self._starts):
+            run = model.run([run.times[-1] + self.horizon], initial=run[-1], start=run.times[-1])
+        for k in self._starts if len(self._starts) else [-1] * len(self):
+            source = snapshots if k >= 0 else run
+            start = source.times[k]
+            if self._problem.given:
+                end = np.searchsorted(snapshots.times, start + self.length) + 2
+                run = snapshots[k:end]
+            else:
+                run = model.run(start + offsets, initial=source[k], start=start)
+            times = start + np.linspace(0, self.length, 2 * self.steps * self._horizons + 1)
+            weights = np.zeros((len(times), len(run)))
+            for row, time in zip(weights, times, strict=True):
+                near, shares = interpolation_weights(run.times, time)
+                row[near] = shares
+            yield Truth(times, run.states.values, weights)

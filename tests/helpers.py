@@ -68,6 +68,22 @@ def gentle_ocean(mesh, degree=2, **parameters):
     return QuasiGeostrophic(mesh, degree, **{"reynolds": 20, "rossby": 0.02} | parameters)
 
 
+class _Rod(fl.Equation):
+    parameters = {"rate": 1.0}
+    degree, stiff = 1, True
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
+
+    def rhs(self, fields, tests):
+        return (self.source(fields.u) * tests.u - inner(grad(fields.u), grad(tests.u))) * dx
+
+
+def rod(source, mesh=None, **members):
+    """u_t = laplace(u) + source(equation, u). It stays uniform unless `members` change that."""
+    return type("Rod", (_Rod,), {"source": source} | members)(mesh or fd.UnitIntervalMesh(3))
+
+
 class Heated(fl.Equation):
     """Advection and diffusion, with every kind of term that the framework has to carry."""
 

@@ -54,6 +54,14 @@ def test_add_your_own_equation(tmp_path, environment):
     assert float(table[1]["ftle_error"]) < 1e-20  # This velocity does not depend on the state.
 
 
+CLAIMS = {
+    "abc_flow": {r"differs by (\S+)": lambda gap: gap < 0.05},
+    "bickley_jet": {r"(\d+) vortices": lambda count: count == 6},
+    "burgers": {r"relative error (\S+)": lambda error: error < 1e-3},
+    "four_gyre": {r"mean energy (\S+)": lambda energy: 10 < energy < 1e5},
+}
+
+
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
 def test_demo(demo, tmp_path, monkeypatch, capsys, environment):
     monkeypatch.setattr(sys, "argv", [str(demo), "--small"])
@@ -61,7 +69,11 @@ def test_demo(demo, tmp_path, monkeypatch, capsys, environment):
     runpy.run_path(str(demo), run_name="__main__")
     printed = capsys.readouterr().out
     assert "nan" not in printed
-    assert any(tmp_path.rglob("*.png")) or any(tmp_path.rglob("*.html")) or "error" in printed
+    for claim, check in CLAIMS.get(demo.stem, {}).items():
+        numbers = [float(number) for number in re.findall(claim, printed)]
+        assert numbers
+        assert all(map(check, numbers)), printed
+    assert demo.stem in CLAIMS or any(tmp_path.rglob("*.png")) or any(tmp_path.rglob("*.html"))
 
 
 def test_the_core_demo_is_short():

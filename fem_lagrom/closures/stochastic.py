@@ -35,7 +35,7 @@ class Stochastic(Closure):
 
     name = "stochastic"
 
-    def __init__(self, renewal: float = 0.12, iterations: int = 40, *, seed: int = 0) -> None:
+    def __init__(self, renewal: float = 0.25, iterations: int = 40, *, seed: int = 0) -> None:
         super().__init__(seed=seed)
         self.renewal = positive("renewal", renewal)
         self.iterations = count("iterations", iterations)

@@ -115,13 +115,13 @@ class Currents:
         return float(np.linalg.norm(self.layout.directions[0, 1]))
 
     def enough_steps(self, duration: float) -> int:
-        """A cell a step for all but the fastest points, and two steps a frame."""
+        """Half a cell a step for all but the fastest points, and two steps a frame."""
         gaps = np.diff(self._times[self._kept])
-        frequency = max(self._crossings, 2 / np.median(gaps) if len(gaps) else 0.0)
+        frequency = max(2 * self._crossings, 2 / np.median(gaps) if len(gaps) else 0.0)
         steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
         if steps > _MOST_STEPS:
             warnings.warn(
-                f"A cell a step would take {steps:,} steps, and only {_MOST_STEPS:,} are taken. "
+                f"Half a cell a step would take {steps:,} steps, and only {_MOST_STEPS:,} are taken. "
                 "Check the units and the horizon, or set the steps yourself.",
                 TransportWarning,
                 stacklevel=2,

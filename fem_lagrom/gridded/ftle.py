@@ -58,7 +58,7 @@ def gridded_ftle(
         start: A number on the time axis or an ISO date. By default it is the first time, or the
             last if the horizon is negative.
         velocity: The names of the two components, if they are not the usual ones.
-        steps: RK4 steps over the horizon. By default a step crosses about one cell.
+        steps: RK4 steps over the horizon. By default a step crosses at most about half a cell.
         progress: Called with the share of the work that is done.
         select: A level on each further dimension, as in {"depth": 0.5}; "#-1" is the last.
         interpolation: "linear" or "cubic", in space. In time it is always cubic.

@@ -28,7 +28,7 @@ class Lookup(NamedTuple):
 class Axis:
     """Increasing `nodes`, and splines of this `degree` (1 or 3) through values on them.
 
-    Cubic splines are natural, or periodic if there is a `period`. The first node's image then
+    Cubic splines are not-a-knot, or periodic if there is a `period`. The first node's image then
     closes the last interval, and is not among the `nodes`.
     """
 
@@ -78,7 +78,10 @@ class Axis:
         if self.period:
             conditions = [self.matrix(first, k) - self.matrix(last, k) for k in (1, 2)]
         else:
-            conditions = [self.matrix(first, 2), self.matrix(last, 2)]
+            thirds = self.matrix((self.ends[1:] + self.ends[:-1]) / 2, 3).tocsr()
+            conditions = [thirds[[0]] - thirds[[1]], thirds[[-1]] - thirds[[-2]]]
+            if len(self) == 3:  # A parabola.
+                conditions = [thirds[[0]], thirds[[1]]]
         conditions = [row / abs(row).max() for row in conditions]
         return splu(csc_array(vstack([self.matrix(self.ends), *conditions])))
 

@@ -158,7 +158,7 @@ def findings(results: Results) -> list[str]:
             f"The flow goes to and fro, and a second run as long would have a mean that is about "
             f"{short(noise)} from this one's: smaller errors cannot be told apart."
         )
-    if results.forecasts and results.forecasts.reliability:
+    if results.forecasts and any(row["brier_skill"] for row in results.forecasts.reliability):
         lines.append(_calibration(results.forecasts.reliability))
     if flags := [score.row["flag"] for score in results.scores if score.row["flag"]]:
         lines.append(

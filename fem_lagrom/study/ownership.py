@@ -12,8 +12,8 @@ import numpy as np
 from fem_lagrom.core.files import open_hdf5
 
 DOCUMENTS = (
-    "report.html", "errors.csv", "yardsticks.csv", "forecasts.csv", "reliability.csv", "sweep.csv", "means.npz",
-    "fields.vtu", "ftle.gif",
+    "report.html", "errors.csv", "yardsticks.csv", "forecasts.csv", "reliability.csv", "sweep.csv",
+    "means.npz", "fields.vtu", "ftle.gif",
 )  # fmt: skip
 """People open and edit these, so the manifest keeps their hashes."""
 

@@ -115,7 +115,7 @@ def test_warnings_and_refusals(tmp_path):
     with pytest.warns(fl.TransportWarning, match="too far for a horizon"):
         ftle(plane(), tmp_path, 0.2)
     odd = plane()
-    odd.u.attrs["units"] = "furlongs/fortnight"
+    odd.u.attrs["units"] = "kg"
     for data, arguments, message in [
         (plane(), (0,), "must not be zero"),
         (plane(), ("soon",), "not like"),
@@ -123,7 +123,7 @@ def test_warnings_and_refusals(tmp_path):
         (plane().isel(time=[0, 2, 1, 30]), (1,), "must increase"),
         (plane().expand_dims(depth=[0, 5]), (1,), "2 entries along 'depth'"),
         (plane().rename(u="a"), (1,), "--velocity u,v.*a, v"),
-        (odd, (1,), "furlongs"),
+        (odd, (1,), "'kg' of 'u' cannot be converted"),
     ]:
         with pytest.raises(fl.InputError, match=message):
             ftle(data, tmp_path, *arguments)

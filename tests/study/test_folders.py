@@ -1,0 +1,87 @@
+"""A study never touches a file that it cannot prove it wrote, and never reuses a stale one."""
+
+import errno
+import fcntl
+import shutil
+
+import pytest
+from helpers import SAMPLES, rows, study
+
+import fem_lagrom as fl
+from fem_lagrom.core.checks import StudyWarning
+
+pytestmark = pytest.mark.numbers_only
+
+
+def write_case(folder, equation="Burgers", builder="interval"):
+    (folder / "case.toml").write_text(
+        f'equation.name = "{equation}"\nsnapshots = {{ stop = 0.2, count = 9 }}\n'
+        f'mesh = {{ builder = "{builder}", arguments.cells = 6 }}\n'
+        'models = { r = 2, regimes = "reconstructive" }\n'
+    )
+    return folder / "case.toml"
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_overwriting_keeps_every_file_of_the_users(released, tmp_path):
+    case = write_case(tmp_path)
+    if released:
+        shutil.copytree(SAMPLES / "v1/study", tmp_path, dirs_exist_ok=True)
+    else:
+        study(case, tmp_path)
+    mine = ["models/mine.py", "bases/notes.h5", "restart/log.txt", "scores/x/y.h5", "errors.txt"]
+    for name in mine:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(name)
+    assert len(study(case, tmp_path, "seed=1", overwrite=True)) == 1
+    assert [(tmp_path / name).read_text() for name in mine] == mine
+    assert not (tmp_path / "models/predictive-alpha-0.1-none-r3.h5").exists()
+
+
+@pytest.mark.parametrize("name", ["errors.csv", "snapshots.h5", "study.json", "means.npz"])
+def test_a_strangers_file_with_one_of_our_names_is_refused(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(fl.InputError, match="never replace"):
+        study(write_case(tmp_path), tmp_path, overwrite=True)
+    assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_quantity_that_is_edited_in_a_helper_is_not_reused(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from factor import SIZE\nfrom fem_lagrom.forms import Burgers\n"
+        "class Scaled(Burgers):\n    def quantities(self, f): return {'u': SIZE * f.u}\n"
+    )
+    case = write_case(tmp_path, "mine.py:Scaled")
+    (tmp_path / "factor.py").write_text("SIZE = 1\n")
+    study(case, tmp_path / "out")
+    (tmp_path / "factor.py").write_text("SIZE = 3\n")
+    with pytest.raises(fl.InputError, match="Python files that its form imports"):
+        study(case, tmp_path / "out")
+
+
+def test_a_helper_named_like_one_of_our_folders_is_the_users(tmp_path):
+    (tmp_path / "meshes.py").write_text("from firedrake import UnitIntervalMesh as line\n")
+    (tmp_path / "mine.py").write_text(
+        "import meshes\ndef build(cells): return meshes.line(cells)\n"
+    )
+    assert (
+        study(write_case(tmp_path, builder="mine.py:build"), tmp_path / "out")[0]["status"] == "ok"
+    )
+
+
+def test_a_file_system_with_no_locks(tmp_path, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    monkeypatch.setattr(fcntl, "lockf", unsupported)
+    with pytest.warns(StudyWarning, match="no locks"):
+        assert len(study(write_case(tmp_path), tmp_path / "out", "bases=l2,h1")) == 2
+
+
+def test_a_sweep_is_judged_where_it_was_not_trained(tmp_path):
+    sweep = ["sweep.parameter=viscosity", "sweep.train=0.05,0.2", "sweep.test=0.1", "r=2,6"]
+    study(write_case(tmp_path), tmp_path / "out", *sweep)
+    small, large = (row for row in rows(tmp_path / "out", "sweep.csv") if row["role"] == "test")
+    assert float(large["projection_error"]) <= float(large["error"]) < 1e-3
+    assert float(large["error"]) < float(small["error"]) / 10

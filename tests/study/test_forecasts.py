@@ -1,0 +1,138 @@
+"""The scores of single fields, `run_study`, and the report in a real browser."""
+
+import shutil
+
+import numpy as np
+import pytest
+from helpers import SAMPLES, rows
+from selenium import webdriver
+from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.select import Select
+
+import fem_lagrom as fl
+from fem_lagrom.study.skill import reliability
+
+TINY = SAMPLES / "tiny.toml"
+SETTINGS = {
+    "r": np.array([2, 8]),
+    "projections": ("l2", "energy"),
+    "title": "<i>Ocean</i>",
+    "ftle": {"resolution": 6},
+    "forecast": {"starts": 2, "horizons": 2},
+    "extra": {
+        "basis": "energy",
+        "r": 12,
+        "closure": "regression",
+        "refine": 2,
+        "forecast_only": True,
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory):
+    return fl.run_study(TINY, tmp_path_factory.mktemp("study"), **SETTINGS)
+
+
+def test_the_scores_agree_with_the_api(done):
+    snapshots, ftle = done.snapshots, fl.FTLE(0.05, steps=4, resolution=6)
+    model, basis = done.models["predictive-l2-energy-none-r2"], done.bases["predictive-l2"]
+    climate = snapshots.until(0.3).mean_ftle().dat.data_ro
+    scores = {"model": [], "frozen flow": []}
+    for k in (9, 16):  # The first and the last snapshot after training.
+        start = snapshots.times[k]
+        run = model.solve(basis[:2].project(snapshots[k]), [start])
+        flows = fl.ReducedFlow(snapshots.equation, basis, run), snapshots[k : k + 1].flow()
+        for name, flow in zip(scores, flows, strict=True):
+            fields = ftle.compute(flow, start).dat.data_ro, snapshots.ftle.values[k]
+            scores[name].append(np.corrcoef(fields - climate)[0, 1])
+    table = [row for row in done.tables["forecasts"] if row["lead"] == 0.05]
+    (own,) = (r for r in table if (r["basis"], r["projection"], r["r"]) == ("l2", "energy", 2))
+    for row in (own, table[0]):
+        assert row["anomaly_correlation"] == pytest.approx(
+            np.mean(scores[row["forecast"]]), abs=1e-5
+        )
+    misses = {r["r"]: r["median_miss"] for r in table if r["forecast"] == "projected truth"}
+    assert misses[12] < misses[8] < misses[2] / 5
+    assert [row["projection"] for row in rows(done.report.parent)][:4] == [
+        "l2",
+        "l2",
+        "energy",
+        "energy",
+    ]
+    assert all(row["refine"] == 1 for row in done.tables["errors"])
+
+
+def test_a_second_call_reuses_everything_and_shows_its_findings(done, capsys):
+    again = fl.run_study(TINY, done.report.parent, **SETTINGS)
+    assert again.tables == done.tables
+    assert "Forecasts:" not in capsys.readouterr().err
+    assert done.findings[0] in repr(again)
+    assert again._repr_html_().count("<li>") == len(done.findings)
+
+
+@pytest.mark.numbers_only
+def test_with_no_predictive_regime_the_starts_follow_the_run_and_nothing_is_said_of_chaos(tmp_path):
+    small = {"mesh": {"arguments": {"cells": 8}}, "count": 21, "r": 4, "regimes": "reconstructive"}
+    burgers = fl.run_study("burgers", tmp_path, **small)
+    assert len(burgers.tables["forecasts"]) == 3 * 5
+    assert all(row["ridge_distance"] is None for row in burgers.tables["forecasts"])
+    assert not any("second run" in line for line in burgers.findings)
+
+
+def test_reliability_tells_calibrated_odds_from_overconfident_ones():
+    generator = np.random.default_rng(0)
+    odds = generator.integers(9, size=100_000) / 8
+    happened = generator.random(len(odds)) < odds
+    for row in reliability(odds, happened):
+        assert row["frequency"] == pytest.approx(row["probability"], abs=0.02)
+    assert row["brier_skill"] == pytest.approx(odds.var() / 0.25, abs=0.01)
+    assert reliability(np.rint(odds), happened)[-1]["frequency"] < 0.85
+
+
+@pytest.fixture
+def browser():
+    assert shutil.which("chromedriver"), "Install chromium and chromium-driver, as .ci/run does."
+    options = webdriver.ChromeOptions()
+    for flag in (
+        "headless=new",
+        "no-sandbox",
+        "disable-dev-shm-usage",
+        "disable-background-networking",
+        "host-resolver-rules=MAP * ~NOTFOUND",
+    ):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+@pytest.mark.parametrize("size", [(1280, 720), (375, 667)], ids=["laptop", "phone"])
+def test_the_report_in_a_browser(done, browser, size):
+    screen = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": size[0] < 500}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.get(done.report.as_uri())
+
+    def shown(selector):
+        return [
+            each for each in browser.find_elements("css selector", selector) if each.is_displayed()
+        ]
+
+    assert shown("h1")[0].text == "<i>Ocean</i>"
+    (verdict,) = shown("#verdict")
+    assert verdict.rect["y"] + verdict.rect["height"] < size[1]
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= size[0]
+    assert len(shown(".frame svg")) == 3
+
+    webdriver.ActionChains(browser).send_keys(Keys.TAB, Keys.ARROW_RIGHT).perform()
+    assert "lead 0.1" in shown("#when")[0].text
+    assert [frame.get_attribute("data-text") for frame in shown(".frame")] == [
+        shown("#when")[0].text
+    ]
+
+    Select(shown("#pick-family")[0]).select_by_value("alpha = 100")
+    shown("#pick-r")[0].send_keys("2")
+    (model,) = shown(".model")
+    assert [model.get_attribute(f"data-{key}") for key in ("family", "r")] == ["alpha = 100", "2"]
+    assert browser.get_log("browser") == []
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0

@@ -1,0 +1,50 @@
+"""What programs may rely on, and what packages may not."""
+
+import ast
+import json
+
+from helpers import ROOT, SAMPLES
+from surface import public_surface
+
+
+def test_released_names_and_signatures_still_hold():
+    """samples/released.json is what surface.py printed for the release."""
+    now = public_surface()
+    for name, released in json.loads((SAMPLES / "released.json").read_text()).items():
+        assert name in now
+        if released is None:
+            continue
+        positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(each in now[name] for each in released), name
+        for _, kind, default in (each for each in now[name] if each not in released):
+            assert default is not None or kind.startswith("VAR"), name
+
+
+def private_names(tree):
+    """Those that a module defines, and those that it uses on other objects or imports."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            is_own = isinstance(node.ctx, ast.Store) and getattr(node.value, "id", "") == "self"
+            (defined if is_own else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used |= {alias.name for alias in node.names}
+    return defined, {name for name in used if name.startswith("_") and not name.endswith("__")}
+
+
+def test_no_package_touches_anothers_private_names():
+    of_libraries = {"_replace", "_fields", "_exit", "_original_arg"}
+    for package in [*(ROOT / "fem_lagrom").glob("[a-z]*/"), ROOT / "forms", ROOT / "meshes"]:
+        names = [private_names(ast.parse(path.read_text())) for path in package.glob("*.py")]
+        defined, used = (set().union(*each) for each in zip(*names, strict=True))
+        assert used - defined - of_libraries == set(), package.name
+
+
+def test_the_check_of_private_names_can_fail():
+    defined, used = private_names(ast.parse("def f(self, basis): self._a = basis._modes"))
+    assert used - defined == {"_modes"}

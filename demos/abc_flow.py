@@ -37,9 +37,8 @@ ends = paths.y[:, -1].reshape(starts.shape)
 gradients = (ends[:, :, 0] - ends[:, :, 1]).T / 2e-5
 exact = np.log(np.linalg.norm(gradients, 2, axis=(1, 2))) / horizon
 ours = field.dat.data_ro[chosen]
-print(
-    f"Relative to the ODE's, it differs by {np.linalg.norm(ours - exact) / np.linalg.norm(exact):.3f}"
-)
+gap = np.linalg.norm(ours - exact) / np.linalg.norm(exact)
+print(f"Relative to the ODE's, it differs by {gap:.3f}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
 figure.colorbar(fl.plot(field, left), label="FTLE at z = pi")

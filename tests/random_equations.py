@@ -282,15 +282,19 @@ class Plain:
                 (_, data), before = self.at(k * h), state
                 for _ in range(50):
                     residual = self.mass @ (state - before) - h * self.rhs(state)
-                    change = lu_solve(factors, np.where(fixed, state - data, residual))
+                    change = lu_solve(
+                        factors, np.where(fixed, state - data, residual), check_finite=False
+                    )
                     state = state - change
                     if np.abs(change[self.evolving]).max() < 1e-12:
                         break
+            if not np.isfinite(state).all():  # The step is too long for this Jacobian.
+                continue
             row = [state]
             for order, coarser in enumerate(table[:3], start=1):
                 row.append(row[-1] + (row[-1] - coarser) / (2**order - 1))
             table, change = row, np.abs(state - start)[self.evolving].max()
-            if steps >= 16 and np.abs(row[-1] - row[-2])[self.evolving].max() < 1e-5 * change:
+            if len(row) == 4 and np.abs(row[-1] - row[-2])[self.evolving].max() < 1e-5 * change:
                 break
         return table[-1]
 

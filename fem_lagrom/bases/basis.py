@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_lagrom.bases.correlation import Spectrum
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.bases.span import Span
 from fem_lagrom.core.checks import InputError, leading
@@ -25,17 +26,25 @@ class Basis:
 
     Attributes:
         span: The offset and the modes, as arrays.
-        eigenvalues: All those of the snapshot eigenproblem above round-off.
+        spectrum: What is known of the `eigenvalues`.
         coefficients: (snapshots, r): the L2 projections of the training snapshots.
         times: Those of the training snapshots.
         parameters: By name, the value at each training snapshot.
+        error_bound: After `fit_blocks`, how far at most the snapshots that it is the POD of lie
+            from the true ones: a root mean square in the product's norm, over the snapshots' own.
     """
 
     span: Span
-    eigenvalues: np.ndarray
+    spectrum: Spectrum
     coefficients: np.ndarray
     times: np.ndarray
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    error_bound: float = 0.0
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """All those above round-off. For thousands of snapshots, they are found on first use."""
+        return self.spectrum.whole
 
     @property
     def space(self) -> Space:
@@ -56,7 +65,7 @@ class Basis:
         return replace(self, span=span, coefficients=self.coefficients[:, :r])
 
     def __repr__(self) -> str:
-        share = self.eigenvalues[: len(self)].sum() / self.eigenvalues.sum()
+        share = self.spectrum.leading[: len(self)].sum() / self.spectrum.total
         return f"Basis({len(self)} modes of {self.space.dim():,} unknowns, {share:.2%} captured)"
 
     @property
@@ -82,7 +91,7 @@ class Basis:
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw the eigenvalues' shares on `axes`, in a Matplotlib `style`, and return the axes."""
         axes = axes_or_new(axes)
-        shares = self.eigenvalues / self.eigenvalues.sum()
+        shares = self.eigenvalues / self.spectrum.total
         axes.semilogy(np.arange(1, len(shares) + 1), shares, **style)
         axes.set(xlabel="mode", ylabel="share of the eigenvalues' sum")
         return axes
@@ -91,8 +100,10 @@ class Basis:
         """Write an HDF5 file at `path`. `case` is text to keep with it."""
         fields = {"modes": self.span.modes, "offset": self.span.offset[None]}
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
+        eigenvalues, total = self.eigenvalues, self.spectrum.total
         with writing_fields(path, "basis", series, case) as file:
-            file.update(eigenvalues=self.eigenvalues, coefficients=self.coefficients, t=self.times)
+            file.attrs.update(total=total, error_bound=self.error_bound)
+            file.update(eigenvalues=eigenvalues, coefficients=self.coefficients, t=self.times)
             file.create_group("parameters").update(self.parameters)
 
     @classmethod
@@ -102,9 +113,12 @@ class Basis:
         with reading(path, "basis") as file:
             modes = read_fields(file["modes"], space, "modes").values
             (offset,) = read_fields(file["offset"], space, "offset").values
+            eigenvalues = file["eigenvalues"][()]
+            total = file.attrs.get("total", eigenvalues.sum())
             return cls(
                 span=Span(space, offset, modes, l2_matrix(space, equation)),
-                eigenvalues=file["eigenvalues"][()],
+                spectrum=Spectrum(eigenvalues, lambda: total),
+                error_bound=float(file.attrs.get("error_bound", 0.0)),
                 coefficients=file["coefficients"][()],
                 times=file["t"][()],
                 parameters={name: row[()] for name, row in file.get("parameters", {}).items()},

@@ -2,24 +2,23 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.correlation import Correlation, Spectrum
 from fem_lagrom.bases.lifting import boundary_signals, missing_lifts
-from fem_lagrom.bases.products import InnerProduct, L2Product, gram_matrix, mass_of
+from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
 from fem_lagrom.bases.span import Span, orthonormalised
+from fem_lagrom.bases.summary import Summary
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import summed
-from fem_lagrom.fem.eigen import dense_eigenpairs
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.transfer import transferred
 from fem_lagrom.full.snapshots import Snapshots
-
-_EPSILON = np.finfo(float).eps
 
 
 def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
@@ -68,7 +67,7 @@ class SnapshotMethod(ABC):
     @abstractmethod
     def _directions(
         self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[Spectrum, np.ndarray]:
         """Eigenvalues, and rows (modes, snapshots): the `signals`, then some orthogonal to them.
 
         A row, times the roots of the weights in time, holds the snapshots' shares in a mode.
@@ -94,7 +93,7 @@ class SnapshotMethod(ABC):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
             raise InputError("Give either a rank, or an energy share of at most 1.")
-        eigenvalues, offset, vectors = self._mixed(data, self._is_centred(runs), rank, energy)
+        spectrum, offset, vectors = self._mixed(data, self._is_centred(runs), rank, energy)
         modes = _orthonormal_modes(data, vectors, rank)
         if rank is not None and len(modes) < rank:
             warnings.warn(f"Only {len(modes)} of {rank} modes are above round-off.", stacklevel=2)
@@ -104,7 +103,7 @@ class SnapshotMethod(ABC):
         first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
         signs = np.where(a[first_large, np.arange(len(modes))] < 0, -1.0, 1.0)
         span = span._replace(modes=modes * signs[:, None])
-        return Basis(span, eigenvalues, a * signs, data.times, _parameters_by_snapshot(runs))
+        return Basis(span, spectrum, a * signs, data.times, _parameters_by_snapshot(runs))
 
     def _is_centred(self, runs: list[Snapshots]) -> bool:
         if self.subtract_mean is not None:
@@ -113,7 +112,7 @@ class SnapshotMethod(ABC):
 
     def _mixed(
         self, data: Snapshots, centred: bool, rank: int | None, energy: float | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[Spectrum, np.ndarray, np.ndarray]:
         """The eigenvalues, the offset, and the modes before they are made orthonormal."""
         values, rows = data.states.values, np.empty(0, int)
         if data.equation is not None:
@@ -121,15 +120,17 @@ class SnapshotMethod(ABC):
         signals = boundary_signals(data, rows, centred)
         if len(signals) >= (rank or len(data)):  # There is no room to lift them all.
             signals, rows = signals[:0], rows[:0]
-        eigenvalues, directions = self._directions(data, centred, rank, signals)
+        spectrum, directions = self._directions(data, centred, rank, signals)
         if energy is not None:
-            shares = np.cumsum(eigenvalues) / eigenvalues.sum()
+            shares = np.cumsum(spectrum.whole) / spectrum.total
             rank = max(int(np.searchsorted(shares, energy * (1 - 1e-14))), len(signals)) + 1
         mixtures = directions[:rank] * np.sqrt(data.weights)
         offset = data.weights @ values if centred else np.zeros(values.shape[1])
-        vectors = mixtures @ values - np.outer(mixtures.sum(axis=1), offset)
+        vectors = mixtures @ values
+        if centred:
+            vectors -= np.outer(mixtures.sum(axis=1), offset)
         vectors[len(signals) :, rows] = 0.0  # Only round-off is left there.
-        return eigenvalues, offset, vectors
+        return spectrum, offset, vectors
 
 
 def _orthonormal_modes(data: Snapshots, vectors: np.ndarray, rank: int | None) -> np.ndarray:
@@ -170,17 +171,31 @@ class POD(SnapshotMethod):
 
     def _directions(
         self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        roots = np.sqrt(snapshots.weights)
-        gram = gram_matrix(self.product, snapshots, centred) * np.outer(roots, roots)
-        carried = np.sum(signals @ gram * signals, axis=1)
-        if len(signals):
-            gram -= signals.T @ (signals @ gram)
-            gram -= gram @ signals.T @ signals
-        eigenvalues, vectors = dense_eigenpairs(gram, rank)
-        kept = np.sum(eigenvalues > 10 * len(roots) * _EPSILON * max([eigenvalues[0], *carried]))
-        vectors = vectors[:kept] - vectors[:kept] @ signals.T @ signals
-        return np.append(carried, eigenvalues[:kept]), np.vstack([signals, vectors])
+    ) -> tuple[Spectrum, np.ndarray]:
+        return Correlation(self.product, snapshots, centred).eigenpairs(rank, signals)
+
+    def fit_blocks(
+        self, blocks: Iterable[Snapshots], rank: int, *, keep: int | None = None
+    ) -> Basis:
+        """As `fit`, in one pass over snapshots that need not fit in memory (hierarchical POD).
+
+        The result is the exact POD of snapshots that differ a little from the given ones. Its
+        `error_bound` says how little, so its projection error is within twice that of the best.
+
+        Args:
+            blocks: Snapshots of one run, in order, as from `FullOrderModel.run_in_blocks` or
+                `Snapshots.load_in_blocks`.
+            rank: The number of modes.
+            keep: The directions that are carried from block to block; by default 3 * rank. More
+                lower the bound.
+        """
+        keep = 3 * count("rank", rank) if keep is None else count("keep", keep, least=rank)
+        summary = Summary(self.product, keep)
+        for block in blocks:
+            summary.absorb(listed_runs(block)[0])
+        stand_ins = summary.stand_ins()
+        basis = self.fit(stand_ins, min(rank, len(stand_ins)))
+        return summary.completed(basis, stand_ins)
 
 
 class RandomMixtures(SnapshotMethod):
@@ -200,10 +215,10 @@ class RandomMixtures(SnapshotMethod):
 
     def _directions(
         self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[Spectrum, np.ndarray]:
         n = len(snapshots)
         directions = np.random.default_rng(self.seed).normal(size=(rank or n, n)) / np.sqrt(n)
         if not centred:
             directions[0] = np.sqrt(snapshots.weights)
         directions -= directions @ signals.T @ signals
-        return np.ones(n), np.vstack([signals, directions])
+        return Spectrum(np.ones(n)), np.vstack([signals, directions])

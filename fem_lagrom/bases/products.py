@@ -1,6 +1,8 @@
 """Inner products of snapshots, each defined by a UFL form."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -8,15 +10,13 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, positive
-from fem_lagrom.core.threads import thread_map
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
-from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, summed, values_of
+from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, values_of
 from fem_lagrom.full.snapshots import Snapshots, required_equation, required_ftle
 
 _MASSES: WeakKeyDictionary[Snapshots, Any] = WeakKeyDictionary()
-_ROWS = 64  # Snapshots at a time, so that M Y is never held whole.
 
 
 def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Expression, Expression]:
@@ -40,22 +40,8 @@ def mass_of(snapshots: Snapshots) -> Any:
     return _MASSES[snapshots]
 
 
-def gram(matrix: Any, values: np.ndarray, centring: np.ndarray | None) -> np.ndarray:
-    """Y M Y' for rows Y (n, owned), less their mean under the weights `centring` if given."""
-    if centring is not None:
-        values = values - centring @ values
-    result = np.zeros((len(values), len(values)))
-
-    def weighted(first: int) -> tuple[int, np.ndarray]:
-        return first, apply(matrix, values[first : first + _ROWS])
-
-    def multiply(block: tuple[int, np.ndarray]) -> None:
-        first, rows = block
-        last = first + len(rows)
-        result[first:last, :last] = rows @ values[:last].T
-
-    list(thread_map(multiply, map(weighted, reversed(range(0, len(values), _ROWS)))))
-    return summed(matrix.comm.tompi4py(), np.tril(result) + np.tril(result, -1).T)
+Weighing = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
+"""A part Y M Y' of the snapshots' products: the rows Y (n, owned), and M as it acts on rows."""
 
 
 class InnerProduct(ABC):
@@ -71,18 +57,13 @@ class InnerProduct(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
-        return gram(self._matrix(snapshots), snapshots.states.values, centring)
+    def _weighings(self, snapshots: Snapshots) -> list[Weighing]:
+        return [(snapshots.states.values, partial(apply, self._matrix(snapshots)))]
 
     def _matrix(self, snapshots: Snapshots) -> Any:
         u, v = evolving_arguments(snapshots.space, snapshots.equation)
         form = self.form(u, v, snapshots)
         return mass_of(snapshots) if form.equals(fd.inner(u, v) * fd.dx) else assemble_matrix(form)
-
-
-def gram_matrix(product: InnerProduct, snapshots: Snapshots, centred: bool) -> np.ndarray:
-    """The products of all pairs of snapshots, less their mean if `centred`."""
-    return product._gram(snapshots, snapshots.weights if centred else None)
 
 
 class L2Product(InnerProduct):
@@ -127,11 +108,11 @@ class AlphaProduct(L2Product):
     def __repr__(self) -> str:
         return f"AlphaProduct({self.alpha:g})"
 
-    def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
+    def _weighings(self, snapshots: Snapshots) -> list[Weighing]:
         ftle = required_ftle(snapshots)
-        form = self.form(*evolving_arguments(ftle.space, None), snapshots)
-        lagrangian = gram(assemble_matrix(form), ftle.values, centring)
-        return super()._gram(snapshots, centring) + self.alpha * lagrangian
+        matrix = assemble_matrix(self.form(*evolving_arguments(ftle.space, None), snapshots))
+        matrix.scale(self.alpha)
+        return [*super()._weighings(snapshots), (ftle.values, partial(apply, matrix))]
 
 
 class EnergyProduct(InnerProduct):
@@ -140,8 +121,6 @@ class EnergyProduct(InnerProduct):
     def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
         raise InputError("The energy product's form is the equation's own `energy`.")
 
-    def _gram(self, snapshots: Snapshots, centring: np.ndarray | None) -> np.ndarray:
-        discrete, states = discretise(required_equation(snapshots)), snapshots.states.values
-        offset = np.zeros(states.shape[1]) if centring is None else centring @ states
-        modes = discrete.extended_modes(offset, (state - offset for state in states))
-        return discrete.derived(Energy).matrix(modes)[1:, 1:]
+    def _weighings(self, snapshots: Snapshots) -> list[Weighing]:
+        energy = discretise(required_equation(snapshots)).derived(Energy)
+        return [(snapshots.states.values, lambda rows: energy.hessian(rows) / 2)]

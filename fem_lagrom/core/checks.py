@@ -69,9 +69,25 @@ def nonzero_horizon(value: object) -> float:
     return horizon
 
 
-@cache
+def _setting(name: str, default: float) -> float:
+    try:
+        return float(os.environ.get(name) or default)
+    except ValueError:
+        raise InputError(f"{name} must be a number, not '{os.environ[name]}'.") from None
+
+
+def is_large(unknowns: float) -> bool:
+    """Whether no rank should hold a problem of this size whole. Below it, that is faster."""
+    return unknowns > _setting("FEM_LAGROM_LARGE", 200_000)
+
+
 def machine_memory() -> float:
-    """Bytes of memory, or the container's limit if that is lower."""
+    """Bytes of memory: FEM_LAGROM_MEMORY in GB, or else the machine's or the container's."""
+    return 1e9 * _setting("FEM_LAGROM_MEMORY", _installed_memory() / 1e9)
+
+
+@cache
+def _installed_memory() -> float:
     total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     limit = Path("/sys/fs/cgroup/memory.max")
     if limit.exists() and (text := limit.read_text().strip()).isdigit():

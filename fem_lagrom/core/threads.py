@@ -16,6 +16,11 @@ Result = TypeVar("Result")
 _PREFIX = "fem-lagrom"
 
 
+def ranks_on_this_machine() -> int:
+    names = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE"
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 1)
+
+
 @cache
 def thread_count() -> int:
     """FEM_LAGROM_THREADS, or else this process's share of the machine's cores."""
@@ -25,8 +30,7 @@ def thread_count() -> int:
         return int(setting)
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    ranks = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS", "1")
-    return max(1, min(allowed, cores // int(ranks)))
+    return max(1, min(allowed, cores // ranks_on_this_machine()))
 
 
 @cache

@@ -27,6 +27,7 @@ from fem_lagrom.fem.arrays import (
     parts_of,
     values_of,
 )
+from fem_lagrom.fem.solver import SolverParameters
 
 Derived = TypeVar("Derived")
 
@@ -66,6 +67,11 @@ class Discretisation:
                 "A state cannot have a part in the Real space. A constant that a multiplier or a "
                 "tied field leaves free needs none: its mean is set to zero."
             )
+
+    def solve_ties_with(self, parameters: SolverParameters) -> None:
+        """From now on, also in the later stages."""
+        for tie in self.ties:
+            tie.use(parameters)
 
     def split(self, form: Form) -> list[Piece]:
         return split(form, self.expander)

@@ -11,8 +11,10 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.rules import with_fixed_quadrature
 from fem_lagrom.equation.statement import check_form
-from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix
+from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import summed, values_of
+from fem_lagrom.fem.multigrid import looks_positive_definite
+from fem_lagrom.fem.solver import Solver
 
 
 class Energy:
@@ -54,6 +56,36 @@ class Energy:
                         matrix = assemble_matrix(fd.derivative(slope, other))
                         terms.setdefault((i, j), []).append((factor(piece.formula), matrix))
         return {pair: add_matrices(scaled) for pair, scaled in terms.items()}
+
+    @cached_property
+    def _adjoints(self) -> list[tuple[Solver, np.ndarray, dict[int, Any]]]:
+        """Each tie's transposed solver, its fixed rows, and its load's transposed derivatives."""
+        adjoints = []
+        for tie in self._discrete.ties:
+            matrix, solver = with_fixed_rows(tie.matrix, tie.boundary.rows), tie.solver
+            if not looks_positive_definite(matrix):
+                solver = tie.solver_of(matrix.transpose())
+            slopes = {
+                k: assemble_matrix(fd.derivative(tie.form, field)).transpose()
+                for k, field in enumerate(self._discrete.functions)
+                if field in tie.form.coefficients()
+            }
+            adjoints.append((solver, tie.boundary.rows, slopes))
+        return adjoints
+
+    def hessian(self, rows: np.ndarray) -> np.ndarray:
+        """Its second derivative in the state times each row, by the chain rule through the ties."""
+        fields = [each[1:] for each in self._discrete.extended_modes(0 * rows[0], rows)]
+        slopes = [np.zeros_like(each) for each in fields]
+        for (i, j), curvature in self.curvatures.items():
+            slopes[i] += apply(curvature, fields[j])
+        for solver, fixed, sources in reversed(self._adjoints):
+            loads = slopes.pop()
+            loads[:, fixed] = 0.0
+            adjoints = np.array(list(map(solver.solved, loads)))
+            for k, matrix in sources.items():
+                slopes[k] += apply(matrix, adjoints)
+        return slopes[0]
 
     def matrix(self, modes: list[np.ndarray]) -> np.ndarray:
         """E such that the energy is (1, a) E (1, a), from the `extended_modes`."""

@@ -1,5 +1,8 @@
 """Fields that follow from the state by a linear problem."""
 
+from functools import cached_property
+from typing import Any
+
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.equation.boundary import BoundaryData
@@ -11,7 +14,7 @@ from fem_lagrom.equation.statement import TiedProblem
 from fem_lagrom.fem.algebra import apply, assemble_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import Buffer
 from fem_lagrom.fem.gauges import free_constants
-from fem_lagrom.fem.solver import solver_for
+from fem_lagrom.fem.solver import Solver, SolverParameters, solver_for
 
 
 class Tie:
@@ -30,12 +33,24 @@ class Tie:
         self.symbols = expand.symbols_in(problem.lhs, problem.rhs) | self.boundary.symbols
         self.matrix = assemble_matrix(problem.lhs)
         self.gauges = free_constants(self.matrix, self.space, self.boundary.rows)
-        constrained = with_fixed_rows(self.matrix, self.boundary.rows)
-        self.solver = solver_for(constrained, self.gauges, f"The problem for {self.name}")
+        self.parameters: SolverParameters = None
         self.solver.require_regular()
         self._load = FastForm(self.pieces, self.space, unknowns)
         self._lift = Buffer.on(self.space).array
         self._set_boundary(0.0)
+
+    def use(self, parameters: SolverParameters) -> None:
+        if parameters != self.parameters:
+            self.parameters = parameters
+            vars(self).pop("solver", None)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return self.solver_of(with_fixed_rows(self.matrix, self.boundary.rows))
+
+    def solver_of(self, matrix: Any) -> Solver:
+        what = f"The problem for {self.name}"
+        return solver_for(matrix, self.gauges, what, self.parameters, space=self.space)
 
     @property
     def is_plain(self) -> bool:

@@ -1,5 +1,6 @@
 """Symmetric eigenproblems, solved by SLEPc."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,7 @@ from slepc4py import SLEPc
 
 _DIVIDE_AND_CONQUER = 2
 _KRYLOV_SIZE = 100
+_BLOCK, _RESIDUAL = 24, 1e-7
 
 
 def _eigenpairs(solver: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,6 +53,31 @@ def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.n
     solver.setType(SLEPc.EPS.Type.LAPACK)
     solver.getDS().setMethod(_DIVIDE_AND_CONQUER)
     return _eigenpairs(solver, len(matrix))
+
+
+def leading_eigenpairs(
+    multiply: Callable[[np.ndarray], np.ndarray], size: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` largest, of a semidefinite matrix that is known only by its product with rows.
+
+    Block Lanczos builds a subspace, and SLEPc solves the problem in it. A block makes each product
+    one pass over the snapshots for many vectors, and finds both of an equal pair.
+    """
+    block = np.random.default_rng(0).normal(size=(_BLOCK, size))
+    basis, products, due = np.empty((0, size)), np.empty((0, size)), 3 * count
+    while True:
+        for _ in range(2):
+            block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T[: size - len(basis)]
+        basis, block = np.vstack([basis, block]), multiply(block)
+        products = np.vstack([products, block])
+        if len(basis) >= min(due, size):
+            small = basis @ products.T
+            values, mixtures = (each[:count] for each in dense_eigenpairs((small + small.T) / 2))
+            vectors = mixtures @ basis
+            misses = np.linalg.norm(mixtures @ products - values[:, None] * vectors, axis=1)
+            if len(basis) == size or (misses <= _RESIDUAL * values + 1e-13 * values[0]).all():
+                return values, vectors
+            due = len(basis) + max(2 * _BLOCK, len(basis) // 8)
 
 
 def lowest_eigenpairs(

@@ -17,6 +17,7 @@ from fem_lagrom.fem.arrays import (
 from fem_lagrom.fem.elements import at_nodes, broken_element, node_points
 from fem_lagrom.fem.geometry import lattice_of
 from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.particles.grid import grid_triangles
 
 
 def plot(field: Function, axes: Any = None, **style: Any) -> Any:
@@ -54,3 +55,15 @@ def vtu_mesh(fields: Mapping[str, Function], resolution: int) -> meshio.Mesh:
     data = {name: gathered(nodal(field)) for name, field in fields.items()}
     points = gathered(in_3d(node_points(space)))
     return meshio.Mesh(points, [(lattice.shape.name, cells)], point_data=data)
+
+
+def grid_mesh(grid: Grid, fields: Mapping[str, Function]) -> meshio.Mesh:
+    """The fields on an even grid, for ParaView. It is small however large the mesh is."""
+    planes = np.meshgrid(*grid.axes, indexing="ij")
+    points, numbers = np.zeros((planes[0].size, 3)), np.arange(planes[0].size)
+    points[:, : len(planes)] = np.column_stack([plane.ravel() for plane in planes])
+    cells = ("line", np.column_stack([numbers[:-1], numbers[1:]]))
+    if len(planes) == 2:
+        cells = ("triangle", grid_triangles(planes[0].shape))
+    data = {name: grid(field).reshape(len(points), -1) for name, field in fields.items()}
+    return meshio.Mesh(points, [cells], point_data=data)

@@ -1,12 +1,16 @@
 """Many fields of one space, held as one array."""
 
+import os
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, machine_memory
+from fem_lagrom.core.threads import ranks_on_this_machine
 from fem_lagrom.fem.arrays import (
     Function,
     Space,
@@ -16,6 +20,8 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
+
+_MOST_OF_MEMORY = 0.25  # For one series.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +47,23 @@ class FieldSeries:
         return f"FieldSeries({len(self)} {self.name} fields of {self.space.dim():,} unknowns)"
 
 
+def allocate(count: int, space: Space) -> np.ndarray:
+    """Zeros (count, owned). If memory is short they are in a file that has no name, and the system
+    keeps in memory only the part that is in use."""
+    shape = (count, local_size(space))
+    size = 8 * count * shape[1]
+    if size * ranks_on_this_machine() <= _MOST_OF_MEMORY * machine_memory():
+        return np.zeros(shape)
+    folder = os.environ.get("FEM_LAGROM_SCRATCH") or "."
+    if not os.access(folder, os.W_OK) or shutil.disk_usage(folder).free < size:
+        raise InputError(
+            f"{size / 1e9:,.1f} GB of fields do not fit in memory, and cannot be kept in "
+            f"'{folder}'. Set FEM_LAGROM_SCRATCH to a folder with room, or take fewer snapshots."
+        )
+    with tempfile.TemporaryFile(dir=folder) as file:
+        return np.asarray(np.memmap(file, float, "w+", shape=shape))
+
+
 def as_series(functions: Sequence[Function] | FieldSeries, name: str) -> FieldSeries:
     """A checked copy of Functions from one space. A series is passed through as it is."""
     if isinstance(functions, FieldSeries):
@@ -51,7 +74,7 @@ def as_series(functions: Sequence[Function] | FieldSeries, name: str) -> FieldSe
             "Snapshots.from_arrays."
         )
     space = functions[0].function_space()
-    values = np.empty((len(functions), local_size(space)))
+    values = allocate(len(functions), space)
     for k, function in enumerate(functions):
         require_space(function.function_space(), space, f"{name} field {k}", "the first")
         values[k] = values_of(function)
@@ -59,7 +82,10 @@ def as_series(functions: Sequence[Function] | FieldSeries, name: str) -> FieldSe
 
 
 def require_finite(series: FieldSeries) -> FieldSeries:
-    broken = summed(series.space.comm, (~np.isfinite(series.values)).sum(axis=1)) > 0
+    broken = (
+        summed(series.space.comm, 1 - np.array([np.isfinite(row).all() for row in series.values]))
+        > 0
+    )
     if broken.any():
         raise InputError(
             f"The {series.name} field {broken.argmax()} holds NaN or infinity. Drop it."

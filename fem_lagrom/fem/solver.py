@@ -8,14 +8,15 @@ import petsctools
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, vstack
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, is_large
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import Buffer, norm, summed
+from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
+from fem_lagrom.fem.multigrid import looks_positive_definite, multigrid_solver
 from fem_lagrom.fem.panels import PanelCholesky
 
 SolverParameters = Mapping[str, Any] | None
 
-_LARGEST_COPY = 200_000  # Unknowns. MUMPS is far slower, but need not fit on one rank.
+_LONE_RANK = 4  # One rank factorises so much more, as it has no others to share the work with.
 _MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -37,7 +38,8 @@ class Field(NamedTuple):
 
 
 class Solver:
-    """Solves by a direct method, unless `parameters` for PETSc say otherwise.
+    """Solves by a direct method, or if the problem is large and symmetric by multigrid on its
+    `space`, unless `parameters` for PETSc say otherwise.
 
     `what` names the problem in messages. `fields` are the parts of a mixed problem. Unless the
     factors will be `reused` many times, they are not repacked for speed.
@@ -50,10 +52,14 @@ class Solver:
         parameters: SolverParameters = None,
         fields: Sequence[Field] = (),
         reused: bool = True,
+        space: Space | None = None,
     ) -> None:
         self._matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
-        self._panels = _panel_factors(matrix) if reused and not parameters else None
-        if self._panels:
+        is_big = is_large(matrix.size[0] / (_LONE_RANK if self._comm.size == 1 else 1))
+        self._panels = _panel_factors(matrix) if reused and not (parameters or is_big) else None
+        if is_big and not parameters and looks_positive_definite(matrix):
+            self.ksp = multigrid_solver(matrix, space)
+        elif self._panels:
             self._own = slice(*matrix.getOwnershipRange())
             self._whole, self._counts = np.empty(matrix.size[0]), np.diff(matrix.owner_ranges)
         else:
@@ -165,9 +171,9 @@ def _unit_vector(comm: Any, constant: np.ndarray) -> np.ndarray:
 
 
 def _panel_factors(matrix: Any) -> PanelCholesky | None:
-    """None unless the matrix is symmetric, positive definite and small enough for each rank."""
+    """None unless the matrix is symmetric and positive definite. Each rank gets it whole."""
     comm, size = matrix.comm.tompi4py(), matrix.size[0]
-    if (comm.size > 1 and size > _LARGEST_COPY) or not matrix.getDiagonal().min()[1] > 0:
+    if not matrix.getDiagonal().min()[1] > 0:
         return None
     own = csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], size))
     whole = vstack(comm.allgather(own), format="csc")

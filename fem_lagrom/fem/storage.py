@@ -19,7 +19,7 @@ from fem_lagrom.fem.arrays import Mesh, Space, anywhere, local_size, parts_of
 from fem_lagrom.fem.elements import scalar_element
 from fem_lagrom.fem.embedding import Embedding
 from fem_lagrom.fem.keys import matching_rows, node_keys, position_keys
-from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.series import FieldSeries, allocate
 
 _ROWS = 64  # Fields at a time.
 
@@ -79,10 +79,13 @@ def _description(embedding: Embedding) -> str:
     return f"{element.family()} {element.degree()}"
 
 
-def read_fields(group: h5py.Group, space: Space, name: str) -> FieldSeries:
-    """The stored fields on `space`, which must have the same nodes in any order."""
+def read_fields(
+    group: h5py.Group, space: Space, name: str, chosen: slice = slice(None)
+) -> FieldSeries:
+    """The `chosen` stored fields on `space`, which must have the same nodes in any order."""
     parts = parts_of(space)
-    result = np.empty((len(group["0/values"]), local_size(space)))
+    rows = range(len(group["0/values"]))[chosen]
+    result = allocate(len(rows), space)
     for k, (part, entries) in enumerate(parts):
         embedding = Embedding(part)
         order = _stored_order(group[str(k)], embedding) if len(group) == len(parts) else None
@@ -94,8 +97,9 @@ def read_fields(group: h5py.Group, space: Space, name: str) -> FieldSeries:
             )
         stored = group[f"{k}/values"]
         first, last = (order.min(), order.max() + 1) if len(order) else (0, 0)
-        for row in range(0, len(result), 8 * _ROWS):
-            block = stored[row : row + 8 * _ROWS, first:last][:, order - first]
+        for row in range(0, len(rows), _ROWS):
+            part_rows = rows[row : row + _ROWS]
+            block = stored[part_rows.start : part_rows.stop, first:last][:, order - first]
             block = block.reshape(len(block), local_size(embedding.nodal))
             result[row : row + len(block), entries] = embedding.from_nodal(block)
     return FieldSeries(space, result, name)

@@ -1,18 +1,19 @@
 """The full-order finite element model."""
 
+from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, count, finite, positive, require_memory, unknown
+from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import Equation, discretise, initial_function
 from fem_lagrom.equation.pieces import GENERAL
-from fem_lagrom.fem.arrays import Function, anywhere, as_function, local_size, values_of
+from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
 from fem_lagrom.fem.noise import smooth_noise
-from fem_lagrom.fem.series import FieldSeries, require_space
+from fem_lagrom.fem.series import FieldSeries, allocate, require_space
 from fem_lagrom.fem.solver import SolverParameters
 from fem_lagrom.full.explicit import ExplicitRungeKutta
 from fem_lagrom.full.imex import ImplicitExplicit
@@ -38,7 +39,8 @@ class FullOrderModel:
         absolute_tolerance: An error that is allowed on top, as a root mean square of the entries.
             By default it is far below what the initial state and the forcing suggest.
         step: A fixed step, in place of the tolerances.
-        solver_parameters: PETSc options for the linear solves, as in Firedrake.
+        solver_parameters: PETSc options for every linear solve, as in Firedrake. Those under the
+            key "tied" are for the tied fields alone.
         perturbation: The size of smooth noise that is added to the initial state.
         seed: Fixes that noise.
     """
@@ -62,12 +64,14 @@ class FullOrderModel:
         self.equation = equation
         self.tolerance = positive("tolerance", tolerance)
         self.step = None if step is None else positive("step", step)
-        self._absolute_tolerance, self._solver_parameters = absolute_tolerance, solver_parameters
+        self._absolute_tolerance = absolute_tolerance
+        self._solver_parameters, self._tied_parameters = _for_stages_and_ties(solver_parameters)
         self._perturbation = positive("perturbation", perturbation, or_zero=True)
         self._seed = count("seed", seed, least=0)
         discrete = discretise(equation)
         self.scheme = scheme or _default_scheme(discrete, equation.stiff)
         self._built = self._new_scheme(discrete)
+        discrete.solve_ties_with(self._tied_parameters)
 
     def __repr__(self) -> str:
         control = f"tolerance={self.tolerance:g}" if self.step is None else f"step={self.step:g}"
@@ -93,10 +97,30 @@ class FullOrderModel:
             progress: Called now and then with the share that is done.
         """
         times = increasing_times(times)
-        size = 8.0 * len(times) * local_size(self.equation.space)
-        require_memory(size, "The snapshots", "Take fewer, or use more machines.")
         recorder = Recorder(self.equation, times, ftle)
-        return record_run(self, recorder, initial, finite("start", start), progress)
+        return record_run(self, recorder, self._initial(initial), finite("start", start), progress)
+
+    def run_in_blocks(
+        self,
+        times: ArrayLike,
+        size: int = 200,
+        *,
+        ftle: Diagnostic | None = None,
+        initial: Function | None = None,
+        start: float = 0.0,
+    ) -> Iterator[Snapshots]:
+        """As `run`, but `size` snapshots at a time, none of them kept, for `POD.fit_blocks`."""
+        times, state = increasing_times(times), self._initial(initial)
+        back = min(ftle.horizon, 0.0) if ftle else 0.0
+        known = [(finite("start", start), as_function(self.equation.space, state))]
+        for first in range(0, len(times), count("size", size)):
+            part = times[first : first + size]
+            while known[1:] and known[1][0] <= part[0] + back:  # A backward window needs its past.
+                known.pop(0)
+            block = continued(self, known[0][1], known[0][0], part, ftle)
+            latest = max(np.searchsorted(part, part[-1] + back, "right") - 1, 0)
+            known += [(part[k], block[k]) for k in sorted({latest, len(part) - 1})]
+            yield block
 
     def refined(
         self, snapshots: Snapshots, parts: int, *, progress: Progress = no_progress
@@ -109,12 +133,10 @@ class FullOrderModel:
         require_space(snapshots.space, self.equation.space, "snapshots", "the equation")
         shares = np.arange(count("parts", parts)) / parts
         times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), shares)
-        size = 8.0 * times.size * local_size(snapshots.space)
-        require_memory(2 * size, "The snapshots", "Cut each gap into fewer parts.")
-        states = np.empty((times.size + 1, local_size(snapshots.space)))
+        states = allocate(times.size + 1, snapshots.space)
         states[::parts] = snapshots.states.values
         for k, (start, *inner) in enumerate(times if parts > 1 else ()):
-            run = self.run(inner, initial=snapshots[k], start=start)
+            run = continued(self, snapshots[k], start, inner)
             states[k * parts + 1 : (k + 1) * parts] = run.states.values
             progress((k + 1) / len(times))
         series = FieldSeries(snapshots.space, states, "state")
@@ -133,6 +155,7 @@ class FullOrderModel:
 
     def _scheme(self) -> Scheme:
         discrete = discretise(self.equation)
+        discrete.solve_ties_with(self._tied_parameters)
         if self._built.discrete is not discrete:
             self._built = self._new_scheme(discrete)
         return self._built
@@ -163,6 +186,17 @@ class FullOrderModel:
         return state
 
 
+def _for_stages_and_ties(parameters: SolverParameters) -> tuple[SolverParameters, SolverParameters]:
+    """Options that suit only a time step's own matrix leave the ties to their default."""
+    options = dict(parameters or {})
+    tied = options.pop("tied", None)
+    kind = options.get("pc_type", "lu")
+    is_inexact = options.get("ksp_type") == "preonly" and kind not in ("lu", "cholesky")
+    if tied is None and kind != "fieldsplit" and not is_inexact:
+        tied = options
+    return options or None, tied or None
+
+
 def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
     is_general = any(piece.degree == GENERAL for piece in discrete.pieces)
     is_general |= not all(tie.is_plain for tie in discrete.ties)
@@ -171,10 +205,22 @@ def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
     return "imex" if stiff or discrete.multiplier_parts else "explicit"
 
 
+def continued(
+    model: FullOrderModel,
+    state: Function,
+    start: float,
+    times: ArrayLike,
+    ftle: Diagnostic | None = None,
+) -> Snapshots:
+    """A run that goes on from one of the model's own states, so it is not perturbed again."""
+    recorder = Recorder(model.equation, increasing_times(times), ftle)
+    return record_run(model, recorder, values_of(state), float(start))
+
+
 def record_run(
     model: FullOrderModel,
     recorder: Recorder,
-    initial: Function | None = None,
+    initial: np.ndarray | None = None,
     start: float = 0.0,
     progress: Progress = no_progress,
     journal: Journal | None = None,
@@ -186,7 +232,8 @@ def record_run(
             f"run starts at t = {start:g}. Take later snapshots or a shorter backward horizon."
         )
     scheme, times, span = model._scheme(), recorder.times, (recorder.end - start) or 1.0
-    state = scheme.consistent(model._initial(initial), start, NEGLIGIBLE * span)
+    initial = model._initial(None) if initial is None else initial
+    state = scheme.consistent(initial, start, NEGLIGIBLE * span)
     tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
     stepper = Stepper(scheme, tolerance, state, start, recorder.end)
     if restored := journal and journal.restore(recorder):

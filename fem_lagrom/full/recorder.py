@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import local_size
-from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.series import FieldSeries, allocate
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.transport.diagnostics import Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
@@ -32,7 +32,7 @@ class Recorder:
         self._equation, self.times = equation, times
         horizon = diagnostic.horizon if diagnostic else 0.0
         self.opening, self.end = times + min(horizon, 0), times[-1] + max(horizon, 0)
-        states = np.zeros((len(times), local_size(equation.space)))
+        states = allocate(len(times), equation.space)
         self.series = {"state": FieldSeries(equation.space, states, "state")}
         self.finished = 0
         self._open: dict[int, _OpenWindow] = {}
@@ -41,7 +41,7 @@ class Recorder:
             self._velocity, tracker = velocity_of(discretise(equation))
             self._windows = Windows(diagnostic, tracker)
             space, size = self._windows.space, local_size(self._windows.space)
-            self.series["ftle"] = FieldSeries(space, np.zeros((len(times), size)), "ftle")
+            self.series["ftle"] = FieldSeries(space, allocate(len(times), space), "ftle")
             self.escapes = FieldSeries(space, np.zeros((1, size)), "escaped")
 
     def all_times(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.core.files import PathLike, reading
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.times import increasing_times, time_weights
@@ -210,13 +210,34 @@ class Snapshots:
 
         `seed_mesh` is needed only if the FTLE had a mesh of its own.
         """
+        return cls._loaded(path, onto, seed_mesh, slice(None))
+
+    @classmethod
+    def load_in_blocks(
+        cls,
+        path: PathLike,
+        onto: Equation | Space,
+        size: int = 200,
+        *,
+        seed_mesh: Mesh | None = None,
+    ) -> Iterator["Snapshots"]:
+        """As `load`, but it gives `size` snapshots at a time, for `POD.fit_blocks`."""
+        with reading(path, "snapshots") as file:
+            total = len(file["t"])
+        for first in range(0, total, count("size", size)):
+            yield cls._loaded(path, onto, seed_mesh, slice(first, first + size))
+
+    @classmethod
+    def _loaded(
+        cls, path: PathLike, onto: Equation | Space, seed_mesh: Mesh | None, chosen: slice
+    ) -> "Snapshots":
         equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
         with reading(path, "snapshots") as file:
-            states, ftle = read_fields(file["state"], space, "state"), None
+            states, ftle = read_fields(file["state"], space, "state", chosen), None
             if "ftle" in file:
                 seeds = stored_space(file["ftle"], seed_mesh or mesh_of(space))
-                ftle = read_fields(file["ftle"], seeds, "ftle")
-            snapshots = cls(states, file["t"][()], ftle=ftle, equation=equation)
+                ftle = read_fields(file["ftle"], seeds, "ftle", chosen)
+            snapshots = cls(states, file["t"][chosen], ftle=ftle, equation=equation)
             if "escaped" in file:
                 snapshots.escaped = read_fields(file["escaped"], seeds, "escaped")[0]
             snapshots.seconds = float(file.attrs["seconds"])

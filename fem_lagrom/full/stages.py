@@ -12,6 +12,7 @@ from fem_lagrom.fem.algebra import (
     apply,
     assemble_matrix,
     block_matrix,
+    scaled_matrix,
     with_fixed_rows,
 )
 from fem_lagrom.fem.arrays import Buffer, Form, local_size, parts_of
@@ -76,10 +77,24 @@ class StageSolver:
             fixed.append(first + tie.boundary.rows)
             fields.append(Field(str(len(fields)), slice(first, end)))
             all_gauges += [_placed(gauge, first, starts[-1]) for gauge in tie.gauges]
-        constrained = with_fixed_rows(self._matrix, np.concatenate(fixed))
-        self._fixed = np.concatenate(fixed)
+        self._fixed, self._scales = np.concatenate(fixed), None
+        constrained = with_fixed_rows(self._matrix, self._fixed)
+        if h and discrete.multiplier_parts:
+            # Solving for h times the multipliers keeps the blocks of one size, however short h is.
+            self._scales = np.ones(starts[-1])
+            self._scales[: self._size][~discrete.evolving] = 1 / h
+            self._scales[self._fixed] = 1.0
+            constrained = scaled_matrix(constrained, self._scales, self._scales)
         what = "The system of a time step" if h else "The mass matrix"
-        self.solver = solver_for(constrained, all_gauges, what, parameters, fields, reused)
+        self.solver = solver_for(
+            constrained,
+            all_gauges,
+            what,
+            parameters,
+            fields,
+            reused,
+            None if ties else discrete.space,
+        )
         self._load, self._solution = (Buffer(starts[-1], discrete.comm) for _ in range(2))
 
     def solve(self, load: np.ndarray | float, on_boundary: np.ndarray | None = None) -> np.ndarray:
@@ -93,7 +108,11 @@ class StageSolver:
         right[self._fixed] = 0.0
         if on_boundary is not None:
             right[self._rows] = on_boundary
+        if self._scales is not None:
+            right *= self._scales
         self.solver.solve(self._load, self._solution)
+        if self._scales is not None:
+            self._solution.array *= self._scales
         return self._solution.array[: self._size]
 
 

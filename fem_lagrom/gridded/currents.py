@@ -121,7 +121,7 @@ class Currents:
         steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
         if steps > _MOST_STEPS:
             warnings.warn(
-                f"Half a cell a step would take {steps:,} steps, and only {_MOST_STEPS:,} are taken. "
+                f"Half a cell a step would take {steps:,} steps; only {_MOST_STEPS:,} are taken. "
                 "Check the units and the horizon, or set the steps yourself.",
                 TransportWarning,
                 stacklevel=2,

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_lagrom.bases.correlation import Correlation
 from fem_lagrom.bases.pod import POD
-from fem_lagrom.bases.products import AlphaProduct, gram_matrix
+from fem_lagrom.bases.products import AlphaProduct
 from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.core.threads import thread_map
@@ -42,7 +43,7 @@ class AlphaChoice:
 
 def _decades(snapshots: Snapshots) -> list[float]:
     """Around the alpha at which the state and the FTLE weigh the same."""
-    state, both = (np.trace(gram_matrix(AlphaProduct(alpha), snapshots, False)) for alpha in (0, 1))
+    state, both = (Correlation(AlphaProduct(alpha), snapshots, False).trace() for alpha in (0, 1))
     balance = round(np.log10(state / (both - state))) if both > state else 0
     return [10.0**power for power in range(balance - 1, balance + 5)]
 

@@ -1,16 +1,15 @@
 """The test functions of a projection: the modes themselves, or the energy's derivative."""
 
-import firedrake as fd
 import numpy as np
 
 from fem_lagrom.bases.span import Span
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
-from fem_lagrom.fem.algebra import apply, assemble_matrix, with_fixed_rows
+from fem_lagrom.fem.algebra import apply, with_fixed_rows
 from fem_lagrom.fem.arrays import norm, parts_of, summed
 from fem_lagrom.fem.noise import smooth_noise
-from fem_lagrom.fem.solver import Solver, solver_for
+from fem_lagrom.fem.solver import Solver
 
 PROJECTIONS = ("l2", "energy")
 
@@ -72,17 +71,7 @@ class _EnergyDerivative:
     """
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete, self._curvatures = discrete, discrete.derived(Energy).curvatures
-        self._adjoints = []
-        for tie in discrete.ties:
-            matrix = with_fixed_rows(tie.matrix, tie.boundary.rows).transpose()
-            solver = solver_for(matrix, tie.gauges, f"The problem for {tie.name}")
-            slopes = {
-                k: assemble_matrix(fd.derivative(tie.form, field)).transpose()
-                for k, field in enumerate(discrete.functions)
-                if field in tie.form.coefficients()
-            }
-            self._adjoints.append((solver, tie.boundary.rows, slopes))
+        self._discrete, self._hessian = discrete, discrete.derived(Energy).hessian
         self._fixed = np.union1d(discrete.boundary.rows, np.flatnonzero(~discrete.evolving))
         self._mass = Solver(with_fixed_rows(discrete.mass, self._fixed).transpose(), "The mass")
         self._require_positive()
@@ -99,20 +88,6 @@ class _EnergyDerivative:
             value = summed(discrete.comm, np.sum(probe * self._hessian(probe)))
             if name not in discrete.statement.multipliers and not value > 0:
                 raise _not_positive(f"'{name}'")
-
-    def _hessian(self, modes: np.ndarray) -> np.ndarray:
-        """H times each mode, by the chain rule back through the tied fields."""
-        fields = [rows[1:] for rows in self._discrete.extended_modes(0 * modes[0], modes)]
-        slopes = [np.zeros_like(rows) for rows in fields]
-        for (i, j), curvature in self._curvatures.items():
-            slopes[i] += apply(curvature, fields[j])
-        for solver, fixed, sources in reversed(self._adjoints):
-            loads = slopes.pop()
-            loads[:, fixed] = 0.0
-            adjoints = np.array(list(map(solver.solved, loads)))
-            for k, matrix in sources.items():
-                slopes[k] += apply(matrix, adjoints)
-        return slopes[0]
 
     def tests(self, modes: np.ndarray) -> np.ndarray:
         loads = self._hessian(modes)

@@ -35,6 +35,12 @@ def score_forecasts(
     keys = [key for key in results.models if key.basis.regime == problem.forecast_regime]
     if not (case.ftle and case.ftle.kind == "ftle" and keys) or case.forecast.starts == 0:
         return None
+    if judge.is_spread and case.forecast.starts is None:
+        results.notes.append(
+            "No forecasts are scored, since every rank would have to hold whole FTLE fields. Set "
+            "forecast.starts to have them all the same."
+        )
+        return None
     truths = Truths(problem, judge.snapshots)
     if not len(truths):
         results.notes.append(

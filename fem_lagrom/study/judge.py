@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.core.checks import is_large
 from fem_lagrom.core.times import mean_and_deviation, time_weights
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import discretise
@@ -47,6 +48,8 @@ class Judge:
         self.problem, self.snapshots, self.equation = problem, snapshots, problem.equation
         self.observers = observers_of(self.equation)
         self.grid = Grid(self.equation.mesh)
+        self.is_spread = problem.comm.size > 1 and is_large(snapshots.space.dim())
+        """Whether no rank may hold a whole field."""
         self.mean = snapshots.weights @ snapshots.states.values
         mass = l2_matrix(snapshots.space, self.equation)
         self.squares = np.array([squared_norm(mass, state) for state in snapshots.states.values])

@@ -125,19 +125,18 @@ class Problem:
         return mesh
 
     def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
-        """An estimate for triangles: operators, snapshots, Gram matrices and open windows."""
+        """For triangles: operators, modes and open windows. Snapshots can go to disk."""
         count, ftle = len(self.times), self.case.ftle
         unknowns = cells * degree**2 / 2 * len(kind.state)
-        size = unknowns * (8 * count + _BYTES_AN_UNKNOWN) + 6 * 8 * count**2
+        size = unknowns * (_BYTES_AN_UNKNOWN + 48 * max(self.case.models.r))
         if ftle:
             overlap = min(count, 1 + abs(ftle.horizon) / (self.times[1] - self.times[0]))
             frames = 8 * (2 * ftle.steps + 1) * cells * (degree + 1) * (degree + 2)
-            seeds = cells * (ftle.resolution or degree + 1) ** 2 / 2
-            size += 8 * count * seeds + (overlap + 2 + thread_count()) * frames
+            size += (overlap + 2 + thread_count()) * frames
         size += 8 * self.case.models.ensemble * count * max(self.case.models.r)
         world = fd.COMM_WORLD
         share = world.Split_type(MPI.COMM_TYPE_SHARED).size / world.size
-        mend = "Use a coarser mesh, fewer snapshots or FTLE steps, or more machines."
+        mend = "Use a coarser mesh, fewer modes or FTLE steps, or more machines."
         require_memory(share * size, "This case", mend)
 
     def _check_windows(self) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fem_lagrom import bases, closures
@@ -42,7 +43,8 @@ def fit_basis(
     else:
         method = bases.POD(bases.AlphaProduct(key.alpha), subtract_mean=centre)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return method.fit(training, rank)
+        basis = method.fit(training, rank)
+    return replace(basis, spectrum=basis.spectrum.as_known())
 
 
 def galerkin_models(

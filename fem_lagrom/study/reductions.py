@@ -150,7 +150,7 @@ class Reductions:
     def _describe(self, key: BasisKey, basis: Basis) -> None:
         """Keep the spectrum, and pictures of the first mode and of those that end a model."""
         if key.basis != "random":
-            self._results.spectra[key] = basis.eigenvalues / basis.eigenvalues.sum()
+            self._results.spectra[key] = basis.eigenvalues / basis.spectrum.total
         if key.regime == self._settings.regimes[0]:
             ranks = sorted(r for r in self._settings.r if r <= len(basis))
             tens = [r for r in ranks if r % 10 == 0]

@@ -8,7 +8,7 @@ import numpy as np
 from fem_lagrom.core.files import header
 from fem_lagrom.core.times import Progress
 from fem_lagrom.fem.arrays import as_function, values_of
-from fem_lagrom.fem.output import vtu_mesh
+from fem_lagrom.fem.output import grid_mesh, vtu_mesh
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.forecasts import score_forecasts
@@ -98,7 +98,10 @@ def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
     if snapshots.escaped is not None:
         fields["escaped"] = snapshots.escaped
     ftle = judge.problem.case.ftle
-    picture = vtu_mesh(fields, (ftle and ftle.resolution) or judge.equation.degree + 1)
+    if judge.is_spread:
+        picture = grid_mesh(judge.grid, fields)
+    else:
+        picture = vtu_mesh(fields, (ftle and ftle.resolution) or judge.equation.degree + 1)
     if judge.problem.comm.rank == 0:
         with folder.replacing("fields.vtu") as partial:
             picture.write(partial, "vtu")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.times import interpolation_weights
+from fem_lagrom.full.model import continued
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
 
@@ -51,7 +52,7 @@ class Truths:
         offsets = np.linspace(0, self.length, self._horizons * min(_SAMPLES, 2 * self.steps) + 1)
         run = snapshots
         if not len(self._starts):
-            run = model.run([run.times[-1] + self.horizon], initial=run[-1], start=run.times[-1])
+            run = continued(model, run[-1], run.times[-1], run.times[-1:] + self.horizon)
         for k in self._starts if len(self._starts) else [-1] * len(self):
             source = snapshots if k >= 0 else run
             start = source.times[k]
@@ -59,7 +60,7 @@ class Truths:
                 end = np.searchsorted(snapshots.times, start + self.length) + 2
                 run = snapshots[k:end]
             else:
-                run = model.run(start + offsets, initial=source[k], start=start)
+                run = continued(model, source[k], start, start + offsets)
             times = start + np.linspace(0, self.length, 2 * self.steps * self._horizons + 1)
             weights = np.zeros((len(times), len(run)))
             for row, time in zip(weights, times, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ufl.domain import extract_unique_domain
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, is_large
 from fem_lagrom.core.times import (
     increasing_times,
     interpolation_weights,
@@ -25,7 +25,16 @@ from fem_lagrom.fem.arrays import (
     anywhere,
     values_of,
 )
+from fem_lagrom.transport.distributed import DistributedTracker
 from fem_lagrom.transport.tracker import Tracker
+
+
+def tracker_for(space: Space) -> Tracker:
+    mesh = space.mesh()
+    is_flat = mesh.topological_dimension == mesh.geometric_dimension
+    if space.comm.size > 1 and is_flat and is_large(space.dim() / space.block_size):
+        return DistributedTracker(space)
+    return Tracker(space)
 
 
 def velocity_of(discrete: Discretisation) -> tuple[Observer, Tracker]:
@@ -35,7 +44,7 @@ def velocity_of(discrete: Discretisation) -> tuple[Observer, Tracker]:
 
 def _observer_and_tracker(discrete: Discretisation) -> tuple[Observer, Tracker]:
     observer = velocity_observer(discrete)
-    return observer, Tracker(observer.space)
+    return observer, tracker_for(observer.space)
 
 
 def _velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
@@ -89,7 +98,7 @@ def finite_frames(tracker: Tracker, values: np.ndarray) -> np.ndarray:
 
 class _Prescribed(FrameSource):
     def __init__(self, velocity: Expression, time: Any, space: Space) -> None:
-        self.tracker, self._time = Tracker(space), time
+        self.tracker, self._time = tracker_for(space), time
         self._velocity = fd.interpolate(velocity, space)
 
     def frames(self, times: np.ndarray) -> np.ndarray:
@@ -154,7 +163,7 @@ class SampledFlow(Flow):
         if any(extract_unique_domain(velocity) is not space.mesh() for velocity in velocities):
             raise InputError("The velocities are on different meshes. Load all against one mesh.")
         values = [values_of(fd.Function(space).interpolate(velocity)) for velocity in velocities]
-        self.source = _Sampled(Tracker(space), np.array(values), times)
+        self.source = _Sampled(tracker_for(space), np.array(values), times)
 
 
 def sampled_states(discrete: Discretisation, states: np.ndarray, times: np.ndarray) -> SampledFlow:

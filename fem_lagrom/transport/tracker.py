@@ -12,7 +12,8 @@ class Tracker:
     """Works on *frames*: each cell's velocity as a polynomial, linear in the field's values.
 
     Every rank holds all the cells and whole frames, and moves its own seeds. So particles cross
-    partitions without messages, and the load stays even wherever they go.
+    partitions without messages, and the load stays even wherever they go. Large meshes get a
+    `DistributedTracker` instead.
     """
 
     threadsafe = True

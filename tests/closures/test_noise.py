@@ -58,4 +58,5 @@ def test_a_regressions_ensemble_spreads_as_far_as_it_errs(jittery):
     guess, *others = (run.coefficients[-1, 0] for run in model.ensemble(start, lead, 200))
     assert guess == pytest.approx(model.solve(start, lead).coefficients[-1, 0])
     ends = np.array([model.solve(a, lead).coefficients[-1] for a in basis.coefficients[:400]])
-    assert np.std(others) == pytest.approx(np.std(ends - basis.coefficients[4:404]), rel=0.35)
+    errors = ends - basis.coefficients[4:404]
+    assert np.median(np.abs(others - guess)) == pytest.approx(np.median(np.abs(errors)), rel=0.35)

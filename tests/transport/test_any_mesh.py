@@ -50,7 +50,7 @@ def test_a_spiral_sink_and_firedrakes_point_evaluation(name):
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_kolmogorovs_shear_across_the_seams_of_a_torus(quadrilateral):
-    mesh = fd.PeriodicSquareMesh(8, 8, 2 * pi, quadrilateral=quadrilateral)
+    mesh = fd.PeriodicSquareMesh(8, 14, 2 * pi, quadrilateral=quadrilateral)
     flow, horizon = fl.PrescribedFlow(as_vector([3 + sin(fd.SpatialCoordinate(mesh)[1]), 0])), 4.0
     field = fl.FTLE(horizon, resolution=6).compute(flow)
     y = nodes(field)[:, 1]
@@ -90,12 +90,13 @@ def test_the_double_gyres_separatrix_and_vortices_as_curves(tmp_path):
     (ridge,) = (
         r for r in fl.ridges(field) if abs(r[:, 0].mean() - 1) < 0.2 and np.ptp(r[:, 1]) > 0.4
     )
-    assert ridge[:, 0] == pytest.approx(1, abs=0.013)  # Half a seed spacing.
+    near_the_saddle = ridge[(ridge[:, 1] > 0.1) & (ridge[:, 1] < 0.7)]  # Further up it forks.
+    assert near_the_saddle[:, 0] == pytest.approx(1, abs=1e-3)
 
     backward = fl.FTLE(-1.0, resolution=5).compute(flow)
     chance = fl.ridge_probability([field, field, field, backward])
     assert fd.PointEvaluator(
-        chance.function_space().mesh(), [(1, 0.8), (1, 0.2), (0.5, 0.5)]
+        chance.function_space().mesh(), [(1, 0.1), (1, 0.9), (0.5, 0.5)]
     ).evaluate(chance) == pytest.approx([0.75, 0.25, 0])
 
     fl.vortex_boundaries(fl.LAVD(2.0, resolution=5).compute(flow)).save(tmp_path / "v.geojson")

@@ -1,0 +1,127 @@
+"""The matrix of the snapshot eigenproblem, whole or by its action; and its spectrum."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fem_lagrom.bases.products import InnerProduct
+from fem_lagrom.core.threads import thread_map
+from fem_lagrom.fem.arrays import summed
+from fem_lagrom.fem.eigen import dense_eigenpairs, leading_eigenpairs
+from fem_lagrom.full.snapshots import Snapshots
+
+_ROWS = 96  # Snapshots at a time, so that M Y is never held whole.
+_EPSILON = np.finfo(float).eps
+
+
+class Spectrum:
+    """The `leading` eigenvalues. If there is a way to find the `rest`, it is taken on demand."""
+
+    def __init__(
+        self,
+        leading: np.ndarray,
+        total: Callable[[], float] | None = None,
+        whole: Callable[[], np.ndarray] | None = None,
+    ) -> None:
+        self.leading, self._total, self._whole = leading, total or leading.sum, whole
+
+    @cached_property
+    def total(self) -> float:
+        return float(self._total())
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        return self.leading if self._whole is None else self._whole()
+
+    def as_known(self) -> "Spectrum":
+        """With no more than has been found, and no hold on the snapshots."""
+        total = self.total
+        return Spectrum(self.leading, lambda: total)
+
+
+class Correlation:
+    """W C W. C holds the products of the snapshots, less their mean if they are `centred`, and W
+    the roots of their weights in time."""
+
+    def __init__(self, product: InnerProduct, snapshots: Snapshots, centred: bool) -> None:
+        self._comm, self._roots = snapshots.space.comm, np.sqrt(snapshots.weights)
+        self._parts = [
+            (values, snapshots.weights @ values if centred else None, weigh)
+            for values, weigh in product._weighings(snapshots)
+        ]
+        self._blocks = [slice(first, first + _ROWS) for first in range(0, len(snapshots), _ROWS)]
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        """Its product with rows (count, snapshots), in two passes over the snapshots."""
+        mixtures, result = rows * self._roots, np.zeros_like(rows)
+        for values, mean, weigh in self._parts:
+            if mean is None:
+                result += weigh(mixtures @ values) @ values.T
+            else:
+                duals = weigh(mixtures @ values - np.outer(mixtures.sum(axis=1), mean))
+                result += duals @ values.T - (duals @ mean)[:, None]
+        return summed(self._comm, result) * self._roots
+
+    def trace(self) -> float:
+        total = 0.0
+        for values, mean, weigh in self._parts:
+            for block in self._blocks:
+                rows = values[block] if mean is None else values[block] - mean
+                total += self._roots[block] ** 2 @ np.einsum("ne,ne->n", rows, weigh(rows))
+        return float(summed(self._comm, total))
+
+    def matrix(self) -> np.ndarray:
+        """Only its lower half is computed."""
+        result = np.zeros((len(self._roots),) * 2)
+
+        def add(work: tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]) -> None:
+            block, duals, values, mean = work
+            result[block, : block.stop] += duals @ values[: block.stop].T
+            if mean is not None:
+                result[block] -= (duals @ mean)[:, None]
+
+        for values, mean, weigh in self._parts:
+            centred = (
+                values[block] if mean is None else values[block] - mean for block in self._blocks
+            )
+            works = (
+                (b, weigh(rows), values, mean)
+                for b, rows in zip(self._blocks, centred, strict=True)
+            )
+            list(thread_map(add, works))
+        symmetric = summed(self._comm, np.tril(result) + np.tril(result, -1).T)
+        return symmetric * np.outer(self._roots, self._roots)
+
+    def eigenpairs(self, count: int | None, signals: np.ndarray) -> tuple[Spectrum, np.ndarray]:
+        """At least `count` eigenvectors as rows, if so many are above round-off.
+
+        The orthonormal rows `signals` come first, and the others are orthogonal to them.
+        """
+        size = len(self._roots)
+        carried = np.sum(self.times(signals) * signals, axis=1) if len(signals) else np.empty(0)
+
+        def without_signals(rows: np.ndarray) -> np.ndarray:
+            return rows - rows @ signals.T @ signals if len(signals) else rows
+
+        def deflated() -> np.ndarray:
+            return np.ascontiguousarray(without_signals(without_signals(self.matrix()).T))
+
+        def above_round_off(values: np.ndarray) -> np.ndarray:
+            floor = 10 * size * _EPSILON * max([values[0], *carried])
+            return np.append(carried, values[values > floor])
+
+        if count is None or size <= max(1000, 25 * count):
+            values, vectors = dense_eigenpairs(deflated(), count)
+            spectrum = Spectrum(above_round_off(values))
+        else:
+            values, vectors = leading_eigenpairs(
+                lambda rows: without_signals(self.times(without_signals(rows))), size, count
+            )
+            spectrum = Spectrum(
+                above_round_off(values),
+                self.trace,
+                lambda: above_round_off(np.linalg.eigvalsh(deflated())[::-1]),
+            )
+        kept = len(spectrum.leading) - len(signals)
+        return spectrum, np.vstack([signals, without_signals(vectors[:kept])])

@@ -1,0 +1,121 @@
+"""All the snapshots so far, as a few directions: incremental hierarchical POD.
+
+After Himpe, Leibner and Rave (SIAM J. Sci. Comput. 40, 2018). Each block joins the directions that
+were kept, and the weakest of all are dropped. The squares of what is dropped add up exactly.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.correlation import Correlation
+from fem_lagrom.bases.products import AlphaProduct, InnerProduct, L2Product, LambdaProduct
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.fem.arrays import largest, values_of
+from fem_lagrom.fem.eigen import dense_eigenpairs
+from fem_lagrom.fem.series import FieldSeries, require_space
+from fem_lagrom.full.snapshots import Snapshots
+
+
+class Summary:
+    """Snapshot n is about origin + shares[n] @ directions, for the state and for the FTLE alike."""
+
+    def __init__(self, product: InnerProduct, keep: int) -> None:
+        self._product, self._keep = product, keep
+        # The lambda product's weight is known only at the end, so until then L2 stands in for it.
+        self._merging = L2Product() if isinstance(product, LambdaProduct) else product
+        self._origins: list[np.ndarray] = []
+        self._times, self._widths = np.empty(0), np.empty(0)
+        self._shares, self._dropped = np.empty((0, 0)), 0.0
+
+    def _begin(self, block: Snapshots, series: list[np.ndarray]) -> None:
+        self._like, self._ftle_space = block[:1], block.ftle.space if block.ftle else None
+        self._like.states, self._like.ftle = (
+            replace(block.states, values=series[0][:1].copy()),
+            None,
+        )
+        self._origins = [values.mean(axis=0) for values in series]
+        self._sums = [np.zeros_like(origin) for origin in self._origins]
+        self._directions = [values[:0].copy() for values in series]
+
+    def _snapshots(self, series: list[np.ndarray]) -> Snapshots:
+        """Of equal weights."""
+        states = FieldSeries(self._like.space, series[0], "state")
+        ftle = FieldSeries(self._ftle_space, series[1], "ftle") if series[1:] else None
+        return Snapshots(states, np.arange(len(states)), ftle=ftle, equation=self._like.equation)
+
+    def _widths_of(self, times: np.ndarray) -> np.ndarray:
+        """The time that each snapshot stands for."""
+        if len(self._times) and times[0] <= self._times[-1]:
+            raise InputError("The blocks must follow each other in time, and not overlap.")
+        known = np.concatenate([self._times[-1:], times])
+        if len(known) == 1:
+            raise InputError("The first block needs two or more snapshots.")
+        return np.gradient(known)[-len(times) :]
+
+    def absorb(self, block: Snapshots) -> None:
+        is_lagrangian = isinstance(self._product, AlphaProduct | LambdaProduct)
+        series = [
+            block.states.values,
+            *([block.ftle.values] if block.ftle and is_lagrangian else []),
+        ]
+        if not self._origins:
+            self._begin(block, series)
+        require_space(block.space, self._like.space, "block", "the first")
+        widths, held = self._widths_of(block.times), len(self._directions[0])
+        roots, stacks = np.sqrt(widths)[:, None], []
+        for k, values in enumerate(series):
+            self._sums[k] += widths @ values
+            stacks.append(np.concatenate([self._directions[k], values]))
+            stacks[-1][held:] -= self._origins[k]
+            stacks[-1][held:] *= roots
+        products = (
+            len(stacks[0]) * Correlation(self._merging, self._snapshots(stacks), False).matrix()
+        )
+        squares, mixtures = dense_eigenpairs(products)
+        kept = min(self._keep, int(np.sum(squares > 1e-14 * squares[0])))
+        self._dropped += np.abs(squares[kept:]).sum()
+        mixtures = mixtures[:kept]
+        self._directions = [mixtures @ stack for stack in stacks]
+        self._shares = np.vstack(
+            [self._shares @ mixtures[:, :held].T, mixtures[:, held:].T / roots]
+        )
+        self._times, self._widths = (
+            np.append(self._times, block.times),
+            np.append(self._widths, widths),
+        )
+
+    def _centred_shares(self) -> np.ndarray:
+        return self._shares - np.average(self._shares, axis=0, weights=self._widths)
+
+    def stand_ins(self) -> Snapshots:
+        """A few snapshots with the same mean and covariance as all of them."""
+        if not self._origins:
+            raise InputError("There are no blocks. A generator can be used only once.")
+        roots = np.sqrt(self._widths / self._widths.sum())[:, None]
+        factor = np.linalg.qr(roots * self._centred_shares(), mode="r")
+        both_ways = np.sqrt(len(factor)) * np.vstack(
+            [factor, -factor] if len(factor) else [np.zeros((1, 0))]
+        )
+        pairs = zip(self._sums, self._directions, strict=True)
+        return self._snapshots(
+            [total / self._widths.sum() + both_ways @ rows for total, rows in pairs]
+        )
+
+    def completed(self, basis: Basis, stand_ins: Snapshots) -> Basis:
+        """The basis of the stand-ins, with the true snapshots' times and coefficients."""
+        span, dropped = basis.span, self._dropped / self._widths.sum()
+        mean = span.coefficients(self._sums[0] / self._widths.sum())
+        slopes = span.coefficients(self._directions[0] + span.offset)
+        if isinstance(self._product, LambdaProduct):
+            dropped *= largest(span.space.comm, values_of(stand_ins.mean_ftle()))
+        size = Correlation(self._product, stand_ins, False).trace()
+        return replace(
+            basis,
+            spectrum=basis.spectrum.as_known(),
+            coefficients=mean + self._centred_shares() @ slopes,
+            times=self._times,
+            parameters={n: np.full(len(self._times), v) for n, v in self._like.parameters.items()},
+            error_bound=float(np.sqrt(dropped / size)),
+        )

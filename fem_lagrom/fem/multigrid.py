@@ -1,0 +1,70 @@
+"""The default solver of large symmetric problems, whose work and memory grow with their size."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+from petsc4py import PETSc
+
+from fem_lagrom.fem.algebra import apply, assemble_matrix, scaled_matrix
+from fem_lagrom.fem.arrays import Space, degree_of, summed
+
+_KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+_TWO_DEGREES = {
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 3,
+    "mg_levels_pc_type": "jacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+}
+
+
+def _probes(matrix: Any) -> np.ndarray:
+    return np.random.default_rng(matrix.comm.rank).normal(size=(2, matrix.local_size[0]))
+
+
+def looks_positive_definite(matrix: Any) -> bool:
+    """Whether it is symmetric on two random vectors, and its diagonal is positive."""
+    vectors = _probes(matrix)
+    products = summed(matrix.comm.tompi4py(), vectors @ apply(matrix, vectors).T)
+    is_symmetric = abs(products[0, 1] - products[1, 0]) <= 1e-12 * abs(products[0, 0])
+    return bool(is_symmetric and matrix.getDiagonal().min()[1] > 0)
+
+
+def _is_like_a_mass(matrix: Any, is_free: np.ndarray) -> bool:
+    """A Laplacian's rows nearly sum to zero, and then its diagonal is a poor guide to it."""
+    sums = apply(matrix, np.ones((1, len(is_free))))[0] / matrix.getDiagonal().array_r
+    low, count = summed(matrix.comm.tompi4py(), np.array([np.sum(sums < 0.05), is_free.sum()]))
+    return bool(low < 0.1 * count)
+
+
+def _from_first_degree(space: Space | None, is_free: np.ndarray) -> Any:
+    """The interpolation into a continuous space of higher degree; None for any other."""
+    if space is None or len(space.subspaces) > 1 or space.value_shape:
+        return None
+    if space.ufl_element().family() not in ("Lagrange", "Q") or degree_of(space) == 1:
+        return None
+    coarse = fd.TrialFunction(fd.FunctionSpace(space.mesh(), "Lagrange", 1))
+    return scaled_matrix(assemble_matrix(fd.interpolate(coarse, space)), 1.0 * is_free)
+
+
+def multigrid_solver(matrix: Any, space: Space | None) -> Any:
+    """Conjugate gradients. A high degree is first coarsened to the first, where GAMG is at home."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    probe = _probes(matrix)[:1]
+    is_free = apply(matrix, probe)[0] != probe[0]  # Dirichlet rows are those of the identity.
+    options: dict[str, Any] = {"pc_type": "gamg"}
+    if _is_like_a_mass(matrix, is_free):
+        options = {"pc_type": "jacobi"}
+    elif (interpolation := _from_first_degree(space, is_free)) is not None:
+        options = _TWO_DEGREES
+        ksp.getPC().setType("mg")
+        ksp.getPC().setMGLevels(2)
+        ksp.getPC().setMGInterpolation(1, interpolation)
+    petsctools.set_from_options(ksp, _KRYLOV | options)
+    with petsctools.inserted_options(ksp):
+        ksp.setUp()
+    return ksp

@@ -1,0 +1,177 @@
+"""Particles that travel between ranks, so that each rank holds only its own cells and frames."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_lagrom.fem.arrays import anywhere, summed
+from fem_lagrom.fem.geometry import cell_geometry
+from fem_lagrom.particles.advecting import REACHES, WEIGHTS
+from fem_lagrom.particles.cells import CellMesh, equal_pairs
+from fem_lagrom.particles.locating import NO_WALL
+from fem_lagrom.particles.shapes import SIDES
+from fem_lagrom.particles.swarm import LEFT, Particles
+from fem_lagrom.transport.tracker import Tracker
+
+_MOST_CROSSINGS = 1000
+
+
+class _Travellers:
+    """The particles that are in this rank's cells. They all have the same named columns."""
+
+    def __init__(self, comm: object, **columns: np.ndarray) -> None:
+        self.columns = {name: np.array(values, order="C") for name, values in columns.items()}
+        self._widths = [int(np.prod(values.shape[1:])) for values in columns.values()]
+        self._swarm = PETSc.DMSwarm().create(comm)
+        self._swarm.setType(PETSc.DMSwarm.Type.BASIC)
+        self._swarm.registerField("row", sum(self._widths), dtype=PETSc.RealType)
+        self._swarm.finalizeFieldRegister()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def _exchanged(self, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        swarm = self._swarm
+        swarm.setLocalSizes(len(rows), 4)
+        for name, values in (("row", rows), ("DMSwarm_rank", ranks)):
+            swarm.getField(name).reshape(-1)[:] = values.ravel()
+            swarm.restoreField(name)
+        swarm.migrate(remove_sent_points=True)
+        arrived = swarm.getField("row").reshape(-1, rows.shape[1]).copy()
+        swarm.restoreField("row")
+        return arrived
+
+    def send(self, leaving: np.ndarray, ranks: np.ndarray) -> int:
+        """Those that arrive here come last. It returns how many they are."""
+        pairs = list(zip(self.columns.items(), self._widths, strict=True))
+        rows = np.hstack([values[leaving].reshape(-1, width) for (_, values), width in pairs])
+        arrived = self._exchanged(rows, ranks)
+        parts = np.split(arrived, np.cumsum(self._widths)[:-1], axis=1)
+        stays = np.ones(len(self["cell"]), bool)
+        stays[leaving] = False
+        for ((name, values), _), part in zip(pairs, parts, strict=True):
+            new = part.reshape(-1, *values.shape[1:]).astype(values.dtype)
+            self.columns[name] = np.concatenate([values.compress(stays, axis=0), new])
+        return len(arrived)
+
+    def close(self) -> None:
+        self._swarm.destroy()
+
+
+class DistributedTracker(Tracker):
+    """For flat meshes. Frames hold the owned cells alone, and particles' cells are global numbers.
+
+    A walk that meets another rank's cell goes on there, by PETSc's DMSwarm. At the end of each call
+    the particles return to the ranks that own their seeds.
+    """
+
+    threadsafe = False
+
+    def _cell_mesh(self) -> CellMesh:
+        geometry, points, keys = cell_geometry(self.mesh)
+        self._comm, self._first_cell = self.mesh.comm, 0
+        self._starts = np.cumsum([0, *self._comm.allgather(len(points))])
+        self._offset = self._starts[self._comm.rank]
+        beyond = self._cells_beyond(keys)
+        cells = CellMesh(geometry, points, keys, self.domain, beyond >= 0)
+        self._beyond_wall = np.append(beyond[cells.wall_cells, cells.wall_sides], -1)
+        return cells
+
+    def _cells_beyond(self, keys: np.ndarray) -> np.ndarray:
+        """(cells, SIDES): another rank's cell across each side, or -1. Only rims are exchanged."""
+        flat = keys.reshape(-1, keys.shape[-1])
+        is_alone = flat[:, 0] >= 0
+        is_alone[np.concatenate(equal_pairs(flat))] = False
+        rim = np.flatnonzero(is_alone)
+        sides = np.concatenate(self._comm.allgather(rim + SIDES * self._offset))
+        left, right = equal_pairs(np.concatenate(self._comm.allgather(flat[rim])))
+        beyond = np.full(len(flat), -1)
+        for here, there in ((sides[left], sides[right]), (sides[right], sides[left])):
+            own = here - SIDES * self._offset
+            is_own = (own >= 0) & (own < len(flat))
+            beyond[own[is_own]] = there[is_own] // SIDES
+        return beyond.reshape(-1, SIDES)
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        return self._own_frames(values)
+
+    def release(self, points: np.ndarray) -> Particles | None:
+        def found(wanted: np.ndarray) -> np.ndarray:
+            cells = self.cells.find(wanted)
+            return np.where(cells < 0, -1, cells + self._offset)
+
+        cells = found(points)
+        lost = self._comm.allgather(points[cells < 0])
+        answers = np.max(self._comm.alltoall(list(map(found, lost))), axis=0)
+        cells[cells < 0] = answers
+        return None if anywhere(self._comm, (cells < 0).any()) else Particles.at(points, cells)
+
+    def _hand_over(self, crowd: _Travellers, leaving: np.ndarray, cells: np.ndarray) -> int:
+        """To the ranks that own these global cells."""
+        ranks = np.searchsorted(self._starts, cells, "right") - 1
+        crowd["cell"][leaving] = cells - self._starts[ranks]
+        return crowd.send(leaving, ranks)
+
+    def _settle(self, crowd: _Travellers) -> None:
+        """Find each `point`'s cell on whichever rank it is, with its `ref` and any `wall`."""
+        fresh = len(crowd["cell"])
+        for _ in range(_MOST_CROSSINGS):
+            new = slice(len(crowd["cell"]) - fresh, None)
+            crowd["ref"][new], crowd["wall"][new] = self.cells.locate(
+                crowd["point"][new], crowd["cell"][new]
+            )
+            beyond = self._beyond_wall[crowd["wall"][new]]
+            leaving = np.flatnonzero(beyond >= 0)
+            if not summed(self._comm, len(leaving)):
+                return
+            fresh = self._hand_over(crowd, new.start + leaving, beyond[leaving])
+        crowd["wall"][self._beyond_wall[crowd["wall"]] >= 0] = NO_WALL
+
+    def _journey(self, particles: Particles, work: Callable[[_Travellers], None]) -> np.ndarray:
+        """Take the particles to their cells, work there, and bring back their `total`."""
+        n, positions = len(particles), particles.positions
+        crowd = _Travellers(
+            self._comm, cell=particles.cells - np.int32(self._offset), fate=particles.fates,
+            point=positions, start=positions, total=positions, wall=np.zeros(n, np.int32),
+            ref=np.zeros((n, self.cells.shape.dimension)), home=np.full(n, self._comm.rank, np.int32),
+            number=np.arange(n),
+        )  # fmt: skip
+        away = np.flatnonzero((crowd["cell"] < 0) | (crowd["cell"] >= len(self.cells.centres)))
+        self._hand_over(crowd, away, particles.cells[away])
+        self._settle(crowd)
+        work(crowd)
+        crowd["cell"][:] += np.int32(self._offset)
+        away = np.flatnonzero(crowd["home"] != self._comm.rank)
+        crowd.send(away, crowd["home"][away])
+        crowd.close()
+        order = np.argsort(crowd["number"])
+        particles.positions[:], particles.cells[:] = crowd["point"][order], crowd["cell"][order]
+        particles.fates[:] = crowd["fate"][order]
+        return crowd["total"][order]
+
+    def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
+        def work(crowd: _Travellers) -> None:
+            crowd["total"][:] = self.cells.values(frame, self.degree, crowd["cell"], crowd["ref"])
+
+        return self._journey(particles, work)
+
+    def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
+        through, top = self.cells.wall_speeds(frames, self.degree)
+        is_open = np.zeros(len(self._beyond_wall), bool)
+        is_open[: len(through)] = self.cells.are_open(through, max(self._comm.allgather(top)))
+
+        def work(crowd: _Travellers) -> None:
+            for first in range(0, len(frames) - 1, 2):
+                crowd["start"][:] = crowd["total"][:] = crowd["point"]
+                for stage in range(4):
+                    frame = frames[first + (stage + 1) // 2]
+                    moves = self.cells.values(frame, self.degree, crowd["cell"], crowd["ref"])
+                    moves *= np.where(crowd["fate"] & LEFT, 0.0, step)[:, None]
+                    origin = crowd["total" if stage == 3 else "start"]
+                    crowd["point"][:] = origin + REACHES[stage] * moves
+                    crowd["total"][:] += WEIGHTS[stage] * moves
+                    self._settle(crowd)
+                crowd["fate"][is_open[crowd["wall"]]] |= LEFT
+
+        self._journey(particles, work)

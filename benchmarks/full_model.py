@@ -15,9 +15,9 @@ import fem_lagrom as fl
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
 
-SPAN = 0.5
+SPAN = 0.25
 equation = QuasiGeostrophic(basin(12, 24), degree=4)
-start = fl.FullOrderModel(equation, tolerance=1e-3, perturbation=1e-3).run([10.0])[0]
+start = fl.FullOrderModel(equation, tolerance=1e-3, perturbation=1e-3).run([5.0])[0]
 adaptive = fl.FullOrderModel(equation, tolerance=1e-3)
 
 V = equation.space
@@ -72,12 +72,13 @@ def fixed(span: float, steps: int) -> np.ndarray:
 
 
 title = f"Full model, {V.dim():,} unknowns, against plain Firedrake"
-same_steps = partial(final, fl.FullOrderModel(equation, step=0.025 / 100), 0.025)
-race(f"{title}, the same 100 steps", same_steps, partial(plain, 0.025, 100), agreement=1e-10)
+# The start is chaotic, so these steps are short enough for the strongest burst.
+same_steps = partial(final, fl.FullOrderModel(equation, step=0.005 / 100), 0.005)
+race(f"{title}, the same 100 steps", same_steps, partial(plain, 0.005, 100), agreement=1e-10)
 
-exact = fixed(SPAN, 5000)
+exact = final(fl.FullOrderModel(equation, tolerance=1e-8), SPAN)
 error = relative_gap(final(adaptive, SPAN), exact)
-counts = (round(500 * 1.1**k) for k in range(25))
+counts = (round(200 * 1.1**k) for k in range(50))
 steps = next(n for n in counts if relative_gap(fixed(SPAN, n), exact) <= error)
 title += f", the same error of {error:.1e} after {SPAN} time units ({steps} plain steps)"
 race(title, partial(final, adaptive, SPAN), partial(plain, SPAN, steps), 2.1 * error, rounds=3)

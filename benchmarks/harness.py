@@ -10,6 +10,17 @@ from typing import Any
 import numpy as np
 
 
+def report(title: str, figure: str) -> None:
+    """A line of the table that all.py gathers."""
+    print(f"| {title} | {figure} |", flush=True)
+
+
+def best_of(work: Callable[[], Any], rounds: int = 3) -> float:
+    """Seconds, after a first call that compiles."""
+    work()
+    return min(timed(work)[1] for _ in range(rounds))
+
+
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     clock = time.perf_counter()
     return work(), time.perf_counter() - clock
@@ -45,8 +56,8 @@ def race(
         raise SystemExit(f"{title}: the answers differ by {difference:.1e}, above {agreement:g}")
     pairs = np.array([(timed(ours)[1], timed(peer)[1]) for _ in range(rounds)])
     ratios, (my_time, their_time) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
+    report(title, f"{median(ratios):.1f}x ({ratios.min():.1f} to {ratios.max():.1f})")
     print(
-        f"{title}: {median(ratios):.1f}x (rounds: {ratios.min():.1f} to {ratios.max():.1f})\n"
         f"  seconds: ours {my_time:.4g}, peer {their_time:.4g}; answers {difference:.1e} apart\n"
         f"  compiling or loading code, first call only: ours {max(my_first - my_time, 0):.1f} s, "
         f"peer {max(their_first - their_time, 0):.1f} s\n"

@@ -20,9 +20,9 @@ released = tracker.release(first)
 def ours() -> np.ndarray:
     particles = released.copy()
     for points in path:
-        particles.positions = points.T.copy()
+        particles.positions = points.copy()
         values = tracker.evaluate(tracker.pack(values_of(velocity)[None])[0], particles)
-    return values.T
+    return values
 
 
 def peer() -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-from harness import race, timed
+from harness import best_of, race, report, timed
 from pymor.algorithms.pod import pod
 from pymor.algorithms.svd_va import SVD_VA_METHODS
 from pymor.core.logger import set_log_levels
@@ -13,6 +13,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from scipy.sparse import csr_matrix
 
 import fem_lagrom as fl
+from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.meshes import basin
 
 set_log_levels({"pymor": "ERROR"})
@@ -58,3 +59,9 @@ for method in SVD_VA_METHODS if "--all" in sys.argv else ["method_of_snapshots"]
 fastest = min(seconds, key=seconds.get)
 title = f"POD, 701 x {space.dim():,}, 50 modes, against pyMOR's {fastest}"
 race(title, ours, partial(peer, fastest), 1e-10, rounds=9, gap=gap)
+
+many = generator.normal(size=(7010, 701)) @ values / np.sqrt(701)
+many += 0.02 * values.std() * generator.normal(size=many.shape)  # So that its rank is full.
+longer = fl.Snapshots(FieldSeries(space, many, "state"), np.arange(7010))
+ratio = best_of(lambda: fl.POD().fit(longer, 50), 2) / best_of(ours, 5)
+report("POD of 7,010 snapshots, over that of 701", f"{ratio:.1f} times as long")

@@ -178,7 +178,7 @@ class Drawn(fl.Equation):
             return {"psi": (inner(grad(p), grad(q)) * dx == u * q * dx, conditions)}
         if tie == "Laplacian":
             return {"psi": (p * q * dx == -0.01 * inner(grad(u), grad(q)) * dx, [])}
-        return {"psi": (p * q * dx == u**3 * q * dx, [])} if tie else {}
+        return {"psi": (p * q * dx == -0.1 * u**3 * q * dx, [])} if tie else {}
 
     def mass(self, fields, tests):
         plain = super().mass(fields, tests)

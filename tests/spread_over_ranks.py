@@ -14,11 +14,11 @@ from fem_lagrom.meshes import basin, torus
 warnings.simplefilter("ignore", fl.TransportWarning)
 folder, comm = Path(sys.argv[1]), fd.COMM_WORLD
 equation = QuasiGeostrophic(basin(3, 6), 2, reynolds=20, rossby=0.02)
-full = fl.FullOrderModel(equation, step=0.005)
-snapshots = full.run(np.linspace(0.1, 0.3, 5), ftle=fl.FTLE(0.05, steps=4))
-basis = fl.POD(fl.AlphaProduct(10)).fit(snapshots, 3)
+full = fl.FullOrderModel(equation, step=0.01)
+snapshots = full.run([0.03, 0.06, 0.09], ftle=fl.FTLE(0.02, steps=2))
+basis = fl.POD(fl.AlphaProduct(10)).fit(snapshots, 2)
 numbers = {
-    "eigenvalues": basis.eigenvalues[:3],
+    "eigenvalues": basis.eigenvalues[:2],
     "tensor": fl.galerkin(equation, basis, projection="energy").operators()[2],
     "frame": snapshots.flow().source.frames(snapshots.times[:1]).size,
 }

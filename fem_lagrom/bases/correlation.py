@@ -77,9 +77,12 @@ class Correlation:
 
         def add(work: tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]) -> None:
             block, duals, values, mean = work
-            result[block, : block.stop] += duals @ values[: block.stop].T
-            if mean is not None:
-                result[block] -= (duals @ mean)[:, None]
+            if mean is None:
+                result[block, : block.stop] += duals @ values[: block.stop].T
+                return
+            # Subtracting the mean's product afterwards would lose the small eigenvalues.
+            for other in self._blocks[: block.stop // _ROWS]:
+                result[block, other] += duals @ (values[other] - mean).T
 
         for values, mean, weigh in self._parts:
             centred = (

@@ -12,7 +12,7 @@ from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
-_NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
+NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
 _NEAR = 1e-6  # Of a cell: a point this far outside the mesh is let in.
 
 
@@ -181,7 +181,7 @@ class CellMesh:
         """The cell of each point (n, axes), or -1 if it is in none."""
         if not len(self.centres) or not len(points):
             return np.full(len(points), -1, np.int32)
-        nudged = points + _NUDGE[: self.axes] * self.sizes.min()
+        nudged = points + NUDGE[: self.axes] * self.sizes.min()
         cells = point_tree(self.centres).query(nudged)[1].astype(np.int32)
         self.locate(nudged, cells)
         cells = self._confirmed(points, cells)

@@ -9,6 +9,7 @@ from fem_lagrom.particles.surface import Surface
 _SHORTEST_RIDGE = 5  # Seed spacings.
 _SHORTEST_LOOP = 12
 _FLAT = 1e-6  # Of the field's size: a second difference that is only round-off.
+_PARALLEL = 0.9  # The least cosine between the ridge's normals at the two ends of an edge.
 _LEVELS = 100
 _NESTED = 3  # Closed contours that a vortex must hold, its boundary among them.
 
@@ -46,11 +47,14 @@ def find_ridges(
 
     # An eigenvector has no sign, so those at an edge's two ends are first made to agree.
     a, b = surface.edges.T
-    first, second = rise[a], np.where(np.sum(across[a] * across[b], axis=1) < 0, -rise[b], rise[b])
+    agreement = np.sum(across[a] * across[b], axis=1)
+    first, second = rise[a], np.where(agreement < 0, -rise[b], rise[b])
     shares = _zero_between(first, second)
     flat = _FLAT * np.abs(values[is_known]).max(initial=0) / stencil.spacing**2
     is_crossed = is_known[a] & is_known[b] & ((first > 0) != (second > 0))
     is_crossed &= surface.along(xx + yy, shares) < -flat
+    # Where a ridge ends in a round summit, "across" has no meaning, and the line would hook.
+    is_crossed &= np.abs(agreement) > _PARALLEL
     is_crossed &= surface.along(values, shares) >= least
     lines = [surface.line(chain, shares) for chain in surface.trace(is_crossed)]
     long = [line for line in lines if length_of(line) >= _SHORTEST_RIDGE * stencil.spacing]

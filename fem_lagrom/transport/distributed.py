@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.fem.geometry import cell_geometry
 from fem_lagrom.particles.advecting import REACHES, WEIGHTS
-from fem_lagrom.particles.cells import CellMesh, equal_pairs
+from fem_lagrom.particles.cells import NUDGE, CellMesh, equal_pairs
 from fem_lagrom.particles.locating import NO_WALL
 from fem_lagrom.particles.shapes import SIDES
 from fem_lagrom.particles.swarm import LEFT, Particles
@@ -96,15 +96,23 @@ class DistributedTracker(Tracker):
     def pack(self, values: np.ndarray) -> np.ndarray:
         return self._own_frames(values)
 
-    def release(self, points: np.ndarray) -> Particles | None:
-        def found(wanted: np.ndarray) -> np.ndarray:
+    def _find(self, points: np.ndarray) -> np.ndarray:
+        """Global cells, or -1. Only the points that are not in this rank's cells are sent round."""
+
+        def own(wanted: np.ndarray) -> np.ndarray:
             cells = self.cells.find(wanted)
             return np.where(cells < 0, -1, cells + self._offset)
 
-        cells = found(points)
+        cells = own(points)
         lost = self._comm.allgather(points[cells < 0])
-        answers = np.max(self._comm.alltoall(list(map(found, lost))), axis=0)
-        cells[cells < 0] = answers
+        cells[cells < 0] = np.max(self._comm.alltoall(list(map(own, lost))), axis=0)
+        return cells
+
+    def release(self, points: np.ndarray) -> Particles | None:
+        # A point on a side must get the same cell as on one rank, since the velocity jumps there.
+        size = min(self._comm.allgather(self.cells.sizes.min(initial=np.inf)))
+        cells = self._find(points + NUDGE[: self.axes] * size)
+        cells[cells < 0] = self._find(points[cells < 0])
         return None if anywhere(self._comm, (cells < 0).any()) else Particles.at(points, cells)
 
     def _hand_over(self, crowd: _Travellers, leaving: np.ndarray, cells: np.ndarray) -> int:
@@ -134,8 +142,8 @@ class DistributedTracker(Tracker):
         crowd = _Travellers(
             self._comm, cell=particles.cells - np.int32(self._offset), fate=particles.fates,
             point=positions, start=positions, total=positions, wall=np.zeros(n, np.int32),
-            ref=np.zeros((n, self.cells.shape.dimension)), home=np.full(n, self._comm.rank, np.int32),
-            number=np.arange(n),
+            ref=np.zeros((n, self.cells.shape.dimension)),
+            home=np.full(n, self._comm.rank, np.int32), number=np.arange(n),
         )  # fmt: skip
         away = np.flatnonzero((crowd["cell"] < 0) | (crowd["cell"] >= len(self.cells.centres)))
         self._hand_over(crowd, away, particles.cells[away])

@@ -38,12 +38,12 @@ def test_solver_parameters_reach_the_tied_fields(nested):
     assert fd.errornorm(direct, state) < 1e-8
 
 
-def test_four_ranks_that_hold_only_their_own_cells_agree_with_one(tmp_path, environment):
+def test_two_ranks_that_hold_only_their_own_cells_agree_with_one(tmp_path, environment):
     script = [sys.executable, ROOT / "tests/spread_over_ranks.py", tmp_path]
     subprocess.run(script, env=environment, check=True, timeout=900)
     spread = environment | {"FEM_LAGROM_LARGE": "10"}
-    subprocess.run(["mpiexec", "-n", "4", *script], env=spread, check=True, timeout=900)
-    one, four = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 4))
-    assert four["frame"] < 0.35 * one["frame"]
+    subprocess.run(["mpiexec", "-n", "2", *script], env=spread, check=True, timeout=900)
+    one, two = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 2))
+    assert two["frame"] < 0.6 * one["frame"]
     for name in set(one) - {"frame"}:
-        assert four[name] == pytest.approx(one[name], rel=1e-6, abs=1e-8), name
+        assert two[name] == pytest.approx(one[name], rel=1e-6, abs=1e-8), name

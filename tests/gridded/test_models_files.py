@@ -363,8 +363,8 @@ def test_the_ridge_is_the_separatrix_and_the_vortices_are_the_gyres():
     (ridge,) = (
         line for line in lines if abs(line[:, 0].mean() - 1) < 0.2 and np.ptp(line[:, 1]) > 0.4
     )
-    near_the_saddle = ridge[(ridge[:, 1] > 0.1) & (ridge[:, 1] < 0.7)]  # Further up it forks.
-    assert near_the_saddle[:, 0] == pytest.approx(1, abs=1e-3)
+    straight = ridge[(ridge[:, 1] > 0.1) & (ridge[:, 1] < 0.6)]  # It fades and forks at 0.7.
+    assert straight[:, 0] == pytest.approx(1, abs=1e-3)
     loops = fl.vortex_boundaries(fl.gridded_ftle(double_gyre(40), 2.0, diagnostic="lavd"))
     centres = sorted(((loop.max(axis=0) + loop.min(axis=0)) / 2).tolist() for loop in loops)
     assert np.array(centres) == pytest.approx(np.array([[0.5, 0.5], [1.5, 0.5]]), abs=0.01)

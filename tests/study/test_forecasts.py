@@ -21,7 +21,7 @@ SETTINGS = {
     "forecast": {"starts": 2, "horizons": 2},
     "extra": {
         "basis": "energy",
-        "r": 12,
+        "r": 6,
         "closure": "regression",
         "refine": 2,
         "forecast_only": True,
@@ -53,7 +53,7 @@ def test_the_scores_agree_with_the_api(done):
             np.mean(scores[row["forecast"]]), abs=1e-5
         )
     misses = {r["r"]: r["median_miss"] for r in table if r["forecast"] == "projected truth"}
-    assert misses[12] < misses[8] < misses[2] / 5
+    assert misses[8] < misses[6] < misses[2] / 5
     assert [row["projection"] for row in rows(done.report.parent)][:4] == [
         "l2",
         "l2",

@@ -90,8 +90,8 @@ def test_the_double_gyres_separatrix_and_vortices_as_curves(tmp_path):
     (ridge,) = (
         r for r in fl.ridges(field) if abs(r[:, 0].mean() - 1) < 0.2 and np.ptp(r[:, 1]) > 0.4
     )
-    near_the_saddle = ridge[(ridge[:, 1] > 0.1) & (ridge[:, 1] < 0.7)]  # Further up it forks.
-    assert near_the_saddle[:, 0] == pytest.approx(1, abs=1e-3)
+    straight = ridge[(ridge[:, 1] > 0.1) & (ridge[:, 1] < 0.6)]  # It fades and forks at 0.7.
+    assert straight[:, 0] == pytest.approx(1, abs=1e-3)
 
     backward = fl.FTLE(-1.0, resolution=5).compute(flow)
     chance = fl.ridge_probability([field, field, field, backward])

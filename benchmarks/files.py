@@ -1,0 +1,138 @@
+"""From a NetCDF file to the FTLE: against NumbaCS, as a series, and over the whole globe.
+
+An argument names a file of u and v in degrees a day along lon, lat and time in days. With none,
+it makes 14 weekly frames of eddies on a quarter-degree grid.
+"""
+
+import multiprocessing
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from harness import best_of, peak_megabytes, race, relative_gap, report, timed
+from scipy.ndimage import gaussian_filter
+
+import fem_lagrom as fl
+
+warnings.simplefilter("ignore", fl.TransportWarning)
+HORIZON, REFINE = 30.0, 2
+
+
+def write_eddies(path: Path, lon: np.ndarray, lat: np.ndarray, days: np.ndarray) -> None:
+    generator, psi = np.random.default_rng(0), 0.0
+    with netCDF4.Dataset(path, "w") as file:
+        units = {"time": "days since 2020-01-01", "lat": "degrees_north", "lon": "degrees_east"}
+        for name, values in zip(units, (days, lat, lon), strict=True):
+            file.createDimension(name, len(values))
+            file.createVariable(name, "f8", name).units = units[name]
+            file[name][:] = values
+        for name in "uv":
+            file.createVariable(name, "f4", tuple(units)).units = "degrees/day"
+        for k in range(len(days)):
+            psi = 0.9 * psi + gaussian_filter(
+                generator.normal(size=(len(lat), len(lon))), 3, mode="wrap"
+            )
+            north, east = np.gradient(0.12 * psi / np.std(np.gradient(psi)))
+            file["u"][k], file["v"][k] = -north, east
+
+
+def against_numbacs(path: Path, interpolation: str) -> None:
+    from numbacs import flows
+    from numbacs.diagnostics import ftle_grid_2D
+    from numbacs.integration import flowmap_grid_2D
+
+    def ours(steps: int) -> xr.Dataset:
+        result = fl.gridded_ftle(
+            path, HORIZON, steps=steps, interpolation=interpolation, refine=REFINE
+        )
+        return result.transpose("lon", "lat")
+
+    def read() -> tuple[np.ndarray, ...]:
+        with xr.open_dataset(path, decode_times=False) as file:
+            data = file.transpose("time", "lon", "lat").isel(time=slice(8))
+            return tuple(
+                np.array(data[n], float, order="C") for n in ("time", "lon", "lat", "u", "v")
+            )
+
+    def prepared(t: np.ndarray, x: np.ndarray, y: np.ndarray, *velocity: np.ndarray) -> tuple:
+        if interpolation == "cubic":
+            return flows.get_interp_arrays_2D(t, x, y, *velocity)
+        return tuple((axis[0], axis[-1], len(axis)) for axis in (t, x, y)), *velocity
+
+    # NumbaCS compiles a function for each set of data. That is left out of its time.
+    held = prepared(*read())
+    flow = (flows.get_flow_2D if interpolation == "cubic" else flows.get_flow_linear_2D)(*held)
+    limit = ours(2000)
+    x, y, is_trusted = limit.lon.values, limit.lat.values, np.isfinite(limit.ftle.values)
+    is_trusted &= limit.escaped.values == 0
+    is_trusted[[0, -1]] = is_trusted[:, [0, -1]] = False
+
+    def peer(method: str, tolerance: float) -> np.ndarray:
+        data = read()
+        prepared(*data)
+        options = {"method": method, "rtol": tolerance, "atol": tolerance}
+        ends = flowmap_grid_2D(flow, data[0][0], HORIZON, x, y, np.ones(1), **options)
+        return ftle_grid_2D(ends, HORIZON, x[1] - x[0], y[1] - y[0])[is_trusted]
+
+    def mine(steps: int) -> np.ndarray:
+        return np.maximum(ours(steps).ftle.values[is_trusted], 0)  # NumbaCS clips.
+
+    my_limit, their_limit, choices = mine(2000), peer("dop853", 1e-9), []
+    counts = (round(20 * 1.15**k) for k in range(40))
+    steps = next(n for n in counts if relative_gap(mine(n), my_limit) < 0.01)
+    for method in ("dop853", "lsoda"):
+        for tolerance in 10.0 ** -np.arange(3, 9, 0.5):
+            field, seconds = timed(partial(peer, method, tolerance))
+            if relative_gap(field, their_limit) < 0.01:
+                choices.append((seconds, method, tolerance))
+                break
+    _, method, tolerance = min(choices)
+    print(f"  {len(x)} x {len(y)} seeds; ours {steps} steps, NumbaCS {method} at {tolerance:.1g}")
+
+    def gap(left: np.ndarray, right: np.ndarray) -> float:
+        """NumbaCS measures stretching in degrees, and interpolates otherwise in time."""
+        return 1 - np.corrcoef(left, right)[0, 1]
+
+    title = f"FTLE from a file, {interpolation}, against NumbaCS"
+    race(title, partial(mine, steps), partial(peer, method, tolerance), 0.2, 3, gap)
+
+
+def series(path: Path) -> None:
+    first = fl.gridded_ftle(path, HORIZON)
+    options = {"steps": first.steps, "refine": REFINE}
+    starts = first.start + np.arange(30)
+    together = best_of(
+        lambda: fl.gridded_ftle(path, HORIZON, every=1, last=starts[-1], **options), 1
+    )
+    apart = timed(lambda: [fl.gridded_ftle(path, HORIZON, start, **options) for start in starts])[1]
+    report("A series of 30 windows, over 30 single ones", f"{together / apart:.2f} of the time")
+
+
+def globe(path: Path) -> None:
+    result, seconds = timed(lambda: fl.gridded_ftle(path, 10))
+    title = f"The globe at a quarter degree, {result.ftle.size:,} seeds, 10 days"
+    report(title, f"{peak_megabytes() / 1e3:.1f} GB; {seconds:.0f} s")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        lon, lat, whole = (
+            np.arange(0, 360, 0.25),
+            np.arange(-89.875, 90, 0.25),
+            Path(folder, "g.nc"),
+        )
+        write_eddies(whole, lon, lat, np.arange(12.0))
+        process = multiprocessing.get_context("spawn").Process(target=globe, args=[whole])
+        process.start()
+        process.join()
+        source = Path(sys.argv[1]) if sys.argv[1:] else Path(folder, "eddies.nc")
+        if not sys.argv[1:]:
+            write_eddies(source, lon[:165], lat[180:285], 7.0 * np.arange(14))
+        for kind in ("linear", "cubic"):
+            against_numbacs(source, kind)
+        series(source)

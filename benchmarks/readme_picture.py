@@ -1,28 +1,31 @@
-"""Draw four_gyre.png, the README's picture. Usage: readme_picture.py runs/four-gyre-quick."""
+"""Draw forecast.png, the README's picture. Usage: readme_picture.py runs/four-gyre-quick.
 
+Of the study's forecasts one horizon ahead, it shows the one with the median score.
+"""
+
+import json
 import sys
 from pathlib import Path
 
 import h5py
 import matplotlib.pyplot as plt
 import numpy as np
-from stored import Study
 
-import fem_lagrom as fl
+with h5py.File(Path(sys.argv[1], "scores/forecasts.h5")) as file:
+    windows = json.loads(file["tables"][()])["windows"]
+    firsts = [k for k, window in enumerate(windows) if window["lead"] == windows[0]["lead"]]
+    k = sorted(firsts, key=lambda k: windows[k]["correlation"])[len(firsts) // 2]
+    fields = {name: file[name][k] for name in ("truth", "forecast", "probability")}
 
-folder, snapshots = Path(sys.argv[1]), Study(sys.argv[1]).snapshots
-means = np.load(folder / "means.npz")
-fields = {"Full model": means["psi"]}
-for title, name in (("E-ROM", "l2"), (r"$\alpha$-ROM", "alpha-10000")):
-    with h5py.File(folder / f"scores/predictive-{name}-none-r20.h5") as file:
-        fields[f"{title}, 20 modes"] = file["mean"][()]
-
-figure, row = plt.subplots(1, 4, figsize=(9, 3.6), layout="compressed", sharey=True)
-figure.colorbar(fl.plot(snapshots.ftle[286], row[0]), label="FTLE")
-row[0].set_title(f"FTLE at t = {snapshots.times[286]:g}", fontsize=11)
-for axes, (title, psi) in zip(row[1:], fields.items(), strict=True):
-    artist = axes.pcolormesh(means["x"], means["y"], psi.T, cmap="RdBu_r", vmin=-2.5, vmax=2.5)
-    axes.set(xlabel="x", aspect="equal")
+figure, row = plt.subplots(1, 3, figsize=(8, 4.4), layout="compressed", sharey=True)
+titles = "True FTLE", "Forecast by 150 modes", "Chance of a ridge"
+for axes, title, (name, field) in zip(row, titles, fields.items(), strict=True):
+    scale = {"vmin": 0, "vmax": np.quantile(fields["truth"], 0.999)}
+    scale = {"cmap": "Blues"} if name == "probability" else scale
+    image = axes.imshow(field.T, origin="lower", extent=(0, 1, 0, 2), **scale)
+    for line in windows[k].get(name, windows[k]["truth"]):
+        axes.plot(*np.transpose(line), color="red", linewidth=1)
     axes.set_title(title, fontsize=11)
-figure.colorbar(artist, label="mean streamfunction", extend="both")
-figure.savefig("four_gyre.png", dpi=100)
+    if name != "truth":
+        figure.colorbar(image)
+figure.savefig("forecast.png", dpi=100)

@@ -1,5 +1,6 @@
 """The manual's code and the demos run, from outside the checkout."""
 
+import json
 import re
 import runpy
 import shlex
@@ -30,6 +31,21 @@ def test_tutorial():
     names = {}
     exec("\n".join(blocks("docs/tutorial.md", "python")), names)
     assert names["run"].energy == pytest.approx(names["snapshots"].energy, rel=0.1)
+
+
+def test_the_page_on_snapshots():
+    names = {}
+    exec("\n".join(blocks("docs/snapshots.md", "python")), names)
+    assert names["basis"].coefficients.shape == (200, 6)
+    assert names["basis"].error_bound < 1e-4
+
+
+def test_the_notebook_forecasts_better_than_the_frozen_flow():
+    names = {}
+    for cell in json.loads((ROOT / "demos/forecast.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert names["skill"][1] > names["skill"][2]
 
 
 def test_the_readme_example_at_a_small_size():
@@ -88,6 +104,8 @@ def test_every_name_key_and_link_is_documented():
     for section, kind in case.sections().items():
         for key in kind.model_fields:
             assert f"`{section}.{key}`" in keys
+    for demo in (ROOT / "demos").glob("*.py"):
+        assert f"images/{demo.stem}.png" in (ROOT / "docs/gallery.md").read_text()
     for page in PAGES:
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), f"{page.name}: {link}"

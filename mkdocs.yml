@@ -1,0 +1,49 @@
+site_name: fem-lagrom
+site_description: Reduced order models of transport, on Firedrake
+use_directory_urls: false
+strict: true
+hooks: [scripts/site_hooks.py]
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.details
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - pymdownx.arithmatex: { generic: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            merge_init_into_class: true
+            inherited_members: true
+            docstring_options: { warnings: false }
+            filters: ["!^_"]
+nav:
+  - Home: index.md
+  - Gallery: gallery.md
+  - Tasks:
+      - Install: install.md
+      - Tutorial: tutorial.md
+      - Add your own equation: equations.md
+      - Run a study: cases.md
+      - Choose a basis and a projection: gain.md
+      - Close a model, and forecast ridges: closures.md
+      - Use other snapshots, or very many: snapshots.md
+      - Find transport in a model's files: files.md
+      - Reproduce the paper: paper.md
+      - Run fast, and on many ranks: performance.md
+  - Reference:
+      - The method: method.md
+      - Validation: validation.md
+      - API: api.md
+      - File formats: formats.md
+      - Architecture: architecture.md

@@ -34,7 +34,8 @@ def missing_lifts(discrete: Discretisation, modes: np.ndarray, duration: float) 
     Each is the response of the equation's linear terms, over `duration`, to one shape. It meets the
     constraints, but knows nothing of the flow: training at a second value gives a better one.
     """
-    boundary, comm, lifts = discrete.boundary, discrete.comm, []
+    boundary, comm = discrete.boundary, discrete.comm
+    lifts: list[np.ndarray] = []
     if formula.TIME in boundary.embedded or not discrete.has_plain_constraints:
         return modes[:0]
     solver = None

@@ -94,7 +94,7 @@ class Summary:
         if not self._origins:
             raise InputError("There are no blocks. A generator can be used only once.")
         roots = np.sqrt(self._widths / self._widths.sum())[:, None]
-        factor = np.linalg.qr(roots * self._centred_shares(), mode="r")
+        factor = np.asarray(np.linalg.qr(roots * self._centred_shares(), mode="r"))
         both_ways = np.sqrt(len(factor)) * np.vstack(
             [factor, -factor] if len(factor) else [np.zeros((1, 0))]
         )

@@ -96,7 +96,7 @@ class _Reassembled:
     def __init__(self, pieces: list[Piece], space: Space, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
         self._factors = {piece.formula: fd.Constant(0.0) for piece in pieces}
-        form = sum(self._factors[piece.formula] * piece.form for piece in pieces)
+        form: Any = sum(self._factors[piece.formula] * piece.form for piece in pieces)
         self._used = [k for k, f in enumerate(unknowns.fields) if f in form.coefficients()]
         self._assembler, self._tensor = get_assembler(form), fd.Cofunction(space.dual())
 

@@ -24,7 +24,7 @@ class Side(NamedTuple):
     """The fields that are read, or the loads that are written."""
 
     values: np.ndarray  # (entries,)
-    index: np.ndarray  # (batches, slots, nodes, LANES): each cell's entries.
+    entries: np.ndarray  # (batches, slots, nodes, LANES): each cell's entries.
     tables: np.ndarray  # (jets, points, nodes) for fields; (jets, nodes, points) for loads.
     slots: np.ndarray  # (jets,): the slot that each jet belongs to.
 

@@ -55,7 +55,7 @@ def _with_estimates(integral: Any) -> list[Any]:
     if where == ("otherwise",):
         where = "everywhere"
     form = ufl.Form([integral.reconstruct(subdomain_id=where)])
-    parts = defaultdict(list)
+    parts: dict[Any, list[int]] = defaultdict(list)
     for indices, block in split_form(form):
         if not isinstance(block, ufl.Form):  # The integral does not test this part.
             continue

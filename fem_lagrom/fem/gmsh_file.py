@@ -129,6 +129,6 @@ def _distinct_elements(
             known.update(abs(group) for group in groups if group)
     elements = []
     for (kind, dimension), members in found.items():
-        nodes, groups = zip(*members.values(), strict=True)
-        elements.append(Elements(kind, dimension, np.array(nodes), list(map(frozenset, groups))))
+        cells, tag_sets = zip(*members.values(), strict=True)
+        elements.append(Elements(kind, dimension, np.array(cells), list(map(frozenset, tag_sets))))
     return elements

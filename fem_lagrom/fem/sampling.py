@@ -25,8 +25,8 @@ class Grid:
         if domain.radius:
             self.labels = ["longitude", "latitude"]
             self.axes = [np.linspace(-180, 180, size), np.linspace(-90, 90, size // 2 + 1)]
-            degrees = [plane.ravel() for plane in np.meshgrid(*self.axes, indexing="ij")]
-            wanted, self._frames = from_degrees(*degrees, domain.radius), east_and_north(*degrees)
+            lon, lat = (plane.ravel() for plane in np.meshgrid(*self.axes, indexing="ij"))
+            wanted, self._frames = from_degrees(lon, lat, domain.radius), east_and_north(lon, lat)
         else:
             low, high = bounding_box(mesh)
             shown = np.sort(np.argsort(low - high)[: mesh.topological_dimension])

@@ -39,10 +39,10 @@ def listed_paths(paths: Paths) -> list[Path]:
     def natural(name: str) -> list[Any]:
         return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
-    listed = []
+    listed: list[Path] = []
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         matches = [] if Path(path).exists() else sorted(glob.glob(str(path)), key=natural)
-        listed += map(Path, matches or [path])
+        listed += map(Path, matches or [str(path)])
     if not listed:
         raise InputError("The list of data files is empty.")
     return listed
@@ -190,7 +190,8 @@ def _from_checkpoints(
                 ftle_space = fd.FunctionSpace(mesh_of(space), field.space.ufl_element())
             fields.append(transferred(field, ftle_space, "ftle fields", "the state").values)
     values = np.concatenate(states)
-    known = None if any(part is None for part in stored) else np.concatenate(stored)
+    timed = [part for part in stored if part is not None]
+    known = np.concatenate(timed) if len(timed) == len(stored) else None
     kept = np.ones(len(values), bool)
     if known is not None and times is None and len(known) == len(values):
         # A run that goes on from a checkpoint usually saves its first state again.

@@ -70,6 +70,11 @@ class Scheme(ABC):
             state += change
             if turn and norm(discrete.comm, change) <= 1e-12 * norm(discrete.comm, state[evolving]):
                 break
+        if discrete.multiplier_parts:
+            # Those multipliers belong to the step's end. A step twice as long shows their drift.
+            load = 2 * h * discrete.load(state, time + 2 * h).array
+            solver = self.euler_solver(2 * h, state, time)
+            state -= solver.solve(load, self._moved(state, time + 2 * h)) * ~evolving
         self._require_no_net_flux(state, time)
         return state
 

@@ -30,7 +30,8 @@ class Clock:
                 f"The time axis has the unit '{units}', which is not understood. Give its true "
                 "unit with --time-unit, as in --time-unit 'hours since 2020-01-01'."
             )
-        self.seconds, self._origin = seconds, self._epoch(origin[0]) if origin else None
+        self.seconds = seconds
+        self._origin: Any = self._epoch(origin[0]) if origin else None
 
     def _seconds_in(self, unit: str) -> float | None:
         years = {"month": 1 / 12, "year": 1.0}.get(unit.removesuffix("s"))

@@ -50,6 +50,10 @@ class Pair(NamedTuple):
     is_geographic: bool
 
     @property
+    def both(self) -> tuple[Any, Any]:
+        return self.x, self.y
+
+    @property
     def domain(self) -> Domain:
         return EARTH if self.is_geographic else Domain()
 
@@ -62,7 +66,7 @@ class Pair(NamedTuple):
 
     def points(self, dims: Sequence[str]) -> np.ndarray:
         """Cartesian, in metres: (*dims, axes)."""
-        x, y = (self.values(coordinate.transpose(*dims)) for coordinate in self[:2])
+        x, y = (self.values(coordinate.transpose(*dims)) for coordinate in self.both)
         return from_degrees(x, y, EARTH.radius) if self.is_geographic else np.stack([x, y], axis=-1)
 
 
@@ -84,7 +88,7 @@ def pairs_among(variables: Iterable[Any], ndim: int) -> list[Pair]:
 
 def has_extent(pair: Pair) -> bool:
     """Subsetting tools and Cartesian runs leave coordinates that are all zero."""
-    values = [np.asarray(coordinate.values, dtype=float) for coordinate in pair[:2]]
+    values = [np.asarray(coordinate.values, dtype=float) for coordinate in pair.both]
     return all(np.isfinite(v).any() and np.nanmax(v) > np.nanmin(v) for v in values)
 
 

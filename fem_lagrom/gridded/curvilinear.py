@@ -125,7 +125,7 @@ class Curvilinear(Structured):
         """In the coordinates' own units: (..., 2)."""
         if self.domain.radius:
             return to_degrees(points)
-        return points / [metres(coordinate) for coordinate in self.coordinates[:2]]
+        return points / [metres(coordinate) for coordinate in self.coordinates.both]
 
     def _cropped(self, x: np.ndarray, y: np.ndarray, region: Sequence[float]) -> list[np.ndarray]:
         """The least range of indices that covers the region."""
@@ -153,7 +153,9 @@ class Curvilinear(Structured):
         else:
             everywhere = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
             mapped = self._on_map(self.embed(everywhere.reshape(-1, 2))).T.reshape(2, len(x), -1)
-            place = Pair(*map(self._like, place[:2], mapped), place.is_geographic)  # type: ignore[call-arg]
+            place = place._replace(
+                x=self._like(place.x, mapped[0]), y=self._like(place.y, mapped[1])
+            )
         links = grid_links(is_wet, is_periodic)
         return Seeding(Particles.at(positions), links, numbers, self._own_dims, place, others)
 

@@ -113,7 +113,7 @@ def gridded_ftle(
             field, fates = compute(first, lambda share, k=k: progress((k + share) / len(starts)))
             values[k] = np.append(field, np.nan)[seeding.numbers]
             reasons[k] = np.append(fates, 0)[seeding.numbers]
-        _warn_of_flags(reasons, len(starts) * np.count_nonzero(seeding.numbers >= 0))
+        _warn_of_flags(reasons, len(starts) * int(np.sum(seeding.numbers >= 0)))
 
         result = _as_dataset(diagnostic, values, reasons, seeding, clock, starts)
         result.attrs |= {"horizon": duration, "start": starts[0], "steps": steps}
@@ -211,7 +211,7 @@ def _as_dataset(
         "flag_meanings": "left_domain beached met_gap",
     }
     time = {"units": clock.units, "calendar": clock.calendar} if clock.units else {}
-    coordinates = {axis.name: (axis.dims, axis.values, axis.attrs) for axis in place[:2]}
+    coordinates = {axis.name: (axis.dims, axis.values, axis.attrs) for axis in place.both}
     coordinates["time"] = ("time", starts, {"long_name": "start of the window"} | time)
     settings = {"x_axis": place.x.name, "y_axis": place.y.name, "diagnostic": name}
     settings |= {"time_units": clock.units, "calendar": clock.calendar}

@@ -27,8 +27,8 @@ def layout_of(
 ) -> Layout:
     """`directions` is "grid" or "east-north", or None to go by the metadata."""
     directions = directions or coordinates.stated_directions(components[0].variable)
-    layout = _unstructured(components, datasets, degree)
-    layout = layout or _structured(components, datasets, degree, directions)
+    mesh = _unstructured(components, datasets, degree)
+    layout = mesh or _structured(components, datasets, degree, directions)
     for component, dims in zip(components, layout.dims, strict=True):
         component.require_only(dims)
     for k, component in enumerate(components):
@@ -131,7 +131,7 @@ def _curvilinear(
     degree: int,
 ) -> Curvilinear:
     shapes = [[c.variable.sizes[dim] for dim in d] for c, d in zip(components, dims, strict=True)]
-    if np.abs(np.subtract(*shapes)).max() > 1:
+    if np.abs(np.subtract(shapes[0], shapes[1])).max() > 1:
         raise InputError(
             f"'{components[0].name}' and '{components[1].name}' lie on different grids, of "
             f"{shapes[0]} and {shapes[1]} points. Give components of one run."
@@ -163,7 +163,7 @@ def _centres(
     shape: tuple[int, int],
 ) -> tuple[Pair, tuple[str, ...]]:
     """The coordinates of the cells' centres, which have v's size along x and u's along y."""
-    found = []
+    found: list[tuple[bool, int, Pair, tuple[str, ...]]] = []
     for dataset in datasets:
         for pair in pairs_among(_candidates(components[0], dataset), 2):
             first, second = map(str, pair.x.dims)

@@ -21,9 +21,9 @@ _POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good c
 
 def _sorted(pair: Pair, k: int) -> tuple[Axis, np.ndarray, np.ndarray]:
     """Coordinate k as an axis; the file's entry at each node; and the node of each entry."""
-    values, is_whole = pair.values(pair[k]), False
+    values, is_whole = pair.values(pair.both[k]), False
     if len(values) < 3 or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
-        raise InputError(f"The axis '{pair[k].name}' needs 3 or more distinct values.")
+        raise InputError(f"The axis '{pair.both[k].name}' needs 3 or more distinct values.")
     if pair.is_geographic and k == 1 and np.abs(values).max() > 90.001:
         raise InputError(f"The latitudes '{pair.y.name}' go beyond 90. Check their unit.")
     keys = values
@@ -109,7 +109,7 @@ class Rectilinear(Structured):
 
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
         place = self.coordinates
-        scales = [1.0 if place.is_geographic else metres(axis) for axis in place[:2]]
+        scales = [1.0 if place.is_geographic else metres(axis) for axis in place.both]
         x, y = (refined(axis, refine) for axis in self.centres)
         is_periodic = bool(self.grid.x.period)
         if region is not None:
@@ -125,8 +125,7 @@ class Rectilinear(Structured):
         if refine == 1 and region is None:
             numbers = numbers[np.ix_(*self._entries)]
         else:
-            new = map(_like, place[:2], (x / scales[0], y / scales[1]))
-            place = Pair(*new, place.is_geographic)  # type: ignore[call-arg]
+            place = place._replace(x=_like(place.x, x / scales[0]), y=_like(place.y, y / scales[1]))
         links = grid_links(is_wet, is_periodic, self.poles(y) if is_periodic else ())
         dims = (*place.x.dims, *place.y.dims)
         return Seeding(Particles.at(positions), links, numbers, dims, place, {})

@@ -144,9 +144,10 @@ class Unstructured(Layout):
         require_memory(700 * sizes.prod(), "The seeds", "Lower --refine, or narrow --region.")
         x, y = np.linspace(west, east, int(sizes[0])), np.linspace(south, north, int(sizes[1]))
         points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
-        points = (
-            from_degrees(*points.T, self.domain.radius) if own.is_geographic else points * units
-        )  # type: ignore[call-arg]
+        if own.is_geographic:
+            points = from_degrees(points[:, 0], points[:, 1], self.domain.radius)
+        else:
+            points = points * units
         cells = self._cells.find(points)
         is_wet = (cells >= 0) & ~is_land[self._triangles].any(axis=1)[cells]
         if not is_wet.any():
@@ -156,7 +157,11 @@ class Unstructured(Layout):
         spelt = ("degrees_east", "degrees_north") if own.is_geographic else None
         axes = [
             import_xarray().DataArray(
-                values, None, names[k], names[k], {"units": spelt[k]} if spelt else own[k].attrs
+                values,
+                None,
+                names[k],
+                names[k],
+                {"units": spelt[k]} if spelt else own.both[k].attrs,
             )
             for k, values in enumerate((x, y))
         ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.core import formula
+from fem_lagrom.core.formula import evaluate as evaluate_formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Rule:
         self,
         jets: Any,
         symbols: Mapping[str, Any],
-        evaluate: Callable[[str, Mapping[str, Any]], Any] = formula.evaluate,
+        evaluate: Callable[[str, Mapping[str, Any]], Any] = evaluate_formula,
     ) -> list[Any]:
         """The fluxes, from the jets' values and those of the parameters and the time."""
         names = dict(symbols)

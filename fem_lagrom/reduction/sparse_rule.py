@@ -87,5 +87,5 @@ def _least_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The non-negative factors of the rows `columns` that come nearest to `target`."""
     norms = np.linalg.norm(columns, axis=1)
     # One QR factorisation leaves a square problem with the same solution.
-    small = np.linalg.qr(np.column_stack([columns.T / norms, target]), mode="r")
+    small = np.asarray(np.linalg.qr(np.column_stack([columns.T / norms, target]), mode="r"))
     return nnls(small[:, :-1], small[:, -1], maxiter=50 * len(columns))[0] / norms

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.correlation import Spectrum
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.bases.span import Span, orthonormalised
 from fem_lagrom.core.checks import InputError
@@ -74,7 +75,7 @@ def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
     offset = values_of(initial_function(equation))
     scale = (largest(space.comm, offset) or 1.0) / largest(space.comm, modes)
     span = Span(space, offset, modes, mass)
-    return Basis(span, np.ones(len(modes)), np.full((1, len(modes)), scale), np.zeros(1))
+    return Basis(span, Spectrum(np.ones(len(modes))), np.full((1, len(modes)), scale), np.zeros(1))
 
 
 def _admissible_coefficients(

@@ -58,7 +58,8 @@ def panels(
             fields.items(), _styles(list(fields)).values(), strict=True
         ):
             if field is not None:
-                draw_grid(axes, grid, field, **style | {"markevery": 0.15, "label": title})
+                style.update(markevery=0.15, label=title)
+                draw_grid(axes, grid, field, **style)
         axes.set(ylabel=name)
         return _with_legend(figure)
     aspect = np.ptp(grid[1]) / np.ptp(grid[0])

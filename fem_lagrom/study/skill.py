@@ -1,6 +1,6 @@
 """How near one forecast FTLE field is to the true one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,7 +75,10 @@ class Comparer:
 
 def summary(skills: list[Skill]) -> dict[str, float]:
     """The mean correlation, in which a blow-up counts as 0, and the median distances."""
-    row = {"starts": len(skills), "blew_up_share": np.mean([s is BLOWN_UP for s in skills])}
+    row: dict[str, Any] = {
+        "starts": len(skills),
+        "blew_up_share": np.mean([s is BLOWN_UP for s in skills]),
+    }
     for name, values in zip(Skill._fields, np.transpose(skills), strict=True):
         known, average = values[~np.isnan(values)], np.mean if "correlation" in name else np.median
         row[name] = average(known) if known.size else np.nan  # type: ignore[operator]

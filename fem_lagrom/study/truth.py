@@ -53,7 +53,7 @@ class Truths:
         run = snapshots
         if not len(self._starts):
             run = continued(model, run[-1], run.times[-1], run.times[-1:] + self.horizon)
-        for k in self._starts if len(self._starts) else [-1] * len(self):
+        for k in self._starts.tolist() if len(self._starts) else [-1] * len(self):
             source = snapshots if k >= 0 else run
             start = source.times[k]
             if self._problem.given:

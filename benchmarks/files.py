@@ -14,7 +14,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import xarray as xr
-from harness import best_of, peak_megabytes, race, relative_gap, report, timed
+from harness import peak_megabytes, race, relative_gap, report, timed
 from scipy.ndimage import gaussian_filter
 
 import fem_lagrom as fl
@@ -67,7 +67,7 @@ def against_numbacs(path: Path, interpolation: str) -> None:
     # NumbaCS compiles a function for each set of data. That is left out of its time.
     held = prepared(*read())
     flow = (flows.get_flow_2D if interpolation == "cubic" else flows.get_flow_linear_2D)(*held)
-    limit = ours(2000)
+    limit = ours(300)
     x, y, is_trusted = limit.lon.values, limit.lat.values, np.isfinite(limit.ftle.values)
     is_trusted &= limit.escaped.values == 0
     is_trusted[[0, -1]] = is_trusted[:, [0, -1]] = False
@@ -82,16 +82,14 @@ def against_numbacs(path: Path, interpolation: str) -> None:
     def mine(steps: int) -> np.ndarray:
         return np.maximum(ours(steps).ftle.values[is_trusted], 0)  # NumbaCS clips.
 
-    my_limit, their_limit, choices = mine(2000), peer("dop853", 1e-9), []
+    my_limit, their_limit = mine(2000), peer("dop853", 1e-8)
     counts = (round(20 * 1.15**k) for k in range(40))
     steps = next(n for n in counts if relative_gap(mine(n), my_limit) < 0.01)
-    for method in ("dop853", "lsoda"):
-        for tolerance in 10.0 ** -np.arange(3, 9, 0.5):
-            field, seconds = timed(partial(peer, method, tolerance))
-            if relative_gap(field, their_limit) < 0.01:
-                choices.append((seconds, method, tolerance))
-                break
-    _, method, tolerance = min(choices)
+    # NumbaCS's other method, LSODA, is slower here, and stalls where the velocity has kinks.
+    method = "dop853"
+    for tolerance in 10.0 ** -np.arange(4, 8, 0.5):
+        if relative_gap(peer(method, tolerance), their_limit) < 0.01:
+            break
     print(f"  {len(x)} x {len(y)} seeds; ours {steps} steps, NumbaCS {method} at {tolerance:.1g}")
 
     def gap(left: np.ndarray, right: np.ndarray) -> float:
@@ -102,15 +100,27 @@ def against_numbacs(path: Path, interpolation: str) -> None:
     race(title, partial(mine, steps), partial(peer, method, tolerance), 0.2, 3, gap)
 
 
-def series(path: Path) -> None:
+def series(path: Path, refine: int) -> None:
+    """Six of the single windows stand for all thirty."""
     first = fl.gridded_ftle(path, HORIZON)
-    options = {"steps": first.steps, "refine": REFINE}
+    options = {"steps": first.steps, "refine": refine, "interpolation": "cubic"}
     starts = first.start + np.arange(30)
-    together = best_of(
-        lambda: fl.gridded_ftle(path, HORIZON, every=1, last=starts[-1], **options), 1
+    fl.gridded_ftle(
+        path, 6, every=1, last=starts[6], refine=2, interpolation="cubic"
+    )  # It compiles.
+    whole, together = timed(
+        lambda: fl.gridded_ftle(path, HORIZON, every=1, last=starts[-1], **options)
     )
-    apart = timed(lambda: [fl.gridded_ftle(path, HORIZON, start, **options) for start in starts])[1]
-    report("A series of 30 windows, over 30 single ones", f"{together / apart:.2f} of the time")
+    singles, apart = timed(
+        lambda: [fl.gridded_ftle(path, HORIZON, t, **options) for t in starts[4::5]]
+    )
+    gaps = []
+    for single in singles:
+        own = whole.sel(time=single.start)
+        kept = (own.escaped + single.escaped == 0).values & np.isfinite(single.ftle.values)
+        gaps.append(relative_gap(own.ftle.values[kept], single.ftle.values[kept]))
+    title = f"A series of 30 windows, {refine} seeds to an edge, over 30 single ones"
+    report(title, f"{together / apart / 5:.2f} of the time; {max(gaps):.1%} apart")
 
 
 def globe(path: Path) -> None:
@@ -135,4 +145,5 @@ if __name__ == "__main__":
             write_eddies(source, lon[:165], lat[180:285], 7.0 * np.arange(14))
         for kind in ("linear", "cubic"):
             against_numbacs(source, kind)
-        series(source)
+        series(source, 1)
+        series(source, 3)

@@ -5,7 +5,7 @@ Usage: john.py [DEGREE STEP].
 
 import sys
 
-degree, step = (int(sys.argv[1]), float(sys.argv[2])) if sys.argv[1:] else (3, 0.002)
+degree, step = (int(sys.argv[1]), float(sys.argv[2])) if sys.argv[1:] else (3, 0.001)
 sys.argv[1:] = []
 
 import firedrake as fd  # noqa: E402

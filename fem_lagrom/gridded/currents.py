@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, TransportWarning
-from fem_lagrom.core.times import interpolation_weights
+from fem_lagrom.core.times import Progress, interpolation_weights, no_progress
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.layout import Layout
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import BEACHED, GAP
+from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
 
 _CACHE_BYTES = 2**26  # For each kind of frame, though never fewer than one instant needs.
 _STRETCH_BYTES = 2**23
@@ -186,3 +186,16 @@ class Currents:
             run = list(group)
             for first in range(run[0], run[-1] + 1, most):
                 yield self.stretch(times[2 * first : 2 * min(first + most, run[-1] + 1) + 1])
+
+    def advect(
+        self,
+        particles: Particles,
+        start: float,
+        duration: float,
+        steps: int,
+        progress: Progress = no_progress,
+    ) -> None:
+        for stretch in self.stretches(start, duration, steps):
+            frames, hazards = stretch.blend(self.rates), self.hazards(stretch)[1]
+            self.layout.advect(frames, duration / steps, particles, hazards)
+            progress((stretch.times[-1] - start) / duration)

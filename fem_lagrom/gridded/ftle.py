@@ -1,7 +1,7 @@
 """From NetCDF files to a dataset of Lagrangian fields."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from fem_lagrom.core.times import Progress, no_progress, require_inside, warn_if
 from fem_lagrom.gridded import units
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Choices, Component
+from fem_lagrom.gridded.composing import composed_series
 from fem_lagrom.gridded.currents import Currents
-from fem_lagrom.gridded.fields import Fields
+from fem_lagrom.gridded.fields import Field, Fields
 from fem_lagrom.gridded.layout import Layout, Seeding
 from fem_lagrom.gridded.recognise import layout_of
 from fem_lagrom.gridded.sources import import_xarray, opened, velocity_names
@@ -106,13 +107,15 @@ def gridded_ftle(
         size = 10.0 * len(starts) * seeding.numbers.size
         checks.require_memory(2 * size, "The series", "Raise --every, or narrow --region.")
 
-        compute = getattr(Fields(currents, seeding, duration, steps), diagnostic)
+        fields = Fields(currents, seeding, duration, steps)
+        # Fine seeds everywhere are themselves the lattice on which windows can share their work.
+        shares_work = diagnostic == "ftle" and region is None and refine > 1
+        shared = composed_series(fields, currents, starts, refine) if shares_work else ()
         values = np.empty((len(starts), *seeding.numbers.shape))
         reasons = np.empty(values.shape, np.int8)
-        for k, first in enumerate(starts):
-            field, fates = compute(first, lambda share, k=k: progress((k + share) / len(starts)))
+        for k, (field, fates) in _windows(getattr(fields, diagnostic), starts, shared, progress):
             values[k] = np.append(field, np.nan)[seeding.numbers]
-            reasons[k] = np.append(fates, 0)[seeding.numbers]
+            reasons[k] = np.append(fates, np.uint8(0))[seeding.numbers]
         _warn_of_flags(reasons, len(starts) * int(np.sum(seeding.numbers >= 0)))
 
         result = _as_dataset(diagnostic, values, reasons, seeding, clock, starts)
@@ -180,6 +183,27 @@ def _starts(
         raise InputError(f"The last start must not be before the first, {clock.date(first)}.")
     checks.require_memory(8 * (final - first) / gap, "The series", "Raise --every.")
     return first + gap * np.arange(int((final - first) / gap + 1e-9) + 1)
+
+
+def _windows(
+    compute: Callable[[float, Progress], Field],
+    starts: np.ndarray,
+    shared: Iterable[tuple[int, Field]],
+    progress: Progress,
+) -> Iterator[tuple[int, Field]]:
+    """Each window's number and field: first the `shared` ones, and then the rest one by one."""
+    pending = set(range(len(starts)))
+
+    def advance(share: float) -> None:
+        progress((len(starts) - len(pending) + share) / len(starts))
+
+    for k, field in shared:
+        pending.remove(k)
+        advance(0.0)
+        yield k, field
+    for k in sorted(pending):
+        yield k, compute(starts[k], advance)
+        pending.remove(k)
 
 
 def _warn_of_flags(reasons: np.ndarray, total: int) -> None:

@@ -7,14 +7,15 @@ coordinates.
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
+from fem_lagrom.particles.buckets import Buckets, cell_near
 from fem_lagrom.particles.locating import (
     NO_WALL,
     SLACK,
     Cells,
     Kind,
     dot,
+    least_slack,
     moved,
-    nearest_side,
     on_sphere,
     placed,
     point_at,
@@ -58,9 +59,16 @@ def _velocity(
     return velocity
 
 
+@helper
+def _add_scaled(base: np.ndarray, scale: float, moves: np.ndarray, n: int, out: np.ndarray) -> None:
+    for k in range(unsigned(n)):
+        out.flat[k] = base.flat[k] + scale * moves.flat[k]
+
+
 @compiled("contract", "nnan", "nsz")
 def advect(
     cells: Cells,
+    buckets: Buckets,
     frames: np.ndarray,
     h: float,
     is_open: np.ndarray,
@@ -74,11 +82,13 @@ def advect(
     """RK4 in place for positions (n, axes), through frames that lie half a step h apart.
 
     `homes` and `references` are their cells and coordinates there. Particles slide along walls.
-    One that meets an open wall at the end of a step stops on it.
+    One that meets an open wall at the end of a step stops on it. With `buckets`, each search starts
+    from them and not from the particle's last cell.
     """
     dimension, axes = len(form.dimension), len(form.components)
     points, totals = np.empty((BLOCK, axes)), np.empty((BLOCK, axes))
     walls, lost = np.full(BLOCK, NO_WALL, np.int32), np.empty(BLOCK + 1, np.uint32)
+    moves = np.empty((BLOCK, axes))
     needs_ending = is_open.any() or axes > dimension
     for step in range(len(frames) // 2):
         for first in range(0, len(homes), BLOCK):
@@ -96,19 +106,21 @@ def advect(
                 sums = totals if stage else starts
                 origins = totals if stage == 3 else starts
                 targets = starts if stage == 3 else points
+                # In short passes, the processor overlaps many particles.
                 for p in range(len(cell)):
-                    c, dt = cell[p], (0.0 if fate[p] & LEFT else h)
                     ref, point = point_at(refs, p, dimension), point_at(previous, p, axes)
-                    velocity = _velocity(cells, frame, c, ref, point, kind, form)
-                    point = moved(point_at(origins, p, axes), reach * dt, velocity)
-                    set_point(
-                        totals, p, axes, moved(point_at(sums, p, axes), weight * dt, velocity)
-                    )
-                    ref = reference(cells, c, point, kind)
-                    set_point(targets, p, axes, point)
+                    velocity = _velocity(cells, frame, cell[p], ref, point, kind, form)
+                    set_point(moves, p, axes, scaled(0.0 if fate[p] & LEFT else h, velocity))
+                _add_scaled(origins, reach, moves, len(cell) * axes, targets)
+                _add_scaled(sums, weight, moves, len(cell) * axes, totals)
+                for p in range(len(cell) if len(buckets.cells) else 0):
+                    cell[p] = cell_near(buckets, point_at(targets, p, axes), axes)
+                for p in range(len(cell)):
+                    ref = reference(cells, cell[p], point_at(targets, p, axes), kind)
                     set_point(refs, p, dimension, ref)
+                for p in range(len(cell)):
                     lost[unsigned(missing)] = p
-                    missing += nearest_side(ref, form)[1] < -SLACK
+                    missing += least_slack(point_at(refs, p, dimension), form) < -SLACK
                 if stage == 3 and needs_ending:
                     walls[:] = NO_WALL
                 walk(cells, targets, cell, refs, walls, lost, missing, kind)

@@ -1,5 +1,6 @@
 """A mesh of cells of one shape, through which particles move."""
 
+from functools import cached_property
 from itertools import permutations, product
 from typing import NamedTuple
 
@@ -7,12 +8,14 @@ import numpy as np
 
 from fem_lagrom.core.vectors import aligned
 from fem_lagrom.particles import advecting, locating
+from fem_lagrom.particles.buckets import NO_BUCKETS, Buckets, buckets_over
 from fem_lagrom.particles.domain import Domain, point_tree
 from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
 NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
+_LONG_STEP = 0.6  # Of a cell. Beyond it, a lookup finds cells sooner than a walk does.
 _NEAR = 1e-6  # Of a cell: a point this far outside the mesh is let in.
 
 
@@ -177,14 +180,18 @@ class CellMesh:
         """Walk from `cells` to `points`, updating both; give reference coordinates and walls."""
         return locating.locate(self._cells, points, cells, self._kind)
 
+    def _nearest(self, points: np.ndarray) -> np.ndarray:
+        """The cells in which walks to the points end, from the nearest centres."""
+        nudged = np.ascontiguousarray(points + NUDGE[: self.axes] * self.sizes.min())
+        cells = point_tree(self.centres).query(nudged)[1].astype(np.int32)
+        self.locate(nudged, cells)
+        return cells
+
     def find(self, points: np.ndarray) -> np.ndarray:
         """The cell of each point (n, axes), or -1 if it is in none."""
         if not len(self.centres) or not len(points):
             return np.full(len(points), -1, np.int32)
-        nudged = points + NUDGE[: self.axes] * self.sizes.min()
-        cells = point_tree(self.centres).query(nudged)[1].astype(np.int32)
-        self.locate(nudged, cells)
-        cells = self._confirmed(points, cells)
+        cells = self._confirmed(points, self._nearest(points))
         # The nearest centre can lie across an island or a headland: try every cell within reach.
         lost = np.flatnonzero(cells < 0)
         if len(lost):
@@ -233,6 +240,22 @@ class CellMesh:
     def are_open(through: np.ndarray, top_speed: float) -> np.ndarray:
         return through > _OPEN_FLOW * top_speed
 
+    @cached_property
+    def _buckets(self) -> Buckets:
+        """Only in a convex mesh may a particle skip the cells on its way: no wall is there."""
+        is_plain = self.axes == self.shape.dimension and not self.domain.is_periodic
+        if not is_plain or len(self._wall_normals) < len(self.wall_cells):
+            return NO_BUCKETS
+        walls = self.values(
+            self._places, self._geometry.degree, self.wall_cells, self._wall_midpoints
+        )
+        for first in range(0, len(walls), 256):
+            normals, own = self._wall_normals[first : first + 256], walls[first : first + 256]
+            heights = normals @ walls.T - np.sum(normals * own, axis=1, keepdims=True)
+            if heights.min() < -_NEAR * self.sizes.min():  # The normals point inward.
+                return NO_BUCKETS
+        return buckets_over(walls.min(axis=0), walls.max(axis=0), len(self.sizes), self._nearest)
+
     def advect(
         self,
         frames: np.ndarray,
@@ -248,11 +271,13 @@ class CellMesh:
         if is_open is None:
             is_open = self.are_open(*self.wall_speeds(frames, degree))
         form = Form.of(self.shape, degree, self.axes)
+        reach = abs(step) * np.abs(frames[0, :, 0]).max(axis=-1, initial=0)
+        buckets = self._buckets if np.mean(reach / self.sizes) > _LONG_STEP else NO_BUCKETS
 
         def move(share: Particles) -> None:
             refs, _ = self.locate(share.positions, share.cells)
             advecting.advect(
-                self._cells, frames, step, is_open, share.positions, refs, share.cells,
+                self._cells, buckets, frames, step, is_open, share.positions, refs, share.cells,
                 share.fates, self._kind, form,
             )  # fmt: skip
 

@@ -41,6 +41,14 @@ class Grid:
         positions = np.ascontiguousarray(positions, dtype=float)
         return gridding.evaluate(self.x.lookup, self.y.lookup, frame, positions, self._kind(frame))
 
+    def jump(self, frame: np.ndarray, fates: np.ndarray, particles: Particles) -> None:
+        """Displace the particles by a frame. Those with no fate take the nearest node's."""
+        x, y, kind = self.x.lookup, self.y.lookup, self._kind(frame)
+        on_nodes = fates.reshape(self.shape)
+        in_threads(
+            lambda p: gridding.jump(x, y, frame, on_nodes, p.positions, p.fates, kind), particles
+        )
+
     def hazards(self, bits: np.ndarray) -> gridding.Hazards:
         """For `advect`, from each node's BEACHED or GAP."""
         bits = bits.reshape(self.shape).astype(np.uint8)

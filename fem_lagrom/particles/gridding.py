@@ -169,6 +169,29 @@ def evaluate(
     return values
 
 
+@compiled("contract", "nnan", "nsz")
+def jump(
+    x: Lookup,
+    y: Lookup,
+    frame: np.ndarray,
+    node_fates: np.ndarray,
+    positions: np.ndarray,
+    fates: np.ndarray,
+    kind: GridKind,
+) -> None:
+    moves, at = np.empty((BLOCK, 2)), _new_places()
+    for first in range(0, len(fates), BLOCK):
+        n = min(BLOCK, len(fates) - first)
+        _locate(x, y, positions[first:], n, at, kind)
+        _interpolate(x, y, frame, at, n, moves, kind)
+        for p in range(n):
+            positions[first + p, 0] += moves[p, 0]
+            positions[first + p, 1] += moves[p, 1]
+            if not fates[first + p]:
+                i = at.i[p] + (at.s[p] > 0.5)
+                fates[first + p] = node_fates[i * (i < len(node_fates)), at.j[p] + (at.t[p] > 0.5)]
+
+
 @helper
 def _hazard(bits: np.ndarray, at: _Places, p: int) -> int:
     i, j, s, t = at.i[p], at.j[p], at.s[p], at.t[p]

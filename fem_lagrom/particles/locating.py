@@ -49,8 +49,12 @@ def point_at(points: np.ndarray, p: int, axes: int) -> tuple:
 
 @helper
 def set_point(points: np.ndarray, p: int, axes: int, point: tuple) -> None:
-    for axis in range(axes):
-        points.flat[unsigned(p * axes + axis)] = point[axis]
+    at = unsigned(p * axes)
+    points.flat[at] = point[0]
+    if axes > 1:
+        points.flat[at + unsigned(1)] = point[1]
+    if axes > 2:
+        points.flat[at + unsigned(2)] = point[2]
 
 
 @helper
@@ -67,8 +71,10 @@ def scaled(scale: float, point: tuple) -> tuple:
 @helper
 def dot(a: tuple, b: tuple, axes: int) -> float:
     total = a[0] * b[0]
-    for axis in range(1, axes):
-        total += a[axis] * b[axis]
+    if axes > 1:
+        total += a[1] * b[1]
+    if axes > 2:
+        total += a[2] * b[2]
     return total
 
 
@@ -102,16 +108,20 @@ def slacks(ref: tuple, form: Form) -> tuple:
 
 
 @helper
-def nearest_side(ref: tuple, form: Form) -> tuple:
-    """The side with the least slack, and that slack."""
-    dimension, simplex = len(form.dimension), len(form.simplex)
-    values = slacks(ref, form)
-    side, least = 3, values[3]
-    for k in range(dimension):
-        side, least = (k if values[k] < least else side), min(least, values[k])
-    for k in range(3 + simplex, 3 + dimension):
-        side, least = (k if values[k] < least else side), min(least, values[k])
-    return side, least
+def least_slack(ref: tuple, form: Form) -> float:
+    """Negative outside the cell. It is written out, as loops over tuples compile to branches."""
+    a, b, c, d, e, f = slacks(ref, form)
+    if len(form.dimension) < 3:
+        return min(min(a, b), d if len(form.simplex) > 1 else min(d, e))
+    return min(min(a, b), min(c, d), min(e, f))
+
+
+@helper
+def _nearest_side(ref: tuple, form: Form) -> int:
+    (_, b, c, d, e, f), least = slacks(ref, form), least_slack(ref, form)
+    return max(
+        1 * (b == least), 2 * (c == least), 3 * (d == least), 4 * (e == least), 5 * (f == least)
+    )
 
 
 @helper
@@ -167,7 +177,7 @@ def _unbent(bends: np.ndarray, c: int, target: tuple, form: Form) -> tuple:
     dimension = len(form.dimension)
     ref = rough = _uncentred(target, form)
     first = c * (1 + dimension)
-    if nearest_side(rough, form)[1] < -0.75:
+    if least_slack(rough, form) < -0.75:
         return rough
     for _ in range(_NEWTON_STEPS):
         miss = moved(target, -1.0, polynomial(bends, first, ref, form))
@@ -209,7 +219,7 @@ def placed(cells: Cells, c: int, ref: tuple, near: tuple, kind: Kind) -> tuple:
 @helper
 def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
     """The cell to go on to. It is a wall only if no other side that the point is beyond has one."""
-    ahead = neighbours.flat[unsigned(c * SIDES + nearest_side(ref, form)[0])]
+    ahead = neighbours.flat[unsigned(c * SIDES + _nearest_side(ref, form))]
     if ahead < 0:
         for side, slack in enumerate(slacks(ref, form)):
             if slack < -SLACK and neighbours[c, side] >= 0:
@@ -254,7 +264,7 @@ def walk(
             cell[p], ref = ahead, reference(cells, ahead, point, kind)
             set_point(refs, p, dimension, ref)
             lost[unsigned(missing)] = p
-            missing += nearest_side(ref, kind.place)[1] < -slack
+            missing += least_slack(ref, kind.place) < -slack
 
 
 @compiled("contract", "nnan", "nsz")
@@ -267,6 +277,6 @@ def locate(cells: Cells, points: np.ndarray, cell: np.ndarray, kind: Kind) -> tu
         ref = reference(cells, cell[p], point_at(points, p, axes), kind)
         set_point(refs, p, dimension, ref)
         lost[unsigned(missing)] = p
-        missing += nearest_side(ref, kind.place)[1] < -SLACK
+        missing += least_slack(ref, kind.place) < -SLACK
     walk(cells, points, cell, refs, walls, lost, missing, kind)
     return refs, walls

@@ -370,6 +370,19 @@ def test_the_ridge_is_the_separatrix_and_the_vortices_are_the_gyres():
     assert np.array(centres) == pytest.approx(np.array([[0.5, 0.5], [1.5, 0.5]]), abs=0.01)
 
 
+@pytest.mark.parametrize(("horizon", "refine"), [(1.5, 4), (-1.5, 4), (4.5, 2)])
+def test_a_series_that_shares_its_flow_maps_agrees_with_single_windows(horizon, refine):
+    """The last is too coarse for that, and must fall back on direct windows."""
+    data = double_gyre(12 if refine == 4 else 3)
+    data = data * xr.DataArray(1 + 0.5 * np.sin(np.arange(15.0)), {"time": np.arange(15) / 2})
+    options = {"refine": refine, "interpolation": "cubic", "steps": 60}
+    series = fl.gridded_ftle(data, horizon, every=0.25, **options)
+    single = fl.gridded_ftle(data, horizon, float(series.time[3]), **options)
+    gap = np.linalg.norm(series.ftle[3] - single.ftle) / np.linalg.norm(single.ftle)
+    assert 0 < gap < 0.02 if refine == 4 else gap == 0
+    assert series.escaped[3].drop_vars("time").equals(single.escaped)
+
+
 def invoke(*arguments):
     return CliRunner().invoke(app, ["ftle", *map(str, arguments)], catch_exceptions=False)
 

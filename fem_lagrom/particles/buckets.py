@@ -1,0 +1,50 @@
+"""An even lattice over a mesh, which tells at once a cell near any point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.compiling import helper, unsigned
+
+_A_CELL, _MOST = 100, 500_000
+
+
+class Buckets(NamedTuple):
+    cells: np.ndarray  # Flat: the cell at each bucket's middle, or near it. Empty for none.
+    low: tuple  # Each of these has three entries.
+    density: tuple
+    last: tuple
+    strides: tuple
+
+
+NO_BUCKETS = Buckets(np.empty(0, np.int32), *[(0.0, 0.0, 0.0)] * 3, (0, 0, 0))
+
+
+def buckets_over(
+    low: np.ndarray, high: np.ndarray, count: int, find: Callable[[np.ndarray], np.ndarray]
+) -> Buckets:
+    """For `count` cells in the box from `low` to `high`. `find` gives the cells of points."""
+    axes, sides = len(low), high - low
+    width = (sides.prod() / min(_A_CELL * count, _MOST)) ** (1 / axes)
+    counts = np.ceil(sides / width).astype(int)
+    middles = low + (np.indices(counts).reshape(axes, -1).T + 0.5) * sides / counts
+    strides = np.append(np.cumprod(counts[:0:-1])[::-1], 1)
+    parts = (np.pad(each, (0, 3 - axes)) for each in (low, counts / sides, counts - 1.0, strides))
+    return Buckets(find(middles), *(tuple(part.tolist()) for part in parts))
+
+
+@helper
+def _offset(buckets: Buckets, point: tuple, axis: int) -> int:
+    place = (point[axis] - buckets.low[axis]) * buckets.density[axis]
+    return int(min(max(0.0, place), buckets.last[axis])) * buckets.strides[axis]
+
+
+@helper
+def cell_near(buckets: Buckets, point: tuple, axes: int) -> int:
+    at = _offset(buckets, point, 0)
+    if axes > 1:
+        at += _offset(buckets, point, 1)
+    if axes > 2:
+        at += _offset(buckets, point, 2)
+    return buckets.cells[min(unsigned(at), unsigned(len(buckets.cells) - 1))]

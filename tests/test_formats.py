@@ -1,4 +1,4 @@
-"""Files from every released format version keep opening. Never regenerate samples/v1."""
+"""Files from every released format version keep opening. Never regenerate samples/v1 or v2."""
 
 import json
 import shutil
@@ -7,12 +7,13 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import SAMPLES, gentle_ocean, rows, study
 
 import fem_lagrom as fl
 from fem_lagrom.meshes import basin
 
-V1 = SAMPLES / "v1"
+V1, V2 = SAMPLES / "v1", SAMPLES / "v2"
 
 
 def test_the_model_layout_is_enough_to_run_it_with_h5py_alone():
@@ -51,16 +52,45 @@ def test_version_1_objects_open_whole():
 
 
 @pytest.mark.numbers_only
-def test_a_version_1_study_is_reused(tmp_path):
-    shutil.copytree(V1 / "study", tmp_path, dirs_exist_ok=True)
-    (reused,), (stored,) = study(V1 / "case.toml", tmp_path), rows(V1 / "study")
+@pytest.mark.parametrize("samples", [V1, V2], ids=["1", "2"])
+def test_a_stored_study_is_reused(samples, tmp_path):
+    shutil.copytree(samples / "study", tmp_path, dirs_exist_ok=True)
+    (reused,), (stored,) = study(V1 / "case.toml", tmp_path), rows(samples / "study")
     assert {key: reused[key] for key in stored} == stored  # Even the timings are.
 
 
 @pytest.mark.numbers_only
-def test_a_version_1_restart_resumes(tmp_path, capsys):
-    shutil.copytree(V1 / "interrupted", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("samples", [V1, V2], ids=["1", "2"])
+def test_a_stored_restart_resumes(samples, tmp_path, capsys):
+    shutil.copytree(samples / "interrupted", tmp_path, dirs_exist_ok=True)
     resumed, stored = study(V1 / "case.toml", tmp_path)[0], rows(V1 / "study")[0]
     assert "Full model (resumed)" in capsys.readouterr().err
     for key in ("u_error", "ftle_error"):
         assert float(resumed[key]) == pytest.approx(float(stored[key]), rel=1e-4)
+
+
+def test_version_2_objects_open_whole():
+    """The model has a quadrature rule, moving Dirichlet data and noise."""
+    expected, model = np.load(V2 / "expected.npz"), fl.ReducedModel.load(V2 / "model.h5")
+    assert model.system.rules and model.system.inputs and model.system.noise
+    run = fl.Trajectory.load(V2 / "trajectory.h5", model)
+    assert run.at(run.times) == pytest.approx(run.coefficients, rel=1e-8)
+    assert model.with_parameters(rate=1.5).tendency(model.initial, 0.3) == pytest.approx(
+        expected["tendency"]
+    )
+
+    basis = fl.Basis.load(V2 / "basis.h5", fd.FunctionSpace(fd.UnitIntervalMesh(3), "CG", 2))
+    assert basis.eigenvalues == pytest.approx(expected["eigenvalues"])
+    assert [fd.assemble(mode * fd.dx) for mode in basis] == pytest.approx(expected["integrals"])
+    assert set(basis.parameters["rate"]) == {1.0}
+
+    space = fd.FunctionSpace(fd.UnitSquareMesh(2, 2, reorder=False), "RT", 1)
+    (state,) = fl.Snapshots.load(V2 / "snapshots.h5", space)
+    assert fd.errornorm(fd.SpatialCoordinate(space.mesh()), state) < 1e-12
+
+    with xr.open_dataset(V2 / "ftle.nc") as result:
+        (ridge, *_) = fl.ridges(result)
+    (feature, *_) = json.loads((V2 / "ridges.geojson").read_text())["features"]
+    assert np.mean(feature["geometry"]["coordinates"], axis=0) == pytest.approx(
+        ridge.mean(axis=0), abs=0.1
+    )

@@ -75,7 +75,7 @@ def _first_screen(results: Results) -> dict[str, Any]:
         if window["correlation"] is not None:
             text += f": anomaly correlation {window['correlation']:.2f}"
         frames.append({"tiles": tiles, "text": text})
-    titles = ["True FTLE", "Forecast", "Chance of a ridge"][: len(frames[0]["tiles"])]
+    titles = ["True FTLE", "Forecast", "Ridge chance"][: len(frames[0]["tiles"])]
     return {"titles": titles, "keys": [palette.key, palette.key, chances.key], "frames": frames}
 
 

@@ -35,7 +35,7 @@ class Palette:
     def key(self) -> dict[str, Any]:
         stops = ", ".join(map(colors.to_hex, self._colours(np.linspace(0, 1, 9))))
         return {
-            "low": short(self._low),
+            "low": short(self._low if abs(self._low) > 1e-9 * abs(self._high) else 0.0),
             "high": short(self._high),
             "stops": stops,
             "is_map": len(self._grid) > 1,

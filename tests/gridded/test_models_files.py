@@ -359,7 +359,7 @@ def test_order_of_the_interpolation(interpolation, order):
 
 
 def test_the_ridge_is_the_separatrix_and_the_vortices_are_the_gyres():
-    lines = fl.ridges(fl.gridded_ftle(double_gyre(40), 1.0))
+    lines = fl.ridges(fl.gridded_ftle(double_gyre(80), 1.0))
     (ridge,) = (
         line for line in lines if abs(line[:, 0].mean() - 1) < 0.2 and np.ptp(line[:, 1]) > 0.4
     )
@@ -375,7 +375,7 @@ def test_a_series_that_shares_its_flow_maps_agrees_with_single_windows(horizon, 
     """The last is too coarse for that, and must fall back on direct windows."""
     data = double_gyre(12 if refine == 4 else 3)
     data = data * xr.DataArray(1 + 0.5 * np.sin(np.arange(15.0)), {"time": np.arange(15) / 2})
-    options = {"refine": refine, "interpolation": "cubic", "steps": 60}
+    options = {"refine": refine, "interpolation": "cubic" if refine == 4 else "linear", "steps": 60}
     series = fl.gridded_ftle(data, horizon, every=0.25, **options)
     single = fl.gridded_ftle(data, horizon, float(series.time[3]), **options)
     gap = np.linalg.norm(series.ftle[3] - single.ftle) / np.linalg.norm(single.ftle)

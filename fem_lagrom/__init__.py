@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from fem_lagrom.structures import Curves, ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport import FTLE, ILE, LAVD, CoherentSets, PrescribedFlow, SampledFlow
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FTLE", "ILE", "LAVD", "POD", "AlphaProduct", "Basis", "Calibration", "Closure", "CoherentSets",
     "Curves", "DataDrivenCorrection", "DivergenceError", "EddyViscosity", "EnergyProduct",

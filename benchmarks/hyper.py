@@ -61,7 +61,7 @@ def deim_model(times: np.ndarray, n: int) -> tuple:
     from pymor.algorithms.ei import deim
     from pymor.algorithms.pod import pod
     from pymor.algorithms.projection import project
-    from pymor.algorithms.timestepping import ExplicitEulerTimeStepper, ImplicitMidpointTimeStepper
+    from pymor.algorithms.timestepping import ExplicitEulerTimeStepper
     from pymor.core.logger import set_log_levels
     from pymor.models.basic import InstationaryModel
     from pymor.operators.constructions import VectorOperator
@@ -121,7 +121,7 @@ def deim_model(times: np.ndarray, n: int) -> tuple:
         + VectorOperator(space.make_array(inlet)) * stimulus
     )
 
-    def solver(r: int, points: int, steps: int, is_implicit: bool):
+    def solver(r: int, points: int, steps: int):
         modes, (dofs, collateral, _) = (
             pod(states, modes=r)[0],
             deim(cubic.apply(states), modes=points),
@@ -129,7 +129,7 @@ def deim_model(times: np.ndarray, n: int) -> tuple:
         operator = NumpyMatrixOperator(matrix) + EmpiricalInterpolatedOperator(
             cubic, dofs, collateral, False
         )
-        stepper = (ImplicitMidpointTimeStepper if is_implicit else ExplicitEulerTimeStepper)(steps)
+        stepper = ExplicitEulerTimeStepper(steps)  # Its others are linear, or of first order too.
         model = InstationaryModel(
             times[-1], NumpyVectorSpace(r).zeros(), project(operator, modes, modes),
             project(load, modes, None), time_stepper=stepper, num_values=len(times),
@@ -141,7 +141,7 @@ def deim_model(times: np.ndarray, n: int) -> tuple:
     return solver
 
 
-def nerve(r: int = 8) -> None:
+def nerve(r: int = 6) -> None:
     equation, times = FitzHughNagumo(interval(511)), np.linspace(0, 8, 161)
     run = fl.FullOrderModel(equation, scheme="imex").run(times)
     basis = fl.POD().fit(run, r)
@@ -151,20 +151,13 @@ def nerve(r: int = 8) -> None:
         a = model.solve(model.initial, times).coefficients
         return relative_gap(a @ basis.span.modes, run.states.values)
 
-    error, solver, choices = ours(), deim_model(times, 512), []
-    for is_implicit in (False, True):
-        for steps in 160 * np.array(
-            [2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64] if is_implicit else [8, 16, 32, 48, 64, 96, 128]
-        ):
-            peer = solver(r + 2, 2 * r, int(steps), is_implicit)
-            with np.errstate(all="ignore"):
-                theirs, seconds = timed(peer)
-            if theirs <= 1.1 * error:
-                choices.append((seconds, int(steps), is_implicit))
+    error, solver = ours(), deim_model(times, 512)
+    for steps in (160 * round(4 * 1.5**k) for k in range(14)):
+        peer = solver(r + 2, 2 * r, steps)  # More modes leave room for its steps' error.
+        with np.errstate(all="ignore"):
+            if peer() <= 1.1 * error:
                 break
-    _, steps, is_implicit = min(choices)
-    print(f"  {model}: error {error:.1e}. pyMOR: {steps} steps, implicit: {is_implicit}")
-    peer = solver(r + 2, 2 * r, steps, is_implicit)
+    print(f"  {model}: error {error:.1e}. pyMOR takes {steps} steps")
     race(
         "FitzHugh-Nagumo at equal error, against pyMOR's DEIM",
         ours,

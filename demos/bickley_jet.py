@@ -30,19 +30,24 @@ outlines = fl.vortex_boundaries(lavd, deficiency=0.02)
 outlines.save("bickley_jet.geojson")
 print(f"The LAVD finds {len(outlines)} vortices")
 
-# After the constant and the jet's two sides, each vortex has an eigenfunction.
+# The leading eigenfunctions are nearly constant in each vortex, so they cluster there.
 _, modes = fl.CoherentSets(days, steps=8 * days, resolution=3).spectrum(flow, count=8)
 features = np.column_stack([mode.dat.data_ro for mode in modes[1:]])
-centres = [features[np.linalg.norm(features, axis=1).argmin()]]
-while len(centres) < 8:  # Start from the points that lie furthest apart.
+centres = [np.median(features, axis=0)]
+while len(centres) < 7:  # Start from the points that lie furthest apart.
     centres.append(features[np.linalg.norm(features[:, None] - centres, axis=2).min(1).argmax()])
 labels = kmeans2(features, np.array(centres), minit="matrix")[1]
 sets = fd.Function(modes[0].function_space(), val=labels.astype(float))
-print(f"The coherent sets find {np.sum(np.bincount(labels) < len(labels) / 8)} vortices")
+
+turns = [np.exp(2j * line[:, 0] / radius).mean() for line in outlines]  # The channel is a ring.
+heights = [line[:, 1].mean() for line in outlines]
+middles = np.column_stack([np.angle(turns) % (2 * np.pi) * radius / 2, heights])
+found = set(np.rint(fd.PointEvaluator(mesh, middles).evaluate(sets))) - {0}
+print(f"Of them, {len(found)} vortices have a coherent set of their own")
 
 figure, rows = plt.subplots(2, figsize=(9, 5.6), layout="compressed", sharex=True)
 figure.colorbar(fl.plot(lavd, rows[0]), label="LAVD", aspect=10)
-fl.plot(sets, rows[1], cmap="tab10", vmin=-0.5, vmax=9.5)
+fl.plot(fd.Function(sets.function_space(), val=1.0 * (labels > 0)), rows[1], cmap="Blues")
 for axes, title in zip(rows, ("LAVD and vortex boundaries", "Coherent sets"), strict=True):
     outlines.plot(axes, color="red" if axes is rows[0] else "black", linewidth=1.2)
     axes.set_title(title)

@@ -33,7 +33,7 @@ class Reaction(fl.Equation):
 def reaction(cells: int, is_judged: bool) -> float:
     """The seconds of a reduced step."""
     equation, times = Reaction(fd.UnitSquareMesh(cells, cells)), np.linspace(0, 1, 41)
-    full, runs = fl.FullOrderModel(equation, scheme="imex", tolerance=1e-4), []
+    full, runs = fl.FullOrderModel(equation, scheme="imex", step=2.5e-3), []
     for rate in (1.0, 6.0):
         equation.rate.assign(rate)
         runs.append(full.run(times))
@@ -141,31 +141,34 @@ def deim_model(times: np.ndarray, n: int) -> tuple:
     return solver
 
 
+def fewest_steps(solver, error: float) -> int:
+    """Of the solvers with ever more steps, the first whose error is within a tenth of `error`."""
+    for steps in (160 * round(1.5**k) for k in range(18)):
+        with np.errstate(all="ignore"):
+            if solver(steps)() <= 1.1 * error:
+                return steps
+    raise SystemExit("No number of steps reaches the error.")
+
+
 def nerve(r: int = 6) -> None:
     equation, times = FitzHughNagumo(interval(511)), np.linspace(0, 8, 161)
     run = fl.FullOrderModel(equation, scheme="imex").run(times)
-    basis = fl.POD().fit(run, r)
-    model = fl.galerkin(equation, basis)
+    basis, deim = fl.POD().fit(run, r), deim_model(times, 512)
 
-    def ours() -> float:
-        a = model.solve(model.initial, times).coefficients
-        return relative_gap(a @ basis.span.modes, run.states.values)
+    def ours(steps: int | None):
+        model = fl.galerkin(equation, basis, step=steps and times[-1] / steps)
+        return lambda: relative_gap(
+            model.solve(model.initial, times).coefficients @ basis.span.modes, run.states.values
+        )
 
-    error, solver = ours(), deim_model(times, 512)
-    for steps in (160 * round(4 * 1.5**k) for k in range(14)):
-        peer = solver(r + 2, 2 * r, steps)  # More modes leave room for its steps' error.
-        with np.errstate(all="ignore"):
-            if peer() <= 1.1 * error:
-                break
-    print(f"  {model}: error {error:.1e}. pyMOR takes {steps} steps")
-    race(
-        "FitzHugh-Nagumo at equal error, against pyMOR's DEIM",
-        ours,
-        peer,
-        1.1,
-        3,
-        lambda a, b: b / a,
-    )
+    def peer(steps: int):
+        return deim(r + 2, 2 * r, steps)  # More modes leave room for its steps' error.
+
+    error = ours(None)()
+    our_steps, their_steps = fewest_steps(ours, error), fewest_steps(peer, error)
+    print(f"  Error {error:.1e}, in {our_steps} steps of ours and {their_steps} of pyMOR's")
+    title = "FitzHugh-Nagumo at equal error, against pyMOR's DEIM"
+    race(title, ours(our_steps), peer(their_steps), 1.2, 3, lambda a, b: b / a)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,9 @@
 """Ridges and vortex boundaries of a field on a `Surface`. NaN marks what cannot be trusted."""
 
+from collections.abc import Iterator
+from itertools import compress
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
@@ -103,19 +107,18 @@ class _Loop:
         return bool(abs(turned[-1] - turned[0]) > np.pi)
 
 
-def find_vortices(surface: Surface, values: np.ndarray, deficiency: float) -> list[np.ndarray]:
-    """The outermost closed contours that are convex to within `deficiency`, around peaks.
+class _Contour(NamedTuple):
+    level: int  # Counted from the lowest.
+    line: np.ndarray
+    hill: _Loop | None  # None if it is very short, or goes round a pit.
 
-    On the LAVD these are the boundaries of Haller, Hadjighasem, Farazmand and Huhn.
-    """
-    if not np.isfinite(values).any():
-        return []
+
+def _closed_contours(surface: Surface, values: np.ndarray) -> Iterator[_Contour]:
+    """From the lowest level upwards."""
     first, second = values[surface.edges.T]
-    peaks = np.where(first > second, *surface.edges.T)
+    higher_ends = np.where(first > second, *surface.edges.T)
     spacing = surface.stencil.spacing
-    boundaries: list[_Loop] = []
-    counts: list[int] = []
-    for level in np.linspace(np.nanmin(values), np.nanmax(values), _LEVELS + 2)[1:-1]:
+    for k, level in enumerate(np.linspace(np.nanmin(values), np.nanmax(values), _LEVELS + 2)[1:-1]):
         is_crossed = ((first > level) != (second > level)) & np.isfinite(first + second)
         shares = _zero_between(first - level, second - level)
         for chain in surface.trace(is_crossed):
@@ -123,12 +126,32 @@ def find_vortices(surface: Surface, values: np.ndarray, deficiency: float) -> li
             goes_round_the_domain = np.linalg.norm(line[-1] - line[0]) > spacing
             if chain[0] != chain[-1] or goes_round_the_domain:
                 continue
-            outer = [k for k, boundary in enumerate(boundaries) if boundary.holds(line[0])]
-            if outer:
-                counts[outer[0]] += 1
-            elif length_of(line) >= _SHORTEST_LOOP * spacing:
-                loop = _Loop(line, surface)
-                if loop.holds(surface.points[peaks[chain[0]]]) and loop.deficiency() <= deficiency:
-                    boundaries.append(loop)
-                    counts.append(1)
-    return [loop.line for loop, count in zip(boundaries, counts, strict=True) if count >= _NESTED]
+            loop = _Loop(line, surface) if length_of(line) >= _SHORTEST_LOOP * spacing else None
+            is_hill = loop is not None and loop.holds(surface.points[higher_ends[chain[0]]])
+            yield _Contour(k, line, loop if is_hill else None)
+
+
+def _holds_several_peaks(nested: list[_Contour]) -> bool:
+    """Whether they are still apart halfway down. Lesser bumps belong to one vortex."""
+    halfway = (nested[0].level + nested[-1].level) // 2
+    return sum(each.level == halfway and each.hill is not None for each in nested) > 1
+
+
+def find_vortices(surface: Surface, values: np.ndarray, deficiency: float) -> list[np.ndarray]:
+    """The outermost closed contours that are convex to within `deficiency`, around one peak each.
+
+    On the LAVD these are the boundaries of Haller, Hadjighasem, Farazmand and Huhn.
+    """
+    if not np.isfinite(values).any():
+        return []
+    contours, boundaries = list(_closed_contours(surface, values)), []
+    while contours:
+        outer = contours.pop(0)
+        if outer.hill is None or outer.hill.deficiency() > deficiency:
+            continue
+        is_inside = [outer.hill.holds(each.line[0]) for each in contours]
+        nested = [outer, *compress(contours, is_inside)]
+        if len(nested) >= _NESTED and not _holds_several_peaks(nested):
+            boundaries.append(outer.line)
+            contours = list(compress(contours, np.logical_not(is_inside)))
+    return boundaries

@@ -126,7 +126,7 @@ def test_wind_drives_a_potential_vortex_round_an_island():
 def test_the_pulse_past_the_cylinder_has_johns_largest_drag_and_the_reduced_model_its_inflow():
     equation = forms.PulsatingCylinder(meshes.channel())
     times = np.append(np.linspace(0, 3.9, 40), [3.93, 3.94])
-    run = fl.FullOrderModel(equation, step=0.004).run(times)
+    run = fl.FullOrderModel(equation, step=0.002).run(times)
     # The force is what the momentum equation misses when it is tested with 1 on the cylinder.
     along = fd.Function(equation.space)
     fd.DirichletBC(equation.space.sub(0), (1, 0), equation.boundary("cylinder")).apply(along)

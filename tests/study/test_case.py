@@ -25,7 +25,7 @@ def test_settings():
 
 def test_the_closed_case_can_reuse_the_papers_snapshots():
     cases = {
-        name: load_case(name).model_dump(exclude={"title", "models", "report"})
+        name: load_case(name).model_dump(exclude={"title", "models", "forecast", "report"})
         for name in built_in_cases()
     }
     assert cases["four-gyre"] == cases["four-gyre-closed"]

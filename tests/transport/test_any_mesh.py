@@ -86,14 +86,14 @@ def test_an_infinite_velocity_is_refused():
 def test_the_double_gyres_separatrix_and_vortices_as_curves(tmp_path):
     x, y = fd.SpatialCoordinate(fd.RectangleMesh(15, 8, 2, 1))  # No seed lies on x = 1.
     flow = fl.PrescribedFlow(as_vector([-sin(pi * x) * cos(pi * y), cos(pi * x) * sin(pi * y)]))
-    field = fl.FTLE(1.0, resolution=9).compute(flow)
+    field = fl.FTLE(1.0, resolution=11).compute(flow)
     (ridge,) = (
         r for r in fl.ridges(field) if abs(r[:, 0].mean() - 1) < 0.2 and np.ptp(r[:, 1]) > 0.4
     )
     straight = ridge[(ridge[:, 1] > 0.1) & (ridge[:, 1] < 0.6)]  # It fades and forks at 0.7.
     assert straight[:, 0] == pytest.approx(1, abs=1e-3)
 
-    backward = fl.FTLE(-1.0, resolution=9).compute(flow)
+    backward = fl.FTLE(-1.0, resolution=11).compute(flow)
     chance = fl.ridge_probability([field, field, field, backward])
     assert fd.PointEvaluator(
         chance.function_space().mesh(), [(1, 0.1), (1, 0.9), (0.5, 0.5)]

@@ -17,6 +17,7 @@ from fem_lagrom.forms import QuasiGeostrophic  # noqa: E402
 from fem_lagrom.meshes import basin  # noqa: E402
 
 comm, STEP = fd.COMM_WORLD, 2e-6
+peaks = {}  # The most megabytes on any rank, up to the end of each stage.
 
 
 def stages(nx: int) -> tuple[dict[str, float], str]:
@@ -24,6 +25,7 @@ def stages(nx: int) -> tuple[dict[str, float], str]:
 
     def stage(title, work):
         result, seconds[title] = timed(work)
+        peaks[title] = max(comm.allgather(peak_megabytes()))
         return result
 
     equation = stage("mesh", lambda: QuasiGeostrophic(basin(nx, 2 * nx), degree=4))
@@ -47,8 +49,8 @@ def stages(nx: int) -> tuple[dict[str, float], str]:
 stages(4)  # It compiles the kernels.
 idle = peak_megabytes()
 seconds, results = stages(cells)
-memory = max(comm.allgather(peak_megabytes()))
 if comm.rank == 0:
     print(f"{comm.size} ranks, {results}")
-    print(", ".join(f"{title} {value:.1f} s" for title, value in seconds.items()))
-    print(f"In all {sum(seconds.values()):.1f} s; {memory:,.0f} MB a rank, {idle:.0f} at rest")
+    for title, value in seconds.items():
+        print(f"{title}: {value:.1f} s, {peaks[title]:,.0f} MB")
+    print(f"In all {sum(seconds.values()):.1f} s; {idle:.0f} MB at rest")

@@ -24,8 +24,9 @@ _LEAST_OVERLAP = 6  # With fewer windows open at once, it saves too little.
 
 class _Lattice:
     def __init__(self, layout: Structured, refine: int) -> None:
-        self._grid = Grid(*(Axis(refined(axis, refine), axis.period, 3) for axis in layout.centres))
-        nodes = np.meshgrid(self._grid.x.nodes, self._grid.y.nodes, indexing="ij")
+        x, y = (Axis(refined(axis, refine), axis.period, 3) for axis in layout.centres)
+        self._grid = Grid(x, y)
+        nodes = np.meshgrid(x.nodes, y.nodes, indexing="ij")
         self.particles = Particles.at(np.stack(nodes, axis=-1).reshape(-1, 2))
 
     def carry(self, moved: Particles, swarms: list[Particles]) -> None:

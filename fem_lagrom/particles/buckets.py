@@ -18,7 +18,8 @@ class Buckets(NamedTuple):
     strides: tuple
 
 
-NO_BUCKETS = Buckets(np.empty(0, np.int32), *[(0.0, 0.0, 0.0)] * 3, (0, 0, 0))
+_ZEROS = (0.0, 0.0, 0.0)
+NO_BUCKETS = Buckets(np.empty(0, np.int32), _ZEROS, _ZEROS, _ZEROS, (0, 0, 0))
 
 
 def buckets_over(

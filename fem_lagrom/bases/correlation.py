@@ -16,7 +16,7 @@ _EPSILON = np.finfo(float).eps
 
 
 class Spectrum:
-    """The `leading` eigenvalues. If there is a way to find the `rest`, it is taken on demand."""
+    """The `leading` eigenvalues. Their `total`, and the `whole` list, are found on demand."""
 
     def __init__(
         self,

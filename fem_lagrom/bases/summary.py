@@ -31,10 +31,8 @@ class Summary:
 
     def _begin(self, block: Snapshots, series: list[np.ndarray]) -> None:
         self._like, self._ftle_space = block[:1], block.ftle.space if block.ftle else None
-        self._like.states, self._like.ftle = (
-            replace(block.states, values=series[0][:1].copy()),
-            None,
-        )
+        self._like.states = replace(block.states, values=series[0][:1].copy())
+        self._like.ftle = None
         self._origins = [values.mean(axis=0) for values in series]
         self._sums = [np.zeros_like(origin) for origin in self._origins]
         self._directions = [values[:0].copy() for values in series]
@@ -81,10 +79,8 @@ class Summary:
         self._shares = np.vstack(
             [self._shares @ mixtures[:, :held].T, mixtures[:, held:].T / roots]
         )
-        self._times, self._widths = (
-            np.append(self._times, block.times),
-            np.append(self._widths, widths),
-        )
+        self._times = np.append(self._times, block.times)
+        self._widths = np.append(self._widths, widths)
 
     def _centred_shares(self) -> np.ndarray:
         return self._shares - np.average(self._shares, axis=0, weights=self._widths)

@@ -57,10 +57,8 @@ def from_netcdf(request: Request) -> None:
     if request.curves:
         save_curves(curves, dates, request.curves)
 
-    unit, limits = (
-        result[name].attrs["units"],
-        limits_of(result[name].values[result["escaped"].values == 0]),
-    )
+    unit = result[name].attrs["units"]
+    limits = limits_of(result[name].values[result["escaped"].values == 0])
     labels = [*chart.labels, name.upper() + f" ({unit})" * (unit != "1")]
     canvas = Canvas(chart.x, chart.y, chart.triangles, labels, bool(chart.domain.radius), limits)
     over = "" if name == "ile" else f" over {clock.length(result.attrs['horizon'])}"

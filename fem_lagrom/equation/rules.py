@@ -65,12 +65,10 @@ def _with_estimates(integral: Any) -> list[Any]:
     for degree, members in parts.items():
         rows = form if len(parts) == 1 else only_tested_by(form, members)
         for part in rows.integrals():
-            capped = np.minimum(
-                degree, part.metadata().get("max_quadrature_degree", degree)
-            ).tolist()
-            capped = (
-                tuple(capped) if isinstance(capped, list) else capped
-            )  # Extruded cells have two.
+            highest = part.metadata().get("max_quadrature_degree", degree)
+            capped = np.minimum(degree, highest).tolist()
+            if isinstance(capped, list):  # Extruded cells have two degrees.
+                capped = tuple(capped)
             metadata = part.metadata() | {"quadrature_degree": capped}
             integrals.append(part.reconstruct(metadata=metadata))
     return integrals

@@ -51,8 +51,8 @@ def multiplier_gauges(discrete: Discretisation, linearisation: Linearisation) ->
 class StageSolver:
     """Solves (mass - h J) x = load for an increment x, where J is the linearised right-hand side.
 
-    A tied field is eliminated by a dense inverse, so J is never formed: the increments of the
-    tied fields are solved for beside that of the state.
+    Eliminating the tied fields would make J dense, so their increments are solved for beside that
+    of the state.
     """
 
     def __init__(

@@ -11,6 +11,8 @@ from fem_lagrom.gridded.coordinates import Pair
 from fem_lagrom.particles.domain import Domain
 from fem_lagrom.particles.swarm import Particles
 
+BYTES_A_SEED = 700
+
 
 class Seeding(NamedTuple):
     """Seeds in water, and where their values go in the result."""

@@ -10,12 +10,10 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
-from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid import Grid, grid_links
 from fem_lagrom.particles.swarm import Particles
-
-_BYTES_A_SEED = 700
 
 
 def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
@@ -160,7 +158,7 @@ class Structured(Layout):
                 "The region holds fewer than 3 by 3 seeds. Check that it is west, east, south, "
                 "north and lies on the grid; then widen it, or raise --refine."
             )
-        require_memory(_BYTES_A_SEED * len(x) * len(y), "The seeds", "Lower --refine.")
+        require_memory(BYTES_A_SEED * len(x) * len(y), "The seeds", "Lower --refine.")
         weight = is_land.reshape(self.grid.shape).astype(float)
         for axis, points in ((self.grid.x, x), (self.grid.y, y)):
             weight = Axis(axis.nodes, axis.period).resample(weight, points).T

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.gridded.coordinates import Pair, checked_region
-from fem_lagrom.gridded.layout import Layout, Seeding, numbered
+from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout, Seeding, numbered
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
@@ -141,7 +141,9 @@ class Unstructured(Layout):
             units = [metres(own.x), metres(own.y)]
         spacing = np.sqrt(3) * np.median(self._cells.sizes) / refine
         sizes = np.array([east - west, north - south]) * units / spacing + 3
-        require_memory(700 * sizes.prod(), "The seeds", "Lower --refine, or narrow --region.")
+        require_memory(
+            BYTES_A_SEED * sizes.prod(), "The seeds", "Lower --refine, or narrow --region."
+        )
         x, y = np.linspace(west, east, int(sizes[0])), np.linspace(south, north, int(sizes[1]))
         points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
         if own.is_geographic:

@@ -95,10 +95,8 @@ class ReducedModel:
         return model
 
     def _require_changeable(self, name: str, parameters: dict[str, float]) -> None:
-        fixed, inputs = (
-            f"This model is fixed at {name} = {self.parameters[name]:g}",
-            self.system.inputs,
-        )
+        fixed = f"This model is fixed at {name} = {self.parameters[name]:g}"
+        inputs = self.system.inputs
         if name in self.system.frozen:
             raise InputError(
                 f"{fixed}, because {name} is not a plain factor of terms in the right-hand side or "
@@ -128,11 +126,8 @@ class ReducedModel:
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
         """a' at `time`, for `coefficients` of shape (..., r)."""
-        a, dynamics, time = (
-            np.array(coefficients, dtype=float),
-            self._dynamics.private(),
-            float(time),
-        )
+        a, time = np.array(coefficients, dtype=float), float(time)
+        dynamics = self._dynamics.private()
         if a.shape[-1:] != (self.rank,):
             raise InputError(f"Give {self.rank} coefficients a state, not the shape {a.shape}.")
         slopes = np.array([dynamics.slope(time, row) for row in a.reshape(-1, self.rank)])

@@ -71,10 +71,8 @@ def projected_system(
 ) -> ReducedSystem:
     """The equations tested with every mode, before any Dirichlet data are imposed."""
     span, energy = basis.span, discrete.derived(Energy)
-    modes, tests = (
-        discrete.extended_modes(span.offset, span.modes),
-        tests_of(discrete, span, projection),
-    )
+    modes = discrete.extended_modes(span.offset, span.modes)
+    tests = tests_of(discrete, span, projection)
     varied = {name for name, values in basis.parameters.items() if np.ptp(values)}
     general = [piece for piece in discrete.pieces if _needs_quadrature(piece, varied)]
     exact = [piece for piece in discrete.pieces if piece not in general]

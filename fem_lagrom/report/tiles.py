@@ -23,11 +23,8 @@ class Palette:
     ) -> None:
         self._grid = grid
         scale = colour_scale([as_scalar(field, len(grid)) for field in fields]) | fixed
-        self._low, self._high, self._colours = (
-            scale["vmin"],
-            scale["vmax"],
-            colormaps[scale["cmap"]],
-        )
+        self._low, self._high = scale["vmin"], scale["vmax"]
+        self._colours = colormaps[scale["cmap"]]
         sides = np.array([np.ptp(axis) for axis in grid] if len(grid) > 1 else [3.0, 2.0])
         self.width, self.height = np.rint(_SIZE * sides / sides.max()).astype(int).tolist()
 

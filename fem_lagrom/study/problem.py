@@ -167,7 +167,8 @@ class Problem:
         equation, sweep = self.equation, self.case.sweep
         discrete = discretise(equation)
         require_reducible(discrete, max(self.case.models.r))
-        for projection in self.case.models.projections:
+        models = self.case.models
+        for projection in (*models.projections, *(recipe.projection for recipe in models.extra)):
             require_projection(discrete, projection)
         observers_of(equation)
         if sweep:

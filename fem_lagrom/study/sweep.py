@@ -48,20 +48,16 @@ class Sweep:
         if value == base.parameters[self._name]:
             return base
         with assigned(self._problem.equation, {self._name: value}):
-            title, place = (
-                f"Full model at {self._name} = {value:g}",
-                f"sweep/{self._name}={value!r}",
-            )
+            title = f"Full model at {self._name} = {value:g}"
+            place = f"sweep/{self._name}={value!r}"
             return stored_run(
                 self._problem, self._folder, f"{place}.h5", f"{place}/restart", title, stage
             )
 
     def _keys(self) -> list[BasisKey]:
         """The bases of the study's first regime, with any alpha that was chosen there."""
-        keys, settings = (
-            dict.fromkeys(s.key for s in self._results.scores),
-            self._problem.case.models,
-        )
+        settings = self._problem.case.models
+        keys = dict.fromkeys(score.key for score in self._results.scores)
         keys = {k: None for k in keys if k.basis in settings.bases and k.refine == 1}
         return [key._replace(regime="sweep") for key in keys if key.regime == settings.regimes[0]]
 

@@ -60,3 +60,10 @@ def test_the_closed_case_can_reuse_the_papers_snapshots():
 def test_bad_input_is_named_before_any_work(setting, message):
     with pytest.raises(fl.InputError, match=message):
         Problem(load_case(str(TINY), [setting]))
+
+
+def test_an_extra_models_projection_is_refused_before_the_run(tmp_path):
+    extra = [{"basis": "l2", "r": 2, "projection": "energy"}]
+    with pytest.raises(fl.InputError, match="energy that is positive"):
+        fl.run_study("cavity", tmp_path / "out", extra=extra)
+    assert not (tmp_path / "out").exists()

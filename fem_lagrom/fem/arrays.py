@@ -32,6 +32,13 @@ def as_function(space: Space, values: np.ndarray, name: str | None = None) -> Fu
     return assign(fd.Function(space, name=name), values)
 
 
+def from_whole(space: Space, whole: np.ndarray, name: str | None = None) -> Function:
+    """From all the ranks' entries, one rank after the other."""
+    size = local_size(space)
+    first = space.comm.exscan(size) or 0
+    return as_function(space, whole[first : first + size], name)
+
+
 def local_size(space: Space) -> int:
     return sum(part.dof_dset.size * part.block_size for part in space.subspaces)
 

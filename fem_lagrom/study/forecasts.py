@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.fem.arrays import as_function, local_size
+from fem_lagrom.fem.arrays import from_whole, local_size
 from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.online.model import forecasts
 from fem_lagrom.particles.curves import is_near
@@ -200,9 +200,7 @@ class _Forecaster:
         return Forecasts(rows, table, key.name, windows, arrays)
 
     def _picture(self, grid: Grid, whole: np.ndarray) -> np.ndarray:
-        space = self._judge.windows.space
-        first = space.comm.exscan(local_size(space)) or 0
-        return grid(as_function(space, whole[first : first + local_size(space)]))
+        return grid(from_whole(self._judge.windows.space, whole))
 
     def _window(self, start: float, k: int, forecast: Field | None, truth: Field) -> dict[str, Any]:
         correlation = self._comparer.skill(forecast, truth).anomaly_correlation

@@ -7,10 +7,9 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import (
     Function,
     Space,
-    as_function,
     bounding_box,
     cell_rows,
-    local_size,
+    from_whole,
     values_of,
 )
 from fem_lagrom.fem.elements import node_points, reference_nodes
@@ -52,9 +51,7 @@ class MeshMap:
 
     def function(self, values: np.ndarray, name: str) -> Function:
         """From values at all the surface's points."""
-        count = local_size(self._space)
-        first = self._comm.exscan(count) or 0
-        return as_function(self._space, values[first : first + count], name)
+        return from_whole(self._space, values, name)
 
     def place(self, points: np.ndarray) -> np.ndarray:
         """Where points (n, axes) of the surface lie in the mesh's box, or on a map in degrees."""

@@ -7,10 +7,12 @@ import numpy as np
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.vectors import LANES, aligned, padded
-from fem_lagrom.online import kernel
+from fem_lagrom.online import conserving, kernel
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.tape import Register, Tape
-from fem_lagrom.online.term import summed_terms
+from fem_lagrom.online.term import Term, summed_terms
+
+_CONSERVING_RANK = 30  # Below it, the plain product is faster.
 
 
 class Dynamics(NamedTuple):
@@ -49,14 +51,7 @@ def dynamics_of(system: ReducedSystem, parameters: Mapping[str, float]) -> Dynam
     unsteady = [term for term in system.explicit_terms if formula.is_unsteady(term.formula)]
     steady = [term for term in system.explicit_terms if term not in unsteady]
     terms = [summed_terms(steady, r, parameters), *unsteady]
-    packed = [kernel.pack(*term.tensors) for term in terms]
-    widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in packed]
-    polynomial = kernel.Polynomial(
-        operators=aligned(padded(np.array(packed), LANES)),
-        widths=np.array(widths),
-        thetas=places([term.formula for term in terms]),
-        limiter=np.ascontiguousarray(system.limiter),
-    )
+    polynomial = _polynomial(terms, places([term.formula for term in terms]), system)
 
     keep, lifts, inputs = np.empty((0, 0)), np.empty((0, r)), places([])
     if system.inputs:
@@ -66,6 +61,28 @@ def dynamics_of(system: ReducedSystem, parameters: Mapping[str, float]) -> Dynam
     trial, test = _record_rules(tape, system, parameters, jets, fluxes)
     arrays = (*tape.finished(), trial, system.inverse_mass @ test, keep, lifts, inputs)
     return Dynamics(polynomial, kernel.Taped(*map(np.ascontiguousarray, arrays)))
+
+
+def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) -> kernel.Polynomial:
+    """Only the first of the `terms` is steady."""
+    r, packed = system.rank, [kernel.pack(*term.tensors) for term in terms]
+    conserved, inverse_mass = np.empty(0), np.empty((0, 0))
+    if r >= _CONSERVING_RANK and not any(term.quadratic.any() for term in terms[1:]):
+        quadratic = np.tensordot(system.mass, terms[0].quadratic, axes=1)
+        if not system.inputs and conserving.conserves(quadratic):
+            conserved = conserving.pack(quadratic)
+            packed = [operator[:, : 1 + r] for operator in packed]
+            if np.abs(system.mass - np.eye(r)).max() > 1e-14:
+                inverse_mass = aligned(padded(system.inverse_mass, LANES))
+    widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in packed]
+    return kernel.Polynomial(
+        operators=aligned(padded(np.array(packed), LANES)),
+        widths=np.array(widths),
+        thetas=thetas,
+        limiter=np.ascontiguousarray(system.limiter),
+        conserved=conserved,
+        inverse_mass=inverse_mass,
+    )
 
 
 def _record_rules(

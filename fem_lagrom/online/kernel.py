@@ -2,7 +2,8 @@
 
 Polynomial terms are sum_k theta_k O_k z(a), where z = (1, a_j, a_j a_k for k <= j). States are flat
 arrays of shape (r * members,), mode by mode, for 1 or LANES members. Vector instructions run across
-the members, or for one member along the rows of O.
+the members, or for one member along the rows of O. A quadratic term that conserves is kept out of O:
+see conserving.py.
 """
 
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from fem_lagrom.core.vectors import (
     store,
     zeros,
 )
+from fem_lagrom.online import conserving
 from fem_lagrom.online.tape import play
 
 
@@ -30,6 +32,8 @@ class Polynomial(NamedTuple):
     widths: np.ndarray  # (terms,): how many features each uses.
     thetas: np.ndarray  # (terms,): where the tape's memory holds each factor.
     limiter: np.ndarray  # (3, r), or (3, 0) for none.
+    conserved: np.ndarray  # From `conserving.pack`, or empty.
+    inverse_mass: np.ndarray  # Takes that term to a'. Padded as O is, or empty for the identity.
 
 
 class Taped(NamedTuple):
@@ -103,12 +107,18 @@ def _add_group(
 
 
 @inlined
-def _features(a: np.ndarray, r: int, members: int, z: np.ndarray) -> None:
+def _roomy(size: int) -> np.ndarray:
+    """Ones, which whole vectors may overrun."""
+    return aligned_ones(size + LANES * LANES)[:size]
+
+
+@inlined
+def _features(a: np.ndarray, r: int, members: int, is_quadratic: bool, z: np.ndarray) -> None:
     """Fill z after its leading ones."""
     for i in range(unsigned(len(a))):
         z[unsigned(members) + i] = a[i]
     at, zero = members + len(a), zeros(LANES)
-    for j in range(r):
+    for j in range(r if is_quadratic else 0):
         if members == 1:
             # Whole vectors: the next row overwrites the excess, or O's zero padding meets it.
             for k in range(0, j + 1, LANES):
@@ -183,6 +193,23 @@ def impose(taped: Taped, time: float, a: np.ndarray, members: int) -> None:
             a[i * members + member] = total
 
 
+@compiled("reassoc", "contract")
+def _add_conserved(
+    conserved: np.ndarray, inverse_mass: np.ndarray, a: np.ndarray, members: int, out: np.ndarray
+) -> None:
+    r, stride = len(a) // members, inverse_mass.shape[1]
+    force = aligned_ones(stride * members) if stride else out
+    force[: stride * members] = 0.0
+    if members == 1:
+        conserving.for_one(conserved, a, r, force)
+    else:
+        conserving.for_group(conserved, a, r, force)
+    if stride and members == 1:
+        _add_single(inverse_mass, 0, (r, stride, r), 1.0, force, out)
+    elif stride:
+        _add_group(inverse_mass.ravel(), 0, (r, stride, r), 1.0, force, out)
+
+
 @inlined
 def _add_polynomial(
     polynomial: Polynomial,
@@ -192,24 +219,26 @@ def _add_polynomial(
     z: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    operators, widths, thetas, limiter = polynomial
+    operators, widths, thetas, limiter, conserved, inverse_mass = polynomial
     terms, r, stride = operators.shape
-    _features(a, r, members, z)
+    _features(a, r, members, not len(conserved), z)
     for k in range(terms):
         first, shape, scale = k * r * stride, (r, stride, widths[k]), memory[thetas[k]]
         if members == 1:
             _add_single(operators, first, shape, scale, z, out)
         else:
             _add_group(operators.ravel(), first, shape, scale, z, out)
+    if len(conserved):
+        _add_conserved(conserved, inverse_mass, a, members, out)
     _add_limiter(limiter, a, members, out)
 
 
 @compiled("reassoc", "contract")
 def slope(polynomial: Polynomial, taped: Taped, time: float, state: np.ndarray) -> np.ndarray:
     """a' for one member, but for the change of the boundary inputs."""
-    r, z = len(state), aligned_ones(polynomial.operators.shape[2] + LANES)
-    a, out = aligned_ones(r + LANES)[:r], np.zeros(r)
-    a[:] = state
+    r, z = len(state), _roomy(polynomial.operators.shape[2])
+    a, out = _roomy(r), _roomy(r)
+    a[:], out[:] = state, 0.0
     impose(taped, time, a, 1)
     _add_polynomial(polynomial, taped.memory, a, 1, z, out)
     _add_rules(taped, a, 1, out)
@@ -235,8 +264,8 @@ def advance(
     members, size, memory = len(blow_up), len(state), taped.memory
     has_rules = taped.test.shape[1] > 0
     is_driven = has_rules or len(taped.on_time) > 0 or len(taped.keep) > 0
-    z = aligned_ones(polynomial.operators.shape[2] * members + LANES)
-    stage, rate, total = aligned_ones(size + LANES)[:size], np.empty(size), np.empty(size)
+    z = _roomy(polynomial.operators.shape[2] * members)
+    stage, rate, total = _roomy(size), _roomy(size), np.empty(size)
     for n in range(len(steps)):
         h = (times[n + 1] - times[n]) / steps[n]
         for step in range(steps[n]):

@@ -45,6 +45,29 @@ def test_rk4_matches_scipy(r, seed, members):
         assert run.at([0.1, 0.05]) == pytest.approx(exact[[3, 2]], abs=1e-9)
 
 
+@pytest.mark.parametrize("r", [30, 33, 47])
+@pytest.mark.parametrize("has_mass", [False, True])
+@pytest.mark.parametrize("leak", [0.0, 1e-9])
+def test_a_conserving_term_is_packed_smaller_and_acts_the_same(r, has_mass, leak):
+    generator = np.random.default_rng(r)
+    b, A, B = random_term("1", r, generator).tensors
+    B = B - B.transpose(2, 1, 0) + leak * B
+    root = np.eye(r) + has_mass * generator.normal(size=(r, r)) / r
+    mass, wave = root @ root.T, Term("sin(t)", b, A.T, 0 * B)
+    system = ReducedSystem((Term("1", b, A, B), wave), mass, np.eye(r + 1), 1.0)
+    model = fl.ReducedModel(system, {}, 1e-3, np.ones(r), 0.0)
+    assert bool(len(model._dynamics.polynomial.conserved)) == (not leak)
+
+    def tendency(t, a):
+        return np.linalg.solve(mass, b + A @ a + B @ a @ a + np.sin(t) * (b + A.T @ a))
+
+    a = generator.normal(size=r)
+    assert model.tendency(a, 0.3) == pytest.approx(tendency(0.3, a), abs=1e-12)
+    for run in [model.solve(a, [0, 0.1]), *model.ensemble(a, [0, 0.1], 3, spread=0.1)]:
+        exact = solve_ivp(tendency, (0, 0.1), run.coefficients[0], rtol=1e-12, atol=1e-13).y[:, -1]
+        assert run.coefficients[-1] == pytest.approx(exact, abs=1e-9)
+
+
 def test_blow_up_is_reported_with_its_time():
     model = model_of(Term("1", np.zeros(1), np.zeros((1, 1)), np.ones((1, 1, 1))))  # a' = a^2.
     run = model.solve([2.0], np.linspace(0, 0.9, 4))

@@ -57,6 +57,16 @@ def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.n
     return slice(first, first + len(nodes)), weights
 
 
+def interpolation_matrix(samples: np.ndarray, times: np.ndarray) -> tuple[slice, np.ndarray]:
+    """The samples that the `times` need, and their `interpolation_weights`: (times, those)."""
+    rows = [interpolation_weights(samples, time) for time in times]
+    first, end = min(near.start for near, _ in rows), max(near.stop for near, _ in rows)
+    matrix = np.zeros((len(times), end - first))
+    for row, (near, weights) in zip(matrix, rows, strict=True):
+        row[near.start - first : near.stop - first] = weights
+    return slice(first, end), matrix
+
+
 def require_inside(
     span: tuple[float, float], times: np.ndarray, spell: Callable[[float], str] = "{:.10g}".format
 ) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, TransportWarning
-from fem_lagrom.core.times import Progress, interpolation_weights, no_progress
+from fem_lagrom.core.times import Progress, interpolation_matrix, interpolation_weights, no_progress
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.layout import Layout
@@ -170,13 +170,9 @@ class Currents:
         return self._hazards(tuple(k for k in stretch.samples if self._missing_counts[k] > always))
 
     def stretch(self, times: np.ndarray) -> Stretch:
-        weights = np.zeros((len(times), len(self._kept)))
-        known = self._times[self._kept]
-        for row, time in zip(weights, times, strict=True):
-            near, shares = interpolation_weights(known, time)
-            row[near] = shares
+        near, weights = interpolation_matrix(self._times[self._kept], times)
         is_used = np.abs(weights).max(axis=0) > 1e-14
-        return Stretch(times, self._kept[is_used].tolist(), weights[:, is_used])
+        return Stretch(times, self._kept[near][is_used].tolist(), weights[:, is_used])
 
     def stretches(self, start: float, duration: float, steps: int) -> Iterator[Stretch]:
         times = start + np.linspace(0, duration, 2 * steps + 1)

@@ -2,7 +2,7 @@
 
 Polynomial terms are sum_k theta_k O_k z(a), where z = (1, a_j, a_j a_k for k <= j). States are flat
 arrays of shape (r * members,), mode by mode, for 1 or LANES members. Vector instructions run across
-the members, or for one member along the rows of O. A quadratic term that conserves is kept out of O:
+the members, or for one member along the rows of O. A quadratic term that conserves is kept apart:
 see conserving.py.
 """
 

@@ -4,10 +4,13 @@ A frame (cells, monomials, width) holds each cell's velocity as a polynomial in 
 coordinates.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.particles.buckets import Buckets, cell_near
+from fem_lagrom.core.vectors import LANES, add_product, aligned_ones, load, store
+from fem_lagrom.particles.buckets import Buckets, cells_near
 from fem_lagrom.particles.locating import (
     NO_WALL,
     SLACK,
@@ -25,13 +28,16 @@ from fem_lagrom.particles.locating import (
     spare_row,
     walk,
 )
-from fem_lagrom.particles.shapes import Form, polynomial
+from fem_lagrom.particles.shapes import Form, fetch_polynomial, polynomial
 from fem_lagrom.particles.swarm import BLOCK, LEFT
 
 WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 """Of RK4's stages in the step."""
 REACHES = (1 / 2, 1 / 2, 1.0, 1 / 6)
 """Of each stage's velocity in the next stage's point; the last goes on from the weighted sum."""
+
+_CACHED = 30_000  # Entries of a frame. From a larger one, cells are fetched ahead of their use.
+_AHEAD = 16  # Particles.
 
 
 @compiled("contract")
@@ -59,10 +65,87 @@ def _velocity(
     return velocity
 
 
+class _Room(NamedTuple):
+    """Working arrays, for a block of particles."""
+
+    starts: np.ndarray  # Flat, for (BLOCK, axes).
+    points: np.ndarray  # Where the present stage is.
+    velocities: np.ndarray
+    totals: np.ndarray  # The weighted sum of the stages so far.
+    walls: np.ndarray  # (BLOCK,)
+    is_lost: np.ndarray
+    lost: np.ndarray
+
+
 @helper
-def _add_scaled(base: np.ndarray, scale: float, moves: np.ndarray, n: int, out: np.ndarray) -> None:
+def _add_scaled(base: np.ndarray, scale: float, more: np.ndarray, n: int, out: np.ndarray) -> None:
+    """In whole vectors, for arrays of the room."""
+    for k in range(0, n, LANES):
+        store(out, k, add_product(load(base, k, LANES), scale, load(more, k, LANES)))
+
+
+@helper
+def _copy(source: np.ndarray, n: int, out: np.ndarray) -> None:
     for k in range(unsigned(n)):
-        out.flat[k] = base.flat[k] + scale * moves.flat[k]
+        out.flat[k] = source.flat[k]
+
+
+@helper
+def _find_cells(
+    cells: Cells, buckets: Buckets, room: _Room, refs: np.ndarray, cell: np.ndarray, kind: Kind
+) -> None:
+    """Update `cell` and `refs` for the room's points."""
+    dimension, axes, missing = len(kind.place.dimension), len(kind.place.components), 0
+    if len(buckets.cells):
+        cells_near(buckets, room.points, axes, cell)
+    for p in range(len(cell)):
+        ref = reference(cells, cell[p], point_at(room.points, p, axes), kind)
+        set_point(refs, p, dimension, ref)
+    for p in range(len(cell)):
+        room.is_lost[p] = least_slack(point_at(refs, p, dimension), kind.place) < -SLACK
+    for p in range(len(cell)):
+        room.lost[unsigned(missing)] = p
+        missing += room.is_lost[p]
+    walk(cells, room.points, cell, refs, room.walls, room.lost, missing, kind)
+
+
+@helper
+def _step(
+    cells: Cells,
+    buckets: Buckets,
+    frames: np.ndarray,
+    h: float,
+    room: _Room,
+    block: tuple,
+    kind: Kind,
+    form: Form,
+) -> None:
+    """One step through three frames. In short passes, the processor overlaps many particles."""
+    positions, refs, cell, fate = block
+    starts, points, velocities, totals = room[:4]
+    dimension, axes = len(form.dimension), len(form.components)
+    size, any_fate = len(cell) * axes, 0
+    for p in range(len(cell)):
+        any_fate |= fate[p]
+    _copy(positions, size, starts)
+    _copy(positions, size, points)
+    _copy(positions, size, totals)
+    for stage in range(4):
+        frame = frames[(stage + 1) // 2]
+        for p in range(len(cell)):
+            if frame.size > _CACHED:
+                fetch_polynomial(frame, cell[unsigned(min(p + _AHEAD, len(cell) - 1))], form)
+            ref, point = point_at(refs, p, dimension), point_at(points, p, axes)
+            set_point(velocities, p, axes, _velocity(cells, frame, cell[p], ref, point, kind, form))
+        for p in range(len(cell) if any_fate else 0):
+            if fate[p] & LEFT:
+                set_point(velocities, p, axes, (0.0, 0.0, 0.0))
+        _add_scaled(totals if stage == 3 else starts, h * REACHES[stage], velocities, size, points)
+        _add_scaled(totals, h * WEIGHTS[stage], velocities, size, totals)
+        for p in range(len(cell) if stage == 3 else 0):
+            room.walls[p] = NO_WALL
+        _find_cells(cells, buckets, room, refs, cell, kind)
+    _copy(points, size, positions)
 
 
 @compiled("contract", "nnan", "nsz")
@@ -86,44 +169,20 @@ def advect(
     from them and not from the particle's last cell.
     """
     dimension, axes = len(form.dimension), len(form.components)
-    points, totals = np.empty((BLOCK, axes)), np.empty((BLOCK, axes))
+    # Rows a whole page apart would compete for the same places in the cache.
+    vectors = aligned_ones(4 * (BLOCK + 40) * axes).reshape(4, -1)
     walls, lost = np.full(BLOCK, NO_WALL, np.int32), np.empty(BLOCK + 1, np.uint32)
-    moves = np.empty((BLOCK, axes))
+    room = _Room(
+        vectors[0], vectors[1], vectors[2], vectors[3], walls, np.empty(BLOCK, np.int64), lost
+    )
     needs_ending = is_open.any() or axes > dimension
     for step in range(len(frames) // 2):
         for first in range(0, len(homes), BLOCK):
-            block = slice(first, first + BLOCK)
-            starts, refs, cell, fate = (
-                positions[block],
-                references[block],
-                homes[block],
-                fates[block],
-            )
-            for stage in range(4):
-                frame, missing = frames[2 * step + (stage + 1) // 2], 0
-                weight, reach = WEIGHTS[stage], REACHES[stage]
-                previous = points if stage else starts
-                sums = totals if stage else starts
-                origins = totals if stage == 3 else starts
-                targets = starts if stage == 3 else points
-                # In short passes, the processor overlaps many particles.
-                for p in range(len(cell)):
-                    ref, point = point_at(refs, p, dimension), point_at(previous, p, axes)
-                    velocity = _velocity(cells, frame, cell[p], ref, point, kind, form)
-                    set_point(moves, p, axes, scaled(0.0 if fate[p] & LEFT else h, velocity))
-                _add_scaled(origins, reach, moves, len(cell) * axes, targets)
-                _add_scaled(sums, weight, moves, len(cell) * axes, totals)
-                for p in range(len(cell) if len(buckets.cells) else 0):
-                    cell[p] = cell_near(buckets, point_at(targets, p, axes), axes)
-                for p in range(len(cell)):
-                    ref = reference(cells, cell[p], point_at(targets, p, axes), kind)
-                    set_point(refs, p, dimension, ref)
-                for p in range(len(cell)):
-                    lost[unsigned(missing)] = p
-                    missing += least_slack(point_at(refs, p, dimension), form) < -SLACK
-                if stage == 3 and needs_ending:
-                    walls[:] = NO_WALL
-                walk(cells, targets, cell, refs, walls, lost, missing, kind)
+            part = slice(first, first + BLOCK)
+            block = starts, refs, cell, fate = (
+                positions[part], references[part], homes[part], fates[part]
+            )  # fmt: skip
+            _step(cells, buckets, frames[2 * step :], h, room, block, kind, form)
             for p in range(len(cell) if needs_ending else 0):
                 if walls[p] != NO_WALL and is_open[walls[p]]:
                     fate[p] |= LEFT

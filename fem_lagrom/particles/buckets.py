@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.compiling import helper, unsigned
+from fem_lagrom.core.compiling import helper
+from fem_lagrom.particles.locating import point_at
 
-_A_CELL, _MOST = 100, 500_000
+_A_CELL, _MOST = 32, 500_000
 
 
 class Buckets(NamedTuple):
@@ -36,16 +37,21 @@ def buckets_over(
 
 
 @helper
-def _offset(buckets: Buckets, point: tuple, axis: int) -> int:
+def _offset(buckets: Buckets, point: tuple, axis: int) -> np.int32:
     place = (point[axis] - buckets.low[axis]) * buckets.density[axis]
-    return int(min(max(0.0, place), buckets.last[axis])) * buckets.strides[axis]
+    return np.int32(np.int32(min(max(0.0, place), buckets.last[axis])) * buckets.strides[axis])
 
 
 @helper
-def cell_near(buckets: Buckets, point: tuple, axes: int) -> int:
-    at = _offset(buckets, point, 0)
-    if axes > 1:
-        at += _offset(buckets, point, 1)
-    if axes > 2:
-        at += _offset(buckets, point, 2)
-    return buckets.cells[min(unsigned(at), unsigned(len(buckets.cells) - 1))]
+def cells_near(buckets: Buckets, points: np.ndarray, axes: int, cell: np.ndarray) -> None:
+    """Fill `cell` (n,) for the points (n, axes). Without the lookup, the first pass vectorises."""
+    for p in range(len(cell)):
+        point = point_at(points, p, axes)
+        at = _offset(buckets, point, 0)
+        if axes > 1:
+            at += _offset(buckets, point, 1)
+        if axes > 2:
+            at += _offset(buckets, point, 2)
+        cell[p] = min(np.uint32(at), np.uint32(len(buckets.cells) - 1))
+    for p in range(len(cell)):
+        cell[p] = buckets.cells[np.uint32(cell[p])]

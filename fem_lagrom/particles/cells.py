@@ -15,7 +15,8 @@ from fem_lagrom.particles.swarm import Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
 NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
-_LONG_STEP = 0.6  # Of a cell. Beyond it, a lookup finds cells sooner than a walk does.
+_LONG_STEP = 0.4  # Of a cell. Beyond it, a lookup finds cells sooner than a walk does.
+_SAMPLED_CELLS = 300  # They tell how fast a flow is.
 _NEAR = 1e-6  # Of a cell: a point this far outside the mesh is let in.
 
 
@@ -99,6 +100,7 @@ class CellMesh:
         self._geometry, self._places = geometry, geometry.coefficients(points)
         charts, bends = self._charts(points)
         self.centres = charts[:, 0]
+        self._some = slice(None, None, 1 + len(points) // _SAMPLED_CELLS)
         self.sizes = np.linalg.norm(points - self.centres[:, None], axis=-1).max(axis=1, initial=0)
         neighbours, own_walls = self._neighbours(keys, is_shared)
         self._cells = locating.Cells(
@@ -146,7 +148,8 @@ class CellMesh:
             bends = np.stack([bend, *slopes], axis=1)
             if self.axes == shape.dimension == 2 and degree == 1:
                 spare = bend[:, -1]  # The coefficient of xi eta.
-        return np.concatenate([centres[:, None], inverses, spare[:, None]], axis=1), bends
+        columns = inverses.transpose(0, 2, 1).reshape(inverses.shape)
+        return np.concatenate([centres[:, None], columns, spare[:, None]], axis=1), bends
 
     def _neighbours(self, keys: np.ndarray, is_shared: np.ndarray | None) -> tuple[np.ndarray, int]:
         """The table of `locating.Cells`, and the number of true walls. It also lists the walls."""
@@ -229,11 +232,13 @@ class CellMesh:
 
     def wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
         """Over some of the frames, the fastest flow through each true wall, and the top speed."""
-        sampled, count = frames[:: max(1, len(frames) // 6)], len(self._wall_normals)
-        cells, midpoints = self.wall_cells[:count], self._wall_midpoints
-        at_walls = np.array([self.values(frame, degree, cells, midpoints) for frame in sampled])
+        chosen = np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)
+        cells = chosen[:, None] * frames.shape[1] + self.wall_cells[: len(self._wall_normals)]
+        refs = np.tile(self._wall_midpoints, (len(chosen), 1))
+        at_walls = self.values(frames.reshape(-1, *frames.shape[2:]), degree, cells.ravel(), refs)
+        at_walls = at_walls.reshape(*cells.shape, self.axes)
         through = np.abs(np.sum(at_walls * self._wall_normals, axis=-1)).max(axis=0)
-        at_centres = sampled[:, :, 0]
+        at_centres = frames[chosen, self._some, 0]
         return through, max(np.abs(at_centres).max(initial=0), np.abs(at_walls).max(initial=0))
 
     @staticmethod
@@ -271,8 +276,10 @@ class CellMesh:
         if is_open is None:
             is_open = self.are_open(*self.wall_speeds(frames, degree))
         form = Form.of(self.shape, degree, self.axes)
-        reach = abs(step) * np.abs(frames[0, :, 0]).max(axis=-1, initial=0)
-        buckets = self._buckets if np.mean(reach / self.sizes) > _LONG_STEP else NO_BUCKETS
+        reach = abs(step) * np.abs(frames[0, self._some, 0]).max(axis=-1, initial=0)
+        buckets = (
+            self._buckets if np.mean(reach / self.sizes[self._some]) > _LONG_STEP else NO_BUCKETS
+        )
 
         def move(share: Particles) -> None:
             refs, _ = self.locate(share.positions, share.cells)

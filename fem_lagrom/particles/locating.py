@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.particles.shapes import SIDES, Form, polynomial
+from fem_lagrom.particles.shapes import SIDES, Form, affine, polynomial
 
 SLACK = 1e-9  # Of a cell: points this near to it count as inside.
 NO_WALL = -1
@@ -30,7 +30,9 @@ class Kind(NamedTuple):
 
 
 class Cells(NamedTuple):
-    charts: np.ndarray  # (cells, dimension + 2, axes): the centre, the matrix, and a spare row.
+    charts: (
+        np.ndarray
+    )  # (cells, dimension + 2, axes): the centre, the matrix by columns, a spare row.
     places: np.ndarray  # (cells, monomials, width)
     bends: np.ndarray  # (cells, 1 + dimension, monomials, width): the map and its derivatives.
     neighbours: np.ndarray  # (cells, SIDES): a cell, or -1 - the number of a wall.
@@ -139,22 +141,24 @@ def reference(cells: Cells, c: int, point: tuple, kind: Kind) -> tuple:
     if len(kind.is_sphere):  # Beyond the horizon, any distant point in that direction will do.
         point = scaled(1 / max(dot(point, spare_row(cells, c, kind), 3), 1e-2), point)
     offset = _offset(point, point_at(charts, row, axes), cells.periods, kind)
-    xi = dot(point_at(charts, row + 1, axes), offset, axes)
-    eta = dot(point_at(charts, row + 2, axes), offset, axes) if dimension > 1 else 0.0
-    zeta = dot(point_at(charts, row + 3, axes), offset, axes) if dimension > 2 else 0.0
     if not len(kind.is_bent):
-        return _uncentred((xi, eta, zeta), kind.place)
+        return affine(charts, (row + 1) * axes, offset, _centre(kind.place), kind.place)
+    xi, eta, zeta = affine(charts, (row + 1) * axes, offset, (0.0, 0.0, 0.0), kind.place)
     if axes == dimension == 2 and len(kind.place.degree) == 1:
         return _uncentred(_untwisted(xi, eta, spare_row(cells, c, kind)), kind.place)
     return _unbent(cells.bends, c, (xi, eta, zeta), kind.bend)
 
 
 @helper
-def _uncentred(offset: tuple, form: Form) -> tuple:
+def _centre(form: Form) -> tuple:
     simplex = len(form.simplex)
     middle = 1 / (simplex + 1)
-    centre = middle, (middle if simplex > 1 else 0.5), (middle if simplex > 2 else 0.5)
-    return moved(centre, 1.0, offset)
+    return middle, (middle if simplex > 1 else 0.5), (middle if simplex > 2 else 0.5)
+
+
+@helper
+def _uncentred(offset: tuple, form: Form) -> tuple:
+    return moved(_centre(form), 1.0, offset)
 
 
 @helper

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.times import interpolation_weights
+from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.full.model import continued
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
@@ -62,8 +62,5 @@ class Truths:
             else:
                 run = continued(model, source[k], start, start + offsets)
             times = start + np.linspace(0, self.length, 2 * self.steps * self._horizons + 1)
-            weights = np.zeros((len(times), len(run)))
-            for row, time in zip(weights, times, strict=True):
-                near, shares = interpolation_weights(run.times, time)
-                row[near] = shares
-            yield Truth(times, run.states.values, weights)
+            near, weights = interpolation_matrix(run.times, times)
+            yield Truth(times, run.states.values[near], weights)

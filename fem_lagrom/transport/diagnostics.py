@@ -117,20 +117,19 @@ class FTLE(Diagnostic):
     def _series(
         self, source: FrameSource, starts: Iterable[float]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """As the base class, but with a window a thread, so that making frames is threaded too."""
+        """As the base class, but with few frames at a time, and if it can a window a thread."""
         tracker, starts = source.tracker, list(starts)
-        if len(starts) == 1 or not (source.threadsafe and tracker.threadsafe):
-            yield from super()._series(source, starts)
-            return
         seeds = self._seeds(tracker)
 
         def track(start: float) -> Particles:
             source.check(times := self._frame_times(start))
             particles = seeds.release()
-            tracker.advect(source.frames(times), self.horizon / self.steps, particles)
+            for frames in source.batches(times):
+                tracker.advect(frames, self.horizon / self.steps, particles)
             return particles
 
-        for particles in thread_map(track, starts):
+        is_threaded = len(starts) > 1 and source.threadsafe and tracker.threadsafe
+        for particles in (thread_map if is_threaded else map)(track, starts):
             yield self._exponent(seeds, particles), seeds.flags(particles)
 
 

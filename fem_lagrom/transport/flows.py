@@ -1,7 +1,7 @@
 """Velocities that vary in time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +12,7 @@ from ufl.domain import extract_unique_domain
 from fem_lagrom.core.checks import InputError, is_large
 from fem_lagrom.core.times import (
     increasing_times,
-    interpolation_weights,
+    interpolation_matrix,
     require_inside,
     warn_if_sparse,
 )
@@ -26,7 +26,10 @@ from fem_lagrom.fem.arrays import (
     values_of,
 )
 from fem_lagrom.transport.distributed import DistributedTracker
+from fem_lagrom.transport.mixing import mixtures
 from fem_lagrom.transport.tracker import Tracker
+
+_BATCH_BYTES = 8_000_000
 
 
 def tracker_for(space: Space) -> Tracker:
@@ -71,6 +74,12 @@ class FrameSource(ABC):
     @abstractmethod
     def frames(self, times: np.ndarray) -> np.ndarray:
         """One for each time."""
+
+    def batches(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """The frames at RK4's `times`, a few steps at a time, so that they stay in the cache."""
+        steps = max(1, _BATCH_BYTES // (16 * self.tracker.space.dim()))
+        for first in range(0, len(times) - 1, 2 * steps):
+            yield self.frames(times[first : first + 2 * steps + 1])
 
 
 class Flow:
@@ -139,12 +148,10 @@ class _Sampled(FrameSource):
         warn_if_sparse(self._times, times)
 
     def frames(self, times: np.ndarray) -> np.ndarray:
-        frames = np.empty((len(times), *self._samples.shape[1:]))
-        samples = self._samples.reshape(len(self._samples), -1)
-        for time, frame in zip(times, frames, strict=True):
-            near, weights = interpolation_weights(self._times, time)
-            np.dot(weights, samples[near], out=frame.reshape(-1))
-        return frames
+        near, weights = interpolation_matrix(self._times, times)
+        samples = self._samples[near]
+        frames = mixtures(weights, samples.reshape(len(samples), -1))
+        return frames.reshape(len(times), *samples.shape[1:])
 
 
 class SampledFlow(Flow):

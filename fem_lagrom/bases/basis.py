@@ -43,7 +43,7 @@ class Basis:
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """All those above round-off. For thousands of snapshots, they are found on first use."""
+        """All those above round-off. Beyond the modes' own, they are found on first use."""
         return self.spectrum.whole
 
     @property

@@ -11,7 +11,7 @@ from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.eigen import dense_eigenpairs, leading_eigenpairs
 from fem_lagrom.full.snapshots import Snapshots
 
-_ROWS = 96  # Snapshots at a time, so that M Y is never held whole.
+_ROWS = 144  # Snapshots at a time, so that M Y is never held whole.
 _EPSILON = np.finfo(float).eps
 
 
@@ -93,8 +93,8 @@ class Correlation:
                 for b, rows in zip(self._blocks, centred, strict=True)
             )
             list(thread_map(add, works))
-        symmetric = summed(self._comm, np.tril(result) + np.tril(result, -1).T)
-        return symmetric * np.outer(self._roots, self._roots)
+        result = summed(self._comm, result) * np.outer(self._roots, self._roots)
+        return np.where(np.tri(len(result), dtype=bool), result, result.T)
 
     def eigenpairs(self, count: int | None, signals: np.ndarray) -> tuple[Spectrum, np.ndarray]:
         """At least `count` eigenvectors as rows, if so many are above round-off.
@@ -115,8 +115,15 @@ class Correlation:
             return np.append(carried, values[values > floor])
 
         if count is None or size <= max(1000, 25 * count):
-            values, vectors = dense_eigenpairs(deflated(), count)
+            matrix = deflated()
+            values, vectors = dense_eigenpairs(matrix, count)
             spectrum = Spectrum(above_round_off(values))
+            if len(values) < size:
+                spectrum = Spectrum(
+                    spectrum.leading,
+                    lambda: np.trace(matrix) + carried.sum(),
+                    lambda: above_round_off(np.linalg.eigvalsh(matrix)[::-1]),
+                )
         else:
             values, vectors = leading_eigenpairs(
                 lambda rows: without_signals(self.times(without_signals(rows))), size, count

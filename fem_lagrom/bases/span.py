@@ -29,6 +29,12 @@ class Span(NamedTuple):
 def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
     """Gram-Schmidt in order, twice over, dropping vectors with less than `floor` left."""
     comm, kept = mass.comm.tompi4py(), 0
+    products = summed(comm, vectors @ apply(mass, vectors).T)
+    norms = np.sqrt(np.abs(products.diagonal()))
+    if len(norms) and norms.min() > 2 * floor:
+        cosines = products / np.outer(norms, norms)
+        if np.linalg.eigvalsh(cosines)[0] > 0.5:  # So nearly orthogonal that one pass will do.
+            return (np.linalg.inv(np.linalg.cholesky(cosines)) / norms) @ vectors
     modes, duals = np.empty((2, *vectors.shape))
     for vector in vectors:
         for _ in range(2):

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_lagrom.fem.arrays import Form
+from fem_lagrom.fem.sparse import times_rows
 
 _BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
 
@@ -58,6 +59,10 @@ def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
 
 def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
     """The matrix times each of rows (count, owned columns); gives (count, owned rows)."""
+    if len(rows) >= _BLOCK and matrix.getType() == "seqaij":
+        if rows.shape[1] != matrix.size[1]:  # The kernel checks nothing.
+            raise ValueError(f"A matrix {matrix.size} cannot multiply rows {rows.shape}.")
+        return times_rows(*matrix.getValuesCSR(), np.ascontiguousarray(rows, float))
     if len(rows) >= _BLOCK:
         sizes = (matrix.sizes[1], (None, len(rows)))
         block = PETSc.Mat().createDense(sizes, array=rows.T, comm=matrix.comm)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import cholesky
 from slepc4py import SLEPc
 
 _DIVIDE_AND_CONQUER = 2
 _KRYLOV_SIZE = 100
+_RESOLVED = 1e-7  # Smaller shares of the largest eigenvalue are left to the direct solver.
 _BLOCK, _RESIDUAL = 24, 1e-7
 
 
@@ -35,20 +37,24 @@ def _dense_solver(matrix: np.ndarray) -> Any:
 
 
 def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """All eigenvalues of a small matrix that every rank holds, largest first, and as rows at
-    least `count` eigenvectors (default: all).
+    """At least `count` (default: all) eigenpairs of a small matrix that every rank holds, largest
+    first, with the vectors as rows.
 
-    Krylov-Schur finds a few vectors fastest, but can miss one of an equal pair, such as a
-    travelling wave gives. So it must match the whole spectrum, or a direct solver takes over.
+    Krylov-Schur finds a few fastest, but can miss one of an equal pair, such as a travelling wave
+    gives. A direct solver then takes over.
     """
     if count and len(matrix) >= max(5 * count, _KRYLOV_SIZE):
-        spectrum, solver = np.linalg.eigvalsh(matrix)[::-1], _dense_solver(matrix)
+        solver = _dense_solver(matrix)
         solver.setDimensions(count, 2 * count + 30)
         solver.setTolerances(1e-14, max_it=20)
-        with suppress(RuntimeError):
+        with suppress(RuntimeError, np.linalg.LinAlgError):
             values, vectors = _eigenpairs(solver, count)
-            if np.allclose(values, spectrum[:count], rtol=1e-9, atol=0):
-                return spectrum, vectors
+            # This is positive definite only if no larger eigenvalue is left.
+            margin = (vectors.T * values) @ vectors - matrix
+            margin[np.diag_indices_from(margin)] += values[-1] * (1 + 1e-9)
+            cholesky(margin.T, overwrite_a=True, check_finite=False)
+            if values[-1] > _RESOLVED * values[0]:
+                return values, vectors
     solver = _dense_solver(matrix)
     solver.setType(SLEPc.EPS.Type.LAPACK)
     solver.getDS().setMethod(_DIVIDE_AND_CONQUER)

@@ -133,5 +133,5 @@ def test_a_few_modes_of_many_snapshots_keep_equal_pairs(repeats):
     rotation = np.linalg.qr(generator.normal(size=(120, 120)))[0]
     matrix = rotation * sizes @ rotation.T
     values, vectors = dense_eigenpairs(matrix, 6)
-    assert values == pytest.approx(sizes, abs=1e-13)
+    assert values[:6] == pytest.approx(sizes[:6], abs=1e-13)
     assert vectors[:6] @ matrix @ vectors[:6].T == pytest.approx(np.diag(sizes[:6]), abs=1e-13)

@@ -15,13 +15,14 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike, header, partial_path, publish, reserve
-from fem_lagrom.fem.arrays import Mesh, Space, anywhere, local_size, parts_of
+from fem_lagrom.fem.arrays import Mesh, Space, anywhere, bounding_box, local_size, parts_of
 from fem_lagrom.fem.elements import scalar_element
 from fem_lagrom.fem.embedding import Embedding
 from fem_lagrom.fem.keys import matching_rows, node_keys, position_keys
 from fem_lagrom.fem.series import FieldSeries, allocate
 
 _ROWS = 64  # Fields at a time.
+_NODES = 50_000  # Nodes at a time, so that no rank holds those of a whole large mesh.
 
 
 @contextmanager
@@ -96,13 +97,38 @@ def read_fields(
                 + _version_1_advice(group)
             )
         stored = group[f"{k}/values"]
-        first, last = (order.min(), order.max() + 1) if len(order) else (0, 0)
         for row in range(0, len(rows), _ROWS):
             part_rows = rows[row : row + _ROWS]
-            block = stored[part_rows.start : part_rows.stop, first:last][:, order - first]
+            block = _at_nodes(stored, part_rows, order)
             block = block.reshape(len(block), local_size(embedding.nodal))
             result[row : row + len(block), entries] = embedding.from_nodal(block)
     return FieldSeries(space, result, name)
+
+
+def _at_nodes(stored: h5py.Dataset, rows: range, nodes: np.ndarray) -> np.ndarray:
+    """stored[rows, nodes], for nodes in any order."""
+    values = np.empty((len(rows), len(nodes), stored.shape[2]))
+    for first in np.unique(nodes // _NODES) * _NODES:
+        inside = np.flatnonzero((nodes >= first) & (nodes < first + _NODES))
+        part = stored[rows.start : rows.stop, first : first + _NODES]
+        values[:, inside] = part[:, nodes[inside] - first]
+    return values
+
+
+def _keys_near(group: h5py.Group, wanted: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The stored rows that lie in the box around the `wanted` keys, and their keys."""
+    low, high = bounding_box(mesh)
+    margin = 1e-6 * (high - low).max() + 1e-12 * np.abs([low, high]).max()
+    places = wanted[:, : len(low)]
+    least, most = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
+    datasets, rows, keys = [group[name] for name in ("nodes", "keys") if name in group], [], []
+    for first in range(0, len(group["nodes"]), _NODES):
+        part = np.hstack([dataset[first : first + _NODES] for dataset in datasets])
+        places = part[:, : len(low)]
+        is_near = ((places > least - margin) & (places < most + margin)).all(axis=1)
+        rows.append(first + np.flatnonzero(is_near))
+        keys.append(part[is_near])
+    return np.concatenate(rows), np.concatenate(keys)
 
 
 def _stored_order(group: h5py.Group, embedding: Embedding) -> np.ndarray | None:
@@ -111,10 +137,12 @@ def _stored_order(group: h5py.Group, embedding: Embedding) -> np.ndarray | None:
     same_element = group.attrs.get("element", "") == _description(embedding)
     if not same_element or group["values"].shape[1:] != shape:
         return None
-    if "keys" not in group:
-        return matching_rows(group["nodes"][()], position_keys(space), space.mesh())
-    stored = np.hstack([group["nodes"], group["keys"]])
-    return matching_rows(stored, node_keys(space), space.mesh())
+    if group["nodes"].shape[1] != space.mesh().geometric_dimension:
+        return None
+    wanted = node_keys(space) if "keys" in group else position_keys(space)
+    rows, keys = _keys_near(group, wanted, space.mesh())
+    found = matching_rows(keys, wanted, space.mesh())
+    return None if found is None else rows[found]
 
 
 def _version_1_advice(group: h5py.Group) -> str:

@@ -31,6 +31,14 @@ for name, mesh in (("outflow", basin(4, 8)), ("seams", torus(5))):
     fields = [trusted, trusted * ftle.compute(flow), fl.LAVD(0.5, steps=4).compute(flow)]
     numbers[name] = [fd.assemble(field * (2 + fd.sin(x)) * fd.dx(degree=4)) for field in fields]
 
+for degree in (1, 2):
+    globe = fd.UnitIcosahedralSphereMesh(2, degree=degree)
+    r = fd.SpatialCoordinate(globe)
+    shear = fl.PrescribedFlow((1 + r[2]) * fd.cross(fd.as_vector([0.3, 0.1, 1.0]), r))
+    field = fl.FTLE(2.0, steps=10, resolution=2).compute(shear)
+    numbers[f"sphere {degree}"] = fd.assemble(field * (2 + r[0]) * fd.dx(degree=4))
+    numbers["frame"] += shear.source.frames(np.zeros(1)).size
+
 periodic = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(fd.sin(x + 1) * fd.cos(y + 2))
 if comm.size == 1:
     fl.Snapshots([periodic], [0]).save(folder / "torus.h5")

@@ -65,6 +65,25 @@ def _velocity(
     return velocity
 
 
+@compiled("contract")
+def motions(
+    cells: Cells,
+    frame: np.ndarray,
+    cell: np.ndarray,
+    refs: np.ndarray,
+    points: np.ndarray,
+    kind: Kind,
+    form: Form,
+) -> np.ndarray:
+    """The velocities (n, axes) of particles at the `points`. On a sphere they are tangent to it."""
+    dimension, axes = len(form.dimension), len(form.components)
+    values = np.empty((len(cell), axes))
+    for p in range(len(cell)):
+        ref, point = point_at(refs, p, dimension), point_at(points, p, axes)
+        set_point(values, p, axes, _velocity(cells, frame, cell[p], ref, point, kind, form))
+    return values
+
+
 class _Room(NamedTuple):
     """Working arrays, for a block of particles."""
 
@@ -175,7 +194,7 @@ def advect(
     room = _Room(
         vectors[0], vectors[1], vectors[2], vectors[3], walls, np.empty(BLOCK, np.int64), lost
     )
-    needs_ending = is_open.any() or axes > dimension
+    any_is_open = is_open.any()
     for step in range(len(frames) // 2):
         for first in range(0, len(homes), BLOCK):
             part = slice(first, first + BLOCK)
@@ -183,22 +202,23 @@ def advect(
                 positions[part], references[part], homes[part], fates[part]
             )  # fmt: skip
             _step(cells, buckets, frames[2 * step :], h, room, block, kind, form)
-            for p in range(len(cell) if needs_ending else 0):
+            for p in range(len(cell) if any_is_open else 0):
                 if walls[p] != NO_WALL and is_open[walls[p]]:
                     fate[p] |= LEFT
-                if axes > dimension:
-                    _return_to_surface(
-                        cells, starts, p, cell[p], point_at(refs, p, dimension), kind
-                    )
+            if axes > dimension:
+                return_to_surface(cells, starts, cell, refs, kind)
 
 
-@helper
-def _return_to_surface(
-    cells: Cells, points: np.ndarray, p: int, c: int, ref: tuple, kind: Kind
+@compiled("contract")
+def return_to_surface(
+    cells: Cells, points: np.ndarray, cell: np.ndarray, refs: np.ndarray, kind: Kind
 ) -> None:
-    axes = len(kind.place.components)
-    point = point_at(points, p, axes)
-    if len(kind.is_sphere):
-        set_point(points, p, axes, on_sphere(point, cells.radius))
-    else:
-        set_point(points, p, axes, placed(cells, c, ref, point, kind))
+    """Move points (n, axes), which a step has taken off a surface, back onto it."""
+    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    for p in range(len(cell)):
+        point = point_at(points, p, axes)
+        if len(kind.is_sphere):
+            point = on_sphere(point, cells.radius)
+        else:
+            point = placed(cells, cell[p], point_at(refs, p, dimension), point, kind)
+        set_point(points, p, axes, point)

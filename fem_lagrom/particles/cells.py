@@ -230,6 +230,23 @@ class CellMesh:
         refs, _ = self.locate(particles.positions, particles.cells)
         return self.values(frame, degree, particles.cells, refs)
 
+    def motions(
+        self,
+        frame: np.ndarray,
+        degree: int,
+        cells: np.ndarray,
+        refs: np.ndarray,
+        points: np.ndarray,
+    ) -> np.ndarray:
+        """The velocities (n, axes) with which `advect` moves particles that are at the `points`."""
+        form = Form.of(self.shape, degree, self.axes)
+        return advecting.motions(self._cells, frame, cells, refs, points, self._kind, form)
+
+    def return_to_surface(self, points: np.ndarray, cells: np.ndarray, refs: np.ndarray) -> None:
+        """As `advect` does after each step, if the mesh is a surface."""
+        if self.axes > self.shape.dimension:
+            advecting.return_to_surface(self._cells, points, cells, refs, self._kind)
+
     def wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
         """Over some of the frames, the fastest flow through each true wall, and the top speed."""
         chosen = np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)

@@ -9,6 +9,7 @@ and the compiler drops the spare ones.
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.particles.shapes import SIDES, Form, affine, polynomial
@@ -231,6 +232,12 @@ def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
     return ahead
 
 
+@register_jitable
+def sliver(hops: int) -> float:
+    """The slack after so many hops on a surface, whose charts leave gaps that walks circle."""
+    return min(2e-5 * hops * hops, 0.5)
+
+
 @helper
 def walk(
     cells: Cells,
@@ -251,8 +258,7 @@ def walk(
     for hop in range(_LONGEST_WALK + 1):
         if missing == 0:
             break
-        # The charts of a surface's cells leave slivers between them, which a walk would circle.
-        slack = SLACK + (min(2e-5 * hop * hop, 0.5) if axes > dimension else 0.0)
+        slack = SLACK + (sliver(hop) if axes > dimension else 0.0)
         pending, missing = missing, 0
         for entry in range(pending):
             p = lost[unsigned(entry)]

@@ -9,7 +9,7 @@ from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.fem.geometry import cell_geometry
 from fem_lagrom.particles.advecting import REACHES, WEIGHTS
 from fem_lagrom.particles.cells import NUDGE, CellMesh, equal_pairs
-from fem_lagrom.particles.locating import NO_WALL
+from fem_lagrom.particles.locating import NO_WALL, sliver
 from fem_lagrom.particles.shapes import SIDES
 from fem_lagrom.particles.swarm import LEFT, Particles
 from fem_lagrom.transport.tracker import Tracker
@@ -60,7 +60,7 @@ class _Travellers:
 
 
 class DistributedTracker(Tracker):
-    """For flat meshes. Frames hold the owned cells alone, and particles' cells are global numbers.
+    """Frames hold the owned cells alone, and particles' cells are global numbers.
 
     A walk that meets another rank's cell goes on there, by PETSc's DMSwarm. At the end of each call
     the particles return to the ranks that own their seeds.
@@ -124,15 +124,18 @@ class DistributedTracker(Tracker):
     def _settle(self, crowd: _Travellers) -> None:
         """Find each `point`'s cell on whichever rank it is, with its `ref` and any `wall`."""
         fresh = len(crowd["cell"])
-        for _ in range(_MOST_CROSSINGS):
+        for crossings in range(_MOST_CROSSINGS):
             new = slice(len(crowd["cell"]) - fresh, None)
             crowd["ref"][new], crowd["wall"][new] = self.cells.locate(
                 crowd["point"][new], crowd["cell"][new]
             )
             beyond = self._beyond_wall[crowd["wall"][new]]
             leaving = np.flatnonzero(beyond >= 0)
+            if self.axes > self.cells.shape.dimension:
+                slacks = self.cells.shape.slacks(crowd["ref"][new][leaving])
+                leaving = leaving[slacks.min(axis=1) < -sliver(crossings)]
             if not summed(self._comm, len(leaving)):
-                return
+                break
             fresh = self._hand_over(crowd, new.start + leaving, beyond[leaving])
         crowd["wall"][self._beyond_wall[crowd["wall"]] >= 0] = NO_WALL
 
@@ -174,12 +177,14 @@ class DistributedTracker(Tracker):
                 crowd["start"][:] = crowd["total"][:] = crowd["point"]
                 for stage in range(4):
                     frame = frames[first + (stage + 1) // 2]
-                    moves = self.cells.values(frame, self.degree, crowd["cell"], crowd["ref"])
+                    places = crowd["cell"], crowd["ref"], crowd["point"]
+                    moves = self.cells.motions(frame, self.degree, *places)
                     moves *= np.where(crowd["fate"] & LEFT, 0.0, step)[:, None]
                     origin = crowd["total" if stage == 3 else "start"]
                     crowd["point"][:] = origin + REACHES[stage] * moves
                     crowd["total"][:] += WEIGHTS[stage] * moves
                     self._settle(crowd)
                 crowd["fate"][is_open[crowd["wall"]]] |= LEFT
+                self.cells.return_to_surface(crowd["point"], crowd["cell"], crowd["ref"])
 
         self._journey(particles, work)

@@ -33,9 +33,7 @@ _BATCH_BYTES = 8_000_000
 
 
 def tracker_for(space: Space) -> Tracker:
-    mesh = space.mesh()
-    is_flat = mesh.topological_dimension == mesh.geometric_dimension
-    if space.comm.size > 1 and is_flat and is_large(space.dim() / space.block_size):
+    if space.comm.size > 1 and is_large(space.dim() / space.block_size):
         return DistributedTracker(space)
     return Tracker(space)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.action import action_of
 from fem_lagrom.equation.boundary import BoundaryData
 from fem_lagrom.equation.fast import FastForm, Unknowns
 from fem_lagrom.equation.pieces import Piece, split
@@ -27,6 +28,7 @@ from fem_lagrom.fem.arrays import (
     parts_of,
     values_of,
 )
+from fem_lagrom.fem.multigrid import Action
 from fem_lagrom.fem.solver import SolverParameters
 
 Derived = TypeVar("Derived")
@@ -90,6 +92,11 @@ class Discretisation:
     def mass(self) -> Any:
         """The matrix of the time derivative, with no boundary conditions."""
         return assemble_matrix(self.statement.mass)
+
+    def mass_action(self) -> Action | None:
+        """With the identity in the Dirichlet rows. See `action_of`."""
+        mass, state = self.statement.mass, self.functions[0]
+        return action_of(mass, state, self.boundary.rows, self.expander, self.unknowns)
 
     @cached_property
     def rhs(self) -> FastForm:

@@ -1,5 +1,8 @@
 """Expressions in an equation's fields, as discontinuous Lagrange fields."""
 
+from functools import cached_property
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -44,15 +47,19 @@ class Observer:
         test = fd.TestFunction(self.space)
         bending = 0 if mesh.ufl_cell().is_simplex else 2  # The Jacobian varies in such a cell.
         dx = fd.dx(degree=2 * degree_of(self.space) + 1 + bending, domain=mesh)
-        mass = fd.inner(fd.TrialFunction(self.space), test) * dx
+        self._mass_form = fd.inner(fd.TrialFunction(self.space), test) * dx
         pieces = discrete.split(fd.inner(expression, test) * dx)
         self.is_plain = not any(piece.is_unsteady or piece.degree > 1 for piece in pieces)
-        self.mass = assemble_matrix(mass)
-        self._inverse = assemble_matrix(fd.Tensor(mass).inv)
+        self._inverse = assemble_matrix(fd.Tensor(self._mass_form).inv)
         self._load = discrete.fast(pieces, self.space)
         self._result = Buffer.on(self.space)
         self.size = len(self._result.array)
         self.parameters = discrete.expander.symbols_in(expression) - {TIME}
+
+    @cached_property
+    def mass(self) -> Any:
+        """The L2 matrix of `space`."""
+        return assemble_matrix(self._mass_form)
 
     def __call__(self, state: np.ndarray, time: float = 0.0) -> np.ndarray:
         load = self._load(self._discrete.complete(state, time), time)

@@ -5,6 +5,7 @@ from typing import Any
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
+from fem_lagrom.equation.action import action_of
 from fem_lagrom.equation.boundary import BoundaryData
 from fem_lagrom.equation.fast import FastForm, Unknowns
 from fem_lagrom.equation.pieces import split
@@ -33,6 +34,7 @@ class Tie:
         self.symbols = expand.symbols_in(problem.lhs, problem.rhs) | self.boundary.symbols
         self.matrix = assemble_matrix(problem.lhs)
         self.gauges = free_constants(self.matrix, self.space, self.boundary.rows)
+        self._action = action_of(problem.lhs, problem.field, self.boundary.rows, expand, unknowns)
         self.parameters: SolverParameters = None
         self.solver.require_regular()
         self._load = FastForm(self.pieces, self.space, unknowns)
@@ -50,7 +52,9 @@ class Tie:
 
     def solver_of(self, matrix: Any) -> Solver:
         what = f"The problem for {self.name}"
-        return solver_for(matrix, self.gauges, what, self.parameters, space=self.space)
+        return solver_for(
+            matrix, self.gauges, what, self.parameters, space=self.space, action=self._action
+        )
 
     @property
     def is_plain(self) -> bool:

@@ -6,14 +6,17 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
-from fem_lagrom.fem.arrays import Form
+from fem_lagrom.fem.arrays import Form, anywhere
 from fem_lagrom.fem.sparse import times_rows
 
 _BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
 
 
 def assemble_matrix(form: Form) -> Any:
-    return fd.assemble(form, mat_type="aij").petscmat
+    matrix = fd.assemble(form, mat_type="aij").petscmat
+    # Under MPI, PETSc frees unused matrices only when all ranks ask it to.
+    PETSc.garbage_cleanup(matrix.comm)
+    return matrix
 
 
 def diagonal_matrix(values: np.ndarray, comm: Any) -> Any:
@@ -37,8 +40,12 @@ def with_fixed_rows(matrix: Any, rows: np.ndarray) -> Any:
     """A copy in which these owned rows and columns are those of the identity."""
     free = np.ones(matrix.local_size[0])
     free[rows] = 0.0
+    result = scaled_matrix(matrix, free, free)
     identity = diagonal_matrix(1 - free, matrix.comm)
-    return add_matrices([(1.0, scaled_matrix(matrix, free, free)), (1.0, identity)])
+    if anywhere(matrix.comm.tompi4py(), not matrix.getDiagonal().array_r.all()):
+        return add_matrices([(1.0, result), (1.0, identity)])  # The pattern may have to grow.
+    result.setDiagonal(identity.getDiagonal(), addv=PETSc.InsertMode.ADD_VALUES)
+    return result
 
 
 def block_matrix(blocks: list[list[Any]]) -> Any:

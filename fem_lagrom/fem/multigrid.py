@@ -1,5 +1,6 @@
 """The default solver of large symmetric problems, whose work and memory grow with their size."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -8,16 +9,23 @@ import petsctools
 from petsc4py import PETSc
 
 from fem_lagrom.fem.algebra import apply, assemble_matrix, scaled_matrix
-from fem_lagrom.fem.arrays import Space, degree_of, summed
+from fem_lagrom.fem.arrays import Space, degree_of, norm, summed
+
+Action = Callable[[np.ndarray, np.ndarray], None]
+"""Writes a matrix's product with the first array into the second."""
 
 _KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
-_TWO_DEGREES = {
-    "pc_mg_galerkin": "both",
+_TWO_DEGREES: dict[str, Any] = {
+    "pc_type": "mg",
+    "pc_mg_levels": 2,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 3,
     "mg_levels_pc_type": "jacobi",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
+    "mg_coarse_pc_gamg_threshold": 0.02,  # The coarsened matrix stores many zeros.
+    "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+    "mg_coarse_mg_levels_pc_type": "sor",
 }
 
 
@@ -50,21 +58,55 @@ def _from_first_degree(space: Space | None, is_free: np.ndarray) -> Any:
     return scaled_matrix(assemble_matrix(fd.interpolate(coarse, space)), 1.0 * is_free)
 
 
-def multigrid_solver(matrix: Any, space: Space | None) -> Any:
+def _coarsened(matrix: Any, interpolation: Any) -> Any:
+    """A corner with only fixed nodes around it would leave a row of zeros."""
+    coarse = matrix.ptap(interpolation)
+    diagonal = coarse.getDiagonal()
+    diagonal.array[diagonal.array == 0] = 1.0
+    coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    coarse.setDiagonal(diagonal)
+    return coarse
+
+
+class _Shell:
+    """What PETSc needs of a matrix that is known by its action."""
+
+    def __init__(self, action: Action) -> None:
+        self._action = action
+
+    def mult(self, _: Any, vector: Any, product: Any) -> None:
+        self._action(vector.array_r, product.array_w)
+
+
+def _operator(matrix: Any, action: Action | None) -> Any:
+    """The action, if it gives the matrix's own product with a random vector; else the matrix."""
+    if action is None:
+        return matrix
+    comm, (probe, product) = matrix.comm.tompi4py(), _probes(matrix)
+    action(probe, product)
+    if not norm(comm, product - apply(matrix, probe[None])[0]) < 1e-12 * norm(comm, product):
+        return matrix
+    return PETSc.Mat().createPython(matrix.sizes, _Shell(action), comm=matrix.comm).setUp()
+
+
+def multigrid_solver(matrix: Any, space: Space | None, action: Action | None) -> Any:
     """Conjugate gradients. A high degree is first coarsened to the first, where GAMG is at home."""
     ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix)
     probe = _probes(matrix)[:1]
     is_free = apply(matrix, probe)[0] != probe[0]  # Dirichlet rows are those of the identity.
-    options: dict[str, Any] = {"pc_type": "gamg"}
+    interpolation = None
     if _is_like_a_mass(matrix, is_free):
         options = {"pc_type": "jacobi"}
     elif (interpolation := _from_first_degree(space, is_free)) is not None:
         options = _TWO_DEGREES
-        ksp.getPC().setType("mg")
-        ksp.getPC().setMGLevels(2)
-        ksp.getPC().setMGInterpolation(1, interpolation)
+    else:
+        options, action = {"pc_type": "gamg"}, None
+    ksp.setOperators(_operator(matrix, action), matrix)
+    # This comes first, since levels that exist already would not get their options.
     petsctools.set_from_options(ksp, _KRYLOV | options)
+    if interpolation is not None:
+        ksp.getPC().setMGInterpolation(1, interpolation)
+        ksp.getPC().getMGCoarseSolve().setOperators(_coarsened(matrix, interpolation))
     with petsctools.inserted_options(ksp):
         ksp.setUp()
     return ksp

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix, vstack
 from fem_lagrom.core.checks import InputError, is_large
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
-from fem_lagrom.fem.multigrid import looks_positive_definite, multigrid_solver
+from fem_lagrom.fem.multigrid import Action, looks_positive_definite, multigrid_solver
 from fem_lagrom.fem.panels import PanelCholesky
 
 SolverParameters = Mapping[str, Any] | None
@@ -42,7 +42,8 @@ class Solver:
     `space`, unless `parameters` for PETSc say otherwise.
 
     `what` names the problem in messages. `fields` are the parts of a mixed problem. Unless the
-    factors will be `reused` many times, they are not repacked for speed.
+    factors will be `reused` many times, they are not repacked for speed. Multigrid multiplies by
+    the matrix's `action`, if it has one.
     """
 
     def __init__(
@@ -53,12 +54,13 @@ class Solver:
         fields: Sequence[Field] = (),
         reused: bool = True,
         space: Space | None = None,
+        action: Action | None = None,
     ) -> None:
         self._matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
         is_big = is_large(matrix.size[0] / (_LONE_RANK if self._comm.size == 1 else 1))
         self._panels = _panel_factors(matrix) if reused and not (parameters or is_big) else None
         if is_big and not parameters and looks_positive_definite(matrix):
-            self.ksp = multigrid_solver(matrix, space)
+            self.ksp = multigrid_solver(matrix, space, action)
         elif self._panels:
             self._own = slice(*matrix.getOwnershipRange())
             self._whole, self._counts = np.empty(matrix.size[0]), np.diff(matrix.owner_ranges)

@@ -94,6 +94,7 @@ class StageSolver:
             fields,
             reused,
             None if ties else discrete.space,
+            None if h else discrete.mass_action(),
         )
         self._load, self._solution = (Buffer(starts[-1], discrete.comm) for _ in range(2))
 

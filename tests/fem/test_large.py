@@ -23,7 +23,10 @@ def test_multigrid_needs_no_more_iterations_on_sixteen_times_the_unknowns(monkey
         exact = x * (1 - x) * y * (2 - y)
         omega = fd.Function(equation.space).interpolate(-fd.div(fd.grad(exact)))
         assert fd.errornorm(exact, equation.fields(omega).psi) < 1e-9
-        counts.append(discretise(equation).ties[0].solver.ksp.getIterationNumber())
+        ksp = discretise(equation).ties[0].solver.ksp
+        counts.append(ksp.getIterationNumber())
+        assert ksp.getOperators()[0].getType() == "python"  # Batched quadrature.
+        assert ksp.getPC().getMGCoarseSolve().getPC().getType() == "gamg"  # No rank factorises.
     assert 3 < counts[1] <= counts[0] + 3 < 30
 
 

@@ -1,0 +1,43 @@
+"""Products with a large matrix by batched quadrature, for iterative solvers.
+
+At a high degree, reading the assembled matrix takes longer. It also uses up the memory's bandwidth,
+which the ranks of one machine share.
+"""
+
+import numpy as np
+import ufl
+
+from fem_lagrom.core.checks import is_large
+from fem_lagrom.equation.batched import can_batch
+from fem_lagrom.equation.fast import FastForm, Unknowns
+from fem_lagrom.equation.pieces import split
+from fem_lagrom.equation.polynomial import Expander
+from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.fem.arrays import Buffer, Form, Function, degree_of
+from fem_lagrom.fem.multigrid import Action
+
+_LEAST_DEGREE = 3
+
+
+def action_of(
+    form: Form, field: Function, fixed: np.ndarray, expand: Expander, unknowns: Unknowns
+) -> Action | None:
+    """That of a bilinear form on the space of `field`, with the identity in the `fixed` rows.
+
+    It is None unless it would beat the assembled matrix.
+    """
+    space = field.function_space()
+    if not is_large(space.dim()) or max(map(degree_of, space.subspaces)) < _LEAST_DEGREE:
+        return None
+    pieces = split(with_fixed_quadrature(ufl.action(form, field)), expand)
+    if not all(can_batch(summand) for piece in pieces for summand in piece.summands):
+        return None
+    fast, free = FastForm(pieces, space, unknowns), Buffer.on(space)
+
+    def act(vector: np.ndarray, product: np.ndarray) -> None:
+        free.array[:] = vector
+        free.array[fixed] = 0.0
+        product[:] = fast([free] * len(unknowns.fields), 0.0).array
+        product[fixed] = vector[fixed]
+
+    return act

@@ -173,6 +173,8 @@ class BatchedTerms:
         weights = _in_reference_jets(terms, mesh_of(test_space))
         asked = scaled[0][1].integral.metadata()["quadrature_degree"]
         rule = _quadrature_rule(list(weights), components, asked)
+        # By the test function's jet, and so by its slot, as the kernel needs.
+        weights = dict(sorted(weights.items(), key=lambda item: str(item[0])))
         tests = list(dict.fromkeys(jets[0] for jets in weights))
         trials = list(dict.fromkeys(jet for jets in weights for jet in jets[1:]))
 
@@ -185,7 +187,8 @@ class BatchedTerms:
         self._nodal, trial_side = side(trials)
         self._loads, test_side = side(tests)
         self._trials = trial_side._replace(tables=trial_side.tables.transpose(0, 2, 1).copy())
-        self._tests = test_side._replace(tables=test_side.tables * padded(rule.get_weights(), ROWS))
+        weighted = test_side.tables * padded(rule.get_weights(), ROWS)
+        self._tests = test_side._replace(tables=weighted.transpose(1, 0, 2).copy())
         self._products = _numbered(weights, tests, trials)
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:

@@ -8,7 +8,6 @@ from fem_lagrom.core.compiling import compiled, inlined
 from fem_lagrom.core.vectors import (
     LANES,
     ROWS,
-    accumulate,
     add_product,
     aligned_ones,
     gather,
@@ -25,68 +24,74 @@ class Side(NamedTuple):
 
     values: np.ndarray  # (entries,)
     entries: np.ndarray  # (batches, slots, nodes, LANES): each cell's entries.
-    tables: np.ndarray  # (jets, points, nodes) for fields; (jets, nodes, points) for loads.
-    slots: np.ndarray  # (jets,): the slot that each jet belongs to.
+    tables: np.ndarray  # (jets, points, nodes) for fields; (nodes, jets, points) for loads.
+    slots: np.ndarray  # (jets,): the slot that each jet belongs to. For loads they are in order.
 
 
 class Products(NamedTuple):
-    jets: np.ndarray  # (products, 3): the test function's jet, and the two factors'.
+    jets: np.ndarray  # (products, 3): the test function's jet, in order, and the two factors'.
     weights: np.ndarray  # (batches, products, LANES)
 
 
 @inlined
-def _multiply(
-    tables: np.ndarray, shape: tuple, j: int, work: np.ndarray, source: int, target: int, add: bool
-) -> None:
-    """The rows of `work` from `target` on become, or gain, table j times those from `source` on."""
-    _, height, width = shape
-    for i in range(0, height, ROWS):
-        sums = rows_times_lanes(
-            tables, (j * height + i) * width, width, width, work, source * LANES
-        )
-        for row, total in enumerate(sums):
-            if add:
-                accumulate(work, (target + i + row) * LANES, 1.0, total)
-            else:
-                store(work, (target + i + row) * LANES, total)
+def _term(total: tuple, weight: tuple, jets: np.ndarray, left: int, right: int) -> tuple:
+    scaled = add_product(zeros(LANES), weight, load(jets, left, LANES))
+    return add_product(total, scaled, load(jets, right, LANES))
+
+
+@inlined
+def _fluxes(
+    products: Products, batch: int, first: int, end: int, jets: np.ndarray, points: int, q: int
+) -> tuple:
+    """The sum of the products from `first` to `end`, at ROWS points from q on."""
+    a = b = c = d = e = zeros(LANES)
+    for m in range(first, end):
+        weight = load(products.weights, (batch * len(products.jets) + m) * LANES, LANES)
+        left = (products.jets[np.uint64(m), 1] * points + q) * LANES
+        right = (products.jets[np.uint64(m), 2] * points + q) * LANES
+        a = _term(a, weight, jets, left, right)
+        b = _term(b, weight, jets, left + LANES, right + LANES)
+        c = _term(c, weight, jets, left + 2 * LANES, right + 2 * LANES)
+        d = _term(d, weight, jets, left + 3 * LANES, right + 3 * LANES)
+        e = _term(e, weight, jets, left + 4 * LANES, right + 4 * LANES)
+    return a, b, c, d, e
 
 
 @compiled()
 def integrate(fields: Side, products: Products, loads: Side) -> None:
     """loads = sum over cells of test table @ (sum over products of weight * jet * jet)."""
-    values, value_index, _, sources = fields
-    results, load_index, _, targets = loads
-    tables, shape = fields.tables.ravel(), fields.tables.shape
-    test_tables, test_shape = loads.tables.ravel(), loads.tables.shape
-    factors, weights = products
-    points, zero = shape[1], zeros(LANES)
-    inputs = value_index.shape[1] * value_index.shape[2]
-    outputs = load_index.shape[1] * load_index.shape[2]
-    # The rows of `work`: nodal values, then jets (the last is 1), fluxes and nodal loads.
-    first_jet = inputs
-    first_flux = first_jet + (len(sources) + 1) * points
-    first_load = first_flux + len(targets) * points
-    work = aligned_ones((first_load + outputs) * LANES)
-    results[:] = 0.0
-    for batch in range(len(weights)):
-        for row in range(inputs):
-            at = (batch * inputs + row) * LANES
-            store(work, row * LANES, gather(values, value_index, at, LANES))
-        for j in range(len(sources)):
-            _multiply(tables, shape, j, work, sources[j] * shape[2], first_jet + j * points, False)
-        for row in range(first_flux, first_load + outputs):
-            store(work, row * LANES, zero)
-        for m in range(len(factors)):
-            weight = load(weights, (batch * len(factors) + m) * LANES, LANES)
-            flux = (first_flux + factors[m, 0] * points) * LANES
-            left = (first_jet + factors[m, 1] * points) * LANES
-            right = (first_jet + factors[m, 2] * points) * LANES
-            for q in range(0, points * LANES, LANES):
-                scaled = add_product(zero, weight, load(work, left + q, LANES))
-                accumulate(work, flux + q, scaled, load(work, right + q, LANES))
-        for j in range(len(targets)):
-            target = first_load + targets[j] * test_shape[1]
-            _multiply(test_tables, test_shape, j, work, first_flux + j * points, target, True)
-        for row in range(outputs):
-            at = (batch * outputs + row) * LANES
-            scatter_add(results, load_index, at, load(work, (first_load + row) * LANES, LANES))
+    tables, (_, points, nodes) = fields.tables.ravel(), fields.tables.shape
+    test_tables, (test_nodes, tests, _) = loads.tables.ravel(), loads.tables.shape
+    inputs, targets = fields.entries.shape[1] * nodes, loads.entries.shape[1]
+    first_products = np.searchsorted(products.jets[:, 0], np.arange(tests + 1))
+    first_tests = np.searchsorted(loads.slots, np.arange(targets + 1))
+    nodal, fluxes = aligned_ones(inputs * LANES), aligned_ones(tests * points * LANES)
+    jets = aligned_ones((len(fields.slots) + 1) * points * LANES)  # The last stays 1.
+    loads.values[:] = 0.0
+    for batch in range(len(products.weights)):
+        for at in range(0, inputs * LANES, LANES):
+            store(
+                nodal, at, gather(fields.values, fields.entries, batch * inputs * LANES + at, LANES)
+            )
+        for j, slot in enumerate(fields.slots):
+            for row in range(j * points, (j + 1) * points, ROWS):
+                sums = rows_times_lanes(
+                    tables, row * nodes, nodes, nodes, nodal, slot * nodes * LANES
+                )
+                for offset, total in enumerate(sums):
+                    store(jets, (row + offset) * LANES, total)
+        for j in range(tests):
+            first, end = first_products[j], first_products[j + 1]
+            for q in range(0, points, ROWS):
+                for offset, total in enumerate(
+                    _fluxes(products, batch, first, end, jets, points, q)
+                ):
+                    store(fluxes, (j * points + q + offset) * LANES, total)
+        for slot in range(targets):
+            first, end = first_tests[slot] * points, first_tests[slot + 1] * points
+            for i in range(0, test_nodes, ROWS):
+                at, stride = i * tests * points + first, tests * points
+                sums = rows_times_lanes(test_tables, at, stride, end - first, fluxes, first * LANES)
+                row = (batch * targets + slot) * test_nodes + i
+                for offset, total in enumerate(sums):
+                    scatter_add(loads.values, loads.entries, (row + offset) * LANES, total)

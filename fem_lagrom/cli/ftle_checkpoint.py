@@ -16,6 +16,7 @@ from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.transport import FTLE, ILE, LAVD, SampledFlow
+from fem_lagrom.transport.diagnostics import field_and_flags
 
 
 def _flow(request: Request, horizon: float) -> tuple[SampledFlow, float, int]:
@@ -49,7 +50,7 @@ def from_checkpoint(request: Request) -> None:
         "lavd": LAVD(horizon, steps=steps, resolution=request.resolution),
         "ile": ILE(backward=horizon < 0, resolution=request.resolution),
     }[name]
-    field, escaped = diagnostic.compute(flow, start), diagnostic.escaped(flow, start)
+    field, escaped = field_and_flags(diagnostic, flow, start)
     fields = {name: field, "escaped": escaped}
     if request.wants_vtu:
         mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)

@@ -48,7 +48,7 @@ class CellLayout:
 def _batched(tables: list[np.ndarray]) -> np.ndarray:
     """Tables (cells, nodes) as one array (batches, tables, nodes, LANES), padded with -1."""
     cells, nodes = len(tables[0]), max(table.shape[1] for table in tables)
-    index = np.full((cells + -cells % LANES, len(tables), nodes + -nodes % ROWS), -1)
+    index = np.full((cells + -cells % LANES, len(tables), nodes + -nodes % ROWS), -1, PETSc.IntType)
     for k, table in enumerate(tables):
         index[:cells, k, : table.shape[1]] = table
     return index.reshape(-1, LANES, *index.shape[1:]).transpose(0, 2, 3, 1)

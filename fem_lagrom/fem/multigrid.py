@@ -25,6 +25,7 @@ _TWO_DEGREES: dict[str, Any] = {
     "mg_coarse_pc_type": "gamg",
     "mg_coarse_pc_gamg_threshold": 0.02,  # The coarsened matrix stores many zeros.
     "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+    "mg_coarse_pc_gamg_reuse_interpolation": False,
     "mg_coarse_mg_levels_pc_type": "sor",
 }
 
@@ -60,7 +61,9 @@ def _from_first_degree(space: Space | None, is_free: np.ndarray) -> Any:
 
 def _coarsened(matrix: Any, interpolation: Any) -> Any:
     """A corner with only fixed nodes around it would leave a row of zeros."""
-    coarse = matrix.ptap(interpolation)
+    product = matrix.ptap(interpolation)
+    coarse = product.copy()
+    product.destroy()  # It holds on to its larger intermediate products.
     diagonal = coarse.getDiagonal()
     diagonal.array[diagonal.array == 0] = 1.0
     coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

@@ -54,6 +54,8 @@ class Stencil:
     def spread(self, fates: np.ndarray) -> np.ndarray:
         """Each seed's own fate (columns,), joined with those of its neighbours."""
         joined = fates[: self._count].copy()
+        if not fates.any():
+            return joined
         touched = np.flatnonzero(fates[self.links.indices])
         np.bitwise_or.at(joined, self._owners[touched], fates[self.links.indices[touched]])
         return joined
@@ -128,9 +130,9 @@ def _differences(
 def lyapunov_exponent(gradient: np.ndarray, horizon: float) -> np.ndarray:
     """log(largest singular value) / |T| of flow-map gradients (seeds, axes, dimension)."""
     if gradient.shape[2] == 2:
-        first, second = gradient[..., 0], gradient[..., 1]
+        first, second = gradient.T.copy()
         pairs = ((first, first), (first, second), (second, second))
-        a, b, d = (np.einsum("na,na->n", *pair) for pair in pairs)
+        a, b, d = (np.sum(left * right, axis=0) for left, right in pairs)
         largest = (a + d) / 2 + np.sqrt((a - d) ** 2 / 4 + b * b)
     else:
         largest = np.linalg.eigvalsh(gradient.transpose(0, 2, 1) @ gradient)[:, -1]

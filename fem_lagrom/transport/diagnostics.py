@@ -45,16 +45,7 @@ class Diagnostic(ABC):
 
     def compute(self, flow: Flow, start: float = 0.0) -> Function:
         """The field of the `flow` for the window from `start`. It warns if particles left."""
-        ((values, flags),) = self._series(flow.source, [finite("start", start)])
-        space = self._seeds(flow.source.tracker).space
-        if flagged := int(summed(space.comm, flags.sum())):
-            warnings.warn(
-                f"At {flagged} of {space.dim()} seeds, particles left the domain and were stopped "
-                "at its boundary. The method `escaped` marks those seeds.",
-                TransportWarning,
-                stacklevel=2,
-            )
-        return as_function(space, values, type(self).__name__.lower())
+        return field_and_flags(self, flow, start)[0]
 
     def escaped(self, flow: Flow, start: float = 0.0) -> Function:
         """As `compute`, but 1 where the value rests on a particle that left the domain, else 0."""
@@ -194,6 +185,21 @@ def _vorticity(velocity: Function, tracker: Tracker) -> Expression:
     if dimension < tracker.axes:
         raise InputError("The LAVD needs a flat mesh or a sphere. Use the FTLE on other surfaces.")
     return fd.curl(velocity) if dimension == 3 else fd.as_vector([fd.curl(velocity), 0])
+
+
+def field_and_flags(diagnostic: Diagnostic, flow: Flow, start: float) -> tuple[Function, Function]:
+    """What `compute` and `escaped` give, from one run of the particles."""
+    ((values, flags),) = diagnostic._series(flow.source, [finite("start", start)])
+    space = diagnostic._seeds(flow.source.tracker).space
+    if flagged := int(summed(space.comm, flags.sum())):
+        warnings.warn(
+            f"At {flagged} of {space.dim()} seeds, particles left the domain and were stopped "
+            "at its boundary. The method `escaped` marks those seeds.",
+            TransportWarning,
+            stacklevel=3,
+        )
+    name = type(diagnostic).__name__.lower()
+    return as_function(space, values, name), as_function(space, flags, "escaped")
 
 
 class Windows:

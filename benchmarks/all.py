@@ -6,7 +6,7 @@ from pathlib import Path
 
 NAMES = [
     "full_model", "ftle", "cells", "moving_points", "files", "reduced_model", "forecast", "hyper",
-    "pod", "streaming",
+    "pod", "streaming", "release",
 ]  # fmt: skip
 
 rows, failed = [], []

@@ -11,6 +11,7 @@ from statistics import geometric_mean
 
 import numpy as np
 
+RANKS = (10, 15, 20)
 study = Path(sys.argv[1])
 ours, reference = np.load(study / "means.npz"), np.load(sys.argv[2])
 
@@ -32,10 +33,11 @@ with (study / "errors.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file)
     }
 for regime in ("reconstructive", "predictive"):
-    gains = [
-        errors[regime, "l2", "", r] / errors[regime, "alpha", "10000", r] for r in (10, 15, 20)
-    ]
-    checks.append((f"E-ROM over alpha = 1e4, {regime}", geometric_mean(gains), 10, np.inf))
+    pairs = {r: (errors[regime, "l2", "", r], errors[regime, "alpha", "10000", r]) for r in RANKS}
+    # An E-ROM that blew up would make the mean infinite, whatever the others do.
+    gains = {r: plain / alpha for r, (plain, alpha) in pairs.items() if np.isfinite(plain)}
+    mean = geometric_mean(gains.values()) if gains and min(gains.values()) > 0 else 0.0
+    checks.append((f"E-ROM over alpha = 1e4, {regime}, at r = {list(gains)}", mean, 10, np.inf))
 for name, value, low, high in checks:
     print(f"{name}: {value:.4g} (wanted {low:.4g} to {high:.4g})")
 sys.exit(not all(low <= value <= high for _, value, low, high in checks))

@@ -70,7 +70,7 @@ def leading_eigenpairs(
     one pass over the snapshots for many vectors, and finds both of an equal pair.
     """
     block = np.random.default_rng(0).normal(size=(_BLOCK, size))
-    basis, products, due = np.empty((0, size)), np.empty((0, size)), 3 * count
+    basis, products, due = np.empty((0, size)), np.empty((0, size)), 4 * count
     while True:
         for _ in range(2):
             block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T[: size - len(basis)]

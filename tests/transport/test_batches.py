@@ -14,7 +14,7 @@ def test_frames_in_batches_give_the_same_field_and_flags(monkeypatch, horizon, s
     x, y = fd.SpatialCoordinate(mesh)
     space = fd.VectorFunctionSpace(mesh, "CG", 2)
     drift = fd.Function(space).interpolate(fd.as_vector([0.1 + y * y / 4, x * y * (1 - y)]))
-    flow = fl.SampledFlow([fd.Function(space).assign((2 + t) / 2 * drift) for t in times], times)
+    flow = fl.SampledFlow([(1 + float(t) / 2) * drift for t in times], times)
     ftle = fl.FTLE(horizon, steps=20)
     whole, flags = ftle.compute(flow).dat.data_ro, ftle.escaped(flow).dat.data_ro
     assert 0 < flags.mean() < 1

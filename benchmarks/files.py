@@ -24,7 +24,10 @@ HORIZON, REFINE = 30.0, 2
 
 
 def write_eddies(path: Path, lon: np.ndarray, lat: np.ndarray, days: np.ndarray) -> None:
-    generator, psi = np.random.default_rng(0), 0.0
+    """They change linearly in time, so that every way to interpolate in time gives one flow."""
+    noise = np.random.default_rng(0).normal(size=(2, len(lat), len(lon)))
+    fields = gaussian_filter(noise, (0, 3, 3), mode="wrap")
+    first, last = 0.12 * fields / np.std(np.gradient(fields[0]))
     with netCDF4.Dataset(path, "w") as file:
         units = {"time": "days since 2020-01-01", "lat": "degrees_north", "lon": "degrees_east"}
         for name, values in zip(units, (days, lat, lon), strict=True):
@@ -33,11 +36,8 @@ def write_eddies(path: Path, lon: np.ndarray, lat: np.ndarray, days: np.ndarray)
             file[name][:] = values
         for name in "uv":
             file.createVariable(name, "f4", tuple(units)).units = "degrees/day"
-        for k in range(len(days)):
-            psi = 0.9 * psi + gaussian_filter(
-                generator.normal(size=(len(lat), len(lon))), 3, mode="wrap"
-            )
-            north, east = np.gradient(0.12 * psi / np.std(np.gradient(psi)))
+        for k, share in enumerate(np.linspace(0, 1, len(days))):
+            north, east = np.gradient(first + share * (last - first))
             file["u"][k], file["v"][k] = -north, east
 
 
@@ -97,7 +97,8 @@ def against_numbacs(path: Path, interpolation: str) -> None:
         return 1 - np.corrcoef(left, right)[0, 1]
 
     title = f"FTLE from a file, {interpolation}, against NumbaCS"
-    race(title, partial(mine, steps), partial(peer, method, tolerance), 0.2, 3, gap)
+    agreement = 0.2 if sys.argv[1:] else 0.01  # On our own eddies, neither difference matters.
+    race(title, partial(mine, steps), partial(peer, method, tolerance), agreement, 3, gap)
 
 
 def series(path: Path, refine: int) -> None:
@@ -142,7 +143,8 @@ if __name__ == "__main__":
         process.join()
         source = Path(sys.argv[1]) if sys.argv[1:] else Path(folder, "eddies.nc")
         if not sys.argv[1:]:
-            write_eddies(source, lon[:165], lat[180:285], 7.0 * np.arange(14))
+            # Near the equator, NumbaCS's stretching in degrees is nearly that in metres.
+            write_eddies(source, lon[:165], lat[308:413], 7.0 * np.arange(14))
         for kind in ("linear", "cubic"):
             against_numbacs(source, kind)
         series(source, 1)

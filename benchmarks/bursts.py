@@ -54,6 +54,8 @@ def budgets(r: int) -> None:
         run = closed.solve(model.initial, training.times)
         if run.blow_up_time is None:
             describe(f"with {factor} times that loss of enstrophy", run.coefficients)
+        else:
+            print(f"  with {factor} times that loss of enstrophy, it blows up")
 
 
 def stretching_basis() -> fl.Basis:

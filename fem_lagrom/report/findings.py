@@ -162,8 +162,8 @@ def findings(results: Results) -> list[str]:
         lines.append(_calibration(results.forecasts.reliability))
     if flags := [score.row["flag"] for score in results.scores if score.row["flag"]]:
         lines.append(
-            f"{len(flags)} models did not blow up but are useless. The column flag in errors.csv "
-            f"says why, as in '{flags[0]}'."
+            f"Models that did not blow up but are useless: {len(flags)}. The column flag in "
+            f"errors.csv says why, as in '{flags[0]}'."
         )
     if tested := [row for row in results.sweep if row["role"] == "test"]:
         lines.append(_sweep(tested))

@@ -16,7 +16,7 @@ from fem_lagrom.particles.swarm import Particles, in_threads
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
 NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
 _LONG_STEP = 0.4  # Of a cell. Beyond it, a lookup finds cells sooner than a walk does.
-_SAMPLED_CELLS = 300  # They tell how fast a flow is.
+_SAMPLED_CELLS = 300  # They tell whether steps are that long.
 _NEAR = 1e-6  # Of a cell: a point this far outside the mesh is let in.
 
 
@@ -100,7 +100,6 @@ class CellMesh:
         self._geometry, self._places = geometry, geometry.coefficients(points)
         charts, bends = self._charts(points)
         self.centres = charts[:, 0]
-        self._some = slice(None, None, 1 + len(points) // _SAMPLED_CELLS)
         self.sizes = np.linalg.norm(points - self.centres[:, None], axis=-1).max(axis=1, initial=0)
         neighbours, own_walls = self._neighbours(keys, is_shared)
         self._cells = locating.Cells(
@@ -255,7 +254,7 @@ class CellMesh:
         at_walls = self.values(frames.reshape(-1, *frames.shape[2:]), degree, cells.ravel(), refs)
         at_walls = at_walls.reshape(*cells.shape, self.axes)
         through = np.abs(np.sum(at_walls * self._wall_normals, axis=-1)).max(axis=0)
-        at_centres = frames[chosen, self._some, 0]
+        at_centres = frames[chosen, :, 0]
         return through, max(np.abs(at_centres).max(initial=0), np.abs(at_walls).max(initial=0))
 
     @staticmethod
@@ -293,10 +292,9 @@ class CellMesh:
         if is_open is None:
             is_open = self.are_open(*self.wall_speeds(frames, degree))
         form = Form.of(self.shape, degree, self.axes)
-        reach = abs(step) * np.abs(frames[0, self._some, 0]).max(axis=-1, initial=0)
-        buckets = (
-            self._buckets if np.mean(reach / self.sizes[self._some]) > _LONG_STEP else NO_BUCKETS
-        )
+        some = slice(None, None, 1 + len(self.sizes) // _SAMPLED_CELLS)
+        reach = abs(step) * np.abs(frames[0, some, 0]).max(axis=-1, initial=0)
+        buckets = self._buckets if np.mean(reach / self.sizes[some]) > _LONG_STEP else NO_BUCKETS
 
         def move(share: Particles) -> None:
             refs, _ = self.locate(share.positions, share.cells)

@@ -135,3 +135,15 @@ def test_a_few_modes_of_many_snapshots_keep_equal_pairs(repeats):
     values, vectors = dense_eigenpairs(matrix, 6)
     assert values[:6] == pytest.approx(sizes[:6], abs=1e-13)
     assert vectors[:6] @ matrix @ vectors[:6].T == pytest.approx(np.diag(sizes[:6]), abs=1e-13)
+
+
+def test_the_rest_of_a_planted_spectrum_is_found_on_demand():
+    space, generator = fd.FunctionSpace(fd.UnitIntervalMesh(120), "DG", 0), np.random.default_rng(0)
+    sizes = 0.9 ** np.arange(120)
+    left, right = np.linalg.qr(generator.normal(size=(2, 120, 120)))[0]
+    rows = 120 * (left * np.sqrt(sizes)) @ right  # Weights and cells both measure 1 / 120.
+    states = [fd.Function(space, val=row) for row in rows]
+    basis = fl.POD().fit(fl.Snapshots(states, np.arange(120)), 6)
+    assert len(basis.spectrum.leading) == 6
+    assert basis.eigenvalues == pytest.approx(sizes, abs=1e-13)
+    assert basis.spectrum.total == pytest.approx(sizes.sum(), abs=1e-12)

@@ -27,7 +27,7 @@ class Span(NamedTuple):
 
 
 def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
-    """Gram-Schmidt in order, twice over, dropping vectors with less than `floor` left."""
+    """As by Gram-Schmidt in order, dropping vectors with less than `floor` left."""
     comm, kept = mass.comm.tompi4py(), 0
     products = summed(comm, vectors @ apply(mass, vectors).T)
     norms = np.sqrt(np.abs(products.diagonal()))

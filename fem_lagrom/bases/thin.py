@@ -1,4 +1,4 @@
-"""Products of many long rows with a few. BLAS spends two fifths of one on copying the many."""
+"""Products of many long rows with a few. BLAS takes half as long again over them."""
 
 import numpy as np
 

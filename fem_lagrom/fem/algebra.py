@@ -40,11 +40,11 @@ def with_fixed_rows(matrix: Any, rows: np.ndarray) -> Any:
     """A copy in which these owned rows and columns are those of the identity."""
     free = np.ones(matrix.local_size[0])
     free[rows] = 0.0
-    result = scaled_matrix(matrix, free, free)
-    identity = diagonal_matrix(1 - free, matrix.comm)
-    if anywhere(matrix.comm.tompi4py(), not matrix.getDiagonal().array_r.all()):
-        return add_matrices([(1.0, result), (1.0, identity)])  # The pattern may have to grow.
-    result.setDiagonal(identity.getDiagonal(), addv=PETSc.InsertMode.ADD_VALUES)
+    result, diagonal = scaled_matrix(matrix, free, free), matrix.getDiagonal()
+    if anywhere(matrix.comm.tompi4py(), not diagonal.array_r.all()):  # The pattern may grow.
+        return add_matrices([(1.0, result), (1.0, diagonal_matrix(1 - free, matrix.comm))])
+    diagonal.array_w[:] = 1 - free
+    result.setDiagonal(diagonal, addv=PETSc.InsertMode.ADD_VALUES)
     return result
 
 

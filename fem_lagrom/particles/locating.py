@@ -31,9 +31,7 @@ class Kind(NamedTuple):
 
 
 class Cells(NamedTuple):
-    charts: (
-        np.ndarray
-    )  # (cells, dimension + 2, axes): the centre, the matrix by columns, a spare row.
+    charts: np.ndarray  # (cells, dimension + 2, axes): centre, matrix by columns, and a spare row.
     places: np.ndarray  # (cells, monomials, width)
     bends: np.ndarray  # (cells, 1 + dimension, monomials, width): the map and its derivatives.
     neighbours: np.ndarray  # (cells, SIDES): a cell, or -1 - the number of a wall.

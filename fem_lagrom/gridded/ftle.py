@@ -10,15 +10,14 @@ from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError, TransportWarning
 from fem_lagrom.core.files import header
 from fem_lagrom.core.times import Progress, no_progress, require_inside, warn_if_sparse
-from fem_lagrom.gridded import units
 from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.gridded.component import Choices, Component
 from fem_lagrom.gridded.composing import composed_series
 from fem_lagrom.gridded.currents import Currents
 from fem_lagrom.gridded.fields import Field, Fields
-from fem_lagrom.gridded.layout import Layout, Seeding
-from fem_lagrom.gridded.recognise import layout_of
-from fem_lagrom.gridded.sources import import_xarray, opened, velocity_names
+from fem_lagrom.gridded.layout import Seeding
+from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.reader import read_velocity
+from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.particles.swarm import BEACHED, GAP, LEFT
 
 DIAGNOSTICS = {
@@ -26,7 +25,6 @@ DIAGNOSTICS = {
     "lavd": "Lagrangian-averaged vorticity deviation",
     "ile": "instantaneous Lyapunov exponent",
 }
-_DEGREES = {"linear": 1, "cubic": 3}
 _REASONS = {LEFT: "left the grid", BEACHED: "beached", GAP: "met a gap in the data"}
 
 
@@ -48,6 +46,7 @@ def gridded_ftle(
     components: str | None = None,
     time_axis: str | None = None,
     time_unit: str | None = None,
+    **options: Any,
 ) -> Any:
     """The FTLE of a model's or a satellite's velocity, on the data's own coordinates.
 
@@ -77,18 +76,20 @@ def gridded_ftle(
         where it cannot be trusted, and the bits of `reason` say why: 1 for a particle that left
         the grid, 2 for one that beached, and 4 for one that met a gap.
     """
-    for name, value, choices in (
-        ("diagnostic", diagnostic, DIAGNOSTICS),
-        ("interpolation", interpolation, _DEGREES),
-        ("components", components or "grid", ("grid", "east-north")),
-    ):
-        if value not in choices:
-            raise checks.unknown(name, value, choices)
+    if diagnostic not in DIAGNOSTICS:
+        raise checks.unknown("diagnostic", diagnostic, DIAGNOSTICS)
+    reading = ReadOptions.from_keywords(
+        velocity=velocity,
+        select=select,
+        interpolation=interpolation,
+        components=components,
+        time_axis=time_axis,
+        time_unit=time_unit,
+        **options,
+    )
     refine = checks.count("refine", refine)
-    with opened(path) as datasets:
-        pair = _components(datasets, velocity, Choices(select or {}, time_axis, time_unit))
-        layout = layout_of(pair, datasets, _DEGREES[interpolation], components)
-        clock, times = _clock(pair, layout), pair[0].times
+    with read_velocity(path, reading) as data:
+        pair, layout, clock, times = data.components, data.layout, data.clock, data.times
         duration = checks.nonzero_horizon(clock.duration(horizon))
         reach = 0.0 if diagnostic == "ile" else duration
         starts = _starts(clock, times, duration < 0, reach, start, every, last)
@@ -120,44 +121,11 @@ def gridded_ftle(
 
         result = _as_dataset(diagnostic, values, reasons, seeding, clock, starts)
         result.attrs |= {"horizon": duration, "start": starts[0], "steps": steps}
-        result.attrs["interpolation"] = interpolation
+        result.attrs |= {"interpolation": interpolation} | data.attributes()
         as_in_file = [dim for dim in pair[0].dims if dim in seeding.dims]
         order = as_in_file if len(as_in_file) == len(seeding.dims) else seeding.dims[::-1]
         result = result.transpose("time", *order, ...)
         return result.isel(time=0, drop=True) if every is None else result
-
-
-def _components(
-    datasets: Sequence[Any], names: Sequence[str] | None, choices: Choices
-) -> list[Component]:
-    first, second = velocity_names(datasets, names)
-    u = Component(datasets, first, choices)
-    v = Component(datasets, second, choices, u.clock)
-    slack = 1e-3 * (np.diff(u.times).min() if len(u.times) > 1 else 1e-6 * abs(u.times[0]))
-    if len(u.times) != len(v.times) or np.abs(u.times - v.times).max() > slack:
-        covers = [
-            f"'{c.name}' has {len(c.times)} from {u.clock.date(c.times[0])} to "
-            f"{u.clock.date(c.times[-1])}"
-            for c in (u, v)
-        ]
-        raise InputError(f"The components' times differ: {', and '.join(covers)}. Add the rest.")
-    return [u, v]
-
-
-def _clock(pair: Sequence[Component], layout: Layout) -> Clock:
-    """It warns of every unit that is assumed. Data with no units at all need none."""
-    u, place = pair[0], layout.coordinates
-    measured = [(component.variable, "m/s") for component in pair]
-    if not place.is_geographic:
-        measured += [(place.x, "m"), (place.y, "m")]
-    if not (place.is_geographic or u.clock.unit or any(units.unit_of(v) for v, _ in measured)):
-        return u.clock
-    for variable, unit in measured:
-        if not units.unit_of(variable):
-            units.assume(variable, unit)
-    if not u.clock.unit and u.time is not None:
-        units.assume(u.time, "seconds", "Give its unit with --time-unit")
-    return u.clock if u.clock.unit else Clock("s")
 
 
 def _starts(

@@ -45,6 +45,12 @@ class Layout(ABC):
     directions: np.ndarray
     """The velocity (nodes, 2, axes) that a unit of each component stands for."""
     is_staggered = False
+    zeros_are_land: bool | None = None
+    """Whether a patch where the velocity is always zero is land. By default it is, on a globe."""
+
+    @property
+    def has_zeros_on_land(self) -> bool:
+        return bool(self.domain.radius) if self.zeros_are_land is None else self.zeros_are_land
 
     @abstractmethod
     def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:

@@ -90,7 +90,7 @@ class Structured(Layout):
 
         is_land = both(is_missing) if self.is_staggered else self.touched(is_missing)
         is_land = is_land.reshape(self.grid.shape)
-        if self.domain.radius and not (is_zero := both(is_still)).all():
+        if self.has_zeros_on_land and not (is_zero := both(is_still)).all():
             # Many ocean products write zeros on land. A single point or line may just be calm.
             is_land = is_land | ndimage.binary_opening(is_zero, np.ones((2, 2)))
         return is_land.ravel()

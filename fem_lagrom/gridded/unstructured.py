@@ -72,7 +72,15 @@ class Unstructured(Layout):
         return values if self._fit is None else self._fit @ values
 
     def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
-        return self.touched(is_missing) | (self._homes < 0)
+        is_land = self.touched(is_missing) | (self._homes < 0)
+        is_zero = is_still[0] & is_still[1]
+        if not self.has_zeros_on_land or is_zero.all():
+            return is_land
+        # Models write zeros below the sea floor. Zeros on single nodes are just a no-slip wall.
+        if self._incidence is not None:
+            return is_land | (self._incidence @ ~is_zero == 0)
+        moving = self._triangles[~is_zero[self._triangles].all(axis=1)]
+        return is_land | (np.bincount(moving.ravel(), minlength=len(is_land)) == 0)
 
     def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
         either = is_marked[0] | is_marked[1]

@@ -5,6 +5,8 @@
 command line is generated from this one list.
 """
 
+# ruff: noqa: RUF009 (`_option` returns a dataclass field, not a shared default.)
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any

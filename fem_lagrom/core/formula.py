@@ -9,8 +9,11 @@ import numpy as np
 from scipy.special import erf
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.knots import Knots
 
 TIME = "t"
+INTERPOLATION = "interp"
+"""`interp(x, 'TEXT')` interpolates linearly in the table that TEXT encodes. See `Knots`."""
 
 COMPARISONS: dict[str, Any] = {
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
@@ -26,7 +29,11 @@ FUNCTIONS: dict[str, Any] = {
 }  # fmt: skip
 OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
+    INTERPOLATION: lambda x, knots: knots.at(x),
 }  # fmt: skip
+
+DEEPEST = 250
+"""The limit on the nesting of a formula, which keeps every recursion over its tree safe."""
 
 _SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 
@@ -38,32 +45,50 @@ class Call(NamedTuple):
     operands: tuple["Tree", ...]
 
 
-Tree = Call | str | float
-"""A parsed formula: a call, a name or a number. Nothing else is in the grammar."""
+Tree = Call | str | float | Knots
+"""A parsed formula: a call, a name, a number, or the table of an INTERPOLATION."""
 
 
 @lru_cache(maxsize=4096)
 def parse(formula: str) -> Tree:
     try:
-        return _tree(ast.parse(formula, mode="eval").body, formula)
-    except (SyntaxError, RecursionError, OverflowError):
-        raise InputError(f"'{formula}' is not an arithmetic formula.") from None
+        return _tree(ast.parse(formula, mode="eval").body, formula, DEEPEST)
+    except (SyntaxError, RecursionError, OverflowError, MemoryError):
+        raise InputError(
+            f"'{shortened(formula)}' is not an arithmetic formula of at most {DEEPEST} levels."
+        ) from None
 
 
-def _tree(node: ast.expr, formula: str) -> Tree:
+def shortened(text: str, length: int = 120) -> str:
+    """The beginning of a text that may be too long for a message."""
+    return text if len(text) <= length else text[:length] + "..."
+
+
+def _tree(node: ast.expr, formula: str, levels: int) -> Tree:
+    """Convert Python's syntax tree, which may be nested this many more `levels`."""
+    if levels == 0:
+        raise RecursionError
+
+    def converted(*nodes: ast.expr) -> tuple[Tree, ...]:
+        return tuple(_tree(each, formula, levels - 1) for each in nodes)
+
     match node:
         case ast.Constant(value=int(number) | float(number)):
             return float(number)
         case ast.Name(id=name):
             return name
         case ast.UnaryOp(op=ast.USub(), operand=operand):
-            return Call("*", (-1.0, _tree(operand, formula)))
+            return Call("*", (-1.0, *converted(operand)))
         case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _SIGNS:
-            return Call(_SIGNS[type(sign)], (_tree(left, formula), _tree(right, formula)))
+            return Call(_SIGNS[type(sign)], converted(left, right))
+        case ast.Call(func=ast.Name(id="interp"), args=[operand, ast.Constant(value=str(text))]):
+            return Call(INTERPOLATION, (*converted(operand), Knots.from_text(text)))
         case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]) if name in FUNCTIONS:
             if len(operands) == (3 if name == "where" else FUNCTIONS[name].nin):
-                return Call(name, tuple(_tree(operand, formula) for operand in operands))
-    raise InputError(f"The formula '{formula}' cannot use '{ast.unparse(node)}'.")
+                return Call(name, converted(*operands))
+    raise InputError(
+        f"The formula '{shortened(formula)}' cannot use '{shortened(ast.unparse(node))}'."
+    )
 
 
 def subtrees(tree: Tree) -> Iterator[Tree]:
@@ -84,7 +109,7 @@ def is_unsteady(formula: str) -> bool:
 
 
 def value_of(tree: Tree, values: Mapping[str, Any]) -> Any:
-    if isinstance(tree, float):
+    if isinstance(tree, float | Knots):
         return tree
     if isinstance(tree, str):
         if tree not in values:

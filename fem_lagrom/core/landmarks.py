@@ -2,7 +2,7 @@
 
 A switch flips a comparison, and a pulse such as exp(-((t - c) / w)^2) is centred where a part of
 it, here t - c, changes sign. So both are found as sign changes of a formula's parts, however
-brief they are.
+brief they are. A table does something at each of its corners.
 """
 
 from collections.abc import Iterable, Mapping
@@ -10,7 +10,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from fem_lagrom.core import formula
-from fem_lagrom.core.formula import TIME, Tree
+from fem_lagrom.core.formula import TIME, Call, Tree
+from fem_lagrom.core.knots import Knots
 
 _SAMPLES = 4097
 _BISECTIONS = 64
@@ -20,21 +21,42 @@ _PASSES = 2  # The second sees what happens only close to a landmark, as in abs(
 def landmarks(
     formulas: Iterable[str], parameters: Mapping[str, float], start: float, end: float
 ) -> np.ndarray:
-    """Sorted times strictly between `start` and `end`: the two numbers around each sign change."""
+    """Sorted times strictly between `start` and `end`: the two numbers around each sign change,
+    and the corners of tables."""
     parts = set()
     for text in formulas:
         for part in formula.subtrees(formula.parse(text)):
-            if isinstance(part, formula.Call) and TIME in formula.subtrees(part):
+            if isinstance(part, Call) and TIME in formula.subtrees(part):
                 parts.add(part)
+    tables = [part for part in parts if part.operation == formula.INTERPOLATION]
+    switches = parts.difference(tables)
     found = np.empty(0)
     for _ in range(_PASSES):
         samples = np.union1d(np.linspace(start, end, _SAMPLES), found)
         with np.errstate(all="ignore"):
-            changes = [_sign_changes(part, parameters, samples) for part in parts]
+            changes = [_sign_changes(part, parameters, samples) for part in switches]
         found = np.unique(np.concatenate([found, *changes]))
         if not found.size:
             break
+    corners = [_corner_times(table, parameters, np.union1d(samples, found)) for table in tables]
+    found = np.unique(np.concatenate([found, *corners]))
     return found[(found > start) & (found < end)]
+
+
+def _corner_times(table: Call, parameters: Mapping[str, float], samples: np.ndarray) -> np.ndarray:
+    """The times at which a table's argument, such as t - delay, passes one of its corners."""
+    argument, knots = table.operands
+    assert isinstance(knots, Knots)
+    if argument == TIME:
+        return knots.corners
+    with np.errstate(all="ignore"):
+        places = formula.value_of(argument, {**parameters, TIME: samples})
+    passed, times = np.searchsorted(knots.corners, places), [np.empty(0)]
+    for k in np.flatnonzero(np.diff(passed)):
+        first, last = sorted(passed[k : k + 2])
+        shares = (knots.corners[first:last] - places[k]) / (places[k + 1] - places[k])
+        times.append(samples[k] + shares * (samples[k + 1] - samples[k]))
+    return np.concatenate(times)
 
 
 def _sign_changes(part: Tree, parameters: Mapping[str, float], samples: np.ndarray) -> np.ndarray:

@@ -1,15 +1,21 @@
-"""L2-orthonormal modes, nested so that the first r are a basis of their own."""
+"""Orthonormal modes, nested so that the first r are a basis of their own.
+
+A basis is fitted to snapshots, and an equation is then projected onto it. It keeps what the later
+stages need to know of those snapshots: their coefficients, times, parameter values and errors.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.bases.correlation import Spectrum
+from fem_lagrom.bases.distances import Distances
 from fem_lagrom.bases.products import l2_matrix
-from fem_lagrom.bases.span import Span
+from fem_lagrom.bases.span import Span, in_scales
 from fem_lagrom.core.checks import InputError, leading
 from fem_lagrom.core.files import PathLike, reading
 from fem_lagrom.core.plots import axes_or_new
@@ -24,6 +30,9 @@ from fem_lagrom.full.snapshots import Snapshots
 class Basis:
     """state = offset + sum of a_i mode_i. `basis[i]` is a mode, and `basis[:r]` a smaller basis.
 
+    The modes are orthonormal in L2. In a basis that `reduce` made, each field is first divided by
+    its typical size.
+
     Attributes:
         span: The offset and the modes, as arrays.
         spectrum: What is known of the `eigenvalues`.
@@ -32,6 +41,9 @@ class Basis:
         parameters: By name, the value at each training snapshot.
         error_bound: After `fit_blocks`, how far at most the snapshots that it is the POD of lie
             from the true ones: a root mean square in the product's norm, over the snapshots' own.
+        lengths: The number of snapshots in each training run, if it is known.
+        starts: (runs, owned entries): the first snapshot of each training run, if it is known.
+        distances: What `training_error` needs to know of the snapshots, if they had an equation.
     """
 
     span: Span
@@ -40,16 +52,45 @@ class Basis:
     times: np.ndarray
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     error_bound: float = 0.0
+    lengths: tuple[int, ...] = ()
+    starts: np.ndarray | None = None
+    distances: Distances | None = None
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """All those above round-off. Beyond the modes' own, they are found on first use."""
+        """All those above round-off. Beyond the modes' own, they are found on first use.
+
+        Under MPI, with more than 1,000 snapshots, every rank must take part in that first use.
+        """
         return self.spectrum.whole
 
     @property
     def space(self) -> Space:
         """The function space of the modes."""
         return self.span.space
+
+    @property
+    def runs(self) -> list[slice]:
+        """The rows of `coefficients`, `times` and `parameters` that belong to each training run."""
+        ends = np.cumsum(self.lengths).tolist()
+        if not ends:  # A new run begins wherever the time does not go on.
+            ends = [*(np.flatnonzero(np.diff(self.times) <= 0) + 1).tolist(), len(self.times)]
+        return [slice(*pair) for pair in pairwise([0, *ends])]
+
+    def training_error(self, coefficients: np.ndarray) -> float:
+        """The worst relative L2 error of any evolving field, over any one training run.
+
+        `coefficients` (snapshots, r) stand for all the training snapshots. Without `distances`,
+        the state counts as one field, and what the modes miss of the snapshots is left out.
+        """
+        distances = self.distances or self._distances_to_projections()
+        errors = [distances.of(run).relative(coefficients[run]) for run in self.runs]
+        return float(np.max(errors))
+
+    def _distances_to_projections(self) -> Distances:
+        a, origin = self.coefficients, self.span.coefficients(np.zeros_like(self.span.offset))
+        squares = np.sum((a - origin) ** 2, axis=1)[None]
+        return Distances(a, np.eye(len(self))[None], 0 * a[None], 0 * squares, squares)
 
     def __len__(self) -> int:
         return len(self.span.modes)
@@ -99,12 +140,19 @@ class Basis:
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write an HDF5 file at `path`. `case` is text to keep with it."""
         fields = {"modes": self.span.modes, "offset": self.span.offset[None]}
+        if self.starts is not None:
+            fields["starts"] = self.starts
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
         eigenvalues, total = self.eigenvalues, self.spectrum.total
         with writing_fields(path, "basis", series, case) as file:
             file.attrs.update(total=total, error_bound=self.error_bound)
             file.update(eigenvalues=eigenvalues, coefficients=self.coefficients, t=self.times)
             file.create_group("parameters").update(self.parameters)
+            file.update(scales=np.array(self.span.scales), lengths=np.array(self.lengths, int))
+            if self.distances is not None:
+                file.create_group("distances").update(
+                    zip(Distances._fields, self.distances, strict=True)
+                )
 
     @classmethod
     def load(cls, path: PathLike, onto: Equation | Space) -> "Basis":
@@ -115,8 +163,21 @@ class Basis:
             (offset,) = read_fields(file["offset"], space, "offset").values
             eigenvalues = file["eigenvalues"][()]
             total = file.attrs.get("total", eigenvalues.sum())
+            scales = tuple(map(float, file.get("scales", ())))
+            mass, starts, distances = (
+                in_scales(l2_matrix(space, equation), space, scales),
+                None,
+                None,
+            )
+            if "starts" in file:
+                starts = read_fields(file["starts"], space, "starts").values
+            if "distances" in file:
+                distances = Distances(*(file["distances"][name][()] for name in Distances._fields))
             return cls(
-                span=Span(space, offset, modes, l2_matrix(space, equation)),
+                span=Span(space, offset, modes, mass, scales),
+                lengths=tuple(map(int, file.get("lengths", ()))),
+                starts=starts,
+                distances=distances,
                 spectrum=Spectrum(eigenvalues, lambda: total),
                 error_bound=float(file.attrs.get("error_bound", 0.0)),
                 coefficients=file["coefficients"][()],

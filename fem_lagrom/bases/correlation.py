@@ -134,5 +134,7 @@ class Correlation:
                 self.trace,
                 lambda: above_round_off(np.linalg.eigvalsh(deflated())[::-1]),
             )
+            if self._comm.size > 1:  # One rank alone may print the basis, which needs the total.
+                spectrum.total = self.trace()
         kept = len(spectrum.leading) - len(signals)
         return spectrum, np.vstack([signals, without_signals(vectors[:kept])])

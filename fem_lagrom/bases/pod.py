@@ -1,4 +1,7 @@
-"""Bases whose modes are mixtures of the snapshots."""
+"""Bases whose modes are mixtures of the snapshots: the POD, and a random control.
+
+They take the runs of a full model, or another solver's, and give the `Basis` to project onto.
+"""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -8,6 +11,7 @@ import numpy as np
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.correlation import Correlation, Spectrum
+from fem_lagrom.bases.distances import Distances
 from fem_lagrom.bases.lifting import boundary_signals, missing_lifts
 from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
 from fem_lagrom.bases.span import Span, orthonormalised
@@ -22,6 +26,7 @@ from fem_lagrom.full.snapshots import Snapshots
 
 
 def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
+    """One run or several, as a checked list."""
     runs = [snapshots] if isinstance(snapshots, Snapshots) else snapshots
     if (
         not isinstance(runs, Sequence)
@@ -29,13 +34,13 @@ def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
         or not all(isinstance(r, Snapshots) for r in runs)
     ):
         raise InputError(
-            "Fit a basis to Snapshots, or to a list of them. Make those with Snapshots(states, "
+            "Fit to Snapshots, or to a list of them. Make those with Snapshots(states, "
             "times), Snapshots.from_arrays or Snapshots.from_files."
         )
     return list(runs)
 
 
-def _pooled(runs: list[Snapshots]) -> Snapshots:
+def pooled(runs: list[Snapshots]) -> Snapshots:
     """Several runs as one, on the first one's mesh, each with the same total weight."""
     if len(runs) == 1:
         return runs[0]
@@ -58,6 +63,26 @@ def _parameters_by_snapshot(runs: list[Snapshots]) -> dict[str, np.ndarray]:
     shared = [name for name in runs[0].parameters if all(name in run.parameters for run in runs)]
     lengths = list(map(len, runs))
     return {name: np.repeat([run.parameters[name] for run in runs], lengths) for name in shared}
+
+
+def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:
+    """The basis with these modes, for the training `runs`, which are `pooled` in `data`."""
+    values, lengths = data.states.values, tuple(map(len, runs))
+    a = span.coefficients(values)
+    # The sign of a mode's first large coefficient does not depend on numbering or partition.
+    first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
+    signs = np.where(a[first_large, np.arange(len(span.modes))] < 0, -1.0, 1.0)
+    span = span._replace(modes=span.modes * signs[:, None])
+    return Basis(
+        span=span,
+        spectrum=spectrum,
+        coefficients=a * signs,
+        times=data.times,
+        parameters=_parameters_by_snapshot(runs),
+        lengths=lengths,
+        starts=values[np.cumsum([0, *lengths[:-1]])],
+        distances=Distances.between(span, values, data.equation) if data.equation else None,
+    )
 
 
 class SnapshotMethod(ABC):
@@ -88,7 +113,7 @@ class SnapshotMethod(ABC):
             energy: In place of a rank, the share of the eigenvalues' sum to keep.
         """
         runs = listed_runs(snapshots)
-        data = _pooled(runs)
+        data = pooled(runs)
         if rank is not None and count("rank", rank) > len(data):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
@@ -97,13 +122,7 @@ class SnapshotMethod(ABC):
         modes = _orthonormal_modes(data, vectors, rank)
         if rank is not None and len(modes) < rank:
             warnings.warn(f"Only {len(modes)} of {rank} modes are above round-off.", stacklevel=2)
-        span = Span(data.space, offset, modes, mass_of(data))
-        a = span.coefficients(data.states.values)
-        # The sign of a mode's first large coefficient does not depend on numbering or partition.
-        first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
-        signs = np.where(a[first_large, np.arange(len(modes))] < 0, -1.0, 1.0)
-        span = span._replace(modes=modes * signs[:, None])
-        return Basis(span, spectrum, a * signs, data.times, _parameters_by_snapshot(runs))
+        return basis_of(Span(data.space, offset, modes, mass_of(data)), spectrum, runs, data)
 
     def _is_centred(self, runs: list[Snapshots]) -> bool:
         if self.subtract_mean is not None:

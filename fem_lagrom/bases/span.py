@@ -1,11 +1,12 @@
-"""An affine subspace of states, as arrays."""
+"""An affine subspace of states, as arrays: the part of a basis that a projection works with."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import Space, summed
+from fem_lagrom.fem.algebra import apply, scaled_matrix
+from fem_lagrom.fem.arrays import Space, local_size, parts_of, summed
 
 
 class Span(NamedTuple):
@@ -14,7 +15,13 @@ class Span(NamedTuple):
     space: Space
     offset: np.ndarray  # (owned,)
     modes: np.ndarray  # (r, owned)
-    mass: Any  # The L2 matrix of the fields that have a time derivative.
+    mass: Any  # The L2 matrix of the fields that have a time derivative, each over its scale.
+    scales: tuple[float, ...] = ()  # One for each part of the space, or none if all are 1.
+
+    @property
+    def tests(self) -> np.ndarray:
+        """The test functions of the L2 projection. They weigh each field as `mass` does."""
+        return self.modes / by_entry(self.space, self.scales) ** 2 if self.scales else self.modes
 
     def state(self, a: np.ndarray) -> np.ndarray:
         """From the coefficients of the leading modes."""
@@ -24,6 +31,22 @@ class Span(NamedTuple):
         """The L2 projection of states (..., owned)."""
         duals = apply(self.mass, self.modes)
         return summed(self.space.comm, states @ duals.T - duals @ self.offset)
+
+
+def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:
+    """An array (owned,) that holds one of the `values` in each part of the space."""
+    result = np.empty(local_size(space))
+    for (_, entries), value in zip(parts_of(space), values, strict=True):
+        result[entries] = value
+    return result
+
+
+def in_scales(mass: Any, space: Space, scales: Sequence[float]) -> Any:
+    """The matrix of the same product, for fields that are divided by their `scales`."""
+    if not len(scales):
+        return mass
+    factors = 1 / by_entry(space, scales)
+    return scaled_matrix(mass, factors, factors)
 
 
 def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:

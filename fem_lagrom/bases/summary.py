@@ -36,6 +36,7 @@ class Summary:
         self._origins = [values.mean(axis=0) for values in series]
         self._sums = [np.zeros_like(origin) for origin in self._origins]
         self._directions = [values[:0].copy() for values in series]
+        self._waiting = [values[:0].copy() for values in series]
 
     def _snapshots(self, series: list[np.ndarray]) -> Snapshots:
         """Of equal weights."""
@@ -43,16 +44,8 @@ class Summary:
         ftle = FieldSeries(self._ftle_space, series[1], "ftle") if series[1:] else None
         return Snapshots(states, np.arange(len(states)), ftle=ftle, equation=self._like.equation)
 
-    def _widths_of(self, times: np.ndarray) -> np.ndarray:
-        """The time that each snapshot stands for."""
-        if len(self._times) and times[0] <= self._times[-1]:
-            raise InputError("The blocks must follow each other in time, and not overlap.")
-        known = np.concatenate([self._times[-1:], times])
-        if len(known) == 1:
-            raise InputError("The first block needs two or more snapshots.")
-        return np.gradient(known)[-len(times) :]
-
     def absorb(self, block: Snapshots) -> None:
+        """Merge all but the block's last snapshot, whose weight depends on the next time."""
         is_lagrangian = isinstance(self._product, AlphaProduct | LambdaProduct)
         series = [
             block.states.values,
@@ -61,11 +54,22 @@ class Summary:
         if not self._origins:
             self._begin(block, series)
         require_space(block.space, self._like.space, "block", "the first")
-        widths, held = self._widths_of(block.times), len(self._directions[0])
-        roots, stacks = np.sqrt(widths)[:, None], []
-        for k, values in enumerate(series):
-            self._sums[k] += widths @ values
-            stacks.append(np.concatenate([self._directions[k], values]))
+        if len(self._times) and block.times[0] <= self._times[-1]:
+            raise InputError("The blocks must follow each other in time, and not overlap.")
+        self._times = np.append(self._times, block.times)
+        if len(self._times) > 1:
+            pairs = zip(self._waiting, series, strict=True)
+            self._merge([[waiting, values[:-1]] for waiting, values in pairs])
+        self._waiting = [values[-1:].copy() for values in series]
+
+    def _merge(self, series: list[list[np.ndarray]]) -> None:
+        """Add the next snapshots. The states and the FTLE each come as a list of arrays of rows."""
+        widths = np.gradient(self._times) if len(self._times) > 1 else np.ones(1)
+        widths = widths[len(self._widths) :][: sum(map(len, series[0]))]
+        held, roots, stacks = len(self._directions[0]), np.sqrt(widths)[:, None], []
+        for k, pieces in enumerate(series):
+            stacks.append(np.concatenate([self._directions[k], *pieces]))
+            self._sums[k] += widths @ stacks[-1][held:]
             stacks[-1][held:] -= self._origins[k]
             stacks[-1][held:] *= roots
         products = (
@@ -79,16 +83,16 @@ class Summary:
         self._shares = np.vstack(
             [self._shares @ mixtures[:, :held].T, mixtures[:, held:].T / roots]
         )
-        self._times = np.append(self._times, block.times)
         self._widths = np.append(self._widths, widths)
 
     def _centred_shares(self) -> np.ndarray:
         return self._shares - np.average(self._shares, axis=0, weights=self._widths)
 
     def stand_ins(self) -> Snapshots:
-        """A few snapshots with the same mean and covariance as all of them."""
+        """A few snapshots with the same mean and covariance as all of them. Call it last."""
         if not self._origins:
             raise InputError("There are no blocks. A generator can be used only once.")
+        self._merge([[waiting] for waiting in self._waiting])
         roots = np.sqrt(self._widths / self._widths.sum())[:, None]
         factor = np.asarray(np.linalg.qr(roots * self._centred_shares(), mode="r"))
         both_ways = np.sqrt(len(factor)) * np.vstack(
@@ -113,5 +117,8 @@ class Summary:
             coefficients=mean + self._centred_shares() @ slopes,
             times=self._times,
             parameters={n: np.full(len(self._times), v) for n, v in self._like.parameters.items()},
+            lengths=(len(self._times),),
+            starts=self._like.states.values,
+            distances=None,
             error_bound=float(np.sqrt(dropped / size)),
         )

@@ -1,4 +1,7 @@
-"""States at a series of times, with their Lagrangian fields."""
+"""States at a series of times, with their Lagrangian fields and their parameter values.
+
+They come from the full model or from another solver's files. Bases and closures are fitted to them.
+"""
 
 import copy
 import json
@@ -35,7 +38,8 @@ class Snapshots:
     Attributes:
         states, ftle: Sequences of Functions, whose `values` (snapshots, owned entries) are arrays.
         weights: The quadrature rule in time.
-        parameters: The equation's values when the snapshots were made.
+        parameters: The equation's values when the snapshots were made. They are saved with the
+            snapshots, and `refined`, bases and closures use them, whatever the equation has now.
         escaped: After a run with an FTLE, the share of windows in which each seed's value rests
             on a particle that left the domain.
         seconds: After a run, the time spent stepping from the first snapshot to the last.
@@ -71,6 +75,16 @@ class Snapshots:
         self.parameters = dict(equation.parameters) if equation else {}
         self.escaped: Function | None = None
         self.seconds = np.nan
+        self._simulated = False
+
+    @property
+    def simulated(self) -> bool:
+        """Whether our own full model computed the states, so that they obey the equation."""
+        return self._simulated or bool(np.isfinite(self.seconds))
+
+    @simulated.setter
+    def simulated(self, value: bool) -> None:
+        self._simulated = value
 
     @classmethod
     def from_checkpoint(
@@ -150,6 +164,7 @@ class Snapshots:
         part.times = increasing_times(self.times[index])
         part.states, part.weights = self.states[index], time_weights(part.times)
         part.ftle = None if self.ftle is None else self.ftle[index]
+        part.parameters, part.simulated = dict(self.parameters), self.simulated
         part.escaped, part.seconds = None, np.nan
         if "energy" in vars(self):
             part.energy = self.energy[index]
@@ -201,6 +216,7 @@ class Snapshots:
         with writing_fields(path, "snapshots", fields, case) as file:
             file["t"] = self.times
             file.attrs.update(seconds=self.seconds, parameters=json.dumps(self.parameters))
+            file.attrs["simulated"] = self.simulated
 
     @classmethod
     def load(
@@ -241,6 +257,7 @@ class Snapshots:
             if "escaped" in file:
                 snapshots.escaped = read_fields(file["escaped"], seeds, "escaped")[0]
             snapshots.seconds = float(file.attrs["seconds"])
+            snapshots.simulated = bool(file.attrs.get("simulated", False))
             for name, value in json.loads(file.attrs.get("parameters", "{}")).items():
                 if equation is None or name in equation.parameters:
                     snapshots.parameters[name] = value

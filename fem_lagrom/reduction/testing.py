@@ -26,7 +26,7 @@ def tests_of(discrete: Discretisation, span: Span, projection: str) -> np.ndarra
     """One for each mode: (r, owned)."""
     require_projection(discrete, projection)
     if projection == "l2":
-        return span.modes
+        return span.tests
     tests = discrete.derived(_EnergyDerivative).tests(span.modes)
     products = summed(discrete.comm, tests @ apply(discrete.mass, span.modes).T)
     if np.linalg.eigvalsh(products + products.T)[0] <= 0 and not discrete.needs_lifting:

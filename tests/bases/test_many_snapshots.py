@@ -96,3 +96,16 @@ def test_a_study_whose_snapshots_go_to_disk(tmp_path, monkeypatch):
         in_memory
     )
     assert not list((tmp_path / "nowhere").iterdir())
+
+
+@pytest.mark.parametrize("size", [1, 4, 7])
+def test_blocks_weigh_uneven_snapshots_as_one_run_does(size):
+    generator = np.random.default_rng(size)
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1)
+    times = np.cumsum(generator.lognormal(sigma=2, size=22))
+    states = [fd.Function(space, val=row) for row in generator.normal(size=(22, 7))]
+    snapshots = fl.Snapshots(states, times)
+    whole = fl.POD().fit(snapshots, 4)
+    basis = fl.POD().fit_blocks([snapshots[k : k + size] for k in range(0, 22, size)], 4)
+    assert basis.eigenvalues[:4] == pytest.approx(whole.eigenvalues[:4], rel=1e-9)
+    assert np.abs(basis.coefficients) == pytest.approx(np.abs(whole.coefficients), abs=1e-8)

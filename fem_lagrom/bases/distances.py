@@ -1,0 +1,92 @@
+"""L2 distances between reduced states and given full states, field by field.
+
+The finite element work is done once for a span and its snapshots. After that, the error of any
+reduced trajectory comes from small arrays, with no communication. `galerkin` and `reduce` judge
+their models in this way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.bases.span import Span
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import parts_of, summed
+
+ROUND_OFF = 1e-12
+"""A field that is this small beside the largest one counts as zero."""
+
+_ROWS = 128  # Snapshots at a time, so that no second copy of them all is made.
+
+
+def evolving_entries(equation: Equation) -> dict[str, slice]:
+    """The place, among the owned entries, of each field that has a time derivative."""
+    parts = zip(equation.state, parts_of(equation.space), strict=True)
+    return {name: entries for name, (_, entries) in parts if name not in equation.multipliers}
+
+
+def squares_by_field(rows: np.ndarray, duals: np.ndarray, fields: list[slice]) -> np.ndarray:
+    """This rank's share of the squared norms (fields, rows), where duals = mass @ rows."""
+    return np.array([np.einsum("ne,ne->n", rows[:, own], duals[:, own]) for own in fields])
+
+
+class Distances(NamedTuple):
+    """Snapshot n is offset + coefficients[n] @ modes + a remainder that the modes miss.
+
+    All products are those of one field, which is the first axis of every array but `coefficients`.
+    """
+
+    coefficients: np.ndarray  # (snapshots, r)
+    mode_products: np.ndarray  # (fields, r, r)
+    remainder_products: np.ndarray  # (fields, snapshots, r): of the remainders with the modes.
+    remainder_squares: np.ndarray  # (fields, snapshots)
+    snapshot_squares: np.ndarray  # (fields, snapshots)
+
+    @classmethod
+    def between(cls, span: Span, states: np.ndarray, equation: Equation) -> "Distances":
+        """For the `states` (snapshots, owned). Every rank must call it."""
+        fields, comm = list(evolving_entries(equation).values()), span.space.comm
+        coefficients, duals = span.coefficients(states), apply(span.mass, span.modes)
+        modes = np.array([span.modes[:, own] @ duals[:, own].T for own in fields])
+        products = np.empty((len(fields), *coefficients.shape))
+        squares = np.empty((2, len(fields), len(states)))
+        for first in range(0, len(states), _ROWS):
+            block = slice(first, first + _ROWS)
+            remainders = states[block] - span.offset - coefficients[block] @ span.modes
+            products[:, block] = [remainders[:, own] @ duals[:, own].T for own in fields]
+            for target, rows in zip(squares, (remainders, states[block]), strict=True):
+                target[:, block] = squares_by_field(rows, apply(span.mass, rows), fields)
+        modes, products, squares = (summed(comm, each) for each in (modes, products, squares))
+        return cls(coefficients, modes, products, *squares)
+
+    def of(self, snapshots: slice | np.ndarray) -> "Distances":
+        """Those to some of the snapshots."""
+        return Distances(
+            self.coefficients[snapshots],
+            self.mode_products,
+            self.remainder_products[:, snapshots],
+            self.remainder_squares[:, snapshots],
+            self.snapshot_squares[:, snapshots],
+        )
+
+    def squares(self, coefficients: np.ndarray) -> np.ndarray:
+        """(fields, snapshots), for `coefficients` (snapshots, r) of the leading modes.
+
+        A state that is not finite, as after a blow-up, is infinitely far away.
+        """
+        is_finite = np.isfinite(coefficients).all(axis=1)
+        gaps = -self.coefficients
+        gaps[is_finite, : coefficients.shape[1]] += coefficients[is_finite]
+        products = (gaps @ self.mode_products - 2 * self.remainder_products) * gaps
+        squares = np.maximum(products.sum(axis=2) + self.remainder_squares, 0.0)
+        return np.where(is_finite, squares, np.inf)
+
+    def sizes(self) -> np.ndarray:
+        """The root mean square norm of each field. A zero field takes that of the largest."""
+        sizes = np.sqrt(self.snapshot_squares.mean(axis=1))
+        return np.where(sizes > ROUND_OFF * sizes.max(), sizes, sizes.max() or 1.0)
+
+    def relative(self, coefficients: np.ndarray) -> np.ndarray:
+        """The error of each field over all the snapshots, relative to that field's size."""
+        return np.sqrt(self.squares(coefficients).mean(axis=1)) / self.sizes()

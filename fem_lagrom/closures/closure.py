@@ -1,6 +1,7 @@
-"""What all closures share."""
+"""What all closures share. Each takes a Galerkin model and snapshots, and adds a fitted term."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,17 +26,25 @@ class Closure(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in vars(self).items())})"
 
-    def fit(self, model: ReducedModel, basis: Basis, training: Snapshots) -> ReducedModel:
+    def fit(
+        self, model: ReducedModel, basis: Basis, training: Snapshots | Sequence[Snapshots]
+    ) -> ReducedModel:
         """The closed model.
 
         Args:
             model: A Galerkin model on the leading modes of `basis`.
             basis: Its basis, or a larger one that starts with it.
-            training: The snapshots to fit to, with their equation.
+            training: The snapshots to fit to, with their equation: one run, or a list of runs. Each
+                is compared with the model at that run's own parameter values. If all have the same
+                values, the closed model takes those.
         """
         if model.system.correction is not None:
             raise InputError("This model already has a closure. Start from the Galerkin model.")
-        return self._fit(model, Training(basis[: model.rank], training, model.system.projection))
+        arrays = Training(basis[: model.rank], training, model.system.projection)
+        first, *others = arrays.parts
+        if all(other.parameters == first.parameters for other in others):
+            model = first.own(model)
+        return self._fit(model, arrays)
 
     @abstractmethod
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_lagrom.closures.closure import Closure
-from fem_lagrom.closures.training import Training
+from fem_lagrom.closures.training import Training, TrainingRun
 from fem_lagrom.core.checks import positive
 from fem_lagrom.online.model import ReducedModel, forecasts
 from fem_lagrom.online.noise import Noise
@@ -55,15 +55,18 @@ def _with_noise(model: ReducedModel, noise: Noise) -> ReducedModel:
 
 
 def _error_over_spread(model: ReducedModel, training: Training, lead: float) -> float:
-    """Of hindcasts from training snapshots, over about this lead."""
-    times, a = training.times, training.coefficients[:, : model.rank]
+    """The median error of hindcasts from training snapshots, over the noise's median spread."""
+    hindcasts = [_errors_and_spreads(part.own(model), part, lead) for part in training.parts]
+    error, spread = np.median(np.concatenate(hindcasts, axis=1), axis=1)
+    return float(error / spread) if spread > 0 else 0.0
+
+
+def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> np.ndarray:
+    """(2, hindcasts), each over about this `lead`."""
+    times, a = run.times, run.coefficients[:, : model.rank]
     ahead = int(np.clip(round(lead / np.median(np.diff(times))), 1, len(times) - 1))
     starts = np.unique(np.linspace(0, len(times) - 1 - ahead, _HINDCASTS).astype(int))
     windows = np.column_stack([times[starts], times[starts + ahead]])
     guesses = forecasts(model, a[starts], windows)[:, -1]
     noisy = forecasts(model, a[starts], windows, noisy=True)[:, -1]
-    error, spread = (
-        np.nan_to_num(np.linalg.norm(other - guesses, axis=1))
-        for other in (a[starts + ahead], noisy)
-    )
-    return float(np.median(error) / np.median(spread)) if np.median(spread) > 0 else 0.0
+    return np.nan_to_num(np.linalg.norm([a[starts + ahead] - guesses, noisy - guesses], axis=2))

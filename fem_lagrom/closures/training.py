@@ -1,12 +1,22 @@
-"""The training window, reduced to small arrays. Fitting then needs no finite elements."""
+"""The training runs, reduced to small arrays. Fitting a closure then needs no finite elements.
+
+A closure learns the difference between the true rate of change of the coefficients and the reduced
+model's. For our own runs, the true rate is the full equation's at each snapshot. Another solver's
+snapshots may obey a different equation, so their rate is taken from the snapshots themselves.
+"""
+
+import warnings
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.pod import listed_runs
 from fem_lagrom.bases.products import evolving_arguments
 from fem_lagrom.core.times import mean_and_deviation
-from fem_lagrom.equation.equation import discretise
+from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.full.snapshots import Snapshots, required_equation
@@ -15,47 +25,122 @@ from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squ
 from fem_lagrom.reduction.testing import tests_of
 
 _MEMBERS = 8
+_SPLINE_DEGREE = 5
+_UNRESOLVED = 0.3  # Central differences err this much with about five snapshots a period.
+
+
+class TrainingRun:
+    """One run: its `times`, `parameters` and projected `coefficients` (snapshots, r)."""
+
+    def __init__(self, basis: Basis, snapshots: Snapshots, projection: str) -> None:
+        self.times, self.parameters = snapshots.times, snapshots.parameters
+        self.coefficients, self._is_simulated = basis.project(snapshots), snapshots.simulated
+        self._measured = None if snapshots.simulated else _rates(self.times, self.coefficients)
+        if self._measured is None:
+            equation = required_equation(snapshots)
+            with assigned(equation, self.parameters):
+                discrete = discretise(equation)
+                tests = tests_of(discrete, basis.span, projection)
+                pairs = zip(snapshots.states.values, self.times, strict=True)
+                loads = [tests @ discrete.load(state, time).array for state, time in pairs]
+            self._loads = summed(basis.space.comm, np.array(loads))
+
+    def own(self, model: ReducedModel) -> ReducedModel:
+        """The model at this run's parameter values."""
+        changed = {
+            name: value
+            for name, value in self.parameters.items()
+            if model.parameters.get(name, value) != value
+        }
+        return model.with_parameters(**changed) if changed else model
+
+    def rates(self, model: ReducedModel) -> np.ndarray:
+        """The true a' (snapshots, r), without the part that the boundary inputs dictate."""
+        system = self.own(model).system
+        if self._measured is None:
+            return self._loads[:, : model.rank] @ system.inverse_mass.T
+        return self._measured[:, : model.rank] @ (system.inverse_mass @ system.mass).T
+
+    def residuals(self, model: ReducedModel) -> np.ndarray:
+        """The true a', less the reduced model's: (snapshots, r)."""
+        if self._measured is None and not self._is_simulated:
+            warnings.warn(
+                "The snapshots are too far apart to show their own rate of change, so the closure "
+                "assumes that they obey the equation. If they may not, give at least eight "
+                "snapshots to a period of the motion.",
+                stacklevel=2,
+            )
+        model = self.own(model)
+        own = np.array(list(map(model.tendency, self.coefficients[:, : model.rank], self.times)))
+        # Multiplying by the mass and back drops what the boundary inputs dictate.
+        return self.rates(model) - own @ (model.system.inverse_mass @ model.system.mass).T
+
+
+def _rates(times: np.ndarray, coefficients: np.ndarray) -> np.ndarray | None:
+    """The derivative of a spline through the coefficients, or None if the times are too sparse."""
+    if len(times) <= _SPLINE_DEGREE:
+        return None
+    rates = make_interp_spline(times, coefficients, _SPLINE_DEGREE).derivative()(times)
+    rough = np.gradient(coefficients, times, axis=0, edge_order=2)
+    return rates if np.linalg.norm(rates - rough) <= _UNRESOLVED * np.linalg.norm(rates) else None
 
 
 class Training:
-    """Serves any model of this `projection` on the leading modes of `basis`."""
+    """Serves any model of this `projection` on the leading modes of `basis`.
 
-    def __init__(self, basis: Basis, snapshots: Snapshots, projection: str) -> None:
-        equation, comm, span = required_equation(snapshots), basis.space.comm, basis.span
-        discrete, states = discretise(equation), snapshots.states.values
-        self.times, self.weights = snapshots.times, snapshots.weights
-        self.coefficients = basis.project(snapshots)
-        tests, loads = tests_of(discrete, span, projection), []
-        for state, time in zip(states, self.times, strict=True):
-            loads.append(tests @ discrete.load(state, time).array)
-        self._loads = summed(comm, np.array(loads))
+    Attributes:
+        parts: One for each run.
+        times, weights, coefficients: Those of all the runs, one after the other. Every run has the
+            same total weight.
+        stiffness: (r, 1 + r): the products of the modes' gradients with the offset's and their own.
+        variance: That of the full states.
+        energy: The mean and the deviation of the full states' energy.
+    """
+
+    def __init__(
+        self, basis: Basis, snapshots: Snapshots | Sequence[Snapshots], projection: str
+    ) -> None:
+        runs, comm, span = listed_runs(snapshots), basis.space.comm, basis.span
+        equation = required_equation(runs[0])
+        self.parts = [TrainingRun(basis, run, projection) for run in runs]
+        self.times = np.concatenate([run.times for run in runs])
+        self.weights = np.concatenate([run.weights for run in runs]) / len(runs)
+        self.coefficients = np.concatenate([part.coefficients for part in self.parts])
         gradients = map(fd.grad, evolving_arguments(basis.space, equation))
-        laplacian = apply(assemble_matrix(fd.inner(*gradients) * fd.dx), span.modes)
+        laplacian = apply(assemble_matrix(fd.inner(*gradients) * fd.dx), span.tests)
         self.stiffness = summed(comm, laplacian @ np.vstack([span.offset, span.modes]).T)
-        observer, mean = leading_observer(equation), self.weights @ states
-        self.variance = self.weights @ [squared_norm(span.mass, state - mean) for state in states]
+        mean = np.mean([run.weights @ run.states.values for run in runs], axis=0)
+        deviations = (state - mean for run in runs for state in run.states.values)
+        self.variance = self.weights @ [squared_norm(span.mass, each) for each in deviations]
+        observer = leading_observer(equation)
         self.mean_error = QuantityError(observer, basis, mean[None])
         self._mean_size = squared_norm(observer.mass, observer(mean)) or 1.0
-        self.energy = mean_and_deviation(snapshots.energy, self.weights)
+        self.energy = mean_and_deviation(np.concatenate([r.energy for r in runs]), self.weights)
 
     def residuals(self, model: ReducedModel) -> np.ndarray:
-        """The full model's tendency, projected, less the reduced model's: (snapshots, r)."""
-        r, system = model.rank, model.system
-        own = np.array(list(map(model.tendency, self.coefficients[:, :r], self.times)))
-        # Multiplying by the mass and back drops what the boundary inputs dictate.
-        return (self._loads[:, :r] - own @ system.mass.T) @ system.inverse_mass.T
+        """The true a', less the reduced model's at each run's own parameters: (snapshots, r)."""
+        return np.concatenate([part.residuals(model) for part in self.parts])
 
     def time_scale(self, model: ReducedModel) -> float:
-        """In which the projected flow changes by the size of its fluctuations, in the energy."""
+        """The time in which the projected flow changes by the size of its fluctuations."""
         a, energy = self.coefficients[:, : model.rank], np.abs(np.diag(model.system.energy)[1:])
-        rates = self._loads[:, : model.rank] @ model.system.inverse_mass.T
+        rates = np.concatenate([part.rates(model) for part in self.parts])
         size, rate = (mean_and_deviation(x, self.weights)[1] ** 2 @ energy for x in (a, rates))
         longest = np.ptp(self.times) or 1.0
         return float(np.clip(np.sqrt(size / rate) if rate else longest, model.step, longest))
 
     def runs(self, model: ReducedModel, seed: int) -> list[Trajectory]:
-        """An ensemble over the training window."""
-        return model.ensemble(self.coefficients[0, : model.rank], self.times, _MEMBERS, seed=seed)
+        """An ensemble. Each member goes through all the training runs, one after the other."""
+        ensembles = []
+        for part in self.parts:
+            start = part.coefficients[0, : model.rank]
+            ensembles.append(part.own(model).ensemble(start, part.times, _MEMBERS, seed=seed))
+        return [self._joined(members) for members in zip(*ensembles, strict=True)]
+
+    def _joined(self, members: Sequence[Trajectory]) -> Trajectory:
+        blow_ups = [run.blow_up_time for run in members if run.blow_up_time is not None]
+        coefficients = np.concatenate([run.coefficients for run in members])
+        return Trajectory(members[0].model, self.times, coefficients, min(blow_ups, default=None))
 
     def misfit(self, runs: list[Trajectory]) -> float:
         """The mean, over the runs, of the relative squared errors in the time mean of the first

@@ -6,6 +6,7 @@ stages need to know of those snapshots: their coefficients, times, parameter val
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -80,14 +81,17 @@ class Basis:
     def training_error(self, coefficients: np.ndarray) -> float:
         """The worst relative L2 error of any evolving field, over any one training run.
 
-        `coefficients` (snapshots, r) stand for all the training snapshots. Without `distances`,
-        the state counts as one field, and what the modes miss of the snapshots is left out.
+        `coefficients` (snapshots, r) stand for all the training snapshots.
         """
-        distances = self.distances or self._distances_to_projections()
+        distances = self.training_distances
         errors = [distances.of(run).relative(coefficients[run]) for run in self.runs]
         return float(np.max(errors))
 
-    def _distances_to_projections(self) -> Distances:
+    @cached_property
+    def training_distances(self) -> Distances:
+        """The `distances`; or without them, those to the snapshots' projections, as one field."""
+        if self.distances is not None:
+            return self.distances
         a, origin = self.coefficients, self.span.coefficients(np.zeros_like(self.span.offset))
         squares = np.sum((a - origin) ** 2, axis=1)[None]
         return Distances(a, np.eye(len(self))[None], 0 * a[None], 0 * squares, squares)

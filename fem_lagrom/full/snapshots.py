@@ -22,7 +22,8 @@ from fem_lagrom.equation.equation import Equation, assigned, discretise
 from fem_lagrom.fem.arrays import Function, Mesh, Space, as_function, mesh_of
 from fem_lagrom.fem.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.storage import read_fields, stored_space, writing_fields
-from fem_lagrom.foreign import Imported, Paths, import_arrays, import_files
+from fem_lagrom.foreign import Paths
+from fem_lagrom.full.importing import Imported, import_arrays, import_files
 from fem_lagrom.transport.flows import SampledFlow, sampled_states
 
 
@@ -112,11 +113,13 @@ class Snapshots:
         """Read the output of any solver.
 
         Args:
-            path: A .pvd, .xdmf or .npz series or a CheckpointFile; or a list of them or of .vtu
-                files, which follow each other in time. A pattern such as "run_*.vtu" is a list.
-            name: The field; for a mixed state, the file's name for each state field.
+            path: A file in a format that VTK reads, such as .pvd, .vtu, .vtm or Exodus; an .xdmf
+                or .npz file; an OpenFOAM case; or a CheckpointFile. It may also be a list of
+                them, or a pattern such as "run_*.vtu".
+            name: The field, or its components as in "u,v". For a mixed state, a dictionary with
+                the file's name for each state field.
             ftle: The name of a scalar Lagrangian field.
-            times: Needed if the files hold none.
+            times: Needed if the files hold none: one for each frame, or their spacing.
             equation: The fields are put into its space. Its mesh must have the same cells as the
                 files', in any order.
         """

@@ -14,7 +14,7 @@ from fem_lagrom.core.threads import thread_count
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import Mesh
 from fem_lagrom.fem.gmsh import read_mesh
-from fem_lagrom.foreign.importing import mesh_in
+from fem_lagrom.full.importing import mesh_in
 from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.reduction.alpha import FITTED_SHARE

@@ -1,0 +1,96 @@
+"""Which reader takes which file; and the two formats that only list other files."""
+
+import json
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from xml.etree import ElementTree
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import existing_file
+from fem_lagrom.foreign import vtk_files
+from fem_lagrom.foreign.arrays import npz_steps
+from fem_lagrom.foreign.paths import Paths, listed_paths
+from fem_lagrom.foreign.pieces import Piece, Step
+from fem_lagrom.foreign.xdmf import xdmf_steps
+
+
+def _listed_steps(index: Path, entries: list[tuple[str, float, str]]) -> list[Step]:
+    """The steps of an index whose `entries` are a file's name, its time and its part."""
+
+    def load(path: Path) -> list[Piece]:
+        return steps_in(path)[0].load()
+
+    steps = []
+    for name, time, part in sorted(entries, key=lambda entry: entry[1]):
+        path = vtk_files.listed_file(index, name)
+        steps.append(Step(f"'{path}'", time, partial(load, path), part=part))
+    return steps
+
+
+def _pvd_steps(path: Path) -> list[Step]:
+    text = path.read_bytes()
+    if b"</Collection>" not in text:  # The solver is still running, or was stopped.
+        text = text[: text.rfind(b">") + 1] + b"</Collection></VTKFile>"
+    try:
+        entries = [
+            (entry.attrib["file"], float(entry.get("timestep") or 0), entry.get("part", ""))
+            for entry in ElementTree.fromstring(text).iter("DataSet")
+        ]
+    except (ElementTree.ParseError, KeyError, ValueError) as error:
+        raise InputError(f"'{path}' is not a valid ParaView collection ({error}).") from None
+    return _listed_steps(path, entries)
+
+
+def _file_series_steps(path: Path) -> list[Step]:
+    try:
+        files = json.loads(path.read_bytes())["files"]
+        entries = [(str(entry["name"]), float(entry["time"]), "") for entry in files]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"'{path}' is not a valid ParaView file series ({error}).") from None
+    return _listed_steps(path, entries)
+
+
+READERS: dict[str, Callable[[Path], list[Step]]] = {
+    **{suffix: partial(vtk_files.vtk_steps, suffix=suffix) for suffix in vtk_files.READERS},
+    ".pvd": _pvd_steps,
+    ".series": _file_series_steps,
+    ".xdmf": xdmf_steps,
+    ".xmf": xdmf_steps,
+    ".npz": npz_steps,
+}
+FORMATS = ", ".join(sorted(READERS)) + ", and the folder of an OpenFOAM case"
+
+
+def format_of(path: Path) -> str | None:
+    """The key of `READERS` for this path, or None if it has no reader."""
+    if (path / "system" / "controlDict").is_file() or (path / "constant" / "polyMesh").is_dir():
+        return ".foam"
+    # Exodus numbers the files of a run as in out.e-s002, and those of processes as in out.e.4.0.
+    name = re.sub(r"(\.e|\.exo)(-s\.?\d+)?(\.\d+\.\d+)?$", r"\1", path.name.lower())
+    return next((suffix for suffix in READERS if name.endswith(suffix)), None)
+
+
+def is_solver_output(paths: Paths) -> bool:
+    """Whether this package reads the first of the files. NetCDF and checkpoints are not its own."""
+    return format_of(listed_paths(paths)[0]) is not None
+
+
+def steps_in(path: Path) -> list[Step]:
+    """The steps of any file that has a reader."""
+    suffix = format_of(path)
+    if not (path.is_dir() and suffix == ".foam"):
+        existing_file(path, "data file")
+    if suffix is None:
+        hint = " For Nek5000, name the .nek5000 file." * bool(re.search(r"\.f\d{5}$", path.name))
+        raise InputError(
+            f"There is no reader of solvers' output for '{path}'. These are read: {FORMATS}.{hint}"
+        )
+    try:
+        steps = READERS[suffix](path)
+    except PermissionError as error:
+        raise InputError(f"You have no permission to read '{error.filename}'.") from None
+    if not steps:
+        raise InputError(f"'{path}' holds no fields.")
+    return steps

@@ -1,0 +1,138 @@
+"""Hanging nodes, which adaptive solvers such as deal.II, ASPECT and Basilisk leave in a mesh.
+
+Where a coarse cell meets several fine ones, no two of them share a whole side, so that side would
+pass for a wall. The mend is to give the coarse cell the fine cells' corners as well. It becomes a
+polygon or a polyhedron, which `splitting` then cuts into simplices.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_lagrom.foreign.nodes import Nodes, edges_of, is_lone
+from fem_lagrom.foreign.pieces import Block
+
+_ALIGNED = 0.97  # The least cosine between an edge and its parts, which may follow an arc.
+
+
+class HangingNodes:
+    """Finds them among `polygons`: cells in two dimensions, and faces of hexahedra in three."""
+
+    def __init__(self, polygons: list[Block], nodes: Nodes) -> None:
+        self._polygons, self._nodes = polygons, nodes
+        self._vertices, self._places = nodes.vertices, nodes.places
+        loops = [self._vertices[block.nodes] for block in polygons]
+        if polygons[0].dimension == 2:
+            edges = np.concatenate([edges_of(each).reshape(-1, 2) for each in loops])
+            edges = edges[is_lone(edges)]
+        else:
+            faces = np.concatenate(loops)
+            edges = edges_of(faces[is_lone(faces)]).reshape(-1, 2)
+        edges = edges[edges[:, 0] != edges[:, 1]]
+        links = csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(self._places),) * 2)
+        self._links = csr_array(links + links.T)
+        self._between = cache(self._walk)
+        self._divided = [(a, b) for a, b in self._overlapped_edges() if self._between(a, b)]
+        self._added: list[tuple[int, dict[int, float]]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._divided)
+
+    def _overlapped_edges(self) -> list[list[int]]:
+        """The unshared edges along which a shorter one starts. Only those can be divided."""
+        counts, ends = np.diff(self._links.indptr), self._links.indices
+        starts = np.repeat(np.arange(len(counts)), counts)
+        spans = self._places[ends] - self._places[starts]
+        lengths = np.linalg.norm(spans, axis=1)
+        is_overlapped = np.zeros(len(ends), bool)
+        for shift in range(1, counts.max()):
+            one = np.flatnonzero(starts[shift:] == starts[:-shift])
+            other = one + shift
+            cosines = np.sum(spans[one] * spans[other], axis=1) / (lengths[one] * lengths[other])
+            longer = np.where(lengths[one] > lengths[other], one, other)
+            is_overlapped[longer[cosines > _ALIGNED]] = True
+        return np.column_stack([starts, ends])[is_overlapped].tolist()
+
+    def _walk(self, start: int, end: int) -> list[int]:
+        """The vertices on a straight way from `start` to `end`, by the shortest unshared edges."""
+        way, span = [start], self._places[end] - self._places[start]
+        length = np.linalg.norm(span)
+        while way[-1] != end:
+            near = self._links.indices[
+                self._links.indptr[way[-1]] : self._links.indptr[way[-1] + 1]
+            ]
+            steps = self._places[near] - self._places[way[-1]]
+            sizes = np.linalg.norm(steps, axis=1)
+            is_ahead = steps @ span > _ALIGNED * length * sizes
+            if not is_ahead.any() or (self._places[way[-1]] - self._places[end]) @ span >= 0:
+                return []
+            way.append(int(near[is_ahead][sizes[is_ahead].argmin()]))
+        return way[1:-1]
+
+    def mended(self) -> list[Block]:
+        """The polygons, each with the hanging nodes on its sides among its corners."""
+        count = len(self._places)
+        divided = np.array(self._divided) @ [count, 1]
+        blocks: list[Block] = []
+        rows: dict[int, list[list[int]]] = {}
+        for block in self._polygons:
+            keys = edges_of(self._vertices[block.nodes]) @ [count, 1]
+            is_touched = np.asarray(np.isin(keys, divided).any(axis=1))
+            blocks.append(block.rows(~is_touched))
+            for loop, owner in zip(block.nodes[is_touched], block.owners[is_touched], strict=True):
+                for part in self._quarters(loop.tolist()) if block.dimension == 3 else [loop]:
+                    corners = self._with_hanging_nodes(list(part))
+                    rows.setdefault(len(corners), []).append([owner, *corners])
+        self._store_added_nodes()
+        tables = map(np.array, rows.values())
+        blocks += [Block(blocks[0].dimension, table[:, 1:], table[:, 0]) for table in tables]
+        return [block for block in blocks if len(block.nodes)]
+
+    def _vertex(self, node: int) -> int:
+        count = len(self._places)
+        return int(self._vertices[node]) if node < count else self._added[node - count][0]
+
+    def _node_at(self, vertex: int, first: int, second: int) -> int:
+        """A new node at a vertex, with the coarse cell's own value between two of its nodes."""
+        count = len(self._places)
+        a, b = self._places[[self._vertex(first), self._vertex(second)]]
+        share = (self._places[vertex] - a) @ (b - a) / ((b - a) @ (b - a))
+        weights: dict[int, float] = {}
+        for node, factor in ((first, 1 - share), (second, share)):
+            own = {node: 1.0} if node < count else self._added[node - count][1]
+            for source, weight in own.items():
+                weights[source] = weights.get(source, 0.0) + factor * weight
+        self._added.append((vertex, weights))
+        return count + len(self._added) - 1
+
+    def _store_added_nodes(self) -> None:
+        entries = [(k, *item) for k, (_, own) in enumerate(self._added) for item in own.items()]
+        rows, columns, weights = zip(*entries, strict=True)
+        shape = len(self._added), len(self._places)
+        places = self._places[[vertex for vertex, _ in self._added]]
+        self._nodes.add(csr_array((weights, (rows, columns)), shape=shape), places)
+
+    def _with_hanging_nodes(self, loop: list[int]) -> list[int]:
+        corners, own = [], set(map(self._vertex, loop))
+        for first, second in zip(loop, loop[1:] + loop[:1], strict=True):
+            inner = self._between(self._vertex(first), self._vertex(second))
+            corners += [first, *(self._node_at(v, first, second) for v in inner if v not in own)]
+        return corners
+
+    def _middle(self, first: int, second: int) -> int | None:
+        """A node at the hanging vertex that lies halfway between two nodes, if there is one."""
+        ends = [self._vertex(first), self._vertex(second)]
+        if not (inner := self._between(*ends)):
+            return None
+        offsets = self._places[inner] - self._places[ends].mean(axis=0)
+        return self._node_at(inner[np.linalg.norm(offsets, axis=1).argmin()], first, second)
+
+    def _quarters(self, face: list[int]) -> list[list[int]]:
+        """A hexahedron's face, divided as often as the faces on its other side are."""
+        middles = [self._middle(face[k], face[(k + 1) % 4]) for k in range(4)]
+        found = [node for node in middles if node is not None]
+        if len(found) < 4 or (centre := self._middle(found[0], found[2])) is None:
+            return [face]
+        quarters = ([face[k], found[k], centre, found[k - 1]] for k in range(4))
+        return [part for quarter in quarters for part in self._quarters(quarter)]

@@ -1,0 +1,77 @@
+"""From the paths and patterns that a user gives to the list of files that are read."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import PathLike
+from fem_lagrom.foreign.pieces import warn
+
+Paths = PathLike | Sequence[PathLike]
+
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+
+
+def _in_parts(path: PathLike) -> list[str | float]:
+    """Text and numbers in turn. As a sort key, it puts 2 before 10, and 0.15 before 0.2."""
+    parts = _NUMBER.split(str(path))
+    return [float(part) if k % 2 else part for k, part in enumerate(parts)]
+
+
+def listed_paths(paths: Paths) -> list[Path]:
+    """The paths, with each pattern replaced by its matches in the order of their numbers."""
+    listed: list[Path] = []
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        matches = [] if os.path.exists(path) else sorted(glob.glob(str(path)), key=_in_parts)
+        listed += map(Path, matches or [str(path)])
+    if not listed:
+        raise InputError("The list of data files is empty.")
+    return listed
+
+
+def in_numerical_order(files: list[Path]) -> list[Path]:
+    """A numbered series that a shell has sorted as text, with 10 before 2, is sorted again."""
+    names = [re.sub(r"\W", "", str(file)) for file in files]  # Most locales ignore punctuation.
+    is_sorted_as_text = names == sorted(names) or list(map(str, files)) == sorted(map(str, files))
+    if is_sorted_as_text and file_numbers(files) is not None:
+        return sorted(files, key=_in_parts)
+    return files
+
+
+def file_numbers(files: list[Path]) -> np.ndarray | None:
+    """The number in which the paths differ, if they differ in one number and in nothing else."""
+    split = list(map(_in_parts, files))
+    if len({len(parts) for parts in split}) > 1:
+        return None
+    varying = [column for column in zip(*split, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or not isinstance(varying[0][0], float):
+        return None
+    return np.array(varying[0])
+
+
+def folder_times(files: list[Path]) -> list[float] | None:
+    """The names of the files' folders, if those are distinct numbers, as OpenFOAM's times are."""
+    names = [file.parent.name for file in files]
+    if len(set(names)) == len(names) > 1 and all(map(_NUMBER.fullmatch, names)):
+        return list(map(float, names))
+    return None
+
+
+def warn_of_missing_file(files: list[Path]) -> None:
+    """Warn if the files are numbered evenly, but for a gap."""
+    numbers = file_numbers(files)
+    if numbers is None or len(numbers) < 3 or (gaps := np.diff(numbers)).min() <= 0:
+        return
+    multiples = gaps / gaps.min()
+    is_usual = np.isclose(multiples, 1)
+    if np.allclose(multiples, np.rint(multiples)) and 0.5 <= is_usual.mean() < 1:
+        k = int(np.argmin(is_usual))
+        warn(
+            f"A file may be missing between '{files[k]}' and '{files[k + 1]}'. Copy it too, or "
+            "check that the times (times= or --times) leave a gap there."
+        )

@@ -1,0 +1,164 @@
+"""The data that pass between the steps of this package, and the conventions for their cells."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.checks import TransportWarning
+from fem_lagrom.particles.cells import Lattice
+from fem_lagrom.particles.shapes import Shape
+
+LINE, TRIANGLE, QUADRILATERAL = Shape(1, 1), Shape(2, 2), Shape(2, 1)
+TETRAHEDRON, PRISM, HEXAHEDRON = Shape(3, 3), Shape(3, 2), Shape(3, 1)
+
+# The corners of each face, in order around it. The corners of the cell are numbered as in VTK.
+FACES: dict[Shape, list[tuple[int, ...]]] = {
+    TETRAHEDRON: [(0, 1, 2), (0, 1, 3), (1, 2, 3), (0, 2, 3)],
+    PRISM: [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
+    HEXAHEDRON: [
+        (0, 1, 2, 3),
+        (4, 5, 6, 7),
+        (0, 1, 5, 4),
+        (1, 2, 6, 5),
+        (2, 3, 7, 6),
+        (3, 0, 4, 7),
+    ],
+}
+PYRAMID_FACES = [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]
+
+
+class Block(NamedTuple):
+    """Cells of one kind.
+
+    With a `shape`, each row of `nodes` is a Lagrange cell of this `degree`. Without one, each row
+    is a polygon: a whole cell in two dimensions, and one face of a polyhedron in three.
+    """
+
+    dimension: int
+    nodes: np.ndarray  # (rows, nodes a row): numbers of points.
+    owners: np.ndarray  # (rows,): the number of the cell that each row belongs to.
+    shape: Shape | None = None
+    degree: int = 1
+    to_lattice: np.ndarray | None = None
+    """The matrix from values at a row's nodes to values at the nodes of `lattice(shape, degree)`.
+    It is None if the two sets of nodes are the same, and in the same order."""
+
+    def rows(self, chosen: np.ndarray) -> "Block":
+        return self._replace(nodes=self.nodes[chosen], owners=self.owners[chosen])
+
+
+class Piece(NamedTuple):
+    """A mesh and its fields: a whole domain, one process's share of it, or a boundary patch."""
+
+    name: str
+    points: np.ndarray  # (points, 3)
+    blocks: list[Block]
+    cell_count: int
+    on_points: Mapping[str, np.ndarray]  # Each array has a row for each point.
+    on_cells: Mapping[str, np.ndarray]  # Each array has a row for each cell.
+
+    @property
+    def dimension(self) -> int:
+        return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+
+class Step(NamedTuple):
+    """One entry of a series. Its data stay on the disk until `load` is called."""
+
+    source: str  # Where it is, in words, for messages.
+    time: float | None
+    load: Callable[[], list[Piece]]
+    names: Collection[str] | None = None  # Its fields, if they are known without loading it.
+    part: str = ""  # Steps at one time with different parts never replace each other.
+
+
+class Geometry(NamedTuple):
+    """The cells of the highest dimension in all the pieces of a step."""
+
+    points: np.ndarray  # (points, 3)
+    blocks: list[Block]
+    cell_count: int
+    patches: dict[str, list[np.ndarray]]  # The places (faces, nodes, 3) of each named boundary.
+
+
+class Field(NamedTuple):
+    """One field at one time."""
+
+    label: str  # Its name and its source, for messages.
+    geometry: Geometry
+    values: np.ndarray  # (points, components) or (cells, components)
+    is_on_cells: bool
+
+
+def have_the_same_cells(one: Piece | Geometry, other: Piece | Geometry) -> bool:
+    return (
+        np.array_equal(one.points, other.points, equal_nan=True)
+        and len(one.blocks) == len(other.blocks)
+        and all(
+            a.shape == b.shape and np.array_equal(a.nodes, b.nodes)
+            for a, b in zip(one.blocks, other.blocks, strict=True)
+        )
+    )
+
+
+@cache
+def lattice(shape: Shape, degree: int) -> Lattice:
+    """The evenly spaced nodes of a cell, in the order that this package keeps them in."""
+    return Lattice(shape, degree, shape.exponents(degree) / degree)
+
+
+@cache
+def corner_nodes(shape: Shape, degree: int) -> np.ndarray:
+    """Which nodes of `lattice(shape, degree)` are the corners, in VTK's order of corners."""
+    linear = lattice(shape, 1)
+    corners = linear.nodes[linear.sub_cells()[0]]
+    distances = np.abs(corners[:, None] - lattice(shape, degree).nodes).sum(axis=-1)
+    return distances.argmin(axis=1)
+
+
+def interpolation(shape: Shape, degree: int, nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The matrix (targets, nodes) that evaluates the polynomial through values at the `nodes`."""
+    return shape.monomials(degree, targets) @ np.linalg.inv(shape.monomials(degree, nodes))
+
+
+def corner_weights(shape: Shape, targets: np.ndarray) -> np.ndarray:
+    """The matrix (targets, corners) that interpolates between a straight cell's corners."""
+    return interpolation(shape, 1, lattice(shape, 1).nodes[corner_nodes(shape, 1)], targets)
+
+
+def linear_block(shape: Shape, corners: np.ndarray, owners: np.ndarray) -> Block:
+    """A block of straight cells, from their `corners` in VTK's order."""
+    return Block(shape.dimension, corners[:, np.argsort(corner_nodes(shape, 1))], owners, shape)
+
+
+def corners_of(block: Block) -> np.ndarray:
+    """The corners, in VTK's order, of a block whose nodes are those of its lattice."""
+    if block.shape is None:
+        return block.nodes
+    return block.nodes[:, corner_nodes(block.shape, block.degree)]
+
+
+def face_blocks(corners: np.ndarray, owners: np.ndarray, faces: list[tuple]) -> list[Block]:
+    """Solid cells with these `corners`, as polyhedra."""
+    return [Block(3, corners[:, list(face)], owners) for face in faces]
+
+
+def in_space(points: np.ndarray) -> np.ndarray:
+    """Points with up to three coordinates, as an array (points, 3) of doubles."""
+    points = np.asarray(points, float).reshape(len(points), -1)
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def spanned_axes(points: np.ndarray) -> np.ndarray:
+    """The coordinates along which points (n, 3) spread by more than single precision's noise."""
+    extents = np.ptp(points, axis=0)
+    noise = np.minimum(3e-7 * np.abs(points).max(axis=0), 1e-4 * extents.max())
+    return np.flatnonzero(extents > 1e-7 * extents.max() + noise)
+
+
+def warn(message: str) -> None:
+    """Tell the user of a guess, or of something in the data that needs care."""
+    warnings.warn(message, TransportWarning, stacklevel=3)

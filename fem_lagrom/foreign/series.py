@@ -1,0 +1,281 @@
+"""The steps of all the given files as one series in time, from which fields are read.
+
+Steps that share a time are either pieces of one domain, which are joined, or the repeats that a
+restart leaves, of which the last one counts.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.core.checks import InputError, positive, unknown
+from fem_lagrom.core.times import increasing_times
+from fem_lagrom.foreign.formats import steps_in
+from fem_lagrom.foreign.paths import (
+    Paths,
+    folder_times,
+    in_numerical_order,
+    listed_paths,
+    warn_of_missing_file,
+)
+from fem_lagrom.foreign.pieces import Field, Geometry, Piece, Step, have_the_same_cells, warn
+
+_PLACES = ("points/", "cells/")  # A name may start with one, to choose between two fields.
+_DISAGREEMENT = 1e-2  # Of the largest value: repeats that differ by more are reported.
+_TAGS = ("geometryids", "gmsh:physical", "materialid", "manifoldid", "cellentityids")
+
+
+class Series:
+    """Frames at increasing `times`, each made of the steps that share its time.
+
+    Args:
+        steps: In the order in which they were written.
+        times: They replace the steps' own. A single number is the spacing of several frames.
+    """
+
+    def __init__(self, steps: Sequence[Step], times: ArrayLike | None = None) -> None:
+        self._frames = _grouped_by_time(steps)
+        self.has_times = times is not None or all(step.time is not None for step in steps)
+        if times is None:
+            own = [frame[0].time for frame in self._frames]
+            values = np.array(own, float) if self.has_times else np.arange(len(own), dtype=float)
+        else:
+            values, is_spacing = np.ravel(times), np.ndim(times) == 0 and len(steps) > 1
+            # Files that all carry one time, or a wrong one, are told apart by the user's times.
+            if len(values) == len(steps) or (is_spacing and len(self._frames) == 1):
+                self._frames = [[step] for step in steps]
+            if is_spacing:
+                values = positive("The spacing of the times", values[0]) * np.arange(len(self))
+        self._times = increasing_times(values)
+        if len(self._times) != len(self._frames):
+            raise InputError(f"There are {len(self._times)} times for {len(self._frames)} frames.")
+        self._told: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    @property
+    def times(self) -> np.ndarray:
+        if not self.has_times and len(self) > 1:
+            raise InputError(
+                f"There are no times in {self._frames[0][0].source} or the files beside it. Give "
+                "them with times= or --times: a list, or one number for their spacing."
+            )
+        return self._times
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Warn only of the first frame that has some fault."""
+        if topic not in self._told:
+            self._told.add(topic)
+            warn(message)
+
+    def contents(self, k: int) -> dict[str, tuple[int, str]]:
+        """For each field of frame k, its number of components, and where its values lie."""
+        pieces = [piece for step in self._frames[k] for piece in step.load()]
+        dimension = max((piece.dimension for piece in pieces), default=0)
+        found: dict[str, tuple[int, str]] = {}
+        for piece in (piece for piece in pieces if piece.dimension == dimension):
+            for place, fields in (("points", piece.on_points), ("cells", piece.on_cells)):
+                for name, values in fields.items():
+                    is_on_both = name in found and found[name][1] != place
+                    found[name] = values[:1].size, "points and cells" if is_on_both else place
+        return found
+
+    def axis_count(self, k: int) -> int:
+        """The least number of components that a velocity in frame k can have."""
+        pieces = [piece for step in self._frames[k] for piece in step.load()]
+        # A layer of solid cells may turn out to be a plane.
+        return min(2, max((piece.dimension for piece in pieces), default=0))
+
+    def field(self, k: int, name: str) -> Field:
+        """A field of frame k. The name "u,v" stacks two fields, and "a/b" is a quotient."""
+        pieces = self._pieces(k, name)
+        if pieces or len(parts := _parts(name)) == 1:
+            return self._joined(k, name, pieces)
+        first, *others = (self.field(k, part) for part in parts)
+        for other in others:
+            is_alike = other.is_on_cells == first.is_on_cells
+            if not (is_alike and have_the_same_cells(other.geometry, first.geometry)):
+                raise InputError(f"{first.label} and {other.label} lie in different places.")
+        if "," in name:
+            return first._replace(values=np.hstack([each.values for each in (first, *others)]))
+        with np.errstate(all="ignore"):  # What is not finite is refused later.
+            return first._replace(values=first.values / others[0].values[:, :1])
+
+    def _pieces(self, k: int, name: str) -> list[Piece]:
+        """All the pieces of frame k's steps that have the field, without a restart's repeats."""
+        kept: list[tuple[Step, list[Piece]]] = []
+        for step in self._frames[k]:
+            pieces = step.load() if may_hold(step, name) else []
+            if not any(_values(piece, name) is not None for piece in pieces):
+                continue
+            repeats = [earlier for earlier in kept if _repeats(*earlier, step, pieces)]
+            for earlier, earlier_pieces in repeats:
+                if _disagree(earlier_pieces, pieces, name):
+                    self.warn_once(
+                        "repeat",
+                        f"{earlier.source} and {step.source} hold different values of '{name}' at "
+                        f"the time {self._times[k]:g}, and the second is used. Leave one out, or "
+                        "give each its own time with times= or --times.",
+                    )
+            kept = [each for each in kept if not any(each is old for old in repeats)]
+            kept.append((step, pieces))
+        return [piece for _, pieces in kept for piece in pieces]
+
+    def _joined(self, k: int, name: str, pieces: list[Piece]) -> Field:
+        source = self._frames[k][-1].source
+        holders = [piece for piece in pieces if _values(piece, name) is not None]
+        if not (dimension := max((piece.dimension for piece in holders), default=0)):
+            if not (names := self.contents(k)) or name in names:
+                raise InputError(
+                    f"{source} holds no fields on cells. A cloud of points needs a mesh."
+                )
+            raise InputError(f"In {source}: {unknown('field', name, names)}")
+        holders = [piece for piece in holders if piece.dimension == dimension]
+        lacking = [p.name for p in pieces if p.dimension >= dimension and _values(p, name) is None]
+        if lacking:
+            self.warn_once(
+                f"lacks {name}",
+                f"{len(lacking)} of the parts of {source} have no '{name}', and are left out: "
+                f"{', '.join(each or 'unnamed' for each in lacking)}.",
+            )
+        label, is_on_cells = f"'{name}' in {source}", _is_on_cells(holders[0], name)
+        columns = [_checked_values(piece, name, is_on_cells, label) for piece in holders]
+        if len({values.shape[1] for values in columns}) > 1:
+            raise InputError(f"The pieces of {label} differ in their number of components.")
+        geometry = _geometry(holders, _patches(pieces, dimension - 1))
+        return Field(label, geometry, np.concatenate(columns), is_on_cells)
+
+
+def open_steps(paths: Paths, has_times: bool) -> list[Step]:
+    """The steps of all the files. `has_times` says whether the user gives their times."""
+    files = in_numerical_order(listed_paths(paths))
+    steps = [step for file in files for step in steps_in(file)]
+    if len(steps) == len(files):
+        if len({step.time for step in steps}) > 1 or steps[0].time is None:
+            warn_of_missing_file(files)
+        lacks_times = not has_times and all(step.time is None for step in steps)
+        if lacks_times and (times := folder_times(files)):
+            warn(
+                "The files hold no times, so the names of their folders are taken for them. "
+                "Override that with times= or --times."
+            )
+            return [step._replace(time=time) for step, time in zip(steps, times, strict=True)]
+    return steps
+
+
+def may_hold(step: Step, name: str) -> bool:
+    """False if the step is known to lack the field, or all the parts of a name such as "u,v"."""
+    return step.names is None or any(_bare(each) in step.names for each in [name, *_parts(name)])
+
+
+def steps_with(steps: list[Step], names: Iterable[str]) -> list[Step]:
+    """The steps at the times that have all these fields. In XDMF each has times of its own."""
+    holders = {name: [step for step in steps if may_hold(step, name)] for name in names}
+    for name in (name for name, own in holders.items() if not own):
+        known = sorted({each for step in steps for each in step.names or ()})
+        raise InputError(f"In {steps[0].source}: {unknown('field', name, known)}")
+    times = [{step.time for step in own} for own in holders.values()]
+    shared = set.intersection(*times)
+    if not shared:
+        raise InputError(f"The fields {' and '.join(holders)} were never saved at the same time.")
+    if len(shared) < max(map(len, times)):
+        warn(f"Only the {len(shared)} times that have all of {', '.join(holders)} are used.")
+    return [s for s in steps if s.time in shared and any(may_hold(s, name) for name in holders)]
+
+
+def _grouped_by_time(steps: Sequence[Step]) -> list[list[Step]]:
+    """Times that differ only by round-off are one. Without times, each step is a frame."""
+    if any(step.time is None for step in steps):
+        return [[step] for step in steps]
+    times, numbers = np.unique(np.array([step.time for step in steps], float), return_inverse=True)
+    gaps = np.diff(times)
+    # A restart often reads its first time back from a file in single precision.
+    near = np.minimum(2e-7 * np.abs(times[1:]), 1e-3 * gaps.max(initial=0))
+    frames = np.concatenate([[0], np.cumsum(gaps > near)])[numbers]
+    in_order = sorted(range(len(steps)), key=lambda k: frames[k])
+    return [[steps[k] for k in group] for _, group in groupby(in_order, lambda k: frames[k])]
+
+
+def _parts(name: str) -> list[str]:
+    parts = name.split(",") if "," in name or name.startswith(_PLACES) else name.split("/", 1)
+    return [part.strip() for part in parts]
+
+
+def _bare(name: str) -> str:
+    return name.partition("/")[2] if name.startswith(_PLACES) else name
+
+
+def _is_on_cells(piece: Piece, name: str) -> bool:
+    return name.startswith("cells/") or not (name.startswith("points/") or name in piece.on_points)
+
+
+def _values(piece: Piece, name: str) -> np.ndarray | None:
+    return (piece.on_cells if _is_on_cells(piece, name) else piece.on_points).get(_bare(name))
+
+
+def _checked_values(piece: Piece, name: str, is_on_cells: bool, label: str) -> np.ndarray:
+    values = np.asarray(_values(piece, name))
+    if len(values) != (piece.cell_count if is_on_cells else len(piece.points)):
+        raise InputError(
+            f"{label} has {len(values):,} values, but there are {len(piece.points):,} points and "
+            f"{piece.cell_count:,} cells."
+        )
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{label} must hold real numbers, not {values.dtype}.")
+    return values.reshape(len(values), -1).astype(float)
+
+
+def _repeats(earlier: Step, old: list[Piece], later: Step, new: list[Piece]) -> bool:
+    """Whether the later step covers the same region again, rather than another piece."""
+    if len(old) == len(new) and all(map(have_the_same_cells, old, new)):
+        return True
+    if earlier.part != later.part or earlier.source == later.source:
+        return False
+    boxes = []
+    for pieces in (old, new):
+        used = np.concatenate([p.points[b.nodes.ravel()] for p in pieces for b in p.blocks])
+        boxes.append(np.array([used.min(axis=0), used.max(axis=0)]))
+    return bool(np.abs(boxes[0] - boxes[1]).max() <= 1e-6 * np.ptp(boxes[0], axis=0).max())
+
+
+def _disagree(old: list[Piece], new: list[Piece], name: str) -> bool:
+    if len(old) != len(new) or not all(map(have_the_same_cells, old, new)):
+        return True
+    pairs = [(_values(a, name), _values(b, name)) for a, b in zip(old, new, strict=True)]
+    return any(
+        a.shape != b.shape or np.nanmax(np.abs(a - b)) > _DISAGREEMENT * np.nanmax(np.abs(b))
+        for a, b in pairs
+        if a is not None and b is not None
+    )
+
+
+def _geometry(pieces: list[Piece], patches: dict[str, list[np.ndarray]]) -> Geometry:
+    """The pieces as one, with their points and cells numbered one piece after the other."""
+    blocks, points, cells = [], 0, 0
+    for piece in pieces:
+        for block in piece.blocks:
+            if block.dimension == piece.dimension and len(block.nodes):
+                blocks.append(
+                    block._replace(nodes=block.nodes + points, owners=block.owners + cells)
+                )
+        points, cells = points + len(piece.points), cells + piece.cell_count
+    return Geometry(np.concatenate([piece.points for piece in pieces]), blocks, cells, patches)
+
+
+def _patches(pieces: list[Piece], dimension: int) -> dict[str, list[np.ndarray]]:
+    """Boundaries come as named pieces of their own, or as tagged faces among a piece's cells."""
+    patches: dict[str, list[np.ndarray]] = {}
+    for piece in pieces:
+        tags = next((tags for n, tags in piece.on_cells.items() if n.lower() in _TAGS), None)
+        for block in (block for block in piece.blocks if block.dimension == dimension):
+            places = piece.points[block.nodes]
+            if piece.name and piece.dimension == dimension:
+                patches.setdefault(piece.name, []).append(places)
+            elif tags is not None:
+                own = tags.ravel()[block.owners]
+                for tag in np.unique(own):
+                    patches.setdefault(f"boundary_{tag:g}", []).append(places[own == tag])
+    return patches

@@ -1,0 +1,282 @@
+"""Steps from XDMF files.
+
+Neither VTK nor meshio reads all that FEniCS and DOLFINx write: a collection with times of its own
+for each function, and `write_checkpoint`'s finite element functions. So unstructured grids with
+plain arrays are read here, with h5py. Structured grids and computed arrays are left to VTK.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from itertools import combinations, product
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import open_hdf5
+from fem_lagrom.foreign.arrays import lagrange_block
+from fem_lagrom.foreign.pieces import (
+    HEXAHEDRON,
+    LINE,
+    PRISM,
+    PYRAMID_FACES,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    Block,
+    Piece,
+    Step,
+    corner_nodes,
+    corner_weights,
+    corners_of,
+    face_blocks,
+    in_space,
+    interpolation,
+    lattice,
+)
+from fem_lagrom.foreign.vtk_files import listed_file, vtk_steps
+from fem_lagrom.particles.shapes import Shape
+
+# By the first letters of a TopologyType. A number at its end counts the nodes, as in Triangle_6.
+_SHAPES = {
+    "polyline": LINE, "edge": LINE, "tri": TRIANGLE, "quad": QUADRILATERAL, "tet": TETRAHEDRON,
+    "wedge": PRISM, "hex": HEXAHEDRON,
+}  # fmt: skip
+
+# The TopologyType for each code in a Mixed topology.
+_MIXED = {
+    1: "polyvertex", 2: "polyline", 3: "polygon", 4: "tri_3", 5: "quad_4", 6: "tet_4",
+    7: "pyramid_5", 8: "wedge_6", 9: "hex_8", 34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8",
+    38: "tet_10", 41: "wedge_18", 48: "hex_20", 50: "hex_27",
+}  # fmt: skip
+
+
+def xdmf_steps(path: Path) -> list[Step]:
+    """A step for each grid that has fields. `series` joins those that share a time."""
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise InputError(f"'{path}' is truncated, or is not XML ({error}).") from None
+    if _needs_vtk(root):
+        return vtk_steps(path, ".xdmf")
+    file, steps = _File(path, root), []
+    for time, grid in (each for domain in root.iter("Domain") for each in _grids(domain, None)):
+        source = f"'{path}'" if time is None else f"'{path}' at time {time:g}"
+        attributes = grid.findall("Attribute")
+        plain = [each for each in attributes if not _is_function(each)]
+        if plain:
+            names = [each.get("Name", "") for each in plain]
+            steps.append(Step(source, time, partial(file.plain_fields, grid, plain), names))
+        for each in filter(_is_function, attributes):
+            load = partial(file.function, grid, each)
+            steps.append(Step(source, time, load, [each.get("Name", "")]))
+    return steps
+
+
+def _kind(element: Element) -> str:
+    """The type of a Topology or of a Geometry, in lower case."""
+    return (element.get(f"{element.tag}Type") or element.get("Type") or "").lower()
+
+
+def _is_function(attribute: Element) -> bool:
+    return attribute.get("ItemType") == "FiniteElementFunction"
+
+
+def _needs_vtk(root: Element) -> bool:
+    is_structured = any(_kind(each).endswith("mesh") for each in root.iter("Topology"))
+    is_computed = any(
+        each.get("ItemType", each.get("Type", "Uniform")).lower() != "uniform"
+        for each in root.iter("DataItem")
+    )
+    refers = any("Reference" in each.attrib or each.get("href") for each in root.iter())
+    lists_times = any(each.get("Value") is None for each in root.iter("Time"))
+    return is_structured or is_computed or refers or lists_times
+
+
+def _grids(parent: Element, time: float | None) -> Iterator[tuple[float | None, Element]]:
+    """The grids that are not collections, each with its own time or else its collection's."""
+    for grid in parent.findall("Grid"):
+        stamp = grid.find("Time")
+        own = time if stamp is None else float(stamp.attrib["Value"])
+        yield from [(own, grid)] if grid.find("Grid") is None else _grids(grid, own)
+
+
+class _File:
+    """Reads the arrays that the elements of one XDMF file refer to."""
+
+    def __init__(self, path: Path, root: Element) -> None:
+        self._path, self._root = path, root
+        self._mesh = lru_cache(maxsize=1)(self._read_mesh)
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"'{self._path}' cannot be read: {cause}.")
+
+    def _array(self, item: Element) -> np.ndarray:
+        text, form = (item.text or "").strip(), item.get("Format", "XML").lower()
+        kind = item.get("NumberType", item.get("DataType", "Float")).lower()
+        try:
+            if form == "hdf":
+                name, _, place = text.rpartition(":")
+                with open_hdf5(listed_file(self._path, name)) as file:
+                    return np.asarray(file[place])
+            if form == "binary":
+                order = ">" if item.get("Endian") == "Big" else "<"
+                code = {"float": "f", "uint": "u"}.get(kind, "i") + item.get("Precision", "4")
+                count = int(np.prod(list(map(int, item.attrib["Dimensions"].split()))))
+                source = listed_file(self._path, text)
+                values = np.fromfile(source, order + code, count, offset=int(item.get("Seek", 0)))
+            else:
+                values = np.array(text.split(), float)
+            return values.reshape(list(map(int, item.get("Dimensions", "-1").split())))
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError) as error:
+            raise self._refusal(
+                f"the array '{text[:60]}' is missing or incomplete ({error}). Copy the data again"
+            ) from None
+
+    def _child(self, grid: Element, tag: str) -> Element:
+        """A grid's Topology or Geometry, which it may include from another grid."""
+        if (own := grid.find(tag)) is not None:
+            return own
+        for include in grid.findall("{*}include"):
+            # As in xpointer(/Xdmf/Domain/Grid[@Name='mesh'][1]/*[self::Topology or ...]).
+            pointer = include.get("xpointer", "").removeprefix("xpointer(").removesuffix(")")
+            place, _, last = pointer.rpartition("/")
+            place = "." + place.removeprefix("/Xdmf").replace("][1]", "]")
+            if place != "." and (tag in last or last == "*"):
+                found = self._root.find(f"{place}/{tag}")
+                if found is not None:
+                    return found
+        shared = self._root.findall(f".//{tag}")
+        if len(shared) != 1:
+            raise self._refusal(f"it is not clear which {tag} the grid '{grid.get('Name')}' has")
+        return shared[0]
+
+    def _read_mesh(self, topology: Element, geometry: Element) -> Piece:
+        columns = [self._array(item) for item in geometry.findall("DataItem")]
+        if len(columns) == 1:
+            points = in_space(columns[0].reshape(-1, len(_kind(geometry) or "xyz")))
+        else:
+            points = in_space(np.column_stack([column.ravel() for column in columns]))
+        entries = self._array(topology[0]).astype(np.int64)
+        if _kind(topology) == "mixed":
+            groups = self._unmixed(entries.ravel().tolist())
+        else:
+            cells = _in_rows(entries, topology) - int(topology.get("BaseOffset", 0))
+            groups = [(_kind(topology), cells, np.arange(len(cells)))]
+        blocks = [block for group in groups for block in self._blocks(points, *group)]
+        return Piece("", points, blocks, sum(len(cells) for _, cells, _ in groups), {}, {})
+
+    def _unmixed(self, entries: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """For each kind of cell in a Mixed topology: its name, its cells, and their numbers."""
+        rows: dict[tuple[str, int], list[list[int]]] = {}
+        at = number = 0
+        while at < len(entries):
+            if (kind := _MIXED.get(entries[at])) is None:
+                raise self._refusal(f"cells with the code {entries[at]} are not supported")
+            if kind.startswith("poly"):  # These give their number of nodes first.
+                at, size = at + 2, entries[at + 1]
+            else:
+                at, size = at + 1, int(kind.partition("_")[2])
+            rows.setdefault((kind, size), []).append([number, *entries[at : at + size]])
+            at, number = at + size, number + 1
+        tables = [(kind, np.array(table)) for (kind, _), table in rows.items()]
+        return [(kind, table[:, 1:], table[:, 0]) for kind, table in tables]
+
+    def _blocks(
+        self, points: np.ndarray, kind: str, cells: np.ndarray, owners: np.ndarray
+    ) -> list[Block]:
+        if cells.min() < 0 or cells.max() >= len(points):
+            raise self._refusal("its cells name points that it lacks")
+        if kind == "polyvertex":
+            return []
+        if kind == "polygon":
+            return [Block(2, cells, owners)]
+        if kind.startswith("pyramid") and cells.shape[1] == 5:
+            return face_blocks(cells, owners, PYRAMID_FACES)
+        shape = _shape_of(kind)
+        if block := shape and lagrange_block(shape, points, cells, owners):
+            return [block]
+        raise self._refusal(f"{kind} cells with {cells.shape[1]} nodes are not supported")
+
+    def _mesh_of(self, grid: Element) -> Piece:
+        return self._mesh(self._child(grid, "Topology"), self._child(grid, "Geometry"))
+
+    def plain_fields(self, grid: Element, attributes: list[Element]) -> list[Piece]:
+        """The grid, with these attributes on its nodes or cells."""
+        fields: dict[str, dict[str, np.ndarray]] = {"node": {}, "cell": {}}
+        mesh = self._mesh_of(grid)
+        for attribute in attributes:
+            if (centre := attribute.get("Center", "Node").lower()) in fields:
+                values = self._array(attribute[0])
+                rows = len(mesh.points) if centre == "node" else mesh.cell_count
+                is_flat = values.ndim == 1 and not len(values) % rows
+                fields[centre][attribute.get("Name", "")] = (
+                    values.reshape(rows, -1) if is_flat else values
+                )
+        return [mesh._replace(on_points=fields["node"], on_cells=fields["cell"])]
+
+    def function(self, grid: Element, attribute: Element) -> list[Piece]:
+        """A function that FEniCS's `write_checkpoint` stored, by its degrees of freedom.
+
+        Each cell lists those of its first component, then those of the second, and so on.
+        """
+        mesh, name = self._mesh_of(grid), attribute.get("Name", "")
+        family, degree = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 1))
+        (block,) = mesh.blocks
+        shape = block.shape
+        is_simplex = shape is not None and shape.simplex == shape.dimension and block.degree == 1
+        if shape is None or family not in ("CG", "DG", "DQ") or (degree and not is_simplex):
+            raise self._refusal(
+                f"'{name}' is in the space {family}{degree} on {attribute.get('ElementCell')} "
+                "cells. Interpolate it into a Lagrange space on simplices, or save it with `write`"
+            )
+        numbers, vector = (self._array(item).ravel() for item in attribute.findall("DataItem")[:2])
+        values = vector[numbers.astype(np.int64)].reshape(mesh.cell_count, -1)
+        if degree == 0:
+            return [mesh._replace(on_cells={name: values})]
+        nodes = _fenics_nodes(shape, degree)
+        at_nodes = values.reshape(mesh.cell_count, -1, len(nodes)).swapaxes(1, 2)
+        places = corner_weights(shape, nodes) @ mesh.points[corners_of(block)]
+        points, rows = places.reshape(-1, 3), np.arange(places.size // 3).reshape(-1, len(nodes))
+        to_lattice = interpolation(shape, degree, nodes, lattice(shape, degree).nodes)
+        cells = Block(shape.dimension, rows, block.owners, shape, degree, to_lattice)
+        if family == "CG":  # Cells that share a degree of freedom share its point.
+            shared = numbers.reshape(mesh.cell_count, -1)[:, : len(nodes)].ravel()
+            _, firsts, inverse = np.unique(shared, return_index=True, return_inverse=True)
+            cells = cells._replace(nodes=firsts[inverse].reshape(rows.shape))
+        fields = {name: at_nodes.reshape(len(points), -1)}
+        return [Piece("", points, [cells], mesh.cell_count, fields, {})]
+
+
+def _shape_of(kind: str) -> Shape | None:
+    return next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
+
+
+def _in_rows(entries: np.ndarray, topology: Element) -> np.ndarray:
+    """The topology's entries as (cells, nodes a cell)."""
+    if entries.ndim == 2 and entries.shape[1] > 1:
+        return entries
+    shape, count = _shape_of(_kind(topology)), re.search(r"\d+$", _kind(topology))
+    usual = int(count[0]) if count else len(corner_nodes(shape, 1)) if shape else 5
+    return entries.reshape(-1, int(topology.get("NodesPerElement", usual)))
+
+
+def _fenics_nodes(shape: Shape, degree: int) -> np.ndarray:
+    """The reference nodes of FEniCS's Lagrange element on a simplex, in the order of UFC.
+
+    Vertices come first, then the points inside edges, faces and the cell. Edges and faces are
+    taken in reverse lexicographic order of their vertices.
+    """
+    corners = lattice(shape, 1).nodes[corner_nodes(shape, 1)]
+    nodes = list(corners)
+    for dimension in range(1, shape.dimension + 1):
+        for first, *others in reversed(list(combinations(corners, dimension + 1))):
+            for steps in product(range(1, degree), repeat=dimension):
+                if sum(steps) < degree:
+                    nodes.append(first + np.array(steps[::-1]) @ (others - first) / degree)
+    return np.array(nodes)

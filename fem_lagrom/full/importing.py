@@ -1,0 +1,262 @@
+"""From other solvers' files, arrays or checkpoints to the series of fields in `Snapshots`.
+
+`foreign` reads the files and `fem.matching` makes functions of their values. This module chooses
+the space that holds them: the equation's, or else the one that the file implies.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.files import is_checkpoint
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.fem.arrays import Mesh, Space, local_size, mesh_of, parts_of, represent, values_of
+from fem_lagrom.fem.checkpoint import checked_times, open_checkpoint
+from fem_lagrom.fem.elements import broken_element, shaped_space
+from fem_lagrom.fem.geometry import shape_of
+from fem_lagrom.fem.matching import Matching, mesh_from
+from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.transfer import transferred
+from fem_lagrom.foreign.arrays import array_steps
+from fem_lagrom.foreign.formats import format_of
+from fem_lagrom.foreign.paths import Paths, listed_paths
+from fem_lagrom.foreign.pieces import Field, have_the_same_cells
+from fem_lagrom.foreign.series import Series, open_steps, steps_with
+from fem_lagrom.foreign.tessellation import Tessellation
+
+Names = str | Mapping[str, str]
+
+_NEGLIGIBLE = 1e-9  # Of a vector's size: OpenFOAM leaves round-off in the unused component.
+
+
+class Imported(NamedTuple):
+    states: FieldSeries
+    times: np.ndarray
+    ftle: FieldSeries | None
+
+
+def _is_for_firedrake(path: Path) -> bool:
+    """Whether it is a CheckpointFile, or by its name one that is not whole."""
+    is_named_so = path.suffix.lower() in (".h5", ".hdf5") and not format_of(path)
+    return is_named_so or (path.is_file() and is_checkpoint(path))
+
+
+def mesh_in(paths: Paths, name: Names) -> Mesh:
+    """The mesh of the first file, on which the field `name` lives."""
+    path = listed_paths(paths)[0]
+    first = name if isinstance(name, str) else next(iter(name.values()))
+    if not _is_for_firedrake(path):
+        series = Series(steps_with(open_steps(paths, has_times=True), [first]))
+        return mesh_from(Tessellation(series.field(0, first)))
+    with open_checkpoint(path) as file:
+        return file.mesh(first)
+
+
+def import_files(
+    paths: Paths, name: Names, ftle: str | None, times: ArrayLike | None, equation: Equation | None
+) -> Imported:
+    files = listed_paths(paths)
+    if _is_for_firedrake(files[0]):
+        return _from_checkpoints(files, name, ftle, times, equation)
+    wanted = filter(None, [*_sources(name, equation), ftle])
+    steps = steps_with(open_steps(files, times is not None), wanted)
+    return _from_series(Series(steps, times), name, ftle, equation)
+
+
+def import_arrays(
+    points: ArrayLike,
+    cells: ArrayLike,
+    values: ArrayLike | Mapping[str, ArrayLike],
+    times: ArrayLike,
+    ftle: ArrayLike | None,
+    equation: Equation | None,
+) -> Imported:
+    arrays = dict(values) if isinstance(values, Mapping) else {"values": values}
+    names = {name: name for name in arrays} if isinstance(values, Mapping) else "values"
+    arrays |= {} if ftle is None else {"ftle": ftle}
+    series = Series(array_steps("the arrays", points, cells, arrays, times), times)
+    return _from_series(series, names, None if ftle is None else "ftle", equation)
+
+
+def _sources(name: Names, equation: Equation | None) -> list[str | None]:
+    """The file's name for each part of the state; None for a multiplier that it lacks."""
+    if equation is None:
+        return [name] if isinstance(name, str) else list(name.values())
+    evolving = [field for field in equation.state if field not in equation.multipliers]
+    names = {evolving[0]: name} if isinstance(name, str) else name
+    for field in set(names) - set(equation.state):
+        raise unknown("state field", field, equation.state)
+    if missing := [field for field in evolving if field not in names]:
+        raise InputError(
+            f"The data lack the state's {' and '.join(missing)}. Name a field for each, as in "
+            f"{ {field: field for field in evolving} }."
+        )
+    return [names.get(field) for field in equation.state]
+
+
+class _Frame(NamedTuple):
+    """One field at one time, with its values on the tessellation of `matching`."""
+
+    label: str
+    matching: Matching
+    values: np.ndarray
+    is_on_cells: bool
+
+
+class _Importer:
+    """Brings fields onto one mesh: the given one, or else that of the first field."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self._matchings: list[Matching] = []
+
+    def frame(self, field: Field) -> _Frame:
+        matching = self._matching(field)
+        return _Frame(field.label, matching, matching.theirs.values(field), field.is_on_cells)
+
+    def _matching(self, field: Field) -> Matching:
+        for matching in reversed(self._matchings):
+            if have_the_same_cells(matching.theirs.geometry, field.geometry):
+                return matching
+        theirs = Tessellation(field, None if self.mesh is None else shape_of(self.mesh))
+        if self.mesh is None:
+            self.mesh = mesh_from(theirs)
+        self._matchings.append(Matching(theirs, self.mesh, field.label))
+        return self._matchings[-1]
+
+
+def _from_series(
+    series: Series, name: Names, ftle: str | None, equation: Equation | None
+) -> Imported:
+    times, sources = series.times, _sources(name, equation)
+    importer = _Importer(equation.mesh if equation else None)
+    frames: dict[str, list[_Frame]] = {each: [] for each in filter(None, [*sources, ftle])}
+    for k in range(len(series)):
+        for each, own in frames.items():
+            own.append(importer.frame(series.field(k, each)))
+    if equation:
+        space = equation.space
+    else:
+        spaces = [_own_space(frames[str(source)], importer.mesh) for source in sources]
+        space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
+    states = np.zeros((len(series), local_size(space)))
+    for source, (part, entries) in zip(sources, parts_of(space), strict=True):
+        for state, frame in zip(states, frames[source], strict=True) if source else ():
+            state[entries] = _values_in(part, frame)
+    fields = None
+    if ftle:
+        own_space = _own_space(frames[ftle], importer.mesh)
+        values = np.array([_values_in(own_space, frame) for frame in frames[ftle]])
+        fields = FieldSeries(own_space, values, "ftle")
+    return Imported(FieldSeries(space, states, str(next(filter(None, sources)))), times, fields)
+
+
+def _own_space(frames: list[_Frame], mesh: Mesh) -> Space:
+    """The space that holds a field as the file has it, in all its frames."""
+    first, dimension = frames[0], mesh.geometric_dimension
+    theirs, shape = first.matching.theirs, first.values.shape[1:]
+    if shape == (3,) and all(_unpadded(frame, (dimension,)) is not None for frame in frames):
+        shape = (dimension,)
+    if first.is_on_cells:
+        element = broken_element(mesh, 0)
+    elif theirs.is_broken or any(each.matching.theirs.has_jumps(each.values) for each in frames):
+        element = broken_element(mesh, theirs.degree)
+    else:
+        element = fd.FiniteElement("Lagrange", mesh.ufl_cell(), theirs.degree)
+    return shaped_space(mesh, element, shape if first.values.shape[1] > 1 else ())
+
+
+def _unpadded(frame: _Frame, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The values in this shape, without the zeros that pad vectors and tensors to three dimensions.
+
+    It is None if they have another shape, or if more than zeros would be lost.
+    """
+    values = frame.values
+    if values.shape[1] == np.prod(shape):
+        return values
+    if not shape or values.shape[1] != 3 ** len(shape) or max(shape) >= 3:
+        return None
+    # The components along the mesh's own axes are tried first, and then the leading ones.
+    for axes in (frame.matching.axes, np.arange(3)):
+        if len(axes) >= max(shape):
+            kept = np.arange(values.shape[1]).reshape((3,) * len(shape))
+            kept = kept[np.ix_(*(axes[:size] for size in shape))].ravel()
+            if np.abs(np.delete(values, kept, axis=1)).max() <= _NEGLIGIBLE * np.abs(values).max():
+                return values[:, kept]
+    return None
+
+
+def _values_in(space: Space, frame: _Frame) -> np.ndarray:
+    values = _unpadded(frame, space.value_shape)
+    if values is None:
+        raise InputError(
+            f"{frame.label} has {frame.values.shape[1]} components, but the shape "
+            f"{space.value_shape} is wanted."
+        )
+    field = frame.matching.function(values, space.value_shape, frame.is_on_cells)
+    target = fd.Function(space)
+    if frame.is_on_cells and space != field.function_space():  # It has no one value at a vertex.
+        direct = {"ksp_type": "preonly", "pc_type": "lu"}
+        return values_of(target.project(field, solver_parameters=direct))
+    return values_of(represent(field, target))
+
+
+def _from_checkpoints(
+    files: list[Path], name: Names, ftle: str | None, times: Any, equation: Equation | None
+) -> Imported:
+    """Each file has a mesh of its own, from which its fields are carried to a common one."""
+    names = [name] if isinstance(name, str) else _sources(name, equation)
+    label = str(next(filter(None, names)))
+    space, ftle_space = equation and equation.space, None
+    states, fields, stored = [], [], []
+    for path in files:
+        with open_checkpoint(path) as file:
+            series = [source and file.series(source) for source in names]
+            stored.append(file.times(label))
+            field = file.series(ftle) if ftle else None
+        if space is None:
+            spaces = [part.space for part in series if part]
+            space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
+        states.append(_joined_parts(series, space, f"fields in '{path}'"))
+        if field is not None:
+            if ftle_space is None:
+                ftle_space = fd.FunctionSpace(mesh_of(space), field.space.ufl_element())
+            fields.append(transferred(field, ftle_space, "ftle fields", "the state").values)
+    values = np.concatenate(states)
+    timed = [part for part in stored if part is not None]
+    known = np.concatenate(timed) if len(timed) == len(stored) else None
+    kept = np.ones(len(values), bool)
+    if known is not None and times is None and len(known) == len(values):
+        # A run that goes on from a checkpoint usually saves its first state again.
+        for join in np.cumsum([len(part) for part in states])[:-1]:
+            kept[join] = known[join] != known[join - 1]
+        known = known[kept]
+    if ftle and sum(map(len, fields)) != len(values):
+        raise InputError(
+            f"There are {sum(map(len, fields))} '{ftle}' fields for {len(values)} states."
+        )
+    return Imported(
+        FieldSeries(space, values[kept], label),
+        checked_times(label, int(kept.sum()), known, times),
+        FieldSeries(ftle_space, np.concatenate(fields)[kept], "ftle") if ftle else None,
+    )
+
+
+def _joined_parts(series: list[Any], space: Space, what: str) -> np.ndarray:
+    """The whole state, from one series or from one for each part."""
+    other = "the equation or the first file"
+    if len(series) == 1:
+        return transferred(series[0], space, what, other).values
+    counts = {len(part) for part in series if part}
+    if len(counts) > 1:
+        raise InputError(f"The {what} were saved unequally often: {sorted(counts)} times.")
+    values = np.zeros((counts.pop(), local_size(space)))
+    for part, (target, entries) in zip(series, parts_of(space), strict=True):
+        if part:
+            values[:, entries] = transferred(part, target, what, other).values
+    return values

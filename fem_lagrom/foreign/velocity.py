@@ -67,7 +67,8 @@ class NodalMesh:
         shape = len(mesh.places), mesh.geometry.cell_count
         incidence = csr_array((np.ones(vertices.size), (vertices.ravel(), parents)), shape)
         centres = mesh.parent_centres()[:, mesh.axes]
-        return nodal_fit(incidence, mesh.points, centres, mesh.shape.dimension)[mesh.vertices]
+        fit = nodal_fit(incidence, mesh.points, centres, mesh.shape.dimension, Domain())
+        return fit[mesh.vertices]
 
     @cached_property
     def is_on_boundary(self) -> np.ndarray:

@@ -7,11 +7,13 @@ not separate at the true rate. Its recovered form is continuous, and exact for l
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_lagrom.particles.domain import Domain
+
 _MOST_AMPLIFIED = 10  # A fit whose weights sum to more than this in size is replaced by a mean.
 
 
 def nodal_fit(
-    incidence: csr_array, points: np.ndarray, centres: np.ndarray, dimension: int
+    incidence: csr_array, points: np.ndarray, centres: np.ndarray, dimension: int, domain: Domain
 ) -> csr_array:
     """The matrix (points, cells) from values at the cells' `centres` to values at the `points`.
 
@@ -20,17 +22,17 @@ def nodal_fit(
     On a surface, `dimension` is less than the number of coordinates.
     """
     incidence = csr_array(incidence.astype(bool).astype(float))
-    fit, is_good = _linear_fit(incidence, points, centres, dimension)
+    fit, is_good = _linear_fit(incidence, points, centres, dimension, domain)
     if is_good.all():
         return fit
     # A point on the boundary has too few cells, or has them in a row. It takes their neighbours.
     doubtful = csr_array(incidence.multiply(~is_good[:, None]))
-    wider = _linear_fit((doubtful @ incidence.T) @ incidence, points, centres, dimension)[0]
+    wider = _linear_fit((doubtful @ incidence.T) @ incidence, points, centres, dimension, domain)[0]
     return csr_array(fit.multiply(is_good[:, None]) + wider)
 
 
 def _linear_fit(
-    neighbours: csr_array, points: np.ndarray, centres: np.ndarray, dimension: int
+    neighbours: csr_array, points: np.ndarray, centres: np.ndarray, dimension: int, domain: Domain
 ) -> tuple[csr_array, np.ndarray]:
     """The weights; and for each point, whether its cells surround it well enough."""
     rows, cells = neighbours.nonzero()
@@ -42,7 +44,7 @@ def _linear_fit(
         totals = [np.bincount(rows, column, count) for column in flat.T]
         return np.column_stack(totals).reshape(count, *terms.shape[1:])
 
-    offsets = centres[cells] - points[rows]
+    offsets = domain.shortest(centres[cells] - points[rows])
     distances = np.linalg.norm(offsets, axis=1)
     shares = 1 / np.maximum(distances, 1e-3 * summed(distances)[rows] + np.finfo(float).tiny)
     shares /= summed(shares)[rows]

@@ -1,7 +1,12 @@
-"""Numba compilation, with a cache that is never stale and never required."""
+"""Numba compilation, with a cache that is never stale and never required.
 
+Numba compiles the functions and constants of other modules into a kernel, but its cache watches
+only the kernel's own file. So each kernel is cached under a digest of every file that it imports.
+"""
+
+import ast
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -9,22 +14,54 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+_PACKAGE = Path(__file__).parents[1]
+_ROOT = _PACKAGE.parent  # It may be site-packages, whose other packages are not followed.
+
 inlined = njit(inline="always")
 helper = njit(forceinline=True, error_model="numpy", fastmath={"contract", "nsz"}, _nrt=False)
 """For small functions that LLVM inlines, which compiles far sooner than when Numba does."""
 unsigned = np.uint64  # Signed indices make Numba emit wrap-around checks that stop vectorising.
 
 
+def _import_statements(node: ast.AST) -> Iterator[ast.Import | ast.ImportFrom]:
+    """Those that run when the module is imported, and so give it global names."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.Import | ast.ImportFrom):
+            yield child
+        elif isinstance(child, ast.If | ast.Try | ast.ExceptHandler | ast.With):
+            yield from _import_statements(child)
+
+
+def _module_file(root: Path, name: str) -> Path | None:
+    stem = root.joinpath(*name.split("."))
+    return next((p for p in (stem.with_suffix(".py"), stem / "__init__.py") if p.is_file()), None)
+
+
 @cache
-def _sources_digest(package: Path) -> str:
-    """A hash of every file whose code a kernel of this package may have inlined."""
-    digest = hashlib.sha256()
-    for folder in (Path(__file__).parent, package):
-        for path in sorted(folder.glob("*.py")):
-            source = path.read_bytes()
-            if b"numba" in source or b"core.compiling" in source:
-                digest.update(source)
-    return digest.hexdigest()[:12]
+def _imported_files(path: Path, root: Path) -> set[Path]:
+    """The files under the folder `root` from which the module at `path` imports."""
+    found = []
+    for statement in _import_statements(ast.parse(path.read_bytes())):
+        for alias in statement.names:
+            if isinstance(statement, ast.Import):
+                found.append(_module_file(root, alias.name))
+            else:
+                base = path.parents[statement.level - 1] if statement.level else root
+                module = statement.module or ""
+                submodule = _module_file(base, f"{module}.{alias.name}")
+                found.append(submodule or _module_file(base, module))
+    return {file for file in found if file and (root != _ROOT or file.is_relative_to(_PACKAGE))}
+
+
+@cache
+def _sources_digest(path: Path, module: str) -> str:
+    """A digest of a module's file, and of all the project's files that it imports in any way."""
+    root, sources, pending = path.parents[module.count(".")], set(), {path}
+    while pending:
+        sources.add(source := pending.pop())
+        pending |= (_imported_files(source, root) | _imported_files(source, _ROOT)) - sources
+    contents = sorted(source.read_bytes() for source in sources)
+    return hashlib.sha256(b"".join(contents)).hexdigest()[:12]
 
 
 def compiled(*fastmath: str) -> Callable[[Any], Any]:
@@ -35,9 +72,9 @@ def compiled(*fastmath: str) -> Callable[[Any], Any]:
     options = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy"}
 
     def compile_lazily(function: Any) -> Any:
-        # Numba watches only a kernel's own file, but names its cache after the kernel.
-        package = Path(function.__code__.co_filename).parent
-        function.__qualname__ += f"_{_sources_digest(package)}"
+        path = Path(function.__code__.co_filename).absolute()
+        if path.is_file():  # Numba names its cache after the kernel.
+            function.__qualname__ += f"_{_sources_digest(path, function.__module__)}"
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:  # No folder is writable.

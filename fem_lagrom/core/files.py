@@ -1,25 +1,37 @@
-"""Files that are whole or absent, carry a format version, and explain why they do not open."""
+"""Files that are whole or absent, carry a format version, and explain why they do not open.
+
+Every stage stores its results through this module. `replacing` writes any file in one step, even if
+others write it at the same time. `writing` and `reading` add a header and a seal to HDF5 files.
+"""
 
 import codecs
 import errno
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import metadata
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from fem_lagrom import __version__
+from fem_lagrom.core import seals
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.partials import private_folder
+from fem_lagrom.core.ranks import on_root
 
 PathLike = str | os.PathLike[str]
 
 _NEWER_FORMATS = {"basis": 2, "ftle": 2, "model": 2, "restart": 2, "snapshots": 2, "study": 2}
+DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
+"""What h5py, NumPy and json raise when a file does not hold what its format promises."""
+
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL)
 
 _BYTE_ORDER_MARKS = {
@@ -80,40 +92,42 @@ def decode_text(data: bytes, path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def partial_path(path: Path) -> Path:
-    """Where `path` is written before it is whole."""
-    return path.with_name(f".partial-{path.name}")
-
-
 def reserve(path: Path, size: int) -> None:
     """Fail cleanly now if `size` bytes will not fit: HDF5 can crash when the disk fills."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial_path(path).unlink(missing_ok=True)
     if shutil.disk_usage(path.parent).free < 1.05 * size + 2**18:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
 
 
-def publish(path: Path) -> None:
-    """Put the finished partial file in place of `path`, once it is on the disk."""
-    with partial_path(path).open("rb") as stream:
+def _flush_to_disk(path: Path) -> None:
+    with path.open("rb") as stream:
         try:
             os.fsync(stream.fileno())
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
                 raise
-    partial_path(path).replace(path)
 
 
 @contextmanager
 def replacing(target: PathLike) -> Iterator[Path]:
-    """A path to write, which replaces `target` only if the block succeeds."""
+    """A path to write, which replaces `target` only if the block succeeds.
+
+    If several threads or processes write one target, the last to finish leaves its whole file.
+    """
     path = Path(target)
     path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        yield partial_path(path)
-        publish(path)
-    finally:
-        partial_path(path).unlink(missing_ok=True)
+    with private_folder(path.parent) as folder:
+        yield (partial := folder / path.name)
+        _flush_to_disk(partial)
+        partial.replace(path)
+
+
+@contextmanager
+def replacing_together(target: PathLike, comm: Any) -> Iterator[Path]:
+    """As `replacing`, for one file that all the ranks of `comm` write together."""
+    with ExitStack() as stack:
+        yield on_root(comm, lambda: stack.enter_context(replacing(target)))
+        comm.barrier()
+        on_root(comm, stack.close)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -141,37 +155,80 @@ def header(kind: str, case: str = "") -> dict[str, Any]:
 
 
 def check_header(found: Any, kind: str, path: PathLike) -> None:
-    if (name := found.get("format")) != f"fem-lagrom {kind}":
+    """Refuse a file of another kind, of a later version, or with a damaged header."""
+    name, version = found.get("format"), found.get("format_version")
+    if not isinstance(name, str) or name != f"fem-lagrom {kind}":
         holds = f": it is a {name} file" if str(name).startswith("fem-lagrom") else ""
         raise InputError(f"'{path}' is not a fem-lagrom {kind} file{holds}. Check the path.")
-    if found["format_version"] > format_version(kind):
+    if isinstance(version, bool) or not isinstance(version, Integral) or int(version) < 1:
+        raise _damaged(path, kind, f"its format_version is {version!r}, not a positive integer")
+    if int(version) > format_version(kind):
         raise InputError(
-            f"'{path}' has format version {found['format_version']}, newer than this fem-lagrom "
+            f"'{path}' has format version {version}, newer than this fem-lagrom "
             f"reads ({format_version(kind)}). Upgrade fem-lagrom."
+        )
+    if not isinstance(found.get("case", ""), str):
+        raise _damaged(path, kind, "its attribute 'case' is not text")
+
+
+def _damaged(path: PathLike, kind: str, cause: object) -> InputError:
+    return InputError(
+        f"'{path}' is truncated, damaged or not a fem-lagrom {kind} file ({cause}). "
+        "Copy it again, or move it away and compute it anew."
+    )
+
+
+@seals.until_modified
+def changes_in(path: Path) -> seals.Changes | None:
+    """How an HDF5 file differs from its seal, or None if it has no seal."""
+    with open_hdf5(path) as file:
+        return seals.changes(file) if seals.is_sealed(file) else None
+
+
+def _require_unaltered(path: PathLike, kind: str) -> None:
+    with _blaming_file(path, kind):
+        found = changes_in(Path(path))
+    if found and found.altered:
+        names = ", ".join(found.altered[:3]) + (", ..." if len(found.altered) > 3 else "")
+        raise InputError(
+            f"'{path}' was edited or damaged after it was written, in: {names}. Copy it again, or "
+            "compute it anew. If you edited it on purpose, delete its attribute 'digests'."
         )
 
 
 @contextmanager
-def writing(path: PathLike, kind: str, case: str = "") -> Iterator[h5py.File]:
-    """A new HDF5 file. It is built in memory, so a full disk raises a plain OSError."""
-    with h5py.File(f"{path}.memory", "w", driver="core", backing_store=False) as file:
-        file.attrs.update(header(kind, case))
-        yield file
-        file.flush()
-        with replacing(path) as partial:
-            partial.write_bytes(file.id.get_file_image())
+def _blaming_file(path: PathLike, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise _damaged(path, kind, error) from error
 
 
 @contextmanager
-def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
-    """One of our HDF5 files, after its kind and version are checked."""
+def writing(
+    path: PathLike, kind: str, case: str = "", made_from: Mapping[str, Any] | None = None
+) -> Iterator[h5py.File]:
+    """A new, sealed HDF5 file. It is built in memory, so a full disk raises a plain OSError."""
+    with h5py.File(uuid.uuid4().hex, "w", driver="core", backing_store=False) as file:
+        file.attrs.update(header(kind, case))
+        yield file
+        seals.seal(file, made_from)
+        file.flush()
+        image = file.id.get_file_image()
+    with replacing(path) as partial:
+        partial.write_bytes(image)
+
+
+@contextmanager
+def reading(path: PathLike, kind: str, comm: Any = None) -> Iterator[h5py.File]:
+    """One of our HDF5 files, after its kind, its version and its seal are checked.
+
+    If all the ranks of `comm` read it together, only the first verifies the seal.
+    """
     existing_file(path, f"{kind} file")
-    try:
-        with open_hdf5(path) as file:
-            check_header(file.attrs, kind, path)
-            yield file
-    except (OSError, KeyError) as error:
-        raise InputError(
-            f"'{path}' is truncated, damaged or not a fem-lagrom {kind} file ({error}). "
-            "Copy it again, or move it away and compute it anew."
-        ) from None
+    with _blaming_file(path, kind), open_hdf5(path) as file:
+        check_header(file.attrs, kind, path)
+        on_root(comm, lambda: _require_unaltered(path, kind))
+        yield file

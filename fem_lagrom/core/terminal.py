@@ -13,10 +13,25 @@ from rich.console import Console
 from fem_lagrom.core.times import Progress, no_progress
 
 _LOG_SECONDS = 30
+# An mpiexec inside a Slurm job passes on the variables of Slurm, so its own come first.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")
+
+
+def _mpi_rank() -> str | None:
+    """The rank that an MPI launcher gave this process. Asking MPI itself would start it."""
+    return next((os.environ[name] for name in _RANK_VARIABLES if os.environ.get(name)), None)
+
+
+def is_first_mpi_rank() -> bool:
+    """Whether this process writes the files that all the ranks of its MPI job share."""
+    return _mpi_rank() in (None, "0")
 
 
 def is_first_rank() -> bool:
-    return all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK"))
+    """Whether this process prints. Of the tasks of one `srun`, only the first does."""
+    if _mpi_rank() is None and os.environ.get("SLURM_STEP_NUM_TASKS") != "1":
+        return os.environ.get("SLURM_PROCID", "0") in ("", "0")
+    return is_first_mpi_rank()
 
 
 def say(text: str, *, error: bool = False) -> None:

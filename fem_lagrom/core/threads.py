@@ -38,6 +38,11 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix=_PREFIX)
 
 
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool but not its threads, and would wait for them for ever.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def free_threads() -> int:
     """How many threads the caller may use: one, if it is itself a worker."""
     return 1 if current_thread().name.startswith(_PREFIX) else thread_count()

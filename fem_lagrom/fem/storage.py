@@ -4,7 +4,7 @@ Unlike a CheckpointFile, these files hold no pickle and load onto the caller's o
 fields bit for bit, and others to round-off.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ import h5py
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import PathLike, header, partial_path, publish, reserve
+from fem_lagrom.core.files import PathLike, header, replacing_together, reserve
+from fem_lagrom.core.ranks import on_root
+from fem_lagrom.core.seals import seal
 from fem_lagrom.fem.arrays import Mesh, Space, anywhere, bounding_box, local_size, parts_of
 from fem_lagrom.fem.elements import scalar_element
 from fem_lagrom.fem.embedding import Embedding
@@ -27,30 +29,36 @@ _NODES = 50_000  # Nodes at a time, so that no rank holds those of a whole large
 
 @contextmanager
 def writing_fields(
-    path: PathLike, kind: str, fields: dict[str, FieldSeries], case: str = ""
+    path: PathLike,
+    kind: str,
+    fields: dict[str, FieldSeries],
+    case: str = "",
+    made_from: Mapping[str, Any] | None = None,
 ) -> Iterator[h5py.File]:
     """Write the fields from all ranks; the block adds what is the same on every rank."""
-    comm, target = next(iter(fields.values())).space.comm, Path(path)
+    comm = next(iter(fields.values())).space.comm
     embeddings, size = {}, 0
     for name, series in fields.items():
         embeddings[name] = [Embedding(part) for part, _ in parts_of(series.space)]
         size += sum(8 * part.nodal.dim() * (len(series) + 9) for part in embeddings[name])
-    if comm.rank == 0:
-        reserve(target, size)
-    comm.barrier()
     # No other process knows the partial file, and some file systems have no locks.
     options = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
-    with h5py.File(partial_path(target), "w", **options) as file:
-        file.attrs.update(header(kind, case))
-        for name, series in fields.items():
-            for k, (_, entries) in enumerate(parts_of(series.space)):
-                group = file.create_group(f"{name}/{k}")
-                _write_part(group, embeddings[name][k], series.values[:, entries])
-        yield file
-    comm.barrier()
-    if comm.rank == 0:
-        publish(target)
-    comm.barrier()
+    with replacing_together(path, comm) as partial:
+        on_root(comm, lambda: reserve(Path(path), size))
+        with h5py.File(partial, "w", **options) as file:
+            file.attrs.update(header(kind, case))
+            for name, series in fields.items():
+                for k, (_, entries) in enumerate(parts_of(series.space)):
+                    group = file.create_group(f"{name}/{k}")
+                    _write_part(group, embeddings[name][k], series.values[:, entries])
+            yield file
+        comm.barrier()
+        on_root(comm, lambda: _seal(partial, made_from))
+
+
+def _seal(path: Path, made_from: Mapping[str, Any] | None) -> None:
+    with h5py.File(path, "r+", locking=False) as file:
+        seal(file, made_from)
 
 
 def _write_part(group: h5py.Group, embedding: Embedding, values: np.ndarray) -> None:

@@ -28,7 +28,15 @@ from fem_lagrom.core.ranks import on_root
 
 PathLike = str | os.PathLike[str]
 
-_NEWER_FORMATS = {"basis": 2, "ftle": 2, "model": 2, "restart": 2, "snapshots": 2, "study": 2}
+_NEWER_FORMATS = {
+    "basis": 2,
+    "ftle": 2,
+    "model": 3,
+    "restart": 2,
+    "score": 2,
+    "snapshots": 2,
+    "study": 3,
+}
 DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
 """What h5py, NumPy and json raise when a file does not hold what its format promises."""
 

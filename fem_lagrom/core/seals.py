@@ -115,7 +115,7 @@ def first_unlike_row(left: np.ndarray, right: np.ndarray, scale: float) -> int |
 
 
 def _digests(file: h5py.File) -> dict[str, str]:
-    return dict(json.loads(file.attrs[_DIGESTS]))
+    return {name: str(text) for name, text in dict(json.loads(file.attrs[_DIGESTS])).items()}
 
 
 def _entries(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, Callable[[], Any]]]:

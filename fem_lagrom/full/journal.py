@@ -5,7 +5,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from fem_lagrom.core.files import reading
+from fem_lagrom.core import seals
+from fem_lagrom.core.files import open_hdf5, reading
+from fem_lagrom.core.ranks import on_root
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.storage import read_fields, writing_fields
 from fem_lagrom.full.recorder import Recorder
@@ -18,11 +20,16 @@ class Journal:
     """Each file holds a position, and the snapshots finished since the file before.
 
     A position is written only once every window that was open at its time has closed, so frames
-    never need to be stored.
+    never need to be stored. Each file records what the run is `made_from`, and the identity of the
+    file before it, so that files of different runs are never joined.
     """
 
-    def __init__(self, folder: Path, case: str, comm: Any) -> None:
+    def __init__(
+        self, folder: Path, case: str, comm: Any, made_from: dict[str, Any] | None = None
+    ) -> None:
         self._folder, self._case, self._comm = folder, case, comm
+        self._made_from = made_from or {}
+        self._previous: str | None = None
         self._files = self._written = 0
         self._pending: tuple[Position, float] | None = None
         self._due = time.monotonic() + _INTERVAL
@@ -30,18 +37,38 @@ class Journal:
     def _path(self) -> Path:
         return self._folder / f"restart-{self._files:06d}.h5"
 
+    def _origin(self) -> dict[str, Any]:
+        return self._made_from | {"file": self._path().name, "previous": self._previous}
+
+    def _follows(self) -> bool:
+        """Whether the next file exists and continues those before it."""
+        if not self._path().exists():
+            return False
+        with reading(self._path(), "restart") as file:
+            if not seals.is_sealed(file):  # An earlier release wrote it.
+                return self._previous is None
+            return seals.made_from(file) == self._origin()
+
+    def _identity(self) -> str | None:
+        with open_hdf5(self._path()) as file:
+            return seals.identity(file) if seals.is_sealed(file) else None
+
+    def _advance(self, recorder: Recorder) -> None:
+        self._previous = on_root(self._comm, self._identity)
+        self._files, self._written = self._files + 1, recorder.finished
+
     def restore(self, recorder: Recorder) -> tuple[Position, float] | None:
         """Refill the recorder; give the last position and the stepping time spent up to it."""
         latest = None
-        while self._comm.bcast(self._path().exists()):
-            with reading(self._path(), "restart") as file:
+        while on_root(self._comm, self._follows):
+            with reading(self._path(), "restart", self._comm) as file:
                 recorder.finished = int(file.attrs["finished"])
                 for name, series in self._unwritten(recorder).items():
                     series.values[:] = read_fields(file[name], series.space, name).values
                 state = read_fields(file["position"], recorder.series["state"].space, "state")
                 at, step, error, seconds = file.attrs["position"].tolist()
             latest = Position(at, state.values[0], step, error), seconds
-            self._files, self._written = self._files + 1, recorder.finished
+            self._advance(recorder)
         return latest
 
     def _unwritten(self, recorder: Recorder) -> dict[str, FieldSeries]:
@@ -58,8 +85,8 @@ class Journal:
             return
         state = FieldSeries(recorder.series["state"].space, kept.state[None], "state")
         fields = self._unwritten(recorder) | {"position": state}
-        with writing_fields(self._path(), "restart", fields, self._case) as file:
+        with writing_fields(self._path(), "restart", fields, self._case, self._origin()) as file:
             file.attrs["finished"] = recorder.finished
             file.attrs["position"] = [kept.time, kept.step, kept.error, kept_seconds]
-        self._files, self._written = self._files + 1, recorder.finished
+        self._advance(recorder)
         self._pending, self._due = None, time.monotonic() + _INTERVAL

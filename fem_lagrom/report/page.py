@@ -184,7 +184,9 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
         findings=findings(results),
         is_steady=is_statistically_steady(results),
         settings=json.dumps(
-            results.case.model_dump(exclude_none=True), indent=2, ensure_ascii=False
+            results.case.model_dump(exclude_none=True, exclude={"reduce"}),
+            indent=2,
+            ensure_ascii=False,
         ),
         versions=library_versions(),
     )

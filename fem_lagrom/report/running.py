@@ -7,6 +7,7 @@ from typing import Any
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core.files import PathLike
+from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel
@@ -14,7 +15,7 @@ from fem_lagrom.report import page
 from fem_lagrom.report.findings import findings, verdict
 from fem_lagrom.report.tables import csv_tables
 from fem_lagrom.study.case import Case, load_case
-from fem_lagrom.study.folder import claimed, on_root
+from fem_lagrom.study.folder import claimed
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.run import conduct
 

@@ -132,6 +132,16 @@ class SweepSection(Section):
         return sorted({*self.train, *self.test})
 
 
+class ReduceSection(Section):
+    """For `fem-lagrom reduce`. A study ignores it."""
+
+    parameters: dict[str, tuple[Number, Number]] = {}
+    tolerance: Annotated[float, Field(gt=0, lt=1), _number] = 0.01
+    budget: Annotated[int, Field(ge=2), _number] | None = None
+    max_rank: Rank = 100
+    ftle: bool = False
+
+
 class ReportSection(Section):
     movie: bool = False
     paper: bool = False
@@ -152,6 +162,7 @@ class Case(Section):
     models: ModelsSection = ModelsSection()
     forecast: ForecastSection = ForecastSection()
     sweep: SweepSection | None = None
+    reduce: ReduceSection = ReduceSection()
     report: ReportSection = ReportSection()
     _folder: Path = PrivateAttr(default=Path())
 
@@ -232,6 +243,8 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{error} For another parameter, write parameters.{key}.")
         if "parameters" in homes:  # So that a key that we add later never hides a user's own.
             homes = ["parameters"]
+        if len(homes) > 1 and "reduce" in homes:  # `tolerance` is that of the snapshots.
+            homes.remove("reduce")
         if len(homes) > 1:
             raise InputError(
                 f"'{key}' is ambiguous. Write {' or '.join(f'{h}.{key}' for h in homes)}."

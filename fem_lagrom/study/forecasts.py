@@ -16,11 +16,11 @@ from fem_lagrom.online.model import forecasts
 from fem_lagrom.particles.curves import is_near
 from fem_lagrom.reduction.flow import mode_frames
 from fem_lagrom.structures.finding import on_map
-from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.judge import Judge
 from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results
-from fem_lagrom.study.scores import ScoreStore, Stored, plain
+from fem_lagrom.study.scores import ScoreFile, Stored, plain
 from fem_lagrom.study.skill import Comparer, Field, Skill, reliability, summary
+from fem_lagrom.study.store import Store
 from fem_lagrom.study.truth import Truth, Truths
 from fem_lagrom.transport.flows import finite_frames, velocity_of
 
@@ -28,7 +28,7 @@ _MOST_PICTURES = 36
 
 
 def score_forecasts(
-    judge: Judge, folder: Folder, results: Results, stage: Callable[[str], Progress]
+    judge: Judge, store: Store, results: Results, stage: Callable[[str], Progress]
 ) -> Forecasts | None:
     """None if the study has no FTLE, or no start."""
     problem, case = judge.problem, judge.problem.case
@@ -48,14 +48,14 @@ def score_forecasts(
             "window. Use the predictive regime, or lower forecast.horizons."
         )
         return None
-    store = ScoreStore(folder, case, problem.comm)
     ranks = [len(results.bases[key.basis]) for key in keys]
     depends = json.loads(json.dumps([keys, ranks, case.forecast.model_dump()]))
-    if (stored := store.recall("forecasts", depends)) is None:
+    file = ScoreFile(store, "forecasts", depends, [key.file for key in keys])
+    if (stored := file.recall()) is None:
         found = _Forecaster(judge, results, keys, truths).run(stage("Forecasts"))
         parts = asdict(found)
         stored = Stored({}, parts.pop("pictures") | {"tables": np.bytes_(json.dumps(parts))})
-        store.remember("forecasts", depends, stored)
+        file.remember(stored)
     pictures = dict(stored.arrays)
     return Forecasts(**json.loads(bytes(pictures.pop("tables"))), pictures=pictures)
 

@@ -43,10 +43,11 @@ def _data_files(case: Case, data: DataSection) -> list[Path]:
 class Problem:
     """A case's `equation`, its full `model`, and its snapshots' `times` and `diagnostic`.
 
-    If the case has [data], the snapshots are `given`.
+    If the case has [data], the snapshots are `given`. Unless it is `for_study`, the checks that
+    concern [models] are left out.
     """
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, *, for_study: bool = True) -> None:
         forget_user_files()
         self.case, settings = case, case.snapshots
         self.times = np.linspace(settings.start, settings.stop, settings.count)
@@ -74,7 +75,9 @@ class Problem:
                     equation=self.equation,
                 )
                 self.times = self.given.times
-            self._check_windows()
+            if for_study:
+                self._check_models()
+            self._check_horizon()
             self._check_equation()
             self.model = FullOrderModel(
                 self.equation,
@@ -139,7 +142,7 @@ class Problem:
         mend = "Use a coarser mesh, fewer modes or FTLE steps, or more machines."
         require_memory(share * size, "This case", mend)
 
-    def _check_windows(self) -> None:
+    def _check_models(self) -> None:
         models, times = self.case.models, self.times
         if (
             "predictive" in models.regimes
@@ -155,6 +158,13 @@ class Problem:
                     f"r = {max(models.r)} is more than the {count} snapshots that the {regime} "
                     "bases are fitted to. Lower models.r or raise snapshots.count."
                 )
+        discrete = discretise(self.equation)
+        require_reducible(discrete, max(models.r))
+        for projection in (*models.projections, *(recipe.projection for recipe in models.extra)):
+            require_projection(discrete, projection)
+
+    def _check_horizon(self) -> None:
+        times = self.times
         if self.diagnostic and (horizon := self.diagnostic.horizon) < 0:
             room = min(np.inf if self.given else times[0], np.ptp(times))
             if -horizon > room:
@@ -166,10 +176,6 @@ class Problem:
     def _check_equation(self) -> None:
         equation, sweep = self.equation, self.case.sweep
         discrete = discretise(equation)
-        require_reducible(discrete, max(self.case.models.r))
-        models = self.case.models
-        for projection in (*models.projections, *(recipe.projection for recipe in models.extra)):
-            require_projection(discrete, projection)
         observers_of(equation)
         if sweep:
             for value in sweep.values:

@@ -1,11 +1,10 @@
 """The reduced half of a study: every basis, r and closure, each saved as soon as it is scored."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import cache
 from itertools import product
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,24 +16,25 @@ from fem_lagrom.core.times import Progress
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.reduction.alpha import AlphaChoice, choose_alpha
-from fem_lagrom.study.folder import Folder
+from fem_lagrom.study import earlier
+from fem_lagrom.study.folder import FileInTheWayError
 from fem_lagrom.study.judge import BasisJudge, Judge
 from fem_lagrom.study.recipes import CLOSURES, fit_basis, galerkin_models
 from fem_lagrom.study.results import BasisKey, ModelKey, Results, Score
-from fem_lagrom.study.scores import ScoreStore, Stored, plain
+from fem_lagrom.study.scores import ScoreFile, Stored, plain
 from fem_lagrom.study.spreading import spread
+from fem_lagrom.study.store import Origin, Store
+from fem_lagrom.study.stored_models import holds_model, save_model, set_aside_orphans, stored_basis
 
 Jobs = dict[ModelKey, bool]
 """Models, and whether each is scored over the whole run, or serves forecasts alone."""
 
 
 class Reductions:
-    def __init__(self, judge: Judge, folder: Folder, results: Results, progress: Progress) -> None:
+    def __init__(self, judge: Judge, store: Store, results: Results, progress: Progress) -> None:
         self._judge, self._results, self._progress = judge, results, progress
-        self._case, self._comm, self._folder = judge.problem.case, judge.problem.comm, folder.path
-        self._settings, self._stamp = self._case.models, self._case.model_dump_json()
-        self._store = ScoreStore(folder, self._case, self._comm)
-        settings = self._settings
+        self._case, self._comm, self._store = store.case, store.comm, store
+        self._settings = settings = self._case.models
         self._choices = list(product(settings.projections, settings.closures, sorted(settings.r)))
         bases = sum(len(settings.alpha) if name == "alpha" else 1 for name in settings.bases)
         self._total = len(settings.regimes) * bases * len(self._choices) + len(settings.extra)
@@ -47,6 +47,8 @@ class Reductions:
             for key, jobs in self._plan(regime, training).items():
                 try:
                     self._reduce(key, jobs, training)
+                except FileInTheWayError:
+                    raise
                 except InputError as error:
                     # Only the data could show this, and the other bases are still worth having.
                     self._results.notes.append(
@@ -87,8 +89,9 @@ class Reductions:
                     )
 
     def _choose(self, regime: str, training: Snapshots) -> AlphaChoice:
-        name, settings = f"{regime}-validation", self._settings
-        if known := self._store.recall(name, settings.r):
+        store, settings = self._store, self._settings
+        file = ScoreFile(store, f"{regime}-validation", settings.r, store.snapshot_files)
+        if known := file.recall():
             choice = AlphaChoice(**known.row)
         else:
             choice = choose_alpha(
@@ -98,22 +101,27 @@ class Reductions:
                 step=settings.step,
                 seed=self._case.seed,
             )
-            self._store.remember(name, settings.r, Stored(asdict(choice), {}))
+            file.remember(Stored(asdict(choice), {}))
         self._results.choices[regime] = choice
         return choice
 
     def _reduce(self, key: BasisKey, jobs: Jobs, training: Snapshots) -> None:
-        rank, path = max(job.r for job in jobs), self._folder / "bases" / f"{key.name}.h5"
-        depends = key.alpha if rank == max(self._settings.r) else [key.alpha, rank]
-        known = {job: self._recall(job, depends, is_scored) for job, is_scored in jobs.items()}
-        data = training
-        if key.refine > 1 and all(known.values()) and self._comm.bcast(path.exists()):
-            basis = Basis.load(path, self._judge.equation)
-        else:
-            if key.refine > 1:
-                data = self._judge.problem.model.refined(training, key.refine)
-            basis = fit_basis(key, data, rank, self._case)
-            basis.save(path, case=self._stamp)
+        store, rank = self._store, max(job.r for job in jobs)
+
+        @cache
+        def data() -> Snapshots:
+            """Refining runs the full model, so it is done only if something is missing."""
+            model = self._judge.problem.model
+            return model.refined(training, key.refine) if key.refine > 1 else training
+
+        basis = stored_basis(
+            store,
+            key,
+            Origin({"snapshots": len(training), "rank": rank}, store.snapshot_files),
+            self._judge.equation,
+            fit=lambda: fit_basis(key, data(), rank, self._case),
+            earlier_fits=lambda path: earlier.basis_fits(path, key, training, rank, self._case),
+        )
         if len(basis) < rank:
             self._results.notes.append(
                 f"The {key.regime} {key.label} basis has only {len(basis)} modes above round-off, "
@@ -123,29 +131,30 @@ class Reductions:
         if any(jobs.values()):
             self._describe(key, basis)
 
+        depends = key.alpha if rank == max(self._settings.r) else [key.alpha, rank]
+        files = {job: ScoreFile(store, job.name, depends, [job.file]) for job in jobs}
+        known = {job: self._recall(job, basis, files[job], jobs[job]) for job in jobs}
         pending = {job: jobs[job] for job in jobs if not known[job] and job.r <= len(basis)}
         for job, model, stored in self._scored(basis, training, data, pending):
-            if self._comm.rank == 0:
-                model.save(self._path(job), case=self._stamp)
-            self._store.remember(job.name, depends, stored)
+            save_model(store, job, model)
+            files[job].remember(stored)
             known[job] = stored
             done = len(self._results.models) + sum(map(bool, known.values()))
             self._progress(done / self._total)
-        self._comm.barrier()
+        set_aside_orphans(store, key, basis)
         for job, found in known.items():
             if found:
-                self._results.models[job] = ReducedModel.load(self._path(job))
+                self._results.models[job] = ReducedModel.load(store.path / job.file)
             if found and jobs[job]:
                 row = found.row | job.columns | {"flag": self._judge.flag(found.row)}
                 self._results.scores.append(Score(job, row, found.arrays))
 
-    def _path(self, job: ModelKey) -> Path:
-        return self._folder / "models" / f"{job.name}.h5"
-
-    def _recall(self, job: ModelKey, depends: Any, is_scored: bool) -> Stored | None:
-        stored = self._store.recall(job.name, depends)
-        is_enough = stored is not None and (bool(stored.row) or not is_scored)
-        return stored if self._comm.bcast(self._path(job).exists()) and is_enough else None
+    def _recall(
+        self, job: ModelKey, basis: Basis, file: ScoreFile, is_scored: bool
+    ) -> Stored | None:
+        """The model's score, if both it and the model are still valid."""
+        stored = file.recall() if holds_model(self._store, job, basis) else None
+        return stored if stored and (stored.row or not is_scored) else None
 
     def _describe(self, key: BasisKey, basis: Basis) -> None:
         """Keep the spectrum, and pictures of the first mode and of those that end a model."""
@@ -161,9 +170,9 @@ class Reductions:
             }
 
     def _scored(
-        self, basis: Basis, training: Snapshots, data: Snapshots, jobs: Jobs
+        self, basis: Basis, training: Snapshots, data: Callable[[], Snapshots], jobs: Jobs
     ) -> Iterator[tuple[ModelKey, ReducedModel, Stored]]:
-        """`data` are the `training` snapshots, or those with their gaps refined."""
+        """`data` gives the `training` snapshots, or those with their gaps refined."""
         settings, notes = self._settings, self._results.notes
         judge = BasisJudge(self._judge, basis, training) if any(jobs.values()) else None
         for projection in dict.fromkeys(job.projection for job in jobs):
@@ -174,7 +183,7 @@ class Reductions:
             )
             own = [job for job in own if job.r in models]
             needs_data = any(job.closure != "none" for job in own)
-            arrays = Training(basis, data, projection) if needs_data else None
+            arrays = Training(basis, data(), projection) if needs_data else None
             work = [(job, models[job.r], arrays, jobs[job]) for job in own]
             for job, (model, runs, seconds) in zip(
                 own, spread(self._comm, self._integrate, work), strict=True

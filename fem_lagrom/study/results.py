@@ -27,6 +27,11 @@ class BasisKey(NamedTuple):
         return name + f"-x{self.refine}" * (self.refine > 1)
 
     @property
+    def file(self) -> str:
+        """Its place in the study's folder."""
+        return f"bases/{self.name}.h5"
+
+    @property
     def label(self) -> str:
         label = self.basis if self.alpha is None else f"alpha = {self.alpha:g}"
         return (
@@ -46,6 +51,11 @@ class ModelKey(NamedTuple):
         return (
             f"{self.basis.name}{'-energy' * (self.projection == 'energy')}-{self.closure}-r{self.r}"
         )
+
+    @property
+    def file(self) -> str:
+        """Its place in the study's folder."""
+        return f"models/{self.name}.h5"
 
     @property
     def family(self) -> str:

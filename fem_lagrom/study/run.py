@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_lagrom.core.files import header
+from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.times import Progress
 from fem_lagrom.fem.arrays import as_function, values_of
 from fem_lagrom.fem.output import grid_mesh, vtu_mesh
@@ -17,6 +18,7 @@ from fem_lagrom.study.judge import Judge
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.reductions import Reductions
 from fem_lagrom.study.results import Results
+from fem_lagrom.study.store import SNAPSHOTS, Store
 from fem_lagrom.study.sweep import Sweep
 
 _MOVIE_FRAMES = 240
@@ -24,17 +26,17 @@ _MOVIE_FRAMES = 240
 
 def conduct(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) -> Results:
     """Compute what `folder` does not hold yet. `stage(title)` gives each stage's progress."""
-    snapshots = problem.given
+    snapshots, store = problem.given, Store(folder, problem)
     if snapshots is None:
-        snapshots = stored_run(problem, folder, "snapshots.h5", "restart", "Full model", stage)
+        snapshots = stored_run(problem, store, SNAPSHOTS, "restart", "Full model", stage)
     judge = Judge(problem, snapshots)
     results = _describe(judge)
     results.notes += folder.notes
     _write_fields(judge, results, folder)
-    Reductions(judge, folder, results, stage("Reduced models")).run()
-    results.forecasts = score_forecasts(judge, folder, results, stage)
+    Reductions(judge, store, results, stage("Reduced models")).run()
+    results.forecasts = score_forecasts(judge, store, results, stage)
     if problem.case.sweep:
-        Sweep(problem.case.sweep, problem, folder, results).run(snapshots, stage)
+        Sweep(problem.case.sweep, problem, store, results).run(snapshots, stage)
     return results
 
 
@@ -102,7 +104,8 @@ def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
         picture = grid_mesh(judge.grid, fields)
     else:
         picture = vtu_mesh(fields, (ftle and ftle.resolution) or judge.equation.degree + 1)
-    if judge.problem.comm.rank == 0:
+
+    def write() -> None:
         with folder.replacing("fields.vtu") as partial:
             picture.write(partial, "vtu")
         arrays = dict(zip("xy", results.grid, strict=False)) | results.means
@@ -110,3 +113,5 @@ def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
         arrays["header"] = np.array(json.dumps(header("means", results.case.model_dump_json())))
         with folder.replacing("means.npz") as partial:
             np.savez_compressed(partial, **arrays)  # type: ignore[arg-type]
+
+    on_root(judge.problem.comm, write)

@@ -1,16 +1,18 @@
 """Each model's row and pictures, stored so that a study can resume."""
 
 import json
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.files import reading, writing
-from fem_lagrom.study.case import Case
-from fem_lagrom.study.folder import Folder, on_root
+from fem_lagrom.core.ranks import on_root
+from fem_lagrom.study import earlier
+from fem_lagrom.study.store import Origin, Store
 
-_LISTS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra"}
-_OPTIONAL = {"quadrature_tolerance"}  # Not in format 1, whose scores are those of the default.
+_CHOICE_OF_MODELS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra"}
 
 
 class Stored(NamedTuple):
@@ -18,40 +20,37 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-class ScoreStore:
-    """A score is valid for the shared settings of [models], and whatever else it `depends` on."""
+class ScoreFile:
+    """One score. It is valid for its `inputs`, for the shared settings of [models], and for
+    whatever else it `depends` on."""
 
-    def __init__(self, folder: Folder, case: Case, comm: Any) -> None:
-        self._folder, self._case, self._comm = folder.path / "scores", case, comm
-        changed = case.models.model_dump(exclude_defaults=True)
-        shared = case.models.model_dump(exclude=_LISTS | (_OPTIONAL - set(changed)))
-        self._shared = [shared, max(case.models.r)]
+    def __init__(self, store: Store, name: str, depends: Any, inputs: Sequence[str]) -> None:
+        self._store, self._name, self._depends = store, f"scores/{name}.h5", depends
+        shared = store.case.models.model_dump(exclude=_CHOICE_OF_MODELS, exclude_defaults=True)
+        self._origin = Origin(shared | {"depends": depends}, inputs)
+        self._model = store.path / model if (model := f"models/{name}.h5") in inputs else None
 
-    def _signature(self, depends: Any) -> str:
-        return json.dumps([*self._shared, depends])
-
-    def recall(self, name: str, depends: Any) -> Stored | None:
-        path = self._folder / f"{name}.h5"
-
-        def read() -> Stored | None:
-            if not path.exists():
-                return None
-            with reading(path, "score") as file:
-                if file.attrs["settings"] == self._signature(depends):
-                    return Stored(json.loads(file.attrs["row"]), {k: file[k][()] for k in file})
-            # Its model is about to be replaced, and the two must never be out of step.
-            path.unlink()
+    def recall(self) -> Stored | None:
+        if not self._store.holds(self._name, self._origin, self._earlier_fits):
             return None
+        return on_root(self._store.comm, self._read)
 
-        return on_root(self._comm, read)
+    def remember(self, stored: Stored) -> None:
+        with self._store.writing(self._name, self._origin) as path:
+            on_root(self._store.comm, lambda: self._write(path, stored))
 
-    def remember(self, name: str, depends: Any, stored: Stored) -> None:
-        if self._comm.rank == 0:
-            with writing(
-                self._folder / f"{name}.h5", "score", self._case.model_dump_json()
-            ) as file:
-                file.attrs.update(settings=self._signature(depends), row=json.dumps(stored.row))
-                file.update(stored.arrays)
+    def _earlier_fits(self, path: Path) -> bool:
+        return earlier.score_fits(path, self._store.case, self._depends, self._model)
+
+    def _read(self) -> Stored:
+        with reading(self._store.path / self._name, "score") as file:
+            names = json.loads(file.attrs["arrays"]) if "arrays" in file.attrs else list(file)
+            return Stored(json.loads(file.attrs["row"]), {name: file[name][()] for name in names})
+
+    def _write(self, path: Path, stored: Stored) -> None:
+        with writing(path, "score", self._store.stamp) as file:
+            file.attrs.update(row=json.dumps(stored.row), arrays=json.dumps(list(stored.arrays)))
+            file.update(stored.arrays)
 
 
 def plain(row: dict[str, Any]) -> dict[str, Any]:

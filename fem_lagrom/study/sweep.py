@@ -13,46 +13,62 @@ from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.quantities import squared_norm
 from fem_lagrom.study.case import SweepSection
-from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.folder import FileInTheWayError
 from fem_lagrom.study.full_runs import stored_run
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.recipes import fit_basis, galerkin_models
 from fem_lagrom.study.results import BasisKey, ModelKey, Results
 from fem_lagrom.study.scores import plain
+from fem_lagrom.study.store import SNAPSHOTS, Origin, Store
+from fem_lagrom.study.stored_models import holds_model, save_model, set_aside_orphans, stored_basis
 
 
 class Sweep:
     def __init__(
-        self, section: SweepSection, problem: Problem, folder: Folder, results: Results
+        self, section: SweepSection, problem: Problem, store: Store, results: Results
     ) -> None:
         self._section, self._name = section, section.parameter
-        self._problem, self._folder, self._results = problem, folder, results
+        self._problem, self._store, self._results = problem, store, results
+        self._files: dict[float, str] = {}
 
     def run(self, base: Snapshots, stage: Callable[[str], Progress]) -> None:
         """`base` is the run at the case's own parameter values."""
-        section, case = self._section, self._problem.case
+        section = self._section
         runs = {value: self._full(value, base, stage) for value in section.values}
         progress, keys = stage("Parameter study"), self._keys()
         for done, key in enumerate(keys):
             progress(done / len(keys))
             try:
                 with assigned(self._problem.equation, {self._name: section.train[0]}):
-                    training = [runs[value] for value in section.train]
-                    basis = fit_basis(key, training, max(case.models.r), case)
-                    self._judge(key, basis, runs)
+                    self._judge(key, self._basis(key, runs), runs)
+            except FileInTheWayError:
+                raise
             except InputError as error:
                 self._results.notes.append(f"The {key.label} basis is not in the sweep. {error}")
         progress(1.0)
 
     def _full(self, value: float, base: Snapshots, stage: Callable[[str], Progress]) -> Snapshots:
         if value == base.parameters[self._name]:
+            self._files[value] = SNAPSHOTS
             return base
         with assigned(self._problem.equation, {self._name: value}):
             title = f"Full model at {self._name} = {value:g}"
             place = f"sweep/{self._name}={value!r}"
-            return stored_run(
-                self._problem, self._folder, f"{place}.h5", f"{place}/restart", title, stage
-            )
+            self._files[value] = name = f"{place}.h5"
+            return stored_run(self._problem, self._store, name, f"{place}/restart", title, stage)
+
+    def _basis(self, key: BasisKey, runs: dict[float, Snapshots]) -> Basis:
+        case, values = self._problem.case, self._section.train
+        rank, training = max(case.models.r), [runs[value] for value in values]
+        files = [self._files[value] for value in values]
+        data = Origin({"runs": files, "parameter": self._name, "rank": rank}, files)
+        return stored_basis(
+            self._store,
+            key,
+            data,
+            self._problem.equation,
+            lambda: fit_basis(key, training, rank, case),
+        )
 
     def _keys(self) -> list[BasisKey]:
         """The bases of the study's first regime, with any alpha that was chosen there."""
@@ -62,13 +78,12 @@ class Sweep:
         return [key._replace(regime="sweep") for key in keys if key.regime == settings.regimes[0]]
 
     def _judge(self, key: BasisKey, basis: Basis, runs: dict[float, Snapshots]) -> None:
-        case, folder = self._problem.case, self._folder.path
-        basis.save(folder / "bases" / f"{key.name}.h5", case=case.model_dump_json())
         trained = self._models(basis)
         for r, model in trained.items():
-            if self._problem.comm.rank == 0:
-                name = ModelKey(key, model.system.projection, "none", r).name
-                model.save(folder / "models" / f"{name}.h5", case=case.model_dump_json())
+            job = ModelKey(key, model.system.projection, "none", r)
+            if not holds_model(self._store, job):
+                save_model(self._store, job, model)
+        set_aside_orphans(self._store, key, basis)
         for value, run in runs.items():
             try:
                 models = {r: self._moved(model, value) for r, model in trained.items()}

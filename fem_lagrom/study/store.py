@@ -1,0 +1,110 @@
+"""The one way in which a study saves a result and takes it up again.
+
+Results form a chain: snapshots, bases, models, scores and forecasts. Each file records its settings
+and the identity of the files that it was made from, and it is reused only if all of these are the
+present ones. The record is part of the file, so no kill can separate the two, and a folder may be
+copied or moved. Replacing one file makes everything that was made from it stale.
+"""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+
+from fem_lagrom.core import seals
+from fem_lagrom.core.files import DAMAGE, replacing_together, reserve
+from fem_lagrom.core.ranks import on_root
+from fem_lagrom.study import ownership
+from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.problem import Problem
+
+SNAPSHOTS = "snapshots.h5"
+
+
+class Origin(NamedTuple):
+    """What a result is made from. The `inputs` are files that this run has reused or written."""
+
+    settings: Mapping[str, Any]
+    inputs: Sequence[str] = ()
+
+
+class Store:
+    """The HDF5 files of a folder, by their names within it. All ranks call its methods together.
+
+    Attributes:
+        stamp: The case as JSON, which every file keeps in its header.
+        snapshot_files: The inputs that stand for the study's snapshots. A user's own data are no
+            file of ours, and the digest of the run stands for them.
+    """
+
+    def __init__(self, folder: Folder, problem: Problem) -> None:
+        self.folder, self.path, self.comm = folder, folder.path, problem.comm
+        self.case, self.stamp = problem.case, problem.case.model_dump_json()
+        self.snapshot_files = [] if problem.given else [SNAPSHOTS]
+        self._digests = on_root(self.comm, folder.digests)
+        self._earlier: set[str] = set()
+
+    def made_from(self, name: str, origin: Origin) -> dict[str, Any]:
+        """The record that the file `name` must hold."""
+        record: dict[str, Any] = {"file": Path(name).name, "run": self._digests.run}
+        if _is_reduced(name):
+            record["scoring"] = self._digests.scoring
+        record["inputs"] = {file: self.folder.used[file] for file in origin.inputs}
+        return record | {"settings": json.loads(json.dumps(origin.settings))}
+
+    def holds(
+        self, name: str, origin: Origin, earlier_fits: Callable[[Path], bool] | None = None
+    ) -> bool:
+        """Whether the file exists, is unaltered, and was made from `origin`.
+
+        The file of an earlier release has no record. It is judged by `earlier_fits`.
+        """
+        found = on_root(self.comm, lambda: self.folder.examine(name))
+        if found is None:
+            return False
+        if found.is_earlier:
+            is_current = self._may_be_inherited(name, origin) and self._fits(name, earlier_fits)
+        else:
+            is_current = found.made_from == self.made_from(name, origin)
+        if is_current:
+            self.folder.used[name] = found.identity
+            self._earlier |= {name} if found.is_earlier else set()
+        elif found.has_additions:
+            raise self.folder.in_the_way([self.path / name])
+        return is_current
+
+    def _may_be_inherited(self, name: str, origin: Origin) -> bool:
+        """An earlier release cannot have used a file that we wrote, or quantities edited since."""
+        same_scoring = self._digests.scoring == self._digests.earlier_scoring
+        return self._earlier.issuperset(origin.inputs) and (same_scoring or not _is_reduced(name))
+
+    def _fits(self, name: str, earlier_fits: Callable[[Path], bool] | None) -> bool:
+        try:
+            return earlier_fits is not None and earlier_fits(self.path / name)
+        except DAMAGE:
+            return False
+
+    @contextmanager
+    def writing(self, name: str, origin: Origin) -> Iterator[Path]:
+        """A path at which to save the result. It gets its record, and then its `name`."""
+
+        def finish(partial: Path) -> str:
+            reserve(self.path / name, 0)
+            with h5py.File(partial, "r+", locking=False) as file:
+                seals.record_origin(file, self.made_from(name, origin))
+                identity = seals.identity(file)
+            self.folder.make_way(name)
+            return identity
+
+        with replacing_together(self.path / name, self.comm) as partial:
+            yield partial
+            self.folder.used[name] = on_root(self.comm, lambda: finish(partial))
+        self._earlier.discard(name)
+
+
+def _is_reduced(name: str) -> bool:
+    """Whether it may depend on the equation's energy and quantities, as no full run does."""
+    return ownership.kind_of(name) not in ("snapshots", "restart")

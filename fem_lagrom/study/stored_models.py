@@ -1,0 +1,67 @@
+"""A study's bases and reduced models in its `Store`, each with what it was made from."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.pairing import mismatch
+from fem_lagrom.core.ranks import on_root
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.study import ownership
+from fem_lagrom.study.results import BasisKey, ModelKey
+from fem_lagrom.study.store import Origin, Store
+
+
+def stored_basis(
+    store: Store,
+    key: BasisKey,
+    data: Origin,
+    equation: Equation,
+    fit: Callable[[], Basis],
+    earlier_fits: Callable[[Path], bool] | None = None,
+) -> Basis:
+    """The stored basis if it was fitted to these `data`, and otherwise a new one from `fit`.
+
+    A second fit could give modes of other signs, which the stored models would not match.
+    """
+    method = {"alpha": key.alpha, "subtract_mean": store.case.models.subtract_mean}
+    origin = Origin({**data.settings, **method}, data.inputs)
+    if store.holds(key.file, origin, earlier_fits):
+        return Basis.load(store.path / key.file, equation)
+    basis = fit()
+    with store.writing(key.file, origin) as path:
+        basis.save(path, case=store.stamp)
+    return basis
+
+
+def _model_origin(store: Store, key: ModelKey) -> Origin:
+    settings = store.case.models.model_dump(include={"step", "quadrature_tolerance"})
+    return Origin(settings, [key.basis.file])
+
+
+def holds_model(store: Store, key: ModelKey, basis: Basis | None = None) -> bool:
+    """The model of an earlier release counts only if `basis` is given, and matches it."""
+
+    def earlier_fits(path: Path) -> bool:
+        return basis is not None and not mismatch(ReducedModel.load(path), basis)
+
+    return store.holds(key.file, _model_origin(store, key), earlier_fits)
+
+
+def save_model(store: Store, key: ModelKey, model: ReducedModel) -> None:
+    with store.writing(key.file, _model_origin(store, key)) as path:
+        on_root(store.comm, lambda: model.save(path, case=store.stamp))
+
+
+def set_aside_orphans(store: Store, key: BasisKey, basis: Basis) -> None:
+    """Move away the models that other settings left, if their basis has since been replaced."""
+
+    def unused() -> list[str]:
+        names = set(ownership.models_of(store.path, key.name)) - set(store.folder.used)
+        found = {name: store.folder.examine(name) for name in sorted(names)}
+        return [name for name, file in found.items() if file and not file.has_additions]
+
+    names = on_root(store.comm, unused)
+    orphans = [name for name in names if mismatch(ReducedModel.load(store.path / name), basis)]
+    on_root(store.comm, lambda: store.folder.set_aside(orphans))

@@ -31,12 +31,13 @@ if TYPE_CHECKING:
     from fem_lagrom.equation import Equation
     from fem_lagrom.fem import bounding_box, plot, read_mesh
     from fem_lagrom.full import FullOrderModel, Snapshots
-    from fem_lagrom.gridded import gridded_ftle
+    from fem_lagrom.lagrangian import FTLE, ILE, LAVD, Flow, gridded_ftle, trajectories
     from fem_lagrom.online import ReducedModel, Trajectory
+    from fem_lagrom.opening import open_flow
     from fem_lagrom.reduction import ReducedFlow, choose_alpha, galerkin, verify_operators
     from fem_lagrom.report import Study, run_study
     from fem_lagrom.structures import Curves, ridge_probability, ridges, vortex_boundaries
-    from fem_lagrom.transport import FTLE, ILE, LAVD, CoherentSets, PrescribedFlow, SampledFlow
+    from fem_lagrom.transport import CoherentSets, PrescribedFlow, SampledFlow
 
 __version__ = "0.2.0"
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "EddyViscosity",
     "EnergyProduct",
     "Equation",
+    "Flow",
     "FullOrderModel",
     "H1Product",
     "InnerProduct",
@@ -76,18 +78,21 @@ __all__ = [
     "choose_alpha",
     "galerkin",
     "gridded_ftle",
+    "open_flow",
     "plot",
     "read_mesh",
     "ridge_probability",
     "ridges",
     "run_study",
+    "trajectories",
     "verify_operators",
     "vortex_boundaries",
 ]
 
-# Imported on first use and in this order, so that the first four never load Firedrake.
+# Imported on first use and in this order, so that the first five never load Firedrake.
 _STAGES = (
-    "core", "online", "gridded", "structures", "fem", "equation", "transport", "full", "bases",
+    "core", "online", "lagrangian", "opening", "structures",
+    "fem", "equation", "transport", "full", "bases",
     "reduction", "closures", "report",
 )  # fmt: skip
 

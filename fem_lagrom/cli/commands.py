@@ -7,8 +7,10 @@ import typer
 from typer import Argument, Option
 
 from fem_lagrom import __version__
+from fem_lagrom.cli.reading import with_reading_flags
 from fem_lagrom.core.checks import unknown
 from fem_lagrom.core.terminal import say
+from fem_lagrom.gridded.options import ReadOptions
 
 app = typer.Typer(
     add_completion=False,
@@ -21,6 +23,17 @@ Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one value. Repeatable.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
+VelocityFiles = Annotated[
+    list[Path],
+    Argument(help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM, NumPy or Firedrake checkpoint files."),
+]
+Horizon = Annotated[str, Option(help="In the file's time unit, or like 36h. Negative: backward.")]
+Start = Annotated[str | None, Option(help="A time or an ISO date [default: the first].")]
+Steps = Annotated[int | None, Option(help="RK4 steps over the horizon.")]
+Added = Annotated[
+    list[str] | None,
+    Option(metavar="FACTOR*FILE", help="Add another velocity, as in '0.03*wind.nc'. Repeatable."),
+]
 
 
 def _version(wanted: bool) -> None:
@@ -82,55 +95,71 @@ def predict(
 
 
 @app.command()
+@with_reading_flags
 def ftle(
-    files: Annotated[list[Path], Argument(help="NetCDF files, or one Firedrake CheckpointFile.")],
-    horizon: Annotated[
-        str, Option(help="In the file's time unit, or like 36h. Negative: backward.")
-    ],
+    files: VelocityFiles,
+    horizon: Horizon,
     out: Annotated[Path, Option(help="A .nc or .vtu file. A .png goes beside it.")],
-    start: Annotated[str | None, Option(help="A time or an ISO date [default: the first].")] = None,
-    velocity: Annotated[str | None, Option(help="u,v in NetCDF, or a function's name.")] = None,
-    steps: Annotated[int | None, Option(help="RK4 steps over the horizon.")] = None,
+    start: Start = None,
+    steps: Steps = None,
     diagnostic: Annotated[str, Option(help="ftle, lavd or ile.")] = "ftle",
     curves: Annotated[
         Path | None, Option(help="A .geojson or .vtu file for the ridges, or the LAVD's vortices.")
     ] = None,
-    resolution: Annotated[int | None, Option(help="Checkpoints: seeds to a cell's edge.")] = None,
-    select: Annotated[
-        list[str] | None, Option(metavar="DIMENSION=VALUE", help="NetCDF: a level. Repeatable.")
+    resolution: Annotated[
+        int | None, Option("--refine", "--resolution", help="Seeds to a cell's edge.")
     ] = None,
-    interpolation: Annotated[str | None, Option(help="NetCDF: linear [default] or cubic.")] = None,
-    refine: Annotated[int | None, Option(help="NetCDF: seeds to a cell's edge.")] = None,
     region: Annotated[
-        str | None, Option(metavar="W,E,S,N", help="NetCDF: where the seeds lie.")
+        str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
     ] = None,
     every: Annotated[
-        str | None, Option(help="NetCDF: the time between the starts of a series, with a .gif.")
+        str | None, Option(help="The time between the starts of a series. It also draws a .gif.")
     ] = None,
-    last: Annotated[str | None, Option(help="NetCDF: the series' last start.")] = None,
-    components: Annotated[
-        str | None, Option(help="NetCDF: grid or east-north, if the file does not say.")
-    ] = None,
-    time_axis: Annotated[str | None, Option(help="NetCDF: the time variable's name.")] = None,
-    time_unit: Annotated[
-        str | None, Option(help="NetCDF: its unit, like 'days since 2020-01-01'.")
-    ] = None,
+    last: Annotated[str | None, Option(help="The last start of that series.")] = None,
+    add: Added = None,
     overwrite: Overwrite = False,
+    *,
+    reading: ReadOptions,
 ) -> None:
     """Compute the FTLE of your own velocity data."""
     from fem_lagrom.cli.ftle import write_ftle
     from fem_lagrom.cli.ftle_request import Request
+    from fem_lagrom.cli.inputs import Inputs
 
-    for_netcdf = {
-        "select": select, "interpolation": interpolation, "refine": refine, "region": region,
-        "every": every, "last": last, "components": components, "time_axis": time_axis,
-        "time_unit": time_unit,
-    }  # fmt: skip
-    given = {name: value for name, value in for_netcdf.items() if value is not None}
-    write_ftle(
-        Request(files, horizon, start, velocity, steps, diagnostic, resolution, given, out, curves),
-        overwrite,
+    request = Request(
+        horizon, start, every, last, steps, diagnostic, resolution, region, out, curves
     )
+    write_ftle(Inputs(files, reading, add), request, overwrite)
+
+
+@app.command()
+@with_reading_flags
+def paths(
+    files: VelocityFiles,
+    horizon: Horizon,
+    out: Annotated[Path, Option(help="A .nc file of CF trajectories. A .png goes beside it.")],
+    at: Annotated[
+        list[str] | None, Option(metavar="X,Y", help="A release point, as lon,lat. Repeatable.")
+    ] = None,
+    points: Annotated[
+        Path | None, Option(help="A CSV file of release points: lon,lat or x,y, and perhaps time.")
+    ] = None,
+    start: Start = None,
+    every: Annotated[
+        str | None, Option(help="The time between stored positions [default: 100 parts].")
+    ] = None,
+    steps: Steps = None,
+    add: Added = None,
+    overwrite: Overwrite = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Follow particles from given points and times through your own velocity data."""
+    from fem_lagrom.cli.inputs import Inputs
+    from fem_lagrom.cli.paths import PathsRequest, write_paths
+
+    request = PathsRequest(at or [], points, horizon, start, every, steps, out)
+    write_paths(Inputs(files, reading, add), request, overwrite)
 
 
 @app.command()

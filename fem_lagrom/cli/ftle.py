@@ -1,18 +1,20 @@
-"""`fem-lagrom ftle`: it checks where the results go, and hands the work on."""
+"""`fem-lagrom ftle`: check where the results go, compute the field, and hand it to a writer."""
 
-from fem_lagrom.cli.ftle_pictures import is_our_picture
+from fem_lagrom.cli.dataset_results import write_dataset
 from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.inputs import Inputs
 from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.pictures import require_room_for_picture
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import existing_file, is_checkpoint
-from fem_lagrom.core.terminal import is_first_rank, say
-from fem_lagrom.gridded.ftle import DIAGNOSTICS
+from fem_lagrom.core.files import is_checkpoint
+from fem_lagrom.core.terminal import is_first_rank, say, stages
+from fem_lagrom.lagrangian.diagnostics import DIAGNOSTICS, named_diagnostic
+from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.structures.curves import SUFFIXES
 
 
-def _require_room(request: Request, overwrite: bool) -> None:
-    for source in request.files:
-        existing_file(source, "velocity file")
+def _require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
+    for source in inputs.files:
         require_free(request.out, source, overwrite, (".nc", ".nc4", ".vtu"))
         if request.curves:
             require_free(request.curves, source, overwrite, SUFFIXES, "--curves")
@@ -20,26 +22,43 @@ def _require_room(request: Request, overwrite: bool) -> None:
         raise InputError("--curves and --out name one file. Give each its own.")
     if request.movie and request.wants_vtu:
         raise InputError("A series needs a time axis, so give --out a name that ends in .nc.")
-    # x.nc and x.vtu share a picture. The user never named it, so not even --overwrite is consent.
     for picture in filter(None, (request.picture, request.movie)):
-        if picture.exists() and not is_our_picture(picture):
-            raise InputError(
-                f"The picture would replace '{picture}', which fem-lagrom did not draw. Move that "
-                "away, or give --out another name."
-            )
+        require_room_for_picture(picture)
 
 
-def write_ftle(request: Request, overwrite: bool) -> None:
+def write_ftle(inputs: Inputs, request: Request, overwrite: bool) -> None:
     if request.diagnostic not in DIAGNOSTICS:
         raise unknown("diagnostic", request.diagnostic, DIAGNOSTICS)
-    _require_room(request, overwrite)
-    if is_checkpoint(request.files[0]):
-        from fem_lagrom.cli.ftle_checkpoint import from_checkpoint
-
-        from_checkpoint(request)
-    elif is_first_rank():
-        from fem_lagrom.cli.ftle_netcdf import from_netcdf
-
-        from_netcdf(request)
+    _require_room(inputs, request, overwrite)
+    # Only Firedrake shares its work between MPI ranks.
+    if is_checkpoint(inputs.files[0]) or is_first_rank():
+        _compute_and_write(inputs, request)
     *others, last = filter(None, (request.out, request.curves, request.movie, request.picture))
     say(f"Wrote {', '.join(map(str, others))} and {last}")
+
+
+def _compute_and_write(inputs: Inputs, request: Request) -> None:
+    flow = inputs.flow()
+    if not isinstance(flow, FileFlow) and request.every is not None:
+        raise InputError(
+            "--every does not apply to a CheckpointFile. Run one --start at a time, or use "
+            "FTLE(...).compute(open_flow(...), every=...) from Python."
+        )
+    if request.curves and len(flow.coordinates.names) != 2 and isinstance(flow, FileFlow):
+        raise InputError("Curves are found in fields on a plane or a map. Leave out --curves.")
+    horizon = flow.clock.duration(request.horizon)
+    region = None if request.region is None else request.region.split(",")
+    diagnostic = named_diagnostic(
+        request.diagnostic, horizon, request.steps, resolution=request.resolution, region=region
+    )
+    start = flow.default_start(horizon < 0) if request.start is None else request.start
+    with stages() as stage:
+        result = diagnostic.compute(
+            flow, request.start, every=request.every, last=request.last, progress=stage("Particles")
+        )
+    if isinstance(flow, FileFlow):
+        write_dataset(request, result.assign_attrs(horizon=horizon))
+    else:
+        from fem_lagrom.cli.mesh_results import write_function  # It loads Firedrake.
+
+        write_function(request, flow, result, flow.clock.instant(start), horizon)

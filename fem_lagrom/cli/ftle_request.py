@@ -7,14 +7,14 @@ from fem_lagrom.structures import Curves, ridges, vortex_boundaries
 
 
 class Request(NamedTuple):
-    files: list[Path]
     horizon: str
     start: str | None
-    velocity: str | None
+    every: str | None
+    last: str | None
     steps: int | None
     diagnostic: str
     resolution: int | None
-    for_netcdf: dict[str, Any]  # The options that were given, by their names in `gridded_ftle`.
+    region: str | None
     out: Path
     curves: Path | None
 
@@ -24,7 +24,7 @@ class Request(NamedTuple):
 
     @property
     def movie(self) -> Path | None:
-        return self.out.with_suffix(".gif") if "every" in self.for_netcdf else None
+        return None if self.every is None else self.out.with_suffix(".gif")
 
     @property
     def wants_vtu(self) -> bool:

@@ -33,9 +33,8 @@ def _mesh_names(path: PathLike) -> dict[str, str]:
 class Checkpoint:
     """The functions in an open CheckpointFile, on the file's own meshes."""
 
-    def __init__(self, file: Any, mesh_names: dict[str, str]) -> None:
-        self._file, self._mesh_names = file, mesh_names
-        self._meshes: dict[str, Mesh] = {}
+    def __init__(self, file: Any, mesh_names: dict[str, str], meshes: dict[str, Mesh]) -> None:
+        self._file, self._mesh_names, self.meshes = file, mesh_names, meshes
         self.names = sorted(mesh_names)
 
     def mesh(self, name: str) -> Mesh:
@@ -43,9 +42,9 @@ class Checkpoint:
         if name not in self.names:
             raise unknown("function", name, self.names)
         mesh_name = self._mesh_names[name]
-        if mesh_name not in self._meshes:
-            self._meshes[mesh_name] = self._file.load_mesh(mesh_name)
-        return self._meshes[mesh_name]
+        if mesh_name not in self.meshes:
+            self.meshes[mesh_name] = self._file.load_mesh(mesh_name)
+        return self.meshes[mesh_name]
 
     def indices(self, name: str) -> list[Any]:
         """[None] for a function that was saved with no index."""
@@ -105,9 +104,10 @@ def checked_times(
 
 
 @contextmanager
-def open_checkpoint(path: PathLike) -> Iterator[Checkpoint]:
+def open_checkpoint(path: PathLike, meshes: dict[str, Mesh] | None = None) -> Iterator[Checkpoint]:
+    """To load functions onto the meshes of an earlier opening of the file, pass its `meshes`."""
     if not is_checkpoint(existing_file(path, "checkpoint")):
         raise InputError(f"'{path}' is truncated or is not a Firedrake CheckpointFile.")
     mesh_names = _mesh_names(path)
     with fd.CheckpointFile(str(path), "r") as file:
-        yield Checkpoint(file, mesh_names)
+        yield Checkpoint(file, mesh_names, dict(meshes or {}))

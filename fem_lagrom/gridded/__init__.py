@@ -1,5 +1,4 @@
-"""FTLE fields from gridded velocity, as ocean products write it. It imports no Firedrake."""
+"""Readers for velocity as ocean, weather and PIV files hold it. They import no Firedrake.
 
-from fem_lagrom.gridded.ftle import gridded_ftle
-
-__all__ = ["gridded_ftle"]
+`reader.read_velocity` is the entry point. The package `lagrangian` turns its result into a flow.
+"""

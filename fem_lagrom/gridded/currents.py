@@ -1,45 +1,35 @@
-"""A file's velocity over a span of time: its land, its gaps, and frames at any instant."""
+"""The stored frames of one file's velocity over a span of time, with their land and their gaps.
+
+This is the last step of reading. `lagrangian.sums` blends these frames for the particles.
+"""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from itertools import groupby
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, TransportWarning
-from fem_lagrom.core.times import Progress, interpolation_matrix, interpolation_weights, no_progress
+from fem_lagrom.core.times import interpolation_weights
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.layout import Layout
-from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
+from fem_lagrom.particles.swarm import BEACHED
 
 _CACHE_BYTES = 2**26  # For each kind of frame, though never fewer than one instant needs.
-_STRETCH_BYTES = 2**23
 _FASTEST = 1000.0  # m/s, on the Earth.
-_FEWEST_STEPS, _MOST_STEPS = 20, 5000
-
-
-class Stretch(NamedTuple):
-    """Some RK4 steps between the same two frames of the file."""
-
-    times: np.ndarray  # Half a step apart.
-    samples: list[int]  # The file's frames on which they depend.
-    weights: np.ndarray  # (times, samples)
-
-    def blend(self, frame: Callable[[int], np.ndarray]) -> np.ndarray:
-        """Frames at the `times`, from those of the file."""
-        samples = np.array([frame(k) for k in self.samples])
-        blended = self.weights @ samples.reshape(len(samples), -1)
-        return blended.reshape(len(self.times), *samples.shape[1:])
 
 
 class Currents:
     """It reads the frames that the `span` needs once, to find land, gaps and absurd speeds.
 
-    After that it holds only a few at a time. Land is what is missing in all of those frames.
+    After that it holds only a few at a time. Velocities are in metres per unit of the clock.
+
+    Attributes:
+        frames: The numbers of the file's frames that the span needs and that have data.
+        is_land: Which nodes are missing in all of those frames.
+        crossing_rate: The cells that all but the fastest particles cross in a unit of time.
+        energies: For each of the frames, the mean square of the nodes' crossing rates.
     """
 
     def __init__(
@@ -47,16 +37,19 @@ class Currents:
     ) -> None:
         self.layout, self._components, self._clock = layout, components, clock
         self._times = components[0].times
-        self._frame_bytes = 32 * len(layout.points)
-        cached = lru_cache(max(5, _CACHE_BYTES // self._frame_bytes))
-        self._planes = lru_cache(_CACHE_BYTES // self._frame_bytes)(self._read)
-        self.rates, self.spin = cached(self._rates), cached(self._spin)
-        self._gaps, self._hazards = cached(self._find_gaps), lru_cache(1)(self._find_hazards)
+        room = _CACHE_BYTES // (32 * len(layout.points))
+        cached = lru_cache(max(5, room))
+        self._planes = lru_cache(room)(self._read)
+        self.rates, self.gaps = cached(self._rates), cached(self._find_gaps)
         self._is_missing = self._is_still = [np.True_, np.True_]
         self._missing_counts: dict[int, int] = {}
-        self._crossings = 0.0
-        self._kept = self._survey(span)
+        self._energies: dict[int, float] = {}
+        self.crossing_rate = 0.0
+        self.frames: list[int] = self._survey(span).tolist()
+        self.energies = np.array([self._energies[k] for k in self.frames])
         self.is_land = layout.land(self._is_missing, self._is_still)  # type: ignore[arg-type]
+        self.lasting_hazards = (BEACHED * self.is_land).astype(np.uint8)
+        self._always_missing = sum(map(np.count_nonzero, self._is_missing))
 
     def _read(self, k: int) -> list[np.ndarray]:
         pairs = zip(self._components, self.layout.dims, strict=True)
@@ -107,26 +100,14 @@ class Currents:
                 "which is absurd. Check the velocity's unit, scale_factor and _FillValue."
             )
         crossings = self.layout.crossings(self.layout.rates(nodal))
-        self._crossings = max(self._crossings, np.quantile(crossings, 0.999, method="higher"))
+        most = np.quantile(crossings, 0.999, method="higher")
+        self.crossing_rate = max(self.crossing_rate, most)
+        self._energies[k] = crossings @ crossings / len(crossings)
         return True
 
     @cached_property
     def _longest_unit(self) -> float:
         return float(np.linalg.norm(self.layout.directions[0, 1]))
-
-    def enough_steps(self, duration: float) -> int:
-        """Half a cell a step for all but the fastest points, and two steps a frame."""
-        gaps = np.diff(self._times[self._kept])
-        frequency = max(2 * self._crossings, 2 / np.median(gaps) if len(gaps) else 0.0)
-        steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
-        if steps > _MOST_STEPS:
-            warnings.warn(
-                f"Half a cell a step would take {steps:,} steps; only {_MOST_STEPS:,} are taken. "
-                "Check the units and the horizon, or set the steps yourself.",
-                TransportWarning,
-                stacklevel=2,
-            )
-        return min(steps, _MOST_STEPS)
 
     def _rates(self, k: int) -> np.ndarray:
         return self.layout.pack(self.layout.rates(self.layout.to_nodes(self._planes(k))))
@@ -136,62 +117,10 @@ class Currents:
         nodal = self.layout.to_nodes(self._planes(k))
         return np.einsum("nc,nca->na", nodal, self.layout.directions)
 
-    @cached_property
-    def _stencil(self) -> Stencil:
-        layout, is_wet = self.layout, ~self.is_land
-        return Stencil(layout.points[is_wet], layout.links(is_wet), 2, layout.domain)
-
-    @cached_property
-    def _areas(self) -> np.ndarray:
-        return self.layout.areas()[~self.is_land] * self._stencil.is_regular
-
-    def _spin(self, k: int) -> np.ndarray:
-        """A frame of the vorticity, less its mean over the water."""
-        gradient = self._stencil.tangents @ self._stencil.gradient(self.velocity(k)[~self.is_land])
-        vorticity = gradient[:, 1, 0] - gradient[:, 0, 1]
-        deviation = np.zeros((len(self.is_land), 1))
-        deviation[~self.is_land, 0] = vorticity - np.average(vorticity, weights=self._areas)
-        return self.layout.pack(deviation)
+    def has_gaps(self, k: int) -> bool:
+        """Whether frame k lacks values that other frames have."""
+        return self._missing_counts[k] > self._always_missing
 
     def _find_gaps(self, k: int) -> np.ndarray:
         pairs = zip(self._planes(k), self._is_missing, strict=True)
         return self.layout.touched([np.isnan(plane) & ~always for plane, always in pairs])
-
-    def _find_hazards(self, gappy: tuple[int, ...]) -> tuple[np.ndarray, Any]:
-        bits = np.zeros(len(self.is_land), np.uint8)
-        for k in gappy:
-            bits[self._gaps(k)] = GAP
-        bits[self.is_land] = BEACHED
-        return bits, self.layout.hazards(bits)
-
-    def hazards(self, stretch: Stretch) -> tuple[np.ndarray, Any]:
-        """Each node's BEACHED or GAP during the stretch; and the same for the layout's `advect`."""
-        always = sum(map(np.count_nonzero, self._is_missing))
-        return self._hazards(tuple(k for k in stretch.samples if self._missing_counts[k] > always))
-
-    def stretch(self, times: np.ndarray) -> Stretch:
-        near, weights = interpolation_matrix(self._times[self._kept], times)
-        is_used = np.abs(weights).max(axis=0) > 1e-14
-        return Stretch(times, self._kept[near][is_used].tolist(), weights[:, is_used])
-
-    def stretches(self, start: float, duration: float, steps: int) -> Iterator[Stretch]:
-        times = start + np.linspace(0, duration, 2 * steps + 1)
-        intervals = np.searchsorted(self._times[self._kept], times[1::2])
-        most = max(1, _STRETCH_BYTES // self._frame_bytes)
-        for _, group in groupby(range(steps), intervals.__getitem__):
-            run = list(group)
-            for first in range(run[0], run[-1] + 1, most):
-                yield self.stretch(times[2 * first : 2 * min(first + most, run[-1] + 1) + 1])
-
-    def advect(
-        self,
-        particles: Particles,
-        start: float,
-        duration: float,
-        steps: int,
-        progress: Progress = no_progress,
-    ) -> None:
-        for stretch in self.stretches(start, duration, steps):
-            frames, hazards = stretch.blend(self.rates), self.hazards(stretch)[1]
-            self.layout.advect(frames, duration / steps, particles, hazards)
-            progress((stretch.times[-1] - start) / duration)

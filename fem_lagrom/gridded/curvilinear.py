@@ -1,6 +1,7 @@
 """Grids with two-dimensional coordinates. Particles move in the grid's own indices."""
 
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,17 @@ from scipy.interpolate import make_interp_spline
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.coordinates import Pair, checked_region
-from fem_lagrom.gridded.layout import Seeding, numbered
+from fem_lagrom.gridded.fold import MIRRORED_ROWS, find_fold
+from fem_lagrom.gridded.layout import Seeding, dual_basis, numbered
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.structured import Structured, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
-from fem_lagrom.particles.domain import east_and_north, to_degrees
-from fem_lagrom.particles.grid import Grid, grid_links
-from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.particles.domain import east_and_north, point_tree, to_degrees
+from fem_lagrom.particles.grid import Grid, grid_links, used_triangles
+from fem_lagrom.particles.swarm import LEFT, Particles
+
+_NEWTON_STEPS = 6
 
 
 def whole_points(pair: Pair, dims: Sequence[str]) -> np.ndarray:
@@ -78,13 +82,17 @@ class Curvilinear(Structured):
         self._shape, turn = corners.shape[:2], _turn(corners)
         if any(shape[0] < turn for shape in shapes):
             turn = 0
-        picks = [[np.arange(turn or shape[0]), np.arange(shape[1])] for shape in shapes]
+        corners = corners[: turn or None]
+        self._fold, self._offsets = find_fold(corners) if turn else None, offsets
+        more = MIRRORED_ROWS if self._fold else 0
+        if self._fold:
+            corners = self._fold.continued(corners, np.zeros(2))
+        picks = [[np.arange(turn or shape[0]), np.arange(shape[1] + more)] for shape in shapes]
         axes = [
             [Axis(rows + offset[0], turn), Axis(columns + offset[1])]
             for (rows, columns), offset in zip(picks, offsets, strict=True)
         ]
-        corners = corners[: turn or None]
-        centres = Axis(np.arange(len(corners)), turn, 3), Axis(np.arange(self._shape[1]), 0, 3)
+        centres = Axis(np.arange(len(corners)), turn, 3), Axis(np.arange(corners.shape[1]), 0, 3)
         super().__init__(centres, axes, picks, degree)
         self._chart = Grid(*centres)
         self._places = self._chart.pack(corners)
@@ -121,6 +129,64 @@ class Curvilinear(Structured):
     def embed(self, positions: np.ndarray) -> np.ndarray:
         return self.domain.onto(self._chart.evaluate(self._places, positions))
 
+    def locate(self, points: np.ndarray) -> Particles:
+        """By Newton's method on the grid's indices, from the nearest node."""
+        rows, columns = np.divmod(point_tree(self.points).query(points)[1], len(self.grid.y))
+        positions = np.column_stack([self.grid.x.nodes[rows], self.grid.y.nodes[columns]])
+        # Positions stay on the grid, so a point beyond its edge is never reached.
+        low = np.where(self.is_periodic, -np.inf, 0)
+        high = np.where(self.is_periodic, np.inf, np.array(self._chart.shape) - 1)
+        for _ in range(_NEWTON_STEPS):
+            here = self.embed(positions)
+            nudges = np.where(positions + 1e-3 > high, -1e-3, 1e-3)
+            changes = [self.embed(positions + nudges * unit) - here for unit in np.eye(2)]
+            tangents = np.stack(changes, axis=1) / nudges[..., None]
+            moves = np.einsum("dna,na->nd", dual_basis(tangents), points - here)
+            positions = np.clip(positions + moves.clip(-1, 1), low, high)
+        misses = np.linalg.norm(self.embed(positions) - points, axis=1)
+        particles = Particles.at(positions)
+        particles.fates[misses > 1e-2 * np.linalg.norm(tangents, axis=2).max(axis=1)] = LEFT
+        return particles
+
+    @cached_property
+    def _mirrored_nodes(self) -> tuple[int, int]:
+        """A node beyond the fold, and the node of the real grid that is in the same place."""
+        assert self._fold is not None
+        x, y = self.grid.x.nodes, self.grid.y.nodes
+        i = int(np.argmax(np.linalg.norm(self.tangents()[len(y) - 1 :: len(y), 1], axis=1)))
+        image = (self._fold.i_sum - x[i]) % self.grid.x.period, self._fold.j_sum - y[-1]
+        nearest = np.abs(x - image[0]).argmin(), np.abs(y - image[1]).argmin()
+        return (i + 1) * len(y) - 1, int(nearest[0] * len(y) + nearest[1])
+
+    def _spread(self, planes: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
+        if self._fold:
+            # Components along the grid change sign over the fold. East and north do not.
+            beyond, real = self.directions[list(self._mirrored_nodes)]
+            signs = np.ones(2) if planes[0].dtype == bool else np.sum(beyond * real, axis=1)
+            planes = [
+                self._fold.continued(plane[: len(self.centres[0])], offset, sign)
+                for plane, offset, sign in zip(planes, self._offsets, signs, strict=True)
+            ]
+        return super()._spread(planes, degree)
+
+    @property
+    def has_smooth_positions(self) -> bool:
+        return self._fold is None
+
+    def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
+        if self._fold is None:
+            super().advect(frames, step, particles, hazards)
+            return
+        for k in range(0, len(frames) - 1, 2):
+            self._fold.bring_back(particles.positions)
+            super().advect(frames[k : k + 3], step, particles, hazards)
+
+    def areas(self) -> np.ndarray:
+        areas = super().areas().reshape(self.grid.shape)
+        if self._fold:  # The mirrored rows count for nothing, and a row on the fold for half.
+            areas *= (1 + np.sign(self._fold.j_sum / 2 - self.grid.y.nodes)) / 2
+        return areas.ravel()
+
     def _on_map(self, points: np.ndarray) -> np.ndarray:
         """In the coordinates' own units: (..., 2)."""
         if self.domain.radius:
@@ -142,7 +208,7 @@ class Curvilinear(Structured):
 
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
         x, y = (refined(axis, refine) for axis in self.centres)
-        is_periodic = bool(self.grid.x.period) and region is None
+        y = y[y < self._shape[1] - 1 + 1e-9]  # No seeds lie on the rows added beyond a fold.
         if region is not None:
             x, y = self._cropped(x, y, region)
         is_wet, positions = self.wet_seeds(x, y, is_land)
@@ -156,8 +222,10 @@ class Curvilinear(Structured):
             place = place._replace(
                 x=self._like(place.x, mapped[0]), y=self._like(place.y, mapped[1])
             )
-        links = grid_links(is_wet, is_periodic)
-        return Seeding(Particles.at(positions), links, numbers, self._own_dims, place, others)
+        is_closed = self.is_periodic[0] and region is None
+        links = grid_links(is_wet, (is_closed, False))
+        particles, triangles = Particles.at(positions), partial(used_triangles, is_wet, is_closed)
+        return Seeding(particles, links, numbers, self._own_dims, place, others, triangles)
 
     def _like(self, coordinate: Any, values: np.ndarray) -> Any:
         kept = {k: v for k, v in coordinate.attrs.items() if k in ("units", "standard_name")}

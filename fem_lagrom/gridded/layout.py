@@ -1,7 +1,8 @@
 """What every family of grids offers: nodes with velocities, a way to move, and seeds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +24,24 @@ class Seeding(NamedTuple):
     dims: tuple[str, ...]
     place: Pair  # The coordinates that maps are drawn on.
     variables: dict[str, Any]  # Other coordinates.
+    triangles: Callable[[], np.ndarray]  # It gives (n, 3) seeds, which together cover the water.
 
 
 def numbered(is_used: np.ndarray) -> np.ndarray:
     """0, 1, 2, ... where a point is used, and -1 elsewhere."""
     return np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
+
+
+def dual_basis(vectors: np.ndarray) -> np.ndarray:
+    """For pairs of vectors (n, 2, axes), those (2, n, axes) that give components along them.
+
+    They are zero where a pair is degenerate, as at the pole of a grid.
+    """
+    first, second = vectors[:, 0], vectors[:, 1]
+    pairs = (first, first), (first, second), (second, second)
+    a, b, d = (np.einsum("na,na->n", *pair)[:, None] for pair in pairs)
+    determinant = np.where(a * d > b * b, a * d - b * b, np.inf)
+    return np.array([d * first - b * second, a * second - b * first]) / determinant
 
 
 class Layout(ABC):
@@ -91,6 +105,28 @@ class Layout(ABC):
     @abstractmethod
     def embed(self, positions: np.ndarray) -> np.ndarray:
         """Cartesian points in metres: (n, axes)."""
+
+    @abstractmethod
+    def locate(self, points: np.ndarray) -> Particles:
+        """Particles at Cartesian points (n, axes). Those off the grid are marked LEFT."""
+
+    def weight_of(self, is_marked: np.ndarray, particles: Particles) -> np.ndarray:
+        """The weight that the marked nodes have in the value at each particle."""
+        return np.abs(self.evaluate(self.pack(1.0 * is_marked[:, None]), particles)[:, 0])
+
+    def components(self, velocity: np.ndarray) -> np.ndarray:
+        """The components (nodes, 2) that stand for a Cartesian velocity (nodes, axes)."""
+        return np.einsum("cna,na->nc", self._dual_directions, velocity)
+
+    @cached_property
+    def _dual_directions(self) -> np.ndarray:
+        return dual_basis(self.directions)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The usual width of a cell, in metres."""
+        areas = self.areas()
+        return float(np.sqrt(np.median(areas[areas > 0]))) * (1 + self.is_staggered)
 
     @abstractmethod
     def links(self, is_used: np.ndarray) -> csr_array:

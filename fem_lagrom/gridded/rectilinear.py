@@ -1,6 +1,7 @@
 """Grids with one-dimensional x and y, or longitude and latitude."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.structured import Structured, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
-from fem_lagrom.particles.domain import Domain, east_and_north, from_degrees
-from fem_lagrom.particles.grid import Grid, grid_links
-from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.particles.domain import Domain, east_and_north, from_degrees, to_degrees
+from fem_lagrom.particles.grid import Grid, grid_links, used_triangles
+from fem_lagrom.particles.swarm import LEFT, Particles
 
 _POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good coordinate.
 
@@ -117,18 +118,43 @@ class Rectilinear(Structured):
         is_global = self.grid.is_polar and self.grid.x.period
         return tuple(end for end in (0, -1) if is_global and abs(y[end]) > 90 - 1e-3)
 
+    def _own_longitudes(self, x: np.ndarray) -> np.ndarray:
+        """The same meridians, counted as the grid counts them: -70 may become 290."""
+        if not self.domain.radius or self.grid.x.period:
+            return x
+        return x - 360 * np.round((x - self.grid.x.nodes[[0, -1]].mean()) / 360)
+
+    def locate(self, points: np.ndarray) -> Particles:
+        positions = to_degrees(points) if self.domain.radius else points.copy()
+        positions[:, 0] = self._own_longitudes(positions[:, 0])
+        particles = Particles.at(points if self.grid.is_polar else positions)
+        particles.fates[~self._inner.contains(positions)] = LEFT
+        return particles
+
+    def _longitudes_between(self, x: np.ndarray, west: float, east: float) -> np.ndarray:
+        """An unbroken run of the longitudes x that covers the region, counted as the region is."""
+        slack = 1e-6 * (east - west)
+        counted = west - slack + (x - west + slack) % 360
+        if self.grid.x.period:
+            return np.sort(counted[counted <= east + slack])
+        inside = np.flatnonzero(counted <= east + slack)
+        run = x[inside.min(initial=len(x)) : inside.max(initial=0) + 1]
+        return run + 360 * np.round(((west + east) / 2 - run.mean()) / 360) if len(run) else run
+
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
         place = self.coordinates
         scales = [1.0 if place.is_geographic else metres(axis) for axis in place.both]
-        x, y = (refined(axis, refine) for axis in self.centres)
-        is_periodic = bool(self.grid.x.period)
+        x, y = all_x, all_y = [refined(axis, refine) for axis in self.centres]
         if region is not None:
             west, east, south, north = checked_region(region, place.is_geographic)
             if place.is_geographic:
-                x = np.sort(west + (x - west + 1e-9) % 360 - 1e-9)
-            is_periodic &= east - west >= 360
-            x, y = _between(x, west, east, scales[0]), _between(y, south, north, scales[1])
-        is_wet, positions = self.wet_seeds(x, y, is_land)
+                x = self._longitudes_between(x, west, east)
+            else:
+                x = _between(x, west, east, scales[0])
+            y = _between(y, south, north, scales[1])
+        wraps_x = self.is_periodic[0] and len(x) == len(all_x)
+        wraps_y = self.is_periodic[1] and len(y) == len(all_y)
+        is_wet, positions = self.wet_seeds(self._own_longitudes(x), y, is_land)
         if self.grid.is_polar:
             positions = from_degrees(positions[:, 0], positions[:, 1], self.domain.radius)
         numbers = numbered(is_wet)
@@ -136,9 +162,10 @@ class Rectilinear(Structured):
             numbers = numbers[np.ix_(*self._entries)]
         else:
             place = place._replace(x=_like(place.x, x / scales[0]), y=_like(place.y, y / scales[1]))
-        links = grid_links(is_wet, is_periodic, self.poles(y) if is_periodic else ())
-        dims = (*place.x.dims, *place.y.dims)
-        return Seeding(Particles.at(positions), links, numbers, dims, place, {})
+        poles = self.poles(y) if wraps_x else ()
+        links, dims = grid_links(is_wet, (wraps_x, wraps_y), poles), (*place.x.dims, *place.y.dims)
+        triangles = partial(used_triangles, is_wet, wraps_x and place.is_geographic, poles)
+        return Seeding(Particles.at(positions), links, numbers, dims, place, {}, triangles)
 
 
 def _between(values: np.ndarray, low: float, high: float, scale: float) -> np.ndarray:

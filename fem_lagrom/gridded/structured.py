@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
-from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout
+from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout, dual_basis
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid import Grid, grid_links
 from fem_lagrom.particles.swarm import Particles
@@ -28,6 +28,7 @@ def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
 
 def refined(axis: Axis, refine: int) -> np.ndarray:
     """The nodes, with each interval cut into so many parts."""
+    require_memory(BYTES_A_SEED * len(axis.ends) * refine, "The seeds", "Lower --refine.")
     places = np.arange((len(axis.ends) - 1) * refine + (not axis.period)) / refine
     return np.interp(places, np.arange(len(axis.ends)), axis.ends)
 
@@ -51,6 +52,15 @@ class Structured(Layout):
         self.is_staggered = (len(x), len(y)) != (len(centres[0]), len(centres[1]))
         self.grid = Grid(x, y)
         self._filling: tuple[np.ndarray, Any] = (np.empty(0), None)
+
+    @property
+    def is_periodic(self) -> tuple[bool, bool]:
+        return bool(self.grid.x.period), bool(self.grid.y.period)
+
+    @property
+    def has_smooth_positions(self) -> bool:
+        """Whether positions are coordinates on the two axes, which never jump along a path."""
+        return not self.grid.is_polar
 
     @abstractmethod
     def tangents(self) -> np.ndarray:
@@ -104,13 +114,7 @@ class Structured(Layout):
         """From components to rates: (2, nodes, rates)."""
         if self.grid.is_polar:
             return np.ascontiguousarray(self.directions.swapaxes(0, 1))
-        tangents = self.tangents()
-        first, second = tangents[:, 0], tangents[:, 1]
-        pairs = (first, first), (first, second), (second, second)
-        a, b, d = (np.einsum("na,na->n", *pair) for pair in pairs)
-        p, q = (np.einsum("nca,na->cn", self.directions, tangent) for tangent in (first, second))
-        determinant = np.where(a * d > b * b, a * d - b * b, np.inf)
-        return np.stack([(d * p - b * q) / determinant, (a * q - b * p) / determinant], axis=-1)
+        return np.einsum("nca,rna->cnr", self.directions, dual_basis(self.tangents()), order="C")
 
     def rates(self, components: np.ndarray) -> np.ndarray:
         return components[:, :1] * self._conversion[0] + components[:, 1:] * self._conversion[1]
@@ -141,7 +145,7 @@ class Structured(Layout):
 
     def links(self, is_used: np.ndarray) -> csr_array:
         poles = self.poles(self.grid.y.nodes)
-        return grid_links(is_used.reshape(self.grid.shape), bool(self.grid.x.period), poles)
+        return grid_links(is_used.reshape(self.grid.shape), self.is_periodic, poles)
 
     def areas(self) -> np.ndarray:
         tangents = self.tangents()

@@ -1,21 +1,23 @@
 """Meshes of triangles and other polygons, as FVCOM and the UGRID conventions write them."""
 
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.gridded.coast import Boundary
 from fem_lagrom.gridded.coordinates import Pair, checked_region
 from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout, Seeding, numbered
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
 from fem_lagrom.particles.domain import east_and_north, from_degrees, to_degrees
-from fem_lagrom.particles.grid import grid_links, triangle_links
+from fem_lagrom.particles.grid import grid_links, triangle_links, used_triangles
 from fem_lagrom.particles.shapes import Shape
-from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
 
 _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))
 
@@ -44,6 +46,9 @@ class Unstructured(Layout):
 
     The velocity lies along `dim`, on the nodes or the faces. It is linear in each triangle.
     """
+
+    open_nodes: np.ndarray | None = None
+    """The nodes of the open boundary, if the file marks them. The rest of the boundary is coast."""
 
     def __init__(self, coordinates: Pair, faces: np.ndarray, dim: str) -> None:
         self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, [[dim], [dim]]
@@ -102,20 +107,41 @@ class Unstructured(Layout):
         return np.bitwise_or.reduce(bits[self._triangles], axis=1).astype(np.uint8)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
-        is_open = self._cells.are_open(*self._cells.wall_speeds(frames, 1))
-        if not hazards.any():
-            self._cells.advect(frames, 1, step, particles, is_open)
-            return
-        for k in range(0, len(frames) - 1, 2):
-            self._cells.advect(frames[k : k + 3], 1, step, particles, is_open)
-            particles.fates |= hazards[particles.cells]
+        is_crossed = self._cells.are_open(*self._cells.wall_speeds(frames, 1))
+        had_left = particles.fates & LEFT
+        if hazards.any():
+            for k in range(0, len(frames) - 1, 2):
+                self._cells.advect(frames[k : k + 3], 1, step, particles, is_crossed)
+                particles.fates |= hazards[particles.cells]
+        else:
+            self._cells.advect(frames, 1, step, particles, is_crossed)
+        stopped = np.flatnonzero(particles.fates & LEFT > had_left)
+        if len(stopped):
+            on_coast = stopped[~self._touches_open_sea(frames)[particles.cells[stopped]]]
+            particles.fates[on_coast] = particles.fates[on_coast] & ~np.uint8(LEFT) | BEACHED
+
+    @cached_property
+    def _boundary(self) -> Boundary:
+        return Boundary(self._cells, self._triangles, self.points)
+
+    def _touches_open_sea(self, frames: np.ndarray) -> np.ndarray:
+        """Which triangles have a corner on the open boundary."""
+        nodes = self.open_nodes
+        if nodes is None:
+            nodes = self._boundary.open_nodes(frames[len(frames) // 2])
+        return np.isin(self._triangles, nodes).max(axis=1)
+
+    def locate(self, points: np.ndarray) -> Particles:
+        return Particles.at(points, self._cells.find(points))
 
     def embed(self, positions: np.ndarray) -> np.ndarray:
         return positions
 
     def links(self, is_used: np.ndarray) -> csr_array:
-        kept = self._triangles[is_used[self._triangles].all(axis=1)]
-        return triangle_links(numbered(is_used)[kept], int(is_used.sum()))
+        return triangle_links(self._used_triangles(is_used), int(is_used.sum()))
+
+    def _used_triangles(self, is_used: np.ndarray) -> np.ndarray:
+        return numbered(is_used)[self._triangles[is_used[self._triangles].all(axis=1)]]
 
     def areas(self) -> np.ndarray:
         sides = np.diff(self.points[self._triangles], axis=1)
@@ -129,7 +155,8 @@ class Unstructured(Layout):
         about = {"cf_role": "face_node_connectivity", "start_index": 0}
         triangles = {"triangles": (("triangle", "corner"), self._triangles.astype(np.int32), about)}
         links, place = self.links(~is_land), self.coordinates
-        return Seeding(particles, links, numbered(~is_land), place.x.dims, place, triangles)
+        wet = partial(self._used_triangles, ~is_land)
+        return Seeding(particles, links, numbered(~is_land), place.x.dims, place, triangles, wet)
 
     def _regular_seeding(
         self, is_land: np.ndarray, refine: int, region: Sequence[float] | None
@@ -176,4 +203,5 @@ class Unstructured(Layout):
             for k, values in enumerate((x, y))
         ]
         place = Pair(axes[0], axes[1], own.is_geographic)
-        return Seeding(particles, grid_links(is_wet, False), numbered(is_wet), names, place, {})
+        wet = partial(used_triangles, is_wet)
+        return Seeding(particles, grid_links(is_wet), numbered(is_wet), names, place, {}, wet)

@@ -229,6 +229,17 @@ class CellMesh:
         refs, _ = self.locate(particles.positions, particles.cells)
         return self.values(frame, degree, particles.cells, refs)
 
+    def gradients(self, frame: np.ndarray, degree: int, particles: Particles) -> np.ndarray:
+        """The gradient (n, components, axes) of a frame at the particles."""
+        refs, _ = self.locate(particles.positions, particles.cells)
+        derivatives = [
+            self.shape.derivative(degree, k) @ frame for k in range(self.shape.dimension)
+        ]
+        slopes = [self.values(each, degree, particles.cells, refs) for each in derivatives]
+        tangents = self._tangents(particles.cells, refs)
+        duals = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        return np.einsum("dnc,nda->nca", slopes, duals)
+
     def motions(
         self,
         frame: np.ndarray,
@@ -246,14 +257,21 @@ class CellMesh:
         if self.axes > self.shape.dimension:
             advecting.return_to_surface(self._cells, points, cells, refs, self._kind)
 
+    def at_walls(
+        self, frames: np.ndarray, degree: int, chosen: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen frames' values (frames, walls, axes) on the true walls, and their normals."""
+        chosen = np.arange(len(frames), dtype=np.int32) if chosen is None else chosen
+        cells = chosen[:, None] * frames.shape[1] + self.wall_cells[: len(self._wall_normals)]
+        refs = np.tile(self._wall_midpoints, (len(chosen), 1))
+        values = self.values(frames.reshape(-1, *frames.shape[2:]), degree, cells.ravel(), refs)
+        return values.reshape(*cells.shape, self.axes), self._wall_normals
+
     def wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
         """Over some of the frames, the fastest flow through each true wall, and the top speed."""
         chosen = np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)
-        cells = chosen[:, None] * frames.shape[1] + self.wall_cells[: len(self._wall_normals)]
-        refs = np.tile(self._wall_midpoints, (len(chosen), 1))
-        at_walls = self.values(frames.reshape(-1, *frames.shape[2:]), degree, cells.ravel(), refs)
-        at_walls = at_walls.reshape(*cells.shape, self.axes)
-        through = np.abs(np.sum(at_walls * self._wall_normals, axis=-1)).max(axis=0)
+        at_walls, normals = self.at_walls(frames, degree, chosen)
+        through = np.abs(np.sum(at_walls * normals, axis=-1)).max(axis=0)
         at_centres = frames[chosen, :, 0]
         return through, max(np.abs(at_centres).max(initial=0), np.abs(at_walls).max(initial=0))
 

@@ -1,5 +1,7 @@
 """A rectilinear grid, through which particles move."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.ndimage import distance_transform_cdt
 from scipy.sparse import csr_array
@@ -13,7 +15,7 @@ _FAR = 255  # Cells.
 
 
 class Grid:
-    """The product of two axes of one degree, of which `x` may be periodic.
+    """The product of two axes of one degree, each of which may be periodic.
 
     Positions are pairs (x, y), and velocities their rates. If the grid `is_polar`, its axes are
     longitude and latitude, but positions and velocities are Cartesian, which carries them smoothly
@@ -41,19 +43,27 @@ class Grid:
         positions = np.ascontiguousarray(positions, dtype=float)
         return gridding.evaluate(self.x.lookup, self.y.lookup, frame, positions, self._kind(frame))
 
+    def _at_corners(self, values: np.ndarray) -> np.ndarray:
+        """The nodes' values at all the cells' corners. A periodic axis repeats its first node."""
+        repeats = [(0, int(bool(axis.period))) for axis in (self.x, self.y)]
+        return np.pad(values.reshape(self.shape), repeats, "wrap")
+
+    def contains(self, positions: np.ndarray) -> np.ndarray:
+        """Which of the pairs (x, y) lie on the grid."""
+        (x, y), across, along = positions.T, self.x.lookup, self.y.lookup
+        return (across.low <= x) & (x <= across.high) & (along.low <= y) & (y <= along.high)
+
     def jump(self, frame: np.ndarray, fates: np.ndarray, particles: Particles) -> None:
         """Displace the particles by a frame. Those with no fate take the nearest node's."""
         x, y, kind = self.x.lookup, self.y.lookup, self._kind(frame)
-        on_nodes = fates.reshape(self.shape)
+        on_nodes = self._at_corners(fates)
         in_threads(
             lambda p: gridding.jump(x, y, frame, on_nodes, p.positions, p.fates, kind), particles
         )
 
     def hazards(self, bits: np.ndarray) -> gridding.Hazards:
         """For `advect`, from each node's BEACHED or GAP."""
-        bits = bits.reshape(self.shape).astype(np.uint8)
-        if self.x.period:
-            bits = np.concatenate([bits, bits[:1]])
+        bits = self._at_corners(bits.astype(np.uint8))
         is_clear = (bits[:-1, :-1] | bits[1:, :-1] | bits[:-1, 1:] | bits[1:, 1:]) == 0
         if is_clear.all():
             return gridding.Hazards(bits, np.full(is_clear.shape, _FAR, np.uint8))
@@ -73,7 +83,9 @@ class Grid:
         in_threads(move, particles)
 
 
-def grid_links(is_used: np.ndarray, is_periodic: bool, poles: tuple[int, ...] = ()) -> csr_array:
+def grid_links(
+    is_used: np.ndarray, is_periodic: Sequence[bool] = (False, False), poles: tuple[int, ...] = ()
+) -> csr_array:
     """Links from each used point of a grid to its used neighbours, for a `Stencil`.
 
     `poles` lists the columns, 0 or -1, whose points all lie on a pole. Their neighbours are four
@@ -82,9 +94,10 @@ def grid_links(is_used: np.ndarray, is_periodic: bool, poles: tuple[int, ...] = 
     numbers = np.full(is_used.shape, -1, np.int32)
     numbers[is_used] = np.arange(count := int(is_used.sum()), dtype=np.int32)
     around = np.stack([np.roll(numbers, k, axis) for axis in (0, 1) for k in (1, -1)], axis=-1)
-    around[:, 0, 2] = around[:, -1, 3] = -1
-    if not is_periodic:
+    if not is_periodic[0]:
         around[0, :, 0] = around[-1, :, 1] = -1
+    if not is_periodic[1]:
+        around[:, 0, 2] = around[:, -1, 3] = -1
     for pole in poles:
         ring = numbers[:, 1 if pole == 0 else -2]
         around[:, pole] = np.transpose([np.roll(ring, k * len(ring) // 4) for k in range(4)])
@@ -99,6 +112,22 @@ def triangle_links(triangles: np.ndarray, count: int) -> csr_array:
     first, second = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
     links = csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return csr_array(links + links.T)
+
+
+def used_triangles(
+    is_used: np.ndarray, is_closed: bool = False, poles: tuple[int, ...] = ()
+) -> np.ndarray:
+    """(n, 3) numbers among the used points: the halves of the cells with four used corners.
+
+    If the grid `is_closed`, cells also join its last row to its first. The points of each of the
+    `poles` count as one.
+    """
+    numbers = np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
+    for pole in poles:
+        numbers[:, pole] = numbers[:, pole].max()
+    halves = numbers.ravel()[grid_triangles(is_used.shape, is_closed)].reshape(2, -1, 3)
+    triangles = halves[:, (halves >= 0).all(axis=(0, 2))].reshape(-1, 3)
+    return triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
 
 
 def grid_triangles(shape: tuple[int, ...], is_periodic: bool = False) -> np.ndarray:

@@ -10,6 +10,8 @@ from fem_lagrom.core.threads import free_threads, thread_map
 LEFT, BEACHED, GAP = 1, 2, 4
 """Bits of a particle's fate: it left the domain, touched land, or met missing data."""
 
+FATE_NAMES = {LEFT: "left the domain", BEACHED: "beached", GAP: "met a gap in the data"}
+
 BLOCK = 256
 """Particles in each pass of a kernel. A pass has few branches, so the processor overlaps them."""
 
@@ -22,9 +24,10 @@ class Particles:
 
     @classmethod
     def at(cls, positions: np.ndarray, cells: np.ndarray | None = None) -> "Particles":
-        n = len(positions)
-        cells = np.zeros(n, np.int32) if cells is None else cells.astype(np.int32)
-        return cls(np.array(positions, float, order="C"), cells, np.zeros(n, np.uint8))
+        """Particles whose cell is -1 lie outside the mesh. They are marked LEFT, in cell 0."""
+        cells = np.zeros(len(positions), np.int32) if cells is None else cells
+        fates = np.where(cells < 0, LEFT, 0).astype(np.uint8)
+        return cls(np.array(positions, float, order="C"), cells.clip(0).astype(np.int32), fates)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -34,6 +37,16 @@ class Particles:
 
     def copy(self) -> "Particles":
         return Particles(*(array.copy() for array in vars(self).values()))
+
+
+def count_fates(fates: np.ndarray) -> dict[int, int]:
+    """The number of particles that have each bit."""
+    return {bit: int(np.count_nonzero(fates & bit)) for bit in FATE_NAMES}
+
+
+def describe_fates(counts: dict[int, int]) -> str:
+    """For a message, from the number of particles that have each bit."""
+    return " or ".join(f"{FATE_NAMES[bit]} ({count})" for bit, count in counts.items() if count)
 
 
 def in_threads(move: Callable[[Particles], None], particles: Particles) -> None:

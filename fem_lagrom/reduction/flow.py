@@ -11,14 +11,14 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.online.model import Trajectory
-from fem_lagrom.transport.flows import Flow, FrameSource, finite_frames, velocity_of
+from fem_lagrom.transport.flows import FiniteElementFlow, FrameSource, finite_frames, velocity_of
 
 
 class BlowUpError(InputError):
     """A window reaches past the time at which its reduced model blows up."""
 
 
-class ReducedFlow(Flow):
+class ReducedFlow(FiniteElementFlow):
     """The velocity of a reduced run.
 
     Args:
@@ -29,7 +29,7 @@ class ReducedFlow(Flow):
 
     def __init__(self, equation: Equation, basis: Basis, trajectory: Trajectory) -> None:
         require_space(basis.space, equation.space, "basis", "the equation")
-        self.source = _ReducedFrames(equation, basis, trajectory)
+        super().__init__(_ReducedFrames(equation, basis, trajectory))
 
 
 class ModeFrames:

@@ -1,7 +1,6 @@
-"""Particles in finite element velocities, and the structures that they reveal."""
+"""Flows on Firedrake meshes: the `Flow` protocol of `lagrangian`, for finite element velocities."""
 
 from fem_lagrom.transport.coherent_sets import CoherentSets
-from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD
 from fem_lagrom.transport.flows import PrescribedFlow, SampledFlow
 
-__all__ = ["FTLE", "ILE", "LAVD", "CoherentSets", "PrescribedFlow", "SampledFlow"]
+__all__ = ["CoherentSets", "PrescribedFlow", "SampledFlow"]

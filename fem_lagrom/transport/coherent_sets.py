@@ -4,14 +4,18 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core import checks
+from fem_lagrom.core.times import Progress
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import Function, as_function, bounding_box, summed
 from fem_lagrom.fem.eigen import lowest_eigenpairs
 from fem_lagrom.fem.elements import scalar_element
+from fem_lagrom.fem.geometry import domain_of
+from fem_lagrom.lagrangian.diagnostics import Diagnostic, prepare
+from fem_lagrom.lagrangian.flow import Flow
+from fem_lagrom.lagrangian.seeds import Field, Seeds
+from fem_lagrom.lagrangian.windows import Window
 from fem_lagrom.particles.swarm import Particles
-from fem_lagrom.transport.diagnostics import Diagnostic
-from fem_lagrom.transport.flows import Flow
-from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.transport.seeds import MeshSeeds
 
 
 def _adjugate(tensors: np.ndarray) -> np.ndarray:
@@ -19,6 +23,15 @@ def _adjugate(tensors: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(tensors)
     others = [np.prod(np.delete(values, k, axis=1), axis=1) for k in range(values.shape[1])]
     return np.einsum("nak,kn,nbk->nab", vectors, others, vectors)
+
+
+def _on_a_mesh(seeds: Seeds) -> MeshSeeds:
+    if not isinstance(seeds, MeshSeeds):
+        raise checks.InputError(
+            "Coherent sets need a finite element flow. For files, use "
+            "Snapshots.from_flow(flow).flow()."
+        )
+    return seeds
 
 
 class CoherentSets(Diagnostic):
@@ -36,28 +49,26 @@ class CoherentSets(Diagnostic):
 
         They are those of the `flow` for the window from `start`.
         """
-        flow.source.check(times := self._frame_times(checks.finite("start", start)))
-        seeds = self._seeds(flow.source.tracker)
-        values, modes = self._eigenpairs(
-            flow.source.tracker,
-            flow.source.frames(times),
-            seeds.release(),
-            checks.count("count", count),
-        )
+        count = checks.count("count", count)
+        flow, seeds, (window,) = prepare(self, flow, [checks.finite("start", start)])
+        seeds = _on_a_mesh(seeds)
+        values, modes = self._eigenpairs(flow, seeds, window, seeds.release(), count)
         return values, [as_function(seeds.space, mode, f"set_{k}") for k, mode in enumerate(modes)]
 
-    def _evaluate(self, tracker: Tracker, frames: np.ndarray, particles: Particles) -> np.ndarray:
-        return self._eigenpairs(tracker, frames, particles, 2)[1][1]
+    def _evaluate(
+        self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
+    ) -> Field:
+        modes = self._eigenpairs(flow, _on_a_mesh(seeds), window, particles, 2)[1]
+        return seeds.from_gradient(modes[1], particles)
 
     def _eigenpairs(
-        self, tracker: Tracker, frames: np.ndarray, particles: Particles, count: int
+        self, flow: Flow, seeds: MeshSeeds, window: Window, particles: Particles, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        seeds = self._seeds(tracker)
         space, mesh = seeds.space, seeds.space.mesh()
         tangents = seeds.stencil.tangents
         mean = np.zeros((len(seeds.points), *(mesh.topological_dimension,) * 2))
-        for _, weight in self._path(tracker, frames, particles):
-            gradient = seeds.flow_map_gradient(particles)
+        for _, weight in flow.follow(particles, window):
+            gradient = seeds.flow_map_gradient(flow.points(particles))
             mean += weight * _adjugate(gradient.transpose(0, 2, 1) @ gradient)
         mean = tangents.transpose(0, 2, 1) @ mean @ tangents
         diffusion = as_function(fd.TensorFunctionSpace(mesh, scalar_element(space)), mean.ravel())
@@ -72,6 +83,6 @@ class CoherentSets(Diagnostic):
         # Any fixed, lopsided function gives signs that do not depend on the partition.
         places = (seeds.points - low) / np.where(high > low, high - low, 1.0)
         lopsided = np.exp(places @ np.sqrt([2, 3, 5])[: len(low)])
-        if tracker.domain.is_periodic:  # It must agree with itself across the seam.
+        if domain_of(mesh).is_periodic:  # It must agree with itself across the seam.
             lopsided = np.exp(np.sin(2 * np.pi * places + 1) @ np.sqrt([2, 3, 5])[: len(low)])
         return values, modes * np.where(summed(mesh.comm, modes @ lopsided) < 0, -1, 1)[:, None]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from fem_lagrom.fem.arrays import anywhere, summed
+from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.geometry import cell_geometry
 from fem_lagrom.particles.advecting import REACHES, WEIGHTS
 from fem_lagrom.particles.cells import NUDGE, CellMesh, equal_pairs
@@ -108,12 +108,12 @@ class DistributedTracker(Tracker):
         cells[cells < 0] = np.max(self._comm.alltoall(list(map(own, lost))), axis=0)
         return cells
 
-    def release(self, points: np.ndarray) -> Particles | None:
+    def release(self, points: np.ndarray) -> Particles:
         # A point on a side must get the same cell as on one rank, since the velocity jumps there.
         size = min(self._comm.allgather(self.cells.sizes.min(initial=np.inf)))
         cells = self._find(points + NUDGE[: self.axes] * size)
         cells[cells < 0] = self._find(points[cells < 0])
-        return None if anywhere(self._comm, (cells < 0).any()) else Particles.at(points, cells)
+        return Particles.at(points, cells)
 
     def _hand_over(self, crowd: _Travellers, leaving: np.ndarray, cells: np.ndarray) -> int:
         """To the ranks that own these global cells."""

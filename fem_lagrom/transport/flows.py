@@ -1,8 +1,13 @@
-"""Velocities that vary in time."""
+"""The `Flow` protocol for velocities on a Firedrake mesh.
+
+A `FrameSource` gives the packed velocity at any time: from a formula, from snapshots or from a
+reduced model. `FiniteElementFlow` moves particles through those frames with a `Tracker`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Self, cast
 
 import firedrake as fd
 import numpy as np
@@ -25,11 +30,20 @@ from fem_lagrom.fem.arrays import (
     anywhere,
     values_of,
 )
+from fem_lagrom.lagrangian.coordinates import Coordinates
+from fem_lagrom.lagrangian.diagnostics import DEFAULT_STEPS
+from fem_lagrom.lagrangian.flow import Batch, Flow
+from fem_lagrom.lagrangian.seeds import Placement
+from fem_lagrom.lagrangian.windows import Window, extent_of
+from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.transport.distributed import DistributedTracker
 from fem_lagrom.transport.mixing import mixtures
+from fem_lagrom.transport.seeds import MeshSeeds
 from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.transport.vorticity import VorticityDeviation
 
 _BATCH_BYTES = 8_000_000
+_HIGHEST_RESOLUTION = 12
 
 
 def tracker_for(space: Space) -> Tracker:
@@ -48,7 +62,7 @@ def _observer_and_tracker(discrete: Discretisation) -> tuple[Observer, Tracker]:
     return observer, tracker_for(observer.space)
 
 
-def _velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
+def velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
     mesh = mesh or extract_unique_domain(velocity)
     if mesh is None:
         raise InputError("The velocity names no mesh. Pass mesh=... as well.")
@@ -80,18 +94,69 @@ class FrameSource(ABC):
             yield self.frames(times[first : first + 2 * steps + 1])
 
 
-class Flow:
-    """A velocity on a mesh. Diagnostics read its `source`."""
+class FiniteElementFlow(Flow):
+    """The flow of the frames that a `source` gives."""
 
-    source: FrameSource
+    def __init__(self, source: FrameSource) -> None:
+        self.source, self._tracker = source, source.tracker
+        self.is_threadsafe = source.threadsafe and source.tracker.threadsafe
 
     @property
     def span(self) -> tuple[float, float]:
         """The first and the last time at which the velocity is known."""
         return self.source.span
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(t in [{self.span[0]:g}, {self.span[1]:g}])"
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.cartesian(self._tracker.axes)
+
+    def during(self, windows: Sequence[Window]) -> Self:
+        require_inside(self.span, extent_of(windows))
+        for window in windows:
+            self.source.check(window.ends)
+        return self
+
+    def default_start(self, is_backward: bool) -> float:
+        return 0.0
+
+    def default_steps(self, duration: float) -> int:
+        return int(DEFAULT_STEPS)
+
+    def seeds(self, placement: Placement) -> MeshSeeds:
+        return seeds_of(self._tracker, placement)
+
+    def release(self, points: np.ndarray) -> Particles:
+        return self._tracker.release(self._tracker.domain.onto(points))
+
+    def batches(self, window: Window) -> Iterator[Batch]:
+        for frames in self.source.batches(window.times):
+            yield Batch(frames, self._tracker.advect)
+
+    def velocity(self, particles: Particles, time: float) -> np.ndarray:
+        return self._tracker.evaluate(self.source.frames(np.array([time]))[0], particles)
+
+    @cached_property
+    def _deviation(self) -> VorticityDeviation:
+        return VorticityDeviation(self._tracker)
+
+    def vorticity_deviation(self, particles: Particles, time: float) -> np.ndarray:
+        frame = self._deviation(self.source.frames(np.array([time]))[0])
+        return np.linalg.norm(self._tracker.evaluate(frame, particles), axis=1)
+
+
+def seeds_of(tracker: Tracker, placement: Placement) -> MeshSeeds:
+    """The seeds are kept with the tracker, so that all its fields share one function space."""
+    if placement.region is not None:
+        raise InputError("A region is for gridded files. On a mesh, pass a seed mesh instead.")
+    if (placement.resolution or 0) > _HIGHEST_RESOLUTION:
+        raise InputError(
+            f"resolution must be at most {_HIGHEST_RESOLUTION}. For more seeds, pass a finer "
+            "seed mesh."
+        )
+    key = (placement.mesh or tracker.mesh, placement.resolution or tracker.degree + 1)
+    if key not in tracker.seeds:
+        tracker.seeds[key] = MeshSeeds(tracker, *key)
+    return cast(MeshSeeds, tracker.seeds[key])
 
 
 def finite_frames(tracker: Tracker, values: np.ndarray) -> np.ndarray:
@@ -120,7 +185,7 @@ class _Prescribed(FrameSource):
         return finite_frames(self.tracker, np.array(values))
 
 
-class PrescribedFlow(Flow):
+class PrescribedFlow(FiniteElementFlow):
     """A velocity given by a formula.
 
     Args:
@@ -130,10 +195,12 @@ class PrescribedFlow(Flow):
     """
 
     def __init__(self, velocity: Expression, time: Any = None, *, mesh: Mesh | None = None) -> None:
-        self.source = _Prescribed(velocity, time, _velocity_space(velocity, mesh))
+        super().__init__(_Prescribed(velocity, time, velocity_space(velocity, mesh)))
 
 
-class _Sampled(FrameSource):
+class SampledFrames(FrameSource):
+    """Cubic interpolation between the owned `values` (times, entries) of velocities."""
+
     threadsafe = True
 
     def __init__(self, tracker: Tracker, values: np.ndarray, times: np.ndarray) -> None:
@@ -152,7 +219,7 @@ class _Sampled(FrameSource):
         return frames.reshape(len(times), *samples.shape[1:])
 
 
-class SampledFlow(Flow):
+class SampledFlow(FiniteElementFlow):
     """A velocity that is interpolated cubically in time.
 
     Args:
@@ -164,16 +231,17 @@ class SampledFlow(Flow):
         times = increasing_times(times)
         if len(velocities) != len(times):
             raise InputError(f"There are {len(velocities)} velocities for {len(times)} times.")
-        space = _velocity_space(velocities[0])
+        space = velocity_space(velocities[0])
         if any(extract_unique_domain(velocity) is not space.mesh() for velocity in velocities):
             raise InputError("The velocities are on different meshes. Load all against one mesh.")
         values = [values_of(fd.Function(space).interpolate(velocity)) for velocity in velocities]
-        self.source = _Sampled(tracker_for(space), np.array(values), times)
+        super().__init__(SampledFrames(tracker_for(space), np.array(values), times))
 
 
 def sampled_states(discrete: Discretisation, states: np.ndarray, times: np.ndarray) -> SampledFlow:
     """The flow of an equation's states (times, owned)."""
     velocity, tracker = velocity_of(discrete)
     flow = SampledFlow.__new__(SampledFlow)
-    flow.source = _Sampled(tracker, np.array(list(map(velocity, states, times))), times)
+    values = np.array(list(map(velocity, states, times)))
+    FiniteElementFlow.__init__(flow, SampledFrames(tracker, values, times))
     return flow

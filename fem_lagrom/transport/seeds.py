@@ -1,5 +1,9 @@
-"""Seeds: the nodes of a continuous space, each linked to its nearest neighbours."""
+"""The seeds of a finite element flow: the nodes of a continuous space, linked to their neighbours.
 
+A diagnostic on these seeds is a Function of that space.
+"""
+
+from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
@@ -8,11 +12,23 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.arrays import Buffer, Mesh, Space, cell_rows, local_size
+from fem_lagrom.fem.arrays import (
+    Buffer,
+    Function,
+    Mesh,
+    Space,
+    anywhere,
+    as_function,
+    cell_rows,
+    local_size,
+    summed,
+    values_of,
+)
 from fem_lagrom.fem.elements import node_points, reference_nodes
 from fem_lagrom.fem.geometry import domain_of, shape_of
+from fem_lagrom.lagrangian.seeds import Field, Request, Seeds
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.particles.swarm import LEFT
 from fem_lagrom.transport.tracker import Tracker
 
 
@@ -26,25 +42,22 @@ def seed_space(mesh: Mesh, resolution: int) -> Space:
     return fd.FunctionSpace(mesh, "Lagrange", resolution, variant="equispaced")
 
 
-class Seeds:
+class MeshSeeds(Seeds):
     """The nodes of `space` that this rank owns, at `points` (n, axes), and their `stencil`."""
 
     def __init__(self, tracker: Tracker, mesh: Mesh, resolution: int) -> None:
         self.space, domain = seed_space(mesh, resolution), domain_of(mesh)
         self.points = domain.onto(node_points(self.space))
         particles = tracker.release(self.points)
-        if particles is None:
+        if anywhere(mesh.comm, particles.fates.any()):
             raise InputError("Some seeds lie outside the flow's mesh. Use a seed mesh inside it.")
-        self._particles = particles
         links, ghosts = _local_links(_adjacency(self.space, resolution))
         self._own, self._ghosts = Buffer.on(self.space), Buffer(len(ghosts), PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._own.vec, wanted, self._ghosts.vec, None)
         dimension = mesh.topological_dimension
-        self.stencil = Stencil(self.with_ghosts(self.points), links, dimension, domain)
-
-    def release(self) -> Particles:
-        return self._particles.copy()
+        stencil = Stencil(self.with_ghosts(self.points), links, dimension, domain)
+        super().__init__(particles, stencil)
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Values (n, components), followed by those of the neighbours on other ranks."""
@@ -57,14 +70,20 @@ class Seeds:
             target[:] = self._ghosts.array
         return np.concatenate([values, ghosts])
 
-    def flow_map_gradient(self, particles: Particles) -> np.ndarray:
-        """(n, axes, dimension)."""
-        return self.stencil.flow_map_gradient(self.with_ghosts(particles.positions))
+    def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
+        """A Function with the attribute `escaped`, or for a series a list of them."""
+        functions = {k: self._function(field, request.name) for k, field in fields}
+        return [functions[k] for k in sorted(functions)] if request.is_series else functions[0]
 
-    def flags(self, particles: Particles) -> np.ndarray:
-        """1 where a seed's particle or a neighbour's has escaped, and 0 elsewhere."""
-        fates = self.with_ghosts(particles.fates[:, None])[:, 0].astype(np.uint8)
-        return (self.stencil.spread(fates) > 0).astype(float)
+    def _function(self, field: Field, name: str) -> Function:
+        function = as_function(self.space, field.values, name)
+        function.escaped = as_function(self.space, 1.0 * (field.reasons != 0), "escaped")
+        return function
+
+    def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
+        functions = result if isinstance(result, list) else [result]
+        flagged = int(summed(self.space.comm, sum(values_of(f.escaped).sum() for f in functions)))
+        return len(functions) * self.space.dim(), flagged, {LEFT: flagged}
 
 
 def _adjacency(space: Space, resolution: int) -> Any:

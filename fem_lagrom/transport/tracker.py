@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_lagrom.fem.arrays import Space, anywhere, cell_nodes, degree_of
+from fem_lagrom.fem.arrays import Space, cell_nodes, degree_of
 from fem_lagrom.fem.geometry import cell_geometry, domain_of, lattice_of
 from fem_lagrom.particles.cells import CellMesh
 from fem_lagrom.particles.swarm import Particles
@@ -48,10 +48,9 @@ class Tracker:
         values[self._nodes] = self._lattice.shape.monomials(self.degree, self._lattice.nodes) @ own
         return values.ravel()
 
-    def release(self, points: np.ndarray) -> Particles | None:
-        """Particles at points (n, axes), or None if any rank has one outside the mesh."""
-        cells = self.cells.find(points)
-        return None if anywhere(self.mesh.comm, (cells < 0).any()) else Particles.at(points, cells)
+    def release(self, points: np.ndarray) -> Particles:
+        """Particles at points (n, axes). Those outside the mesh are marked LEFT."""
+        return Particles.at(points, self.cells.find(points))
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
         """The frame's values at the particles: (n, axes)."""

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 import fem_lagrom as fl
 from fem_lagrom.fem.arrays import cell_values, values_of
 from fem_lagrom.meshes import basin, bay
+from fem_lagrom.transport.diagnostics import Windows
 from fem_lagrom.transport.tracker import Tracker
 
 LINEAR = {
@@ -117,7 +118,7 @@ def test_particles_stay_inside_walls_even_with_reckless_steps():
     flow, ftle = fl.PrescribedFlow(fd.perp(fd.grad(psi))), fl.FTLE(0.05, steps=10)
     assert np.isfinite(ftle.compute(flow).dat.data_ro).all()
     tracker = flow.source.tracker
-    particles = ftle._seeds(tracker).release()
+    particles = Windows(ftle, tracker).seeds.release()
     tracker.advect(flow.source.frames(np.zeros(21)), 0.005, particles)
     assert not particles.fates.any()
     fd.PointEvaluator(

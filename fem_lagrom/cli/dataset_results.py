@@ -1,0 +1,65 @@
+"""Writes the result of `fem-lagrom ftle` that is an xarray Dataset, its curves and its pictures."""
+
+from typing import Any
+
+import meshio
+import numpy as np
+from matplotlib.figure import Figure
+
+from fem_lagrom.cli.canvas import canvas_of, cells_of, points_of
+from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.pictures import field_figure, limits_of, save_movie, save_picture
+from fem_lagrom.core.files import replacing
+from fem_lagrom.gridded.clock import Clock
+from fem_lagrom.gridded.maps import Map
+from fem_lagrom.structures.curves import save_curves
+
+_VTK_SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
+
+
+def write_dataset(request: Request, result: Any) -> None:
+    name, clock = request.diagnostic, Clock(result.attrs["time_units"], result.attrs["calendar"])
+    with replacing(request.out) as partial:
+        if request.wants_vtu:
+            _vtu_mesh(result, name).write(partial, "vtu")
+        else:
+            result.to_netcdf(partial)
+
+    series = result if request.movie else result.expand_dims(time=[result.attrs["start"]])
+    fields = [series.isel(time=k) for k in range(series.sizes["time"])]
+    dates = [clock.date(float(field["time"])) for field in fields]
+    curves = list(map(request.curves_in, fields))
+    if request.curves:
+        save_curves(curves, dates, request.curves)
+
+    canvas, unit = canvas_of(fields[0]), result[name].attrs["units"]
+    label = name.upper() + f" ({unit})" * (unit != "1")
+    limits = limits_of(result[name].values[result["escaped"].values == 0])
+    over = "" if name == "ile" else f" over {clock.length(result.attrs['horizon'])}"
+
+    def figure(k: int) -> Figure:
+        values, is_flagged = canvas.sample(fields[k][name]), canvas.sample(fields[k]["escaped"]) > 0
+        title = f"{name.upper()} from {dates[k]}{over}"
+        return field_figure(canvas, values, is_flagged, curves[k], title, label, limits)
+
+    save_picture(figure(0), request.picture)
+    if request.movie:
+        save_movie(map(figure, range(len(fields))), request.movie)
+
+
+def _vtu_mesh(result: Any, name: str) -> meshio.Mesh:
+    names = (name, "escaped", "reason")
+    if (simplices := cells_of(result)) is not None and "triangle" not in result.dims:
+        points, data = points_of(result), {each: result[each].values for each in names}
+        cells = (_VTK_SIMPLICES[simplices.shape[1]], simplices)
+    else:
+        chart = Map(result)
+        points = np.column_stack([chart.x.ravel(), chart.y.ravel()])
+        data = {each: chart.plane(result[each]).ravel() for each in names}
+        cells = ("triangle", chart.triangles) if chart.x.ndim == 1 else _quads(chart.x.shape)
+    return meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [cells], data)
+
+
+def _quads(shape: tuple[int, ...]) -> tuple[str, np.ndarray]:
+    n = np.arange(np.prod(shape)).reshape(shape)
+    return "quad", np.stack([n[:-1, :-1], n[1:, :-1], n[1:, 1:], n[:-1, 1:]], -1).reshape(-1, 4)

@@ -1,0 +1,67 @@
+"""Writes the result of `fem-lagrom ftle` that is a Function: that of a Firedrake CheckpointFile."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.cli.canvas import Canvas
+from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.pictures import field_figure, limits_of, save_picture
+from fem_lagrom.core.files import header, replacing
+from fem_lagrom.core.terminal import is_first_rank
+from fem_lagrom.fem.arrays import Function, Mesh, values_of
+from fem_lagrom.fem.elements import node_points
+from fem_lagrom.fem.geometry import domain_of
+from fem_lagrom.fem.output import vtu_mesh
+from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.particles.domain import to_degrees
+
+
+def canvas_of_mesh(mesh: Mesh) -> Canvas:
+    """A regular grid over the mesh. Every rank must call it, and its `sample`."""
+    grid = Grid(mesh, 513)
+    x, y = [*np.meshgrid(*grid.axes, indexing="ij"), None][:2]
+    canvas = Canvas(np.asarray(x), y, grid, [grid.labels[0], grid.labels[-1]])
+    return canvas._replace(place=to_degrees, period=360.0) if domain_of(mesh).radius else canvas
+
+
+def write_function(
+    request: Request, flow: Any, field: Function, start: float, horizon: float
+) -> None:
+    name, escaped = request.diagnostic, field.escaped
+    fields = {name: field, "escaped": escaped}
+    if request.wants_vtu:
+        mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)
+        if is_first_rank():
+            with replacing(request.out) as partial:
+                mesh.write(partial, "vtu")
+    else:
+        _write_netcdf(request, fields, {"horizon": horizon, "start": start} | flow.attributes())
+
+    curves, canvas = (
+        request.curves_in(field, escaped),
+        canvas_of_mesh(field.function_space().mesh()),
+    )
+    values, is_flagged = canvas.sample(field), canvas.sample(escaped) > 0.5
+    if not is_first_rank():
+        return
+    if request.curves:
+        curves.save(request.curves)
+    title = f"{name.upper()} from t = {start:.10g} over a horizon of {horizon:g}"
+    limits = limits_of(values[~is_flagged])
+    canvas = canvas._replace(place=np.asarray)  # Curves are on the map already.
+    figure = field_figure(canvas, values, is_flagged, curves, title, name.upper(), limits)
+    save_picture(figure, request.picture)
+
+
+def _write_netcdf(request: Request, fields: dict[str, Function], settings: dict) -> None:
+    space = fields["escaped"].function_space()
+    places = dict(zip("xyz", node_points(space).T, strict=False))
+    columns = places | {name: values_of(field) for name, field in fields.items()}
+    columns["reason"] = columns["escaped"].astype(np.int8)  # On a mesh a particle can only leave.
+    whole = {name: ("node", np.concatenate(space.comm.allgather(c))) for name, c in columns.items()}
+    if is_first_rank():
+        result = import_xarray().Dataset(whole, attrs=header("ftle") | settings)
+        with replacing(request.out) as partial:
+            result.set_coords(list(places)).to_netcdf(partial)

@@ -1,0 +1,169 @@
+"""`fem-lagrom paths`: particle paths as a CF trajectory file, and a picture of them."""
+
+import csv
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from fem_lagrom.cli.canvas import Canvas, canvas_of
+from fem_lagrom.cli.inputs import Inputs
+from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.pictures import (
+    draw_field,
+    limits_of,
+    new_figure,
+    require_room_for_picture,
+    save_picture,
+)
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import decode_text, existing_file, is_checkpoint, replacing
+from fem_lagrom.core.terminal import is_first_rank, say, stages
+from fem_lagrom.lagrangian.diagnostics import Speed
+from fem_lagrom.lagrangian.file_flow import FileFlow
+from fem_lagrom.lagrangian.flow import Flow
+from fem_lagrom.lagrangian.paths import trajectories
+
+_COLUMN_NAMES = {"longitude": "lon", "latitude": "lat", "start": "time", "t": "time"}
+_MOST_DRAWN = 2000  # Paths.
+
+
+class PathsRequest(NamedTuple):
+    at: list[str]
+    points: Path | None
+    horizon: str
+    start: str | None
+    every: str | None
+    steps: int | None
+    out: Path
+
+
+def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
+    if bool(request.at) == bool(request.points):
+        raise InputError("Give the release points either with --at X,Y or with --points FILE.csv.")
+    for source in inputs.files:
+        require_free(request.out, source, overwrite, (".nc", ".nc4"))
+    require_room_for_picture(picture := request.out.with_suffix(".png"))
+    if not (is_checkpoint(inputs.files[0]) or is_first_rank()):
+        return
+    flow = inputs.flow()
+    points, start = _release(request, list(flow.coordinates.names))
+    with stages() as stage:
+        result = trajectories(
+            flow,
+            points,
+            request.horizon,
+            start,
+            every=request.every,
+            steps=request.steps,
+            progress=stage("Particles"),
+        )
+    if is_first_rank():
+        with replacing(request.out) as partial:
+            result.to_netcdf(partial)
+    figure = _figure(flow, result)
+    if is_first_rank():
+        save_picture(figure, picture)
+    say(f"Wrote {request.out} and {picture}")
+
+
+def _numbers(words: list[str], names: list[str], place: str) -> list[float]:
+    try:
+        if len(words) == len(names):
+            return list(map(float, words))
+    except ValueError:
+        pass
+    raise InputError(f"{place} must give {','.join(names)} as numbers, not '{','.join(words)}'.")
+
+
+def _release(request: PathsRequest, names: list[str]) -> tuple[list[list[float]], Any]:
+    """The points, and their start or starts."""
+    if request.points is None:
+        return [_numbers(text.split(","), names, "--at") for text in request.at], request.start
+    path = existing_file(request.points, "file of points")
+    lines = csv.reader(decode_text(path.read_bytes(), path).splitlines(), skipinitialspace=True)
+    rows = {k: row for k, row in enumerate(lines, 1) if any(row) and not row[0].startswith("#")}
+    if not rows:
+        raise InputError(f"'{path}' holds no points. Give one on each line, as {','.join(names)}.")
+    columns = [*names, "time"][: max(len(rows[min(rows)]), len(names))]
+    if rows[min(rows)][0][:1].isalpha() or not rows[min(rows)][0]:  # The first line is a header.
+        titles = [title.strip().lower() for title in rows.pop(min(rows))]
+        columns = [_COLUMN_NAMES.get(title, title) for title in titles]
+    if not set(names) <= set(columns):
+        raise InputError(
+            f"'{path}' has the columns {', '.join(columns)}, but this flow needs "
+            f"{', '.join(names)}. Rename them in its first line."
+        )
+    points, starts = [], []
+    for line, row in rows.items():
+        named = dict(zip(columns, row, strict=False))
+        words = [named.get(name, "") for name in names]
+        points.append(_numbers(words, names, f"Line {line} of '{path}'"))
+        starts.append(named.get("time", ""))
+    if "time" in columns and request.start is not None:
+        raise InputError(f"'{path}' gives each point's time, so leave out --start.")
+    return points, starts if "time" in columns else request.start
+
+
+def _background(flow: Flow, time: float) -> tuple[Canvas, np.ndarray]:
+    """A canvas over the flow, and the speed on it."""
+    field = Speed().compute(flow, time)
+    if isinstance(flow, FileFlow):
+        canvas = canvas_of(field)
+        return canvas, canvas.sample(field["speed"])
+    from fem_lagrom.cli.mesh_results import canvas_of_mesh  # It loads Firedrake.
+
+    canvas = canvas_of_mesh(field.function_space().mesh())
+    return canvas, canvas.sample(field)
+
+
+def _figure(flow: Flow, result: Any) -> Figure:
+    clock, count, horizon = flow.clock, result.sizes["trajectory"], result.attrs["horizon"]
+    drawn = result.isel(trajectory=slice(None, None, -(-count // _MOST_DRAWN)))
+    times, first = drawn["time"].values, float(result["time"][:, 0].min())
+    positions = np.stack([drawn[name].values for name in flow.coordinates.names], axis=-1)
+    canvas, speeds = _background(flow, first)
+    title = (
+        f"{count:,} path{'s' * (count > 1)} from {clock.date(first)} over {clock.length(horizon)}"
+    )
+    figure, axes = new_figure(canvas, title)
+    if canvas.y is None:
+        axes.plot(positions[..., 0].T, times.T)
+        axes.set_ylabel("time")
+        return figure
+
+    top = 1.6 * limits_of(speeds)[1]
+    keys = draw_field(axes, canvas, speeds, np.zeros(speeds.shape, bool), (0, top), "Blues")[1]
+    places = canvas.place(positions)[..., :2]
+    segments: Any = np.stack([places[:, :-1], places[:, 1:]], axis=2)
+    is_whole = np.abs(np.diff(places[..., 0], axis=1)) < canvas.period / 2
+    length, _, unit = clock.length(abs(horizon)).partition(" ")
+    ages = np.abs(times[:, 1:] - times[:, :1]) * float(length) / abs(horizon)
+    width = 1.5 if len(places) < 50 else 0.6
+    lines = LineCollection(segments[is_whole], array=ages[is_whole], cmap="plasma", linewidth=width)
+    lines.set_clim(0, float(length))
+    figure.colorbar(
+        axes.add_collection(lines), label="time since release" + f" ({unit})" * bool(unit)
+    )
+
+    keys += axes.plot(*places[:, 0].T, "ko", markersize=2.5 * width, label="release")
+    reasons = drawn["reason"].values
+    if len(flagged := np.flatnonzero(reasons[:, -1])):
+        last_trusted = np.maximum((reasons[flagged] != 0).argmax(axis=1) - 1, 0)
+        marks = places[flagged, last_trusted].T
+        keys += axes.plot(*marks, "rx", markersize=5, label="flagged from here on")
+    _zoom(axes, canvas, places.reshape(-1, 2))
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _zoom(axes: Any, canvas: Canvas, places: np.ndarray) -> None:
+    """Show the paths with a margin, but never much more than the flow's own domain."""
+    low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
+    whole = np.array([[np.min(each), np.max(each)] for each in (canvas.x, np.asarray(canvas.y))]).T
+    margin = max(0.3 * (high - low).max(), 0.02 * np.ptp(whole, axis=0).max())
+    low = np.minimum(low, np.maximum(low - margin, whole[0]))
+    high = np.maximum(high, np.minimum(high + margin, whole[1]))
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

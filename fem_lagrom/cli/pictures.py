@@ -1,0 +1,139 @@
+"""The pictures and movies that the commands put beside their results."""
+
+import warnings
+from collections.abc import Iterable
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from PIL import Image
+
+from fem_lagrom.cli.canvas import Canvas
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import replacing
+from fem_lagrom.structures import Curves
+
+_MARK = "fem-lagrom"
+_LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"
+
+
+def limits_of(trusted: np.ndarray) -> tuple[float, float]:
+    """Of the colours. They are never so close that round-off shows as structure."""
+    known = trusted[np.isfinite(trusted)]
+    low, high = np.quantile(known, [0.001, 0.999]) if known.size else (0.0, 1.0)
+    least = 1e-3 * max(abs(low), abs(high), 1e-9)
+    return (low, high) if high - low > least else (low - least, high + least)
+
+
+def _paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: Any) -> Any:
+    """Missing values are left unpainted."""
+    if canvas.has_triangles:
+        corners: Any = np.stack([canvas.x, np.asarray(canvas.y)], axis=-1)
+        artist = PolyCollection(corners, array=values, cmap=colours, clim=limits, antialiased=False)
+        axes.add_collection(artist)
+        axes.margins(0)
+        axes.autoscale_view()
+        return artist
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of bent grids.
+        style = {"shading": "nearest", "cmap": colours, "clim": limits}
+        return axes.pcolormesh(canvas.x, canvas.y, values, **style)
+
+
+def new_figure(canvas: Canvas, title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(8, 6), layout="compressed")
+    axes = figure.subplots()
+    axes.set_title(title + canvas.note, parse_math=False)
+    axes.set_xlabel(canvas.labels[0], parse_math=False)
+    axes.set_ylabel(canvas.labels[1], parse_math=False)
+    axes.locator_params(axis="x", nbins=6)
+    return figure, axes
+
+
+def draw_field(
+    axes: Any,
+    canvas: Canvas,
+    values: np.ndarray,
+    is_flagged: np.ndarray,
+    limits: tuple[float, float],
+    colours: str = "viridis",
+) -> tuple[Any, list[Any]]:
+    """Paint values that are NaN on land. It returns the artist, and the keys for a legend."""
+    is_wet = np.isfinite(values) | is_flagged
+    if is_flagged.any() or not is_wet.all():
+        _paint(axes, canvas, 1.0 * is_wet, ListedColormap([_LAND, _FLAGGED]), (0, 1))
+    artist = _paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
+    axes.set_aspect(canvas.aspect)
+    keys = []
+    if not is_wet.all():
+        keys.append(Patch(color=_LAND, label="land" if canvas.is_geographic else "no flow"))
+    if is_flagged.any():
+        keys.append(Patch(color=_FLAGGED, label="flagged"))
+    return artist, keys
+
+
+def field_figure(
+    canvas: Canvas,
+    values: np.ndarray,
+    is_flagged: np.ndarray,
+    curves: Curves,
+    title: str,
+    label: str,
+    limits: tuple[float, float],
+) -> Figure:
+    figure, axes = new_figure(canvas, title)
+    if canvas.y is None:
+        axes.plot(canvas.x, np.where(is_flagged, np.nan, values))
+        axes.set_ylabel(label, parse_math=False)
+        return figure
+    artist, keys = draw_field(axes, canvas, values, is_flagged, limits)
+    figure.colorbar(artist, extend="both").set_label(label, parse_math=False)
+    if len(curves):
+        placed = Curves(list(map(canvas.place, curves.pieces())), periods=(canvas.period, np.inf))
+        keys.append(placed.plot(axes, label=curves.kind, scalex=False, scaley=False))
+    if keys:
+        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def save_picture(figure: Figure, path: Path) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=150, bbox_inches="tight", metadata={"Software": _MARK})
+
+
+def save_movie(figures: Iterable[Figure], path: Path) -> None:
+    def image(figure: Figure) -> Image.Image:
+        figure.savefig(stream := BytesIO(), dpi=90, format="png")
+        return Image.open(stream).convert("RGB").quantize()
+
+    first, *rest = map(image, figures)
+    with replacing(path) as partial:
+        first.save(partial, save_all=True, append_images=rest, duration=200, loop=0, comment=_MARK)
+
+
+def require_room_for_picture(path: Path) -> None:
+    """The user never named the picture, so not even --overwrite is consent to replace theirs."""
+    if path.exists() and not is_our_picture(path):
+        raise InputError(
+            f"The picture would replace '{path}', which fem-lagrom did not draw. Move that away, "
+            "or give --out another name."
+        )
+
+
+def is_our_picture(path: Path) -> bool:
+    """By its mark; or for the first release, which left none, by its maker, dpi and company."""
+    try:
+        with Image.open(path) as image:
+            about = image.info
+    except OSError:
+        return False
+    if _MARK in (about.get("Software"), about.get("comment", b"").decode("latin-1")):
+        return True
+    is_alike = "Matplotlib" in about.get("Software", "") and round(about.get("dpi", [0])[0]) == 150
+    fields = [path.with_suffix(suffix) for suffix in (".nc", ".nc4", ".vtu")]
+    delays = [path.stat().st_mtime - field.stat().st_mtime for field in fields if field.exists()]
+    return is_alike and any(0 <= delay < 60 for delay in delays)

@@ -1,0 +1,52 @@
+"""The conversion between the user's coordinates and the Cartesian points that flows work with."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.units import metres, unit_of
+from fem_lagrom.particles.domain import from_degrees, to_degrees
+
+_DEGREES = (
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+)
+
+
+class Coordinates(NamedTuple):
+    """Longitude and latitude in degrees if there is a `radius`, and else lengths along the axes."""
+
+    names: Sequence[str]
+    attributes: Sequence[dict[str, Any]]  # The CF attributes of each coordinate.
+    radius: float = 0.0
+    scales: Any = 1.0  # The length of one unit of each coordinate.
+
+    @classmethod
+    def cartesian(cls, axes: int) -> "Coordinates":
+        return cls("xyz"[:axes], [{"axis": name} for name in "XYZ"[:axes]])
+
+    @classmethod
+    def of_grid(cls, pair: Pair) -> "Coordinates":
+        if pair.is_geographic:
+            return cls(("lon", "lat"), _DEGREES, pair.domain.radius)
+        attributes = [
+            {"axis": name} | ({"units": unit_of(axis)} if unit_of(axis) else {})
+            for name, axis in zip("XY", pair.both, strict=True)
+        ]
+        return cls("xy", attributes, scales=np.array([metres(axis) for axis in pair.both]))
+
+    def to_points(self, positions: np.ndarray) -> np.ndarray:
+        """Cartesian points (n, axes) from positions (n, coordinates)."""
+        if self.radius:
+            return from_degrees(positions[:, 0], positions[:, 1], self.radius)
+        return positions * self.scales
+
+    def from_points(self, points: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """The inverse of `to_points`. Each longitude is within 180 degrees of that in `near`."""
+        if not self.radius:
+            return points / self.scales
+        positions = to_degrees(points)
+        positions[:, 0] += 360 * np.round((near[:, 0] - positions[:, 0]) / 360)
+        return positions

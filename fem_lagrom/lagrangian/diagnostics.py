@@ -1,0 +1,326 @@
+"""Scalar fields that describe transport over a window of time: the FTLE, the LAVD and the ILE.
+
+Each is written once, against the `Flow` protocol, and gives its values and its flags from one run
+of the particles. The flow's seeds then turn them into a Function or an xarray Dataset.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core import checks
+from fem_lagrom.core.checks import InputError, TransportWarning
+from fem_lagrom.core.threads import thread_map
+from fem_lagrom.core.times import Progress, no_progress
+from fem_lagrom.lagrangian.composition import composed_series
+from fem_lagrom.lagrangian.flow import Flow, require_flow
+from fem_lagrom.lagrangian.seeds import Field, Placement, Request, Seeds
+from fem_lagrom.lagrangian.windows import Window, checked_steps, series_starts, unwrapped
+from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
+from fem_lagrom.particles.swarm import LEFT, Particles, describe_fates
+
+
+class _DefaultSteps(int):
+    """The default of `steps`. It is 40 on a finite element flow, and files choose their own."""
+
+
+class _DefaultStart(float):
+    """The default of `start`. It is 0 on a finite element flow, and files use their first time."""
+
+
+DEFAULT_STEPS, DEFAULT_START = _DefaultSteps(40), _DefaultStart(0.0)
+
+
+class Diagnostic(ABC):
+    """A scalar at each seed, from the flow over [start, start + horizon]. See `FTLE`."""
+
+    _long_name = ""
+    _is_rate = True
+
+    def __init__(
+        self,
+        horizon: float | str,
+        *,
+        steps: int | None = DEFAULT_STEPS,
+        resolution: int | None = None,
+        mesh: Any = None,
+        region: Sequence[float] | None = None,
+    ) -> None:
+        horizon = unwrapped(horizon)
+        is_number = isinstance(horizon, Real) and not isinstance(horizon, np.timedelta64)
+        # A horizon such as "36h" becomes a number only on the clock of a flow.
+        self._horizon_with_unit = None if is_number else horizon
+        self.horizon = checks.nonzero_horizon(
+            horizon if is_number else Flow.clock.duration(horizon)
+        )
+        is_default = steps is None or isinstance(steps, _DefaultSteps)
+        self.steps: int = DEFAULT_STEPS if is_default else checked_steps(steps)
+        self.resolution = None if resolution is None else checks.count("resolution", resolution)
+        self.mesh, self.region = mesh, region
+
+    def __repr__(self) -> str:
+        horizon = self._horizon_with_unit or f"{self.horizon:g}"
+        settings = f"horizon={horizon}, steps={self.steps}, resolution={self.resolution}"
+        return f"{type(self).__name__}({settings})"
+
+    def compute(
+        self,
+        flow: Flow,
+        start: Any = DEFAULT_START,
+        *,
+        every: Any = None,
+        last: Any = None,
+        progress: Progress = no_progress,
+    ) -> Any:
+        """Compute the field for the window from `start`, and warn if any value is flagged.
+
+        Args:
+            flow: Any `Flow`.
+            start: A number on the flow's time axis, or a date. For files it is by default the
+                first time, or the last if the horizon is negative.
+            every: The time between the starts of a series of windows.
+            last: The last start of that series. By default it goes as far as the data allow.
+            progress: It is called with the share of the work that is done.
+
+        Returns:
+            For a flow on a Firedrake mesh, a Function, or a list of them for a series. For other
+            files, an xarray Dataset on the file's own coordinates, which has the dimension `time`
+            for a series. Both have a member `escaped`, which is 1 where a value cannot be trusted.
+        """
+        seeds, result = self._result(flow, start, every, last, progress)
+        total, flagged, counts = seeds.flag_counts(result)
+        if flagged:
+            warnings.warn(
+                f"At {flagged} of {total} seeds, particles {describe_fates(counts)}. The result's "
+                "`escaped` marks those seeds.",
+                TransportWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def escaped(self, flow: Flow, start: Any = DEFAULT_START) -> Any:
+        """The same as `compute(flow, start).escaped`, but it gives no warning."""
+        return self._result(flow, start, None, None, no_progress)[1].escaped
+
+    def _result(
+        self, flow: Flow, start: Any, every: Any, last: Any, progress: Progress
+    ) -> tuple[Seeds, Any]:
+        require_flow(flow)
+        flow, seeds, windows = prepare(self, flow, self._starts(flow, start, every, last))
+        name = type(self).__name__.lower()
+        request = Request(name, self._long_name, self._is_rate, windows, every is not None)
+        return seeds, seeds.result(request, self._fields(flow, seeds, windows, progress))
+
+    @property
+    def _is_backward(self) -> bool:
+        return self.horizon < 0
+
+    def _duration(self, flow: Flow) -> float:
+        """The horizon on the clock of the flow."""
+        if self._horizon_with_unit is None:
+            return self.horizon
+        return flow.clock.duration(self._horizon_with_unit)
+
+    def _starts(self, flow: Flow, start: Any, every: Any, last: Any) -> np.ndarray:
+        duration = self._duration(flow)
+        if start is not None and start is not DEFAULT_START:
+            first = flow.clock.instant(unwrapped(start))
+        elif every is None:
+            first = flow.default_start(self._is_backward)
+        else:  # The starts of a series increase, whichever way its windows look.
+            first = flow.default_start(False) - min(duration, 0)
+        if every is not None:
+            return series_starts(flow.span, flow.clock, duration, first, every, last)
+        if last is not None:
+            raise InputError("--last ends a series. Give the time between its starts with --every.")
+        return np.array([first])
+
+    def _fields(
+        self, flow: Flow, seeds: Seeds, windows: Sequence[Window], progress: Progress
+    ) -> Iterator[tuple[int, Field]]:
+        """The number and the field of each window, in any order."""
+        for k, window in enumerate(windows):
+
+            def advance(share: float, done: int = k) -> None:
+                progress((done + share) / len(windows))
+
+            yield k, self._evaluate(flow, seeds, window, seeds.release(), advance)
+
+    @abstractmethod
+    def _evaluate(
+        self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
+    ) -> Field:
+        """The field of one window. The particles start on the seeds, and are moved in place."""
+
+
+class FTLE(Diagnostic):
+    """The finite-time Lyapunov exponent: log(largest singular value of grad(flow map)) / |T|.
+
+    Args:
+        horizon: T, as a number on the flow's time axis or as text such as "36h". A negative one
+            looks backward in time.
+        steps: The RK4 steps of each particle. The default is 40 for a finite element flow. For
+            files, it is enough that a step crosses at most about half a cell.
+        resolution: The seeds divide each cell edge into this many parts. The default is the
+            velocity's degree + 1 on a Firedrake mesh, and the file's own points otherwise.
+        mesh: A Firedrake mesh for the seeds, which must lie inside the flow's mesh.
+        region: For gridded files, the west, east, south and north limits of the seeds.
+    """
+
+    _long_name = "finite-time Lyapunov exponent"
+
+    def _evaluate(
+        self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
+    ) -> Field:
+        flow.advect(particles, window, progress)
+        return _exponent(flow, seeds, particles, window.duration)
+
+    def _fields(
+        self, flow: Flow, seeds: Seeds, windows: Sequence[Window], progress: Progress
+    ) -> Iterator[tuple[int, Field]]:
+        """A series shares work between its windows if it can, or runs a window in each thread."""
+
+        def exponent(particles: Particles) -> Field:
+            return _exponent(flow, seeds, particles, windows[0].duration)
+
+        def moved(window: Window) -> Particles:
+            flow.advect(particles := seeds.release(), window)
+            return particles
+
+        if len(windows) == 1:
+            yield from super()._fields(flow, seeds, windows, progress)
+            return
+        pending = set(range(len(windows)))
+        for k, field in composed_series(flow, seeds, _placement(self), windows, exponent):
+            pending.remove(k)
+            progress(1 - len(pending) / len(windows))
+            yield k, field
+        numbers = sorted(pending)
+        ends = (thread_map if flow.is_threadsafe else map)(moved, [windows[k] for k in numbers])
+        for k, particles in zip(numbers, ends, strict=True):
+            pending.remove(k)
+            progress(1 - len(pending) / len(windows))
+            yield k, exponent(particles)
+
+
+def _exponent(flow: Flow, seeds: Seeds, particles: Particles, duration: float) -> Field:
+    gradient = seeds.flow_map_gradient(flow.points(particles))
+    return seeds.from_gradient(lyapunov_exponent(gradient, duration), particles)
+
+
+class ILE(Diagnostic):
+    """The instantaneous Lyapunov exponent of Nolan, Serra and Ross: the FTLE as T goes to 0.
+
+    Args:
+        backward: Forward in time, the ILE is the largest eigenvalue of the rate of strain.
+            Backward, it is minus the least one.
+        resolution, mesh, region: The placement of the seeds, as for `FTLE`.
+    """
+
+    _long_name = "instantaneous Lyapunov exponent"
+
+    def __init__(
+        self,
+        *,
+        backward: bool = False,
+        resolution: int | None = None,
+        mesh: Any = None,
+        region: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(1.0, resolution=resolution, mesh=mesh, region=region)
+        self.horizon, self.steps, self.backward = 0.0, 0, backward
+
+    def __repr__(self) -> str:
+        return f"ILE(backward={self.backward}, resolution={self.resolution})"
+
+    @property
+    def _is_backward(self) -> bool:
+        return self.backward
+
+    def _evaluate(
+        self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
+    ) -> Field:
+        velocity = seeds.with_ghosts(flow.velocity(particles, window.start))
+        rates = strain_rates(seeds.stencil, velocity)
+        progress(1.0)
+        return seeds.from_gradient(-rates[:, 0] if self.backward else rates[:, -1], particles)
+
+
+class LAVD(Diagnostic):
+    """The Lagrangian-averaged vorticity deviation of Haller, Hadjighasem, Farazmand and Huhn.
+
+    It is the integral over the window of |vorticity - its mean over the domain| along each path.
+    It takes the same arguments as `FTLE`.
+    """
+
+    _long_name = "Lagrangian-averaged vorticity deviation"
+    _is_rate = False
+
+    def _evaluate(
+        self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
+    ) -> Field:
+        mean = np.zeros(len(particles))
+        for time, weight in flow.follow(particles, window, progress):
+            is_inside = particles.fates & LEFT == 0
+            mean += weight * flow.vorticity_deviation(particles, time) * is_inside
+        return Field(abs(window.duration) * mean, particles.fates)
+
+
+class Speed(ILE):
+    """The size of the velocity at the start. Pictures of paths have it as their background."""
+
+    _long_name = "speed"
+    _is_rate = False
+
+    def _evaluate(
+        self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
+    ) -> Field:
+        speeds = np.linalg.norm(flow.velocity(particles, window.start), axis=1)
+        return Field(speeds, np.zeros(len(speeds), np.uint8))
+
+
+DIAGNOSTICS = ("ftle", "lavd", "ile")
+
+
+def named_diagnostic(name: str, horizon: float, steps: int | None, **placement: Any) -> Diagnostic:
+    """The diagnostic that a command names. The ILE uses only the sign of the horizon."""
+    if name not in DIAGNOSTICS:
+        raise checks.unknown("diagnostic", name, DIAGNOSTICS)
+    if name == "ile":
+        return ILE(backward=checks.nonzero_horizon(horizon) < 0, **placement)
+    return (FTLE if name == "ftle" else LAVD)(horizon, steps=steps, **placement)
+
+
+def _placement(diagnostic: Diagnostic) -> Placement:
+    return Placement(diagnostic.resolution, diagnostic.mesh, diagnostic.region)
+
+
+def prepare(
+    diagnostic: Diagnostic, flow: Flow, starts: Sequence[float] | np.ndarray
+) -> tuple[Flow, Seeds, list[Window]]:
+    """The flow made ready for the diagnostic's windows from these starts, its seeds, and those."""
+    duration, steps = diagnostic._duration(flow), diagnostic.steps
+    flow = flow.during([Window(start, duration) for start in starts])
+    if isinstance(steps, _DefaultSteps):
+        steps = flow.default_steps(duration)
+    windows = [Window(float(start), duration, steps) for start in starts]
+    return flow, flow.seeds(_placement(diagnostic)), windows
+
+
+def fields_of(
+    diagnostic: Diagnostic, flow: Flow, seeds: Seeds, windows: Sequence[Window]
+) -> Iterator[tuple[int, Field]]:
+    """The number and the plain arrays of each window. Only gridded files change their order."""
+    return diagnostic._fields(flow, seeds, windows, no_progress)
+
+
+def evaluate(
+    diagnostic: Diagnostic, flow: Flow, seeds: Seeds, window: Window
+) -> tuple[Field, Particles]:
+    """The plain arrays of one window's field, and the particles at the end of that window."""
+    particles = seeds.release()
+    return diagnostic._evaluate(flow, seeds, window, particles, no_progress), particles

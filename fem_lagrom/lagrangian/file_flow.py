@@ -1,0 +1,188 @@
+"""What the flows of all files share: frames at stored times, and results as xarray Datasets."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fem_lagrom.core.checks import TransportWarning, require_memory
+from fem_lagrom.core.files import header
+from fem_lagrom.core.times import interpolation_matrix, require_inside, warn_if_sparse
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.lagrangian.flow import Flow
+from fem_lagrom.lagrangian.seeds import Field, Request, Seeds
+from fem_lagrom.lagrangian.windows import Window, extent_of
+from fem_lagrom.particles.stencil import Stencil
+from fem_lagrom.particles.swarm import FATE_NAMES, Particles, count_fates
+
+CACHE_BYTES = 2**26  # For each kind of stored frame, though never fewer than one instant needs.
+_BATCH_BYTES = 2**23
+_FEWEST_STEPS, _MOST_STEPS = 20, 5000
+
+REASON_ATTRIBUTES = {
+    "long_name": "why the value is flagged",
+    "flag_masks": np.array(list(FATE_NAMES), np.int8),
+    "flag_meanings": "left_domain beached met_gap",
+}
+
+
+class Blend(NamedTuple):
+    """The stored frames that some instants depend on, and their weights in each instant."""
+
+    keys: list[Any]
+    weights: np.ndarray  # (instants, keys)
+
+    @classmethod
+    def cubic(cls, keys: Sequence[Hashable], stored: np.ndarray, times: np.ndarray) -> "Blend":
+        """Cubic interpolation at the `times`, between frames with these keys at `stored` times."""
+        near, weights = interpolation_matrix(stored, times)
+        used = np.flatnonzero(np.abs(weights).max(axis=0) > 1e-14)
+        return cls([keys[near.start + k] for k in used], weights[:, used])
+
+    def of(self, frame: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """The frames at the instants, from a function that gives the stored ones."""
+        stored = np.array([frame(key) for key in self.keys])
+        blended = self.weights @ stored.reshape(len(stored), -1)
+        return blended.reshape(len(blended), *stored.shape[1:])
+
+
+class FileFlow(Flow):
+    """A velocity that is stored at `times`, and interpolated cubically between them.
+
+    A single frame is a steady flow. Frames are read as they are needed, and few are kept.
+    """
+
+    times: np.ndarray
+
+    @property
+    def span(self) -> tuple[float, float]:
+        if len(self.times) == 1:
+            return -np.inf, np.inf
+        return float(self.times[0]), float(self.times[-1])
+
+    def default_start(self, is_backward: bool) -> float:
+        return float(self.times[-1 if is_backward else 0])
+
+    def close(self) -> None:
+        """Close the files. They open again if the flow is used once more."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        first, last = (self.clock.date(time) for time in self.times[[0, -1]])
+        frames = "steady" if len(self.times) == 1 else f"{len(self.times)} times, {first} to {last}"
+        return f"Flow({frames})"
+
+    def _covered(self, windows: Sequence[Window]) -> np.ndarray:
+        """Check the windows against the stored times, and return the interval to read."""
+        extent = extent_of(windows)
+        require_inside(self.span, extent, self.clock.date)
+        warn_if_sparse(self.times, windows[0].ends, self.clock.length)
+        return np.clip(extent, self.times[0], self.times[-1])
+
+
+def batch_times(window: Window, stored: np.ndarray, frame_bytes: int) -> Iterator[np.ndarray]:
+    """The window's times, in runs of steps that lie between the same two `stored` times."""
+    times, most = window.times, max(1, _BATCH_BYTES // frame_bytes)
+    intervals = np.searchsorted(stored, times[1::2])
+    for _, group in groupby(range(window.steps), intervals.__getitem__):
+        run = list(group)
+        for first in range(run[0], run[-1] + 1, most):
+            yield times[2 * first : 2 * min(first + most, run[-1] + 1) + 1]
+
+
+def enough_steps(duration: float, crossing_rate: float, stored: np.ndarray) -> int:
+    """Two steps for each cell that a particle crosses, and two for each stored frame."""
+    gaps = np.diff(stored)
+    frequency = max(2 * crossing_rate, 2 / np.median(gaps) if len(gaps) else 0.0)
+    steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
+    if steps > _MOST_STEPS:
+        warnings.warn(
+            f"Half a cell a step would take {steps:,} steps; only {_MOST_STEPS:,} are taken. "
+            "Check the units and the horizon, or set the steps yourself.",
+            TransportWarning,
+            stacklevel=2,
+        )
+    return min(steps, _MOST_STEPS)
+
+
+def time_attributes(flow: Flow) -> dict[str, str]:
+    """The CF attributes of a variable that holds times of the flow."""
+    return {"units": flow.clock.units, "calendar": flow.clock.calendar} if flow.clock.units else {}
+
+
+class Places(NamedTuple):
+    """Where the values of the seeds go in a Dataset."""
+
+    numbers: np.ndarray  # Along the `dims`: the seed of each entry, or -1 on land.
+    dims: Sequence[str]
+    variables: dict[str, Any]  # The Dataset's coordinates.
+    axes: Sequence[str]  # Those of them on which a map is drawn.
+
+
+class FileSeeds(Seeds):
+    """Seeds whose result is an xarray Dataset. `simplices` gives cells that join them."""
+
+    def __init__(
+        self,
+        flow: Flow,
+        particles: Particles,
+        stencil: Stencil,
+        places: Places,
+        simplices: Callable[[], np.ndarray],
+    ) -> None:
+        super().__init__(particles, stencil)
+        self._flow, self.simplices = flow, simplices
+        self._numbers, self._dims, self._variables, self._axes = places
+
+    def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
+        shape = (len(request.windows), *self._numbers.shape)
+        require_memory(20.0 * np.prod(shape), "The series", "Raise --every, or narrow --region.")
+        values, reasons = np.empty(shape), np.empty(shape, np.int8)
+        for k, field in fields:
+            values[k] = np.append(field.values, np.nan)[self._numbers]
+            reasons[k] = np.append(field.reasons, np.uint8(0))[self._numbers]
+
+        dims, clock = ("time", *self._dims), self._flow.clock
+        about = {
+            "long_name": request.long_name,
+            "units": clock.rate_unit if request.is_rate else "1",
+        }
+        escaped = {"long_name": "1 where the value cannot be trusted"}
+        starts = [window.start for window in request.windows]
+        time = {"long_name": "start of the window"} | time_attributes(self._flow)
+        result = import_xarray().Dataset(
+            {
+                request.name: (dims, values, about),
+                "escaped": (dims, (reasons != 0).astype(np.int8), escaped),
+                "reason": (dims, reasons, REASON_ATTRIBUTES),
+            },
+            coords=self._variables | {"time": ("time", starts, time)},
+            attrs=self._attributes(request),
+        )
+        return result if request.is_series else result.isel(time=0, drop=True)
+
+    def _attributes(self, request: Request) -> dict[str, Any]:
+        clock, (start, horizon, steps) = self._flow.clock, request.windows[0]
+        attributes = header("ftle") | {
+            f"{k}_axis": name for k, name in zip("xyz", self._axes, strict=False)
+        }
+        attributes |= {"diagnostic": request.name, "time_units": clock.units}
+        attributes |= {
+            "calendar": clock.calendar,
+            "horizon": horizon,
+            "start": start,
+            "steps": steps,
+        }
+        return attributes | self._flow.attributes()
+
+    def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
+        reasons = result["reason"].values
+        total = reasons.size // self._numbers.size * np.count_nonzero(self._numbers >= 0)
+        return int(total), int(np.count_nonzero(reasons)), count_fates(reasons)

@@ -1,0 +1,144 @@
+"""The protocol between the sources of velocity and the diagnostics.
+
+A finite element run, a reduced model, another solver's files and an ocean model's files each give a
+`Flow`. The FTLE, the LAVD, the ILE and particle paths are written once, in terms of its methods.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.times import Progress, no_progress
+from fem_lagrom.gridded.clock import Clock
+from fem_lagrom.lagrangian.coordinates import Coordinates
+from fem_lagrom.lagrangian.seeds import Placement, Seeds
+from fem_lagrom.lagrangian.windows import Window
+from fem_lagrom.particles.swarm import Particles
+
+
+class Batch(NamedTuple):
+    """The velocity during a few consecutive RK4 steps."""
+
+    frames: np.ndarray  # The packed velocity at times half a step apart.
+    move: Callable[[np.ndarray, float, Particles], None]  # Takes frames, the step and particles.
+
+
+class Flow(ABC):
+    """A velocity field over a span of time, from any source.
+
+    Get one from `open_flow`, `Snapshots.flow`, `PrescribedFlow`, `SampledFlow` or `ReducedFlow`.
+    Pass it to `FTLE.compute`, to another diagnostic, or to `trajectories`. Flows from gridded
+    files can be scaled and added, as in `currents + 0.03 * wind`.
+
+    Only `span` and that arithmetic are public. The other members serve the diagnostics.
+    """
+
+    clock = Clock()
+    """The unit and the calendar of the times. Velocities are lengths per unit of this clock."""
+    is_threadsafe = False
+    """Whether several threads may call `advect` at once."""
+
+    @property
+    @abstractmethod
+    def span(self) -> tuple[float, float]:
+        """The first and the last time at which the velocity is known."""
+
+    @property
+    @abstractmethod
+    def coordinates(self) -> Coordinates:
+        """The coordinates in which the user gives and receives positions."""
+
+    @abstractmethod
+    def during(self, windows: Sequence[Window]) -> Self:
+        """Check that the flow covers the windows, and return it ready for use in them."""
+
+    @abstractmethod
+    def default_start(self, is_backward: bool) -> float:
+        """The start of a window for which the user gave none."""
+
+    @abstractmethod
+    def default_steps(self, duration: float) -> int:
+        """The number of RK4 steps for a window for which the user gave none."""
+
+    @abstractmethod
+    def seeds(self, placement: Placement) -> Seeds:
+        """The points at which a diagnostic is computed."""
+
+    @abstractmethod
+    def release(self, points: np.ndarray) -> Particles:
+        """Particles at Cartesian points (n, axes). Those outside the domain are marked LEFT."""
+
+    @abstractmethod
+    def batches(self, window: Window) -> Iterator[Batch]:
+        """The velocity over the window, a few steps at a time so that it fits in the cache."""
+
+    @abstractmethod
+    def velocity(self, particles: Particles, time: float) -> np.ndarray:
+        """The Cartesian velocity (n, axes). It flags the particles at which data are missing."""
+
+    @abstractmethod
+    def vorticity_deviation(self, particles: Particles, time: float) -> np.ndarray:
+        """The size (n,) of the vorticity minus its mean over the domain, at the particles."""
+
+    def points(self, particles: Particles) -> np.ndarray:
+        """The Cartesian points (n, axes) of particles, which may move in other coordinates."""
+        return particles.positions
+
+    def attributes(self) -> dict[str, Any]:
+        """How the flow was read, for the attributes of a result."""
+        return {}
+
+    def advect(
+        self, particles: Particles, window: Window, progress: Progress = no_progress
+    ) -> None:
+        """Move the particles through the window, in place, by the classical RK4 method."""
+        done = 0
+        for frames, move in self.batches(window):
+            move(frames, window.step, particles)
+            done += len(frames) // 2
+            progress(done / window.steps)
+
+    def follow(
+        self, particles: Particles, window: Window, progress: Progress = no_progress
+    ) -> Iterator[tuple[float, float]]:
+        """Move the particles as `advect` does, but pause at the start and after every step.
+
+        Each pause yields the time and its weight in the trapezoidal rule. The weights sum to 1.
+        """
+        times, done = window.times[::2], 0
+        yield times[0], 0.5 / window.steps
+        for frames, move in self.batches(window):
+            for first in range(0, len(frames) - 1, 2):
+                move(frames[first : first + 3], window.step, particles)
+                done += 1
+                yield times[done], (0.5 if done == window.steps else 1.0) / window.steps
+            progress(done / window.steps)
+
+    def __add__(self, other: "Flow") -> "Flow":
+        raise InputError(
+            "Only flows from gridded files can be scaled and added. On a mesh, combine the "
+            "velocities themselves, as in PrescribedFlow(u + 0.03 * w)."
+        )
+
+    def __mul__(self, factor: float) -> "Flow":
+        return Flow.__add__(self, self)  # The same refusal.
+
+    def __rmul__(self, factor: float) -> "Flow":
+        return self * factor
+
+    def __sub__(self, other: "Flow") -> "Flow":
+        return self + -1.0 * other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(t in [{self.span[0]:g}, {self.span[1]:g}])"
+
+
+def require_flow(flow: object) -> None:
+    if not isinstance(flow, Flow):
+        raise InputError(
+            f"A flow is needed, not a {type(flow).__name__}. Use open_flow(...) for files and "
+            "datasets, snapshots.flow() for a run, or PrescribedFlow(...) for a formula."
+        )

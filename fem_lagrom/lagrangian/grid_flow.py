@@ -1,0 +1,165 @@
+"""The flow of ocean, weather and PIV files, and of weighted sums of such files.
+
+`gridded` reads the files and knows their grid. This module moves particles through that data.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache, partial
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from fem_lagrom.core import checks
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.reader import GriddedVelocity
+from fem_lagrom.lagrangian.coordinates import Coordinates
+from fem_lagrom.lagrangian.file_flow import (
+    CACHE_BYTES,
+    FileFlow,
+    FileSeeds,
+    Places,
+    batch_times,
+    enough_steps,
+)
+from fem_lagrom.lagrangian.flow import Batch, Flow
+from fem_lagrom.lagrangian.seeds import Placement
+from fem_lagrom.lagrangian.sums import Sum, Term, common_clock, common_times, finest
+from fem_lagrom.lagrangian.windows import Window
+from fem_lagrom.particles.stencil import Stencil
+from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
+
+
+class GridFlow(FileFlow):
+    """The sum of the `terms`, on the finest of their grids. Most flows have a single term."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self._terms, self.clock = list(terms), common_clock(terms)
+        self.times, self._data = common_times(terms, self.clock), finest(terms)
+        self.layout, self._extent = self._data.layout, self.times[[0, -1]]
+        self._frame_bytes = 32 * len(self.layout.points)
+
+    @classmethod
+    def of(cls, data: GriddedVelocity) -> "GridFlow":
+        return cls([Term(1.0, data)])
+
+    def __add__(self, other: Flow) -> Flow:
+        if not isinstance(other, GridFlow):
+            return super().__add__(other)
+        return GridFlow(self._terms + other._terms)
+
+    def __mul__(self, factor: float) -> Flow:
+        if not isinstance(factor, Real):
+            return NotImplemented
+        factor = checks.finite("The factor of a flow", factor)
+        return GridFlow([Term(factor * weight, data) for weight, data in self._terms])
+
+    def close(self) -> None:
+        for term in self._terms:
+            term.data.close()
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of_grid(self.layout.coordinates)
+
+    def attributes(self) -> dict[str, Any]:
+        attributes = {"interpolation": self._data.options.interpolation} | self._data.attributes()
+        if len(self._terms) > 1 or self._terms[0].weight != 1:
+            attributes["input_sum"] = " + ".join(map(str, self._terms))
+        return attributes
+
+    def during(self, windows: Sequence[Window]) -> Self:
+        ready = copy.copy(self)
+        ready._extent = self._covered(windows)
+        for name in ("_sum", "_vorticity", "_hazards"):
+            vars(ready).pop(name, None)
+        return ready
+
+    @cached_property
+    def _sum(self) -> Sum:
+        """The frames in the extent. Land is what is missing in all of them."""
+        return Sum(self._terms, self.layout, self.clock, self._extent)
+
+    @property
+    def is_land(self) -> np.ndarray:
+        """Which nodes of the layout are land."""
+        return self._sum.is_land
+
+    def default_steps(self, duration: float) -> int:
+        return enough_steps(duration, self._sum.crossing_rate, self._sum.times)
+
+    def energy(self, window: Window) -> float:
+        """A measure of the kinetic energy during the window, by which windows are ranked."""
+        return self._sum.energy(window._replace(steps=8).times)
+
+    def seeds(self, placement: Placement) -> FileSeeds:
+        if placement.mesh is not None:
+            raise InputError("A seed mesh needs a finite element flow. For files, give a region.")
+        layout = self.layout
+        seeding = layout.seeding(self.is_land, placement.resolution or 1, placement.region)
+        if not len(seeding.particles):
+            raise InputError("All the seeds lie on land. Choose another region or level.")
+        stencil = Stencil(self.points(seeding.particles), seeding.links, 2, layout.domain)
+
+        # The result keeps the file's order of dimensions. Files usually end with y and x.
+        dims = [dim for dim in self._data.components[0].dims if dim in seeding.dims]
+        if len(dims) != len(seeding.dims):
+            dims = list(seeding.dims[::-1])
+        numbers = seeding.numbers.transpose([seeding.dims.index(dim) for dim in dims])
+        axes = {str(a.name): (a.dims, a.values, a.attrs) for a in seeding.place.both}
+        places = Places(numbers, dims, seeding.variables | axes, list(axes))
+        return FileSeeds(self, seeding.particles, stencil, places, seeding.triangles)
+
+    def release(self, points: np.ndarray) -> Particles:
+        return self.layout.locate(points)
+
+    def points(self, particles: Particles) -> np.ndarray:
+        return self.layout.embed(particles.positions)
+
+    @cached_property
+    def _hazards(self) -> Any:
+        """The layout's table of land and gaps. It is made again only when the gaps change."""
+        layout, total = self.layout, self._sum
+        return lru_cache(1)(lambda gappy: layout.hazards(total.hazard_bits(gappy)))
+
+    def batches(self, window: Window) -> Iterator[Batch]:
+        for times in batch_times(window, self._sum.times, self._frame_bytes):
+            blend = self._sum.blend(times)
+            hazards = self._hazards(self._sum.with_gaps(blend.keys))
+            yield Batch(blend.of(self._sum.rates), partial(self.layout.advect, hazards=hazards))
+
+    def nodal_velocity(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The Cartesian velocity at the layout's nodes, and each node's BEACHED or GAP."""
+        blend = self._sum.blend(np.array([time]))
+        bits = self._sum.hazard_bits(self._sum.with_gaps(blend.keys))
+        return blend.of(self._sum.velocity)[0], bits
+
+    def velocity(self, particles: Particles, time: float) -> np.ndarray:
+        velocity, bits = self.nodal_velocity(time)
+        for bit in (BEACHED, GAP):
+            if (bits == bit).any():
+                is_touched = self.layout.weight_of(bits == bit, particles) > 1e-2
+                particles.fates[is_touched & (particles.fates == 0)] = bit
+        return self.layout.evaluate(self.layout.pack(velocity), particles)
+
+    @cached_property
+    def _vorticity(self) -> Any:
+        """A function from the key of a stored frame to its vorticity deviation, packed."""
+        layout, total, is_wet = self.layout, self._sum, ~self.is_land
+        stencil = Stencil(layout.points[is_wet], layout.links(is_wet), 2, layout.domain)
+        areas = layout.areas()[is_wet] * stencil.is_regular
+
+        @lru_cache(max(total.frames_an_instant, CACHE_BYTES // self._frame_bytes))
+        def deviation(key: Any) -> np.ndarray:
+            gradient = stencil.tangents @ stencil.gradient(total.velocity(key)[is_wet])
+            vorticity = gradient[:, 1, 0] - gradient[:, 0, 1]
+            nodal = np.zeros((len(is_wet), 1))
+            nodal[is_wet, 0] = vorticity - np.average(vorticity, weights=areas)
+            return layout.pack(nodal)
+
+        return deviation
+
+    def vorticity_deviation(self, particles: Particles, time: float) -> np.ndarray:
+        frame = self._sum.blend(np.array([time])).of(self._vorticity)[0]
+        return np.abs(self.layout.evaluate(frame, particles)[:, 0])

@@ -1,0 +1,85 @@
+"""The velocity of a file's flow as arrays on a mesh of its water, for `Snapshots.from_flow`.
+
+The mesh joins the file's own points, and has no cell on land. So its mass matrix weights each point
+by the area that it stands for. Data on the globe lie on a sphere, with Cartesian components.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, TransportWarning, require_memory
+from fem_lagrom.core.times import increasing_times
+from fem_lagrom.lagrangian.diagnostics import ILE, Diagnostic, fields_of, prepare
+from fem_lagrom.lagrangian.file_flow import FileFlow, FileSeeds
+from fem_lagrom.lagrangian.flow import Flow, require_flow
+from fem_lagrom.lagrangian.windows import unwrapped
+from fem_lagrom.particles.swarm import GAP
+
+
+class FlowArrays(NamedTuple):
+    """In metres and seconds, if the file has units."""
+
+    points: np.ndarray  # (points, axes)
+    cells: np.ndarray  # (cells, corners)
+    velocities: np.ndarray  # (times, points, axes)
+    times: np.ndarray
+    fields: np.ndarray | None  # (times, points): the diagnostic's values.
+    escaped: np.ndarray | None  # (times, points): where those are flagged.
+
+
+def flow_arrays(flow: Flow, times: Sequence[Any] | None, diagnostic: Diagnostic | None) -> FlowArrays:
+    """The velocity, and the diagnostic of the window that starts at each of the times."""
+    require_flow(flow)
+    if not isinstance(flow, FileFlow):
+        raise InputError("This flow is on a Firedrake mesh already. Use Snapshots.from_files.")
+    instants = _instants(flow, times, diagnostic._duration(flow) if diagnostic else 0.0)
+    ready, seeds, windows = prepare(diagnostic or ILE(), flow, instants)
+    assert isinstance(seeds, FileSeeds)
+    cells = seeds.simplices()
+    if not len(cells):
+        raise InputError("No cell of the grid lies wholly in water. Choose another level or region.")
+    used, corners = np.unique(cells, return_inverse=True)
+    points = seeds.stencil.points[used]
+    require_memory(32.0 * len(instants) * points.size, "The snapshots", "Give fewer times.")
+
+    particles, seconds = seeds.release()[used], flow.clock.seconds
+    velocities = np.array([ready.velocity(particles, time) for time in instants]) / seconds
+    if gaps := np.count_nonzero(particles.fates & GAP):
+        warnings.warn(
+            f"At {gaps} of {len(used)} points, the velocity is missing at some of the times. The "
+            "snapshots hold no true value there.",
+            TransportWarning,
+            stacklevel=3,
+        )
+    fields = escaped = None
+    if diagnostic:
+        computed = dict(fields_of(diagnostic, ready, seeds, windows))
+        fields = np.array([computed[k].values[used] for k in range(len(windows))])
+        fields /= seconds if diagnostic._is_rate else 1.0
+        escaped = np.array([computed[k].reasons[used] != 0 for k in range(len(windows))])
+        _warn_of_flags(escaped)
+    cells = corners.reshape(cells.shape)
+    return FlowArrays(points, cells, velocities, instants * seconds, fields, escaped)
+
+
+def _instants(flow: FileFlow, times: Sequence[Any] | None, duration: float) -> np.ndarray:
+    """The given times, or else all the file's times from which a window of the duration fits."""
+    if times is not None:
+        given = list(times) if np.ndim(times) else [times]
+        return increasing_times([flow.clock.instant(unwrapped(time)) for time in given])
+    ends, slack = flow.times + duration, 1e-7 * abs(duration)
+    fitting = flow.times[(ends >= flow.span[0] - slack) & (ends <= flow.span[1] + slack)]
+    return fitting if len(fitting) else flow.times[:1]  # `prepare` then says what is lacking.
+
+
+def _warn_of_flags(escaped: np.ndarray) -> None:
+    if escaped.any():
+        warnings.warn(
+            f"{escaped.mean():.1%} of the Lagrangian field's values rest on particles that left, "
+            "beached or met a gap. The snapshots' `escaped` gives that share at each point.",
+            TransportWarning,
+            stacklevel=4,
+        )

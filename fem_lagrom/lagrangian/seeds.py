@@ -1,0 +1,73 @@
+"""Seeds: the points at which a diagnostic is computed, and the result that is built on them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_lagrom.lagrangian.windows import Window
+from fem_lagrom.particles.stencil import Stencil
+from fem_lagrom.particles.swarm import BEACHED, Particles
+
+
+class Placement(NamedTuple):
+    """Where the user wants the seeds. The arguments are those of `FTLE`."""
+
+    resolution: int | None = None
+    mesh: Any = None
+    region: Sequence[float] | None = None
+
+
+class Field(NamedTuple):
+    """A diagnostic over one window."""
+
+    values: np.ndarray  # (seeds,)
+    reasons: np.ndarray  # (seeds,): 0, or the bits of `swarm` that say why a value is flagged.
+
+
+class Request(NamedTuple):
+    """What was computed, for the labels of the result."""
+
+    name: str
+    long_name: str
+    is_rate: bool  # Whether the values are per unit of time, or else have no dimension.
+    windows: Sequence[Window]
+    is_series: bool
+
+
+class Seeds(ABC):
+    """A particle on each seed, and the `stencil` that gives gradients between neighbouring seeds.
+
+    Under MPI, each rank holds its own seeds, and its neighbours on other ranks are called ghosts.
+    """
+
+    def __init__(self, particles: Particles, stencil: Stencil) -> None:
+        self._particles, self.stencil = particles, stencil
+
+    def release(self) -> Particles:
+        """A new set of particles, one on each seed."""
+        return self._particles.copy()
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """The values (seeds, components), followed by those of the ghosts."""
+        return values
+
+    def flow_map_gradient(self, ends: np.ndarray) -> np.ndarray:
+        """(seeds, axes, dimension), from the Cartesian points that the particles have reached."""
+        return self.stencil.flow_map_gradient(self.with_ghosts(ends))
+
+    def from_gradient(self, values: np.ndarray, particles: Particles) -> Field:
+        """Flag values that come from a gradient, and so depend on each seed's neighbours too."""
+        fates = self.with_ghosts(particles.fates[:, None])[:, 0].astype(np.uint8)
+        reasons, is_regular = self.stencil.spread(fates), self.stencil.is_regular
+        # A seed in a narrow creek has too few neighbours for a gradient.
+        return Field(np.where(is_regular, values, np.nan), np.where(is_regular, reasons, BEACHED))
+
+    @abstractmethod
+    def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
+        """What the user receives. Each field comes with its window's number, in any order."""
+
+    @abstractmethod
+    def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
+        """The numbers of values, of flagged values, and of those flagged for each reason."""

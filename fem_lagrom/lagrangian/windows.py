@@ -1,0 +1,73 @@
+"""Windows of time, and the checks of the options from which the user's windows are made."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core import checks
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.clock import Clock
+
+_MOST_STEPS = 10_000_000
+
+
+class Window(NamedTuple):
+    """The time from `start` to `start + duration`, which is crossed in so many RK4 `steps`."""
+
+    start: float
+    duration: float
+    steps: int = 0
+
+    @property
+    def step(self) -> float:
+        return self.duration / self.steps
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self.start + np.array([0.0, self.duration])
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times at which RK4 needs the velocity. They are half a step apart."""
+        return self.start + np.linspace(0, self.duration, 2 * self.steps + 1)
+
+
+def extent_of(windows: Sequence[Window]) -> np.ndarray:
+    """The earliest and the latest time in any of the windows."""
+    ends = np.array([window.ends for window in windows])
+    return np.array([ends.min(), ends.max()])
+
+
+def checked_steps(steps: object) -> int:
+    number = checks.count("steps", steps)
+    if number > _MOST_STEPS:
+        raise InputError(
+            f"steps must be at most {_MOST_STEPS:,}, not {number:,}. A few hundred are usual."
+        )
+    return number
+
+
+def unwrapped(value: Any) -> Any:
+    """The NumPy scalar or object in an array with one entry, such as xarray's `data.time[3]`."""
+    if hasattr(value, "shape") and np.size(value) == 1:
+        return np.asarray(value).reshape(())[()]
+    return value
+
+
+def series_starts(
+    span: tuple[float, float], clock: Clock, duration: float, first: float, every: Any, last: Any
+) -> np.ndarray:
+    """The starts of windows of this duration, `every` apart, from `first` until `last`.
+
+    If `last` is None, the series goes as far as the `span` of the flow allows.
+    """
+    gap = checks.positive("every", clock.duration(unwrapped(every), "interval"))
+    if last is not None:
+        final = clock.instant(unwrapped(last))
+    else:
+        final = max(first, span[1] - max(duration, 0)) if np.isfinite(span[1]) else first
+    if final < first:
+        raise InputError(f"The last start must not be before the first, {clock.date(first)}.")
+    checks.require_memory(200 * (final - first) / gap, "The series", "Raise --every.")
+    return first + gap * np.arange(int((final - first) / gap + 1e-9) + 1)

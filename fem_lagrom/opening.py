@@ -1,0 +1,102 @@
+"""`open_flow`: the one way from files of any format to a `Flow`.
+
+It chooses the reader from the files themselves. Only a CheckpointFile makes it load Firedrake.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom import foreign
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import is_checkpoint
+from fem_lagrom.foreign.paths import listed_paths
+from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.reader import read_velocity
+from fem_lagrom.lagrangian.flow import Flow
+from fem_lagrom.lagrangian.grid_flow import GridFlow
+from fem_lagrom.lagrangian.solver_flow import SolverFlow
+
+__all__ = ["open_flow"]
+
+
+def open_flow(
+    paths: Any,
+    *,
+    velocity: Sequence[str] | str | None = None,
+    select: Mapping[str, Any] | None = None,
+    times: ArrayLike | None = None,
+    interpolation: str = "linear",
+    **options: Any,
+) -> Flow:
+    """Open velocity files as a `Flow`, for `FTLE.compute`, `trajectories` and the like.
+
+    Frames are read as they are needed, so the files may be larger than the memory.
+
+    Args:
+        paths: A path, a pattern such as "day*.nc", an xarray Dataset, or a list of those that
+            splits the data by time or by component. Ocean, weather and PIV data may be NetCDF,
+            Zarr or GRIB. Other solvers' data may be in any format of `Snapshots.from_files`.
+        velocity: The names of the two components, or of one vector, if they are not found.
+        select: A level on each further dimension, as in {"depth": 0.5}; "#-1" is the last.
+        times: The time of each frame, or the step between frames, if the files have no times.
+        interpolation: "linear" or "cubic", in space. In time it is always cubic.
+        options: Any other flag of `fem-lagrom inspect`, such as `periodic="x"` or
+            `time_unit="days since 2020-01-01"`. Each overrides a guess about gridded files.
+    """
+    reading = ReadOptions.from_keywords(
+        velocity=velocity, select=select, times=times, interpolation=interpolation, **options
+    )
+    return flow_from(paths, reading)
+
+
+def flow_from(paths: Any, options: ReadOptions) -> Flow:
+    sources = _expanded(paths)
+    are_files = sources and all(isinstance(each, Path) for each in sources)
+    if are_files and foreign.is_solver_output(sources):
+        name, times = _name_and_times(options, "a solver's mesh")
+        return SolverFlow(foreign.read_velocity(sources, name, times))
+    if are_files and is_checkpoint(sources[0]):
+        return _checkpoint_flow(sources, *_name_and_times(options, "a CheckpointFile"))
+    return GridFlow.of(read_velocity(sources, options))
+
+
+def _expanded(paths: Any) -> list[Any]:
+    """A list of paths and datasets, in which each pattern is replaced by its matches."""
+    is_single = isinstance(paths, str | os.PathLike | Mapping) or hasattr(paths, "dims")
+    sources: list[Any] = []
+    for each in [paths] if is_single or not hasattr(paths, "__iter__") else paths:
+        sources += listed_paths(each) if isinstance(each, str | os.PathLike) else [each]
+    return sources
+
+
+def _name_and_times(options: ReadOptions, kind: str) -> tuple[str | None, Any]:
+    """The only two options that apply to a mesh's files. `times` is a list, or one step."""
+    for name in sorted(set(options.given()) - {"velocity", "times"}):
+        flag = name.replace("_", "-")
+        raise InputError(f"--{flag} is for NetCDF, Zarr and GRIB files, not {kind}. Leave it out.")
+    name = options.velocity and ",".join(options.velocity)
+    if options.times is None:
+        return name, None
+    try:
+        times = np.array(options.times, float)
+    except ValueError:
+        raise InputError(f"--times must be numbers for {kind}, not {options.times}.") from None
+    return name, float(times[0]) if len(times) == 1 else times
+
+
+def _checkpoint_flow(paths: list[Path], name: str | None, times: Any) -> Flow:
+    from fem_lagrom.fem.checkpoint import open_checkpoint
+    from fem_lagrom.full.snapshots import Snapshots
+    from fem_lagrom.transport.checkpoint_flow import CheckpointFlow
+
+    if len(paths) == 1:
+        return CheckpointFlow.of_file(paths[0], name, times)
+    with open_checkpoint(paths[0]) as file:
+        name = name or file.only_vector()
+    snapshots = Snapshots.from_files(paths, name, times=times)
+    return CheckpointFlow(lambda frames: snapshots.states[frames], snapshots.times, name)

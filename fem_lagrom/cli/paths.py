@@ -122,7 +122,8 @@ def _background(flow: Flow, time: float) -> tuple[Canvas, np.ndarray]:
 def _figure(flow: Flow, result: Any) -> Figure:
     clock, count, horizon = flow.clock, result.sizes["trajectory"], result.attrs["horizon"]
     drawn = result.isel(trajectory=slice(None, None, -(-count // _MOST_DRAWN)))
-    times, first = drawn["time"].values, float(result["time"][:, 0].min())
+    times = drawn["time"].values
+    first = result.attrs["start"]
     positions = np.stack([drawn[name].values for name in flow.coordinates.names], axis=-1)
     canvas, speeds = _background(flow, first)
     title = (
@@ -140,7 +141,7 @@ def _figure(flow: Flow, result: Any) -> Figure:
     segments: Any = np.stack([places[:, :-1], places[:, 1:]], axis=2)
     is_whole = np.abs(np.diff(places[..., 0], axis=1)) < canvas.period / 2
     length, _, unit = clock.length(abs(horizon)).partition(" ")
-    ages = np.abs(times[:, 1:] - times[:, :1]) * float(length) / abs(horizon)
+    ages = float(length) * (times[:, 1:] - times[:, :1]) / (times[:, -1:] - times[:, :1])
     width = 1.5 if len(places) < 50 else 0.6
     lines = LineCollection(segments[is_whole], array=ages[is_whole], cmap="plasma", linewidth=width)
     lines.set_clim(0, float(length))

@@ -20,10 +20,15 @@ from fem_lagrom.core.times import increasing_times, time_weights
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, assigned, discretise
 from fem_lagrom.fem.arrays import Function, Mesh, Space, as_function, mesh_of
+from fem_lagrom.fem.elements import node_points
 from fem_lagrom.fem.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.storage import read_fields, stored_space, writing_fields
 from fem_lagrom.foreign import Paths
 from fem_lagrom.full.importing import Imported, import_arrays, import_files
+from fem_lagrom.lagrangian.diagnostics import Diagnostic
+from fem_lagrom.lagrangian.flow import Flow
+from fem_lagrom.lagrangian.sampling import flow_arrays
+from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.transport.flows import SampledFlow, sampled_states
 
 
@@ -150,6 +155,37 @@ class Snapshots:
         return cls._imported(import_arrays(points, cells, values, times, ftle, equation), equation)
 
     @classmethod
+    def from_flow(
+        cls,
+        flow: Flow,
+        times: Sequence[Any] | None = None,
+        *,
+        ftle: Diagnostic | None = None,
+        region: Sequence[float] | None = None,
+    ) -> "Snapshots":
+        """Make snapshots of the velocity in ocean, weather or PIV files, in metres and seconds.
+
+        They lie on triangles between the file's points, with land left out, so every inner product
+        weights them by area. On the globe the velocity has three Cartesian components.
+
+        Args:
+            flow: From `open_flow`.
+            times: Numbers on the file's time axis, or dates. By default they are all the file's
+                times from which the horizon of `ftle` fits into the data.
+            ftle: An `FTLE` or another diagnostic, for the lambda and alpha products. Its seeds
+                become the points of the mesh.
+            region: The west, east, south and north limits of the mesh.
+        """
+        data = flow_arrays(flow, times, ftle, region)
+        snapshots = cls.from_arrays(
+            data.points, data.cells, data.velocities, data.times, ftle=data.fields
+        )
+        if snapshots.ftle is not None and data.escaped is not None:
+            rows = point_tree(data.points).query(node_points(snapshots.ftle.space))[1]
+            snapshots.escaped = as_function(snapshots.ftle.space, data.escaped[rows], "escaped")
+        return snapshots
+
+    @classmethod
     def _imported(cls, data: Imported, equation: Equation | None) -> "Snapshots":
         return cls(data.states, data.times, ftle=data.ftle, equation=equation)
 
@@ -200,7 +236,12 @@ class Snapshots:
             return np.array(list(map(energy, self.states.values, self.times)))
 
     def flow(self) -> SampledFlow:
-        """The velocity, interpolated between these snapshots."""
+        """The velocity, interpolated between these snapshots.
+
+        Without an equation, the state itself must be the velocity.
+        """
+        if self.equation is None and self.space.value_shape:
+            return SampledFlow(list(self), self.times)
         equation = required_equation(self)
         with assigned(equation, self.parameters):
             return sampled_states(discretise(equation), self.states.values, self.times)

@@ -3,6 +3,7 @@
 The result follows the CF conventions for trajectories, as Parcels and OpenDrift do.
 """
 
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import pairwise
@@ -88,7 +89,7 @@ def trajectories(
             progress((number + k / (len(ages) - 1)) / len(distinct))
     _warn_of_flags(reasons[:, -1])
     result = _as_dataset(flow, positions, starts[:, None] + ages, reasons)
-    return result.assign_attrs(horizon=duration, steps=steps)
+    return result.assign_attrs(horizon=duration, start=distinct[0], steps=steps)
 
 
 def _checked_positions(points: ArrayLike, coordinates: Coordinates) -> np.ndarray:
@@ -154,12 +155,22 @@ def _warn_of_flags(reasons: np.ndarray) -> None:
         )
 
 
+def _cf_times(flow: Flow, times: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
+    """The times and their attributes. Few tools read MATLAB's day numbers, or count in months."""
+    clock, attributes = flow.clock, {"standard_name": "time"} | time_attributes(flow)
+    if not re.search(r"(?i)since\s+0000|^(month|year)s?\s+since", clock.units):
+        return times, attributes
+    origin = clock.date(times.min())
+    seconds = (times - clock.instant(origin)) * clock.seconds
+    return seconds, attributes | {"units": f"seconds since {origin}"}
+
+
 def _as_dataset(flow: Flow, positions: np.ndarray, times: np.ndarray, reasons: np.ndarray) -> Any:
     dims, axes = ("trajectory", "obs"), flow.coordinates
     numbers = np.arange(len(positions), dtype=np.int32)
     coordinates = {
         "trajectory": ("trajectory", numbers, {"cf_role": "trajectory_id"}),
-        "time": (dims, times, {"standard_name": "time"} | time_attributes(flow)),
+        "time": (dims, *_cf_times(flow, times)),
     }
     for k, (name, about) in enumerate(zip(axes.names, axes.attributes, strict=True)):
         coordinates[name] = (dims, positions[..., k], about)

@@ -4,6 +4,7 @@ The mesh joins the file's own points, and has no cell on land. So its mass matri
 by the area that it stands for. Data on the globe lie on a sphere, with Cartesian components.
 """
 
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -27,20 +28,31 @@ class FlowArrays(NamedTuple):
     velocities: np.ndarray  # (times, points, axes)
     times: np.ndarray
     fields: np.ndarray | None  # (times, points): the diagnostic's values.
-    escaped: np.ndarray | None  # (times, points): where those are flagged.
+    escaped: np.ndarray | None  # (points,): the share of those values that are flagged.
 
 
-def flow_arrays(flow: Flow, times: Sequence[Any] | None, diagnostic: Diagnostic | None) -> FlowArrays:
+def flow_arrays(
+    flow: Flow,
+    times: Sequence[Any] | None,
+    diagnostic: Diagnostic | None,
+    region: Sequence[float] | None,
+) -> FlowArrays:
     """The velocity, and the diagnostic of the window that starts at each of the times."""
     require_flow(flow)
     if not isinstance(flow, FileFlow):
         raise InputError("This flow is on a Firedrake mesh already. Use Snapshots.from_files.")
-    instants = _instants(flow, times, diagnostic._duration(flow) if diagnostic else 0.0)
-    ready, seeds, windows = prepare(diagnostic or ILE(), flow, instants)
+    if diagnostic is not None and not isinstance(diagnostic, Diagnostic):
+        raise InputError(f'ftle must be a diagnostic, such as FTLE("10d"), not {diagnostic!r}.')
+    placed = copy.copy(diagnostic or ILE())  # With no diagnostic, the ILE only places the seeds.
+    placed.region = placed.region if region is None else region
+    instants = _instants(flow, times, placed._duration(flow))
+    ready, seeds, windows = prepare(placed, flow, instants)
     assert isinstance(seeds, FileSeeds)
     cells = seeds.simplices()
     if not len(cells):
-        raise InputError("No cell of the grid lies wholly in water. Choose another level or region.")
+        raise InputError(
+            "No cell of the grid lies wholly in water. Choose another level or region."
+        )
     used, corners = np.unique(cells, return_inverse=True)
     points = seeds.stencil.points[used]
     require_memory(32.0 * len(instants) * points.size, "The snapshots", "Give fewer times.")
@@ -56,10 +68,10 @@ def flow_arrays(flow: Flow, times: Sequence[Any] | None, diagnostic: Diagnostic 
         )
     fields = escaped = None
     if diagnostic:
-        computed = dict(fields_of(diagnostic, ready, seeds, windows))
+        computed = dict(fields_of(placed, ready, seeds, windows))
         fields = np.array([computed[k].values[used] for k in range(len(windows))])
         fields /= seconds if diagnostic._is_rate else 1.0
-        escaped = np.array([computed[k].reasons[used] != 0 for k in range(len(windows))])
+        escaped = np.mean([field.reasons[used] != 0 for field in computed.values()], axis=0)
         _warn_of_flags(escaped)
     cells = corners.reshape(cells.shape)
     return FlowArrays(points, cells, velocities, instants * seconds, fields, escaped)

@@ -11,7 +11,13 @@ from fem_lagrom.core.times import interpolation_weights, require_inside
 from fem_lagrom.fem.arrays import Function, values_of
 from fem_lagrom.fem.checkpoint import open_checkpoint
 from fem_lagrom.lagrangian.windows import Window, extent_of
-from fem_lagrom.transport.flows import FiniteElementFlow, SampledFrames, tracker_for, velocity_space
+from fem_lagrom.transport.flows import (
+    FiniteElementFlow,
+    SampledFrames,
+    tracker_for,
+    velocity_space,
+    with_gradients,
+)
 
 
 class CheckpointFlow(FiniteElementFlow):
@@ -21,7 +27,7 @@ class CheckpointFlow(FiniteElementFlow):
         self, load: Callable[[slice], Iterable[Function]], times: np.ndarray, name: str
     ) -> None:
         self._load, self._times, self._name = load, times, name
-        (first,) = load(slice(1))
+        (first,) = with_gradients(list(load(slice(1))))
         self._tracker = tracker_for(velocity_space(first))
         self._hold(slice(1))
 
@@ -43,7 +49,8 @@ class CheckpointFlow(FiniteElementFlow):
 
     def _hold(self, frames: slice) -> None:
         target = fd.Function(self._tracker.space)
-        values = np.array([values_of(target.interpolate(each)) for each in self._load(frames)])
+        velocities = with_gradients(list(self._load(frames)))
+        values = np.array([values_of(target.interpolate(each)) for each in velocities])
         super().__init__(SampledFrames(self._tracker, values, self._times[frames]))
         self._held = frames
 

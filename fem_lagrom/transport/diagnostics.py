@@ -4,7 +4,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fem_lagrom.lagrangian.diagnostics import FTLE, ILE, LAVD, Diagnostic, evaluate, fields_of, prepare
+from fem_lagrom.lagrangian.diagnostics import (
+    FTLE,
+    ILE,
+    LAVD,
+    Diagnostic,
+    evaluate,
+    fields_of,
+    prepare,
+)
 from fem_lagrom.lagrangian.seeds import Placement
 from fem_lagrom.lagrangian.windows import Window
 from fem_lagrom.transport.flows import FiniteElementFlow, FrameSource, seeds_of

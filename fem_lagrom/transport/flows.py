@@ -30,6 +30,7 @@ from fem_lagrom.fem.arrays import (
     anywhere,
     values_of,
 )
+from fem_lagrom.fem.recovery import is_constant_in_cells, recovered
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.diagnostics import DEFAULT_STEPS
 from fem_lagrom.lagrangian.flow import Batch, Flow
@@ -69,6 +70,11 @@ def velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
     if velocity.ufl_shape != (mesh.geometric_dimension,):
         raise InputError(f"The velocity must be a vector of length {mesh.geometric_dimension}.")
     return broken_space(mesh, velocity)
+
+
+def with_gradients(velocities: Sequence[Expression]) -> Sequence[Expression]:
+    """Velocities that are constant in each cell have no strain, so they are fitted to vertices."""
+    return recovered(velocities) if all(map(is_constant_in_cells, velocities)) else velocities
 
 
 class FrameSource(ABC):
@@ -195,6 +201,8 @@ class PrescribedFlow(FiniteElementFlow):
     """
 
     def __init__(self, velocity: Expression, time: Any = None, *, mesh: Mesh | None = None) -> None:
+        if time is None:
+            (velocity,) = with_gradients([velocity])
         super().__init__(_Prescribed(velocity, time, velocity_space(velocity, mesh)))
 
 
@@ -224,6 +232,7 @@ class SampledFlow(FiniteElementFlow):
 
     Args:
         velocities: Functions or expressions on one mesh. A single one is a steady flow.
+            Functions that are constant in each cell are first fitted linearly to the vertices.
         times: Increasing, one for each velocity.
     """
 
@@ -231,9 +240,10 @@ class SampledFlow(FiniteElementFlow):
         times = increasing_times(times)
         if len(velocities) != len(times):
             raise InputError(f"There are {len(velocities)} velocities for {len(times)} times.")
-        space = velocity_space(velocities[0])
-        if any(extract_unique_domain(velocity) is not space.mesh() for velocity in velocities):
+        mesh = velocity_space(velocities[0]).mesh()
+        if any(extract_unique_domain(velocity) is not mesh for velocity in velocities):
             raise InputError("The velocities are on different meshes. Load all against one mesh.")
+        space = velocity_space((velocities := with_gradients(velocities))[0])
         values = [values_of(fd.Function(space).interpolate(velocity)) for velocity in velocities]
         super().__init__(SampledFrames(tracker_for(space), np.array(values), times))
 

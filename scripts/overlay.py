@@ -51,7 +51,9 @@ def main(pyproject: Path, cache: Path) -> None:
         sys.exit(f"run: {problem}")
     project = tomllib.loads(pyproject.read_text())["project"]
     extras = project["optional-dependencies"]
-    requirements = project["dependencies"] + extras["netcdf"] + extras["vtk"] + extras["dev"]
+    requirements = list(project["dependencies"])
+    for extra in ("netcdf", "grib", "zarr", "vtk", "dev"):
+        requirements += extras[extra]
     requirements += extras.get(os.environ.get("FEM_LAGROM_EXTRA", ""), [])
     pins = []
     for name in sorted(COMPILED_TOGETHER):

@@ -59,12 +59,25 @@ def _numba() -> str:
 
 
 def _netcdf() -> str:
-    import cf_units  # noqa: F401
+    import cf_xarray.units  # noqa: F401
     import netCDF4  # noqa: F401
     import pyproj  # noqa: F401
     import xarray
 
     return f"xarray {xarray.__version__}"
+
+
+def _grib() -> str:
+    import cfgrib
+    import eccodes
+
+    return f"cfgrib {cfgrib.__version__} with ecCodes {eccodes.codes_get_api_version()}"
+
+
+def _zarr() -> str:
+    import zarr
+
+    return f"zarr {zarr.__version__}"
 
 
 _CHECKS: list[tuple[str, Callable[[], str], str, bool]] = [
@@ -74,6 +87,8 @@ _CHECKS: list[tuple[str, Callable[[], str], str, bool]] = [
     ("HDF5", _hdf5, "Rebuild it: CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py", True),
     ("Numba", _numba, "pip install a Numba that supports your NumPy.", True),
     ("NetCDF", _netcdf, f"Only for gridded data: {INSTALL_EXTRA}", False),
+    ("GRIB", _grib, "Only for GRIB files: pip install cfgrib eccodes", False),
+    ("Zarr", _zarr, "Only for Zarr stores: pip install zarr", False),
 ]
 
 

@@ -1,4 +1,8 @@
-"""Durations and dates, as numbers on a file's own time axis."""
+"""Durations and dates, as numbers on a file's own time axis.
+
+Times stay in the file's unit throughout. A `Clock` converts the user's text to that unit, and
+back to text for messages. cftime does the arithmetic of the CF calendars.
+"""
 
 import re
 from datetime import timedelta
@@ -7,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, finite
-from fem_lagrom.gridded.units import size_in
+from fem_lagrom.gridded.units import in_frames, size_in
 
 _DAY = 86_400.0
 _DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+_CALENDARS = {"gregorian_proleptic": "proleptic_gregorian", "no_leap": "noleap"}  # ROMS's, FMS's.
 _DATE = re.compile(
     r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d+)?))?)?)?"
     r"\s*(?:Z|UTC|([-+])(\d\d):?(\d\d)?)?"
@@ -21,7 +26,7 @@ class Clock:
     """`units` are a time axis's: "days since 2020-03-01", "hours", or "" for plain numbers."""
 
     def __init__(self, units: str = "", calendar: str = "standard") -> None:
-        self.units, self.calendar = units, calendar.lower()
+        self.units, self.calendar = units, _CALENDARS.get(calendar.lower(), calendar.lower())
         unit, *origin = re.split(r"(?i)\s+since\s+", units)
         self.unit = unit.strip().lower()
         seconds = self._seconds_in(self.unit) if self.unit else 1.0
@@ -37,7 +42,7 @@ class Clock:
         years = {"month": 1 / 12, "year": 1.0}.get(unit.removesuffix("s"))
         if years and self.calendar in _DAYS_A_YEAR:
             return years * _DAYS_A_YEAR[self.calendar] * _DAY
-        return size_in({"hrs": "h", "mins": "min"}.get(unit, unit), "s")
+        return size_in(unit, "s")
 
     def _epoch(self, origin: str) -> Any:
         """The date of time 0, or None if it is not a date."""
@@ -85,10 +90,16 @@ class Clock:
         size = parts and (self._seconds_in(parts[2]) if parts[2] else self.seconds)
         if not parts or not size:
             raise InputError(f"The {name} '{value}' is not like 0.5, 36h or -5d.")
+        if parts[2] and self.unit and in_frames(parts[2]) != in_frames(self.unit):
+            raise InputError(
+                f"The {name} '{value}' does not fit a time axis in '{self.unit}'. Give a plain "
+                "number, or the length of a frame with --time-unit."
+            )
         return finite(name, float(parts[1]) * (size / self.seconds))
 
     def instant(self, value: Any) -> float:
         """From a number on the axis, or an ISO date, which is UTC unless it has an offset."""
+        value = getattr(value, "values", value)  # One entry of an xarray time axis.
         text = str(value).strip()
         if not re.match(r"\d{4}-\d\d-\d\d", text):
             try:
@@ -123,6 +134,8 @@ class Clock:
         """For people to read."""
         if not self.unit:
             return f"{duration:g}"
+        if in_frames(self.unit):
+            return f"{duration:g} frames"
         seconds = duration * self.seconds
         name, size = "s", 1.0
         for longer in (("min", 60.0), ("h", 3600.0), ("days", _DAY)):

@@ -1,45 +1,97 @@
-"""Telling what a file's coordinates are, and which way its velocity components point."""
+"""What a file's coordinates are: longitude and latitude, or x and y, perhaps on a map projection.
+
+`search.py` uses these tests to find the coordinates of a component. The layouts then use a `Pair`
+to turn them into points in metres.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from difflib import SequenceMatcher
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.units import metres, size_in, unit_of
+from fem_lagrom.gridded.units import is_angular, metres, size_in, unit_of
 from fem_lagrom.particles.domain import Domain, from_degrees
 
 EARTH = Domain(radius=6_371_000.0)
 
-_PATTERNS = {
-    "longitude": r"degrees?[_ ]?e(ast)?|(grid_)?longitude|(nav_|[xut]|geo|r)?long?(_\w+|c)?",
-    "latitude": r"degrees?[_ ]?n(orth)?|(grid_)?latitude|(nav_|[xut]|geo|r)?lat(_\w+|c)?",
-    "x": r"x|x_?(rho|[uvtcghq])|projection_x_coordinate|easting",
-    "y": r"y|y_?(rho|[uvtcghq])|projection_y_coordinate|northing",
+# Each pattern matches one word of a name. Its groups are the letters that say where on a staggered
+# grid the coordinate lies, as in ULONG, lonc, glamu and XG.
+_WORDS = {
+    "longitude": r"(?:geo|grid)?([xutvcer]?)(?:longitude|long?|glam)([uvtcfghqs]?)",
+    "latitude": r"(?:geo|grid)?([xyutvcer]?)(?:latitude|lat|gphi)([uvtcfghqs]?)",
+    "x": r"(?:x|easting)(rho|cc|p1|[uvtcfghq]?)",
+    "y": r"(?:y|northing)(rho|cc|p1|[uvtcfghq]?)",
 }
+_CF_KEYS = {"longitude": "longitude", "latitude": "latitude", "x": "X", "y": "Y"}
+
+
+def _words(name: Any) -> list[str]:
+    """The words of a name such as mesh2d_node_x or lonCell, in lower case."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name))
+    return re.split(r"[^a-z0-9]+", spaced.lower())
+
+
+def _role_by_name(name: Any) -> str:
+    words = _words(name)
+    matches = (role for role, p in _WORDS.items() if any(re.fullmatch(p, w) for w in words))
+    return next(matches, "")
+
+
+def _role_by_attributes(attributes: dict[str, Any], keys: Sequence[str]) -> str:
+    """The role that one of these attributes states, by cf-xarray's table of the conventions."""
+    from cf_xarray.criteria import coordinate_criteria
+
+    for key in keys:
+        text = str(attributes.get(key, "")).lower().replace(" ", "_")
+        for role, cf_key in _CF_KEYS.items():
+            if text in (value.lower() for value in coordinate_criteria[cf_key].get(key, ())):
+                return role
+    return ""
+
+
+def stated_axis(variable: Any) -> str:
+    """The role that the variable's attributes give to its axis: "x", "y" or nothing."""
+    keys = ("axis", "cartesian_axis", "_CoordinateAxisType", "grads_dim")
+    role = _role_by_attributes(variable.attrs, keys)
+    return {"longitude": "x", "latitude": "y"}.get(role, role)
 
 
 def role_of(variable: Any) -> str:
-    """One of longitude, latitude, x and y; or empty."""
-    attributes, unit = variable.attrs, unit_of(variable).lower()
-    standard = str(attributes.get("standard_name", "")).lower()
+    """One of longitude, latitude, x and y; or empty if the variable is no coordinate."""
+    unit, standard = unit_of(variable), str(variable.attrs.get("standard_name", "")).lower()
     if variable.dtype.kind not in "fiu" or "index" in standard:
         return ""
-    for clue in (
-        unit,
-        standard,
-        str(variable.name).lower(),
-        str(attributes.get("axis", "")).lower(),
-    ):
-        for role, pattern in _PATTERNS.items():
-            if re.fullmatch(pattern, clue):
-                if unit.startswith("deg"):
-                    return {"x": "longitude", "y": "latitude"}.get(role, role)
-                if unit and size_in(unit, "m"):
-                    return {"longitude": "x", "latitude": "y"}.get(role, role)
-                return role
-    return ""
+    role = (
+        _role_by_attributes({"units": unit, "standard_name": standard}, ("units", "standard_name"))
+        or _role_by_name(variable.name)
+        or stated_axis(variable)
+    )
+    if not role and unit and variable.ndim == 1 and str(variable.dims[0]).lower() in ("x", "y"):
+        role = str(variable.dims[0]).lower()
+    if not role or not unit:
+        return role
+    if re.search(r"/|-\d|\bper\b", unit):  # A rate or a gradient along the axis.
+        return ""
+    if is_angular(variable):
+        return {"x": "longitude", "y": "latitude"}.get(role, role)
+    if size_in(unit, "m"):
+        return {"longitude": "x", "latitude": "y"}.get(role, role)
+    # With a unit that is not understood, only a true axis is kept, and its unit is refused later.
+    return role if variable.dims == (variable.name,) else ""
+
+
+def place_letters(name: Any) -> set[str]:
+    """The marks in a coordinate's name for its place on a staggered grid, such as u or rho."""
+    letters = set(_words(name))
+    for word in _words(name):
+        for pattern in _WORDS.values():
+            if match := re.fullmatch(pattern, word):
+                letters |= set(match.groups())
+    return letters
 
 
 class Pair(NamedTuple):
@@ -67,23 +119,27 @@ class Pair(NamedTuple):
     def points(self, dims: Sequence[str]) -> np.ndarray:
         """Cartesian, in metres: (*dims, axes)."""
         x, y = (self.values(coordinate.transpose(*dims)) for coordinate in self.both)
-        return from_degrees(x, y, EARTH.radius) if self.is_geographic else np.stack([x, y], axis=-1)
+        if not self.is_geographic:
+            return np.stack([x, y], axis=-1)
+        is_real = np.abs(y) < 90.001  # Points off the map may hold -999, with no _FillValue.
+        return from_degrees(
+            np.where(is_real, x, np.nan), np.where(is_real, y, np.nan), EARTH.radius
+        )
 
 
-def pairs_among(variables: Iterable[Any], ndim: int) -> list[Pair]:
+def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[Pair]:
     """Pairs of coordinates with so many dimensions, with the geographic ones first."""
-    found: dict[str, list[Any]] = {role: [] for role in _PATTERNS}
+    found: dict[str, list[Any]] = {role: [] for role in _WORDS}
     for variable in variables:
         if variable.ndim == ndim and (role := role_of(variable)):
             found[role].append(variable)
-    pairs = []
     for across, along, is_geographic in (("longitude", "latitude", True), ("x", "y", False)):
         for x in found[across]:
             # Of several on one grid, ULONG goes with ULAT and not with TLAT.
-            partners = [y for y in found[along] if ndim == 1 or set(y.dims) == set(x.dims)]
-            partners.sort(key=lambda y, x=x: -len(set(str(x.name)) & set(str(y.name))))  # type: ignore[misc]
-            pairs += [Pair(x, y, is_geographic) for y in partners[: None if ndim == 1 else 1]]
-    return pairs
+            partners = [y for y in found[along] if ndim == 1 or dict(y.sizes) == dict(x.sizes)]
+            likeness = [SequenceMatcher(None, str(x.name), str(y.name)).ratio() for y in partners]
+            for k in np.argsort(np.negative(likeness), kind="stable")[: None if ndim == 1 else 1]:
+                yield Pair(x, partners[k], is_geographic)
 
 
 def has_extent(pair: Pair) -> bool:
@@ -94,8 +150,8 @@ def has_extent(pair: Pair) -> bool:
 
 def stated_directions(velocity: Any) -> str:
     """What the first component's metadata say: "east-north", "grid", or nothing."""
-    if velocity.attrs.get("GRIB_uvRelativeToGrid") == 1:
-        return "grid"
+    if velocity.attrs.get("GRIB_uvRelativeToGrid") in (0, 1):
+        return "grid" if velocity.attrs["GRIB_uvRelativeToGrid"] else "east-north"
     words = (velocity.attrs.get(key, "") for key in ("standard_name", "long_name", "description"))
     for text in (str(word).lower() for word in (*words, velocity.name)):
         if re.search(r"(\b|_)(x|xi|i)(\b|_)|grid|momentum", text):
@@ -105,30 +161,52 @@ def stated_directions(velocity: Any) -> str:
     return ""
 
 
-def unprojected(axes: Pair, dataset: Any, velocity: Any) -> Pair | None:
-    """Longitude and latitude on the axes, if the velocity has a map projection that PROJ knows."""
-    name = str(velocity.attrs.get("grid_mapping", velocity.encoding.get("grid_mapping", "")))
-    name = name.split(":")[0]
-    if name not in dataset.variables:
-        return None
-    attributes = dict(dataset[name].attrs)
-    is_rotated = attributes.get("grid_mapping_name") == "rotated_latitude_longitude"
-    if axes.is_geographic and not is_rotated:
+def grid_mapping(datasets: Sequence[Any], *variables: Any) -> dict[str, Any]:
+    """The attributes of the CF grid mapping that one of the variables names; or none."""
+    for variable in variables:
+        name = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
+        for dataset in datasets:
+            if (mapping := dataset.variables.get(name.split(":")[0])) is not None:
+                return dict(mapping.attrs)
+    return {}
+
+
+def projection(mapping: dict[str, Any]) -> Any:
+    """The pyproj CRS of a grid mapping, or None if it is not a projection that PROJ knows."""
+    if not mapping or mapping.get("grid_mapping_name") == "latitude_longitude":
         return None
     import pyproj
 
-    if not {"crs_wkt", "earth_radius", "semi_major_axis", "spatial_ref"} & set(attributes):
-        attributes["earth_radius"] = EARTH.radius
-    try:
-        crs = pyproj.CRS.from_cf(attributes)
-        target = crs.source_crs if is_rotated else crs.geodetic_crs
-        inverse = pyproj.Transformer.from_crs(crs, target, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, ValueError):
+    if not {"crs_wkt", "earth_radius", "semi_major_axis", "spatial_ref"} & set(mapping):
+        mapping = mapping | {"earth_radius": EARTH.radius}
+    with suppress(pyproj.exceptions.ProjError, KeyError, ValueError):
+        return pyproj.CRS.from_cf(mapping)
+    for key, value in mapping.items():  # Delft3D and others give only a code or a PROJ string.
+        if re.match("epsg|proj4|wkt", key.lower()):
+            with suppress(pyproj.exceptions.ProjError):
+                crs = pyproj.CRS(value if isinstance(value, str) else int(value))
+                return crs if crs.is_projected else None
+    return None
+
+
+def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Longitude and latitude, from metres on a projection or from degrees about a rotated pole."""
+    import pyproj
+
+    target = crs.geodetic_crs if crs.is_projected else crs.source_crs or crs
+    unit = crs.axis_info[0].unit_conversion_factor if crs.is_projected else 1.0
+    return pyproj.Transformer.from_crs(crs, target, always_xy=True).transform(x / unit, y / unit)
+
+
+def unprojected(axes: Pair, crs: Any) -> Pair | None:
+    """Two-dimensional longitude and latitude, if the axes are those of this map projection."""
+    if crs is None or crs.is_projected == axes.is_geographic:
         return None
-    unit = 1.0 if is_rotated else crs.axis_info[0].unit_conversion_factor
-    x, y = np.meshgrid(axes.values(axes.x) / unit, axes.values(axes.y) / unit, indexing="ij")
+    if not (crs.is_projected or crs.is_derived):
+        return None
+    x, y = np.meshgrid(axes.values(axes.x), axes.values(axes.y), indexing="ij")
     template = axes.x.reset_coords(drop=True).broadcast_like(axes.y).transpose(*axes.x.dims, ...)
-    lon, lat = (template.copy(data=values) for values in inverse.transform(x, y))
+    lon, lat = (template.copy(data=values) for values in to_geographic(crs, x, y))
     lon.attrs, lat.attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
     return Pair(lon.rename("lon"), lat.rename("lat"), True)
 

@@ -76,10 +76,11 @@ class Curvilinear(Structured):
         shapes: Sequence[Sequence[int]],
         offsets: Sequence[np.ndarray],
         degree: int,
+        may_wrap: bool = True,
     ) -> None:
         self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, dims
         self._own_dims, corners = tuple(own_dims), whole_points(coordinates, own_dims)
-        self._shape, turn = corners.shape[:2], _turn(corners)
+        self._shape, turn = corners.shape[:2], _turn(corners) if may_wrap else 0
         if any(shape[0] < turn for shape in shapes):
             turn = 0
         corners = corners[: turn or None]

@@ -34,7 +34,7 @@ class ReadOptions:
     Every option also accepts the text that the command line would give, such as "u,v".
     """
 
-    velocity: Any = _option("U,V", "The names of the velocity components, or of one vector.")
+    velocity: Any = _option("U,V", "The components, or one vector. u,-v reverses v.")
     select: Any = _option("DIMENSION=VALUE", "A level, such as depth=0.5 or 'k=#0'. Repeatable.")
     coordinates: Any = _option("X,Y", "The names of longitude and latitude, or of x and y.")
     connectivity: str | None = _option("NAME", "The table that lists the nodes of each mesh cell.")
@@ -52,7 +52,7 @@ class ReadOptions:
     time_unit: str | None = _option("UNIT", "The unit of time, such as 'days since 2020-01-01'.")
     times: Any = _option("T0,T1,...", "The time of each frame, or only the step between frames.")
     overlap: str | None = _option("first|last", "Which run to use where files cover the same time.")
-    gaps: str | None = _option("bridge|refuse", "What to do where frames are missing in time.")
+    gaps: str | None = _option("bridge|refuse", "What to do where the times skip some frames.")
     moving_grid: str | None = _option("follow|freeze", "How to read a grid that moves in time.")
     interpolation: str = _option("linear|cubic", "The interpolation in space.", "linear")
 

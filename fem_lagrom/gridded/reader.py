@@ -1,20 +1,33 @@
-"""The entry point of the reader: from files and options to velocity components on a layout."""
+"""The entry point of the reader: from files and options to velocity components on a layout.
 
+    sources -> variables -> component and timeline -> recognise -> land and moving -> physics
+
+Each step records what it decided as a *fact*, in words. `fem-lagrom inspect` prints the facts, and
+every result keeps them as attributes.
+"""
+
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded import units
+from fem_lagrom.gridded import moving, physics, units
 from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.gridded.component import Choices, Component
+from fem_lagrom.gridded.component import Component
+from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.land import mark_land
 from fem_lagrom.gridded.layout import Layout
 from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.recognise import layout_of
-from fem_lagrom.gridded.sources import opened, velocity_names
+from fem_lagrom.gridded.recognise import Recognised, recognise
+from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.sources import opened, source_of
+from fem_lagrom.gridded.timeline import missing_frames
+from fem_lagrom.gridded.variables import Choice, choose_velocity
 
 
 @dataclass
@@ -25,8 +38,13 @@ class GriddedVelocity:
     layout: Layout
     clock: Clock
     options: ReadOptions
+    facts: dict[str, str]
+    """What was decided about the files, in words."""
+    crs: str
+    """The map projection of the layout's x and y, as WKT. It is empty if there is none."""
+    triangles: np.ndarray | None
+    """Of an unstructured mesh."""
     _files: ExitStack
-    crs: str = ""
 
     @property
     def times(self) -> np.ndarray:
@@ -34,7 +52,8 @@ class GriddedVelocity:
 
     def attributes(self) -> dict[str, str]:
         """How the files were read, for the attributes of a result."""
-        return {"input_velocity": ", ".join(each.name for each in self.components)}
+        recorded = {f"input_{name}": text for name, text in self.facts.items()}
+        return recorded | ({"crs_wkt": self.crs} if self.crs else {})
 
     def close(self) -> None:
         """Close the files. They open again by themselves if another frame is read."""
@@ -50,20 +69,45 @@ class GriddedVelocity:
 def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
     """Read a path, an xarray Dataset, or a list of them."""
     with ExitStack() as files:
-        datasets = files.enter_context(opened(source))
-        choices = Choices(options.select, options.time_axis, options.time_unit)
-        pair = _components(datasets, options.velocity, choices)
-        degree = 3 if options.interpolation == "cubic" else 1
-        layout = layout_of(pair, datasets, degree, options.components)
-        return GriddedVelocity(pair, layout, _clock(pair, layout), options, files.pop_all())
+        choice = choose_velocity(files.enter_context(opened(source)), options)
+        u = Component(choice.datasets, choice.names[0], options)
+        v = Component(choice.datasets, choice.names[1], options, u.clock)
+        _require_same_times(u, v)
+        for component, sign in zip((u, v), choice.signs, strict=True):
+            if sign < 0:
+                component.adjustments.append(lambda _, plane: -plane)
+        signed = [
+            "-" * (sign < 0) + name for name, sign in zip(choice.names, choice.signs, strict=True)
+        ]
+
+        grids = [d for d in choice.datasets if not set(choice.names) & set(d.data_vars)]
+        searches = [
+            Search(u, "u", [v.dataset, *grids], options),
+            Search(v, "v", [u.dataset, *grids], options),
+        ]
+        found = recognise(searches, options)
+        clock = _clock([u, v], found.layout.coordinates)
+        facts = {
+            "files": _files_fact(choice.datasets),
+            "velocity": _velocity_fact(choice, signed, u),
+            "coordinates": _coordinates_fact(found),
+            **found.facts,
+            "motion": moving.follow([u, v], found.stored, found.centre_dims, options.moving_grid),
+            "units": _units_fact([u, v], found.stored),
+            "times": _times_fact(u, clock),
+            "overlaps": _check_overlaps([u, v], found.layout, clock, options),
+            "gaps": _check_gaps(u, clock, options),
+            "land": mark_land(searches, found, options.land),
+        }
+        facts["divergence"] = physics.check_divergence([u, v], found, signed)
+        _warn_if_misordered(choice, options)
+        crs = found.crs.to_wkt() if found.crs else ""
+        return GriddedVelocity(
+            [u, v], found.layout, clock, options, facts, crs, found.triangles, files.pop_all()
+        )
 
 
-def _components(
-    datasets: Sequence[Any], names: Sequence[str] | None, choices: Choices
-) -> list[Component]:
-    first, second = velocity_names(datasets, names)
-    u = Component(datasets, first, choices)
-    v = Component(datasets, second, choices, u.clock)
+def _require_same_times(u: Component, v: Component) -> None:
     slack = 1e-3 * (np.diff(u.times).min() if len(u.times) > 1 else 1e-6 * abs(u.times[0]))
     if len(u.times) != len(v.times) or np.abs(u.times - v.times).max() > slack:
         covers = [
@@ -71,21 +115,157 @@ def _components(
             f"{u.clock.date(c.times[-1])}"
             for c in (u, v)
         ]
-        raise InputError(f"The components' times differ: {', and '.join(covers)}. Add the rest.")
-    return [u, v]
+        raise InputError(
+            f"The components' times differ: {', and '.join(covers)}. Add the missing files, or "
+            "give both the same times with --times."
+        )
 
 
-def _clock(pair: Sequence[Component], layout: Layout) -> Clock:
-    """It warns of every unit that is assumed. Data with no units at all need none."""
-    u, place = pair[0], layout.coordinates
-    measured = [(component.variable, "m/s") for component in pair]
+def _clock(pair: Sequence[Component], place: Pair) -> Clock:
+    """The clock of the result. It warns of every assumed unit; data with no units need none."""
+    u, speed = pair[0], units.speed_unit(pair[0].variable)
+    measured = [(component.variable, "m/s", "--velocity-unit") for component in pair]
     if not place.is_geographic:
-        measured += [(place.x, "m"), (place.y, "m")]
-    if not (place.is_geographic or u.clock.unit or any(units.unit_of(v) for v, _ in measured)):
+        measured += [(place.x, "m", "--length-unit"), (place.y, "m", "--length-unit")]
+    if not (place.is_geographic or u.clock.unit or any(units.unit_of(v) for v, _, _ in measured)):
         return u.clock
-    for variable, unit in measured:
+
+    # Pixels and frames have no size, so they can be used only together with their own kind.
+    length, time = units.unit_of(place.x) or "degrees" * place.is_geographic, u.clock.unit
+    is_stated = bool(units.unit_of(u.variable))
+    mixes_pixels = length and units.in_pixels(length) != units.in_pixels(speed)
+    mixes_frames = time and units.in_frames(time) != units.in_frames(speed)
+    if is_stated and (mixes_pixels or (mixes_frames and len(u.times) > 1)):
+        raise InputError(
+            f"'{u.name}' is in {speed}, but lengths are in '{length}' and times in '{time}'. Give "
+            "their sizes with --velocity-unit, --length-unit or --time-unit, as in "
+            "--length-unit '0.05 mm' or --time-unit '0.002 s'."
+        )
+    in_pixels = units.in_pixels(speed) or units.in_pixels(length)
+    in_frames = units.in_frames(speed) or (units.in_frames(time) and not is_stated)
+    usual = {"m": "pixels" if in_pixels else "m", "s": "frame" if in_frames else "s"}
+    for variable, unit, option in measured:
         if not units.unit_of(variable):
-            units.assume(variable, unit)
-    if not u.clock.unit and u.time is not None:
-        units.assume(u.time, "seconds", "Give its unit with --time-unit")
-    return u.clock if u.clock.unit else Clock("s")
+            units.assume(variable, "/".join(usual[part] for part in unit.split("/")), option)
+    if not time and u.time_name is not None and not in_frames:
+        units.warn(
+            f"'{u.time_name}' has no unit, so it is taken to be in seconds. Give its unit with "
+            "--time-unit if that is wrong."
+        )
+    return u.clock if time and not (is_stated and mixes_frames) else Clock(usual["s"])
+
+
+def _check_overlaps(
+    pair: Sequence[Component], layout: Layout, clock: Clock, options: ReadOptions
+) -> str:
+    """Warn or refuse if runs that cover the same time disagree there."""
+    if not pair[0].overlaps:
+        return "none"
+    kept = f"the run that starts {options.overlap or 'last'} is used"
+    for component, dims in zip(pair, layout.dims, strict=True):
+        if (found := component.disagreement(dims)) is None:
+            continue
+        overlap, difference = found
+        used, dropped = component.source(overlap.used), component.source(overlap.dropped)
+        where = f"Two runs in '{used}'" if used == dropped else f"'{used}' and '{dropped}'"
+        conflict = (
+            f"{where} both hold '{component.name}' at {clock.date(overlap.used.time)}, and differ "
+            f"there by {difference:.0%}"
+        )
+        if options.overlap is None and (overlap.start_together or len(component.times) == 1):
+            raise InputError(
+                f"{conflict}. They start together, as the members of an ensemble do. Give only one "
+                "of them, or choose with --overlap first or last. If their times are wrong, give "
+                "the true ones with --times."
+            )
+        if options.overlap is None:
+            units.warn(
+                f"{conflict}. The run that starts last is used. Confirm that with --overlap last, "
+                "or keep the earlier run with --overlap first."
+            )
+        return f"runs that share a time differ by up to {difference:.0%}; {kept}"
+    return "runs repeat some frames and agree on them, so they are joined"
+
+
+def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
+    """Warn or refuse if frames are missing from the series, as when a file was left out."""
+    skips = missing_frames(u.times)
+    if not len(skips):
+        return "none in time"
+    spans = [f"{clock.date(u.times[k])} and {clock.date(u.times[k + 1])}" for k in skips[:3]]
+    where = f"between {', between '.join(spans)}" + f", and in {len(skips) - 3} more places" * (
+        len(skips) > 3
+    )
+    if options.gaps == "refuse":
+        raise InputError(f"Frames are missing {where}. Add them, or pass --gaps bridge.")
+    if options.gaps is None:
+        units.warn(
+            f"Frames are missing {where}, so a file may have been left out. The velocity is "
+            "interpolated across the gap. Confirm that with --gaps bridge, or pass --gaps refuse."
+        )
+    return f"frames are missing {where}; the velocity is interpolated across"
+
+
+def _warn_if_misordered(choice: Choice, options: ReadOptions) -> None:
+    """A shell lists out_10.nc before out_2.nc, which matters if only the order gives the times."""
+    names = [source_of(d) for d in choice.datasets if choice.names[0] in d.data_vars]
+    by_number = sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+    if options.times and names == sorted(names) != by_number:
+        units.warn(
+            "--times follows the order in which the files are given, and that is not the order of "
+            "the numbers in their names. List them in the order of time, as `ls -v` does."
+        )
+
+
+def _files_fact(datasets: Sequence[Any]) -> str:
+    names = list(dict.fromkeys(Path(source_of(dataset)).name for dataset in datasets))
+    formats = dict.fromkeys(dataset.encoding.get("format", "xarray") for dataset in datasets)
+    listed = (
+        ", ".join(names) if len(names) < 5 else f"{len(names)} files, {names[0]} to {names[-1]}"
+    )
+    return f"{listed} ({', '.join(formats)})"
+
+
+def _velocity_fact(choice: Choice, signed: Sequence[str], u: Component) -> str:
+    text = ",".join(signed)
+    for dim, index in u.levels.items():
+        value = u.dataset.variables.get(dim)
+        has_value = value is not None and value.ndim == 0
+        text += (
+            f" at {dim} = {value.values!s:.8} (#{index})" if has_value else f" at {dim} #{index}"
+        )
+    return text + f"; not used: {' and '.join(choice.rivals)}" * bool(choice.rivals)
+
+
+def _coordinates_fact(found: Recognised) -> str:
+    stored, used = found.stored, found.layout.coordinates
+    is_real = np.abs(stored.y) < 90.001 if stored.is_geographic and stored.y.ndim == 2 else True
+    shown = [each.where(is_real) for each in stored.both]
+    ranges = [f"{c.name} from {float(c.min()):.6g} to {float(c.max()):.6g}" for c in shown]
+    surface = "on a sphere" if used.is_geographic else "on a plane"
+    if used.x.ndim != stored.x.ndim and used.is_geographic:
+        surface += ", through the file's map projection"
+    return f"{' and '.join(ranges)}, {surface}" + (f" ({found.crs.name})" if found.crs else "")
+
+
+def _units_fact(pair: Sequence[Component], place: Pair) -> str:
+    speeds = [units.unit_of(c.variable) and units.speed_unit(c.variable) for c in pair]
+    lengths = units.unit_of(place.x) or ("degrees, by their names" if place.is_geographic else "")
+    return (
+        f"velocity in {' and '.join(dict.fromkeys(s or 'no stated unit' for s in speeds))}; "
+        f"coordinates in {lengths.removesuffix('_east') or 'no stated unit'}"
+    )
+
+
+def _times_fact(u: Component, clock: Clock) -> str:
+    if len(u.times) == 1:
+        when = f", at {clock.date(u.times[0])}" if u.time_name else ""
+        return f"one frame{when}, which is taken for a steady flow"
+    shortest, longest = (clock.length(f(np.diff(u.times))) for f in (np.min, np.max))
+    step = shortest if shortest == longest else f"{shortest} to {longest}"
+    return (
+        f"{len(u.times):,} frames from {clock.date(u.times[0])} to {clock.date(u.times[-1])}, "
+        f"{step} apart, from {u.time_name} in {clock.units or 'no stated unit'}"
+        + f" ({clock.calendar} calendar)"
+        * ("gregorian" not in clock.calendar != "standard")
+    )

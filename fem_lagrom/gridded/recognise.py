@@ -1,217 +1,368 @@
-"""Telling from a file's metadata which family of grids its velocity lies on."""
+"""Telling which family of grids a velocity lies on, and which way its components point.
 
-import re
-import warnings
+This step turns the chosen components into a `Layout`. It tries, in this order, a mesh that the file
+declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked out.
+"""
+
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, TransportWarning
-from fem_lagrom.gridded import coordinates
-from fem_lagrom.gridded.component import Component
-from fem_lagrom.gridded.coordinates import Pair, has_extent, pairs_among
-from fem_lagrom.gridded.curvilinear import Curvilinear, index_offset, whole_points
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.gridded import coordinates, staggering, topology
+from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.curvilinear import Curvilinear, whole_points
 from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.rectilinear import Rectilinear
-from fem_lagrom.gridded.units import is_angular, unit_of
+from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.staggering import OFFSETS, Placement, axis_offset, shifted_axis
+from fem_lagrom.gridded.units import is_angular, unit_of, warn
 from fem_lagrom.gridded.unstructured import Unstructured
 from fem_lagrom.particles.domain import to_degrees
 
-_ACROSS = r"x|i|n[ix]|xi(_\w+)?|x_\w+|west_east\w*|n?lon\w*|rlon"  # Names of a grid's first axis.
 _ALIGNED = 1.0  # Degrees between a grid's lines and the compass that make no difference.
+_SAME_PLACE = 0.25  # Two sets of coordinates that differ by less than this share of a cell agree.
+_TRIPOLAR = 66.0  # North of about this latitude, the nominal axes of a tripolar grid are labels.
 
 
-def layout_of(
-    components: Sequence[Component], datasets: Sequence[Any], degree: int, directions: str | None
-) -> Layout:
-    """`directions` is "grid" or "east-north", or None to go by the metadata."""
-    directions = directions or coordinates.stated_directions(components[0].variable)
-    mesh = _unstructured(components, datasets, degree)
-    layout = mesh or _structured(components, datasets, degree, directions)
-    for component, dims in zip(components, layout.dims, strict=True):
-        component.require_only(dims)
-    for k, component in enumerate(components):
+class Recognised(NamedTuple):
+    """A layout, with what the later steps and the user need to know about how it was chosen."""
+
+    layout: Layout
+    facts: dict[str, str]
+    stored: Pair  # The coordinates as the file holds them, before any projection.
+    stagger: tuple[float, float] | None = None  # See `Placement.stagger`. None on a mesh.
+    other_directions: tuple[str, np.ndarray] | None = None  # The choice that was not made.
+    triangles: np.ndarray | None = None  # Of a mesh.
+    centre_dims: Sequence[str] | None = None  # The x and y of a structured grid's centres.
+    crs: Any = None  # The map projection, if the layout's own coordinates lie on one.
+
+
+def recognise(searches: Sequence[Search], options: ReadOptions) -> Recognised:
+    """The layout of the components for which the `searches` look for coordinates."""
+    named = searches[0].named(options.coordinates) if options.coordinates else None
+    if topology.is_mesh(searches[0], named, options):
+        found = _mesh(searches, named, options)
+    else:
+        found = _structured(searches, named, options)
+    layout = found.layout
+    for k, component in enumerate(search.component for search in searches):
+        component.require_only(layout.dims[k])
         if is_angular(component.variable):
             if not layout.domain.radius:
                 raise InputError(
                     f"'{component.name}' is in {unit_of(component.variable)}, but its grid has no "
-                    "longitudes and latitudes. Give its axes the units degrees_east and _north."
+                    "longitudes and latitudes. If x and y are those, pass --length-unit degrees."
                 )
             shrink = np.cos(np.radians(to_degrees(layout.points)[:, 1:])) if k == 0 else 1.0
             layout.directions[:, k] *= layout.domain.radius * shrink
-    return layout
+    return found
 
 
-def _candidates(component: Component, dataset: Any) -> list[Any]:
-    """A dataset's variables, without their time, and with those first that the component names."""
-    variable = component.variable
-    named = str(variable.encoding.get("coordinates", variable.attrs.get("coordinates", ""))).split()
-    names = sorted(
-        dataset.variables, key=lambda name: (name not in named, name not in dataset.dims)
-    )
-    found = [dataset[name] for name in names if coordinates.role_of(dataset[name])]
-    return [each.isel({component.time_dim: 0}, missing_dims="ignore") for each in found]
+def _degree(options: ReadOptions) -> int:
+    return 3 if options.interpolation == "cubic" else 1
 
 
-def _own_pairs(component: Component, ndim: int) -> list[Pair]:
-    dims = set(component.dims)
-    own = [each for each in _candidates(component, component.dataset) if set(each.dims) <= dims]
-    pairs = [pair for pair in pairs_among(own, ndim) if has_extent(pair)]
-    return [pair for pair in pairs if ndim == 2 or pair.x.dims != pair.y.dims]
+def _projection(search: Search, *variables: Any) -> Any:
+    mapping = coordinates.grid_mapping(search.datasets, search.component.variable, *variables)
+    return coordinates.projection(mapping)
 
 
-def _horizontal(component: Component, pair: Pair | None) -> tuple[str, ...]:
-    """The dimensions along x and y. As a rule, files end with y and x."""
-    own = [dim for dim in component.dims if component.variable.sizes[dim] > 1]
-    last = [dim for dim in own if pair is None or dim in pair.x.dims][-2:]
-    if len(last) < 2:
-        raise _no_coordinates(component)
-    is_reversed = re.fullmatch(_ACROSS, last[0].lower()) and not re.fullmatch(
-        _ACROSS, last[1].lower()
-    )
-    return tuple(last if is_reversed else last[::-1])
-
-
-def _no_coordinates(component: Component) -> InputError:
-    return InputError(
-        f"'{component.name}' has the dimensions {component.variable.dims}, but no x and y, or "
-        "longitude and latitude, were found for them. If the model keeps its grid in a file of its "
-        "own, give that file too; or mark the coordinates with units or axis attributes."
-    )
-
-
-def _structured(
-    components: Sequence[Component], datasets: Sequence[Any], degree: int, directions: str
-) -> Layout:
-    u = components[0]
-    axes, planes = ([next(iter(_own_pairs(c, ndim)), None) for c in components] for ndim in (1, 2))
-    if axes[0] and axes[1]:
-        projected = [
-            coordinates.unprojected(pair, c.dataset, c.variable)  # type: ignore[arg-type]
-            for pair, c in zip(axes, components, strict=True)
-        ]
-        is_rotated = "grid_" in str(axes[0].x.attrs.get("standard_name"))
-        is_on_compass = axes[0].is_geographic and not is_rotated
-        # Axes with no unit beside true coordinates are mere indices.
-        is_indexed = not (unit_of(axes[0].x) or is_on_compass)
-        has_true_ones = bool(planes[0] and planes[0].is_geographic)
-        needs_compass = directions == "east-north" and not is_on_compass
-        if projected[0]:
-            planes = projected
-        elif not (has_true_ones and (is_indexed or needs_compass)):
-            if needs_compass and (is_rotated or "grid_mapping" in u.variable.attrs):
-                raise InputError(
-                    f"'{u.name}' points east, but its map projection is not understood. Add "
-                    "two-dimensional longitudes and latitudes, or complete its grid_mapping."
-                )
-            return Rectilinear(axes, degree)  # type: ignore[arg-type]
-        dims = [(*pair.x.dims, *pair.y.dims) for pair in axes]  # type: ignore[union-attr]
-    else:
-        dims = list(map(_horizontal, components, planes))
-    layout = _curvilinear(components, datasets, dims, planes, degree)
-    if directions == "east-north" or is_angular(u.variable):
-        layout.point_east_and_north()
-    elif not (directions or layout.is_staggered) and (angle := layout.largest_angle()) > _ALIGNED:
-        warnings.warn(
-            f"The file does not say which way '{u.name}' points, and its grid is turned by up to "
-            f"{angle:.0f} degrees. It is taken to follow the grid; if it points east, pass "
-            "--components east-north.",
-            TransportWarning,
-            stacklevel=2,
+def _mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptions) -> Recognised:
+    if _degree(options) > 1:
+        raise InputError("An unstructured mesh is interpolated linearly. Leave out 'cubic'.")
+    if options.periodic or options.staggering not in (None, "none"):
+        raise InputError(
+            "--periodic and --staggering are for structured grids, and this is a mesh."
         )
-    return layout
+    mesh = topology.find_mesh(searches, named, options)
+    layout = Unstructured(mesh.nodes, mesh.faces, mesh.dim)
+    velocity = searches[0].component.variable
+    crs = None if mesh.nodes.is_geographic else _projection(searches[0], mesh.nodes.x)
+    crs = _if_projected(crs)
+    orientation = "east and north" if mesh.nodes.is_geographic else "along x and y"
+    if crs and (options.components or coordinates.stated_directions(velocity)) == "east-north":
+        layout.directions, orientation = _compass_on_map(crs, layout.points), "east and north"
+    size = f"{len(layout.points):,} nodes and {len(mesh.faces):,} cells"
+    facts = {
+        "grid": f"a mesh of {size}, {mesh.origin}",
+        "staggering": f"both components on the {'nodes' if mesh.on_nodes else 'cells'}",
+        "orientation": orientation,
+        "periodic": "no axis",
+    }
+    return Recognised(layout, facts, mesh.nodes, triangles=mesh.triangles, crs=crs)
+
+
+def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
+    """Unit vectors east and north (n, 2, 2), at points in metres on a conformal projection."""
+    steps = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+    here, *beside = (coordinates.to_geographic(crs, *(points + step).T)[1] for step in steps)
+    north = np.column_stack([latitude - here for latitude in beside])
+    north /= np.maximum(np.linalg.norm(north, axis=1, keepdims=True), 1e-300)
+    return np.stack([north[:, ::-1] * [1, -1], north], axis=1)
+
+
+def _structured(searches: Sequence[Search], named: Pair | None, options: ReadOptions) -> Recognised:
+    """Choose between the one-dimensional axes and the two-dimensional coordinates."""
+    velocity = searches[0].component.variable
+    has_named_axes = named is not None and named.x.ndim == 1
+    planes = [None if has_named_axes else search.planes() for search in searches]
+    axes = [pair for search in searches if (pair := _axes(search, named))]
+    if len(axes) < 2 and has_named_axes:
+        raise InputError(
+            f"The variables that --coordinates names do not lie along the dimensions of "
+            f"'{velocity.name}', which are {velocity.dims}."
+        )
+    if len(axes) < 2:
+        axes, dims = [], list(map(staggering.horizontal_dims, searches, planes))
+    else:
+        dims = [(*pair.x.dims, *pair.y.dims) for pair in axes]
+
+    def curvilinear(own: Sequence[Pair | None], centres: Pair | None, map_axes: Any) -> Recognised:
+        placed = staggering.place(searches, dims, own, centres, axes, options.staggering)
+        return _curvilinear(searches, placed, map_axes, options)
+
+    if not axes or (named and not has_named_axes):
+        return curvilinear(planes, named, None)
+
+    shapes = [[pair.x.size, pair.y.size] for pair in axes]
+    true = None if named else planes[0] or staggering.find_centres(searches[0], dims, shapes)
+    middle = Pair(axes[1].x, axes[0].y, axes[0].is_geographic)
+    crs = _projection(searches[0], middle.x)
+    if not options.periodic and (projected := coordinates.unprojected(middle, crs)):
+        if true and true.is_geographic and _differ(true, axes, crs):
+            return curvilinear(planes, None, middle)  # The projection is incomplete or wrong.
+        own = [projected] * 2 if dims[0] == dims[1] else [None, None]
+        return curvilinear(own, projected, middle)
+    points_east = (options.components or coordinates.stated_directions(velocity)) == "east-north"
+    if true and _needs_planes(true, axes, points_east):
+        is_map = unit_of(middle.x) and not _follows_compass(middle)
+        return curvilinear(planes, None, middle if is_map else None)
+    _check_axes(velocity, middle, points_east, is_confirmed=bool(named or true))
+    return _rectilinear(searches, axes, "the coordinates", options)._replace(
+        crs=None if middle.is_geographic else _if_projected(crs)
+    )
+
+
+def _if_projected(crs: Any) -> Any:
+    return crs if crs is not None and crs.is_projected else None
+
+
+def _follows_compass(axes: Pair) -> bool:
+    """Whether the axes are true longitude and latitude, and not those about a rotated pole."""
+    return axes.is_geographic and "grid_" not in str(axes.x.attrs.get("standard_name"))
+
+
+def _needs_planes(true: Pair, axes: Sequence[Pair], points_east: bool) -> bool:
+    """Whether two-dimensional coordinates tell more than the axes beside them do."""
+    are_indices = not (unit_of(axes[0].x) or axes[0].is_geographic)
+    if not true.is_geographic:
+        return are_indices and bool(unit_of(true.x))
+    if _follows_compass(axes[0]):  # They may still be mere labels, as on MOM's tripolar grid.
+        return _differ(true, axes, None)
+    return are_indices or points_east or axes[0].is_geographic
+
+
+def _check_axes(velocity: Any, axes: Pair, points_east: bool, is_confirmed: bool) -> None:
+    """Refuse or warn where one-dimensional axes alone do not say enough."""
+    is_on_map = axes.is_geographic or "grid_mapping" in velocity.attrs
+    if points_east and is_on_map and not _follows_compass(axes):
+        raise InputError(
+            f"'{velocity.name}' points east, but its map projection is not understood. Give "
+            "two-dimensional longitudes and latitudes with --coordinates, or pass --components "
+            "grid if it follows the axes."
+        )
+    is_nominal = "nominal" in str(axes.y.attrs.get("long_name", "")).lower()
+    if is_nominal and axes.is_geographic and not is_confirmed and axes.y.max() > _TRIPOLAR:
+        warn(
+            f"'{axes.y.name}' is only a nominal latitude, which is wrong near the pole of a "
+            "tripolar grid. Give the model's grid file too, or confirm the axes with --coordinates."
+        )
+
+
+def _axes(search: Search, named: Pair | None) -> Pair | None:
+    """A component's one-dimensional coordinates. Those that the user named come first."""
+    own = search.axes()
+    if named is None or named.x.ndim == 2:
+        return own
+    chosen = [
+        each if search.fits(each) else own and own.both[k] for k, each in enumerate(named.both)
+    ]
+    if chosen[0] is None or chosen[1] is None or chosen[0].dims == chosen[1].dims:
+        return None
+    return Pair(chosen[0], chosen[1], named.is_geographic)
+
+
+def _differ(true: Pair, axes: Sequence[Pair], crs: Any) -> bool:
+    """Whether two-dimensional coordinates put the points elsewhere than the axes do."""
+    x = next((pair.x for pair in axes if pair.x.dims[0] in true.x.dims), None)
+    y = next((pair.y for pair in axes if pair.y.dims[0] in true.x.dims), None)
+    if x is None or y is None:
+        return False
+    pair, dims = Pair(x, y, axes[0].is_geographic), (*x.dims, *y.dims)
+    lattice = coordinates.unprojected(pair, crs) or Pair(
+        x.broadcast_like(y), y.broadcast_like(x), True
+    )
+    expected = lattice.points(dims)
+    cell = max(np.linalg.norm(np.diff(expected, axis=k), axis=-1).mean() for k in (0, 1))
+    distances = np.linalg.norm(whole_points(true, dims) - expected, axis=-1)
+    return bool(np.quantile(distances, 0.99) > _SAME_PLACE * cell)
+
+
+def _staggering_fact(stagger: tuple[float, float], evidence: str) -> str:
+    if not any(stagger):
+        return "none: both components lie on the same points"
+    if stagger[0] == stagger[1] and abs(stagger[0]) == 0.5:
+        side = "before" if stagger[0] < 0 else "after"
+        return f"a C-grid, with each component on the face {side} its cell's centre, by {evidence}"
+    return f"u lies {stagger[0]:+g} cells from v along x, and v {stagger[1]:+g} from u along y"
+
+
+def _periodic_axes(pair: Pair, dims: Sequence[Sequence[str]], options: ReadOptions) -> list[bool]:
+    """Whether the user named x, and whether y, as periodic."""
+    names = [{"xy"[k], str(pair.both[k].name), *(each[k] for each in dims)} for k in (0, 1)]
+    for name in options.periodic or ():
+        if name not in names[0] | names[1]:
+            raise unknown("periodic axis", name, ["x", "y", "none"])
+    return [bool(each & set(options.periodic or ())) for each in names]
+
+
+def _period(search: Search, pair: Pair, k: int) -> float:
+    """The length after which axis k repeats. Some files repeat its first points at the end."""
+    values, component = pair.values(pair.both[k]), search.component
+    dims = (*pair.x.dims, *pair.y.dims)
+    plane = np.moveaxis(np.nan_to_num(component.plane(len(component.times) // 2, dims)), k, 0)
+    slack = 1e-3 * np.abs(np.diff(plane, axis=0)).mean()
+    for repeats in range(1, min(4, len(values) - 2)):
+        if np.abs(plane[-repeats:] - plane[:repeats]).mean() < slack:
+            return float(abs(values[-repeats] - values[0]))
+    return float(abs(values[-1] - values[0]) + np.abs(np.diff(values)[[0, -1]]).mean())
+
+
+def _require_wrapping(is_periodic: Sequence[bool], wraps: bool) -> None:
+    if is_periodic[1] or (is_periodic[0] and not wraps):
+        raise InputError(
+            "--periodic needs straight axes on a plane, or longitudes that go all the way round. "
+            "If the file also has x and y in metres, name them with --coordinates."
+        )
+
+
+def _rectilinear(
+    searches: Sequence[Search], axes: list[Pair], evidence: str, options: ReadOptions
+) -> Recognised:
+    is_geographic = axes[0].is_geographic
+    centres = Pair(axes[1].x, axes[0].y, is_geographic)
+    if options.staggering:
+        evidence, offset = "--staggering", OFFSETS[options.staggering]
+        x, y = axes[0].x, axes[1].y
+        axes = [
+            centres._replace(x=shifted_axis(centres.x, offset, x.dims[0], x.size, is_geographic)),
+            centres._replace(y=shifted_axis(centres.y, offset, y.dims[0], y.size, False)),
+        ]
+    is_periodic = _periodic_axes(centres, [(*p.x.dims, *p.y.dims) for p in axes], options)
+    # The component that lies on the centres along an axis measures that axis's period.
+    periods = [
+        _period(searches[1 - k], axes[1 - k], k) if is_periodic[k] and not is_geographic else 0.0
+        for k in (0, 1)
+    ]
+    layout = Rectilinear(axes, _degree(options), periods, may_wrap=options.periodic != ())
+    wraps = is_geographic and bool(layout.grid.x.period)
+    if is_geographic:
+        _require_wrapping(is_periodic, wraps)
+    stagger = (
+        axis_offset(centres.x, axes[0].x, is_geographic),
+        axis_offset(centres.y, axes[1].y, False),
+    )
+    lengths = [f"{'xy'[k]} repeats after {p:g} m" for k, p in enumerate(periods) if p]
+    facts = {
+        "grid": f"rectilinear, {centres.x.size} by {centres.y.size} points",
+        "staggering": _staggering_fact(stagger, evidence),
+        "orientation": "east and north" if is_geographic else "along x and y",
+        "periodic": "the longitude" if wraps else ", ".join(lengths) or "no axis",
+    }
+    dims = (*centres.x.dims, *centres.y.dims)
+    return Recognised(layout, facts, centres, stagger, centre_dims=dims)
+
+
+def _straight_axes(placed: Placement) -> list[Pair] | None:
+    """Each component's one-dimensional axes, if a plane's x and y each vary along one dimension."""
+    x, y = (each.transpose(*placed.centre_dims) for each in placed.centres.both)
+    crooked = max(np.ptp(x.values, axis=1).max(), np.ptp(y.values, axis=0).max())
+    if placed.centres.is_geographic or not crooked <= 1e-5 * np.ptp(x.values):
+        return None
+    lines = x[:, 0], y[0]
+    return [
+        Pair(*(shifted_axis(lines[k], offset[k], dims[k], shape[k], False) for k in (0, 1)), False)  # type: ignore[call-arg]
+        for dims, shape, offset in zip(placed.dims, placed.shapes, placed.offsets, strict=True)
+    ]
 
 
 def _curvilinear(
-    components: Sequence[Component],
-    datasets: Sequence[Any],
-    dims: Sequence[tuple[str, ...]],
-    own: Sequence[Pair | None],
-    degree: int,
-) -> Curvilinear:
-    shapes = [[c.variable.sizes[dim] for dim in d] for c, d in zip(components, dims, strict=True)]
-    if np.abs(np.subtract(shapes[0], shapes[1])).max() > 1:
-        raise InputError(
-            f"'{components[0].name}' and '{components[1].name}' lie on different grids, of "
-            f"{shapes[0]} and {shapes[1]} points. Give components of one run."
-        )
-    if own[0] and own[1] and dims[0] == dims[1]:  # Together, or staggered as in NEMO.
-        offset = index_offset(*(whole_points(pair, dims[0]) for pair in own))  # type: ignore[arg-type]
-        if np.abs(offset).max() > 0.5:
-            raise InputError("The two components cover different regions. Give those of one run.")
-        return Curvilinear(own[0], dims[0], dims, shapes, [np.zeros(2), offset], degree)
-
-    centres, centre_dims = _centres(components, datasets, dims, (shapes[1][0], shapes[0][1]))
-    offsets = []
-    for k, (pair, shape) in enumerate(zip(own, shapes, strict=True)):
-        if pair:
-            points = whole_points(centres, centre_dims), whole_points(pair, dims[k])
-            offsets.append(index_offset(*points))
-        elif dims[k][k] == centre_dims[k]:
-            offsets.append(np.zeros(2))
-        else:  # WRF has a face before each centre and one more; ROMS only those after a centre.
-            has_more = shape[k] > centres.x.sizes[centre_dims[k]]
-            offsets.append((-0.5 if has_more else 0.5) * np.eye(2)[k])
-    return Curvilinear(centres, centre_dims, dims, shapes, offsets, degree)
+    searches: Sequence[Search], placed: Placement, map_axes: Pair | None, options: ReadOptions
+) -> Recognised:
+    """`map_axes` are the x and y of the map projection along which the grid's lines run, if any."""
+    if options.periodic and (axes := _straight_axes(placed)):
+        return _rectilinear(searches, axes, placed.evidence, options)
+    layout = Curvilinear(*placed[:5], _degree(options), may_wrap=options.periodic != ())
+    wraps = bool(layout.grid.x.period)
+    _require_wrapping(_periodic_axes(placed.centres, placed.dims, options), wraps)
+    orientation, other = _orient(layout, searches[0].component.variable, placed, map_axes, options)
+    counts = [placed.centres.x.sizes[dim] for dim in placed.centre_dims]
+    facts = {
+        "grid": "curvilinear, {} by {} points along {} and {}".format(*counts, *placed.centre_dims),
+        "staggering": _staggering_fact(placed.stagger, placed.evidence),
+        "orientation": orientation,
+        "periodic": f"'{placed.centre_dims[0]}' closes on itself" if wraps else "no axis",
+    }
+    crs = None if placed.centres.is_geographic else _projection(searches[0], placed.centres.x)
+    crs = _if_projected(crs)
+    is_computed = searches[0].variable(str(placed.centres.x.name)) is None
+    stored = map_axes if map_axes and is_computed else placed.centres
+    return Recognised(layout, facts, stored, placed.stagger, other, None, placed.centre_dims, crs)
 
 
-def _centres(
-    components: Sequence[Component],
-    datasets: Sequence[Any],
-    dims: Sequence[tuple[str, ...]],
-    shape: tuple[int, int],
-) -> tuple[Pair, tuple[str, ...]]:
-    """The coordinates of the cells' centres, which have v's size along x and u's along y."""
-    found: list[tuple[bool, int, Pair, tuple[str, ...]]] = []
-    for dataset in datasets:
-        for pair in pairs_among(_candidates(components[0], dataset), 2):
-            first, second = map(str, pair.x.dims)
-            is_reversed = re.fullmatch(_ACROSS, first.lower()) or first == dims[1][0]
-            own = (first, second) if is_reversed else (second, first)
-            if tuple(pair.x.sizes[dim] for dim in own) == shape and has_extent(pair):
-                is_centred = own == (dims[1][0], dims[0][1]) or "rho" in str(pair.x.name)
-                found.append((not is_centred, len(found), pair, own))
-    if not found:
-        raise _no_coordinates(components[0])
-    return min(found)[2:]
+def _orient(
+    layout: Curvilinear, u: Any, placed: Placement, map_axes: Pair | None, options: ReadOptions
+) -> tuple[str, tuple[str, np.ndarray] | None]:
+    """Point the layout's components. Return the choice in words, and the one that was not made."""
+    along_grid = layout.directions
+    layout.point_east_and_north()
+    compass = layout.directions
+    cosines = np.sum(along_grid * compass, axis=-1)
+    # In CF a component is positive where its coordinate increases, whichever way the index runs.
+    if map_axes:
+        signs = np.array([np.sign(each.values[1] - each.values[0]) for each in map_axes.both])
+    else:
+        signs = np.sign(np.median(cosines, axis=0))
+        is_parallel = np.quantile(np.abs(cosines), 0.01) > np.cos(np.radians(_ALIGNED))
+        if not (is_parallel and signs[0] != signs[1] and options.components is None):
+            signs = np.ones(2)
+    along_grid = along_grid * signs[:, None]
+    angle = np.degrees(np.arccos(np.clip((cosines * signs).min(), -1, 1)))
 
-
-def _unstructured(
-    components: Sequence[Component], datasets: Sequence[Any], degree: int
-) -> Unstructured | None:
-    u = components[0]
-    variables = {name: dataset[name] for dataset in datasets[::-1] for name in dataset.variables}
-    mesh = variables.get(u.variable.attrs.get("mesh"))
-    about = {} if mesh is None else mesh.attrs
-    tables = [
-        each
-        for name, each in variables.items()
-        if each.ndim == 2
-        and (name == "nv" or each.attrs.get("cf_role") == "face_node_connectivity")
-    ]
-    table = variables.get(about.get("face_node_connectivity"), tables[0] if tables else None)
-    if table is None or _own_pairs(u, 1) or _own_pairs(u, 2):
-        return None
-    face_dim = about.get("face_dimension") or max(table.dims, key=table.sizes.get)
-    faces = np.nan_to_num(table.transpose(face_dim, ...).values, nan=-1).astype(np.int64)
-    first = int(table.attrs.get("start_index", faces[faces >= 0].min() > 0))
-    faces = np.where(faces >= first, faces - first, -1)
-
-    listed = [
-        variables[name] for name in about.get("node_coordinates", "").split() if name in variables
-    ]
-    pairs = [Pair(*listed[:2], coordinates.role_of(listed[0]) == "longitude")] if listed[1:] else []  # type: ignore[call-arg]
-    pairs += [p for p in pairs_among(variables.values(), 1) if p.x.dims == p.y.dims != (face_dim,)]
-    nodes = next((p for p in pairs if p.x.size > faces.max() and has_extent(p)), None)
-    if nodes is None:
-        raise InputError(f"No coordinates were found for the nodes that '{table.name}' lists.")
-    dim = next((dim for dim in (face_dim, *nodes.x.dims) if dim in u.dims), None)
-    if dim is None or dim not in components[1].dims:
-        raise InputError(
-            f"'{u.name}' lies neither on the mesh's nodes nor on its faces. Name components that "
-            "do, with --velocity."
-        )
-    if degree > 1:
-        raise InputError("An unstructured mesh is interpolated linearly. Leave out 'cubic'.")
-    return Unstructured(nodes, faces, dim)
+    if options.components:
+        directions, reason = options.components, "as --components says"
+    elif is_angular(u):
+        directions, reason = "east-north", "because they are rates of longitude and latitude"
+    elif any(placed.stagger):  # MITgcm calls U zonal on any grid.
+        directions, reason = "grid", "because they lie on the cells' faces"
+    elif directions := coordinates.stated_directions(u):
+        reason = "as their attributes say"
+    else:
+        directions, reason = "grid", "by assumption"
+        if angle > _ALIGNED:
+            warn(
+                f"The file does not say which way '{u.name}' points, and its grid is turned by up "
+                f"to {angle:.0f} degrees. It is taken to follow the grid; if it points east, pass "
+                "--components east-north."
+            )
+    if directions == "grid" and not is_angular(u):
+        layout.directions, other = along_grid, ("east-north", compass)
+        words = f"along the grid's lines, {reason}; these are up to {angle:.0f} degrees from "
+        words += "east and north" if layout.domain.radius else "x and y"
+    else:
+        other = ("grid", along_grid)
+        words = f"{'east and north' if layout.domain.radius else 'along x and y'}, {reason}"
+    return words, other if angle > _ALIGNED and not is_angular(u) else None

@@ -20,7 +20,9 @@ from fem_lagrom.particles.swarm import LEFT, Particles
 _POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good coordinate.
 
 
-def _sorted(pair: Pair, k: int, period: float) -> tuple[Axis, np.ndarray, np.ndarray]:
+def _sorted(
+    pair: Pair, k: int, period: float, may_wrap: bool
+) -> tuple[Axis, np.ndarray, np.ndarray]:
     """Coordinate k as an axis; the file's entry at each node; and the node of each entry."""
     values, is_whole = pair.values(pair.both[k]), False
     if len(values) < 3 or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
@@ -30,10 +32,13 @@ def _sorted(pair: Pair, k: int, period: float) -> tuple[Axis, np.ndarray, np.nda
     keys = values
     if pair.is_geographic and k == 0:
         values, is_whole = around_the_globe(values)
+        is_whole &= may_wrap
         keys = np.round(values, 4) if is_whole else values  # 0 and 360 are one meridian.
-    elif period:  # The last node may be the image of the first.
-        is_image = values - values.min() > period * (1 - 0.1 / len(values))
-        keys = values = np.where(is_image, values.min(), values)
+    elif period:  # The last few nodes may be images of the first.
+        ordered = np.sort(values)
+        count = np.count_nonzero(ordered - ordered[0] < period - 0.1 * np.diff(ordered).min())
+        keys = np.searchsorted(ordered, values) % count
+        values = ordered[keys]
     _, picks, nodes = np.unique(keys, return_index=True, return_inverse=True)
     return Axis(values[picks], 360.0 if is_whole else period), picks, nodes
 
@@ -41,18 +46,25 @@ def _sorted(pair: Pair, k: int, period: float) -> tuple[Axis, np.ndarray, np.nda
 class Rectilinear(Structured):
     """`pairs` are the two components' axes. Seeds lie on v's x and u's y: the cells' centres.
 
-    On a plane, `periods` are the lengths in metres after which x and y repeat, or 0.
+    On a plane, `periods` are the lengths in metres after which x and y repeat, or 0. On a sphere,
+    longitudes that go all the way round are periodic if they `may_wrap`.
     """
 
     def __init__(
-        self, pairs: Sequence[Pair], degree: int, periods: Sequence[float] = (0.0, 0.0)
+        self,
+        pairs: Sequence[Pair],
+        degree: int,
+        periods: Sequence[float] = (0.0, 0.0),
+        may_wrap: bool = True,
     ) -> None:
         self.coordinates = Pair(pairs[1].x, pairs[0].y, pairs[0].is_geographic)
         self.dims = [(*pair.x.dims, *pair.y.dims) for pair in pairs]
         self.domain = self.coordinates.domain
         if any(periods):
             self.domain = Domain((periods[0] or np.inf, periods[1] or np.inf, np.inf))
-        (ux, uy), (vx, vy) = ([_sorted(pair, k, periods[k]) for k in (0, 1)] for pair in pairs)
+        (ux, uy), (vx, vy) = (
+            [_sorted(pair, k, periods[k], may_wrap) for k in (0, 1)] for pair in pairs
+        )
         if self.domain.radius:  # Staggered longitudes may start on either side of the date line.
             turns = np.round((vx[0].nodes[0] - ux[0].nodes[0]) / 360)
             ux = (Axis(ux[0].nodes + 360 * turns, ux[0].period), *ux[1:])

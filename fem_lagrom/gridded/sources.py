@@ -1,65 +1,207 @@
-"""Opening NetCDF files, and finding the velocity among their variables."""
+"""Opening NetCDF, Zarr and GRIB files as xarray datasets: the first step of the reader.
 
+A format is recognised by the file's first bytes and not by its name. Values are unpacked and
+masked, and are read only when they are needed. Times stay as numbers, which suits every calendar.
+"""
+
+import logging
 import os
-import re
+import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
-from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import PathLike, existing_file
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import PathLike, existing_file, is_checkpoint, open_hdf5
 
-_USUAL_NAMES = (
-    "u v", "uo vo", "ugos vgos", "water_u water_v", "uvel vvel", "ucur vcur", "u10 v10", "ua va",
-    "uwnd vwnd", "utotal vtotal", "vozocrtx vomecrty", "u_eastward v_northward", "ux uy", "vx vy",
-    "uoce voce", "uos vos", "ssu ssv", "ubar vbar", "mesh2d_ucx mesh2d_ucy",
-)  # fmt: skip
-_STANDARD_NAMES = (
-    r"eastward.*(velocity|wind)|x_(velocity|wind)",
-    r"northward.*(velocity|wind)|y_(velocity|wind)",
-)
-INSTALL_EXTRA = "pip install xarray netCDF4 cf-units cftime pyproj"
+INSTALL_EXTRA = "pip install xarray netCDF4 cf-xarray pint cftime pyproj"
+
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_OTHER_CONTENTS = {
+    (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04"): "is a compressed archive. Unpack it first",
+    (b"version https://git-lfs",): "is a Git LFS pointer. Get the data with `git lfs pull`",
+    (b"<!DOCTYPE", b"<!doctype", b"<html"): "is a web page, so its download probably failed",
+    (b"\x0e\x03\x13\x01",): "is an HDF4 file. Convert it to NetCDF first",
+}
 
 
 def import_xarray() -> Any:
-    try:
-        import cf_units  # noqa: F401
-        import netCDF4  # noqa: F401
-        import xarray
-    except ImportError:
-        raise InputError(f"NetCDF needs an extra: {INSTALL_EXTRA}") from None
+    if not all(map(find_spec, ("xarray", "netCDF4", "cf_xarray", "pint"))):
+        raise InputError(f"NetCDF needs an extra: {INSTALL_EXTRA}")
+    import xarray
+
     return xarray
 
 
-def _require_whole(path: PathLike) -> None:
-    """The NetCDF library reads zeros beyond the end of a classic file that was cut short."""
+def _first_bytes(path: PathLike) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read(4096)
+    except PermissionError:
+        raise InputError(f"You have no permission to read '{path}'. Change its mode.") from None
+
+
+def format_of(path: PathLike) -> str:
+    """One of "NetCDF", "Zarr" and "GRIB", or empty for anything else."""
+    if Path(path).is_dir():
+        return "Zarr" if any(Path(path, mark).exists() for mark in _ZARR_MARKS) else ""
+    if not Path(path).is_file():
+        return ""
+    head = _first_bytes(path)
+    if head.startswith(b"CDF") or any(head.startswith(_HDF5, k) for k in (0, 512, 1024, 2048)):
+        return "NetCDF"
+    if head.startswith(b"PK") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return "Zarr" if set(_ZARR_MARKS) & set(archive.namelist()) else ""
+    start = head.find(b"GRIB")  # A bulletin's header may come before the first message.
+    return "GRIB" if start >= 0 and head[start + 7 : start + 8] in (b"\1", b"\2") else ""
+
+
+def is_gridded(path: PathLike) -> bool:
+    """Whether the file is one for this reader, and not a solver's output or a checkpoint."""
+    kind = format_of(path)
+    return bool(kind) and not (kind == "NetCDF" and is_checkpoint(path))
+
+
+def source_of(dataset: Any) -> str:
+    """The dataset's file, for messages."""
+    return str(dataset.encoding.get("source", "a dataset"))
+
+
+def _require_packages(path: PathLike, kind: str, *packages: str) -> None:
+    if not all(map(find_spec, packages)):
+        raise InputError(
+            f"'{path}' is in the {kind} format, which needs an extra: "
+            f"pip install {' '.join(packages)}"
+        )
+
+
+def _netcdf_groups(path: PathLike) -> dict[str, list[str]]:
+    """The groups that hold variables, each with the variables that xarray cannot represent."""
     import netCDF4
 
-    with netCDF4.Dataset(path) as file:
+    try:
+        file = netCDF4.Dataset(path)
+    except OSError as error:
+        if _first_bytes(path).startswith(_HDF5):
+            _explain_hdf5(path, error)
+        raise InputError(f"The NetCDF file '{path}' is truncated or damaged.") from None
+    with file:
+        # The NetCDF library would read zeros beyond the end of a classic file.
         if file.data_model.startswith("NETCDF3"):
             size = sum(each.size * each.dtype.itemsize for each in file.variables.values())
             if os.path.getsize(path) < size:
-                raise OSError("It is shorter than its variables.")
+                raise InputError(f"The NetCDF file '{path}' is truncated. Copy it again.")
+        groups = [file]
+        for group in groups:
+            groups += group.groups.values()
+        return {
+            group.path: [
+                n for n, v in group.variables.items() if n in group.dimensions and not v.ndim
+            ]
+            for group in groups
+            if group.variables or group is file
+        }
 
 
-def _open(path: PathLike) -> Any:
-    """Unpacked and masked, but with times left as numbers, which suits every calendar."""
-    xarray = import_xarray()
-    path = existing_file(path, "velocity file")
+def _explain_hdf5(path: PathLike, error: OSError) -> None:
+    """Raise the right error if the file is sound HDF5, or is only locked."""
     try:
-        _require_whole(path)
+        open_hdf5(path).close()
+    except OSError:
+        return
+    raise InputError(
+        f"'{path}' is a sound HDF5 file, but the NetCDF library cannot read it ({error.strerror}). "
+        "If a model is still writing it, read a copy; or else give its arrays as an xarray Dataset."
+    )
+
+
+def _open_netcdf(path: PathLike) -> list[Any]:
+    xarray = import_xarray()
+    return [
+        xarray.open_dataset(
+            path, engine="netcdf4", group=group, drop_variables=odd, cache=False, **_DECODING
+        )
+        for group, odd in _netcdf_groups(path).items()
+    ]
+
+
+def _open_zarr(path: PathLike) -> list[Any]:
+    _require_packages(path, "Zarr", "zarr")
+    from zarr.storage import ZipStore
+
+    store = path if Path(path).is_dir() else ZipStore(Path(path), mode="r")
+    return [import_xarray().open_dataset(store, engine="zarr", cache=False, **_DECODING)]
+
+
+def _open_grib(path: PathLike) -> list[Any]:
+    """One dataset for each set of messages that share their levels and their grid."""
+    _require_packages(path, "GRIB", "cfgrib", "eccodes")
+    import cfgrib
+
+    log = logging.getLogger("cfgrib")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        # By default cfgrib would leave an index beside the user's file.
+        with tempfile.TemporaryDirectory() as folder:
+            backend = {"indexpath": f"{folder}/{{short_hash}}.idx", "errors": "raise"}
+            datasets = cfgrib.open_datasets(str(path), backend, cache=False, **_DECODING)
+    finally:
+        log.setLevel(level)
+    if not datasets:
+        raise ValueError("it holds no field")
+    # A wind on two kinds of level would otherwise look like one variable in two files.
+    counts = Counter(name for dataset in datasets for name in dataset.data_vars)
+    return [
+        dataset.rename(
+            {
+                name: f"{name}_{variable.attrs.get('GRIB_typeOfLevel')}"
+                for name, variable in dataset.data_vars.items()
+                if counts[name] > 1
+            }
+        )
+        for dataset in datasets
+    ]
+
+
+def _not_readable(path: PathLike) -> InputError:
+    if Path(path).is_dir():
+        return InputError(f"The folder '{path}' is not a Zarr store. Give the files in it.")
+    head = _first_bytes(existing_file(path, "velocity file"))
+    for marks, explanation in _OTHER_CONTENTS.items():
+        if head.startswith(marks):
+            return InputError(f"'{path}' {explanation}.")
+    if not head:
+        return InputError(f"'{path}' is empty.")
+    return InputError(
+        f"'{path}' is neither NetCDF, Zarr nor GRIB. Check that it is the right file."
+    )
+
+
+def _open(path: PathLike) -> list[Any]:
+    kind = format_of(path)
+    if not kind:
+        raise _not_readable(path)
+    opener = {"NetCDF": _open_netcdf, "Zarr": _open_zarr, "GRIB": _open_grib}[kind]
+    try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of odd variables that may never be read.
-            return xarray.open_dataset(
-                path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False
-            )
-    except PermissionError:
-        raise InputError(f"You have no permission to read '{path}'. Change its mode.") from None
-    except (OSError, ValueError, TypeError, IndexError):
-        raise InputError(
-            f"'{path}' is truncated, or is neither NetCDF nor a Firedrake CheckpointFile."
-        ) from None
+            warnings.simplefilter("ignore")  # They concern odd variables that may never be read.
+            datasets = opener(path)
+    except InputError:
+        raise
+    except Exception as error:  # Each library has errors of its own.
+        raise InputError(f"The {kind} data in '{path}' could not be read: {error}") from None
+    for dataset in datasets:
+        dataset.encoding |= {"source": str(path), "format": kind}
+    return datasets
 
 
 @contextmanager
@@ -71,32 +213,10 @@ def opened(source: Any) -> Iterator[list[Any]]:
     if not items or not all(isinstance(i, str | os.PathLike | xarray.Dataset) for i in items):
         raise InputError("Give a NetCDF file's path, a list of paths, or an xarray Dataset.")
     with ExitStack() as stack:
-        yield [
-            xarray.decode_cf(item, decode_times=False, decode_timedelta=False)
-            if isinstance(item, xarray.Dataset)
-            else stack.enter_context(_open(item))
-            for item in items
-        ]
-
-
-def velocity_names(datasets: Sequence[Any], given: Sequence[str] | None) -> Sequence[str]:
-    variables = {name: each for dataset in datasets for name, each in dataset.data_vars.items()}
-    present = {str(name).lower(): name for name in variables}
-    if given:
-        given = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
-        for name in set(given) - set(variables):
-            raise unknown("variable", name, variables)
-        if len(given) == 2:
-            return given
-    else:
-        for pair in map(str.split, _USUAL_NAMES):
-            if set(pair) <= set(present):
-                return [present[name] for name in pair]
-        standard = {name: str(v.attrs.get("standard_name", "")) for name, v in variables.items()}
-        found = [[n for n, s in standard.items() if re.search(p, s)] for p in _STANDARD_NAMES]
-        if all(len(names) == 1 for names in found):
-            return [names[0] for names in found]
-    raise InputError(
-        "Name the two velocity components, as in --velocity u,v; if each has a file of its own, "
-        f"give both files. The variables are: {', '.join(map(str, variables)) or 'none'}."
-    )
+        datasets = []
+        for item in items:
+            if isinstance(item, xarray.Dataset):
+                datasets.append(xarray.decode_cf(item.copy(), **_DECODING))
+            else:
+                datasets += map(stack.enter_context, _open(item))
+        yield datasets

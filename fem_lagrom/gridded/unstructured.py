@@ -69,7 +69,7 @@ class Unstructured(Layout):
             owners, places = np.nonzero(faces >= 0)
             entries = np.ones(len(owners)), (faces[owners, places], owners)
             self._incidence = csr_array(entries, shape=(len(self.points), len(faces)))
-            centres = (self._incidence.T @ self.points) / self._incidence.sum(axis=0)[:, None]
+            centres = (self._incidence.T @ self.points) / (faces >= 0).sum(axis=1).clip(1)[:, None]
             self._fit = _linear_fit(self._incidence, self.points, centres, self.directions)
 
     def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,0 +1,59 @@
+"""Which points are land: the user's mask, and the words that describe the rule in force.
+
+The layouts find land from where the velocity is always missing, or always zero. A mask therefore
+acts by making the velocity missing, before a layout sees it.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.gridded.recognise import Recognised
+from fem_lagrom.gridded.search import Search
+
+
+def _wet(search: Search, mask: Any, axis: int, found: Recognised) -> np.ndarray:
+    """Where the component along `axis` is in water, by a mask on its points or on the centres."""
+    component, dims = search.component, found.layout.dims[axis]
+    own = dims if set(dims) <= set(mask.dims) else found.centre_dims or dims
+    further = [dim for dim in mask.dims if dim not in own]
+    if not set(own) <= set(mask.dims) or len(further) > min(len(component.levels), 1):
+        raise InputError(
+            f"The mask '{mask.name}' has the dimensions {mask.dims}, but '{component.name}' lies "
+            f"along {tuple(dims)}. Give --land a mask on the same points or on the cells' centres."
+        )
+    level = dict(zip(further, component.levels.values(), strict=False))
+    is_wet = np.nan_to_num(mask.isel(level).transpose(*own).values) > 0
+    if found.stagger is None or not found.stagger[axis]:
+        return is_wet
+    # A face is wet if the cells on both of its sides are.
+    faces = np.arange(component.variable.sizes[dims[axis]]) + found.stagger[axis]
+    before, after = (
+        np.take(is_wet, f(faces).astype(int), axis, mode="clip") for f in (np.floor, np.ceil)
+    )
+    return before & after
+
+
+def _masked(is_wet: np.ndarray, _: int, plane: np.ndarray) -> np.ndarray:
+    return np.where(is_wet, plane, np.nan)
+
+
+def mark_land(searches: Sequence[Search], found: Recognised, choice: str | None) -> str:
+    """Apply the user's `choice` of land, and return the rule in words."""
+    layout, masks = found.layout, [name for each in searches for name in each.component.masks]
+    if choice is not None:
+        layout.zeros_are_land = choice == "zeros"
+    if choice not in (None, "zeros", "missing"):
+        if (mask := searches[0].variable(str(choice))) is None:
+            names = [name for dataset in searches[0].datasets for name in dataset.data_vars]
+            raise unknown("land mask", choice, ["zeros", "missing", *names])
+        for axis, search in enumerate(searches):
+            search.component.adjustments.append(partial(_masked, _wet(search, mask, axis, found)))
+        masks = [str(choice)]
+    rules = ["where the velocity is always missing"]
+    rules += ["patches where it is always zero"] * layout.has_zeros_on_land
+    rules += [f"where '{name}' is 0" for name in dict.fromkeys(masks)]
+    return "; ".join(rules)

@@ -1,0 +1,105 @@
+"""Grids whose coordinates change with time, such as a WRF nest that follows a storm.
+
+The layouts need a fixed grid. A grid that slides along its own lines is therefore read on the
+grid of its first frame, with each later frame moved to its true place.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.component import Component
+from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.units import warn
+from fem_lagrom.particles.domain import point_tree
+
+_RIGID = 0.1  # Cells by which the points of a sliding grid may differ in their shifts.
+
+
+def _at(component: Component, pair: Pair, k: int) -> Pair:
+    x, y = (component.companion(str(each.name), k).squeeze() for each in pair.both)
+    return pair._replace(x=x.assign_attrs(pair.x.attrs), y=y.assign_attrs(pair.y.attrs))
+
+
+def _moves(component: Component, pair: Pair) -> bool:
+    """Compare one corner in every frame, and all the points in the last."""
+    stored = component.dataset.variables.get(pair.x.name)
+    if stored is None or component.time_dim not in stored.dims:
+        return False
+    corner, last = dict.fromkeys((*pair.x.dims, *pair.y.dims), 0), len(component.times) - 1
+    for k in range(last, 0, -1):
+        for first, later in zip(pair.both, _at(component, pair, k).both, strict=True):
+            at = {} if k == last else {dim: corner[dim] for dim in first.dims}
+            slack = 1e-4 * float(first.max() - first.min())
+            if (np.abs(later.isel(at).values - first.isel(at).values) > slack).any():
+                return True
+    return False
+
+
+def _shift(first: np.ndarray, later: np.ndarray) -> np.ndarray | None:
+    """The indices (2,) in the later grid of the first grid's point (0, 0); NaN if they are apart.
+
+    It is None if the grid has changed its shape, so that no one shift holds for all its points.
+    """
+    shape = np.array(first.shape[:2])
+    own = np.indices(shape).reshape(2, -1).T[:: max(1, shape.prod() // 400)]
+    places = first[tuple(own.T)]
+    nearest = point_tree(later.reshape(shape.prod(), -1)).query(places)[1]
+    found = np.column_stack(np.unravel_index(nearest, shape))
+    is_inside = ((found > 0) & (found < shape - 1)).all(axis=1)
+    if not is_inside.any():
+        return np.full(2, np.nan)
+    tangents = np.stack(np.gradient(later, axis=(0, 1)), axis=-1)[tuple(found.T)]
+    rest = np.einsum("nia,na->ni", np.linalg.pinv(tangents), places - later[tuple(found.T)])
+    shifts = (found + rest - own)[is_inside]
+    shift = np.median(shifts, axis=0)
+    if np.abs(shifts - shift).max() > _RIGID:
+        return None
+    return np.where(np.abs(shift - shift.round()) < 0.02, shift.round(), shift)
+
+
+def follow(
+    components: Sequence[Component], pair: Pair, dims: Sequence[str] | None, choice: str | None
+) -> str:
+    """Make the components allow for any motion of the grid, and say in words what was done.
+
+    `pair` are the coordinates in the first frame, and `dims` their x and y on a structured grid.
+    """
+    u = components[0]
+    if not _moves(u, pair):
+        return "fixed"
+    if choice == "freeze":
+        return "it moves, but every frame is placed on the grid of the first"
+    refusal = InputError(
+        f"The grid '{pair.x.name}' changes with time, and does not just slide along its own lines. "
+        "Interpolate the data onto a fixed grid, or pass --moving-grid freeze to ignore the motion."
+    )
+    if dims is None or pair.x.ndim == 1:
+        raise refusal
+    first = pair.points(dims)
+
+    @cache
+    def shift_of(k: int) -> np.ndarray:
+        if (shift := _shift(first, _at(u, pair, k).points(dims))) is None:
+            raise refusal
+        return shift
+
+    def on_first_grid(k: int, plane: np.ndarray) -> np.ndarray:
+        if np.isnan(shift := shift_of(k)).any():
+            return np.full_like(plane, np.nan)
+        order = 0 if (shift == shift.round()).all() else 1
+        return ndimage.shift(plane, -shift, order=order, cval=np.nan)
+
+    for component in components:
+        component.adjustments.append(on_first_grid)
+    shift_of(len(u.times) - 1)
+    if choice is None:
+        warn(
+            f"The grid '{pair.x.name}' moves with time. Each frame is put in its true place, and "
+            "the result covers the area of the first frame; places that the grid has left count as "
+            "gaps. Pass --moving-grid follow to confirm this, or freeze to ignore the motion."
+        )
+    return "it moves, and each frame is put in its true place on the grid of the first"

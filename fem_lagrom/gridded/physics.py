@@ -1,0 +1,190 @@
+"""The reader's last step: a test of its own reading against the physics.
+
+Ocean currents and winds are nearly free of divergence. A component that is wrongly turned, shifted
+or reversed turns vorticity into divergence. So for one frame we measure
+
+    ratio = mean |du/dx + dv/dy| / mean |dv/dx - du/dy|
+
+under the chosen reading and under the few others that are possible, and warn if one of those gives
+a far smaller ratio. Means are used because squares would let a few fronts decide the result.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.sparse import csr_array
+
+from fem_lagrom.gridded.component import Component
+from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.recognise import Recognised
+from fem_lagrom.gridded.staggering import OFFSETS
+from fem_lagrom.gridded.units import warn
+from fem_lagrom.particles.stencil import Stencil
+
+_FEWEST_POINTS, _MOST_POINTS = 50, 4000
+_NEGLIGIBLE = 0.03  # A divergence below this share of the whole gradient needs no explanation.
+_FAR_LESS = 0.55  # Another reading must reduce the ratio by this factor,
+_FAR_LESS_UNLIKELY = 0.4  # or by this one if no file format is known to call for that reading,
+_PLAUSIBLE = 0.6  # and must bring it below this value.
+_WAVE = (
+    3.0  # Above this ratio the flow is like a wave or a tide, and a quarter turn proves nothing.
+)
+
+
+class Reading(NamedTuple):
+    """Another way to read the same numbers."""
+
+    gradient: np.ndarray  # Of the velocity at the sampled points: (points, 2, 2).
+    description: str
+    advice: str
+    factor: float = _FAR_LESS
+
+
+def _divergence_and_vorticity(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return gradient[:, 0, 0] + gradient[:, 1, 1], gradient[:, 1, 0] - gradient[:, 0, 1]
+
+
+def _ratio(gradient: np.ndarray) -> float:
+    divergence, vorticity = np.abs(_divergence_and_vorticity(gradient)).mean(axis=1)
+    return float(divergence / vorticity) if vorticity else np.inf
+
+
+class _Sample:
+    """Velocity gradients at some of the nodes that lie well inside the water."""
+
+    def __init__(self, layout: Layout, planes: Sequence[np.ndarray]) -> None:
+        self._layout = layout
+        is_dry = layout.touched([~(np.abs(planes[0]) > 0), ~(np.abs(planes[1]) > 0)])
+        if is_dry.mean() > 0.99:  # One component is zero, as in a channel. That is not land.
+            is_dry = layout.touched([np.isnan(plane) for plane in planes])
+        links = layout.links(np.ones(len(is_dry), bool))
+        counts = np.diff(links.indptr)
+        is_dry |= counts < 4
+        for _ in range(2):  # A shifted reading reaches one cell farther than the stencil does.
+            is_dry |= links @ is_dry.astype(np.float32) > 0
+        inside = np.flatnonzero(~is_dry)
+        self.count = min(len(inside), _MOST_POINTS)
+        if self.count < _FEWEST_POINTS:
+            return
+        chosen = np.random.default_rng(0).choice(inside, self.count, replace=False)
+        rows = links[chosen]
+        self._nodes = np.concatenate([chosen, rows.indices])
+        entries = np.ones(rows.nnz), self.count + np.arange(rows.nnz, dtype=np.int32), rows.indptr
+        own_links = csr_array(entries, shape=(self.count, len(self._nodes)))
+        self._stencil = Stencil(layout.points[self._nodes], own_links, 2, layout.domain)
+
+    def values(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+        """The two components (nodes, 2) at the sampled nodes and their neighbours."""
+        return self._layout.to_nodes(planes)[self._nodes]
+
+    def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
+        directions = self._layout.directions if directions is None else directions
+        velocity = np.einsum("nc,nca->na", values, directions[self._nodes])
+        return self._stencil.tangents @ self._stencil.gradient(velocity)
+
+
+def _shifted(plane: np.ndarray, axis: int, cells: float) -> np.ndarray:
+    """The plane whose entry i is this one's entry i + cells, for a half or a whole cell."""
+    taps = np.maximum(0, 1 - np.abs(np.arange(-1, 2) - cells))
+    return ndimage.correlate1d(plane, taps, axis=axis, mode="nearest")
+
+
+def _best_turn(gradient: np.ndarray) -> Reading:
+    """The velocity turned by the one angle a that minimises the divergence D cos(a) - Z sin(a)."""
+    d, z = _divergence_and_vorticity(gradient)
+    angle = np.arctan2(2 * d @ z, z @ z - d @ d) / 2
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    way = "anticlockwise" if angle > 0 else "clockwise"
+    description = f"the velocity turned {way} by {np.degrees(abs(angle)):.0f} degrees"
+    advice = "Check --components, and whether the data were rotated twice."
+    return Reading(turn @ gradient, description, advice, _FAR_LESS_UNLIKELY)
+
+
+def _other_readings(
+    sample: _Sample, planes: Sequence[np.ndarray], found: Recognised, names: Sequence[str]
+) -> Iterator[Reading]:
+    u, v = names
+    values = sample.values(planes)
+    gradient = sample.gradient(values)
+    advice = f"Try --velocity {u},{_opposite(v)} or --velocity={_opposite(u)},{v}."
+    yield Reading(sample.gradient(values * [1, -1]), "one component reversed", advice)
+    is_wave = _ratio(gradient) > _WAVE
+    if not is_wave:
+        advice = f"Try --velocity {v},{u}."
+        yield Reading(sample.gradient(values[:, ::-1]), "the components exchanged", advice)
+    if found.other_directions:
+        option, directions = found.other_directions
+        words = "along the grid" if option == "grid" else "pointing east and north"
+        advice = f"Try --components {option}."
+        yield Reading(sample.gradient(values, directions), f"the components {words}", advice)
+
+    # A uniform spiral can always be turned into a vortex, so it says nothing about the reading.
+    vorticity = _divergence_and_vorticity(gradient)[1]
+    if not is_wave and vorticity.std() > np.abs(vorticity.mean()):
+        yield _best_turn(gradient)
+
+    if found.stagger is None or max(map(abs, found.stagger)) > 0.5:
+        return
+    for option, offset in OFFSETS.items():
+        if (offset, offset) != found.stagger:
+            moved = [_shifted(planes[k], k, found.stagger[k] - offset) for k in (0, 1)]
+            advice = f"Try --staggering {option}."
+            yield Reading(sample.gradient(sample.values(moved)), "another staggering", advice)
+    for axis in (0, 1):
+        for cells in (-1, 1):
+            moved = [_shifted(planes[0], axis, cells), planes[1]]
+            description = f"'{u}' moved by one cell along {'xy'[axis]}"
+            advice = "Check that both components were cut from the model's grid in the same way."
+            yield Reading(
+                sample.gradient(sample.values(moved)), description, advice, _FAR_LESS_UNLIKELY
+            )
+
+
+def _opposite(name: str) -> str:
+    return name[1:] if name.startswith("-") else f"-{name}"
+
+
+def moving_frame(components: Sequence[Component], layout: Layout) -> tuple[int, list[np.ndarray]]:
+    """The number and the planes of a frame in which the fluid moves. Many runs start from rest."""
+    count = len(components[0].times)
+    for k in dict.fromkeys((0, count // 2, count - 1)):
+        planes = [c.plane(k, dims) for c, dims in zip(components, layout.dims, strict=True)]
+        if all((np.abs(plane) > 0).any() for plane in planes):
+            break
+    return k, planes
+
+
+def check_divergence(
+    components: Sequence[Component], found: Recognised, names: Sequence[str]
+) -> str:
+    """Warn if another reading is far less divergent, and return the finding in words.
+
+    `names` are the components as --velocity would give them, with any minus sign.
+    """
+    planes = moving_frame(components, found.layout)[1]
+    sample = _Sample(found.layout, planes)
+    if sample.count < _FEWEST_POINTS:
+        return "not tested, because too few points lie away from land and the edges"
+    gradient = sample.gradient(sample.values(planes))
+    ratio, divergence = _ratio(gradient), _divergence_and_vorticity(gradient)[0]
+    if not np.linalg.norm(divergence) > _NEGLIGIBLE * np.linalg.norm(gradient):
+        size = f"{ratio:.2f} of the vorticity" if ratio < 0.1 else "negligible"
+        return f"{size}, which supports this reading"
+
+    others = [
+        (_ratio(each.gradient), each) for each in _other_readings(sample, planes, found, names)
+    ]
+    better = [pair for pair in others if pair[0] < min(pair[1].factor * ratio, _PLAUSIBLE)]
+    finding = f"{ratio:.2f} of the vorticity" if ratio < 100 else "far larger than the vorticity"
+    if not better:
+        return (
+            f"{finding}; no other reading gives much less (at best {min(r for r, _ in others):.2f})"
+        )
+    # Of readings that do about equally well, the first is the one that an option can select.
+    least = min(other for other, _ in better)
+    other, reading = next(pair for pair in better if pair[0] <= 1.3 * least + 0.01)
+    finding += f", but only {other:.2f} with {reading.description}"
+    warn(f"The velocity may be misread. Its divergence is {finding}. {reading.advice}")
+    return finding

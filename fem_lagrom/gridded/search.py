@@ -1,0 +1,134 @@
+"""Finding the coordinates of one velocity component, in its own file or in a separate grid file.
+
+`recognise.py` and `topology.py` ask a `Search` for pairs of coordinates, best first, and build a
+layout on them.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.gridded import units
+from fem_lagrom.gridded.component import Component
+from fem_lagrom.gridded.coordinates import Pair, has_extent, pairs_among, place_letters, role_of
+from fem_lagrom.gridded.options import ReadOptions
+
+
+class Search:
+    """The coordinates that may serve a component, whose `letter` is u or v.
+
+    `others` are the datasets besides its own in which a grid may be kept.
+    """
+
+    def __init__(
+        self, component: Component, letter: str, others: Sequence[Any], options: ReadOptions
+    ) -> None:
+        self.component, self._letter, self._options = component, letter, options
+        self.datasets = [component.dataset, *others]
+
+    def variable(self, name: str) -> Any:
+        """The variable at the first time and the selected level, or None if no file has it."""
+        holders = [k for k, dataset in enumerate(self.datasets) if name in dataset.variables]
+        return self._reduced(holders[0], name) if holders else None
+
+    def _reduced(self, number: int, name: str) -> Any:
+        component = self.component
+        found = component.companion(name, 0) if number == 0 else None
+        if found is None:
+            found = self.datasets[number][name]
+            at = component.levels | {component.time_dim: 0}
+            found = found.isel({d: k for d, k in at.items() if found.sizes.get(d, 0) > k})
+        return found.squeeze() if 1 in found.shape else found
+
+    @cached_property
+    def _coordinates(self) -> list[Any]:
+        """All the variables that look like coordinates, with the likeliest first."""
+        velocity = self.component.variable
+        listed = velocity.encoding.get("coordinates", velocity.attrs.get("coordinates", ""))
+        ranked = []
+        for number, dataset in enumerate(self.datasets):
+            for name, variable in dataset.variables.items():
+                if variable.ndim and name != velocity.name and role_of(dataset[name]):
+                    letters = place_letters(name)
+                    rank = (
+                        name not in str(listed).split(),
+                        number > 0,
+                        name not in dataset.dims,
+                        self._letter not in letters,
+                        "u" not in letters,  # On a B-grid, v lies on the points of u.
+                    )
+                    found = self._reduced(number, name)
+                    # A grid of several tiles gives its first, until the user is asked to choose.
+                    ranked.append((rank, found.isel(dict.fromkeys(found.dims[:-2], 0))))
+        return [found for _, found in sorted(ranked, key=lambda pair: pair[0])]
+
+    def fits(self, coordinate: Any) -> bool:
+        """Whether the coordinate lies along dimensions of the component."""
+        sizes = self.component.variable.sizes
+        return all(sizes.get(dim) == size for dim, size in coordinate.sizes.items())
+
+    def pairs(self, ndim: int, must_fit: bool = True) -> Iterator[Pair]:
+        """The pairs of coordinates with so many dimensions each."""
+        found = [each for each in self._coordinates if not must_fit or self.fits(each)]
+        return (self.measured(pair) for pair in pairs_among(found, ndim) if has_extent(pair))
+
+    def axes(self) -> Pair | None:
+        """The best one-dimensional coordinates, along two different dimensions."""
+        return next((pair for pair in self.pairs(1) if pair.x.dims != pair.y.dims), None)
+
+    def planes(self) -> Pair | None:
+        """The best two-dimensional coordinates."""
+        return next(self.pairs(2), None)
+
+    def named(self, names: Sequence[str]) -> Pair:
+        """The pair with these names, in whichever order their metadata ask for."""
+        x, y = found = [self.variable(name) for name in names]
+        for name, each in zip(names, found, strict=True):
+            if each is None:
+                known = {str(n): 0 for dataset in self.datasets for n in dataset.variables}
+                raise unknown("coordinate", name, known)
+            if each.ndim not in (1, 2) or each.ndim != x.ndim or each.dtype.kind not in "fiu":
+                raise InputError(
+                    f"'{name}' has the dimensions {each.dims}. --coordinates needs two numeric "
+                    "variables that both have one dimension, or both two."
+                )
+        if role_of(x) in ("latitude", "y") and role_of(y) in ("longitude", "x"):
+            x, y = y, x
+        return self.measured(Pair(x, y, role_of(x) == "longitude" or units.is_angular(x)))
+
+    def measured(self, pair: Pair) -> Pair:
+        """The pair with the unit that the user gave, or with the one that its values prove."""
+        unit = self._options.length_unit
+        if not unit and pair.is_geographic and not units.unit_of(pair.y):
+            unit = self._unit_by_values(pair)
+        if not unit and pair.is_geographic and role_of(pair.x) != "longitude":
+            unit = "degrees"
+        if not unit:
+            return pair
+        if not unit.lower().startswith(("deg", "rad")):
+            return Pair(*(each.assign_attrs(units=unit) for each in pair.both), False)
+        spelt = ("degrees_east", "degrees_north") if unit.lower()[0] == "d" else ("radians",) * 2
+        x = pair.x.assign_attrs(units=spelt[0], standard_name="longitude")
+        return Pair(x, pair.y.assign_attrs(units=spelt[1], standard_name="latitude"), True)
+
+    def _unit_by_values(self, pair: Pair) -> str | None:
+        """The unit of a longitude and a latitude that state none, if it is not degrees."""
+        lon, lat = (np.asarray(each.values, dtype=float) for each in pair.both)
+        highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)
+        if np.nanmedian(np.abs(lat)) > 90:  # Idealised runs keep metres under these names.
+            if self._letter == "u":
+                units.assume(pair.y, "m", "--length-unit")
+            return "m"
+        is_mpas = any(dataset.attrs.get("on_a_sphere") for dataset in self.datasets)
+        is_globe = highest > 1.3 and 6 < np.nanmax(lon) - np.nanmin(lon) < 6.2832
+        return "radians" if highest < 1.5708 and (is_mpas or is_globe) else None
+
+    def not_found(self) -> InputError:
+        return InputError(
+            f"'{self.component.name}' has the dimensions {self.component.variable.dims}, but no x "
+            "and y, or longitude and latitude, were found for them. If the model keeps its grid in "
+            "a file of its own, give that file too; or name them, as in --coordinates lon,lat."
+        )

@@ -1,0 +1,234 @@
+"""Where the two components of a structured grid lie, relative to the centres of its cells.
+
+An *offset* is counted in indices: u[i] at offset -0.5 lies on the face before centre i. The
+evidence is taken in this order: the user's option, each component's own coordinates, the SGRID and
+xgcm attributes, and the sizes of the dimensions. `recognise.py` builds a layout from the result.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.coordinates import Pair, place_letters, stated_axis
+from fem_lagrom.gridded.curvilinear import index_offset, whole_points
+from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.units import unit_of, warn
+
+OFFSETS = {"before": -0.5, "none": 0.0, "after": 0.5}
+
+_AXIS_NAMES = {
+    "x": r"(x|i|xi)(p1|dim|[cfghqtu]|_\w+)?|\w+_[ix]|n[ix]|west_east\w*|[nr]?lon\w*|col\w*",
+    "y": r"(y|j|eta)(p1|dim|[cfghqtu]|_\w+)?|\w+_[jy]|n[jy]|south_north\w*|[nr]?lat\w*|rows?",
+}
+# SGRID pads the centres relative to the nodes, on which the faces lie.
+_PADDINGS = {"none": -0.5, "high": -0.5, "low": 0.5, "both": 0.5}
+# The faces' dimensions as ROMS names them, and as MITgcm and WRF do.
+_FACE_SUFFIXES = {r"^(xi|eta)_[uv]$": 0.5, r"(_g|p1|_stag)$": -0.5}
+
+Dims = tuple[str, ...]
+
+
+class Placement(NamedTuple):
+    """The centres of a grid, and the two components on it. Dimensions are in the order x, y."""
+
+    centres: Pair
+    centre_dims: Dims
+    dims: list[Dims]
+    shapes: list[list[int]]
+    offsets: list[np.ndarray]
+    evidence: str
+
+    @property
+    def stagger(self) -> tuple[float, float]:
+        """The offset of u from v along x, and that of v from u along y."""
+        apart = self.offsets[0] - self.offsets[1]
+        return float(apart[0]), float(-apart[1])
+
+
+def _sgrid(search: Search) -> dict[str, Any]:
+    """The attributes of the SGRID topology variable, if there is one."""
+    variables = (each for dataset in search.datasets for each in dataset.variables.values())
+    return next((v.attrs for v in variables if v.attrs.get("cf_role") == "grid_topology"), {})
+
+
+def _sgrid_axes(search: Search) -> list[tuple[str, ...]]:
+    """For x and for y: the dimension of the centres, that of the nodes, and the padding."""
+    text = str(_sgrid(search).get("face_dimensions", ""))
+    return re.findall(r"(\w+)\s*:\s*(\w+)\s*\(\s*padding\s*:\s*(\w+)\s*\)", text)[:2]
+
+
+def _axis_of(dim: str, search: Search) -> str:
+    """Whether the dimension runs along "x" or "y", or empty if nothing says so."""
+    for axis, (centres, nodes, _) in zip("xy", _sgrid_axes(search), strict=False):
+        if dim in (centres, nodes):
+            return axis
+    variable = search.component.dataset.variables.get(dim)
+    stated = "" if variable is None else stated_axis(variable)
+    named = (axis for axis, names in _AXIS_NAMES.items() if re.fullmatch(names, dim.lower()))
+    return stated or next(named, "")
+
+
+def _ordered(dims: Sequence[str], search: Search) -> Dims:
+    """Two dimensions as x and y. If nothing tells them apart, files end with y and x."""
+    first, second = (_axis_of(dim, search) for dim in dims)
+    is_x_first = first != second and (first == "x" or second == "y")
+    return tuple(dims) if is_x_first else tuple(dims)[::-1]
+
+
+def horizontal_dims(search: Search, planes: Pair | None) -> Dims:
+    """The component's dimensions along x and y."""
+    variable = search.component.variable
+    own = [dim for dim in search.component.dims if variable.sizes[dim] > 1]
+    known = [dim for dim in own if (dim in planes.x.dims if planes else _axis_of(dim, search))]
+    last = (known if len(known) >= 2 else own)[-2:]
+    if len(last) < 2:
+        raise search.not_found()
+    return _ordered(last, search)
+
+
+def _centre_dims(pair: Pair, dims: Sequence[Dims], search: Search) -> Dims:
+    """The order x, y of the pair's dimensions, by those that it shares with the components."""
+    own = tuple(map(str, pair.x.dims))
+    for order in (own, own[::-1]):
+        if any(order[k] == each[k] for each in dims for k in (0, 1)):
+            return order
+    return _ordered(own, search)
+
+
+def find_centres(search: Search, dims: Sequence[Dims], shapes: Sequence[Any]) -> Pair | None:
+    """Two-dimensional coordinates with v's size along x and u's along y, as the centres have."""
+    found = []
+    for pair in search.pairs(2, must_fit=False):
+        own = _centre_dims(pair, dims, search)
+        if [pair.x.sizes[dim] for dim in own] == [shapes[1][0], shapes[0][1]]:
+            is_marked = bool({"rho", "t", "centre", "center"} & place_letters(pair.x.name))
+            rank = not pair.is_geographic, own != (dims[1][0], dims[0][1]), not is_marked
+            found.append((rank, pair))
+    return min(found, key=lambda each: each[0], default=(None, None))[1]
+
+
+def axis_offset(centres: Any, faces: Any, is_geographic: bool) -> float:
+    """How many indices the first of the faces lies from the first of the centres, to a half."""
+    first, second = np.asarray(centres.values[:2], dtype=float)
+    distances = np.array([float(faces.values[0]) - first, second - first])
+    if is_geographic and not unit_of(centres).startswith("rad"):
+        distances = (distances + 180) % 360 - 180
+    return float(np.round(2 * distances[0] / distances[1]) / 2) if distances[1] else 0.0
+
+
+def _stated_offset(search: Search, dim: str, centre_dim: str) -> tuple[float, str] | None:
+    """The offset of a dimension of faces, if the file's attributes give it."""
+    for centres, nodes, padding in _sgrid_axes(search):
+        if (dim == nodes or centre_dim == centres) and padding in _PADDINGS:
+            is_alike = search.component.variable.sizes[dim] == _size(search, nodes)
+            if dim == nodes or is_alike:
+                return _PADDINGS[padding], "the SGRID padding"
+    variable = search.component.dataset.variables.get(dim)
+    if variable is not None and "c_grid_axis_shift" in variable.attrs:
+        return float(variable.attrs["c_grid_axis_shift"]), "c_grid_axis_shift"
+    return None
+
+
+def _size(search: Search, dim: str) -> int | None:
+    return next((d.sizes[dim] for d in search.datasets if dim in d.sizes), None)
+
+
+def _face_offset(search: Search, dim: str, centre_dim: str, count: int) -> tuple[float, str]:
+    """The offset along its own axis of a component that has no coordinates of its own."""
+    if dim == centre_dim:
+        return 0.0, "the dimensions"
+    extra = search.component.variable.sizes[dim] - count
+    if extra > 0:  # As in WRF: a face before each centre, and one more at the end.
+        return -0.5, "the sizes"
+    if stated := _stated_offset(search, dim, centre_dim):
+        return stated
+    if extra < 0:  # As in ROMS: only the faces between two centres.
+        return 0.5, "the sizes"
+    for suffix, offset in _FACE_SUFFIXES.items():  # A subset has as many faces as centres.
+        if re.search(suffix, dim):
+            return offset, "the names of the dimensions"
+    warn(
+        f"The file does not say on which face of a cell '{search.component.name}' lies. It is "
+        "taken to lie after the centre with the same index; if it lies before it, as in MITgcm, "
+        "pass --staggering before."
+    )
+    return 0.5, "a guess"
+
+
+def place(
+    searches: Sequence[Search],
+    dims: list[Dims],
+    own: Sequence[Pair | None],
+    centres: Pair | None,
+    axes: Sequence[Pair],
+    staggering: str | None,
+) -> Placement:
+    """Place components with these `dims` on a grid with two-dimensional coordinates.
+
+    `own` and `axes` are each component's two- and one-dimensional coordinates, where it has them.
+    `centres` are found unless they are given.
+    """
+    u, v = (search.component for search in searches)
+    shapes = [[c.variable.sizes[dim] for dim in d] for c, d in zip((u, v), dims, strict=True)]
+    if np.abs(np.subtract(shapes[0], shapes[1])).max() > 1:
+        raise InputError(
+            f"'{u.name}' and '{v.name}' lie on different grids, of {shapes[0]} and {shapes[1]} "
+            "points. Give components of one run."
+        )
+    is_named = centres is not None
+    if centres is None and own[0] and dims[0] == dims[1]:  # Together, or staggered as in NEMO.
+        centres = own[0]
+    centres = centres or find_centres(searches[0], dims, shapes) or own[0]
+    if centres is None:
+        raise searches[0].not_found()
+    centre_dims = _centre_dims(centres, dims, searches[0])
+    counts = [centres.x.sizes[dim] for dim in centre_dims]
+    if np.abs(np.subtract(shapes, counts)).max() > 1:
+        raise InputError(
+            f"'{centres.x.name}' has {counts} points, but '{u.name}' has {shapes[0]}. Name the "
+            "coordinates of its own grid with --coordinates."
+        )
+    if staggering:
+        offsets = list(OFFSETS[staggering] * np.eye(2))
+        return Placement(centres, centre_dims, dims, shapes, offsets, "--staggering")
+
+    offsets, evidence = [], "the coordinates"
+    points = (
+        whole_points(centres, centre_dims) if any(p and p is not centres for p in own) else None
+    )
+    for k, pair in enumerate(own):
+        offset = np.zeros(2) if pair is centres else None
+        if offset is None and pair and pair.is_geographic == centres.is_geographic:
+            offset = index_offset(points, whole_points(pair, dims[k]))  # type: ignore[arg-type]
+            if not np.abs(offset).max() <= (0.5 if dims[0] == dims[1] else 1.0):
+                if not is_named:
+                    raise InputError(
+                        "The two components cover different regions. Give those of one run, or "
+                        "name the coordinates of the cells' centres with --coordinates."
+                    )
+                offset = None
+        if offset is None and axes and dims[k][k] != centre_dims[k]:
+            faces, middles = axes[k].both[k], axes[1 - k].both[k]
+            along = axis_offset(middles, faces, axes[0].is_geographic)
+            offset = along * np.eye(2)[k] if abs(along) == 0.5 else None
+        if offset is None:
+            along, evidence = _face_offset(searches[k], dims[k][k], centre_dims[k], counts[k])
+            offset = along * np.eye(2)[k]
+        offsets.append(offset)
+    return Placement(centres, centre_dims, dims, shapes, offsets, evidence)
+
+
+def shifted_axis(axis: Any, offset: float, dim: str, size: int, is_geographic: bool) -> Any:
+    """A one-dimensional coordinate along `dim`, at so many indices from the given one."""
+    values = np.asarray(axis.values, dtype=float)
+    if is_geographic and not unit_of(axis).startswith("rad"):
+        values = np.unwrap(values, period=360)
+    line = make_interp_spline(np.arange(len(values)), values, k=1)
+    return import_xarray().DataArray(
+        line(np.arange(size) + offset), None, dim, axis.name, axis.attrs
+    )

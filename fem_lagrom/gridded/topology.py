@@ -1,0 +1,318 @@
+"""Finding the nodes and cells of an unstructured mesh.
+
+The cells come from the first of these that the files have: a UGRID topology; any table of node
+numbers whose rows tile a surface; the CF bounds of the cells' centres; or else a Delaunay
+triangulation of the velocity's points. `recognise.py` builds a layout on the result.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import ConvexHull, Delaunay, QhullError
+
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.units import warn
+from fem_lagrom.particles.domain import point_tree
+
+_MOST_CORNERS = 16
+_LONGEST_SIDE = 3.0  # Of a Delaunay triangle, relative to the spacing of the points at its ends.
+
+
+class Mesh(NamedTuple):
+    nodes: Pair
+    faces: np.ndarray  # (faces, most corners), numbered from 0 and padded with -1.
+    dim: str  # The velocity's dimension, along the nodes or the faces.
+    origin: str  # Where the faces came from, in words.
+
+    @property
+    def on_nodes(self) -> bool:
+        return self.dim in self.nodes.x.dims
+
+    @property
+    def triangles(self) -> np.ndarray:
+        fans = [self.faces[:, [0, k - 1, k]] for k in range(2, self.faces.shape[1])]
+        return np.concatenate([fan[(fan >= 0).all(axis=1)] for fan in fans])
+
+
+def _topology(search: Search) -> dict[str, Any]:
+    """The attributes of the velocity's UGRID mesh, or of the files' first two-dimensional one."""
+    name = str(search.component.variable.attrs.get("mesh"))
+    variables = [pair for dataset in search.datasets for pair in dataset.variables.items()]
+    meshes = [(n != name, v.attrs) for n, v in variables if "face_node_connectivity" in v.attrs]
+    return min(meshes, key=lambda pair: pair[0], default=(None, {}))[1]
+
+
+def is_mesh(search: Search, named: Pair | None, options: ReadOptions) -> bool:
+    """Whether the velocity lies along one dimension of points, and not along two of a grid."""
+    if options.connectivity:
+        return True
+    if named:
+        return named.x.ndim == 1 and named.x.dims == named.y.dims
+    if search.axes() or search.planes():
+        return False
+    points = (pair for pair in search.pairs(1, must_fit=False) if pair.x.dims == pair.y.dims)
+    if next(points, None) is None and not _topology(search):
+        return False
+    # A staggered grid may have no coordinates but those of its centres, beside a list of stations.
+    is_declared = "mesh" in search.component.variable.attrs or any(search.pairs(1))
+    return is_declared or next(_tables(search), None) is not None
+
+
+def _tables(search: Search) -> Iterator[str]:
+    """The names of the variables that could list the nodes of each face."""
+    for dataset in search.datasets:
+        for name, each in dataset.variables.items():
+            is_whole = np.dtype(each.encoding.get("dtype", each.dtype)).kind in "iu"
+            is_whole &= "scale_factor" not in each.encoding
+            is_table = each.ndim == 2 and any(3 <= size <= _MOST_CORNERS for size in each.shape)
+            is_named = name == "nv" or each.attrs.get("cf_role") == "face_node_connectivity"
+            if is_table and (is_whole or is_named) and search.component.time_dim not in each.dims:
+                yield str(name)
+
+
+def _sides(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends (sides, 2) of every side of every face, and the face of each side."""
+    following = np.roll(faces, -1, axis=1)
+    following = np.where(following < 0, faces[:, :1], following)
+    is_side = (faces >= 0) & (faces != following)
+    return np.column_stack([faces[is_side], following[is_side]]), np.nonzero(is_side)[0]
+
+
+def _sharing(sides: np.ndarray) -> np.ndarray:
+    """For each side, the number of faces that have it."""
+    keys = sides.min(axis=1) * (sides.max() + 1) + sides.max(axis=1)
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[inverse]
+
+
+def _tiles(faces: np.ndarray) -> bool:
+    """Whether the faces join along their sides, as those of a mesh do, unlike other tables."""
+    sides = _sides(faces)[0]
+    if not len(sides):
+        return False
+    counts = _sharing(sides)
+    return bool(np.mean(counts == 2) > 0.3 and np.mean(counts > 2) < 0.01)
+
+
+def _side_lengths(faces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sides, owners = _sides(faces)
+    return np.linalg.norm(points[sides[:, 0]] - points[sides[:, 1]], axis=1), owners
+
+
+def _numbered(entries: np.ndarray, first: int, count: int) -> np.ndarray | None:
+    """The faces, if the entries can be the numbers of `count` nodes, counted from `first`."""
+    faces = entries - first
+    if faces[:, :3].max() >= count or (faces >= 0).sum() < 3:
+        return None
+    faces = np.where((faces >= 0) & (faces < count), faces, -1)
+    # Padding may also repeat a corner. A row with fewer than three corners is no face.
+    for k in range(1, faces.shape[1]):
+        faces[(faces[:, k : k + 1] == faces[:, :k]).any(axis=1) | (faces[:, k - 1] < 0), k] = -1
+    faces[faces[:, 2] < 0] = -1
+    return faces if faces.max() >= 0 else None
+
+
+def _faces(table: Any, face_dim: str, nodes: Pair) -> np.ndarray | None:
+    """The table's faces on these nodes. If it does not say, it counts from 0 or 1 as fits best."""
+    values = np.nan_to_num(table.transpose(face_dim, ...).values, nan=-1)
+    entries, count = values.clip(-1, 2**40).astype(np.int64), nodes.x.size
+    firsts = [int(table.attrs["start_index"])] if "start_index" in table.attrs else [0, 1]
+    options = [f for first in firsts if (f := _numbered(entries, first, count)) is not None]
+    if len(options) < 2:
+        return next(iter(options), None)
+    points = nodes.points(nodes.x.dims)
+    return min(options, key=lambda faces: np.nanmean(_side_lengths(faces, points)[0]))
+
+
+def _velocity_dim(search: Search, nodes: Pair, face_dim: str, face_count: int) -> str | None:
+    """The velocity's dimension along the faces or the nodes: by its name, or else by its size."""
+    sizes = {dim: search.component.variable.sizes[dim] for dim in search.component.dims}
+    wanted = {face_dim: face_count, nodes.x.dims[0]: nodes.x.size}
+    by_name = [dim for dim, size in wanted.items() if sizes.get(dim) == size]
+    by_size = [dim for dim, size in sizes.items() if size in wanted.values()]
+    return next(iter(by_name + by_size[::-1]), None)
+
+
+def _from_tables(search: Search, named: Pair | None, options: ReadOptions) -> Mesh | None:
+    about = _topology(search)
+    declared = options.connectivity or about.get("face_node_connectivity")
+    if options.connectivity and getattr(search.variable(declared), "ndim", 0) != 2:
+        raise unknown("table of nodes", declared, _tables(search))
+    is_declared = declared is not None and search.variable(declared) is not None
+    listed = str(about.get("node_coordinates", "")).split()[:2]
+    if named:
+        pairs = [named]
+    elif is_declared and len(listed) == 2 and all(search.variable(n) is not None for n in listed):
+        pairs = [search.named(listed)]
+    else:
+        pairs = [pair for pair in search.pairs(1, must_fit=False) if pair.x.dims == pair.y.dims]
+
+    found = []
+    for name in [str(declared)] if is_declared else dict.fromkeys(_tables(search)):
+        table = next(d[name] for d in search.datasets if name in d.variables)
+        rows = [dim for dim in table.dims if dim == about.get("face_dimension")]
+        rows += sorted(table.dims, key=lambda dim: (table.sizes[dim] in (3, 4), -table.sizes[dim]))
+        is_marked = is_declared or table.attrs.get("cf_role") == "face_node_connectivity"
+        # The nodes are the smallest set of points that the table's numbers can refer to.
+        for nodes in sorted(pairs, key=lambda pair: pair.x.size):
+            dim = _velocity_dim(search, nodes, rows[0], table.sizes[rows[0]])
+            if (
+                dim is None
+                or nodes.x.dims[0] in table.dims
+                or table.size < 3 * table.sizes[rows[0]]
+            ):
+                continue
+            faces = _faces(table, rows[0], nodes)
+            if faces is not None and (is_marked or len(faces) == 1 or _tiles(faces)):
+                if dim != rows[0] and search.component.variable.sizes[dim] == nodes.x.size:
+                    nodes = _along(nodes, dim)
+                found.append((not is_marked, Mesh(nodes, faces, dim, f"listed in '{name}'")))
+                break
+    if is_declared and not found:
+        raise InputError(
+            f"'{search.component.name}' lies neither on the nodes nor on the faces that "
+            f"'{declared}' lists, or no coordinates were found for those nodes. Components normal "
+            "to the edges cannot be used. Name others with --velocity, or the nodes' coordinates "
+            "with --coordinates."
+        )
+    # Triangles with the velocity on their nodes need no fitting, so MPAS's dual mesh comes first.
+    found.sort(key=lambda pair: (pair[0], pair[1].faces.shape[1], not pair[1].on_nodes))
+    return found[0][1] if found else None
+
+
+def _along(pair: Pair, dim: str) -> Pair:
+    """The same coordinates, along a dimension of this name."""
+    if pair.x.dims == (dim,):
+        return pair
+    new = import_xarray().DataArray
+    x, y = (new(each.values, None, dim, each.name, each.attrs) for each in pair.both)
+    return pair._replace(x=x, y=y)
+
+
+def _from_bounds(search: Search, centres: Pair) -> Mesh | None:
+    """The cells whose corners are the CF bounds of their centres, as in ICON and CMIP files."""
+    names = [each.attrs.get("bounds", each.encoding.get("bounds")) for each in centres.both]
+    bounds = [search.variable(str(name)) for name in names]
+    if any(each is None or each.ndim != 2 for each in bounds):
+        return None
+    dim, new = str(centres.x.dims[0]), import_xarray().DataArray
+    corners = [each.transpose(dim, ...).values for each in bounds]
+    x, y = (
+        new(
+            values.ravel(),
+            None,
+            "node",
+            own.name,
+            {k: v for k, v in own.attrs.items() if k != "bounds"},
+        )
+        for values, own in zip(corners, centres.both, strict=True)
+    )
+    points = centres._replace(x=x, y=y).points(["node"])
+    is_corner = np.isfinite(points).all(axis=1)
+    loose = np.where(is_corner, np.arange(len(points)), -1).reshape(corners[0].shape)
+    lengths = _side_lengths(loose, points)[0]
+    if loose.shape[1] < 3 or not (lengths > 0).any():
+        return None
+
+    # Each cell stores its own copy of a corner, and the copies may differ by rounding.
+    near = 1e-2 * np.quantile(lengths[lengths > 0], 0.05)
+    kept = np.flatnonzero(is_corner)
+    twins = point_tree(points[kept]).query_pairs(near, output_type="ndarray")
+    graph = coo_array((np.ones(len(twins)), twins.T), shape=(len(kept), len(kept)))
+    count, labels = connected_components(graph, directed=False)
+    numbers = np.full(len(points), -1)
+    numbers[kept] = labels
+    faces = _numbered(numbers.reshape(loose.shape), 0, count)
+    firsts = kept[np.unique(labels, return_index=True)[1]]
+    if faces is None or not _tiles(faces) or _has_hanging_nodes(faces, points[firsts], near):
+        return None
+    nodes = centres._replace(x=x[firsts], y=y[firsts])
+    if dim == "node":
+        nodes = _along(nodes, "vertex")
+    return Mesh(nodes, faces, dim, f"from the bounds '{names[0]}' and '{names[1]}'")
+
+
+def _has_hanging_nodes(faces: np.ndarray, points: np.ndarray, near: float) -> bool:
+    """Whether a node lies in the middle of a side, as in a quadtree. Such a side is a crack."""
+    sides = _sides(faces)[0]
+    middles = points[sides[_sharing(sides) == 1]].mean(axis=1)
+    return bool(len(middles) and point_tree(points).query(middles)[0].min() < near)
+
+
+def _triangulated(search: Search, nodes: Pair) -> Mesh:
+    """Delaunay triangles between scattered points, without those that span land or a bay."""
+    points = nodes.points(nodes.x.dims)
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
+    kept = known[np.unique(points[known], axis=0, return_index=True)[1]]
+    try:
+        if nodes.is_geographic:  # The triangles on a sphere are the faces of the convex hull.
+            hull = ConvexHull(np.vstack([points[kept], np.zeros(3)]), qhull_options="Qt Qbb")
+            triangles = kept[hull.simplices[(hull.simplices < len(kept)).all(axis=1)]]
+        else:
+            triangles = kept[Delaunay(points[kept] - points[kept].mean(axis=0)).simplices]
+    except (QhullError, ValueError):
+        raise search.not_found() from None
+    spacing = np.zeros(len(points))
+    spacing[kept] = point_tree(points[kept]).query(points[kept], min(5, len(kept)))[0][:, -1]
+    sides = np.diff(points[triangles[:, [0, 1, 2, 0]]], axis=1)
+    lengths = np.linalg.norm(sides, axis=2)
+    limits = _LONGEST_SIDE * np.minimum(spacing[triangles], np.roll(spacing[triangles], -1, axis=1))
+    is_flat = lengths.sum(axis=1) < 2.001 * lengths.max(axis=1)
+    triangles = triangles[(lengths < limits).all(axis=1) & ~is_flat]
+    if not len(triangles):
+        raise search.not_found()
+    warn(
+        f"No usable table of cells was found for '{search.component.name}', so its {len(kept):,} "
+        "points are joined by triangles, and the coast is only approximate. If there is a mesh "
+        "file, give it too, or name the table with --connectivity."
+    )
+    return Mesh(nodes, triangles, str(nodes.x.dims[0]), "by Delaunay triangulation")
+
+
+def _without_seam(mesh: Mesh) -> Mesh:
+    """Drop the faces that join the two ends of a periodic channel, which would cover all others."""
+    points = mesh.nodes.points(mesh.nodes.x.dims)
+    sides, owners = _sides(mesh.faces)
+    spans = np.abs(points[sides[:, 0]] - points[sides[:, 1]])
+    extent = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    usual = np.nanmedian(np.linalg.norm(spans, axis=1))
+    is_long = ((spans > 0.75 * extent) & (spans > 4 * usual)).any(axis=1)
+    if not is_long.any():
+        return mesh
+    faces = mesh.faces.copy()
+    faces[owners[is_long]] = -1
+    warn(
+        f"{len(set(owners[is_long]))} cells reach across the whole mesh, as at the seam of a "
+        "periodic one. They are left out, so particles that reach the seam are flagged."
+    )
+    return mesh._replace(faces=faces)
+
+
+def find_mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptions) -> Mesh:
+    """The mesh on which both components lie. `named` are the coordinates that the user gave."""
+    search, other = searches[0], searches[1].component
+    mesh = _from_tables(search, named, options)
+    if mesh is None:
+        points = named or next((p for p in search.pairs(1) if p.x.dims == p.y.dims), None)
+        if points is None and next(_tables(search), None) and any(search.pairs(1, must_fit=False)):
+            raise InputError(
+                f"'{search.component.name}' has the sizes {dict(search.component.variable.sizes)}, "
+                "which match neither the nodes nor the cells of the mesh. If it holds all its "
+                "layers along one dimension, cut one layer out first; or check --connectivity."
+            )
+        if points is None or not search.fits(points.x):
+            raise search.not_found()
+        mesh = _from_bounds(search, points) or _triangulated(search, points)
+    if other.variable.sizes.get(mesh.dim) != search.component.variable.sizes[mesh.dim]:
+        raise InputError(
+            f"'{other.name}' does not lie along '{mesh.dim}', as '{search.component.name}' does. "
+            "Name two components on the same points with --velocity."
+        )
+    return _without_seam(mesh)

@@ -16,6 +16,7 @@ from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.core.terminal import is_first_rank, say
+from fem_lagrom.foreign import describe, is_solver_output
 from fem_lagrom.gridded import survey, units
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
@@ -58,7 +59,8 @@ def inspect_files(
         )
     if not is_first_rank():
         return
-    draw = _describe_gridded(files, options, start)
+    describe_files = _describe_solver_output if is_solver_output(files) else _describe_gridded
+    draw = describe_files(files, options, start)
     figure = Figure(figsize=(8, 6), layout="compressed")
     draw(figure.subplots())
     save_picture(figure, picture)
@@ -87,6 +89,18 @@ def _print_variables(files: list[Path]) -> None:
             )
         )
     say("")
+
+
+def _describe_solver_output(
+    files: list[Path], options: ReadOptions, start: str | None
+) -> Callable[[Any], None]:
+    """Print the reading of another solver's files, and return what draws their last frame."""
+    unused = [name for name in options.given() if name not in ("velocity", "times")]
+    if flags := [f"--{name.replace('_', '-')}" for name in unused + ["start"] * bool(start)]:
+        raise InputError(f"{flags[0]} is for NetCDF, Zarr and GRIB files. Leave it out.")
+    description = describe(files, options.velocity, options.times)
+    _print_rows(description.rows)
+    return description.draw
 
 
 def _describe_gridded(

@@ -45,7 +45,7 @@ def _shift(first: np.ndarray, later: np.ndarray) -> np.ndarray | None:
     It is None if the grid has changed its shape, so that no one shift holds for all its points.
     """
     shape = np.array(first.shape[:2])
-    own = np.indices(shape).reshape(2, -1).T[:: max(1, shape.prod() // 400)]
+    own = np.indices(first.shape[:2]).reshape(2, -1).T[:: max(1, shape.prod() // 400)]
     places = first[tuple(own.T)]
     nearest = point_tree(later.reshape(shape.prod(), -1)).query(places)[1]
     found = np.column_stack(np.unravel_index(nearest, shape))

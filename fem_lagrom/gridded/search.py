@@ -109,7 +109,7 @@ class Search:
         if not unit:
             return pair
         if not unit.lower().startswith(("deg", "rad")):
-            return Pair(*(each.assign_attrs(units=unit) for each in pair.both), False)
+            return Pair(pair.x.assign_attrs(units=unit), pair.y.assign_attrs(units=unit), False)
         spelt = ("degrees_east", "degrees_north") if unit.lower()[0] == "d" else ("radians",) * 2
         x = pair.x.assign_attrs(units=spelt[0], standard_name="longitude")
         return Pair(x, pair.y.assign_attrs(units=spelt[1], standard_name="latitude"), True)

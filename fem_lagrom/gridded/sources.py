@@ -24,6 +24,7 @@ INSTALL_EXTRA = "pip install xarray netCDF4 cf-xarray pint cftime pyproj"
 _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_SHORTEST_GRIB = 52  # Bytes in the sections that every message has.
 _OTHER_CONTENTS = {
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04"): "is a compressed archive. Unpack it first",
     (b"version https://git-lfs",): "is a Git LFS pointer. Get the data with `git lfs pull`",
@@ -141,8 +142,18 @@ def _open_zarr(path: PathLike) -> list[Any]:
     return [import_xarray().open_dataset(store, engine="zarr", cache=False, **_DECODING)]
 
 
+def _require_a_field(path: PathLike) -> None:
+    """Refuse a first GRIB message that is too short for its sections, on which ecCodes crashes."""
+    head = _first_bytes(path)
+    message = head[head.find(b"GRIB") :]
+    length = int.from_bytes(message[4:7] if message[7] == 1 else message[8:16], "big")
+    if min(length, len(message)) < _SHORTEST_GRIB:
+        raise InputError(f"The first GRIB message in '{path}' holds no field. Download it again.")
+
+
 def _open_grib(path: PathLike) -> list[Any]:
     """One dataset for each set of messages that share their levels and their grid."""
+    _require_a_field(path)
     _require_packages(path, "GRIB", "cfgrib", "eccodes")
     import cfgrib
 

@@ -143,7 +143,7 @@ def _velocity_dim(search: Search, nodes: Pair, face_dim: str, face_count: int) -
 def _from_tables(search: Search, named: Pair | None, options: ReadOptions) -> Mesh | None:
     about = _topology(search)
     declared = options.connectivity or about.get("face_node_connectivity")
-    if options.connectivity and getattr(search.variable(declared), "ndim", 0) != 2:
+    if options.connectivity and getattr(search.variable(options.connectivity), "ndim", 0) != 2:
         raise unknown("table of nodes", declared, _tables(search))
     is_declared = declared is not None and search.variable(declared) is not None
     listed = str(about.get("node_coordinates", "")).split()[:2]

@@ -69,6 +69,8 @@ def main(folder: Path, kills: int) -> None:
                 flush=True,
             )
         finish(begin(out))
+        if left := list(out.rglob(".partial-*")):
+            raise SystemExit(f"Partial files are left after {done} kills: {left}")
         if outcome(out) != expected:
             raise SystemExit(f"The results differ after {done} kills.")
     print(f"{done} kills in {studies} studies: all results are identical.")

@@ -6,10 +6,10 @@ others write it at the same time. `writing` and `reading` add a header and a sea
 
 import codecs
 import errno
+import io
 import json
 import os
 import shutil
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -39,6 +39,9 @@ _NEWER_FORMATS = {
 }
 DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
 """What h5py, NumPy and json raise when a file does not hold what its format promises."""
+
+HDF5_LAYOUT = ("v108", "v108")
+"""The oldest layout that has checksums of its own structure, so that HDF5 notices damage there."""
 
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL)
 
@@ -219,14 +222,13 @@ def writing(
     path: PathLike, kind: str, case: str = "", made_from: Mapping[str, Any] | None = None
 ) -> Iterator[h5py.File]:
     """A new, sealed HDF5 file. It is built in memory, so a full disk raises a plain OSError."""
-    with h5py.File(uuid.uuid4().hex, "w", driver="core", backing_store=False) as file:
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=HDF5_LAYOUT) as file:
         file.attrs.update(header(kind, case))
         yield file
         seals.seal(file, made_from)
-        file.flush()
-        image = file.id.get_file_image()
     with replacing(path) as partial:
-        partial.write_bytes(image)
+        partial.write_bytes(image.getbuffer())
 
 
 @contextmanager

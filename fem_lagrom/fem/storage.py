@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import PathLike, header, replacing_together, reserve
+from fem_lagrom.core.files import HDF5_LAYOUT, PathLike, header, replacing_together, reserve
 from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.seals import seal
 from fem_lagrom.fem.arrays import Mesh, Space, anywhere, bounding_box, local_size, parts_of
@@ -45,7 +45,7 @@ def writing_fields(
     options = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
     with replacing_together(path, comm) as partial:
         on_root(comm, lambda: reserve(Path(path), size))
-        with h5py.File(partial, "w", **options) as file:
+        with h5py.File(partial, "w", libver=HDF5_LAYOUT, **options) as file:
             file.attrs.update(header(kind, case))
             for name, series in fields.items():
                 for k, (_, entries) in enumerate(parts_of(series.space)):

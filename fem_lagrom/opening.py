@@ -58,10 +58,10 @@ def flow_from(paths: Any, options: ReadOptions) -> Flow:
     sources = _expanded(paths)
     are_files = sources and all(isinstance(each, Path) for each in sources)
     if are_files and foreign.is_solver_output(sources):
-        name, times = _name_and_times(options, "a solver's mesh")
+        name, times = name_and_times(options, "a solver's mesh")
         return SolverFlow(foreign.read_velocity(sources, name, times))
     if are_files and is_checkpoint(sources[0]):
-        return _checkpoint_flow(sources, *_name_and_times(options, "a CheckpointFile"))
+        return _checkpoint_flow(sources, *name_and_times(options, "a CheckpointFile"))
     return GridFlow.of(read_velocity(sources, options))
 
 
@@ -74,7 +74,7 @@ def _expanded(paths: Any) -> list[Any]:
     return sources
 
 
-def _name_and_times(options: ReadOptions, kind: str) -> tuple[str | None, Any]:
+def name_and_times(options: ReadOptions, kind: str) -> tuple[str | None, Any]:
     """The only two options that apply to a mesh's files. `times` is a list, or one step."""
     for name in sorted(set(options.given()) - {"velocity", "times"}):
         flag = name.replace("_", "-")

@@ -163,6 +163,24 @@ def paths(
 
 
 @app.command()
+@with_reading_flags
+def inspect(
+    files: VelocityFiles,
+    out: Annotated[
+        Path | None, Option(help="A .png file [default: FILE_inspect.png, in this folder].")
+    ] = None,
+    start: Annotated[str | None, Option(help="The time or ISO date of the frame to draw.")] = None,
+    overwrite: Overwrite = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Show how your velocity files would be read, and draw one frame."""
+    from fem_lagrom.cli.inspect import inspect_files
+
+    inspect_files(files, reading, out, start, overwrite)
+
+
+@app.command()
 def doctor() -> None:
     """Check the installation, and say how to mend it."""
     from fem_lagrom.cli.doctor import examine

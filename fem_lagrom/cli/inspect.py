@@ -2,24 +2,28 @@
 
 import shutil
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
-from fem_lagrom.cli.ftle_pictures import is_our_picture, save_picture
+from fem_lagrom import foreign
+from fem_lagrom.cli import pictures
+from fem_lagrom.cli.canvas import Canvas, canvas_of
 from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.core.terminal import is_first_rank, say
-from fem_lagrom.foreign import describe, is_solver_output
+from fem_lagrom.foreign.paths import listed_paths
 from fem_lagrom.gridded import survey, units
 from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.physics import moving_frame
 from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
+from fem_lagrom.lagrangian.diagnostics import Speed
+from fem_lagrom.lagrangian.grid_flow import GridFlow
+from fem_lagrom.opening import name_and_times
 
 # The options that override each of the reader's facts.
 _OPTIONS = {
@@ -38,32 +42,29 @@ _OPTIONS = {
 }
 _MOST_VARIABLES = 30
 _ARROWS = 28  # Along the longer side of the map.
-_LAND, _GAPS = "#cdbf9f", "#e4e4e4"
 
 
 def inspect_files(
     files: list[Path], options: ReadOptions, out: Path | None, start: str | None, overwrite: bool
 ) -> None:
     """`out` is the picture. By default it is named after the first file, in the current folder."""
+    files = [path for pattern in files for path in listed_paths(pattern)]
     picture = out or Path(f"{files[0].resolve().stem}_inspect.png")
-    if out is None and picture.exists() and not is_our_picture(picture):
-        raise InputError(
-            f"The picture would replace '{picture}', which fem-lagrom did not draw. Give --out "
-            "another name."
-        )
+    if out is None:
+        pictures.require_room_for_picture(picture)
     require_free(picture, files[0], overwrite or out is None, (".png",))
-    if files[0].is_file() and is_checkpoint(files[0]):
-        raise InputError(
-            f"'{files[0]}' is a Firedrake CheckpointFile, in which nothing is guessed. Give it to "
-            "`fem-lagrom ftle` directly."
-        )
     if not is_first_rank():
         return
-    describe_files = _describe_solver_output if is_solver_output(files) else _describe_gridded
-    draw = describe_files(files, options, start)
-    figure = Figure(figsize=(8, 6), layout="compressed")
-    draw(figure.subplots())
-    save_picture(figure, picture)
+    if foreign.is_solver_output(files):
+        figure = _describe_solver_output(files, options, start)
+    elif files[0].is_file() and is_checkpoint(files[0]):
+        raise InputError(
+            f"'{files[0]}' is a Firedrake CheckpointFile, in which nothing is guessed. Give it to "
+            "`fem-lagrom ftle` or `fem-lagrom paths` directly."
+        )
+    else:
+        figure = _describe_gridded(files, options, start)
+    pictures.save_picture(figure, picture)
     say(f"\nWrote {picture}")
 
 
@@ -91,26 +92,31 @@ def _print_variables(files: list[Path]) -> None:
     say("")
 
 
-def _describe_solver_output(
-    files: list[Path], options: ReadOptions, start: str | None
-) -> Callable[[Any], None]:
-    """Print the reading of another solver's files, and return what draws their last frame."""
-    unused = [name for name in options.given() if name not in ("velocity", "times")]
-    if flags := [f"--{name.replace('_', '-')}" for name in unused + ["start"] * bool(start)]:
-        raise InputError(f"{flags[0]} is for NetCDF, Zarr and GRIB files. Leave it out.")
-    description = describe(files, options.velocity, options.times)
+def _describe_solver_output(files: list[Path], options: ReadOptions, start: str | None) -> Figure:
+    """Print the reading of another solver's files, and draw their last frame."""
+    if start is not None:
+        raise InputError("Of a solver's files the last frame is drawn. Leave out --start.")
+    description = foreign.describe(files, *name_and_times(options, "a solver's mesh"))
     _print_rows(description.rows)
-    return description.draw
+    figure = Figure(figsize=(8, 6), layout="compressed")
+    description.draw(figure.subplots())
+    return figure
 
 
-def _describe_gridded(
-    files: list[Path], options: ReadOptions, start: str | None
-) -> Callable[[Any], None]:
-    """Print the reading of ocean, weather or PIV files, and return what draws their frame."""
+def _describe_gridded(files: list[Path], options: ReadOptions, start: str | None) -> Figure:
+    """Print the reading of ocean, weather or PIV files, and draw the frame nearest to `start`."""
     _print_variables(files)
     with read_velocity(files, options) as data:
-        covered = survey.coverage(data)
-        picture = survey.picture_of(data, None if start is None else data.clock.instant(start))
+        _print_facts(data)
+        if start is None:
+            k = moving_frame(data.components, data.layout)[0]
+        else:
+            k = int(np.abs(data.times - data.clock.instant(start)).argmin())
+        return _figure(data, k)
+
+
+def _print_facts(data: GriddedVelocity) -> None:
+    covered = survey.coverage(data)
     facts = dict(data.facts)
     facts["land"] = f"{covered.is_land.mean():.0%} of the points: {facts['land']}"
     facts["gaps"] += _gaps_in_space(data, covered)
@@ -119,7 +125,6 @@ def _describe_gridded(
         (label, text + f"  [{options_of[label]}]" if options_of.get(label) else text)
         for label, text in facts.items()
     )
-    return lambda axes: _draw(axes, data, picture, covered)
 
 
 def _gaps_in_space(data: GriddedVelocity, covered: survey.Coverage) -> str:
@@ -134,46 +139,21 @@ def _gaps_in_space(data: GriddedVelocity, covered: survey.Coverage) -> str:
     return text
 
 
-def _draw(
-    axes: Any, data: GriddedVelocity, picture: survey.Picture, covered: survey.Coverage
-) -> None:
-    """The speed in colour, with arrows for the direction as it was read."""
-    (x, y), triangles = picture.places.T, picture.triangles
-    speed = np.linalg.norm(picture.velocity, axis=1)
-    is_land = covered.is_land[triangles].any(axis=1)
-    wet = triangles[~is_land]
-    keys = []
-    if is_land.any():
-        land = ListedColormap([_LAND])
-        axes.tripcolor(x, y, triangles[is_land], facecolors=np.zeros(is_land.sum()), cmap=land)
-        keys.append(Patch(color=_LAND, label="land" if data.layout.domain.radius else "no flow"))
-    if len(wet):
-        top = np.quantile(speed[wet], 0.995) or 1.0
-        artist = axes.tripcolor(x, y, wet, facecolors=speed[wet].mean(axis=1), vmin=0, vmax=top)
-        axes.figure.colorbar(artist, extend="max").set_label(_speed_label(data), parse_math=False)
-        if (has_gaps := covered.has_gaps[wet].any(axis=1)).any():
-            grey, zeros = ListedColormap([_GAPS]), np.zeros(has_gaps.sum())
-            axes.tripcolor(x, y, wet[has_gaps], facecolors=zeros, cmap=grey, alpha=0.45)
-            keys.append(Patch(color=_GAPS, label="paler: missing at times"))
-
-    aspect = 1.0
-    if data.layout.domain.radius:
-        aspect = 1 / max(np.cos(np.radians(y.min() + y.max()) / 2), 0.2)
-        labels = ["longitude (degrees)", "latitude (degrees)"]
-    else:
-        both = data.layout.coordinates.both
-        labels = [f"{c.name} ({units.unit_of(c) or 'no unit'})" for c in both]
-    nodes = np.unique(wet)
-    _draw_arrows(axes, picture, nodes[speed[nodes] > 0], aspect)
+def _figure(data: GriddedVelocity, k: int) -> Figure:
+    """The speed of frame k in colour, with arrows for the direction as it was read."""
+    result = Speed().compute(GridFlow.of(data), data.times[k])
+    canvas = canvas_of(result)
+    speed = canvas.sample(result["speed"]) / data.clock.seconds
     names = ", ".join(component.name for component in data.components)
-    when = f" at {data.clock.date(picture.time)}" if data.components[0].time_name else ""
-    axes.set_title(names + when, parse_math=False, wrap=True)
-    axes.set_xlabel(labels[0], parse_math=False)
-    axes.set_ylabel(labels[1], parse_math=False)
-    axes.set_aspect(aspect)
-    axes.margins(0)
+    when = f" at {data.clock.date(data.times[k])}" if data.components[0].time_name else ""
+    figure, axes = pictures.new_figure(canvas, textwrap.shorten(names, 50) + when)
+    limits = 0.0, pictures.limits_of(speed)[1]
+    artist, keys = pictures.draw_field(axes, canvas, speed, np.zeros(speed.shape, bool), limits)
+    figure.colorbar(artist, extend="max").set_label(_speed_label(data), parse_math=False)
+    _draw_arrows(axes, canvas, *survey.arrows(data, k))
     if keys:
-        axes.figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(handles=keys, loc="outside lower center", frameon=False)
+    return figure
 
 
 def _speed_label(data: GriddedVelocity) -> str:
@@ -185,16 +165,17 @@ def _speed_label(data: GriddedVelocity) -> str:
     return f"speed ({'pixel' if length else 'm'}/{'frame' if time else 's'})"
 
 
-def _draw_arrows(axes: Any, picture: survey.Picture, nodes: np.ndarray, aspect: float) -> None:
+def _draw_arrows(axes: Any, canvas: Canvas, tails: np.ndarray, heads: np.ndarray) -> None:
     """An arrow of equal length at the node nearest to the middle of each square of a lattice."""
-    if not len(nodes):
+    if not len(tails):
         return
-    size = np.ptp(picture.places * [1, aspect], axis=0).max() / _ARROWS
-    scaled = (picture.places[nodes] - picture.places.min(axis=0)) * [1, aspect] / size
+    tails, heads, stretch = canvas.place(tails), canvas.place(heads), [1, canvas.aspect]
+    extent = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1) * stretch
+    size = extent.max() / _ARROWS
+    scaled = (tails - tails.min(axis=0)) * stretch / size
     order = np.argsort(np.linalg.norm(scaled % 1 - 0.5, axis=1))
-    squares = scaled[order].astype(int) @ [_ARROWS + 1, 1]
-    chosen = nodes[order[np.unique(squares, return_index=True)[1]]]
-    velocity = picture.velocity[chosen]
-    arrows = velocity / np.linalg.norm(velocity, axis=1, keepdims=True)
-    style = {"color": "white", "pivot": "middle", "units": "x", "width": 0.07 * size}
-    axes.quiver(*picture.places[chosen].T, *arrows.T, scale=1.4 / size, scale_units="x", **style)
+    chosen = order[np.unique(scaled[order].astype(int), return_index=True, axis=0)[1]]
+    arrows = (heads - tails)[chosen] * stretch
+    arrows /= np.linalg.norm(arrows, axis=1, keepdims=True)
+    style = {"color": "white", "pivot": "middle", "units": "x", "width": 0.06 * size}
+    axes.quiver(*tails[chosen].T, *arrows.T, scale=1.5 / size, scale_units="x", **style)

@@ -16,6 +16,7 @@ from fem_lagrom.gridded.units import in_frames, size_in
 _DAY = 86_400.0
 _DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 _CALENDARS = {"gregorian_proleptic": "proleptic_gregorian", "no_leap": "noleap"}  # ROMS's, FMS's.
+_REAL = {"standard", "gregorian", "proleptic_gregorian", "julian"}  # They count the same days.
 _DATE = re.compile(
     r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d+)?))?)?)?"
     r"\s*(?:Z|UTC|([-+])(\d\d):?(\d\d)?)?"
@@ -69,14 +70,24 @@ class Clock:
         """Times on the `other` clock, on this one."""
         if (other.units, other.calendar) == (self.units, self.calendar):
             return times
-        try:
-            is_plain = self._origin is None and other._origin is None
-            shift = 0.0 if is_plain else (other._origin - self._origin).total_seconds()
-        except (TypeError, ValueError):
+        if (self._origin is None) != (other._origin is None):
+            dated, plain = (self, other) if other._origin is None else (other, self)
             raise InputError(
-                f"The files count time in '{self.units}' ({self.calendar}) and in '{other.units}' "
-                f"({other.calendar}), which cannot be joined. Give files of one run."
-            ) from None
+                f"One time axis has dates, in '{dated.units}', and the other has none, in "
+                f"'{plain.units}'. Say when that one starts, as in --time-unit '{dated.units}'."
+            )
+        shift = 0.0
+        if self._origin is not None:
+            origin = other._origin
+            if other.calendar != self.calendar and {self.calendar, other.calendar} <= _REAL:
+                origin = origin.change_calendar(self._origin.calendar, self._origin.has_year_zero)
+            try:
+                shift = (origin - self._origin).total_seconds()
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"The files count time in '{self.units}' ({self.calendar}) and in "
+                    f"'{other.units}' ({other.calendar}), whose calendars cannot be joined."
+                ) from None
         return (times * other.seconds + shift) / self.seconds
 
     def duration(self, value: float | str, name: str = "horizon") -> float:

@@ -7,16 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.gridded.physics import moving_frame
 from fem_lagrom.gridded.reader import GriddedVelocity
 from fem_lagrom.gridded.sources import opened
-from fem_lagrom.gridded.structured import Structured
 from fem_lagrom.gridded.units import metres, unit_of
-from fem_lagrom.particles.domain import east_and_north, to_degrees
-from fem_lagrom.particles.grid import grid_triangles
+from fem_lagrom.particles.domain import to_degrees
 
 _MOST_VALUES = 5e7  # Of a larger series, only some frames are searched for land and gaps.
-_MOST_NODES_DRAWN = 500  # Along each axis of a grid.
 
 
 def list_variables(source: Any) -> list[tuple[str, str, str]]:
@@ -64,46 +60,20 @@ def coverage(data: GriddedVelocity) -> Coverage:
     return Coverage(is_land, has_gaps, empty, len(frames))
 
 
-class Picture(NamedTuple):
-    """One frame, as triangles on a map."""
+def arrows(data: GriddedVelocity, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tails and the heads (n, 2) of very short arrows along the velocity of frame k.
 
-    places: np.ndarray  # (nodes, 2), in degrees or in the coordinates' own unit.
-    triangles: np.ndarray
-    velocity: np.ndarray  # (nodes, 2), along the map's axes. It is in SI units if those are known.
-    time: float
-
-
-def picture_of(data: GriddedVelocity, time: float | None) -> Picture:
-    """The frame nearest to `time`, or by default the first in which the fluid moves."""
+    They start at the nodes where the fluid moves, and are in degrees or in the coordinates' unit.
+    """
     layout = data.layout
-    if time is None:
-        k, planes = moving_frame(data.components, layout)
-    else:
-        k = int(np.abs(data.times - time).argmin())
-        planes = [c.plane(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
+    planes = [c.plane(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
     velocity = np.einsum("nc,nca->na", layout.to_nodes(planes), layout.directions)
+    speed = np.linalg.norm(velocity, axis=1, keepdims=True)
+    is_shown = (speed[:, 0] > 0) & ~layout.touched([np.isnan(plane) for plane in planes])
+    tails = layout.points[is_shown]
+    length = 1e-5 * np.nanmax(np.ptp(tails, axis=0)) if len(tails) else 0.0
+    heads = tails + length * velocity[is_shown] / speed[is_shown]
     if layout.domain.radius:
-        places = to_degrees(layout.points)
-        velocity = np.einsum("na,nda->nd", velocity, east_and_north(*places.T))
-        places[:, 0] = _unbroken(places[:, 0])
-    else:
-        places = layout.points / [metres(each) for each in layout.coordinates.both]
-
-    triangles = data.triangles
-    if isinstance(layout, Structured):
-        shape = layout.grid.shape
-        kept = [
-            np.unique(np.linspace(0, n - 1, _MOST_NODES_DRAWN).round().astype(int)) for n in shape
-        ]
-        nodes = np.arange(len(places)).reshape(shape)[np.ix_(*kept)]
-        triangles = nodes.ravel()[grid_triangles(nodes.shape)]
-    assert triangles is not None
-    if layout.domain.radius:  # A triangle across the map's seam would be painted all along it.
-        triangles = triangles[np.ptp(places[triangles, 0], axis=1) < 180]
-    return Picture(places, triangles, velocity, float(data.times[k]))
-
-
-def _unbroken(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes from -180 to 180, or from 0 to 360 for a region that crosses the date line."""
-    eastward = longitudes % 360
-    return eastward if np.ptp(eastward) < np.ptp(longitudes) - 20 else longitudes
+        return to_degrees(tails), to_degrees(heads)
+    unit = [metres(each) for each in layout.coordinates.both]
+    return tails / unit, heads / unit

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from fem_lagrom.fem import bounding_box, plot, read_mesh
     from fem_lagrom.full import FullOrderModel, Snapshots
     from fem_lagrom.lagrangian import FTLE, ILE, LAVD, Flow, gridded_ftle, trajectories
-    from fem_lagrom.online import ReducedModel, Trajectory
+    from fem_lagrom.online import LimitWarning, ReducedModel, Trajectory
     from fem_lagrom.opening import open_flow
     from fem_lagrom.reduction import ReducedFlow, choose_alpha, galerkin, verify_operators
     from fem_lagrom.report import Study, run_study
@@ -63,6 +63,7 @@ __all__ = [
     "InputError",
     "L2Product",
     "LambdaProduct",
+    "LimitWarning",
     "PrescribedFlow",
     "RandomMixtures",
     "ReducedFlow",

@@ -21,6 +21,12 @@ class HeatedCavity(Equation):
     multipliers = ("p",)
     parameters = {"rayleigh": 1e4, "prandtl": 0.71}
 
+    def __init__(self, mesh: Any, degree: int | None = None, **parameters: float) -> None:
+        super().__init__(mesh, degree, **parameters)
+        # Scaling the heat equation leaves the full model as it is. But each mode mixes u and T,
+        # and without this, buoyancy swamps their Galerkin equations and makes them unstable.
+        self._heat_weight = self.parameters["rayleigh"] * self.parameters["prandtl"]
+
     def function_space(self) -> Any:
         heat = fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
         return taylor_hood(self.mesh, self.degree) * heat
@@ -36,9 +42,7 @@ class HeatedCavity(Equation):
         return {"temperature": 0.5 - fd.SpatialCoordinate(self.mesh)[0]}
 
     def _heat_test(self, tests: Any) -> Any:
-        # Scaling the heat equation leaves the full model as it is. But each mode mixes u and T,
-        # and without this, buoyancy swamps their Galerkin equations and makes them unstable.
-        return self.parameters["rayleigh"] * self.parameters["prandtl"] * tests.temperature
+        return self._heat_weight * tests.temperature
 
     def mass(self, fields: Any, tests: Any) -> Any:
         return (inner(fields.u, tests.u) + fields.temperature * self._heat_test(tests)) * dx

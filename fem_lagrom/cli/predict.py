@@ -1,7 +1,8 @@
-"""`fem-lagrom predict`."""
+"""`fem-lagrom predict`: integrate a saved reduced model and write its trajectory."""
 
 import json
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
 from fem_lagrom.core.files import header, reading, replacing
-from fem_lagrom.core.terminal import is_first_rank, say
+from fem_lagrom.core.terminal import is_first_mpi_rank, say
+from fem_lagrom.online.limits import LimitWarning
 from fem_lagrom.online.model import ReducedModel, Trajectory, is_adaptive, with_fixed_step
 
 _MOST_STEPS = 1e11
@@ -51,7 +53,9 @@ def predict(
     step: float | None,
     overwrite: bool,
 ) -> None:
-    model = ReducedModel.load(path).with_parameters(**_parameters(settings))
+    with warnings.catch_warnings():  # `solve` gives this warning, and once is enough.
+        warnings.filterwarnings("ignore", ".* is outside the range of this model", LimitWarning)
+        model = ReducedModel.load(path).with_parameters(**_parameters(settings))
     if step is not None:
         model = with_fixed_step(model, positive("--step", step))
     if (span := finite("--until", until) - model.start) <= 0:
@@ -61,7 +65,7 @@ def predict(
     parts = 1000 if every is None else math.ceil(span / positive("--every", every) * (1 - 1e-9))
     require_memory(24.0 * parts * (model.rank + 2), "The trajectory", "Raise --every.")
     require_free(out, path, overwrite)
-    if not is_first_rank():
+    if not is_first_mpi_rank():
         return
     run = model.solve(model.initial, np.linspace(model.start, until, parts + 1))
     with reading(path, "model") as file:
@@ -71,6 +75,6 @@ def predict(
             f"The reduced model blew up at t = {run.blow_up_time:g}; '{out}' holds the run until "
             "then. Try a shorter --step, or a model with more modes or a closure."
         )
-    if model.system.rules:
+    if model.system.rules or model.limits.error is not None:
         say(str(model))
     say(f"{run}: mean energy {run.energy.mean():.6g}. Wrote {out}")

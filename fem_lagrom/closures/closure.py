@@ -52,7 +52,8 @@ class Closure(ABC):
 
     def _closed(self, model: ReducedModel, term: Term, **fitted: Any) -> ReducedModel:
         system = replace(model.system, correction=term)
-        return replace(model, system=system, closure={"name": self.name, **fitted})
+        closure, limits = {"name": self.name, **fitted}, model.limits.ranges_only()
+        return replace(model, system=system, closure=closure, limits=limits)
 
     def _best(self, candidates: list[ReducedModel], training: Training) -> ReducedModel:
         """The one whose statistics are nearest the training window's; the last if all blow up."""

@@ -1,4 +1,4 @@
-"""An equation's energy, at a state and as a quadratic form."""
+"""An equation's energy: at a state for the full model, and as a quadratic form for reduced ones."""
 
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from firedrake.assemble import get_assembler
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.pieces import Piece
 from fem_lagrom.equation.rules import with_fixed_quadrature
 from fem_lagrom.equation.statement import check_form
 from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix, with_fixed_rows
@@ -26,7 +27,7 @@ class Energy:
         check_form(self.form, "energy", 0, statement.mesh)
         statement.watch(self.form)
         self.symbols = discrete.expander.symbols_in(self.form)
-        self._pieces = discrete.split(with_fixed_quadrature(self.form))
+        self.pieces = discrete.split(with_fixed_quadrature(self.form))
         self._assembler = get_assembler(self.form)
 
     def __call__(self, state: np.ndarray, time: float) -> float:
@@ -34,7 +35,7 @@ class Energy:
         return float(self._assembler.assemble())
 
     def require_quadratic(self) -> None:
-        if any(piece.degree > 2 or piece.is_unsteady for piece in self._pieces):
+        if any(piece.degree > 2 or piece.is_unsteady for piece in self.pieces):
             raise InputError(
                 "A reduced model's energy must be at most quadratic in the fields, and free of the "
                 "time. Let energy(fields) return its quadratic part."
@@ -45,17 +46,23 @@ class Energy:
         """The second derivatives with respect to fields i and j, where there are any."""
         self.require_quadratic()
         terms: dict[tuple[int, int], list[tuple[float, Any]]] = {}
-        functions, factor = self._discrete.functions, self._discrete.unknowns.factor
-        for piece in self._pieces:
-            for i, field in enumerate(functions):
-                if piece.degree < 2 or not piece.depends_on(field):
-                    continue
-                slope = piece.jacobian(field)
-                for j, other in enumerate(functions):
-                    if other in slope.coefficients():
-                        matrix = assemble_matrix(fd.derivative(slope, other))
-                        terms.setdefault((i, j), []).append((factor(piece.formula), matrix))
+        for piece in self.pieces:
+            factor = self._discrete.unknowns.factor(piece.formula)
+            for pair, matrix in self._curvatures_of(piece).items():
+                terms.setdefault(pair, []).append((factor, matrix))
         return {pair: add_matrices(scaled) for pair, scaled in terms.items()}
+
+    def _curvatures_of(self, piece: Piece) -> dict[tuple[int, int], Any]:
+        """Those of one piece, without its factor."""
+        matrices, functions = {}, self._discrete.functions
+        for i, field in enumerate(functions):
+            if piece.degree < 2 or not piece.depends_on(field):
+                continue
+            slope = piece.jacobian(field)
+            for j, other in enumerate(functions):
+                if other in slope.coefficients():
+                    matrices[i, j] = assemble_matrix(fd.derivative(slope, other))
+        return matrices
 
     @cached_property
     def _adjoints(self) -> list[tuple[Solver, np.ndarray, dict[int, Any]]]:
@@ -87,19 +94,15 @@ class Energy:
                 slopes[k] += apply(matrix, adjoints)
         return slopes[0]
 
-    def matrix(self, modes: list[np.ndarray]) -> np.ndarray:
-        """E such that the energy is (1, a) E (1, a), from the `extended_modes`."""
-        discrete = self._discrete
-        constant, total = 0.0, np.zeros((len(modes[0]),) * 2)
-        for (i, j), curvature in self.curvatures.items():
+    def matrix(self, piece: Piece, modes: list[np.ndarray]) -> np.ndarray:
+        """E such that one piece, without its factor, is (1, a) E (1, a), for `extended_modes`."""
+        discrete, total = self._discrete, np.zeros((len(modes[0]),) * 2)
+        for (i, j), curvature in self._curvatures_of(piece).items():
             total += modes[i] @ apply(curvature, modes[j]).T / 2
-        for piece in self._pieces:
-            scale = discrete.unknowns.factor(piece.formula)
-            if piece.degree == 0:
-                constant += scale * fd.assemble(piece.form)
-            for field, rows in zip(discrete.functions, modes, strict=True):
-                if piece.degree == 1 and piece.depends_on(field):
-                    total[0] += scale * rows @ values_of(fd.assemble(piece.jacobian(field)))
+        for field, rows in zip(discrete.functions, modes, strict=True):
+            if piece.degree == 1 and piece.depends_on(field):
+                total[0] += rows @ values_of(fd.assemble(piece.jacobian(field)))
         total = summed(discrete.comm, (total + total.T) / 2)
-        total[0, 0] += constant
+        if piece.degree == 0:
+            total[0, 0] += fd.assemble(piece.form)
         return total

@@ -23,21 +23,33 @@ class Dynamics(NamedTuple):
         """A copy that one thread may run, since running writes to the tape's memory."""
         return self._replace(taped=self.taped._replace(memory=self.taped.memory.copy()))
 
+    @property
+    def work(self) -> float:
+        """Roughly, the multiplications that take as long as one evaluation of the slope."""
+        polynomial, taped = self
+        tensors = polynomial.operators.shape[1] * polynomial.widths.sum() + len(
+            polynomial.conserved
+        )
+        formulas = 5 * taped.on_points[:, 1].sum() + 50 * len(taped.on_time)
+        return float(500 + tensors + taped.trial.size + taped.test.size + formulas)
+
     def slope(self, time: float, a: np.ndarray) -> np.ndarray:
-        return kernel.slope(self.polynomial, self.taped, time, a)
+        result, work = np.empty(len(a)), kernel.workspace(self.polynomial)
+        kernel.slope_into(*self, work, float(time), np.array(a, dtype=float), result)
+        return result
 
-    def imposed(self, time: float, a: np.ndarray) -> np.ndarray:
-        """The coefficients, made to meet the boundary inputs."""
-        a = np.array(a, dtype=float)
+    def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The `states` (times, r), each made to meet the boundary inputs at its time."""
+        states = np.array(states, dtype=float, order="C")
         if len(self.taped.keep):
-            kernel.impose(self.taped, time, a, 1)
-        return a
+            kernel.impose_on_rows(self.taped, np.array(times, dtype=float), states)
+        return states
 
-    def jacobian(self, time: float, a: np.ndarray, scale: float) -> np.ndarray:
-        """By central differences, which are exact for a quadratic system."""
-        shifts = 1e-5 * scale * np.eye(len(a))
-        columns = [self.slope(time, a + shift) - self.slope(time, a - shift) for shift in shifts]
-        return np.array(columns).T / (2e-5 * scale)
+    def jacobian(self, time: float, a: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The slope's derivative (r, r), for modes whose coefficients have these `sizes`."""
+        result = np.empty((len(a), len(a)))
+        kernel.jacobian(*self, float(time), np.array(a, dtype=float), np.array(sizes), result)
+        return result
 
 
 def dynamics_of(system: ReducedSystem, parameters: Mapping[str, float]) -> Dynamics:
@@ -59,7 +71,8 @@ def dynamics_of(system: ReducedSystem, parameters: Mapping[str, float]) -> Dynam
         inputs = places(list(system.inputs.formulas))
 
     trial, test = _record_rules(tape, system, parameters, jets, fluxes)
-    arrays = (*tape.finished(), trial, system.inverse_mass @ test, keep, lifts, inputs)
+    test[:r] = system.inverse_mass @ test[:r]
+    arrays = (*tape.finished(), trial, test, keep, lifts, inputs)
     return Dynamics(polynomial, kernel.Taped(*map(np.ascontiguousarray, arrays)))
 
 
@@ -92,15 +105,16 @@ def _record_rules(
     jets: list[list[Register]],
     fluxes: list[list[Register]],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Put the rules on the tape, and give their trial (r + 1, jets) and test (r, fluxes) values."""
-    r, tape.has_points = system.rank, True
-    trial, test = [np.empty((0, r + 1))], [np.empty((0, r))]
+    """Put the rules on the tape, and give their trial and test values, as `Taped` holds them."""
+    tape.has_points = True
+    width = system.rank + max((rule.multipliers for rule in system.rules), default=0)
+    trial, test = [np.empty((0, width + 1))], [np.empty((0, width))]
     for rule, own_jets, targets in zip(system.rules, jets, fluxes, strict=True):
         values = rule.evaluated(own_jets, parameters, tape.value)
         for value, target in zip(values, targets, strict=True):
             tape.copy(
                 tape.value(f"({rule.formula}) * _flux", {**parameters, "_flux": value}), target
             )
-        trial.append(rule.trial.reshape(-1, r + 1))
-        test.append(rule.test.reshape(-1, r))
+        trial.append(rule.all_trials.reshape(-1, width + 1))
+        test.append(rule.all_tests.reshape(-1, width))
     return np.concatenate(trial).T, np.concatenate(test).T

@@ -24,6 +24,7 @@ class BoundaryInputs:
     targets: np.ndarray  # (rows, formulas)
     size: float  # Of the basis's offset on the boundary, in the units of the targets.
     times: np.ndarray  # At which `is_met` looks.
+    slack: float = 1e-5  # The share of the data that the modes may miss.
 
     def truncated(self, r: int) -> "BoundaryInputs":
         return replace(self, trace=self.trace[:, :r])
@@ -31,7 +32,7 @@ class BoundaryInputs:
     @cached_property
     def _split(self) -> tuple[np.ndarray, np.ndarray]:
         """The trace's pseudo-inverse, and as columns the combinations that it leaves free."""
-        left, sizes, right = np.linalg.svd(self.trace)
+        left, sizes, right = np.linalg.svd(self.trace, len(self.trace) < self.trace.shape[1])
         fixed = int(np.sum(sizes > _ROUND_OFF))
         return right[:fixed].T / sizes[:fixed] @ left[:, :fixed].T, right[fixed:].T
 
@@ -45,7 +46,7 @@ class BoundaryInputs:
         thetas = np.array([formula.evaluate(f, values) + 0 * self.times for f in self.formulas])
         wanted = self.targets @ thetas
         missed = wanted - self.trace @ self._split[0] @ wanted
-        return np.abs(missed).max() <= 1e-5 * (np.abs(wanted).max() + self.size)
+        return np.abs(missed).max() <= self.slack * (np.abs(wanted).max() + self.size)
 
     def imposing(self, mass: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K (r, r) and L (formulas, r) such that K a + theta @ L meets the data.

@@ -26,6 +26,8 @@ from fem_lagrom.core.vectors import (
 from fem_lagrom.online import conserving
 from fem_lagrom.online.tape import play
 
+_ONE = np.int64(1)  # For a plain 1, Numba would compile each kernel that it is passed to again.
+
 
 class Polynomial(NamedTuple):
     operators: np.ndarray  # (terms, r, features), with rows padded to a multiple of LANES.
@@ -42,8 +44,8 @@ class Taped(NamedTuple):
     on_time: np.ndarray  # Instructions.
     on_points: np.ndarray
     memory: np.ndarray
-    trial: np.ndarray  # (r + 1, jets): gives the jets from (1, a).
-    test: np.ndarray  # (r, fluxes): gives the fluxes' share of a'.
+    trial: np.ndarray  # (1 + r + m, jets): gives the jets from 1, a and m multipliers.
+    test: np.ndarray  # (r + m, fluxes): gives the fluxes' share of a', and the multipliers.
     keep: np.ndarray  # (r, r), or (0, 0) if there are no boundary inputs.
     lifts: np.ndarray  # (inputs, r)
     inputs: np.ndarray  # (inputs,): where the memory holds each factor.
@@ -158,18 +160,32 @@ def _add_forcing(
 
 @compiled("reassoc", "contract")
 def _add_rules(taped: Taped, a: np.ndarray, members: int, out: np.ndarray) -> None:
-    trial, test, memory = taped.trial, taped.test, taped.memory
+    """Add the terms that are reduced by quadrature.
+
+    Rows of `trial` and `test` beyond the r modes belong to multipliers. A first pass over the
+    points gives their coefficients, and a second pass then uses them.
+    """
+    trial, test, memory, r = taped.trial, taped.test, taped.memory, len(a) // members
     jets = memory[1 : 1 + trial.shape[1]]
     fluxes = memory[1 + len(jets) : 1 + len(jets) + test.shape[1]]
     for member in range(members):
         for p in range(len(jets)):
             jets[p] = trial[0, p]
-        for i in range(len(test)):
+        for i in range(r):
             coefficient = a[i * members + member]
             for p in range(len(jets)):
                 jets[p] += coefficient * trial[i + 1, p]
         play(taped.on_points, memory)
-        for i in range(len(test)):
+        if len(test) > r:
+            for i in range(r, len(test)):
+                coefficient = 0.0
+                for p in range(len(fluxes)):
+                    if test[i, p] != 0:  # Other fluxes may be undefined without the multipliers.
+                        coefficient += test[i, p] * fluxes[p]
+                for p in range(len(jets)):
+                    jets[p] += coefficient * trial[i + 1, p]
+            play(taped.on_points, memory)
+        for i in range(r):
             total = 0.0
             for p in range(len(fluxes)):
                 total += test[i, p] * fluxes[p]
@@ -233,16 +249,63 @@ def _add_polynomial(
     _add_limiter(limiter, a, members, out)
 
 
+@compiled()
+def workspace(polynomial: Polynomial) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The room that `slope_into` needs for the features, the state and the slope."""
+    _, r, features = polynomial.operators.shape
+    return _roomy(features), _roomy(r), _roomy(r)
+
+
 @compiled("reassoc", "contract")
-def slope(polynomial: Polynomial, taped: Taped, time: float, state: np.ndarray) -> np.ndarray:
-    """a' for one member, but for the change of the boundary inputs."""
-    r, z = len(state), _roomy(polynomial.operators.shape[2])
-    a, out = _roomy(r), _roomy(r)
-    a[:], out[:] = state, 0.0
-    impose(taped, time, a, 1)
-    _add_polynomial(polynomial, taped.memory, a, 1, z, out)
-    _add_rules(taped, a, 1, out)
-    return out
+def slope_into(
+    polynomial: Polynomial,
+    taped: Taped,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    time: float,
+    state: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Set `out` to a' for one member, but for the change of the boundary inputs."""
+    z, a, rate = work
+    for i in range(len(a)):
+        a[i], rate[i] = state[i], 0.0
+    if len(taped.on_time) or len(taped.keep):
+        impose(taped, time, a, _ONE)
+    _add_polynomial(polynomial, taped.memory, a, 1, z, rate)
+    if taped.test.shape[1]:
+        taped.memory[0] = time
+        _add_rules(taped, a, _ONE, rate)
+    for i in range(len(a)):
+        out[i] = rate[i]
+
+
+@compiled()
+def jacobian(
+    polynomial: Polynomial,
+    taped: Taped,
+    time: float,
+    state: np.ndarray,
+    sizes: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Set `out` (r, r) to the slope's Jacobian, by forward differences on the modes' `sizes`."""
+    r, work = len(state), workspace(polynomial)
+    shifted, here, there = state.copy(), np.empty(r), np.empty(r)
+    slope_into(polynomial, taped, work, time, state, here)
+    for j in range(r):
+        shift = 1e-7 * (sizes[j] + abs(state[j]))
+        shifted[j] = state[j] + shift
+        slope_into(polynomial, taped, work, time, shifted, there)
+        shifted[j] = state[j]
+        for i in range(r):
+            out[i, j] = (there[i] - here[i]) / shift
+
+
+@compiled()
+def impose_on_rows(taped: Taped, times: np.ndarray, states: np.ndarray) -> None:
+    """Make each of the `states` (times, r) meet the boundary inputs at its own time."""
+    for n in range(len(times)):
+        impose(taped, times[n], states[n], _ONE)
 
 
 @compiled("reassoc", "contract")

@@ -1,20 +1,51 @@
-"""A reduced system in an HDF5 file, as docs/formats.md describes it."""
+"""A reduced model in an HDF5 file, as docs/formats.md describes it.
+
+Each part of a model has a function that writes it and one that reads it. The readers take every
+released version, and check each entry through `stored.py`.
+"""
 
 import json
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 import h5py
 import numpy as np
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formula import TIME
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.rule import Rule
+from fem_lagrom.online.start import Start
+from fem_lagrom.online.stored import Shape, Stored
 from fem_lagrom.online.system import ReducedSystem
-from fem_lagrom.online.term import Term
+from fem_lagrom.online.term import TENSOR_NAMES, Term
+from fem_lagrom.online.variation import ParametricArray, Variation
 
-_TENSORS = ("b", "A", "B")
 _NOISE_SETTINGS = ("memory", "surge", "surge_memory", "seed", "member", "spares_first")
+
+
+def read_model(file: Stored) -> dict[str, Any]:
+    """The arguments of `ReducedModel`."""
+    parameters = file.parameters()
+    system = _read_system(file, parameters)
+    closure = file.json("closure", dict)
+    if not isinstance(closure.get("name"), str):
+        raise file.damaged("closure", "has no name")
+    return {
+        "system": system,
+        "parameters": parameters,
+        "step": file.positive("step"),
+        "initial": file.array("initial", (system.rank,)),
+        "start": file.number("start"),
+        "closure": closure,
+        "limits": _read_limits(file, parameters),
+        "basis_fingerprint": read_fingerprint(file, system.rank),
+        "_automatic": _read_automatic_step(file, system.rank),
+        "_start": _read_start(file, system.rank, parameters),
+    }
 
 
 def write_system(file: h5py.File, system: ReducedSystem) -> None:
@@ -35,119 +66,219 @@ def write_system(file: h5py.File, system: ReducedSystem) -> None:
     for k, rule in enumerate(system.rules):
         group = file.create_group(f"rules/{k}")
         group.attrs.update(formula=rule.formula, error=rule.error)
-        group.update(steps=json.dumps(rule.steps), fluxes=json.dumps(rule.fluxes))
-        group.update(trial=rule.trial, data=rule.data, test=rule.test)
+        group.update(steps=json.dumps(rule.steps), fluxes=json.dumps(rule.fluxes), **rule.arrays)
     if inputs := system.inputs:
         group = file.create_group("inputs")
-        group.attrs.update(formulas=json.dumps(inputs.formulas), size=inputs.size)
+        group.attrs.update(formulas=json.dumps(inputs.formulas))
+        group.attrs.update(size=inputs.size, slack=inputs.slack)
         group.update(trace=inputs.trace, targets=inputs.targets, times=inputs.times)
+    if system.variation.symbols:
+        _write_variation(file.create_group("variation"), system.variation)
+
+
+def _read_system(file: Stored, parameters: Collection[str]) -> ReducedSystem:
+    r, symbols = len(file.array("mass", (None, None))), {*parameters, TIME}
+    if not r:
+        raise file.damaged("mass", "is empty")
+    rules = file.numbered("rules") if "rules" in file else []
+    system = ReducedSystem(
+        terms=tuple(_read_term(group, r, symbols) for group in file.numbered("terms")),
+        mass=file.array("mass", (r, r)),
+        energy=file.array("energy", (r + 1, r + 1)),
+        scale=abs(file.number("scale")),
+        signed=file.texts("signed"),
+        frozen=file.texts("frozen"),
+        rules=tuple(_read_rule(group, r, symbols) for group in rules),
+        inputs=_read_inputs(file.group("inputs"), r, symbols) if "inputs" in file else None,
+        projection=file.text("projection", "l2"),
+        noise=_read_noise(file.group("noise"), r) if "noise" in file else None,
+        limiter=file.array("limiter", (3, r)) if "limiter" in file else np.empty((3, 0)),
+    )
+    if "correction" in file:
+        system = replace(system, correction=_read_term(file.group("correction"), r, symbols))
+    if "variation" in file:
+        shapes: dict[str, Shape] = {path: array.shape for path, array in system.arrays().items()}
+        variation = _read_variation(file.group("variation"), shapes, parameters)
+        system = replace(system, variation=variation)
+    if len({rule.multipliers for rule in system.rules}) > 1:
+        raise file.damaged("rules", "do not agree on the number of multipliers")
+    if not system.is_regular:
+        raise file.damaged("mass", "is singular")
+    return system
 
 
 def _write_term(group: h5py.Group, term: Term) -> None:
     group.attrs["formula"] = term.formula
-    for key, tensor in zip(_TENSORS, term.tensors, strict=True):
+    for key, tensor in zip(TENSOR_NAMES, term.tensors, strict=True):
         group.create_dataset(key, data=tensor, compression="gzip", fletcher32=True)
 
 
-def read_system(file: h5py.File) -> ReducedSystem:
-    system = ReducedSystem(
-        terms=tuple(map(_read_term, _numbered(file, "terms"))),
-        mass=file["mass"][()],
-        energy=file["energy"][()],
-        scale=float(file.attrs["scale"]),
-        signed=tuple(json.loads(file.attrs["signed"])),
-        frozen=tuple(json.loads(file.attrs["frozen"])),
-        rules=tuple(map(_read_rule, _numbered(file, "rules"))),
-        inputs=_read_inputs(file["inputs"]) if "inputs" in file else None,
-        projection=file.attrs.get("projection", "l2"),
-        correction=_read_term(file["correction"]) if "correction" in file else None,
-        noise=_read_noise(file["noise"]) if "noise" in file else None,
-        limiter=file["limiter"][()] if "limiter" in file else np.empty((3, 0)),
-    )
-    if not _has_matching_shapes(system):  # The compiled loops do not check their indices.
-        raise InputError(f"The arrays in '{file.filename}' do not fit together. Save it again.")
-    return system
+def _read_term(group: Stored, r: int, symbols: set[str]) -> Term:
+    tensors = [group.array(key, (r,) * order) for order, key in enumerate(TENSOR_NAMES, 1)]
+    return Term(group.formula("formula", symbols), *tensors)
 
 
-def _has_matching_shapes(system: ReducedSystem) -> bool:
-    r = system.rank
-    pairs: list[tuple[object, object]] = [
-        (system.mass.shape, (r, r)),
-        (system.limiter.shape, (3, r * bool(system.limiter.size))),
-    ]
-    for term in (*system.terms, system.correction or Term.zero(r)):
-        pairs += [(tensor.shape, (r,) * order) for order, tensor in enumerate(term.tensors, 1)]
-    for rule in system.rules:
-        pairs.append((rule.trial.shape[1:], (rule.points, r + 1)))
-        pairs.append((rule.test.shape, (len(rule.fluxes), rule.points, r)))
-        pairs.append((rule.data.shape[1:], (rule.points,)))
-    if noise := system.noise:
-        pairs += [
-            (noise.mixing.shape, (r, r)),
-            (noise.centre.shape, (r,)),
-            (noise.memory > 0, True),
-        ]
-    if inputs := system.inputs:
-        pairs.append((inputs.trace.shape, (len(inputs.targets), r)))
-        pairs.append((inputs.targets.shape[1:], (len(inputs.formulas),)))
-    return all(found == wanted for found, wanted in pairs)
+def _read_rule(group: Stored, r: int, symbols: set[str]) -> Rule:
+    trial = group.array("trial", (None, None, r + 1))
+    jets, points, _ = trial.shape
+    if not points:
+        raise group.damaged("trial", "has no points")
+    data = group.array("data", (None, points))
+    known = symbols | {f"_j{k}" for k in range(jets)} | {f"_c{k}" for k in range(len(data))}
+    for k, step in enumerate(steps := group.texts("steps")):
+        group.require_formula("steps", step, known)
+        known.add(f"_v{k}")
+    fluxes = group.formulas("fluxes", known)
+    test = group.array("test", (len(fluxes), points, r))
+    error = group.number("error", is_finite=False)
+    rule = Rule(group.formula("formula", symbols), steps, fluxes, trial, data, test, error)
+    if "multiplier_trial" not in group and "multiplier_test" not in group:
+        return rule
+    more_trials = group.array("multiplier_trial", (jets, points, None))
+    more_tests = group.array("multiplier_test", (len(fluxes), points, more_trials.shape[2]))
+    return replace(rule, multiplier_trial=more_trials, multiplier_test=more_tests)
 
 
-def _numbered(file: h5py.File, name: str) -> list[h5py.Group]:
-    return [file[f"{name}/{k}"] for k in range(len(file.get(name, ())))]
-
-
-def _read_term(group: h5py.Group) -> Term:
-    return Term(group.attrs["formula"], *(group[key][()] for key in _TENSORS))
-
-
-def _read_rule(group: h5py.Group) -> Rule:
-    return Rule(
-        formula=group.attrs["formula"],
-        steps=tuple(json.loads(group["steps"][()])),
-        fluxes=tuple(json.loads(group["fluxes"][()])),
-        trial=group["trial"][()],
-        data=group["data"][()],
-        test=group["test"][()],
-        error=float(group.attrs["error"]),
+def _read_noise(group: Stored, r: int) -> Noise:
+    for name in ("memory", "surge_memory"):
+        if not group.number(name) > 0:
+            raise group.damaged(name, "is not a positive number")
+    return Noise(
+        mixing=group.array("mixing", (r, r)),
+        memory=group.number("memory"),
+        centre=group.array("centre", (r,)),
+        surge=group.number("surge"),
+        surge_memory=group.number("surge_memory"),
+        seed=group.whole_number("seed"),
+        member=group.whole_number("member"),
+        spares_first=bool(group.whole_number("spares_first")),
     )
 
 
-def _read_noise(group: h5py.Group) -> Noise:
-    settings = {name: group.attrs[name].item() for name in _NOISE_SETTINGS}
-    return Noise(mixing=group["mixing"][()], centre=group["centre"][()], **settings)
+def _read_inputs(group: Stored, r: int, symbols: set[str]) -> BoundaryInputs:
+    trace, formulas = group.array("trace", (None, r)), group.formulas("formulas", symbols)
+    targets = group.array("targets", (len(trace), len(formulas)))
+    times = group.array("times", (None,))
+    if not targets.size or not times.size:
+        raise group.damaged("times" if targets.size else "targets", "is empty")
+    slack = group.positive("slack", BoundaryInputs.slack)
+    return BoundaryInputs(trace, formulas, targets, group.number("size"), times, slack)
 
 
-def _read_inputs(group: h5py.Group) -> BoundaryInputs:
-    return BoundaryInputs(
-        trace=group["trace"][()],
-        formulas=tuple(json.loads(group.attrs["formulas"])),
-        targets=group["targets"][()],
-        size=float(group.attrs["size"]),
-        times=group["times"][()],
-    )
+def _write_variation(group: h5py.Group, variation: Variation) -> None:
+    group.attrs.update(ranges=json.dumps(variation.ranges), doubt=variation.doubt)
+    group.create_group("arrays")
+    for k, (path, (formulas, parts)) in enumerate(variation.arrays.items()):
+        array = group.create_group(f"arrays/{k}")
+        array.attrs.update(path=path, formulas=json.dumps(formulas))
+        array["parts"] = parts
+
+
+def _read_variation(
+    group: Stored, shapes: dict[str, Shape], parameters: Collection[str]
+) -> Variation:
+    """`shapes` has those of the arrays that may vary, by path."""
+    arrays = {}
+    for array in group.numbered("arrays"):
+        if (path := array.text("path")) not in shapes:
+            raise array.damaged("path", "names no array of the model")
+        formulas = array.formulas("formulas", parameters)
+        parts = array.array("parts", (len(formulas), *shapes[path]))
+        arrays[path] = ParametricArray(formulas, parts)
+    return Variation(arrays, group.ranges(parameters), group.formula("doubt", parameters))
+
+
+def write_start(file: h5py.File, start: Start | None) -> None:
+    if start is not None:
+        _write_variation(file.create_group("initial_variation"), start.variation)
+        file["initial_variation"].attrs["ignored"] = json.dumps(start.ignored)
+
+
+def _read_start(file: Stored, r: int, parameters: Collection[str]) -> Start | None:
+    if "initial_variation" not in file:
+        return None
+    group = file.group("initial_variation")
+    variation = _read_variation(group, {"initial": (r,), "initial_load": (r,)}, parameters)
+    if "initial" not in variation.arrays:
+        raise group.damaged("arrays", "lack the initial state")
+    return Start(variation, group.texts("ignored"))
+
+
+def write_fingerprint(file: h5py.File, fingerprint: np.ndarray | None) -> None:
+    if fingerprint is not None:
+        file["basis_fingerprint"] = fingerprint
+
+
+def read_fingerprint(file: Stored, r: int) -> np.ndarray | None:
+    if "basis_fingerprint" not in file:
+        return None
+    fingerprint = file.array("basis_fingerprint", (None, 4))
+    if len(fingerprint) <= r:
+        raise file.damaged("basis_fingerprint", f"has fewer than {r} modes")
+    return fingerprint
+
+
+def write_limits(file: h5py.File, limits: Limits) -> None:
+    group = file.create_group("limits")
+    ranges = {name: [float(end) for end in ends] for name, ends in limits.ranges.items()}
+    group.attrs["ranges"] = json.dumps(ranges)
+    if limits.span is not None:
+        group["span"] = np.array(limits.span, dtype=float)
+    if limits.error is not None:
+        group.attrs.update(error=limits.error, measured_on=limits.measured_on)
+
+
+def _read_limits(file: Stored, parameters: Collection[str]) -> Limits:
+    if "limits" not in file:
+        return Limits()
+    group = file.group("limits")
+    limits = Limits(group.ranges(parameters))
+    if "span" in group:
+        first, last = group.array("span", (2,)).tolist()
+        limits = replace(limits, span=(first, last))
+    if "error" in group:
+        if not (error := group.number("error", is_finite=False)) >= 0:
+            raise group.damaged("error", "is negative or NaN")
+        limits = replace(limits, error=error, measured_on=group.text("measured_on"))
+    return limits
 
 
 def write_automatic_step(file: h5py.File, rule: AutomaticStep | None) -> None:
     if rule is not None:
         group = file.create_group("automatic_step")
         group.attrs.update(longest=rule.longest, step=rule.step, presumed=rule.presumed)
+        group.attrs["decay"] = rule.decay
         group.update(times=rule.times, states=rule.states)
+        if rule.sizes is not None:
+            group["sizes"] = rule.sizes
 
 
-def read_automatic_step(file: h5py.File) -> AutomaticStep | None:
-    if "automatic_step" in file:
-        group = file["automatic_step"]
-        longest, step, presumed = (group.attrs[k].item() for k in ("longest", "step", "presumed"))
-        return AutomaticStep(group["times"][()], group["states"][()], longest, step, presumed)
-    if file.attrs["format_version"] > 1 or _case_gave_step(file.attrs["case"]):
-        return None
-    step, start = float(file.attrs["step"]), np.array([file.attrs["start"]])
-    return AutomaticStep(start, file["initial"][()][None], step, step, presumed=True)
+def _read_automatic_step(file: Stored, r: int) -> AutomaticStep | None:
+    if "automatic_step" not in file:
+        if file.whole_number("format_version") > 1 or _case_gave_step(file.text("case")):
+            return None
+        step, start = file.positive("step"), np.array([file.number("start")])
+        return AutomaticStep(start, file.array("initial", (r,))[None], step, step, presumed=True)
+    group = file.group("automatic_step")
+    times = group.array("times", (None,))
+    sizes = group.array("sizes", (r,)) if "sizes" in group else None
+    if not times.size:
+        raise group.damaged("times", "is empty")
+    if sizes is not None and not sizes.min() > 0:
+        raise group.damaged("sizes", "are not all positive")
+    return AutomaticStep(
+        times=times,
+        states=group.array("states", (len(times), r)),
+        longest=group.positive("longest"),
+        step=group.positive("step"),
+        presumed=bool(group.whole_number("presumed")),
+        decay=group.number("decay", 0.0),
+        sizes=sizes,
+    )
 
 
 def _case_gave_step(case: str) -> bool:
     try:
         return json.loads(case)["models"]["step"] is not None
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         return False

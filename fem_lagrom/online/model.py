@@ -1,4 +1,7 @@
-"""Reduced models and their trajectories."""
+"""Reduced models and their trajectories: the objects that users run, save and load.
+
+`reduction/` builds a model's arrays with Firedrake. From there on, only NumPy and Numba are needed.
+"""
 
 import json
 import warnings
@@ -15,15 +18,21 @@ from fem_lagrom.core.files import PathLike, reading, writing
 from fem_lagrom.core.landmarks import landmarks
 from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.core.plots import plot_energy
+from fem_lagrom.core.seals import first_unlike_row
 from fem_lagrom.core.times import increasing_times, require_inside
 from fem_lagrom.core.vectors import LANES
-from fem_lagrom.online import layout
+from fem_lagrom.online import layout, radau
 from fem_lagrom.online.dynamics import Dynamics, dynamics_of
-from fem_lagrom.online.integrators import AutomaticStep, Lsoda, by_rk4
+from fem_lagrom.online.integrators import AutomaticStep, Runs, by_radau, by_rk4
+from fem_lagrom.online.limits import TRAINING, Limits, LimitWarning, outside
+from fem_lagrom.online.start import Start
+from fem_lagrom.online.stored import Stored
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import summed_terms
 
 _BLOW_UP_FACTOR = 1e6
+_STEP_TOLERANCES = (1e-6, 1e-4)  # For Radau's third-order estimate. Its true error is far less.
+_MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,14 +41,17 @@ class ReducedModel:
 
     Make one with `galerkin` or `ReducedModel.load`; `model[:r]` keeps the first r modes. It is
     integrated by RK4. But if `galerkin` chose the step, and the model is stiff, unsteady or more
-    than quadratic, LSODA adapts the steps.
+    than quadratic, or starts far from its training states, Radau IIA adapts the steps.
 
     Attributes:
         system: The equations, as arrays and formulas.
         parameters: Their values.
         step: That of RK4.
-        initial, start: The first training snapshot's coefficients, and its time.
+        initial, start: The first training state's coefficients, and its time. If training began
+            with the equation's initial state, they are those of that state at these parameters.
         closure: Its name and fitted values.
+        limits: The parameter ranges and the time span of training, and the error measured there.
+        basis_fingerprint: A few numbers by which the model recognises its basis.
     """
 
     system: ReducedSystem
@@ -49,6 +61,9 @@ class ReducedModel:
     start: float
     closure: dict[str, Any] = field(default_factory=lambda: {"name": "none"})
     _automatic: AutomaticStep | None = None
+    limits: Limits = field(default_factory=Limits)
+    basis_fingerprint: np.ndarray | None = None
+    _start: Start | None = None
 
     @property
     def rank(self) -> int:
@@ -58,13 +73,9 @@ class ReducedModel:
     def __repr__(self) -> str:
         text = f"r={self.rank}{described(self.parameters)}, closure={self.closure['name']}"
         if rules := self.system.rules:
-            points, error = sum(r.points for r in rules), np.max([r.error for r in rules])
-            text += f", {points:,} quadrature points, error "
-            text += (
-                "not measured at this r"
-                if np.isnan(error)
-                else f"{error:.1e} on held-out snapshots"
-            )
+            text += f", {sum(rule.points for rule in rules):,} quadrature points"
+        if self.limits.error is not None:
+            text += f", error {self.limits.error:.1e} on {self.limits.measured_on or 'its runs'}"
         return f"ReducedModel({text})"
 
     def __getitem__(self, modes: slice) -> "ReducedModel":
@@ -76,44 +87,87 @@ class ReducedModel:
             system.inputs.is_met(self.parameters) and system.inputs.free.size
         ):
             raise InputError(f"{r} modes are too few to meet the Dirichlet data. Keep more.")
-        automatic = self._automatic and self._automatic.truncated(r)
-        return replace(self, system=system, initial=self.initial[:r], _automatic=automatic)
+        model = replace(
+            self,
+            system=system,
+            initial=self.initial[:r],
+            limits=self.limits if r == self.rank else self.limits.ranges_only(),
+            _automatic=self._automatic and self._automatic.truncated(r),
+            _start=self._start and self._start.truncated(r),
+        )
+        is_tested = self._start and "initial_load" in self._start.variation.arrays
+        return _started(model) if is_tested and r < self.rank else model
 
     def with_parameters(self, **values: float) -> "ReducedModel":
         """The same model at other parameter `values`. Nothing is reassembled.
 
-        A step that `galerkin` chose is chosen anew; one that you gave is kept.
+        A step that `galerkin` chose is chosen anew; one that you gave is kept. A value outside the
+        model's `limits` gives a warning, and one that it cannot follow an InputError.
         """
-        system = self.system
-        parameters = updated(self.parameters, values, system.signed)
-        changed = [name for name in parameters if parameters[name] != self.parameters[name]]
-        for name in changed:
-            self._require_changeable(name, parameters)
-        model = replace(self, parameters=parameters)
-        if changed and self._automatic and self._automatic.step == self.step:
-            return with_automatic_step(model, self._automatic)
+        parameters = updated(self.parameters, values, self.system.signed)
+        changes = {n: value for n, value in parameters.items() if value != self.parameters[n]}
+        if not changes:
+            return replace(self, parameters=parameters)
+        system = self._system_at(parameters, changes)
+        self.limits.warn_of_parameters(changes, stacklevel=2)
+        self._warn_if_not_followed(parameters, changes)
+        model = replace(self, system=system, parameters=parameters)
+        if self._automatic and self._automatic.step == self.step:
+            model = with_automatic_step(model, self._automatic)
+        if self._start and any(map(self._start.is_moved_by, changes)):
+            model = _started(model)
         return model
 
-    def _require_changeable(self, name: str, parameters: dict[str, float]) -> None:
-        fixed = f"This model is fixed at {name} = {self.parameters[name]:g}"
-        inputs = self.system.inputs
-        if name in self.system.frozen:
+    def _system_at(self, parameters: dict[str, float], changes: dict[str, float]) -> ReducedSystem:
+        """The equations at the new `parameters`, or an error if they cannot be had."""
+        variation = self.system.variation
+        for name in changes:
+            if name in self.system.frozen:
+                raise InputError(
+                    f"This model is fixed at {name} = {self.parameters[name]:g}, because {name} is "
+                    "built into its arrays. Fit the basis to runs at several values, or give "
+                    f"galerkin a range with parameters={{'{name}': (low, high)}}."
+                )
+        if variation.extrapolation_error(parameters) > _MOST_DOUBT:
+            name = outside(variation.ranges, parameters)[0]
+            low, high = variation.ranges[name]
             raise InputError(
-                f"{fixed}, because {name} is not a plain factor of terms in the right-hand side or "
-                "in the Dirichlet data. Reduce the equation again at the new value."
+                f"This model's arrays were interpolated for {name} from {low:g} to {high:g}, and "
+                f"do not hold at {parameters[name]:g}. Reduce the equation over a wider range."
             )
-        in_data = inputs and any(name in formula.symbols(text) for text in inputs.formulas)
-        if inputs and in_data and not inputs.is_met(parameters):
-            raise InputError(
-                f"{fixed}, because its modes cannot meet other Dirichlet data. Fit the basis to "
-                f"runs at several values of {name}."
-            )
-        if not self.system.holds(name):
-            warnings.warn(
-                f"The reduced equations do not hold {name}, so changing it changes nothing. If it "
-                f"sets the initial state, project the new one; in a form, write self.{name}.",
-                stacklevel=3,
-            )
+        system = self.system.at(parameters) if variation.symbols & {*changes} else self.system
+        if not system.is_regular:
+            raise InputError(f"The model's mass is singular at{described(changes)[1:]}.")
+        if system.inputs and not system.inputs.is_met(parameters):
+            in_data = variation.symbols.union(*map(formula.symbols, system.inputs.formulas))
+            for name in in_data.intersection(changes):
+                raise InputError(
+                    f"This model is fixed at {name} = {self.parameters[name]:g}, because its modes "
+                    "cannot meet other Dirichlet data. Fit the basis to runs at several values of "
+                    f"{name}."
+                )
+        return system
+
+    def _warn_if_not_followed(
+        self, parameters: dict[str, float], changes: dict[str, float]
+    ) -> None:
+        start = self._start
+        is_doubtful = start and start.variation.extrapolation_error(parameters) > _MOST_DOUBT
+        for name in changes:
+            is_in_start = start and name in start.variation.symbols
+            if start and (name in start.ignored or (is_in_start and is_doubtful)):
+                message = (
+                    f"The equation's initial state depends on {name}, but this model's `initial` "
+                    "does not follow it to this value. Project the new initial state."
+                )
+            elif not (is_in_start or self.system.holds(name)):
+                message = (
+                    f"The parameter '{name}' does not appear in the reduced equations, so changing "
+                    "it changes nothing. If it sets the initial state, project the new one."
+                )
+            else:
+                continue
+            warnings.warn(message, LimitWarning, stacklevel=3)
 
     def operators(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
@@ -132,9 +186,9 @@ class ReducedModel:
             raise InputError(f"Give {self.rank} coefficients a state, not the shape {a.shape}.")
         slopes = np.array([dynamics.slope(time, row) for row in a.reshape(-1, self.rank)])
         if self.system.inputs:
-            h, rest = 1e-3 * self.step, np.zeros(self.rank)
-            motion = (dynamics.imposed(time + h, rest) - dynamics.imposed(time - h, rest)) / (2 * h)
-            slopes = slopes @ dynamics.taped.keep.T + motion
+            h, rest = 1e-3 * self.step, np.zeros((2, self.rank))
+            before, after = dynamics.imposed(np.array([time - h, time + h]), rest)
+            slopes = slopes @ dynamics.taped.keep.T + (after - before) / (2 * h)
         return slopes.reshape(a.shape)
 
     def energy(self, coefficients: ArrayLike) -> np.ndarray:
@@ -143,8 +197,13 @@ class ReducedModel:
         return np.sum(extended @ self.system.energy * extended, axis=-1)
 
     def solve(self, initial: ArrayLike, times: ArrayLike) -> "Trajectory":
-        """Integrate from the coefficients `initial` (r,) at times[0], landing on all `times`."""
-        return self._solve(np.asarray(initial, dtype=float)[None], times, [self])[0]
+        """Integrate from the coefficients `initial` (r,) at times[0], landing on all `times`.
+
+        It warns if the times, the parameters or the start lie outside the model's `limits`.
+        """
+        starts = np.asarray(initial, dtype=float)[None]
+        self._warn_if_beyond_limits(starts, times)
+        return self._solve(starts, times, [self])[0]
 
     def ensemble(
         self,
@@ -165,6 +224,7 @@ class ReducedModel:
             seed: Fixes them, and the later members' noise if the closure has any.
         """
         start = np.asarray(initial, dtype=float)
+        self._warn_if_beyond_limits(start[None], times)
         noise = np.random.default_rng(seed).normal(size=(count("members", members), *start.shape))
         noise[0] = 0
         size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self.system.scale)
@@ -188,33 +248,87 @@ class ReducedModel:
     def _dynamics(self) -> Dynamics:
         return dynamics_of(self.system, self.parameters)
 
-    def _solve(
-        self, starts: np.ndarray, times: ArrayLike, models: list["ReducedModel"]
-    ) -> list["Trajectory"]:
-        """One for each row of `starts`, of which RK4 takes 1 or LANES. `models` differ in noise."""
+    def _require_starts(self, starts: np.ndarray) -> None:
         if starts.shape[1:] != (self.rank,) or not np.isfinite(starts).all():
             raise InputError(
                 f"The initial state must be {self.rank} finite coefficients (its shape is "
                 f"{starts.shape[1:]}). Project it onto the first {self.rank} modes."
             )
-        grid, dynamics, scale = increasing_times(times), self._dynamics.private(), self.system.scale
+
+    def _is_unfamiliar(self, starts: np.ndarray) -> bool:
+        """Whether `galerkin` chose the step, and for states that are unlike the `starts`."""
+        rule = self._automatic
+        if rule is None or rule.presumed or rule.step != self.step:
+            return False
+        return rule.is_unfamiliar(starts, self.system.scale)
+
+    def _warn_if_beyond_limits(self, starts: np.ndarray, times: ArrayLike) -> None:
+        self._require_starts(starts)
+        self.limits.warn_of_times(increasing_times(times), stacklevel=3)
+        self.limits.warn_of_parameters(self.parameters, stacklevel=3)
+        is_own = np.array_equal(starts[0], self.initial)
+        if self.limits.span and not is_own and self._is_unfamiliar(starts):
+            warnings.warn(
+                "This start is far from every state that the model was trained on, so its error "
+                "is not known. Train it on runs from such states.",
+                LimitWarning,
+                stacklevel=3,
+            )
+
+    def _solve(
+        self,
+        starts: np.ndarray,
+        times: ArrayLike,
+        models: list["ReducedModel"],
+        origins: np.ndarray | None = None,
+    ) -> list["Trajectory"]:
+        """One for each row of `starts`, of which RK4 takes 1 or LANES. `models` differ in noise."""
+        self._require_starts(starts)
+        grid = increasing_times(times)
         require_memory(8.0 * len(grid) * starts.size, "The trajectory", "Ask for fewer times.")
-        limit = _BLOW_UP_FACTOR * max(scale, np.abs(starts).max())
-        if self._automatic and all(map(is_adaptive, models)):
-            forcing = [f for f in self.system.formulas if formula.symbols(f) <= self._symbols]
-            marks = landmarks(forcing, self.parameters, grid[0], grid[-1])
-            no_limit = 0.0
-            longest = 4 * self._automatic.longest if self.system.is_unsteady else no_limit
-            history, blow_up = Lsoda(dynamics, longest, scale, limit).runs(starts, grid, marks)
-        else:
-            noises = [model.system.noise for model in models if model.system.noise]
-            history, blow_up = by_rk4(dynamics, starts, grid, self.step, limit, noises)
+        history, blow_up, _ = self._integrated(starts, grid, models, origins)
         return [
             Trajectory(
                 models[member], grid, history[:, member], None if np.isnan(time) else float(time)
             )
             for member, time in enumerate(blow_up)
         ]
+
+    def _integrated(
+        self,
+        starts: np.ndarray,
+        times: np.ndarray,
+        models: list["ReducedModel"],
+        origins: np.ndarray | None = None,
+        budget: float = np.inf,
+    ) -> Runs:
+        """Choose the integrator. Runs that are being continued first began at their `origins`."""
+        rule, dynamics, scale = self._automatic, self._dynamics.private(), self.system.scale
+        limit = _BLOW_UP_FACTOR * float(max(scale, np.abs(starts).max()))
+        origins = starts if origins is None else origins
+        noises = [model.system.noise for model in models if model.system.noise]
+        is_unfamiliar = self._is_unfamiliar(origins) and all(noise.is_silent for noise in noises)
+        if rule and (is_unfamiliar or all(map(is_adaptive, models))):
+            forcing = [f for f in self.system.formulas if formula.symbols(f) <= self._symbols]
+            marks = landmarks(forcing, self.parameters, times[0], times[-1])
+            control = radau.Control(
+                tolerance=float(np.clip(3e-3 * self._stated_error, *_STEP_TOLERANCES)),
+                floors=0.03 * rule.mode_sizes(scale),
+                longest=float(4 * rule.longest if self.system.is_unsteady else np.inf),
+                limit=limit,
+            )
+            first_step = max(self.step, 1e-9 * np.abs(times).max())
+            return by_radau(dynamics, starts, times, marks, control, first_step, budget)
+        step = self.step
+        if rule and self._is_unfamiliar(origins):  # Noise needs RK4, which needs a shorter step.
+            step = rule.including(times[0], origins).chosen_for(dynamics, scale).step
+        return by_rk4(dynamics, starts, times, step, limit, noises, budget)
+
+    @property
+    def _stated_error(self) -> float:
+        """The error that steps need not undercut by far. One seen in training does not count."""
+        is_validated = not self.limits.measured_on.startswith(TRAINING)
+        return (self.limits.error or 0.0) if is_validated else 0.0
 
     @property
     def _symbols(self) -> set[str]:
@@ -225,29 +339,24 @@ class ReducedModel:
         with writing(path, "model", case) as file:
             layout.write_system(file, self.system)
             layout.write_automatic_step(file, self._automatic)
+            layout.write_limits(file, self.limits)
+            layout.write_start(file, self._start)
             file.attrs.update(step=self.step, start=self.start)
             file.attrs.update(
                 parameters=json.dumps(self.parameters), closure=json.dumps(self.closure)
             )
             file["initial"] = self.initial
+            layout.write_fingerprint(file, self.basis_fingerprint)
 
     @classmethod
     def load(cls, path: PathLike) -> "ReducedModel":
         """Read the model at `path`. This needs no Firedrake."""
         with reading(path, "model") as file:
-            return cls(
-                system=layout.read_system(file),
-                parameters=json.loads(file.attrs["parameters"]),
-                step=float(file.attrs["step"]),
-                initial=file["initial"][()],
-                start=float(file.attrs["start"]),
-                closure=json.loads(file.attrs["closure"]),
-                _automatic=layout.read_automatic_step(file),
-            )
+            return cls(**layout.read_model(Stored(file)))
 
 
 def is_adaptive(model: ReducedModel) -> bool:
-    """Whether LSODA integrates it, and not RK4."""
+    """Whether Radau IIA integrates it from every start, and not RK4."""
     rule, system = model._automatic, model.system
     if rule is None or rule.presumed or rule.step != model.step:
         return False
@@ -271,10 +380,24 @@ def forecasts(
     ]
     is_timed = model.system.is_unsteady or (noise and not noisy and not noise.is_silent)
     if is_timed or is_adaptive(models[0]) or not np.allclose(leads, leads[0], rtol=1e-9, atol=0):
-        runs = list(map(ReducedModel.solve, models, starts, times))
+        requests = zip(models, starts, times, strict=True)
+        runs = [each._solve(start[None], own, [each])[0] for each, start, own in requests]
     else:
         runs = model._solve_in_groups(starts, times[0], models)
     return np.array([run.coefficients for run in runs])
+
+
+def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> Runs:
+    """A run that warns of nothing, and ends early once it has spent its `budget` of work."""
+    return model._integrated(start[None], times, [model], budget=budget)
+
+
+def _with_same_dynamics(model: ReducedModel, **changes: Any) -> ReducedModel:
+    """A copy that keeps the packed equations, which are slow to make."""
+    other = replace(model, **changes)
+    if "_dynamics" in vars(model):
+        vars(other)["_dynamics"] = model._dynamics
+    return other
 
 
 def _with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
@@ -286,9 +409,31 @@ def _with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
     return other
 
 
+def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
+    return _started(_with_same_dynamics(model, _start=start, start=time))
+
+
+def projected_start(model: ReducedModel) -> np.ndarray:
+    """The L2 projection of the state for which `model.initial` stands."""
+    return model._start.variation.at(model.parameters)["initial"] if model._start else model.initial
+
+
+def _started(model: ReducedModel) -> ReducedModel:
+    """The model with the initial coefficients that belong to its parameters and its rank."""
+    if model._start is None:
+        return model
+    a = model._start.coefficients(model.system, model.parameters)
+    if model.system.inputs:
+        (a,) = model._dynamics.private().imposed(np.array([model.start]), a[None])
+    return _with_same_dynamics(model, initial=a)
+
+
 def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedModel:
-    rule = rule.chosen_for(model._dynamics, model.system.scale)
-    return replace(model, step=rule.step, _automatic=rule)
+    # A model that adapts its steps in any case needs only a rough first one.
+    is_rough = model.system.rules and not model.system.noise
+    stride = len(rule.times) // 4 + 1 if is_rough else 1
+    rule = rule.chosen_for(model._dynamics, model.system.scale, stride)
+    return _with_same_dynamics(model, step=rule.step, _automatic=rule)
 
 
 def with_fixed_step(model: ReducedModel, step: float) -> ReducedModel:
@@ -326,7 +471,9 @@ class Trajectory:
         if np.isnan(self.coefficients[before]).any():
             return np.full((len(wanted), self.model.rank), np.nan)
         grid, order = np.unique(np.append(self.times[before], wanted), return_inverse=True)
-        return self.model.solve(self.coefficients[before], grid).coefficients[order[1:]]
+        start, origin = self.coefficients[before][None], self.coefficients[:1]
+        (run,) = self.model._solve(start, grid, [self.model], origin)
+        return run.coefficients[order[1:]]
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
@@ -340,18 +487,33 @@ class Trajectory:
                 file.attrs.update(seed=noise.seed, member=noise.member)
             file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
             file.update(t=self.times, coefficients=self.coefficients, energy=self.energy)
+            layout.write_fingerprint(file, self.model.basis_fingerprint)
 
     @classmethod
     def load(cls, path: PathLike, model: ReducedModel) -> "Trajectory":
         """Read from `path` a trajectory of `model`, which is set to the stored parameters."""
         with reading(path, "trajectory") as file:
-            blow_up = float(file.attrs["blow_up_time"])
-            member, seed = (int(file.attrs.get(key, 0)) for key in ("member", "seed"))
+            stored = Stored(file)
+            blow_up = stored.number("blow_up_time", is_finite=False)
+            member, seed = (stored.whole_number(key, 0) for key in ("member", "seed"))
+            _require_same_basis(layout.read_fingerprint(stored, model.rank), model, path)
+            times = increasing_times(stored.array("t", (None,)))
             return cls(
-                _with_noise_of(model, member, seed).with_parameters(
-                    **json.loads(file.attrs["parameters"])
-                ),
-                file["t"][()],
-                file["coefficients"][()],
+                _with_noise_of(model, member, seed).with_parameters(**stored.parameters()),
+                times,
+                stored.array("coefficients", (len(times), model.rank), is_finite=False),
                 None if np.isnan(blow_up) else blow_up,
             )
+
+
+def _require_same_basis(
+    fingerprint: np.ndarray | None, model: ReducedModel, path: PathLike
+) -> None:
+    if fingerprint is None or model.basis_fingerprint is None:
+        return
+    stored, own = fingerprint[: model.rank + 1], model.basis_fingerprint[: model.rank + 1]
+    if first_unlike_row(stored, own, model.system.scale) is not None:
+        raise InputError(
+            f"The trajectory '{path}' comes from a model on another basis. Load it with the model "
+            "that made it."
+        )

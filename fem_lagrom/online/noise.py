@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_lagrom.core.checks import require_memory
 from fem_lagrom.online import kernel
 
 _BLOCK = 64  # Knots from each seeding of the generator.
@@ -59,6 +60,9 @@ def forcing_of(noises: list[Noise], start: float, end: float) -> kernel.Forcing:
     if all(noise.is_silent for noise in noises):
         return kernel.Forcing(np.empty((0, 0)), 0.0, 1.0, np.empty(0))
     memory = noises[0].memory
+    count = (end - start) / min(memory, noises[0].surge_memory) + memory / noises[0].surge_memory
+    size = 24.0 * count * len(noises) * (len(noises[0].centre) + 1)
+    require_memory(size, "The model's noise", "Its memory is too short for the model's step.")
     first, last = int(np.floor(start / memory)) - 1, int(np.ceil(end / memory)) + 2
     knots = np.stack([noise.knots(first, last) for noise in noises], axis=-1)
     return kernel.Forcing(knots.reshape(len(knots), -1), first * memory, memory, noises[0].centre)

@@ -15,6 +15,9 @@ class Rule:
 
     The fluxes are formulas in the parameters, the time, and these values at each point: `_jK`, a
     field or one of its derivatives; `_cK`, a function of space; and `_vK`, the result of step K.
+
+    Multipliers that are nonlinear in the state have m modes of their own. Their coefficients are
+    the same sum over all rules, with `multiplier_test` in place of `test`.
     """
 
     formula: str  # theta.
@@ -24,6 +27,31 @@ class Rule:
     data: np.ndarray  # (functions, points): the `_cK`.
     test: np.ndarray  # (fluxes, points, r): the test functions' jets, times the points' weights.
     error: float = 0.0  # Relative, on snapshots that the rule was not trained on; NaN if unknown.
+    multiplier_trial: np.ndarray | None = None  # (jets, points, m): what they add to the `_jK`.
+    multiplier_test: np.ndarray | None = None  # (fluxes, points, m)
+
+    @property
+    def multipliers(self) -> int:
+        return 0 if self.multiplier_test is None else self.multiplier_test.shape[2]
+
+    @property
+    def all_trials(self) -> np.ndarray:
+        """(jets, points, 1 + r + m)."""
+        return _joined(self.trial, self.multiplier_trial)
+
+    @property
+    def all_tests(self) -> np.ndarray:
+        """(fluxes, points, r + m)."""
+        return _joined(self.test, self.multiplier_test)
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that it has, by name. The points run along the second axis of each."""
+        names = ("trial", "data", "test", "multiplier_trial", "multiplier_test")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def with_arrays(self, arrays: Mapping[str, Any]) -> "Rule":
+        return replace(self, **arrays)
 
     @property
     def points(self) -> int:
@@ -50,3 +78,7 @@ class Rule:
         for k, step in enumerate(self.steps):
             names[f"_v{k}"] = evaluate(step, names)
         return [evaluate(flux, names) for flux in self.fluxes]
+
+
+def _joined(own: np.ndarray, more: np.ndarray | None) -> np.ndarray:
+    return own if more is None else np.concatenate([own, more], axis=2)

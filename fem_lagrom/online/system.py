@@ -1,5 +1,6 @@
 """The equations of a reduced model, as arrays and formulas."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,7 +10,8 @@ from fem_lagrom.core import formula
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.rule import Rule
-from fem_lagrom.online.term import Term
+from fem_lagrom.online.term import TENSOR_NAMES, Term
+from fem_lagrom.online.variation import Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class ReducedSystem:
     noise: Noise | None = None
     limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
     """Rows c, w and k, if there are any: a' loses (w . d^2) k d, where d = a - c."""
+    variation: Variation = field(default_factory=Variation)
+    """How the arrays above depend on the parameters. They hold the values at the model's own."""
 
     @property
     def rank(self) -> int:
@@ -42,7 +46,47 @@ class ReducedSystem:
             energy=self.energy[: r + 1, : r + 1],
             rules=tuple(rule.truncated(r) for rule in self.rules),
             inputs=self.inputs and self.inputs.truncated(r),
+            variation=self.variation.truncated(r),
         )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Those that can depend on the parameters, under their paths in a model's file."""
+        found = {"mass": self.mass, "energy": self.energy}
+        for k, term in enumerate(self.terms):
+            for name, tensor in zip(TENSOR_NAMES, term.tensors, strict=True):
+                found[f"terms/{k}/{name}"] = tensor
+        for k, rule in enumerate(self.rules):
+            found |= {f"rules/{k}/{name}": array for name, array in rule.arrays.items()}
+        if self.inputs:
+            found |= {"inputs/trace": self.inputs.trace, "inputs/targets": self.inputs.targets}
+        return found
+
+    def at(self, parameters: Mapping[str, float]) -> "ReducedSystem":
+        """The system with its arrays worked out for these parameter values."""
+        if not self.variation.arrays:
+            return self
+        new = self.arrays() | self.variation.at(parameters)
+        terms = [
+            Term(term.formula, *(new[f"terms/{k}/{name}"] for name in TENSOR_NAMES))
+            for k, term in enumerate(self.terms)
+        ]
+        rules = [
+            rule.with_arrays({name: new[f"rules/{k}/{name}"] for name in rule.arrays})
+            for k, rule in enumerate(self.rules)
+        ]
+        inputs = self.inputs and replace(
+            self.inputs, trace=new["inputs/trace"], targets=new["inputs/targets"]
+        )
+        system = replace(self, terms=tuple(terms), rules=tuple(rules), inputs=inputs)
+        return replace(system, mass=new["mass"], energy=new["energy"])
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether its mass can be inverted."""
+        try:
+            return bool(np.isfinite(self.inverse_mass).all())
+        except np.linalg.LinAlgError:
+            return False
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:
@@ -66,7 +110,7 @@ class ReducedSystem:
     def holds(self, parameter: str) -> bool:
         """Whether the parameter has any effect on it."""
         in_formulas = any(parameter in formula.symbols(text) for text in self.formulas)
-        return in_formulas or parameter in self.frozen
+        return in_formulas or parameter in self.frozen or parameter in self.variation.symbols
 
     @property
     def is_unsteady(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from fem_lagrom.core.formula import Call, Tree
 _NAMES = (
     "+", "-", "*", "/", "copy", "spread", "exp", "sqrt", "abs", "where", "**", "ln", "erf",
     "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "atan2", "min", "max",
-    "both", "either", "lt", "le", "gt", "ge", "eq", "ne",
+    "both", "either", "lt", "le", "gt", "ge", "eq", "ne", "interp",
 )  # fmt: skip
 (
     _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _COPY, _SPREAD, _EXP, _SQRT, _ABS, _WHERE, _POWER, _LN,
     _ERF, _SIN, _COS, _TAN, _SINH, _COSH, _TANH, _ASIN, _ACOS, _ATAN, _ATAN2, _MIN, _MAX,
-    _BOTH, _EITHER, _LT, _LE, _GT, _GE, _EQ, _NE,
+    _BOTH, _EITHER, _LT, _LE, _GT, _GE, _EQ, _NE, _INTERP,
 ) = range(len(_NAMES))  # fmt: skip
 
 
@@ -81,6 +81,8 @@ class Tape:
     def _value(self, tree: Tree, names: Mapping[str, Value]) -> Value:
         if not isinstance(tree, Call):
             return formula.value_of(tree, names)
+        if tree.operation == "interp":
+            return self._interpolated(self._value(tree.operands[0], names), tree.operands[1])
         operands = [self._value(operand, names) for operand in tree.operands]
         if not any(isinstance(operand, Register) for operand in operands):
             return formula.OPERATIONS[tree.operation](*operands) * 1.0
@@ -92,6 +94,13 @@ class Tape:
                 power = self._emit("*", length, [power, base])
             return power
         return self._emit(tree.operation, length, [self.held(v, length) for v in operands])
+
+    def _interpolated(self, place: Value, knots: Any) -> Value:
+        """A table's value. The memory holds the number of knots, their points and their values."""
+        if not isinstance(place, Register):
+            return np.interp(place, knots.points, knots.values)
+        table = np.concatenate([[len(knots.points)], knots.points, knots.values])
+        return self._emit("interp", place.length, [place, self.held(table, len(table))])
 
     def _emit(self, name: str, length: int, operands: list[Register]) -> Register:
         key = (name, length, *operands)
@@ -133,6 +142,27 @@ def _rare(code: int, x: float, y: float) -> float:
 
 
 @compiled()
+def _look_up(memory: np.ndarray, table: int, x: float) -> float:
+    """Interpolate linearly in the table that starts at memory[table], as `np.interp` does."""
+    count, low = int(memory[table]), int(table) + 1
+    high = low + count - 1
+    if np.isnan(x):
+        return x
+    if x <= memory[low]:
+        return memory[low + count]
+    if x >= memory[high]:
+        return memory[high + count]
+    while high - low > 1:
+        middle = (low + high) // 2
+        if memory[middle] <= x:
+            low = middle
+        else:
+            high = middle
+    share = (x - memory[low]) / (memory[high] - memory[low])
+    return memory[low + count] + share * (memory[high + count] - memory[low + count])
+
+
+@compiled()
 def play(instructions: np.ndarray, memory: np.ndarray) -> None:
     """Carry the instructions out. The common ones have loops of their own, which vectorise."""
     for k in range(len(instructions)):
@@ -160,6 +190,8 @@ def play(instructions: np.ndarray, memory: np.ndarray) -> None:
             for p in points: memory[out + p] = abs(memory[x + p])
         elif code == _WHERE:
             for p in points: memory[out + p] = memory[y + p] if memory[x + p] else memory[z + p]
+        elif code == _INTERP:
+            for p in points: memory[out + p] = _look_up(memory, np.int64(y), memory[x + p])
         else:
             for p in points: memory[out + p] = _rare(code, memory[x + p], memory[y + p])
         # fmt: on

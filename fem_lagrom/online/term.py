@@ -7,6 +7,8 @@ import numpy as np
 
 from fem_lagrom.core import formula
 
+TENSOR_NAMES = ("b", "A", "B")
+
 
 @dataclass(frozen=True, eq=False)
 class Term:

@@ -85,7 +85,7 @@ def choose_alpha(
     errors = []
     for alpha in candidates:
         basis = POD(AlphaProduct(alpha), subtract_mean=subtract_mean).fit(fitted, max(ranks))
-        model = galerkin(equation, basis, step=step)
+        model = galerkin(equation, basis, step=step, check=False)
         error = QuantityError(leading_observer(equation), basis, truth)
         medians = [
             np.median([error(a) if np.isfinite(a).all() else np.inf for a in ensemble])

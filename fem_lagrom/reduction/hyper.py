@@ -1,12 +1,17 @@
-"""Hyper-reduction: the terms that have no exact tensors, reduced by sparse quadrature."""
+"""Hyper-reduction: the terms that have no exact tensors, reduced by sparse quadrature.
+
+A term first becomes a `Rule` with all of its quadrature points. `sparse_rule.py` then chooses a few
+of them, and their weights, that reproduce the term at the training snapshots. They must reproduce
+its derivatives there too, since those decide whether the reduced model is stable.
+"""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
@@ -14,12 +19,32 @@ from fem_lagrom.equation.pieces import Piece, Summand
 from fem_lagrom.equation.points import QuadraturePoints
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.equation.polynomial import terminal
-from fem_lagrom.fem.arrays import anywhere
+from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.online.rule import Rule
-from fem_lagrom.reduction.sparse_rule import Contributions, sparse_rule
+from fem_lagrom.reduction.sparse_rule import Block, Contributions, sparse_rule
 
 _HELD_OUT = 5  # Every fifth snapshot.
 _MOST_SNAPSHOTS = 200
+_MOST_DERIVATIVES = 48
+
+
+class Selection(NamedTuple):
+    """Some of this rank's points, and the factors for their weights."""
+
+    points: Any = slice(None)
+    factors: Any = 1.0
+    error: float = 0.0  # Relative, on snapshots that the choice did not see.
+
+
+class Samples(NamedTuple):
+    """Projected snapshots on which rules are trained."""
+
+    coefficients: np.ndarray  # (samples, r)
+    symbols: list[dict[str, float]]  # The time and the parameter values of each.
+
+    def of(self, rows: Any) -> "Samples":
+        numbers = np.arange(len(self.symbols))[rows]
+        return Samples(self.coefficients[numbers], [self.symbols[k] for k in numbers])
 
 
 def by_integral(pieces: list[Piece]) -> list[tuple[str, list[Summand]]]:
@@ -42,9 +67,13 @@ def whole_rule(
     discrete: Discretisation,
     modes: list[np.ndarray],
     tests: np.ndarray,
+    multipliers: int = 0,
 ) -> Rule:
-    """With all of this rank's quadrature points. `modes` are extended, and `tests` (r, owned)."""
-    integrand = pointwise(summands, discrete.expander)
+    """The rule with all of this rank's quadrature points.
+
+    `modes` are extended, and `tests` (r, owned). Both end with the rows of so many `multipliers`.
+    """
+    integrand, r = pointwise(summands, discrete.expander), len(tests) - multipliers
     test_function = terminal(integrand.tests[0])
     points = QuadraturePoints(summands[0].integral, [*discrete.functions, test_function])
     trial = np.empty((len(integrand.jets), len(points.weights), len(tests) + 1))
@@ -54,51 +83,136 @@ def whole_rule(
             trial[own] = points.of_rows([integrand.jets[k] for k in own], field, rows)
     test = points.of_rows(integrand.tests, test_function, tests)
     test *= points.weights[:, None]
-    data = points.values(integrand.data)
-    return Rule(text, tuple(integrand.steps), tuple(integrand.fluxes), trial, data, test)
-
-
-def reduced_rule(whole: Rule, basis: Basis, discrete: Discretisation, tolerance: float) -> Rule:
-    """The rule on a few of its points, the same on every rank. A tolerance of 0 keeps them all."""
-    comm, count = discrete.comm, len(basis.times)
-    everything = np.arange(whole.points), np.ones(whole.points)
-    if not tolerance or count < _HELD_OUT:
-        return _gathered(whole, *everything, comm)
-    snapshots = np.unique(np.linspace(0, count - 1, _MOST_SNAPSHOTS).round().astype(int))
-    held_out = snapshots[_HELD_OUT // 2 :: _HELD_OUT]
-    training = _contributions(whole, basis, np.setdiff1d(snapshots, held_out), discrete)
-    points, factors = sparse_rule(training, tolerance) or everything
-    unseen = _contributions(whole, basis, held_out, discrete)
-    exact = unseen.total()
-    error = np.linalg.norm(unseen.total(points, factors) - exact) / (np.linalg.norm(exact) or 1.0)
-    return replace(_gathered(whole, points, factors, comm), error=float(error))
-
-
-def _contributions(
-    rule: Rule, basis: Basis, snapshots: np.ndarray, discrete: Discretisation
-) -> Contributions:
-    """At the projected snapshots, each with the parameter values of its own run."""
-    fluxes = np.empty((len(rule.fluxes), len(snapshots), rule.points))
-    for row, k in enumerate(snapshots):
-        symbols = discrete.parameters | {n: values[k] for n, values in basis.parameters.items()}
-        jets = rule.trial @ np.append(1.0, basis.coefficients[k])
-        for f, flux in enumerate(rule.evaluated(jets, symbols | {formula.TIME: basis.times[k]})):
-            fluxes[f, row] = flux
-    if anywhere(discrete.comm, not np.isfinite(fluxes).all()):
-        raise InputError(
-            "A term of the equation is not finite at the projected snapshots, as a root or a "
-            "logarithm is where a projection undershoots zero. Guard it with max_value or abs."
-        )
-    return Contributions(fluxes, rule.test, discrete.comm)
-
-
-def _gathered(rule: Rule, points: np.ndarray, factors: np.ndarray, comm: Any) -> Rule:
-    def joined(own: np.ndarray) -> np.ndarray:
-        return np.concatenate(comm.allgather(own), axis=1)
-
-    return replace(
-        rule,
-        trial=joined(rule.trial[:, points]),
-        data=joined(rule.data[:, points]),
-        test=joined(rule.test[:, points] * factors[:, None]),
+    formulas, data = (
+        (tuple(integrand.steps), tuple(integrand.fluxes)),
+        points.values(integrand.data),
     )
+    rule = Rule(text, *formulas, trial[..., : r + 1], data, test[..., :r])
+    if not multipliers:
+        return rule
+    return replace(rule, multiplier_trial=trial[..., r + 1 :], multiplier_test=test[..., r:])
+
+
+def selected(rule: Rule, selection: Selection, comm: Any) -> Rule:
+    """The rule on the selected points of every rank."""
+    arrays = {}
+    for name, array in rule.arrays.items():
+        own = array[:, selection.points]
+        if name.endswith("test"):
+            own = own * np.reshape(selection.factors, (-1, 1))
+        arrays[name] = np.concatenate(comm.allgather(own), axis=1)
+    return replace(rule.with_arrays(arrays), error=selection.error)
+
+
+class RuleTrainer:
+    """Chooses the points of a model's rules.
+
+    Args:
+        groups: Samples whose rules have the same arrays. There is one group unless those arrays
+            depend on a parameter.
+        rules_for: Gives the rules with all their points, for a group's parameter values.
+        sizes: (r,): how much of each mode is a large change of the state.
+        comm: The communicator of the mesh.
+    """
+
+    def __init__(
+        self,
+        groups: list[Samples],
+        rules_for: Callable[[dict[str, float]], list[Rule]],
+        sizes: np.ndarray,
+        comm: Any,
+    ) -> None:
+        self._groups, self._rules_for, self._sizes, self._comm = groups, rules_for, sizes, comm
+
+    def selections(self, tolerance: float) -> list[Selection] | None:
+        """One for each rule, or None to keep every point.
+
+        The integrals are met to the `tolerance`, and their derivatives to its square root.
+        """
+        if not tolerance or sum(len(group.symbols) for group in self._groups) < _HELD_OUT:
+            return None
+        generator, training, unseen = np.random.default_rng(0), [], []
+        for group in self._groups:
+            count, most = len(group.symbols), max(_MOST_SNAPSHOTS // len(self._groups), _HELD_OUT)
+            used = np.unique(np.linspace(0, count - 1, most).round().astype(int))
+            held_out = used[_HELD_OUT // 2 :: _HELD_OUT]
+            rules, seen = self._rules_for(group.symbols[0]), np.setdiff1d(used, held_out)
+            training.append(self._conditions(rules, group.of(seen), tolerance, generator))
+            fluxes = self._fluxes(rules, group.of(held_out))
+            unseen.append([Block(own, rule.test) for own, rule in zip(fluxes, rules, strict=True)])
+        return [
+            self._selection([block for own in training for block in own[k]], checks, tolerance)
+            for k, checks in enumerate(map(list, zip(*unseen, strict=True)))
+        ]
+
+    def _selection(self, training: list[Block], checks: list[Block], tolerance: float) -> Selection:
+        choice = sparse_rule(Contributions(training, self._comm), tolerance)
+        if choice is None:
+            return Selection()
+        unseen = Contributions(checks, self._comm)
+        exact = unseen.total()
+        error = np.linalg.norm(unseen.total(*choice) - exact) / (np.linalg.norm(exact) or 1.0)
+        return Selection(*choice, float(error))
+
+    def _conditions(
+        self, rules: list[Rule], samples: Samples, tolerance: float, generator: np.random.Generator
+    ) -> list[list[Block]]:
+        """For each rule, the integrals to meet: values, and derivatives in random directions."""
+        values = self._fluxes(rules, samples)
+        if anywhere(self._comm, not all(np.isfinite(own).all() for own in values)):
+            raise InputError(
+                "A term of the equation is not finite at the projected snapshots, as a root or a "
+                "logarithm is where a projection undershoots zero. Guard it with max_value or abs."
+            )
+        count = max(_MOST_DERIVATIVES // len(self._groups), 8)
+        rows = np.linspace(0, len(samples.symbols) - 1, count).round().astype(int)
+        shifts = 1e-7 * self._sizes * generator.normal(size=(count, len(self._sizes)))
+        base = samples.of(rows)
+        shifted = self._fluxes(rules, base._replace(coefficients=base.coefficients + shifts))
+        conditions = []
+        for rule, own, moved in zip(rules, values, shifted, strict=True):
+            changes = np.nan_to_num(moved - own[:, rows], posinf=0, neginf=0)
+            cases = [own, changes] if len(rule.trial) else [own]
+            tests = (
+                [rule.test] if rule.multiplier_test is None else [rule.test, rule.multiplier_test]
+            )
+            blocks = []
+            for test in tests:
+                weighted = zip(cases, (1.0, np.sqrt(min(tolerance, 1.0))), strict=False)
+                rows_of_both = [weight * self._levelled(Block(f, test)) for f, weight in weighted]
+                block = Block(np.concatenate(rows_of_both, axis=1), test)
+                blocks.append(block.compressed(tolerance, self._comm))
+            conditions.append(blocks)
+        return conditions
+
+    def _levelled(self, block: Block) -> np.ndarray:
+        """Its fluxes, scaled so that all snapshots count alike and their total has norm 1."""
+        norms = np.linalg.norm(summed(self._comm, block.total()), axis=1)
+        if not norms.any():
+            return block.fluxes * 0.0
+        levels = np.maximum(norms, 0.01 * norms.max())
+        return block.fluxes / (levels * np.linalg.norm(norms / levels))[:, None]
+
+    def _fluxes(self, rules: list[Rule], samples: Samples) -> list[np.ndarray]:
+        """Each rule's fluxes (fluxes, samples, points)."""
+        extended = np.insert(samples.coefficients, 0, 1.0, axis=1)
+        fluxes = [_evaluated(rule, rule.trial, extended, samples) for rule in rules]
+        if not rules[0].multipliers:
+            return fluxes
+        multipliers = np.zeros((len(extended), rules[0].multipliers))
+        for rule, own in zip(rules, fluxes, strict=True):
+            factors = np.array([formula.evaluate(rule.formula, each) for each in samples.symbols])
+            block = Block(
+                np.nan_to_num(own, posinf=0, neginf=0), rule.all_tests[..., -rule.multipliers :]
+            )
+            multipliers += factors[:, None] * summed(self._comm, block.total())
+        extended = np.hstack([extended, multipliers])
+        return [_evaluated(rule, rule.all_trials, extended, samples) for rule in rules]
+
+
+def _evaluated(rule: Rule, trial: np.ndarray, extended: np.ndarray, samples: Samples) -> np.ndarray:
+    fluxes = np.empty((len(rule.fluxes), len(extended), rule.points))
+    for row, (a, symbols) in enumerate(zip(extended, samples.symbols, strict=True)):
+        for f, flux in enumerate(rule.evaluated(trial @ a, symbols)):
+            fluxes[f, row] = flux
+    return fluxes

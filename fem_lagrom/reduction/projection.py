@@ -1,30 +1,38 @@
-"""Galerkin projection of an equation's forms."""
+"""Galerkin projection: from an equation and a basis to a reduced model that has been checked.
 
+This module orders the steps. `projector.py` projects the forms, `parametric.py` and `initial.py`
+make the result follow the parameters, and `trial.py` runs it over the training data.
+"""
+
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.pairing import fingerprint
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, positive, require_memory
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise
-from fem_lagrom.equation.pieces import GENERAL, Piece
 from fem_lagrom.equation.pointwise import pointwise
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import largest, summed
 from fem_lagrom.fem.series import require_space
-from fem_lagrom.online.inputs import BoundaryInputs
-from fem_lagrom.online.integrators import AutomaticStep
-from fem_lagrom.online.model import ReducedModel, with_automatic_step
+from fem_lagrom.online.limits import Limits, LimitWarning, Ranges
+from fem_lagrom.online.model import ReducedModel, with_automatic_step, with_start
 from fem_lagrom.online.system import ReducedSystem
-from fem_lagrom.reduction.hyper import by_integral, reduced_rule, whole_rule
-from fem_lagrom.reduction.tensors import exact_terms
-from fem_lagrom.reduction.testing import tests_of
+from fem_lagrom.reduction import trial
+from fem_lagrom.reduction.constraints import ConstraintTerms
+from fem_lagrom.reduction.hyper import by_integral
+from fem_lagrom.reduction.initial import start_of
+from fem_lagrom.reduction.parametric import parametric_system
+from fem_lagrom.reduction.projector import Projector, partition
+from fem_lagrom.reduction.training import checked_ranges, covering, step_rule, trained_ranges
 
 TOLERANCE = 1e-5
-_SAMPLES = 32
+_ACCURATE = 1e-4  # An interpolation with a larger error is replaced, or warned of.
+_USABLE = 1e-2
 
 
 def galerkin(
@@ -34,11 +42,14 @@ def galerkin(
     step: float | None = None,
     tolerance: float = TOLERANCE,
     projection: str = "l2",
+    parameters: Mapping[str, tuple[float, float]] | None = None,
+    check: bool = True,
 ) -> ReducedModel:
     """The reduced model. Slice it for smaller r.
 
     Constant, linear and quadratic terms get exact tensors. Every other term gets a sparse, positive
     quadrature rule, trained on the basis's own snapshots. Dirichlet data are met exactly.
+    Parameters that are plain factors can change freely, and all others within their ranges.
 
     Args:
         equation: Its parameters' values become the model's.
@@ -46,114 +57,123 @@ def galerkin(
         step: A fixed step for RK4. By default it is a safe one for the fastest rate at the
             training snapshots, and the model adapts its steps where that is not enough.
         tolerance: The relative error of each quadrature rule in training. 0 keeps every point.
+            It is tightened if the rules would make the model less stable than every point does.
         projection: "l2" tests the equation with the modes. "energy" tests it with the derivative
             of its energy, so that terms which conserve that energy still do.
+        parameters: Ranges {name: (low, high)} that the model must be able to follow, beyond those
+            of the runs that the basis was fitted to.
+        check: Whether to run the model over its training data. It then prints that error, warns if
+            it is large, and later warns of use outside the training's times and parameter ranges.
     """
     require_space(basis.space, equation.space, "basis", "the equation")
-    discrete = discretise(equation)
-    require_reducible(discrete, len(basis))
+    require_reducible(discretise(equation), len(basis))
     step = None if step is None else positive("step", step)
-    inputs = _boundary_inputs(discrete, basis)
     tolerance = positive("tolerance", tolerance, or_zero=True)
-    system = projected_system(discrete, basis, tolerance, projection)
-    model = ReducedModel(
-        system=replace(system, inputs=inputs),
-        parameters=dict(discrete.parameters),
-        step=step or np.inf,
-        initial=basis.coefficients[0],
-        start=float(basis.times[0]),
-    )
-    return model if step else with_automatic_step(model, _step_rule(basis))
+    trained = trained_ranges(basis, equation)
+    ranges = covering(equation.parameters, trained, checked_ranges(equation, parameters))
+    builder = _Builder(equation, basis, projection, ranges, step)
+    model = builder.stable_model(tolerance)
+    model = replace(model, basis_fingerprint=fingerprint(basis))
+    if not check:
+        return model
+    model = replace(model, limits=Limits(trained))
+    return trial.measured(model, builder.projector.runs, basis, builder.projector.sizes)
 
 
-def projected_system(
-    discrete: Discretisation, basis: Basis, tolerance: float, projection: str = "l2"
-) -> ReducedSystem:
-    """The equations tested with every mode, before any Dirichlet data are imposed."""
-    span, energy = basis.span, discrete.derived(Energy)
-    modes = discrete.extended_modes(span.offset, span.modes)
-    tests = tests_of(discrete, span, projection)
-    varied = {name for name, values in basis.parameters.items() if np.ptp(values)}
-    general = [piece for piece in discrete.pieces if _needs_quadrature(piece, varied)]
-    exact = [piece for piece in discrete.pieces if piece not in general]
-    rules = []
-    for text, summands in by_integral(general):
-        whole = whole_rule(text, summands, discrete, modes, tests)
-        rules.append(reduced_rule(whole, basis, discrete, tolerance))
-    return ReducedSystem(
-        terms=exact_terms(exact, discrete, modes, tests),
-        mass=summed(discrete.comm, tests @ apply(discrete.mass, span.modes).T),
-        energy=energy.matrix(modes),
-        scale=float(np.abs(basis.coefficients).max()),
-        signed=discrete.statement.signed,
-        frozen=tuple(sorted(frozen_parameters(discrete).union(*(p.embedded for p in exact)))),
-        rules=tuple(rule for rule in rules if rule.points),
-        projection=projection,
-    )
+class _Builder:
+    """Builds models of one equation and basis, at any tolerance of the quadrature."""
 
+    def __init__(
+        self, equation: Equation, basis: Basis, projection: str, ranges: Ranges, step: float | None
+    ) -> None:
+        self._equation, self._basis, self._projection = equation, basis, projection
+        self._ranges, self._step = ranges, step
+        self.projector = Projector(equation, basis, projection, ranges)
 
-def _needs_quadrature(piece: Piece, varied: set[str]) -> bool:
-    """A tensor would fix a parameter that is not a factor: right only if training fixed it too."""
-    return piece.degree == GENERAL or bool(piece.embedded & {formula.TIME, *varied})
+    def stable_model(self, tolerance: float) -> ReducedModel:
+        """The model with the loosest rules, from `tolerance` on, that do as well as every point."""
+        for attempt in (tolerance, tolerance / 100):
+            model = self._model(attempt)
+            if not any(rule.error for rule in model.system.rules) or self._is_sound(model, attempt):
+                return model
+        return self._model(0.0)
 
+    def _is_sound(self, model: ReducedModel, tolerance: float) -> bool:
+        """Compare it with the model with every point, on the run that it follows worst."""
+        doubtful = trial.doubtful_trials(model, self.projector.runs, self._basis)
+        verdict = True
+        for sparse, start in doubtful[:1]:
+            values = sparse.run.parameters
+            whole = self._stepping(self.projector.at(values, None).system, values)
+            rival = trial.whole_trial(whole, sparse.run, start)
+            verdict = trial.is_as_good(sparse, rival, self._basis, tolerance)
+        return self.projector.discrete.comm.bcast(verdict)
 
-def frozen_parameters(discrete: Discretisation) -> set[str]:
-    """Those that are built into the mass, the energy, the tied fields or the constraints."""
-    frozen = {*discrete.expander.symbols_in(discrete.statement.mass), *discrete.boundary.embedded}
-    frozen.update(discrete.derived(Energy).symbols, *(tie.symbols for tie in discrete.ties))
-    for piece in discrete.constraints:
-        frozen.update(formula.symbols(piece.formula), piece.embedded)
-    return frozen
+    def _model(self, tolerance: float) -> ReducedModel:
+        system, parameters = self._system(tolerance), self.projector.parameters
+        if system.inputs and not (system.inputs.is_met(parameters) and system.inputs.free.size):
+            raise InputError(
+                "The basis cannot meet the equation's Dirichlet conditions. Fit it, with the "
+                "equation and subtract_mean=True, to snapshots that meet conditions of the same "
+                "shape; and keep more modes than the conditions have independent shapes."
+            )
+        start = start_of(self.projector, system, self._ranges)
+        return with_start(self._stepping(system, parameters), *start)
+
+    def _stepping(self, system: ReducedSystem, parameters: dict[str, float]) -> ReducedModel:
+        basis = self._basis
+        first = basis.coefficients[0], float(basis.times[0])
+        model = ReducedModel(system, dict(parameters), self._step or np.inf, *first)
+        if self._step:
+            return model
+        return with_automatic_step(model, step_rule(basis, self.projector.sizes))
+
+    def _system(self, tolerance: float) -> ReducedSystem:
+        """The system that follows every parameter that it can, and says which it cannot."""
+        system, error = parametric_system(self.projector, self.projector.selections(tolerance))
+        names = frozenset(self.projector.varied)
+        if error > _ACCURATE and self._can_be_pointwise(names):
+            # A term that is not smooth in a parameter, such as a moving source, gets a rule.
+            self._restart(self._ranges, names)
+            system, error = parametric_system(self.projector, self.projector.selections(tolerance))
+        if error <= _ACCURATE:
+            return system
+        names = frozenset(self.projector.varied)
+        outcome = f"They are interpolated with an error of {error:.1e}. Use narrower ranges."
+        if error > _USABLE:
+            outcome = "The model is fixed at the present values. Try narrower ranges."
+            self._restart({n: ends for n, ends in self._ranges.items() if n not in names})
+            system, _ = parametric_system(self.projector, self.projector.selections(tolerance))
+        warnings.warn(
+            f"The reduced equations are not smooth in {', '.join(sorted(names))}. {outcome}",
+            LimitWarning,
+            stacklevel=5,
+        )
+        return system
+
+    def _can_be_pointwise(self, names: frozenset[str]) -> bool:
+        discrete = self.projector.discrete
+        if discrete.derived(ConstraintTerms).needs_own_modes:
+            return False
+        return any(piece.embedded & names for piece in partition(discrete)[0])
+
+    def _restart(self, ranges: Ranges, pointwise: frozenset[str] = frozenset()) -> None:
+        self._ranges = ranges
+        self.projector = Projector(self._equation, self._basis, self._projection, ranges, pointwise)
 
 
 def require_reducible(discrete: Discretisation, r: int) -> None:
     """Refuse, before any long work, an equation that no basis could reduce."""
+    if reason := getattr(discrete, "irreducible", None):
+        raise InputError(reason)
     if formula.TIME in discrete.boundary.embedded:
         raise InputError(
             "The Dirichlet data mix time and space, so they cannot be reduced. Write them as a sum "
             "of products f(t) g(x)."
         )
-    if not discrete.has_plain_constraints:
-        raise InputError(
-            "Only constraints that are steady and linear in the state can be reduced. Move the "
-            "other terms of the multipliers' rows into the rows that have a time derivative."
-        )
+    discrete.derived(ConstraintTerms).require_reducible()
     discrete.extended_modes(np.zeros(len(discrete.evolving)), [])
     discrete.derived(Energy).require_quadratic()
-    for _, summands in by_integral([p for p in discrete.pieces if _needs_quadrature(p, set())]):
+    for _, summands in by_integral(partition(discrete)[1]):
         pointwise(summands, discrete.expander)
     require_memory(24.0 * (len(discrete.pieces) + 1) * r**3, f"A model with r = {r}", "Lower r.")
-
-
-def _sampled(basis: Basis) -> slice:
-    return slice(None, None, max(1, len(basis.times) // _SAMPLES))
-
-
-def _boundary_inputs(discrete: Discretisation, basis: Basis) -> BoundaryInputs | None:
-    """None if the offset meets the data once and for all, and the modes vanish on the boundary."""
-    span, boundary, r = basis.span, discrete.boundary, len(basis)
-    shapes = {"1": np.zeros(len(boundary.rows))} | boundary.terms
-    shapes["1"] = shapes["1"] - span.offset[boundary.rows]
-    own = np.column_stack([span.modes[:, boundary.rows].T, *shapes.values()])
-    columns = np.concatenate(discrete.comm.allgather(own)) / largest(discrete.comm, span.modes)
-    if not columns.size:
-        return None
-    small = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
-    size = largest(discrete.comm, span.offset) / largest(discrete.comm, span.modes)
-    inputs = BoundaryInputs(
-        small[:, :r], tuple(shapes), small[:, r:], size, basis.times[_sampled(basis)]
-    )
-    if not inputs.is_met(discrete.parameters) or not inputs.free.size:
-        raise InputError(
-            "The basis cannot meet the equation's Dirichlet conditions. Fit it, with the equation "
-            "and subtract_mean=True, to snapshots that meet conditions of the same shape; and keep "
-            "more modes than the conditions have independent shapes."
-        )
-    return inputs if boundary.symbols or inputs.free.shape[1] < r else None
-
-
-def _step_rule(basis: Basis) -> AutomaticStep:
-    gaps = np.abs(np.diff(basis.times))
-    longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
-    samples = _sampled(basis)
-    return AutomaticStep(basis.times[samples], basis.coefficients[samples], float(longest))

@@ -4,7 +4,7 @@ This is the energy-conserving sampling and weighting of Farhat, Chapman and Aver
 as in Yano and Patera's empirical quadrature: non-negative least squares, stopped early.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -13,42 +13,71 @@ from fem_lagrom.fem.arrays import summed
 
 _LEAST_CANDIDATES = 8
 _MOST_ROUNDS = 400
+_LARGEST_SHARE = 0.6  # A rule with more of the points would gain too little to be worth its error.
+
+
+class Block(NamedTuple):
+    """Integrals that share their test functions: a row for each case, a column for each test."""
+
+    fluxes: np.ndarray  # (fluxes, cases, points)
+    tests: np.ndarray  # (fluxes, points, tests), times the points' weights.
+
+    def total(self, points: Any = slice(None), weights: Any = 1.0) -> np.ndarray:
+        """This rank's weighted sum over these points: (cases, tests)."""
+        return ((self.fluxes[:, :, points] * weights) @ self.tests[:, points]).sum(axis=0)
+
+    def compressed(self, tolerance: float, comm: Any) -> "Block":
+        """The same conditions in fewer cases. Snapshots are alike, so a few mixtures do."""
+        sizes = np.linalg.norm(self.tests, axis=2)
+        weighted = self.fluxes * sizes[:, None]
+        gram = summed(comm, (weighted @ weighted.transpose(0, 2, 1)).sum(axis=0))
+        squares, mixtures = comm.bcast(np.linalg.eigh(gram))
+        kept = np.cumsum(np.abs(squares)) >= (0.01 * tolerance) ** 2 * squares.sum()
+        return Block(mixtures[:, kept].T @ self.fluxes, self.tests)
 
 
 class Contributions:
-    """What each point adds to each mode's equation at each snapshot, without that huge matrix."""
+    """What each point adds to each of the `blocks`' integrals, without forming that huge matrix."""
 
-    def __init__(self, fluxes: np.ndarray, tests: np.ndarray, comm: Any) -> None:
-        """`fluxes` are (fluxes, snapshots, points), and weighted `tests` (fluxes, points, r)."""
-        self._fluxes, self._tests, self.comm = fluxes, tests, comm
-        self.points = tests.shape[1]
+    def __init__(self, blocks: list[Block], comm: Any) -> None:
+        self._blocks, self.comm = blocks, comm
+        self._shapes = [(block.fluxes.shape[1], block.tests.shape[2]) for block in blocks]
+        self.points = blocks[0].tests.shape[1]
 
     def total(self, points: Any = slice(None), weights: Any = 1.0) -> np.ndarray:
-        """The weighted sum over these of each rank's points: (snapshots, r)."""
-        parts = (self._fluxes[:, :, points] * weights) @ self._tests[:, points]
-        return summed(self.comm, parts.sum(axis=0))
+        """The weighted sum over these of each rank's points: (integrals,)."""
+        totals = [block.total(points, weights).ravel() for block in self._blocks]
+        return summed(self.comm, np.concatenate(totals))
 
     def columns(self, points: np.ndarray) -> np.ndarray:
-        """(points, snapshots * r)."""
-        parts = np.einsum("fsp,fpi->psi", self._fluxes[:, :, points], self._tests[:, points])
-        return parts.reshape(len(points), parts.shape[1] * parts.shape[2])
+        """(points, integrals)."""
+        parts = []
+        for (fluxes, tests), shape in zip(self._blocks, self._shapes, strict=True):
+            part = np.einsum("fsp,fpi->psi", fluxes[:, :, points], tests[:, points])
+            parts.append(part.reshape(len(points), shape[0] * shape[1]))
+        return np.hstack(parts)
 
     def overlaps(self, residual: np.ndarray) -> np.ndarray:
-        """Each point's column times a residual (snapshots, r)."""
-        total = np.zeros(self.points)
-        for flux, test in zip(self._fluxes, self._tests, strict=True):
-            total += np.einsum("pi,pi->p", flux.T @ residual, test)
+        """Each point's column times a residual (integrals,)."""
+        total, first = np.zeros(self.points), 0
+        for block, (cases, tests) in zip(self._blocks, self._shapes, strict=True):
+            own = residual[first : first + cases * tests].reshape(cases, tests)
+            for flux, test in zip(*block, strict=True):
+                total += np.einsum("pi,pi->p", flux.T @ own, test)
+            first += own.size
         return total
 
     def sizes(self) -> np.ndarray:
         """Roughly, the norm of each point's column."""
-        flux_squares = np.einsum("fsp,fsp->fp", self._fluxes, self._fluxes)
-        test_squares = np.einsum("fpi,fpi->fp", self._tests, self._tests)
-        return np.sqrt(np.sum(flux_squares * test_squares, axis=0))
+        squares = np.zeros(self.points)
+        for fluxes, tests in self._blocks:
+            flux_squares = np.einsum("fsp,fsp->fp", fluxes, fluxes)
+            squares += np.sum(flux_squares * np.einsum("fpi,fpi->fp", tests, tests), axis=0)
+        return np.sqrt(squares)
 
 
 def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """This rank's chosen points, and factors for their weights; None if no choice is accurate.
+    """This rank's chosen points, and factors for their weights; None if no choice is worth it.
 
     Each round offers the best point of each of several regions, since the best points overall are
     neighbours that all do the same job. Least squares then drops those that it does not need.
@@ -57,6 +86,7 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
     residual, allowed = target, tolerance * np.linalg.norm(target)
     chosen, columns = np.empty((0, 2), int), np.empty((0, target.size))  # By rank and point.
     factors = np.empty(0)
+    most = _LARGEST_SHARE * summed(comm, data.points)
     for _ in range(_MOST_ROUNDS if allowed else 0):
         scores = data.overlaps(residual) / np.where(sizes > 0, sizes, np.inf)
         scores[chosen[chosen[:, 0] == comm.rank, 1]] = 0.0
@@ -66,9 +96,11 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
         columns = np.concatenate([columns, *comm.allgather(data.columns(offers))])
         if not len(columns):
             return None
-        factors = comm.bcast(_least_squares(columns, target.ravel()))
+        factors = comm.bcast(_least_squares(columns, target))
         chosen, columns, factors = chosen[factors > 0], columns[factors > 0], factors[factors > 0]
-        before, residual = residual, target - (factors @ columns).reshape(target.shape)
+        before, residual = residual, target - factors @ columns
+        if len(chosen) > most:
+            break
         if np.linalg.norm(residual) <= allowed:
             own = chosen[:, 0] == comm.rank
             return chosen[own, 1], factors[own]

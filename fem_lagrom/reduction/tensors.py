@@ -13,26 +13,35 @@ from fem_lagrom.fem.arrays import assign, summed
 from fem_lagrom.online.term import Term
 
 
-def exact_terms(
-    pieces: list[Piece], discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
-) -> tuple[Term, ...]:
-    """One for each factor, in O(r) assemblies. `modes` are extended, and `tests` (r, owned)."""
-    terms: dict[str, Term] = {}
-    for piece in pieces:
-        b, A, B = terms.setdefault(piece.formula, Term.zero(len(tests), piece.formula)).tensors
-        if piece.degree == 0:
-            b += summed(discrete.comm, tests @ piece.vector())
-        elif piece.degree == 1:
-            matrix = _Derivative(piece, discrete, modes, tests)()
-            b += matrix[:, 0]
-            A += matrix[:, 1:]
-        else:
-            derivative = _Derivative(piece, discrete, modes, tests)
-            tensor = np.stack([derivative.at_mode(k) / 2 for k in range(len(tests) + 1)], axis=-1)
-            b += tensor[:, 0, 0]
-            A += 2 * tensor[:, 1:, 0]
-            B += tensor[:, 1:, 1:]
-    return tuple(terms.values())
+def exact_term(
+    piece: Piece, discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
+) -> Term:
+    """The piece's tensors, in O(r) assemblies. `modes` are extended, and `tests` (r, owned)."""
+    term = Term.zero(len(tests), piece.formula)
+    b, A, B = term.tensors
+    if piece.degree == 0:
+        b += summed(discrete.comm, tests @ piece.vector())
+    elif piece.degree == 1:
+        matrix = _Derivative(piece, discrete, modes, tests)()
+        b += matrix[:, 0]
+        A += matrix[:, 1:]
+    else:
+        derivative = _Derivative(piece, discrete, modes, tests)
+        tensor = np.stack([derivative.at_mode(k) / 2 for k in range(len(tests) + 1)], axis=-1)
+        b += tensor[:, 0, 0]
+        A += 2 * tensor[:, 1:, 0]
+        B += tensor[:, 1:, 1:]
+    return term
+
+
+def joined_by_factor(terms: list[Term]) -> tuple[Term, ...]:
+    """One term for each distinct factor."""
+    totals: dict[str, Term] = {}
+    for term in terms:
+        total = totals.setdefault(term.formula, Term.zero(len(term.constant), term.formula))
+        for target, tensor in zip(total.tensors, term.tensors, strict=True):
+            target += tensor
+    return tuple(totals.values())
 
 
 class _Derivative:

@@ -1,4 +1,10 @@
-"""The test functions of a projection: the modes themselves, or the energy's derivative."""
+"""The trial and test spaces of a projection, at one set of parameter values.
+
+The trial space is the basis, with its tied fields and multipliers solved for. The test functions
+are the modes themselves, or the energy's derivative. `parametric.py` projects the forms with them.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +16,7 @@ from fem_lagrom.fem.algebra import apply, with_fixed_rows
 from fem_lagrom.fem.arrays import norm, parts_of, summed
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import Solver
+from fem_lagrom.reduction.constraints import Constraints, ConstraintTerms
 
 PROJECTIONS = ("l2", "energy")
 
@@ -24,15 +31,74 @@ def require_projection(discrete: Discretisation, projection: str) -> None:
 
 def tests_of(discrete: Discretisation, span: Span, projection: str) -> np.ndarray:
     """One for each mode: (r, owned)."""
-    require_projection(discrete, projection)
-    if projection == "l2":
-        return span.tests
-    tests = discrete.derived(_EnergyDerivative).tests(span.modes)
-    products = summed(discrete.comm, tests @ apply(discrete.mass, span.modes).T)
-    if np.linalg.eigvalsh(products + products.T)[0] <= 0 and not discrete.needs_lifting:
-        raise _not_positive("some mixture of the modes")
-    _require_constraints(discrete, span.modes, tests)
-    return tests
+    return Spaces(discrete, span, projection).tests
+
+
+class Spaces:
+    """The spaces for a `span` of modes.
+
+    Attributes:
+        span: The trial space. It differs from the given one only where the constraints need that.
+        tests: The test functions (r, owned).
+        symbols: The parameters on which the trial space or the test functions depend.
+        test_symbols: Those on which the test functions depend.
+        is_orthogonal: Whether the tests are the basis's own modes, so that a state's L2 projection
+            is the model's start.
+        constraints: Their matrices, if they were needed.
+    """
+
+    def __init__(self, discrete: Discretisation, span: Span, projection: str) -> None:
+        require_projection(discrete, projection)
+        self.discrete, self.span = discrete, span
+        self.symbols = frozenset().union(*(tie.symbols for tie in discrete.ties))
+        self.test_symbols: frozenset[str] = frozenset()
+        self.is_orthogonal, self.constraints = projection == "l2", None
+        terms = discrete.derived(ConstraintTerms)
+        may_vary = terms.symbols or (terms.parts and hidden_in(discrete))
+        if may_vary or terms.is_nonlinear or terms.are_in_energy:
+            self.constraints = Constraints(discrete, span)
+            self._meet_constraints(self.constraints, terms)
+        self.tests = self.span.tests if projection == "l2" else self._energy_tests()
+        if self.constraints and terms.is_nonlinear:
+            self.tests = self.constraints.eliminating(self.tests)
+            self.test_symbols |= terms.operator_symbols
+        self.symbols |= self.test_symbols
+
+    @cached_property
+    def modes(self) -> list[np.ndarray]:
+        """The `extended_modes` of the trial space."""
+        return self.discrete.extended_modes(self.span.offset, self.span.modes)
+
+    def _meet_constraints(self, constraints: Constraints, terms: ConstraintTerms) -> None:
+        moving = terms.symbols_in_rows(constraints.passive)
+        if constraints.passive and (moving or hidden_in(self.discrete)):
+            self.span, self.is_orthogonal = constraints.projected(self.span), False
+            self.test_symbols |= moving
+        # The tests alone remove a multiplier that stands only in linear terms.
+        if constraints.determined and (terms.needs_own_modes or not terms.is_nonlinear):
+            self.span = constraints.solved(self.span)
+            self.symbols |= terms.symbols_in_rows(constraints.determined)
+
+    def _energy_tests(self) -> np.ndarray:
+        discrete, modes = self.discrete, self.span.modes
+        energy = discrete.derived(Energy)
+        slopes, determined = energy.hessian(modes), []
+        if self.constraints and self.constraints.determined:
+            slopes, determined = self.constraints.chained(slopes), self.constraints.determined
+        tests = discrete.derived(_EnergyDerivative).tests(slopes)
+        products = summed(discrete.comm, tests @ apply(discrete.mass, modes).T)
+        if np.linalg.eigvalsh(products + products.T)[0] <= 0 and not discrete.needs_lifting:
+            raise _not_positive("some mixture of the modes")
+        passive = [k for k in discrete.multiplier_parts if k not in determined]
+        _require_constraints(discrete, modes, tests, passive)
+        in_mass = discrete.expander.symbols_in(discrete.statement.mass)
+        self.test_symbols |= self.symbols | energy.symbols | in_mass
+        return tests
+
+
+def hidden_in(discrete: Discretisation) -> frozenset[str]:
+    """The parameters that reach the forms as numbers, so that any term may depend on them."""
+    return frozenset(getattr(discrete, "hidden", ()))
 
 
 def _not_positive(where: str) -> InputError:
@@ -42,16 +108,21 @@ def _not_positive(where: str) -> InputError:
     )
 
 
-def _require_constraints(discrete: Discretisation, modes: np.ndarray, tests: np.ndarray) -> None:
-    """Otherwise the multipliers would do work on the reduced flow."""
-    if not discrete.multiplier_parts:
+def _require_constraints(
+    discrete: Discretisation, modes: np.ndarray, tests: np.ndarray, parts: list[int]
+) -> None:
+    """The tests must meet the constraints of these `parts`, or their multipliers would do work."""
+    if not parts:
         return
+    rows = np.zeros(modes.shape[1], bool)
+    for k in parts:
+        rows[parts_of(discrete.space)[k][1]] = True
     free = np.ones(modes.shape[1])
     free[discrete.boundary.rows] = 0.0
     origin = discrete.load(0 * free, 0.0).array.copy()
 
     def missed(state: np.ndarray) -> float:
-        return norm(discrete.comm, (discrete.load(state, 0.0).array - origin)[~discrete.evolving])
+        return norm(discrete.comm, (discrete.load(state, 0.0).array - origin)[rows])
 
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(free))
     for mode, test in zip(modes, tests, strict=True):
@@ -74,7 +145,8 @@ class _EnergyDerivative:
         self._discrete, self._hessian = discrete, discrete.derived(Energy).hessian
         self._fixed = np.union1d(discrete.boundary.rows, np.flatnonzero(~discrete.evolving))
         self._mass = Solver(with_fixed_rows(discrete.mass, self._fixed).transpose(), "The mass")
-        self._require_positive()
+        if not discrete.derived(ConstraintTerms).are_in_energy:
+            self._require_positive()
 
     def _require_positive(self) -> None:
         discrete = self._discrete
@@ -89,7 +161,8 @@ class _EnergyDerivative:
             if name not in discrete.statement.multipliers and not value > 0:
                 raise _not_positive(f"'{name}'")
 
-    def tests(self, modes: np.ndarray) -> np.ndarray:
-        loads = self._hessian(modes)
+    def tests(self, slopes: np.ndarray) -> np.ndarray:
+        """From the rows H mode."""
+        loads = slopes.copy()
         loads[:, self._fixed] = 0.0
         return np.array(list(map(self._mass.solved, loads)))

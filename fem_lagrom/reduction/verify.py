@@ -1,6 +1,7 @@
 """The fast operators, checked against plain Firedrake on the forms as they were written."""
 
 import warnings
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +17,9 @@ from fem_lagrom.equation.equation import Equation, assigned, discretise, initial
 from fem_lagrom.fem.arrays import anywhere, largest, norm, summed, values_of
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.online.model import ReducedModel
-from fem_lagrom.reduction.projection import projected_system, require_reducible
+from fem_lagrom.reduction.parametric import parametric_system
+from fem_lagrom.reduction.projection import require_reducible
+from fem_lagrom.reduction.projector import Projector
 
 _MODES = 4
 
@@ -118,16 +121,20 @@ def _boundary_gap(discrete: Discretisation, time: float) -> float:
 def _reduced_gaps(
     equation: Equation, basis: Basis, a: np.ndarray, time: float, generator: np.random.Generator
 ) -> dict[str, float]:
-    discrete, state = discretise(equation), basis.span.state(a)
-    system = projected_system(discrete, basis, tolerance=0.0)
+    projector = Projector(equation, basis, "l2", {})
+    discrete, spaces = projector.discrete, projector.spaces
+    system, _ = parametric_system(projector, None)
     changed = dict(discrete.parameters)
     for name in sorted(set(changed) - set(system.frozen)):
         changed[name] = (changed[name] or 1.0) * generator.uniform(0.5, 2)
-    model = ReducedModel(system, changed, 1.0, a, 0.0)
-    energy = np.array([discrete.derived(Energy)(state, time)])
+    # A random basis need not meet the Dirichlet data, so every mode tests the equation.
+    system = replace(system.at(changed), inputs=None)
+    model, state = ReducedModel(system, changed, 1.0, a, 0.0), spaces.span.state(a)
     with assigned(equation, changed):
-        direct = summed(discrete.comm, basis.span.modes @ plain_rhs(discrete, state, time))
-    return {
-        "energy": _gap(discrete, model.energy(a), energy),
-        "reduced right-hand side": _gap(discrete, system.mass @ model.tendency(a, time), direct),
-    }
+        energy = np.array([discrete.derived(Energy)(state, time)])
+        direct = summed(discrete.comm, spaces.tests @ plain_rhs(discrete, state, time))
+    gaps = {"energy": _gap(discrete, model.energy(a), energy)}
+    if not any(rule.multipliers for rule in system.rules):  # Those change the state itself.
+        reduced = system.mass @ model.tendency(a, time)
+        gaps["reduced right-hand side"] = _gap(discrete, reduced, direct)
+    return gaps

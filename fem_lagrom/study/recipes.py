@@ -57,7 +57,7 @@ def galerkin_models(
 ) -> dict[int, ReducedModel]:
     """One for each r that has enough modes for the Dirichlet data; `notes` gains the others."""
     options: dict[str, Any] = {"step": settings.step, "tolerance": settings.quadrature_tolerance}
-    options["projection"] = projection
+    options |= {"projection": projection, "check": False}  # The study judges its models itself.
     largest, models = galerkin(equation, basis, **options), {}
     for r in sorted(ranks):
         try:

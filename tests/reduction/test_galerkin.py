@@ -46,7 +46,7 @@ def test_assemblies_grow_linearly_and_slices_are_exact(ocean, monkeypatch):
     equation, snapshots = ocean
     basis, calls, assemble = fl.POD().fit(snapshots, 12), [], fd.assemble
     monkeypatch.setattr(fd, "assemble", lambda *a, **k: (calls.append(1), assemble(*a, **k))[1])
-    largest = fl.galerkin(equation, basis)
+    largest = fl.galerkin(equation, basis, check=False)
     assert 12 < len(calls) <= 2 * 12 + 10
     for sliced, direct in zip(
         largest[:5].operators(), fl.galerkin(equation, basis[:5]).operators(), strict=True

@@ -1,0 +1,78 @@
+"""What a reduced model was trained and measured on, and the warnings for use beyond that.
+
+`galerkin` and `reduce` fill these limits in. They are saved with the model, and `solve`,
+`with_parameters` and `predict` compare each request with them.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_lagrom.core.checks import StudyWarning
+
+Ranges = dict[str, tuple[float, float]]
+"""The lowest and the highest value of each parameter."""
+
+TRAINING = "the training data"
+_ROUND_OFF = 1e-9
+
+
+class LimitWarning(StudyWarning):
+    """A reduced model is inaccurate, or is used where its accuracy is not known."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Where a model can be trusted. By default nothing is known, and nothing is warned of.
+
+    Attributes:
+        ranges: The lowest and highest value of each parameter in training.
+        span: The first and last time for which the error holds.
+        error: The worst relative L2 error, over a whole run, of any field that evolves.
+        measured_on: The runs that gave this error, such as "unseen runs".
+    """
+
+    ranges: Ranges = field(default_factory=dict)
+    span: tuple[float, float] | None = None
+    error: float | None = None
+    measured_on: str = ""
+
+    def ranges_only(self) -> "Limits":
+        """The limits of a model that was changed after its error was measured."""
+        return Limits(self.ranges)
+
+    def warn_of_parameters(self, values: Mapping[str, float], stacklevel: int) -> None:
+        for name in outside(self.ranges, values):
+            low, high = self.ranges[name]
+            trained = f"at {name} = {low:g}" if low == high else f"for {low:g} to {high:g}"
+            warnings.warn(
+                f"{name} = {values[name]:g} is outside the range of this model, which was trained "
+                f"{trained}. Its error there is not known. Train it on a wider range.",
+                LimitWarning,
+                stacklevel=stacklevel + 1,
+            )
+
+    def warn_of_times(self, times: np.ndarray, stacklevel: int) -> None:
+        if self.span is None or (
+            is_within(self.span, times[0]) and is_within(self.span, times[-1])
+        ):
+            return
+        warnings.warn(
+            f"The times {times[0]:g} to {times[-1]:g} reach outside the span of this model, "
+            f"{self.span[0]:g} to {self.span[1]:g}. Its error there is not known. Train it on a "
+            "longer span.",
+            LimitWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def is_within(ends: tuple[float, float], value: float) -> bool:
+    slack = _ROUND_OFF * max(abs(ends[0]), abs(ends[1]))
+    return bool(ends[0] - slack <= value <= ends[1] + slack)
+
+
+def outside(ranges: Ranges, values: Mapping[str, float]) -> list[str]:
+    """The names of the parameters whose values lie outside their ranges."""
+    return [name for name in values if name in ranges and not is_within(ranges[name], values[name])]

@@ -1,0 +1,253 @@
+"""How an equation's constraints and multipliers enter its reduced model.
+
+Write the state as evolving fields x and multipliers p, and the steady linear terms as
+
+    M x' = A x + B p + ...,     0 = D x + C p + d + g(x, t).
+
+Mixtures of snapshots meet a constraint that is linear and the same in all of them, and nothing more
+is then needed. Otherwise `testing.py` changes the modes and the test functions as follows.
+
+- A multiplier with C = 0, such as a pressure, does no work on states that meet its constraint. So
+  the modes are projected onto that constraint.
+- Any other multiplier is determined by the state. Each mode gets p = -inverse(C) D x. Each test
+  function w gets -inverse(C') B' w in the constraint's rows. That removes p from the tested
+  equations exactly, also where g is nonlinear, as in the mixed Cahn-Hilliard equation.
+- If p also stands in a nonlinear term, the part of it that g causes gets modes of its own.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fem_lagrom.bases.span import Span
+from fem_lagrom.core import formula
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.pieces import Piece, Summand
+from fem_lagrom.equation.polynomial import terminal
+from fem_lagrom.fem.algebra import (
+    add_matrices,
+    apply,
+    assemble_matrix,
+    scaled_matrix,
+    with_fixed_rows,
+)
+from fem_lagrom.fem.arrays import Expression, largest, norm, parts_of
+from fem_lagrom.fem.gauges import free_constants
+from fem_lagrom.fem.noise import smooth_noise
+from fem_lagrom.fem.solver import Solver, solver_for
+
+_PENALTY = 1e-6  # A block C that is this small beside D only fixes a constant.
+
+
+class ConstraintTerms:
+    """What the forms show of the constraints. Get it as `discrete.derived(ConstraintTerms)`."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self._discrete, self.parts = discrete, set(discrete.multiplier_parts)
+        sizes = [part.value_size for part in discrete.space.subspaces]
+        self._owners = np.repeat(np.arange(len(sizes)), sizes)
+        pieces = discrete.pieces if self.parts else []
+        self._terms = [(piece, summand) for piece in pieces for summand in piece.summands]
+        self._constraints = [(p, s) for p, s in self._terms if self.row(s) in self.parts]
+        self.is_nonlinear = not all(self.is_simple(*term) for term in self._constraints)
+        self.symbols = self._symbols_of(self._constraints)
+        energy = discrete.derived(Energy).pieces if self.parts else []
+        self.are_in_energy = any(self.multipliers_in(s) for p in energy for s in p.summands)
+
+    def row(self, summand: Summand) -> int:
+        """The part of the space whose equation holds the summand."""
+        (test,) = summand.monomial.test_jets
+        (part,) = self._parts_in([test], terminal(test))
+        return part
+
+    def multipliers_in(self, summand: Summand) -> set[int]:
+        expressions = [summand.weight, *summand.monomial.field_jets]
+        return self._parts_in(expressions, self._discrete.functions[0]) & self.parts
+
+    def is_simple(self, piece: Piece, summand: Summand) -> bool:
+        """Whether the summand is steady, and at most linear in the state itself."""
+        has_ties = any(map(summand.depends_on, self._discrete.functions[1:]))
+        return piece.degree <= 1 and not piece.is_unsteady and not has_ties
+
+    @cached_property
+    def needs_own_modes(self) -> bool:
+        """Whether multipliers are nonlinear in the state, and also stand in nonlinear terms."""
+        hard = [s for p, s in self._terms if not self.is_simple(p, s)]
+        return self.is_nonlinear and any(map(self.multipliers_in, hard))
+
+    def needs_quadrature(self, piece: Piece, summand: Summand) -> bool:
+        """Whether it gives or takes the coefficients of the multipliers' own modes."""
+        if not self.needs_own_modes or self.is_simple(piece, summand):
+            return False
+        return self.row(summand) in self.parts or bool(self.multipliers_in(summand))
+
+    @property
+    def operator_symbols(self) -> frozenset[str]:
+        """The parameters in B and C."""
+        simple = [(p, s) for p, s in self._terms if self.is_simple(p, s)]
+        return self._symbols_of((p, s) for p, s in simple if self.multipliers_in(s))
+
+    def symbols_in_rows(self, parts: list[int]) -> frozenset[str]:
+        """The parameters in D, C and d, in the rows of these parts."""
+        simple = [(p, s) for p, s in self._constraints if self.is_simple(p, s)]
+        return self._symbols_of((p, s) for p, s in simple if self.row(s) in parts)
+
+    def require_reducible(self, determined: Iterable[int] | None = None) -> None:
+        """By default, a multiplier counts as determined if its constraint holds a multiplier."""
+        if determined is None:
+            determined = {self.row(s) for _, s in self._constraints if self.multipliers_in(s)}
+        for piece, summand in self._constraints:
+            if self.is_simple(piece, summand):
+                continue
+            name = self._discrete.statement.names[self.row(summand)]
+            if self.multipliers_in(summand) or self.row(summand) not in determined:
+                raise InputError(
+                    f"The constraint of '{name}' cannot be reduced. One that is unsteady or "
+                    f"nonlinear must have the form L({name}) = g(other fields, t), where L is "
+                    "linear, steady and invertible."
+                )
+        if self.is_nonlinear and self.are_in_energy:
+            raise InputError(
+                "A reduced model's energy cannot hold multipliers whose constraints are unsteady "
+                "or nonlinear. Write energy(fields) in the fields that have a time derivative."
+            )
+
+    def _symbols_of(self, terms: Iterable[tuple[Piece, Summand]]) -> frozenset[str]:
+        found = [formula.symbols(piece.formula) | piece.embedded for piece, _ in terms]
+        return frozenset().union(*found) - {formula.TIME}
+
+    def _parts_in(self, expressions: list[Expression], function: Expression) -> set[int]:
+        """The parts of a mixed function, or test function, that the expressions use."""
+        return {
+            int(self._owners[int(node.ufl_operands[1][0])])
+            for expression in expressions
+            for node in unique_pre_traversal(expression)
+            if isinstance(node, classes.Indexed) and terminal(node) is function
+        }
+
+
+class Constraints:
+    """The matrices above at the present parameter values, and the solves with them.
+
+    `determined` and `passive` list the multipliers' parts with and without a block C.
+    """
+
+    def __init__(self, discrete: Discretisation, span: Span) -> None:
+        self._discrete, self._span = discrete, span
+        terms = discrete.derived(ConstraintTerms)
+        matrices, self._source = [(0.0, discrete.mass)], np.zeros_like(span.offset)
+        for whole in discrete.pieces:
+            piece, _ = whole.separated(_simple_in(terms, whole))
+            if piece.summands and piece.degree == 0:
+                self._source += discrete.unknowns.factor(piece.formula) * piece.vector()
+            elif piece.summands:
+                matrix = assemble_matrix(piece.jacobian(discrete.functions[0]))
+                matrices.append((discrete.unknowns.factor(piece.formula), matrix))
+        self._matrix = add_matrices(matrices)
+        self.determined = self._determined_parts()
+        self.passive = [k for k in discrete.multiplier_parts if k not in self.determined]
+        terms.require_reducible(self.determined)
+        self._rows = self._free_entries(self.determined)
+
+    def _free_entries(self, parts: list[int]) -> np.ndarray:
+        """1 in the entries of these parts that no Dirichlet condition fixes, and 0 elsewhere."""
+        marks = np.zeros_like(self._source)
+        for k in parts:
+            marks[parts_of(self._discrete.space)[k][1]] = 1.0
+        marks[self._discrete.boundary.rows] = 0.0
+        return marks
+
+    def _determined_parts(self) -> list[int]:
+        """Compare C p with D x, for smooth fields p and x of the modes' own sizes."""
+        discrete, comm = self._discrete, self._discrete.comm
+        probe = smooth_noise(discrete.space, np.random.default_rng(0))
+        for _, entries in parts_of(discrete.space):
+            probe[entries] *= largest(comm, self._span.modes[:1, entries]) or 1.0
+        own, others = apply(self._matrix, probe * np.array([~discrete.evolving, discrete.evolving]))
+        rows = {k: self._free_entries([k]) for k in discrete.multiplier_parts}
+        return [
+            k for k in rows if norm(comm, rows[k] * own) > _PENALTY * norm(comm, rows[k] * others)
+        ]
+
+    def _solver(self, matrix: Any, free: np.ndarray, parts: list[int]) -> Solver:
+        fixed = np.flatnonzero(free == 0)
+        gauges = free_constants(matrix, self._discrete.space, fixed, parts)
+        return solver_for(with_fixed_rows(matrix, fixed), gauges, "The constraints' problem")
+
+    @cached_property
+    def _block(self) -> Solver:
+        block = scaled_matrix(self._matrix, self._rows, self._rows)
+        solver = self._solver(block, self._rows, self.determined)
+        solver.require_regular()
+        return solver
+
+    @cached_property
+    def _transposed_block(self) -> Solver:
+        block = scaled_matrix(self._matrix, self._rows, self._rows).transpose()
+        return self._solver(block, self._rows, self.determined)
+
+    def response(self, loads: np.ndarray) -> np.ndarray:
+        """The multipliers -inverse(C) g, for rows of `loads` g."""
+        return -np.array([self._block.solved(self._rows * load) for load in loads])
+
+    def transposed_response(self, loads: np.ndarray) -> np.ndarray:
+        return -np.array([self._transposed_block.solved(self._rows * load) for load in loads])
+
+    def _residuals(self, rows: np.ndarray) -> np.ndarray:
+        """D x + C p for each of the `rows`. The first is an offset, so it also gets d."""
+        residuals = apply(self._matrix, rows)
+        residuals[0] += self._source
+        return residuals
+
+    def solved(self, span: Span) -> Span:
+        """The span with the multipliers that the linear terms of the constraints determine."""
+        rows = np.vstack([span.offset, span.modes])
+        rows += self.response(self._residuals(rows))
+        return span._replace(offset=rows[0], modes=rows[1:])
+
+    def projected(self, span: Span) -> Span:
+        """The nearest span that meets the constraints of the multipliers that do no work.
+
+        Its modes are mixed so that the coefficients of a state are still those of its projection
+        onto the basis. So `Basis.reconstruct` gives the best that the basis can show of it.
+        """
+        discrete, parts = self._discrete, self.passive
+        constrained = self._free_entries(parts)
+        moving = self._free_entries(list(range(len(discrete.statement.names)))) * discrete.evolving
+        block = scaled_matrix(self._matrix, constrained, moving)
+        saddle = add_matrices([(1.0, span.mass), (1.0, block), (1.0, block.copy().transpose())])
+        solver = self._solver(saddle, moving + constrained, parts)
+        rows = np.vstack([span.offset, span.modes])
+        rows -= moving * np.array([solver.solved(constrained * r) for r in self._residuals(rows)])
+        coefficients = span.coefficients(np.vstack([rows[0], span.offset + rows[1:]]))
+        modes = np.linalg.solve(coefficients[1:], rows[1:])
+        return span._replace(offset=rows[0] - coefficients[0] @ modes, modes=modes)
+
+    def eliminating(self, tests: np.ndarray) -> np.ndarray:
+        """The test functions, with the constraints' rows that cancel the multipliers' work."""
+        tests = tests * (1 - self._rows)
+        return tests + self.transposed_response(apply(self._transposed, tests))
+
+    def chained(self, slopes: np.ndarray) -> np.ndarray:
+        """From derivatives with respect to x and p, to those with respect to x when p follows."""
+        return slopes + apply(self._transposed, self.transposed_response(slopes))
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self._matrix.copy().transpose()
+
+
+def _simple_in(terms: ConstraintTerms, piece: Piece) -> Callable[[Summand], bool]:
+    """A test for the summands of B, C, D and d."""
+
+    def test(summand: Summand) -> bool:
+        is_involved = terms.row(summand) in terms.parts or bool(terms.multipliers_in(summand))
+        return is_involved and terms.is_simple(piece, summand)
+
+    return test

@@ -1,0 +1,161 @@
+"""The initial state of a reduced model, as a function of its parameters.
+
+If training began with the equation's own initial state, that state is projected at a few parameter
+values, and interpolated to a checked accuracy. Otherwise, as after a spin-up, the first snapshots
+are all that is known, and the model's start is interpolated between those of the runs.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fem_lagrom.equation.equation import assigned, discretise, initial_function
+from fem_lagrom.equation.statement import listed_conditions
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import anywhere, summed, values_of
+from fem_lagrom.online.limits import Ranges
+from fem_lagrom.online.start import Start
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.variation import ParametricArray, Variation
+from fem_lagrom.reduction.interpolation import Arrays, interpolate, through_points
+from fem_lagrom.reduction.projector import Projector
+from fem_lagrom.reduction.testing import hidden_in
+from fem_lagrom.reduction.training import Run
+
+_SAME_STATE = 1e-7
+_PERTURBED_STATE = (
+    0.03  # A first snapshot this close to the initial state is that state with noise.
+)
+_LARGEST_ERROR = 0.02  # Of an interpolation, which is poor where a parameter moves a jump.
+_NEARBY = 0.2  # A parameter with no range is followed this far, and further if it is a polynomial.
+
+
+def start_of(projector: Projector, system: ReducedSystem, ranges: Ranges) -> tuple[Start, float]:
+    """The start of the model with this `system`, over its parameters' `ranges`, and its time."""
+    states = _FirstStates(projector, system, ranges)
+    nearest = min(projector.runs, key=lambda run: _distance(run, projector.parameters, ranges))
+    shift = states.shift_to(nearest) if nearest.times[0] == 0 else None
+    symbols = states.symbols()
+    start = None if shift is None else states.of_equation(shift, symbols)
+    if start is None:
+        start = states.between_runs(nearest)
+        start = replace(start, ignored=tuple(sorted(symbols - start.variation.symbols)))
+    return start, float(nearest.times[0])
+
+
+def _distance(run: Run, parameters: Mapping[str, float], ranges: Ranges) -> float:
+    return sum(abs(run.parameters[n] - parameters[n]) / np.ptp(ranges[n]) for n in ranges)
+
+
+def _constant(arrays: Arrays) -> dict[str, ParametricArray]:
+    return {name: ParametricArray(("1",), array[None]) for name, array in arrays.items()}
+
+
+class _FirstStates:
+    """The equation's initial state and the runs' first snapshots, projected."""
+
+    def __init__(self, projector: Projector, system: ReducedSystem, ranges: Ranges) -> None:
+        self._projector, self._system, self._ranges = projector, system, ranges
+        self._equation, self._comm = projector.equation, projector.discrete.comm
+
+    def _initial_state(self, values: Mapping[str, float]) -> np.ndarray:
+        """With its Dirichlet data, as the full model takes it."""
+        with assigned(self._equation, values):
+            function = initial_function(self._equation)
+            for condition in listed_conditions(self._equation.boundary_conditions()):
+                condition.apply(function)
+            return values_of(function)
+
+    def _projected(self, state: np.ndarray, values: Mapping[str, float]) -> Arrays:
+        """The arrays of a `Start`."""
+        arrays = {"initial": self._projector.basis.span.coefficients(state)}
+        if self._projector.spaces.is_orthogonal:
+            return arrays
+        followed = {n: value for n, value in values.items() if n not in self._system.frozen}
+        with assigned(self._equation, followed), self._projector.spaces_at(followed) as spaces:
+            mass = discretise(self._equation).mass if self._in_mass else spaces.discrete.mass
+            load = spaces.tests @ apply(mass, (state - spaces.span.offset)[None])[0]
+        return arrays | {"initial_load": summed(self._comm, load)}
+
+    @property
+    def _in_mass(self) -> frozenset[str]:
+        discrete = self._projector.discrete
+        return discrete.expander.symbols_in(discrete.statement.mass)
+
+    def _range(self, name: str) -> tuple[float, float]:
+        value = self._projector.parameters[name]
+        reach = _NEARBY * (abs(value) or 1.0)
+        return self._ranges.get(name, (value - reach, value + reach))
+
+    def symbols(self) -> set[str]:
+        """The parameters that change the initial state. Trials also find any taken as floats."""
+        present = self._projector.parameters
+        if not present or not (self._equation.initial_state() or self._has_data):
+            return set()
+        state = self._initial_state({})
+
+        def changes(name: str) -> bool:
+            trials = [{name: end} for end in self._range(name)]
+            same = [np.array_equal(self._initial_state(t), state, equal_nan=True) for t in trials]
+            return anywhere(self._comm, not all(same))
+
+        return set(filter(changes, present))
+
+    @property
+    def _has_data(self) -> bool:
+        discrete = self._projector.discrete
+        return bool(discrete.boundary.symbols or hidden_in(discrete))
+
+    def shift_to(self, run: Run) -> np.ndarray | None:
+        """What the run's first snapshot adds to the initial state; None if it is another state."""
+        own = self._initial_state(run.parameters)
+        followed = {n: v for n, v in run.parameters.items() if n not in self._system.frozen}
+        values = self._projector.parameters | followed
+        system = self._system.at(values)
+        ours, theirs = (
+            Start(Variation(_constant(self._projected(state, values)))).coefficients(system, values)
+            for state in (own, run.first_state)
+        )
+        # The full model also meets the constraints at once, which only the free modes cannot see.
+        gap = np.linalg.norm(
+            (ours - theirs) @ system.inputs.free if system.inputs else ours - theirs
+        )
+        size = np.linalg.norm(run.coefficients, axis=1).max()
+        if gap <= _SAME_STATE * size:
+            return 0 * own
+        return run.first_state - own if gap <= _PERTURBED_STATE * size else None
+
+    def of_equation(self, shift: np.ndarray, symbols: set[str]) -> Start | None:
+        """The equation's initial state plus a `shift`; None if it cannot be interpolated."""
+        spaces = self._projector.spaces
+        if not spaces.is_orthogonal:
+            symbols = symbols | spaces.test_symbols | self._in_mass | hidden_in(spaces.discrete)
+        ranges = {name: self._range(name) for name in sorted(symbols - {*self._system.frozen})}
+
+        def sample(values: dict[str, float]) -> Arrays:
+            return self._projected(self._initial_state(values) + shift, values)
+
+        present = _constant(sample({}))
+        if not ranges:
+            return Start(Variation(present))
+        arrays, doubt, error = interpolate(sample, ranges)
+        if not error <= _LARGEST_ERROR:
+            return None
+        return Start(Variation(present | arrays, ranges, doubt))
+
+    def between_runs(self, nearest: Run) -> Start:
+        """Through the first snapshots of the runs that begin when the `nearest` one does."""
+        names = [name for name in self._ranges if name not in self._system.frozen]
+        runs: dict[tuple[float, ...], Run] = {}
+        for run in self._projector.runs:
+            if run.times[0] == nearest.times[0]:
+                runs.setdefault(tuple(run.parameters[name] for name in names), run)
+        points = [dict(zip(names, place, strict=True)) for place in runs]
+        pairs = zip(runs.values(), points, strict=True)
+        projected = [self._projected(run.first_state, point) for run, point in pairs]
+        arrays = {
+            name: through_points(points, np.array([each[name] for each in projected]))
+            for name in projected[0]
+        }
+        return Start(Variation(arrays))

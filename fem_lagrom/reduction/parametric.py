@@ -1,0 +1,161 @@
+"""A reduced system that follows its parameters, wherever they stand in the equation.
+
+Factors of the right-hand side, the mass and the energy are kept exactly. For every other parameter
+that has a range, the equation is projected at a few values (`projector.py`), and all arrays that
+change are interpolated (`interpolation.py`). `galerkin` puts the result into its model.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fem_lagrom.core import formula
+from fem_lagrom.online.inputs import BoundaryInputs
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.variation import ParametricArray, Variation
+from fem_lagrom.reduction.hyper import Selection
+from fem_lagrom.reduction.interpolation import Arrays, interpolate, own_sizes, sum_of
+from fem_lagrom.reduction.projector import Projected, Projector
+
+_NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # As formulas from a form spell one.
+_NOISE = 1e-5  # A term that is this small beside the largest is not held to its own size.
+_DATA_SLACK = 0.02  # The share that the modes may miss of Dirichlet data whose shape varies.
+
+
+class _OtherTerms(Exception):
+    """The equation has other terms at other parameter values, as after an `if` in Python."""
+
+
+def parametric_system(
+    projector: Projector, selections: list[Selection] | None
+) -> tuple[ReducedSystem, float]:
+    """The system at the equation's present values, and the relative error of its interpolation."""
+    if not projector.varied:
+        system, factored = projector.at({}, selections)
+        return _finished(system, Variation(factored), projector), 0.0
+    first: list[Projected] = []
+
+    def sample(values: dict[str, float]) -> Arrays:
+        projected = projector.at(values, selections)
+        first[:] = first or [projected]
+        if _structure(projected) != _structure(first[0]):
+            raise _OtherTerms
+        return _arrays(projected)
+
+    try:
+        arrays, doubt, error = interpolate(
+            sample, projector.varied, lambda each: _sizes(each, first[0].system.scale)
+        )
+    except _OtherTerms:
+        return first[0].system, np.inf
+    if not np.isfinite(error):
+        return first[0].system, np.inf
+    system, factored = _with_varying_numbers(first[0], arrays)
+    for name, (factors, _) in factored.items():
+        if name in arrays:  # Each factor's part is itself a sum over polynomials.
+            polynomials, parts = arrays[name]
+            products = tuple(f"({p}) * ({factor})" for p in polynomials for factor in factors)
+            factored[name] = ParametricArray(products, parts.reshape(-1, *parts.shape[2:]))
+    arrays = {name: array for name, array in arrays.items() if not name.startswith("numbers")}
+    return _finished(
+        system, Variation(arrays | factored, projector.varied, doubt), projector
+    ), error
+
+
+def _finished(system: ReducedSystem, variation: Variation, projector: Projector) -> ReducedSystem:
+    """Set the system to the present values, and drop what turned out not to vary."""
+    system = replace(system, variation=variation).at(projector.parameters)
+    arrays = {
+        path: array
+        for path, array in variation.arrays.items()
+        if any(map(formula.symbols, array.formulas))
+    }
+    inputs = system.inputs
+    if inputs and "inputs/targets" in arrays:
+        inputs = replace(inputs, slack=_DATA_SLACK)
+    elif inputs and _is_idle(inputs, projector.parameters):
+        inputs = None
+        arrays.pop("inputs/trace", None)
+    return replace(system, inputs=inputs, variation=replace(variation, arrays=arrays))
+
+
+def _is_idle(inputs: BoundaryInputs, parameters: dict[str, float]) -> bool:
+    """Whether the offset meets the Dirichlet data for good, and the modes vanish there."""
+    is_constant = not any(map(formula.symbols, inputs.formulas))
+    return (
+        is_constant and inputs.free.shape[1] == inputs.trace.shape[1] and inputs.is_met(parameters)
+    )
+
+
+def _with_formulas(projected: Projected, change: Callable[[str], str]) -> Projected:
+    """Apply `change` to every formula, always in the same order."""
+
+    def changed(texts: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(map(change, texts))
+
+    system, factored = projected
+    terms = tuple(replace(term, formula=change(term.formula)) for term in system.terms)
+    rules = tuple(
+        replace(r, formula=change(r.formula), steps=changed(r.steps), fluxes=changed(r.fluxes))
+        for r in system.rules
+    )
+    inputs = system.inputs and replace(system.inputs, formulas=changed(system.inputs.formulas))
+    factored = {name: a._replace(formulas=changed(a.formulas)) for name, a in factored.items()}
+    return Projected(replace(system, terms=terms, rules=rules, inputs=inputs), factored)
+
+
+def _formulas(projected: Projected) -> list[str]:
+    found: list[str] = []
+
+    def noted(text: str) -> str:
+        found.append(text)
+        return text
+
+    _with_formulas(projected, noted)
+    return found
+
+
+def _structure(projected: Projected) -> tuple[list[str], dict[str, tuple[int, ...]]]:
+    """All that must be the same at every sample: the formulas without numbers, and the shapes."""
+    shapes = {name: array.shape for name, array in _arrays(projected).items()}
+    return [_NUMBER.sub("#", text) for text in _formulas(projected)], shapes
+
+
+def _arrays(projected: Projected) -> Arrays:
+    """All that may differ. A parameter that the form took as a float changes formulas' numbers."""
+    arrays = projected.system.arrays() | {n: a.parts for n, a in projected.factored.items()}
+    numbers = [number for text in _formulas(projected) for number in _NUMBER.findall(text)]
+    return arrays | {f"numbers/{k}": np.array(float(text)) for k, text in enumerate(numbers)}
+
+
+def _with_varying_numbers(projected: Projected, arrays: dict[str, ParametricArray]) -> Projected:
+    """Write each number that varies as its polynomial in the parameters."""
+    places = iter(range(len(_arrays(projected))))
+
+    def polynomial(number: re.Match[str]) -> str:
+        if (array := arrays.get(f"numbers/{next(places)}")) is None:
+            return number.group()
+        return sum_of([f"({float(c)!r}) * {text}" for text, c in zip(*array, strict=True)])
+
+    return _with_formulas(projected, lambda text: _NUMBER.sub(polynomial, text))
+
+
+def _sizes(arrays: Arrays, scale: float) -> dict[str, float]:
+    """The size against which each array's error counts, for coefficients of this `scale`.
+
+    A term's tensors are judged by their effect together, since some of them are only round-off.
+    """
+    sizes, effects = own_sizes(arrays), dict[str, float]()
+    reach = {"b": 1.0, "A": scale, "B": scale**2}
+    tensors = [(path, *path.rsplit("/", 1)) for path in sizes if path.startswith("terms/")]
+    for path, term, name in tensors:
+        effects[term] = effects.get(term, 0.0) + sizes[path] * reach[name]
+    for path, term, name in tensors:
+        sizes[path] = max(effects[term], _NOISE * max(effects.values())) / (reach[name] or 1.0)
+    if "inputs/trace" in sizes:  # Its units are those of the modes' largest entry.
+        rows = np.sqrt(len(arrays["inputs/trace"]))
+        sizes["inputs/trace"] = 1 / rows
+        sizes["inputs/targets"] = max(sizes["inputs/targets"], _NOISE * scale / rows)
+    return sizes

@@ -1,0 +1,110 @@
+"""What a basis remembers of its training runs, in the shape that `galerkin` needs it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.core import formula
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.parameters import updated
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import parts_of, summed
+from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.limits import Ranges
+from fem_lagrom.reduction.hyper import Samples
+
+_STEP_SAMPLES = 32
+
+
+class Run(NamedTuple):
+    """One training run."""
+
+    rows: slice  # Its place among the basis's snapshots.
+    parameters: dict[str, float]  # All of the equation's.
+    times: np.ndarray
+    coefficients: np.ndarray  # (times, r)
+    first_state: np.ndarray  # (owned,)
+
+
+def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
+    """A parameter whose value the basis does not know is taken from `parameters`."""
+    runs = []
+    for k, rows in enumerate(basis.runs):
+        known = {name: float(row[rows.start]) for name, row in basis.parameters.items()}
+        values = {name: known.get(name, value) for name, value in parameters.items()}
+        a = basis.coefficients[rows]
+        first = basis.span.state(a[0]) if basis.starts is None else basis.starts[k]
+        runs.append(Run(rows, values, basis.times[rows], a, first))
+    return runs
+
+
+def samples_of(runs: list[Run]) -> Samples:
+    symbols = [run.parameters | {formula.TIME: time} for run in runs for time in run.times]
+    return Samples(np.concatenate([run.coefficients for run in runs]), symbols)
+
+
+def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]] | None) -> Ranges:
+    """The user's `ranges`, as pairs of valid values."""
+    checked = {}
+    for name, ends in (ranges or {}).items():
+        if name not in equation.parameters:
+            raise unknown("parameter", name, equation.parameters)
+        if np.shape(ends) != (2,):
+            raise InputError(f"The range of {name} must be a pair (low, high), not {ends!r}.")
+        low, high = (updated(equation.parameters, {name: e}, equation.signed)[name] for e in ends)
+        if low > high:
+            raise InputError(f"The range of {name} must be (low, high), not ({low:g}, {high:g}).")
+        checked[name] = (low, high)
+    return checked
+
+
+def trained_ranges(basis: Basis, equation: Equation) -> Ranges:
+    """Those of the parameters whose values in training are known."""
+    known = {name: row for name, row in basis.parameters.items() if name in equation.parameters}
+    return {name: (float(row.min()), float(row.max())) for name, row in known.items()}
+
+
+def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
+    """For each parameter that some range lets vary, one that covers them all and its value."""
+    covered = {}
+    for name, value in values.items():
+        ends = [end for ranges in all_ranges for end in ranges.get(name, ())]
+        if ends and np.ptp(ends):
+            covered[name] = (min(*ends, value), max(*ends, value))
+    return covered
+
+
+def mode_sizes(basis: Basis) -> np.ndarray:
+    """(r,): how much of each mode changes some field by as much as it changes in training.
+
+    Steps and quadrature rules are judged on these scales, so a small field counts as a large one.
+    """
+    a, modes = basis.coefficients, basis.span.modes
+    sizes, parts = (
+        np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0),
+        parts_of(basis.space),
+    )
+    duals = apply(basis.span.mass, modes) if len(parts) > 1 else modes[:0]
+    for _, entries in parts if len(duals) else ():
+        gram = summed(basis.space.comm, modes[:, entries] @ duals[:, entries].T)
+        field = np.sqrt(np.abs(np.sum(a @ gram * a, axis=1)).max())
+        if field:
+            sizes = np.minimum(sizes, field / np.sqrt(np.abs(gram.diagonal()) + 1e-300))
+    return sizes
+
+
+def sampled_rows(basis: Basis) -> np.ndarray:
+    """A few snapshots, with the first of each run and the one that lies farthest out."""
+    a = basis.coefficients
+    evenly = np.arange(0, len(a), max(1, len(a) // _STEP_SAMPLES))
+    farthest = np.linalg.norm(a - a.mean(axis=0), axis=1).argmax()
+    return np.union1d(evenly, [farthest, *(rows.start for rows in basis.runs)])
+
+
+def step_rule(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
+    gaps, rows = np.abs(np.diff(basis.times)), sampled_rows(basis)
+    longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
+    return AutomaticStep(basis.times[rows], basis.coefficients[rows], float(longest), sizes=sizes)

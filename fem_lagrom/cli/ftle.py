@@ -7,7 +7,7 @@ from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.cli.pictures import require_room_for_picture
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.files import is_checkpoint
-from fem_lagrom.core.terminal import is_first_rank, say, stages
+from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.lagrangian.diagnostics import DIAGNOSTICS, named_diagnostic
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.structures.curves import SUFFIXES
@@ -31,7 +31,7 @@ def write_ftle(inputs: Inputs, request: Request, overwrite: bool) -> None:
         raise unknown("diagnostic", request.diagnostic, DIAGNOSTICS)
     _require_room(inputs, request, overwrite)
     # Only Firedrake shares its work between MPI ranks.
-    if is_checkpoint(inputs.files[0]) or is_first_rank():
+    if is_checkpoint(inputs.files[0]) or is_first_mpi_rank():
         _compute_and_write(inputs, request)
     *others, last = filter(None, (request.out, request.curves, request.movie, request.picture))
     say(f"Wrote {', '.join(map(str, others))} and {last}")

@@ -8,7 +8,7 @@ from fem_lagrom.cli.canvas import Canvas
 from fem_lagrom.cli.ftle_request import Request
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_picture
 from fem_lagrom.core.files import header, replacing
-from fem_lagrom.core.terminal import is_first_rank
+from fem_lagrom.core.terminal import is_first_mpi_rank
 from fem_lagrom.fem.arrays import Function, Mesh, values_of
 from fem_lagrom.fem.elements import node_points
 from fem_lagrom.fem.geometry import domain_of
@@ -33,7 +33,7 @@ def write_function(
     fields = {name: field, "escaped": escaped}
     if request.wants_vtu:
         mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)
-        if is_first_rank():
+        if is_first_mpi_rank():
             with replacing(request.out) as partial:
                 mesh.write(partial, "vtu")
     else:
@@ -44,7 +44,7 @@ def write_function(
         canvas_of_mesh(field.function_space().mesh()),
     )
     values, is_flagged = canvas.sample(field), canvas.sample(escaped) > 0.5
-    if not is_first_rank():
+    if not is_first_mpi_rank():
         return
     if request.curves:
         curves.save(request.curves)
@@ -61,7 +61,7 @@ def _write_netcdf(request: Request, fields: dict[str, Function], settings: dict)
     columns = places | {name: values_of(field) for name, field in fields.items()}
     columns["reason"] = columns["escaped"].astype(np.int8)  # On a mesh a particle can only leave.
     whole = {name: ("node", np.concatenate(space.comm.allgather(c))) for name, c in columns.items()}
-    if is_first_rank():
+    if is_first_mpi_rank():
         result = import_xarray().Dataset(whole, attrs=header("ftle") | settings)
         with replacing(request.out) as partial:
             result.set_coords(list(places)).to_netcdf(partial)

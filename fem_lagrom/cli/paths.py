@@ -20,7 +20,7 @@ from fem_lagrom.cli.pictures import (
 )
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import decode_text, existing_file, is_checkpoint, replacing
-from fem_lagrom.core.terminal import is_first_rank, say, stages
+from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.lagrangian.flow import Flow
@@ -46,7 +46,7 @@ def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
     for source in inputs.files:
         require_free(request.out, source, overwrite, (".nc", ".nc4"))
     require_room_for_picture(picture := request.out.with_suffix(".png"))
-    if not (is_checkpoint(inputs.files[0]) or is_first_rank()):
+    if not (is_checkpoint(inputs.files[0]) or is_first_mpi_rank()):
         return
     flow = inputs.flow()
     points, start = _release(request, list(flow.coordinates.names))
@@ -60,11 +60,11 @@ def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
             steps=request.steps,
             progress=stage("Particles"),
         )
-    if is_first_rank():
+    if is_first_mpi_rank():
         with replacing(request.out) as partial:
             result.to_netcdf(partial)
     figure = _figure(flow, result)
-    if is_first_rank():
+    if is_first_mpi_rank():
         save_picture(figure, picture)
     say(f"Wrote {request.out} and {picture}")
 

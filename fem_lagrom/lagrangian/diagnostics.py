@@ -267,7 +267,8 @@ class LAVD(Diagnostic):
         for time, weight in flow.follow(particles, window, progress):
             is_inside = particles.fates & LEFT == 0
             mean += weight * flow.vorticity_deviation(particles, time) * is_inside
-        return Field(abs(window.duration) * mean, particles.fates)
+        # Vortex boundaries are tested with the particles' ends, to see that they stay coherent.
+        return Field(abs(window.duration) * mean, particles.fates, flow.points(particles))
 
 
 class Speed(ILE):

@@ -145,9 +145,16 @@ class FileSeeds(Seeds):
         shape = (len(request.windows), *self._numbers.shape)
         require_memory(20.0 * np.prod(shape), "The series", "Raise --every, or narrow --region.")
         values, reasons = np.empty(shape), np.empty(shape, np.int8)
+        ends: dict[str, np.ndarray] = {}
         for k, field in fields:
             values[k] = np.append(field.values, np.nan)[self._numbers]
             reasons[k] = np.append(field.reasons, np.uint8(0))[self._numbers]
+            for axis, column in zip(
+                "xyz", () if field.ends is None else field.ends.T, strict=False
+            ):
+                if k == 0:
+                    ends[axis] = np.empty(shape)
+                ends[axis][k] = np.append(column, np.nan)[self._numbers]
 
         dims, clock = ("time", *self._dims), self._flow.clock
         about = {
@@ -166,6 +173,9 @@ class FileSeeds(Seeds):
             coords=self._variables | {"time": ("time", starts, time)},
             attrs=self._attributes(request),
         )
+        for axis, column in ends.items():
+            about = {"long_name": f"Cartesian {axis} at which the particle ends"}
+            result[f"end_{axis}"] = (dims, column, about)
         return result if request.is_series else result.isel(time=0, drop=True)
 
     def _attributes(self, request: Request) -> dict[str, Any]:

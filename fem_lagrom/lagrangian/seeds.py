@@ -24,6 +24,7 @@ class Field(NamedTuple):
 
     values: np.ndarray  # (seeds,)
     reasons: np.ndarray  # (seeds,): 0, or the bits of `swarm` that say why a value is flagged.
+    ends: np.ndarray | None = None  # (seeds, axes): for the LAVD, where the particles end.
 
 
 class Request(NamedTuple):

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.pairing import require_pair
 from fem_lagrom.bases.span import Span
 from fem_lagrom.core.checks import InputError, leading
 from fem_lagrom.equation.discretisation import Discretisation
@@ -29,6 +30,7 @@ class ReducedFlow(FiniteElementFlow):
 
     def __init__(self, equation: Equation, basis: Basis, trajectory: Trajectory) -> None:
         require_space(basis.space, equation.space, "basis", "the equation")
+        require_pair(trajectory.model, basis)
         super().__init__(_ReducedFrames(equation, basis, trajectory))
 
 

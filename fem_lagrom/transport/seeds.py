@@ -78,6 +78,8 @@ class MeshSeeds(Seeds):
     def _function(self, field: Field, name: str) -> Function:
         function = as_function(self.space, field.values, name)
         function.escaped = as_function(self.space, 1.0 * (field.reasons != 0), "escaped")
+        if field.ends is not None:
+            function.end_point = field.ends
         return function
 
     def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:

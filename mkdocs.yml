@@ -38,7 +38,8 @@ nav:
       - Choose a basis and a projection: gain.md
       - Close a model, and forecast ridges: closures.md
       - Use other snapshots, or very many: snapshots.md
-      - Find transport in a model's files: files.md
+      - Compute fields and paths from any flow: flows.md
+      - Read ocean, weather and PIV files: files.md
       - Reproduce the paper: paper.md
       - Run fast, and on many ranks: performance.md
   - Reference:

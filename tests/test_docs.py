@@ -40,6 +40,16 @@ def test_the_page_on_snapshots():
     assert names["basis"].error_bound < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
+def test_the_page_on_flows():
+    names = {}
+    exec("\n".join(blocks("docs/flows.md", "python")), names)
+    assert names["paths"].sizes == {"trajectory": 2, "obs": 61}
+    assert not names["paths"].reason.any()
+    assert names["floating"].lon[0, -1] > names["paths"].lon[0, 40]  # The wind blows to the east.
+    assert len(names["lagrangian"]) == 4
+
+
 def test_the_notebook_forecasts_better_than_the_frozen_flow():
     names = {}
     for cell in json.loads((ROOT / "demos/forecast.ipynb").read_text())["cells"]:

@@ -62,6 +62,11 @@ READERS: dict[str, Callable[[Path], list[Step]]] = {
 }
 FORMATS = ", ".join(sorted(READERS)) + ", and the folder of an OpenFOAM case"
 
+_HINTS = {
+    r"\.f\d{5}$": " For Nek5000, name the .nek5000 file that visnek writes.",
+    r"\.(nc4?|cdf|zarr|gri?b2?)$": " For gridded data, use Snapshots.from_flow(open_flow(...)).",
+}
+
 
 def format_of(path: Path) -> str | None:
     """The key of `READERS` for this path, or None if it has no reader."""
@@ -80,10 +85,10 @@ def is_solver_output(paths: Paths) -> bool:
 def steps_in(path: Path) -> list[Step]:
     """The steps of any file that has a reader."""
     suffix = format_of(path)
-    if not (path.is_dir() and suffix == ".foam"):
+    if not path.is_dir():
         existing_file(path, "data file")
     if suffix is None:
-        hint = " For Nek5000, name the .nek5000 file." * bool(re.search(r"\.f\d{5}$", path.name))
+        hint = "".join(text for pattern, text in _HINTS.items() if re.search(pattern, path.name))
         raise InputError(
             f"There is no reader of solvers' output for '{path}'. These are read: {FORMATS}.{hint}"
         )

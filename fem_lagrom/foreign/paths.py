@@ -14,12 +14,12 @@ from fem_lagrom.foreign.pieces import warn
 
 Paths = PathLike | Sequence[PathLike]
 
-_NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
 def _in_parts(path: PathLike) -> list[str | float]:
     """Text and numbers in turn. As a sort key, it puts 2 before 10, and 0.15 before 0.2."""
-    parts = _NUMBER.split(str(path))
+    parts = NUMBER.split(str(path))
     return [float(part) if k % 2 else part for k, part in enumerate(parts)]
 
 
@@ -57,7 +57,7 @@ def file_numbers(files: list[Path]) -> np.ndarray | None:
 def folder_times(files: list[Path]) -> list[float] | None:
     """The names of the files' folders, if those are distinct numbers, as OpenFOAM's times are."""
     names = [file.parent.name for file in files]
-    if len(set(names)) == len(names) > 1 and all(map(_NUMBER.fullmatch, names)):
+    if len(set(names)) == len(names) > 1 and all(map(NUMBER.fullmatch, names)):
         return list(map(float, names))
     return None
 

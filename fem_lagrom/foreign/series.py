@@ -92,6 +92,9 @@ class Series:
     def field(self, k: int, name: str) -> Field:
         """A field of frame k. The name "u,v" stacks two fields, and "a/b" is a quotient."""
         pieces = self._pieces(k, name)
+        if not pieces and name.startswith("-") and "," not in name:
+            field = self.field(k, name[1:])
+            return field._replace(values=-field.values)
         if pieces or len(parts := _parts(name)) == 1:
             return self._joined(k, name, pieces)
         first, *others = (self.field(k, part) for part in parts)
@@ -168,7 +171,8 @@ def open_steps(paths: Paths, has_times: bool) -> list[Step]:
 
 def may_hold(step: Step, name: str) -> bool:
     """False if the step is known to lack the field, or all the parts of a name such as "u,v"."""
-    return step.names is None or any(_bare(each) in step.names for each in [name, *_parts(name)])
+    names = [name, *(_bare(part.removeprefix("-")) for part in _parts(name))]
+    return step.names is None or any(each in step.names for each in names)
 
 
 def steps_with(steps: list[Step], names: Iterable[str]) -> list[Step]:

@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.foreign.paths import NUMBER
 from fem_lagrom.foreign.pieces import Piece, Step
 
 _XML = {
@@ -74,8 +75,9 @@ def vtk_steps(path: Path, suffix: str) -> list[Step]:
             reader.UpdateTimeStep(times[k])
         return _pieces(reader.GetOutputDataObject(0), path)
 
+    names = _openfoam_fields(path) if reader.IsA("vtkOpenFOAMReader") else {}
     return [
-        Step(f"'{path}' at time {time:g}", _as_written(time), partial(load_at, k))
+        Step(f"'{path}' at time {time:g}", _as_written(time), partial(load_at, k), names.get(time))
         for k, time in enumerate(times)
     ]
 
@@ -111,7 +113,7 @@ def _opened(path: Path, suffix: str) -> Any:
     else:
         reader.SetFileName(str(path / "case.foam" if path.is_dir() else path))
     if kind == "vtkPOpenFOAMReader":
-        reader.SetCaseType(0 if _is_decomposed(path if path.is_dir() else path.parent) else 1)
+        reader.SetCaseType(0 if _results_folder(path).name == "processor0" else 1)
     reader.UpdateInformation()
     if kind == "vtkDataSetReader":
         for attribute in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
@@ -137,13 +139,23 @@ def _opened(path: Path, suffix: str) -> Any:
     return reader
 
 
-def _is_decomposed(case: Path) -> bool:
-    """Whether the processors' folders of an OpenFOAM case hold more times than the case's own."""
+def _results_folder(path: Path) -> Path:
+    """An OpenFOAM case's own folder; or its first processor's, if that holds more times."""
+    case = path if path.is_dir() else path.parent
+    return max(case, case / "processor0", key=lambda folder: len(_time_folders(folder)))
 
-    def count_times(folder: Path) -> int:
-        return sum(each.is_dir() for each in folder.glob("[0-9]*"))
 
-    return count_times(case / "processor0") > count_times(case)
+def _time_folders(folder: Path) -> dict[float, Path]:
+    folders = (each for each in folder.glob("[0-9]*") if each.is_dir())
+    return {float(each.name): each for each in folders if NUMBER.fullmatch(each.name)}
+
+
+def _openfoam_fields(path: Path) -> dict[float, set[str]]:
+    """The fields at each time. Derived ones, such as means, are often missing at the start."""
+    return {
+        time: {file.name.removesuffix(".gz") for file in folder.rglob("*") if file.is_file()}
+        for time, folder in _time_folders(_results_folder(path)).items()
+    }
 
 
 def _leaves(data: Any) -> Iterator[tuple[str, Any]]:

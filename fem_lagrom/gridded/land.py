@@ -41,6 +41,11 @@ def _masked(is_wet: np.ndarray, _: int, plane: np.ndarray) -> np.ndarray:
     return np.where(is_wet, plane, np.nan)
 
 
+def _apply(searches: Sequence[Search], mask: Any, found: Recognised) -> None:
+    for axis, search in enumerate(searches):
+        search.component.adjustments.append(partial(_masked, _wet(search, mask, axis, found)))
+
+
 def mark_land(searches: Sequence[Search], found: Recognised, choice: str | None) -> str:
     """Apply the user's `choice` of land, and return the rule in words."""
     layout, masks = found.layout, [name for each in searches for name in each.component.masks]
@@ -50,9 +55,11 @@ def mark_land(searches: Sequence[Search], found: Recognised, choice: str | None)
         if (mask := searches[0].variable(str(choice))) is None:
             names = [name for dataset in searches[0].datasets for name in dataset.data_vars]
             raise unknown("land mask", choice, ["zeros", "missing", *names])
-        for axis, search in enumerate(searches):
-            search.component.adjustments.append(partial(_masked, _wet(search, mask, axis, found)))
+        _apply(searches, mask, found)
         masks = [str(choice)]
+    place = found.stored
+    if place.is_geographic and place.y.ndim == 2 and not (is_placed := abs(place.y) < 90.001).all():
+        _apply(searches, is_placed, found)  # The layout only guesses where these points lie.
     rules = ["where the velocity is always missing"]
     rules += ["patches where it is always zero"] * layout.has_zeros_on_land
     rules += [f"where '{name}' is 0" for name in dict.fromkeys(masks)]

@@ -28,9 +28,7 @@ _NEGLIGIBLE = 0.03  # A divergence below this share of the whole gradient needs 
 _FAR_LESS = 0.55  # Another reading must reduce the ratio by this factor,
 _FAR_LESS_UNLIKELY = 0.4  # or by this one if no file format is known to call for that reading,
 _PLAUSIBLE = 0.6  # and must bring it below this value.
-_WAVE = (
-    3.0  # Above this ratio the flow is like a wave or a tide, and a quarter turn proves nothing.
-)
+_WAVE = 3.0  # Above this ratio the flow is like a wave, which any exchange makes into a shear.
 
 
 class Reading(NamedTuple):
@@ -91,10 +89,13 @@ def _shifted(plane: np.ndarray, axis: int, cells: float) -> np.ndarray:
     return ndimage.correlate1d(plane, taps, axis=axis, mode="nearest")
 
 
-def _best_turn(gradient: np.ndarray) -> Reading:
+def _best_turn(gradient: np.ndarray) -> Reading | None:
     """The velocity turned by the one angle a that minimises the divergence D cos(a) - Z sin(a)."""
     d, z = _divergence_and_vorticity(gradient)
     angle = np.arctan2(2 * d @ z, z @ z - d @ d) / 2
+    # A quarter turn makes any source into a vortex, and a smaller one does so to a uniform spiral.
+    if abs(angle) > np.pi / 4 or z.std() < abs(z.mean()):
+        return None
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     way = "anticlockwise" if angle > 0 else "clockwise"
     description = f"the velocity turned {way} by {np.degrees(abs(angle)):.0f} degrees"
@@ -110,8 +111,7 @@ def _other_readings(
     gradient = sample.gradient(values)
     advice = f"Try --velocity {u},{_opposite(v)} or --velocity={_opposite(u)},{v}."
     yield Reading(sample.gradient(values * [1, -1]), "one component reversed", advice)
-    is_wave = _ratio(gradient) > _WAVE
-    if not is_wave:
+    if _ratio(gradient) < _WAVE:
         advice = f"Try --velocity {v},{u}."
         yield Reading(sample.gradient(values[:, ::-1]), "the components exchanged", advice)
     if found.other_directions:
@@ -120,10 +120,8 @@ def _other_readings(
         advice = f"Try --components {option}."
         yield Reading(sample.gradient(values, directions), f"the components {words}", advice)
 
-    # A uniform spiral can always be turned into a vortex, so it says nothing about the reading.
-    vorticity = _divergence_and_vorticity(gradient)[1]
-    if not is_wave and vorticity.std() > np.abs(vorticity.mean()):
-        yield _best_turn(gradient)
+    if turned := _best_turn(gradient):
+        yield turned
 
     if found.stagger is None or max(map(abs, found.stagger)) > 0.5:
         return
@@ -151,7 +149,9 @@ def moving_frame(components: Sequence[Component], layout: Layout) -> tuple[int, 
     count = len(components[0].times)
     for k in dict.fromkeys((0, count // 2, count - 1)):
         planes = [c.plane(k, dims) for c, dims in zip(components, layout.dims, strict=True)]
-        if all((np.abs(plane) > 0).any() for plane in planes):
+        if any((np.abs(plane) > 0).any() for plane in planes) and not any(
+            np.isnan(plane).all() for plane in planes
+        ):
             break
     return k, planes
 
@@ -164,6 +164,8 @@ def check_divergence(
     `names` are the components as --velocity would give them, with any minus sign.
     """
     planes = moving_frame(components, found.layout)[1]
+    if not any((np.abs(plane) > 0).any() for plane in planes):
+        return "not tested, because nothing moves in the first, the middle and the last frame"
     sample = _Sample(found.layout, planes)
     if sample.count < _FEWEST_POINTS:
         return "not tested, because too few points lie away from land and the edges"

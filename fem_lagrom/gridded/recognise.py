@@ -360,9 +360,10 @@ def _orient(
             )
     if directions == "grid" and not is_angular(u):
         layout.directions, other = along_grid, ("east-north", compass)
-        words = f"along the grid's lines, {reason}; these are up to {angle:.0f} degrees from "
-        words += "east and north" if layout.domain.radius else "x and y"
+        words = f"along the grid's lines, {reason}"
     else:
         other = ("grid", along_grid)
         words = f"{'east and north' if layout.domain.radius else 'along x and y'}, {reason}"
+    if angle > _ALIGNED:
+        words += f"; the grid is turned by up to {angle:.0f} degrees"
     return words, other if angle > _ALIGNED and not is_angular(u) else None

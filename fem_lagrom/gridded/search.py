@@ -28,6 +28,7 @@ class Search:
     ) -> None:
         self.component, self._letter, self._options = component, letter, options
         self.datasets = [component.dataset, *others]
+        self._has_assumed = False
 
     def variable(self, name: str) -> Any:
         """The variable at the first time and the selected level, or None if no file has it."""
@@ -119,8 +120,9 @@ class Search:
         lon, lat = (np.asarray(each.values, dtype=float) for each in pair.both)
         highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)
         if np.nanmedian(np.abs(lat)) > 90:  # Idealised runs keep metres under these names.
-            if self._letter == "u":
+            if self._letter == "u" and not self._has_assumed:
                 units.assume(pair.y, "m", "--length-unit")
+            self._has_assumed = True
             return "m"
         is_mpas = any(dataset.attrs.get("on_a_sphere") for dataset in self.datasets)
         is_globe = highest > 1.3 and 6 < np.nanmax(lon) - np.nanmin(lon) < 6.2832

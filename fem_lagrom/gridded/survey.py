@@ -18,7 +18,9 @@ _MOST_VALUES = 5e7  # Of a larger series, only some frames are searched for land
 def list_variables(source: Any) -> list[tuple[str, str, str]]:
     """The name, the dimensions and the unit of each variable that is not a single value."""
     with opened(source) as datasets:
-        found = {name: each for d in datasets[::-1] for name, each in d.variables.items()}
+        found: dict[str, Any] = {}
+        for dataset in datasets:
+            found |= {n: each for n, each in dataset.variables.items() if n not in found}
         return [
             (str(name), ", ".join(f"{d}: {n}" for d, n in each.sizes.items()), unit_of(each))
             for name, each in sorted(found.items(), key=lambda pair: -pair[1].size)

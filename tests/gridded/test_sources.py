@@ -1,0 +1,224 @@
+"""Formats, units, and the choice of the velocity among the variables."""
+
+import gzip
+import re
+import shutil
+
+import eccodes
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from cf_xarray.units import units as registry
+from planted import (
+    SPEED,
+    assert_read_in_silence,
+    compass_components,
+    error,
+    on_earth,
+    plane,
+    read,
+    velocity,
+)
+
+import fem_lagrom as fl
+from fem_lagrom.gridded import units
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr_stores(version, tmp_path):
+    plane().to_zarr(store := tmp_path / "store", zarr_format=version)
+    assert_read_in_silence(store)
+    assert_read_in_silence(shutil.make_archive(tmp_path / "packed", "zip", store))
+
+
+def write_grib(path, fields):
+    """The eddies as GRIB 2 from north to south, for each name, kind of level and level."""
+    lon, lat = 10 + np.arange(20) / 20, 41 - np.arange(16) / 25
+    u, v = compass_components(on_earth(*np.meshgrid(lon, lat)))
+    with open(path, "wb") as file:
+        for (name, kind, level), step in ((f, step) for f in fields for step in (0, 3)):
+            message = eccodes.codes_grib_new_from_samples("regular_ll_pl_grib2")
+            keys = {"Ni": 20, "Nj": 16, "typeOfLevel": kind, "level": level, "shortName": name}
+            for axis, values in (("longitude", lon), ("latitude", lat)):
+                keys[f"{axis}OfFirstGridPointInDegrees"] = float(values[0])
+                keys[f"{axis}OfLastGridPointInDegrees"] = float(values[-1])
+            keys |= {"iDirectionIncrementInDegrees": 0.05, "jDirectionIncrementInDegrees": 0.04}
+            for key, value in (
+                keys | {"dataDate": 20230102, "dataTime": 600, "step": step}
+            ).items():
+                eccodes.codes_set(message, key, value)
+            eccodes.codes_set_values(message, (u if "u" in name else v).ravel())
+            eccodes.codes_write(message, file)
+            eccodes.codes_release(message)
+    return path
+
+
+def test_grib_with_winds_on_several_kinds_of_level(tmp_path):
+    fields = [(name, "isobaricInhPa", level) for name in "uv" for level in (500, 850)]
+    fields += [(name, "heightAboveGround", 10) for name in ("10u", "10v")]
+    path = write_grib(tmp_path / "forecast.f000", fields)
+    data = assert_read_in_silence(path, select={"isobaricInhPa": 850})
+    assert [data.clock.date(t) for t in data.times] == ["2023-01-02 06:00", "2023-01-02 09:00"]
+    assert_read_in_silence(path, velocity="u10,v10")
+    assert list(tmp_path.iterdir()) == [path]  # No index is left beside it.
+
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(fl.InputError, match=r"GRIB data in .* could not be read"):
+        read(path)
+
+
+def test_sound_netcdf_that_xarray_alone_would_not_open(tmp_path):
+    plane().to_netcdf(path := tmp_path / "group.nc", group="ocean/surface")
+    assert_read_in_silence(path)
+    plane().to_netcdf(path := tmp_path / "scalar.nc")
+    with netCDF4.Dataset(path, "a") as file:
+        file.createDimension("level", 3)
+        file.createVariable("profile", "f4", "level")
+        file.createVariable("level", "f4")
+    assert_read_in_silence(path)
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (b"", "is empty"),
+        (gzip.compress(b"CDF"), "Unpack it"),
+        (b"version https://git-lfs", "git lfs pull"),
+        (b"<!DOCTYPE html>", "web page"),
+        (b"x,y,u,v\n", "neither NetCDF, Zarr nor GRIB"),
+        (b"GRIB\0\0\0\2" + (24).to_bytes(8) + b"\0\0\0\0" + b"7777", "GRIB message .* no field"),
+        (b"\x89HDF\r\n\x1a\n", "truncated or damaged"),
+    ],
+)
+def test_a_file_is_called_what_it_is(contents, message, tmp_path):
+    (path := tmp_path / "data.nc").write_bytes(contents)
+    with pytest.raises(fl.InputError, match=message):
+        read(path)
+
+
+def test_the_default_fill_of_packed_values_is_missing(tmp_path):
+    data, is_land = plane(), np.arange(24) < 5
+    data.drop_vars(["u", "v"]).to_netcdf(path := tmp_path / "packed.nc")
+    with netCDF4.Dataset(path, "a") as file:
+        for name in "uv":
+            variable = file.createVariable(name, "i2", ("y", "x"))
+            variable.setncatts(SPEED | {"scale_factor": np.float32(5e-5), "add_offset": 0.1})
+            variable[:, 5:] = data[name].values[:, 5:]
+    values = read(path)[0].components[0].plane(0, ("y", "x"))
+    assert values == pytest.approx(np.where(is_land, np.nan, data.u), abs=5e-5, nan_ok=True)
+
+
+def test_the_common_units_agree_with_pint():
+    for base, sizes in units.COMMON_UNITS.items():
+        for pattern, size in sizes.items():
+            for spelling in re.sub(r"s\?", "", pattern).split("|"):
+                # CF's year is the tropical one, and Pint's the Julian.
+                slack = 3e-5 if size > 1e6 else 1e-12
+                assert registry(spelling).to(base).magnitude == pytest.approx(size, rel=slack)
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"),
+    [
+        ("knots", 1852 / 3600),
+        ("ft/s", 0.3048),
+        ("M/S", 1),
+        ("cms-1", 0.01),
+        ("km h-1", 1 / 3.6),
+        ("m.s**-1", 1),
+        ("centimeter per second", 0.01),
+        ("1e-3 m s-1", 1e-3),
+    ],
+)
+def test_units_of_speed(unit, size):
+    data = plane()
+    scaled = data.assign({n: (data[n] / size).assign_attrs(units=unit) for n in "uv"})
+    assert_read_in_silence(scaled, 1e-9)
+    mislabelled = scaled.assign({n: scaled[n].assign_attrs(SPEED) for n in "uv"})
+    assert_read_in_silence(mislabelled, 1e-9, velocity_unit=unit)
+
+
+def piv(speed_unit):
+    """A saddle that stretches by 3% a frame."""
+    data = xr.Dataset(coords={n: (n, np.arange(-6.0, 7), {"units": "px"}) for n in "xy"})
+    data["t"] = "t", np.arange(12.0), {"units": "frames"}
+    rate = 0.03 + 0 * data.t * data.x * data.y
+    about = {"units": speed_unit}
+    return data.assign(
+        u=(rate * data.x).assign_attrs(about), v=(-rate * data.y).assign_attrs(about)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:At .* particles")
+@pytest.mark.parametrize("speed_unit", ["pixel/frame", "pix/dt", "px"])
+def test_pixels_and_frames(speed_unit):
+    result = fl.gridded_ftle(piv(speed_unit), 10)
+    assert (result.ftle.units, result.ftle[6, 6]) == ("frame-1", pytest.approx(0.03))
+    sizes = {"length_unit": "0.05 mm", "time_unit": "0.002 s", "velocity_unit": "25 mm/s"}
+    result = fl.gridded_ftle(piv(speed_unit), "0.02s", **sizes)
+    assert result.ftle[6, 6] == pytest.approx(0.03)
+
+
+def test_pixels_and_frames_do_not_mix_with_metres_and_seconds():
+    for data, options in ((piv("m/s"), {}), (piv("px/frame"), {"time_unit": "s"})):
+        with pytest.raises(fl.InputError, match="--length-unit or --time-unit"):
+            read(data, **options)
+    with pytest.raises(fl.InputError, match="does not fit a time axis in 'frames'"):
+        fl.gridded_ftle(piv("px/frame"), "5s")
+
+
+def named(names, factor=1.0, standard=None):
+    data = plane()
+    for name, way in zip("uv", ("eastward", "northward"), strict=True):
+        data[name] = data[name].copy(data=factor * data[name].values)
+        data[name].attrs |= {"standard_name": standard.format(way)} if standard else {}
+    return data.rename(dict(zip("uv", names.split(), strict=True)))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "V_x V_y",
+        "horizontalVelX horizontalVelY",
+        "u_sur v_sur",
+        "CurrEast CurrNorth",
+        "uvelu uvelv",
+    ],
+)
+def test_names_that_differ_as_u_does_from_v(names):
+    assert_read_in_silence(named(names).merge(named("u_err v_err", 0.1)))
+
+
+@pytest.mark.parametrize(
+    "rival",
+    [
+        named("u10 v10", 9),
+        named("u v", 9, "{}_wind"),
+        named("a b", 9, "{}_sea_ice_velocity"),
+        named("utotal vtotal", 9),
+    ],
+)
+def test_of_two_velocities_the_currents_are_taken_and_the_choice_is_told(rival):
+    currents = named("water_u water_v")
+    for source in ([currents, rival], [rival, currents], rival.merge(currents)):
+        data, (warning,) = read(source)
+        assert error(data) < 1e-9
+        assert "--velocity water_u,water_v" in warning
+        assert ",".join(rival.data_vars) in data.facts["velocity"]
+        assert_read_in_silence(source, velocity="water_u,water_v")
+
+
+def test_a_selected_level_settles_the_choice():
+    deep = named("uo vo").expand_dims(depth=[0.5, 10])
+    assert_read_in_silence(deep.merge(named("u v", 9)), select={"depth": 10})
+
+
+def test_components_by_sign_and_by_index():
+    data = plane()
+    assert_read_in_silence(data.assign(v=data.v.copy(data=-data.v.values)), velocity="u,-v")
+    vector = ("k", "y", "x"), np.stack([data.u, 0 * data.u, data.v]), SPEED
+    data = data.drop_vars(["u", "v"]).assign(q=vector)
+    assert_read_in_silence(data, velocity="q[0],q[2]")
+    assert not velocity(read(data, velocity="q")[0])[:, 1].any()

@@ -42,7 +42,7 @@ def fingerprint(basis: Basis) -> np.ndarray:
 
 def mismatch(model: ReducedModel, basis: Basis) -> str | None:
     """What shows that `basis` and the model do not start with the same modes, if anything does."""
-    r, stored = min(model.rank, len(basis)), getattr(model, "basis_fingerprint", None)
+    r, stored = min(model.rank, len(basis)), model.basis_fingerprint
     if stored is None:
         # A model of an earlier release keeps only the coefficients of the first training state.
         gap = np.abs(model.initial[:r] - basis.coefficients[0, :r]).max()
@@ -60,7 +60,7 @@ def require_pair(model: ReducedModel, basis: Basis) -> None:
     if (cause := mismatch(model, basis)) is None:
         return
     mend = "Load the basis that was saved with the model, or reduce the equation on this one."
-    if getattr(model, "basis_fingerprint", None) is not None:
+    if model.basis_fingerprint is not None:
         raise InputError(f"The model was not reduced on this basis: {cause}. {mend}")
     warnings.warn(
         f"The model does not seem to have been reduced on this basis: {cause}. {mend}", stacklevel=3

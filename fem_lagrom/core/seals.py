@@ -157,7 +157,7 @@ def _digest(content: Any) -> str:
         if block.dtype.kind in "OU":
             digest.update(ascii(block.ravel().tolist()).encode())
         else:
-            digest.update(np.ascontiguousarray(block, block.dtype.newbyteorder("<")))
+            digest.update(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
     digest.update(array.dtype.kind.encode())
     return f"{array.shape} {digest.hexdigest()[:32]}"
 

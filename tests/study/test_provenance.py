@@ -224,6 +224,14 @@ def test_partial_files_of_a_killed_study_are_removed(out):
     assert [path.name for path in out.rglob(".partial-*")] == [".partial-thesis.tex"]
 
 
+def test_the_sample_of_format_3_is_reused_whole(tmp_path):
+    out = released("v3", tmp_path)
+    assert written_by(lambda: run(out), out) == []
+    assert rows(out) == rows(SAMPLES / "v3/study")
+    model = fl.ReducedModel.load(out / MODEL)  # The fingerprint's three fields must never change.
+    assert mismatch(model, run(out).bases["predictive-alpha-0.1"]) is None
+
+
 @RELEASED
 def test_a_released_study_is_reused_and_none_of_its_stores_is_ever_deleted(version, tmp_path):
     before = contents(out := released(version, tmp_path))

@@ -25,6 +25,7 @@ class Canvas(NamedTuple):
     place: Callable[[np.ndarray], np.ndarray] = np.asarray  # From the user's coordinates to x, y.
     period: float = np.inf  # The width of the picture, if its two sides are the same place.
     note: str = ""  # For the title.
+    is_on_grid: Any = True  # Which points of a raster the data cover.
 
 
 def cells_of(result: Any) -> np.ndarray | None:
@@ -129,7 +130,7 @@ def _raster(chart: Map, middle: float) -> Canvas:
     def sample(field: Any) -> np.ndarray:
         return np.where(is_on_grid, chart.plane(field).ravel()[nearest], np.nan)
 
-    return Canvas(x, y, sample, chart.labels)
+    return Canvas(x, y, sample, chart.labels, is_on_grid=is_on_grid)
 
 
 def _widest_axes(points: np.ndarray) -> tuple[list[int], int]:

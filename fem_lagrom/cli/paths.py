@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from fem_lagrom.cli.canvas import Canvas, canvas_of
 from fem_lagrom.cli.inputs import Inputs
@@ -129,15 +130,17 @@ def _figure(flow: Flow, result: Any) -> Figure:
     title = (
         f"{count:,} path{'s' * (count > 1)} from {clock.date(first)} over {clock.length(horizon)}"
     )
-    figure, axes = new_figure(canvas, title)
     if canvas.y is None:
+        figure, axes = new_figure(canvas, title)
         axes.plot(positions[..., 0].T, times.T)
         axes.set_ylabel("time")
         return figure
 
-    top = 1.6 * limits_of(speeds)[1]
-    keys = draw_field(axes, canvas, speeds, np.zeros(speeds.shape, bool), (0, top), "Blues")[1]
     places = canvas.place(positions)[..., :2]
+    low, high = _view(canvas, places.reshape(-1, 2))
+    figure, axes = new_figure(canvas, title, canvas.aspect * (high - low)[1] / (high - low)[0])
+    limits = limits_of(speeds)[1] * np.array([-0.2, 1.6])  # Still water is pale, but not white.
+    keys = draw_field(axes, canvas, speeds, np.zeros(speeds.shape, bool), limits, "Blues")[1]
     segments: Any = np.stack([places[:, :-1], places[:, 1:]], axis=2)
     is_whole = np.abs(np.diff(places[..., 0], axis=1)) < canvas.period / 2
     length, _, unit = clock.length(abs(horizon)).partition(" ")
@@ -149,22 +152,22 @@ def _figure(flow: Flow, result: Any) -> Figure:
         axes.add_collection(lines), label="time since release" + f" ({unit})" * bool(unit)
     )
 
+    keys.append(Patch(color="#9ecae1", label="speed at the start"))
     keys += axes.plot(*places[:, 0].T, "ko", markersize=2.5 * width, label="release")
     reasons = drawn["reason"].values
     if len(flagged := np.flatnonzero(reasons[:, -1])):
         last_trusted = np.maximum((reasons[flagged] != 0).argmax(axis=1) - 1, 0)
         marks = places[flagged, last_trusted].T
         keys += axes.plot(*marks, "rx", markersize=5, label="flagged from here on")
-    _zoom(axes, canvas, places.reshape(-1, 2))
-    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
-def _zoom(axes: Any, canvas: Canvas, places: np.ndarray) -> None:
-    """Show the paths with a margin, but never much more than the flow's own domain."""
+def _view(canvas: Canvas, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a box around the paths, with a margin that stays within the flow's domain."""
     low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
     whole = np.array([[np.min(each), np.max(each)] for each in (canvas.x, np.asarray(canvas.y))]).T
     margin = max(0.3 * (high - low).max(), 0.02 * np.ptp(whole, axis=0).max())
-    low = np.minimum(low, np.maximum(low - margin, whole[0]))
-    high = np.maximum(high, np.minimum(high + margin, whole[1]))
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    wide = np.maximum(low - margin, whole[0]), np.minimum(high + margin, whole[1])
+    return np.minimum(low, wide[0]), np.maximum(high, wide[1])

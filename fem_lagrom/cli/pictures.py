@@ -44,8 +44,11 @@ def _paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: 
         return axes.pcolormesh(canvas.x, canvas.y, values, **style)
 
 
-def new_figure(canvas: Canvas, title: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(8, 6), layout="compressed")
+def new_figure(canvas: Canvas, title: str, shape: float | None = None) -> tuple[Figure, Any]:
+    """`shape` is the height over the width of what is shown, if that is not the whole canvas."""
+    if shape is None and canvas.y is not None:
+        shape = canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
+    figure = Figure(figsize=(8, np.clip(1.3 + 6.2 * (shape or 0.6), 3, 6.5)), layout="compressed")
     axes = figure.subplots()
     axes.set_title(title + canvas.note, parse_math=False)
     axes.set_xlabel(canvas.labels[0], parse_math=False)
@@ -59,17 +62,18 @@ def draw_field(
     canvas: Canvas,
     values: np.ndarray,
     is_flagged: np.ndarray,
-    limits: tuple[float, float],
+    limits: Any,
     colours: str = "viridis",
 ) -> tuple[Any, list[Any]]:
     """Paint values that are NaN on land. It returns the artist, and the keys for a legend."""
-    is_wet = np.isfinite(values) | is_flagged
-    if is_flagged.any() or not is_wet.all():
-        _paint(axes, canvas, 1.0 * is_wet, ListedColormap([_LAND, _FLAGGED]), (0, 1))
+    is_land = ~(np.isfinite(values) | is_flagged) & canvas.is_on_grid
+    if is_flagged.any() or is_land.any():
+        kinds = np.select([is_land, is_flagged], [0.0, 1.0], np.nan)
+        _paint(axes, canvas, kinds, ListedColormap([_LAND, _FLAGGED]), (0, 1))
     artist = _paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
     axes.set_aspect(canvas.aspect)
     keys = []
-    if not is_wet.all():
+    if is_land.any():
         keys.append(Patch(color=_LAND, label="land" if canvas.is_geographic else "no flow"))
     if is_flagged.any():
         keys.append(Patch(color=_FLAGGED, label="flagged"))

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from fem_lagrom.particles.cells import CellMesh
+from fem_lagrom.particles.grid import triangle_links
 
 _CORNERS_OF_SIDE = np.array([[0, 2], [0, 1], [-1, -1], [1, 2]])  # See `shapes.SIDES`.
 _SMOOTHING_PASSES = 8
@@ -25,10 +26,23 @@ class Boundary:
         self._lengths = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
         incidence = csr_array((np.ones(len(walls)), (walls, ends.ravel())))
         self._neighbours = incidence @ incidence.T
-        # The loop with the widest extent surrounds the mesh. All other loops surround islands.
-        count, loops = connected_components(self._neighbours)
-        extents = [np.ptp(points[ends[loops == k, 0]], axis=0).max() for k in range(count)]
-        self._is_outer = loops == np.argmax(extents)
+        self._is_outer = self._outer_walls(triangles, points)
+
+    def _outer_walls(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The widest loop of each body of water surrounds it. Other loops surround islands."""
+        is_outer = np.zeros(len(self._ends), bool)
+        if radius := self._cells.domain.radius:
+            normals = np.cross(*np.diff(points[triangles], axis=1).swapaxes(0, 1))
+            if np.linalg.norm(normals, axis=1).sum() / 2 > 2 * np.pi * radius**2:
+                return is_outer  # A mesh of more than half the globe has only coasts.
+        loops = connected_components(self._neighbours)[1]
+        bodies = connected_components(triangle_links(triangles, len(points)))[1][self._ends[:, 0]]
+        widths = np.zeros(len(loops))
+        for loop in np.unique(loops):
+            widths[loops == loop] = np.ptp(points[self._ends[loops == loop, 0]], axis=0).max()
+        for body in np.unique(bodies):
+            is_outer |= (bodies == body) & (widths == widths[bodies == body].max())
+        return is_outer
 
     def open_nodes(self, frame: np.ndarray) -> np.ndarray:
         """The nodes of the outer loop where the flow of this frame clearly passes through it.
@@ -36,8 +50,15 @@ class Boundary:
         The errors along a coast point in and out, so they cancel over a stretch of several walls.
         """
         velocities, normals = self._cells.at_walls(frame[None], 1)
-        through = self._lengths * np.sum(velocities[0] * normals, axis=1)
-        speeds = self._lengths * np.linalg.norm(velocities[0], axis=1)
+        through, speeds = (
+            np.sum(velocities[0] * normals, axis=1),
+            np.linalg.norm(velocities[0], axis=1),
+        )
+        sums = self._lengths[:, None] * np.column_stack([through, speeds, np.ones(len(speeds))])
         for _ in range(_SMOOTHING_PASSES):
-            through, speeds = self._neighbours @ through, self._neighbours @ speeds
-        return self._ends[self._is_outer & (np.abs(through) > _THROUGH_SHARE * speeds)].ravel()
+            sums = self._neighbours @ sums
+        through, speeds = sums[:, :2].T / sums[:, 2]
+        # In the still water of a creek, the direction of the flow means little.
+        usual = np.average(np.linalg.norm(frame[:, 0], axis=1), weights=self._cells.sizes**2)
+        is_open = np.abs(through) > _THROUGH_SHARE * np.maximum(speeds, usual)
+        return self._ends[self._is_outer & is_open].ravel()

@@ -47,6 +47,13 @@ class Currents:
         self.crossing_rate = 0.0
         self.frames: list[int] = self._survey(span).tolist()
         self.energies = np.array([self._energies[k] for k in self.frames])
+        if not self.energies.any():
+            warnings.warn(
+                f"'{components[0].name}' and '{components[1].name}' are zero everywhere at these "
+                "times, so nothing moves. Check --velocity, --select and --start.",
+                TransportWarning,
+                stacklevel=2,
+            )
         self.is_land = layout.land(self._is_missing, self._is_still)  # type: ignore[arg-type]
         self.lasting_hazards = (BEACHED * self.is_land).astype(np.uint8)
         self._always_missing = sum(map(np.count_nonzero, self._is_missing))

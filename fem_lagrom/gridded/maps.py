@@ -1,4 +1,4 @@
-"""The result of `gridded_ftle`, as points on a map."""
+"""A diagnostic's Dataset as points on a map, from which curves and pictures are made."""
 
 from typing import Any
 
@@ -13,6 +13,20 @@ from fem_lagrom.particles.grid import grid_triangles
 from fem_lagrom.particles.surface import Surface
 
 
+def _label(axis: Any) -> str:
+    """Angles are drawn in degrees, even if the file has radians."""
+    unit = "degrees" if unit_of(axis).startswith("rad") else unit_of(axis)
+    return f"{axis.name} ({unit})" if unit else str(axis.name)
+
+
+def _middle_meridian(points: np.ndarray, longitudes: np.ndarray) -> float:
+    """The middle of a map of the Cartesian points, counted as their `longitudes` are."""
+    if len(np.unique(longitudes[np.isfinite(longitudes)] % 360 // 10)) >= 35:  # All the way round.
+        return 180.0 * round((np.nanmin(longitudes) + np.nanmax(longitudes)) / 360)
+    middle = to_degrees(points.reshape(-1, 3).mean(axis=0))[0]
+    return middle + 360 * np.round((np.nanmedian(longitudes) - middle) / 360)
+
+
 class Map:
     """`x` and `y` are in the coordinates' own units, and have the shape of what `plane` gives.
 
@@ -21,11 +35,11 @@ class Map:
 
     def __init__(self, result: Any) -> None:
         if not {"x_axis", "y_axis", "horizon"} <= set(getattr(result, "attrs", ())):
-            raise InputError("Give the whole Dataset that gridded_ftle returned, or a Function.")
+            raise InputError("Give the whole Dataset that the diagnostic returned, or a Function.")
         x, y = result[result.attrs["x_axis"]], result[result.attrs["y_axis"]]
         pair = Pair(x, y, role_of(x) == "longitude")
         self.domain, self._is_periodic = pair.domain, False
-        self.labels = [f"{a.name} ({unit_of(a)})" if unit_of(a) else str(a.name) for a in (x, y)]
+        self.labels = [_label(axis) for axis in (x, y)]
         self._dims = tuple(dict.fromkeys((*x.dims, *y.dims)))
         self._order: Any = slice(None)
         self._unit = 1.0 if pair.is_geographic else np.array([metres(x), metres(y)])
@@ -39,8 +53,7 @@ class Map:
         else:
             places = whole_points(pair, self._dims) if x.ndim == 2 else pair.points(self._dims)
             if pair.is_geographic:
-                places, middle = to_degrees(places), to_degrees(places.reshape(-1, 3).mean(0))[0]
-                middle += 360 * np.round((np.nanmedian(pair.values(x)) - middle) / 360)
+                middle, places = _middle_meridian(places, pair.values(x)), to_degrees(places)
                 places[..., 0] = middle + (places[..., 0] - middle + 180) % 360 - 180
         self.x, self.y = np.moveaxis(places / self._unit, -1, 0)
         self.triangles = (

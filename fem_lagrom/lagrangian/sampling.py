@@ -16,7 +16,9 @@ from fem_lagrom.core.times import increasing_times
 from fem_lagrom.lagrangian.diagnostics import ILE, Diagnostic, fields_of, prepare
 from fem_lagrom.lagrangian.file_flow import FileFlow, FileSeeds
 from fem_lagrom.lagrangian.flow import Flow, require_flow
+from fem_lagrom.lagrangian.seeds import Field
 from fem_lagrom.lagrangian.windows import unwrapped
+from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.particles.swarm import GAP
 
 
@@ -69,12 +71,27 @@ def flow_arrays(
     fields = escaped = None
     if diagnostic:
         computed = dict(fields_of(placed, ready, seeds, windows))
-        fields = np.array([computed[k].values[used] for k in range(len(windows))])
+        fields = np.array(
+            [_filled(computed[k], seeds.stencil.points)[used] for k in sorted(computed)]
+        )
         fields /= seconds if diagnostic._is_rate else 1.0
         escaped = np.mean([field.reasons[used] != 0 for field in computed.values()], axis=0)
         _warn_of_flags(escaped)
     cells = corners.reshape(cells.shape)
     return FlowArrays(points, cells, velocities, instants * seconds, fields, escaped)
+
+
+def _filled(field: Field, points: np.ndarray) -> np.ndarray:
+    """The values, with each flagged one replaced by the nearest that can be trusted."""
+    is_flagged = field.reasons != 0
+    if is_flagged.all():
+        raise InputError(
+            "In one window, all the particles leave, beach or meet a gap. Shorten the horizon."
+        )
+    nearest = point_tree(points[~is_flagged]).query(points[is_flagged])[1]
+    values = field.values.copy()
+    values[is_flagged] = values[~is_flagged][nearest]
+    return values
 
 
 def _instants(flow: FileFlow, times: Sequence[Any] | None, duration: float) -> np.ndarray:
@@ -91,7 +108,8 @@ def _warn_of_flags(escaped: np.ndarray) -> None:
     if escaped.any():
         warnings.warn(
             f"{escaped.mean():.1%} of the Lagrangian field's values rest on particles that left, "
-            "beached or met a gap. The snapshots' `escaped` gives that share at each point.",
+            "beached or met a gap. The nearest trusted values stand in for them, and the "
+            "snapshots' `escaped` gives their share at each point.",
             TransportWarning,
             stacklevel=4,
         )

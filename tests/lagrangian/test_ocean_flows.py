@@ -1,10 +1,12 @@
 """Sums, paths, snapshots and edges of gridded flows, against motions that are known exactly."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import SAMPLES
 from PIL import Image
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, Delaunay
 from typer.testing import CliRunner
 
 import fem_lagrom as fl
@@ -224,6 +226,36 @@ def test_the_coast_of_a_mesh_is_not_its_open_boundary():
     assert not reasons[:70, 1:-1].any()
 
 
+def test_the_picture_of_a_volume_is_its_middle_plane():
+    points = np.random.default_rng(0).uniform(size=(200, 3))
+    points = np.concatenate([points, np.indices((2, 2, 2)).reshape(3, -1).T]) * [3, 1, 2]
+    places = {name: ("node", values) for name, values in zip("xyz", points.T, strict=True)}
+    result = xr.Dataset(
+        {"f": ("node", points @ [1, 10, 100])},
+        places | {"tetrahedra": (("cell", "corner"), Delaunay(points).simplices)},
+        {f"{name}_axis": name for name in "xyz"},
+    )
+    canvas = canvas_of(result)
+    assert (canvas.labels, canvas.note) == (["x", "z"], ", at y = 0.5")
+    assert canvas.sample(result.f) == pytest.approx((canvas.x + 5 + 100 * canvas.y).mean(axis=1))
+    sides = np.diff(np.stack([canvas.x, canvas.y], axis=-1), axis=1)
+    assert np.abs(np.linalg.det(sides)).sum() / 2 == pytest.approx(6)
+
+
+def test_a_flow_that_is_zero_everywhere_is_pointed_out():
+    data = lon_lat(strain(0.0), np.arange(4.0), np.arange(4.0))
+    with pytest.warns(fl.TransportWarning, match="zero everywhere"):
+        fl.gridded_ftle(data, 10)
+
+
+def test_the_stored_sample_of_paths_matches_todays():
+    stored = xr.load_dataset(SAMPLES / "v3/paths.nc", decode_times=False)
+    flow = fl.open_flow(currents_and_wind()[0])
+    today = fl.trajectories(flow, [[-70.2, 0.5], [-69.1, 0.0]], "2d", every="12h")
+    assert (stored.format, stored.format_version) == (today.format, today.format_version)
+    xr.testing.assert_allclose(stored, today)
+
+
 def test_the_picture_of_a_global_mesh_has_no_triangle_across_the_map():
     points = np.random.default_rng(0).normal(size=(400, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
@@ -288,17 +320,15 @@ def test_gridded_data_as_snapshots_with_areas_as_weights():
     basis = fl.POD().fit(snapshots, 2)
     assert sum(basis.eigenvalues) == pytest.approx(np.trapezoid(strips, fine).mean(), rel=1e-3)
 
-    direct = fl.FTLE("1d").compute(flow, 3)
-    own = np.sort(snapshots.ftle[3].dat.data_ro)
-    assert DAY * own == pytest.approx(np.sort(direct.ftle.values[direct.ftle.notnull()]))
+    direct = DAY * snapshots.ftle[3].dat.data_ro, trusted(fl.FTLE("1d").compute(flow, 3))
+    assert np.abs(np.subtract.outer(*direct)).min(axis=0).max() < 1e-12
+    assert np.abs(np.subtract.outer(*direct)).min(axis=1).max() < 1e-12
     assert 0 < snapshots.escaped.dat.data_ro.mean() < 0.5
     for product in (fl.LambdaProduct(), fl.AlphaProduct(1e12)):
         assert len(fl.POD(product).fit(snapshots, 2)) == 2
 
 
 def test_snapshots_of_the_whole_globe_close_at_the_seam_and_the_poles():
-    import firedrake as fd
-
     data = lon_lat(
         lambda t, lon, lat: (np.cos(np.radians(lat)), 0 * lat),
         np.arange(0, 360.0, 5),

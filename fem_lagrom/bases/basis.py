@@ -162,7 +162,7 @@ class Basis:
     def load(cls, path: PathLike, onto: Equation | Space) -> "Basis":
         """Read the file at `path` `onto` an equation or a function space, on any ranks."""
         equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
-        with reading(path, "basis") as file:
+        with reading(path, "basis", space.comm) as file:
             modes = read_fields(file["modes"], space, "modes").values
             (offset,) = read_fields(file["offset"], space, "offset").values
             eigenvalues = file["eigenvalues"][()]

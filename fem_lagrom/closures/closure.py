@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.pairing import require_pair
 from fem_lagrom.closures.training import Training
 from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.full.snapshots import Snapshots
@@ -40,6 +41,7 @@ class Closure(ABC):
         """
         if model.system.correction is not None:
             raise InputError("This model already has a closure. Start from the Galerkin model.")
+        require_pair(model, basis)
         arrays = Training(basis[: model.rank], training, model.system.projection)
         first, *others = arrays.parts
         if all(other.parameters == first.parameters for other in others):

@@ -29,7 +29,7 @@ from fem_lagrom.core.ranks import on_root
 PathLike = str | os.PathLike[str]
 
 _NEWER_FORMATS = {
-    "basis": 2,
+    "basis": 3,
     "ftle": 2,
     "model": 3,
     "restart": 2,

@@ -282,7 +282,7 @@ class Snapshots:
         seed_mesh: Mesh | None = None,
     ) -> Iterator["Snapshots"]:
         """As `load`, but it gives `size` snapshots at a time, for `POD.fit_blocks`."""
-        with reading(path, "snapshots") as file:
+        with reading(path, "snapshots", getattr(onto, "space", onto).comm) as file:
             total = len(file["t"])
         for first in range(0, total, count("size", size)):
             yield cls._loaded(path, onto, seed_mesh, slice(first, first + size))
@@ -292,7 +292,7 @@ class Snapshots:
         cls, path: PathLike, onto: Equation | Space, seed_mesh: Mesh | None, chosen: slice
     ) -> "Snapshots":
         equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
-        with reading(path, "snapshots") as file:
+        with reading(path, "snapshots", space.comm) as file:
             states, ftle = read_fields(file["state"], space, "state", chosen), None
             if "ftle" in file:
                 seeds = stored_space(file["ftle"], seed_mesh or mesh_of(space))

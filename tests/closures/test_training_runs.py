@@ -58,7 +58,7 @@ def test_a_closure_uses_the_parameters_of_its_run_also_after_saving(rod, tmp_pat
     run = fl.Snapshots.load(tmp_path / "run.h5", rod)[:30]
     assert run.simulated and run.parameters == {"k": 0.05}
     basis = fl.POD().fit(run, 2)
-    closed = fl.Regression().fit(fl.galerkin(rod, basis), basis, run)
+    closed = fl.Regression().fit(fl.galerkin(rod, basis, check=False), basis, run)
     assert closed.parameters == {"k": 0.05} and rod.parameters["k"] == 0.2
     assert error(closed, basis, run) < 1e-3
 
@@ -68,7 +68,7 @@ def test_several_runs_of_another_solver_teach_what_the_equation_lacks(rod, closu
     runs = [measured(rod, k, loss=0.7) for k in (0.05, 0.2)]
     unseen = measured(rod, 0.1, loss=0.7)
     basis = fl.POD().fit(runs, 2)
-    plain = fl.galerkin(rod, basis)
+    plain = fl.galerkin(rod, basis, check=False)
     closed = closure.fit(plain, basis, runs)
     assert closed.operators()[1] - plain.operators()[1] == pytest.approx(-0.7 * np.eye(2), abs=0.01)
     assert error(closed, basis, unseen) < 1e-3 < 0.1 < error(plain, basis, unseen)
@@ -80,7 +80,7 @@ def test_several_runs_of_another_solver_teach_what_the_equation_lacks(rod, closu
 def test_closures_that_match_statistics_take_runs_of_unlike_lengths(rod, closure):
     runs = [measured(rod, 0.05, 0.7), measured(rod, 0.2, 0.7, TIMES[:25])]
     basis = fl.POD().fit(runs, 2)
-    plain = fl.galerkin(rod, basis)
+    plain = fl.galerkin(rod, basis, check=False)
     closed = closure.fit(plain, basis, runs)
 
     def misfit(model):
@@ -97,4 +97,4 @@ def test_sparse_snapshots_of_another_solver_are_flagged(rod):
     run = measured(rod, 0.1, 0.7, TIMES[::10])
     basis = fl.POD().fit(run, 2)
     with pytest.warns(UserWarning, match="too far apart"):
-        fl.Regression().fit(fl.galerkin(rod, basis), basis, run)
+        fl.Regression().fit(fl.galerkin(rod, basis, check=False), basis, run)

@@ -33,6 +33,7 @@ nav:
   - Tasks:
       - Install: install.md
       - Tutorial: tutorial.md
+      - Reduce an equation in one call: reduce.md
       - Add your own equation: equations.md
       - Run a study: cases.md
       - Choose a basis and a projection: gain.md

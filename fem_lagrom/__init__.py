@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fem_lagrom.automatic import Reduction, reduce
     from fem_lagrom.bases import (
         POD,
         AlphaProduct,
@@ -68,6 +69,7 @@ __all__ = [
     "RandomMixtures",
     "ReducedFlow",
     "ReducedModel",
+    "Reduction",
     "Regression",
     "SampledFlow",
     "Snapshots",
@@ -82,6 +84,7 @@ __all__ = [
     "open_flow",
     "plot",
     "read_mesh",
+    "reduce",
     "ridge_probability",
     "ridges",
     "run_study",
@@ -94,7 +97,7 @@ __all__ = [
 _STAGES = (
     "core", "online", "lagrangian", "opening", "structures",
     "fem", "equation", "transport", "full", "bases",
-    "reduction", "closures", "report",
+    "reduction", "closures", "automatic", "report",
 )  # fmt: skip
 
 # In a checkout, forms/ and meshes/ lie beside this package; a wheel puts them inside it.

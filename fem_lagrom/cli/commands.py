@@ -67,6 +67,23 @@ def study(
 
 
 @app.command()
+def reduce(
+    case: Annotated[str, Argument(help="A built-in name or a TOML file.")],
+    out: Annotated[Path, Option(help="The model's file, such as model.h5.")],
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make a reduced model that meets a tolerance, and measure its error. It resumes."""
+    from fem_lagrom.study.case import load_case
+
+    loaded = load_case(case, settings or ())
+
+    from fem_lagrom.cli.reduce import reduce_case  # Only now, since Firedrake is slow to load.
+
+    reduce_case(loaded, out, overwrite)
+
+
+@app.command()
 def init(case: Annotated[str, Argument(help="A built-in name.")] = "four-gyre-quick") -> None:
     """Print a built-in case as commented TOML."""
     from fem_lagrom.study.case import built_in_cases

@@ -1,0 +1,145 @@
+"""Why a model missed its tolerance. Each cause is tested on the runs, and none is assumed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.automatic.judge import Score, trajectory_at
+from fem_lagrom.automatic.progress import percent
+from fem_lagrom.automatic.runs import FullRuns, Run
+from fem_lagrom.automatic.search import Fit
+from fem_lagrom.bases.fields import FieldBases
+from fem_lagrom.bases.products import L2Product
+from fem_lagrom.core.checks import DivergenceError
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import as_function, summed
+from fem_lagrom.full.snapshots import Snapshots
+
+_DISTURBANCE = 1e-4  # The relative size of the change that tests a flow's sensitivity.
+_CHAOTIC = 100.0  # The growth of that change from which a flow counts as chaotic.
+_TRAVELLING = 0.01  # A smooth solution that stays in place errs far less with the next ranks.
+_RANK_OF_A_RUN, _RANK_OF_ALL = 10, 30
+
+
+class Failure(NamedTuple):
+    """A `fit` to the `training` runs, whose `scores` on the `checks` missed the `tolerance`."""
+
+    fit: Fit
+    training: list[Run]
+    checks: list[Run]
+    scores: list[Score]
+    tolerance: float
+    max_rank: int
+
+
+class Diagnosis(NamedTuple):
+    """A `cause` from the list in `Reduction`, and an `explanation` that says what to do."""
+
+    cause: str
+    explanation: str
+
+
+def lacks_snapshots(fit: Fit, scores: list[Score], tolerance: float, max_rank: int) -> bool:
+    """Whether the checks hold shapes that training did not show, and the basis has room."""
+    return len(fit.basis) < max_rank and max(score.missed for score in scores) > tolerance / 10
+
+
+def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
+    """Find the cause. This takes one more full run, if the budget has one."""
+    fit, training, checks, scores, tolerance, max_rank = failure
+    hardest = training[int(np.argmax([score.error for score in fit.scores]))]
+    if (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:
+        return Diagnosis(
+            "chaos",
+            f"a small change of the first state grows {growth:,.0f} times over the run, so no "
+            "reduced model can follow it for so long. Shorten the times. Or aim at statistics and "
+            "short forecasts, with a study (run_study) and a closure such as Stochastic or "
+            "Regression.",
+        )
+    if not hardest.values:
+        gap = _stepping_error(fit, training[0], checks[-1].snapshots)
+        if gap > tolerance / 2:
+            return Diagnosis(
+                "time stepping",
+                f"the full model itself changes by {percent(gap)} when it takes smaller steps. "
+                "Pass a FullOrderModel with a smaller tolerance or step in place of the equation.",
+            )
+    missed = max(score.missed for score in scores + fit.scores)
+    can_learn = fit.error <= tolerance or lacks_snapshots(fit, scores, tolerance, max_rank)
+    if can_learn and fit.model.rank < max_rank:
+        return Diagnosis("budget", _budget_advice(fit, hardest, training, full_runs.budget))
+    modes = f"all {len(fit.basis)} modes still miss {percent(missed)} of the solution"
+    if missed > tolerance / 100 and _travels(hardest, training):
+        return Diagnosis(
+            "moving front",
+            f"a sharp front or wave travels, in time or with a parameter, so each mode helps only "
+            f"a little, and {modes}. Shorten the times, narrow the ranges, raise the tolerance, or "
+            "raise max_rank and accept a slower model.",
+        )
+    if missed > tolerance / 100 and len(fit.basis) == max_rank:
+        return Diagnosis("rank", f"{modes}, but more would help quickly. Raise max_rank.")
+    return Diagnosis(
+        "projection",
+        f"the modes hold the solution to {percent(missed)}, but no projection of the equation onto "
+        f"them follows its training runs better than to {percent(fit.error)}. If the equation "
+        "conserves or dissipates an energy, define energy(fields) so that the projection can keep "
+        "it. Otherwise raise the tolerance, or try a closure.",
+    )
+
+
+def _budget_advice(fit: Fit, hardest: Run, training: list[Run], budget: int) -> str:
+    reason = ""
+    if _travels(hardest, training):
+        reason = " That takes many runs here, because a front or wave moves through the domain."
+    mend = "narrow the ranges" if hardest.values else "give more times"
+    return (
+        f"the model's error is {percent(fit.error)} on its training runs, but {budget} full runs "
+        f"are too few to learn the rest.{reason} Raise budget, or {mend}."
+    )
+
+
+def _travels(run: Run, training: list[Run]) -> bool:
+    """Whether one `run`, or all the `training`, needs as many modes as a travelling feature."""
+    for runs, rank in (([run], _RANK_OF_A_RUN), (training, _RANK_OF_ALL)):
+        basis = FieldBases([each.snapshots for each in runs]).fit("joint", L2Product(), rank)
+        if basis.training_error(basis.coefficients) > _TRAVELLING:
+            return True
+    return False
+
+
+def _norms(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """Of states (count, owned), with each field divided by its scale."""
+    span = fit.basis.span
+    return np.sqrt(summed(span.space.comm, np.sum(rows * apply(span.mass, rows), axis=1)))
+
+
+def _growth(fit: Fit, run: Run, full_runs: FullRuns, tolerance: float) -> float:
+    """The factor by which a small change of the first state grows, relative to the state's size.
+
+    The change is a mixture of the run's own increments, so it meets the linear constraints.
+    """
+    states, times = run.snapshots.states.values, run.snapshots.times
+    change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)
+    size = _norms(fit, states).max()
+    change *= _DISTURBANCE * size / (_norms(fit, change[None])[0] or 1.0)
+    if full_runs.left:
+        try:
+            twin = full_runs.twin(run, as_function(run.snapshots.space, states[0] + change))
+        except DivergenceError:  # The change left the states for which the equation makes sense.
+            return 0.0
+        gaps = _norms(fit, twin.states.values - states)
+    elif fit.error <= tolerance:  # The model follows this run, so it can stand in for the full one.
+        ours = trajectory_at(fit.model, run.values, times)
+        shift = fit.basis.span.coefficients(fit.basis.span.offset + change)[: fit.model.rank]
+        other = ours.model.solve(ours.coefficients[0] + shift, times)
+        gaps = np.nan_to_num(np.linalg.norm(other.coefficients - ours.coefficients, axis=1))
+    else:
+        return 0.0
+    return float(gaps.max() / (_DISTURBANCE * size))
+
+
+def _stepping_error(fit: Fit, run: Run, finer: Snapshots) -> float:
+    """The relative distance between two full runs that differ only in their time steps."""
+    states, is_shared = run.snapshots.states.values, np.isin(finer.times, run.snapshots.times)
+    gaps = finer.states.values[is_shared] - states
+    return float(np.linalg.norm(_norms(fit, gaps)) / np.linalg.norm(_norms(fit, states)))

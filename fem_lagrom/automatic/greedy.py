@@ -1,0 +1,262 @@
+"""The main loop of `reduce`: fit a model, check it on new full runs, and learn from a failed check.
+
+No error estimator exists for a general form, so the error is measured. The checks are placed where
+the model is most in doubt. One that fails joins the training runs, which makes the training greedy.
+The stated error comes from checks that were all run after the final model was fixed.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import count as count_up
+from time import perf_counter
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.automatic.diagnosis import Failure, diagnose, lacks_snapshots
+from fem_lagrom.automatic.judge import Judge, Score, trajectory_at
+from fem_lagrom.automatic.progress import Reporter, percent
+from fem_lagrom.automatic.ranges import Ranges, Values, spelled
+from fem_lagrom.automatic.result import Evidence, Reduction
+from fem_lagrom.automatic.runs import FullRuns, Run
+from fem_lagrom.automatic.search import Fit, Search, projection_errors
+from fem_lagrom.core.checks import InputError, count, positive
+from fem_lagrom.core.terminal import stages
+from fem_lagrom.core.times import increasing_times
+from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.full.model import FullOrderModel
+from fem_lagrom.online.limits import Limits, LimitWarning
+from fem_lagrom.reduction.projection import require_reducible
+from fem_lagrom.transport.diagnostics import Diagnostic
+
+_LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
+_PLACES_A_PARAMETER = 6  # At which the model's doubt is evaluated for each check.
+
+
+def reduce(
+    equation: Equation | FullOrderModel,
+    times: ArrayLike,
+    *,
+    parameters: Mapping[str, tuple[float, float]] | None = None,
+    tolerance: float = 0.01,
+    ftle: Diagnostic | None = None,
+    budget: int | None = None,
+    max_rank: int = 100,
+    seed: int = 0,
+    progress: bool = True,
+) -> Reduction:
+    """Make the smallest reduced model that meets a tolerance, and measure its error.
+
+    It chooses the training values, the rank, the scale of each field, the basis, the projection and
+    the quadrature rules. If it cannot meet the tolerance, it returns its best model, with a
+    `LimitWarning` that gives the error and the cause. The equation's parameters are left unchanged.
+
+    Args:
+        equation: What to reduce. To choose the full model's options, pass a `FullOrderModel`.
+        times: Increasing times at which the model must be right. The full model starts at t = 0,
+            and the reduced model at the first of them.
+        parameters: The range (low, high) of each parameter that the model must cover. The others
+            keep the equation's values.
+        tolerance: The allowed error of each evolving field: its L2 distance from a full run over
+            all the times, relative to its own size in that run.
+        ftle: An FTLE or another diagnostic. The tolerance then also holds for its fields, and the
+            lambda and alpha bases are among the candidates.
+        budget: The most full runs to make, the checks included. By default it is 4 with no
+            parameter, and 10, 17, 23, 30, ... with one, two, three, four.
+        max_rank: The most modes that the model may have.
+        seed: Fixes the random parameter values of the checks.
+        progress: Whether to report each step on the standard error stream.
+    """
+    times, tolerance = _checked_times(times), _checked_tolerance(tolerance)
+    full = _full_model(equation, tolerance)
+    ranges = Ranges(full.equation, parameters)
+    budget = 4 + 13 * len(ranges) // 2 if budget is None else count("budget", budget, least=2)
+    max_rank, seed = count("max_rank", max_rank), count("seed", seed, least=0)
+    if not isinstance(ftle, Diagnostic | None):
+        raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
+    with assigned(full.equation, ranges.own), stages() if progress else nullcontext() as stage:
+        require_reducible(discretise(full.equation), max_rank)
+        reporter = Reporter(stage)
+        full_runs = FullRuns(full, times, ftle, budget, reporter)
+        result = _Greedy(full_runs, ranges, tolerance, max_rank, seed, reporter).reduction()
+    if result.cause:
+        warnings.warn(result.verdict, LimitWarning, stacklevel=2)
+    return result
+
+
+def _checked_times(values: ArrayLike) -> np.ndarray:
+    times = increasing_times(values)
+    if len(times) < 2 or times[0] < 0:
+        raise InputError(
+            "Give at least two times, from 0 on, such as numpy.linspace(0, stop, 41). The reduced "
+            "model starts at the first of them."
+        )
+    return times
+
+
+def _checked_tolerance(value: float) -> float:
+    tolerance = positive("tolerance", value)
+    if not _LEAST_TOLERANCE <= tolerance < 1:
+        raise InputError(
+            f"tolerance is a relative error from {_LEAST_TOLERANCE:g} to below 1, not {value!r}. "
+            "For one percent, write 0.01."
+        )
+    return tolerance
+
+
+def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOrderModel:
+    if isinstance(equation, FullOrderModel):
+        return equation
+    if not isinstance(equation, Equation):
+        raise InputError(
+            f"reduce needs an Equation on a mesh, such as MyEquation(mesh), not {equation!r}."
+        )
+    return FullOrderModel(equation, tolerance=min(1e-5, 1e-3 * tolerance))
+
+
+class _Greedy:
+    """The state of one call of `reduce`."""
+
+    def __init__(
+        self,
+        full_runs: FullRuns,
+        ranges: Ranges,
+        tolerance: float,
+        max_rank: int,
+        seed: int,
+        reporter: Reporter,
+    ) -> None:
+        self._full_runs, self._ranges, self._reporter = full_runs, ranges, reporter
+        self._tolerance, self._max_rank = tolerance, max_rank
+        self._judge, self._generator = Judge(full_runs), np.random.default_rng(seed)
+        wanted = len(ranges) + 2 if len(ranges) else 1
+        self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
+        self._least_checks = -(-2 * self._wanted_checks // 3)
+        self._training: list[Run] = []
+
+    def reduction(self) -> Reduction:
+        began, full_runs = perf_counter(), self._full_runs
+        for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
+            self._training.append(full_runs.run(values))
+            self._report(values, "for training")
+        while True:
+            search = Search(
+                full_runs.equation,
+                self._training,
+                self._ranges,
+                self._judge,
+                self._tolerance,
+                self._max_rank,
+            )
+            fit = search.best()
+            self._reporter.line(
+                f"Model of rank {fit.model.rank} ({fit.candidate}): "
+                f"error {percent(fit.error)} in training"
+            )
+            checks, scores = self._checked(fit)
+            if not self._should_learn(fit, scores):
+                return self._result(search, fit, checks, scores, perf_counter() - began)
+            self._training += checks
+
+    def _report(self, values: Values, outcome: str) -> None:
+        runs, where = self._full_runs, f" at {spelled(values)}" if values else ""
+        self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
+
+    def _should_learn(self, fit: Fit, scores: list[Score]) -> bool:
+        """Whether a check has failed, more training can help, and new checks can be paid for."""
+        if max(score.error for score in scores) <= self._tolerance:
+            return False
+        if fit.error <= self._tolerance:
+            return self._full_runs.left >= self._least_checks
+        # One run is kept back, to find the cause if the next model fails too.
+        can_check = self._full_runs.left > self._least_checks
+        return can_check and lacks_snapshots(fit, scores, self._tolerance, self._max_rank)
+
+    def _checked(self, fit: Fit) -> tuple[list[Run], list[Score]]:
+        """New full runs and the model's scores on them, until they call for more training."""
+        wanted = min(self._wanted_checks, self._full_runs.left)
+        if fit.error > self._tolerance:  # One run is kept back, to find the cause.
+            wanted = max(1, min(wanted, self._full_runs.left - 1))
+        checks, scores = [], []
+        for _, values in zip(range(wanted), self._check_values(fit), strict=False):
+            checks.append(self._full_runs.run(values))
+            scores.append(self._judge.score(fit.model, fit.basis, checks[-1]))
+            self._report(values, f"the model's error is {percent(scores[-1].error)}")
+            if self._should_learn(fit, scores):
+                break
+        return checks, scores
+
+    def _check_values(self, fit: Fit) -> Iterator[Values]:
+        """First where the model is most in doubt and far from all runs, and then at random."""
+        ranges = self._ranges
+        doubtful = (self._wanted_checks + 1) // 2 if len(ranges) else 0
+        taken = [ranges.place_of(run.values) for run in self._training]
+        places = ranges.spread_places(self._generator) if doubtful else np.empty((0, 0))
+        doubts: dict[int, float] = {}
+        for number in count_up():
+            if number >= doubtful:
+                yield ranges.random_values(self._generator)
+                continue
+            distances = np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+            farthest = np.argsort(-distances, kind="stable")[: _PLACES_A_PARAMETER * len(ranges)]
+            for k in set(farthest) - set(doubts):
+                doubts[k] = self._doubt(fit, ranges.at(places[k]))
+            taken.append(places[max(farthest, key=lambda k: doubts[k] * distances[k])])
+            yield ranges.at(taken[-1])
+
+    def _doubt(self, fit: Fit, values: Values) -> float:
+        """How far the model is from the one with more modes. It needs no full run."""
+        times = self._full_runs.times
+        ours, richer = (
+            trajectory_at(model, values, times).coefficients for model in (fit.model, fit.richer)
+        )
+        gap = richer - np.pad(ours, ((0, 0), (0, richer.shape[1] - ours.shape[1])))
+        relative = np.linalg.norm(gap) / (np.linalg.norm(richer) or 1.0)
+        # The least doubt lets the distance decide where the two models agree.
+        return float(np.clip(np.nan_to_num(relative, nan=1.0), 0.1 * self._tolerance, 1.0))
+
+    def _result(
+        self, search: Search, fit: Fit, checks: list[Run], scores: list[Score], seconds: float
+    ) -> Reduction:
+        full_runs, ranges = self._full_runs, self._ranges
+        # A training run that is worse than all the checks is also evidence of the worst error.
+        error, cause, explanation = max(fit.error, *(score.error for score in scores)), None, ""
+        if error > self._tolerance:
+            failure = Failure(fit, self._training, checks, scores, self._tolerance, self._max_rank)
+            cause, explanation = diagnose(failure, full_runs)
+        fixed = {name: (value, value) for name, value in ranges.own.items()}
+        limits = Limits(
+            ranges=fixed | ranges.bounds,
+            span=full_runs.span,
+            error=error,
+            measured_on="unseen runs",
+        )
+        clock = perf_counter()
+        trajectory_at(fit.model, {}, full_runs.times)
+        model_seconds = perf_counter() - clock
+        evidence = Evidence(
+            title=repr(full_runs.equation),
+            ranges=ranges,
+            span=full_runs.span,
+            choice=str(fit.candidate),
+            training=fit.scores,
+            checks=scores,
+            tried={str(candidate): errors for candidate, errors in search.tried.items()},
+            projection_errors=projection_errors(fit.basis),
+            budget=full_runs.budget,
+            seconds=seconds,
+            full_seconds=float(np.median([run.snapshots.seconds for run in self._training])),
+            model_seconds=model_seconds,
+            explanation=explanation,
+        )
+        return Reduction(
+            model=replace(fit.model, limits=limits),
+            basis=fit.basis[: fit.model.rank],
+            error=error,
+            tolerance=self._tolerance,
+            cause=cause,
+            full_runs=full_runs.used,
+            _evidence=evidence,
+        )

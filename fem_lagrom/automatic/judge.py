@@ -1,0 +1,125 @@
+"""The error of a reduced model against full runs: the one measure that `reduce` uses and states.
+
+The model is run just as a user would run it, from its own initial state at the run's parameter
+values. A field's error is its L2 distance from the full run over all times, over its own L2 size.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_lagrom.automatic.ranges import Values
+from fem_lagrom.automatic.runs import FullRuns, Run
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.distances import Distances, evolving_entries
+from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.equation import assigned, discretise
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import summed
+from fem_lagrom.full.snapshots import required_ftle
+from fem_lagrom.online.model import ReducedModel, Trajectory, trial_run
+from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
+from fem_lagrom.transport.diagnostics import Windows
+from fem_lagrom.transport.flows import velocity_of
+
+_MOST_WORK = 3e10  # Multiplications in one run of a model: about ten seconds.
+_LEAST_STRETCH = 1e-6  # A smaller FTLE times horizon is round-off, and counts as this much.
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A model's relative `errors` on one full run, by field, and by field against time.
+
+    `missed` is the error of the run's projection onto all the modes that training gave.
+    """
+
+    values: Values
+    missed: float
+    errors: dict[str, float]
+    histories: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    @property
+    def error(self) -> float:
+        return max(self.errors.values())
+
+
+def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Trajectory:
+    """The model's run from its own initial state. One that is refused or stalls has blown up."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            model = model.with_parameters(**values)
+        coefficients = trial_run(model, model.initial, times, _MOST_WORK)[0][:, 0]
+    except InputError:
+        coefficients = np.full((len(times), model.rank), np.nan)
+    lost = times[~np.isfinite(coefficients).all(axis=1)]
+    return Trajectory(model, times, coefficients, float(lost[0]) if len(lost) else None)
+
+
+class Judge:
+    """Scores models on the runs of `full_runs`."""
+
+    def __init__(self, full_runs: FullRuns) -> None:
+        self._equation, self._ftle = full_runs.equation, full_runs.ftle
+        self.fields = list(evolving_entries(self._equation))
+
+    def distances(self, basis: Basis, run: Run) -> Distances:
+        return Distances.between(basis.span, run.snapshots.states.values, self._equation)
+
+    def score(self, model: ReducedModel, basis: Basis, run: Run) -> Score:
+        """In every evolving field, and in the FTLE of every window that the user asked for."""
+        trajectory = trajectory_at(model, run.values, run.snapshots.times)
+        score = self.state_score(trajectory, self.distances(basis, run), run)
+        return self.with_ftle(score, trajectory, basis, run, len(run.asked))
+
+    def state_score(self, trajectory: Trajectory, distances: Distances, run: Run) -> Score:
+        """The larger of the errors over the user's times and over all the run's times."""
+        a, times = trajectory.coefficients, trajectory.times
+        errors = np.maximum(distances.relative(a), distances.of(run.asked).relative(a[run.asked]))
+        in_time = np.sqrt(distances.squares(a)) / distances.sizes()[:, None]
+        return Score(
+            run.values,
+            float(distances.relative(distances.coefficients).max()),
+            dict(zip(self.fields, errors.tolist(), strict=True)),
+            {name: (times, row) for name, row in zip(self.fields, in_time, strict=True)},
+        )
+
+    def with_ftle(
+        self, score: Score, trajectory: Trajectory, basis: Basis, run: Run, windows: int
+    ) -> Score:
+        """The `score`, with the FTLE's error in at most so many evenly spread `windows`."""
+        if self._ftle is None:
+            return score
+        times, name = run.snapshots.times, type(self._ftle).__name__
+        possible = run.asked[times[run.asked] + self._ftle.horizon >= times[0]]
+        chosen = possible[np.unique(np.linspace(0, len(possible) - 1, windows).round().astype(int))]
+        series = required_ftle(run.snapshots)
+        truth, mass = series.values[chosen], l2_matrix(series.space)
+
+        def squares(rows: np.ndarray) -> np.ndarray:
+            return summed(series.space.comm, np.sum(rows * apply(mass, rows), axis=1))
+
+        ours = self._reduced_ftle(trajectory, basis, run.values, times[chosen])
+        gaps = np.full(len(chosen), np.inf) if ours is None else squares(ours - truth)
+        least = _LEAST_STRETCH / (abs(self._ftle.horizon) or np.ptp(times))
+        size = max(squares(truth).mean(), least**2 * squares(np.ones_like(truth[:1]))[0])
+        return replace(
+            score,
+            errors=score.errors | {name: float(np.sqrt(gaps.mean() / size))},
+            histories=score.histories | {name: (times[chosen], np.sqrt(gaps / size))},
+        )
+
+    def _reduced_ftle(
+        self, trajectory: Trajectory, basis: Basis, values: Values, starts: np.ndarray
+    ) -> np.ndarray | None:
+        """(windows, owned seeds), or None if the model blows up."""
+        if trajectory.blow_up_time is not None or self._ftle is None:
+            return None
+        with assigned(self._equation, values):
+            source = ReducedFlow(self._equation, basis, trajectory).source
+            windows = Windows(self._ftle, velocity_of(discretise(self._equation))[1])
+            try:
+                return np.array([field for field, _ in windows.series(source, starts)])
+            except BlowUpError:
+                return None

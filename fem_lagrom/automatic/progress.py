@@ -1,0 +1,42 @@
+"""What `reduce` tells the user while it works."""
+
+import time
+from collections.abc import Callable
+
+from fem_lagrom.core.terminal import say
+from fem_lagrom.core.times import Progress, no_progress
+
+_PATIENCE = 5.0  # Seconds. A shorter full run needs no bar.
+
+
+class Reporter:
+    """Prints a line for each step. `stage` starts a titled bar; without it, nothing is shown."""
+
+    def __init__(self, stage: Callable[[str], Progress] | None) -> None:
+        self._stage = stage
+
+    def line(self, text: str) -> None:
+        if self._stage:
+            say(text, error=True)
+
+    def bar(self, title: str) -> Progress:
+        """A bar that appears only once the work has taken some time."""
+        if (stage := self._stage) is None:
+            return no_progress
+        due, shown = time.monotonic() + _PATIENCE, None
+
+        def report(share: float) -> None:
+            nonlocal shown
+            if shown is None and time.monotonic() > due:
+                shown = stage(title)
+            if shown:
+                shown(share)
+
+        return report
+
+
+def percent(error: float) -> str:
+    """A relative error with two significant digits, such as "0.43%"."""
+    if error == float("inf"):
+        return "infinite"
+    return f"{100 * error:,.0f}%" if error >= 0.995 else f"{100 * error:.2g}%"

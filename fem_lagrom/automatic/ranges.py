@@ -1,0 +1,101 @@
+"""The box of parameter values that a model must cover, and places in it for the full runs."""
+
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+from scipy.stats import qmc
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.parameters import updated
+from fem_lagrom.equation.equation import Equation
+
+Values = dict[str, float]
+"""A value for each parameter that varies."""
+
+_LOGARITHMIC = 4.0  # A positive range with a larger ratio is divided evenly in its logarithm.
+_MOST_CORNERS = 32
+
+
+class Ranges:
+    """The checked `bounds` (low, high) of the parameters that vary.
+
+    A place is a point of the unit cube, in which distances between parameter values are measured.
+
+    Attributes:
+        own: All the values that the model will have: the equation's, moved into the ranges.
+    """
+
+    def __init__(
+        self, equation: Equation, parameters: Mapping[str, tuple[float, float]] | None
+    ) -> None:
+        if not isinstance(parameters, Mapping | None):
+            raise InputError(
+                f"parameters must map names to ranges, like {{'k': (1, 4)}}, not {parameters!r}."
+            )
+        self.bounds: dict[str, tuple[float, float]] = {}
+        self.own = dict(equation.parameters)
+        for name, ends in (parameters or {}).items():
+            low, high = _checked_ends(equation, name, ends)
+            self.own[name] = min(max(self.own[name], low), high)
+            if low < high:
+                self.bounds[name] = low, high
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def is_logarithmic(self, name: str) -> bool:
+        low, high = self.bounds[name]
+        return low > 0 and high > _LOGARITHMIC * low
+
+    def at(self, place: np.ndarray) -> Values:
+        values = {}
+        for (name, (low, high)), share in zip(self.bounds.items(), place, strict=True):
+            if self.is_logarithmic(name):
+                values[name] = float(low ** (1 - share) * high**share)
+            else:
+                values[name] = float(low * (1 - share) + high * share)
+        return values
+
+    def place_of(self, values: Values) -> np.ndarray:
+        place = []
+        for name, (low, high) in self.bounds.items():
+            if self.is_logarithmic(name):
+                place.append(np.log(values[name] / low) / np.log(high / low))
+            else:
+                place.append((values[name] - low) / (high - low))
+        return np.array(place)
+
+    def first_values(self, count: int) -> list[Values]:
+        """Where training starts: at two opposite corners, or in the centre if `count` is 1."""
+        shares = (0.0, 1.0) if count > 1 and self.bounds else (0.5,)
+        return [self.at(np.full(len(self), share)) for share in shares]
+
+    def spread_places(self, generator: np.random.Generator) -> np.ndarray:
+        """The corners of the cube, and places that fill it evenly: (places, parameters)."""
+        if 2 ** len(self) <= _MOST_CORNERS:
+            corners = np.array(list(product((0.0, 1.0), repeat=len(self))))
+        else:
+            corners = generator.integers(2, size=(_MOST_CORNERS, len(self)))
+        inner = qmc.Sobol(len(self), seed=generator).random_base2(5)
+        return np.vstack([corners, inner])
+
+    def random_values(self, generator: np.random.Generator) -> Values:
+        return {name: float(generator.uniform(*ends)) for name, ends in self.bounds.items()}
+
+
+def _checked_ends(equation: Equation, name: str, ends: object) -> tuple[float, float]:
+    if not isinstance(ends, tuple | list | np.ndarray) or np.ndim(ends) != 1 or len(ends) != 2:
+        raise InputError(
+            f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside it "
+            "are chosen for you. To fix the parameter, set it in the equation."
+        )
+    low, high = (updated(equation.parameters, {name: end}, equation.signed)[name] for end in ends)
+    if low > high:
+        raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
+    return low, high
+
+
+def spelled(values: Values) -> str:
+    """Such as "k = 0.1, speed = 2"."""
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())

@@ -1,0 +1,130 @@
+"""The full runs that `reduce` spends its budget on."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_lagrom.automatic.progress import Reporter
+from fem_lagrom.automatic.ranges import Values, spelled
+from fem_lagrom.core.checks import DivergenceError, InputError
+from fem_lagrom.equation.equation import assigned, discretise
+from fem_lagrom.fem.arrays import Function
+from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.full.model import FullOrderModel
+from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.transport.diagnostics import Diagnostic, Windows
+from fem_lagrom.transport.flows import velocity_of
+
+_LEAST_ADDED = 40  # Snapshots that a run takes between the user's times.
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, however many there are.
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A full run at these parameter `values`. `asked` are the indices of the user's own times."""
+
+    values: Values
+    snapshots: Snapshots
+    asked: np.ndarray
+
+
+class FullRuns:
+    """Runs the full model, and counts the runs against the `budget`.
+
+    Every run has the user's `times`, and between them further times that no other run has. So a
+    model is also trained and checked between the user's times, however few they are.
+
+    Attributes:
+        span: The first and last time of every run. The last FTLE window lies within it.
+        used: The number of runs so far.
+    """
+
+    def __init__(
+        self,
+        full: FullOrderModel,
+        times: np.ndarray,
+        ftle: Diagnostic | None,
+        budget: int,
+        reporter: Reporter,
+    ) -> None:
+        self.equation, self.times, self.ftle, self.budget = full.equation, times, ftle, budget
+        self._full, self._reporter, self.used = full, reporter, 0
+        self._horizon = ftle.horizon if ftle else 0.0
+        self.span = float(times[0]), float(times[-1] + max(self._horizon, 0.0))
+        if ftle:
+            Windows(ftle, velocity_of(discretise(self.equation))[1])  # Refuses what cannot work.
+        if times[-1] + self._horizon < times[0]:
+            raise InputError(
+                f"The backward horizon {self._horizon:g} is longer than the times, which span "
+                f"{np.ptp(times):g}. Shorten it, or add later times."
+            )
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.used
+
+    def run(self, values: Values) -> Run:
+        """The next run. If no parameter varies, it takes smaller time steps than all before it."""
+        full, times = self._full, self._times_of(self.used)
+        if self.used and not values:
+            times = np.union1d(times, self._times_of(0))  # The two runs can then be compared.
+            full = _more_accurate(full, self.used, np.diff(times).max())
+        with assigned(self.equation, values):
+            try:
+                snapshots = self._snapshots(full, times)
+            except DivergenceError as error:
+                if not values:
+                    raise
+                raise DivergenceError(f"At {spelled(values)}: {error}") from error
+        self.used += 1
+        return Run(values, snapshots, np.searchsorted(times, self.times))
+
+    def twin(self, run: Run, initial: Function) -> Snapshots:
+        """The same run from another state at its first time."""
+        times = run.snapshots.times
+        self.used += 1
+        with assigned(self.equation, run.values):
+            progress = self._reporter.bar(f"Full run {self.used}")
+            return self._full.run(times, initial=initial, start=times[0], progress=progress)
+
+    def _times_of(self, number: int) -> np.ndarray:
+        edges = np.unique(np.append(self.times, self.span[1]))
+        parts = -(-_LEAST_ADDED // (len(edges) - 1))
+        # Keeping away from the user's times saves the full model from very short steps.
+        shift = 0.2 + 0.6 * ((0.5 + number * _GOLDEN) % 1)
+        added = edges[:-1, None] + np.outer(np.diff(edges), (np.arange(parts) + shift) / parts)
+        stride = max(1, added.size // _LEAST_ADDED)
+        return np.unique(np.append(edges, added.ravel()[number % stride :: stride]))
+
+    def _snapshots(self, full: FullOrderModel, times: np.ndarray) -> Snapshots:
+        progress = self._reporter.bar(f"Full run {self.used + 1}")
+        has_window = times + self._horizon >= 0
+        later = full.run(times[has_window], ftle=self.ftle, progress=progress)
+        if has_window.all():
+            return later
+        return _joined(full.run(times[~has_window]), later)
+
+
+def _more_accurate(full: FullOrderModel, level: int, gap: float) -> FullOrderModel:
+    """A fixed step is cut to the `gap` between snapshots first, as every run cuts it."""
+    other = copy.copy(full)
+    other.tolerance = full.tolerance / (10 * level)
+    if full.step is not None:
+        other.step = min(full.step, gap) / (1 + level)
+    return other
+
+
+def _joined(early: Snapshots, later: Snapshots) -> Snapshots:
+    """The `early` snapshots have no backward window, so they borrow the first field there is."""
+    assert later.ftle is not None
+    states = np.concatenate([early.states.values, later.states.values])
+    fields = np.pad(later.ftle.values, ((len(early), 0), (0, 0)), mode="edge")
+    joined = Snapshots(
+        FieldSeries(later.space, states, "state"),
+        np.append(early.times, later.times),
+        equation=later.equation,
+    )
+    joined.ftle = FieldSeries(later.ftle.space, fields, "ftle")
+    joined.seconds = early.seconds + later.seconds
+    return joined

@@ -1,0 +1,248 @@
+"""The search for the smallest model that follows the training runs.
+
+A candidate is a kind of basis with a kind of projection. Each is projected once at a generous rank,
+and sliced to find the least rank that will do. The winner then gets the sparsest quadrature that
+keeps its error. Only training runs take part, and no choice depends on a timing, so all ranks of an
+MPI job choose alike.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from math import ceil
+
+import numpy as np
+
+from fem_lagrom.automatic.judge import Judge, Score, trajectory_at
+from fem_lagrom.automatic.ranges import Ranges
+from fem_lagrom.automatic.runs import Run
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.correlation import Correlation
+from fem_lagrom.bases.fields import FieldBases, FieldLayout
+from fem_lagrom.bases.products import (
+    AlphaProduct,
+    EnergyProduct,
+    InnerProduct,
+    L2Product,
+    LambdaProduct,
+)
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.reduction.projection import galerkin
+
+_MARGIN = 0.5  # The training error that is aimed at, over the tolerance. Unseen runs are harder.
+_SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance during the search, over the model's.
+_FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)
+_RANK_GROWTH = 1.12
+_WORTH_TRYING = 0.85  # A rival candidate must be able to do with this share of the best rank.
+_TRAINING_WINDOWS = 9
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`product` is "l2", "energy", "lambda" or "alpha", and `projection` is as for `galerkin`."""
+
+    product: str
+    layout: FieldLayout
+    projection: str
+
+    def __str__(self) -> str:
+        layout = "" if self.layout == "joint" else f" with {self.layout} modes"
+        return f"{self.product} basis{layout}, {self.projection} projection"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A `model` on the leading modes of `basis`, and its `scores` on the training runs.
+
+    `richer` is the same model with more modes, and `quadrature` the tolerance of its rules.
+    """
+
+    candidate: Candidate
+    basis: Basis
+    model: ReducedModel
+    richer: ReducedModel
+    quadrature: float
+    scores: list[Score] = field(default_factory=list)
+
+    @property
+    def error(self) -> float:
+        return max(score.error for score in self.scores)
+
+
+class Search:
+    """One search, on one set of training `runs`.
+
+    Attributes:
+        tried: For each candidate, the training error at each rank that was tried.
+        refused: The reason why each of the other candidates cannot work.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        runs: list[Run],
+        ranges: Ranges,
+        judge: Judge,
+        tolerance: float,
+        max_rank: int,
+    ) -> None:
+        self._equation, self._runs, self._ranges, self._judge = equation, runs, ranges, judge
+        self._tolerance, self._goal, self._max_rank = tolerance, _MARGIN * tolerance, max_rank
+        self._fields = FieldBases([run.snapshots for run in runs])
+        self.tried: dict[Candidate, dict[int, float]] = {}
+        self.refused: dict[Candidate, InputError] = {}
+        self._bases: dict[Candidate, Basis] = {}
+        for candidate in self._candidates():
+            try:
+                product = self._product(candidate.product)
+                self._bases[candidate] = self._fields.fit(candidate.layout, product, max_rank)
+            except InputError as error:
+                self.refused[candidate] = error
+        self._least = {each: self._least_rank(basis) for each, basis in self._bases.items()}
+
+    def _candidates(self) -> Iterator[Candidate]:
+        layouts = self._fields.layouts
+        for layout in layouts:
+            yield Candidate("l2", layout, "l2")
+        unshared = [layout for layout in layouts if layout != "shared"]
+        has_own_energy = type(self._equation).energy is not Equation.energy
+        if has_own_energy or len(layouts) > 1:
+            for layout in unshared:
+                yield Candidate("energy", layout, "energy")
+        if self._runs[0].snapshots.ftle is not None:
+            yield Candidate("lambda", "joint", "l2")
+            yield Candidate("alpha", "joint", "l2")
+
+    def _product(self, name: str) -> InnerProduct:
+        if name != "alpha":
+            return {"l2": L2Product(), "energy": EnergyProduct(), "lambda": LambdaProduct()}[name]
+        # The scaled state has a size near 1, and this alpha gives the FTLE the same size.
+        state, both = (
+            np.mean([Correlation(AlphaProduct(a), r.snapshots, False).trace() for r in self._runs])
+            for a in (0.0, 1.0)
+        )
+        return AlphaProduct(float(1 / (both - state)) if both > state else 0.0)
+
+    def _least_rank(self, basis: Basis) -> int:
+        """The rank below which even the projections of the snapshots miss the goal."""
+        is_enough = np.append(projection_errors(basis)[:-1] <= self._goal, True)
+        return int(np.argmax(is_enough)) + 1
+
+    def best(self) -> Fit:
+        """The smallest model that meets the goal, or else the one with the least error."""
+        fits: list[Fit] = []
+        ceiling = ceil(1.5 * min(self._least.values(), default=0)) + 3
+        while self._open_candidates():
+            for candidate in self._open_candidates():
+                smallest = min((fit.model.rank for fit in fits if self._passes(fit)), default=None)
+                limit = ceiling if smallest is None else int(_WORTH_TRYING * smallest)
+                if self._least[candidate] <= limit:
+                    fits += self._scan(candidate, limit if smallest else ceiling)
+            if any(map(self._passes, fits)):
+                return self._sparsest(min(fits, key=self._merit))
+            ceiling *= 2
+        if not fits:
+            raise next(iter(self.refused.values()))
+        return self._most_accurate(min(fits, key=self._merit))
+
+    def _passes(self, fit: Fit) -> bool:
+        return fit.error <= self._goal
+
+    def _merit(self, fit: Fit) -> tuple[float, float, int]:
+        """The less the better: the states' error, then the FTLE's, and only then the rank."""
+        states = max(score.errors[name] for score in fit.scores for name in self._judge.fields)
+        return max(states, self._tolerance), max(fit.error, self._goal), fit.model.rank
+
+    def _open_candidates(self) -> list[Candidate]:
+        """Those that have modes left to try, the most promising first."""
+        return [
+            candidate
+            for candidate in sorted(self._bases, key=self._least.__getitem__)
+            if candidate not in self.refused
+            and len(self._bases[candidate]) not in self.tried.get(candidate, ())
+        ]
+
+    def _scan(self, candidate: Candidate, ceiling: int) -> list[Fit]:
+        """The candidate's best model of at most `ceiling` modes, in a list of one or none."""
+        basis = self._bases[candidate]
+        ceiling, quadrature = min(ceiling, len(basis)), _SEARCH_QUADRATURE * self._tolerance
+        try:
+            richer = self._projected(candidate, basis[:ceiling], quadrature)
+        except InputError as error:
+            if ceiling == len(basis) or candidate.projection != "l2":
+                self.refused[candidate] = error
+            return []
+        tried, fits = self.tried.setdefault(candidate, {}), []
+        for rank in self._ranks(candidate, ceiling):
+            try:
+                model = richer[:rank]
+            except InputError:  # So few modes cannot meet the Dirichlet data.
+                continue
+            fits.append(self._scored(Fit(candidate, basis, model, richer, quadrature)))
+            tried[rank] = fits[-1].error
+            if self._passes(fits[-1]):
+                break
+        return sorted(fits, key=self._merit)[:1]
+
+    def _ranks(self, candidate: Candidate, ceiling: int) -> list[int]:
+        """Increasing ranks up to the `ceiling`, above those that were tried before."""
+        # Shared modes come one for each field, and only whole sets keep the model stable.
+        stride = len(self._equation.state) if candidate.layout == "shared" else 1
+        rank = max(self._least[candidate], max(self.tried[candidate], default=0) + 1)
+        ranks = []
+        while (rank := stride * ceil(rank / stride)) < ceiling:
+            ranks.append(rank)
+            rank = max(rank + 1, round(_RANK_GROWTH * rank))
+        return [*ranks, ceiling]
+
+    def _projected(self, candidate: Candidate, basis: Basis, quadrature: float) -> ReducedModel:
+        with warnings.catch_warnings(action="ignore"):
+            return galerkin(
+                self._equation,
+                basis,
+                tolerance=quadrature,
+                projection=candidate.projection,
+                parameters=self._ranges.bounds,
+                check=False,
+            )
+
+    def _scored(self, fit: Fit) -> Fit:
+        """The costly FTLE is left out unless the states are within the tolerance."""
+        trajectories, scores = [], []
+        for run, rows in zip(self._runs, fit.basis.runs, strict=True):
+            trajectories.append(trajectory_at(fit.model, run.values, run.snapshots.times))
+            distances = fit.basis.training_distances.of(rows)
+            scores.append(self._judge.state_score(trajectories[-1], distances, run))
+        if max(score.error for score in scores) <= self._tolerance:
+            scores = [
+                self._judge.with_ftle(score, trajectory, fit.basis, run, _TRAINING_WINDOWS)
+                for score, trajectory, run in zip(scores, trajectories, self._runs, strict=True)
+            ]
+        return replace(fit, scores=scores)
+
+    def _with_quadrature(self, fit: Fit, quadrature: float) -> Fit:
+        model = self._projected(fit.candidate, fit.basis[: fit.model.rank], quadrature)
+        return self._scored(replace(fit, model=model, quadrature=quadrature))
+
+    def _sparsest(self, fit: Fit) -> Fit:
+        """The same model with the fewest quadrature points that add little to its error."""
+        allowed = min(1.2 * self._goal, max(self._goal, 1.2 * fit.error))
+        for share in _FINAL_QUADRATURES if fit.model.system.rules else ():
+            if (other := self._with_quadrature(fit, share * self._tolerance)).error <= allowed:
+                return other
+        return fit
+
+    def _most_accurate(self, fit: Fit) -> Fit:
+        """The same model with every quadrature point, if the sparse rules are what spoils it."""
+        best_possible = projection_errors(fit.basis)[fit.model.rank - 1]
+        if fit.model.system.rules and best_possible <= self._tolerance < fit.error:
+            return min(fit, self._with_quadrature(fit, 0.0), key=self._merit)
+        return fit
+
+
+def projection_errors(basis: Basis) -> np.ndarray:
+    """The training error of the snapshots' projections onto 1, 2, ... of the modes."""
+    ranks = range(1, len(basis) + 1)
+    return np.array([basis.training_error(basis.coefficients[:, :r]) for r in ranks])

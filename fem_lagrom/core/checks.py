@@ -21,6 +21,10 @@ class TransportWarning(UserWarning):
     """A Lagrangian field needs care: particles left the domain, or frames are too sparse."""
 
 
+class SlowPathWarning(UserWarning):
+    """A part of an equation is evaluated correctly but slowly. The message says why."""
+
+
 class StudyWarning(UserWarning):
     """Something that whoever runs a command should know, but that does not stop it."""
 

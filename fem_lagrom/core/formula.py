@@ -123,3 +123,27 @@ def evaluate(formula: str, values: Mapping[str, Any]) -> Any:
     """The formula's value; an array if any of the `values` is."""
     with np.errstate(all="ignore"):  # The branch that `where` drops may well be undefined.
         return value_of(parse(formula), values)
+
+
+def function_of_time(formula: str, parameters: Mapping[str, float]) -> Callable[[float], float]:
+    """The formula at these parameters, for a caller that evaluates it at very many times."""
+    function = _function_of_time(parse(formula), parameters)
+
+    @lru_cache(maxsize=1)  # The iterations of one stage share their time.
+    def value(time: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(function(time))
+
+    return value
+
+
+def _function_of_time(tree: Tree, parameters: Mapping[str, float]) -> Callable[[float], Any]:
+    if tree == TIME:
+        return lambda time: time
+    if not isinstance(tree, Call) or TIME not in subtrees(tree):
+        with np.errstate(all="ignore"):
+            constant = value_of(tree, parameters)
+        return lambda time: constant
+    operation = OPERATIONS[tree.operation]
+    operands = [_function_of_time(operand, parameters) for operand in tree.operands]
+    return lambda time: operation(*[operand(time) for operand in operands])

@@ -67,7 +67,7 @@ class Knots:
         return hash(self.text)
 
     def at(self, x: ArrayLike) -> np.ndarray:
-        return np.interp(x, self.points, self.values)
+        return np.interp(np.asarray(x, float), self.points, self.values)
 
     @cached_property
     def corners(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Fields as flat arrays of the entries that this rank owns, in PETSc's order."""
 
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -8,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_lagrom.core.vectors import aligned
+from fem_lagrom.fem.internals import cell_nodes, owned_entries
 
 # Firedrake and UFL ship no usable types; these names say what an argument is.
 Mesh: TypeAlias = Any
@@ -18,13 +20,17 @@ Expression: TypeAlias = Any
 
 
 def values_of(function: Function) -> np.ndarray:
-    with function.dat.vec_ro as vector:
-        return vector.array_r.copy()
+    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
 
 
 def assign(function: Function, values: np.ndarray) -> Function:
-    with function.dat.vec_wo as vector:
-        vector.array_w[:] = values
+    first = 0
+    for dat in function.dat:
+        part = dat.data_wo
+        part[...] = values[first : first + part.size].reshape(part.shape)
+        first += part.size
+    if first != len(values):
+        raise ValueError(f"A field with {first} entries cannot take {len(values)} values.")
     return function
 
 
@@ -40,7 +46,7 @@ def from_whole(space: Space, whole: np.ndarray, name: str | None = None) -> Func
 
 
 def local_size(space: Space) -> int:
-    return sum(part.dof_dset.size * part.block_size for part in space.subspaces)
+    return sum(map(owned_entries, space.subspaces))
 
 
 def mesh_of(space: Space) -> Mesh:
@@ -76,28 +82,16 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_periodic(mesh: Mesh) -> bool:
-    return mesh.coordinates.ufl_element().sobolev_space.name == "L2"
+    """Whether its coordinates are discontinuous: on an extruded mesh, in either direction."""
+    element = mesh.coordinates.ufl_element().sub_elements[0]
+    factors = getattr(element, "factor_elements", [element])
+    return any(factor.sobolev_space.name == "L2" for factor in factors)
 
 
 def is_affine(mesh: Mesh) -> bool:
     """Whether the cells are straight simplices that fill their space."""
     flat = mesh.topological_dimension == mesh.geometric_dimension
     return flat and mesh.ufl_cell().is_simplex and degree_of(mesh.coordinates.function_space()) == 1
-
-
-def cell_nodes(space: Space) -> np.ndarray:
-    """The nodes of the cells that this rank owns, halo nodes too: (cells, nodes a cell)."""
-    cell_map = space.cell_node_map()
-    if not space.extruded:
-        return cell_map.values
-    mesh = space.mesh()
-    count = mesh.layers - 1
-    layers = np.arange(count)[:, None]
-    if mesh.extruded_periodic:  # The nodes on top of the last layer are those below the first.
-        quotient = cell_map.offset_quotient
-        layers = (layers + quotient) % count - quotient % count
-    nodes = cell_map.values[:, None] + layers * cell_map.offset
-    return nodes.reshape(-1, cell_map.arity)
 
 
 def cell_values(function: Function) -> np.ndarray:
@@ -123,14 +117,16 @@ def degree_of(space: Space) -> int:
     return int(np.max(space.ufl_element().degree()))
 
 
+def part_slices(space: Space) -> list[slice]:
+    """The place of each part of a mixed space among the owned entries."""
+    ends = accumulate(map(owned_entries, space.subspaces), initial=0)
+    return [slice(first, end) for first, end in pairwise(ends)]
+
+
 def parts_of(space: Space) -> list[tuple[Space, slice]]:
     """Each part of a mixed space, with its place among the owned entries."""
-    parts, first = [], 0
-    for part in space.subspaces:
-        size = part.dof_dset.size * part.block_size
-        parts.append((part.collapse(), slice(first, first + size)))
-        first += size
-    return parts
+    parts = [part.collapse() for part in space.subspaces]
+    return list(zip(parts, part_slices(space), strict=True))
 
 
 def represent(expression: Expression, target: Function) -> Function:

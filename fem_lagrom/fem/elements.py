@@ -4,12 +4,10 @@ from functools import cache
 from typing import Any
 
 import firedrake as fd
-import gem
 import numpy as np
-from finat.point_set import PointSet
-from gem.interpreter import evaluate
 
 from fem_lagrom.fem.arrays import Expression, Mesh, Space, cell_values, values_of
+from fem_lagrom.fem.internals import dual_points, reference_element, tabulated
 
 _MOMENTS = ("integral", "fdm", "hierarchical", "demkowicz")
 
@@ -70,23 +68,9 @@ def node_points(space: Space) -> np.ndarray:
     return at_nodes(space, fd.SpatialCoordinate(space.mesh()))
 
 
-def reference_element(space: Space) -> Any:
-    """The FInAT element of one component."""
-    return getattr(space.finat_element, "base_element", space.finat_element)
-
-
 def tabulate(space: Space, points: np.ndarray) -> np.ndarray:
     """A Lagrange element's basis functions at reference points: (nodes a cell, points)."""
-    return _tabulated(reference_element(space), points)
-
-
-def _tabulated(element: Any, points: np.ndarray) -> np.ndarray:
-    if not len(points):
-        return np.empty((element.space_dimension(), 0))
-    point_set, functions = PointSet(points), element.get_indices()
-    table = element.basis_evaluation(0, point_set)[(0,) * points.shape[1]]
-    (result,) = evaluate([gem.Indexed(table, functions)])
-    return result.broadcast(functions + point_set.indices).reshape(-1, len(points))
+    return tabulated(reference_element(space), points)
 
 
 def reference_nodes(space: Space) -> np.ndarray:
@@ -96,8 +80,8 @@ def reference_nodes(space: Space) -> np.ndarray:
 
 @cache
 def _nodes_of(element: Any) -> np.ndarray:
-    points = np.array(element.dual_basis[1].points, dtype=float)
-    return points[_tabulated(element, points).argmax(axis=1)]
+    points = dual_points(element)
+    return points[tabulated(element, points).argmax(axis=1)]
 
 
 def cell_points(space: Space) -> np.ndarray:

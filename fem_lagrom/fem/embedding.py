@@ -6,6 +6,7 @@ import numpy as np
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import Space
 from fem_lagrom.fem.elements import broken_element, is_lagrange, shaped_space
+from fem_lagrom.fem.internals import nodes_per_cell
 from fem_lagrom.fem.solver import Solver
 
 
@@ -49,4 +50,4 @@ class Embedding:
 
 
 def _functions_a_cell(space: Space) -> int:
-    return space.finat_element.space_dimension()
+    return nodes_per_cell(space)

@@ -1,0 +1,131 @@
+"""The tuned direct solvers of small and medium problems.
+
+MUMPS is robust, but each of its solves has a fixed cost that exceeds the work of a small problem.
+The solvers here have no such cost. They do not pivot, so each is tested on its own matrix, and
+`Solver` turns to MUMPS when the test fails.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix, vstack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from fem_lagrom.fem.arrays import Buffer, anywhere
+from fem_lagrom.fem.panels import PanelCholesky
+
+_BACKWARD_ERROR = 1e-11
+_WIDEST_BAND = 700
+
+
+class Panels:
+    """A symmetric positive definite matrix, which every rank factorises whole to save messages."""
+
+    is_direct = True
+
+    def __init__(self, matrix: Any) -> None:
+        self._comm, size = matrix.comm.tompi4py(), matrix.size[0]
+        if not matrix.getDiagonal().min()[1] > 0:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        whole = vstack(self._comm.allgather(_own_rows(matrix)), format="csc")
+        if abs(whole - whole.T).max() > 1e-14 * abs(whole).max():
+            raise np.linalg.LinAlgError("The matrix is not symmetric.")
+        self._factors = PanelCholesky(whole)
+        self._own = slice(*matrix.getOwnershipRange())
+        self._whole, self._counts = np.empty(size), np.diff(matrix.owner_ranges)
+
+    def solve(self, right: Buffer, solution: Buffer) -> None:
+        if self._comm.size == 1:
+            self._factors.solve(right.array, solution.array)
+        else:
+            self._comm.Allgatherv(right.array, (self._whole, self._counts))
+            self._factors.solve(self._whole, self._whole)
+            solution.array[:] = self._whole[self._own]
+
+
+class NativeLU:
+    """PETSc's own LU factors, on one rank. They are quick to make, which adaptive steps need."""
+
+    is_direct = True
+
+    def __init__(self, matrix: Any) -> None:
+        sparse = _own_rows(matrix)
+        if _bandwidth(sparse) > _WIDEST_BAND:
+            raise np.linalg.LinAlgError("The factors have large dense blocks, which suit MUMPS.")
+        self._order = _with_constraints_delayed(sparse, matrix.getOrdering("nd")[0].indices)
+        order = PETSc.IS().createGeneral(self._order.astype(PETSc.IntType), comm=matrix.comm)
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._pc.setType("lu")
+        self._pc.setFactorSolverType("petsc")
+        self._pc.setFactorOrdering("natural")
+        self._pc.setFactorPivot(zeropivot=0.0)  # Its default is absolute, and so depends on units.
+        self._pc.setOperators(matrix.permute(order, order))
+        self._pc.setUp()
+        self._right, self._solution = (Buffer(len(self._order), matrix.comm) for _ in range(2))
+
+    def solve(self, right: Buffer, solution: Buffer) -> None:
+        self._right.array[:] = right.array[self._order]
+        self._pc.apply(self._right.vec, self._solution.vec)
+        solution.array[self._order] = self._solution.array
+
+
+def _bandwidth(sparse: csr_matrix) -> int:
+    """That of a good ordering. It is about the size of the largest dense block in the factors."""
+    if sparse.shape[0] <= _WIDEST_BAND:
+        return sparse.shape[0]
+    places = np.argsort(reverse_cuthill_mckee(sparse, symmetric_mode=True))
+    own_places = np.repeat(places, np.diff(sparse.indptr))
+    return int(np.abs(own_places - places[sparse.indices]).max(initial=0))
+
+
+def _with_constraints_delayed(sparse: csr_matrix, order: np.ndarray) -> np.ndarray:
+    """An order of elimination in which no pivot is zero, though pressure's diagonal entries are.
+
+    Each row with no diagonal waits until a third of the unknowns that it constrains are gone.
+    """
+    sizes = abs(sparse)
+    largest = sizes.max(axis=1).toarray().ravel()
+    is_constraint = sizes.diagonal() <= 1e-7 * largest
+    if not is_constraint.any():
+        return order
+    places = np.argsort(order).astype(float)
+    entries = sizes[is_constraint].tocoo()
+    rows = np.flatnonzero(is_constraint)[entries.row]
+    is_link = (entries.data > 1e-7 * largest[rows]) & ~is_constraint[entries.col]
+    rows, linked = rows[is_link], places[entries.col[is_link]]
+    linked = linked[np.lexsort((linked, rows))]
+    delayed, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
+    places[delayed] = np.maximum(places[delayed], linked[firsts + counts // 3] + 0.5)
+    return np.argsort(places, kind="stable")
+
+
+def tuned_factors(matrix: Any, reused: bool) -> Panels | NativeLU | None:
+    """The first of these solvers that passes its test. Panels repay their cost only if `reused`."""
+    is_alone = matrix.comm.size == 1
+    for kind in [Panels] * (reused or not is_alone) + [NativeLU] * is_alone:
+        try:
+            factors = kind(matrix)
+        except (np.linalg.LinAlgError, RuntimeError):  # PETSc.Error is a RuntimeError.
+            continue
+        if _is_accurate(factors, matrix):
+            return factors
+    return None
+
+
+def _is_accurate(factors: Panels | NativeLU, matrix: Any) -> bool:
+    """Whether it solves for a planted vector with a residual that is round-off in every row."""
+    comm, size = matrix.comm.tompi4py(), matrix.local_size[0]
+    right, solution, product = (Buffer(size, comm) for _ in range(3))
+    solution.array[:] = np.random.default_rng(0).uniform(1, 2, size)
+    matrix.mult(solution.vec, right.vec)
+    factors.solve(right, solution)
+    matrix.mult(solution.vec, product.vec)
+    starts, _, entries = matrix.getValuesCSR()
+    row_sizes = np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1])
+    is_small = np.abs(product.array - right.array) <= _BACKWARD_ERROR * row_sizes
+    return not anywhere(comm, not is_small.all())
+
+
+def _own_rows(matrix: Any) -> csr_matrix:
+    return csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))

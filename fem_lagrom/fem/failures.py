@@ -1,0 +1,96 @@
+"""Turns the ways in which a PETSc solver can fail into errors that name the true cause."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from fem_lagrom.core.checks import InputError
+
+
+class SingularError(InputError):
+    """A linear problem has no unique solution."""
+
+    @classmethod
+    def of(cls, what: str) -> "SingularError":
+        return cls(
+            f"{what} is singular: its solution is not unique. Add the boundary condition "
+            "or the term that it lacks, and check that its elements are a stable choice."
+        )
+
+
+_OTHER_METHOD = "Use gmres with another preconditioner, or a direct solver."
+_KRYLOV_CAUSES = {
+    "DIVERGED_MAX_IT": "it reached its limit of iterations. Raise ksp_max_it, or use a stronger "
+    "preconditioner.",
+    "DIVERGED_DTOL": "its residual grew. The method or the preconditioner does not suit this "
+    f"matrix. {_OTHER_METHOD}",
+    "DIVERGED_BREAKDOWN": f"the Krylov method broke down. {_OTHER_METHOD}",
+    "DIVERGED_BREAKDOWN_BICG": f"the Krylov method broke down. {_OTHER_METHOD}",
+    "DIVERGED_NULL": "the preconditioned matrix is singular. Check the boundary conditions and "
+    "the preconditioner.",
+    "DIVERGED_NONSYMMETRIC": "the method needs a symmetric matrix, and this one is not. Use gmres.",
+    "DIVERGED_INDEFINITE_PC": "the method needs a positive definite preconditioner, and this one "
+    "is not. Use gmres, or another preconditioner.",
+    "DIVERGED_INDEFINITE_MAT": "the method needs a positive definite matrix, and this one is not. "
+    "Use minres or gmres.",
+    "DIVERGED_NANORINF": "it produced NaN or infinity from a finite load. The matrix or the "
+    f"preconditioner is not finite. {_OTHER_METHOD}",
+}
+_PRECONDITIONER_CAUSES = {
+    "FACTOR_STRUCT_ZEROPIVOT": "the factorisation met a missing diagonal entry. Use MUMPS, which "
+    "pivots, or a fieldsplit preconditioner.",
+    "FACTOR_NUMERIC_ZEROPIVOT": "the factorisation met a zero pivot. Use MUMPS, which pivots, or "
+    "a fieldsplit preconditioner.",
+    "FACTOR_OUTMEMORY": "the factorisation ran out of memory or workspace. For MUMPS, raise "
+    "mat_mumps_icntl_14. Otherwise use more ranks or an iterative solver.",
+    "FACTOR_OTHER": "the factorisation failed. Add -ksp_error_if_not_converged to see why.",
+    "SUBPC_ERROR": "a solver inside the preconditioner failed. Add ksp_converged_reason under "
+    "that solver's prefix to see why.",
+    "SETUP_ERROR": "the preconditioner could not be set up for this matrix. Choose another.",
+}
+_PIVOTING = ("mumps", "umfpack", "klu", "superlu", "superlu_dist", "pastix")
+
+
+def solve_failure(ksp: Any, what: str) -> InputError:
+    """The error for a KSP whose convergence reason is negative. Call it on every rank."""
+    reason = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+    cause = _KRYLOV_CAUSES.get(reason, "see PETSc's manual on KSPConvergedReason.")
+    if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+        pc = ksp.getPC()
+        code = max(ksp.comm.tompi4py().allgather(pc.getFailedReason()), key=abs)
+        reason = _name(PETSc.PC.FailedReason, code)
+        is_direct = pc.getType() in ("lu", "cholesky")
+        if "ZEROPIVOT" in reason and is_direct and pc.getFactorSolverType() in _PIVOTING:
+            return SingularError.of(what)
+        cause = _PRECONDITIONER_CAUSES.get(reason, "the preconditioner failed. Choose another.")
+    return InputError(
+        f"{what}: a linear solve failed after {ksp.getIterationNumber()} iterations of "
+        f"{ksp.getType()} with {ksp.getPC().getType()} (PETSc's {reason}), because {cause}"
+    )
+
+
+def _name(enumeration: type, value: int) -> str:
+    names = [name for name, each in vars(enumeration).items() if name.isupper() and each == value]
+    return names[0] if names else f"reason {value}"
+
+
+@contextmanager
+def petsc_errors(parameters: Any) -> Iterator[None]:
+    """Raise what a Python callback raised, which petsc4py hides behind an error of its own.
+
+    If the user gave `parameters`, any other error of PETSc's is a refusal of those.
+    """
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if not isinstance(cause, PETSc.Error):
+            raise cause from None
+        if not parameters:
+            raise
+        detail = str(cause).strip().splitlines()[-1].partition("] ")[2] or str(cause)
+        raise InputError(f"PETSc refuses the solver_parameters {parameters}: {detail}") from None

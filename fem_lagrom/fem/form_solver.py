@@ -1,0 +1,136 @@
+"""Firedrake's own linear solver, behind the interface of `Solver`.
+
+Python preconditioners, geometric multigrid and matrix-free operators need the bilinear form and
+the mesh, and not only a matrix. Options that ask for them are served here.
+"""
+
+import re
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.fem.arrays import (
+    Buffer,
+    Form,
+    anywhere,
+    as_function,
+    assign,
+    boundary_rows,
+    parts_of,
+    summed,
+    values_of,
+)
+from fem_lagrom.fem.failures import petsc_errors, solve_failure
+from fem_lagrom.fem.solver import Gauge, SolverParameters
+
+_ALGEBRAIC = {
+    "lu", "cholesky", "ilu", "icc", "svd", "jacobi", "pbjacobi", "bjacobi", "sor", "asm", "gamg",
+    "none", "ksp", "redundant", "fieldsplit",
+}  # fmt: skip
+_KEYWORDS = ("appctx", "near_nullspace")
+
+
+def needs_form(parameters: SolverParameters) -> bool:
+    """Whether the options may need more than an assembled matrix."""
+    if any(key in (parameters or ()) for key in _KEYWORDS):
+        return True
+    for key, value in petsctools.flatten_parameters(dict(parameters or {})).items():
+        if re.fullmatch("(.*_)?pc_type", key) and value not in _ALGEBRAIC:
+            return True
+        if key in ("mat_type", "pmat_type") and value != "aij":
+            return True
+    return False
+
+
+class FormSolver:
+    """Solves lhs(x, v) = right(v), where x takes the right side's values in the Dirichlet rows.
+
+    If `gauges` leave constants free, the right side loses its mean and x has none.
+    """
+
+    def __init__(
+        self,
+        lhs: Form,
+        conditions: list[Any],
+        gauges: list[Gauge],
+        what: str,
+        parameters: SolverParameters,
+    ) -> None:
+        self._lhs, self._gauges, self._what = lhs, gauges, what
+        self._parameters = dict(parameters or {})
+        self._space = lhs.arguments()[1].function_space()
+        self._conditions = [condition.reconstruct(g=0) for condition in conditions]
+        self._rows = boundary_rows(self._space, conditions)
+        self._load, self._solution = fd.Cofunction(self._space.dual()), fd.Function(self._space)
+
+    @cached_property
+    def _solver(self) -> Any:
+        problem = fd.LinearVariationalProblem(
+            self._lhs, self._load, self._solution, self._conditions, constant_jacobian=True
+        )
+        options = dict(self._parameters)
+        keywords = {key: options.pop(key) for key in _KEYWORDS if key in options}
+        free = self._nullspace()
+        return fd.LinearVariationalSolver(
+            problem, solver_parameters=options, nullspace=free, transpose_nullspace=free, **keywords
+        )
+
+    def _nullspace(self) -> Any:
+        if not self._gauges:
+            return None
+        bases = []
+        for k, (part, entries) in enumerate(parts_of(self._space)):
+            constants = [gauge.constant[entries] for gauge in self._gauges]
+            own = [as_function(part, c) for c in constants if anywhere(part.comm, c.any())]
+            bases.append(fd.VectorSpaceBasis(own) if own else self._space.sub(k))
+            if own:
+                bases[-1].orthonormalize()
+        return fd.MixedVectorSpaceBasis(self._space, bases) if len(bases) > 1 else bases[0]
+
+    @property
+    def ksp(self) -> Any:
+        return self._solver.snes.getKSP()
+
+    def reassemble(self) -> None:
+        """Call this after a coefficient of the form has changed."""
+        if "_solver" in vars(self):
+            self._solver.invalidate_jacobian()
+
+    def require_regular(self) -> None:
+        """An iterative solver cannot tell. But one solve shows whether PETSc takes the options."""
+        self.solved(np.ones(len(values_of(self._solution))))
+
+    def solve(self, right: Buffer, solution: Buffer) -> None:
+        solution.array[:] = self.solved(right.array)
+
+    def solved(self, right: np.ndarray) -> np.ndarray:
+        comm, load = self._space.comm, right.copy()
+        if anywhere(comm, not np.isfinite(right).all()):
+            return np.full(len(right), np.nan)
+        for constant, integral in self._gauges:
+            load -= summed(comm, constant @ load) / summed(comm, constant @ integral) * integral
+        assign(self._load, load)
+        self._solution.zero()
+        self._run()
+        solution = values_of(self._solution)
+        for constant, integral in self._gauges:
+            mean = summed(comm, integral @ solution) / summed(comm, integral @ constant)
+            solution -= mean * constant
+        solution[self._rows] = right[self._rows]
+        return solution
+
+    def _run(self) -> None:
+        try:
+            with petsc_errors(self._parameters):
+                self._solver.solve()
+        except fd.ConvergenceError as error:
+            if self.ksp.getConvergedReason() < 0:
+                raise solve_failure(self.ksp, self._what) from None
+            raise InputError(f"{self._what}: a linear solve failed. {error}") from None
+        except BaseException:  # PETSc leaves the vectors of an interrupted solver locked.
+            vars(self).pop("_solver", None)
+            raise

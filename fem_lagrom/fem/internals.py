@@ -1,0 +1,204 @@
+"""The only module that uses names which Firedrake and the libraries under it do not make public.
+
+These names can change in any release of Firedrake. Everything else in the package reaches them
+through the functions below, so a port to a new release begins and ends here.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import FIAT
+import firedrake as fd
+import gem
+import numpy as np
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from firedrake import mesh as firedrake_mesh
+from firedrake.assemble import OneFormAssembler, get_assembler
+from firedrake.formmanipulation import split_form
+from firedrake.solving_utils import set_defaults
+from gem.interpreter import evaluate
+from pyop2.global_kernel import compile_global_kernel
+from tsfc.kernel_interface.common import lower_integral_type, set_quad_rule
+from tsfc.ufl_utils import compute_form_data
+
+# Meshes and function spaces.
+
+
+def owned_entries(part: Any) -> int:
+    """The number of entries that this rank owns, in a space that is not mixed."""
+    return part.dof_dset.size * part.block_size
+
+
+def cell_nodes(space: Any) -> np.ndarray:
+    """The nodes of the cells that this rank owns, halo nodes too: (cells, nodes a cell)."""
+    cell_map = space.cell_node_map()
+    if not space.extruded:
+        return cell_map.values
+    mesh = space.mesh()
+    count = mesh.layers - 1
+    layers = np.arange(count)[:, None]
+    if mesh.extruded_periodic:  # The nodes on top of the last layer are those below the first.
+        quotient = cell_map.offset_quotient
+        layers = (layers + quotient) % count - quotient % count
+    nodes = cell_map.values[:, None] + layers * cell_map.offset
+    return nodes.reshape(-1, cell_map.arity)
+
+
+def facet_tags(mesh: Any) -> list[int]:
+    """The tags that the facets of the whole mesh carry."""
+    return sorted(int(tag) for tag in mesh.topology.exterior_facets.unique_markers)
+
+
+def cell_tags(mesh: Any) -> list[int]:
+    """The tags that the cells of the whole mesh carry."""
+    plex, label = mesh.topology_dm, "Cell Sets"
+    own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return sorted(set().union(*mesh.comm.allgather(own)))
+
+
+def plex_from_cell_list(dimension: int, cells: np.ndarray, points: np.ndarray, comm: Any) -> Any:
+    """A DMPlex from the vertices of each cell, which only the first rank needs to give."""
+    return firedrake_mesh.plex_from_cell_list(dimension, cells, points, comm)
+
+
+def original_data(condition: Any) -> Any:
+    """The value of a DirichletBC as it was given. `function_arg` has lost the expression."""
+    return condition._original_arg
+
+
+# Elements and quadrature rules.
+
+
+def reference_element(space: Any) -> Any:
+    """The FInAT element of one component."""
+    return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def nodes_per_cell(space: Any) -> int:
+    """The number of basis functions on one cell, over all components."""
+    return space.finat_element.space_dimension()
+
+
+def is_macro_element(space: Any) -> bool:
+    """Whether the basis functions are only piecewise smooth inside a cell."""
+    return any(reference_element(part).complex.is_macrocell() for part in space.subspaces)
+
+
+def tabulated(element: Any, points: np.ndarray) -> np.ndarray:
+    """A scalar FInAT element's basis functions at reference points: (nodes a cell, points)."""
+    if not len(points):
+        return np.empty((element.space_dimension(), 0))
+    point_set, functions = PointSet(points), element.get_indices()
+    table = element.basis_evaluation(0, point_set)[(0,) * points.shape[1]]
+    (result,) = evaluate([gem.Indexed(table, functions)])
+    return result.broadcast(functions + point_set.indices).reshape(-1, len(points))
+
+
+def dual_points(element: Any) -> np.ndarray:
+    """The reference points at which a FInAT element interpolates, in no particular order."""
+    return np.array(element.dual_basis[1].points, dtype=float)
+
+
+def fiat_element(space: Any) -> Any:
+    """The FIAT element of one component, which can tabulate derivatives."""
+    return reference_element(space).fiat_equivalent
+
+
+def cell_quadrature(element: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights of Firedrake's rule of this degree, on a FIAT element's cell."""
+    rule = FIAT.create_quadrature(element.get_reference_element(), degree)
+    return rule.get_points(), rule.get_weights()
+
+
+def integral_quadrature(integral: Any, functions: list[Any]) -> tuple[Any, np.ndarray]:
+    """Firedrake's rule for an integral, and its points in the reference cell or on each facet."""
+    cell, kind = integral.ufl_domain().ufl_cell(), integral.integral_type()
+    settings = dict(integral.metadata())
+    set_quad_rule(settings, cell, kind, functions)
+    rule, reference = settings["quadrature_rule"], as_fiat_cell(cell)
+    dimension, entities = lower_integral_type(reference, kind)
+    points = []
+    for entity in entities:
+        placed = reference.get_entity_transform(dimension, entity)
+        points += [placed(point) for point in rule.point_set.points]
+    return rule, np.array(points, dtype=float)
+
+
+def estimated_degrees(form: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """For each block of a mixed form, its indices and the quadrature degree that it would get."""
+    for indices, block in split_form(form):
+        if isinstance(block, fd.Form):  # Otherwise the form does not test this part.
+            for data in compute_form_data(block).integral_data:
+                yield indices, data.integrals[0].metadata()["estimated_polynomial_degree"]
+
+
+# Assembly and solvers.
+
+
+def assembler_of(form: Any, **options: Any) -> Any:
+    """An object whose `assemble(tensor=None)` skips the checks that `fd.assemble` repeats."""
+    return get_assembler(form, **options)
+
+
+def with_operands(node: Any, operands: Sequence[Any]) -> Any:
+    """The same UFL operator, applied to other operands."""
+    return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+
+def repeated_assembly(
+    form: Any, space: Any, fields: list[Any]
+) -> Callable[[list[np.ndarray]], np.ndarray]:
+    """A function that assembles a linear form, given the owned entries of each of its `fields`.
+
+    On a small mesh, Firedrake spends far longer in Python than in its compiled loops. One rank
+    has no halos to exchange, so there the function calls those loops directly.
+    """
+    assembler, tensor = get_assembler(form), fd.Cofunction(space.dual())
+    assembler.assemble(tensor=tensor)
+
+    def through_firedrake(values: list[np.ndarray]) -> np.ndarray:
+        for field, entries in zip(fields, values, strict=True):
+            with field.dat.vec_wo as vector:
+                vector.array_w[:] = entries
+        with assembler.assemble(tensor=tensor).dat.vec_ro as vector:
+            return vector.array_r.copy()
+
+    if space.comm.size > 1 or not isinstance(assembler, OneFormAssembler):
+        return through_firedrake
+    inputs, outputs = [_memory_of(field) for field in fields], _memory_of(tensor)
+    kernels = [
+        partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size)
+        for loop in assembler.parloops(tensor)
+    ]
+    pointers = [loop.arglist for loop in assembler.parloops(tensor)]
+    result = np.empty(space.dim())
+
+    def directly(values: list[np.ndarray]) -> np.ndarray:
+        for parts, entries in zip(inputs, values, strict=True):
+            for place, memory in parts:
+                memory[:] = entries[place]
+        for _, memory in outputs:
+            memory.fill(0.0)
+        for kernel, arguments in zip(kernels, pointers, strict=True):
+            kernel(*arguments)
+        for place, memory in outputs:
+            result[place] = memory
+        return result
+
+    directly.owner = assembler  # type: ignore[attr-defined]  # The pointers are into its data.
+    return directly
+
+
+def _memory_of(function: Any) -> list[tuple[slice, np.ndarray]]:
+    """For each part of a function, its place among the entries and the array that holds it."""
+    arrays = [dat.data.reshape(-1) for dat in function.dat]
+    ends = np.cumsum([0, *map(len, arrays)])
+    return [(slice(ends[k], ends[k + 1]), array) for k, array in enumerate(arrays)]
+
+
+def with_default_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Flat solver options, completed as Firedrake completes those of a linear problem."""
+    defaults = fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS
+    return set_defaults(dict(options), (), ksp_defaults=dict(defaults))

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
         Regression,
         Stochastic,
     )
-    from fem_lagrom.core import DivergenceError, InputError, TransportWarning
-    from fem_lagrom.equation import Equation
+    from fem_lagrom.core import DivergenceError, InputError, SlowPathWarning, TransportWarning
+    from fem_lagrom.equation import Equation, Table
     from fem_lagrom.fem import bounding_box, plot, read_mesh
     from fem_lagrom.full import FullOrderModel, Snapshots
     from fem_lagrom.lagrangian import FTLE, ILE, LAVD, Flow, gridded_ftle, trajectories
@@ -72,9 +72,11 @@ __all__ = [
     "Reduction",
     "Regression",
     "SampledFlow",
+    "SlowPathWarning",
     "Snapshots",
     "Stochastic",
     "Study",
+    "Table",
     "Trajectory",
     "TransportWarning",
     "bounding_box",

@@ -32,7 +32,7 @@ _NEWER_FORMATS = {
     "basis": 3,
     "ftle": 2,
     "model": 3,
-    "restart": 2,
+    "restart": 3,
     "score": 2,
     "snapshots": 2,
     "study": 3,

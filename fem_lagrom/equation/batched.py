@@ -10,7 +10,6 @@ from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
-import FIAT
 import numpy as np
 from petsc4py import PETSc
 from ufl import classes
@@ -31,7 +30,8 @@ from fem_lagrom.fem.arrays import (
     is_affine,
     mesh_of,
 )
-from fem_lagrom.fem.elements import is_lagrange, reference_element
+from fem_lagrom.fem.elements import is_lagrange, tabulate
+from fem_lagrom.fem.internals import cell_quadrature, fiat_element, is_macro_element
 
 _TEST = -1  # The field number of the test function.
 
@@ -57,6 +57,7 @@ def can_batch(summand: Summand) -> bool:
         and integral.subdomain_id() == "everywhere"
         and set(integral.metadata()) == {"quadrature_degree"}
         and is_affine(integral.ufl_domain())
+        and all(mesh_of(terminal(jet).function_space()) is integral.ufl_domain() for jet in jets)
         and isinstance(summand.weight, classes.ScalarValue)
         and all(map(_is_plain_jet, jets))
     )
@@ -67,7 +68,7 @@ def _is_plain_jet(jet: Expression) -> bool:
     space = terminal(jet).function_space()
     if _component_and_axis(jet) is None or not is_lagrange(space):
         return False
-    return not any(reference_element(part).complex.is_macrocell() for part in space.subspaces)
+    return not is_macro_element(space)
 
 
 def _component_and_axis(jet: Expression) -> tuple[int, int | None] | None:
@@ -95,7 +96,7 @@ def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
     for field, space in spaces.items():
         count = 0
         for part in global_numbers(space).subfunctions:
-            element = reference_element(part.function_space()).fiat_equivalent
+            element = fiat_element(part.function_space())
             for rows in cell_values(part).astype(PETSc.IntType).transpose(2, 0, 1):
                 components[Slot(field, count)] = _Component(element, rows)
                 count += 1
@@ -104,7 +105,11 @@ def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
 
 def _in_reference_jets(terms: list[tuple[float, _Product]], mesh: Mesh) -> dict[_Product, Any]:
     """Scaled products of physical jets, as products of reference jets with a weight a cell."""
-    vertices = cell_values(mesh.coordinates)
+    # The nodes of the coordinates need not be the vertices, as in Firedrake's default DG1.
+    corners = np.eye(mesh.topological_dimension + 1)[:, 1:]
+    vertices = tabulate(mesh.coordinates.function_space(), corners).T @ cell_values(
+        mesh.coordinates
+    )
     jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     inverses, volumes = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
 
@@ -126,14 +131,13 @@ def _in_reference_jets(terms: list[tuple[float, _Product]], mesh: Mesh) -> dict[
 
 def _quadrature_rule(
     products: list[_Product], components: dict[Slot, _Component], asked: int
-) -> Any:
-    """Of the degree that the form asks for, or a lower one that is exact all the same."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights of the degree that the form asks for, or of a lower one that is exact."""
     exact = 0
     for jets in products:
         degrees = [components[jet.slot].element.degree() - (jet.axis is not None) for jet in jets]
         exact = max(exact, sum(degrees))
-    cell = components[Slot(_TEST, 0)].element.get_reference_element()
-    return FIAT.create_quadrature(cell, min(exact, asked))
+    return cell_quadrature(components[Slot(_TEST, 0)].element, min(exact, asked))
 
 
 def _tabulated(
@@ -172,7 +176,7 @@ class BatchedTerms:
             terms.append((scale * float(weight), jets))
         weights = _in_reference_jets(terms, mesh_of(test_space))
         asked = scaled[0][1].integral.metadata()["quadrature_degree"]
-        rule = _quadrature_rule(list(weights), components, asked)
+        points, point_weights = _quadrature_rule(list(weights), components, asked)
         # By the test function's jet, and so by its slot, as the kernel needs.
         weights = dict(sorted(weights.items(), key=lambda item: str(item[0])))
         tests = list(dict.fromkeys(jets[0] for jets in weights))
@@ -180,14 +184,14 @@ class BatchedTerms:
 
         def side(jets: list[_Jet]) -> tuple[CellLayout, Side]:
             layout = CellLayout({jet.slot: components[jet.slot].rows for jet in jets}, spaces)
-            tables = _tabulated(jets, components, layout.index.shape[2], rule.get_points())
+            tables = _tabulated(jets, components, layout.index.shape[2], points)
             slots = np.array([layout.slots.index(jet.slot) for jet in jets])
             return layout, Side(layout.buffer.array, layout.index, tables, slots)
 
         self._nodal, trial_side = side(trials)
         self._loads, test_side = side(tests)
         self._trials = trial_side._replace(tables=trial_side.tables.transpose(0, 2, 1).copy())
-        weighted = test_side.tables * padded(rule.get_weights(), ROWS)
+        weighted = test_side.tables * padded(point_weights, ROWS)
         self._tests = test_side._replace(tables=weighted.transpose(1, 0, 2).copy())
         self._products = _numbered(weights, tests, trials)
 

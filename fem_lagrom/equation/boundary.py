@@ -1,7 +1,9 @@
 """Dirichlet data as arrays, at any time."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
@@ -9,30 +11,56 @@ import numpy as np
 import ufl
 
 from fem_lagrom.core import formula
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.checked import (
+    afresh,
+    agree,
+    announce,
+    fault_in,
+    fields_as_numbers,
+    time_as_number,
+)
 from fem_lagrom.equation.fast import Unknowns
 from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.statement import dirichlet_data
-from fem_lagrom.fem.arrays import Expression, Space, boundary_rows, values_of
+from fem_lagrom.equation.statement import Statement
+from fem_lagrom.equation.written import Written, dirichlet_data
+from fem_lagrom.fem.arrays import Expression, Space, boundary_rows, part_slices, values_of
 
 
 class BoundaryData:
     """The values in `rows`, the owned entries that Dirichlet conditions fix.
 
     They are a sum of `terms`, each a formula in the parameters and time times a shape. The
-    symbols that cannot be factored out of the shapes are `embedded`.
+    symbols that cannot be factored out of the shapes are `embedded`. If `slowness` gives a reason,
+    the terms are not used, and Firedrake applies the conditions at every call.
     """
 
     def __init__(
-        self, conditions: list[Any], space: Space, expand: Expander, unknowns: Unknowns
+        self,
+        written: Written,
+        space: Space,
+        statement: Statement,
+        expand: Expander,
+        unknowns: Unknowns,
     ) -> None:
-        self._conditions, self._space, self._unknowns = conditions, space, unknowns
-        self.rows = boundary_rows(space, conditions)
-        data = list(map(dirichlet_data, conditions))
+        self._written, self._conditions, self._space = written, written.value, space
+        self._statement, self._expand, self._unknowns = statement, expand, unknowns
+        self.rows = boundary_rows(space, self._conditions)
+        data = list(map(dirichlet_data, self._conditions))
         self.symbols = expand.symbols_in(*data)
         self.time_formulas = expand.time_formulas(*data)
         self._shapes = [_separated(value, expand) for value in data]
         shapes = [shape for terms in self._shapes for shape in terms.values()]
         self.embedded = expand.symbols_in(*shapes)
+        self.slowness: str | None = None
+        self._rebuilds = False
+        if formula.TIME in written.log.reads:
+            self._use_plain_path(time_as_number(written), rebuilds=True)
+        elif expand.has_fields(*data):
+            self._use_plain_path(
+                f"The Dirichlet data in {written.name} depend on the state. To be fast, impose "
+                "them in the form, as Nitsche's method does."
+            )
 
     @property
     def is_unsteady(self) -> bool:
@@ -50,19 +78,77 @@ class BoundaryData:
         return terms
 
     def __call__(self, time: float) -> np.ndarray:
-        if formula.TIME in self.embedded:
-            self._unknowns.time.assign(time)
-            return self._applied(self._conditions)
-        values = np.zeros(len(self.rows))
+        if formula.TIME not in self.embedded:
+            return self._sum_of_terms(time)
+        self._unknowns.time.assign(time)
+        if self._rebuilds:
+            return self._applied_afresh(self._written.again())
+        return self._applied(self._conditions)
+
+    def check(self, time: float) -> None:
+        """Compare with the conditions as Firedrake applies them, built afresh at this time."""
+        if self._rebuilds:
+            return
+        self._unknowns.time.assign(time)
+        fresh = afresh(self._written, self._statement)
+        expected = self._applied_afresh(fresh)
+        if self._agree(self(time), expected):
+            return
+        if self._agree(self._applied(self._conditions), expected):
+            self._use_plain_path(fault_in(fresh.name, "the Dirichlet data", self._statement))
+        else:
+            self._use_plain_path(fields_as_numbers(fresh), rebuilds=True)
+
+    def follows_parameters(self, unknowns: Unknowns) -> bool:
+        """Whether the terms are also right at the present parameters, which `unknowns` holds."""
+        if self.embedded:
+            return True
+        ours = np.zeros(len(self.rows))
         for text, shape in self.terms.items():
-            values += self._unknowns.factor(text, time) * shape
+            ours += unknowns.factor(text, float(unknowns.time)) * shape
+        return self._agree(ours, self._applied(self._conditions))
+
+    @cached_property
+    def _factors(self) -> list[Callable[[float], float]]:
+        return [formula.function_of_time(text, self._unknowns.parameters) for text in self.terms]
+
+    def _sum_of_terms(self, time: float) -> np.ndarray:
+        values = np.zeros(len(self.rows))
+        for factor, shape in zip(self._factors, self.terms.values(), strict=True):
+            values += factor(time) * shape
         return values
 
     def _applied(self, conditions: list[Any]) -> np.ndarray:
-        function = fd.Function(self._space)
         for condition in conditions:
-            condition.apply(function)
-        return values_of(function)[self.rows]
+            condition.apply(self._target)
+        return values_of(self._target)[self.rows]
+
+    @cached_property
+    def _target(self) -> Any:
+        return fd.Function(self._space)
+
+    def _applied_afresh(self, fresh: Written) -> np.ndarray:
+        if fresh is not self._written:
+            same_rows = np.array_equal(boundary_rows(self._space, fresh.value), self.rows)
+            if not self._statement.everywhere(same_rows):
+                raise InputError(
+                    f"The Dirichlet conditions of {fresh.name} must fix the same boundaries at all "
+                    "times. Switch a condition with a penalty term in the form, or make one run "
+                    "for each phase."
+                )
+        return self._applied(fresh.value)
+
+    def _agree(self, ours: np.ndarray, expected: np.ndarray) -> bool:
+        ends = np.searchsorted(self.rows, [part.stop for part in part_slices(self._space)])
+        parts = [slice(first, end) for first, end in pairwise([0, *ends])]
+        return agree(ours, expected, parts, self._space.comm)
+
+    def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
+        self.slowness, self._rebuilds = reason, rebuilds
+        self.symbols |= {formula.TIME}
+        self.embedded |= {formula.TIME}
+        self.time_formulas |= {formula.TIME} | self._expand.time_formulas(*self._written.log.tables)
+        announce(reason, rebuilds, self._statement)
 
 
 def _separated(value: Expression, expand: Expander) -> dict[str, Expression]:

@@ -1,4 +1,7 @@
-"""What the later stages need of an equation: its operators, on arrays."""
+"""An equation's operators on arrays, which is all that the later stages need of it.
+
+They are derived from a `Statement`, and are compared with Firedrake's assembly before any use.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -10,12 +13,16 @@ from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.action import action_of
 from fem_lagrom.equation.boundary import BoundaryData
+from fem_lagrom.equation.checked import CheckedForm, require_fixed
 from fem_lagrom.equation.fast import FastForm, Unknowns
 from fem_lagrom.equation.pieces import Piece, split
 from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.rules import only_tested_by, with_fixed_quadrature
+from fem_lagrom.equation.rules import only_tested_by
 from fem_lagrom.equation.statement import Fields, Statement
+from fem_lagrom.equation.symbols import holding
 from fem_lagrom.equation.ties import Tie
+from fem_lagrom.equation.validation import STEADY
+from fem_lagrom.equation.written import Written
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import (
     Buffer,
@@ -23,13 +30,17 @@ from fem_lagrom.fem.arrays import (
     Space,
     anywhere,
     as_function,
-    assign,
+    largest,
     local_size,
-    parts_of,
+    part_slices,
     values_of,
 )
 from fem_lagrom.fem.multigrid import Action
 from fem_lagrom.fem.solver import SolverParameters
+
+_PROBED_SHARES = (0.382, 0.854)  # Of a run. They are unlikely to be special times of a forcing.
+_PROBED_FACTORS = (1.07, 0.91)  # Of the parameters.
+_TIME_IN_MASS = "The time is not allowed in mass. Move that term into rhs."
 
 Derived = TypeVar("Derived")
 
@@ -48,27 +59,130 @@ class Discretisation:
         self.parameters = {n: float(c) for n, c in statement.symbols.items() if n != formula.TIME}
         self.unknowns = Unknowns(self.functions, self.parameters, statement.symbols[formula.TIME])
         self.expander = Expander(self.functions, statement.symbols)
-        self._check_mass()
-        self.boundary = BoundaryData(statement.conditions, self.space, self.expander, self.unknowns)
-        self.ties = [Tie(problem, self.expander, self.unknowns) for problem in statement.ties]
-        self.rhs_form = with_fixed_quadrature(statement.rhs)
-        self.pieces = self.split(self.rhs_form)
+        in_mass = self.expander.symbols_in(statement.mass).union(statement.written_mass.log.reads)
+        if formula.TIME in in_mass:
+            raise InputError(_TIME_IN_MASS)
+        tools = statement, self.expander, self.unknowns
+        self.boundary = BoundaryData(statement.written_conditions, self.space, *tools)
+        self.ties = [Tie(problem, *tools) for problem in statement.ties]
+        self.rhs = self.checked_form(statement.written_rhs, statement.rhs, self.space)
+        self.rhs_form, self.pieces = self.rhs.form, self.rhs.pieces
         self.multiplier_parts = [statement.names.index(name) for name in statement.multipliers]
         self.evolving = np.ones(local_size(self.space), bool)
         for k in self.multiplier_parts:
-            self.evolving[parts_of(self.space)[k][1]] = False
+            self.evolving[part_slices(self.space)[k]] = False
         self._buffers = [Buffer.on(function.function_space()) for function in self.functions]
         self._derived: dict[Any, Any] = {}
+        self._check_at_birth()
 
-    def _check_mass(self) -> None:
-        mass = self.statement.mass
-        if formula.TIME in self.expander.symbols_in(mass) or self.expander.has_fields(mass):
-            raise InputError("The time is not allowed in mass. Move that term into rhs.")
-        if any(part.ufl_element().family() == "Real" for part in self.space.subspaces):
-            raise InputError(
-                "A state cannot have a part in the Real space. A constant that a multiplier or a "
-                "tied field leaves free needs none: its mean is set to zero."
+    def _check_at_birth(self) -> None:
+        """No run is known yet. Forms that read the time may fail at others, so they keep theirs."""
+        state, now = values_of(self.functions[0]), float(self.unknowns.time)
+        span = 0.0 if formula.TIME in self.hidden else 1.0
+        self.check(state, now, now + span)
+        findings = self.statement.findings
+        if self.parameters and not findings.are_parameters_checked:
+            for factor in _PROBED_FACTORS:
+                self._check_other_parameters(factor)
+            findings.are_parameters_checked = True
+
+    def check(self, state: np.ndarray, start: float, end: float) -> None:
+        """Compare every operator with Firedrake's assembly of forms that are built afresh.
+
+        That is done near `state`, at two times between `start` and `end`. An operator that differs
+        takes the plain path from then on.
+        """
+        generator, before = np.random.default_rng(1), self.slowness
+        for share in _PROBED_SHARES:
+            time = start + share * (end - start)
+            self._buffers[0].array[:] = self._near(state, generator)
+            self.unknowns.set(self._buffers, time)
+            require_fixed(self.statement.written_mass, self.statement, _TIME_IN_MASS)
+            self.boundary.check(time)
+            for tie, buffer in zip(self.ties, self._buffers[1:], strict=True):
+                tie.check(self._buffers, time, buffer)
+            self.rhs.check(self._buffers, time)
+        if self.slowness != before:
+            vars(self).pop("time_formulas", None)
+
+    def check_form(self, form: CheckedForm) -> None:
+        """Check one more form in the fields, such as the velocity, at generic values."""
+        generator, now = np.random.default_rng(2), float(self.unknowns.time)
+        with holding(self.statement.symbols, {formula.TIME: now}):
+            for share in _PROBED_SHARES:
+                for buffer in self._buffers:
+                    buffer.array[:] = generator.uniform(0.4, 0.6, len(buffer.array))
+                form.check(self._buffers, now + share)
+
+    def _near(self, state: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """A rough state, at which no term vanishes. Positive entries stay positive."""
+        probe = state * generator.uniform(0.95, 1.05, len(state))
+        for entries in part_slices(self.space):
+            size = largest(self.comm, state[entries]) or 1.0
+            probe[entries] += 0.02 * size * generator.uniform(size=len(probe[entries]))
+        return probe
+
+    def _check_other_parameters(self, factor: float) -> None:
+        """Check that parameters can change with no new forms, as they do in a reduced model."""
+        statement, findings = self.statement, self.statement.findings
+        symbolic = [name for name in self.parameters if name not in self.hidden]
+        others = {name: self.parameters[name] * factor or factor - 1 for name in symbolic}
+        if self._changes_the_forms(others):
+            findings.hidden.update(n for n in others if self._changes_the_forms({n: others[n]}))
+        unknowns = self.unknowns._replace(parameters=self.parameters | others)
+        with holding(statement.symbols, others):
+            forms = [self.rhs, *(tie.load for tie in self.ties)]
+            follow = [form.follows_parameters(self._buffers, unknowns) for form in forms]
+            follow += [boundary.follows_parameters(unknowns) for boundary in self._boundaries]
+        if not all(follow):
+            findings.faults.append(
+                "The tuned right-hand side differs from direct assembly at other parameter values."
             )
+
+    def _changes_the_forms(self, values: dict[str, float]) -> bool:
+        """Whether these parameter values change more than their own Constants."""
+        statement = self.statement
+        for written in statement.everything_written:
+            before = written.again()
+            with holding(statement.symbols, values):
+                is_same = statement.everywhere(written.again().is_same_as(before))
+            if not is_same and statement.is_repeatable(before):
+                return True
+        return False
+
+    @property
+    def _boundaries(self) -> list[BoundaryData]:
+        return [self.boundary, *(tie.boundary for tie in self.ties)]
+
+    @property
+    def _operators(self) -> list[CheckedForm | BoundaryData]:
+        return [self.rhs, *(tie.load for tie in self.ties), *self._boundaries]
+
+    @property
+    def hidden(self) -> set[str]:
+        """The parameters, and the time, that reach a form through a number or a Function."""
+        return self.statement.findings.hidden
+
+    @property
+    def slowness(self) -> list[str]:
+        """The reason for each plain path that is in use."""
+        return [part.slowness for part in self._operators if part.slowness]
+
+    @property
+    def irreducible(self) -> str | None:
+        """Why the pieces do not describe the equation, if they do not."""
+        reasons = self.slowness + self.statement.findings.faults
+        return (
+            f"This equation cannot be reduced as it is written. {reasons[0]}" if reasons else None
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the Jacobian is the same at every state and time."""
+        return self.rhs.is_linear and all(tie.is_linear for tie in self.ties)
+
+    def checked_form(self, written: Written, form: Form, space: Space) -> CheckedForm:
+        return CheckedForm(written, form, space, self.statement, self.expander, self.unknowns)
 
     def solve_ties_with(self, parameters: SolverParameters) -> None:
         """From now on, also in the later stages."""
@@ -91,7 +205,10 @@ class Discretisation:
     @cached_property
     def mass(self) -> Any:
         """The matrix of the time derivative, with no boundary conditions."""
-        return assemble_matrix(self.statement.mass)
+        matrix = assemble_matrix(self.statement.mass)
+        if matrix.norm() == 0:
+            raise InputError(STEADY)
+        return matrix
 
     def mass_action(self) -> Action | None:
         """With the identity in the Dirichlet rows. See `action_of`."""
@@ -99,19 +216,17 @@ class Discretisation:
         return action_of(mass, state, self.boundary.rows, self.expander, self.unknowns)
 
     @cached_property
-    def rhs(self) -> FastForm:
-        return self.fast(self.pieces)
-
-    @cached_property
     def constraints(self) -> list[Piece]:
         """The pieces of the multipliers' rows."""
-        if not self.multiplier_parts or self.rhs_form.empty():
+        if not self.multiplier_parts or not self.pieces:
             return []
         return self.split(only_tested_by(self.rhs_form, self.multiplier_parts))
 
     @property
     def has_plain_constraints(self) -> bool:
         """Whether they are steady, and linear in the state."""
+        if self.multiplier_parts and self.rhs.slowness:
+            return False
         for piece in self.constraints:
             tied = any(map(piece.depends_on, self.functions[1:]))
             if piece.degree > 1 or piece.is_unsteady or tied:
@@ -121,10 +236,7 @@ class Discretisation:
     @cached_property
     def time_formulas(self) -> set[str]:
         """Every formula through which the equation varies in time; "t" alone may be one."""
-        loads = [tie.form for tie in self.ties]
-        boundaries = [self.boundary, *(tie.boundary for tie in self.ties)]
-        found = self.expander.time_formulas(self.rhs_form, *loads)
-        return found.union(*(boundary.time_formulas for boundary in boundaries))
+        return {text for part in self._operators for text in part.time_formulas}
 
     @property
     def needs_lifting(self) -> bool:
@@ -154,9 +266,7 @@ class Discretisation:
 
     def set_functions(self, state: np.ndarray, time: float) -> None:
         """Make the forms, as Firedrake assembles them, stand for this state."""
-        for function, buffer in zip(self.functions, self.complete(state, time), strict=True):
-            assign(function, buffer.array)
-        self.unknowns.time.assign(time)
+        self.unknowns.set(self.complete(state, time), time)
 
     def named_functions(self, state: np.ndarray, time: float) -> Fields:
         """The state's parts and its tied fields, as new Functions."""

@@ -4,24 +4,20 @@ import keyword
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
 import firedrake as fd
-import ufl
+import numpy as np
 
 from fem_lagrom.core.checks import InputError, count, finite, unknown
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.statement import (
-    Fields,
-    Statement,
-    TiedProblem,
-    as_expression,
-    listed_conditions,
-    named_parts,
-)
+from fem_lagrom.equation.statement import Fields, Findings, Statement
+from fem_lagrom.equation.symbols import Symbol, holding
+from fem_lagrom.equation.written import as_expression
 from fem_lagrom.fem.arrays import (
     Expression,
     Form,
@@ -93,15 +89,16 @@ class Equation(ABC):
         self.degree = self.degree if degree is None else count("degree", degree)
         defaults = {name: finite(name, value) for name, value in self.parameters.items()}
         self.signed = (*self.signed, *(name for name, value in defaults.items() if value <= 0))
-        self.t = fd.Constant(0.0)
+        self.t = Symbol(0.0, TIME)
         self._constants: dict[str, Any] = {}
         self._discretisations: list[Discretisation] = []
+        self._findings = Findings()
         self.parameters = _ParameterValues(self._constants)
         for name, value in updated(defaults, parameters, self.signed).items():
             taken = hasattr(type(self), name) or name in (*vars(self), "space")
             if taken or not name.isidentifier() or keyword.iskeyword(name):
                 raise InputError(f"'{name}' cannot name a parameter. Choose another name.")
-            self._constants[name] = fd.Constant(value)
+            self._constants[name] = Symbol(value, name)
         self.space = self.function_space()
         if len(self.state) != len(self.space.subspaces):
             raise InputError(
@@ -118,7 +115,7 @@ class Equation(ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """`equation.speed = 3` assigns the parameter, which a plain attribute would hide."""
-        if name in vars(self).get("_constants", ()) and isinstance(value, int | float):
+        if name in vars(self).get("_constants", ()) and isinstance(value, Real):
             self._constants[name].assign(value)
         else:
             object.__setattr__(self, name, value)
@@ -133,7 +130,10 @@ class Equation(ABC):
 
     @abstractmethod
     def rhs(self, fields: Fields, tests: Fields) -> Form:
-        """The right-hand side: any form that is linear in the `tests`."""
+        """The right-hand side: any form that is linear in the `tests`.
+
+        A Cofunction, such as a point source, may be added to it.
+        """
 
     def velocity(self, fields: Fields) -> Expression:
         """The vector that carries particles. Only Lagrangian fields need it."""
@@ -188,21 +188,26 @@ def discretise(equation: Equation) -> Discretisation:
         if discrete.statement.is_current():
             return discrete
     updated(equation.parameters, equation.parameters, equation.signed)  # Checks assigned values.
-    built[:] = [Discretisation(_statement(equation)), *built[: _KEPT - 1]]
-    return built[0]
+    symbols = {TIME: equation.t, **equation._constants}
+    with holding(symbols, {TIME: float(equation.t)}):
+        discrete = Discretisation(Statement(equation, symbols, equation._findings))
+    built[:] = [discrete, *built[: _KEPT - 1]]
+    return discrete
+
+
+def check_for_run(equation: Equation, state: np.ndarray, start: float, end: float) -> None:
+    """Bring the operators up to date, and compare them with Firedrake's for a run from `state`."""
+    if discretise(equation).statement.is_outdated():
+        equation._discretisations.clear()
+        equation._findings = equation._findings.forgotten()
+    discretise(equation).check(state, start, end)
 
 
 @contextmanager
 def assigned(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
     """Give parameters these values for the length of the block."""
-    before = dict(equation.parameters)
-    try:
-        for name, value in updated(before, values, equation.signed).items():
-            equation._constants[name].assign(value)
+    with holding(equation._constants, updated(equation.parameters, values, equation.signed)):
         yield
-    finally:
-        for name, value in before.items():
-            equation._constants[name].assign(value)
 
 
 def initial_function(equation: Equation) -> Function:
@@ -220,33 +225,3 @@ def initial_function(equation: Equation) -> Function:
             )
         represent(expression, parts[name])
     return state
-
-
-def _statement(equation: Equation) -> Statement:
-    names, space = equation.state, equation.space
-    state = fd.Function(space, name="_".join(names))
-    fields, tests = named_parts(names, state), named_parts(names, fd.TestFunction(space))
-    ties = []
-    for name, (problem, conditions) in equation.tied_fields(fields).items():
-        if not isinstance(problem, ufl.equation.Equation) or len(problem.lhs.arguments()) != 2:
-            raise InputError(f"The problem for {name} must be a == L, with a trial function in a.")
-        field = fd.Function(problem.lhs.arguments()[1].function_space(), name=name)
-        ties.append(
-            TiedProblem(name, problem.lhs, problem.rhs, listed_conditions(conditions), field)
-        )
-        setattr(fields, name, field)
-    return Statement(
-        names=names,
-        multipliers=equation.multipliers,
-        signed=equation.signed,
-        symbols={TIME: equation.t, **equation._constants},
-        state=state,
-        fields=fields,
-        conditions=listed_conditions(equation.boundary_conditions()),
-        ties=ties,
-        mass=equation.mass(named_parts(names, fd.TrialFunction(space)), tests),
-        rhs=equation.rhs(fields, tests),
-        energy=equation.energy,
-        velocity=equation.velocity,
-        quantities=equation.quantities,
-    )

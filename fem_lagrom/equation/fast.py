@@ -2,17 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
+import ufl
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.batched import BatchedTerms, can_batch
-from fem_lagrom.equation.pieces import Piece
-from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
-from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, values_of
+from fem_lagrom.equation.pieces import Piece, Summand, derivative_forms
+from fem_lagrom.equation.symbols import Symbol
+from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, degree_of, values_of
+from fem_lagrom.fem.internals import repeated_assembly
 
 Adder = Callable[[list[Buffer], Buffer], object]
 """Adds some terms, at the fields in the first argument, to the second."""
@@ -28,12 +31,19 @@ class Unknowns(NamedTuple):
     def factor(self, text: str, time: float = 0.0) -> float:
         return float(formula.evaluate(text, {**self.parameters, formula.TIME: time}))
 
+    def set(self, fields: list[Buffer], time: float) -> None:
+        """Make the forms, as Firedrake assembles them, stand for these fields and this time."""
+        for function, buffer in zip(self.fields, fields, strict=True):
+            assign(function, buffer.array)
+        self.time.assign(time)
+
 
 class FastForm:
     """The sum of a linear form's pieces, as a function of the fields and time.
 
-    Linear and quadratic cell terms with uniform coefficients use batched quadrature. Other
-    constant and linear terms are assembled once. Firedrake assembles all the rest at every call.
+    Quadratic cell terms with uniform coefficients use batched quadrature, and so do such linear
+    terms on elements of a high degree. Other constant and linear terms are assembled once.
+    Firedrake's kernels assemble all the rest at every call.
     """
 
     def __init__(self, pieces: list[Piece], space: Space, unknowns: Unknowns) -> None:
@@ -45,7 +55,8 @@ class FastForm:
                 piece, rest = piece.separated(can_batch)
                 general += [rest] if rest.summands else []
             if piece.summands and piece.is_unsteady:
-                self._unsteady.append((piece.formula, self._adders([(1.0, piece)])))
+                factor = formula.function_of_time(piece.formula, unknowns.parameters)
+                self._unsteady.append((factor, self._adders([(1.0, piece)])))
             elif piece.summands:
                 steady.append((unknowns.factor(piece.formula), piece))
         self.steady = self._adders(steady)
@@ -56,30 +67,36 @@ class FastForm:
         self.result.array.fill(0.0)
         for add in self.steady:
             add(fields, self.result)
-        for text, adders in self._unsteady:
-            self._scratch.array.fill(0.0)
-            for add in adders:
-                add(fields, self._scratch)
-            self.result.array += self._unknowns.factor(text, time) * self._scratch.array
+        for factor, adders in self._unsteady:
+            if scale := factor(time):
+                self._scratch.array.fill(0.0)
+                for add in adders:
+                    add(fields, self._scratch)
+                self.result.array += scale * self._scratch.array
         if self._general:
             self.result.array += self._general(fields, time)
         return self.result
 
     def _adders(self, scaled: list[tuple[float, Piece]]) -> list[Adder]:
-        fields = self._unknowns.fields
-        batches, matrices, constants = defaultdict(list), defaultdict(list), []
+        fields, batches = self._unknowns.fields, defaultdict(list)
+        constant, linear = ufl.Form([]), ufl.Form([])
         for scale, piece in scaled:
-            batched, rest = piece.separated(can_batch)
+            batched, rest = piece.separated(partial(self._is_batched, piece.degree))
             for summand in batched.summands:
                 batches[summand.integral.metadata()["quadrature_degree"]].append((scale, summand))
-            if rest.degree == 0:
-                constants.append(scale * rest.vector())
-            for k, field in enumerate(fields):
-                if rest.depends_on(field):
-                    matrices[k].append((scale, assemble_matrix(rest.jacobian(field))))
-        adders = [_constant_adder(np.sum(constants, axis=0))] if constants else []
-        adders += [_linear_adder(add_matrices(terms), k) for k, terms in matrices.items()]
+            if rest.summands and rest.degree == 0:
+                constant += Symbol(scale, "factor") * rest.form
+            elif rest.summands:
+                linear += Symbol(scale, "factor") * rest.form
+        adders = [] if constant.empty() else [_constant_adder(values_of(fd.assemble(constant)))]
+        for k, derivative in derivative_forms(linear, fields).items():
+            adders.append(_linear_adder(assemble_matrix(derivative), k))
         return adders + [BatchedTerms(batch, fields, self._space) for batch in batches.values()]
+
+    def _is_batched(self, degree: int, summand: Summand) -> bool:
+        """The matrix of a linear term is small, and so faster, if the elements are linear."""
+        is_high = max(map(degree_of, self._space.subspaces)) > 1
+        return (degree > 1 or is_high) and can_batch(summand)
 
 
 def _constant_adder(vector: np.ndarray) -> Adder:
@@ -91,19 +108,23 @@ def _linear_adder(matrix: Any, k: int) -> Adder:
 
 
 class _Reassembled:
-    """The plain path: the pieces as one form, which Firedrake assembles."""
+    """The pieces as one form, which Firedrake's kernels assemble at every call."""
 
     def __init__(self, pieces: list[Piece], space: Space, unknowns: Unknowns) -> None:
-        self._unknowns = unknowns
-        self._factors = {piece.formula: fd.Constant(0.0) for piece in pieces}
-        form: Any = sum(self._factors[piece.formula] * piece.form for piece in pieces)
+        # Named Constants keep their order in the form, so its kernel is compiled only once.
+        factors = {p.formula: Symbol(unknowns.factor(p.formula), "factor") for p in pieces}
+        form: Any = sum(factors[piece.formula] * piece.form for piece in pieces)
+        self._unsteady = [
+            (constant, formula.function_of_time(text, unknowns.parameters))
+            for text, constant in factors.items()
+            if formula.is_unsteady(text)
+        ]
+        if any(formula.TIME in piece.embedded for piece in pieces):
+            self._unsteady.append((unknowns.time, float))
         self._used = [k for k, f in enumerate(unknowns.fields) if f in form.coefficients()]
-        self._assembler, self._tensor = get_assembler(form), fd.Cofunction(space.dual())
+        self._assemble = repeated_assembly(form, space, [unknowns.fields[k] for k in self._used])
 
     def __call__(self, fields: list[Buffer], time: float) -> np.ndarray:
-        self._unknowns.time.assign(time)
-        for text, constant in self._factors.items():
-            constant.assign(self._unknowns.factor(text, time))
-        for k in self._used:
-            assign(self._unknowns.fields[k], fields[k].array)
-        return values_of(self._assembler.assemble(tensor=self._tensor))
+        for constant, value in self._unsteady:
+            constant.assign(value(time))
+        return self._assemble([fields[k].array for k in self._used])

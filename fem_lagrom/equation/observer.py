@@ -1,6 +1,7 @@
 """Expressions in an equation's fields, as discontinuous Lagrange fields."""
 
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.written import Written
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Expression, Mesh, Space, degree_of
 from fem_lagrom.fem.elements import broken_element, shaped_space
@@ -29,29 +31,38 @@ def broken_space(mesh: Mesh, expression: Expression) -> Space:
     return shaped_space(mesh, broken_element(mesh, degree), expression.ufl_shape)
 
 
+def _flattened(expression: Expression) -> Expression:
+    """A tensor as the vector of its components."""
+    if len(expression.ufl_shape) < 2:
+        return expression
+    return ufl.as_vector([expression[index] for index in np.ndindex(expression.ufl_shape)])
+
+
 class Observer:
-    """Maps a state to the cellwise L2 projection of `expression`, a field in `space`.
+    """Maps a state to the cellwise L2 projection of a `written` expression, a field in `space`.
 
     If it `is_plain`, that map is steady and linear, but for a constant.
     """
 
-    def __init__(self, discrete: Discretisation, expression: Expression, name: str) -> None:
+    def __init__(self, discrete: Discretisation, written: Written, name: str) -> None:
         self._discrete, mesh = discrete, discrete.statement.mesh
-        if not isinstance(expression, ufl.core.expr.Expr):
+        if not isinstance(written.value, ufl.core.expr.Expr):
             raise InputError(f"{name} must be a UFL expression.")
-        if len(expression.ufl_shape) > 1:
-            components = [expression[index] for index in np.ndindex(expression.ufl_shape)]
-            expression = ufl.as_vector(components)
-        discrete.statement.watch(expression)
+        written = written.part(_flattened)
+        expression = written.value
+        if TIME not in written.log.reads:
+            discrete.statement.watch(expression)
         self.space = broken_space(mesh, expression)
         test = fd.TestFunction(self.space)
         bending = 0 if mesh.ufl_cell().is_simplex else 2  # The Jacobian varies in such a cell.
         dx = fd.dx(degree=2 * degree_of(self.space) + 1 + bending, domain=mesh)
         self._mass_form = fd.inner(fd.TrialFunction(self.space), test) * dx
-        pieces = discrete.split(fd.inner(expression, test) * dx)
-        self.is_plain = not any(piece.is_unsteady or piece.degree > 1 for piece in pieces)
+        load = written.part(lambda value: fd.inner(value, test) * dx)
+        self._load = discrete.checked_form(load, load.value, self.space)
+        discrete.check_form(self._load)
+        varies = any(piece.is_unsteady or piece.degree > 1 for piece in self._load.pieces)
+        self.is_plain = not (varies or self._load.slowness)
         self._inverse = assemble_matrix(fd.Tensor(self._mass_form).inv)
-        self._load = discrete.fast(pieces, self.space)
         self._result = Buffer.on(self.space)
         self.size = len(self._result.array)
         self.parameters = discrete.expander.symbols_in(expression) - {TIME}
@@ -74,8 +85,9 @@ class Observer:
 
 def velocity_observer(discrete: Discretisation) -> Observer:
     statement = discrete.statement
-    velocity, length = statement.velocity(statement.fields), statement.mesh.geometric_dimension
-    if getattr(velocity, "ufl_shape", None) != (length,):
+    velocity = statement.written("velocity", statement.fields)
+    length = statement.mesh.geometric_dimension
+    if getattr(velocity.value, "ufl_shape", None) != (length,):
         raise InputError(
             f"velocity must be a vector of length {length}: "
             "wrap its components in as_vector([...])."
@@ -85,9 +97,10 @@ def velocity_observer(discrete: Discretisation) -> Observer:
 
 def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
     """One for each of the equation's `quantities`, in order."""
-    observers = {}
-    for name, value in discrete.statement.quantities(discrete.statement.fields).items():
-        observers[name] = Observer(discrete, value, name)
+    observers, statement = {}, discrete.statement
+    quantities = statement.written("quantities", statement.fields)
+    for name in quantities.value:
+        observers[name] = Observer(discrete, quantities.part(itemgetter(name)), name)
         if not observers[name].is_plain:
             raise InputError(f"The quantity '{name}' must be linear in the fields, and free of t.")
         if not name.isidentifier() or name in _RESERVED:

@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.polynomial import Expander, Monomial
-from fem_lagrom.equation.statement import leaves_of
+from fem_lagrom.equation.written import leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, values_of
 
 GENERAL = 3
@@ -81,3 +81,12 @@ def split(form: Form, expand: Expander) -> list[Piece]:
             key = (monomial.formula, degree, expand.symbols_in(weight))
             groups[key].append(Summand(integral, monomial, weight))
     return [Piece(*key, tuple(summands)) for key, summands in groups.items()]
+
+
+def derivative_forms(form: Form, fields: list[Function]) -> dict[int, Form]:
+    """The derivatives that are not zero, by the number of the field."""
+    forms = {}
+    for k, field in enumerate(fields):
+        if field in form.coefficients():
+            forms[k] = expand_derivatives(fd.derivative(form, field))
+    return {k: derivative for k, derivative in forms.items() if not derivative.empty()}

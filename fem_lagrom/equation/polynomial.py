@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import strip_variables
@@ -19,11 +20,13 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.spelling import pattern_of
-from fem_lagrom.equation.statement import expressions_of, leaves_of
+from fem_lagrom.equation.symbols import TableValue
+from fem_lagrom.equation.written import expressions_of, leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function
 
 _JET_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
+_MOST_NESTING = 60  # Of the brackets in a formula. Anything deeper is left to Firedrake.
 _ONE = ufl.as_ufl(1.0)
 
 
@@ -86,6 +89,31 @@ def _degree(polynomial: Polynomial) -> int:
     return max((len(monomial.field_jets) for monomial in polynomial), default=0)
 
 
+def _terms(node: Expression) -> list[Expression]:
+    """The terms of a sum, which UFL holds as a chain of sums of two."""
+    terms, pending = [], [node]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, classes.Sum):
+            pending += reversed(part.ufl_operands)
+        else:
+            terms.append(part)
+    return terms
+
+
+def _balanced_sum(texts: list[str]) -> str:
+    """Brackets nest only as deeply as the logarithm of the number of terms."""
+    if len(texts) == 1:
+        return texts[0]
+    middle = len(texts) // 2
+    return f"({_balanced_sum(texts[:middle])} + {_balanced_sum(texts[middle:])})"
+
+
+def _nesting(text: str) -> int:
+    letters = np.frombuffer(text.encode(), np.uint8)
+    return int(np.max(np.cumsum(letters == ord("(")) - np.cumsum(letters == ord(")"))))
+
+
 class Expander:
     """Multiplies integrands out. `symbols` names the Constants that stay symbolic."""
 
@@ -121,7 +149,7 @@ class Expander:
             seen.add(id(node))
             text = self.formula(node)
             if text is None:
-                pending += node.ufl_operands
+                pending += [node.argument] if isinstance(node, TableValue) else node.ufl_operands
             elif formula.is_unsteady(text):
                 found.add(text)
         return found
@@ -137,14 +165,21 @@ class Expander:
     def _spell(self, node: Expression) -> str | None:
         if id(node) in self._names:
             return self._names[id(node)]
+        if isinstance(node, TableValue):
+            argument = self.formula(node.argument)
+            return argument and f"{formula.INTERPOLATION}({argument}, '{node.knots.text}')"
         if isinstance(node, classes.ScalarValue | classes.Zero | fd.Constant):
             return None if node.ufl_shape or node.ufl_free_indices else f"({float(node)!r})"
         if isinstance(node, classes.Restricted):
             return self.formula(node.ufl_operands[0])
         if (pattern := pattern_of(node)) is None:
             return None
-        operands = [self.formula(operand) for operand in node.ufl_operands]
-        return None if None in operands else pattern.format(*operands)
+        is_sum = isinstance(node, classes.Sum)
+        operands = [self.formula(part) for part in (_terms(node) if is_sum else node.ufl_operands)]
+        texts = [text for text in operands if text is not None]
+        if len(texts) < len(operands) or max(map(_nesting, texts)) >= _MOST_NESTING:
+            return None
+        return _balanced_sum(texts) if is_sum else pattern.format(*texts)
 
     def _expand(self, node: Expression) -> Polynomial:
         if node not in self._done:
@@ -169,7 +204,7 @@ class Expander:
             case _ if text:
                 return {Monomial(factors=(text,)): _ONE}
             case classes.Sum():
-                return _add(*map(self._expand, operands))
+                return _add(*map(self._expand, _terms(node)))
             case classes.Power() if self.formula(operands[1]) in ("(1.0)", "(2.0)", "(3.0)"):
                 copies = [self._expand(operands[0])] * int(float(operands[1]))
                 if sum(map(_degree, copies)) <= _HIGHEST_DEGREE:

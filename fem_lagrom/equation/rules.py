@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake.formmanipulation import split_form
-from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import extract_elements
 from ufl.algorithms.domain_analysis import group_form_integrals
 
 from fem_lagrom.fem.arrays import Form
+from fem_lagrom.fem.internals import estimated_degrees
 
 
 def with_fixed_quadrature(form: Form) -> Form:
@@ -56,11 +55,8 @@ def _with_estimates(integral: Any) -> list[Any]:
         where = "everywhere"
     form = ufl.Form([integral.reconstruct(subdomain_id=where)])
     parts: dict[Any, list[int]] = defaultdict(list)
-    for indices, block in split_form(form):
-        if not isinstance(block, ufl.Form):  # The integral does not test this part.
-            continue
-        for data in compute_form_data(block).integral_data:
-            parts[data.integrals[0].metadata()["estimated_polynomial_degree"]] += indices
+    for indices, degree in estimated_degrees(form):
+        parts[degree] += indices
     integrals = []
     for degree, members in parts.items():
         rows = form if len(parts) == 1 else only_tested_by(form, members)

@@ -1,6 +1,9 @@
-"""An equation's forms, exactly as the user wrote them, and the checks that they make sense."""
+"""An equation's forms and conditions, collected from the user's methods and validated.
 
-from collections.abc import Callable, Iterable
+This is the first step from an `Equation` to its operators. `Discretisation` is the second.
+"""
+
+import warnings
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -8,101 +11,218 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
-from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, Space, anywhere, mesh_of
-from fem_lagrom.fem.boundaries import boundary_tags
+from fem_lagrom.equation.ordinary import ordinary_form, with_indicators
+from fem_lagrom.equation.symbols import TableValue, holding
+from fem_lagrom.equation.validation import (
+    STEADY,
+    check_boundary,
+    check_form,
+    check_linear_mass,
+    check_space,
+    listed_conditions,
+)
+from fem_lagrom.equation.written import Written, content_of, dirichlet_data, leaves_of, terms_of
+from fem_lagrom.fem.arrays import (
+    Expression,
+    Form,
+    Function,
+    Mesh,
+    anywhere,
+    assign,
+    local_size,
+    mesh_of,
+)
+from fem_lagrom.fem.ranks import together
 
 Fields = SimpleNamespace
 
 
 class TiedProblem(NamedTuple):
-    """lhs(field, q) = rhs(earlier fields, q) for all q, under Dirichlet conditions."""
+    """lhs(field, q) = rhs(state, q) for all q, under Dirichlet conditions."""
 
     name: str
     lhs: Form
     rhs: Form
     conditions: list[Any]
     field: Function
+    written_lhs: Written
+    written_rhs: Written
+    written_conditions: Written
 
 
 @dataclass
+class Findings:
+    """What the checks have learnt about one equation. It outlives each choice of parameters."""
+
+    hidden: set[str] = field(default_factory=set)  # Symbols that reach a form as mere numbers.
+    faults: list[str] = field(default_factory=list)  # Where a tuned path differed from Firedrake.
+    are_parameters_checked: bool = False
+    _said: set[str] = field(default_factory=set)
+
+    def forgotten(self) -> "Findings":
+        """A new start, for forms that have changed. What was said is still not repeated."""
+        return Findings(_said=self._said)
+
+    def say_once(self, message: str, category: type[Warning] = UserWarning) -> None:
+        if message not in self._said:
+            warnings.warn(message, category, stacklevel=2)
+            self._said.add(message)
+
+
 class Statement:
-    """The forms are written in `state` and in the ties' fields, which `fields` holds by name."""
+    """The forms are written in `state` and in the ties' fields, which `fields` holds by name.
 
-    names: tuple[str, ...]
-    multipliers: tuple[str, ...]
-    signed: tuple[str, ...]
-    symbols: dict[str, Any]  # The Constants of the time and of the parameters.
-    state: Function
-    fields: Fields
-    conditions: list[Any]
-    ties: list[TiedProblem]
-    mass: Form
-    rhs: Form
-    # These are asked for only when they are needed.
-    energy: Callable[[Fields], Form]
-    velocity: Callable[[Fields], Expression]
-    quantities: Callable[[Fields], dict[str, Expression]]
-    _inputs: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    `mass`, `rhs` and `conditions` are ordinary UFL. Each has a `written_` twin, which is what the
+    user's method returned. `symbols` holds the Constants of the time and of the parameters.
+    """
 
-    def __post_init__(self) -> None:
-        check_form(self.mass, "mass", 2, self.mesh)
-        check_form(self.rhs, "rhs", 1, self.mesh)
-        conditions = list(self.conditions)
-        for tie in self.ties:
-            check_form(tie.lhs, f"a for {tie.name}", 2, self.mesh)
-            check_form(tie.rhs, f"L for {tie.name}", 1, self.mesh)
-            self.watch(tie.lhs, tie.rhs)
-            conditions += tie.conditions
-        for condition in conditions:
-            _check_tags(condition.sub_domain, self.mesh)
-        self.watch(self.mass, self.rhs, self.mesh.coordinates, *map(dirichlet_data, conditions))
-        self.watch(*self.symbols.values())
-
-    @property
-    def space(self) -> Space:
-        return self.state.function_space()
-
-    @property
-    def mesh(self) -> Mesh:
-        return mesh_of(self.space)
+    def __init__(self, equation: Any, symbols: dict[str, Any], findings: Findings) -> None:
+        self._equation, self.symbols, self.findings = equation, symbols, findings
+        self.names, self.multipliers = equation.state, equation.multipliers
+        self.signed, self.space = equation.signed, equation.space
+        self.mesh: Mesh = mesh_of(self.space)
+        check_space(self.space)
+        if set(self.multipliers) == set(self.names):
+            raise InputError(STEADY)
+        self.state = fd.Function(self.space, name="_".join(self.names))
+        self._time = float(symbols[TIME])
+        self._inputs: dict[int, tuple[Any, Any]] = {}
+        _fill_generically(self.state)
+        self.fields = named_parts(self.names, self.state)
+        self.ties = self._tied_problems()
+        trials = named_parts(self.names, fd.TrialFunction(self.space))
+        tests = named_parts(self.names, fd.TestFunction(self.space))
+        self.written_conditions = self.written("boundary_conditions").part(listed_conditions)
+        self.written_mass = self.written("mass", trials, tests)
+        self.written_rhs = self.written("rhs", self.fields, tests)
+        self.conditions = self.written_conditions.value
+        self.mass = self._bilinear(self.written_mass.value, "mass")
+        self.rhs = self._linear(self.written_rhs.value, "rhs")
+        check_linear_mass(self.mass)
+        for condition in (*self.conditions, *(c for tie in self.ties for c in tie.conditions)):
+            check_boundary(condition.sub_domain, self.mesh)
+        self.watch(self.mesh.coordinates, *symbols.values())
+        for written in self.everything_written:
+            self._watch_written(written)
 
     @property
     def functions(self) -> list[Function]:
         return [self.state, *(tie.field for tie in self.ties)]
 
+    @property
+    def everything_written(self) -> list[Written]:
+        parts = [self.written_mass, self.written_rhs, self.written_conditions]
+        for tie in self.ties:
+            parts += [tie.written_lhs, tie.written_rhs, tie.written_conditions]
+        return parts
+
+    def written(self, method: str, *arguments: Any) -> Written:
+        """The result of one of the equation's methods."""
+
+        def write() -> Any:
+            with together(self.space.comm):
+                return getattr(self._equation, method)(*arguments)
+
+        written = Written.by(method, write)
+        self.findings.hidden.update(written.log.reads)
+        return written
+
+    def energy(self, fields: Fields) -> Form:
+        written = self.written("energy", fields)
+        if line := written.log.reads.get(TIME):
+            raise InputError(
+                f"energy turns the time into a number at {line}, which would freeze it. "
+                "Write that term in UFL, with self.t itself."
+            )
+        return written.value
+
+    def _tied_problems(self) -> list[TiedProblem]:
+        written, ties = self.written("tied_fields", Fields(**vars(self.fields))), []
+        for name, (problem, _) in written.value.items():
+            if not isinstance(problem, ufl.equation.Equation) or len(problem.lhs.arguments()) != 2:
+                raise InputError(
+                    f"The problem for {name} must be a == L, with a trial function in a."
+                )
+            ties.append(self._tied_problem(name, written))
+            setattr(self.fields, name, ties[-1].field)
+        return ties
+
+    def _tied_problem(self, name: str, written: Written) -> TiedProblem:
+        lhs = written.part(lambda problems: problems[name][0].lhs)
+        rhs = written.part(lambda problems: problems[name][0].rhs)
+        conditions = written.part(lambda problems: listed_conditions(problems[name][1]))
+        space = lhs.value.arguments()[1].function_space()
+        check_space(space)
+        return TiedProblem(
+            name=name,
+            lhs=self._bilinear(lhs.value, f"a for {name}"),
+            rhs=self._linear(rhs.value, f"L for {name}"),
+            conditions=conditions.value,
+            field=_fill_generically(fd.Function(space, name=name)),
+            written_lhs=lhs,
+            written_rhs=rhs,
+            written_conditions=conditions,
+        )
+
+    def _bilinear(self, form: Any, name: str) -> Form:
+        check_form(form, name, 2, self.mesh)
+        return with_indicators(form)
+
+    def _linear(self, written: Any, name: str) -> Form:
+        form = ordinary_form(written) if isinstance(written, ufl.BaseForm) else written
+        check_form(form, name, 1, self.mesh)
+        return form
+
+    def _watch_written(self, written: Written) -> None:
+        if TIME in written.log.reads:  # Its data change at every stage, and are read at each.
+            return
+        if isinstance(written.value, list):
+            self.watch(*map(dirichlet_data, written.value))
+            return
+        for weight, term in terms_of(written.value):
+            if isinstance(term, ufl.Form | fd.Cofunction):
+                self.watch(ufl.as_ufl(weight), term)
+
     def watch(self, *parts: Form | Expression) -> None:
         """Note the values of the Constants and Functions that these forms take as given."""
         varying = {id(self.symbols[TIME]), *map(id, self.functions)}
-        for leaf in leaves_of(*parts):
-            if isinstance(leaf, fd.Constant | fd.Function) and id(leaf) not in varying:
-                self._inputs.setdefault(id(leaf), (leaf, _content(leaf)))
+        for part in parts:
+            for leaf in [part] if isinstance(part, fd.Cofunction) else leaves_of(part):
+                is_data = isinstance(leaf, fd.Constant | fd.Function | fd.Cofunction)
+                if is_data and id(leaf) not in varying and not isinstance(leaf, TableValue):
+                    self._inputs.setdefault(id(leaf), (leaf, content_of(leaf)))
 
     def is_current(self) -> bool:
         """Whether none of those has been assigned another value since."""
-        same = all(np.array_equal(_content(leaf), old) for leaf, old in self._inputs.values())
-        return not anywhere(self.space.comm, not same)
+        same = all(
+            np.array_equal(content_of(leaf), old, equal_nan=True)
+            for leaf, old in self._inputs.values()
+        )
+        return self.everywhere(same)
 
+    def is_outdated(self) -> bool:
+        """Whether the methods now give other forms, as they do once an attribute has changed.
 
-def _content(leaf: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(dat.data_ro) for dat in leaf.dat])
+        Methods that draw random numbers give other forms at every call. Their first forms stay.
+        """
+        for function in self.functions:
+            _fill_generically(function)
+        with holding(self.symbols, {TIME: self._time}):
+            for written in self.everything_written:
+                fresh = written.again()
+                if not self.everywhere(fresh.is_same_as(written)) and self.is_repeatable(fresh):
+                    return True
+        return False
 
+    def is_repeatable(self, fresh: Written) -> bool:
+        return self.everywhere(fresh.is_same_as(fresh.again()))
 
-def expressions_of(*parts: Form | Expression) -> Iterable[Expression]:
-    """Expressions as they are, and the integrands of forms."""
-    for part in parts:
-        if isinstance(part, ufl.Form):
-            yield from (integral.integrand() for integral in part.integrals())
-        else:
-            yield part
-
-
-def leaves_of(*parts: Form | Expression) -> Iterable[Expression]:
-    for expression in expressions_of(*parts):
-        yield from traverse_unique_terminals(expression)
+    def everywhere(self, condition: bool) -> bool:
+        """Whether the condition holds on every rank."""
+        return not anywhere(self.space.comm, not condition)
 
 
 def named_parts(names: tuple[str, ...], function: Expression) -> Fields:
@@ -110,42 +230,7 @@ def named_parts(names: tuple[str, ...], function: Expression) -> Fields:
     return Fields(**dict(zip(names, parts, strict=True)))
 
 
-def as_expression(value: Any) -> Expression:
-    """UFL from a number, or from nested tuples, lists or arrays."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    return ufl.as_tensor(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
-
-
-def dirichlet_data(condition: Any) -> Expression:
-    """The value as it was given. Firedrake's public `function_arg` has lost the expression."""
-    return as_expression(condition._original_arg)
-
-
-def listed_conditions(conditions: Any) -> list[Any]:
-    """From one DirichletBC, several, or None."""
-    listed = [conditions] if isinstance(conditions, fd.DirichletBC) else list(conditions or [])
-    if not all(isinstance(condition, fd.DirichletBC) for condition in listed):
-        raise InputError("Boundary conditions must be DirichletBCs. Impose others in the form.")
-    return listed
-
-
-def check_form(form: Form, name: str, arguments: int, mesh: Mesh) -> None:
-    needs = ["no test function", "a test function in every term", "a trial and a test function"]
-    if not isinstance(form, ufl.Form) or (len(form.arguments()) != arguments and not form.empty()):
-        raise InputError(
-            f"{name} must return a UFL form, such as (...) * dx, with {needs[arguments]}."
-        )
-    for integral in form.integrals():
-        if integral.integral_type() in ("exterior_facet", "exterior_facet_vert"):
-            _check_tags(integral.subdomain_id(), mesh)
-
-
-def _check_tags(where: Any, mesh: Mesh) -> None:
-    if isinstance(where, tuple | list):
-        for part in where:
-            _check_tags(part, mesh)
-    elif not isinstance(where, str):
-        boundary_tags(mesh, [where])
-    elif where not in ("on_boundary", "everywhere", "top", "bottom"):
-        raise InputError(f"Firedrake takes tags, not names: write self.boundary('{where}').")
+def _fill_generically(function: Function) -> Function:
+    """Code that computes a number from a field, such as its mean, may divide by that number."""
+    size = local_size(function.function_space())
+    return assign(function, np.random.default_rng(0).uniform(0.4, 0.6, size))

@@ -1,45 +1,52 @@
-"""Fields that follow from the state by a linear problem."""
+"""Fields that follow from the state by a linear problem, such as a streamfunction."""
 
 from functools import cached_property
 from typing import Any
 
-from fem_lagrom.core.checks import InputError
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.equation.action import action_of
 from fem_lagrom.equation.boundary import BoundaryData
-from fem_lagrom.equation.fast import FastForm, Unknowns
-from fem_lagrom.equation.pieces import split
+from fem_lagrom.equation.checked import CheckedForm, fault_in, require_fixed
+from fem_lagrom.equation.fast import Unknowns
 from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.rules import with_fixed_quadrature
-from fem_lagrom.equation.statement import TiedProblem
+from fem_lagrom.equation.statement import Statement, TiedProblem
 from fem_lagrom.fem.algebra import apply, assemble_matrix, with_fixed_rows
-from fem_lagrom.fem.arrays import Buffer
+from fem_lagrom.fem.arrays import Buffer, norm, summed
+from fem_lagrom.fem.form_solver import FormSolver, needs_form
 from fem_lagrom.fem.gauges import free_constants
-from fem_lagrom.fem.solver import Solver, SolverParameters, solver_for
+from fem_lagrom.fem.solver import MUMPS, Solver, SolverParameters, solver_for
 
 
 class Tie:
-    """Solves matrix @ field = load(earlier fields). If a constant is free, the mean is zero."""
+    """Solves matrix @ field = load(state). If a constant is free, the mean is zero."""
 
-    def __init__(self, problem: TiedProblem, expand: Expander, unknowns: Unknowns) -> None:
+    def __init__(
+        self, problem: TiedProblem, statement: Statement, expand: Expander, unknowns: Unknowns
+    ) -> None:
         self.name, self.space = problem.name, problem.field.function_space()
+        self._problem, self._statement, self._unknowns = problem, statement, unknowns
+        self._refusal = (
+            f"The left side of the problem for {self.name} may hold neither other fields nor "
+            f"the time. Make {self.name} a state field and list it in `multipliers`."
+        )
         if expand.has_fields(problem.lhs) or TIME in expand.symbols_in(problem.lhs):
-            raise InputError(
-                f"The left side of the problem for {self.name} may hold neither other fields nor "
-                f"the time. Make {self.name} a state field and list it in `multipliers`."
-            )
-        self.form = with_fixed_quadrature(problem.rhs)
-        self.pieces = split(self.form, expand)
-        self.boundary = BoundaryData(problem.conditions, self.space, expand, unknowns)
+            raise InputError(self._refusal)
+        tools = statement, expand, unknowns
+        self.load = CheckedForm(problem.written_rhs, problem.rhs, self.space, *tools)
+        self.form, self.pieces = self.load.form, self.load.pieces
+        self.boundary = BoundaryData(problem.written_conditions, self.space, *tools)
         self.symbols = expand.symbols_in(problem.lhs, problem.rhs) | self.boundary.symbols
         self.matrix = assemble_matrix(problem.lhs)
         self.gauges = free_constants(self.matrix, self.space, self.boundary.rows)
         self._action = action_of(problem.lhs, problem.field, self.boundary.rows, expand, unknowns)
         self.parameters: SolverParameters = None
+        self._default_parameters: SolverParameters = None
         self.solver.require_regular()
-        self._load = FastForm(self.pieces, self.space, unknowns)
-        self._lift = Buffer.on(self.space).array
-        self._set_boundary(0.0)
+        self._lift, self._lift_load = Buffer.on(self.space), Buffer.on(self.space)
+        self._set_boundary(float(unknowns.time))
 
     def use(self, parameters: SolverParameters) -> None:
         if parameters != self.parameters:
@@ -47,28 +54,74 @@ class Tie:
             vars(self).pop("solver", None)
 
     @cached_property
-    def solver(self) -> Solver:
+    def solver(self) -> Solver | FormSolver:
+        if needs_form(self.parameters):
+            lhs, conditions = self._problem.lhs, self._problem.conditions
+            return FormSolver(lhs, conditions, self.gauges, self._what, self.parameters)
         return self.solver_of(with_fixed_rows(self.matrix, self.boundary.rows))
 
     def solver_of(self, matrix: Any) -> Solver:
-        what = f"The problem for {self.name}"
+        """For a matrix that has no form, such as the transpose."""
+        parameters = None if needs_form(self.parameters) else self.parameters
+        parameters = parameters or self._default_parameters
         return solver_for(
-            matrix, self.gauges, what, self.parameters, space=self.space, action=self._action
+            matrix, self.gauges, self._what, parameters, space=self.space, action=self._action
         )
+
+    @property
+    def _what(self) -> str:
+        return f"The problem for {self.name}"
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its derivative in the state is the same at all states and times."""
+        return self.load.is_linear and not self.boundary.slowness
 
     @property
     def is_plain(self) -> bool:
         """Whether it is steady, and linear in the fields."""
-        return TIME not in self.symbols and all(piece.degree <= 1 for piece in self.pieces)
+        return self.is_linear and TIME not in self.symbols
 
     def _set_boundary(self, time: float) -> None:
-        self._lift[self.boundary.rows] = self._boundary_values = self.boundary(time)
-        self._lift_load = apply(self.matrix, self._lift[None])[0]
+        self._lift.array[self.boundary.rows] = self._boundary_values = self.boundary(time)
+        self.matrix.mult(self._lift.vec, self._lift_load.vec)
 
     def solve(self, fields: list[Buffer], time: float, result: Buffer) -> None:
+        if self.boundary.slowness:
+            self._unknowns.set(fields, time)
         if self.boundary.is_unsteady:
             self._set_boundary(time)
-        load = self._load(fields, time)
-        load.array -= self._lift_load
+        load = self.load(fields, time)
+        load.array -= self._lift_load.array
         load.array[self.boundary.rows] = self._boundary_values
         self.solver.solve(load, result)
+
+    def check(self, fields: list[Buffer], time: float, result: Buffer) -> None:
+        """Check the problem's parts against Firedrake, and then its solution, `result`."""
+        self._unknowns.set(fields, time)
+        require_fixed(self._problem.written_lhs, self._statement, self._refusal)
+        self.boundary.check(time)
+        self.load.check(fields, time)
+        self.solve(fields, time, result)
+        if self.parameters or self._default_parameters:  # Such a solver decides its own accuracy.
+            return
+        if not self._is_solution(fields, time, result.array):
+            reason = fault_in("tied_fields", f"the solution for {self.name}", self._statement)
+            message = f"{reason} Until then MUMPS solves it, which is right but slower."
+            self._statement.findings.say_once(message, SlowPathWarning)
+            self._default_parameters = MUMPS
+            vars(self).pop("solver")
+            self.solve(fields, time, result)
+
+    def _is_solution(self, fields: list[Buffer], time: float, field: np.ndarray) -> bool:
+        """Whether the residual is round-off. A load that is not finite cannot be judged."""
+        comm, rows = self.space.comm, self.boundary.rows
+        load = self.load(fields, time).array
+        residual = load - apply(self.matrix, field[None])[0]
+        for constant, integral in self.gauges:
+            excess, volume = summed(comm, np.array([residual, integral]) @ constant)
+            residual -= excess / volume * integral
+        diagonal = self.matrix.getDiagonal().array_r.copy()
+        residual[rows] = diagonal[rows] * (field[rows] - self.boundary(time))
+        size = norm(comm, load) + norm(comm, diagonal * field)
+        return not np.isfinite(norm(comm, load)) or norm(comm, residual) <= 1e-8 * size

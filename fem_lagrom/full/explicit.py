@@ -1,11 +1,12 @@
-"""The explicit scheme. It is our own so that a step reuses assembled operators and factors."""
+"""The explicit scheme, for equations that are neither stiff nor constrained."""
 
 import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.full.linearisation import NO_TERMS
 from fem_lagrom.full.scheme import Scheme
-from fem_lagrom.full.stages import Linearisation, StageSolver
+from fem_lagrom.full.stages import StageSolver
 
 
 class ExplicitRungeKutta(Scheme):
@@ -20,22 +21,24 @@ class ExplicitRungeKutta(Scheme):
     _ROWS = ([1 / 3], [-1 / 3, 1.0], [1.0, -1.0, 1.0], [1 / 8, 3 / 8, 3 / 8, 1 / 8])
     _ERROR = np.array([1 / 8 - 1 / 12, 3 / 8 - 1 / 2, 3 / 8 - 1 / 4, 1 / 8, -1 / 6])
 
-    def __init__(self, discrete: Discretisation, parameters: SolverParameters) -> None:
-        super().__init__(discrete, parameters)
-        self._mass = StageSolver(discrete, Linearisation({}, []), 0.0, [], parameters)
-        self._mass.solver.require_regular()
+    def __init__(
+        self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
+    ) -> None:
+        super().__init__(discrete, parameters, reused=True)
+        self._solvers.linearise(NO_TERMS)
+        self._mass_solver = self._solvers(0.0)
         self._slopes = np.empty((5, len(discrete.evolving)))
         self._before = self._after = np.empty(0)
 
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
-        return self._mass
+        return self._mass_solver
 
     def _slope(self, time: float, state: np.ndarray) -> np.ndarray:
-        return self._mass.solve(self.discrete.load(state, time).array)
+        return self._mass_solver.solve(self.discrete.load(state, time).array)
 
     def _add_boundary_motion(self, values: np.ndarray, state: np.ndarray, time: float) -> None:
         if (moved := self._moved(state, time)) is not None:
-            values += self._mass.solve(0.0, moved)
+            values += self._mass_solver.solve(0.0, moved)
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         h, slopes = end - start, self._slopes

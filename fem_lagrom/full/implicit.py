@@ -1,166 +1,170 @@
-"""The fully implicit scheme, which is PETSc's."""
+"""The fully implicit scheme, for stiff equations and for nonlinear or unsteady constraints."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-import petsctools
-from petsc4py import PETSc
 
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.arrays import Buffer, norm
-from fem_lagrom.fem.solver import SingularError, SolverParameters
-from fem_lagrom.full.scheme import Scheme
-from fem_lagrom.full.stages import (
-    Linearisation,
-    StageSolver,
-    assembled,
-    derivative_forms,
-    multiplier_gauges,
-)
+from fem_lagrom.fem.arrays import largest
+from fem_lagrom.fem.failures import SingularError
+from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.full.linearisation import Jacobian
+from fem_lagrom.full.newton import NewtonTest, Verdict
+from fem_lagrom.full.scheme import Anchor, Scheme, rounded
+from fem_lagrom.full.stages import StageSolver
 
-_ORDER = 5
-_MOST_ITERATIONS = 30
-_ITERATIONS_A_JACOBIAN = 5
-_OPTIONS = {
-    "ts_type": "dirk",
-    "ts_dirk_type": "s7511sal",
-    "ts_adapt_type": "none",
-    "ts_max_time": 1e300,
-    "ts_exact_final_time": "stepover",
-    "ts_max_snes_failures": 1,
-    "ts_error_if_step_fails": False,
-    "snes_linesearch_type": "basic",
-    "snes_max_it": _MOST_ITERATIONS,
-    "ksp_type": "preonly",
-    "pc_type": "python",
-}
+# The method ESDIRK4(3)6L[2]SA of Kennedy and Carpenter, Appl. Numer. Math. 44 (2003), 139-181.
+DIAGONAL = 1 / 4
+WEIGHTS = np.array([
+    [0, 0, 0, 0, 0, 0],
+    [1 / 4, 1 / 4, 0, 0, 0, 0],
+    [8611 / 62500, -1743 / 31250, 1 / 4, 0, 0, 0],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4, 0, 0],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768,
+     2285395 / 8070912, 1 / 4, 0],
+    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
+])  # fmt: skip
+EMBEDDED = np.array([
+    4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
+    -3700637 / 11593932, 61727 / 225920,
+])  # fmt: skip
+SHARES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
+
+_SLOW_RATE = 0.1  # If Newton's method contracts by less, the next step gets a new Jacobian.
 
 
 class FullyImplicit(Scheme):
-    """An L-stable, stiffly accurate, fifth-order diagonally implicit method of PETSc's TS.
+    """A fourth-order, L-stable, stiffly accurate, diagonally implicit Runge-Kutta method.
 
-    TS takes the steps and runs Newton's method, on our residual and our stage solver. The error is
-    estimated by taking each step again in two halves, which needs no history.
+    For the increments z_k from the state u, and the loads f_k = f(u + z_k, t_k), a stage is
+
+        M z_k = h sum over j <= k of a_kj f_j.
+
+    Newton's method solves it with the matrix M - h a_kk J. The Jacobian J, and so the factors, are
+    kept over the stages and the steps for as long as the iteration converges quickly.
     """
 
-    error_order = _ORDER + 1
-    has_dense_output = False
+    error_order = 4
+    least_growth = 2.0
 
     def __init__(
-        self, discrete: Discretisation, parameters: SolverParameters, tolerance: float | None
+        self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
     ) -> None:
-        """With no `tolerance`, the step is fixed and there is no estimate."""
-        super().__init__(discrete, parameters)
-        self._is_adaptive = tolerance is not None
-        self._rhs_forms = derivative_forms(discrete.rhs_form, discrete)
-        ties = discrete.ties if set(self._rhs_forms) - {0} else []
-        self._tie_forms = [derivative_forms(tie.form, discrete) for tie in ties]
-        self._linearisation: Linearisation | None = None
-        self._is_checked = False
-        self._state, self._residual = Buffer.on(discrete.space), Buffer.on(discrete.space)
-        self._newton = _NewtonSolve(discrete, max(1e-2 * (tolerance or 1e-9), 1e-13))
-        self._ts = PETSc.TS().create(discrete.comm)
-        self._ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
-        self._ts.setIFunction(self._implicit_function, self._residual.vec)
-        # The matrix only gives PETSc its sizes: `_NewtonSolve` does all the solving.
-        self._ts.setIJacobian(self._prepare_newton, discrete.mass.copy())
-        petsctools.set_from_options(self._ts, _OPTIONS)
-        self._ts.getSNES().setConvergenceTest(self._newton.verdict)
-        self._ts.getSNES().getKSP().getPC().setPythonContext(self._newton)
+        self._jacobian = Jacobian(discrete, has_own_solver=bool(parameters))
+        self._is_linear, self._is_adaptive = self._jacobian.is_exact_everywhere, is_adaptive
+        super().__init__(discrete, parameters, reused=self._is_linear and not is_adaptive)
+        self._assembled_at: Anchor | None = None
+        self._increments, self._loads = np.zeros((2, len(SHARES), len(discrete.evolving)))
+        # A row with no mass is a constraint, which each stage meets by itself.
+        self._has_mass = self._mass_times(np.random.default_rng(0).uniform(1, 2, self._size)) != 0
 
-    def _linearised(self, state: np.ndarray, time: float) -> Linearisation:
-        self.discrete.set_functions(state, time)
-        return Linearisation(assembled(self._rhs_forms), list(map(assembled, self._tie_forms)))
-
-    def _solver(self, linearisation: Linearisation, h: float) -> StageSolver:
-        if not self._is_checked:
-            self._gauges = multiplier_gauges(self.discrete, linearisation)
-        solver = StageSolver(self.discrete, linearisation, h, self._gauges, self._parameters, False)
-        if not self._is_checked:
-            solver.solver.require_regular()
-            self._is_checked = True
-        return solver
+    @property
+    def _size(self) -> int:
+        return len(self.discrete.evolving)
 
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
-        return self._solver(self._linearised(state, time), h)
+        self._linearise(Anchor(time, state.copy()))
+        return self._solvers(h)
 
-    def _implicit_function(self, ts: Any, time: float, state: Any, rate: Any, result: Any) -> None:
-        """mass @ rate - rhs, but in the Dirichlet rows the distance from their data."""
-        discrete, rows = self.discrete, self.discrete.boundary.rows
-        discrete.mass.mult(rate, result)
-        with result as values:
-            values -= discrete.load(state.array_r, time).array
-            values[rows] = state.array_r[rows] - discrete.boundary(time)
-
-    def _prepare_newton(
-        self, ts: Any, time: float, state: Any, rate: Any, shift: float, *matrices: Any
-    ) -> None:
-        """The Jacobian is kept from the step's start for as long as it converges quickly."""
-        iteration = ts.getSNES().getIterationNumber()
-        is_stale = iteration and iteration % _ITERATIONS_A_JACOBIAN == 0
-        if self._linearisation is None or is_stale:
-            self._linearisation, self._newton.h = self._linearised(state.array_r, time), np.nan
-        if not abs(self._newton.h * shift - 1) < 1e-9:
-            self._newton.h = 1 / shift
-            self._newton.stage = self._solver(self._linearisation, 1 / shift)
-
-    def _step(self, start: float, end: float, state: np.ndarray) -> np.ndarray:
-        """NaN if Newton's method fails."""
-        ts = self._ts
-        with self._state.vec as values:
-            values[:] = state
-        ts.setSolution(self._state.vec)
-        ts.setTime(start)
-        ts.setTimeStep(end - start)
-        ts.restartStep()
-        ts.step()
-        return self._state.array * (np.nan if ts.getConvergedReason() < 0 else 1.0)
+    def _linearise(self, anchor: Anchor) -> None:
+        if anchor is self._assembled_at or (self._is_linear and self._assembled_at):
+            return
+        self._assembled_at = None  # An interruption would leave the matrices half written.
+        linearisation = self._jacobian.at(anchor.state, anchor.time)
+        if not linearisation.is_finite():  # A root, or a norm, has no derivative at zero.
+            size = largest(self.discrete.comm, anchor.state) or 1.0
+            nearby = anchor.state + 1e-8 * size * np.random.default_rng(0).uniform(size=self._size)
+            linearisation = self._jacobian.at(nearby, anchor.time)
+        self._solvers.linearise(linearisation)
+        self._assembled_at = anchor
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._linearisation = None
-        whole = self._step(start, end, state)
-        if not self._is_adaptive or self._ts.getConvergedReason() < 0:
-            return whole, 0 * whole
-        middle = (start + end) / 2
-        halves = self._step(start, middle, state)
-        if self._ts.getConvergedReason() >= 0:
-            halves = self._step(middle, end, halves)
-        # Not divided by 2^order - 1, since a stiff problem can lower the order to one.
-        return halves, halves - whole
+        self._before, self._start, self._end = state, start, end
+        self._first_load = self.discrete.load(state, start).array.copy()
+        self._loads[0] = self._first_load * self._has_mass
+        self.anchor = self.anchor or Anchor(start, state)
+        has_converged = self._take_stages(careful=False)
+        if not has_converged and (self.anchor.time != start or not self._is_adaptive):
+            self.anchor = Anchor(start, state)
+            has_converged = self._take_stages(careful=True)
+        if not has_converged:
+            return np.full((2, self._size), np.nan)  # type: ignore[return-value]
+        # The solve damps the stiff part of the estimate, as the method damps that of the error.
+        difference = (end - start) * (WEIGHTS[-1] - EMBEDDED) @ self._loads
+        return state + self._increments[-1], self._solver().solve(difference).copy()
+
+    def next_anchor(self) -> Anchor | None:
+        return None if self._is_linear or self._test.worst_rate > _SLOW_RATE else self.anchor
+
+    def _solver(self) -> StageSolver:
+        assert self.anchor is not None
+        self._linearise(self.anchor)
+        return self._solvers(DIAGONAL * rounded(self._end - self._start))
+
+    def _take_stages(self, careful: bool) -> bool:
+        """Whether all converge. A `careful` pass starts each stage from the one before."""
+        h, increments = self._end - self._start, self._increments
+        self._test = NewtonTest(self.norms, self.allowance, self._is_adaptive)
+        for k in range(1, len(SHARES)):
+            known = h * WEIGHTS[k, :k] @ self._loads[:k]
+            if self._is_linear:
+                increments[k] = 0.0
+            else:
+                increments[k] = increments[k - 1] if careful else _GUESSES[k] @ increments[:k]
+            try:
+                if not self._converge(k, known, renews=careful and not self._is_adaptive):
+                    return False
+            except SingularError:  # Only at this step and state, as the first solver was tested.
+                if self._is_linear and not self._is_adaptive:
+                    raise
+                return False
+            self._loads[k] = (self._mass_times(increments[k]) - known) / (h * DIAGONAL)
+        return True
+
+    def _converge(self, k: int, known: np.ndarray, renews: bool) -> bool:
+        """Newton's method for stage k. If it `renews`, each iteration gets its own Jacobian."""
+        state, increment, is_last = self._before, self._increments[k], SHARES[k] == 1
+        time = self._end if is_last else self._start + SHARES[k] * (self._end - self._start)
+        moved, rows = self._moved(state, time), self.discrete.boundary.rows
+        weight, is_zero = DIAGONAL * (self._end - self._start), self._is_linear or k == 1
+        self._test.begin_stage(is_last)
+        while True:
+            if renews:
+                self.anchor = Anchor(time, state + increment)
+            solver = self._solver()
+            if is_zero and not self.discrete.time_formulas:
+                residual = known + weight * self._first_load
+            else:
+                residual = known + weight * self.discrete.load(state + increment, time).array
+            if not is_zero:
+                residual -= self._mass_times(increment)
+            change = solver.solve(residual, None if moved is None else moved - increment[rows])
+            increment += change
+            if self._is_linear:
+                return True
+            verdict, is_zero = self._test.verdict(change, state + increment, renews), False
+            if verdict is not Verdict.CONTINUE:
+                return verdict is Verdict.CONVERGED
+
+    def dense(self, share: float) -> np.ndarray:
+        return self._before + _dense_weights(share) @ self._increments
 
 
-class _NewtonSolve:
-    """A PETSc preconditioner that inverts mass / h - J, with the identity in the Dirichlet rows."""
+def _guess(k: int) -> np.ndarray:
+    """Weights that give stage k from the parabola through three earlier stages near it."""
+    known = [0, *sorted(range(1, k), key=lambda j: abs(SHARES[j] - SHARES[k]))[:2]]
+    powers = np.arange(len(known))
+    weights = np.zeros(k)
+    weights[known] = np.linalg.solve(SHARES[known] ** powers[:, None], SHARES[k] ** powers)
+    return weights
 
-    def __init__(self, discrete: Discretisation, accuracy: float) -> None:
-        self._rows, self.h = discrete.boundary.rows, np.nan
-        self._comm, self._evolving, self._accuracy = discrete.comm, discrete.evolving, accuracy
-        self._last_change = np.inf
-        self.stage: StageSolver
 
-    def apply(self, pc: Any, right: Any, solution: Any) -> None:
-        residual = right.array_r
-        try:
-            solution.array_w[:] = self.stage.solve(self.h * residual, residual[self._rows])
-        except SingularError:  # At this iterate only, which a shorter step will avoid.
-            solution.set(np.nan)
+def _interpolation() -> Callable[[float], np.ndarray]:
+    """Weights of the increments that meet the conditions of order three at any share of a step."""
+    conditions = np.array([SHARES, SHARES**2, SHARES**3, 3 * WEIGHTS @ SHARES**2])
+    inverse, last = np.linalg.pinv(conditions), np.eye(len(SHARES))[-1]
+    return lambda s: s * last + inverse @ (np.array([s, s**2, s**3, s**3]) - s)
 
-    def verdict(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
-        """Whether Newton's method has converged, by the size of its last change.
 
-        The multipliers' round-off grows as 1 / h, so for them it is enough to stop improving.
-        """
-        reasons, (size, _, residual) = PETSc.SNES.ConvergedReason, norms
-        if not np.isfinite(residual):
-            return reasons.DIVERGED_DTOL
-        if iteration == 0:
-            self._last_change = np.inf
-            return reasons.ITERATING if residual else reasons.CONVERGED_FNORM_ABS
-        update, state = snes.getSolutionUpdate().array_r, snes.getSolution().array_r
-        allowed = self._accuracy * norm(self._comm, state[self._evolving]) + 1e-15 * size
-        change, before = norm(self._comm, update[~self._evolving]), self._last_change
-        self._last_change = change
-        is_settled = change <= self._accuracy * size or change > 0.9 * before
-        if is_settled and norm(self._comm, update[self._evolving]) <= allowed:
-            return reasons.CONVERGED_SNORM_RELATIVE
-        return reasons.ITERATING if iteration < _MOST_ITERATIONS else reasons.DIVERGED_MAX_IT
+_GUESSES = {k: _guess(k) for k in range(1, len(SHARES))}
+_dense_weights = _interpolation()

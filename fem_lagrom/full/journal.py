@@ -5,12 +5,16 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_lagrom.core import seals
 from fem_lagrom.core.files import open_hdf5, reading
 from fem_lagrom.core.ranks import on_root
+from fem_lagrom.fem.arrays import Space
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.storage import read_fields, writing_fields
 from fem_lagrom.full.recorder import Recorder
+from fem_lagrom.full.scheme import Anchor
 from fem_lagrom.full.stepper import Position
 
 _INTERVAL = float(os.environ.get("FEM_LAGROM_RESTART_SECONDS", "20"))
@@ -65,9 +69,7 @@ class Journal:
                 recorder.finished = int(file.attrs["finished"])
                 for name, series in self._unwritten(recorder).items():
                     series.values[:] = read_fields(file[name], series.space, name).values
-                state = read_fields(file["position"], recorder.series["state"].space, "state")
-                at, step, error, seconds = file.attrs["position"].tolist()
-            latest = Position(at, state.values[0], step, error), seconds
+                latest = _read_position(file, recorder.series["state"].space)
             self._advance(recorder)
         return latest
 
@@ -83,10 +85,22 @@ class Journal:
         kept, kept_seconds = self._pending
         if recorder.opening[recorder.finished] <= kept.time:
             return
-        state = FieldSeries(recorder.series["state"].space, kept.state[None], "state")
-        fields = self._unwritten(recorder) | {"position": state}
+        states = np.array([kept.state, kept.anchor.state] if kept.anchor else [kept.state])
+        fields = self._unwritten(recorder)
+        fields["position"] = FieldSeries(recorder.series["state"].space, states, "state")
         with writing_fields(self._path(), "restart", fields, self._case, self._origin()) as file:
             file.attrs["finished"] = recorder.finished
             file.attrs["position"] = [kept.time, kept.step, kept.error, kept_seconds]
+            file.attrs["peaks"] = kept.peaks
+            if kept.anchor:
+                file.attrs["anchor_time"] = kept.anchor.time
         self._advance(recorder)
         self._pending, self._due = None, time.monotonic() + _INTERVAL
+
+
+def _read_position(file: Any, space: Space) -> tuple[Position, float]:
+    """Before version 3, a file has neither the fields' peaks nor the Jacobian's anchor."""
+    state, *others = read_fields(file["position"], space, "state").values
+    at, step, error, seconds = file.attrs["position"].tolist()
+    anchor = Anchor(float(file.attrs["anchor_time"]), others[0]) if others else None
+    return Position(at, state, step, error, file.attrs.get("peaks", 0.0), anchor), seconds

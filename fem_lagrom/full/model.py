@@ -1,18 +1,27 @@
-"""The full-order finite element model."""
+"""The full-order finite element model: it steps an `Equation` in time and gives `Snapshots`."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from time import perf_counter
 
 import numpy as np
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.equation import Equation, discretise, initial_function
-from fem_lagrom.equation.pieces import GENERAL
+from fem_lagrom.equation.equation import (
+    Equation,
+    assigned,
+    check_for_run,
+    discretise,
+    initial_function,
+)
 from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
+from fem_lagrom.fem.form_solver import needs_form
 from fem_lagrom.fem.noise import smooth_noise
+from fem_lagrom.fem.ranks import deferred_interrupts, together
 from fem_lagrom.fem.series import FieldSeries, allocate, require_space
 from fem_lagrom.fem.solver import SolverParameters
 from fem_lagrom.full.explicit import ExplicitRungeKutta
@@ -25,22 +34,31 @@ from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.full.stepper import NEGLIGIBLE, Position, Stepper, Tolerance
 from fem_lagrom.transport.diagnostics import Diagnostic
 
-_SCHEMES = ("explicit", "imex", "implicit")
+_SCHEMES: dict[str, Callable[..., Scheme]] = {
+    "explicit": ExplicitRungeKutta,
+    "imex": ImplicitExplicit,
+    "implicit": FullyImplicit,
+}
 
 
 class FullOrderModel:
     """Integrates an equation in time.
 
+    Before its first step, each run builds the equation's forms afresh and compares our operators
+    with Firedrake's assembly. An operator that differs is replaced by a slower one that is right,
+    and a `SlowPathWarning` says which.
+
     Args:
         equation: What to solve. Parameters that are assigned later take effect in the next run.
-        scheme: "explicit", "imex" or "implicit". By default a stiff or constrained equation gets
-            "imex", or "implicit" if it is stiff and more than quadratic.
-        tolerance: The error of each step, relative to the state.
+        scheme: "explicit", "imex" or "implicit". By default a stiff equation gets "implicit",
+            and any other with linear constraints gets "imex".
+        tolerance: The error of each step in each field, relative to that field.
         absolute_tolerance: An error that is allowed on top, as a root mean square of the entries.
             By default it is far below what the initial state and the forcing suggest.
         step: A fixed step, in place of the tolerances.
         solver_parameters: PETSc options for every linear solve, as in Firedrake. Those under the
-            key "tied" are for the tied fields alone.
+            key "tied" are for the tied fields alone. The keys "appctx" and "near_nullspace" stand
+            for the arguments of Firedrake's solvers that have those names.
         perturbation: The size of smooth noise that is added to the initial state.
         seed: Fixes that noise.
     """
@@ -65,13 +83,15 @@ class FullOrderModel:
         self.tolerance = positive("tolerance", tolerance)
         self.step = None if step is None else positive("step", step)
         self._absolute_tolerance = absolute_tolerance
-        self._solver_parameters, self._tied_parameters = _for_stages_and_ties(solver_parameters)
+        self._solver_parameters, self._tied_parameters = _for_stages_and_ties(
+            solver_parameters, is_mixed=len(equation.state) > 1
+        )
         self._perturbation = positive("perturbation", perturbation, or_zero=True)
         self._seed = count("seed", seed, least=0)
         discrete = discretise(equation)
         self.scheme = scheme or _default_scheme(discrete, equation.stiff)
-        self._built = self._new_scheme(discrete)
-        discrete.solve_ties_with(self._tied_parameters)
+        self._built: tuple[tuple[object, ...], Scheme] | None = None
+        self._scheme(discrete)
 
     def __repr__(self) -> str:
         control = f"tolerance={self.tolerance:g}" if self.step is None else f"step={self.step:g}"
@@ -111,6 +131,7 @@ class FullOrderModel:
     ) -> Iterator[Snapshots]:
         """As `run`, but `size` snapshots at a time, none of them kept, for `POD.fit_blocks`."""
         times, state = increasing_times(times), self._initial(initial)
+        check_for_run(self.equation, state, finite("start", start), times[-1])
         back = min(ftle.horizon, 0.0) if ftle else 0.0
         known = [(finite("start", start), as_function(self.equation.space, state))]
         for first in range(0, len(times), count("size", size)):
@@ -127,20 +148,28 @@ class FullOrderModel:
     ) -> Snapshots:
         """The `snapshots`, with each gap between them cut into so many `parts`.
 
-        The model is run again from each, which costs as much as their own run. A large basis needs
-        about eight snapshots a mode. The result has no FTLE. `progress` is as for `run`.
+        The model is run again from each, with the parameter values that they were made with. That
+        costs as much as their own run. A large basis needs about eight snapshots a mode. The
+        result has no FTLE. `progress` is as for `run`.
         """
         require_space(snapshots.space, self.equation.space, "snapshots", "the equation")
         shares = np.arange(count("parts", parts)) / parts
         times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), shares)
         states = allocate(times.size + 1, snapshots.space)
         states[::parts] = snapshots.states.values
-        for k, (start, *inner) in enumerate(times if parts > 1 else ()):
-            run = continued(self, snapshots[k], start, inner)
-            states[k * parts + 1 : (k + 1) * parts] = run.states.values
-            progress((k + 1) / len(times))
-        series = FieldSeries(snapshots.space, states, "state")
-        return Snapshots(series, np.append(times, snapshots.times[-1]), equation=self.equation)
+        known = {n: v for n, v in snapshots.parameters.items() if n in self.equation.parameters}
+        with assigned(self.equation, known):
+            check_for_run(self.equation, states[0], *snapshots.times[[0, -1]])
+            for k, (start, *inner) in enumerate(times if parts > 1 else ()):
+                run = continued(self, snapshots[k], start, inner)
+                states[k * parts + 1 : (k + 1) * parts] = run.states.values
+                progress((k + 1) / len(times))
+            series = FieldSeries(snapshots.space, states, "state")
+            result = Snapshots(
+                series, np.append(times, snapshots.times[-1]), equation=self.equation
+            )
+        result.simulated = snapshots.simulated
+        return result
 
     def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
         """The `state` with the multipliers, such as the pressure, that belong to it at `time`.
@@ -150,27 +179,25 @@ class FullOrderModel:
         """
         require_space(state.function_space(), self.equation.space, "state", "the equation")
         h = NEGLIGIBLE * positive("scale", scale)
-        values = self._scheme().consistent(values_of(state), finite("time", time), h)
+        values = self._scheme(discretise(self.equation)).consistent(
+            values_of(state), finite("time", time), h
+        )
         return as_function(self.equation.space, values, state.name())
 
-    def _scheme(self) -> Scheme:
-        discrete = discretise(self.equation)
+    def _scheme(self, discrete: Discretisation) -> Scheme:
+        """The last one is kept, with its factors, for as long as it suits."""
         discrete.solve_ties_with(self._tied_parameters)
-        if self._built.discrete is not discrete:
-            self._built = self._new_scheme(discrete)
-        return self._built
-
-    def _new_scheme(self, discrete: Discretisation) -> Scheme:
-        if self.scheme == "implicit":
-            tolerance = self.tolerance if self.step is None else None
-            return FullyImplicit(discrete, self._solver_parameters, tolerance)
-        if not discrete.has_plain_constraints:
-            raise InputError("Unsteady or nonlinear constraints need scheme = 'implicit'.")
-        if self.scheme == "imex":
-            return ImplicitExplicit(discrete, self._solver_parameters)
-        if discrete.multiplier_parts:
-            raise InputError("An equation with constraints needs scheme = 'imex' or 'implicit'.")
-        return ExplicitRungeKutta(discrete, self._solver_parameters)
+        key = (discrete, discrete.slowness, self.scheme, self.step is None)
+        if self._built is None or self._built[0] != key:
+            if self.scheme != "implicit" and not discrete.has_plain_constraints:
+                raise InputError("Unsteady or nonlinear constraints need scheme = 'implicit'.")
+            if self.scheme == "explicit" and discrete.multiplier_parts:
+                raise InputError(
+                    "An equation with constraints needs scheme = 'imex' or 'implicit'."
+                )
+            kind = _SCHEMES[self.scheme]
+            self._built = key, kind(discrete, self._solver_parameters, self.step is None)
+        return self._built[1]
 
     def _initial(self, initial: Function | None) -> np.ndarray:
         discrete = discretise(self.equation)
@@ -186,23 +213,31 @@ class FullOrderModel:
         return state
 
 
-def _for_stages_and_ties(parameters: SolverParameters) -> tuple[SolverParameters, SolverParameters]:
+def _for_stages_and_ties(
+    parameters: SolverParameters, is_mixed: bool
+) -> tuple[SolverParameters, SolverParameters]:
     """Options that suit only a time step's own matrix leave the ties to their default."""
     options = dict(parameters or {})
     tied = options.pop("tied", None)
+    if unused := [key for key in options if key.partition("_")[0] in ("snes", "ts")]:
+        warnings.warn(
+            f"The solver_parameters {', '.join(unused)} have no effect. They are options of the "
+            "linear solves, and `tolerance` controls the steps and Newton's method.",
+            stacklevel=3,
+        )
+        options = {key: value for key, value in options.items() if key not in unused}
     kind = options.get("pc_type", "lu")
     is_inexact = options.get("ksp_type") == "preonly" and kind not in ("lu", "cholesky")
-    if tied is None and kind != "fieldsplit" and not is_inexact:
+    is_for_blocks = kind == "fieldsplit" or (is_mixed and needs_form(options))
+    if tied is None and not (is_inexact or is_for_blocks):
         tied = options
     return options or None, tied or None
 
 
 def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
-    is_general = any(piece.degree == GENERAL for piece in discrete.pieces)
-    is_general |= not all(tie.is_plain for tie in discrete.ties)
-    if (stiff and is_general) or not discrete.has_plain_constraints:
+    if stiff or not discrete.has_plain_constraints:
         return "implicit"
-    return "imex" if stiff or discrete.multiplier_parts else "explicit"
+    return "imex" if discrete.multiplier_parts else "explicit"
 
 
 def continued(
@@ -212,9 +247,12 @@ def continued(
     times: ArrayLike,
     ftle: Diagnostic | None = None,
 ) -> Snapshots:
-    """A run that goes on from one of the model's own states, so it is not perturbed again."""
+    """A run that goes on from one of the model's own states.
+
+    It is neither perturbed nor checked against Firedrake again.
+    """
     recorder = Recorder(model.equation, increasing_times(times), ftle)
-    return record_run(model, recorder, values_of(state), float(start))
+    return record_run(model, recorder, values_of(state), float(start), is_checked=True)
 
 
 def record_run(
@@ -224,6 +262,7 @@ def record_run(
     start: float = 0.0,
     progress: Progress = no_progress,
     journal: Journal | None = None,
+    is_checked: bool = False,
 ) -> Snapshots:
     """Run the model until the recorder is full, resuming from the `journal` if there is one."""
     if recorder.opening[0] < start:
@@ -231,24 +270,33 @@ def record_run(
             f"The first snapshot needs the flow from t = {recorder.opening[0]:g}, before the "
             f"run starts at t = {start:g}. Take later snapshots or a shorter backward horizon."
         )
-    scheme, times, span = model._scheme(), recorder.times, (recorder.end - start) or 1.0
+    times, span = recorder.times, (recorder.end - start) or 1.0
     initial = model._initial(None) if initial is None else initial
+    if not is_checked:
+        check_for_run(model.equation, initial, start, recorder.end)
+    discrete = discretise(model.equation)
+    scheme, comm = model._scheme(discrete), discrete.comm
     state = scheme.consistent(initial, start, NEGLIGIBLE * span)
     tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
     stepper = Stepper(scheme, tolerance, state, start, recorder.end)
     if restored := journal and journal.restore(recorder):
         position, seconds = restored
     else:
-        position, seconds = Position(start, state, model.step or 1e-6 * span), 0.0
+        position, seconds = Position(start, state, model.step or stepper.first_step), 0.0
         recorder.record(start, state, lambda _: state)
-    targets = np.append(times, recorder.end) if scheme.has_dense_output else recorder.all_times()
-    while recorder.finished < len(times):
-        before, clock = position.time, perf_counter()
-        position = stepper.step(position, targets[np.searchsorted(targets, before, "right")])
-        if times[0] <= before < times[-1]:
-            seconds += perf_counter() - clock
-        recorder.record(position.time, position.state, stepper.state_at)
-        if journal:
-            journal.note(position, seconds, recorder)
-        progress((position.time - start) / span)
+    targets = np.append(times, recorder.end)
+    with deferred_interrupts(comm) as raise_if_interrupted:
+        while recorder.finished < len(times):
+            before, clock = position.time, perf_counter()
+            position = stepper.step(position, targets[targets.searchsorted(before, "right")])
+            if times[0] <= before < times[-1]:
+                seconds += perf_counter() - clock
+            recorder.record(position.time, position.state, stepper.state_at)
+            if journal:
+                journal.note(position, seconds, recorder)
+            with together(comm):
+                raise_if_interrupted()
+                progress((position.time - start) / span)
+            if comm.size > 1:  # PETSc frees parallel objects only when all ranks ask it to.
+                PETSc.garbage_cleanup(comm)
     return recorder.snapshots(seconds)

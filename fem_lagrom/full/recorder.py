@@ -44,11 +44,6 @@ class Recorder:
             self.series["ftle"] = FieldSeries(space, allocate(len(times), space), "ftle")
             self.escapes = FieldSeries(space, np.zeros((1, size)), "escaped")
 
-    def all_times(self) -> np.ndarray:
-        """Those of the snapshots and of all their frames."""
-        frames = list(map(self._windows.frame_times, self.times)) if self._windows else []
-        return np.unique(np.concatenate([self.times, *frames]))
-
     def record(
         self, time: float, state: np.ndarray, state_at: Callable[[float], np.ndarray]
     ) -> None:

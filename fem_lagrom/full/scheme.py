@@ -1,43 +1,83 @@
-"""What all one-step methods share."""
+"""What the three time-stepping schemes share. A `Stepper` chooses their steps."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.arrays import norm, summed
-from fem_lagrom.fem.solver import Gauge, SolverParameters
-from fem_lagrom.full.stages import StageSolver
+from fem_lagrom.fem.arrays import Buffer, norm, summed
+from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.full.norms import FieldNorms
+from fem_lagrom.full.stages import StageSolver, StageSolvers
 
 _MOST_ROUNDS = 20
 
 
+class Anchor(NamedTuple):
+    """The time and the state at which a Jacobian is assembled."""
+
+    time: float
+    state: np.ndarray
+
+
+class Allowance(NamedTuple):
+    """The error that a step may make in each field is relative * its norm + absolute."""
+
+    relative: float
+    absolute: np.ndarray | float
+
+
+def rounded(step: float) -> float:
+    """Steps that differ only by round-off share their factors."""
+    return float(f"{step:.9g}")
+
+
 class Scheme(ABC):
-    """A step depends on nothing but its times and its state, so a run restarts bit for bit."""
+    """A one-step method.
+
+    A step depends on nothing but its times, its state, and the `anchor` and `allowance` that the
+    stepper sets. So a run restarts bit for bit.
+    """
 
     error_order: int
     """The error estimate of one step falls as this power of the step."""
     least_growth = 1.0
     """The step grows only if it can by this factor."""
-    has_dense_output = True
-    """If not, steps must land on every time at which the state is wanted."""
 
-    def __init__(self, discrete: Discretisation, parameters: SolverParameters) -> None:
-        self.discrete, self._parameters = discrete, parameters
-        self._gauges: list[Gauge] = []
+    def __init__(
+        self, discrete: Discretisation, parameters: SolverParameters, reused: bool
+    ) -> None:
+        """`reused` says whether one factorisation will serve for a whole run."""
+        self.discrete, self.norms = discrete, FieldNorms(discrete)
+        self.anchor: Anchor | None = None
+        self.allowance = Allowance(1e-9, 0.0)
+        self._solvers = StageSolvers(discrete, parameters, reused)
+        self._mass = discrete.mass
+        self._factor, self._product = Buffer.on(discrete.space), Buffer.on(discrete.space)
 
     @abstractmethod
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The state at `end`, and an estimate of its error."""
+        """The state at `end`, and an estimate of its error. They are NaN if the step fails."""
 
+    @abstractmethod
     def dense(self, share: float) -> np.ndarray:
         """The state a share, from 0 to 1, of the way through the last attempt."""
-        raise NotImplementedError
 
     @abstractmethod
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
         """The solver for an Euler step from `state`, as implicit as this scheme is."""
+
+    def next_anchor(self) -> Anchor | None:
+        """The anchor for the step after the last attempt. None means that step's own start."""
+        return None
+
+    def _mass_times(self, vector: np.ndarray) -> np.ndarray:
+        """The product, which the next call overwrites."""
+        self._factor.array[:] = vector
+        self._mass.mult(self._factor.vec, self._product.vec)
+        return self._product.array
 
     def _moved(self, state: np.ndarray, time: float) -> np.ndarray | None:
         """How far the Dirichlet data at `time` are from the state's; None if they are steady."""
@@ -82,7 +122,7 @@ class Scheme(ABC):
         """Where a multiplier's constant is free, the data must meet its constraint on average."""
         discrete, on_boundary = self.discrete, np.zeros_like(state)
         on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
-        for gauge in self._gauges:
+        for gauge in self._solvers.gauges:
             rows = discrete.load(on_boundary, time).array * gauge.constant
             net, gross = summed(discrete.comm, np.array([rows.sum(), np.abs(rows).sum()]))
             if abs(net) > 0.05 * gross:

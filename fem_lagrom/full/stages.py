@@ -1,120 +1,193 @@
-"""The linear system of a time step's stage, with the tied fields as further unknowns."""
+"""The linear system of a time step's stage, (mass - h J) x = load, for all three schemes."""
 
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-from ufl.algorithms import expand_derivatives
+import ufl
 
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.algebra import (
-    add_matrices,
-    apply,
-    assemble_matrix,
-    block_matrix,
-    scaled_matrix,
-    with_fixed_rows,
-)
-from fem_lagrom.fem.arrays import Buffer, Form, local_size, parts_of
+from fem_lagrom.equation.symbols import Symbol
+from fem_lagrom.fem.algebra import add_matrices, block_matrix, scaled_matrix, with_fixed_rows
+from fem_lagrom.fem.arrays import Buffer, Form, local_size, part_slices
+from fem_lagrom.fem.form_solver import FormSolver, needs_form
 from fem_lagrom.fem.gauges import free_constants
-from fem_lagrom.fem.solver import Field, Gauge, SolverParameters, solver_for
+from fem_lagrom.fem.solver import Field, Gauge, Solver, SolverParameters, solver_for
+from fem_lagrom.full.linearisation import NO_TERMS, Linearisation
 
-Derivatives = dict[int, Any]
-"""Matrices by the number of the field that they multiply: 0 is the state, and k + 1 is tie k."""
-
-
-class Linearisation(NamedTuple):
-    rhs: Derivatives
-    ties: list[Derivatives]  # Of each tie's load. Empty unless `rhs` acts through tied fields.
-
-
-def derivative_forms(form: Form, discrete: Discretisation) -> dict[int, Form]:
-    forms = {}
-    for k, field in enumerate(discrete.functions):
-        if field in form.coefficients():
-            forms[k] = expand_derivatives(fd.derivative(form, field))
-    return {k: derivative for k, derivative in forms.items() if not derivative.empty()}
-
-
-def assembled(forms: dict[int, Form]) -> Derivatives:
-    return {k: assemble_matrix(form) for k, form in forms.items()}
-
-
-def multiplier_gauges(discrete: Discretisation, linearisation: Linearisation) -> list[Gauge]:
-    """Such as that of the pressure in a closed box."""
-    if not discrete.multiplier_parts or 0 not in linearisation.rhs:
-        return []
-    matrix, rows = linearisation.rhs[0], discrete.boundary.rows
-    return free_constants(matrix, discrete.space, rows, discrete.multiplier_parts)
+_KEPT = 3  # Factorisations, for going back and forth between step sizes.
 
 
 class StageSolver:
     """Solves (mass - h J) x = load for an increment x, where J is the linearised right-hand side.
 
     Eliminating the tied fields would make J dense, so their increments are solved for beside that
-    of the state.
+    of the state. `matrix` is that larger system, and `solver` inverts it once its `fixed` rows are
+    those of the identity, and its rows and columns are multiplied by the `scales`.
     """
 
     def __init__(
         self,
         discrete: Discretisation,
-        linearisation: Linearisation,
-        h: float,
-        gauges: list[Gauge],
-        parameters: SolverParameters,
-        reused: bool = True,
+        matrix: Any,
+        fixed: np.ndarray,
+        solver: Solver | FormSolver,
+        scales: np.ndarray | None = None,
     ) -> None:
-        ties = discrete.ties if linearisation.ties else []
-        sizes = [local_size(discrete.space), *(local_size(tie.space) for tie in ties)]
-        starts = np.cumsum([0, *sizes])
-        self._rows, self._size = discrete.boundary.rows, sizes[0]
-        self._matrix = block_matrix(_blocks(discrete, linearisation, h))
-        fixed, fields = [self._rows], []
-        all_gauges = [_placed(gauge, 0, starts[-1]) for gauge in gauges]
-        for k, (_, entries) in enumerate(parts_of(discrete.space)):
-            fields.append(Field(discrete.space.subspaces[k].name or str(k), entries))
-        for tie, first, end in zip(ties, starts[1:], starts[2:], strict=False):
-            fixed.append(first + tie.boundary.rows)
-            fields.append(Field(str(len(fields)), slice(first, end)))
-            all_gauges += [_placed(gauge, first, starts[-1]) for gauge in tie.gauges]
-        self._fixed, self._scales = np.concatenate(fixed), None
-        constrained = with_fixed_rows(self._matrix, self._fixed)
-        if h and discrete.multiplier_parts:
-            # Solving for h times the multipliers keeps the blocks of one size, however short h is.
-            self._scales = np.ones(starts[-1])
-            self._scales[: self._size][~discrete.evolving] = 1 / h
-            self._scales[self._fixed] = 1.0
-            constrained = scaled_matrix(constrained, self._scales, self._scales)
-        what = "The system of a time step" if h else "The mass matrix"
-        self.solver = solver_for(
-            constrained,
-            all_gauges,
-            what,
-            parameters,
-            fields,
-            reused,
-            None if ties else discrete.space,
-            None if h else discrete.mass_action(),
-        )
-        self._load, self._solution = (Buffer(starts[-1], discrete.comm) for _ in range(2))
+        self._rows, self._size = discrete.boundary.rows, len(discrete.evolving)
+        self._matrix, self._fixed, self.solver, self._scales = matrix, fixed, solver, scales
+        self._load, self._solution = (Buffer(matrix.local_size[0], discrete.comm) for _ in range(2))
 
     def solve(self, load: np.ndarray | float, on_boundary: np.ndarray | None = None) -> np.ndarray:
         """x, which the next call overwrites. It is `on_boundary` in the Dirichlet rows, or zero."""
-        right = self._load.array
-        right[: self._size], right[self._size :] = load, 0.0
-        if on_boundary is not None:
-            lift = np.zeros((1, len(right)))
-            lift[0, self._rows] = on_boundary
-            right -= apply(self._matrix, lift)[0]
-        right[self._fixed] = 0.0
-        if on_boundary is not None:
-            right[self._rows] = on_boundary
+        right, solution = self._load.array, self._solution.array
+        if on_boundary is None:
+            right[: self._size], right[self._size :] = load, 0.0
+            right[self._fixed] = 0.0
+        else:
+            solution[:], solution[self._rows] = 0.0, -on_boundary
+            self._matrix.mult(self._solution.vec, self._load.vec)
+            right[: self._size] += load
+            right[self._fixed], right[self._rows] = 0.0, on_boundary
         if self._scales is not None:
             right *= self._scales
         self.solver.solve(self._load, self._solution)
         if self._scales is not None:
-            self._solution.array *= self._scales
-        return self._solution.array[: self._size]
+            solution *= self._scales
+        return solution[: self._size]
+
+
+class StageSolvers:
+    """Makes the `StageSolver` for each h, under the latest linearisation.
+
+    `reused` says whether one factorisation will serve for a whole run.
+    """
+
+    def __init__(
+        self, discrete: Discretisation, parameters: SolverParameters, reused: bool
+    ) -> None:
+        self._discrete, self._parameters, self._reused = discrete, parameters, reused
+        self._linearisation = NO_TERMS
+        self._made: dict[float, StageSolver] = {}
+        self._form_system: _FormSystem | None = None
+        self._needs_form, self._is_checked = needs_form(parameters), False
+        self.gauges: list[Gauge] = []
+
+    def linearise(self, linearisation: Linearisation) -> None:
+        """Call this while the equation's fields and time are those of the linearisation."""
+        discrete = self._discrete
+        self._linearisation = linearisation
+        self._made.clear()
+        if not self._is_checked and discrete.multiplier_parts and 0 in linearisation.rhs:
+            # The pressure in a closed box has such a free constant.
+            matrix, rows = linearisation.rhs[0], discrete.boundary.rows
+            self.gauges = free_constants(matrix, discrete.space, rows, discrete.multiplier_parts)
+        if self._needs_form:
+            self._update_form_system()
+
+    def __call__(self, h: float) -> StageSolver:
+        solver = self._made.pop(h, None) or self._new(h)
+        self._made[h] = solver
+        if len(self._made) > _KEPT:
+            del self._made[next(iter(self._made))]
+        if not self._is_checked:
+            solver.solver.require_regular()
+            self._is_checked = True
+        return solver
+
+    def _new(self, h: float) -> StageSolver:
+        discrete = self._discrete
+        matrix = block_matrix(_blocks(discrete, self._linearisation, h))
+        what = "The system of a time step" if h else "The mass matrix"
+        if self._needs_form:
+            self._made.clear()  # They all share one Firedrake solver.
+            assert self._form_system is not None
+            return StageSolver(discrete, matrix, discrete.boundary.rows, self._form_system.at(h))
+        layout = self._layout()
+        constrained, scales = with_fixed_rows(matrix, layout.fixed), None
+        if h and discrete.multiplier_parts:
+            # Solving for h times the multipliers keeps the blocks of one size, however short h is.
+            scales = np.ones(matrix.local_size[0])
+            scales[: len(discrete.evolving)][~discrete.evolving] = 1 / h
+            scales[layout.fixed] = 1.0
+            constrained = scaled_matrix(constrained, scales, scales)
+        solver = solver_for(
+            constrained,
+            layout.gauges,
+            what,
+            self._parameters,
+            layout.fields,
+            self._reused,
+            None if self._linearisation.ties else discrete.space,
+            None if h else discrete.mass_action(),
+        )
+        return StageSolver(discrete, matrix, layout.fixed, solver, scales)
+
+    def _layout(self) -> "_Layout":
+        discrete = self._discrete
+        ties = discrete.ties if self._linearisation.ties else []
+        starts = np.cumsum([0, len(discrete.evolving), *(local_size(tie.space) for tie in ties)])
+        fixed, fields = [discrete.boundary.rows], []
+        gauges = [_placed(gauge, 0, starts[-1]) for gauge in self.gauges]
+        for k, entries in enumerate(part_slices(discrete.space)):
+            fields.append(Field(discrete.space.subspaces[k].name or str(k), entries))
+        for tie, first, end in zip(ties, starts[1:], starts[2:], strict=False):
+            fixed.append(first + tie.boundary.rows)
+            fields.append(Field(str(len(fields)), slice(first, end)))
+            gauges += [_placed(gauge, first, starts[-1]) for gauge in tie.gauges]
+        return _Layout(np.concatenate(fixed), fields, gauges)
+
+    def _update_form_system(self) -> None:
+        if self._linearisation.ties:
+            raise InputError(
+                "These solver_parameters need one form for a time step, but a stiff term acts "
+                "through a tied field. Make that field a state field and list it in `multipliers`, "
+                "or give the options under the key 'tied'."
+            )
+        jacobian = self._linearisation.form
+        if self._form_system is None or self._form_system.jacobian is not jacobian:
+            self._form_system = _FormSystem(self._discrete, jacobian, self.gauges, self._parameters)
+        self._form_system.freeze_fields()
+
+
+class _Layout(NamedTuple):
+    """Where the state and the tied fields stand among the unknowns of a stage."""
+
+    fixed: np.ndarray
+    fields: list[Field]
+    gauges: list[Gauge]
+
+
+class _FormSystem:
+    """The form mass - h J in one Firedrake solver, which is reassembled when h or J changes.
+
+    Firedrake may assemble it at any time, so it holds its own copies of the fields and the time.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        jacobian: Form,
+        gauges: list[Gauge],
+        parameters: SolverParameters,
+    ) -> None:
+        self.jacobian, self._h, statement = jacobian, Symbol(0.0, "step"), discrete.statement
+        self._copies = {field: fd.Function(field.function_space()) for field in discrete.functions}
+        self._copies[discrete.unknowns.time] = Symbol(0.0, "time")
+        lhs, what = statement.mass, "The mass matrix"
+        if not jacobian.empty():
+            lhs, what = lhs - self._h * ufl.replace(jacobian, self._copies), "A time step"
+        self._solver = FormSolver(lhs, statement.conditions, gauges, what, parameters)
+
+    def freeze_fields(self) -> None:
+        for original, copy in self._copies.items():
+            copy.assign(original)
+
+    def at(self, h: float) -> FormSolver:
+        self._h.assign(h)
+        self._solver.reassemble()
+        return self._solver
 
 
 def _blocks(discrete: Discretisation, linearisation: Linearisation, h: float) -> list[list[Any]]:

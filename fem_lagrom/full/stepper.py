@@ -1,4 +1,4 @@
-"""Step-size control."""
+"""Step-size control. It drives a `Scheme` from one target time to the next."""
 
 import math
 from typing import NamedTuple
@@ -7,31 +7,41 @@ import numpy as np
 
 from fem_lagrom.core.checks import DivergenceError
 from fem_lagrom.core.landmarks import is_instant, landmarks
-from fem_lagrom.fem.arrays import norm, summed
-from fem_lagrom.full.scheme import Scheme
+from fem_lagrom.full.scheme import Allowance, Anchor, Scheme
 
 NEGLIGIBLE = 1e-7
 """A step of this share of a run is too short to matter."""
 
+_VERY_SHORT = 1e-6  # Of a run.
 _LARGEST_NORM = 1e60
 _LEAST_STEPS = 100  # For an unsteady equation, whose forcing may lie dormant for a while.
 _FORCING_SAMPLES = 64
+_FADED = 1e-6  # A field that has fallen to this share of its peak is no longer held to its size.
+_FAILED = 1e8  # The error of an attempt that gave no finite state.
 
 
 class Position(NamedTuple):
-    """All that the next step depends on."""
+    """All that the next step depends on, so that a run restarts from it bit for bit."""
 
     time: float
     state: np.ndarray
     step: float
     error: float = 1.0
+    peaks: np.ndarray | float = 0.0  # The largest norm that each field has had.
+    anchor: Anchor | None = None
 
 
 class Tolerance(NamedTuple):
-    """A step's error may be absolute + relative * state, both as root mean squares."""
+    """A step's error in each field may be absolute + relative * field, as root mean squares."""
 
     relative: float
-    absolute: float | None  # None for one that suits the initial state and the forcing.
+    absolute: float | None  # None for one that suits each field's history and its forcing.
+
+
+class _Attempt(NamedTuple):
+    end: float
+    state: np.ndarray
+    estimate: np.ndarray  # Of its error.
 
 
 class Stepper:
@@ -50,37 +60,39 @@ class Stepper:
         end: float,
     ) -> None:
         discrete = scheme.discrete
-        self._scheme, self._tolerance, self._comm = scheme, tolerance, discrete.comm
-        self._measured = slice(None) if discrete.evolving.all() else discrete.evolving
+        self._scheme, self._tolerance, self._norms = scheme, tolerance, scheme.norms
         self._span, self._longest = (end - start) or 1.0, np.inf
         self._landmarks = np.array([np.inf])
-        if tolerance is None:
-            return
-        if discrete.time_formulas:
+        self._forced_sizes = np.zeros(len(self._norms.evolving))
+        if tolerance and discrete.time_formulas:
             found = landmarks(discrete.time_formulas, discrete.parameters, start, end)
             self._landmarks, self._longest = np.append(found, np.inf), self._span / _LEAST_STEPS
-        if tolerance.absolute is None:
-            self._absolute = 1e-3 * tolerance.relative * self._typical_size(initial, start, end)
-        else:
-            entries = summed(self._comm, int(discrete.evolving.sum()))
-            self._absolute = tolerance.absolute * math.sqrt(entries)
+            if tolerance.absolute is None:
+                self._forced_sizes = self._response_to_forcing(initial, start, end)
 
-    def _typical_size(self, initial: np.ndarray, start: float, end: float) -> float:
-        """A cautious guess at the size that the state will have, even if it starts from rest.
+    def _response_to_forcing(self, initial: np.ndarray, start: float, end: float) -> np.ndarray:
+        """A cautious guess at the size that each field will have, even if it starts from rest.
 
         It is what the strongest change of the forcing would do in a thousandth of the run.
         """
         discrete, h = self._scheme.discrete, 1e-3 * self._span
-        sizes = [1e-3 * norm(self._comm, initial[self._measured])]
-        if discrete.time_formulas:
-            solver = self._scheme.euler_solver(h, initial, start)
-            marks = self._landmarks[: -1 : 1 + len(self._landmarks) // _FORCING_SAMPLES]
-            first = discrete.load(initial, start).array.copy()
-            for time in (*np.linspace(start, end, _FORCING_SAMPLES), *marks):
-                moved = discrete.boundary(time) - discrete.boundary(start)
-                response = solver.solve(h * (discrete.load(initial, time).array - first), moved)
-                sizes.append(norm(self._comm, response[self._measured]))
-        return max(size for size in sizes if np.isfinite(size))
+        solver = self._scheme.euler_solver(h, initial, start)
+        marks = self._landmarks[: -1 : 1 + len(self._landmarks) // _FORCING_SAMPLES]
+        first_load, first_data = (
+            discrete.load(initial, start).array.copy(),
+            discrete.boundary(start),
+        )
+        sizes = np.zeros(len(self._norms.evolving))
+        for time in (*np.linspace(start, end, _FORCING_SAMPLES), *marks):
+            moved = discrete.boundary(time) - first_data
+            response = solver.solve(h * (discrete.load(initial, time).array - first_load), moved)
+            sizes = np.maximum(sizes, np.nan_to_num(self._norms(response)[0], posinf=0.0))
+        return sizes
+
+    @property
+    def first_step(self) -> float:
+        """A scheme that factorises for each step size starts near its likely final one."""
+        return self._span * (1e-3 if self._scheme.least_growth > 1 else _VERY_SHORT)
 
     def state_at(self, time: float) -> np.ndarray:
         """At a time within the last step."""
@@ -91,65 +103,104 @@ class Stepper:
 
     def step(self, position: Position, target: float) -> Position:
         """One step toward `target`."""
-        time = position.time
-        target = min(target, self._landmarks[np.searchsorted(self._landmarks, time, "right")])
-        if is_instant(time, target, self._span):
-            state = self._scheme.carried_over(position.state, target, NEGLIGIBLE * self._span)
-            position = position._replace(time=target, state=state)
-        elif self._tolerance is None:
-            position = self._fixed_step(position, target)
-        else:
-            position = self._adaptive_step(position, target, self._tolerance.relative)
+        time, self._scheme.anchor = position.time, position.anchor
+        target = min(target, self._landmarks[self._landmarks.searchsorted(time, "right")])
+        with np.errstate(all="ignore"):
+            if is_instant(time, target, self._span):
+                state = self._scheme.carried_over(position.state, target, NEGLIGIBLE * self._span)
+                position = position._replace(time=target, state=state)
+            elif self._tolerance is None:
+                position = self._fixed_step(position, target)
+            else:
+                position = self._adaptive_step(position, target, self._tolerance)
         self._last = time, position.time, position.state
         return position
 
-    def _attempt(
-        self, position: Position, step: float, target: float
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The end, the state there, and the norms of the estimate, both states and all entries."""
-        time, state = position.time, position.state
+    def _attempt(self, time: float, state: np.ndarray, step: float, target: float) -> _Attempt:
         pieces = math.ceil((target - time) / step * (1 - 1e-7))
         end = target if pieces <= 1 else time + (target - time) / pieces
-        with np.errstate(all="ignore"):
-            after, estimate = self._scheme.attempt(time, end, state)
-            parts = [vector[self._measured] for vector in (estimate, state, after)] + [after]
-            return end, after, np.sqrt(summed(self._comm, np.array([v @ v for v in parts])))
+        return _Attempt(end, *self._scheme.attempt(time, end, state))
 
     def _fixed_step(self, position: Position, target: float) -> Position:
-        end, after, norms = self._attempt(position, position.step, target)
-        if not norms[2] < _LARGEST_NORM:
+        self._scheme.allowance = Allowance(1e-9, 0.0)
+        end, after, _ = self._attempt(position.time, position.state, position.step, target)
+        if not self._norms(after).max() < _LARGEST_NORM:
             advice = f"Shorten the fixed step ({position.step:g}), or leave it adaptive"
             raise _diverged(position.time, advice)
-        return Position(end, after, position.step)
+        return Position(end, after, position.step, anchor=self._scheme.next_anchor())
 
-    def _adaptive_step(self, position: Position, target: float, relative: float) -> Position:
+    def _adaptive_step(self, position: Position, target: float, tolerance: Tolerance) -> Position:
         time, step, order = position.time, position.step, self._scheme.error_order
+        (before,) = self._norms(position.state)
+        peaks = np.maximum(position.peaks, before)
+        self._scheme.allowance = self._allowance(tolerance, peaks)
         while True:
             step = min(step, self._longest)
-            end, after, (gap, size_before, size, whole) = self._attempt(position, step, target)
-            # Fields at rest under a large pressure are round-off, which no step can make accurate.
-            allowed = relative * max(size_before, size) + self._absolute + 1e-14 * whole
-            error = 1e8
-            if size < _LARGEST_NORM and gap < _LARGEST_NORM:
-                error = max(gap / max(allowed, 1e-300), 1e-8)
+            attempt = self._attempt(time, position.state, step, target)
+            errors, is_tiny = self._errors(attempt, time, before)
+            if errors.max() > 1 and is_tiny[errors > 1].all():
+                attempt, is_noise = self._repeated_with_other_round_off(attempt, position)
+                errors[is_noise & is_tiny] = 0.0
+            error, taken = max(float(errors.max()), 1e-8), attempt.end - time
             if error <= 1:
-                step = self._next_step(step, end - time, error, position.error)
-                return Position(end, after, step, max(error, 1e-4))
-            step = (end - time) * max(0.85 * error ** (-1 / order), 0.1)
-            if step < 1e-13 * max(abs(time), abs(target)):
+                step = self._next_step(step, taken, error, position.error)
+                anchor = self._scheme.next_anchor()
+                return Position(attempt.end, attempt.state, step, max(error, 1e-4), peaks, anchor)
+            step = taken * max(0.85 * error ** (-1 / order), 0.1)
+            if self._scheme.least_growth > 1:  # A margin saves the next factorisation.
+                step *= 0.7
+            if step < max(1e-13 * abs(time), 1e-19 * self._span):
                 raise _diverged(time, "Refine the mesh or add dissipation")
+
+    def _allowance(self, tolerance: Tolerance, peaks: np.ndarray) -> Allowance:
+        if tolerance.absolute is not None:
+            return Allowance(tolerance.relative, tolerance.absolute * np.sqrt(self._norms.counts))
+        least_sizes = np.maximum(_FADED * peaks, 1e-3 * self._forced_sizes)
+        return Allowance(tolerance.relative, tolerance.relative * least_sizes)
+
+    def _errors(
+        self, attempt: _Attempt, start: float, before: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each field's error over its allowance, and whether it is small enough to be round-off."""
+        gaps, after = self._norms(attempt.estimate, attempt.state)
+        whole, evolving = math.sqrt(after @ after), self._norms.evolving
+        if not whole + gaps.sum() < _LARGEST_NORM:
+            return np.full(len(gaps), _FAILED), np.zeros(len(gaps), bool)
+        sizes = self._norms.sizes(np.maximum(before, after))
+        if attempt.end - start <= 1.01 * _VERY_SHORT * self._span:
+            # A field that grows from zero as a high power of t has the same relative error in its
+            # first step, however short that is. So a very short one is held to the other fields.
+            sizes = np.where(before <= 1e-3 * after, sizes[evolving].max(), sizes)
+        relative, absolute = self._scheme.allowance
+        return evolving * gaps / (relative * sizes + absolute + 1e-300), gaps <= 1e-12 * whole
+
+    def _repeated_with_other_round_off(
+        self, first: _Attempt, position: Position
+    ) -> tuple[_Attempt, np.ndarray]:
+        """The step from a state that differs in its last bits, and which estimates that changes.
+
+        A fluid at rest under a large pressure has a velocity that is all round-off, which no step
+        can make accurate. A field that is just as small because of its units is not.
+        """
+        last_bits = 1 + 4e-16 * np.random.default_rng(0).choice([-1, 1], len(position.state))
+        last_bits[self._scheme.discrete.boundary.rows] = 1.0
+        state = position.state * last_bits
+        second = _Attempt(first.end, *self._scheme.attempt(position.time, first.end, state))
+        gaps, changes = self._norms(first.estimate, second.estimate - first.estimate)
+        return second, changes >= 0.1 * gaps
 
     def _next_step(self, step: float, taken: float, error: float, last_error: float) -> float:
         """Gustafsson's PI control, which stays calm at the edge of stability."""
         order, least_growth = self._scheme.error_order, self._scheme.least_growth
+        if least_growth > 1:  # Each new step size costs a factorisation, so it changes seldom.
+            wanted = taken * min(0.85 * error ** (-1 / order), 10.0)
+            return wanted if wanted > least_growth * step else step
         growth = min(0.92 * error ** (-0.7 / order) * last_error ** (0.3 / order), 4.0)
-        if least_growth > 1 and taken * growth <= least_growth * step:
-            return step
         return taken * growth if growth < 1 else max(step, taken * growth)
 
 
 def _diverged(time: float, advice: str) -> DivergenceError:
     return DivergenceError(
         f"The full model diverged at t = {time:g}. {advice}; check the signs in the form and the "
-        "boundary conditions; and if the problem is stiff, use scheme = 'imex' or 'implicit'."
+        "boundary conditions; and if the problem is stiff, use scheme = 'implicit'."
     )

@@ -83,7 +83,7 @@ def test_order_in_space(degree):
     assert np.log2(errors[0] / errors[1]) > degree + 0.8
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("explicit", 4), ("imex", 3)])
+@pytest.mark.parametrize(("scheme", "order"), [("explicit", 4), ("imex", 3), ("implicit", 4)])
 def test_order_in_time_and_error_control(scheme, order):
     equation = manufactured(2, 2)
 
@@ -116,7 +116,7 @@ def test_forcing_that_mixes_space_and_time_runs_and_is_reduced():
     assert distance(reduced, sin(pi * x) + sin(x) - sin(x - 2)) < 1e-4
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "imex"])
+@pytest.mark.parametrize("scheme", ["explicit", "imex", "implicit"])
 @pytest.mark.parametrize("horizon", [0.06, -0.06])
 def test_overlapping_windows_match_a_densely_sampled_flow(scheme, horizon, monkeypatch):
     equation, ftle = gentle_ocean(basin(3, 6)), fl.FTLE(horizon, steps=10)

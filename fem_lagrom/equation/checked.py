@@ -1,0 +1,242 @@
+"""A linear form that takes the tuned path until a comparison with Firedrake finds that wrong.
+
+The right-hand side, the load of each tied problem and the velocity are such forms.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fem_lagrom.core.checks import InputError, SlowPathWarning
+from fem_lagrom.core.formula import TIME, shortened
+from fem_lagrom.equation.fast import FastForm, Unknowns
+from fem_lagrom.equation.ordinary import is_ordinary, with_indicators
+from fem_lagrom.equation.pieces import Piece, derivative_forms, split
+from fem_lagrom.equation.plain import PlainAssembly, PlainForm
+from fem_lagrom.equation.polynomial import Expander
+from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.equation.statement import Statement
+from fem_lagrom.equation.written import Written
+from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
+from fem_lagrom.fem.arrays import Buffer, Form, Space, anywhere, part_slices, summed
+
+AGREEMENT = 1e-8
+"""The largest relative difference from Firedrake's assembly that counts as round-off."""
+
+
+class CheckedForm:
+    """Evaluates `form`, whose test function is in `space`, at any fields and time.
+
+    `pieces` add up to the form, unless `slowness` gives a reason for taking the plain path.
+    """
+
+    def __init__(
+        self,
+        written: Written,
+        form: Form,
+        space: Space,
+        statement: Statement,
+        expander: Expander,
+        unknowns: Unknowns,
+    ) -> None:
+        self._written, self._space, self._statement = written, space, statement
+        self._expander, self._unknowns = expander, unknowns
+        self._derivatives: dict[int, tuple[Form, dict[int, Form]]] = {}
+        self._plain: PlainForm | None = None
+        self._assembly, self._rebuilds = PlainAssembly(space), False
+        self.form = form
+        self.pieces: list[Piece] = []
+        self.slowness: str | None = None
+        try:
+            self.form = with_fixed_quadrature(form)
+            self.pieces = split(self.form, expander)
+        except Exception as error:  # Whatever Firedrake can assemble must run.
+            self._use_plain_path(f"{written.name} cannot be split into terms ({_brief(error)}).")
+        if TIME in written.log.reads:
+            self._use_plain_path(time_as_number(written), rebuilds=True)
+        elif not is_ordinary(written.value):
+            self._use_plain_path(
+                f"{written.name} has a term that is not an integral. If that term is constant, as "
+                "a point source is, assemble it first and add the Cofunction."
+            )
+
+    @cached_property
+    def tuned(self) -> FastForm:
+        return FastForm(self.pieces, self._space, self._unknowns)
+
+    def __call__(self, fields: list[Buffer], time: float) -> Buffer:
+        """The assembled vector, in a buffer that the next call overwrites."""
+        return (self._plain or self.tuned)(fields, time)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its derivative in the fields is known to be the same at all fields and times."""
+        variable = (p for p in self.pieces if p.degree > 1 or (p.degree == 1 and p.is_unsteady))
+        return not self.slowness and not any(variable)
+
+    @property
+    def time_formulas(self) -> set[str]:
+        """Every formula through which it varies in time. "t" alone may be one."""
+        if not self.slowness:
+            return self._expander.time_formulas(self.form)
+        try:
+            return {TIME} | self._expander.time_formulas(self.form, *self._written.log.tables)
+        except RecursionError:
+            return {TIME}
+
+    def derivatives(self, fields: list[Buffer], time: float) -> dict[int, Form]:
+        """Bilinear forms by the number of the field, ready to assemble at these fields."""
+        if self._rebuilds:
+            self(fields, time)
+        self._unknowns.set(fields, time)
+        form = self._plain.form if self._plain else self.form
+        if id(form) not in self._derivatives:
+            self._derivatives[id(form)] = form, derivative_forms(form, self._unknowns.fields)
+        return self._derivatives[id(form)][1]
+
+    def check(self, fields: list[Buffer], time: float) -> None:
+        """Compare with Firedrake's assembly of the form, built afresh at these fields and time."""
+        if self._rebuilds:
+            return
+        self._unknowns.set(fields, time)
+        fresh = afresh(self._written, self._statement)
+        if self._plain and fresh is self._written:
+            return
+        expected = self._expected(fresh)
+        if self._agrees(lambda: self(fields, time).array, expected):
+            return
+        if not self._agrees(lambda: self._expected(self._written), expected):
+            self._use_plain_path(fields_as_numbers(fresh), rebuilds=True)
+            return
+        terms = self._wrong_terms(fields, time)
+        self._use_plain_path(fault_in(self._written.name, terms, self._statement))
+
+    def follows_parameters(self, fields: list[Buffer], unknowns: Unknowns) -> bool:
+        """Whether the pieces are also right at the present parameters, which `unknowns` holds."""
+        if self.slowness:
+            return True
+        time = float(unknowns.time)
+        unknowns.set(fields, time)
+        return self._agrees(
+            lambda: FastForm(self.pieces, self._space, unknowns)(fields, time).array,
+            self._expected(self._written),
+        )
+
+    def _expected(self, written: Written) -> np.ndarray:
+        try:
+            return self._assembly(written.value, keeps=written is self._written)
+        except RecursionError:
+            raise InputError(
+                f"{written.name} is nested too deeply for Firedrake to compile. If it spells out "
+                "a table, write fem_lagrom.Table(times, values)(self.t) in its place."
+            ) from None
+
+    def _agrees(self, evaluate: Callable[[], np.ndarray], expected: np.ndarray) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                ours = evaluate()
+        except Exception:  # Firedrake has just assembled the form, so the failure is ours.
+            return False
+        return agree(ours, expected, part_slices(self._space), self._space.comm)
+
+    def _wrong_terms(self, fields: list[Buffer], time: float) -> str:
+        """Names the integrals that the tuned path gets wrong when it has only one at a time."""
+        wrong = []
+        for integral in self.form.integrals():
+            form = ufl.Form([integral])
+
+            def tuned(form: Form = form) -> np.ndarray:
+                pieces = split(form, self._expander)
+                return FastForm(pieces, self._space, self._unknowns)(fields, time).array
+
+            self._unknowns.set(fields, time)
+            if not self._agrees(tuned, self._assembly(form)):
+                text = shortened(self._expander.readable(integral.integrand()))
+                wrong.append(f"the {integral.integral_type().replace('_', ' ')} integral of {text}")
+        return " and ".join(wrong) or "the sum of its integrals"
+
+    def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
+        self.slowness, self._rebuilds = reason, rebuilds
+        self._plain = PlainForm(self._written, self.form, self._space, self._unknowns, rebuilds)
+        announce(reason, rebuilds, self._statement)
+
+
+def afresh(written: Written, statement: Statement) -> Written:
+    """Build it again. If that changes nothing, or gives other numbers each time, keep the first."""
+    fresh = written.again()
+    for name in set(written.log.reads).difference(fresh.log.reads):
+        statement.findings.say_once(
+            f"{written.name} reads {name} as a number once, at {written.log.reads[name]}, and "
+            f"keeps the result, which will not follow {name}. Compute it at every call."
+        )
+    if statement.everywhere(fresh.is_same_as(written)) or not statement.is_repeatable(fresh):
+        return written
+    return fresh
+
+
+def require_fixed(written: Written, statement: Statement, refusal: str) -> None:
+    """Refuse a bilinear form that differs when it is built afresh. Its matrix is assembled once."""
+    fresh = afresh(written, statement)
+    if fresh is not written:
+        first, now = (assemble_matrix(with_indicators(form.value)) for form in (written, fresh))
+        if not add_matrices([(1.0, now), (-1.0, first)]).norm() <= 1e-12 * first.norm():
+            raise InputError(refusal)
+
+
+def agree(ours: np.ndarray, expected: np.ndarray, parts: list[slice], comm: Any) -> bool:
+    """Whether two vectors agree in each part.
+
+    Where a probe leaves the domain of a root, the entries that become NaN depend on the compiler.
+    """
+    known = np.isfinite(expected)
+    if anywhere(comm, not known.all()):
+        known &= np.isfinite(ours)
+    gaps, sizes = np.zeros((2, len(expected)))
+    gaps[known], sizes[known] = ours[known] - expected[known], expected[known]
+    squares = np.array(
+        [[vector[part] @ vector[part] for part in parts] for vector in (gaps, sizes)]
+    )
+    gap, size = np.sqrt(summed(comm, squares))
+    return bool(np.all(gap <= AGREEMENT * size + 1e-14 * size.max()))
+
+
+def fault_in(method: str, place: str, statement: Statement) -> str:
+    """Record that a tuned path is wrong, and give that as the reason for a plain path."""
+    fault = f"The tuned path for {method} differs from direct assembly in {place}."
+    statement.findings.faults.append(fault)
+    return f"{fault} Please report this fault, and try another way of writing that term."
+
+
+def time_as_number(written: Written) -> str:
+    return (
+        f"{written.name} turns the time into a number at {written.log.reads[TIME]}. To be fast, "
+        "keep self.t in UFL: write firedrake.sin(self.t), or for measured data "
+        "fem_lagrom.Table(times, values)(self.t), with no Constant or Function around it."
+    )
+
+
+def fields_as_numbers(written: Written) -> str:
+    if TIME in written.log.reads:
+        return time_as_number(written)
+    return (
+        f"{written.name} computes numbers from the fields or the time, as assemble, interpolate "
+        "and project do. To be fast, write that term in UFL, or make it a tied field."
+    )
+
+
+def announce(reason: str, rebuilds: bool, statement: Statement) -> None:
+    """Tell the user, once, that a plain path is in use."""
+    consequence = "Until then Firedrake assembles it as written, which is right but slower."
+    if rebuilds:
+        consequence = (
+            "Until then it is built afresh at every stage, which is right but slow. A pulse that "
+            "lasts less than a hundredth of the run may then be missed, unless you fix the step."
+        )
+    statement.findings.say_once(f"{reason} {consequence}", SlowPathWarning)
+
+
+def _brief(error: Exception) -> str:
+    return shortened(f"{type(error).__name__}: {error}")

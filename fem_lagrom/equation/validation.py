@@ -1,0 +1,83 @@
+"""Refusals of forms, spaces and conditions that the full model cannot solve.
+
+`Statement` calls these as it collects an equation, before any long work.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.fem.arrays import Form, Mesh, Space
+from fem_lagrom.fem.boundaries import boundary_tags
+from fem_lagrom.fem.internals import cell_tags, facet_tags
+
+STEADY = (
+    "Steady problems are not supported: the equation has no time derivative. Solve it with "
+    "Firedrake's solve(), or give a field a mass and run until the state stops changing."
+)
+
+
+def listed_conditions(conditions: Any) -> list[Any]:
+    """From one DirichletBC, several, or None."""
+    listed = [conditions] if isinstance(conditions, fd.DirichletBC) else list(conditions or [])
+    if not all(isinstance(condition, fd.DirichletBC) for condition in listed):
+        raise InputError("Boundary conditions must be DirichletBCs. Impose others in the form.")
+    return listed
+
+
+def check_space(space: Space) -> None:
+    if any(part.ufl_element().family() == "Real" for part in space.subspaces):
+        raise InputError(
+            "A state cannot have a part in the Real space. A constant that a multiplier or a "
+            "tied field leaves free needs none: its mean is set to zero."
+        )
+    if any(part.boundary_set for part in space.subspaces):
+        raise InputError(
+            "A RestrictedFunctionSpace is not supported. Use the space that it restricts: "
+            "DirichletBCs on that space give the same solution."
+        )
+
+
+def check_form(form: Form, name: str, arguments: int, mesh: Mesh) -> None:
+    """Require a form with this many `arguments`, whose tags the mesh has."""
+    needs = ["no test function", "a test function in every term", "a trial and a test function"]
+    if not isinstance(form, ufl.Form) or (len(form.arguments()) != arguments and not form.empty()):
+        raise InputError(
+            f"{name} must return a UFL form, such as (...) * dx, with {needs[arguments]}."
+        )
+    for integral in form.integrals():
+        kind, where = integral.integral_type(), integral.subdomain_id()
+        if kind in ("exterior_facet", "exterior_facet_vert"):
+            check_boundary(where, mesh)
+        elif kind in ("cell", "interior_facet", "interior_facet_vert") and where != "everywhere":
+            present = cell_tags(mesh) if kind == "cell" else facet_tags(mesh)
+            for tag in set(where if isinstance(where, tuple) else [where]).difference(present):
+                raise unknown(f"{kind.partition('_vert')[0].replace('_', ' ')} tag", tag, present)
+
+
+def check_boundary(where: Any, mesh: Mesh) -> None:
+    if isinstance(where, tuple | list):
+        for part in where:
+            check_boundary(part, mesh)
+    elif not isinstance(where, str):
+        boundary_tags(mesh, [where])
+    elif where not in ("on_boundary", "everywhere", "top", "bottom"):
+        raise InputError(f"Firedrake takes tags, not names: write self.boundary('{where}').")
+
+
+def check_linear_mass(mass: Form) -> None:
+    if mass.empty():
+        raise InputError(STEADY)
+    try:
+        check_form_arity(remove_complex_nodes(expand_derivatives(mass)), mass.arguments())
+    except ArityMismatch:
+        raise InputError(
+            "A nonlinear mass is not supported: mass must be linear in the fields and in the "
+            "tests. To solve d m(u) / dt = ..., make m a state field, and list u in `multipliers` "
+            "with the constraint m = m(u)."
+        ) from None

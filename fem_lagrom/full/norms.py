@@ -1,0 +1,53 @@
+"""The size of each field of a state, by which steps and Newton's method measure their errors.
+
+One norm over the whole state would overlook a field that is small only because of its units.
+"""
+
+import numpy as np
+
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import part_slices, summed
+
+_COMPONENT_SLACK = 10.0
+
+
+class FieldNorms:
+    """Each component of each part of the state counts as one field.
+
+    Attributes:
+        evolving: (fields,), whether each has a time derivative.
+        counts: (fields,), the number of entries of each.
+    """
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self._comm, space = discrete.comm, discrete.space
+        dimension = discrete.statement.mesh.geometric_dimension
+        self._entries: list[slice] = []
+        evolving, vectors = [], []
+        for k, (part, entries) in enumerate(zip(space.subspaces, part_slices(space), strict=True)):
+            is_geometric, first = set(part.value_shape) == {dimension}, len(self._entries)
+            for component in range(part.block_size):
+                self._entries.append(
+                    slice(entries.start + component, entries.stop, part.block_size)
+                )
+                evolving.append(k not in discrete.multiplier_parts)
+                vectors.append(first if is_geometric else first + component)
+        self.evolving = np.array(evolving)
+        self.counts = self(np.ones(len(discrete.evolving)))[0] ** 2
+        self._same_vector = np.equal.outer(vectors, vectors).astype(float)
+        self._has_vectors = len(set(vectors)) < len(vectors)
+
+    def __call__(self, *vectors: np.ndarray) -> np.ndarray:
+        """The 2-norms over all ranks: (vectors, fields)."""
+        squares = [[v[entries].dot(v[entries]) for entries in self._entries] for v in vectors]
+        return np.sqrt(summed(self._comm, np.array(squares)))
+
+    def sizes(self, norms: np.ndarray) -> np.ndarray:
+        """What the error of each field is compared with, given the fields' `norms`.
+
+        A component of a velocity may be small only because of the flow's direction. It is compared
+        with the whole vector, but at most with ten times its own norm.
+        """
+        if not self._has_vectors:
+            return norms
+        return np.minimum(np.sqrt(norms**2 @ self._same_vector), _COMPONENT_SLACK * norms)

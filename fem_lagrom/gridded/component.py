@@ -20,6 +20,7 @@ from fem_lagrom.gridded.units import speed, warn
 from fem_lagrom.gridded.variables import is_named
 
 _MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(cells|nodes|u|v)|mask[WS]"  # Each is 0 on land.
+_DRY_FLAGS = r"dryFlag(Node|Element)|wetdry_(node|elem)"  # SCHISM's are 1 where it is dry.
 _HUGE = 1e18  # Beyond this lie NetCDF's default fill value for floats, and others like it.
 _DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
 _AGREEMENT = 0.01  # Repeated frames that differ by less than this share are the same frame.
@@ -96,7 +97,8 @@ class _Part:
         self.masks = {
             str(mask): each
             for mask, each in dataset.variables.items()
-            if re.fullmatch(_MASKS, str(mask)) and set(each.dims) <= set(self.variable.dims)
+            if re.fullmatch(f"{_MASKS}|{_DRY_FLAGS}", str(mask))
+            and set(each.dims) <= set(self.variable.dims)
         }
         if options.land:
             self.masks = {}
@@ -117,9 +119,10 @@ class _Part:
         """In the file's unit, and NaN where it is missing."""
         values = self.read(self.variable.variable, entry, dims)
         is_valid = _is_valid(values, self.variable)
-        for mask in self.masks.values():
+        for name, mask in self.masks.items():
             if set(dims) <= set(mask.dims):
-                is_valid &= self.read(mask, entry, dims) > 0.5
+                is_set = self.read(mask, entry, dims) > 0.5
+                is_valid &= ~is_set if re.fullmatch(_DRY_FLAGS, name) else is_set
         return np.where(is_valid, values, np.nan)
 
 
@@ -135,7 +138,8 @@ class Component:
     ) -> None:
         holders = [dataset for dataset in datasets if name in dataset.data_vars]
         self.name, self.levels = name, _levels(holders[0], name, options)
-        holders = [dataset.isel(_levels(dataset, name, options)) for dataset in holders]
+        if options.select:
+            holders = [dataset.isel(_levels(dataset, name, options)) for dataset in holders]
         if not (options.time_axis or options.times):
             holders = [each for d in holders for each in timeline.forecast_cycles(d, d[name])]
         axis, unit = options.time_axis, options.time_unit
@@ -216,7 +220,8 @@ class Component:
         part = self._parts[number]
         if name not in part.dataset.variables:
             return None
-        return part.dataset[name].isel({part.times.dim: entry}, missing_dims="ignore")
+        found = part.dataset[name]
+        return found.isel({part.times.dim: entry}) if part.times.dim in found.dims else found
 
     def plane(self, k: int, dims: Sequence[str]) -> np.ndarray:
         """At times[k], along these dimensions, in m/s or rad/s, and NaN where it is missing."""

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from difflib import SequenceMatcher
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ def _words(name: Any) -> list[str]:
     return re.split(r"[^a-z0-9]+", spaced.lower())
 
 
+@cache
 def _role_by_name(name: Any) -> str:
     words = _words(name)
     matches = (role for role, p in _WORDS.items() if any(re.fullmatch(p, w) for w in words))
@@ -47,7 +49,7 @@ def _role_by_attributes(attributes: dict[str, Any], keys: Sequence[str]) -> str:
 
     for key in keys:
         text = str(attributes.get(key, "")).lower().replace(" ", "_")
-        for role, cf_key in _CF_KEYS.items():
+        for role, cf_key in _CF_KEYS.items() if text else ():
             if text in (value.lower() for value in coordinate_criteria[cf_key].get(key, ())):
                 return role
     return ""
@@ -60,14 +62,18 @@ def stated_axis(variable: Any) -> str:
     return {"longitude": "x", "latitude": "y"}.get(role, role)
 
 
-def role_of(variable: Any) -> str:
-    """One of longitude, latitude, x and y; or empty if the variable is no coordinate."""
+def role_of(variable: Any, name: str | None = None) -> str:
+    """One of longitude, latitude, x and y; or empty if the variable is no coordinate.
+
+    An xarray Variable, unlike a DataArray, does not know its `name`.
+    """
+    name = name or variable.name
     unit, standard = unit_of(variable), str(variable.attrs.get("standard_name", "")).lower()
     if variable.dtype.kind not in "fiu" or "index" in standard:
         return ""
     role = (
         _role_by_attributes({"units": unit, "standard_name": standard}, ("units", "standard_name"))
-        or _role_by_name(variable.name)
+        or _role_by_name(name)
         or stated_axis(variable)
     )
     if not role and unit and variable.ndim == 1 and str(variable.dims[0]).lower() in ("x", "y"):
@@ -81,7 +87,7 @@ def role_of(variable: Any) -> str:
     if size_in(unit, "m"):
         return {"longitude": "x", "latitude": "y"}.get(role, role)
     # With a unit that is not understood, only a true axis is kept, and its unit is refused later.
-    return role if variable.dims == (variable.name,) else ""
+    return role if variable.dims == (name,) else ""
 
 
 def place_letters(name: Any) -> set[str]:

@@ -119,11 +119,6 @@ class Curvilinear(Structured):
             return np.tile(np.eye(2), (len(self.points), 1, 1))
         return east_and_north(*to_degrees(self.points).T)
 
-    def largest_angle(self) -> float:
-        """In degrees, between the grid's lines and east and north."""
-        cosines = np.sum(self.directions * self._compass(), axis=-1)
-        return float(np.degrees(np.arccos(np.clip(cosines.min(), -1, 1))))
-
     def point_east_and_north(self) -> None:
         self.directions = self._compass()
 

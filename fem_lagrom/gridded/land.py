@@ -62,5 +62,5 @@ def mark_land(searches: Sequence[Search], found: Recognised, choice: str | None)
         _apply(searches, is_placed, found)  # The layout only guesses where these points lie.
     rules = ["where the velocity is always missing"]
     rules += ["patches where it is always zero"] * layout.has_zeros_on_land
-    rules += [f"where '{name}' is 0" for name in dict.fromkeys(masks)]
+    rules += [f"where the mask '{name}' says so" for name in dict.fromkeys(masks)]
     return "; ".join(rules)

@@ -10,7 +10,7 @@ a far smaller ratio. Means are used because squares would let a few fronts decid
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -20,10 +20,11 @@ from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.layout import Layout
 from fem_lagrom.gridded.recognise import Recognised
 from fem_lagrom.gridded.staggering import OFFSETS
+from fem_lagrom.gridded.structured import Structured
 from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.stencil import Stencil
 
-_FEWEST_POINTS, _MOST_POINTS = 50, 4000
+_FEWEST_POINTS, _MOST_POINTS = 50, 1000
 _NEGLIGIBLE = 0.03  # A divergence below this share of the whole gradient needs no explanation.
 _FAR_LESS = 0.55  # Another reading must reduce the ratio by this factor,
 _FAR_LESS_UNLIKELY = 0.4  # or by this one if no file format is known to call for that reading,
@@ -45,48 +46,76 @@ def _divergence_and_vorticity(gradient: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _ratio(gradient: np.ndarray) -> float:
-    divergence, vorticity = np.abs(_divergence_and_vorticity(gradient)).mean(axis=1)
+    divergence, vorticity = np.nansum(np.abs(_divergence_and_vorticity(gradient)), axis=1)
     return float(divergence / vorticity) if vorticity else np.inf
 
 
 class _Sample:
-    """Velocity gradients at some of the nodes that lie well inside the water."""
+    """Some nodes well inside the water, with their neighbours.
+
+    On a grid it reads only these from the planes, so its cost does not grow with the grid.
+    """
 
     def __init__(self, layout: Layout, planes: Sequence[np.ndarray]) -> None:
         self._layout = layout
-        is_dry = layout.touched([~(np.abs(planes[0]) > 0), ~(np.abs(planes[1]) > 0)])
-        if is_dry.mean() > 0.99:  # One component is zero, as in a channel. That is not land.
-            is_dry = layout.touched([np.isnan(plane) for plane in planes])
-        links = layout.links(np.ones(len(is_dry), bool))
-        counts = np.diff(links.indptr)
-        is_dry |= counts < 4
-        for _ in range(2):  # A shifted reading reaches one cell farther than the stencil does.
-            is_dry |= links @ is_dry.astype(np.float32) > 0
-        inside = np.flatnonzero(~is_dry)
-        self.count = min(len(inside), _MOST_POINTS)
+        # Zeros may be land, unless one component is zero nearly everywhere, as in a channel.
+        has_zero_land = all(np.mean(np.abs(plane) > 0) > 0.01 for plane in planes)
+        self._planes = [np.where(p == 0, np.nan, p) if has_zero_land else p for p in planes]
+        if isinstance(layout, Structured):
+            chosen, neighbours, starts = self._on_grid(layout)
+        else:
+            chosen, neighbours, starts = self._on_mesh(layout)
+        self.count, self.nodes = len(chosen), np.concatenate([chosen, neighbours])
         if self.count < _FEWEST_POINTS:
             return
-        chosen = np.random.default_rng(0).choice(inside, self.count, replace=False)
-        rows = links[chosen]
-        self._nodes = np.concatenate([chosen, rows.indices])
-        entries = np.ones(rows.nnz), self.count + np.arange(rows.nnz, dtype=np.int32), rows.indptr
-        own_links = csr_array(entries, shape=(self.count, len(self._nodes)))
-        self._stencil = Stencil(layout.points[self._nodes], own_links, 2, layout.domain)
+        entries = np.ones(len(neighbours)), self.count + np.arange(len(neighbours)), starts
+        links = csr_array(entries, shape=(self.count, len(self.nodes)))
+        self._stencil = Stencil(layout.points[self.nodes], links, 2, layout.domain)
+        self.values = self.shifted(np.zeros((2, 2)))
+        self._is_kept: Any = slice(None)
+        sizes = np.linalg.norm(self.gradient(self.values), axis=(1, 2))
+        # One singular point, such as a pole, could outweigh all the others.
+        self._is_kept = sizes <= np.nanquantile(sizes, 0.99)
 
-    def values(self, planes: Sequence[np.ndarray]) -> np.ndarray:
-        """The two components (nodes, 2) at the sampled nodes and their neighbours."""
-        return self._layout.to_nodes(planes)[self._nodes]
+    def _on_grid(self, layout: Structured) -> tuple[np.ndarray, ...]:
+        nx, ny = layout.grid.shape
+        count, random = (nx - 2) * (ny - 2), np.random.default_rng(0)
+        i, j = np.divmod(random.choice(count, min(count, 4 * _MOST_POINTS), replace=False), ny - 2)
+        nodes = (i + 1) * ny + j + 1
+        # A shifted reading reaches one cell farther than the neighbours do.
+        for plane, indices in zip(self._planes, layout.plane_indices(nodes), strict=True):
+            is_wet = np.ones(len(nodes), bool)
+            for reach in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)):
+                is_wet &= np.isfinite(_interpolated(plane, indices, reach, order=0))
+            nodes = np.where(is_wet, nodes, -1)
+        chosen = nodes[nodes >= 0][:_MOST_POINTS]
+        return chosen, (chosen[:, None] + [1, -1, ny, -ny]).ravel(), 4 * np.arange(len(chosen) + 1)
+
+    def _on_mesh(self, layout: Layout) -> tuple[np.ndarray, ...]:
+        is_dry = layout.touched([np.isnan(plane) for plane in self._planes])
+        links = layout.links(np.ones(len(is_dry), bool))
+        is_dry |= np.diff(links.indptr) < 5  # These lie on the boundary, with few exceptions.
+        inside = np.flatnonzero(~is_dry & (links @ is_dry.astype(float) == 0))
+        chosen = np.random.default_rng(0).permutation(inside)[:_MOST_POINTS]
+        return chosen, links[chosen].indices, links[chosen].indptr
+
+    def shifted(self, cells: np.ndarray) -> np.ndarray:
+        """The components (nodes, 2), with component k taken from cells[k] farther in its plane."""
+        if not isinstance(self._layout, Structured):
+            return self._layout.to_nodes(self._planes)[self.nodes]
+        parts = zip(self._planes, self._layout.plane_indices(self.nodes), cells, strict=True)
+        return np.column_stack([_interpolated(*part, order=1) for part in parts])
 
     def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
-        directions = self._layout.directions if directions is None else directions
-        velocity = np.einsum("nc,nca->na", values, directions[self._nodes])
-        return self._stencil.tangents @ self._stencil.gradient(velocity)
+        """(points, 2, 2), from the components and their directions (nodes, 2, axes)."""
+        directions = self._layout.directions[self.nodes] if directions is None else directions
+        velocity = np.einsum("nc,nca->na", values, directions)
+        return (self._stencil.tangents @ self._stencil.gradient(velocity))[self._is_kept]
 
 
-def _shifted(plane: np.ndarray, axis: int, cells: float) -> np.ndarray:
-    """The plane whose entry i is this one's entry i + cells, for a half or a whole cell."""
-    taps = np.maximum(0, 1 - np.abs(np.arange(-1, 2) - cells))
-    return ndimage.correlate1d(plane, taps, axis=axis, mode="nearest")
+def _interpolated(plane: np.ndarray, indices: np.ndarray, shift: Any, order: int) -> np.ndarray:
+    places = indices + np.reshape(shift, (2, 1))
+    return ndimage.map_coordinates(plane, places, order=order, cval=np.nan)
 
 
 def _best_turn(gradient: np.ndarray) -> Reading | None:
@@ -103,11 +132,9 @@ def _best_turn(gradient: np.ndarray) -> Reading | None:
     return Reading(turn @ gradient, description, advice, _FAR_LESS_UNLIKELY)
 
 
-def _other_readings(
-    sample: _Sample, planes: Sequence[np.ndarray], found: Recognised, names: Sequence[str]
-) -> Iterator[Reading]:
+def _other_readings(sample: _Sample, found: Recognised, names: Sequence[str]) -> Iterator[Reading]:
     u, v = names
-    values = sample.values(planes)
+    values = sample.values
     gradient = sample.gradient(values)
     advice = f"Try --velocity {u},{_opposite(v)} or --velocity={_opposite(u)},{v}."
     yield Reading(sample.gradient(values * [1, -1]), "one component reversed", advice)
@@ -118,7 +145,9 @@ def _other_readings(
         option, directions = found.other_directions
         words = "along the grid" if option == "grid" else "pointing east and north"
         advice = f"Try --components {option}."
-        yield Reading(sample.gradient(values, directions), f"the components {words}", advice)
+        yield Reading(
+            sample.gradient(values, directions(sample.nodes)), f"the components {words}", advice
+        )
 
     if turned := _best_turn(gradient):
         yield turned
@@ -127,17 +156,15 @@ def _other_readings(
         return
     for option, offset in OFFSETS.items():
         if (offset, offset) != found.stagger:
-            moved = [_shifted(planes[k], k, found.stagger[k] - offset) for k in (0, 1)]
+            moved = sample.shifted(np.diag(np.subtract(found.stagger, offset)))
             advice = f"Try --staggering {option}."
-            yield Reading(sample.gradient(sample.values(moved)), "another staggering", advice)
+            yield Reading(sample.gradient(moved), "another staggering", advice)
     for axis in (0, 1):
         for cells in (-1, 1):
-            moved = [_shifted(planes[0], axis, cells), planes[1]]
+            moved = sample.shifted(np.outer([cells, 0], np.eye(2)[axis]))
             description = f"'{u}' moved by one cell along {'xy'[axis]}"
             advice = "Check that both components were cut from the model's grid in the same way."
-            yield Reading(
-                sample.gradient(sample.values(moved)), description, advice, _FAR_LESS_UNLIKELY
-            )
+            yield Reading(sample.gradient(moved), description, advice, _FAR_LESS_UNLIKELY)
 
 
 def _opposite(name: str) -> str:
@@ -169,15 +196,13 @@ def check_divergence(
     sample = _Sample(found.layout, planes)
     if sample.count < _FEWEST_POINTS:
         return "not tested, because too few points lie away from land and the edges"
-    gradient = sample.gradient(sample.values(planes))
+    gradient = sample.gradient(sample.values)
     ratio, divergence = _ratio(gradient), _divergence_and_vorticity(gradient)[0]
     if not np.linalg.norm(divergence) > _NEGLIGIBLE * np.linalg.norm(gradient):
         size = f"{ratio:.2f} of the vorticity" if ratio < 0.1 else "negligible"
         return f"{size}, which supports this reading"
 
-    others = [
-        (_ratio(each.gradient), each) for each in _other_readings(sample, planes, found, names)
-    ]
+    others = [(_ratio(each.gradient), each) for each in _other_readings(sample, found, names)]
     better = [pair for pair in others if pair[0] < min(pair[1].factor * ratio, _PLAUSIBLE)]
     finding = f"{ratio:.2f} of the vorticity" if ratio < 100 else "far larger than the vorticity"
     if not better:

@@ -243,7 +243,9 @@ def _coordinates_fact(found: Recognised) -> str:
     if stored.is_geographic and stored.y.ndim == 2:  # Dry tiles may hold 0 or -999.
         is_real = (abs(stored.y) < 90.001) & ((stored.x != 0) | (stored.y != 0))
         shown = stored.x.where(is_real), stored.y.where(is_real)
-    ranges = [f"{c.name} from {float(c.min()):.6g} to {float(c.max()):.6g}" for c in shown]
+    ranges = [
+        f"{c.name} from {np.nanmin(c.values):.6g} to {np.nanmax(c.values):.6g}" for c in shown
+    ]
     surface = "on a sphere" if used.is_geographic else "on a plane"
     if used.x.ndim != stored.x.ndim and used.is_geographic:
         surface += ", through the file's map projection"

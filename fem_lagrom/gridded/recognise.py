@@ -4,7 +4,7 @@ This step turns the chosen components into a `Layout`. It tries, in this order, 
 declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +20,15 @@ from fem_lagrom.gridded.search import Search
 from fem_lagrom.gridded.staggering import OFFSETS, Placement, axis_offset, shifted_axis
 from fem_lagrom.gridded.units import is_angular, unit_of, warn
 from fem_lagrom.gridded.unstructured import Unstructured
-from fem_lagrom.particles.domain import to_degrees
+from fem_lagrom.particles.domain import east_and_north, to_degrees
 
 _ALIGNED = 1.0  # Degrees between a grid's lines and the compass that make no difference.
 _SAME_PLACE = 0.25  # Two sets of coordinates that differ by less than this share of a cell agree.
 _TRIPOLAR = 66.0  # North of about this latitude, the nominal axes of a tripolar grid are labels.
+_SAMPLE = 10_007  # The nodes at which the grid's angle is measured.
+
+OtherDirections = tuple[str, Callable[[np.ndarray], np.ndarray]]
+"""A value of --components, and a function from nodes to their directions under it."""
 
 
 class Recognised(NamedTuple):
@@ -34,7 +38,7 @@ class Recognised(NamedTuple):
     facts: dict[str, str]
     stored: Pair  # The coordinates as the file holds them, before any projection.
     stagger: tuple[float, float] | None = None  # See `Placement.stagger`. None on a mesh.
-    other_directions: tuple[str, np.ndarray] | None = None  # The choice that was not made.
+    other_directions: OtherDirections | None = None  # The choice that was not made.
     triangles: np.ndarray | None = None  # Of a mesh.
     centre_dims: Sequence[str] | None = None  # The x and y of a structured grid's centres.
     crs: Any = None  # The map projection, if the layout's own coordinates lie on one.
@@ -108,7 +112,7 @@ def _structured(searches: Sequence[Search], named: Pair | None, options: ReadOpt
     """Choose between the one-dimensional axes and the two-dimensional coordinates."""
     velocity = searches[0].component.variable
     has_named_axes = named is not None and named.x.ndim == 1
-    planes = [None if has_named_axes else search.planes() for search in searches]
+    planes = [None if has_named_axes else search.planes for search in searches]
     axes = [pair for search in searches if (pair := _axes(search, named))]
     if len(axes) < 2 and has_named_axes:
         raise InputError(
@@ -184,7 +188,7 @@ def _check_axes(velocity: Any, axes: Pair, points_east: bool, is_confirmed: bool
 
 def _axes(search: Search, named: Pair | None) -> Pair | None:
     """A component's one-dimensional coordinates. Those that the user named come first."""
-    own = search.axes()
+    own = search.axes
     if named is None or named.x.ndim == 2:
         return own
     chosen = [
@@ -325,12 +329,17 @@ def _curvilinear(
 
 def _orient(
     layout: Curvilinear, u: Any, placed: Placement, map_axes: Pair | None, options: ReadOptions
-) -> tuple[str, tuple[str, np.ndarray] | None]:
+) -> tuple[str, OtherDirections | None]:
     """Point the layout's components. Return the choice in words, and the one that was not made."""
     along_grid = layout.directions
-    layout.point_east_and_north()
-    compass = layout.directions
-    cosines = np.sum(along_grid * compass, axis=-1)
+
+    def compass(nodes: np.ndarray) -> np.ndarray:
+        if not layout.domain.radius:
+            return np.tile(np.eye(2), (len(nodes), 1, 1))
+        return east_and_north(*to_degrees(layout.points[nodes]).T)
+
+    some = np.linspace(0, len(along_grid) - 1, min(len(along_grid), _SAMPLE)).astype(int)
+    cosines = np.sum(along_grid[some] * compass(some), axis=-1)
     # In CF a component is positive where its coordinate increases, whichever way the index runs.
     if map_axes:
         signs = np.array([np.sign(each.values[1] - each.values[0]) for each in map_axes.both])
@@ -339,7 +348,7 @@ def _orient(
         is_parallel = np.quantile(np.abs(cosines), 0.01) > np.cos(np.radians(_ALIGNED))
         if not (is_parallel and signs[0] != signs[1] and options.components is None):
             signs = np.ones(2)
-    along_grid = along_grid * signs[:, None]
+    along_grid *= signs[:, None]
     angle = np.degrees(np.arccos(np.clip((cosines * signs).min(), -1, 1)))
 
     if options.components:
@@ -359,10 +368,11 @@ def _orient(
                 "--components east-north."
             )
     if directions == "grid" and not is_angular(u):
-        layout.directions, other = along_grid, ("east-north", compass)
+        other: OtherDirections = ("east-north", compass)
         words = f"along the grid's lines, {reason}"
     else:
-        other = ("grid", along_grid)
+        layout.point_east_and_north()
+        other = ("grid", along_grid.__getitem__)
         words = f"{'east and north' if layout.domain.radius else 'along x and y'}, {reason}"
     if angle > _ALIGNED:
         words += f"; the grid is turned by up to {angle:.0f} degrees"

@@ -51,8 +51,10 @@ class Search:
         listed = velocity.encoding.get("coordinates", velocity.attrs.get("coordinates", ""))
         ranked = []
         for number, dataset in enumerate(self.datasets):
+            if number and dataset is self.datasets[0]:
+                continue
             for name, variable in dataset.variables.items():
-                if variable.ndim and name != velocity.name and role_of(dataset[name]):
+                if variable.ndim and name != velocity.name and role_of(variable, str(name)):
                     letters = place_letters(name)
                     rank = (
                         name not in str(listed).split(),
@@ -63,7 +65,9 @@ class Search:
                     )
                     found = self._reduced(number, name)
                     # A grid of several tiles gives its first, until the user is asked to choose.
-                    ranked.append((rank, found.isel(dict.fromkeys(found.dims[:-2], 0))))
+                    if found.ndim > 2:
+                        found = found.isel(dict.fromkeys(found.dims[:-2], 0))
+                    ranked.append((rank, found))
         return [found for _, found in sorted(ranked, key=lambda pair: pair[0])]
 
     def fits(self, coordinate: Any) -> bool:
@@ -76,10 +80,12 @@ class Search:
         found = [each for each in self._coordinates if not must_fit or self.fits(each)]
         return (self.measured(pair) for pair in pairs_among(found, ndim) if has_extent(pair))
 
+    @cached_property
     def axes(self) -> Pair | None:
         """The best one-dimensional coordinates, along two different dimensions."""
         return next((pair for pair in self.pairs(1) if pair.x.dims != pair.y.dims), None)
 
+    @cached_property
     def planes(self) -> Pair | None:
         """The best two-dimensional coordinates."""
         return next(self.pairs(2), None)

@@ -79,6 +79,15 @@ class Structured(Layout):
             spread.append(plane)
         return spread
 
+    def plane_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
+        """For each component, the fractional indices (2, n) in its plane of these nodes."""
+        rows, columns = np.divmod(nodes, len(self.grid.y))
+        places = self.grid.x.nodes[rows], self.grid.y.nodes[columns]
+        return [
+            np.array([np.interp(places[k], axes[k].nodes, picks[k]) for k in (0, 1)])
+            for axes, picks in zip(self._axes, self._picks, strict=True)
+        ]
+
     def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
         if self.is_staggered:  # No water crosses a masked face.
             planes = [np.nan_to_num(plane) for plane in planes]

@@ -55,7 +55,7 @@ def is_mesh(search: Search, named: Pair | None, options: ReadOptions) -> bool:
         return True
     if named:
         return named.x.ndim == 1 and named.x.dims == named.y.dims
-    if search.axes() or search.planes():
+    if search.axes or search.planes:
         return False
     points = (pair for pair in search.pairs(1, must_fit=False) if pair.x.dims == pair.y.dims)
     if next(points, None) is None and not _topology(search):

@@ -120,7 +120,7 @@ def is_angular(variable: Any) -> bool:
 
 def speed_unit(velocity: Any) -> str:
     """The velocity's unit, with the spellings that are common but wrong put right."""
-    unit = unit_of(velocity) or "m/s"
+    unit = re.sub("[{}]", "", unit_of(velocity)) or "m/s"  # MPAS writes m s^{-1}.
     if re.fullmatch(_PIXEL, unit.lower()):  # PIV gives the displacement between two frames.
         return f"{unit}/frame"
     # Strictly "ms-1" means per millisecond, which no speed is.

@@ -102,7 +102,8 @@ def voronoi():
     table = np.concatenate([TRIANGLES + 1, [[1, 2, 0], [2, 0, 0]]])  # Two lie on the boundary.
     variables = {"lonCell": ("nCells", lon), "latCell": ("nCells", lat)}
     variables["cellsOnVertex"] = ("nVertices", "vertexDegree"), table
-    variables |= {"velocityZonal": ("nCells", u, SPEED), "velocityMeridional": ("nCells", v, SPEED)}
+    speed = {"units": "m s^{-1}"}
+    variables |= {"uZonal": ("nCells", u, speed), "uMeridional": ("nCells", v, speed)}
     return xr.Dataset(variables, attrs={"on_a_sphere": "YES"})
 
 
@@ -133,6 +134,13 @@ MESHES = {
 def test_a_planted_flow_is_read_back(name):
     data = assert_read_in_silence(MESHES[name](), tolerance=0.03)
     assert data.layout.areas().sum() == pytest.approx((CELL * (N - 1)) ** 2, rel=0.01)
+
+
+@pytest.mark.parametrize(("name", "when_dry"), [("wet_nodes", 0), ("dryFlagNode", 1)])
+def test_dry_nodes_are_missing(name, when_dry):
+    is_dry = np.arange(N * N) < 20
+    data = read(unmarked().assign({name: ("node", np.where(is_dry, when_dry, 1 - when_dry))}))[0]
+    assert np.array_equal(np.isnan(data.components[0].plane(0, ["node"])), is_dry)
 
 
 def test_a_table_by_name():

@@ -51,6 +51,18 @@ def test_a_misreading_is_found_and_the_advice_mends_it(name):
     assert not doubts(data, **{option: value})
 
 
+def test_rows_in_descending_order_keep_the_meaning_of_before():
+    data = plane(u_at=-0.5, v_at=-0.5).isel(x=slice(None, None, -1), y=slice(None, None, -1))
+    assert "Try --staggering after" in doubts(data)[0]
+    assert not doubts(data, staggering="after")
+
+
+def test_one_wild_point_does_not_hide_a_misreading():
+    data = plane(40, 30)
+    data.u[15, 20] = 90.0
+    assert "Try --velocity u,-v" in doubts(with_velocity(data, data.u, -data.v))[0]
+
+
 def test_misreadings_that_no_option_mends():
     data = plane()
     assert "turned clockwise by 20 degrees" in doubts(turned(data, 20))[0]

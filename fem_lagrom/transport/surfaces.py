@@ -14,6 +14,7 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.elements import node_points, reference_nodes
 from fem_lagrom.fem.geometry import domain_of, shape_of
+from fem_lagrom.fem.internals import nodes_per_cell
 from fem_lagrom.particles.cells import Lattice
 from fem_lagrom.particles.domain import to_degrees
 from fem_lagrom.particles.surface import Surface
@@ -29,7 +30,7 @@ class MeshMap:
         is_flat = mesh.geometric_dimension == 2
         if shape.dimension != 2 or space.value_shape or not (is_flat or self._domain.radius):
             raise InputError("Curves are found in scalar fields on a plane or a sphere.")
-        nodes, resolution = space.finat_element.space_dimension(), 1
+        nodes, resolution = nodes_per_cell(space), 1
         while len(shape.exponents(resolution)) < nodes:
             resolution += 1
         self._space, self._low = seed_space(mesh, resolution), bounding_box(mesh)[0]

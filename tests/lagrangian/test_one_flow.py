@@ -140,6 +140,15 @@ def test_files_need_no_firedrake(folder, environment):
     subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True)
 
 
+def test_a_periodic_extruded_mesh():
+    """The shear (z, 0) stretches equally everywhere, on the seam of a vertical slice too."""
+    mesh = fd.ExtrudedMesh(fd.PeriodicIntervalMesh(5, 2.0), 3)
+    shear = fl.PrescribedFlow(fd.as_vector([fd.SpatialCoordinate(mesh)[1], 0]))
+    field = fl.FTLE(0.7).compute(shear)
+    assert not field.escaped.dat.data_ro.any()
+    assert field.dat.data_ro == pytest.approx(np.arcsinh(0.35) / 0.7)
+
+
 def test_what_does_not_fit_a_flow_is_refused(folder):
     grid, cells = fl.open_flow(folder / "grid.nc"), fl.open_flow(folder / "arrays.npz")
     for call, message in [

@@ -137,6 +137,12 @@ class Component:
         self, datasets: Sequence[Any], name: str, options: ReadOptions, clock: Clock | None = None
     ) -> None:
         holders = [dataset for dataset in datasets if name in dataset.data_vars]
+        for dataset in holders:
+            if not dataset.variables[name].size:
+                raise InputError(
+                    f"'{name}' is empty in '{source_of(dataset)}', perhaps because the model "
+                    "stopped before its first frame. Leave that file out."
+                )
         self.name, self.levels = name, _levels(holders[0], name, options)
         if options.select:
             holders = [dataset.isel(_levels(dataset, name, options)) for dataset in holders]

@@ -53,7 +53,7 @@ def mark_land(searches: Sequence[Search], found: Recognised, choice: str | None)
         layout.zeros_are_land = choice == "zeros"
     if choice not in (None, "zeros", "missing"):
         if (mask := searches[0].variable(str(choice))) is None:
-            names = [name for dataset in searches[0].datasets for name in dataset.data_vars]
+            names = {name: 0 for dataset in searches[0].datasets for name in dataset.data_vars}
             raise unknown("land mask", choice, ["zeros", "missing", *names])
         _apply(searches, mask, found)
         masks = [str(choice)]

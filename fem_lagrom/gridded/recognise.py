@@ -52,6 +52,15 @@ def recognise(searches: Sequence[Search], options: ReadOptions) -> Recognised:
     else:
         found = _structured(searches, named, options)
     layout = found.layout
+    shapes = [
+        [s.component.variable.sizes[d] for d in dims]
+        for s, dims in zip(searches, layout.dims, strict=True)
+    ]
+    if options.staggering == "none" and shapes[0] != shapes[1]:
+        raise InputError(
+            f"The components have {shapes[0]} and {shapes[1]} points, so they cannot lie on the "
+            "same ones. Leave out --staggering none."
+        )
     for k, component in enumerate(search.component for search in searches):
         component.require_only(layout.dims[k])
         if is_angular(component.variable):

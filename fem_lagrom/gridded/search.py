@@ -92,7 +92,9 @@ class Search:
 
     def named(self, names: Sequence[str]) -> Pair:
         """The pair with these names, in whichever order their metadata ask for."""
-        x, y = found = [self.variable(name) for name in names]
+        # A dimension with no variable stands for its indices, which --length-unit can scale.
+        own = self.component.variable
+        x, y = found = [own[n] if self._is_bare_dimension(n) else self.variable(n) for n in names]
         for name, each in zip(names, found, strict=True):
             if each is None:
                 known = {str(n): 0 for dataset in self.datasets for n in dataset.variables}
@@ -105,6 +107,9 @@ class Search:
         if role_of(x) in ("latitude", "y") and role_of(y) in ("longitude", "x"):
             x, y = y, x
         return self.measured(Pair(x, y, role_of(x) == "longitude" or units.is_angular(x)))
+
+    def _is_bare_dimension(self, name: str) -> bool:
+        return name in self.component.dims and self.variable(name) is None
 
     def measured(self, pair: Pair) -> Pair:
         """The pair with the unit that the user gave, or with the one that its values prove."""

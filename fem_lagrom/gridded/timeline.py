@@ -76,7 +76,7 @@ def _time_variable(dataset: Any, velocity: Any) -> Any:
         dataset[name]
         for name, each in dataset.variables.items()
         if (each.ndim == 1 and each.dims[0] in velocity.dims and each.size)
-        or (each.size == 1 and (name in dataset.coords or name == "time"))
+        or (each.size == 1 and (name in dataset.coords or str(name).lower() == "time"))
     ]
     return max(filter(_time_likeness, candidates), key=_time_likeness, default=None)
 
@@ -152,10 +152,6 @@ def own_times(dataset: Any, velocity: Any, axis: str | None, unit: str | None) -
         raise InputError(
             f"'{time.name}' does not lie along a dimension of '{velocity.name}', which has "
             f"{velocity.dims}. Name another variable with --time-axis."
-        )
-    if not time.size:
-        raise InputError(
-            f"'{velocity.name}' has no frames. Did the model stop before it wrote one?"
         )
     times = Times(*_as_numbers(time, unit), dim, str(time.name))
     if time.encoding.get("dtype", time.dtype) != np.float32:

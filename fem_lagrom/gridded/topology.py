@@ -71,9 +71,11 @@ def _tables(search: Search) -> Iterator[str]:
         for name, each in dataset.variables.items():
             is_whole = np.dtype(each.encoding.get("dtype", each.dtype)).kind in "iu"
             is_whole &= "scale_factor" not in each.encoding
-            is_table = each.ndim == 2 and any(3 <= size <= _MOST_CORNERS for size in each.shape)
+            # Joining files with xarray gives the table a time dimension too.
+            shape = [n for dim, n in each.sizes.items() if dim != search.component.time_dim]
+            is_table = len(shape) == 2 and any(3 <= size <= _MOST_CORNERS for size in shape)
             is_named = name == "nv" or each.attrs.get("cf_role") == "face_node_connectivity"
-            if is_table and (is_whole or is_named) and search.component.time_dim not in each.dims:
+            if is_table and (is_whole or is_named):
                 yield str(name)
 
 
@@ -124,6 +126,8 @@ def _faces(table: Any, face_dim: str, nodes: Pair) -> np.ndarray | None:
     values = np.nan_to_num(table.transpose(face_dim, ...).values, nan=-1)
     entries, count = values.clip(-1, 2**40).astype(np.int64), nodes.x.size
     firsts = [int(table.attrs["start_index"])] if "start_index" in table.attrs else [0, 1]
+    if entries[:, :3].min() == 0 and entries.max() == count - 1:  # Whatever start_index says.
+        firsts = [0]
     options = [f for first in firsts if (f := _numbered(entries, first, count)) is not None]
     if len(options) < 2:
         return next(iter(options), None)
@@ -157,6 +161,7 @@ def _from_tables(search: Search, named: Pair | None, options: ReadOptions) -> Me
     found = []
     for name in [str(declared)] if is_declared else dict.fromkeys(_tables(search)):
         table = next(d[name] for d in search.datasets if name in d.variables)
+        table = table.isel({search.component.time_dim: 0}, missing_dims="ignore")
         rows = [dim for dim in table.dims if dim == about.get("face_dimension")]
         rows += sorted(table.dims, key=lambda dim: (table.sizes[dim] in (3, 4), -table.sizes[dim]))
         is_marked = is_declared or table.attrs.get("cf_role") == "face_node_connectivity"
@@ -315,4 +320,6 @@ def find_mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptio
             f"'{other.name}' does not lie along '{mesh.dim}', as '{search.component.name}' does. "
             "Name two components on the same points with --velocity."
         )
-    return _without_seam(mesh)
+    is_lost = np.append(~np.isfinite(mesh.nodes.points(mesh.nodes.x.dims)).all(axis=1), False)
+    faces = np.where(is_lost[mesh.faces].any(axis=1, keepdims=True), -1, mesh.faces)
+    return _without_seam(mesh._replace(faces=faces))

@@ -86,7 +86,8 @@ def size_in(unit: str, target: str) -> float | None:
 
     for spelling in (plain, unit):
         try:
-            return float(registry.Quantity(1.0 * registry(spelling)).to(target).magnitude)
+            size = float(registry.Quantity(1.0 * registry(spelling)).to(target).magnitude)
+            return size if 0 < size < float("inf") else None
         except Exception:  # Pint's parser raises errors of many kinds on text that is no unit.
             continue
     return None

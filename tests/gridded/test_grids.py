@@ -162,6 +162,20 @@ def test_coordinates_by_name():
         read(data, coordinates="long,lat")
 
 
+def test_indices_as_coordinates():
+    assert_read_in_silence(plane().drop_vars(["x", "y"]), coordinates="x,y", length_unit="5 km")
+
+
+def test_options_that_cannot_be_true():
+    for data, options, message in [
+        (with_own_coordinates(), {"staggering": "none"}, "cannot lie on the same"),
+        (plane(), {"length_unit": "-1 m"}, "cannot be converted"),
+        (plane().expand_dims(time=0), {}, "is empty"),
+    ]:
+        with pytest.raises(fl.InputError, match=message):
+            read(data, **options)
+
+
 def test_a_vertical_slice():
     data = plane().rename(y="depth", v="w")
     assert_read_in_silence(data, velocity="u,w", coordinates="x,depth")

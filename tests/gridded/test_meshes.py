@@ -124,6 +124,12 @@ MESHES = {
     "padded with 0": lambda: mixed_cells(0),
     "padded with a large number": lambda: mixed_cells(999_999),
     "padded by repeating": lambda: mixed_cells("repeat"),
+    "a wrong start_index": lambda: ugrid().assign(
+        corners=ugrid().corners.assign_attrs(start_index=1)
+    ),
+    "a table with a time dimension": lambda: (
+        unmarked().expand_dims(time=2).assign_coords(time=("time", [0, 1], {"units": "s"}))
+    ),
     "bounds": with_bounds,
     "Voronoi cells": voronoi,
     "one vector variable": with_one_vector,
@@ -141,6 +147,13 @@ def test_dry_nodes_are_missing(name, when_dry):
     is_dry = np.arange(N * N) < 20
     data = read(unmarked().assign({name: ("node", np.where(is_dry, when_dry, 1 - when_dry))}))[0]
     assert np.array_equal(np.isnan(data.components[0].plane(0, ["node"])), is_dry)
+
+
+@pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
+def test_a_node_with_no_place_is_left_out():
+    data = unmarked()
+    result = fl.gridded_ftle(data.assign(lon=data.lon.where(data.node > 0)), 1.0, diagnostic="ile")
+    assert np.flatnonzero(result.ile.isnull()).tolist() == [0]
 
 
 def test_a_table_by_name():

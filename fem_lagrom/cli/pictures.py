@@ -17,6 +17,7 @@ from fem_lagrom.cli.canvas import Canvas
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import replacing
 from fem_lagrom.structures import Curves
+from fem_lagrom.structures.curves import on_other_map
 
 _MARK = "fem-lagrom"
 _LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"
@@ -97,7 +98,7 @@ def field_figure(
     artist, keys = draw_field(axes, canvas, values, is_flagged, limits)
     figure.colorbar(artist, extend="both").set_label(label, parse_math=False)
     if len(curves):
-        placed = Curves(list(map(canvas.place, curves.pieces())), periods=(canvas.period, np.inf))
+        placed = on_other_map(curves, canvas.place, (canvas.period, np.inf))
         keys.append(placed.plot(axes, label=curves.kind, scalex=False, scaley=False))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)

@@ -7,12 +7,13 @@ import numpy as np
 
 from fem_lagrom.core.checks import unknown
 from fem_lagrom.fem.arrays import Mesh, bounding_box
+from fem_lagrom.fem.internals import facet_tags
 
 
 def boundary_tags(mesh: Mesh, names: Iterable[str | int]) -> tuple[int, ...]:
     """The tags of boundaries given by physical name or tag."""
     names = list(names)
-    present = sorted(int(tag) for tag in mesh.topology.exterior_facets.unique_markers)
+    present = facet_tags(mesh)
     if not hasattr(mesh, "boundary_names") and any(isinstance(name, str) for name in names):
         mesh.boundary_names = _sides(mesh, present)
     known = getattr(mesh, "boundary_names", {})

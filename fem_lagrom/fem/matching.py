@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Function, Mesh, anywhere, cell_nodes
@@ -18,6 +17,7 @@ from fem_lagrom.fem.elements import (
     shaped_space,
     tabulate,
 )
+from fem_lagrom.fem.internals import plex_from_cell_list
 from fem_lagrom.foreign.boundaries import Boundary, named_boundaries
 from fem_lagrom.foreign.pieces import corner_nodes, lattice
 from fem_lagrom.foreign.tessellation import Tessellation

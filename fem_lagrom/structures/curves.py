@@ -1,18 +1,28 @@
-"""Curves on a map, to draw and to save."""
+"""Curves on a map: what `ridges` and `vortex_boundaries` return, to be drawn and saved."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import meshio
 import numpy as np
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike, header, replacing, write_text
 from fem_lagrom.core.plots import axes_or_new
+from fem_lagrom.structures import geojson
 
 SUFFIXES = (".geojson", ".json", ".vtu", ".vtk")
+_EMPTY = {
+    ".vtk": "# vtk DataFile Version 4.2\nNo curves\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+    "POINTS 0 double\nCELLS 0 0\nCELL_TYPES 0\n",
+    ".vtu": '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1">'
+    '<UnstructuredGrid><Piece NumberOfPoints="0" NumberOfCells="0"/></UnstructuredGrid>'
+    "</VTKFile>\n",
+}
 
 
 def _cut(line: np.ndarray, widths: np.ndarray) -> list[np.ndarray]:
@@ -31,6 +41,10 @@ class Curves:
         kind: What they are, such as "ridge".
         periods: The map's, along x and y; infinite where it has none.
         is_geographic: Whether the map is of a sphere.
+
+    Attributes:
+        is_coherent: For each vortex boundary, whether the flow keeps it together. It is None
+            where that was not tested, and for other curves.
     """
 
     def __init__(
@@ -42,6 +56,8 @@ class Curves:
     ) -> None:
         self.lines, self.kind, self.is_geographic = list(lines), kind, is_geographic
         self._periods = np.array((360, np.inf) if is_geographic else periods)
+        self.is_coherent: list[bool | None] = [None] * len(self.lines)
+        self._projection: geojson.Projection | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -60,29 +76,59 @@ class Curves:
         return [piece for line in self for piece in _cut(line, self._periods)]
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw them on `axes`, over what is there, in a Matplotlib `style`; return the artist."""
-        gap = np.full((1, 2), np.nan)
-        points = np.concatenate([gap, *(part for piece in self.pieces() for part in (piece, gap))])
-        return axes_or_new(axes).plot(*points.T, **{"color": "red", "linewidth": 0.8} | style)[0]
+        """Draw them on `axes`, over what is there, in a Matplotlib `style`; return the artist.
+
+        A boundary that is not coherent is dashed.
+        """
+        axes, gap = axes_or_new(axes), np.full((1, 2), np.nan)
+        solid, dashed = [gap], [gap]
+        for line, is_coherent in _marked(self):
+            for piece in _cut(line, self._periods):
+                (dashed if is_coherent is False else solid).extend([piece, gap])
+        style = normalize_kwargs(style, Line2D)
+        style = {"color": "red", "linewidth": 0.8} | style
+        if len(dashed) > 1:
+            axes.plot(
+                *np.concatenate(dashed).T, **style | {"linestyle": "--", "label": "not coherent"}
+            )
+        return axes.plot(*np.concatenate(solid).T, **style)[0]
 
     def save(self, path: PathLike) -> None:
         """Write them to a `path` that ends in .geojson, or in .vtu or .vtk for ParaView."""
         save_curves([self], [None], path)
 
     def geometries(self) -> Iterator[dict[str, Any]]:
-        """Each line as a GeoJSON geometry. It is a polygon if it is a vortex's whole boundary."""
+        """Each line as a GeoJSON geometry. A vortex's boundary is a polygon.
+
+        On a sphere or a map projection it is in degrees, and is cut at the antimeridian.
+        """
         for line in self:
-            if self.is_geographic:
-                line = np.column_stack([(line[:, 0] + 180) % 360 - 180, line[:, 1]])
-            pieces = [piece.tolist() for piece in _cut(line, self._periods)]
-            if len(pieces) != 1:
-                yield {"type": "MultiLineString", "coordinates": pieces}
-            elif self.kind == "vortex" and pieces[0][0] == pieces[0][-1]:
-                x, y = (line - line[0]).T
-                turn = 1 if x[:-1] @ y[1:] > x[1:] @ y[:-1] else -1  # Rings go anticlockwise.
-                yield {"type": "Polygon", "coordinates": [pieces[0][::turn]]}
+            is_ring = self.kind == "vortex" and len(line) > 3 and (line[0] == line[-1]).all()
+            if self._projection or self.is_geographic:
+                line = self._projection.degrees(line) if self._projection else line
+                yield geojson.area_on_globe(line) if is_ring else geojson.line_on_globe(line)
             else:
-                yield {"type": "LineString", "coordinates": pieces[0]}
+                pieces = _cut(line, self._periods)
+                is_whole = is_ring and len(pieces) == 1 and len(pieces[0]) == len(line)
+                yield geojson.area(line) if is_whole else geojson.lines(pieces)
+
+
+def _marked(curves: Curves) -> Iterator[tuple[np.ndarray, bool | None]]:
+    """Each line with its `is_coherent`. A user may have changed the list of lines."""
+    is_known = len(curves.is_coherent) == len(curves)
+    return zip(curves, curves.is_coherent if is_known else [None] * len(curves), strict=True)
+
+
+def on_other_map(
+    curves: Curves,
+    place: Callable[[np.ndarray], np.ndarray],
+    periods: Sequence[float] = (np.inf, np.inf),
+) -> Curves:
+    """The curves' pieces, each moved by `place` to a map with these periods."""
+    pieces = [(p, mark) for line, mark in _marked(curves) for p in _cut(line, curves._periods)]
+    moved = Curves([place(piece) for piece, _ in pieces], curves.kind, periods)
+    moved.is_coherent = [mark for _, mark in pieces]
+    return moved
 
 
 def save_curves(series: Sequence[Curves], starts: Sequence[str | None], path: PathLike) -> None:
@@ -91,26 +137,42 @@ def save_curves(series: Sequence[Curves], starts: Sequence[str | None], path: Pa
     if suffix not in SUFFIXES:
         raise InputError(f"Curves are saved as {', '.join(SUFFIXES)}, unlike '{path}'.")
     if suffix.endswith("json"):
-        features = [
-            {"type": "Feature", "geometry": shape, "properties": {"kind": c.kind, "start": start}}
-            for c, start in zip(series, starts, strict=True)
-            for shape in c.geometries()
-        ]
+        features = [f for pair in zip(series, starts, strict=True) for f in _features(*pair)]
         collection = {"type": "FeatureCollection", "features": features} | header("curves")
         write_text(path, json.dumps(collection))
         return
-    points, segments, labels = [np.empty((0, 2))], [np.empty((0, 2), int)], [np.empty((0, 2), int)]
+    with replacing(path) as partial:
+        mesh = _vtk_lines(series)
+        if mesh is None:  # meshio cannot write a mesh with no cells.
+            partial.write_text(_EMPTY[suffix])
+        else:
+            mesh.write(partial, suffix[1:])
+
+
+def _features(curves: Curves, start: str | None) -> Iterator[dict[str, Any]]:
+    for geometry, (_, is_coherent) in zip(curves.geometries(), _marked(curves), strict=True):
+        properties: dict[str, Any] = {"kind": curves.kind, "start": start}
+        properties |= {} if is_coherent is None else {"coherent": is_coherent}
+        yield {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def _vtk_lines(series: Sequence[Curves]) -> meshio.Mesh | None:
+    """Segments that are labelled with their window, their curve, and 0 if it is not coherent."""
+    points, segments, labels, count = [], [], [], 0
     for window, curves in enumerate(series):
-        for number, piece in enumerate(curves.pieces()):
-            numbers = sum(map(len, points)) + np.arange(len(piece))
+        for number, (piece, mark) in enumerate(_marked(on_other_map(curves, np.asarray))):
+            numbers = count + np.arange(len(piece))
             points.append(piece)
             segments.append(np.column_stack([numbers[:-1], numbers[1:]]))
-            labels.append(np.tile([window, number], (len(piece) - 1, 1)))
-    windows, numbers = np.concatenate(labels).T
-    mesh = meshio.Mesh(
+            labels.append(np.tile([window, number, mark is not False], (len(piece) - 1, 1)))
+            count += len(piece)
+    if not points:
+        return None
+    columns = dict(zip(("window", "curve", "coherent"), np.concatenate(labels).T, strict=True))
+    if all(mark is None for curves in series for mark in curves.is_coherent):
+        del columns["coherent"]
+    return meshio.Mesh(
         np.pad(np.concatenate(points), ((0, 0), (0, 1))),
         [("line", np.concatenate(segments))],
-        cell_data={"window": [windows], "curve": [numbers]},
+        cell_data={name: [column] for name, column in columns.items()},
     )
-    with replacing(path) as partial:
-        mesh.write(partial, suffix[1:])

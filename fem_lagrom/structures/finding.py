@@ -1,15 +1,23 @@
-"""Finding curves in a Function, or in the result of `gridded_ftle`."""
+"""Finds curves in the result of a diagnostic, whether that is a Function or an xarray Dataset.
 
+The result is first turned into values on a `Surface`. `particles` traces the curves there, and they
+are then placed on the field's own map.
+"""
+
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core import checks
+from fem_lagrom.core.checks import TransportWarning
 from fem_lagrom.gridded.maps import Map
-from fem_lagrom.particles.curves import find_ridges, find_vortices, is_near
+from fem_lagrom.particles.curves import find_ridges, is_near
 from fem_lagrom.particles.surface import Surface
+from fem_lagrom.particles.vortices import find_vortices
 from fem_lagrom.structures.curves import Curves
+from fem_lagrom.structures.geojson import Projection
 
 
 def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -> Curves:
@@ -18,13 +26,16 @@ def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -
     Forward in time they mark the lines that repel particles, and backward those that attract.
 
     Args:
-        field: A scalar Function, or the Dataset from `gridded_ftle`.
+        field: A scalar Function, or the Dataset from `FTLE.compute` or `gridded_ftle`.
         threshold: The least value on a ridge. By default a fifth of the field lies above it.
-        escaped: With a Function, the diagnostic's `escaped`. No curve enters a flagged place.
+        escaped: For a Function, a field that is 1 where no curve may enter. By default it is the
+            diagnostic's own `escaped`.
     """
-    surface, values, chart = _traceable(field, escaped)
     least = None if threshold is None else checks.finite("threshold", threshold)
-    return on_map(find_ridges(surface, values, least), "ridge", surface, chart)
+    surface, values, chart, _, projection = _traceable(field, escaped)
+    curves = on_map(find_ridges(surface, values, least), "ridge", surface, chart)
+    curves._projection = projection
+    return curves
 
 
 def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> Any:
@@ -44,34 +55,68 @@ def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> 
 
 
 def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = None) -> Curves:
-    """The outermost nearly convex contour around each peak of an LAVD field.
+    """The outermost nearly convex contour around each peak of an LAVD field that stays together.
+
+    Over the horizon, the convex hull of a coherent boundary grows by at most 40%, in length and in
+    area. A vortex with no such boundary is left out, unless it is stronger than all the others.
+    It is then returned with a warning, and `is_coherent` marks it.
 
     Args:
-        field: A scalar Function, or the Dataset from `gridded_ftle(..., diagnostic="lavd")`.
+        field: The result of `LAVD.compute`, or of `gridded_ftle(..., diagnostic="lavd")`. Any other
+            scalar Function will do too, but its contours cannot be tested for coherence.
         deficiency: The area between a boundary and its convex hull may be this share of its own.
         escaped: As for `ridges`.
     """
     deficiency = checks.positive("deficiency", deficiency)
-    surface, values, chart = _traceable(field, escaped)
-    return on_map(find_vortices(surface, values, deficiency), "vortex", surface, chart)
+    surface, values, chart, ends, projection = _traceable(field, escaped)
+    vortices = find_vortices(surface, values, deficiency, ends)
+    curves = on_map([each.line for each in vortices], "vortex", surface, chart)
+    curves._projection = projection
+    if ends is not None:
+        curves.is_coherent = [each.is_coherent for each in vortices]
+    if torn := [line for line, each in zip(curves, vortices, strict=True) if not each.is_coherent]:
+        places = ", ".join("({:.4g}, {:.4g})".format(*np.median(line, axis=0)) for line in torn[:5])
+        warnings.warn(
+            f"The flow tears apart {len(torn)} of the strongest vortices within the horizon, near "
+            f"{places}. Their outlines are dashed, and marked as not coherent. Try a shorter "
+            "horizon.",
+            TransportWarning,
+            stacklevel=2,
+        )
+    return curves
 
 
-def _traceable(field: Any, escaped: Any) -> tuple[Surface, np.ndarray, Any]:
-    """A surface, the values that can be trusted on it, and what puts its points on a map."""
+class _Traceable(NamedTuple):
+    surface: Surface
+    values: np.ndarray  # NaN where they cannot be trusted.
+    chart: Any  # It puts the surface's points on a map.
+    ends: np.ndarray | None  # Where the particle from each point ends.
+    projection: Projection | None
+
+
+def _traceable(field: Any, escaped: Any) -> _Traceable:
     if hasattr(field, "function_space"):
         from fem_lagrom.transport.surfaces import MeshMap  # It loads Firedrake.
 
         mesh_map = MeshMap(field.function_space())
-        values = mesh_map.values(field)
+        values, ends = mesh_map.values(field), getattr(field, "end_point", None)
+        escaped = getattr(field, "escaped", None) if escaped is None else escaped
         if escaped is not None:
             values[mesh_map.values(escaped) > 1e-9] = np.nan
-        return mesh_map.surface, values, mesh_map
+        ends = None if ends is None else mesh_map.gathered(ends)
+        return _Traceable(mesh_map.surface, values, mesh_map, ends, None)
     chart = Map(field)
     trusted = field[field.attrs.get("diagnostic", "ftle")].where(field["escaped"] == 0)
-    return chart.surface(), chart.plane(trusted).ravel(), chart
+    columns = [chart.plane(field[f"end_{a}"]).ravel() for a in "xyz" if f"end_{a}" in field]
+    projection = None
+    if field.attrs.get("crs_wkt") and not chart.domain.radius:
+        projection = Projection(field.attrs["crs_wkt"], 1 / chart.place(np.ones((1, 2)))[0])
+    ends = np.column_stack(columns) if columns else None
+    return _Traceable(chart.surface(), chart.plane(trusted).ravel(), chart, ends, projection)
 
 
 def on_map(lines: list[np.ndarray], kind: str, surface: Surface, chart: Any) -> Curves:
+    """Lines on a surface, as curves on the map that `chart` describes."""
     domain = surface.domain
     if kind == "vortex":  # Round-off must not open them.
         lines = [np.concatenate([line[:-1], line[:1]]) for line in lines]

@@ -65,12 +65,16 @@ def test_the_readme_example_at_a_small_size():
 
 
 def test_add_your_own_equation(tmp_path, environment):
-    (code,), (settings,), (line,) = (
+    (code, reduction), (settings,), (line,) = (
         blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh")
     )
     assert (code + settings + line).count("\n") < 40
     (tmp_path / "plankton.py").write_text(code)
     (tmp_path / "plankton.toml").write_text(settings)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(tmp_path)
+        exec(reduction, {})
+    assert fl.ReducedModel.load("model.h5").limits.error < 0.01
     result = command(*shlex.split(line)[1:], env=environment)
     assert result.returncode == 0, result.stderr
     assert (tmp_path / "plankton/report.html").exists()

@@ -1,4 +1,4 @@
-"""Files from every released format version keep opening. Never regenerate samples/v1 or v2."""
+"""Files from every released format version keep opening. Never regenerate their samples."""
 
 import json
 import shutil
@@ -13,7 +13,7 @@ from helpers import SAMPLES, gentle_ocean, rows, study
 import fem_lagrom as fl
 from fem_lagrom.meshes import basin
 
-V1, V2 = SAMPLES / "v1", SAMPLES / "v2"
+V1, V2, V3 = (SAMPLES / name for name in ("v1", "v2", "v3"))
 
 
 def test_the_model_layout_is_enough_to_run_it_with_h5py_alone():
@@ -94,3 +94,17 @@ def test_version_2_objects_open_whole():
     assert np.mean(feature["geometry"]["coordinates"], axis=0) == pytest.approx(
         ridge.mean(axis=0), abs=0.1
     )
+
+
+def test_a_version_3_model_opens_whole():
+    """It has interpolated arrays, a start that follows them, multipliers' modes and a table."""
+    model = fl.ReducedModel.load(V3 / "model.h5")
+    assert model.limits.ranges == {"width": (0.015, 0.025), "capacity": (1, 1)}
+    assert model.limits.span == (0, 0.2)
+    assert all(rule.multipliers for rule in model.system.rules)
+    stored = fl.Trajectory.load(V3 / "trajectory.h5", model)
+    assert stored.model.parameters != model.parameters
+    run = stored.model.solve(stored.model.initial, stored.times)
+    assert run.coefficients == pytest.approx(stored.coefficients, abs=1e-7)
+    with h5py.File(V3 / "trajectory.h5") as file:
+        assert run.energy == pytest.approx(file["energy"][()])

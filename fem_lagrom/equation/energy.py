@@ -5,15 +5,16 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.pieces import Piece
 from fem_lagrom.equation.rules import with_fixed_quadrature
-from fem_lagrom.equation.statement import check_form
+from fem_lagrom.equation.validation import check_form
 from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import summed, values_of
+from fem_lagrom.fem.form_solver import FormSolver
+from fem_lagrom.fem.internals import assembler_of
 from fem_lagrom.fem.multigrid import looks_positive_definite
 from fem_lagrom.fem.solver import Solver
 
@@ -28,7 +29,7 @@ class Energy:
         statement.watch(self.form)
         self.symbols = discrete.expander.symbols_in(self.form)
         self.pieces = discrete.split(with_fixed_quadrature(self.form))
-        self._assembler = get_assembler(self.form)
+        self._assembler = assembler_of(self.form)
 
     def __call__(self, state: np.ndarray, time: float) -> float:
         self._discrete.set_functions(state, time)
@@ -65,7 +66,7 @@ class Energy:
         return matrices
 
     @cached_property
-    def _adjoints(self) -> list[tuple[Solver, np.ndarray, dict[int, Any]]]:
+    def _adjoints(self) -> list[tuple[Solver | FormSolver, np.ndarray, dict[int, Any]]]:
         """Each tie's transposed solver, its fixed rows, and its load's transposed derivatives."""
         adjoints = []
         for tie in self._discrete.ties:

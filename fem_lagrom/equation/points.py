@@ -10,14 +10,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import as_fiat_cell
-from firedrake.assemble import get_assembler
-from tsfc.kernel_interface.common import lower_integral_type, set_quad_rule
 from ufl.geometry import CellCoordinate
 
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import Expression, Function, values_of
 from fem_lagrom.fem.elements import broken_element
+from fem_lagrom.fem.internals import assembler_of, integral_quadrature, is_macro_element
 
 
 class QuadraturePoints:
@@ -26,10 +24,9 @@ class QuadraturePoints:
     def __init__(self, integral: Any, functions: list[Function]) -> None:
         """`functions` are those in the integrand; one of a macro element changes the rule."""
         self._integral, self._mesh = integral, integral.ufl_domain()
-        rule, self._references = _reference_points(integral, functions)
+        rule, self._references = integral_quadrature(integral, functions)
         self._metadata = integral.metadata()
-        parts = [part for function in functions for part in function.function_space().subspaces]
-        if any(part.finat_element.complex.is_macrocell() for part in parts):
+        if any(is_macro_element(function.function_space()) for function in functions):
             self._metadata = {"quadrature_rule": rule}  # Our own integrands may lack that element.
         self._reference = fd.Constant(self._references[0])
         self._kept: list[Any] = [slice(None)] * len(self._references)
@@ -50,7 +47,7 @@ class QuadraturePoints:
         """
         trial = fd.TrialFunction(field.function_space())
         form = self._form([ufl.replace(jet, {field: trial}) for jet in jets])
-        assembler, matrix = get_assembler(form, mat_type="aij"), None
+        assembler, matrix = assembler_of(form, mat_type="aij"), None
         result, first = np.empty((len(jets), len(self.weights), len(rows))), 0
         for kept in self._each_reference_point():
             matrix = assembler.assemble(tensor=matrix)
@@ -67,7 +64,7 @@ class QuadraturePoints:
             yield kept
 
     def _weighted_values(self, expressions: list[Expression]) -> Iterator[np.ndarray]:
-        assembler = get_assembler(self._form(expressions))
+        assembler = assembler_of(self._form(expressions))
         for kept in self._each_reference_point():
             yield values_of(assembler.assemble()).reshape(-1, len(expressions))[kept].T
 
@@ -82,17 +79,3 @@ class QuadraturePoints:
         switched = [ufl.conditional(is_on, expression, 0.0) for expression in expressions]
         integrand = sum(value * indicator[k] for k, value in enumerate(switched))
         return ufl.Form([self._integral.reconstruct(integrand=integrand, metadata=self._metadata)])
-
-
-def _reference_points(integral: Any, functions: list[Function]) -> tuple[Any, np.ndarray]:
-    """Firedrake's rule, and its points in the reference cell, or on each of its facets."""
-    cell, kind = integral.ufl_domain().ufl_cell(), integral.integral_type()
-    settings = dict(integral.metadata())
-    set_quad_rule(settings, cell, kind, functions)
-    rule, reference = settings["quadrature_rule"], as_fiat_cell(cell)
-    dimension, entities = lower_integral_type(reference, kind)
-    points = []
-    for entity in entities:
-        placed = reference.get_entity_transform(dimension, entity)
-        points += [placed(point) for point in rule.point_set.points]
-    return rule, np.array(points, dtype=float)

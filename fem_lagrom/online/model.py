@@ -429,10 +429,12 @@ def _started(model: ReducedModel) -> ReducedModel:
 
 
 def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedModel:
-    # A model that adapts its steps in any case needs only a rough first one.
-    is_rough = model.system.rules and not model.system.noise
-    stride = len(rule.times) // 4 + 1 if is_rough else 1
-    rule = rule.chosen_for(model._dynamics, model.system.scale, stride)
+    system, stride = model.system, 1
+    if system.rules and not system.noise:  # It adapts its steps, and needs only a rough first one.
+        stride = len(rule.times) // 4 + 1
+    elif system.has_constant_jacobian:
+        stride = len(rule.times)
+    rule = rule.chosen_for(model._dynamics, system.scale, stride)
     return _with_same_dynamics(model, step=rule.step, _automatic=rule)
 
 

@@ -115,3 +115,11 @@ class ReducedSystem:
     @property
     def is_unsteady(self) -> bool:
         return any(map(formula.is_unsteady, self.formulas))
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        """Whether it is linear in the state, and only its sources vary in time."""
+        for term in self.explicit_terms:
+            if term.quadratic.any() or (formula.is_unsteady(term.formula) and term.linear.any()):
+                return False
+        return not self.rules and not self.limiter.size

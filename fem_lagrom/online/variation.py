@@ -74,5 +74,6 @@ class Variation:
         arrays = {}
         for path, (formulas, parts) in self.arrays.items():
             kept = [slice(r + extra) for extra in _MODE_AXES.get(path.split("/")[-1], ())]
-            arrays[path] = ParametricArray(formulas, parts[(..., *kept)])
+            whole = [slice(None)] * (parts.ndim - len(kept))
+            arrays[path] = ParametricArray(formulas, parts[tuple(whole + kept)])
         return replace(self, arrays=arrays)

@@ -20,6 +20,7 @@ from fem_lagrom.equation.points import QuadraturePoints
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.equation.polynomial import terminal
 from fem_lagrom.fem.arrays import anywhere, summed
+from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.reduction.sparse_rule import Block, Contributions, sparse_rule
 
@@ -112,6 +113,7 @@ class RuleTrainer:
             depend on a parameter.
         rules_for: Gives the rules with all their points, for a group's parameter values.
         sizes: (r,): how much of each mode is a large change of the state.
+        ranges: Those of the time, and of the parameters that stay in the rules' formulas.
         comm: The communicator of the mesh.
     """
 
@@ -120,8 +122,10 @@ class RuleTrainer:
         groups: list[Samples],
         rules_for: Callable[[dict[str, float]], list[Rule]],
         sizes: np.ndarray,
+        ranges: Ranges,
         comm: Any,
     ) -> None:
+        self._ranges = ranges
         self._groups, self._rules_for, self._sizes, self._comm = groups, rules_for, sizes, comm
 
     def selections(self, tolerance: float) -> list[Selection] | None:
@@ -169,9 +173,11 @@ class RuleTrainer:
         shifts = 1e-7 * self._sizes * generator.normal(size=(count, len(self._sizes)))
         base = samples.of(rows)
         shifted = self._fluxes(rules, base._replace(coefficients=base.coefficients + shifts))
+        elsewhere = self._fluxes(rules, self._at_random_values(rules, base, generator))
         conditions = []
-        for rule, own, moved in zip(rules, values, shifted, strict=True):
-            changes = np.nan_to_num(moved - own[:, rows], posinf=0, neginf=0)
+        for rule, seen, moved, more in zip(rules, values, shifted, elsewhere, strict=True):
+            changes = _finite(moved - seen[:, rows])
+            own = np.concatenate([seen, _finite(more)], axis=1)
             cases = [own, changes] if len(rule.trial) else [own]
             tests = (
                 [rule.test] if rule.multiplier_test is None else [rule.test, rule.multiplier_test]
@@ -185,6 +191,19 @@ class RuleTrainer:
             conditions.append(blocks)
         return conditions
 
+    def _at_random_values(
+        self, rules: list[Rule], samples: Samples, generator: np.random.Generator
+    ) -> Samples:
+        """The states at other times and parameter values, if the fluxes hold any of those."""
+        texts = [text for rule in rules for text in (*rule.steps, *rule.fluxes)]
+        names = sorted(frozenset().union(*map(formula.symbols, texts)).intersection(self._ranges))
+        samples = samples.of(np.tile(np.arange(len(samples.symbols)), 2 * len(names)))
+        drawn = [
+            symbols | {name: generator.uniform(*self._ranges[name]) for name in names}
+            for symbols in samples.symbols
+        ]
+        return samples._replace(symbols=drawn)
+
     def _levelled(self, block: Block) -> np.ndarray:
         """Its fluxes, scaled so that all snapshots count alike and their total has norm 1."""
         norms = np.linalg.norm(summed(self._comm, block.total()), axis=1)
@@ -197,17 +216,20 @@ class RuleTrainer:
         """Each rule's fluxes (fluxes, samples, points)."""
         extended = np.insert(samples.coefficients, 0, 1.0, axis=1)
         fluxes = [_evaluated(rule, rule.trial, extended, samples) for rule in rules]
-        if not rules[0].multipliers:
+        if not rules[0].multipliers or not samples.symbols:
             return fluxes
         multipliers = np.zeros((len(extended), rules[0].multipliers))
         for rule, own in zip(rules, fluxes, strict=True):
             factors = np.array([formula.evaluate(rule.formula, each) for each in samples.symbols])
-            block = Block(
-                np.nan_to_num(own, posinf=0, neginf=0), rule.all_tests[..., -rule.multipliers :]
-            )
+            block = Block(_finite(own), rule.all_tests[..., -rule.multipliers :])
             multipliers += factors[:, None] * summed(self._comm, block.total())
         extended = np.hstack([extended, multipliers])
         return [_evaluated(rule, rule.all_trials, extended, samples) for rule in rules]
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """With zero wherever a flux is undefined, as it may be away from the snapshots."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _evaluated(rule: Rule, trial: np.ndarray, extended: np.ndarray, samples: Samples) -> np.ndarray:

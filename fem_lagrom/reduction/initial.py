@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_lagrom.equation.equation import assigned, discretise, initial_function
-from fem_lagrom.equation.statement import listed_conditions
+from fem_lagrom.equation.validation import listed_conditions
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import anywhere, summed, values_of
 from fem_lagrom.online.limits import Ranges

@@ -105,7 +105,7 @@ class _Builder:
         for sparse, start in doubtful[:1]:
             values = sparse.run.parameters
             whole = self._stepping(self.projector.at(values, None).system, values)
-            rival = trial.whole_trial(whole, sparse.run, start)
+            rival = trial.rival_trial(whole, sparse, start, self._basis)
             verdict = trial.is_as_good(sparse, rival, self._basis, tolerance)
         return self.projector.discrete.comm.bcast(verdict)
 
@@ -164,7 +164,7 @@ class _Builder:
 
 def require_reducible(discrete: Discretisation, r: int) -> None:
     """Refuse, before any long work, an equation that no basis could reduce."""
-    if reason := getattr(discrete, "irreducible", None):
+    if reason := discrete.irreducible:
         raise InputError(reason)
     if formula.TIME in discrete.boundary.embedded:
         raise InputError(

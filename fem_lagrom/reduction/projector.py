@@ -99,7 +99,7 @@ class Projector:
         self.equation, self.basis, self._projection = equation, basis, projection
         self.discrete = discrete = discretise(equation)
         self.parameters, self._pointwise = dict(discrete.parameters), pointwise
-        self.spaces = Spaces(discrete, basis.span, projection)
+        self._ranges, self.spaces = ranges, Spaces(discrete, basis.span, projection)
         self.runs, self.sizes = training_runs(basis, self.parameters), mode_sizes(basis)
 
         exact, general = partition(discrete, pointwise)
@@ -158,10 +158,10 @@ class Projector:
                 return self._whole_rules(spaces)
 
         groups = [[run] for run in self.runs] if self._moves_spaces else [self.runs]
-        trainer = RuleTrainer(
-            list(map(samples_of, groups)), rules_for, self.sizes, self.discrete.comm
-        )
-        return trainer.selections(tolerance)
+        ranges = {n: ends for n, ends in self._ranges.items() if n not in self.varied}
+        ranges[formula.TIME] = (self.basis.times.min(), self.basis.times.max())
+        samples, comm = list(map(samples_of, groups)), self.discrete.comm
+        return RuleTrainer(samples, rules_for, self.sizes, ranges, comm).selections(tolerance)
 
     def _once(self, key: Any, varies: bool, compute: Callable[[], Result]) -> Result:
         """compute(), which is remembered unless it `varies` or the spaces do."""

@@ -98,7 +98,7 @@ class Spaces:
 
 def hidden_in(discrete: Discretisation) -> frozenset[str]:
     """The parameters that reach the forms as numbers, so that any term may depend on them."""
-    return frozenset(getattr(discrete, "hidden", ()))
+    return frozenset(discrete.hidden)
 
 
 def _not_positive(where: str) -> InputError:

@@ -17,7 +17,7 @@ from fem_lagrom.online.model import ReducedModel, projected_start, trial_run
 from fem_lagrom.reduction.training import Run
 
 _BUDGET = 1e10  # The work of all the runs together: a few seconds.
-_WHOLE_BUDGET = 1e11  # That of a run with every quadrature point.
+_SUSPECT_BUDGET = 1e11  # That of a run with every point, once a sparse rule is likely at fault.
 _GOOD = 1e-3  # A model this close to the projected snapshots needs no second look.
 _POOR = 0.05  # A smaller error is no surprise.
 _DECORRELATED = 3.0  # No bounded chaotic run is further than this from another.
@@ -66,6 +66,11 @@ def error_of(trial: Trial, basis: Basis, count: int | None = None) -> float:
     return float(basis.training_distances.of(slice(first, first + len(a))).relative(a).max())
 
 
+def _least_error(run: Run, basis: Basis) -> float:
+    """That of the run's own projection."""
+    return error_of(Trial(run, run.coefficients, 0.0), basis)
+
+
 def doubtful_trials(
     model: ReducedModel, runs: list[Run], basis: Basis
 ) -> list[tuple[Trial, np.ndarray]]:
@@ -75,8 +80,7 @@ def doubtful_trials(
         if moved := moved_to(model, run):
             start = start_for(moved, run)
             trial = tried(moved, run, start, _BUDGET / len(runs))
-            best = error_of(Trial(run, run.coefficients, 0.0), basis)
-            if not trial.is_whole or error_of(trial, basis) > 2 * best + _GOOD:
+            if not trial.is_whole or error_of(trial, basis) > 2 * _least_error(run, basis) + _GOOD:
                 doubtful.append((trial, start))
     return sorted(doubtful, key=lambda pair: (pair[0].is_whole, -error_of(pair[0], basis)))
 
@@ -91,8 +95,10 @@ def is_as_good(sparse: Trial, whole: Trial, basis: Basis, tolerance: float) -> b
     return is_faster and ours <= 2 * theirs + max(_GOOD, 10 * tolerance)
 
 
-def whole_trial(model: ReducedModel, run: Run, start: np.ndarray) -> Trial:
-    return tried(model, run, start, _WHOLE_BUDGET)
+def rival_trial(model: ReducedModel, sparse: Trial, start: np.ndarray, basis: Basis) -> Trial:
+    """The run of the `model` with every point, to be compared with the `sparse` one."""
+    is_suspect = error_of(sparse, basis) > 10 * _least_error(sparse.run, basis)
+    return tried(model, sparse.run, start, _SUSPECT_BUDGET if is_suspect else _BUDGET / 4)
 
 
 def measured(model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarray) -> ReducedModel:

@@ -1,0 +1,127 @@
+"""The adaptive integrator, tables of forcing, and long runs that a signal interrupts."""
+
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import fem_lagrom as fl
+from fem_lagrom.core.knots import Knots
+from fem_lagrom.online import integrators, kernel, radau
+from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.limits import Limits
+from fem_lagrom.online.model import is_adaptive, with_automatic_step
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.term import Term
+
+
+def term(text, b=None, A=None, B=None):
+    r = len(next(part for part in (b, A, B) if part is not None))
+    parts = [
+        np.zeros((r,) * n) if x is None else np.array(x, float) for n, x in enumerate((b, A, B), 1)
+    ]
+    return Term(text, *parts)
+
+
+def automatic(*terms, longest=0.1, **parameters):
+    """A model that chose its step at the state of all ones."""
+    r = len(terms[0].constant)
+    system = ReducedSystem(terms, np.eye(r), np.eye(r + 1), 1.0)
+    model = fl.ReducedModel(system, parameters, np.inf, np.ones(r), 0.0)
+    return with_automatic_step(model, AutomaticStep(np.zeros(1), np.ones((1, r)), longest))
+
+
+@given(r=st.integers(2, 12), seed=st.integers(0, 1000), decades=st.integers(3, 9))
+def test_a_stiff_linear_system_follows_its_exponential(r, seed, decades):
+    vectors = np.linalg.qr(np.random.default_rng(seed).normal(size=(r, r)))[0]
+    rates, times = np.logspace(0, decades, r), np.array([0, 1e-3, 0.3, 1.0])
+    model = automatic(term("1", A=-vectors * rates @ vectors.T))
+    assert is_adaptive(model)
+    exact = np.exp(-np.outer(times, rates)) * (np.ones(r) @ vectors) @ vectors.T
+    assert model.solve(np.ones(r), times).coefficients == pytest.approx(exact, abs=1e-6)
+
+
+def test_robertsons_reactions_match_scipy():
+    """Their rates differ by nine orders of magnitude."""
+    A, B = np.zeros((3, 3)), np.zeros((3, 3, 3))
+    A[:2, 0], B[:2, 1, 2], B[1:, 1, 1] = (-0.04, 0.04), (1e4, -1e4), (-3e7, 3e7)
+    times, start = [0, 0.4, 40, 4000], [1.0, 0, 0]
+    exact = solve_ivp(
+        lambda _, a: A @ a + B @ a @ a, (0, 4000), start, "BDF", times, rtol=1e-10, atol=1e-14
+    )
+    ours = automatic(term("1", A=A, B=B)).solve(start, times).coefficients
+    assert ours == pytest.approx(exact.y.T, rel=1e-4)
+
+
+def test_an_adaptive_run_finds_the_time_of_a_blow_up():
+    run = automatic(term("1 + 0 * t", B=[[[1]]])).solve([2.0], [0, 0.25, 1])
+    assert run.coefficients[1] == pytest.approx(4)
+    assert run.blow_up_time == pytest.approx(0.5, abs=1e-5)
+    assert np.isnan(run.coefficients[2])
+
+
+def test_a_stated_error_loosens_the_steps_by_far_less_than_itself():
+    A, times = np.array([[0, 30.0], [-30, 0]]), np.linspace(0, 10, 3)
+    model = automatic(term("1 + 0 * t", A=A))
+    exact = np.array([expm(A * time) @ np.ones(2) for time in times])
+    for limits, allowed in ((Limits(), 1e-5), (Limits(error=0.01, measured_on="unseen"), 1e-3)):
+        run = replace(model, limits=limits).solve(np.ones(2), times)
+        assert run.coefficients == pytest.approx(exact, abs=allowed)
+
+
+@pytest.mark.parametrize("step", [None, 2.5e-6])
+def test_a_long_table_drives_a_saved_model(step, tmp_path):
+    """The integral of a table is its trapezoidal sum, also over a spike between two outputs."""
+    points = np.linspace(0.1, 0.9, 40_001)
+    values = np.random.default_rng(0).normal(size=len(points))
+    values[12_345] = 1e4
+    # Steps land on a table's corners until it is straight to 1e-4 of its range, which is 1 here.
+    values[::2] += 10
+    model = automatic(term(f"k * interp(t, '{Knots(points, values).text}')", b=[1]), k=1.0)
+    (replace(model, step=step) if step else model).save(tmp_path / "m.h5")
+    run = fl.ReducedModel.load(tmp_path / "m.h5").with_parameters(k=2).solve([0.0], [0, 1])
+    exact = np.trapezoid(values, points) + 0.1 * (values[0] + values[-1])
+    assert run.coefficients[-1, 0] == pytest.approx(2 * exact, rel=1e-7)
+
+
+def test_a_start_unlike_training_gets_adaptive_steps():
+    """The logistic equation is a hundred times as fast at 100 as at its training state."""
+    model, times = automatic(term("1", A=[[1]], B=[[[-1]]]), longest=1.0), np.linspace(0, 2, 5)
+    assert not is_adaptive(model)
+    for run in (model.solve([100.0], times), *model.ensemble([100.0], times, 3)):
+        first = run.coefficients[0, 0]
+        exact = 1 / (1 + (1 / first - 1) * np.exp(-times))
+        assert run.coefficients[:, 0] == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_cutting_a_run_into_calls_changes_nothing(adaptive, monkeypatch):
+    model = automatic(term("cos(t)", A=[[0, 3], [-3, 0]]))
+    model, times = model if adaptive else replace(model, step=1e-3), [0, 0.002, 0.004, 1, 1.001, 3]
+    whole = model.solve([1, 0], times).coefficients
+    monkeypatch.setattr(integrators, "_WORK_PER_CALL", 1e5)
+    assert model.solve([1, 0], times).coefficients == pytest.approx(whole, abs=1e-7)
+    assert whole[:, 0] == pytest.approx(np.cos(3 * np.sin(times)), abs=1e-7)
+
+
+@pytest.mark.parametrize("loop", [kernel, radau])
+def test_a_signal_is_handled_inside_one_long_interval(loop, monkeypatch):
+    """Either run would take hours. Python handles the signal after the first compiled call."""
+    model = automatic(term("1 + 0 * t", A=[[0, 1], [-1, 0]]))
+    model, advance = replace(model, step=0.05) if loop is kernel else model, loop.advance
+
+    def advance_and_signal(*arguments):
+        result = advance(*arguments)
+        signal.raise_signal(signal.SIGINT)
+        return result
+
+    monkeypatch.setattr(loop, "advance", advance_and_signal)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        model.solve([1, 0], [0, 1e10])
+    signal.signal(signal.SIGINT, previous)

@@ -1,8 +1,10 @@
 """Small equations drawn at random, and a check of each against a plain Firedrake solution.
 
-As a script it checks a range of draws: random_equations.py FIRST LAST.
+As a script it checks a range of draws: random_equations.py FIRST LAST [N]. With N, only every
+N-th draw goes on from the full model to saving, loading and reduction.
 """
 
+import math
 import sys
 import tempfile
 import traceback
@@ -29,7 +31,23 @@ def distorted(mesh):
     return mesh
 
 
+def with_coordinates(mesh, family, degree, mapping):
+    """Firedrake's default DG1 has its nodes inside the cells."""
+    coordinates = fd.Function(fd.VectorFunctionSpace(mesh, family, degree))
+    return fd.Mesh(coordinates.interpolate(mapping(fd.SpatialCoordinate(mesh))))
+
+
 MESHES = {
+    "rescaled circle": lambda **how: with_coordinates(
+        fd.PeriodicUnitIntervalMesh(5, **how), "DG", 1, lambda x: 2 * x
+    ),
+    "rescaled torus": lambda **how: with_coordinates(
+        fd.PeriodicUnitSquareMesh(3, 3, **how), "DG", 1, lambda x: 2 * x
+    ),
+    "curved": lambda **how: with_coordinates(
+        fd.UnitSquareMesh(2, 2, **how), "CG", 2, lambda x: x + 0.1 * x[0] * fd.perp(x)
+    ),
+    "hierarchy": lambda **how: fd.MeshHierarchy(fd.UnitSquareMesh(1, 2), 1, **how)[-1],
     "interval": lambda **how: fd.UnitIntervalMesh(4, **how),
     "circle": lambda **how: fd.PeriodicUnitIntervalMesh(4, **how),
     "triangles": lambda **how: distorted(fd.UnitSquareMesh(2, 2, **how)),
@@ -39,7 +57,7 @@ MESHES = {
     "extruded": lambda **how: fd.ExtrudedMesh(fd.UnitIntervalMesh(2, **how), 2),
     "sphere": lambda **how: fd.UnitOctahedralSphereMesh(1, **how),
 }
-CLOSED = ("circle", "torus", "sphere")
+CLOSED = ("circle", "torus", "sphere", "rescaled circle", "rescaled torus")
 SPACES = [
     ("interval", "CG", 1), ("interval", "CG", 3), ("interval", "DG", 1), ("interval", "Hermite", 3),
     ("interval", "pair", 2), ("interval", "mixed form", 2), ("circle", "CG", 2),
@@ -47,6 +65,8 @@ SPACES = [
     ("triangles", "vector", 1), ("triangles", "RT", 1), ("triangles", "pair", 1),
     ("triangles", "Stokes", 2), ("quadrilaterals", "CG", 2), ("quadrilaterals", "DG", 0),
     ("torus", "CG", 1), ("tetrahedra", "CG", 1), ("extruded", "CG", 1), ("sphere", "CG", 1),
+    ("rescaled circle", "CG", 2), ("rescaled torus", "CG", 1), ("curved", "CG", 2),
+    ("hierarchy", "CG", 1), ("hierarchy", "CG", 1),
 ]  # fmt: skip
 
 
@@ -62,6 +82,51 @@ def wave(e):
 def upwind(e, u, v):
     speed = avg(first(u)) * fd.FacetNormal(e.mesh)("+")[0]
     return -speed * inner(fd.conditional(speed > 0, u("+"), u("-")), jump(v)) * e.dS
+
+
+# Each idiom below has a twin in plain UFL, which the reference solution uses.
+TABLE = END * np.array([0, 0.5, 1]), np.array([0.5, 2.0, 1.0])
+
+
+def tabled(e, lookup=lambda t, *table: fl.Table(*table)(t)):
+    if e.is_reference:
+        return 2 - abs(e.t / END - 0.5) * fd.conditional(e.t < END / 2, 3, 2)
+    return lookup(e.t, *TABLE)
+
+
+def numeric(e):
+    return cos(40 * e.t) if e.is_reference else math.cos(40 * float(e.t))
+
+
+def interpolated(e):
+    field = fd.Function(fd.FunctionSpace(e.mesh, "CG", 1))
+    if e.is_reference:
+        return field.interpolate(wave(e)) * sin(40 * e.t)
+    return field.interpolate(wave(e) * sin(40 * e.t))
+
+
+def mean_field(e, u):
+    """The reference updates `e.mean` itself."""
+    if e.is_reference:
+        e.mean_form = first(u) * dx
+        return e.mean
+    return fd.assemble(first(u) * dx)
+
+
+def on_some_cells(e, integrand):
+    is_inside = e.x[0] < 0.45
+    if e.is_reference:
+        marker = fd.Function(fd.FunctionSpace(e.mesh, "DG", 0))
+        return marker.interpolate(fd.conditional(is_inside, 1, 0)) * integrand * dx(degree=4)
+    return integrand * dx(degree=4, subdomain_data=fd.SubDomainData(is_inside))
+
+
+def point_source(e, v):
+    if not hasattr(e, "delta"):
+        place = [[0.3, 0.4, 0.2][: len(e.x)]]
+        points = fd.FunctionSpace(fd.VertexOnlyMesh(e.mesh, place), "DG", 0)
+        e.delta = fd.assemble(fd.interpolate(v, fd.Cofunction(points.dual()).assign(0.2)))
+    return e.delta
 
 
 # Each gives a form from the equation, a field and its test function.
@@ -85,13 +150,33 @@ TERMS = {
     "upwind": upwind,
     "Robin": lambda e, u, v: (1 - first(u)) * first(v) * e.ds(2),
     "radiation": lambda e, u, v: -(first(u) ** 4) * first(v) * e.ds(2, degree=3),
+    "table": lambda e, u, v: -tabled(e) * inner(u, v) * dx,
+    "np.interp": lambda e, u, v: tabled(e, np.interp) * first(v) * dx,
+    "numeric time": lambda e, u, v: -numeric(e) * inner(u, v) * dx,
+    "interpolated time": lambda e, u, v: interpolated(e) * first(v) * dx,
+    "mean field": lambda e, u, v: (1 - mean_field(e, u)) * first(v) * dx,
+    "some cells": lambda e, u, v: on_some_cells(e, -inner(u, v)),
+    "point source": lambda e, u, v: point_source(e, v),
 }
+REBUILT = {"numeric time", "interpolated time", "mean field", "numeric"}
 DATA = {
     "zero": lambda e: 0.0,
     "steady": lambda e: 0.5 + 0.1 * e.x[len(e.x) - 1],
     "parameter": lambda e: e.inflow * (1 + 0.1 * e.x[len(e.x) - 1]),
     "pulsating": lambda e: 0.3 + e.inflow * sin(20 * e.t) + e.t * e.x[len(e.x) - 1],
     "travelling": lambda e: sin(e.x[len(e.x) - 1] - 20 * e.t),
+    "table": lambda e: e.inflow * tabled(e),
+    "numeric": numeric,
+}
+GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_gmres_restart": 100}
+ASSEMBLED = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+SOLVERS = {
+    "default": None,
+    "Firedrake's default": {"ksp_type": "preonly"},
+    "UMFPACK": {"pc_factor_mat_solver_type": "umfpack"},
+    "Jacobi": GMRES | {"pc_type": "jacobi"},
+    "matrix-free": GMRES | ASSEMBLED | {"mat_type": "matfree", "assembled_pc_type": "lu"},
+    "multigrid": GMRES | {"pc_type": "mg"},
 }
 TIES = ("Poisson", "Laplacian", "pair", "nonlinear")
 
@@ -116,15 +201,24 @@ def draw(seed):
             "Smagorinsky",
         )
         terms = [name for name in terms if name not in with_gradients]
+    if element != "CG" or mesh in (*CLOSED, "extruded", "curved"):
+        terms.remove("point source")
+    if mesh == "extruded":
+        terms.remove("some cells")
     has_data = mesh not in CLOSED and element not in ("DG", "Hermite") and generator.random() < 0.7
     constrained = element in ("mixed form", "Stokes")
+    tie = one(TIES) if element == "CG" and generator.random() < 0.5 else None
+    solvers = ["default", "default", "default", "Firedrake's default", "UMFPACK"]
+    if not (constrained or tie):
+        solvers += ["multigrid"] * 9 if mesh == "hierarchy" else ["Jacobi", "matrix-free"]
     return SimpleNamespace(
         mesh=mesh,
         element=element,
         degree=degree,
         terms=sorted({one(terms) for _ in range(generator.integers(1, 4))}),
         data=one(DATA) if has_data else None,
-        tie=one(TIES) if element == "CG" and generator.random() < 0.5 else None,
+        tie=tie,
+        solver=one(solvers),
         weighted=generator.random() < 0.2,
         scheme=one(["explicit", "imex", "implicit"][constrained:]),
         values={name: generator.uniform(0.5, 1.5) for name in Drawn.parameters},
@@ -133,12 +227,13 @@ def draw(seed):
 
 class Drawn(fl.Equation):
     parameters = dict.fromkeys(["a", "b", "c", "barrier", "inflow"], 1.0)
+    is_reference, mean_form = False, None
 
     def __init__(self, choices, **how):
         self.choices, mesh = choices, MESHES[choices.mesh](**how)
         self.x = fd.SpatialCoordinate(mesh)
         self.ds = fd.ds_v if mesh.extruded else fd.ds
-        self.dS = fd.dS
+        self.dS, self.mean = fd.dS, fd.Constant(0.0)
         if choices.element in ("pair", "mixed form", "Stokes"):
             self.state = ("u", "w")
             self.multipliers = () if choices.element == "pair" else ("w",)
@@ -191,18 +286,22 @@ class Drawn(fl.Equation):
     def rhs(self, fields, tests):
         u, v, choices = fields.u, tests.u, self.choices
         factors = (self.a, 1 / self.b, self.a * self.c)
-        form = sum(
+        form, *others = (
             k * TERMS[name](self, u, v) for k, name in zip(factors, choices.terms, strict=False)
         )
+        for term in others:
+            form = form + term
         if choices.tie:
             psi = fields.psi[1] if choices.tie == "pair" else fields.psi
-            form += 0.1 * (inner(grad(psi), grad(v)) + psi * u * v) * dx
+            form = form + 0.1 * (inner(grad(psi), grad(v)) + psi * u * v) * dx
         if choices.element == "pair":
-            form += (fields.w * u * v + (u - fields.w) * tests.w) * dx
+            form = form + (fields.w * u * v + (u - fields.w) * tests.w) * dx
         if choices.element == "mixed form":
-            form += (0.05 * fields.w * v + fields.w * tests.w + dot(grad(u), grad(tests.w))) * dx
+            form = (
+                form + (0.05 * fields.w * v + fields.w * tests.w + dot(grad(u), grad(tests.w))) * dx
+            )
         if choices.element == "Stokes":
-            form += (fields.w * div(v) + tests.w * div(u)) * dx
+            form = form + (fields.w * div(v) + tests.w * div(u)) * dx
         return form
 
 
@@ -237,6 +336,7 @@ class Plain:
             return SimpleNamespace(**dict(zip(equation.state, split, strict=True)))
 
         self.equation, self.state = equation, fd.Function(equation.space)
+        equation.is_reference = True
         fields, tests = parts(self.state), parts(fd.TestFunction(equation.space))
         self.ties = []
         for name, (problem, conditions) in equation.tied_fields(fields).items():
@@ -255,9 +355,13 @@ class Plain:
         self.assembler = get_assembler(equation.rhs(fields, tests))
         self.conditions = equation.boundary_conditions()
         self.evolving = self.mass.any(axis=1)
+        self.mean = equation.mean_form and get_assembler(equation.mean_form)
+        equation.is_reference = False
 
     def rhs(self, state):
         filled(self.state, state)
+        if self.mean:
+            self.equation.mean.assign(self.mean.assemble())
         for field, load, inverse, fixed, data in self.ties:
             filled(field, inverse @ np.where(fixed, data, flat(load.assemble())))
         return flat(self.assembler.assemble())
@@ -312,11 +416,18 @@ def require_close(name, ours, theirs, scale, tolerance):
     assert gap <= tolerance, f"{name}: off by {gap:.1e}"
 
 
-def check(seed, folder):
+def check(seed, folder, later_stages=True):
     choices = draw(seed)
     equation = Drawn(choices)
-    full = fl.FullOrderModel(equation, scheme=choices.scheme, tolerance=1e-8)
-    run, plain = full.run([0, END]), Plain(equation)
+    options = SOLVERS[choices.solver]
+    is_rebuilt = bool(REBUILT.intersection([*choices.terms, choices.data]))
+    with warnings.catch_warnings():  # Every other draw must take the tuned path.
+        warnings.simplefilter("ignore" if is_rebuilt else "error", fl.SlowPathWarning)
+        full = fl.FullOrderModel(
+            equation, scheme=choices.scheme, tolerance=1e-8, solver_parameters=options
+        )
+        run = full.run([0, END])
+    plain = Plain(equation)
     start, end, evolving = flat(run[0]), flat(run[1]), plain.evolving
 
     fixed, data = plain.at(0.0)
@@ -328,6 +439,8 @@ def check(seed, folder):
     tolerance = 2e-3 if "upwind" in choices.terms else 1e-4
     require_close("full model", end[evolving], exact[evolving], change, tolerance)
 
+    if not later_stages:
+        return
     run.save(folder / "run.h5")
     require_close("loaded", flat(fl.Snapshots.load(folder / "run.h5", equation)[1]), end, 1, 1e-11)
     renumbered = Drawn(choices, reorder=False)
@@ -342,6 +455,8 @@ def check(seed, folder):
         "renumbered", *np.array(moments), 1, 1e-9 if choices.mesh != "quadrilaterals" else 1e-7
     )
 
+    if is_rebuilt:  # These run, but cannot be reduced.
+        return
     states = [filled(fd.Function(equation.space), row) for row in plain.admissible_directions()]
     basis = fl.POD(subtract_mean=False).fit(
         fl.Snapshots(states, range(len(states)), equation=equation)
@@ -368,11 +483,12 @@ def check(seed, folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    seeds, failures = range(*map(int, DRAWS)), 0
+    first_seed, last_seed, every = map(int, [*DRAWS, 1][:3])
+    seeds, failures = range(first_seed, last_seed), 0
     for seed in seeds:
         with tempfile.TemporaryDirectory() as scratch:
             try:
-                check(seed, Path(scratch))
+                check(seed, Path(scratch), later_stages=seed % every == 0)
                 print(f"ok {seed}", flush=True)
             except Exception:
                 failures += 1

@@ -87,10 +87,10 @@ class BoundaryData:
 
     def check(self, time: float) -> None:
         """Compare with the conditions as Firedrake applies them, built afresh at this time."""
-        if self._rebuilds:
-            return
         self._unknowns.time.assign(time)
         fresh = afresh(self._written, self._statement)
+        if self._rebuilds:
+            return
         expected = self._applied_afresh(fresh)
         if self._agree(self(time), expected):
             return

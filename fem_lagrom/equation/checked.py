@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formula import TIME, shortened
@@ -78,6 +79,18 @@ class CheckedForm:
         return not self.slowness and not any(variable)
 
     @property
+    def may_jump(self) -> bool:
+        """Whether it may be discontinuous at times that no formula foretells."""
+        if self.slowness:
+            return True
+        weights = [summand.weight for piece in self.pieces for summand in piece.summands]
+        nodes = (node for weight in weights for node in unique_pre_traversal(weight))
+        conditions = [node for node in nodes if isinstance(node, ufl.classes.Condition)]
+        return self._expander.has_fields(*conditions) or TIME in self._expander.symbols_in(
+            *conditions
+        )
+
+    @property
     def time_formulas(self) -> set[str]:
         """Every formula through which it varies in time. "t" alone may be one."""
         if not self.slowness:
@@ -99,11 +112,9 @@ class CheckedForm:
 
     def check(self, fields: list[Buffer], time: float) -> None:
         """Compare with Firedrake's assembly of the form, built afresh at these fields and time."""
-        if self._rebuilds:
-            return
         self._unknowns.set(fields, time)
         fresh = afresh(self._written, self._statement)
-        if self._plain and fresh is self._written:
+        if self._rebuilds or (self._plain and fresh is self._written):
             return
         expected = self._expected(fresh)
         if self._agrees(lambda: self(fields, time).array, expected):

@@ -181,6 +181,12 @@ class Discretisation:
         """Whether the Jacobian is the same at every state and time."""
         return self.rhs.is_linear and all(tie.is_linear for tie in self.ties)
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether the equation may be discontinuous at times that no formula foretells."""
+        forms = [self.rhs, *(tie.load for tie in self.ties)]
+        return bool(self.slowness) or any(form.may_jump for form in forms)
+
     def checked_form(self, written: Written, form: Form, space: Space) -> CheckedForm:
         return CheckedForm(written, form, space, self.statement, self.expander, self.unknowns)
 

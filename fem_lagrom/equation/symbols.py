@@ -161,7 +161,8 @@ def _line_of_user_code() -> str | None:
         path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
         is_ours = module.startswith("fem_lagrom.") and not module.startswith("fem_lagrom.forms")
         is_installed = {"site-packages", "dist-packages"}.intersection(path.parts)
-        if not (is_ours or is_installed or module.partition(".")[0] in _LIBRARIES):
+        is_wrapper = path.name.startswith("<decorator")
+        if not (is_ours or is_installed or is_wrapper or module.partition(".")[0] in _LIBRARIES):
             code = shortened(linecache.getline(str(path), number).strip())
             return f"line {number} of {path.name}" + (f" ({code})" if code else "")
     return "a line of an installed package"

@@ -30,6 +30,7 @@ EMBEDDED = np.array([
 ])  # fmt: skip
 SHARES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
 
+_CAUTION = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
 _SLOW_RATE = 0.1  # If Newton's method contracts by less, the next step gets a new Jacobian.
 
 
@@ -53,6 +54,7 @@ class FullyImplicit(Scheme):
         self._jacobian = Jacobian(discrete, has_own_solver=bool(parameters))
         self._is_linear, self._is_adaptive = self._jacobian.is_exact_everywhere, is_adaptive
         super().__init__(discrete, parameters, reused=self._is_linear and not is_adaptive)
+        self._error_weights = (WEIGHTS[-1] - EMBEDDED) * (_CAUTION if discrete.may_jump else 1.0)
         self._assembled_at: Anchor | None = None
         self._increments, self._loads = np.zeros((2, len(SHARES), len(discrete.evolving)))
         # A row with no mass is a constraint, which each stage meets by itself.
@@ -90,7 +92,7 @@ class FullyImplicit(Scheme):
         if not has_converged:
             return np.full((2, self._size), np.nan)  # type: ignore[return-value]
         # The solve damps the stiff part of the estimate, as the method damps that of the error.
-        difference = (end - start) * (WEIGHTS[-1] - EMBEDDED) @ self._loads
+        difference = (end - start) * self._error_weights @ self._loads
         return state + self._increments[-1], self._solver().solve(difference).copy()
 
     def next_anchor(self) -> Anchor | None:

@@ -1,0 +1,186 @@
+"""Competent solvers in plain Firedrake and Irksome, for any equation with no tied fields.
+
+Each reuses its solver, and its factors wherever the Jacobian is constant. `fastest_rival` tries
+them all, each with the fewest steps that reach the error, and returns the best.
+"""
+
+import time
+from functools import partial
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import firedrake as fd
+import irksome
+import numpy as np
+from ufl.algorithms import expand_derivatives
+
+# Both factorisations beat Firedrake's default, MUMPS, at these sizes. PETSc's own has the faster
+# solves, and UMFPACK the faster factorisation.
+REUSED_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+FRESH_LU = REUSED_LU | {"pc_factor_mat_solver_type": "umfpack"}
+NEWTON = {"snes_rtol": 1e-6, "snes_stol": 1e-8, "snes_atol": 1e-14, "snes_max_it": 25}
+ONE_JACOBIAN_A_STEP = {"snes_lag_jacobian": 25}
+
+
+def flat(function):
+    return np.concatenate([part.dat.data_ro.ravel() for part in function.subfunctions])
+
+
+def named(equation, function):
+    parts = fd.split(function) if len(equation.state) > 1 else [function]
+    return SimpleNamespace(**dict(zip(equation.state, parts, strict=True)))
+
+
+class ClassicalRK4:
+    """Explicit steps, with the mass matrix factorised once."""
+
+    name = "RK4"
+
+    def __init__(self, equation):
+        space, self._time = equation.space, equation.t
+        self.state, self._stage, self._slope = (fd.Function(space) for _ in range(3))
+        tests = named(equation, fd.TestFunction(space))
+        mass = equation.mass(named(equation, fd.TrialFunction(space)), tests)
+        load = equation.rhs(named(equation, self._stage), tests)
+        walls = [condition.reconstruct(g=0) for condition in equation.boundary_conditions()]
+        problem = fd.LinearVariationalProblem(
+            mass, load, self._slope, walls, constant_jacobian=True
+        )
+        self._solver = fd.LinearVariationalSolver(problem, solver_parameters=REUSED_LU)
+
+    def _rate(self, t, values):
+        self._time.assign(t)
+        with self._stage.dat.vec_wo as vector:
+            vector.array_w[:] = values
+        self._solver.solve()
+        return flat(self._slope)
+
+    def step(self, t, h):
+        u = flat(self.state)
+        k1 = self._rate(t, u)
+        k2 = self._rate(t + h / 2, u + h / 2 * k1)
+        k3 = self._rate(t + h / 2, u + h / 2 * k2)
+        k4 = self._rate(t + h, u + h * k3)
+        with self.state.dat.vec_wo as vector:
+            vector.array_w[:] = u + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+class Irksome:
+    """One of Irksome's implicit methods. A nonlinear step assembles one Jacobian."""
+
+    def __init__(self, equation, name, tableau):
+        self.name, space, self._time = name, equation.space, equation.t
+        self.state, self._h = fd.Function(space), fd.Constant(1.0)
+        fields, tests = named(equation, self.state), named(equation, fd.TestFunction(space))
+        rates = SimpleNamespace(**{key: irksome.Dt(field) for key, field in vars(fields).items()})
+        rhs = equation.rhs(fields, tests)
+        jacobian = expand_derivatives(fd.derivative(rhs, self.state))
+        self._is_linear = self.state not in jacobian.coefficients()
+        options = NEWTON | ONE_JACOBIAN_A_STEP | FRESH_LU
+        if self._is_linear:
+            options = REUSED_LU | {"snes_type": "ksponly"}
+        self._stepper = irksome.TimeStepper(
+            equation.mass(rates, tests) - rhs,
+            tableau,
+            self._time,
+            self._h,
+            self.state,
+            bcs=equation.boundary_conditions(),
+            solver_parameters=options,
+            constant_jacobian=self._is_linear,
+        )
+
+    def step(self, t, h):
+        self._time.assign(t)
+        if abs(float(self._h) / h - 1) > 1e-9:
+            self._h.assign(h)
+            self._stepper.invalidate_jacobian()
+        self._stepper.advance()
+
+
+def methods(equation):
+    """The higher orders come first, since they are usually the fastest and so end the search."""
+    stiffly_accurate = bool(equation.stiff or equation.multipliers)
+    if not stiffly_accurate:
+        yield ClassicalRK4(equation)
+        yield Irksome(equation, "Gauss 2", irksome.GaussLegendre(2))
+    else:
+        yield Irksome(equation, "Radau IIA 2", irksome.RadauIIA(2))
+        yield Irksome(equation, "Radau IIA 3", irksome.RadauIIA(3))
+    yield Irksome(equation, "midpoint", irksome.GaussLegendre(1))
+
+
+class Plan(NamedTuple):
+    """A method, and its steps in the first output interval. If `graded`, later ones get fewer."""
+
+    method: object
+    steps: int
+    graded: bool
+
+    def counts(self, intervals):
+        shares = 1 / np.arange(1, intervals + 1) if self.graded else np.ones(intervals)
+        return np.ceil(self.steps * shares).astype(int)
+
+    def states(self, start, times):
+        """The state at each later time."""
+        self.method.state.assign(start)
+        for before, after, count in zip(
+            times, times[1:], self.counts(len(times) - 1), strict=False
+        ):
+            h = (after - before) / count
+            for k in range(count):
+                self.method.step(before + k * h, h)
+            yield flat(self.method.state)
+
+    def describe(self, times):
+        return f"{self.method.name}, {self.counts(len(times) - 1).sum():,} steps"
+
+
+def _seconds(plan, reference, is_accurate, limit):
+    """None if the plan is not accurate, and infinity if it would be slower than the `limit`."""
+    counts, clock = np.cumsum(plan.counts(len(reference) - 1)), time.process_time()
+    try:
+        for k, state in enumerate(plan.states(reference[0], reference.times), start=1):
+            spent = time.process_time() - clock
+            if not is_accurate(k, state):
+                return None
+            if spent > limit or (
+                spent > limit / 8 and spent * counts[-1] / counts[k - 1] > 2 * limit
+            ):
+                return np.inf
+    except fd.ConvergenceError:
+        return None
+    return time.process_time() - clock
+
+
+def _fewest_steps(method, graded, seconds_of):
+    """Double the steps until the plan is accurate or too slow, then bisect to within a fifth."""
+    low, high = 0, 1
+    while (seconds := seconds_of(Plan(method, high, graded))) is None:
+        low, high = high, 2 * high
+    while high - low > max(1, high // 5):
+        middle = (low + high) // 2
+        if (found := seconds_of(Plan(method, middle, graded))) is None:
+            low = middle
+        else:
+            high, seconds = middle, found
+    return Plan(method, high, graded), seconds
+
+
+def fastest_rival(equation, reference, is_accurate, limit):
+    """The best `Plan`, or None if none is accurate within `limit` seconds.
+
+    `is_accurate(k, state)` judges the state at the time of snapshot k.
+    """
+    best = None
+    for method in methods(equation):
+        method.state.assign(reference[0])
+        method.step(0.0, 1e-6 * reference.times[1])  # Compiles.
+        for graded in (True, False) if equation.stiff or equation.multipliers else (False,):
+            timed = partial(_seconds, reference=reference, is_accurate=is_accurate, limit=limit)
+            plan, seconds = _fewest_steps(method, graded, timed)
+            if seconds < limit:
+                best, limit = plan, seconds
+            if plan.steps == 1:  # Grading has changed nothing.
+                break
+    return best

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 
 from helpers import ROOT, SAMPLES
 from surface import public_surface
@@ -38,7 +39,7 @@ def private_names(tree):
 
 
 def test_no_package_touches_anothers_private_names():
-    of_libraries = {"_replace", "_fields", "_exit", "_original_arg"}
+    of_libraries = {"_replace", "_fields", "_exit", "_original_arg", "_ufl_expr_reconstruct_"}
     for package in [*(ROOT / "fem_lagrom").glob("[a-z]*/"), ROOT / "forms", ROOT / "meshes"]:
         names = [private_names(ast.parse(path.read_text())) for path in package.glob("*.py")]
         defined, used = (set().union(*each) for each in zip(*names, strict=True))
@@ -48,3 +49,16 @@ def test_no_package_touches_anothers_private_names():
 def test_the_check_of_private_names_can_fail():
     defined, used = private_names(ast.parse("def f(self, basis): self._a = basis._modes"))
     assert used - defined == {"_modes"}
+
+
+def test_only_the_adapter_uses_the_internals_of_firedrake():
+    modules = r"(from|import) (finat|FIAT|gem|pyop2|tsfc|firedrake\.\w+)\b"
+    members = (
+        r"\.(_original_arg|_ufl_\w+|dof_dset|unique_markers|cell_node_map|finat_element"
+        r"|fiat_equivalent|topology_dm|parloops|_ctx)\b"
+    )
+    sources = [
+        path for name in ("fem_lagrom", "forms", "meshes") for path in (ROOT / name).rglob("*.py")
+    ]
+    users = [path.name for path in sources if re.search(f"{modules}|{members}", path.read_text())]
+    assert users == ["internals.py"]

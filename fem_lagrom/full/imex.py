@@ -34,13 +34,14 @@ class ImplicitExplicit(Scheme):
     _MIXTURE = np.linalg.inv(np.array([_TIMES, _IMPLICIT @ _TIMES, _EXPLICIT @ _TIMES])[:, 1:4])
     _AT_END, _AT_MIDDLE = _MIXTURE @ [1, 1 / 2, 1 / 2], _MIXTURE @ [1 / 2, 1 / 8, 1 / 8]
     # A function at the step's end, less the parabola through it at the explicit stages' times.
-    _UNSEEN = {0.0: -0.5, 1 / 2: 4.0, 2 / 3: -4.5, 1.0: 1.0}
+    _UNSEEN = np.array([-0.5, 0.0, -4.5, 4.0, 1.0])
 
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
     ) -> None:
         super().__init__(discrete, parameters, reused=not is_adaptive)
         self._solvers.linearise(linear_terms(discrete, has_own_solver=bool(parameters)))
+        self._may_switch = bool(discrete.time_formulas) or discrete.may_jump
         self._increments, self._loads, self._linears = np.zeros((3, 5, len(discrete.evolving)))
 
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
@@ -58,18 +59,13 @@ class ImplicitExplicit(Scheme):
             # The stage's own equation gives L z, also where L acts through tied fields.
             self._linears[k] = (self._mass_times(increments[k]) - load) / (h / 2)
         estimate = increments[4] - self._AT_END @ increments[1:4]
-        if self.discrete.time_formulas:
-            estimate += solver.solve(h / 3 * self._unseen_forcing(start, end, state))
+        after = state + increments[4]
+        if self._may_switch:
+            # The explicit stages stop at two thirds of the step, and would miss what comes later.
+            self._loads[4] = self.discrete.load(after, end).array
+            estimate += solver.solve(h / 3 * self._UNSEEN @ (self._loads - self._linears))
         self._before = state
-        return state + increments[4], estimate
-
-    def _unseen_forcing(self, start: float, end: float, state: np.ndarray) -> np.ndarray:
-        """The explicit stages stop at two thirds of the step, and would miss what comes later."""
-        total = np.zeros_like(state)
-        for share, weight in self._UNSEEN.items():
-            time = end if share == 1 else start + share * (end - start)
-            total += weight * self.discrete.load(state, time).array
-        return total
+        return after, estimate
 
     def dense(self, share: float) -> np.ndarray:
         middle, end = self._AT_MIDDLE @ self._increments[1:4], self._increments[4]

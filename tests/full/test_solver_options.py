@@ -13,11 +13,8 @@ from fem_lagrom.full import implicit
 
 CG = {"ksp_type": "cg", "ksp_rtol": 1e-11}
 STAR = {"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"}
-MATRIX_FREE = {
-    "mat_type": "matfree",
-    "pc_type": "python",
-    "pc_python_type": "firedrake.AssembledPC",
-}
+ASSEMBLED = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+MATRIX_FREE = ASSEMBLED | {"mat_type": "matfree"}
 
 
 def plate(cells=2, levels=2):
@@ -78,7 +75,7 @@ def test_a_matrix_free_schur_complement_in_a_closed_box():
 
     options = {
         "mat_type": "matfree", "ksp_type": "fgmres", "ksp_rtol": 1e-11, "pc_type": "fieldsplit",
-        "pc_fieldsplit_type": "schur", "fieldsplit_0": MATRIX_FREE | {"ksp_type": "preonly"},
+        "pc_fieldsplit_type": "schur", "fieldsplit_0": ASSEMBLED | {"ksp_type": "preonly"},
         "fieldsplit_1": {"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "none"},
     }  # fmt: skip
     equation = Lid(fd.UnitSquareMesh(2, 2), viscosity=0.1)

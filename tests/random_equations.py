@@ -211,7 +211,7 @@ def draw(seed):
     solvers = ["default", "default", "default", "Firedrake's default", "UMFPACK"]
     if not (constrained or tie):
         solvers += ["multigrid"] * 9 if mesh == "hierarchy" else ["Jacobi", "matrix-free"]
-    return SimpleNamespace(
+    choices = SimpleNamespace(
         mesh=mesh,
         element=element,
         degree=degree,
@@ -223,6 +223,9 @@ def draw(seed):
         scheme=one(["explicit", "imex", "implicit"][constrained:]),
         values={name: generator.uniform(0.5, 1.5) for name in Drawn.parameters},
     )
+    if constrained and REBUILT.intersection(choices.terms):
+        choices.scheme = "implicit"  # The other scheme refuses these.
+    return choices
 
 
 class Drawn(fl.Equation):

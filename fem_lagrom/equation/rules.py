@@ -35,11 +35,18 @@ def with_fixed_quadrature(form: Form) -> Form:
 
 def only_tested_by(form: Form, parts: list[int]) -> Form:
     """The rows of a mixed linear form that belong to these parts of its space."""
-    (test,) = form.arguments()
-    sizes = [part.value_size for part in test.function_space().subspaces]
-    owners = np.repeat(np.arange(len(sizes)), sizes)
-    components = [test[k] if owner in parts else 0 for k, owner in enumerate(owners)]
-    return ufl.replace(form, {test: ufl.as_vector(components)})
+    count = len(form.arguments()[0].function_space().subspaces)
+    return with_scaled_parts(form, [int(k in parts) for k in range(count)])
+
+
+def with_scaled_parts(form: Form, factors: list[Any]) -> Form:
+    """The form on a mixed space, with each part of each of its arguments times a factor."""
+    scaled = {}
+    for argument in form.arguments():
+        sizes = [part.value_size for part in argument.function_space().subspaces]
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        scaled[argument] = ufl.as_vector([factors[j] * argument[k] for k, j in enumerate(owners)])
+    return ufl.replace(form, scaled)
 
 
 def _brings_its_rule(integral: Any) -> bool:

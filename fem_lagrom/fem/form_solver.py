@@ -101,8 +101,7 @@ class FormSolver:
             self._solver.invalidate_jacobian()
 
     def require_regular(self) -> None:
-        """An iterative solver cannot tell. But one solve shows whether PETSc takes the options."""
-        self.solved(np.ones(len(values_of(self._solution))))
+        """Only a solve can tell, and a failed one raises its own error."""
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
         solution.array[:] = self.solved(right.array)

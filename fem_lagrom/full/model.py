@@ -190,7 +190,10 @@ class FullOrderModel:
         key = (discrete, discrete.slowness, self.scheme, self.step is None)
         if self._built is None or self._built[0] != key:
             if self.scheme != "implicit" and not discrete.has_plain_constraints:
-                raise InputError("Unsteady or nonlinear constraints need scheme = 'implicit'.")
+                raise InputError(
+                    "Constraints that are unsteady or nonlinear, or whose form is built afresh at "
+                    "every stage, need scheme = 'implicit'."
+                )
             if self.scheme == "explicit" and discrete.multiplier_parts:
                 raise InputError(
                     "An equation with constraints needs scheme = 'imex' or 'implicit'."

@@ -8,6 +8,7 @@ import ufl
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.rules import with_scaled_parts
 from fem_lagrom.equation.symbols import Symbol
 from fem_lagrom.fem.algebra import add_matrices, block_matrix, scaled_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import Buffer, Form, local_size, part_slices
@@ -71,7 +72,7 @@ class StageSolvers:
         self._linearisation = NO_TERMS
         self._made: dict[float, StageSolver] = {}
         self._form_system: _FormSystem | None = None
-        self._needs_form, self._is_checked = needs_form(parameters), False
+        self._is_checked = False
         self.gauges: list[Gauge] = []
 
     def linearise(self, linearisation: Linearisation) -> None:
@@ -83,7 +84,7 @@ class StageSolvers:
             # The pressure in a closed box has such a free constant.
             matrix, rows = linearisation.rhs[0], discrete.boundary.rows
             self.gauges = free_constants(matrix, discrete.space, rows, discrete.multiplier_parts)
-        if self._needs_form:
+        if needs_form(self._parameters):
             self._update_form_system()
 
     def __call__(self, h: float) -> StageSolver:
@@ -100,17 +101,17 @@ class StageSolvers:
         discrete = self._discrete
         matrix = block_matrix(_blocks(discrete, self._linearisation, h))
         what = "The system of a time step" if h else "The mass matrix"
-        if self._needs_form:
-            self._made.clear()  # They all share one Firedrake solver.
-            assert self._form_system is not None
-            return StageSolver(discrete, matrix, discrete.boundary.rows, self._form_system.at(h))
-        layout = self._layout()
-        constrained, scales = with_fixed_rows(matrix, layout.fixed), None
+        layout, scales = self._layout(), None
         if h and discrete.multiplier_parts:
             # Solving for h times the multipliers keeps the blocks of one size, however short h is.
             scales = np.ones(matrix.local_size[0])
             scales[: len(discrete.evolving)][~discrete.evolving] = 1 / h
             scales[layout.fixed] = 1.0
+        if self._form_system:
+            self._made.clear()  # They all share one Firedrake solver.
+            return StageSolver(discrete, matrix, layout.fixed, self._form_system.at(h), scales)
+        constrained = with_fixed_rows(matrix, layout.fixed)
+        if scales is not None:
             constrained = scaled_matrix(constrained, scales, scales)
         solver = solver_for(
             constrained,
@@ -176,6 +177,9 @@ class _FormSystem:
         self._copies = {field: fd.Function(field.function_space()) for field in discrete.functions}
         self._copies[discrete.unknowns.time] = Symbol(0.0, "time")
         lhs, what = statement.mass, "The mass matrix"
+        if discrete.multiplier_parts and not jacobian.empty():
+            is_multiplier = [name in statement.multipliers for name in statement.names]
+            jacobian = with_scaled_parts(jacobian, [1 / self._h if m else 1 for m in is_multiplier])
         if not jacobian.empty():
             lhs, what = lhs - self._h * ufl.replace(jacobian, self._copies), "A time step"
         self._solver = FormSolver(lhs, statement.conditions, gauges, what, parameters)

@@ -75,6 +75,7 @@ def test_a_matrix_free_schur_complement_in_a_closed_box():
 
     options = {
         "mat_type": "matfree", "ksp_type": "fgmres", "ksp_rtol": 1e-11, "pc_type": "fieldsplit",
+        "ksp_max_it": 20,
         "pc_fieldsplit_type": "schur", "fieldsplit_0": ASSEMBLED | {"ksp_type": "preonly"},
         "fieldsplit_1": {"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "none"},
     }  # fmt: skip

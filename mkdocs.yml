@@ -35,6 +35,7 @@ nav:
       - Tutorial: tutorial.md
       - Reduce an equation in one call: reduce.md
       - Add your own equation: equations.md
+      - The full model: full_model.md
       - Run a study: cases.md
       - Choose a basis and a projection: gain.md
       - Close a model, and forecast ridges: closures.md

@@ -98,15 +98,15 @@ class Irksome:
         self._stepper.advance()
 
 
-def methods(equation):
-    """The higher orders come first, since they are usually the fastest and so end the search."""
-    stiffly_accurate = bool(equation.stiff or equation.multipliers)
-    if not stiffly_accurate:
+def methods(equation, needs_higher_order):
+    """The likely winner comes first, since its time limits the search of the others."""
+    if not (equation.stiff or equation.multipliers):
         yield ClassicalRK4(equation)
         yield Irksome(equation, "Gauss 2", irksome.GaussLegendre(2))
     else:
         yield Irksome(equation, "Radau IIA 2", irksome.RadauIIA(2))
-        yield Irksome(equation, "Radau IIA 3", irksome.RadauIIA(3))
+        if needs_higher_order():
+            yield Irksome(equation, "Radau IIA 3", irksome.RadauIIA(3))
     yield Irksome(equation, "midpoint", irksome.GaussLegendre(1))
 
 
@@ -172,8 +172,13 @@ def fastest_rival(equation, reference, is_accurate, limit):
 
     `is_accurate(k, state)` judges the state at the time of snapshot k.
     """
-    best = None
-    for method in methods(equation):
+    best, intervals = None, len(reference) - 1
+
+    def needs_higher_order():
+        """Its steps cost twice as much, and no method can take less than one an interval."""
+        return best is None or best.counts(intervals).sum() > 2 * intervals
+
+    for method in methods(equation, needs_higher_order):
         method.state.assign(reference[0])
         method.step(0.0, 1e-6 * reference.times[1])  # Compiles.
         for graded in (True, False) if equation.stiff or equation.multipliers else (False,):

@@ -5,6 +5,7 @@ itself. It is wrong if the user's code turns `self.t` into a number, as `math.si
 `Function.interpolate` do. So these Constants notice when their value is read while a form is built.
 """
 
+import inspect
 import linecache
 import sys
 from collections.abc import Iterator, Mapping
@@ -154,7 +155,7 @@ def _line_of_user_code() -> str | None:
 
     It is None inside a DirichletBC, which evaluates its data but also keeps their expression.
     """
-    stack = list(walk_stack(sys._getframe()))
+    stack = list(walk_stack(inspect.currentframe()))
     if any(isinstance(frame.f_locals.get("self"), fd.DirichletBC) for frame, _ in stack):
         return None
     for frame, number in stack:

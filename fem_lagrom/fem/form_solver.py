@@ -49,7 +49,8 @@ def needs_form(parameters: SolverParameters) -> bool:
 class FormSolver:
     """Solves lhs(x, v) = right(v), where x takes the right side's values in the Dirichlet rows.
 
-    If `gauges` leave constants free, the right side loses its mean and x has none.
+    If `gauges` leave constants free, the right side loses its mean and x has none. PETSc is told
+    of that null space, unless the form `is_regularised` by a tiny term such as 1e-11 p q.
     """
 
     def __init__(
@@ -59,7 +60,9 @@ class FormSolver:
         gauges: list[Gauge],
         what: str,
         parameters: SolverParameters,
+        is_regularised: bool = False,
     ) -> None:
+        self._is_singular = bool(gauges) and not is_regularised
         self._lhs, self._gauges, self._what = lhs, gauges, what
         self._parameters = dict(parameters or {})
         self._space = lhs.arguments()[1].function_space()
@@ -80,7 +83,7 @@ class FormSolver:
         )
 
     def _nullspace(self) -> Any:
-        if not self._gauges:
+        if not self._is_singular:
             return None
         bases = []
         for k, (part, entries) in enumerate(parts_of(self._space)):

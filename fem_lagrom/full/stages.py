@@ -10,8 +10,8 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.rules import with_scaled_parts
 from fem_lagrom.equation.symbols import Symbol
-from fem_lagrom.fem.algebra import add_matrices, block_matrix, scaled_matrix, with_fixed_rows
-from fem_lagrom.fem.arrays import Buffer, Form, local_size, part_slices
+from fem_lagrom.fem.algebra import add_matrices, apply, block_matrix, scaled_matrix, with_fixed_rows
+from fem_lagrom.fem.arrays import Buffer, Form, anywhere, local_size, part_slices
 from fem_lagrom.fem.form_solver import FormSolver, needs_form
 from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.solver import Field, Gauge, Solver, SolverParameters, solver_for
@@ -148,7 +148,9 @@ class StageSolvers:
             )
         jacobian = self._linearisation.form
         if self._form_system is None or self._form_system.jacobian is not jacobian:
-            self._form_system = _FormSystem(self._discrete, jacobian, self.gauges, self._parameters)
+            self._form_system = _FormSystem(
+                self._discrete, self._linearisation, self.gauges, self._parameters
+            )
         self._form_system.freeze_fields()
 
 
@@ -169,11 +171,12 @@ class _FormSystem:
     def __init__(
         self,
         discrete: Discretisation,
-        jacobian: Form,
+        linearisation: Linearisation,
         gauges: list[Gauge],
         parameters: SolverParameters,
     ) -> None:
-        self.jacobian, self._h, statement = jacobian, Symbol(0.0, "step"), discrete.statement
+        self.jacobian = jacobian = linearisation.form
+        self._h, statement = Symbol(0.0, "step"), discrete.statement
         self._copies = {field: fd.Function(field.function_space()) for field in discrete.functions}
         self._copies[discrete.unknowns.time] = Symbol(0.0, "time")
         lhs, what = statement.mass, "The mass matrix"
@@ -182,7 +185,9 @@ class _FormSystem:
             jacobian = with_scaled_parts(jacobian, [1 / self._h if m else 1 for m in is_multiplier])
         if not jacobian.empty():
             lhs, what = lhs - self._h * ufl.replace(jacobian, self._copies), "A time step"
-        self._solver = FormSolver(lhs, statement.conditions, gauges, what, parameters)
+        products = [apply(linearisation.rhs[0], gauge.constant[None])[0] for gauge in gauges]
+        has_penalty = anywhere(discrete.comm, any(p[~discrete.evolving].any() for p in products))
+        self._solver = FormSolver(lhs, statement.conditions, gauges, what, parameters, has_penalty)
 
     def freeze_fields(self) -> None:
         for original, copy in self._copies.items():

@@ -67,8 +67,15 @@ def test_a_tied_solve_takes_as_many_iterations_as_in_firedrake(preconditioner):
     assert fd.errornorm(psi, ours) < 1e-12
 
 
-def test_a_matrix_free_schur_complement_in_a_closed_box():
+@pytest.mark.parametrize("has_penalty", [True, False])
+def test_a_matrix_free_schur_complement_in_a_closed_box(has_penalty):
     class Lid(forms.NavierStokes):
+        def rhs(self, fields, tests):
+            if has_penalty:
+                return super().rhs(fields, tests)
+            u, p, v, q = fields.u, fields.p, tests.u, tests.p
+            return (p * fd.div(v) + q * fd.div(u) - self.viscosity * inner(grad(u), grad(v))) * dx
+
         def boundary_conditions(self):
             walls = self.space.sub(0)
             return [fd.DirichletBC(walls, (1, 0), 4), fd.DirichletBC(walls, (0, 0), (1, 2, 3))]
@@ -77,7 +84,7 @@ def test_a_matrix_free_schur_complement_in_a_closed_box():
         "mat_type": "matfree", "ksp_type": "fgmres", "ksp_rtol": 1e-11, "pc_type": "fieldsplit",
         "ksp_max_it": 20,
         "pc_fieldsplit_type": "schur", "fieldsplit_0": ASSEMBLED | {"ksp_type": "preonly"},
-        "fieldsplit_1": {"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "none"},
+        "fieldsplit_1": {"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "none", "ksp_max_it": 50},
     }  # fmt: skip
     equation = Lid(fd.UnitSquareMesh(2, 2), viscosity=0.1)
     assert last(equation, solver_parameters=options) == pytest.approx(last(equation), abs=1e-5)

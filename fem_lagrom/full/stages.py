@@ -11,7 +11,7 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.rules import with_scaled_parts
 from fem_lagrom.equation.symbols import Symbol
 from fem_lagrom.fem.algebra import add_matrices, apply, block_matrix, scaled_matrix, with_fixed_rows
-from fem_lagrom.fem.arrays import Buffer, Form, anywhere, local_size, part_slices
+from fem_lagrom.fem.arrays import Buffer, anywhere, local_size, part_slices
 from fem_lagrom.fem.form_solver import FormSolver, needs_form
 from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.solver import Field, Gauge, Solver, SolverParameters, solver_for

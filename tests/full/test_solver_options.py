@@ -84,7 +84,7 @@ def test_a_matrix_free_schur_complement_in_a_closed_box(has_penalty):
         "mat_type": "matfree", "ksp_type": "fgmres", "ksp_rtol": 1e-11, "pc_type": "fieldsplit",
         "ksp_max_it": 20,
         "pc_fieldsplit_type": "schur", "fieldsplit_0": ASSEMBLED | {"ksp_type": "preonly"},
-        "fieldsplit_1": {"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "none", "ksp_max_it": 50},
+        "fieldsplit_1": {"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "none"},
     }  # fmt: skip
     equation = Lid(fd.UnitSquareMesh(2, 2), viscosity=0.1)
     assert last(equation, solver_parameters=options) == pytest.approx(last(equation), abs=1e-5)

@@ -1,5 +1,6 @@
 """Why a model missed its tolerance. Each cause is tested on the runs, and none is assumed."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from fem_lagrom.automatic.runs import FullRuns, Run
 from fem_lagrom.automatic.search import Fit
 from fem_lagrom.bases.fields import FieldBases
 from fem_lagrom.bases.products import L2Product
-from fem_lagrom.core.checks import DivergenceError
+from fem_lagrom.core.checks import DivergenceError, InputError
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import as_function, summed
 from fem_lagrom.full.snapshots import Snapshots
@@ -45,9 +46,18 @@ def lacks_snapshots(fit: Fit, scores: list[Score], tolerance: float, max_rank: i
 
 
 def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
-    """Find the cause. This takes one more full run, if the budget has one."""
+    """Find the cause. This takes up to two more full runs, if the budget has them."""
     fit, training, checks, scores, tolerance, max_rank = failure
     hardest = training[int(np.argmax([score.error for score in fit.scores]))]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            fit.model.with_parameters(**hardest.values)
+    except InputError:
+        return Diagnosis(
+            "projection",
+            "the projected equations depend on the parameters too roughly to be interpolated over "
+            "these ranges. Narrow the ranges, or write the parameters as factors of whole terms.",
+        )
     if (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:
         return Diagnosis(
             "chaos",
@@ -56,14 +66,17 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
             "short forecasts, with a study (run_study) and a closure such as Stochastic or "
             "Regression.",
         )
-    if not hardest.values:
+    gap = 0.0
+    if not hardest.values:  # The checks were run with smaller steps.
         gap = _stepping_error(fit, training[0], checks[-1].snapshots)
-        if gap > tolerance / 2:
-            return Diagnosis(
-                "time stepping",
-                f"the full model itself changes by {percent(gap)} when it takes smaller steps. "
-                "Pass a FullOrderModel with a smaller tolerance or step in place of the equation.",
-            )
+    elif full_runs.left:
+        gap = _stepping_error(fit, hardest, full_runs.finer(hardest))
+    if gap > max(tolerance / 2, min(max(score.error for score in scores), 1.0) / 5):
+        return Diagnosis(
+            "time stepping",
+            f"the full model itself changes by {percent(gap)} when it takes smaller steps. Pass a "
+            "FullOrderModel with a smaller tolerance or step in place of the equation.",
+        )
     missed = max(score.missed for score in scores + fit.scores)
     can_learn = fit.error <= tolerance or lacks_snapshots(fit, scores, tolerance, max_rank)
     if can_learn and fit.model.rank < max_rank:

@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import count as count_up
+from functools import cache
+from itertools import islice
 from time import perf_counter
 
 import numpy as np
@@ -21,7 +22,7 @@ from fem_lagrom.automatic.progress import Reporter, percent
 from fem_lagrom.automatic.ranges import Ranges, Values, spelled
 from fem_lagrom.automatic.result import Evidence, Reduction
 from fem_lagrom.automatic.runs import FullRuns, Run
-from fem_lagrom.automatic.search import Fit, Search, projection_errors
+from fem_lagrom.automatic.search import Fit, Search
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.core.terminal import stages
 from fem_lagrom.core.times import increasing_times
@@ -33,6 +34,7 @@ from fem_lagrom.transport.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
 _PLACES_A_PARAMETER = 6  # At which the model's doubt is evaluated for each check.
+_RANDOM_OFFERS = 4  # A random check takes the one of these that is farthest from all runs.
 
 
 def reduce(
@@ -180,7 +182,7 @@ class _Greedy:
         if fit.error > self._tolerance:  # One run is kept back, to find the cause.
             wanted = max(1, min(wanted, self._full_runs.left - 1))
         checks, scores = [], []
-        for _, values in zip(range(wanted), self._check_values(fit), strict=False):
+        for values in islice(self._check_values(fit), wanted):
             checks.append(self._full_runs.run(values))
             scores.append(self._judge.score(fit.model, fit.basis, checks[-1]))
             self._report(values, f"the model's error is {percent(scores[-1].error)}")
@@ -190,20 +192,23 @@ class _Greedy:
 
     def _check_values(self, fit: Fit) -> Iterator[Values]:
         """First where the model is most in doubt and far from all runs, and then at random."""
-        ranges = self._ranges
-        doubtful = (self._wanted_checks + 1) // 2 if len(ranges) else 0
+        ranges, generator = self._ranges, self._generator
         taken = [ranges.place_of(run.values) for run in self._training]
-        places = ranges.spread_places(self._generator) if doubtful else np.empty((0, 0))
-        doubts: dict[int, float] = {}
-        for number in count_up():
-            if number >= doubtful:
-                yield ranges.random_values(self._generator)
-                continue
-            distances = np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
-            farthest = np.argsort(-distances, kind="stable")[: _PLACES_A_PARAMETER * len(ranges)]
-            for k in set(farthest) - set(doubts):
-                doubts[k] = self._doubt(fit, ranges.at(places[k]))
-            taken.append(places[max(farthest, key=lambda k: doubts[k] * distances[k])])
+
+        def distances(places: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+
+        if len(ranges):
+            places = ranges.spread_places(generator)
+            doubt = cache(lambda k: self._doubt(fit, ranges.at(places[k])))
+            for _ in range((self._wanted_checks + 1) // 2):
+                away = distances(places)
+                farthest = np.argsort(-away, kind="stable")[: _PLACES_A_PARAMETER * len(ranges)]
+                taken.append(places[farthest[np.argmax([doubt(k) * away[k] for k in farthest])]])
+                yield ranges.at(taken[-1])
+        while True:
+            places = np.array([ranges.random_place(generator) for _ in range(_RANDOM_OFFERS)])
+            taken.append(places[distances(places).argmax()])
             yield ranges.at(taken[-1])
 
     def _doubt(self, fit: Fit, values: Values) -> float:
@@ -233,9 +238,10 @@ class _Greedy:
             error=error,
             measured_on="unseen runs",
         )
-        clock = perf_counter()
-        trajectory_at(fit.model, {}, full_runs.times)
+        model, clock = replace(fit.model, limits=limits), perf_counter()
+        trajectory_at(model, {}, full_runs.times)
         model_seconds = perf_counter() - clock
+        shown = min(len(fit.basis), fit.richer.rank + 2)
         evidence = Evidence(
             title=repr(full_runs.equation),
             ranges=ranges,
@@ -244,7 +250,7 @@ class _Greedy:
             training=fit.scores,
             checks=scores,
             tried={str(candidate): errors for candidate, errors in search.tried.items()},
-            projection_errors=projection_errors(fit.basis),
+            projection_errors=[search.projection_error(fit.candidate, r + 1) for r in range(shown)],
             budget=full_runs.budget,
             seconds=seconds,
             full_seconds=float(np.median([run.snapshots.seconds for run in self._training])),
@@ -252,7 +258,7 @@ class _Greedy:
             explanation=explanation,
         )
         return Reduction(
-            model=replace(fit.model, limits=limits),
+            model=model,
             basis=fit.basis[: fit.model.rank],
             error=error,
             tolerance=self._tolerance,

@@ -2,6 +2,8 @@
 
 The model is run just as a user would run it, from its own initial state at the run's parameter
 values. A field's error is its L2 distance from the full run over all times, over its own L2 size.
+The same is measured on its degrees of freedom, and the larger error counts. That matters where
+cells are very small, and for elements such as Hermite's, whose unknowns include derivatives.
 """
 
 import warnings
@@ -57,6 +59,11 @@ def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Tra
     return Trajectory(model, times, coefficients, float(lost[0]) if len(lost) else None)
 
 
+def projection_error(distances: list[Distances], rank: int | None = None) -> float:
+    """The worst error of the snapshots' projections onto so many of the modes; by default all."""
+    return float(max(d.relative(d.coefficients[:, :rank]).max() for d in distances))
+
+
 class Judge:
     """Scores models on the runs of `full_runs`."""
 
@@ -64,8 +71,22 @@ class Judge:
         self._equation, self._ftle = full_runs.equation, full_runs.ftle
         self.fields = list(evolving_entries(self._equation))
 
-    def distances(self, basis: Basis, run: Run) -> Distances:
-        return Distances.between(basis.span, run.snapshots.states.values, self._equation)
+    def distances(self, basis: Basis, run: Run) -> list[Distances]:
+        """In each of the two norms."""
+        span, states = basis.span, run.snapshots.states.values
+        return [Distances.between(span, states, self._equation, nodal=n) for n in (False, True)]
+
+    def training_distances(self, basis: Basis, runs: list[Run]) -> list[list[Distances]]:
+        """As `distances`, for each of the runs that the basis was fitted to and already knows."""
+        return [
+            [
+                basis.training_distances.of(rows),
+                Distances.between(
+                    basis.span, run.snapshots.states.values, self._equation, nodal=True
+                ),
+            ]
+            for run, rows in zip(runs, basis.runs, strict=True)
+        ]
 
     def score(self, model: ReducedModel, basis: Basis, run: Run) -> Score:
         """In every evolving field, and in the FTLE of every window that the user asked for."""
@@ -73,14 +94,17 @@ class Judge:
         score = self.state_score(trajectory, self.distances(basis, run), run)
         return self.with_ftle(score, trajectory, basis, run, len(run.asked))
 
-    def state_score(self, trajectory: Trajectory, distances: Distances, run: Run) -> Score:
+    def state_score(self, trajectory: Trajectory, distances: list[Distances], run: Run) -> Score:
         """The larger of the errors over the user's times and over all the run's times."""
         a, times = trajectory.coefficients, trajectory.times
-        errors = np.maximum(distances.relative(a), distances.of(run.asked).relative(a[run.asked]))
-        in_time = np.sqrt(distances.squares(a)) / distances.sizes()[:, None]
+        errors = np.max(
+            [d.of(rows).relative(a[rows]) for d in distances for rows in (slice(None), run.asked)],
+            axis=0,
+        )
+        in_time = np.max([np.sqrt(d.squares(a)) / d.sizes()[:, None] for d in distances], axis=0)
         return Score(
             run.values,
-            float(distances.relative(distances.coefficients).max()),
+            projection_error(distances),
             dict(zip(self.fields, errors.tolist(), strict=True)),
             {name: (times, row) for name, row in zip(self.fields, in_time, strict=True)},
         )

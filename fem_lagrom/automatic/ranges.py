@@ -80,8 +80,9 @@ class Ranges:
         inner = qmc.Sobol(len(self), seed=generator).random_base2(5)
         return np.vstack([corners, inner])
 
-    def random_values(self, generator: np.random.Generator) -> Values:
-        return {name: float(generator.uniform(*ends)) for name, ends in self.bounds.items()}
+    def random_place(self, generator: np.random.Generator) -> np.ndarray:
+        """That of values which are uniformly distributed in their ranges."""
+        return self.place_of({name: generator.uniform(*ends) for name, ends in self.bounds.items()})
 
 
 def _checked_ends(equation: Equation, name: str, ends: object) -> tuple[float, float]:

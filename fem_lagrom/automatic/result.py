@@ -34,7 +34,7 @@ class Evidence:
     training: list[Score]
     checks: list[Score]
     tried: dict[str, dict[int, float]]  # By candidate and rank, the error in training.
-    projection_errors: np.ndarray  # By rank, that of the snapshots' projections.
+    projection_errors: list[float]  # By rank, that of the snapshots' projections.
     budget: int
     seconds: float
     full_seconds: float
@@ -133,11 +133,10 @@ class Reduction:
 
     def _plot_ranks(self, axes: Any) -> None:
         evidence = self._evidence
-        highest = max(rank for errors in evidence.tried.values() for rank in errors)
-        best = evidence.projection_errors[: int(1.3 * highest) + 2]
+        best = evidence.projection_errors
         axes.plot(np.arange(1, len(best) + 1), best, color="0.6", label="projected snapshots")
         for candidate, errors in evidence.tried.items():
-            axes.plot(list(errors), list(errors.values()), ".-", label=candidate)
+            axes.plot(*zip(*sorted(errors.items()), strict=True), ".-", label=candidate)
         error = max(score.error for score in evidence.training)
         axes.plot(self.model.rank, error, "k*", markersize=11, label="chosen")
         axes.set(xlabel="modes", title="The search, on the training runs")

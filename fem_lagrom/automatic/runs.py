@@ -88,6 +88,14 @@ class FullRuns:
             progress = self._reporter.bar(f"Full run {self.used}")
             return self._full.run(times, initial=initial, start=times[0], progress=progress)
 
+    def finer(self, run: Run) -> Snapshots:
+        """The same run with smaller time steps."""
+        times = run.snapshots.times
+        self.used += 1
+        with assigned(self.equation, run.values):
+            full = _more_accurate(self._full, 1, np.diff(times).max())
+            return full.run(times, progress=self._reporter.bar(f"Full run {self.used}"))
+
     def _times_of(self, number: int) -> np.ndarray:
         edges = np.unique(np.append(self.times, self.span[1]))
         parts = -(-_LEAST_ADDED // (len(edges) - 1))

@@ -7,13 +7,14 @@ MPI job choose alike.
 """
 
 import warnings
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import ceil
 
 import numpy as np
 
-from fem_lagrom.automatic.judge import Judge, Score, trajectory_at
+from fem_lagrom.automatic.judge import Judge, Score, projection_error, trajectory_at
 from fem_lagrom.automatic.ranges import Ranges
 from fem_lagrom.automatic.runs import Run
 from fem_lagrom.bases.basis import Basis
@@ -28,6 +29,7 @@ from fem_lagrom.bases.products import (
 )
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import Equation
+from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.projection import galerkin
 
@@ -35,6 +37,8 @@ _MARGIN = 0.5  # The training error that is aimed at, over the tolerance. Unseen
 _SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance during the search, over the model's.
 _FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)
 _RANK_GROWTH = 1.12
+_NEAR = 2.0
+_HOPELESS = 30.0  # A candidate with this many times the best error is not given more modes.
 _WORTH_TRYING = 0.85  # A rival candidate must be able to do with this share of the best rank.
 _TRAINING_WINDOWS = 9
 
@@ -100,7 +104,11 @@ class Search:
                 self._bases[candidate] = self._fields.fit(candidate.layout, product, max_rank)
             except InputError as error:
                 self.refused[candidate] = error
-        self._least = {each: self._least_rank(basis) for each, basis in self._bases.items()}
+        self._distances = {
+            candidate: judge.training_distances(basis, runs)
+            for candidate, basis in self._bases.items()
+        }
+        self._least = {candidate: self._least_rank(candidate) for candidate in self._bases}
 
     def _candidates(self) -> Iterator[Candidate]:
         layouts = self._fields.layouts
@@ -125,10 +133,16 @@ class Search:
         )
         return AlphaProduct(float(1 / (both - state)) if both > state else 0.0)
 
-    def _least_rank(self, basis: Basis) -> int:
+    def projection_error(self, candidate: Candidate, rank: int) -> float:
+        """The training error of the snapshots' own projections onto so many modes."""
+        return max(projection_error(each, rank) for each in self._distances[candidate])
+
+    def _least_rank(self, candidate: Candidate) -> int:
         """The rank below which even the projections of the snapshots miss the goal."""
-        is_enough = np.append(projection_errors(basis)[:-1] <= self._goal, True)
-        return int(np.argmax(is_enough)) + 1
+        ranks = range(1, len(self._bases[candidate]))
+        return 1 + bisect(
+            ranks, False, key=lambda r: self.projection_error(candidate, r) <= self._goal
+        )
 
     def best(self) -> Fit:
         """The smallest model that meets the goal, or else the one with the least error."""
@@ -157,10 +171,13 @@ class Search:
 
     def _open_candidates(self) -> list[Candidate]:
         """Those that have modes left to try, the most promising first."""
+        errors = {each: min(errors.values()) for each, errors in self.tried.items() if errors}
+        hopeless = _HOPELESS * max(min(errors.values(), default=0.0), self._tolerance)
         return [
             candidate
             for candidate in sorted(self._bases, key=self._least.__getitem__)
             if candidate not in self.refused
+            and errors.get(candidate, 0.0) <= hopeless
             and len(self._bases[candidate]) not in self.tried.get(candidate, ())
         ]
 
@@ -175,14 +192,18 @@ class Search:
                 self.refused[candidate] = error
             return []
         tried, fits = self.tried.setdefault(candidate, {}), []
-        for rank in self._ranks(candidate, ceiling):
+        ranks = self._ranks(candidate, ceiling)
+        # The ranks in between are tried only if the least or the greatest comes near the goal.
+        for number, rank in enumerate(dict.fromkeys([ranks[0], ceiling, *ranks])):
+            if number > 1 and min((fit.error for fit in fits), default=0) > _NEAR * self._goal:
+                break
             try:
                 model = richer[:rank]
             except InputError:  # So few modes cannot meet the Dirichlet data.
                 continue
             fits.append(self._scored(Fit(candidate, basis, model, richer, quadrature)))
             tried[rank] = fits[-1].error
-            if self._passes(fits[-1]):
+            if self._passes(fits[-1]) and (rank < ceiling or number == 0):
                 break
         return sorted(fits, key=self._merit)[:1]
 
@@ -210,10 +231,11 @@ class Search:
 
     def _scored(self, fit: Fit) -> Fit:
         """The costly FTLE is left out unless the states are within the tolerance."""
+        # A model's time steps are as accurate as its stated error needs. Judge it with those steps.
+        fit = replace(fit, model=replace(fit.model, limits=Limits(error=self._tolerance)))
         trajectories, scores = [], []
-        for run, rows in zip(self._runs, fit.basis.runs, strict=True):
+        for run, distances in zip(self._runs, self._distances[fit.candidate], strict=True):
             trajectories.append(trajectory_at(fit.model, run.values, run.snapshots.times))
-            distances = fit.basis.training_distances.of(rows)
             scores.append(self._judge.state_score(trajectories[-1], distances, run))
         if max(score.error for score in scores) <= self._tolerance:
             scores = [
@@ -236,13 +258,7 @@ class Search:
 
     def _most_accurate(self, fit: Fit) -> Fit:
         """The same model with every quadrature point, if the sparse rules are what spoils it."""
-        best_possible = projection_errors(fit.basis)[fit.model.rank - 1]
+        best_possible = self.projection_error(fit.candidate, fit.model.rank)
         if fit.model.system.rules and best_possible <= self._tolerance < fit.error:
             return min(fit, self._with_quadrature(fit, 0.0), key=self._merit)
         return fit
-
-
-def projection_errors(basis: Basis) -> np.ndarray:
-    """The training error of the snapshots' projections onto 1, 2, ... of the modes."""
-    ranks = range(1, len(basis) + 1)
-    return np.array([basis.training_error(basis.coefficients[:, :r]) for r in ranks])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.bases.span import Span
+from fem_lagrom.bases.span import Span, by_entry
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import parts_of, summed
@@ -44,10 +44,20 @@ class Distances(NamedTuple):
     snapshot_squares: np.ndarray  # (fields, snapshots)
 
     @classmethod
-    def between(cls, span: Span, states: np.ndarray, equation: Equation) -> "Distances":
-        """For the `states` (snapshots, owned). Every rank must call it."""
+    def between(
+        cls, span: Span, states: np.ndarray, equation: Equation, *, nodal: bool = False
+    ) -> "Distances":
+        """For the `states` (snapshots, owned). Every rank must call it.
+
+        If `nodal`, the norm is not that of L2, but the Euclidean one of the degrees of freedom.
+        """
+        weights = 1 / by_entry(span.space, span.scales) ** 2 if span.scales else 1.0
+
+        def weigh(rows: np.ndarray) -> np.ndarray:
+            return rows * weights if nodal else apply(span.mass, rows)
+
         fields, comm = list(evolving_entries(equation).values()), span.space.comm
-        coefficients, duals = span.coefficients(states), apply(span.mass, span.modes)
+        coefficients, duals = span.coefficients(states), weigh(span.modes)
         modes = np.array([span.modes[:, own] @ duals[:, own].T for own in fields])
         products = np.empty((len(fields), *coefficients.shape))
         squares = np.empty((2, len(fields), len(states)))
@@ -56,7 +66,7 @@ class Distances(NamedTuple):
             remainders = states[block] - span.offset - coefficients[block] @ span.modes
             products[:, block] = [remainders[:, own] @ duals[:, own].T for own in fields]
             for target, rows in zip(squares, (remainders, states[block]), strict=True):
-                target[:, block] = squares_by_field(rows, apply(span.mass, rows), fields)
+                target[:, block] = squares_by_field(rows, weigh(rows), fields)
         modes, products, squares = (summed(comm, each) for each in (modes, products, squares))
         return cls(coefficients, modes, products, *squares)
 

@@ -1,6 +1,8 @@
 """`fem-lagrom reduce`: its files, its resuming, and two ranks."""
 
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -91,3 +93,18 @@ def test_two_ranks_make_the_same_model(finished, tmp_path, environment):
     assert done.returncode == 0, done.stderr
     assert len(re.findall("within the tolerance", done.stdout)) == 1
     assert path_of(out) == pytest.approx(path_of(finished), abs=1e-5)
+
+
+def test_one_rank_alone_can_print_a_basis_of_many_snapshots(tmp_path, environment):
+    (tmp_path / "script.py").write_text(
+        "import firedrake as fd, numpy as np, fem_lagrom as fl\n"
+        "space = fd.FunctionSpace(fd.UnitIntervalMesh(4), 'CG', 1)\n"
+        "field = fd.Function(space).assign(1)\n"
+        "basis = fl.POD().fit(fl.Snapshots([field] * 1100, np.arange(1100)), 1)\n"
+        "if space.comm.rank == 0:\n"
+        "    print(basis)\n"
+        "space.comm.barrier()\n"
+    )
+    line = [*TWO_RANKS, sys.executable, tmp_path / "script.py"]
+    done = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=300)
+    assert "100.00% captured" in done.stdout, done.stderr

@@ -156,6 +156,29 @@ def test_a_small_field_beside_a_large_one_is_held_to_the_tolerance():
     assert error_against(equation.exact, reduce(equation, TIMES), part=1) < 0.01
 
 
+def test_the_tolerance_holds_for_unknowns_that_are_derivatives():
+    """A small ripple is nothing in L2, but it rules the slopes among Hermite's unknowns."""
+
+    class Ripple(Line):
+        stiff = True
+
+        def function_space(self):
+            return fd.FunctionSpace(self.mesh, "Hermite", 3)
+
+        def initial_state(self):
+            return {"u": 1 + 0.004 * fd.cos(80 * pi * self.x)}
+
+        def rhs(self, fields, tests):
+            return -4e-5 * fields.u.dx(0) * tests.u.dx(0) * dx
+
+    equation = Ripple(fd.IntervalMesh(8, 0.025))
+    result = reduce(equation, TIMES)
+    rows = result.model.solve(result.model.initial, TIMES).coefficients
+    ours = np.array([result.basis.reconstruct(a).dat.data_ro for a in rows])
+    truth = fl.FullOrderModel(equation).run(TIMES).states.values
+    assert np.linalg.norm(ours - truth) <= 0.01 * np.linalg.norm(truth)
+
+
 def test_a_string_that_states_no_energy_follows_its_standing_waves():
     class String(Line):
         state, parameters = ("d", "v"), {"c": 5.0}
@@ -265,8 +288,9 @@ def test_the_budget_is_kept_and_named_and_more_runs_mend_it():
 def test_too_low_a_rank_and_too_long_a_step_are_named():
     equation = Rod(fd.UnitIntervalMesh(40))
     assert failure(equation, TIMES, max_rank=2).cause == "rank"
+    equation.k = 2.0  # The shortest wave then decays within one step.
     rough = fl.FullOrderModel(equation, step=0.5)
-    assert failure(rough, [0, 1], tolerance=1e-5, budget=3).cause == "time stepping"
+    assert failure(rough, [0, 1], tolerance=1e-4, budget=3).cause == "time stepping"
 
 
 @pytest.mark.parametrize(

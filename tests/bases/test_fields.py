@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx
+from helpers import SAMPLES
 
 import fem_lagrom as fl
 from fem_lagrom.bases.fields import FieldBases
@@ -95,3 +96,25 @@ def test_a_multiplier_stays_with_the_field_that_it_constrains():
         assert np.abs(divergence).max() <= 1e-7 * fd.norm(velocity)
         moving.append(fd.norm(velocity) > 0)
     assert any(moving) and not all(moving)
+
+
+def polynomial_runs(equation):
+    """The runs to which samples/v3/basis.h5 was fitted, with three separate modes."""
+    (x,), runs = fd.SpatialCoordinate(equation.mesh), []
+    for times in ([0.0, 1.0, 2.0], [0.0, 3.0]):
+        states = [fd.Function(equation.space) for _ in times]
+        for state, time in zip(states, times, strict=True):
+            state.sub(0).interpolate(300 + time * x)
+            state.sub(1).interpolate(1e-6 * (1 + time * x**2))
+        runs.append(fl.Snapshots(states, times, equation=equation))
+    return runs
+
+
+def test_a_basis_of_format_3_opens_whole():
+    equation = Pair(fd.UnitIntervalMesh(3))
+    basis, runs = fl.Basis.load(SAMPLES / "v3/basis.h5", equation), polynomial_runs(equation)
+    assert basis.runs == [slice(0, 3), slice(3, 5)]
+    assert basis.starts[1] == pytest.approx(runs[1].states.values[0], rel=1e-12)
+    assert basis.project(runs[1]) == pytest.approx(basis.coefficients[3:])
+    error = basis.training_error(basis.coefficients)
+    assert 0 < error == pytest.approx(worst_error(basis, basis.coefficients, runs))

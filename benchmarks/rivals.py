@@ -48,6 +48,9 @@ class ClassicalRK4:
         )
         self._solver = fd.LinearVariationalSolver(problem, solver_parameters=REUSED_LU)
 
+    def restart(self, state):
+        self.state.assign(state)
+
     def _rate(self, t, values):
         self._time.assign(t)
         with self._stage.dat.vec_wo as vector:
@@ -90,6 +93,10 @@ class Irksome:
             constant_jacobian=self._is_linear,
         )
 
+    def restart(self, state):
+        self.state.assign(state)
+        self._stepper.stages.zero()  # They are Newton's first guess.
+
     def step(self, t, h):
         self._time.assign(t)
         if abs(float(self._h) / h - 1) > 1e-9:
@@ -123,7 +130,7 @@ class Plan(NamedTuple):
 
     def states(self, start, times):
         """The state at each later time."""
-        self.method.state.assign(start)
+        self.method.restart(start)
         for before, after, count in zip(
             times, times[1:], self.counts(len(times) - 1), strict=False
         ):
@@ -158,6 +165,8 @@ def _fewest_steps(method, graded, seconds_of):
     low, high = 0, 1
     while (seconds := seconds_of(Plan(method, high, graded))) is None:
         low, high = high, 2 * high
+        if high > 10**6:
+            raise RuntimeError(f"{method.name} fails at any step, so the race would be unfair.")
     while high - low > max(1, high // 5):
         middle = (low + high) // 2
         if (found := seconds_of(Plan(method, middle, graded))) is None:
@@ -179,7 +188,7 @@ def fastest_rival(equation, reference, is_accurate, limit):
         return best is None or best.counts(intervals).sum() > 2 * intervals
 
     for method in methods(equation, needs_higher_order):
-        method.state.assign(reference[0])
+        method.restart(reference[0])
         method.step(0.0, 1e-6 * reference.times[1])  # Compiles.
         for graded in (True, False) if equation.stiff or equation.multipliers else (False,):
             timed = partial(_seconds, reference=reference, is_accurate=is_accurate, limit=limit)

@@ -23,6 +23,7 @@ from fem_lagrom.equation.checked import (
 from fem_lagrom.equation.fast import Unknowns
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.statement import Statement
+from fem_lagrom.equation.templates import Templates
 from fem_lagrom.equation.written import Written, dirichlet_data
 from fem_lagrom.fem.arrays import Expression, Space, boundary_rows, part_slices, values_of
 
@@ -53,7 +54,7 @@ class BoundaryData:
         shapes = [shape for terms in self._shapes for shape in terms.values()]
         self.embedded = expand.symbols_in(*shapes)
         self.slowness: str | None = None
-        self._rebuilds = False
+        self._rebuilds, self._templates = False, Templates(unknowns.fields)
         if formula.TIME in written.log.reads:
             self._use_plain_path(time_as_number(written), rebuilds=True)
         elif expand.has_fields(*data):
@@ -136,6 +137,7 @@ class BoundaryData:
                     "times. Switch a condition with a penalty term in the form, or make one run "
                     "for each phase."
                 )
+            return self._applied(self._templates.filled_conditions(fresh.value))
         return self._applied(fresh.value)
 
     def _agree(self, ours: np.ndarray, expected: np.ndarray) -> bool:

@@ -3,21 +3,18 @@
 It is the reference for the tuned path in `fast.py`, and takes over wherever that one is wrong.
 """
 
-from collections import defaultdict
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import classes
-from ufl.corealg.map_dag import map_expr_dag
 
 from fem_lagrom.equation.fast import Unknowns
 from fem_lagrom.equation.ordinary import with_indicators
-from fem_lagrom.equation.symbols import Symbol
+from fem_lagrom.equation.templates import Templates
 from fem_lagrom.equation.written import Written, terms_of
-from fem_lagrom.fem.arrays import Buffer, Expression, Form, Space, local_size, values_of
-from fem_lagrom.fem.internals import assembler_of, with_operands
+from fem_lagrom.fem.arrays import Buffer, Form, Space, local_size, values_of
+from fem_lagrom.fem.internals import assembler_of
 
 
 class PlainAssembly:
@@ -66,7 +63,7 @@ class PlainForm:
         self, written: Written, form: Form, space: Space, unknowns: Unknowns, rebuilds: bool
     ) -> None:
         self._written, self._assembly, self._unknowns = written, PlainAssembly(space), unknowns
-        self._templates = _Templates(unknowns.fields) if rebuilds else None
+        self._templates = Templates(unknowns.fields) if rebuilds else None
         self.form, self.result = form, Buffer.on(space)
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
@@ -77,59 +74,6 @@ class PlainForm:
         self.result.array[:], self.form = 0.0, ufl.Form([])
         for weight, term in terms_of(self._written.again().value):
             if isinstance(term, ufl.Form):
-                term = self.form = self._templates.filled_from(with_indicators(term))
+                term = self.form = self._templates.filled_form(with_indicators(term))
             self.result.array += float(weight) * self._assembly(term, keeps=True)
         return self.result
-
-
-class _Templates:
-    """Lets forms that differ only in their numbers share one compiled kernel.
-
-    A form that is built afresh holds new Constants and Functions, and literal numbers such as
-    math.sin(t). Firedrake would compile it anew for each literal. So each of these is copied into
-    a placeholder, and the form in the placeholders is one that Firedrake has seen before.
-    """
-
-    def __init__(self, fields: list[Any]) -> None:
-        self._fields = set(map(id, fields))
-        self._placeholders: dict[Any, list[Any]] = defaultdict(list)  # By shape or by space.
-        self._taken: dict[Any, int] = defaultdict(int)
-        self._known: dict[Any, Form] = {}
-
-    def filled_from(self, form: Form) -> Form:
-        self._taken.clear()
-        integrals = [
-            integral.reconstruct(integrand=map_expr_dag(self._replaced, integral.integrand()))
-            for integral in form.integrals()
-        ]
-        template = ufl.Form(integrals)
-        key = template.signature(), tuple(map(id, template.coefficients()))
-        return self._known.setdefault((*key, *sorted(self._taken.values())), template)
-
-    def _replaced(self, node: Expression, *operands: Expression) -> Expression:
-        if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
-            return operands[0] ** node.ufl_operands[1]  # The exponent decides the quadrature.
-        if isinstance(node, classes.BesselFunction):
-            return type(node)(node.ufl_operands[0], operands[1])
-        if isinstance(node, classes.RealValue):
-            return self._constant(float(node))
-        if isinstance(node, fd.Constant):
-            values = node.values().reshape(node.ufl_shape)
-            if not node.ufl_shape:
-                return self._constant(float(values))
-            return ufl.as_tensor(np.frompyfunc(self._constant, 1, 1)(values).tolist())
-        if isinstance(node, fd.Function) and id(node) not in self._fields:
-            space = node.function_space()
-            return self._next(space, lambda: fd.Function(space)).assign(node)
-        return with_operands(node, operands)
-
-    def _constant(self, value: float) -> Expression:
-        return self._next("number", lambda: Symbol(0.0, "number")).assign(value)
-
-    def _next(self, kind: Any, make: Any) -> Any:
-        """The first placeholder of this kind that the present form has not taken."""
-        pool, number = self._placeholders[kind], self._taken[kind]
-        if number == len(pool):
-            pool.append(make())
-        self._taken[kind] += 1
-        return pool[number]

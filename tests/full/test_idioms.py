@@ -6,6 +6,7 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import pyop2.global_kernel
 import pytest
 from firedrake import dx, grad, inner, sin
 from helpers import rod
@@ -88,6 +89,23 @@ def test_dirichlet_data_tied_loads_and_velocities_may_read_the_time_too():
     assert state.dat.data_ro == pytest.approx(0.5)
     assert equation.fields(state, 0.5).w.dat.data_ro == pytest.approx(1)
     assert observer(state.dat.data_ro, 0.5).max() == pytest.approx(0.5)
+
+
+def test_new_numbers_are_not_compiled_again(monkeypatch):
+    equation = rod(
+        lambda e, u: math.exp(e.t) * x_of(e),
+        boundary_conditions=lambda e: fd.DirichletBC(e.space, math.exp(e.t) * x_of(e), (1, 2)),
+        initial_state=lambda e: {"u": x_of(e)},
+    )
+    with pytest.warns(fl.SlowPathWarning):
+        model = fl.FullOrderModel(equation, step=0.05)
+    model.run([0.1])
+    load, kernels = pyop2.global_kernel.load, []
+    monkeypatch.setattr(
+        pyop2.global_kernel, "load", lambda *a, **k: kernels.append(a) or load(*a, **k)
+    )
+    assert fd.assemble(model.run([0.5])[0] * dx) == pytest.approx(math.exp(0.5) / 2)
+    assert len(kernels) < 5  # The run has 50 stages, each with new numbers.
 
 
 def test_a_value_that_the_user_caches_is_flagged():

@@ -5,7 +5,7 @@ Usage: equations.py [NAME...] [SIZE...]. The sizes are multiples of each usual m
 The error is the worst, over the evolving fields and the output times, of a field's error relative
 to its largest norm. The rival takes the fewest steps that keep that below 1e-4. We use our default
 options, and tighten the tolerance only where those miss that error. Our time includes the check
-against Firedrake. Neither side's includes compiling, or building its solver.
+against Firedrake. Neither side's includes compiling, building its solver, or the initial state.
 """
 
 import sys
@@ -56,7 +56,7 @@ def accurate_model(equation, times, judge):
     model = fl.FullOrderModel(equation)
     while True:
         clock = time.process_time()
-        run = model.run(times)
+        run = model.run(times, initial=judge.reference[0])
         seconds, error = time.process_time() - clock, judge.worst(map(flat, run[1:]))
         if error <= ERROR:
             return model, error, seconds
@@ -78,7 +78,7 @@ def race(name, size):
         return most
     pairs = []
     while len(pairs) < 3 and np.sum(pairs) < 5:
-        ours = processor_seconds(lambda: model.run(times))
+        ours = processor_seconds(lambda: model.run(times, initial=judge.reference[0]))
         theirs = processor_seconds(lambda: list(plan.states(judge.reference[0], times)))
         pairs.append((ours, theirs))
     ours, theirs = np.median(pairs, axis=0)

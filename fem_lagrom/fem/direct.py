@@ -84,15 +84,14 @@ def _with_constraints_delayed(sparse: csr_matrix, order: np.ndarray) -> np.ndarr
 
     Each row with no diagonal waits until a third of the unknowns that it constrains are gone.
     """
-    sizes = abs(sparse)
-    largest = sizes.max(axis=1).toarray().ravel()
-    is_constraint = sizes.diagonal() <= 1e-7 * largest
+    row_sizes = _row_sizes(sparse.indptr, sparse.data)
+    is_constraint = np.abs(sparse.diagonal()) <= 1e-7 * row_sizes
     if not is_constraint.any():
         return order
     places = np.argsort(order).astype(float)
-    entries = sizes[is_constraint].tocoo()
+    entries = abs(sparse[is_constraint]).tocoo()
     rows = np.flatnonzero(is_constraint)[entries.row]
-    is_link = (entries.data > 1e-7 * largest[rows]) & ~is_constraint[entries.col]
+    is_link = (entries.data > 1e-7 * row_sizes[rows]) & ~is_constraint[entries.col]
     rows, linked = rows[is_link], places[entries.col[is_link]]
     linked = linked[np.lexsort((linked, rows))]
     delayed, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
@@ -122,9 +121,13 @@ def _is_accurate(factors: Panels | NativeLU, matrix: Any) -> bool:
     factors.solve(right, solution)
     matrix.mult(solution.vec, product.vec)
     starts, _, entries = matrix.getValuesCSR()
-    row_sizes = np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1])
-    is_small = np.abs(product.array - right.array) <= _BACKWARD_ERROR * row_sizes
+    is_small = np.abs(product.array - right.array) <= _BACKWARD_ERROR * _row_sizes(starts, entries)
     return not anywhere(comm, not is_small.all())
+
+
+def _row_sizes(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """The sum of the magnitudes in each row of a CSR matrix."""
+    return np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1])
 
 
 def _own_rows(matrix: Any) -> csr_matrix:

@@ -39,7 +39,7 @@ class FieldNorms:
 
     def __call__(self, *vectors: np.ndarray) -> np.ndarray:
         """The 2-norms over all ranks: (vectors, fields)."""
-        squares = [[v[entries].dot(v[entries]) for entries in self._entries] for v in vectors]
+        squares = [[(part := v[own]).dot(part) for own in self._entries] for v in vectors]
         return np.sqrt(summed(self._comm, np.array(squares)))
 
     def sizes(self, norms: np.ndarray) -> np.ndarray:

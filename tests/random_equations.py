@@ -289,6 +289,8 @@ class Drawn(fl.Equation):
     def rhs(self, fields, tests):
         u, v, choices = fields.u, tests.u, self.choices
         factors = (self.a, 1 / self.b, self.a * self.c)
+        if self.is_reference:  # Firedrake takes only a plain number as the factor of a Cofunction.
+            factors = tuple(fd.Constant(float(factor)) for factor in factors)
         form, *others = (
             k * TERMS[name](self, u, v) for k, name in zip(factors, choices.terms, strict=False)
         )

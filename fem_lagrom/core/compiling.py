@@ -64,12 +64,13 @@ def _sources_digest(path: Path, module: str) -> str:
     return hashlib.sha256(b"".join(contents)).hexdigest()[:12]
 
 
-def compiled(*fastmath: str) -> Callable[[Any], Any]:
+def compiled(*fastmath: str, allocates: bool = True) -> Callable[[Any], Any]:
     """A decorator for kernels. They release the interpreter lock, and divide as NumPy does.
 
-    `fastmath` names the LLVM flags that the kernel allows, such as "contract".
+    `fastmath` names the LLVM flags that the kernel allows, such as "contract". A kernel that
+    `allocates` no arrays need not count references to them, which makes its calls much cheaper.
     """
-    options = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy", "_nrt": allocates}
 
     def compile_lazily(function: Any) -> Any:
         path = Path(function.__code__.co_filename).absolute()

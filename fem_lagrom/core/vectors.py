@@ -56,9 +56,13 @@ def zeros(typing: Any, lanes: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """array[at : at + lanes] as doubles, also if the array is in single precision."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, signature, values, kind), align=8)
+        stored = ir.VectorType(context.get_value_type(array.dtype), kind.count)
+        vector = builder.load(_address(context, builder, signature, values, stored), align=4)
+        return vector if stored == kind else builder.fpext(vector, kind)
 
     return _Vector(lanes.literal_value)(array, types.intp, lanes), generate
 
@@ -112,7 +116,9 @@ def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
     """total + left * right, where `left` may be a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        factor = _spread(builder, values[1], values[0].type)
+        is_single = left == types.float32
+        factor = builder.fpext(values[1], ir.DoubleType()) if is_single else values[1]
+        factor = _spread(builder, factor, values[0].type)
         product = builder.fmul(factor, values[2], flags=("contract",))
         return builder.fadd(values[0], product, flags=("contract",))
 
@@ -177,7 +183,9 @@ def aligned_ones(size: int) -> np.ndarray:
 
 
 def aligned(values: np.ndarray) -> np.ndarray:
-    copy = aligned_ones(values.size).reshape(values.shape)
+    """A copy that starts on a cache line. Single precision is kept, and all else becomes double."""
+    kind = np.float32 if values.dtype == np.float32 else np.float64
+    copy = aligned_ones(values.size).view(kind)[: values.size].reshape(values.shape)
     copy[...] = values
     return copy
 

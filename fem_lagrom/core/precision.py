@@ -1,0 +1,25 @@
+"""The choice between single and double precision for the large arrays that compiled loops read.
+
+Those loops are limited by the speed of memory, so they run faster on single-precision frames,
+tensors and factors. They always accumulate in double precision, and stored files hold doubles.
+"""
+
+import os
+
+from fem_lagrom.core.checks import unknown
+
+PRECISIONS = ("auto", "double")
+SHARE_OF_ERROR = 0.1
+"""Single precision may add this share of the error that is already accepted."""
+
+
+def checked_precision(precision: str) -> str:
+    if precision not in PRECISIONS:
+        raise unknown("precision", precision, PRECISIONS)
+    return precision
+
+
+def allows_single(precision: str) -> bool:
+    """Whether neither the option nor the variable FEM_LAGROM_PRECISION asks for full precision."""
+    setting = checked_precision(os.environ.get("FEM_LAGROM_PRECISION") or "auto")
+    return "double" not in (checked_precision(precision), setting)

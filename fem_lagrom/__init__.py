@@ -35,7 +35,14 @@ if TYPE_CHECKING:
     from fem_lagrom.lagrangian import FTLE, ILE, LAVD, Flow, gridded_ftle, trajectories
     from fem_lagrom.online import LimitWarning, ReducedModel, Trajectory
     from fem_lagrom.opening import open_flow
-    from fem_lagrom.reduction import ReducedFlow, choose_alpha, galerkin, verify_operators
+    from fem_lagrom.reduction import (
+        Coarsening,
+        ReducedFlow,
+        choose_alpha,
+        coarsen,
+        galerkin,
+        verify_operators,
+    )
     from fem_lagrom.report import Study, run_study
     from fem_lagrom.structures import Curves, ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport import CoherentSets, PrescribedFlow, SampledFlow
@@ -50,6 +57,7 @@ __all__ = [
     "Basis",
     "Calibration",
     "Closure",
+    "Coarsening",
     "CoherentSets",
     "Curves",
     "DataDrivenCorrection",
@@ -81,6 +89,7 @@ __all__ = [
     "TransportWarning",
     "bounding_box",
     "choose_alpha",
+    "coarsen",
     "galerkin",
     "gridded_ftle",
     "open_flow",

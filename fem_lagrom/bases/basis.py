@@ -32,7 +32,7 @@ class Basis:
     """state = offset + sum of a_i mode_i. `basis[i]` is a mode, and `basis[:r]` a smaller basis.
 
     The modes are orthonormal in L2. In a basis that `reduce` made, each field is first divided by
-    its typical size.
+    its typical size. The modes that `coarsen` gives are the basis functions of the coarse mesh.
 
     Attributes:
         span: The offset and the modes, as arrays.
@@ -106,10 +106,14 @@ class Basis:
         if not isinstance(index, slice):
             return as_function(self.space, self.span.modes[index], f"mode_{index + 1}")
         r = leading(index, len(self))
+        if r < len(self) and self.span.inverse_gram is not None:
+            raise InputError("A coarse basis cannot be sliced. Coarsen onto a smaller mesh.")
         span = self.span._replace(modes=self.span.modes[:r])
         return replace(self, span=span, coefficients=self.coefficients[:, :r])
 
     def __repr__(self) -> str:
+        if self.span.inverse_gram is not None:
+            return f"Basis({len(self)} coarse functions of {self.space.dim():,} unknowns)"
         share = self.spectrum.leading[: len(self)].sum() / self.spectrum.total
         return f"Basis({len(self)} modes of {self.space.dim():,} unknowns, {share:.2%} captured)"
 
@@ -153,6 +157,8 @@ class Basis:
             file.update(eigenvalues=eigenvalues, coefficients=self.coefficients, t=self.times)
             file.create_group("parameters").update(self.parameters)
             file.update(scales=np.array(self.span.scales), lengths=np.array(self.lengths, int))
+            if self.span.inverse_gram is not None:
+                file["inverse_gram"] = self.span.inverse_gram
             if self.distances is not None:
                 file.create_group("distances").update(
                     zip(Distances._fields, self.distances, strict=True)
@@ -168,17 +174,15 @@ class Basis:
             eigenvalues = file["eigenvalues"][()]
             total = file.attrs.get("total", eigenvalues.sum())
             scales = tuple(map(float, file.get("scales", ())))
-            mass, starts, distances = (
-                in_scales(l2_matrix(space, equation), space, scales),
-                None,
-                None,
-            )
+            inverse_gram = file["inverse_gram"][()] if "inverse_gram" in file else None
+            mass = l2_matrix(space, equation if inverse_gram is None else None)
+            mass, starts, distances = in_scales(mass, space, scales), None, None
             if "starts" in file:
                 starts = read_fields(file["starts"], space, "starts").values
             if "distances" in file:
                 distances = Distances(*(file["distances"][name][()] for name in Distances._fields))
             return cls(
-                span=Span(space, offset, modes, mass, scales),
+                span=Span(space, offset, modes, mass, scales, inverse_gram),
                 lengths=tuple(map(int, file.get("lengths", ()))),
                 starts=starts,
                 distances=distances,

@@ -17,6 +17,9 @@ class Span(NamedTuple):
     modes: np.ndarray  # (r, owned)
     mass: Any  # The L2 matrix of the fields that have a time derivative, each over its scale.
     scales: tuple[float, ...] = ()  # One for each part of the space, or none if all are 1.
+    inverse_gram: np.ndarray | None = None
+    """(r, r), for the basis functions of a coarse mesh. Those are not orthonormal, and their `mass`
+    includes the multipliers."""
 
     @property
     def tests(self) -> np.ndarray:
@@ -29,8 +32,13 @@ class Span(NamedTuple):
 
     def coefficients(self, states: np.ndarray) -> np.ndarray:
         """The L2 projection of states (..., owned)."""
-        duals = apply(self.mass, self.modes)
-        return summed(self.space.comm, states @ duals.T - duals @ self.offset)
+        if states.ndim == 1:
+            products = self.modes @ apply(self.mass, (states - self.offset)[None])[0]
+        else:
+            duals = apply(self.mass, self.modes)
+            products = states @ duals.T - duals @ self.offset
+        products = summed(self.space.comm, products)
+        return products if self.inverse_gram is None else products @ self.inverse_gram
 
 
 def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:

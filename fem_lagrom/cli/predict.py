@@ -60,7 +60,7 @@ def predict(
         model = with_fixed_step(model, positive("--step", step))
     if (span := finite("--until", until) - model.start) <= 0:
         raise InputError(f"--until must be later than the model's start, t = {model.start:g}.")
-    if span / model.step > _MOST_STEPS and not is_adaptive(model):
+    if span / model.step > _MOST_STEPS and not (is_adaptive(model) or model.tolerance):
         raise InputError(f"That is more than {_MOST_STEPS:g} steps of {model.step:g}. Stop sooner.")
     parts = 1000 if every is None else math.ceil(span / positive("--every", every) * (1 - 1e-9))
     require_memory(24.0 * parts * (model.rank + 2), "The trajectory", "Raise --every.")

@@ -1,5 +1,7 @@
 """Modal eddy viscosity, after San and Iliescu."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_lagrom.closures.closure import Closure
@@ -11,6 +13,8 @@ from fem_lagrom.online.term import Term
 
 class EddyViscosity(Closure):
     """The equation of mode k gains the viscosity amplitude * k / r.
+
+    The unknowns of a coarse model have no order, so all gain the whole amplitude.
 
     Args:
         amplitude: By default, the one that best matches the training statistics.
@@ -28,11 +32,12 @@ class EddyViscosity(Closure):
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
         r = model.rank
         friction = -np.arange(1, r + 1)[:, None] / r * training.stiffness[:r, : r + 1]
+        if model.system.mesh:
+            friction = -model.system.inverse_mass @ training.stiffness
 
         def closed(amplitude: float) -> ReducedModel:
-            term = Term(
-                "1", amplitude * friction[:, 0], amplitude * friction[:, 1:], np.zeros((r,) * 3)
-            )
+            constant, linear = amplitude * friction[:, 0], amplitude * friction[:, 1:]
+            term = replace(Term.zero(r), constant=constant, linear=linear)
             return self._closed(model, term, amplitude=float(amplitude))
 
         if self.amplitude is not None:

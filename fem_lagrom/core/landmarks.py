@@ -8,6 +8,7 @@ brief they are. A table does something at each of its corners.
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numba.extending import register_jitable
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.formula import TIME, Call, Tree
@@ -76,6 +77,7 @@ def _sign_changes(part: Tree, parameters: Mapping[str, float], samples: np.ndarr
     return np.concatenate([before, after])
 
 
+@register_jitable
 def is_instant(start: float, end: float, span: float) -> bool:
     """Whether two times differ by no more than round-off, in a run of length `span`."""
     return end - start <= 4e-15 * max(abs(start), abs(end)) + 1e-20 * span

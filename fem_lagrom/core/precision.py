@@ -11,6 +11,8 @@ from fem_lagrom.core.checks import unknown
 PRECISIONS = ("auto", "double")
 SHARE_OF_ERROR = 0.1
 """Single precision may add this share of the error that is already accepted."""
+CACHED_BYTES = 2**18
+"""An array of this size stays in the processor's cache, so single precision gains nothing."""
 
 
 def checked_precision(precision: str) -> str:

@@ -2,23 +2,25 @@
 
 On a straight simplex a term such as w_x p_y v is a sum of products of *reference* derivatives with
 one weight a cell. So it takes a matrix product for each jet at the quadrature points, pointwise
-products, and a matrix product back. The data stay in cache, unlike an assembled matrix.
+products, and a matrix product back. The data stay in cache, unlike an assembled matrix. This module
+derives the arrays from a form, and `core/quadrature.py` holds the loop.
 """
 
 from collections import defaultdict
 from itertools import product
 from math import prod
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from ufl import classes
 
-from fem_lagrom.core.vectors import LANES, ROWS, aligned, padded
-from fem_lagrom.equation.cell_layout import CellLayout, Slot
+from fem_lagrom.core.quadrature import CellIntegrals, Jets, in_batches, integrate, scratch_size
+from fem_lagrom.core.vectors import aligned_ones
+from fem_lagrom.equation.local_copy import LocalCopy
 from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.polynomial import terminal
-from fem_lagrom.equation.quadrature import Products, Side, integrate
 from fem_lagrom.fem.arrays import (
     Buffer,
     Expression,
@@ -36,14 +38,25 @@ from fem_lagrom.fem.internals import cell_quadrature, fiat_element, is_macro_ele
 _TEST = -1  # The field number of the test function.
 
 
+class Slot(NamedTuple):
+    """One scalar component of one field."""
+
+    field: int
+    component: int
+
+
 class _Jet(NamedTuple):
     slot: Slot
-    axis: int | None  # Of the derivative, if there is one.
+    axis: int | None  # The direction of the derivative, if there is one.
+
+    @property
+    def key(self) -> tuple[int, ...]:
+        return (*self.slot, -1 if self.axis is None else self.axis)
 
 
 class _Component(NamedTuple):
     element: Any  # FIAT's.
-    rows: np.ndarray  # (cells, nodes a cell): global rows.
+    rows: np.ndarray  # (cells, nodes a cell): positions in the vector of all the fields.
 
 
 _Product = tuple[_Jet, ...]  # The test function's jet, then one or two of fields.
@@ -92,19 +105,24 @@ def _described(jet: Expression, fields: list[Function]) -> _Jet:
 
 
 def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
-    components = {}
+    """The fields are numbered globally, one after the other. The tests have their own vector."""
+    components, first = {}, 0
     for field, space in spaces.items():
         count = 0
         for part in global_numbers(space).subfunctions:
             element = fiat_element(part.function_space())
             for rows in cell_values(part).astype(PETSc.IntType).transpose(2, 0, 1):
-                components[Slot(field, count)] = _Component(element, rows)
+                components[Slot(field, count)] = _Component(element, first + rows)
                 count += 1
+        first += 0 if field == _TEST else space.dim()
     return components
 
 
-def _in_reference_jets(terms: list[tuple[float, _Product]], mesh: Mesh) -> dict[_Product, Any]:
-    """Scaled products of physical jets, as products of reference jets with a weight a cell."""
+def _in_reference_jets(terms: list[tuple[np.ndarray, _Product]], mesh: Mesh) -> dict[_Product, Any]:
+    """Products of physical jets with scales (groups,), as products of reference jets.
+
+    Each of those gets weights (groups, cells).
+    """
     # The nodes of the coordinates need not be the vertices, as in Firedrake's default DG1.
     corners = np.eye(mesh.topological_dimension + 1)[:, 1:]
     vertices = tabulate(mesh.coordinates.function_space(), corners).T @ cell_values(
@@ -122,7 +140,8 @@ def _in_reference_jets(terms: list[tuple[float, _Product]], mesh: Mesh) -> dict[
     for scale, jets in terms:
         for choice in product(*map(chain_rule, jets)):
             (test, *trials), factors = zip(*choice, strict=True)
-            weights[test, *sorted(trials, key=str)] += scale * volumes * prod(factors)
+            trials.sort(key=attrgetter("key"))
+            weights[test, *trials] += np.outer(scale, volumes * prod(factors))
     # Many cancel, as in a Jacobian. All ranks must agree on which, and keep at least one.
     used = np.any(mesh.comm.allgather([weight.any() for weight in weights.values()]), axis=0)
     used[0] = True
@@ -140,27 +159,51 @@ def _quadrature_rule(
     return cell_quadrature(components[Slot(_TEST, 0)].element, min(exact, asked))
 
 
-def _tabulated(
-    jets: list[_Jet], components: dict[Slot, _Component], nodes: int, points: np.ndarray
-) -> np.ndarray:
-    """Each jet of each basis function at the points: (jets, nodes, points), padded to ROWS."""
+def _tabulated(jets: list[_Jet], components: dict[Slot, _Component], points: np.ndarray) -> Jets:
+    """A component with fewer nodes than the others repeats some, and its table is zero there."""
+    slots = list(dict.fromkeys(jet.slot for jet in jets))
+    rows = [components[slot].rows for slot in slots]
+    nodes = max(own.shape[1] for own in rows)
+    entries = np.array([own[:, np.arange(nodes) % own.shape[1]] for own in rows])
     tables = np.zeros((len(jets), nodes, len(points)))
     for jet, table in zip(jets, tables, strict=True):
         derivative = tuple(int(k == jet.axis) for k in range(points.shape[1]))
         values = components[jet.slot].element.tabulate(1, points)[derivative]
         table[: len(values)] = values
-    return padded(tables, ROWS)
+    return Jets(entries, tables, np.array([slots.index(jet.slot) for jet in jets]))
 
 
-def _numbered(weights: dict[_Product, Any], tests: list[_Jet], trials: list[_Jet]) -> Products:
-    """A linear term has one factor, so its second is the row of ones after the last jet."""
+def cell_integrals(
+    groups: list[list[Summand]], fields: list[Function], test_space: Space
+) -> CellIntegrals:
+    """The arrays for groups of summands, which all `can_batch` and share a quadrature degree.
+
+    The weights have the shape (groups, products, cells), so that each group can get its own factor.
+    """
+    spaces = {_TEST: test_space} | {k: f.function_space() for k, f in enumerate(fields)}
+    components, terms = _components(spaces), []
+    for in_group, summands in zip(np.eye(len(groups)), groups, strict=True):
+        for _, monomial, weight in summands:
+            jets = tuple(_described(j, fields) for j in monomial.test_jets + monomial.field_jets)
+            terms.append((in_group * float(weight), jets))
+    weights = _in_reference_jets(terms, mesh_of(test_space))
+    products = sorted(weights, key=lambda jets: [jet.key for jet in jets])
+    asked = groups[0][0].integral.metadata()["quadrature_degree"]
+    points, point_weights = _quadrature_rule(products, components, asked)
+
+    tests = list(dict.fromkeys(jets[0] for jets in products))
+    trials = sorted({jet for jets in products for jet in jets[1:]}, key=attrgetter("key"))
     numbers = []
-    for test, *factors in weights:
+    for test, *factors in products:
         first, second = [*map(trials.index, factors), len(trials)][:2]
         numbers.append((tests.index(test), first, second))
-    by_cell = padded(np.array(list(weights.values())), LANES)
-    by_batch = by_cell.reshape(len(weights), -1, LANES).transpose(1, 0, 2)
-    return Products(np.array(numbers), aligned(by_batch))
+    test_jets = _tabulated(tests, components, points)
+    return CellIntegrals(
+        fields=_tabulated(trials, components, points),
+        tests=test_jets._replace(tables=test_jets.tables * point_weights),
+        products=np.array(numbers),
+        weights=np.stack([weights[jets] for jets in products], axis=1),
+    )
 
 
 class BatchedTerms:
@@ -169,34 +212,25 @@ class BatchedTerms:
     def __init__(
         self, scaled: list[tuple[float, Summand]], fields: list[Function], test_space: Space
     ) -> None:
-        spaces = {_TEST: test_space} | {k: f.function_space() for k, f in enumerate(fields)}
-        components, terms = _components(spaces), []
-        for scale, (_, monomial, weight) in scaled:
-            jets = tuple(_described(j, fields) for j in monomial.test_jets + monomial.field_jets)
-            terms.append((scale * float(weight), jets))
-        weights = _in_reference_jets(terms, mesh_of(test_space))
-        asked = scaled[0][1].integral.metadata()["quadrature_degree"]
-        points, point_weights = _quadrature_rule(list(weights), components, asked)
-        # By the test function's jet, and so by its slot, as the kernel needs.
-        weights = dict(sorted(weights.items(), key=lambda item: str(item[0])))
-        tests = list(dict.fromkeys(jets[0] for jets in weights))
-        trials = list(dict.fromkeys(jet for jets in weights for jet in jets[1:]))
-
-        def side(jets: list[_Jet]) -> tuple[CellLayout, Side]:
-            layout = CellLayout({jet.slot: components[jet.slot].rows for jet in jets}, spaces)
-            tables = _tabulated(jets, components, layout.index.shape[2], points)
-            slots = np.array([layout.slots.index(jet.slot) for jet in jets])
-            return layout, Side(layout.buffer.array, layout.index, tables, slots)
-
-        self._nodal, trial_side = side(trials)
-        self._loads, test_side = side(tests)
-        self._trials = trial_side._replace(tables=trial_side.tables.transpose(0, 2, 1).copy())
-        weighted = test_side.tables * padded(point_weights, ROWS)
-        self._tests = test_side._replace(tables=weighted.transpose(1, 0, 2).copy())
-        self._products = _numbered(weights, tests, trials)
+        groups = defaultdict(list)
+        for scale, summand in scaled:
+            groups[scale].append(summand)
+        trials, tests, products, weights = cell_integrals([*groups.values()], fields, test_space)
+        self._nodal = LocalCopy(trials.entries, [field.function_space() for field in fields])
+        self._loads = LocalCopy(tests.entries, [test_space])
+        local = CellIntegrals(
+            trials._replace(entries=self._nodal.entries),
+            tests._replace(entries=self._loads.entries),
+            products,
+            np.tensordot(list(groups), weights, axes=1),
+        )
+        self._batches = in_batches(local)
+        self._scratch = aligned_ones(scratch_size(self._batches))
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:
+        nodal, loads = self._nodal.buffer, self._loads.buffer
         for field, scatter in self._nodal.scatters.items():
-            scatter.scatter(fields[field].vec, self._nodal.buffer.vec)
-        integrate(self._trials, self._products, self._tests)
-        self._loads.scatters[_TEST].scatter(self._loads.buffer.vec, total.vec, addv=True, mode=True)
+            scatter.scatter(fields[field].vec, nodal.vec)
+        loads.array.fill(0.0)
+        integrate(self._batches, 1.0, nodal.array, loads.array, self._scratch)
+        self._loads.scatters[0].scatter(loads.vec, total.vec, addv=True, mode=True)

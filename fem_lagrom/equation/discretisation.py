@@ -92,10 +92,9 @@ class Discretisation:
         That is done near `state`, at two times between `start` and `end`. An operator that differs
         takes the plain path from then on.
         """
-        generator, before = np.random.default_rng(1), self.slowness
-        for share in _PROBED_SHARES:
-            time = start + share * (end - start)
-            self._buffers[0].array[:] = self._near(state, generator)
+        before = self.slowness
+        for time, probe in self.probes(state, start, end):
+            self._buffers[0].array[:] = probe
             self.unknowns.set(self._buffers, time)
             require_fixed(self.statement.written_mass, self.statement, _TIME_IN_MASS)
             self.boundary.check(time)
@@ -104,6 +103,11 @@ class Discretisation:
             self.rhs.check(self._buffers, time)
         if self.slowness != before:
             vars(self).pop("time_formulas", None)
+
+    def probes(self, state: np.ndarray, start: float, end: float) -> list[tuple[float, np.ndarray]]:
+        """The times and the states at which a run from `state` is checked."""
+        generator = np.random.default_rng(1)
+        return [(start + s * (end - start), self._near(state, generator)) for s in _PROBED_SHARES]
 
     def check_form(self, form: CheckedForm) -> None:
         """Check one more form in the fields, such as the velocity, at generic values."""

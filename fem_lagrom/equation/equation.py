@@ -1,12 +1,13 @@
 """The class that users extend."""
 
+import inspect
 import keyword
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -83,6 +84,11 @@ class Equation(ABC):
     """The default polynomial degree."""
     stiff: bool = False
     """Whether to step implicitly by default."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        equation = super().__new__(cls)
+        vars(equation)["_arguments"] = arguments, options  # `made_again` needs them.
+        return equation
 
     def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
         self.mesh = mesh
@@ -193,6 +199,30 @@ def discretise(equation: Equation) -> Discretisation:
         discrete = Discretisation(Statement(equation, symbols, equation._findings))
     built[:] = [discrete, *built[: _KEPT - 1]]
     return discrete
+
+
+def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
+    """A new equation from the same arguments and parameter values, but on this `mesh`."""
+    kind, (arguments, options) = type(equation), equation._arguments
+    arguments = [mesh if value is equation.mesh else value for value in arguments]
+    options = {name: mesh if value is equation.mesh else value for name, value in options.items()}
+    if degree is not None:
+        names = list(inspect.signature(kind.__init__).parameters)[1 : 1 + len(arguments)]
+        if "degree" in names:
+            arguments[names.index("degree")] = degree
+        else:
+            options["degree"] = degree
+    fix = "Make the coarse equation yourself, and give it in place of the mesh."
+    try:
+        other = kind(*arguments, **options)
+        for name, value in equation.parameters.items():
+            setattr(other, name, value)
+        discretise(other)
+    except Exception as error:
+        raise InputError(f"{kind.__name__} cannot be made on this mesh ({error}). {fix}") from error
+    if other.mesh is not mesh or degree not in (None, other.degree):
+        raise InputError(f"{kind.__name__} chooses its own mesh or degree. {fix}")
+    return other
 
 
 def check_for_run(equation: Equation, state: np.ndarray, start: float, end: float) -> None:

@@ -81,7 +81,9 @@ class FastForm:
         fields, batches = self._unknowns.fields, defaultdict(list)
         constant, linear = ufl.Form([]), ufl.Form([])
         for scale, piece in scaled:
-            batched, rest = piece.separated(partial(self._is_batched, piece.degree))
+            batched, rest = piece.separated(
+                partial(prefers_batching, piece.degree, space=self._space)
+            )
             for summand in batched.summands:
                 batches[summand.integral.metadata()["quadrature_degree"]].append((scale, summand))
             if rest.summands and rest.degree == 0:
@@ -93,10 +95,11 @@ class FastForm:
             adders.append(_linear_adder(assemble_matrix(derivative), k))
         return adders + [BatchedTerms(batch, fields, self._space) for batch in batches.values()]
 
-    def _is_batched(self, degree: int, summand: Summand) -> bool:
-        """The matrix of a linear term is small, and so faster, if the elements are linear."""
-        is_high = max(map(degree_of, self._space.subspaces)) > 1
-        return (degree > 1 or is_high) and can_batch(summand)
+
+def prefers_batching(degree: int, summand: Summand, space: Space) -> bool:
+    """The matrix of a linear term is small, and so faster, if `space` has linear elements."""
+    is_high = max(map(degree_of, space.subspaces)) > 1
+    return (degree > 1 or is_high) and can_batch(summand)
 
 
 def _constant_adder(vector: np.ndarray) -> Adder:

@@ -83,6 +83,20 @@ def split(form: Form, expand: Expander) -> list[Piece]:
     return [Piece(*key, tuple(summands)) for key, summands in groups.items()]
 
 
+def by_integral(pieces: list[Piece]) -> list[tuple[str, list[Summand]]]:
+    """The summands that share a factor and a measure, which one rule can integrate.
+
+    Each factor gets rules of its own, which stay accurate however a parameter rescales them.
+    """
+    groups = defaultdict(list)
+    for piece in pieces:
+        for summand in piece.summands:
+            integral = summand.integral
+            measure = (integral.integral_type(), integral.subdomain_id(), str(integral.metadata()))
+            groups[piece.formula, measure].append(summand)
+    return [(text, summands) for (text, _), summands in groups.items()]
+
+
 def derivative_forms(form: Form, fields: list[Function]) -> dict[int, Form]:
     """The derivatives that are not zero, by the number of the field."""
     forms = {}

@@ -10,10 +10,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from scipy.sparse import csr_matrix, diags, vstack
 from ufl.geometry import CellCoordinate
 
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import Expression, Function, values_of
+from fem_lagrom.fem.direct import own_rows
 from fem_lagrom.fem.elements import broken_element
 from fem_lagrom.fem.internals import assembler_of, integral_quadrature, is_macro_element
 
@@ -45,17 +47,33 @@ class QuadraturePoints:
 
         From rows (count, owned entries) it gives (jets, points, count).
         """
-        trial = fd.TrialFunction(field.function_space())
-        form = self._form([ufl.replace(jet, {field: trial}) for jet in jets])
-        assembler, matrix = assembler_of(form, mat_type="aij"), None
         result, first = np.empty((len(jets), len(self.weights), len(rows))), 0
-        for kept in self._each_reference_point():
-            matrix = assembler.assemble(tensor=matrix)
-            by_cell = apply(matrix.petscmat, rows).reshape(len(rows), -1, len(jets))
+        for kept, matrix in self._weighted_matrices(jets, field):
+            by_cell = apply(matrix, rows).reshape(len(rows), -1, len(jets))
             result[:, first : first + len(kept)] = by_cell[:, kept].T
             first += len(kept)
         result /= self.weights[:, None]
         return result
+
+    def matrix(self, jets: list[Expression], field: Any) -> csr_matrix:
+        """The sparse matrix (jets * points, entries) from `field` to its jets, on one rank."""
+        blocks = []
+        for kept, matrix in self._weighted_matrices(jets, field):
+            rows = own_rows(matrix)
+            blocks.append([rows[kept * len(jets) + k] for k in range(len(jets))])
+        weighted = vstack([block for by_jet in zip(*blocks, strict=True) for block in by_jet])
+        result = csr_matrix(diags(np.tile(1 / self.weights, len(jets))) @ weighted)
+        result.eliminate_zeros()
+        return result
+
+    def _weighted_matrices(self, jets: list[Expression], field: Any) -> Iterator[tuple[Any, Any]]:
+        """For each reference point, its cells and the matrix to every cell's weighted jets."""
+        trial = fd.TrialFunction(field.function_space())
+        form = self._form([ufl.replace(jet, {field: trial}) for jet in jets])
+        assembler, matrix = assembler_of(form, mat_type="aij"), None
+        for kept in self._each_reference_point():
+            matrix = assembler.assemble(tensor=matrix)
+            yield kept, matrix.petscmat
 
     def _each_reference_point(self) -> Iterator[Any]:
         """Switch each on in turn, and give the cells in which the integral has that point."""

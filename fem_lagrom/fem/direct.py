@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from scipy.sparse import csr_matrix, vstack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from fem_lagrom.core.panels import PanelCholesky
 from fem_lagrom.fem.arrays import Buffer, anywhere
-from fem_lagrom.fem.panels import PanelCholesky
 
 _BACKWARD_ERROR = 1e-11
 _WIDEST_BAND = 700
@@ -28,9 +28,7 @@ class Panels:
         self._comm, size = matrix.comm.tompi4py(), matrix.size[0]
         if not matrix.getDiagonal().min()[1] > 0:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        whole = vstack(self._comm.allgather(_own_rows(matrix)), format="csc")
-        if abs(whole - whole.T).max() > 1e-14 * abs(whole).max():
-            raise np.linalg.LinAlgError("The matrix is not symmetric.")
+        whole = vstack(self._comm.allgather(own_rows(matrix)), format="csc")
         self._factors = PanelCholesky(whole)
         self._own = slice(*matrix.getOwnershipRange())
         self._whole, self._counts = np.empty(size), np.diff(matrix.owner_ranges)
@@ -50,7 +48,7 @@ class NativeLU:
     is_direct = True
 
     def __init__(self, matrix: Any) -> None:
-        sparse = _own_rows(matrix)
+        sparse = own_rows(matrix)
         if _bandwidth(sparse) > _WIDEST_BAND:
             raise np.linalg.LinAlgError("The factors have large dense blocks, which suit MUMPS.")
         self._order = _with_constraints_delayed(sparse, matrix.getOrdering("nd")[0].indices)
@@ -130,5 +128,6 @@ def _row_sizes(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
     return np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1])
 
 
-def _own_rows(matrix: Any) -> csr_matrix:
+def own_rows(matrix: Any) -> csr_matrix:
+    """The rows of a PETSc matrix that this rank owns, as a SciPy matrix."""
     return csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))

@@ -47,7 +47,7 @@ class Solver:
         space: Space | None = None,
         action: Action | None = None,
     ) -> None:
-        self._matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
+        self.matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
         self._method: Krylov | Panels | NativeLU
         self._is_guess = False  # Whether conjugate gradients were our own choice.
         if parameters:
@@ -62,7 +62,7 @@ class Solver:
             self._method = self._mumps()
 
     def _mumps(self) -> Krylov:
-        return Krylov(partial(configured_ksp, self._matrix, MUMPS, ()), self._what, None)
+        return Krylov(partial(configured_ksp, self.matrix, MUMPS, ()), self._what, None)
 
     @property
     def ksp(self) -> Any:
@@ -90,8 +90,8 @@ class Solver:
         """Refuse a matrix from whose product with a vector that vector cannot be recovered."""
         if not self._method.is_direct:
             return
-        planted = np.random.default_rng(0).uniform(1, 2, self._matrix.local_size[0])
-        recovered = self.solved(apply(self._matrix, planted[None])[0])
+        planted = np.random.default_rng(0).uniform(1, 2, self.matrix.local_size[0])
+        recovered = self.solved(apply(self.matrix, planted[None])[0])
         if not norm(self._comm, recovered - planted) < 1e-3 * norm(self._comm, planted):
             raise SingularError.of(self._what)
 
@@ -108,6 +108,7 @@ class GaugedSolver(Solver):
 
     So b loses its mean and x has none. To keep the matrix sparse, and definite if it was
     semidefinite, one diagonal entry a gauge is raised, and a small system undoes that.
+    The solution x of the raised `matrix` gains (`measures` @ x) @ `corrections`.
     """
 
     def __init__(self, matrix: Any, gauges: list[Gauge], *arguments: Any, **options: Any) -> None:
@@ -118,27 +119,27 @@ class GaugedSolver(Solver):
         diagonal = matrix.getDiagonal()
         diagonal.array_w[:] = heights @ pins
         raised.setDiagonal(diagonal, addv=PETSc.InsertMode.ADD_VALUES)
-        self._corrections = None
+        self.corrections = None
         super().__init__(raised, *arguments, **options)
 
         integrals = np.array([gauge.integral for gauge in gauges])
         responses = np.array([self.solved(load) for load in (*integrals, *pins)])
         # x = x_b + c @ responses has no mean if c cancels these measures of x_b.
-        self._measures = np.vstack([integrals, heights[:, None] * pins])
-        coupling = summed(comm, self._measures @ responses.T)
+        self.measures = np.vstack([integrals, heights[:, None] * pins])
+        coupling = summed(comm, self.measures @ responses.T)
         coupling -= np.diag(np.repeat([0.0, 1.0], len(gauges)))
-        self._corrections = -np.linalg.solve(coupling.T, responses)
+        self.corrections = -np.linalg.solve(coupling.T, responses)
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
         super().solve(right, solution)
-        if self._corrections is not None:
-            measured = summed(self._comm, self._measures @ solution.array)
-            solution.array += measured @ self._corrections
+        if self.corrections is not None:
+            measured = summed(self._comm, self.measures @ solution.array)
+            solution.array += measured @ self.corrections
 
     def require_regular(self) -> None:
-        corrections, self._corrections = self._corrections, None
+        corrections, self.corrections = self.corrections, None
         super().require_regular()
-        self._corrections = corrections
+        self.corrections = corrections
 
 
 def solver_for(matrix: Any, gauges: list[Gauge], *arguments: Any, **options: Any) -> Solver:

@@ -3,10 +3,12 @@
 import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.fem.form_solver import FormSolver
+from fem_lagrom.fem.solver import Solver, SolverParameters
 from fem_lagrom.full.linearisation import NO_TERMS
 from fem_lagrom.full.scheme import Scheme
 from fem_lagrom.full.stages import StageSolver
+from fem_lagrom.online.runge_kutta import THREE_EIGHTHS
 
 
 class ExplicitRungeKutta(Scheme):
@@ -18,8 +20,6 @@ class ExplicitRungeKutta(Scheme):
     """
 
     error_order = 4
-    _ROWS = ([1 / 3], [-1 / 3, 1.0], [1.0, -1.0, 1.0], [1 / 8, 3 / 8, 3 / 8, 1 / 8])
-    _ERROR = np.array([1 / 8 - 1 / 12, 3 / 8 - 1 / 2, 3 / 8 - 1 / 4, 1 / 8, -1 / 6])
 
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
@@ -29,11 +29,16 @@ class ExplicitRungeKutta(Scheme):
         self._mass_solver = self._solvers(0.0)
         self._slopes = np.empty((5, len(discrete.evolving)))
         self._before = self._after = np.empty(0)
+        self._start = self._h = np.nan
+
+    @property
+    def mass_solver(self) -> Solver | FormSolver:
+        return self._mass_solver.solver
 
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
         return self._mass_solver
 
-    def _slope(self, time: float, state: np.ndarray) -> np.ndarray:
+    def slope(self, time: float, state: np.ndarray) -> np.ndarray:
         return self._mass_solver.solve(self.discrete.load(state, time).array)
 
     def _add_boundary_motion(self, values: np.ndarray, state: np.ndarray, time: float) -> None:
@@ -45,19 +50,24 @@ class ExplicitRungeKutta(Scheme):
         if state is self._after:
             slopes[0] = slopes[4]
         elif state is not self._before:
-            slopes[0] = self._slope(start, state)
+            slopes[0] = self.slope(start, state)
         times = (start + h / 3, start + 2 * h / 3, end, end)
-        for k, (row, time) in enumerate(zip(self._ROWS, times, strict=True), start=1):
-            stage = np.multiply(h, row) @ slopes[:k]
+        for k, time in enumerate(times, start=1):
+            stage = (h * THREE_EIGHTHS.weights[k, :k]) @ slopes[:k]
             stage += state
             self._add_boundary_motion(stage, state, time)
-            slopes[k] = self._slope(time, stage)
+            slopes[k] = self.slope(time, stage)
         self._before, self._after, self._start, self._h = state, stage, start, h
-        return stage, (h * self._ERROR) @ slopes
+        return stage, (h * THREE_EIGHTHS.error_weights) @ slopes
+
+    def adopt(self, start: float, end: float, before: np.ndarray, slopes: np.ndarray) -> None:
+        """Take a step that was made elsewhere as the last attempt, so that `dense` serves it."""
+        self._slopes[:], self._start, self._h = slopes, start, end - start
+        self._before, self._after = before.copy(), np.empty(0)
 
     def dense(self, share: float) -> np.ndarray:
         s, rest = share, 1 - share
-        weights = s * s * (3 - 2 * s) * np.array([*self._ROWS[-1], 0.0])
+        weights = s * s * (3 - 2 * s) * np.append(THREE_EIGHTHS.weights[-1], 0.0)
         weights[[0, 4]] += s * rest * rest, -s * s * rest
         state = self._before + (self._h * weights) @ self._slopes
         self._add_boundary_motion(state, self._before, self._start + s * self._h)

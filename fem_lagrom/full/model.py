@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
+from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import (
@@ -24,6 +25,7 @@ from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.ranks import deferred_interrupts, together
 from fem_lagrom.fem.series import FieldSeries, allocate, require_space
 from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.full.compiled import CompiledStepper, checked_program
 from fem_lagrom.full.explicit import ExplicitRungeKutta
 from fem_lagrom.full.imex import ImplicitExplicit
 from fem_lagrom.full.implicit import FullyImplicit
@@ -61,6 +63,8 @@ class FullOrderModel:
             for the arguments of Firedrake's solvers that have those names.
         perturbation: The size of smooth noise that is added to the initial state.
         seed: Fixes that noise.
+        precision: With "auto", compiled steps read large factors in single precision if that adds
+            less than a tenth of the `tolerance`. With "double" they never do.
     """
 
     def __init__(
@@ -74,6 +78,7 @@ class FullOrderModel:
         solver_parameters: SolverParameters = None,
         perturbation: float = 0.0,
         seed: int = 0,
+        precision: str = "auto",
     ) -> None:
         if scheme and scheme not in _SCHEMES:
             raise unknown("scheme", scheme, _SCHEMES)
@@ -88,6 +93,7 @@ class FullOrderModel:
         )
         self._perturbation = positive("perturbation", perturbation, or_zero=True)
         self._seed = count("seed", seed, least=0)
+        self.precision = checked_precision(precision)
         discrete = discretise(equation)
         self.scheme = scheme or _default_scheme(discrete, equation.stiff)
         self._built: tuple[tuple[object, ...], Scheme] | None = None
@@ -202,6 +208,22 @@ class FullOrderModel:
             self._built = key, kind(discrete, self._solver_parameters, self.step is None)
         return self._built[1]
 
+    def _stepper(
+        self,
+        scheme: Scheme,
+        tolerance: Tolerance | None,
+        state: np.ndarray,
+        span: tuple[float, float],
+        is_checked: bool,
+    ) -> Stepper:
+        """Explicit steps are compiled where that is possible, unless the user chose the solvers."""
+        has_own_solvers = self._solver_parameters or self._tied_parameters
+        if isinstance(scheme, ExplicitRungeKutta) and not has_own_solvers:
+            error = tolerance.relative if tolerance and allows_single(self.precision) else 0.0
+            if program := checked_program(scheme, error, None if is_checked else (state, *span)):
+                return CompiledStepper(program, scheme, tolerance, state, *span)
+        return Stepper(scheme, tolerance, state, *span)
+
     def _initial(self, initial: Function | None) -> np.ndarray:
         discrete = discretise(self.equation)
         if initial is None:
@@ -281,7 +303,7 @@ def record_run(
     scheme, comm = model._scheme(discrete), discrete.comm
     state = scheme.consistent(initial, start, NEGLIGIBLE * span)
     tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
-    stepper = Stepper(scheme, tolerance, state, start, recorder.end)
+    stepper = model._stepper(scheme, tolerance, state, (start, recorder.end), is_checked)
     if restored := journal and journal.restore(recorder):
         position, seconds = restored
     else:
@@ -291,7 +313,8 @@ def record_run(
     with deferred_interrupts(comm) as raise_if_interrupted:
         while recorder.finished < len(times):
             before, clock = position.time, perf_counter()
-            position = stepper.step(position, targets[targets.searchsorted(before, "right")])
+            target = targets[targets.searchsorted(before, "right")]
+            position = stepper.advance(position, target, recorder.next_needed(before))
             if times[0] <= before < times[-1]:
                 seconds += perf_counter() - clock
             recorder.record(position.time, position.state, stepper.state_at)

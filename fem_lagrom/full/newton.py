@@ -9,7 +9,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from fem_lagrom.full.norms import FieldNorms
+from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.full.scheme import Allowance
 
 _SHARE = 0.03  # Of the error that a step may make.

@@ -44,6 +44,14 @@ class Recorder:
             self.series["ftle"] = FieldSeries(space, allocate(len(times), space), "ftle")
             self.escapes = FieldSeries(space, np.zeros((1, size)), "escaped")
 
+    def next_needed(self, time: float) -> float:
+        """The first moment after `time` at which a window needs the flow."""
+        if self._windows is None:
+            return np.inf
+        unopened = self.opening[self.opening.searchsorted(time, "right") :][:1]
+        frames = [w.times[w.filled] for w in self._open.values() if w.filled < len(w.times)]
+        return float(min([*unopened, *frames], default=np.inf))
+
     def record(
         self, time: float, state: np.ndarray, state_at: Callable[[float], np.ndarray]
     ) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.fem.arrays import Buffer, norm, summed
 from fem_lagrom.fem.solver import SolverParameters
-from fem_lagrom.full.norms import FieldNorms
 from fem_lagrom.full.stages import StageSolver, StageSolvers
 
 _MOST_ROUNDS = 20

@@ -8,16 +8,20 @@ import numpy as np
 from fem_lagrom.core.checks import DivergenceError
 from fem_lagrom.core.landmarks import is_instant, landmarks
 from fem_lagrom.full.scheme import Allowance, Anchor, Scheme
+from fem_lagrom.online.runge_kutta import (
+    FADED,
+    FAILED,
+    LARGEST_NORM,
+    LEAST_STEPS,
+    ROUND_OFF,
+    VERY_SHORT,
+    step_after_success,
+)
 
 NEGLIGIBLE = 1e-7
 """A step of this share of a run is too short to matter."""
 
-_VERY_SHORT = 1e-6  # Of a run.
-_LARGEST_NORM = 1e60
-_LEAST_STEPS = 100  # For an unsteady equation, whose forcing may lie dormant for a while.
 _FORCING_SAMPLES = 64
-_FADED = 1e-6  # A field that has fallen to this share of its peak is no longer held to its size.
-_FAILED = 1e8  # The error of an attempt that gave no finite state.
 
 
 class Position(NamedTuple):
@@ -66,7 +70,7 @@ class Stepper:
         self._forced_sizes = np.zeros(len(self._norms.evolving))
         if tolerance and discrete.time_formulas:
             found = landmarks(discrete.time_formulas, discrete.parameters, start, end)
-            self._landmarks, self._longest = np.append(found, np.inf), self._span / _LEAST_STEPS
+            self._landmarks, self._longest = np.append(found, np.inf), self._span / LEAST_STEPS
             if tolerance.absolute is None:
                 self._forced_sizes = self._response_to_forcing(initial, start, end)
 
@@ -92,7 +96,7 @@ class Stepper:
     @property
     def first_step(self) -> float:
         """A scheme that factorises for each step size starts near its likely final one."""
-        return self._span * (1e-3 if self._scheme.least_growth > 1 else _VERY_SHORT)
+        return self._span * (1e-3 if self._scheme.least_growth > 1 else VERY_SHORT)
 
     def state_at(self, time: float) -> np.ndarray:
         """At a time within the last step."""
@@ -101,10 +105,10 @@ class Stepper:
             return after
         return self._scheme.dense((time - start) / (end - start))
 
-    def step(self, position: Position, target: float) -> Position:
-        """One step toward `target`."""
+    def advance(self, position: Position, target: float, pause: float) -> Position:
+        """At least one step toward `target`, and none after the one that reaches `pause`."""
         time, self._scheme.anchor = position.time, position.anchor
-        target = min(target, self._landmarks[self._landmarks.searchsorted(time, "right")])
+        target = self._next_stop(time, target)
         with np.errstate(all="ignore"):
             if is_instant(time, target, self._span):
                 state = self._scheme.carried_over(position.state, target, NEGLIGIBLE * self._span)
@@ -116,6 +120,9 @@ class Stepper:
         self._last = time, position.time, position.state
         return position
 
+    def _next_stop(self, time: float, target: float) -> float:
+        return min(target, self._landmarks[self._landmarks.searchsorted(time, "right")])
+
     def _attempt(self, time: float, state: np.ndarray, step: float, target: float) -> _Attempt:
         pieces = math.ceil((target - time) / step * (1 - 1e-7))
         end = target if pieces <= 1 else time + (target - time) / pieces
@@ -124,7 +131,7 @@ class Stepper:
     def _fixed_step(self, position: Position, target: float) -> Position:
         self._scheme.allowance = Allowance(1e-9, 0.0)
         end, after, _ = self._attempt(position.time, position.state, position.step, target)
-        if not self._norms(after).max() < _LARGEST_NORM:
+        if not self._norms(after).max() < LARGEST_NORM:
             advice = f"Shorten the fixed step ({position.step:g}), or leave it adaptive"
             raise _diverged(position.time, advice)
         return Position(end, after, position.step, anchor=self._scheme.next_anchor())
@@ -155,7 +162,7 @@ class Stepper:
     def _allowance(self, tolerance: Tolerance, peaks: np.ndarray) -> Allowance:
         if tolerance.absolute is not None:
             return Allowance(tolerance.relative, tolerance.absolute * np.sqrt(self._norms.counts))
-        least_sizes = np.maximum(_FADED * peaks, 1e-3 * self._forced_sizes)
+        least_sizes = np.maximum(FADED * peaks, 1e-3 * self._forced_sizes)
         return Allowance(tolerance.relative, tolerance.relative * least_sizes)
 
     def _errors(
@@ -164,15 +171,15 @@ class Stepper:
         """Each field's error over its allowance, and whether it is small enough to be round-off."""
         gaps, after = self._norms(attempt.estimate, attempt.state)
         whole, evolving = math.sqrt(after @ after), self._norms.evolving
-        if not whole + gaps.sum() < _LARGEST_NORM:
-            return np.full(len(gaps), _FAILED), np.zeros(len(gaps), bool)
+        if not whole + gaps.sum() < LARGEST_NORM:
+            return np.full(len(gaps), FAILED), np.zeros(len(gaps), bool)
         sizes = self._norms.sizes(np.maximum(before, after))
-        if attempt.end - start <= 1.01 * _VERY_SHORT * self._span:
+        if attempt.end - start <= 1.01 * VERY_SHORT * self._span:
             # A field that grows from zero as a high power of t has the same relative error in its
             # first step, however short that is. So a very short one is held to the other fields.
             sizes = np.where(before <= 1e-3 * after, sizes[evolving].max(), sizes)
         relative, absolute = self._scheme.allowance
-        return evolving * gaps / (relative * sizes + absolute + 1e-300), gaps <= 1e-12 * whole
+        return evolving * gaps / (relative * sizes + absolute + 1e-300), gaps <= ROUND_OFF * whole
 
     def _repeated_with_other_round_off(
         self, first: _Attempt, position: Position
@@ -190,13 +197,11 @@ class Stepper:
         return second, changes >= 0.1 * gaps
 
     def _next_step(self, step: float, taken: float, error: float, last_error: float) -> float:
-        """Gustafsson's PI control, which stays calm at the edge of stability."""
         order, least_growth = self._scheme.error_order, self._scheme.least_growth
         if least_growth > 1:  # Each new step size costs a factorisation, so it changes seldom.
             wanted = taken * min(0.85 * error ** (-1 / order), 10.0)
             return wanted if wanted > least_growth * step else step
-        growth = min(0.92 * error ** (-0.7 / order) * last_error ** (0.3 / order), 4.0)
-        return taken * growth if growth < 1 else max(step, taken * growth)
+        return step_after_success(step, taken, error, last_error, order)
 
 
 def _diverged(time: float, advice: str) -> DivergenceError:

@@ -1,14 +1,14 @@
 """Quadratic terms Q with a . Q(a, a) = 0, in two thirds of the memory and work.
 
 Advection has that property. Such a term is S(a) a for an antisymmetric S, with
-S_ij = sum over k <= i of C_ijk a_k for j < i. States are laid out as in kernel.py.
+S_ij = sum over k <= i of C_ijk a_k for j < i. States are laid out as in `modal_kernel.py`.
 """
 
 from itertools import permutations
 
 import numpy as np
 
-from fem_lagrom.core.compiling import compiled, unsigned
+from fem_lagrom.core.compiling import compiled, inlined, unsigned
 from fem_lagrom.core.vectors import (
     LANES,
     accumulate,
@@ -41,9 +41,17 @@ def pack(quadratic: np.ndarray) -> np.ndarray:
     return aligned(np.concatenate(blocks))
 
 
-@compiled("reassoc", "contract")
-def for_one(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
-    """out += Q(a, a). Both arrays need room for LANES more modes."""
+@compiled("reassoc", "contract", allocates=False)
+def add_term(packed: np.ndarray, a: np.ndarray, members: int, out: np.ndarray) -> None:
+    """out += Q(a, a). The memory of both arrays must have room for LANES more entries."""
+    if members == 1:
+        _for_one(packed, a, len(a), out)
+    else:
+        _for_group(packed, a, len(a) // members, out)
+
+
+@inlined
+def _for_one(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
     at = 0
     for i in range(1, r):
         own = zeros(LANES)
@@ -65,9 +73,9 @@ def for_one(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
         out[unsigned(i)] += lane_sum(own)
 
 
-@compiled("reassoc", "contract")
-def for_group(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
-    """The same for LANES members, one in each lane."""
+@inlined
+def _for_group(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
+    """Each lane holds one of LANES members."""
     first, zero = 0, zeros(LANES)
     for i in range(1, r):
         opposite = add_product(zero, -1.0, load(a, i * LANES, LANES))

@@ -1,120 +1,129 @@
-"""A reduced system at given parameter values, laid out for the compiled loops."""
+"""A model's equations at given parameter values, ready for the compiled loops.
+
+`ReducedModel` packs its system once, and each run then takes a copy with room of its own.
+"""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from copy import copy
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core import formula
-from fem_lagrom.core.vectors import LANES, aligned, padded
-from fem_lagrom.online import conserving, kernel
+from fem_lagrom.core.precision import CACHED_BYTES
+from fem_lagrom.core.vectors import LANES, aligned, aligned_ones
+from fem_lagrom.online import mesh_kernel, modal_kernel, slopes
+from fem_lagrom.online.mesh_kernel import Program
+from fem_lagrom.online.modal import in_single_precision, packed_terms
+from fem_lagrom.online.modal_kernel import Modal
+from fem_lagrom.online.noise import forcing_of
+from fem_lagrom.online.program import packed_program, work_of
 from fem_lagrom.online.system import ReducedSystem
-from fem_lagrom.online.tape import Register, Tape
-from fem_lagrom.online.term import Term, summed_terms
-
-_CONSERVING_RANK = 30  # Below it, the plain product is faster.
 
 
-class Dynamics(NamedTuple):
-    polynomial: kernel.Polynomial
-    taped: kernel.Taped
+class Kernels(NamedTuple):
+    """The first two arguments of the compiled loops. Only one thread may use them at a time."""
 
-    def private(self) -> "Dynamics":
-        """A copy that one thread may run, since running writes to the tape's memory."""
-        return self._replace(taped=self.taped._replace(memory=self.taped.memory.copy()))
+    modal: Modal | None
+    mesh: Program | None
 
-    @property
+
+class Dynamics:
+    """The packed equations of a `system` at these `parameters`.
+
+    The factors of a mesh's matrices may add a little to the relative `accepted_error`.
+    """
+
+    def __init__(
+        self, system: ReducedSystem, parameters: Mapping[str, float], accepted_error: float = 0.0
+    ) -> None:
+        self.rank, self.mesh = system.rank, system.mesh
+        has_modes = not system.mesh or system.correction is not None
+        self.polynomial, self.taped = packed_terms(system, parameters) if has_modes else (None,) * 2
+        if system.mesh:
+            options: dict[str, Any] = {"accepted_error": accepted_error, "is_closed": has_modes}
+            self._program = cache(partial(packed_program, system.mesh, dict(parameters), **options))
+
+    def in_single_precision(self) -> "Dynamics | None":
+        """A copy whose tensors are rounded, or None if they are too small for that to pay."""
+        polynomial = self.polynomial
+        if (
+            not polynomial
+            or polynomial.operators.nbytes + polynomial.conserved.nbytes <= CACHED_BYTES
+        ):
+            return None
+        other = copy(self)
+        other.polynomial = in_single_precision(polynomial)
+        return other
+
+    @cached_property
     def work(self) -> float:
-        """Roughly, the multiplications that take as long as one evaluation of the slope."""
-        polynomial, taped = self
-        tensors = polynomial.operators.shape[1] * polynomial.widths.sum() + len(
-            polynomial.conserved
-        )
-        formulas = 5 * taped.on_points[:, 1].sum() + 50 * len(taped.on_time)
-        return float(500 + tensors + taped.trial.size + taped.test.size + formulas)
+        """Roughly the number of multiplications that take as long as one evaluation of a'."""
+        work = 500 + (work_of(self._program(1)) if self.mesh else 0)
+        if (polynomial := self.polynomial) and (taped := self.taped):
+            work += self.rank * polynomial.widths.sum() + taped.trial.size + taped.test.size
+            work += len(polynomial.conserved) + len(polynomial.single_conserved)
+            work += 5 * taped.on_points[:, 1].sum() + 50 * len(taped.on_time)
+        return float(work)
 
-    def slope(self, time: float, a: np.ndarray) -> np.ndarray:
-        result, work = np.empty(len(a)), kernel.workspace(self.polynomial)
-        kernel.slope_into(*self, work, float(time), np.array(a, dtype=float), result)
+    def kernels(self, members: int = 1) -> Kernels:
+        """New kernels for 1 or LANES `members`, with no noise."""
+        modal = program = None
+        if self.polynomial and self.taped:
+            modal = Modal(
+                polynomial=self.polynomial,
+                taped=self.taped._replace(memory=self.taped.memory.copy()),
+                forcing=forcing_of([], 0.0, 0.0),
+                features=aligned_ones((self.polynomial.stride + LANES) * members),
+                scratch=aligned_ones(slopes.room_for(self.rank * members, members)),
+                rank=self.rank,
+                members=members,
+            )
+        if self.mesh:
+            shared = self._program(members)
+            program = shared._replace(
+                memory=aligned(shared.memory), scratch=aligned(shared.scratch)
+            )
+        return Kernels(modal, program)
+
+    def slopes(self, time: float, states: np.ndarray) -> np.ndarray:
+        """a' at each of the `states` (n, r), without the change of the boundary values."""
+        states, kernels = np.array(states, dtype=float, order="C"), self.kernels()
+        result, room = np.empty_like(states), slopes.room_for_slopes(self.rank)
+        for state, out in zip(states, result, strict=True):
+            slopes.slope_into(*kernels, room, float(time), state, out)
         return result
-
-    def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The `states` (times, r), each made to meet the boundary inputs at its time."""
-        states = np.array(states, dtype=float, order="C")
-        if len(self.taped.keep):
-            kernel.impose_on_rows(self.taped, np.array(times, dtype=float), states)
-        return states
 
     def jacobian(self, time: float, a: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The slope's derivative (r, r), for modes whose coefficients have these `sizes`."""
-        result = np.empty((len(a), len(a)))
-        kernel.jacobian(*self, float(time), np.array(a, dtype=float), np.array(sizes), result)
+        result, room = np.empty((self.rank,) * 2), slopes.room_for_slopes(self.rank)
+        a, sizes = np.array(a, dtype=float), np.array(sizes, dtype=float)
+        slopes.jacobian(*self.kernels(), room, float(time), a, sizes, result)
         return result
 
+    def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The `states` (times, r), each made to meet the boundary conditions at its time."""
+        states, times = np.array(states, dtype=float, order="C"), np.array(times, dtype=float)
+        if self.mesh:
+            program = self.kernels().mesh
+            for time, state in zip(times, states, strict=True):
+                mesh_kernel.impose(program, time, state)
+        elif self.taped and len(self.taped.keep):
+            modal_kernel.impose_on_rows(self.kernels().modal, times, states)
+        return states
 
-def dynamics_of(system: ReducedSystem, parameters: Mapping[str, float]) -> Dynamics:
-    tape, r = Tape(), system.rank
-    jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
-    fluxes = [[tape.reserve(rule.points) for _ in rule.fluxes] for rule in system.rules]
+    def with_multipliers(self, times: np.ndarray, states: np.ndarray, delay: float) -> np.ndarray:
+        """The `states` (times, r) of a coarse model, with the multipliers that belong to them.
 
-    def places(formulas: list[str]) -> np.ndarray:
-        return np.array([tape.held(tape.value(f, parameters), 1).start for f in formulas], int)
-
-    unsteady = [term for term in system.explicit_terms if formula.is_unsteady(term.formula)]
-    steady = [term for term in system.explicit_terms if term not in unsteady]
-    terms = [summed_terms(steady, r, parameters), *unsteady]
-    polynomial = _polynomial(terms, places([term.formula for term in terms]), system)
-
-    keep, lifts, inputs = np.empty((0, 0)), np.empty((0, r)), places([])
-    if system.inputs:
-        keep, lifts = system.inputs.imposing(system.mass, system.inverse_mass)
-        inputs = places(list(system.inputs.formulas))
-
-    trial, test = _record_rules(tape, system, parameters, jets, fluxes)
-    test[:r] = system.inverse_mass @ test[:r]
-    arrays = (*tape.finished(), trial, test, keep, lifts, inputs)
-    return Dynamics(polynomial, kernel.Taped(*map(np.ascontiguousarray, arrays)))
-
-
-def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) -> kernel.Polynomial:
-    """Only the first of the `terms` is steady."""
-    r, packed = system.rank, [kernel.pack(*term.tensors) for term in terms]
-    conserved, inverse_mass = np.empty(0), np.empty((0, 0))
-    if r >= _CONSERVING_RANK and not any(term.quadratic.any() for term in terms[1:]):
-        quadratic = np.tensordot(system.mass, terms[0].quadratic, axes=1)
-        if not system.inputs and conserving.conserves(quadratic):
-            conserved = conserving.pack(quadratic)
-            packed = [operator[:, : 1 + r] for operator in packed]
-            if np.abs(system.mass - np.eye(r)).max() > 1e-14:
-                inverse_mass = aligned(padded(system.inverse_mass, LANES))
-    widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in packed]
-    return kernel.Polynomial(
-        operators=aligned(padded(np.array(packed), LANES)),
-        widths=np.array(widths),
-        thetas=thetas,
-        limiter=np.ascontiguousarray(system.limiter),
-        conserved=conserved,
-        inverse_mass=inverse_mass,
-    )
-
-
-def _record_rules(
-    tape: Tape,
-    system: ReducedSystem,
-    parameters: Mapping[str, float],
-    jets: list[list[Register]],
-    fluxes: list[list[Register]],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Put the rules on the tape, and give their trial and test values, as `Taped` holds them."""
-    tape.has_points = True
-    width = system.rank + max((rule.multipliers for rule in system.rules), default=0)
-    trial, test = [np.empty((0, width + 1))], [np.empty((0, width))]
-    for rule, own_jets, targets in zip(system.rules, jets, fluxes, strict=True):
-        values = rule.evaluated(own_jets, parameters, tape.value)
-        for value, target in zip(values, targets, strict=True):
-            tape.copy(
-                tape.value(f"({rule.formula}) * _flux", {**parameters, "_flux": value}), target
-            )
-        trial.append(rule.all_trials.reshape(-1, width + 1))
-        test.append(rule.all_tests.reshape(-1, width))
-    return np.concatenate(trial).T, np.concatenate(test).T
+        A boundary that accelerates the fluid adds to the pressure. That part is found by imposing
+        the conditions of a moment that is a short `delay` later.
+        """
+        program, states = self.kernels().mesh, np.array(states, order="C")
+        assert self.mesh and program
+        rate, multipliers = program.memory[program.rate :][: self.rank], ~self.mesh.evolving
+        for time, state in zip(times, states, strict=True):
+            mesh_kernel.add_slope(program, time, state, np.zeros(self.rank))
+            if program.imposes_always:
+                mesh_kernel.impose(program, time + delay, state.copy())
+                state[multipliers] += rate[multipliers] / delay
+        return states

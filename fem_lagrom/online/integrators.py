@@ -1,25 +1,27 @@
-"""The two ways to integrate a reduced model: RK4 with a fixed step, and adaptive Radau IIA.
+"""The two ways to integrate a reduced model: explicit Runge-Kutta steps, and implicit Radau IIA.
 
 Both loops are compiled. The functions here call them for a few hundredths of a second at a time,
 because Python handles a signal such as Ctrl-C only between those calls.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.online import kernel, radau
+from fem_lagrom.core.precision import SHARE_OF_ERROR
+from fem_lagrom.online import radau, runge_kutta
 from fem_lagrom.online.dynamics import Dynamics
 from fem_lagrom.online.noise import Noise, forcing_of
+from fem_lagrom.online.slopes import room_for_slopes
 
 _WORK_PER_CALL = 1e8  # In multiplications, as `Dynamics.work` counts them.
 _MOST_STEPS = 1e15
 _MOST_EVALUATIONS = 1e8  # Adaptive steps that need more between two stops have stalled.
 _STIFF = 500  # RK4 steps in the longest step that would still follow the snapshots.
 _STIFF_DECAY = 2.5  # The same bound, as a rate times that step, for a mode that only decays.
+_TRIAL_STEPS = 20
 _FAMILIAR = 1.5  # A state this many times as far out as any in training is unlike them.
 
 
@@ -73,7 +75,7 @@ class AutomaticStep:
 
     def chosen_for(self, dynamics: Dynamics, scale: float, stride: int = 1) -> "AutomaticStep":
         """Well inside RK4's limit of 2.8 / rate, for the fastest rate at the samples."""
-        dynamics, sizes = dynamics.private(), self.mode_sizes(scale)
+        sizes = self.mode_sizes(scale)
         samples = zip(self.times[::stride], self.states[::stride], strict=True)
         jacobians = np.array([dynamics.jacobian(time, a, sizes) for time, a in samples])
         rates = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)).ravel()
@@ -93,60 +95,74 @@ def _begun(
     return history, np.full(len(starts), np.nan)
 
 
-def by_rk4(
+def by_runge_kutta(
     dynamics: Dynamics,
     starts: np.ndarray,
     times: np.ndarray,
+    landmarks: np.ndarray,
+    control: runge_kutta.Control,
     step: float,
-    limit: float,
     noises: list[Noise],
     budget: float = np.inf,
 ) -> Runs:
-    """For starts (1 or LANES, r). A member has blown up once a coefficient passes `limit`.
+    """Runs from `starts` (1 or LANES, r), whose steps also land on the forcing's `landmarks`.
 
-    `noises` has one for each member, or is empty. The run ends at the last time that it can reach
-    within its `budget` of work.
+    The classical RK4 method takes the fixed `step`. With a tolerance, the 3/8 rule adapts it.
+    `noises` has one for each member, or is empty. The run ends early if it has spent its `budget`.
     """
-    history, blow_up = _begun(dynamics, starts, times)
-    state, step_work = history[0].T.flatten(), 4 * dynamics.work * np.sqrt(len(starts))
-    with np.errstate(over="ignore"):
-        steps = np.maximum(np.ceil(np.diff(times) / step * (1 - 1e-9)), 1)
-        steps = steps[np.cumsum(steps) * step_work <= budget]
-    if steps.sum() > _MOST_STEPS:
+    if not control.tolerance and not times[-1] - times[0] <= _MOST_STEPS * step:
         raise InputError(f"That is more than {_MOST_STEPS:g} steps of {step:g}. Stop sooner.")
-    most = max(1, int(_WORK_PER_CALL / step_work))
-    for first, part, counts in _portions(times, steps.astype(np.int64), most):
-        forcing = forcing_of(noises, part[0], part[-1])
-        stored = np.empty((1, *starts.shape)) if first is None else history[first + 1 :]
-        kernel.advance(*dynamics, forcing, state, part, counts, limit, stored, blow_up)
-        if not np.isnan(blow_up).any():
-            break
-    return Runs(history, blow_up, float(steps.sum() * step_work))
+    method = runge_kutta.THREE_EIGHTHS if control.tolerance else runge_kutta.CLASSICAL
+    stops = np.union1d(times, landmarks) if len(landmarks) else times
+    history, _ = _begun(dynamics, starts, stops)
+    modal, mesh = dynamics.kernels(len(starts))
+    workspace = runge_kutta.workspace_for(history[0], len(control.fields))
+    clock, step_work = (
+        runge_kutta.Clock(float(times[0]), step),
+        4 * dynamics.work * len(starts) ** 0.5,
+    )
+    done, work, pause = 1, 0.0, np.inf
+    while done < len(stops) and work < budget and np.isnan(workspace.blow_up).any():
+        attempts = max(int(min(_WORK_PER_CALL, budget - work) / step_work), 1)
+        if modal and noises:  # The noise is drawn only as far as this call can go.
+            longest = control.longest if control.tolerance else step
+            pause = clock.time + attempts * longest
+            forcing = forcing_of(noises, clock.time, min(pause + longest, times[-1]))
+            modal = modal._replace(forcing=forcing)
+        reached, attempts, clock = runge_kutta.advance(
+            modal, mesh, method, control, workspace, clock, stops[done:], history[done:], pause,
+            attempts,
+        )  # fmt: skip
+        done, work = done + reached, work + attempts * step_work
+    if len(landmarks):
+        history = history[np.searchsorted(stops, times)]
+    return Runs(history, workspace.blow_up, work)
 
 
-def _portions(
-    times: np.ndarray, steps: np.ndarray, most: int
-) -> Iterator[tuple[int | None, np.ndarray, np.ndarray]]:
-    """Cut a run, with steps[n] steps in interval n, into portions of at most `most` steps.
+def in_cheapest_precision(
+    dynamics: Dynamics, start: np.ndarray, time: float, step: float, accepted_per_step: float
+) -> Dynamics:
+    """The dynamics with single-precision tensors, if a short run shows that they do no harm.
 
-    Each has the number of its first interval, its times and its counts of steps. The number is
-    None if the portion ends inside a long interval, where no state is to be stored.
+    They may add a tenth of the error of RK4 with this `step`, or of the relative error that is
+    already accepted in each step, whichever is larger.
     """
-    totals, n = np.cumsum(steps), 0
-    while n < len(steps):
-        end = int(np.searchsorted(totals, totals[n] - steps[n] + most, side="right"))
-        if end > n:
-            yield n, times[n : end + 1], steps[n:end]
-            n = end
-            continue
-        h = (times[n + 1] - times[n]) / steps[n]
-        for done in range(0, steps[n], most):
-            count = min(most, steps[n] - done)
-            part = times[n] + h * np.array([done, done + count])
-            if is_last := done + count == steps[n]:
-                part[1] = times[n + 1]
-            yield n if is_last else None, part, np.array([count])
-        n += 1
+    if (rounded := dynamics.in_single_precision()) is None or not np.isfinite(step):
+        return dynamics
+    times = time + np.array([0, _TRIAL_STEPS * step])
+    control = runge_kutta.Control(float(np.ptp(times)), np.inf)
+
+    def final_state(candidate: Dynamics, h: float) -> np.ndarray:
+        runs = by_runge_kutta(candidate, start[None], times, times[:0], control, h, [])
+        return runs.coefficients[-1, 0]
+
+    exact = final_state(dynamics, step)
+    added, step_error = (
+        np.linalg.norm(final_state(*other) - exact)
+        for other in ((rounded, step), (dynamics, step / 2))
+    )
+    accepted = max(step_error, _TRIAL_STEPS * accepted_per_step * np.linalg.norm(exact))
+    return rounded if added < SHARE_OF_ERROR * accepted else dynamics
 
 
 def by_radau(
@@ -164,13 +180,14 @@ def by_radau(
     """
     history, blow_up = _begun(dynamics, starts, times)
     stops = np.union1d(times, landmarks)
+    kernels = (*dynamics.kernels(), room_for_slopes(dynamics.rank))
     per_call, work = int(_WORK_PER_CALL / dynamics.work) + 20 * starts.shape[1], 0.0
     for member in range(len(starts)):
         state, states = history[0, member].copy(), np.full((len(stops), starts.shape[1]), np.nan)
         done, time, step, since_stop = 0, float(times[0]), float(first_step), 0
         while done < len(stops) and work < budget:
             reached, time, step, spent = radau.advance(
-                *dynamics, control, state, time, step, stops[done:], states[done:], per_call
+                *kernels, control, state, time, step, stops[done:], states[done:], per_call
             )
             done, work = done + reached, work + spent * dynamics.work
             since_stop = 0 if reached else since_stop + spent

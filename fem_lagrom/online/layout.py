@@ -13,9 +13,11 @@ import h5py
 import numpy as np
 
 from fem_lagrom.core.formula import TIME
+from fem_lagrom.core.precision import checked_precision
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.integrators import AutomaticStep
 from fem_lagrom.online.limits import Limits
+from fem_lagrom.online.mesh_layout import read_mesh_system, write_mesh_system
 from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.online.start import Start
@@ -45,6 +47,8 @@ def read_model(file: Stored) -> dict[str, Any]:
         "basis_fingerprint": read_fingerprint(file, system.rank),
         "_automatic": _read_automatic_step(file, system.rank),
         "_start": _read_start(file, system.rank, parameters),
+        "tolerance": abs(file.number("tolerance", 0.0)) or None,
+        "precision": checked_precision(file.text("precision", "auto")),
     }
 
 
@@ -56,7 +60,9 @@ def write_system(file: h5py.File, system: ReducedSystem) -> None:
     for k, term in enumerate(system.terms):
         _write_term(file.create_group(f"terms/{k}"), term)
     if system.correction is not None:
-        _write_term(file.create_group("correction"), system.correction)
+        _write_term(file.create_group("correction"), system.correction, may_omit=bool(system.mesh))
+    if system.mesh:
+        write_mesh_system(file.create_group("mesh"), system.mesh)
     if system.limiter.size:
         file["limiter"] = system.limiter
     if noise := system.noise:
@@ -94,8 +100,11 @@ def _read_system(file: Stored, parameters: Collection[str]) -> ReducedSystem:
         noise=_read_noise(file.group("noise"), r) if "noise" in file else None,
         limiter=file.array("limiter", (3, r)) if "limiter" in file else np.empty((3, 0)),
     )
+    if "mesh" in file:
+        system = replace(system, mesh=read_mesh_system(file.group("mesh"), r, symbols))
     if "correction" in file:
-        system = replace(system, correction=_read_term(file.group("correction"), r, symbols))
+        correction = _read_term(file.group("correction"), r, symbols, may_omit="mesh" in file)
+        system = replace(system, correction=correction)
     if "variation" in file:
         shapes: dict[str, Shape] = {path: array.shape for path, array in system.arrays().items()}
         variation = _read_variation(file.group("variation"), shapes, parameters)
@@ -107,15 +116,19 @@ def _read_system(file: Stored, parameters: Collection[str]) -> ReducedSystem:
     return system
 
 
-def _write_term(group: h5py.Group, term: Term) -> None:
+def _write_term(group: h5py.Group, term: Term, may_omit: bool = False) -> None:
+    """A coarse model is so large that it `may_omit` a quadratic part that is zero."""
     group.attrs["formula"] = term.formula
-    for key, tensor in zip(TENSOR_NAMES, term.tensors, strict=True):
+    names = TENSOR_NAMES[:2] if may_omit and not term.is_quadratic else TENSOR_NAMES
+    for key, tensor in zip(names, term.tensors, strict=False):
         group.create_dataset(key, data=tensor, compression="gzip", fletcher32=True)
 
 
-def _read_term(group: Stored, r: int, symbols: set[str]) -> Term:
-    tensors = [group.array(key, (r,) * order) for order, key in enumerate(TENSOR_NAMES, 1)]
-    return Term(group.formula("formula", symbols), *tensors)
+def _read_term(group: Stored, r: int, symbols: set[str], may_omit: bool = False) -> Term:
+    is_omitted = may_omit and "B" not in group
+    quadratic = Term.zero(r).quadratic if is_omitted else group.array("B", (r, r, r))
+    constant, linear = group.array("b", (r,)), group.array("A", (r, r))
+    return Term(group.formula("formula", symbols), constant, linear, quadratic)
 
 
 def _read_rule(group: Stored, r: int, symbols: set[str]) -> Rule:
@@ -124,11 +137,7 @@ def _read_rule(group: Stored, r: int, symbols: set[str]) -> Rule:
     if not points:
         raise group.damaged("trial", "has no points")
     data = group.array("data", (None, points))
-    known = symbols | {f"_j{k}" for k in range(jets)} | {f"_c{k}" for k in range(len(data))}
-    for k, step in enumerate(steps := group.texts("steps")):
-        group.require_formula("steps", step, known)
-        known.add(f"_v{k}")
-    fluxes = group.formulas("fluxes", known)
+    steps, fluxes = group.integrand(symbols, jets, len(data))
     test = group.array("test", (len(fluxes), points, r))
     error = group.number("error", is_finite=False)
     rule = Rule(group.formula("formula", symbols), steps, fluxes, trial, data, test, error)

@@ -15,15 +15,22 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, count, leading, positive, require_memory
 from fem_lagrom.core.files import PathLike, reading, writing
-from fem_lagrom.core.landmarks import landmarks
 from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.core.plots import plot_energy
+from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.seals import first_unlike_row
 from fem_lagrom.core.times import increasing_times, require_inside
 from fem_lagrom.core.vectors import LANES
-from fem_lagrom.online import layout, radau
-from fem_lagrom.online.dynamics import Dynamics, dynamics_of
-from fem_lagrom.online.integrators import AutomaticStep, Runs, by_radau, by_rk4
+from fem_lagrom.online import layout, radau, runge_kutta
+from fem_lagrom.online.coarse_runs import coarse_runs
+from fem_lagrom.online.dynamics import Dynamics
+from fem_lagrom.online.integrators import (
+    AutomaticStep,
+    Runs,
+    by_radau,
+    by_runge_kutta,
+    in_cheapest_precision,
+)
 from fem_lagrom.online.limits import TRAINING, Limits, LimitWarning, outside
 from fem_lagrom.online.start import Start
 from fem_lagrom.online.stored import Stored
@@ -32,6 +39,7 @@ from fem_lagrom.online.term import summed_terms
 
 _BLOW_UP_FACTOR = 1e6
 _STEP_TOLERANCES = (1e-6, 1e-4)  # For Radau's third-order estimate. Its true error is far less.
+_LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
 _MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
 
 
@@ -41,7 +49,8 @@ class ReducedModel:
 
     Make one with `galerkin` or `ReducedModel.load`; `model[:r]` keeps the first r modes. It is
     integrated by RK4. But if `galerkin` chose the step, and the model is stiff, unsteady or more
-    than quadratic, or starts far from its training states, Radau IIA adapts the steps.
+    than quadratic, or starts far from its training states, Radau IIA adapts the steps. A model
+    that `coarsen` made keeps the equations of its mesh in place of the terms, and adapts its steps.
 
     Attributes:
         system: The equations, as arrays and formulas.
@@ -52,6 +61,8 @@ class ReducedModel:
         closure: Its name and fitted values.
         limits: The parameter ranges and the time span of training, and the error measured there.
         basis_fingerprint: A few numbers by which the model recognises its basis.
+        tolerance: The error of each adaptive step of a coarse model. It is None for other models.
+        precision: "auto" or "double". See `with_precision`.
     """
 
     system: ReducedSystem
@@ -64,6 +75,8 @@ class ReducedModel:
     limits: Limits = field(default_factory=Limits)
     basis_fingerprint: np.ndarray | None = None
     _start: Start | None = None
+    tolerance: float | None = None
+    precision: str = "auto"
 
     @property
     def rank(self) -> int:
@@ -72,6 +85,8 @@ class ReducedModel:
 
     def __repr__(self) -> str:
         text = f"r={self.rank}{described(self.parameters)}, closure={self.closure['name']}"
+        if self.system.mesh:
+            text += ", on a coarse mesh"
         if rules := self.system.rules:
             text += f", {sum(rule.points for rule in rules):,} quadrature points"
         if self.limits.error is not None:
@@ -80,6 +95,8 @@ class ReducedModel:
 
     def __getitem__(self, modes: slice) -> "ReducedModel":
         r = leading(modes, self.rank)
+        if self.system.mesh and r < self.rank:
+            raise InputError("A coarse model cannot be sliced. Coarsen onto a smaller mesh.")
         if self.system.correction is not None and r < self.rank:
             raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
         system = self.system.truncated(r)
@@ -118,15 +135,27 @@ class ReducedModel:
             model = _started(model)
         return model
 
+    def with_precision(self, precision: str) -> "ReducedModel":
+        """The same model, run in another `precision`.
+
+        With "auto", large tensors and factors are read in single precision if that adds less than
+        a tenth to the error that is already accepted. With "double" they never are.
+        """
+        return replace(self, precision=checked_precision(precision))
+
     def _system_at(self, parameters: dict[str, float], changes: dict[str, float]) -> ReducedSystem:
         """The equations at the new `parameters`, or an error if they cannot be had."""
         variation = self.system.variation
         for name in changes:
             if name in self.system.frozen:
+                fix = (
+                    "Fit the basis to runs at several values, or give galerkin a range with "
+                    f"parameters={{'{name}': (low, high)}}."
+                )
                 raise InputError(
                     f"This model is fixed at {name} = {self.parameters[name]:g}, because {name} is "
-                    "built into its arrays. Fit the basis to runs at several values, or give "
-                    f"galerkin a range with parameters={{'{name}': (low, high)}}."
+                    "built into its arrays. "
+                    + ("Coarsen the equation at the new value." if self.system.mesh else fix)
                 )
         if variation.extrapolation_error(parameters) > _MOST_DOUBT:
             name = outside(variation.ranges, parameters)[0]
@@ -175,17 +204,20 @@ class ReducedModel:
         `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
         Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise.
         """
+        if self.system.mesh:
+            raise InputError("A coarse model has no tensors. Use `tendency` for its a'.")
         values = {**self.parameters, formula.TIME: time}
-        return summed_terms(self.system.explicit_terms, self.rank, values).tensors
+        b, A, B = summed_terms(self.system.explicit_terms, self.rank, values).tensors
+        return b, A, B.copy()
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
         """a' at `time`, for `coefficients` of shape (..., r)."""
         a, time = np.array(coefficients, dtype=float), float(time)
-        dynamics = self._dynamics.private()
+        dynamics = self._dynamics
         if a.shape[-1:] != (self.rank,):
             raise InputError(f"Give {self.rank} coefficients a state, not the shape {a.shape}.")
-        slopes = np.array([dynamics.slope(time, row) for row in a.reshape(-1, self.rank)])
-        if self.system.inputs:
+        slopes = dynamics.slopes(time, a.reshape(-1, self.rank))
+        if self.system.inputs and dynamics.taped:
             h, rest = 1e-3 * self.step, np.zeros((2, self.rank))
             before, after = dynamics.imposed(np.array([time - h, time + h]), rest)
             slopes = slopes @ dynamics.taped.keep.T + (after - before) / (2 * h)
@@ -246,7 +278,19 @@ class ReducedModel:
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return dynamics_of(self.system, self.parameters)
+        error = (self.tolerance or 0.0) if allows_single(self.precision) else 0.0
+        return Dynamics(self.system, self.parameters, error)
+
+    @cached_property
+    def _stepped_dynamics(self) -> Dynamics:
+        """The dynamics for explicit steps, whose tensors may be in single precision."""
+        if not allows_single(self.precision):
+            return self._dynamics
+        accepted = self.tolerance or 0.0
+        if self.limits.error and np.isfinite(self.limits.error):
+            length = np.ptp(self.limits.span) if self.limits.span else _LONG_RUN * self.step
+            accepted = max(accepted, self.limits.error * min(self.step / length, 1.0))
+        return in_cheapest_precision(self._dynamics, self.initial, self.start, self.step, accepted)
 
     def _require_starts(self, starts: np.ndarray) -> None:
         if starts.shape[1:] != (self.rank,) or not np.isfinite(starts).all():
@@ -303,36 +347,37 @@ class ReducedModel:
         budget: float = np.inf,
     ) -> Runs:
         """Choose the integrator. Runs that are being continued first began at their `origins`."""
-        rule, dynamics, scale = self._automatic, self._dynamics.private(), self.system.scale
+        noises = [model.system.noise for model in models if model.system.noise]
+        if self.system.mesh:
+            dynamics = self._stepped_dynamics
+            return coarse_runs(self, dynamics, starts, times, noises, is_adaptive(models[0]))
+        rule, scale = self._automatic, self.system.scale
         limit = _BLOW_UP_FACTOR * float(max(scale, np.abs(starts).max()))
         origins = starts if origins is None else origins
-        noises = [model.system.noise for model in models if model.system.noise]
-        is_unfamiliar = self._is_unfamiliar(origins) and all(noise.is_silent for noise in noises)
-        if rule and (is_unfamiliar or all(map(is_adaptive, models))):
-            forcing = [f for f in self.system.formulas if formula.symbols(f) <= self._symbols]
-            marks = landmarks(forcing, self.parameters, times[0], times[-1])
+        is_unfamiliar = self._is_unfamiliar(origins)
+        is_silent = all(noise.is_silent for noise in noises)
+        if rule and ((is_unfamiliar and is_silent) or all(map(is_adaptive, models))):
             control = radau.Control(
                 tolerance=float(np.clip(3e-3 * self._stated_error, *_STEP_TOLERANCES)),
                 floors=0.03 * rule.mode_sizes(scale),
                 longest=float(4 * rule.longest if self.system.is_unsteady else np.inf),
                 limit=limit,
             )
+            marks = self.system.landmarks(self.parameters, times[0], times[-1])
             first_step = max(self.step, 1e-9 * np.abs(times).max())
-            return by_radau(dynamics, starts, times, marks, control, first_step, budget)
-        step = self.step
-        if rule and self._is_unfamiliar(origins):  # Noise needs RK4, which needs a shorter step.
-            step = rule.including(times[0], origins).chosen_for(dynamics, scale).step
-        return by_rk4(dynamics, starts, times, step, limit, noises, budget)
+            return by_radau(self._dynamics, starts, times, marks, control, first_step, budget)
+        step = float(self.step)
+        if rule and is_unfamiliar:  # Noise needs RK4, which needs a shorter step.
+            step = rule.including(times[0], origins).chosen_for(self._dynamics, scale).step
+        fixed = runge_kutta.Control(float(times[-1] - times[0]), limit)
+        dynamics = self._stepped_dynamics
+        return by_runge_kutta(dynamics, starts, times, times[:0], fixed, step, noises, budget)
 
     @property
     def _stated_error(self) -> float:
         """The error that steps need not undercut by far. One seen in training does not count."""
         is_validated = not self.limits.measured_on.startswith(TRAINING)
         return (self.limits.error or 0.0) if is_validated else 0.0
-
-    @property
-    def _symbols(self) -> set[str]:
-        return {*self.parameters, formula.TIME}
 
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write the HDF5 layout of docs/formats.md at `path`. `case` is text to keep with it."""
@@ -345,6 +390,7 @@ class ReducedModel:
             file.attrs.update(
                 parameters=json.dumps(self.parameters), closure=json.dumps(self.closure)
             )
+            file.attrs.update(precision=self.precision, tolerance=self.tolerance or 0.0)
             file["initial"] = self.initial
             layout.write_fingerprint(file, self.basis_fingerprint)
 
@@ -358,9 +404,11 @@ class ReducedModel:
 def is_adaptive(model: ReducedModel) -> bool:
     """Whether Radau IIA integrates it from every start, and not RK4."""
     rule, system = model._automatic, model.system
-    if rule is None or rule.presumed or rule.step != model.step:
-        return False
     if system.noise and not system.noise.is_silent:
+        return False
+    if system.mesh:
+        return system.mesh.is_stiff and model.tolerance is not None
+    if rule is None or rule.presumed or rule.step != model.step:
         return False
     return rule.is_stiff or system.is_unsteady or bool(system.rules)
 
@@ -405,7 +453,8 @@ def _with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
         return model
     system = replace(model.system, noise=model.system.noise.for_member(member, seed))
     other = replace(model, system=system)
-    vars(other)["_dynamics"] = model._dynamics  # It does not hold the noise, and is slow to pack.
+    # These do not hold the noise, and are slow to make.
+    vars(other).update(_dynamics=model._dynamics, _stepped_dynamics=model._stepped_dynamics)
     return other
 
 
@@ -424,7 +473,7 @@ def _started(model: ReducedModel) -> ReducedModel:
         return model
     a = model._start.coefficients(model.system, model.parameters)
     if model.system.inputs:
-        (a,) = model._dynamics.private().imposed(np.array([model.start]), a[None])
+        (a,) = model._dynamics.imposed(np.array([model.start]), a[None])
     return _with_same_dynamics(model, initial=a)
 
 
@@ -439,7 +488,7 @@ def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedMode
 
 
 def with_fixed_step(model: ReducedModel, step: float) -> ReducedModel:
-    return replace(model, step=step, _automatic=None)
+    return replace(model, step=step, _automatic=None, tolerance=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

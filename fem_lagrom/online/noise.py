@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_lagrom.core.checks import require_memory
-from fem_lagrom.online import kernel
+from fem_lagrom.online.modal_kernel import Forcing
 
 _BLOCK = 64  # Knots from each seeding of the generator.
 
@@ -55,14 +55,14 @@ class Noise:
         return np.column_stack([force, self.surge * np.interp(places, np.arange(low, high), slow)])
 
 
-def forcing_of(noises: list[Noise], start: float, end: float) -> kernel.Forcing:
+def forcing_of(noises: list[Noise], start: float, end: float) -> Forcing:
     """For the kernel, over these times, with one member for each of the noises."""
     if all(noise.is_silent for noise in noises):
-        return kernel.Forcing(np.empty((0, 0)), 0.0, 1.0, np.empty(0))
+        return Forcing(np.empty((0, 0)), 0.0, 1.0, np.empty(0))
     memory = noises[0].memory
     count = (end - start) / min(memory, noises[0].surge_memory) + memory / noises[0].surge_memory
     size = 24.0 * count * len(noises) * (len(noises[0].centre) + 1)
     require_memory(size, "The model's noise", "Its memory is too short for the model's step.")
     first, last = int(np.floor(start / memory)) - 1, int(np.ceil(end / memory)) + 2
     knots = np.stack([noise.knots(first, last) for noise in noises], axis=-1)
-    return kernel.Forcing(knots.reshape(len(knots), -1), first * memory, memory, noises[0].centre)
+    return Forcing(knots.reshape(len(knots), -1), first * memory, memory, noises[0].centre)

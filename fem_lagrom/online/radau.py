@@ -7,15 +7,15 @@ Equations II, section IV.8). With Z_i the change of the state up to stage i, a s
 
 by a simplified Newton iteration. In the eigenvectors of A, that needs one real and one complex
 system of size r. The Jacobian and the factors are kept for as long as the iteration converges fast.
-`integrators.py` calls `advance`, and `kernel.py` gives f.
+`integrators.py` calls `advance`, and `slopes.py` gives f.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, unsigned
-from fem_lagrom.online.kernel import Polynomial, Taped, jacobian, slope_into, workspace
+from fem_lagrom.online.slopes import jacobian, slope_into
 
 _ROOT = np.sqrt(6.0)
 _NODES = np.array([(4 - _ROOT) / 10, (4 + _ROOT) / 10, 1.0])
@@ -149,8 +149,9 @@ def _extrapolate(previous: np.ndarray, ratio: float, stages: np.ndarray) -> None
 
 @compiled("contract")
 def advance(
-    polynomial: Polynomial,
-    taped: Taped,
+    modal: Any,
+    mesh: Any,
+    room: np.ndarray,
     control: Control,
     state: np.ndarray,
     time: float,
@@ -164,7 +165,7 @@ def advance(
     It returns early once it has spent its `budget` of evaluations of f. It gives the number of
     stops that were reached, the time, the next step (0 after a blow-up), and the evaluations.
     """
-    r, work = len(state), workspace(polynomial)
+    r = len(state)
     newton = _Newton(
         np.empty((r, r)), np.empty(r, np.int64), np.empty(r),
         np.empty((r, r), np.complex128), np.empty(r, np.int64), np.empty(r, np.complex128),
@@ -190,12 +191,12 @@ def advance(
         end = stop if parts <= 1 else time + h
 
         if has_moved:
-            slope_into(polynomial, taped, work, time, state, slope)
+            slope_into(modal, mesh, room, time, state, slope)
             for i in range(r):
                 weights[i] = 1 / (control.tolerance * (control.floors[i] + abs(state[i])))
             spent, has_moved = spent + 1, False
         if needs_jacobian:
-            jacobian(polynomial, taped, time, state, control.floors, matrix)
+            jacobian(modal, mesh, room, time, state, control.floors, matrix)
             spent, factored_step = spent + r + 1, 0.0
             needs_jacobian, jacobian_is_fresh = False, True
         if abs(h - factored_step) > 1e-6 * h:
@@ -212,7 +213,7 @@ def advance(
                 for i in range(r):
                     trial[i] = state[i] + stages[s, i]
                 moment = end if s == 2 else time + _NODES[s] * h
-                slope_into(polynomial, taped, work, moment, trial, slopes[s])
+                slope_into(modal, mesh, room, moment, trial, slopes[s])
             size = _newton_update(newton, h, slopes, weights, stages)
             if iterations:
                 contraction = size / before
@@ -230,7 +231,7 @@ def advance(
         if error > 1 and was_rejected:  # A second pass damps what very stiff modes add to it.
             for i in range(r):
                 trial[i] = state[i] + newton.real_side[i]
-            slope_into(polynomial, taped, work, time, trial, slopes[0])
+            slope_into(modal, mesh, room, time, trial, slopes[0])
             error, spent = _error(newton, h, slopes[0], weights, stages), spent + 1
         growth = min(8.0, max(0.2, 0.85 * max(error, 1e-12) ** -0.25))
         if not error <= 1:

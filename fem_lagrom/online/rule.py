@@ -72,12 +72,23 @@ class Rule:
         evaluate: Callable[[str, Mapping[str, Any]], Any] = evaluate_formula,
     ) -> list[Any]:
         """The fluxes, from the jets' values and those of the parameters and the time."""
-        names = dict(symbols)
-        names |= {f"_j{k}": jet for k, jet in enumerate(jets)}
-        names |= {f"_c{k}": values for k, values in enumerate(self.data)}
-        for k, step in enumerate(self.steps):
-            names[f"_v{k}"] = evaluate(step, names)
-        return [evaluate(flux, names) for flux in self.fluxes]
+        return fluxes_of(self, jets, self.data, symbols, evaluate)
+
+
+def fluxes_of(
+    integrand: Any,
+    jets: Any,
+    data: np.ndarray,
+    symbols: Mapping[str, Any],
+    evaluate: Callable[[str, Mapping[str, Any]], Any],
+) -> list[Any]:
+    """Evaluate the `steps` of an integrand in turn, and then its `fluxes`."""
+    names = dict(symbols)
+    names |= {f"_j{k}": jet for k, jet in enumerate(jets)}
+    names |= {f"_c{k}": values for k, values in enumerate(data)}
+    for k, step in enumerate(integrand.steps):
+        names[f"_v{k}"] = evaluate(step, names)
+    return [evaluate(flux, names) for flux in integrand.fluxes]
 
 
 def _joined(own: np.ndarray, more: np.ndarray | None) -> np.ndarray:

@@ -61,6 +61,13 @@ class Stored:
             raise self.damaged(name, "holds NaN or infinity")
         return values
 
+    def indices(self, name: str, shape: Shape, limit: int) -> np.ndarray:
+        """An array of whole numbers from 0 up to, but not including, the `limit`."""
+        values = self.array(name, shape)
+        if (values % 1).any() or (values < 0).any() or (values >= limit).any():
+            raise self.damaged(name, f"does not hold whole numbers below {limit}")
+        return values.astype(np.int64)
+
     def _attribute(self, name: str, default: Any = None) -> Any:
         value = self._group.attrs.get(name, default)
         if value is None:
@@ -135,6 +142,16 @@ class Stored:
         for text in (texts := self.texts(name)):
             self.require_formula(name, text, symbols)
         return texts
+
+    def integrand(
+        self, symbols: Collection[str], jets: int, functions: int
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The steps and the fluxes of an integrand with so many jets and functions of space."""
+        known = {*symbols, *(f"_j{k}" for k in range(jets)), *(f"_c{k}" for k in range(functions))}
+        for k, step in enumerate(steps := self.texts("steps")):
+            self.require_formula("steps", step, known)
+            known.add(f"_v{k}")
+        return steps, self.formulas("fluxes", known)
 
     def require_formula(self, name: str, text: str, symbols: Collection[str]) -> None:
         try:

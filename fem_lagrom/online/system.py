@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from fem_lagrom.core import formula
+from fem_lagrom.core.landmarks import landmarks
 from fem_lagrom.online.inputs import BoundaryInputs
+from fem_lagrom.online.mesh_system import MeshSystem
 from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.online.term import TENSOR_NAMES, Term
@@ -33,6 +35,8 @@ class ReducedSystem:
     """Rows c, w and k, if there are any: a' loses (w . d^2) k d, where d = a - c."""
     variation: Variation = field(default_factory=Variation)
     """How the arrays above depend on the parameters. They hold the values at the model's own."""
+    mesh: MeshSystem | None = None
+    """The equations of a coarse model, which then has no terms, rules or inputs."""
 
     @property
     def rank(self) -> int:
@@ -84,13 +88,15 @@ class ReducedSystem:
     def is_regular(self) -> bool:
         """Whether its mass can be inverted."""
         try:
-            return bool(np.isfinite(self.inverse_mass).all())
+            return bool(self.mesh or np.isfinite(self.inverse_mass).all())
         except np.linalg.LinAlgError:
             return False
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:
         """From loads to a'. It acts on the combinations that the inputs leave free."""
+        if self.mesh:
+            return self.mesh.inverse_mass()
         free = self.inputs.free if self.inputs else np.eye(self.rank)
         return free @ np.linalg.solve(free.T @ self.mass @ free, free.T)
 
@@ -103,7 +109,7 @@ class ReducedSystem:
     @cached_property
     def formulas(self) -> list[str]:
         """All through which the parameters and the time enter."""
-        found = [term.formula for term in self.terms]
+        found = [term.formula for term in self.terms] + (self.mesh.formulas if self.mesh else [])
         found += [text for rule in self.rules for text in rule.formulas]
         return found + list(self.inputs.formulas if self.inputs else ())
 
@@ -112,14 +118,22 @@ class ReducedSystem:
         in_formulas = any(parameter in formula.symbols(text) for text in self.formulas)
         return in_formulas or parameter in self.frozen or parameter in self.variation.symbols
 
-    @property
+    @cached_property
     def is_unsteady(self) -> bool:
         return any(map(formula.is_unsteady, self.formulas))
+
+    def landmarks(self, parameters: Mapping[str, float], start: float, end: float) -> np.ndarray:
+        """The times between `start` and `end` at which the forcing switches or peaks."""
+        if not self.is_unsteady:
+            return np.empty(0)
+        known = {*parameters, formula.TIME}
+        forcing = [text for text in self.formulas if formula.symbols(text) <= known]
+        return landmarks(forcing, parameters, start, end)
 
     @property
     def has_constant_jacobian(self) -> bool:
         """Whether it is linear in the state, and only its sources vary in time."""
         for term in self.explicit_terms:
-            if term.quadratic.any() or (formula.is_unsteady(term.formula) and term.linear.any()):
+            if term.is_quadratic or (formula.is_unsteady(term.formula) and term.linear.any()):
                 return False
-        return not self.rules and not self.limiter.size
+        return not (self.rules or self.limiter.size or self.mesh)

@@ -1,7 +1,8 @@
 """Formulas as instructions for a compiled loop. A file's text is never turned into code."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,8 +37,7 @@ Value = Register | np.ndarray | float
 class Tape:
     """Builds instructions, (operation, length, result, three operands), and their memory.
 
-    Those that vary only with the time are kept apart from those on points, which are all that are
-    added once `has_points` is set.
+    Those that vary only with the time are kept apart from those that are added `on_points`.
     """
 
     def __init__(self) -> None:
@@ -47,7 +47,17 @@ class Tape:
         self._on_time: list[list[int]] = []
         self._on_points: list[list[int]] = []
         self.time = self.reserve(1)
-        self.has_points = False
+        self._has_points = False
+
+    @contextmanager
+    def on_points(self) -> Iterator[list[int]]:
+        """Record instructions on points. The list then holds their first number and their end."""
+        numbers, known = [len(self._on_points)], dict(self._known)
+        self._has_points = True
+        yield numbers
+        numbers.append(len(self._on_points))
+        # These results exist only while this stretch is played, so no other may reuse them.
+        self._has_points, self._known = False, known
 
     def reserve(self, length: int, content: np.ndarray | float = 0.0) -> Register:
         self._blocks.append(np.full(length, content, dtype=float))
@@ -107,7 +117,7 @@ class Tape:
         if key not in self._known:
             result = self._known[key] = self.reserve(length)
             starts = [operand.start for operand in (operands * 3)[:3]]
-            rows = self._on_points if self.has_points else self._on_time
+            rows = self._on_points if self._has_points else self._on_time
             rows.append([_NAMES.index(name), length, result.start, *starts])
         return self._known[key]
 
@@ -141,7 +151,7 @@ def _rare(code: int, x: float, y: float) -> float:
     # fmt: on
 
 
-@compiled()
+@compiled(allocates=False)
 def _look_up(memory: np.ndarray, table: int, x: float) -> float:
     """Interpolate linearly in the table that starts at memory[table], as `np.interp` does."""
     count, low = int(memory[table]), int(table) + 1
@@ -162,7 +172,7 @@ def _look_up(memory: np.ndarray, table: int, x: float) -> float:
     return memory[low + count] + share * (memory[high + count] - memory[low + count])
 
 
-@compiled()
+@compiled(allocates=False)
 def play(instructions: np.ndarray, memory: np.ndarray) -> None:
     """Carry the instructions out. The common ones have loops of their own, which vectorise."""
     for k in range(len(instructions)):

@@ -1,4 +1,4 @@
-"""One term of a reduced model."""
+"""One polynomial term of a reduced model: its tensors, and the formula that multiplies them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +24,21 @@ class Term:
 
     @classmethod
     def zero(cls, rank: int, formula: str = "1") -> "Term":
-        return cls(formula, np.zeros(rank), np.zeros((rank,) * 2), np.zeros((rank,) * 3))
+        """Its B is a read-only view that takes no memory, so r may be large."""
+        nothing = np.broadcast_to(0.0, (rank,) * 3)
+        return cls(formula, np.zeros(rank), np.zeros((rank,) * 2), nothing)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return any(self.quadratic.strides) and bool(self.quadratic.any())
+
+    def plus(self, other: "Term", factor: float = 1.0) -> "Term":
+        """The term with the tensors of the `other`, times a `factor`, added to its own."""
+        quadratic = self.quadratic
+        if other.is_quadratic:
+            quadratic = quadratic + factor * other.quadratic
+        constant = self.constant + factor * other.constant
+        return Term(self.formula, constant, self.linear + factor * other.linear, quadratic)
 
     @property
     def tensors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,14 +54,15 @@ class Term:
 
     def times(self, matrix: np.ndarray) -> "Term":
         """The term, multiplied from the left."""
-        return Term(self.formula, *(np.tensordot(matrix, part, axes=1) for part in self.tensors))
+        quadratic = self.quadratic
+        if self.is_quadratic:
+            quadratic = np.tensordot(matrix, quadratic, axes=1)
+        return Term(self.formula, matrix @ self.constant, matrix @ self.linear, quadratic)
 
 
 def summed_terms(terms: Iterable[Term], rank: int, values: Mapping[str, float]) -> Term:
     """The sum, with each theta worked out from the `values` of its symbols."""
     total = Term.zero(rank)
     for term in terms:
-        theta = formula.evaluate(term.formula, values)
-        for target, tensor in zip(total.tensors, term.tensors, strict=True):
-            target += theta * tensor
+        total = total.plus(term, formula.evaluate(term.formula, values))
     return total

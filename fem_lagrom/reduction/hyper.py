@@ -5,7 +5,6 @@ of them, and their weights, that reproduce the term at the training snapshots. T
 its derivatives there too, since those decide whether the reduced model is stable.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import numpy as np
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.pieces import Piece, Summand
+from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.points import QuadraturePoints
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.equation.polynomial import terminal
@@ -46,20 +45,6 @@ class Samples(NamedTuple):
     def of(self, rows: Any) -> "Samples":
         numbers = np.arange(len(self.symbols))[rows]
         return Samples(self.coefficients[numbers], [self.symbols[k] for k in numbers])
-
-
-def by_integral(pieces: list[Piece]) -> list[tuple[str, list[Summand]]]:
-    """The summands that share a factor and a measure, which one rule can integrate.
-
-    Each factor gets rules of its own, which stay accurate however a parameter rescales them.
-    """
-    groups = defaultdict(list)
-    for piece in pieces:
-        for summand in piece.summands:
-            integral = summand.integral
-            measure = (integral.integral_type(), integral.subdomain_id(), str(integral.metadata()))
-            groups[piece.formula, measure].append(summand)
-    return [(text, summands) for (text, _), summands in groups.items()]
 
 
 def whole_rule(

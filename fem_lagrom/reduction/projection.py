@@ -12,11 +12,12 @@ import numpy as np
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.pairing import fingerprint
-from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, positive, require_memory
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise
+from fem_lagrom.equation.export import require_exportable
+from fem_lagrom.equation.pieces import by_integral
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.online.limits import Limits, LimitWarning, Ranges
@@ -24,7 +25,6 @@ from fem_lagrom.online.model import ReducedModel, with_automatic_step, with_star
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.reduction import trial
 from fem_lagrom.reduction.constraints import ConstraintTerms
-from fem_lagrom.reduction.hyper import by_integral
 from fem_lagrom.reduction.initial import start_of
 from fem_lagrom.reduction.parametric import parametric_system
 from fem_lagrom.reduction.projector import Projector, partition
@@ -164,13 +164,7 @@ class _Builder:
 
 def require_reducible(discrete: Discretisation, r: int) -> None:
     """Refuse, before any long work, an equation that no basis could reduce."""
-    if reason := discrete.irreducible:
-        raise InputError(reason)
-    if formula.TIME in discrete.boundary.embedded:
-        raise InputError(
-            "The Dirichlet data mix time and space, so they cannot be reduced. Write them as a sum "
-            "of products f(t) g(x)."
-        )
+    require_exportable(discrete)
     discrete.derived(ConstraintTerms).require_reducible()
     discrete.extended_modes(np.zeros(len(discrete.evolving)), [])
     discrete.derived(Energy).require_quadratic()

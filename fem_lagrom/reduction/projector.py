@@ -18,7 +18,7 @@ from fem_lagrom.core import formula
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, assigned, discretise
-from fem_lagrom.equation.pieces import GENERAL, Piece
+from fem_lagrom.equation.pieces import GENERAL, Piece, by_integral
 from fem_lagrom.equation.rules import with_fixed_quadrature
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import largest, summed
@@ -28,7 +28,7 @@ from fem_lagrom.online.rule import Rule
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray
 from fem_lagrom.reduction.constraints import ConstraintTerms
-from fem_lagrom.reduction.hyper import RuleTrainer, Selection, by_integral, selected, whole_rule
+from fem_lagrom.reduction.hyper import RuleTrainer, Selection, selected, whole_rule
 from fem_lagrom.reduction.tensors import exact_term, joined_by_factor
 from fem_lagrom.reduction.testing import Spaces, hidden_in
 from fem_lagrom.reduction.training import mode_sizes, sampled_rows, samples_of, training_runs

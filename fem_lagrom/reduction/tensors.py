@@ -17,8 +17,7 @@ def exact_term(
     piece: Piece, discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
 ) -> Term:
     """The piece's tensors, in O(r) assemblies. `modes` are extended, and `tests` (r, owned)."""
-    term = Term.zero(len(tests), piece.formula)
-    b, A, B = term.tensors
+    b, A, B = Term.zero(len(tests)).tensors
     if piece.degree == 0:
         b += summed(discrete.comm, tests @ piece.vector())
     elif piece.degree == 1:
@@ -30,17 +29,16 @@ def exact_term(
         tensor = np.stack([derivative.at_mode(k) / 2 for k in range(len(tests) + 1)], axis=-1)
         b += tensor[:, 0, 0]
         A += 2 * tensor[:, 1:, 0]
-        B += tensor[:, 1:, 1:]
-    return term
+        B = tensor[:, 1:, 1:].copy()
+    return Term(piece.formula, b, A, B)
 
 
 def joined_by_factor(terms: list[Term]) -> tuple[Term, ...]:
     """One term for each distinct factor."""
     totals: dict[str, Term] = {}
     for term in terms:
-        total = totals.setdefault(term.formula, Term.zero(len(term.constant), term.formula))
-        for target, tensor in zip(total.tensors, term.tensors, strict=True):
-            target += tensor
+        earlier = totals.get(term.formula)
+        totals[term.formula] = earlier.plus(term) if earlier else term
     return tuple(totals.values())
 
 

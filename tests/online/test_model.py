@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.core import formula
+from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import Term
 
@@ -108,3 +111,23 @@ def test_truncated_foreign_and_newer_files(tmp_path):
 def test_a_stored_formula_is_only_arithmetic(text):
     with pytest.raises(fl.InputError, match="formula"):
         formula.evaluate(text, {"t": 1.0})
+
+
+@pytest.mark.parametrize("conserves", [False, True])
+def test_large_tensors_are_single_only_where_that_adds_little_error(conserves):
+    r, generator = 60, np.random.default_rng(0)
+    b, A, B = random_term("1", r, generator).tensors
+    B = (B - conserves * B.transpose(2, 1, 0)) / r
+    system = ReducedSystem((Term("1", b, A / r, B),), np.eye(r), np.eye(r + 1), 1.0)
+    fine, times = fl.ReducedModel(system, {}, 1e-4, np.ones(r), 0.0), [0, 0.5]
+
+    def gap(model):
+        ours, exact = (
+            each.solve(model.initial, times).coefficients[-1]
+            for each in (model, model.with_precision("double"))
+        )
+        return np.linalg.norm(ours - exact) / np.linalg.norm(exact)
+
+    assert gap(fine) == 0
+    assert 0 < gap(replace(fine, limits=Limits(span=(0, 0.5), error=1e-3))) < 1e-4
+    assert gap(replace(fine, limits=Limits(span=(0, 0.5), error=1e-9))) == 0

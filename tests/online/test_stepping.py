@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import fem_lagrom as fl
 from fem_lagrom.core.knots import Knots
-from fem_lagrom.online import integrators, kernel, radau
+from fem_lagrom.online import integrators, radau, runge_kutta
 from fem_lagrom.online.integrators import AutomaticStep
 from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.model import is_adaptive, with_automatic_step
@@ -109,11 +109,11 @@ def test_cutting_a_run_into_calls_changes_nothing(adaptive, monkeypatch):
     assert whole[:, 0] == pytest.approx(np.cos(3 * np.sin(times)), abs=1e-7)
 
 
-@pytest.mark.parametrize("loop", [kernel, radau])
+@pytest.mark.parametrize("loop", [runge_kutta, radau])
 def test_a_signal_is_handled_inside_one_long_interval(loop, monkeypatch):
     """Either run would take hours. Python handles the signal after the first compiled call."""
     model = automatic(term("1 + 0 * t", A=[[0, 1], [-1, 0]]))
-    model, advance = replace(model, step=0.05) if loop is kernel else model, loop.advance
+    model, advance = replace(model, step=0.05) if loop is runge_kutta else model, loop.advance
 
     def advance_and_signal(*arguments):
         result = advance(*arguments)

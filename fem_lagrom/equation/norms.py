@@ -7,8 +7,7 @@ import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import part_slices, summed
-
-_COMPONENT_SLACK = 10.0
+from fem_lagrom.online.runge_kutta import COMPONENT_SLACK
 
 
 class FieldNorms:
@@ -17,6 +16,7 @@ class FieldNorms:
     Attributes:
         evolving: (fields,), whether each has a time derivative.
         counts: (fields,), the number of entries of each.
+        table: (evolving fields, 4), as `MeshSystem.fields` describes it.
     """
 
     def __init__(self, discrete: Discretisation) -> None:
@@ -33,6 +33,8 @@ class FieldNorms:
                 evolving.append(k not in discrete.multiplier_parts)
                 vectors.append(first if is_geometric else first + component)
         self.evolving = np.array(evolving)
+        rows = [(e.start, e.stop, e.step, v) for e, v in zip(self._entries, vectors, strict=True)]
+        self.table = np.array(rows, np.int64)[self.evolving]
         self.counts = self(np.ones(len(discrete.evolving)))[0] ** 2
         self._same_vector = np.equal.outer(vectors, vectors).astype(float)
         self._has_vectors = len(set(vectors)) < len(vectors)
@@ -50,4 +52,4 @@ class FieldNorms:
         """
         if not self._has_vectors:
             return norms
-        return np.minimum(np.sqrt(norms**2 @ self._same_vector), _COMPONENT_SLACK * norms)
+        return np.minimum(np.sqrt(norms**2 @ self._same_vector), COMPONENT_SLACK * norms)

@@ -1,0 +1,56 @@
+"""The basis functions of a space on a coarse mesh, as fields on a fine mesh of the same domain."""
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.fem.arrays import Space, anywhere, local_size, parts_of
+from fem_lagrom.fem.elements import at_nodes, broken_element, shaped_space, tabulate
+from fem_lagrom.fem.embedding import Embedding
+from fem_lagrom.fem.geometry import cell_geometry, domain_of
+from fem_lagrom.fem.internals import cell_nodes
+from fem_lagrom.particles.cells import CellMesh
+
+_INWARD = 1e-10  # A node is moved this share of the way to its cell's centre, to choose a side.
+_FARTHEST = 1.0  # A point may lie this many cell widths outside a coarse, curved boundary.
+
+
+def prolongation(coarse: Space, fine: Space) -> np.ndarray:
+    """The interpolants (coarse unknowns, owned fine entries) of the coarse basis functions.
+
+    This rank must hold the whole coarse mesh. The result is exact if the spaces are nested.
+    """
+    result = np.zeros((coarse.dim(), local_size(fine)))
+    for (source, rows), (target, columns) in zip(parts_of(coarse), parts_of(fine), strict=True):
+        old, new = Embedding(source), Embedding(target)
+        matrix = _point_evaluation(old.nodal, _inner_nodes(new.nodal), fine)
+        result[rows, columns] = new.from_nodal(old.to_nodal(np.eye(source.dim())) @ matrix.T)
+    return result
+
+
+def _inner_nodes(space: Space) -> np.ndarray:
+    mesh = space.mesh()
+    x = fd.SpatialCoordinate(mesh)
+    centres = fd.Function(shaped_space(mesh, broken_element(mesh, 0), x.ufl_shape)).interpolate(x)
+    return at_nodes(space, x + _INWARD * (centres - x))
+
+
+def _point_evaluation(space: Space, points: np.ndarray, fine: Space) -> sparse.csr_matrix:
+    """The matrix from the entries of a Lagrange `space` to its components at the `points`."""
+    lattice, corners, keys = cell_geometry(space.mesh())
+    mesh = CellMesh(lattice, corners, keys, domain_of(space.mesh()))
+    cells = np.array(mesh.find(points))
+    cells[cells < 0] = KDTree(corners.mean(axis=1)).query(points[cells < 0])[1]
+    references = mesh.locate(points, cells)[0]
+    if anywhere(fine.comm, not (np.abs(references - 0.5) <= 0.5 + _FARTHEST).all()):
+        raise InputError(
+            "The coarse mesh does not cover the equation's mesh. Give a mesh of the same domain, "
+            "in the same units."
+        )
+    values, nodes = tabulate(space, references).T, cell_nodes(space)[cells]
+    rows = np.repeat(np.arange(len(points)), nodes.shape[1])
+    shape = len(points), space.dim() // space.block_size
+    scalar = sparse.csr_matrix((values.ravel(), (rows, nodes.ravel())), shape)
+    return sparse.kron(scalar, sparse.identity(space.block_size), "csr")

@@ -1,0 +1,149 @@
+"""Explicit steps of the full model on one rank, with no Python between the stages.
+
+The equation is exported as a `MeshSystem`, and the online stage's Runge-Kutta loop steps it. The
+general scheme checks that system before each run. It also takes every step that is out of the
+ordinary, so both paths fail and recover in the same way.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fem_lagrom.core.checks import SlowPathWarning
+from fem_lagrom.core.landmarks import is_instant
+from fem_lagrom.equation.checked import fault_in
+from fem_lagrom.equation.dae import RateEquations
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.export import needs_points
+from fem_lagrom.equation.norms import FieldNorms
+from fem_lagrom.fem.solver import Solver
+from fem_lagrom.full.explicit import ExplicitRungeKutta
+from fem_lagrom.full.stepper import Position, Stepper, Tolerance
+from fem_lagrom.online import mesh_kernel, runge_kutta
+from fem_lagrom.online.mesh_kernel import Program
+from fem_lagrom.online.mesh_system import MeshSystem
+from fem_lagrom.online.program import packed_program, work_of
+from fem_lagrom.online.runge_kutta import FADED, LARGEST_NORM, THREE_EIGHTHS, Clock, Control
+
+_MOST_UNKNOWNS = 60_000  # In a larger model, Python takes too little of the time to matter.
+_MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster for general terms.
+_WORK_PER_CALL = 1e9  # Python handles Ctrl-C and shows progress only between the calls.
+_AGREEMENT = 1e-7
+
+
+class _Programs:
+    """One equation's compiled programs, by the error that their precision may add to."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self.system: MeshSystem | None = None
+        self.by_error: dict[float, Program] = {}
+        self.is_possible = _is_worth_compiling(discrete)
+
+
+def _is_worth_compiling(discrete: Discretisation) -> bool:
+    unknowns = max(field.function_space().dim() for field in discrete.functions)
+    pieces = discrete.pieces + [piece for tie in discrete.ties for piece in tie.pieces]
+    has_points = any(needs_points(p, summand) for p in pieces for summand in p.summands)
+    most = _MOST_FOR_POINTS if has_points else _MOST_UNKNOWNS
+    return discrete.comm.size == 1 and unknowns <= most
+
+
+def checked_program(
+    scheme: ExplicitRungeKutta, accepted_error: float, run: tuple[np.ndarray, float, float] | None
+) -> Program | None:
+    """The equation's compiled program, or None if it must take the general path.
+
+    If a `run` is given as its initial state, start and end, the program is checked for that run.
+    """
+    discrete, solver = scheme.discrete, scheme.mass_solver
+    programs = discrete.derived(_Programs)
+    if not programs.is_possible or discrete.irreducible or not isinstance(solver, Solver):
+        return None
+    try:
+        if programs.system is None:
+            programs.system = RateEquations(discrete, solver).system()
+        for error in {0.0, accepted_error}.difference(programs.by_error):
+            pack = partial(packed_program, programs.system, discrete.parameters)
+            programs.by_error[error] = pack(accepted_error=error)
+    except Exception:  # Whatever Firedrake can assemble must run, and the general path runs it.
+        programs.is_possible = False
+        return None
+    if run and not all(_agrees(programs.by_error[0.0], scheme, *p) for p in discrete.probes(*run)):
+        programs.is_possible = False
+        reason = fault_in("the time step", "its compiled form", discrete.statement)
+        message = f"{reason} Until then Python takes the steps, which is right but slower."
+        discrete.statement.findings.say_once(message, SlowPathWarning)
+        return None
+    return programs.by_error[accepted_error]
+
+
+def _agrees(program: Program, scheme: ExplicitRungeKutta, time: float, probe: np.ndarray) -> bool:
+    """Whether the program imposes the Dirichlet data, and finds the slope, as the scheme does."""
+    norms, boundary = FieldNorms(scheme.discrete), scheme.discrete.boundary
+    state, slope = probe.copy(), np.zeros(len(probe))
+    with np.errstate(all="ignore"):
+        mesh_kernel.impose(program, time, state)
+        mesh_kernel.add_slope(program, time, state, slope)
+        solver = scheme.euler_solver(0.0, probe, time)
+        expected_state = probe + solver.solve(0.0, boundary(time) - probe[boundary.rows])
+        expected_slope = scheme.slope(time, expected_state)
+        for ours, expected in ((state, expected_state), (slope, expected_slope)):
+            gaps, sizes = norms(ours - expected, expected)
+            # A probe that leaves the domain of a root or a logarithm cannot be judged.
+            if np.isfinite(sizes).all() and not all(
+                gaps <= _AGREEMENT * sizes + 1e-13 * sizes.max()
+            ):
+                return False
+    return True
+
+
+class CompiledStepper(Stepper):
+    """A `Stepper` that takes many steps in each call of the compiled loop."""
+
+    def __init__(
+        self,
+        program: Program,
+        scheme: ExplicitRungeKutta,
+        tolerance: Tolerance | None,
+        initial: np.ndarray,
+        start: float,
+        end: float,
+    ) -> None:
+        super().__init__(scheme, tolerance, initial, start, end)
+        self._program, self._explicit, fields = program, scheme, scheme.norms.table
+        self._workspace = runge_kutta.workspace_for(initial[None], len(fields))
+        self._history = np.empty((1, 1, len(initial)))
+        self._attempts = max(int(_WORK_PER_CALL / (4 * work_of(program))), 1)
+        self._reached: Position | None = None
+        self._previous = np.nan
+        self._control = Control(float(self._span), LARGEST_NORM, hands_back=True)
+        if tolerance:
+            floors = self._allowance(tolerance, np.zeros(len(fields))).absolute
+            self._control = self._control._replace(
+                tolerance=tolerance.relative,
+                longest=float(self._longest),
+                fields=fields,
+                floors=np.array(floors, float),
+                faded=tolerance.relative * FADED if tolerance.absolute is None else 0.0,
+            )
+
+    def advance(self, position: Position, target: float, pause: float) -> Position:
+        work, stop = self._workspace, self._next_stop(position.time, target)
+        if is_instant(position.time, stop, self._span):
+            return super().advance(position, target, pause)
+        if position is not self._reached:
+            work.state[:], work.peaks[:, 0], self._previous = position.state, position.peaks, np.nan
+        clock = Clock(float(position.time), float(position.step), position.error, self._previous)
+        _, _, clock = runge_kutta.advance(
+            None, self._program, THREE_EIGHTHS, self._control, work, clock, np.array([stop]),
+            self._history, pause, self._attempts,
+        )  # fmt: skip
+        peaks = work.peaks[:, 0].copy()
+        position = Position(clock.time, work.state.copy(), clock.step, clock.error, peaks)
+        if np.isnan(clock.previous):  # The loop has left a step to the general path.
+            return super().advance(position, target, pause)
+        self._reached, self._previous = position, clock.previous
+        self._last = clock.previous, position.time, position.state
+        slopes = work.slopes[:, : work.length]
+        self._explicit.adopt(clock.previous, clock.time, work.before, slopes)
+        return position

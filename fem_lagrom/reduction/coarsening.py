@@ -1,0 +1,260 @@
+"""`coarsen`: the same equation on a coarse mesh, as a reduced model that needs no training.
+
+The model's coefficients are the unknowns of the coarse space. Its basis holds the coarse basis
+functions as fields on the fine mesh, so it can be used wherever a POD basis can.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.correlation import Spectrum
+from fem_lagrom.bases.pairing import fingerprint
+from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.bases.span import Span
+from fem_lagrom.core import formula
+from fem_lagrom.core.checks import InputError, positive, require_memory
+from fem_lagrom.equation.checked import agree
+from fem_lagrom.equation.dae import RateEquations
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import (
+    Equation,
+    assigned,
+    discretise,
+    initial_function,
+    made_again,
+)
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import (
+    Mesh,
+    Space,
+    anywhere,
+    local_size,
+    part_slices,
+    summed,
+    values_of,
+)
+from fem_lagrom.fem.direct import own_rows
+from fem_lagrom.fem.prolongation import prolongation
+from fem_lagrom.online import mesh_kernel
+from fem_lagrom.online.dynamics import Dynamics
+from fem_lagrom.online.model import ReducedModel, with_start
+from fem_lagrom.online.start import Start
+from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.variation import ParametricArray, Variation
+from fem_lagrom.reduction.constraints import ConstraintTerms
+
+_AGREEMENT = 1e-6
+_POWER_ITERATIONS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Coarsening:
+    """The result of `coarsen`.
+
+    Attributes:
+        model: The coarse equation, as a reduced model.
+        basis: It projects fine states onto the model's coefficients, and turns those into fields.
+    """
+
+    model: ReducedModel
+    basis: Basis
+
+    def __repr__(self) -> str:
+        return (
+            f"A coarse model with {self.model.rank:,} of the {self.basis.space.dim():,} unknowns. "
+            "Its error is not known until you compare it with a full run."
+        )
+
+
+def coarsen(
+    equation: Equation,
+    mesh: Mesh | Equation,
+    *,
+    degree: int | None = None,
+    tolerance: float = 1e-3,
+) -> Coarsening:
+    """The equation on a coarser mesh, as a model that is saved and run without Firedrake.
+
+    Args:
+        equation: The fine equation. Its parameters' values become the model's.
+        mesh: A coarse mesh of the same domain, with the same boundary tags. Under MPI, make it with
+            comm=COMM_SELF. If the equation holds data on its own mesh, give the coarse equation.
+        degree: The polynomial degree there. By default it is the equation's.
+        tolerance: The error of each adaptive step in each field, relative to that field.
+    """
+    tolerance = positive("tolerance", tolerance)
+    coarse = _coarse_equation(equation, mesh, degree)
+    r = coarse.space.dim()
+    needed = 8.0 * r * (3 * local_size(equation.space) + 8 * r)
+    require_memory(needed, f"A coarse model with {r:,} unknowns", "Use a coarser mesh.")
+    with assigned(coarse, {n: v for n, v in equation.parameters.items() if n in coarse.parameters}):
+        discrete = discretise(coarse)
+        system = _system_of(discrete, coarse.stiff)
+        span = _coarse_span(coarse.space, equation.space)
+        dynamics = Dynamics(system, discrete.parameters)
+        initial = span.coefficients(values_of(initial_function(equation)))
+        (initial,) = dynamics.imposed(np.zeros(1), initial[None])
+        _require_agreement(dynamics, discrete, initial)
+    basis = Basis(span, Spectrum(np.ones(r)), initial[None], np.zeros(1))
+    model = ReducedModel(
+        system=replace(system, scale=float(np.abs(initial).max()) or 1.0),
+        parameters=dict(discrete.parameters),
+        step=_first_step(dynamics, initial),
+        initial=initial,
+        start=0.0,
+        basis_fingerprint=fingerprint(basis),
+        tolerance=tolerance,
+    )
+    fixed = Variation({"initial": ParametricArray(("1",), initial[None])})
+    return Coarsening(with_start(model, Start(fixed, _in_initial_state(equation)), 0.0), basis)
+
+
+def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | None) -> Equation:
+    if isinstance(mesh, Equation):
+        if degree not in (None, mesh.degree):
+            raise InputError("A coarse equation has its own degree. Leave `degree` out.")
+        coarse = mesh
+    elif hasattr(mesh, "coordinates"):
+        _require_reproducible(equation)
+        coarse = made_again(equation, mesh, degree)
+    else:
+        raise InputError(f"coarsen needs a Firedrake mesh or an equation, not {mesh!r}.")
+    if coarse.space.comm.size > 1:
+        raise InputError(
+            "Every rank needs the whole coarse mesh. Make it with comm=firedrake.COMM_SELF."
+        )
+    shapes = [[part.value_shape for part in each.space.subspaces] for each in (coarse, equation)]
+    if (
+        shapes[0] != shapes[1]
+        or coarse.mesh.coordinates.ufl_shape != equation.mesh.coordinates.ufl_shape
+    ):
+        raise InputError("The coarse equation must have the same fields, in the same dimension.")
+    if coarse.space.dim() > equation.space.dim():
+        raise _not_coarser()
+    return coarse
+
+
+def _require_reproducible(equation: Equation) -> None:
+    """Refuse an equation that was changed after it was made, since its copy would lack that."""
+    pair = equation, made_again(equation, equation.mesh, None)
+    states = [values_of(initial_function(each)) for each in pair]
+    is_same = np.array_equal(*states)
+    if not anywhere(equation.space.comm, not is_same):
+        time, probe = discretise(equation).probes(states[0], 0.0, 1.0)[0]
+        vectors = []
+        for discrete in map(discretise, pair):
+            load, (mass,) = (
+                discrete.load(probe, time).array.copy(),
+                apply(discrete.mass, probe[None]),
+            )
+            vectors.append([load, mass, discrete.boundary(time)])
+        comm = equation.space.comm
+        is_same = all(agree(a, b, [slice(None)], comm) for a, b in zip(*vectors, strict=True))
+    if anywhere(equation.space.comm, not is_same):
+        raise InputError(
+            "This equation was changed after it was made, so it cannot be copied to another mesh. "
+            "Make the coarse equation yourself, and give it in place of the mesh."
+        )
+
+
+def _not_coarser() -> InputError:
+    return InputError(
+        "The coarse space is finer than the equation's own, at least in places. Use fewer cells or "
+        "a lower degree."
+    )
+
+
+def _coarse_span(coarse: Space, fine: Space) -> Span:
+    modes, mass = prolongation(coarse, fine), l2_matrix(fine)
+    gram = summed(fine.comm, modes @ apply(mass, modes).T)
+    try:
+        factor = cho_factor(gram)
+    except np.linalg.LinAlgError:
+        raise _not_coarser() from None
+    if (factor[0].diagonal() ** 2 < 1e-8 * gram.diagonal()).any():
+        raise _not_coarser()
+    inverse = cho_solve(factor, np.eye(len(gram)))
+    return Span(fine, np.zeros(local_size(fine)), modes, mass, inverse_gram=inverse)
+
+
+def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
+    rates, terms, energy = RateEquations(discrete), ConstraintTerms(discrete), Energy(discrete)
+    terms.require_reducible(rates.determined)
+    energy.require_quadratic()
+    r = len(discrete.evolving)
+    modes = discrete.extended_modes(np.zeros(r), np.eye(r))
+    matrices = np.array([energy.matrix(piece, modes) for piece in energy.pieces])
+    energies = ParametricArray(tuple(piece.formula for piece in energy.pieces), matrices)
+
+    pieces = discrete.pieces if discrete.multiplier_parts else []
+    summands = [(piece, summand) for piece in pieces for summand in piece.summands]
+    is_nonlinear = any(terms.multipliers_in(s) and not terms.is_simple(p, s) for p, s in summands)
+    # These parameters stand in a matrix that is factorised, or in an array that is not rebuilt.
+    frozen = discrete.expander.symbols_in(discrete.statement.mass).union(
+        discrete.hidden,
+        discrete.boundary.embedded,
+        terms.operator_symbols,
+        terms.symbols_in_rows(rates.differentiated),
+        *(tie.symbols for tie in discrete.ties),
+        *(piece.embedded for piece in energy.pieces),
+    )
+    return ReducedSystem(
+        terms=(),
+        mass=own_rows(discrete.mass).toarray(),
+        energy=energies.at(discrete.parameters),
+        scale=1.0,
+        signed=discrete.statement.signed,
+        frozen=tuple(sorted(frozen - {formula.TIME})),
+        variation=Variation({"energy": energies} if energy.symbols else {}),
+        mesh=rates.system(passes=2 if is_nonlinear else 1, is_stiff=is_stiff),
+    )
+
+
+def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np.ndarray) -> None:
+    """Check the operators against Firedrake, and then the compiled slope against them."""
+    discrete.check(initial, 0.0, 1.0)
+    program = dynamics.kernels().mesh
+    for time, state in discrete.probes(initial, 0.0, 1.0):
+        slope = np.zeros(len(state))
+        mesh_kernel.impose(program, time, state)
+        mesh_kernel.add_slope(program, time, state, slope)
+        residual = discrete.load(state, time).array - apply(discrete.mass, slope[None])[0]
+        rough = state * np.random.default_rng(0).uniform(0.5, 1.5, len(state))
+        sizes = discrete.load(rough, time).array  # No terms cancel at such a state.
+        residual[discrete.boundary.rows] = 0.0
+        for name, part in zip(discrete.statement.names, part_slices(discrete.space), strict=True):
+            if np.linalg.norm(residual[part]) > _AGREEMENT * np.linalg.norm(sizes[part]):
+                raise InputError(
+                    f"The coarse model does not solve the equation for '{name}'. Its constraints "
+                    "must be solvable on the coarse mesh, and a multiplier such as a pressure may "
+                    "stand only in steady linear terms."
+                )
+
+
+def _first_step(dynamics: Dynamics, initial: np.ndarray) -> float:
+    """The inverse of the fastest rate at the initial state, by power iteration."""
+    shift = 1e-6 * (np.abs(initial).max() or 1.0)
+    direction, rate = np.random.default_rng(0).normal(size=len(initial)), 0.0
+    for _ in range(_POWER_ITERATIONS):
+        direction /= np.linalg.norm(direction)
+        here, there = dynamics.slopes(0.0, np.array([initial, initial + shift * direction]))
+        direction = (there - here) / shift
+        if not 0 < np.linalg.norm(direction) < np.inf:
+            break
+        rate = float(np.linalg.norm(direction))
+    return 1 / rate if rate else 1.0
+
+
+def _in_initial_state(equation: Equation) -> tuple[str, ...]:
+    """The parameters on which the initial state depends."""
+    usual, found = values_of(initial_function(equation)), []
+    for name, value in dict(equation.parameters).items():
+        with assigned(equation, {name: 1.01 * value or 0.01}):
+            other = values_of(initial_function(equation))
+        if anywhere(equation.space.comm, not np.array_equal(usual, other)):
+            found.append(name)
+    return tuple(found)

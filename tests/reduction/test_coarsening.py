@@ -1,0 +1,176 @@
+"""Coarse meshes as reduced models."""
+
+import subprocess
+import sys
+
+import firedrake as fd
+import h5py
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from helpers import Heated, distance, gentle_ocean, sine, wavenumber2
+
+import fem_lagrom as fl
+from fem_lagrom.forms import NavierStokes
+from fem_lagrom.meshes import basin
+from fem_lagrom.online import coarse_runs
+
+
+class Heat(fl.Equation):
+    parameters = {"k": 0.1, "height": 1.0}
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
+
+    def boundary_conditions(self):
+        return [fd.DirichletBC(self.space, 0.0, "on_boundary")]
+
+    def initial_state(self):
+        return {"u": self.height * sine(self.mesh, 1, 2)}
+
+    def rhs(self, fields, tests):
+        return -self.k * inner(grad(fields.u), grad(tests.u)) * dx
+
+
+class Lid(NavierStokes):
+    def boundary_conditions(self):
+        x = fd.SpatialCoordinate(self.mesh)[0]
+        lid = fd.as_vector([4 * x * (1 - x) * fd.sin(3 * self.t), 0])
+        velocity = self.space.sub(0)
+        return [fd.DirichletBC(velocity, 0.0, (1, 2, 3)), fd.DirichletBC(velocity, lid, 4)]
+
+
+class Mixture(fl.Equation):
+    """Mixed Cahn-Hilliard, whose multiplier is nonlinear in the state and in the flux."""
+
+    state, multipliers, degree, stiff = ("c", "mu"), ("mu",), 1, True
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "Lagrange", 1) * fd.FunctionSpace(self.mesh, "CG", 1)
+
+    def initial_state(self):
+        return {"c": 0.5 - fd.SpatialCoordinate(self.mesh)[0]}
+
+    def rhs(self, fields, tests):
+        c, mu = fields.c, fields.mu
+        flux = -(1 + c**2) * inner(grad(mu), grad(tests.c))
+        potential = (c**3 - c - mu) * tests.mu + 0.05 * inner(grad(c), grad(tests.mu))
+        return (flux + potential) * dx
+
+
+@pytest.fixture(scope="module")
+def coarse(ocean):
+    return fl.coarsen(ocean[0], basin(3, 3), tolerance=1e-6)
+
+
+def test_a_coarse_model_follows_an_analytic_mode_at_any_parameter():
+    fine = Heat(basin(8, 16))
+    result = fl.coarsen(fine, basin(3, 6), degree=3, tolerance=1e-6)
+    for k in (0.1, 0.03):
+        run = result.model.with_parameters(k=k).solve(result.model.initial, [0, 0.5])
+        decay = np.exp(-0.5 * k * wavenumber2(1, 2))
+        state = result.basis.reconstruct(run.coefficients[-1])
+        assert distance(state, decay * sine(fine.mesh, 1, 2)) < 3e-3 * decay
+        assert run.energy[-1] == pytest.approx(decay**2 / 2, rel=3e-3)
+    with pytest.warns(fl.LimitWarning, match="initial state depends on height"):
+        result.model.with_parameters(height=2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mesh", "options", "end"),
+    [
+        (Heated, lambda n: basin(n, 2 * n), {}, 0.3),
+        (Lid, lambda n: fd.UnitSquareMesh(n, n), {"viscosity": 0.05}, 0.3),
+        (Mixture, lambda n: fd.UnitIntervalMesh(6 * n), {}, 0.05),
+    ],
+)
+def test_a_saved_model_is_the_full_model_on_its_mesh(kind, mesh, options, end, tmp_path):
+    fine, small = kind(mesh(4), **options), kind(mesh(2), **options)
+    fl.coarsen(fine, small, tolerance=1e-7).model.save(tmp_path / "model.h5")
+    model = fl.ReducedModel.load(tmp_path / "model.h5")
+    exact = fl.FullOrderModel(small, tolerance=1e-8).run([end])[0]
+    for run in (
+        model.solve(model.initial, [0, end]),
+        model.ensemble(model.initial, [0, end], 2, spread=1e-9)[1],
+    ):
+        first = 0
+        for part in exact.subfunctions:  # Also the pressure, and the chemical potential.
+            values = part.dat.data_ro.ravel()
+            ours, first = run.coefficients[-1, first : first + len(values)], first + len(values)
+            assert np.abs(ours - values).max() < 1e-4 * np.abs(values).max()
+
+
+def test_a_stiff_model_takes_implicit_steps(monkeypatch):
+    calls, by_radau = [], coarse_runs.by_radau
+    monkeypatch.setattr(coarse_runs, "by_radau", lambda *a: calls.append(1) or by_radau(*a))
+    fine = type("Stiff", (Heat,), {"stiff": True})(basin(4, 8), k=10.0)
+    model = fl.coarsen(fine, basin(2, 4), tolerance=1e-5).model
+    energy = model.solve(model.initial, [0, 0.01, 1e4]).energy
+    assert calls
+    assert energy[1] / energy[0] == pytest.approx(np.exp(-0.2 * wavenumber2(1, 2)), rel=0.1)
+    assert energy[2] < 1e-9
+
+
+def test_it_projects_drives_a_flow_and_takes_a_closure(ocean, coarse, tmp_path):
+    equation, snapshots = ocean
+    coarse.basis.save(tmp_path / "basis.h5")
+    basis = fl.Basis.load(tmp_path / "basis.h5", equation)
+    a = basis.project(snapshots)
+    assert basis.project(basis.reconstruct(a[5])) == pytest.approx(a[5], abs=1e-9)
+
+    def error(model):
+        run = model.solve(a[20], snapshots.times[20:24])
+        return np.linalg.norm(run.coefficients[-1] - a[23]) / np.linalg.norm(a[23])
+
+    fl.Regression().fit(coarse.model, basis, snapshots).save(tmp_path / "closed.h5")
+    assert error(fl.ReducedModel.load(tmp_path / "closed.h5")) < 0.5 * error(coarse.model)
+
+    whole = fl.coarsen(equation, basin(3, 6), tolerance=1e-8)
+    run = whole.model.solve(whole.basis.project(snapshots[10]), snapshots.times[10:11])
+    flow = fl.ReducedFlow(equation, whole.basis, run)
+    field = fl.FTLE(0.05, steps=10).compute(flow, snapshots.times[10])
+    assert field.dat.data_ro == pytest.approx(snapshots.ftle.values[10], abs=1e-4)
+
+
+def test_predict_runs_it_without_firedrake(coarse, tmp_path):
+    coarse.model.save(tmp_path / "model.h5")
+    script = (
+        "import sys; sys.modules['firedrake'] = sys.modules['petsc4py'] = None\n"
+        "from fem_lagrom.cli import main; main()"
+    )
+    arguments = "predict model.h5 --until 0.2 --set wind=2 --out run.npz".split()
+    subprocess.run([sys.executable, "-c", script, *arguments], cwd=tmp_path, check=True)
+    exact = fl.FullOrderModel(gentle_ocean(basin(3, 3), wind=2), tolerance=1e-8).run([0.2])
+    assert np.load(tmp_path / "run.npz")["energy"][-1] == pytest.approx(exact.energy[0], rel=1e-5)
+
+
+def test_every_index_in_a_file_is_checked(coarse, tmp_path):
+    coarse.model.save(tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5") as file:
+        paths = []
+        file["mesh"].visit(paths.append)
+        paths = [p for p in paths if getattr(file["mesh"][p], "dtype", np.dtype(float)).kind == "i"]
+    assert len(paths) > 20
+    for path in paths:
+        coarse.model.save(tmp_path / "model.h5")
+        with h5py.File(tmp_path / "model.h5", "r+") as file:
+            del file["digests"]
+            file["mesh"][path][...] = 10**6
+        with pytest.raises(fl.InputError, match="damaged"):
+            fl.ReducedModel.load(tmp_path / "model.h5")
+
+
+def test_what_cannot_be_coarsened_is_refused(ocean, coarse):
+    equation = ocean[0]
+    with pytest.raises(fl.InputError, match="finer than"):
+        fl.coarsen(equation, basin(4, 8))
+    with pytest.raises(fl.InputError, match="finer than"):
+        fl.coarsen(equation, basin(8, 1))
+    with pytest.raises(fl.InputError, match="does not cover"):
+        fl.coarsen(equation, fd.RectangleMesh(3, 3, 1, 0.5))
+    with pytest.raises(fl.InputError, match="cannot be sliced"):
+        coarse.model[:5]
+    changed = gentle_ocean(basin(3, 6))
+    changed.forcing = lambda: 1.0
+    with pytest.raises(fl.InputError, match="changed after it was made"):
+        fl.coarsen(changed, basin(3, 3))

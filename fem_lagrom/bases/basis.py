@@ -106,13 +106,13 @@ class Basis:
         if not isinstance(index, slice):
             return as_function(self.space, self.span.modes[index], f"mode_{index + 1}")
         r = leading(index, len(self))
-        if r < len(self) and self.span.inverse_gram is not None:
+        if r < len(self) and self.span.projector is not None:
             raise InputError("A coarse basis cannot be sliced. Coarsen onto a smaller mesh.")
         span = self.span._replace(modes=self.span.modes[:r])
         return replace(self, span=span, coefficients=self.coefficients[:, :r])
 
     def __repr__(self) -> str:
-        if self.span.inverse_gram is not None:
+        if self.span.projector is not None:
             return f"Basis({len(self)} coarse functions of {self.space.dim():,} unknowns)"
         share = self.spectrum.leading[: len(self)].sum() / self.spectrum.total
         return f"Basis({len(self)} modes of {self.space.dim():,} unknowns, {share:.2%} captured)"
@@ -157,8 +157,8 @@ class Basis:
             file.update(eigenvalues=eigenvalues, coefficients=self.coefficients, t=self.times)
             file.create_group("parameters").update(self.parameters)
             file.update(scales=np.array(self.span.scales), lengths=np.array(self.lengths, int))
-            if self.span.inverse_gram is not None:
-                file["inverse_gram"] = self.span.inverse_gram
+            if self.span.projector is not None:
+                file["projector"] = self.span.projector
             if self.distances is not None:
                 file.create_group("distances").update(
                     zip(Distances._fields, self.distances, strict=True)
@@ -174,15 +174,15 @@ class Basis:
             eigenvalues = file["eigenvalues"][()]
             total = file.attrs.get("total", eigenvalues.sum())
             scales = tuple(map(float, file.get("scales", ())))
-            inverse_gram = file["inverse_gram"][()] if "inverse_gram" in file else None
-            mass = l2_matrix(space, equation if inverse_gram is None else None)
+            projector = file["projector"][()] if "projector" in file else None
+            mass = l2_matrix(space, equation if projector is None else None)
             mass, starts, distances = in_scales(mass, space, scales), None, None
             if "starts" in file:
                 starts = read_fields(file["starts"], space, "starts").values
             if "distances" in file:
                 distances = Distances(*(file["distances"][name][()] for name in Distances._fields))
             return cls(
-                span=Span(space, offset, modes, mass, scales, inverse_gram),
+                span=Span(space, offset, modes, mass, scales, projector),
                 lengths=tuple(map(int, file.get("lengths", ()))),
                 starts=starts,
                 distances=distances,

@@ -17,9 +17,9 @@ class Span(NamedTuple):
     modes: np.ndarray  # (r, owned)
     mass: Any  # The L2 matrix of the fields that have a time derivative, each over its scale.
     scales: tuple[float, ...] = ()  # One for each part of the space, or none if all are 1.
-    inverse_gram: np.ndarray | None = None
-    """(r, r), for the basis functions of a coarse mesh. Those are not orthonormal, and their `mass`
-    includes the multipliers."""
+    projector: np.ndarray | None = None
+    """(1 + r, r), for the basis functions of a coarse mesh, which are not orthonormal. It turns 1
+    and a state's products with them into coefficients. Their `mass` includes the multipliers."""
 
     @property
     def tests(self) -> np.ndarray:
@@ -38,7 +38,9 @@ class Span(NamedTuple):
             duals = apply(self.mass, self.modes)
             products = states @ duals.T - duals @ self.offset
         products = summed(self.space.comm, products)
-        return products if self.inverse_gram is None else products @ self.inverse_gram
+        if self.projector is None:
+            return products
+        return self.projector[0] + products @ self.projector[1:]
 
 
 def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:

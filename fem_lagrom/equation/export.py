@@ -7,6 +7,7 @@ its quadrature points. `dae.py` adds the solve for the rate of change.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,11 +85,13 @@ class Exporter:
 
     def assembly(self, pieces: list[Piece], space: Space) -> Iterator[Operation]:
         """Set the load to the sum of the `pieces`, whose test function is in `space`."""
-        constant, linear, general = [], [], []
+        constant: list[Piece] = []
+        linear: list[Piece] = []
+        general: list[Piece] = []
         batches: dict[Any, dict[str, list[Summand]]] = defaultdict(lambda: defaultdict(list))
         for piece in pieces:
-            at_points, rest = piece.separated(lambda summand, p=piece: needs_points(p, summand))
-            batched, rest = rest.separated(lambda s, p=piece: prefers_batching(p.degree, s, space))
+            at_points, rest = piece.separated(partial(needs_points, piece))
+            batched, rest = rest.separated(partial(prefers_batching, piece.degree, space=space))
             general.append(at_points)
             if rest.summands:
                 (linear if rest.degree else constant).append(rest)
@@ -114,10 +117,10 @@ class Exporter:
         """Solve for the entries from `start` on, but for the `fixed` ones, as the `solver` does."""
         free = np.setdiff1d(np.arange(solver.matrix.size[0]), fixed)
         yield Solve(own_rows(solver.matrix)[free][:, free], self.load + free, start + free)
-        if isinstance(solver, GaugedSolver):
+        if isinstance(solver, GaugedSolver) and solver.corrections is not None:
             yield Clear(self._gauges, self.size)
             yield self.product(solver.measures, self._gauges, start)
-            yield self.product(np.transpose(solver.corrections), start, self._gauges)
+            yield self.product(solver.corrections.T, start, self._gauges)
 
     def boundary_values(self, start: int, entries: np.ndarray) -> Iterator[Operation]:
         """Add the state's Dirichlet data from `start` on, where `entries` (unknowns,) is true."""
@@ -154,7 +157,7 @@ class Exporter:
         points = QuadraturePoints(summands[0].integral, [*fields, test_function])
         if not (count := len(points.weights)):
             return
-        by_jet = {}
+        by_jet: dict[Any, csr_matrix] = {}
         for field, start in zip(fields, self.starts, strict=True):
             if own := [jet for jet in integrand.jets if terminal(jet) is field]:
                 matrix = self._widened(points.matrix(own, field), start)

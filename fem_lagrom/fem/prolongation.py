@@ -41,10 +41,12 @@ def _point_evaluation(space: Space, points: np.ndarray, fine: Space) -> sparse.c
     """The matrix from the entries of a Lagrange `space` to its components at the `points`."""
     lattice, corners, keys = cell_geometry(space.mesh())
     mesh = CellMesh(lattice, corners, keys, domain_of(space.mesh()))
-    cells = np.array(mesh.find(points))
-    cells[cells < 0] = KDTree(corners.mean(axis=1)).query(points[cells < 0])[1]
-    references = mesh.locate(points, cells)[0]
-    if anywhere(fine.comm, not (np.abs(references - 0.5) <= 0.5 + _FARTHEST).all()):
+    cells, reached = mesh.find(points), np.array(points)
+    is_outside = cells < 0
+    cells[is_outside] = KDTree(corners.mean(axis=1)).query(points[is_outside])[1]
+    references, _ = mesh.locate(reached, cells)  # A point outside is moved to the boundary.
+    distances = np.linalg.norm(reached - points, axis=1) / mesh.sizes[cells]
+    if anywhere(fine.comm, (distances[is_outside] > _FARTHEST).any()):
         raise InputError(
             "The coarse mesh does not cover the equation's mesh. Give a mesh of the same domain, "
             "in the same units."

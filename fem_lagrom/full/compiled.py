@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import SlowPathWarning
 from fem_lagrom.core.landmarks import is_instant
-from fem_lagrom.equation.checked import fault_in
+from fem_lagrom.equation.checked import AGREEMENT, fault_in
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export import needs_points
@@ -28,7 +28,6 @@ from fem_lagrom.online.runge_kutta import FADED, LARGEST_NORM, THREE_EIGHTHS, Cl
 _MOST_UNKNOWNS = 60_000  # In a larger model, Python takes too little of the time to matter.
 _MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster for general terms.
 _WORK_PER_CALL = 1e9  # Python handles Ctrl-C and shows progress only between the calls.
-_AGREEMENT = 1e-7
 
 
 class _Programs:
@@ -91,7 +90,7 @@ def _agrees(program: Program, scheme: ExplicitRungeKutta, time: float, probe: np
             gaps, sizes = norms(ours - expected, expected)
             # A probe that leaves the domain of a root or a logarithm cannot be judged.
             if np.isfinite(sizes).all() and not all(
-                gaps <= _AGREEMENT * sizes + 1e-13 * sizes.max()
+                gaps <= AGREEMENT * sizes + 1e-13 * sizes.max()
             ):
                 return False
     return True

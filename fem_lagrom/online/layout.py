@@ -65,6 +65,7 @@ def write_system(file: h5py.File, system: ReducedSystem) -> None:
         write_mesh_system(file.create_group("mesh"), system.mesh)
     if system.limiter.size:
         file["limiter"] = system.limiter
+        file.attrs["limiter_threshold"] = system.threshold
     if noise := system.noise:
         group = file.create_group("noise")
         group.attrs.update({name: getattr(noise, name) for name in _NOISE_SETTINGS})
@@ -99,6 +100,7 @@ def _read_system(file: Stored, parameters: Collection[str]) -> ReducedSystem:
         projection=file.text("projection", "l2"),
         noise=_read_noise(file.group("noise"), r) if "noise" in file else None,
         limiter=file.array("limiter", (3, r)) if "limiter" in file else np.empty((3, 0)),
+        threshold=file.number("limiter_threshold", 0.0),
     )
     if "mesh" in file:
         system = replace(system, mesh=read_mesh_system(file.group("mesh"), r, symbols))

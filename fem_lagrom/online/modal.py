@@ -86,6 +86,7 @@ def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) ->
         widths=np.array(widths),
         thetas=thetas,
         limiter=np.ascontiguousarray(system.limiter),
+        threshold=float(system.threshold),
         stride=operators.shape[2],
         is_quadratic=is_quadratic,
     )

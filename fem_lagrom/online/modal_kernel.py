@@ -37,6 +37,7 @@ class Polynomial(NamedTuple):
     widths: np.ndarray  # (terms,): how many features each term uses.
     thetas: np.ndarray  # (terms,): where the tape's memory holds each factor.
     limiter: np.ndarray  # (3, r), or (3, 0) for none.
+    threshold: float
     stride: int
     is_quadratic: bool  # Whether any operator uses the products a_j a_k.
 
@@ -98,7 +99,7 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
     if len(polynomial.conserved) or len(polynomial.single_conserved):
         _add_conserved(polynomial, a, members, scratch, out)
     if polynomial.limiter.shape[1]:
-        _add_limiter(polynomial.limiter, a, members, out)
+        _add_limiter(polynomial.limiter, polynomial.threshold, a, members, out)
 
 
 @compiled("reassoc", "contract", allocates=False)
@@ -178,15 +179,17 @@ def _features(a: np.ndarray, r: int, members: int, is_quadratic: bool, z: np.nda
 
 
 @compiled("contract", allocates=False)
-def _add_limiter(limiter: np.ndarray, a: np.ndarray, members: int, out: np.ndarray) -> None:
-    """out -= damping d (weight . d^2), where d = a - centre."""
+def _add_limiter(
+    limiter: np.ndarray, threshold: float, a: np.ndarray, members: int, out: np.ndarray
+) -> None:
+    """out -= damping d max(0, weight . d^2 - threshold), where d = a - centre."""
     for member in range(members):
-        level = 0.0
+        level = -threshold
         for i in range(limiter.shape[1]):
             level += limiter[1, i] * (a[unsigned(i * members + member)] - limiter[0, i]) ** 2
         for i in range(limiter.shape[1]):
             at = unsigned(i * members + member)
-            out[at] -= level * limiter[2, i] * (a[at] - limiter[0, i])
+            out[at] -= max(level, 0.0) * limiter[2, i] * (a[at] - limiter[0, i])
 
 
 @compiled("contract", allocates=False)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.quadrature import in_batches, scratch_size
+from fem_lagrom.core.quadrature import CellIntegrals, in_batches, scratch_size
 from fem_lagrom.core.vectors import LANES, aligned, padded
 from fem_lagrom.online import mesh_kernel as kernel
 from fem_lagrom.online.mesh_system import (
@@ -135,7 +135,7 @@ class _Packer:
             jets._replace(entries=self.place(jets.entries)) for jets in (fields, tests)
         )
         for factor, weights in self._by_factor(operation.formulas, all_weights):
-            integrals = operation.integrals._make([fields, tests, products, weights])
+            integrals = CellIntegrals(fields, tests, products, weights)
             batches = in_batches(integrals, self._members)
             self.scratch_size = max(self.scratch_size, scratch_size(batches))
             yield kernel.CELLS, factor, self._stored(*batches), 0, 0

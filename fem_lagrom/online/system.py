@@ -33,6 +33,8 @@ class ReducedSystem:
     noise: Noise | None = None
     limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
     """Rows c, w and k, if there are any: a' loses (w . d^2) k d, where d = a - c."""
+    threshold: float = 0.0
+    """The limiter acts only by as much as w . d^2 exceeds this."""
     variation: Variation = field(default_factory=Variation)
     """How the arrays above depend on the parameters. They hold the values at the model's own."""
     mesh: MeshSystem | None = None

@@ -41,6 +41,7 @@ from fem_lagrom.fem.direct import own_rows
 from fem_lagrom.fem.prolongation import prolongation
 from fem_lagrom.online import mesh_kernel
 from fem_lagrom.online.dynamics import Dynamics
+from fem_lagrom.online.mesh_system import formulas_in
 from fem_lagrom.online.model import ReducedModel, with_start
 from fem_lagrom.online.start import Start
 from fem_lagrom.online.system import ReducedSystem
@@ -94,9 +95,9 @@ def coarsen(
     with assigned(coarse, {n: v for n, v in equation.parameters.items() if n in coarse.parameters}):
         discrete = discretise(coarse)
         system = _system_of(discrete, coarse.stiff)
-        span = _coarse_span(coarse.space, equation.space)
         dynamics = Dynamics(system, discrete.parameters)
-        initial = span.coefficients(values_of(initial_function(equation)))
+        span = _coarse_span(coarse.space, equation.space, dynamics)
+        initial = span.coefficients(_first_state(equation))
         (initial,) = dynamics.imposed(np.zeros(1), initial[None])
         _require_agreement(dynamics, discrete, initial)
     basis = Basis(span, Spectrum(np.ones(r)), initial[None], np.zeros(1))
@@ -142,7 +143,7 @@ def _require_reproducible(equation: Equation) -> None:
     """Refuse an equation that was changed after it was made, since its copy would lack that."""
     pair = equation, made_again(equation, equation.mesh, None)
     states = [values_of(initial_function(each)) for each in pair]
-    is_same = np.array_equal(*states)
+    is_same = np.array_equal(states[0], states[1])
     if not anywhere(equation.space.comm, not is_same):
         time, probe = discretise(equation).probes(states[0], 0.0, 1.0)[0]
         vectors = []
@@ -168,7 +169,7 @@ def _not_coarser() -> InputError:
     )
 
 
-def _coarse_span(coarse: Space, fine: Space) -> Span:
+def _coarse_span(coarse: Space, fine: Space, dynamics: Dynamics) -> Span:
     modes, mass = prolongation(coarse, fine), l2_matrix(fine)
     gram = summed(fine.comm, modes @ apply(mass, modes).T)
     try:
@@ -177,8 +178,13 @@ def _coarse_span(coarse: Space, fine: Space) -> Span:
         raise _not_coarser() from None
     if (factor[0].diagonal() ** 2 < 1e-8 * gram.diagonal()).any():
         raise _not_coarser()
-    inverse = cho_solve(factor, np.eye(len(gram)))
-    return Span(fine, np.zeros(local_size(fine)), modes, mass, inverse_gram=inverse)
+    projector = np.vstack([np.zeros(len(gram)), cho_solve(factor, np.eye(len(gram)))])
+    if dynamics.mesh and not any(map(formula.symbols, formulas_in(dynamics.mesh.impose))):
+        # The conditions never change, so each projected state can meet them, as the model's do.
+        scales = np.append(1.0, gram.diagonal())[:, None]
+        projector = dynamics.imposed(np.zeros(len(projector)), scales * projector)
+        projector[1:] = (projector[1:] - projector[0]) / scales[1:]
+    return Span(fine, np.zeros(local_size(fine)), modes, mass, projector=projector)
 
 
 def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
@@ -247,6 +253,13 @@ def _first_step(dynamics: Dynamics, initial: np.ndarray) -> float:
             break
         rate = float(np.linalg.norm(direction))
     return 1 / rate if rate else 1.0
+
+
+def _first_state(equation: Equation) -> np.ndarray:
+    """The initial state with its Dirichlet data, from which the full model starts."""
+    state, boundary = values_of(initial_function(equation)), discretise(equation).boundary
+    state[boundary.rows] = boundary(0.0)
+    return state
 
 
 def _in_initial_state(equation: Equation) -> tuple[str, ...]:

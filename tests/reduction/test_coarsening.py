@@ -11,6 +11,7 @@ from firedrake import dx, grad, inner
 from helpers import Heated, distance, gentle_ocean, sine, wavenumber2
 
 import fem_lagrom as fl
+from fem_lagrom.fem.arrays import as_function
 from fem_lagrom.forms import NavierStokes
 from fem_lagrom.meshes import basin
 from fem_lagrom.online import coarse_runs
@@ -88,7 +89,10 @@ def test_a_saved_model_is_the_full_model_on_its_mesh(kind, mesh, options, end, t
     fine, small = kind(mesh(4), **options), kind(mesh(2), **options)
     fl.coarsen(fine, small, tolerance=1e-7).model.save(tmp_path / "model.h5")
     model = fl.ReducedModel.load(tmp_path / "model.h5")
-    exact = fl.FullOrderModel(small, tolerance=1e-8).run([end])[0]
+    full = fl.FullOrderModel(small, tolerance=1e-8)
+    exact = full.consistent(
+        full.run([end], initial=as_function(small.space, model.initial))[0], end
+    )
     for run in (
         model.solve(model.initial, [0, end]),
         model.ensemble(model.initial, [0, end], 2, spread=1e-9)[1],
@@ -104,7 +108,7 @@ def test_a_stiff_model_takes_implicit_steps(monkeypatch):
     calls, by_radau = [], coarse_runs.by_radau
     monkeypatch.setattr(coarse_runs, "by_radau", lambda *a: calls.append(1) or by_radau(*a))
     fine = type("Stiff", (Heat,), {"stiff": True})(basin(4, 8), k=10.0)
-    model = fl.coarsen(fine, basin(2, 4), tolerance=1e-5).model
+    model = fl.coarsen(fine, basin(2, 4), degree=3, tolerance=1e-5).model
     energy = model.solve(model.initial, [0, 0.01, 1e4]).energy
     assert calls
     assert energy[1] / energy[0] == pytest.approx(np.exp(-0.2 * wavenumber2(1, 2)), rel=0.1)
@@ -138,7 +142,7 @@ def test_predict_runs_it_without_firedrake(coarse, tmp_path):
         "import sys; sys.modules['firedrake'] = sys.modules['petsc4py'] = None\n"
         "from fem_lagrom.cli import main; main()"
     )
-    arguments = "predict model.h5 --until 0.2 --set wind=2 --out run.npz".split()
+    arguments = ["predict", "model.h5", "--until", "0.2", "--set", "wind=2", "--out", "run.npz"]
     subprocess.run([sys.executable, "-c", script, *arguments], cwd=tmp_path, check=True)
     exact = fl.FullOrderModel(gentle_ocean(basin(3, 3), wind=2), tolerance=1e-8).run([0.2])
     assert np.load(tmp_path / "run.npz")["energy"][-1] == pytest.approx(exact.energy[0], rel=1e-5)
@@ -154,7 +158,7 @@ def test_every_index_in_a_file_is_checked(coarse, tmp_path):
     for path in paths:
         coarse.model.save(tmp_path / "model.h5")
         with h5py.File(tmp_path / "model.h5", "r+") as file:
-            del file["digests"]
+            del file.attrs["digests"]
             file["mesh"][path][...] = 10**6
         with pytest.raises(fl.InputError, match="damaged"):
             fl.ReducedModel.load(tmp_path / "model.h5")

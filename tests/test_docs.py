@@ -87,6 +87,7 @@ def test_add_your_own_equation(tmp_path, environment):
 CLAIMS = {
     "abc_flow": {r"differs by (\S+)": lambda gap: gap < 0.05},
     "bickley_jet": {r"(\d+) vortices": lambda count: count == 6},
+    "ocean_file": {r"(\d+) coherent eddies": lambda count: count >= 2},
     "burgers": {r"relative error (\S+)": lambda error: error < 1e-3},
     "four_gyre": {r"mean energy (\S+)": lambda energy: 10 < energy < 1e5},
 }

@@ -118,7 +118,8 @@ def _describe_gridded(files: list[Path], options: ReadOptions, start: str | None
 def _print_facts(data: GriddedVelocity) -> None:
     covered = survey.coverage(data)
     facts = dict(data.facts)
-    facts["land"] = f"{covered.is_land.mean():.0%} of the points: {facts['land']}"
+    share = f"{covered.is_land.mean():.0%} of the points"
+    facts["land"] = f"{share}: {facts['land']}" if covered.is_land.any() else "none"
     facts["gaps"] += _gaps_in_space(data, covered)
     options_of = _OPTIONS | ({} if data.triangles is not None else {"grid": ""})
     _print_rows(

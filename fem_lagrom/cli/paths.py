@@ -1,6 +1,5 @@
 """`fem-lagrom paths`: particle paths as a CF trajectory file, and a picture of them."""
 
-import csv
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,15 +18,16 @@ from fem_lagrom.cli.pictures import (
     require_room_for_picture,
     save_picture,
 )
+from fem_lagrom.cli.release_points import point_from, read_points
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import decode_text, existing_file, is_checkpoint, replacing
+from fem_lagrom.core.files import is_checkpoint, replacing
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.paths import trajectories
+from fem_lagrom.particles.swarm import LEFT
 
-_COLUMN_NAMES = {"longitude": "lon", "latitude": "lat", "start": "time", "t": "time"}
 _MOST_DRAWN = 2000  # Paths.
 
 
@@ -70,42 +70,14 @@ def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
     say(f"Wrote {request.out} and {picture}")
 
 
-def _numbers(words: list[str], names: list[str], place: str) -> list[float]:
-    try:
-        if len(words) == len(names):
-            return list(map(float, words))
-    except ValueError:
-        pass
-    raise InputError(f"{place} must give {','.join(names)} as numbers, not '{','.join(words)}'.")
-
-
 def _release(request: PathsRequest, names: list[str]) -> tuple[list[list[float]], Any]:
-    """The points, and their start or starts."""
+    """The release points, and one start for all of them or a start for each."""
     if request.points is None:
-        return [_numbers(text.split(","), names, "--at") for text in request.at], request.start
-    path = existing_file(request.points, "file of points")
-    lines = csv.reader(decode_text(path.read_bytes(), path).splitlines(), skipinitialspace=True)
-    rows = {k: row for k, row in enumerate(lines, 1) if any(row) and not row[0].startswith("#")}
-    if not rows:
-        raise InputError(f"'{path}' holds no points. Give one on each line, as {','.join(names)}.")
-    columns = [*names, "time"][: max(len(rows[min(rows)]), len(names))]
-    if rows[min(rows)][0][:1].isalpha() or not rows[min(rows)][0]:  # The first line is a header.
-        titles = [title.strip().lower() for title in rows.pop(min(rows))]
-        columns = [_COLUMN_NAMES.get(title, title) for title in titles]
-    if not set(names) <= set(columns):
-        raise InputError(
-            f"'{path}' has the columns {', '.join(columns)}, but this flow needs "
-            f"{', '.join(names)}. Rename them in its first line."
-        )
-    points, starts = [], []
-    for line, row in rows.items():
-        named = dict(zip(columns, row, strict=False))
-        words = [named.get(name, "") for name in names]
-        points.append(_numbers(words, names, f"Line {line} of '{path}'"))
-        starts.append(named.get("time", ""))
-    if "time" in columns and request.start is not None:
-        raise InputError(f"'{path}' gives each point's time, so leave out --start.")
-    return points, starts if "time" in columns else request.start
+        return [point_from(text.split(","), names, "--at") for text in request.at], request.start
+    points, starts = read_points(request.points, names)
+    if starts and request.start is not None:
+        raise InputError(f"'{request.points}' gives each point's time, so leave out --start.")
+    return points, starts or request.start
 
 
 def _background(flow: Flow, time: float) -> tuple[Canvas, np.ndarray]:
@@ -137,7 +109,9 @@ def _figure(flow: Flow, result: Any) -> Figure:
         return figure
 
     places = canvas.place(positions)[..., :2]
-    low, high = _view(canvas, places.reshape(-1, 2))
+    reasons = drawn["reason"].values
+    is_inside = reasons[:, 0] & LEFT == 0  # A point released far outside must not set the view.
+    low, high = _view(canvas, places[is_inside | ~is_inside.any()].reshape(-1, 2))
     figure, axes = new_figure(canvas, title, canvas.aspect * (high - low)[1] / (high - low)[0])
     limits = limits_of(speeds)[1] * np.array([-0.2, 1.6])  # Still water is pale, but not white.
     keys = draw_field(axes, canvas, speeds, np.zeros(speeds.shape, bool), limits, "Blues")[1]
@@ -154,7 +128,6 @@ def _figure(flow: Flow, result: Any) -> Figure:
 
     keys.append(Patch(color="#9ecae1", label="speed at the start"))
     keys += axes.plot(*places[:, 0].T, "ko", markersize=2.5 * width, label="release")
-    reasons = drawn["reason"].values
     if len(flagged := np.flatnonzero(reasons[:, -1])):
         last_trusted = np.maximum((reasons[flagged] != 0).argmax(axis=1) - 1, 0)
         marks = places[flagged, last_trusted].T

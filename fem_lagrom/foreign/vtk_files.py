@@ -37,6 +37,7 @@ READERS = {
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii"), "vtkIOExodus.vtkExodusIIReader"),
     **dict.fromkeys((".case", ".encas"), "vtkIOEnSight.vtkGenericEnSightReader"),
     ".cgns": "vtkIOCGNSReader.vtkCGNSReader",
+    ".tec": "vtkIOGeometry.vtkTecplotReader",
     ".nek5000": "vtkIOParallel.vtkNek5000Reader",
     ".cas.h5": "vtkIOFLUENTCFF.vtkFLUENTCFFReader",
     **dict.fromkeys((".xdmf", ".xmf"), "vtkIOXdmf2.vtkXdmfReader"),

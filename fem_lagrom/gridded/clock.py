@@ -61,6 +61,10 @@ class Clock:
             return None
 
     @property
+    def has_dates(self) -> bool:
+        return self._origin is not None
+
+    @property
     def rate_unit(self) -> str:
         if not self.unit:
             return "1"

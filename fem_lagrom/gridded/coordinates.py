@@ -27,6 +27,7 @@ _WORDS = {
     "x": r"(?:x|easting)(rho|cc|p1|[uvtcfghq]?)",
     "y": r"(?:y|northing)(rho|cc|p1|[uvtcfghq]?)",
 }
+_ASSUMED_SPHERE = {"projected_crs_name": "a projection of an assumed sphere of 6,371 km"}
 _CF_KEYS = {"longitude": "longitude", "latitude": "latitude", "x": "X", "y": "Y"}
 
 
@@ -183,16 +184,27 @@ def projection(mapping: dict[str, Any]) -> Any:
         return None
     import pyproj
 
-    if not {"crs_wkt", "earth_radius", "semi_major_axis", "spatial_ref"} & set(mapping):
-        mapping = mapping | {"earth_radius": EARTH.radius}
-    with suppress(pyproj.exceptions.ProjError, KeyError, ValueError):
-        return pyproj.CRS.from_cf(mapping)
+    is_complete = {"crs_wkt", "earth_radius", "semi_major_axis", "spatial_ref"} & set(mapping)
+    is_complete |= {"reference_ellipsoid_name", "horizontal_datum_name"} & set(mapping)
+    unreadable = pyproj.exceptions.ProjError, KeyError, ValueError
+    if is_complete:
+        with suppress(*unreadable):
+            return pyproj.CRS.from_cf(mapping)
     for key, value in mapping.items():  # Delft3D and others give only a code or a PROJ string.
         if re.match("epsg|proj4|wkt", key.lower()):
-            with suppress(pyproj.exceptions.ProjError):
-                crs = pyproj.CRS(value if isinstance(value, str) else int(value))
-                return crs if crs.is_projected else None
+            with suppress(*unreadable):
+                if (
+                    crs := pyproj.CRS(value if isinstance(value, str) else int(value))
+                ).is_projected:
+                    return crs
+    with suppress(*unreadable):
+        return pyproj.CRS.from_cf(mapping | {"earth_radius": EARTH.radius, **_ASSUMED_SPHERE})
     return None
+
+
+def has_assumed_shape(crs: Any) -> bool:
+    """Whether the file did not say on which sphere or ellipsoid this projection is drawn."""
+    return crs.is_projected and crs.name == _ASSUMED_SPHERE["projected_crs_name"]
 
 
 def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

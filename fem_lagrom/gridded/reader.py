@@ -234,6 +234,9 @@ def _velocity_fact(choice: Choice, signed: Sequence[str], u: Component) -> str:
         text += (
             f" at {dim} = {value.values!s:.8} (#{index})" if has_value else f" at {dim} #{index}"
         )
+    level = u.variable.attrs.get("GRIB_typeOfLevel")
+    if level in u.dataset.variables and level not in u.levels and not u.dataset[level].ndim:
+        text += f" at {level} = {float(u.dataset[level]):g}"
     return text + f"; not used: {' and '.join(choice.rivals)}" * bool(choice.rivals)
 
 

@@ -147,6 +147,13 @@ def _structured(searches: Sequence[Search], named: Pair | None, options: ReadOpt
     if not options.periodic and (projected := coordinates.unprojected(middle, crs)):
         if true and true.is_geographic and _differ(true, axes, crs):
             return curvilinear(planes, None, middle)  # The projection is incomplete or wrong.
+        if not true and coordinates.has_assumed_shape(crs):
+            warn(
+                f"The map projection of '{velocity.name}' does not give the Earth's shape, so a "
+                "sphere of 6,371 km is used. If it is an ellipsoid, places may be off by 10 km or "
+                "more. Add earth_radius, or semi_major_axis and inverse_flattening, to its "
+                "grid_mapping."
+            )
         own = [projected] * 2 if dims[0] == dims[1] else [None, None]
         return curvilinear(own, projected, middle)
     points_east = (options.components or coordinates.stated_directions(velocity)) == "east-north"

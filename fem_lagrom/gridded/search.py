@@ -4,6 +4,7 @@
 layout on them.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,11 @@ from fem_lagrom.gridded import units
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.coordinates import Pair, has_extent, pairs_among, place_letters, role_of
 from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.sources import import_xarray
+
+
+def _negated(coordinate: Any) -> Any:
+    return import_xarray().DataArray(-coordinate.values, None, coordinate.dims, coordinate.name)
 
 
 class Search:
@@ -114,6 +120,8 @@ class Search:
     def measured(self, pair: Pair) -> Pair:
         """The pair with the unit that the user gave, or with the one that its values prove."""
         unit = self._options.length_unit
+        if not unit and re.fullmatch(r"degrees?[_ ]?w(est)?", units.unit_of(pair.x).lower()):
+            pair, unit = pair._replace(x=_negated(pair.x)), "degrees"
         if not unit and pair.is_geographic and not units.unit_of(pair.y):
             unit = self._unit_by_values(pair)
         if not unit and pair.is_geographic and role_of(pair.x) != "longitude":

@@ -6,14 +6,15 @@ masked, and are read only when they are needed. Times stay as numbers, which sui
 
 import logging
 import os
+import re
 import tempfile
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from fem_lagrom.core.checks import InputError
@@ -24,6 +25,8 @@ INSTALL_EXTRA = "pip install xarray netCDF4 cf-xarray pint cftime pyproj"
 _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_GRIB = re.compile(rb"GRIB...[\1\2]", re.DOTALL)  # The start of a message of edition 1 or 2.
+_HEAD_BYTES = 2**16  # Older NCEP files have an index of several kilobytes before their GRIB data.
 _SHORTEST_GRIB = 52  # Bytes in the sections that every message has.
 _OTHER_CONTENTS = {
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04"): "is a compressed archive. Unpack it first",
@@ -44,7 +47,7 @@ def import_xarray() -> Any:
 def _first_bytes(path: PathLike) -> bytes:
     try:
         with open(path, "rb") as file:
-            return file.read(4096)
+            return file.read(_HEAD_BYTES)
     except PermissionError:
         raise InputError(f"You have no permission to read '{path}'. Change its mode.") from None
 
@@ -61,8 +64,7 @@ def format_of(path: PathLike) -> str:
     if head.startswith(b"PK") and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return "Zarr" if set(_ZARR_MARKS) & set(archive.namelist()) else ""
-    start = head.find(b"GRIB")  # A bulletin's header may come before the first message.
-    return "GRIB" if start >= 0 and head[start + 7 : start + 8] in (b"\1", b"\2") else ""
+    return "GRIB" if _GRIB.search(head) else ""
 
 
 def is_gridded(path: PathLike) -> bool:
@@ -124,14 +126,40 @@ def _explain_hdf5(path: PathLike, error: OSError) -> None:
     )
 
 
+def _with_distinct_names(datasets: list[Any], label: Callable[[int, Any], str]) -> list[Any]:
+    """Add a label to each name that several datasets of one file use, as in u_maxWind.
+
+    Those variables would otherwise look like one variable that is split between files. `label`
+    takes the number of a dataset and a variable of it.
+    """
+    counts = Counter(name for dataset in datasets for name in dataset.data_vars)
+    renamed = []
+    for k, dataset in enumerate(datasets):
+        labels = {n: label(k, each) for n, each in dataset.data_vars.items() if counts[n] > 1}
+        renamed.append(dataset.rename({n: f"{n}_{text}" for n, text in labels.items() if text}))
+    return renamed
+
+
 def _open_netcdf(path: PathLike) -> list[Any]:
-    xarray = import_xarray()
-    return [
-        xarray.open_dataset(
-            path, engine="netcdf4", group=group, drop_variables=odd, cache=False, **_DECODING
-        )
+    """One dataset for each group, with the coordinates that it inherits from those above it."""
+    settings = _DECODING | {"engine": "netcdf4", "cache": False}
+    groups = {
+        group: import_xarray().open_dataset(path, group=group, drop_variables=odd, **settings)
         for group, odd in _netcdf_groups(path).items()
-    ]
+    }
+    if len(groups) == 1:
+        return list(groups.values())
+    datasets = []
+    for group, dataset in groups.items():
+        for parent in [groups[str(p)] for p in PurePosixPath(group).parents if str(p) in groups]:
+            lacking = set(dataset.dims) - set(dataset.variables)
+            dataset = dataset.assign_coords({d: parent[d] for d in lacking & set(parent.variables)})
+        datasets.append(dataset)
+    labels = [group.strip("/").replace("/", "_") for group in groups]
+    datasets = _with_distinct_names(datasets, lambda k, _: labels[k])
+    for dataset, original in zip(datasets, groups.values(), strict=True):
+        dataset.set_close(original.close)
+    return datasets
 
 
 def _open_zarr(path: PathLike) -> list[Any]:
@@ -145,7 +173,7 @@ def _open_zarr(path: PathLike) -> list[Any]:
 def _require_a_field(path: PathLike) -> None:
     """Refuse a first GRIB message that is too short for its sections, on which ecCodes crashes."""
     head = _first_bytes(path)
-    message = head[head.find(b"GRIB") :]
+    message = head[next(_GRIB.finditer(head)).start() :]
     length = int.from_bytes(message[4:7] if message[7] == 1 else message[8:16], "big")
     if min(length, len(message)) < _SHORTEST_GRIB:
         raise InputError(f"The first GRIB message in '{path}' holds no field. Download it again.")
@@ -169,23 +197,15 @@ def _open_grib(path: PathLike) -> list[Any]:
         log.setLevel(level)
     if not datasets:
         raise ValueError("it holds no field")
-    # A wind on two kinds of level would otherwise look like one variable in two files.
-    counts = Counter(name for dataset in datasets for name in dataset.data_vars)
-    return [
-        dataset.rename(
-            {
-                name: f"{name}_{variable.attrs.get('GRIB_typeOfLevel')}"
-                for name, variable in dataset.data_vars.items()
-                if counts[name] > 1
-            }
-        )
-        for dataset in datasets
-    ]
+    return _with_distinct_names(datasets, lambda _, each: each.attrs.get("GRIB_typeOfLevel"))
 
 
 def _not_readable(path: PathLike) -> InputError:
     if Path(path).is_dir():
-        return InputError(f"The folder '{path}' is not a Zarr store. Give the files in it.")
+        return InputError(
+            f"The folder '{path}' is neither a Zarr store nor an OpenFOAM case. Give the files or "
+            "the case in it."
+        )
     head = _first_bytes(existing_file(path, "velocity file"))
     for marks, explanation in _OTHER_CONTENTS.items():
         if head.startswith(marks):
@@ -193,7 +213,8 @@ def _not_readable(path: PathLike) -> InputError:
     if not head:
         return InputError(f"'{path}' is empty.")
     return InputError(
-        f"'{path}' is neither NetCDF, Zarr nor GRIB. Check that it is the right file."
+        f"'{path}' is neither NetCDF, Zarr nor GRIB, and its name does not end as those of a "
+        "solver's files do, such as .vtu or .xdmf. Check that it is the right file."
     )
 
 

@@ -16,29 +16,11 @@ from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
 from fem_lagrom.particles.domain import east_and_north, from_degrees, to_degrees
 from fem_lagrom.particles.grid import grid_links, triangle_links, used_triangles
+from fem_lagrom.particles.recovery import nodal_fit
 from fem_lagrom.particles.shapes import Shape
 from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
 
 _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))
-
-
-def _linear_fit(incidence: csr_array, points: np.ndarray, centres: np.ndarray, axes: Any) -> Any:
-    """The matrix from values at faces' centres to nodes, by a plane through each node's faces.
-
-    It is exact for linear fields. A node with few faces takes their neighbours too.
-    """
-    has_few = incidence.sum(axis=1) < 5
-    wider = (incidence.multiply(has_few[:, None]) @ incidence.T) @ incidence
-    nodes, faces = (incidence + wider).nonzero()
-    offsets = np.einsum("nda,na->nd", axes[nodes], centres[faces] - points[nodes])
-    distances = np.linalg.norm(offsets, axis=1)
-    scales = np.bincount(nodes, distances, len(points))[nodes] / np.bincount(nodes)[nodes]
-    terms = np.column_stack([np.ones(len(nodes)), offsets / scales[:, None]])
-    weighted = terms * ((scales / distances) ** 2)[:, None]
-    moments = np.tile(np.diag([1e-30, 1e-9, 1e-9]), (len(points), 1, 1))  # Flat, if in doubt.
-    np.add.at(moments, nodes, weighted[:, :, None] * terms[:, None])
-    weights = np.einsum("nk,nk->n", np.linalg.inv(moments)[nodes, 0], weighted)
-    return csr_array((weights, (nodes, faces)), shape=incidence.shape)
 
 
 class Unstructured(Layout):
@@ -70,7 +52,7 @@ class Unstructured(Layout):
             entries = np.ones(len(owners)), (faces[owners, places], owners)
             self._incidence = csr_array(entries, shape=(len(self.points), len(faces)))
             centres = (self._incidence.T @ self.points) / (faces >= 0).sum(axis=1).clip(1)[:, None]
-            self._fit = _linear_fit(self._incidence, self.points, centres, self.directions)
+            self._fit = nodal_fit(self._incidence, self.points, centres, 2, self.domain)
 
     def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
         values = np.nan_to_num(np.stack(planes, axis=-1))

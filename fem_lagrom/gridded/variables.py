@@ -9,7 +9,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
 from typing import Any, NamedTuple
 
-from fem_lagrom.core.checks import InputError, unknown
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, require_memory, unknown
 from fem_lagrom.gridded import units
 from fem_lagrom.gridded.options import ReadOptions
 
@@ -26,6 +28,7 @@ _COUNTERPARTS = {
 _STATISTIC = r"(?<![a-z])(err|error|std|sdev|stdev|sd|var|variance|rms|flag|qc|accuracy|max|min)\b"
 _WIND = r"wind|wnd|\b[uv]_?10+m?\b|\b[uv]as\b"
 _PARTIAL = r"stokes|\bice\b|[uv]ice|\bsi[uv]\b|anomal|bolus|bottom|shear|\btide"
+_PLACE_AND_UNIT = ("units", "grid_mapping", "mesh", "location")
 _VECTOR_DIMENSIONS = r"two|three|n?comp\w*|n?dims?|vector\w*|xyz?|uvw?"
 
 
@@ -127,6 +130,32 @@ def _split_vectors(dataset: Any, wanted: Sequence[str]) -> Any:
     return dataset
 
 
+def _from_speed_and_direction(dataset: Any) -> Any:
+    """Add east and north components for each speed that has a direction, by CF's standard names.
+
+    Directions are clockwise from north. These components are computed for all times at once.
+    """
+    by_standard_name = {str(v.attrs.get("standard_name")): v for v in dataset.data_vars.values()}
+    for standard_name, direction in by_standard_name.items():
+        match = re.fullmatch(r"(\w+?)(?:_velocity)?_(to|from)_direction", standard_name)
+        if not match or (speed := by_standard_name.get(f"{match[1]}_speed")) is None:
+            continue
+        require_memory(48.0 * speed.size, f"'{speed.name}'", "Give fewer times or levels.")
+        is_radians = units.unit_of(direction).startswith("rad")
+        angle = direction.variable * (1.0 if is_radians else np.pi / 180)
+        angle = angle + (np.pi if match[2] == "from" else 0.0)
+        kept = {k: v for k, v in speed.attrs.items() if k in _PLACE_AND_UNIT}
+        for name, part in (("eastward", np.sin(angle)), ("northward", np.cos(angle))):
+            component = speed.variable * part
+            component.attrs = kept | {"standard_name": f"{name}_{match[1]}_velocity"}
+            dataset[f"{name}_{speed.name}"] = component
+    return dataset
+
+
+def _variables(datasets: Sequence[Any]) -> dict[str, Any]:
+    return {str(name): d.variables[name] for d in datasets for name in d.data_vars}
+
+
 def _given(datasets: list[Any], variables: Mapping[str, Any], given: Sequence[str]) -> Choice:
     if len(given) == 1 and f"{given[0]}[1]" in variables:
         given = [f"{given[0]}[0]", f"{given[0]}[1]"]
@@ -151,7 +180,10 @@ def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> Choice:
     """The pair that `options.velocity` names, or else the likeliest one."""
     given = [str(name) for name in options.velocity or ()]
     datasets = [_split_vectors(dataset, given) for dataset in datasets]
-    variables = {str(name): d.variables[name] for d in datasets for name in d.data_vars}
+    variables = _variables(datasets)
+    lacks_components = given[0] not in variables if given else not _candidates(variables)
+    if lacks_components:
+        variables = _variables(datasets := list(map(_from_speed_and_direction, datasets)))
     if given:
         return _given(datasets, variables, given)
 

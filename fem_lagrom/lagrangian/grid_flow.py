@@ -25,7 +25,14 @@ from fem_lagrom.lagrangian.file_flow import (
 )
 from fem_lagrom.lagrangian.flow import Batch, Flow
 from fem_lagrom.lagrangian.seeds import Placement
-from fem_lagrom.lagrangian.sums import Sum, Term, common_clock, common_times, finest
+from fem_lagrom.lagrangian.sums import (
+    Sum,
+    Term,
+    common_clock,
+    common_times,
+    finest,
+    warn_of_distant_frames,
+)
 from fem_lagrom.lagrangian.windows import Window
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
@@ -47,7 +54,9 @@ class GridFlow(FileFlow):
     def __add__(self, other: Flow) -> Flow:
         if not isinstance(other, GridFlow):
             return super().__add__(other)
-        return GridFlow(self._terms + other._terms)
+        total = GridFlow(self._terms + other._terms)
+        warn_of_distant_frames(total._terms, total.clock, total.times)
+        return total
 
     def __mul__(self, factor: float) -> Flow:
         if not isinstance(factor, Real):

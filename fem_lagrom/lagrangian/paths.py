@@ -67,11 +67,7 @@ def trajectories(
     flow = flow.during([Window(time, duration) for time in distinct])
     steps = flow.default_steps(duration) if steps is None else checked_steps(steps)
     particles = flow.release(flow.coordinates.to_points(released))
-    if particles.fates.all():
-        raise InputError(
-            "All the points lie outside the flow's domain. Give each as "
-            f"{', '.join(flow.coordinates.names)}, in that order."
-        )
+    _check_release(released, particles.fates != 0, flow.coordinates)
 
     positions = np.full((len(released), len(ages), released.shape[1]), np.nan)
     reasons = np.full(positions.shape[:2], LEFT, np.int8)
@@ -108,6 +104,21 @@ def _checked_positions(points: ArrayLike, coordinates: Coordinates) -> np.ndarra
     if coordinates.radius and np.abs(positions[:, 1]).max() > 90:
         raise InputError("A latitude lies beyond 90 degrees. Give each point as lon, lat.")
     return positions
+
+
+def _check_release(positions: np.ndarray, is_outside: np.ndarray, coordinates: Coordinates) -> None:
+    """Points outside the domain are often those whose coordinates were given in the wrong order."""
+    advice = f"Give each as {', '.join(coordinates.names)}, in that order."
+    if is_outside.all():
+        raise InputError(f"All the points lie outside the flow's domain. {advice}")
+    if is_outside.any():
+        first = ", ".join(f"{value:g}" for value in positions[is_outside.argmax()])
+        warnings.warn(
+            f"The flow's domain does not hold {is_outside.sum()} of the points, such as ({first}), "
+            f"so they have no paths. {advice}",
+            TransportWarning,
+            stacklevel=3,
+        )
 
 
 def _release_times(flow: Flow, start: Any, duration: float, count: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.currents import Currents
 from fem_lagrom.gridded.layout import Layout
 from fem_lagrom.gridded.reader import GriddedVelocity
+from fem_lagrom.gridded.units import warn
 from fem_lagrom.lagrangian.file_flow import CACHE_BYTES, Blend
 from fem_lagrom.particles.swarm import BEACHED, GAP
 
@@ -63,6 +64,19 @@ def common_times(terms: Sequence[Term], clock: Clock) -> np.ndarray:
             "the same period."
         )
     return _merged([each[(each >= first) & (each <= last)] for each in times])
+
+
+def warn_of_distant_frames(terms: Sequence[Term], clock: Clock, times: np.ndarray) -> None:
+    """A single dated frame is a steady flow, but one from another period is likely a mistake."""
+    if len(times) == 1 or not clock.has_dates:
+        return
+    for term in (term for term in terms if term.is_steady and term.data.clock.has_dates):
+        date = term.data.clock.date(term.data.times[0])
+        if not clock.date(times[0])[:10] <= date[:10] <= clock.date(times[-1])[:10]:
+            warn(
+                f"{term} has one frame, from {date}, which is outside the other flows' times. It "
+                "is added as a steady flow. Check that it is the right file."
+            )
 
 
 def finest(terms: Sequence[Term]) -> GriddedVelocity:

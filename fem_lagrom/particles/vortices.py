@@ -7,6 +7,7 @@ results on a map.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from fem_lagrom.particles.surface import Surface
 _MOST_SPREAD = 1.4  # The growth of a coherent boundary's convex hull, in length or in area.
 _MOST_STRETCH = 2.0  # The growth of its own length, where that can be measured.
 _SMALLEST = 0.65  # The share of its length to which a boundary may shrink to meet that.
+_DENTED = 0.1  # The convexity deficiency that the outline of a torn vortex may have.
 _LEVELS = 100
 _SMOOTHINGS = 3  # Together they average over about one seed spacing.
 _SHORTEST_LOOP = 12  # Seed spacings.
@@ -176,7 +178,7 @@ def find_vortices(
         return []
     contours = list(_closed_contours(surface, _smoothed(surface, values)))
 
-    def is_outline(contour: _Contour) -> bool:
+    def is_outline(contour: _Contour, deficiency: float = deficiency) -> bool:
         """Whether it is convex, and wide enough for the seeds to resolve."""
         if contour.hill is None or contour.hill.deficiency() > deficiency:
             return False
@@ -190,6 +192,15 @@ def find_vortices(
         plain = Vortex(nested[0].line, nested[-1].level, is_coherent=ends is None)
         coherent = [] if ends is None else list(_coherent(nested, is_outline, surface, ends))
         vortices += coherent or [plain]
+    if ends is not None:
+        # On fine seeds, the filaments of a vortex that is torn apart dent all its contours.
+        highest = max((each.peak for each in vortices), default=-np.inf)
+        dented = _outermost(contours, partial(is_outline, deficiency=max(deficiency, _DENTED)))
+        torn = (each for each in dented if not _stays_together(each[0], surface, ends))
+        found = [_Loop(each.line, surface) for each in vortices]
+        for nested in torn:
+            if nested[-1].level > highest and not any(f.holds(nested[-1].line[0]) for f in found):
+                vortices.append(Vortex(nested[0].line, nested[-1].level, is_coherent=False))
     strongest = max((each.peak for each in vortices if each.is_coherent), default=-np.inf)
     return [each for each in vortices if each.is_coherent or each.peak > strongest]
 

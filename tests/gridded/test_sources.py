@@ -7,6 +7,7 @@ import shutil
 import eccodes
 import netCDF4
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from cf_xarray.units import units as registry
@@ -222,3 +223,64 @@ def test_components_by_sign_and_by_index():
     data = data.drop_vars(["u", "v"]).assign(q=vector)
     assert_read_in_silence(data, velocity="q[0],q[2]")
     assert not velocity(read(data, velocity="q")[0])[:, 1].any()
+
+
+def test_grib_after_a_long_preamble(tmp_path):
+    path = write_grib(tmp_path / "a.grb", [(n, "heightAboveGround", 10) for n in ("10u", "10v")])
+    path.write_bytes(b"An index of the records".ljust(6148, b"@") + path.read_bytes())
+    assert "heightAboveGround = 10" in assert_read_in_silence(path).facts["velocity"]
+
+
+def on_the_globe():
+    lon, lat = -10 + np.arange(20) / 20, 41 + np.arange(16) / 25
+    u, v = compass_components(on_earth(*np.meshgrid(lon, lat)))
+    data = {"u": (("lat", "lon"), u, SPEED), "v": (("lat", "lon"), v, SPEED)}
+    return xr.Dataset(data, {"lon": lon, "lat": lat})
+
+
+@pytest.mark.parametrize(
+    ("kind", "direction", "sign"), [("wind", "from", -1), ("sea_water", "velocity_to", 1)]
+)
+def test_a_speed_and_a_direction(kind, direction, sign):
+    data = on_the_globe()
+    about = {"standard_name": f"{kind}_{direction}_direction", "units": "degree"}
+    data["a"] = np.degrees(np.arctan2(sign * data.u, sign * data.v)).assign_attrs(about)
+    data["b"] = np.hypot(data.u, data.v).assign_attrs(SPEED, standard_name=f"{kind}_speed")
+    assert_read_in_silence(data[["a", "b"]], 1e-12)
+    assert_read_in_silence(data, 1e-12, velocity="eastward_b,northward_b")
+
+
+def test_longitudes_in_degrees_west():
+    data = on_the_globe()
+    assert_read_in_silence(
+        data.assign_coords(lon=("lon", -data.lon.values, {"units": "degrees_west"})), 1e-12
+    )
+
+
+def test_groups_inherit_coordinates_and_keep_their_variables_apart(tmp_path):
+    data, path = on_the_globe(), tmp_path / "groups.nc"
+    data.drop_vars(["u", "v"]).to_netcdf(path)
+    bare = data.drop_vars(["lon", "lat"])
+    bare.to_netcdf(path, mode="a", group="ocean/top")
+    bare.copy(data={"u": 0 * bare.u, "v": 0 * bare.v}).to_netcdf(path, mode="a", group="bed")
+    assert "more than one velocity" in read(path)[1][0]
+    assert_read_in_silence(path, 1e-12, velocity="u_ocean_top,v_ocean_top")
+
+
+@pytest.mark.parametrize("has_shape", [True, False])
+def test_the_shape_of_the_earth_in_a_projection(has_shape):
+    mapping = {
+        "grid_mapping_name": "polar_stereographic",
+        "straight_vertical_longitude_from_pole": -45.0,
+        "latitude_of_projection_origin": 90.0,
+        "standard_parallel": 70.0,
+    }
+    data = plane().assign(crs=((), 0, mapping | ({"epsg_code": "EPSG:3413"} if has_shape else {})))
+    data = data.assign_coords(y=data.y.copy(data=data.y.values - 3e6))
+    for name in "uv":
+        data[name].attrs = SPEED | {"grid_mapping": "crs", "long_name": "x or y velocity"}
+    found, said = read(data)
+    assert any("Earth's shape" in each for each in said) != has_shape
+    latitude = pyproj.Transformer.from_crs(3413, 4326).transform(0, -3e6)[0]
+    miss = abs(float(found.layout.coordinates.y[0, 0]) - latitude)
+    assert miss < 1e-9 if has_shape else miss > 0.05

@@ -337,3 +337,15 @@ def test_snapshots_of_the_whole_globe_close_at_the_seam_and_the_poles():
     mesh = fl.Snapshots.from_flow(fl.open_flow(data), ["2021-06-02"]).space.mesh()
     assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(4 * np.pi * RADIUS**2, rel=3e-3)
     assert fd.assemble(1 * fd.ds(mesh)) == 0
+
+
+def test_a_point_outside_the_domain_is_named():
+    flow = fl.open_flow(currents_and_wind()[0])
+    with pytest.warns(fl.TransportWarning, match=r"1 of the points, such as \(0.5, -70\)"):
+        fl.trajectories(flow, [[-70, 0.5], [0.5, -70]], "1d")
+
+
+def test_one_frame_from_another_year_is_added_with_a_warning():
+    sea, air = currents_and_wind()
+    with pytest.warns(fl.TransportWarning, match="one frame, from 1995-07-14"):
+        fl.open_flow(sea) + fl.open_flow(air.isel(time=[0]), time_unit="hours since 1995-07-14")

@@ -104,6 +104,10 @@ def test_the_agulhas_rings():
     assert marks_at(8.8, -35.7) == [True]
     assert marks_at(16.8, -37.9) == [False]  # It splits in two in its fourth week.
     assert marks_at(10.6, -36.3) == []
+    for days, resolution, mark in ((7, 4, True), (30, 16, False)):
+        lavd = fl.LAVD(days, resolution=resolution, region=(15, 18.5, -39, -36.8))
+        found = fl.vortex_boundaries(lavd.compute(flow))
+        assert marks_at(16.8, -37.9) == [mark]
 
 
 @pytest.mark.parametrize(

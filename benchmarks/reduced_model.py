@@ -1,5 +1,10 @@
-"""Reduced time stepping against opinf's model: the same operators, RK4 and step."""
+"""Reduced time stepping against two rivals, with the same operators, RK4 and step.
 
+The strong rival is what a user would write for speed: RK4 in Numba, with one BLAS product on a
+tensor that is packed by its symmetry. The other is opinf's model, which steps in Python.
+"""
+
+import numba
 import numpy as np
 import opinf
 from harness import race, timed
@@ -8,36 +13,70 @@ import fem_lagrom as fl
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
 
-STEP, STEPS = 1e-4, 5000
-equation = QuasiGeostrophic(basin(6, 12), degree=3)
-snapshots = fl.FullOrderModel(equation, tolerance=1e-3).run(np.linspace(0.2, 2, 181))
-largest = fl.galerkin(equation, fl.POD().fit(snapshots, 50), step=STEP)
+STEP = 5e-4
+equation = QuasiGeostrophic(basin(6, 12), degree=4)
+full = fl.FullOrderModel(equation, tolerance=1e-3, perturbation=1e-3)
+basis = fl.POD(fl.EnergyProduct()).fit(full.run(np.linspace(2, 5, 301)), 150)
 
 
-def compare(model: fl.ReducedModel) -> None:
-    b, A, B = model.operators()
+@numba.njit(fastmath=True)
+def packed_slope(operator, a, features, out):
+    r = len(a)
+    features[1 : r + 1] = a
+    row = features[r + 1 :]
+    for j in range(r):
+        for k in range(j + 1):
+            row[k] = a[j] * a[k]
+        row = row[j + 1 :]
+    np.dot(operator, features, out)
+
+
+@numba.njit(fastmath=True)
+def packed_rk4(operator, start, h, steps):
+    a, stage, features = start.copy(), start.copy(), np.ones(operator.shape[1])
+    slopes = np.zeros((4, len(a)))
+    for _ in range(steps):
+        for s, share in enumerate((0.0, 0.5, 0.5, 1.0)):
+            for i in range(len(a)):
+                stage[i] = a[i] + share * h * slopes[s - 1, i]
+            packed_slope(operator, stage, features, slopes[s])
+        for i in range(len(a)):
+            a[i] += h / 6 * (slopes[0, i] + 2 * (slopes[1, i] + slopes[2, i]) + slopes[3, i])
+    return a
+
+
+def opinf_rk4(peer, a, h, steps):
+    for _ in range(steps):
+        k1 = peer.rhs(0, a)
+        k2 = peer.rhs(0, a + h / 2 * k1)
+        k3 = peer.rhs(0, a + h / 2 * k2)
+        k4 = peer.rhs(0, a + h * k3)
+        a = a + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+    return a
+
+
+def compare(r: int, steps: int, repeats: int) -> None:
+    """The flow is chaotic, so the runs are short enough to agree, and are repeated."""
+    model = fl.galerkin(equation, basis[:r], step=STEP, projection="energy")
+    (b, A, B), start, times = model.operators(), model.initial, [2, 2 + STEP * steps]
+    j, k = np.tril_indices(r)
+    operator = np.column_stack([b, A, (B[:, j, k] + B[:, k, j]) * np.where(j == k, 0.5, 1.0)])
     kinds = opinf.operators
-    quadratic = kinds.QuadraticOperator(B.reshape(model.rank, -1))
-    peer = opinf.models.ContinuousModel(
-        [kinds.ConstantOperator(b), kinds.LinearOperator(A), quadratic]
-    )
+    parts = kinds.ConstantOperator(b), kinds.LinearOperator(A)
+    peer = opinf.models.ContinuousModel([*parts, kinds.QuadraticOperator(B.reshape(r, -1))])
 
-    def theirs() -> np.ndarray:
-        a = model.initial
-        for _ in range(STEPS):
-            k1 = peer.rhs(0, a)
-            k2 = peer.rhs(0, a + STEP / 2 * k1)
-            k3 = peer.rhs(0, a + STEP / 2 * k2)
-            k4 = peer.rhs(0, a + STEP * k3)
-            a = a + STEP / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return a
+    def repeated(run):
+        return lambda: [run() for _ in range(repeats)][-1]
 
-    times = [0, STEP * STEPS]
-    title = f"Reduced model, r = {model.rank}, {STEPS} steps, against opinf"
-    race(title, lambda: model.solve(model.initial, times).coefficients[-1], theirs, 1e-8)
-    seconds = timed(lambda: model.ensemble(model.initial, times, 32))[1]
-    print(f"  as one of an ensemble of 32: {seconds / 32:.4g} s")
+    ours = repeated(lambda: model.solve(start, times).coefficients[-1])
+    title = f"Reduced model, r = {r}, {steps} steps, against"
+    rival = repeated(lambda: packed_rk4(operator, start, STEP, steps))
+    race(f"{title} RK4 in Numba on a packed tensor, with BLAS", ours, rival, 1e-4)
+    rival = repeated(lambda: opinf_rk4(peer, start, STEP, steps))
+    race(f"{title} opinf", ours, rival, 1e-4, rounds=1)
+    seconds = timed(lambda: model.ensemble(start, times, 32))[1]
+    print(f"  as one of an ensemble of 32: {repeats * seconds / 32:.4g} s")
 
 
-for r in (10, 50):
-    compare(largest[:r])
+compare(20, steps=2000, repeats=5)
+compare(150, steps=200, repeats=1)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from fem_lagrom.bases.products import InnerProduct
-from fem_lagrom.bases.thin import row_products
 from fem_lagrom.core.threads import thread_map
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.eigen import dense_eigenpairs, leading_eigenpairs
@@ -58,10 +57,10 @@ class Correlation:
         mixtures, result = rows * self._roots, np.zeros_like(rows)
         for values, mean, weigh in self._parts:
             if mean is None:
-                result += row_products(weigh(mixtures @ values), values)
+                result += weigh(mixtures @ values) @ values.T
             else:
                 duals = weigh(mixtures @ values - np.outer(mixtures.sum(axis=1), mean))
-                result += row_products(duals, values) - (duals @ mean)[:, None]
+                result += duals @ values.T - (duals @ mean)[:, None]
         return summed(self._comm, result) * self._roots
 
     def trace(self) -> float:

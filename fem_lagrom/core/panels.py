@@ -1,13 +1,14 @@
 """Repeated solves with a sparse, symmetric and positive definite matrix.
 
 An explicit time step is mostly such solves, and their speed is that of the memory. We therefore
-repack SuperLU's factors L D L' into supernodes: neighbouring columns with one pattern form a dense
-panel, which serves both triangular sweeps and needs one index for each row, not for each entry.
+repack SuperLU's factors L D L' into supernodes: columns with nearly one pattern form a dense panel,
+which serves both triangular sweeps and needs one index for each row, not for each entry.
 The full model uses this through `fem/direct.py`, and compiled steps through `online/program.py`.
 """
 
 from copy import copy
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +24,12 @@ from fem_lagrom.core.vectors import (
     lane_sum,
     load,
     padded,
-    prefetch,
-    scatter_add,
     store,
     zeros,
 )
 
 _GROUP = 3  # The sweeps take this many columns at a time.
 _WIDEST = 24
-_AHEAD = 768  # The sweeps jump too much for the processor to guess which entries come next.
 
 
 class PanelCholesky:
@@ -48,11 +46,14 @@ class PanelCholesky:
         if abs(matrix - matrix.T).max() > 1e-14 * abs(matrix).max():
             raise np.linalg.LinAlgError("The matrix is not symmetric.")
         lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        self.order, pivots = np.argsort(lu.perm_c).astype(np.int32), lu.U.diagonal()
-        is_positive = pivots > 1e-12 * np.abs(matrix.diagonal()[self.order])
+        order, pivots = np.argsort(lu.perm_c), lu.U.diagonal()
+        is_positive = pivots > 1e-12 * np.abs(matrix.diagonal()[order])
         if (lu.perm_r != lu.perm_c).any() or not is_positive.all():
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self.factors = _packed(lu.L, pivots)
+        groups = _supernodes(lower := lu.L)
+        columns = np.concatenate(groups)
+        self.order = order[columns].astype(np.int32)
+        self.factors = _packed(lower[columns][:, columns], pivots[columns], list(map(len, groups)))
         largest_side = self.factors.shapes.reshape(-1, 3)[:, 1:].max(initial=0)
         self.scratch_size = len(pivots) + 2 * LANES + int(largest_side)
         self._scratch = aligned(np.zeros(self.scratch_size))
@@ -75,10 +76,9 @@ class Factors(NamedTuple):
     inverse_pivots: np.ndarray  # (n,): the diagonal of the inverse of D.
 
 
-def _packed(lower: csc_matrix, pivots: np.ndarray) -> Factors:
-    lower.sort_indices()
+def _packed(lower: csc_matrix, pivots: np.ndarray, widths: list[int]) -> Factors:
     shapes, rows, panels = [], [], []
-    for first, last in _supernodes(lower):
+    for first, last in pairwise(accumulate(widths, initial=0)):
         where, panel = _panel(lower, first, last)
         if len(where) > 1:
             panel = padded(padded(panel.T, LANES), _GROUP, axis=0)
@@ -93,17 +93,32 @@ def _packed(lower: csc_matrix, pivots: np.ndarray) -> Factors:
     )
 
 
-def _supernodes(lower: csc_matrix) -> list[tuple[int, int]]:
-    """The first column of each panel, and the column after its last."""
-    counts, n = np.diff(lower.indptr), lower.shape[0]
-    below = lower.indices[np.minimum(lower.indptr[:-2] + 1, lower.nnz - 1)]
-    joins = (counts[:-1] > 1) & (below == np.arange(1, n)) & (counts[1:] <= counts[:-1] + 1)
-    edges = [0, *(np.flatnonzero(~joins) + 1), n]
-    return [
-        (first, min(first + _WIDEST, end))
-        for start, end in pairwise(edges)
-        for first in range(start, end, _WIDEST)
-    ]
+def _supernodes(lower: csc_matrix) -> list[list[int]]:
+    """The columns of each panel, in an order in which they can be eliminated.
+
+    A column takes over the panel of a child in the elimination tree if one wider panel is faster,
+    in spite of its zeros (Ashcraft and Grimes, ACM Transactions on Mathematical Software 15, 1989).
+    """
+    lower.sort_indices()
+    below = (np.diff(lower.indptr) - 1).tolist()  # The number of entries below the diagonal.
+    parents = lower.indices[np.minimum(lower.indptr[:-1] + 1, lower.nnz - 1)].tolist()
+    groups = [[j] for j in range(len(below))]
+    children: list[list[int]] = [[] for _ in below]
+    for j, own in enumerate(children):
+        for child in sorted(own, key=below.__getitem__, reverse=True):
+            first, second = len(groups[child]), len(groups[j])
+            apart = _cost(first, below[child]) + _cost(second, below[j])
+            if first + second <= _WIDEST and _cost(first + second, below[j]) < apart:
+                groups[j], groups[child] = groups[child] + groups[j], []
+        if below[j]:
+            children[parents[j]].append(j)
+    return [sorted(group) for group in groups if group]
+
+
+def _cost(width: int, below: int) -> float:
+    """The measured time for a panel in one sweep, in units of one vector instruction."""
+    height = ceil((width + below) / LANES) * LANES
+    return 10 + height / 2 + ceil(width / _GROUP) * _GROUP * height / LANES
 
 
 def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
@@ -137,16 +152,14 @@ def sweep(
     for s in range(0, len(shapes), 3):
         first, width, height = shapes[s], shapes[s + 1], shapes[s + 2]
         for j in range(0, width, _GROUP):
-            for k in range(_GROUP):
-                dense[unsigned(j + k)] = x[unsigned(first + j + k)]
-        for i in range(0, height, LANES):
-            total = zeros(LANES)
-            for j in range(0, width, _GROUP):
-                for k in range(_GROUP):
-                    at = entry + (j + k) * height + i
-                    prefetch(panels, at + _AHEAD)
-                    total = add_product(total, dense[unsigned(j + k)], load(panels, at, LANES))
-            scatter_add(x, rows, row + i, total)
+            a, b, c = x[unsigned(first + j)], x[unsigned(first + j + 1)], x[unsigned(first + j + 2)]
+            for i in range(0, height, LANES):
+                at, total = entry + j * height + i, load(dense, i, LANES) if j else zeros(LANES)
+                total = add_product(total, a, load(panels, at, LANES))
+                total = add_product(total, b, load(panels, at + height, LANES))
+                store(dense, i, add_product(total, c, load(panels, at + 2 * height, LANES)))
+        for i in range(height):
+            x[unsigned(rows[unsigned(row + i)])] += dense[unsigned(i)]
         row, entry = row + height, entry + height * width
 
     for i in range(n):
@@ -161,8 +174,6 @@ def sweep(
             a = b = c = zeros(LANES)
             for i in range(0, height, LANES):
                 at, known = entry + j * height + i, load(dense, i, LANES)
-                for k in range(_GROUP):
-                    prefetch(panels, at + k * height - _AHEAD)
                 a = add_product(a, known, load(panels, at, LANES))
                 b = add_product(b, known, load(panels, at + height, LANES))
                 c = add_product(c, known, load(panels, at + 2 * height, LANES))

@@ -14,8 +14,8 @@ import numpy as np
 
 from fem_lagrom.core.compiling import compiled, inlined, unsigned
 from fem_lagrom.core.vectors import (
-    LANES,
     ROWS,
+    WIDE,
     add_product,
     aligned,
     gather,
@@ -48,18 +48,18 @@ class CellIntegrals(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """The same integrals in flat arrays, with the cells in groups of LANES."""
+    """The same integrals in flat arrays, with the cells in groups of WIDE."""
 
     sizes: np.ndarray  # The numbers of batches, points, field nodes and test nodes.
-    field_entries: np.ndarray  # (batches, components, nodes, LANES)
+    field_entries: np.ndarray  # (batches, components, nodes, WIDE)
     field_components: np.ndarray  # (jets,)
-    test_entries: np.ndarray  # (batches, components, nodes, LANES)
+    test_entries: np.ndarray  # (batches, components, nodes, WIDE)
     first_tests: np.ndarray  # (components + 1,): the first test jet of each component.
     first_products: np.ndarray  # (test jets + 1,): the first product of each test jet.
     factors: np.ndarray  # (products, 2)
     field_tables: np.ndarray  # (jets, points, nodes)
     test_tables: np.ndarray  # (nodes, jets, points)
-    weights: np.ndarray  # (batches, products, LANES)
+    weights: np.ndarray  # (batches, products, WIDE)
 
 
 def in_batches(integrals: CellIntegrals, members: int = 1) -> Batches:
@@ -67,7 +67,7 @@ def in_batches(integrals: CellIntegrals, members: int = 1) -> Batches:
     fields, tests, products, weights = integrals
     field_tables = padded(fields.tables, ROWS)
     test_tables = padded(padded(tests.tables, ROWS), ROWS, axis=1)
-    weights = padded(np.repeat(weights, members, axis=1), LANES).reshape(len(products), -1, LANES)
+    weights = padded(np.repeat(weights, members, axis=1), WIDE).reshape(len(products), -1, WIDE)
     (_, nodes, points), test_nodes = field_tables.shape, test_tables.shape[1]
     indices = (
         [weights.shape[1], points, nodes, test_nodes],
@@ -89,16 +89,16 @@ def _entries_in_batches(entries: np.ndarray, nodes: int, members: int) -> np.nda
     """Added cells and nodes repeat earlier ones. Their weights and tables are zero."""
     by_member = entries[:, :, None] + np.arange(members)[:, None]
     entries = by_member.reshape(len(entries), entries.shape[1] * members, entries.shape[2])
-    widths = [(0, 0), (0, -entries.shape[1] % LANES), (0, nodes - entries.shape[2])]
+    widths = [(0, 0), (0, -entries.shape[1] % WIDE), (0, nodes - entries.shape[2])]
     entries = np.pad(entries, widths, "wrap" if entries.size else "constant")
-    return entries.reshape(len(entries), -1, LANES, nodes).transpose(1, 0, 3, 2)
+    return entries.reshape(len(entries), -1, WIDE, nodes).transpose(1, 0, 3, 2)
 
 
 def scratch_size(batches: Batches) -> int:
     """The length of the scratch array that `integrate` needs."""
     _, points, nodes, _ = batches.sizes
     jets = len(batches.field_components) + len(batches.first_products)
-    return int(jets * points + (batches.field_components.max() + 1) * nodes) * LANES
+    return int(jets * points + (batches.field_components.max() + 1) * nodes) * WIDE
 
 
 @compiled(allocates=False)
@@ -106,7 +106,7 @@ def integrate(
     batches: Batches, scale: float, source: np.ndarray, target: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Add `scale` times the integrals to `target`. The fields' nodal values are in `source`."""
-    jet_length = batches.sizes[1] * LANES
+    jet_length = batches.sizes[1] * WIDE
     jets = scratch[: (len(batches.field_components) + 1) * jet_length]
     fluxes = scratch[len(jets) : len(jets) + (len(batches.first_products) - 1) * jet_length]
     nodal = scratch[len(jets) + len(fluxes) :]
@@ -124,15 +124,17 @@ def _evaluate_jets(
 ) -> None:
     """Gather the cells' nodal values, and multiply them by the tables."""
     points, nodes, components = batches.sizes[1], batches.sizes[2], batches.field_components
-    length = (components[len(components) - 1] + 1) * nodes * LANES
-    for at in range(0, length, LANES):
-        store(nodal, at, gather(source, batches.field_entries, batch * length + at, LANES))
+    length = (components[len(components) - 1] + 1) * nodes * WIDE
+    for at in range(0, length, WIDE):
+        store(nodal, at, gather(source, batches.field_entries, batch * length + at, WIDE))
     for j in range(len(components)):
-        first = components[j] * nodes * LANES
+        first = components[j] * nodes * WIDE
         for row in range(j * points, (j + 1) * points, ROWS):
-            sums = rows_times_lanes(batches.field_tables, row * nodes, nodes, nodes, nodal, first)
+            sums = rows_times_lanes(
+                batches.field_tables, row * nodes, nodes, nodes, nodal, first, WIDE
+            )
             for offset, total in enumerate(sums):
-                store(jets, (row + offset) * LANES, total)
+                store(jets, (row + offset) * WIDE, total)
 
 
 @inlined
@@ -143,25 +145,25 @@ def _evaluate_fluxes(
     points, factors, firsts = batches.sizes[1], batches.factors, batches.first_products
     for j in range(len(firsts) - 1):
         for q in range(0, points, ROWS):
-            a = b = c = d = e = zeros(LANES)
+            a = b = c = d = e = zeros(WIDE)
             for m in range(firsts[j], firsts[j + 1]):
-                weight = load(batches.weights, (batch * (len(factors) // 2) + m) * LANES, LANES)
-                weight = add_product(zeros(LANES), scale, weight)
-                left = (factors[unsigned(2 * m)] * points + q) * LANES
-                right = (factors[unsigned(2 * m + 1)] * points + q) * LANES
+                weight = load(batches.weights, (batch * (len(factors) // 2) + m) * WIDE, WIDE)
+                weight = add_product(zeros(WIDE), scale, weight)
+                left = (factors[unsigned(2 * m)] * points + q) * WIDE
+                right = (factors[unsigned(2 * m + 1)] * points + q) * WIDE
                 a = _add_term(a, weight, jets, left, right)
-                b = _add_term(b, weight, jets, left + LANES, right + LANES)
-                c = _add_term(c, weight, jets, left + 2 * LANES, right + 2 * LANES)
-                d = _add_term(d, weight, jets, left + 3 * LANES, right + 3 * LANES)
-                e = _add_term(e, weight, jets, left + 4 * LANES, right + 4 * LANES)
+                b = _add_term(b, weight, jets, left + WIDE, right + WIDE)
+                c = _add_term(c, weight, jets, left + 2 * WIDE, right + 2 * WIDE)
+                d = _add_term(d, weight, jets, left + 3 * WIDE, right + 3 * WIDE)
+                e = _add_term(e, weight, jets, left + 4 * WIDE, right + 4 * WIDE)
             for offset, total in enumerate((a, b, c, d, e)):
-                store(fluxes, (j * points + q + offset) * LANES, total)
+                store(fluxes, (j * points + q + offset) * WIDE, total)
 
 
 @inlined
 def _add_term(total: tuple, weight: tuple, jets: np.ndarray, left: int, right: int) -> tuple:
-    scaled = add_product(zeros(LANES), weight, load(jets, left, LANES))
-    return add_product(total, scaled, load(jets, right, LANES))
+    scaled = add_product(zeros(WIDE), weight, load(jets, left, WIDE))
+    return add_product(total, scaled, load(jets, right, WIDE))
 
 
 @inlined
@@ -174,7 +176,7 @@ def _add_tested(batches: Batches, batch: int, fluxes: np.ndarray, target: np.nda
         for i in range(0, nodes, ROWS):
             at, row = i * stride + first, (batch * components + component) * nodes + i
             sums = rows_times_lanes(
-                batches.test_tables, at, stride, end - first, fluxes, first * LANES
+                batches.test_tables, at, stride, end - first, fluxes, first * WIDE, WIDE
             )
             for offset, total in enumerate(sums):
-                scatter_add(target, batches.test_entries, (row + offset) * LANES, total)
+                scatter_add(target, batches.test_entries, (row + offset) * WIDE, total)

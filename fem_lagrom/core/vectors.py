@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_jitable, register_model
@@ -17,6 +17,8 @@ from fem_lagrom.core.compiling import inlined
 
 LANES = 8  # Doubles in a vector.
 ROWS = 5  # Sums that a matrix product keeps in registers.
+WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
+"""The most doubles in a vector for which ROWS sums still fit in the processor's registers."""
 
 _LANE = ir.IntType(32)
 
@@ -151,15 +153,21 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
 
 @inlined
 def rows_times_lanes(
-    matrix: np.ndarray, at: int, stride: int, width: int, vectors: np.ndarray, first: int
+    matrix: np.ndarray,
+    at: int,
+    stride: int,
+    width: int,
+    vectors: np.ndarray,
+    first: int,
+    lanes: int,
 ) -> tuple:
     """ROWS rows of a flat matrix, from the entry `at`, times `width` vectors from `first` on.
 
-    Each load of a vector then serves ROWS products.
+    Each load of a vector, which has so many `lanes`, then serves ROWS products.
     """
-    a = b = c = d = e = zeros(LANES)
+    a = b = c = d = e = zeros(lanes)
     for k in range(width):
-        vector, entry = load(vectors, first + k * LANES, LANES), at + k
+        vector, entry = load(vectors, first + k * lanes, lanes), at + k
         a = add_product(a, matrix[np.uint64(entry)], vector)
         b = add_product(b, matrix[np.uint64(entry + stride)], vector)
         c = add_product(c, matrix[np.uint64(entry + 2 * stride)], vector)

@@ -24,9 +24,8 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export import Exporter, require_exportable
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.equation.pieces import Piece
-from fem_lagrom.fem.algebra import assemble_matrix, with_fixed_rows
+from fem_lagrom.fem.algebra import assemble_matrix, own_rows, with_fixed_rows
 from fem_lagrom.fem.arrays import part_slices
-from fem_lagrom.fem.direct import own_rows
 from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.solver import Solver, solver_for
 from fem_lagrom.online.mesh_system import Clear, MeshSystem, Operation, Solve

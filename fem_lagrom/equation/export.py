@@ -23,9 +23,8 @@ from fem_lagrom.equation.pieces import Piece, Summand, by_integral, derivative_f
 from fem_lagrom.equation.points import QuadraturePoints
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.equation.polynomial import terminal
-from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.fem.algebra import assemble_matrix, own_rows
 from fem_lagrom.fem.arrays import Space
-from fem_lagrom.fem.direct import own_rows
 from fem_lagrom.fem.solver import GaugedSolver, Solver
 from fem_lagrom.online.mesh_system import (
     AddCellIntegrals,

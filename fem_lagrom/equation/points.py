@@ -13,9 +13,8 @@ import ufl
 from scipy.sparse import csr_matrix, diags, vstack
 from ufl.geometry import CellCoordinate
 
-from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.algebra import apply, own_rows
 from fem_lagrom.fem.arrays import Expression, Function, values_of
-from fem_lagrom.fem.direct import own_rows
 from fem_lagrom.fem.elements import broken_element
 from fem_lagrom.fem.internals import assembler_of, integral_quadrature, is_macro_element
 

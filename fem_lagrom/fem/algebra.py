@@ -5,9 +5,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_matrix
 
 from fem_lagrom.fem.arrays import Form, anywhere
-from fem_lagrom.fem.sparse import times_rows
 
 _BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
 
@@ -17,6 +17,11 @@ def assemble_matrix(form: Form) -> Any:
     # Under MPI, PETSc frees unused matrices only when all ranks ask it to.
     PETSc.garbage_cleanup(matrix.comm)
     return matrix
+
+
+def own_rows(matrix: Any) -> csr_matrix:
+    """The rows of a PETSc matrix that this rank owns, as a SciPy matrix."""
+    return csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
 
 
 def diagonal_matrix(values: np.ndarray, comm: Any) -> Any:
@@ -67,9 +72,7 @@ def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
 def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
     """The matrix times each of rows (count, owned columns); gives (count, owned rows)."""
     if len(rows) >= _BLOCK and matrix.getType() == "seqaij":
-        if rows.shape[1] != matrix.size[1]:  # The kernel checks nothing.
-            raise ValueError(f"A matrix {matrix.size} cannot multiply rows {rows.shape}.")
-        return times_rows(*matrix.getValuesCSR(), np.ascontiguousarray(rows, float))
+        return np.ascontiguousarray((own_rows(matrix) @ rows.T).T)  # SciPy is faster than PETSc.
     if len(rows) >= _BLOCK:
         sizes = (matrix.sizes[1], (None, len(rows)))
         block = PETSc.Mat().createDense(sizes, array=rows.T, comm=matrix.comm)

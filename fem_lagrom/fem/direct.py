@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix, vstack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_lagrom.core.panels import PanelCholesky
+from fem_lagrom.fem.algebra import own_rows
 from fem_lagrom.fem.arrays import Buffer, anywhere
 
 _BACKWARD_ERROR = 1e-11
@@ -126,8 +127,3 @@ def _is_accurate(factors: Panels | NativeLU, matrix: Any) -> bool:
 def _row_sizes(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """The sum of the magnitudes in each row of a CSR matrix."""
     return np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1])
-
-
-def own_rows(matrix: Any) -> csr_matrix:
-    """The rows of a PETSc matrix that this rank owns, as a SciPy matrix."""
-    return csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))

@@ -150,7 +150,7 @@ def _add_group(
     """The same for LANES members, one in each lane."""
     r, stride, width = shape
     for i in range(0, r - ROWS + 1, ROWS):
-        sums = rows_times_lanes(operator, first + i * stride, stride, width, z, 0)
+        sums = rows_times_lanes(operator, first + i * stride, stride, width, z, 0, LANES)
         for offset, total in enumerate(sums):
             accumulate(out, (i + offset) * LANES, scale, total)
     for i in range(r - r % ROWS, r):

@@ -27,7 +27,7 @@ from fem_lagrom.equation.equation import (
     initial_function,
     made_again,
 )
-from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.algebra import apply, own_rows
 from fem_lagrom.fem.arrays import (
     Mesh,
     Space,
@@ -37,7 +37,6 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
-from fem_lagrom.fem.direct import own_rows
 from fem_lagrom.fem.prolongation import prolongation
 from fem_lagrom.online import mesh_kernel
 from fem_lagrom.online.dynamics import Dynamics

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 from scipy.sparse import random_array
 
-from fem_lagrom.bases.thin import row_products
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.transport.mixing import mixtures
 
@@ -15,8 +14,7 @@ counts, lengths = st.integers(1, 40), st.sampled_from([1, 7, 64, 1025, 2100])
 @given(few=counts, many=counts, length=lengths)
 def test_compiled_dense_products_match_numpy(few, many, length):
     generator = np.random.default_rng(few)
-    left, right = generator.normal(size=(few, length)), generator.normal(size=(many, length))
-    assert row_products(left, right) == pytest.approx(left @ right.T, abs=1e-11)
+    right = generator.normal(size=(many, length))
     weights = generator.normal(size=(few, many)) * (generator.random((few, many)) < 0.3)
     assert np.abs(mixtures(weights, right) - weights @ right).max() < 1e-12
 

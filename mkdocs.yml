@@ -36,6 +36,7 @@ nav:
       - Reduce an equation in one call: reduce.md
       - Add your own equation: equations.md
       - The full model: full_model.md
+      - Use a coarse mesh as a model: coarse.md
       - Run a study: cases.md
       - Choose a basis and a projection: gain.md
       - Close a model, and forecast ridges: closures.md

@@ -1,6 +1,7 @@
-"""The paper's study against that of the first release, side by side on a thread each.
+"""A built-in study against that of the last release, side by side on a thread each.
 
-It takes half an hour, and leaves both studies in runs/release. It needs this repository's history.
+Usage: release.py [CASE [KEY=VALUE]...]. The default is the paper's study, which takes a quarter of
+an hour. Both studies are left in runs/release. It needs this repository's history.
 """
 
 import os
@@ -10,28 +11,24 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from harness import report
+from harness import RELEASE, released_source, report
 
-RELEASE = "0756503"
 WARM_UP = ["snapshots.start=0.1", "snapshots.stop=0.5", "snapshots.count=21", "models.r=[5]",
-           "models.train_until=0.3", "models.alpha=[1]"]  # fmt: skip
+           "models.train_until=0.3", "models.alpha=[1]", "models.extra=[]"]  # fmt: skip
 
+case, *settings = sys.argv[1:] or ["four-gyre"]
 checkout, folder = Path(__file__).resolve().parents[1], Path("runs/release").resolve()
-archive = subprocess.run(["git", "archive", RELEASE], cwd=checkout, stdout=subprocess.PIPE)
-if archive.returncode:
-    sys.exit(f"Commit {RELEASE} is not here. Run this from a whole clone of the repository.")
 shutil.rmtree(folder, ignore_errors=True)
-(folder / "source").mkdir(parents=True)
-subprocess.run(["tar", "-x"], cwd=folder / "source", input=archive.stdout, check=True)
+folder.mkdir(parents=True)
 
 
-def study_seconds(source: Path, name: str, settings: list[str]) -> float:
-    """Of the processor, so that neither side pays for waiting on the other."""
-    command = [source / "run", "fem-lagrom", "study", "four-gyre", "--out", folder / name]
-    environment = os.environ | {"PYTHONPATH": "", "FEM_LAGROM_EXTRA": "", "FEM_LAGROM_THREADS": "1"}
+def study_seconds(source: Path, name: str, changes: list[str]) -> float:
+    """Processor time, so that neither side pays for waiting on the other."""
+    command = [sys.executable, "-m", "fem_lagrom", "study", case, "--out", folder / name]
+    environment = os.environ | {"PYTHONPATH": str(source), "FEM_LAGROM_THREADS": "1"}
     with (folder / f"{name}.log").open("w") as log:
         process = subprocess.Popen(
-            command + [f"--set={setting}" for setting in settings],
+            command + [f"--set={change}" for change in changes],
             cwd=folder, env=environment, stdout=log, stderr=log,
         )  # fmt: skip
         _, status, usage = os.wait4(process.pid, 0)
@@ -40,15 +37,12 @@ def study_seconds(source: Path, name: str, settings: list[str]) -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-def compiled_seconds(source: Path, name: str, settings: list[str]) -> float:
-    study_seconds(source, f"{name}-warm-up", settings + WARM_UP)
+def compiled_seconds(source: Path, name: str) -> float:
+    study_seconds(source, f"{name}-warm-up", WARM_UP)
     return study_seconds(source, name, settings)
 
 
 with ThreadPoolExecutor(2) as pool:
-    # The release scores no forecasts.
-    ours = pool.submit(compiled_seconds, checkout, "ours", ["forecast.starts=0"])
-    theirs = pool.submit(compiled_seconds, folder / "source", "released", [])
-minutes = f"{ours.result() / 60:.1f} minutes against {theirs.result() / 60:.1f}"
-ratio = theirs.result() / ours.result()
-report(f"The paper's study, against commit {RELEASE}", f"{ratio:.2f}x; {minutes}")
+    ours, theirs = pool.map(compiled_seconds, (checkout, released_source()), ("ours", "released"))
+title = " ".join(["The study", case, *settings, f"against commit {RELEASE}"])
+report(title, f"{theirs / ours:.2f}x; {ours / 60:.1f} minutes against {theirs / 60:.1f}")

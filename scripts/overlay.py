@@ -23,6 +23,16 @@ import tomllib
 COMPILED_TOGETHER = {"numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py", "firedrake"}
 
 
+def pin(name: str, version: str) -> str:
+    """Numba lags behind NumPy, so pip may put an older NumPy of the same major version in the venv.
+
+    Extensions that were compiled with a newer NumPy also run on those older ones.
+    """
+    if name == "numpy":
+        return f"numpy>={version.partition('.')[0]},<={version}"
+    return f"{name}=={version}"
+
+
 def create(folder: Path, requirements: list[str], pins: list[str]) -> None:
     log = folder.with_suffix(".log")
     print(
@@ -58,7 +68,7 @@ def main(pyproject: Path, cache: Path) -> None:
     pins = []
     for name in sorted(COMPILED_TOGETHER):
         if found := next(iter(importlib.metadata.distributions(name=name)), None):
-            pins.append(f"{name}=={found.version}")
+            pins.append(pin(name, found.version))
     key = hashlib.sha256(repr((sys.prefix, sys.version, requirements, pins)).encode())
     folder = cache / f"overlay-{key.hexdigest()[:12]}"
     if not (folder / "done").exists():

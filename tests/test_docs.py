@@ -126,6 +126,11 @@ def test_every_name_key_and_link_is_documented():
             assert (page.parent / link).exists(), f"{page.name}: {link}"
 
 
+def test_the_page_on_coarse_meshes(capsys):
+    exec("\n".join(blocks("docs/coarse.md", "python")), {})
+    assert float(capsys.readouterr().out) > 0.8
+
+
 def test_the_spill_keeps_all_that_was_released(capsys):
     exec("\n".join(blocks("docs/full_model.md", "python")), {})
     assert float(capsys.readouterr().out) == pytest.approx(3.14159265**0.5, rel=1e-4)

@@ -104,11 +104,14 @@ def predict(
     ] = None,
     step: Annotated[float | None, Option(help="The RK4 step [default: the model's].")] = None,
     overwrite: Overwrite = False,
+    precision: Annotated[
+        str | None, Option(help="auto, or double to read no tensor in single precision.")
+    ] = None,
 ) -> None:
     """Integrate a saved reduced model, at other parameter values if you --set them."""
     from fem_lagrom.cli.predict import predict
 
-    predict(model, until, out, settings or [], every, step, overwrite)
+    predict(model, until, out, settings or [], every, step, overwrite, precision)
 
 
 @app.command()

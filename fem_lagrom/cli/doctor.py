@@ -1,9 +1,11 @@
-"""`fem-lagrom doctor`: each check does a little real work."""
+"""`fem-lagrom doctor`: it tries each dependency on real work, and says what can be done."""
 
 import os
 import tempfile
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from fem_lagrom.core.checks import machine_memory
 from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.terminal import say
 from fem_lagrom.core.threads import thread_count
-from fem_lagrom.core.versions import firedrake_problem
+from fem_lagrom.core.versions import firedrake_doubt, firedrake_problem
 from fem_lagrom.gridded.sources import INSTALL_EXTRA
 
 _GET_FIREDRAKE = "Activate a Firedrake environment, use its container, or let ./run build one."
@@ -80,27 +82,65 @@ def _zarr() -> str:
     return f"zarr {zarr.__version__}"
 
 
-_CHECKS: list[tuple[str, Callable[[], str], str, bool]] = [
-    ("Firedrake", _firedrake, f"{_GET_FIREDRAKE} It also needs mpicc on the PATH.", True),
-    ("PETSc", _petsc, "Use a real-valued PETSc configured --with-mumps, as Firedrake's is.", True),
-    ("SLEPc", _slepc, "Install the slepc4py that matches your PETSc.", True),
-    ("HDF5", _hdf5, "Rebuild it: CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py", True),
-    ("Numba", _numba, "pip install a Numba that supports your NumPy.", True),
-    ("NetCDF", _netcdf, f"Only for gridded data: {INSTALL_EXTRA}", False),
-    ("GRIB", _grib, "Only for GRIB files: pip install cfgrib eccodes", False),
-    ("Zarr", _zarr, "Only for Zarr stores: pip install zarr", False),
+def _vtk() -> str:
+    from vtkmodules.vtkCommonCore import vtkVersion
+
+    return vtkVersion.GetVTKVersion()
+
+
+class _Check(NamedTuple):
+    name: str
+    run: Callable[[], str]
+    fix: str
+    use: str = ""  # What an optional dependency is for. A required one has none.
+
+
+_FINITE_ELEMENTS = [
+    _Check("Firedrake", _firedrake, f"{_GET_FIREDRAKE} It also needs mpicc on the PATH."),
+    _Check("PETSc", _petsc, "Use a real-valued PETSc configured --with-mumps, as Firedrake's is."),
+    _Check("SLEPc", _slepc, "Install the slepc4py that matches your PETSc."),
+    _Check("HDF5", _hdf5, "Rebuild it: CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py"),
+]
+_NUMBA = _Check("Numba", _numba, "pip install a Numba that supports your NumPy.")
+_FORMATS = [
+    _Check("NetCDF", _netcdf, INSTALL_EXTRA, "NetCDF files"),
+    _Check("GRIB", _grib, "pip install cfgrib eccodes", "GRIB files"),
+    _Check("Zarr", _zarr, "pip install zarr", "Zarr stores"),
+    _Check("VTK", _vtk, "pip install vtk", "other solvers' files"),
 ]
 
 
+def _passes(check: _Check) -> bool:
+    try:
+        say(f"ok       {check.name}: {check.run()}")
+    except Exception as error:
+        status, advice = "FAILED", check.fix
+        if check.use:
+            status, advice = "missing", f"Only for {check.use}: {check.fix}"
+        say(f"{status:8} {check.name}: {error}\n         {advice}")
+        return False
+    return True
+
+
+def _has_firedrake() -> bool:
+    """A folder that is merely named firedrake can be imported too, but has no origin."""
+    return getattr(find_spec("firedrake"), "origin", None) is not None
+
+
 def examine() -> bool:
-    healthy = True
-    for name, check, mend, required in _CHECKS:
-        try:
-            say(f"ok       {name}: {check()}")
-        except Exception as error:
-            say(f"{'FAILED' if required else 'missing':8} {name}: {error}\n         {mend}")
-            healthy &= not required
+    """Print each check, and tell whether all that is installed works."""
+    required = [*_FINITE_ELEMENTS, _NUMBA] if _has_firedrake() else [_NUMBA]
+    if not _has_firedrake():
+        say(f"missing  Firedrake: it is not installed\n         {_GET_FIREDRAKE}")
+    failed = [check for check in required if not _passes(check)]
+    formats = [check.use for check in _FORMATS if _passes(check)]
     say(f"         {thread_count()} threads and {machine_memory() / 1e9:.0f} GB of memory")
+    if doubt := firedrake_doubt():
+        say(f"         {doubt}")
     if os.environ.get("OMP_NUM_THREADS") != "1":
         say("         Set OMP_NUM_THREADS=1: threaded BLAS competes with our own threads.")
-    return healthy
+    if not _has_firedrake() and not failed:
+        files = f", and ftle, paths and inspect read {', '.join(formats)}" if formats else ""
+        say(f"Without Firedrake, saved models run{files}.")
+        say("Equations, bases and studies need Firedrake.")
+    return not failed

@@ -52,10 +52,13 @@ def predict(
     every: float | None,
     step: float | None,
     overwrite: bool,
+    precision: str | None = None,
 ) -> None:
     with warnings.catch_warnings():  # `solve` gives this warning, and once is enough.
         warnings.filterwarnings("ignore", ".* is outside the range of this model", LimitWarning)
         model = ReducedModel.load(path).with_parameters(**_parameters(settings))
+    if precision is not None:
+        model = model.with_precision(precision)
     if step is not None:
         model = with_fixed_step(model, positive("--step", step))
     if (span := finite("--until", until) - model.start) <= 0:

@@ -43,7 +43,15 @@ def test_init_prints_a_case_that_loads(tmp_path):
 
 def test_doctor():
     result = invoke("doctor")
-    assert (result.exit_code, result.stdout.count("ok  ")) == (0, 6)
+    assert (result.exit_code, result.stdout.count("ok  ")) == (0, 9)
+
+
+def test_doctor_says_what_works_without_firedrake(monkeypatch):
+    monkeypatch.setattr("fem_lagrom.cli.doctor.find_spec", lambda name: None)
+    result = invoke("doctor")
+    assert result.exit_code == 0
+    assert "FAILED" not in result.stdout
+    assert "saved models run" in result.stdout
 
 
 def test_predict_needs_no_firedrake(tmp_path, environment):

@@ -63,3 +63,10 @@ def test_an_old_firedrake_is_told_the_oldest_that_works(monkeypatch):
     monkeypatch.setattr(versions.metadata, "version", lambda name: "2025.10.2")
     assert "2025.10.2" in versions.firedrake_problem()
     assert "2026." in versions.firedrake_problem()
+
+
+def test_a_newer_firedrake_is_doubted_but_not_refused(monkeypatch):
+    assert versions.firedrake_doubt() is None
+    monkeypatch.setattr(versions.metadata, "version", lambda name: "2027.4.0.dev0")
+    assert versions.firedrake_problem() is None
+    assert "2027.4.0.dev0 is newer than 2026.10" in versions.firedrake_doubt()

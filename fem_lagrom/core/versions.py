@@ -1,4 +1,4 @@
-"""The versions of Firedrake that we support. `./run` reads this file, so it imports nothing of ours.
+"""The versions of Firedrake that we support. `./run` reads this, so it imports nothing of ours.
 
 `fem/internals.py` uses private names of Firedrake, which any new release may change.
 """

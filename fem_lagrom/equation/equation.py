@@ -84,11 +84,7 @@ class Equation(ABC):
     """The default polynomial degree."""
     stiff: bool = False
     """Whether to step implicitly by default."""
-
-    def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        equation = super().__new__(cls)
-        vars(equation)["_arguments"] = arguments, options  # `made_again` needs them.
-        return equation
+    _arguments: tuple[Any, Any]  # Those of the constructor, which `made_again` needs.
 
     def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
         self.mesh = mesh
@@ -113,6 +109,13 @@ class Equation(ABC):
             )
         for name in set(self.multipliers) - set(self.state):
             raise unknown("multiplier", name, self.state)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        equation = super().__new__(cls)
+        equation._arguments = arguments, options
+        return equation
+
+    __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("_constants", ()):

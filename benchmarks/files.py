@@ -20,7 +20,7 @@ from scipy.ndimage import gaussian_filter
 import fem_lagrom as fl
 
 warnings.simplefilter("ignore", fl.TransportWarning)
-HORIZON, REFINE = 30.0, 2
+HORIZON = 30.0
 
 
 def write_eddies(path: Path, lon: np.ndarray, lat: np.ndarray, days: np.ndarray) -> None:
@@ -41,20 +41,20 @@ def write_eddies(path: Path, lon: np.ndarray, lat: np.ndarray, days: np.ndarray)
             file["u"][k], file["v"][k] = -north, east
 
 
-def against_numbacs(path: Path, interpolation: str) -> None:
+def against_numbacs(path: Path, interpolation: str, horizon: float, refine: int) -> None:
     from numbacs import flows
     from numbacs.diagnostics import ftle_grid_2D
     from numbacs.integration import flowmap_grid_2D
 
     def ours(steps: int) -> xr.Dataset:
         result = fl.gridded_ftle(
-            path, HORIZON, steps=steps, interpolation=interpolation, refine=REFINE
+            path, horizon, steps=steps, interpolation=interpolation, refine=refine
         )
         return result.transpose("lon", "lat")
 
     def read() -> tuple[np.ndarray, ...]:
         with xr.open_dataset(path, decode_times=False) as file:
-            data = file.transpose("time", "lon", "lat").isel(time=slice(8))
+            data = file.transpose("time", "lon", "lat").isel(time=slice(4 + int(horizon / 7)))
             return tuple(
                 np.array(data[n], float, order="C") for n in ("time", "lon", "lat", "u", "v")
             )
@@ -76,8 +76,8 @@ def against_numbacs(path: Path, interpolation: str) -> None:
         data = read()
         prepared(*data)
         options = {"method": method, "rtol": tolerance, "atol": tolerance}
-        ends = flowmap_grid_2D(flow, data[0][0], HORIZON, x, y, np.ones(1), **options)
-        return ftle_grid_2D(ends, HORIZON, x[1] - x[0], y[1] - y[0])[is_trusted]
+        ends = flowmap_grid_2D(flow, data[0][0], horizon, x, y, np.ones(1), **options)
+        return ftle_grid_2D(ends, horizon, x[1] - x[0], y[1] - y[0])[is_trusted]
 
     def mine(steps: int) -> np.ndarray:
         return np.maximum(ours(steps).ftle.values[is_trusted], 0)  # NumbaCS clips.
@@ -96,9 +96,9 @@ def against_numbacs(path: Path, interpolation: str) -> None:
         """NumbaCS measures stretching in degrees, and interpolates otherwise in time."""
         return 1 - np.corrcoef(left, right)[0, 1]
 
-    title = f"FTLE from a file, {interpolation}, against NumbaCS"
+    title = f"FTLE from a file, {interpolation}, {horizon:g} days, refine={refine}, against NumbaCS"
     agreement = 0.2 if sys.argv[1:] else 0.01  # On our own eddies, neither difference matters.
-    race(title, partial(mine, steps), partial(peer, method, tolerance), agreement, 3, gap)
+    race(title, partial(mine, steps), partial(peer, method, tolerance), agreement, 5, gap)
 
 
 def series(path: Path, refine: int) -> None:
@@ -145,7 +145,8 @@ if __name__ == "__main__":
         if not sys.argv[1:]:
             # Near the equator, NumbaCS's stretching in degrees is nearly that in metres.
             write_eddies(source, lon[:165], lat[308:413], 7.0 * np.arange(14))
+        against_numbacs(source, "cubic", 14.0, 1)
         for kind in ("linear", "cubic"):
-            against_numbacs(source, kind)
+            against_numbacs(source, kind, HORIZON, 2)
         series(source, 1)
         series(source, 3)

@@ -1,10 +1,8 @@
+# Zensical reads this file. Build the site with ./run python scripts/build_site.py.
 site_name: fem-lagrom
 site_description: Reduced order models of transport, on Firedrake
 use_directory_urls: false
-strict: true
-hooks: [scripts/site_hooks.py]
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
 markdown_extensions:

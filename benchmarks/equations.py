@@ -27,7 +27,7 @@ class Judge:
     """Measures errors against a run with a far smaller tolerance."""
 
     def __init__(self, equation, times):
-        self.reference = fl.FullOrderModel(equation, tolerance=1e-9).run(times)
+        self.reference = fl.FullOrderModel(equation, tolerance=1e-8).run(times)
         self._states = np.array([flat(state) for state in self.reference])
         ends = np.cumsum([0, *(part.dim() for part in equation.space.subspaces)])
         evolving = [k for k, name in enumerate(equation.state) if name not in equation.multipliers]

@@ -20,9 +20,9 @@ from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
 from fem_lagrom.fem.arrays import Function
-from fem_lagrom.full.journal import Journal
 from fem_lagrom.full.model import FullOrderModel, record_run
 from fem_lagrom.full.recorder import Recorder
+from fem_lagrom.full.restart import Journal
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.case import Case
 from fem_lagrom.study.identity import Identity

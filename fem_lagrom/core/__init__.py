@@ -1,4 +1,4 @@
-"""What every stage shares: input checks, safe files, time grids and threads."""
+"""Tools that every stage shares: input checks, safe files, formulas, threads and compiled loops."""
 
 from fem_lagrom.core.checks import DivergenceError, InputError, SlowPathWarning, TransportWarning
 

@@ -1,4 +1,4 @@
-"""Our exceptions, and the checks of input that raise them."""
+"""Our exceptions and warnings, and the checks of input that every stage uses."""
 
 import difflib
 import math
@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the mend."""
+    """The input is not valid. The message names the cause and says how to fix it."""
 
 
 class DivergenceError(RuntimeError):
@@ -38,12 +38,14 @@ def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
 
 
 def finite(name: str, value: object) -> float:
+    """Return the value as a float, or raise an error about `name` if it is not a finite number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Return the value as a float, or raise an error about `name` if it is not positive."""
     number = finite(name, value)
     if number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{name} must be positive{' or zero' * or_zero}, not {value!r}.")
@@ -51,13 +53,14 @@ def positive(name: str, value: object, *, or_zero: bool = False) -> float:
 
 
 def count(name: str, value: object, least: int = 1) -> int:
+    """Return the value as an int, or raise an error if it is not a whole number from `least` on."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def leading(modes: slice, available: int) -> int:
-    """The r of a slice [:r] of `available` modes."""
+    """Return r for a slice [:r] of the `available` modes, and refuse any other slice."""
     if not isinstance(modes, slice) or modes.start not in (None, 0) or modes.step not in (None, 1):
         raise InputError("Only leading modes can be kept: slice with [:r].")
     r = available if modes.stop is None else count("r", modes.stop)
@@ -67,6 +70,7 @@ def leading(modes: slice, available: int) -> int:
 
 
 def nonzero_horizon(value: object) -> float:
+    """Return the horizon as a float. It is negative for a field that looks backward in time."""
     horizon = finite("horizon", value)
     if horizon == 0:
         raise InputError("horizon must not be zero: use T > 0 forward or T < 0 backward in time.")
@@ -81,7 +85,10 @@ def _setting(name: str, default: float) -> float:
 
 
 def is_large(unknowns: float) -> bool:
-    """Whether no rank should hold a problem of this size whole. Below it, that is faster."""
+    """Tell whether a problem is too large for one rank to hold whole.
+
+    Smaller problems are faster if each rank repeats them, because that saves messages.
+    """
     return unknowns > _setting("FEM_LAGROM_LARGE", 200_000)
 
 
@@ -99,10 +106,10 @@ def _installed_memory() -> float:
     return total
 
 
-def require_memory(size: float, purpose: str, mend: str) -> None:
-    """Refuse work that needs `size` bytes on this machine if it has fewer."""
+def require_memory(size: float, purpose: str, fix: str) -> None:
+    """Refuse work that needs `size` bytes if this machine has fewer, and suggest the `fix`."""
     if size > (available := machine_memory()):
         raise InputError(
             f"{purpose} would need about {size / 1e9:,.1f} GB of memory, "
-            f"and this machine has {available / 1e9:,.1f} GB. {mend}"
+            f"and this machine has {available / 1e9:,.1f} GB. {fix}"
         )

@@ -19,7 +19,7 @@ _ROOT = _PACKAGE.parent  # It may be site-packages, whose other packages are not
 
 inlined = njit(inline="always")
 helper = njit(forceinline=True, error_model="numpy", fastmath={"contract", "nsz"}, _nrt=False)
-"""For small functions that LLVM inlines, which compiles far sooner than when Numba does."""
+"""A decorator for small functions that LLVM inlines. That compiles much faster than `inlined`."""
 unsigned = np.uint64  # Signed indices make Numba emit wrap-around checks that stop vectorising.
 
 

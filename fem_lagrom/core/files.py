@@ -59,6 +59,7 @@ def format_version(kind: str) -> int:
 
 
 def existing_file(path: PathLike, kind: str) -> Path:
+    """Return the path, or raise an error that says which `kind` of file is missing."""
     if not Path(path).is_file():
         raise InputError(f"The {kind} '{path}' does not exist or is not a file. Check the path.")
     return Path(path)
@@ -142,12 +143,14 @@ def replacing_together(target: PathLike, comm: Any) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Replace the file by this text in one step, in UTF-8."""
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
 
 @cache
 def library_versions() -> dict[str, str]:
+    """Return the versions of the libraries on which our results depend."""
     versions = {"fem-lagrom": __version__}
     for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "numba", "h5py"):
         if found := next(iter(metadata.distributions(name=name)), None):

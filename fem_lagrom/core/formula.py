@@ -1,4 +1,8 @@
-"""Arithmetic formulas such as `sin(2 * t) / reynolds`, evaluated without running any code."""
+"""Arithmetic formulas such as `sin(2 * t) / reynolds`, which are evaluated without running code.
+
+The factors of an equation's terms become such formulas in `equation/polynomial.py`. They are stored
+as text in a reduced model, whose parameters can then change without Firedrake.
+"""
 
 import ast
 from collections.abc import Callable, Iterator, Mapping
@@ -51,6 +55,7 @@ Tree = Call | str | float | Knots
 
 @lru_cache(maxsize=4096)
 def parse(formula: str) -> Tree:
+    """Return the tree of a formula, or raise an InputError if it uses more than arithmetic."""
     try:
         return _tree(ast.parse(formula, mode="eval").body, formula, DEEPEST)
     except (SyntaxError, RecursionError, OverflowError, MemoryError):
@@ -92,6 +97,7 @@ def _tree(node: ast.expr, formula: str, levels: int) -> Tree:
 
 
 def subtrees(tree: Tree) -> Iterator[Tree]:
+    """Yield the tree and all its parts."""
     yield tree
     if isinstance(tree, Call):
         for operand in tree.operands:
@@ -105,10 +111,12 @@ def symbols(formula: str) -> frozenset[str]:
 
 
 def is_unsteady(formula: str) -> bool:
+    """Tell whether the formula depends on the time."""
     return TIME in symbols(formula)
 
 
 def value_of(tree: Tree, values: Mapping[str, Any]) -> Any:
+    """Evaluate a parsed formula, given the `values` of its symbols."""
     if isinstance(tree, float | Knots):
         return tree
     if isinstance(tree, str):

@@ -1,4 +1,4 @@
-"""Named parameters of equations and of the models reduced from them."""
+"""Named parameters, which equations and their reduced models check in the same way."""
 
 from collections.abc import Collection, Mapping
 
@@ -8,7 +8,7 @@ from fem_lagrom.core.checks import finite, positive, unknown
 def updated(
     values: Mapping[str, float], changes: Mapping[str, float], signed: Collection[str]
 ) -> dict[str, float]:
-    """`values` with checked `changes`: positive ones stay so, unless they are `signed`."""
+    """Return the `values` with the `changes`, which must be positive unless they are `signed`."""
     result = {name: float(value) for name, value in values.items()}
     for name, value in changes.items():
         if name not in values:
@@ -19,5 +19,5 @@ def updated(
 
 
 def described(values: Mapping[str, float]) -> str:
-    """Such as ", reynolds=450, wind=1", for the end of a repr."""
+    """Return text such as ", reynolds=450, wind=1", for the end of a repr."""
     return "".join(f", {name}={value:g}" for name, value in values.items())

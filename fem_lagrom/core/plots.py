@@ -7,6 +7,7 @@ import numpy as np
 
 
 def axes_or_new(axes: Any) -> Any:
+    """Return the given axes, or those of a new figure if they are None."""
     if axes is not None:
         return axes
     from matplotlib import pyplot
@@ -15,6 +16,7 @@ def axes_or_new(axes: Any) -> Any:
 
 
 def plot_energy(times: Any, energy: Any, axes: Any, style: dict[str, Any]) -> Any:
+    """Draw the energy against the time, and return the axes."""
     axes = axes_or_new(axes)
     axes.plot(times, energy, **style)
     axes.set(xlabel="time", ylabel="energy")

@@ -1,27 +1,97 @@
-"""Work that one MPI rank does on behalf of all, such as checking or renaming a file."""
+"""Errors and Ctrl-C under MPI.
 
-from collections.abc import Callable
+A rank that stops alone leaves the others waiting for it for ever. These tools make all ranks stop
+at the same place, with the same exception.
+"""
+
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from fem_lagrom.core.checks import InputError
+import numpy as np
 
 Result = TypeVar("Result")
 
+_PATIENCE = 20.0  # Seconds for which a rank that has failed waits for the others.
+_private_communicators: dict[int, tuple[Any, Any]] = {}
+
 
 def on_root(comm: Any, work: Callable[[], Result]) -> Result:
-    """Run `work` on rank 0. Every rank gets its result, or raises its InputError or OSError.
+    """Run `work` on rank 0 alone. Every rank gets its result, or raises its exception.
 
     A `comm` of None stands for a single process.
     """
     if comm is None or comm.size == 1:
         return work()
-    outcome: Any = None
-    if comm.rank == 0:
-        try:
-            outcome = work()
-        except (InputError, OSError) as error:
-            outcome = error
-    outcome = comm.bcast(outcome)
-    if isinstance(outcome, InputError | OSError):
-        raise outcome
-    return outcome
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """If the block raises on any rank, raise that exception on every rank."""
+    if comm.size == 1:
+        yield
+        return
+    # Our messages must not be mistaken for those of a collective call inside the block.
+    if id(comm) not in _private_communicators:
+        _private_communicators[id(comm)] = comm, comm.Dup()
+    private, error = _private_communicators[id(comm)][1], None
+    try:
+        yield
+    except BaseException as raised:
+        error = raised
+    own, failures = np.array([float(error is not None)]), np.zeros(1)
+    request = private.Iallreduce(own, failures)
+    if error is None:
+        request.Wait()
+    elif not _finishes(request):  # The others wait for this rank inside the block.
+        raise error
+    if failures[0]:
+        errors = private.allgather(_portable(error))
+        raise error or next(each for each in errors if each is not None)
+
+
+def _finishes(request: Any) -> bool:
+    deadline = time.monotonic() + _PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"Another rank raised {error!r}.")
+
+
+@contextmanager
+def deferred_interrupts(comm: Any) -> Iterator[Callable[[], None]]:
+    """Under MPI, hold Ctrl-C back. The function that this yields raises it, if there was one."""
+    received: list[int] = []
+
+    def raise_if_interrupted() -> None:
+        if received:
+            received.clear()
+            raise KeyboardInterrupt
+
+    is_main = threading.current_thread() is threading.main_thread()
+    is_default = signal.getsignal(signal.SIGINT) == signal.default_int_handler
+    if comm.size == 1 or not is_main or not is_default:
+        yield raise_if_interrupted
+        return
+    signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield raise_if_interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    with together(comm):
+        raise_if_interrupted()

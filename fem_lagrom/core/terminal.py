@@ -1,4 +1,4 @@
-"""Messages and progress bars, from the first rank alone."""
+"""Messages and progress bars for the commands. Under MPI, only the first rank shows them."""
 
 import os
 import sys
@@ -35,12 +35,13 @@ def is_first_rank() -> bool:
 
 
 def say(text: str, *, error: bool = False) -> None:
+    """Print a line on the first rank alone."""
     if is_first_rank():
         print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
 
 def _log_lines(title: str) -> Progress:
-    """For a batch job's log, where a bar cannot redraw itself."""
+    """Report progress as plain lines, since a bar cannot redraw itself in a batch job's log."""
     began = due = time.monotonic()
     first: float | None = None
 
@@ -60,7 +61,7 @@ def _log_lines(title: str) -> Progress:
 
 @contextmanager
 def stages() -> Iterator[Callable[[str], Progress]]:
-    """A function that starts a titled bar, with the time remaining."""
+    """Yield a function that starts a progress bar with a title, and returns its `Progress`."""
     console = Console(stderr=True)
     if not is_first_rank() or not console.is_terminal:
         yield _log_lines if is_first_rank() else lambda title: no_progress

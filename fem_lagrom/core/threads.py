@@ -1,4 +1,7 @@
-"""Threads for compiled kernels, which release the interpreter lock."""
+"""A pool of threads for particles and reduced runs.
+
+The compiled kernels release the interpreter lock, so threads run them in parallel.
+"""
 
 import os
 from collections import deque
@@ -17,6 +20,7 @@ _PREFIX = "fem-lagrom"
 
 
 def ranks_on_this_machine() -> int:
+    """Return the number of MPI ranks that share this machine's cores and memory."""
     names = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE"
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 1)
 

@@ -1,4 +1,4 @@
-"""Time grids: validation, quadrature and interpolation."""
+"""Lists of times: their validation, and the weights for integrating and interpolating over them."""
 
 import warnings
 from collections.abc import Callable
@@ -19,6 +19,7 @@ def no_progress(share: float) -> None:
 
 
 def increasing_times(values: ArrayLike) -> np.ndarray:
+    """Return the times as an array, and refuse them unless they are finite and increase."""
     times = np.array(values, dtype=float)
     if times.ndim != 1 or not times.size or not np.isfinite(times).all():
         raise InputError("Times must be a non-empty list of finite numbers.")

@@ -1,7 +1,9 @@
-"""Short vectors of doubles as Numba values, for loops too short for Numba to vectorise well.
+"""Short vectors of doubles as Numba values. All our hand-written LLVM is in this module.
 
-LLVM maps them onto whatever vector registers the processor has. Indices count from the start of
-a contiguous array's data, whatever its shape, and are not checked.
+Numba does not vectorise very short loops well, so the kernels use these vectors instead. LLVM maps
+them onto the vector registers that the processor has. An index counts from the start of a
+contiguous array's data, whatever its shape, and is not checked. `tests/core/test_vectors.py`
+compares each routine with the NumPy expression in its docstring.
 """
 
 from collections.abc import Iterator
@@ -50,6 +52,8 @@ def _spread(builder: Any, value: Any, kind: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, lanes: Any) -> Any:
+    """np.zeros(lanes)."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.get_value_type(signature.return_type)(None)
 
@@ -71,6 +75,8 @@ def load(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
+    """array[at : at + lanes] = vector."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values, values[2].type)
         builder.store(values[2], address, align=8)
@@ -129,6 +135,8 @@ def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
+    """vector.sum()."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = [builder.extract_element(values[0], _LANE(k)) for k in range(vector.lanes)]
         while half := len(parts) // 2:
@@ -184,7 +192,7 @@ def accumulate(array: np.ndarray, at: int, scale: Any, vector: Any) -> None:
 
 @register_jitable
 def aligned_ones(size: int) -> np.ndarray:
-    """They start on a cache line, so that no vector straddles two."""
+    """Return np.ones(size), starting on a cache line, so that no vector lies in two lines."""
     buffer = np.ones(size + 8)
     first = -np.int64(buffer.ctypes.data) % 64 // 8
     return buffer[first : first + size]
@@ -199,7 +207,7 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 
 def padded(values: np.ndarray, multiple: int, axis: int = -1) -> np.ndarray:
-    """With zeros added along `axis`, up to a whole multiple."""
+    """Return the values with zeros added along `axis`, up to a whole multiple."""
     widths = [(0, 0)] * values.ndim
     widths[axis] = (0, -values.shape[axis] % multiple)
     return np.pad(values, widths)

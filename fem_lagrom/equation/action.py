@@ -12,7 +12,7 @@ from fem_lagrom.equation.batched import can_batch
 from fem_lagrom.equation.fast import FastForm, Unknowns
 from fem_lagrom.equation.pieces import split
 from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.arrays import Buffer, Form, Function, degree_of
 from fem_lagrom.fem.multigrid import Action
 

@@ -63,6 +63,10 @@ _Product = tuple[_Jet, ...]  # The test function's jet, then one or two of field
 
 
 def can_batch(summand: Summand) -> bool:
+    """Tell whether the summand is a product of Lagrange fields with a constant coefficient.
+
+    It must also be integrated over all the cells of a mesh of straight simplices.
+    """
     integral, jets = summand.integral, summand.monomial.jets
     return (
         len(jets) in (2, 3)

@@ -1,4 +1,4 @@
-"""Dirichlet data as arrays, at any time."""
+"""Dirichlet data as arrays at any time, for the state and for each tied field."""
 
 from collections import defaultdict
 from collections.abc import Callable

@@ -18,7 +18,7 @@ from fem_lagrom.equation.ordinary import is_ordinary, with_indicators
 from fem_lagrom.equation.pieces import Piece, derivative_forms, split
 from fem_lagrom.equation.plain import PlainAssembly, PlainForm
 from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.equation.statement import Statement
 from fem_lagrom.equation.written import Written
 from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
@@ -222,6 +222,7 @@ def fault_in(method: str, place: str, statement: Statement) -> str:
 
 
 def time_as_number(written: Written) -> str:
+    """Explain that a method turns the time into a number, and how to avoid that."""
     return (
         f"{written.name} turns the time into a number at {written.log.reads[TIME]}. To be fast, "
         "keep self.t in UFL: write firedrake.sin(self.t), or for measured data "
@@ -230,6 +231,7 @@ def time_as_number(written: Written) -> str:
 
 
 def fields_as_numbers(written: Written) -> str:
+    """Explain that a method computes numbers from the fields, and how to avoid that."""
     if TIME in written.log.reads:
         return time_as_number(written)
     return (

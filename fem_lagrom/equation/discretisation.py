@@ -17,7 +17,7 @@ from fem_lagrom.equation.checked import CheckedForm, require_fixed
 from fem_lagrom.equation.fast import FastForm, Unknowns
 from fem_lagrom.equation.pieces import Piece, split
 from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.rules import only_tested_by
+from fem_lagrom.equation.quadrature_degrees import only_tested_by
 from fem_lagrom.equation.statement import Fields, Statement
 from fem_lagrom.equation.symbols import holding
 from fem_lagrom.equation.ties import Tie

@@ -9,7 +9,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.pieces import Piece
-from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.equation.validation import check_form
 from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import summed, values_of
@@ -20,7 +20,7 @@ from fem_lagrom.fem.solver import Solver
 
 
 class Energy:
-    """Get it as `discrete.derived(Energy)`."""
+    """The equation's energy. Get it as `discrete.derived(Energy)`, so that it is built once."""
 
     def __init__(self, discrete: Discretisation) -> None:
         self._discrete, statement = discrete, discrete.statement

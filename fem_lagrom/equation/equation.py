@@ -1,4 +1,7 @@
-"""The class that users extend."""
+"""`Equation`: the class that users extend, and the start of the flow of data.
+
+`discretise` turns an equation into the operators that all later stages use.
+"""
 
 import inspect
 import keyword

@@ -45,6 +45,7 @@ def needs_points(piece: Piece, summand: Summand) -> bool:
 
 
 def require_exportable(discrete: Discretisation) -> None:
+    """Refuse an equation whose terms or Dirichlet data cannot be evaluated without Firedrake."""
     if reason := discrete.irreducible:
         raise InputError(reason)
     for boundary in (discrete.boundary, *(tie.boundary for tie in discrete.ties)):

@@ -1,4 +1,7 @@
-"""Linear forms, evaluated term by term in the fastest way that each term allows."""
+"""The tuned path: linear forms, evaluated term by term in the fastest way that each allows.
+
+`checked.py` compares the result with Firedrake's own assembly.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -22,7 +25,7 @@ Adder = Callable[[list[Buffer], Buffer], object]
 
 
 class Unknowns(NamedTuple):
-    """What forms are functions of."""
+    """The fields, the parameters and the time on which the forms depend."""
 
     fields: list[Function]  # The state, then its tied fields.
     parameters: Mapping[str, float]

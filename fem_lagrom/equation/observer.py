@@ -1,4 +1,7 @@
-"""Expressions in an equation's fields, as discontinuous Lagrange fields."""
+"""Expressions in an equation's fields, such as its velocity, as discontinuous Lagrange fields.
+
+Particles, pictures and error measures all see a state through these.
+"""
 
 from functools import cached_property
 from operator import itemgetter
@@ -84,6 +87,7 @@ class Observer:
 
 
 def velocity_observer(discrete: Discretisation) -> Observer:
+    """Return the observer of the equation's velocity."""
     statement = discrete.statement
     velocity = statement.written("velocity", statement.fields)
     length = statement.mesh.geometric_dimension

@@ -1,4 +1,8 @@
-"""A form split into constant, linear, quadratic and general pieces, each with a scalar factor."""
+"""A form, split into constant, linear, quadratic and general pieces, each with a scalar factor.
+
+The full model evaluates each kind of piece in its own way, and `galerkin` gives each exact tensors
+or a quadrature rule.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -74,6 +78,7 @@ class Piece:
 
 
 def split(form: Form, expand: Expander) -> list[Piece]:
+    """Group the form's terms by their factor, their degree, and the symbols built into them."""
     groups = defaultdict(list)
     for integral in form.integrals():
         for monomial, weight in expand(integral.integrand()).items():

@@ -1,4 +1,7 @@
-"""An integrand as formulas in the values that fields and data take at one point."""
+"""An integrand as formulas in the values that the fields and the data take at one point.
+
+Empirical quadrature and compiled steps evaluate such formulas without Firedrake.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from ufl import classes
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.polynomial import Expander, terminal
-from fem_lagrom.equation.spelling import pattern_of
+from fem_lagrom.equation.ufl_to_formula import pattern_of
 from fem_lagrom.fem.arrays import Expression
 
 
@@ -26,6 +29,7 @@ class Pointwise(NamedTuple):
 
 
 def pointwise(summands: list[Summand], expander: Expander) -> Pointwise:
+    """Write the sum of the summands, which share one measure, as formulas."""
     writer = _Writer(expander)
     fluxes: dict[Expression, str] = {}
     for _, monomial, weight in summands:

@@ -1,6 +1,7 @@
-"""A UFL integrand multiplied out, as a polynomial in the fields and their derivatives.
+"""A UFL integrand, multiplied out as a polynomial in the fields and their derivatives.
 
-What is not a polynomial, such as exp(u), stays whole as a part of a monomial's weight.
+This lets `pieces.py` sort a form's terms by their degree, and separate the parameters and the time
+from them. What is not a polynomial, such as exp(u), stays whole in a monomial's weight.
 """
 
 from collections.abc import Mapping
@@ -19,8 +20,8 @@ from ufl.algorithms.expand_indices import expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_lagrom.core import formula
-from fem_lagrom.equation.spelling import pattern_of
 from fem_lagrom.equation.symbols import TableValue
+from fem_lagrom.equation.ufl_to_formula import pattern_of
 from fem_lagrom.equation.written import expressions_of, leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function
 
@@ -31,9 +32,10 @@ _ONE = ufl.as_ufl(1.0)
 
 
 class Monomial(NamedTuple):
-    """Formulas in the parameters and time, times jets.
+    """A product of formulas in the parameters and the time, and of jets.
 
-    A jet is one component of a field or the test function, or one of its derivatives.
+    We use *jet* for one component of a field or of the test function, or for one of its
+    derivatives.
     """
 
     factors: tuple[str, ...] = ()
@@ -57,11 +59,12 @@ class Monomial(NamedTuple):
         return Monomial(factors, self.jets + other.jets, self.general or other.general)
 
 
-Polynomial = dict[Monomial, Expression]
+Expansion = dict[Monomial, Expression]
 """Each monomial's weight, which may vary in space."""
 
 
 def terminal(jet: Expression) -> Expression:
+    """Return the field or the test function to which a jet belongs."""
     while isinstance(jet, _JET_WRAPPERS):
         jet = jet.ufl_operands[0]
     return jet
@@ -73,19 +76,19 @@ def scalar_operations(expression: Expression) -> Expression:
     return expand_indices(strip_variables(remove_complex_nodes(lowered)))
 
 
-def _add(*polynomials: Polynomial) -> Polynomial:
-    total: Polynomial = {}
+def _add(*polynomials: Expansion) -> Expansion:
+    total: Expansion = {}
     for polynomial in polynomials:
         for monomial, weight in polynomial.items():
             total[monomial] = total.get(monomial, 0) + weight
     return {m: weight for m, weight in total.items() if not isinstance(weight, classes.Zero)}
 
 
-def _multiply(left: Polynomial, right: Polynomial) -> Polynomial:
+def _multiply(left: Expansion, right: Expansion) -> Expansion:
     return _add(*({a.times(b): left[a] * right[b]} for a, b in product(left, right)))
 
 
-def _degree(polynomial: Polynomial) -> int:
+def _degree(polynomial: Expansion) -> int:
     return max((len(monomial.field_jets) for monomial in polynomial), default=0)
 
 
@@ -120,10 +123,10 @@ class Expander:
     def __init__(self, fields: list[Function], symbols: Mapping[str, Any]) -> None:
         self._fields = {id(field) for field in fields}
         self._names = {id(constant): name for name, constant in symbols.items()}
-        self._done: dict[Expression, Polynomial] = {}
+        self._done: dict[Expression, Expansion] = {}
         self._formulas: dict[Expression, str | None] = {}
 
-    def __call__(self, integrand: Expression) -> Polynomial:
+    def __call__(self, integrand: Expression) -> Expansion:
         return self._expand(scalar_operations(integrand))
 
     def symbols_in(self, *parts: Form | Expression) -> frozenset[str]:
@@ -136,7 +139,7 @@ class Expander:
     def formula(self, node: Expression) -> str | None:
         """The node as a formula, if it varies with nothing but the parameters and time."""
         if node not in self._formulas:
-            self._formulas[node] = self._spell(node)
+            self._formulas[node] = self._as_formula(node)
         return self._formulas[node]
 
     def time_formulas(self, *parts: Form | Expression) -> set[str]:
@@ -162,7 +165,7 @@ class Expander:
                 text = text.replace(str(leaf), self._names.get(id(leaf)) or leaf.name())
         return text
 
-    def _spell(self, node: Expression) -> str | None:
+    def _as_formula(self, node: Expression) -> str | None:
         if id(node) in self._names:
             return self._names[id(node)]
         if isinstance(node, TableValue):
@@ -181,12 +184,12 @@ class Expander:
             return None
         return _balanced_sum(texts) if is_sum else pattern.format(*texts)
 
-    def _expand(self, node: Expression) -> Polynomial:
+    def _expand(self, node: Expression) -> Expansion:
         if node not in self._done:
             self._done[node] = self._expand_once(node)
         return self._done[node]
 
-    def _expand_once(self, node: Expression) -> Polynomial:
+    def _expand_once(self, node: Expression) -> Expansion:
         operands, text = node.ufl_operands, self.formula(node)
         is_tested = any(isinstance(leaf, classes.Argument) for leaf in leaves_of(node))
         if not (is_tested or self.has_fields(node) or self.symbols_in(node)):
@@ -218,17 +221,17 @@ class Expander:
                 return self._restricted(operands[0], node.side())
         return self._whole(node)
 
-    def _whole(self, node: Expression) -> Polynomial:
+    def _whole(self, node: Expression) -> Expansion:
         return {Monomial(general=self.has_fields(node)): node}
 
-    def _reciprocal(self, node: Expression) -> Polynomial:
+    def _reciprocal(self, node: Expression) -> Expansion:
         divisor = self._expand(node)
         if len(divisor) != 1 or self.has_fields(node):
             return self._whole(1 / node)
         ((monomial, weight),) = divisor.items()
         return {Monomial(tuple(f"(1 / {factor})" for factor in monomial.factors)): 1.0 / weight}
 
-    def _switched(self, condition: Expression, branch: Expression) -> Polynomial:
+    def _switched(self, condition: Expression, branch: Expression) -> Expansion:
         """The branch where the condition holds, and elsewhere zero, even if it is undefined."""
         switch, terms = self.formula(condition), []
         for monomial, weight in self._expand(branch).items():
@@ -240,7 +243,7 @@ class Expander:
             terms.append({monomial: weight})
         return _add(*terms)
 
-    def _restricted(self, node: Expression, side: str) -> Polynomial:
+    def _restricted(self, node: Expression, side: str) -> Expansion:
         restricted = {}
         for monomial, weight in self._expand(node).items():
             jets = tuple(jet(side) for jet in monomial.jets)

@@ -14,6 +14,7 @@ import ufl
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
+from fem_lagrom.core.ranks import together
 from fem_lagrom.equation.ordinary import ordinary_form, with_indicators
 from fem_lagrom.equation.symbols import TableValue, holding
 from fem_lagrom.equation.validation import (
@@ -35,7 +36,6 @@ from fem_lagrom.fem.arrays import (
     local_size,
     mesh_of,
 )
-from fem_lagrom.fem.ranks import together
 
 Fields = SimpleNamespace
 
@@ -226,6 +226,7 @@ class Statement:
 
 
 def named_parts(names: tuple[str, ...], function: Expression) -> Fields:
+    """Return the parts of a function, trial function or test function under the state's names."""
     parts = ufl.split(function) if len(names) > 1 else [function]
     return Fields(**dict(zip(names, parts, strict=True)))
 

@@ -1,4 +1,4 @@
-"""Firedrake and PETSc seen as arrays: fields, solvers, meshes and their files."""
+"""The layer between Firedrake and the later stages: fields as arrays, solvers, meshes and files."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""PETSc matrices, applied to arrays."""
+"""Operations on PETSc matrices, and their products with the arrays of `arrays.py`."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ _BLOCK = 16  # From this many vectors on, one matrix product beats a product for
 
 
 def assemble_matrix(form: Form) -> Any:
+    """Assemble a bilinear form into one PETSc matrix, with no boundary conditions."""
     matrix = fd.assemble(form, mat_type="aij").petscmat
     # Under MPI, PETSc frees unused matrices only when all ranks ask it to.
     PETSc.garbage_cleanup(matrix.comm)
@@ -25,6 +26,7 @@ def own_rows(matrix: Any) -> csr_matrix:
 
 
 def diagonal_matrix(values: np.ndarray, comm: Any) -> Any:
+    """Return the diagonal matrix that has these owned entries."""
     sizes = (len(values), None)
     matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=1, comm=comm)
     matrix.setDiagonal(PETSc.Vec().createWithArray(values, sizes, comm=comm))

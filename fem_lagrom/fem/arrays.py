@@ -1,4 +1,8 @@
-"""Fields as flat arrays of the entries that this rank owns, in PETSc's order."""
+"""Fields as flat NumPy arrays, which is how all later stages hold them.
+
+An array has the entries that this MPI rank owns, in PETSc's order. The docstrings call their number
+`owned`. A set of fields is a matrix with one field in each row.
+"""
 
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
@@ -20,10 +24,12 @@ Expression: TypeAlias = Any
 
 
 def values_of(function: Function) -> np.ndarray:
+    """Return a copy of the function's owned entries."""
     return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
 
 
 def assign(function: Function, values: np.ndarray) -> Function:
+    """Set the function's owned entries, and return it."""
     first = 0
     for dat in function.dat:
         part = dat.data_wo
@@ -35,21 +41,24 @@ def assign(function: Function, values: np.ndarray) -> Function:
 
 
 def as_function(space: Space, values: np.ndarray, name: str | None = None) -> Function:
+    """Return a new Function with these owned entries."""
     return assign(fd.Function(space, name=name), values)
 
 
 def from_whole(space: Space, whole: np.ndarray, name: str | None = None) -> Function:
-    """From all the ranks' entries, one rank after the other."""
+    """Return a Function from the entries of all the ranks, given one rank after the other."""
     size = local_size(space)
     first = space.comm.exscan(size) or 0
     return as_function(space, whole[first : first + size], name)
 
 
 def local_size(space: Space) -> int:
+    """Return the number of entries that this rank owns."""
     return sum(map(owned_entries, space.subspaces))
 
 
 def mesh_of(space: Space) -> Mesh:
+    """Return the mesh of a space, which may be mixed."""
     return space.subspaces[0].mesh()
 
 
@@ -59,7 +68,7 @@ def summed(comm: Any, values: Any) -> Any:
 
 
 def anywhere(comm: Any, condition: Any) -> bool:
-    """Whether it holds on some rank."""
+    """Tell whether the condition holds on some rank."""
     return bool(summed(comm, int(condition)))
 
 

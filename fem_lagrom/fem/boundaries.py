@@ -1,4 +1,4 @@
-"""Boundaries by name."""
+"""The tags of a mesh's boundaries, found from their names for `Equation.boundary`."""
 
 from collections.abc import Iterable
 
@@ -25,7 +25,7 @@ def boundary_tags(mesh: Mesh, names: Iterable[str | int]) -> tuple[int, ...]:
 
 
 def _sides(mesh: Mesh, tags: list[int]) -> dict[str, int]:
-    """For a mesh with no names: each side of its bounding box that is exactly one tag."""
+    """Name the sides of the bounding box that have exactly one tag, for a mesh without names."""
     low, high = bounding_box(mesh)
     ds = fd.ds_v if mesh.extruded else fd.ds
     sides = {"left": (0, low), "right": (0, high)}

@@ -1,4 +1,4 @@
-"""Time series from users' own CheckpointFiles."""
+"""Time series from Firedrake's CheckpointFiles, which become snapshots or flows."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,7 +38,7 @@ class Checkpoint:
         self.names = sorted(mesh_names)
 
     def mesh(self, name: str) -> Mesh:
-        """That of the function `name`."""
+        """Return the mesh of the function with this name."""
         if name not in self.names:
             raise unknown("function", name, self.names)
         mesh_name = self._mesh_names[name]
@@ -47,11 +47,12 @@ class Checkpoint:
         return self.meshes[mesh_name]
 
     def indices(self, name: str) -> list[Any]:
-        """[None] for a function that was saved with no index."""
+        """Return the function's time indices, or [None] if it was saved without an index."""
         history = self._file.get_timestepping_history(self.mesh(name), name)
         return [int(index) for index in history.get("index", [])] or [None]
 
     def times(self, name: str) -> np.ndarray | None:
+        """Return the times that were saved with the function, if any were."""
         history = self._file.get_timestepping_history(self.mesh(name), name)
         stored = history.get("time", history.get("t"))
         return None if stored is None else np.array(stored, dtype=float)
@@ -105,7 +106,7 @@ def checked_times(
 
 @contextmanager
 def open_checkpoint(path: PathLike, meshes: dict[str, Mesh] | None = None) -> Iterator[Checkpoint]:
-    """To load functions onto the meshes of an earlier opening of the file, pass its `meshes`."""
+    """Open the file. Pass the `meshes` of an earlier opening to load functions onto those."""
     if not is_checkpoint(existing_file(path, "checkpoint")):
         raise InputError(f"'{path}' is truncated or is not a Firedrake CheckpointFile.")
     mesh_names = _mesh_names(path)

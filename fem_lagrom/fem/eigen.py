@@ -1,4 +1,4 @@
-"""Symmetric eigenproblems, solved by SLEPc."""
+"""Symmetric eigenproblems, solved by SLEPc, for POD and for coherent sets."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -37,11 +37,11 @@ def _dense_solver(matrix: np.ndarray) -> Any:
 
 
 def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """At least `count` (default: all) eigenpairs of a small matrix that every rank holds, largest
-    first, with the vectors as rows.
+    """Return at least `count` eigenpairs of a small matrix that every rank holds, largest first.
 
-    Krylov-Schur finds a few fastest, but can miss one of an equal pair, such as a travelling wave
-    gives. A direct solver then takes over.
+    The vectors are rows, and the default is all of them. The Krylov-Schur method is fastest for a
+    few, but it can miss one of two equal eigenvalues, which a travelling wave has. LAPACK then
+    takes over.
     """
     if count and len(matrix) >= max(5 * count, _KRYLOV_SIZE):
         solver = _dense_solver(matrix)
@@ -64,10 +64,11 @@ def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.n
 def leading_eigenpairs(
     multiply: Callable[[np.ndarray], np.ndarray], size: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` largest, of a semidefinite matrix that is known only by its product with rows.
+    """Return the `count` largest eigenpairs of a semidefinite matrix, given its product with rows.
 
-    Block Lanczos builds a subspace, and SLEPc solves the problem in it. A block makes each product
-    one pass over the snapshots for many vectors, and finds both of an equal pair.
+    The block Lanczos method builds a subspace, and SLEPc solves the problem in it (Golub and Van
+    Loan, Matrix Computations, section 10.3). A block needs only one pass over the snapshots for
+    many vectors, and it finds both of two equal eigenvalues.
     """
     block = np.random.default_rng(0).normal(size=(_BLOCK, size))
     basis, products, due = np.empty((0, size)), np.empty((0, size)), 4 * count

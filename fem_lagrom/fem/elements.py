@@ -1,4 +1,4 @@
-"""Lagrange elements: which they are, where their nodes lie, and their basis functions."""
+"""Facts about Lagrange elements: where their nodes lie, and the values of their basis functions."""
 
 from functools import cache
 from typing import Any
@@ -65,6 +65,7 @@ def at_nodes(space: Space, vector: Expression) -> np.ndarray:
 
 
 def node_points(space: Space) -> np.ndarray:
+    """Return the coordinates (nodes, dimension) of a Lagrange space's owned nodes."""
     return at_nodes(space, fd.SpatialCoordinate(space.mesh()))
 
 

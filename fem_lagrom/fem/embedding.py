@@ -1,4 +1,4 @@
-"""Fields of any element as discontinuous Lagrange fields, and back."""
+"""Fields of any element as discontinuous Lagrange fields, for storing and transferring them."""
 
 import firedrake as fd
 import numpy as np

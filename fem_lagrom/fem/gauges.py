@@ -1,4 +1,7 @@
-"""The constants that a linear problem leaves free."""
+"""The constants that a linear problem leaves free, such as that of a pressure in a closed box.
+
+`GaugedSolver` fixes each of them by giving the solution zero mean.
+"""
 
 from typing import Any
 
@@ -13,7 +16,10 @@ from fem_lagrom.fem.solver import Gauge
 def free_constants(
     matrix: Any, space: Space, fixed_rows: np.ndarray, parts: list[int] | None = None
 ) -> list[Gauge]:
-    """A gauge for each component, of all or the given `parts`, whose constant the matrix kills."""
+    """Return a gauge for each component whose constant field is in the matrix's null space.
+
+    Only the given `parts` of the space are tried, or by default all.
+    """
     gauges, comm = [], space.comm
     signs = np.random.default_rng(0).choice([-1.0, 1.0], local_size(space))
     for k, (part, entries) in enumerate(parts_of(space)):

@@ -1,4 +1,4 @@
-"""A Firedrake mesh, described as the particle engine needs it."""
+"""A Firedrake mesh, described by the arrays that the particle engine needs."""
 
 import firedrake as fd
 import numpy as np
@@ -20,11 +20,13 @@ from fem_lagrom.particles.shapes import Shape
 
 
 def shape_of(mesh: Mesh) -> Shape:
+    """Return the shape of the mesh's cells."""
     base = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
     return Shape(mesh.topological_dimension, base.topological_dimension if base.is_simplex else 1)
 
 
 def lattice_of(space: Space) -> Lattice:
+    """Return the reference nodes of a Lagrange space."""
     return Lattice(shape_of(space.mesh()), degree_of(space), reference_nodes(space))
 
 
@@ -43,6 +45,7 @@ def cell_geometry(mesh: Mesh) -> tuple[Lattice, np.ndarray, np.ndarray]:
 
 
 def domain_of(mesh: Mesh) -> Domain:
+    """Return the mesh's periods, or its radius if it is a sphere."""
     if is_periodic(mesh):
         return Domain(periods=_periods(mesh))
     if (mesh.topological_dimension, mesh.geometric_dimension) != (2, 3):
@@ -54,7 +57,7 @@ def domain_of(mesh: Mesh) -> Domain:
 
 
 def _periods(mesh: Mesh) -> tuple[float, float, float]:
-    """From how far apart two cells have a vertex that they share."""
+    """Find the periods from the distance between the positions that cells give to one vertex."""
     vertices = fd.FunctionSpace(mesh, "Lagrange", 1)
     own = fd.Function(fd.VectorFunctionSpace(mesh, "Lagrange", 1))
     own.interpolate(fd.SpatialCoordinate(mesh))

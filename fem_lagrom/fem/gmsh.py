@@ -1,4 +1,4 @@
-"""Firedrake meshes from Gmsh files."""
+"""`read_mesh`: Firedrake meshes from the Gmsh files that `gmsh_file.py` parses."""
 
 import tempfile
 from pathlib import Path
@@ -70,7 +70,7 @@ def _require_cells(file: GmshFile, cells: list[Elements], axes: int, path: PathL
 
 
 def _on_cells(facets: Elements, used: np.ndarray) -> Elements:
-    """Without those that belong to no group, or to a part of the geometry that has no cells."""
+    """Drop the facets that belong to no group, or to a part of the geometry that has no cells."""
     kept = np.isin(facets.nodes, used).all(axis=1) & np.array(list(map(bool, facets.groups)))
     groups = [facets.groups[k] for k in np.flatnonzero(kept)]
     return facets._replace(nodes=facets.nodes[kept], groups=groups)

@@ -20,7 +20,7 @@ _ENTITIES = re.compile(rb"\$Entities\r?\n(.*?)\$EndEntities\r?\n", re.DOTALL)
 
 
 class Elements(NamedTuple):
-    """All those of one type, each listed once."""
+    """All the elements of one type. Each is listed once."""
 
     kind: str  # meshio's name, such as "triangle".
     dimension: int
@@ -29,6 +29,8 @@ class Elements(NamedTuple):
 
 
 class GmshFile(NamedTuple):
+    """The nodes, the elements and the physical names of a mesh file."""
+
     points: np.ndarray  # (nodes, 3)
     elements: list[Elements]
     names: dict[tuple[int, int], str]  # By dimension and tag.
@@ -36,6 +38,7 @@ class GmshFile(NamedTuple):
 
 
 def read_gmsh_file(path: Path) -> GmshFile:
+    """Parse a Gmsh 2.2 or 4.1 file, or raise an InputError that says what is wrong with it."""
     data = _clean_bytes(path)
     try:
         entity_groups = _entity_groups(data)

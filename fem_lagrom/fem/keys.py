@@ -1,4 +1,7 @@
-"""Names for a space's nodes that outlive numbering and partition, and the matching of them."""
+"""Keys that identify a space's nodes under any numbering and any MPI partition.
+
+`storage.py` saves them with each field, and `transfer.py` uses them to match two copies of a mesh.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -10,10 +13,12 @@ from fem_lagrom.particles.domain import point_tree
 
 
 def node_keys(space: Space) -> np.ndarray:
-    """(owned nodes, 3 dimension) for a Lagrange space: three means over the cells around a node.
+    """Return the keys (owned nodes, 3 dimension) of a Lagrange space's nodes.
 
-    They are of the node's position; of the cells' centres, which tell apart the two sides of a
-    slit or a jump; and of the position's square, which tells a periodic seam from the middle.
+    A key holds three means over the cells around the node. The first is the node's position. The
+    second is that of the cells' centres, which differs between the two sides of a slit or a jump.
+    The third is that of the squared position, which tells a periodic seam from the middle of the
+    domain.
     """
     mesh = space.mesh()
     scalars = fd.FunctionSpace(mesh, scalar_element(space))

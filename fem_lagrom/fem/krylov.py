@@ -15,7 +15,7 @@ from fem_lagrom.fem.internals import with_default_options
 SolverParameters = Mapping[str, Any] | None
 
 
-class Field(NamedTuple):
+class FieldBlock(NamedTuple):
     """A part of the unknowns, for PETSc's fieldsplit."""
 
     name: str
@@ -57,7 +57,8 @@ class Krylov:
             raise solve_failure(ksp, self._what)
 
 
-def configured_ksp(matrix: Any, parameters: Mapping[str, Any], fields: Sequence[Field]) -> Any:
+def configured_ksp(matrix: Any, parameters: Mapping[str, Any], fields: Sequence[FieldBlock]) -> Any:
+    """Return a PETSc solver for the matrix, with these options."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     options = with_default_options(petsctools.flatten_parameters(dict(parameters)))
@@ -76,10 +77,12 @@ def configured_ksp(matrix: Any, parameters: Mapping[str, Any], fields: Sequence[
     return ksp
 
 
-def _split_fields(pc: Any, matrix: Any, fields: Sequence[Field], options: dict[str, Any]) -> None:
+def _split_fields(
+    pc: Any, matrix: Any, fields: Sequence[FieldBlock], options: dict[str, Any]
+) -> None:
     """One split a field, or the groups that pc_fieldsplit_K_fields name, as in Firedrake."""
     rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
-    groups: dict[str, list[Field]] = {}
+    groups: dict[str, list[FieldBlock]] = {}
     while listed := str(options.pop(f"pc_fieldsplit_{len(groups)}_fields", "")):
         numbers = [int(number) for number in listed.strip("()[]").split(",") if number.strip()]
         groups[str(len(groups))] = [fields[number] for number in numbers]

@@ -1,4 +1,7 @@
-"""The default solver of large symmetric problems, whose work and memory grow with their size."""
+"""The default solver of large symmetric problems: conjugate gradients with multigrid.
+
+Its work and its memory grow in proportion to the size of the problem. `solver.py` chooses it.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +46,7 @@ def looks_positive_definite(matrix: Any) -> bool:
 
 
 def _is_like_a_mass(matrix: Any, is_free: np.ndarray) -> bool:
-    """A Laplacian's rows nearly sum to zero, and then its diagonal is a poor guide to it."""
+    """Tell whether the diagonal is a good preconditioner. A Laplacian's rows nearly sum to zero."""
     sums = apply(matrix, np.ones((1, len(is_free))))[0] / matrix.getDiagonal().array_r
     low, count = summed(matrix.comm.tompi4py(), np.array([np.sum(sums < 0.05), is_free.sum()]))
     return bool(low < 0.1 * count)
@@ -60,7 +63,7 @@ def _from_first_degree(space: Space | None, is_free: np.ndarray) -> Any:
 
 
 def _coarsened(matrix: Any, interpolation: Any) -> Any:
-    """A corner with only fixed nodes around it would leave a row of zeros."""
+    """Return the Galerkin coarse matrix. A node with only fixed neighbours gets an identity row."""
     product = matrix.ptap(interpolation)
     coarse = product.copy()
     product.destroy()  # It holds on to its larger intermediate products.
@@ -93,7 +96,7 @@ def _operator(matrix: Any, action: Action | None) -> Any:
 
 
 def multigrid_solver(matrix: Any, space: Space | None, action: Action | None) -> Any:
-    """Conjugate gradients. A high degree is first coarsened to the first, where GAMG is at home."""
+    """Return the PETSc solver. A high degree is first coarsened to degree 1, which suits GAMG."""
     ksp = PETSc.KSP().create(matrix.comm)
     probe = _probes(matrix)[:1]
     is_free = apply(matrix, probe)[0] != probe[0]  # Dirichlet rows are those of the identity.

@@ -1,4 +1,7 @@
-"""Seeded random fields that do not depend on the numbering or the partition."""
+"""Seeded random fields that do not depend on the numbering or on the MPI partition.
+
+They perturb initial states, and serve as probes in checks.
+"""
 
 import firedrake as fd
 import numpy as np

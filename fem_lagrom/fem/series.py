@@ -1,4 +1,4 @@
-"""Many fields of one space, held as one array."""
+"""Many fields of one space, held as one array. Snapshots and stored bases use it."""
 
 import os
 import shutil
@@ -48,8 +48,11 @@ class FieldSeries:
 
 
 def allocate(count: int, space: Space) -> np.ndarray:
-    """Zeros (count, owned). If memory is short they are in a file that has no name, and the system
-    keeps in memory only the part that is in use."""
+    """Return zeros (count, owned).
+
+    If memory is short, they are mapped to a temporary file, and the system keeps in memory only the
+    part that is in use.
+    """
     shape = (count, local_size(space))
     size = 8 * count * shape[1]
     if size * ranks_on_this_machine() <= _MOST_OF_MEMORY * machine_memory():
@@ -82,6 +85,7 @@ def as_series(functions: Sequence[Function] | FieldSeries, name: str) -> FieldSe
 
 
 def require_finite(series: FieldSeries) -> FieldSeries:
+    """Return the series, or refuse it if a field holds NaN or infinity."""
     broken = (
         summed(series.space.comm, 1 - np.array([np.isfinite(row).all() for row in series.values]))
         > 0
@@ -94,6 +98,7 @@ def require_finite(series: FieldSeries) -> FieldSeries:
 
 
 def require_space(space: Space, wanted: Space, name: str, other: str) -> None:
+    """Refuse a `space` that is not the `wanted` one. The names say what each belongs to."""
     if mesh_of(space) is not mesh_of(wanted):
         raise InputError(
             f"The {name} and {other} are on different meshes. Make or load all fields against "

@@ -1,4 +1,7 @@
-"""Repeated solves with one matrix. A singular matrix is refused, unless a gauge fixes it."""
+"""Repeated solves with one matrix, for time steps and for tied fields.
+
+A singular matrix is refused, unless it only leaves a constant free.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,7 +15,7 @@ from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
 from fem_lagrom.fem.direct import NativeLU, Panels, tuned_factors
 from fem_lagrom.fem.failures import SingularError
-from fem_lagrom.fem.krylov import Field, Krylov, SolverParameters, configured_ksp
+from fem_lagrom.fem.krylov import FieldBlock, Krylov, SolverParameters, configured_ksp
 from fem_lagrom.fem.multigrid import Action, looks_positive_definite, multigrid_solver
 
 _LONE_RANK = 4  # One rank factorises so much more, as it has no others to share the work with.
@@ -42,7 +45,7 @@ class Solver:
         matrix: Any,
         what: str,
         parameters: SolverParameters = None,
-        fields: Sequence[Field] = (),
+        fields: Sequence[FieldBlock] = (),
         reused: bool = True,
         space: Space | None = None,
         action: Action | None = None,

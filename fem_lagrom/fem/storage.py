@@ -1,7 +1,8 @@
-"""Fields in HDF5, keyed by where their nodes lie, so that they outlive numbering and partition.
+"""Fields in HDF5 files, for snapshots, bases and restart files.
 
-Unlike a CheckpointFile, these files hold no pickle and load onto the caller's own mesh: Lagrange
-fields bit for bit, and others to round-off.
+The values are stored with the positions of their nodes, so they load under any numbering and on any
+number of ranks. Unlike a CheckpointFile, these files hold no pickle, and load onto the caller's own
+mesh. Lagrange fields load bit for bit, and others to round-off.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""The full-order model and its snapshots."""
+"""The full-order model: time stepping of the finite element equations, and its snapshots."""
 
 from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
+from fem_lagrom.core.breakpoints import is_instant
 from fem_lagrom.core.checks import SlowPathWarning
-from fem_lagrom.core.landmarks import is_instant
 from fem_lagrom.equation.checked import AGREEMENT, fault_in
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation

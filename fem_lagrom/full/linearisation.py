@@ -24,6 +24,8 @@ Derivatives = dict[int, Any]
 
 
 class Linearisation(NamedTuple):
+    """The derivatives of the right-hand side and of the tied problems' loads, as matrices."""
+
     rhs: Derivatives
     ties: list[Derivatives]  # Of each tie's load. Empty unless `rhs` acts through tied fields.
     form: Form  # That of rhs[0].

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
 from fem_lagrom.core.precision import allows_single, checked_precision
+from fem_lagrom.core.ranks import deferred_interrupts, together
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import (
@@ -22,15 +23,14 @@ from fem_lagrom.equation.equation import (
 from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
 from fem_lagrom.fem.form_solver import needs_form
 from fem_lagrom.fem.noise import smooth_noise
-from fem_lagrom.fem.ranks import deferred_interrupts, together
 from fem_lagrom.fem.series import FieldSeries, allocate, require_space
 from fem_lagrom.fem.solver import SolverParameters
 from fem_lagrom.full.compiled import CompiledStepper, checked_program
 from fem_lagrom.full.explicit import ExplicitRungeKutta
 from fem_lagrom.full.imex import ImplicitExplicit
 from fem_lagrom.full.implicit import FullyImplicit
-from fem_lagrom.full.journal import Journal
 from fem_lagrom.full.recorder import Recorder
+from fem_lagrom.full.restart import Journal
 from fem_lagrom.full.scheme import Scheme
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.full.stepper import NEGLIGIBLE, Position, Stepper, Tolerance

@@ -1,4 +1,4 @@
-"""Collects snapshots, and the velocity frames of their windows, as the stepper passes them."""
+"""Collects the snapshots of a full run, and the velocity frames that their FTLE fields need."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ class _OpenWindow:
 
 
 class Recorder:
-    """Holds the frames of the open windows only, so memory does not grow with the steps.
+    """Takes what it needs from each step. It holds velocity frames only for unfinished windows.
 
     The first `finished` rows of the `series` are complete. Snapshot k needs the flow from
     `opening[k]` on, and the last one needs it until `end`.

@@ -215,7 +215,7 @@ class Snapshots:
         return f"Snapshots({span}, {self.space.dim():,} unknowns{ftle})"
 
     def until(self, time: float) -> "Snapshots":
-        """Those up to and including `time`."""
+        """Return the snapshots up to and including `time`."""
         return self[: np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times), side="right")]
 
     def mean(self) -> Function:
@@ -309,12 +309,14 @@ class Snapshots:
 
 
 def required_ftle(snapshots: Snapshots) -> FieldSeries:
+    """Return the snapshots' FTLE fields, or raise an error that says how to get them."""
     if snapshots.ftle is None:
         raise InputError("These snapshots have no FTLE fields. Pass ftle=... when making them.")
     return snapshots.ftle
 
 
 def required_equation(snapshots: Snapshots) -> Equation:
+    """Return the snapshots' equation, or raise an error that says how to give it."""
     if snapshots.equation is None:
         raise InputError("These snapshots have no equation. Pass equation=... when making them.")
     return snapshots.equation

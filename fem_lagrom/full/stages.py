@@ -8,13 +8,13 @@ import ufl
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.rules import with_scaled_parts
+from fem_lagrom.equation.quadrature_degrees import with_scaled_parts
 from fem_lagrom.equation.symbols import Symbol
 from fem_lagrom.fem.algebra import add_matrices, apply, block_matrix, scaled_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import Buffer, anywhere, local_size, part_slices
 from fem_lagrom.fem.form_solver import FormSolver, needs_form
 from fem_lagrom.fem.gauges import free_constants
-from fem_lagrom.fem.solver import Field, Gauge, Solver, SolverParameters, solver_for
+from fem_lagrom.fem.solver import FieldBlock, Gauge, Solver, SolverParameters, solver_for
 from fem_lagrom.full.linearisation import NO_TERMS, Linearisation
 
 _KEPT = 3  # Factorisations, for going back and forth between step sizes.
@@ -132,10 +132,10 @@ class StageSolvers:
         fixed, fields = [discrete.boundary.rows], []
         gauges = [_placed(gauge, 0, starts[-1]) for gauge in self.gauges]
         for k, entries in enumerate(part_slices(discrete.space)):
-            fields.append(Field(discrete.space.subspaces[k].name or str(k), entries))
+            fields.append(FieldBlock(discrete.space.subspaces[k].name or str(k), entries))
         for tie, first, end in zip(ties, starts[1:], starts[2:], strict=False):
             fixed.append(first + tie.boundary.rows)
-            fields.append(Field(str(len(fields)), slice(first, end)))
+            fields.append(FieldBlock(str(len(fields)), slice(first, end)))
             gauges += [_placed(gauge, first, starts[-1]) for gauge in tie.gauges]
         return _Layout(np.concatenate(fixed), fields, gauges)
 
@@ -158,7 +158,7 @@ class _Layout(NamedTuple):
     """Where the state and the tied fields stand among the unknowns of a stage."""
 
     fixed: np.ndarray
-    fields: list[Field]
+    fields: list[FieldBlock]
     gauges: list[Gauge]
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_lagrom.core.breakpoints import breakpoints, is_instant
 from fem_lagrom.core.checks import DivergenceError
-from fem_lagrom.core.landmarks import is_instant, landmarks
 from fem_lagrom.full.scheme import Allowance, Anchor, Scheme
 from fem_lagrom.online.runge_kutta import (
     FADED,
@@ -66,11 +66,11 @@ class Stepper:
         discrete = scheme.discrete
         self._scheme, self._tolerance, self._norms = scheme, tolerance, scheme.norms
         self._span, self._longest = (end - start) or 1.0, np.inf
-        self._landmarks = np.array([np.inf])
+        self._breakpoints = np.array([np.inf])
         self._forced_sizes = np.zeros(len(self._norms.evolving))
         if tolerance and discrete.time_formulas:
-            found = landmarks(discrete.time_formulas, discrete.parameters, start, end)
-            self._landmarks, self._longest = np.append(found, np.inf), self._span / LEAST_STEPS
+            found = breakpoints(discrete.time_formulas, discrete.parameters, start, end)
+            self._breakpoints, self._longest = np.append(found, np.inf), self._span / LEAST_STEPS
             if tolerance.absolute is None:
                 self._forced_sizes = self._response_to_forcing(initial, start, end)
 
@@ -81,13 +81,13 @@ class Stepper:
         """
         discrete, h = self._scheme.discrete, 1e-3 * self._span
         solver = self._scheme.euler_solver(h, initial, start)
-        marks = self._landmarks[: -1 : 1 + len(self._landmarks) // _FORCING_SAMPLES]
+        breaks = self._breakpoints[: -1 : 1 + len(self._breakpoints) // _FORCING_SAMPLES]
         first_load, first_data = (
             discrete.load(initial, start).array.copy(),
             discrete.boundary(start),
         )
         sizes = np.zeros(len(self._norms.evolving))
-        for time in (*np.linspace(start, end, _FORCING_SAMPLES), *marks):
+        for time in (*np.linspace(start, end, _FORCING_SAMPLES), *breaks):
             moved = discrete.boundary(time) - first_data
             response = solver.solve(h * (discrete.load(initial, time).array - first_load), moved)
             sizes = np.maximum(sizes, np.nan_to_num(self._norms(response)[0], posinf=0.0))
@@ -121,7 +121,7 @@ class Stepper:
         return position
 
     def _next_stop(self, time: float, target: float) -> float:
-        return min(target, self._landmarks[self._landmarks.searchsorted(time, "right")])
+        return min(target, self._breakpoints[self._breakpoints.searchsorted(time, "right")])
 
     def _attempt(self, time: float, state: np.ndarray, step: float, target: float) -> _Attempt:
         pieces = math.ceil((target - time) / step * (1 - 1e-7))

@@ -32,7 +32,7 @@ def coarse_runs(
     """Runs from `starts` (1 or LANES, r). Implicit steps are taken only if they are cheaper."""
     mesh, span, tolerance = model.system.mesh, float(times[-1] - times[0]), model.tolerance or 0.0
     assert mesh is not None
-    marks = model.system.landmarks(model.parameters, times[0], times[-1])
+    breaks = model.system.breakpoints(model.parameters, times[0], times[-1])
     longest = span / LEAST_STEPS if model.system.is_unsteady else np.inf
     longest = min([longest, *(noise.memory for noise in noises if not noise.is_silent)])
 
@@ -41,13 +41,13 @@ def coarse_runs(
     if may_be_implicit and implicit_work < explicit_work:
         floors = _floors(dynamics, starts[0], times[0], model.step)
         implicit = radau.Control(_RADAU_TOLERANCE * tolerance, floors, longest, LARGEST_NORM)
-        runs = by_radau(dynamics, starts, times, marks, implicit, model.step)
+        runs = by_radau(dynamics, starts, times, breaks, implicit, model.step)
     else:
         control = Control(span, LARGEST_NORM)
         if tolerance:
             floors, faded = np.zeros(len(mesh.fields)), FADED * tolerance
             control = Control(span, LARGEST_NORM, tolerance, longest, mesh.fields, floors, faded)
-        runs = by_runge_kutta(dynamics, starts, times, marks, control, float(model.step), noises)
+        runs = by_runge_kutta(dynamics, starts, times, breaks, control, float(model.step), noises)
 
     if not mesh.evolving.all():
         for states in runs.coefficients.swapaxes(0, 1):

@@ -15,7 +15,7 @@ from fem_lagrom.core.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.online import mesh_kernel, modal_kernel, slopes
 from fem_lagrom.online.mesh_kernel import Program
 from fem_lagrom.online.modal import in_single_precision, packed_terms
-from fem_lagrom.online.modal_kernel import Modal, Polynomial, Taped
+from fem_lagrom.online.modal_kernel import Modal, Taped, Tensors
 from fem_lagrom.online.noise import forcing_of
 from fem_lagrom.online.program import packed_program, work_of
 from fem_lagrom.online.system import ReducedSystem
@@ -39,7 +39,7 @@ class Dynamics:
     ) -> None:
         self.rank, self.mesh = system.rank, system.mesh
         has_modes = not system.mesh or system.correction is not None
-        self.polynomial: Polynomial | None = None
+        self.polynomial: Tensors | None = None
         self.taped: Taped | None = None
         if has_modes:
             self.polynomial, self.taped = packed_terms(system, parameters)

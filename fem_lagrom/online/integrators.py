@@ -99,13 +99,13 @@ def by_runge_kutta(
     dynamics: Dynamics,
     starts: np.ndarray,
     times: np.ndarray,
-    landmarks: np.ndarray,
+    breakpoints: np.ndarray,
     control: runge_kutta.Control,
     step: float,
     noises: list[Noise],
     budget: float = np.inf,
 ) -> Runs:
-    """Runs from `starts` (1 or LANES, r), whose steps also land on the forcing's `landmarks`.
+    """Runs from `starts` (1 or LANES, r), whose steps also land on the forcing's `breakpoints`.
 
     The classical RK4 method takes the fixed `step`. With a tolerance, the 3/8 rule adapts it.
     `noises` has one for each member, or is empty. The run ends early if it has spent its `budget`.
@@ -113,7 +113,7 @@ def by_runge_kutta(
     if not control.tolerance and not times[-1] - times[0] <= _MOST_STEPS * step:
         raise InputError(f"That is more than {_MOST_STEPS:g} steps of {step:g}. Stop sooner.")
     method = runge_kutta.THREE_EIGHTHS if control.tolerance else runge_kutta.CLASSICAL
-    stops = np.union1d(times, landmarks) if len(landmarks) else times
+    stops = np.union1d(times, breakpoints) if len(breakpoints) else times
     history, _ = _begun(dynamics, starts, stops)
     modal, mesh = dynamics.kernels(len(starts))
     workspace = runge_kutta.workspace_for(history[0], len(control.fields))
@@ -134,7 +134,7 @@ def by_runge_kutta(
             attempts,
         )  # fmt: skip
         done, work = done + reached, work + attempts * step_work
-    if len(landmarks):
+    if len(breakpoints):
         history = history[np.searchsorted(stops, times)]
     return Runs(history, workspace.blow_up, work)
 
@@ -169,17 +169,17 @@ def by_radau(
     dynamics: Dynamics,
     starts: np.ndarray,
     times: np.ndarray,
-    landmarks: np.ndarray,
+    breakpoints: np.ndarray,
     control: radau.Control,
     first_step: float,
     budget: float = np.inf,
 ) -> Runs:
-    """Adaptive runs, whose steps also land on the forcing's `landmarks`.
+    """Adaptive runs, whose steps also land on the forcing's `breakpoints`.
 
     They end early if they have spent their `budget` of work.
     """
     history, blow_up = _begun(dynamics, starts, times)
-    stops = np.union1d(times, landmarks)
+    stops = np.union1d(times, breakpoints)
     kernels = (*dynamics.kernels(), room_for_slopes(dynamics.rank))
     per_call, work = int(_WORK_PER_CALL / dynamics.work) + 20 * starts.shape[1], 0.0
     for member in range(len(starts)):

@@ -13,7 +13,7 @@ from fem_lagrom.core.compiling import compiled, helper, inlined, unsigned
 from fem_lagrom.core.panels import Factors, sweep
 from fem_lagrom.core.quadrature import Batches, integrate
 from fem_lagrom.core.vectors import LANES, add_product, load, store, zeros
-from fem_lagrom.online.tape import play
+from fem_lagrom.online.formula_interpreter import play
 
 CLEAR, VECTOR, ADD_ROWS, SET_ROWS, CELLS, FORMULAS, PANELS, SINGLE_PANELS = range(8)
 STATE = LANES

@@ -26,6 +26,7 @@ from fem_lagrom.online.stored import Stored
 
 
 def write_mesh_system(group: h5py.Group, system: MeshSystem) -> None:
+    """Write each distinct operation once, and the two lists of operations as their numbers."""
     operations = list(dict.fromkeys(system.slope + system.impose))
     group.attrs.update(size=system.size, rate=system.rate, is_stiff=system.is_stiff)
     group.attrs["mass"] = operations.index(system.mass)
@@ -50,7 +51,9 @@ def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
                 rows=entries.row, columns=entries.col, values=entries.data
             )
         elif isinstance(part, CellIntegrals | Jets):
-            _write_parts(group.create_group(name), part._asdict(), part._fields)
+            _write_parts(
+                group.create_group(name), dict(zip(part._fields, part, strict=True)), part._fields
+            )
         elif name == "matrices":
             numbered = {str(k): matrix for k, matrix in enumerate(part)}
             _write_parts(group.create_group(name), numbered, numbered)
@@ -61,6 +64,7 @@ def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
 
 
 def read_mesh_system(group: Stored, unknowns: int, symbols: set[str]) -> MeshSystem:
+    """Read the system of a state with so many `unknowns`, whose formulas may use the `symbols`."""
     size, rate = group.whole_number("size"), group.whole_number("rate")
     require_memory(200.0 * size, "The coarse model", "Check the file.")
     if not rate + unknowns <= size < 2**27:

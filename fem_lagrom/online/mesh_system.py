@@ -144,6 +144,7 @@ class MeshSystem:
 
 
 def formulas_in(operations: tuple[Operation, ...]) -> list[str]:
+    """Return every formula that the operations use."""
     found: list[str] = []
     for operation in operations:
         if isinstance(operation, AddPointIntegrals):

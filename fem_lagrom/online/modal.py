@@ -7,18 +7,17 @@ import numpy as np
 from fem_lagrom.core import formula
 from fem_lagrom.core.vectors import LANES, aligned, padded
 from fem_lagrom.online import conserving
-from fem_lagrom.online.modal_kernel import Polynomial, Taped
+from fem_lagrom.online.formula_interpreter import Register, Tape
+from fem_lagrom.online.modal_kernel import Taped, Tensors
 from fem_lagrom.online.system import ReducedSystem
-from fem_lagrom.online.tape import Register, Tape
 from fem_lagrom.online.term import Term, summed_terms
 
 _CONSERVING_RANK = 30  # Below it, the plain product is faster.
 _NO_SINGLES = np.empty(0, np.float32)
 
 
-def packed_terms(
-    system: ReducedSystem, parameters: Mapping[str, float]
-) -> tuple[Polynomial, Taped]:
+def packed_terms(system: ReducedSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
+    """Return the polynomial terms, with the steady ones summed, and those that need formulas."""
     tape, r = Tape(), system.rank
     jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
     fluxes = [[tape.reserve(rule.points) for _ in rule.fluxes] for rule in system.rules]
@@ -44,7 +43,7 @@ def packed_terms(
     return polynomial, Taped(*map(np.ascontiguousarray, arrays))
 
 
-def in_single_precision(polynomial: Polynomial) -> Polynomial:
+def in_single_precision(polynomial: Tensors) -> Tensors:
     """The same terms, with the largest array rounded to single precision."""
     if len(polynomial.conserved):
         singles = aligned(polynomial.conserved.astype(np.float32))
@@ -63,7 +62,7 @@ def _operator(term: Term, is_quadratic: bool) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) -> Polynomial:
+def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) -> Tensors:
     """Only the first of the `terms` is steady."""
     r, has_quadratic = system.rank, [term.is_quadratic for term in terms]
     conserved = inverse_mass = np.empty(0)
@@ -77,7 +76,7 @@ def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) ->
     is_quadratic = any(has_quadratic) and not len(conserved)
     operators = padded(np.array([_operator(term, is_quadratic) for term in terms]), LANES)
     widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in operators]
-    return Polynomial(
+    return Tensors(
         operators=aligned(operators).ravel(),
         single_operators=_NO_SINGLES,
         conserved=conserved,

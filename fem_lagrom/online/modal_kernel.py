@@ -23,10 +23,10 @@ from fem_lagrom.core.vectors import (
     zeros,
 )
 from fem_lagrom.online import conserving
-from fem_lagrom.online.tape import play
+from fem_lagrom.online.formula_interpreter import play
 
 
-class Polynomial(NamedTuple):
+class Tensors(NamedTuple):
     """Of each pair of arrays in double and in single precision, at least one is empty."""
 
     operators: np.ndarray  # (terms, r, stride), flat. Rows are padded to a multiple of LANES.
@@ -67,7 +67,7 @@ class Forcing(NamedTuple):
 class Modal(NamedTuple):
     """All the terms, and the room that one run of them needs."""
 
-    polynomial: Polynomial
+    polynomial: Tensors
     taped: Taped
     forcing: Forcing
     features: np.ndarray  # z, which starts with a 1 for each member.
@@ -267,7 +267,7 @@ def impose_on_rows(modal: Modal, times: np.ndarray, states: np.ndarray) -> None:
 
 @helper
 def _add_conserved(
-    polynomial: Polynomial, a: np.ndarray, members: int, scratch: np.ndarray, out: np.ndarray
+    polynomial: Tensors, a: np.ndarray, members: int, scratch: np.ndarray, out: np.ndarray
 ) -> None:
     r, inverse_mass, force = len(a) // members, polynomial.inverse_mass, out
     if len(inverse_mass):

@@ -363,9 +363,9 @@ class ReducedModel:
                 longest=float(4 * rule.longest if self.system.is_unsteady else np.inf),
                 limit=limit,
             )
-            marks = self.system.landmarks(self.parameters, times[0], times[-1])
+            breaks = self.system.breakpoints(self.parameters, times[0], times[-1])
             first_step = max(self.step, 1e-9 * np.abs(times).max())
-            return by_radau(self._dynamics, starts, times, marks, control, first_step, budget)
+            return by_radau(self._dynamics, starts, times, breaks, control, first_step, budget)
         step = float(self.step)
         if rule and is_unfamiliar:  # Noise needs RK4, which needs a shorter step.
             step = rule.including(times[0], origins).chosen_for(self._dynamics, scale).step
@@ -459,6 +459,7 @@ def _with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
 
 
 def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
+    """Return the model with a first state at this `time` that follows its parameters."""
     return _started(_with_same_dynamics(model, _start=start, start=time))
 
 
@@ -478,6 +479,7 @@ def _started(model: ReducedModel) -> ReducedModel:
 
 
 def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedModel:
+    """Return the model with the step that the `rule` chooses at its parameters."""
     system, stride = model.system, 1
     if system.rules and not system.noise:  # It adapts its steps, and needs only a rough first one.
         stride = len(rule.times) // 4 + 1
@@ -488,6 +490,7 @@ def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedMode
 
 
 def with_fixed_step(model: ReducedModel, step: float) -> ReducedModel:
+    """Return the model with RK4 steps of this length, and no adaptive steps."""
     return replace(model, step=step, _automatic=None, tolerance=None)
 
 

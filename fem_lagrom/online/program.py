@@ -17,6 +17,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.quadrature import CellIntegrals, in_batches, scratch_size
 from fem_lagrom.core.vectors import LANES, aligned, padded
 from fem_lagrom.online import mesh_kernel as kernel
+from fem_lagrom.online.formula_interpreter import Register, Tape
 from fem_lagrom.online.mesh_system import (
     AddCellIntegrals,
     AddPointIntegrals,
@@ -29,7 +30,6 @@ from fem_lagrom.online.mesh_system import (
     formulas_in,
 )
 from fem_lagrom.online.rule import fluxes_of
-from fem_lagrom.online.tape import Register, Tape
 
 Instructions = list[tuple[int, int, int, int, int]]
 

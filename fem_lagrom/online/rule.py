@@ -1,4 +1,4 @@
-"""A term that is reduced by a sparse quadrature rule."""
+"""A term of a reduced model that is integrated by an empirical quadrature rule."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The equations of a reduced model, as arrays and formulas."""
+"""The equations of a reduced model, as arrays and formulas.
+
+`galerkin`, `coarsen` and `infer` build them, `layout.py` stores them, and `dynamics.py` packs them
+for the compiled loops.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_lagrom.core import formula
-from fem_lagrom.core.landmarks import landmarks
+from fem_lagrom.core.breakpoints import breakpoints
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.mesh_system import MeshSystem
 from fem_lagrom.online.noise import Noise
@@ -124,13 +128,13 @@ class ReducedSystem:
     def is_unsteady(self) -> bool:
         return any(map(formula.is_unsteady, self.formulas))
 
-    def landmarks(self, parameters: Mapping[str, float], start: float, end: float) -> np.ndarray:
+    def breakpoints(self, parameters: Mapping[str, float], start: float, end: float) -> np.ndarray:
         """The times between `start` and `end` at which the forcing switches or peaks."""
         if not self.is_unsteady:
             return np.empty(0)
         known = {*parameters, formula.TIME}
         forcing = [text for text in self.formulas if formula.symbols(text) <= known]
-        return landmarks(forcing, parameters, start, end)
+        return breakpoints(forcing, parameters, start, end)
 
     @property
     def has_constant_jacobian(self) -> bool:

@@ -19,7 +19,7 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, assigned, discretise
 from fem_lagrom.equation.pieces import GENERAL, Piece, by_integral
-from fem_lagrom.equation.rules import with_fixed_quadrature
+from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import largest, summed
 from fem_lagrom.online.inputs import BoundaryInputs

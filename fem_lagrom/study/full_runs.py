@@ -7,9 +7,9 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.times import Progress
-from fem_lagrom.full.journal import Journal
 from fem_lagrom.full.model import record_run
 from fem_lagrom.full.recorder import Recorder
+from fem_lagrom.full.restart import Journal
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.store import Origin, Store

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from fem_lagrom.core import formula
+from fem_lagrom.core.breakpoints import breakpoints
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.knots import Knots
-from fem_lagrom.core.landmarks import landmarks
 
 
 def test_a_formula_keeps_its_table_exactly():
@@ -17,11 +17,11 @@ def test_a_formula_keeps_its_table_exactly():
 
 
 @pytest.mark.parametrize(("argument", "expected"), [("t", 0.61234), ("2 * t - 1", 0.80617)])
-def test_a_spike_in_a_long_smooth_table_is_a_landmark(argument, expected):
+def test_a_spike_in_a_long_smooth_table_is_a_breakpoint(argument, expected):
     points = np.linspace(0, 1, 100_001)
     values = 2 + np.sin(points)
     values[61_234] += 0.01
-    found = landmarks([f"interp({argument}, '{Knots(points, values).text}')"], {}, 0.0, 1.0)
+    found = breakpoints([f"interp({argument}, '{Knots(points, values).text}')"], {}, 0.0, 1.0)
     assert np.abs(found - expected).min() < 1e-12
     assert len(found) < 200
 

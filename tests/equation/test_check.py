@@ -140,10 +140,10 @@ def test_a_wrong_tied_solution_is_caught(right, monkeypatch):
 
 
 def test_a_factor_that_is_right_only_at_the_present_parameters_bars_reduction(monkeypatch):
-    spell = polynomial.Expander._spell
+    spell = polynomial.Expander._as_formula
     monkeypatch.setattr(
         polynomial.Expander,
-        "_spell",
+        "_as_formula",
         lambda *arguments: "(0.1)" if (text := spell(*arguments)) == "k" else text,
     )
     assert "other parameter values" in discretise(EveryPath(fd.UnitIntervalMesh(4))).irreducible

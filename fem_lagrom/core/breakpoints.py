@@ -1,8 +1,8 @@
-"""The times at which a forcing does something, so that an adaptive step cannot leap over them.
+"""Breakpoints: the times at which a forcing switches or peaks. Adaptive steps land on them.
 
 A switch flips a comparison, and a pulse such as exp(-((t - c) / w)^2) is centred where a part of
-it, here t - c, changes sign. So both are found as sign changes of a formula's parts, however
-brief they are. A table does something at each of its corners.
+it, here t - c, changes sign. So both are found as sign changes of a formula's parts, however brief
+they are. A table has a breakpoint at each of its corners.
 """
 
 from collections.abc import Iterable, Mapping
@@ -16,14 +16,16 @@ from fem_lagrom.core.knots import Knots
 
 _SAMPLES = 4097
 _BISECTIONS = 64
-_PASSES = 2  # The second sees what happens only close to a landmark, as in abs(t - c) < w.
+_PASSES = 2  # The second sees what happens only close to a breakpoint, as in abs(t - c) < w.
 
 
-def landmarks(
+def breakpoints(
     formulas: Iterable[str], parameters: Mapping[str, float], start: float, end: float
 ) -> np.ndarray:
-    """Sorted times strictly between `start` and `end`: the two numbers around each sign change,
-    and the corners of tables."""
+    """Return the sorted breakpoints of the formulas, strictly between `start` and `end`.
+
+    A sign change gives two: the floating-point numbers just before it and just after it.
+    """
     parts = set()
     for text in formulas:
         for part in formula.subtrees(formula.parse(text)):

@@ -17,6 +17,7 @@ from fem_lagrom.fem.internals import estimated_degrees
 
 
 def with_fixed_quadrature(form: Form) -> Form:
+    """Return the form with Firedrake's own choice of degree written into each integral."""
     fixed, estimated = [], []
     for integral in form.integrals():
         if "quadrature_degree" in integral.metadata() or _brings_its_rule(integral):

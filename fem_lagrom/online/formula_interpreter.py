@@ -1,4 +1,8 @@
-"""Formulas as instructions for a compiled loop. A file's text is never turned into code."""
+"""Formulas as instructions for a compiled loop, so that a file's text is never run as code.
+
+A `Tape` translates the formulas of a model into a table of instructions on one array of memory, and
+`play` carries them out at each stage of a time step.
+"""
 
 import math
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Scalar UFL operators, spelt in the grammar of `core.formula`."""
+"""The text of each scalar UFL operator in the grammar of `core/formula.py`."""
 
 from ufl import classes
 

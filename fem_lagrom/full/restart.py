@@ -1,4 +1,4 @@
-"""Restart files, from which a run goes on exactly as if it had never stopped."""
+"""Restart files, from which a study's full run goes on exactly as if it had never stopped."""
 
 import os
 import time
@@ -21,11 +21,12 @@ _INTERVAL = float(os.environ.get("FEM_LAGROM_RESTART_SECONDS", "20"))
 
 
 class Journal:
-    """Each file holds a position, and the snapshots finished since the file before.
+    """The restart files of one run. Each holds a position, and the snapshots finished since the
+    last.
 
-    A position is written only once every window that was open at its time has closed, so frames
-    never need to be stored. Each file records what the run is `made_from`, and the identity of the
-    file before it, so that files of different runs are never joined.
+    A position is written only once every FTLE window that was open at its time has closed, so
+    velocity frames never need to be stored. Each file records what the run is `made_from`, and the
+    identity of the file before it, so that files of different runs are never joined.
     """
 
     def __init__(

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from fem_lagrom.equation import Equation, Table
     from fem_lagrom.fem import bounding_box, plot, read_mesh
     from fem_lagrom.full import FullOrderModel, Snapshots
+    from fem_lagrom.inference import infer
     from fem_lagrom.lagrangian import FTLE, ILE, LAVD, Flow, gridded_ftle, trajectories
     from fem_lagrom.online import LimitWarning, ReducedModel, Trajectory
     from fem_lagrom.opening import open_flow
@@ -92,6 +93,7 @@ __all__ = [
     "coarsen",
     "galerkin",
     "gridded_ftle",
+    "infer",
     "open_flow",
     "plot",
     "read_mesh",
@@ -104,9 +106,9 @@ __all__ = [
     "vortex_boundaries",
 ]
 
-# Imported on first use and in this order, so that the first five never load Firedrake.
+# Imported on first use and in this order, so that the first six never load Firedrake.
 _STAGES = (
-    "core", "online", "lagrangian", "opening", "structures",
+    "core", "online", "lagrangian", "opening", "structures", "inference",
     "fem", "equation", "transport", "full", "bases",
     "reduction", "closures", "automatic", "report",
 )  # fmt: skip

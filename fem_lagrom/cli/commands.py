@@ -154,6 +154,42 @@ def ftle(
 
 @app.command()
 @with_reading_flags
+def forecast(
+    files: VelocityFiles,
+    horizon: Horizon,
+    out: Annotated[Path, Option(help="A .nc file. A .png goes beside it.")],
+    horizons: Annotated[int, Option(help="How many windows to forecast, one after another.")] = 1,
+    modes: Annotated[int, Option(help="The most POD modes of the inferred model.")] = 10,
+    members: Annotated[int, Option(help="The size of the ensemble for the probabilities.")] = 8,
+    hindcasts: Annotated[int, Option(help="The most hindcasts that score the forecast.")] = 16,
+    history: Annotated[int, Option(help="The most frames to learn from: the last ones.")] = 1000,
+    steps: Steps = None,
+    curves: Annotated[Path | None, Option(help="A .geojson or .vtu file for the ridges.")] = None,
+    resolution: Annotated[
+        int | None, Option("--refine", "--resolution", help="Seeds to a cell's edge.")
+    ] = None,
+    region: Annotated[
+        str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
+    ] = None,
+    seed: Annotated[int, Option(help="Fixes the ensemble.")] = 0,
+    add: Added = None,
+    overwrite: Overwrite = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Forecast the FTLE, its ridges and their probabilities past the end of your velocity data."""
+    from fem_lagrom.cli.forecast import write_forecast
+    from fem_lagrom.cli.ftle_request import Request
+    from fem_lagrom.cli.inputs import Inputs
+    from fem_lagrom.inference.forecast import Settings
+
+    request = Request(horizon, None, None, None, steps, "ftle", resolution, region, out, curves)
+    settings = Settings(horizons, modes, members, hindcasts, history, seed)
+    write_forecast(Inputs(files, reading, add), request, settings, overwrite)
+
+
+@app.command()
+@with_reading_flags
 def paths(
     files: VelocityFiles,
     horizon: Horizon,

@@ -13,7 +13,7 @@ from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.structures.curves import SUFFIXES
 
 
-def _require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
+def require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
     for source in inputs.files:
         require_free(request.out, source, overwrite, (".nc", ".nc4", ".vtu"))
         if request.curves:
@@ -29,7 +29,7 @@ def _require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
 def write_ftle(inputs: Inputs, request: Request, overwrite: bool) -> None:
     if request.diagnostic not in DIAGNOSTICS:
         raise unknown("diagnostic", request.diagnostic, DIAGNOSTICS)
-    _require_room(inputs, request, overwrite)
+    require_room(inputs, request, overwrite)
     # Only Firedrake shares its work between MPI ranks.
     if is_checkpoint(inputs.files[0]) or is_first_mpi_rank():
         _compute_and_write(inputs, request)

@@ -12,7 +12,13 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.online.model import Trajectory
-from fem_lagrom.transport.flows import FiniteElementFlow, FrameSource, finite_frames, velocity_of
+from fem_lagrom.transport.flows import (
+    FiniteElementFlow,
+    FrameSource,
+    SampledFlow,
+    finite_frames,
+    velocity_of,
+)
 
 
 class BlowUpError(InputError):
@@ -23,13 +29,14 @@ class ReducedFlow(FiniteElementFlow):
     """The velocity of a reduced run.
 
     Args:
-        equation: It gives the velocity of a state.
+        equation: It gives the velocity of a state. Pass None if the state is itself the velocity.
         basis: The one that the model was reduced on, or a larger one that starts with it.
         trajectory: The run.
     """
 
-    def __init__(self, equation: Equation, basis: Basis, trajectory: Trajectory) -> None:
-        require_space(basis.space, equation.space, "basis", "the equation")
+    def __init__(self, equation: Equation | None, basis: Basis, trajectory: Trajectory) -> None:
+        if equation is not None:
+            require_space(basis.space, equation.space, "basis", "the equation")
         require_pair(trajectory.model, basis)
         super().__init__(_ReducedFrames(equation, basis, trajectory))
 
@@ -64,16 +71,42 @@ def mode_frames(equation: Equation, basis: Basis) -> ModeFrames:
     return _MODE_FRAMES[basis]
 
 
+class _VelocityModeFrames:
+    """As `ModeFrames`, for a basis whose modes are themselves velocities."""
+
+    def __init__(self, basis: Basis) -> None:
+        if basis.space.value_shape != (basis.space.mesh().geometric_dimension,):
+            raise InputError("The state is not a velocity, so ReducedFlow needs an equation.")
+        numbers = np.arange(len(basis) + 1.0)
+        source = SampledFlow([basis.offset, *basis], numbers).source
+        self.tracker, self._modes = source.tracker, source.frames(numbers)
+
+    def __call__(self, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
+        extended = np.insert(coefficients, 0, 1.0, axis=1)
+        return np.tensordot(extended, self._modes[: extended.shape[1]], axes=1)
+
+
+_VELOCITY_MODE_FRAMES: WeakKeyDictionary[Basis, _VelocityModeFrames] = WeakKeyDictionary()
+
+
 class _ReducedFrames(FrameSource):
-    def __init__(self, equation: Equation, basis: Basis, trajectory: Trajectory) -> None:
+    def __init__(self, equation: Equation | None, basis: Basis, trajectory: Trajectory) -> None:
         leading(slice(trajectory.model.rank), len(basis))
-        self._frames, self._trajectory = mode_frames(equation, basis), trajectory
-        self.tracker, self.threadsafe = self._frames.tracker, self._frames.velocity.is_plain
-        for name in self._frames.velocity.parameters:
-            if trajectory.model.parameters[name] != equation.parameters[name]:
-                raise InputError(
-                    f"The velocity depends on {name}. Pass an equation with the trajectory's value."
-                )
+        self._frames: ModeFrames | _VelocityModeFrames
+        if equation is None:
+            if basis not in _VELOCITY_MODE_FRAMES:
+                _VELOCITY_MODE_FRAMES[basis] = _VelocityModeFrames(basis)
+            self._frames, self.threadsafe = _VELOCITY_MODE_FRAMES[basis], True
+        else:
+            self._frames = mode_frames(equation, basis)
+            self.threadsafe = self._frames.velocity.is_plain
+            for name in self._frames.velocity.parameters:
+                if trajectory.model.parameters[name] != equation.parameters[name]:
+                    raise InputError(
+                        f"The velocity depends on {name}. Pass an equation with the trajectory's "
+                        "value."
+                    )
+        self.tracker, self._trajectory = self._frames.tracker, trajectory
         blow_up = trajectory.blow_up_time
         self.span = (trajectory.times[0], np.inf if blow_up is None else blow_up)
 

@@ -1,4 +1,4 @@
-"""Case files: their keys, defaults and limits."""
+"""Case files: their keys, defaults and limits. `problem.py` turns a loaded case into objects."""
 
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -17,6 +17,7 @@ from pydantic import (
 
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.files import decode_text, existing_file, format_version
+from fem_lagrom.study.registry import BASES, CLOSURES
 
 _BUILT_IN = Path(__file__).with_name("cases")
 
@@ -32,15 +33,22 @@ def _listed(value: Any) -> list[Any]:
     return [item for k, item in enumerate(values) if item not in values[:k]]
 
 
+def _one_of(*names: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if value not in names:
+            raise ValueError(f"it should be one of {', '.join(map(repr, names))}")
+        return value
+
+    return BeforeValidator(check)
+
+
 _number, _list = BeforeValidator(_not_boolean), BeforeValidator(_listed)
 Number = Annotated[float, _number]
 Positive = Annotated[float, Field(gt=0), _number]
 NotNegative = Annotated[float, Field(ge=0), _number]
 Rank = Annotated[int, Field(ge=1, le=500), _number]
-BasisName = Literal["l2", "lambda", "alpha", "h1", "energy", "random"]
-ClosureName = Literal[
-    "none", "eddy-viscosity", "data-driven", "calibration", "regression", "stochastic"
-]
+BasisName = Annotated[str, _one_of(*BASES)]
+ClosureName = Annotated[str, _one_of("none", *CLOSURES)]
 Projection = Literal["l2", "energy"]
 Regime = Literal["reconstructive", "predictive"]
 
@@ -75,7 +83,7 @@ class SnapshotsSection(Section):
 
 class DataSection(Section):
     file: str | Annotated[list[str], Field(min_length=1)]
-    state: str | dict[str, str]
+    state: str | dict[str, str] | None = None
     ftle: str | None = None
     times: list[Number] | None = None
 
@@ -153,7 +161,7 @@ class Case(Section):
     format_version: Annotated[int, Field(ge=1), _number] = 1
     title: str = "Study"
     seed: Annotated[int, Field(ge=0, lt=2**63), _number] = 0
-    equation: EquationSection
+    equation: EquationSection | None = None
     parameters: dict[str, Number] = {}
     mesh: MeshSection = MeshSection()
     snapshots: SnapshotsSection = SnapshotsSection()
@@ -182,6 +190,10 @@ class Case(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.equation is None:
+            self._require_only_data()
+        elif self.data and self.data.state is None:
+            raise ValueError("The case has no 'data.state'. Name the field that the files hold")
         meshes = sum(source is not None for source in (self.mesh.builder, self.mesh.file))
         if meshes > 1 or not (meshes or self.data):
             raise ValueError("Give one of mesh.builder and mesh.file, or [data] with its own mesh")
@@ -200,6 +212,28 @@ class Case(Section):
             source = "data.ftle" if self.data else "an [ftle] section with a horizon"
             raise ValueError(f"The lambda and alpha bases need {source}; or change models.bases")
         return self
+
+    def _require_only_data(self) -> None:
+        """Without an equation the models are inferred, so nothing may ask for a projection."""
+        if self.data is None:
+            raise ValueError(
+                "The case has no 'equation'. Add it, or add [data] to infer models from; "
+                "`fem-lagrom init` prints examples"
+            )
+        models, plain = self.models, ("none", "l2", 1)
+        needs_equation = {
+            "[parameters]": self.parameters,
+            "[mesh]": self.mesh != MeshSection(),
+            "models.closures": models.closures != ["none"],
+            "models.projections": models.projections != ["l2"],
+            "models.step": models.step,
+            "alpha = 'auto'": "auto" in models.alpha,
+            "a closure, a projection or refine in models.extra": any(
+                (each.closure, each.projection, each.refine) != plain for each in models.extra
+            ),
+        }
+        for key in (key for key, is_given in needs_equation.items() if is_given):
+            raise ValueError(f"With no [equation] the models are inferred, so leave out {key}")
 
 
 def built_in_cases() -> dict[str, Path]:
@@ -278,7 +312,7 @@ def _explain(error: ValidationError) -> InputError:
         key = ".".join(part for part in problem["loc"] if isinstance(part, str))
         return InputError(f"The case has no '{key}'. Add it; `fem-lagrom init` prints examples.")
     return InputError(
-        f"{key} = {problem['input']!r} will not do: {message}." if key else f"{message}."
+        f"{key} = {problem['input']!r} is not valid: {message}." if key else f"{message}."
     )
 
 

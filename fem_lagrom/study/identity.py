@@ -13,7 +13,7 @@ from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import is_periodic, summed, values_of
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.reduction.quantities import observers_of
-from fem_lagrom.study.loading import helper_files, source_file, source_text
+from fem_lagrom.study.loading import helper_files, source_text
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.transport.flows import velocity_of
 
@@ -39,7 +39,7 @@ class Identity:
             found |= {f"{name}.{key}": v for key, v in (section or {}).items() if key != "file"}
         found |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
         found |= {"seed": case.seed, "equation.degree": equation.degree}
-        if path := source_file(case, case.equation.name):
+        if path := problem.source:
             found[_FILE] = _code_digest([source_text(path)])
             found[_HELPERS] = _code_digest(list(map(source_text, helper_files(path))))
         found[_SWITCHES] = sorted(discrete.time_formulas)

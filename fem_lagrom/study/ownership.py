@@ -14,6 +14,7 @@ from fem_lagrom.core import seals
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import DAMAGE, changes_in, open_hdf5
 from fem_lagrom.study import earlier
+from fem_lagrom.study.registry import BASES, CLOSURES
 
 DOCUMENTS = (
     "report.html", "errors.csv", "yardsticks.csv", "forecasts.csv", "reliability.csv", "sweep.csv",
@@ -21,9 +22,9 @@ DOCUMENTS = (
 )  # fmt: skip
 """People open and edit these, so the manifest keeps their hashes."""
 
-_BASIS = r"(reconstructive|predictive|sweep)-(l2|lambda|h1|energy|random|alpha-(auto|[\d.e+-]+))"
-_BASIS += r"(-x\d+)?"
-_RECIPE = r"(-energy)?-(none|eddy-viscosity|data-driven|calibration|stochastic|regression)-r\d+"
+_METHODS = "|".join(r"alpha-(auto|[\d.e+-]+)" if name == "alpha" else name for name in BASES)
+_BASIS = rf"(reconstructive|predictive|sweep)-({_METHODS})(-x\d+)?"
+_RECIPE = rf"(-energy)?-(none|{'|'.join(CLOSURES)})-r\d+"
 _MODEL = _BASIS + _RECIPE
 _STORES = {
     "snapshots": r"snapshots\.h5|sweep/\w+=[\d.e+-]+\.h5",

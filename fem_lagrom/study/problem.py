@@ -1,7 +1,6 @@
-"""A case turned into objects, with every check that can be made before the long work."""
+"""Turns a case into an equation and its full model, and checks them before any long work."""
 
 import inspect
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -16,12 +15,13 @@ from fem_lagrom.fem.arrays import Mesh
 from fem_lagrom.fem.gmsh import read_mesh
 from fem_lagrom.full.importing import mesh_in
 from fem_lagrom.full.model import FullOrderModel
-from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.reduction.alpha import FITTED_SHARE
 from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.reduction.quantities import observers_of
 from fem_lagrom.reduction.testing import require_projection
-from fem_lagrom.study.case import Case, DataSection, FtleSection
+from fem_lagrom.study.case import Case, EquationSection, FtleSection
+from fem_lagrom.study.data import data_files, snapshots_without_equation
 from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source_file
 from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
@@ -36,10 +36,6 @@ def _diagnostic(section: FtleSection) -> Diagnostic:
     return kind(section.horizon, steps=section.steps, resolution=section.resolution)
 
 
-def _data_files(case: Case, data: DataSection) -> list[Path]:
-    return list(map(case.path, [data.file] if isinstance(data.file, str) else data.file))
-
-
 class Problem:
     """A case's `equation`, its full `model`, and its snapshots' `times` and `diagnostic`.
 
@@ -52,29 +48,27 @@ class Problem:
         self.case, settings = case, case.snapshots
         self.times = np.linspace(settings.start, settings.stop, settings.count)
         self.diagnostic = _diagnostic(case.ftle) if case.ftle else None
-        kind = resolve(case, case.equation.name, "fem_lagrom.forms", "equation")
-        if not (inspect.isclass(kind) and issubclass(kind, Equation)) or inspect.isabstract(kind):
-            raise InputError(
-                f"'{case.equation.name}' must be a subclass of fem_lagrom.Equation that defines "
-                "function_space and rhs."
-            )
-        for name in set(case.parameters) - set(kind.parameters):
-            raise unknown("parameter", name, kind.parameters)
-        mesh, degree = self._mesh(kind), case.equation.degree
-        self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree or kind.degree, kind)
-        self.comm, self.given = mesh.comm, None
-        with blaming(source_file(case, case.equation.name)):
-            arguments: dict[str, Any] = case.parameters | ({"degree": degree} if degree else {})
-            self.equation: Equation = kind(mesh, **arguments)
-            if case.data:
+        self.given: Snapshots | None = None
+        self.source = source_file(case, case.equation.name) if case.equation else None
+        """The user's Python file, if the equation is in one."""
+        if case.equation:
+            self.equation = self._equation(case.equation)
+        elif for_study and case.data:
+            self.given = snapshots_without_equation(case, case.data)
+            self.equation = required_equation(self.given)
+        else:
+            raise InputError("This needs an [equation]. For data alone, use `fem-lagrom study`.")
+        self.comm = self.equation.mesh.comm
+        with blaming(self.source):
+            if case.data and case.data.state and case.equation:
                 self.given = Snapshots.from_files(
-                    _data_files(case, case.data),
+                    data_files(case, case.data),
                     case.data.state,
                     ftle=case.data.ftle,
                     times=case.data.times,
                     equation=self.equation,
                 )
-                self.times = self.given.times
+            self.times = self.given.times if self.given else self.times
             if for_study:
                 self._check_models()
             self._check_horizon()
@@ -90,9 +84,25 @@ class Problem:
                 seed=case.seed,
             )
 
+    def _equation(self, section: EquationSection) -> Equation:
+        kind = resolve(self.case, section.name, "fem_lagrom.forms", "equation")
+        if not (inspect.isclass(kind) and issubclass(kind, Equation)) or inspect.isabstract(kind):
+            raise InputError(
+                f"'{section.name}' must be a subclass of fem_lagrom.Equation that defines "
+                "function_space and rhs."
+            )
+        for name in set(self.case.parameters) - set(kind.parameters):
+            raise unknown("parameter", name, kind.parameters)
+        degree = section.degree or kind.degree
+        mesh = self._mesh(kind, degree)
+        self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree, kind)
+        arguments: dict[str, Any] = {"degree": degree} if section.degree else {}
+        with blaming(self.source):
+            return kind(mesh, **self.case.parameters, **arguments)
+
     @property
     def forecast_regime(self) -> str:
-        """That of the extra models, and of the forecasts."""
+        """The regime of the extra models and of the forecasts."""
         return "predictive" if "predictive" in self.case.models.regimes else "reconstructive"
 
     def training_end(self, regime: str) -> float:
@@ -101,10 +111,10 @@ class Problem:
         until = self.case.models.train_until
         return (self.times[0] + self.times[-1]) / 2 if until is None else until
 
-    def _mesh(self, kind: type[Equation]) -> Mesh:
+    def _mesh(self, kind: type[Equation], degree: int) -> Mesh:
         case, section = self.case, self.case.mesh
-        if case.data and section.builder is None and section.file is None:
-            return mesh_in(_data_files(case, case.data), case.data.state)
+        if case.data and case.data.state and section.builder is None and section.file is None:
+            return mesh_in(data_files(case, case.data), case.data.state)
         if section.builder is None:
             return read_mesh(case.path(str(section.file)), width=section.width)
         builder = resolve(case, section.builder, "fem_lagrom.meshes", "mesh builder")
@@ -118,9 +128,7 @@ class Problem:
             # These meshes can be too large even to build.
             sides = [arguments.get(name, accepted[name].default) for name in accepted]
             if all(isinstance(side, int) and side > 0 for side in sides):
-                self._require_memory(
-                    2 * sides[0] * sides[-1], case.equation.degree or kind.degree, kind
-                )
+                self._require_memory(2 * sides[0] * sides[-1], degree, kind)
         with blaming(source_file(case, section.builder)):
             mesh = builder(**arguments)
         if not isinstance(mesh, fd.MeshGeometry):
@@ -128,7 +136,7 @@ class Problem:
         return mesh
 
     def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
-        """For triangles: operators, modes and open windows. Snapshots can go to disk."""
+        """Estimate the memory for operators, modes and open windows. Snapshots can go to disk."""
         count, ftle = len(self.times), self.case.ftle
         unknowns = cells * degree**2 / 2 * len(kind.state)
         size = unknowns * (_BYTES_AN_UNKNOWN + 48 * max(self.case.models.r))
@@ -139,8 +147,8 @@ class Problem:
         size += 8 * self.case.models.ensemble * count * max(self.case.models.r)
         world = fd.COMM_WORLD
         share = world.Split_type(MPI.COMM_TYPE_SHARED).size / world.size
-        mend = "Use a coarser mesh, fewer modes or FTLE steps, or more machines."
-        require_memory(share * size, "This case", mend)
+        fix = "Use a coarser mesh, fewer modes or FTLE steps, or more machines."
+        require_memory(share * size, "This case", fix)
 
     def _check_models(self) -> None:
         models, times = self.case.models, self.times

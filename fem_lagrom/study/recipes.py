@@ -1,7 +1,7 @@
-"""The bases and closures that a case can name."""
+"""Builds the bases, closures and models that a case names. `registry.py` lists the names."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,38 +10,29 @@ from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.inference.api import inferred
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.projection import galerkin
 from fem_lagrom.study.case import Case, ModelsSection
+from fem_lagrom.study.registry import BASES, CLOSURES
 from fem_lagrom.study.results import BasisKey
 
-PRODUCTS: dict[str, Callable[[], bases.InnerProduct]] = {
-    "l2": bases.L2Product,
-    "lambda": bases.LambdaProduct,
-    "h1": bases.H1Product,
-    "energy": bases.EnergyProduct,
-}
-CLOSURES: dict[str, Callable[..., closures.Closure]] = {
-    "eddy-viscosity": closures.EddyViscosity,
-    "data-driven": closures.DataDrivenCorrection,
-    "calibration": closures.Calibration,
-    "regression": closures.Regression,
-    "stochastic": closures.Stochastic,
-}
+
+def closure_named(name: str, seed: int) -> closures.Closure:
+    return getattr(closures, CLOSURES[name])(seed=seed)
 
 
 def fit_basis(
     key: BasisKey, training: Snapshots | Sequence[Snapshots], rank: int, case: Case
 ) -> bases.Basis:
-    """With up to `rank` modes: as many as are above round-off."""
+    """The basis with `rank` modes, or with fewer if the others are only round-off."""
     centre = case.models.subtract_mean
-    method: bases.POD | bases.RandomMixtures
-    if key.basis == "random":
-        method = bases.RandomMixtures(case.seed, subtract_mean=centre)
-    elif key.alpha is None:
-        method = bases.POD(PRODUCTS[key.basis](), subtract_mean=centre)
+    kind = getattr(bases, BASES[key.basis])
+    if issubclass(kind, bases.InnerProduct):
+        product = kind() if key.alpha is None else kind(key.alpha)
+        method = bases.POD(product, subtract_mean=centre)
     else:
-        method = bases.POD(bases.AlphaProduct(key.alpha), subtract_mean=centre)
+        method = kind(case.seed, subtract_mean=centre)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         basis = method.fit(training, rank)
     return replace(basis, spectrum=basis.spectrum.as_known())
@@ -55,7 +46,7 @@ def galerkin_models(
     notes: list[str],
     projection: str,
 ) -> dict[int, ReducedModel]:
-    """One for each r that has enough modes for the Dirichlet data; `notes` gains the others."""
+    """A model for each r. One with too few modes for the Dirichlet data gets a note instead."""
     options: dict[str, Any] = {"step": settings.step, "tolerance": settings.quadrature_tolerance}
     options |= {"projection": projection, "check": False}  # The study judges its models itself.
     largest, models = galerkin(equation, basis, **options), {}
@@ -68,3 +59,10 @@ def galerkin_models(
         if largest.system.rules and r < len(basis):  # A rule is trained for one r.
             models[r] = galerkin(equation, basis[:r], **options)
     return models
+
+
+def inferred_models(
+    basis: Basis, ranks: set[int], training: Snapshots, seed: int
+) -> dict[int, ReducedModel]:
+    """A model for each r, from the snapshots alone."""
+    return {r: inferred(basis[:r], training, None, seed)[0] for r in sorted(ranks)}

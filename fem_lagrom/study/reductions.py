@@ -1,4 +1,7 @@
-"""The reduced half of a study: every basis, r and closure, each saved as soon as it is scored."""
+"""Fits every basis of a study, builds its reduced models, and has `judge.py` score them.
+
+Each result is saved as soon as it is scored, so that a study can resume.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -19,10 +22,10 @@ from fem_lagrom.reduction.alpha import AlphaChoice, choose_alpha
 from fem_lagrom.study import earlier
 from fem_lagrom.study.folder import FileInTheWayError
 from fem_lagrom.study.judge import BasisJudge, Judge
-from fem_lagrom.study.recipes import CLOSURES, fit_basis, galerkin_models
+from fem_lagrom.study.parallel_map import parallel_map
+from fem_lagrom.study.recipes import closure_named, fit_basis, galerkin_models, inferred_models
 from fem_lagrom.study.results import BasisKey, ModelKey, Results, Score
 from fem_lagrom.study.scores import ScoreFile, Stored, plain
-from fem_lagrom.study.spreading import spread
 from fem_lagrom.study.store import Origin, Store
 from fem_lagrom.study.stored_models import holds_model, save_model, set_aside_orphans, stored_basis
 
@@ -178,15 +181,17 @@ class Reductions:
         for projection in dict.fromkeys(job.projection for job in jobs):
             own = [job for job in jobs if job.projection == projection]
             ranks = {job.r for job in own}
-            models = galerkin_models(
-                self._judge.equation, basis, ranks, settings, notes, projection
-            )
+            if self._case.equation is None:
+                models = inferred_models(basis, ranks, training, self._case.seed)
+            else:
+                equation = self._judge.equation
+                models = galerkin_models(equation, basis, ranks, settings, notes, projection)
             own = [job for job in own if job.r in models]
             needs_data = any(job.closure != "none" for job in own)
             arrays = Training(basis, data(), projection) if needs_data else None
             work = [(job, models[job.r], arrays, jobs[job]) for job in own]
             for job, (model, runs, seconds) in zip(
-                own, spread(self._comm, self._integrate, work), strict=True
+                own, parallel_map(self._comm, self._integrate, work), strict=True
             ):
                 row, fields = judge.score(runs, seconds) if judge and runs else ({}, {})
                 pictures = {name: field.astype(np.float32) for name, field in fields.items()}
@@ -199,7 +204,7 @@ class Reductions:
         job, model, arrays, is_scored = work
         seed, times = self._case.seed, self._judge.snapshots.times
         if arrays and job.closure != "none":
-            model = fit_on_arrays(CLOSURES[job.closure](seed=seed), model, arrays)
+            model = fit_on_arrays(closure_named(job.closure, seed), model, arrays)
         if not is_scored:
             return model, [], np.nan
         model.solve(model.initial, times[:2])  # So that the timing leaves out any compiling.

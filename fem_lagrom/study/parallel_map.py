@@ -1,4 +1,4 @@
-"""Independent jobs, shared among all threads of all ranks."""
+"""Shares independent jobs, such as fitting closures, among all the threads of all the ranks."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -9,8 +9,8 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-def spread(comm: Any, work: Callable[[Job], Result], jobs: list[Job]) -> Iterator[Result]:
-    """As `map`; every rank gets every result. `work` must not use Firedrake or MPI."""
+def parallel_map(comm: Any, work: Callable[[Job], Result], jobs: list[Job]) -> Iterator[Result]:
+    """Like `map`, and every rank gets every result. `work` must not use Firedrake or MPI."""
     if comm.size == 1:
         yield from thread_map(work, jobs)
         return

@@ -1,0 +1,157 @@
+"""`fem-lagrom forecast`: check the request, forecast, write the results and tell their skill."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fem_lagrom.cli.canvas import canvas_of
+from fem_lagrom.cli.ftle import require_room
+from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.inputs import Inputs
+from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.pictures import draw_field, limits_of, save_picture
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import is_checkpoint, replacing
+from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
+from fem_lagrom.gridded.clock import Clock
+from fem_lagrom.inference.forecast import BASELINES, OURS, Forecast, Settings, forecast_flow
+from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
+from fem_lagrom.lagrangian.diagnostics import FTLE
+from fem_lagrom.lagrangian.file_flow import FileFlow
+from fem_lagrom.online.limits import LimitWarning
+from fem_lagrom.structures import Curves, ridges
+from fem_lagrom.structures.curves import on_other_map, save_curves
+
+_MOST_ROWS = 4  # Of the picture.
+_FEW_HINDCASTS = 8
+_CALIBRATED = 0.1  # A well-filled bin that is further off is warned of.
+
+
+def write_forecast(inputs: Inputs, request: Request, settings: Settings, overwrite: bool) -> None:
+    settings.check()
+    require_free(request.out, inputs.files[0], overwrite, (".nc", ".nc4"))
+    require_room(inputs, request, overwrite)
+    if is_checkpoint(inputs.files[0]):
+        raise InputError(
+            "`fem-lagrom forecast` does not read CheckpointFiles. Use a case with [data] and no "
+            "equation, or Snapshots.from_files and infer from Python."
+        )
+    if not is_first_mpi_rank():
+        return
+    flow = inputs.flow()
+    assert isinstance(flow, FileFlow)
+    if request.curves and len(flow.coordinates.names) != 2:
+        raise InputError("Curves are found in fields on a plane or a map. Leave out --curves.")
+    ftle = FTLE(
+        flow.clock.duration(request.horizon),
+        steps=request.steps,
+        resolution=request.resolution,
+        region=None if request.region is None else request.region.split(","),  # type: ignore[arg-type]
+    )
+    with stages() as stage:
+        found = forecast_flow(flow, ftle, settings, stage)
+    _write(found.dataset, request, flow.clock)
+    _tell(found, flow)
+    *others, last = filter(None, (request.out, request.curves, request.picture))
+    say(f"Wrote {', '.join(map(str, others))} and {last}")
+
+
+def _write(series: Any, request: Request, clock: Clock) -> None:
+    fields = [series.isel(time=k) for k in range(series.sizes["time"])]
+    with replacing(request.out) as partial:
+        (series if len(fields) > 1 else series.isel(time=0, drop=True)).to_netcdf(partial)
+    curves = [ridges(field) if "ridge" in field else Curves([]) for field in fields]
+    dates = [clock.date(float(field["time"])) for field in fields]
+    if request.curves:
+        save_curves(curves, dates, request.curves)
+    titles = [f"from {date} over {clock.length(series.attrs['horizon'])}" for date in dates]
+    save_picture(_figure(fields[:_MOST_ROWS], curves, titles), request.picture)
+
+
+def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figure:
+    """A row for each window: the FTLE with its ridges, and the probability of a ridge."""
+    canvas, unit = canvas_of(fields[0]), fields[0]["ftle"].attrs["units"]
+    trusted = np.concatenate([field["ftle"].values[field["escaped"] == 0] for field in fields])
+    panels = [("ftle", "FTLE" + f" ({unit})" * (unit != "1"), limits_of(trusted), "viridis")]
+    if "ridge_probability" in fields[0]:
+        panels.append(("ridge_probability", "probability of a ridge", (0, 1), "Blues"))
+    shape = 0.6 if canvas.y is None else canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
+    size = 6 * len(panels), len(fields) * np.clip(0.9 + 4.4 * shape, 2.2, 5.5) + 0.4
+    figure, keys = Figure(figsize=size, layout="compressed"), []
+    rows = figure.subplots(len(fields), len(panels), squeeze=False)
+    for row, field, lines, title in zip(rows, fields, curves, titles, strict=False):
+        row[0].set_title(f"Forecast {title}{canvas.note}", parse_math=False, fontsize=10)
+        is_flagged = canvas.sample(field["escaped"]) > 0
+        for axes, (name, label, limits, colours) in zip(row, panels, strict=True):
+            axes.set_xlabel(canvas.labels[0], parse_math=False)
+            axes.set_ylabel(label if canvas.y is None else canvas.labels[1], parse_math=False)
+            values = canvas.sample(field[name])
+            if canvas.y is None:
+                axes.plot(canvas.x, np.where(is_flagged, np.nan, values))
+                continue
+            artist, keys = draw_field(axes, canvas, values, is_flagged, limits, colours)
+            figure.colorbar(artist).set_label(label, parse_math=False)
+        if len(lines):
+            placed = on_other_map(lines, canvas.place, (canvas.period, np.inf))
+            keys.append(placed.plot(row[0], label="ridge", scalex=False, scaley=False))
+    if keys:
+        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _tell(found: Forecast, flow: FileFlow) -> None:
+    clock, ours = flow.clock, [row for row in found.skill if row["forecast"] == OURS]
+    starts, model = int(ours[0]["starts"]), found.model
+    method = "No inferred equation helped, so the forecast blends the last two frames and the mean."
+    if model["moved"]:
+        method = (
+            f"The forecast blends the last two frames with an inferred model, which is "
+            f"{model['form']} and moves {model['moved']} modes."
+        )
+    say(f"{method}\nSkill in {starts} hindcast{'s' * (starts > 1)} of frames that nothing had seen:")
+    say(f"{'lead':>12}  {'':12}{'FTLE anomaly':>14}{'ridge':>10}{'velocity':>10}")
+    say(f"{'':26}{'correlation':>14}{'distance':>10}{'error':>10}")
+    for row in found.skill:
+        lead = clock.length(row["lead"]) if row["forecast"] == OURS else ""
+        numbers = "{anomaly_correlation:14.2f}{ridge_distance:10.3g}{velocity_error:10.2f}"
+        cells = numbers.format(**row).replace("nan", "  -").replace("inf", "  -")
+        say(f"{lead:>12}  {row['forecast']:12}{cells}")
+    say(
+        "Distances are in metres if the file has units. The velocity's error is relative to its "
+        "fluctuation."
+    )
+    for row in ours:
+        lead = clock.length(row["lead"])
+        if unbeaten := [name for name in BASELINES if name not in row["beats"]]:
+            _warn(
+                f"The forecast has shown no skill at a lead of {lead}: in hindcasts it was not "
+                f"clearly better than the {' or the '.join(unbeaten)}."
+            )
+        else:
+            say(f"At a lead of {lead}, the forecast beat both the frozen flow and the mean flow.")
+    if starts < _FEW_HINDCASTS:
+        say("So few hindcasts give only rough scores. A longer record would give better ones.")
+    _tell_reliability(found, clock)
+    say(
+        "If the frames were smoothed in time, as gridded altimetry is, each holds some of its own "
+        "future. That flatters hindcasts, and a real forecast will be worse."
+    )
+
+
+def _tell_reliability(found: Forecast, clock: Clock) -> None:
+    if "ridge_probability" not in found.dataset:
+        return
+    if (worst := worst_bin(found.reliability)) is None:
+        _warn(f"The probabilities are untested, since no bin had {WELL_FILLED} trusted seeds.")
+        return
+    text = f"at a lead of {clock.length(worst['lead'])}, {describe_bin(worst)}"
+    if abs(worst["probability"] - worst["frequency"]) > _CALIBRATED:
+        _warn(f"The probabilities were off by more than {_CALIBRATED} in hindcasts: {text}.")
+    else:
+        say(f"The probabilities held in hindcasts. The worst bin was {text}.")
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, LimitWarning, stacklevel=1)

@@ -1,0 +1,148 @@
+"""Fits the operators of one `Polynomial` to short segments of the data.
+
+The first guess is operator inference (Peherstorfer and Willcox, 2016): a linear regression of the
+data's rates of change. Those rates are inaccurate if the data are noisy or far apart in time. So
+the guess is improved by multiple shooting, which needs no rates. It minimises
+
+    mean of |forecast - data|^2 along the segments + penalty |operators|^2
+
+by the Levenberg-Marquardt method. Times and states are scaled to be of order one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import LinAlgError, block_diag, cho_factor, cho_solve
+
+from fem_lagrom.inference.polynomial import Monomials, Polynomial
+from fem_lagrom.inference.runs import Segments
+
+_STEPS_A_UNIT = 4  # RK4 steps in the unit of time.
+_PENALTY_BY_DEGREE = np.array([1e-4, 1.0, 1.0])  # A constant or a mode's own decay is nearly free.
+_MOST_ITERATIONS = 6
+_CONVERGED = 0.97  # The iteration ends when a step leaves more than this share of the cost.
+
+
+def forecasts(equation: Polynomial, segments: Segments, thetas: np.ndarray) -> np.ndarray:
+    """The moved modes (segments, length, moved) along each segment, from its first snapshot."""
+    gaps, starts = np.diff(segments.times), segments.values[:, 0, : equation.monomials.form.moved]
+    return equation.paths(starts, thetas[segments.runs], gaps, _substeps(gaps))
+
+
+def _substeps(gaps: np.ndarray) -> int:
+    return max(int(np.ceil(_STEPS_A_UNIT * gaps.max() - 0.5)), 1)
+
+
+class Fitter:
+    """The least squares problem of one form.
+
+    Args:
+        monomials: Those of the form.
+        segments: The scaled data.
+        thetas: (runs, factors): the factors at the parameter values of each run.
+        samples, rates: Segments that start with single states, and with estimates of their d'.
+    """
+
+    def __init__(
+        self,
+        monomials: Monomials,
+        segments: Segments,
+        thetas: np.ndarray,
+        samples: Segments,
+        rates: Segments,
+    ) -> None:
+        moved = monomials.form.moved
+        self._monomials, self._segments, self._thetas = monomials, segments, thetas
+        self._values = segments.values[:, :, :moved]
+        self._samples, self._rates = samples, rates.values[:, 0, :moved]
+        self._weights = np.sqrt(segments.is_known / segments.is_known.sum())[:, :, None]
+
+    def fit(self, penalty: float, guess: Polynomial | None = None) -> Polynomial:
+        """Start from the regression, or from the `guess` if that is better."""
+        penalties = penalty * _PENALTY_BY_DEGREE[self._monomials.degrees]
+        guesses = [self._regression(penalties), *([guess] if guess else [])]
+        costs = [self._cost(each, penalties) for each in guesses]
+        equation, cost, damping = guesses[np.argmin(costs)], min(costs), 1e-3 * min(costs)
+        for _ in range(_MOST_ITERATIONS):
+            matrix, load = self._normal_equations(equation)
+            load -= penalties * equation.unknowns
+            for _ in range(5):
+                change = _solved(matrix, penalties + damping, load)
+                trial = replace(equation, unknowns=equation.unknowns + change)
+                if (trial_cost := self._cost(trial, penalties)) < cost:
+                    break
+                damping *= 20
+            else:
+                break
+            is_converged = trial_cost > _CONVERGED * cost
+            equation, cost, damping = trial, trial_cost, damping / 10
+            if is_converged:
+                break
+        return equation
+
+    def _cost(self, equation: Polynomial, penalties: np.ndarray) -> float:
+        errors = forecasts(equation, self._segments, self._thetas) - self._values[:, 1:]
+        return float(np.sum((self._weights * errors) ** 2) + penalties @ equation.unknowns**2)
+
+    def _regression(self, penalties: np.ndarray) -> Polynomial:
+        monomials, d = self._monomials, self._samples.values[:, 0, : self._rates.shape[1]]
+        features = monomials(d, self._thetas[self._samples.runs])
+        gram, loads = features.T @ features / len(d), self._rates.T @ features / len(d)
+        matrix = block_diag(*(gram[np.ix_(columns, columns)] for columns in monomials.columns))
+        load = np.concatenate([loads[i, columns] for i, columns in enumerate(monomials.columns)])
+        matrix, load = self._constrained(matrix, load)
+        return Polynomial(monomials, _solved(matrix, penalties, load))
+
+    def _constrained(self, matrix: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Normal equations for the unknowns, from those for the operator's entries."""
+        freedom = self._monomials.freedom
+        return freedom.T @ (freedom.T @ matrix).T, freedom.T @ load
+
+    def _normal_equations(self, equation: Polynomial) -> tuple[np.ndarray, np.ndarray]:
+        """J'J and J'e, where J is the derivative of the forecasts and e is what they miss."""
+        gaps, d = np.diff(self._segments.times), self._values[:, 0]
+        thetas, entries = self._thetas[self._segments.runs], self._monomials.freedom.shape[0]
+        matrix, load = np.zeros((entries, entries)), np.zeros(entries)
+        sensitivity = None
+        with np.errstate(all="ignore"):
+            for k, gap in enumerate(gaps.T):
+                d, propagator, direct = _linearised(equation, d, thetas, gap, _substeps(gaps))
+                sensitivity = direct if sensitivity is None else propagator @ sensitivity + direct
+                rows = (self._weights[:, k, None] * sensitivity).reshape(-1, entries)
+                matrix += rows.T @ rows
+                load += (self._weights[:, k] * (self._values[:, k + 1] - d)).ravel() @ rows
+        return self._constrained(matrix, load)
+
+
+def _linearised(
+    equation: Polynomial, d: np.ndarray, thetas: np.ndarray, gaps: np.ndarray, substeps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states (n, m) after the gaps, and their derivatives by the states and by the entries.
+
+    The second is the propagator P(end, start) of the tangent equation. The third is the integral
+    of P(end, t) times the monomials at t, by the midpoint rule. Its shape is (n, m, entries).
+    """
+    h, identity = gaps[:, None] / substeps, np.eye(d.shape[1])
+    half_steps, values = [], []
+    for _ in range(substeps):
+        middle, d = equation.step(d, thetas, h)
+        exponent = equation.jacobian(middle, thetas) * h[:, :, None] / 2
+        half_steps.append(identity + exponent + exponent @ exponent / 2)
+        values.append(h * equation.monomials(middle, thetas))
+    propagator, from_middles = identity, []
+    for half_step in reversed(half_steps):
+        from_middles.append(propagator @ half_step)
+        propagator = from_middles[-1] @ half_step
+    carried, monomials = np.stack(from_middles[::-1], axis=-1), np.stack(values, axis=1)
+    by_row = enumerate(equation.monomials.columns)
+    direct = [carried[:, :, i] @ monomials[:, :, columns] for i, columns in by_row]
+    return d, propagator, np.concatenate(direct, axis=2)
+
+
+def _solved(matrix: np.ndarray, diagonal: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """The solution of (matrix + diagonal) x = load, or zero if the matrix has overflowed."""
+    round_off = 1e-14 * matrix.diagonal().max()
+    try:
+        return cho_solve(cho_factor(matrix + np.diag(diagonal + round_off)), load)
+    except (LinAlgError, ValueError):
+        return np.zeros_like(load)

@@ -1,0 +1,129 @@
+"""The frames of a file's flow as coordinates, and the FTLE of any velocity in those coordinates.
+
+A forecast is a mixture of past frames. So it is a short vector of coordinates, and particles move
+through it on the file's own grid or mesh. `forecast.py` builds on this, without Firedrake.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.core.times import interpolation_matrix
+from fem_lagrom.foreign.tessellation import simplex_sizes
+from fem_lagrom.gridded.maps import Map
+from fem_lagrom.inference.ridge_skill import RidgeField
+from fem_lagrom.inference.runs import Run
+from fem_lagrom.lagrangian.diagnostics import FTLE, evaluate, prepare
+from fem_lagrom.lagrangian.file_flow import FileFlow
+from fem_lagrom.lagrangian.sampling import flow_arrays
+from fem_lagrom.lagrangian.seeds import Field, Request
+from fem_lagrom.lagrangian.windows import Window
+from fem_lagrom.particles.stencil import lyapunov_exponent
+from fem_lagrom.particles.surface import Surface
+
+_BATCH_BYTES = 2**24
+
+
+class History:
+    """The frames at the `times`, with the seeds and the windows of the `ftle`.
+
+    Attributes:
+        run: The frames' coordinates in an orthonormal basis, about their mean.
+        horizon: The length of a window, which is positive.
+    """
+
+    def __init__(self, flow: FileFlow, ftle: FTLE, times: np.ndarray) -> None:
+        self._ftle, self.horizon = ftle, abs(ftle.horizon)
+        starts = np.array([times[0], times[-1] - self.horizon]) - min(ftle.horizon, 0)
+        self._flow, self._seeds, (self._window, _) = prepare(ftle, flow, starts)
+        last, self._move = next(self._flow.batches(Window(times[-1], 0.0, 1)))
+        need = 3.0 * len(times) * last[0].nbytes
+        require_memory(need, "The frames to learn from", "Lower --history.")
+
+        mixtures, coordinates = _principal_components(flow, times, ftle)
+        self.run = Run(times, coordinates, {})
+        frames = np.array([next(self._flow.batches(Window(t, 0.0, 1))).frames[0] for t in times])
+        self._mean = frames.mean(axis=0)
+        self._modes = np.tensordot(mixtures.astype(frames.dtype), frames - self._mean, axes=1)
+
+    def window(self, earliest: float) -> Window:
+        """The one that covers the horizon after this time, forward or backward."""
+        return self._window._replace(start=earliest - min(self._window.duration, 0))
+
+    def true_field(self, earliest: float) -> RidgeField:
+        field, particles = evaluate(self._ftle, self._flow, self._seeds, self.window(earliest))
+        return self.with_ridges(field, self._flow.points(particles))
+
+    def field(self, path: Run, earliest: float) -> RidgeField:
+        return self.with_ridges(*self.exponent(path, earliest))
+
+    def exponent(self, path: Run, earliest: float) -> tuple[Field, np.ndarray]:
+        """The FTLE of a velocity that is cubic in time along the path, and the particles' ends."""
+        window, seeds = self.window(earliest), self._seeds
+        near, weights = interpolation_matrix(path.times, window.times)
+        knots = np.tensordot(path.values[near].astype(self._mean.dtype), self._modes, axes=1)
+        particles, steps = seeds.release(), max(1, _BATCH_BYTES // (2 * self._mean.nbytes))
+        for first in range(0, 2 * window.steps, 2 * steps):
+            shares = weights[first : first + 2 * steps + 1].astype(knots.dtype)
+            self._move(self._mean + np.tensordot(shares, knots, axes=1), window.step, particles)
+        ends = self._flow.points(particles)
+        values = lyapunov_exponent(seeds.flow_map_gradient(ends), window.duration)
+        return seeds.from_gradient(values, particles), ends
+
+    def dataset(self, fields: list[Field], earliest: list[float]) -> Any:
+        """A series, as `FTLE.compute` gives it."""
+        windows = list(map(self.window, earliest))
+        request = Request("ftle", "finite-time Lyapunov exponent", True, windows, True)
+        return self._seeds.result(request, enumerate(fields))
+
+    @cached_property
+    def _chart(self) -> tuple[Surface | None, np.ndarray]:
+        """The surface on which ridges are traced, and the seed at each of its points, or -1."""
+        numbers = np.arange(len(self._seeds.stencil.points))
+        result = self.dataset([Field(1.0 * numbers, np.zeros(len(numbers), np.uint8))], [0.0])
+        if len(self._flow.coordinates.names) != 2:
+            return None, numbers
+        chart = Map(result)
+        places = chart.plane(result["ftle"].isel(time=0)).ravel()
+        return chart.surface(), np.nan_to_num(places, nan=-1).astype(int)
+
+    @property
+    def surface(self) -> Surface | None:
+        """It is None unless the flow has two dimensions."""
+        return self._chart[0]
+
+    def with_ridges(self, field: Field, ends: np.ndarray) -> RidgeField:
+        """The field at the points of the surface, which include those on land."""
+        surface, seeds = self._chart
+        is_trusted = (seeds >= 0) & (field.reasons[seeds] == 0)
+        values = np.where(seeds >= 0, field.values[seeds], np.nan)
+        return RidgeField.of(values, is_trusted, ends[seeds], surface)
+
+    def at_seeds(self, values: np.ndarray) -> Field:
+        """From values at the points of the surface."""
+        seeds, result = self._chart[1], np.full(len(self._seeds.stencil.points), np.nan)
+        result[seeds[seeds >= 0]] = values[seeds >= 0]
+        return Field(result, np.zeros(len(result), np.uint8))
+
+
+def _principal_components(
+    flow: FileFlow, times: np.ndarray, ftle: FTLE
+) -> tuple[np.ndarray, np.ndarray]:
+    """The POD by the method of snapshots, where each point is weighted by its area.
+
+    It returns each mode as a mixture (modes, times) of the frames less their mean, and the frames'
+    coordinates (times, modes).
+    """
+    data = flow_arrays(flow, list(times), None, ftle.region)
+    sizes = np.repeat(simplex_sizes(data.points[data.cells]), data.cells.shape[1])
+    weights = np.bincount(data.cells.ravel(), sizes) / sizes.sum()
+    deviations = (data.velocities - data.velocities.mean(axis=0)) * np.sqrt(weights)[:, None]
+    deviations = deviations.reshape(len(times), -1)
+    if np.abs(deviations).max() <= 1e-12 * np.abs(data.velocities).max():
+        raise InputError("The velocity does not change in time. Use `fem-lagrom ftle` for it.")
+    variances, vectors = np.linalg.eigh(deviations @ deviations.T)
+    kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
+    lengths = np.sqrt(variances[kept])
+    return (vectors[:, kept] / lengths).T, vectors[:, kept] * lengths

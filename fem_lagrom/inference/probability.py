@@ -1,0 +1,95 @@
+"""Calibrated probabilities that a ridge passes within one seed spacing of a seed.
+
+An ensemble's members agree more often than they are right. So their agreement is only a score, and
+hindcasts tell how often a ridge was really there at each score. That relation is fitted by isotonic
+regression (Zadrozny and Elkan, 2002). Studies and `fem-lagrom forecast` both use this module.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from fem_lagrom.inference.ridge_skill import RidgeField
+from fem_lagrom.particles.curves import distances_to, is_near
+from fem_lagrom.particles.surface import Surface
+
+WELL_FILLED = 200
+"""A bin of the reliability table with fewer seeds says little."""
+
+_REACH = 1.5  # Seed spacings. A member's ridge counts half at this distance.
+_GROUP = 0.02  # The least share of the seeds from which one probability is estimated.
+_BINS = 8
+
+
+def agreement(members: Sequence[RidgeField | None], surface: Surface) -> np.ndarray:
+    """A score from 0 to 1 at each seed: the members' mean nearness to a ridge."""
+    distances = [distances_to(m.ridges if m else [], surface.points, surface) for m in members]
+    return np.mean(1 / (1 + (np.array(distances) / (_REACH * surface.stencil.spacing)) ** 2), axis=0)
+
+
+class Outcome(NamedTuple):
+    """One hindcast, at the seeds whose true values can be trusted."""
+
+    scores: np.ndarray
+    had_ridge: np.ndarray
+
+    @classmethod
+    def of(cls, scores: np.ndarray, truth: RidgeField, surface: Surface) -> "Outcome":
+        return cls(scores[truth.is_trusted], is_near(surface, truth.ridges)[truth.is_trusted])
+
+
+def pooled(outcomes: Iterable[Outcome]) -> Outcome:
+    return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+
+
+class RidgeCalibration:
+    """A rising step function from the score to the probability, fitted to these hindcasts.
+
+    The seeds are sorted by score into groups, and each group gets its frequency of ridges. Seeds
+    along one ridge are not independent, so the groups are large.
+    """
+
+    def __init__(self, outcomes: Iterable[Outcome]) -> None:
+        scores, had_ridge = pooled(outcomes)
+        groups = int(np.clip(len(scores) // (2 * WELL_FILLED), 1, 1 / _GROUP))
+        edges = np.quantile(scores, np.arange(1, groups) / groups) if len(scores) else np.empty(0)
+        self._edges = np.unique(edges)
+        numbers = np.searchsorted(self._edges, scores)
+        counts, hits = (np.bincount(numbers, w, len(self._edges) + 1) for w in (None, had_ridge))
+        # Half a hit and half a miss keep a small sample from giving certainty (Jeffreys's prior).
+        self._levels = isotonic_regression((hits + 0.5) / (counts + 1), weights=counts + 1e-9).x
+
+    def __call__(self, scores: np.ndarray) -> np.ndarray:
+        return self._levels[np.searchsorted(self._edges, scores)]
+
+    def reliability(self, outcomes: Iterable[Outcome]) -> list[dict[str, float]]:
+        """The table for other hindcasts than those that it was fitted to."""
+        scores, had_ridge = pooled(outcomes)
+        return reliability(self(scores), had_ridge) if len(scores) else []
+
+
+def reliability(probabilities: np.ndarray, happened: np.ndarray) -> list[dict[str, float]]:
+    """How often a ridge was there in each bin of probability, and the Brier skill over all bins."""
+    rate = happened.mean()
+    skill = 1 - np.mean((probabilities - happened) ** 2) / (rate * (1 - rate) or np.nan)
+    bins, rows = np.rint(_BINS * probabilities), []
+    for chosen in (bins == k for k in np.unique(bins)):
+        row = {"probability": probabilities[chosen].mean(), "frequency": happened[chosen].mean()}
+        row |= {"seeds": chosen.sum(), "brier_skill": skill}
+        rows.append({name: float(value) for name, value in row.items()})
+    return rows
+
+
+def worst_bin(rows: Iterable[dict[str, Any]]) -> dict[str, Any] | None:
+    """The well-filled bin whose probability is furthest from its frequency, if there is one."""
+    filled = [row for row in rows if row["seeds"] >= WELL_FILLED]
+    return max(filled, key=lambda row: abs(row["probability"] - row["frequency"]), default=None)
+
+
+def describe_bin(row: dict[str, Any]) -> str:
+    return (
+        f"where a probability of {row['probability']:.2f} was stated, a ridge was there with a "
+        f"frequency of {row['frequency']:.2f} ({row['seeds']:,.0f} seeds)"
+    )

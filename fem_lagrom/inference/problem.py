@@ -1,0 +1,152 @@
+"""The training data in the units of the fit, and the fits of any candidate model to them.
+
+`selection.py` makes one `Problem` of the data that it does not hold out, to compare candidates. It
+makes another of all the data, to fit the candidate that won.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from fem_lagrom.core import formula
+from fem_lagrom.inference.fitting import Fitter, forecasts
+from fem_lagrom.inference.polynomial import Form, Monomials, Polynomial
+from fem_lagrom.inference.runs import Run, Segments, stacked, usual_gap
+
+PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-13)
+
+_CHANGE = 0.15  # Snapshots are skipped until the state changes by this share of its fluctuation.
+_SEGMENT = 8  # Units of time.
+_WORK = 2e9  # Multiplications for one normal matrix. Segments are left out to keep to it.
+_LONG_FORECAST = 60  # Units of time.
+_DECAY_RATES = np.append(0.0, np.geomspace(1e-3, 2.0, 23))
+
+
+class Candidate(NamedTuple):
+    """A model to be fitted.
+
+    Attributes:
+        factors: The formulas of theta_0, theta_1 and so on, in the parameters.
+        error: Its typical relative error in validation, once that is known.
+    """
+
+    form: Form
+    factors: tuple[str, ...] = ("1",)
+    penalty: float = PENALTIES[0]
+    error: float = 0.0
+
+
+class Problem:
+    """Runs of coefficients, less their `mean`, over their `size`, and with times over a `unit`.
+
+    The unit is the time between snapshots, or `stride` times that if they are very close.
+    """
+
+    def __init__(self, runs: Sequence[Run]) -> None:
+        values = stacked(runs)
+        self.mean, self.rank = values.mean(axis=0), values.shape[1]
+        self.size = float(np.sqrt(np.sum(values.var(axis=0)))) or 1.0
+        self.stride = _stride(runs, self.size)
+        self.unit = self.stride * usual_gap(runs)
+        self.runs = self.scaled(runs)
+        self.longest = (max(len(run.times) for run in runs) - 1) // self.stride
+        """The length of the longest run, in strides."""
+
+    def scaled(self, runs: Sequence[Run]) -> list[Run]:
+        return [
+            Run((times - times[0]) / self.unit, (values - self.mean) / self.size, parameters)
+            for times, values, parameters in runs
+        ]
+
+    def offsets(self, length: int) -> np.ndarray:
+        """Those of the snapshots in a segment of this many units."""
+        return self.stride * np.arange(max(length, 1) + 1)
+
+    @cached_property
+    def decay_rates(self) -> np.ndarray:
+        """For each mode, the rate of decay to its mean that forecasts it best on its own."""
+        segments = Segments.of(self.runs, self.offsets(min(self.longest, 2 * _SEGMENT)), 400)
+        leads, is_known = segments.times[:, 1:] - segments.times[:, :1], segments.is_known
+
+        def squared_errors(rate: float) -> np.ndarray:
+            decayed = np.exp(-rate * leads)[:, :, None] * segments.values[:, :1]
+            return np.sum((decayed - segments.values[:, 1:])[is_known] ** 2, axis=0)
+
+        return _DECAY_RATES[np.argmin(list(map(squared_errors, _DECAY_RATES)), axis=0)]
+
+    def squared_errors(
+        self, equation: Polynomial | None, segments: Segments, thetas: np.ndarray
+    ) -> np.ndarray:
+        """The mean squared error at each lead. Modes that the equation does not move decay."""
+        leads = segments.times[:, 1:] - segments.times[:, :1]
+        paths = np.exp(-self.decay_rates * leads[:, :, None]) * segments.values[:, :1]
+        if equation is not None:
+            paths[:, :, : equation.monomials.form.moved] = forecasts(equation, segments, thetas)
+        return segments.mean_by_lead(np.sum((paths - segments.values[:, 1:]) ** 2, axis=2))
+
+    @cached_property
+    def _rates(self) -> list[Run]:
+        """The derivative of a spline through every `stride`-th snapshot, at all the snapshots."""
+        rates = []
+        for run in self.runs:
+            last = len(run.times) - 1
+            knots = np.linspace(0, last, last // self.stride + 1).round().astype(int)
+            degree = 5 if len(knots) > 5 else 1
+            spline = make_interp_spline(run.times[knots], run.values[knots], degree)
+            rates.append(run._replace(values=spline.derivative()(run.times)))
+        return rates
+
+    def _fitter(self, candidate: Candidate) -> Fitter:
+        monomials, moved = Monomials(candidate.form, len(candidate.factors)), candidate.form.moved
+        length, unknowns = min(_SEGMENT, max(self.longest // 4, 1)), len(monomials.degrees)
+        rows = max(_WORK / unknowns**2, 4 * unknowns)
+        overlapping = 1.6 * sum(len(run.times) for run in self.runs) / length
+        count = int(min(rows / (moved * length), max(overlapping, 30), 300)) + len(self.runs)
+        segments = Segments.of(self.runs, self.offsets(length), count)
+        samples = [Segments.of(runs, self.offsets(1), 2000) for runs in (self.runs, self._rates)]
+        thetas = thetas_of(self.runs, candidate.factors)
+        return Fitter(monomials, segments, thetas, *samples)
+
+    def fits(self, candidate: Candidate) -> Iterator[tuple[Candidate, Polynomial]]:
+        """The candidate at each of the penalties in turn. Each fit starts from the one before."""
+        fitter, equation = self._fitter(candidate), None
+        for penalty in PENALTIES:
+            equation = fitter.fit(penalty, equation)
+            yield candidate._replace(penalty=penalty), equation
+
+    def final_fit(self, candidate: Candidate) -> Polynomial:
+        """The candidate's equation, fitted to all these data.
+
+        With more data, a weak penalty can give an equation that is unstable just off the data. So
+        it competes with the stronger penalties, in long forecasts from disturbed starts.
+        """
+        count = PENALTIES.index(candidate.penalty) + 1
+        fits = list(islice(self.fits(candidate), count))
+        segments = Segments.of(self.runs, self.offsets(min(self.longest, _LONG_FORECAST)), 48)
+        segments, thetas = segments.disturbed(candidate.error), thetas_of(self.runs, candidate.factors)
+        errors = [self.squared_errors(equation, segments, thetas).mean() for _, equation in fits]
+        return fits[int(np.argmin(errors))][1]
+
+
+def thetas_of(runs: Sequence[Run], factors: Sequence[str]) -> np.ndarray:
+    """The values (runs, factors) of the formulas at each run's parameters."""
+    return np.array([[formula.evaluate(f, run.parameters) for f in factors] for run in runs], float)
+
+
+def _stride(runs: Sequence[Run], size: float) -> int:
+    """The least lag over which the state changes by `_CHANGE`, beyond the noise of a snapshot."""
+
+    def squared_change(lag: int) -> float:
+        changes = np.concatenate([run.values[lag:] - run.values[:-lag] for run in runs])
+        return float(np.mean(np.sum(changes**2, axis=1))) / size**2
+
+    stride, most = 1, min(len(run.times) for run in runs) // 30
+    if most > 1:
+        noise = max(4 * squared_change(1) - squared_change(2), 0) / 3  # The limit at lag zero.
+        while 2 * stride <= most and squared_change(stride) - noise < _CHANGE**2:
+            stride *= 2
+    return stride

@@ -1,0 +1,121 @@
+"""Time series as plain arrays, and the ways in which inference divides them.
+
+`api.py` and `forecast.py` turn snapshots into these runs. A run's values are coordinates in an
+orthonormal basis, so the Euclidean distance between two rows is the L2 distance between two states.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+HELD_OUT = 0.25
+"""The share of the data that is kept back to judge forecasts."""
+
+_MANY_RUNS = 5  # From this number on, whole runs are held out.
+_FEWEST_TO_FIT = 3
+_LONGEST_GAP = 8.0  # Relative to the usual gap. Nothing is fitted across a longer one.
+
+
+class Run(NamedTuple):
+    times: np.ndarray  # (n,)
+    values: np.ndarray  # (n, coordinates)
+    parameters: dict[str, float]
+
+    def part(self, rows: slice) -> "Run":
+        return self._replace(times=self.times[rows], values=self.values[rows])
+
+
+def stacked(runs: Sequence[Run]) -> np.ndarray:
+    return np.concatenate([run.values for run in runs])
+
+
+def usual_gap(runs: Sequence[Run]) -> float:
+    return float(np.median(np.concatenate([np.diff(run.times) for run in runs])))
+
+
+def unbroken(runs: Sequence[Run]) -> list[Run]:
+    """The runs, cut wherever many snapshots are missing. Single snapshots are left out."""
+    pieces, longest = [], _LONGEST_GAP * usual_gap(runs)
+    for run in runs:
+        cuts = (np.flatnonzero(np.diff(run.times) > longest) + 1).tolist()
+        pieces += map(run.part, map(slice, [0, *cuts], [*cuts, None]))
+    return [piece for piece in pieces if len(piece.times) > 1]
+
+
+def split(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
+    """The data to fit to, and the data that are held out.
+
+    Of many runs, every fourth is held out. Otherwise it is the last quarter of each run, which
+    starts with the last snapshot that is fitted.
+    """
+    if len(runs) >= _MANY_RUNS:
+        return [run for k, run in enumerate(runs) if k % 4 != 2], list(runs[2::4])
+    fitted, held_out = [], []
+    for run in runs:
+        end = max(int((1 - HELD_OUT) * len(run.times)), _FEWEST_TO_FIT)
+        fitted.append(run.part(slice(end)))
+        if end < len(run.times):
+            held_out.append(run.part(slice(end - 1, None)))
+    return fitted, held_out
+
+
+class Subspace(NamedTuple):
+    """The states offset + a @ modes, where the rows of `modes` are orthonormal."""
+
+    offset: np.ndarray
+    modes: np.ndarray
+
+    @classmethod
+    def pod(cls, runs: Sequence[Run], rank: int, is_centred: bool) -> "Subspace":
+        """The POD of the runs, with at most `rank` modes."""
+        values = stacked(runs)
+        offset = values.mean(axis=0) * is_centred
+        _, sizes, modes = np.linalg.svd(values - offset, full_matrices=False)
+        return cls(offset, modes[: np.clip(np.sum(sizes > 1e-10 * sizes[0]), 1, rank)])
+
+    def project(self, runs: Sequence[Run]) -> list[Run]:
+        return [run._replace(values=(run.values - self.offset) @ self.modes.T) for run in runs]
+
+    def squared_distances(self, values: np.ndarray) -> np.ndarray:
+        """From states (..., coordinates) to their projections."""
+        deviations = values - self.offset
+        return np.sum((deviations - deviations @ self.modes.T @ self.modes) ** 2, axis=-1)
+
+
+class Segments(NamedTuple):
+    """Short pieces of runs, side by side. One that ends early repeats its last snapshot."""
+
+    times: np.ndarray  # (segments, length + 1)
+    values: np.ndarray  # (segments, length + 1, coordinates)
+    runs: np.ndarray  # (segments,): the number of the run that each belongs to.
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], offsets: np.ndarray, most: int) -> "Segments":
+        """At most so many, spread evenly. Each has the snapshots at its start plus `offsets`."""
+        starts = [(k, n) for k, run in enumerate(runs) for n in range(len(run.times) - offsets[1])]
+        picks = np.linspace(0, len(starts) - 1, min(most, len(starts))).round().astype(int)
+        times, values, numbers = [], [], []
+        for k, first in map(starts.__getitem__, picks):
+            rows = first + offsets
+            rows = np.minimum(rows, rows[rows < len(runs[k].times)][-1])
+            times.append(runs[k].times[rows])
+            values.append(runs[k].values[rows])
+            numbers.append(k)
+        return cls(np.array(times), np.array(values), np.array(numbers))
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """(segments, length): whether each snapshot after the start exists."""
+        return np.diff(self.times, axis=1) > 0
+
+    def disturbed(self, size: float) -> "Segments":
+        """With a random vector of about this length added to each start."""
+        values, shape = self.values.copy(), self.values[:, 0].shape
+        values[:, 0] += size / np.sqrt(shape[1]) * np.random.default_rng(0).normal(size=shape)
+        return self._replace(values=values)
+
+    def mean_by_lead(self, values: np.ndarray) -> np.ndarray:
+        """The mean over the segments of values (segments, length), where they exist."""
+        is_known = self.is_known
+        return np.where(is_known, values, 0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)

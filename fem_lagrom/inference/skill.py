@@ -1,0 +1,110 @@
+"""Measures an inferred model's skill on hindcasts, and puts it into words.
+
+The whole procedure is repeated without the held-out data: the basis, the choice of the model and
+its fit. So the hindcasts are forecasts of states that nothing has seen.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.inference.building import learn, paths_along
+from fem_lagrom.inference.runs import Run, Segments, split, stacked
+
+_STARTS = 48
+_LEADS = 6
+_MARGIN = 0.05  # An error must be lower than a baseline's by this share to count as skill.
+
+
+class Skill(NamedTuple):
+    """Root mean square L2 errors at one lead, over the size of the fluctuation about the mean."""
+
+    lead: float
+    model: float
+    frozen: float
+    mean: float
+    projection: float  # No model on these modes can do better.
+    starts: int
+    is_skilful: bool
+
+
+class Hindcasts(NamedTuple):
+    skills: list[Skill]
+    offsets: np.ndarray  # (1 + leads,): 0, and then each lead as a number of snapshots.
+    errors: np.ndarray  # (leads,): the model's errors within its modes, in the data's units.
+
+
+def hindcasts(runs: Sequence[Run], rank: int, is_centred: bool) -> Hindcasts:
+    """For runs that hold the whole states, and a POD basis of this rank."""
+    fitted, held_out = split(runs)
+    subspace, model = learn(fitted, rank, is_centred)
+    longest = max(int(0.8 * (max(len(run.times) for run in held_out) - 1)), 1)
+    offsets = np.append(0, np.unique(np.geomspace(1, longest, _LEADS).round().astype(int)))
+    truth = Segments.of(held_out, offsets, _STARTS)
+    projected = Segments.of(subspace.project(held_out), offsets, _STARTS)
+    within = paths_along(model, held_out, projected) - projected.values[:, 1:]
+    within = np.nan_to_num(np.sum(within**2, axis=2), nan=np.inf)
+
+    targets, mean = truth.values[:, 1:], stacked(fitted).mean(axis=0)
+    outside = subspace.squared_distances(targets)
+    frozen, climate = (np.sum((targets - x) ** 2, axis=2) for x in (truth.values[:, :1], mean))
+    variance = np.mean(np.sum((stacked(held_out) - mean) ** 2, axis=1)) or 1.0
+    elapsed, skills = truth.times[:, 1:] - truth.times[:, :1], []
+    for k, is_known in enumerate(truth.is_known.T):
+        squares = [each[is_known, k] for each in (within + outside, frozen, climate, outside)]
+        lead = float(elapsed[is_known, k].mean())
+        count = independent_count(truth.times[is_known, 0], truth.runs[is_known], lead)
+        is_skilful = all(is_clearly_lower(squares[0], rival, count) for rival in squares[1:3])
+        ours, still, average, floor = (float(np.sqrt(each.mean() / variance)) for each in squares)
+        skills.append(Skill(lead, ours, still, average, floor, int(is_known.sum()), is_skilful))
+    return Hindcasts(skills, offsets, np.sqrt(truth.mean_by_lead(within)))
+
+
+def independent_count(starts: np.ndarray, runs: np.ndarray, lead: float) -> float:
+    """About how many of the hindcasts from these times, in these runs, do not overlap."""
+    apart = sum(1 + np.ptp(starts[runs == k]) / lead for k in np.unique(runs))
+    return float(min(apart, len(starts)))
+
+
+def is_clearly_lower(ours: np.ndarray, theirs: np.ndarray, independent: float) -> bool:
+    """Whether our error is under half of theirs, or is lower by a margin that is significant.
+
+    The arguments are squared errors. Their mean difference must exceed twice its standard error.
+    """
+    if 4 * ours.mean() < theirs.mean():
+        return True
+    if len(ours) < 3 or not ours.mean() < (1 - _MARGIN) ** 2 * theirs.mean():
+        return False
+    gains = theirs - ours
+    return bool(gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(independent))
+
+
+def table(skills: Sequence[Skill]) -> str:
+    lines = [
+        "Hindcasts of data that were held out. Errors are relative to the size of the fluctuation.",
+        f"{'lead':>10}{'model':>10}{'frozen':>10}{'mean':>10}{'projection':>12}{'starts':>8}  skill",
+    ]
+    for each in skills:
+        errors = f"{each.model:10.2g}{each.frozen:10.2g}{each.mean:10.2g}{each.projection:12.2g}"
+        verdict = "yes" if each.is_skilful else "no"
+        lines.append(f"{each.lead:10.4g}{errors}{each.starts:8d}  {verdict}")
+    return "\n".join(lines)
+
+
+def caveat(skills: Sequence[Skill]) -> str | None:
+    """What to warn of, if the model has no skill at some lead."""
+    failed = [each for each in skills if not each.is_skilful]
+    if not failed:
+        return None
+    where = "at any lead that was tried"
+    if len(failed) < len(skills):
+        leads = ", ".join(f"{each.lead:.4g}" for each in failed)
+        where = f"at the lead{'s' * (len(failed) > 1)} {leads}"
+    text = (
+        f"The inferred model has no skill {where}: in hindcasts it was not clearly better than "
+        "both the frozen flow and the mean."
+    )
+    if any(each.projection > (1 - _MARGIN) * min(each.frozen, each.mean) for each in failed):
+        text += " The modes miss too much of unseen states. More modes or a longer record may help."
+    return text

@@ -16,6 +16,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint, replacing
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.gridded.clock import Clock
+from fem_lagrom.inference.building import described
 from fem_lagrom.inference.forecast import BASELINES, OURS, Forecast, Settings, forecast_flow
 from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
 from fem_lagrom.lagrangian.diagnostics import FTLE
@@ -79,7 +80,8 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
         panels.append(("ridge_probability", "probability of a ridge", (0, 1), "Blues"))
     shape = 0.6 if canvas.y is None else canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
     size = 6 * len(panels), len(fields) * np.clip(0.9 + 4.4 * shape, 2.2, 5.5) + 0.4
-    figure, keys = Figure(figsize=size, layout="compressed"), []
+    figure = Figure(figsize=size, layout="compressed")
+    keys: list[Any] = []
     rows = figure.subplots(len(fields), len(panels), squeeze=False)
     for row, field, lines, title in zip(rows, fields, curves, titles, strict=False):
         row[0].set_title(f"Forecast {title}{canvas.note}", parse_math=False, fontsize=10)
@@ -103,14 +105,9 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
 
 def _tell(found: Forecast, flow: FileFlow) -> None:
     clock, ours = flow.clock, [row for row in found.skill if row["forecast"] == OURS]
-    starts, model = int(ours[0]["starts"]), found.model
-    method = "No inferred equation helped, so the forecast blends the last two frames and the mean."
-    if model["moved"]:
-        method = (
-            f"The forecast blends the last two frames with an inferred model, which is "
-            f"{model['form']} and moves {model['moved']} modes."
-        )
-    say(f"{method}\nSkill in {starts} hindcast{'s' * (starts > 1)} of frames that nothing had seen:")
+    starts = int(ours[0]["starts"])
+    say(f"The forecast blends the last two frames with {described(found.model)}.")
+    say(f"Skill in {starts} hindcast{'s' * (starts > 1)} of frames that nothing had seen:")
     say(f"{'lead':>12}  {'':12}{'FTLE anomaly':>14}{'ridge':>10}{'velocity':>10}")
     say(f"{'':26}{'correlation':>14}{'distance':>10}{'error':>10}")
     for row in found.skill:

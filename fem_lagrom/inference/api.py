@@ -18,7 +18,7 @@ from fem_lagrom.core.checks import InputError, count, finite, require_memory
 from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.terminal import say
 from fem_lagrom.inference import skill
-from fem_lagrom.inference.building import model_of, with_noise
+from fem_lagrom.inference.building import described, model_of, with_noise
 from fem_lagrom.inference.runs import Run, stacked, unbroken
 from fem_lagrom.inference.selection import choose
 from fem_lagrom.online.limits import LimitWarning
@@ -43,9 +43,12 @@ def infer(
 
     The model is a' = b + A a + B(a, a), and a damping far from the data keeps it bounded. Its
     form (linear or quadratic), its penalty and the number of modes that it moves are chosen by
-    validating long forecasts. The other modes decay to their means. The skill is measured on the
-    last quarter of the data, by a model and a basis that were made without it. A `LimitWarning`
-    names the leads at which that model did not beat both the frozen flow and the mean.
+    validating long forecasts. The other modes decay to their means. A periodic forcing is
+    chosen instead if it forecasts much better.
+
+    The skill is measured on the last quarter of the data, by a model and a basis that were made
+    without it. A `LimitWarning` names the leads at which that model did not beat both the frozen
+    flow and the mean.
 
     Args:
         basis: Modes in the space of the snapshots, under any inner product.
@@ -58,11 +61,7 @@ def infer(
         A model whose `closure` holds its "form", the modes "moved", the "penalty" and the "skill".
     """
     model, skills = inferred(basis, snapshots, parameters, count("seed", seed, least=0))
-    form, moved = model.closure["form"], model.closure["moved"]
-    if moved:
-        say(f"Inferred a model that is {form}, and moves {moved} of {model.rank} modes.")
-    else:
-        say("No equation forecast better than each mode's decay to its mean, so that is the model.")
+    say(f"The inferred model with r = {model.rank} is {described(model.closure)}.")
     say(skill.table(skills))
     if text := skill.caveat(skills):
         warnings.warn(text, LimitWarning, stacklevel=2)
@@ -93,7 +92,9 @@ def inferred(
 
     reduced = runs_in(basis)
     if np.ptp(stacked(reduced), axis=0).max() <= 1e-12 * np.abs(stacked(reduced)).max():
-        raise InputError("The snapshots do not change on these modes, so there is nothing to infer.")
+        raise InputError(
+            "The snapshots do not change on these modes, so there is nothing to infer."
+        )
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         rank = min(sum(map(len, given)), _MOST_COORDINATES)
         is_centred = any(basis.space.comm.allgather(bool(basis.span.offset.any())))
@@ -156,5 +157,7 @@ def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
         discrete = discretise(equation)
         energy, modes = discrete.derived(Energy), discrete.extended_modes(span.offset, span.modes)
         energy.require_quadratic()
-        parts = [discrete.unknowns.factor(p.formula) * energy.matrix(p, modes) for p in energy.pieces]
+        parts = [
+            discrete.unknowns.factor(p.formula) * energy.matrix(p, modes) for p in energy.pieces
+        ]
     return np.sum(parts, axis=0)

@@ -8,11 +8,15 @@ data. Beyond 2 R, the equation gains the damping -g (|d|^2 - 4 R^2) d. The const
 that |d| must fall where it equals 4 R. So no run leaves that ball, and the fit is not disturbed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from fem_lagrom.core.formula import TIME
+from fem_lagrom.inference.cycles import Cycle, cycles
 from fem_lagrom.inference.polynomial import Polynomial
 from fem_lagrom.inference.problem import Candidate, Problem, thetas_of
 from fem_lagrom.inference.runs import Run, Segments, Subspace, stacked
@@ -24,7 +28,7 @@ from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import Term
 
-NAME = "inferred"
+NAME, FORCED = "inferred", "periodically forced"
 _SAMPLES = 48
 _FREE, _BOUND = 2.0, 4.0  # Times the largest deviation in the data.
 _LEAST_DAMPING = 0.1  # The limiter's rate at the bound, in the unit of time of the fit.
@@ -38,43 +42,81 @@ def learn(runs: Sequence[Run], rank: int, is_centred: bool) -> tuple[Subspace, R
 
 def model_of(runs: Sequence[Run], candidate: Candidate) -> ReducedModel:
     """The candidate, fitted to runs of coefficients. Its energy is |a|^2 / 2."""
-    problem, values = Problem(runs), stacked(runs)
+    problem, values, first = Problem(runs), stacked(runs), runs[0]
     r, moved = problem.rank, min(candidate.form.moved, problem.rank)
-    terms, limiter, step = [Term.zero(r)], np.empty((3, 0)), problem.unit / 4
-    if moved:
-        form = candidate.form._replace(moved=moved, coupled=min(candidate.form.coupled, moved))
-        equation = problem.final_fit(candidate._replace(form=form))
-        terms = _terms(equation, candidate.factors, problem)
-        radius = np.linalg.norm(stacked(problem.runs), axis=1).max()
-        growth = equation.growth_bound(thetas_of(runs, candidate.factors), _BOUND * radius)
-        damping, is_moved = max(growth, _LEAST_DAMPING) / problem.unit, np.arange(r) < moved
-        weights = is_moved / (radius * problem.size) ** 2
-        limiter = np.array([problem.mean, weights, is_moved * damping / (_BOUND**2 - _FREE**2)])
-        step = min(step, 0.4 / damping)  # RK4 stays stable at the bound.
-    decay = np.diag(problem.decay_rates * (np.arange(r) >= moved) / problem.unit)
-
-    taken = {name: [run.parameters[name] for run in runs] for name in runs[0].parameters}
+    taken = {name: [run.parameters[name] for run in runs] for name in first.parameters}
     ranges = {name: (min(each), max(each)) for name, each in taken.items()}
     system = ReducedSystem(
-        terms=tuple(terms),
+        terms=(Term.zero(r),),
         mass=np.eye(r),
         energy=np.diag([0.0, *[0.5] * r]),
         scale=float(np.abs(values).max()),
         signed=tuple(name for name, (low, _) in ranges.items() if low <= 0),
-        correction=replace(Term.zero(r), constant=decay @ problem.mean, linear=-decay),
-        limiter=limiter,
-        threshold=_FREE**2,
+        correction=_decay(problem, moved),
     )
-    about = {"name": NAME, "form": candidate.form.name, "moved": moved}
-    about |= {"penalty": candidate.penalty} if moved else {}
-    first = runs[0]
-    model = ReducedModel(
-        system, dict(first.parameters), step, first.values[0], float(first.times[0]), about
-    )
+    about: dict[str, Any] = {"name": NAME, "form": candidate.form.name, "moved": moved}
+    step = problem.unit / 4
+    if moved:
+        form = candidate.form._replace(moved=moved, coupled=min(candidate.form.coupled, moved))
+        system, step = _with_equation(system, problem, candidate._replace(form=form))
+        about["penalty"] = candidate.penalty
+    elif found := list(islice(cycles(runs), candidate.frequencies)):
+        system = _with_forcing(system, found[-1], Problem(found[-1].removed_from(runs), problem))
+        step = min(step, 0.25 / np.abs(found[-1].frequencies).max())
+        about |= {"form": FORCED, "periods": np.abs(2 * np.pi / found[-1].frequencies).tolist()}
+
+    start = first.values[0], float(first.times[0])
+    model = ReducedModel(system, dict(first.parameters), step, *start, about, limits=Limits(ranges))
+    if not moved:
+        return model
     rows = np.unique(np.linspace(0, len(values) - 1, _SAMPLES).astype(int))
     times = np.concatenate([run.times for run in runs])
-    model = with_automatic_step(model, AutomaticStep(times[rows], values[rows], step))
-    return replace(model, limits=Limits(ranges))
+    return with_automatic_step(model, AutomaticStep(times[rows], values[rows], step))
+
+
+def described(closure: Mapping[str, Any]) -> str:
+    """An inferred model in a few words, from its `closure`."""
+    if closure["form"] == FORCED:
+        periods = ", ".join(f"{period:.4g}" for period in closure["periods"])
+        return f"a periodic forcing, with the period{'s' * (len(closure['periods']) > 1)} {periods}"
+    if not closure["moved"]:
+        return "only each mode's decay to its mean, since no equation forecast better"
+    article = "an" if closure["form"].startswith("e") else "a"
+    return f"{article} {closure['form']} equation for {closure['moved']} modes"
+
+
+def _decay(problem: Problem, moved: int) -> Term:
+    """The decay of all but the moved modes to their means."""
+    rates = problem.decay_rates * (np.arange(problem.rank) >= moved) / problem.unit
+    return replace(Term.zero(problem.rank), constant=rates * problem.mean, linear=-np.diag(rates))
+
+
+def _with_equation(
+    system: ReducedSystem, problem: Problem, candidate: Candidate
+) -> tuple[ReducedSystem, float]:
+    """The system with the fitted terms and their limiter, and the longest step for RK4."""
+    equation, is_moved = (
+        problem.final_fit(candidate),
+        np.arange(problem.rank) < candidate.form.moved,
+    )
+    radius = np.linalg.norm(stacked(problem.runs), axis=1).max()
+    growth = equation.growth_bound(thetas_of(problem.runs, candidate.factors), _BOUND * radius)
+    damping = max(growth, _LEAST_DAMPING) / problem.unit
+    weights = is_moved / (radius * problem.size) ** 2
+    limiter = np.array([problem.mean, weights, is_moved * damping / (_BOUND**2 - _FREE**2)])
+    terms = tuple(_terms(equation, candidate.factors, problem))
+    system = replace(system, terms=terms, limiter=limiter, threshold=_FREE**2)
+    return system, min(problem.unit / 4, 0.4 / damping)  # RK4 must be stable at the bound too.
+
+
+def _with_forcing(system: ReducedSystem, cycle: Cycle, rest: Problem) -> ReducedSystem:
+    """a' = p' - k (a - p - mean), where p is the cycle, and k has the decay rates of the rest."""
+    terms, rates, zero = [], rest.decay_rates / rest.unit, Term.zero(rest.rank)
+    for w, c, s in zip(cycle.frequencies.tolist(), *np.split(cycle.amplitudes, 2), strict=True):
+        phase = f"({w!r}) * ({TIME} - ({cycle.origin!r}))"
+        terms.append(replace(zero, formula=f"cos({phase})", constant=w * s + rates * c))
+        terms.append(replace(zero, formula=f"sin({phase})", constant=rates * s - w * c))
+    return replace(system, terms=tuple(terms), correction=_decay(rest, 0))
 
 
 def _terms(equation: Polynomial, factors: Sequence[str], problem: Problem) -> list[Term]:

@@ -134,7 +134,7 @@ class _Trials:
     def starts(self, first: int, last: int, most: int) -> np.ndarray:
         """At most so many, whose forecasts lie between these two frames."""
         ends = self._times[first:last] + self._leads[-1] * (1 - 2e-6)
-        fitting = np.count_nonzero(ends <= self._times[last])
+        fitting = int(np.sum(ends <= self._times[last]))
         picks = np.linspace(0, fitting - 1, min(fitting, most))
         return first + picks.round().astype(int)
 
@@ -143,7 +143,9 @@ class _Trials:
 
     def _true_fields(self, start: int) -> list[RidgeField]:
         if start not in self._truths:
-            self._truths[start] = list(map(self._history.true_field, self._times[start] + self._delays))
+            self._truths[start] = list(
+                map(self._history.true_field, self._times[start] + self._delays)
+            )
         return self._truths[start]
 
     def _agreement(self, forecaster: VelocityForecaster, blend: Blend, start: int) -> list:
@@ -205,13 +207,18 @@ class _Trials:
                 row["beats"] = [
                     rival
                     for rival in BASELINES
-                    if is_clearly_lower(_loss(skills[k, OURS]), _loss(skills[k, rival]), independent)
+                    if is_clearly_lower(
+                        _loss(skills[k, OURS]), _loss(skills[k, rival]), independent
+                    )
                 ]
             rows.append(row)
         return rows
 
     def dataset(
-        self, forecaster: VelocityForecaster, blend: Blend, calibrations: dict[int, RidgeCalibration]
+        self,
+        forecaster: VelocityForecaster,
+        blend: Blend,
+        calibrations: dict[int, RidgeCalibration],
     ) -> Any:
         """The forecast from the last frame."""
         history, start = self._history, len(self._times) - 1

@@ -92,7 +92,8 @@ def _unknowns(entries: list, conserves: bool) -> tuple[csr_array, np.ndarray]:
         is_tied = conserves and len(term) == 2
         groups[(factor, *sorted((i, *term))) if is_tied else number].append(number)
     contrasts = {size: helmert(size) for size in (1, 2, 3)}
-    values, rows, columns, degrees = [], [], [], []
+    values, rows, columns = [], [], []
+    degrees: list[int] = []
     for key, numbers in groups.items():
         i, factor, _, term = entries[numbers[0]]
         for vector in contrasts[len(numbers)] if isinstance(key, tuple) else [[1.0]]:

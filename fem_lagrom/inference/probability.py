@@ -26,7 +26,9 @@ _BINS = 8
 def agreement(members: Sequence[RidgeField | None], surface: Surface) -> np.ndarray:
     """A score from 0 to 1 at each seed: the members' mean nearness to a ridge."""
     distances = [distances_to(m.ridges if m else [], surface.points, surface) for m in members]
-    return np.mean(1 / (1 + (np.array(distances) / (_REACH * surface.stencil.spacing)) ** 2), axis=0)
+    return np.mean(
+        1 / (1 + (np.array(distances) / (_REACH * surface.stencil.spacing)) ** 2), axis=0
+    )
 
 
 class Outcome(NamedTuple):
@@ -53,7 +55,7 @@ class RidgeCalibration:
 
     def __init__(self, outcomes: Iterable[Outcome]) -> None:
         scores, had_ridge = pooled(outcomes)
-        groups = int(np.clip(len(scores) // (2 * WELL_FILLED), 1, 1 / _GROUP))
+        groups = int(np.clip(len(scores) // (WELL_FILLED // 2), 1, 1 / _GROUP))
         edges = np.quantile(scores, np.arange(1, groups) / groups) if len(scores) else np.empty(0)
         self._edges = np.unique(edges)
         numbers = np.searchsorted(self._edges, scores)

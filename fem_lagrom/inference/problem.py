@@ -32,25 +32,28 @@ class Candidate(NamedTuple):
     Attributes:
         factors: The formulas of theta_0, theta_1 and so on, in the parameters.
         error: Its typical relative error in validation, once that is known.
+        frequencies: The number of sinusoids in its periodic forcing. A forced model moves no mode.
     """
 
     form: Form
     factors: tuple[str, ...] = ("1",)
     penalty: float = PENALTIES[0]
     error: float = 0.0
+    frequencies: int = 0
 
 
 class Problem:
     """Runs of coefficients, less their `mean`, over their `size`, and with times over a `unit`.
 
-    The unit is the time between snapshots, or `stride` times that if they are very close.
+    The unit is the time between snapshots, or `stride` times that if they are very close. The
+    size and the unit are those of the problem `like`, if one is given.
     """
 
-    def __init__(self, runs: Sequence[Run]) -> None:
+    def __init__(self, runs: Sequence[Run], like: "Problem | None" = None) -> None:
         values = stacked(runs)
         self.mean, self.rank = values.mean(axis=0), values.shape[1]
-        self.size = float(np.sqrt(np.sum(values.var(axis=0)))) or 1.0
-        self.stride = _stride(runs, self.size)
+        self.size: float = like.size if like else float(np.sqrt(values.var(axis=0).sum())) or 1.0
+        self.stride: int = like.stride if like else _stride(runs, self.size)
         self.unit = self.stride * usual_gap(runs)
         self.runs = self.scaled(runs)
         self.longest = (max(len(run.times) for run in runs) - 1) // self.stride
@@ -127,7 +130,10 @@ class Problem:
         count = PENALTIES.index(candidate.penalty) + 1
         fits = list(islice(self.fits(candidate), count))
         segments = Segments.of(self.runs, self.offsets(min(self.longest, _LONG_FORECAST)), 48)
-        segments, thetas = segments.disturbed(candidate.error), thetas_of(self.runs, candidate.factors)
+        segments, thetas = (
+            segments.disturbed(candidate.error),
+            thetas_of(self.runs, candidate.factors),
+        )
         errors = [self.squared_errors(equation, segments, thetas).mean() for _, equation in fits]
         return fits[int(np.argmin(errors))][1]
 

@@ -1,6 +1,6 @@
-"""Compares a forecast FTLE field with the true one. Studies and `fem-lagrom forecast` share this."""
+"""Compares a forecast FTLE field with the true one. Studies and the command share this."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,8 @@ def _ridge_distance(forecast: RidgeField, truth: RidgeField, surface: Surface | 
 
 def summary(skills: list[FieldSkill]) -> dict[str, float]:
     """The mean correlation, in which a blow-up counts as 0, and the median distances."""
-    row = {"starts": len(skills), "blew_up_share": np.mean([s is BLOWN_UP for s in skills])}
+    row: dict[str, Any] = {"starts": len(skills)}
+    row["blew_up_share"] = np.mean([skill is BLOWN_UP for skill in skills])
     for name, values in zip(FieldSkill._fields, np.transpose(skills), strict=True):
         known, average = values[~np.isnan(values)], np.mean if "correlation" in name else np.median
         row[name] = average(known) if known.size else np.nan  # type: ignore[operator]

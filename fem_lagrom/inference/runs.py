@@ -36,7 +36,8 @@ def usual_gap(runs: Sequence[Run]) -> float:
 
 def unbroken(runs: Sequence[Run]) -> list[Run]:
     """The runs, cut wherever many snapshots are missing. Single snapshots are left out."""
-    pieces, longest = [], _LONGEST_GAP * usual_gap(runs)
+    pieces: list[Run] = []
+    longest = _LONGEST_GAP * usual_gap(runs)
     for run in runs:
         cuts = (np.flatnonzero(np.diff(run.times) > longest) + 1).tolist()
         pieces += map(run.part, map(slice, [0, *cuts], [*cuts, None]))

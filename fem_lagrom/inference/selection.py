@@ -6,9 +6,11 @@ so in a basis that had seen them, a linear model would seem to forecast even a r
 """
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
+from fem_lagrom.inference.cycles import cycles
 from fem_lagrom.inference.polynomial import Form, Monomials, Polynomial
 from fem_lagrom.inference.problem import Candidate, Problem, thetas_of
 from fem_lagrom.inference.runs import Run, Segments, Subspace, split, stacked
@@ -17,9 +19,10 @@ _RANKS = (2, 3, 4, 6, 8, 10, 14, 20, 28)
 _MOST_MOVED = 38
 _MOST_UNKNOWNS = 1500
 _LONGEST_LEAD = 40  # Units of time.
+_MOST_FREQUENCIES = 8
 _STARTS = 32
 _GAIN = 0.03  # A larger model must lower the error by this share.
-_LARGE_GAIN = 0.4  # One that does not conserve energy must lower its logarithm by this.
+_LARGE_GAIN = 0.4  # This much in the logarithm is asked of forcing, or of not conserving energy.
 _EXACT = 1e-6  # Relative errors below this are not told apart,
 _NEGLIGIBLE = 0.2  # and neither are those below this share of the projection error.
 
@@ -44,6 +47,8 @@ def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
     gain = -_LARGE_GAIN  # Fewer factors interpolate better, so they may be somewhat worse here.
     for factors in simpler if search.best.form.moved else ():
         gain = _GAIN if search.consider(Candidate(search.best.form, factors), gain) else gain
+    if richest == ("1",):
+        search.try_forcing()
     return search.best
 
 
@@ -78,8 +83,11 @@ class _Search:
     are disturbed by as much, so that a model that is unstable just off the data loses.
     """
 
-    def __init__(self, fitted: list[Run], held_out: list[Run], floor: float) -> None:
-        self._problem = problem = Problem(fitted)
+    def __init__(
+        self, fitted: list[Run], held_out: list[Run], floor: float, like: Problem | None = None
+    ) -> None:
+        self._data, self._problem = (fitted, held_out, floor), Problem(fitted, like)
+        problem = self._problem
         self._floor = floor / problem.size**2 + _EXACT**2
         length = (max(len(run.times) for run in held_out) - 1) // problem.stride
         length = int(np.clip(0.8 * length, 1, _LONGEST_LEAD))
@@ -116,6 +124,19 @@ class _Search:
         if is_better := least < self._best_score - gain:
             self.best, self._best_score = best, least
         return is_better
+
+    def try_forcing(self) -> None:
+        """Consider cycles with ever more frequencies. What a cycle leaves decays to its mean."""
+        (fitted, held_out, floor), gain = self._data, _LARGE_GAIN
+        for count, cycle in enumerate(islice(cycles(fitted), _MOST_FREQUENCIES), 1):
+            anomalies = cycle.removed_from(fitted), cycle.removed_from(held_out)
+            rest = _Search(*anomalies, floor, self._problem)
+            if rest._best_score < self._best_score - gain:
+                self.best, self._best_score = (
+                    Candidate(Form(0), frequencies=count),
+                    rest._best_score,
+                )
+                gain = _GAIN
 
     def try_rank(self, moved: int, factors: tuple[str, ...]) -> bool:
         """Consider a linear and a quadratic model. Return whether one is the new best."""

@@ -83,7 +83,7 @@ def is_clearly_lower(ours: np.ndarray, theirs: np.ndarray, independent: float) -
 def table(skills: Sequence[Skill]) -> str:
     lines = [
         "Hindcasts of data that were held out. Errors are relative to the size of the fluctuation.",
-        f"{'lead':>10}{'model':>10}{'frozen':>10}{'mean':>10}{'projection':>12}{'starts':>8}  skill",
+        f"{'lead':>10}{'model':>10}{'frozen':>10}{'mean':>10}  projection  starts  skill",
     ]
     for each in skills:
         errors = f"{each.model:10.2g}{each.frozen:10.2g}{each.mean:10.2g}{each.projection:12.2g}"

@@ -43,7 +43,9 @@ class VelocityForecaster:
         past, modes = self._record.part(slice(start + 1)), self._subspace.modes
         now, before = values_at(past, past.times[-1] - np.array([0, self._leads[0]])) - self.mean
         a = modes @ now
-        path = forecasts(self.model, a[None], np.append(0, self._leads)[None])[0, 1:]
+        path = forecasts(self.model, a[None], past.times[-1] + np.append(0, self._leads)[None])[
+            0, 1:
+        ]
         terms = np.broadcast_arrays(np.nan_to_num(path) @ modes, a @ modes, now, before)
         return np.stack(terms, axis=1)
 
@@ -76,10 +78,15 @@ class VelocityForecaster:
         latest = max(known.times[-1] - self._leads[-1], known.times[0])
         origins = generator.uniform(known.times[0], latest, members - 1)
         paths = np.array(
-            [values_at(known, np.minimum(t + np.append(0, self._leads), known.times[-1])) for t in origins]
+            [
+                values_at(known, np.minimum(t + np.append(0, self._leads), known.times[-1]))
+                for t in origins
+            ]
         )
         changes = (paths[:, 1:] - paths[:, :1]) * (-1.0) ** np.arange(members - 1)[:, None, None]
         sizes = np.sqrt(np.mean(np.sum(changes**2, axis=2), axis=0))
-        changes *= np.divide(blend.errors, sizes, out=np.zeros_like(sizes), where=sizes > 0)[:, None]
+        changes *= np.divide(blend.errors, sizes, out=np.zeros_like(sizes), where=sizes > 0)[
+            :, None
+        ]
         padded = np.pad(changes, ((1, 0), (2, 0), (0, 0)))
         return [guess._replace(values=guess.values + change) for change in padded]

@@ -97,8 +97,9 @@ class Problem:
         mesh = self._mesh(kind, degree)
         self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree, kind)
         arguments: dict[str, Any] = {"degree": degree} if section.degree else {}
+        arguments |= self.case.parameters
         with blaming(self.source):
-            return kind(mesh, **self.case.parameters, **arguments)
+            return kind(mesh, **arguments)
 
     @property
     def forecast_regime(self) -> str:

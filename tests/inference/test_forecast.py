@@ -45,7 +45,9 @@ def forecast(data, folder, *flags):
     arguments = ["forecast", folder / "data.nc", "--out", folder / "out.nc", *flags]
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    return xr.load_dataset(folder / "out.nc"), result.stdout + " ".join(str(w.message) for w in caught)
+    return xr.load_dataset(folder / "out.nc"), result.stdout + " ".join(
+        str(w.message) for w in caught
+    )
 
 
 @pytest.mark.parametrize("horizon", [4, -4])
@@ -100,7 +102,9 @@ def test_a_case_with_data_and_no_equation_infers_its_models(swaying, tmp_path):
     )
     (row,) = study(case, tmp_path / "out")
     assert float(row["forecast_skill"]) > 0.999
-    scores = {r["forecast"]: r["anomaly_correlation"] for r in rows(tmp_path / "out", "forecasts.csv")}
+    scores = {
+        r["forecast"]: r["anomaly_correlation"] for r in rows(tmp_path / "out", "forecasts.csv")
+    }
     assert float(scores["model"]) > 0.99 > float(scores["frozen flow"])
     model = fl.ReducedModel.load(tmp_path / "out/models/predictive-l2-none-r3.h5")
     assert model.closure["form"] == "linear"

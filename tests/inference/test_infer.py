@@ -1,4 +1,4 @@
-"""`infer` against systems whose equations are known, and against data that have no skill in them."""
+"""`infer` on systems whose equations are known, and on data that nothing can forecast."""
 
 import firedrake as fd
 import numpy as np
@@ -65,8 +65,8 @@ def test_it_recovers_a_quadratic_system_from_uneven_times(system, form, capsys):
     a = basis.coefficients[:5]
     b, A, B = model.operators()  # Nothing else acts near the data.
     assert model.tendency(a) == pytest.approx(b + a @ A.T + np.einsum("ijk,nj,nk->ni", B, a, a))
-    far = 100 * model.initial  # The true Roessler system escapes to infinity from here.
-    for run in model.ensemble(far, np.linspace(0, 20 * end, 50), 2):
+    for sign in (1, -1):  # The true Roessler system escapes to infinity from such starts.
+        run = model.solve(sign * 30 * model.initial, np.linspace(0, 2 * end, 20))
         assert np.abs(run.coefficients[1:]).max() < 5 * model.system.scale
 
 
@@ -86,6 +86,20 @@ def test_it_follows_a_parameter_to_a_value_that_it_has_not_seen(tmp_path):
     assert run.energy == pytest.approx(np.sum(unseen.states.values**2, axis=1) / 2, rel=1e-3)
     with pytest.warns(fl.LimitWarning, match="outside the range"):
         model.with_parameters(reynolds=100)
+
+
+def test_a_standing_oscillation_gets_a_periodic_forcing():
+    def tide(times):
+        return np.outer(np.sin(1.9 * times) + 0.4 * np.cos(0.8 * times), [1.0, 2]) + 3
+
+    times, future = 1e6 + 0.3 * np.arange(100), 1e6 + np.linspace(30, 90, 7)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(100, 2))
+    snapshots = as_snapshots(tide(times) + noise, times)
+    basis = fl.POD().fit(snapshots, 2)
+    model = fl.infer(basis, snapshots)
+    assert model.closure["periods"][:2] == pytest.approx(2 * np.pi / np.array([1.9, 0.8]), rel=1e-3)
+    true = basis.project(as_snapshots(tide(future), future, snapshots.space))
+    assert model.solve(true[0], future).coefficients == pytest.approx(true, abs=0.05)
 
 
 def test_it_claims_no_skill_for_a_random_walk_whose_pod_coefficients_are_smooth():

@@ -1,7 +1,7 @@
 """Small equations drawn at random, and a check of each against a plain Firedrake solution.
 
 As a script it checks a range of draws: random_equations.py FIRST LAST [N]. With N, only every
-N-th draw goes on from the full model to saving, loading and reduction.
+N-th draw goes on from the full model to saving, loading, reduction and coarsening.
 """
 
 import math
@@ -484,6 +484,13 @@ def check(seed, folder, later_stages=True):
         change,
         tolerance,
     )
+    coarse = fl.coarsen(equation, renumbered, tolerance=1e-8)
+    coarse.model.save(folder / "coarse.h5")
+    model = fl.ReducedModel.load(folder / "coarse.h5")
+    last = coarse.basis.reconstruct(
+        model.solve(coarse.basis.project(run[0]), [0, END]).coefficients[-1]
+    )
+    require_close("coarse model", flat(last)[evolving], exact[evolving], change, tolerance)
 
 
 if __name__ == "__main__":

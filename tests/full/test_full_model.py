@@ -7,7 +7,7 @@ from helpers import distance, field, gentle_ocean, sine, wavenumber2
 import fem_lagrom as fl
 from fem_lagrom.forms import Burgers, QuasiGeostrophic
 from fem_lagrom.forms.quasi_geostrophic import jacobian
-from fem_lagrom.full import journal, recorder
+from fem_lagrom.full import recorder, restart
 from fem_lagrom.full.model import record_run
 from fem_lagrom.meshes import basin, interval
 
@@ -91,7 +91,9 @@ def test_order_in_time_and_error_control(scheme, order):
         return fl.FullOrderModel(equation, **{"scheme": scheme} | options).run([0.4])[0].dat.data_ro
 
     exact = final(scheme="explicit", step=2e-4)
-    coarse, fine = (np.linalg.norm(final(step=h) - exact) for h in (0.005, 0.0025))
+    # With shorter steps, the implicit scheme is more accurate than its Newton iteration.
+    steps = (0.04, 0.02) if scheme == "implicit" else (0.005, 0.0025)
+    coarse, fine = (np.linalg.norm(final(step=h) - exact) for h in steps)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.2)
     for tolerance in (1e-4, 1e-7):
         assert np.linalg.norm(final(tolerance=tolerance) - exact) < 10 * tolerance * np.linalg.norm(
@@ -136,7 +138,7 @@ def test_overlapping_windows_match_a_densely_sampled_flow(scheme, horizon, monke
 @pytest.mark.parametrize("scheme", ["explicit", "imex", "implicit"])
 @pytest.mark.parametrize("horizon", [0.06, -0.06])
 def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monkeypatch):
-    monkeypatch.setattr(journal, "_INTERVAL", 0.0)
+    monkeypatch.setattr(restart, "_INTERVAL", 0.0)
     equation, times, ftle = (
         gentle_ocean(basin(3, 6)),
         np.linspace(0.1, 0.4, 13),
@@ -150,7 +152,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monke
             if share > stop:
                 raise KeyboardInterrupt
 
-        log = journal.Journal(tmp_path, "", equation.mesh.comm)
+        log = restart.Journal(tmp_path, "", equation.mesh.comm)
         model = fl.FullOrderModel(equation, scheme=scheme)
         return record_run(model, recorder.Recorder(equation, times, ftle), None, 0.0, progress, log)
 

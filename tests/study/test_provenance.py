@@ -12,7 +12,7 @@ from helpers import SAMPLES, rows, without_timings
 
 import fem_lagrom as fl
 from fem_lagrom.bases.pairing import mismatch
-from fem_lagrom.full import journal
+from fem_lagrom.full import restart
 from fem_lagrom.report import page
 from fem_lagrom.study import reductions
 
@@ -190,7 +190,7 @@ def test_a_study_that_stops_at_any_rename_ends_as_if_it_had_not(out, tmp_path, m
 def test_restart_files_of_different_runs_are_never_joined(tmp_path, monkeypatch):
     def interrupted(folder, **settings):
         with monkeypatch.context() as patch, pytest.raises(Killed):
-            patch.setattr(journal, "_INTERVAL", 0.0)
+            patch.setattr(restart, "_INTERVAL", 0.0)
             patch.setattr(fl.Snapshots, "save", lambda *_, **__: (_ for _ in ()).throw(Killed))
             run(folder, **settings)
         return sorted((folder / "restart").iterdir())
@@ -205,9 +205,9 @@ def test_restart_files_of_different_runs_are_never_joined(tmp_path, monkeypatch)
     # A second file that covers another span takes the place of the first, before the old third.
     files[1].unlink()
     third = files[2].read_bytes()
-    note = journal.Journal.note
+    note = restart.Journal.note
     with monkeypatch.context() as patch:
-        patch.setattr(journal.Journal, "note", lambda j, p, *a: p.time > 0.2 and note(j, p, *a))
+        patch.setattr(restart.Journal, "note", lambda j, p, *a: p.time > 0.2 and note(j, p, *a))
         interrupted(tmp_path / "a")
     files[2].write_bytes(third)
     resumed, whole = (run(tmp_path / name, starts=0).snapshots for name in "ac")

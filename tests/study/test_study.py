@@ -128,11 +128,11 @@ def test_a_held_or_foreign_folder_is_refused(tmp_path):
 
 @numbers_only
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
-    from fem_lagrom.full import journal
+    from fem_lagrom.full import restart
 
     expected, usage, calls = study(TINY, tmp_path / "whole"), shutil.disk_usage, iter(range(10**6))
     with monkeypatch.context() as patch:
-        patch.setattr(journal, "_INTERVAL", 0.0)
+        patch.setattr(restart, "_INTERVAL", 0.0)
         patch.setattr(
             shutil, "disk_usage", lambda p: usage(p)._replace(free=10**9 * (next(calls) < 60))
         )

@@ -1,8 +1,9 @@
 """`reduce`: from an equation to a reduced model with a measured error, in one call.
 
-It drives the earlier stages. `greedy` holds the main loop, which asks `runs` for full runs at the
-values that `ranges` offers, asks `search` for the smallest model that follows them, and has `judge`
-measure that model on new runs. `diagnosis` explains a failure, and `result` shows the evidence.
+This package drives the earlier stages. `greedy.py` holds the main loop. It takes parameter values
+from `ranges.py`, runs the full model at them (`runs.py`), finds the smallest model that follows
+those runs (`search.py`), and measures its error on new runs (`errors.py`). `diagnosis.py` explains
+a missed tolerance, and `result.py` prints and draws the evidence.
 """
 
 from fem_lagrom.automatic.greedy import reduce

@@ -1,11 +1,15 @@
-"""Why a model missed its tolerance. Each cause is tested on the runs, and none is assumed."""
+"""Find out why a model missed its tolerance.
+
+`greedy.py` calls this after its last checks. Each possible cause is tested on the full runs, in a
+fixed order, and the first one that is confirmed goes into the result and its warning.
+"""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.automatic.judge import Score, trajectory_at
+from fem_lagrom.automatic.errors import Score, trajectory_at
 from fem_lagrom.automatic.progress import percent
 from fem_lagrom.automatic.runs import FullRuns, Run
 from fem_lagrom.automatic.search import Fit
@@ -18,7 +22,7 @@ from fem_lagrom.full.snapshots import Snapshots
 
 _DISTURBANCE = 1e-4  # The relative size of the change that tests a flow's sensitivity.
 _CHAOTIC = 100.0  # The growth of that change from which a flow counts as chaotic.
-_TRAVELLING = 0.01  # A smooth solution that stays in place errs far less with the next ranks.
+_TRAVELLING = 0.01  # With the ranks below, a solution that stays in place has a smaller error.
 _RANK_OF_A_RUN, _RANK_OF_ALL = 10, 30
 
 
@@ -104,10 +108,10 @@ def _budget_advice(fit: Fit, hardest: Run, training: list[Run], budget: int) -> 
     reason = ""
     if _travels(hardest, training):
         reason = " That takes many runs here, because a front or wave moves through the domain."
-    mend = "narrow the ranges" if hardest.values else "give more times"
+    remedy = "narrow the ranges" if hardest.values else "give more times"
     return (
         f"the model's error is {percent(fit.error)} on its training runs, but {budget} full runs "
-        f"are too few to learn the rest.{reason} Raise budget, or {mend}."
+        f"are too few to learn the rest.{reason} Raise budget, or {remedy}."
     )
 
 
@@ -121,7 +125,7 @@ def _travels(run: Run, training: list[Run]) -> bool:
 
 
 def _norms(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """Of states (count, owned), with each field divided by its scale."""
+    """The L2 norms of states (count, owned entries), with each field divided by its scale."""
     span = fit.basis.span
     return np.sqrt(summed(span.space.comm, np.sum(rows * apply(span.mass, rows), axis=1)))
 

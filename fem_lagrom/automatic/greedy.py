@@ -1,8 +1,10 @@
 """The main loop of `reduce`: fit a model, check it on new full runs, and learn from a failed check.
 
-No error estimator exists for a general form, so the error is measured. The checks are placed where
-the model is most in doubt. One that fails joins the training runs, which makes the training greedy.
-The stated error comes from checks that were all run after the final model was fixed.
+The POD-greedy method (Haasdonk and Ohlberger, 2008) trains where an error estimator is largest. No
+such estimator exists for a general form, so here the error is measured against full runs. They are
+placed where an error indicator is largest: the difference between the model and one with more
+modes. A check that fails joins the training runs. The stated error comes from checks that were all
+run after the final model was fixed.
 """
 
 import warnings
@@ -17,9 +19,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.automatic.diagnosis import Failure, diagnose, lacks_snapshots
-from fem_lagrom.automatic.judge import Judge, Score, trajectory_at
+from fem_lagrom.automatic.errors import ErrorMeasure, Score, trajectory_at
 from fem_lagrom.automatic.progress import Reporter, percent
-from fem_lagrom.automatic.ranges import Ranges, Values, spelled
+from fem_lagrom.automatic.ranges import Ranges, Values, as_text
 from fem_lagrom.automatic.result import Evidence, Reduction
 from fem_lagrom.automatic.runs import FullRuns, Run
 from fem_lagrom.automatic.search import Fit, Search
@@ -33,8 +35,8 @@ from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.transport.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
-_PLACES_A_PARAMETER = 6  # At which the model's doubt is evaluated for each check.
-_RANDOM_OFFERS = 4  # A random check takes the one of these that is farthest from all runs.
+_PLACES_A_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.
+_RANDOM_CANDIDATES = 4  # A random check takes the farthest from all runs of so many random points.
 
 
 def reduce(
@@ -109,6 +111,7 @@ def _checked_tolerance(value: float) -> float:
 
 
 def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOrderModel:
+    """The user's full model, or one whose time steps are far more accurate than `tolerance`."""
     if isinstance(equation, FullOrderModel):
         return equation
     if not isinstance(equation, Equation):
@@ -119,7 +122,7 @@ def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOr
 
 
 class _Greedy:
-    """The state of one call of `reduce`."""
+    """The state of one call of `reduce`: its training runs, its budget and its random numbers."""
 
     def __init__(
         self,
@@ -132,13 +135,14 @@ class _Greedy:
     ) -> None:
         self._full_runs, self._ranges, self._reporter = full_runs, ranges, reporter
         self._tolerance, self._max_rank = tolerance, max_rank
-        self._judge, self._generator = Judge(full_runs), np.random.default_rng(seed)
+        self._measure, self._generator = ErrorMeasure(full_runs), np.random.default_rng(seed)
         wanted = len(ranges) + 2 if len(ranges) else 1
         self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
         self._least_checks = -(-2 * self._wanted_checks // 3)
         self._training: list[Run] = []
 
     def reduction(self) -> Reduction:
+        """Fit and check models until one passes, or until more training cannot help."""
         began, full_runs = perf_counter(), self._full_runs
         for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
             self._training.append(full_runs.run(values))
@@ -148,7 +152,7 @@ class _Greedy:
                 full_runs.equation,
                 self._training,
                 self._ranges,
-                self._judge,
+                self._measure,
                 self._tolerance,
                 self._max_rank,
             )
@@ -163,11 +167,11 @@ class _Greedy:
             self._training += checks
 
     def _report(self, values: Values, outcome: str) -> None:
-        runs, where = self._full_runs, f" at {spelled(values)}" if values else ""
+        runs, where = self._full_runs, f" at {as_text(values)}" if values else ""
         self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
 
     def _should_learn(self, fit: Fit, scores: list[Score]) -> bool:
-        """Whether a check has failed, more training can help, and new checks can be paid for."""
+        """Whether a check has failed, more training can help, and the budget allows new checks."""
         if max(score.error for score in scores) <= self._tolerance:
             return False
         if fit.error <= self._tolerance:
@@ -177,21 +181,26 @@ class _Greedy:
         return can_check and lacks_snapshots(fit, scores, self._tolerance, self._max_rank)
 
     def _checked(self, fit: Fit) -> tuple[list[Run], list[Score]]:
-        """New full runs and the model's scores on them, until they call for more training."""
+        """Make new full runs and score the model on them. Stop early if it must be trained more."""
         wanted = min(self._wanted_checks, self._full_runs.left)
         if fit.error > self._tolerance:  # One run is kept back, to find the cause.
             wanted = max(1, min(wanted, self._full_runs.left - 1))
         checks, scores = [], []
         for values in islice(self._check_values(fit), wanted):
             checks.append(self._full_runs.run(values))
-            scores.append(self._judge.score(fit.model, fit.basis, checks[-1]))
-            self._report(values, f"the model's error is {percent(scores[-1].error)}")
+            scores.append(self._measure.score(fit.model, fit.basis, checks[-1]))
+            error = percent(scores[-1].error, self._tolerance)
+            self._report(values, f"the model's error is {error}")
             if self._should_learn(fit, scores):
                 break
         return checks, scores
 
     def _check_values(self, fit: Fit) -> Iterator[Values]:
-        """First where the model is most in doubt and far from all runs, and then at random."""
+        """Yield the parameter values of the checks.
+
+        The first half maximise the error indicator times the distance from all earlier runs. The
+        others are random, so that a weakness which the indicator misses can still be found.
+        """
         ranges, generator = self._ranges, self._generator
         taken = [ranges.place_of(run.values) for run in self._training]
 
@@ -200,31 +209,34 @@ class _Greedy:
 
         if len(ranges):
             places = ranges.spread_places(generator)
-            doubt = cache(lambda k: self._doubt(fit, ranges.at(places[k])))
+            indicator = cache(lambda k: self._error_indicator(fit, ranges.at(places[k])))
             for _ in range((self._wanted_checks + 1) // 2):
                 away = distances(places)
                 farthest = np.argsort(-away, kind="stable")[: _PLACES_A_PARAMETER * len(ranges)]
-                taken.append(places[farthest[np.argmax([doubt(k) * away[k] for k in farthest])]])
+                taken.append(
+                    places[farthest[np.argmax([indicator(k) * away[k] for k in farthest])]]
+                )
                 yield ranges.at(taken[-1])
         while True:
-            places = np.array([ranges.random_place(generator) for _ in range(_RANDOM_OFFERS)])
+            places = np.array([ranges.random_place(generator) for _ in range(_RANDOM_CANDIDATES)])
             taken.append(places[distances(places).argmax()])
             yield ranges.at(taken[-1])
 
-    def _doubt(self, fit: Fit, values: Values) -> float:
-        """How far the model is from the one with more modes. It needs no full run."""
+    def _error_indicator(self, fit: Fit, values: Values) -> float:
+        """The relative distance between the model's run and that of a model with more modes."""
         times = self._full_runs.times
         ours, richer = (
             trajectory_at(model, values, times).coefficients for model in (fit.model, fit.richer)
         )
         gap = richer - np.pad(ours, ((0, 0), (0, richer.shape[1] - ours.shape[1])))
         relative = np.linalg.norm(gap) / (np.linalg.norm(richer) or 1.0)
-        # The least doubt lets the distance decide where the two models agree.
+        # The lower bound lets the distance decide where the two models agree.
         return float(np.clip(np.nan_to_num(relative, nan=1.0), 0.1 * self._tolerance, 1.0))
 
     def _result(
         self, search: Search, fit: Fit, checks: list[Run], scores: list[Score], seconds: float
     ) -> Reduction:
+        """State the error, diagnose it if it is too large, and collect the evidence."""
         full_runs, ranges = self._full_runs, self._ranges
         # A training run that is worse than all the checks is also evidence of the worst error.
         error, cause, explanation = max(fit.error, *(score.error for score in scores)), None, ""
@@ -244,6 +256,7 @@ class _Greedy:
         shown = min(len(fit.basis), fit.richer.rank + 2)
         evidence = Evidence(
             title=repr(full_runs.equation),
+            multipliers=full_runs.equation.multipliers,
             ranges=ranges,
             span=full_runs.span,
             choice=str(fit.candidate),

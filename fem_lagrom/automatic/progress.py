@@ -35,8 +35,13 @@ class Reporter:
         return report
 
 
-def percent(error: float) -> str:
-    """A relative error with two significant digits, such as "0.43%"."""
+def percent(error: float, beside: float | None = None) -> str:
+    """Write a relative error with two significant digits, such as "0.43%".
+
+    It gets more digits if it would otherwise look equal to the tolerance that it stands `beside`.
+    """
+    if beside is not None and percent(error) == percent(beside):
+        return f"{100 * error:.4g}%"
     if error == float("inf"):
         return "infinite"
     return f"{100 * error:,.0f}%" if error >= 0.995 else f"{100 * error:.2g}%"

@@ -1,4 +1,7 @@
-"""The box of parameter values that a model must cover, and places in it for the full runs."""
+"""The parameter ranges that a model must cover, and points in them for the full runs.
+
+`greedy.py` chooses parameter values in the unit cube. This module maps that cube to the ranges.
+"""
 
 from collections.abc import Mapping
 from itertools import product
@@ -49,6 +52,7 @@ class Ranges:
         return low > 0 and high > _LOGARITHMIC * low
 
     def at(self, place: np.ndarray) -> Values:
+        """The parameter values at a place in the unit cube."""
         values = {}
         for (name, (low, high)), share in zip(self.bounds.items(), place, strict=True):
             if self.is_logarithmic(name):
@@ -58,6 +62,7 @@ class Ranges:
         return values
 
     def place_of(self, values: Values) -> np.ndarray:
+        """The inverse of `at`."""
         place = []
         for name, (low, high) in self.bounds.items():
             if self.is_logarithmic(name):
@@ -67,12 +72,12 @@ class Ranges:
         return np.array(place)
 
     def first_values(self, count: int) -> list[Values]:
-        """Where training starts: at two opposite corners, or in the centre if `count` is 1."""
+        """The values of the first training runs: two opposite corners, or the centre for one."""
         shares = (0.0, 1.0) if count > 1 and self.bounds else (0.5,)
         return [self.at(np.full(len(self), share)) for share in shares]
 
     def spread_places(self, generator: np.random.Generator) -> np.ndarray:
-        """The corners of the cube, and places that fill it evenly: (places, parameters)."""
+        """The corners of the cube and Sobol points inside it, of shape (places, parameters)."""
         if 2 ** len(self) <= _MOST_CORNERS:
             corners = np.array(list(product((0.0, 1.0), repeat=len(self))))
         else:
@@ -81,7 +86,7 @@ class Ranges:
         return np.vstack([corners, inner])
 
     def random_place(self, generator: np.random.Generator) -> np.ndarray:
-        """That of values which are uniformly distributed in their ranges."""
+        """The place of random values, each drawn uniformly from its range."""
         return self.place_of({name: generator.uniform(*ends) for name, ends in self.bounds.items()})
 
 
@@ -97,6 +102,6 @@ def _checked_ends(equation: Equation, name: str, ends: object) -> tuple[float, f
     return low, high
 
 
-def spelled(values: Values) -> str:
-    """Such as "k = 0.1, speed = 2"."""
+def as_text(values: Values) -> str:
+    """Write parameter values as text, such as "k = 0.1, speed = 2"."""
     return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.automatic.judge import Score
+from fem_lagrom.automatic.errors import Score
 from fem_lagrom.automatic.progress import percent
-from fem_lagrom.automatic.ranges import Ranges, spelled
+from fem_lagrom.automatic.ranges import Ranges, as_text
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.online.model import ReducedModel
 
@@ -28,6 +28,7 @@ class Evidence:
     """All that a `Reduction` prints and draws. It holds no fields, so showing it needs no MPI."""
 
     title: str
+    multipliers: tuple[str, ...]  # Their error is not measured.
     ranges: Ranges
     span: tuple[float, float]
     choice: str
@@ -68,7 +69,7 @@ class Reduction:
     @property
     def verdict(self) -> str:
         """The error in a sentence; and if it is above the tolerance, the cause and what to do."""
-        error, tolerance = percent(self.error), percent(self.tolerance)
+        error, tolerance = percent(self.error, self.tolerance), percent(self.tolerance)
         if self.cause is None:
             return f"The error is {error}, within the tolerance of {tolerance}."
         return (
@@ -89,6 +90,11 @@ class Reduction:
             "Cost": f"{self.full_runs} full runs of at most {evidence.budget}, and "
             f"{evidence.seconds:,.1f} s in all",
         }
+        if evidence.multipliers:
+            facts["Left out"] = (
+                f"the error of {', '.join(evidence.multipliers)}. Get multipliers from "
+                "FullOrderModel.consistent(state, time)"
+            )
         lines = [f"Reduction of {evidence.title}", *textwrap.wrap(self.verdict, _WIDTH), ""]
         lines += [f"{name:<11}{fact}" for name, fact in facts.items()]
         return "\n".join([*lines, "", *self._table()])
@@ -168,5 +174,5 @@ class Reduction:
         worst = max(self._evidence.checks, key=lambda score: score.error)
         for field, (times, errors) in worst.histories.items():
             axes.plot(times, errors, label=field)
-        where = f", {spelled(worst.values)}" if len(worst.values) == 1 else ""
+        where = f", {as_text(worst.values)}" if len(worst.values) == 1 else ""
         axes.set(xlabel="time", title=f"The worst check{where}")

@@ -1,4 +1,4 @@
-"""The full runs that `reduce` spends its budget on."""
+"""The full runs on which `reduce` trains and checks its models, counted against its budget."""
 
 import copy
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_lagrom.automatic.progress import Reporter
-from fem_lagrom.automatic.ranges import Values, spelled
+from fem_lagrom.automatic.ranges import Values, as_text
 from fem_lagrom.core.checks import DivergenceError, InputError
 from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.arrays import Function
@@ -65,7 +65,7 @@ class FullRuns:
         return self.budget - self.used
 
     def run(self, values: Values) -> Run:
-        """The next run. If no parameter varies, it takes smaller time steps than all before it."""
+        """Make the next run. If no parameter varies, it takes smaller steps than all before it."""
         full, times = self._full, self._times_of(self.used)
         if self.used and not values:
             times = np.union1d(times, self._times_of(0))  # The two runs can then be compared.
@@ -76,12 +76,12 @@ class FullRuns:
             except DivergenceError as error:
                 if not values:
                     raise
-                raise DivergenceError(f"At {spelled(values)}: {error}") from error
+                raise DivergenceError(f"At {as_text(values)}: {error}") from error
         self.used += 1
         return Run(values, snapshots, np.searchsorted(times, self.times))
 
     def twin(self, run: Run, initial: Function) -> Snapshots:
-        """The same run from another state at its first time."""
+        """Repeat the run from another `initial` state at its first time."""
         times = run.snapshots.times
         self.used += 1
         with assigned(self.equation, run.values):
@@ -89,7 +89,7 @@ class FullRuns:
             return self._full.run(times, initial=initial, start=times[0], progress=progress)
 
     def finer(self, run: Run) -> Snapshots:
-        """The same run with smaller time steps."""
+        """Repeat the run with smaller time steps."""
         times = run.snapshots.times
         self.used += 1
         with assigned(self.equation, run.values):
@@ -97,6 +97,7 @@ class FullRuns:
             return full.run(times, progress=self._reporter.bar(f"Full run {self.used}"))
 
     def _times_of(self, number: int) -> np.ndarray:
+        """The user's times, and further times between them that only run `number` has."""
         edges = np.unique(np.append(self.times, self.span[1]))
         parts = -(-_LEAST_ADDED // (len(edges) - 1))
         # Keeping away from the user's times saves the full model from very short steps.
@@ -115,7 +116,10 @@ class FullRuns:
 
 
 def _more_accurate(full: FullOrderModel, level: int, gap: float) -> FullOrderModel:
-    """A fixed step is cut to the `gap` between snapshots first, as every run cuts it."""
+    """A copy of the full model that takes smaller steps, the more so the higher the `level`.
+
+    No step is longer than the `gap` between snapshots, so a fixed step is first cut to that.
+    """
     other = copy.copy(full)
     other.tolerance = full.tolerance / (10 * level)
     if full.step is not None:
@@ -124,7 +128,10 @@ def _more_accurate(full: FullOrderModel, level: int, gap: float) -> FullOrderMod
 
 
 def _joined(early: Snapshots, later: Snapshots) -> Snapshots:
-    """The `early` snapshots have no backward window, so they borrow the first field there is."""
+    """Join the first snapshots, which are too `early` for a backward FTLE, to the `later` ones.
+
+    The early ones repeat the first FTLE field, which the lambda and alpha bases need.
+    """
     assert later.ftle is not None
     states = np.concatenate([early.states.values, later.states.values])
     fields = np.pad(later.ftle.values, ((len(early), 0), (0, 0)), mode="edge")

@@ -14,7 +14,7 @@ from math import ceil
 
 import numpy as np
 
-from fem_lagrom.automatic.judge import Judge, Score, projection_error, trajectory_at
+from fem_lagrom.automatic.errors import ErrorMeasure, Score, projection_error, trajectory_at
 from fem_lagrom.automatic.ranges import Ranges
 from fem_lagrom.automatic.runs import Run
 from fem_lagrom.bases.basis import Basis
@@ -33,19 +33,25 @@ from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.projection import galerkin
 
-_MARGIN = 0.5  # The training error that is aimed at, over the tolerance. Unseen runs are harder.
-_SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance during the search, over the model's.
+_MARGIN = 0.5  # Training aims at this share of the tolerance, because unseen runs are harder.
+_SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance in the search, as a share of the model's.
 _FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)
-_RANK_GROWTH = 1.12
-_NEAR = 2.0
+_RANK_GROWTH = 1.12  # Each rank that is tried is this many times the one before.
+_NEAR = 2.0  # An error within this factor of the goal makes other ranks worth trying.
 _HOPELESS = 30.0  # A candidate with this many times the best error is not given more modes.
 _WORTH_TRYING = 0.85  # A rival candidate must be able to do with this share of the best rank.
-_TRAINING_WINDOWS = 9
+_TRAINING_WINDOWS = 9  # The FTLE of a training run is scored in so many windows.
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """`product` is "l2", "energy", "lambda" or "alpha", and `projection` is as for `galerkin`."""
+    """A kind of basis together with a kind of projection.
+
+    Attributes:
+        product: The inner product of the POD: "l2", "energy", "lambda" or "alpha".
+        layout: How the modes hold the fields of a mixed state, as in `bases/fields.py`.
+        projection: As for `galerkin`.
+    """
 
     product: str
     layout: FieldLayout
@@ -60,7 +66,7 @@ class Candidate:
 class Fit:
     """A `model` on the leading modes of `basis`, and its `scores` on the training runs.
 
-    `richer` is the same model with more modes, and `quadrature` the tolerance of its rules.
+    `richer` is the same model with more modes, and `quadrature` is the tolerance of its rules.
     """
 
     candidate: Candidate
@@ -88,11 +94,11 @@ class Search:
         equation: Equation,
         runs: list[Run],
         ranges: Ranges,
-        judge: Judge,
+        measure: ErrorMeasure,
         tolerance: float,
         max_rank: int,
     ) -> None:
-        self._equation, self._runs, self._ranges, self._judge = equation, runs, ranges, judge
+        self._equation, self._runs, self._ranges, self._measure = equation, runs, ranges, measure
         self._tolerance, self._goal, self._max_rank = tolerance, _MARGIN * tolerance, max_rank
         self._fields = FieldBases([run.snapshots for run in runs])
         self.tried: dict[Candidate, dict[int, float]] = {}
@@ -105,12 +111,13 @@ class Search:
             except InputError as error:
                 self.refused[candidate] = error
         self._distances = {
-            candidate: judge.training_distances(basis, runs)
+            candidate: measure.training_distances(basis, runs)
             for candidate, basis in self._bases.items()
         }
         self._least = {candidate: self._least_rank(candidate) for candidate in self._bases}
 
     def _candidates(self) -> Iterator[Candidate]:
+        """Yield the candidates that make sense for this equation and these runs."""
         layouts = self._fields.layouts
         for layout in layouts:
             yield Candidate("l2", layout, "l2")
@@ -165,12 +172,12 @@ class Search:
         return fit.error <= self._goal
 
     def _merit(self, fit: Fit) -> tuple[float, float, int]:
-        """The less the better: the states' error, then the FTLE's, and only then the rank."""
-        states = max(score.errors[name] for score in fit.scores for name in self._judge.fields)
+        """A key that sorts the best fit first: by the state's error, the FTLE's, then the rank."""
+        states = max(score.errors[name] for score in fit.scores for name in self._measure.fields)
         return max(states, self._tolerance), max(fit.error, self._goal), fit.model.rank
 
     def _open_candidates(self) -> list[Candidate]:
-        """Those that have modes left to try, the most promising first."""
+        """The candidates that have modes left to try, with the most promising one first."""
         errors = {each: min(errors.values()) for each, errors in self.tried.items() if errors}
         hopeless = _HOPELESS * max(min(errors.values(), default=0.0), self._tolerance)
         return [
@@ -219,6 +226,7 @@ class Search:
         return [*ranks, ceiling]
 
     def _projected(self, candidate: Candidate, basis: Basis, quadrature: float) -> ReducedModel:
+        """The Galerkin model. Its warnings are hidden, because its error is measured here."""
         with warnings.catch_warnings(action="ignore"):
             return galerkin(
                 self._equation,
@@ -230,16 +238,19 @@ class Search:
             )
 
     def _scored(self, fit: Fit) -> Fit:
-        """The costly FTLE is left out unless the states are within the tolerance."""
-        # A model's time steps are as accurate as its stated error needs. Judge it with those steps.
+        """The fit with its errors on the training runs.
+
+        The FTLE is costly, so it is scored only if the states are within the tolerance.
+        """
+        # A model's time steps are as accurate as its stated error needs. Score it with those steps.
         fit = replace(fit, model=replace(fit.model, limits=Limits(error=self._tolerance)))
         trajectories, scores = [], []
         for run, distances in zip(self._runs, self._distances[fit.candidate], strict=True):
             trajectories.append(trajectory_at(fit.model, run.values, run.snapshots.times))
-            scores.append(self._judge.state_score(trajectories[-1], distances, run))
+            scores.append(self._measure.state_score(trajectories[-1], distances, run))
         if max(score.error for score in scores) <= self._tolerance:
             scores = [
-                self._judge.with_ftle(score, trajectory, fit.basis, run, _TRAINING_WINDOWS)
+                self._measure.with_ftle(score, trajectory, fit.basis, run, _TRAINING_WINDOWS)
                 for score, trajectory, run in zip(scores, trajectories, self._runs, strict=True)
             ]
         return replace(fit, scores=scores)

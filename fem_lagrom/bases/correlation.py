@@ -1,4 +1,8 @@
-"""The matrix of the snapshot eigenproblem, whole or by its action; and its spectrum."""
+"""The correlation matrix of the snapshots, and its eigenvalues and eigenvectors.
+
+This is the eigenproblem of Sirovich's method of snapshots. `pod.py` turns its eigenvectors into
+modes. With many snapshots the matrix is never formed, and only its action is used.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -16,7 +20,7 @@ _EPSILON = np.finfo(float).eps
 
 
 class Spectrum:
-    """The `leading` eigenvalues. Their `total`, and the `whole` list, are found on demand."""
+    """The `leading` eigenvalues. The `whole` list and its `total` are computed on demand."""
 
     def __init__(
         self,
@@ -35,14 +39,17 @@ class Spectrum:
         return self.leading if self._whole is None else self._whole()
 
     def as_known(self) -> "Spectrum":
-        """With no more than has been found, and no hold on the snapshots."""
+        """A copy that has only the leading values and the total, and so frees the snapshots."""
         total = self.total
         return Spectrum(self.leading, lambda: total)
 
 
 class Correlation:
-    """W C W. C holds the products of the snapshots, less their mean if they are `centred`, and W
-    the roots of their weights in time."""
+    """The matrix W C W, of shape (snapshots, snapshots).
+
+    C holds the inner products of the snapshots, from which their mean is subtracted if they are
+    `centred`. The diagonal matrix W holds the square roots of their weights in time.
+    """
 
     def __init__(self, product: InnerProduct, snapshots: Snapshots, centred: bool) -> None:
         self._comm, self._roots = snapshots.space.comm, np.sqrt(snapshots.weights)
@@ -53,7 +60,7 @@ class Correlation:
         self._blocks = [slice(first, first + _ROWS) for first in range(0, len(snapshots), _ROWS)]
 
     def times(self, rows: np.ndarray) -> np.ndarray:
-        """Its product with rows (count, snapshots), in two passes over the snapshots."""
+        """Multiply `rows` (count, snapshots) by the matrix, in two passes over the snapshots."""
         mixtures, result = rows * self._roots, np.zeros_like(rows)
         for values, mean, weigh in self._parts:
             if mean is None:
@@ -64,6 +71,7 @@ class Correlation:
         return summed(self._comm, result) * self._roots
 
     def trace(self) -> float:
+        """The sum of all eigenvalues, which is the mean squared norm of the snapshots."""
         total = 0.0
         for values, mean, weigh in self._parts:
             for block in self._blocks:
@@ -72,7 +80,7 @@ class Correlation:
         return float(summed(self._comm, total))
 
     def matrix(self) -> np.ndarray:
-        """Only its lower half is computed."""
+        """Form the whole matrix. It is symmetric, so only its lower half is computed."""
         result = np.zeros((len(self._roots),) * 2)
 
         def add(work: tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]) -> None:

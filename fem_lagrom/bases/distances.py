@@ -47,7 +47,7 @@ class Distances(NamedTuple):
     def between(
         cls, span: Span, states: np.ndarray, equation: Equation, *, nodal: bool = False
     ) -> "Distances":
-        """For the `states` (snapshots, owned). Every rank must call it.
+        """Compute the distances from `span` to the `states` (snapshots, owned), on every rank.
 
         If `nodal`, the norm is not that of L2, but the Euclidean one of the degrees of freedom.
         """
@@ -71,7 +71,7 @@ class Distances(NamedTuple):
         return cls(coefficients, modes, products, *squares)
 
     def of(self, snapshots: slice | np.ndarray) -> "Distances":
-        """Those to some of the snapshots."""
+        """The same data for only some of the snapshots."""
         return Distances(
             self.coefficients[snapshots],
             self.mode_products,
@@ -81,7 +81,7 @@ class Distances(NamedTuple):
         )
 
     def squares(self, coefficients: np.ndarray) -> np.ndarray:
-        """(fields, snapshots), for `coefficients` (snapshots, r) of the leading modes.
+        """The squared distances (fields, snapshots) for `coefficients` of the leading modes.
 
         A state that is not finite, as after a blow-up, is infinitely far away.
         """

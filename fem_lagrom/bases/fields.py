@@ -34,7 +34,7 @@ _SMALLEST_MODE = 1e-9  # A mode that holds less of its field than this is only r
 
 
 class _Modes(NamedTuple):
-    """Those of some of the fields. Without mode k and the later ones, `missed[k]` is lost."""
+    """The modes of a group of fields. `missed[k]` is the share that the first k modes miss."""
 
     offset: np.ndarray
     vectors: np.ndarray
@@ -86,7 +86,7 @@ class FieldBases:
 
     @property
     def layouts(self) -> list[FieldLayout]:
-        """Those that differ from each other for this state."""
+        """The layouts that give different bases for this equation."""
         layouts: list[FieldLayout] = ["joint"]
         if len(self._groups) > 1:
             layouts.append("separate")
@@ -129,14 +129,14 @@ class FieldBases:
         return basis_of(span, Spectrum(eigenvalues, lambda: total), self._runs, self._data)
 
     def _scales(self) -> tuple[float, ...]:
-        """The fields of a group have one scale, or else its multiplier would do work on them."""
+        """Each field's scale. A group shares one, or else its multiplier would do work on it."""
         scales = np.empty(len(self._entries))
         for group in self._groups:
             scales[group] = self.sizes[group].max() or self.sizes.max()
         return tuple(scales.tolist())
 
     def _modes(self, parts: list[int], product: InnerProduct, rank: int) -> _Modes:
-        """Modes that are zero in all other parts."""
+        """The POD of these `parts` of the state. The modes are zero in all other parts."""
         divisors = np.where(self.sizes > 0, self.sizes, self.sizes.max())
         if isinstance(product, EnergyProduct):  # The energy itself says how the fields compare.
             divisors[:] = self.sizes[parts].max()
@@ -166,7 +166,7 @@ class FieldBases:
         return _Modes(shapes.offset, vectors, eigenvalues / fields, missed)
 
     def _weights(self, run_squares: np.ndarray) -> np.ndarray:
-        """One for each snapshot, such that the relative errors of all runs count alike."""
+        """A weight for each snapshot, such that the relative errors of all runs count alike."""
         lengths = np.array(list(map(len, self._runs)))
         shares = 1 / np.maximum(run_squares, _SMALLEST_RUN * run_squares.max())
         return np.repeat(shares / shares.sum() / lengths, lengths)
@@ -174,7 +174,7 @@ class FieldBases:
     def _pod(
         self, values: np.ndarray, weights: np.ndarray, product: InnerProduct, rank: int
     ) -> _Modes:
-        """The eigenvalues are given as shares of the mean squared size of the `values`."""
+        """The POD of the rows `values`. Eigenvalues are shares of their mean squared norm."""
         data = copy.copy(self._data)
         data.states = FieldSeries(data.space, values, "scaled")
         data.times, data.weights = np.resize(data.times, len(values)), weights

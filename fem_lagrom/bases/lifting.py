@@ -1,4 +1,8 @@
-"""Modes that carry Dirichlet data which vary, so that all other modes vanish on the boundary."""
+"""Lifting modes, which carry Dirichlet data that vary, so that all other modes are zero there.
+
+`pod.py` puts these modes into the basis. The reduced model then sets their coefficients from the
+data, and solves the equation for the others.
+"""
 
 import numpy as np
 

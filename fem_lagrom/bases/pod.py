@@ -26,7 +26,7 @@ from fem_lagrom.full.snapshots import Snapshots
 
 
 def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
-    """One run or several, as a checked list."""
+    """Check that the argument is one run or a sequence of runs, and return it as a list."""
     runs = [snapshots] if isinstance(snapshots, Snapshots) else snapshots
     if (
         not isinstance(runs, Sequence)
@@ -41,7 +41,7 @@ def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
 
 
 def pooled(runs: list[Snapshots]) -> Snapshots:
-    """Several runs as one, on the first one's mesh, each with the same total weight."""
+    """Join several runs into one, on the first run's mesh. Each run gets the same total weight."""
     if len(runs) == 1:
         return runs[0]
 
@@ -86,6 +86,8 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
 
 
 class SnapshotMethod(ABC):
+    """A way to fit a basis whose modes are linear combinations of the snapshots."""
+
     def __init__(self, subtract_mean: bool | None) -> None:
         self.subtract_mean = subtract_mean
 
@@ -153,6 +155,7 @@ class SnapshotMethod(ABC):
 
 
 def _orthonormal_modes(data: Snapshots, vectors: np.ndarray, rank: int | None) -> np.ndarray:
+    """Orthonormalise the `vectors`, and add lifting modes for Dirichlet data that they lack."""
     values, mass = data.states.values, mass_of(data)
     sample = values[:: max(1, len(values) // 16)]
     size = np.sqrt(summed(data.space.comm, np.sum(apply(mass, sample) * sample, axis=1)).max())

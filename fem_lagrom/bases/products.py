@@ -1,4 +1,7 @@
-"""Inner products of snapshots, each defined by a UFL form."""
+"""Inner products of snapshots, each defined by a UFL form.
+
+The inner product decides which errors a POD basis makes small. `correlation.py` applies it.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -30,11 +33,12 @@ def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Express
 
 
 def l2_matrix(space: Space, equation: Equation | None = None) -> Any:
+    """The matrix of the L2 product. With an `equation`, it leaves out the multipliers."""
     return assemble_matrix(fd.inner(*evolving_arguments(space, equation)) * fd.dx)
 
 
 def mass_of(snapshots: Snapshots) -> Any:
-    """Their `l2_matrix`, which every basis fitted to them needs, assembled once."""
+    """The `l2_matrix` of the snapshots. It is cached, because every basis needs it."""
     if snapshots not in _MASSES:
         _MASSES[snapshots] = l2_matrix(snapshots.space, snapshots.equation)
     return _MASSES[snapshots]

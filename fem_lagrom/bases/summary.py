@@ -1,7 +1,8 @@
-"""All the snapshots so far, as a few directions: incremental hierarchical POD.
+"""Incremental hierarchical POD, which compresses snapshots that arrive in blocks.
 
-After Himpe, Leibner and Rave (SIAM J. Sci. Comput. 40, 2018). Each block joins the directions that
-were kept, and the weakest of all are dropped. The squares of what is dropped add up exactly.
+The method is that of Himpe, Leibner and Rave (SIAM J. Sci. Comput. 40, 2018). Each block is joined
+to the directions that were kept so far, and the weakest directions are dropped. The squared norms
+of what is dropped add up exactly, which gives an error bound. `POD.fit_blocks` uses this.
 """
 
 from dataclasses import replace
@@ -39,7 +40,7 @@ class Summary:
         self._waiting = [values[:0].copy() for values in series]
 
     def _snapshots(self, series: list[np.ndarray]) -> Snapshots:
-        """Of equal weights."""
+        """Wrap rows of states, and perhaps of FTLE fields, as snapshots of equal weight."""
         states = FieldSeries(self._like.space, series[0], "state")
         ftle = FieldSeries(self._ftle_space, series[1], "ftle") if series[1:] else None
         return Snapshots(states, np.arange(len(states)), ftle=ftle, equation=self._like.equation)

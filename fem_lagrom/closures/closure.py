@@ -1,4 +1,8 @@
-"""What all closures share. Each takes a Galerkin model and snapshots, and adds a fitted term."""
+"""The base class of all closures.
+
+A closure models the effect of the discarded modes. It takes a Galerkin model and snapshots, and
+returns the same model with one more term, which is fitted to the arrays of `training.py`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -50,15 +54,16 @@ class Closure(ABC):
 
     @abstractmethod
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
-        """Works on arrays alone, so that it can run on any thread."""
+        """Fit the term and return the closed model. It uses only arrays, so it is thread-safe."""
 
     def _closed(self, model: ReducedModel, term: Term, **fitted: Any) -> ReducedModel:
+        """The model with `term` added. `fitted` are the values to record with it."""
         system = replace(model.system, correction=term)
         closure, limits = {"name": self.name, **fitted}, model.limits.ranges_only()
         return replace(model, system=system, closure=closure, limits=limits)
 
     def _best(self, candidates: list[ReducedModel], training: Training) -> ReducedModel:
-        """The one whose statistics are nearest the training window's; the last if all blow up."""
+        """The candidate with the statistics nearest to training's; the last if all blow up."""
         misfits = [training.misfit(training.runs(model, self.seed)) for model in candidates]
         return candidates[-1 - int(np.argmin(misfits[::-1]))]
 

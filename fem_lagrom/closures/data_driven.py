@@ -1,4 +1,8 @@
-"""The data-driven correction of Mou, Liu, Wells and Iliescu, with its physical constraints."""
+"""The data-driven correction of Mou, Liu, Wells and Iliescu, with its physical constraints.
+
+It adds A a + B(a, a) to the reduced tendency. A and B are fitted by ridge regression to the
+residuals of `training.py`, under constraints that keep them from adding to |a|^2.
+"""
 
 from itertools import permutations
 

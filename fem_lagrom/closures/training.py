@@ -21,8 +21,8 @@ from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.online.model import ReducedModel, Trajectory
+from fem_lagrom.reduction.projection_spaces import tests_of
 from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squared_norm
-from fem_lagrom.reduction.testing import tests_of
 
 _MEMBERS = 8
 _SPLINE_DEGREE = 5
@@ -86,14 +86,14 @@ def _rates(times: np.ndarray, coefficients: np.ndarray) -> np.ndarray | None:
 
 
 class Training:
-    """Serves any model of this `projection` on the leading modes of `basis`.
+    """The training data for any model of this `projection` on the leading modes of `basis`.
 
     Attributes:
         parts: One for each run.
         times, weights, coefficients: Those of all the runs, one after the other. Every run has the
             same total weight.
         stiffness: (r, 1 + r): the products of the modes' gradients with the offset's and their own.
-        variance: That of the full states.
+        variance: The variance of the full states, in the L2 norm.
         energy: The mean and the deviation of the full states' energy.
     """
 
@@ -138,13 +138,18 @@ class Training:
         return [self._joined(members) for members in zip(*ensembles, strict=True)]
 
     def _joined(self, members: Sequence[Trajectory]) -> Trajectory:
+        """Join one member's runs at the several parameter values into one trajectory."""
         blow_ups = [run.blow_up_time for run in members if run.blow_up_time is not None]
         coefficients = np.concatenate([run.coefficients for run in members])
         return Trajectory(members[0].model, self.times, coefficients, min(blow_ups, default=None))
 
     def misfit(self, runs: list[Trajectory]) -> float:
-        """The mean, over the runs, of the relative squared errors in the time mean of the first
-        quantity and in the mean and deviation of energy. It is infinite if one blew up."""
+        """How far the statistics of the `runs` are from those of training, or infinity.
+
+        It is the mean, over the runs, of the relative squared errors in the time mean of the first
+        quantity, and in the mean and the standard deviation of the energy. A blow-up gives
+        infinity.
+        """
         if any(run.blow_up_time is not None for run in runs):
             return np.inf
         means = [self.mean_error(self.weights @ run.coefficients) for run in runs]

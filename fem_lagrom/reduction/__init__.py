@@ -1,4 +1,8 @@
-"""From an equation and a basis to a reduced model and its velocity."""
+"""From an equation and a basis to a reduced model, by Galerkin projection.
+
+`projection.py` holds `galerkin`, and names the steps. The result is a model of the `online`
+package. `flow.py` turns a run of that model into a velocity that carries particles.
+"""
 
 from fem_lagrom.reduction.alpha import choose_alpha
 from fem_lagrom.reduction.coarsening import Coarsening, coarsen

@@ -1,4 +1,7 @@
-"""Choosing alpha by validation inside the training window."""
+"""Choose the weight alpha of the alpha basis, by validation inside the training window.
+
+Studies call this for `alpha = "auto"`, before they fit their bases.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,7 +45,7 @@ class AlphaChoice:
 
 
 def _decades(snapshots: Snapshots) -> list[float]:
-    """Around the alpha at which the state and the FTLE weigh the same."""
+    """Six powers of ten round the alpha at which the state and the FTLE weigh the same."""
     state, both = (Correlation(AlphaProduct(alpha), snapshots, False).trace() for alpha in (0, 1))
     balance = round(np.log10(state / (both - state))) if both > state else 0
     return [10.0**power for power in range(balance - 1, balance + 5)]

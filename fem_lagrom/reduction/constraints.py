@@ -5,7 +5,7 @@ Write the state as evolving fields x and multipliers p, and the steady linear te
     M x' = A x + B p + ...,     0 = D x + C p + d + g(x, t).
 
 Mixtures of snapshots meet a constraint that is linear and the same in all of them, and nothing more
-is then needed. Otherwise `testing.py` changes the modes and the test functions as follows.
+is then needed. Otherwise `projection_spaces.py` changes the modes and the test functions.
 
 - A multiplier with C = 0, such as a pressure, does no work on states that meet its constraint. So
   the modes are projected onto that constraint.
@@ -20,6 +20,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -30,6 +31,7 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.pieces import Piece, Summand
 from fem_lagrom.equation.polynomial import terminal
+from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.algebra import (
     add_matrices,
     apply,
@@ -43,6 +45,13 @@ from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import Solver, solver_for
 
 _PENALTY = 1e-6  # A block C that is this small beside D only fixes a constant.
+
+
+def mass_pieces(discrete: Discretisation) -> list[Piece]:
+    """The pieces of the mass, as a linear form in the state."""
+    mass = discrete.statement.mass
+    acting = ufl.replace(mass, {mass.arguments()[1]: discrete.functions[0]})
+    return discrete.split(with_fixed_quadrature(acting))
 
 
 class ConstraintTerms:
@@ -117,6 +126,18 @@ class ConstraintTerms:
                 "A reduced model's energy cannot hold multipliers whose constraints are unsteady "
                 "or nonlinear. Write energy(fields) in the fields that have a time derivative."
             )
+        if self.is_nonlinear and self._are_in_mass:
+            raise InputError(
+                "A reduced model's mass cannot hold multipliers whose constraints are unsteady or "
+                "nonlinear. Make the sum whose time derivative you take a field of its own, as the "
+                "fluid content is in poroelasticity, and make all of its parts multipliers."
+            )
+
+    @cached_property
+    def _are_in_mass(self) -> bool:
+        """Whether the time derivative acts on a multiplier."""
+        pieces = self._discrete.derived(mass_pieces)
+        return any(self.multipliers_in(summand) for piece in pieces for summand in piece.summands)
 
     def _symbols_of(self, terms: Iterable[tuple[Piece, Summand]]) -> frozenset[str]:
         found = [formula.symbols(piece.formula) | piece.embedded for piece, _ in terms]
@@ -164,7 +185,10 @@ class Constraints:
         return marks
 
     def _determined_parts(self) -> list[int]:
-        """Compare C p with D x, for smooth fields p and x of the modes' own sizes."""
+        """The multipliers whose block C is not negligible.
+
+        It compares C p with D x, for smooth fields p and x that are as large as the modes.
+        """
         discrete, comm = self._discrete, self._discrete.comm
         probe = smooth_noise(discrete.space, np.random.default_rng(0))
         for _, entries in parts_of(discrete.space):
@@ -197,6 +221,7 @@ class Constraints:
         return -np.array([self._block.solved(self._rows * load) for load in loads])
 
     def transposed_response(self, loads: np.ndarray) -> np.ndarray:
+        """As `response`, with the transpose of C."""
         return -np.array([self._transposed_block.solved(self._rows * load) for load in loads])
 
     def _residuals(self, rows: np.ndarray) -> np.ndarray:
@@ -230,12 +255,12 @@ class Constraints:
         return span._replace(offset=rows[0] - coefficients[0] @ modes, modes=modes)
 
     def eliminating(self, tests: np.ndarray) -> np.ndarray:
-        """The test functions, with the constraints' rows that cancel the multipliers' work."""
+        """Add to the test functions the constraint rows that cancel the multipliers' terms."""
         tests = tests * (1 - self._rows)
         return tests + self.transposed_response(apply(self._transposed, tests))
 
     def chained(self, slopes: np.ndarray) -> np.ndarray:
-        """From derivatives with respect to x and p, to those with respect to x when p follows."""
+        """Turn derivatives in x and p into derivatives in x, by the chain rule for p = p(x)."""
         return slopes + apply(self._transposed, self.transposed_response(slopes))
 
     @cached_property

@@ -19,15 +19,13 @@ from fem_lagrom.online.start import Start
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.interpolation import Arrays, interpolate, through_points
+from fem_lagrom.reduction.projection_spaces import hidden_in
 from fem_lagrom.reduction.projector import Projector
-from fem_lagrom.reduction.testing import hidden_in
 from fem_lagrom.reduction.training import Run
 
 _SAME_STATE = 1e-7
-_PERTURBED_STATE = (
-    0.03  # A first snapshot this close to the initial state is that state with noise.
-)
-_LARGEST_ERROR = 0.02  # Of an interpolation, which is poor where a parameter moves a jump.
+_PERTURBED_STATE = 0.03  # A first snapshot this close is the initial state with noise.
+_LARGEST_ERROR = 0.02  # The interpolation is this poor only where a parameter moves a jump.
 _NEARBY = 0.2  # A parameter with no range is followed this far, and further if it is a polynomial.
 
 
@@ -45,6 +43,7 @@ def start_of(projector: Projector, system: ReducedSystem, ranges: Ranges) -> tup
 
 
 def _distance(run: Run, parameters: Mapping[str, float], ranges: Ranges) -> float:
+    """How far a run's parameter values are from these, in units of the ranges."""
     return sum(abs(run.parameters[n] - parameters[n]) / np.ptp(ranges[n]) for n in ranges)
 
 
@@ -60,7 +59,7 @@ class _FirstStates:
         self._equation, self._comm = projector.equation, projector.discrete.comm
 
     def _initial_state(self, values: Mapping[str, float]) -> np.ndarray:
-        """With its Dirichlet data, as the full model takes it."""
+        """The initial state at these values, with its Dirichlet data, as in the full model."""
         with assigned(self._equation, values):
             function = initial_function(self._equation)
             for condition in listed_conditions(self._equation.boundary_conditions()):
@@ -68,7 +67,7 @@ class _FirstStates:
             return values_of(function)
 
     def _projected(self, state: np.ndarray, values: Mapping[str, float]) -> Arrays:
-        """The arrays of a `Start`."""
+        """Project a state, and return the arrays that a `Start` holds."""
         arrays = {"initial": self._projector.basis.span.coefficients(state)}
         if self._projector.spaces.is_orthogonal:
             return arrays
@@ -89,7 +88,7 @@ class _FirstStates:
         return self._ranges.get(name, (value - reach, value + reach))
 
     def symbols(self) -> set[str]:
-        """The parameters that change the initial state. Trials also find any taken as floats."""
+        """The parameters that change the initial state. They are found by trying other values."""
         present = self._projector.parameters
         if not present or not (self._equation.initial_state() or self._has_data):
             return set()
@@ -124,7 +123,14 @@ class _FirstStates:
         size = np.linalg.norm(run.coefficients, axis=1).max()
         if gap <= _SAME_STATE * size:
             return 0 * own
-        return run.first_state - own if gap <= _PERTURBED_STATE * size else None
+        if not gap <= _PERTURBED_STATE * size:
+            return None
+        if not self._projector.spaces.constraints:
+            return run.first_state - own
+        # The whole difference also holds the step that made the state meet this run's constraints.
+        # That step is wrong at other parameter values, so keep only what the model sees here.
+        with self._projector.spaces_at(followed) as spaces:
+            return (theirs - ours) @ spaces.span.modes
 
     def of_equation(self, shift: np.ndarray, symbols: set[str]) -> Start | None:
         """The equation's initial state plus a `shift`; None if it cannot be interpolated."""
@@ -145,7 +151,7 @@ class _FirstStates:
         return Start(Variation(present | arrays, ranges, doubt))
 
     def between_runs(self, nearest: Run) -> Start:
-        """Through the first snapshots of the runs that begin when the `nearest` one does."""
+        """Interpolate the first snapshots of the runs that begin when the `nearest` one does."""
         names = [name for name in self._ranges if name not in self._system.frozen]
         runs: dict[tuple[float, ...], Run] = {}
         for run in self._projector.runs:

@@ -41,7 +41,7 @@ class Interpolant(NamedTuple):
 
 @cache
 def _leja_points() -> np.ndarray:
-    """Points in [-1, 1], each as far as it can be from those before it."""
+    """Leja points in [-1, 1]: each maximises the product of its distances to those before it."""
     candidates, points = np.cos(np.linspace(0, np.pi, 4001)), [0.0, 1.0, -1.0]
     while len(points) <= _HIGHEST_DEGREE:
         distances = np.abs(candidates[:, None] - points).prod(axis=1)
@@ -75,13 +75,14 @@ class Axis:
 
 
 def sum_of(texts: list[str]) -> str:
-    """A formula for their sum, nested no deeper than it has to be."""
+    """A formula for the sum of these formulas, nested as a balanced tree to keep it shallow."""
     if len(texts) < 2:
         return texts[0] if texts else "0"
     return f"({sum_of(texts[: len(texts) // 2])} + {sum_of(texts[len(texts) // 2 :])})"
 
 
 def own_sizes(arrays: Arrays) -> dict[str, float]:
+    """The largest absolute entry of each array."""
     return {name: float(np.abs(array).max(initial=0.0)) for name, array in arrays.items()}
 
 
@@ -110,7 +111,7 @@ def interpolate(
 
 
 class _SparseGrid:
-    """The polynomials so far. Those on the `frontier` have no successors yet."""
+    """The interpolant so far. The polynomials on the `frontier` have no successors yet."""
 
     def __init__(
         self,
@@ -173,6 +174,7 @@ class _SparseGrid:
         return float(np.max(shares)) if np.isfinite(shares).all() else np.inf
 
     def _add(self, degrees: Degrees) -> None:
+        """Take one more sample, and add the polynomial of these `degrees` that matches it."""
         values = self._values(_leja_points()[list(degrees)])
         coefficient = dict(self._sample(values))
         for earlier, parts in self.coefficients.items():

@@ -15,11 +15,11 @@ from fem_lagrom.core import formula
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
-from fem_lagrom.reduction.hyper import Selection
+from fem_lagrom.reduction.empirical_quadrature import Selection
 from fem_lagrom.reduction.interpolation import Arrays, interpolate, own_sizes, sum_of
 from fem_lagrom.reduction.projector import Projected, Projector
 
-_NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # As formulas from a form spell one.
+_NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # A number, as it is written in a formula.
 _NOISE = 1e-5  # A term that is this small beside the largest is not held to its own size.
 _DATA_SLACK = 0.02  # The share that the modes may miss of Dirichlet data whose shape varies.
 
@@ -65,7 +65,7 @@ def parametric_system(
 
 
 def _finished(system: ReducedSystem, variation: Variation, projector: Projector) -> ReducedSystem:
-    """Set the system to the present values, and drop what turned out not to vary."""
+    """Set the system to the present values, and drop the arrays that turned out to be constant."""
     system = replace(system, variation=variation).at(projector.parameters)
     arrays = {
         path: array
@@ -82,7 +82,7 @@ def _finished(system: ReducedSystem, variation: Variation, projector: Projector)
 
 
 def _is_idle(inputs: BoundaryInputs, parameters: dict[str, float]) -> bool:
-    """Whether the offset meets the Dirichlet data for good, and the modes vanish there."""
+    """Whether the offset always meets the Dirichlet data, and the modes are zero there."""
     is_constant = not any(map(formula.symbols, inputs.formulas))
     return (
         is_constant and inputs.free.shape[1] == inputs.trace.shape[1] and inputs.is_met(parameters)
@@ -107,6 +107,7 @@ def _with_formulas(projected: Projected, change: Callable[[str], str]) -> Projec
 
 
 def _formulas(projected: Projected) -> list[str]:
+    """All the formulas, in the order in which `_with_formulas` visits them."""
     found: list[str] = []
 
     def noted(text: str) -> str:
@@ -124,7 +125,11 @@ def _structure(projected: Projected) -> tuple[list[str], dict[str, tuple[int, ..
 
 
 def _arrays(projected: Projected) -> Arrays:
-    """All that may differ. A parameter that the form took as a float changes formulas' numbers."""
+    """All the arrays that may differ between two samples.
+
+    They include the numbers in the formulas, which change if the form converts a parameter to
+    float.
+    """
     arrays = projected.system.arrays() | {n: a.parts for n, a in projected.factored.items()}
     numbers = [number for text in _formulas(projected) for number in _NUMBER.findall(text)]
     return arrays | {f"numbers/{k}": np.array(float(text)) for k, text in enumerate(numbers)}

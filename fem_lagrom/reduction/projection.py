@@ -1,12 +1,16 @@
 """Galerkin projection: from an equation and a basis to a reduced model that has been checked.
 
+The state is written as u = offset + sum of a_i mode_i, and the equation mass(du/dt, v) = rhs(u, v)
+is required for r test functions v. That gives r ordinary differential equations for a.
+
 This module orders the steps. `projector.py` projects the forms, `parametric.py` and `initial.py`
-make the result follow the parameters, and `trial.py` runs it over the training data.
+make the result follow the parameters, and `training_check.py` runs it over the training data.
 """
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +27,7 @@ from fem_lagrom.fem.series import require_space
 from fem_lagrom.online.limits import Limits, LimitWarning, Ranges
 from fem_lagrom.online.model import ReducedModel, with_automatic_step, with_start
 from fem_lagrom.online.system import ReducedSystem
-from fem_lagrom.reduction import trial
+from fem_lagrom.reduction import training_check
 from fem_lagrom.reduction.constraints import ConstraintTerms
 from fem_lagrom.reduction.initial import start_of
 from fem_lagrom.reduction.parametric import parametric_system
@@ -77,7 +81,7 @@ def galerkin(
     if not check:
         return model
     model = replace(model, limits=Limits(trained))
-    return trial.measured(model, builder.projector.runs, basis, builder.projector.sizes)
+    return training_check.measured(model, builder.projector.runs, basis, builder.projector.sizes)
 
 
 class _Builder:
@@ -94,22 +98,38 @@ class _Builder:
         """The model with the loosest rules, from `tolerance` on, that do as well as every point."""
         for attempt in (tolerance, tolerance / 100):
             model = self._model(attempt)
-            if not any(rule.error for rule in model.system.rules) or self._is_sound(model, attempt):
+            if not any(rule.error for rule in model.system.rules):
+                return model
+            if self._is_sound_in_training(model, attempt) and self._is_stable_elsewhere(model):
                 return model
         return self._model(0.0)
 
-    def _is_sound(self, model: ReducedModel, tolerance: float) -> bool:
+    def _is_sound_in_training(self, model: ReducedModel, tolerance: float) -> bool:
         """Compare it with the model with every point, on the run that it follows worst."""
-        doubtful = trial.doubtful_trials(model, self.projector.runs, self._basis)
+        poor = training_check.poor_replays(model, self.projector.runs, self._basis)
         verdict = True
-        for sparse, start in doubtful[:1]:
-            values = sparse.run.parameters
-            whole = self._stepping(self.projector.at(values, None).system, values)
-            rival = trial.rival_trial(whole, sparse, start, self._basis)
-            verdict = trial.is_as_good(sparse, rival, self._basis, tolerance)
+        for sparse, start in poor[:1]:
+            whole = self._with_every_point(sparse.run.parameters)
+            rival = training_check.rival_replay(whole, sparse, start, self._basis)
+            verdict = training_check.is_as_good(sparse, rival, self._basis, tolerance)
         return self.projector.discrete.comm.bcast(verdict)
 
+    def _is_stable_elsewhere(self, model: ReducedModel) -> bool:
+        """Whether it stays bounded where every point does, at unseen values and at later times."""
+        projector, agreed = self.projector, self.projector.discrete.comm.bcast
+        run = max(projector.runs, key=lambda each: np.ptp(each.times))
+        stays_bounded = partial(training_check.stays_bounded, run=run, sizes=projector.sizes)
+        for values in training_check.unseen_values(projector.parameters, self._ranges):
+            sparse = training_check.moved_to(model, values)
+            if sparse and not agreed(stays_bounded(sparse, sparse.initial)):
+                return not agreed(stays_bounded(self._with_every_point(values), sparse.initial))
+        return True
+
+    def _with_every_point(self, values: dict[str, float]) -> ReducedModel:
+        return self._stepping(self.projector.at(values, None).system, values)
+
     def _model(self, tolerance: float) -> ReducedModel:
+        """The complete model, whose quadrature rules meet this `tolerance`."""
         system, parameters = self._system(tolerance), self.projector.parameters
         if system.inputs and not (system.inputs.is_met(parameters) and system.inputs.free.size):
             raise InputError(
@@ -121,6 +141,7 @@ class _Builder:
         return with_start(self._stepping(system, parameters), *start)
 
     def _stepping(self, system: ReducedSystem, parameters: dict[str, float]) -> ReducedModel:
+        """A model of the `system` that has a time step, and starts at the first snapshot."""
         basis = self._basis
         first = basis.coefficients[0], float(basis.times[0])
         model = ReducedModel(system, dict(parameters), self._step or np.inf, *first)
@@ -152,6 +173,7 @@ class _Builder:
         return system
 
     def _can_be_pointwise(self, names: frozenset[str]) -> bool:
+        """Whether some term that holds these parameters could get a quadrature rule instead."""
         discrete = self.projector.discrete
         if discrete.derived(ConstraintTerms).needs_own_modes:
             return False

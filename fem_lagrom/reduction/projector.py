@@ -1,8 +1,9 @@
 """The projection of an equation's forms onto a basis, at any one set of parameter values.
 
-Constant, linear and quadratic terms get exact tensors (`tensors.py`), and the others quadrature
-rules (`hyper.py`). Parameters that are plain factors, or that stand inside a rule, stay in
-formulas. All others are built into the arrays, and `parametric.py` calls this again to follow them.
+Constant, linear and quadratic terms get exact tensors (`tensors.py`), and the others get quadrature
+rules (`empirical_quadrature.py`). Parameters that are plain factors, or that stand inside a rule,
+stay in formulas. All others are built into the arrays, and `parametric.py` repeats the projection
+at several values to follow them.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +12,6 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import ufl
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core import formula
@@ -19,7 +19,6 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, assigned, discretise
 from fem_lagrom.equation.pieces import GENERAL, Piece, by_integral
-from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import largest, summed
 from fem_lagrom.online.inputs import BoundaryInputs
@@ -27,10 +26,15 @@ from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray
-from fem_lagrom.reduction.constraints import ConstraintTerms
-from fem_lagrom.reduction.hyper import RuleTrainer, Selection, selected, whole_rule
+from fem_lagrom.reduction.constraints import ConstraintTerms, mass_pieces
+from fem_lagrom.reduction.empirical_quadrature import (
+    RuleTrainer,
+    Selection,
+    selected,
+    whole_rule,
+)
+from fem_lagrom.reduction.projection_spaces import Spaces, hidden_in
 from fem_lagrom.reduction.tensors import exact_term, joined_by_factor
-from fem_lagrom.reduction.testing import Spaces, hidden_in
 from fem_lagrom.reduction.training import mode_sizes, sampled_rows, samples_of, training_runs
 
 Result = TypeVar("Result")
@@ -49,7 +53,7 @@ class Projected(NamedTuple):
 def partition(
     discrete: Discretisation, pointwise: frozenset[str] = frozenset()
 ) -> tuple[list[Piece], list[Piece]]:
-    """The pieces that get tensors, and those that get rules.
+    """Split the pieces of the right-hand side into those that get tensors and those that get rules.
 
     A piece also gets a rule if the time, or one of the `pointwise` parameters, is built into it.
     """
@@ -66,13 +70,10 @@ def partition(
     return exact, general
 
 
-def _mass_pieces(discrete: Discretisation) -> list[Piece]:
-    """Those of the mass, as a linear form in the state. There are none if it has no parameters."""
-    mass = discrete.statement.mass
-    if not discrete.expander.symbols_in(mass):
-        return []
-    acting = ufl.replace(mass, {mass.arguments()[1]: discrete.functions[0]})
-    return discrete.split(with_fixed_quadrature(acting))
+def _parametric_mass(discrete: Discretisation) -> list[Piece]:
+    """The pieces of the mass if it holds a parameter. Otherwise one matrix will do."""
+    has_parameters = discrete.expander.symbols_in(discrete.statement.mass)
+    return discrete.derived(mass_pieces) if has_parameters else []
 
 
 class Projector:
@@ -103,7 +104,7 @@ class Projector:
         self.runs, self.sizes = training_runs(basis, self.parameters), mode_sizes(basis)
 
         exact, general = partition(discrete, pointwise)
-        pieces = [*exact, *discrete.derived(_mass_pieces), *discrete.derived(Energy).pieces]
+        pieces = [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
         everywhere = self.spaces.symbols | hidden_in(discrete)
         built_in = everywhere.union(discrete.boundary.embedded, *(p.embedded for p in pieces))
         self.varied = {name: ends for name, ends in ranges.items() if name in built_in}
@@ -149,7 +150,7 @@ class Projector:
         return Projected(system, factored)
 
     def selections(self, tolerance: float) -> list[Selection] | None:
-        """Points for the rules, trained on the basis's snapshots. None stands for all points."""
+        """Choose each rule's points on the basis's snapshots. None means that all are kept."""
         if not self.has_rules:
             return None
 
@@ -164,7 +165,7 @@ class Projector:
         return RuleTrainer(samples, rules_for, self.sizes, ranges, comm).selections(tolerance)
 
     def _once(self, key: Any, varies: bool, compute: Callable[[], Result]) -> Result:
-        """compute(), which is remembered unless it `varies` or the spaces do."""
+        """Return compute(). The result is cached unless it `varies`, or the spaces do."""
         if varies or self._moves_spaces:
             return compute()
         if key not in self._kept:
@@ -174,6 +175,7 @@ class Projector:
     def _each(
         self, form: str, pieces: list[Piece], project: Callable[[Piece], Result]
     ) -> list[Result]:
+        """Project each piece of a form, and reuse those that hold no varied parameter."""
         return [
             self._once(
                 (form, k), not piece.embedded.isdisjoint(self.varied), partial(project, piece)
@@ -182,8 +184,9 @@ class Projector:
         ]
 
     def _mass(self, spaces: Spaces, term: Callable[[Piece], Any]) -> ParametricArray:
+        """The reduced mass matrix (r, r), as a sum over the factors that hold parameters."""
         discrete = spaces.discrete
-        if pieces := discrete.derived(_mass_pieces):
+        if pieces := discrete.derived(_parametric_mass):
             terms = joined_by_factor(self._each("mass", pieces, term))
             return ParametricArray(
                 tuple(t.formula for t in terms), np.array([t.linear for t in terms])
@@ -195,12 +198,15 @@ class Projector:
         return ParametricArray(("1",), self._once("mass", False, products)[None])
 
     def _energy(self, spaces: Spaces) -> ParametricArray:
+        """The matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
         energy, size = spaces.discrete.derived(Energy), len(self.basis) + 1
         parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
         formulas = tuple(piece.formula for piece in energy.pieces)
         return ParametricArray(formulas, np.reshape(parts, (len(parts), size, size)))
 
     def _whole_rules(self, spaces: Spaces) -> list[Rule]:
+        """The rules of the terms that have no tensors, each with all its quadrature points."""
+
         def compute() -> list[Rule]:
             discrete, modes, tests = spaces.discrete, spaces.modes, spaces.tests
             if count := len(own := self._multiplier_modes):

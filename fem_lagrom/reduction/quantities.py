@@ -1,4 +1,7 @@
-"""An equation's reported quantities, and errors in them."""
+"""The fields that an equation reports, such as a streamfunction, and their errors.
+
+Closures, `choose_alpha` and studies use these to compare reduced states with full ones.
+"""
 
 from typing import Any
 
@@ -38,7 +41,7 @@ class QuantityError:
         self._squares = [squared_norm(observer.mass, target) for target in targets]
 
     def __call__(self, a: np.ndarray, target: int = 0) -> float:
-        """Between the state with coefficients a (r,) and states[target]."""
+        """The squared distance between the state with coefficients a (r,) and states[target]."""
         r = len(a)
         square = (
             a @ self._gram[:r, :r] @ a - 2 * a @ self._overlaps[target, :r] + self._squares[target]

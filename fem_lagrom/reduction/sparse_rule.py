@@ -1,7 +1,12 @@
-"""Choosing a few quadrature points, with positive weights, that integrate as well as all do.
+"""Choose a few quadrature points, with positive weights, that integrate as well as all points do.
 
-This is the energy-conserving sampling and weighting of Farhat, Chapman and Avery, applied to points
-as in Yano and Patera's empirical quadrature: non-negative least squares, stopped early.
+Let column q of G hold what point q adds to each training integral. We look for a sparse w >= 0 with
+
+    |G w - G 1| <= tolerance |G 1|,
+
+by non-negative least squares that is stopped early. This is the energy-conserving sampling and
+weighting of Farhat, Chapman and Avery, applied to points as in Yano and Patera's empirical
+quadrature. `empirical_quadrature.py` gives the integrals.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +32,7 @@ class Block(NamedTuple):
         return ((self.fluxes[:, :, points] * weights) @ self.tests[:, points]).sum(axis=0)
 
     def compressed(self, tolerance: float, comm: Any) -> "Block":
-        """The same conditions in fewer cases. Snapshots are alike, so a few mixtures do."""
+        """Replace the cases by fewer mixtures of them, which works because snapshots are alike."""
         sizes = np.linalg.norm(self.tests, axis=2)
         weighted = self.fluxes * sizes[:, None]
         gram = summed(comm, (weighted @ weighted.transpose(0, 2, 1)).sum(axis=0))
@@ -37,7 +42,7 @@ class Block(NamedTuple):
 
 
 class Contributions:
-    """What each point adds to each of the `blocks`' integrals, without forming that huge matrix."""
+    """The matrix G of the `blocks`' integrals. It is too large to store, so only its action is."""
 
     def __init__(self, blocks: list[Block], comm: Any) -> None:
         self._blocks, self.comm = blocks, comm
@@ -50,7 +55,7 @@ class Contributions:
         return summed(self.comm, np.concatenate(totals))
 
     def columns(self, points: np.ndarray) -> np.ndarray:
-        """(points, integrals)."""
+        """The columns of G for these points, as rows: (points, integrals)."""
         parts = []
         for (fluxes, tests), shape in zip(self._blocks, self._shapes, strict=True):
             part = np.einsum("fsp,fpi->psi", fluxes[:, :, points], tests[:, points])
@@ -58,7 +63,7 @@ class Contributions:
         return np.hstack(parts)
 
     def overlaps(self, residual: np.ndarray) -> np.ndarray:
-        """Each point's column times a residual (integrals,)."""
+        """The product of each point's column with a `residual` (integrals,)."""
         total, first = np.zeros(self.points), 0
         for block, (cases, tests) in zip(self._blocks, self._shapes, strict=True):
             own = residual[first : first + cases * tests].reshape(cases, tests)
@@ -68,7 +73,7 @@ class Contributions:
         return total
 
     def sizes(self) -> np.ndarray:
-        """Roughly, the norm of each point's column."""
+        """An estimate of the norm of each point's column."""
         squares = np.zeros(self.points)
         for fluxes, tests in self._blocks:
             flux_squares = np.einsum("fsp,fsp->fp", fluxes, fluxes)
@@ -110,6 +115,7 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
 
 
 def _best_of_regions(scores: np.ndarray, regions: int) -> np.ndarray:
+    """The point with the highest positive score in each of so many ranges of point numbers."""
     stretches = np.array_split(np.arange(len(scores)), regions)
     best = [stretch[scores[stretch].argmax()] for stretch in stretches if len(stretch)]
     return np.array([point for point in best if scores[point] > 0], int)

@@ -1,4 +1,8 @@
-"""What a basis remembers of its training runs, in the shape that `galerkin` needs it."""
+"""What a basis remembers of its training runs, in the form that `galerkin` needs.
+
+The runs give the parameter ranges of the model, the samples for its quadrature rules, and the
+states at which its time step is chosen.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,7 +18,7 @@ from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import parts_of, summed
 from fem_lagrom.online.integrators import AutomaticStep
 from fem_lagrom.online.limits import Ranges
-from fem_lagrom.reduction.hyper import Samples
+from fem_lagrom.reduction.empirical_quadrature import Samples
 
 _STEP_SAMPLES = 32
 
@@ -30,7 +34,7 @@ class Run(NamedTuple):
 
 
 def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
-    """A parameter whose value the basis does not know is taken from `parameters`."""
+    """The runs of a basis. A value that the basis does not know is taken from `parameters`."""
     runs = []
     for k, rows in enumerate(basis.runs):
         known = {name: float(row[rows.start]) for name, row in basis.parameters.items()}
@@ -42,6 +46,7 @@ def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
 
 
 def samples_of(runs: list[Run]) -> Samples:
+    """The coefficients of all the runs' snapshots, each with its time and parameter values."""
     symbols = [run.parameters | {formula.TIME: time} for run in runs for time in run.times]
     return Samples(np.concatenate([run.coefficients for run in runs]), symbols)
 
@@ -62,13 +67,13 @@ def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]]
 
 
 def trained_ranges(basis: Basis, equation: Equation) -> Ranges:
-    """Those of the parameters whose values in training are known."""
+    """The range that training covered, for each parameter whose values the basis knows."""
     known = {name: row for name, row in basis.parameters.items() if name in equation.parameters}
     return {name: (float(row.min()), float(row.max())) for name, row in known.items()}
 
 
 def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
-    """For each parameter that some range lets vary, one that covers them all and its value."""
+    """For each parameter that varies, the range that covers all its ranges and its value."""
     covered = {}
     for name, value in values.items():
         ends = [end for ranges in all_ranges for end in ranges.get(name, ())]
@@ -78,7 +83,7 @@ def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
 
 
 def mode_sizes(basis: Basis) -> np.ndarray:
-    """(r,): how much of each mode changes some field by as much as it changes in training.
+    """For each mode, the amount that changes some field by as much as it changes in training.
 
     Steps and quadrature rules are judged on these scales, so a small field counts as a large one.
     """
@@ -97,7 +102,7 @@ def mode_sizes(basis: Basis) -> np.ndarray:
 
 
 def sampled_rows(basis: Basis) -> np.ndarray:
-    """A few snapshots, with the first of each run and the one that lies farthest out."""
+    """The indices of a few snapshots, with each run's first and the farthest from the mean."""
     a = basis.coefficients
     evenly = np.arange(0, len(a), max(1, len(a) // _STEP_SAMPLES))
     farthest = np.linalg.norm(a - a.mean(axis=0), axis=1).argmax()
@@ -105,6 +110,7 @@ def sampled_rows(basis: Basis) -> np.ndarray:
 
 
 def step_rule(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
+    """The data from which a model chooses its time step, at any parameter values."""
     gaps, rows = np.abs(np.diff(basis.times)), sampled_rows(basis)
     longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
     return AutomaticStep(basis.times[rows], basis.coefficients[rows], float(longest), sizes=sizes)

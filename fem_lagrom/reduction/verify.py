@@ -1,4 +1,7 @@
-"""The fast operators, checked against plain Firedrake on the forms as they were written."""
+"""Check the fast operators against plain Firedrake on the forms as the user wrote them.
+
+This is a tool for the author of a new equation. No other stage depends on it.
+"""
 
 import warnings
 from dataclasses import replace
@@ -67,6 +70,7 @@ def verify_operators(
 
 
 def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.ndarray:
+    """Firedrake's own assembly of the right-hand side at this state and time."""
     discrete.set_functions(state, time)
     form = discrete.statement.rhs
     return np.zeros_like(state) if form.empty() else values_of(fd.assemble(form))
@@ -89,7 +93,7 @@ def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
 def _admissible_coefficients(
     discrete: Discretisation, basis: Basis, time: float, generator: np.random.Generator
 ) -> np.ndarray:
-    """Random ones, small enough for the equation's roots and logarithms to be defined."""
+    """Random coefficients, small enough for the equation's roots and logarithms to be defined."""
     a = np.abs(basis.coefficients).max() * generator.normal(size=len(basis))
     for _ in range(8):
         load = plain_rhs(discrete, basis.span.state(a), time)
@@ -126,6 +130,7 @@ def _boundary_gap(discrete: Discretisation, time: float) -> float:
 def _reduced_gaps(
     equation: Equation, basis: Basis, a: np.ndarray, time: float, generator: np.random.Generator
 ) -> dict[str, float]:
+    """The relative errors of the reduced energy and right-hand side, at random parameter values."""
     projector = Projector(equation, basis, "l2", {})
     discrete, spaces = projector.discrete, projector.spaces
     system, _ = parametric_system(projector, None)

@@ -18,8 +18,8 @@ from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.reduction.alpha import FITTED_SHARE
 from fem_lagrom.reduction.projection import require_reducible
+from fem_lagrom.reduction.projection_spaces import require_projection
 from fem_lagrom.reduction.quantities import observers_of
-from fem_lagrom.reduction.testing import require_projection
 from fem_lagrom.study.case import Case, EquationSection, FtleSection
 from fem_lagrom.study.data import data_files, snapshots_without_equation
 from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source_file

@@ -204,6 +204,50 @@ def test_a_string_that_states_no_energy_follows_its_standing_waves():
     assert error_against(lambda t: equation.exact(t, 4.7), result, times, c=4.7) < 0.01
 
 
+class Soil(Line):
+    """Biot's consolidation under the load t. The displacement w is in equilibrium at all times."""
+
+    state, multipliers, stiff = ("p", "w"), ("w",), True
+
+    def boundary_conditions(self):
+        parts = dict(zip(self.state, self.space, strict=True))
+        return [fd.DirichletBC(parts[name], 0, 1 if name == "w" else 2) for name in parts]
+
+    def content(self, fields):
+        return fields.p + fields.w.dx(0)
+
+    def equilibrium(self, fields, tests):
+        return (fields.p - fields.w.dx(0)) * tests.w.dx(0) * dx - self.t * tests.w * fd.ds(2)
+
+    def mass(self, fields, tests):
+        return self.content(fields) * tests.p * dx
+
+    def rhs(self, fields, tests):
+        return self.equilibrium(fields, tests) - 2 * fields.p.dx(0) * tests.p.dx(0) * dx
+
+
+def test_a_multiplier_in_the_mass_is_refused_and_the_advice_works():
+    class SoilWithContent(Soil):
+        state, multipliers, mass = ("m", "p", "w"), ("p", "w"), fl.Equation.mass
+
+        def rhs(self, fields, tests):
+            flow = (self.content(fields) - fields.m) * tests.p - 2 * fields.p.dx(0) * tests.m.dx(0)
+            return self.equilibrium(fields, tests) + flow * dx
+
+    mesh = fd.UnitIntervalMesh(8)
+    with pytest.raises(fl.InputError, match="mass cannot hold multipliers"):
+        reduce(Soil(mesh), TIMES)
+    equation = SoilWithContent(mesh)
+    result = reduce(equation, TIMES)
+    assert "the error of p, w" in str(result)
+    last = result.model.solve(result.model.initial, TIMES).coefficients[-1]
+    state = fl.FullOrderModel(equation).consistent(result.basis.reconstruct(last), 1.0)
+    # The pressure obeys p_t = p_xx + 1/2. At t = 1 only its slowest wave has not yet decayed.
+    wave = 8 / pi**3 * np.exp(-(pi**2) / 4) * fd.cos(pi * equation.x / 2)
+    exact = (1 - equation.x**2) / 4 - wave
+    assert fd.errornorm(exact, state.subfunctions[1]) < 0.01 * fd.norm(exact)
+
+
 @pytest.mark.parametrize("horizon", [0.1, -0.1])
 def test_the_tolerance_holds_for_the_ftle_too(horizon):
     equation, ftle = gentle_ocean(basin(2, 4)), fl.FTLE(horizon, steps=4)

@@ -98,3 +98,12 @@ def test_sparse_snapshots_of_another_solver_are_flagged(rod):
     basis = fl.POD().fit(run, 2)
     with pytest.warns(UserWarning, match="too far apart"):
         fl.Regression().fit(fl.galerkin(rod, basis, check=False), basis, run)
+
+
+def test_an_earlier_run_of_a_sweep_is_refined_at_its_own_parameters(rod):
+    full, rod.k = fl.FullOrderModel(rod), 0.05
+    run = full.run(TIMES[::10])
+    rod.k = 0.2
+    exact = rod.exact(0.05, 0.0, TIMES[5])
+    assert fd.errornorm(exact, full.refined(run, 2)[1]) < 1e-3
+    assert rod.parameters["k"] == 0.2

@@ -165,9 +165,8 @@ def test_a_mapped_cavity_follows_its_width():
     basis = fl.POD().fit(runs, 10)
     model = fl.galerkin(equation, basis).with_parameters(p=1.3)
     end = basis.reconstruct(model.solve(model.initial, TIMES).coefficients[-1])
-    error, nearest = (fd.errornorm(truth[-1].sub(0), u.sub(0)) for u in (end, runs[1][-1]))
-    assert error < 0.01 * fd.norm(truth[-1].sub(0))
-    assert error < nearest / 3  # It is far better than the nearest training run.
+    assert fd.errornorm(truth[-1].sub(0), end.sub(0)) < 0.005 * fd.norm(truth[-1].sub(0))
+    assert excess_error(model, basis, truth) < 1.5
 
 
 def test_a_saved_model_warns_outside_its_limits(tmp_path, capsys):

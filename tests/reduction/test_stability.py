@@ -9,7 +9,7 @@ from firedrake import cos, dx, exp, pi
 
 import fem_lagrom as fl
 from fem_lagrom.online.model import trial_run
-from fem_lagrom.reduction.hyper import RuleTrainer, Selection
+from fem_lagrom.reduction.empirical_quadrature import RuleTrainer, Selection
 
 
 class Pair(fl.Equation):
@@ -183,3 +183,45 @@ def test_a_rule_that_spoils_the_model_is_replaced(spinodal, monkeypatch):
     planted = [Selection(np.array([3, 40]), np.array([30.0, 30.0]), 1e-6)]
     monkeypatch.setattr(RuleTrainer, "selections", lambda _, t: planted if t else None)
     assert errors(fl.galerkin(equation, basis, check=False), basis, run) < 0.01
+
+
+def test_a_rule_that_fails_only_after_the_training_times_is_replaced(monkeypatch):
+    """Growth at the rate 3 is checked only by a term that is zero in all the snapshots."""
+
+    class Capped(fl.Equation):
+        def function_space(self):
+            return fd.FunctionSpace(self.mesh, "DG", 0)
+
+        def initial_state(self):
+            return {"u": 1.0}
+
+        def rhs(self, fields, tests):
+            return (3 * fields.u - 9 * fd.max_value(fields.u - 30, 0)) * tests.u * dx
+
+    equation = Capped(fd.UnitIntervalMesh(8))
+    basis = fl.POD().fit(fl.FullOrderModel(equation).run(np.linspace(0, 1, 11)), 1)
+    planted = [Selection(np.array([0]), np.array([0.1]), 1e-6)]
+    monkeypatch.setattr(RuleTrainer, "selections", lambda _, t: planted if t else None)
+    model = fl.galerkin(equation, basis, check=False)
+    assert model.solve(model.initial, [0, 4]).coefficients[-1] == pytest.approx([45], rel=1e-3)
+
+
+def test_the_automatic_step_follows_a_start_unlike_those_of_training():
+    class PredatorAndPrey(fl.Equation):
+        def function_space(self):
+            return fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=2)
+
+        def initial_state(self):
+            return {"u": [1.1, 1.0]}
+
+        def rhs(self, fields, tests):
+            prey, predators = fields.u
+            return (prey * (1 - predators) * tests.u[0] + predators * (prey - 1) * tests.u[1]) * dx
+
+    equation, times = PredatorAndPrey(fd.UnitIntervalMesh(1)), np.linspace(0, 15, 16)
+    basis = fl.POD().fit(fl.FullOrderModel(equation).run(times), 2)
+    model, start = fl.galerkin(equation, basis), np.linalg.solve(basis.span.modes.T, [9.0, 1.0])
+    with pytest.warns(fl.LimitWarning, match="far from every state"):
+        states = model.solve(start, times).coefficients @ basis.span.modes
+    # Every exact orbit conserves this sum.
+    assert np.sum(states - np.log(states), axis=1) == pytest.approx(10 - np.log(9), rel=1e-2)

@@ -32,9 +32,13 @@ _LEAST_STRETCH = 1e-6  # A smaller FTLE times horizon is round-off, and counts a
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A model's relative `errors` on one full run, by field, and by field against time.
+    """A model's error on one full run.
 
-    `missed` is the error of the run's projection onto all the modes that training gave.
+    Attributes:
+        values: The run's parameter values.
+        missed: The projection error of the run, with all the modes that training gave.
+        errors: The relative error of each field over the whole run.
+        histories: For each field, the times and the relative errors at those times.
     """
 
     values: Values
@@ -48,7 +52,7 @@ class Score:
 
 
 def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Trajectory:
-    """The model's run from its own initial state. One that is refused or stalls has blown up."""
+    """Run the model from its own initial state. A refused or stalled run counts as a blow-up."""
     try:
         with warnings.catch_warnings(action="ignore"):
             model = model.with_parameters(**values)
@@ -60,24 +64,24 @@ def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Tra
 
 
 def projection_error(distances: list[Distances], rank: int | None = None) -> float:
-    """The worst error of the snapshots' projections onto so many of the modes; by default all."""
+    """The worst error of the snapshots' projections onto `rank` modes; by default onto all."""
     return float(max(d.relative(d.coefficients[:, :rank]).max() for d in distances))
 
 
-class Judge:
-    """Scores models on the runs of `full_runs`."""
+class ErrorMeasure:
+    """Measures the errors of reduced models against the runs that `full_runs` makes."""
 
     def __init__(self, full_runs: FullRuns) -> None:
         self._equation, self._ftle = full_runs.equation, full_runs.ftle
         self.fields = list(evolving_entries(self._equation))
 
     def distances(self, basis: Basis, run: Run) -> list[Distances]:
-        """In each of the two norms."""
+        """The distances from the basis to the run's states, in the L2 and the Euclidean norm."""
         span, states = basis.span, run.snapshots.states.values
         return [Distances.between(span, states, self._equation, nodal=n) for n in (False, True)]
 
     def training_distances(self, basis: Basis, runs: list[Run]) -> list[list[Distances]]:
-        """As `distances`, for each of the runs that the basis was fitted to and already knows."""
+        """As `distances`, for each training run. The basis already knows those in the L2 norm."""
         return [
             [
                 basis.training_distances.of(rows),
@@ -89,7 +93,7 @@ class Judge:
         ]
 
     def score(self, model: ReducedModel, basis: Basis, run: Run) -> Score:
-        """In every evolving field, and in the FTLE of every window that the user asked for."""
+        """The errors in every evolving field, and in the FTLE of all the user's windows."""
         trajectory = trajectory_at(model, run.values, run.snapshots.times)
         score = self.state_score(trajectory, self.distances(basis, run), run)
         return self.with_ftle(score, trajectory, basis, run, len(run.asked))
@@ -112,7 +116,7 @@ class Judge:
     def with_ftle(
         self, score: Score, trajectory: Trajectory, basis: Basis, run: Run, windows: int
     ) -> Score:
-        """The `score`, with the FTLE's error in at most so many evenly spread `windows`."""
+        """Add to `score` the FTLE's error in at most so many evenly spaced `windows`."""
         if self._ftle is None:
             return score
         times, name = run.snapshots.times, type(self._ftle).__name__
@@ -137,7 +141,7 @@ class Judge:
     def _reduced_ftle(
         self, trajectory: Trajectory, basis: Basis, values: Values, starts: np.ndarray
     ) -> np.ndarray | None:
-        """(windows, owned seeds), or None if the model blows up."""
+        """The model's FTLE fields, of shape (windows, owned seeds), or None if it blows up."""
         if trajectory.blow_up_time is not None or self._ftle is None:
             return None
         with assigned(self._equation, values):

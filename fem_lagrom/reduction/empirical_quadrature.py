@@ -1,8 +1,10 @@
-"""Hyper-reduction: the terms that have no exact tensors, reduced by sparse quadrature.
+"""Hyper-reduction by empirical quadrature, for the terms that have no exact tensors.
 
-A term first becomes a `Rule` with all of its quadrature points. `sparse_rule.py` then chooses a few
-of them, and their weights, that reproduce the term at the training snapshots. They must reproduce
-its derivatives there too, since those decide whether the reduced model is stable.
+Such a term is a sum over quadrature points q of w_q f(u(x_q)) . v(x_q), where f is called the flux
+and v stands for the test functions and their derivatives. It first becomes a `Rule` with all its
+points. `sparse_rule.py` then chooses a few points and new weights that reproduce the sum at the
+training snapshots. They must reproduce its derivatives there too, because those decide whether the
+reduced model is stable. `projector.py` puts the rules into the reduced system.
 """
 
 from collections.abc import Callable
@@ -23,7 +25,7 @@ from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.rule import Rule
 from fem_lagrom.reduction.sparse_rule import Block, Contributions, sparse_rule
 
-_HELD_OUT = 5  # Every fifth snapshot.
+_HELD_OUT = 5  # Every fifth snapshot is kept out of the training, to measure a rule's error.
 _MOST_SNAPSHOTS = 200
 _MOST_DERIVATIVES = 48
 
@@ -114,7 +116,7 @@ class RuleTrainer:
         self._groups, self._rules_for, self._sizes, self._comm = groups, rules_for, sizes, comm
 
     def selections(self, tolerance: float) -> list[Selection] | None:
-        """One for each rule, or None to keep every point.
+        """Choose the points of each rule, or return None to keep every point.
 
         The integrals are met to the `tolerance`, and their derivatives to its square root.
         """
@@ -135,6 +137,7 @@ class RuleTrainer:
         ]
 
     def _selection(self, training: list[Block], checks: list[Block], tolerance: float) -> Selection:
+        """Choose one rule's points on `training`, and measure their error on the `checks`."""
         choice = sparse_rule(Contributions(training, self._comm), tolerance)
         if choice is None:
             return Selection()
@@ -190,7 +193,7 @@ class RuleTrainer:
         return samples._replace(symbols=drawn)
 
     def _levelled(self, block: Block) -> np.ndarray:
-        """Its fluxes, scaled so that all snapshots count alike and their total has norm 1."""
+        """Scale a block's fluxes so that all snapshots count alike and their total has norm 1."""
         norms = np.linalg.norm(summed(self._comm, block.total()), axis=1)
         if not norms.any():
             return block.fluxes * 0.0
@@ -198,7 +201,7 @@ class RuleTrainer:
         return block.fluxes / (levels * np.linalg.norm(norms / levels))[:, None]
 
     def _fluxes(self, rules: list[Rule], samples: Samples) -> list[np.ndarray]:
-        """Each rule's fluxes (fluxes, samples, points)."""
+        """Evaluate each rule's fluxes at the samples, with shape (fluxes, samples, points)."""
         extended = np.insert(samples.coefficients, 0, 1.0, axis=1)
         fluxes = [_evaluated(rule, rule.trial, extended, samples) for rule in rules]
         if not rules[0].multipliers or not samples.symbols:
@@ -213,7 +216,7 @@ class RuleTrainer:
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    """With zero wherever a flux is undefined, as it may be away from the snapshots."""
+    """Put zero wherever a flux is undefined, as it may be far from the snapshots."""
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 

@@ -1,7 +1,7 @@
 """The trial and test spaces of a projection, at one set of parameter values.
 
 The trial space is the basis, with its tied fields and multipliers solved for. The test functions
-are the modes themselves, or the energy's derivative. `parametric.py` projects the forms with them.
+are the modes themselves, or the energy's derivative. `projector.py` projects the forms with them.
 """
 
 from functools import cached_property
@@ -30,7 +30,7 @@ def require_projection(discrete: Discretisation, projection: str) -> None:
 
 
 def tests_of(discrete: Discretisation, span: Span, projection: str) -> np.ndarray:
-    """One for each mode: (r, owned)."""
+    """The test functions, one for each mode, as an array (r, owned entries)."""
     return Spaces(discrete, span, projection).tests
 
 
@@ -66,10 +66,11 @@ class Spaces:
 
     @cached_property
     def modes(self) -> list[np.ndarray]:
-        """The `extended_modes` of the trial space."""
+        """The offset and the modes of the state, and then those of each tied field."""
         return self.discrete.extended_modes(self.span.offset, self.span.modes)
 
     def _meet_constraints(self, constraints: Constraints, terms: ConstraintTerms) -> None:
+        """Change the trial space so that it meets the constraints at the present values."""
         moving = terms.symbols_in_rows(constraints.passive)
         if constraints.passive and (moving or hidden_in(self.discrete)):
             self.span, self.is_orthogonal = constraints.projected(self.span), False
@@ -80,6 +81,7 @@ class Spaces:
             self.symbols |= terms.symbols_in_rows(constraints.determined)
 
     def _energy_tests(self) -> np.ndarray:
+        """The test functions of the energy projection, after checking that it is well posed."""
         discrete, modes = self.discrete, self.span.modes
         energy = discrete.derived(Energy)
         slopes, determined = energy.hessian(modes), []
@@ -135,10 +137,11 @@ def _require_constraints(
 
 
 class _EnergyDerivative:
-    """For the energy's Hessian H and the mass M, a mode's test function is inverse(M) H mode.
+    """The test functions of the energy projection.
 
-    The reduced energy then changes exactly as the full model's would at the same state. For the
-    ocean, the test function of a vorticity mode is its streamfunction.
+    For the energy's Hessian H and the mass M, a mode's test function is inverse(M) H mode. The
+    reduced energy then changes exactly as the full model's would at the same state. For the ocean,
+    the test function of a vorticity mode is its streamfunction.
     """
 
     def __init__(self, discrete: Discretisation) -> None:
@@ -162,7 +165,7 @@ class _EnergyDerivative:
                 raise _not_positive(f"'{name}'")
 
     def tests(self, slopes: np.ndarray) -> np.ndarray:
-        """From the rows H mode."""
+        """Solve M w = slope for each row of `slopes`, which are H times the modes."""
         loads = slopes.copy()
         loads[:, self._fixed] = 0.0
         return np.array(list(map(self._mass.solved, loads)))

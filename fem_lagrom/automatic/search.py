@@ -198,7 +198,8 @@ class Search:
             if ceiling == len(basis) or candidate.projection != "l2":
                 self.refused[candidate] = error
             return []
-        tried, fits = self.tried.setdefault(candidate, {}), []
+        fits: list[Fit] = []
+        tried = self.tried.setdefault(candidate, {})
         ranks = self._ranks(candidate, ceiling)
         # The ranks in between are tried only if the least or the greatest comes near the goal.
         for number, rank in enumerate(dict.fromkeys([ranks[0], ceiling, *ranks])):

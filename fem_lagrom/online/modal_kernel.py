@@ -81,6 +81,7 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
     """Make `a` meet the boundary inputs, and add a' to `out`. Both arrays have spare room."""
     polynomial, taped, forcing, z, scratch, r, members = modal
     a = a[: r * members]
+    taped.memory[0] = time  # A factor that is the time itself needs no instruction.
     if len(taped.on_time) or len(taped.keep) or taped.test.shape[1]:
         impose(taped, time, a, members, scratch)
     if len(forcing.knots):

@@ -125,3 +125,8 @@ def test_a_signal_is_handled_inside_one_long_interval(loop, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         model.solve([1, 0], [0, 1e10])
     signal.signal(signal.SIGINT, previous)
+
+
+def test_a_factor_that_is_the_time_itself_advances():
+    model = automatic(term("t", b=[1.0]))
+    assert model.solve([0.0], [0, 2]).coefficients[-1] == pytest.approx([2.0])

@@ -145,7 +145,9 @@ class Stepper:
             step = min(step, self._longest)
             attempt = self._attempt(time, position.state, step, target)
             errors, is_tiny = self._errors(attempt, time, before)
-            if errors.max() > 1 and is_tiny[errors > 1].all():
+            # A field that is all round-off would hold the step back even when its error passes.
+            is_limiting = errors > np.where(before <= ROUND_OFF * np.linalg.norm(before), 0.01, 1)
+            if is_limiting.any() and is_tiny[is_limiting].all():
                 attempt, is_noise = self._repeated_with_other_round_off(attempt, position)
                 errors[is_noise & is_tiny] = 0.0
             error, taken = max(float(errors.max()), 1e-8), attempt.end - time

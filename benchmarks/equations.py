@@ -70,7 +70,7 @@ def race(name, size):
     title = f"{name}, {equation.space.dim():,} unknowns"
     settings = f"{model.scheme}, tolerance {model.tolerance:.0e}, error {error:.0e}"
     # The search for the rival's steps takes several times this limit, so long races get a low one.
-    most = float(np.clip(np.round(30 / seconds), 2, 100))
+    most = float(np.clip(np.round(10 / seconds), 2, 100))
     with np.errstate(all="ignore"):
         plan = fastest_rival(equation, judge.reference, judge.is_accurate, most * seconds)
     if plan is None:

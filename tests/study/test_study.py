@@ -134,7 +134,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(restart, "_INTERVAL", 0.0)
         patch.setattr(
-            shutil, "disk_usage", lambda p: usage(p)._replace(free=10**9 * (next(calls) < 60))
+            shutil, "disk_usage", lambda p: usage(p)._replace(free=10**9 * (next(calls) < 8))
         )
         with pytest.raises(OSError, match="No space"):
             study(TINY, tmp_path / "cut")

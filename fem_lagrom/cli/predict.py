@@ -74,9 +74,11 @@ def predict(
     with reading(path, "model") as file:
         _write(run, out, file.attrs["case"])
     if run.blow_up_time is not None:
+        fix = "a shorter --step, or a model with more modes or a closure"
+        fix = "a finer mesh, or more dissipation" if model.system.mesh else fix
         raise DivergenceError(
             f"The reduced model blew up at t = {run.blow_up_time:g}; '{out}' holds the run until "
-            "then. Try a shorter --step, or a model with more modes or a closure."
+            f"then. Try {fix}."
         )
     if model.system.rules or model.limits.error is not None:
         say(str(model))

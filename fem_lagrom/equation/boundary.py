@@ -53,6 +53,7 @@ class BoundaryData:
         self._shapes = [_separated(value, expand) for value in data]
         shapes = [shape for terms in self._shapes for shape in terms.values()]
         self.embedded = expand.symbols_in(*shapes)
+        self.time_formulas |= expand.moving_formulas(shapes, statement.mesh)
         self.slowness: str | None = None
         self._rebuilds, self._templates = False, Templates(unknowns.fields)
         if formula.TIME in written.log.reads:

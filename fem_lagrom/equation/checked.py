@@ -94,7 +94,9 @@ class CheckedForm:
     def time_formulas(self) -> set[str]:
         """Every formula through which it varies in time. "t" alone may be one."""
         if not self.slowness:
-            return self._expander.time_formulas(self.form)
+            mixed = [s.weight for p in self.pieces if TIME in p.embedded for s in p.summands]
+            moving = self._expander.moving_formulas(mixed, self._statement.mesh)
+            return self._expander.time_formulas(self.form) | moving
         try:
             return {TIME} | self._expander.time_formulas(self.form, *self._written.log.tables)
         except RecursionError:

@@ -82,6 +82,7 @@ class RateEquations:
             mass=mass,
             fields=FieldNorms(self._discrete).table,
             is_stiff=is_stiff,
+            time_formulas=tuple(sorted(self._discrete.time_formulas)),
         )
 
     def _constraint_blocks(self) -> csr_matrix:

@@ -5,6 +5,7 @@
 
 import inspect
 import keyword
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -127,9 +128,18 @@ class Equation(ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """`equation.speed = 3` assigns the parameter, which a plain attribute would hide."""
-        if name in vars(self).get("_constants", ()) and isinstance(value, Real):
-            self._constants[name].assign(value)
+        constant = vars(self).get("_constants", {}).get(name)
+        if constant is None:
+            object.__setattr__(self, name, value)
+        elif isinstance(value, Real) or value is constant:
+            vars(self).pop(name, None)
+            constant.assign(float(value))
         else:
+            warnings.warn(
+                f"This {type(value).__name__} hides the parameter '{name}'. The forms will use it, "
+                f"but `parameters` and reduced models will not follow it. Assign a number instead.",
+                stacklevel=2,
+            )
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:

@@ -4,7 +4,8 @@ This lets `pieces.py` sort a form's terms by their degree, and separate the para
 from them. What is not a polynomial, such as exp(u), stays whole in a monomial's weight.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
@@ -18,16 +19,19 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.symbols import TableValue
 from fem_lagrom.equation.ufl_to_formula import pattern_of
 from fem_lagrom.equation.written import expressions_of, leaves_of
-from fem_lagrom.fem.arrays import Expression, Form, Function
+from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
 
 _JET_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
 _MOST_NESTING = 60  # Of the brackets in a formula. Anything deeper is left to Firedrake.
+_SHARP = (classes.Condition, classes.MinValue, classes.MaxValue, classes.Exp, classes.Tanh)
+_SHARES_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)  # Along the diagonal of its bounding box.
 _ONE = ufl.as_ufl(1.0)
 
 
@@ -155,6 +159,27 @@ class Expander:
                 pending += [node.argument] if isinstance(node, TableValue) else node.ufl_operands
             elif formula.is_unsteady(text):
                 found.add(text)
+        return found
+
+    def moving_formulas(self, weights: Iterable[Expression], mesh: Mesh) -> set[str]:
+        """Formulas in the time for the fronts and pulses of scalar `weights` that move in space.
+
+        Each is the front or the pulse at one of a few points, so it shows when that passes there.
+        """
+        nodes = {node for weight in weights for node in unique_pre_traversal(weight)}
+        fronts = [n for n in nodes if isinstance(n, _SHARP) and formula.TIME in self.symbols_in(n)]
+        if not fronts:
+            return set()
+        found, (low, high) = set(), bounding_box(mesh)
+        for share in _SHARES_OF_DOMAIN:
+            at_point = copy(self)
+            at_point._formulas = {
+                coordinate: f"({float(value)!r})"
+                for coordinate, value in zip(
+                    ufl.SpatialCoordinate(mesh), low + share * (high - low), strict=True
+                )
+            }
+            found |= {text for node in fronts if (text := at_point.formula(node))}
         return found
 
     def readable(self, expression: Expression) -> str:

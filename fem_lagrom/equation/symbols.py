@@ -103,10 +103,16 @@ class Symbol(fd.Constant):
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         """NumPy calls this for `np.interp(self.t, times, values)`, which then stays symbolic."""
         log = _log.get()
-        is_table = function is np.interp and len(arguments) == 3 and not options
-        if is_table and arguments[0] is self and log and log.keeps_tables:
-            return TableValue(Knots(*arguments[1:]), self)
-        return function.__wrapped__(*arguments, **options)
+        is_table = function is np.interp and len(arguments) == 3 and "period" not in options
+        if not (is_table and arguments[0] is self and log and log.keeps_tables):
+            return function.__wrapped__(*arguments, **options)
+        knots = Knots(*arguments[1:])
+        value = TableValue(knots, self)
+        if (left := options.get("left")) is not None:
+            value = fd.conditional(self < knots.points[0], left, value)
+        if (right := options.get("right")) is not None:
+            value = fd.conditional(self > knots.points[-1], right, value)
+        return value
 
 
 class TableValue(Symbol):

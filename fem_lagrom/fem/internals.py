@@ -93,7 +93,10 @@ def tabulated(element: Any, points: np.ndarray) -> np.ndarray:
     point_set, functions = PointSet(points), element.get_indices()
     table = element.basis_evaluation(0, point_set)[(0,) * points.shape[1]]
     (result,) = evaluate([gem.Indexed(table, functions)])
-    return result.broadcast(functions + point_set.indices).reshape(-1, len(points))
+    values = result.broadcast(functions + point_set.indices)
+    if values.size == element.space_dimension():  # A constant does not vary with the point.
+        return np.repeat(values.reshape(-1, 1), len(points), axis=1)
+    return values.reshape(-1, len(points))
 
 
 def dual_points(element: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.arrays import Space, anywhere, local_size, parts_of
+from fem_lagrom.fem.arrays import Mesh, Space, anywhere, bounding_box, local_size, parts_of
 from fem_lagrom.fem.elements import at_nodes, broken_element, shaped_space, tabulate
 from fem_lagrom.fem.embedding import Embedding
 from fem_lagrom.fem.geometry import cell_geometry, domain_of
@@ -14,6 +14,7 @@ from fem_lagrom.fem.internals import cell_nodes
 from fem_lagrom.particles.cells import CellMesh
 
 _INWARD = 1e-10  # A node is moved this share of the way to its cell's centre, to choose a side.
+_MISFIT = 0.1  # The share of their size by which the two bounding boxes may differ.
 _FARTHEST = 1.0  # A point may lie this many cell widths outside a coarse, curved boundary.
 
 
@@ -28,6 +29,21 @@ def prolongation(coarse: Space, fine: Space) -> np.ndarray:
         matrix = _point_evaluation(old.nodal, _inner_nodes(new.nodal), fine)
         result[rows, columns] = new.from_nodal(old.to_nodal(np.eye(source.dim())) @ matrix.T)
     return result
+
+
+def require_same_domain(coarse: Mesh, fine: Mesh) -> None:
+    """Refuse meshes whose extents or periods differ. Curved boundaries may differ a little."""
+    boxes = np.array([bounding_box(coarse), bounding_box(fine)])
+    is_alike = np.abs(boxes[0] - boxes[1]).max() <= _MISFIT * np.ptp(boxes[1], axis=0).max()
+    if not is_alike or not np.allclose(domain_of(coarse).periods, domain_of(fine).periods):
+        raise _other_domain()
+
+
+def _other_domain() -> InputError:
+    return InputError(
+        "The coarse mesh does not cover the same domain as the equation's mesh. Give one with the "
+        "same shape, units and periodic directions."
+    )
 
 
 def _inner_nodes(space: Space) -> np.ndarray:
@@ -47,10 +63,7 @@ def _point_evaluation(space: Space, points: np.ndarray, fine: Space) -> sparse.c
     references, _ = mesh.locate(reached, cells)  # A point outside is moved to the boundary.
     distances = np.linalg.norm(reached - points, axis=1) / mesh.sizes[cells]
     if anywhere(fine.comm, (distances[is_outside] > _FARTHEST).any()):
-        raise InputError(
-            "The coarse mesh does not cover the equation's mesh. Give a mesh of the same domain, "
-            "in the same units."
-        )
+        raise _other_domain()
     values, nodes = tabulate(space, references).T, cell_nodes(space)[cells]
     rows = np.repeat(np.arange(len(points)), nodes.shape[1])
     shape = len(points), space.dim() // space.block_size

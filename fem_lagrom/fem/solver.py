@@ -3,6 +3,7 @@
 A singular matrix is refused, unless it only leaves a constant free.
 """
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -90,13 +91,25 @@ class Solver:
         return solution.array
 
     def require_regular(self) -> None:
-        """Refuse a matrix from whose product with a vector that vector cannot be recovered."""
-        if not self._method.is_direct:
+        """Refuse a matrix from whose product with a vector that vector cannot be recovered.
+
+        A preconditioner that is applied only once gets a warning if it cannot recover it.
+        """
+        is_one_sweep = self.ksp is not None and self.ksp.getType() == "preonly"
+        if not (self._method.is_direct or is_one_sweep):
             return
         planted = np.random.default_rng(0).uniform(1, 2, self.matrix.local_size[0])
         recovered = self.solved(apply(self.matrix, planted[None])[0])
-        if not norm(self._comm, recovered - planted) < 1e-3 * norm(self._comm, planted):
+        error = norm(self._comm, recovered - planted) / norm(self._comm, planted)
+        if self._method.is_direct and not error < 1e-3:
             raise SingularError.of(self._what)
+        if not self._method.is_direct and not error < 1e-6:
+            warnings.warn(
+                f"{self._what} is solved with an error of {error:.0e}, because the ksp_type "
+                "'preonly' applies its preconditioner only once. The tolerance does not bound that "
+                "error. Use 'cg' or 'gmres', unless you mean it.",
+                stacklevel=2,
+            )
 
 
 class Gauge(NamedTuple):

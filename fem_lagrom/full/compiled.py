@@ -15,7 +15,6 @@ from fem_lagrom.equation.checked import AGREEMENT, fault_in
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export import needs_points
-from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.fem.solver import Solver
 from fem_lagrom.full.explicit import ExplicitRungeKutta
 from fem_lagrom.full.stepper import Position, Stepper, Tolerance
@@ -28,6 +27,7 @@ from fem_lagrom.online.runge_kutta import FADED, LARGEST_NORM, THREE_EIGHTHS, Cl
 _MOST_UNKNOWNS = 60_000  # In a larger model, Python takes too little of the time to matter.
 _MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster for general terms.
 _WORK_PER_CALL = 1e9  # Python handles Ctrl-C and shows progress only between the calls.
+_ROUND_OFF = 1e-10  # Relative to the state. A source that is off may still be round-off.
 
 
 class _Programs:
@@ -67,7 +67,7 @@ def checked_program(
     except Exception:  # Whatever Firedrake can assemble must run, and the general path runs it.
         programs.is_possible = False
         return None
-    if run and not all(_agrees(programs.by_error[0.0], scheme, *p) for p in discrete.probes(*run)):
+    if run and not _agrees(programs.by_error[0.0], scheme, *run):
         programs.is_possible = False
         reason = fault_in("the time step", "its compiled form", discrete.statement)
         message = f"{reason} Until then Python takes the steps, which is right but slower."
@@ -76,23 +76,25 @@ def checked_program(
     return programs.by_error[accepted_error]
 
 
-def _agrees(program: Program, scheme: ExplicitRungeKutta, time: float, probe: np.ndarray) -> bool:
+def _agrees(
+    program: Program, scheme: ExplicitRungeKutta, initial: np.ndarray, start: float, end: float
+) -> bool:
     """Whether the program imposes the Dirichlet data, and finds the slope, as the scheme does."""
-    norms, boundary = FieldNorms(scheme.discrete), scheme.discrete.boundary
-    state, slope = probe.copy(), np.zeros(len(probe))
-    with np.errstate(all="ignore"):
-        mesh_kernel.impose(program, time, state)
-        mesh_kernel.add_slope(program, time, state, slope)
-        solver = scheme.euler_solver(0.0, probe, time)
-        expected_state = probe + solver.solve(0.0, boundary(time) - probe[boundary.rows])
-        expected_slope = scheme.slope(time, expected_state)
-        for ours, expected in ((state, expected_state), (slope, expected_slope)):
-            gaps, sizes = norms(ours - expected, expected)
-            # A probe that leaves the domain of a root or a logarithm cannot be judged.
-            if np.isfinite(sizes).all() and not all(
-                gaps <= AGREEMENT * sizes + 1e-13 * sizes.max()
-            ):
-                return False
+    boundary, span = scheme.discrete.boundary, (end - start) or 1.0
+    for time, probe in scheme.discrete.probes(initial, start, end):
+        state, slope = probe.copy(), np.zeros(len(probe))
+        with np.errstate(all="ignore"):
+            mesh_kernel.impose(program, time, state)
+            mesh_kernel.add_slope(program, time, state, slope)
+            solver = scheme.euler_solver(0.0, probe, time)
+            imposed = probe + solver.solve(0.0, boundary(time) - probe[boundary.rows])
+            expected = span * scheme.slope(time, imposed)
+            gaps = scheme.norms(state - imposed, span * slope - expected)
+            sizes = scheme.norms(imposed, expected)
+        # A probe that leaves the domain of a root or a logarithm cannot be judged.
+        allowed = AGREEMENT * sizes + _ROUND_OFF * sizes.max()
+        if np.isfinite(sizes).all() and not (gaps <= allowed).all():
+            return False
     return True
 
 

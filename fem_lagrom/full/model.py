@@ -1,7 +1,9 @@
 """The full-order finite element model: it steps an `Equation` in time and gives `Snapshots`."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 import numpy as np
@@ -42,6 +44,15 @@ _SCHEMES: dict[str, Callable[..., Scheme]] = {
     "implicit": FullyImplicit,
 }
 
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def _one_thread_at_a_time() -> Iterator[None]:
+    """Runs share Firedrake's caches, and often one equation's Constants, so they take turns."""
+    with _LOCK:
+        yield
+
 
 class FullOrderModel:
     """Integrates an equation in time.
@@ -67,6 +78,7 @@ class FullOrderModel:
             less than a tenth of the `tolerance`. With "double" they never do.
     """
 
+    @_one_thread_at_a_time()
     def __init__(
         self,
         equation: Equation,
@@ -103,6 +115,7 @@ class FullOrderModel:
         control = f"tolerance={self.tolerance:g}" if self.step is None else f"step={self.step:g}"
         return f"FullOrderModel({self.equation!r}, scheme={self.scheme}, {control})"
 
+    @_one_thread_at_a_time()
     def run(
         self,
         times: ArrayLike,
@@ -149,6 +162,7 @@ class FullOrderModel:
             known += [(part[k], block[k]) for k in sorted({latest, len(part) - 1})]
             yield block
 
+    @_one_thread_at_a_time()
     def refined(
         self, snapshots: Snapshots, parts: int, *, progress: Progress = no_progress
     ) -> Snapshots:
@@ -177,6 +191,7 @@ class FullOrderModel:
         result.simulated = snapshots.simulated
         return result
 
+    @_one_thread_at_a_time()
     def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
         """The `state` with the multipliers, such as the pressure, that belong to it at `time`.
 
@@ -228,6 +243,11 @@ class FullOrderModel:
         discrete = discretise(self.equation)
         if initial is None:
             initial = initial_function(self.equation)
+        if not hasattr(initial, "function_space"):
+            raise InputError(
+                f"initial must be a Function in the equation's space, not a "
+                f"{type(initial).__name__}. Interpolate it into `equation.space`."
+            )
         require_space(initial.function_space(), discrete.space, "initial state", "the equation")
         state = values_of(initial)
         if anywhere(discrete.comm, not np.isfinite(state).all()):
@@ -265,6 +285,7 @@ def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
     return "imex" if discrete.multiplier_parts else "explicit"
 
 
+@_one_thread_at_a_time()
 def continued(
     model: FullOrderModel,
     state: Function,
@@ -280,6 +301,7 @@ def continued(
     return record_run(model, recorder, values_of(state), float(start), is_checked=True)
 
 
+@_one_thread_at_a_time()
 def record_run(
     model: FullOrderModel,
     recorder: Recorder,

@@ -14,6 +14,7 @@ from fem_lagrom.online.runge_kutta import (
     LARGEST_NORM,
     LEAST_STEPS,
     ROUND_OFF,
+    TIME_SHIFT,
     VERY_SHORT,
     step_after_success,
 )
@@ -181,7 +182,9 @@ class Stepper:
             # first step, however short that is. So a very short one is held to the other fields.
             sizes = np.where(before <= 1e-3 * after, sizes[evolving].max(), sizes)
         relative, absolute = self._scheme.allowance
-        return evolving * gaps / (relative * sizes + absolute + 1e-300), gaps <= ROUND_OFF * whole
+        rates = np.abs(after - before) / (attempt.end - start)
+        allowed = relative * sizes + absolute + TIME_SHIFT * min(abs(start), self._span) * rates
+        return evolving * gaps / (allowed + 1e-300), gaps <= ROUND_OFF * whole
 
     def _repeated_with_other_round_off(
         self, first: _Attempt, position: Position

@@ -55,7 +55,8 @@ def read_model(file: Stored) -> dict[str, Any]:
 def write_system(file: h5py.File, system: ReducedSystem) -> None:
     file.attrs.update(scale=system.scale, projection=system.projection)
     file.attrs.update(signed=json.dumps(system.signed), frozen=json.dumps(system.frozen))
-    file.update(mass=system.mass, energy=system.energy)
+    for name, matrix in (("mass", system.mass), ("energy", system.energy)):
+        file.create_dataset(name, data=matrix, compression="gzip" if system.mesh else None)
     file.create_group("terms")
     for k, term in enumerate(system.terms):
         _write_term(file.create_group(f"terms/{k}"), term)

@@ -30,7 +30,7 @@ def write_mesh_system(group: h5py.Group, system: MeshSystem) -> None:
     operations = list(dict.fromkeys(system.slope + system.impose))
     group.attrs.update(size=system.size, rate=system.rate, is_stiff=system.is_stiff)
     group.attrs["mass"] = operations.index(system.mass)
-    group["fields"] = system.fields
+    group.update(fields=system.fields, time_formulas=json.dumps(system.time_formulas))
     for name, section in (("slope", system.slope), ("impose", system.impose)):
         group[name] = np.array([operations.index(operation) for operation in section], int)
     for k, operation in enumerate(operations):
@@ -76,14 +76,14 @@ def read_mesh_system(group: Stored, unknowns: int, symbols: set[str]) -> MeshSys
     )
     number = group.whole_number("mass")
     mass = operations[number] if number < len(operations) else None
-    is_mass = isinstance(mass, Solve) and mass in slope
-    if not is_mass or not np.isin(mass.targets - rate, range(unknowns)).all():  # type: ignore
+    if not isinstance(mass, Solve) or not np.isin(mass.targets - rate, range(unknowns)).all():
         raise group.damaged("mass", "names no solve for the rate of change")
     fields = group.indices("fields", (None, 4), unknowns + 1)
     if not len(fields) or not fields[:, 2].all():
         raise group.damaged("fields", "is empty, or has a stride of 0")
     is_stiff = bool(group.whole_number("is_stiff"))
-    return MeshSystem(size, unknowns, rate, slope, impose, mass, fields, is_stiff)  # type: ignore
+    in_time = group.formulas("time_formulas", symbols)
+    return MeshSystem(size, unknowns, rate, slope, impose, mass, fields, is_stiff, in_time)
 
 
 def _read_operation(group: Stored, size: int, symbols: set[str]) -> Operation:

@@ -112,6 +112,7 @@ class MeshSystem:
         fields: (fields, 4): for each evolving scalar field its start, stop and stride in the
             state, and a number that the components of one vector share.
         is_stiff: Whether the equation asked for implicit steps.
+        time_formulas: Formulas in the time that show where the forcing switches or peaks.
     """
 
     size: int
@@ -122,6 +123,7 @@ class MeshSystem:
     mass: Solve
     fields: np.ndarray
     is_stiff: bool = False
+    time_formulas: tuple[str, ...] = ()
 
     @cached_property
     def evolving(self) -> np.ndarray:
@@ -134,7 +136,7 @@ class MeshSystem:
     @cached_property
     def formulas(self) -> list[str]:
         """All the formulas through which the parameters and the time enter."""
-        return formulas_in(self.slope + self.impose)
+        return [*formulas_in(self.slope + self.impose), *self.time_formulas]
 
     def inverse_mass(self) -> np.ndarray:
         """The dense matrix (unknowns, unknowns) that turns the loads of the state into a'."""

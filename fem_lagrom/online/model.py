@@ -473,7 +473,7 @@ def _started(model: ReducedModel) -> ReducedModel:
     if model._start is None:
         return model
     a = model._start.coefficients(model.system, model.parameters)
-    if model.system.inputs:
+    if model.system.inputs or model.system.mesh:
         (a,) = model._dynamics.imposed(np.array([model.start]), a[None])
     return _with_same_dynamics(model, initial=a)
 

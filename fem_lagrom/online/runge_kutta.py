@@ -22,6 +22,9 @@ COMPONENT_SLACK = 10.0
 """A component's error is compared with its whole vector, but at most with this many of itself."""
 ROUND_OFF = 1e-12
 """An error of this share of the whole state may be nothing but round-off."""
+TIME_SHIFT = 1e-11
+"""An error is accepted if a shift of the time by this share of itself would cause as much. Without
+that, a source that switches on over a field of zero could never meet a relative tolerance."""
 FADED = 1e-6
 """A field that has fallen to this share of its peak is no longer held to its own size."""
 LARGEST_NORM = 1e60
@@ -158,7 +161,7 @@ def advance(
         attempts, first_stage = attempts + 1, 1
 
         if control.tolerance:
-            error, worst = _error(work, method, control, end - time)
+            error, worst = _error(work, method, control, time, end - time)
             if not error <= 1:
                 proposed = (end - time) * max(0.85 * error ** (-1 / 4), 0.1)
                 if error < np.inf and proposed >= max(1e-13 * abs(time), 1e-19 * control.span):
@@ -238,14 +241,16 @@ def _retire_unbounded(work: Workspace, limit: float, time: float) -> bool:
 
 
 @compiled("contract", allocates=False)
-def _error(work: Workspace, method: Method, control: Control, h: float) -> tuple[float, int]:
+def _error(
+    work: Workspace, method: Method, control: Control, time: float, h: float
+) -> tuple[float, int]:
     """The last attempt's largest error over its allowance, and the member that has it."""
     _combine(work, method.error_weights, 5, h, _ESTIMATE)
     largest, worst = 1e-8, 0
     for member in range(len(work.blow_up)):
         if np.isnan(work.blow_up[member]):
             _measure_fields(work, control.fields, member)
-            error = _error_of_member(work, control, member, h)
+            error = _error_of_member(work, control, member, time, h)
             if error > largest:
                 largest, worst = error, member
     return largest, worst
@@ -269,7 +274,9 @@ def _measure_fields(work: Workspace, fields: np.ndarray, member: int) -> None:
 
 
 @helper
-def _error_of_member(work: Workspace, control: Control, member: int, h: float) -> float:
+def _error_of_member(
+    work: Workspace, control: Control, member: int, time: float, h: float
+) -> float:
     """The same rules as in `full/stepper.py`. Infinity asks the caller to take this step."""
     before, after, gaps = work.norms[0], work.norms[1], work.norms[2]
     whole = largest_size = 0.0
@@ -283,6 +290,7 @@ def _error_of_member(work: Workspace, control: Control, member: int, h: float) -
         starts_from_zero = h <= 1.01 * VERY_SHORT * control.span and before[f] <= 1e-3 * after[f]
         size = largest_size if starts_from_zero else _size(control.fields, before, after, f)
         floor = max(control.floors[f], control.faded * work.peaks[f, member])
+        floor += TIME_SHIFT * min(abs(time), control.span) * abs(after[f] - before[f]) / h
         own = gaps[f] / (control.tolerance * size + floor + 1e-300)
         error = max(error, own)
         if gaps[f] > ROUND_OFF * np.sqrt(whole):

@@ -37,7 +37,7 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
-from fem_lagrom.fem.prolongation import prolongation
+from fem_lagrom.fem.prolongation import prolongation, require_same_domain
 from fem_lagrom.online import mesh_kernel
 from fem_lagrom.online.dynamics import Dynamics
 from fem_lagrom.online.mesh_system import formulas_in
@@ -86,6 +86,8 @@ def coarsen(
         degree: The polynomial degree there. By default it is the equation's.
         tolerance: The error of each adaptive step in each field, relative to that field.
     """
+    if not isinstance(equation, Equation):
+        raise InputError(f"coarsen needs an Equation first, not a {type(equation).__name__}.")
     tolerance = positive("tolerance", tolerance)
     coarse = _coarse_equation(equation, mesh, degree)
     r = coarse.space.dim()
@@ -109,8 +111,7 @@ def coarsen(
         basis_fingerprint=fingerprint(basis),
         tolerance=tolerance,
     )
-    fixed = Variation({"initial": ParametricArray(("1",), initial[None])})
-    return Coarsening(with_start(model, Start(fixed, _in_initial_state(equation)), 0.0), basis)
+    return Coarsening(with_start(model, _start_of(equation, span), 0.0), basis)
 
 
 def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | None) -> Equation:
@@ -133,6 +134,7 @@ def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | No
         or coarse.mesh.coordinates.ufl_shape != equation.mesh.coordinates.ufl_shape
     ):
         raise InputError("The coarse equation must have the same fields, in the same dimension.")
+    require_same_domain(coarse.mesh, equation.mesh)
     if coarse.space.dim() > equation.space.dim():
         raise _not_coarser()
     return coarse
@@ -261,12 +263,28 @@ def _first_state(equation: Equation) -> np.ndarray:
     return state
 
 
-def _in_initial_state(equation: Equation) -> tuple[str, ...]:
-    """The parameters on which the initial state depends."""
-    usual, found = values_of(initial_function(equation)), []
-    for name, value in dict(equation.parameters).items():
-        with assigned(equation, {name: 1.01 * value or 0.01}):
-            other = values_of(initial_function(equation))
-        if anywhere(equation.space.comm, not np.array_equal(usual, other)):
-            found.append(name)
-    return tuple(found)
+def _start_of(equation: Equation, span: Span) -> Start:
+    """The projected first state. It follows the parameters if it is affine in all of them."""
+    values = dict(equation.parameters)
+
+    def projected(changes: dict[str, float]) -> np.ndarray:
+        with assigned(equation, {name: values[name] + change for name, change in changes.items()}):
+            state = values_of(initial_function(equation))
+        state[rows] = on_boundary
+        return span.coefficients(state)
+
+    rows = discretise(equation).boundary.rows
+    on_boundary, steps = (
+        _first_state(equation)[rows],
+        {n: 0.1 * v or 0.1 for n, v in values.items()},
+    )
+    usual = projected({})
+    slopes = {name: (projected({name: step}) - usual) / step for name, step in steps.items()}
+    slopes = {name: slope for name, slope in slopes.items() if slope.any()}
+    predicted = usual + sum(2.7 * steps[name] * slope for name, slope in slopes.items())
+    gap = projected({name: 2.7 * steps[name] for name in slopes}) - predicted
+    is_affine = np.abs(gap).max() <= 1e-9 * np.abs(predicted).max()
+    followed = slopes if is_affine else {}
+    formulas = ("1", *(f"{name} - ({values[name]!r})" for name in followed))
+    initial = ParametricArray(formulas, np.array([usual, *followed.values()]))
+    return Start(Variation({"initial": initial}), () if is_affine else tuple(slopes))

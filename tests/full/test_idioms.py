@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import firedrake as fd
@@ -303,3 +304,44 @@ REFUSALS = {
 def test_what_cannot_be_solved_is_refused(message):
     with pytest.raises(fl.InputError, match=message), warnings.catch_warnings(action="ignore"):
         end_state(rod(lambda e, u: 1.0, **REFUSALS[message]), step=0.25)
+
+
+MOVING = {
+    "table": lambda t, x: fl.Table([1, 2, 3], [0, 1, 0])(100 * (t - 7.3) - x),
+    "window": lambda t, x: fd.conditional(fd.And(t > 7.3 + x / 9, t < 7.31 + x / 9), 1.0, 0.0),
+}
+
+
+@pytest.mark.parametrize("kind", MOVING)
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+def test_a_brief_pulse_that_moves_over_a_state_of_zero_is_released_whole(kind, scheme):
+    equation = rod(lambda e, u: MOVING[kind](e.t, x_of(e)))
+    assert mean(equation, 20, scheme=scheme) == pytest.approx(0.01, rel=1e-3)
+
+
+def test_np_interp_keeps_its_values_beyond_the_ends():
+    equation = rod(lambda e, u: np.interp(e.t, [0.25, 0.5], [1, 1], left=0, right=2))
+    assert mean(equation) == pytest.approx(1.25, rel=1e-5)
+
+
+def test_a_constant_that_hides_a_parameter_is_announced_and_can_be_undone():
+    equation = rod(lambda e, u: e.rate)
+    with pytest.warns(UserWarning, match="hides the parameter 'rate'"):
+        equation.rate = fd.Constant(2.0)
+    assert mean(equation) == pytest.approx(2)
+    equation.rate = 3
+    assert mean(equation) == pytest.approx(3)
+
+
+def test_threads_that_share_an_equation_take_turns():
+    equation = rod(lambda e, u: sin(e.t))
+    with ThreadPoolExecutor(2) as pool:
+        states = list(pool.map(lambda end: end_state(equation, end), (1, 2)))
+    means = [fd.assemble(state * dx) for state in states]
+    assert means == pytest.approx(1 - np.cos([1, 2]), rel=1e-4)
+
+
+def test_one_sweep_of_a_preconditioner_is_called_inexact():
+    options = {"ksp_type": "preonly", "pc_type": "jacobi"}
+    with pytest.warns(UserWarning, match="applies its preconditioner only once"):
+        end_state(rod(lambda e, u: e.rate), step=0.5, solver_parameters=options)

@@ -73,8 +73,27 @@ def test_a_coarse_model_follows_an_analytic_mode_at_any_parameter():
         state = result.basis.reconstruct(run.coefficients[-1])
         assert distance(state, decay * sine(fine.mesh, 1, 2)) < 3e-3 * decay
         assert run.energy[-1] == pytest.approx(decay**2 / 2, rel=3e-3)
-    with pytest.warns(fl.LimitWarning, match="initial state depends on height"):
-        result.model.with_parameters(height=2)
+    assert result.model.with_parameters(height=2).initial == pytest.approx(2 * result.model.initial)
+
+
+def test_finite_volumes_keep_a_brief_moving_pulse():
+    class Tank(fl.Equation):
+        parameters = {"level": 1.0}
+
+        def function_space(self):
+            return fd.FunctionSpace(self.mesh, "DG", 0)
+
+        def initial_state(self):
+            return {"u": self.level**2 - 1}
+
+        def rhs(self, fields, tests):
+            delay = self.t - 0.1 * fd.SpatialCoordinate(self.mesh)[0]
+            return fd.conditional(fd.And(delay > 7.3, delay < 7.31), 1.0, 0.0) * tests.u * dx
+
+    model = fl.coarsen(Tank(fd.UnitIntervalMesh(4)), fd.UnitIntervalMesh(2), tolerance=1e-5).model
+    assert model.solve(model.initial, [0, 20]).coefficients[-1] == pytest.approx(0.01, rel=1e-3)
+    with pytest.warns(fl.LimitWarning, match="initial state depends on level"):
+        model.with_parameters(level=2)
 
 
 @pytest.mark.parametrize(
@@ -170,8 +189,9 @@ def test_what_cannot_be_coarsened_is_refused(ocean, coarse):
         fl.coarsen(equation, basin(4, 8))
     with pytest.raises(fl.InputError, match="finer than"):
         fl.coarsen(equation, basin(8, 1))
-    with pytest.raises(fl.InputError, match="does not cover"):
-        fl.coarsen(equation, fd.RectangleMesh(3, 3, 1, 0.5))
+    for mesh in (fd.RectangleMesh(3, 3, 1, 3), fd.PeriodicRectangleMesh(3, 3, 1, 2, "x")):
+        with pytest.raises(fl.InputError, match="does not cover"):
+            fl.coarsen(Heat(basin(3, 6)), mesh)
     with pytest.raises(fl.InputError, match="cannot be sliced"):
         coarse.model[:5]
     changed = gentle_ocean(basin(3, 6))

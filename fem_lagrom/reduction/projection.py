@@ -122,6 +122,7 @@ class _Builder:
         for values in training_check.unseen_values(projector.parameters, self._ranges):
             sparse = training_check.moved_to(model, values)
             if sparse and not agreed(stays_bounded(sparse, sparse.initial)):
+                # One run with every point is all that this check can afford.
                 return not agreed(stays_bounded(self._with_every_point(values), sparse.initial))
         return True
 

@@ -147,7 +147,7 @@ class _Greedy:
         for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
             self._training.append(full_runs.run(values))
             self._report(values, "for training")
-        self._reporter.line("Fitting models. After an installation, this first compiles for a minute.")
+        self._reporter.line("Fitting models. The first use also compiles them, for about a minute.")
         while True:
             search = Search(
                 full_runs.equation,

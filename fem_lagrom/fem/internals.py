@@ -4,7 +4,7 @@ These names can change in any release of Firedrake. Everything else in the packa
 through the functions below, so a port to a new release begins and ends here.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -129,12 +129,25 @@ def integral_quadrature(integral: Any, functions: list[Any]) -> tuple[Any, np.nd
     return rule, np.array(points, dtype=float)
 
 
-def estimated_degrees(form: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """For each block of a mixed form, its indices and the quadrature degree that it would get."""
-    for indices, block in split_form(form):
-        if isinstance(block, fd.Form):  # Otherwise the form does not test this part.
-            for data in compute_form_data(block).integral_data:
-                yield indices, data.integrals[0].metadata()["estimated_polynomial_degree"]
+_KNOWN_DEGREES: dict[str, list[tuple[tuple[int, ...], Any]]] = {}  # By the form's signature.
+_MOST_KNOWN_DEGREES = 1000
+
+
+def estimated_degrees(form: Any) -> list[tuple[tuple[int, ...], Any]]:
+    """For each block of a mixed form, its indices and the quadrature degree that it would get.
+
+    The estimate is slow, and is asked for again whenever a parameter changes, so it is cached.
+    """
+    if (signature := form.signature()) not in _KNOWN_DEGREES:
+        if len(_KNOWN_DEGREES) >= _MOST_KNOWN_DEGREES:
+            _KNOWN_DEGREES.clear()
+        _KNOWN_DEGREES[signature] = [
+            (indices, data.integrals[0].metadata()["estimated_polynomial_degree"])
+            for indices, block in split_form(form)
+            if isinstance(block, fd.Form)  # Otherwise the form does not test this part.
+            for data in compute_form_data(block).integral_data
+        ]
+    return _KNOWN_DEGREES[signature]
 
 
 # Assembly and solvers.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 NAMES = [
     "full_model", "ftle", "cells", "moving_points", "files", "reduced_model", "forecast", "hyper",
-    "pod", "streaming", "release",
+    "pod", "streaming", "reduce_errors", "reduce_greedy", "reduce_speed", "release",
 ]  # fmt: skip
 
 rows, failed = [], []

@@ -114,7 +114,8 @@ def methods(equation, needs_higher_order):
         yield Irksome(equation, "Radau IIA 2", irksome.RadauIIA(2))
         if needs_higher_order():
             yield Irksome(equation, "Radau IIA 3", irksome.RadauIIA(3))
-    yield Irksome(equation, "midpoint", irksome.GaussLegendre(1))
+    if equation.state != ("u", "p"):  # Its Newton iteration fails on the pressure in a closed box.
+        yield Irksome(equation, "midpoint", irksome.GaussLegendre(1))
 
 
 class Plan(NamedTuple):

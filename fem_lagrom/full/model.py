@@ -108,6 +108,7 @@ class FullOrderModel:
         self.precision = checked_precision(precision)
         discrete = discretise(equation)
         self.scheme = scheme or _default_scheme(discrete, equation.stiff)
+        self._has_default_scheme = not scheme
         self._built: tuple[tuple[object, ...], Scheme] | None = None
         self._scheme(discrete)
 
@@ -285,6 +286,14 @@ def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
     return "imex" if discrete.multiplier_parts else "explicit"
 
 
+def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:
+    """Earlier releases took IMEX steps for a stiff quadratic equation, so their runs go on so."""
+    is_quadratic = all(piece.degree <= 2 for piece in discrete.pieces)
+    is_quadratic &= all(tie.is_plain for tie in discrete.ties)
+    may_split = is_quadratic and discrete.has_plain_constraints and not discrete.slowness
+    return "imex" if default == "implicit" and may_split else default
+
+
 @_one_thread_at_a_time()
 def continued(
     model: FullOrderModel,
@@ -322,6 +331,8 @@ def record_run(
     if not is_checked:
         check_for_run(model.equation, initial, start, recorder.end)
     discrete = discretise(model.equation)
+    if journal and model._has_default_scheme and journal.is_from_earlier_release():
+        model.scheme = _earlier_default_scheme(discrete, model.scheme)
     scheme, comm = model._scheme(discrete), discrete.comm
     state = scheme.consistent(initial, start, NEGLIGIBLE * span)
     tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)

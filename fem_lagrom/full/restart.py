@@ -54,6 +54,10 @@ class Journal:
                 return self._previous is None
             return seals.made_from(file) == self._origin()
 
+    def is_from_earlier_release(self) -> bool:
+        """Whether a release without sealed files began this run. Ask before `restore`."""
+        return on_root(self._comm, lambda: self._follows() and self._identity() is None)
+
     def _identity(self) -> str | None:
         with open_hdf5(self._path()) as file:
             return seals.identity(file) if seals.is_sealed(file) else None

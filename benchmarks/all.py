@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 NAMES = [
-    "full_model", "ftle", "cells", "moving_points", "files", "reduced_model", "forecast", "hyper",
-    "pod", "streaming", "reduce_errors", "reduce_greedy", "reduce_speed", "release",
+    "full_model", "equations", "steppers", "ftle", "cells", "moving_points", "files",
+    "reduced_model", "coarse", "forecast", "hyper", "pod", "streaming", "reduce_errors",
+    "reduce_greedy", "reduce_speed", "release",
 ]  # fmt: skip
 
 rows, failed = [], []

@@ -106,10 +106,11 @@ class Callbacks:
         }
         petsctools.set_from_options(ts, options)
         ts.setTimeStep(1e-3 * times[-1])
-        ts.setTimeSpan(times)
+        ts.setMaxTime(times[-1])
+        ts.setEvaluationTimes(times)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.solve(state)
-        return [vector.array_r.copy() for vector in ts.getTimeSpanSolutions()[1:]]
+        return [vector.array_r.copy() for vector in ts.getEvaluationSolutions()[1:]]
 
 
 def race(name, scheme):

@@ -8,6 +8,7 @@ from hypothesis import settings
 ENVIRONMENT = os.environ | {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # A waiting rank would otherwise take another's core.
     "MPLBACKEND": "agg",
 }
 os.environ["MPLBACKEND"] = "agg"

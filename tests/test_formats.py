@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SAMPLES, gentle_ocean, rows, study
+from helpers import SAMPLES, Heated, gentle_ocean, rows, study
 
 import fem_lagrom as fl
 from fem_lagrom.meshes import basin
@@ -108,3 +108,23 @@ def test_a_version_3_model_opens_whole():
     assert run.coefficients == pytest.approx(stored.coefficients, abs=1e-7)
     with h5py.File(V3 / "trajectory.h5") as file:
         assert run.energy == pytest.approx(file["energy"][()])
+
+
+@pytest.mark.numbers_only
+def test_a_version_3_restart_resumes(tmp_path, capsys):
+    shutil.copytree(V3 / "interrupted", tmp_path / "resumed")
+    (resumed,) = study(V1 / "case.toml", tmp_path / "resumed")
+    assert "Full model (resumed)" in capsys.readouterr().err
+    (whole,) = study(V1 / "case.toml", tmp_path / "whole")
+    assert float(resumed["u_error"]) == pytest.approx(float(whole["u_error"]), rel=1e-6)
+
+
+def test_a_version_3_coarse_model_opens_whole():
+    model, equation = fl.ReducedModel.load(V3 / "coarse-model.h5"), Heated(basin(2, 2))
+    stored = fl.Trajectory.load(V3 / "coarse-trajectory.h5", model)
+    run = model.solve(model.initial, stored.times)
+    assert run.coefficients == pytest.approx(stored.coefficients, abs=1e-6)
+    basis, a = fl.Basis.load(V3 / "coarse-basis.h5", equation), run.coefficients[-1]
+    state = basis.reconstruct(a)
+    assert basis.project(state) == pytest.approx(a, abs=1e-8)
+    assert fd.assemble(state**2 / 2 * fd.dx) == pytest.approx(run.energy[-1])

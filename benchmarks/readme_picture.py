@@ -18,7 +18,7 @@ with h5py.File(Path(sys.argv[1], "scores/forecasts.h5")) as file:
     fields = {name: file[name][k] for name in ("truth", "forecast", "probability")}
 
 figure, row = plt.subplots(1, 3, figsize=(8, 4.4), layout="compressed", sharey=True)
-titles = "True FTLE", "Forecast by 150 modes", "Chance of a ridge"
+titles = "True FTLE", "Forecast", "Probability of a ridge"
 for axes, title, (name, field) in zip(row, titles, fields.items(), strict=True):
     scale = {"vmin": 0, "vmax": np.quantile(fields["truth"], 0.999)}
     scale = {"cmap": "Blues"} if name == "probability" else scale

@@ -1,4 +1,4 @@
-"""Calibration to the training statistics."""
+"""A closure without noise, whose damping and forcing are tuned to the training statistics."""
 
 from dataclasses import replace
 
@@ -73,7 +73,7 @@ class _Tuner:
         # The rate at which the discarded modes drain each mode's variance.
         budget = -(self._weights @ ((a - self.mean) * residuals)) / self._deviation**2
         self._typical_rate = max(np.abs(budget).mean(), 1 / np.ptp(training.times))
-        self._most_damping = 0.2 / model.step  # What RK4 can bear in a burst.
+        self._most_damping = 0.2 / model.step  # RK4 must stay stable in a burst.
         self._allowance = 0.0  # The logarithm of the extra deviation that every mode may have.
         self.damping = np.clip(budget, 0, self._most_damping)
         self.forcing = self._weights @ residuals

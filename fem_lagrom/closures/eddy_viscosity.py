@@ -1,4 +1,4 @@
-"""Modal eddy viscosity, after San and Iliescu."""
+"""A closure that adds a modal eddy viscosity (San and Iliescu) to a Galerkin model."""
 
 from dataclasses import replace
 
@@ -42,7 +42,7 @@ class EddyViscosity(Closure):
 
         if self.amplitude is not None:
             return closed(self.amplitude)
-        # From nothing up to the most that the time step can bear, and then more finely.
+        # Search from zero up to the most at which the time step is stable, and then more finely.
         most = 1 / (model.step * (np.linalg.norm(friction[:, 1:], 2) or 1.0))
         rough = self._best([closed(a) for a in (0, *most * np.logspace(-4, 0, 9))], training)
         factors = np.logspace(-1 / 3, 1 / 3, 5)

@@ -1,4 +1,4 @@
-"""A linear closure for short forecasts, whose ensembles spread as far as it errs."""
+"""A linear closure for short forecasts. The spread of its ensembles matches its errors."""
 
 from dataclasses import replace
 
@@ -62,7 +62,7 @@ def _error_over_spread(model: ReducedModel, training: Training, lead: float) -> 
 
 
 def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> np.ndarray:
-    """(2, hindcasts), each over about this `lead`."""
+    """The errors and the spreads (2, hindcasts) of hindcasts over about this `lead`."""
     times, a = run.times, run.coefficients[:, : model.rank]
     ahead = int(np.clip(round(lead / np.median(np.diff(times))), 1, len(times) - 1))
     starts = np.unique(np.linspace(0, len(times) - 1 - ahead, _HINDCASTS).astype(int))

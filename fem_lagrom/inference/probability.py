@@ -19,7 +19,7 @@ WELL_FILLED = 200
 """A bin of the reliability table with fewer seeds says little."""
 
 _REACH = 1.5  # Seed spacings. A member's ridge counts half at this distance.
-_GROUP = 0.02  # The least share of the seeds from which one probability is estimated.
+_GROUP = 0.03  # The least share of the seeds from which one probability is estimated.
 _BINS = 8
 
 

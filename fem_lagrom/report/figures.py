@@ -1,4 +1,4 @@
-"""The report's figures."""
+"""Draws the report's figures from a study's results. `page.py` puts them on the page."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -11,8 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from fem_lagrom.core.plots import as_scalar, colour_scale, draw_grid
-from fem_lagrom.report.findings import best_score, forecast_rows, is_statistically_steady
+from fem_lagrom.inference.probability import WELL_FILLED
+from fem_lagrom.report.findings import forecast_rows, paper_scores
+from fem_lagrom.report.tables import cost_rows
+from fem_lagrom.report.verdict import best_score, main_regime
 from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.judge import is_statistically_steady
 from fem_lagrom.study.results import Results
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, each with its own marker.
@@ -101,7 +105,7 @@ def energy(results: Results) -> Figure:
     axes.plot(
         results.times, results.energy, color="black", linewidth=1, label="full model", zorder=3
     )
-    regime = list(results.training_ends)[-1]
+    regime = main_regime(results)
     if best := best_score(results, regime):
         label = f"{best.family}, r = {best.row['r']}, {regime}"
         axes.plot(results.times, best.arrays["energy"], color=_COLOURS[1], linewidth=1, label=label)
@@ -124,11 +128,16 @@ def spectra(results: Results, regime: str) -> Figure:
 
 
 def errors(results: Results, regime: str, name: str) -> Figure:
-    """Medians against r, with quartiles where there is an ensemble, and the yardsticks."""
+    """Medians against r, with quartiles where there is an ensemble, and the baselines."""
     figure, axes = _chart()
     column, scores = f"{name}_error", [s for s in results.scores if s.key.regime == regime]
     for family, style in _styles([score.family for score in scores]).items():
         rows = [score.row for score in scores if score.family == family]
+        if rows[0]["basis"] == "coarse":  # Its unknowns are far more than any r.
+            for row in (row for row in rows if row.get(column)):
+                label = f"{family}, {row['r']:,} unknowns"
+                axes.axhline(row[column], color=style["color"], linestyle="-.", label=label)
+            continue
         ranks, values, low, high = (
             np.array([row.get(key) for row in rows], dtype=float)
             for key in ("r", column, f"{column}_low", f"{column}_high")
@@ -136,12 +145,71 @@ def errors(results: Results, regime: str, name: str) -> Figure:
         axes.plot(ranks, values, **style)
         axes.vlines(ranks, low, high, color=style["color"], linewidth=4, alpha=0.35)
     for row in results.yardsticks:
-        is_meant = row["regime"] == regime if row["regime"] else is_statistically_steady(results)
+        is_meant = (
+            row["regime"] == regime if row["regime"] else is_statistically_steady(results.energy)
+        )
         if is_meant and row.get(column):
             dashes = "--" if row["regime"] else ":"
             axes.axhline(row[column], color="0.35", linestyle=dashes, label=row["yardstick"])
     axes.set(xlabel="modes, r", ylabel=f"squared error in mean {name}", yscale="log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    return _with_legend(figure)
+
+
+def skill_against_cost(results: Results) -> Figure | None:
+    """Every model's forecast of one horizon. Without forecasts, it shows the long runs' errors."""
+    figure = Figure(figsize=(5.4, 3.1), layout="constrained")
+    axes, found, regime = figure.subplots(), results.forecasts, main_regime(results)
+    if found:
+        rows, frozen = cost_rows(results), found.rows[0]
+        column = "median_miss" if frozen["anomaly_correlation"] is None else "anomaly_correlation"
+        points = [(row["family"], 1e3 * row["seconds"], row[column]) for row in rows]
+        axes.set(xlabel="milliseconds for one horizon", ylabel=column.replace("_", " "))
+        if frozen[column] is not None:
+            axes.axhline(frozen[column], color="0.3", linestyle=":", label="frozen flow (no cost)")
+        if found.full_seconds:
+            exact = float(column == "anomaly_correlation")
+            axes.plot(1e3 * found.full_seconds, exact, "k*", markersize=12, label="full model")
+    else:
+        timed = [s for s in results.scores if s.key.regime == regime and s.row.get("speedup")]
+        points = [(s.family, 1 / s.row["speedup"], s.row.get("state_error")) for s in timed]
+        axes.set(xlabel="cost, over the full model's", ylabel="relative error", yscale="log")
+    if not (points := [point for point in points if point[1] and point[2] is not None]):
+        return None
+    for family, style in _styles([point[0] for point in points]).items():
+        axes.plot(*np.array([p[1:] for p in points if p[0] == family]).T, linewidth=1, **style)
+    axes.set(xscale="log")
+    axes.grid(color="0.92")
+    handles, labels = axes.get_legend_handles_labels()
+    labels = [label.replace(", energy projection", ", energy proj.") for label in labels]
+    columns = 2 if max(map(len, labels)) <= 40 else 1
+    place: dict[str, Any] = {"loc": "outside lower center", "columnspacing": 0.8}
+    figure.legend(handles, labels, ncols=columns, frameon=False, fontsize=7.5, **place)
+    figure.set_figheight(figure.get_figheight() + 0.16 * -(-len(labels) // columns))
+    return figure
+
+
+def paper_comparison(results: Results) -> Figure | None:
+    """The relative errors of the E-ROM, the lambda-ROM and the alpha-ROM against r."""
+    scores = paper_scores(results, main_regime(results))
+    names = [name for name in (results.quantities[0], "ftle") if results.mean_sizes.get(name)]
+    if not names or not {"lambda", "alpha"} & {score.key.basis for score in scores}:
+        return None
+    titles = {"l2": "E-ROM (l2)", "lambda": "lambda-ROM", "random": "random basis (a control)"}
+    labels = [
+        titles.get(s.key.basis, s.key.label.replace("alpha", "alpha-ROM, alpha")) for s in scores
+    ]
+    figure = Figure(figsize=(_WIDTH, 2.9), layout="constrained")
+    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+        for label, style in _styles(labels).items():
+            rows = [s.row for s, own in zip(scores, labels, strict=True) if own == label]
+            values = np.array(
+                [[row["r"], row.get(f"{name}_relative_error")] for row in rows], float
+            )
+            axes.plot(*values.T, **style)
+        axes.set(xlabel="modes, r", ylabel=f"relative error in mean {name}", yscale="log")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.grid(color="0.92")
     return _with_legend(figure)
 
 
@@ -178,7 +246,7 @@ def sweep(results: Results, label: str) -> Figure:
 
 
 def forecast_skill(results: Results) -> Figure:
-    """Against lead time: each family at its largest r, and the best one's two yardsticks."""
+    """Against lead time: each family at its largest r, and the best one's baselines."""
     assert results.forecasts is not None
     models = [row for row in results.forecasts.rows if row["forecast"] == "model"]
     largest = {row["family"]: row["r"] for row in sorted(models, key=lambda row: row["r"])}
@@ -186,9 +254,11 @@ def forecast_skill(results: Results) -> Figure:
         f"{family}, r = {r}": [row for row in models if (row["family"], row["r"]) == (family, r)]
         for family, r in largest.items()
     }
-    styles, yardsticks = _styles(list(lines)), forecast_rows(results)
+    styles, baselines = _styles(list(lines)), forecast_rows(results)
     for name, dashes in (("projected truth", "--"), ("frozen flow", ":")):
-        lines[name], styles[name] = yardsticks[name], {"color": "0.3", "ls": dashes, "label": name}
+        if baselines[name]:  # A coarse mesh has no projected truth.
+            lines[name] = baselines[name]
+            styles[name] = {"color": "0.3", "ls": dashes, "label": name}
     columns = ("anomaly_correlation", "ridge_distance", "median_miss")
     columns_shown = [c for c in columns if any(row[c] is not None for row in models)] or columns[2:]
     figure = Figure(figsize=(_WIDTH, 2.8), layout="constrained")
@@ -207,11 +277,13 @@ def reliability(results: Results) -> Figure:
     assert results.forecasts is not None
     figure, axes = _chart(3.2)
     axes.plot([0, 1], [0, 1], color="0.3", linestyle=":", label="calibrated")
-    rows = results.forecasts.reliability
+    axes.fill_between([0, 1], [-0.1, 0.9], [0.1, 1.1], color="0.93", label="within 0.1")
+    rows = [row for row in results.forecasts.reliability if row["seeds"] >= WELL_FILLED]
     for name, style in _styles([f"lead {row['lead']:g}" for row in rows]).items():
         own = [row for row in rows if f"lead {row['lead']:g}" == name]
         axes.plot([row["probability"] for row in own], [row["frequency"] for row in own], **style)
     axes.set(xlabel="forecast probability of a ridge", ylabel="how often one was there")
+    axes.set(xlim=(0, 1), ylim=(0, 1))
     return _with_legend(figure)
 
 

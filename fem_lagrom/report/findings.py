@@ -1,31 +1,17 @@
-"""What a study found, in sentences that are computed from its numbers."""
+"""What a study found besides its verdict, in sentences that are computed from its numbers."""
 
 import math
 from statistics import geometric_mean
 from typing import Any
 
-import numpy as np
-
+from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
 from fem_lagrom.report.tables import short
+from fem_lagrom.report.verdict import best_score, long_run, main_regime, percent, sampling_noise
 from fem_lagrom.study.results import Results, Score
 
 
-def best_score(results: Results, regime: str) -> Score | None:
-    """The least error in the first quantity's mean, among the models that are not flagged."""
-    column = f"{results.quantities[0]}_error"
-    alive = [s for s in results.scores if s.key.regime == regime and s.row.get(column) is not None]
-    return min(alive, key=lambda score: (bool(score.row["flag"]), score.row[column]), default=None)
-
-
-def is_statistically_steady(results: Results) -> bool:
-    """Whether the energy goes to and fro about its mean. Only then is there sampling noise."""
-    deviations = results.energy - results.energy.mean()
-    is_moving = deviations.std() > 1e-2 * abs(results.energy.mean())
-    return bool(is_moving and np.count_nonzero(np.diff(deviations > 0)) >= 6)
-
-
 def forecast_rows(results: Results) -> dict[str, list[dict[str, Any]]]:
-    """By lead: those of the best model, of its basis's projected truth, and of the frozen flow."""
+    """The rows of the best model, of the truth projected on its modes, and of the frozen flow."""
     assert results.forecasts is not None
     rows = results.forecasts.rows
     best = [row for row in rows if row.get("model") == results.forecasts.best]
@@ -38,67 +24,39 @@ def forecast_rows(results: Results) -> dict[str, list[dict[str, Any]]]:
     }
 
 
-def _forecast(results: Results) -> str:
-    best, projected, frozen = (rows[0] for rows in forecast_rows(results).values())
-    column, measure = "anomaly_correlation", "has an anomaly correlation of"
-    if best[column] is None:
-        column, measure = "median_miss", "misses the particles by a median of"
-    return (
-        f"One horizon ahead, the best FTLE forecast ({best['family']}, r = {best['r']}) {measure} "
-        f"{short(best[column])}, against {short(frozen[column])} for the frozen flow and "
-        f"{short(projected[column])} for the true flow on the same modes."
-    )
+def paper_scores(results: Results, regime: str) -> list[Score]:
+    """The models of the paper's comparison: those with no closure, under the first projection."""
+    plain = ("none", results.case.models.projections[0], 1, regime)
+    return [
+        score
+        for score in results.scores
+        if (score.model.closure, score.model.projection, score.key.refine, score.key.regime)
+        == plain
+        and score.key.basis in results.case.models.bases
+    ]
 
 
-def _projection(results: Results) -> str:
-    best = min(results.scores, key=lambda score: score.row["projection_error"], default=None)
-    if best is None:
-        return "No basis could be fitted."
-    return (
-        f"The best basis ({best.key.label}, r = {best.row['r']}) loses a share of "
-        f"{short(best.row['projection_error'])} of the snapshots' squared norm."
-    )
-
-
-def _regime(results: Results, regime: str) -> str:
-    name, best = results.quantities[0], best_score(results, regime)
-    if best is None:
-        return f"In the {regime} regime no model survived."
-    return (
-        f"Over the whole run, the best {regime} model ({best.family}, r = {best.row['r']}) has an "
-        f"error of {short(best.row[f'{name}_error'])} in mean {name}, and a mean energy of "
-        f"{short(best.row['mean_energy'])} against the full model's "
-        f"{short(results.yardsticks[-1]['mean_energy'])}."
-    )
-
-
-def _speed(results: Results) -> str:
+def _blow_ups(results: Results) -> str | None:
     failed = sum(score.row["status"] != "ok" for score in results.scores)
-    text = f"{failed} of {len(results.scores)} reduced models blew up"
-    speedups = [score.row["speedup"] for score in results.scores if score.row.get("speedup")]
-    if not speedups:
-        return f"{text}."
-    span = " to ".join(dict.fromkeys(short(pick(speedups)) for pick in (min, max)))
+    return f"{failed} of {len(results.scores)} reduced models blew up." if failed else None
+
+
+def _memory(results: Results) -> str | None:
+    best, true = best_score(results, main_regime(results)), results.yardsticks[-1]["memory"]
+    if not (best and best.row.get("memory") and true and sampling_noise(results)):
+        return None
     return (
-        f"{text}; {'the others' if failed else 'they'} ran {span} times as fast as the full model, "
-        f"which took {short(results.seconds)} s."
+        f"The autocorrelation of the energy halves in {short(true)} in the full model, and in "
+        f"{short(best.row['memory'])} in the best model for long runs."
     )
-
-
-def verdict(results: Results) -> list[str]:
-    """Three sentences: on forecasts, on long runs, and on speed."""
-    regime = "predictive" if "predictive" in results.training_ends else "reconstructive"
-    first = _forecast(results) if results.forecasts else _projection(results)
-    return [first, _regime(results, regime), _speed(results)]
 
 
 def _bases_compared(results: Results, regime: str) -> str | None:
-    """The paper's comparison: unclosed models of one projection, over the r that all survive."""
-    column, projection = f"{results.quantities[0]}_error", results.case.models.projections[0]
+    """The paper's comparison in words, over the r at which all the bases survive."""
+    column = f"{results.quantities[0]}_relative_error"
     errors: dict[str, dict[int, float]] = {}
-    for score in results.scores:
-        is_plain = (score.model.closure, score.model.projection) == ("none", projection)
-        if score.key.regime == regime and is_plain and score.row.get(column):
+    for score in paper_scores(results, regime):
+        if score.row.get(column):
             errors.setdefault(score.key.label, {})[score.row["r"]] = score.row[column]
     ranks = sorted(set.intersection(*map(set, errors.values()))) if errors else []
     plain = errors.pop("l2", None)
@@ -122,13 +80,14 @@ def _bases_compared(results: Results, regime: str) -> str | None:
 
 
 def _calibration(rows: list[dict[str, Any]]) -> str:
-    first = [row for row in rows if row["lead"] == rows[0]["lead"]]
-    gaps = [abs(row["probability"] - row["frequency"]) for row in first]
-    gap = np.average(gaps, weights=[row["seeds"] for row in first])
+    if (worst := worst_bin(rows)) is None:
+        return f"The probabilities of a ridge are untested, since no bin has {WELL_FILLED} seeds."
+    gap = abs(worst["probability"] - worst["frequency"])
     return (
-        f"The best forecast's ensemble gives probabilities of a ridge that are off by {gap:.2f} on "
-        f"average, and has a Brier skill of {short(first[0]['brier_skill'])}, where 0 is that of "
-        "knowing only how common ridges are."
+        f"The probabilities of a ridge are off by up to {gap:.2f}, in bins with {WELL_FILLED} "
+        f"seeds or more. The worst is at a lead of {worst['lead']:g}: {describe_bin(worst)}. One "
+        f"horizon ahead their Brier skill is {short(rows[0]['brier_skill'])}, where 0 is the skill "
+        "of knowing only how common ridges are."
     )
 
 
@@ -144,26 +103,27 @@ def _sweep(rows: list[dict[str, Any]]) -> str:
         return f"{where}, every model blew up at least once."
     return (
         f"{where}, the best model is {label} at r = {r}. Its worst relative error is "
-        f"{short(error)}, where the projection's is {short(projection)}."
+        f"{percent(error)}, where the projection's is {percent(projection)}."
     )
 
 
 def findings(results: Results) -> list[str]:
-    """What follows the verdict."""
-    lines = [_regime(results, "reconstructive")] if len(results.training_ends) > 1 else []
+    """The sentences that follow the verdict."""
+    lines = list(filter(None, [_blow_ups(results), _memory(results)]))
+    if len(results.training_ends) > 1:
+        lines.append(f"Trained on all the snapshots: {long_run(results, 'reconstructive')[1]}")
     lines += filter(None, (_bases_compared(results, regime) for regime in results.training_ends))
-    if is_statistically_steady(results):
-        noise = results.yardsticks[-1][f"{results.quantities[0]}_error"]
+    if noise := sampling_noise(results):
         lines.append(
-            f"The flow goes to and fro, and a second run as long would have a mean that is about "
-            f"{short(noise)} from this one's: smaller errors cannot be told apart."
+            f"The flow oscillates, and the mean {results.quantities[0]} of a second run as long "
+            f"would be about {percent(noise)} from this one's. Smaller errors cannot be told apart."
         )
     if results.forecasts and any(row["brier_skill"] for row in results.forecasts.reliability):
         lines.append(_calibration(results.forecasts.reliability))
     if flags := [score.row["flag"] for score in results.scores if score.row["flag"]]:
         lines.append(
-            f"Models that did not blow up but are useless: {len(flags)}. The column flag in "
-            f"errors.csv says why, as in '{flags[0]}'."
+            f"Models that did not blow up, but are of no use for long runs: {len(flags)}. The "
+            f"column flag in errors.csv says why, as in '{flags[0]}'."
         )
     if tested := [row for row in results.sweep if row["role"] == "test"]:
         lines.append(_sweep(tested))

@@ -1,4 +1,4 @@
-"""The report: one page that holds all its figures."""
+"""Writes the report: one HTML page that holds its sentences, figures and tables."""
 
 import base64
 import io
@@ -12,15 +12,23 @@ from matplotlib.figure import Figure
 from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.times import Progress
 from fem_lagrom.report import figures
-from fem_lagrom.report.findings import best_score, findings, is_statistically_steady, verdict
+from fem_lagrom.report.findings import findings
 from fem_lagrom.report.tables import Table, short, table, write_csv_files
 from fem_lagrom.report.tiles import Palette
+from fem_lagrom.report.verdict import best_score, main_regime, percent, verdict
 from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.judge import is_statistically_steady
 from fem_lagrom.study.results import Results
 
+_PAPER = (
+    "The comparison of Xie, Nolan, Ross, Mou and Iliescu: Galerkin models with no closure, in the "
+    "{} regime. A missing point is a model that blew up."
+)
 _OTHER_TABLES = {
     "speedup": "Speed-up: the full model's stepping time over the reduced model's",
     "mean_energy": "Mean energy",
+    "memory": "Memory: the time in which the autocorrelation of the energy halves",
+    "state_error": "Relative L2 error of the whole run. It is about 1 or more in a chaotic flow",
     "energy_std": "Standard deviation of energy",
     "projection_error": "Projection error: the share of the states' squared L2 norm that is lost",
     "forecast_skill": "Short-range forecast skill: 1 is perfect, 0 is no better than the mean",
@@ -35,6 +43,10 @@ def _image(figure: Figure, caption: str) -> dict[str, Any]:
     figure.savefig(buffer, format="webp", dpi=150, pil_kwargs={"quality": 88, "method": 2})
     data = base64.b64encode(buffer.getvalue()).decode()
     return {"data": data, "caption": caption, "width": round(110 * figure.get_figwidth())}
+
+
+def _optional(figure: Figure | None, caption: str) -> dict[str, Any] | None:
+    return None if figure is None else _image(figure, caption)
 
 
 def _full_model(results: Results) -> list[dict[str, Any]]:
@@ -52,7 +64,7 @@ def _first_screen(results: Results) -> dict[str, Any]:
     """The best forecast's windows. With none, the full model's mean beside the best model's."""
     found = results.forecasts
     if found is None:
-        name, best = results.quantities[0], best_score(results, list(results.training_ends)[-1])
+        name, best = results.quantities[0], best_score(results, main_regime(results))
         palette = Palette(results.grid, [results.means[name]])
         tiles = [
             palette.tile(results.means[name]),
@@ -75,7 +87,7 @@ def _first_screen(results: Results) -> dict[str, Any]:
         if window["correlation"] is not None:
             text += f": anomaly correlation {window['correlation']:.2f}"
         frames.append({"tiles": tiles, "text": text})
-    titles = ["True FTLE", "Forecast", "Ridge chance"][: len(frames[0]["tiles"])]
+    titles = ["True FTLE", "Forecast", "Ridge probability"][: len(frames[0]["tiles"])]
     return {"titles": titles, "keys": [palette.key, palette.key, chances.key], "frames": frames}
 
 
@@ -86,10 +98,13 @@ def _picker(results: Results) -> dict[str, Any]:
         {"ftle": "ftle"} if any("ftle" in s.arrays for s in results.scores) else {}
     )
     palettes = {array: Palette(results.grid, [results.means[own]]) for array, own in shown.items()}
-    best, models = best_score(results, list(results.training_ends)[-1]), []
+    best, models = best_score(results, main_regime(results)), []
     for score in results.scores:
-        columns = [f"{own}_error" for own in shown.values()] + ["mean_energy", "speedup"]
-        numbers = ", ".join(f"{c.replace('_', ' ')} {short(score.row.get(c))}" for c in columns)
+        errors = {own: score.row.get(f"{own}_relative_error") for own in shown.values()}
+        parts = [f"mean {own} off by {percent(e)}" for own, e in errors.items() if e is not None]
+        parts += [f"mean energy {short(score.row.get('mean_energy'))}"]
+        numbers = ", ".join([*parts, f"speed-up {short(score.row.get('speedup'))}"])
+        numbers += f". Flagged: {score.row['flag']}" if score.row["flag"] else ""
         if score.row["status"] != "ok":
             numbers = f"It blew up at t = {score.row['blow_up_time']:.4g}"
         tiles = [palette.tile(score.arrays.get(array)) for array, palette in palettes.items()]
@@ -112,7 +127,7 @@ def _forecast_charts(results: Results) -> list[dict[str, Any]]:
         )
     ]
     if results.forecasts.reliability:
-        caption = "Whether the best forecast's probabilities can be believed."
+        caption = "The best forecast's probabilities, in bins with 200 seeds or more."
         charts.append(_image(figures.reliability(results), caption))
     return charts
 
@@ -156,6 +171,8 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
     write_csv_files(results, folder)
     context: dict[str, Any] = {
         "first": _first_screen(results),
+        "cost": _optional(figures.skill_against_cost(results), "Skill against cost."),
+        "paper": _optional(figures.paper_comparison(results), _PAPER.format(main_regime(results))),
         "picker": _picker(results),
         "forecast_charts": _forecast_charts(results),
         "full": [_image(figures.energy(results), "Energy against time."), *_full_model(results)],
@@ -182,7 +199,7 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
         results=results,
         verdict=verdict(results),
         findings=findings(results),
-        is_steady=is_statistically_steady(results),
+        is_steady=is_statistically_steady(results.energy),
         settings=json.dumps(
             results.case.model_dump(exclude_none=True, exclude={"reduce"}),
             indent=2,

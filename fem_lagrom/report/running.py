@@ -1,4 +1,4 @@
-"""A whole study in one call, for the command and for Python alike."""
+"""Runs a whole study and writes its report, for the command and for Python alike."""
 
 from dataclasses import dataclass
 from html import escape
@@ -12,8 +12,9 @@ from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.report import page
-from fem_lagrom.report.findings import findings, verdict
+from fem_lagrom.report.findings import findings
 from fem_lagrom.report.tables import csv_tables
+from fem_lagrom.report.verdict import verdict
 from fem_lagrom.study.case import Case, load_case
 from fem_lagrom.study.folder import claimed
 from fem_lagrom.study.problem import Problem
@@ -29,7 +30,8 @@ class Study:
         findings: Sentences, of which the first three are the verdict.
         tables: The rows of each CSV file, as in `tables["errors"]`. `pandas.DataFrame` takes them.
         snapshots: The full model's, with their `equation`.
-        bases, models: By the names of their files, as in `models["predictive-l2-none-r10"]`.
+        bases, models: By the names of their files, as in `models["predictive-l2-none-r10"]`. The
+            basis of a coarse model has the name of that model.
     """
 
     report: Path
@@ -71,6 +73,7 @@ def run_case(case: Case, out: Path, overwrite: bool) -> Study:
         findings=verdict(results) + findings(results),
         tables=csv_tables(results),
         snapshots=results.snapshots,
-        bases={key.name: basis for key, basis in results.bases.items()},
+        bases={key.name: basis for key, basis in results.bases.items() if not key.is_coarse}
+        | {key.name: results.bases[key.basis] for key in results.models if key.basis.is_coarse},
         models={key.name: model for key, model in results.models.items()},
     )

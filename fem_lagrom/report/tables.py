@@ -1,4 +1,4 @@
-"""Results as CSV files, and as tables for the page."""
+"""Writes a study's results as CSV files, and lays them out as tables for the page."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ from fem_lagrom.study.results import Results, Score
 
 
 def short(value: float | None) -> str:
-    """Three figures, without an exponent at the sizes that people read easily."""
+    """Format three figures, with no exponent at the sizes that people read easily."""
     if value is None:
         return "\N{EN DASH}"
     return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
@@ -28,7 +28,7 @@ def _cell(value: Any) -> Any:
 
 
 def _columns(results: Results) -> dict[str, list[str]]:
-    """Of each table. Later releases add theirs at the end."""
+    """The columns of each table. Later releases add theirs at the end."""
     errors = [f"{name}_error" for name in (*results.quantities, "ftle")]
     return {
         "errors": [
@@ -36,19 +36,31 @@ def _columns(results: Results) -> dict[str, list[str]]:
             "energy_std", "projection_error", "forecast_skill", "members", "blew_up_share",
             "blow_up_time", *(f"{error}_{side}" for error in errors for side in ("low", "high")),
             "ftle_subgrid_error", "alpha_choice", "flag", "quadrature_points", "quadrature_error",
-            "projection", "refine",
+            "projection", "refine", "degree", "memory", "state_error",
+            *(error.removesuffix("_error") + "_relative_error" for error in errors),
         ],
-        "yardsticks": ["regime", "yardstick", *errors, "mean_energy", "energy_std"],
+        "yardsticks": ["regime", "yardstick", *errors, "mean_energy", "energy_std", "memory"],
         "forecasts": [
             "forecast", "regime", "basis", "alpha", "refine", "projection", "closure", "r", "lead",
             "anomaly_correlation", "ridge_distance", "median_miss", "starts", "blew_up_share",
+            "degree",
         ],
+        "costs": ["model", "anomaly_correlation", "seconds", "speedup"],
         "reliability": ["model", "lead", "probability", "frequency", "seeds", "brier_skill"],
         "sweep": [
             "parameter", "value", "role", "basis", "alpha", "r", "status", "error",
             "projection_error",
         ],
     }  # fmt: skip
+
+
+def cost_rows(results: Results) -> list[dict[str, Any]]:
+    """Each model's forecast of one horizon, with its speed-up over the full model."""
+    if (found := results.forecasts) is None:
+        return []
+    first = [row for row in found.rows if row["lead"] == found.rows[0]["lead"] and "model" in row]
+    full = found.full_seconds
+    return [row | {"speedup": full and row["seconds"] and full / row["seconds"]} for row in first]
 
 
 def csv_tables(results: Results) -> dict[str, list[dict[str, Any]]]:
@@ -58,6 +70,7 @@ def csv_tables(results: Results) -> dict[str, list[dict[str, Any]]]:
         found = results.forecasts
         tables["forecasts"] = found.rows if found else []
         tables["reliability"] = found.reliability if found else []
+        tables["costs"] = cost_rows(results)
     if results.case.sweep:
         tables["sweep"] = results.sweep
     columns = _columns(results)

@@ -1,4 +1,4 @@
-"""Small pictures without axes, which the page switches between. They are quick to make."""
+"""Draws small pictures without axes, between which the page switches. They are quick to make."""
 
 import base64
 import io

@@ -107,6 +107,16 @@ class Recipe(Section):
     forecast_only: bool = False
 
 
+class CoarseSection(Section):
+    """The case's equation on a coarser mesh, or at a lower degree, as one more model."""
+
+    arguments: dict[str, Any] = {}
+    file: str | None = None
+    degree: Annotated[int, Field(ge=1, le=8), _number] | None = None
+    tolerance: Annotated[float, Field(ge=1e-13, le=0.1), _number] = 1e-2
+    forecast_only: bool = False
+
+
 class ModelsSection(Section):
     bases: Annotated[list[BasisName], Field(min_length=1), _list] = ["l2", "lambda", "alpha"]
     alpha: Annotated[list[NotNegative | Literal["auto"]], Field(min_length=1), _list] = [1.0]
@@ -122,6 +132,7 @@ class ModelsSection(Section):
     subgrid_ftle: bool = False
     quadrature_tolerance: Annotated[float, Field(ge=0, lt=1), _number] = 1e-5
     extra: Annotated[list[Recipe], _list] = []
+    coarse: Annotated[list[CoarseSection], _list] = []
 
 
 class ForecastSection(Section):
@@ -141,7 +152,7 @@ class SweepSection(Section):
 
 
 class ReduceSection(Section):
-    """For `fem-lagrom reduce`. A study ignores it."""
+    """The settings of `fem-lagrom reduce`. A study ignores them."""
 
     parameters: dict[str, tuple[Number, Number]] = {}
     tolerance: Annotated[float, Field(gt=0, lt=1), _number] = 0.01
@@ -227,6 +238,7 @@ class Case(Section):
             "models.closures": models.closures != ["none"],
             "models.projections": models.projections != ["l2"],
             "models.step": models.step,
+            "models.coarse": models.coarse,
             "alpha = 'auto'": "auto" in models.alpha,
             "a closure, a projection or refine in models.extra": any(
                 (each.closure, each.projection, each.refine) != plain for each in models.extra
@@ -254,7 +266,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 def _as_list(text: str) -> list[Any]:
-    """From words and numbers between commas, with or without brackets."""
+    """Parse words and numbers between commas, with or without brackets."""
     return [parse_setting(f"item={item.strip()}")[1] for item in text.strip("[] ").split(",")]
 
 
@@ -301,8 +313,9 @@ def _explain(error: ValidationError) -> InputError:
     place = [part for part in problem["loc"][:2] if isinstance(part, str)]
     key, message = ".".join(place), problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
-        if problem["loc"][:2] == ("models", "extra"):
-            return unknown("key of models.extra", problem["loc"][-1], Recipe.model_fields)
+        tables: dict[str, Any] = {"models.extra": Recipe, "models.coarse": CoarseSection}
+        if key in tables:
+            return unknown(f"key of {key}", problem["loc"][-1], tables[key].model_fields)
         if len(place) == 2:
             return unknown(
                 "key", key, [f"{place[0]}.{n}" for n in sections()[place[0]].model_fields]
@@ -317,7 +330,7 @@ def _explain(error: ValidationError) -> InputError:
 
 
 def _plain(value: Any) -> Any:
-    """As TOML would give it."""
+    """Convert NumPy values, tuples and paths to the types that TOML would give."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):

@@ -37,7 +37,7 @@ _ATTRIBUTES = {
     "formulas", "size", "longest", "presumed", "memory", "surge", "surge_memory", "seed", "member",
     "spares_first",
 }  # fmt: skip
-_LISTS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra"}
+_LISTS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra", "coarse"}
 _SCORE_SETTINGS = (
     "train_until", "subtract_mean", "step", "ensemble", "forecast_lead", "subgrid_ftle",
     "quadrature_tolerance",

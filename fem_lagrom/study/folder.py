@@ -282,7 +282,7 @@ def _documents_of(problem: Problem) -> list[str]:
     if not case.sweep:
         unwanted.add("sweep.csv")
     if not case.ftle:
-        unwanted |= {"forecasts.csv", "reliability.csv"}
+        unwanted |= {"forecasts.csv", "reliability.csv", "costs.csv"}
     return [name for name in ownership.DOCUMENTS if name not in unwanted]
 
 

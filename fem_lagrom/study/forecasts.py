@@ -1,9 +1,15 @@
-"""Single FTLE fields, forecast by each model and by two yardsticks, against the truth."""
+"""Scores each model's forecasts of single FTLE fields, and what they cost.
+
+`truth.py` supplies the true flow after starts that no model has seen. The baselines are the frozen
+flow and the true flow projected onto each basis. The best model also gets probabilities of ridges.
+"""
 
 import json
+import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,25 +18,29 @@ from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import from_whole, local_size
 from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
+from fem_lagrom.inference.ridge_skill import FieldSkill, RidgeField, summary
 from fem_lagrom.online.model import forecasts
-from fem_lagrom.particles.curves import is_near
 from fem_lagrom.reduction.flow import mode_frames
 from fem_lagrom.structures.finding import on_map
 from fem_lagrom.study.judge import Judge
 from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results
 from fem_lagrom.study.scores import ScoreFile, Stored, plain
-from fem_lagrom.study.skill import Comparer, Field, Skill, reliability, summary
+from fem_lagrom.study.skill import Comparer
 from fem_lagrom.study.store import Store
 from fem_lagrom.study.truth import Truth, Truths
 from fem_lagrom.transport.flows import finite_frames, velocity_of
 
 _MOST_PICTURES = 36
+_TIMED_STARTS = 6
+_SPREAD = 0.05  # The relative size of the disturbance of each member's start.
+_METHOD = 3  # Scores that were stored with another number are computed again.
 
 
 def score_forecasts(
     judge: Judge, store: Store, results: Results, stage: Callable[[str], Progress]
 ) -> Forecasts | None:
-    """None if the study has no FTLE, or no start."""
+    """Score the forecasts, or reuse stored scores. Return None if there is no FTLE or no start."""
     problem, case = judge.problem, judge.problem.case
     keys = [key for key in results.models if key.basis.regime == problem.forecast_regime]
     if not (case.ftle and case.ftle.kind == "ftle" and keys) or case.forecast.starts == 0:
@@ -49,7 +59,7 @@ def score_forecasts(
         )
         return None
     ranks = [len(results.bases[key.basis]) for key in keys]
-    depends = json.loads(json.dumps([keys, ranks, case.forecast.model_dump()]))
+    depends = json.loads(json.dumps([keys, ranks, case.forecast.model_dump(), _METHOD]))
     file = ScoreFile(store, "forecasts", depends, [key.file for key in keys])
     if (stored := file.recall()) is None:
         found = _Forecaster(judge, results, keys, truths).run(stage("Forecasts"))
@@ -74,7 +84,7 @@ class _Forecaster:
         self._initial: dict[BasisKey, list[np.ndarray]] = defaultdict(list)
 
     def _climate(self, training: Any) -> np.ndarray:
-        """Data that came with no FTLE get theirs from some windows of their own flow."""
+        """The training mean of the FTLE. For data without one, it is computed from some windows."""
         if training.ftle is not None:
             return self._judge.full_ftle(training)
         windows, horizon = self._judge.windows, self._judge.windows.diagnostic.horizon
@@ -85,56 +95,56 @@ class _Forecaster:
         fields = [windows.evaluate(each)[0] for each in frames]
         return np.mean(fields or [np.zeros(local_size(windows.space))], axis=0)
 
-    def _fields(self, frames: Callable[[slice], np.ndarray | None]) -> list[Field | None]:
-        """One for each lead, from the frames at a slice of a forecast's times."""
+    def _fields(self, frames: Callable[[slice], np.ndarray | None]) -> list[RidgeField | None]:
+        """The FTLE of each window. `frames` gives the velocity at a slice of a forecast's times."""
         width, fields = 2 * self._truths.steps, []
         for k in range(len(self._leads)):
             window = frames(slice(k * width, (k + 1) * width + 1))
             fields.append(None if window is None else self._comparer.field(window))
         return fields
 
-    def _reduced(self, key: BasisKey, a: np.ndarray, times: np.ndarray) -> list[Field | None]:
+    def _reduced(self, key: BasisKey, a: np.ndarray, times: np.ndarray) -> list[RidgeField | None]:
         frames = mode_frames(self._judge.equation, self._results.bases[key])
         return self._fields(
             lambda part: frames(a[part], times[part]) if np.isfinite(a[part]).all() else None
         )
 
-    def _skills(self, fields: list[Field | None], start: int) -> list[Skill]:
+    def _skills(self, fields: list[RidgeField | None], start: int) -> list[FieldSkill]:
         return list(map(self._comparer.skill, fields, self._true[start]))
 
-    def _yardsticks(self, truth: Truth) -> dict[tuple[BasisKey, int] | None, list[Skill]]:
-        """Of the true flow projected on each basis and r; and under None, of the frozen flow."""
+    def _true_frames(self, truth: Truth, part: slice) -> np.ndarray:
         velocity, tracker = velocity_of(discretise(self._judge.equation))
+        states = truth.weights[part] @ truth.states
+        return finite_frames(tracker, np.array(list(map(velocity, states, truth.times[part]))))
 
-        def true_frames(part: slice) -> np.ndarray:
-            states = truth.weights[part] @ truth.states
-            return finite_frames(tracker, np.array(list(map(velocity, states, truth.times[part]))))
-
+    def _baselines(self, truth: Truth) -> dict[tuple[BasisKey, int] | None, list[FieldSkill]]:
+        """The skill of the projected truth by basis and r, and under None the frozen flow's."""
+        true_frames = partial(self._true_frames, truth)
         self._times.append(truth.times)
         self._true.append(self._fields(true_frames))
-        held = self._comparer.field(
-            true_frames(slice(1)).repeat(2 * self._truths.steps + 1, axis=0)
-        )
-        skills: dict[Any, list[Skill]] = {None: self._skills([held] * len(self._leads), -1)}
+        frozen = true_frames(slice(1)).repeat(2 * self._truths.steps + 1, axis=0)
+        held = self._comparer.field(frozen)
+        skills: dict[Any, list[FieldSkill]] = {None: self._skills([held] * len(self._leads), -1)}
         for basis in dict.fromkeys(key.basis for key in self._keys):
             a = truth.weights @ self._results.bases[basis].span.coefficients(truth.states)
             self._initial[basis].append(a[0])
-            for r in sorted({key.r for key in self._keys if key.basis == basis}):
+            ranks = {key.r for key in self._keys if key.basis == basis and not basis.is_coarse}
+            for r in sorted(ranks):
                 skills[basis, r] = self._skills(self._reduced(basis, a[:, :r], truth.times), -1)
         return skills
 
-    def _rows(self, labels: dict[str, Any], skills: list[list[Skill]]) -> list[dict[str, Any]]:
-        """From skills by start and then by lead."""
+    def _rows(self, labels: dict[str, Any], skills: list[list[FieldSkill]]) -> list[dict[str, Any]]:
+        """One row for each lead, from skills that are listed by start and then by lead."""
         by_lead = zip(self._leads.tolist(), zip(*skills, strict=True), strict=True)
         return [plain(labels | {"lead": lead} | summary(list(each))) for lead, each in by_lead]
 
     def run(self, progress: Progress) -> Forecasts:
-        yardsticks, rows = defaultdict(list), []
+        baselines, rows = defaultdict(list), []
         for k, truth in enumerate(self._truths):
             progress(0.5 * k / len(self._truths))
-            for name, skills in self._yardsticks(truth).items():
-                yardsticks[name].append(skills)
-        for name, all_skills in yardsticks.items():
+            for name, skills in self._baselines(truth).items():
+                baselines[name].append(skills)
+        for name, all_skills in baselines.items():
             labels: dict[str, Any] = {"forecast": "frozen flow"}
             if name is not None:
                 labels = ModelKey(name[0], "l2", "none", name[1]).columns | {
@@ -150,6 +160,7 @@ class _Forecaster:
             paths[key] = forecasts(self._results.models[key], starts, np.array(self._times))
             fields = map(self._reduced, [key.basis] * len(starts), paths[key], self._times)
             labels = key.columns | {"forecast": "model", "model": key.name, "family": key.family}
+            labels |= {"phrase": key.phrase, "seconds": self._seconds(key)}
             own = self._rows(labels, list(map(self._skills, fields, range(len(starts)))))
             miss = own[0]["median_miss"]
             merits[key] = own[0]["anomaly_correlation"] or 0, -np.inf if miss is None else -miss
@@ -159,50 +170,84 @@ class _Forecaster:
         progress(1.0)
         return found
 
-    def _probabilities(self, key: ModelKey, start: int) -> np.ndarray:
-        """(leads, seeds): the share of an ensemble in which a ridge passes near each seed."""
-        assert self._comparer.chart is not None
-        case, surface = self._judge.problem.case, self._comparer.chart.surface
-        initial, times = self._initial[key.basis][start][: key.r], self._times[start]
+    def _seconds(self, key: ModelKey) -> float:
+        """The median time to integrate the model over one horizon, without the FTLE."""
+        model, seconds = self._results.models[key], []
+        starts = list(zip(self._initial[key.basis], self._times, strict=True))
+        for initial, times in starts[:: -(-len(starts) // _TIMED_STARTS)]:
+            clock = time.thread_time()
+            model.solve(initial[: key.r], times[[0, 2 * self._truths.steps]])
+            seconds.append(time.thread_time() - clock)
+        return self._judge.problem.comm.bcast(float(np.median(seconds)))
+
+    def _agreement(self, key: ModelKey, initial: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+        """For each lead, the ensemble's score for a ridge at each seed."""
+        case, surface = self._judge.problem.case, self._comparer.surface
+        assert surface is not None
         runs = self._results.models[key].ensemble(
-            initial, times, case.forecast.members, seed=case.seed
+            initial[: key.r], times, case.forecast.members, spread=_SPREAD, seed=case.seed
         )
         members = [self._reduced(key.basis, run.coefficients, times) for run in runs]
-        marks = [[is_near(surface, f.ridges if f else []) for f in fields] for fields in members]
-        return np.mean(marks, axis=0)
+        return [agreement(fields, surface) for fields in zip(*members, strict=True)]
+
+    def _outcomes(self, scores: Iterable[np.ndarray], truths: list[Any]) -> list[Outcome]:
+        """One for each lead of a hindcast."""
+        surface = self._comparer.surface
+        assert surface is not None
+        return [Outcome.of(*pair, surface) for pair in zip(scores, truths, strict=True)]
+
+    def _further_outcomes(self, key: ModelKey, truth: Truth) -> list[Outcome]:
+        initial = self._results.bases[key.basis].span.coefficients(truth.states[0])
+        scores = self._agreement(key, initial, truth.times)
+        return self._outcomes(scores, self._fields(partial(self._true_frames, truth)))
+
+    def _probabilities(self, key: ModelKey) -> tuple[np.ndarray | None, list[dict[str, Any]], int]:
+        """The probabilities (starts, leads, seeds), their reliability, and its first start.
+
+        They are calibrated on further starts. If there is no room for those, the earlier half of
+        the starts calibrates them, and only the later half tests them.
+        """
+        others = self._truths.others()
+        first = 0 if others else len(self._times) // 2
+        if self._comparer.surface is None or not (others or first):
+            return None, [], 0
+        starts = zip(self._initial[key.basis], self._times, strict=True)
+        scores, rows = np.array([self._agreement(key, *start) for start in starts]), []
+        outcomes = list(map(self._outcomes, scores, self._true))
+        fitted = [self._further_outcomes(key, t) for t in others] if others else outcomes[:first]
+        for k, lead in enumerate(self._leads.tolist()):
+            calibration = RidgeCalibration(each[k] for each in fitted)
+            table = calibration.reliability(each[k] for each in outcomes[first:])
+            rows += [plain({"model": key.name, "lead": lead} | row) for row in table]
+            scores[:, k] = calibration(scores[:, k])
+        return scores, rows, first
 
     def _showcase(self, key: ModelKey, paths: np.ndarray, rows: list[dict[str, Any]]) -> Forecasts:
-        """The best model's pictures, and how far its ensembles can be believed."""
-        chart, grid = self._comparer.chart, Grid(self._judge.equation.mesh, 193)
-        stride = -(-len(paths) * len(self._leads) // _MOST_PICTURES)
-        windows, pictures, odds = [], defaultdict(list), defaultdict(list)
-        for start, (path, times) in enumerate(zip(paths, self._times, strict=True)):
-            chances = self._probabilities(key, start) if chart else None
-            for k, forecast in enumerate(self._reduced(key.basis, path, times)):
+        """The results, with the best model's pictures at starts that no calibration has seen."""
+        chances, table, first = self._probabilities(key)
+        grid, snapshots = Grid(self._judge.equation.mesh, 193), self._judge.snapshots
+        starts = range(first, len(paths))
+        windows, pictures = [], defaultdict(list)
+        for start in starts[:: -(-len(starts) * len(self._leads) // _MOST_PICTURES)]:
+            times = self._times[start]
+            for k, forecast in enumerate(self._reduced(key.basis, paths[start], times)):
                 truth = self._true[start][k]
-                if chart and chances is not None:
-                    pair = np.array([chances[k], is_near(chart.surface, truth.ridges)])
-                    odds[float(self._leads[k])].append(pair[:, truth.is_trusted])
-                if start % stride == 0:
-                    windows.append(self._window(times[0], k, forecast, truth))
-                    pictures["truth"].append(self._picture(grid, truth.values))
-                    values = forecast.values if forecast else np.nan * truth.values
-                    pictures["forecast"].append(self._picture(grid, values))
-                    if chances is not None:
-                        pictures["probability"].append(self._picture(grid, chances[k]))
-        table = [
-            plain({"model": key.name, "lead": lead} | row)
-            for lead, pairs in odds.items()
-            if np.hstack(pairs).size
-            for row in reliability(*np.hstack(pairs))
-        ]
+                windows.append(self._window(times[0], k, forecast, truth))
+                pictures["truth"].append(self._picture(grid, truth.values))
+                values = forecast.values if forecast else np.nan * truth.values
+                pictures["forecast"].append(self._picture(grid, values))
+                if chances is not None:
+                    pictures["probability"].append(self._picture(grid, chances[start, k]))
         arrays = {name: np.array(each, np.float32) for name, each in pictures.items()}
-        return Forecasts(rows, table, key.name, windows, arrays)
+        seconds = float(snapshots.seconds * self._truths.horizon / np.ptp(snapshots.times))
+        return Forecasts(rows, table, key.name, windows, seconds if seconds > 0 else None, arrays)
 
     def _picture(self, grid: Grid, whole: np.ndarray) -> np.ndarray:
         return grid(from_whole(self._judge.windows.space, whole))
 
-    def _window(self, start: float, k: int, forecast: Field | None, truth: Field) -> dict[str, Any]:
+    def _window(
+        self, start: float, k: int, forecast: RidgeField | None, truth: RidgeField
+    ) -> dict[str, Any]:
         correlation = self._comparer.skill(forecast, truth).anomaly_correlation
         window = plain({"start": start, "lead": float(self._leads[k]), "correlation": correlation})
         chart = self._comparer.chart

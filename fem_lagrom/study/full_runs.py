@@ -1,4 +1,4 @@
-"""Runs of the full model that a study stores, resumes and reuses."""
+"""Runs the full model for a study. A run is stored, so that it can be resumed and reused."""
 
 from collections.abc import Callable
 

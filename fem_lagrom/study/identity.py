@@ -1,4 +1,4 @@
-"""What a study's stored results depend on, so that stale ones are never reused."""
+"""Records what a study's stored results depend on, so that `folder.py` never reuses stale ones."""
 
 import ast
 import hashlib
@@ -57,11 +57,11 @@ class Identity:
             )
 
     def entries(self) -> dict[str, Any]:
-        """For the manifest."""
+        """Return what the manifest keeps of this identity."""
         return {"identity": self._settings | {_PROBE: self._probe}, "scoring": self._scoring}
 
     def differences(self, manifest: dict[str, Any]) -> list[str]:
-        """What has changed of all that the snapshots depend on."""
+        """Name the inputs of the snapshots that have changed since the manifest was written."""
         stored, present = dict(manifest["identity"]), dict(self._settings)
         stored_probe, probe = stored.pop(_PROBE, []), self._probe
         if manifest["format_version"] == 1:

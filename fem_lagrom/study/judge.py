@@ -1,4 +1,7 @@
-"""The full model's statistics, and reduced models measured against them."""
+"""Measures reduced models against the full model, over the whole run.
+
+`reductions.py` hands it each model's runs. It returns the rows of errors.csv and yardsticks.csv.
+"""
 
 from contextlib import suppress
 from functools import cached_property
@@ -9,11 +12,13 @@ import numpy as np
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.closures.memory import memory_of
 from fem_lagrom.core.checks import is_large
 from fem_lagrom.core.times import mean_and_deviation, time_weights
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.fem.arrays import as_function, values_of
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import as_function, summed, values_of
 from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel, Trajectory
@@ -30,10 +35,19 @@ from fem_lagrom.transport.flows import velocity_of
 
 _BATCHES = 7
 _FORECASTS = 16
+_WRONG_ENERGY = 1.5  # A model whose mean energy is off by more than this factor is flagged.
+_WRONG_FINAL_ENERGY = 2.5  # The same, for the last fifth of a run that is not statistically steady.
+
+
+def is_statistically_steady(energy: np.ndarray) -> bool:
+    """Whether the energy oscillates about its mean. Only then is there sampling noise."""
+    deviations = energy - energy.mean()
+    is_moving = deviations.std() > 1e-2 * abs(energy.mean())
+    return bool(is_moving and np.count_nonzero(np.diff(deviations > 0)) >= 6)
 
 
 def _statistics(name: str, errors: list[float]) -> dict[str, float]:
-    """The median, in which a blow-up counts as the worst error, and the survivors' quartiles."""
+    """The median error, in which a blow-up counts as the worst, and the survivors' quartiles."""
     finite = [error for error in errors if np.isfinite(error)]
     row = {f"{name}_error": float(np.median(errors))}
     if len(errors) > 1 and finite:
@@ -42,7 +56,10 @@ def _statistics(name: str, errors: list[float]) -> dict[str, float]:
 
 
 class Judge:
-    """Every error is the squared L2 norm of a difference of means over all the snapshot times."""
+    """Holds the full model's statistics, and measures fields against them.
+
+    Each error is the squared L2 norm of a difference of means over all the snapshot times.
+    """
 
     def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
         self.problem, self.snapshots, self.equation = problem, snapshots, problem.equation
@@ -51,8 +68,9 @@ class Judge:
         self.is_spread = problem.comm.size > 1 and is_large(snapshots.space.dim())
         """Whether no rank may hold a whole field."""
         self.mean = snapshots.weights @ snapshots.states.values
-        mass = l2_matrix(snapshots.space, self.equation)
-        self.squares = np.array([squared_norm(mass, state) for state in snapshots.states.values])
+        self.mass = l2_matrix(snapshots.space, self.equation)
+        self.squares = np.array([squared_norm(self.mass, each) for each in snapshots.states.values])
+        self.mean_sizes = {n: squared_norm(o.mass, o(self.mean)) for n, o in self.observers.items()}
         self.diagnostic = problem.diagnostic if snapshots.ftle else None
         if problem.diagnostic:
             self.windows = Windows(problem.diagnostic, velocity_of(discretise(self.equation))[1])
@@ -60,6 +78,7 @@ class Judge:
             self.seeds = self.windows.space
             self._seed_mass = l2_matrix(self.seeds)
             self._ftle = self.full_ftle(snapshots)
+            self.mean_sizes["ftle"] = squared_norm(self._seed_mass, self._ftle)
 
     def picture(self, state: np.ndarray, name: str | None = None) -> np.ndarray:
         observer = self.observers[name] if name else leading_observer(self.equation)
@@ -84,7 +103,7 @@ class Judge:
         return values_of(mean)
 
     def reduced_ftle(self, basis: Basis, run: Trajectory) -> np.ndarray | None:
-        """The time mean, or None if the model blows up."""
+        """The time mean of a reduced run's FTLE, or None if the model blows up."""
         starts = run.times[self._first_window(run.times) :]
         with suppress(BlowUpError):
             if self.diagnostic and run.blow_up_time is None:
@@ -94,22 +113,40 @@ class Judge:
         return None
 
     def _errors_of(self, part: Snapshots) -> dict[str, float]:
-        """Of the plain mean of some of the full model's snapshots."""
+        """The errors of the plain mean of some of the full model's snapshots."""
         mean = part.weights @ part.states.values
         row = {f"{name}_error": self.distance(name, mean, self.mean) for name in self.observers}
         return row | (
             {"ftle_error": self.ftle_error(self.full_ftle(part))} if self.diagnostic else {}
         )
 
-    def flag(self, row: dict[str, Any]) -> str | None:
-        """Why a model that did not blow up is useless all the same, if it is."""
-        name, energy = next(iter(self.observers)), self.snapshots.weights @ self.snapshots.energy
-        if row["status"] != "ok":
-            return None
+    def completed(self, row: dict[str, Any], energy: np.ndarray | None) -> dict[str, Any]:
+        """A stored row with the columns that follow from it, and from its first run's energy."""
+        added: dict[str, Any] = {"flag": None}
+        for name, size in self.mean_sizes.items():
+            if size and row.get(f"{name}_error") is not None:
+                added[f"{name}_relative_error"] = float(np.sqrt(row[f"{name}_error"] / size))
+        if energy is not None:
+            added["flag"] = self._flag(row, energy)
+            added["memory"] = memory_of(self.snapshots.times, energy)  # Earlier rows have none.
+        return added | row
+
+    def _flag(self, row: dict[str, Any], energy: np.ndarray) -> str | None:
+        """Why a model that did not blow up is of no use for long runs, if it is not."""
+        name, true = next(iter(self.observers)), self.snapshots.energy
         if not (row[f"{name}_error"] or 0) <= self._leading_size:
             return f"its mean {name} is worse than zero"
-        if energy > 0 and not energy / 10 < (row["mean_energy"] or 0) < 10 * energy:
-            return "its energy is off more than tenfold"
+        mean, last = self.snapshots.weights @ true, slice(4 * len(true) // 5, None)
+        if mean <= 0:
+            return None
+        ratio = (row["mean_energy"] or 0) / mean
+        if not 1 / _WRONG_ENERGY <= ratio <= _WRONG_ENERGY:
+            return f"its mean energy is {ratio:.2g} times the true one"
+        ours, theirs = energy[last].mean(), true[last].mean()
+        if is_statistically_steady(true) or max(ours, theirs) < 0.1 * mean or theirs <= 0:
+            return None
+        if not 1 / _WRONG_FINAL_ENERGY <= ours / theirs <= _WRONG_FINAL_ENERGY:
+            return f"its final energy is {ours / theirs:.2g} times the true one"
         return None
 
     @cached_property
@@ -120,7 +157,7 @@ class Judge:
         return float(np.mean([squared_norm(observer.mass, observer(state)) for state in sample]))
 
     def training_mean(self, training: Snapshots) -> dict[str, Any]:
-        """A model that sits still at the training mean."""
+        """The baseline row of a model that stays at the training mean."""
         mean = training.weights @ training.states.values
         energy = discretise(self.equation).derived(Energy)(mean, training.times[0])
         return self._errors_of(training) | {"mean_energy": energy, "energy_std": 0.0}
@@ -131,7 +168,8 @@ class Judge:
         rows = [self._errors_of(self.snapshots[part[0] : part[-1] + 1]) for part in parts]
         noise = {key: 2 * np.mean([row[key] for row in rows]) / (len(rows) - 1) for key in rows[0]}
         mean, deviation = mean_and_deviation(self.snapshots.energy, self.snapshots.weights)
-        return noise | {"mean_energy": mean, "energy_std": deviation}
+        memory = memory_of(self.snapshots.times, self.snapshots.energy)
+        return noise | {"mean_energy": mean, "energy_std": deviation, "memory": memory}
 
 
 class BasisJudge:
@@ -144,11 +182,13 @@ class BasisJudge:
             n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()
         }
         self._projected = basis.project(snapshots)
-        total = snapshots.weights @ judge.squares
-        about_offset = total + squared_norm(basis.span.mass, judge.mean - basis.span.offset)
-        about_offset -= squared_norm(basis.span.mass, judge.mean)
-        held = np.cumsum(snapshots.weights @ self._projected**2)
-        self._projection_errors = np.maximum(about_offset - held, 0) / total
+        span, comm = basis.span, basis.space.comm
+        duals = apply(judge.mass, span.modes)  # The modes of a coarse mesh are not orthonormal.
+        self._gram = summed(comm, duals @ span.modes.T)
+        self._products = summed(comm, states @ duals.T - duals @ span.offset)
+        self._total = snapshots.weights @ judge.squares
+        self._about_offset = self._total + squared_norm(judge.mass, judge.mean - span.offset)
+        self._about_offset -= squared_norm(judge.mass, judge.mean)
 
         # Forecasts start where the basis has seen nothing, if there is such a time.
         times, lead = snapshots.times, judge.problem.case.models.forecast_lead
@@ -165,8 +205,17 @@ class BasisJudge:
             judge.distance(next(iter(judge.observers)), t, mean) for t in targets
         )
 
+    def _lost_share(self, a: np.ndarray) -> float:
+        """The squared L2 error of coefficients (snapshots, r), over the snapshots' squared norm."""
+        r, weights = a.shape[1], self._judge.snapshots.weights
+        gains = np.sum(a * (2 * self._products[:, :r] - a @ self._gram[:r, :r]), axis=1)
+        return max(float(self._about_offset - weights @ gains), 0.0) / (self._total or 1.0)
+
+    def _state_error(self, run: Trajectory) -> float:
+        return float(np.sqrt(self._lost_share(run.coefficients)))
+
     def _skill(self, model: ReducedModel) -> float:
-        """1 for perfect forecasts, and 0 for ones no better than the training mean."""
+        """It is 1 for perfect forecasts, and 0 for ones no better than the training mean."""
         times = self._judge.snapshots.times
         total = sum(
             self._forecast_error(
@@ -200,7 +249,7 @@ class BasisJudge:
             "members": len(runs),
             "blew_up_share": len(ends) / len(runs),
             "blow_up_time": np.median(ends) if ends else None,
-            "projection_error": self._projection_errors[model.rank - 1],
+            "projection_error": self._lost_share(self._projected[:, : model.rank]),
             "forecast_skill": self._skill(model),
         }
         if rules := model.system.rules:
@@ -214,6 +263,8 @@ class BasisJudge:
             row |= _statistics(name, [*map(error, means), *lost])
         energies = [mean_and_deviation(run.energy, weights) for run in alive]
         row["mean_energy"], row["energy_std"] = np.median(energies, axis=0)
+        row["memory"] = np.median([memory_of(run.times, run.energy) for run in alive])
+        row["state_error"] = np.median([*(self._state_error(run) for run in alive), *lost])
         row["speedup"] = judge.snapshots.seconds / seconds
         arrays = {
             "energy": alive[0].energy,

@@ -1,4 +1,7 @@
-"""Classes and functions that a case names: `Name` for a shipped one, or `file.py:Name`."""
+"""Finds the classes and functions that a case names.
+
+A bare `Name` is one that we ship. `file.py:Name` is in the user's own file, which is then run.
+"""
 
 import importlib
 import sys
@@ -62,7 +65,7 @@ def helper_files(path: Path) -> list[Path]:
 
 
 def forget_user_files() -> None:
-    """So that a second study in one process sees the files as they are now."""
+    """Forget the loaded files, so that a second study in this process reads them again."""
     for name in chain.from_iterable(_helpers.values()):
         sys.modules.pop(name, None)
     _helpers.clear()
@@ -89,7 +92,7 @@ def _run(path: Path) -> ModuleType:
 
 
 def resolve(case: Case, reference: str, shipped: str, kind: str) -> Any:
-    """`shipped` is the module in which to look a bare name up."""
+    """Return the object that a `reference` names. A bare name is sought in the module `shipped`."""
     path, name = source_file(case, reference), reference.rpartition(":")[2]
     module = importlib.import_module(shipped) if path is None else _run(path)
     own = [

@@ -18,12 +18,12 @@ from fem_lagrom.study.registry import BASES, CLOSURES
 
 DOCUMENTS = (
     "report.html", "errors.csv", "yardsticks.csv", "forecasts.csv", "reliability.csv", "sweep.csv",
-    "means.npz", "fields.vtu", "ftle.gif",
+    "costs.csv", "means.npz", "fields.vtu", "ftle.gif",
 )  # fmt: skip
 """People open and edit these, so the manifest keeps their hashes."""
 
 _METHODS = "|".join(r"alpha-(auto|[\d.e+-]+)" if name == "alpha" else name for name in BASES)
-_BASIS = rf"(reconstructive|predictive|sweep)-({_METHODS})(-x\d+)?"
+_BASIS = rf"(reconstructive|predictive|sweep)-({_METHODS}|coarse-p\d+)(-x\d+)?"
 _RECIPE = rf"(-energy)?-(none|{'|'.join(CLOSURES)})-r\d+"
 _MODEL = _BASIS + _RECIPE
 _STORES = {

@@ -17,10 +17,11 @@ from fem_lagrom.full.importing import mesh_in
 from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots, required_equation
 from fem_lagrom.reduction.alpha import FITTED_SHARE
+from fem_lagrom.reduction.coarsening import Coarsening, coarsen
 from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.reduction.projection_spaces import require_projection
 from fem_lagrom.reduction.quantities import observers_of
-from fem_lagrom.study.case import Case, EquationSection, FtleSection
+from fem_lagrom.study.case import Case, CoarseSection, EquationSection, FtleSection, MeshSection
 from fem_lagrom.study.data import data_files, snapshots_without_equation
 from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source_file
 from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
@@ -73,6 +74,9 @@ class Problem:
                 self._check_models()
             self._check_horizon()
             self._check_equation()
+            # The shipped mesh builders cannot give every rank a whole mesh, which `coarsen` needs.
+            listed = case.models.coarse if for_study and self.comm.size == 1 else []
+            self.coarse = list(map(self._coarsened, listed))
             self.model = FullOrderModel(
                 self.equation,
                 scheme=settings.scheme,
@@ -94,7 +98,7 @@ class Problem:
         for name in set(self.case.parameters) - set(kind.parameters):
             raise unknown("parameter", name, kind.parameters)
         degree = section.degree or kind.degree
-        mesh = self._mesh(kind, degree)
+        mesh = self._mesh(self.case.mesh, kind, degree)
         self._require_memory(mesh.comm.allreduce(mesh.cell_set.size), degree, kind)
         arguments: dict[str, Any] = {"degree": degree} if section.degree else {}
         arguments |= self.case.parameters
@@ -112,8 +116,20 @@ class Problem:
         until = self.case.models.train_until
         return (self.times[0] + self.times[-1]) / 2 if until is None else until
 
-    def _mesh(self, kind: type[Equation], degree: int) -> Mesh:
-        case, section = self.case, self.case.mesh
+    def _coarsened(self, section: CoarseSection) -> tuple[int, Coarsening]:
+        """The degree and the model of one entry of models.coarse."""
+        source, equation = self.case.mesh, self.equation
+        if section.file:
+            source = MeshSection(file=section.file, width=source.width)
+        elif section.arguments and not source.builder:
+            raise InputError("models.coarse has arguments, but no mesh.builder. Give it a file.")
+        source = source.model_copy(update={"arguments": source.arguments | section.arguments})
+        degree = section.degree or equation.degree
+        mesh = self._mesh(source, type(equation), degree)
+        return degree, coarsen(equation, mesh, degree=degree, tolerance=section.tolerance)
+
+    def _mesh(self, section: MeshSection, kind: type[Equation], degree: int) -> Mesh:
+        case = self.case
         if case.data and case.data.state and section.builder is None and section.file is None:
             return mesh_in(data_files(case, case.data), case.data.state)
         if section.builder is None:

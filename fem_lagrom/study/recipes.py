@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from fem_lagrom import bases, closures
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.inference.api import inferred
-from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.model import ReducedModel, with_start
+from fem_lagrom.online.start import Start
+from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.projection import galerkin
 from fem_lagrom.study.case import Case, ModelsSection
 from fem_lagrom.study.registry import BASES, CLOSURES
@@ -66,3 +70,9 @@ def inferred_models(
 ) -> dict[int, ReducedModel]:
     """A model for each r, from the snapshots alone."""
     return {r: inferred(basis[:r], training, None, seed)[0] for r in sorted(ranks)}
+
+
+def starting_at(model: ReducedModel, initial: np.ndarray, time: float) -> ReducedModel:
+    """A coarse model that starts from the first snapshot, as a study's other models do."""
+    fixed = Variation({"initial": ParametricArray(("1",), initial[None])})
+    return with_start(model, Start(fixed, ()), float(time))

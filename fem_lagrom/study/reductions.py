@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +24,30 @@ from fem_lagrom.study import earlier
 from fem_lagrom.study.folder import FileInTheWayError
 from fem_lagrom.study.judge import BasisJudge, Judge
 from fem_lagrom.study.parallel_map import parallel_map
-from fem_lagrom.study.recipes import closure_named, fit_basis, galerkin_models, inferred_models
+from fem_lagrom.study.recipes import (
+    closure_named,
+    fit_basis,
+    galerkin_models,
+    inferred_models,
+    starting_at,
+)
 from fem_lagrom.study.results import BasisKey, ModelKey, Results, Score
 from fem_lagrom.study.scores import ScoreFile, Stored, plain
 from fem_lagrom.study.store import Origin, Store
-from fem_lagrom.study.stored_models import holds_model, save_model, set_aside_orphans, stored_basis
+from fem_lagrom.study.stored_models import (
+    coarse_settings,
+    holds_model,
+    save_model,
+    set_aside_orphans,
+    stored_basis,
+)
 
 Jobs = dict[ModelKey, bool]
-"""Models, and whether each is scored over the whole run, or serves forecasts alone."""
+"""For each model, whether it is scored over the whole run. The others only make forecasts."""
+
+
+def _stored(row: dict[str, Any], fields: dict[str, np.ndarray]) -> Stored:
+    return Stored(plain(row), {name: field.astype(np.float32) for name, field in fields.items()})
 
 
 class Reductions:
@@ -57,6 +74,7 @@ class Reductions:
                     self._results.notes.append(
                         f"The {regime} {key.label} basis is left out. {error}"
                     )
+        self._coarse_models()
         row = {"regime": "", "yardstick": "sampling noise"}
         self._results.yardsticks.append(plain(row | self._judge.sampling_noise()))
         self._progress(1.0)
@@ -149,8 +167,39 @@ class Reductions:
             if found:
                 self._results.models[job] = ReducedModel.load(store.path / job.file)
             if found and jobs[job]:
-                row = found.row | job.columns | {"flag": self._judge.flag(found.row)}
-                self._results.scores.append(Score(job, row, found.arrays))
+                self._add_score(job, found)
+
+    def _add_score(self, job: ModelKey, stored: Stored) -> None:
+        row = self._judge.completed(stored.row, stored.arrays.get("energy")) | job.columns
+        self._results.scores.append(Score(job, plain(row), stored.arrays))
+
+    def _coarse_models(self) -> None:
+        """They need no training, so each is made anew. Only its score is reused."""
+        problem, store = self._judge.problem, self._store
+        if self._settings.coarse and not problem.coarse:
+            self._results.notes.append("The coarse meshes are left out, since they need one rank.")
+        training = self._judge.snapshots.until(problem.training_end(problem.forecast_regime))
+        for section, (degree, coarse) in zip(self._settings.coarse, problem.coarse, strict=False):
+            basis, r = coarse.basis, coarse.model.rank
+            key = BasisKey(problem.forecast_regime, "coarse", degree=degree, unknowns=r)
+            job = ModelKey(key, "l2", "none", r)
+            if job in self._results.models:
+                self._results.notes.append(f"{job.name} is listed twice. The first is used.")
+                continue
+            model = starting_at(coarse.model, basis.project(training[0]), training.times[0])
+            origin = Origin(coarse_settings(self._case, section), store.snapshot_files)
+            if not store.holds(job.file, origin):
+                with store.writing(job.file, origin) as path:
+                    model.save(path, case=store.stamp)
+            self._results.bases[key], self._results.models[job] = basis, model
+            if section.forecast_only:
+                continue
+            file = ScoreFile(store, job.name, None, [job.file])
+            if not (stored := file.recall()):
+                _, runs, seconds = self._integrate((job, model, None, True))
+                stored = _stored(*BasisJudge(self._judge, basis, training).score(runs, seconds))
+                file.remember(stored)
+            self._add_score(job, stored)
 
     def _recall(
         self, job: ModelKey, basis: Basis, file: ScoreFile, is_scored: bool
@@ -194,8 +243,7 @@ class Reductions:
                 own, parallel_map(self._comm, self._integrate, work), strict=True
             ):
                 row, fields = judge.score(runs, seconds) if judge and runs else ({}, {})
-                pictures = {name: field.astype(np.float32) for name, field in fields.items()}
-                yield job, model, Stored(plain(row), pictures)
+                yield job, model, _stored(row, fields)
 
     def _integrate(
         self, work: tuple[ModelKey, ReducedModel, Training | None, bool]

@@ -1,4 +1,4 @@
-"""What a study found, as plain arrays for a report to draw."""
+"""Holds what a study found, as plain arrays and rows. The report draws them."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,15 +13,23 @@ from fem_lagrom.study.case import Case
 
 
 class BasisKey(NamedTuple):
+    """Identifies one basis of a study."""
+
     regime: str
     basis: str
     alpha: float | None = None
     automatic: bool = False
     refine: int = 1  # The training snapshots' gaps are cut into so many parts.
+    degree: int | None = None  # These two tell the meshes of the basis "coarse" apart.
+    unknowns: int | None = None
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.degree is not None
 
     @property
     def name(self) -> str:
-        name = f"{self.regime}-{self.basis}"
+        name = f"{self.regime}-{self.basis}" + f"-p{self.degree}" * self.is_coarse
         if self.alpha is not None:
             name += "-auto" if self.automatic else f"-{self.alpha:.12g}"
         return name + f"-x{self.refine}" * (self.refine > 1)
@@ -33,6 +41,8 @@ class BasisKey(NamedTuple):
 
     @property
     def label(self) -> str:
+        if self.is_coarse:
+            return f"coarse mesh of degree {self.degree}"
         label = self.basis if self.alpha is None else f"alpha = {self.alpha:g}"
         return (
             label + " (auto)" * self.automatic + f" ({self.refine}x snapshots)" * (self.refine > 1)
@@ -40,6 +50,8 @@ class BasisKey(NamedTuple):
 
 
 class ModelKey(NamedTuple):
+    """Identifies one reduced model of a study."""
+
     basis: BasisKey
     projection: str
     closure: str
@@ -47,7 +59,7 @@ class ModelKey(NamedTuple):
 
     @property
     def name(self) -> str:
-        """That of its files."""
+        """The name of its files."""
         return (
             f"{self.basis.name}{'-energy' * (self.projection == 'energy')}-{self.closure}-r{self.r}"
         )
@@ -64,6 +76,14 @@ class ModelKey(NamedTuple):
         return self.basis.label + projection + f" + {self.closure}" * (self.closure != "none")
 
     @property
+    def phrase(self) -> str:
+        """How a sentence names it."""
+        if self.basis.is_coarse:
+            return f"the {self.basis.label} with {self.r:,} unknowns"
+        basis, closure = self.basis.label, f" and the {self.closure} closure"
+        return f"{self.r} modes of the {basis} basis" + closure * (self.closure != "none")
+
+    @property
     def columns(self) -> dict[str, Any]:
         """How tables name it."""
         basis = self.basis
@@ -72,13 +92,14 @@ class ModelKey(NamedTuple):
         choice = "auto" if basis.automatic else "given"
         return named | {
             "refine": basis.refine,
+            "degree": basis.degree,
             "alpha_choice": None if basis.alpha is None else choice,
         }
 
 
 @dataclass
 class Score:
-    """One model: its row of errors.csv, and for its first surviving run, energy and pictures."""
+    """One model's row of errors.csv, with the energy and pictures of its first surviving run."""
 
     model: ModelKey
     row: dict[str, Any]
@@ -95,18 +116,22 @@ class Score:
 
 @dataclass
 class Forecasts:
-    """`rows` and `reliability` are those of their tables. The rest is of the `best` model."""
+    """The rows of forecasts.csv and reliability.csv, and pictures of the `best` model."""
 
     rows: list[dict[str, Any]]
     reliability: list[dict[str, Any]]
     best: str
     windows: list[dict[str, Any]]  # Each has its start, lead, correlation, and both sides' ridges.
+    full_seconds: float | None  # What one horizon costs the full model.
     pictures: dict[str, np.ndarray]  # truth, forecast and probability: (windows, *grid).
 
 
 @dataclass
 class Results:
-    """Pictures are fields on `grid`. Those of modes and models show the first quantity."""
+    """All that the report needs. A picture is a field sampled on the `grid`.
+
+    The pictures of modes and of models show the first of the `quantities`.
+    """
 
     case: Case
     snapshots: Snapshots
@@ -117,6 +142,7 @@ class Results:
     times: np.ndarray
     energy: np.ndarray
     seconds: float
+    mean_sizes: dict[str, float]  # The squared L2 norm of the true mean of each quantity.
     means: dict[str, np.ndarray]
     instants: dict[float, dict[str, np.ndarray]]
     training_ends: dict[str, float]

@@ -1,4 +1,4 @@
-"""A study from end to end: snapshots, reductions, forecasts and the sweep."""
+"""Runs the stages of a study in order: snapshots, reduced models, forecasts and the sweep."""
 
 import json
 from collections.abc import Callable
@@ -63,6 +63,7 @@ def _describe(judge: Judge) -> Results:
         times=snapshots.times,
         energy=snapshots.energy,
         seconds=snapshots.seconds,
+        mean_sizes=judge.mean_sizes,
         means=pictures(judge.mean, snapshots.mean_ftle() if ftle else None),
         instants={
             snapshots.times[k]: pictures(states[k], ftle[k] if ftle else None)

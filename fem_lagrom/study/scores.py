@@ -1,4 +1,4 @@
-"""Each model's row and pictures, stored so that a study can resume."""
+"""Stores each model's row and pictures, so that a study can resume without scoring it again."""
 
 import json
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from fem_lagrom.core.ranks import on_root
 from fem_lagrom.study import earlier
 from fem_lagrom.study.store import Origin, Store
 
-_CHOICE_OF_MODELS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra"}
+_CHOICE_OF_MODELS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra", "coarse"}
 
 
 class Stored(NamedTuple):
@@ -21,8 +21,10 @@ class Stored(NamedTuple):
 
 
 class ScoreFile:
-    """One score. It is valid for its `inputs`, for the shared settings of [models], and for
-    whatever else it `depends` on."""
+    """The file of one score.
+
+    It is valid for its `inputs`, the shared settings of [models], and whatever it `depends` on.
+    """
 
     def __init__(self, store: Store, name: str, depends: Any, inputs: Sequence[str]) -> None:
         self._store, self._name, self._depends = store, f"scores/{name}.h5", depends
@@ -54,5 +56,5 @@ class ScoreFile:
 
 
 def plain(row: dict[str, Any]) -> dict[str, Any]:
-    """With None for every number that does not exist."""
+    """The row, with None in place of NaN and infinity."""
     return {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.pairing import mismatch
@@ -9,6 +10,7 @@ from fem_lagrom.core.ranks import on_root
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.study import ownership
+from fem_lagrom.study.case import Case, CoarseSection
 from fem_lagrom.study.results import BasisKey, ModelKey
 from fem_lagrom.study.store import Origin, Store
 
@@ -38,6 +40,12 @@ def stored_basis(
 def _model_origin(store: Store, key: ModelKey) -> Origin:
     settings = store.case.models.model_dump(include={"step", "quadrature_tolerance"})
     return Origin(settings, [key.basis.file])
+
+
+def coarse_settings(case: Case, section: CoarseSection) -> dict[str, Any]:
+    """What a coarse model depends on, besides the full model."""
+    mesh = ownership.digest(case.path(section.file)) if section.file else None
+    return section.model_dump(exclude={"forecast_only"}) | {"file": mesh}
 
 
 def holds_model(store: Store, key: ModelKey, basis: Basis | None = None) -> bool:

@@ -1,4 +1,8 @@
-"""A parameter study: one basis from runs at some values, judged at those and at others."""
+"""The last stage of a study, which varies one parameter.
+
+Each basis is fitted to runs at the training values. Its models are then judged at those values and
+at the test values.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -115,7 +119,7 @@ class Sweep:
 
 
 def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> list[dict[str, Any]]:
-    """Relative L2 errors over space and time, of each model and of the run's own projection."""
+    """The relative L2 errors, over space and time, of each model and of the run's projection."""
     span, projected = basis.span, basis.project(run)
     pairs = zip(run.states.values, projected, strict=True)
     outside = run.weights @ [squared_norm(span.mass, state - span.state(a)) for state, a in pairs]

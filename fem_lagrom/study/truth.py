@@ -1,5 +1,10 @@
-"""The true flow after starts that no model has seen."""
+"""Supplies the true flow against which `forecasts.py` scores the models.
 
+Each forecast starts from a state that no model has seen. The full model is run on from it, unless
+the case has its own data.
+"""
+
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,10 +24,15 @@ class Truth(NamedTuple):
     weights: np.ndarray  # (times, samples): the states' shares in each frame.
 
 
-class Truths:
-    """Starts lie after the training window; or if there is none left, after the last snapshot.
+def _evenly(numbers: np.ndarray, most: int) -> np.ndarray:
+    return numbers[np.rint(np.linspace(0, len(numbers) - 1, min(most, len(numbers)))).astype(int)]
 
-    By default their runs together cost about a quarter of the study's own.
+
+class Truths:
+    """The true flow after each start.
+
+    The starts lie after the training window. If it reaches the last snapshot, they lie after that.
+    By default, their runs together cost about a quarter of the study's own run.
     """
 
     def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
@@ -39,10 +49,19 @@ class Truths:
         )
         if problem.given:
             self._starts = self._starts[times[self._starts] + self.length <= times[-1]]
+        self._unseen = self._starts
         if len(self._starts) or problem.given:
-            picks = np.linspace(0, len(self._starts) - 1, min(self.count, len(self._starts)))
-            self._starts = self._starts[np.rint(picks).astype(int)]
+            self._starts = _evenly(self._starts, self.count)
             self.count = len(self._starts)
+
+    def others(self) -> "Truths | None":
+        """Further starts, whose forecasts overlap none of these. None if there are too few."""
+        times = self._snapshots.times
+        gaps = np.abs(times[self._unseen, None] - times[self._starts]).min(axis=1, initial=np.inf)
+        other = copy.copy(self)
+        other._starts = _evenly(self._unseen[gaps > 0.999 * self.length], 3 * len(self) // 2)
+        other.count = len(other._starts)
+        return other if 2 * len(other) >= len(self) else None
 
     def __len__(self) -> int:
         return int(self.count or 0)

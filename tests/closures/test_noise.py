@@ -5,6 +5,7 @@ import pytest
 from helpers import field, rod
 
 import fem_lagrom as fl
+from fem_lagrom.closures.memory import memory_of
 from fem_lagrom.fem.series import FieldSeries
 
 CLOSURES = [
@@ -50,6 +51,12 @@ def test_the_stochastic_closure_has_the_datas_statistics_and_its_noise_is_seeded
     assert loaded.solve(model.initial, times).coefficients == pytest.approx(first.coefficients)
     again = fl.Trajectory.load(tmp_path / "run.h5", loaded).at(times[700:705])
     assert again == pytest.approx(second.coefficients[700:705])
+
+
+def test_the_memory_of_a_cosine_is_a_sixth_of_its_period():
+    times = np.linspace(0, 1, 4000) ** 1.2 * 600
+    assert memory_of(times, 3 + np.cos(2 * np.pi * times / 6)) == pytest.approx(1, rel=0.01)
+    assert np.isnan(memory_of(times, 0 * times + 3))
 
 
 def test_a_regressions_ensemble_spreads_as_far_as_it_errs(jittery):

@@ -2,15 +2,17 @@
 
 import shutil
 
+import firedrake as fd
 import numpy as np
 import pytest
-from helpers import SAMPLES, rows
+from helpers import SAMPLES, distance, rows
 from selenium import webdriver
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
 
 import fem_lagrom as fl
-from fem_lagrom.study.skill import reliability
+from fem_lagrom.inference.probability import reliability
+from fem_lagrom.meshes import basin
 
 TINY = SAMPLES / "tiny.toml"
 SETTINGS = {
@@ -19,6 +21,7 @@ SETTINGS = {
     "title": "<i>Ocean</i>",
     "ftle": {"resolution": 6},
     "forecast": {"starts": 2, "horizons": 2},
+    "coarse": {"arguments": {"nx": 2, "ny": 4}},
     "extra": {
         "basis": "energy",
         "r": 6,
@@ -61,6 +64,24 @@ def test_the_scores_agree_with_the_api(done):
         "energy",
     ]
     assert all(row["refine"] == 1 for row in done.tables["errors"])
+
+
+def test_a_coarse_mesh_is_scored_like_any_model(done):
+    snapshots, name = done.snapshots, "predictive-coarse-p2-none-r45"
+    coarse = fl.coarsen(snapshots.equation, basin(2, 4), tolerance=1e-2)
+    run = coarse.model.solve(coarse.basis.project(snapshots[0]), snapshots.times)
+    pairs = list(zip(map(coarse.basis.reconstruct, run.coefficients), snapshots, strict=True))
+    error = sum(distance(*pair) ** 2 for pair in pairs) / sum(fd.norm(s) ** 2 for s in snapshots)
+    row = done.tables["errors"][-1]
+    assert (row["basis"], row["degree"], row["r"]) == ("coarse", 2, 45)
+    assert row["state_error"] == pytest.approx(error**0.5, rel=1e-4)
+    size = fd.norm(snapshots.equation.fields(snapshots.mean()).psi)
+    assert row["psi_relative_error"] == pytest.approx(row["psi_error"] ** 0.5 / size)
+    stored = fl.ReducedModel.load(done.report.parent / f"models/{name}.h5")
+    assert stored.initial == pytest.approx(done.bases[name].project(snapshots[0]))
+    costs = {row["model"]: row for row in done.tables["costs"]}
+    assert costs.keys() == done.models.keys()
+    assert all(row["seconds"] > 0 for row in costs.values())
 
 
 def test_a_second_call_reuses_everything_and_shows_its_findings(done, capsys):
@@ -123,6 +144,9 @@ def test_the_report_in_a_browser(done, browser, size):
     assert verdict.rect["y"] + verdict.rect["height"] < size[1]
     assert browser.execute_script("return document.documentElement.scrollWidth") <= size[0]
     assert len(shown(".frame svg")) == 3
+    assert len(shown("#verdict li")) == 3
+    assert size[0] < 500 or shown("#cost")[0].rect["y"] < size[1] / 2
+    assert shown("#paper")[0].rect["y"] < 2 * size[1]
 
     webdriver.ActionChains(browser).send_keys(Keys.TAB, Keys.ARROW_RIGHT).perform()
     assert "lead 0.1" in shown("#when")[0].text

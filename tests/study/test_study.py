@@ -179,6 +179,29 @@ def test_blow_up_is_a_result(tmp_path):
 
 
 @numbers_only
+def test_a_model_with_the_wrong_energy_is_flagged_and_the_verdict_says_so_first(tmp_path):
+    """One half of the rod grows and the other decays. A single mode misses most of the growth."""
+    (tmp_path / "rod.py").write_text(
+        "from firedrake import *\nimport fem_lagrom as fl\n"
+        "class Rod(fl.Equation):\n"
+        "    def function_space(self): return FunctionSpace(self.mesh, 'DG', 0)\n"
+        "    def initial_state(self): return {'u': 1.0}\n"
+        "    def rhs(self, f, v): return (4 * self.mesh.coordinates[0] - 2) * f.u * v.u * dx\n"
+    )
+    (tmp_path / "case.toml").write_text(
+        'equation = {name = "rod.py:Rod"}\nmesh = {builder = "interval", arguments = {cells = 2}}\n'
+        'snapshots = {stop = 2, count = 41}\nmodels = {regimes = "predictive", train_until = 0.2}\n'
+    )
+    poor, good = (fl.run_study(tmp_path / "case.toml", tmp_path / "out", r=r) for r in (1, 2))
+    (row,) = poor.tables["errors"]
+    assert row["status"] == "ok"
+    assert "times the true one" in row["flag"]
+    assert poor.findings[0].startswith("No model is of use")
+    assert good.tables["errors"][0]["flag"] is None
+    assert good.findings[0].startswith("For long runs, use 2 modes of the l2 basis")
+
+
+@numbers_only
 def test_a_study_of_the_users_own_data(ocean, tmp_path):
     picks = [0, 1, 2, 4, 6, 9, 12, 16]
     with fd.CheckpointFile(str(tmp_path / "own.h5"), "w") as file:

@@ -50,6 +50,7 @@ class ClassicalRK4:
 
     def restart(self, state):
         self.state.assign(state)
+        self._slope.zero()  # It is the solver's first guess, and a failed run leaves NaN in it.
 
     def _rate(self, t, values):
         self._time.assign(t)

@@ -110,7 +110,9 @@ class Callbacks:
         ts.setEvaluationTimes(times)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.solve(state)
-        return [vector.array_r.copy() for vector in ts.getEvaluationSolutions()[1:]]
+        return [
+            vector.array_r.copy() for vector in ts.getEvaluationSolutions()[1][1 - len(times) :]
+        ]
 
 
 def race(name, scheme):

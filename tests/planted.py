@@ -76,9 +76,9 @@ class Patch:
         return {first: (dims, lon, EAST), second: (dims, lat, NORTH)}
 
 
-def plane(nx=24, ny=20, u_at=0.0, v_at=0.0):
+def plane(nx=24, ny=20, u_at=0.0, v_at=0.0, cell=CELL):
     """The eddies on even axes in metres. Each component may be offset along its own axis."""
-    x, y = CELL * np.arange(nx), CELL * np.arange(ny)
+    x, y = cell * np.arange(nx), cell * np.arange(ny)
     points = np.stack(np.meshgrid(x, y), axis=-1)
     u_shift, v_shift = CELL * np.diag([u_at, v_at])
     u, v = eddies(points + u_shift)[..., 0], eddies(points + v_shift)[..., 1]

@@ -30,6 +30,7 @@ VelocityFiles = Annotated[
 Horizon = Annotated[str, Option(help="In the file's time unit, or like 36h. Negative: backward.")]
 Start = Annotated[str | None, Option(help="A time or an ISO date [default: the first].")]
 Steps = Annotated[int | None, Option(help="RK4 steps over the horizon.")]
+Precision = Annotated[str, Option(help="auto, or double to read no frame in single precision.")]
 Added = Annotated[
     list[str] | None,
     Option(metavar="FACTOR*FILE", help="Add another velocity, as in '0.03*wind.nc'. Repeatable."),
@@ -137,6 +138,7 @@ def ftle(
     ] = None,
     last: Annotated[str | None, Option(help="The last start of that series.")] = None,
     add: Added = None,
+    precision: Precision = "auto",
     overwrite: Overwrite = False,
     *,
     reading: ReadOptions,
@@ -147,7 +149,7 @@ def ftle(
     from fem_lagrom.cli.inputs import Inputs
 
     request = Request(
-        horizon, start, every, last, steps, diagnostic, resolution, region, out, curves
+        horizon, start, every, last, steps, diagnostic, resolution, region, out, curves, precision
     )
     write_ftle(Inputs(files, reading, add), request, overwrite)
 
@@ -206,6 +208,7 @@ def paths(
     ] = None,
     steps: Steps = None,
     add: Added = None,
+    precision: Precision = "auto",
     overwrite: Overwrite = False,
     *,
     reading: ReadOptions,
@@ -214,7 +217,7 @@ def paths(
     from fem_lagrom.cli.inputs import Inputs
     from fem_lagrom.cli.paths import PathsRequest, write_paths
 
-    request = PathsRequest(at or [], points, horizon, start, every, steps, out)
+    request = PathsRequest(at or [], points, horizon, start, every, steps, out, precision)
     write_paths(Inputs(files, reading, add), request, overwrite)
 
 

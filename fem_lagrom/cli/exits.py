@@ -1,5 +1,7 @@
 """How the command ends: 0 when done, 2 on bad input, and 1 on anything else."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -11,6 +13,7 @@ from typing import Any, NoReturn
 from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, TransportWarning
 from fem_lagrom.core.terminal import say
 
+_YOUNG_OBJECTS = 100_000
 _PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
 
 
@@ -46,6 +49,10 @@ def main() -> None:
     # Firedrake hands sys.argv to PETSc, which would take our options for its own.
     arguments, sys.argv[1:] = sys.argv[1:], []
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Imports and Numba make millions of lasting objects. By default, Python would search them for
+    # cycles many times over, and once more at the end, which takes a third of a short command.
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     show = warnings.showwarning

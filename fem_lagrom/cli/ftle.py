@@ -49,7 +49,12 @@ def _compute_and_write(inputs: Inputs, request: Request) -> None:
     horizon = flow.clock.duration(request.horizon)
     region = None if request.region is None else request.region.split(",")
     diagnostic = named_diagnostic(
-        request.diagnostic, horizon, request.steps, resolution=request.resolution, region=region
+        request.diagnostic,
+        horizon,
+        request.steps,
+        request.precision,
+        resolution=request.resolution,
+        region=region,
     )
     start = flow.default_start(horizon < 0) if request.start is None else request.start
     with stages() as stage:

@@ -1,4 +1,4 @@
-"""What `fem-lagrom ftle` is asked for."""
+"""The options of `fem-lagrom ftle`, which `cli/ftle.py` passes to the writers of its results."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ class Request(NamedTuple):
     region: str | None
     out: Path
     curves: Path | None
+    precision: str = "auto"
 
     @property
     def picture(self) -> Path:
@@ -31,7 +32,7 @@ class Request(NamedTuple):
         return self.out.suffix.lower() == ".vtu"
 
     def curves_in(self, field: Any, escaped: Any = None) -> Curves:
-        """They are empty if none are wanted."""
+        """The ridges or the vortex boundaries of a field. There are none without --curves."""
         if self.curves is None:
             return Curves([])
         find = vortex_boundaries if self.diagnostic == "lavd" else ridges

@@ -39,6 +39,7 @@ class PathsRequest(NamedTuple):
     every: str | None
     steps: int | None
     out: Path
+    precision: str
 
 
 def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
@@ -59,6 +60,7 @@ def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
             start,
             every=request.every,
             steps=request.steps,
+            precision=request.precision,
             progress=stage("Particles"),
         )
     if is_first_mpi_rank():

@@ -24,7 +24,7 @@ _LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"
 
 
 def limits_of(trusted: np.ndarray) -> tuple[float, float]:
-    """Of the colours. They are never so close that round-off shows as structure."""
+    """The limits of the colours. They are never so close that round-off looks like structure."""
     known = trusted[np.isfinite(trusted)]
     low, high = np.quantile(known, [0.001, 0.999]) if known.size else (0.0, 1.0)
     least = 1e-3 * max(abs(low), abs(high), 1e-9)
@@ -32,7 +32,7 @@ def limits_of(trusted: np.ndarray) -> tuple[float, float]:
 
 
 def _paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: Any) -> Any:
-    """Missing values are left unpainted."""
+    """Draw values on the canvas, and leave the missing ones unpainted."""
     if canvas.has_triangles:
         corners: Any = np.stack([canvas.x, np.asarray(canvas.y)], axis=-1)
         artist = PolyCollection(corners, array=values, cmap=colours, clim=limits, antialiased=False)
@@ -121,7 +121,10 @@ def save_movie(figures: Iterable[Figure], path: Path) -> None:
 
 
 def require_room_for_picture(path: Path) -> None:
-    """The user never named the picture, so not even --overwrite is consent to replace theirs."""
+    """Refuse to replace a picture that we did not draw.
+
+    The user never named this file, so --overwrite does not cover it.
+    """
     if path.exists() and not is_our_picture(path):
         raise InputError(
             f"The picture would replace '{path}', which fem-lagrom did not draw. Move that away, "
@@ -130,7 +133,11 @@ def require_room_for_picture(path: Path) -> None:
 
 
 def is_our_picture(path: Path) -> bool:
-    """By its mark; or for the first release, which left none, by its maker, dpi and company."""
+    """Whether the picture has our mark.
+
+    The first release left no mark. Its pictures are known by their software, their resolution, and
+    a result that was written just before them.
+    """
     try:
         with Image.open(path) as image:
             about = image.info

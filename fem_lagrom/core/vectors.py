@@ -43,11 +43,17 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any)
     return builder.bitcast(builder.gep(data, [values[1]]), kind.as_pointer())
 
 
-def _spread(builder: Any, value: Any, kind: Any) -> Any:
+def spread(builder: Any, value: Any, kind: Any) -> Any:
+    """Emit a vector of this `kind` with the value in every lane."""
     if value.type == kind:
         return value
     first = builder.insert_element(kind(ir.Undefined), value, _LANE(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_LANE, kind.count)([0] * kind.count))
+
+
+def multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
+    """Emit left * right + term, which the processor may fuse into one instruction."""
+    return builder.fadd(builder.fmul(left, right, flags=("contract",)), term, flags=("contract",))
 
 
 @intrinsic(prefer_literal=True)
@@ -126,9 +132,8 @@ def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         is_single = left == types.float32
         factor = builder.fpext(values[1], ir.DoubleType()) if is_single else values[1]
-        factor = _spread(builder, factor, values[0].type)
-        product = builder.fmul(factor, values[2], flags=("contract",))
-        return builder.fadd(values[0], product, flags=("contract",))
+        factor = spread(builder, factor, values[0].type)
+        return multiply_add(builder, factor, values[2], values[0])
 
     return total(total, left, right), generate
 

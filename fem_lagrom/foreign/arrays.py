@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.foreign.pieces import (
@@ -183,6 +183,6 @@ def _node_order(
     gaps = np.linalg.norm(straight[:, :, None] - places[:, None], axis=-1) / sizes[:, None, None]
     order, is_inner = weights.argmax(axis=1), weights.max(axis=1) < 1 - 1e-6
     costs = (gaps[:, is_inner, corner_count:] ** 2).sum(axis=0)
-    order[is_inner] = corner_count + linear_sum_assignment(costs)[1]
+    order[is_inner] = corner_count + scipy.optimize.linear_sum_assignment(costs)[1]
     misses = gaps[:, np.arange(len(order)), order]
     return order if misses.max() <= 0.6 / degree else None

@@ -1,8 +1,8 @@
 """The nodes of a mesh while it is being converted, and which of them lie in one place."""
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array, eye_array, vstack
-from scipy.sparse.csgraph import connected_components
 
 from fem_lagrom.particles.domain import point_tree
 
@@ -48,7 +48,7 @@ def first_in_place(places: np.ndarray, tolerance: float) -> np.ndarray:
     """For each point, the lowest number among the points within `tolerance` of it."""
     first, second = point_tree(places).query_pairs(tolerance, output_type="ndarray").T
     links = csr_array((np.ones(len(first)), (first, second)), shape=(len(places),) * 2)
-    groups = connected_components(links, directed=False)[1]
+    groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return np.unique(groups, return_index=True)[1][groups]
 
 

@@ -71,7 +71,7 @@ class Clock:
         return f"{self.unit.removesuffix('s') if len(self.unit) > 2 else self.unit}-1"
 
     def convert(self, times: np.ndarray, other: "Clock") -> np.ndarray:
-        """Times on the `other` clock, on this one."""
+        """Convert times from the `other` clock to this one."""
         if (other.units, other.calendar) == (self.units, self.calendar):
             return times
         if (self._origin is None) != (other._origin is None):
@@ -95,7 +95,7 @@ class Clock:
         return (times * other.seconds + shift) / self.seconds
 
     def duration(self, value: float | str, name: str = "horizon") -> float:
-        """From a number in the axis's unit, or text such as 36h or -5d."""
+        """Read a duration from a number in the axis's unit, or from text such as 36h or -5d."""
         if isinstance(value, np.timedelta64):
             value = f"{value / np.timedelta64(1, 's')}s"
         if isinstance(value, timedelta):
@@ -113,7 +113,7 @@ class Clock:
         return finite(name, float(parts[1]) * (size / self.seconds))
 
     def instant(self, value: Any) -> float:
-        """From a number on the axis, or an ISO date, which is UTC unless it has an offset."""
+        """Read a time from a number on the axis or an ISO date, which is UTC by default."""
         value = getattr(value, "values", value)  # One entry of an xarray time axis.
         text = str(value).strip()
         if not re.match(r"\d{4}-\d\d-\d\d", text):
@@ -139,14 +139,14 @@ class Clock:
         return ((moment - self._origin).total_seconds() + float(second) - offset) / self.seconds
 
     def date(self, time: float) -> str:
-        """For people to read. It is a plain number if the axis has no dates."""
+        """Write a time for people to read. It is a plain number if the axis has no dates."""
         if self._origin is None:
             return f"t = {time:.10g} {self.unit}".strip()
         moment = self._origin + timedelta(seconds=round(time * self.seconds))
         return moment.isoformat(" ").removesuffix(":00")
 
     def length(self, duration: float) -> str:
-        """For people to read."""
+        """Write a duration for people to read."""
         if not self.unit:
             return f"{duration:g}"
         if in_frames(self.unit):

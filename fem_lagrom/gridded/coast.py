@@ -5,8 +5,8 @@ A particle that meets the coast has beached, and one that meets the open boundar
 """
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from fem_lagrom.particles.cells import CellMesh
 from fem_lagrom.particles.grid import triangle_links
@@ -35,8 +35,9 @@ class Boundary:
             normals = np.cross(*np.diff(points[triangles], axis=1).swapaxes(0, 1))
             if np.linalg.norm(normals, axis=1).sum() / 2 > 2 * np.pi * radius**2:
                 return is_outer  # A mesh of more than half the globe has only coasts.
-        loops = connected_components(self._neighbours)[1]
-        bodies = connected_components(triangle_links(triangles, len(points)))[1][self._ends[:, 0]]
+        loops = scipy.sparse.csgraph.connected_components(self._neighbours)[1]
+        links = triangle_links(triangles, len(points))
+        bodies = scipy.sparse.csgraph.connected_components(links)[1][self._ends[:, 0]]
         widths = np.zeros(len(loops))
         for loop in np.unique(loops):
             widths[loops == loop] = np.ptp(points[self._ends[loops == loop, 0]], axis=0).max()

@@ -6,6 +6,7 @@ the files in time, and reads one plane at a time, in SI units and with NaN where
 
 import re
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _HUGE = 1e18  # Beyond this lie NetCDF's default fill value for floats, and othe
 _DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
 _AGREEMENT = 0.01  # Repeated frames that differ by less than this share are the same frame.
 _MOST_COMPARISONS = 32
+_SLAB_BYTES = 2**21
 
 Adjustment = Callable[[int, np.ndarray], np.ndarray]
 """A change to the plane of frame k, after it has been read."""
@@ -102,27 +104,39 @@ class _Part:
         }
         if options.land:
             self.masks = {}
+        frame_bytes = 8 * self.variable.size // len(times.values)
+        self.slab_size = max(1, _SLAB_BYTES // frame_bytes)
+        """The number of frames that are read at once. Each read costs about a millisecond."""
 
-    def read(self, variable: Any, entry: int, dims: Sequence[str]) -> np.ndarray:
-        """Any variable of the dataset, at this entry on the time axis and along `dims`."""
-        at = dict.fromkeys(set(variable.dims) - set(dims), 0) | {self.times.dim: entry}
+    def _read(self, variable: Any, entries: slice, dims: Sequence[str]) -> np.ndarray:
+        """Read any variable of the dataset as (entries, *dims). A steady one has one entry."""
+        at = dict.fromkeys(set(variable.dims) - set(dims), 0) | {self.times.dim: entries}
         try:
             chosen = variable.isel(at, missing_dims="ignore")
-            return np.asarray(chosen.transpose(*dims).values, dtype=float)
+            values = np.asarray(chosen.values, dtype=float)
         except (OSError, RuntimeError) as error:
             cause = "is damaged. Copy it again"
             if "filter" in str(error).lower():
                 cause = "is compressed by a filter that this NetCDF library lacks"
             raise InputError(f"'{source_of(self.dataset)}' {cause} ({error}).") from None
+        if self.times.dim in chosen.dims:
+            return values.transpose(chosen.get_axis_num([self.times.dim, *dims]))
+        return values.transpose(chosen.get_axis_num(dims))[None]
 
-    def plane(self, entry: int, dims: Sequence[str]) -> np.ndarray:
-        """In the file's unit, and NaN where it is missing."""
-        values = self.read(self.variable.variable, entry, dims)
+    def slab(self, number: int, dims: Sequence[str]) -> dict[str, np.ndarray]:
+        """Read a run of frames: the velocity under an empty key, and each mask under its name."""
+        entries = slice(number * self.slab_size, (number + 1) * self.slab_size)
+        masks = {name: mask for name, mask in self.masks.items() if set(dims) <= set(mask.dims)}
+        variables = {"": self.variable.variable, **masks}
+        return {name: self._read(each, entries, dims) for name, each in variables.items()}
+
+    def plane(self, slab: dict[str, np.ndarray], k: int) -> np.ndarray:
+        """Frame k of a slab, in the file's unit, and NaN where it is missing."""
+        planes = {name: each[k % len(each)] for name, each in slab.items()}
+        values = np.ascontiguousarray(planes.pop(""))
         is_valid = _is_valid(values, self.variable)
-        for name, mask in self.masks.items():
-            if set(dims) <= set(mask.dims):
-                is_set = self.read(mask, entry, dims) > 0.5
-                is_valid &= ~is_set if re.fullmatch(_DRY_FLAGS, name) else is_set
+        for name, mask in planes.items():
+            is_valid &= ~(mask > 0.5) if re.fullmatch(_DRY_FLAGS, name) else mask > 0.5
         return np.where(is_valid, values, np.nan)
 
 
@@ -166,6 +180,7 @@ class Component:
         self._frames, self.overlaps = timeline.join(values, rounding, options.overlap or "last")
         self.times = np.array([frame.time for frame in self._frames])
         self.adjustments: list[Adjustment] = []
+        self._slab = lru_cache(2)(_Part.slab)
         self._fills: set[float] = set()
 
     def _require_joinable(self, part: _Part) -> None:
@@ -230,7 +245,7 @@ class Component:
         return found.isel({part.times.dim: entry}) if part.times.dim in found.dims else found
 
     def plane(self, k: int, dims: Sequence[str]) -> np.ndarray:
-        """At times[k], along these dimensions, in m/s or rad/s, and NaN where it is missing."""
+        """Read the frame at times[k] along `dims`, in m/s or rad/s. NaN marks missing values."""
         values = self._read(self._frames[k], dims)
         for adjust in self.adjustments:
             values = adjust(k, values)
@@ -238,11 +253,13 @@ class Component:
 
     def _read(self, frame: Frame, dims: Sequence[str]) -> np.ndarray:
         part = self._parts[frame.part]
-        return self._without_fills(part.plane(frame.entry, dims)) * part.scale
+        number, k = divmod(frame.entry, part.slab_size)
+        slab = (self._slab if part.slab_size > 1 else _Part.slab)(part, number, tuple(dims))
+        return self._without_fills(part.plane(slab, k)) * part.scale
 
     def _without_fills(self, values: np.ndarray) -> np.ndarray:
         """Mask values such as -9999, which stand far above all others but were not declared."""
-        sizes = np.nan_to_num(np.abs(values))
+        sizes = np.fmax(np.abs(values), 0.0)
         while (largest := sizes.max()) >= 99:
             is_fill = sizes == largest
             rest = sizes[~is_fill].max(initial=0)

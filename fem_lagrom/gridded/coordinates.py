@@ -117,14 +117,14 @@ class Pair(NamedTuple):
         return EARTH if self.is_geographic else Domain()
 
     def values(self, coordinate: Any) -> np.ndarray:
-        """Of x or y, in degrees or metres."""
+        """The values of x or y, in degrees or metres."""
         values = np.asarray(coordinate.values, dtype=float)
         if not self.is_geographic:
             return values * metres(coordinate)
         return np.degrees(values) if unit_of(coordinate).startswith("rad") else values
 
     def points(self, dims: Sequence[str]) -> np.ndarray:
-        """Cartesian, in metres: (*dims, axes)."""
+        """The Cartesian points (*dims, axes), in metres."""
         x, y = (self.values(coordinate.transpose(*dims)) for coordinate in self.both)
         if not self.is_geographic:
             return np.stack([x, y], axis=-1)
@@ -150,7 +150,7 @@ def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[Pair]:
 
 
 def has_extent(pair: Pair) -> bool:
-    """Subsetting tools and Cartesian runs leave coordinates that are all zero."""
+    """Whether both coordinates vary. Subsetting tools and Cartesian runs leave some all zero."""
     values = [np.asarray(coordinate.values, dtype=float) for coordinate in pair.both]
     return all(np.isfinite(v).any() and np.nanmax(v) > np.nanmin(v) for v in values)
 

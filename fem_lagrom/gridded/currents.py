@@ -90,7 +90,7 @@ class Currents:
         return needed
 
     def _examine(self, k: int) -> bool:
-        """Take note of frame k, and say whether it has any data."""
+        """Record frame k's missing values and speeds, and return whether it has any data."""
         planes = self._planes(k)
         is_missing = [np.isnan(plane) for plane in planes]
         if any(marks.all() for marks in is_missing):
@@ -120,7 +120,7 @@ class Currents:
         return self.layout.pack(self.layout.rates(self.layout.to_nodes(self._planes(k))))
 
     def velocity(self, k: int) -> np.ndarray:
-        """Cartesian, at the nodes: (nodes, axes)."""
+        """The Cartesian velocity (nodes, axes) of frame k."""
         nodal = self.layout.to_nodes(self._planes(k))
         return np.einsum("nc,nca->na", nodal, self.layout.directions)
 

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.coordinates import Pair, checked_region
@@ -15,7 +15,7 @@ from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.structured import Structured, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
-from fem_lagrom.particles.domain import east_and_north, point_tree, to_degrees
+from fem_lagrom.particles.domain import compass_at, point_tree, to_degrees
 from fem_lagrom.particles.grid import Grid, grid_links, used_triangles
 from fem_lagrom.particles.swarm import LEFT, Particles
 
@@ -34,7 +34,9 @@ def whole_points(pair: Pair, dims: Sequence[str]) -> np.ndarray:
         is_hole |= (points == point).all(axis=-1)
     for lines, holes in ((points, is_hole), (points.swapaxes(0, 1), is_hole.T)):
         for k in np.flatnonzero(holes.any(axis=1) & ((~holes).sum(axis=1) > 1)):
-            straight = make_interp_spline(np.flatnonzero(~holes[k]), lines[k, ~holes[k]], k=1)
+            straight = scipy.interpolate.make_interp_spline(
+                np.flatnonzero(~holes[k]), lines[k, ~holes[k]], k=1
+            )
             lines[k, holes[k]] = pair.domain.onto(straight(np.flatnonzero(holes[k])))
             holes[k] = False
     if is_hole.any() or min(is_hole.shape) < 3:
@@ -102,7 +104,7 @@ class Curvilinear(Structured):
         self.directions = tangents / np.maximum(np.linalg.norm(tangents, axis=2), 1e-300)[..., None]
 
     def _derivative(self, across: int, along: int) -> np.ndarray:
-        """Of position, at the nodes: (nodes, axes)."""
+        """A derivative (nodes, axes) of position, of these orders along the two indices."""
         values = self._places[..., :3]
         for centres, own, order in zip(
             self.centres, (self.grid.x, self.grid.y), (across, along), strict=True
@@ -117,7 +119,7 @@ class Curvilinear(Structured):
     def _compass(self) -> np.ndarray:
         if not self.domain.radius:
             return np.tile(np.eye(2), (len(self.points), 1, 1))
-        return east_and_north(*to_degrees(self.points).T)
+        return compass_at(self.points)
 
     def point_east_and_north(self) -> None:
         self.directions = self._compass()
@@ -126,7 +128,7 @@ class Curvilinear(Structured):
         return self.domain.onto(self._chart.evaluate(self._places, positions))
 
     def locate(self, points: np.ndarray) -> Particles:
-        """By Newton's method on the grid's indices, from the nearest node."""
+        """Find the points' indices by Newton's method, starting from the nearest node."""
         rows, columns = np.divmod(point_tree(self.points).query(points)[1], len(self.grid.y))
         positions = np.column_stack([self.grid.x.nodes[rows], self.grid.y.nodes[columns]])
         # Positions stay on the grid, so a point beyond its edge is never reached.
@@ -141,7 +143,7 @@ class Curvilinear(Structured):
             positions = np.clip(positions + moves.clip(-1, 1), low, high)
         misses = np.linalg.norm(self.embed(positions) - points, axis=1)
         particles = Particles.at(positions)
-        particles.fates[misses > 1e-2 * np.linalg.norm(tangents, axis=2).max(axis=1)] = LEFT
+        particles.statuses[misses > 1e-2 * np.linalg.norm(tangents, axis=2).max(axis=1)] = LEFT
         return particles
 
     @cached_property
@@ -184,7 +186,7 @@ class Curvilinear(Structured):
         return areas.ravel()
 
     def _on_map(self, points: np.ndarray) -> np.ndarray:
-        """In the coordinates' own units: (..., 2)."""
+        """Convert Cartesian points to the file's own coordinates (..., 2)."""
         if self.domain.radius:
             return to_degrees(points)
         return points / [metres(coordinate) for coordinate in self.coordinates.both]

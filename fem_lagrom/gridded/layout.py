@@ -1,4 +1,8 @@
-"""What every family of grids offers: nodes with velocities, a way to move, and seeds."""
+"""The interface that every family of grids implements.
+
+`recognise.py` chooses a layout for a file. `lagrangian.GridFlow` then uses it to turn the file's
+arrays into frames, to move particles through those, and to place the seeds.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -33,15 +37,17 @@ def numbered(is_used: np.ndarray) -> np.ndarray:
 
 
 def dual_basis(vectors: np.ndarray) -> np.ndarray:
-    """For pairs of vectors (n, 2, axes), those (2, n, axes) that give components along them.
+    """The dual vectors (2, n, axes) of pairs of vectors (n, 2, axes).
 
-    They are zero where a pair is degenerate, as at the pole of a grid.
+    The product of a vector with them gives its components along the pair. They are zero where a
+    pair is degenerate, as at the pole of a grid.
     """
-    first, second = vectors[:, 0], vectors[:, 1]
+    first, second = np.ascontiguousarray(vectors.transpose(1, 2, 0))
     pairs = (first, first), (first, second), (second, second)
-    a, b, d = (np.einsum("na,na->n", *pair)[:, None] for pair in pairs)
+    a, b, d = (np.einsum("an,an->n", *pair) for pair in pairs)
     determinant = np.where(a * d > b * b, a * d - b * b, np.inf)
-    return np.array([d * first - b * second, a * second - b * first]) / determinant
+    duals = np.array([d * first - b * second, a * second - b * first]) / determinant
+    return duals.transpose(0, 2, 1)
 
 
 class Layout(ABC):
@@ -55,7 +61,7 @@ class Layout(ABC):
     coordinates: Pair
     domain: Domain
     points: np.ndarray
-    """Of the nodes, in metres: (nodes, axes)."""
+    """The Cartesian points (nodes, axes) of the nodes, in metres."""
     directions: np.ndarray
     """The velocity (nodes, 2, axes) that a unit of each component stands for."""
     is_staggered = False
@@ -68,11 +74,11 @@ class Layout(ABC):
 
     @abstractmethod
     def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
-        """(nodes, 2) from planes in which NaN is missing. The result is finite."""
+        """The finite components (nodes, 2), from planes in which NaN marks a missing value."""
 
     @abstractmethod
     def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
-        """Which nodes are land, from where the planes are always missing, or that or zero."""
+        """Which nodes are land, given where each plane is always missing or always still."""
 
     @abstractmethod
     def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
@@ -88,7 +94,7 @@ class Layout(ABC):
 
     @abstractmethod
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """A frame, which is linear in the values (nodes, components)."""
+        """Make a frame from values (nodes, components). The frame is linear in the values."""
 
     @abstractmethod
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
@@ -96,15 +102,15 @@ class Layout(ABC):
 
     @abstractmethod
     def hazards(self, bits: np.ndarray) -> Any:
-        """What `advect` needs to know of each node's BEACHED or GAP."""
+        """Make the table of land and gaps that `advect` needs, from each node's status bits."""
 
     @abstractmethod
     def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
-        """RK4 through frames of rates that lie half a step apart."""
+        """Move the particles by RK4 through frames of rates that lie half a step apart."""
 
     @abstractmethod
     def embed(self, positions: np.ndarray) -> np.ndarray:
-        """Cartesian points in metres: (n, axes)."""
+        """The Cartesian points (n, axes), in metres, of the particles' positions."""
 
     @abstractmethod
     def locate(self, points: np.ndarray) -> Particles:
@@ -130,12 +136,15 @@ class Layout(ABC):
 
     @abstractmethod
     def links(self, is_used: np.ndarray) -> csr_array:
-        """Between neighbours among the used nodes."""
+        """The links between neighbouring nodes, among those that are used."""
 
     @abstractmethod
     def areas(self) -> np.ndarray:
-        """That each node stands for."""
+        """The area that each node stands for."""
 
     @abstractmethod
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
-        """`refine` seeds to a cell's edge, in a region west, east, south, north, or everywhere."""
+        """Place `refine` seeds along each cell's edge, everywhere or in a region.
+
+        The region is given as west, east, south, north.
+        """

@@ -83,12 +83,14 @@ class _Sample:
         i, j = np.divmod(random.choice(count, min(count, 4 * _MOST_POINTS), replace=False), ny - 2)
         nodes = (i + 1) * ny + j + 1
         # A shifted reading reaches one cell farther than the neighbours do.
+        is_wet = np.ones(len(nodes), bool)
         for plane, indices in zip(self._planes, layout.plane_indices(nodes), strict=True):
-            is_wet = np.ones(len(nodes), bool)
-            for reach in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)):
-                is_wet &= np.isfinite(_interpolated(plane, indices, reach, order=0))
-            nodes = np.where(is_wet, nodes, -1)
-        chosen = nodes[nodes >= 0][:_MOST_POINTS]
+            is_known = np.pad(np.isfinite(plane), 2)
+            # Nodes beyond the fold of a tripolar grid take the last row of the file.
+            i, j = np.minimum(indices + 2.5, np.add(plane.shape, 1)[:, None]).astype(int)
+            for di, dj in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)):
+                is_wet &= is_known[i + di, j + dj]
+        chosen = nodes[is_wet][:_MOST_POINTS]
         return chosen, (chosen[:, None] + [1, -1, ny, -ny]).ravel(), 4 * np.arange(len(chosen) + 1)
 
     def _on_mesh(self, layout: Layout) -> tuple[np.ndarray, ...]:
@@ -104,18 +106,18 @@ class _Sample:
         if not isinstance(self._layout, Structured):
             return self._layout.to_nodes(self._planes)[self.nodes]
         parts = zip(self._planes, self._layout.plane_indices(self.nodes), cells, strict=True)
-        return np.column_stack([_interpolated(*part, order=1) for part in parts])
+        return np.column_stack([_interpolated(*part) for part in parts])
 
     def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
         """(points, 2, 2), from the components and their directions (nodes, 2, axes)."""
         directions = self._layout.directions[self.nodes] if directions is None else directions
         velocity = np.einsum("nc,nca->na", values, directions)
-        return (self._stencil.tangents @ self._stencil.gradient(velocity))[self._is_kept]
+        return self._stencil.surface_gradient(velocity)[self._is_kept]
 
 
-def _interpolated(plane: np.ndarray, indices: np.ndarray, shift: Any, order: int) -> np.ndarray:
+def _interpolated(plane: np.ndarray, indices: np.ndarray, shift: Any) -> np.ndarray:
     places = indices + np.reshape(shift, (2, 1))
-    return ndimage.map_coordinates(plane, places, order=order, cval=np.nan)
+    return ndimage.map_coordinates(plane, places, order=1, cval=np.nan)
 
 
 def _best_turn(gradient: np.ndarray) -> Reading | None:

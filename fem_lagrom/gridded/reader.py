@@ -43,7 +43,7 @@ class GriddedVelocity:
     crs: str
     """The map projection of the layout's x and y, as WKT. It is empty if there is none."""
     triangles: np.ndarray | None
-    """Of an unstructured mesh."""
+    """The cells of an unstructured mesh, or None on a grid."""
     _files: ExitStack
 
     @property

@@ -20,7 +20,7 @@ from fem_lagrom.gridded.search import Search
 from fem_lagrom.gridded.staggering import OFFSETS, Placement, axis_offset, shifted_axis
 from fem_lagrom.gridded.units import is_angular, unit_of, warn
 from fem_lagrom.gridded.unstructured import Unstructured
-from fem_lagrom.particles.domain import east_and_north, to_degrees
+from fem_lagrom.particles.domain import compass_at, to_degrees
 
 _ALIGNED = 1.0  # Degrees between a grid's lines and the compass that make no difference.
 _SAME_PLACE = 0.25  # Two sets of coordinates that differ by less than this share of a cell agree.
@@ -352,7 +352,7 @@ def _orient(
     def compass(nodes: np.ndarray) -> np.ndarray:
         if not layout.domain.radius:
             return np.tile(np.eye(2), (len(nodes), 1, 1))
-        return east_and_north(*to_degrees(layout.points[nodes]).T)
+        return compass_at(layout.points[nodes])
 
     some = np.linspace(0, len(along_grid) - 1, min(len(along_grid), _SAMPLE)).astype(int)
     cosines = np.sum(along_grid[some] * compass(some), axis=-1)

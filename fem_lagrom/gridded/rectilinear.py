@@ -140,7 +140,7 @@ class Rectilinear(Structured):
         positions = to_degrees(points) if self.domain.radius else points.copy()
         positions[:, 0] = self._own_longitudes(positions[:, 0])
         particles = Particles.at(points if self.grid.is_polar else positions)
-        particles.fates[~self._inner.contains(positions)] = LEFT
+        particles.statuses[~self._inner.contains(positions)] = LEFT
         return particles
 
     def _longitudes_between(self, x: np.ndarray, west: float, east: float) -> np.ndarray:

@@ -86,32 +86,31 @@ def _require_packages(path: PathLike, kind: str, *packages: str) -> None:
         )
 
 
-def _netcdf_groups(path: PathLike) -> dict[str, list[str]]:
-    """The groups that hold variables, each with the variables that xarray cannot represent."""
-    import netCDF4
-
+def _netcdf_store(path: PathLike, group: str | None = None) -> Any:
+    """xarray's handle on one group of a file. It opens the file again whenever that is needed."""
     try:
-        file = netCDF4.Dataset(path)
+        return import_xarray().backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)
     except OSError as error:
         if _first_bytes(path).startswith(_HDF5):
             _explain_hdf5(path, error)
         raise InputError(f"The NetCDF file '{path}' is truncated or damaged.") from None
-    with file:
-        # The NetCDF library would read zeros beyond the end of a classic file.
-        if file.data_model.startswith("NETCDF3"):
-            size = sum(each.size * each.dtype.itemsize for each in file.variables.values())
-            if os.path.getsize(path) < size:
-                raise InputError(f"The NetCDF file '{path}' is truncated. Copy it again.")
-        groups = [file]
-        for group in groups:
-            groups += group.groups.values()
-        return {
-            group.path: [
-                n for n, v in group.variables.items() if n in group.dimensions and not v.ndim
-            ]
-            for group in groups
-            if group.variables or group is file
-        }
+
+
+def _netcdf_groups(file: Any, path: PathLike) -> dict[str, list[str]]:
+    """The groups that hold variables, each with the variables that xarray cannot represent."""
+    # The NetCDF library would read zeros beyond the end of a classic file.
+    if file.data_model.startswith("NETCDF3"):
+        size = sum(each.size * each.dtype.itemsize for each in file.variables.values())
+        if os.path.getsize(path) < size:
+            raise InputError(f"The NetCDF file '{path}' is truncated. Copy it again.")
+    groups = [file]
+    for group in groups:
+        groups += group.groups.values()
+    return {
+        group.path: [n for n, v in group.variables.items() if n in group.dimensions and not v.ndim]
+        for group in groups
+        if group.variables or group is file
+    }
 
 
 def _explain_hdf5(path: PathLike, error: OSError) -> None:
@@ -142,11 +141,15 @@ def _with_distinct_names(datasets: list[Any], label: Callable[[int, Any], str]) 
 
 def _open_netcdf(path: PathLike) -> list[Any]:
     """One dataset for each group, with the coordinates that it inherits from those above it."""
-    settings = _DECODING | {"engine": "netcdf4", "cache": False}
-    groups = {
-        group: import_xarray().open_dataset(path, group=group, drop_variables=odd, **settings)
-        for group, odd in _netcdf_groups(path).items()
-    }
+    root, groups = _netcdf_store(path), {}
+    with ExitStack() as on_failure:
+        on_failure.callback(root.close)
+        for group, odd in _netcdf_groups(root.ds, path).items():
+            store = root if group == "/" else _netcdf_store(path, group)
+            groups[group] = import_xarray().open_dataset(
+                store, engine="store", drop_variables=odd, cache=False, **_DECODING
+            )
+        on_failure.pop_all()
     if len(groups) == 1:
         return list(groups.values())
     datasets = []

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.coordinates import Pair, place_letters, stated_axis
@@ -228,7 +228,7 @@ def shifted_axis(axis: Any, offset: float, dim: str, size: int, is_geographic: b
     values = np.asarray(axis.values, dtype=float)
     if is_geographic and not unit_of(axis).startswith("rad"):
         values = np.unwrap(values, period=360)
-    line = make_interp_spline(np.arange(len(values)), values, k=1)
+    line = scipy.interpolate.make_interp_spline(np.arange(len(values)), values, k=1)
     return import_xarray().DataArray(
         line(np.arange(size) + offset), None, dim, axis.name, axis.attrs
     )

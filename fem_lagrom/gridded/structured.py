@@ -67,10 +67,10 @@ class Structured(Layout):
         """The derivatives of position along the two axes: (nodes, 2, axes)."""
 
     def _spread(self, planes: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
-        """Each plane on the grid's nodes, by splines of this degree."""
+        """Interpolate each plane to the grid's nodes, by splines of this degree."""
         spread = []
         for plane, axes, picks in zip(planes, self._axes, self._picks, strict=True):
-            plane = plane[picks[0]][:, picks[1]]
+            plane = plane.take(picks[0], axis=0).take(picks[1], axis=1)
             for own, target in zip(axes, (self.grid.x, self.grid.y), strict=True):
                 if self.is_staggered:
                     spline = Axis(own.nodes, own.period, degree)
@@ -81,10 +81,9 @@ class Structured(Layout):
 
     def plane_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
         """For each component, the fractional indices (2, n) in its plane of these nodes."""
-        rows, columns = np.divmod(nodes, len(self.grid.y))
-        places = self.grid.x.nodes[rows], self.grid.y.nodes[columns]
+        numbers, places = np.divmod(nodes, len(self.grid.y)), (self.grid.x.nodes, self.grid.y.nodes)
         return [
-            np.array([np.interp(places[k], axes[k].nodes, picks[k]) for k in (0, 1)])
+            np.array([np.interp(places[k], axes[k].nodes, picks[k])[numbers[k]] for k in (0, 1)])
             for axes, picks in zip(self._axes, self._picks, strict=True)
         ]
 
@@ -120,13 +119,14 @@ class Structured(Layout):
 
     @cached_property
     def _conversion(self) -> np.ndarray:
-        """From components to rates: (2, nodes, rates)."""
+        """The matrix (2, rates, nodes) that turns the two components into rates of position."""
         if self.grid.is_polar:
-            return np.ascontiguousarray(self.directions.swapaxes(0, 1))
-        return np.einsum("nca,rna->cnr", self.directions, dual_basis(self.tangents()), order="C")
+            return np.ascontiguousarray(self.directions.transpose(1, 2, 0))
+        return np.einsum("nca,rna->crn", self.directions, dual_basis(self.tangents()), order="C")
 
     def rates(self, components: np.ndarray) -> np.ndarray:
-        return components[:, :1] * self._conversion[0] + components[:, 1:] * self._conversion[1]
+        u, v = np.ascontiguousarray(components.T)
+        return (u * self._conversion[0] + v * self._conversion[1]).T
 
     def crossings(self, rates: np.ndarray) -> np.ndarray:
         x, y = (np.gradient(axis.nodes) for axis in (self.grid.x, self.grid.y))

@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import ConvexHull, Delaunay, QhullError
 
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.gridded.coordinates import Pair
@@ -231,7 +230,7 @@ def _from_bounds(search: Search, centres: Pair) -> Mesh | None:
     kept = np.flatnonzero(is_corner)
     twins = point_tree(points[kept]).query_pairs(near, output_type="ndarray")
     graph = coo_array((np.ones(len(twins)), twins.T), shape=(len(kept), len(kept)))
-    count, labels = connected_components(graph, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     numbers = np.full(len(points), -1)
     numbers[kept] = labels
     faces = _numbered(numbers.reshape(loose.shape), 0, count)
@@ -258,11 +257,15 @@ def _triangulated(search: Search, nodes: Pair) -> Mesh:
     kept = known[np.unique(points[known], axis=0, return_index=True)[1]]
     try:
         if nodes.is_geographic:  # The triangles on a sphere are the faces of the convex hull.
-            hull = ConvexHull(np.vstack([points[kept], np.zeros(3)]), qhull_options="Qt Qbb")
+            hull = scipy.spatial.ConvexHull(
+                np.vstack([points[kept], np.zeros(3)]), qhull_options="Qt Qbb"
+            )
             triangles = kept[hull.simplices[(hull.simplices < len(kept)).all(axis=1)]]
         else:
-            triangles = kept[Delaunay(points[kept] - points[kept].mean(axis=0)).simplices]
-    except (QhullError, ValueError):
+            triangles = kept[
+                scipy.spatial.Delaunay(points[kept] - points[kept].mean(axis=0)).simplices
+            ]
+    except (scipy.spatial.QhullError, ValueError):
         raise search.not_found() from None
     spacing = np.zeros(len(points))
     spacing[kept] = point_tree(points[kept]).query(points[kept], min(5, len(kept)))[0][:, -1]

@@ -14,7 +14,7 @@ from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout, Seeding, numbered
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
-from fem_lagrom.particles.domain import east_and_north, from_degrees, to_degrees
+from fem_lagrom.particles.domain import compass_at, from_degrees
 from fem_lagrom.particles.grid import grid_links, triangle_links, used_triangles
 from fem_lagrom.particles.recovery import nodal_fit
 from fem_lagrom.particles.shapes import Shape
@@ -43,7 +43,7 @@ class Unstructured(Layout):
         )
         self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
         if self.domain.radius:
-            self.directions = east_and_north(*to_degrees(self.points).T)
+            self.directions = compass_at(self.points)
         self._homes = np.full(len(self.points), -1)
         self._homes[self._triangles] = np.arange(len(corners))[:, None]
         self._fit = self._incidence = None
@@ -89,18 +89,18 @@ class Unstructured(Layout):
         return np.bitwise_or.reduce(bits[self._triangles], axis=1).astype(np.uint8)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
-        is_crossed = self._cells.are_open(*self._cells.wall_speeds(frames, 1))
-        had_left = particles.fates & LEFT
+        is_crossed = self._cells.open_walls(frames, 1)
+        had_left = particles.statuses & LEFT
         if hazards.any():
             for k in range(0, len(frames) - 1, 2):
                 self._cells.advect(frames[k : k + 3], 1, step, particles, is_crossed)
-                particles.fates |= hazards[particles.cells]
+                particles.statuses |= hazards[particles.cells]
         else:
             self._cells.advect(frames, 1, step, particles, is_crossed)
-        stopped = np.flatnonzero(particles.fates & LEFT > had_left)
+        stopped = np.flatnonzero(particles.statuses & LEFT > had_left)
         if len(stopped):
             on_coast = stopped[~self._touches_open_sea(frames)[particles.cells[stopped]]]
-            particles.fates[on_coast] = particles.fates[on_coast] & ~np.uint8(LEFT) | BEACHED
+            particles.statuses[on_coast] = particles.statuses[on_coast] & ~np.uint8(LEFT) | BEACHED
 
     @cached_property
     def _boundary(self) -> Boundary:

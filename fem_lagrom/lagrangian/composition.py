@@ -39,7 +39,7 @@ class _Lattice:
         flow.advect(moved, interval)
         frame = self._grid.pack(moved.positions - self._particles.positions)
         for swarm in swarms:
-            self._grid.jump(frame, moved.fates, swarm)
+            self._grid.jump(frame, moved.statuses, swarm)
 
 
 def _composed_ends(

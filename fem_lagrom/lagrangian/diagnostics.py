@@ -14,6 +14,7 @@ import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError, TransportWarning
+from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.threads import thread_map
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.lagrangian.composition import composed_series
@@ -21,7 +22,7 @@ from fem_lagrom.lagrangian.flow import Flow, require_flow
 from fem_lagrom.lagrangian.seeds import Field, Placement, Request, Seeds
 from fem_lagrom.lagrangian.windows import Window, checked_steps, series_starts, unwrapped
 from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
-from fem_lagrom.particles.swarm import LEFT, Particles, describe_fates
+from fem_lagrom.particles.swarm import LEFT, Particles, describe_flags
 
 
 class _DefaultSteps(int):
@@ -49,6 +50,7 @@ class Diagnostic(ABC):
         resolution: int | None = None,
         mesh: Any = None,
         region: Sequence[float] | None = None,
+        precision: str = "auto",
     ) -> None:
         horizon = unwrapped(horizon)
         is_number = isinstance(horizon, Real) and not isinstance(horizon, np.timedelta64)
@@ -60,7 +62,7 @@ class Diagnostic(ABC):
         is_default = steps is None or isinstance(steps, _DefaultSteps)
         self.steps: int = DEFAULT_STEPS if is_default else checked_steps(steps)
         self.resolution = None if resolution is None else checks.count("resolution", resolution)
-        self.mesh, self.region = mesh, region
+        self.mesh, self.region, self.precision = mesh, region, checked_precision(precision)
 
     def __repr__(self) -> str:
         horizon = self._horizon_with_unit or f"{self.horizon:g}"
@@ -95,7 +97,7 @@ class Diagnostic(ABC):
         total, flagged, counts = seeds.flag_counts(result)
         if flagged:
             warnings.warn(
-                f"At {flagged} of {total} seeds, particles {describe_fates(counts)}. The result's "
+                f"At {flagged} of {total} seeds, particles {describe_flags(counts)}. The result's "
                 "`escaped` marks those seeds.",
                 TransportWarning,
                 stacklevel=2,
@@ -169,6 +171,8 @@ class FTLE(Diagnostic):
             velocity's degree + 1 on a Firedrake mesh, and the file's own points otherwise.
         mesh: A Firedrake mesh for the seeds, which must lie inside the flow's mesh.
         region: For gridded files, the west, east, south and north limits of the seeds.
+        precision: With "auto", large velocity frames are read in single precision where that is
+            measured to add less than a tenth to the error. "double" forbids that.
     """
 
     _long_name = "finite-time Lyapunov exponent"
@@ -265,10 +269,10 @@ class LAVD(Diagnostic):
     ) -> Field:
         mean = np.zeros(len(particles))
         for time, weight in flow.follow(particles, window, progress):
-            is_inside = particles.fates & LEFT == 0
+            is_inside = particles.statuses & LEFT == 0
             mean += weight * flow.vorticity_deviation(particles, time) * is_inside
         # Vortex boundaries are tested with the particles' ends, to see that they stay coherent.
-        return Field(abs(window.duration) * mean, particles.fates, flow.points(particles))
+        return Field(abs(window.duration) * mean, particles.statuses, flow.points(particles))
 
 
 class Speed(ILE):
@@ -287,13 +291,18 @@ class Speed(ILE):
 DIAGNOSTICS = ("ftle", "lavd", "ile")
 
 
-def named_diagnostic(name: str, horizon: float, steps: int | None, **placement: Any) -> Diagnostic:
+def named_diagnostic(
+    name: str, horizon: float, steps: int | None, precision: str = "auto", **placement: Any
+) -> Diagnostic:
     """The diagnostic that a command names. The ILE uses only the sign of the horizon."""
     if name not in DIAGNOSTICS:
         raise checks.unknown("diagnostic", name, DIAGNOSTICS)
+    checked_precision(precision)
     if name == "ile":
         return ILE(backward=checks.nonzero_horizon(horizon) < 0, **placement)
-    return (FTLE if name == "ftle" else LAVD)(horizon, steps=steps, **placement)
+    return (FTLE if name == "ftle" else LAVD)(
+        horizon, steps=steps, precision=precision, **placement
+    )
 
 
 def _placement(diagnostic: Diagnostic) -> Placement:
@@ -303,13 +312,16 @@ def _placement(diagnostic: Diagnostic) -> Placement:
 def prepare(
     diagnostic: Diagnostic, flow: Flow, starts: Sequence[float] | np.ndarray
 ) -> tuple[Flow, Seeds, list[Window]]:
-    """The flow made ready for the diagnostic's windows from these starts, its seeds, and those."""
+    """Prepare the flow for the windows from these starts. Return it, its seeds and the windows."""
     duration, steps = diagnostic._duration(flow), diagnostic.steps
     flow = flow.during([Window(start, duration) for start in starts])
     if isinstance(steps, _DefaultSteps):
         steps = flow.default_steps(duration)
     windows = [Window(float(start), duration, steps) for start in starts]
-    return flow, flow.seeds(_placement(diagnostic)), windows
+    seeds = flow.seeds(_placement(diagnostic))
+    if duration and allows_single(diagnostic.precision):
+        flow = flow.in_single_precision(seeds.sample(), windows[0])
+    return flow, seeds, windows
 
 
 def fields_of(

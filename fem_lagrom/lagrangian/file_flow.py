@@ -15,15 +15,15 @@ from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.seeds import Field, Request, Seeds
 from fem_lagrom.lagrangian.windows import Window, extent_of
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import FATE_NAMES, Particles, count_fates
+from fem_lagrom.particles.swarm import STATUS_NAMES, Particles, count_flags
 
 CACHE_BYTES = 2**26  # For each kind of stored frame, though never fewer than one instant needs.
-_BATCH_BYTES = 2**23
+_BATCH_BYTES = 2**22
 _FEWEST_STEPS, _MOST_STEPS = 20, 5000
 
 REASON_ATTRIBUTES = {
     "long_name": "why the value is flagged",
-    "flag_masks": np.array(list(FATE_NAMES), np.int8),
+    "flag_masks": np.array(list(STATUS_NAMES), np.int8),
     "flag_meanings": "left_domain beached met_gap",
 }
 
@@ -41,10 +41,10 @@ class Blend(NamedTuple):
         used = np.flatnonzero(np.abs(weights).max(axis=0) > 1e-14)
         return cls([keys[near.start + k] for k in used], weights[:, used])
 
-    def of(self, frame: Callable[[Any], np.ndarray]) -> np.ndarray:
+    def of(self, frame: Callable[[Any], np.ndarray], dtype: type = np.float64) -> np.ndarray:
         """The frames at the instants, from a function that gives the stored ones."""
-        stored = np.array([frame(key) for key in self.keys])
-        blended = self.weights @ stored.reshape(len(stored), -1)
+        stored: np.ndarray = np.array([frame(key) for key in self.keys], dtype)
+        blended = self.weights.astype(dtype) @ stored.reshape(len(stored), -1)
         return blended.reshape(len(blended), *stored.shape[1:])
 
 
@@ -195,4 +195,4 @@ class FileSeeds(Seeds):
     def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
         reasons = result["reason"].values
         total = reasons.size // self._numbers.size * np.count_nonzero(self._numbers >= 0)
-        return int(total), int(np.count_nonzero(reasons)), count_fates(reasons)
+        return int(total), int(np.count_nonzero(reasons)), count_flags(reasons)

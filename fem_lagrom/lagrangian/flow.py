@@ -87,6 +87,14 @@ class Flow(ABC):
         """The Cartesian points (n, axes) of particles, which may move in other coordinates."""
         return particles.positions
 
+    def in_single_precision(self, particles: Particles, window: Window) -> Self:
+        """Return the flow with frames in single precision, or itself if that would not do.
+
+        Single precision must be measured, at the start of the window, to add less than a tenth to
+        an error that the flow already has. It is tried only on frames too large for the cache.
+        """
+        return self
+
     def attributes(self) -> dict[str, Any]:
         """How the flow was read, for the attributes of a result."""
         return {}

@@ -13,7 +13,9 @@ import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
 from fem_lagrom.gridded.reader import GriddedVelocity
+from fem_lagrom.gridded.structured import Structured
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.file_flow import (
     CACHE_BYTES,
@@ -37,9 +39,14 @@ from fem_lagrom.lagrangian.windows import Window
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
 
+_ROUNDINGS = 5
+
 
 class GridFlow(FileFlow):
     """The sum of the `terms`, on the finest of their grids. Most flows have a single term."""
+
+    _dtype: type = np.float64
+    """The precision of the frames through which particles move."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self._terms, self.clock = list(terms), common_clock(terms)
@@ -74,6 +81,7 @@ class GridFlow(FileFlow):
 
     def attributes(self) -> dict[str, Any]:
         attributes = {"interpolation": self._data.options.interpolation} | self._data.attributes()
+        attributes["precision"] = "single" if self._dtype is np.float32 else "double"
         if len(self._terms) > 1 or self._terms[0].weight != 1:
             attributes["input_sum"] = " + ".join(map(str, self._terms))
         return attributes
@@ -81,7 +89,7 @@ class GridFlow(FileFlow):
     def during(self, windows: Sequence[Window]) -> Self:
         ready = copy.copy(self)
         ready._extent = self._covered(windows)
-        for name in ("_sum", "_vorticity", "_hazards"):
+        for name in ("_sum", "_vorticity", "_hazards", "_dtype"):
             vars(ready).pop(name, None)
         return ready
 
@@ -97,6 +105,19 @@ class GridFlow(FileFlow):
 
     def default_steps(self, duration: float) -> int:
         return enough_steps(duration, self._sum.crossing_rate, self._sum.times)
+
+    def in_single_precision(self, particles: Particles, window: Window) -> Self:
+        """The error that is already accepted is that of interpolation between the grid's nodes."""
+        if not isinstance(self.layout, Structured) or self._frame_bytes <= CACHED_BYTES:
+            return self
+        blend = self._sum.blend(np.array([window.start]))
+        exact, rounded = (blend.of(self._sum.rates, each)[0] for each in (np.float64, np.float32))
+        # The spline's own arithmetic rounds a few times more, as the tests measure.
+        rounding = _ROUNDINGS * np.abs(rounded - exact).sum()
+        accepted = self.layout.grid.interpolation_error(exact) * np.abs(exact).sum()
+        if rounding < SHARE_OF_ERROR * accepted:
+            self._dtype = np.float32  # `during` made this copy of the flow, and its seeds share it.
+        return self
 
     def energy(self, window: Window) -> float:
         """A measure of the kinetic energy during the window, by which windows are ranked."""
@@ -136,7 +157,8 @@ class GridFlow(FileFlow):
         for times in batch_times(window, self._sum.times, self._frame_bytes):
             blend = self._sum.blend(times)
             hazards = self._hazards(self._sum.with_gaps(blend.keys))
-            yield Batch(blend.of(self._sum.rates), partial(self.layout.advect, hazards=hazards))
+            frames = blend.of(self._sum.rates, self._dtype)
+            yield Batch(frames, partial(self.layout.advect, hazards=hazards))
 
     def nodal_velocity(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The Cartesian velocity at the layout's nodes, and each node's BEACHED or GAP."""
@@ -149,7 +171,7 @@ class GridFlow(FileFlow):
         for bit in (BEACHED, GAP):
             if (bits == bit).any():
                 is_touched = self.layout.weight_of(bits == bit, particles) > 1e-2
-                particles.fates[is_touched & (particles.fates == 0)] = bit
+                particles.statuses[is_touched & (particles.statuses == 0)] = bit
         return self.layout.evaluate(self.layout.pack(velocity), particles)
 
     @cached_property
@@ -161,7 +183,7 @@ class GridFlow(FileFlow):
 
         @lru_cache(max(total.frames_an_instant, CACHE_BYTES // self._frame_bytes))
         def deviation(key: Any) -> np.ndarray:
-            gradient = stencil.tangents @ stencil.gradient(total.velocity(key)[is_wet])
+            gradient = stencil.surface_gradient(total.velocity(key)[is_wet])
             vorticity = gradient[:, 1, 0] - gradient[:, 0, 1]
             nodal = np.zeros((len(is_wet), 1))
             nodal[is_wet, 0] = vorticity - np.average(vorticity, weights=areas)

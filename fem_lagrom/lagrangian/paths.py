@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError, TransportWarning
 from fem_lagrom.core.files import header
+from fem_lagrom.core.precision import allows_single
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.file_flow import REASON_ATTRIBUTES, time_attributes
 from fem_lagrom.lagrangian.flow import Flow, require_flow
 from fem_lagrom.lagrangian.windows import Window, checked_steps, unwrapped
-from fem_lagrom.particles.swarm import LEFT, Particles, count_fates, describe_fates
+from fem_lagrom.particles.swarm import LEFT, Particles, count_flags, describe_flags
 
 _DEFAULT_INTERVALS = 100
 
@@ -34,6 +35,7 @@ def trajectories(
     *,
     every: Any = None,
     steps: int | None = None,
+    precision: str = "auto",
     progress: Progress = no_progress,
 ) -> Any:
     """The paths of particles that are released at the `points`.
@@ -48,6 +50,7 @@ def trajectories(
             that of `FTLE.compute`.
         every: The time between the stored positions. The default is a hundredth of the horizon.
         steps: The least number of RK4 steps over the horizon. The default is that of `FTLE`.
+        precision: "auto" or "double", as for `FTLE`.
         progress: It is called with the share of the work that is done.
 
     Returns:
@@ -59,6 +62,7 @@ def trajectories(
     """
     require_flow(flow)
     import_xarray()
+    may_round = allows_single(precision)
     released = _checked_positions(points, flow.coordinates)
     duration = checks.nonzero_horizon(flow.clock.duration(unwrapped(horizon)))
     starts = _release_times(flow, start, duration, len(released))
@@ -67,21 +71,23 @@ def trajectories(
     flow = flow.during([Window(time, duration) for time in distinct])
     steps = flow.default_steps(duration) if steps is None else checked_steps(steps)
     particles = flow.release(flow.coordinates.to_points(released))
-    _check_release(released, particles.fates != 0, flow.coordinates)
+    _check_release(released, particles.statuses != 0, flow.coordinates)
+    if may_round:
+        flow = flow.in_single_precision(particles, Window(distinct[0], duration, steps))
 
     positions = np.full((len(released), len(ages), released.shape[1]), np.nan)
     reasons = np.full(positions.shape[:2], LEFT, np.int8)
     positions[:, 0] = released
     for number, time in enumerate(distinct):
-        group = np.flatnonzero((starts == time) & (particles.fates == 0))
+        group = np.flatnonzero((starts == time) & (particles.statuses == 0))
         if not len(group):
             continue
         near = released[group]
         for k, moved in enumerate(_stops(flow, particles[group], time, ages, steps)):
             near = flow.coordinates.from_points(flow.points(moved), near)
-            reasons[group, k] = moved.fates
+            reasons[group, k] = moved.statuses
             if k > 0:
-                positions[group, k] = np.where(moved.fates[:, None] & LEFT, np.nan, near)
+                positions[group, k] = np.where(moved.statuses[:, None] & LEFT, np.nan, near)
             progress((number + k / (len(ages) - 1)) / len(distinct))
     _warn_of_flags(reasons[:, -1])
     result = _as_dataset(flow, positions, starts[:, None] + ages, reasons)
@@ -157,9 +163,9 @@ def _stops(
 
 def _warn_of_flags(reasons: np.ndarray) -> None:
     if flagged := np.count_nonzero(reasons):
-        counts = count_fates(reasons)
+        counts = count_flags(reasons)
         warnings.warn(
-            f"Of {len(reasons)} particles, {flagged} {describe_fates(counts)}. The variable "
+            f"Of {len(reasons)} particles, {flagged} {describe_flags(counts)}. The variable "
             "`reason` marks their paths from then on.",
             TransportWarning,
             stacklevel=3,

@@ -61,7 +61,7 @@ def flow_arrays(
 
     particles, seconds = seeds.release()[used], flow.clock.seconds
     velocities = np.array([ready.velocity(particles, time) for time in instants]) / seconds
-    if gaps := np.count_nonzero(particles.fates & GAP):
+    if gaps := np.count_nonzero(particles.statuses & GAP):
         warnings.warn(
             f"At {gaps} of {len(used)} points, the velocity is missing at some of the times. The "
             "snapshots hold no true value there.",

@@ -23,7 +23,7 @@ class Field(NamedTuple):
     """A diagnostic over one window."""
 
     values: np.ndarray  # (seeds,)
-    reasons: np.ndarray  # (seeds,): 0, or the bits of `swarm` that say why a value is flagged.
+    reasons: np.ndarray  # (seeds,): 0, or the status bits that say why a value is flagged.
     ends: np.ndarray | None = None  # (seeds, axes): for the LAVD, where the particles end.
 
 
@@ -50,6 +50,10 @@ class Seeds(ABC):
         """A new set of particles, one on each seed."""
         return self._particles.copy()
 
+    def sample(self) -> Particles:
+        """New particles on about a hundred of the seeds, spread evenly through their list."""
+        return self._particles[:: 1 + len(self._particles) // 100].copy()
+
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """The values (seeds, components), followed by those of the ghosts."""
         return values
@@ -60,8 +64,8 @@ class Seeds(ABC):
 
     def from_gradient(self, values: np.ndarray, particles: Particles) -> Field:
         """Flag values that come from a gradient, and so depend on each seed's neighbours too."""
-        fates = self.with_ghosts(particles.fates[:, None])[:, 0].astype(np.uint8)
-        reasons, is_regular = self.stencil.spread(fates), self.stencil.is_regular
+        statuses = self.with_ghosts(particles.statuses[:, None])[:, 0].astype(np.uint8)
+        reasons, is_regular = self.stencil.spread(statuses), self.stencil.is_regular
         # A seed in a narrow creek has too few neighbours for a gradient.
         return Field(np.where(is_regular, values, np.nan), np.where(is_regular, reasons, BEACHED))
 

@@ -30,6 +30,7 @@ def gridded_ftle(
     components: str | None = None,
     time_axis: str | None = None,
     time_unit: str | None = None,
+    precision: str = "auto",
     **options: Any,
 ) -> Any:
     """The FTLE of a model's or a satellite's velocity, on the data's own coordinates.
@@ -56,6 +57,7 @@ def gridded_ftle(
         components: "grid" or "east-north", if the file does not say which way they point.
         time_axis: The name of the time variable, if it is not found.
         time_unit: Its unit, if the file has none, as in "days since 2020-01-01".
+        precision: "auto" or "double", as for `FTLE`.
         options: Any other reading option of `open_flow`.
 
     Returns:
@@ -77,6 +79,8 @@ def gridded_ftle(
     refine = checks.count("refine", refine)
     with GridFlow.of(read_velocity(path, reading)) as flow:
         duration = flow.clock.duration(unwrapped(horizon))
-        field = named_diagnostic(diagnostic, duration, steps, resolution=refine, region=region)
+        field = named_diagnostic(
+            diagnostic, duration, steps, precision, resolution=refine, region=region
+        )
         result = field.compute(flow, start, every=every, last=last, progress=progress)
     return result.assign_attrs(horizon=duration)

@@ -129,7 +129,7 @@ class SolverFlow(FileFlow):
         edges = corners[:, 1:] - corners[:, :1]
         centres = self.release(corners.mean(axis=1))
         volumes = np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
-        return centres[centres.fates == 0], volumes[centres.fates == 0]
+        return centres[centres.statuses == 0], volumes[centres.statuses == 0]
 
     def _find_mean_vorticity(self, k: int) -> np.ndarray:
         centres, volumes = self._quadrature

@@ -99,7 +99,7 @@ class _Resampled:
     def __init__(self, currents: Currents, layout: Layout) -> None:
         self._currents, self._source, self._layout = currents, currents.layout, layout
         self._nodes = self._source.locate(layout.points)
-        is_outside = self._nodes.fates != 0
+        is_outside = self._nodes.statuses != 0
         if is_outside.all():
             raise InputError("The grids of the flows do not overlap. Give files of one region.")
         self._is_inside = ~is_outside

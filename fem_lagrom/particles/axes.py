@@ -1,11 +1,16 @@
-"""One axis of a grid: where a coordinate falls on it, and linear or cubic splines along it."""
+"""One axis of a grid: where a coordinate falls on it, and linear or cubic splines along it.
+
+A `Grid` is the product of two axes. The splines are in the B-spline basis (de Boor, A Practical
+Guide to Splines), so a value depends on only degree + 1 coefficients along each axis.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.sparse import csc_array, vstack
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.polynomial import polyder, polyval
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import SuperLU, splu
 
 _EVEN = 1e-3  # Of an interval. Coordinates that were stored in single precision stray this far.
@@ -37,61 +42,92 @@ class Axis:
         even = np.linspace(ends[0], ends[-1], len(ends))
         self._is_even = bool(np.abs(ends - even).max() < _EVEN * (even[1] - even[0]))
         self.ends = even if self._is_even else ends
-        """Of the intervals."""
+        """The ends of the intervals."""
         self.nodes, self.period, self.degree = self.ends[: len(nodes)], period, degree
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     @cached_property
-    def _basis(self) -> BSpline:
-        """Its knots. They go on beyond each end as the intervals do, round the period or not."""
+    def _weights(self) -> np.ndarray:
+        """The B-splines (intervals, powers, taps), as polynomials in s from 0 to 1.
+
+        They follow from the recursion of Cox and de Boor. Beyond each end, the knots go on as the
+        intervals do.
+        """
         widths, degree = np.diff(self.ends), self.degree
         before = np.resize(widths[::-1], degree) if self.period else np.full(degree, widths[0])
         after = np.resize(widths, degree) if self.period else np.full(degree, widths[-1])
-        knots = [self.ends[0] - before.cumsum()[::-1], self.ends, self.ends[-1] + after.cumsum()]
-        # Any degree + 1 neighbouring B-splines fall into different columns of these coefficients.
-        columns = np.arange(len(widths) + degree) % (degree + 1)
-        return BSpline(np.concatenate(knots), np.eye(degree + 1)[columns], degree)
+        lengths = sliding_window_view(np.concatenate([before[::-1], widths, after]), 2 * degree + 1)
+        knots = lengths.cumsum(axis=1).T
+        knots = (
+            knots - knots[degree - 1]
+        ) / widths  # The interval is knots[degree - 1 : degree + 1].
+        splines = np.zeros((degree + 1, degree + 1, len(widths)))
+        splines[0, 0] = 1.0
+        for order in range(1, degree + 1):
+            low, high = knots[degree - order : degree], knots[degree : degree + order]
+            scaled = splines[:, :order] / (high - low)
+            rising = np.roll(scaled, 1, axis=0) - low * scaled  # The factor is s - low.
+            splines[:, :order] -= rising
+            splines[:, 1 : order + 1] += rising
+        return np.ascontiguousarray(splines.transpose(2, 0, 1))
 
-    def _taylor(self, intervals: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
-        """(points, taps): this derivative of the B-splines that are alive in each interval."""
-        alive = (intervals[:, None] + np.arange(self.degree + 1)) % (self.degree + 1)
-        return np.take_along_axis(self._basis(points, order), alive, axis=1)
-
-    def matrix(self, points: np.ndarray, order: int = 0) -> csc_array:
-        """From a spline's coefficients to its values, or a derivative's, at the points."""
+    def _rows(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The entries and the columns, each (points, taps), of the rows of `matrix`."""
         if self.period:
             is_outside = (points < self.ends[0]) | (points > self.ends[-1])
             wrapped = self.ends[0] + (points - self.ends[0]) % self.period
             points = np.where(is_outside, wrapped, points)
-        count, taps = len(self.ends) - 1, self.degree + 1
-        intervals = np.clip(np.searchsorted(self.ends, points, "right") - 1, 0, count - 1)
-        rows = np.repeat(np.arange(len(points)), taps)
-        columns = (intervals[:, None] + np.arange(taps)).ravel()
-        entries = self._taylor(intervals, points, order).ravel()
-        return csc_array((entries, (rows, columns)), shape=(len(points), count + self.degree))
+        intervals = np.searchsorted(self.ends[1:-1], points, "right")
+        widths = (self.ends[intervals + 1] - self.ends[intervals])[:, None]
+        shares = (points - self.ends[intervals])[:, None] / widths
+        weights = polyder(self._weights[intervals].swapaxes(0, 1), order)
+        entries = polyval(shares, weights, tensor=False) / widths**order
+        return entries, intervals[:, None] + np.arange(self.degree + 1)
+
+    def matrix(self, points: np.ndarray, order: int = 0) -> csr_array:
+        """The matrix from a spline's coefficients to its values at the points, or a derivative."""
+        entries, columns = self._rows(points, order)
+        starts = (self.degree + 1) * np.arange(len(points) + 1)
+        shape = len(points), len(self.ends) - 1 + self.degree
+        return csr_array((entries.ravel(), columns.ravel(), starts), shape=shape)
+
+    def _end_conditions(self) -> np.ndarray:
+        """The two further equations (2, coefficients) that determine a cubic spline."""
+
+        def dense(points: np.ndarray, order: int) -> np.ndarray:
+            rows, (entries, columns) = (
+                np.zeros((len(points), len(self.ends) + 2)),
+                self._rows(points, order),
+            )
+            np.put_along_axis(rows, columns, entries, axis=1)
+            return rows
+
+        if self.period:  # The first and the second derivative agree at the two ends.
+            rows = np.vstack([np.diff(dense(self.ends[[0, -1]], k), axis=0) for k in (1, 2)])
+        else:  # The third derivative does not jump at the second node, nor at the last but one.
+            thirds = dense((self.ends[1:] + self.ends[:-1])[[0, 1, -2, -1]] / 2, 3)
+            rows = thirds[:2] if len(self) == 3 else thirds[::2] - thirds[1::2]  # 3 is a parabola.
+        return rows / np.abs(rows).max(axis=1, keepdims=True)
 
     @cached_property
     def _collocation(self) -> SuperLU:
-        first, last = self.ends[:1], self.ends[-1:]
-        if self.period:
-            conditions = [self.matrix(first, k) - self.matrix(last, k) for k in (1, 2)]
-        else:
-            thirds = self.matrix((self.ends[1:] + self.ends[:-1]) / 2, 3).tocsr()
-            conditions = [thirds[[0]] - thirds[[1]], thirds[[-1]] - thirds[[-2]]]
-            if len(self) == 3:  # A parabola.
-                conditions = [thirds[[0]], thirds[[1]]]
-        conditions = [row / abs(row).max() for row in conditions]
-        return splu(csc_array(vstack([self.matrix(self.ends), *conditions])))
+        """The factors of the equations for the coefficients of an interpolating cubic spline."""
+        (entries, columns), conditions = self._rows(self.ends, 0), self._end_conditions()
+        more_rows, more_columns = conditions.nonzero()
+        rows = np.append(np.repeat(np.arange(len(entries)), 4), len(entries) + more_rows)
+        entries = np.append(entries, conditions[more_rows, more_columns])
+        return splu(csc_array((entries, (rows, np.append(columns, more_columns)))))
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """Of the splines through values (nodes, ...)."""
+        """The coefficients of the splines that interpolate values (nodes, ...)."""
         if self.period:
             values = np.concatenate([values, values[:1]])
         if self.degree == 1:
             return values
-        columns = np.pad(values.reshape(len(values), -1), ((0, 2), (0, 0)))
+        columns = np.zeros((len(values) + 2, values[0].size))
+        columns[:-2].reshape(values.shape)[:] = values
         return self._collocation.solve(columns).reshape(-1, *values.shape[1:])
 
     def resample(self, values: np.ndarray, points: np.ndarray, order: int = 0) -> np.ndarray:
@@ -100,21 +136,24 @@ class Axis:
         columns = self.matrix(points, order) @ coefficients.reshape(len(coefficients), -1)
         return columns.reshape(len(points), *values.shape[1:])
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The coordinates beyond which a particle has left the axis."""
+        if self.period:
+            return -1e300, 1e300
+        first, second, before_last, last = self.ends[[0, 1, -2, -1]].tolist()
+        return first - _EDGE * (second - first), last + _EDGE * (last - before_last)
+
     @cached_property
-    def lookup(self) -> Lookup:
-        ends, widths = self.ends, np.diff(self.ends)
-        intervals, length = np.arange(len(widths)), ends[-1] - ends[0]
-        weights, scale = [], np.ones(len(widths))
-        for power in range(self.degree + 1):
-            weights.append(self._taylor(intervals, ends[:-1], power) * scale[:, None])
-            scale = scale * widths / (power + 1)
-        count, bins = len(widths), np.empty(0, np.uint32)
+    def _lookup(self) -> Lookup:
+        ends, widths = np.asarray(self.ends, float), np.diff(self.ends)
+        count, bins, length = len(widths), np.empty(0, np.uint32), ends[-1] - ends[0]
         if not self._is_even:
             count = min(int(length / widths.min()) + 1, _MOST_BINS)
             starts = np.searchsorted(ends, np.linspace(ends[0], ends[-1], count + 1), "right")
             bins = np.minimum(starts - 1, len(widths) - 1).astype(np.uint32)
-        low, high = ends[0] - _EDGE * widths[0], ends[-1] + _EDGE * widths[-1]
-        if self.period:
-            low, high = -1e300, 1e300
-        table = np.ascontiguousarray(np.stack(weights, axis=1))
-        return Lookup(ends, bins, count / length, float(self.period), low, high, table)
+        return Lookup(ends, bins, count / length, float(self.period), *self.limits, self._weights)
+
+    def lookup(self, dtype: np.dtype) -> Lookup:
+        """The axis as the compiled kernels need it, for frames of this `dtype`."""
+        return self._lookup._replace(weights=self._weights.astype(dtype, copy=False))

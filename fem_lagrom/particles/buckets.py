@@ -1,4 +1,8 @@
-"""An even lattice over a mesh, which tells at once a cell near any point."""
+"""A uniform lattice of buckets over a mesh, which gives a cell near any point in one lookup.
+
+`CellMesh` builds it for convex meshes. `mesh_kernels` starts its searches from it when a step
+crosses whole cells.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,7 +30,10 @@ NO_BUCKETS = Buckets(np.empty(0, np.int32), _ZEROS, _ZEROS, _ZEROS, (0, 0, 0))
 def buckets_over(
     low: np.ndarray, high: np.ndarray, count: int, find: Callable[[np.ndarray], np.ndarray]
 ) -> Buckets:
-    """For `count` cells in the box from `low` to `high`. `find` gives the cells of points."""
+    """Make the buckets for `count` cells in the box from `low` to `high`.
+
+    `find` returns the cell of each of some points.
+    """
     axes, sides = len(low), high - low
     width = (sides.prod() / min(_A_CELL * count, _MOST)) ** (1 / axes)
     counts = np.ceil(sides / width).astype(int)
@@ -44,7 +51,10 @@ def _offset(buckets: Buckets, point: tuple, axis: int) -> np.int32:
 
 @helper
 def cells_near(buckets: Buckets, points: np.ndarray, axes: int, cell: np.ndarray) -> None:
-    """Fill `cell` (n,) for the points (n, axes). Without the lookup, the first pass vectorises."""
+    """Fill `cell` (n,) with a cell near each of the points (n, axes).
+
+    The lookup has a loop of its own, so that the first loop becomes vector instructions.
+    """
     for p in range(len(cell)):
         point = point_at(points, p, axes)
         at = _offset(buckets, point, 0)

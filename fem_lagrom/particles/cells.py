@@ -1,5 +1,10 @@
-"""A mesh of cells of one shape, through which particles move."""
+"""A mesh of cells of one shape, through which particles move.
 
+Finite element flows, other solvers' files and unstructured ocean files all build a `CellMesh`. It
+prepares the tables with which `locating` finds cells, and calls `mesh_kernels` to move particles.
+"""
+
+from collections.abc import Callable
 from functools import cached_property
 from itertools import permutations, product
 from typing import NamedTuple
@@ -7,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.vectors import aligned
-from fem_lagrom.particles import advecting, locating
+from fem_lagrom.particles import locating, mesh_kernels
 from fem_lagrom.particles.buckets import NO_BUCKETS, Buckets, buckets_over
 from fem_lagrom.particles.domain import Domain, point_tree
 from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
@@ -81,6 +86,11 @@ def equal_pairs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[:-1][same], order[1:][same]
 
 
+def _sampled(frames: np.ndarray) -> np.ndarray:
+    """The numbers of about six of the frames."""
+    return np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)
+
+
 class CellMesh:
     """Cells with these `points` (cells, nodes, axes) at the nodes of the `geometry` lattice.
 
@@ -128,7 +138,7 @@ class CellMesh:
         return weights @ self._places[cells, :, : self.axes]
 
     def _charts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The charts; and the bends, which are empty if the charts are exact."""
+        """Each cell's affine chart, and the nonlinear remainder, which is empty on affine cells."""
         shape, degree = self.shape, self._geometry.degree
         centres = self._places[:, 0, : self.axes]
         tangents = self._tangents(slice(None), shape.centre[None])
@@ -222,7 +232,7 @@ class CellMesh:
     ) -> np.ndarray:
         """A frame's values (n, components) in these cells, at these reference coordinates."""
         components = min(frame.shape[-1], 3)
-        return advecting.evaluate(frame, cells, refs, Form.of(self.shape, degree, components))
+        return mesh_kernels.evaluate(frame, cells, refs, Form.of(self.shape, degree, components))
 
     def evaluate(self, frame: np.ndarray, degree: int, particles: Particles) -> np.ndarray:
         """A frame's values (n, components) at the particles."""
@@ -250,12 +260,12 @@ class CellMesh:
     ) -> np.ndarray:
         """The velocities (n, axes) with which `advect` moves particles that are at the `points`."""
         form = Form.of(self.shape, degree, self.axes)
-        return advecting.motions(self._cells, frame, cells, refs, points, self._kind, form)
+        return mesh_kernels.motions(self._cells, frame, cells, refs, points, self._kind, form)
 
     def return_to_surface(self, points: np.ndarray, cells: np.ndarray, refs: np.ndarray) -> None:
-        """As `advect` does after each step, if the mesh is a surface."""
+        """Put points back onto a curved surface, as `advect` does after each step."""
         if self.axes > self.shape.dimension:
-            advecting.return_to_surface(self._cells, points, cells, refs, self._kind)
+            mesh_kernels.return_to_surface(self._cells, points, cells, refs, self._kind)
 
     def at_walls(
         self, frames: np.ndarray, degree: int, chosen: np.ndarray | None = None
@@ -267,21 +277,27 @@ class CellMesh:
         values = self.values(frames.reshape(-1, *frames.shape[2:]), degree, cells.ravel(), refs)
         return values.reshape(*cells.shape, self.axes), self._wall_normals
 
-    def wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
-        """Over some of the frames, the fastest flow through each true wall, and the top speed."""
-        chosen = np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)
-        at_walls, normals = self.at_walls(frames, degree, chosen)
-        through = np.abs(np.sum(at_walls * normals, axis=-1)).max(axis=0)
-        at_centres = frames[chosen, :, 0]
-        return through, max(np.abs(at_centres).max(initial=0), np.abs(at_walls).max(initial=0))
+    def _wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
+        """The fastest flow through each true wall, and the top speed on them, in a few frames."""
+        at_walls, normals = self.at_walls(frames, degree, _sampled(frames))
+        through = np.abs(np.einsum("fwa,wa->fw", at_walls, normals)).max(axis=0)
+        return through, np.abs(at_walls).max(initial=0)
 
-    @staticmethod
-    def are_open(through: np.ndarray, top_speed: float) -> np.ndarray:
+    def open_walls(
+        self, frames: np.ndarray, degree: int, largest: Callable[[float], float] = float
+    ) -> np.ndarray:
+        """Which true walls the frames flow through. `largest` takes a maximum over MPI ranks."""
+        through, on_walls = self._wall_speeds(frames, degree)
+        top_speed = largest(on_walls)
+        if largest(through.max(initial=0)) > _OPEN_FLOW * top_speed:  # Or else all are closed.
+            top_speed = max(
+                top_speed, largest(np.abs(frames[_sampled(frames), :, 0]).max(initial=0))
+            )
         return through > _OPEN_FLOW * top_speed
 
     @cached_property
     def _buckets(self) -> Buckets:
-        """Only in a convex mesh may a particle skip the cells on its way: no wall is there."""
+        """The lookup table of a convex mesh. In any other, a particle could jump over a wall."""
         is_plain = self.axes == self.shape.dimension and not self.domain.is_periodic
         if not is_plain or len(self._wall_normals) < len(self.wall_cells):
             return NO_BUCKETS
@@ -294,6 +310,23 @@ class CellMesh:
             if heights.min() < -_NEAR * self.sizes.min():  # The normals point inward.
                 return NO_BUCKETS
         return buckets_over(walls.min(axis=0), walls.max(axis=0), len(self.sizes), self._nearest)
+
+    def errors_of_a_step(
+        self, frame: np.ndarray, degree: int, step: float, particles: Particles
+    ) -> tuple[float, float]:
+        """Measure the typical error of one RK4 step in this frame, and that of single precision.
+
+        The first is the change when the step is halved. The second is the change in velocity when
+        the frame is rounded, times the step. The particles themselves do not move.
+        """
+        whole, halves, single = particles.copy(), particles.copy(), frame.astype(np.float32)
+        refs, _ = self.locate(whole.positions, whole.cells)
+        exact, rounded = (self.values(each, degree, whole.cells, refs) for each in (frame, single))
+        frames, is_open = np.array([single] * 3), np.zeros(len(self.wall_cells), bool)
+        for moved, size in ((whole, step), (halves, step / 2), (halves, step / 2)):
+            self.advect(frames, degree, size, moved, is_open)
+        stepping = np.median(np.linalg.norm(whole.positions - halves.positions, axis=1))
+        return float(stepping), float(np.linalg.norm(step * (exact - rounded), axis=1).mean())
 
     def advect(
         self,
@@ -308,7 +341,7 @@ class CellMesh:
         Unless `is_open` says otherwise, a wall is open if these frames flow through it.
         """
         if is_open is None:
-            is_open = self.are_open(*self.wall_speeds(frames, degree))
+            is_open = self.open_walls(frames, degree)
         form = Form.of(self.shape, degree, self.axes)
         some = slice(None, None, 1 + len(self.sizes) // _SAMPLED_CELLS)
         reach = abs(step) * np.abs(frames[0, some, 0]).max(axis=-1, initial=0)
@@ -316,9 +349,9 @@ class CellMesh:
 
         def move(share: Particles) -> None:
             refs, _ = self.locate(share.positions, share.cells)
-            advecting.advect(
+            mesh_kernels.advect(
                 self._cells, buckets, frames, step, is_open, share.positions, refs, share.cells,
-                share.fates, self._kind, form,
+                share.statuses, self._kind, form,
             )  # fmt: skip
 
         in_threads(move, particles)

@@ -37,7 +37,7 @@ def find_ridges(
     least = float(np.nanquantile(values, 0.8)) if least is None else least
     stencil = surface.stencil
     slope = stencil.gradient(surface.smoothed(values)[:, None]) @ stencil.tangents
-    hessian = stencil.tangents @ stencil.gradient(slope[:, 0])
+    hessian = stencil.surface_gradient(slope[:, 0])
     is_known = np.isfinite(hessian).all(axis=(1, 2)) & stencil.is_regular
     (xx, xy), (yx, yy) = np.nan_to_num(hessian).transpose(1, 2, 0)
     angle = np.arctan2(-(xy + yx), yy - xx)[:, None] / 2

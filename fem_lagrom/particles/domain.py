@@ -1,9 +1,12 @@
-"""The space in which points lie: flat, periodic, or a sphere."""
+"""The space in which points lie: flat, periodic, or a sphere.
 
-from typing import NamedTuple
+Grids, meshes and stencils all measure distances and directions through this module.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 
 class Domain(NamedTuple):
@@ -15,7 +18,7 @@ class Domain(NamedTuple):
         return bool(np.isfinite(self.periods).any())
 
     def shortest(self, offsets: np.ndarray) -> np.ndarray:
-        """Offsets (..., axes) between points, as those between their nearest periodic images."""
+        """Replace offsets (..., axes) by those between the nearest periodic images."""
         if not self.is_periodic:
             return offsets
         offsets = offsets.copy()
@@ -32,10 +35,11 @@ class Domain(NamedTuple):
 
 
 def from_degrees(longitude: np.ndarray, latitude: np.ndarray, radius: float) -> np.ndarray:
-    """Cartesian points (..., 3)."""
+    """The Cartesian points (..., 3) with these longitudes and latitudes."""
     lon, lat = np.radians(longitude), np.radians(latitude)
-    axes = np.broadcast_arrays(np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat))
-    return radius * np.stack(axes, axis=-1)
+    across = radius * np.cos(lat)
+    axes = np.broadcast_arrays(across * np.cos(lon), across * np.sin(lon), radius * np.sin(lat))
+    return np.stack(axes, axis=-1)
 
 
 def to_degrees(points: np.ndarray) -> np.ndarray:
@@ -46,10 +50,25 @@ def to_degrees(points: np.ndarray) -> np.ndarray:
 
 def east_and_north(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     """Unit vectors (..., 2, 3). At a pole they are the limits along the given meridian."""
-    east = from_degrees(longitude + 90, 0 * latitude, 1.0)
-    return np.stack([east, from_degrees(longitude, latitude + 90, 1.0)], axis=-2)
+    lon, lat = np.radians(longitude), np.radians(latitude)
+    return _compass(np.cos(lon), np.sin(lon), np.cos(lat), np.sin(lat))
 
 
-def point_tree(points: np.ndarray) -> KDTree:
-    """For nearest neighbours. SciPy's balanced kind can crash on the points of a regular grid."""
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
+def compass_at(points: np.ndarray) -> np.ndarray:
+    """Unit vectors east and north (n, 2, 3) at Cartesian points. A pole takes the meridian 0."""
+    x, y, z = points.T
+    x = np.where((x == 0) & (y == 0), 1e-100, x)
+    across = np.sqrt(x * x + y * y)
+    radius = np.sqrt(across * across + z * z)
+    return _compass(x / across, y / across, across / radius, z / radius)
+
+
+def _compass(cos_lon: Any, sin_lon: Any, cos_lat: Any, sin_lat: Any) -> np.ndarray:
+    north = -sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat
+    entries = np.stack(np.broadcast_arrays(-sin_lon, cos_lon, 0.0, *north), axis=-1)
+    return entries.reshape(*entries.shape[:-1], 2, 3)
+
+
+def point_tree(points: np.ndarray) -> "scipy.spatial.KDTree":
+    """A tree for nearest neighbours. SciPy's balanced kind can crash on a regular grid."""
+    return scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)

@@ -1,17 +1,24 @@
-"""A rectilinear grid, through which particles move."""
+"""A rectilinear grid through which particles move, and the links between a grid's points.
+
+The layouts of `gridded` pack a file's velocity into spline frames here, and `grid_kernels` moves
+the particles through them.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_cdt
 from scipy.sparse import csr_array
 
-from fem_lagrom.particles import gridding
+from fem_lagrom.particles import grid_kernels
 from fem_lagrom.particles.axes import Axis
+from fem_lagrom.particles.grid_kernels import GridKind, Hazards, Workspace
 from fem_lagrom.particles.shapes import fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
-_FAR = 255  # Cells.
+_FAR = 255  # The largest clearance, in cells.
+_SAMPLED_LINES = 16
 
 
 class Grid:
@@ -25,12 +32,12 @@ class Grid:
     def __init__(self, x: Axis, y: Axis, is_polar: bool = False) -> None:
         self.x, self.y, self.is_polar, self.shape = x, y, is_polar, (len(x), len(y))
 
-    def _kind(self, frame: np.ndarray) -> gridding.GridKind:
+    def _kind(self, frame: np.ndarray) -> GridKind:
         components = min(frame.shape[-1], 3)
-        return gridding.GridKind(*map(fixed, (self.x.degree + 1, components, int(self.is_polar))))
+        return GridKind(*map(fixed, (self.x.degree + 1, components, int(self.is_polar))))
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """A frame from values (nodes, components), with y running fastest."""
+        """Make a frame from values (nodes, components), whose nodes have y running fastest."""
         components = values.shape[-1]
         across = self.x.coefficients(values.reshape(*self.shape, components))
         both = self.y.coefficients(across.swapaxes(0, 1)).swapaxes(0, 1)
@@ -38,10 +45,32 @@ class Grid:
         frame[..., :components] = both
         return frame
 
+    def _run(self, kernel: Any, frames: np.ndarray, *arguments: Any) -> None:
+        """Call a kernel, with the axes and a workspace in the precision of the frames."""
+        x, y = (axis.lookup(frames.dtype) for axis in (self.x, self.y))
+        kernel(x, y, frames, *arguments, Workspace.new(frames.dtype), self._kind(frames))
+
     def evaluate(self, frame: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """A frame's values (n, components)."""
-        positions = np.ascontiguousarray(positions, dtype=float)
-        return gridding.evaluate(self.x.lookup, self.y.lookup, frame, positions, self._kind(frame))
+        """Return a frame's values (n, components) at the positions."""
+        points = np.ascontiguousarray(positions, dtype=float).ravel()
+        values = np.empty((len(positions), min(frame.shape[-1], 3)))
+        self._run(grid_kernels.evaluate, frame, points, values.ravel())
+        return values
+
+    def interpolation_error(self, frame: np.ndarray) -> float:
+        """Estimate the spline's typical error between the nodes, relative to its typical value.
+
+        With differences d of the coefficients, the error in the middle of an interval is about
+        d^2 / 8 for a linear spline, and d^4 / 384 for a cubic one. The median ignores a coast.
+        """
+        order, errors = self.x.degree + 1, []
+        for lines in (frame, frame.swapaxes(0, 1)):
+            some = lines[:: 1 + len(lines) // _SAMPLED_LINES]
+            differences = np.abs(np.diff(some, order, axis=1)).sum(axis=-1)
+            sizes = np.abs(some[:, order // 2 : -order // 2]).sum(axis=-1)
+            if (is_moving := sizes > 1e-3 * sizes.max(initial=0)).any():
+                errors.append(np.median(differences[is_moving] / sizes[is_moving]))
+        return float(max(errors, default=0.0)) / (8 if order == 2 else 384)
 
     def _at_corners(self, values: np.ndarray) -> np.ndarray:
         """The nodes' values at all the cells' corners. A periodic axis repeats its first node."""
@@ -50,35 +79,37 @@ class Grid:
 
     def contains(self, positions: np.ndarray) -> np.ndarray:
         """Which of the pairs (x, y) lie on the grid."""
-        (x, y), across, along = positions.T, self.x.lookup, self.y.lookup
-        return (across.low <= x) & (x <= across.high) & (along.low <= y) & (y <= along.high)
+        (x, y), (west, east), (south, north) = positions.T, self.x.limits, self.y.limits
+        return (west <= x) & (x <= east) & (south <= y) & (y <= north)
 
-    def jump(self, frame: np.ndarray, fates: np.ndarray, particles: Particles) -> None:
-        """Displace the particles by a frame. Those with no fate take the nearest node's."""
-        x, y, kind = self.x.lookup, self.y.lookup, self._kind(frame)
-        on_nodes = self._at_corners(fates)
-        in_threads(
-            lambda p: gridding.jump(x, y, frame, on_nodes, p.positions, p.fates, kind), particles
-        )
-
-    def hazards(self, bits: np.ndarray) -> gridding.Hazards:
-        """For `advect`, from each node's BEACHED or GAP."""
-        bits = self._at_corners(bits.astype(np.uint8))
-        is_clear = (bits[:-1, :-1] | bits[1:, :-1] | bits[:-1, 1:] | bits[1:, 1:]) == 0
-        if is_clear.all():
-            return gridding.Hazards(bits, np.full(is_clear.shape, _FAR, np.uint8))
-        # A step across the seam counts as a long one, so distances need not wrap.
-        clearance = np.minimum(distance_transform_cdt(is_clear), _FAR)
-        return gridding.Hazards(bits, clearance.astype(np.uint8))
-
-    def advect(
-        self, frames: np.ndarray, step: float, particles: Particles, hazards: gridding.Hazards
-    ) -> None:
-        """Move the particles by RK4 through frames that lie half a `step` apart."""
-        x, y, kind = self.x.lookup, self.y.lookup, self._kind(frames)
+    def jump(self, frame: np.ndarray, statuses: np.ndarray, particles: Particles) -> None:
+        """Displace the particles by a frame. Unflagged ones take the nearest node's status."""
+        on_nodes = self._at_corners(statuses)
 
         def move(share: Particles) -> None:
-            gridding.advect(x, y, frames, float(step), hazards, share.positions, share.fates, kind)
+            self._run(grid_kernels.jump, frame, on_nodes, share.flat_positions, share.statuses)
+
+        in_threads(move, particles)
+
+    def hazards(self, bits: np.ndarray) -> Hazards:
+        """Make the table that `advect` needs, from each node's BEACHED or GAP."""
+        bits = self._at_corners(bits.astype(np.uint8))
+        is_clear = (bits[:-1, :-1] | bits[1:, :-1] | bits[:-1, 1:] | bits[1:, 1:]) == 0
+        clearance = np.full(is_clear.shape, _FAR, np.uint8)
+        if not is_clear.all():  # A step across a seam counts as long, so distances need not wrap.
+            clearance[:] = np.minimum(distance_transform_cdt(is_clear), _FAR)
+        # A particle that has left is located in a cell on the edge, so those are always checked.
+        clearance[[0, -1]] = clearance[:, [0, -1]] = 0
+        return Hazards(bits, clearance)
+
+    def advect(
+        self, frames: np.ndarray, step: float, particles: Particles, hazards: Hazards
+    ) -> None:
+        """Move the particles by RK4 through frames that lie half a `step` apart."""
+
+        def move(share: Particles) -> None:
+            arguments = float(step), hazards, share.flat_positions, share.statuses
+            self._run(grid_kernels.advect, frames, *arguments)
 
         in_threads(move, particles)
 

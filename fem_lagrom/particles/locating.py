@@ -12,7 +12,8 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.particles.shapes import SIDES, Form, affine, polynomial
+from fem_lagrom.particles.instructions import affine, polynomial
+from fem_lagrom.particles.shapes import SIDES, Form
 
 SLACK = 1e-9  # Of a cell: points this near to it count as inside.
 NO_WALL = -1
@@ -21,7 +22,7 @@ _NEWTON_STEPS = 12
 
 
 class Kind(NamedTuple):
-    """What is fixed when a kernel is compiled. Each flag is a tuple, empty for no: see `Form`."""
+    """The properties of a mesh for which a kernel is compiled. An empty tuple means no."""
 
     place: Form  # From reference coordinates to space.
     bend: Form  # From reference coordinates to the chart's.
@@ -86,7 +87,7 @@ def _shortest(offset: float, period: float) -> float:
 
 @helper
 def _offset(point: tuple, origin: tuple, periods: tuple, kind: Kind) -> tuple:
-    """From `origin` to the nearest periodic image of the point."""
+    """The vector from `origin` to the nearest periodic image of the point."""
     x, y, z = moved(point, -1.0, origin)
     if len(kind.is_periodic):
         return _shortest(x, periods[0]), _shortest(y, periods[1]), _shortest(z, periods[2])
@@ -110,7 +111,10 @@ def slacks(ref: tuple, form: Form) -> tuple:
 
 @helper
 def least_slack(ref: tuple, form: Form) -> float:
-    """Negative outside the cell. It is written out, as loops over tuples compile to branches."""
+    """The least of the `slacks`, which is negative outside the cell.
+
+    It is written out, because a loop over a tuple compiles to branches.
+    """
     a, b, c, d, e, f = slacks(ref, form)
     if len(form.dimension) < 3:
         return min(min(a, b), d if len(form.simplex) > 1 else min(d, e))
@@ -127,7 +131,11 @@ def _nearest_side(ref: tuple, form: Form) -> int:
 
 @helper
 def spare_row(cells: Cells, c: int, kind: Kind) -> tuple:
-    """On a sphere, n such that n . x = 1 in the cell's plane. Else a quadrilateral's twist."""
+    """The last row of a cell's chart.
+
+    On a sphere it is the vector n for which n . x = 1 in the cell's plane. On a flat quadrilateral
+    it is the coefficient of xi eta in the bilinear map.
+    """
     dimension, axes = len(kind.place.dimension), len(kind.place.components)
     return point_at(cells.charts, c * (dimension + 2) + dimension + 1, axes)
 
@@ -162,7 +170,7 @@ def _uncentred(offset: tuple, form: Form) -> tuple:
 
 @helper
 def _untwisted(x: float, y: float, twist: tuple) -> tuple:
-    """Solves (x, y) = (xi, eta) + twist xi eta, which is a quadratic equation for xi eta."""
+    """Invert the bilinear map (x, y) = (xi, eta) + twist xi eta, a quadratic equation in xi eta."""
     b = 1 + twist[0] * y + twist[1] * x
     discriminant = b * b - 4 * twist[0] * twist[1] * x * y
     is_near = b > 0 and discriminant > 0 and max(abs(x), abs(y)) < 1.5
@@ -177,6 +185,7 @@ def _cross(a: tuple, b: tuple) -> tuple:
 
 @helper
 def _unbent(bends: np.ndarray, c: int, target: tuple, form: Form) -> tuple:
+    """Invert a curved cell's map by Newton's method, to give reference coordinates."""
     dimension = len(form.dimension)
     ref = rough = _uncentred(target, form)
     first = c * (1 + dimension)
@@ -221,7 +230,7 @@ def placed(cells: Cells, c: int, ref: tuple, near: tuple, kind: Kind) -> tuple:
 
 @helper
 def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
-    """The cell to go on to. It is a wall only if no other side that the point is beyond has one."""
+    """The next cell of a walk, or a wall if no side that the point lies beyond has a neighbour."""
     ahead = neighbours.flat[unsigned(c * SIDES + _nearest_side(ref, form))]
     if ahead < 0:
         for side, slack in enumerate(slacks(ref, form)):
@@ -232,7 +241,11 @@ def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
 
 @register_jitable
 def sliver(hops: int) -> float:
-    """The slack after so many hops on a surface, whose charts leave gaps that walks circle."""
+    """The tolerance after so many hops on a surface.
+
+    The charts of neighbouring cells leave thin gaps there, around which a walk would circle for
+    ever.
+    """
     return min(2e-5 * hops * hops, 0.5)
 
 

@@ -5,19 +5,12 @@ which it is: (2, 2) is a triangle, (2, 1) a quadrilateral, (3, 2) a prism, (3, 1
 """
 
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
-
-from fem_lagrom.core.vectors import LANES, prefetch
 
 SIDES = 6
 """Sides 0 to 2 lie where a coordinate is 0, side 3 ends the simplex, and 4 and 5 the intervals."""
-_POINT = types.UniTuple(types.float64, 3)
 
 
 class Shape(NamedTuple):
@@ -26,7 +19,7 @@ class Shape(NamedTuple):
 
     @property
     def name(self) -> str:
-        """As meshio calls it."""
+        """The cell's name in meshio."""
         names = {
             (1, 1): "line",
             (2, 2): "triangle",
@@ -42,12 +35,12 @@ class Shape(NamedTuple):
         return np.where(is_simplex, 1 / (self.simplex + 1), 0.5)
 
     def exponents(self, degree: int) -> np.ndarray:
-        """(monomials, dimension), in the order in which coefficients are stored."""
+        """The exponents (monomials, dimension), in the order in which coefficients are stored."""
         powers = product(range(degree + 1), repeat=self.dimension)
         return np.array([row for row in powers if sum(row[: self.simplex]) <= degree])
 
     def monomials(self, degree: int, points: np.ndarray) -> np.ndarray:
-        """(points, monomials). They are powers of the distance from the centre, for accuracy."""
+        """The monomials (points, monomials), in the offset from the centre for accuracy."""
         return np.prod((points - self.centre)[:, None] ** self.exponents(degree), axis=-1)
 
     def derivative(self, degree: int, axis: int) -> np.ndarray:
@@ -84,101 +77,10 @@ class Form(NamedTuple):
 
 
 def fixed(number: int) -> tuple:
+    """Encode a number as the length of a tuple, which Numba knows when it compiles."""
     return (0,) * number
 
 
 def width(components: int) -> int:
     """Three components are stored as four, which is a vector instruction's width."""
     return 4 if components == 3 else components
-
-
-def _packed(builder: Any, numbers: list[Any]) -> Any:
-    vector = ir.VectorType(ir.DoubleType(), len(numbers))(ir.Undefined)
-    for lane, number in enumerate(numbers):
-        vector = builder.insert_element(vector, number, cgutils.int32_t(lane))
-    return vector
-
-
-def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
-    return builder.fadd(builder.fmul(left, right, flags=("contract",)), term, flags=("contract",))
-
-
-def _as_point(context: Any, builder: Any, vector: Any, count: int) -> Any:
-    parts = [builder.extract_element(vector, cgutils.int32_t(lane)) for lane in range(count)]
-    return context.make_tuple(builder, _POINT, parts + [ir.DoubleType()(0)] * (3 - count))
-
-
-@intrinsic
-def polynomial(typing: Any, coefficients: Any, index: Any, point: Any, form: Any) -> Any:
-    """Polynomial number `index` of coefficients (polynomials, monomials, width), by Horner's rule.
-
-    The point and the value both have three entries, of which the spare ones are zero.
-    """
-    dimension, simplex, degree, components = map(len, form.types)
-    shape, lanes = Shape(dimension, simplex), width(components)
-    numbers = {tuple(row): k for k, row in enumerate(shape.exponents(degree).tolist())}
-    double = ir.DoubleType()
-    vector = ir.VectorType(double, lanes)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        first = builder.mul(values[1], values[1].type(len(numbers)))
-
-        def spread(axis: int) -> Any:
-            offset = builder.fsub(
-                builder.extract_value(values[2], axis), double(shape.centre[axis])
-            )
-            return _packed(builder, [offset] * lanes)
-
-        def horner(powers: tuple[int, ...]) -> Any:
-            """The sum of the terms whose exponents begin with `powers`, without those factors."""
-            if len(powers) == dimension:
-                place = builder.add(first, first.type(numbers[powers]))
-                entry = builder.gep(data, [builder.mul(place, place.type(lanes))])
-                return builder.load(builder.bitcast(entry, vector.as_pointer()), align=8)
-            highest = degree - sum(powers) if len(powers) < simplex else degree
-            total = horner((*powers, highest))
-            for power in reversed(range(highest)):
-                total = _multiply_add(
-                    builder, total, offsets[len(powers)], horner((*powers, power))
-                )
-            return total
-
-        offsets = [spread(axis) for axis in range(dimension)]
-        return _as_point(context, builder, horner(()), components)
-
-    return _POINT(coefficients, types.intp, _POINT, form), generate
-
-
-@intrinsic
-def affine(typing: Any, array: Any, at: Any, point: Any, base: Any, form: Any) -> Any:
-    """base + matrix @ point, for the matrix (dimension, components) whose columns start `at`."""
-    dimension, _, _, components = map(len, form.types)
-    vector = ir.VectorType(ir.DoubleType(), dimension)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        total = _packed(builder, cgutils.unpack_tuple(builder, values[3])[:dimension])
-        for axis, factor in enumerate(cgutils.unpack_tuple(builder, values[2])[:components]):
-            entry = builder.gep(data, [builder.add(values[1], values[1].type(axis * dimension))])
-            column = builder.load(builder.bitcast(entry, vector.as_pointer()), align=8)
-            total = _multiply_add(builder, column, _packed(builder, [factor] * dimension), total)
-        return _as_point(context, builder, total, dimension)
-
-    return _POINT(array, types.intp, _POINT, _POINT, form), generate
-
-
-def fetch_polynomial(coefficients: np.ndarray, index: int, form: Form) -> None:
-    """In compiled code, ask for the cache lines that `polynomial` will read."""
-
-
-@overload(fetch_polynomial, jit_options={"forceinline": True, "_nrt": False})
-def _fetch_polynomial(coefficients: Any, index: Any, form: Any) -> Any:
-    dimension, simplex, degree, components = map(len, form.types)
-    size = len(Shape(dimension, simplex).exponents(degree)) * width(components)
-
-    def fetch(coefficients: Any, index: Any, form: Any) -> Any:
-        for entry in range(0, size, LANES):
-            prefetch(coefficients, index * size + entry)
-
-    return fetch

@@ -1,63 +1,112 @@
-"""Gradients at seeds, by least squares over their neighbours; and the FTLE from them."""
+"""Gradients at the seeds, and the FTLE and the rates of strain that follow from them.
+
+The diagnostics of `lagrangian` pass in the particles' end points, and the search for ridges passes
+in a field. Each gradient is a weighted least-squares fit to the differences to the neighbours:
+
+    G_i = (sum_j w_ij (f_j - f_i) d_ij^T) (sum_j w_ij d_ij d_ij^T)^-1,  w_ij = link_ij / |d_ij|^2,
+
+where d_ij is the vector from seed i to seed j.
+"""
 
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.core.compiling import compiled
-from fem_lagrom.particles.domain import Domain, east_and_north, to_degrees
+from fem_lagrom.particles.domain import Domain, compass_at
 
 _LEAST_STRETCH = 1e-12  # Particles that stopped at one spot would otherwise give log(0).
+_SINGULAR = 1e-13  # Below this determinant, a seed's neighbours do not span its dimensions.
 
 
 class Stencil:
-    """It is exact for linear maps, and gives central differences where the seeds are regular.
+    """A gradient that is exact for linear maps, and is a central difference on regular seeds.
 
-    Row i of `links` weights the neighbours of seed i. It may have more columns than rows, for
-    neighbours that belong to another rank; `points` (columns, axes) and all values list those last.
-    On a surface, derivatives are along the two `tangents` of each seed.
+    Args:
+        points: (columns, axes). The seeds come first, followed by their neighbours on other ranks.
+            All the values that the methods take are in the same order.
+        links: (seeds, columns). Row i holds the weights of the neighbours of seed i.
+        dimension: Of the mesh. On a surface, derivatives are along two `tangents` of each seed.
+        domain: It gives the periods, or the radius of a sphere.
+
+    Attributes:
+        is_regular: Which seeds have enough neighbours. The gradient of the others is zero.
     """
 
     def __init__(
         self, points: np.ndarray, links: csr_array, dimension: int, domain: Domain
     ) -> None:
         self.points, self.links, self._count = points, links, links.shape[0]
-        self._owners = np.repeat(np.arange(self._count), np.diff(links.indptr))
-        spans = domain.shortest(
-            points.take(links.indices, axis=0) - points.take(self._owners, axis=0)
-        )
+        self._sizes = np.diff(links.indptr)
+        self._owners = np.repeat(np.arange(self._count), self._sizes)
+        columns = np.ascontiguousarray(points.T)
+        straight = columns.take(links.indices, axis=1) - self._on_links(columns[:, : self._count])
+        spans = domain.shortest(straight.T).T
         self.tangents = self._tangents(spans, dimension, domain)
-        self._factors, self.is_regular, self._rest = _least_squares(
-            links.indptr, links.data.astype(float), spans, self.tangents
-        )
+        factors, self.is_regular = self._least_squares(self._along_tangents(spans))
+        self._rows = [csr_array((row, links.indices, links.indptr), links.shape) for row in factors]
+        self._row_sums = self._summed(factors)
+        self._seam_correction: np.ndarray | float = 0.0
+        if domain.is_periodic:  # Neighbours across a seam start a whole period apart.
+            self._seam_correction = self._summed(factors[:, None] * (spans - straight)).T
+
+    def _on_links(self, values: np.ndarray) -> np.ndarray:
+        """Each seed's values (..., seeds), repeated for all its links."""
+        return np.repeat(values, self._sizes, axis=-1)
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """The sums (..., seeds) of values (..., links) over each seed's links."""
+        rows = values.reshape(np.prod(values.shape[:-1], dtype=int), -1)
+        sums = np.array([np.bincount(self._owners, row, self._count) for row in rows], float)
+        return sums.reshape(*values.shape[:-1], self._count)
 
     def _tangents(self, spans: np.ndarray, dimension: int, domain: Domain) -> np.ndarray:
-        """(seeds, dimension, axes), or one identity for all."""
-        if spans.shape[1] == dimension:
+        """Orthonormal vectors (seeds, dimension, axes), or on a flat mesh one identity for all."""
+        if len(spans) == dimension:
             return np.eye(dimension)[None]
         if domain.radius:
-            return east_and_north(*to_degrees(self.points[: self._count]).T)
-        moments = np.zeros((self._count, spans.shape[1], spans.shape[1]))
-        np.add.at(moments, self._owners, spans[:, :, None] * spans[:, None])
+            return compass_at(self.points[: self._count])
+        moments = self._summed(spans[:, None] * spans).T
         return np.linalg.eigh(moments)[1].transpose(0, 2, 1)[:, -dimension:].copy()
 
+    def _along_tangents(self, spans: np.ndarray) -> np.ndarray:
+        """The components (dimension, links) of the vectors (axes, links) between neighbours."""
+        if self.tangents.shape[1] == len(spans):
+            return spans
+        tangents = self.tangents.transpose(1, 2, 0)
+        return np.array([np.einsum("al,al->l", self._on_links(each), spans) for each in tangents])
+
+    def _least_squares(self, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The factor (dimension, links) of each difference, and which seeds are regular."""
+        squares = np.einsum("dl,dl->l", spans, spans)
+        weighted = spans * (self.links.data / np.where(squares > 0, squares, np.inf))
+        moments = np.array([self._summed(row * spans) for row in weighted])
+        inverses, is_regular = _inverses(moments)
+        factors = [np.einsum("dl,dl->l", self._on_links(row), weighted) for row in inverses]
+        return np.array(factors), is_regular
+
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        """(seeds, components, dimension) from values (columns, components)."""
-        values = np.ascontiguousarray(values, dtype=float)
-        return _differences(self.links.indptr, self.links.indices, self._factors, values)
+        """The gradient (seeds, components, dimension) of values (columns, components)."""
+        columns = np.ascontiguousarray(values.T, float)
+        gradient = np.array([[rows @ column for column in columns] for rows in self._rows])
+        gradient -= self._row_sums[:, None] * columns[:, : self._count]
+        return gradient.T
+
+    def surface_gradient(self, vectors: np.ndarray) -> np.ndarray:
+        """The gradient (seeds, dimension, dimension) of the vectors' parts along the tangents."""
+        return np.einsum("nca,nad->ncd", self.tangents, self.gradient(vectors))
 
     def flow_map_gradient(self, ends: np.ndarray) -> np.ndarray:
-        """(seeds, axes, dimension) from where the seeds' particles are now: (columns, axes)."""
-        return self._rest + self.gradient(ends - self.points)
+        """The gradient (seeds, axes, dimension) of the particles' end points (columns, axes)."""
+        return self.gradient(ends) + self._seam_correction
 
-    def spread(self, fates: np.ndarray) -> np.ndarray:
-        """Each seed's own fate (columns,), joined with those of its neighbours."""
-        joined = fates[: self._count].copy()
-        if not fates.any():
+    def spread(self, statuses: np.ndarray) -> np.ndarray:
+        """Each seed's status bits (columns,), combined with those of its neighbours."""
+        joined = statuses[: self._count].copy()
+        if not statuses.any():
             return joined
-        touched = np.flatnonzero(fates[self.links.indices])
-        np.bitwise_or.at(joined, self._owners[touched], fates[self.links.indices[touched]])
+        touched = np.flatnonzero(statuses[self.links.indices])
+        np.bitwise_or.at(joined, self._owners[touched], statuses[self.links.indices[touched]])
         return joined
 
     @cached_property
@@ -67,72 +116,29 @@ class Stencil:
         return float(np.median(np.linalg.norm(spans, axis=1)))
 
 
-@compiled("contract")
-def _least_squares(
-    starts: np.ndarray, weights: np.ndarray, spans: np.ndarray, tangents: np.ndarray
-) -> tuple:
-    """Each link's factors (links, dimension), which seeds have enough links, and the gradient of
-    the identity map (seeds, axes, dimension)."""
-    count, dimension, axes = len(starts) - 1, tangents.shape[1], spans.shape[1]
-    factors, is_regular = np.zeros((len(spans), dimension)), np.zeros(count, np.bool_)
-    rest, moments, span = np.zeros((count, axes, dimension)), np.empty((3, 3)), np.zeros(3)
-    for i in range(count):
-        moments[:] = 0.0
-        for a in range(dimension, 3):
-            moments[a, a] = 1.0
-        for link in range(starts[i], starts[i + 1]):
-            square = 0.0
-            for a in range(dimension):
-                span[a] = 0.0
-                for axis in range(axes):
-                    span[a] += tangents[i % len(tangents), a, axis] * spans[link, axis]
-                square += span[a] ** 2
-            for a in range(dimension):
-                factors[link, a] = weights[link] * span[a] / square if square else 0.0
-                for b in range(dimension):
-                    moments[a, b] += factors[link, a] * span[b]
-        (a, b, c), (_, d, e), (_, _, f) = moments
-        cofactors = (
-            (d * f - e * e, c * e - b * f, b * e - c * d),
-            (c * e - b * f, a * f - c * c, b * c - a * e),
-            (b * e - c * d, b * c - a * e, a * d - b * b),
-        )
-        determinant = a * cofactors[0][0] + b * cofactors[0][1] + c * cofactors[0][2]
-        is_regular[i] = determinant > 1e-13
-        scale = 1 / determinant if is_regular[i] else 0.0
-        for link in range(starts[i], starts[i + 1]):
-            for k in range(dimension):
-                span[k] = scale * factors[link, k]
-            for k in range(dimension):
-                row = cofactors[k]
-                factors[link, k] = row[0] * span[0] + row[1] * span[1] + row[2] * span[2]
-                for axis in range(axes):
-                    rest[i, axis, k] += factors[link, k] * spans[link, axis]
-    return factors, is_regular, rest
+def _inverses(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverses of symmetric matrices (d, d, n), or zero; and which of them have an inverse.
 
-
-@compiled("contract")
-def _differences(
-    starts: np.ndarray, neighbours: np.ndarray, factors: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    gradient = np.empty((len(starts) - 1, values.shape[1], factors.shape[1]))
-    for i in range(len(gradient)):
-        for component in range(values.shape[1]):
-            for axis in range(factors.shape[1]):
-                total = 0.0
-                for link in range(starts[i], starts[i + 1]):
-                    change = values[np.uint32(neighbours[link]), component] - values[i, component]
-                    total += factors[link, axis] * change
-                gradient[i, component, axis] = total
-    return gradient
+    Cramer's rule is many times as fast as LAPACK on matrices of at most three rows.
+    """
+    if len(matrices) == 3:
+        adjugates = np.cross(matrices[[1, 2, 0]], matrices[[2, 0, 1]], axis=1)
+    elif len(matrices) == 2:
+        (a, b), (_, d) = matrices
+        adjugates = np.array([[d, -b], [-b, a]])
+    else:
+        adjugates = np.ones_like(matrices)
+    determinants = np.einsum("dn,dn->n", matrices[0], adjugates[0])
+    is_regular = determinants > _SINGULAR
+    return adjugates / np.where(is_regular, determinants, np.inf), is_regular
 
 
 def lyapunov_exponent(gradient: np.ndarray, horizon: float) -> np.ndarray:
     """log(largest singular value) / |T| of flow-map gradients (seeds, axes, dimension)."""
     if gradient.shape[2] == 2:
-        first, second = gradient.T.copy()
+        first, second = gradient.T
         pairs = ((first, first), (first, second), (second, second))
-        a, b, d = (np.sum(left * right, axis=0) for left, right in pairs)
+        a, b, d = (np.einsum("an,an->n", left, right) for left, right in pairs)
         largest = (a + d) / 2 + np.sqrt((a - d) ** 2 / 4 + b * b)
     else:
         largest = np.linalg.eigvalsh(gradient.transpose(0, 2, 1) @ gradient)[:, -1]
@@ -141,5 +147,5 @@ def lyapunov_exponent(gradient: np.ndarray, horizon: float) -> np.ndarray:
 
 def strain_rates(stencil: Stencil, velocity: np.ndarray) -> np.ndarray:
     """The rate of strain's eigenvalues (seeds, dimension), in rising order."""
-    gradient = stencil.tangents @ stencil.gradient(velocity)
+    gradient = stencil.surface_gradient(velocity)
     return np.linalg.eigvalsh((gradient + gradient.transpose(0, 2, 1)) / 2)

@@ -1,4 +1,4 @@
-"""Triangles between seeds, on which the curves of a field are traced."""
+"""Triangles between the seeds of a field, on which `curves` and `vortices` trace their lines."""
 
 from functools import cached_property
 

@@ -12,7 +12,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError
+import scipy
 
 from fem_lagrom.particles.curves import length_of, zero_between
 from fem_lagrom.particles.surface import Surface
@@ -44,8 +44,8 @@ def _hull_size(points: np.ndarray) -> np.ndarray:
     """The perimeter and the area of the points' convex hull."""
     centre, plane = _in_best_plane(points)
     try:
-        hull = ConvexHull((points - centre) @ plane)
-    except QhullError:  # They lie on a line.
+        hull = scipy.spatial.ConvexHull((points - centre) @ plane)
+    except scipy.spatial.QhullError:  # They lie on a line.
         return np.array([2 * np.ptp((points - centre) @ plane[:, 0]), 0.0])
     return np.array([hull.area, hull.volume])
 

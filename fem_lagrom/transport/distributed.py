@@ -7,11 +7,10 @@ from petsc4py import PETSc
 
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.geometry import cell_geometry
-from fem_lagrom.particles.advecting import REACHES, WEIGHTS
 from fem_lagrom.particles.cells import NUDGE, CellMesh, equal_pairs
 from fem_lagrom.particles.locating import NO_WALL, sliver
 from fem_lagrom.particles.shapes import SIDES
-from fem_lagrom.particles.swarm import LEFT, Particles
+from fem_lagrom.particles.swarm import LEFT, RK4_ADVANCES, RK4_WEIGHTS, Particles
 from fem_lagrom.transport.tracker import Tracker
 
 _MOST_CROSSINGS = 1000
@@ -43,7 +42,7 @@ class _Travellers:
         return arrived
 
     def send(self, leaving: np.ndarray, ranks: np.ndarray) -> int:
-        """Those that arrive here come last. It returns how many they are."""
+        """Send particles to other ranks. Return the number that arrive here, which are put last."""
         pairs = list(zip(self.columns.items(), self._widths, strict=True))
         rows = np.hstack([values[leaving].reshape(-1, width) for (_, values), width in pairs])
         arrived = self._exchanged(rows, ranks)
@@ -116,7 +115,7 @@ class DistributedTracker(Tracker):
         return Particles.at(points, cells)
 
     def _hand_over(self, crowd: _Travellers, leaving: np.ndarray, cells: np.ndarray) -> int:
-        """To the ranks that own these global cells."""
+        """Send particles to the ranks that own these global cells."""
         ranks = np.searchsorted(self._starts, cells, "right") - 1
         crowd["cell"][leaving] = cells - self._starts[ranks]
         return crowd.send(leaving, ranks)
@@ -143,7 +142,7 @@ class DistributedTracker(Tracker):
         """Take the particles to their cells, work there, and bring back their `total`."""
         n, positions = len(particles), particles.positions
         crowd = _Travellers(
-            self._comm, cell=particles.cells - np.int32(self._offset), fate=particles.fates,
+            self._comm, cell=particles.cells - np.int32(self._offset), status=particles.statuses,
             point=positions, start=positions, total=positions, wall=np.zeros(n, np.int32),
             ref=np.zeros((n, self.cells.shape.dimension)),
             home=np.full(n, self._comm.rank, np.int32), number=np.arange(n),
@@ -158,7 +157,7 @@ class DistributedTracker(Tracker):
         crowd.close()
         order = np.argsort(crowd["number"])
         particles.positions[:], particles.cells[:] = crowd["point"][order], crowd["cell"][order]
-        particles.fates[:] = crowd["fate"][order]
+        particles.statuses[:] = crowd["status"][order]
         return crowd["total"][order]
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
@@ -168,9 +167,8 @@ class DistributedTracker(Tracker):
         return self._journey(particles, work)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
-        through, top = self.cells.wall_speeds(frames, self.degree)
-        is_open = np.zeros(len(self._beyond_wall), bool)
-        is_open[: len(through)] = self.cells.are_open(through, max(self._comm.allgather(top)))
+        own = self.cells.open_walls(frames, self.degree, lambda x: max(self._comm.allgather(x)))
+        is_open = np.pad(own, (0, len(self._beyond_wall) - len(own)))
 
         def work(crowd: _Travellers) -> None:
             for first in range(0, len(frames) - 1, 2):
@@ -179,12 +177,12 @@ class DistributedTracker(Tracker):
                     frame = frames[first + (stage + 1) // 2]
                     places = crowd["cell"], crowd["ref"], crowd["point"]
                     moves = self.cells.motions(frame, self.degree, *places)
-                    moves *= np.where(crowd["fate"] & LEFT, 0.0, step)[:, None]
+                    moves *= np.where(crowd["status"] & LEFT, 0.0, step)[:, None]
                     origin = crowd["total" if stage == 3 else "start"]
-                    crowd["point"][:] = origin + REACHES[stage] * moves
-                    crowd["total"][:] += WEIGHTS[stage] * moves
+                    crowd["point"][:] = origin + RK4_ADVANCES[stage] * moves
+                    crowd["total"][:] += RK4_WEIGHTS[stage] * moves
                     self._settle(crowd)
-                crowd["fate"][is_open[crowd["wall"]]] |= LEFT
+                crowd["status"][is_open[crowd["wall"]]] |= LEFT
                 self.cells.return_to_surface(crowd["point"], crowd["cell"], crowd["ref"])
 
         self._journey(particles, work)

@@ -4,6 +4,7 @@ A `FrameSource` gives the packed velocity at any time: from a formula, from snap
 reduced model. `FiniteElementFlow` moves particles through those frames with a `Tracker`.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from ufl.domain import extract_unique_domain
 
 from fem_lagrom.core.checks import InputError, is_large
+from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
 from fem_lagrom.core.times import (
     increasing_times,
     interpolation_matrix,
@@ -45,6 +47,8 @@ from fem_lagrom.transport.vorticity import VorticityDeviation
 
 _BATCH_BYTES = 8_000_000
 _HIGHEST_RESOLUTION = 12
+_MOST_COPIED = 2**30  # The bytes of stored frames above which no rounded copy is kept.
+_FEWEST_SAMPLED = 50  # The particles that are needed to measure the error of a step.
 
 
 def tracker_for(space: Space) -> Tracker:
@@ -93,6 +97,10 @@ class FrameSource(ABC):
     def frames(self, times: np.ndarray) -> np.ndarray:
         """One for each time."""
 
+    def in_single_precision(self, particles: Particles, window: Window) -> "FrameSource":
+        """See `Flow.in_single_precision`. Only frames that are stored gain from it."""
+        return self
+
     def batches(self, times: np.ndarray) -> Iterator[np.ndarray]:
         """The frames at RK4's `times`, a few steps at a time, so that they stay in the cache."""
         steps = max(1, _BATCH_BYTES // (16 * self.tracker.space.dim()))
@@ -105,6 +113,7 @@ class FiniteElementFlow(Flow):
 
     def __init__(self, source: FrameSource) -> None:
         self.source, self._tracker = source, source.tracker
+        self._moving = source  # The frames that move the particles, which may be rounded.
         self.is_threadsafe = source.threadsafe and source.tracker.threadsafe
 
     @property
@@ -134,8 +143,15 @@ class FiniteElementFlow(Flow):
     def release(self, points: np.ndarray) -> Particles:
         return self._tracker.release(self._tracker.domain.onto(points))
 
+    def in_single_precision(self, particles: Particles, window: Window) -> Self:
+        if (rounded := self.source.in_single_precision(particles, window)) is self.source:
+            return self
+        single = copy.copy(self)
+        single._moving = rounded
+        return single
+
     def batches(self, window: Window) -> Iterator[Batch]:
-        for frames in self.source.batches(window.times):
+        for frames in self._moving.batches(window.times):
             yield Batch(frames, self._tracker.advect)
 
     def velocity(self, particles: Particles, time: float) -> np.ndarray:
@@ -223,8 +239,29 @@ class SampledFrames(FrameSource):
     def frames(self, times: np.ndarray) -> np.ndarray:
         near, weights = interpolation_matrix(self._times, times)
         samples = self._samples[near]
-        frames = mixtures(weights, samples.reshape(len(samples), -1))
+        frames = mixtures(weights.astype(samples.dtype), samples.reshape(len(samples), -1))
         return frames.reshape(len(times), *samples.shape[1:])
+
+    @cached_property
+    def _rounded(self) -> "SampledFrames":
+        rounded = copy.copy(self)
+        rounded._samples = self._samples.astype(np.float32)
+        return rounded
+
+    def in_single_precision(self, particles: Particles, window: Window) -> FrameSource:
+        """The error that is already accepted is that of an RK4 step.
+
+        Several ranks keep double precision, since each would decide for its own particles.
+        """
+        frame = self._samples[np.abs(self._times - window.start).argmin()]
+        pays = frame.nbytes > CACHED_BYTES and len(particles) >= _FEWEST_SAMPLED
+        if not pays or self._samples.nbytes > _MOST_COPIED or self.tracker.mesh.comm.size > 1:
+            return self
+        tracker = self.tracker
+        stepping, rounding = tracker.cells.errors_of_a_step(
+            frame, tracker.degree, window.step, particles
+        )
+        return self._rounded if rounding < SHARE_OF_ERROR * stepping else self
 
 
 class SampledFlow(FiniteElementFlow):

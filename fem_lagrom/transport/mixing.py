@@ -1,16 +1,19 @@
-"""Frames between samples, of which each needs only four. BLAS takes twice as long over that."""
+"""Interpolation in time between stored frames, as a matrix product with few nonzero weights.
+
+Each new frame needs only four of the stored ones, so this takes half as long as BLAS does.
+"""
 
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled
 
-_STRIP = 512  # Entries at a time, so that each sample is read from memory once.
+_STRIP = 1024  # Entries at a time, so that each stored frame is read from memory once.
 
 
 @compiled("contract")
 def mixtures(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """weights (m, k), most of them zero, times rows (k, n)."""
-    result = np.empty((len(weights), rows.shape[1]))
+    """Compute weights @ rows in the precision of `rows`, where most of the weights are zero."""
+    result = np.empty((len(weights), rows.shape[1]), rows.dtype)
     for first in range(0, rows.shape[1], _STRIP):
         for i in range(len(weights)):
             total = result[i, first : first + _STRIP]

@@ -49,7 +49,7 @@ class MeshSeeds(Seeds):
         self.space, domain = seed_space(mesh, resolution), domain_of(mesh)
         self.points = domain.onto(node_points(self.space))
         particles = tracker.release(self.points)
-        if anywhere(mesh.comm, particles.fates.any()):
+        if anywhere(mesh.comm, particles.statuses.any()):
             raise InputError("Some seeds lie outside the flow's mesh. Use a seed mesh inside it.")
         links, ghosts = _local_links(_adjacency(self.space, resolution))
         self._own, self._ghosts = Buffer.on(self.space), Buffer(len(ghosts), PETSc.COMM_SELF)

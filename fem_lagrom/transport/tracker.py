@@ -1,4 +1,7 @@
-"""The particle engine, applied to the velocity fields of one discontinuous Lagrange space."""
+"""The particle engine, applied to the velocity fields of one discontinuous Lagrange space.
+
+It turns Firedrake's values into frames, which `FiniteElementFlow` passes to `particles.CellMesh`.
+"""
 
 import numpy as np
 
@@ -22,7 +25,7 @@ class Tracker:
         self.space, self.mesh, self.degree = space, space.mesh(), degree_of(space)
         self.axes, self.domain = self.mesh.geometric_dimension, domain_of(self.mesh)
         self.seeds: dict[object, object] = {}
-        """Those that have been made for it."""
+        """The seeds that have been made for this tracker, which later fields use again."""
         self._lattice, self._nodes = lattice_of(space), cell_nodes(space)
         self.cells = self._cell_mesh()
 
@@ -37,7 +40,7 @@ class Tracker:
         return self._lattice.coefficients(nodal)
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """Frames from owned values (count, entries)."""
+        """Make frames from the values (count, entries) that this rank owns."""
         frames, comm = self._own_frames(values), self.mesh.comm
         return frames if comm.size == 1 else np.concatenate(comm.allgather(frames), axis=1)
 

@@ -120,7 +120,7 @@ def test_particles_stay_inside_walls_even_with_reckless_steps():
     tracker = flow.source.tracker
     particles = Windows(ftle, tracker).seeds.release()
     tracker.advect(flow.source.frames(np.zeros(21)), 0.005, particles)
-    assert not particles.fates.any()
+    assert not particles.statuses.any()
     fd.PointEvaluator(
         mesh, particles.positions, tolerance=1e-6, missing_points_behaviour="error"
     ).evaluate(psi)

@@ -1,7 +1,8 @@
-"""Compiled evaluation and RK4 in cells.
+"""Compiled evaluation and RK4 in the cells of a mesh. `CellMesh` calls these kernels.
 
 A frame (cells, monomials, width) holds each cell's velocity as a polynomial in its reference
-coordinates.
+coordinates, in single or double precision. Positions are always doubles. Each RK4 stage makes
+several short passes over a block of particles, in which the processor overlaps their work.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.core.vectors import LANES, add_product, aligned_ones, load, store
 from fem_lagrom.particles.buckets import Buckets, cells_near
+from fem_lagrom.particles.instructions import fetch_polynomial, polynomial
 from fem_lagrom.particles.locating import (
     NO_WALL,
     SLACK,
@@ -28,16 +30,12 @@ from fem_lagrom.particles.locating import (
     spare_row,
     walk,
 )
-from fem_lagrom.particles.shapes import Form, fetch_polynomial, polynomial
-from fem_lagrom.particles.swarm import BLOCK, LEFT
+from fem_lagrom.particles.shapes import Form
+from fem_lagrom.particles.swarm import BLOCK, LEFT, RK4_ADVANCES, RK4_WEIGHTS
 
-WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-"""Of RK4's stages in the step."""
-REACHES = (1 / 2, 1 / 2, 1.0, 1 / 6)
-"""Of each stage's velocity in the next stage's point; the last goes on from the weighted sum."""
-
-_CACHED = 30_000  # Entries of a frame. From a larger one, cells are fetched ahead of their use.
-_AHEAD = 16  # Particles.
+# The first read of a cell's polynomial waits for main memory, which took half of the time. So a
+# frame that many particles use is read through once in order, and else cells are fetched ahead.
+_SMALL_FRAME, _LARGE_FRAME = 2**16, 2**21  # Bytes.
 
 
 @compiled("contract")
@@ -58,7 +56,7 @@ def _velocity(
 ) -> tuple:
     velocity = polynomial(frame, c, ref, form)
     if len(kind.is_sphere) and len(kind.place.degree) == 1:
-        # The particle is the shadow on the sphere of one on the flat cell, so it moves faster.
+        # The particle is the radial projection of one on the flat cell, so it moves faster.
         velocity = scaled(dot(point, spare_row(cells, c, kind), 3), velocity)
     if len(kind.is_sphere):
         velocity = moved(velocity, -dot(velocity, point, 3) / dot(point, point, 3), point)
@@ -84,21 +82,21 @@ def motions(
     return values
 
 
-class _Room(NamedTuple):
-    """Working arrays, for a block of particles."""
+class _Workspace(NamedTuple):
+    """The working arrays for one block of particles. The first four are flat, for (BLOCK, axes)."""
 
-    starts: np.ndarray  # Flat, for (BLOCK, axes).
-    points: np.ndarray  # Where the present stage is.
+    starts: np.ndarray  # The positions at the start of the step.
+    points: np.ndarray  # Where the present RK4 stage is evaluated.
     velocities: np.ndarray
-    totals: np.ndarray  # The weighted sum of the stages so far.
-    walls: np.ndarray  # (BLOCK,)
-    is_lost: np.ndarray
-    lost: np.ndarray
+    totals: np.ndarray  # The start, plus the weighted stages so far.
+    walls: np.ndarray  # The wall that each particle has met, or NO_WALL.
+    is_lost: np.ndarray  # Whether a particle lies outside the cell that it has.
+    lost: np.ndarray  # The numbers of those particles.
 
 
 @helper
 def _add_scaled(base: np.ndarray, scale: float, more: np.ndarray, n: int, out: np.ndarray) -> None:
-    """In whole vectors, for arrays of the room."""
+    """Set out[:n] = base + scale * more, in whole vectors. The workspace has room for those."""
     for k in range(0, n, LANES):
         store(out, k, add_product(load(base, k, LANES), scale, load(more, k, LANES)))
 
@@ -110,22 +108,31 @@ def _copy(source: np.ndarray, n: int, out: np.ndarray) -> None:
 
 
 @helper
+def _read_into_cache(frame: np.ndarray) -> float:
+    """Read one entry of each cache line. The caller must store the sum, or the loop is dropped."""
+    total = 0.0
+    for k in range(0, frame.size, 64 // frame.itemsize):
+        total += frame.flat[unsigned(k)]
+    return total
+
+
+@helper
 def _find_cells(
-    cells: Cells, buckets: Buckets, room: _Room, refs: np.ndarray, cell: np.ndarray, kind: Kind
+    cells: Cells, buckets: Buckets, work: _Workspace, refs: np.ndarray, cell: np.ndarray, kind: Kind
 ) -> None:
-    """Update `cell` and `refs` for the room's points."""
+    """Update the cells and the reference coordinates `refs` for the workspace's points."""
     dimension, axes, missing = len(kind.place.dimension), len(kind.place.components), 0
     if len(buckets.cells):
-        cells_near(buckets, room.points, axes, cell)
+        cells_near(buckets, work.points, axes, cell)
     for p in range(len(cell)):
-        ref = reference(cells, cell[p], point_at(room.points, p, axes), kind)
+        ref = reference(cells, cell[p], point_at(work.points, p, axes), kind)
         set_point(refs, p, dimension, ref)
     for p in range(len(cell)):
-        room.is_lost[p] = least_slack(point_at(refs, p, dimension), kind.place) < -SLACK
+        work.is_lost[p] = least_slack(point_at(refs, p, dimension), kind.place) < -SLACK
     for p in range(len(cell)):
-        room.lost[unsigned(missing)] = p
-        missing += room.is_lost[p]
-    walk(cells, room.points, cell, refs, room.walls, room.lost, missing, kind)
+        work.lost[unsigned(missing)] = p
+        missing += work.is_lost[p]
+    walk(cells, work.points, cell, refs, work.walls, work.lost, missing, kind)
 
 
 @helper
@@ -134,36 +141,41 @@ def _step(
     buckets: Buckets,
     frames: np.ndarray,
     h: float,
-    room: _Room,
+    fetches: bool,
+    work: _Workspace,
     block: tuple,
     kind: Kind,
     form: Form,
 ) -> None:
-    """One step through three frames. In short passes, the processor overlaps many particles."""
-    positions, refs, cell, fate = block
-    starts, points, velocities, totals = room[:4]
+    """Move a block of particles by one RK4 step, through the first three frames."""
+    positions, refs, cell, status = block
+    starts, points, velocities, totals = work[:4]
     dimension, axes = len(form.dimension), len(form.components)
-    size, any_fate = len(cell) * axes, 0
+    size, any_status = len(cell) * axes, 0
     for p in range(len(cell)):
-        any_fate |= fate[p]
+        any_status |= status[p]
     _copy(positions, size, starts)
     _copy(positions, size, points)
     _copy(positions, size, totals)
     for stage in range(4):
         frame = frames[(stage + 1) // 2]
+        if fetches:
+            for p in range(len(cell)):
+                fetch_polynomial(frame, cell[p], form)
         for p in range(len(cell)):
-            if frame.size > _CACHED:
-                fetch_polynomial(frame, cell[unsigned(min(p + _AHEAD, len(cell) - 1))], form)
             ref, point = point_at(refs, p, dimension), point_at(points, p, axes)
             set_point(velocities, p, axes, _velocity(cells, frame, cell[p], ref, point, kind, form))
-        for p in range(len(cell) if any_fate else 0):
-            if fate[p] & LEFT:
-                set_point(velocities, p, axes, (0.0, 0.0, 0.0))
-        _add_scaled(totals if stage == 3 else starts, h * REACHES[stage], velocities, size, points)
-        _add_scaled(totals, h * WEIGHTS[stage], velocities, size, totals)
-        for p in range(len(cell) if stage == 3 else 0):
-            room.walls[p] = NO_WALL
-        _find_cells(cells, buckets, room, refs, cell, kind)
+        if any_status:
+            for p in range(len(cell)):
+                if status[p] & LEFT:
+                    set_point(velocities, p, axes, (0.0, 0.0, 0.0))
+        origin = totals if stage == 3 else starts
+        _add_scaled(origin, h * RK4_ADVANCES[stage], velocities, size, points)
+        _add_scaled(totals, h * RK4_WEIGHTS[stage], velocities, size, totals)
+        if stage == 3:  # Only a wall that the whole step reaches can stop a particle.
+            for p in range(len(cell)):
+                work.walls[p] = NO_WALL
+        _find_cells(cells, buckets, work, refs, cell, kind)
     _copy(points, size, positions)
 
 
@@ -177,34 +189,39 @@ def advect(
     positions: np.ndarray,
     references: np.ndarray,
     homes: np.ndarray,
-    fates: np.ndarray,
+    statuses: np.ndarray,
     kind: Kind,
     form: Form,
 ) -> None:
-    """RK4 in place for positions (n, axes), through frames that lie half a step h apart.
+    """Move positions (n, axes) in place by the RK4 method, through frames that lie h / 2 apart.
 
-    `homes` and `references` are their cells and coordinates there. Particles slide along walls.
-    One that meets an open wall at the end of a step stops on it. With `buckets`, each search starts
-    from them and not from the particle's last cell.
+    `homes` and `references` are the particles' cells and their coordinates there. Particles slide
+    along walls, and one that meets an open wall at the end of a step stops on it. If there are
+    `buckets`, each search for a cell starts from them, and not from the particle's last cell.
     """
     dimension, axes = len(form.dimension), len(form.components)
-    # Rows a whole page apart would compete for the same places in the cache.
+    # Rows that lay a whole page apart would compete for the same places in the cache.
     vectors = aligned_ones(4 * (BLOCK + 40) * axes).reshape(4, -1)
     walls, lost = np.full(BLOCK, NO_WALL, np.int32), np.empty(BLOCK + 1, np.uint32)
-    room = _Room(
+    work = _Workspace(
         vectors[0], vectors[1], vectors[2], vectors[3], walls, np.empty(BLOCK, np.int64), lost
     )
-    any_is_open = is_open.any()
+    any_is_open, size = is_open.any(), frames[0].size * frames.itemsize
+    reads_ahead = _SMALL_FRAME < size <= _LARGE_FRAME and len(homes) > frames.shape[1]
+    fetches = size > _SMALL_FRAME and not reads_ahead
     for step in range(len(frames) // 2):
+        if reads_ahead:
+            work.totals[0] = _read_into_cache(frames[2 * step + (step > 0) : 2 * step + 3])
         for first in range(0, len(homes), BLOCK):
             part = slice(first, first + BLOCK)
-            block = starts, refs, cell, fate = (
-                positions[part], references[part], homes[part], fates[part]
+            block = starts, refs, cell, status = (
+                positions[part], references[part], homes[part], statuses[part]
             )  # fmt: skip
-            _step(cells, buckets, frames[2 * step :], h, room, block, kind, form)
-            for p in range(len(cell) if any_is_open else 0):
-                if walls[p] != NO_WALL and is_open[walls[p]]:
-                    fate[p] |= LEFT
+            _step(cells, buckets, frames[2 * step :], h, fetches, work, block, kind, form)
+            if any_is_open:
+                for p in range(len(cell)):
+                    if walls[p] != NO_WALL and is_open[walls[p]]:
+                        status[p] |= LEFT
             if axes > dimension:
                 return_to_surface(cells, starts, cell, refs, kind)
 

@@ -1,0 +1,92 @@
+"""The particles' hand-written vector instructions against NumPy and SciPy, in both precisions."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import xarray as xr
+from planted import plane
+from scipy.interpolate import RectBivariateSpline
+
+import fem_lagrom as fl
+from fem_lagrom.particles import mesh_kernels
+from fem_lagrom.particles.axes import Axis
+from fem_lagrom.particles.grid import Grid
+from fem_lagrom.particles.shapes import Form, Shape, width
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree", "dtype"),
+    [((1, 1), 5, "f8"), ((2, 2), 0, "f8"), ((2, 2), 4, "f4"), ((3, 2), 2, "f8"), ((3, 3), 3, "f4")],
+)
+def test_a_polynomial_is_the_sum_of_its_monomials(shape, degree, dtype):
+    shape, random = Shape(*shape), np.random.default_rng(0)
+    axes, cells = shape.dimension, np.arange(20, dtype=np.int32)
+    points = random.uniform(size=(20, axes))
+    monomials = shape.monomials(degree, points)
+    frame = random.normal(size=(*monomials.shape, width(axes))).astype(dtype)
+    values = mesh_kernels.evaluate(frame, cells, points, Form.of(shape, degree, axes))
+    exact = np.einsum("nm,nmc->nc", monomials, frame)[:, :axes]
+    assert values == pytest.approx(exact, abs=20 * float(np.finfo(dtype).eps))
+
+
+def test_a_spline_on_uneven_axes_and_the_rounding_of_its_arithmetic():
+    random = np.random.default_rng(0)
+    x, y = random.uniform(1, 2, 9).cumsum(), np.arange(7.0)
+    values, grid = random.normal(size=(9, 7, 2)), Grid(Axis(x, degree=3), Axis(y, degree=3))
+    points = random.uniform([x[0], 0], [x[-1], 6], (999, 2))
+    exact = np.transpose(
+        [RectBivariateSpline(x, y, each).ev(*points.T) for each in np.moveaxis(values, 2, 0)]
+    )
+    frame = grid.pack(values.reshape(-1, 2))
+    assert grid.evaluate(frame, points) == pytest.approx(exact, abs=1e-13)
+    single = frame.astype(np.float32)
+    error = np.abs(grid.evaluate(single, points) - exact).mean()
+    assert error < 5 * np.abs(single - frame).mean()  # `GridFlow` relies on this factor.
+
+
+def test_single_precision_on_a_grid_adds_little_to_the_error_of_interpolation():
+    def ftle(data, **options):
+        return fl.gridded_ftle(data, 4e4, interpolation="cubic", **options)
+
+    data = plane(100, 100)
+    single, double = ftle(data), ftle(data, precision="double")
+    assert (single.precision, double.precision) == ("single", "double")
+    points = np.random.default_rng(0).uniform(1e5, 4e5, (50, 2))
+    paths = [
+        fl.trajectories(fl.open_flow(each, interpolation="cubic"), points, 4e4, **options).x[:, -1]
+        for each, options in (
+            (data, {"steps": 50}),
+            (data, {"steps": 50, "precision": "double"}),
+            (plane(199, 199, cell=2500.0), {"steps": 50, "precision": "double"}),
+        )
+    ]
+    assert 0 < abs(paths[0] - paths[1]).mean() < 0.1 * abs(paths[1] - paths[2]).mean()
+    assert abs(single.ftle - double.ftle).max() < 1e-4 * double.ftle.max()
+
+
+def test_a_flow_that_the_grid_holds_exactly_stays_in_double_precision():
+    axis = np.linspace(-1, 1, 101)
+    x, y = np.meshgrid(axis, axis, indexing="ij")
+    data = xr.Dataset({"u": (("x", "y"), x), "v": (("x", "y"), -y)}, {"x": axis, "y": axis})
+    assert fl.gridded_ftle(data, 0.1).precision == "double"
+    with pytest.raises(fl.InputError, match="precision"):
+        fl.FTLE(1.0, precision="half")
+
+
+def test_single_precision_on_a_mesh_follows_the_error_of_the_steps():
+    mesh = fd.UnitSquareMesh(32, 32)
+    x, y = fd.SpatialCoordinate(mesh)
+    gyre = fd.perp(fd.grad(fd.sin(fd.pi * x) * fd.sin(fd.pi * y)))
+    flow = fl.SampledFlow(
+        [fd.Function(fd.VectorFunctionSpace(mesh, "CG", 3)).interpolate(gyre)], [0]
+    )
+
+    def ftle(steps, precision):
+        field = fl.FTLE(0.3, steps=steps, resolution=1, precision=precision).compute(flow)
+        return field.dat.data_ro
+
+    limit, double = ftle(300, "double"), ftle(8, "double")
+    assert np.array_equal(ftle(300, "auto"), limit)
+    assert 0 < np.linalg.norm(ftle(8, "auto") - double) < 0.1 * np.linalg.norm(double - limit)

@@ -27,7 +27,8 @@ class Judge:
     """Measures errors against a run with a far smaller tolerance."""
 
     def __init__(self, equation, times):
-        self.reference = fl.FullOrderModel(equation, tolerance=1e-8).run(times)
+        scheme = "implicit" if equation.multipliers else None  # IMEX has too low an order for this.
+        self.reference = fl.FullOrderModel(equation, scheme=scheme, tolerance=1e-8).run(times)
         self._states = np.array([flat(state) for state in self.reference])
         ends = np.cumsum([0, *(part.dim() for part in equation.space.subspaces)])
         evolving = [k for k, name in enumerate(equation.state) if name not in equation.multipliers]

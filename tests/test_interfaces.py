@@ -39,7 +39,8 @@ def private_names(tree):
 
 
 def test_no_package_touches_anothers_private_names():
-    of_libraries = {"_replace", "_fields", "_exit", "_original_arg", "_ufl_expr_reconstruct_"}
+    of_libraries = {"_replace", "_fields", "_asdict", "_exit"}
+    of_libraries |= {"_original_arg", "_ufl_expr_reconstruct_"}
     for package in [*(ROOT / "fem_lagrom").glob("[a-z]*/"), ROOT / "forms", ROOT / "meshes"]:
         names = [private_names(ast.parse(path.read_text())) for path in package.glob("*.py")]
         defined, used = (set().union(*each) for each in zip(*names, strict=True))

@@ -51,9 +51,7 @@ def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
                 rows=entries.row, columns=entries.col, values=entries.data
             )
         elif isinstance(part, CellIntegrals | Jets):
-            _write_parts(
-                group.create_group(name), dict(zip(part._fields, part, strict=True)), part._fields
-            )
+            _write_parts(group.create_group(name), part._asdict(), part._fields)
         elif name == "matrices":
             numbered = {str(k): matrix for k, matrix in enumerate(part)}
             _write_parts(group.create_group(name), numbered, numbered)

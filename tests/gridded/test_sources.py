@@ -85,7 +85,7 @@ def test_sound_netcdf_that_xarray_alone_would_not_open(tmp_path):
     ("contents", "message"),
     [
         (b"", "is empty"),
-        (gzip.compress(b"CDF"), "Unpack it"),
+        (gzip.compress(b"CDF", mtime=0), "Unpack it"),
         (b"version https://git-lfs", "git lfs pull"),
         (b"<!DOCTYPE html>", "web page"),
         (b"x,y,u,v\n", "neither NetCDF, Zarr nor GRIB"),

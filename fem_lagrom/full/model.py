@@ -22,7 +22,7 @@ from fem_lagrom.equation.equation import (
     discretise,
     initial_function,
 )
-from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
+from fem_lagrom.fem.arrays import Function, anywhere, as_function, norm, values_of
 from fem_lagrom.fem.form_solver import needs_form
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.series import FieldSeries, allocate, require_space
@@ -44,6 +44,7 @@ _SCHEMES: dict[str, Callable[..., Scheme]] = {
     "implicit": FullyImplicit,
 }
 
+_PENALTY = 1e-6  # A term in the multipliers that is this small only fixes their constant.
 _LOCK = threading.RLock()
 
 
@@ -64,7 +65,7 @@ class FullOrderModel:
     Args:
         equation: What to solve. Parameters that are assigned later take effect in the next run.
         scheme: "explicit", "imex" or "implicit". By default a stiff equation gets "implicit",
-            and any other with linear constraints gets "imex".
+            as does a mixed formulation. Incompressible flow gets "imex".
         tolerance: The error of each step in each field, relative to that field.
         absolute_tolerance: An error that is allowed on top, as a root mean square of the entries.
             By default it is far below what the initial state and the forcing suggest.
@@ -107,7 +108,8 @@ class FullOrderModel:
         self._seed = count("seed", seed, least=0)
         self.precision = checked_precision(precision)
         discrete = discretise(equation)
-        self.scheme = scheme or _default_scheme(discrete, equation.stiff)
+        is_free = self.step is None and not solver_parameters
+        self.scheme = scheme or _default_scheme(discrete, equation.stiff, is_free)
         self._has_default_scheme = not scheme
         self._built: tuple[tuple[object, ...], Scheme] | None = None
         self._scheme(discrete)
@@ -280,10 +282,24 @@ def _for_stages_and_ties(
     return options or None, tied or None
 
 
-def _default_scheme(discrete: Discretisation, stiff: bool) -> str:
+def _default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str:
+    """A run `is_free` if the user has chosen neither its step nor its solver."""
     if stiff or not discrete.has_plain_constraints:
         return "implicit"
-    return "imex" if discrete.multiplier_parts else "explicit"
+    if not discrete.multiplier_parts:
+        return "explicit"
+    return "implicit" if is_free and _holds_its_multipliers(discrete) else "imex"
+
+
+def _holds_its_multipliers(discrete: Discretisation) -> bool:
+    """Whether the linear constraints depend on the multipliers, as that of a pressure does not."""
+    noise = np.random.default_rng(0).uniform(size=len(discrete.evolving))
+    rows = ~discrete.evolving
+    with np.errstate(all="ignore"):
+        states = (0 * noise, noise * rows, noise * ~rows)
+        origin, by_multipliers, by_fields = (discrete.load(s, 0.0).array[rows] for s in states)
+    comm = discrete.comm
+    return norm(comm, by_multipliers - origin) > _PENALTY * norm(comm, by_fields - origin)
 
 
 def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:

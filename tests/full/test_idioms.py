@@ -345,3 +345,20 @@ def test_one_sweep_of_a_preconditioner_is_called_inexact():
     options = {"ksp_type": "preonly", "pc_type": "jacobi"}
     with pytest.warns(UserWarning, match="applies its preconditioner only once"):
         end_state(rod(lambda e, u: e.rate), step=0.5, solver_parameters=options)
+
+
+def test_a_mixed_formulation_steps_implicitly_and_a_pressure_does_not():
+    class Smoothed(fl.Equation):
+        state, multipliers = ("m", "u"), ("u",)
+
+        def function_space(self):
+            return fd.FunctionSpace(self.mesh, "DG", 0) * fd.FunctionSpace(self.mesh, "DG", 0)
+
+        def rhs(self, fields, tests):
+            return ((1 - fields.u) * tests.m + (fields.u - fields.m) * tests.u) * dx
+
+    equation = Smoothed(fd.UnitIntervalMesh(1))
+    assert fl.FullOrderModel(equation).scheme == "implicit"
+    assert fl.FullOrderModel(equation, step=0.1).scheme == "imex"
+    assert end_state(equation).sub(0).dat.data_ro == pytest.approx(1 - np.exp(-1), rel=1e-4)
+    assert fl.FullOrderModel(forms.NavierStokes(fd.UnitSquareMesh(3, 3))).scheme == "imex"

@@ -13,7 +13,7 @@ from fem_lagrom.fem.geometry import cell_geometry, domain_of
 from fem_lagrom.fem.internals import cell_nodes
 from fem_lagrom.particles.cells import CellMesh
 
-_INWARD = 1e-10  # A node is moved this share of the way to its cell's centre, to choose a side.
+_INWARD = 1e-4  # A node is moved this share of the way to its cell's centre, to choose a side.
 _MISFIT = 0.1  # The share of their size by which the two bounding boxes may differ.
 _FARTHEST = 1.0  # A point may lie this many cell widths outside a coarse, curved boundary.
 
@@ -26,7 +26,7 @@ def prolongation(coarse: Space, fine: Space) -> np.ndarray:
     result = np.zeros((coarse.dim(), local_size(fine)))
     for (source, rows), (target, columns) in zip(parts_of(coarse), parts_of(fine), strict=True):
         old, new = Embedding(source), Embedding(target)
-        matrix = _point_evaluation(old.nodal, _inner_nodes(new.nodal), fine)
+        matrix = _point_evaluation(old.nodal, new.nodal)
         result[rows, columns] = new.from_nodal(old.to_nodal(np.eye(source.dim())) @ matrix.T)
     return result
 
@@ -46,26 +46,39 @@ def _other_domain() -> InputError:
     )
 
 
-def _inner_nodes(space: Space) -> np.ndarray:
+def _moved_nodes(space: Space, share: float) -> np.ndarray:
+    """The owned nodes, each moved by this share of the way to the centre of one of its cells."""
     mesh = space.mesh()
     x = fd.SpatialCoordinate(mesh)
     centres = fd.Function(shaped_space(mesh, broken_element(mesh, 0), x.ufl_shape)).interpolate(x)
-    return at_nodes(space, x + _INWARD * (centres - x))
+    return at_nodes(space, x + fd.Constant(share) * (centres - x))
 
 
-def _point_evaluation(space: Space, points: np.ndarray, fine: Space) -> sparse.csr_matrix:
-    """The matrix from the entries of a Lagrange `space` to its components at the `points`."""
-    lattice, corners, keys = cell_geometry(space.mesh())
-    mesh = CellMesh(lattice, corners, keys, domain_of(space.mesh()))
+def _located_nodes(coarse: Mesh, fine: Space) -> tuple[np.ndarray, np.ndarray]:
+    """The coarse cell of each fine node, and the node's reference coordinates in it.
+
+    A node on a side belongs to the cell that lies towards its own. So two points just inside its
+    own cell are located, and their reference coordinates are extrapolated back to the node.
+    """
+    lattice, corners, keys = cell_geometry(coarse)
+    mesh = CellMesh(lattice, corners, keys, domain_of(coarse))
+    points = _moved_nodes(fine, _INWARD)
     cells, reached = mesh.find(points), np.array(points)
     is_outside = cells < 0
     cells[is_outside] = KDTree(corners.mean(axis=1)).query(points[is_outside])[1]
-    references, _ = mesh.locate(reached, cells)  # A point outside is moved to the boundary.
+    near, _ = mesh.locate(reached, cells)  # A point outside is moved to the boundary.
     distances = np.linalg.norm(reached - points, axis=1) / mesh.sizes[cells]
     if anywhere(fine.comm, (distances[is_outside] > _FARTHEST).any()):
         raise _other_domain()
+    far, _ = mesh.locate(_moved_nodes(fine, 2 * _INWARD), far_cells := cells.copy())
+    return cells, np.where((far_cells == cells)[:, None], 2 * near - far, near)
+
+
+def _point_evaluation(space: Space, fine: Space) -> sparse.csr_matrix:
+    """The matrix from the entries of a Lagrange `space` to its values at the `fine` nodes."""
+    cells, references = _located_nodes(space.mesh(), fine)
     values, nodes = tabulate(space, references).T, cell_nodes(space)[cells]
-    rows = np.repeat(np.arange(len(points)), nodes.shape[1])
-    shape = len(points), space.dim() // space.block_size
+    rows = np.repeat(np.arange(len(cells)), nodes.shape[1])
+    shape = len(cells), space.dim() // space.block_size
     scalar = sparse.csr_matrix((values.ravel(), (rows, nodes.ravel())), shape)
     return sparse.kron(scalar, sparse.identity(space.block_size), "csr")

@@ -12,6 +12,7 @@ from helpers import Heated, distance, gentle_ocean, sine, wavenumber2
 
 import fem_lagrom as fl
 from fem_lagrom.fem.arrays import as_function
+from fem_lagrom.fem.prolongation import prolongation
 from fem_lagrom.forms import NavierStokes
 from fem_lagrom.meshes import basin
 from fem_lagrom.online import coarse_runs
@@ -198,3 +199,11 @@ def test_what_cannot_be_coarsened_is_refused(ocean, coarse):
     changed.forcing = lambda: 1.0
     with pytest.raises(fl.InputError, match="changed after it was made"):
         fl.coarsen(changed, basin(3, 3))
+
+
+@pytest.mark.parametrize("family", ["RT", "N1curl", "DG", "Lagrange"])
+def test_nested_spaces_are_prolonged_exactly(family):
+    coarse, fine = (fd.FunctionSpace(fd.UnitSquareMesh(n, n), family, 1) for n in (2, 6))
+    values = np.random.default_rng(0).normal(size=coarse.dim())
+    prolonged = as_function(fine, values @ prolongation(coarse, fine))
+    assert fd.norm(prolonged) == pytest.approx(fd.norm(as_function(coarse, values)), rel=1e-10)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 NAMES = [
     "full_model", "equations", "steppers", "ftle", "cells", "moving_points", "files",
-    "reduced_model", "coarse", "forecast", "hyper", "pod", "streaming", "reduce_errors",
+    "reduced_model", "coarse", "hyper", "pod", "streaming", "reduce_errors",
     "reduce_greedy", "reduce_speed", "release",
 ]  # fmt: skip
 

@@ -5,6 +5,7 @@ A score is the mean anomaly correlation of the FTLE over one horizon. A time is 
 alone. The recipe is timed in the code of the last release, so this needs the repository's history.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -59,7 +60,8 @@ def score(coarse: fl.Coarsening, climate: np.ndarray, truth: fl.Snapshots) -> fl
 
 def recipe_seconds() -> float:
     source = released_source()
-    return float(subprocess.check_output([sys.executable, "-c", RECIPE], cwd=source))
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    return float(subprocess.check_output([sys.executable, "-c", RECIPE], cwd=source, env=environment))
 
 
 oceans, rival = [ocean(seed) for seed in SEEDS], recipe_seconds()

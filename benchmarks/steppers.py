@@ -1,4 +1,4 @@
-"""Our steppers against PETSc's TS, when both use our operators. It shows why we keep our own.
+"""Our steppers against PETSc's TS, when both use our operators.
 
 Usage: steppers.py [NAME...]. Each TS method gets the loosest tolerance that makes it as accurate as
 our default run. Its Newton matrix is kept while its step changes little, as in CVODE.

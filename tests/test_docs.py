@@ -58,10 +58,11 @@ def test_the_notebook_forecasts_better_than_the_frozen_flow():
     assert names["skill"][1] > names["skill"][2]
 
 
-def test_the_readme_example_at_a_small_size():
+def test_the_readme_example_meets_its_tolerance():
     (code,), names = blocks("README.md", "python"), {}
-    exec(code.replace("8, 16", "2, 4").replace("10, 30, 201", "0.1, 0.4, 31"), names)
-    assert names["trajectory"].energy == pytest.approx(names["snapshots"].energy, rel=0.1)
+    exec(code, names)
+    assert names["result"].cause is None
+    assert fl.ReducedModel.load("front.h5").limits.error < 0.01
 
 
 def test_add_your_own_equation(tmp_path, environment):

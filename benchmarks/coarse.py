@@ -61,7 +61,9 @@ def score(coarse: fl.Coarsening, climate: np.ndarray, truth: fl.Snapshots) -> fl
 def recipe_seconds() -> float:
     source = released_source()
     environment = os.environ | {"PYTHONPATH": str(source)}
-    return float(subprocess.check_output([sys.executable, "-c", RECIPE], cwd=source, env=environment))
+    return float(
+        subprocess.check_output([sys.executable, "-c", RECIPE], cwd=source, env=environment)
+    )
 
 
 oceans, rival = [ocean(seed) for seed in SEEDS], recipe_seconds()

@@ -135,11 +135,11 @@ class CompiledStepper(Stepper):
         if position is not self._reached:
             work.state[:], work.peaks[:, 0], self._previous = position.state, position.peaks, np.nan
         clock = Clock(float(position.time), float(position.step), position.error, self._previous)
-        _, _, clock = runge_kutta.advance(
+        _, _, moment = runge_kutta.advance(
             None, self._program, THREE_EIGHTHS, self._control, work, clock, np.array([stop]),
             self._history, pause, self._attempts,
         )  # fmt: skip
-        peaks = work.peaks[:, 0].copy()
+        clock, peaks = Clock(*moment), work.peaks[:, 0].copy()
         position = Position(clock.time, work.state.copy(), clock.step, clock.error, peaks)
         if np.isnan(clock.previous):  # The loop has left a step to the general path.
             return super().advance(position, target, pause)

@@ -129,10 +129,11 @@ def by_runge_kutta(
             pause = clock.time + attempts * longest
             forcing = forcing_of(noises, clock.time, min(pause + longest, times[-1]))
             modal = modal._replace(forcing=forcing)
-        reached, attempts, clock = runge_kutta.advance(
+        reached, attempts, moment = runge_kutta.advance(
             modal, mesh, method, control, workspace, clock, stops[done:], history[done:], pause,
             attempts,
         )  # fmt: skip
+        clock = runge_kutta.Clock(*moment)
         done, work = done + reached, work + attempts * step_work
     if len(breakpoints):
         history = history[np.searchsorted(stops, times)]

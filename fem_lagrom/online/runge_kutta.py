@@ -130,7 +130,7 @@ def advance(
     history: np.ndarray,
     pause: float,
     budget: int,
-) -> tuple[int, int, Clock]:
+) -> tuple[int, int, tuple[float, float, float, float]]:
     """Step the state in `work`, landing on the `stops` and storing it in `history` (stops, m, r).
 
     It returns early after `budget` attempts, after a step that reaches the time `pause`, and when
@@ -182,7 +182,8 @@ def advance(
         time, previous, first_stage = end, time if is_bounded else np.nan, -1
         if not is_bounded and _retire_unbounded(work, control.limit, time):
             break
-    return reached, attempts, Clock(time, step, last_error, previous)
+    # Numba would run Python to return a named tuple, and crash if a waiting signal raised there.
+    return reached, attempts, (time, step, last_error, previous)
 
 
 @helper

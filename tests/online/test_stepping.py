@@ -130,3 +130,13 @@ def test_a_signal_is_handled_inside_one_long_interval(loop, monkeypatch):
 def test_a_factor_that_is_the_time_itself_advances():
     model = automatic(term("t", b=[1.0]))
     assert model.solve([0.0], [0, 2]).coefficients[-1] == pytest.approx([2.0])
+
+
+def test_a_signal_that_arrives_inside_the_compiled_loop_is_raised_after_it():
+    model = replace(automatic(term("1", A=[[0, 1], [-1, 0]])), step=0.05)
+    model.solve([1, 0], [0, 1])
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.2)
+    with pytest.raises(KeyboardInterrupt):
+        model.solve([1, 0], [0, 1e10])
+    signal.signal(signal.SIGALRM, previous)

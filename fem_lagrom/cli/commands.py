@@ -29,6 +29,12 @@ VelocityFiles = Annotated[
 ]
 Horizon = Annotated[str, Option(help="In the file's time unit, or like 36h. Negative: backward.")]
 Start = Annotated[str | None, Option(help="A time or an ISO date [default: the first].")]
+Resolution = Annotated[
+    int | None, Option("--refine", "--resolution", help="Seeds to a cell's edge.")
+]
+Region = Annotated[
+    str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
+]
 Steps = Annotated[int | None, Option(help="RK4 steps over the horizon.")]
 Precision = Annotated[str, Option(help="auto, or double to read no frame in single precision.")]
 Added = Annotated[
@@ -127,12 +133,8 @@ def ftle(
     curves: Annotated[
         Path | None, Option(help="A .geojson or .vtu file for the ridges, or the LAVD's vortices.")
     ] = None,
-    resolution: Annotated[
-        int | None, Option("--refine", "--resolution", help="Seeds to a cell's edge.")
-    ] = None,
-    region: Annotated[
-        str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
-    ] = None,
+    resolution: Resolution = None,
+    region: Region = None,
     every: Annotated[
         str | None, Option(help="The time between the starts of a series. It also draws a .gif.")
     ] = None,
@@ -167,12 +169,8 @@ def forecast(
     history: Annotated[int, Option(help="The most frames to learn from: the last ones.")] = 1000,
     steps: Steps = None,
     curves: Annotated[Path | None, Option(help="A .geojson or .vtu file for the ridges.")] = None,
-    resolution: Annotated[
-        int | None, Option("--refine", "--resolution", help="Seeds to a cell's edge.")
-    ] = None,
-    region: Annotated[
-        str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
-    ] = None,
+    resolution: Resolution = None,
+    region: Region = None,
     seed: Annotated[int, Option(help="Fixes the ensemble.")] = 0,
     add: Added = None,
     overwrite: Overwrite = False,

@@ -20,7 +20,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, diags
 
-from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.discretisation import PENALTY, Discretisation
 from fem_lagrom.equation.export import Exporter, require_exportable
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.equation.pieces import Piece
@@ -29,8 +29,6 @@ from fem_lagrom.fem.arrays import part_slices
 from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.solver import Solver, solver_for
 from fem_lagrom.online.mesh_system import Clear, MeshSystem, Operation, Solve
-
-_PENALTY = 1e-6  # A block C that is this small beside D only fixes a constant.
 
 
 def linear_pieces(discrete: Discretisation) -> list[Piece]:
@@ -95,7 +93,7 @@ class RateEquations:
         is_differentiated = np.zeros(len(self._evolving), bool)
         for k in discrete.multiplier_parts:
             rows = jacobian[self._parts[k]]
-            is_small = abs(rows @ on_p).max() <= _PENALTY * abs(rows @ on_x).max()
+            is_small = abs(rows @ on_p).max() <= PENALTY * abs(rows @ on_x).max()
             (self.differentiated if is_small else self.determined).append(k)
             is_differentiated[self._parts[k]] = is_small
         with_p, with_x = _selection(~is_differentiated), _selection(is_differentiated)

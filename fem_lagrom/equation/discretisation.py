@@ -38,6 +38,9 @@ from fem_lagrom.fem.arrays import (
 from fem_lagrom.fem.multigrid import Action
 from fem_lagrom.fem.solver import SolverParameters
 
+PENALTY = 1e-6
+"""A constraint's term in a multiplier that is this small beside others only fixes a constant."""
+
 _PROBED_SHARES = (0.382, 0.854)  # Of a run. They are unlikely to be special times of a forcing.
 _PROBED_FACTORS = (1.07, 0.91)  # Of the parameters.
 _TIME_IN_MASS = "The time is not allowed in mass. Move that term into rhs."

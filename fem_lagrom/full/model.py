@@ -14,7 +14,7 @@ from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.ranks import deferred_interrupts, together
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
-from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.discretisation import PENALTY, Discretisation
 from fem_lagrom.equation.equation import (
     Equation,
     assigned,
@@ -44,7 +44,6 @@ _SCHEMES: dict[str, Callable[..., Scheme]] = {
     "implicit": FullyImplicit,
 }
 
-_PENALTY = 1e-6  # A term in the multipliers that is this small only fixes their constant.
 _LOCK = threading.RLock()
 
 
@@ -299,7 +298,7 @@ def _holds_its_multipliers(discrete: Discretisation) -> bool:
         states = (0 * noise, noise * rows, noise * ~rows)
         origin, by_multipliers, by_fields = (discrete.load(s, 0.0).array[rows] for s in states)
     comm = discrete.comm
-    return norm(comm, by_multipliers - origin) > _PENALTY * norm(comm, by_fields - origin)
+    return norm(comm, by_multipliers - origin) > PENALTY * norm(comm, by_fields - origin)
 
 
 def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:

@@ -27,7 +27,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_lagrom.bases.span import Span
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.discretisation import PENALTY, Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.pieces import Piece, Summand
 from fem_lagrom.equation.polynomial import terminal
@@ -43,8 +43,6 @@ from fem_lagrom.fem.arrays import Expression, largest, norm, parts_of
 from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import Solver, solver_for
-
-_PENALTY = 1e-6  # A block C that is this small beside D only fixes a constant.
 
 
 def mass_pieces(discrete: Discretisation) -> list[Piece]:
@@ -196,7 +194,7 @@ class Constraints:
         own, others = apply(self._matrix, probe * np.array([~discrete.evolving, discrete.evolving]))
         rows = {k: self._free_entries([k]) for k in discrete.multiplier_parts}
         return [
-            k for k in rows if norm(comm, rows[k] * own) > _PENALTY * norm(comm, rows[k] * others)
+            k for k in rows if norm(comm, rows[k] * own) > PENALTY * norm(comm, rows[k] * others)
         ]
 
     def _solver(self, matrix: Any, free: np.ndarray, parts: list[int]) -> Solver:

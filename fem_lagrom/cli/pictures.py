@@ -107,7 +107,7 @@ def field_figure(
 
 def save_picture(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=150, bbox_inches="tight", metadata={"Software": _MARK})
+        figure.savefig(partial, dpi=150, metadata={"Software": _MARK})
 
 
 def save_movie(figures: Iterable[Figure], path: Path) -> None:

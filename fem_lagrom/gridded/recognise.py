@@ -20,7 +20,7 @@ from fem_lagrom.gridded.search import Search
 from fem_lagrom.gridded.staggering import OFFSETS, Placement, axis_offset, shifted_axis
 from fem_lagrom.gridded.units import is_angular, unit_of, warn
 from fem_lagrom.gridded.unstructured import Unstructured
-from fem_lagrom.particles.domain import compass_at, to_degrees
+from fem_lagrom.particles.domain import compass_at
 
 _ALIGNED = 1.0  # Degrees between a grid's lines and the compass that make no difference.
 _SAME_PLACE = 0.25  # Two sets of coordinates that differ by less than this share of a cell agree.
@@ -69,8 +69,9 @@ def recognise(searches: Sequence[Search], options: ReadOptions) -> Recognised:
                     f"'{component.name}' is in {unit_of(component.variable)}, but its grid has no "
                     "longitudes and latitudes. If x and y are those, pass --length-unit degrees."
                 )
-            shrink = np.cos(np.radians(to_degrees(layout.points)[:, 1:])) if k == 0 else 1.0
-            layout.directions[:, k] *= layout.domain.radius * shrink
+            # A radian of longitude is as long as the distance from the Earth's axis.
+            radius = np.hypot(*layout.points.T[:2])[:, None] if k == 0 else layout.domain.radius
+            layout.directions[:, k] *= radius
     return found
 
 

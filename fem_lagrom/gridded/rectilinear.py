@@ -1,7 +1,7 @@
 """Grids with one-dimensional x and y, or longitude and latitude."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,17 @@ class Rectilinear(Structured):
         tangents = np.radians(self.domain.radius) * east_and_north(x, y)
         tangents[:, :, 0] *= np.cos(np.radians(y))[:, None]
         return tangents.reshape(-1, 2, 3)
+
+    @cached_property
+    def _conversion(self) -> np.ndarray:
+        """Each component points along its own axis, so the matrix is diagonal."""
+        if self.grid.is_polar:
+            return super()._conversion
+        diagonal = np.sqrt(np.einsum("nca,nca->cn", self.directions, self.directions))
+        if self.domain.radius:
+            diagonal /= np.radians(self.domain.radius)
+            diagonal[0] /= np.tile(np.cos(np.radians(self.grid.y.nodes)), len(self.grid.x))
+        return np.eye(2)[..., None] * diagonal
 
     def embed(self, positions: np.ndarray) -> np.ndarray:
         if self.grid.is_polar or not self.domain.radius:

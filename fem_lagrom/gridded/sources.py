@@ -139,6 +139,18 @@ def _with_distinct_names(datasets: list[Any], label: Callable[[int, Any], str]) 
     return renamed
 
 
+def _dataset_of(store: Any, dropped: list[str]) -> Any:
+    """Make a Dataset whose axes are in memory, and whose other variables are read on demand.
+
+    `xarray.open_dataset` would also build a pandas index for each axis, which we never use.
+    """
+    backend = import_xarray().backends.StoreBackendEntrypoint()
+    dataset = backend.open_dataset(store, drop_variables=dropped, **_DECODING)
+    for name in set(dataset.dims) & set(dataset.variables):
+        dataset.variables[name].load()
+    return dataset
+
+
 def _open_netcdf(path: PathLike) -> list[Any]:
     """One dataset for each group, with the coordinates that it inherits from those above it."""
     root, groups = _netcdf_store(path), {}
@@ -146,9 +158,7 @@ def _open_netcdf(path: PathLike) -> list[Any]:
         on_failure.callback(root.close)
         for group, odd in _netcdf_groups(root.ds, path).items():
             store = root if group == "/" else _netcdf_store(path, group)
-            groups[group] = import_xarray().open_dataset(
-                store, engine="store", drop_variables=odd, cache=False, **_DECODING
-            )
+            groups[group] = _dataset_of(store, odd)
         on_failure.pop_all()
     if len(groups) == 1:
         return list(groups.values())

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from fem_lagrom import foreign
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
-from fem_lagrom.foreign.paths import listed_paths
+from fem_lagrom.foreign.file_lists import listed_paths
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.reader import read_velocity
 from fem_lagrom.lagrangian.flow import Flow

@@ -99,7 +99,7 @@ def read(source, **options):
 def velocity(data, k=0):
     """Cartesian, at the nodes."""
     layout = data.layout
-    planes = [c.plane(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
+    planes = [c.array_at(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
     return np.einsum("nc,nca->na", layout.to_nodes(planes), layout.directions)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.gridded.maps import Map
+from fem_lagrom.gridded.maps import ResultMap
 from fem_lagrom.particles.domain import from_degrees, point_tree
 
 _RASTER = (1080, 540)
@@ -50,24 +50,24 @@ def canvas_of(result: Any) -> Canvas:
         return _middle_slice(points_of(result), result["tetrahedra"].values)
     if "z_axis" in result.attrs:
         return _surface_view(points_of(result), result["triangles"].values)
-    chart = Map(result)
+    chart = ResultMap(result)
     return _globe(chart) if chart.domain.radius else _plane(chart, chart.x, chart.y)
 
 
-def _plane(chart: Map, x: np.ndarray, y: np.ndarray) -> Canvas:
+def _plane(chart: ResultMap, x: np.ndarray, y: np.ndarray) -> Canvas:
     if x.ndim == 2:
-        return Canvas(x, y, chart.plane, chart.labels)
+        return Canvas(x, y, chart.values_of, chart.labels)
     return _triangles(chart, x[chart.triangles], y[chart.triangles], chart.triangles)
 
 
-def _triangles(chart: Map, x: np.ndarray, y: np.ndarray, triangles: np.ndarray) -> Canvas:
+def _triangles(chart: ResultMap, x: np.ndarray, y: np.ndarray, triangles: np.ndarray) -> Canvas:
     def sample(field: Any) -> np.ndarray:
-        return chart.plane(field)[triangles].mean(axis=1)
+        return chart.values_of(field)[triangles].mean(axis=1)
 
     return Canvas(x, y, sample, chart.labels, has_triangles=True)
 
 
-def _globe(chart: Map) -> Canvas:
+def _globe(chart: ResultMap) -> Canvas:
     """A map in longitude and latitude, or for a region around a pole the view from above."""
     x, y = chart.x, chart.y
     middle, is_whole = (x.min() + x.max()) / 2, np.ptp(x) > 300
@@ -87,7 +87,7 @@ def _globe(chart: Map) -> Canvas:
     return canvas._replace(is_geographic=True, aspect=aspect, place=place, period=360.0)
 
 
-def _polar_view(chart: Map) -> Canvas:
+def _polar_view(chart: ResultMap) -> Canvas:
     side = np.sign(chart.y.mean())
 
     def place(positions: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def _polar_view(chart: Map) -> Canvas:
     return _plane(chart, x, y)._replace(labels=labels, is_geographic=True, place=place)
 
 
-def _cut_mesh(chart: Map, middle: float) -> Canvas:
+def _cut_mesh(chart: ResultMap, middle: float) -> Canvas:
     """Triangles that cross the edge of the map are drawn whole, once on each side."""
     x, y = chart.x[chart.triangles], chart.y[chart.triangles]
     x = x[:, :1] + (x - x[:, :1] + 180) % 360 - 180
@@ -116,7 +116,7 @@ def _cut_mesh(chart: Map, middle: float) -> Canvas:
     )
 
 
-def _raster(chart: Map, middle: float) -> Canvas:
+def _raster(chart: ResultMap, middle: float) -> Canvas:
     """A bent grid that crosses the edge of the map, as the nearest value to each pixel."""
     points = from_degrees(chart.x, chart.y, 1.0)
     widths = np.linalg.norm(np.gradient(points, axis=(0, 1)), axis=(0, -1))
@@ -128,7 +128,7 @@ def _raster(chart: Map, middle: float) -> Canvas:
     is_on_grid = distances < widths.ravel()[nearest]
 
     def sample(field: Any) -> np.ndarray:
-        return np.where(is_on_grid, chart.plane(field).ravel()[nearest], np.nan)
+        return np.where(is_on_grid, chart.values_of(field).ravel()[nearest], np.nan)
 
     return Canvas(x, y, sample, chart.labels, is_on_grid=is_on_grid)
 

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from fem_lagrom import __version__
-from fem_lagrom.cli.reading import with_reading_flags
+from fem_lagrom.cli.reading_flags import with_reading_flags
 from fem_lagrom.core.checks import unknown
 from fem_lagrom.core.terminal import say
 from fem_lagrom.gridded.options import ReadOptions

@@ -11,7 +11,7 @@ from fem_lagrom.cli.ftle_request import Request
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_movie, save_picture
 from fem_lagrom.core.files import replacing
 from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.gridded.maps import Map
+from fem_lagrom.gridded.maps import ResultMap
 from fem_lagrom.structures.curves import save_curves
 
 _VTK_SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
@@ -53,9 +53,9 @@ def _vtu_mesh(result: Any, name: str) -> meshio.Mesh:
         points, data = points_of(result), {each: result[each].values for each in names}
         cells = (_VTK_SIMPLICES[simplices.shape[1]], simplices)
     else:
-        chart = Map(result)
+        chart = ResultMap(result)
         points = np.column_stack([chart.x.ravel(), chart.y.ravel()])
-        data = {each: chart.plane(result[each]).ravel() for each in names}
+        data = {each: chart.values_of(result[each]).ravel() for each in names}
         cells = ("triangle", chart.triangles) if chart.x.ndim == 1 else _quads(chart.x.shape)
     return meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [cells], data)
 

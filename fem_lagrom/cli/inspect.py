@@ -16,10 +16,10 @@ from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.core.terminal import is_first_rank, say
-from fem_lagrom.foreign.paths import listed_paths
-from fem_lagrom.gridded import survey, units
+from fem_lagrom.foreign.file_lists import listed_paths
+from fem_lagrom.gridded import inspection, units
+from fem_lagrom.gridded.divergence_check import frame_with_motion
 from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.physics import moving_frame
 from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.grid_flow import GridFlow
@@ -77,7 +77,7 @@ def _print_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 def _print_variables(files: list[Path]) -> None:
     """They come before the reading, so that they help with choosing an option if that fails."""
-    rows = survey.list_variables(files)
+    rows = inspection.list_variables(files)
     shown = rows[:_MOST_VARIABLES]
     width = max((len(name) for name, _, _ in shown), default=0)
     say("Variables")
@@ -109,14 +109,14 @@ def _describe_gridded(files: list[Path], options: ReadOptions, start: str | None
     with read_velocity(files, options) as data:
         _print_facts(data)
         if start is None:
-            k = moving_frame(data.components, data.layout)[0]
+            k = frame_with_motion(data.components, data.layout)[0]
         else:
             k = int(np.abs(data.times - data.clock.instant(start)).argmin())
         return _figure(data, k)
 
 
 def _print_facts(data: GriddedVelocity) -> None:
-    covered = survey.coverage(data)
+    covered = inspection.coverage(data)
     facts = dict(data.facts)
     share = f"{covered.is_land.mean():.0%} of the points"
     facts["land"] = f"{share}: {facts['land']}" if covered.is_land.any() else "none"
@@ -128,7 +128,7 @@ def _print_facts(data: GriddedVelocity) -> None:
     )
 
 
-def _gaps_in_space(data: GriddedVelocity, covered: survey.Coverage) -> str:
+def _gaps_in_space(data: GriddedVelocity, covered: inspection.Coverage) -> str:
     text = ""
     if empty := covered.empty_frames:
         first = data.clock.date(data.times[empty[0]])
@@ -151,7 +151,7 @@ def _figure(data: GriddedVelocity, k: int) -> Figure:
     limits = 0.0, pictures.limits_of(speed)[1]
     artist, keys = pictures.draw_field(axes, canvas, speed, np.zeros(speed.shape, bool), limits)
     figure.colorbar(artist, extend="max").set_label(_speed_label(data), parse_math=False)
-    _draw_arrows(axes, canvas, *survey.arrows(data, k))
+    _draw_arrows(axes, canvas, *inspection.arrows(data, k))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", frameon=False)
     return figure

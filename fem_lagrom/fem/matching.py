@@ -18,8 +18,8 @@ from fem_lagrom.fem.elements import (
     tabulate,
 )
 from fem_lagrom.fem.internals import plex_from_cell_list
-from fem_lagrom.foreign.boundaries import Boundary, named_boundaries
-from fem_lagrom.foreign.pieces import corner_nodes, lattice
+from fem_lagrom.foreign.boundaries import TaggedBoundary, named_boundaries
+from fem_lagrom.foreign.mesh_data import corner_nodes, lattice
 from fem_lagrom.foreign.tessellation import Tessellation
 from fem_lagrom.particles.domain import point_tree
 
@@ -46,7 +46,7 @@ def mesh_from(theirs: Tessellation) -> Mesh:
     return mesh
 
 
-def _mark(plex: Any, boundaries: dict[str, Boundary], vertices: np.ndarray) -> None:
+def _mark(plex: Any, boundaries: dict[str, TaggedBoundary], vertices: np.ndarray) -> None:
     """Tag the facets. The first rank holds the whole mesh until Firedrake distributes it."""
     plex.createLabel("Face Sets")
     first, end = plex.getDepthStratum(0)
@@ -65,7 +65,7 @@ class Matching:
         if len(self.axes) < mesh.geometric_dimension:
             self.axes = np.arange(mesh.geometric_dimension)
         linear = fd.FunctionSpace(mesh, broken_element(mesh, 1))
-        ours, corners = cell_points(linear), theirs.places[:, self.axes][theirs.corners]
+        ours, corners = cell_points(linear), theirs.locations[:, self.axes][theirs.corners]
         total = mesh.comm.allreduce(len(ours))
         if (total, *ours.shape[1:]) != corners.shape:
             raise self._mismatch(

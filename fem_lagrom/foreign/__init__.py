@@ -1,17 +1,18 @@
-"""Other solvers' output, read without Firedrake.
+"""Reads the output of other solvers, such as OpenFOAM and FEniCS, without Firedrake.
 
-The data flow through this package in three steps:
+The data pass through this package in three stages:
 
-1. A reader (`vtk_files`, `xdmf` or `arrays`) lists the `Step`s of a file, and loads their `Piece`s.
-2. `series` puts the steps of all the files in order, and joins the pieces of each into a `Field`.
-3. `tessellation` turns the field's cells, which may be of any kind, into cells of one kind.
+1. A reader (`vtk_files`, `xdmf` or `numpy_files`) lists the time steps of a file as `FileStep`s.
+   `formats` chooses the reader, and `mesh_data` defines what it returns.
+2. `series` sorts the steps of all the files by time, and joins the pieces of each step's mesh.
+3. `tessellation` converts the cells, which may be of any types, to cells of a single type.
 
-From there, `velocity` serves the particle engine, and `full.importing` makes snapshots.
+After that, `velocity` prepares the data for the particles, and `full.importing` makes snapshots.
 """
 
 from fem_lagrom.foreign.description import describe
+from fem_lagrom.foreign.file_lists import Paths
 from fem_lagrom.foreign.formats import is_solver_output
-from fem_lagrom.foreign.paths import Paths
 from fem_lagrom.foreign.velocity import VelocitySeries, read_velocity
 
 __all__ = ["Paths", "VelocitySeries", "describe", "is_solver_output", "read_velocity"]

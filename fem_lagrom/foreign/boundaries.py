@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.foreign.nodes import edges_of, is_lone
-from fem_lagrom.foreign.pieces import FACES
+from fem_lagrom.foreign.mesh_data import FACES
+from fem_lagrom.foreign.nodes import edges_of, is_unshared
 from fem_lagrom.foreign.tessellation import Tessellation
 from fem_lagrom.particles.domain import point_tree
 
@@ -22,7 +22,7 @@ _SIDES = {
 _OTHER, _FIRST_PATCH = 7, 11
 
 
-class Boundary(NamedTuple):
+class TaggedBoundary(NamedTuple):
     tag: int
     facets: np.ndarray  # (facets, corners): vertices of the tessellation.
 
@@ -35,10 +35,10 @@ def outer_facets(mesh: Tessellation) -> np.ndarray:
     else:
         facets = edges_of(corners) if mesh.shape.dimension == 2 else corners[..., None]
     facets = facets.reshape(-1, facets.shape[-1])
-    return facets[is_lone(facets)]
+    return facets[is_unshared(facets)]
 
 
-def named_boundaries(mesh: Tessellation) -> dict[str, Boundary]:
+def named_boundaries(mesh: Tessellation) -> dict[str, TaggedBoundary]:
     """Each facet is on one side of the box or else in "other", and it may be in patches too."""
     facets, points = outer_facets(mesh), mesh.points
     box = np.column_stack([points.min(axis=0), points.max(axis=0)])
@@ -53,7 +53,9 @@ def named_boundaries(mesh: Tessellation) -> dict[str, Boundary]:
         if is_on.any():
             marks[name] = _FIRST_PATCH + k, is_on
     return {
-        name: Boundary(tag, facets[is_on]) for name, (tag, is_on) in marks.items() if is_on.any()
+        name: TaggedBoundary(tag, facets[is_on])
+        for name, (tag, is_on) in marks.items()
+        if is_on.any()
     }
 
 
@@ -64,14 +66,16 @@ def _is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: list[np.ndarray]
     numbers = np.repeat(np.arange(len(facets)), facets.shape[1])
     of_facets = csr_array((np.ones(facets.size), (numbers, corners.ravel())))
     normal = np.setdiff1d(range(3), mesh.axes)
-    for places in patch:
+    for locations in patch:
         if mesh.geometry.blocks[0].dimension > mesh.shape.dimension:
             # The front and the back of a layer of cells are no boundary of its plane.
-            places = places[np.ptp(places[..., normal], axis=1).max(axis=1) > mesh.tolerance]
-        places = np.concatenate([places, places.mean(axis=1, keepdims=True)], axis=1)
-        distances, nearest = tree.query(places[..., mesh.axes])
+            locations = locations[
+                np.ptp(locations[..., normal], axis=1).max(axis=1) > mesh.tolerance
+            ]
+        locations = np.concatenate([locations, locations.mean(axis=1, keepdims=True)], axis=1)
+        distances, nearest = tree.query(locations[..., mesh.axes])
         faces, nodes = np.nonzero(distances <= mesh.tolerance)
-        shape = len(vertices), len(places)
+        shape = len(vertices), len(locations)
         of_faces = csr_array((np.ones(len(faces)), (nearest[faces, nodes], faces)), shape).sign()
         shared = (of_facets @ of_faces).tocoo()
         is_in[shared.row[shared.data == facets.shape[1]]] = True

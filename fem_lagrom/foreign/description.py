@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.foreign.boundaries import named_boundaries
-from fem_lagrom.foreign.paths import Paths, listed_paths
-from fem_lagrom.foreign.pieces import lattice
-from fem_lagrom.foreign.series import Series, open_steps, steps_with
+from fem_lagrom.foreign.file_lists import Paths, listed_paths
+from fem_lagrom.foreign.mesh_data import lattice
+from fem_lagrom.foreign.series import FileSeries, open_steps, steps_with
 from fem_lagrom.foreign.tessellation import Tessellation, simplices_of
 from fem_lagrom.foreign.velocity import NodalMesh, VelocitySeries, fields_in, velocity_name
 
@@ -64,14 +64,14 @@ def describe(
     if not contents:
         raise InputError(f"{steps[0].source} holds no fields on cells.")
     try:
-        name, doubt = velocity_name(steps, velocity), ""
+        name, problem = velocity_name(steps, velocity), ""
     except InputError as error:
-        name, doubt = max(contents, key=lambda each: contents[each][0] in (2, 3)), str(error)
-    series = Series(steps_with(steps, [name]), times)
+        name, problem = max(contents, key=lambda each: contents[each][0] in (2, 3)), str(error)
+    series = FileSeries(steps_with(steps, [name]), times)
     last = len(series) - 1
-    if doubt:
+    if problem:
         mesh = NodalMesh(field := series.field(last, name))
-        values, about_velocity = mesh.values(field), doubt
+        values, about_velocity = mesh.values(field), problem
     else:
         flow = VelocitySeries(series, name)
         mesh, values = flow.mesh, flow.values(last)
@@ -86,7 +86,7 @@ def describe(
         ("Velocity", about_velocity),
     ]
     title = name + (f" at time {series.times[last]:g}" if series.has_times else "")
-    return _with_frame(rows, title, mesh.tessellation, values, name, is_velocity=not doubt)
+    return _with_frame(rows, title, mesh.tessellation, values, name, is_velocity=not problem)
 
 
 def _kind(components: int) -> str:
@@ -111,7 +111,7 @@ def _mesh_rows(mesh: Tessellation) -> list[tuple[str, str]]:
     ]
 
 
-def _about_times(series: Series) -> str:
+def _about_times(series: FileSeries) -> str:
     if not series.has_times:
         return "one frame, so the flow is steady" if len(series) == 1 else (
             f"{len(series)} frames with no times; give them with --times"

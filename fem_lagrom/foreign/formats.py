@@ -10,26 +10,26 @@ from xml.etree import ElementTree
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import existing_file
 from fem_lagrom.foreign import vtk_files
-from fem_lagrom.foreign.arrays import npz_steps
-from fem_lagrom.foreign.paths import Paths, listed_paths
-from fem_lagrom.foreign.pieces import Piece, Step
+from fem_lagrom.foreign.file_lists import Paths, listed_paths
+from fem_lagrom.foreign.mesh_data import FileStep, MeshPiece
+from fem_lagrom.foreign.numpy_files import npz_steps
 from fem_lagrom.foreign.xdmf import xdmf_steps
 
 
-def _listed_steps(index: Path, entries: list[tuple[str, float, str]]) -> list[Step]:
+def _listed_steps(index: Path, entries: list[tuple[str, float, str]]) -> list[FileStep]:
     """The steps of an index whose `entries` are a file's name, its time and its part."""
 
-    def load(path: Path) -> list[Piece]:
+    def load(path: Path) -> list[MeshPiece]:
         return steps_in(path)[0].load()
 
     steps = []
     for name, time, part in sorted(entries, key=lambda entry: entry[1]):
         path = vtk_files.listed_file(index, name)
-        steps.append(Step(f"'{path}'", time, partial(load, path), part=part))
+        steps.append(FileStep(f"'{path}'", time, partial(load, path), part=part))
     return steps
 
 
-def _pvd_steps(path: Path) -> list[Step]:
+def _pvd_steps(path: Path) -> list[FileStep]:
     text = path.read_bytes()
     if b"</Collection>" not in text:  # The solver is still running, or was stopped.
         text = text[: text.rfind(b">") + 1] + b"</Collection></VTKFile>"
@@ -43,7 +43,7 @@ def _pvd_steps(path: Path) -> list[Step]:
     return _listed_steps(path, entries)
 
 
-def _file_series_steps(path: Path) -> list[Step]:
+def _file_series_steps(path: Path) -> list[FileStep]:
     try:
         files = json.loads(path.read_bytes())["files"]
         entries = [(str(entry["name"]), float(entry["time"]), "") for entry in files]
@@ -52,7 +52,7 @@ def _file_series_steps(path: Path) -> list[Step]:
     return _listed_steps(path, entries)
 
 
-READERS: dict[str, Callable[[Path], list[Step]]] = {
+READERS: dict[str, Callable[[Path], list[FileStep]]] = {
     **{suffix: partial(vtk_files.vtk_steps, suffix=suffix) for suffix in vtk_files.READERS},
     ".pvd": _pvd_steps,
     ".series": _file_series_steps,
@@ -82,7 +82,7 @@ def is_solver_output(paths: Paths) -> bool:
     return format_of(listed_paths(paths)[0]) is not None
 
 
-def steps_in(path: Path) -> list[Step]:
+def steps_in(path: Path) -> list[FileStep]:
     """The steps of any file that has a reader."""
     suffix = format_of(path)
     if not path.is_dir():

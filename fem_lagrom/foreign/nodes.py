@@ -17,42 +17,42 @@ class Nodes:
     """
 
     def __init__(self, points: np.ndarray, tolerance: float) -> None:
-        self.places, self.tolerance = np.nan_to_num(points), tolerance
+        self.locations, self.tolerance = np.nan_to_num(points), tolerance
         self.weights = eye_array(len(points), format="csr")
         self._vertices = np.empty(0, int)
 
-    def add(self, mixtures: csr_array, places: np.ndarray | None = None) -> np.ndarray:
+    def add(self, combinations: csr_array, locations: np.ndarray | None = None) -> np.ndarray:
         """Add a node for each row of weights on the present nodes, and return their numbers."""
-        numbers = len(self.places) + np.arange(mixtures.shape[0])
-        places = mixtures @ self.places if places is None else places
-        self.weights = vstack([self.weights, mixtures @ self.weights], format="csr")
-        self.places = np.concatenate([self.places, places])
+        numbers = len(self.locations) + np.arange(combinations.shape[0])
+        locations = combinations @ self.locations if locations is None else locations
+        self.weights = vstack([self.weights, combinations @ self.weights], format="csr")
+        self.locations = np.concatenate([self.locations, locations])
         return numbers
 
-    def mixtures(self, rows: np.ndarray, weights: np.ndarray) -> csr_array:
+    def combinations(self, rows: np.ndarray, weights: np.ndarray) -> csr_array:
         """For each row of nodes (rows, k), the sums with these `weights` (sums, k)."""
         sums, columns = np.nonzero(np.abs(weights) > 1e-13)
         numbers = (len(weights) * np.arange(len(rows))[:, None] + sums).ravel()
         entries = np.tile(weights[sums, columns], len(rows)), (numbers, rows[:, columns].ravel())
-        return csr_array(entries, shape=(len(rows) * len(weights), len(self.places)))
+        return csr_array(entries, shape=(len(rows) * len(weights), len(self.locations)))
 
     @property
     def vertices(self) -> np.ndarray:
         """For each node, the first node that is in the same place."""
-        if len(self._vertices) != len(self.places):
-            self._vertices = first_in_place(self.places, self.tolerance)
+        if len(self._vertices) != len(self.locations):
+            self._vertices = first_coincident(self.locations, self.tolerance)
         return self._vertices
 
 
-def first_in_place(places: np.ndarray, tolerance: float) -> np.ndarray:
+def first_coincident(locations: np.ndarray, tolerance: float) -> np.ndarray:
     """For each point, the lowest number among the points within `tolerance` of it."""
-    first, second = point_tree(places).query_pairs(tolerance, output_type="ndarray").T
-    links = csr_array((np.ones(len(first)), (first, second)), shape=(len(places),) * 2)
+    first, second = point_tree(locations).query_pairs(tolerance, output_type="ndarray").T
+    links = csr_array((np.ones(len(first)), (first, second)), shape=(len(locations),) * 2)
     groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return np.unique(groups, return_index=True)[1][groups]
 
 
-def equal_rows(rows: np.ndarray) -> np.ndarray:
+def row_groups(rows: np.ndarray) -> np.ndarray:
     """A number for each row of integers, which rows with the same entries in any order share."""
     keys = np.sort(rows, axis=1)
     order = np.lexsort(keys.T)
@@ -62,9 +62,9 @@ def equal_rows(rows: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def is_lone(rows: np.ndarray) -> np.ndarray:
+def is_unshared(rows: np.ndarray) -> np.ndarray:
     """Which rows have no equal. Among the sides of all cells, those make the boundary."""
-    numbers = equal_rows(rows)
+    numbers = row_groups(rows)
     return np.bincount(numbers)[numbers] == 1
 
 

@@ -12,22 +12,32 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, positive, unknown
 from fem_lagrom.core.times import increasing_times
-from fem_lagrom.foreign.formats import steps_in
-from fem_lagrom.foreign.paths import (
+from fem_lagrom.foreign.file_lists import (
     Paths,
     folder_times,
     in_numerical_order,
     listed_paths,
     warn_of_missing_file,
 )
-from fem_lagrom.foreign.pieces import Field, Geometry, Piece, Step, have_the_same_cells, warn
+from fem_lagrom.foreign.formats import steps_in
+from fem_lagrom.foreign.mesh_data import (
+    FileField,
+    FileStep,
+    Geometry,
+    MeshPiece,
+    have_the_same_cells,
+    warn,
+)
 
-_PLACES = ("points/", "cells/")  # A name may start with one, to choose between two fields.
+_LOCATION_PREFIXES = (
+    "points/",
+    "cells/",
+)  # A name may start with one, to choose between two fields.
 _DISAGREEMENT = 1e-2  # Of the largest value: repeats that differ by more are reported.
 _TAGS = ("geometryids", "gmsh:physical", "materialid", "manifoldid", "cellentityids")
 
 
-class Series:
+class FileSeries:
     """Frames at increasing `times`, each made of the steps that share its time.
 
     Args:
@@ -35,7 +45,7 @@ class Series:
         times: They replace the steps' own. A single number is the spacing of several frames.
     """
 
-    def __init__(self, steps: Sequence[Step], times: ArrayLike | None = None) -> None:
+    def __init__(self, steps: Sequence[FileStep], times: ArrayLike | None = None) -> None:
         self._frames = _grouped_by_time(steps)
         self.has_times = times is not None or all(step.time is not None for step in steps)
         if times is None:
@@ -51,7 +61,7 @@ class Series:
         self._times = increasing_times(values)
         if len(self._times) != len(self._frames):
             raise InputError(f"There are {len(self._times)} times for {len(self._frames)} frames.")
-        self._told: set[str] = set()
+        self._warned_topics: set[str] = set()
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -67,8 +77,8 @@ class Series:
 
     def warn_once(self, topic: str, message: str) -> None:
         """Warn only of the first frame that has some fault."""
-        if topic not in self._told:
-            self._told.add(topic)
+        if topic not in self._warned_topics:
+            self._warned_topics.add(topic)
             warn(message)
 
     def contents(self, k: int) -> dict[str, tuple[int, str]]:
@@ -89,7 +99,7 @@ class Series:
         # A layer of solid cells may turn out to be a plane.
         return min(2, max((piece.dimension for piece in pieces), default=0))
 
-    def field(self, k: int, name: str) -> Field:
+    def field(self, k: int, name: str) -> FileField:
         """A field of frame k. The name "u,v" stacks two fields, and "a/b" is a quotient."""
         pieces = self._pieces(k, name)
         if not pieces and name.startswith("-") and "," not in name:
@@ -107,14 +117,14 @@ class Series:
         with np.errstate(all="ignore"):  # What is not finite is refused later.
             return first._replace(values=first.values / others[0].values[:, :1])
 
-    def _pieces(self, k: int, name: str) -> list[Piece]:
+    def _pieces(self, k: int, name: str) -> list[MeshPiece]:
         """All the pieces of frame k's steps that have the field, without a restart's repeats."""
-        kept: list[tuple[Step, list[Piece]]] = []
+        kept: list[tuple[FileStep, list[MeshPiece]]] = []
         for step in self._frames[k]:
             pieces = step.load() if may_hold(step, name) else []
             if not any(_values(piece, name) is not None for piece in pieces):
                 continue
-            repeats = [earlier for earlier in kept if _repeats(*earlier, step, pieces)]
+            repeats = [earlier for earlier in kept if _is_repeat(*earlier, step, pieces)]
             for earlier, earlier_pieces in repeats:
                 if _disagree(earlier_pieces, pieces, name):
                     self.warn_once(
@@ -127,7 +137,7 @@ class Series:
             kept.append((step, pieces))
         return [piece for _, pieces in kept for piece in pieces]
 
-    def _joined(self, k: int, name: str, pieces: list[Piece]) -> Field:
+    def _joined(self, k: int, name: str, pieces: list[MeshPiece]) -> FileField:
         source = self._frames[k][-1].source
         holders = [piece for piece in pieces if _values(piece, name) is not None]
         if not (dimension := max((piece.dimension for piece in holders), default=0)):
@@ -149,10 +159,10 @@ class Series:
         if len({values.shape[1] for values in columns}) > 1:
             raise InputError(f"The pieces of {label} differ in their number of components.")
         geometry = _geometry(holders, _patches(pieces, dimension - 1))
-        return Field(label, geometry, np.concatenate(columns), is_on_cells)
+        return FileField(label, geometry, np.concatenate(columns), is_on_cells)
 
 
-def open_steps(paths: Paths, has_times: bool) -> list[Step]:
+def open_steps(paths: Paths, has_times: bool) -> list[FileStep]:
     """The steps of all the files. `has_times` says whether the user gives their times."""
     files = in_numerical_order(listed_paths(paths))
     steps = [step for file in files for step in steps_in(file)]
@@ -169,13 +179,13 @@ def open_steps(paths: Paths, has_times: bool) -> list[Step]:
     return steps
 
 
-def may_hold(step: Step, name: str) -> bool:
+def may_hold(step: FileStep, name: str) -> bool:
     """False if the step is known to lack the field, or all the parts of a name such as "u,v"."""
-    names = [name, *(_bare(part.removeprefix("-")) for part in _parts(name))]
+    names = [name, *(_without_location(part.removeprefix("-")) for part in _parts(name))]
     return step.names is None or any(each in step.names for each in names)
 
 
-def steps_with(steps: list[Step], names: Iterable[str]) -> list[Step]:
+def steps_with(steps: list[FileStep], names: Iterable[str]) -> list[FileStep]:
     """The steps at the times that have all these fields. In XDMF each has times of its own."""
     holders = {name: [step for step in steps if may_hold(step, name)] for name in names}
     for name in (name for name, own in holders.items() if not own):
@@ -190,7 +200,7 @@ def steps_with(steps: list[Step], names: Iterable[str]) -> list[Step]:
     return [s for s in steps if s.time in shared and any(may_hold(s, name) for name in holders)]
 
 
-def _grouped_by_time(steps: Sequence[Step]) -> list[list[Step]]:
+def _grouped_by_time(steps: Sequence[FileStep]) -> list[list[FileStep]]:
     """Times that differ only by round-off are one. Without times, each step is a frame."""
     if any(step.time is None for step in steps):
         return [[step] for step in steps]
@@ -204,23 +214,29 @@ def _grouped_by_time(steps: Sequence[Step]) -> list[list[Step]]:
 
 
 def _parts(name: str) -> list[str]:
-    parts = name.split(",") if "," in name or name.startswith(_PLACES) else name.split("/", 1)
+    parts = (
+        name.split(",")
+        if "," in name or name.startswith(_LOCATION_PREFIXES)
+        else name.split("/", 1)
+    )
     return [part.strip() for part in parts]
 
 
-def _bare(name: str) -> str:
-    return name.partition("/")[2] if name.startswith(_PLACES) else name
+def _without_location(name: str) -> str:
+    return name.partition("/")[2] if name.startswith(_LOCATION_PREFIXES) else name
 
 
-def _is_on_cells(piece: Piece, name: str) -> bool:
+def _is_on_cells(piece: MeshPiece, name: str) -> bool:
     return name.startswith("cells/") or not (name.startswith("points/") or name in piece.on_points)
 
 
-def _values(piece: Piece, name: str) -> np.ndarray | None:
-    return (piece.on_cells if _is_on_cells(piece, name) else piece.on_points).get(_bare(name))
+def _values(piece: MeshPiece, name: str) -> np.ndarray | None:
+    return (piece.on_cells if _is_on_cells(piece, name) else piece.on_points).get(
+        _without_location(name)
+    )
 
 
-def _checked_values(piece: Piece, name: str, is_on_cells: bool, label: str) -> np.ndarray:
+def _checked_values(piece: MeshPiece, name: str, is_on_cells: bool, label: str) -> np.ndarray:
     values = np.asarray(_values(piece, name))
     if len(values) != (piece.cell_count if is_on_cells else len(piece.points)):
         raise InputError(
@@ -232,7 +248,9 @@ def _checked_values(piece: Piece, name: str, is_on_cells: bool, label: str) -> n
     return values.reshape(len(values), -1).astype(float)
 
 
-def _repeats(earlier: Step, old: list[Piece], later: Step, new: list[Piece]) -> bool:
+def _is_repeat(
+    earlier: FileStep, old: list[MeshPiece], later: FileStep, new: list[MeshPiece]
+) -> bool:
     """Whether the later step covers the same region again, rather than another piece."""
     if len(old) == len(new) and all(map(have_the_same_cells, old, new)):
         return True
@@ -245,7 +263,7 @@ def _repeats(earlier: Step, old: list[Piece], later: Step, new: list[Piece]) -> 
     return bool(np.abs(boxes[0] - boxes[1]).max() <= 1e-6 * np.ptp(boxes[0], axis=0).max())
 
 
-def _disagree(old: list[Piece], new: list[Piece], name: str) -> bool:
+def _disagree(old: list[MeshPiece], new: list[MeshPiece], name: str) -> bool:
     if len(old) != len(new) or not all(map(have_the_same_cells, old, new)):
         return True
     pairs = [(_values(a, name), _values(b, name)) for a, b in zip(old, new, strict=True)]
@@ -256,7 +274,7 @@ def _disagree(old: list[Piece], new: list[Piece], name: str) -> bool:
     )
 
 
-def _geometry(pieces: list[Piece], patches: dict[str, list[np.ndarray]]) -> Geometry:
+def _geometry(pieces: list[MeshPiece], patches: dict[str, list[np.ndarray]]) -> Geometry:
     """The pieces as one, with their points and cells numbered one piece after the other."""
     blocks, points, cells = [], 0, 0
     for piece in pieces:
@@ -269,17 +287,17 @@ def _geometry(pieces: list[Piece], patches: dict[str, list[np.ndarray]]) -> Geom
     return Geometry(np.concatenate([piece.points for piece in pieces]), blocks, cells, patches)
 
 
-def _patches(pieces: list[Piece], dimension: int) -> dict[str, list[np.ndarray]]:
+def _patches(pieces: list[MeshPiece], dimension: int) -> dict[str, list[np.ndarray]]:
     """Boundaries come as named pieces of their own, or as tagged faces among a piece's cells."""
     patches: dict[str, list[np.ndarray]] = {}
     for piece in pieces:
         tags = next((tags for n, tags in piece.on_cells.items() if n.lower() in _TAGS), None)
         for block in (block for block in piece.blocks if block.dimension == dimension):
-            places = piece.points[block.nodes]
+            locations = piece.points[block.nodes]
             if piece.name and piece.dimension == dimension:
-                patches.setdefault(piece.name, []).append(places)
+                patches.setdefault(piece.name, []).append(locations)
             elif tags is not None:
                 own = tags.ravel()[block.owners]
                 for tag in np.unique(own):
-                    patches.setdefault(f"boundary_{tag:g}", []).append(places[own == tag])
+                    patches.setdefault(f"boundary_{tag:g}", []).append(locations[own == tag])
     return patches

@@ -7,30 +7,30 @@ node is a mean of old ones, so linear fields stay exact.
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.foreign.nodes import Nodes, edges_of
-from fem_lagrom.foreign.pieces import (
+from fem_lagrom.foreign.mesh_data import (
     FACES,
     TETRAHEDRON,
     TRIANGLE,
-    Block,
+    CellBlock,
     corners_of,
     face_blocks,
     linear_block,
 )
+from fem_lagrom.foreign.nodes import Nodes, edges_of
 
 # A quadrilateral's second diagonal is taken only if it is this much better than the first. The
 # number is no simple ratio, so that round-off never decides.
 _BETTER = 1.371
 
 
-def as_polygons(block: Block) -> list[Block]:
+def as_polygons(block: CellBlock) -> list[CellBlock]:
     """Straight cells as polygons, or in three dimensions as the faces of polyhedra."""
     if block.shape is None or block.dimension == 2:
-        return [Block(block.dimension, corners_of(block), block.owners)]
+        return [CellBlock(block.dimension, corners_of(block), block.owners)]
     return face_blocks(corners_of(block), block.owners, FACES[block.shape])
 
 
-def into_simplices(blocks: list[Block], nodes: Nodes) -> Block:
+def into_simplices(blocks: list[CellBlock], nodes: Nodes) -> CellBlock:
     """Blocks of polygons, polyhedra and tetrahedra, as one block of triangles or tetrahedra."""
     whole = [block for block in blocks if block.shape == TETRAHEDRON]
     polygons = [block for block in blocks if block.shape is None]
@@ -47,7 +47,9 @@ def into_simplices(blocks: list[Block], nodes: Nodes) -> Block:
     )
 
 
-def _triangles(block: Block, nodes: Nodes, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _triangles(
+    block: CellBlock, nodes: Nodes, vertices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The triangles (n, 3) of a block of polygons, and the cell that each belongs to."""
     loops, size = block.nodes, block.nodes.shape[1]
     if size == 3:
@@ -56,22 +58,22 @@ def _triangles(block: Block, nodes: Nodes, vertices: np.ndarray) -> tuple[np.nda
         # Starting at the lowest vertex makes both cells at a face see the same two diagonals.
         starts = vertices[loops].argmin(axis=1)
         loops = np.take_along_axis(loops, (starts[:, None] + np.arange(4)) % 4, axis=1)
-        areas = corner_areas(nodes.places[vertices[loops]])
+        areas = corner_areas(nodes.locations[vertices[loops]])
         is_second = areas[:, [0, 2]].min(axis=1) > _BETTER * areas[:, [1, 3]].min(axis=1)
         loops = np.where(is_second[:, None], np.roll(loops, -1, axis=1), loops)
         return loops[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3), np.repeat(block.owners, 2)
-    centres = nodes.add(nodes.mixtures(loops, np.full((1, size), 1 / size)))
+    centres = nodes.add(nodes.combinations(loops, np.full((1, size), 1 / size)))
     fans = np.column_stack([edges_of(loops).reshape(-1, 2), np.repeat(centres, size)])
     return fans, np.repeat(block.owners, size)
 
 
-def corner_areas(places: np.ndarray) -> np.ndarray:
+def corner_areas(locations: np.ndarray) -> np.ndarray:
     """For quadrilaterals (n, 4, 3), the triangle at each corner as a share of the whole area.
 
     It is negative at a corner that points inwards.
     """
-    normals = np.cross(places[:, 2] - places[:, 0], places[:, 3] - places[:, 1])
-    sides = np.roll(places, -1, axis=1) - places
+    normals = np.cross(locations[:, 2] - locations[:, 0], locations[:, 3] - locations[:, 1])
+    sides = np.roll(locations, -1, axis=1) - locations
     turns = np.cross(np.roll(sides, 1, axis=1), sides)
     squares = np.maximum(np.sum(normals**2, axis=1, keepdims=True), np.finfo(float).tiny)
     return np.einsum("nka,na->nk", turns, normals) / squares
@@ -80,8 +82,8 @@ def corner_areas(places: np.ndarray) -> np.ndarray:
 def _add_centres(triangles: np.ndarray, owners: np.ndarray, nodes: Nodes) -> np.ndarray:
     """Add a node at the centre of each cell's surface, and return that node for each triangle."""
     cells = np.unique(owners, return_inverse=True)[1]
-    a, b, c = nodes.places[triangles.T]
+    a, b, c = nodes.locations[triangles.T]
     areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) + np.finfo(float).tiny
     shares = areas / (3 * np.bincount(cells, areas)[cells])
     entries = np.repeat(shares, 3), (np.repeat(cells, 3), triangles.ravel())
-    return nodes.add(csr_array(entries, shape=(cells.max() + 1, len(nodes.places))))[cells]
+    return nodes.add(csr_array(entries, shape=(cells.max() + 1, len(nodes.locations))))[cells]

@@ -17,16 +17,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.hanging import HangingNodes
-from fem_lagrom.foreign.nodes import Nodes, equal_rows
-from fem_lagrom.foreign.pieces import (
+from fem_lagrom.foreign.hanging_nodes import HangingNodes
+from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
     PRISM,
     QUADRILATERAL,
     TETRAHEDRON,
     TRIANGLE,
-    Block,
-    Field,
+    CellBlock,
+    FileField,
     corner_nodes,
     corner_weights,
     corners_of,
@@ -36,6 +35,7 @@ from fem_lagrom.foreign.pieces import (
     spanned_axes,
     warn,
 )
+from fem_lagrom.foreign.nodes import Nodes, row_groups
 from fem_lagrom.foreign.splitting import as_polygons, corner_areas, into_simplices
 from fem_lagrom.particles.shapes import Shape
 
@@ -66,7 +66,7 @@ class Tessellation:
         notes: What was done to the file's cells, in words.
     """
 
-    def __init__(self, field: Field, like: Shape | None = None) -> None:
+    def __init__(self, field: FileField, like: Shape | None = None) -> None:
         self.geometry, self._label = field.geometry, field.label
         self.notes: list[str] = []
         self._across: csr_array | None = None
@@ -78,10 +78,10 @@ class Tessellation:
         assert block.shape is not None
         self.shape, self.degree, self.parents = block.shape, block.degree, block.owners
         used, cells = np.unique(block.nodes, return_inverse=True)
-        self.cells, self.places = cells.reshape(block.nodes.shape), self._nodes.places[used]
+        self.cells, self.locations = cells.reshape(block.nodes.shape), self._nodes.locations[used]
         _, firsts, groups = np.unique(self._nodes.vertices[used], True, True)
         self.vertices, self._weights = firsts[groups], self._nodes.weights[used]
-        self.tolerance, self.axes = self._nodes.tolerance, spanned_axes(self.places)
+        self.tolerance, self.axes = self._nodes.tolerance, spanned_axes(self.locations)
         if len(self.axes) < self.shape.dimension:
             raise InputError(f"The cells of {field.label} are flat. Check their points.")
         self._restore_even_nodes()
@@ -89,19 +89,19 @@ class Tessellation:
 
     # The steps of the conversion.
 
-    def _on_lattices(self, blocks: list[Block]) -> list[Block]:
+    def _on_lattices(self, blocks: list[CellBlock]) -> list[CellBlock]:
         """The cells with one degree, and their nodes in the order of its lattice."""
         degree = max(block.degree for block in blocks)
         if degree > 1 and any(block.shape is None for block in blocks):
             warn(f"Only the corners of the cells of {self._label} are used, as some are polytopes.")
             degree = 1
-        groups: dict[object, list[Block]] = {}
+        groups: dict[object, list[CellBlock]] = {}
         for block in blocks:
             block = self._at_degree(block, degree)
             groups.setdefault(block.shape or block.nodes.shape[1], []).append(block)
         return list(map(_concatenated, groups.values()))
 
-    def _at_degree(self, block: Block, degree: int) -> Block:
+    def _at_degree(self, block: CellBlock, degree: int) -> CellBlock:
         if block.shape is None:
             return block
         own, wanted = (lattice(block.shape, each).nodes for each in (block.degree, degree))
@@ -111,22 +111,22 @@ class Tessellation:
         is_new = np.abs(np.abs(weights).sum(axis=1) + weights.max(axis=1) - 2) > 1e-6
         is_new |= weights.max(axis=1) < 1 - 1e-6
         if is_new.any():
-            added = self._nodes.add(self._nodes.mixtures(block.nodes, weights[is_new]))
+            added = self._nodes.add(self._nodes.combinations(block.nodes, weights[is_new]))
             nodes[:, is_new] = added.reshape(len(nodes), -1)
-        return Block(block.dimension, nodes, block.owners, block.shape, degree)
+        return CellBlock(block.dimension, nodes, block.owners, block.shape, degree)
 
-    def _as_plane(self, blocks: list[Block], field: Field) -> list[Block]:
+    def _as_plane(self, blocks: list[CellBlock], field: FileField) -> list[CellBlock]:
         """The lower faces of the cells, if those form one layer across which nothing changes."""
         if blocks[0].degree > 1 or any(block.shape == TETRAHEDRON for block in blocks):
             return blocks
-        places = self._nodes.places
-        used = places[np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))]
+        locations = self._nodes.locations
+        used = locations[np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))]
         low, thickness = used.min(axis=0), np.ptp(used, axis=0)
         heights = (used - low) / np.maximum(thickness, np.finfo(float).tiny)
         thin = np.flatnonzero((np.minimum(heights, 1 - heights) < 1e-3).all(axis=0))
         if len(thin) in (0, 3) or not thickness.all():
             return blocks
-        is_upper = places[:, thin[-1]] > low[thin[-1]] + thickness[thin[-1]] / 2
+        is_upper = locations[:, thin[-1]] > low[thin[-1]] + thickness[thin[-1]] / 2
         faces = [each for block in blocks for each in as_polygons(block)]
         lower = [each.rows(~is_upper[each.nodes].any(axis=1)) for each in faces]
         upper = [each.rows(is_upper[each.nodes].all(axis=1)) for each in faces]
@@ -140,23 +140,23 @@ class Tessellation:
         self.notes.append(f"one cell thick along {'xyz'[thin[-1]]}, so read as a plane")
         return [each._replace(dimension=2) for each in lower if len(each.nodes)]
 
-    def _means(self, faces: list[Block]) -> csr_array:
+    def _means(self, faces: list[CellBlock]) -> csr_array:
         """The matrix from values at the file's points to their mean over each cell's faces."""
         cells = np.concatenate([np.repeat(each.owners, each.nodes.shape[1]) for each in faces])
         nodes = np.concatenate([each.nodes.ravel() for each in faces])
-        shape = self.geometry.cell_count, len(self._nodes.places)
+        shape = self.geometry.cell_count, len(self._nodes.locations)
         return (
             csr_array((1 / np.bincount(cells)[cells], (cells, nodes)), shape) @ self._nodes.weights
         )
 
-    def _varies_across(self, field: Field) -> bool:
+    def _varies_across(self, field: FileField) -> bool:
         if self._across is None or field.is_on_cells:
             return False
         values = np.nan_to_num(field.values)
         return bool(np.abs(self._across @ values).max() > _ACROSS * np.abs(values).max())
 
-    def _of_one_kind(self, blocks: list[Block], like: Shape | None) -> Block:
-        blocks = self._tidied(blocks)
+    def _of_one_kind(self, blocks: list[CellBlock], like: Shape | None) -> CellBlock:
+        blocks = self._without_degenerate(blocks)
         (first, *others), parents = blocks, np.arange(self.geometry.cell_count)
         is_usable = first.shape is not None and (first.shape != PRISM or like == PRISM)
         if is_usable and not others and self._is_regular(first) and not self._hanging(blocks):
@@ -166,18 +166,18 @@ class Tessellation:
             blocks, parents = _sub_cells(blocks)
         if hanging := self._hanging(blocks):
             self.notes.append("hanging nodes joined to the coarse cells")
-            blocks = hanging.mended()
+            blocks = hanging.conforming_polygons()
         else:
             split = ([b] if b.shape == TETRAHEDRON else as_polygons(b) for b in blocks)
             blocks = [each for parts in split for each in parts]
         self.notes.append(f"split into {'triangles' if first.dimension == 2 else 'tetrahedra'}")
-        (block,) = self._tidied([into_simplices(blocks, self._nodes)])
+        (block,) = self._without_degenerate([into_simplices(blocks, self._nodes)])
         self._warn_if_folded(block)
         return block._replace(owners=parents[block.owners])
 
-    def _tidied(self, blocks: list[Block]) -> list[Block]:
+    def _without_degenerate(self, blocks: list[CellBlock]) -> list[CellBlock]:
         """One block for each kind of cell, without repeated cells and simplices of no size."""
-        groups: dict[object, list[Block]] = {}
+        groups: dict[object, list[CellBlock]] = {}
         for block in blocks:
             size = block.nodes.shape[1]
             if block.shape is None and block.dimension == 2 and size < 5:
@@ -189,41 +189,41 @@ class Tessellation:
             if block.shape is not None:
                 corners = self._nodes.vertices[corners_of(block)]
                 is_kept = np.zeros(len(corners), bool)
-                is_kept[np.unique(equal_rows(corners), return_index=True)[1]] = True
+                is_kept[np.unique(row_groups(corners), return_index=True)[1]] = True
                 if block.shape.simplex == block.dimension:
-                    places = self._nodes.places[corners]
-                    widths = np.ptp(places, axis=1).max(axis=1)
-                    is_kept &= simplex_sizes(places) > 1e-9 * widths**block.dimension
+                    locations = self._nodes.locations[corners]
+                    widths = np.ptp(locations, axis=1).max(axis=1)
+                    is_kept &= simplex_sizes(locations) > 1e-9 * widths**block.dimension
                 block = block.rows(is_kept)
             tidied += [block] if len(block.nodes) else []
         if not tidied:
             raise InputError(f"The cells of {self._label} are flat. Check their points.")
         return tidied
 
-    def _is_regular(self, block: Block) -> bool:
+    def _is_regular(self, block: CellBlock) -> bool:
         """Whether no cell has two corners in one place, and no quadrilateral is concave."""
         corners = self._nodes.vertices[corners_of(block)]
         if block.shape == QUADRILATERAL:
-            return bool(corner_areas(self._nodes.places[corners]).min() > 1e-9)
+            return bool(corner_areas(self._nodes.locations[corners]).min() > 1e-9)
         return bool(np.diff(np.sort(corners, axis=1), axis=1).all())
 
-    def _hanging(self, blocks: list[Block]) -> HangingNodes | None:
+    def _hanging(self, blocks: list[CellBlock]) -> HangingNodes | None:
         if blocks[0].dimension != 2 and any(block.shape != HEXAHEDRON for block in blocks):
             return None
         return HangingNodes([each for block in blocks for each in as_polygons(block)], self._nodes)
 
-    def _warn_if_folded(self, block: Block) -> None:
+    def _warn_if_folded(self, block: CellBlock) -> None:
         """Two simplices overlap if they lie on the same side of the facet between them."""
         corners = self._nodes.vertices[block.nodes]
-        axes = spanned_axes(self._nodes.places[np.unique(corners)])
+        axes = spanned_axes(self._nodes.locations[np.unique(corners)])
         if len(axes) != block.dimension:
             return
         corners, size = np.sort(corners, axis=1), block.dimension + 1
-        places = self._nodes.places[:, axes][corners]
-        signs = np.sign(np.linalg.det(places[:, 1:] - places[:, :1]))
+        locations = self._nodes.locations[:, axes][corners]
+        signs = np.sign(np.linalg.det(locations[:, 1:] - locations[:, :1]))
         facets = np.concatenate([np.delete(corners, k, axis=1) for k in range(size)])
         sides = np.concatenate([(-1) ** k * signs for k in range(size)])
-        if count := np.sum(np.abs(np.bincount(equal_rows(facets), sides)) > 1):
+        if count := np.sum(np.abs(np.bincount(row_groups(facets), sides)) > 1):
             warn(
                 f"Some cells of {self._label} are so concave that their parts overlap, at {count} "
                 "faces. Values in those cells are approximate."
@@ -236,21 +236,26 @@ class Tessellation:
         """
         if self.degree < 3 or not self.is_curved:
             return
-        even, corners = lattice(self.shape, self.degree).nodes, self.places[self.corners]
+        even, corners = lattice(self.shape, self.degree).nodes, self.locations[self.corners]
         uneven, slopes = even.copy(), 1e-3 * np.eye(self.shape.dimension)
         for _ in range(8):  # Newton's method finds the first cell's nodes in the reference cell.
             here, *near = (
                 corner_weights(self.shape, uneven + d) @ corners[0] for d in (0, *slopes)
             )
             jacobians = np.stack([(each - here) / 1e-3 for each in near], axis=-1)
-            misses = self.places[self.cells[0]] - here
+            misses = self.locations[self.cells[0]] - here
             uneven += (np.linalg.pinv(jacobians) @ misses[..., None])[..., 0]
-        if self._lie_off(uneven):
+        if self._deviates_from_straight(uneven):
             return
-        nodes = Nodes(self.places, self.tolerance)
-        change = nodes.mixtures(self.cells, interpolation(self.shape, self.degree, uneven, even))
+        nodes = Nodes(self.locations, self.tolerance)
+        change = nodes.combinations(
+            self.cells, interpolation(self.shape, self.degree, uneven, even)
+        )
         firsts = np.unique(self.cells, return_index=True)[1]
-        self.places, self._weights = change[firsts] @ self.places, change[firsts] @ self._weights
+        self.locations, self._weights = (
+            change[firsts] @ self.locations,
+            change[firsts] @ self._weights,
+        )
         self.is_curved = False
 
     # The mesh.
@@ -263,17 +268,19 @@ class Tessellation:
     @property
     def points(self) -> np.ndarray:
         """The places of the nodes along the `axes`."""
-        return self.places[:, self.axes]
+        return self.locations[:, self.axes]
 
     @cached_property
     def is_curved(self) -> bool:
-        return self.degree > 1 and self._lie_off(lattice(self.shape, self.degree).nodes)
+        return self.degree > 1 and self._deviates_from_straight(
+            lattice(self.shape, self.degree).nodes
+        )
 
-    def _lie_off(self, reference_nodes: np.ndarray) -> bool:
+    def _deviates_from_straight(self, reference_nodes: np.ndarray) -> bool:
         """Whether some nodes are not where straight cells would have these reference nodes."""
-        corners = self.places[self.corners]
+        corners = self.locations[self.corners]
         straight = corner_weights(self.shape, reference_nodes) @ corners
-        misses = np.abs(self.places[self.cells] - straight).max(axis=(1, 2))
+        misses = np.abs(self.locations[self.cells] - straight).max(axis=(1, 2))
         slack = 1e-5 * np.ptp(corners, axis=1).max(axis=1) + self.tolerance
         return bool((misses > slack).any())
 
@@ -286,7 +293,7 @@ class Tessellation:
 
     def parent_centres(self) -> np.ndarray:
         """The centroid (file's cells, 3) of each of the file's cells; zero if it is not used."""
-        simplices = self.places[simplices_of(self.shape, self.corners)]
+        simplices = self.locations[simplices_of(self.shape, self.corners)]
         parents = np.repeat(self.parents, len(simplices) // len(self.parents))
         sizes, count = simplex_sizes(simplices), self.geometry.cell_count
         moments = [np.bincount(parents, sizes * x, count) for x in simplices.mean(axis=1).T]
@@ -295,7 +302,7 @@ class Tessellation:
 
     # Fields on the mesh.
 
-    def values(self, field: Field) -> np.ndarray:
+    def values(self, field: FileField) -> np.ndarray:
         """A field's values at the nodes, or for a field on cells in the cells: (n, components)."""
         values = field.values[self.parents] if field.is_on_cells else self._weights @ field.values
         if not np.isfinite(values).all():
@@ -322,9 +329,9 @@ def simplices_of(shape: Shape, corners: np.ndarray) -> np.ndarray:
     return corners[:, _SIMPLICES[shape]].reshape(-1, shape.dimension + 1)
 
 
-def simplex_sizes(places: np.ndarray) -> np.ndarray:
+def simplex_sizes(locations: np.ndarray) -> np.ndarray:
     """The lengths, areas or volumes of simplices (n, corners, axes)."""
-    sides = places[:, 1:] - places[:, :1]
+    sides = locations[:, 1:] - locations[:, :1]
     sides = np.pad(sides, ((0, 0), (0, 0), (0, 3 - sides.shape[2])))
     spanned = sides[:, 0] if sides.shape[1] == 1 else np.cross(sides[:, 0], sides[:, 1])
     if sides.shape[1] == 3:
@@ -332,28 +339,28 @@ def simplex_sizes(places: np.ndarray) -> np.ndarray:
     return np.linalg.norm(spanned, axis=1) / factorial(sides.shape[1])
 
 
-def _tolerance(field: Field) -> float:
+def _tolerance(field: FileField) -> float:
     """The distance within which points are one: their round-off, but far less than any edge."""
     shortest, largest = np.inf, 0.0
     for block in field.geometry.blocks:
-        places = field.geometry.points[block.nodes]
-        if not np.isfinite(places).all():
+        locations = field.geometry.points[block.nodes]
+        if not np.isfinite(locations).all():
             raise InputError(f"The mesh of {field.label} needs finite points.")
-        largest = max(largest, np.abs(places).max())
-        lengths = np.linalg.norm(places - np.roll(places, 1, axis=1), axis=-1)
+        largest = max(largest, np.abs(locations).max())
+        lengths = np.linalg.norm(locations - np.roll(locations, 1, axis=1), axis=-1)
         is_real = lengths > _SINGLE * lengths.max(axis=1, keepdims=True)
         shortest = min(shortest, lengths[is_real].min(initial=np.inf))
     return float(min(_SINGLE * largest, 0.02 * shortest))
 
 
-def _concatenated(blocks: list[Block]) -> Block:
+def _concatenated(blocks: list[CellBlock]) -> CellBlock:
     return blocks[0]._replace(
         nodes=np.concatenate([block.nodes for block in blocks]),
         owners=np.concatenate([block.owners for block in blocks]),
     )
 
 
-def _sub_cells(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
+def _sub_cells(blocks: list[CellBlock]) -> tuple[list[CellBlock], np.ndarray]:
     """The straight cells between the nodes, numbered afresh; and the file's cell of each."""
     cut, parents = [], np.empty(0, int)
     for block in blocks:

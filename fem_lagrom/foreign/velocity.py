@@ -11,20 +11,20 @@ from scipy.sparse import csr_array
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.foreign.boundaries import outer_facets
-from fem_lagrom.foreign.naming import velocity_among
-from fem_lagrom.foreign.nodes import first_in_place
-from fem_lagrom.foreign.paths import Paths
-from fem_lagrom.foreign.pieces import (
-    Field,
-    Step,
+from fem_lagrom.foreign.file_lists import Paths
+from fem_lagrom.foreign.mesh_data import (
+    FileField,
+    FileStep,
     corner_nodes,
     corner_weights,
     have_the_same_cells,
     interpolation,
     lattice,
 )
-from fem_lagrom.foreign.series import Series, open_steps, steps_with
+from fem_lagrom.foreign.nodes import first_coincident
+from fem_lagrom.foreign.series import FileSeries, open_steps, steps_with
 from fem_lagrom.foreign.tessellation import Tessellation, simplex_sizes, simplices_of
+from fem_lagrom.foreign.velocity_names import velocity_among
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
 from fem_lagrom.particles.domain import Domain, point_tree
 from fem_lagrom.particles.recovery import nodal_fit
@@ -33,7 +33,7 @@ _OUT_OF_PLANE = 0.05  # The share of the speed, along the plane's normal, that i
 _BYTES_A_SEED = 700
 
 
-class Seeds(NamedTuple):
+class MeshSeeds(NamedTuple):
     """Points throughout the mesh at which particles start."""
 
     points: np.ndarray  # (n, axes)
@@ -46,7 +46,7 @@ class Seeds(NamedTuple):
 class NodalMesh:
     """A `tessellation` on which every field has values at the nodes, even one given in cells."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: FileField) -> None:
         self.tessellation = Tessellation(field)
 
     @cached_property
@@ -64,7 +64,7 @@ class NodalMesh:
         mesh = self.tessellation
         vertices = mesh.vertices[mesh.cells]
         parents = np.repeat(mesh.parents, vertices.shape[1])
-        shape = len(mesh.places), mesh.geometry.cell_count
+        shape = len(mesh.locations), mesh.geometry.cell_count
         incidence = csr_array((np.ones(vertices.size), (vertices.ravel(), parents)), shape)
         centres = mesh.parent_centres()[:, mesh.axes]
         fit = nodal_fit(incidence, mesh.points, centres, mesh.shape.dimension, Domain())
@@ -75,7 +75,7 @@ class NodalMesh:
         """For each node."""
         return np.isin(self.tessellation.vertices, outer_facets(self.tessellation))
 
-    def values(self, field: Field) -> np.ndarray:
+    def values(self, field: FileField) -> np.ndarray:
         """(nodes, components)."""
         values = self.tessellation.values(field)  # This also refuses NaN.
         return self._fit @ np.nan_to_num(field.values) if field.is_on_cells else values
@@ -85,7 +85,7 @@ class NodalMesh:
         mesh = self.tessellation
         return lattice(mesh.shape, mesh.degree).coefficients(values[mesh.cells])
 
-    def seeds(self, divisions: int) -> Seeds:
+    def seeds(self, divisions: int) -> MeshSeeds:
         """Even points that divide each edge of each cell into this many parts."""
         mesh = self.tessellation
         fine, own = lattice(mesh.shape, divisions), lattice(mesh.shape, mesh.degree)
@@ -96,10 +96,12 @@ class NodalMesh:
             )
         else:
             weights, nodes = corner_weights(mesh.shape, fine.nodes), mesh.corners
-        places = (weights @ mesh.points[mesh.vertices[nodes]]).reshape(-1, len(mesh.axes))
-        twins = first_in_place(places, 1e-3 * mesh.tolerance + 1e-13 * np.abs(places).max())
-        firsts, numbers = np.unique(twins, return_inverse=True)
-        points, numbers = places[firsts], numbers.reshape(len(nodes), -1)
+        locations = (weights @ mesh.points[mesh.vertices[nodes]]).reshape(-1, len(mesh.axes))
+        coincident = first_coincident(
+            locations, 1e-3 * mesh.tolerance + 1e-13 * np.abs(locations).max()
+        )
+        firsts, numbers = np.unique(coincident, return_inverse=True)
+        points, numbers = locations[firsts], numbers.reshape(len(nodes), -1)
         first, second = (numbers[:, each].ravel() for each in _neighbours(fine))
         links = csr_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
         parts = fine.sub_cells()
@@ -107,8 +109,10 @@ class NodalMesh:
         shares = (
             np.repeat(simplex_sizes(points[simplices]), simplices.shape[1]) / simplices.shape[1]
         )
-        homes = (firsts // len(fine.nodes)).astype(np.int32)
-        return Seeds(points, homes, links, simplices, np.bincount(simplices.ravel(), shares))
+        home_cells = (firsts // len(fine.nodes)).astype(np.int32)
+        return MeshSeeds(
+            points, home_cells, links, simplices, np.bincount(simplices.ravel(), shares)
+        )
 
 
 def _neighbours(nodes: Lattice) -> tuple[np.ndarray, ...]:
@@ -127,7 +131,7 @@ class VelocitySeries:
         attributes: What was read and guessed, in words.
     """
 
-    def __init__(self, series: Series, name: str) -> None:
+    def __init__(self, series: FileSeries, name: str) -> None:
         self._series, self.name = series, name
         first = series.field(0, name)
         self.mesh = self._latest = NodalMesh(first)
@@ -165,7 +169,7 @@ class VelocitySeries:
         """The velocity at `times[k]`, as `CellMesh.advect` takes it."""
         return self.pack(self.values(k))
 
-    def seeds(self, refine: int | None = None) -> Seeds:
+    def seeds(self, refine: int | None = None) -> MeshSeeds:
         """The nodes, with `refine` seeds in place of each along every edge."""
         divisions = self.degree * checks.count("refine", 1 if refine is None else refine)
         count = len(self.mesh.tessellation.cells) * (divisions + 1.0) ** self.points.shape[1]
@@ -208,12 +212,14 @@ class VelocitySeries:
         if own.shape.dimension != theirs.shape.dimension or set(own.axes) != set(theirs.axes):
             raise InputError(f"{label} is on another domain than the first frame. Leave it out.")
         # Each node is sought just inside its own cell, where a discontinuous field has one value.
-        homes = np.unique(own.cells, return_index=True)[1] // len(own.cells.T)
-        targets = self.points + 1e-5 * (self.points[own.cells[homes]].mean(axis=1) - self.points)
+        home_cells = np.unique(own.cells, return_index=True)[1] // len(own.cells.T)
+        targets = self.points + 1e-5 * (
+            self.points[own.cells[home_cells]].mean(axis=1) - self.points
+        )
         cells = other.cells.find(targets)
         distances, nearest = point_tree(theirs.points).query(targets)
         is_found = cells >= 0
-        if (distances > self.cells.sizes[homes])[~is_found].any():
+        if (distances > self.cells.sizes[home_cells])[~is_found].any():
             raise InputError(
                 f"The domain of {label} does not cover that of the first frame. A moving mesh "
                 "cannot be read: resample the frames on one grid."
@@ -230,18 +236,18 @@ class VelocitySeries:
         return result
 
 
-def fields_in(steps: Sequence[Step]) -> tuple[dict[str, tuple[int, str]], int]:
+def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], int]:
     """Each field's number of components and place; and the number of the mesh's axes."""
     firsts = {frozenset(step.names or ()): step for step in reversed(steps)}
     contents: dict[str, tuple[int, str]] = {}
     axes = 0
-    for series in (Series([step]) for step in firsts.values()):
+    for series in (FileSeries([step]) for step in firsts.values()):
         contents |= series.contents(0)
         axes = max(axes, series.axis_count(0))
     return contents, axes
 
 
-def velocity_name(steps: Sequence[Step], velocity: str | Sequence[str] | None) -> str:
+def velocity_name(steps: Sequence[FileStep], velocity: str | Sequence[str] | None) -> str:
     """The user's name for the velocity or for its components; or else the guess."""
     if velocity is not None:
         return velocity if isinstance(velocity, str) else ",".join(velocity)
@@ -262,4 +268,4 @@ def read_velocity(
     """
     steps = open_steps(paths, times is not None)
     name = velocity_name(steps, velocity)
-    return VelocitySeries(Series(steps_with(steps, [name]), times), name)
+    return VelocitySeries(FileSeries(steps_with(steps, [name]), times), name)

@@ -1,4 +1,5 @@
-"""From one of VTK's datasets to a `Piece`. VTK itself says where each kind of cell has its nodes.
+"""From one of VTK's datasets to a `MeshPiece`. VTK itself says where each kind of cell has its
+nodes.
 
 This is the one module that imports VTK when it is loaded, so only `vtk_files` imports it.
 """
@@ -12,7 +13,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkTriangleFilter
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.pieces import (
+from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
     LINE,
     PRISM,
@@ -20,8 +21,8 @@ from fem_lagrom.foreign.pieces import (
     QUADRILATERAL,
     TETRAHEDRON,
     TRIANGLE,
-    Block,
-    Piece,
+    CellBlock,
+    MeshPiece,
     face_blocks,
     in_space,
     lattice,
@@ -37,7 +38,7 @@ _GHOSTS = model.vtkDataSetAttributes
 _LEFT_OUT = _GHOSTS.DUPLICATECELL | _GHOSTS.REFINEDCELL | _GHOSTS.HIDDENCELL
 
 
-def piece_from(dataset: Any, name: str, source: str) -> Piece:
+def piece_from(dataset: Any, name: str, source: str) -> MeshPiece:
     """All the cells of a dataset, but for ghosts of other pieces' cells and blanked ones."""
     grid = _unstructured(dataset)
     on_points, on_cells = _arrays(grid.GetPointData()), _arrays(grid.GetCellData())
@@ -52,7 +53,7 @@ def piece_from(dataset: Any, name: str, source: str) -> Piece:
         is_kept[block.owners[is_hidden[block.nodes].any(axis=1)]] = False
     blocks = [block.rows(is_kept[block.owners]) for block in blocks]
     points = in_space(vtk_to_numpy(grid.GetPoints().GetData()))
-    return Piece(name, points, blocks, len(is_kept), on_points, on_cells)
+    return MeshPiece(name, points, blocks, len(is_kept), on_points, on_cells)
 
 
 def _unstructured(dataset: Any) -> Any:
@@ -86,7 +87,7 @@ def _lists(cell_array: Any) -> tuple[np.ndarray, np.ndarray]:
     return starts, entries
 
 
-def _blocks(grid: Any, source: str) -> Iterator[Block]:
+def _blocks(grid: Any, source: str) -> Iterator[CellBlock]:
     starts, entries = _lists(grid.GetCells())
     if len(entries) and not 0 <= entries.min() <= entries.max() < grid.GetNumberOfPoints():
         raise InputError(f"The cells of {source} name points that it lacks. Write it again.")
@@ -109,38 +110,38 @@ def _cell_types(grid: Any) -> Any:
         return grid.GetCellTypesArray()
 
 
-def _polyhedra(grid: Any) -> Iterator[Block]:
+def _polyhedra(grid: Any) -> Iterator[CellBlock]:
     """Their faces, in one block for each number of corners."""
     starts, entries = _lists(grid.GetPolyhedronFaces())
     firsts, faces = _lists(grid.GetPolyhedronFaceLocations())
     owners, sizes = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts)), np.diff(starts)[faces]
     for size in np.unique(sizes):
         chosen = sizes == size
-        yield Block(3, entries[starts[faces[chosen], None] + np.arange(size)], owners[chosen])
+        yield CellBlock(3, entries[starts[faces[chosen], None] + np.arange(size)], owners[chosen])
 
 
-def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -> list[Block]:
+def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -> list[CellBlock]:
     """The blocks for cells of the same kind as `cell`. Single points give none."""
     dimension, kind = cell.GetCellDimension(), cell.GetCellType()
     if dimension == 0:
         return []
     if kind == model.VTK_POLY_LINE:
         pairs = [nodes[:, k : k + 2] for k in range(nodes.shape[1] - 1)]
-        return [Block(1, pair, owners, LINE) for pair in pairs]
+        return [CellBlock(1, pair, owners, LINE) for pair in pairs]
     if kind == model.VTK_POLYGON:
-        return [Block(2, nodes, owners)]
+        return [CellBlock(2, nodes, owners)]
     if kind == model.VTK_TRIANGLE_STRIP:
-        return [Block(2, nodes[:, k : k + 3], owners) for k in range(nodes.shape[1] - 2)]
+        return [CellBlock(2, nodes[:, k : k + 3], owners) for k in range(nodes.shape[1] - 2)]
     if shape := _SHAPES.get((dimension, cell.GetNumberOfEdges())):
         degree = _degree_of(cell, shape)
         weights = np.zeros((len(lattice(shape, degree).nodes), nodes.shape[1]))
         for row, node in zip(weights, in_space(lattice(shape, degree).nodes), strict=True):
             cell.InterpolateFunctions(node, row)
-        return [Block(dimension, nodes, owners, shape, degree, weights)]
+        return [CellBlock(dimension, nodes, owners, shape, degree, weights)]
     if not cell.IsLinear():
         warn(f"Only the corners of the {cell.GetClassName()} cells in {source} are used.")
     if dimension == 2:
-        return [Block(2, nodes[:, : cell.GetNumberOfEdges()], owners)]
+        return [CellBlock(2, nodes[:, : cell.GetNumberOfEdges()], owners)]
     if cell.GetNumberOfFaces() == 5:
         return face_blocks(nodes, owners, PYRAMID_FACES)
     own = {cell.GetPointId(k): k for k in range(nodes.shape[1])}

@@ -14,8 +14,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.paths import NUMBER
-from fem_lagrom.foreign.pieces import Piece, Step
+from fem_lagrom.foreign.file_lists import NUMBER
+from fem_lagrom.foreign.mesh_data import FileStep, MeshPiece
 
 _XML = {
     ".vtu": "UnstructuredGrid", ".vtp": "PolyData", ".vts": "StructuredGrid",
@@ -55,22 +55,22 @@ def _vtk_class(name: str) -> Any:
         ) from None
 
 
-def vtk_steps(path: Path, suffix: str) -> list[Step]:
+def vtk_steps(path: Path, suffix: str) -> list[FileStep]:
     """The steps of a file, or of an OpenFOAM case's folder."""
     _require_listed_files(path, suffix)
-    with _reporting(path):
+    with _raising_vtk_errors(path):
         reader = _opened(path, suffix)
         key = _vtk_class("vtkCommonExecutionModel.vtkStreamingDemandDrivenPipeline").TIME_STEPS()
         times = reader.GetOutputInformation(0).Get(key) or ()
-    load = partial(_only_step, path, suffix, path.stat().st_mtime_ns)
+    load = partial(_single_step, path, suffix, path.stat().st_mtime_ns)
     if not times or suffix == ".vtk":  # The reader of legacy files gives each the time 0.
-        return [Step(f"'{path}'", load()[0], lambda: load()[1])]
+        return [FileStep(f"'{path}'", load()[0], lambda: load()[1])]
     if len(times) == 1:  # Long series have a file for each step, whose readers must not pile up.
-        return [Step(f"'{path}'", _as_written(times[0]), lambda: load()[1])]
+        return [FileStep(f"'{path}'", _as_written(times[0]), lambda: load()[1])]
 
     @lru_cache(maxsize=1)
-    def load_at(k: int) -> list[Piece]:
-        with _reporting(path):
+    def load_at(k: int) -> list[MeshPiece]:
+        with _raising_vtk_errors(path):
             if hasattr(reader, "SetTimeStep"):  # Exodus files can repeat a time.
                 reader.SetTimeStep(k)
             reader.UpdateTimeStep(times[k])
@@ -78,7 +78,9 @@ def vtk_steps(path: Path, suffix: str) -> list[Step]:
 
     names = _openfoam_fields(path) if reader.IsA("vtkOpenFOAMReader") else {}
     return [
-        Step(f"'{path}' at time {time:g}", _as_written(time), partial(load_at, k), names.get(time))
+        FileStep(
+            f"'{path}' at time {time:g}", _as_written(time), partial(load_at, k), names.get(time)
+        )
         for k, time in enumerate(times)
     ]
 
@@ -90,9 +92,9 @@ def _as_written(time: float) -> float:
 
 
 @lru_cache(maxsize=2)
-def _only_step(path: Path, suffix: str, changed: int) -> tuple[float | None, list[Piece]]:
+def _single_step(path: Path, suffix: str, changed: int) -> tuple[float | None, list[MeshPiece]]:
     """The time and the pieces of a file. `changed` keeps a rewritten file out of the cache."""
-    with _reporting(path):
+    with _raising_vtk_errors(path):
         reader = _opened(path, suffix)
         reader.Update()
     output = reader.GetOutputDataObject(0)
@@ -174,7 +176,7 @@ def _leaves(data: Any) -> Iterator[tuple[str, Any]]:
         iterator.GoToNextItem()
 
 
-def _pieces(output: Any, path: Path) -> list[Piece]:
+def _pieces(output: Any, path: Path) -> list[MeshPiece]:
     from fem_lagrom.foreign.vtk_cells import piece_from  # It needs VTK, which is an extra.
 
     leaves = [(name, leaf) for name, leaf in _leaves(output) if leaf.IsA("vtkDataSet")]
@@ -206,7 +208,7 @@ def listed_file(index: Path, name: str) -> Path:
 
 
 @contextmanager
-def _reporting(path: Path) -> Iterator[None]:
+def _raising_vtk_errors(path: Path) -> Iterator[None]:
     """VTK prints its errors and carries on with part of the data. Here they become exceptions."""
     windows = _vtk_class("vtkCommonCore.vtkOutputWindow")
     logger = _vtk_class("vtkCommonCore.vtkLogger")

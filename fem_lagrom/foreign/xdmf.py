@@ -17,8 +17,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import open_hdf5
-from fem_lagrom.foreign.arrays import lagrange_block
-from fem_lagrom.foreign.pieces import (
+from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
     LINE,
     PRISM,
@@ -26,9 +25,9 @@ from fem_lagrom.foreign.pieces import (
     QUADRILATERAL,
     TETRAHEDRON,
     TRIANGLE,
-    Block,
-    Piece,
-    Step,
+    CellBlock,
+    FileStep,
+    MeshPiece,
     corner_nodes,
     corner_weights,
     corners_of,
@@ -37,6 +36,7 @@ from fem_lagrom.foreign.pieces import (
     interpolation,
     lattice,
 )
+from fem_lagrom.foreign.numpy_files import lagrange_block
 from fem_lagrom.foreign.vtk_files import listed_file, vtk_steps
 from fem_lagrom.particles.shapes import Shape
 
@@ -54,7 +54,7 @@ _MIXED = {
 }  # fmt: skip
 
 
-def xdmf_steps(path: Path) -> list[Step]:
+def xdmf_steps(path: Path) -> list[FileStep]:
     """A step for each grid that has fields. `series` joins those that share a time."""
     try:
         root = ElementTree.parse(path).getroot()
@@ -69,10 +69,10 @@ def xdmf_steps(path: Path) -> list[Step]:
         plain = [each for each in attributes if not _is_function(each)]
         if plain:
             names = [each.get("Name", "") for each in plain]
-            steps.append(Step(source, time, partial(file.plain_fields, grid, plain), names))
+            steps.append(FileStep(source, time, partial(file.plain_fields, grid, plain), names))
         for each in filter(_is_function, attributes):
             load = partial(file.function, grid, each)
-            steps.append(Step(source, time, load, [each.get("Name", "")]))
+            steps.append(FileStep(source, time, load, [each.get("Name", "")]))
     return steps
 
 
@@ -156,7 +156,7 @@ class _File:
             raise self._refusal(f"it is not clear which {tag} the grid '{grid.get('Name')}' has")
         return shared[0]
 
-    def _read_mesh(self, topology: Element, geometry: Element) -> Piece:
+    def _read_mesh(self, topology: Element, geometry: Element) -> MeshPiece:
         columns = [self._array(item) for item in geometry.findall("DataItem")]
         if len(columns) == 1:
             points = in_space(columns[0].reshape(-1, len(_kind(geometry) or "xyz")))
@@ -169,7 +169,7 @@ class _File:
             cells = _in_rows(entries, topology) - int(topology.get("BaseOffset", 0))
             groups = [(_kind(topology), cells, np.arange(len(cells)))]
         blocks = [block for group in groups for block in self._blocks(points, *group)]
-        return Piece("", points, blocks, sum(len(cells) for _, cells, _ in groups), {}, {})
+        return MeshPiece("", points, blocks, sum(len(cells) for _, cells, _ in groups), {}, {})
 
     def _unmixed(self, entries: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """For each kind of cell in a Mixed topology: its name, its cells, and their numbers."""
@@ -189,13 +189,13 @@ class _File:
 
     def _blocks(
         self, points: np.ndarray, kind: str, cells: np.ndarray, owners: np.ndarray
-    ) -> list[Block]:
+    ) -> list[CellBlock]:
         if cells.min() < 0 or cells.max() >= len(points):
             raise self._refusal("its cells name points that it lacks")
         if kind == "polyvertex":
             return []
         if kind == "polygon":
-            return [Block(2, cells, owners)]
+            return [CellBlock(2, cells, owners)]
         if kind.startswith("pyramid") and cells.shape[1] == 5:
             return face_blocks(cells, owners, PYRAMID_FACES)
         shape = _shape_of(kind)
@@ -203,10 +203,10 @@ class _File:
             return [block]
         raise self._refusal(f"{kind} cells with {cells.shape[1]} nodes are not supported")
 
-    def _mesh_of(self, grid: Element) -> Piece:
+    def _mesh_of(self, grid: Element) -> MeshPiece:
         return self._mesh(self._child(grid, "Topology"), self._child(grid, "Geometry"))
 
-    def plain_fields(self, grid: Element, attributes: list[Element]) -> list[Piece]:
+    def plain_fields(self, grid: Element, attributes: list[Element]) -> list[MeshPiece]:
         """The grid, with these attributes on its nodes or cells."""
         fields: dict[str, dict[str, np.ndarray]] = {"node": {}, "cell": {}}
         mesh = self._mesh_of(grid)
@@ -220,7 +220,7 @@ class _File:
                 )
         return [mesh._replace(on_points=fields["node"], on_cells=fields["cell"])]
 
-    def function(self, grid: Element, attribute: Element) -> list[Piece]:
+    def function(self, grid: Element, attribute: Element) -> list[MeshPiece]:
         """A function that FEniCS's `write_checkpoint` stored, by its degrees of freedom.
 
         Each cell lists those of its first component, then those of the second, and so on.
@@ -241,16 +241,19 @@ class _File:
             return [mesh._replace(on_cells={name: values})]
         nodes = _fenics_nodes(shape, degree)
         at_nodes = values.reshape(mesh.cell_count, -1, len(nodes)).swapaxes(1, 2)
-        places = corner_weights(shape, nodes) @ mesh.points[corners_of(block)]
-        points, rows = places.reshape(-1, 3), np.arange(places.size // 3).reshape(-1, len(nodes))
+        locations = corner_weights(shape, nodes) @ mesh.points[corners_of(block)]
+        points, rows = (
+            locations.reshape(-1, 3),
+            np.arange(locations.size // 3).reshape(-1, len(nodes)),
+        )
         to_lattice = interpolation(shape, degree, nodes, lattice(shape, degree).nodes)
-        cells = Block(shape.dimension, rows, block.owners, shape, degree, to_lattice)
+        cells = CellBlock(shape.dimension, rows, block.owners, shape, degree, to_lattice)
         if family == "CG":  # Cells that share a degree of freedom share its point.
             shared = numbers.reshape(mesh.cell_count, -1)[:, : len(nodes)].ravel()
             _, firsts, inverse = np.unique(shared, return_index=True, return_inverse=True)
             cells = cells._replace(nodes=firsts[inverse].reshape(rows.shape))
         fields = {name: at_nodes.reshape(len(points), -1)}
-        return [Piece("", points, [cells], mesh.cell_count, fields, {})]
+        return [MeshPiece("", points, [cells], mesh.cell_count, fields, {})]
 
 
 def _shape_of(kind: str) -> Shape | None:

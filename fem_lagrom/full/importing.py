@@ -22,11 +22,11 @@ from fem_lagrom.fem.geometry import shape_of
 from fem_lagrom.fem.matching import Matching, mesh_from
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.transfer import transferred
-from fem_lagrom.foreign.arrays import array_steps
+from fem_lagrom.foreign.file_lists import Paths, listed_paths
 from fem_lagrom.foreign.formats import format_of
-from fem_lagrom.foreign.paths import Paths, listed_paths
-from fem_lagrom.foreign.pieces import Field, have_the_same_cells
-from fem_lagrom.foreign.series import Series, open_steps, steps_with
+from fem_lagrom.foreign.mesh_data import FileField, have_the_same_cells
+from fem_lagrom.foreign.numpy_files import array_steps
+from fem_lagrom.foreign.series import FileSeries, open_steps, steps_with
 from fem_lagrom.foreign.tessellation import Tessellation
 
 Names = str | Mapping[str, str]
@@ -51,7 +51,7 @@ def mesh_in(paths: Paths, name: Names) -> Mesh:
     path = listed_paths(paths)[0]
     first = name if isinstance(name, str) else next(iter(name.values()))
     if not _is_for_firedrake(path):
-        series = Series(steps_with(open_steps(paths, has_times=True), [first]))
+        series = FileSeries(steps_with(open_steps(paths, has_times=True), [first]))
         return mesh_from(Tessellation(series.field(0, first)))
     with open_checkpoint(path) as file:
         return file.mesh(first)
@@ -65,7 +65,7 @@ def import_files(
         return _from_checkpoints(files, name, ftle, times, equation)
     wanted = filter(None, [*_sources(name, equation), ftle])
     steps = steps_with(open_steps(files, times is not None), wanted)
-    return _from_series(Series(steps, times), name, ftle, equation)
+    return _from_series(FileSeries(steps, times), name, ftle, equation)
 
 
 def import_arrays(
@@ -79,7 +79,7 @@ def import_arrays(
     arrays = dict(values) if isinstance(values, Mapping) else {"values": values}
     names = {name: name for name in arrays} if isinstance(values, Mapping) else "values"
     arrays |= {} if ftle is None else {"ftle": ftle}
-    series = Series(array_steps("the arrays", points, cells, arrays, times), times)
+    series = FileSeries(array_steps("the arrays", points, cells, arrays, times), times)
     return _from_series(series, names, None if ftle is None else "ftle", equation)
 
 
@@ -115,11 +115,11 @@ class _Importer:
         self.mesh = mesh
         self._matchings: list[Matching] = []
 
-    def frame(self, field: Field) -> _Frame:
+    def frame(self, field: FileField) -> _Frame:
         matching = self._matching(field)
         return _Frame(field.label, matching, matching.theirs.values(field), field.is_on_cells)
 
-    def _matching(self, field: Field) -> Matching:
+    def _matching(self, field: FileField) -> Matching:
         for matching in reversed(self._matchings):
             if have_the_same_cells(matching.theirs.geometry, field.geometry):
                 return matching
@@ -131,7 +131,7 @@ class _Importer:
 
 
 def _from_series(
-    series: Series, name: Names, ftle: str | None, equation: Equation | None
+    series: FileSeries, name: Names, ftle: str | None, equation: Equation | None
 ) -> Imported:
     times, sources = series.times, _sources(name, equation)
     importer = _Importer(equation.mesh if equation else None)

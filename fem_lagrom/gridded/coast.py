@@ -16,7 +16,7 @@ _SMOOTHING_PASSES = 8
 _THROUGH_SHARE = 0.25
 
 
-class Boundary:
+class MeshBoundary:
     """The walls of a mesh of `triangles` (n, 3) between `points`, in the order of its `cells`."""
 
     def __init__(self, cells: CellMesh, triangles: np.ndarray, points: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from fem_lagrom.gridded import timeline
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.sources import source_of
-from fem_lagrom.gridded.timeline import Frame, Times
+from fem_lagrom.gridded.timeline import FileTimes, FrameAddress
 from fem_lagrom.gridded.units import speed, warn
 from fem_lagrom.gridded.variables import is_named
 
@@ -91,7 +91,7 @@ def _is_valid(values: np.ndarray, variable: Any) -> np.ndarray:
 class _Part:
     """The share of a component that one dataset holds. Its level is already selected."""
 
-    def __init__(self, dataset: Any, name: str, times: Times, options: ReadOptions) -> None:
+    def __init__(self, dataset: Any, name: str, times: FileTimes, options: ReadOptions) -> None:
         self.dataset, self.variable, self.times = dataset, dataset[name], times
         if options.velocity_unit:
             self.variable = self.variable.assign_attrs(units=options.velocity_unit)
@@ -130,12 +130,12 @@ class _Part:
         variables = {"": self.variable.variable, **masks}
         return {name: self._read(each, entries, dims) for name, each in variables.items()}
 
-    def plane(self, slab: dict[str, np.ndarray], k: int) -> np.ndarray:
+    def array(self, slab: dict[str, np.ndarray], k: int) -> np.ndarray:
         """Frame k of a slab, in the file's unit, and NaN where it is missing."""
-        planes = {name: each[k % len(each)] for name, each in slab.items()}
-        values = np.ascontiguousarray(planes.pop(""))
+        arrays = {name: each[k % len(each)] for name, each in slab.items()}
+        values = np.ascontiguousarray(arrays.pop(""))
         is_valid = _is_valid(values, self.variable)
-        for name, mask in planes.items():
+        for name, mask in arrays.items():
             is_valid &= ~(mask > 0.5) if re.fullmatch(_DRY_FLAGS, name) else mask > 0.5
         return np.where(is_valid, values, np.nan)
 
@@ -222,7 +222,7 @@ class Component:
                     f"with --time-axis {dim}, and give its values with --times if it has none."
                 )
 
-    def source(self, frame: Frame) -> str:
+    def source(self, frame: FrameAddress) -> str:
         return source_of(self._parts[frame.part].dataset)
 
     def disagreement(self, dims: Sequence[str]) -> tuple[timeline.Overlap, float] | None:
@@ -235,7 +235,7 @@ class Component:
                 found.append((overlap, float(difference / size)))
         return max(found, key=lambda pair: (pair[0].start_together, pair[1]), default=None)
 
-    def companion(self, name: str, k: int) -> Any:
+    def variable_at(self, name: str, k: int) -> Any:
         """Another variable at times[k], from the dataset that holds that frame; or None."""
         _, number, entry = self._frames[k]
         part = self._parts[number]
@@ -244,18 +244,18 @@ class Component:
         found = part.dataset[name]
         return found.isel({part.times.dim: entry}) if part.times.dim in found.dims else found
 
-    def plane(self, k: int, dims: Sequence[str]) -> np.ndarray:
+    def array_at(self, k: int, dims: Sequence[str]) -> np.ndarray:
         """Read the frame at times[k] along `dims`, in m/s or rad/s. NaN marks missing values."""
         values = self._read(self._frames[k], dims)
         for adjust in self.adjustments:
             values = adjust(k, values)
         return values
 
-    def _read(self, frame: Frame, dims: Sequence[str]) -> np.ndarray:
+    def _read(self, frame: FrameAddress, dims: Sequence[str]) -> np.ndarray:
         part = self._parts[frame.part]
         number, k = divmod(frame.entry, part.slab_size)
         slab = (self._slab if part.slab_size > 1 else _Part.slab)(part, number, tuple(dims))
-        return self._without_fills(part.plane(slab, k)) * part.scale
+        return self._without_fills(part.array(slab, k)) * part.scale
 
     def _without_fills(self, values: np.ndarray) -> np.ndarray:
         """Mask values such as -9999, which stand far above all others but were not declared."""

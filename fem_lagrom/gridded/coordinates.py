@@ -1,7 +1,7 @@
 """What a file's coordinates are: longitude and latitude, or x and y, perhaps on a map projection.
 
-`search.py` uses these tests to find the coordinates of a component. The layouts then use a `Pair`
-to turn them into points in metres.
+`search.py` uses these tests to find the coordinates of a component. The layouts then use a
+`CoordinatePair` to turn them into points in metres.
 """
 
 import re
@@ -91,7 +91,7 @@ def role_of(variable: Any, name: str | None = None) -> str:
     return role if variable.dims == (name,) else ""
 
 
-def place_letters(name: Any) -> set[str]:
+def staggering_letters(name: Any) -> set[str]:
     """The marks in a coordinate's name for its place on a staggered grid, such as u or rho."""
     letters = set(_words(name))
     for word in _words(name):
@@ -101,7 +101,7 @@ def place_letters(name: Any) -> set[str]:
     return letters
 
 
-class Pair(NamedTuple):
+class CoordinatePair(NamedTuple):
     """Longitude and latitude, or x and y, as xarray's DataArrays."""
 
     x: Any
@@ -134,7 +134,7 @@ class Pair(NamedTuple):
         )
 
 
-def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[Pair]:
+def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[CoordinatePair]:
     """Pairs of coordinates with so many dimensions, with the geographic ones first."""
     found: dict[str, list[Any]] = {role: [] for role in _WORDS}
     for variable in variables:
@@ -146,10 +146,10 @@ def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[Pair]:
             partners = [y for y in found[along] if ndim == 1 or dict(y.sizes) == dict(x.sizes)]
             likeness = [SequenceMatcher(None, str(x.name), str(y.name)).ratio() for y in partners]
             for k in np.argsort(np.negative(likeness), kind="stable")[: None if ndim == 1 else 1]:
-                yield Pair(x, partners[k], is_geographic)
+                yield CoordinatePair(x, partners[k], is_geographic)
 
 
-def has_extent(pair: Pair) -> bool:
+def has_extent(pair: CoordinatePair) -> bool:
     """Whether both coordinates vary. Subsetting tools and Cartesian runs leave some all zero."""
     values = [np.asarray(coordinate.values, dtype=float) for coordinate in pair.both]
     return all(np.isfinite(v).any() and np.nanmax(v) > np.nanmin(v) for v in values)
@@ -216,7 +216,7 @@ def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, n
     return pyproj.Transformer.from_crs(crs, target, always_xy=True).transform(x / unit, y / unit)
 
 
-def unprojected(axes: Pair, crs: Any) -> Pair | None:
+def unprojected(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:
     """Two-dimensional longitude and latitude, if the axes are those of this map projection."""
     if crs is None or crs.is_projected == axes.is_geographic:
         return None
@@ -226,7 +226,7 @@ def unprojected(axes: Pair, crs: Any) -> Pair | None:
     template = axes.x.reset_coords(drop=True).broadcast_like(axes.y).transpose(*axes.x.dims, ...)
     lon, lat = (template.copy(data=values) for values in to_geographic(crs, x, y))
     lon.attrs, lat.attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
-    return Pair(lon.rename("lon"), lat.rename("lat"), True)
+    return CoordinatePair(lon.rename("lon"), lat.rename("lat"), True)
 
 
 def around_the_globe(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:

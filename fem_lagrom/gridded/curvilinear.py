@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.coordinates import Pair, checked_region
+from fem_lagrom.gridded.coordinates import CoordinatePair, checked_region
 from fem_lagrom.gridded.fold import MIRRORED_ROWS, find_fold
 from fem_lagrom.gridded.layout import Seeding, dual_basis, numbered
 from fem_lagrom.gridded.sources import import_xarray
-from fem_lagrom.gridded.structured import Structured, refined
+from fem_lagrom.gridded.structured import StructuredLayout, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.domain import compass_at, point_tree, to_degrees
@@ -22,7 +22,7 @@ from fem_lagrom.particles.swarm import LEFT, Particles
 _NEWTON_STEPS = 6
 
 
-def whole_points(pair: Pair, dims: Sequence[str]) -> np.ndarray:
+def filled_points(pair: CoordinatePair, dims: Sequence[str]) -> np.ndarray:
     """The points (*dims, axes), with their holes filled along the grid's lines.
 
     Models that skip their dry tiles leave those tiles' coordinates missing, or all the same.
@@ -53,7 +53,7 @@ def index_offset(points: np.ndarray, others: np.ndarray) -> np.ndarray:
         return np.round(2 * np.nanmedian(along / np.sum(tangents**2, axis=-1), axis=(0, 1))) / 2
 
 
-def _turn(points: np.ndarray) -> int:
+def _period_in_rows(points: np.ndarray) -> int:
     """After how many rows the grid comes back to its first, or 0. Up to two more may repeat."""
     width = np.linalg.norm(points[1] - points[0], axis=-1)
     ahead = np.concatenate([points, 2 * points[-1:] - points[-2:-1]])
@@ -63,7 +63,7 @@ def _turn(points: np.ndarray) -> int:
     return 0
 
 
-class Curvilinear(Structured):
+class CurvilinearLayout(StructuredLayout):
     """A grid whose centres have these coordinates along `own_dims`.
 
     The two components lie along `dims`, have these `shapes`, and start at these `offsets` in the
@@ -72,7 +72,7 @@ class Curvilinear(Structured):
 
     def __init__(
         self,
-        coordinates: Pair,
+        coordinates: CoordinatePair,
         own_dims: Sequence[str],
         dims: Sequence[Sequence[str]],
         shapes: Sequence[Sequence[int]],
@@ -81,8 +81,8 @@ class Curvilinear(Structured):
         may_wrap: bool = True,
     ) -> None:
         self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, dims
-        self._own_dims, corners = tuple(own_dims), whole_points(coordinates, own_dims)
-        self._shape, turn = corners.shape[:2], _turn(corners) if may_wrap else 0
+        self._own_dims, corners = tuple(own_dims), filled_points(coordinates, own_dims)
+        self._shape, turn = corners.shape[:2], _period_in_rows(corners) if may_wrap else 0
         if any(shape[0] < turn for shape in shapes):
             turn = 0
         corners = corners[: turn or None]
@@ -90,22 +90,24 @@ class Curvilinear(Structured):
         more = MIRRORED_ROWS if self._fold else 0
         if self._fold:
             corners = self._fold.continued(corners, np.zeros(2))
-        picks = [[np.arange(turn or shape[0]), np.arange(shape[1] + more)] for shape in shapes]
+        file_indices = [
+            [np.arange(turn or shape[0]), np.arange(shape[1] + more)] for shape in shapes
+        ]
         axes = [
             [Axis(rows + offset[0], turn), Axis(columns + offset[1])]
-            for (rows, columns), offset in zip(picks, offsets, strict=True)
+            for (rows, columns), offset in zip(file_indices, offsets, strict=True)
         ]
         centres = Axis(np.arange(len(corners)), turn, 3), Axis(np.arange(corners.shape[1]), 0, 3)
-        super().__init__(centres, axes, picks, degree)
-        self._chart = Grid(*centres)
-        self._places = self._chart.pack(corners)
+        super().__init__(centres, axes, file_indices, degree)
+        self._index_grid = Grid(*centres)
+        self._point_spline = self._index_grid.pack(corners)
         self.points = self.domain.onto(self._derivative(0, 0))
         tangents = self.tangents()
         self.directions = tangents / np.maximum(np.linalg.norm(tangents, axis=2), 1e-300)[..., None]
 
     def _derivative(self, across: int, along: int) -> np.ndarray:
         """A derivative (nodes, axes) of position, of these orders along the two indices."""
-        values = self._places[..., :3]
+        values = self._point_spline[..., :3]
         for centres, own, order in zip(
             self.centres, (self.grid.x, self.grid.y), (across, along), strict=True
         ):
@@ -125,7 +127,7 @@ class Curvilinear(Structured):
         self.directions = self._compass()
 
     def embed(self, positions: np.ndarray) -> np.ndarray:
-        return self.domain.onto(self._chart.evaluate(self._places, positions))
+        return self.domain.onto(self._index_grid.evaluate(self._point_spline, positions))
 
     def locate(self, points: np.ndarray) -> Particles:
         """Find the points' indices by Newton's method, starting from the nearest node."""
@@ -133,7 +135,7 @@ class Curvilinear(Structured):
         positions = np.column_stack([self.grid.x.nodes[rows], self.grid.y.nodes[columns]])
         # Positions stay on the grid, so a point beyond its edge is never reached.
         low = np.where(self.is_periodic, -np.inf, 0)
-        high = np.where(self.is_periodic, np.inf, np.array(self._chart.shape) - 1)
+        high = np.where(self.is_periodic, np.inf, np.array(self._index_grid.shape) - 1)
         for _ in range(_NEWTON_STEPS):
             here = self.embed(positions)
             nudges = np.where(positions + 1e-3 > high, -1e-3, 1e-3)
@@ -156,16 +158,16 @@ class Curvilinear(Structured):
         nearest = np.abs(x - image[0]).argmin(), np.abs(y - image[1]).argmin()
         return (i + 1) * len(y) - 1, int(nearest[0] * len(y) + nearest[1])
 
-    def _spread(self, planes: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
+    def _on_grid_nodes(self, arrays: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
         if self._fold:
             # Components along the grid change sign over the fold. East and north do not.
             beyond, real = self.directions[list(self._mirrored_nodes)]
-            signs = np.ones(2) if planes[0].dtype == bool else np.sum(beyond * real, axis=1)
-            planes = [
-                self._fold.continued(plane[: len(self.centres[0])], offset, sign)
-                for plane, offset, sign in zip(planes, self._offsets, signs, strict=True)
+            signs = np.ones(2) if arrays[0].dtype == bool else np.sum(beyond * real, axis=1)
+            arrays = [
+                self._fold.continued(array[: len(self.centres[0])], offset, sign)
+                for array, offset, sign in zip(arrays, self._offsets, signs, strict=True)
             ]
-        return super()._spread(planes, degree)
+        return super()._on_grid_nodes(arrays, degree)
 
     @property
     def has_smooth_positions(self) -> bool:
@@ -176,7 +178,7 @@ class Curvilinear(Structured):
             super().advect(frames, step, particles, hazards)
             return
         for k in range(0, len(frames) - 1, 2):
-            self._fold.bring_back(particles.positions)
+            self._fold.reflect_positions(particles.positions)
             super().advect(frames[k : k + 3], step, particles, hazards)
 
     def areas(self) -> np.ndarray:
@@ -209,7 +211,7 @@ class Curvilinear(Structured):
         y = y[y < self._shape[1] - 1 + 1e-9]  # No seeds lie on the rows added beyond a fold.
         if region is not None:
             x, y = self._cropped(x, y, region)
-        is_wet, positions = self.wet_seeds(x, y, is_land)
+        is_wet, positions = self.seeds_in_water(x, y, is_land)
         numbers, place, others = numbered(is_wet), self.coordinates, {}
         if refine == 1 and region is None:
             numbers = numbers[np.arange(self._shape[0]) % len(x)]

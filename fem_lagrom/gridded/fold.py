@@ -1,8 +1,8 @@
 """The northern fold of a tripolar grid, as in NEMO, MOM and POP.
 
 The last rows of such a grid meet themselves in reverse: the indices (i, j) and (c - i, d - j) are
-one place. `Curvilinear` continues the grid over the fold with mirrored rows, so that the velocity
-is interpolated across it, and it returns particles from those rows to the real ones.
+one place. `CurvilinearLayout` continues the grid over the fold with mirrored rows, so that the
+velocity is interpolated across it, and it returns particles from those rows to the real ones.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class Fold(NamedTuple):
         mirrored = values[:, sources][(i_sum - np.arange(len(values))) % len(values)]
         return np.concatenate([values[:, :kept], mirrored if sign > 0 else -mirrored], axis=1)
 
-    def bring_back(self, positions: np.ndarray) -> None:
+    def reflect_positions(self, positions: np.ndarray) -> None:
         """Replace the indices (n, 2) that lie beyond the fold by their mirror images."""
         is_beyond = positions[:, 1] > self.j_sum / 2
         positions[is_beyond] = np.array(self) - positions[is_beyond]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.gridded.recognise import Recognised
-from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.recognise import RecognisedGrid
+from fem_lagrom.gridded.search import CoordinateSearch
 
 
-def _wet(search: Search, mask: Any, axis: int, found: Recognised) -> np.ndarray:
+def _wet(search: CoordinateSearch, mask: Any, axis: int, found: RecognisedGrid) -> np.ndarray:
     """Where the component along `axis` is in water, by a mask on its points or on the centres."""
     component, dims = search.component, found.layout.dims[axis]
     own = dims if set(dims) <= set(mask.dims) else found.centre_dims or dims
@@ -37,16 +37,18 @@ def _wet(search: Search, mask: Any, axis: int, found: Recognised) -> np.ndarray:
     return before & after
 
 
-def _masked(is_wet: np.ndarray, _: int, plane: np.ndarray) -> np.ndarray:
-    return np.where(is_wet, plane, np.nan)
+def _masked(is_wet: np.ndarray, _: int, array: np.ndarray) -> np.ndarray:
+    return np.where(is_wet, array, np.nan)
 
 
-def _apply(searches: Sequence[Search], mask: Any, found: Recognised) -> None:
+def _apply(searches: Sequence[CoordinateSearch], mask: Any, found: RecognisedGrid) -> None:
     for axis, search in enumerate(searches):
         search.component.adjustments.append(partial(_masked, _wet(search, mask, axis, found)))
 
 
-def mark_land(searches: Sequence[Search], found: Recognised, choice: str | None) -> str:
+def mark_land(
+    searches: Sequence[CoordinateSearch], found: RecognisedGrid, choice: str | None
+) -> str:
     """Apply the user's `choice` of land, and return the rule in words."""
     layout, masks = found.layout, [name for each in searches for name in each.component.masks]
     if choice is not None:

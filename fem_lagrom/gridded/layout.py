@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.particles.domain import Domain
 from fem_lagrom.particles.swarm import Particles
 
@@ -26,7 +26,7 @@ class Seeding(NamedTuple):
     links: csr_array
     numbers: np.ndarray  # Along `dims`: each point's seed, or -1 on land.
     dims: tuple[str, ...]
-    place: Pair  # The coordinates that maps are drawn on.
+    place: CoordinatePair  # The coordinates that maps are drawn on.
     variables: dict[str, Any]  # Other coordinates.
     triangles: Callable[[], np.ndarray]  # It gives (n, 3) seeds, which together cover the water.
 
@@ -50,7 +50,7 @@ def dual_basis(vectors: np.ndarray) -> np.ndarray:
     return duals.transpose(0, 2, 1)
 
 
-class Layout(ABC):
+class GridLayout(ABC):
     """Subclass it to read another family of grids, and choose it in `recognise.py`.
 
     *Planes* are the two components as the file holds them, along `dims`. *Nodes* are where both
@@ -58,7 +58,7 @@ class Layout(ABC):
     """
 
     dims: Sequence[Sequence[str]]
-    coordinates: Pair
+    coordinates: CoordinatePair
     domain: Domain
     points: np.ndarray
     """The Cartesian points (nodes, axes) of the nodes, in metres."""
@@ -73,7 +73,7 @@ class Layout(ABC):
         return bool(self.domain.radius) if self.zeros_are_land is None else self.zeros_are_land
 
     @abstractmethod
-    def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+    def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """The finite components (nodes, 2), from planes in which NaN marks a missing value."""
 
     @abstractmethod
@@ -81,7 +81,7 @@ class Layout(ABC):
         """Which nodes are land, given where each plane is always missing or always still."""
 
     @abstractmethod
-    def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
+    def nodes_affected_by(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
         """The nodes whose values depend on the marked entries of the planes."""
 
     @abstractmethod

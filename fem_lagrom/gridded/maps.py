@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.coordinates import Pair, around_the_globe, role_of
-from fem_lagrom.gridded.curvilinear import whole_points
+from fem_lagrom.gridded.coordinates import CoordinatePair, around_the_globe, role_of
+from fem_lagrom.gridded.curvilinear import filled_points
 from fem_lagrom.gridded.units import metres, unit_of
 from fem_lagrom.particles.domain import from_degrees, to_degrees
 from fem_lagrom.particles.grid import grid_triangles
@@ -27,8 +27,8 @@ def _middle_meridian(points: np.ndarray, longitudes: np.ndarray) -> float:
     return middle + 360 * np.round((np.nanmedian(longitudes) - middle) / 360)
 
 
-class Map:
-    """`x` and `y` are in the coordinates' own units, and have the shape of what `plane` gives.
+class ResultMap:
+    """`x` and `y` are in the coordinates' own units, and have the shape of what `values_of` gives.
 
     That is (nx, ny) on a grid, and (nodes,) on a mesh. Longitudes run on across the date line.
     """
@@ -37,7 +37,7 @@ class Map:
         if not {"x_axis", "y_axis", "horizon"} <= set(getattr(result, "attrs", ())):
             raise InputError("Give the whole Dataset that the diagnostic returned, or a Function.")
         x, y = result[result.attrs["x_axis"]], result[result.attrs["y_axis"]]
-        pair = Pair(x, y, role_of(x) == "longitude")
+        pair = CoordinatePair(x, y, role_of(x) == "longitude")
         self.domain, self._is_periodic = pair.domain, False
         self.labels = [_label(axis) for axis in (x, y)]
         self._dims = tuple(dict.fromkeys((*x.dims, *y.dims)))
@@ -51,7 +51,7 @@ class Map:
             self._order = np.ix_(rows, columns)
             places = np.stack(np.meshgrid(across[rows], along[columns], indexing="ij"), axis=-1)
         else:
-            places = whole_points(pair, self._dims) if x.ndim == 2 else pair.points(self._dims)
+            places = filled_points(pair, self._dims) if x.ndim == 2 else pair.points(self._dims)
             if pair.is_geographic:
                 middle, places = _middle_meridian(places, pair.values(x)), to_degrees(places)
                 places[..., 0] = middle + (places[..., 0] - middle + 180) % 360 - 180
@@ -60,7 +60,7 @@ class Map:
             result["triangles"].values if self.x.ndim == 1 else grid_triangles(self.x.shape)
         )
 
-    def plane(self, variable: Any) -> np.ndarray:
+    def values_of(self, variable: Any) -> np.ndarray:
         if "time" in variable.dims:
             raise InputError("This is a series. Pick one of its fields, as in result.isel(time=0).")
         return variable.transpose(*self._dims).values[self._order]

@@ -16,18 +16,18 @@ from typing import Any, Self
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded import moving, physics, units
+from fem_lagrom.gridded import divergence_check, moving_grids, units
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
-from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.land import mark_land
-from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.recognise import Recognised, recognise
-from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.recognise import RecognisedGrid, recognise
+from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.gridded.sources import opened, source_of
 from fem_lagrom.gridded.timeline import missing_frames
-from fem_lagrom.gridded.variables import Choice, choose_velocity
+from fem_lagrom.gridded.variables import VelocityChoice, choose_velocity
 
 
 @dataclass
@@ -35,7 +35,7 @@ class GriddedVelocity:
     """The two components of a velocity, the grid that they lie on, and the clock of their times."""
 
     components: Sequence[Component]
-    layout: Layout
+    layout: GridLayout
     clock: Clock
     options: ReadOptions
     facts: dict[str, str]
@@ -75,15 +75,15 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
         _require_same_times(u, v)
         for component, sign in zip((u, v), choice.signs, strict=True):
             if sign < 0:
-                component.adjustments.append(lambda _, plane: -plane)
+                component.adjustments.append(lambda _, array: -array)
         signed = [
             "-" * (sign < 0) + name for name, sign in zip(choice.names, choice.signs, strict=True)
         ]
 
         grids = [d for d in choice.datasets if not set(choice.names) & set(d.data_vars)]
         searches = [
-            Search(u, "u", [v.dataset, *grids], options),
-            Search(v, "v", [u.dataset, *grids], options),
+            CoordinateSearch(u, "u", [v.dataset, *grids], options),
+            CoordinateSearch(v, "v", [u.dataset, *grids], options),
         ]
         found = recognise(searches, options)
         clock = _clock([u, v], found.layout.coordinates)
@@ -92,14 +92,16 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
             "velocity": _velocity_fact(choice, signed, u),
             "coordinates": _coordinates_fact(found),
             **found.facts,
-            "motion": moving.follow([u, v], found.stored, found.centre_dims, options.moving_grid),
+            "motion": moving_grids.follow(
+                [u, v], found.stored, found.centre_dims, options.moving_grid
+            ),
             "units": _units_fact([u, v], found.stored),
             "times": _times_fact(u, clock),
             "overlaps": _check_overlaps([u, v], found.layout, clock, options),
             "gaps": _check_gaps(u, clock, options),
             "land": mark_land(searches, found, options.land),
         }
-        facts["divergence"] = physics.check_divergence([u, v], found, signed)
+        facts["divergence"] = divergence_check.check_divergence([u, v], found, signed)
         _warn_if_misordered(choice, options)
         crs = found.crs.to_wkt() if found.crs else ""
         return GriddedVelocity(
@@ -121,7 +123,7 @@ def _require_same_times(u: Component, v: Component) -> None:
         )
 
 
-def _clock(pair: Sequence[Component], place: Pair) -> Clock:
+def _clock(pair: Sequence[Component], place: CoordinatePair) -> Clock:
     """The clock of the result. It warns of every assumed unit; data with no units need none."""
     u, speed = pair[0], units.speed_unit(pair[0].variable)
     measured = [(component.variable, "m/s", "--velocity-unit") for component in pair]
@@ -156,7 +158,7 @@ def _clock(pair: Sequence[Component], place: Pair) -> Clock:
 
 
 def _check_overlaps(
-    pair: Sequence[Component], layout: Layout, clock: Clock, options: ReadOptions
+    pair: Sequence[Component], layout: GridLayout, clock: Clock, options: ReadOptions
 ) -> str:
     """Warn or refuse if runs that cover the same time disagree there."""
     if not pair[0].overlaps:
@@ -206,7 +208,7 @@ def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
     return f"frames are missing {where}; the velocity is interpolated across"
 
 
-def _warn_if_misordered(choice: Choice, options: ReadOptions) -> None:
+def _warn_if_misordered(choice: VelocityChoice, options: ReadOptions) -> None:
     """A shell lists out_10.nc before out_2.nc, which matters if only the order gives the times."""
     names = [source_of(d) for d in choice.datasets if choice.names[0] in d.data_vars]
     by_number = sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
@@ -226,7 +228,7 @@ def _files_fact(datasets: Sequence[Any]) -> str:
     return f"{listed} ({', '.join(formats)})"
 
 
-def _velocity_fact(choice: Choice, signed: Sequence[str], u: Component) -> str:
+def _velocity_fact(choice: VelocityChoice, signed: Sequence[str], u: Component) -> str:
     text = ",".join(signed)
     for dim, index in u.levels.items():
         value = u.dataset.variables.get(dim)
@@ -237,10 +239,10 @@ def _velocity_fact(choice: Choice, signed: Sequence[str], u: Component) -> str:
     level = u.variable.attrs.get("GRIB_typeOfLevel")
     if level in u.dataset.variables and level not in u.levels and not u.dataset[level].ndim:
         text += f" at {level} = {float(u.dataset[level]):g}"
-    return text + f"; not used: {' and '.join(choice.rivals)}" * bool(choice.rivals)
+    return text + f"; not used: {' and '.join(choice.alternatives)}" * bool(choice.alternatives)
 
 
-def _coordinates_fact(found: Recognised) -> str:
+def _coordinates_fact(found: RecognisedGrid) -> str:
     stored, used = found.stored, found.layout.coordinates
     shown = stored.both
     if stored.is_geographic and stored.y.ndim == 2:  # Dry tiles may hold 0 or -999.
@@ -255,7 +257,7 @@ def _coordinates_fact(found: Recognised) -> str:
     return f"{' and '.join(ranges)}, {surface}" + (f" ({found.crs.name})" if found.crs else "")
 
 
-def _units_fact(pair: Sequence[Component], place: Pair) -> str:
+def _units_fact(pair: Sequence[Component], place: CoordinatePair) -> str:
     speeds = [units.unit_of(c.variable) and units.speed_unit(c.variable) for c in pair]
     lengths = units.unit_of(place.x) or ("degrees, by their names" if place.is_geographic else "")
     return (

@@ -1,7 +1,8 @@
 """Telling which family of grids a velocity lies on, and which way its components point.
 
-This step turns the chosen components into a `Layout`. It tries, in this order, a mesh that the file
-declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked out.
+This step turns the chosen components into a `GridLayout`. It tries, in this order, a mesh that the
+file declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked
+out.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,15 +12,15 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.gridded import coordinates, staggering, topology
-from fem_lagrom.gridded.coordinates import Pair
-from fem_lagrom.gridded.curvilinear import Curvilinear, whole_points
-from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.coordinates import CoordinatePair
+from fem_lagrom.gridded.curvilinear import CurvilinearLayout, filled_points
+from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.rectilinear import Rectilinear
-from fem_lagrom.gridded.search import Search
-from fem_lagrom.gridded.staggering import OFFSETS, Placement, axis_offset, shifted_axis
+from fem_lagrom.gridded.rectilinear import RectilinearLayout
+from fem_lagrom.gridded.search import CoordinateSearch
+from fem_lagrom.gridded.staggering import OFFSETS, StaggeredGrid, axis_offset, shifted_axis
 from fem_lagrom.gridded.units import is_angular, unit_of, warn
-from fem_lagrom.gridded.unstructured import Unstructured
+from fem_lagrom.gridded.unstructured import UnstructuredLayout
 from fem_lagrom.particles.domain import compass_at
 
 _ALIGNED = 1.0  # Degrees between a grid's lines and the compass that make no difference.
@@ -31,20 +32,20 @@ OtherDirections = tuple[str, Callable[[np.ndarray], np.ndarray]]
 """A value of --components, and a function from nodes to their directions under it."""
 
 
-class Recognised(NamedTuple):
+class RecognisedGrid(NamedTuple):
     """A layout, with what the later steps and the user need to know about how it was chosen."""
 
-    layout: Layout
+    layout: GridLayout
     facts: dict[str, str]
-    stored: Pair  # The coordinates as the file holds them, before any projection.
-    stagger: tuple[float, float] | None = None  # See `Placement.stagger`. None on a mesh.
+    stored: CoordinatePair  # The coordinates as the file holds them, before any projection.
+    stagger: tuple[float, float] | None = None  # See `StaggeredGrid.stagger`. None on a mesh.
     other_directions: OtherDirections | None = None  # The choice that was not made.
     triangles: np.ndarray | None = None  # Of a mesh.
     centre_dims: Sequence[str] | None = None  # The x and y of a structured grid's centres.
     crs: Any = None  # The map projection, if the layout's own coordinates lie on one.
 
 
-def recognise(searches: Sequence[Search], options: ReadOptions) -> Recognised:
+def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> RecognisedGrid:
     """The layout of the components for which the `searches` look for coordinates."""
     named = searches[0].named(options.coordinates) if options.coordinates else None
     if topology.is_mesh(searches[0], named, options):
@@ -79,12 +80,14 @@ def _degree(options: ReadOptions) -> int:
     return 3 if options.interpolation == "cubic" else 1
 
 
-def _projection(search: Search, *variables: Any) -> Any:
+def _projection(search: CoordinateSearch, *variables: Any) -> Any:
     mapping = coordinates.grid_mapping(search.datasets, search.component.variable, *variables)
     return coordinates.projection(mapping)
 
 
-def _mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptions) -> Recognised:
+def _mesh(
+    searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
+) -> RecognisedGrid:
     if _degree(options) > 1:
         raise InputError("An unstructured mesh is interpolated linearly. Leave out 'cubic'.")
     if options.periodic or options.staggering not in (None, "none"):
@@ -92,7 +95,7 @@ def _mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptions) 
             "--periodic and --staggering are for structured grids, and this is a mesh."
         )
     mesh = topology.find_mesh(searches, named, options)
-    layout = Unstructured(mesh.nodes, mesh.faces, mesh.dim)
+    layout = UnstructuredLayout(mesh.nodes, mesh.faces, mesh.dim)
     velocity = searches[0].component.variable
     crs = None if mesh.nodes.is_geographic else _projection(searches[0], mesh.nodes.x)
     crs = _if_projected(crs)
@@ -106,7 +109,7 @@ def _mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptions) 
         "orientation": orientation,
         "periodic": "no axis",
     }
-    return Recognised(layout, facts, mesh.nodes, triangles=mesh.triangles, crs=crs)
+    return RecognisedGrid(layout, facts, mesh.nodes, triangles=mesh.triangles, crs=crs)
 
 
 def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
@@ -118,11 +121,13 @@ def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
     return np.stack([north[:, ::-1] * [1, -1], north], axis=1)
 
 
-def _structured(searches: Sequence[Search], named: Pair | None, options: ReadOptions) -> Recognised:
+def _structured(
+    searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
+) -> RecognisedGrid:
     """Choose between the one-dimensional axes and the two-dimensional coordinates."""
     velocity = searches[0].component.variable
     has_named_axes = named is not None and named.x.ndim == 1
-    planes = [None if has_named_axes else search.planes for search in searches]
+    pairs_2d = [None if has_named_axes else search.two_dimensional for search in searches]
     axes = [pair for search in searches if (pair := _axes(search, named))]
     if len(axes) < 2 and has_named_axes:
         raise InputError(
@@ -130,24 +135,26 @@ def _structured(searches: Sequence[Search], named: Pair | None, options: ReadOpt
             f"'{velocity.name}', which are {velocity.dims}."
         )
     if len(axes) < 2:
-        axes, dims = [], list(map(staggering.horizontal_dims, searches, planes))
+        axes, dims = [], list(map(staggering.horizontal_dims, searches, pairs_2d))
     else:
         dims = [(*pair.x.dims, *pair.y.dims) for pair in axes]
 
-    def curvilinear(own: Sequence[Pair | None], centres: Pair | None, map_axes: Any) -> Recognised:
+    def curvilinear(
+        own: Sequence[CoordinatePair | None], centres: CoordinatePair | None, map_axes: Any
+    ) -> RecognisedGrid:
         placed = staggering.place(searches, dims, own, centres, axes, options.staggering)
         return _curvilinear(searches, placed, map_axes, options)
 
     if not axes or (named and not has_named_axes):
-        return curvilinear(planes, named, None)
+        return curvilinear(pairs_2d, named, None)
 
     shapes = [[pair.x.size, pair.y.size] for pair in axes]
-    true = None if named else planes[0] or staggering.find_centres(searches[0], dims, shapes)
-    middle = Pair(axes[1].x, axes[0].y, axes[0].is_geographic)
+    true = None if named else pairs_2d[0] or staggering.find_centres(searches[0], dims, shapes)
+    middle = CoordinatePair(axes[1].x, axes[0].y, axes[0].is_geographic)
     crs = _projection(searches[0], middle.x)
     if not options.periodic and (projected := coordinates.unprojected(middle, crs)):
         if true and true.is_geographic and _differ(true, axes, crs):
-            return curvilinear(planes, None, middle)  # The projection is incomplete or wrong.
+            return curvilinear(pairs_2d, None, middle)  # The projection is incomplete or wrong.
         if not true and coordinates.has_assumed_shape(crs):
             warn(
                 f"The map projection of '{velocity.name}' does not give the Earth's shape, so a "
@@ -158,9 +165,9 @@ def _structured(searches: Sequence[Search], named: Pair | None, options: ReadOpt
         own = [projected] * 2 if dims[0] == dims[1] else [None, None]
         return curvilinear(own, projected, middle)
     points_east = (options.components or coordinates.stated_directions(velocity)) == "east-north"
-    if true and _needs_planes(true, axes, points_east):
+    if true and _needs_2d_coordinates(true, axes, points_east):
         is_map = unit_of(middle.x) and not _follows_compass(middle)
-        return curvilinear(planes, None, middle if is_map else None)
+        return curvilinear(pairs_2d, None, middle if is_map else None)
     _check_axes(velocity, middle, points_east, is_confirmed=bool(named or true))
     return _rectilinear(searches, axes, "the coordinates", options)._replace(
         crs=None if middle.is_geographic else _if_projected(crs)
@@ -171,12 +178,14 @@ def _if_projected(crs: Any) -> Any:
     return crs if crs is not None and crs.is_projected else None
 
 
-def _follows_compass(axes: Pair) -> bool:
+def _follows_compass(axes: CoordinatePair) -> bool:
     """Whether the axes are true longitude and latitude, and not those about a rotated pole."""
     return axes.is_geographic and "grid_" not in str(axes.x.attrs.get("standard_name"))
 
 
-def _needs_planes(true: Pair, axes: Sequence[Pair], points_east: bool) -> bool:
+def _needs_2d_coordinates(
+    true: CoordinatePair, axes: Sequence[CoordinatePair], points_east: bool
+) -> bool:
     """Whether two-dimensional coordinates tell more than the axes beside them do."""
     are_indices = not (unit_of(axes[0].x) or axes[0].is_geographic)
     if not true.is_geographic:
@@ -186,7 +195,7 @@ def _needs_planes(true: Pair, axes: Sequence[Pair], points_east: bool) -> bool:
     return are_indices or points_east or axes[0].is_geographic
 
 
-def _check_axes(velocity: Any, axes: Pair, points_east: bool, is_confirmed: bool) -> None:
+def _check_axes(velocity: Any, axes: CoordinatePair, points_east: bool, is_confirmed: bool) -> None:
     """Refuse or warn where one-dimensional axes alone do not say enough."""
     is_on_map = axes.is_geographic or "grid_mapping" in velocity.attrs
     if points_east and is_on_map and not _follows_compass(axes):
@@ -203,9 +212,9 @@ def _check_axes(velocity: Any, axes: Pair, points_east: bool, is_confirmed: bool
         )
 
 
-def _axes(search: Search, named: Pair | None) -> Pair | None:
+def _axes(search: CoordinateSearch, named: CoordinatePair | None) -> CoordinatePair | None:
     """A component's one-dimensional coordinates. Those that the user named come first."""
-    own = search.axes
+    own = search.one_dimensional
     if named is None or named.x.ndim == 2:
         return own
     chosen = [
@@ -213,22 +222,22 @@ def _axes(search: Search, named: Pair | None) -> Pair | None:
     ]
     if chosen[0] is None or chosen[1] is None or chosen[0].dims == chosen[1].dims:
         return None
-    return Pair(chosen[0], chosen[1], named.is_geographic)
+    return CoordinatePair(chosen[0], chosen[1], named.is_geographic)
 
 
-def _differ(true: Pair, axes: Sequence[Pair], crs: Any) -> bool:
+def _differ(true: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any) -> bool:
     """Whether two-dimensional coordinates put the points elsewhere than the axes do."""
     x = next((pair.x for pair in axes if pair.x.dims[0] in true.x.dims), None)
     y = next((pair.y for pair in axes if pair.y.dims[0] in true.x.dims), None)
     if x is None or y is None:
         return False
-    pair, dims = Pair(x, y, axes[0].is_geographic), (*x.dims, *y.dims)
-    lattice = coordinates.unprojected(pair, crs) or Pair(
+    pair, dims = CoordinatePair(x, y, axes[0].is_geographic), (*x.dims, *y.dims)
+    lattice = coordinates.unprojected(pair, crs) or CoordinatePair(
         x.broadcast_like(y), y.broadcast_like(x), True
     )
     expected = lattice.points(dims)
     cell = max(np.linalg.norm(np.diff(expected, axis=k), axis=-1).mean() for k in (0, 1))
-    distances = np.linalg.norm(whole_points(true, dims) - expected, axis=-1)
+    distances = np.linalg.norm(filled_points(true, dims) - expected, axis=-1)
     return bool(np.quantile(distances, 0.99) > _SAME_PLACE * cell)
 
 
@@ -241,7 +250,9 @@ def _staggering_fact(stagger: tuple[float, float], evidence: str) -> str:
     return f"u lies {stagger[0]:+g} cells from v along x, and v {stagger[1]:+g} from u along y"
 
 
-def _periodic_axes(pair: Pair, dims: Sequence[Sequence[str]], options: ReadOptions) -> list[bool]:
+def _periodic_axes(
+    pair: CoordinatePair, dims: Sequence[Sequence[str]], options: ReadOptions
+) -> list[bool]:
     """Whether the user named x, and whether y, as periodic."""
     names = [{"xy"[k], str(pair.both[k].name), *(each[k] for each in dims)} for k in (0, 1)]
     for name in options.periodic or ():
@@ -250,14 +261,14 @@ def _periodic_axes(pair: Pair, dims: Sequence[Sequence[str]], options: ReadOptio
     return [bool(each & set(options.periodic or ())) for each in names]
 
 
-def _period(search: Search, pair: Pair, k: int) -> float:
+def _period(search: CoordinateSearch, pair: CoordinatePair, k: int) -> float:
     """The length after which axis k repeats. Some files repeat its first points at the end."""
     values, component = pair.values(pair.both[k]), search.component
     dims = (*pair.x.dims, *pair.y.dims)
-    plane = np.moveaxis(np.nan_to_num(component.plane(len(component.times) // 2, dims)), k, 0)
-    slack = 1e-3 * np.abs(np.diff(plane, axis=0)).mean()
+    array = np.moveaxis(np.nan_to_num(component.array_at(len(component.times) // 2, dims)), k, 0)
+    slack = 1e-3 * np.abs(np.diff(array, axis=0)).mean()
     for repeats in range(1, min(4, len(values) - 2)):
-        if np.abs(plane[-repeats:] - plane[:repeats]).mean() < slack:
+        if np.abs(array[-repeats:] - array[:repeats]).mean() < slack:
             return float(abs(values[-repeats] - values[0]))
     return float(abs(values[-1] - values[0]) + np.abs(np.diff(values)[[0, -1]]).mean())
 
@@ -271,10 +282,13 @@ def _require_wrapping(is_periodic: Sequence[bool], wraps: bool) -> None:
 
 
 def _rectilinear(
-    searches: Sequence[Search], axes: list[Pair], evidence: str, options: ReadOptions
-) -> Recognised:
+    searches: Sequence[CoordinateSearch],
+    axes: list[CoordinatePair],
+    evidence: str,
+    options: ReadOptions,
+) -> RecognisedGrid:
     is_geographic = axes[0].is_geographic
-    centres = Pair(axes[1].x, axes[0].y, is_geographic)
+    centres = CoordinatePair(axes[1].x, axes[0].y, is_geographic)
     if options.staggering:
         evidence, offset = "--staggering", OFFSETS[options.staggering]
         x, y = axes[0].x, axes[1].y
@@ -288,7 +302,7 @@ def _rectilinear(
         _period(searches[1 - k], axes[1 - k], k) if is_periodic[k] and not is_geographic else 0.0
         for k in (0, 1)
     ]
-    layout = Rectilinear(axes, _degree(options), periods, may_wrap=options.periodic != ())
+    layout = RectilinearLayout(axes, _degree(options), periods, may_wrap=options.periodic != ())
     wraps = is_geographic and bool(layout.grid.x.period)
     if is_geographic:
         _require_wrapping(is_periodic, wraps)
@@ -304,10 +318,10 @@ def _rectilinear(
         "periodic": "the longitude" if wraps else ", ".join(lengths) or "no axis",
     }
     dims = (*centres.x.dims, *centres.y.dims)
-    return Recognised(layout, facts, centres, stagger, centre_dims=dims)
+    return RecognisedGrid(layout, facts, centres, stagger, centre_dims=dims)
 
 
-def _straight_axes(placed: Placement) -> list[Pair] | None:
+def _straight_axes(placed: StaggeredGrid) -> list[CoordinatePair] | None:
     """Each component's one-dimensional axes, if a plane's x and y each vary along one dimension."""
     x, y = (each.transpose(*placed.centre_dims) for each in placed.centres.both)
     crooked = max(np.ptp(x.values, axis=1).max(), np.ptp(y.values, axis=0).max())
@@ -315,18 +329,23 @@ def _straight_axes(placed: Placement) -> list[Pair] | None:
         return None
     lines = x[:, 0], y[0]
     return [
-        Pair(*(shifted_axis(lines[k], offset[k], dims[k], shape[k], False) for k in (0, 1)), False)  # type: ignore[call-arg]
+        CoordinatePair(
+            *(shifted_axis(lines[k], offset[k], dims[k], shape[k], False) for k in (0, 1)), False
+        )  # type: ignore[call-arg]
         for dims, shape, offset in zip(placed.dims, placed.shapes, placed.offsets, strict=True)
     ]
 
 
 def _curvilinear(
-    searches: Sequence[Search], placed: Placement, map_axes: Pair | None, options: ReadOptions
-) -> Recognised:
+    searches: Sequence[CoordinateSearch],
+    placed: StaggeredGrid,
+    map_axes: CoordinatePair | None,
+    options: ReadOptions,
+) -> RecognisedGrid:
     """`map_axes` are the x and y of the map projection along which the grid's lines run, if any."""
     if options.periodic and (axes := _straight_axes(placed)):
         return _rectilinear(searches, axes, placed.evidence, options)
-    layout = Curvilinear(*placed[:5], _degree(options), may_wrap=options.periodic != ())
+    layout = CurvilinearLayout(*placed[:5], _degree(options), may_wrap=options.periodic != ())
     wraps = bool(layout.grid.x.period)
     _require_wrapping(_periodic_axes(placed.centres, placed.dims, options), wraps)
     orientation, other = _orient(layout, searches[0].component.variable, placed, map_axes, options)
@@ -341,11 +360,17 @@ def _curvilinear(
     crs = _if_projected(crs)
     is_computed = searches[0].variable(str(placed.centres.x.name)) is None
     stored = map_axes if map_axes and is_computed else placed.centres
-    return Recognised(layout, facts, stored, placed.stagger, other, None, placed.centre_dims, crs)
+    return RecognisedGrid(
+        layout, facts, stored, placed.stagger, other, None, placed.centre_dims, crs
+    )
 
 
 def _orient(
-    layout: Curvilinear, u: Any, placed: Placement, map_axes: Pair | None, options: ReadOptions
+    layout: CurvilinearLayout,
+    u: Any,
+    placed: StaggeredGrid,
+    map_axes: CoordinatePair | None,
+    options: ReadOptions,
 ) -> tuple[str, OtherDirections | None]:
     """Point the layout's components. Return the choice in words, and the one that was not made."""
     along_grid = layout.directions

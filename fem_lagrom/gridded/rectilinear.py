@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.coordinates import Pair, around_the_globe, checked_region
+from fem_lagrom.gridded.coordinates import CoordinatePair, around_the_globe, checked_region
 from fem_lagrom.gridded.layout import Seeding, numbered
 from fem_lagrom.gridded.sources import import_xarray
-from fem_lagrom.gridded.structured import Structured, refined
+from fem_lagrom.gridded.structured import StructuredLayout, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.domain import Domain, east_and_north, from_degrees, to_degrees
@@ -21,7 +21,7 @@ _POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good c
 
 
 def _sorted(
-    pair: Pair, k: int, period: float, may_wrap: bool
+    pair: CoordinatePair, k: int, period: float, may_wrap: bool
 ) -> tuple[Axis, np.ndarray, np.ndarray]:
     """Coordinate k as an axis; the file's entry at each node; and the node of each entry."""
     values, is_whole = pair.values(pair.both[k]), False
@@ -39,11 +39,11 @@ def _sorted(
         count = np.count_nonzero(ordered - ordered[0] < period - 0.1 * np.diff(ordered).min())
         keys = np.searchsorted(ordered, values) % count
         values = ordered[keys]
-    _, picks, nodes = np.unique(keys, return_index=True, return_inverse=True)
-    return Axis(values[picks], 360.0 if is_whole else period), picks, nodes
+    _, file_indices, nodes = np.unique(keys, return_index=True, return_inverse=True)
+    return Axis(values[file_indices], 360.0 if is_whole else period), file_indices, nodes
 
 
-class Rectilinear(Structured):
+class RectilinearLayout(StructuredLayout):
     """`pairs` are the two components' axes. Seeds lie on v's x and u's y: the cells' centres.
 
     On a plane, `periods` are the lengths in metres after which x and y repeat, or 0. On a sphere,
@@ -52,12 +52,12 @@ class Rectilinear(Structured):
 
     def __init__(
         self,
-        pairs: Sequence[Pair],
+        pairs: Sequence[CoordinatePair],
         degree: int,
         periods: Sequence[float] = (0.0, 0.0),
         may_wrap: bool = True,
     ) -> None:
-        self.coordinates = Pair(pairs[1].x, pairs[0].y, pairs[0].is_geographic)
+        self.coordinates = CoordinatePair(pairs[1].x, pairs[0].y, pairs[0].is_geographic)
         self.dims = [(*pair.x.dims, *pair.y.dims) for pair in pairs]
         self.domain = self.coordinates.domain
         if any(periods):
@@ -69,11 +69,11 @@ class Rectilinear(Structured):
             turns = np.round((vx[0].nodes[0] - ux[0].nodes[0]) / 360)
             ux = (Axis(ux[0].nodes + 360 * turns, ux[0].period), *ux[1:])
         self._entries = vx[2], uy[2]
-        axes, picks = ([[ux[k], uy[k]], [vx[k], vy[k]]] for k in (0, 1))
-        super().__init__([vx[0], uy[0]], axes, picks, degree)  # type: ignore[arg-type]
-        self._inner = self.grid
+        axes, file_indices = ([[ux[k], uy[k]], [vx[k], vy[k]]] for k in (0, 1))
+        super().__init__([vx[0], uy[0]], axes, file_indices, degree)  # type: ignore[arg-type]
+        self._particle_grid = self.grid
         if self.domain.radius and np.abs(self.grid.y.nodes).max() > _POLAR:
-            self._inner = self._capped()
+            self._particle_grid = self._grid_with_poles()
             self.grid = Grid(self.grid.x, self.grid.y, is_polar=True)
         x, y = self.grid.x.nodes[:, None], self.grid.y.nodes
         if self.domain.radius:
@@ -83,35 +83,37 @@ class Rectilinear(Structured):
             self.points = np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)
             self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
 
-    def _capped(self) -> Grid:
+    def _grid_with_poles(self) -> Grid:
         """The grid that particles move on. It has the poles that a global grid just misses."""
         y = self.grid.y.nodes
         gaps, widths = 90 - np.array([-y[0], y[-1]]), np.diff(y)[[0, -1]]
-        self._caps = (gaps > 1e-3) & (gaps < 1.01 * widths) & bool(self.grid.x.period)
-        nodes = np.concatenate([[-90.0][: int(self._caps[0])], y, [90.0][: int(self._caps[1])]])
+        self._adds_pole = (gaps > 1e-3) & (gaps < 1.01 * widths) & bool(self.grid.x.period)
+        nodes = np.concatenate(
+            [[-90.0][: int(self._adds_pole[0])], y, [90.0][: int(self._adds_pole[1])]]
+        )
         return Grid(self.grid.x, Axis(nodes, degree=self.grid.y.degree), is_polar=True)
 
-    def _with_caps(self, values: np.ndarray, combine: Any) -> np.ndarray:
+    def _with_poles(self, values: np.ndarray, combine: Any) -> np.ndarray:
         """A pole takes its value from the ring around it."""
-        if self._inner.shape == self.grid.shape:
+        if self._particle_grid.shape == self.grid.shape:
             return values
         rings = values.reshape(*self.grid.shape, -1)
-        rings = np.pad(rings, ((0, 0), self._caps.astype(int), (0, 0)), "edge")
-        for pole in np.array([0, -1])[self._caps]:
+        rings = np.pad(rings, ((0, 0), self._adds_pole.astype(int), (0, 0)), "edge")
+        for pole in np.array([0, -1])[self._adds_pole]:
             rings[:, pole] = combine(rings[:, pole], axis=0)
         return rings
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        return self._inner.pack(self._with_caps(values, np.mean))
+        return self._particle_grid.pack(self._with_poles(values, np.mean))
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        return self._inner.evaluate(frame, particles.positions)
+        return self._particle_grid.evaluate(frame, particles.positions)
 
     def hazards(self, bits: np.ndarray) -> Any:
-        return self._inner.hazards(self._with_caps(bits, np.max))
+        return self._particle_grid.hazards(self._with_poles(bits, np.max))
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
-        self._inner.advect(frames, step, particles, hazards)
+        self._particle_grid.advect(frames, step, particles, hazards)
 
     def tangents(self) -> np.ndarray:
         if not self.domain.radius:
@@ -141,7 +143,7 @@ class Rectilinear(Structured):
         is_global = self.grid.is_polar and self.grid.x.period
         return tuple(end for end in (0, -1) if is_global and abs(y[end]) > 90 - 1e-3)
 
-    def _own_longitudes(self, x: np.ndarray) -> np.ndarray:
+    def _grid_longitudes(self, x: np.ndarray) -> np.ndarray:
         """The same meridians, counted as the grid counts them: -70 may become 290."""
         if not self.domain.radius or self.grid.x.period:
             return x
@@ -149,9 +151,9 @@ class Rectilinear(Structured):
 
     def locate(self, points: np.ndarray) -> Particles:
         positions = to_degrees(points) if self.domain.radius else points.copy()
-        positions[:, 0] = self._own_longitudes(positions[:, 0])
+        positions[:, 0] = self._grid_longitudes(positions[:, 0])
         particles = Particles.at(points if self.grid.is_polar else positions)
-        particles.statuses[~self._inner.contains(positions)] = LEFT
+        particles.statuses[~self._particle_grid.contains(positions)] = LEFT
         return particles
 
     def _longitudes_between(self, x: np.ndarray, west: float, east: float) -> np.ndarray:
@@ -177,7 +179,7 @@ class Rectilinear(Structured):
             y = _between(y, south, north, scales[1])
         wraps_x = self.is_periodic[0] and len(x) == len(all_x)
         wraps_y = self.is_periodic[1] and len(y) == len(all_y)
-        is_wet, positions = self.wet_seeds(self._own_longitudes(x), y, is_land)
+        is_wet, positions = self.seeds_in_water(self._grid_longitudes(x), y, is_land)
         if self.grid.is_polar:
             positions = from_degrees(positions[:, 0], positions[:, 1], self.domain.radius)
         numbers = numbered(is_wet)

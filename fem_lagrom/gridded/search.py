@@ -1,7 +1,7 @@
 """Finding the coordinates of one velocity component, in its own file or in a separate grid file.
 
-`recognise.py` and `topology.py` ask a `Search` for pairs of coordinates, best first, and build a
-layout on them.
+`recognise.py` and `topology.py` ask a `CoordinateSearch` for pairs of coordinates, best first, and
+build a layout on them.
 """
 
 import re
@@ -14,7 +14,13 @@ import numpy as np
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.gridded import units
 from fem_lagrom.gridded.component import Component
-from fem_lagrom.gridded.coordinates import Pair, has_extent, pairs_among, place_letters, role_of
+from fem_lagrom.gridded.coordinates import (
+    CoordinatePair,
+    has_extent,
+    pairs_among,
+    role_of,
+    staggering_letters,
+)
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.sources import import_xarray
 
@@ -23,7 +29,7 @@ def _negated(coordinate: Any) -> Any:
     return import_xarray().DataArray(-coordinate.values, None, coordinate.dims, coordinate.name)
 
 
-class Search:
+class CoordinateSearch:
     """The coordinates that may serve a component, whose `letter` is u or v.
 
     `others` are the datasets besides its own in which a grid may be kept.
@@ -39,11 +45,11 @@ class Search:
     def variable(self, name: str) -> Any:
         """The variable at the first time and the selected level, or None if no file has it."""
         holders = [k for k, dataset in enumerate(self.datasets) if name in dataset.variables]
-        return self._reduced(holders[0], name) if holders else None
+        return self._at_first_time(holders[0], name) if holders else None
 
-    def _reduced(self, number: int, name: str) -> Any:
+    def _at_first_time(self, number: int, name: str) -> Any:
         component = self.component
-        found = component.companion(name, 0) if number == 0 else None
+        found = component.variable_at(name, 0) if number == 0 else None
         if found is None:
             found = self.datasets[number][name]
             at = component.levels | {component.time_dim: 0}
@@ -61,7 +67,7 @@ class Search:
                 continue
             for name, variable in dataset.variables.items():
                 if variable.ndim and name != velocity.name and role_of(variable, str(name)):
-                    letters = place_letters(name)
+                    letters = staggering_letters(name)
                     rank = (
                         name not in str(listed).split(),
                         number > 0,
@@ -69,7 +75,7 @@ class Search:
                         self._letter not in letters,
                         "u" not in letters,  # On a B-grid, v lies on the points of u.
                     )
-                    found = self._reduced(number, name)
+                    found = self._at_first_time(number, name)
                     # A grid of several tiles gives its first, until the user is asked to choose.
                     if found.ndim > 2:
                         found = found.isel(dict.fromkeys(found.dims[:-2], 0))
@@ -81,22 +87,22 @@ class Search:
         sizes = self.component.variable.sizes
         return all(sizes.get(dim) == size for dim, size in coordinate.sizes.items())
 
-    def pairs(self, ndim: int, must_fit: bool = True) -> Iterator[Pair]:
+    def pairs(self, ndim: int, must_fit: bool = True) -> Iterator[CoordinatePair]:
         """The pairs of coordinates with so many dimensions each."""
         found = [each for each in self._coordinates if not must_fit or self.fits(each)]
-        return (self.measured(pair) for pair in pairs_among(found, ndim) if has_extent(pair))
+        return (self.with_unit(pair) for pair in pairs_among(found, ndim) if has_extent(pair))
 
     @cached_property
-    def axes(self) -> Pair | None:
+    def one_dimensional(self) -> CoordinatePair | None:
         """The best one-dimensional coordinates, along two different dimensions."""
         return next((pair for pair in self.pairs(1) if pair.x.dims != pair.y.dims), None)
 
     @cached_property
-    def planes(self) -> Pair | None:
+    def two_dimensional(self) -> CoordinatePair | None:
         """The best two-dimensional coordinates."""
         return next(self.pairs(2), None)
 
-    def named(self, names: Sequence[str]) -> Pair:
+    def named(self, names: Sequence[str]) -> CoordinatePair:
         """The pair with these names, in whichever order their metadata ask for."""
         # A dimension with no variable stands for its indices, which --length-unit can scale.
         own = self.component.variable
@@ -112,12 +118,14 @@ class Search:
                 )
         if role_of(x) in ("latitude", "y") and role_of(y) in ("longitude", "x"):
             x, y = y, x
-        return self.measured(Pair(x, y, role_of(x) == "longitude" or units.is_angular(x)))
+        return self.with_unit(
+            CoordinatePair(x, y, role_of(x) == "longitude" or units.is_angular(x))
+        )
 
     def _is_bare_dimension(self, name: str) -> bool:
         return name in self.component.dims and self.variable(name) is None
 
-    def measured(self, pair: Pair) -> Pair:
+    def with_unit(self, pair: CoordinatePair) -> CoordinatePair:
         """The pair with the unit that the user gave, or with the one that its values prove."""
         unit = self._options.length_unit
         if not unit and re.fullmatch(r"degrees?[_ ]?w(est)?", units.unit_of(pair.x).lower()):
@@ -129,12 +137,16 @@ class Search:
         if not unit:
             return pair
         if not unit.lower().startswith(("deg", "rad")):
-            return Pair(pair.x.assign_attrs(units=unit), pair.y.assign_attrs(units=unit), False)
+            return CoordinatePair(
+                pair.x.assign_attrs(units=unit), pair.y.assign_attrs(units=unit), False
+            )
         spelt = ("degrees_east", "degrees_north") if unit.lower()[0] == "d" else ("radians",) * 2
         x = pair.x.assign_attrs(units=spelt[0], standard_name="longitude")
-        return Pair(x, pair.y.assign_attrs(units=spelt[1], standard_name="latitude"), True)
+        return CoordinatePair(
+            x, pair.y.assign_attrs(units=spelt[1], standard_name="latitude"), True
+        )
 
-    def _unit_by_values(self, pair: Pair) -> str | None:
+    def _unit_by_values(self, pair: CoordinatePair) -> str | None:
         """The unit of a longitude and a latitude that state none, if it is not degrees."""
         lon, lat = (np.asarray(each.values, dtype=float) for each in pair.both)
         highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)

@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.coordinates import Pair, place_letters, stated_axis
-from fem_lagrom.gridded.curvilinear import index_offset, whole_points
-from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.coordinates import CoordinatePair, staggering_letters, stated_axis
+from fem_lagrom.gridded.curvilinear import filled_points, index_offset
+from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import unit_of, warn
 
@@ -33,10 +33,10 @@ _FACE_SUFFIXES = {r"^(xi|eta)_[uv]$": 0.5, r"(_g|p1|_stag)$": -0.5}
 Dims = tuple[str, ...]
 
 
-class Placement(NamedTuple):
+class StaggeredGrid(NamedTuple):
     """The centres of a grid, and the two components on it. Dimensions are in the order x, y."""
 
-    centres: Pair
+    centres: CoordinatePair
     centre_dims: Dims
     dims: list[Dims]
     shapes: list[list[int]]
@@ -50,19 +50,19 @@ class Placement(NamedTuple):
         return float(apart[0]), float(-apart[1])
 
 
-def _sgrid(search: Search) -> dict[str, Any]:
+def _sgrid(search: CoordinateSearch) -> dict[str, Any]:
     """The attributes of the SGRID topology variable, if there is one."""
     variables = (each for dataset in search.datasets for each in dataset.variables.values())
     return next((v.attrs for v in variables if v.attrs.get("cf_role") == "grid_topology"), {})
 
 
-def _sgrid_axes(search: Search) -> list[tuple[str, ...]]:
+def _sgrid_axes(search: CoordinateSearch) -> list[tuple[str, ...]]:
     """For x and for y: the dimension of the centres, that of the nodes, and the padding."""
     text = str(_sgrid(search).get("face_dimensions", ""))
     return re.findall(r"(\w+)\s*:\s*(\w+)\s*\(\s*padding\s*:\s*(\w+)\s*\)", text)[:2]
 
 
-def _axis_of(dim: str, search: Search) -> str:
+def _axis_of(dim: str, search: CoordinateSearch) -> str:
     """Whether the dimension runs along "x" or "y", or empty if nothing says so."""
     for axis, (centres, nodes, _) in zip("xy", _sgrid_axes(search), strict=False):
         if dim in (centres, nodes):
@@ -73,25 +73,25 @@ def _axis_of(dim: str, search: Search) -> str:
     return stated or next(named, "")
 
 
-def _ordered(dims: Sequence[str], search: Search) -> Dims:
+def _ordered(dims: Sequence[str], search: CoordinateSearch) -> Dims:
     """Two dimensions as x and y. If nothing tells them apart, files end with y and x."""
     first, second = (_axis_of(dim, search) for dim in dims)
     is_x_first = first != second and (first == "x" or second == "y")
     return tuple(dims) if is_x_first else tuple(dims)[::-1]
 
 
-def horizontal_dims(search: Search, planes: Pair | None) -> Dims:
+def horizontal_dims(search: CoordinateSearch, pair_2d: CoordinatePair | None) -> Dims:
     """The component's dimensions along x and y."""
     variable = search.component.variable
     own = [dim for dim in search.component.dims if variable.sizes[dim] > 1]
-    known = [dim for dim in own if (dim in planes.x.dims if planes else _axis_of(dim, search))]
+    known = [dim for dim in own if (dim in pair_2d.x.dims if pair_2d else _axis_of(dim, search))]
     last = (known if len(known) >= 2 else own)[-2:]
     if len(last) < 2:
         raise search.not_found()
     return _ordered(last, search)
 
 
-def _centre_dims(pair: Pair, dims: Sequence[Dims], search: Search) -> Dims:
+def _centre_dims(pair: CoordinatePair, dims: Sequence[Dims], search: CoordinateSearch) -> Dims:
     """The order x, y of the pair's dimensions, by those that it shares with the components."""
     own = tuple(map(str, pair.x.dims))
     for order in (own, own[::-1]):
@@ -100,13 +100,15 @@ def _centre_dims(pair: Pair, dims: Sequence[Dims], search: Search) -> Dims:
     return _ordered(own, search)
 
 
-def find_centres(search: Search, dims: Sequence[Dims], shapes: Sequence[Any]) -> Pair | None:
+def find_centres(
+    search: CoordinateSearch, dims: Sequence[Dims], shapes: Sequence[Any]
+) -> CoordinatePair | None:
     """Two-dimensional coordinates with v's size along x and u's along y, as the centres have."""
     found = []
     for pair in search.pairs(2, must_fit=False):
         own = _centre_dims(pair, dims, search)
         if [pair.x.sizes[dim] for dim in own] == [shapes[1][0], shapes[0][1]]:
-            is_marked = bool({"rho", "t", "centre", "center"} & place_letters(pair.x.name))
+            is_marked = bool({"rho", "t", "centre", "center"} & staggering_letters(pair.x.name))
             rank = not pair.is_geographic, own != (dims[1][0], dims[0][1]), not is_marked
             found.append((rank, pair))
     return min(found, key=lambda each: each[0], default=(None, None))[1]
@@ -121,7 +123,7 @@ def axis_offset(centres: Any, faces: Any, is_geographic: bool) -> float:
     return float(np.round(2 * distances[0] / distances[1]) / 2) if distances[1] else 0.0
 
 
-def _stated_offset(search: Search, dim: str, centre_dim: str) -> tuple[float, str] | None:
+def _stated_offset(search: CoordinateSearch, dim: str, centre_dim: str) -> tuple[float, str] | None:
     """The offset of a dimension of faces, if the file's attributes give it."""
     for centres, nodes, padding in _sgrid_axes(search):
         if (dim == nodes or centre_dim == centres) and padding in _PADDINGS:
@@ -134,11 +136,13 @@ def _stated_offset(search: Search, dim: str, centre_dim: str) -> tuple[float, st
     return None
 
 
-def _size(search: Search, dim: str) -> int | None:
+def _size(search: CoordinateSearch, dim: str) -> int | None:
     return next((d.sizes[dim] for d in search.datasets if dim in d.sizes), None)
 
 
-def _face_offset(search: Search, dim: str, centre_dim: str, count: int) -> tuple[float, str]:
+def _face_offset(
+    search: CoordinateSearch, dim: str, centre_dim: str, count: int
+) -> tuple[float, str]:
     """The offset along its own axis of a component that has no coordinates of its own."""
     if dim == centre_dim:
         return 0.0, "the dimensions"
@@ -161,13 +165,13 @@ def _face_offset(search: Search, dim: str, centre_dim: str, count: int) -> tuple
 
 
 def place(
-    searches: Sequence[Search],
+    searches: Sequence[CoordinateSearch],
     dims: list[Dims],
-    own: Sequence[Pair | None],
-    centres: Pair | None,
-    axes: Sequence[Pair],
+    own: Sequence[CoordinatePair | None],
+    centres: CoordinatePair | None,
+    axes: Sequence[CoordinatePair],
     staggering: str | None,
-) -> Placement:
+) -> StaggeredGrid:
     """Place components with these `dims` on a grid with two-dimensional coordinates.
 
     `own` and `axes` are each component's two- and one-dimensional coordinates, where it has them.
@@ -195,16 +199,16 @@ def place(
         )
     if staggering:
         offsets = list(OFFSETS[staggering] * np.eye(2))
-        return Placement(centres, centre_dims, dims, shapes, offsets, "--staggering")
+        return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, "--staggering")
 
     offsets, evidence = [], "the coordinates"
     points = (
-        whole_points(centres, centre_dims) if any(p and p is not centres for p in own) else None
+        filled_points(centres, centre_dims) if any(p and p is not centres for p in own) else None
     )
     for k, pair in enumerate(own):
         offset = np.zeros(2) if pair is centres else None
         if offset is None and pair and pair.is_geographic == centres.is_geographic:
-            offset = index_offset(points, whole_points(pair, dims[k]))  # type: ignore[arg-type]
+            offset = index_offset(points, filled_points(pair, dims[k]))  # type: ignore[arg-type]
             if not np.abs(offset).max() <= (0.5 if dims[0] == dims[1] else 1.0):
                 if not is_named:
                     raise InputError(
@@ -220,7 +224,7 @@ def place(
             along, evidence = _face_offset(searches[k], dims[k][k], centre_dims[k], counts[k])
             offset = along * np.eye(2)[k]
         offsets.append(offset)
-    return Placement(centres, centre_dims, dims, shapes, offsets, evidence)
+    return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, evidence)
 
 
 def shifted_axis(axis: Any, offset: float, dim: str, size: int, is_geographic: bool) -> Any:

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
-from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout, dual_basis
+from fem_lagrom.gridded.layout import BYTES_A_SEED, GridLayout, dual_basis
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid import Grid, grid_links
 from fem_lagrom.particles.swarm import Particles
@@ -33,21 +33,22 @@ def refined(axis: Axis, refine: int) -> np.ndarray:
     return np.interp(places, np.arange(len(axis.ends)), axis.ends)
 
 
-class Structured(Layout):
+class StructuredLayout(GridLayout):
     """The nodes are those of both components' `axes` together.
 
-    A spline on them is the same as each component's own, so staggered data lose nothing. `picks`
-    gives, for each component and axis, the file's entry at each of that axis's nodes.
+    A spline on them is the same as each component's own, so staggered data lose nothing.
+    `file_indices` gives, for each component and axis, the file's entry at each of that axis's
+    nodes.
     """
 
     def __init__(
         self,
         centres: Sequence[Axis],
         axes: Sequence[Sequence[Axis]],
-        picks: Sequence[Sequence[np.ndarray]],
+        file_indices: Sequence[Sequence[np.ndarray]],
         degree: int,
     ) -> None:
-        self.centres, self._axes, self._picks = centres, axes, picks
+        self.centres, self._axes, self._file_indices = centres, axes, file_indices
         x, y = (_union([own[k] for own in axes], centres[k], degree) for k in (0, 1))
         self.is_staggered = (len(x), len(y)) != (len(centres[0]), len(centres[1]))
         self.grid = Grid(x, y)
@@ -66,31 +67,33 @@ class Structured(Layout):
     def tangents(self) -> np.ndarray:
         """The derivatives of position along the two axes: (nodes, 2, axes)."""
 
-    def _spread(self, planes: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
+    def _on_grid_nodes(self, arrays: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
         """Interpolate each plane to the grid's nodes, by splines of this degree."""
         spread = []
-        for plane, axes, picks in zip(planes, self._axes, self._picks, strict=True):
-            plane = plane.take(picks[0], axis=0).take(picks[1], axis=1)
+        for array, axes, file_indices in zip(arrays, self._axes, self._file_indices, strict=True):
+            array = array.take(file_indices[0], axis=0).take(file_indices[1], axis=1)
             for own, target in zip(axes, (self.grid.x, self.grid.y), strict=True):
                 if self.is_staggered:
                     spline = Axis(own.nodes, own.period, degree)
-                    plane = spline.resample(plane.astype(float), target.nodes)
-                plane = plane.T
-            spread.append(plane)
+                    array = spline.resample(array.astype(float), target.nodes)
+                array = array.T
+            spread.append(array)
         return spread
 
-    def plane_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
+    def array_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
         """For each component, the fractional indices (2, n) in its plane of these nodes."""
         numbers, places = np.divmod(nodes, len(self.grid.y)), (self.grid.x.nodes, self.grid.y.nodes)
         return [
-            np.array([np.interp(places[k], axes[k].nodes, picks[k])[numbers[k]] for k in (0, 1)])
-            for axes, picks in zip(self._axes, self._picks, strict=True)
+            np.array(
+                [np.interp(places[k], axes[k].nodes, file_indices[k])[numbers[k]] for k in (0, 1)]
+            )
+            for axes, file_indices in zip(self._axes, self._file_indices, strict=True)
         ]
 
-    def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+    def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         if self.is_staggered:  # No water crosses a masked face.
-            planes = [np.nan_to_num(plane) for plane in planes]
-        values = np.stack(self._spread(planes, self.grid.x.degree), axis=-1)
+            arrays = [np.nan_to_num(array) for array in arrays]
+        values = np.stack(self._on_grid_nodes(arrays, self.grid.x.degree), axis=-1)
         is_missing = np.isnan(values[..., 0] + values[..., 1])
         if self.grid.x.degree == 1 or is_missing.all():
             values[is_missing] = 0.0
@@ -103,18 +106,18 @@ class Structured(Layout):
 
     def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
         def both(marks: Sequence[np.ndarray]) -> np.ndarray:
-            u, v = self._spread(marks, 1)
+            u, v = self._on_grid_nodes(marks, 1)
             return (u > 0.999) & (v > 0.999)
 
-        is_land = both(is_missing) if self.is_staggered else self.touched(is_missing)
+        is_land = both(is_missing) if self.is_staggered else self.nodes_affected_by(is_missing)
         is_land = is_land.reshape(self.grid.shape)
         if self.has_zeros_on_land and not (is_zero := both(is_still)).all():
             # Many ocean products write zeros on land. A single point or line may just be calm.
             is_land = is_land | ndimage.binary_opening(is_zero, np.ones((2, 2)))
         return is_land.ravel()
 
-    def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
-        u, v = self._spread(is_marked, 1)
+    def nodes_affected_by(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
+        u, v = self._on_grid_nodes(is_marked, 1)
         return ((u > 1e-3) | (v > 1e-3)).ravel()
 
     @cached_property
@@ -162,7 +165,7 @@ class Structured(Layout):
         metric = np.linalg.det(tangents @ tangents.swapaxes(1, 2))
         return np.sqrt(np.maximum(metric, 0)) * widths.ravel()
 
-    def wet_seeds(
+    def seeds_in_water(
         self, x: np.ndarray, y: np.ndarray, is_land: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Which points of the grid x by y are in water, and their coordinates (n, 2)."""

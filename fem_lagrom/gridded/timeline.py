@@ -24,7 +24,7 @@ _TIME_DIMENSIONS = r"t|\w*time\w*|frames?|records?|snapshots?"
 _GAP = 1.6  # A step that is this many times as long as those around it has skipped a frame.
 
 
-class Times(NamedTuple):
+class FileTimes(NamedTuple):
     """The times of the frames in one file."""
 
     values: np.ndarray
@@ -50,7 +50,7 @@ def _is_decoded(variable: Any) -> bool:
     return kind in "Mm" or (kind == "O" and hasattr(variable.values.flat[0], "calendar"))
 
 
-def _time_likeness(variable: Any) -> tuple[bool, ...]:
+def _evidence_of_time(variable: Any) -> tuple[bool, ...]:
     """Evidence that the variable is the time, with the strongest first. It is empty if none."""
     name, attributes = str(variable.name).lower(), variable.attrs
     is_number = variable.dtype.kind in "fiu" or _is_decoded(variable)
@@ -78,7 +78,7 @@ def _time_variable(dataset: Any, velocity: Any) -> Any:
         if (each.ndim == 1 and each.dims[0] in velocity.dims and each.size)
         or (each.size == 1 and (name in dataset.coords or str(name).lower() == "time"))
     ]
-    return max(filter(_time_likeness, candidates), key=_time_likeness, default=None)
+    return max(filter(_evidence_of_time, candidates), key=_evidence_of_time, default=None)
 
 
 def _from_dates(dates: Sequence[Any], unit: str | None, calendar: str) -> tuple[np.ndarray, Clock]:
@@ -125,7 +125,7 @@ def _exact_copies(dataset: Any, dim: str, clock: Clock) -> list[np.ndarray]:
     return copies
 
 
-def _sharpened(times: Times, dataset: Any) -> Times:
+def _without_rounding(times: FileTimes, dataset: Any) -> FileTimes:
     """Undo the rounding of times that were stored in single precision, where that is possible."""
     values, rounding = times.values, times.rounding
     if times.dim is None:
@@ -137,7 +137,7 @@ def _sharpened(times: Times, dataset: Any) -> Times:
     return times._replace(values=close[0]) if close else times
 
 
-def own_times(dataset: Any, velocity: Any, axis: str | None, unit: str | None) -> Times:
+def own_times(dataset: Any, velocity: Any, axis: str | None, unit: str | None) -> FileTimes:
     """The times that the dataset gives to the velocity. `axis` and `unit` are the user's."""
     if axis is None:
         time = _time_variable(dataset, velocity)
@@ -146,18 +146,18 @@ def own_times(dataset: Any, velocity: Any, axis: str | None, unit: str | None) -
     else:
         raise unknown("time axis", axis, [n for n in dataset.variables if dataset[n].ndim == 1])
     if time is None:
-        return Times(np.zeros(1), Clock(unit or ""), None, None)
+        return FileTimes(np.zeros(1), Clock(unit or ""), None, None)
     dim = next((str(dim) for dim in time.dims if dim in velocity.dims), None)
     if dim is None and time.size > 1:
         raise InputError(
             f"'{time.name}' does not lie along a dimension of '{velocity.name}', which has "
             f"{velocity.dims}. Name another variable with --time-axis."
         )
-    times = Times(*_as_numbers(time, unit), dim, str(time.name))
+    times = FileTimes(*_as_numbers(time, unit), dim, str(time.name))
     if time.encoding.get("dtype", time.dtype) != np.float32:
         return times
     rounding = float(np.spacing(np.float32(np.nanmax(np.abs(times.values)))))
-    return _sharpened(times._replace(rounding=rounding), dataset)
+    return _without_rounding(times._replace(rounding=rounding), dataset)
 
 
 def _frames_of(dataset: Any, velocity: Any, axis: str | None) -> tuple[str | None, Any]:
@@ -172,7 +172,7 @@ def _frames_of(dataset: Any, velocity: Any, axis: str | None) -> tuple[str | Non
 
 def given_times(
     datasets: Sequence[Any], name: str, given: Sequence[Any], axis: str | None, unit: str | None
-) -> list[Times]:
+) -> list[FileTimes]:
     """Share the user's times out among the datasets, in their order. One value is the step."""
     dims, variables = zip(*(_frames_of(d, d[name], axis) for d in datasets), strict=True)
     counts = [d.sizes[dim] if dim else 1 for d, dim in zip(datasets, dims, strict=True)]
@@ -197,7 +197,9 @@ def given_times(
             "a dimension, name it with --time-axis."
         )
     shares = np.split(values, np.cumsum(counts)[:-1])
-    return [Times(share, clock, dim, "--times") for share, dim in zip(shares, dims, strict=True)]
+    return [
+        FileTimes(share, clock, dim, "--times") for share, dim in zip(shares, dims, strict=True)
+    ]
 
 
 def forecast_cycles(dataset: Any, velocity: Any) -> list[Any]:
@@ -210,7 +212,7 @@ def forecast_cycles(dataset: Any, velocity: Any) -> list[Any]:
     return [dataset]
 
 
-class Frame(NamedTuple):
+class FrameAddress(NamedTuple):
     time: float
     part: int  # The number of the file.
     entry: int  # The place on that file's time axis.
@@ -219,17 +221,17 @@ class Frame(NamedTuple):
 class Overlap(NamedTuple):
     """Two runs that share some times."""
 
-    used: Frame  # The last frame that they share, in the run that is used there.
-    dropped: Frame  # The same frame in the other run.
+    used: FrameAddress  # The last frame that they share, in the run that is used there.
+    dropped: FrameAddress  # The same frame in the other run.
     start_together: bool
 
 
-def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[Frame]]:
+def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[FrameAddress]]:
     """Split one file's frames where a restart went back to a time that it had already written."""
     entries = np.flatnonzero(np.abs(times) < 1e30)  # A record that was never written has no time.
     if len(entries) and (np.diff(times[entries]) < 0).all():
         entries = entries[::-1]
-    runs: list[list[Frame]] = []
+    runs: list[list[FrameAddress]] = []
     for run in np.split(entries, np.flatnonzero(np.diff(times[entries]) <= 0) + 1):
         earlier = [frame.time for each in runs for frame in each]
         if not len(run) or (earlier and np.abs(earlier - times[run[0]]).min() > tolerance):
@@ -237,13 +239,13 @@ def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[Frame]]:
                 increasing_times(times)
             except InputError as error:
                 raise InputError(f"{error} Or give the times with --times.") from None
-        runs.append([Frame(float(times[k]), part, int(k)) for k in run])
+        runs.append([FrameAddress(float(times[k]), part, int(k)) for k in run])
     return runs
 
 
 def join(
     times: Sequence[np.ndarray], rounding: float, keep: str
-) -> tuple[list[Frame], list[Overlap]]:
+) -> tuple[list[FrameAddress], list[Overlap]]:
     """The frames of all the files in increasing time, and the places where runs overlap.
 
     Where two runs share a time, the one that starts "first" or "last" is kept, as `keep` says, for

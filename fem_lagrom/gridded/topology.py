@@ -13,9 +13,9 @@ import scipy
 from scipy.sparse import coo_array
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.search import Search
+from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.domain import point_tree
@@ -24,8 +24,8 @@ _MOST_CORNERS = 16
 _LONGEST_SIDE = 3.0  # Of a Delaunay triangle, relative to the spacing of the points at its ends.
 
 
-class Mesh(NamedTuple):
-    nodes: Pair
+class PolygonMesh(NamedTuple):
+    nodes: CoordinatePair
     faces: np.ndarray  # (faces, most corners), numbered from 0 and padded with -1.
     dim: str  # The velocity's dimension, along the nodes or the faces.
     origin: str  # Where the faces came from, in words.
@@ -40,7 +40,7 @@ class Mesh(NamedTuple):
         return np.concatenate([fan[(fan >= 0).all(axis=1)] for fan in fans])
 
 
-def _topology(search: Search) -> dict[str, Any]:
+def _topology(search: CoordinateSearch) -> dict[str, Any]:
     """The attributes of the velocity's UGRID mesh, or of the files' first two-dimensional one."""
     name = str(search.component.variable.attrs.get("mesh"))
     variables = [pair for dataset in search.datasets for pair in dataset.variables.items()]
@@ -48,13 +48,13 @@ def _topology(search: Search) -> dict[str, Any]:
     return min(meshes, key=lambda pair: pair[0], default=(None, {}))[1]
 
 
-def is_mesh(search: Search, named: Pair | None, options: ReadOptions) -> bool:
+def is_mesh(search: CoordinateSearch, named: CoordinatePair | None, options: ReadOptions) -> bool:
     """Whether the velocity lies along one dimension of points, and not along two of a grid."""
     if options.connectivity:
         return True
     if named:
         return named.x.ndim == 1 and named.x.dims == named.y.dims
-    if search.axes or search.planes:
+    if search.one_dimensional or search.two_dimensional:
         return False
     points = (pair for pair in search.pairs(1, must_fit=False) if pair.x.dims == pair.y.dims)
     if next(points, None) is None and not _topology(search):
@@ -64,7 +64,7 @@ def is_mesh(search: Search, named: Pair | None, options: ReadOptions) -> bool:
     return is_declared or next(_tables(search), None) is not None
 
 
-def _tables(search: Search) -> Iterator[str]:
+def _tables(search: CoordinateSearch) -> Iterator[str]:
     """The names of the variables that could list the nodes of each face."""
     for dataset in search.datasets:
         for name, each in dataset.variables.items():
@@ -86,19 +86,19 @@ def _sides(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([faces[is_side], following[is_side]]), np.nonzero(is_side)[0]
 
 
-def _sharing(sides: np.ndarray) -> np.ndarray:
+def _faces_per_side(sides: np.ndarray) -> np.ndarray:
     """For each side, the number of faces that have it."""
     keys = sides.min(axis=1) * (sides.max() + 1) + sides.max(axis=1)
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return counts[inverse]
 
 
-def _tiles(faces: np.ndarray) -> bool:
+def _is_tiling(faces: np.ndarray) -> bool:
     """Whether the faces join along their sides, as those of a mesh do, unlike other tables."""
     sides = _sides(faces)[0]
     if not len(sides):
         return False
-    counts = _sharing(sides)
+    counts = _faces_per_side(sides)
     return bool(np.mean(counts == 2) > 0.3 and np.mean(counts > 2) < 0.01)
 
 
@@ -120,7 +120,7 @@ def _numbered(entries: np.ndarray, first: int, count: int) -> np.ndarray | None:
     return faces if faces.max() >= 0 else None
 
 
-def _faces(table: Any, face_dim: str, nodes: Pair) -> np.ndarray | None:
+def _faces(table: Any, face_dim: str, nodes: CoordinatePair) -> np.ndarray | None:
     """The table's faces on these nodes. If it does not say, it counts from 0 or 1 as fits best."""
     values = np.nan_to_num(table.transpose(face_dim, ...).values, nan=-1)
     entries, count = values.clip(-1, 2**40).astype(np.int64), nodes.x.size
@@ -134,7 +134,9 @@ def _faces(table: Any, face_dim: str, nodes: Pair) -> np.ndarray | None:
     return min(options, key=lambda faces: np.nanmean(_side_lengths(faces, points)[0]))
 
 
-def _velocity_dim(search: Search, nodes: Pair, face_dim: str, face_count: int) -> str | None:
+def _velocity_dim(
+    search: CoordinateSearch, nodes: CoordinatePair, face_dim: str, face_count: int
+) -> str | None:
     """The velocity's dimension along the faces or the nodes: by its name, or else by its size."""
     sizes = {dim: search.component.variable.sizes[dim] for dim in search.component.dims}
     wanted = {face_dim: face_count, nodes.x.dims[0]: nodes.x.size}
@@ -143,7 +145,9 @@ def _velocity_dim(search: Search, nodes: Pair, face_dim: str, face_count: int) -
     return next(iter(by_name + by_size[::-1]), None)
 
 
-def _from_tables(search: Search, named: Pair | None, options: ReadOptions) -> Mesh | None:
+def _from_tables(
+    search: CoordinateSearch, named: CoordinatePair | None, options: ReadOptions
+) -> PolygonMesh | None:
     about = _topology(search)
     declared = options.connectivity or about.get("face_node_connectivity")
     if options.connectivity and getattr(search.variable(options.connectivity), "ndim", 0) != 2:
@@ -174,10 +178,10 @@ def _from_tables(search: Search, named: Pair | None, options: ReadOptions) -> Me
             ):
                 continue
             faces = _faces(table, rows[0], nodes)
-            if faces is not None and (is_marked or len(faces) == 1 or _tiles(faces)):
+            if faces is not None and (is_marked or len(faces) == 1 or _is_tiling(faces)):
                 if dim != rows[0] and search.component.variable.sizes[dim] == nodes.x.size:
                     nodes = _along(nodes, dim)
-                found.append((not is_marked, Mesh(nodes, faces, dim, f"listed in '{name}'")))
+                found.append((not is_marked, PolygonMesh(nodes, faces, dim, f"listed in '{name}'")))
                 break
     if is_declared and not found:
         raise InputError(
@@ -191,7 +195,7 @@ def _from_tables(search: Search, named: Pair | None, options: ReadOptions) -> Me
     return found[0][1] if found else None
 
 
-def _along(pair: Pair, dim: str) -> Pair:
+def _along(pair: CoordinatePair, dim: str) -> CoordinatePair:
     """The same coordinates, along a dimension of this name."""
     if pair.x.dims == (dim,):
         return pair
@@ -200,7 +204,7 @@ def _along(pair: Pair, dim: str) -> Pair:
     return pair._replace(x=x, y=y)
 
 
-def _from_bounds(search: Search, centres: Pair) -> Mesh | None:
+def _from_bounds(search: CoordinateSearch, centres: CoordinatePair) -> PolygonMesh | None:
     """The cells whose corners are the CF bounds of their centres, as in ICON and CMIP files."""
     names = [each.attrs.get("bounds", each.encoding.get("bounds")) for each in centres.both]
     bounds = [search.variable(str(name)) for name in names]
@@ -228,29 +232,29 @@ def _from_bounds(search: Search, centres: Pair) -> Mesh | None:
     # Each cell stores its own copy of a corner, and the copies may differ by rounding.
     near = 1e-2 * np.quantile(lengths[lengths > 0], 0.05)
     kept = np.flatnonzero(is_corner)
-    twins = point_tree(points[kept]).query_pairs(near, output_type="ndarray")
-    graph = coo_array((np.ones(len(twins)), twins.T), shape=(len(kept), len(kept)))
+    coincident = point_tree(points[kept]).query_pairs(near, output_type="ndarray")
+    graph = coo_array((np.ones(len(coincident)), coincident.T), shape=(len(kept), len(kept)))
     count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     numbers = np.full(len(points), -1)
     numbers[kept] = labels
     faces = _numbered(numbers.reshape(loose.shape), 0, count)
     firsts = kept[np.unique(labels, return_index=True)[1]]
-    if faces is None or not _tiles(faces) or _has_hanging_nodes(faces, points[firsts], near):
+    if faces is None or not _is_tiling(faces) or _has_hanging_nodes(faces, points[firsts], near):
         return None
     nodes = centres._replace(x=x[firsts], y=y[firsts])
     if dim == "node":
         nodes = _along(nodes, "vertex")
-    return Mesh(nodes, faces, dim, f"from the bounds '{names[0]}' and '{names[1]}'")
+    return PolygonMesh(nodes, faces, dim, f"from the bounds '{names[0]}' and '{names[1]}'")
 
 
 def _has_hanging_nodes(faces: np.ndarray, points: np.ndarray, near: float) -> bool:
     """Whether a node lies in the middle of a side, as in a quadtree. Such a side is a crack."""
     sides = _sides(faces)[0]
-    middles = points[sides[_sharing(sides) == 1]].mean(axis=1)
+    middles = points[sides[_faces_per_side(sides) == 1]].mean(axis=1)
     return bool(len(middles) and point_tree(points).query(middles)[0].min() < near)
 
 
-def _triangulated(search: Search, nodes: Pair) -> Mesh:
+def _triangulated(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMesh:
     """Delaunay triangles between scattered points, without those that span land or a bay."""
     points = nodes.points(nodes.x.dims)
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -281,10 +285,10 @@ def _triangulated(search: Search, nodes: Pair) -> Mesh:
         "points are joined by triangles, and the coast is only approximate. If there is a mesh "
         "file, give it too, or name the table with --connectivity."
     )
-    return Mesh(nodes, triangles, str(nodes.x.dims[0]), "by Delaunay triangulation")
+    return PolygonMesh(nodes, triangles, str(nodes.x.dims[0]), "by Delaunay triangulation")
 
 
-def _without_seam(mesh: Mesh) -> Mesh:
+def _without_seam(mesh: PolygonMesh) -> PolygonMesh:
     """Drop the faces that join the two ends of a periodic channel, which would cover all others."""
     points = mesh.nodes.points(mesh.nodes.x.dims)
     sides, owners = _sides(mesh.faces)
@@ -303,7 +307,9 @@ def _without_seam(mesh: Mesh) -> Mesh:
     return mesh._replace(faces=faces)
 
 
-def find_mesh(searches: Sequence[Search], named: Pair | None, options: ReadOptions) -> Mesh:
+def find_mesh(
+    searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
+) -> PolygonMesh:
     """The mesh on which both components lie. `named` are the coordinates that the user gave."""
     search, other = searches[0], searches[1].component
     mesh = _from_tables(search, named, options)

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
-from fem_lagrom.gridded.coast import Boundary
-from fem_lagrom.gridded.coordinates import Pair, checked_region
-from fem_lagrom.gridded.layout import BYTES_A_SEED, Layout, Seeding, numbered
+from fem_lagrom.gridded.coast import MeshBoundary
+from fem_lagrom.gridded.coordinates import CoordinatePair, checked_region
+from fem_lagrom.gridded.layout import BYTES_A_SEED, GridLayout, Seeding, numbered
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
@@ -23,7 +23,7 @@ from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
 _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))
 
 
-class Unstructured(Layout):
+class UnstructuredLayout(GridLayout):
     """Nodes at these coordinates, and `faces` (faces, most corners), padded with -1.
 
     The velocity lies along `dim`, on the nodes or the faces. It is linear in each triangle.
@@ -32,7 +32,7 @@ class Unstructured(Layout):
     open_nodes: np.ndarray | None = None
     """The nodes of the open boundary, if the file marks them. The rest of the boundary is coast."""
 
-    def __init__(self, coordinates: Pair, faces: np.ndarray, dim: str) -> None:
+    def __init__(self, coordinates: CoordinatePair, faces: np.ndarray, dim: str) -> None:
         self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, [[dim], [dim]]
         self.points = coordinates.points(coordinates.x.dims)
         fans = np.concatenate([faces[:, [0, k - 1, k]] for k in range(2, faces.shape[1])])
@@ -44,8 +44,8 @@ class Unstructured(Layout):
         self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
         if self.domain.radius:
             self.directions = compass_at(self.points)
-        self._homes = np.full(len(self.points), -1)
-        self._homes[self._triangles] = np.arange(len(corners))[:, None]
+        self._cell_of_node = np.full(len(self.points), -1)
+        self._cell_of_node[self._triangles] = np.arange(len(corners))[:, None]
         self._fit = self._incidence = None
         if dim not in coordinates.x.dims:
             owners, places = np.nonzero(faces >= 0)
@@ -54,12 +54,12 @@ class Unstructured(Layout):
             centres = (self._incidence.T @ self.points) / (faces >= 0).sum(axis=1).clip(1)[:, None]
             self._fit = nodal_fit(self._incidence, self.points, centres, 2, self.domain)
 
-    def to_nodes(self, planes: Sequence[np.ndarray]) -> np.ndarray:
-        values = np.nan_to_num(np.stack(planes, axis=-1))
+    def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        values = np.nan_to_num(np.stack(arrays, axis=-1))
         return values if self._fit is None else self._fit @ values
 
     def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
-        is_land = self.touched(is_missing) | (self._homes < 0)
+        is_land = self.nodes_affected_by(is_missing) | (self._cell_of_node < 0)
         is_zero = is_still[0] & is_still[1]
         if not self.has_zeros_on_land or is_zero.all():
             return is_land
@@ -69,7 +69,7 @@ class Unstructured(Layout):
         moving = self._triangles[~is_zero[self._triangles].all(axis=1)]
         return is_land | (np.bincount(moving.ravel(), minlength=len(is_land)) == 0)
 
-    def touched(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
+    def nodes_affected_by(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
         either = is_marked[0] | is_marked[1]
         return either if self._fit is None else abs(self._fit) @ either > 1e-2
 
@@ -77,7 +77,7 @@ class Unstructured(Layout):
         return np.einsum("nc,nca->na", components, self.directions)
 
     def crossings(self, rates: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(rates, axis=1) / self._cells.sizes[self._homes]
+        return np.linalg.norm(rates, axis=1) / self._cells.sizes[self._cell_of_node]
 
     def pack(self, values: np.ndarray) -> np.ndarray:
         return _TRIANGLE.coefficients(values[self._triangles])
@@ -103,8 +103,8 @@ class Unstructured(Layout):
             particles.statuses[on_coast] = particles.statuses[on_coast] & ~np.uint8(LEFT) | BEACHED
 
     @cached_property
-    def _boundary(self) -> Boundary:
-        return Boundary(self._cells, self._triangles, self.points)
+    def _boundary(self) -> MeshBoundary:
+        return MeshBoundary(self._cells, self._triangles, self.points)
 
     def _touches_open_sea(self, frames: np.ndarray) -> np.ndarray:
         """Which triangles have a corner on the open boundary."""
@@ -133,7 +133,7 @@ class Unstructured(Layout):
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
         if refine > 1 or region is not None:
             return self._regular_seeding(is_land, refine, region)
-        particles = Particles.at(self.points[~is_land], self._homes[~is_land])
+        particles = Particles.at(self.points[~is_land], self._cell_of_node[~is_land])
         about = {"cf_role": "face_node_connectivity", "start_index": 0}
         triangles = {"triangles": (("triangle", "corner"), self._triangles.astype(np.int32), about)}
         links, place = self.links(~is_land), self.coordinates
@@ -184,6 +184,6 @@ class Unstructured(Layout):
             )
             for k, values in enumerate((x, y))
         ]
-        place = Pair(axes[0], axes[1], own.is_geographic)
+        place = CoordinatePair(axes[0], axes[1], own.is_geographic)
         wet = partial(used_triangles, is_wet)
         return Seeding(particles, grid_links(is_wet), numbered(is_wet), names, place, {}, wet)

@@ -32,13 +32,13 @@ _PLACE_AND_UNIT = ("units", "grid_mapping", "mesh", "location")
 _VECTOR_DIMENSIONS = r"two|three|n?comp\w*|n?dims?|vector\w*|xyz?|uvw?"
 
 
-class Choice(NamedTuple):
+class VelocityChoice(NamedTuple):
     """The chosen components, and the datasets that hold them under these names."""
 
     datasets: list[Any]
     names: tuple[str, str]
     signs: tuple[float, float]
-    rivals: list[str]  # The other candidates, as the user would give them.
+    alternatives: list[str]  # The other candidates, as the user would give them.
 
 
 def is_named(dim: str, key: str) -> bool:
@@ -156,7 +156,9 @@ def _variables(datasets: Sequence[Any]) -> dict[str, Any]:
     return {str(name): d.variables[name] for d in datasets for name in d.data_vars}
 
 
-def _given(datasets: list[Any], variables: Mapping[str, Any], given: Sequence[str]) -> Choice:
+def _given(
+    datasets: list[Any], variables: Mapping[str, Any], given: Sequence[str]
+) -> VelocityChoice:
     if len(given) == 1 and f"{given[0]}[1]" in variables:
         given = [f"{given[0]}[0]", f"{given[0]}[1]"]
     names = [name if name in variables else name.removeprefix("-") for name in given]
@@ -166,7 +168,7 @@ def _given(datasets: list[Any], variables: Mapping[str, Any], given: Sequence[st
     if len(names) != 2 or names[0] == names[1]:
         raise _no_velocity(variables)
     first, second = (1.0 if name == text else -1.0 for name, text in zip(names, given, strict=True))
-    return Choice(datasets, (names[0], names[1]), (first, second), [])
+    return VelocityChoice(datasets, (names[0], names[1]), (first, second), [])
 
 
 def _no_velocity(variables: Mapping[str, Any]) -> InputError:
@@ -176,7 +178,7 @@ def _no_velocity(variables: Mapping[str, Any]) -> InputError:
     )
 
 
-def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> Choice:
+def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityChoice:
     """The pair that `options.velocity` names, or else the likeliest one."""
     given = [str(name) for name in options.velocity or ()]
     datasets = [_split_vectors(dataset, given) for dataset in datasets]
@@ -199,12 +201,14 @@ def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> Choice:
         return all(any(is_named(dim, key) for dim in dims) for key in options.select)
 
     # To select a level is also to choose among the velocities: only some have that dimension.
-    best, *rivals = [pair for pair in pairs if has_levels(pair)] or pairs[:1]
-    if rivals:
-        listed = " or ".join(",".join(pair) for pair in rivals[:4]) + " ..." * (len(rivals) > 4)
+    best, *alternatives = [pair for pair in pairs if has_levels(pair)] or pairs[:1]
+    if alternatives:
+        listed = " or ".join(",".join(pair) for pair in alternatives[:4]) + " ..." * (
+            len(alternatives) > 4
+        )
         units.warn(
             f"The files hold more than one velocity. '{best[0]}' and '{best[1]}' are used, and not "
             f"{listed}. Choose with --velocity, as in --velocity {','.join(best)}."
         )
     others = [",".join(pair) for pair in pairs if pair != best]
-    return Choice(datasets, best, (1.0, 1.0), others)
+    return VelocityChoice(datasets, best, (1.0, 1.0), others)

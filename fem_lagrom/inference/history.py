@@ -12,7 +12,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.foreign.tessellation import simplex_sizes
-from fem_lagrom.gridded.maps import Map
+from fem_lagrom.gridded.maps import ResultMap
 from fem_lagrom.inference.ridge_skill import RidgeField
 from fem_lagrom.inference.runs import Run
 from fem_lagrom.lagrangian.diagnostics import FTLE, evaluate, prepare
@@ -85,8 +85,8 @@ class History:
         result = self.dataset([Field(1.0 * numbers, np.zeros(len(numbers), np.uint8))], [0.0])
         if len(self._flow.coordinates.names) != 2:
             return None, numbers
-        chart = Map(result)
-        places = chart.plane(result["ftle"].isel(time=0)).ravel()
+        chart = ResultMap(result)
+        places = chart.values_of(result["ftle"].isel(time=0)).ravel()
         return chart.surface(), np.nan_to_num(places, nan=-1).astype(int)
 
     @property

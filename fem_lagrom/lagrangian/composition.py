@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from fem_lagrom.gridded.structured import Structured, refined
+from fem_lagrom.gridded.structured import StructuredLayout, refined
 from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.grid_flow import GridFlow
 from fem_lagrom.lagrangian.seeds import Field, Placement, Seeds
@@ -27,7 +27,7 @@ _LEAST_OVERLAP = 6  # With fewer windows open at once, composition saves too lit
 class _Lattice:
     """Particles on all the points of a refined grid, on land too."""
 
-    def __init__(self, layout: Structured, refine: int) -> None:
+    def __init__(self, layout: StructuredLayout, refine: int) -> None:
         x, y = (Axis(refined(axis, refine), axis.period, 3) for axis in layout.centres)
         self._grid = Grid(x, y)
         nodes = np.meshgrid(x.nodes, y.nodes, indexing="ij")
@@ -76,7 +76,7 @@ def composed_series(
     exponent: Callable[[Particles], Field],
 ) -> Iterator[tuple[int, Field]]:
     """The number and the FTLE of each window that composition can give, which may be none."""
-    if not isinstance(flow, GridFlow) or not isinstance(flow.layout, Structured):
+    if not isinstance(flow, GridFlow) or not isinstance(flow.layout, StructuredLayout):
         return
     refine = placement.resolution or 1
     if refine == 1 or placement.region is not None or not flow.layout.has_smooth_positions:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.units import metres, unit_of
 from fem_lagrom.particles.domain import from_degrees, to_degrees
 
@@ -28,7 +28,7 @@ class Coordinates(NamedTuple):
         return cls("xyz"[:axes], [{"axis": name} for name in "XYZ"[:axes]])
 
     @classmethod
-    def of_grid(cls, pair: Pair) -> "Coordinates":
+    def of_grid(cls, pair: CoordinatePair) -> "Coordinates":
         if pair.is_geographic:
             return cls(("lon", "lat"), _DEGREES, pair.domain.radius)
         attributes = [

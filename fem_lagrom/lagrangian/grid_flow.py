@@ -15,7 +15,7 @@ from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
 from fem_lagrom.gridded.reader import GriddedVelocity
-from fem_lagrom.gridded.structured import Structured
+from fem_lagrom.gridded.structured import StructuredLayout
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.file_flow import (
     CACHE_BYTES,
@@ -108,7 +108,7 @@ class GridFlow(FileFlow):
 
     def in_single_precision(self, particles: Particles, window: Window) -> Self:
         """The error that is already accepted is that of interpolation between the grid's nodes."""
-        if not isinstance(self.layout, Structured) or self._frame_bytes <= CACHED_BYTES:
+        if not isinstance(self.layout, StructuredLayout) or self._frame_bytes <= CACHED_BYTES:
             return self
         blend = self._sum.blend(np.array([window.start]))
         exact, rounded = (blend.of(self._sum.rates, each)[0] for each in (np.float64, np.float32))

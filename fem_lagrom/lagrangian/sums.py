@@ -13,9 +13,9 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.gridded.currents import Currents
-from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.reader import GriddedVelocity
+from fem_lagrom.gridded.stored_frames import StoredFrames
 from fem_lagrom.gridded.units import warn
 from fem_lagrom.lagrangian.file_flow import CACHE_BYTES, Blend
 from fem_lagrom.particles.swarm import BEACHED, GAP
@@ -96,7 +96,7 @@ def finest(terms: Sequence[Term]) -> GriddedVelocity:
 class _Resampled:
     """The `currents` of one term at the nodes of another `layout`, with the same members."""
 
-    def __init__(self, currents: Currents, layout: Layout) -> None:
+    def __init__(self, currents: StoredFrames, layout: GridLayout) -> None:
         self._currents, self._source, self._layout = currents, currents.layout, layout
         self._nodes = self._source.locate(layout.points)
         is_outside = self._nodes.statuses != 0
@@ -127,16 +127,16 @@ class Sum:
     """
 
     def __init__(
-        self, terms: Sequence[Term], layout: Layout, clock: Clock, extent: np.ndarray
+        self, terms: Sequence[Term], layout: GridLayout, clock: Clock, extent: np.ndarray
     ) -> None:
-        self._own: list[Currents] = []  # Each term on its own grid.
-        self._placed: list[Currents | _Resampled] = []  # Each term on the common grid.
+        self._own: list[StoredFrames] = []  # Each term on its own grid.
+        self._placed: list[StoredFrames | _Resampled] = []  # Each term on the common grid.
         self._times, self._scales = [], []
         for term in terms:
             data = term.data
             span = data.times[[0, 0]] if term.is_steady else data.clock.convert(extent, clock)
             span = np.clip(span, data.times[0], data.times[-1])
-            own = Currents(data.components, data.layout, data.clock, span)
+            own = StoredFrames(data.components, data.layout, data.clock, span)
             self._own.append(own)
             self._placed.append(own if data.layout is layout else _Resampled(own, layout))
             times = data.times[own.frames]

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import TransportWarning
-from fem_lagrom.gridded.maps import Map
+from fem_lagrom.gridded.maps import ResultMap
 from fem_lagrom.particles.curves import find_ridges, is_near
 from fem_lagrom.particles.surface import Surface
 from fem_lagrom.particles.vortices import find_vortices
@@ -105,14 +105,14 @@ def _traceable(field: Any, escaped: Any) -> _Traceable:
             values[mesh_map.values(escaped) > 1e-9] = np.nan
         ends = None if ends is None else mesh_map.gathered(ends)
         return _Traceable(mesh_map.surface, values, mesh_map, ends, None)
-    chart = Map(field)
+    chart = ResultMap(field)
     trusted = field[field.attrs.get("diagnostic", "ftle")].where(field["escaped"] == 0)
-    columns = [chart.plane(field[f"end_{a}"]).ravel() for a in "xyz" if f"end_{a}" in field]
+    columns = [chart.values_of(field[f"end_{a}"]).ravel() for a in "xyz" if f"end_{a}" in field]
     projection = None
     if field.attrs.get("crs_wkt") and not chart.domain.radius:
         projection = Projection(field.attrs["crs_wkt"], 1 / chart.place(np.ones((1, 2)))[0])
     ends = np.column_stack(columns) if columns else None
-    return _Traceable(chart.surface(), chart.plane(trusted).ravel(), chart, ends, projection)
+    return _Traceable(chart.surface(), chart.values_of(trusted).ravel(), chart, ends, projection)
 
 
 def on_map(lines: list[np.ndarray], kind: str, surface: Surface, chart: Any) -> Curves:

@@ -10,7 +10,7 @@ from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of
 from fem_lagrom.foreign import is_solver_output
-from fem_lagrom.foreign.paths import listed_paths
+from fem_lagrom.foreign.file_lists import listed_paths
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.opening import open_flow
 from fem_lagrom.study.case import Case, DataSection

@@ -289,8 +289,8 @@ def test_a_moving_grid_is_put_in_its_true_place(join):
     assert "--moving-grid" in said[0]
     exact = eddies(data.layout.points)
     for k in (1, 2):
-        planes = [c.plane(k, d) for c, d in zip(data.components, data.layout.dims, strict=True)]
-        is_known = ~data.layout.touched([np.isnan(each) for each in planes])
+        planes = [c.array_at(k, d) for c, d in zip(data.components, data.layout.dims, strict=True)]
+        is_known = ~data.layout.nodes_affected_by([np.isnan(each) for each in planes])
         assert 0.6 < is_known.mean() < 0.9
         assert np.abs(velocity(data, k) - exact)[is_known].max() < 0.03 * np.abs(exact).max()
     frozen, said = read(source, moving_grid="freeze")

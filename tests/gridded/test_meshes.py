@@ -146,7 +146,7 @@ def test_a_planted_flow_is_read_back(name):
 def test_dry_nodes_are_missing(name, when_dry):
     is_dry = np.arange(N * N) < 20
     data = read(unmarked().assign({name: ("node", np.where(is_dry, when_dry, 1 - when_dry))}))[0]
-    assert np.array_equal(np.isnan(data.components[0].plane(0, ["node"])), is_dry)
+    assert np.array_equal(np.isnan(data.components[0].array_at(0, ["node"])), is_dry)
 
 
 @pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")

@@ -107,7 +107,7 @@ def test_the_default_fill_of_packed_values_is_missing(tmp_path):
             variable = file.createVariable(name, "i2", ("y", "x"))
             variable.setncatts(SPEED | {"scale_factor": np.float32(5e-5), "add_offset": 0.1})
             variable[:, 5:] = data[name].values[:, 5:]
-    values = read(path)[0].components[0].plane(0, ("y", "x"))
+    values = read(path)[0].components[0].array_at(0, ("y", "x"))
     assert values == pytest.approx(np.where(is_land, np.nan, data.u), abs=5e-5, nan_ok=True)
 
 

@@ -12,19 +12,19 @@ from scipy import ndimage
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.component import Component
-from fem_lagrom.gridded.coordinates import Pair
+from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.domain import point_tree
 
 _RIGID = 0.1  # Cells by which the points of a sliding grid may differ in their shifts.
 
 
-def _at(component: Component, pair: Pair, k: int) -> Pair:
-    x, y = (component.companion(str(each.name), k).squeeze() for each in pair.both)
+def _at(component: Component, pair: CoordinatePair, k: int) -> CoordinatePair:
+    x, y = (component.variable_at(str(each.name), k).squeeze() for each in pair.both)
     return pair._replace(x=x.assign_attrs(pair.x.attrs), y=y.assign_attrs(pair.y.attrs))
 
 
-def _moves(component: Component, pair: Pair) -> bool:
+def _moves(component: Component, pair: CoordinatePair) -> bool:
     """Compare one corner in every frame, and all the points in the last."""
     stored = component.dataset.variables.get(pair.x.name)
     if stored is None or component.time_dim not in stored.dims:
@@ -62,7 +62,10 @@ def _shift(first: np.ndarray, later: np.ndarray) -> np.ndarray | None:
 
 
 def follow(
-    components: Sequence[Component], pair: Pair, dims: Sequence[str] | None, choice: str | None
+    components: Sequence[Component],
+    pair: CoordinatePair,
+    dims: Sequence[str] | None,
+    choice: str | None,
 ) -> str:
     """Make the components allow for any motion of the grid, and say in words what was done.
 
@@ -87,11 +90,11 @@ def follow(
             raise refusal
         return shift
 
-    def on_first_grid(k: int, plane: np.ndarray) -> np.ndarray:
+    def on_first_grid(k: int, array: np.ndarray) -> np.ndarray:
         if np.isnan(shift := shift_of(k)).any():
-            return np.full_like(plane, np.nan)
+            return np.full_like(array, np.nan)
         order = 0 if (shift == shift.round()).all() else 1
-        return ndimage.shift(plane, -shift, order=order, cval=np.nan)
+        return ndimage.shift(array, -shift, order=order, cval=np.nan)
 
     for component in components:
         component.adjustments.append(on_first_grid)

@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator, Mapping
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.pieces import warn
+from fem_lagrom.foreign.mesh_data import warn
 
 _PLAIN = re.compile(r"u|v|uh|vel_?|velocity_?|sv_u,.*|u,v(,w)?", re.IGNORECASE)
 _LIKELY = re.compile(r"^[uv]|vel|flow|wind|(^|_)u\b", re.IGNORECASE)
-_SOMETHING_ELSE = re.compile(
+_NOT_VELOCITY = re.compile(
     r"^C$|vort|curl|grad|stress|force|frict|tract|flux|moment|disp|normal|coord|centre|center|"
     r"grav|magnet|resid|err|load|acce?l|_bf_",
     re.IGNORECASE,
@@ -38,7 +38,7 @@ def _candidates(components: Mapping[str, int], dimension: int) -> list[str]:
     # A solver may store a vector, and each of its components again.
     copies = {f"{name}{gap}{x}" for name in vectors for gap in ("", "_") for x in "xX01"}
     vectors += _made_of_scalars([name for name in scalars if name not in copies], dimension)
-    if found := [name for name in vectors if not _SOMETHING_ELSE.search(name)]:
+    if found := [name for name in vectors if not _NOT_VELOCITY.search(name)]:
         return found
     # Compressible solvers may store only the conserved variables.
     momenta = [name for name in vectors if name.lower() == "momentum"]
@@ -59,9 +59,9 @@ def velocity_among(components: Mapping[str, int], dimension: int, source: str) -
             warn(f"'{name}' in {source} is taken for the velocity. Name another with {_OPTION}.")
         return name
     listed = " and ".join(f"'{name}'" for name in candidates)
-    doubt = f"In {source}, {listed} could each be the velocity."
+    problem = f"In {source}, {listed} could each be the velocity."
     plain = [name for name in candidates if _PLAIN.fullmatch(name)]
     if len(plain) != 1:
-        raise InputError(f"{doubt} Name one with {_OPTION}.")
-    warn(f"{doubt} '{plain[0]}' is used. Name another with {_OPTION}.")
+        raise InputError(f"{problem} Name one with {_OPTION}.")
+    warn(f"{problem} '{plain[0]}' is used. Name another with {_OPTION}.")
     return plain[0]

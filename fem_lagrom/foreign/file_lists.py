@@ -10,14 +10,14 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike
-from fem_lagrom.foreign.pieces import warn
+from fem_lagrom.foreign.mesh_data import warn
 
 Paths = PathLike | Sequence[PathLike]
 
 NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
-def _in_parts(path: PathLike) -> list[str | float]:
+def _text_and_numbers(path: PathLike) -> list[str | float]:
     """Text and numbers in turn. As a sort key, it puts 2 before 10, and 0.15 before 0.2."""
     parts = NUMBER.split(str(path))
     return [float(part) if k % 2 else part for k, part in enumerate(parts)]
@@ -27,7 +27,9 @@ def listed_paths(paths: Paths) -> list[Path]:
     """The paths, with each pattern replaced by its matches in the order of their numbers."""
     listed: list[Path] = []
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        matches = [] if os.path.exists(path) else sorted(glob.glob(str(path)), key=_in_parts)
+        matches = (
+            [] if os.path.exists(path) else sorted(glob.glob(str(path)), key=_text_and_numbers)
+        )
         listed += map(Path, matches or [str(path)])
     if not listed:
         raise InputError("The list of data files is empty.")
@@ -39,13 +41,13 @@ def in_numerical_order(files: list[Path]) -> list[Path]:
     names = [re.sub(r"\W", "", str(file)) for file in files]  # Most locales ignore punctuation.
     is_sorted_as_text = names == sorted(names) or list(map(str, files)) == sorted(map(str, files))
     if is_sorted_as_text and file_numbers(files) is not None:
-        return sorted(files, key=_in_parts)
+        return sorted(files, key=_text_and_numbers)
     return files
 
 
 def file_numbers(files: list[Path]) -> np.ndarray | None:
     """The number in which the paths differ, if they differ in one number and in nothing else."""
-    split = list(map(_in_parts, files))
+    split = list(map(_text_and_numbers, files))
     if len({len(parts) for parts in split}) > 1:
         return None
     varying = [column for column in zip(*split, strict=True) if len(set(column)) > 1]

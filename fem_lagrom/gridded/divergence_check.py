@@ -17,10 +17,10 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 
 from fem_lagrom.gridded.component import Component
-from fem_lagrom.gridded.layout import Layout
-from fem_lagrom.gridded.recognise import Recognised
+from fem_lagrom.gridded.layout import GridLayout
+from fem_lagrom.gridded.recognise import RecognisedGrid
 from fem_lagrom.gridded.staggering import OFFSETS
-from fem_lagrom.gridded.structured import Structured
+from fem_lagrom.gridded.structured import StructuredLayout
 from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.stencil import Stencil
 
@@ -32,7 +32,7 @@ _PLAUSIBLE = 0.6  # and must bring it below this value.
 _WAVE = 3.0  # Above this ratio the flow is like a wave, which any exchange makes into a shear.
 
 
-class Reading(NamedTuple):
+class Alternative(NamedTuple):
     """Another way to read the same numbers."""
 
     gradient: np.ndarray  # Of the velocity at the sampled points: (points, 2, 2).
@@ -56,12 +56,12 @@ class _Sample:
     On a grid it reads only these from the planes, so its cost does not grow with the grid.
     """
 
-    def __init__(self, layout: Layout, planes: Sequence[np.ndarray]) -> None:
+    def __init__(self, layout: GridLayout, arrays: Sequence[np.ndarray]) -> None:
         self._layout = layout
         # Zeros may be land, unless one component is zero nearly everywhere, as in a channel.
-        has_zero_land = all(np.mean(np.abs(plane) > 0) > 0.01 for plane in planes)
-        self._planes = [np.where(p == 0, np.nan, p) if has_zero_land else p for p in planes]
-        if isinstance(layout, Structured):
+        has_zero_land = all(np.mean(np.abs(array) > 0) > 0.01 for array in arrays)
+        self._arrays = [np.where(p == 0, np.nan, p) if has_zero_land else p for p in arrays]
+        if isinstance(layout, StructuredLayout):
             chosen, neighbours, starts = self._on_grid(layout)
         else:
             chosen, neighbours, starts = self._on_mesh(layout)
@@ -77,24 +77,24 @@ class _Sample:
         # One singular point, such as a pole, could outweigh all the others.
         self._is_kept = sizes <= np.nanquantile(sizes, 0.99)
 
-    def _on_grid(self, layout: Structured) -> tuple[np.ndarray, ...]:
+    def _on_grid(self, layout: StructuredLayout) -> tuple[np.ndarray, ...]:
         nx, ny = layout.grid.shape
         count, random = (nx - 2) * (ny - 2), np.random.default_rng(0)
         i, j = np.divmod(random.choice(count, min(count, 4 * _MOST_POINTS), replace=False), ny - 2)
         nodes = (i + 1) * ny + j + 1
         # A shifted reading reaches one cell farther than the neighbours do.
         is_wet = np.ones(len(nodes), bool)
-        for plane, indices in zip(self._planes, layout.plane_indices(nodes), strict=True):
-            is_known = np.pad(np.isfinite(plane), 2)
+        for array, indices in zip(self._arrays, layout.array_indices(nodes), strict=True):
+            is_known = np.pad(np.isfinite(array), 2)
             # Nodes beyond the fold of a tripolar grid take the last row of the file.
-            i, j = np.minimum(indices + 2.5, np.add(plane.shape, 1)[:, None]).astype(int)
+            i, j = np.minimum(indices + 2.5, np.add(array.shape, 1)[:, None]).astype(int)
             for di, dj in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)):
                 is_wet &= is_known[i + di, j + dj]
         chosen = nodes[is_wet][:_MOST_POINTS]
         return chosen, (chosen[:, None] + [1, -1, ny, -ny]).ravel(), 4 * np.arange(len(chosen) + 1)
 
-    def _on_mesh(self, layout: Layout) -> tuple[np.ndarray, ...]:
-        is_dry = layout.touched([np.isnan(plane) for plane in self._planes])
+    def _on_mesh(self, layout: GridLayout) -> tuple[np.ndarray, ...]:
+        is_dry = layout.nodes_affected_by([np.isnan(array) for array in self._arrays])
         links = layout.links(np.ones(len(is_dry), bool))
         is_dry |= np.diff(links.indptr) < 5  # These lie on the boundary, with few exceptions.
         inside = np.flatnonzero(~is_dry & (links @ is_dry.astype(float) == 0))
@@ -103,9 +103,9 @@ class _Sample:
 
     def shifted(self, cells: np.ndarray) -> np.ndarray:
         """The components (nodes, 2), with component k taken from cells[k] farther in its plane."""
-        if not isinstance(self._layout, Structured):
-            return self._layout.to_nodes(self._planes)[self.nodes]
-        parts = zip(self._planes, self._layout.plane_indices(self.nodes), cells, strict=True)
+        if not isinstance(self._layout, StructuredLayout):
+            return self._layout.to_nodes(self._arrays)[self.nodes]
+        parts = zip(self._arrays, self._layout.array_indices(self.nodes), cells, strict=True)
         return np.column_stack([_interpolated(*part) for part in parts])
 
     def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
@@ -115,12 +115,12 @@ class _Sample:
         return self._stencil.surface_gradient(velocity)[self._is_kept]
 
 
-def _interpolated(plane: np.ndarray, indices: np.ndarray, shift: Any) -> np.ndarray:
+def _interpolated(array: np.ndarray, indices: np.ndarray, shift: Any) -> np.ndarray:
     places = indices + np.reshape(shift, (2, 1))
-    return ndimage.map_coordinates(plane, places, order=1, cval=np.nan)
+    return ndimage.map_coordinates(array, places, order=1, cval=np.nan)
 
 
-def _best_turn(gradient: np.ndarray) -> Reading | None:
+def _best_turn(gradient: np.ndarray) -> Alternative | None:
     """The velocity turned by the one angle a that minimises the divergence D cos(a) - Z sin(a)."""
     d, z = _divergence_and_vorticity(gradient)
     angle = np.arctan2(2 * d @ z, z @ z - d @ d) / 2
@@ -131,23 +131,25 @@ def _best_turn(gradient: np.ndarray) -> Reading | None:
     way = "anticlockwise" if angle > 0 else "clockwise"
     description = f"the velocity turned {way} by {np.degrees(abs(angle)):.0f} degrees"
     advice = "Check --components, and whether the data were rotated twice."
-    return Reading(turn @ gradient, description, advice, _FAR_LESS_UNLIKELY)
+    return Alternative(turn @ gradient, description, advice, _FAR_LESS_UNLIKELY)
 
 
-def _other_readings(sample: _Sample, found: Recognised, names: Sequence[str]) -> Iterator[Reading]:
+def _other_readings(
+    sample: _Sample, found: RecognisedGrid, names: Sequence[str]
+) -> Iterator[Alternative]:
     u, v = names
     values = sample.values
     gradient = sample.gradient(values)
     advice = f"Try --velocity {u},{_opposite(v)} or --velocity={_opposite(u)},{v}."
-    yield Reading(sample.gradient(values * [1, -1]), "one component reversed", advice)
+    yield Alternative(sample.gradient(values * [1, -1]), "one component reversed", advice)
     if _ratio(gradient) < _WAVE:
         advice = f"Try --velocity {v},{u}."
-        yield Reading(sample.gradient(values[:, ::-1]), "the components exchanged", advice)
+        yield Alternative(sample.gradient(values[:, ::-1]), "the components exchanged", advice)
     if found.other_directions:
         option, directions = found.other_directions
         words = "along the grid" if option == "grid" else "pointing east and north"
         advice = f"Try --components {option}."
-        yield Reading(
+        yield Alternative(
             sample.gradient(values, directions(sample.nodes)), f"the components {words}", advice
         )
 
@@ -160,42 +162,44 @@ def _other_readings(sample: _Sample, found: Recognised, names: Sequence[str]) ->
         if (offset, offset) != found.stagger:
             moved = sample.shifted(np.diag(np.subtract(found.stagger, offset)))
             advice = f"Try --staggering {option}."
-            yield Reading(sample.gradient(moved), "another staggering", advice)
+            yield Alternative(sample.gradient(moved), "another staggering", advice)
     for axis in (0, 1):
         for cells in (-1, 1):
             moved = sample.shifted(np.outer([cells, 0], np.eye(2)[axis]))
             description = f"'{u}' moved by one cell along {'xy'[axis]}"
             advice = "Check that both components were cut from the model's grid in the same way."
-            yield Reading(sample.gradient(moved), description, advice, _FAR_LESS_UNLIKELY)
+            yield Alternative(sample.gradient(moved), description, advice, _FAR_LESS_UNLIKELY)
 
 
 def _opposite(name: str) -> str:
     return name[1:] if name.startswith("-") else f"-{name}"
 
 
-def moving_frame(components: Sequence[Component], layout: Layout) -> tuple[int, list[np.ndarray]]:
+def frame_with_motion(
+    components: Sequence[Component], layout: GridLayout
+) -> tuple[int, list[np.ndarray]]:
     """The number and the planes of a frame in which the fluid moves. Many runs start from rest."""
     count = len(components[0].times)
     for k in dict.fromkeys((0, count // 2, count - 1)):
-        planes = [c.plane(k, dims) for c, dims in zip(components, layout.dims, strict=True)]
-        if any((np.abs(plane) > 0).any() for plane in planes) and not any(
-            np.isnan(plane).all() for plane in planes
+        arrays = [c.array_at(k, dims) for c, dims in zip(components, layout.dims, strict=True)]
+        if any((np.abs(array) > 0).any() for array in arrays) and not any(
+            np.isnan(array).all() for array in arrays
         ):
             break
-    return k, planes
+    return k, arrays
 
 
 def check_divergence(
-    components: Sequence[Component], found: Recognised, names: Sequence[str]
+    components: Sequence[Component], found: RecognisedGrid, names: Sequence[str]
 ) -> str:
     """Warn if another reading is far less divergent, and return the finding in words.
 
     `names` are the components as --velocity would give them, with any minus sign.
     """
-    planes = moving_frame(components, found.layout)[1]
-    if not any((np.abs(plane) > 0).any() for plane in planes):
+    arrays = frame_with_motion(components, found.layout)[1]
+    if not any((np.abs(array) > 0).any() for array in arrays):
         return "not tested, because nothing moves in the first, the middle and the last frame"
-    sample = _Sample(found.layout, planes)
+    sample = _Sample(found.layout, arrays)
     if sample.count < _FEWEST_POINTS:
         return "not tested, because too few points lie away from land and the edges"
     gradient = sample.gradient(sample.values)

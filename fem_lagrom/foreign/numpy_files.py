@@ -11,12 +11,12 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.pieces import (
+from fem_lagrom.foreign.mesh_data import (
     PRISM,
     PYRAMID_FACES,
-    Block,
-    Piece,
-    Step,
+    CellBlock,
+    FileStep,
+    MeshPiece,
     corner_nodes,
     corner_weights,
     face_blocks,
@@ -31,7 +31,7 @@ _HIGHEST_DEGREE = 10
 _SAMPLED_CELLS = 200  # They decide the order of the nodes, which is the same in all cells.
 
 
-def npz_steps(path: Path) -> list[Step]:
+def npz_steps(path: Path) -> list[FileStep]:
     """The file holds `points`, `cells`, perhaps `t` or `times`, and fields with time first."""
     try:
         with np.load(path) as file:
@@ -50,7 +50,7 @@ def npz_steps(path: Path) -> list[Step]:
 
 def array_steps(
     source: str, points: Any, cells: Any, arrays: Mapping[str, Any], times: Any
-) -> list[Step]:
+) -> list[FileStep]:
     """Each of the `arrays` has the shape (times, points, ...) or (times, cells, ...)."""
     arrays = {name: _unmasked(values) for name, values in arrays.items() if np.ndim(values) > 1}
     if not arrays:
@@ -62,21 +62,21 @@ def array_steps(
             "first axis."
         )
     points, cells = _checked_mesh(source, _unmasked(points), np.asarray(cells))
-    mesh = Piece("", points, guessed_blocks(source, points, cells), len(cells), {}, {})
+    mesh = MeshPiece("", points, guessed_blocks(source, points, cells), len(cells), {}, {})
     if len(points) == len(cells):
         warn(
             f"There are as many cells as points in {source}, and the values are taken to be at the "
             "points. If they belong to the cells, add a point that no cell uses."
         )
 
-    def load(k: int) -> list[Piece]:
+    def load(k: int) -> list[MeshPiece]:
         fields = {name: values[k] for name, values in arrays.items() if k < len(values)}
         on_cells = {n: rows for n, rows in fields.items() if len(rows) == len(cells) != len(points)}
         on_points = {name: rows for name, rows in fields.items() if name not in on_cells}
         return [mesh._replace(on_points=on_points, on_cells=on_cells)]
 
     stamps = [None] * count if times is None else np.ravel(times).astype(float).tolist()
-    return [Step(f"frame {k} of {source}", stamps[k], partial(load, k)) for k in range(count)]
+    return [FileStep(f"frame {k} of {source}", stamps[k], partial(load, k)) for k in range(count)]
 
 
 def _unmasked(values: Any) -> np.ndarray:
@@ -103,7 +103,7 @@ def _checked_mesh(source: str, points: np.ndarray, cells: np.ndarray) -> tuple[n
     return in_space(points), cells.astype(np.int64)
 
 
-def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[Block]:
+def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[CellBlock]:
     """The cells, as the kind of the highest dimension that has this many nodes and fits them."""
     dimensions, owners = len(spanned_axes(points[np.unique(cells)])), np.arange(len(cells))
     sample = points[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
@@ -122,15 +122,15 @@ def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[B
     )
 
 
-def _are_flat(places: np.ndarray) -> bool:
+def _are_flat(locations: np.ndarray) -> bool:
     """Whether each cell (cells, nodes, 3) lies in a plane, as a surface's quadrilaterals do."""
-    sizes = np.linalg.svd(places - places.mean(axis=1, keepdims=True), compute_uv=False)
+    sizes = np.linalg.svd(locations - locations.mean(axis=1, keepdims=True), compute_uv=False)
     return bool((sizes[:, 2] <= 1e-9 * sizes[:, 0]).all())
 
 
 def lagrange_block(
     shape: Shape, points: np.ndarray, cells: np.ndarray, owners: np.ndarray
-) -> Block | None:
+) -> CellBlock | None:
     """Cells of this shape that list their corners first; None if their nodes do not fit it.
 
     Programs order the other nodes differently, so the order is found from where they lie.
@@ -150,7 +150,7 @@ def lagrange_block(
     order = _node_order(shape, degree, nodes[is_present], points, cells)
     if order is None:
         return None
-    block = Block(shape.dimension, cells[:, order], owners, shape, degree)
+    block = CellBlock(shape.dimension, cells[:, order], owners, shape, degree)
     if is_present.all():
         return block
     terms = shape.monomials(2, nodes)[:, (exponents == 2).sum(axis=1) <= 1]
@@ -176,11 +176,11 @@ def _node_order(
     least sum. Unlike a search for the nearest node, this is also right in thin, curved cells.
     """
     corner_count = len(corner_nodes(shape, 1))
-    places = points[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
+    locations = points[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
     weights = corner_weights(shape, nodes)
-    straight = weights @ places[:, :corner_count]
-    sizes = np.maximum(np.ptp(places, axis=1).max(axis=1), np.finfo(float).tiny)
-    gaps = np.linalg.norm(straight[:, :, None] - places[:, None], axis=-1) / sizes[:, None, None]
+    straight = weights @ locations[:, :corner_count]
+    sizes = np.maximum(np.ptp(locations, axis=1).max(axis=1), np.finfo(float).tiny)
+    gaps = np.linalg.norm(straight[:, :, None] - locations[:, None], axis=-1) / sizes[:, None, None]
     order, is_inner = weights.argmax(axis=1), weights.max(axis=1) < 1 - 1e-6
     costs = (gaps[:, is_inner, corner_count:] ** 2).sum(axis=0)
     order[is_inner] = corner_count + scipy.optimize.linear_sum_assignment(costs)[1]

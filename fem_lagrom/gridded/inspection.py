@@ -46,19 +46,19 @@ def coverage(data: GriddedVelocity) -> Coverage:
     ever: list[Any] = [False, False]
     empty = []
     for k in frames:
-        planes = [c.plane(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
-        if any(np.isnan(plane).all() for plane in planes):
+        arrays = [c.array_at(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
+        if any(np.isnan(array).all() for array in arrays):
             empty.append(k)
             continue
-        for i, plane in enumerate(planes):
-            always[i] = always[i] & np.isnan(plane)
-            ever[i] = ever[i] | np.isnan(plane)
-            still[i] = still[i] & ~(np.abs(plane) > 0)
+        for i, array in enumerate(arrays):
+            always[i] = always[i] & np.isnan(array)
+            ever[i] = ever[i] | np.isnan(array)
+            still[i] = still[i] & ~(np.abs(array) > 0)
     if len(empty) == len(frames):
         everywhere = np.ones(len(layout.points), bool)
         return Coverage(everywhere, ~everywhere, empty, len(frames))
     is_land = layout.land(always, still)
-    has_gaps = layout.touched([ever[i] & ~always[i] for i in (0, 1)]) & ~is_land
+    has_gaps = layout.nodes_affected_by([ever[i] & ~always[i] for i in (0, 1)]) & ~is_land
     return Coverage(is_land, has_gaps, empty, len(frames))
 
 
@@ -68,10 +68,10 @@ def arrows(data: GriddedVelocity, k: int) -> tuple[np.ndarray, np.ndarray]:
     They start at the nodes where the fluid moves, and are in degrees or in the coordinates' unit.
     """
     layout = data.layout
-    planes = [c.plane(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
-    velocity = np.einsum("nc,nca->na", layout.to_nodes(planes), layout.directions)
+    arrays = [c.array_at(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
+    velocity = np.einsum("nc,nca->na", layout.to_nodes(arrays), layout.directions)
     speed = np.linalg.norm(velocity, axis=1, keepdims=True)
-    is_shown = (speed[:, 0] > 0) & ~layout.touched([np.isnan(plane) for plane in planes])
+    is_shown = (speed[:, 0] > 0) & ~layout.nodes_affected_by([np.isnan(array) for array in arrays])
     tails = layout.points[is_shown]
     length = 1e-5 * np.nanmax(np.ptp(tails, axis=0)) if len(tails) else 0.0
     heads = tails + length * velocity[is_shown] / speed[is_shown]

@@ -30,7 +30,7 @@ FACES: dict[Shape, list[tuple[int, ...]]] = {
 PYRAMID_FACES = [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Cells of one kind.
 
     With a `shape`, each row of `nodes` is a Lagrange cell of this `degree`. Without one, each row
@@ -46,16 +46,16 @@ class Block(NamedTuple):
     """The matrix from values at a row's nodes to values at the nodes of `lattice(shape, degree)`.
     It is None if the two sets of nodes are the same, and in the same order."""
 
-    def rows(self, chosen: np.ndarray) -> "Block":
+    def rows(self, chosen: np.ndarray) -> "CellBlock":
         return self._replace(nodes=self.nodes[chosen], owners=self.owners[chosen])
 
 
-class Piece(NamedTuple):
+class MeshPiece(NamedTuple):
     """A mesh and its fields: a whole domain, one process's share of it, or a boundary patch."""
 
     name: str
     points: np.ndarray  # (points, 3)
-    blocks: list[Block]
+    blocks: list[CellBlock]
     cell_count: int
     on_points: Mapping[str, np.ndarray]  # Each array has a row for each point.
     on_cells: Mapping[str, np.ndarray]  # Each array has a row for each cell.
@@ -65,12 +65,12 @@ class Piece(NamedTuple):
         return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
 
 
-class Step(NamedTuple):
+class FileStep(NamedTuple):
     """One entry of a series. Its data stay on the disk until `load` is called."""
 
     source: str  # Where it is, in words, for messages.
     time: float | None
-    load: Callable[[], list[Piece]]
+    load: Callable[[], list[MeshPiece]]
     names: Collection[str] | None = None  # Its fields, if they are known without loading it.
     part: str = ""  # Steps at one time with different parts never replace each other.
 
@@ -79,12 +79,12 @@ class Geometry(NamedTuple):
     """The cells of the highest dimension in all the pieces of a step."""
 
     points: np.ndarray  # (points, 3)
-    blocks: list[Block]
+    blocks: list[CellBlock]
     cell_count: int
     patches: dict[str, list[np.ndarray]]  # The places (faces, nodes, 3) of each named boundary.
 
 
-class Field(NamedTuple):
+class FileField(NamedTuple):
     """One field at one time."""
 
     label: str  # Its name and its source, for messages.
@@ -93,7 +93,7 @@ class Field(NamedTuple):
     is_on_cells: bool
 
 
-def have_the_same_cells(one: Piece | Geometry, other: Piece | Geometry) -> bool:
+def have_the_same_cells(one: MeshPiece | Geometry, other: MeshPiece | Geometry) -> bool:
     return (
         np.array_equal(one.points, other.points, equal_nan=True)
         and len(one.blocks) == len(other.blocks)
@@ -129,21 +129,21 @@ def corner_weights(shape: Shape, targets: np.ndarray) -> np.ndarray:
     return interpolation(shape, 1, lattice(shape, 1).nodes[corner_nodes(shape, 1)], targets)
 
 
-def linear_block(shape: Shape, corners: np.ndarray, owners: np.ndarray) -> Block:
+def linear_block(shape: Shape, corners: np.ndarray, owners: np.ndarray) -> CellBlock:
     """A block of straight cells, from their `corners` in VTK's order."""
-    return Block(shape.dimension, corners[:, np.argsort(corner_nodes(shape, 1))], owners, shape)
+    return CellBlock(shape.dimension, corners[:, np.argsort(corner_nodes(shape, 1))], owners, shape)
 
 
-def corners_of(block: Block) -> np.ndarray:
+def corners_of(block: CellBlock) -> np.ndarray:
     """The corners, in VTK's order, of a block whose nodes are those of its lattice."""
     if block.shape is None:
         return block.nodes
     return block.nodes[:, corner_nodes(block.shape, block.degree)]
 
 
-def face_blocks(corners: np.ndarray, owners: np.ndarray, faces: list[tuple]) -> list[Block]:
+def face_blocks(corners: np.ndarray, owners: np.ndarray, faces: list[tuple]) -> list[CellBlock]:
     """Solid cells with these `corners`, as polyhedra."""
-    return [Block(3, corners[:, list(face)], owners) for face in faces]
+    return [CellBlock(3, corners[:, list(face)], owners) for face in faces]
 
 
 def in_space(points: np.ndarray) -> np.ndarray:

@@ -13,14 +13,14 @@ from fem_lagrom.core.checks import InputError, TransportWarning
 from fem_lagrom.core.times import interpolation_weights
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
-from fem_lagrom.gridded.layout import Layout
+from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.particles.swarm import BEACHED
 
 _CACHE_BYTES = 2**26  # For each kind of frame, though never fewer than one instant needs.
 _FASTEST = 1000.0  # m/s, on the Earth.
 
 
-class Currents:
+class StoredFrames:
     """It reads the frames that the `span` needs once, to find land, gaps and absurd speeds.
 
     After that it holds only a few at a time. Velocities are in metres per unit of the clock.
@@ -33,19 +33,19 @@ class Currents:
     """
 
     def __init__(
-        self, components: Sequence[Component], layout: Layout, clock: Clock, span: np.ndarray
+        self, components: Sequence[Component], layout: GridLayout, clock: Clock, span: np.ndarray
     ) -> None:
         self.layout, self._components, self._clock = layout, components, clock
         self._times = components[0].times
         room = _CACHE_BYTES // (32 * len(layout.points))
         cached = lru_cache(max(5, room))
-        self._planes = lru_cache(room)(self._read)
+        self._arrays = lru_cache(room)(self._read)
         self.rates, self.gaps = cached(self._rates), cached(self._find_gaps)
         self._is_missing = self._is_still = [np.True_, np.True_]
         self._missing_counts: dict[int, int] = {}
         self._energies: dict[int, float] = {}
         self.crossing_rate = 0.0
-        self.frames: list[int] = self._survey(span).tolist()
+        self.frames: list[int] = self._needed_frames(span).tolist()
         self.energies = np.array([self._energies[k] for k in self.frames])
         if not self.energies.any():
             warnings.warn(
@@ -60,9 +60,9 @@ class Currents:
 
     def _read(self, k: int) -> list[np.ndarray]:
         pairs = zip(self._components, self.layout.dims, strict=True)
-        return [component.plane(k, dims) * self._clock.seconds for component, dims in pairs]
+        return [component.array_at(k, dims) * self._clock.seconds for component, dims in pairs]
 
-    def _survey(self, span: np.ndarray) -> np.ndarray:
+    def _needed_frames(self, span: np.ndarray) -> np.ndarray:
         """The frames to use. One with no data at all is bridged by its neighbours."""
         kept, empty = np.arange(len(self._times)), []
         while len(kept):
@@ -91,15 +91,15 @@ class Currents:
 
     def _examine(self, k: int) -> bool:
         """Record frame k's missing values and speeds, and return whether it has any data."""
-        planes = self._planes(k)
-        is_missing = [np.isnan(plane) for plane in planes]
+        arrays = self._arrays(k)
+        is_missing = [np.isnan(array) for array in arrays]
         if any(marks.all() for marks in is_missing):
             return False
         self._missing_counts[k] = sum(map(np.count_nonzero, is_missing))
         self._is_missing = list(map(np.logical_and, self._is_missing, is_missing))
-        is_still = [~(np.abs(plane) > 0) for plane in planes]
+        is_still = [~(np.abs(array) > 0) for array in arrays]
         self._is_still = list(map(np.logical_and, self._is_still, is_still))
-        nodal = self.layout.to_nodes(planes)
+        nodal = self.layout.to_nodes(arrays)
         fastest = np.abs(nodal).max() * self._longest_unit / self._clock.seconds
         if self.layout.domain.radius and fastest > _FASTEST:
             raise InputError(
@@ -117,11 +117,11 @@ class Currents:
         return float(np.linalg.norm(self.layout.directions[0, 1]))
 
     def _rates(self, k: int) -> np.ndarray:
-        return self.layout.pack(self.layout.rates(self.layout.to_nodes(self._planes(k))))
+        return self.layout.pack(self.layout.rates(self.layout.to_nodes(self._arrays(k))))
 
     def velocity(self, k: int) -> np.ndarray:
         """The Cartesian velocity (nodes, axes) of frame k."""
-        nodal = self.layout.to_nodes(self._planes(k))
+        nodal = self.layout.to_nodes(self._arrays(k))
         return np.einsum("nc,nca->na", nodal, self.layout.directions)
 
     def has_gaps(self, k: int) -> bool:
@@ -129,5 +129,5 @@ class Currents:
         return self._missing_counts[k] > self._always_missing
 
     def _find_gaps(self, k: int) -> np.ndarray:
-        pairs = zip(self._planes(k), self._is_missing, strict=True)
-        return self.layout.touched([np.isnan(plane) & ~always for plane, always in pairs])
+        pairs = zip(self._arrays(k), self._is_missing, strict=True)
+        return self.layout.nodes_affected_by([np.isnan(array) & ~always for array, always in pairs])

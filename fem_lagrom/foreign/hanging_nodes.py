@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.foreign.nodes import Nodes, edges_of, is_lone
-from fem_lagrom.foreign.pieces import Block
+from fem_lagrom.foreign.mesh_data import CellBlock
+from fem_lagrom.foreign.nodes import Nodes, edges_of, is_unshared
 
 _ALIGNED = 0.97  # The least cosine between an edge and its parts, which may follow an arc.
 
@@ -19,18 +19,18 @@ _ALIGNED = 0.97  # The least cosine between an edge and its parts, which may fol
 class HangingNodes:
     """Finds them among `polygons`: cells in two dimensions, and faces of hexahedra in three."""
 
-    def __init__(self, polygons: list[Block], nodes: Nodes) -> None:
+    def __init__(self, polygons: list[CellBlock], nodes: Nodes) -> None:
         self._polygons, self._nodes = polygons, nodes
-        self._vertices, self._places = nodes.vertices, nodes.places
+        self._vertices, self._locations = nodes.vertices, nodes.locations
         loops = [self._vertices[block.nodes] for block in polygons]
         if polygons[0].dimension == 2:
             edges = np.concatenate([edges_of(each).reshape(-1, 2) for each in loops])
-            edges = edges[is_lone(edges)]
+            edges = edges[is_unshared(edges)]
         else:
             faces = np.concatenate(loops)
-            edges = edges_of(faces[is_lone(faces)]).reshape(-1, 2)
+            edges = edges_of(faces[is_unshared(faces)]).reshape(-1, 2)
         edges = edges[edges[:, 0] != edges[:, 1]]
-        links = csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(self._places),) * 2)
+        links = csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(self._locations),) * 2)
         self._links = csr_array(links + links.T)
         self._between = cache(self._walk)
         self._divided = [(a, b) for a, b in self._overlapped_edges() if self._between(a, b)]
@@ -43,7 +43,7 @@ class HangingNodes:
         """The unshared edges along which a shorter one starts. Only those can be divided."""
         counts, ends = np.diff(self._links.indptr), self._links.indices
         starts = np.repeat(np.arange(len(counts)), counts)
-        spans = self._places[ends] - self._places[starts]
+        spans = self._locations[ends] - self._locations[starts]
         lengths = np.linalg.norm(spans, axis=1)
         is_overlapped = np.zeros(len(ends), bool)
         for shift in range(1, counts.max()):
@@ -56,25 +56,28 @@ class HangingNodes:
 
     def _walk(self, start: int, end: int) -> list[int]:
         """The vertices on a straight way from `start` to `end`, by the shortest unshared edges."""
-        way, span = [start], self._places[end] - self._places[start]
+        route, span = [start], self._locations[end] - self._locations[start]
         length = np.linalg.norm(span)
-        while way[-1] != end:
+        while route[-1] != end:
             near = self._links.indices[
-                self._links.indptr[way[-1]] : self._links.indptr[way[-1] + 1]
+                self._links.indptr[route[-1]] : self._links.indptr[route[-1] + 1]
             ]
-            steps = self._places[near] - self._places[way[-1]]
+            steps = self._locations[near] - self._locations[route[-1]]
             sizes = np.linalg.norm(steps, axis=1)
             is_ahead = steps @ span > _ALIGNED * length * sizes
-            if not is_ahead.any() or (self._places[way[-1]] - self._places[end]) @ span >= 0:
+            if (
+                not is_ahead.any()
+                or (self._locations[route[-1]] - self._locations[end]) @ span >= 0
+            ):
                 return []
-            way.append(int(near[is_ahead][sizes[is_ahead].argmin()]))
-        return way[1:-1]
+            route.append(int(near[is_ahead][sizes[is_ahead].argmin()]))
+        return route[1:-1]
 
-    def mended(self) -> list[Block]:
+    def conforming_polygons(self) -> list[CellBlock]:
         """The polygons, each with the hanging nodes on its sides among its corners."""
-        count = len(self._places)
+        count = len(self._locations)
         divided = np.array(self._divided) @ [count, 1]
-        blocks: list[Block] = []
+        blocks: list[CellBlock] = []
         rows: dict[int, list[list[int]]] = {}
         for block in self._polygons:
             keys = edges_of(self._vertices[block.nodes]) @ [count, 1]
@@ -86,18 +89,18 @@ class HangingNodes:
                     rows.setdefault(len(corners), []).append([owner, *corners])
         self._store_added_nodes()
         tables = map(np.array, rows.values())
-        blocks += [Block(blocks[0].dimension, table[:, 1:], table[:, 0]) for table in tables]
+        blocks += [CellBlock(blocks[0].dimension, table[:, 1:], table[:, 0]) for table in tables]
         return [block for block in blocks if len(block.nodes)]
 
     def _vertex(self, node: int) -> int:
-        count = len(self._places)
+        count = len(self._locations)
         return int(self._vertices[node]) if node < count else self._added[node - count][0]
 
     def _node_at(self, vertex: int, first: int, second: int) -> int:
         """A new node at a vertex, with the coarse cell's own value between two of its nodes."""
-        count = len(self._places)
-        a, b = self._places[[self._vertex(first), self._vertex(second)]]
-        share = (self._places[vertex] - a) @ (b - a) / ((b - a) @ (b - a))
+        count = len(self._locations)
+        a, b = self._locations[[self._vertex(first), self._vertex(second)]]
+        share = (self._locations[vertex] - a) @ (b - a) / ((b - a) @ (b - a))
         weights: dict[int, float] = {}
         for node, factor in ((first, 1 - share), (second, share)):
             own = {node: 1.0} if node < count else self._added[node - count][1]
@@ -109,9 +112,9 @@ class HangingNodes:
     def _store_added_nodes(self) -> None:
         entries = [(k, *item) for k, (_, own) in enumerate(self._added) for item in own.items()]
         rows, columns, weights = zip(*entries, strict=True)
-        shape = len(self._added), len(self._places)
-        places = self._places[[vertex for vertex, _ in self._added]]
-        self._nodes.add(csr_array((weights, (rows, columns)), shape=shape), places)
+        shape = len(self._added), len(self._locations)
+        locations = self._locations[[vertex for vertex, _ in self._added]]
+        self._nodes.add(csr_array((weights, (rows, columns)), shape=shape), locations)
 
     def _with_hanging_nodes(self, loop: list[int]) -> list[int]:
         corners, own = [], set(map(self._vertex, loop))
@@ -125,7 +128,7 @@ class HangingNodes:
         ends = [self._vertex(first), self._vertex(second)]
         if not (inner := self._between(*ends)):
             return None
-        offsets = self._places[inner] - self._places[ends].mean(axis=0)
+        offsets = self._locations[inner] - self._locations[ends].mean(axis=0)
         return self._node_at(inner[np.linalg.norm(offsets, axis=1).argmin()], first, second)
 
     def _quarters(self, face: list[int]) -> list[list[int]]:

@@ -27,5 +27,8 @@ numbers = {
     "structures": [fd.norm(view.compute(flow, 0.04)) for view in views],
     "spectrum": fl.CoherentSets(0.02, steps=4).spectrum(flow, 0.04, 3)[0],
 }
+coarse = fl.coarsen(equation, fd.UnitSquareMesh(2, 2, comm=fd.COMM_SELF))
+run = coarse.model.solve(coarse.basis.project(snapshots[10]), snapshots.times[10:13])
+numbers["coarse"] = [fd.norm(coarse.basis.reconstruct(a)) for a in run.coefficients]
 if comm.rank == 0:
     np.savez(folder / f"{comm.size}.npz", **numbers)

@@ -122,25 +122,21 @@ class Correlation:
             floor = 10 * size * _EPSILON * max([values[0], *carried])
             return np.append(carried, values[values > floor])
 
+        def whole(matrix: np.ndarray) -> np.ndarray:
+            return above_round_off(np.linalg.eigvalsh(matrix)[::-1])
+
         if count is None or size <= max(1000, 25 * count):
             matrix = deflated()
             values, vectors = dense_eigenpairs(matrix, count)
-            spectrum = Spectrum(above_round_off(values))
+            spectrum = Spectrum(leading := above_round_off(values))
             if len(values) < size:
-                spectrum = Spectrum(
-                    spectrum.leading,
-                    lambda: np.trace(matrix) + carried.sum(),
-                    lambda: above_round_off(np.linalg.eigvalsh(matrix)[::-1]),
-                )
+                total = np.trace(matrix) + carried.sum()
+                spectrum = Spectrum(leading, lambda: total, lambda: whole(matrix))
         else:
             values, vectors = leading_eigenpairs(
                 lambda rows: without_signals(self.times(without_signals(rows))), size, count
             )
-            spectrum = Spectrum(
-                above_round_off(values),
-                self.trace,
-                lambda: above_round_off(np.linalg.eigvalsh(deflated())[::-1]),
-            )
+            spectrum = Spectrum(above_round_off(values), self.trace, lambda: whole(deflated()))
             if self._comm.size > 1:  # One rank alone may print the basis, which needs the total.
                 spectrum.total = self.trace()
         kept = len(spectrum.leading) - len(signals)

@@ -12,7 +12,7 @@ import numpy as np
 from fem_lagrom.bases.span import Span, by_entry
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import parts_of, summed
+from fem_lagrom.fem.arrays import part_slices, summed
 
 ROUND_OFF = 1e-12
 """A field that is this small beside the largest one counts as zero."""
@@ -22,8 +22,8 @@ _ROWS = 128  # Snapshots at a time, so that no second copy of them all is made.
 
 def evolving_entries(equation: Equation) -> dict[str, slice]:
     """The place, among the owned entries, of each field that has a time derivative."""
-    parts = zip(equation.state, parts_of(equation.space), strict=True)
-    return {name: entries for name, (_, entries) in parts if name not in equation.multipliers}
+    parts = zip(equation.state, part_slices(equation.space), strict=True)
+    return {name: entries for name, entries in parts if name not in equation.multipliers}
 
 
 def squares_by_field(rows: np.ndarray, duals: np.ndarray, fields: list[slice]) -> np.ndarray:

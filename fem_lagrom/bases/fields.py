@@ -23,7 +23,7 @@ from fem_lagrom.bases.span import Span, by_entry, in_scales, orthonormalised
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import anywhere, parts_of, summed
+from fem_lagrom.fem.arrays import anywhere, part_slices, parts_of, summed
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.full.snapshots import Snapshots, required_equation
 
@@ -52,7 +52,7 @@ class FieldBases:
     def __init__(self, runs: list[Snapshots]) -> None:
         self._runs, self._data = runs, pooled(runs)
         self._discrete = discretise(required_equation(self._data))
-        self._entries = [entries for _, entries in parts_of(self._data.space)]
+        self._entries = part_slices(self._data.space)
         self._mass = mass_of(self._data)
         self._squares = np.array(list(map(self._mean_squares, runs)))  # (runs, parts)
         self.sizes = np.sqrt(self._squares.mean(axis=0))

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import largest
 from fem_lagrom.full.imex import ImplicitExplicit
 from fem_lagrom.full.snapshots import Snapshots
 
@@ -22,7 +23,7 @@ def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> n
     every linear constraint that the snapshots meet.
     """
     comm, values = snapshots.space.comm, snapshots.states.values
-    size = max(comm.allgather(np.abs(values[:: max(1, len(values) // 16)]).max(initial=0.0)))
+    size = largest(comm, values[:: max(1, len(values) // 16)])
     traces = np.hstack(comm.allgather(values[:, rows]))
     if centred:
         traces = traces - snapshots.weights @ traces

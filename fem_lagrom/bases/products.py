@@ -15,8 +15,9 @@ import numpy as np
 from fem_lagrom.core.checks import InputError, positive
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise
-from fem_lagrom.fem.algebra import apply, assemble_matrix
-from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of, values_of
+from fem_lagrom.equation.validation import check_form
+from fem_lagrom.fem.algebra import apply, assemble_matrix, looks_symmetric
+from fem_lagrom.fem.arrays import Expression, Form, Space, component_parts, mesh_of, values_of
 from fem_lagrom.full.snapshots import Snapshots, required_equation, required_ftle
 
 _MASSES: WeakKeyDictionary[Snapshots, Any] = WeakKeyDictionary()
@@ -27,7 +28,8 @@ def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Express
     arguments = fd.TrialFunction(space), fd.TestFunction(space)
     if equation is None or not equation.multipliers:
         return arguments
-    kept = np.flatnonzero(discretise(equation).evolving_components).tolist()
+    is_multiplier = np.isin(equation.state, equation.multipliers)
+    kept = np.flatnonzero(~is_multiplier[component_parts(space)]).tolist()
     u, v = (fd.as_vector([whole[k] for k in kept]) for whole in arguments)
     return u, v
 
@@ -67,7 +69,17 @@ class InnerProduct(ABC):
     def _matrix(self, snapshots: Snapshots) -> Any:
         u, v = evolving_arguments(snapshots.space, snapshots.equation)
         form = self.form(u, v, snapshots)
-        return mass_of(snapshots) if form.equals(fd.inner(u, v) * fd.dx) else assemble_matrix(form)
+        name = f"{type(self).__name__}.form"
+        check_form(form, name, 2, mesh_of(snapshots.space))
+        if form.equals(fd.inner(u, v) * fd.dx):
+            return mass_of(snapshots)
+        matrix = assemble_matrix(form)
+        if not looks_symmetric(matrix) or not matrix.getDiagonal().sum() > 0:
+            raise InputError(
+                f"{name} is not an inner product. It must be finite, symmetric in u and v, and "
+                "not negative when u equals v."
+            )
+        return matrix
 
 
 class L2Product(InnerProduct):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.fem.algebra import apply, scaled_matrix
-from fem_lagrom.fem.arrays import Space, local_size, parts_of, summed
+from fem_lagrom.fem.arrays import Space, local_size, part_slices, summed
 
 
 class Span(NamedTuple):
@@ -46,7 +46,7 @@ class Span(NamedTuple):
 def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:
     """An array (owned,) that holds one of the `values` in each part of the space."""
     result = np.empty(local_size(space))
-    for (_, entries), value in zip(parts_of(space), values, strict=True):
+    for entries, value in zip(part_slices(space), values, strict=True):
         result[entries] = value
     return result
 

@@ -7,7 +7,6 @@ which the ranks of one machine share.
 import numpy as np
 import ufl
 
-from fem_lagrom.core.checks import is_large
 from fem_lagrom.equation.batched import can_batch
 from fem_lagrom.equation.fast import FastForm, Unknowns
 from fem_lagrom.equation.pieces import split
@@ -27,7 +26,7 @@ def action_of(
     It is None unless it would beat the assembled matrix.
     """
     space = field.function_space()
-    if not is_large(space.dim()) or max(map(degree_of, space.subspaces)) < _LEAST_DEGREE:
+    if max(map(degree_of, space.subspaces)) < _LEAST_DEGREE:
         return None
     pieces = split(with_fixed_quadrature(ufl.action(form, field)), expand)
     if not all(can_batch(summand) for piece in pieces for summand in piece.summands):

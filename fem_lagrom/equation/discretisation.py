@@ -32,10 +32,12 @@ from fem_lagrom.fem.arrays import (
     as_function,
     largest,
     local_size,
+    norm,
     part_slices,
     values_of,
 )
 from fem_lagrom.fem.multigrid import Action
+from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import SolverParameters
 
 PENALTY = 1e-6
@@ -62,8 +64,8 @@ class Discretisation:
         self.parameters = {n: float(c) for n, c in statement.symbols.items() if n != formula.TIME}
         self.unknowns = Unknowns(self.functions, self.parameters, statement.symbols[formula.TIME])
         self.expander = Expander(self.functions, statement.symbols)
-        in_mass = self.expander.symbols_in(statement.mass).union(statement.written_mass.log.reads)
-        if formula.TIME in in_mass:
+        self.mass_symbols = self.expander.symbols_in(statement.mass)
+        if formula.TIME in self.mass_symbols.union(statement.written_mass.log.reads):
             raise InputError(_TIME_IN_MASS)
         tools = statement, self.expander, self.unknowns
         self.boundary = BoundaryData(statement.written_conditions, self.space, *tools)
@@ -166,9 +168,9 @@ class Discretisation:
         return [self.rhs, *(tie.load for tie in self.ties), *self._boundaries]
 
     @property
-    def hidden(self) -> set[str]:
+    def hidden(self) -> frozenset[str]:
         """The parameters, and the time, that reach a form through a number or a Function."""
-        return self.statement.findings.hidden
+        return frozenset(self.statement.findings.hidden)
 
     @property
     def slowness(self) -> list[str]:
@@ -246,6 +248,31 @@ class Discretisation:
                 return False
         return True
 
+    def determined_multipliers(
+        self, product: Callable[[np.ndarray], np.ndarray], typical: np.ndarray | None = None
+    ) -> list[int]:
+        """Return the parts of the state that are multipliers which their constraints determine.
+
+        For evolving fields x and multipliers p, the linear terms of the constraints are D x + C p.
+        A constraint determines its multiplier unless C p is negligible beside D x, as it is for
+        a pressure. The two are compared for smooth fields, so the mesh size has little effect.
+
+        Args:
+            product: Returns a vector (owned,) whose constraint rows are D x + C p, for a state.
+            typical: A state that gives the size of each field. By default all sizes are 1.
+        """
+        parts, probe = part_slices(self.space), smooth_noise(self.space, np.random.default_rng(0))
+        if typical is not None:
+            for entries in parts:
+                probe[entries] *= largest(self.comm, typical[entries]) or 1.0
+        terms = np.array([product(probe * ~self.evolving), product(probe * self.evolving)])
+        terms[:, self.boundary.rows] = 0.0
+        return [
+            k
+            for k in self.multiplier_parts
+            if norm(self.comm, terms[0, parts[k]]) > PENALTY * norm(self.comm, terms[1, parts[k]])
+        ]
+
     @cached_property
     def time_formulas(self) -> set[str]:
         """Every formula through which the equation varies in time; "t" alone may be one."""
@@ -257,14 +284,6 @@ class Discretisation:
         has_source = any(piece.degree == 0 for piece in self.constraints)
         has_data = self.boundary.is_unsteady or self.boundary(0.0).any()
         return anywhere(self.comm, has_data) or has_source
-
-    @property
-    def evolving_components(self) -> list[bool]:
-        """For each scalar component of the state, whether it has a time derivative."""
-        components = []
-        for k, part in enumerate(self.space.subspaces):
-            components += [k not in self.multiplier_parts] * part.value_size
-        return components
 
     def complete(self, state: np.ndarray, time: float) -> list[Buffer]:
         """The state and its tied fields, in buffers that the next call overwrites."""

@@ -11,11 +11,16 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.pieces import Piece
 from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.equation.validation import check_form
-from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix, with_fixed_rows
+from fem_lagrom.fem.algebra import (
+    add_matrices,
+    apply,
+    assemble_matrix,
+    looks_positive_definite,
+    with_fixed_rows,
+)
 from fem_lagrom.fem.arrays import summed, values_of
 from fem_lagrom.fem.form_solver import FormSolver
 from fem_lagrom.fem.internals import assembler_of
-from fem_lagrom.fem.multigrid import looks_positive_definite
 from fem_lagrom.fem.solver import Solver
 
 

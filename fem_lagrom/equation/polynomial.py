@@ -23,7 +23,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core import formula
 from fem_lagrom.equation.symbols import TableValue
-from fem_lagrom.equation.ufl_to_formula import pattern_of
+from fem_lagrom.equation.ufl_to_formula import pattern_of, sum_of
 from fem_lagrom.equation.written import expressions_of, leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
 
@@ -106,14 +106,6 @@ def _terms(node: Expression) -> list[Expression]:
         else:
             terms.append(part)
     return terms
-
-
-def _balanced_sum(texts: list[str]) -> str:
-    """Brackets nest only as deeply as the logarithm of the number of terms."""
-    if len(texts) == 1:
-        return texts[0]
-    middle = len(texts) // 2
-    return f"({_balanced_sum(texts[:middle])} + {_balanced_sum(texts[middle:])})"
 
 
 def _nesting(text: str) -> int:
@@ -207,7 +199,7 @@ class Expander:
         texts = [text for text in operands if text is not None]
         if len(texts) < len(operands) or max(map(_nesting, texts)) >= _MOST_NESTING:
             return None
-        return _balanced_sum(texts) if is_sum else pattern.format(*texts)
+        return sum_of(texts) if is_sum else pattern.format(*texts)
 
     def _expand(self, node: Expression) -> Expansion:
         if node not in self._done:

@@ -12,7 +12,7 @@ import ufl
 from ufl.algorithms import extract_elements
 from ufl.algorithms.domain_analysis import group_form_integrals
 
-from fem_lagrom.fem.arrays import Form
+from fem_lagrom.fem.arrays import Form, component_parts
 from fem_lagrom.fem.internals import estimated_degrees
 
 
@@ -44,8 +44,7 @@ def with_scaled_parts(form: Form, factors: list[Any]) -> Form:
     """The form on a mixed space, with each part of each of its arguments times a factor."""
     scaled = {}
     for argument in form.arguments():
-        sizes = [part.value_size for part in argument.function_space().subspaces]
-        owners = np.repeat(np.arange(len(sizes)), sizes)
+        owners = component_parts(argument.function_space())
         scaled[argument] = ufl.as_vector([factors[j] * argument[k] for k, j in enumerate(owners)])
     return ufl.replace(form, scaled)
 

@@ -1,6 +1,6 @@
 """Fields that follow from the state by a linear problem, such as a streamfunction."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,9 @@ class Tie:
         self.symbols = expand.symbols_in(problem.lhs, problem.rhs) | self.boundary.symbols
         self.matrix = assemble_matrix(problem.lhs)
         self.gauges = free_constants(self.matrix, self.space, self.boundary.rows)
-        self._action = action_of(problem.lhs, problem.field, self.boundary.rows, expand, unknowns)
+        self._build_action = partial(
+            action_of, problem.lhs, problem.field, self.boundary.rows, expand, unknowns
+        )
         self.parameters: SolverParameters = None
         self._default_parameters: SolverParameters = None
         self.solver.require_regular()
@@ -65,7 +67,12 @@ class Tie:
         parameters = None if needs_form(self.parameters) else self.parameters
         parameters = parameters or self._default_parameters
         return solver_for(
-            matrix, self.gauges, self._what, parameters, space=self.space, action=self._action
+            matrix,
+            self.gauges,
+            self._what,
+            parameters,
+            space=self.space,
+            build_action=self._build_action,
         )
 
     @property

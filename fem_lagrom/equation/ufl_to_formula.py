@@ -28,3 +28,11 @@ for _name in formula.FUNCTIONS:
 def pattern_of(node: Expression) -> str | None:
     """Text with a {} for each operand, or None if the grammar lacks this operator."""
     return _PATTERNS.get(type(node))
+
+
+def sum_of(texts: list[str]) -> str:
+    """Return a formula for the sum of these formulas. A balanced tree keeps its nesting shallow."""
+    if len(texts) < 2:
+        return texts[0] if texts else "0"
+    middle = len(texts) // 2
+    return f"({sum_of(texts[:middle])} + {sum_of(texts[middle:])})"

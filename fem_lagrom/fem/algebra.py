@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from fem_lagrom.fem.arrays import Form, anywhere
+from fem_lagrom.fem.arrays import Form, anywhere, summed
 
 _BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
 
@@ -90,3 +90,20 @@ def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
         matrix.mult(right, left)
         target[:] = left.array_r
     return result
+
+
+def random_vectors(matrix: Any) -> np.ndarray:
+    """Return two fixed random vectors (2, owned) with which the matrix can be tested."""
+    return np.random.default_rng(matrix.comm.rank).normal(size=(2, matrix.local_size[0]))
+
+
+def looks_symmetric(matrix: Any) -> bool:
+    """Tell whether x . A y equals y . A x for two random vectors x and y."""
+    vectors = random_vectors(matrix)
+    products = summed(matrix.comm.tompi4py(), vectors @ apply(matrix, vectors).T)
+    return bool(abs(products[0, 1] - products[1, 0]) <= 1e-12 * abs(products[0, 0]))
+
+
+def looks_positive_definite(matrix: Any) -> bool:
+    """Tell whether the matrix is symmetric and has a positive diagonal. This is no proof."""
+    return looks_symmetric(matrix) and bool(matrix.getDiagonal().min()[1] > 0)

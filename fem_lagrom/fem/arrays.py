@@ -138,6 +138,12 @@ def parts_of(space: Space) -> list[tuple[Space, slice]]:
     return list(zip(parts, part_slices(space), strict=True))
 
 
+def component_parts(space: Space) -> np.ndarray:
+    """Return the number of the part to which each scalar component of a mixed space belongs."""
+    sizes = [part.value_size for part in space.subspaces]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
 def represent(expression: Expression, target: Function) -> Function:
     """Interpolate into `target`, or project where its element has no interpolation."""
     try:

@@ -25,7 +25,7 @@ class Embedding:
         # A macro element has more functions in a cell than one polynomial of its degree.
         while True:
             self.nodal = shaped_space(mesh, broken_element(mesh, degree), space.value_shape)
-            if _functions_a_cell(self.nodal) >= _functions_a_cell(space):
+            if nodes_per_cell(self.nodal) >= nodes_per_cell(space):
                 break
             degree += 1
         dx, test = fd.dx(degree=2 * degree + 2), fd.TestFunction(self.nodal)
@@ -47,7 +47,3 @@ class Embedding:
         solver.require_regular()
         loads = apply(transposed, values)
         return np.array([solver.solved(load) for load in loads]).reshape(loads.shape)
-
-
-def _functions_a_cell(space: Space) -> int:
-    return nodes_per_cell(space)

@@ -1,12 +1,15 @@
 """Turns the ways in which a PETSc solver can fail into errors that name the true cause."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import petsctools
 from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.fem.internals import unread_options
 
 
 class SingularError(InputError):
@@ -94,3 +97,15 @@ def petsc_errors(parameters: Any) -> Iterator[None]:
             raise
         detail = str(cause).strip().splitlines()[-1].partition("] ")[2] or str(cause)
         raise InputError(f"PETSc refuses the solver_parameters {parameters}: {detail}") from None
+
+
+def warn_of_unread_options(solver: Any, parameters: Any) -> None:
+    """Warn of the user's `parameters` that the solver has not read. Call this after its set-up."""
+    unread = unread_options(solver).intersection(petsctools.flatten_parameters(dict(parameters)))
+    # Firedrake reads the types of the matrices itself, and not through PETSc.
+    if names := sorted(key for key in unread if not key.endswith("mat_type")):
+        warnings.warn(
+            f"PETSc did not read the solver_parameters {', '.join(names)}, so they have no effect. "
+            "Check their spelling, and that they belong to the chosen ksp_type and pc_type.",
+            stacklevel=2,
+        )

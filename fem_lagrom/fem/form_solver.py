@@ -24,7 +24,7 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
-from fem_lagrom.fem.failures import petsc_errors, solve_failure
+from fem_lagrom.fem.failures import petsc_errors, solve_failure, warn_of_unread_options
 from fem_lagrom.fem.solver import Gauge, SolverParameters
 
 _ALGEBRAIC = {
@@ -64,7 +64,7 @@ class FormSolver:
     ) -> None:
         self._is_singular = bool(gauges) and not is_regularised
         self._lhs, self._gauges, self._what = lhs, gauges, what
-        self._parameters = dict(parameters or {})
+        self._parameters, self._are_options_checked = dict(parameters or {}), False
         self._space = lhs.arguments()[1].function_space()
         self._conditions = [condition.reconstruct(g=0) for condition in conditions]
         self._rows = boundary_rows(self._space, conditions)
@@ -118,6 +118,11 @@ class FormSolver:
         assign(self._load, load)
         self._solution.zero()
         self._run()
+        # A Krylov method does not set up its inner solvers if the load is zero.
+        if not self._are_options_checked and self.ksp.getIterationNumber():
+            self._are_options_checked = True
+            options = {k: v for k, v in self._parameters.items() if k not in _KEYWORDS}
+            warn_of_unread_options(self._solver, options)
         solution = values_of(self._solution)
         for constant, integral in self._gauges:
             mean = summed(comm, integral @ solution) / summed(comm, integral @ constant)

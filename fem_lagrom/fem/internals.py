@@ -12,6 +12,7 @@ import FIAT
 import firedrake as fd
 import gem
 import numpy as np
+import petsctools
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from firedrake import mesh as firedrake_mesh
@@ -19,6 +20,7 @@ from firedrake.assemble import OneFormAssembler, get_assembler
 from firedrake.formmanipulation import split_form
 from firedrake.solving_utils import set_defaults
 from gem.interpreter import evaluate
+from petsc4py import PETSc
 from pyop2.global_kernel import compile_global_kernel
 from tsfc.kernel_interface.common import lower_integral_type, set_quad_rule
 from tsfc.ufl_utils import compute_form_data
@@ -218,3 +220,9 @@ def with_default_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Flat solver options, completed as Firedrake completes those of a linear problem."""
     defaults = fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS
     return set_defaults(dict(options), (), ksp_defaults=dict(defaults))
+
+
+def unread_options(solver: Any) -> set[str]:
+    """Return the options that a KSP or a Firedrake solver was given, but has not read so far."""
+    manager = petsctools.get_options(solver) if isinstance(solver, PETSc.KSP) else solver
+    return set(manager.parameters) - manager._used_options

@@ -9,7 +9,7 @@ import petsctools
 from petsc4py import PETSc
 
 from fem_lagrom.fem.arrays import Buffer
-from fem_lagrom.fem.failures import petsc_errors, solve_failure
+from fem_lagrom.fem.failures import petsc_errors, solve_failure, warn_of_unread_options
 from fem_lagrom.fem.internals import with_default_options
 
 SolverParameters = Mapping[str, Any] | None
@@ -36,6 +36,8 @@ class Krylov:
     def ksp(self) -> Any:
         with petsc_errors(self._parameters):
             ksp = self._make()
+        if self._parameters:
+            warn_of_unread_options(ksp, self._parameters)
         self._solution, self._right = ksp.getOperators()[1].createVecs()
         return ksp
 

@@ -11,11 +11,13 @@ import numpy as np
 import petsctools
 from petsc4py import PETSc
 
-from fem_lagrom.fem.algebra import apply, assemble_matrix, scaled_matrix
+from fem_lagrom.fem.algebra import apply, assemble_matrix, random_vectors, scaled_matrix
 from fem_lagrom.fem.arrays import Space, degree_of, norm, summed
 
 Action = Callable[[np.ndarray, np.ndarray], None]
 """Writes a matrix's product with the first array into the second."""
+ActionBuilder = Callable[[], Action | None]
+"""Builds the action of a matrix, or returns None if the assembled matrix is faster."""
 
 _KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 _TWO_DEGREES: dict[str, Any] = {
@@ -31,18 +33,6 @@ _TWO_DEGREES: dict[str, Any] = {
     "mg_coarse_pc_gamg_reuse_interpolation": False,
     "mg_coarse_mg_levels_pc_type": "sor",
 }
-
-
-def _probes(matrix: Any) -> np.ndarray:
-    return np.random.default_rng(matrix.comm.rank).normal(size=(2, matrix.local_size[0]))
-
-
-def looks_positive_definite(matrix: Any) -> bool:
-    """Whether it is symmetric on two random vectors, and its diagonal is positive."""
-    vectors = _probes(matrix)
-    products = summed(matrix.comm.tompi4py(), vectors @ apply(matrix, vectors).T)
-    is_symmetric = abs(products[0, 1] - products[1, 0]) <= 1e-12 * abs(products[0, 0])
-    return bool(is_symmetric and matrix.getDiagonal().min()[1] > 0)
 
 
 def _is_like_a_mass(matrix: Any, is_free: np.ndarray) -> bool:
@@ -84,21 +74,21 @@ class _Shell:
         self._action(vector.array_r, product.array_w)
 
 
-def _operator(matrix: Any, action: Action | None) -> Any:
+def _operator(matrix: Any, build_action: ActionBuilder | None) -> Any:
     """The action, if it gives the matrix's own product with a random vector; else the matrix."""
-    if action is None:
+    if build_action is None or (action := build_action()) is None:
         return matrix
-    comm, (probe, product) = matrix.comm.tompi4py(), _probes(matrix)
+    comm, (probe, product) = matrix.comm.tompi4py(), random_vectors(matrix)
     action(probe, product)
     if not norm(comm, product - apply(matrix, probe[None])[0]) < 1e-12 * norm(comm, product):
         return matrix
     return PETSc.Mat().createPython(matrix.sizes, _Shell(action), comm=matrix.comm).setUp()
 
 
-def multigrid_solver(matrix: Any, space: Space | None, action: Action | None) -> Any:
+def multigrid_solver(matrix: Any, space: Space | None, build_action: ActionBuilder | None) -> Any:
     """Return the PETSc solver. A high degree is first coarsened to degree 1, which suits GAMG."""
     ksp = PETSc.KSP().create(matrix.comm)
-    probe = _probes(matrix)[:1]
+    probe = random_vectors(matrix)[:1]
     is_free = apply(matrix, probe)[0] != probe[0]  # Dirichlet rows are those of the identity.
     interpolation = None
     if _is_like_a_mass(matrix, is_free):
@@ -106,8 +96,8 @@ def multigrid_solver(matrix: Any, space: Space | None, action: Action | None) ->
     elif (interpolation := _from_first_degree(space, is_free)) is not None:
         options = _TWO_DEGREES
     else:
-        options, action = {"pc_type": "gamg"}, None
-    ksp.setOperators(_operator(matrix, action), matrix)
+        options, build_action = {"pc_type": "gamg"}, None
+    ksp.setOperators(_operator(matrix, build_action), matrix)
     # This comes first, since levels that exist already would not get their options.
     petsctools.set_from_options(ksp, _KRYLOV | options)
     if interpolation is not None:

@@ -32,13 +32,12 @@ class Grid:
             shown = np.sort(np.argsort(low - high)[: mesh.topological_dimension])
             self.labels = ["xyz"[axis] for axis in shown[:2]]
             self.axes, wanted = _plane(low[shown], high[shown], size)
-            if len(shown) < len(low):  # Cells that are seen edge on have no inside.
+            if len(shown) < len(low):
                 points = points[..., shown]
-                areas = np.linalg.svd(points - points[:, :1], compute_uv=False)
-                keys[areas[:, -1] < 1e-6 * areas[:, 0]] = -1
-                points[areas[:, -1] < 1e-6 * areas[:, 0]] = (
-                    lattice.nodes + 2 * high[shown] - low[shown]
-                )
+                # A cell that is seen from its edge has no interior, so it is moved out of the box.
+                widths = np.linalg.svd(points - points[:, :1], compute_uv=False)
+                is_flat = widths[:, -1] < 1e-6 * widths[:, 0]
+                keys[is_flat], points[is_flat] = -1, lattice.nodes + 2 * high[shown] - low[shown]
             domain = Domain()  # The box is the whole of a periodic mesh.
         cells = CellMesh(lattice, points, keys, domain)
         found = cells.find(wanted)

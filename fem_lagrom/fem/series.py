@@ -86,10 +86,8 @@ def as_series(functions: Sequence[Function] | FieldSeries, name: str) -> FieldSe
 
 def require_finite(series: FieldSeries) -> FieldSeries:
     """Return the series, or refuse it if a field holds NaN or infinity."""
-    broken = (
-        summed(series.space.comm, 1 - np.array([np.isfinite(row).all() for row in series.values]))
-        > 0
-    )
+    is_finite = np.array([np.isfinite(row).all() for row in series.values])
+    broken = summed(series.space.comm, 1 - is_finite) > 0
     if broken.any():
         raise InputError(
             f"The {series.name} field {broken.argmax()} holds NaN or infinity. Drop it."

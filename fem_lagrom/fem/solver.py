@@ -12,12 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, is_large
-from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.algebra import apply, looks_positive_definite
 from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
 from fem_lagrom.fem.direct import NativeLU, Panels, tuned_factors
 from fem_lagrom.fem.failures import SingularError
 from fem_lagrom.fem.krylov import FieldBlock, Krylov, SolverParameters, configured_ksp
-from fem_lagrom.fem.multigrid import Action, looks_positive_definite, multigrid_solver
+from fem_lagrom.fem.multigrid import ActionBuilder, multigrid_solver
 
 _LONE_RANK = 4  # One rank factorises so much more, as it has no others to share the work with.
 MUMPS = {
@@ -38,7 +38,7 @@ class Solver:
         fields: The parts of a mixed problem.
         reused: Whether there will be so many solves that repacking the factors pays.
         space: The function space, which helps multigrid.
-        action: A faster product with the matrix, for multigrid.
+        build_action: Builds a faster product with the matrix. Only multigrid calls it.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Solver:
         fields: Sequence[FieldBlock] = (),
         reused: bool = True,
         space: Space | None = None,
-        action: Action | None = None,
+        build_action: ActionBuilder | None = None,
     ) -> None:
         self.matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
         self._method: Krylov | Panels | NativeLU
@@ -60,7 +60,8 @@ class Solver:
         elif not is_large(matrix.size[0] / (_LONE_RANK if self._comm.size == 1 else 1)):
             self._method = tuned_factors(matrix, reused) or self._mumps()
         elif looks_positive_definite(matrix):
-            self._method = Krylov(partial(multigrid_solver, matrix, space, action), what, None)
+            make = partial(multigrid_solver, matrix, space, build_action)
+            self._method = Krylov(make, what, None)
             self._is_guess = True
         else:
             self._method = self._mumps()

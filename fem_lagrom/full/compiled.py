@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from fem_lagrom.core.breakpoints import is_instant
-from fem_lagrom.core.checks import SlowPathWarning
+from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.equation.checked import AGREEMENT, fault_in
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation
@@ -64,16 +64,23 @@ def checked_program(
         for error in {0.0, accepted_error}.difference(programs.by_error):
             pack = partial(packed_program, programs.system, discrete.parameters)
             programs.by_error[error] = pack(accepted_error=error)
-    except Exception:  # Whatever Firedrake can assemble must run, and the general path runs it.
+    except Exception as failure:  # The general path runs whatever Firedrake can assemble.
         programs.is_possible = False
+        if not isinstance(failure, InputError):  # An InputError names a known limit of the export.
+            _announce(
+                f"The time step could not be compiled ({failure!r}). Please report this.", discrete
+            )
         return None
     if run and not _agrees(programs.by_error[0.0], scheme, *run):
         programs.is_possible = False
-        reason = fault_in("the time step", "its compiled form", discrete.statement)
-        message = f"{reason} Until then Python takes the steps, which is right but slower."
-        discrete.statement.findings.say_once(message, SlowPathWarning)
+        _announce(fault_in("the time step", "its compiled form", discrete.statement), discrete)
         return None
     return programs.by_error[accepted_error]
+
+
+def _announce(reason: str, discrete: Discretisation) -> None:
+    message = f"{reason} Until then Python takes the steps, which is right but slower."
+    discrete.statement.findings.say_once(message, SlowPathWarning)
 
 
 def _agrees(

@@ -232,9 +232,7 @@ def _from_checkpoints(
     known = np.concatenate(timed) if len(timed) == len(stored) else None
     kept = np.ones(len(values), bool)
     if known is not None and times is None and len(known) == len(values):
-        # A run that goes on from a checkpoint usually saves its first state again.
-        for join in np.cumsum([len(part) for part in states])[:-1]:
-            kept[join] = known[join] != known[join - 1]
+        kept = _is_new(known, list(map(len, states)))
         known = known[kept]
     if ftle and sum(map(len, fields)) != len(values):
         raise InputError(
@@ -245,6 +243,13 @@ def _from_checkpoints(
         checked_times(label, int(kept.sum()), known, times),
         FieldSeries(ftle_space, np.concatenate(fields)[kept], "ftle") if ftle else None,
     )
+
+
+def _is_new(times: np.ndarray, lengths: list[int]) -> np.ndarray:
+    """Mark the states to keep. A restarted run usually saves its first state a second time."""
+    is_new, joins = np.ones(len(times), bool), np.cumsum(lengths)[:-1]
+    is_new[joins] = times[joins] != times[joins - 1]
+    return is_new
 
 
 def _joined_parts(series: list[Any], space: Space, what: str) -> np.ndarray:

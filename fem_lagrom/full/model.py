@@ -14,7 +14,7 @@ from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.ranks import deferred_interrupts, together
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
-from fem_lagrom.equation.discretisation import PENALTY, Discretisation
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import (
     Equation,
     assigned,
@@ -22,7 +22,7 @@ from fem_lagrom.equation.equation import (
     discretise,
     initial_function,
 )
-from fem_lagrom.fem.arrays import Function, anywhere, as_function, norm, values_of
+from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
 from fem_lagrom.fem.form_solver import needs_form
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.series import FieldSeries, allocate, require_space
@@ -287,18 +287,15 @@ def _default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str
         return "implicit"
     if not discrete.multiplier_parts:
         return "explicit"
-    return "implicit" if is_free and _holds_its_multipliers(discrete) else "imex"
+    return "implicit" if is_free and _has_determined_multipliers(discrete) else "imex"
 
 
-def _holds_its_multipliers(discrete: Discretisation) -> bool:
-    """Whether the linear constraints depend on the multipliers, as that of a pressure does not."""
-    noise = np.random.default_rng(0).uniform(size=len(discrete.evolving))
-    rows = ~discrete.evolving
-    with np.errstate(all="ignore"):
-        states = (0 * noise, noise * rows, noise * ~rows)
-        origin, by_multipliers, by_fields = (discrete.load(s, 0.0).array[rows] for s in states)
-    comm = discrete.comm
-    return norm(comm, by_multipliers - origin) > PENALTY * norm(comm, by_fields - origin)
+def _has_determined_multipliers(discrete: Discretisation) -> bool:
+    """Tell whether a linear constraint determines its multiplier, as in a mixed formulation."""
+    with np.errstate(all="ignore"):  # Only the rows of the constraints need to be finite.
+        at_zero = discrete.load(np.zeros(len(discrete.evolving)), 0.0).array.copy()
+        parts = discrete.determined_multipliers(lambda x: discrete.load(x, 0.0).array - at_zero)
+    return bool(parts)
 
 
 def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:
@@ -341,14 +338,14 @@ def record_run(
             f"The first snapshot needs the flow from t = {recorder.opening[0]:g}, before the "
             f"run starts at t = {start:g}. Take later snapshots or a shorter backward horizon."
         )
-    times, span = recorder.times, (recorder.end - start) or 1.0
+    span = (recorder.end - start) or 1.0
     initial = model._initial(None) if initial is None else initial
     if not is_checked:
         check_for_run(model.equation, initial, start, recorder.end)
     discrete = discretise(model.equation)
     if journal and model._has_default_scheme and journal.is_from_earlier_release():
         model.scheme = _earlier_default_scheme(discrete, model.scheme)
-    scheme, comm = model._scheme(discrete), discrete.comm
+    scheme = model._scheme(discrete)
     state = scheme.consistent(initial, start, NEGLIGIBLE * span)
     tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
     stepper = model._stepper(scheme, tolerance, state, (start, recorder.end), is_checked)
@@ -357,7 +354,22 @@ def record_run(
     else:
         position, seconds = Position(start, state, model.step or stepper.first_step), 0.0
         recorder.record(start, state, lambda _: state)
-    targets = np.append(times, recorder.end)
+    seconds = _step_until_full(stepper, position, seconds, recorder, journal, start, progress)
+    return recorder.snapshots(seconds)
+
+
+def _step_until_full(
+    stepper: Stepper,
+    position: Position,
+    seconds: float,
+    recorder: Recorder,
+    journal: Journal | None,
+    start: float,
+    progress: Progress,
+) -> float:
+    """Take all the steps. Return `seconds` plus the time spent stepping between the snapshots."""
+    times, span = recorder.times, (recorder.end - start) or 1.0
+    targets, comm = np.append(times, recorder.end), recorder.series["state"].space.comm
     with deferred_interrupts(comm) as raise_if_interrupted:
         while recorder.finished < len(times):
             before, clock = position.time, perf_counter()
@@ -373,4 +385,4 @@ def record_run(
                 progress((position.time - start) / span)
             if comm.size > 1:  # PETSc frees parallel objects only when all ranks ask it to.
                 PETSc.garbage_cleanup(comm)
-    return recorder.snapshots(seconds)
+    return seconds

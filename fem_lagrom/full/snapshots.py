@@ -24,7 +24,7 @@ from fem_lagrom.fem.elements import node_points
 from fem_lagrom.fem.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.storage import read_fields, stored_space, writing_fields
 from fem_lagrom.foreign import Paths
-from fem_lagrom.full.importing import Imported, import_arrays, import_files
+from fem_lagrom.full.importing import import_arrays, import_files
 from fem_lagrom.lagrangian.diagnostics import Diagnostic
 from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.sampling import flow_arrays
@@ -128,7 +128,8 @@ class Snapshots:
             equation: The fields are put into its space. Its mesh must have the same cells as the
                 files', in any order.
         """
-        return cls._imported(import_files(path, name, ftle, times, equation), equation)
+        data = import_files(path, name, ftle, times, equation)
+        return cls(data.states, data.times, ftle=data.ftle, equation=equation)
 
     @classmethod
     def from_arrays(
@@ -152,7 +153,8 @@ class Snapshots:
             ftle: A scalar Lagrangian field, shaped as `values`.
             equation: The fields are put into its space. Its mesh must have the same cells.
         """
-        return cls._imported(import_arrays(points, cells, values, times, ftle, equation), equation)
+        data = import_arrays(points, cells, values, times, ftle, equation)
+        return cls(data.states, data.times, ftle=data.ftle, equation=equation)
 
     @classmethod
     def from_flow(
@@ -184,10 +186,6 @@ class Snapshots:
             rows = point_tree(data.points).query(node_points(snapshots.ftle.space))[1]
             snapshots.escaped = as_function(snapshots.ftle.space, data.escaped[rows], "escaped")
         return snapshots
-
-    @classmethod
-    def _imported(cls, data: Imported, equation: Equation | None) -> "Snapshots":
-        return cls(data.states, data.times, ftle=data.ftle, equation=equation)
 
     def __len__(self) -> int:
         return len(self.times)

@@ -121,7 +121,7 @@ class StageSolvers:
             layout.fields,
             self._reused,
             None if self._linearisation.ties else discrete.space,
-            None if h else discrete.mass_action(),
+            None if h else discrete.mass_action,
         )
         return StageSolver(discrete, matrix, layout.fixed, solver, scales)
 

@@ -83,10 +83,8 @@ class Stepper:
         discrete, h = self._scheme.discrete, 1e-3 * self._span
         solver = self._scheme.euler_solver(h, initial, start)
         breaks = self._breakpoints[: -1 : 1 + len(self._breakpoints) // _FORCING_SAMPLES]
-        first_load, first_data = (
-            discrete.load(initial, start).array.copy(),
-            discrete.boundary(start),
-        )
+        first_load = discrete.load(initial, start).array.copy()
+        first_data = discrete.boundary(start)
         sizes = np.zeros(len(self._norms.evolving))
         for time in (*np.linspace(start, end, _FORCING_SAMPLES), *breaks):
             moved = discrete.boundary(time) - first_data

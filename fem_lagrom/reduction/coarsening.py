@@ -149,11 +149,8 @@ def _require_reproducible(equation: Equation) -> None:
         time, probe = discretise(equation).probes(states[0], 0.0, 1.0)[0]
         vectors = []
         for discrete in map(discretise, pair):
-            load, (mass,) = (
-                discrete.load(probe, time).array.copy(),
-                apply(discrete.mass, probe[None]),
-            )
-            vectors.append([load, mass, discrete.boundary(time)])
+            load = discrete.load(probe, time).array.copy()
+            vectors.append([load, apply(discrete.mass, probe[None])[0], discrete.boundary(time)])
         comm = equation.space.comm
         is_same = all(agree(a, b, [slice(None)], comm) for a, b in zip(*vectors, strict=True))
     if anywhere(equation.space.comm, not is_same):
@@ -197,11 +194,8 @@ def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
     matrices = np.array([energy.matrix(piece, modes) for piece in energy.pieces])
     energies = ParametricArray(tuple(piece.formula for piece in energy.pieces), matrices)
 
-    pieces = discrete.pieces if discrete.multiplier_parts else []
-    summands = [(piece, summand) for piece in pieces for summand in piece.summands]
-    is_nonlinear = any(terms.multipliers_in(s) and not terms.is_simple(p, s) for p, s in summands)
     # These parameters stand in a matrix that is factorised, or in an array that is not rebuilt.
-    frozen = discrete.expander.symbols_in(discrete.statement.mass).union(
+    frozen = discrete.mass_symbols.union(
         discrete.hidden,
         discrete.boundary.embedded,
         terms.operator_symbols,
@@ -217,7 +211,7 @@ def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
         signed=discrete.statement.signed,
         frozen=tuple(sorted(frozen - {formula.TIME})),
         variation=Variation({"energy": energies} if energy.symbols else {}),
-        mesh=rates.system(passes=2 if is_nonlinear else 1, is_stiff=is_stiff),
+        mesh=rates.system(passes=2 if terms.has_nonlinear_multipliers else 1, is_stiff=is_stiff),
     )
 
 
@@ -265,7 +259,8 @@ def _first_state(equation: Equation) -> np.ndarray:
 
 def _start_of(equation: Equation, span: Span) -> Start:
     """The projected first state. It follows the parameters if it is affine in all of them."""
-    values = dict(equation.parameters)
+    values, rows = dict(equation.parameters), discretise(equation).boundary.rows
+    on_boundary = _first_state(equation)[rows]
 
     def projected(changes: dict[str, float]) -> np.ndarray:
         with assigned(equation, {name: values[name] + change for name, change in changes.items()}):
@@ -273,14 +268,11 @@ def _start_of(equation: Equation, span: Span) -> Start:
         state[rows] = on_boundary
         return span.coefficients(state)
 
-    rows = discretise(equation).boundary.rows
-    on_boundary, steps = (
-        _first_state(equation)[rows],
-        {n: 0.1 * v or 0.1 for n, v in values.items()},
-    )
+    steps = {name: 0.1 * value or 0.1 for name, value in values.items()}
     usual = projected({})
     slopes = {name: (projected({name: step}) - usual) / step for name, step in steps.items()}
     slopes = {name: slope for name, slope in slopes.items() if slope.any()}
+    # The finite differences must also predict the state after a larger change of all parameters.
     predicted = usual + sum(2.7 * steps[name] * slope for name, slope in slopes.items())
     gap = projected({name: 2.7 * steps[name] for name in slopes}) - predicted
     is_affine = np.abs(gap).max() <= 1e-9 * np.abs(predicted).max()

@@ -15,8 +15,8 @@ is then needed. Otherwise `projection_spaces.py` changes the modes and the test 
 - If p also stands in a nonlinear term, the part of it that g causes gets modes of its own.
 """
 
-from collections.abc import Callable, Iterable
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_lagrom.bases.span import Span
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.discretisation import PENALTY, Discretisation
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.pieces import Piece, Summand
 from fem_lagrom.equation.polynomial import terminal
@@ -39,9 +39,8 @@ from fem_lagrom.fem.algebra import (
     scaled_matrix,
     with_fixed_rows,
 )
-from fem_lagrom.fem.arrays import Expression, largest, norm, parts_of
+from fem_lagrom.fem.arrays import Expression, component_parts, part_slices
 from fem_lagrom.fem.gauges import free_constants
-from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import Solver, solver_for
 
 
@@ -57,8 +56,7 @@ class ConstraintTerms:
 
     def __init__(self, discrete: Discretisation) -> None:
         self._discrete, self.parts = discrete, set(discrete.multiplier_parts)
-        sizes = [part.value_size for part in discrete.space.subspaces]
-        self._owners = np.repeat(np.arange(len(sizes)), sizes)
+        self._owners = component_parts(discrete.space)
         pieces = discrete.pieces if self.parts else []
         self._terms = [(piece, summand) for piece in pieces for summand in piece.summands]
         self._constraints = [(p, s) for p, s in self._terms if self.row(s) in self.parts]
@@ -82,11 +80,20 @@ class ConstraintTerms:
         has_ties = any(map(summand.depends_on, self._discrete.functions[1:]))
         return piece.degree <= 1 and not piece.is_unsteady and not has_ties
 
+    def is_in_matrices(self, piece: Piece, summand: Summand) -> bool:
+        """Tell whether the summand belongs to B, C, D or d."""
+        is_involved = self.row(summand) in self.parts or bool(self.multipliers_in(summand))
+        return is_involved and self.is_simple(piece, summand)
+
+    @property
+    def has_nonlinear_multipliers(self) -> bool:
+        """Tell whether a multiplier appears in a term that is not steady and linear."""
+        return any(self.multipliers_in(s) for p, s in self._terms if not self.is_simple(p, s))
+
     @cached_property
     def needs_own_modes(self) -> bool:
         """Whether multipliers are nonlinear in the state, and also stand in nonlinear terms."""
-        hard = [s for p, s in self._terms if not self.is_simple(p, s)]
-        return self.is_nonlinear and any(map(self.multipliers_in, hard))
+        return self.is_nonlinear and self.has_nonlinear_multipliers
 
     def needs_quadrature(self, piece: Piece, summand: Summand) -> bool:
         """Whether it gives or takes the coefficients of the multipliers' own modes."""
@@ -162,14 +169,16 @@ class Constraints:
         terms = discrete.derived(ConstraintTerms)
         matrices, self._source = [(0.0, discrete.mass)], np.zeros_like(span.offset)
         for whole in discrete.pieces:
-            piece, _ = whole.separated(_simple_in(terms, whole))
+            piece, _ = whole.separated(partial(terms.is_in_matrices, whole))
             if piece.summands and piece.degree == 0:
                 self._source += discrete.unknowns.factor(piece.formula) * piece.vector()
             elif piece.summands:
                 matrix = assemble_matrix(piece.jacobian(discrete.functions[0]))
                 matrices.append((discrete.unknowns.factor(piece.formula), matrix))
         self._matrix = add_matrices(matrices)
-        self.determined = self._determined_parts()
+        self.determined = discrete.determined_multipliers(
+            lambda state: apply(self._matrix, state[None])[0], span.modes[0]
+        )
         self.passive = [k for k in discrete.multiplier_parts if k not in self.determined]
         terms.require_reducible(self.determined)
         self._rows = self._free_entries(self.determined)
@@ -178,24 +187,9 @@ class Constraints:
         """1 in the entries of these parts that no Dirichlet condition fixes, and 0 elsewhere."""
         marks = np.zeros_like(self._source)
         for k in parts:
-            marks[parts_of(self._discrete.space)[k][1]] = 1.0
+            marks[part_slices(self._discrete.space)[k]] = 1.0
         marks[self._discrete.boundary.rows] = 0.0
         return marks
-
-    def _determined_parts(self) -> list[int]:
-        """The multipliers whose block C is not negligible.
-
-        It compares C p with D x, for smooth fields p and x that are as large as the modes.
-        """
-        discrete, comm = self._discrete, self._discrete.comm
-        probe = smooth_noise(discrete.space, np.random.default_rng(0))
-        for _, entries in parts_of(discrete.space):
-            probe[entries] *= largest(comm, self._span.modes[:1, entries]) or 1.0
-        own, others = apply(self._matrix, probe * np.array([~discrete.evolving, discrete.evolving]))
-        rows = {k: self._free_entries([k]) for k in discrete.multiplier_parts}
-        return [
-            k for k in rows if norm(comm, rows[k] * own) > PENALTY * norm(comm, rows[k] * others)
-        ]
 
     def _solver(self, matrix: Any, free: np.ndarray, parts: list[int]) -> Solver:
         fixed = np.flatnonzero(free == 0)
@@ -264,13 +258,3 @@ class Constraints:
     @cached_property
     def _transposed(self) -> Any:
         return self._matrix.copy().transpose()
-
-
-def _simple_in(terms: ConstraintTerms, piece: Piece) -> Callable[[Summand], bool]:
-    """A test for the summands of B, C, D and d."""
-
-    def test(summand: Summand) -> bool:
-        is_involved = terms.row(summand) in terms.parts or bool(terms.multipliers_in(summand))
-        return is_involved and terms.is_simple(piece, summand)
-
-    return test

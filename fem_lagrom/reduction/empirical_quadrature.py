@@ -71,10 +71,8 @@ def whole_rule(
             trial[own] = points.of_rows([integrand.jets[k] for k in own], field, rows)
     test = points.of_rows(integrand.tests, test_function, tests)
     test *= points.weights[:, None]
-    formulas, data = (
-        (tuple(integrand.steps), tuple(integrand.fluxes)),
-        points.values(integrand.data),
-    )
+    formulas = tuple(integrand.steps), tuple(integrand.fluxes)
+    data = points.values(integrand.data)
     rule = Rule(text, *formulas, trial[..., : r + 1], data, test[..., :r])
     if not multipliers:
         return rule
@@ -166,18 +164,23 @@ class RuleTrainer:
         for rule, seen, moved, more in zip(rules, values, shifted, elsewhere, strict=True):
             changes = _finite(moved - seen[:, rows])
             own = np.concatenate([seen, _finite(more)], axis=1)
-            cases = [own, changes] if len(rule.trial) else [own]
-            tests = (
-                [rule.test] if rule.multiplier_test is None else [rule.test, rule.multiplier_test]
-            )
-            blocks = []
-            for test in tests:
-                weighted = zip(cases, (1.0, np.sqrt(min(tolerance, 1.0))), strict=False)
-                rows_of_both = [weight * self._levelled(Block(f, test)) for f, weight in weighted]
-                block = Block(np.concatenate(rows_of_both, axis=1), test)
-                blocks.append(block.compressed(tolerance, self._comm))
-            conditions.append(blocks)
+            conditions.append(self._blocks(rule, own, changes, tolerance))
         return conditions
+
+    def _blocks(
+        self, rule: Rule, values: np.ndarray, changes: np.ndarray, tolerance: float
+    ) -> list[Block]:
+        """Test the `values` of the fluxes, and their `changes`, with each set of test functions."""
+        blocks = []
+        for test in (rule.test, rule.multiplier_test):
+            if test is None:
+                continue
+            cases = [self._levelled(Block(values, test))]
+            if len(rule.trial):  # Otherwise the fluxes do not depend on the state.
+                cases.append(np.sqrt(min(tolerance, 1.0)) * self._levelled(Block(changes, test)))
+            block = Block(np.concatenate(cases, axis=1), test)
+            blocks.append(block.compressed(tolerance, self._comm))
+        return blocks
 
     def _at_random_values(
         self, rules: list[Rule], samples: Samples, generator: np.random.Generator

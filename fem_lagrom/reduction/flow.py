@@ -7,7 +7,7 @@ import numpy as np
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.pairing import require_pair
 from fem_lagrom.bases.span import Span
-from fem_lagrom.core.checks import InputError, leading
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.series import require_space
@@ -41,6 +41,12 @@ class ReducedFlow(FiniteElementFlow):
         super().__init__(_ReducedFrames(equation, basis, trajectory))
 
 
+def _combined(coefficients: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """Combine the `frames` of the offset and the modes, for coefficients (times, r)."""
+    extended = np.insert(coefficients, 0, 1.0, axis=1)
+    return np.tensordot(extended, frames[: extended.shape[1]], axes=1)
+
+
 class ModeFrames:
     """Velocity frames from coefficients. If velocity is linear in them, that is one product."""
 
@@ -54,8 +60,7 @@ class ModeFrames:
     def __call__(self, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
         """For coefficients (times, r) of the leading modes."""
         if self.velocity.is_plain:
-            extended = np.insert(coefficients, 0, 1.0, axis=1)
-            return np.tensordot(extended, self._modes[: extended.shape[1]], axes=1)
+            return _combined(coefficients, self._modes)
         states = map(self._span.state, coefficients)
         return finite_frames(self.tracker, np.array(list(map(self.velocity, states, times))))
 
@@ -82,8 +87,7 @@ class _VelocityModeFrames:
         self.tracker, self._modes = source.tracker, source.frames(numbers)
 
     def __call__(self, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
-        extended = np.insert(coefficients, 0, 1.0, axis=1)
-        return np.tensordot(extended, self._modes[: extended.shape[1]], axes=1)
+        return _combined(coefficients, self._modes)
 
 
 _VELOCITY_MODE_FRAMES: WeakKeyDictionary[Basis, _VelocityModeFrames] = WeakKeyDictionary()
@@ -91,7 +95,6 @@ _VELOCITY_MODE_FRAMES: WeakKeyDictionary[Basis, _VelocityModeFrames] = WeakKeyDi
 
 class _ReducedFrames(FrameSource):
     def __init__(self, equation: Equation | None, basis: Basis, trajectory: Trajectory) -> None:
-        leading(slice(trajectory.model.rank), len(basis))
         self._frames: ModeFrames | _VelocityModeFrames
         if equation is None:
             if basis not in _VELOCITY_MODE_FRAMES:

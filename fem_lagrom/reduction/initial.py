@@ -19,7 +19,6 @@ from fem_lagrom.online.start import Start
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.interpolation import Arrays, interpolate, through_points
-from fem_lagrom.reduction.projection_spaces import hidden_in
 from fem_lagrom.reduction.projector import Projector
 from fem_lagrom.reduction.training import Run
 
@@ -73,14 +72,10 @@ class _FirstStates:
             return arrays
         followed = {n: value for n, value in values.items() if n not in self._system.frozen}
         with assigned(self._equation, followed), self._projector.spaces_at(followed) as spaces:
-            mass = discretise(self._equation).mass if self._in_mass else spaces.discrete.mass
+            is_parametric = bool(spaces.discrete.mass_symbols)
+            mass = (discretise(self._equation) if is_parametric else spaces.discrete).mass
             load = spaces.tests @ apply(mass, (state - spaces.span.offset)[None])[0]
         return arrays | {"initial_load": summed(self._comm, load)}
-
-    @property
-    def _in_mass(self) -> frozenset[str]:
-        discrete = self._projector.discrete
-        return discrete.expander.symbols_in(discrete.statement.mass)
 
     def _range(self, name: str) -> tuple[float, float]:
         value = self._projector.parameters[name]
@@ -104,7 +99,7 @@ class _FirstStates:
     @property
     def _has_data(self) -> bool:
         discrete = self._projector.discrete
-        return bool(discrete.boundary.symbols or hidden_in(discrete))
+        return bool(discrete.boundary.symbols or discrete.hidden)
 
     def shift_to(self, run: Run) -> np.ndarray | None:
         """What the run's first snapshot adds to the initial state; None if it is another state."""
@@ -136,7 +131,12 @@ class _FirstStates:
         """The equation's initial state plus a `shift`; None if it cannot be interpolated."""
         spaces = self._projector.spaces
         if not spaces.is_orthogonal:
-            symbols = symbols | spaces.test_symbols | self._in_mass | hidden_in(spaces.discrete)
+            symbols = (
+                symbols
+                | spaces.test_symbols
+                | spaces.discrete.mass_symbols
+                | spaces.discrete.hidden
+            )
         ranges = {name: self._range(name) for name in sorted(symbols - {*self._system.frozen})}
 
         def sample(values: dict[str, float]) -> Arrays:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core import formula
+from fem_lagrom.equation.ufl_to_formula import sum_of
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.variation import ParametricArray
 
@@ -72,13 +73,6 @@ class Axis:
         *earlier, own = _leja_points()[: degree + 1]
         normaliser = f"({float(1 / prod(own - point for point in earlier))!r})"
         return [normaliser, *map(self.distance_from, earlier)] if degree else []
-
-
-def sum_of(texts: list[str]) -> str:
-    """A formula for the sum of these formulas, nested as a balanced tree to keep it shallow."""
-    if len(texts) < 2:
-        return texts[0] if texts else "0"
-    return f"({sum_of(texts[: len(texts) // 2])} + {sum_of(texts[len(texts) // 2 :])})"
 
 
 def own_sizes(arrays: Arrays) -> dict[str, float]:

@@ -5,6 +5,7 @@ that has a range, the equation is projected at a few values (`projector.py`), an
 change are interpolated (`interpolation.py`). `galerkin` puts the result into its model.
 """
 
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from fem_lagrom.core import formula
+from fem_lagrom.equation.ufl_to_formula import sum_of
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.empirical_quadrature import Selection
-from fem_lagrom.reduction.interpolation import Arrays, interpolate, own_sizes, sum_of
+from fem_lagrom.reduction.interpolation import Arrays, interpolate, own_sizes
 from fem_lagrom.reduction.projector import Projected, Projector
 
 _NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # A number, as it is written in a formula.
@@ -53,15 +55,24 @@ def parametric_system(
     if not np.isfinite(error):
         return first[0].system, np.inf
     system, factored = _with_varying_numbers(first[0], arrays)
-    for name, (factors, _) in factored.items():
-        if name in arrays:  # Each factor's part is itself a sum over polynomials.
-            polynomials, parts = arrays[name]
-            products = tuple(f"({p}) * ({factor})" for p in polynomials for factor in factors)
-            factored[name] = ParametricArray(products, parts.reshape(-1, *parts.shape[2:]))
-    arrays = {name: array for name, array in arrays.items() if not name.startswith("numbers")}
-    return _finished(
-        system, Variation(arrays | factored, projector.varied, doubt), projector
-    ), error
+    variation = Variation(_with_factors(arrays, factored), projector.varied, doubt)
+    return _finished(system, variation, projector), error
+
+
+def _with_factors(
+    interpolated: dict[str, ParametricArray], factored: dict[str, ParametricArray]
+) -> dict[str, ParametricArray]:
+    """Join the interpolated arrays with the mass and the energy, which are sums over factors."""
+    arrays = {name: a for name, a in interpolated.items() if not name.startswith("numbers")}
+    for name, array in factored.items():
+        if name in interpolated:  # The array of each factor is itself a sum over polynomials.
+            polynomials, parts = interpolated[name]
+            products = tuple(
+                f"({p}) * ({factor})" for p in polynomials for factor in array.formulas
+            )
+            array = ParametricArray(products, parts.reshape(-1, *parts.shape[2:]))
+        arrays[name] = array
+    return arrays
 
 
 def _finished(system: ReducedSystem, variation: Variation, projector: Projector) -> ReducedSystem:
@@ -137,7 +148,7 @@ def _arrays(projected: Projected) -> Arrays:
 
 def _with_varying_numbers(projected: Projected, arrays: dict[str, ParametricArray]) -> Projected:
     """Write each number that varies as its polynomial in the parameters."""
-    places = iter(range(len(_arrays(projected))))
+    places = itertools.count()
 
     def polynomial(number: re.Match[str]) -> str:
         if (array := arrays.get(f"numbers/{next(places)}")) is None:

@@ -13,7 +13,7 @@ from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.fem.algebra import apply, with_fixed_rows
-from fem_lagrom.fem.arrays import norm, parts_of, summed
+from fem_lagrom.fem.arrays import norm, part_slices, summed
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import Solver
 from fem_lagrom.reduction.constraints import Constraints, ConstraintTerms
@@ -54,7 +54,7 @@ class Spaces:
         self.test_symbols: frozenset[str] = frozenset()
         self.is_orthogonal, self.constraints = projection == "l2", None
         terms = discrete.derived(ConstraintTerms)
-        may_vary = terms.symbols or (terms.parts and hidden_in(discrete))
+        may_vary = terms.symbols or (terms.parts and discrete.hidden)
         if may_vary or terms.is_nonlinear or terms.are_in_energy:
             self.constraints = Constraints(discrete, span)
             self._meet_constraints(self.constraints, terms)
@@ -72,7 +72,7 @@ class Spaces:
     def _meet_constraints(self, constraints: Constraints, terms: ConstraintTerms) -> None:
         """Change the trial space so that it meets the constraints at the present values."""
         moving = terms.symbols_in_rows(constraints.passive)
-        if constraints.passive and (moving or hidden_in(self.discrete)):
+        if constraints.passive and (moving or self.discrete.hidden):
             self.span, self.is_orthogonal = constraints.projected(self.span), False
             self.test_symbols |= moving
         # The tests alone remove a multiplier that stands only in linear terms.
@@ -93,14 +93,8 @@ class Spaces:
             raise _not_positive("some mixture of the modes")
         passive = [k for k in discrete.multiplier_parts if k not in determined]
         _require_constraints(discrete, modes, tests, passive)
-        in_mass = discrete.expander.symbols_in(discrete.statement.mass)
-        self.test_symbols |= self.symbols | energy.symbols | in_mass
+        self.test_symbols |= self.symbols | energy.symbols | discrete.mass_symbols
         return tests
-
-
-def hidden_in(discrete: Discretisation) -> frozenset[str]:
-    """The parameters that reach the forms as numbers, so that any term may depend on them."""
-    return frozenset(discrete.hidden)
 
 
 def _not_positive(where: str) -> InputError:
@@ -118,7 +112,7 @@ def _require_constraints(
         return
     rows = np.zeros(modes.shape[1], bool)
     for k in parts:
-        rows[parts_of(discrete.space)[k][1]] = True
+        rows[part_slices(discrete.space)[k]] = True
     free = np.ones(modes.shape[1])
     free[discrete.boundary.rows] = 0.0
     origin = discrete.load(0 * free, 0.0).array.copy()
@@ -155,9 +149,8 @@ class _EnergyDerivative:
         discrete = self._discrete
         noise = smooth_noise(discrete.space, np.random.default_rng(0))
         noise[self._fixed] = 0.0
-        for name, (_, entries) in zip(
-            discrete.statement.names, parts_of(discrete.space), strict=True
-        ):
+        parts = part_slices(discrete.space)
+        for name, entries in zip(discrete.statement.names, parts, strict=True):
             probe = np.zeros((1, len(noise)))
             probe[0, entries] = noise[entries]
             value = summed(discrete.comm, np.sum(probe * self._hessian(probe)))

@@ -33,7 +33,7 @@ from fem_lagrom.reduction.empirical_quadrature import (
     selected,
     whole_rule,
 )
-from fem_lagrom.reduction.projection_spaces import Spaces, hidden_in
+from fem_lagrom.reduction.projection_spaces import Spaces
 from fem_lagrom.reduction.tensors import exact_term, joined_by_factor
 from fem_lagrom.reduction.training import mode_sizes, sampled_rows, samples_of, training_runs
 
@@ -72,8 +72,7 @@ def partition(
 
 def _parametric_mass(discrete: Discretisation) -> list[Piece]:
     """The pieces of the mass if it holds a parameter. Otherwise one matrix will do."""
-    has_parameters = discrete.expander.symbols_in(discrete.statement.mass)
-    return discrete.derived(mass_pieces) if has_parameters else []
+    return discrete.derived(mass_pieces) if discrete.mass_symbols else []
 
 
 class Projector:
@@ -105,7 +104,7 @@ class Projector:
 
         exact, general = partition(discrete, pointwise)
         pieces = [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
-        everywhere = self.spaces.symbols | hidden_in(discrete)
+        everywhere = self.spaces.symbols | discrete.hidden
         built_in = everywhere.union(discrete.boundary.embedded, *(p.embedded for p in pieces))
         self.varied = {name: ends for name, ends in ranges.items() if name in built_in}
         self.frozen = tuple(sorted(built_in.difference(ranges)))

@@ -15,7 +15,7 @@ from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.parameters import updated
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import parts_of, summed
+from fem_lagrom.fem.arrays import part_slices, summed
 from fem_lagrom.online.integrators import AutomaticStep
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.reduction.empirical_quadrature import Samples
@@ -88,12 +88,11 @@ def mode_sizes(basis: Basis) -> np.ndarray:
     Steps and quadrature rules are judged on these scales, so a small field counts as a large one.
     """
     a, modes = basis.coefficients, basis.span.modes
-    sizes, parts = (
-        np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0),
-        parts_of(basis.space),
-    )
-    duals = apply(basis.span.mass, modes) if len(parts) > 1 else modes[:0]
-    for _, entries in parts if len(duals) else ():
+    sizes = np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0)
+    if len(parts := part_slices(basis.space)) == 1:
+        return sizes
+    duals = apply(basis.span.mass, modes)
+    for entries in parts:
         gram = summed(basis.space.comm, modes[:, entries] @ duals[:, entries].T)
         field = np.sqrt(np.abs(np.sum(a @ gram * a, axis=1)).max())
         if field:

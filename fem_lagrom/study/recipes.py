@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from fem_lagrom.study.results import BasisKey
 
 
 def closure_named(name: str, seed: int) -> closures.Closure:
-    return getattr(closures, CLOSURES[name])(seed=seed)
+    return resolve_name(CLOSURES[name])(seed=seed)
 
 
 def fit_basis(
@@ -31,7 +32,7 @@ def fit_basis(
 ) -> bases.Basis:
     """The basis with `rank` modes, or with fewer if the others are only round-off."""
     centre = case.models.subtract_mean
-    kind = getattr(bases, BASES[key.basis])
+    kind = resolve_name(BASES[key.basis])
     if issubclass(kind, bases.InnerProduct):
         product = kind() if key.alpha is None else kind(key.alpha)
         method = bases.POD(product, subtract_mean=centre)

@@ -1,24 +1,25 @@
-"""The bases and closures that a case can name. To add one, add a line here.
+"""The bases and closures that a case can name. To add one, add a line here and nothing else.
 
-The case's checks, the study's file names and `recipes.py` all read these tables. The classes are
-given by name, so that a case can be checked before Firedrake is loaded.
+Each class is given as "module:Class", so that a case can be checked before Firedrake is loaded.
+The checks of a case, the file names of a study and `recipes.py` all read these tables. File names
+hold the keys, so a key may have only lower-case letters, digits and hyphens.
 """
 
 BASES = {
-    "l2": "L2Product",
-    "lambda": "LambdaProduct",
-    "alpha": "AlphaProduct",
-    "h1": "H1Product",
-    "energy": "EnergyProduct",
-    "random": "RandomMixtures",
+    "l2": "fem_lagrom.bases.products:L2Product",
+    "lambda": "fem_lagrom.bases.products:LambdaProduct",
+    "alpha": "fem_lagrom.bases.products:AlphaProduct",
+    "h1": "fem_lagrom.bases.products:H1Product",
+    "energy": "fem_lagrom.bases.products:EnergyProduct",
+    "random": "fem_lagrom.bases.pod:RandomMixtures",
 }
-"""Classes of `fem_lagrom.bases`. Each is an inner product for the POD, or else a whole method."""
+"""Each class is an `InnerProduct` for the POD, or else a `SnapshotMethod` that takes a seed."""
 
 CLOSURES = {
-    "eddy-viscosity": "EddyViscosity",
-    "data-driven": "DataDrivenCorrection",
-    "calibration": "Calibration",
-    "regression": "Regression",
-    "stochastic": "Stochastic",
+    "eddy-viscosity": "fem_lagrom.closures.eddy_viscosity:EddyViscosity",
+    "data-driven": "fem_lagrom.closures.data_driven:DataDrivenCorrection",
+    "calibration": "fem_lagrom.closures.calibration:Calibration",
+    "regression": "fem_lagrom.closures.regression:Regression",
+    "stochastic": "fem_lagrom.closures.stochastic:Stochastic",
 }
-"""Classes of `fem_lagrom.closures`. A case may also name "none"."""
+"""Each class is a `Closure` that takes the keyword `seed`. A case may also name "none"."""

@@ -147,3 +147,18 @@ def test_the_rest_of_a_planted_spectrum_is_found_on_demand():
     assert len(basis.spectrum.leading) == 6
     assert basis.eigenvalues == pytest.approx(sizes, abs=1e-13)
     assert basis.spectrum.total == pytest.approx(sizes.sum(), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        (lambda u, v: u * v, "must return a UFL form"),
+        (lambda u, v: (u + u.dx(0)) * v * dx, "not an inner product"),
+        (lambda u, v: -u * v * dx, "not an inner product"),
+    ],
+    ids=["no measure", "not symmetric", "negative"],
+)
+def test_a_form_that_is_no_inner_product_is_refused(form, message):
+    product = type("Mine", (fl.InnerProduct,), {"form": lambda _, u, v, snapshots: form(u, v)})
+    with pytest.raises(fl.InputError, match=message):
+        fl.POD(product()).fit(planted()[0])

@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, gentle_ocean
 
 import fem_lagrom as fl
+from fem_lagrom.equation import action
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
@@ -28,6 +29,14 @@ def test_multigrid_needs_no_more_iterations_on_sixteen_times_the_unknowns(monkey
         assert ksp.getOperators()[0].getType() == "python"  # Batched quadrature.
         assert ksp.getPC().getMGCoarseSolve().getPC().getType() == "gamg"  # No rank factorises.
     assert 3 < counts[1] <= counts[0] + 3 < 30
+
+
+def test_a_direct_solver_builds_no_matrix_free_product(monkeypatch):
+    equation = QuasiGeostrophic(basin(3, 6), 4)
+    monkeypatch.setenv("FEM_LAGROM_LARGE", str(equation.space.dim() // 2))
+    monkeypatch.setattr(action, "split", lambda *_: pytest.fail("The product was built."))
+    fl.FullOrderModel(equation)
+    assert discretise(equation).ties[0].solver.ksp is None
 
 
 @pytest.mark.parametrize("nested", [False, True])

@@ -88,6 +88,13 @@ def test_an_error_in_the_compiled_step_is_caught(steps, monkeypatch):
     assert np.abs(state - right).max() < 1e-9 * np.abs(right).max()
 
 
+def test_an_unexpected_failure_of_the_export_is_announced(steps, monkeypatch):
+    monkeypatch.setattr(export, "cell_integrals", lambda *_: 1 / 0)
+    with pytest.warns(fl.SlowPathWarning, match="could not be compiled .ZeroDivisionError"):
+        fl.FullOrderModel(gentle_ocean(basin(3, 6))).run([0.01])
+    assert not steps
+
+
 def test_factors_are_single_only_where_the_tolerance_allows(monkeypatch):
     equation, made = gentle_ocean(basin(16, 32)), []
     monkeypatch.setattr(

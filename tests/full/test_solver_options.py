@@ -11,6 +11,8 @@ from fem_lagrom import forms
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.full import implicit
 
+pytestmark = pytest.mark.filterwarnings("error:PETSc did not read")
+
 CG = {"ksp_type": "cg", "ksp_rtol": 1e-11}
 STAR = {"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"}
 ASSEMBLED = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
@@ -108,6 +110,12 @@ def test_a_failure_names_its_cause(options, message):
 def test_options_of_a_nonlinear_solver_are_not_dropped_in_silence():
     with pytest.warns(UserWarning, match="snes_rtol have no effect"):
         fl.FullOrderModel(plate(), solver_parameters={"snes_rtol": 1e-3})
+
+
+@pytest.mark.parametrize("preconditioner", [{"pc_type": "jacobi"}, STAR])
+def test_a_misspelt_option_is_named(preconditioner):
+    with pytest.warns(UserWarning, match="did not read the solver_parameters ksp_rtoll, so"):
+        last(plate(), scheme="imex", solver_parameters=CG | preconditioner | {"ksp_rtoll": 1e-3})
 
 
 def helmholtz():

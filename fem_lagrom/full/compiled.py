@@ -5,12 +5,11 @@ general scheme checks that system before each run. It also takes every step that
 ordinary, so both paths fail and recover in the same way.
 """
 
-from functools import partial
-
 import numpy as np
 
 from fem_lagrom.core.breakpoints import is_instant
 from fem_lagrom.core.checks import InputError, SlowPathWarning
+from fem_lagrom.core.precision import SHARE_OF_ERROR
 from fem_lagrom.equation.checked import AGREEMENT, fault_in
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation
@@ -29,6 +28,9 @@ _MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster fo
 _WORK_PER_CALL = 1e9  # Python handles Ctrl-C and shows progress only between the calls.
 _ROUND_OFF = 1e-10  # Relative to the state. A source that is off may still be round-off.
 
+Run = tuple[np.ndarray, float, float]
+"""The initial state, the start and the end of a run."""
+
 
 class _Programs:
     """One equation's compiled programs, by the error that their precision may add to."""
@@ -37,6 +39,22 @@ class _Programs:
         self.system: MeshSystem | None = None
         self.by_error: dict[float, Program] = {}
         self.is_possible = _is_worth_compiling(discrete)
+
+    def packed(self, scheme: ExplicitRungeKutta, error: float) -> Program | None:
+        """Return the program for this accepted error, or None if the export fails."""
+        discrete, solver = scheme.discrete, scheme.mass_solver
+        if error in self.by_error:
+            return self.by_error[error]
+        assert isinstance(solver, Solver)  # Runs with the user's own solvers are not compiled.
+        try:
+            self.system = self.system or RateEquations(discrete, solver).system()
+            return packed_program(self.system, discrete.parameters, accepted_error=error)
+        except Exception as failure:  # The general path runs whatever Firedrake can assemble.
+            self.is_possible = False
+            if not isinstance(failure, InputError):  # That would be a known limit of the export.
+                reason = f"The time step could not be compiled ({failure!r}). Please report this."
+                _announce(reason, discrete)
+            return None
 
 
 def _is_worth_compiling(discrete: Discretisation) -> bool:
@@ -48,33 +66,30 @@ def _is_worth_compiling(discrete: Discretisation) -> bool:
 
 
 def checked_program(
-    scheme: ExplicitRungeKutta, accepted_error: float, run: tuple[np.ndarray, float, float] | None
+    scheme: ExplicitRungeKutta, accepted_error: float, run: Run, is_checked: bool
 ) -> Program | None:
-    """The equation's compiled program, or None if it must take the general path.
+    """Return the equation's compiled program, or None if it must take the general path.
 
-    If a `run` is given as its initial state, start and end, the program is checked for that run.
+    The program in double precision must agree with the scheme to round-off near the `run`. One that
+    may use single precision replaces it if that adds little to the `accepted_error`. Programs that
+    passed these tests earlier are not tested again if the run `is_checked` already.
     """
-    discrete, solver = scheme.discrete, scheme.mass_solver
-    programs = discrete.derived(_Programs)
-    if not programs.is_possible or discrete.irreducible or not isinstance(solver, Solver):
+    discrete, programs = scheme.discrete, scheme.discrete.derived(_Programs)
+    if not programs.is_possible or discrete.irreducible:
         return None
-    try:
-        if programs.system is None:
-            programs.system = RateEquations(discrete, solver).system()
-        for error in {0.0, accepted_error}.difference(programs.by_error):
-            pack = partial(packed_program, programs.system, discrete.parameters)
-            programs.by_error[error] = pack(accepted_error=error)
-    except Exception as failure:  # The general path runs whatever Firedrake can assemble.
-        programs.is_possible = False
-        if not isinstance(failure, InputError):  # An InputError names a known limit of the export.
-            _announce(
-                f"The time step could not be compiled ({failure!r}). Please report this.", discrete
-            )
+    if is_checked and accepted_error in programs.by_error:
+        return programs.by_error[accepted_error]
+    if (exact := programs.packed(scheme, 0.0)) is None:
         return None
-    if run and not _agrees(programs.by_error[0.0], scheme, *run):
+    if not _agrees(exact, scheme, run, AGREEMENT):
         programs.is_possible = False
         _announce(fault_in("the time step", "its compiled form", discrete.statement), discrete)
         return None
+    programs.by_error[0.0] = exact
+    if accepted_error:
+        rounded = programs.packed(scheme, accepted_error) or exact
+        is_accurate = _agrees(rounded, scheme, run, max(AGREEMENT, SHARE_OF_ERROR * accepted_error))
+        programs.by_error[accepted_error] = rounded if is_accurate else exact
     return programs.by_error[accepted_error]
 
 
@@ -83,10 +98,9 @@ def _announce(reason: str, discrete: Discretisation) -> None:
     discrete.statement.findings.say_once(message, SlowPathWarning)
 
 
-def _agrees(
-    program: Program, scheme: ExplicitRungeKutta, initial: np.ndarray, start: float, end: float
-) -> bool:
-    """Whether the program imposes the Dirichlet data, and finds the slope, as the scheme does."""
+def _agrees(program: Program, scheme: ExplicitRungeKutta, run: Run, tolerance: float) -> bool:
+    """Tell whether the program and the scheme give the same Dirichlet data and the same slope."""
+    initial, start, end = run
     boundary, span = scheme.discrete.boundary, (end - start) or 1.0
     for time, probe in scheme.discrete.probes(initial, start, end):
         state, slope = probe.copy(), np.zeros(len(probe))
@@ -99,7 +113,7 @@ def _agrees(
             gaps = scheme.norms(state - imposed, span * slope - expected)
             sizes = scheme.norms(imposed, expected)
         # A probe that leaves the domain of a root or a logarithm cannot be judged.
-        allowed = AGREEMENT * sizes + _ROUND_OFF * sizes.max()
+        allowed = tolerance * sizes + _ROUND_OFF * sizes.max()
         if np.isfinite(sizes).all() and not (gaps <= allowed).all():
             return False
     return True

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -237,7 +237,7 @@ class FullOrderModel:
         has_own_solvers = self._solver_parameters or self._tied_parameters
         if isinstance(scheme, ExplicitRungeKutta) and not has_own_solvers:
             error = tolerance.relative if tolerance and allows_single(self.precision) else 0.0
-            if program := checked_program(scheme, error, None if is_checked else (state, *span)):
+            if program := checked_program(scheme, error, (state, *span), is_checked):
                 return CompiledStepper(program, scheme, tolerance, state, *span)
         return Stepper(scheme, tolerance, state, *span)
 
@@ -370,13 +370,14 @@ def _step_until_full(
     """Take all the steps. Return `seconds` plus the time spent stepping between the snapshots."""
     times, span = recorder.times, (recorder.end - start) or 1.0
     targets, comm = np.append(times, recorder.end), recorder.series["state"].space.comm
+    clock = thread_time if comm.size == 1 else perf_counter  # CPU time does not grow under load.
     with deferred_interrupts(comm) as raise_if_interrupted:
         while recorder.finished < len(times):
-            before, clock = position.time, perf_counter()
+            before, began = position.time, clock()
             target = targets[targets.searchsorted(before, "right")]
             position = stepper.advance(position, target, recorder.next_needed(before))
             if times[0] <= before < times[-1]:
-                seconds += perf_counter() - clock
+                seconds += clock() - began
             recorder.record(position.time, position.state, stepper.state_at)
             if journal:
                 journal.note(position, seconds, recorder)

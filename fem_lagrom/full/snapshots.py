@@ -48,7 +48,8 @@ class Snapshots:
             snapshots, and `refined`, bases and closures use them, whatever the equation has now.
         escaped: After a run with an FTLE, the share of windows in which each seed's value rests
             on a particle that left the domain.
-        seconds: After a run, the time spent stepping from the first snapshot to the last.
+        seconds: After a run, the time spent stepping from the first snapshot to the last. It is
+            CPU time on one rank, and wall time under MPI.
     """
 
     def __init__(

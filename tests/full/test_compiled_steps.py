@@ -7,6 +7,7 @@ from firedrake import dx, grad, inner
 from helpers import Heated, gentle_ocean
 
 import fem_lagrom as fl
+from fem_lagrom.core.vectors import aligned
 from fem_lagrom.equation import export
 from fem_lagrom.full import compiled, model
 from fem_lagrom.meshes import basin, torus
@@ -93,6 +94,21 @@ def test_an_unexpected_failure_of_the_export_is_announced(steps, monkeypatch):
     with pytest.warns(fl.SlowPathWarning, match="could not be compiled .ZeroDivisionError"):
         fl.FullOrderModel(gentle_ocean(basin(3, 6))).run([0.01])
     assert not steps
+
+
+def test_double_precision_replaces_a_program_whose_rounding_errors_are_too_large(
+    steps, monkeypatch
+):
+    def packed(system, parameters, accepted_error):
+        exact = program.packed_program(system, parameters)
+        return exact._replace(doubles=aligned(1.01 * exact.doubles)) if accepted_error else exact
+
+    right = fl.FullOrderModel(gentle_ocean(basin(3, 6)), precision="double").run([0.1])
+    monkeypatch.setattr(compiled, "packed_program", packed)
+    steps.clear()
+    ours = fl.FullOrderModel(gentle_ocean(basin(3, 6))).run([0.1])
+    assert steps
+    assert np.array_equal(ours.states.values, right.states.values)
 
 
 def test_factors_are_single_only_where_the_tolerance_allows(monkeypatch):

@@ -1,4 +1,4 @@
-"""Orthonormal modes, nested so that the first r are a basis of their own.
+"""`Basis`: orthonormal modes, ordered so that the first r of them are a basis too.
 
 A basis is fitted to snapshots, and an equation is then projected onto it. It keeps what the later
 stages need to know of those snapshots: their coefficients, times, parameter values and errors.
@@ -29,19 +29,20 @@ from fem_lagrom.full.snapshots import Snapshots
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Basis:
-    """state = offset + sum of a_i mode_i. `basis[i]` is a mode, and `basis[:r]` a smaller basis.
+    """The modes of a reduced model, in which state = offset + sum of a_i mode_i.
 
-    The modes are orthonormal in L2. In a basis that `reduce` made, each field is first divided by
-    its typical size. The modes that `coarsen` gives are the basis functions of the coarse mesh.
+    `basis[i]` is a mode, and `basis[:r]` is a smaller basis. The modes are orthonormal in L2. In a
+    basis that `reduce` made, each field is first divided by its typical size. The modes that
+    `coarsen` gives are the basis functions of the coarse mesh.
 
     Attributes:
         span: The offset and the modes, as arrays.
-        spectrum: What is known of the `eigenvalues`.
+        spectrum: The `eigenvalues` that have been computed so far.
         coefficients: (snapshots, r): the L2 projections of the training snapshots.
-        times: Those of the training snapshots.
-        parameters: By name, the value at each training snapshot.
-        error_bound: After `fit_blocks`, how far at most the snapshots that it is the POD of lie
-            from the true ones: a root mean square in the product's norm, over the snapshots' own.
+        times: The times of the training snapshots.
+        parameters: For each parameter, its value at each training snapshot.
+        error_bound: After `fit_blocks`, a bound on the error of the compressed snapshots. It is a
+            root mean square in the product's norm, relative to that of the snapshots.
         lengths: The number of snapshots in each training run, if it is known.
         starts: (runs, owned entries): the first snapshot of each training run, if it is known.
         distances: What `training_error` needs to know of the snapshots, if they had an equation.
@@ -59,7 +60,7 @@ class Basis:
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """All those above round-off. Beyond the modes' own, they are found on first use.
+        """All POD eigenvalues above round-off. Those beyond the modes are computed on first use.
 
         Under MPI, with more than 1,000 snapshots, every rank must take part in that first use.
         """
@@ -79,9 +80,9 @@ class Basis:
         return [slice(*pair) for pair in pairwise([0, *ends])]
 
     def training_error(self, coefficients: np.ndarray) -> float:
-        """The worst relative L2 error of any evolving field, over any one training run.
+        """Return the worst relative L2 error of any evolving field, over any one training run.
 
-        `coefficients` (snapshots, r) stand for all the training snapshots.
+        The `coefficients` (snapshots, r) approximate all the training snapshots.
         """
         distances = self.training_distances
         errors = [distances.of(run).relative(coefficients[run]) for run in self.runs]
@@ -89,7 +90,7 @@ class Basis:
 
     @cached_property
     def training_distances(self) -> Distances:
-        """The `distances`; or without them, those to the snapshots' projections, as one field."""
+        """The `distances`. Without them, the snapshots' projections stand in for the snapshots."""
         if self.distances is not None:
             return self.distances
         a, origin = self.coefficients, self.span.coefficients(np.zeros_like(self.span.offset))
@@ -123,7 +124,7 @@ class Basis:
         return as_function(self.space, self.span.offset, "offset")
 
     def project(self, states: Function | Snapshots) -> np.ndarray:
-        """L2 projection of `states`: (r,) for a Function, and (snapshots, r) for Snapshots."""
+        """Return the L2 projection of `states`: (r,) for a Function, (n, r) for Snapshots."""
         if isinstance(states, Snapshots):
             require_space(states.space, self.space, "snapshots", "the basis")
             return self.span.coefficients(states.states.values)
@@ -131,18 +132,18 @@ class Basis:
         return self.span.coefficients(values_of(states))
 
     def reconstruct(self, coefficients: ArrayLike) -> Function:
-        """The state with these `coefficients` of the leading modes."""
+        """Return the state that has these `coefficients` of the leading modes."""
         a = np.asarray(coefficients)
         if a.ndim != 1 or len(a) > len(self):
             raise InputError(f"Give one row of at most {len(self)} coefficients, not {a.shape}.")
         return as_function(self.space, self.span.state(a), "state")
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw the eigenvalues' shares on `axes`, in a Matplotlib `style`, and return the axes."""
+        """Draw the normalised eigenvalues on `axes` in a Matplotlib `style`. Return the axes."""
         axes = axes_or_new(axes)
         shares = self.eigenvalues / self.spectrum.total
         axes.semilogy(np.arange(1, len(shares) + 1), shares, **style)
-        axes.set(xlabel="mode", ylabel="share of the eigenvalues' sum")
+        axes.set(xlabel="mode", ylabel="eigenvalue / sum of eigenvalues")
         return axes
 
     def save(self, path: PathLike, *, case: str = "") -> None:

@@ -15,7 +15,7 @@ from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.eigen import dense_eigenpairs, leading_eigenpairs
 from fem_lagrom.full.snapshots import Snapshots
 
-_ROWS = 144  # Snapshots at a time, so that M Y is never held whole.
+_ROWS = 144  # Snapshots are taken in blocks of this size, so that M Y is never held whole.
 _EPSILON = np.finfo(float).eps
 
 
@@ -39,7 +39,7 @@ class Spectrum:
         return self.leading if self._whole is None else self._whole()
 
     def as_known(self) -> "Spectrum":
-        """A copy that has only the leading values and the total, and so frees the snapshots."""
+        """Return a copy with only the leading values and the total, which frees the snapshots."""
         total = self.total
         return Spectrum(self.leading, lambda: total)
 
@@ -71,7 +71,7 @@ class Correlation:
         return summed(self._comm, result) * self._roots
 
     def trace(self) -> float:
-        """The sum of all eigenvalues, which is the mean squared norm of the snapshots."""
+        """Return the sum of all eigenvalues, which is the mean squared norm of the snapshots."""
         total = 0.0
         for values, mean, weigh in self._parts:
             for block in self._blocks:
@@ -105,9 +105,10 @@ class Correlation:
         return np.where(np.tri(len(result), dtype=bool), result, result.T)
 
     def eigenpairs(self, count: int | None, signals: np.ndarray) -> tuple[Spectrum, np.ndarray]:
-        """At least `count` eigenvectors as rows, if so many are above round-off.
+        """Return the spectrum and at least `count` eigenvectors, if so many are above round-off.
 
-        The orthonormal rows `signals` come first, and the others are orthogonal to them.
+        The vectors are rows. The orthonormal rows `signals` come first, and the others are the
+        eigenvectors of the matrix in the orthogonal complement of those.
         """
         size = len(self._roots)
         carried = np.sum(self.times(signals) * signals, axis=1) if len(signals) else np.empty(0)

@@ -17,24 +17,25 @@ from fem_lagrom.fem.arrays import part_slices, summed
 ROUND_OFF = 1e-12
 """A field that is this small beside the largest one counts as zero."""
 
-_ROWS = 128  # Snapshots at a time, so that no second copy of them all is made.
+_ROWS = 128  # Snapshots are taken in blocks of this size, so that they are never all copied.
 
 
 def evolving_entries(equation: Equation) -> dict[str, slice]:
-    """The place, among the owned entries, of each field that has a time derivative."""
+    """Return the slice of the owned entries for each field that has a time derivative."""
     parts = zip(equation.state, part_slices(equation.space), strict=True)
     return {name: entries for name, entries in parts if name not in equation.multipliers}
 
 
 def squares_by_field(rows: np.ndarray, duals: np.ndarray, fields: list[slice]) -> np.ndarray:
-    """This rank's share of the squared norms (fields, rows), where duals = mass @ rows."""
+    """Return this rank's part of the squared norms (fields, rows), where duals = mass @ rows."""
     return np.array([np.einsum("ne,ne->n", rows[:, own], duals[:, own]) for own in fields])
 
 
 class Distances(NamedTuple):
-    """Snapshot n is offset + coefficients[n] @ modes + a remainder that the modes miss.
+    """The inner products from which the distance to each snapshot follows.
 
-    All products are those of one field, which is the first axis of every array but `coefficients`.
+    Snapshot n is offset + coefficients[n] @ modes + a remainder that the modes miss. Each field has
+    its own products, along the first axis of every array except `coefficients`.
     """
 
     coefficients: np.ndarray  # (snapshots, r)
@@ -71,7 +72,7 @@ class Distances(NamedTuple):
         return cls(coefficients, modes, products, *squares)
 
     def of(self, snapshots: slice | np.ndarray) -> "Distances":
-        """The same data for only some of the snapshots."""
+        """Return the same data for only some of the snapshots."""
         return Distances(
             self.coefficients[snapshots],
             self.mode_products,
@@ -81,9 +82,9 @@ class Distances(NamedTuple):
         )
 
     def squares(self, coefficients: np.ndarray) -> np.ndarray:
-        """The squared distances (fields, snapshots) for `coefficients` of the leading modes.
+        """Return the squared distances (fields, snapshots) for `coefficients` of the leading modes.
 
-        A state that is not finite, as after a blow-up, is infinitely far away.
+        A state that is not finite, as after a blow-up, has an infinite distance.
         """
         is_finite = np.isfinite(coefficients).all(axis=1)
         gaps = -self.coefficients
@@ -93,10 +94,10 @@ class Distances(NamedTuple):
         return np.where(is_finite, squares, np.inf)
 
     def sizes(self) -> np.ndarray:
-        """The root mean square norm of each field. A zero field takes that of the largest."""
+        """Return the root mean square norm of each field. A zero field gets that of the largest."""
         sizes = np.sqrt(self.snapshot_squares.mean(axis=1))
         return np.where(sizes > ROUND_OFF * sizes.max(), sizes, sizes.max() or 1.0)
 
     def relative(self, coefficients: np.ndarray) -> np.ndarray:
-        """The error of each field over all the snapshots, relative to that field's size."""
+        """Return the error of each field over all the snapshots, relative to that field's size."""
         return np.sqrt(self.squares(coefficients).mean(axis=1)) / self.sizes()

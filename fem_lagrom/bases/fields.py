@@ -29,12 +29,12 @@ from fem_lagrom.full.snapshots import Snapshots, required_equation
 
 FieldLayout = Literal["joint", "separate", "shared"]
 
-_SMALLEST_RUN = 1e-6  # A run's squared size, over the largest, below which it gains no more weight.
+_SMALLEST_RUN = 1e-6  # A run whose relative squared size is below this gets no further weight.
 _SMALLEST_MODE = 1e-9  # A mode that holds less of its field than this is only round-off.
 
 
 class _Modes(NamedTuple):
-    """The modes of a group of fields. `missed[k]` is the share that the first k modes miss."""
+    """The modes of a group of fields. The first k of them miss the fraction `missed[k]`."""
 
     offset: np.ndarray
     vectors: np.ndarray
@@ -65,7 +65,10 @@ class FieldBases:
         return summed(run.space.comm, squares.mean(axis=1))
 
     def _constrained_groups(self) -> list[list[int]]:
-        """The parts that constraints tie together. A mode must hold all of a group or none."""
+        """Group the parts that the constraints couple. A mode must hold all of a group or none.
+
+        We perturb one part at a time, and see which constraints change.
+        """
         discrete, time = self._discrete, self._data.times[-1]
         groups = [{part} for part in range(len(self._entries))]
         if not discrete.multiplier_parts:
@@ -95,7 +98,7 @@ class FieldBases:
         return layouts
 
     def _can_share(self) -> bool:
-        """Whether all fields have one element, and vanish on the same part of the boundary."""
+        """Tell whether all fields have the same element, and vanish on the same boundaries."""
         discrete = self._discrete
         elements = {part.ufl_element() for part, _ in parts_of(discrete.space)}
         if len(elements) > 1 or discrete.multiplier_parts or discrete.needs_lifting:
@@ -105,7 +108,7 @@ class FieldBases:
         return not anywhere(discrete.comm, any((other != first).any() for other in others))
 
     def fit(self, layout: FieldLayout, product: InnerProduct, rank: int) -> Basis:
-        """The POD in this `product`, with at most `rank` modes, the most useful ones first."""
+        """Fit the POD in this `product`, with at most `rank` modes in order of usefulness."""
         parts = list(range(len(self._entries)))
         if layout == "shared":
             found = [self._shared_modes(product, rank)]
@@ -117,7 +120,7 @@ class FieldBases:
                 "The solution is zero, or does not change, so there is nothing to reduce. Check "
                 "the initial state, the forcing and the times."
             )
-        # The next mode goes to the field that is missed most.
+        # Each further mode goes to the field that has the largest remaining error.
         order = np.argsort(-np.concatenate([each.missed for each in found]), kind="stable")[:rank]
         vectors = np.concatenate([each.vectors for each in found])[order]
         eigenvalues = np.concatenate([each.eigenvalues for each in found])[order]
@@ -129,14 +132,14 @@ class FieldBases:
         return basis_of(span, Spectrum(eigenvalues, lambda: total), self._runs, self._data)
 
     def _scales(self) -> tuple[float, ...]:
-        """Each field's scale. A group shares one, or else its multiplier would do work on it."""
+        """Return each field's scale. A group shares one, so that its multiplier does no work."""
         scales = np.empty(len(self._entries))
         for group in self._groups:
             scales[group] = self.sizes[group].max() or self.sizes.max()
         return tuple(scales.tolist())
 
     def _modes(self, parts: list[int], product: InnerProduct, rank: int) -> _Modes:
-        """The POD of these `parts` of the state. The modes are zero in all other parts."""
+        """Fit the POD of these `parts` of the state. The modes are zero in all other parts."""
         divisors = np.where(self.sizes > 0, self.sizes, self.sizes.max())
         if isinstance(product, EnergyProduct):  # The energy itself says how the fields compare.
             divisors[:] = self.sizes[parts].max()
@@ -148,7 +151,7 @@ class FieldBases:
         return modes._replace(offset=modes.offset * restore, vectors=modes.vectors * restore)
 
     def _shared_modes(self, product: InnerProduct, rank: int) -> _Modes:
-        """The POD of all the fields as if they were the first one, with each shape given to all."""
+        """Fit one POD to the snapshots of all the fields, and give its modes to every field."""
         states, first = self._data.states.values, self._entries[0]
         present = np.flatnonzero(self.sizes).tolist()
         values = np.zeros((len(present), *states.shape))
@@ -166,7 +169,7 @@ class FieldBases:
         return _Modes(shapes.offset, vectors, eigenvalues / fields, missed)
 
     def _weights(self, run_squares: np.ndarray) -> np.ndarray:
-        """A weight for each snapshot, such that the relative errors of all runs count alike."""
+        """Weight the snapshots so that the relative errors of all runs count equally."""
         lengths = np.array(list(map(len, self._runs)))
         shares = 1 / np.maximum(run_squares, _SMALLEST_RUN * run_squares.max())
         return np.repeat(shares / shares.sum() / lengths, lengths)
@@ -174,7 +177,7 @@ class FieldBases:
     def _pod(
         self, values: np.ndarray, weights: np.ndarray, product: InnerProduct, rank: int
     ) -> _Modes:
-        """The POD of the rows `values`. Eigenvalues are shares of their mean squared norm."""
+        """Fit the POD of the rows `values`, with eigenvalues relative to their squared norm."""
         data = copy.copy(self._data)
         data.states = FieldSeries(data.space, values, "scaled")
         data.times, data.weights = np.resize(data.times, len(values)), weights

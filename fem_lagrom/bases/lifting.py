@@ -16,11 +16,11 @@ _ROUND_OFF = 1e-6  # Single precision, in which other programs often write.
 
 
 def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> np.ndarray:
-    """Orthonormal rows (signals, snapshots) that span how the boundary values vary in time.
+    """Return orthonormal rows (signals, snapshots) that span the time series of boundary values.
 
-    They are scaled by the roots of the weights in time, as the snapshot eigenproblem is. The
-    snapshots' mixture under a signal is the state that goes with it best. Being a mixture, it meets
-    every linear constraint that the snapshots meet.
+    They are scaled by the square roots of the time weights, as the snapshot eigenproblem is.
+    Combining the snapshots with a signal gives the state that correlates best with that signal. As
+    a linear combination, it meets every linear constraint that the snapshots meet.
     """
     comm, values = snapshots.space.comm, snapshots.states.values
     size = largest(comm, values[:: max(1, len(values) // 16)])
@@ -34,10 +34,11 @@ def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> n
 
 
 def missing_lifts(discrete: Discretisation, modes: np.ndarray, duration: float) -> np.ndarray:
-    """States for the shapes of the Dirichlet data that can vary but that no mode carries.
+    """Return a state for each shape of the Dirichlet data that can vary but that no mode has.
 
-    Each is the response of the equation's linear terms, over `duration`, to one shape. It meets the
-    constraints, but knows nothing of the flow: training at a second value gives a better one.
+    Each state is the response of the equation's linear terms to one shape, over `duration`. It
+    meets the constraints, but ignores the flow. Training at a second parameter value gives a better
+    one.
     """
     boundary, comm = discrete.boundary, discrete.comm
     lifts: list[np.ndarray] = []

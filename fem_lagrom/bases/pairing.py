@@ -1,7 +1,8 @@
-"""The check that a reduced model is used with the basis that it was reduced on.
+"""Check that a reduced model is used with the basis that it was reduced on.
 
-A model's coefficients mean nothing in another basis, and a model and its basis are saved apart. So
-`galerkin` gives each model the `fingerprint` of its basis, and whatever takes both compares them.
+A model's coefficients mean nothing in another basis, and the two are saved in separate files. So
+`galerkin` gives each model the `fingerprint` of its basis, and every function that takes both
+compares them.
 """
 
 import warnings
@@ -23,10 +24,10 @@ _KNOWN: WeakKeyDictionary[Basis, np.ndarray] = WeakKeyDictionary()
 
 
 def fingerprint(basis: Basis) -> np.ndarray:
-    """An array (r + 1, 4) with a row for the offset and a row for each mode.
+    """Return an array (r + 1, 4) that has a row for the offset and a row for each mode.
 
     A row holds the field's L2 norm, and its L2 products with three fixed smooth fields of unit
-    norm. Unlike a digest, it is the same on any number of ranks, up to round-off. Saved models hold
+    norm. Unlike a hash, it is the same on any number of ranks, up to round-off. Saved models hold
     these numbers, so the three fields must never change.
     """
     if basis not in _KNOWN:
@@ -41,7 +42,7 @@ def fingerprint(basis: Basis) -> np.ndarray:
 
 
 def mismatch(model: ReducedModel, basis: Basis) -> str | None:
-    """What shows that `basis` and the model do not start with the same modes, if anything does."""
+    """Say how the leading modes of `basis` differ from the model's, or else return None."""
     r, stored = min(model.rank, len(basis)), model.basis_fingerprint
     if stored is None:
         # A model of an earlier release keeps only the coefficients of the first training state.

@@ -1,6 +1,7 @@
-"""Bases whose modes are mixtures of the snapshots: the POD, and a random control.
+"""Fit a basis whose modes are linear combinations of the snapshots: the POD, or a random control.
 
-They take the runs of a full model, or another solver's, and give the `Basis` to project onto.
+The input is runs of the full model or of another solver. The result is the `Basis` onto which the
+`reduction` package projects an equation.
 """
 
 import warnings
@@ -66,7 +67,7 @@ def _parameters_by_snapshot(runs: list[Snapshots]) -> dict[str, np.ndarray]:
 
 
 def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:
-    """The basis with these modes, for the training `runs`, which are `pooled` in `data`."""
+    """Make the basis with these modes, for the training `runs`, which are `pooled` in `data`."""
     values, lengths = data.states.values, tuple(map(len, runs))
     a = span.coefficients(values)
     # The sign of a mode's first large coefficient does not depend on numbering or partition.
@@ -95,9 +96,10 @@ class SnapshotMethod(ABC):
     def _directions(
         self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
     ) -> tuple[Spectrum, np.ndarray]:
-        """Eigenvalues, and rows (modes, snapshots): the `signals`, then some orthogonal to them.
+        """Return the spectrum, and rows (modes, snapshots) that define the modes.
 
-        A row, times the roots of the weights in time, holds the snapshots' shares in a mode.
+        The `signals` come first, and the other rows are orthogonal to them. A row, times the square
+        roots of the time weights, holds the coefficient of each snapshot in a mode.
         """
 
     def fit(
@@ -107,19 +109,19 @@ class SnapshotMethod(ABC):
         *,
         energy: float | None = None,
     ) -> Basis:
-        """The basis. Where Dirichlet data vary, its first modes carry them.
+        """Fit the basis. If the Dirichlet data vary, its first modes carry them.
 
         Args:
             snapshots: One run, or a list of runs, such as at several parameter values.
             rank: The number of modes. By default, all that are above round-off.
-            energy: In place of a rank, the share of the eigenvalues' sum to keep.
+            energy: In place of a rank, the fraction of the sum of the eigenvalues to keep.
         """
         runs = listed_runs(snapshots)
         data = pooled(runs)
         if rank is not None and count("rank", rank) > len(data):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
-            raise InputError("Give either a rank, or an energy share of at most 1.")
+            raise InputError("Give either a rank, or an energy fraction of at most 1.")
         spectrum, offset, vectors = self._mixed(data, self._is_centred(runs), rank, energy)
         modes = _orthonormal_modes(data, vectors, rank)
         if rank is not None and len(modes) < rank:
@@ -134,7 +136,7 @@ class SnapshotMethod(ABC):
     def _mixed(
         self, data: Snapshots, centred: bool, rank: int | None, energy: float | None
     ) -> tuple[Spectrum, np.ndarray, np.ndarray]:
-        """The eigenvalues, the offset, and the modes before they are made orthonormal."""
+        """Return the spectrum, the offset, and the modes before they are made orthonormal."""
         values, rows = data.states.values, np.empty(0, int)
         if data.equation is not None:
             rows = discretise(data.equation).boundary.rows
@@ -172,14 +174,15 @@ def _orthonormal_modes(data: Snapshots, vectors: np.ndarray, rank: int | None) -
 
 
 class POD(SnapshotMethod):
-    """Proper orthogonal decomposition, by the method of snapshots.
+    """Proper orthogonal decomposition, by Sirovich's method of snapshots.
 
-    It solves W C W v = mu v, where C holds the snapshots' products and W the square roots of their
-    weights in time. The modes Y W v are then made L2-orthonormal in order.
+    It solves W C W v = mu v. Here C holds the inner products of the snapshots Y, and the diagonal
+    matrix W holds the square roots of their weights in time. The modes Y W v are then made
+    orthonormal in L2, in their order.
 
     Args:
-        product: The inner product; by default that of L2.
-        subtract_mean: By default, only if it is needed to lift inhomogeneous Dirichlet data.
+        product: The inner product. The default is that of L2.
+        subtract_mean: By default, the mean is subtracted only if the Dirichlet data are not zero.
     """
 
     def __init__(
@@ -199,17 +202,18 @@ class POD(SnapshotMethod):
     def fit_blocks(
         self, blocks: Iterable[Snapshots], rank: int, *, keep: int | None = None
     ) -> Basis:
-        """As `fit`, in one pass over snapshots that need not fit in memory (hierarchical POD).
+        """Fit the basis in one pass over snapshots that need not fit in memory (hierarchical POD).
 
-        The result is the exact POD of snapshots that differ a little from the given ones. Its
-        `error_bound` says how little, so its projection error is within twice that of the best.
+        The result is the exact POD of compressed snapshots, whose error is at most its
+        `error_bound`. So its projection error exceeds that of the best basis by at most twice this
+        bound.
 
         Args:
             blocks: Snapshots of one run, in order, as from `FullOrderModel.run_in_blocks` or
                 `Snapshots.load_in_blocks`.
             rank: The number of modes.
-            keep: The directions that are carried from block to block; by default 3 * rank. More
-                lower the bound.
+            keep: The number of directions that are kept from block to block. The default is
+                3 * rank, and a larger number lowers the bound.
         """
         keep = 3 * count("rank", rank) if keep is None else count("keep", keep, least=rank)
         summary = Summary(self.product, keep)
@@ -221,10 +225,10 @@ class POD(SnapshotMethod):
 
 
 class RandomMixtures(SnapshotMethod):
-    """A control that is optimal for nothing: the mean, then random mixtures of the snapshots.
+    """A control for comparisons, whose modes are the mean and random combinations of the snapshots.
 
     Args:
-        seed: Fixes the mixtures.
+        seed: The random seed of the combinations.
         subtract_mean: As for `POD`.
     """
 

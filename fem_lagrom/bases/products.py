@@ -24,7 +24,7 @@ _MASSES: WeakKeyDictionary[Snapshots, Any] = WeakKeyDictionary()
 
 
 def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Expression, Expression]:
-    """Trial and test functions, without the components that are multipliers."""
+    """Return the trial and test functions, without the components that are multipliers."""
     arguments = fd.TrialFunction(space), fd.TestFunction(space)
     if equation is None or not equation.multipliers:
         return arguments
@@ -35,27 +35,30 @@ def evolving_arguments(space: Space, equation: Equation | None) -> tuple[Express
 
 
 def l2_matrix(space: Space, equation: Equation | None = None) -> Any:
-    """The matrix of the L2 product. With an `equation`, it leaves out the multipliers."""
+    """Assemble the matrix of the L2 product. With an `equation`, it leaves out the multipliers."""
     return assemble_matrix(fd.inner(*evolving_arguments(space, equation)) * fd.dx)
 
 
 def mass_of(snapshots: Snapshots) -> Any:
-    """The `l2_matrix` of the snapshots. It is cached, because every basis needs it."""
+    """Return the `l2_matrix` of the snapshots. It is cached, because every basis needs it."""
     if snapshots not in _MASSES:
         _MASSES[snapshots] = l2_matrix(snapshots.space, snapshots.equation)
     return _MASSES[snapshots]
 
 
 Weighing = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
-"""A part Y M Y' of the snapshots' products: the rows Y (n, owned), and M as it acts on rows."""
+"""A term Y M Y' of the correlation matrix: the rows Y (n, owned), and a function that applies M."""
 
 
 class InnerProduct(ABC):
-    """Subclasses give `form`. Its assembled matrix M enters the snapshot eigenproblem as Y' M Y."""
+    """An inner product for the POD. A subclass needs to define only `form`.
+
+    The matrix M of that form gives the correlation matrix Y' M Y of the snapshots Y.
+    """
 
     @abstractmethod
     def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
-        """A symmetric, positive bilinear form in `u` and `v`, which hold no multipliers.
+        """Return a symmetric, positive bilinear form in `u` and `v`, which hold no multipliers.
 
         It may depend on the training `snapshots`.
         """
@@ -83,7 +86,7 @@ class InnerProduct(ABC):
 
 
 class L2Product(InnerProduct):
-    """The integral of u v. It gives the E-ROM."""
+    """The integral of u v. It gives the standard POD, which Xie et al. call the E-ROM."""
 
     def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
         return fd.inner(u, v) * fd.dx

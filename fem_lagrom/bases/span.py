@@ -1,4 +1,4 @@
-"""An affine subspace of states, as arrays: the part of a basis that a projection works with."""
+"""`Span`: the offset and the modes of a basis as plain arrays, which is what a projection needs."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -15,11 +15,12 @@ class Span(NamedTuple):
     space: Space
     offset: np.ndarray  # (owned,)
     modes: np.ndarray  # (r, owned)
-    mass: Any  # The L2 matrix of the fields that have a time derivative, each over its scale.
+    mass: Any  # The L2 matrix of the evolving fields, each divided by its scale.
     scales: tuple[float, ...] = ()  # One for each part of the space, or none if all are 1.
     projector: np.ndarray | None = None
-    """(1 + r, r), for the basis functions of a coarse mesh, which are not orthonormal. It turns 1
-    and a state's products with them into coefficients. Their `mass` includes the multipliers."""
+    """Only the modes of a coarse mesh, which are not orthonormal, have this array (1 + r, r). The
+    coefficients of a state are [1, its products with the modes] @ projector. The `mass` of such a
+    span includes the multipliers."""
 
     @property
     def tests(self) -> np.ndarray:
@@ -27,11 +28,11 @@ class Span(NamedTuple):
         return self.modes / by_entry(self.space, self.scales) ** 2 if self.scales else self.modes
 
     def state(self, a: np.ndarray) -> np.ndarray:
-        """From the coefficients of the leading modes."""
+        """Return the state that has the coefficients `a` of the leading modes."""
         return self.offset + a @ self.modes[: len(a)]
 
     def coefficients(self, states: np.ndarray) -> np.ndarray:
-        """The L2 projection of states (..., owned)."""
+        """Return the L2 projection (..., r) of the states (..., owned)."""
         if states.ndim == 1:
             products = self.modes @ apply(self.mass, (states - self.offset)[None])[0]
         else:
@@ -44,7 +45,7 @@ class Span(NamedTuple):
 
 
 def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:
-    """An array (owned,) that holds one of the `values` in each part of the space."""
+    """Return an array (owned,) that holds one of the `values` in each part of the space."""
     result = np.empty(local_size(space))
     for entries, value in zip(part_slices(space), values, strict=True):
         result[entries] = value
@@ -52,7 +53,7 @@ def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:
 
 
 def in_scales(mass: Any, space: Space, scales: Sequence[float]) -> Any:
-    """The matrix of the same product, for fields that are divided by their `scales`."""
+    """Return the matrix of the same product, for fields that are divided by their `scales`."""
     if not len(scales):
         return mass
     factors = 1 / by_entry(space, scales)
@@ -60,7 +61,11 @@ def in_scales(mass: Any, space: Space, scales: Sequence[float]) -> Any:
 
 
 def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
-    """As by Gram-Schmidt in order, dropping vectors with less than `floor` left."""
+    """Orthonormalise the vectors in order, and drop those whose remainder is below `floor`.
+
+    This is the Gram-Schmidt method with reorthogonalisation. Nearly orthogonal vectors take the
+    faster Cholesky QR method, which gives the same result.
+    """
     comm, kept = mass.comm.tompi4py(), 0
     products = summed(comm, vectors @ apply(mass, vectors).T)
     norms = np.sqrt(np.abs(products.diagonal()))

@@ -20,7 +20,11 @@ from fem_lagrom.full.snapshots import Snapshots
 
 
 class Summary:
-    """Snapshot n is about origin + shares[n] @ directions, for the state and for the FTLE alike."""
+    """The compressed snapshots so far.
+
+    Snapshot n is close to origin + coefficients[n] @ directions. The state and the FTLE each have
+    an origin and directions, and share the coefficients.
+    """
 
     def __init__(self, product: InnerProduct, keep: int) -> None:
         self._product, self._keep = product, keep
@@ -90,7 +94,7 @@ class Summary:
         return self._shares - np.average(self._shares, axis=0, weights=self._widths)
 
     def stand_ins(self) -> Snapshots:
-        """A few snapshots with the same mean and covariance as all of them. Call it last."""
+        """Return a few snapshots with the mean and covariance of all of them. Call this last."""
         if not self._origins:
             raise InputError("There are no blocks. A generator can be used only once.")
         self._merge([[waiting] for waiting in self._waiting])
@@ -105,7 +109,7 @@ class Summary:
         )
 
     def completed(self, basis: Basis, stand_ins: Snapshots) -> Basis:
-        """The basis of the stand-ins, with the true snapshots' times and coefficients."""
+        """Give the basis of the equivalent snapshots the true ones' times and coefficients."""
         span, dropped = basis.span, self._dropped / self._widths.sum()
         mean = span.coefficients(self._sums[0] / self._widths.sum())
         slopes = span.coefficients(self._directions[0] + span.offset)

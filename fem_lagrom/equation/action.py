@@ -1,7 +1,7 @@
-"""Products with a large matrix by batched quadrature, for iterative solvers.
+"""Matrix-free products by batched quadrature, for the multigrid solver of large problems.
 
-At a high degree, reading the assembled matrix takes longer. It also uses up the memory's bandwidth,
-which the ranks of one machine share.
+At a high degree this is faster than reading the assembled matrix. It also needs less memory
+bandwidth, which the ranks of one machine share.
 """
 
 import numpy as np
@@ -21,9 +21,10 @@ _LEAST_DEGREE = 3
 def action_of(
     form: Form, field: Function, fixed: np.ndarray, expand: Expander, unknowns: Unknowns
 ) -> Action | None:
-    """That of a bilinear form on the space of `field`, with the identity in the `fixed` rows.
+    """Return the action of a bilinear form on the space of `field`.
 
-    It is None unless it would beat the assembled matrix.
+    It acts as the identity in the `fixed` rows. The result is None if the assembled matrix would be
+    faster.
     """
     space = field.function_space()
     if max(map(degree_of, space.subspaces)) < _LEAST_DEGREE:

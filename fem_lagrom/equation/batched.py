@@ -1,9 +1,11 @@
-"""Linear and quadratic terms by batched quadrature, vectorised across cells.
+"""Assemble linear and quadratic terms by quadrature that is vectorised across the cells.
 
-On a straight simplex a term such as w_x p_y v is a sum of products of *reference* derivatives with
-one weight a cell. So it takes a matrix product for each jet at the quadrature points, pointwise
-products, and a matrix product back. The data stay in cache, unlike an assembled matrix. This module
-derives the arrays from a form, and `core/quadrature.py` holds the loop.
+On a straight simplex, a term such as w_x p_y v is a sum of products of derivatives in the reference
+cell, with one weight for each cell. Its assembly then has three steps: a matrix product evaluates
+each factor at the quadrature points, the factors are multiplied point by point, and another matrix
+product tests the result. The data stay in the cache, unlike an assembled matrix.
+
+This module derives the arrays from the pieces of a form, and `core/quadrature.py` holds the loop.
 """
 
 from collections import defaultdict
@@ -46,6 +48,8 @@ class Slot(NamedTuple):
 
 
 class _Jet(NamedTuple):
+    """The value or one first derivative of a scalar component."""
+
     slot: Slot
     axis: int | None  # The direction of the derivative, if there is one.
 
@@ -55,11 +59,11 @@ class _Jet(NamedTuple):
 
 
 class _Component(NamedTuple):
-    element: Any  # FIAT's.
-    rows: np.ndarray  # (cells, nodes a cell): positions in the vector of all the fields.
+    element: Any  # A FIAT element.
+    rows: np.ndarray  # (cells, nodes): positions in the vector of all the fields.
 
 
-_Product = tuple[_Jet, ...]  # The test function's jet, then one or two of fields.
+_Product = tuple[_Jet, ...]  # One of the test function, then one or two of the fields.
 
 
 def can_batch(summand: Summand) -> bool:
@@ -81,7 +85,7 @@ def can_batch(summand: Summand) -> bool:
 
 
 def _is_plain_jet(jet: Expression) -> bool:
-    """Whether it is a value or first derivative of a Lagrange field that is smooth in each cell."""
+    """Tell whether this is a value or first derivative of a Lagrange field with smooth cells."""
     space = terminal(jet).function_space()
     if _component_and_axis(jet) is None or not is_lagrange(space):
         return False
@@ -89,7 +93,10 @@ def _is_plain_jet(jet: Expression) -> bool:
 
 
 def _component_and_axis(jet: Expression) -> tuple[int, int | None] | None:
-    """None for a jet that is restricted or differentiated twice."""
+    """Return the component, and the axis of the derivative if there is one.
+
+    The result is None for a variable that is restricted to a facet or differentiated twice.
+    """
     indices: list[int] = []
     if isinstance(jet, classes.Indexed):
         jet, indices = jet.ufl_operands[0], [int(i) for i in jet.ufl_operands[1]]
@@ -109,7 +116,10 @@ def _described(jet: Expression, fields: list[Function]) -> _Jet:
 
 
 def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
-    """The fields are numbered globally, one after the other. The tests have their own vector."""
+    """Return the element and the global rows of each scalar component.
+
+    The fields are numbered one after the other in one vector. The test function has its own vector.
+    """
     components, first = {}, 0
     for field, space in spaces.items():
         count = 0
@@ -123,9 +133,10 @@ def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
 
 
 def _in_reference_jets(terms: list[tuple[np.ndarray, _Product]], mesh: Mesh) -> dict[_Product, Any]:
-    """Products of physical jets with scales (groups,), as products of reference jets.
+    """Rewrite products of physical derivatives as products of reference derivatives.
 
-    Each of those gets weights (groups, cells).
+    Each term comes with its scale in each group (groups,). Each resulting product gets weights
+    (groups, cells), which include the chain rule and the volume of the cell.
     """
     # The nodes of the coordinates need not be the vertices, as in Firedrake's default DG1.
     corners = np.eye(mesh.topological_dimension + 1)[:, 1:]
@@ -146,7 +157,7 @@ def _in_reference_jets(terms: list[tuple[np.ndarray, _Product]], mesh: Mesh) -> 
             (test, *trials), factors = zip(*choice, strict=True)
             trials.sort(key=attrgetter("key"))
             weights[test, *trials] += np.outer(scale, volumes * prod(factors))
-    # Many cancel, as in a Jacobian. All ranks must agree on which, and keep at least one.
+    # Many products cancel, as in J(u, psi). All ranks must drop the same ones, and keep one.
     used = np.any(mesh.comm.allgather([weight.any() for weight in weights.values()]), axis=0)
     used[0] = True
     return {key: weights[key] for key, keep in zip(weights, used, strict=True) if keep}
@@ -155,7 +166,7 @@ def _in_reference_jets(terms: list[tuple[np.ndarray, _Product]], mesh: Mesh) -> 
 def _quadrature_rule(
     products: list[_Product], components: dict[Slot, _Component], asked: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights of the degree that the form asks for, or of a lower one that is exact."""
+    """Return the rule of the degree that the form asks for, or of a lower degree that is exact."""
     exact = 0
     for jets in products:
         degrees = [components[jet.slot].element.degree() - (jet.axis is not None) for jet in jets]
@@ -164,7 +175,10 @@ def _quadrature_rule(
 
 
 def _tabulated(jets: list[_Jet], components: dict[Slot, _Component], points: np.ndarray) -> Jets:
-    """A component with fewer nodes than the others repeats some, and its table is zero there."""
+    """Tabulate the basis functions of each variable at the points.
+
+    A component with fewer nodes than the others is padded with nodes whose table is zero.
+    """
     slots = list(dict.fromkeys(jet.slot for jet in jets))
     rows = [components[slot].rows for slot in slots]
     nodes = max(own.shape[1] for own in rows)
@@ -180,7 +194,7 @@ def _tabulated(jets: list[_Jet], components: dict[Slot, _Component], points: np.
 def cell_integrals(
     groups: list[list[Summand]], fields: list[Function], test_space: Space
 ) -> CellIntegrals:
-    """The arrays for groups of summands, which all `can_batch` and share a quadrature degree.
+    """Build the arrays for groups of summands that `can_batch` and share a quadrature degree.
 
     The weights have the shape (groups, products, cells), so that each group can get its own factor.
     """

@@ -1,4 +1,7 @@
-"""Dirichlet data as arrays at any time, for the state and for each tied field."""
+"""Evaluate the Dirichlet data of the state, or of a tied field, as an array at any time.
+
+The time schemes and the tied problems impose these values, and `galerkin` reduces their terms.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -29,11 +32,12 @@ from fem_lagrom.fem.arrays import Expression, Space, boundary_rows, part_slices,
 
 
 class BoundaryData:
-    """The values in `rows`, the owned entries that Dirichlet conditions fix.
+    """The values in `rows`, which are the owned entries that the Dirichlet conditions fix.
 
-    They are a sum of `terms`, each a formula in the parameters and time times a shape. The
-    symbols that cannot be factored out of the shapes are `embedded`. If `slowness` gives a reason,
-    the terms are not used, and Firedrake applies the conditions at every call.
+    They are a sum of `terms`. Each term is a formula in the parameters and the time, multiplied by
+    a shape in space. The symbols that cannot be factored out of the shapes are called `embedded`.
+    If there is a `slow_reason`, the terms are not used, and Firedrake applies the conditions at
+    every call.
     """
 
     def __init__(
@@ -70,6 +74,7 @@ class BoundaryData:
 
     @cached_property
     def terms(self) -> dict[str, np.ndarray]:
+        """The shape (len(rows),) that belongs to each formula."""
         if not self.symbols:
             return {"1": self._applied(self._conditions)}
         terms = {}
@@ -88,7 +93,7 @@ class BoundaryData:
         return self._applied(self._conditions)
 
     def check(self, time: float) -> None:
-        """Compare with the conditions as Firedrake applies them, built afresh at this time."""
+        """Rebuild the conditions at this time, and compare our values with those of Firedrake."""
         self._unknowns.time.assign(time)
         fresh = afresh(self._written, self._statement)
         if self._rebuilds:
@@ -102,7 +107,7 @@ class BoundaryData:
             self._use_plain_path(fields_as_numbers(fresh), rebuilds=True)
 
     def follows_parameters(self, unknowns: Unknowns) -> bool:
-        """Whether the terms are also right at the present parameters, which `unknowns` holds."""
+        """Tell whether the terms are also right at the parameter values in `form_inputs`."""
         if self.embedded:
             return True
         ours = np.zeros(len(self.rows))
@@ -155,7 +160,7 @@ class BoundaryData:
 
 
 def _separated(value: Expression, expand: Expander) -> dict[str, Expression]:
-    """Shapes by formula, such that the value is the sum of their products."""
+    """Write the value as a sum of formula * shape, and return the shape of each formula."""
     if not expand.symbols_in(value):
         return {"1": value}
     shapes: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(value.ufl_shape, dtype=object))

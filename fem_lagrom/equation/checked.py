@@ -1,6 +1,7 @@
-"""A linear form that takes the tuned path until a comparison with Firedrake finds that wrong.
+"""A linear form that uses the tuned path, unless a comparison with Firedrake shows it to be wrong.
 
-The right-hand side, the load of each tied problem and the velocity are such forms.
+`Discretisation` holds one for the right-hand side and one for the load of each tied problem. Each
+`Observer` holds one too.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ AGREEMENT = 1e-8
 class CheckedForm:
     """Evaluates `form`, whose test function is in `space`, at any fields and time.
 
-    `pieces` add up to the form, unless `slowness` gives a reason for taking the plain path.
+    The `pieces` add up to the form, unless there is a `slow_reason` for using the plain path.
     """
 
     def __init__(
@@ -69,18 +70,18 @@ class CheckedForm:
         return FastForm(self.pieces, self._space, self._unknowns)
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
-        """The assembled vector, in a buffer that the next call overwrites."""
+        """Return the assembled vector, in a buffer that the next call overwrites."""
         return (self._plain or self.tuned)(fields, time)
 
     @property
     def is_linear(self) -> bool:
-        """Whether its derivative in the fields is known to be the same at all fields and times."""
+        """Whether the derivative with respect to the fields is known to be constant."""
         variable = (p for p in self.pieces if p.degree > 1 or (p.degree == 1 and p.is_unsteady))
         return not self.slowness and not any(variable)
 
     @property
     def may_jump(self) -> bool:
-        """Whether it may be discontinuous at times that no formula foretells."""
+        """Whether the form may be discontinuous at times that cannot be found from a formula."""
         if self.slowness:
             return True
         weights = [summand.weight for piece in self.pieces for summand in piece.summands]
@@ -92,7 +93,7 @@ class CheckedForm:
 
     @property
     def time_formulas(self) -> set[str]:
-        """Every formula through which it varies in time. "t" alone may be one."""
+        """The formulas through which the form depends on the time. One of them may be just "t"."""
         if not self.slowness:
             mixed = [s.weight for p in self.pieces if TIME in p.embedded for s in p.summands]
             moving = self._expander.moving_formulas(mixed, self._statement.mesh)
@@ -103,7 +104,7 @@ class CheckedForm:
             return {TIME}
 
     def derivatives(self, fields: list[Buffer], time: float) -> dict[int, Form]:
-        """Bilinear forms by the number of the field, ready to assemble at these fields."""
+        """Return the derivative with respect to each field, as a form at these `fields`."""
         if self._rebuilds:
             self(fields, time)
         self._unknowns.set(fields, time)
@@ -113,7 +114,10 @@ class CheckedForm:
         return self._derivatives[id(form)][1]
 
     def check(self, fields: list[Buffer], time: float) -> None:
-        """Compare with Firedrake's assembly of the form, built afresh at these fields and time."""
+        """Rebuild the form at these fields and this time, and compare with Firedrake's assembly.
+
+        If the vectors differ, use the plain path from now on.
+        """
         self._unknowns.set(fields, time)
         fresh = afresh(self._written, self._statement)
         if self._rebuilds or (self._plain and fresh is self._written):
@@ -128,7 +132,7 @@ class CheckedForm:
         self._use_plain_path(fault_in(self._written.name, terms, self._statement))
 
     def follows_parameters(self, fields: list[Buffer], unknowns: Unknowns) -> bool:
-        """Whether the pieces are also right at the present parameters, which `unknowns` holds."""
+        """Tell whether the pieces are also right at the parameter values in `form_inputs`."""
         if self.slowness:
             return True
         time = float(unknowns.time)
@@ -156,7 +160,7 @@ class CheckedForm:
         return agree(ours, expected, part_slices(self._space), self._space.comm)
 
     def _wrong_terms(self, fields: list[Buffer], time: float) -> str:
-        """Names the integrals that the tuned path gets wrong when it has only one at a time."""
+        """Evaluate one integral at a time, and name those that the tuned path gets wrong."""
         wrong = []
         for integral in self.form.integrals():
             form = ufl.Form([integral])
@@ -178,7 +182,10 @@ class CheckedForm:
 
 
 def afresh(written: Written, statement: Statement) -> Written:
-    """Build it again. If that changes nothing, or gives other numbers each time, keep the first."""
+    """Call the user's method again, and return the new result if it differs from the old one.
+
+    A method that draws random numbers differs at every call, so its first result is kept.
+    """
     fresh = written.again()
     for name in set(written.log.reads).difference(fresh.log.reads):
         statement.findings.say_once(
@@ -191,7 +198,7 @@ def afresh(written: Written, statement: Statement) -> Written:
 
 
 def require_fixed(written: Written, statement: Statement, refusal: str) -> None:
-    """Refuse a bilinear form that differs when it is built afresh. Its matrix is assembled once."""
+    """Refuse a bilinear form that changes when it is rebuilt, since we assemble it only once."""
     fresh = afresh(written, statement)
     if fresh is not written:
         first, now = (assemble_matrix(with_indicators(form.value)) for form in (written, fresh))
@@ -200,9 +207,10 @@ def require_fixed(written: Written, statement: Statement, refusal: str) -> None:
 
 
 def agree(ours: np.ndarray, expected: np.ndarray, parts: list[slice], comm: Any) -> bool:
-    """Whether two vectors agree in each part.
+    """Tell whether two vectors agree to round-off in each of the `parts`.
 
-    Where a probe leaves the domain of a root, the entries that become NaN depend on the compiler.
+    A random state may lie outside the domain of a square root. The entries that then become NaN
+    depend on the compiler, so they are left out.
     """
     known = np.isfinite(expected)
     if anywhere(comm, not known.all()):
@@ -217,7 +225,7 @@ def agree(ours: np.ndarray, expected: np.ndarray, parts: list[slice], comm: Any)
 
 
 def fault_in(method: str, place: str, statement: Statement) -> str:
-    """Record that a tuned path is wrong, and give that as the reason for a plain path."""
+    """Record that the tuned path is wrong, and return the explanation for the user."""
     fault = f"The tuned path for {method} differs from direct assembly in {place}."
     statement.findings.faults.append(fault)
     return f"{fault} Please report this fault, and try another way of writing that term."

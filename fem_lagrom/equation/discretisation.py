@@ -1,6 +1,7 @@
-"""An equation's operators on arrays, which is all that the later stages need of it.
+"""`Discretisation`: an equation's operators on arrays, which is all that later stages need of it.
 
-They are derived from a `Statement`, and are compared with Firedrake's assembly before any use.
+The operators are derived from a `Statement`, and are compared with Firedrake's assembly before they
+are used.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,7 +15,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.action import action_of
 from fem_lagrom.equation.boundary import BoundaryData
 from fem_lagrom.equation.checked import CheckedForm, require_fixed
-from fem_lagrom.equation.fast import FastForm, Unknowns
+from fem_lagrom.equation.fast import Unknowns
 from fem_lagrom.equation.pieces import Piece, split
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.quadrature_degrees import only_tested_by
@@ -41,21 +42,25 @@ from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import SolverParameters
 
 PENALTY = 1e-6
-"""A constraint's term in a multiplier that is this small beside others only fixes a constant."""
+"""A multiplier's term in its constraint is only a penalty if it is this small beside the others."""
 
-_PROBED_SHARES = (0.382, 0.854)  # Of a run. They are unlikely to be special times of a forcing.
-_PROBED_FACTORS = (1.07, 0.91)  # Of the parameters.
+# The checks use these fractions of a run, which are unlikely to be special times of a forcing.
+_PROBED_SHARES = (0.382, 0.854)
+_PROBED_FACTORS = (1.07, 0.91)  # The checks also multiply the parameters by these.
 _TIME_IN_MASS = "The time is not allowed in mass. Move that term into rhs."
 
 Derived = TypeVar("Derived")
 
 
 class Discretisation:
-    """mass @ state' = rhs(complete(state, t), t), with state[boundary.rows] = boundary(t).
+    """The equation after discretisation in space.
 
-    A state is the array of the entries that this rank owns. `functions` are the state and the
-    tied fields that the forms are written in, and `pieces` add up to the right-hand side.
-    `evolving` marks the entries that have a time derivative; the other rows are constraints.
+        mass @ state' = load(state, t),     state[boundary.rows] = boundary(t)
+
+    A state is the array of the entries that this rank owns. The forms are written in the
+    `functions`, which are the state and its tied fields, and the `pieces` add up to the right-hand
+    side. The mask `evolving` marks the entries that have a time derivative. The other rows are
+    constraints.
     """
 
     def __init__(self, statement: Statement) -> None:
@@ -81,7 +86,11 @@ class Discretisation:
         self._check_at_birth()
 
     def _check_at_birth(self) -> None:
-        """No run is known yet. Forms that read the time may fail at others, so they keep theirs."""
+        """Check the operators before any run is known.
+
+        A form that reads the time as a number may fail at other times, so it is checked only at the
+        present one.
+        """
         state, now = values_of(self.functions[0]), float(self.unknowns.time)
         span = 0.0 if formula.TIME in self.hidden else 1.0
         self.check(state, now, now + span)
@@ -92,10 +101,10 @@ class Discretisation:
             findings.are_parameters_checked = True
 
     def check(self, state: np.ndarray, start: float, end: float) -> None:
-        """Compare every operator with Firedrake's assembly of forms that are built afresh.
+        """Rebuild the forms, and compare every operator with Firedrake's assembly of them.
 
-        That is done near `state`, at two times between `start` and `end`. An operator that differs
-        takes the plain path from then on.
+        This is done near `state`, at two times between `start` and `end`. An operator that differs
+        uses the plain path from then on.
         """
         before = self.slowness
         for time, probe in self.probes(state, start, end):
@@ -110,7 +119,7 @@ class Discretisation:
             vars(self).pop("time_formulas", None)
 
     def probes(self, state: np.ndarray, start: float, end: float) -> list[tuple[float, np.ndarray]]:
-        """The times and the states at which a run from `state` is checked."""
+        """Return the times and the states at which a run from `state` is checked."""
         generator = np.random.default_rng(1)
         return [(start + s * (end - start), self._near(state, generator)) for s in _PROBED_SHARES]
 
@@ -124,7 +133,7 @@ class Discretisation:
                 form.check(self._buffers, now + share)
 
     def _near(self, state: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """A rough state, at which no term vanishes. Positive entries stay positive."""
+        """Add noise to the state, so that no term vanishes. Positive entries stay positive."""
         probe = state * generator.uniform(0.95, 1.05, len(state))
         for entries in part_slices(self.space):
             size = largest(self.comm, state[entries]) or 1.0
@@ -132,7 +141,7 @@ class Discretisation:
         return probe
 
     def _check_other_parameters(self, factor: float) -> None:
-        """Check that parameters can change with no new forms, as they do in a reduced model."""
+        """Check that the pieces stay right when the parameters change, as a reduced model needs."""
         statement, findings = self.statement, self.statement.findings
         symbolic = [name for name in self.parameters if name not in self.hidden]
         others = {name: self.parameters[name] * factor or factor - 1 for name in symbolic}
@@ -149,7 +158,7 @@ class Discretisation:
             )
 
     def _changes_the_forms(self, values: dict[str, float]) -> bool:
-        """Whether these parameter values change more than their own Constants."""
+        """Tell whether these parameter values change the forms in more than their own Constants."""
         statement = self.statement
         for written in statement.everything_written:
             before = written.again()
@@ -169,7 +178,10 @@ class Discretisation:
 
     @property
     def hidden(self) -> frozenset[str]:
-        """The parameters, and the time, that reach a form through a number or a Function."""
+        """The parameters, and perhaps the time, that the user's methods convert to numbers.
+
+        The forms do not show where such a symbol appears, so any term may depend on it.
+        """
         return frozenset(self.statement.findings.hidden)
 
     @property
@@ -179,7 +191,7 @@ class Discretisation:
 
     @property
     def irreducible(self) -> str | None:
-        """Why the pieces do not describe the equation, if they do not."""
+        """The reason why the pieces do not describe the equation, or None if they do."""
         reasons = self.slowness + self.statement.findings.faults
         return (
             f"This equation cannot be reduced as it is written. {reasons[0]}" if reasons else None
@@ -192,7 +204,7 @@ class Discretisation:
 
     @property
     def may_jump(self) -> bool:
-        """Whether the equation may be discontinuous at times that no formula foretells."""
+        """Whether the equation may be discontinuous at times that no formula gives."""
         forms = [self.rhs, *(tie.load for tie in self.ties)]
         return bool(self.slowness) or any(form.may_jump for form in forms)
 
@@ -200,19 +212,15 @@ class Discretisation:
         return CheckedForm(written, form, space, self.statement, self.expander, self.unknowns)
 
     def solve_ties_with(self, parameters: SolverParameters) -> None:
-        """From now on, also in the later stages."""
+        """Use these solver options for the tied fields from now on, also in the later stages."""
         for tie in self.ties:
             tie.use(parameters)
 
     def split(self, form: Form) -> list[Piece]:
         return split(form, self.expander)
 
-    def fast(self, pieces: list[Piece], space: Space | None = None) -> FastForm:
-        """The sum of pieces whose test function is in `space`, by default the state's."""
-        return FastForm(pieces, self.space if space is None else space, self.unknowns)
-
     def derived(self, build: Callable[["Discretisation"], Derived]) -> Derived:
-        """build(self), made once, and kept for as long as the equation's data stay the same."""
+        """Return build(self), which is computed once and kept as long as this discretisation is."""
         if build not in self._derived:
             self._derived[build] = build(self)
         return self._derived[build]
@@ -226,20 +234,20 @@ class Discretisation:
         return matrix
 
     def mass_action(self) -> Action | None:
-        """With the identity in the Dirichlet rows. See `action_of`."""
+        """Return the matrix-free action of the mass, with the identity in the Dirichlet rows."""
         mass, state = self.statement.mass, self.functions[0]
         return action_of(mass, state, self.boundary.rows, self.expander, self.unknowns)
 
     @cached_property
     def constraints(self) -> list[Piece]:
-        """The pieces of the multipliers' rows."""
+        """The pieces of the right-hand side that lie in the rows of the multipliers."""
         if not self.multiplier_parts or not self.pieces:
             return []
         return self.split(only_tested_by(self.rhs_form, self.multiplier_parts))
 
     @property
     def has_plain_constraints(self) -> bool:
-        """Whether they are steady, and linear in the state."""
+        """Whether the constraints do not depend on the time, and are linear in the state."""
         if self.multiplier_parts and self.rhs.slowness:
             return False
         for piece in self.constraints:
@@ -275,33 +283,36 @@ class Discretisation:
 
     @cached_property
     def time_formulas(self) -> set[str]:
-        """Every formula through which the equation varies in time; "t" alone may be one."""
+        """The formulas through which the equation depends on the time. One may be just "t"."""
         return {text for part in self._operators for text in part.time_formulas}
 
     @property
     def needs_lifting(self) -> bool:
-        """Whether zero breaks the boundary conditions or the constraints."""
+        """Whether the zero state violates the Dirichlet conditions or the constraints.
+
+        A basis then needs an offset that meets them.
+        """
         has_source = any(piece.degree == 0 for piece in self.constraints)
         has_data = self.boundary.is_unsteady or self.boundary(0.0).any()
         return anywhere(self.comm, has_data) or has_source
 
     def complete(self, state: np.ndarray, time: float) -> list[Buffer]:
-        """The state and its tied fields, in buffers that the next call overwrites."""
+        """Solve for the tied fields. Return the state and those fields in reused buffers."""
         self._buffers[0].array[:] = state
         for tie, buffer in zip(self.ties, self._buffers[1:], strict=True):
             tie.solve(self._buffers, time, buffer)
         return self._buffers
 
     def load(self, state: np.ndarray, time: float) -> Buffer:
-        """The right-hand side, in a buffer that the next call overwrites."""
+        """Return the assembled right-hand side, in a buffer that the next call overwrites."""
         return self.rhs(self.complete(state, time), time)
 
     def set_functions(self, state: np.ndarray, time: float) -> None:
-        """Make the forms, as Firedrake assembles them, stand for this state."""
+        """Assign this state, its tied fields and the time to the coefficients of the forms."""
         self.unknowns.set(self.complete(state, time), time)
 
     def named_functions(self, state: np.ndarray, time: float) -> Fields:
-        """The state's parts and its tied fields, as new Functions."""
+        """Return the parts of the state, and its tied fields, as new Functions."""
         self.set_functions(state, time)
         parts, copies = [*self.functions[0].subfunctions, *self.functions[1:]], {}
         for name, part in zip(vars(self.statement.fields), parts, strict=True):
@@ -309,7 +320,10 @@ class Discretisation:
         return Fields(**copies)
 
     def extended_modes(self, offset: np.ndarray, modes: Iterable[np.ndarray]) -> list[np.ndarray]:
-        """Each field's rows (r + 1, owned), whose mixture (1, a) is it at offset + a @ modes."""
+        """Return an array (r + 1, owned) for the state, and one for each tied field.
+
+        At the state offset + a @ modes, each field equals [1, a] @ its array.
+        """
         for tie in self.ties:
             if not tie.is_plain:
                 raise InputError(

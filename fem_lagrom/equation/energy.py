@@ -1,4 +1,8 @@
-"""An equation's energy: at a state for the full model, and as a quadratic form for reduced ones."""
+"""Evaluate an equation's energy, and its second derivatives.
+
+Snapshots use its value. The energy inner product, the energy projection and reduced models use it
+as a quadratic form.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -49,7 +53,7 @@ class Energy:
 
     @cached_property
     def curvatures(self) -> dict[tuple[int, int], Any]:
-        """The second derivatives with respect to fields i and j, where there are any."""
+        """The nonzero blocks of the Hessian with respect to the state and the tied fields."""
         self.require_quadratic()
         terms: dict[tuple[int, int], list[tuple[float, Any]]] = {}
         for piece in self.pieces:
@@ -59,7 +63,7 @@ class Energy:
         return {pair: add_matrices(scaled) for pair, scaled in terms.items()}
 
     def _curvatures_of(self, piece: Piece) -> dict[tuple[int, int], Any]:
-        """Those of one piece, without its factor."""
+        """Return the blocks of the Hessian of one piece, without its factor."""
         matrices, functions = {}, self._discrete.functions
         for i, field in enumerate(functions):
             if piece.degree < 2 or not piece.depends_on(field):
@@ -72,7 +76,7 @@ class Energy:
 
     @cached_property
     def _adjoints(self) -> list[tuple[Solver | FormSolver, np.ndarray, dict[int, Any]]]:
-        """Each tie's transposed solver, its fixed rows, and its load's transposed derivatives."""
+        """The adjoint solver, fixed rows and transposed load derivatives of each tied field."""
         adjoints = []
         for tie in self._discrete.ties:
             matrix, solver = with_fixed_rows(tie.matrix, tie.boundary.rows), tie.solver
@@ -87,7 +91,11 @@ class Energy:
         return adjoints
 
     def hessian(self, rows: np.ndarray) -> np.ndarray:
-        """Its second derivative in the state times each row, by the chain rule through the ties."""
+        """Multiply each of the `rows` by the Hessian of the energy with respect to the state.
+
+        The tied fields depend on the state. The chain rule through each of them takes one adjoint
+        solve.
+        """
         fields = [each[1:] for each in self._discrete.extended_modes(0 * rows[0], rows)]
         slopes = [np.zeros_like(each) for each in fields]
         for (i, j), curvature in self.curvatures.items():
@@ -101,7 +109,10 @@ class Energy:
         return slopes[0]
 
     def matrix(self, piece: Piece, modes: list[np.ndarray]) -> np.ndarray:
-        """E such that one piece, without its factor, is (1, a) E (1, a), for `extended_modes`."""
+        """Return the matrix E for which one piece, without its factor, equals [1, a] E [1, a].
+
+        The `modes` are those of `Discretisation.extended_modes`.
+        """
         discrete, total = self._discrete, np.zeros((len(modes[0]),) * 2)
         for (i, j), curvature in self._curvatures_of(piece).items():
             total += modes[i] @ apply(curvature, modes[j]).T / 2

@@ -34,11 +34,11 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.boundaries import boundary_tags
 
-_KEPT = 2  # Discretisations, for going back and forth between parameter values.
+_KEPT = 2  # This many discretisations are cached, for switching between parameter values.
 
 
 class _ParameterValues(Mapping[str, float]):
-    """The present values of Constants, so that `Constant.assign` is never overlooked."""
+    """A mapping that reads the Constants at each access, so that it follows `Constant.assign`."""
 
     def __init__(self, constants: Mapping[str, Any]) -> None:
         self._constants = constants
@@ -63,12 +63,12 @@ class _ParameterValues(Mapping[str, float]):
 
 
 class Equation(ABC):
-    """mass(d state / dt, v) = rhs(fields, v) for all test functions v.
+    """The equation mass(d state / dt, v) = rhs(fields, v), for all test functions v.
 
-    A subclass gives `function_space` and `rhs`; all else has a default. Methods get `fields`,
-    which holds each state and tied field under its name, and `tests`, which holds the test
-    functions under the state's names. Each parameter is a Constant `self.<name>`, which can be
-    assigned between runs, and the time is the Constant `self.t`.
+    A subclass must define `function_space` and `rhs`, and everything else has a default. The
+    methods receive `fields`, which holds each state field and tied field under its name, and
+    `tests`, which holds the test functions under the names of the state. Each parameter is a
+    Constant `self.<name>`, which can be assigned between runs. The time is the Constant `self.t`.
 
     Args:
         mesh: Any Firedrake mesh.
@@ -127,7 +127,7 @@ class Equation(ABC):
         return object.__getattribute__(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """`equation.speed = 3` assigns the parameter, which a plain attribute would hide."""
+        """Let `equation.speed = 3` assign the parameter's Constant, and not replace it."""
         constant = vars(self).get("_constants", {}).get(name)
         if constant is None:
             object.__setattr__(self, name, value)
@@ -148,52 +148,58 @@ class Equation(ABC):
 
     @abstractmethod
     def function_space(self) -> Space:
-        """The state's space on `self.mesh`: scalar, vector or mixed."""
+        """Return the state's function space on `self.mesh`. It may be scalar, vector or mixed."""
 
     @abstractmethod
     def rhs(self, fields: Fields, tests: Fields) -> Form:
-        """The right-hand side: any form that is linear in the `tests`.
+        """Return the right-hand side, which may be any form that is linear in the `tests`.
 
         A Cofunction, such as a point source, may be added to it.
         """
 
     def velocity(self, fields: Fields) -> Expression:
-        """The vector that carries particles. Only Lagrangian fields need it."""
+        """Return the velocity that carries particles. Only Lagrangian fields need it."""
         raise InputError(
             f"{type(self).__name__} has no velocity, so it has no Lagrangian fields. Define "
             "velocity(self, fields), or do without the FTLE and the lambda and alpha bases."
         )
 
     def boundary_conditions(self) -> list[Any]:
-        """DirichletBCs on `self.space`. Other boundaries get the natural condition."""
+        """Return the DirichletBCs on `self.space`. Other boundaries get the natural condition."""
         return []
 
     def tied_fields(self, fields: Fields) -> dict[str, tuple[Any, list[Any]]]:
-        """Fields that follow from the state by a linear problem: {name: (a == L, bcs)}."""
+        """Return {name: (a == L, bcs)} for fields that a linear problem ties to the state.
+
+        A streamfunction is such a field. The other methods find it in `fields`, under its name.
+        """
         return {}
 
     def mass(self, fields: Fields, tests: Fields) -> Form:
-        """The form of the time derivative: by default the L2 product of the evolving fields."""
+        """Return the form of the time derivative, by default the evolving fields' L2 product."""
         return self._evolving_product(fields, tests) * fd.dx
 
     def initial_state(self) -> dict[str, Expression]:
-        """Values at t = 0, by field name. A field that is left out starts at zero."""
+        """Return the values at t = 0, by field name. A field that is left out starts at zero."""
         return {}
 
     def quantities(self, fields: Fields) -> dict[str, Expression]:
-        """What a study reports, each at most linear in the fields. The first ranks the models."""
+        """Return the fields that a study reports. Each must be at most linear in the `fields`.
+
+        The study ranks its models by their error in the first one.
+        """
         return {name: getattr(fields, name) for name in self.state if name not in self.multipliers}
 
     def energy(self, fields: Fields) -> Form:
-        """A functional, at most quadratic in the fields."""
+        """Return the energy, as a functional that is at most quadratic in the `fields`."""
         return 0.5 * self._evolving_product(fields, fields) * fd.dx
 
     def boundary(self, *names: str | int) -> tuple[int, ...]:
-        """The tags of boundaries with these physical `names` or tags, for DirichletBC and ds."""
+        """Return the tags of the boundaries with these `names` or tags, for DirichletBC and ds."""
         return boundary_tags(self.mesh, names)
 
     def fields(self, state: Function, time: float = 0.0) -> Fields:
-        """The parts of a `state`, and its tied fields at `time`, as new Functions."""
+        """Return the parts of a `state`, and its tied fields at `time`, as new Functions."""
         if state.function_space() != self.space:
             raise InputError("The state is not in the equation's space. Use one mesh for both.")
         return discretise(self).named_functions(values_of(state), time)
@@ -204,7 +210,7 @@ class Equation(ABC):
 
 
 def discretise(equation: Equation) -> Discretisation:
-    """The equation's operators, for the values that its parameters and data have now."""
+    """Return the equation's operators, for the values that its parameters and data have now."""
     built = equation._discretisations
     for discrete in built:
         if discrete.statement.is_current():
@@ -218,7 +224,7 @@ def discretise(equation: Equation) -> Discretisation:
 
 
 def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
-    """A new equation from the same arguments and parameter values, but on this `mesh`."""
+    """Construct the equation again on another `mesh`, with the same arguments and parameters."""
     kind, (arguments, options) = type(equation), equation._arguments
     arguments = [mesh if value is equation.mesh else value for value in arguments]
     options = {name: mesh if value is equation.mesh else value for name, value in options.items()}
@@ -242,7 +248,11 @@ def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
 
 
 def check_for_run(equation: Equation, state: np.ndarray, start: float, end: float) -> None:
-    """Bring the operators up to date, and compare them with Firedrake's for a run from `state`."""
+    """Prepare the operators for a run from `state`, between the times `start` and `end`.
+
+    They are derived again if the user's methods now give other forms, and are then compared with
+    Firedrake's assembly.
+    """
     if discretise(equation).statement.is_outdated():
         equation._discretisations.clear()
         equation._findings = equation._findings.forgotten()
@@ -251,13 +261,13 @@ def check_for_run(equation: Equation, state: np.ndarray, start: float, end: floa
 
 @contextmanager
 def assigned(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
-    """Give parameters these values for the length of the block."""
+    """Give the parameters these values inside a `with` block."""
     with holding(equation._constants, updated(equation.parameters, values, equation.signed)):
         yield
 
 
 def initial_function(equation: Equation) -> Function:
-    """The state that `initial_state` describes."""
+    """Interpolate the equation's `initial_state` into a new Function."""
     state = fd.Function(equation.space)
     parts = dict(zip(equation.state, state.subfunctions, strict=True))
     equation.t.assign(0.0)

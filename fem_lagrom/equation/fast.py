@@ -1,6 +1,6 @@
-"""The tuned path: linear forms, evaluated term by term in the fastest way that each allows.
+"""The tuned path, which evaluates each piece of a linear form in the fastest way that it allows.
 
-`checked.py` compares the result with Firedrake's own assembly.
+`checked_form.py` compares the result with Firedrake's own assembly.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, degree_of, va
 from fem_lagrom.fem.internals import repeated_assembly
 
 Adder = Callable[[list[Buffer], Buffer], object]
-"""Adds some terms, at the fields in the first argument, to the second."""
+"""A function that evaluates some terms at the given fields, and adds them to a vector."""
 
 
 class Unknowns(NamedTuple):
@@ -32,10 +32,11 @@ class Unknowns(NamedTuple):
     time: Any  # A Constant.
 
     def factor(self, text: str, time: float = 0.0) -> float:
+        """Evaluate a formula at the parameter values and this time."""
         return float(formula.evaluate(text, {**self.parameters, formula.TIME: time}))
 
     def set(self, fields: list[Buffer], time: float) -> None:
-        """Make the forms, as Firedrake assembles them, stand for these fields and this time."""
+        """Assign these fields and this time to the coefficients of the forms."""
         for function, buffer in zip(self.fields, fields, strict=True):
             assign(function, buffer.array)
         self.time.assign(time)
@@ -66,7 +67,7 @@ class FastForm:
         self._general = _Reassembled(general, space, unknowns) if general else None
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
-        """`result`, which the next call overwrites."""
+        """Evaluate the form into `result`, which the next call overwrites."""
         self.result.array.fill(0.0)
         for add in self.steady:
             add(fields, self.result)
@@ -100,7 +101,10 @@ class FastForm:
 
 
 def prefers_batching(degree: int, summand: Summand, space: Space) -> bool:
-    """The matrix of a linear term is small, and so faster, if `space` has linear elements."""
+    """Tell whether batched quadrature is the fastest way to evaluate a summand of this `degree`.
+
+    On linear elements the matrix of a linear term is small, and so it is faster.
+    """
     is_high = max(map(degree_of, space.subspaces)) > 1
     return (degree > 1 or is_high) and can_batch(summand)
 
@@ -114,7 +118,7 @@ def _linear_adder(matrix: Any, k: int) -> Adder:
 
 
 class _Reassembled:
-    """The pieces as one form, which Firedrake's kernels assemble at every call."""
+    """Evaluates pieces by assembling them with Firedrake's kernels at every call."""
 
     def __init__(self, pieces: list[Piece], space: Space, unknowns: Unknowns) -> None:
         # Named Constants keep their order in the form, so its kernel is compiled only once.

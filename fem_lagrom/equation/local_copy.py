@@ -1,4 +1,4 @@
-"""The entries of distributed vectors that one rank's cells touch, for batched quadrature."""
+"""Gather the entries of distributed vectors that one rank's cells need, for batched quadrature."""
 
 import numpy as np
 from petsc4py import PETSc

@@ -1,6 +1,6 @@
-"""The size of each field of a state, by which steps and Newton's method measure their errors.
+"""The norm of each field of a state, with which the step control and Newton's method judge errors.
 
-One norm over the whole state would overlook a field that is small only because of its units.
+A single norm of the whole state would overlook a field that is small only because of its units.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from fem_lagrom.online.runge_kutta import COMPONENT_SLACK
 
 
 class FieldNorms:
-    """Each component of each part of the state counts as one field.
+    """Computes the norms. Each component of each part of the state counts as one field.
 
     Attributes:
         evolving: (fields,), whether each has a time derivative.
@@ -40,12 +40,12 @@ class FieldNorms:
         self._has_vectors = len(set(vectors)) < len(vectors)
 
     def __call__(self, *vectors: np.ndarray) -> np.ndarray:
-        """The 2-norms over all ranks: (vectors, fields)."""
+        """Return the Euclidean norms over all ranks, with shape (vectors, fields)."""
         squares = [[(part := v[own]).dot(part) for own in self._entries] for v in vectors]
         return np.sqrt(summed(self._comm, np.array(squares)))
 
     def sizes(self, norms: np.ndarray) -> np.ndarray:
-        """What the error of each field is compared with, given the fields' `norms`.
+        """Return the size with which each field's error is compared, given the `norms`.
 
         A component of a velocity may be small only because of the flow's direction. It is compared
         with the whole vector, but at most with ten times its own norm.

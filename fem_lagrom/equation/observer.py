@@ -1,6 +1,6 @@
-"""Expressions in an equation's fields, such as its velocity, as discontinuous Lagrange fields.
+"""Evaluate an expression in an equation's fields, such as its velocity, at any state.
 
-Particles, pictures and error measures all see a state through these.
+The result is a discontinuous Lagrange field. Particles, pictures and error measures all use it.
 """
 
 from functools import cached_property
@@ -25,7 +25,7 @@ _RESERVED = ("ftle", "x", "y", "t", "energy", "header")
 
 
 def broken_space(mesh: Mesh, expression: Expression) -> Space:
-    """A discontinuous space that holds the expression: exactly, if it is a polynomial."""
+    """Return a discontinuous space for the expression, which is exact for a polynomial."""
     lowered = expand_derivatives(expression)
     highest = _HIGHEST_SMOOTH_DEGREE
     for field in ufl.algorithms.extract_coefficients(lowered):
@@ -35,16 +35,17 @@ def broken_space(mesh: Mesh, expression: Expression) -> Space:
 
 
 def _flattened(expression: Expression) -> Expression:
-    """A tensor as the vector of its components."""
+    """Convert a tensor to the vector of its components."""
     if len(expression.ufl_shape) < 2:
         return expression
     return ufl.as_vector([expression[index] for index in np.ndindex(expression.ufl_shape)])
 
 
 class Observer:
-    """Maps a state to the cellwise L2 projection of a `written` expression, a field in `space`.
+    """Maps a state to the L2 projection of an expression onto the discontinuous `space`.
 
-    If it `is_plain`, that map is steady and linear, but for a constant.
+    If it `is_steady_linear`, the map is linear in the state apart from a constant, and does not
+    depend on the time.
     """
 
     def __init__(self, discrete: Discretisation, written: Written, name: str) -> None:
@@ -81,7 +82,7 @@ class Observer:
         return self._result.array.copy()
 
     def of_modes(self, offset: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """Rows (r + 1, owned) whose mixture (1, a) is the field of the state offset + a @ modes."""
+        """Return rows (r + 1, owned) such that offset + a @ modes has the field [1, a] @ rows."""
         origin = self(np.zeros_like(offset))
         return np.array([self(offset), *(self(mode) - origin for mode in modes)])
 
@@ -100,7 +101,7 @@ def velocity_observer(discrete: Discretisation) -> Observer:
 
 
 def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
-    """One for each of the equation's `quantities`, in order."""
+    """Return an observer for each of the equation's `quantities`, in their order."""
     observers, statement = {}, discrete.statement
     quantities = statement.written("quantities", statement.fields)
     for name in quantities.value:

@@ -1,4 +1,4 @@
-"""Rewrites what a user's method returned as an ordinary UFL form, which later stages can split.
+"""Rewrite what a user's method returned as a sum of plain integrals, which `pieces.py` can split.
 
 Two things need this. A Cofunction, such as a point source, has no integrand. And a measure with
 `subdomain_data` loses those data as soon as UFL regroups its integrals.
@@ -18,7 +18,7 @@ from fem_lagrom.fem.solver import Solver
 
 
 def ordinary_form(written: Any) -> Form:
-    """The sum of all the terms but those that `is_ordinary` excludes."""
+    """Return the sum of the forms and the Cofunctions as one UFL form. Other terms are left out."""
     total = ufl.Form([])
     for weight, term in terms_of(written):
         if isinstance(term, ufl.Form):
@@ -29,12 +29,12 @@ def ordinary_form(written: Any) -> Form:
 
 
 def is_ordinary(written: Any) -> bool:
-    """Whether it has no other terms, such as an interpolation that is still to be assembled."""
+    """Tell whether every term is a form or a Cofunction. An unassembled interpolation is not."""
     return all(isinstance(term, ufl.Form | fd.Cofunction) for _, term in terms_of(written))
 
 
 def with_indicators(form: Form) -> Form:
-    """The form with each integral's `subdomain_data` moved into its integrand."""
+    """Replace the `subdomain_data` of each integral by an indicator function in its integrand."""
     if all(integral.subdomain_data() is None for integral in form.integrals()):
         return form
     return ufl.Form([_with_indicator(integral) for integral in form.integrals()])
@@ -53,7 +53,7 @@ def _with_indicator(integral: Any) -> Any:
 
 
 def _as_integral(cofunction: Any) -> Form:
-    """The form inner(f, v) * dx that assembles to it, where f is its Riesz representative."""
+    """Return the form inner(f, v) * dx, where f is the Riesz representative of the cofunction."""
     space = cofunction.function_space().dual()
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     dx = fd.dx(degree=2 * max(map(degree_of, space.subspaces)) + 2, domain=mesh_of(space))

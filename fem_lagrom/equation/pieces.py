@@ -1,7 +1,7 @@
-"""A form, split into constant, linear, quadratic and general pieces, each with a scalar factor.
+"""Split a form into constant, linear, quadratic and general pieces, each with a scalar factor.
 
-The full model evaluates each kind of piece in its own way, and `galerkin` gives each exact tensors
-or a quadrature rule.
+The full model evaluates each kind of piece in its own way, and `galerkin` gives each piece either
+exact tensors or a quadrature rule.
 """
 
 from collections import defaultdict
@@ -27,7 +27,7 @@ GENERAL = 3
 
 
 class Summand(NamedTuple):
-    """weight * monomial, under the measure of `integral`."""
+    """The integral of weight * monomial, with the measure of `integral`."""
 
     integral: Any
     monomial: Monomial
@@ -39,9 +39,10 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """formula * form, where the form is homogeneous of `degree` in the fields, or GENERAL.
+    """The product formula * form, where the formula holds only the parameters and the time.
 
-    `embedded` names the parameters, or the time, that could not be factored out of the form.
+    The form is homogeneous of this `degree` in the fields, unless the degree is GENERAL. `embedded`
+    names the parameters, or the time, that could not be factored out of the form.
     """
 
     formula: str
@@ -64,13 +65,13 @@ class Piece:
         return any(summand.depends_on(field) for summand in self.summands)
 
     def separated(self, test: Callable[[Summand], bool]) -> tuple["Piece", "Piece"]:
-        """The parts whose summands pass and fail the test."""
+        """Split the piece in two: the summands that pass the test, and those that fail it."""
         own = tuple(filter(test, self.summands))
         others = tuple(filterfalse(test, self.summands))
         return replace(self, summands=own), replace(self, summands=others)
 
     def vector(self) -> np.ndarray:
-        """The form, assembled at the fields' present values."""
+        """Assemble the form at the present values of the fields."""
         return values_of(fd.assemble(self.form))
 
     def jacobian(self, field: Function) -> Form:
@@ -78,7 +79,7 @@ class Piece:
 
 
 def split(form: Form, expand: Expander) -> list[Piece]:
-    """Group the form's terms by their factor, their degree, and the symbols built into them."""
+    """Group the form's terms by their factor, their degree and their embedded symbols."""
     groups = defaultdict(list)
     for integral in form.integrals():
         for monomial, weight in expand(integral.integrand()).items():
@@ -89,9 +90,9 @@ def split(form: Form, expand: Expander) -> list[Piece]:
 
 
 def by_integral(pieces: list[Piece]) -> list[tuple[str, list[Summand]]]:
-    """The summands that share a factor and a measure, which one rule can integrate.
+    """Group the summands by their factor and measure. One quadrature rule can integrate a group.
 
-    Each factor gets rules of its own, which stay accurate however a parameter rescales them.
+    Each factor gets its own rule, which then stays accurate however a parameter rescales it.
     """
     groups = defaultdict(list)
     for piece in pieces:
@@ -103,7 +104,7 @@ def by_integral(pieces: list[Piece]) -> list[tuple[str, list[Summand]]]:
 
 
 def derivative_forms(form: Form, fields: list[Function]) -> dict[int, Form]:
-    """The derivatives that are not zero, by the number of the field."""
+    """Return the nonzero derivatives of the form, by the index of the field."""
     forms = {}
     for k, field in enumerate(fields):
         if field in form.coefficients():

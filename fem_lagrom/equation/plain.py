@@ -1,6 +1,6 @@
-"""The plain path: a linear form as the user wrote it, assembled by Firedrake.
+"""The plain path, on which Firedrake assembles a linear form as the user wrote it.
 
-It is the reference for the tuned path in `fast.py`, and takes over wherever that one is wrong.
+It is the reference for the tuned path in `tuned_form.py`, and replaces that wherever it is wrong.
 """
 
 from typing import Any
@@ -18,14 +18,14 @@ from fem_lagrom.fem.internals import assembler_of
 
 
 class PlainAssembly:
-    """Firedrake's assembly of linear forms, at the present values of their coefficients."""
+    """Assembles linear forms with Firedrake, at the present values of their coefficients."""
 
     def __init__(self, space: Space) -> None:
         self._size = local_size(space)
         self._kept: dict[int, tuple[Any, list[Any]]] = {}
 
     def __call__(self, written: Any, keeps: bool = False) -> np.ndarray:
-        """If it `keeps` the form's assemblers, the next call with that form is far quicker."""
+        """Assemble the form. With `keeps`, its assemblers are cached for the next call."""
         total = np.zeros(self._size)
         for weight, term in terms_of(written):
             if isinstance(term, ufl.Form):
@@ -45,7 +45,10 @@ class PlainAssembly:
 
 
 def _by_subdomain_data(term: Any) -> list[Any]:
-    """Firedrake would apply one integral's subdomain_data to the form's other integrals too."""
+    """Give each integral that has `subdomain_data` a form of its own.
+
+    Otherwise Firedrake would apply those data to the other integrals too.
+    """
     limited = [part for part in term.integrals() if part.subdomain_data() is not None]
     if not limited:
         return [term]
@@ -54,9 +57,9 @@ def _by_subdomain_data(term: Any) -> list[Any]:
 
 
 class PlainForm:
-    """Has the interface of `FastForm`. If it `rebuilds`, each call runs the user's method again.
+    """Evaluates a form with the interface of `TunedForm`.
 
-    `form` holds the integrals of the latest call.
+    If it `rebuilds`, each call runs the user's method again, and `form` holds the latest integrals.
     """
 
     def __init__(

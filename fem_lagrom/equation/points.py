@@ -1,7 +1,8 @@
-"""The quadrature points of an integral, and values at them, for any element and kind of integral.
+"""Evaluate expressions at the quadrature points of an integral, for any element and measure.
 
-Firedrake does the evaluating. An integrand is switched off but at one reference point, and tested
-with each cell's indicator function; that gives its weighted value at that point of every cell.
+Empirical quadrature and compiled steps need these values, and Firedrake computes them. We set an
+integrand to zero except at one reference point, and test it with the indicator function of each
+cell. That gives its value, times the quadrature weight, at that point of every cell.
 """
 
 from collections.abc import Iterator
@@ -20,10 +21,10 @@ from fem_lagrom.fem.internals import assembler_of, integral_quadrature, is_macro
 
 
 class QuadraturePoints:
-    """Those of `integral` that belong to this rank's cells, with their `weights`."""
+    """The quadrature points of `integral` in this rank's cells, with their `weights`."""
 
     def __init__(self, integral: Any, functions: list[Function]) -> None:
-        """`functions` are those in the integrand; one of a macro element changes the rule."""
+        """The `functions` are those in the integrand, where a macro element changes the rule."""
         self._integral, self._mesh = integral, integral.ufl_domain()
         rule, self._references = integral_quadrature(integral, functions)
         self._metadata = integral.metadata()
@@ -36,15 +37,16 @@ class QuadraturePoints:
         self.weights = np.concatenate([part[part != 0] for part in weights])
 
     def values(self, expressions: list[Expression]) -> np.ndarray:
-        """Scalar expressions at the points: (expressions, points)."""
+        """Evaluate scalar expressions at the points, giving (expressions, points)."""
         if not expressions:
             return np.empty((0, len(self.weights)))
         return np.concatenate(list(self._weighted_values(expressions)), axis=1) / self.weights
 
     def of_rows(self, jets: list[Expression], field: Any, rows: np.ndarray) -> np.ndarray:
-        """The jets of `field`, a Function or a test function, when its values are each of `rows`.
+        """Evaluate variables of `field`, which is a Function or a test function, at the points.
 
-        From rows (count, owned entries) it gives (jets, points, count).
+        The field takes each of the `rows` (count, owned) in turn. The result has the shape
+        (variables, points, count).
         """
         result, first = np.empty((len(jets), len(self.weights), len(rows))), 0
         for kept, matrix in self._weighted_matrices(jets, field):
@@ -55,7 +57,7 @@ class QuadraturePoints:
         return result
 
     def matrix(self, jets: list[Expression], field: Any) -> csr_matrix:
-        """The sparse matrix (jets * points, entries) from `field` to its jets, on one rank."""
+        """Return the sparse matrix (variables * points, entries) that does so, on a single rank."""
         blocks = []
         for kept, matrix in self._weighted_matrices(jets, field):
             rows = own_rows(matrix)
@@ -66,7 +68,7 @@ class QuadraturePoints:
         return result
 
     def _weighted_matrices(self, jets: list[Expression], field: Any) -> Iterator[tuple[Any, Any]]:
-        """For each reference point, its cells and the matrix to every cell's weighted jets."""
+        """For each reference point, yield its cells and the matrix of the weighted values."""
         trial = fd.TrialFunction(field.function_space())
         form = self._form([ufl.replace(jet, {field: trial}) for jet in jets])
         assembler, matrix = assembler_of(form, mat_type="aij"), None
@@ -75,7 +77,7 @@ class QuadraturePoints:
             yield kept, matrix.petscmat
 
     def _each_reference_point(self) -> Iterator[Any]:
-        """Switch each on in turn, and give the cells in which the integral has that point."""
+        """Select each reference point in turn, and yield the cells in which the integral has it."""
         for point, kept in zip(self._references, self._kept, strict=True):
             self._reference.assign(point)
             yield kept

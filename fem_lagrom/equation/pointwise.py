@@ -1,6 +1,6 @@
-"""An integrand as formulas in the values that the fields and the data take at one point.
+"""Write an integrand as formulas in the values that the fields and the data take at one point.
 
-Empirical quadrature and compiled steps evaluate such formulas without Firedrake.
+Empirical quadrature and compiled steps evaluate these formulas without Firedrake.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,9 @@ from fem_lagrom.fem.arrays import Expression
 
 
 class Pointwise(NamedTuple):
-    """The integrand is the sum of fluxes[f] * tests[f].
+    """An integrand, written as the sum of fluxes[f] * tests[f].
 
-    The formulas call jets[K] `_jK`, data[K] `_cK`, and the result of steps[K] `_vK`.
+    In the formulas, `_jK` is variables[K], `_cK` is data[K], and `_vK` is the result of steps[K].
     """
 
     jets: list[Expression]  # Components of the fields, or of their derivatives.
@@ -44,7 +44,7 @@ def pointwise(summands: list[Summand], expander: Expander) -> Pointwise:
 
 
 class _Writer:
-    """Gives each distinct subexpression a name, so that it is worked out once."""
+    """Gives each distinct subexpression a name, so that it is computed only once."""
 
     def __init__(self, expander: Expander) -> None:
         self._expander = expander
@@ -57,7 +57,7 @@ class _Writer:
         return self.steps.setdefault(text, f"_v{len(self.steps)}")
 
     def name(self, node: Expression, side: str = "") -> str:
-        """`side` is that of an interior facet, to which the node is restricted."""
+        """Return the name of the node, restricted to this `side` of an interior facet."""
         if (node, side) not in self._names:
             self._names[node, side] = self._new_name(node, side)
         return self._names[node, side]

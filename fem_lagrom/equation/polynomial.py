@@ -1,7 +1,7 @@
-"""A UFL integrand, multiplied out as a polynomial in the fields and their derivatives.
+"""Expand a UFL integrand as a polynomial in the fields and their derivatives.
 
 This lets `pieces.py` sort a form's terms by their degree, and separate the parameters and the time
-from them. What is not a polynomial, such as exp(u), stays whole in a monomial's weight.
+from them. A part that is not a polynomial, such as exp(u), stays in the weight of a monomial.
 """
 
 from collections.abc import Iterable, Mapping
@@ -29,17 +29,17 @@ from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
 
 _JET_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
-_MOST_NESTING = 60  # Of the brackets in a formula. Anything deeper is left to Firedrake.
+_MOST_NESTING = 60  # A formula with more levels of brackets than this is left to Firedrake.
 _SHARP = (classes.Condition, classes.MinValue, classes.MaxValue, classes.Exp, classes.Tanh)
-_SHARES_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)  # Along the diagonal of its bounding box.
+_SHARES_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)  # Points on the bounding box's diagonal.
 _ONE = ufl.as_ufl(1.0)
 
 
 class Monomial(NamedTuple):
-    """A product of formulas in the parameters and the time, and of jets.
+    """A product of variables, and of `factors` that are formulas in the parameters and the time.
 
-    We use *jet* for one component of a field or of the test function, or for one of its
-    derivatives.
+    A *variable* is one component of a field or of the test function, or a derivative of one, such
+    as du/dx. Firedrake's form compiler calls it a modified terminal.
     """
 
     factors: tuple[str, ...] = ()
@@ -64,18 +64,18 @@ class Monomial(NamedTuple):
 
 
 Expansion = dict[Monomial, Expression]
-"""Each monomial's weight, which may vary in space."""
+"""A polynomial, given by the weight of each monomial. A weight may vary in space."""
 
 
 def terminal(jet: Expression) -> Expression:
-    """Return the field or the test function to which a jet belongs."""
+    """Return the field or the test function to which a variable belongs."""
     while isinstance(jet, _JET_WRAPPERS):
         jet = jet.ufl_operands[0]
     return jet
 
 
 def scalar_operations(expression: Expression) -> Expression:
-    """A scalar expression with no tensor algebra, and with derivatives only of terminals."""
+    """Remove tensor algebra from a scalar expression, and move derivatives onto terminals."""
     lowered = apply_derivatives(apply_algebra_lowering(expression))
     return expand_indices(strip_variables(remove_complex_nodes(lowered)))
 
@@ -97,7 +97,7 @@ def _degree(polynomial: Expansion) -> int:
 
 
 def _terms(node: Expression) -> list[Expression]:
-    """The terms of a sum, which UFL holds as a chain of sums of two."""
+    """Return the terms of a sum, which UFL holds as a chain of sums of two terms."""
     terms, pending = [], [node]
     while pending:
         part = pending.pop()
@@ -114,7 +114,7 @@ def _nesting(text: str) -> int:
 
 
 class Expander:
-    """Multiplies integrands out. `symbols` names the Constants that stay symbolic."""
+    """Expands integrands in the `fields`. The Constants in `symbols` stay symbolic."""
 
     def __init__(self, fields: list[Function], symbols: Mapping[str, Any]) -> None:
         self._fields = {id(field) for field in fields}
@@ -133,13 +133,13 @@ class Expander:
         return any(id(leaf) in self._fields for leaf in leaves_of(*parts))
 
     def formula(self, node: Expression) -> str | None:
-        """The node as a formula, if it varies with nothing but the parameters and time."""
+        """Return the node as a formula, or None if it depends on more than the symbols."""
         if node not in self._formulas:
             self._formulas[node] = self._as_formula(node)
         return self._formulas[node]
 
     def time_formulas(self, *parts: Form | Expression) -> set[str]:
-        """The largest pieces of these that are formulas and vary in time."""
+        """Return the largest subexpressions that are formulas and depend on the time."""
         found, seen, pending = set(), set(), list(expressions_of(*parts))
         while pending:
             node = pending.pop()
@@ -154,9 +154,10 @@ class Expander:
         return found
 
     def moving_formulas(self, weights: Iterable[Expression], mesh: Mesh) -> set[str]:
-        """Formulas in the time for the fronts and pulses of scalar `weights` that move in space.
+        """Return formulas in the time for the fronts and pulses in `weights` that move in space.
 
-        Each is the front or the pulse at one of a few points, so it shows when that passes there.
+        Each formula is the value at one of a few fixed points, so it shows when the front passes
+        there.
         """
         nodes = {node for weight in weights for node in unique_pre_traversal(weight)}
         fronts = [n for n in nodes if isinstance(n, _SHARP) and formula.TIME in self.symbols_in(n)]
@@ -175,7 +176,7 @@ class Expander:
         return found
 
     def readable(self, expression: Expression) -> str:
-        """The expression as text, with its fields and parameters under their own names."""
+        """Write the expression as text, with its fields and parameters under their own names."""
         text = str(expression)
         for leaf in sorted(leaves_of(expression), key=lambda leaf: -len(str(leaf))):
             if id(leaf) in self._fields or id(leaf) in self._names:
@@ -207,6 +208,7 @@ class Expander:
         return self._done[node]
 
     def _expand_once(self, node: Expression) -> Expansion:
+        """Expand the node from the expansions of its operands."""
         operands, text = node.ufl_operands, self.formula(node)
         is_tested = any(isinstance(leaf, classes.Argument) for leaf in leaves_of(node))
         if not (is_tested or self.has_fields(node) or self.symbols_in(node)):
@@ -239,6 +241,7 @@ class Expander:
         return self._whole(node)
 
     def _whole(self, node: Expression) -> Expansion:
+        """Keep the node unexpanded, as the weight of a monomial that has no variables."""
         return {Monomial(general=self.has_fields(node)): node}
 
     def _reciprocal(self, node: Expression) -> Expansion:
@@ -249,7 +252,7 @@ class Expander:
         return {Monomial(tuple(f"(1 / {factor})" for factor in monomial.factors)): 1.0 / weight}
 
     def _switched(self, condition: Expression, branch: Expression) -> Expansion:
-        """The branch where the condition holds, and elsewhere zero, even if it is undefined."""
+        """Expand a conditional that is `branch` where the condition holds, and else exactly 0."""
         switch, terms = self.formula(condition), []
         for monomial, weight in self._expand(branch).items():
             if switch:

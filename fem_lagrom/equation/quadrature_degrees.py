@@ -1,7 +1,7 @@
-"""The quadrature rules that Firedrake would choose, written into a form.
+"""Write into a form the quadrature degrees that Firedrake would choose, before the form is split.
 
-Firedrake estimates a degree from each whole integrand. A piece of that integrand would get
-another, and the pieces would then no longer add up to the form.
+Firedrake estimates a degree from each whole integrand. A piece of that integrand would get another
+degree, and the pieces would then no longer add up to the form.
 """
 
 from collections import defaultdict
@@ -35,13 +35,13 @@ def with_fixed_quadrature(form: Form) -> Form:
 
 
 def only_tested_by(form: Form, parts: list[int]) -> Form:
-    """The rows of a mixed linear form that belong to these parts of its space."""
+    """Keep only the rows of a mixed linear form that belong to these parts of its space."""
     count = len(form.arguments()[0].function_space().subspaces)
     return with_scaled_parts(form, [int(k in parts) for k in range(count)])
 
 
 def with_scaled_parts(form: Form, factors: list[Any]) -> Form:
-    """The form on a mixed space, with each part of each of its arguments times a factor."""
+    """Multiply each part of the test and trial functions of a mixed form by its factor."""
     scaled = {}
     for argument in form.arguments():
         owners = component_parts(argument.function_space())
@@ -56,7 +56,7 @@ def _brings_its_rule(integral: Any) -> bool:
 
 
 def _with_estimates(integral: Any) -> list[Any]:
-    """Firedrake compiles the rows of each part of a mixed space apart, with their own degree."""
+    """Give the integral its degree, and split it if the parts of a mixed space differ in that."""
     where = integral.subdomain_id()
     if where == ("otherwise",):
         where = "everywhere"

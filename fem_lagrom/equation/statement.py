@@ -1,4 +1,4 @@
-"""An equation's forms and conditions, collected from the user's methods and validated.
+"""Collect an equation's forms and conditions from the user's methods, and validate them.
 
 This is the first step from an `Equation` to its operators. `Discretisation` is the second.
 """
@@ -41,7 +41,7 @@ Fields = SimpleNamespace
 
 
 class TiedProblem(NamedTuple):
-    """lhs(field, q) = rhs(state, q) for all q, under Dirichlet conditions."""
+    """The problem lhs(field, q) = rhs(state, q) for all q, under Dirichlet conditions."""
 
     name: str
     lhs: Form
@@ -55,15 +55,15 @@ class TiedProblem(NamedTuple):
 
 @dataclass
 class Findings:
-    """What the checks have learnt about one equation. It outlives each choice of parameters."""
+    """What the checks have found for one equation. It is kept when the parameters change."""
 
-    hidden: set[str] = field(default_factory=set)  # Symbols that reach a form as mere numbers.
+    hidden: set[str] = field(default_factory=set)  # Parameters, and the time.
     faults: list[str] = field(default_factory=list)  # Where a tuned path differed from Firedrake.
     are_parameters_checked: bool = False
     _said: set[str] = field(default_factory=set)
 
     def forgotten(self) -> "Findings":
-        """A new start, for forms that have changed. What was said is still not repeated."""
+        """Return empty results for forms that have changed. Earlier warnings are not repeated."""
         return Findings(_said=self._said)
 
     def say_once(self, message: str, category: type[Warning] = UserWarning) -> None:
@@ -73,10 +73,11 @@ class Findings:
 
 
 class Statement:
-    """The forms are written in `state` and in the ties' fields, which `fields` holds by name.
+    """The forms of an equation, which are written in `state` and in the tied fields.
 
-    `mass`, `rhs` and `conditions` are ordinary UFL. Each has a `written_` twin, which is what the
-    user's method returned. `symbols` holds the Constants of the time and of the parameters.
+    `fields` holds those by name, and `symbols` holds the Constants of the time and the parameters.
+    `mass` and `rhs` are sums of plain integrals. The attributes that begin with `written_` keep
+    exactly what the user's methods returned.
     """
 
     def __init__(self, equation: Any, symbols: dict[str, Any], findings: Findings) -> None:
@@ -120,7 +121,7 @@ class Statement:
         return parts
 
     def written(self, method: str, *arguments: Any) -> Written:
-        """The result of one of the equation's methods."""
+        """Call one of the equation's methods, and note which symbols it reads as numbers."""
 
         def write() -> Any:
             with together(self.space.comm):
@@ -187,7 +188,7 @@ class Statement:
                 self.watch(ufl.as_ufl(weight), term)
 
     def watch(self, *parts: Form | Expression) -> None:
-        """Note the values of the Constants and Functions that these forms take as given."""
+        """Record the values of the Constants and Functions that these forms use as data."""
         varying = {id(self.symbols[TIME]), *map(id, self.functions)}
         for part in parts:
             for leaf in [part] if isinstance(part, fd.Cofunction) else leaves_of(part):
@@ -196,7 +197,7 @@ class Statement:
                     self._inputs.setdefault(id(leaf), (leaf, content_of(leaf)))
 
     def is_current(self) -> bool:
-        """Whether none of those has been assigned another value since."""
+        """Tell whether all the watched Constants and Functions still have their recorded values."""
         same = all(
             np.array_equal(content_of(leaf), old, equal_nan=True)
             for leaf, old in self._inputs.values()
@@ -204,9 +205,9 @@ class Statement:
         return self.everywhere(same)
 
     def is_outdated(self) -> bool:
-        """Whether the methods now give other forms, as they do once an attribute has changed.
+        """Tell whether the methods now give other forms, as they do after an attribute has changed.
 
-        Methods that draw random numbers give other forms at every call. Their first forms stay.
+        A method that draws random numbers gives another form at every call. Its first form is kept.
         """
         for function in self.functions:
             _fill_generically(function)
@@ -218,10 +219,11 @@ class Statement:
         return False
 
     def is_repeatable(self, fresh: Written) -> bool:
+        """Tell whether another call of the method gives the same result."""
         return self.everywhere(fresh.is_same_as(fresh.again()))
 
     def everywhere(self, condition: bool) -> bool:
-        """Whether the condition holds on every rank."""
+        """Tell whether the condition holds on every rank."""
         return not anywhere(self.space.comm, not condition)
 
 
@@ -232,6 +234,6 @@ def named_parts(names: tuple[str, ...], function: Expression) -> Fields:
 
 
 def _fill_generically(function: Function) -> Function:
-    """Code that computes a number from a field, such as its mean, may divide by that number."""
+    """Fill a field with positive random values, because the user's code may divide by its mean."""
     size = local_size(function.function_space())
     return assign(function, np.random.default_rng(0).uniform(0.4, 0.6, size))

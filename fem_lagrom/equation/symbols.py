@@ -38,7 +38,7 @@ _LIBRARIES = {
 
 @dataclass
 class Log:
-    """What the user's code did with the symbols while it built a form."""
+    """A record of what the user's code did with the symbols while it built a form."""
 
     keeps_tables: bool = True  # Whether np.interp(symbol, ...) gives UFL and not a number.
     reads: dict[str, str] = field(default_factory=dict)  # The line that read each symbol.
@@ -58,7 +58,7 @@ def logging_into(log: Log | None) -> Iterator[None]:
 
 
 class Symbol(fd.Constant):
-    """A named scalar Constant that reports the reading of its value."""
+    """A named scalar Constant that notes in the current `Log` when its value is read."""
 
     def __init__(self, value: float, name: str) -> None:
         self._followers: WeakSet[TableValue] = WeakSet()
@@ -84,7 +84,7 @@ class Symbol(fd.Constant):
 
     @property
     def number(self) -> float:
-        """The value, which is not reported as read."""
+        """The value. Reading it in this way is not logged."""
         return float(self._storage.data_ro[0])
 
     def assign(self, value: Any) -> "Symbol":
@@ -145,7 +145,7 @@ class TableValue(Symbol):
 
 @contextmanager
 def holding(symbols: Mapping[str, Any], values: Mapping[str, float]) -> Iterator[None]:
-    """Give some of the symbols other values for the length of the block."""
+    """Give some of the symbols other values inside a `with` block."""
     before = {name: float(symbols[name]) for name in values}
     try:
         for name, value in values.items():
@@ -157,9 +157,10 @@ def holding(symbols: Mapping[str, Any], values: Mapping[str, float]) -> Iterator
 
 
 def _line_of_user_code() -> str | None:
-    """The innermost running line that belongs to no library, as text for a message.
+    """Describe the innermost running line that belongs to no library, for a message.
 
-    It is None inside a DirichletBC, which evaluates its data but also keeps their expression.
+    The result is None inside a DirichletBC, which evaluates its data but also keeps their
+    expression.
     """
     stack = list(walk_stack(inspect.currentframe()))
     if any(isinstance(frame.f_locals.get("self"), fd.DirichletBC) for frame, _ in stack):

@@ -1,4 +1,4 @@
-"""Measured data as a term of an equation."""
+"""`Table`, with which a user puts measured data into an equation."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ class Table:
         return f"Table({len(points):,} rows on [{points[0]:g}, {points[-1]:g}])"
 
     def __call__(self, x: Any) -> Any:
-        """The value at `x`: UFL for a scalar UFL expression, and numbers for numbers."""
+        """Return the value at `x`. A scalar UFL expression gives UFL, and numbers give numbers."""
         if not isinstance(x, ufl.core.expr.Expr):
             return self._knots.at(x)
         if x.ufl_shape:
@@ -49,7 +49,7 @@ class Table:
         return self._between(inside, 0, len(points) - 1)
 
     def _between(self, x: Expression, first: int, last: int) -> Expression:
-        """The table between two of its rows, as a binary search by conditionals."""
+        """Write the table between two of its rows as a binary search by UFL conditionals."""
         points, values = self._knots.points, self._knots.values
         if last == first:
             return ufl.as_ufl(float(values[first]))

@@ -1,4 +1,7 @@
-"""Placeholders for the numbers in a form that the plain path builds afresh at every stage."""
+"""Replace the numbers in a form by placeholders, so that Firedrake compiles the form only once.
+
+The plain path needs this for a form that it rebuilds at every Runge-Kutta stage.
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -20,9 +23,9 @@ _MOST_KEPT = 100  # Expressions with free indices never repeat, since the indice
 class Templates:
     """Lets forms that differ only in their numbers share one compiled kernel.
 
-    A form that is built afresh holds new Constants and Functions, and literal numbers such as
-    math.sin(t). Firedrake would compile it anew for each literal. So each of these is copied into
-    a placeholder, and the form in the placeholders is one that Firedrake has seen before.
+    A rebuilt form holds new Constants and Functions, and literal numbers such as math.sin(t).
+    Firedrake would compile it again for each new literal. So each of these is copied into a
+    placeholder, and the resulting form is one that Firedrake has seen before.
     """
 
     def __init__(self, fields: list[Any]) -> None:
@@ -32,6 +35,7 @@ class Templates:
         self._known: dict[Any, Any] = {}
 
     def filled_form(self, form: Form) -> Form:
+        """Return an equal form in the placeholders, which now hold this form's numbers."""
         self._taken.clear()
         integrals = [
             integral.reconstruct(integrand=map_expr_dag(self._replaced, integral.integrand()))
@@ -42,7 +46,7 @@ class Templates:
         return self._known.setdefault((*key, *sorted(self._taken.values())), template)
 
     def filled_conditions(self, conditions: list[Any]) -> list[Any]:
-        """The same for DirichletBCs, whose data Firedrake compiles if they are an expression."""
+        """Do the same for DirichletBCs, whose data Firedrake compiles if they are an expression."""
         self._taken.clear()
         filled = []
         for k, condition in enumerate(conditions):
@@ -78,7 +82,7 @@ class Templates:
         return self._next("number", lambda: Symbol(0.0, "number")).assign(value)
 
     def _next(self, kind: Any, make: Any) -> Any:
-        """The first placeholder of this kind that the present form has not taken."""
+        """Return the first placeholder of this kind that the present form does not use yet."""
         pool, number = self._placeholders[kind], self._taken[kind]
         if number == len(pool):
             pool.append(make())

@@ -1,4 +1,8 @@
-"""Fields that follow from the state by a linear problem, such as a streamfunction."""
+"""Solve for the tied fields, which follow from the state by a linear problem.
+
+A streamfunction is an example. `Discretisation` solves for them before each evaluation of the
+right-hand side.
+"""
 
 from functools import cached_property, partial
 from typing import Any
@@ -21,7 +25,7 @@ from fem_lagrom.fem.solver import MUMPS, Solver, SolverParameters, solver_for
 
 
 class Tie:
-    """Solves matrix @ field = load(state). If a constant is free, the mean is zero."""
+    """Solves matrix @ field = load(state). If that leaves a constant free, the mean is zero."""
 
     def __init__(
         self, problem: TiedProblem, statement: Statement, expand: Expander, unknowns: Unknowns
@@ -51,6 +55,7 @@ class Tie:
         self._set_boundary(float(unknowns.time))
 
     def use(self, parameters: SolverParameters) -> None:
+        """Use these solver options from now on."""
         if parameters != self.parameters:
             self.parameters = parameters
             vars(self).pop("solver", None)
@@ -63,7 +68,7 @@ class Tie:
         return self.solver_of(with_fixed_rows(self.matrix, self.boundary.rows))
 
     def solver_of(self, matrix: Any) -> Solver:
-        """For a matrix that has no form, such as the transpose."""
+        """Return a solver for a matrix that has no form, such as the transpose."""
         parameters = None if needs_form(self.parameters) else self.parameters
         parameters = parameters or self._default_parameters
         return solver_for(
@@ -81,12 +86,12 @@ class Tie:
 
     @property
     def is_linear(self) -> bool:
-        """Whether its derivative in the state is the same at all states and times."""
+        """Whether the derivative with respect to the state is the same at all states and times."""
         return self.load.is_linear and not self.boundary.slowness
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is steady, and linear in the fields."""
+        """Whether the problem is linear in the fields, and does not depend on the time."""
         return self.is_linear and TIME not in self.symbols
 
     def _set_boundary(self, time: float) -> None:
@@ -104,7 +109,7 @@ class Tie:
         self.solver.solve(load, result)
 
     def check(self, fields: list[Buffer], time: float, result: Buffer) -> None:
-        """Check the problem's parts against Firedrake, and then its solution, `result`."""
+        """Compare the operators with Firedrake's, and then check the solution, `result`."""
         self._unknowns.set(fields, time)
         require_fixed(self._problem.written_lhs, self._statement, self._refusal)
         self.boundary.check(time)
@@ -121,7 +126,7 @@ class Tie:
             self.solve(fields, time, result)
 
     def _is_solution(self, fields: list[Buffer], time: float, field: np.ndarray) -> bool:
-        """Whether the residual is round-off. A load that is not finite cannot be judged."""
+        """Tell whether the residual is round-off. If the load is not finite, the test passes."""
         comm, rows = self.space.comm, self.boundary.rows
         load = self.load(fields, time).array
         residual = load - apply(self.matrix, field[None])[0]

@@ -1,4 +1,4 @@
-"""The text of each scalar UFL operator in the grammar of `core/formula.py`."""
+"""Translate scalar UFL operators to the formulas of `core/formula.py`, for `polynomial.py`."""
 
 from ufl import classes
 
@@ -26,7 +26,7 @@ for _name in formula.FUNCTIONS:
 
 
 def pattern_of(node: Expression) -> str | None:
-    """Text with a {} for each operand, or None if the grammar lacks this operator."""
+    """Return the operator's text with a {} for each operand, or None if formulas lack it."""
     return _PATTERNS.get(type(node))
 
 

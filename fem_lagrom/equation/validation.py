@@ -1,6 +1,6 @@
-"""Refusals of forms, spaces and conditions that the full model cannot solve.
+"""Refuse the forms, spaces and conditions that the full model cannot solve.
 
-`Statement` calls these as it collects an equation, before any long work.
+`Statement` calls these checks as it collects an equation, before any long work.
 """
 
 from typing import Any
@@ -23,7 +23,7 @@ STEADY = (
 
 
 def listed_conditions(conditions: Any) -> list[Any]:
-    """From one DirichletBC, several, or None."""
+    """Return a list of DirichletBCs, given one, several or None."""
     listed = [conditions] if isinstance(conditions, fd.DirichletBC) else list(conditions or [])
     if not all(isinstance(condition, fd.DirichletBC) for condition in listed):
         raise InputError("Boundary conditions must be DirichletBCs. Impose others in the form.")
@@ -44,7 +44,7 @@ def check_space(space: Space) -> None:
 
 
 def check_form(form: Form, name: str, arguments: int, mesh: Mesh) -> None:
-    """Require a form with this many `arguments`, whose tags the mesh has."""
+    """Require a form that has this many `arguments`, and only tags that the mesh has."""
     needs = ["no test function", "a test function in every term", "a trial and a test function"]
     if not isinstance(form, ufl.Form) or (len(form.arguments()) != arguments and not form.empty()):
         raise InputError(

@@ -1,4 +1,4 @@
-"""What one of the user's methods returned, and the means to call that method again.
+"""Keep what one of the user's methods returned, together with a way to call that method again.
 
 The check against Firedrake and the plain path both start from here, so that they never depend on
 our own rewriting of a form.
@@ -23,7 +23,7 @@ from fem_lagrom.fem.internals import original_data
 class Written:
     """A form, an expression or a list of DirichletBCs, exactly as the user wrote it."""
 
-    name: str  # Of the method, for messages.
+    name: str  # The name of the method, for messages.
     value: Any
     log: Log
     write: Callable[[], Any]
@@ -46,20 +46,20 @@ class Written:
             return cls(name, write(), log, write)
 
     def again(self) -> "Written":
-        """The same, built afresh at the present time, parameters and fields."""
+        """Call the method again, at the present time, parameters and fields."""
         return Written.by(self.name, self.write)
 
     def part(self, pick: Callable[[Any], Any]) -> "Written":
-        """Something that is derived from the value, such as the load of one tied problem."""
+        """Derive something from the value, such as the load of one tied problem."""
         return replace(self, value=pick(self.value), write=lambda: pick(self.write()))
 
     def is_same_as(self, other: "Written") -> bool:
-        """Whether both have the same structure, and their data the same values, on this rank."""
+        """Tell whether both have the same structure, and the same data on this rank."""
         return _is_same(self.value, other.value)
 
 
 def terms_of(form: Any) -> list[tuple[Any, Any]]:
-    """The weights and the terms of a form to which Cofunctions and the like may be added."""
+    """Return the weights and the terms of a sum of forms, Cofunctions and similar objects."""
     if isinstance(form, ufl.FormSum):
         return list(zip(form.weights(), form.components(), strict=True))
     is_zero = isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
@@ -67,7 +67,7 @@ def terms_of(form: Any) -> list[tuple[Any, Any]]:
 
 
 def as_expression(value: Any) -> Expression:
-    """UFL from a number, or from nested tuples, lists or arrays."""
+    """Convert a number, or nested tuples, lists or arrays, to UFL."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     return ufl.as_tensor(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
@@ -78,7 +78,7 @@ def dirichlet_data(condition: Any) -> Expression:
 
 
 def expressions_of(*parts: Form | Expression) -> Iterable[Expression]:
-    """Expressions as they are, and the integrands of forms."""
+    """Yield each expression itself, and the integrands of each form."""
     for part in parts:
         if isinstance(part, ufl.Form):
             yield from (integral.integrand() for integral in part.integrals())
@@ -87,7 +87,7 @@ def expressions_of(*parts: Form | Expression) -> Iterable[Expression]:
 
 
 def leaves_of(*parts: Form | Expression) -> Iterable[Expression]:
-    """The terminals, and those in the arguments of tables."""
+    """Yield the UFL terminals, including those in the arguments of tables."""
     for expression in expressions_of(*parts):
         for leaf in traverse_unique_terminals(expression):
             yield leaf
@@ -96,7 +96,7 @@ def leaves_of(*parts: Form | Expression) -> Iterable[Expression]:
 
 
 def content_of(data: Any) -> np.ndarray:
-    """The numbers that a Constant, a Function or a Cofunction holds on this rank."""
+    """Return the numbers that a Constant, a Function or a Cofunction holds on this rank."""
     if isinstance(data, TableValue):
         return np.concatenate([data.knots.points, data.knots.values, [data.number]])
     return np.concatenate([np.ravel(dat.data_ro) for dat in data.dat])
@@ -125,14 +125,14 @@ def _is_same(one: Any, other: Any) -> bool:
 
 
 def _data(form: Form) -> list[Any]:
-    """The Constants and the Functions, in the order in which a signature numbers them."""
+    """Return the Constants and the Functions, in the order in which a signature numbers them."""
     found = {id(leaf): leaf for leaf in leaves_of(form)}.values()
     data = [leaf for leaf in found if isinstance(leaf, fd.Constant | fd.Function)]
     return sorted(data, key=lambda leaf: (isinstance(leaf, fd.Function), leaf.count()))
 
 
 def _data_as_form(condition: Any) -> Form:
-    """Only forms have signatures. This one is never assembled."""
+    """Wrap the Dirichlet data in a form, because only forms have signatures to compare."""
     data = dirichlet_data(condition)
     total = sum(data[index] for index in np.ndindex(data.ufl_shape)) if data.ufl_shape else data
     mesh = condition.function_space().mesh()

@@ -1,4 +1,7 @@
-"""Operations on PETSc matrices, and their products with the arrays of `arrays.py`."""
+"""Operations on PETSc matrices, and their products with the arrays of `arrays.py`.
+
+All later stages use these in place of petsc4py's own calls.
+"""
 
 from typing import Any
 
@@ -9,7 +12,7 @@ from scipy.sparse import csr_matrix
 
 from fem_lagrom.fem.arrays import Form, anywhere, summed
 
-_BLOCK = 16  # From this many vectors on, one matrix product beats a product for each.
+_BLOCK = 16  # For this many vectors or more, one matrix-matrix product is faster than a loop.
 
 
 def assemble_matrix(form: Form) -> Any:
@@ -21,7 +24,7 @@ def assemble_matrix(form: Form) -> Any:
 
 
 def own_rows(matrix: Any) -> csr_matrix:
-    """The rows of a PETSc matrix that this rank owns, as a SciPy matrix."""
+    """Return the rows of a PETSc matrix that this rank owns, as a SciPy matrix."""
     return csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
 
 
@@ -34,7 +37,7 @@ def diagonal_matrix(values: np.ndarray, comm: Any) -> Any:
 
 
 def scaled_matrix(matrix: Any, rows: np.ndarray, columns: np.ndarray | None = None) -> Any:
-    """A copy whose owned rows, and columns, are multiplied by these factors."""
+    """Return diag(rows) @ matrix @ diag(columns), given the owned entries of the two diagonals."""
     result = matrix.copy()
     right, left = matrix.createVecs()
     left.array_w[:] = rows
@@ -44,7 +47,7 @@ def scaled_matrix(matrix: Any, rows: np.ndarray, columns: np.ndarray | None = No
 
 
 def with_fixed_rows(matrix: Any, rows: np.ndarray) -> Any:
-    """A copy in which these owned rows and columns are those of the identity."""
+    """Return a copy in which these owned rows, and their columns, are those of the identity."""
     free = np.ones(matrix.local_size[0])
     free[rows] = 0.0
     result, diagonal = scaled_matrix(matrix, free, free), matrix.getDiagonal()
@@ -56,14 +59,17 @@ def with_fixed_rows(matrix: Any, rows: np.ndarray) -> Any:
 
 
 def block_matrix(blocks: list[list[Any]]) -> Any:
-    """One matrix from blocks, of which None is zero. Each rank owns its parts of all in turn."""
+    """Join a grid of blocks into one matrix. A block that is None is zero.
+
+    On each rank, the owned rows of the first block come first, then those of the second, and so on.
+    """
     if len(blocks) == 1:
         return blocks[0][0]
     return PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm).convert("aij")
 
 
 def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
-    """The sum of scale * matrix."""
+    """Return the sum of scale * matrix over the pairs. Their sparsity patterns may differ."""
     total = scaled[0][1].copy()
     total.scale(scaled[0][0])
     for scale, matrix in scaled[1:]:
@@ -72,7 +78,7 @@ def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
 
 
 def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
-    """The matrix times each of rows (count, owned columns); gives (count, owned rows)."""
+    """Multiply each of the `rows` (count, owned) by the matrix, and return the results as rows."""
     if len(rows) >= _BLOCK and matrix.getType() == "seqaij":
         return np.ascontiguousarray((own_rows(matrix) @ rows.T).T)  # SciPy is faster than PETSc.
     if len(rows) >= _BLOCK:

@@ -63,7 +63,7 @@ def mesh_of(space: Space) -> Mesh:
 
 
 def summed(comm: Any, values: Any) -> Any:
-    """The sum over the ranks."""
+    """Return the sum of `values` over all the ranks."""
     return values if comm.size == 1 else comm.allreduce(values, MPI.SUM)
 
 
@@ -73,17 +73,17 @@ def anywhere(comm: Any, condition: Any) -> bool:
 
 
 def largest(comm: Any, values: np.ndarray) -> float:
-    """The largest magnitude on any rank."""
+    """Return the largest absolute entry of `values` on any rank."""
     return float(max(comm.allgather(np.abs(values).max(initial=0.0))))
 
 
 def norm(comm: Any, values: np.ndarray) -> float:
-    """The 2-norm over all ranks."""
+    """Return the Euclidean norm of a vector that is distributed over the ranks."""
     return float(np.sqrt(summed(comm, np.vdot(values, values))))
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest coordinates of the whole `mesh`, on every rank."""
+    """Return the lowest and the highest coordinates of the whole `mesh`, on every rank."""
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     lows = mesh.comm.allgather(points.min(axis=0, initial=np.inf))
     highs = mesh.comm.allgather(points.max(axis=0, initial=-np.inf))
@@ -91,49 +91,49 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_periodic(mesh: Mesh) -> bool:
-    """Whether its coordinates are discontinuous: on an extruded mesh, in either direction."""
+    """Tell whether the mesh is periodic, which Firedrake shows by discontinuous coordinates."""
     element = mesh.coordinates.ufl_element().sub_elements[0]
     factors = getattr(element, "factor_elements", [element])
     return any(factor.sobolev_space.name == "L2" for factor in factors)
 
 
 def is_affine(mesh: Mesh) -> bool:
-    """Whether the cells are straight simplices that fill their space."""
+    """Tell whether the cells are straight simplices that have the dimension of their space."""
     flat = mesh.topological_dimension == mesh.geometric_dimension
     return flat and mesh.ufl_cell().is_simplex and degree_of(mesh.coordinates.function_space()) == 1
 
 
 def cell_values(function: Function) -> np.ndarray:
-    """Nodal values on the cells that this rank owns: (cells, nodes a cell, components)."""
+    """Return the nodal values on this rank's cells, with shape (cells, nodes, components)."""
     space = function.function_space()
     data = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
     return data[cell_nodes(space)]
 
 
 def cell_rows(space: Space) -> np.ndarray:
-    """The global rows of a scalar space's nodes: (cells, nodes a cell)."""
+    """Return the global row number of each node of a scalar space, with shape (cells, nodes)."""
     return cell_values(global_numbers(space))[..., 0].astype(PETSc.IntType)
 
 
 def global_numbers(space: Space) -> Function:
-    """The field whose every entry is its own row in PETSc's global numbering."""
+    """Return the field whose entries are their own row numbers in PETSc's global numbering."""
     size = local_size(space)
     return as_function(space, np.arange(size) + (space.comm.exscan(size) or 0))
 
 
 def degree_of(space: Space) -> int:
-    """The highest degree along any direction."""
+    """Return the highest polynomial degree of the element along any direction."""
     return int(np.max(space.ufl_element().degree()))
 
 
 def part_slices(space: Space) -> list[slice]:
-    """The place of each part of a mixed space among the owned entries."""
+    """Return the slice of the owned entries that each part of a mixed space takes."""
     ends = accumulate(map(owned_entries, space.subspaces), initial=0)
     return [slice(first, end) for first, end in pairwise(ends)]
 
 
 def parts_of(space: Space) -> list[tuple[Space, slice]]:
-    """Each part of a mixed space, with its place among the owned entries."""
+    """Return each part of a mixed space, together with its slice of the owned entries."""
     parts = [part.collapse() for part in space.subspaces]
     return list(zip(parts, part_slices(space), strict=True))
 
@@ -155,7 +155,7 @@ def represent(expression: Expression, target: Function) -> Function:
 
 
 def boundary_rows(space: Space, conditions: list[Any]) -> np.ndarray:
-    """The owned entries that Dirichlet conditions fix."""
+    """Return the indices of the owned entries that the Dirichlet conditions fix."""
     marks = fd.Function(space).assign(1.0)
     for condition in conditions:
         condition.zero(marks)
@@ -163,7 +163,7 @@ def boundary_rows(space: Space, conditions: list[Any]) -> np.ndarray:
 
 
 class Buffer:
-    """One block of memory, seen as a NumPy `array` and as a PETSc `vec`."""
+    """One block of memory that is both a NumPy `array` and a PETSc `vec`, so no copies are made."""
 
     def __init__(self, size: int, comm: Any) -> None:
         self.array = aligned(np.zeros(size))

@@ -1,4 +1,4 @@
-"""The tags of a mesh's boundaries, found from their names for `Equation.boundary`."""
+"""Find the tags of a mesh's boundaries from their names, for `Equation.boundary`."""
 
 from collections.abc import Iterable
 
@@ -11,7 +11,7 @@ from fem_lagrom.fem.internals import facet_tags
 
 
 def boundary_tags(mesh: Mesh, names: Iterable[str | int]) -> tuple[int, ...]:
-    """The tags of boundaries given by physical name or tag."""
+    """Return the tags of the boundaries that are given by their physical names or their tags."""
     names = list(names)
     present = facet_tags(mesh)
     if not hasattr(mesh, "boundary_names") and any(isinstance(name, str) for name in names):

@@ -1,4 +1,4 @@
-"""Time series from Firedrake's CheckpointFiles, which become snapshots or flows."""
+"""Read time series from Firedrake's CheckpointFiles. They then become snapshots or flows."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ from fem_lagrom.fem.series import FieldSeries, require_finite
 
 
 def _mesh_names(path: PathLike) -> dict[str, str]:
-    """For each function in the file, the name of its mesh."""
+    """Return the name of the mesh of each function in the file."""
     found: dict[str, str] = {}
 
     def visit(place: str) -> None:
@@ -58,12 +58,12 @@ class Checkpoint:
         return None if stored is None else np.array(stored, dtype=float)
 
     def history(self, name: str, times: ArrayLike | None = None) -> tuple[list[Any], np.ndarray]:
-        """The function's indices, and the given `times` or else the stored ones."""
+        """Return the function's indices, and the given `times` or else the stored ones."""
         indices = self.indices(name)
         return indices, checked_times(name, len(indices), self.times(name), times)
 
     def only_vector(self) -> str:
-        """The name of the one function that can be a velocity."""
+        """Return the name of the file's only vector field, which is taken to be the velocity."""
         found = []
         for name in self.names:
             shape = self.load(name, self.indices(name)[0]).ufl_shape
@@ -79,7 +79,7 @@ class Checkpoint:
         return self._file.load_function(self.mesh(name), name, idx=index)
 
     def series(self, name: str) -> FieldSeries:
-        """The function at all its indices."""
+        """Load the function at all its time indices."""
         indices = self.indices(name)
         space = self.load(name, indices[0]).function_space()
         values = np.empty((len(indices), local_size(space)))
@@ -91,7 +91,7 @@ class Checkpoint:
 def checked_times(
     name: str, count: int, stored: ArrayLike | None, given: ArrayLike | None
 ) -> np.ndarray:
-    """The times of `count` fields: those `given`, or else those `stored` with them."""
+    """Return the times of `count` fields: the `given` ones, or else the `stored` ones."""
     times = stored if given is None else given
     if times is None and count > 1:
         raise InputError(
@@ -106,7 +106,7 @@ def checked_times(
 
 @contextmanager
 def open_checkpoint(path: PathLike, meshes: dict[str, Mesh] | None = None) -> Iterator[Checkpoint]:
-    """Open the file. Pass the `meshes` of an earlier opening to load functions onto those."""
+    """Open the file. To load functions onto meshes that were read earlier, pass those `meshes`."""
     if not is_checkpoint(existing_file(path, "checkpoint")):
         raise InputError(f"'{path}' is truncated or is not a Firedrake CheckpointFile.")
     mesh_names = _mesh_names(path)

@@ -1,8 +1,8 @@
-"""The tuned direct solvers of small and medium problems.
+"""Fast direct solvers for small and medium problems, which `solver.py` tries first.
 
 MUMPS is robust, but each of its solves has a fixed cost that exceeds the work of a small problem.
-The solvers here have no such cost. They do not pivot, so each is tested on its own matrix, and
-`Solver` turns to MUMPS when the test fails.
+The solvers here have no such cost. They do not pivot, so each one is tested on its own matrix, and
+`Solver` uses MUMPS if the test fails.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _WIDEST_BAND = 700
 
 
 class Panels:
-    """A symmetric positive definite matrix, which every rank factorises whole to save messages."""
+    """A supernodal Cholesky solver. To save messages, each rank factorises the whole matrix."""
 
     is_direct = True
 
@@ -44,7 +44,7 @@ class Panels:
 
 
 class NativeLU:
-    """PETSc's own LU factors, on one rank. They are quick to make, which adaptive steps need."""
+    """PETSc's own LU solver, on one rank. It factorises quickly, which adaptive steps need."""
 
     is_direct = True
 
@@ -70,7 +70,10 @@ class NativeLU:
 
 
 def _bandwidth(sparse: csr_matrix) -> int:
-    """That of a good ordering. It is about the size of the largest dense block in the factors."""
+    """Return the bandwidth after a reverse Cuthill-McKee ordering.
+
+    It estimates the size of the largest dense block in the factors.
+    """
     if sparse.shape[0] <= _WIDEST_BAND:
         return sparse.shape[0]
     places = np.argsort(reverse_cuthill_mckee(sparse, symmetric_mode=True))
@@ -79,9 +82,10 @@ def _bandwidth(sparse: csr_matrix) -> int:
 
 
 def _with_constraints_delayed(sparse: csr_matrix, order: np.ndarray) -> np.ndarray:
-    """An order of elimination in which no pivot is zero, though pressure's diagonal entries are.
+    """Change an elimination order so that a saddle-point matrix needs no pivoting.
 
-    Each row with no diagonal waits until a third of the unknowns that it constrains are gone.
+    The row of a constraint, such as that of a pressure, has a zero on the diagonal. It is delayed
+    until a third of the unknowns that it constrains are eliminated, which fills in that entry.
     """
     row_sizes = _row_sizes(sparse.indptr, sparse.data)
     is_constraint = np.abs(sparse.diagonal()) <= 1e-7 * row_sizes
@@ -99,7 +103,10 @@ def _with_constraints_delayed(sparse: csr_matrix, order: np.ndarray) -> np.ndarr
 
 
 def tuned_factors(matrix: Any, reused: bool) -> Panels | NativeLU | None:
-    """The first of these solvers that passes its test. Panels repay their cost only if `reused`."""
+    """Return the first of these solvers that passes its test, or None.
+
+    `Panels` takes longer to set up, so one rank tries it only if the factors will be `reused`.
+    """
     is_alone = matrix.comm.size == 1
     for kind in [Panels] * (reused or not is_alone) + [NativeLU] * is_alone:
         try:
@@ -112,7 +119,7 @@ def tuned_factors(matrix: Any, reused: bool) -> Panels | NativeLU | None:
 
 
 def _is_accurate(factors: Panels | NativeLU, matrix: Any) -> bool:
-    """Whether it solves for a planted vector with a residual that is round-off in every row."""
+    """Solve for a known vector, and tell whether the residual is round-off in every row."""
     comm, size = matrix.comm.tompi4py(), matrix.local_size[0]
     right, solution, product = (Buffer(size, comm) for _ in range(3))
     solution.array[:] = np.random.default_rng(0).uniform(1, 2, size)
@@ -125,5 +132,5 @@ def _is_accurate(factors: Panels | NativeLU, matrix: Any) -> bool:
 
 
 def _row_sizes(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """The sum of the magnitudes in each row of a CSR matrix."""
+    """Return the sum of the absolute entries in each row of a CSR matrix."""
     return np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1])

@@ -1,4 +1,4 @@
-"""Symmetric eigenproblems, solved by SLEPc, for POD and for coherent sets."""
+"""Solve symmetric eigenproblems with SLEPc, for the POD and for coherent sets."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +11,7 @@ from slepc4py import SLEPc
 
 _DIVIDE_AND_CONQUER = 2
 _KRYLOV_SIZE = 100
-_RESOLVED = 1e-7  # Smaller shares of the largest eigenvalue are left to the direct solver.
+_RESOLVED = 1e-7  # Eigenvalues below this fraction of the largest are left to LAPACK.
 _BLOCK, _RESIDUAL = 24, 1e-7
 
 
@@ -49,7 +49,7 @@ def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.n
         solver.setTolerances(1e-14, max_it=20)
         with suppress(RuntimeError, np.linalg.LinAlgError):
             values, vectors = _eigenpairs(solver, count)
-            # This is positive definite only if no larger eigenvalue is left.
+            # This matrix has a Cholesky factor only if no larger eigenvalue was missed.
             margin = (vectors.T * values) @ vectors - matrix
             margin[np.diag_indices_from(margin)] += values[-1] * (1 + 1e-9)
             cholesky(margin.T, overwrite_a=True, check_finite=False)
@@ -90,7 +90,10 @@ def leading_eigenpairs(
 def lowest_eigenpairs(
     stiffness: Any, mass: Any, count: int, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` eigenpairs of K x = mu M x nearest to `shift`; owned entries as rows."""
+    """Return the `count` eigenpairs of K x = mu M x whose eigenvalues are nearest to `shift`.
+
+    It uses the shift-and-invert transformation. Each row holds the owned entries of one vector.
+    """
     solver = SLEPc.EPS().create(stiffness.comm)
     solver.setOperators(stiffness, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)

@@ -1,4 +1,7 @@
-"""Facts about Lagrange elements: where their nodes lie, and the values of their basis functions."""
+"""Facts about Lagrange elements: where their nodes lie, and the values of their basis functions.
+
+Storage, sampling and the particle engine use them to treat a field as values at points.
+"""
 
 from functools import cache
 from typing import Any
@@ -13,14 +16,14 @@ _MOMENTS = ("integral", "fdm", "hierarchical", "demkowicz")
 
 
 def scalar_element(space: Space) -> Any:
-    """The element of one component, if the space repeats one; else the space's own."""
+    """Return the element of one component of a vector or tensor space, or else the space's own."""
     element = space.ufl_element()
     repeats = isinstance(element, fd.VectorElement | fd.TensorElement)
     return element.sub_elements[0] if repeats else element
 
 
 def is_lagrange(space: Space) -> bool:
-    """Whether every entry is one component's value at a point."""
+    """Tell whether every degree of freedom is the value of one component at a point."""
     for part in space.subspaces:
         # A symmetric tensor stores fewer components than it has.
         if not _has_point_values(scalar_element(part)) or part.value_size != part.block_size:
@@ -38,7 +41,7 @@ def _has_point_values(element: Any) -> bool:
 
 
 def broken_element(mesh: Mesh, degree: int) -> Any:
-    """The discontinuous Lagrange element with even nodes, on any cell."""
+    """Return the discontinuous Lagrange element with equally spaced nodes, on any type of cell."""
     cell = mesh.ufl_cell()
     if mesh.extruded:
         return fd.TensorProductElement(*(_broken_on(factor, degree) for factor in cell.sub_cells))
@@ -50,7 +53,7 @@ def _broken_on(cell: Any, degree: int) -> Any:
 
 
 def shaped_space(mesh: Mesh, element: Any, shape: tuple[int, ...]) -> Space:
-    """A space of scalars, vectors or tensors of this shape, from a scalar element."""
+    """Return the space of scalars, vectors or tensors of this `shape` for a scalar element."""
     if not shape:
         return fd.FunctionSpace(mesh, element)
     if len(shape) == 1:
@@ -59,7 +62,7 @@ def shaped_space(mesh: Mesh, element: Any, shape: tuple[int, ...]) -> Space:
 
 
 def at_nodes(space: Space, vector: Expression) -> np.ndarray:
-    """A vector expression at the owned nodes of a Lagrange space: (nodes, components)."""
+    """Return a vector expression (nodes, components) at a Lagrange space's owned nodes."""
     target = shaped_space(space.mesh(), scalar_element(space), vector.ufl_shape)
     return values_of(fd.Function(target).interpolate(vector)).reshape(-1, *vector.ufl_shape)
 
@@ -70,12 +73,12 @@ def node_points(space: Space) -> np.ndarray:
 
 
 def tabulate(space: Space, points: np.ndarray) -> np.ndarray:
-    """A Lagrange element's basis functions at reference points: (nodes a cell, points)."""
+    """Evaluate a Lagrange element's basis functions at reference points, giving (nodes, points)."""
     return tabulated(reference_element(space), points)
 
 
 def reference_nodes(space: Space) -> np.ndarray:
-    """Where a Lagrange element's nodes lie in the reference cell: (nodes a cell, dimension)."""
+    """Return the reference coordinates (nodes, dimension) of a Lagrange element's nodes."""
     return _nodes_of(reference_element(space))
 
 
@@ -86,9 +89,9 @@ def _nodes_of(element: Any) -> np.ndarray:
 
 
 def cell_points(space: Space) -> np.ndarray:
-    """Where each cell has a Lagrange space's nodes: (cells, nodes a cell, dimension).
+    """Return the coordinates (cells, nodes, dimension) of a Lagrange space's nodes in each cell.
 
-    On a periodic mesh, the cells that share a node may have it in different places.
+    On a periodic mesh, the cells that share a node may give it different coordinates.
     """
     coordinates = space.mesh().coordinates
     return tabulate(coordinates.function_space(), reference_nodes(space)).T @ cell_values(

@@ -1,4 +1,4 @@
-"""Fields of any element as discontinuous Lagrange fields, for storing and transferring them."""
+"""Represent fields of any element as discontinuous Lagrange fields, for storage and transfer."""
 
 import firedrake as fd
 import numpy as np
@@ -11,10 +11,11 @@ from fem_lagrom.fem.solver import Solver
 
 
 class Embedding:
-    """The values of H(div), H(curl) and C1 elements depend on how their cells are oriented.
+    """The map between a `space` and a discontinuous Lagrange space, `nodal`, that contains it.
 
-    Their L2 projection onto `nodal`, a rich enough discontinuous space, does not, and gives the
-    field back to round-off. A Lagrange space is its own `nodal` space.
+    The degrees of freedom of H(div), H(curl) and C1 elements depend on how the cells are oriented,
+    so they cannot be stored. Their L2 projection onto `nodal` does not depend on that, and gives
+    the field back to round-off. A Lagrange space is its own `nodal` space.
     """
 
     def __init__(self, space: Space) -> None:
@@ -34,11 +35,11 @@ class Embedding:
         self._projection = assemble_matrix(fd.Tensor(mass).inv).matMult(self._load)
 
     def to_nodal(self, values: np.ndarray) -> np.ndarray:
-        """From rows (count, owned) of the space to rows of `nodal`."""
+        """Convert rows (count, owned) of the space to rows of `nodal`."""
         return values if self.nodal is self.space else apply(self._projection, values)
 
     def from_nodal(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `to_nodal`, by least squares."""
+        """Invert `to_nodal`, by least squares."""
         if self.nodal is self.space:
             return values
         transposed = self._load.copy().transpose()

@@ -1,4 +1,7 @@
-"""Turns the ways in which a PETSc solver can fail into errors that name the true cause."""
+"""Turn the failures of PETSc's solvers into errors and warnings that name the cause and the fix.
+
+`krylov.py` and `form_solver.py` call these functions around each solve.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -57,7 +60,7 @@ _PIVOTING = ("mumps", "umfpack", "klu", "superlu", "superlu_dist", "pastix")
 
 
 def solve_failure(ksp: Any, what: str) -> InputError:
-    """The error for a KSP whose convergence reason is negative. Call it on every rank."""
+    """Return the error for a KSP that has diverged. Call this on every rank."""
     reason = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
     cause = _KRYLOV_CAUSES.get(reason, "see PETSc's manual on KSPConvergedReason.")
     if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
@@ -81,9 +84,9 @@ def _name(enumeration: type, value: int) -> str:
 
 @contextmanager
 def petsc_errors(parameters: Any) -> Iterator[None]:
-    """Raise what a Python callback raised, which petsc4py hides behind an error of its own.
+    """Raise the exception of a Python callback, which petsc4py hides behind an error of its own.
 
-    If the user gave `parameters`, any other error of PETSc's is a refusal of those.
+    If the user gave `parameters`, any other error of PETSc is reported as a refusal of them.
     """
     try:
         yield

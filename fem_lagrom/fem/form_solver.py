@@ -1,7 +1,8 @@
-"""Firedrake's own linear solver, behind the interface of `Solver`.
+"""Firedrake's own linear solver, with the interface of `Solver`.
 
-Python preconditioners, geometric multigrid and matrix-free operators need the bilinear form and
-the mesh, and not only a matrix. Options that ask for them are served here.
+Python preconditioners, geometric multigrid and matrix-free operators need the bilinear form and the
+mesh, and not only a matrix. Time steps and tied fields use this solver if the options ask for one
+of those.
 """
 
 import re
@@ -35,7 +36,7 @@ _KEYWORDS = ("appctx", "near_nullspace")
 
 
 def needs_form(parameters: SolverParameters) -> bool:
-    """Whether the options may need more than an assembled matrix."""
+    """Tell whether the solver options may need more than an assembled matrix."""
     if any(key in (parameters or ()) for key in _KEYWORDS):
         return True
     for key, value in petsctools.flatten_parameters(dict(parameters or {})).items():
@@ -47,10 +48,11 @@ def needs_form(parameters: SolverParameters) -> bool:
 
 
 class FormSolver:
-    """Solves lhs(x, v) = right(v), where x takes the right side's values in the Dirichlet rows.
+    """Solves lhs(x, v) = right(v) for all v. In the Dirichlet rows, x equals the right side.
 
-    If `gauges` leave constants free, the right side loses its mean and x has none. PETSc is told
-    of that null space, unless the form `is_regularised` by a tiny term such as 1e-11 p q.
+    If the `gauges` name free constants, the mean of the right side is removed and x gets zero mean.
+    PETSc is told of that null space, unless the form `is_regularised` by a tiny term such as 1e-11
+    p q.
     """
 
     def __init__(
@@ -104,7 +106,7 @@ class FormSolver:
             self._solver.invalidate_jacobian()
 
     def require_regular(self) -> None:
-        """Only a solve can tell, and a failed one raises its own error."""
+        """Do nothing. There is no matrix to test, and a singular problem fails in `solve`."""
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
         solution.array[:] = self.solved(right.array)

@@ -1,6 +1,6 @@
-"""The constants that a linear problem leaves free, such as that of a pressure in a closed box.
+"""Find the constants that a linear problem leaves free, such as that of a pressure in a closed box.
 
-`GaugedSolver` fixes each of them by giving the solution zero mean.
+We call such a constant a gauge. `GaugedSolver` fixes it by giving the solution zero mean.
 """
 
 from typing import Any
@@ -41,7 +41,7 @@ def free_constants(
 
 
 def _unit_values(part: Space) -> list[Any]:
-    """1 in each component. Elements that are vectors by nature, as H(div) ones are, have none."""
+    """Return a unit constant for each component. H(div) and H(curl) elements get none."""
     if part.value_size != part.block_size:
         return []
     return [fd.Constant(unit.reshape(part.value_shape)) for unit in np.eye(part.value_size)]

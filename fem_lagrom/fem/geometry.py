@@ -1,4 +1,4 @@
-"""A Firedrake mesh, described by the arrays that the particle engine needs."""
+"""Describe a Firedrake mesh by the plain arrays that the `particles` package needs."""
 
 import firedrake as fd
 import numpy as np
@@ -31,7 +31,7 @@ def lattice_of(space: Space) -> Lattice:
 
 
 def cell_geometry(mesh: Mesh) -> tuple[Lattice, np.ndarray, np.ndarray]:
-    """A lattice, the owned cells' points at its nodes, and their `side_keys`."""
+    """Return the reference nodes, their coordinates in each owned cell, and the `side_keys`."""
     if mesh.variable_layers:
         raise InputError("Particles need an extruded mesh to have the same layers everywhere.")
     degree = degree_of(mesh.coordinates.function_space())

@@ -1,4 +1,4 @@
-"""`read_mesh`: Firedrake meshes from the Gmsh files that `gmsh_file.py` parses."""
+"""`read_mesh`, which makes a Firedrake mesh from a Gmsh file that `gmsh_file.py` has parsed."""
 
 import tempfile
 from pathlib import Path
@@ -84,7 +84,11 @@ def _plex(
     path: PathLike,
     comm: Any,
 ) -> Any:
-    """PETSc takes one tag an element, so each set of groups gets one, which is then expanded."""
+    """Build the DMPlex by writing a clean Gmsh file for PETSc to read.
+
+    PETSc accepts only one tag for each element. So each distinct set of physical groups gets a
+    temporary tag, which `_expand_label` then replaces by the tags of those groups.
+    """
     blocks = [block for block in blocks if len(block.nodes)]
     sets = list(dict.fromkeys(groups for block in blocks for groups in block.groups))
     numbers = {groups: k for k, groups in enumerate(sets, start=1)}

@@ -1,4 +1,7 @@
-"""The contents of a Gmsh file, with every physical group that an element belongs to."""
+"""Parse a Gmsh file into arrays, from which `gmsh.py` builds the mesh.
+
+Unlike meshio, it keeps every physical group that an element belongs to.
+"""
 
 import contextlib
 import io
@@ -24,7 +27,7 @@ class Elements(NamedTuple):
 
     kind: str  # meshio's name, such as "triangle".
     dimension: int
-    nodes: np.ndarray  # (elements, nodes an element)
+    nodes: np.ndarray  # (elements, nodes of one element)
     groups: list[frozenset[int]]  # Each element's physical tags.
 
 
@@ -79,7 +82,7 @@ def _physical_names(data: bytes) -> dict[tuple[int, int], str]:
 
 
 def _parsed(data: bytes) -> meshio.Mesh:
-    """meshio keeps one group an entity, so it is given the file without entities or names."""
+    """Read the file with meshio, without its entities and names, which we parse ourselves."""
     data = re.sub(rb"\$PhysicalNames.*?\$EndPhysicalNames\s*", b"", data, flags=re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         copy = Path(folder, "mesh.msh")
@@ -88,7 +91,7 @@ def _parsed(data: bytes) -> meshio.Mesh:
 
 
 def _entity_groups(data: bytes) -> dict[tuple[int, int], list[int]] | None:
-    """The physical tags of each entity, by its dimension and tag. Gmsh 2.2 has no entities."""
+    """Return the physical tags of each entity, by dimension and tag. Gmsh 2.2 files give None."""
     if not (section := _ENTITIES.search(data)):
         return None
     take = _number_reader(section[1], _is_binary(data))
@@ -104,7 +107,7 @@ def _entity_groups(data: bytes) -> dict[tuple[int, int], list[int]] | None:
 
 
 def _number_reader(section: bytes, binary: bool) -> Callable[..., list[Any]]:
-    """A function that takes the next `count` numbers of a `struct` type code."""
+    """Return a function that reads the next `count` numbers of a `struct` type code."""
     stream, words = io.BytesIO(section), section.split()[::-1]
 
     def take(code: str, count: int) -> list[Any]:
@@ -120,7 +123,10 @@ def _number_reader(section: bytes, binary: bool) -> Callable[..., list[Any]]:
 def _distinct_elements(
     mesh: meshio.Mesh, entity_groups: dict[tuple[int, int], list[int]] | None
 ) -> list[Elements]:
-    """Gmsh 2.2 repeats an element for each of its groups. A tag's sign is only an orientation."""
+    """List each element once, with all its groups.
+
+    Gmsh 2.2 repeats an element for each of its groups. The sign of a tag only gives an orientation.
+    """
     source = "gmsh:physical" if entity_groups is None else "gmsh:geometrical"
     found: dict[tuple[str, int], dict[frozenset[int], tuple[list[int], set[int]]]]
     found = defaultdict(dict)

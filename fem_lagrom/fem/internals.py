@@ -29,12 +29,12 @@ from tsfc.ufl_utils import compute_form_data
 
 
 def owned_entries(part: Any) -> int:
-    """The number of entries that this rank owns, in a space that is not mixed."""
+    """Return the number of entries that this rank owns, in a space that is not mixed."""
     return part.dof_dset.size * part.block_size
 
 
 def cell_nodes(space: Any) -> np.ndarray:
-    """The nodes of the cells that this rank owns, halo nodes too: (cells, nodes a cell)."""
+    """Return the local node numbers (cells, nodes) of this rank's cells, including halo nodes."""
     cell_map = space.cell_node_map()
     if not space.extruded:
         return cell_map.values
@@ -49,24 +49,24 @@ def cell_nodes(space: Any) -> np.ndarray:
 
 
 def facet_tags(mesh: Any) -> list[int]:
-    """The tags that the facets of the whole mesh carry."""
+    """Return the tags of the facets of the whole mesh."""
     return sorted(int(tag) for tag in mesh.topology.exterior_facets.unique_markers)
 
 
 def cell_tags(mesh: Any) -> list[int]:
-    """The tags that the cells of the whole mesh carry."""
+    """Return the tags of the cells of the whole mesh."""
     plex, label = mesh.topology_dm, "Cell Sets"
     own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return sorted(set().union(*mesh.comm.allgather(own)))
 
 
 def plex_from_cell_list(dimension: int, cells: np.ndarray, points: np.ndarray, comm: Any) -> Any:
-    """A DMPlex from the vertices of each cell, which only the first rank needs to give."""
+    """Build a DMPlex from the vertices of each cell. Only the first rank needs to give them."""
     return firedrake_mesh.plex_from_cell_list(dimension, cells, points, comm)
 
 
 def original_data(condition: Any) -> Any:
-    """The value of a DirichletBC as it was given. `function_arg` has lost the expression."""
+    """Return the value of a DirichletBC as it was given, which `function_arg` does not keep."""
     return condition._original_arg
 
 
@@ -74,22 +74,22 @@ def original_data(condition: Any) -> Any:
 
 
 def reference_element(space: Any) -> Any:
-    """The FInAT element of one component."""
+    """Return the FInAT element of one component."""
     return getattr(space.finat_element, "base_element", space.finat_element)
 
 
 def nodes_per_cell(space: Any) -> int:
-    """The number of basis functions on one cell, over all components."""
+    """Return the number of basis functions on one cell, counting all components."""
     return space.finat_element.space_dimension()
 
 
 def is_macro_element(space: Any) -> bool:
-    """Whether the basis functions are only piecewise smooth inside a cell."""
+    """Tell whether the basis functions are only piecewise smooth inside a cell."""
     return any(reference_element(part).complex.is_macrocell() for part in space.subspaces)
 
 
 def tabulated(element: Any, points: np.ndarray) -> np.ndarray:
-    """A scalar FInAT element's basis functions at reference points: (nodes a cell, points)."""
+    """Evaluate a scalar FInAT element at reference points, giving (basis functions, points)."""
     if not len(points):
         return np.empty((element.space_dimension(), 0))
     point_set, functions = PointSet(points), element.get_indices()
@@ -102,23 +102,26 @@ def tabulated(element: Any, points: np.ndarray) -> np.ndarray:
 
 
 def dual_points(element: Any) -> np.ndarray:
-    """The reference points at which a FInAT element interpolates, in no particular order."""
+    """Return the reference points at which a FInAT element interpolates, in any order."""
     return np.array(element.dual_basis[1].points, dtype=float)
 
 
 def fiat_element(space: Any) -> Any:
-    """The FIAT element of one component, which can tabulate derivatives."""
+    """Return the FIAT element of one component, which can tabulate derivatives."""
     return reference_element(space).fiat_equivalent
 
 
 def cell_quadrature(element: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points and weights of Firedrake's rule of this degree, on a FIAT element's cell."""
+    """Return the points and weights of Firedrake's rule of this degree, on the element's cell."""
     rule = FIAT.create_quadrature(element.get_reference_element(), degree)
     return rule.get_points(), rule.get_weights()
 
 
 def integral_quadrature(integral: Any, functions: list[Any]) -> tuple[Any, np.ndarray]:
-    """Firedrake's rule for an integral, and its points in the reference cell or on each facet."""
+    """Return Firedrake's quadrature rule for an integral, and its points in the reference cell.
+
+    For a facet integral, the points of all the facets are listed one facet after the other.
+    """
     cell, kind = integral.ufl_domain().ufl_cell(), integral.integral_type()
     settings = dict(integral.metadata())
     set_quad_rule(settings, cell, kind, functions)
@@ -136,9 +139,9 @@ _MOST_KNOWN_DEGREES = 1000
 
 
 def estimated_degrees(form: Any) -> list[tuple[tuple[int, ...], Any]]:
-    """For each block of a mixed form, its indices and the quadrature degree that it would get.
+    """Return the indices of each block of a mixed form, with the quadrature degree that it gets.
 
-    The estimate is slow, and is asked for again whenever a parameter changes, so it is cached.
+    The estimate is slow, and is needed again whenever a parameter changes, so it is cached.
     """
     if (signature := form.signature()) not in _KNOWN_DEGREES:
         if len(_KNOWN_DEGREES) >= _MOST_KNOWN_DEGREES:
@@ -156,21 +159,21 @@ def estimated_degrees(form: Any) -> list[tuple[tuple[int, ...], Any]]:
 
 
 def assembler_of(form: Any, **options: Any) -> Any:
-    """An object whose `assemble(tensor=None)` skips the checks that `fd.assemble` repeats."""
+    """Return an assembler, which skips the checks that `fd.assemble` repeats at every call."""
     return get_assembler(form, **options)
 
 
 def with_operands(node: Any, operands: Sequence[Any]) -> Any:
-    """The same UFL operator, applied to other operands."""
+    """Apply the UFL operator of `node` to other operands."""
     return node._ufl_expr_reconstruct_(*operands) if operands else node
 
 
 def repeated_assembly(
     form: Any, space: Any, fields: list[Any]
 ) -> Callable[[list[np.ndarray]], np.ndarray]:
-    """A function that assembles a linear form, given the owned entries of each of its `fields`.
+    """Return a function that assembles a linear form, given the owned entries of its `fields`.
 
-    On a small mesh, Firedrake spends far longer in Python than in its compiled loops. One rank
+    On a small mesh, Firedrake spends far longer in Python than in its compiled loops. A single rank
     has no halos to exchange, so there the function calls those loops directly.
     """
     assembler, tensor = get_assembler(form), fd.Cofunction(space.dual())
@@ -210,14 +213,14 @@ def repeated_assembly(
 
 
 def _memory_of(function: Any) -> list[tuple[slice, np.ndarray]]:
-    """For each part of a function, its place among the entries and the array that holds it."""
+    """Return each part's slice of the function's entries, and the array that holds them."""
     arrays = [dat.data.reshape(-1) for dat in function.dat]
     ends = np.cumsum([0, *map(len, arrays)])
     return [(slice(ends[k], ends[k + 1]), array) for k, array in enumerate(arrays)]
 
 
 def with_default_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Flat solver options, completed as Firedrake completes those of a linear problem."""
+    """Add to flat solver options the defaults that Firedrake uses for a linear problem."""
     defaults = fd.LinearVariationalSolver.DEFAULT_KSP_PARAMETERS
     return set_defaults(dict(options), (), ksp_defaults=dict(defaults))
 

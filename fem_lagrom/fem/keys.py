@@ -39,7 +39,10 @@ def node_keys(space: Space) -> np.ndarray:
 
 
 def position_keys(space: Space) -> np.ndarray:
-    """The keys of format 1: positions, which in a discontinuous space lean to the cell's centre."""
+    """Return the keys of file format 1, which are the positions of the nodes.
+
+    In a discontinuous space, each node is first moved towards the centre of its cell.
+    """
     mesh = space.mesh()
     x = fd.SpatialCoordinate(mesh)
     if space.ufl_element().sobolev_space.name == "L2":
@@ -48,12 +51,12 @@ def position_keys(space: Space) -> np.ndarray:
 
 
 def matching_rows(stored: np.ndarray, wanted: np.ndarray, mesh: Mesh) -> np.ndarray | None:
-    """For each wanted key, the row of the same key in `stored`; None if one has none of its own."""
+    """Return the row of `stored` that equals each wanted key, or None if a match is not unique."""
     low, high = bounding_box(mesh)
     tolerance = 1e-9 * (high - low).max() + 1e-14 * np.abs([low, high]).max()
     if stored.shape[1] != wanted.shape[1]:
         return None
-    # The same numbering is usual, needs no search, and settles keys that occur twice.
+    # Usually the numbering is the same. That needs no search, and allows keys that occur twice.
     if stored.shape == wanted.shape and np.abs(stored - wanted).max(initial=0) < tolerance:
         return np.arange(len(wanted))
     gaps, rows = point_tree(stored).query(wanted, k=2)

@@ -1,4 +1,8 @@
-"""A PETSc KSP for an assembled matrix, whose options mean what they mean in Firedrake."""
+"""Build and run a PETSc KSP for an assembled matrix.
+
+`solver.py` uses this for MUMPS, for multigrid and for the user's own options, which mean the same
+as they do in Firedrake.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -16,16 +20,17 @@ SolverParameters = Mapping[str, Any] | None
 
 
 class FieldBlock(NamedTuple):
-    """A part of the unknowns, for PETSc's fieldsplit."""
+    """One field among the unknowns, for PETSc's fieldsplit preconditioner."""
 
     name: str
     entries: slice  # Among those that this rank owns.
 
 
 class Krylov:
-    """Runs the KSP that `make` builds. `parameters` are the user's options, for messages.
+    """Runs the KSP that `make` builds. The user's `parameters` are needed only for messages.
 
-    A right side that is not finite gives NaN, as a direct solver would. Any failure is raised.
+    A right side that is not finite gives NaN, as it would with a direct solver. Any other failure
+    raises an error.
     """
 
     def __init__(self, make: Callable[[], Any], what: str, parameters: SolverParameters) -> None:
@@ -82,7 +87,7 @@ def configured_ksp(matrix: Any, parameters: Mapping[str, Any], fields: Sequence[
 def _split_fields(
     pc: Any, matrix: Any, fields: Sequence[FieldBlock], options: dict[str, Any]
 ) -> None:
-    """One split a field, or the groups that pc_fieldsplit_K_fields name, as in Firedrake."""
+    """Make a split for each field, or each group in pc_fieldsplit_K_fields, as Firedrake does."""
     rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
     groups: dict[str, list[FieldBlock]] = {}
     while listed := str(options.pop(f"pc_fieldsplit_{len(groups)}_fields", "")):

@@ -1,6 +1,8 @@
-"""Firedrake meshes and functions from the tessellation of another solver's cells.
+"""Make Firedrake meshes and functions from the cells and values in another solver's files.
 
-Firedrake numbers cells and nodes in its own way, so the two meshes are matched by their places.
+The `foreign` package reads the files into a `Tessellation`, and `full/importing.py` makes snapshots
+of the functions. Firedrake numbers cells and nodes in its own way, so the two meshes are matched by
+their coordinates.
 """
 
 from typing import Any
@@ -27,7 +29,7 @@ _PLEX_ORDER = {8: [0, 3, 2, 1, 4, 5, 6, 7]}  # PETSc turns a hexahedron's bottom
 
 
 def mesh_from(theirs: Tessellation) -> Mesh:
-    """A mesh with named boundaries. Its cells are curved if those of the file are."""
+    """Build a mesh with named boundaries. Its cells are curved if those of the file are."""
     corners = theirs.vertices[theirs.corners]
     corners = corners[:, _PLEX_ORDER.get(corners.shape[1], slice(None))]
     vertices, cells = np.unique(corners, return_inverse=True)
@@ -57,7 +59,7 @@ def _mark(plex: Any, boundaries: dict[str, TaggedBoundary], vertices: np.ndarray
 
 
 class Matching:
-    """Makes discontinuous functions on `mesh` from values on the tessellation `theirs`."""
+    """Makes discontinuous functions on `mesh` from values on the file's tessellation, `theirs`."""
 
     def __init__(self, theirs: Tessellation, mesh: Mesh, label: str) -> None:
         self.theirs, self._mesh, self._label = theirs, mesh, label
@@ -86,10 +88,10 @@ class Matching:
         )
 
     def _matched_nodes(self, linear: Any, corners: np.ndarray) -> np.ndarray:
-        """Their node for each of ours (cells, nodes a cell), given their corner for each of ours.
+        """Return the file's node for each of ours (cells, nodes), given the same for the `corners`.
 
-        The corners fix how the two reference cells lie on each other. So the other nodes are
-        matched exactly, however thin or curved the cell is.
+        The corners fix the map between the two reference cells. So the other nodes are matched
+        exactly, however thin or curved the cell is.
         """
         shape, degree = self.theirs.shape, self.theirs.degree
         ours = reference_nodes(fd.FunctionSpace(self._mesh, broken_element(self._mesh, degree)))
@@ -101,7 +103,7 @@ class Matching:
     def function(
         self, values: np.ndarray, shape: tuple[int, ...], is_on_cells: bool = False
     ) -> Function:
-        """A function with values of this `shape`, from theirs at the nodes or in the cells."""
+        """Make a function of this `shape` from the file's `values` at the nodes or in the cells."""
         element = broken_element(self._mesh, 0 if is_on_cells else self.theirs.degree)
         function = fd.Function(shaped_space(self._mesh, element, shape))
         rows = self._cells[:, None] if is_on_cells else self._nodes

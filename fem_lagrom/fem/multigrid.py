@@ -1,4 +1,4 @@
-"""The default solver of large symmetric problems: conjugate gradients with multigrid.
+"""The default solver for large positive definite problems: conjugate gradients with multigrid.
 
 Its work and its memory grow in proportion to the size of the problem. `solver.py` chooses it.
 """
@@ -15,7 +15,7 @@ from fem_lagrom.fem.algebra import apply, assemble_matrix, random_vectors, scale
 from fem_lagrom.fem.arrays import Space, degree_of, norm, summed
 
 Action = Callable[[np.ndarray, np.ndarray], None]
-"""Writes a matrix's product with the first array into the second."""
+"""A function that writes the product of a matrix with its first argument into its second."""
 ActionBuilder = Callable[[], Action | None]
 """Builds the action of a matrix, or returns None if the assembled matrix is faster."""
 
@@ -43,7 +43,10 @@ def _is_like_a_mass(matrix: Any, is_free: np.ndarray) -> bool:
 
 
 def _from_first_degree(space: Space | None, is_free: np.ndarray) -> Any:
-    """The interpolation into a continuous space of higher degree; None for any other."""
+    """Return the interpolation from degree 1 into a scalar continuous space of higher degree.
+
+    For any other space, return None.
+    """
     if space is None or len(space.subspaces) > 1 or space.value_shape:
         return None
     if space.ufl_element().family() not in ("Lagrange", "Q") or degree_of(space) == 1:
@@ -65,7 +68,7 @@ def _coarsened(matrix: Any, interpolation: Any) -> Any:
 
 
 class _Shell:
-    """What PETSc needs of a matrix that is known by its action."""
+    """The context of a PETSc matrix that is known only by its action on vectors."""
 
     def __init__(self, action: Action) -> None:
         self._action = action
@@ -75,7 +78,10 @@ class _Shell:
 
 
 def _operator(matrix: Any, build_action: ActionBuilder | None) -> Any:
-    """The action, if it gives the matrix's own product with a random vector; else the matrix."""
+    """Return a matrix-free operator if it agrees with the matrix on a random vector.
+
+    Otherwise return the matrix itself.
+    """
     if build_action is None or (action := build_action()) is None:
         return matrix
     comm, (probe, product) = matrix.comm.tompi4py(), random_vectors(matrix)

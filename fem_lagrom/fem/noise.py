@@ -21,9 +21,9 @@ _WAVES = 8
 
 
 def smooth_noise(space: Space, generator: np.random.Generator, wrap: bool = True) -> np.ndarray:
-    """The owned values of a sum of random long waves, of about unit size in each component.
+    """Return the owned entries of a sum of random long waves, of about size 1 in each component.
 
-    With `wrap`, the waves fit a periodic mesh, so that its seams get the same value from all sides.
+    With `wrap`, the waves have the periods of a periodic mesh.
     """
     mesh = mesh_of(space)
     low, high = bounding_box(mesh)

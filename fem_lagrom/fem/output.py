@@ -1,4 +1,4 @@
-"""Fields as pictures and as ParaView files."""
+"""Draw fields with Matplotlib, and convert them for ParaView. Reports and commands use this."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,17 +21,17 @@ from fem_lagrom.particles.grid import grid_triangles
 
 
 def plot(field: Function, axes: Any = None, **style: Any) -> Any:
-    """Draw a `field` (a vector's magnitude) on `axes`, in a Matplotlib `style`.
+    """Draw a `field` on `axes`, in a Matplotlib `style`, and return the artist for a colour bar.
 
-    A sphere is drawn as a map. It returns the artist, for a colour bar. Under MPI every rank must
-    call it, and each draws the whole field.
+    A vector is drawn as its magnitude, and a sphere is drawn as a map. Under MPI every rank must
+    call this, and each one draws the whole field.
     """
     grid = Grid(field.function_space().mesh())
     return draw_grid(axes_or_new(axes), grid.axes, grid(field), grid.labels, **style)
 
 
 def vtu_mesh(fields: Mapping[str, Function], resolution: int) -> meshio.Mesh:
-    """The fields for ParaView, whole on rank 0. Each cell edge is cut `resolution` times."""
+    """Gather the fields on rank 0 for ParaView. Each cell edge is cut into `resolution` parts."""
     mesh = next(iter(fields.values())).function_space().mesh()
     if is_periodic(mesh):  # A node on the seam is in two places.
         space = fd.FunctionSpace(mesh, broken_element(mesh, resolution))
@@ -58,7 +58,7 @@ def vtu_mesh(fields: Mapping[str, Function], resolution: int) -> meshio.Mesh:
 
 
 def grid_mesh(grid: Grid, fields: Mapping[str, Function]) -> meshio.Mesh:
-    """The fields on an even grid, for ParaView. It is small however large the mesh is."""
+    """Sample the fields on a regular grid for ParaView, which gives a small file for any mesh."""
     planes = np.meshgrid(*grid.axes, indexing="ij")
     points, numbers = np.zeros((planes[0].size, 3)), np.arange(planes[0].size)
     points[:, : len(planes)] = np.column_stack([plane.ravel() for plane in planes])

@@ -1,4 +1,7 @@
-"""The basis functions of a space on a coarse mesh, as fields on a fine mesh of the same domain."""
+"""Interpolate the basis functions of a coarse mesh onto a fine mesh of the same domain.
+
+`coarsen` uses the results as the modes of its basis.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -13,13 +16,13 @@ from fem_lagrom.fem.geometry import cell_geometry, domain_of
 from fem_lagrom.fem.internals import cell_nodes
 from fem_lagrom.particles.cells import CellMesh
 
-_INWARD = 1e-4  # A node is moved this share of the way to its cell's centre, to choose a side.
-_MISFIT = 0.1  # The share of their size by which the two bounding boxes may differ.
+_INWARD = 1e-4  # A node moves this fraction of the way to its cell's centre, to choose a side.
+_MISFIT = 0.1  # The fraction of their size by which the two bounding boxes may differ.
 _FARTHEST = 1.0  # A point may lie this many cell widths outside a coarse, curved boundary.
 
 
 def prolongation(coarse: Space, fine: Space) -> np.ndarray:
-    """The interpolants (coarse unknowns, owned fine entries) of the coarse basis functions.
+    """Return the interpolated coarse basis functions, with shape (coarse unknowns, owned).
 
     This rank must hold the whole coarse mesh. The result is exact if the spaces are nested.
     """
@@ -47,7 +50,7 @@ def _other_domain() -> InputError:
 
 
 def _moved_nodes(space: Space, share: float) -> np.ndarray:
-    """The owned nodes, each moved by this share of the way to the centre of one of its cells."""
+    """Return the owned nodes, each moved by this fraction of the way to the centre of its cell."""
     mesh = space.mesh()
     x = fd.SpatialCoordinate(mesh)
     centres = fd.Function(shaped_space(mesh, broken_element(mesh, 0), x.ufl_shape)).interpolate(x)
@@ -55,10 +58,11 @@ def _moved_nodes(space: Space, share: float) -> np.ndarray:
 
 
 def _located_nodes(coarse: Mesh, fine: Space) -> tuple[np.ndarray, np.ndarray]:
-    """The coarse cell of each fine node, and the node's reference coordinates in it.
+    """Return the coarse cell of each fine node, and the node's reference coordinates in that cell.
 
-    A node on a side belongs to the cell that lies towards its own. So two points just inside its
-    own cell are located, and their reference coordinates are extrapolated back to the node.
+    A discontinuous field has two values on the side of a coarse cell, and a fine node there needs
+    the value from the side of its own cell. So we locate two points just inside the fine cell, and
+    extrapolate their reference coordinates back to the node.
     """
     lattice, corners, keys = cell_geometry(coarse)
     mesh = CellMesh(lattice, corners, keys, domain_of(coarse))
@@ -75,7 +79,7 @@ def _located_nodes(coarse: Mesh, fine: Space) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _point_evaluation(space: Space, fine: Space) -> sparse.csr_matrix:
-    """The matrix from the entries of a Lagrange `space` to its values at the `fine` nodes."""
+    """Return the matrix that evaluates a field of a Lagrange `space` at the `fine` nodes."""
     cells, references = _located_nodes(space.mesh(), fine)
     values, nodes = tabulate(space, references).T, cell_nodes(space)[cells]
     rows = np.repeat(np.arange(len(cells)), nodes.shape[1])

@@ -1,4 +1,4 @@
-"""Continuous velocities from ones that are constant in each cell, for `SampledFlow`."""
+"""Recover a continuous velocity from one that is constant in each cell, for `SampledFlow`."""
 
 from collections.abc import Sequence
 
@@ -20,16 +20,16 @@ from fem_lagrom.particles.recovery import nodal_fit
 
 
 def is_constant_in_cells(velocity: Expression) -> bool:
-    """Whether it is a Function of degree 0, as a finite volume solver's velocity is."""
+    """Tell whether the velocity is a Function of degree 0, as that of a finite volume solver is."""
     if not isinstance(velocity, fd.Function) or velocity.ufl_element().family() == "Real":
         return False
     return degree_of(velocity.function_space()) == 0
 
 
 def recovered(velocities: Sequence[Function]) -> list[Function]:
-    """Continuous, piecewise linear fields. They are exact if the cells' values are linear.
+    """Fit continuous, piecewise linear fields, which are exact if the true velocity is linear.
 
-    Every rank computes the whole of them, and keeps its own part.
+    Every rank computes the whole fields, and keeps its own part.
     """
     mesh = velocities[0].function_space().mesh()
     scalars = fd.FunctionSpace(mesh, "Lagrange", 1)

@@ -1,4 +1,4 @@
-"""Fields on an even grid, for pictures and tables."""
+"""Sample fields on a regular grid, for the pictures and the tables of a study."""
 
 import firedrake as fd
 import numpy as np
@@ -12,10 +12,10 @@ from fem_lagrom.particles.domain import Domain, east_and_north, from_degrees
 
 
 class Grid:
-    """An even grid over a mesh's bounding box, with about `size` points along the longer side.
+    """A regular grid over a mesh's bounding box, with about `size` points along the longer side.
 
-    In three dimensions it is the plane halfway up, on a sphere it is a map in degrees, and any
-    other surface is seen along its thinnest axis. `labels` name its `axes`.
+    In three dimensions it is the plane at half the height. On a sphere it is a map in degrees, and
+    any other surface is viewed along its thinnest axis. The `labels` name its `axes`.
     """
 
     def __init__(self, mesh: Mesh, size: int = 257) -> None:
@@ -46,7 +46,7 @@ class Grid:
         self._tables: dict[object, np.ndarray] = {}
 
     def __call__(self, field: Function) -> np.ndarray:
-        """field[ix, iy] or field[ix, iy, component], on every rank; NaN outside the mesh.
+        """Return the values [ix, iy] or [ix, iy, component] on every rank, or NaN off the mesh.
 
         A vector on a sphere gets its eastward and northward components.
         """
@@ -64,7 +64,7 @@ class Grid:
         return values.reshape(*map(len, self.axes), *((-1,) if field.ufl_shape else ()))
 
     def _table(self, field: Function) -> np.ndarray:
-        """The element's basis functions at the points: (nodes a cell, points)."""
+        """Return the values (nodes, points) of the element's basis functions at the grid points."""
         element = field.ufl_element()
         if element not in self._tables:
             self._tables[element] = tabulate(field.function_space(), self._refs)
@@ -72,7 +72,7 @@ class Grid:
 
 
 def _plane(low: np.ndarray, high: np.ndarray, size: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Up to two axes, and their points (n, dimension)."""
+    """Return the axes of the grid, which are at most two, and its points (count, dimension)."""
     counts = np.maximum(np.rint((size - 1) * (high - low) / (high - low).max()), 16).astype(int) + 1
     axes = list(map(np.linspace, low[:2], high[:2], counts))
     planes = np.meshgrid(*axes, *((low + high) / 2)[2:, None], indexing="ij")

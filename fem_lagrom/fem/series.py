@@ -21,7 +21,7 @@ from fem_lagrom.fem.arrays import (
     values_of,
 )
 
-_MOST_OF_MEMORY = 0.25  # For one series.
+_MOST_OF_MEMORY = 0.25  # The fraction of the machine's memory that one series may take.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,10 +48,10 @@ class FieldSeries:
 
 
 def allocate(count: int, space: Space) -> np.ndarray:
-    """Return zeros (count, owned).
+    """Return zeros with shape (count, owned).
 
-    If memory is short, they are mapped to a temporary file, and the system keeps in memory only the
-    part that is in use.
+    If memory is short, they are mapped to a temporary file, and the operating system keeps in
+    memory only the part that is in use.
     """
     shape = (count, local_size(space))
     size = 8 * count * shape[1]
@@ -68,7 +68,7 @@ def allocate(count: int, space: Space) -> np.ndarray:
 
 
 def as_series(functions: Sequence[Function] | FieldSeries, name: str) -> FieldSeries:
-    """A checked copy of Functions from one space. A series is passed through as it is."""
+    """Check Functions from one space, and copy them into a series unless they are one."""
     if isinstance(functions, FieldSeries):
         return functions
     if not len(functions) or not all(hasattr(f, "function_space") for f in functions):
@@ -96,7 +96,7 @@ def require_finite(series: FieldSeries) -> FieldSeries:
 
 
 def require_space(space: Space, wanted: Space, name: str, other: str) -> None:
-    """Refuse a `space` that is not the `wanted` one. The names say what each belongs to."""
+    """Refuse a `space` that is not the `wanted` one. The message calls them `name` and `other`."""
     if mesh_of(space) is not mesh_of(wanted):
         raise InputError(
             f"The {name} and {other} are on different meshes. Make or load all fields against "

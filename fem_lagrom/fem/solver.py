@@ -1,6 +1,7 @@
-"""Repeated solves with one matrix, for time steps and for tied fields.
+"""`Solver`, which solves many linear systems with one matrix, for time steps and tied fields.
 
-A singular matrix is refused, unless it only leaves a constant free.
+It chooses among the methods in `direct.py`, `multigrid.py` and `krylov.py`. A singular matrix is
+refused, unless it only leaves a constant free.
 """
 
 import warnings
@@ -19,7 +20,7 @@ from fem_lagrom.fem.failures import SingularError
 from fem_lagrom.fem.krylov import FieldBlock, Krylov, SolverParameters, configured_ksp
 from fem_lagrom.fem.multigrid import ActionBuilder, multigrid_solver
 
-_LONE_RANK = 4  # One rank factorises so much more, as it has no others to share the work with.
+_LONE_RANK = 4  # On one rank, direct solvers are used for problems this many times larger.
 MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -36,7 +37,7 @@ class Solver:
         what: Names the problem in messages.
         parameters: PETSc options, which replace that choice.
         fields: The parts of a mixed problem.
-        reused: Whether there will be so many solves that repacking the factors pays.
+        reused: Whether there will be enough solves to justify a slower set-up.
         space: The function space, which helps multigrid.
         build_action: Builds a faster product with the matrix. Only multigrid calls it.
     """
@@ -71,7 +72,7 @@ class Solver:
 
     @property
     def ksp(self) -> Any:
-        """PETSc's solver, or None if a tuned direct solver is in use."""
+        """PETSc's solver, or None if one of the solvers in `direct.py` is in use."""
         return self._method.ksp if isinstance(self._method, Krylov) else None
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
@@ -85,16 +86,16 @@ class Solver:
             self._method.solve(right, solution)
 
     def solved(self, right: np.ndarray) -> np.ndarray:
-        """As `solve`, but from an array to a new one."""
+        """Solve for a right side that is a plain array, and return the solution as a new array."""
         load, solution = Buffer(len(right), self._comm), Buffer(len(right), self._comm)
         load.array[:] = right
         self.solve(load, solution)
         return solution.array
 
     def require_regular(self) -> None:
-        """Refuse a matrix from whose product with a vector that vector cannot be recovered.
+        """Refuse a singular matrix. The test is to recover a known vector x from A x.
 
-        A preconditioner that is applied only once gets a warning if it cannot recover it.
+        If the options apply an inexact preconditioner only once, a large error gives a warning.
         """
         is_one_sweep = self.ksp is not None and self.ksp.getType() == "preonly"
         if not (self._method.is_direct or is_one_sweep):
@@ -121,11 +122,14 @@ class Gauge(NamedTuple):
 
 
 class GaugedSolver(Solver):
-    """Solves A x + sum of lambda_k m_k = b and m_k . x = 0, for the gauges' integrals m_k.
+    """Solves a system that is singular only because it leaves some constants free.
 
-    So b loses its mean and x has none. To keep the matrix sparse, and definite if it was
-    semidefinite, one diagonal entry a gauge is raised, and a small system undoes that.
-    The solution x of the raised `matrix` gains (`measures` @ x) @ `corrections`.
+        A x + sum of lambda_k m_k = b,     m_k . x = 0
+
+    Here m_k is the `integral` of gauge k, so the mean of b is removed and x has zero mean. Adding
+    the rows m_k would make the matrix dense and indefinite. Instead, one diagonal entry is
+    increased for each gauge, and the Woodbury formula corrects for that: the solution x of the
+    changed `matrix` gains (`measures` @ x) @ `corrections`.
     """
 
     def __init__(self, matrix: Any, gauges: list[Gauge], *arguments: Any, **options: Any) -> None:
@@ -160,14 +164,14 @@ class GaugedSolver(Solver):
 
 
 def solver_for(matrix: Any, gauges: list[Gauge], *arguments: Any, **options: Any) -> Solver:
-    """The other arguments are those of `Solver`."""
+    """Return a `GaugedSolver` if there are gauges, and otherwise a `Solver`."""
     if gauges:
         return GaugedSolver(matrix, gauges, *arguments, **options)
     return Solver(matrix, *arguments, **options)
 
 
 def _unit_vector(comm: Any, constant: np.ndarray) -> np.ndarray:
-    """1 at one entry, on one rank, at which `constant` is largest."""
+    """Return the distributed unit vector for one entry at which `constant` is largest."""
     unit = np.zeros(len(constant))
     if comm.rank == np.argmax(comm.allgather(np.abs(constant).max(initial=0.0))):
         unit[np.abs(constant).argmax()] = 1.0

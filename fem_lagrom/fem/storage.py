@@ -24,8 +24,8 @@ from fem_lagrom.fem.embedding import Embedding
 from fem_lagrom.fem.keys import matching_rows, node_keys, position_keys
 from fem_lagrom.fem.series import FieldSeries, allocate
 
-_ROWS = 64  # Fields at a time.
-_NODES = 50_000  # Nodes at a time, so that no rank holds those of a whole large mesh.
+_ROWS = 64  # The number of fields that are read or written at a time.
+_NODES = 50_000  # Nodes are read in blocks of this size, so that no rank holds a whole large mesh.
 
 
 @contextmanager
@@ -36,7 +36,11 @@ def writing_fields(
     case: str = "",
     made_from: Mapping[str, Any] | None = None,
 ) -> Iterator[h5py.File]:
-    """Write the fields from all ranks; the block adds what is the same on every rank."""
+    """Write the fields from all ranks, and yield the open file.
+
+    The caller may add data that are the same on every rank. The file gets its name only when it is
+    complete.
+    """
     comm = next(iter(fields.values())).space.comm
     embeddings, size = {}, 0
     for name, series in fields.items():
@@ -82,7 +86,7 @@ def _variant(element: Any) -> str:
 
 
 def _description(embedding: Embedding) -> str:
-    """Empty for Lagrange elements, which their nodes describe."""
+    """Describe the element. A Lagrange element needs no text, because its nodes identify it."""
     if embedding.nodal is embedding.space:
         return ""
     element = scalar_element(embedding.space)
@@ -92,7 +96,7 @@ def _description(embedding: Embedding) -> str:
 def read_fields(
     group: h5py.Group, space: Space, name: str, chosen: slice = slice(None)
 ) -> FieldSeries:
-    """The `chosen` stored fields on `space`, which must have the same nodes in any order."""
+    """Read the `chosen` stored fields onto `space`, which must have the same nodes in any order."""
     parts = parts_of(space)
     rows = range(len(group["0/values"]))[chosen]
     result = allocate(len(rows), space)
@@ -115,7 +119,7 @@ def read_fields(
 
 
 def _at_nodes(stored: h5py.Dataset, rows: range, nodes: np.ndarray) -> np.ndarray:
-    """stored[rows, nodes], for nodes in any order."""
+    """Read stored[rows, nodes], where the nodes may be in any order."""
     values = np.empty((len(rows), len(nodes), stored.shape[2]))
     for first in np.unique(nodes // _NODES) * _NODES:
         inside = np.flatnonzero((nodes >= first) & (nodes < first + _NODES))
@@ -125,7 +129,7 @@ def _at_nodes(stored: h5py.Dataset, rows: range, nodes: np.ndarray) -> np.ndarra
 
 
 def _keys_near(group: h5py.Group, wanted: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The stored rows that lie in the box around the `wanted` keys, and their keys."""
+    """Return the stored rows that lie in the bounding box of the `wanted` keys, and their keys."""
     low, high = bounding_box(mesh)
     margin = 1e-6 * (high - low).max() + 1e-12 * np.abs([low, high]).max()
     places = wanted[:, : len(low)]
@@ -141,6 +145,7 @@ def _keys_near(group: h5py.Group, wanted: np.ndarray, mesh: Mesh) -> tuple[np.nd
 
 
 def _stored_order(group: h5py.Group, embedding: Embedding) -> np.ndarray | None:
+    """Return the stored row of each owned node, or None if the file has another mesh or element."""
     space = embedding.nodal
     shape = (space.dim() // space.block_size, space.block_size)
     same_element = group.attrs.get("element", "") == _description(embedding)
@@ -164,7 +169,7 @@ def _version_1_advice(group: h5py.Group) -> str:
 
 
 def stored_space(group: h5py.Group, mesh: Mesh) -> Space:
-    """The space of stored scalar Lagrange fields, on `mesh`."""
+    """Return the space on `mesh` that holds the stored scalar Lagrange fields."""
     element = group["0"].attrs
     family, variant = element["family"], element["variant"] or None
     if family == "TensorProductElement":

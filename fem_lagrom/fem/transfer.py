@@ -1,4 +1,7 @@
-"""Fields carried between two copies of one mesh, however each is numbered and partitioned."""
+"""Copy fields between two copies of one mesh, however each is numbered and partitioned.
+
+This joins runs and checkpoint files that each made or loaded their own mesh.
+"""
 
 import numpy as np
 
@@ -8,11 +11,11 @@ from fem_lagrom.fem.embedding import Embedding
 from fem_lagrom.fem.keys import matching_rows, node_keys
 from fem_lagrom.fem.series import FieldSeries, require_space
 
-_ROWS = 16  # Fields at a time, since each rank holds those whole.
+_ROWS = 16  # The number of fields that are copied at a time. Every rank holds them whole.
 
 
 def transferred(series: FieldSeries, space: Space, name: str, other: str) -> FieldSeries:
-    """The series on `space`. `name` and `other` say in an error what the two belong to."""
+    """Return the series on `space`. Error messages call the two sides `name` and `other`."""
     if mesh_of(series.space) is mesh_of(space):
         require_space(series.space, space, name, other)
         return series

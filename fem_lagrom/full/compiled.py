@@ -1,8 +1,8 @@
-"""Explicit steps of the full model on one rank, with no Python between the stages.
+"""Take explicit steps of the full model on one rank, with no Python between the stages.
 
-The equation is exported as a `MeshSystem`, and the online stage's Runge-Kutta loop steps it. The
-general scheme checks that system before each run. It also takes every step that is out of the
-ordinary, so both paths fail and recover in the same way.
+The equation is exported as a `MeshSystem`, and the Runge-Kutta loop of the `online` package steps
+it. The general scheme in `explicit.py` checks that system before each run. It also repeats every
+step that fails, so both paths fail and recover in the same way.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ Run = tuple[np.ndarray, float, float]
 
 
 class _Programs:
-    """One equation's compiled programs, by the error that their precision may add to."""
+    """The compiled programs of one equation, by the error that decides their precision."""
 
     def __init__(self, discrete: Discretisation) -> None:
         self.system: MeshSystem | None = None

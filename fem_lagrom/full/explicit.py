@@ -1,4 +1,4 @@
-"""The explicit scheme, for equations that are neither stiff nor constrained."""
+"""The explicit time scheme, for equations that are neither stiff nor constrained."""
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from fem_lagrom.online.runge_kutta import THREE_EIGHTHS
 
 
 class ExplicitRungeKutta(Scheme):
-    """Kutta's fourth-order 3/8 rule with a third-order estimate, at four evaluations a step.
+    """Kutta's fourth-order 3/8 rule, with a third-order error estimate.
 
-    The estimate and the cubic dense output use the slope at the end, which starts the next step.
-    Coefficients: Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, II.4.
-    What is integrated is mass @ state, so moving Dirichlet data need no time derivative.
+        M k_i = f(u + h sum over j < i of a_ij k_j, t + c_i h)
+
+    The estimate and the cubic dense output use a fifth slope at the end of the step. The next step
+    reuses it, so a step costs four evaluations. The coefficients are those of Hairer, Norsett and
+    Wanner, Solving Ordinary Differential Equations I, section II.4.
+
+    The scheme integrates mass @ state, so moving Dirichlet data need no time derivative.
     """
 
     error_order = 4
@@ -61,7 +65,7 @@ class ExplicitRungeKutta(Scheme):
         return stage, (h * THREE_EIGHTHS.error_weights) @ slopes
 
     def adopt(self, start: float, end: float, before: np.ndarray, slopes: np.ndarray) -> None:
-        """Take a step that was made elsewhere as the last attempt, so that `dense` serves it."""
+        """Record a step of the compiled loop, so that `dense` can interpolate in it."""
         self._slopes[:], self._start, self._h = slopes, start, end - start
         self._before, self._after = before.copy(), np.empty(0)
 

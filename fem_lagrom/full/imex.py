@@ -1,4 +1,4 @@
-"""The implicit-explicit scheme, for equations whose stiff terms and constraints are linear."""
+"""The implicit-explicit time scheme, for equations whose stiff terms and constraints are linear."""
 
 import numpy as np
 
@@ -30,10 +30,10 @@ class ImplicitExplicit(Scheme):
          [9, 63, 27, -63, 0]]
     ) / 36  # fmt: skip
     _TIMES, _DIFFERENCE = _IMPLICIT.sum(axis=1), _IMPLICIT - _EXPLICIT
-    # Mixtures of the three inner stages that meet the second-order conditions at a share s.
+    # Combinations of the three inner stages that are of second order at a fraction of the step.
     _MIXTURE = np.linalg.inv(np.array([_TIMES, _IMPLICIT @ _TIMES, _EXPLICIT @ _TIMES])[:, 1:4])
     _AT_END, _AT_MIDDLE = _MIXTURE @ [1, 1 / 2, 1 / 2], _MIXTURE @ [1 / 2, 1 / 8, 1 / 8]
-    # A function at the step's end, less the parabola through it at the explicit stages' times.
+    # These weights give a function's final value, minus its extrapolation from the explicit stages.
     _UNSEEN = np.array([-0.5, 0.0, -4.5, 4.0, 1.0])
 
     def __init__(

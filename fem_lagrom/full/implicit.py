@@ -1,4 +1,4 @@
-"""The fully implicit scheme, for stiff equations and for nonlinear or unsteady constraints."""
+"""The fully implicit time scheme, for stiff equations and for nonlinear or unsteady constraints."""
 
 from collections.abc import Callable
 
@@ -31,7 +31,7 @@ EMBEDDED = np.array([
 SHARES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
 
 _CAUTION = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
-_SLOW_RATE = 0.1  # If Newton's method contracts by less, the next step gets a new Jacobian.
+_SLOW_RATE = 0.1  # If Newton's method converges more slowly, the next step gets a new Jacobian.
 
 
 class FullyImplicit(Scheme):
@@ -104,7 +104,10 @@ class FullyImplicit(Scheme):
         return self._solvers(DIAGONAL * rounded(self._end - self._start))
 
     def _take_stages(self, careful: bool) -> bool:
-        """Whether all converge. A `careful` pass starts each stage from the one before."""
+        """Solve all the stages, and tell whether they converged.
+
+        A `careful` pass starts each stage from the one before it, and not from an extrapolation.
+        """
         h, increments = self._end - self._start, self._increments
         self._test = NewtonTest(self.norms, self.allowance, self._is_adaptive)
         for k in range(1, len(SHARES)):
@@ -116,7 +119,7 @@ class FullyImplicit(Scheme):
             try:
                 if not self._converge(k, known, renews=careful and not self._is_adaptive):
                     return False
-            except SingularError:  # Only at this step and state, as the first solver was tested.
+            except SingularError:  # The first solver was tested, so only this step is singular.
                 if self._is_linear and not self._is_adaptive:
                     raise
                 return False
@@ -124,7 +127,7 @@ class FullyImplicit(Scheme):
         return True
 
     def _converge(self, k: int, known: np.ndarray, renews: bool) -> bool:
-        """Newton's method for stage k. If it `renews`, each iteration gets its own Jacobian."""
+        """Solve stage k by Newton's method. If it `renews`, each iteration gets a new Jacobian."""
         state, increment, is_last = self._before, self._increments[k], SHARES[k] == 1
         time = self._end if is_last else self._start + SHARES[k] * (self._end - self._start)
         moved, rows = self._moved(state, time), self.discrete.boundary.rows
@@ -153,7 +156,7 @@ class FullyImplicit(Scheme):
 
 
 def _guess(k: int) -> np.ndarray:
-    """Weights that give stage k from the parabola through three earlier stages near it."""
+    """Return the weights that predict stage k from a parabola through three earlier stages."""
     known = [0, *sorted(range(1, k), key=lambda j: abs(SHARES[j] - SHARES[k]))[:2]]
     powers = np.arange(len(known))
     weights = np.zeros(k)
@@ -162,7 +165,7 @@ def _guess(k: int) -> np.ndarray:
 
 
 def _interpolation() -> Callable[[float], np.ndarray]:
-    """Weights of the increments that meet the conditions of order three at any share of a step."""
+    """Return the dense output: weights of the increments, of third order at any point of a step."""
     conditions = np.array([SHARES, SHARES**2, SHARES**3, 3 * WEIGHTS @ SHARES**2])
     inverse, last = np.linalg.pinv(conditions), np.eye(len(SHARES))[-1]
     return lambda s: s * last + inverse @ (np.array([s, s**2, s**3, s**3]) - s)

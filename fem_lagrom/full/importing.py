@@ -1,7 +1,8 @@
-"""From other solvers' files, arrays or checkpoints to the series of fields in `Snapshots`.
+"""Convert other solvers' files, arrays or checkpoints to the series of fields in `Snapshots`.
 
-`foreign` reads the files and `fem.matching` makes functions of their values. This module chooses
-the space that holds them: the equation's, or else the one that the file implies.
+The `foreign` package reads the files, and `fem/foreign_meshes.py` makes functions of their values.
+This module chooses the space that holds them: the equation's, or else the one that the file
+implies.
 """
 
 from collections.abc import Mapping
@@ -31,7 +32,7 @@ from fem_lagrom.foreign.tessellation import Tessellation
 
 Names = str | Mapping[str, str]
 
-_NEGLIGIBLE = 1e-9  # Of a vector's size: OpenFOAM leaves round-off in the unused component.
+_NEGLIGIBLE = 1e-9  # Relative to a vector. OpenFOAM leaves round-off in the unused component.
 
 
 class Imported(NamedTuple):
@@ -41,13 +42,13 @@ class Imported(NamedTuple):
 
 
 def _is_for_firedrake(path: Path) -> bool:
-    """Whether it is a CheckpointFile, or by its name one that is not whole."""
+    """Tell whether the file is a CheckpointFile, or has the name of one but is damaged."""
     is_named_so = path.suffix.lower() in (".h5", ".hdf5") and not format_of(path)
     return is_named_so or (path.is_file() and is_checkpoint(path))
 
 
 def mesh_in(paths: Paths, name: Names) -> Mesh:
-    """The mesh of the first file, on which the field `name` lives."""
+    """Read the mesh on which the field `name` lives from the first of the files."""
     path = listed_paths(paths)[0]
     first = name if isinstance(name, str) else next(iter(name.values()))
     if not _is_for_firedrake(path):
@@ -84,7 +85,7 @@ def import_arrays(
 
 
 def _sources(name: Names, equation: Equation | None) -> list[str | None]:
-    """The file's name for each part of the state; None for a multiplier that it lacks."""
+    """Return the file's name for each part of the state, or None for a multiplier that it lacks."""
     if equation is None:
         return [name] if isinstance(name, str) else list(name.values())
     evolving = [field for field in equation.state if field not in equation.multipliers]
@@ -157,7 +158,7 @@ def _from_series(
 
 
 def _own_space(frames: list[_Frame], mesh: Mesh) -> Space:
-    """The space that holds a field as the file has it, in all its frames."""
+    """Return the space that holds the field, at all its times, as the file represents it."""
     first, dimension = frames[0], mesh.geometric_dimension
     theirs, shape = first.matching.theirs, first.values.shape[1:]
     if shape == (3,) and all(_unpadded(frame, (dimension,)) is not None for frame in frames):
@@ -172,9 +173,9 @@ def _own_space(frames: list[_Frame], mesh: Mesh) -> Space:
 
 
 def _unpadded(frame: _Frame, shape: tuple[int, ...]) -> np.ndarray | None:
-    """The values in this shape, without the zeros that pad vectors and tensors to three dimensions.
+    """Return the values in this `shape`, without the zeros that pad them to three dimensions.
 
-    It is None if they have another shape, or if more than zeros would be lost.
+    The result is None if they have another shape, or if more than zeros would be lost.
     """
     values = frame.values
     if values.shape[1] == np.prod(shape):
@@ -209,7 +210,7 @@ def _values_in(space: Space, frame: _Frame) -> np.ndarray:
 def _from_checkpoints(
     files: list[Path], name: Names, ftle: str | None, times: Any, equation: Equation | None
 ) -> Imported:
-    """Each file has a mesh of its own, from which its fields are carried to a common one."""
+    """Read CheckpointFiles. Each has its own mesh, so its fields are copied to a common one."""
     names = [name] if isinstance(name, str) else _sources(name, equation)
     label = str(next(filter(None, names)))
     space, ftle_space = equation and equation.space, None
@@ -253,7 +254,7 @@ def _is_new(times: np.ndarray, lengths: list[int]) -> np.ndarray:
 
 
 def _joined_parts(series: list[Any], space: Space, what: str) -> np.ndarray:
-    """The whole state, from one series or from one for each part."""
+    """Return the values of the whole state, from one series or from one series for each part."""
     other = "the equation or the first file"
     if len(series) == 1:
         return transferred(series[0], space, what, other).values

@@ -1,7 +1,8 @@
-"""The matrices J that the schemes treat implicitly: the steady linear terms, or the Jacobian.
+"""Assemble the matrix J that a time scheme treats implicitly.
 
-Each scheme evaluates the whole right-hand side itself. So J decides how stable and how fast a
-step is, but no error in J can make a step consistent with another equation.
+J holds either the steady linear terms or the whole Jacobian, and `stage_solver.py` solves with it.
+Each scheme evaluates the whole right-hand side itself. So J decides how stable and how fast a step
+is, but an error in J cannot make the scheme converge to a wrong solution.
 """
 
 from typing import Any, NamedTuple
@@ -20,15 +21,15 @@ from fem_lagrom.fem.arrays import Expression, Form
 from fem_lagrom.fem.internals import assembler_of
 
 Derivatives = dict[int, Any]
-"""Matrices by the number of the field that they multiply: 0 is the state, and k + 1 is tie k."""
+"""Matrices by the index of the field that they multiply. The state is 0, and tied fields follow."""
 
 
 class Linearisation(NamedTuple):
     """The derivatives of the right-hand side and of the tied problems' loads, as matrices."""
 
     rhs: Derivatives
-    ties: list[Derivatives]  # Of each tie's load. Empty unless `rhs` acts through tied fields.
-    form: Form  # That of rhs[0].
+    ties: list[Derivatives]  # This is empty unless `rhs` acts through tied fields.
+    form: Form  # The bilinear form of rhs[0].
 
     def is_finite(self) -> bool:
         matrices = [matrix for each in (self.rhs, *self.ties) for matrix in each.values()]
@@ -39,7 +40,7 @@ NO_TERMS = Linearisation({}, [], ufl.Form([]))
 
 
 def linear_terms(discrete: Discretisation, has_own_solver: bool) -> Linearisation:
-    """The terms that are linear and steady, with those that act through linear tied problems."""
+    """Assemble the steady linear terms, including those that act through linear tied problems."""
     form = ufl.Form([])
     for piece in discrete.pieces:
         if piece.degree == 1 and not piece.is_unsteady:
@@ -53,7 +54,7 @@ def linear_terms(discrete: Discretisation, has_own_solver: bool) -> Linearisatio
 
 
 class Jacobian:
-    """The derivative of the right-hand side. Each assembly overwrites the matrices of the last."""
+    """Assembles the derivative of the right-hand side. Each call overwrites the last matrices."""
 
     def __init__(self, discrete: Discretisation, has_own_solver: bool) -> None:
         self._discrete, self._couples_ties = discrete, couples_ties(discrete, has_own_solver)
@@ -82,7 +83,7 @@ class Jacobian:
 
 
 def _assembled(rhs: dict[int, Form], ties: list[dict[int, Form]], assemble: Any) -> Linearisation:
-    """Without `ties`, only the derivative in the state itself is kept."""
+    """Assemble the forms. Without `ties`, only the derivative with respect to the state is kept."""
     return Linearisation(
         {k: assemble(form) for k, form in rhs.items() if k == 0 or ties},
         [{k: assemble(form) for k, form in forms.items()} for forms in ties],
@@ -91,9 +92,10 @@ def _assembled(rhs: dict[int, Form], ties: list[dict[int, Form]], assemble: Any)
 
 
 def couples_ties(discrete: Discretisation, has_own_solver: bool) -> bool:
-    """Whether the tied fields are unknowns of a stage.
+    """Tell whether the tied fields are among the unknowns of a Runge-Kutta stage.
 
-    A user's solver was chosen for the state alone, so terms that are not stiff are kept out of it.
+    A user's own solver was chosen for the state alone. So with such a solver, they are included
+    only if a stiff term acts through them.
     """
     if not has_own_solver:
         return True
@@ -103,7 +105,10 @@ def couples_ties(discrete: Discretisation, has_own_solver: bool) -> bool:
 
 
 def _order(summand: Summand, discrete: Discretisation) -> int:
-    """How many derivatives a term takes of the state, through any tied fields."""
+    """Return the order of a term as a differential operator on the state, through tied fields.
+
+    The left side of a tied problem smooths its field, so its derivatives count as negative.
+    """
     order = _derivatives(*summand.monomial.test_jets)
     for tie, problem in zip(discrete.ties, discrete.statement.ties, strict=True):
         if summand.depends_on(problem.field):

@@ -1,4 +1,7 @@
-"""The full-order finite element model: it steps an `Equation` in time and gives `Snapshots`."""
+"""`FullOrderModel`, which steps an `Equation` in time and gives `Snapshots`.
+
+This module chooses the scheme, checks the operators and runs the main loop.
+"""
 
 import threading
 import warnings
@@ -49,31 +52,31 @@ _LOCK = threading.RLock()
 
 @contextmanager
 def _one_thread_at_a_time() -> Iterator[None]:
-    """Runs share Firedrake's caches, and often one equation's Constants, so they take turns."""
+    """Let only one thread run a model. Runs share Firedrake's caches, and often their Constants."""
     with _LOCK:
         yield
 
 
 class FullOrderModel:
-    """Integrates an equation in time.
+    """Integrates an equation in time, by the finite element method.
 
-    Before its first step, each run builds the equation's forms afresh and compares our operators
-    with Firedrake's assembly. An operator that differs is replaced by a slower one that is right,
-    and a `SlowPathWarning` says which.
+    Before its first step, each run rebuilds the equation's forms and compares our operators with
+    Firedrake's assembly. An operator that differs is replaced by a slower one that is right, and a
+    `SlowPathWarning` names it.
 
     Args:
-        equation: What to solve. Parameters that are assigned later take effect in the next run.
+        equation: The equation. Parameters that are assigned later take effect in the next run.
         scheme: "explicit", "imex" or "implicit". By default a stiff equation gets "implicit",
             as does a mixed formulation. Incompressible flow gets "imex".
         tolerance: The error of each step in each field, relative to that field.
-        absolute_tolerance: An error that is allowed on top, as a root mean square of the entries.
+        absolute_tolerance: An additional allowed error, as a root mean square of the entries.
             By default it is far below what the initial state and the forcing suggest.
         step: A fixed step, in place of the tolerances.
         solver_parameters: PETSc options for every linear solve, as in Firedrake. Those under the
             key "tied" are for the tied fields alone. The keys "appctx" and "near_nullspace" stand
             for the arguments of Firedrake's solvers that have those names.
         perturbation: The size of smooth noise that is added to the initial state.
-        seed: Fixes that noise.
+        seed: The random seed of that noise.
         precision: With "auto", compiled steps read large factors in single precision if that adds
             less than a tenth of the `tolerance`. With "double" they never do.
     """
@@ -135,7 +138,7 @@ class FullOrderModel:
                 for the window that starts at its time.
             initial: The state at `start`, if it is not the equation's initial state.
             start: The time at which the run begins.
-            progress: Called now and then with the share that is done.
+            progress: A function that is called from time to time with the fraction that is done.
         """
         times = increasing_times(times)
         recorder = Recorder(self.equation, times, ftle)
@@ -150,7 +153,10 @@ class FullOrderModel:
         initial: Function | None = None,
         start: float = 0.0,
     ) -> Iterator[Snapshots]:
-        """As `run`, but `size` snapshots at a time, none of them kept, for `POD.fit_blocks`."""
+        """Run as `run` does, but yield `size` snapshots at a time, for `POD.fit_blocks`.
+
+        The model keeps none of them, so the whole run need not fit in memory.
+        """
         times, state = increasing_times(times), self._initial(initial)
         check_for_run(self.equation, state, finite("start", start), times[-1])
         back = min(ftle.horizon, 0.0) if ftle else 0.0
@@ -168,11 +174,11 @@ class FullOrderModel:
     def refined(
         self, snapshots: Snapshots, parts: int, *, progress: Progress = no_progress
     ) -> Snapshots:
-        """The `snapshots`, with each gap between them cut into so many `parts`.
+        """Return the `snapshots` with each time interval between them cut into this many `parts`.
 
-        The model is run again from each, with the parameter values that they were made with. That
-        costs as much as their own run. A large basis needs about eight snapshots a mode. The
-        result has no FTLE. `progress` is as for `run`.
+        The model is run again from each snapshot, at the parameter values that they were made with.
+        That costs as much as their own run. A large basis needs about eight snapshots for each
+        mode. The result has no FTLE fields. `progress` is the same as for `run`.
         """
         require_space(snapshots.space, self.equation.space, "snapshots", "the equation")
         shares = np.arange(count("parts", parts)) / parts
@@ -195,10 +201,10 @@ class FullOrderModel:
 
     @_one_thread_at_a_time()
     def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
-        """The `state` with the multipliers, such as the pressure, that belong to it at `time`.
+        """Return the `state` with the multipliers, such as the pressure, that it has at `time`.
 
-        It is also made to meet the boundary conditions and the constraints. `scale` is roughly
-        the time over which the flow changes.
+        The result also meets the boundary conditions and the constraints. `scale` is roughly the
+        time over which the flow changes.
         """
         require_space(state.function_space(), self.equation.space, "state", "the equation")
         h = NEGLIGIBLE * positive("scale", scale)
@@ -208,7 +214,7 @@ class FullOrderModel:
         return as_function(self.equation.space, values, state.name())
 
     def _scheme(self, discrete: Discretisation) -> Scheme:
-        """The last one is kept, with its factors, for as long as it suits."""
+        """Return the time scheme. It is cached, with its factors, until the settings change."""
         discrete.solve_ties_with(self._tied_parameters)
         key = (discrete, discrete.slowness, self.scheme, self.step is None)
         if self._built is None or self._built[0] != key:
@@ -233,7 +239,7 @@ class FullOrderModel:
         span: tuple[float, float],
         is_checked: bool,
     ) -> Stepper:
-        """Explicit steps are compiled where that is possible, unless the user chose the solvers."""
+        """Return the stepper. Explicit steps with the default solvers may be compiled."""
         has_own_solvers = self._solver_parameters or self._tied_parameters
         if isinstance(scheme, ExplicitRungeKutta) and not has_own_solvers:
             error = tolerance.relative if tolerance and allows_single(self.precision) else 0.0
@@ -263,7 +269,10 @@ class FullOrderModel:
 def _for_stages_and_ties(
     parameters: SolverParameters, is_mixed: bool
 ) -> tuple[SolverParameters, SolverParameters]:
-    """Options that suit only a time step's own matrix leave the ties to their default."""
+    """Split the user's options into those for the time steps and those for the tied fields.
+
+    Without the key "tied", both get the same options, unless these suit only a time step's matrix.
+    """
     options = dict(parameters or {})
     tied = options.pop("tied", None)
     if unused := [key for key in options if key.partition("_")[0] in ("snes", "ts")]:
@@ -282,7 +291,7 @@ def _for_stages_and_ties(
 
 
 def _default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str:
-    """A run `is_free` if the user has chosen neither its step nor its solver."""
+    """Choose the scheme. A run `is_free` if the user has chosen neither its step nor its solver."""
     if stiff or not discrete.has_plain_constraints:
         return "implicit"
     if not discrete.multiplier_parts:
@@ -299,7 +308,10 @@ def _has_determined_multipliers(discrete: Discretisation) -> bool:
 
 
 def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:
-    """Earlier releases took IMEX steps for a stiff quadratic equation, so their runs go on so."""
+    """Return the default scheme of earlier releases, with which their interrupted runs resume.
+
+    They took IMEX steps for a stiff quadratic equation.
+    """
     is_quadratic = all(piece.degree <= 2 for piece in discrete.pieces)
     is_quadratic &= all(tie.is_plain for tie in discrete.ties)
     may_split = is_quadratic and discrete.has_plain_constraints and not discrete.slowness
@@ -314,9 +326,9 @@ def continued(
     times: ArrayLike,
     ftle: Diagnostic | None = None,
 ) -> Snapshots:
-    """A run that goes on from one of the model's own states.
+    """Continue a run from one of the model's own states.
 
-    It is neither perturbed nor checked against Firedrake again.
+    The state is not perturbed, and the operators are not compared with Firedrake's again.
     """
     recorder = Recorder(model.equation, increasing_times(times), ftle)
     return record_run(model, recorder, values_of(state), float(start), is_checked=True)

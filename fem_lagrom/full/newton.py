@@ -1,7 +1,7 @@
-"""Decides when Newton's method has solved a stage of the implicit scheme.
+"""Decide when Newton's method has solved a stage of the scheme in `implicit.py`.
 
-An iteration whose changes contract at the rate q still has an error of about q / (1 - q) times
-its last change (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8).
+If the updates shrink by the factor q in each iteration, the remaining error is about q / (1 - q)
+times the last update (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8).
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.full.scheme import Allowance
 
-_SHARE = 0.03  # Of the error that a step may make.
+_SHARE = 0.03  # Newton's method may cause this fraction of the error that a step is allowed.
 _UNKNOWN_RATE = 0.5
 _STALLED_RATE = 0.7
 _ROUND_OFF = 1e-12  # Relative to the whole state.
@@ -25,7 +25,7 @@ class Verdict(Enum):
 
 
 class NewtonTest:
-    """Watches all the stages of one step. `worst_rate` is the slowest contraction that it saw."""
+    """The convergence test for all the stages of one step. `worst_rate` is the largest q so far."""
 
     def __init__(self, norms: FieldNorms, allowance: Allowance, is_adaptive: bool) -> None:
         self._norms, self._allowance = norms, allowance
@@ -36,14 +36,14 @@ class NewtonTest:
         self._is_measured, self.worst_rate = False, 0.0
 
     def begin_stage(self, is_last: bool) -> None:
-        """The last stage is the step's result, so it does not rely on the rates of the others."""
+        """Start a stage. The last one gives the result, so it does not trust earlier rates."""
         self._weights = self._last_weights if is_last else self._inner_weights
         self._rate, self._errors = _UNKNOWN_RATE, list[float]()
         if self._is_measured and not is_last:
             self._rate = min(3 * self.worst_rate + 1e-3, _UNKNOWN_RATE)
 
     def verdict(self, change: np.ndarray, iterate: np.ndarray, is_patient: bool) -> Verdict:
-        """A patient test lets the changes grow for a while, as full Newton steps may."""
+        """Judge the latest `change`. With `allows_growth`, the changes may grow for a while."""
         changes, norms = self._norms(change, iterate)
         relative, absolute = self._allowance
         errors = self._weights * changes / (relative * self._norms.sizes(norms) + absolute + 1e-300)
@@ -69,7 +69,7 @@ class NewtonTest:
             self._is_measured, self.worst_rate = True, max(self.worst_rate, self._rate)
 
     def _is_round_off(self, errors: np.ndarray, changes: np.ndarray, norms: np.ndarray) -> bool:
-        """Whether only noise is left. That of a multiplier grows as 1 / h, so it has no bound."""
+        """Tell whether only round-off is left. That of a multiplier grows like 1 / h."""
         evolving = self._norms.evolving
         is_noise = changes <= _ROUND_OFF * np.linalg.norm(norms)
         is_still = bool(np.all(((errors <= 1) | is_noise)[evolving]))

@@ -1,4 +1,8 @@
-"""Collects the snapshots of a full run, and the velocity frames that their FTLE fields need."""
+"""Collect the snapshots of a full run, and the velocities that their FTLE fields need.
+
+The FTLE of a snapshot needs the velocity at many times in a *window* that starts or ends at the
+snapshot. The recorder takes those from the dense output of the time scheme.
+"""
 
 from collections.abc import Callable
 
@@ -20,10 +24,10 @@ class _OpenWindow:
 
 
 class Recorder:
-    """Takes what it needs from each step. It holds velocity frames only for unfinished windows.
+    """Takes what it needs from each step. It holds velocities only for the unfinished windows.
 
-    The first `finished` rows of the `series` are complete. Snapshot k needs the flow from
-    `opening[k]` on, and the last one needs it until `end`.
+    The first `finished` rows of the `series` are complete. Snapshot k needs the flow from the time
+    `opening[k]` on, and the last snapshot needs it until `end`.
     """
 
     def __init__(
@@ -45,7 +49,7 @@ class Recorder:
             self.escapes = FieldSeries(space, np.zeros((1, size)), "escaped")
 
     def next_needed(self, time: float) -> float:
-        """The first moment after `time` at which a window needs the flow."""
+        """Return the first time after `time` at which a window needs the flow."""
         if self._windows is None:
             return np.inf
         unopened = self.opening[self.opening.searchsorted(time, "right") :][:1]
@@ -55,7 +59,7 @@ class Recorder:
     def record(
         self, time: float, state: np.ndarray, state_at: Callable[[float], np.ndarray]
     ) -> None:
-        """Take what falls in the step that ended at `time`."""
+        """Store the snapshots and the velocities that lie in the step which ended at `time`."""
         reached = int(np.searchsorted(self.times, time, side="right"))
         if reached > self.finished and self.times[reached - 1] == time:
             self.series["state"].values[reached - 1] = state

@@ -1,4 +1,4 @@
-"""Restart files, from which a study's full run goes on exactly as if it had never stopped."""
+"""Restart files, from which a full run continues exactly as if it had never stopped."""
 
 import os
 import time
@@ -21,12 +21,12 @@ _INTERVAL = float(os.environ.get("FEM_LAGROM_RESTART_SECONDS", "20"))
 
 
 class Journal:
-    """The restart files of one run. Each holds a position, and the snapshots finished since the
-    last.
+    """Writes and reads the restart files of one run.
 
-    A position is written only once every FTLE window that was open at its time has closed, so
-    velocity frames never need to be stored. Each file records what the run is `made_from`, and the
-    identity of the file before it, so that files of different runs are never joined.
+    Each file holds a `Position`, and the snapshots that were finished since the previous file. A
+    position is written only after every FTLE window that was open at its time has closed, so
+    velocities never need to be stored. Each file records what the run is `made_from`, and the
+    identity of the previous file, so that the files of different runs are never joined.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Journal:
         return self._made_from | {"file": self._path().name, "previous": self._previous}
 
     def _follows(self) -> bool:
-        """Whether the next file exists and continues those before it."""
+        """Tell whether the next file exists and continues the files before it."""
         if not self._path().exists():
             return False
         with reading(self._path(), "restart") as file:
@@ -55,7 +55,7 @@ class Journal:
             return seals.made_from(file) == self._origin()
 
     def is_from_earlier_release(self) -> bool:
-        """Whether a release without sealed files began this run. Ask before `restore`."""
+        """Tell whether a release without sealed files began this run. Call it before `restore`."""
         return on_root(self._comm, lambda: self._follows() and self._identity() is None)
 
     def _identity(self) -> str | None:
@@ -67,7 +67,11 @@ class Journal:
         self._files, self._written = self._files + 1, recorder.finished
 
     def restore(self, recorder: Recorder) -> tuple[Position, float] | None:
-        """Refill the recorder; give the last position and the stepping time spent up to it."""
+        """Refill the recorder from the restart files.
+
+        Return the last position and the seconds spent stepping up to it, or None if there are no
+        files.
+        """
         latest = None
         while on_root(self._comm, self._follows):
             with reading(self._path(), "restart", self._comm) as file:
@@ -83,6 +87,7 @@ class Journal:
         return new | ({"escapes": recorder.escapes} if "ftle" in new else {})
 
     def note(self, position: Position, seconds: float, recorder: Recorder) -> None:
+        """Note a step, and write a restart file if one is due and its windows have closed."""
         if self._pending is None and self._comm.bcast(time.monotonic() > self._due):
             self._pending = position, seconds
         if self._pending is None or recorder.finished == len(recorder.times):
@@ -104,7 +109,7 @@ class Journal:
 
 
 def _read_position(file: Any, space: Space) -> tuple[Position, float]:
-    """Before version 3, a file has neither the fields' peaks nor the Jacobian's anchor."""
+    """Read the position. Files before version 3 lack the `peaks` and the `jacobian_point`."""
     state, *others = read_fields(file["position"], space, "state").values
     at, step, error, seconds = file.attrs["position"].tolist()
     anchor = Anchor(float(file.attrs["anchor_time"]), others[0]) if others else None

@@ -1,4 +1,4 @@
-"""What the three time-stepping schemes share. A `Stepper` chooses their steps."""
+"""The interface and the common parts of the three time schemes. A `Stepper` drives them."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -23,22 +23,22 @@ class Anchor(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """The error that a step may make in each field is relative * its norm + absolute."""
+    """A step may make an error of relative * norm + absolute in a field of that norm."""
 
     relative: float
     absolute: np.ndarray | float
 
 
 def rounded(step: float) -> float:
-    """Steps that differ only by round-off share their factors."""
+    """Round a step, so that steps which differ only by round-off share one factorisation."""
     return float(f"{step:.9g}")
 
 
 class Scheme(ABC):
     """A one-step method.
 
-    A step depends on nothing but its times, its state, and the `anchor` and `allowance` that the
-    stepper sets. So a run restarts bit for bit.
+    A step depends only on its times, its state, and the `jacobian_point` and `allowed_error` that
+    the stepper sets. So a run restarts bit for bit.
     """
 
     error_order: int
@@ -59,33 +59,33 @@ class Scheme(ABC):
 
     @abstractmethod
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The state at `end`, and an estimate of its error. They are NaN if the step fails."""
+        """Try one step. Return the state at `end` and its estimated error, or NaN on failure."""
 
     @abstractmethod
     def dense(self, share: float) -> np.ndarray:
-        """The state a share, from 0 to 1, of the way through the last attempt."""
+        """Interpolate the state at a `fraction`, from 0 to 1, of the last attempted step."""
 
     @abstractmethod
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
-        """The solver for an Euler step from `state`, as implicit as this scheme is."""
+        """Return the solver for an Euler step from `state`, with this scheme's implicit terms."""
 
     def next_anchor(self) -> Anchor | None:
-        """The anchor for the step after the last attempt. None means that step's own start."""
+        """Return where the next step takes its Jacobian. None means at that step's own start."""
         return None
 
     def _mass_times(self, vector: np.ndarray) -> np.ndarray:
-        """The product, which the next call overwrites."""
+        """Return mass @ vector, in an array that the next call overwrites."""
         self._factor.array[:] = vector
         self._mass.mult(self._factor.vec, self._product.vec)
         return self._product.array
 
     def _moved(self, state: np.ndarray, time: float) -> np.ndarray | None:
-        """How far the Dirichlet data at `time` are from the state's; None if they are steady."""
+        """Return the Dirichlet data at `time` minus the state's, or None if they are steady."""
         boundary = self.discrete.boundary
         return boundary(time) - state[boundary.rows] if boundary.is_unsteady else None
 
     def carried_over(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
-        """The state just after a switch at `time`. The step h is too short to matter."""
+        """Return the state just after the forcing switches at `time`, for a negligible step h."""
         if (jump := self._moved(state, time)) is not None:
             state = (
                 state + self.euler_solver(h, state, time).solve(0.0, jump) * self.discrete.evolving
@@ -93,11 +93,11 @@ class Scheme(ABC):
         return self.consistent(state, time, h)
 
     def consistent(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
-        """The nearest state that meets the conditions and constraints, with its multipliers.
+        """Project the state onto its conditions and constraints, and compute its multipliers.
 
-        An implicit Euler step of a negligible length h gives the multipliers. Another, driven only
-        by what the constraints miss, projects onto them. Each disturbs the other a little, through
-        a penalty or a nonlinear constraint, so they take turns.
+        An implicit Euler step of a negligible length h gives the multipliers. A second step, whose
+        load is only the residual of the constraints, projects onto them. A penalty or a nonlinear
+        constraint makes each of the two disturb the other, so they alternate until they converge.
         """
         discrete, state = self.discrete, state.copy()
         state[discrete.boundary.rows] = discrete.boundary(time)
@@ -111,7 +111,7 @@ class Scheme(ABC):
             if turn and norm(discrete.comm, change) <= 1e-12 * norm(discrete.comm, state[evolving]):
                 break
         if discrete.multiplier_parts:
-            # Those multipliers belong to the step's end. A step twice as long shows their drift.
+            # Those multipliers belong to time + h. Extrapolate back, with a step twice as long.
             load = 2 * h * discrete.load(state, time + 2 * h).array
             solver = self.euler_solver(2 * h, state, time)
             state -= solver.solve(load, self._moved(state, time + 2 * h)) * ~evolving
@@ -119,7 +119,7 @@ class Scheme(ABC):
         return state
 
     def _require_no_net_flux(self, state: np.ndarray, time: float) -> None:
-        """Where a multiplier's constant is free, the data must meet its constraint on average."""
+        """Refuse data with a net flux into a closed domain, for which no solution exists."""
         discrete, on_boundary = self.discrete, np.zeros_like(state)
         on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
         for gauge in self._solvers.gauges:

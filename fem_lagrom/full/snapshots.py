@@ -46,8 +46,8 @@ class Snapshots:
         weights: The quadrature rule in time.
         parameters: The equation's values when the snapshots were made. They are saved with the
             snapshots, and `refined`, bases and closures use them, whatever the equation has now.
-        escaped: After a run with an FTLE, the share of windows in which each seed's value rests
-            on a particle that left the domain.
+        escaped: After a run with an FTLE, the fraction of windows in which each seed's value
+            depends on a particle that left the domain.
         seconds: After a run, the time spent stepping from the first snapshot to the last. It is
             CPU time on one rank, and wall time under MPI.
     """
@@ -103,7 +103,10 @@ class Snapshots:
         times: ArrayLike | None = None,
         equation: Equation | None = None,
     ) -> "Snapshots":
-        """As `from_files`, for Firedrake CheckpointFiles: every index of the function `name`."""
+        """Read every time index of the function `name` from Firedrake CheckpointFiles.
+
+        The arguments are those of `from_files`.
+        """
         return cls.from_files(path, name, ftle=ftle, times=times, equation=equation)
 
     @classmethod
@@ -147,10 +150,10 @@ class Snapshots:
 
         Args:
             points: (points, dimension), in any order.
-            cells: (cells, nodes a cell): rows of `points`, corners first and in VTK's order.
+            cells: (cells, nodes of one cell): rows of `points`, corners first and in VTK's order.
             values: (times, points) or (times, cells), with a last axis for a vector; for a mixed
                 state, one such array for each state field.
-            times: Increasing.
+            times: The times of the values, in increasing order.
             ftle: A scalar Lagrangian field, shaped as `values`.
             equation: The fields are put into its space. Its mesh must have the same cells.
         """
@@ -172,7 +175,7 @@ class Snapshots:
         weights them by area. On the globe the velocity has three Cartesian components.
 
         Args:
-            flow: From `open_flow`.
+            flow: The result of `open_flow`.
             times: Numbers on the file's time axis, or dates. By default they are all the file's
                 times from which the horizon of `ftle` fits into the data.
             ftle: An `FTLE` or another diagnostic, for the lambda and alpha products. Its seeds
@@ -195,7 +198,7 @@ class Snapshots:
         return iter(self.states)
 
     def __getitem__(self, index: int | slice) -> Any:
-        """A state, or for a slice the Snapshots at those times."""
+        """Return one state for an index, or the Snapshots at those times for a slice."""
         if not isinstance(index, slice):
             return self.states[index]
         part = copy.copy(self)
@@ -218,11 +221,11 @@ class Snapshots:
         return self[: np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times), side="right")]
 
     def mean(self) -> Function:
-        """The state's mean in time."""
+        """Return the time mean of the state."""
         return as_function(self.space, self.weights @ self.states.values, "mean")
 
     def mean_ftle(self) -> Function:
-        """The Lagrangian field's mean in time."""
+        """Return the time mean of the Lagrangian field."""
         ftle = required_ftle(self)
         return as_function(ftle.space, self.weights @ ftle.values, "mean_ftle")
 
@@ -235,7 +238,7 @@ class Snapshots:
             return np.array(list(map(energy, self.states.values, self.times)))
 
     def flow(self) -> SampledFlow:
-        """The velocity, interpolated between these snapshots.
+        """Return the flow whose velocity is interpolated between these snapshots.
 
         Without an equation, the state itself must be the velocity.
         """
@@ -280,7 +283,7 @@ class Snapshots:
         *,
         seed_mesh: Mesh | None = None,
     ) -> Iterator["Snapshots"]:
-        """As `load`, but it gives `size` snapshots at a time, for `POD.fit_blocks`."""
+        """Read as `load` does, but yield `size` snapshots at a time, for `POD.fit_blocks`."""
         with reading(path, "snapshots", getattr(onto, "space", onto).comm) as file:
             total = len(file["t"])
         for first in range(0, total, count("size", size)):

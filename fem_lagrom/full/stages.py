@@ -1,4 +1,7 @@
-"""The linear system of a time step's stage, (mass - h J) x = load, for all three schemes."""
+"""Solve the linear system (mass - h J) x = load of a Runge-Kutta stage, for all three schemes.
+
+The matrix J comes from `linearisation.py`. It is zero for the explicit scheme.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,15 +20,15 @@ from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.solver import FieldBlock, Gauge, Solver, SolverParameters, solver_for
 from fem_lagrom.full.linearisation import NO_TERMS, Linearisation
 
-_KEPT = 3  # Factorisations, for going back and forth between step sizes.
+_KEPT = 3  # This many factorisations are cached, for switching between step sizes.
 
 
 class StageSolver:
-    """Solves (mass - h J) x = load for an increment x, where J is the linearised right-hand side.
+    """Solves (mass - h J) x = load for an increment x, at one value of h.
 
-    Eliminating the tied fields would make J dense, so their increments are solved for beside that
-    of the state. `matrix` is that larger system, and `solver` inverts it once its `fixed` rows are
-    those of the identity, and its rows and columns are multiplied by the `scales`.
+    Eliminating the tied fields would make J dense, so their increments are unknowns too. `matrix`
+    is that larger system. `solver` inverts it after two changes: the `fixed` rows are those of the
+    identity, and the rows and columns are multiplied by the `scales`.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class StageSolver:
         self._load, self._solution = (Buffer(matrix.local_size[0], discrete.comm) for _ in range(2))
 
     def solve(self, load: np.ndarray | float, on_boundary: np.ndarray | None = None) -> np.ndarray:
-        """x, which the next call overwrites. It is `on_boundary` in the Dirichlet rows, or zero."""
+        """Return x, in a reused array. In the Dirichlet rows it is `on_boundary`, or else zero."""
         right, solution = self._load.array, self._solution.array
         if on_boundary is None:
             right[: self._size], right[self._size :] = load, 0.0
@@ -60,7 +63,7 @@ class StageSolver:
 
 
 class StageSolvers:
-    """Makes the `StageSolver` for each h, under the latest linearisation.
+    """Makes and caches the `StageSolver` for each h, with the latest linearisation.
 
     `reused` says whether one factorisation will serve for a whole run.
     """
@@ -76,12 +79,12 @@ class StageSolvers:
         self.gauges: list[Gauge] = []
 
     def linearise(self, linearisation: Linearisation) -> None:
-        """Call this while the equation's fields and time are those of the linearisation."""
+        """Use a new J. The equation's fields and time must still be those of its assembly."""
         discrete = self._discrete
         self._linearisation = linearisation
         self._made.clear()
         if not self._is_checked and discrete.multiplier_parts and 0 in linearisation.rhs:
-            # The pressure in a closed box has such a free constant.
+            # Find the multipliers' free constants, such as that of a pressure in a closed box.
             matrix, rows = linearisation.rhs[0], discrete.boundary.rows
             self.gauges = free_constants(matrix, discrete.space, rows, discrete.multiplier_parts)
         if needs_form(self._parameters):
@@ -155,7 +158,7 @@ class StageSolvers:
 
 
 class _Layout(NamedTuple):
-    """Where the state and the tied fields stand among the unknowns of a stage."""
+    """The places of the state and of the tied fields among the unknowns of a stage."""
 
     fixed: np.ndarray
     fields: list[FieldBlock]
@@ -213,6 +216,6 @@ def _blocks(discrete: Discretisation, linearisation: Linearisation, h: float) ->
 
 
 def _placed(gauge: Gauge, first: int, size: int) -> Gauge:
-    """The gauge of one block, as vectors of the whole system."""
+    """Pad the gauge of one block with zeros, to the size of the whole system."""
     padding = (first, size - first - len(gauge.constant))
     return Gauge(np.pad(gauge.constant, padding), np.pad(gauge.integral, padding))

@@ -1,4 +1,9 @@
-"""Step-size control. It drives a `Scheme` from one target time to the next."""
+"""Step-size control. `model.py` calls a `Stepper`, which drives a `Scheme` to each target time.
+
+A step is accepted if the estimated error of every field is within its allowed error. The next step
+follows from the ratio of the two (Hairer and Wanner, Solving Ordinary Differential Equations II,
+section IV.2). `online/runge_kutta.py` applies the same rules in compiled code.
+"""
 
 import math
 from typing import NamedTuple
@@ -20,13 +25,13 @@ from fem_lagrom.online.runge_kutta import (
 )
 
 NEGLIGIBLE = 1e-7
-"""A step of this share of a run is too short to matter."""
+"""A step of this fraction of a run is too short to matter."""
 
 _FORCING_SAMPLES = 64
 
 
 class Position(NamedTuple):
-    """All that the next step depends on, so that a run restarts from it bit for bit."""
+    """Everything that the next step depends on. A run restarts from it bit for bit."""
 
     time: float
     state: np.ndarray
@@ -40,20 +45,20 @@ class Tolerance(NamedTuple):
     """A step's error in each field may be absolute + relative * field, as root mean squares."""
 
     relative: float
-    absolute: float | None  # None for one that suits each field's history and its forcing.
+    absolute: float | None  # With None, it follows from each field's history and its forcing.
 
 
 class _Attempt(NamedTuple):
     end: float
     state: np.ndarray
-    estimate: np.ndarray  # Of its error.
+    estimate: np.ndarray  # The estimated error of the state.
 
 
 class Stepper:
-    """Steps a run from `initial` at the time `start` to the time `end`.
+    """Steps a run from the state `initial` at the time `start` to the time `end`.
 
-    With no `tolerance` the step is fixed. Steps shorten evenly to land on their target, and
-    adaptive ones also land wherever the forcing switches or peaks.
+    Without a `tolerance` the step is fixed. Steps are shortened evenly so that one ends at the
+    target. Adaptive steps also end wherever the forcing switches or peaks.
     """
 
     def __init__(
@@ -76,9 +81,10 @@ class Stepper:
                 self._forced_sizes = self._response_to_forcing(initial, start, end)
 
     def _response_to_forcing(self, initial: np.ndarray, start: float, end: float) -> np.ndarray:
-        """A cautious guess at the size that each field will have, even if it starts from rest.
+        """Estimate from below the size that each field will reach, even if it starts from rest.
 
-        It is what the strongest change of the forcing would do in a thousandth of the run.
+        The estimate is the response to the largest change of the forcing, over a thousandth of the
+        run.
         """
         discrete, h = self._scheme.discrete, 1e-3 * self._span
         solver = self._scheme.euler_solver(h, initial, start)
@@ -94,18 +100,18 @@ class Stepper:
 
     @property
     def first_step(self) -> float:
-        """A scheme that factorises for each step size starts near its likely final one."""
+        """The first step. A scheme that factorises for each step size starts with a longer one."""
         return self._span * (1e-3 if self._scheme.least_growth > 1 else VERY_SHORT)
 
     def state_at(self, time: float) -> np.ndarray:
-        """At a time within the last step."""
+        """Interpolate the state at a time within the last step."""
         start, end, after = self._last
         if is_instant(time, end, self._span):
             return after
         return self._scheme.dense((time - start) / (end - start))
 
     def advance(self, position: Position, target: float, pause: float) -> Position:
-        """At least one step toward `target`, and none after the one that reaches `pause`."""
+        """Take at least one step towards `target`, and none after the step that reaches `pause`."""
         time, self._scheme.anchor = position.time, position.anchor
         target = self._next_stop(time, target)
         with np.errstate(all="ignore"):
@@ -169,7 +175,7 @@ class Stepper:
     def _errors(
         self, attempt: _Attempt, start: float, before: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each field's error over its allowance, and whether it is small enough to be round-off."""
+        """Return each field's error over its allowed error, and whether it may be round-off."""
         gaps, after = self._norms(attempt.estimate, attempt.state)
         whole, evolving = math.sqrt(after @ after), self._norms.evolving
         if not whole + gaps.sum() < LARGEST_NORM:
@@ -177,7 +183,7 @@ class Stepper:
         sizes = self._norms.sizes(np.maximum(before, after))
         if attempt.end - start <= 1.01 * VERY_SHORT * self._span:
             # A field that grows from zero as a high power of t has the same relative error in its
-            # first step, however short that is. So a very short one is held to the other fields.
+            # first step, however short that is. So that error is compared with the largest field.
             sizes = np.where(before <= 1e-3 * after, sizes[evolving].max(), sizes)
         relative, absolute = self._scheme.allowance
         rates = np.abs(after - before) / (attempt.end - start)
@@ -187,10 +193,12 @@ class Stepper:
     def _repeated_with_other_round_off(
         self, first: _Attempt, position: Position
     ) -> tuple[_Attempt, np.ndarray]:
-        """The step from a state that differs in its last bits, and which estimates that changes.
+        """Repeat the step from a state that differs in its last bits.
 
-        A fluid at rest under a large pressure has a velocity that is all round-off, which no step
-        can make accurate. A field that is just as small because of its units is not.
+        Return that attempt, and mark the fields whose error estimate changed. Their error is
+        round-off. For example, a fluid at rest under a large pressure has a velocity that is all
+        round-off, which no step can make accurate. A field that is small only because of its units
+        is not marked.
         """
         last_bits = 1 + 4e-16 * np.random.default_rng(0).choice([-1, 1], len(position.state))
         last_bits[self._scheme.discrete.boundary.rows] = 1.0

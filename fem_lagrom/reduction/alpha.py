@@ -26,7 +26,7 @@ _MEMBERS = 4
 
 @dataclass(frozen=True)
 class AlphaChoice:
-    """The validation `errors` of the `candidates`: infinite where a model blew up."""
+    """The validation `errors` of the `candidates`. An error is infinite if a model blew up."""
 
     candidates: tuple[float, ...]
     errors: tuple[float, ...]
@@ -45,7 +45,7 @@ class AlphaChoice:
 
 
 def _decades(snapshots: Snapshots) -> list[float]:
-    """Six powers of ten round the alpha at which the state and the FTLE weigh the same."""
+    """Return six powers of ten around the alpha at which the state and the FTLE weigh the same."""
     state, both = (Correlation(AlphaProduct(alpha), snapshots, False).trace() for alpha in (0, 1))
     balance = round(np.log10(state / (both - state))) if both > state else 0
     return [10.0**power for power in range(balance - 1, balance + 5)]
@@ -72,7 +72,7 @@ def choose_alpha(
             and the FTLE weigh the same.
         subtract_mean: As for `POD`.
         step: As for `galerkin`.
-        seed: Fixes the ensembles.
+        seed: The random seed of the ensembles.
     """
     equation, split = required_equation(training), int(FITTED_SHARE * len(training))
     if max(count("r", r) for r in ranks) > split:

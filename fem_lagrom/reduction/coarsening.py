@@ -77,7 +77,7 @@ def coarsen(
     degree: int | None = None,
     tolerance: float = 1e-3,
 ) -> Coarsening:
-    """The equation on a coarser mesh, as a model that is saved and run without Firedrake.
+    """Make a model of the equation on a coarser mesh, which is saved and run without Firedrake.
 
     Args:
         equation: The fine equation. Its parameters' values become the model's.
@@ -141,7 +141,7 @@ def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | No
 
 
 def _require_reproducible(equation: Equation) -> None:
-    """Refuse an equation that was changed after it was made, since its copy would lack that."""
+    """Refuse an equation that was changed after its construction, because a copy would differ."""
     pair = equation, made_again(equation, equation.mesh, None)
     states = [values_of(initial_function(each)) for each in pair]
     is_same = np.array_equal(states[0], states[1])
@@ -168,6 +168,7 @@ def _not_coarser() -> InputError:
 
 
 def _coarse_span(coarse: Space, fine: Space, dynamics: Dynamics) -> Span:
+    """Return the coarse basis functions on the fine mesh, with the L2 projection onto them."""
     modes, mass = prolongation(coarse, fine), l2_matrix(fine)
     gram = summed(fine.comm, modes @ apply(mass, modes).T)
     try:
@@ -186,6 +187,7 @@ def _coarse_span(coarse: Space, fine: Space, dynamics: Dynamics) -> Span:
 
 
 def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
+    """Export the coarse equation and its energy as a system that needs no Firedrake."""
     rates, terms, energy = RateEquations(discrete), ConstraintTerms(discrete), Energy(discrete)
     terms.require_reducible(rates.determined)
     energy.require_quadratic()
@@ -194,7 +196,7 @@ def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
     matrices = np.array([energy.matrix(piece, modes) for piece in energy.pieces])
     energies = ParametricArray(tuple(piece.formula for piece in energy.pieces), matrices)
 
-    # These parameters stand in a matrix that is factorised, or in an array that is not rebuilt.
+    # These parameters appear in a matrix that is factorised, or in an array that is not rebuilt.
     frozen = discrete.mass_symbols.union(
         discrete.hidden,
         discrete.boundary.embedded,
@@ -232,12 +234,12 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
                 raise InputError(
                     f"The coarse model does not solve the equation for '{name}'. Its constraints "
                     "must be solvable on the coarse mesh, and a multiplier such as a pressure may "
-                    "stand only in steady linear terms."
+                    "appear only in steady linear terms."
                 )
 
 
 def _first_step(dynamics: Dynamics, initial: np.ndarray) -> float:
-    """The inverse of the fastest rate at the initial state, by power iteration."""
+    """Return the inverse of the fastest rate at the initial state, which power iteration finds."""
     shift = 1e-6 * (np.abs(initial).max() or 1.0)
     direction, rate = np.random.default_rng(0).normal(size=len(initial)), 0.0
     for _ in range(_POWER_ITERATIONS):
@@ -251,14 +253,14 @@ def _first_step(dynamics: Dynamics, initial: np.ndarray) -> float:
 
 
 def _first_state(equation: Equation) -> np.ndarray:
-    """The initial state with its Dirichlet data, from which the full model starts."""
+    """Return the initial state with its Dirichlet data, from which the full model starts."""
     state, boundary = values_of(initial_function(equation)), discretise(equation).boundary
     state[boundary.rows] = boundary(0.0)
     return state
 
 
 def _start_of(equation: Equation, span: Span) -> Start:
-    """The projected first state. It follows the parameters if it is affine in all of them."""
+    """Project the first state. It follows the parameters if it is affine in all of them."""
     values, rows = dict(equation.parameters), discretise(equation).boundary.rows
     on_boundary = _first_state(equation)[rows]
 

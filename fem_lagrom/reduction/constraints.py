@@ -1,18 +1,20 @@
-"""How an equation's constraints and multipliers enter its reduced model.
+"""Treat an equation's constraints and multipliers in its reduced model.
 
 Write the state as evolving fields x and multipliers p, and the steady linear terms as
 
     M x' = A x + B p + ...,     0 = D x + C p + d + g(x, t).
 
-Mixtures of snapshots meet a constraint that is linear and the same in all of them, and nothing more
-is then needed. Otherwise `projection_spaces.py` changes the modes and the test functions.
+If a constraint is linear and is the same for all snapshots, every linear combination of them meets
+it, and nothing more is needed. Otherwise `projection_spaces.py` uses this module to change the
+modes and the test functions.
 
-- A multiplier with C = 0, such as a pressure, does no work on states that meet its constraint. So
-  the modes are projected onto that constraint.
-- Any other multiplier is determined by the state. Each mode gets p = -inverse(C) D x. Each test
-  function w gets -inverse(C') B' w in the constraint's rows. That removes p from the tested
-  equations exactly, also where g is nonlinear, as in the mixed Cahn-Hilliard equation.
-- If p also stands in a nonlinear term, the part of it that g causes gets modes of its own.
+A multiplier with C = 0, such as a pressure, does no work on states that meet its constraint. So the
+modes are projected onto that constraint.
+
+Any other multiplier is determined by the state, and each mode gets p = -inverse(C) D x. Each test
+function w gets -inverse(C') B' w in the rows of the constraint. That removes p from the tested
+equations exactly, even if g is nonlinear, as in the mixed Cahn-Hilliard equation. If p also appears
+in a nonlinear term, the part of it that g causes gets modes of its own.
 """
 
 from collections.abc import Iterable
@@ -45,14 +47,14 @@ from fem_lagrom.fem.solver import Solver, solver_for
 
 
 def mass_pieces(discrete: Discretisation) -> list[Piece]:
-    """The pieces of the mass, as a linear form in the state."""
+    """Return the pieces of the mass, written as a linear form in the state."""
     mass = discrete.statement.mass
     acting = ufl.replace(mass, {mass.arguments()[1]: discrete.functions[0]})
     return discrete.split(with_fixed_quadrature(acting))
 
 
 class ConstraintTerms:
-    """What the forms show of the constraints. Get it as `discrete.derived(ConstraintTerms)`."""
+    """Classifies the terms of the constraints. Get it as `discrete.derived(ConstraintTerms)`."""
 
     def __init__(self, discrete: Discretisation) -> None:
         self._discrete, self.parts = discrete, set(discrete.multiplier_parts)
@@ -66,7 +68,7 @@ class ConstraintTerms:
         self.are_in_energy = any(self.multipliers_in(s) for p in energy for s in p.summands)
 
     def row(self, summand: Summand) -> int:
-        """The part of the space whose equation holds the summand."""
+        """Return the part of the space in whose equation the summand appears."""
         (test,) = summand.monomial.test_jets
         (part,) = self._parts_in([test], terminal(test))
         return part
@@ -76,7 +78,7 @@ class ConstraintTerms:
         return self._parts_in(expressions, self._discrete.functions[0]) & self.parts
 
     def is_simple(self, piece: Piece, summand: Summand) -> bool:
-        """Whether the summand is steady, and at most linear in the state itself."""
+        """Tell whether the summand is steady, at most linear, and free of tied fields."""
         has_ties = any(map(summand.depends_on, self._discrete.functions[1:]))
         return piece.degree <= 1 and not piece.is_unsteady and not has_ties
 
@@ -92,11 +94,11 @@ class ConstraintTerms:
 
     @cached_property
     def needs_own_modes(self) -> bool:
-        """Whether multipliers are nonlinear in the state, and also stand in nonlinear terms."""
+        """Whether multipliers are nonlinear in the state, and also appear in nonlinear terms."""
         return self.is_nonlinear and self.has_nonlinear_multipliers
 
     def needs_quadrature(self, piece: Piece, summand: Summand) -> bool:
-        """Whether it gives or takes the coefficients of the multipliers' own modes."""
+        """Tell whether the summand gives or uses coefficients of the multipliers' own modes."""
         if not self.needs_own_modes or self.is_simple(piece, summand):
             return False
         return self.row(summand) in self.parts or bool(self.multipliers_in(summand))
@@ -108,12 +110,16 @@ class ConstraintTerms:
         return self._symbols_of((p, s) for p, s in simple if self.multipliers_in(s))
 
     def symbols_in_rows(self, parts: list[int]) -> frozenset[str]:
-        """The parameters in D, C and d, in the rows of these parts."""
+        """Return the parameters that appear in D, C and d, in the rows of these parts."""
         simple = [(p, s) for p, s in self._constraints if self.is_simple(p, s)]
         return self._symbols_of((p, s) for p, s in simple if self.row(s) in parts)
 
     def require_reducible(self, determined: Iterable[int] | None = None) -> None:
-        """By default, a multiplier counts as determined if its constraint holds a multiplier."""
+        """Refuse constraints that a reduced model cannot meet.
+
+        `determined` lists the multipliers that their constraints determine. Before any matrix is
+        assembled, we assume that this holds for each constraint in which a multiplier appears.
+        """
         if determined is None:
             determined = {self.row(s) for _, s in self._constraints if self.multipliers_in(s)}
         for piece, summand in self._constraints:
@@ -140,7 +146,7 @@ class ConstraintTerms:
 
     @cached_property
     def _are_in_mass(self) -> bool:
-        """Whether the time derivative acts on a multiplier."""
+        """Whether a multiplier appears in the `mass`, and so under the time derivative."""
         pieces = self._discrete.derived(mass_pieces)
         return any(self.multipliers_in(summand) for piece in pieces for summand in piece.summands)
 
@@ -149,7 +155,7 @@ class ConstraintTerms:
         return frozenset().union(*found) - {formula.TIME}
 
     def _parts_in(self, expressions: list[Expression], function: Expression) -> set[int]:
-        """The parts of a mixed function, or test function, that the expressions use."""
+        """Return the parts of a mixed function, or test function, that the expressions use."""
         return {
             int(self._owners[int(node.ufl_operands[1][0])])
             for expression in expressions
@@ -159,9 +165,9 @@ class ConstraintTerms:
 
 
 class Constraints:
-    """The matrices above at the present parameter values, and the solves with them.
+    """The matrices B, C and D at the present parameter values, and the solves with them.
 
-    `determined` and `passive` list the multipliers' parts with and without a block C.
+    `determined` lists the multipliers that have a block C, and `undetermined` lists the others.
     """
 
     def __init__(self, discrete: Discretisation, span: Span) -> None:
@@ -184,7 +190,7 @@ class Constraints:
         self._rows = self._free_entries(self.determined)
 
     def _free_entries(self, parts: list[int]) -> np.ndarray:
-        """1 in the entries of these parts that no Dirichlet condition fixes, and 0 elsewhere."""
+        """Return a mask of the entries of these parts that no Dirichlet condition fixes."""
         marks = np.zeros_like(self._source)
         for k in parts:
             marks[part_slices(self._discrete.space)[k]] = 1.0
@@ -209,30 +215,31 @@ class Constraints:
         return self._solver(block, self._rows, self.determined)
 
     def response(self, loads: np.ndarray) -> np.ndarray:
-        """The multipliers -inverse(C) g, for rows of `loads` g."""
+        """Return the multipliers -inverse(C) g for each row g of `loads`."""
         return -np.array([self._block.solved(self._rows * load) for load in loads])
 
     def transposed_response(self, loads: np.ndarray) -> np.ndarray:
-        """As `response`, with the transpose of C."""
+        """Return -inverse(C') g for each row g of `loads`."""
         return -np.array([self._transposed_block.solved(self._rows * load) for load in loads])
 
     def _residuals(self, rows: np.ndarray) -> np.ndarray:
-        """D x + C p for each of the `rows`. The first is an offset, so it also gets d."""
+        """Return D x + C p for each of the `rows`. The first is an offset, so it also gets d."""
         residuals = apply(self._matrix, rows)
         residuals[0] += self._source
         return residuals
 
     def solved(self, span: Span) -> Span:
-        """The span with the multipliers that the linear terms of the constraints determine."""
+        """Return the span with the multipliers that the constraints' linear terms determine."""
         rows = np.vstack([span.offset, span.modes])
         rows += self.response(self._residuals(rows))
         return span._replace(offset=rows[0], modes=rows[1:])
 
     def projected(self, span: Span) -> Span:
-        """The nearest span that meets the constraints of the multipliers that do no work.
+        """Return the nearest span that meets the constraints of the undetermined multipliers.
 
-        Its modes are mixed so that the coefficients of a state are still those of its projection
-        onto the basis. So `Basis.reconstruct` gives the best that the basis can show of it.
+        Its modes are recombined so that the coefficients of a state are still those of its
+        projection onto the basis. So `Basis.reconstruct` gives the best approximation of that
+        state.
         """
         discrete, parts = self._discrete, self.passive
         constrained = self._free_entries(parts)

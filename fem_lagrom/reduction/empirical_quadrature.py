@@ -31,11 +31,11 @@ _MOST_DERIVATIVES = 48
 
 
 class Selection(NamedTuple):
-    """Some of this rank's points, and the factors for their weights."""
+    """The chosen points of this rank, and the factors that multiply their weights."""
 
     points: Any = slice(None)
     factors: Any = 1.0
-    error: float = 0.0  # Relative, on snapshots that the choice did not see.
+    error: float = 0.0  # The relative error on held-out snapshots.
 
 
 class Samples(NamedTuple):
@@ -57,9 +57,10 @@ def whole_rule(
     tests: np.ndarray,
     multipliers: int = 0,
 ) -> Rule:
-    """The rule with all of this rank's quadrature points.
+    """Return the rule that has all of this rank's quadrature points.
 
-    `modes` are extended, and `tests` (r, owned). Both end with the rows of so many `multipliers`.
+    `text` is the formula of the term's factor. The `modes` are those of `extended_modes`, and the
+    `tests` have the shape (r, owned). Both end with one more row for each of the `multipliers`.
     """
     integrand, r = pointwise(summands, discrete.expander), len(tests) - multipliers
     test_function = terminal(integrand.tests[0])
@@ -80,7 +81,7 @@ def whole_rule(
 
 
 def selected(rule: Rule, selection: Selection, comm: Any) -> Rule:
-    """The rule on the selected points of every rank."""
+    """Keep only the selected points of the rule, and gather those of all the ranks."""
     arrays = {}
     for name, array in rule.arrays.items():
         own = array[:, selection.points]
@@ -97,8 +98,8 @@ class RuleTrainer:
         groups: Samples whose rules have the same arrays. There is one group unless those arrays
             depend on a parameter.
         rules_for: Gives the rules with all their points, for a group's parameter values.
-        sizes: (r,): how much of each mode is a large change of the state.
-        ranges: Those of the time, and of the parameters that stay in the rules' formulas.
+        sizes: (r,): the typical size of each coefficient, from `mode_sizes`.
+        ranges: The ranges of the time, and of the parameters that stay in the rules' formulas.
         comm: The communicator of the mesh.
     """
 
@@ -147,7 +148,7 @@ class RuleTrainer:
     def _conditions(
         self, rules: list[Rule], samples: Samples, tolerance: float, generator: np.random.Generator
     ) -> list[list[Block]]:
-        """For each rule, the integrals to meet: values, and derivatives in random directions."""
+        """Return the integrals that each rule must match: values and random derivatives."""
         values = self._fluxes(rules, samples)
         if anywhere(self._comm, not all(np.isfinite(own).all() for own in values)):
             raise InputError(
@@ -185,7 +186,7 @@ class RuleTrainer:
     def _at_random_values(
         self, rules: list[Rule], samples: Samples, generator: np.random.Generator
     ) -> Samples:
-        """The states at other times and parameter values, if the fluxes hold any of those."""
+        """Repeat the states at random times and parameter values, if the fluxes depend on those."""
         texts = [text for rule in rules for text in (*rule.steps, *rule.fluxes)]
         names = sorted(frozenset().union(*map(formula.symbols, texts)).intersection(self._ranges))
         samples = samples.of(np.tile(np.arange(len(samples.symbols)), 2 * len(names)))

@@ -25,11 +25,11 @@ from fem_lagrom.reduction.training import Run
 _SAME_STATE = 1e-7
 _PERTURBED_STATE = 0.03  # A first snapshot this close is the initial state with noise.
 _LARGEST_ERROR = 0.02  # The interpolation is this poor only where a parameter moves a jump.
-_NEARBY = 0.2  # A parameter with no range is followed this far, and further if it is a polynomial.
+_NEARBY = 0.2  # A parameter with no range is sampled within this fraction of its value.
 
 
 def start_of(projector: Projector, system: ReducedSystem, ranges: Ranges) -> tuple[Start, float]:
-    """The start of the model with this `system`, over its parameters' `ranges`, and its time."""
+    """Return the initial state of the model as a function of its parameters, and its time."""
     states = _FirstStates(projector, system, ranges)
     nearest = min(projector.runs, key=lambda run: _distance(run, projector.parameters, ranges))
     shift = states.shift_to(nearest) if nearest.times[0] == 0 else None
@@ -42,7 +42,7 @@ def start_of(projector: Projector, system: ReducedSystem, ranges: Ranges) -> tup
 
 
 def _distance(run: Run, parameters: Mapping[str, float], ranges: Ranges) -> float:
-    """How far a run's parameter values are from these, in units of the ranges."""
+    """Return the distance of a run's parameter values from these, in units of the ranges."""
     return sum(abs(run.parameters[n] - parameters[n]) / np.ptp(ranges[n]) for n in ranges)
 
 
@@ -51,14 +51,14 @@ def _constant(arrays: Arrays) -> dict[str, ParametricArray]:
 
 
 class _FirstStates:
-    """The equation's initial state and the runs' first snapshots, projected."""
+    """Projects the equation's initial state, and the first snapshots of the runs."""
 
     def __init__(self, projector: Projector, system: ReducedSystem, ranges: Ranges) -> None:
         self._projector, self._system, self._ranges = projector, system, ranges
         self._equation, self._comm = projector.equation, projector.discrete.comm
 
     def _initial_state(self, values: Mapping[str, float]) -> np.ndarray:
-        """The initial state at these values, with its Dirichlet data, as in the full model."""
+        """Return the initial state at these parameter values, with its Dirichlet data."""
         with assigned(self._equation, values):
             function = initial_function(self._equation)
             for condition in listed_conditions(self._equation.boundary_conditions()):
@@ -83,13 +83,14 @@ class _FirstStates:
         return self._ranges.get(name, (value - reach, value + reach))
 
     def symbols(self) -> set[str]:
-        """The parameters that change the initial state. They are found by trying other values."""
+        """Find the parameters that change the initial state, by trying other values of each."""
         present = self._projector.parameters
         if not present or not (self._equation.initial_state() or self._has_data):
             return set()
         state = self._initial_state({})
 
         def changes(name: str) -> bool:
+            """Tell whether the state differs at either end of this parameter's range."""
             trials = [{name: end} for end in self._range(name)]
             same = [np.array_equal(self._initial_state(t), state, equal_nan=True) for t in trials]
             return anywhere(self._comm, not all(same))
@@ -102,7 +103,7 @@ class _FirstStates:
         return bool(discrete.boundary.symbols or discrete.hidden)
 
     def shift_to(self, run: Run) -> np.ndarray | None:
-        """What the run's first snapshot adds to the initial state; None if it is another state."""
+        """Return the run's perturbation of the initial state, or None if it began elsewhere."""
         own = self._initial_state(run.parameters)
         followed = {n: v for n, v in run.parameters.items() if n not in self._system.frozen}
         values = self._projector.parameters | followed
@@ -111,7 +112,7 @@ class _FirstStates:
             Start(Variation(_constant(self._projected(state, values)))).coefficients(system, values)
             for state in (own, run.first_state)
         )
-        # The full model also meets the constraints at once, which only the free modes cannot see.
+        # The lifting modes follow the Dirichlet data, so only the free modes are compared.
         gap = np.linalg.norm(
             (ours - theirs) @ system.inputs.free if system.inputs else ours - theirs
         )
@@ -128,7 +129,7 @@ class _FirstStates:
             return (theirs - ours) @ spaces.span.modes
 
     def of_equation(self, shift: np.ndarray, symbols: set[str]) -> Start | None:
-        """The equation's initial state plus a `shift`; None if it cannot be interpolated."""
+        """Interpolate the equation's initial state plus a `shift`, or return None on failure."""
         spaces = self._projector.spaces
         if not spaces.is_orthogonal:
             symbols = (

@@ -36,13 +36,13 @@ class Interpolant(NamedTuple):
     """The result. It leaves out the arrays that do not vary."""
 
     arrays: dict[str, ParametricArray]
-    doubt: str  # A formula for the size of the last polynomials, which estimates the error.
+    doubt: str  # The size of the last polynomials, which estimates the error.
     error: float  # The largest relative error at values that were not sampled.
 
 
 @cache
 def _leja_points() -> np.ndarray:
-    """Leja points in [-1, 1]: each maximises the product of its distances to those before it."""
+    """Return Leja points in [-1, 1]. Each maximises the product of its gaps to earlier ones."""
     candidates, points = np.cos(np.linspace(0, np.pi, 4001)), [0.0, 1.0, -1.0]
     while len(points) <= _HIGHEST_DEGREE:
         distances = np.abs(candidates[:, None] - points).prod(axis=1)
@@ -65,18 +65,18 @@ class Axis:
         return float(np.exp(place) if self._is_logarithmic else place)
 
     def distance_from(self, x: float) -> str:
-        """A formula for the parameter's place in [-1, 1], less x."""
+        """Return a formula for the parameter's position in [-1, 1], minus x."""
         return f"({self._scaled} - ({float(self._middle / self._half + x)!r}))"
 
     def newton_polynomial(self, degree: int) -> list[str]:
-        """The factors of the polynomial that is 1 at Leja point `degree` and 0 at those before."""
+        """Return the factors of the polynomial that is 1 at point `degree` and 0 before it."""
         *earlier, own = _leja_points()[: degree + 1]
         normaliser = f"({float(1 / prod(own - point for point in earlier))!r})"
         return [normaliser, *map(self.distance_from, earlier)] if degree else []
 
 
 def own_sizes(arrays: Arrays) -> dict[str, float]:
-    """The largest absolute entry of each array."""
+    """Return the largest absolute entry of each array."""
     return {name: float(np.abs(array).max(initial=0.0)) for name, array in arrays.items()}
 
 
@@ -136,7 +136,7 @@ class _SparseGrid:
         return self._magnitudes[degrees]
 
     def refine(self, degrees: Degrees) -> None:
-        """Add each successor of this polynomial, if all that come before it are refined too."""
+        """Add each successor of this polynomial whose other predecessors have been refined too."""
         self.frontier.remove(degrees)
         for higher in _neighbours(degrees, 1):
             lower = [each for each in _neighbours(higher, -1) if min(each) >= 0]
@@ -196,9 +196,10 @@ def _subtract(total: Arrays, factor: float, arrays: Arrays) -> None:
 
 
 def through_points(points: list[dict[str, float]], values: np.ndarray) -> ParametricArray:
-    """A smooth function that takes the `values` (points, r) at scattered, distinct `points`.
+    """Return a smooth function that takes the `values` (points, r) at scattered, distinct `points`.
 
-    It is a cubic radial basis function with a linear part: in one parameter, the natural spline.
+    It is a cubic radial basis function with a linear part. For one parameter, that is the natural
+    cubic spline.
     """
     ends = {name: [point[name] for point in points] for name in points[0]}
     axes = {n: Axis(n, min(each), max(each)) for n, each in ends.items() if np.ptp(each)}

@@ -1,8 +1,9 @@
-"""A reduced system that follows its parameters, wherever they stand in the equation.
+"""Make a reduced system that follows its parameters, wherever they appear in the equation.
 
-Factors of the right-hand side, the mass and the energy are kept exactly. For every other parameter
-that has a range, the equation is projected at a few values (`projector.py`), and all arrays that
-change are interpolated (`interpolation.py`). `galerkin` puts the result into its model.
+Parameters that are factors in the right-hand side, the mass or the energy are kept exactly. For
+every other parameter that has a range, the equation is projected at a few values (`projector.py`),
+and all arrays that change are interpolated (`interpolation.py`). `galerkin` puts the result into
+its model.
 """
 
 import itertools
@@ -22,8 +23,8 @@ from fem_lagrom.reduction.interpolation import Arrays, interpolate, own_sizes
 from fem_lagrom.reduction.projector import Projected, Projector
 
 _NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # A number, as it is written in a formula.
-_NOISE = 1e-5  # A term that is this small beside the largest is not held to its own size.
-_DATA_SLACK = 0.02  # The share that the modes may miss of Dirichlet data whose shape varies.
+_NOISE = 1e-5  # No term's size is taken to be less than this fraction of the largest.
+_DATA_SLACK = 0.02  # The fraction that the modes may miss of Dirichlet data whose shape varies.
 
 
 class _OtherTerms(Exception):
@@ -33,7 +34,7 @@ class _OtherTerms(Exception):
 def parametric_system(
     projector: Projector, selections: list[Selection] | None
 ) -> tuple[ReducedSystem, float]:
-    """The system at the equation's present values, and the relative error of its interpolation."""
+    """Return the system at the equation's present values, and its relative interpolation error."""
     if not projector.varied:
         system, factored = projector.at({}, selections)
         return _finished(system, Variation(factored), projector), 0.0
@@ -93,7 +94,7 @@ def _finished(system: ReducedSystem, variation: Variation, projector: Projector)
 
 
 def _is_idle(inputs: BoundaryInputs, parameters: dict[str, float]) -> bool:
-    """Whether the offset always meets the Dirichlet data, and the modes are zero there."""
+    """Tell whether the offset always meets the Dirichlet data, and the modes are zero there."""
     is_constant = not any(map(formula.symbols, inputs.formulas))
     return (
         is_constant and inputs.free.shape[1] == inputs.trace.shape[1] and inputs.is_met(parameters)
@@ -118,7 +119,7 @@ def _with_formulas(projected: Projected, change: Callable[[str], str]) -> Projec
 
 
 def _formulas(projected: Projected) -> list[str]:
-    """All the formulas, in the order in which `_with_formulas` visits them."""
+    """Return all the formulas, in the order in which `_with_formulas` visits them."""
     found: list[str] = []
 
     def noted(text: str) -> str:
@@ -130,13 +131,13 @@ def _formulas(projected: Projected) -> list[str]:
 
 
 def _structure(projected: Projected) -> tuple[list[str], dict[str, tuple[int, ...]]]:
-    """All that must be the same at every sample: the formulas without numbers, and the shapes."""
+    """Return what must be equal at all samples: the formulas without numbers, and the shapes."""
     shapes = {name: array.shape for name, array in _arrays(projected).items()}
     return [_NUMBER.sub("#", text) for text in _formulas(projected)], shapes
 
 
 def _arrays(projected: Projected) -> Arrays:
-    """All the arrays that may differ between two samples.
+    """Return all the arrays that may differ between two samples.
 
     They include the numbers in the formulas, which change if the form converts a parameter to
     float.
@@ -159,9 +160,9 @@ def _with_varying_numbers(projected: Projected, arrays: dict[str, ParametricArra
 
 
 def _sizes(arrays: Arrays, scale: float) -> dict[str, float]:
-    """The size against which each array's error counts, for coefficients of this `scale`.
+    """Return the size with which each array's error is compared, for coefficients of this `scale`.
 
-    A term's tensors are judged by their effect together, since some of them are only round-off.
+    The tensors of one term are judged by their combined effect, since some are only round-off.
     """
     sizes, effects = own_sizes(arrays), dict[str, float]()
     reach = {"b": 1.0, "A": scale, "B": scale**2}

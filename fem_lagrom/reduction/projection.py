@@ -35,7 +35,7 @@ from fem_lagrom.reduction.projector import Projector, partition
 from fem_lagrom.reduction.training import checked_ranges, covering, step_rule, trained_ranges
 
 TOLERANCE = 1e-5
-_ACCURATE = 1e-4  # An interpolation with a larger error is replaced, or warned of.
+_ACCURATE = 1e-4  # An interpolation with a larger error is replaced, or gives a warning.
 _USABLE = 1e-2
 
 
@@ -49,14 +49,15 @@ def galerkin(
     parameters: Mapping[str, tuple[float, float]] | None = None,
     check: bool = True,
 ) -> ReducedModel:
-    """The reduced model. Slice it for smaller r.
+    """Project the equation onto the basis, and return the reduced model. Slice it for a smaller r.
 
-    Constant, linear and quadratic terms get exact tensors. Every other term gets a sparse, positive
-    quadrature rule, trained on the basis's own snapshots. Dirichlet data are met exactly.
-    Parameters that are plain factors can change freely, and all others within their ranges.
+    Constant, linear and quadratic terms get exact tensors. Every other term gets a sparse
+    quadrature rule with positive weights, which is trained on the basis's own snapshots. Dirichlet
+    data are met exactly. Parameters that are plain factors can change freely, and all others can
+    change within their ranges.
 
     Args:
-        equation: Its parameters' values become the model's.
+        equation: The full equation. The values of its parameters become those of the model.
         basis: Modes in the equation's space.
         step: A fixed step for RK4. By default it is a safe one for the fastest rate at the
             training snapshots, and the model adapts its steps where that is not enough.
@@ -95,7 +96,7 @@ class _Builder:
         self.projector = Projector(equation, basis, projection, ranges)
 
     def stable_model(self, tolerance: float) -> ReducedModel:
-        """The model with the loosest rules, from `tolerance` on, that do as well as every point."""
+        """Return the model, with sparse rules that are tightened until they match full ones."""
         for attempt in (tolerance, tolerance / 100):
             model = self._model(attempt)
             if not any(rule.error for rule in model.system.rules):
@@ -105,7 +106,7 @@ class _Builder:
         return self._model(0.0)
 
     def _is_sound_in_training(self, model: ReducedModel, tolerance: float) -> bool:
-        """Compare it with the model with every point, on the run that it follows worst."""
+        """Compare the model with one that keeps every point, on the run that it follows worst."""
         poor = training_check.poor_replays(model, self.projector.runs, self._basis)
         verdict = True
         for sparse, start in poor[:1]:
@@ -115,7 +116,10 @@ class _Builder:
         return self.projector.discrete.comm.bcast(verdict)
 
     def _is_stable_elsewhere(self, model: ReducedModel) -> bool:
-        """Whether it stays bounded where every point does, at unseen values and at later times."""
+        """Tell whether the model stays bounded at unseen parameter values and at later times.
+
+        It also passes if the model that keeps every point is unbounded too.
+        """
         projector, agreed = self.projector, self.projector.discrete.comm.bcast
         run = max(projector.runs, key=lambda each: np.ptp(each.times))
         stays_bounded = partial(training_check.stays_bounded, run=run, sizes=projector.sizes)
@@ -130,7 +134,7 @@ class _Builder:
         return self._stepping(self.projector.at(values, None).system, values)
 
     def _model(self, tolerance: float) -> ReducedModel:
-        """The complete model, whose quadrature rules meet this `tolerance`."""
+        """Build the complete model, whose quadrature rules meet this `tolerance`."""
         system, parameters = self._system(tolerance), self.projector.parameters
         if system.inputs and not (system.inputs.is_met(parameters) and system.inputs.free.size):
             raise InputError(
@@ -142,7 +146,7 @@ class _Builder:
         return with_start(self._stepping(system, parameters), *start)
 
     def _stepping(self, system: ReducedSystem, parameters: dict[str, float]) -> ReducedModel:
-        """A model of the `system` that has a time step, and starts at the first snapshot."""
+        """Make a model of the `system` that has a time step, and starts at the first snapshot."""
         basis = self._basis
         first = basis.coefficients[0], float(basis.times[0])
         model = ReducedModel(system, dict(parameters), self._step or np.inf, *first)
@@ -151,7 +155,7 @@ class _Builder:
         return with_automatic_step(model, step_rule(basis, self.projector.sizes))
 
     def _system(self, tolerance: float) -> ReducedSystem:
-        """The system that follows every parameter that it can, and says which it cannot."""
+        """Build the system that follows every parameter that it can, and warn of the others."""
         system, error = parametric_system(self.projector, self.projector.selections(tolerance))
         names = frozenset(self.projector.varied)
         if error > _ACCURATE and self._can_be_pointwise(names):
@@ -174,7 +178,7 @@ class _Builder:
         return system
 
     def _can_be_pointwise(self, names: frozenset[str]) -> bool:
-        """Whether some term that holds these parameters could get a quadrature rule instead."""
+        """Tell whether a term that holds these parameters could get a quadrature rule."""
         discrete = self.projector.discrete
         if discrete.derived(ConstraintTerms).needs_own_modes:
             return False

@@ -30,21 +30,21 @@ def require_projection(discrete: Discretisation, projection: str) -> None:
 
 
 def tests_of(discrete: Discretisation, span: Span, projection: str) -> np.ndarray:
-    """The test functions, one for each mode, as an array (r, owned entries)."""
+    """Return the test functions, one for each mode, as an array (r, owned)."""
     return Spaces(discrete, span, projection).tests
 
 
 class Spaces:
-    """The spaces for a `span` of modes.
+    """The trial space and the test functions for a `span` of modes.
 
     Attributes:
         span: The trial space. It differs from the given one only where the constraints need that.
         tests: The test functions (r, owned).
         symbols: The parameters on which the trial space or the test functions depend.
-        test_symbols: Those on which the test functions depend.
+        test_symbols: The parameters on which the test functions depend.
         is_orthogonal: Whether the tests are the basis's own modes, so that a state's L2 projection
             is the model's start.
-        constraints: Their matrices, if they were needed.
+        constraints: The matrices of the constraints, if they were needed.
     """
 
     def __init__(self, discrete: Discretisation, span: Span, projection: str) -> None:
@@ -81,7 +81,7 @@ class Spaces:
             self.symbols |= terms.symbols_in_rows(constraints.determined)
 
     def _energy_tests(self) -> np.ndarray:
-        """The test functions of the energy projection, after checking that it is well posed."""
+        """Return the test functions of the energy projection, and check that it is well posed."""
         discrete, modes = self.discrete, self.span.modes
         energy = discrete.derived(Energy)
         slopes, determined = energy.hessian(modes), []
@@ -107,7 +107,7 @@ def _not_positive(where: str) -> InputError:
 def _require_constraints(
     discrete: Discretisation, modes: np.ndarray, tests: np.ndarray, parts: list[int]
 ) -> None:
-    """The tests must meet the constraints of these `parts`, or their multipliers would do work."""
+    """Refuse test functions that violate these constraints, since the multipliers would do work."""
     if not parts:
         return
     rows = np.zeros(modes.shape[1], bool)

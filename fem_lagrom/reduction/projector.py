@@ -1,7 +1,7 @@
-"""The projection of an equation's forms onto a basis, at any one set of parameter values.
+"""Project an equation's forms onto a basis, at any one set of parameter values.
 
 Constant, linear and quadratic terms get exact tensors (`tensors.py`), and the others get quadrature
-rules (`empirical_quadrature.py`). Parameters that are plain factors, or that stand inside a rule,
+rules (`empirical_quadrature.py`). Parameters that are plain factors, or that appear inside a rule,
 stay in formulas. All others are built into the arrays, and `parametric.py` repeats the projection
 at several values to follow them.
 """
@@ -40,7 +40,7 @@ from fem_lagrom.reduction.training import mode_sizes, sampled_rows, samples_of, 
 Result = TypeVar("Result")
 
 _MULTIPLIER_SNAPSHOTS = 120
-_MULTIPLIER_TOLERANCE = 1e-6  # Their modes miss this share of them.
+_MULTIPLIER_TOLERANCE = 1e-6  # The relative error of the multipliers' own modes.
 
 
 class Projected(NamedTuple):
@@ -71,16 +71,16 @@ def partition(
 
 
 def _parametric_mass(discrete: Discretisation) -> list[Piece]:
-    """The pieces of the mass if it holds a parameter. Otherwise one matrix will do."""
+    """Return the pieces of the mass if it holds a parameter. Otherwise one matrix is enough."""
     return discrete.derived(mass_pieces) if discrete.mass_symbols else []
 
 
 class Projector:
-    """Projects one equation onto one basis. What no varied parameter changes is done only once.
+    """Projects one equation onto one basis. Results that no varied parameter changes are cached.
 
     Args:
         equation, basis, projection: As for `galerkin`.
-        ranges: Those of the parameters that the model should follow.
+        ranges: The ranges of the parameters that the model should follow.
         pointwise: Parameters whose terms in the right-hand side are to get rules, not tensors.
 
     Attributes:
@@ -116,7 +116,7 @@ class Projector:
 
     @contextmanager
     def spaces_at(self, values: Mapping[str, float]) -> Iterator[Spaces]:
-        """Give the varied parameters these `values` for the length of the block."""
+        """Give the varied parameters these `values` inside a `with` block, and yield the spaces."""
         with assigned(self.equation, {n: v for n, v in values.items() if n in self.varied}):
             if self._moves_spaces:
                 yield Spaces(discretise(self.equation), self.basis.span, self._projection)
@@ -124,7 +124,7 @@ class Projector:
                 yield self.spaces
 
     def at(self, values: Mapping[str, float], selections: list[Selection] | None) -> Projected:
-        """The system at these `values` of the varied parameters, with the selected points."""
+        """Project the equation at these parameter `values`, with the selected points."""
         with self.spaces_at(values) as spaces:
             discrete = spaces.discrete
             term = partial(exact_term, discrete=discrete, modes=spaces.modes, tests=spaces.tests)
@@ -149,7 +149,10 @@ class Projector:
         return Projected(system, factored)
 
     def selections(self, tolerance: float) -> list[Selection] | None:
-        """Choose each rule's points on the basis's snapshots. None means that all are kept."""
+        """Train the empirical quadrature on the basis's snapshots, and return each rule's points.
+
+        None means that every point is kept.
+        """
         if not self.has_rules:
             return None
 
@@ -183,7 +186,7 @@ class Projector:
         ]
 
     def _mass(self, spaces: Spaces, term: Callable[[Piece], Any]) -> ParametricArray:
-        """The reduced mass matrix (r, r), as a sum over the factors that hold parameters."""
+        """Return the reduced mass matrix (r, r), as a sum over the factors that hold parameters."""
         discrete = spaces.discrete
         if pieces := discrete.derived(_parametric_mass):
             terms = joined_by_factor(self._each("mass", pieces, term))
@@ -197,14 +200,14 @@ class Projector:
         return ParametricArray(("1",), self._once("mass", False, products)[None])
 
     def _energy(self, spaces: Spaces) -> ParametricArray:
-        """The matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
+        """Return the matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
         energy, size = spaces.discrete.derived(Energy), len(self.basis) + 1
         parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
         formulas = tuple(piece.formula for piece in energy.pieces)
         return ParametricArray(formulas, np.reshape(parts, (len(parts), size, size)))
 
     def _whole_rules(self, spaces: Spaces) -> list[Rule]:
-        """The rules of the terms that have no tensors, each with all its quadrature points."""
+        """Return the rules of the terms that have no tensors, with all their points."""
 
         def compute() -> list[Rule]:
             discrete, modes, tests = spaces.discrete, spaces.modes, spaces.tests
@@ -219,7 +222,7 @@ class Projector:
         return self._once("rules", False, compute)
 
     def _own_modes_of_multipliers(self) -> np.ndarray:
-        """Orthonormal rows that span what nonlinear terms add to the multipliers in training."""
+        """Return the POD modes of what the nonlinear terms add to the multipliers in training."""
         if not self.discrete.derived(ConstraintTerms).needs_own_modes:
             return self.basis.span.modes[:0]
         responses, stride = [], len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
@@ -236,7 +239,7 @@ class Projector:
         return (mixtures[:, kept] / np.sqrt(squares[kept])).T @ rows
 
     def _inputs(self, spaces: Spaces) -> BoundaryInputs | None:
-        """The Dirichlet data as conditions on the coefficients, or None if there are none."""
+        """Write the Dirichlet data, if there are any, as conditions on the coefficients."""
         is_rebuilt = self._moves_data and not self._moves_spaces
         discrete = discretise(self.equation) if is_rebuilt else spaces.discrete
         span, boundary, comm, r = spaces.span, discrete.boundary, discrete.comm, len(self.basis)

@@ -41,7 +41,7 @@ class QuantityError:
         self._squares = [squared_norm(observer.mass, target) for target in targets]
 
     def __call__(self, a: np.ndarray, target: int = 0) -> float:
-        """The squared distance between the state with coefficients a (r,) and states[target]."""
+        """Return the squared distance from the state with coefficients a (r,) to states[target]."""
         r = len(a)
         square = (
             a @ self._gram[:r, :r] @ a - 2 * a @ self._overlaps[target, :r] + self._squares[target]

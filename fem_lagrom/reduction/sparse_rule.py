@@ -22,17 +22,17 @@ _LARGEST_SHARE = 0.6  # A rule with more of the points would gain too little to 
 
 
 class Block(NamedTuple):
-    """Integrals that share their test functions: a row for each case, a column for each test."""
+    """Integrals that share their test functions. Each case is a row, and each test is a column."""
 
     fluxes: np.ndarray  # (fluxes, cases, points)
     tests: np.ndarray  # (fluxes, points, tests), times the points' weights.
 
     def total(self, points: Any = slice(None), weights: Any = 1.0) -> np.ndarray:
-        """This rank's weighted sum over these points: (cases, tests)."""
+        """Return this rank's weighted sum over these points, with shape (cases, tests)."""
         return ((self.fluxes[:, :, points] * weights) @ self.tests[:, points]).sum(axis=0)
 
     def compressed(self, tolerance: float, comm: Any) -> "Block":
-        """Replace the cases by fewer mixtures of them, which works because snapshots are alike."""
+        """Replace the cases by their leading singular vectors, of which a few are enough."""
         sizes = np.linalg.norm(self.tests, axis=2)
         weighted = self.fluxes * sizes[:, None]
         gram = summed(comm, (weighted @ weighted.transpose(0, 2, 1)).sum(axis=0))
@@ -42,7 +42,7 @@ class Block(NamedTuple):
 
 
 class Contributions:
-    """The matrix G of the `blocks`' integrals. It is too large to store, so only its action is."""
+    """The matrix G of the `blocks`. It is too large to store, so only its products are computed."""
 
     def __init__(self, blocks: list[Block], comm: Any) -> None:
         self._blocks, self.comm = blocks, comm
@@ -50,12 +50,12 @@ class Contributions:
         self.points = blocks[0].tests.shape[1]
 
     def total(self, points: Any = slice(None), weights: Any = 1.0) -> np.ndarray:
-        """The weighted sum over these of each rank's points: (integrals,)."""
+        """Return the weighted sum (integrals,) over these points of each rank."""
         totals = [block.total(points, weights).ravel() for block in self._blocks]
         return summed(self.comm, np.concatenate(totals))
 
     def columns(self, points: np.ndarray) -> np.ndarray:
-        """The columns of G for these points, as rows: (points, integrals)."""
+        """Return the columns of G for these points, as rows (points, integrals)."""
         parts = []
         for (fluxes, tests), shape in zip(self._blocks, self._shapes, strict=True):
             part = np.einsum("fsp,fpi->psi", fluxes[:, :, points], tests[:, points])
@@ -63,7 +63,7 @@ class Contributions:
         return np.hstack(parts)
 
     def overlaps(self, residual: np.ndarray) -> np.ndarray:
-        """The product of each point's column with a `residual` (integrals,)."""
+        """Return the product of each point's column with a `residual` (integrals,)."""
         total, first = np.zeros(self.points), 0
         for block, (cases, tests) in zip(self._blocks, self._shapes, strict=True):
             own = residual[first : first + cases * tests].reshape(cases, tests)
@@ -73,7 +73,7 @@ class Contributions:
         return total
 
     def sizes(self) -> np.ndarray:
-        """An estimate of the norm of each point's column."""
+        """Estimate the norm of each point's column."""
         squares = np.zeros(self.points)
         for fluxes, tests in self._blocks:
             flux_squares = np.einsum("fsp,fsp->fp", fluxes, fluxes)
@@ -82,10 +82,10 @@ class Contributions:
 
 
 def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """This rank's chosen points, and factors for their weights; None if no choice is worth it.
+    """Return this rank's chosen points and the factors for their weights, or None to keep all.
 
-    Each round offers the best point of each of several regions, since the best points overall are
-    neighbours that all do the same job. Least squares then drops those that it does not need.
+    Each round adds the best point of each of several regions, because the best points overall are
+    neighbours with nearly equal columns. Least squares then drops the points that it does not need.
     """
     comm, target, sizes = data.comm, data.total(), data.sizes()
     residual, allowed = target, tolerance * np.linalg.norm(target)
@@ -115,14 +115,14 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
 
 
 def _best_of_regions(scores: np.ndarray, regions: int) -> np.ndarray:
-    """The point with the highest positive score in each of so many ranges of point numbers."""
+    """Split the points into `regions`, and return the best one of each if its score is positive."""
     stretches = np.array_split(np.arange(len(scores)), regions)
     best = [stretch[scores[stretch].argmax()] for stretch in stretches if len(stretch)]
     return np.array([point for point in best if scores[point] > 0], int)
 
 
 def _least_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The non-negative factors of the rows `columns` that come nearest to `target`."""
+    """Return the non-negative factors of the rows `columns` whose sum is nearest to `target`."""
     norms = np.linalg.norm(columns, axis=1)
     # One QR factorisation leaves a square problem with the same solution.
     small = np.asarray(np.linalg.qr(np.column_stack([columns.T / norms, target]), mode="r"))

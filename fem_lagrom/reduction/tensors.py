@@ -1,7 +1,9 @@
-"""The exact tensors of constant, linear and quadratic terms.
+"""Compute the exact reduced tensors of constant, linear and quadratic terms, for `projector.py`.
 
-With the offset as mode 0 and a_0 = 1, a piece of degree d is a tensor with d trial indices over
-the r + 1 modes. Its entries with an index 0 then fall into the terms of lower degree.
+With the offset as mode 0 and a_0 = 1, a piece of degree d is a tensor with d trial indices over the
+r + 1 modes. Its entries with an index 0 then join the terms of lower degree in
+
+    b + A a + B(a, a).
 """
 
 import numpy as np
@@ -16,7 +18,10 @@ from fem_lagrom.online.term import Term
 def exact_term(
     piece: Piece, discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
 ) -> Term:
-    """The piece's tensors, in O(r) assemblies. `modes` are extended, and `tests` (r, owned)."""
+    """Compute the piece's tensors with O(r) assemblies.
+
+    The `modes` are those of `extended_modes`, and the `tests` have the shape (r, owned).
+    """
     b, A, B = Term.zero(len(tests)).tensors
     if piece.degree == 0:
         b += summed(discrete.comm, tests @ piece.vector())
@@ -34,7 +39,7 @@ def exact_term(
 
 
 def joined_by_factor(terms: list[Term]) -> tuple[Term, ...]:
-    """One term for each distinct factor."""
+    """Add up the terms that have the same factor."""
     totals: dict[str, Term] = {}
     for term in terms:
         earlier = totals.get(term.formula)
@@ -43,7 +48,7 @@ def joined_by_factor(terms: list[Term]) -> tuple[Term, ...]:
 
 
 class _Derivative:
-    """A piece's derivative along each of the r + 1 modes, tested: (r, r + 1)."""
+    """The derivative of a piece along each of the r + 1 modes, tested with the r test functions."""
 
     def __init__(
         self, piece: Piece, discrete: Discretisation, modes: list[np.ndarray], tests: np.ndarray
@@ -54,7 +59,7 @@ class _Derivative:
         self._tests, self._comm = tests, discrete.comm
 
     def __call__(self) -> np.ndarray:
-        """At the fields' present values."""
+        """Return the matrix (r, r + 1) at the present values of the fields."""
         total = np.zeros((len(self._tests), len(self._tests) + 1))
         for form, (_, rows) in zip(self._forms, self._used, strict=True):
             matrix = assemble_matrix(form)

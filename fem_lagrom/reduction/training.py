@@ -27,14 +27,14 @@ class Run(NamedTuple):
     """One training run."""
 
     rows: slice  # Its place among the basis's snapshots.
-    parameters: dict[str, float]  # All of the equation's.
+    parameters: dict[str, float]  # The values of all the equation's parameters.
     times: np.ndarray
     coefficients: np.ndarray  # (times, r)
     first_state: np.ndarray  # (owned,)
 
 
 def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
-    """The runs of a basis. A value that the basis does not know is taken from `parameters`."""
+    """Return the runs of a basis. A value that the basis does not know comes from `parameters`."""
     runs = []
     for k, rows in enumerate(basis.runs):
         known = {name: float(row[rows.start]) for name, row in basis.parameters.items()}
@@ -46,13 +46,13 @@ def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
 
 
 def samples_of(runs: list[Run]) -> Samples:
-    """The coefficients of all the runs' snapshots, each with its time and parameter values."""
+    """Return the coefficients of all the runs' snapshots, with their times and parameter values."""
     symbols = [run.parameters | {formula.TIME: time} for run in runs for time in run.times]
     return Samples(np.concatenate([run.coefficients for run in runs]), symbols)
 
 
 def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]] | None) -> Ranges:
-    """The user's `ranges`, as pairs of valid values."""
+    """Validate the user's `ranges`, and return them as pairs (low, high)."""
     checked = {}
     for name, ends in (ranges or {}).items():
         if name not in equation.parameters:
@@ -67,13 +67,13 @@ def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]]
 
 
 def trained_ranges(basis: Basis, equation: Equation) -> Ranges:
-    """The range that training covered, for each parameter whose values the basis knows."""
+    """Return the lowest and highest value of each parameter among the basis's training runs."""
     known = {name: row for name, row in basis.parameters.items() if name in equation.parameters}
     return {name: (float(row.min()), float(row.max())) for name, row in known.items()}
 
 
 def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
-    """For each parameter that varies, the range that covers all its ranges and its value."""
+    """For each parameter that varies, return the range that covers all its ranges and its value."""
     covered = {}
     for name, value in values.items():
         ends = [end for ranges in all_ranges for end in ranges.get(name, ())]
@@ -83,9 +83,10 @@ def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
 
 
 def mode_sizes(basis: Basis) -> np.ndarray:
-    """For each mode, the amount that changes some field by as much as it changes in training.
+    """Return for each mode the coefficient at which some field reaches its size in training.
 
-    Steps and quadrature rules are judged on these scales, so a small field counts as a large one.
+    Steps and quadrature rules are judged on these scales, so a small field counts as much as a
+    large one.
     """
     a, modes = basis.coefficients, basis.span.modes
     sizes = np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0)
@@ -101,7 +102,7 @@ def mode_sizes(basis: Basis) -> np.ndarray:
 
 
 def sampled_rows(basis: Basis) -> np.ndarray:
-    """The indices of a few snapshots, with each run's first and the farthest from the mean."""
+    """Choose a few snapshots, including each run's first one and the farthest from the mean."""
     a = basis.coefficients
     evenly = np.arange(0, len(a), max(1, len(a) // _STEP_SAMPLES))
     farthest = np.linalg.norm(a - a.mean(axis=0), axis=1).argmax()
@@ -109,7 +110,7 @@ def sampled_rows(basis: Basis) -> np.ndarray:
 
 
 def step_rule(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
-    """The data from which a model chooses its time step, at any parameter values."""
+    """Return the data from which a model chooses its time step, at any parameter values."""
     gaps, rows = np.abs(np.diff(basis.times)), sampled_rows(basis)
     longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
     return AutomaticStep(basis.times[rows], basis.coefficients[rows], float(longest), sizes=sizes)

@@ -20,16 +20,16 @@ from fem_lagrom.online.model import ReducedModel, projected_start, trial_run
 from fem_lagrom.reduction.training import Run
 
 _BUDGET = 1e10  # The work of all the runs together: a few seconds.
-_SUSPECT_BUDGET = 1e11  # That of a run with every point, once a sparse rule is likely at fault.
+_SUSPECT_BUDGET = 1e11  # The work of a run with every point, if a sparse rule is likely at fault.
 _GOOD = 1e-3  # A model this close to the projected snapshots is not compared with any other.
-_POOR = 0.05  # A smaller error is no surprise.
-_DECORRELATED = 3.0  # No bounded chaotic run is further than this from another.
+_POOR = 0.05  # A smaller error gives no warning.
+_DECORRELATED = 3.0  # Two bounded chaotic runs have a smaller relative distance than this.
 _UNSEEN_VALUES = 3
-_BOUNDED = 10.0  # A field that grows to so many times its size in training has left all bounds.
+_BOUNDED = 10.0  # A field counts as unbounded once it is this many times its size in training.
 
 
 class Replay(NamedTuple):
-    """A model's run over the times of one training run, as far as its budget let it go."""
+    """A model's run over the times of one training run. It stops early if its budget is spent."""
 
     run: Run
     coefficients: np.ndarray  # (times, r), NaN after a blow-up.
@@ -41,7 +41,7 @@ class Replay(NamedTuple):
 
 
 def moved_to(model: ReducedModel, values: dict[str, float]) -> ReducedModel | None:
-    """The model at these parameter values, or None if it cannot take them."""
+    """Return the model at these parameter values, or None if it cannot take them."""
     with warnings.catch_warnings(action="ignore", category=LimitWarning):
         try:
             return model.with_parameters(**values)
@@ -50,7 +50,7 @@ def moved_to(model: ReducedModel, values: dict[str, float]) -> ReducedModel | No
 
 
 def start_for(model: ReducedModel, run: Run) -> np.ndarray:
-    """The model's own initial state if that is the run's, and otherwise the run's projected."""
+    """Return the model's initial state if the run began there, or else the run's projected one."""
     first = run.coefficients[0]
     gap = projected_start(model) - first
     if model.system.inputs:
@@ -67,20 +67,20 @@ def replayed(model: ReducedModel, run: Run, start: np.ndarray, budget: float) ->
 
 
 def error_of(replay: Replay, basis: Basis, count: int | None = None) -> float:
-    """The worst relative L2 error of any field, over the first `count` times that were reached."""
+    """Return the worst relative L2 error of any field, over the first `count` times of a replay."""
     a, first = replay.coefficients[:count], replay.run.rows.start
     return float(basis.training_distances.of(slice(first, first + len(a))).relative(a).max())
 
 
 def _least_error(run: Run, basis: Basis) -> float:
-    """The error of the run's own projection onto the basis, which no model can beat."""
+    """Return the projection error of the run, which is the least that any model can have."""
     return error_of(Replay(run, run.coefficients, 0.0), basis)
 
 
 def poor_replays(
     model: ReducedModel, runs: list[Run], basis: Basis
 ) -> list[tuple[Replay, np.ndarray]]:
-    """The runs, with their starts, that the model follows clearly worse than its basis does."""
+    """Return the replays, with their starts, whose error is clearly above the projection error."""
     poor = []
     for run in runs:
         if moved := moved_to(model, run.parameters):
@@ -95,7 +95,7 @@ def poor_replays(
 
 
 def is_as_good(sparse: Replay, whole: Replay, basis: Basis, tolerance: float) -> bool:
-    """Whether a run with sparse rules is about as accurate as one with every point, and faster."""
+    """Tell whether sparse rules are about as accurate as those with every point, and faster."""
     count = min(len(sparse.coefficients), len(whole.coefficients))
     if len(sparse.coefficients) < len(whole.coefficients) and sparse.work > whole.work:
         return False
@@ -111,7 +111,7 @@ def rival_replay(model: ReducedModel, sparse: Replay, start: np.ndarray, basis: 
 
 
 def unseen_values(parameters: dict[str, float], ranges: Ranges) -> list[dict[str, float]]:
-    """Parameter values between the training runs, at which the rules' stability is tested too."""
+    """Draw parameter values between the training runs, at which stability is tested too."""
     if not ranges:
         return [parameters]
     sampler = qmc.LatinHypercube(len(ranges), seed=np.random.default_rng(0))
@@ -120,7 +120,7 @@ def unseen_values(parameters: dict[str, float], ranges: Ranges) -> list[dict[str
 
 
 def stays_bounded(model: ReducedModel, start: np.ndarray, run: Run, sizes: np.ndarray) -> bool:
-    """Whether the model goes on for twice as long as `run`, within its budget, and stays bounded.
+    """Tell whether the model runs for twice as long as `run`, within its budget, and is bounded.
 
     This needs no full run, so it can test parameter values and times that training did not see.
     """
@@ -155,14 +155,14 @@ def measured(model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarr
 
 
 def _share_missed(run: Run, basis: Basis) -> float:
-    """What the basis misses of the whole state, which is the error that its user expects."""
+    """Return the relative projection error of the whole state, which is what a user expects."""
     distances = basis.training_distances.of(run.rows)
     total = distances.snapshot_squares.sum()
     return float(np.sqrt(distances.squares(run.coefficients).sum() / total)) if total else 0.0
 
 
 def _is_chaotic(model: ReducedModel, replay: Replay, sizes: np.ndarray) -> bool:
-    """Whether a tiny change of the start grows a thousand times more than the state does."""
+    """Tell whether a tiny change of the start grows a thousand times more than the state does."""
     a, change = replay.coefficients / sizes, 1e-7 * np.random.default_rng(0).normal(size=len(sizes))
     twin = (
         replayed(model, replay.run, (a[0] + change) * sizes, 2 * replay.work).coefficients / sizes

@@ -1,4 +1,4 @@
-"""Check the fast operators against plain Firedrake on the forms as the user wrote them.
+"""`verify_operators`, which compares our operators with Firedrake's assembly of the same forms.
 
 This is a tool for the author of a new equation. No other stage depends on it.
 """
@@ -36,10 +36,10 @@ def verify_operators(
     can be reduced, the reduced right-hand side (with every quadrature point) and energy.
 
     Args:
-        equation: It is checked at a random state, time and parameter values.
-        basis: By default, a random one.
+        equation: The equation, which is checked at a random state, time and parameter values.
+        basis: The basis of the reduced operators. By default, a random one is used.
         tolerance: A larger relative gap raises AssertionError.
-        seed: Fixes the random choices.
+        seed: The seed of the random choices.
 
     Returns:
         The largest relative gap.
@@ -70,7 +70,7 @@ def verify_operators(
 
 
 def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.ndarray:
-    """Firedrake's own assembly of the right-hand side at this state and time."""
+    """Assemble the right-hand side with Firedrake, at this state and time."""
     discrete.set_functions(state, time)
     form = discrete.statement.rhs
     return np.zeros_like(state) if form.empty() else values_of(fd.assemble(form))
@@ -93,7 +93,10 @@ def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
 def _admissible_coefficients(
     discrete: Discretisation, basis: Basis, time: float, generator: np.random.Generator
 ) -> np.ndarray:
-    """Random coefficients, small enough for the equation's roots and logarithms to be defined."""
+    """Draw random coefficients at which the right-hand side is finite.
+
+    They shrink until the state lies in the domain of the equation's roots and logarithms.
+    """
     a = np.abs(basis.coefficients).max() * generator.normal(size=len(basis))
     for _ in range(8):
         load = plain_rhs(discrete, basis.span.state(a), time)
@@ -104,7 +107,7 @@ def _admissible_coefficients(
 
 
 def _tie_gaps(discrete: Discretisation, time: float) -> dict[str, float]:
-    """How far the present tied fields are from solving their problems."""
+    """Return the relative residual of each tied problem, at the present fields."""
     gaps = {}
     for tie, problem in zip(discrete.ties, discrete.statement.ties, strict=True):
         left = values_of(fd.assemble(fd.action(problem.lhs, problem.field)))
@@ -130,7 +133,7 @@ def _boundary_gap(discrete: Discretisation, time: float) -> float:
 def _reduced_gaps(
     equation: Equation, basis: Basis, a: np.ndarray, time: float, generator: np.random.Generator
 ) -> dict[str, float]:
-    """The relative errors of the reduced energy and right-hand side, at random parameter values."""
+    """Return the errors of the reduced energy and right-hand side, at random parameter values."""
     projector = Projector(equation, basis, "l2", {})
     discrete, spaces = projector.discrete, projector.spaces
     system, _ = parametric_system(projector, None)

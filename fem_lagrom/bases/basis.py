@@ -22,8 +22,9 @@ from fem_lagrom.core.files import PathLike, reading
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Function, Space, as_function, values_of
-from fem_lagrom.fem.series import FieldSeries, require_space
+from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.storage import read_fields, writing_fields
+from fem_lagrom.fem.transfer import transferred
 from fem_lagrom.full.snapshots import Snapshots
 
 
@@ -124,12 +125,16 @@ class Basis:
         return as_function(self.space, self.span.offset, "offset")
 
     def project(self, states: Function | Snapshots) -> np.ndarray:
-        """Return the L2 projection of `states`: (r,) for a Function, (n, r) for Snapshots."""
+        """Return the L2 projection of `states`: (r,) for a Function, (n, r) for Snapshots.
+
+        They may be on another copy of the mesh, as each run that is read from a file is.
+        """
         if isinstance(states, Snapshots):
-            require_space(states.space, self.space, "snapshots", "the basis")
-            return self.span.coefficients(states.states.values)
-        require_space(states.function_space(), self.space, "state", "the basis")
-        return self.span.coefficients(values_of(states))
+            series = transferred(states.states, self.space, "snapshots", "the basis")
+            return self.span.coefficients(series.values)
+        series = FieldSeries(states.function_space(), values_of(states)[None], "state")
+        series = transferred(series, self.space, "state", "the basis")
+        return self.span.coefficients(series.values[0])
 
     def reconstruct(self, coefficients: ArrayLike) -> Function:
         """Return the state that has these `coefficients` of the leading modes."""

@@ -159,7 +159,9 @@ def ftle(
 @app.command()
 @with_reading_flags
 def forecast(
-    files: VelocityFiles,
+    files: Annotated[
+        list[Path], Argument(help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM or NumPy files.")
+    ],
     horizon: Horizon,
     out: Annotated[Path, Option(help="A .nc file. A .png goes beside it.")],
     horizons: Annotated[int, Option(help="How many windows to forecast, one after another.")] = 1,

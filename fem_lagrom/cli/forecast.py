@@ -1,4 +1,7 @@
-"""`fem-lagrom forecast`: check the request, forecast, write the results and tell their skill."""
+"""`fem-lagrom forecast`: check the request, write the forecast, and print its skill.
+
+The forecast itself is made in `inference/forecast.py`.
+"""
 
 import warnings
 from typing import Any
@@ -16,18 +19,18 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint, replacing
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.inference.building import described
 from fem_lagrom.inference.forecast import BASELINES, OURS, Forecast, Settings, forecast_flow
 from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
+from fem_lagrom.inference.reduced_model import describe_model
 from fem_lagrom.lagrangian.diagnostics import FTLE
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.online.limits import LimitWarning
 from fem_lagrom.structures import Curves, ridges
 from fem_lagrom.structures.curves import on_other_map, save_curves
 
-_MOST_ROWS = 4  # Of the picture.
+_MOST_ROWS = 4  # The picture shows at most so many windows.
 _FEW_HINDCASTS = 8
-_CALIBRATED = 0.1  # A well-filled bin that is further off is warned of.
+_CALIBRATED = 0.1  # A probability that is further from its frequency gives a warning.
 
 
 def write_forecast(inputs: Inputs, request: Request, settings: Settings, overwrite: bool) -> None:
@@ -53,13 +56,14 @@ def write_forecast(inputs: Inputs, request: Request, settings: Settings, overwri
     )
     with stages() as stage:
         found = forecast_flow(flow, ftle, settings, stage)
-    _write(found.dataset, request, flow.clock)
-    _tell(found, flow)
+    _write(found, request, flow.clock)
+    _print_skill(found, flow.clock)
     *others, last = filter(None, (request.out, request.curves, request.picture))
     say(f"Wrote {', '.join(map(str, others))} and {last}")
 
 
-def _write(series: Any, request: Request, clock: Clock) -> None:
+def _write(found: Forecast, request: Request, clock: Clock) -> None:
+    series = found.dataset
     fields = [series.isel(time=k) for k in range(series.sizes["time"])]
     with replacing(request.out) as partial:
         (series if len(fields) > 1 else series.isel(time=0, drop=True)).to_netcdf(partial)
@@ -67,8 +71,23 @@ def _write(series: Any, request: Request, clock: Clock) -> None:
     dates = [clock.date(float(field["time"])) for field in fields]
     if request.curves:
         save_curves(curves, dates, request.curves)
-    titles = [f"from {date} over {clock.length(series.attrs['horizon'])}" for date in dates]
+    horizon = clock.length(series.attrs["horizon"])
+    titles = [
+        f"Forecast from {date} over {horizon}, " + _verdict(row)
+        for date, row in zip(dates, _own_rows(found), strict=True)
+    ]
     save_picture(_figure(fields[:_MOST_ROWS], curves, titles), request.picture)
+
+
+def _own_rows(found: Forecast) -> list[dict[str, Any]]:
+    """The forecast's row of scores for each window, without those of the baselines."""
+    return [row for row in found.skill if row["forecast"] == OURS]
+
+
+def _verdict(row: dict[str, Any]) -> str:
+    """A picture may travel without the printed table, so its title says how far to trust it."""
+    verdict = "with skill" if set(row["beats"]) == set(BASELINES) else "with no skill shown"
+    return f"{verdict}\n(its anomaly correlation in hindcasts is {row['anomaly_correlation']:.2f})"
 
 
 def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figure:
@@ -84,11 +103,12 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
     keys: list[Any] = []
     rows = figure.subplots(len(fields), len(panels), squeeze=False)
     for row, field, lines, title in zip(rows, fields, curves, titles, strict=False):
-        row[0].set_title(f"Forecast {title}{canvas.note}", parse_math=False, fontsize=10)
+        row[0].set_title(title + canvas.note, parse_math=False, fontsize=10)
         is_flagged = canvas.sample(field["escaped"]) > 0
         for axes, (name, label, limits, colours) in zip(row, panels, strict=True):
             axes.set_xlabel(canvas.labels[0], parse_math=False)
             axes.set_ylabel(label if canvas.y is None else canvas.labels[1], parse_math=False)
+            axes.locator_params(axis="x", nbins=6)
             values = canvas.sample(field[name])
             if canvas.y is None:
                 axes.plot(canvas.x, np.where(is_flagged, np.nan, values))
@@ -103,11 +123,11 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
     return figure
 
 
-def _tell(found: Forecast, flow: FileFlow) -> None:
-    clock, ours = flow.clock, [row for row in found.skill if row["forecast"] == OURS]
+def _print_skill(found: Forecast, clock: Clock) -> None:
+    ours = _own_rows(found)
     starts = int(ours[0]["starts"])
-    say(f"The forecast blends the last two frames with {described(found.model)}.")
-    say(f"Skill in {starts} hindcast{'s' * (starts > 1)} of frames that nothing had seen:")
+    say(f"The forecast combines the last two frames with {describe_model(found.model)}.")
+    say(f"Skill in {starts} hindcast{'s' * (starts > 1)} of frames that were held out:")
     say(f"{'lead':>12}  {'':12}{'FTLE anomaly':>14}{'ridge':>10}{'velocity':>10}")
     say(f"{'':26}{'correlation':>14}{'distance':>10}{'error':>10}")
     for row in found.skill:
@@ -130,24 +150,32 @@ def _tell(found: Forecast, flow: FileFlow) -> None:
             say(f"At a lead of {lead}, the forecast beat both the frozen flow and the mean flow.")
     if starts < _FEW_HINDCASTS:
         say("So few hindcasts give only rough scores. A longer record would give better ones.")
-    _tell_reliability(found, clock)
+    _print_reliability(found, clock)
     say(
         "If the frames were smoothed in time, as gridded altimetry is, each holds some of its own "
         "future. That flatters hindcasts, and a real forecast will be worse."
     )
 
 
-def _tell_reliability(found: Forecast, clock: Clock) -> None:
+def _print_reliability(found: Forecast, clock: Clock) -> None:
+    """Say how well the probabilities held, and which of them the hindcasts could not test."""
     if "ridge_probability" not in found.dataset:
         return
-    if (worst := worst_bin(found.reliability)) is None:
+    filled = [row["probability"] for row in found.reliability if row["seeds"] >= WELL_FILLED]
+    tested, worst = max(filled, default=0.0), worst_bin(found.reliability)
+    if worst is None:
         _warn(f"The probabilities are untested, since no bin had {WELL_FILLED} trusted seeds.")
         return
     text = f"at a lead of {clock.length(worst['lead'])}, {describe_bin(worst)}"
     if abs(worst["probability"] - worst["frequency"]) > _CALIBRATED:
         _warn(f"The probabilities were off by more than {_CALIBRATED} in hindcasts: {text}.")
-    else:
+    elif tested > _CALIBRATED:  # It is no achievement to state 0 far from all ridges.
         say(f"The probabilities held in hindcasts. The worst bin was {text}.")
+    if max(float(found.dataset["ridge_probability"].max()) - _CALIBRATED, _CALIBRATED) > tested:
+        _warn(
+            f"Probabilities above {tested:.2f} are untested, since no higher bin had {WELL_FILLED} "
+            "seeds. Raise --hindcasts or --refine, or give a longer record."
+        )
 
 
 def _warn(text: str) -> None:

@@ -1,14 +1,14 @@
-"""`infer`: from a basis and snapshots to a reduced model, with no equation.
+"""`infer`: learn a reduced model from a basis and snapshots, with no equation.
 
-This module turns Firedrake's objects into plain runs, and orders the steps. `selection.py` chooses
-the model, `building.py` fits it, and `skill.py` measures it. Firedrake is imported only here, and
-only when `infer` is called, since `forecast.py` works without it.
+This module turns Firedrake's objects into plain runs, and calls the other modules in order. Only it
+imports Firedrake, and only when `infer` is called, because `forecast.py` must work without it.
 """
 
 import keyword
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,8 +18,8 @@ from fem_lagrom.core.checks import InputError, count, finite, require_memory
 from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.terminal import say
 from fem_lagrom.inference import skill
-from fem_lagrom.inference.building import described, model_of, with_noise
-from fem_lagrom.inference.runs import Run, stacked, unbroken
+from fem_lagrom.inference.reduced_model import describe_model, fitted_model, with_noise
+from fem_lagrom.inference.runs import MANY_RUNS, Run, cut_at_gaps, stacked
 from fem_lagrom.inference.selection import choose
 from fem_lagrom.online.limits import LimitWarning
 from fem_lagrom.online.model import ReducedModel
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fem_lagrom.full.snapshots import Snapshots
 
 FEWEST_SNAPSHOTS = 8
-_MOST_COORDINATES = 1000  # The rest of a longer record is left out of the measured errors.
+_MOST_COORDINATES = 1000  # The measured errors leave out what so many POD modes miss.
 
 
 def infer(
@@ -48,7 +48,7 @@ def infer(
 
     The skill is measured on the last quarter of the data, by a model and a basis that were made
     without it. A `LimitWarning` names the leads at which that model did not beat both the frozen
-    flow and the mean.
+    flow and the mean. If the returned model does worse on those data, its errors are reported.
 
     Args:
         basis: Modes in the space of the snapshots, under any inner product.
@@ -61,9 +61,9 @@ def infer(
         A model whose `closure` holds its "form", the modes "moved", the "penalty" and the "skill".
     """
     model, skills = inferred(basis, snapshots, parameters, count("seed", seed, least=0))
-    say(f"The inferred model with r = {model.rank} is {described(model.closure)}.")
+    say(f"The inferred model with r = {model.rank} is {describe_model(model.closure)}.")
     say(skill.table(skills))
-    if text := skill.caveat(skills):
+    if text := skill.warning_text(skills):
         warnings.warn(text, LimitWarning, stacklevel=2)
     return model
 
@@ -74,7 +74,7 @@ def inferred(
     parameters: Mapping[str, Sequence[float]] | None,
     seed: int,
 ) -> tuple[ReducedModel, list[skill.Skill]]:
-    """As `infer`, but it prints nothing."""
+    """Do what `infer` does, but return the skill without printing it."""
     from fem_lagrom.bases import POD, Basis
     from fem_lagrom.bases.pairing import fingerprint
     from fem_lagrom.bases.pod import listed_runs
@@ -82,27 +82,29 @@ def inferred(
     if not isinstance(basis, Basis):
         raise InputError("Give a basis and then the snapshots, as in infer(POD().fit(s, 10), s).")
     given = listed_runs(snapshots)
-    _require_enough(given)
     require_memory(200.0 * len(basis) ** 3, f"A model with r = {len(basis)}", "Lower r.")
     values = _parameter_values(given, parameters)
 
-    def runs_in(modes: "Basis") -> list[Run]:
+    def as_runs(measure: Callable[["Snapshots"], np.ndarray]) -> list[Run]:
         pairs = zip(given, values, strict=True)
-        return unbroken([Run(run.times, modes.project(run), own) for run, own in pairs])
+        return cut_at_gaps([Run(run.times, measure(run), own) for run, own in pairs])
 
-    reduced = runs_in(basis)
+    _require_enough(list(map(len, given)), "the runs")
+    reduced = as_runs(basis.project)
+    _require_enough([len(run.times) for run in reduced], "the pieces between the long gaps")
     if np.ptp(stacked(reduced), axis=0).max() <= 1e-12 * np.abs(stacked(reduced)).max():
         raise InputError(
             "The snapshots do not change on these modes, so there is nothing to infer."
         )
+    projection = skill.Projection(reduced, as_runs(partial(_squared_distances, basis)))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         rank = min(sum(map(len, given)), _MOST_COORDINATES)
         is_centred = any(basis.space.comm.allgather(bool(basis.span.offset.any())))
-        whole = runs_in(POD(subtract_mean=is_centred).fit(given, rank))
+        whole = as_runs(POD(subtract_mean=is_centred).fit(given, rank).project)
 
     def fit() -> tuple[ReducedModel, list[skill.Skill]]:
-        found = skill.hindcasts(whole, len(basis), is_centred)
-        model = model_of(reduced, choose(whole, len(basis), is_centred))
+        model = fitted_model(reduced, choose(whole, len(basis), is_centred), is_centred)
+        found = skill.hindcasts(whole, is_centred, model, projection)
         return with_noise(model, reduced, found.offsets, found.errors, seed), found.skills
 
     model, skills = on_root(basis.space.comm, fit)
@@ -115,19 +117,39 @@ def inferred(
     ), skills
 
 
-def _require_enough(runs: Sequence["Snapshots"]) -> None:
-    lengths = list(map(len, runs))
-    if min(lengths) < 2 or sum(lengths) < FEWEST_SNAPSHOTS or (max(lengths) < 4 and len(runs) < 5):
+def _require_enough(lengths: list[int], name: str) -> None:
+    """Refuse runs of these `lengths` if they leave nothing to fit or nothing to hold out."""
+    is_divisible = max(lengths) >= 4 or len(lengths) >= MANY_RUNS
+    if min(lengths) < 2 or sum(lengths) < FEWEST_SNAPSHOTS or not is_divisible:
         raise InputError(
-            f"There are too few snapshots to fit a model and to test it: the runs have {lengths}. "
+            f"There are too few snapshots to fit a model and to test it: {name} have {lengths}. "
             f"Give at least {FEWEST_SNAPSHOTS} in one run, and at least 2 in every run."
         )
+
+
+def _squared_distances(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
+    """The squared L2 distance from each snapshot to its projection onto the basis."""
+    from fem_lagrom.bases.products import mass_of
+    from fem_lagrom.fem.algebra import apply
+    from fem_lagrom.fem.arrays import summed
+    from fem_lagrom.fem.transfer import transferred
+
+    states, span = transferred(snapshots.states, basis.space, "snapshots", "the basis"), basis.span
+    mass = mass_of(snapshots) if span.scales and states is snapshots.states else span.mass
+    pairs = zip(states.values, span.coefficients(states.values), strict=True)
+    rests = (state - span.state(a) for state, a in pairs)
+    return summed(span.space.comm, np.array([x @ apply(mass, x[None])[0] for x in rests]))
 
 
 def _parameter_values(
     runs: Sequence["Snapshots"], given: Mapping[str, Sequence[float]] | None
 ) -> list[dict[str, float]]:
-    """For each run, the parameters that all the runs have, and then the `given` ones."""
+    """List the parameter values of each run. The `given` ones replace those that the runs hold."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"parameters must map each name to its value in each run, like {{'speed': [1, 2, 3]}}, "
+            f"not {given!r}."
+        )
     shared = [name for name in runs[0].parameters if all(name in run.parameters for run in runs)]
     columns = {name: [run.parameters[name] for run in runs] for name in shared} | dict(given or {})
     for name, column in columns.items():
@@ -143,7 +165,7 @@ def _parameter_values(
 
 
 def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
-    """E, where (1, a) E (1, a) is the equation's energy, or else half the squared L2 norm."""
+    """The matrix E for which (1, a) E (1, a) is the equation's energy, or else |u|^2 / 2 in L2."""
     from fem_lagrom.equation.energy import Energy
     from fem_lagrom.equation.equation import assigned, discretise
     from fem_lagrom.fem.algebra import apply

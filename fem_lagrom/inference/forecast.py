@@ -1,15 +1,20 @@
-"""From a file's flow to the FTLE, its ridges and their probabilities past the end of the data.
+"""Forecasts the FTLE, its ridges and their probabilities past the end of a file's flow.
 
-The record is cut into an early part and two blocks, each about a quarter of it:
+`cli/forecast.py` calls this and writes the result. The record is cut into an early part and two
+blocks, each of which is about a quarter of it. There are three steps.
 
-1. A model is inferred from the early part. Its hindcasts in the first block calibrate the blend of
-   `velocity_forecast.py` and the probabilities of `probability.py`.
-2. A model is inferred from all that precedes the second block, and is scored there with that
-   calibration. Nothing has seen this block, so these are the scores that the user is told.
-3. A model is inferred from the whole record, is calibrated on the latest hindcasts, and forecasts.
+First, a model is inferred from the early part. Its hindcasts in the first block calibrate the
+weights of `velocity_forecast.py` and the probabilities of `probability.py`.
+
+Second, a model is inferred from all that precedes the second block, and is scored there with that
+calibration. Nothing has seen this block, so these are the scores that are reported.
+
+Third, a model is inferred from the whole record. It is calibrated on the latest hindcasts, and
+makes the forecast.
 """
 
 import json
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,17 +26,18 @@ from fem_lagrom.core.times import Progress
 from fem_lagrom.inference.history import History
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.inference.ridge_skill import FieldSkill, RidgeField, field_skill, summary
-from fem_lagrom.inference.runs import HELD_OUT, Run, usual_gap
+from fem_lagrom.inference.runs import HELD_OUT, Run, gap_ends
 from fem_lagrom.inference.skill import independent_count, is_clearly_lower
-from fem_lagrom.inference.velocity_forecast import Blend, VelocityForecaster, values_at
+from fem_lagrom.inference.velocity_forecast import Combination, VelocityForecaster, values_at
 from fem_lagrom.lagrangian.diagnostics import FTLE
 from fem_lagrom.lagrangian.file_flow import FileFlow
+from fem_lagrom.online.limits import LimitWarning
 from fem_lagrom.particles.curves import is_near
 
 OURS, BASELINES = "forecast", ("frozen flow", "mean flow")
 
 _FEWEST_EARLY_FRAMES = 3
-_BLEND_STARTS = 64  # These hindcasts need no FTLE, so they are cheap.
+_WEIGHT_STARTS = 64  # These hindcasts need no FTLE, so they are cheap.
 _CLIMATE_WINDOWS = 24
 
 
@@ -63,32 +69,35 @@ class Forecast(NamedTuple):
 def forecast_flow(
     flow: FileFlow, ftle: FTLE, settings: Settings, stage: Callable[[str], Progress]
 ) -> Forecast:
-    """`stage(title)` gives the progress of each stage."""
-    times = flow.times[-settings.history :]
+    """Run the three steps. `stage(title)` starts the progress bar of each."""
+    times = _since_last_gap(flow, flow.times[-settings.history :])
     leads, first, second = _plan(flow, times, settings.horizons * abs(ftle.horizon))
     history = History(flow, ftle, times)
-    trial = _Trials(history, leads, settings)
+    hindcaster = _Hindcaster(history, leads, settings)
 
     progress = stage("Calibration")
-    early, starts = trial.forecaster(first), trial.starts(first, second, settings.hindcasts)
-    early_blend = early.blend(trial.starts(first, second, _BLEND_STARTS))
-    calibrating = trial.outcomes(early, early_blend, starts, progress)
+    early, starts = (
+        hindcaster.forecaster(first),
+        hindcaster.starts(first, second, settings.hindcasts),
+    )
+    early_weights = early.combination(hindcaster.starts(first, second, _WEIGHT_STARTS))
+    calibrating = hindcaster.outcomes(early, early_weights, starts, progress)
 
     progress = stage("Hindcasts")
-    later = trial.forecaster(second)
-    starts = trial.starts(second, len(times) - 1, settings.hindcasts)
-    scored = trial.outcomes(later, early_blend, starts, progress)
-    skill = trial.skill(later, early_blend, starts)
+    later = hindcaster.forecaster(second)
+    starts = hindcaster.starts(second, len(times) - 1, settings.hindcasts)
+    scored = hindcaster.outcomes(later, early_weights, starts, progress)
+    skill = hindcaster.skill(later, early_weights, starts)
     reliability = [
         {"lead": (k + 1) * history.horizon} | row
         for k in scored
         for row in RidgeCalibration(calibrating[k]).reliability(scored[k])
     ]
 
-    progress, final = stage("Forecast"), trial.forecaster(len(times) - 1)
+    progress, final = stage("Forecast"), hindcaster.forecaster(len(times) - 1)
     calibrations = {k: RidgeCalibration(scored[k]) for k in scored}
-    blend = later.blend(trial.starts(second, len(times) - 1, _BLEND_STARTS))
-    dataset = trial.dataset(final, blend, calibrations)
+    combination = later.combination(hindcaster.starts(second, len(times) - 1, _WEIGHT_STARTS))
+    dataset = hindcaster.dataset(final, combination, calibrations)
     tables = {"model": final.model.closure, "skill": skill, "reliability": reliability}
     dataset.attrs |= {f"forecast_{name}": _as_json(table) for name, table in tables.items()}
     dataset.attrs["forecast_from"] = float(times[-1])
@@ -97,20 +106,34 @@ def forecast_flow(
 
 
 def _as_json(table: Any) -> str:
-    """With null for each number that does not exist."""
+    """Write the table as JSON, with null in place of NaN and infinity."""
     return json.dumps(json.loads(json.dumps(table), parse_constant=lambda _: None))
 
 
+def _since_last_gap(flow: FileFlow, times: np.ndarray) -> np.ndarray:
+    """Drop the times before a long gap. A hindcast in the gap would have no truth to meet."""
+    if len(times) < 2 or not (ends := gap_ends(times, np.median(np.diff(times)))):
+        return times
+    before, after = (flow.clock.date(time) for time in times[ends[-1] - 1 : ends[-1] + 1])
+    warnings.warn(
+        f"The record has a long gap from {before} to {after}, so the forecast learns only from the "
+        f"{len(times) - ends[-1]} frames after it.",
+        LimitWarning,
+        stacklevel=2,
+    )
+    return times[ends[-1] :]
+
+
 def _plan(flow: FileFlow, times: np.ndarray, length: float) -> tuple[np.ndarray, int, int]:
-    """The leads that cover a forecast of this length, and the frames that start the two blocks."""
+    """Return the leads that cover a forecast of this length, and the first frame of each block."""
     if len(times) > 1:
-        gap = usual_gap([Run(times, times, {})])
-        frames = np.ceil(length / gap * (1 - 1e-6))
-        width = max(frames * gap, HELD_OUT * np.ptp(times) - gap / 2) * (1 - 1e-6)
+        interval = np.median(np.diff(times))
+        frames = np.ceil(length / interval * (1 - 1e-6))
+        width = max(frames * interval, HELD_OUT * np.ptp(times) - interval / 2) * (1 - 1e-6)
         second = int(np.searchsorted(times, times[-1] - width, side="right")) - 1
         first = int(np.searchsorted(times, times[max(second, 0)] - width, side="right")) - 1
         if first + 1 >= _FEWEST_EARLY_FRAMES:
-            return gap * np.arange(1, frames + 1), first, second
+            return interval * np.arange(1, frames + 1), first, second
     raise InputError(
         f"The record is too short to test a forecast of {flow.clock.length(length)}: it has "
         f"{len(times)} frame{'s' * (len(times) > 1)} over {flow.clock.length(np.ptp(times))}. It "
@@ -119,8 +142,8 @@ def _plan(flow: FileFlow, times: np.ndarray, length: float) -> tuple[np.ndarray,
     )
 
 
-class _Trials:
-    """Hindcasts and the forecast. A start is the number of the last frame that one may use."""
+class _Hindcaster:
+    """Makes and scores forecasts. A `start` is the index of the last frame that one may use."""
 
     def __init__(self, history: History, leads: np.ndarray, settings: Settings) -> None:
         self._history, self._leads, self._settings = history, leads, settings
@@ -132,7 +155,7 @@ class _Trials:
         return VelocityForecaster(self._history.run, last, self._settings.modes, self._leads)
 
     def starts(self, first: int, last: int, most: int) -> np.ndarray:
-        """At most so many, whose forecasts lie between these two frames."""
+        """Choose at most `most` starts, whose forecasts lie between these two frames."""
         ends = self._times[first:last] + self._leads[-1] * (1 - 2e-6)
         fitting = int(np.sum(ends <= self._times[last]))
         picks = np.linspace(0, fitting - 1, min(fitting, most))
@@ -143,29 +166,39 @@ class _Trials:
 
     def _true_fields(self, start: int) -> list[RidgeField]:
         if start not in self._truths:
-            self._truths[start] = list(
-                map(self._history.true_field, self._times[start] + self._delays)
-            )
+            times = self._times[start] + self._delays
+            self._truths[start] = list(map(self._history.true_field, times))
         return self._truths[start]
 
-    def _agreement(self, forecaster: VelocityForecaster, blend: Blend, start: int) -> list:
+    def _agreement(
+        self, forecaster: VelocityForecaster, combination: Combination, start: int
+    ) -> list:
         """The ensemble's score at each seed, for each window."""
         surface, settings = self._history.surface, self._settings
         assert surface is not None
-        guess = forecaster.best_guess(start, blend)
-        members = forecaster.ensemble(guess, blend, settings.members, settings.seed + int(start))
+        guess = forecaster.best_guess(start, combination)
+        members = forecaster.ensemble(
+            guess, combination, settings.members, settings.seed + int(start)
+        )
         by_window = zip(*(self._fields(member, start) for member in members), strict=True)
         return [agreement(fields, surface) for fields in by_window]
 
     def outcomes(
-        self, forecaster: VelocityForecaster, blend: Blend, starts: np.ndarray, progress: Progress
+        self,
+        forecaster: VelocityForecaster,
+        combination: Combination,
+        starts: np.ndarray,
+        progress: Progress,
     ) -> dict[int, list[Outcome]]:
-        """By the number of the window. There are none if the flow has no ridges that are lines."""
+        """Compare ensembles with the true ridges in each window, if the flow has two dimensions."""
         found = defaultdict(list)
         if surface := self._history.surface:
             for done, start in enumerate(starts):
                 progress(done / len(starts))
-                scores, truths = self._agreement(forecaster, blend, start), self._true_fields(start)
+                scores, truths = (
+                    self._agreement(forecaster, combination, start),
+                    self._true_fields(start),
+                )
                 for k, truth in enumerate(truths):
                     found[k].append(Outcome.of(scores[k], truth, surface))
         progress(1.0)
@@ -178,14 +211,14 @@ class _Trials:
         return np.mean([self._history.true_field(start).values for start in starts], axis=0)
 
     def skill(
-        self, forecaster: VelocityForecaster, blend: Blend, starts: np.ndarray
+        self, forecaster: VelocityForecaster, combination: Combination, starts: np.ndarray
     ) -> list[dict[str, Any]]:
-        """The rows of the forecast and of the baselines, for each window."""
+        """Score the forecast and the baselines, with a row for each of them in each window."""
         history, record, climate = self._history, self._history.run, self._climate(starts[0])
         skills: dict[tuple[int, str], list[FieldSkill]] = defaultdict(list)
         squares: dict[tuple[int, str], list[float]] = defaultdict(list)
         for start in starts:
-            guess = forecaster.best_guess(start, blend)
+            guess = forecaster.best_guess(start, combination)
             steady = zip(BASELINES, (record.values[start], forecaster.mean), strict=True)
             paths = {OURS: guess} | {name: Run(guess.times[:1], x[None], {}) for name, x in steady}
             ends = self._times[start] + self._delays + history.horizon
@@ -204,30 +237,28 @@ class _Trials:
             row["velocity_error"] = float(np.sqrt(np.mean(squares[k, name]) / variance))
             if name == OURS:
                 independent = independent_count(self._times[starts], 0 * starts, lead)
-                row["beats"] = [
-                    rival
-                    for rival in BASELINES
-                    if is_clearly_lower(
-                        _loss(skills[k, OURS]), _loss(skills[k, rival]), independent
-                    )
-                ]
+                ours, losses = _loss(skills[k, OURS]), {b: _loss(skills[k, b]) for b in BASELINES}
+                row["beats"] = [b for b in losses if is_clearly_lower(ours, losses[b], independent)]
             rows.append(row)
         return rows
 
     def dataset(
         self,
         forecaster: VelocityForecaster,
-        blend: Blend,
+        combination: Combination,
         calibrations: dict[int, RidgeCalibration],
     ) -> Any:
-        """The forecast from the last frame."""
+        """Forecast from the last frame, and add the ridges and their probabilities."""
         history, start = self._history, len(self._times) - 1
-        guess, earliest = forecaster.best_guess(start, blend), list(self._times[-1] + self._delays)
+        guess, earliest = (
+            forecaster.best_guess(start, combination),
+            list(self._times[-1] + self._delays),
+        )
         fields = [history.exponent(guess, time) for time in earliest]
         result = history.dataset([field for field, _ in fields], earliest)
         if (surface := history.surface) is None:
             return result
-        scores = self._agreement(forecaster, blend, start)
+        scores = self._agreement(forecaster, combination, start)
         extras = {
             "ridge": [1.0 * is_near(surface, history.with_ridges(*each).ridges) for each in fields],
             "ridge_probability": [calibrations[k](each) for k, each in enumerate(scores)],

@@ -1,7 +1,8 @@
-"""The frames of a file's flow as coordinates, and the FTLE of any velocity in those coordinates.
+"""Writes the frames of a file's flow as POD coordinates, and computes the FTLE of any such series.
 
-A forecast is a mixture of past frames. So it is a short vector of coordinates, and particles move
-through it on the file's own grid or mesh. `forecast.py` builds on this, without Firedrake.
+A forecast is a linear combination of past frames, so `forecast.py` works with short vectors of
+coordinates. Here they become frames again, and particles move through them on the file's own grid
+or mesh. Firedrake is not needed.
 """
 
 from functools import cached_property
@@ -49,14 +50,16 @@ class History:
         self._modes = np.tensordot(mixtures.astype(frames.dtype), frames - self._mean, axes=1)
 
     def window(self, earliest: float) -> Window:
-        """The one that covers the horizon after this time, forward or backward."""
+        """The window that covers one horizon after the `earliest` time, forward or backward."""
         return self._window._replace(start=earliest - min(self._window.duration, 0))
 
     def true_field(self, earliest: float) -> RidgeField:
+        """The FTLE and the ridges of the data themselves."""
         field, particles = evaluate(self._ftle, self._flow, self._seeds, self.window(earliest))
         return self.with_ridges(field, self._flow.points(particles))
 
     def field(self, path: Run, earliest: float) -> RidgeField:
+        """The FTLE and the ridges of the velocity with the coordinates in `path`."""
         return self.with_ridges(*self.exponent(path, earliest))
 
     def exponent(self, path: Run, earliest: float) -> tuple[Field, np.ndarray]:
@@ -73,7 +76,7 @@ class History:
         return seeds.from_gradient(values, particles), ends
 
     def dataset(self, fields: list[Field], earliest: list[float]) -> Any:
-        """A series, as `FTLE.compute` gives it."""
+        """Collect the fields in a Dataset with a time axis, as `FTLE.compute` does."""
         windows = list(map(self.window, earliest))
         request = Request("ftle", "finite-time Lyapunov exponent", True, windows, True)
         return self._seeds.result(request, enumerate(fields))
@@ -91,18 +94,18 @@ class History:
 
     @property
     def surface(self) -> Surface | None:
-        """It is None unless the flow has two dimensions."""
+        """The surface on which ridges are traced. It is None unless the flow has two dimensions."""
         return self._chart[0]
 
     def with_ridges(self, field: Field, ends: np.ndarray) -> RidgeField:
-        """The field at the points of the surface, which include those on land."""
+        """Move the field to the points of the surface, which include land, and trace its ridges."""
         surface, seeds = self._chart
         is_trusted = (seeds >= 0) & (field.reasons[seeds] == 0)
         values = np.where(seeds >= 0, field.values[seeds], np.nan)
         return RidgeField.of(values, is_trusted, ends[seeds], surface)
 
     def at_seeds(self, values: np.ndarray) -> Field:
-        """From values at the points of the surface."""
+        """Move values from the points of the surface back to the seeds."""
         seeds, result = self._chart[1], np.full(len(self._seeds.stencil.points), np.nan)
         result[seeds[seeds >= 0]] = values[seeds >= 0]
         return Field(result, np.zeros(len(result), np.uint8))

@@ -16,15 +16,18 @@ from fem_lagrom.particles.curves import distances_to, is_near
 from fem_lagrom.particles.surface import Surface
 
 WELL_FILLED = 200
-"""A bin of the reliability table with fewer seeds says little."""
+"""A bin of the reliability table counts as tested if it has at least so many seeds."""
 
-_REACH = 1.5  # Seed spacings. A member's ridge counts half at this distance.
+_REACH = 1.5  # A member's ridge counts one half at this distance, in seed spacings.
 _GROUP = 0.03  # The least share of the seeds from which one probability is estimated.
 _BINS = 8
 
 
 def agreement(members: Sequence[RidgeField | None], surface: Surface) -> np.ndarray:
-    """A score from 0 to 1 at each seed: the members' mean nearness to a ridge."""
+    """Score each seed from 0 to 1, by the members' mean nearness to a ridge.
+
+    The nearness is 1 / (1 + (distance / reach)^2). A member of None, which blew up, has no ridges.
+    """
     distances = [distances_to(m.ridges if m else [], surface.points, surface) for m in members]
     return np.mean(
         1 / (1 + (np.array(distances) / (_REACH * surface.stencil.spacing)) ** 2), axis=0
@@ -57,7 +60,8 @@ class RidgeCalibration:
         scores, had_ridge = pooled(outcomes)
         groups = int(np.clip(len(scores) // (WELL_FILLED // 2), 1, 1 / _GROUP))
         edges = np.quantile(scores, np.arange(1, groups) / groups) if len(scores) else np.empty(0)
-        self._edges = np.unique(edges)
+        # A group above the highest score would be empty, and would get a probability of one half.
+        self._edges = np.unique(edges[edges < scores.max(initial=0)])
         numbers = np.searchsorted(self._edges, scores)
         counts, hits = (np.bincount(numbers, w, len(self._edges) + 1) for w in (None, had_ridge))
         # Half a hit and half a miss keep a small sample from giving certainty (Jeffreys's prior).
@@ -67,13 +71,17 @@ class RidgeCalibration:
         return self._levels[np.searchsorted(self._edges, scores)]
 
     def reliability(self, outcomes: Iterable[Outcome]) -> list[dict[str, float]]:
-        """The table for other hindcasts than those that it was fitted to."""
+        """Make the reliability table for hindcasts that had no part in the calibration."""
         scores, had_ridge = pooled(outcomes)
         return reliability(self(scores), had_ridge) if len(scores) else []
 
 
 def reliability(probabilities: np.ndarray, happened: np.ndarray) -> list[dict[str, float]]:
-    """How often a ridge was there in each bin of probability, and the Brier skill over all bins."""
+    """Tabulate how often a ridge was there in each bin of probability.
+
+    Each row also has the Brier skill over all bins: 1 less the mean squared error of the
+    probabilities, relative to that of always stating the overall frequency.
+    """
     rate = happened.mean()
     skill = 1 - np.mean((probabilities - happened) ** 2) / (rate * (1 - rate) or np.nan)
     bins, rows = np.rint(_BINS * probabilities), []

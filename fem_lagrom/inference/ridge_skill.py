@@ -1,4 +1,7 @@
-"""Compares a forecast FTLE field with the true one. Studies and the command share this."""
+"""Compares a forecast FTLE field and its ridges with the true ones.
+
+The forecasts of a study and the hindcasts of `fem-lagrom forecast` are both scored here.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,6 +29,8 @@ class RidgeField(NamedTuple):
 
 
 class FieldSkill(NamedTuple):
+    """The scores of one forecast. `median_miss` is the median error of the particles' ends."""
+
     anomaly_correlation: float
     ridge_distance: float
     median_miss: float
@@ -64,7 +69,7 @@ def _ridge_distance(forecast: RidgeField, truth: RidgeField, surface: Surface | 
 
 
 def summary(skills: list[FieldSkill]) -> dict[str, float]:
-    """The mean correlation, in which a blow-up counts as 0, and the median distances."""
+    """Average the correlations, with 0 for a blow-up, and take the medians of the distances."""
     row: dict[str, Any] = {"starts": len(skills)}
     row["blew_up_share"] = np.mean([skill is BLOWN_UP for skill in skills])
     for name, values in zip(FieldSkill._fields, np.transpose(skills), strict=True):

@@ -10,14 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 HELD_OUT = 0.25
-"""The share of the data that is kept back to judge forecasts."""
+"""The share of the data that is held out from a fit, to judge its forecasts."""
 
-_MANY_RUNS = 5  # From this number on, whole runs are held out.
+LONGEST_INTERVAL = 8.0
+"""An interval that is suddenly this many times the median one is a gap in the record."""
+
+MANY_RUNS = 5  # From this number on, whole runs are held out.
 _FEWEST_TO_FIT = 3
-_LONGEST_GAP = 8.0  # Relative to the usual gap. Nothing is fitted across a longer one.
 
 
 class Run(NamedTuple):
+    """The states of one simulation or measured record, with its parameter values."""
+
     times: np.ndarray  # (n,)
     values: np.ndarray  # (n, coordinates)
     parameters: dict[str, float]
@@ -27,30 +31,45 @@ class Run(NamedTuple):
 
 
 def stacked(runs: Sequence[Run]) -> np.ndarray:
+    """The values of all the runs as one array (snapshots, coordinates)."""
     return np.concatenate([run.values for run in runs])
 
 
-def usual_gap(runs: Sequence[Run]) -> float:
+def median_interval(runs: Sequence[Run]) -> float:
     return float(np.median(np.concatenate([np.diff(run.times) for run in runs])))
 
 
-def unbroken(runs: Sequence[Run]) -> list[Run]:
-    """The runs, cut wherever many snapshots are missing. Single snapshots are left out."""
+def cut_at_gaps(runs: Sequence[Run]) -> list[Run]:
+    """Cut the runs at their `gap_ends`. A piece that has only one snapshot is left out."""
     pieces: list[Run] = []
-    longest = _LONGEST_GAP * usual_gap(runs)
+    usual = median_interval(runs)
     for run in runs:
-        cuts = (np.flatnonzero(np.diff(run.times) > longest) + 1).tolist()
+        cuts = gap_ends(run.times, usual)
         pieces += map(run.part, map(slice, [0, *cuts], [*cuts, None]))
     return [piece for piece in pieces if len(piece.times) > 1]
 
 
-def split(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
-    """The data to fit to, and the data that are held out.
+def gap_ends(times: np.ndarray, usual: float) -> list[int]:
+    """The index of the first time after each gap, which is far longer than the `usual` interval.
 
-    Of many runs, every fourth is held out. Otherwise it is the last quarter of each run, which
-    starts with the last snapshot that is fitted.
+    Intervals that grow gradually, as the steps of an adaptive solver do, are not gaps.
     """
-    if len(runs) >= _MANY_RUNS:
+    ends, previous = [], 0.0
+    for k, interval in enumerate(np.diff(times), 1):
+        if interval > max(LONGEST_INTERVAL * usual, 2 * previous):
+            ends.append(k)
+        else:
+            previous = interval
+    return ends
+
+
+def hold_out(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
+    """Divide the runs into the data to fit and the data that are held out.
+
+    If there are many runs, every fourth is held out. Otherwise the last quarter of each run is held
+    out. That part also has the last fitted snapshot, from which its first forecast starts.
+    """
+    if len(runs) >= MANY_RUNS:
         return [run for k, run in enumerate(runs) if k % 4 != 2], list(runs[2::4])
     fitted, held_out = [], []
     for run in runs:
@@ -79,7 +98,7 @@ class Subspace(NamedTuple):
         return [run._replace(values=(run.values - self.offset) @ self.modes.T) for run in runs]
 
     def squared_distances(self, values: np.ndarray) -> np.ndarray:
-        """From states (..., coordinates) to their projections."""
+        """The squared distances from the states (..., coordinates) to their projections."""
         deviations = values - self.offset
         return np.sum((deviations - deviations @ self.modes.T @ self.modes) ** 2, axis=-1)
 
@@ -89,11 +108,14 @@ class Segments(NamedTuple):
 
     times: np.ndarray  # (segments, length + 1)
     values: np.ndarray  # (segments, length + 1, coordinates)
-    runs: np.ndarray  # (segments,): the number of the run that each belongs to.
+    runs: np.ndarray  # (segments,): the index of the run that each belongs to.
 
     @classmethod
     def of(cls, runs: Sequence[Run], offsets: np.ndarray, most: int) -> "Segments":
-        """At most so many, spread evenly. Each has the snapshots at its start plus `offsets`."""
+        """Take at most `most` segments, spread evenly over the runs.
+
+        Each holds the snapshots whose indices are its first index plus the `offsets`.
+        """
         starts = [(k, n) for k, run in enumerate(runs) for n in range(len(run.times) - offsets[1])]
         picks = np.linspace(0, len(starts) - 1, min(most, len(starts))).round().astype(int)
         times, values, numbers = [], [], []
@@ -110,13 +132,13 @@ class Segments(NamedTuple):
         """(segments, length): whether each snapshot after the start exists."""
         return np.diff(self.times, axis=1) > 0
 
-    def disturbed(self, size: float) -> "Segments":
-        """With a random vector of about this length added to each start."""
+    def perturbed(self, size: float) -> "Segments":
+        """Add a random vector of about this length to the first state of each segment."""
         values, shape = self.values.copy(), self.values[:, 0].shape
         values[:, 0] += size / np.sqrt(shape[1]) * np.random.default_rng(0).normal(size=shape)
         return self._replace(values=values)
 
     def mean_by_lead(self, values: np.ndarray) -> np.ndarray:
-        """The mean over the segments of values (segments, length), where they exist."""
+        """Average the `values` (segments, length) over the segments that reach each lead."""
         is_known = self.is_known
         return np.where(is_known, values, 0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)

@@ -10,28 +10,29 @@ from itertools import islice
 
 import numpy as np
 
-from fem_lagrom.inference.cycles import cycles
-from fem_lagrom.inference.polynomial import Form, Monomials, Polynomial
-from fem_lagrom.inference.problem import Candidate, Problem, thetas_of
-from fem_lagrom.inference.runs import Run, Segments, Subspace, split, stacked
+from fem_lagrom.inference.equations import InferredEquation, ModelForm, Monomials
+from fem_lagrom.inference.periodic import periodic_parts
+from fem_lagrom.inference.runs import Run, Segments, Subspace, hold_out, stacked
+from fem_lagrom.inference.training import Candidate, TrainingData, factor_values
 
 _RANKS = (2, 3, 4, 6, 8, 10, 14, 20, 28)
 _MOST_MOVED = 38
 _MOST_UNKNOWNS = 1500
-_LONGEST_LEAD = 40  # Units of time.
+_LONGEST_LEAD = 40  # In the units of time of `TrainingData`.
 _MOST_FREQUENCIES = 8
+_FREQUENCIES_WITH_EQUATION = 3  # Each fit of an equation takes time, so only a few are tried.
 _STARTS = 32
-_GAIN = 0.03  # A larger model must lower the error by this share.
-_LARGE_GAIN = 0.4  # This much in the logarithm is asked of forcing, or of not conserving energy.
-_EXACT = 1e-6  # Relative errors below this are not told apart,
-_NEGLIGIBLE = 0.2  # and neither are those below this share of the projection error.
+_GAIN = 0.03  # A larger model must lower the logarithm of the error by this much.
+_LARGE_GAIN = 0.4  # A forced model, or one that does not conserve energy, must gain this much.
+_EXACT = 1e-6  # Relative errors below this count as equal.
+_NEGLIGIBLE = 0.2  # So do errors below this share of the projection error.
 
 
 def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
-    """The best model on a POD basis of this rank, for `runs` that hold the whole states."""
-    fitted, held_out = split(runs)
+    """Choose the best model on a POD basis of this rank. The `runs` hold the whole states."""
+    fitted, held_out = hold_out(runs)
     if not held_out:
-        return Candidate(Form(0))
+        return Candidate(ModelForm(0))
     subspace = Subspace.pod(fitted, rank, is_centred)
     floor = _NEGLIGIBLE**2 * subspace.squared_distances(stacked(held_out)).mean()
     search = _Search(subspace.project(fitted), subspace.project(held_out), floor)
@@ -41,22 +42,22 @@ def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
         misses = 0 if search.try_rank(moved, richest) else misses + 1
         if misses == 2:
             break
-    search.try_rank(largest, richest)  # A closed system shows itself only with all its modes.
+    search.try_rank(largest, richest)  # A closed system fits well only with all its modes.
     for moved in sorted({search.best.form.moved, largest} - {0}):
-        search.try_quadratic(Form(moved, moved, conserves=False), richest)
+        search.try_quadratic(ModelForm(moved, moved, conserves=False), richest)
     gain = -_LARGE_GAIN  # Fewer factors interpolate better, so they may be somewhat worse here.
     for factors in simpler if search.best.form.moved else ():
         gain = _GAIN if search.consider(Candidate(search.best.form, factors), gain) else gain
     if richest == ("1",):
-        search.try_forcing()
+        search.try_forcing(search.best.form.moved or min(largest, 4))
     return search.best
 
 
 def _dependences(runs: Sequence[Run]) -> list[tuple[str, ...]]:
-    """The ways in which the operators may depend on the parameters, from the richest on.
+    """List the ways in which the operators may depend on the parameters, the richest first.
 
-    They are quadratic in each parameter, linear in its reciprocal, or linear in it. The first two
-    need enough values to tell them from the last.
+    Each way is a tuple of factors theta_k. They are quadratic in each parameter, linear in its
+    reciprocal, or linear in it. The first two need at least three values of the parameter.
     """
     values = {name: sorted({run.parameters[name] for run in runs}) for name in runs[0].parameters}
     varied = {name: each for name, each in values.items() if len(each) > 1}
@@ -77,46 +78,55 @@ def _dependences(runs: Sequence[Run]) -> list[tuple[str, ...]]:
 
 
 class _Search:
-    """It keeps the `best` candidate so far. The first one moves no mode.
+    """Compares candidates, and keeps the `best` so far. The first one moves no mode.
 
-    The `floor` is added to every squared error, so that no effort is spent far below it. The starts
-    are disturbed by as much, so that a model that is unstable just off the data loses.
+    The `floor` is added to every squared error, so that no effort is spent far below it. The
+    initial states are perturbed by as much, which exposes a model that is unstable just off the
+    data.
     """
 
     def __init__(
-        self, fitted: list[Run], held_out: list[Run], floor: float, like: Problem | None = None
+        self, fitted: list[Run], held_out: list[Run], floor: float, like: TrainingData | None = None
     ) -> None:
-        self._data, self._problem = (fitted, held_out, floor), Problem(fitted, like)
-        problem = self._problem
-        self._floor = floor / problem.size**2 + _EXACT**2
-        length = (max(len(run.times) for run in held_out) - 1) // problem.stride
+        self._data, self._training = (fitted, held_out, floor), TrainingData(fitted, like)
+        training = self._training
+        self._floor = floor / training.size**2 + _EXACT**2
+        length = (max(len(run.times) for run in held_out) - 1) // training.stride
         length = int(np.clip(0.8 * length, 1, _LONGEST_LEAD))
         self._leads = np.unique(np.geomspace(1, length, 10).round().astype(int)) - 1
         self._trials = [
-            (runs, Segments.of(runs, problem.offsets(length), _STARTS).disturbed(self._floor**0.5))
-            for runs in (problem.scaled(held_out), problem.runs)
+            (runs, Segments.of(runs, training.offsets(length), _STARTS).perturbed(self._floor**0.5))
+            for runs in (training.scaled(held_out), training.runs)
         ]
-        self.best = Candidate(Form(0))
+        self.best = Candidate(ModelForm(0))
         self._best_score = self._score(self.best, None)
 
-    def _score(self, candidate: Candidate, equation: Polynomial | None) -> float:
+    def _score(self, candidate: Candidate, equation: InferredEquation | None) -> float:
         """The logarithm of the error, averaged over short and long leads.
 
         At each lead the error is the larger of those on the held-out and on the fitted data. So a
         run that comes to rest does not favour a model that never moves.
         """
         squares = [
-            self._problem.squared_errors(equation, segments, thetas_of(runs, candidate.factors))
+            self._training.squared_errors(
+                equation, segments, factor_values(runs, candidate.factors)
+            )
             for runs, segments in self._trials
         ]
         return float(np.mean(np.log(np.max(squares, axis=0)[self._leads] + self._floor))) / 2
 
+    def _can_gain(self, gain: float) -> bool:
+        return self._best_score - gain >= np.log(self._floor) / 2
+
     def consider(self, candidate: Candidate, gain: float = _GAIN) -> bool:
-        """Lower its penalty until that twice fails to help. Return whether it is the new best."""
-        if self._best_score - gain < np.log(self._floor) / 2:
+        """Fit and score a candidate, and return whether it is the new best.
+
+        Its penalty is lowered until that has failed to help twice in a row.
+        """
+        if not self._can_gain(gain):
             return False
         best, least, misses = candidate, np.inf, 0
-        for tried, equation in self._problem.fits(candidate):
+        for tried, equation in self._training.fits(candidate):
             if (score := self._score(tried, equation)) < least - _GAIN:
                 best, least, misses = tried._replace(error=float(np.exp(score))), score, 0
             elif (misses := misses + 1) == 2:
@@ -125,27 +135,32 @@ class _Search:
             self.best, self._best_score = best, least
         return is_better
 
-    def try_forcing(self) -> None:
-        """Consider cycles with ever more frequencies. What a cycle leaves decays to its mean."""
-        (fitted, held_out, floor), gain = self._data, _LARGE_GAIN
-        for count, cycle in enumerate(islice(cycles(fitted), _MOST_FREQUENCIES), 1):
-            anomalies = cycle.removed_from(fitted), cycle.removed_from(held_out)
-            rest = _Search(*anomalies, floor, self._problem)
-            if rest._best_score < self._best_score - gain:
-                self.best, self._best_score = (
-                    Candidate(Form(0), frequencies=count),
-                    rest._best_score,
-                )
-                gain = _GAIN
+    def try_forcing(self, moved: int) -> None:
+        """Consider a periodic forcing, with the number of frequencies that forecasts best.
+
+        What it leaves of the data decays, or follows a linear equation for the `moved` modes.
+        """
+        if not self._can_gain(_LARGE_GAIN):
+            return
+        (fitted, held_out, floor), best = self._data, None
+        for count, part in enumerate(islice(periodic_parts(fitted), _MOST_FREQUENCIES), 1):
+            residuals = part.removed_from(fitted), part.removed_from(held_out)
+            search = _Search(*residuals, floor, self._training)
+            if count <= _FREQUENCIES_WITH_EQUATION:
+                search.consider(Candidate(ModelForm(moved)), _LARGE_GAIN)
+            if best is None or search._best_score < best._best_score - _GAIN:
+                best, search.best = search, search.best._replace(frequencies=count)
+        if best and best._best_score < self._best_score - _LARGE_GAIN:
+            self.best, self._best_score = best.best, best._best_score
 
     def try_rank(self, moved: int, factors: tuple[str, ...]) -> bool:
         """Consider a linear and a quadratic model. Return whether one is the new best."""
-        is_linear_better = self.consider(Candidate(Form(moved), factors))
-        return self.try_quadratic(Form(moved, moved), factors) or is_linear_better
+        is_linear_better = self.consider(Candidate(ModelForm(moved), factors))
+        return self.try_quadratic(ModelForm(moved, moved), factors) or is_linear_better
 
-    def try_quadratic(self, form: Form, factors: tuple[str, ...]) -> bool:
-        """Couple as many modes as the data and the cost allow."""
-        data = form.moved * sum(len(run.times) - 1 for run in self._problem.runs)
+    def try_quadratic(self, form: ModelForm, factors: tuple[str, ...]) -> bool:
+        """Consider a quadratic model that couples as many modes as the data and the cost allow."""
+        data = form.moved * sum(len(run.times) - 1 for run in self._training.runs)
         most = min(data, max(data / 2, _MOST_UNKNOWNS / 3), _MOST_UNKNOWNS)
         gain, fewest = _GAIN, min(form.moved, 2)
         if not form.conserves:  # It is meant for closed systems, in which all modes are coupled.

@@ -1,7 +1,9 @@
-"""Measures an inferred model's skill on hindcasts, and puts it into words.
+"""Measures an inferred model's skill on hindcasts, and writes the table that `infer` prints.
 
-The whole procedure is repeated without the held-out data: the basis, the choice of the model and
-its fit. So the hindcasts are forecasts of states that nothing has seen.
+The whole procedure is repeated without the held-out data: the L2 POD, the choice of the model and
+its fit. So the hindcasts are forecasts of states that nothing has seen. The user's own basis may be
+worse than that POD. So the model that the user gets forecasts the same states too, and at each lead
+the larger of the two errors is reported.
 """
 
 from collections.abc import Sequence
@@ -9,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.inference.building import learn, paths_along
-from fem_lagrom.inference.runs import Run, Segments, split, stacked
+from fem_lagrom.inference.reduced_model import forecast_segments, learn
+from fem_lagrom.inference.runs import Run, Segments, hold_out, stacked
+from fem_lagrom.online.model import ReducedModel
 
 _STARTS = 48
 _LEADS = 6
@@ -35,34 +38,59 @@ class Hindcasts(NamedTuple):
     errors: np.ndarray  # (leads,): the model's errors within its modes, in the data's units.
 
 
-def hindcasts(runs: Sequence[Run], rank: int, is_centred: bool) -> Hindcasts:
-    """For runs that hold the whole states, and a POD basis of this rank."""
-    fitted, held_out = split(runs)
-    subspace, model = learn(fitted, rank, is_centred)
+class Projection(NamedTuple):
+    """Runs in some basis. `misses` has the same runs, with each state's squared distance to it."""
+
+    coefficients: list[Run]
+    misses: list[Run]
+
+
+def hindcasts(
+    runs: Sequence[Run], is_centred: bool, final: ReducedModel, projection: Projection
+) -> Hindcasts:
+    """Measure the skill of the `final` model, which was fitted to the `projection` of the runs.
+
+    The `runs` hold the whole states.
+    """
+    fitted, held_out = hold_out(runs)
     longest = max(int(0.8 * (max(len(run.times) for run in held_out) - 1)), 1)
     offsets = np.append(0, np.unique(np.geomspace(1, longest, _LEADS).round().astype(int)))
-    truth = Segments.of(held_out, offsets, _STARTS)
-    projected = Segments.of(subspace.project(held_out), offsets, _STARTS)
-    within = paths_along(model, held_out, projected) - projected.values[:, 1:]
-    within = np.nan_to_num(np.sum(within**2, axis=2), nan=np.inf)
 
-    targets, mean = truth.values[:, 1:], stacked(fitted).mean(axis=0)
+    def segments_of(parts: Sequence[Run]) -> Segments:
+        return Segments.of(parts, offsets, _STARTS)
+
+    def errors_within_modes(model: ReducedModel, coefficients: Sequence[Run]) -> np.ndarray:
+        segments = segments_of(coefficients)
+        errors = forecast_segments(model, coefficients, segments) - segments.values[:, 1:]
+        return np.nan_to_num(np.sum(errors**2, axis=2), nan=np.inf)
+
+    # These arrays hold squared errors, and have the shape (starts, leads).
+    truth, mean = segments_of(held_out), stacked(fitted).mean(axis=0)
+    targets = truth.values[:, 1:]
+    frozen, average = (np.sum((targets - x) ** 2, axis=2) for x in (truth.values[:, :1], mean))
+    subspace, refitted = learn(fitted, final.rank, is_centred)
+    within = errors_within_modes(refitted, subspace.project(held_out))
     outside = subspace.squared_distances(targets)
-    frozen, climate = (np.sum((targets - x) ** 2, axis=2) for x in (truth.values[:, :1], mean))
+    final_within = errors_within_modes(final, hold_out(projection.coefficients)[1])
+    final_outside = segments_of(hold_out(projection.misses)[1]).values[:, 1:]
+    is_worse = truth.mean_by_lead(final_within + final_outside - within - outside) > 0
+    within = np.where(is_worse, final_within, within)
+    outside = np.where(is_worse, final_outside, outside)
+
     variance = np.mean(np.sum((stacked(held_out) - mean) ** 2, axis=1)) or 1.0
     elapsed, skills = truth.times[:, 1:] - truth.times[:, :1], []
     for k, is_known in enumerate(truth.is_known.T):
-        squares = [each[is_known, k] for each in (within + outside, frozen, climate, outside)]
+        squares = [each[is_known, k] for each in (within + outside, frozen, average, outside)]
         lead = float(elapsed[is_known, k].mean())
         count = independent_count(truth.times[is_known, 0], truth.runs[is_known], lead)
-        is_skilful = all(is_clearly_lower(squares[0], rival, count) for rival in squares[1:3])
-        ours, still, average, floor = (float(np.sqrt(each.mean() / variance)) for each in squares)
-        skills.append(Skill(lead, ours, still, average, floor, int(is_known.sum()), is_skilful))
+        is_skilful = all(is_clearly_lower(squares[0], each, count) for each in squares[1:3])
+        errors = [float(np.sqrt(each.mean() / variance)) for each in squares]
+        skills.append(Skill._make([lead, *errors, int(is_known.sum()), is_skilful]))
     return Hindcasts(skills, offsets, np.sqrt(truth.mean_by_lead(within)))
 
 
 def independent_count(starts: np.ndarray, runs: np.ndarray, lead: float) -> float:
-    """About how many of the hindcasts from these times, in these runs, do not overlap."""
+    """Estimate how many of the hindcasts from these times, in these runs, do not overlap."""
     apart = sum(1 + np.ptp(starts[runs == k]) / lead for k in np.unique(runs))
     return float(min(apart, len(starts)))
 
@@ -92,8 +120,8 @@ def table(skills: Sequence[Skill]) -> str:
     return "\n".join(lines)
 
 
-def caveat(skills: Sequence[Skill]) -> str | None:
-    """What to warn of, if the model has no skill at some lead."""
+def warning_text(skills: Sequence[Skill]) -> str | None:
+    """The warning about the leads at which the model has no skill, or None."""
     failed = [each for each in skills if not each.is_skilful]
     if not failed:
         return None
@@ -106,5 +134,5 @@ def caveat(skills: Sequence[Skill]) -> str | None:
         "both the frozen flow and the mean."
     )
     if any(each.projection > (1 - _MARGIN) * min(each.frozen, each.mean) for each in failed):
-        text += " The modes miss too much of unseen states. More modes or a longer record may help."
+        text += " The modes cannot represent new states well. Try more modes or a longer record."
     return text

@@ -67,15 +67,19 @@ def test_the_forecast_is_the_ftle_of_the_frames_that_were_withheld(swaying, hori
     assert ours["anomaly_correlation"] > 0.99 > 0.8 > frozen["anomaly_correlation"]
     assert "beat both the frozen flow and the mean flow" in said
     assert "altimetry" in said
+    assert "are untested, since no higher bin" in said  # Three hindcasts have too few ridges.
     assert json.loads((tmp_path / "r.geojson").read_text())["features"]
     assert (tmp_path / "out.png").exists()
 
 
-def test_noise_gets_no_claim_of_skill(tmp_path):
-    data = gyres(0.3 * np.random.default_rng(0).normal(size=(60, 2)), 1.0 * np.arange(60))
+def test_noise_after_a_long_gap_gets_no_claim_of_skill(tmp_path):
+    times = np.append(np.arange(10.0), 500 + np.arange(60))
+    data = gyres(0.3 * np.random.default_rng(0).normal(size=(70, 2)), times)
     result, said = forecast(data, tmp_path, "--horizon", 4, "--members", 2, "--hindcasts", 8)
     assert "no skill at a lead of 4 s" in said
     assert "beat both" not in said
+    assert "only from the 60 frames after it" in said
+    assert "in 8 hindcasts" in said
     assert result.ftle.dims == ("y", "x")
 
 
@@ -127,3 +131,8 @@ def test_calibration_mends_an_overconfident_ensemble():
     fitted, scored = hindcast(), hindcast()
     assert worst_gap(reliability(*scored)) > 0.25
     assert worst_gap(RidgeCalibration([fitted]).reliability([scored])) < 0.05
+
+
+def test_hindcasts_without_a_ridge_give_no_even_chance_of_one():
+    calibration = RidgeCalibration([Outcome(np.zeros(1000), np.zeros(1000, bool))])
+    assert calibration(np.array([0.0, 0.02])).max() < 0.01

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.inference.runs import Run, cut_at_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.LimitWarning")
 
@@ -71,17 +72,17 @@ def test_it_recovers_a_quadratic_system_from_uneven_times(system, form, capsys):
 
 
 def test_it_follows_a_parameter_to_a_value_that_it_has_not_seen(tmp_path):
-    def run_at(reynolds, space=None):
+    def run_at(reynolds):
         A, times = np.array([[-1 / reynolds, 2], [-2, -3 / reynolds]]), np.linspace(0, 12, 60)
-        return as_snapshots(solved(lambda x: A @ x + [1, 0], [2.0, 1], times), times, space)
+        return as_snapshots(solved(lambda x: A @ x + [1, 0], [2.0, 1], times), times)
 
     unseen = run_at(7)
-    runs = [run_at(reynolds, unseen.space) for reynolds in (5, 10, 20)]
+    runs = [run_at(reynolds) for reynolds in (5, 10, 20)]  # Each has its own copy of the mesh.
     basis = fl.POD(subtract_mean=True).fit(runs, 2)
     fl.infer(basis, runs, parameters={"reynolds": [5, 10, 20]}).save(tmp_path / "model.h5")
     model = fl.ReducedModel.load(tmp_path / "model.h5")
     assert (model.closure["form"], model.limits.ranges) == ("linear", {"reynolds": (5, 20)})
-    run = model.with_parameters(reynolds=7).solve(model.initial, unseen.times)
+    run = model.with_parameters(reynolds=7).solve(basis.project(unseen[0]), unseen.times)
     assert run.coefficients == pytest.approx(basis.project(unseen), abs=1e-4)
     assert run.energy == pytest.approx(np.sum(unseen.states.values**2, axis=1) / 2, rel=1e-3)
     with pytest.warns(fl.LimitWarning, match="outside the range"):
@@ -100,6 +101,45 @@ def test_a_standing_oscillation_gets_a_periodic_forcing():
     assert model.closure["periods"][:2] == pytest.approx(2 * np.pi / np.array([1.9, 0.8]), rel=1e-3)
     true = basis.project(as_snapshots(tide(future), future, snapshots.space))
     assert model.solve(true[0], future).coefficients == pytest.approx(true, abs=0.05)
+
+
+def test_a_forced_flow_is_forecast_after_a_large_spin_up():
+    times = 0.4 * np.arange(200)
+    rate = lambda t, x: [np.cos(t) - 0.3 * x[0], np.sin(t) + x[0] - 0.4 * x[1]]  # noqa: E731
+    values = solve_ivp(rate, (0, 80), [6, -6], t_eval=times, rtol=1e-9).y.T
+    snapshots = as_snapshots(values, times)
+    basis = fl.POD(subtract_mean=True).fit(snapshots[:150], 2)
+    model, true = fl.infer(basis, snapshots[:150]), basis.project(snapshots[149:])
+    errors = model.solve(true[0], times[149:]).coefficients - true
+    assert np.linalg.norm(errors) < 0.05 * np.linalg.norm(true)
+    assert np.abs(model.solve(100 * true[0], [0, 50]).coefficients[1]).max() < 50
+
+
+@pytest.mark.parametrize(("r", "has_skill"), [(2, False), (4, True)])
+def test_the_printed_error_holds_for_a_basis_whose_first_modes_are_noise(r, has_skill):
+    class Weighted(fl.InnerProduct):
+        def form(self, u, v, snapshots):
+            (x,) = fd.SpatialCoordinate(snapshots.space.mesh())
+            return fd.conditional(x > 2, 1000, 1) * u * v * fd.dx
+
+    times, noise = 0.4 * np.arange(200), 0.2 * np.random.default_rng(0).normal(size=(200, 2))
+    values = np.column_stack([np.cos(times), np.sin(times), noise])
+    snapshots = as_snapshots(values, times)
+    basis = fl.POD(Weighted(), subtract_mean=True).fit(snapshots[:100], r)
+    model, a = fl.infer(basis, snapshots[:100]), basis.project(snapshots)
+    ends = [model.solve(a[k], times[k : k + 2]).coefficients[1] for k in range(99, 199)]
+    errors = [basis.reconstruct(end).dat.data_ro.copy() for end in ends] - values[100:]
+    printed = model.closure["skill"][0]
+    true = np.linalg.norm(errors) / np.linalg.norm(values[100:])
+    assert printed["model"] == pytest.approx(true, rel=0.2)
+    assert printed["is_skilful"] == has_skill
+
+
+def test_growing_time_steps_are_kept_and_a_gap_is_cut():
+    times = np.geomspace(1e-4, 10, 60)
+    times = np.append(times, 1000 + times[:3])
+    pieces = cut_at_gaps([Run(times, times[:, None], {})])
+    assert [len(piece.times) for piece in pieces] == [60, 3]
 
 
 def test_it_claims_no_skill_for_a_random_walk_whose_pod_coefficients_are_smooth():
@@ -157,9 +197,12 @@ def test_bad_input_is_named():
     snapshots = as_snapshots(np.random.default_rng(0).normal(size=(12, 3)), np.arange(12))
     basis = fl.POD().fit(snapshots, 2)
     still = as_snapshots(np.ones((12, 3)), np.arange(12), snapshots.space)
+    in_bursts = as_snapshots(snapshots.states.values, np.arange(12) + np.arange(12) // 3 * 100)
     for arguments, parameters, message in [
         ((snapshots, basis), None, "a basis and then"),
         ((basis, snapshots[:5]), None, "too few snapshots"),
+        ((basis, in_bursts), None, "between the long gaps"),
+        ((basis, snapshots), [1], "must map each name"),
         ((basis, still), None, "do not change"),
         ((basis, snapshots), {"k": [1, 2]}, "one value of k for each"),
         ((basis, snapshots), {"t": [1]}, "cannot name a parameter"),

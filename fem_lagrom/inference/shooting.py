@@ -1,4 +1,4 @@
-"""Fits the operators of one `Polynomial` to short segments of the data.
+"""Fits the operators of one `InferredEquation` to short segments of the data.
 
 The first guess is operator inference (Peherstorfer and Willcox, 2016): a linear regression of the
 data's rates of change. Those rates are inaccurate if the data are noisy or far apart in time. So
@@ -6,7 +6,8 @@ the guess is improved by multiple shooting, which needs no rates. It minimises
 
     mean of |forecast - data|^2 along the segments + penalty |operators|^2
 
-by the Levenberg-Marquardt method. Times and states are scaled to be of order one.
+by the Levenberg-Marquardt method. `training.py` supplies the segments, with times and states that
+are scaled to be of order one.
 """
 
 from dataclasses import replace
@@ -14,33 +15,36 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError, block_diag, cho_factor, cho_solve
 
-from fem_lagrom.inference.polynomial import Monomials, Polynomial
+from fem_lagrom.inference.equations import InferredEquation, Monomials
 from fem_lagrom.inference.runs import Segments
 
-_STEPS_A_UNIT = 4  # RK4 steps in the unit of time.
+_STEPS_PER_UNIT = 4  # The number of RK4 steps in one unit of time.
 _PENALTY_BY_DEGREE = np.array([1e-4, 1.0, 1.0])  # A constant or a mode's own decay is nearly free.
 _MOST_ITERATIONS = 6
 _CONVERGED = 0.97  # The iteration ends when a step leaves more than this share of the cost.
 
 
-def forecasts(equation: Polynomial, segments: Segments, thetas: np.ndarray) -> np.ndarray:
-    """The moved modes (segments, length, moved) along each segment, from its first snapshot."""
-    gaps, starts = np.diff(segments.times), segments.values[:, 0, : equation.monomials.form.moved]
-    return equation.paths(starts, thetas[segments.runs], gaps, _substeps(gaps))
+def forecasts(equation: InferredEquation, segments: Segments, thetas: np.ndarray) -> np.ndarray:
+    """Forecast the moved modes (segments, length, moved) from the start of each segment."""
+    intervals, starts = (
+        np.diff(segments.times),
+        segments.values[:, 0, : equation.monomials.form.moved],
+    )
+    return equation.paths(starts, thetas[segments.runs], intervals, _substeps(intervals))
 
 
-def _substeps(gaps: np.ndarray) -> int:
-    return max(int(np.ceil(_STEPS_A_UNIT * gaps.max() - 0.5)), 1)
+def _substeps(intervals: np.ndarray) -> int:
+    return max(int(np.ceil(_STEPS_PER_UNIT * intervals.max() - 0.5)), 1)
 
 
-class Fitter:
-    """The least squares problem of one form.
+class ShootingProblem:
+    """The least squares problem for the operators of one `ModelForm`.
 
     Args:
-        monomials: Those of the form.
+        monomials: The terms that the form allows.
         segments: The scaled data.
         thetas: (runs, factors): the factors at the parameter values of each run.
-        samples, rates: Segments that start with single states, and with estimates of their d'.
+        samples, rates: The first snapshots of these segments are states d, and estimates of d'.
     """
 
     def __init__(
@@ -57,8 +61,8 @@ class Fitter:
         self._samples, self._rates = samples, rates.values[:, 0, :moved]
         self._weights = np.sqrt(segments.is_known / segments.is_known.sum())[:, :, None]
 
-    def fit(self, penalty: float, guess: Polynomial | None = None) -> Polynomial:
-        """Start from the regression, or from the `guess` if that is better."""
+    def fit(self, penalty: float, guess: InferredEquation | None = None) -> InferredEquation:
+        """Minimise the cost, starting from the better of the regression and the `guess`."""
         penalties = penalty * _PENALTY_BY_DEGREE[self._monomials.degrees]
         guesses = [self._regression(penalties), *([guess] if guess else [])]
         costs = [self._cost(each, penalties) for each in guesses]
@@ -80,33 +84,36 @@ class Fitter:
                 break
         return equation
 
-    def _cost(self, equation: Polynomial, penalties: np.ndarray) -> float:
+    def _cost(self, equation: InferredEquation, penalties: np.ndarray) -> float:
         errors = forecasts(equation, self._segments, self._thetas) - self._values[:, 1:]
         return float(np.sum((self._weights * errors) ** 2) + penalties @ equation.unknowns**2)
 
-    def _regression(self, penalties: np.ndarray) -> Polynomial:
+    def _regression(self, penalties: np.ndarray) -> InferredEquation:
+        """Operator inference: minimise the mean of |f(d) - d'|^2 plus the penalties."""
         monomials, d = self._monomials, self._samples.values[:, 0, : self._rates.shape[1]]
         features = monomials(d, self._thetas[self._samples.runs])
         gram, loads = features.T @ features / len(d), self._rates.T @ features / len(d)
         matrix = block_diag(*(gram[np.ix_(columns, columns)] for columns in monomials.columns))
         load = np.concatenate([loads[i, columns] for i, columns in enumerate(monomials.columns)])
         matrix, load = self._constrained(matrix, load)
-        return Polynomial(monomials, _solved(matrix, penalties, load))
+        return InferredEquation(monomials, _solved(matrix, penalties, load))
 
     def _constrained(self, matrix: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Normal equations for the unknowns, from those for the operator's entries."""
-        freedom = self._monomials.freedom
-        return freedom.T @ (freedom.T @ matrix).T, freedom.T @ load
+        """Turn normal equations for the operator's entries into those for the unknowns."""
+        null_basis = self._monomials.null_basis
+        return null_basis.T @ (null_basis.T @ matrix).T, null_basis.T @ load
 
-    def _normal_equations(self, equation: Polynomial) -> tuple[np.ndarray, np.ndarray]:
-        """J'J and J'e, where J is the derivative of the forecasts and e is what they miss."""
-        gaps, d = np.diff(self._segments.times), self._values[:, 0]
-        thetas, entries = self._thetas[self._segments.runs], self._monomials.freedom.shape[0]
+    def _normal_equations(self, equation: InferredEquation) -> tuple[np.ndarray, np.ndarray]:
+        """Return J^T J and J^T e, where J is the forecasts' Jacobian and e is their error."""
+        intervals, d = np.diff(self._segments.times), self._values[:, 0]
+        thetas, entries = self._thetas[self._segments.runs], self._monomials.null_basis.shape[0]
         matrix, load = np.zeros((entries, entries)), np.zeros(entries)
         sensitivity = None
         with np.errstate(all="ignore"):
-            for k, gap in enumerate(gaps.T):
-                d, propagator, direct = _linearised(equation, d, thetas, gap, _substeps(gaps))
+            for k, interval in enumerate(intervals.T):
+                d, propagator, direct = _linearised(
+                    equation, d, thetas, interval, _substeps(intervals)
+                )
                 sensitivity = direct if sensitivity is None else propagator @ sensitivity + direct
                 rows = (self._weights[:, k, None] * sensitivity).reshape(-1, entries)
                 matrix += rows.T @ rows
@@ -115,14 +122,19 @@ class Fitter:
 
 
 def _linearised(
-    equation: Polynomial, d: np.ndarray, thetas: np.ndarray, gaps: np.ndarray, substeps: int
+    equation: InferredEquation,
+    d: np.ndarray,
+    thetas: np.ndarray,
+    intervals: np.ndarray,
+    substeps: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states (n, m) after the gaps, and their derivatives by the states and by the entries.
+    """Advance the states d (n, m) over the intervals, and differentiate the result.
 
-    The second is the propagator P(end, start) of the tangent equation. The third is the integral
-    of P(end, t) times the monomials at t, by the midpoint rule. Its shape is (n, m, entries).
+    It returns the new states and two derivatives. That with respect to d is the propagator P(end,
+    start) of the tangent equation. That with respect to the operator's entries, of shape (n, m,
+    entries), is the integral of P(end, t) times the monomials at t, by the midpoint rule.
     """
-    h, identity = gaps[:, None] / substeps, np.eye(d.shape[1])
+    h, identity = intervals[:, None] / substeps, np.eye(d.shape[1])
     half_steps, values = [], []
     for _ in range(substeps):
         middle, d = equation.step(d, thetas, h)

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from fem_lagrom.inference.runs import Run, stacked, usual_gap
+from fem_lagrom.inference.runs import Run, median_interval, stacked
 
 _MOST_SAMPLES = 1500
-_SAMPLES_A_FREQUENCY = 8
+_SAMPLES_PER_FREQUENCY = 8
 _FEWEST_PERIODS = 1.5
+_REWEIGHTINGS = 4
 
 
-class Cycle(NamedTuple):
+class PeriodicPart(NamedTuple):
     """The sum over k of c_k cos(w_k s) + s_k sin(w_k s), where s = t - origin."""
 
     origin: float
@@ -36,11 +37,13 @@ def _sinusoids(frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.hstack([np.cos(phases), np.sin(phases)])
 
 
-def cycles(runs: Sequence[Run]) -> Iterator[Cycle]:
-    """The best cycle with one frequency, then with two, and so on while the data allow.
+def periodic_parts(runs: Sequence[Run]) -> Iterator[PeriodicPart]:
+    """Yield the best sum of sinusoids with one frequency, then with two, and so on.
 
-    Each new frequency is the peak in the periodogram of what is left. All are then refined
-    together, by nonlinear least squares with the amplitudes eliminated.
+    Each new frequency is the peak in the periodogram of the residual. All are then refined together
+    by variable projection, which is nonlinear least squares with the amplitudes eliminated.
+    Snapshots with a large residual get small (Cauchy) weights, so that a spin-up does not distort
+    the fit.
     """
     times, values = np.concatenate([run.times for run in runs]), stacked(runs)
     rows = np.random.default_rng(0).permutation(len(times))[:_MOST_SAMPLES]
@@ -48,18 +51,23 @@ def cycles(runs: Sequence[Run]) -> Iterator[Cycle]:
     size = values.std(axis=0).max() or 1.0
     times, values = (times[rows] - origin) / span, values[rows] / size
     lowest = 2 * np.pi * _FEWEST_PERIODS
-    highest = 0.9 * np.pi * min(span / usual_gap(runs), _MOST_SAMPLES)
+    highest = 0.9 * np.pi * min(span / median_interval(runs), _MOST_SAMPLES)
     grid = np.arange(lowest, highest, np.pi / 2)
 
     def fit(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        matrix = np.insert(_sinusoids(frequencies, times), 0, 1.0, axis=1)
-        amplitudes = np.linalg.lstsq(matrix, values, rcond=1e-3)[0]
-        return amplitudes[1:], values - matrix @ amplitudes
+        """The best amplitudes for these frequencies, and the weighted residual."""
+        matrix = weights * np.insert(_sinusoids(frequencies, times), 0, 1.0, axis=1)
+        amplitudes = np.linalg.lstsq(matrix, weights * values, rcond=1e-3)[0]
+        return amplitudes[1:], weights * values - matrix @ amplitudes
 
     waves, frequencies, rest = _sinusoids(grid, times), np.empty(0), values - values.mean(axis=0)
-    for _ in range(len(times) // _SAMPLES_A_FREQUENCY if len(grid) else 0):
+    weights = np.ones((len(times), 1))
+    for _ in range(len(times) // _SAMPLES_PER_FREQUENCY if len(grid) else 0):
         power = np.sum((waves.T @ rest) ** 2, axis=1).reshape(2, -1).sum(axis=0)
-        guess = np.append(frequencies, grid[power.argmax()])
-        frequencies = least_squares(lambda w: fit(w)[1].ravel(), guess, max_nfev=10).x
-        amplitudes, rest = fit(frequencies)
-        yield Cycle(origin, frequencies / span, amplitudes * size)
+        frequencies = np.append(frequencies, grid[power.argmax()])
+        for _ in range(_REWEIGHTINGS):
+            frequencies = least_squares(lambda w: fit(w)[1].ravel(), frequencies, max_nfev=4).x
+            amplitudes, rest = fit(frequencies)
+            misfits = np.linalg.norm(rest / weights, axis=1, keepdims=True)
+            weights = 1 / np.hypot(1, misfits / (np.median(misfits) + 1e-12))
+        yield PeriodicPart(origin, frequencies / span, amplitudes * size)

@@ -4,8 +4,8 @@ For the deviation d of the coefficients from their mean, the equation is
 
     d' = sum over k of theta_k (b_k + A_k d + B_k(d, d)).
 
-The factors theta_k depend on the parameters, and theta_0 is 1. `fitting.py` finds the operators b,
-A and B, and `building.py` turns the result into a `ReducedModel`.
+The factors theta_k depend on the parameters, and theta_0 is 1. `shooting.py` finds the operators b,
+A and B, and `reduced_model.py` turns the result into a `ReducedModel`.
 """
 
 from collections import defaultdict
@@ -17,14 +17,14 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.sparse import csr_array
 
-_ESCAPED = 1e3  # A run is stopped at this many times the size of the data.
+_LARGEST = 1e3  # States are clipped at this many times the size of the data.
 
 
-class Form(NamedTuple):
+class ModelForm(NamedTuple):
     """Which entries of the operators may differ from zero.
 
     Attributes:
-        moved: The number of leading modes in the equation.
+        moved: The number of leading modes that the equation moves. The others only decay.
         coupled: B_ijk is kept if at least two of i, j and k are below this. 0 makes it linear.
         conserves: Whether d . B(d, d) = 0, as for advection in a closed domain.
     """
@@ -47,12 +47,13 @@ class Monomials:
 
     Attributes:
         columns: For each row, the columns of its allowed entries.
-        freedom: A matrix (entries, unknowns) with orthonormal columns. They span the entries that
-            meet the constraint of the form.
-        degrees: The degree of each unknown's monomial; or 0 if it is on the diagonal of A_0.
+        null_basis: A matrix (entries, unknowns) with orthonormal columns, which span the entries
+            that meet the constraint of the form.
+        degrees: The degree of each unknown's monomial, which sets its penalty. The diagonal of A_0
+            counts as degree 0.
     """
 
-    def __init__(self, form: Form, factors: int) -> None:
+    def __init__(self, form: ModelForm, factors: int) -> None:
         self.form, self.factors = form, factors
         m, coupled = form.moved, form.coupled
         pairs = [(j, k) for j in range(coupled) for k in range(j, m)]
@@ -69,10 +70,10 @@ class Monomials:
         rows, factor, column = np.array([entry[:3] for entry in entries]).T
         self._places = rows, factor * self.width + column
         self.columns = [self._places[1][rows == i] for i in range(m)]
-        self.freedom, self.degrees = _unknowns(entries, form.conserves)
+        self.null_basis, self.degrees = _unknowns(entries, form.conserves)
 
     def __call__(self, d: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-        """Their values (n, monomials), for states (n, moved) and factors (n, factors)."""
+        """Evaluate them for states (n, moved) and factors (n, factors), as (n, monomials)."""
         first, second = self.pairs
         values = np.concatenate([thetas[:, :1], d, d[:, first] * d[:, second]], axis=1)
         if self.factors == 1:
@@ -80,13 +81,18 @@ class Monomials:
         return (thetas[:, :, None] * values[:, None]).reshape(len(d), -1)
 
     def operator(self, unknowns: np.ndarray) -> np.ndarray:
+        """The matrix (moved, monomials) that turns the monomials into the rate of change."""
         operator = np.zeros((self.form.moved, self.factors * self.width))
-        operator[self._places] = self.freedom @ unknowns
+        operator[self._places] = self.null_basis @ unknowns
         return operator
 
 
 def _unknowns(entries: list, conserves: bool) -> tuple[csr_array, np.ndarray]:
-    """Energy is conserved if the entries that multiply each d_i d_j d_k add up to zero."""
+    """Return the `null_basis` and the `degrees` for these entries of the operator.
+
+    Energy is conserved if the entries that multiply each d_i d_j d_k add up to zero. The rows of a
+    Helmert matrix are an orthonormal basis of the vectors whose entries do so.
+    """
     groups = defaultdict(list)
     for number, (i, factor, _, term) in enumerate(entries):
         is_tied = conserves and len(term) == 2
@@ -106,7 +112,7 @@ def _unknowns(entries: list, conserves: bool) -> tuple[csr_array, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Polynomial:
+class InferredEquation:
     """One equation of the family. States have the shape (n, moved), and thetas (n, factors)."""
 
     monomials: Monomials
@@ -138,12 +144,16 @@ class Polynomial:
         return result
 
     def growth_bound(self, thetas: np.ndarray, radius: float) -> float:
-        """An upper bound on d . d' / |d|^2 where |d| is the radius, for all these factors."""
+        """An upper bound on d . d' / radius^2 in the ball |d| <= radius, for all these factors.
+
+        It is |b| / radius + the largest eigenvalue of A's symmetric part + radius |S|. Here S is
+        the fully symmetric part of B, which is zero if B conserves energy.
+        """
         bounds = []
         for b, A, B in zip(*(np.tensordot(thetas, x, axes=1) for x in self.tensors), strict=True):
-            productive = (B + B.transpose(1, 2, 0) + B.transpose(2, 0, 1)) / 3
-            linear = np.linalg.eigvalsh(A + A.T)[-1] / 2
-            bounds.append(np.linalg.norm(b) / radius + linear + radius * np.linalg.norm(productive))
+            symmetric = (B + B.transpose(1, 2, 0) + B.transpose(2, 0, 1)) / 3
+            linear = max(np.linalg.eigvalsh(A + A.T)[-1] / 2, 0.0)
+            bounds.append(np.linalg.norm(b) / radius + linear + radius * np.linalg.norm(symmetric))
         return float(max(bounds))
 
     def step(
@@ -156,16 +166,16 @@ class Polynomial:
         k4 = self.rate(d + h * k3, thetas)
         end = d + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         middle = (d + end) / 2 + h / 8 * (k1 - k4)
-        return middle, np.fmax(np.fmin(end, _ESCAPED), -_ESCAPED)  # These also replace NaN.
+        return middle, np.fmax(np.fmin(end, _LARGEST), -_LARGEST)  # These also replace NaN.
 
     def paths(
-        self, starts: np.ndarray, thetas: np.ndarray, gaps: np.ndarray, substeps: int
+        self, starts: np.ndarray, thetas: np.ndarray, intervals: np.ndarray, substeps: int
     ) -> np.ndarray:
-        """The states (n, intervals, m) at the ends of consecutive `gaps` (n, intervals)."""
+        """The states (n, intervals, m) at the ends of consecutive `intervals` (n, intervals)."""
         d, states = starts, []
         with np.errstate(all="ignore"):
-            for gap in gaps.T:
+            for interval in intervals.T:
                 for _ in range(substeps):
-                    _, d = self.step(d, thetas, gap[:, None] / substeps)
+                    _, d = self.step(d, thetas, interval[:, None] / substeps)
                 states.append(d)
         return np.stack(states, axis=1)

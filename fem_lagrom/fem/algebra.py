@@ -113,3 +113,8 @@ def looks_symmetric(matrix: Any) -> bool:
 def looks_positive_definite(matrix: Any) -> bool:
     """Tell whether the matrix is symmetric and has a positive diagonal. This is no proof."""
     return looks_symmetric(matrix) and bool(matrix.getDiagonal().min()[1] > 0)
+
+
+def squared_norms(matrix: Any, rows: np.ndarray) -> np.ndarray:
+    """Return x . (matrix x) for each x of the `rows` (count, owned), summed over all ranks."""
+    return summed(matrix.comm.tompi4py(), np.sum(rows * apply(matrix, rows), axis=1))

@@ -1,6 +1,7 @@
-"""`open_flow`: the one way from files of any format to a `Flow`.
+"""`open_flow`, which opens files of any format as a `Flow`.
 
-It chooses the reader from the files themselves. Only a CheckpointFile makes it load Firedrake.
+It passes a solver's output to `foreign`, a CheckpointFile to `transport`, and everything else to
+`gridded`. Only a CheckpointFile makes it load Firedrake.
 """
 
 import os
@@ -55,6 +56,7 @@ def open_flow(
 
 
 def flow_from(paths: Any, options: ReadOptions) -> Flow:
+    """Choose the reader by the first file. The command line calls this with its flags."""
     sources = _expanded(paths)
     are_files = sources and all(isinstance(each, Path) for each in sources)
     if are_files and foreign.is_solver_output(sources):
@@ -66,7 +68,7 @@ def flow_from(paths: Any, options: ReadOptions) -> Flow:
 
 
 def _expanded(paths: Any) -> list[Any]:
-    """A list of paths and datasets, in which each pattern is replaced by its matches."""
+    """List the paths and datasets, with each pattern replaced by its matches."""
     is_single = isinstance(paths, str | os.PathLike | Mapping) or hasattr(paths, "dims")
     sources: list[Any] = []
     for each in [paths] if is_single or not hasattr(paths, "__iter__") else paths:
@@ -75,9 +77,12 @@ def _expanded(paths: Any) -> list[Any]:
 
 
 def name_and_times(options: ReadOptions, kind: str) -> tuple[str | None, Any]:
-    """The only two options that apply to a mesh's files. `times` is a list, or one step."""
-    for name in sorted(set(options.given()) - {"velocity", "times"}):
-        flag = name.replace("_", "-")
+    """Return the only two options that apply to files of a mesh, and refuse any other.
+
+    The times are a list, or one number for the step between frames.
+    """
+    if others := sorted(set(options.given()) - {"velocity", "times"}):
+        flag = others[0].replace("_", "-")
         raise InputError(f"--{flag} is for NetCDF, Zarr and GRIB files, not {kind}. Leave it out.")
     name = options.velocity and ",".join(options.velocity)
     if options.times is None:

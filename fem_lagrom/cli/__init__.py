@@ -1,4 +1,8 @@
-"""The `fem-lagrom` command."""
+"""The `fem-lagrom` command.
+
+`exits.main` runs it, and `commands` declares its arguments. Each command does its work in the
+module of the same name. `canvas` and `pictures` draw the results.
+"""
 
 from fem_lagrom.cli.exits import main
 

@@ -1,4 +1,7 @@
-"""The commands. Each imports what it needs, so that `predict` never loads Firedrake."""
+"""Declares the commands and their arguments, and passes each to the module that does its work.
+
+Each command imports only what it needs, so that `predict`, for example, never loads Firedrake.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -20,23 +23,26 @@ app = typer.Typer(
 )
 
 Settings = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one value. Repeatable.")
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a value. Repeatable.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
 VelocityFiles = Annotated[
     list[Path],
     Argument(help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM, NumPy or Firedrake checkpoint files."),
 ]
-Horizon = Annotated[str, Option(help="In the file's time unit, or like 36h. Negative: backward.")]
-Start = Annotated[str | None, Option(help="A time or an ISO date [default: the first].")]
+Horizon = Annotated[
+    str,
+    Option(help="A duration in the file's time unit, or such as 36h. A negative one looks back."),
+]
+Start = Annotated[str | None, Option(help="A time or an ISO date [default: the first time].")]
 Resolution = Annotated[
-    int | None, Option("--refine", "--resolution", help="Seeds to a cell's edge.")
+    int | None, Option("--refine", "--resolution", help="The number of seeds per edge of a cell.")
 ]
 Region = Annotated[
     str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
 ]
-Steps = Annotated[int | None, Option(help="RK4 steps over the horizon.")]
-Precision = Annotated[str, Option(help="auto, or double to read no frame in single precision.")]
+Steps = Annotated[int | None, Option(help="The number of RK4 steps over the horizon.")]
+Precision = Annotated[str, Option(help="Either auto, or double to forbid single precision.")]
 Added = Annotated[
     list[str] | None,
     Option(metavar="FACTOR*FILE", help="Add another velocity, as in '0.03*wind.nc'. Repeatable."),
@@ -51,7 +57,9 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, Option("--version", callback=_version, help="Print it.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """Lagrangian reduced order models of transport, on Firedrake."""
 
@@ -80,7 +88,7 @@ def reduce(
     settings: Settings = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Make a reduced model that meets a tolerance, and measure its error. It resumes."""
+    """Make a reduced model that meets a tolerance, and measure its error. A stopped run resumes."""
     from fem_lagrom.study.case import load_case
 
     loaded = load_case(case, settings or ())
@@ -107,12 +115,12 @@ def predict(
     out: Annotated[Path, Option(help="A .h5, .npz or .csv file.")],
     settings: Settings = None,
     every: Annotated[
-        float | None, Option(help="Time between outputs [default: 1000 parts].")
+        float | None, Option(help="The time between outputs [default: a thousandth of the run].")
     ] = None,
     step: Annotated[float | None, Option(help="The RK4 step [default: the model's].")] = None,
     overwrite: Overwrite = False,
     precision: Annotated[
-        str | None, Option(help="auto, or double to read no tensor in single precision.")
+        str | None, Option(help="Either auto, or double to forbid single precision.")
     ] = None,
 ) -> None:
     """Integrate a saved reduced model, at other parameter values if you --set them."""
@@ -126,10 +134,10 @@ def predict(
 def ftle(
     files: VelocityFiles,
     horizon: Horizon,
-    out: Annotated[Path, Option(help="A .nc or .vtu file. A .png goes beside it.")],
+    out: Annotated[Path, Option(help="A .nc or .vtu file. A .png is drawn beside it.")],
     start: Start = None,
     steps: Steps = None,
-    diagnostic: Annotated[str, Option(help="ftle, lavd or ile.")] = "ftle",
+    diagnostic: Annotated[str, Option(help="The field to compute: ftle, lavd or ile.")] = "ftle",
     curves: Annotated[
         Path | None, Option(help="A .geojson or .vtu file for the ridges, or the LAVD's vortices.")
     ] = None,
@@ -195,7 +203,7 @@ def forecast(
 def paths(
     files: VelocityFiles,
     horizon: Horizon,
-    out: Annotated[Path, Option(help="A .nc file of CF trajectories. A .png goes beside it.")],
+    out: Annotated[Path, Option(help="A .nc file for the paths. A .png is drawn beside it.")],
     at: Annotated[
         list[str] | None, Option(metavar="X,Y", help="A release point, as lon,lat. Repeatable.")
     ] = None,
@@ -204,7 +212,7 @@ def paths(
     ] = None,
     start: Start = None,
     every: Annotated[
-        str | None, Option(help="The time between stored positions [default: 100 parts].")
+        str | None, Option(help="The time between stored positions [default: horizon / 100].")
     ] = None,
     steps: Steps = None,
     add: Added = None,
@@ -241,7 +249,7 @@ def inspect(
 
 @app.command()
 def doctor() -> None:
-    """Check the installation, and say how to mend it."""
+    """Check the installation, and say how to fix any problem."""
     from fem_lagrom.cli.doctor import examine
 
     raise typer.Exit(0 if examine() else 1)

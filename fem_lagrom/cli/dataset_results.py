@@ -1,4 +1,4 @@
-"""Writes the result of `fem-lagrom ftle` that is an xarray Dataset, its curves and its pictures."""
+"""Writes a result of `fem-lagrom ftle` that is an xarray Dataset, with its curves and pictures."""
 
 from typing import Any
 
@@ -49,14 +49,19 @@ def write_dataset(request: Request, result: Any) -> None:
 
 def _vtu_mesh(result: Any, name: str) -> meshio.Mesh:
     names = (name, "escaped", "reason")
+    # The cells of a solver's mesh are written as they are. Gridded results go through their map.
     if (simplices := cells_of(result)) is not None and "triangle" not in result.dims:
         points, data = points_of(result), {each: result[each].values for each in names}
         cells = (_VTK_SIMPLICES[simplices.shape[1]], simplices)
     else:
-        chart = ResultMap(result)
-        points = np.column_stack([chart.x.ravel(), chart.y.ravel()])
-        data = {each: chart.values_of(result[each]).ravel() for each in names}
-        cells = ("triangle", chart.triangles) if chart.x.ndim == 1 else _quads(chart.x.shape)
+        result_map = ResultMap(result)
+        points = np.column_stack([result_map.x.ravel(), result_map.y.ravel()])
+        data = {each: result_map.values_of(result[each]).ravel() for each in names}
+        cells = (
+            ("triangle", result_map.triangles)
+            if result_map.x.ndim == 1
+            else _quads(result_map.x.shape)
+        )
     return meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [cells], data)
 
 

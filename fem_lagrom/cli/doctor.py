@@ -1,4 +1,4 @@
-"""`fem-lagrom doctor`: it tries each dependency on real work, and says what can be done."""
+"""`fem-lagrom doctor`, which tests each dependency on a small task and says how to fix it."""
 
 import os
 import tempfile
@@ -123,12 +123,12 @@ def _passes(check: _Check) -> bool:
 
 
 def _has_firedrake() -> bool:
-    """A folder that is merely named firedrake can be imported too, but has no origin."""
+    """Whether Firedrake is installed. A plain folder of that name has no origin."""
     return getattr(find_spec("firedrake"), "origin", None) is not None
 
 
 def examine() -> bool:
-    """Print each check, and tell whether all that is installed works."""
+    """Print the result of each check, and return whether all the required ones passed."""
     required = [*_FINITE_ELEMENTS, _NUMBA] if _has_firedrake() else [_NUMBA]
     if not _has_firedrake():
         say(f"missing  Firedrake: it is not installed\n         {_GET_FIREDRAKE}")

@@ -1,4 +1,7 @@
-"""How the command ends: 0 when done, 2 on bad input, and 1 on anything else."""
+"""Runs the command, and sets its exit status: 0 when done, 2 on bad input, and 1 otherwise.
+
+Our own errors and warnings are printed here as plain lines, with no traceback.
+"""
 
 import atexit
 import gc
@@ -18,8 +21,8 @@ _PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
 
 
 def _stop(number: int, frame: Any) -> None:
-    # Every file is whole or absent at all times, so there is nothing to tidy. An exception
-    # could be swallowed by whichever library is running, or leave other ranks waiting.
+    # Every file is complete or absent at all times, so there is nothing to clean up. An exception
+    # could be caught by whichever library is running, or leave other ranks waiting.
     os.write(
         2,
         b"\x1b[?25h" * os.isatty(2) + b"\nfem-lagrom: stopped. The same command resumes a study.\n",
@@ -28,7 +31,7 @@ def _stop(number: int, frame: Any) -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    """One message if all ranks failed; if only some did, they end the rest."""
+    """Print one message if all ranks have failed. If only some have, they abort the others."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
         everyone, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _PATIENCE
@@ -73,8 +76,8 @@ def main() -> None:
     except DivergenceError as error:
         _fail(str(error), 1)
     except OSError as error:
-        _fail(f"{error}. Mend that, then run the same command again; a study resumes.", 1)
+        _fail(f"{error}. Fix that, then run the same command again; a study resumes.", 1)
     except ModuleNotFoundError as error:
-        _fail(f"{error}. Run `fem-lagrom doctor` to see how to mend the installation.", 1)
+        _fail(f"{error}. Run `fem-lagrom doctor` to see how to fix the installation.", 1)
     except Exception:
         _fail(traceback.format_exc(), 1)

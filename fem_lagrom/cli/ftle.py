@@ -1,4 +1,8 @@
-"""`fem-lagrom ftle`: check where the results go, compute the field, and hand it to a writer."""
+"""`fem-lagrom ftle`, which computes a diagnostic of the user's files.
+
+It checks where the results will go, computes the field, and passes that to `dataset_results` or
+`mesh_results` to be written.
+"""
 
 from fem_lagrom.cli.dataset_results import write_dataset
 from fem_lagrom.cli.ftle_request import Request
@@ -14,6 +18,7 @@ from fem_lagrom.structures.curves import SUFFIXES
 
 
 def require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
+    """Refuse, before any work, outputs that cannot be written or would replace other files."""
     for source in inputs.files:
         require_free(request.out, source, overwrite, (".nc", ".nc4", ".vtu"))
         if request.curves:

@@ -1,4 +1,4 @@
-"""The flow that a command works on: its files, plus any others that `--add` names."""
+"""Opens the flow that a command works on: its files, plus any others that `--add` names."""
 
 import re
 import shlex
@@ -13,14 +13,14 @@ from fem_lagrom.opening import flow_from
 _FACTOR = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*\*\s*(.*)", re.DOTALL)
 
 
-class _Addend(NamedTuple):
+class _AddedFlow(NamedTuple):
     factor: float
     files: list[Path]
     reading: ReadOptions
 
 
-def _parsed(text: str, interpolation: str) -> _Addend:
-    """From text such as "0.03*wind.nc velocity=u10,v10". The factor is 1 if there is none."""
+def _parsed(text: str, interpolation: str) -> _AddedFlow:
+    """Parse text such as "0.03*wind.nc velocity=u10,v10". The factor is 1 if there is none."""
     match = _FACTOR.fullmatch(text)
     factor, rest = (float(match[1]), match[2]) if match else (1.0, text)
     try:
@@ -38,17 +38,17 @@ def _parsed(text: str, interpolation: str) -> _Addend:
             options[key.replace("-", "_")] = value
     if not files:
         raise InputError(f"--add takes FACTOR*FILE, as in --add '0.03*wind.nc', not '{text}'.")
-    return _Addend(factor, files, ReadOptions.from_keywords(select=levels, **options))
+    return _AddedFlow(factor, files, ReadOptions.from_keywords(select=levels, **options))
 
 
 class Inputs:
     def __init__(self, files: list[Path], reading: ReadOptions, added: list[str] | None) -> None:
         self._files, self._reading = files, reading
-        self._addends = [_parsed(text, reading.interpolation) for text in added or ()]
-        self.files = files + [file for addend in self._addends for file in addend.files]
+        self._added = [_parsed(text, reading.interpolation) for text in added or ()]
+        self.files = files + [file for each in self._added for file in each.files]
 
     def flow(self) -> Flow:
         flow = flow_from(self._files, self._reading)
-        for factor, files, reading in self._addends:
+        for factor, files, reading in self._added:
             flow = flow + factor * flow_from(files, reading)
         return flow

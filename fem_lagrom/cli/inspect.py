@@ -1,4 +1,4 @@
-"""`fem-lagrom inspect`: print how the files would be read, and draw one frame of them."""
+"""`fem-lagrom inspect`, which prints how the files would be read and draws one frame of them."""
 
 import shutil
 import textwrap
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fem_lagrom import foreign
 from fem_lagrom.cli import pictures
-from fem_lagrom.cli.canvas import Canvas, canvas_of
+from fem_lagrom.cli.canvas import Canvas, canvas_of, canvas_of_simplices
 from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
@@ -21,9 +21,11 @@ from fem_lagrom.gridded import inspection, units
 from fem_lagrom.gridded.divergence_check import frame_with_motion
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
+from fem_lagrom.gridded.unstructured import UnstructuredLayout
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.grid_flow import GridFlow
 from fem_lagrom.opening import name_and_times
+from fem_lagrom.structures import Curves
 
 # The options that override each of the reader's facts.
 _OPTIONS = {
@@ -47,7 +49,7 @@ _ARROWS = 28  # Along the longer side of the map.
 def inspect_files(
     files: list[Path], options: ReadOptions, out: Path | None, start: str | None, overwrite: bool
 ) -> None:
-    """`out` is the picture. By default it is named after the first file, in the current folder."""
+    """Describe the files. By default, the picture `out` is named after the first of them."""
     files = [path for pattern in files for path in listed_paths(pattern)]
     picture = out or Path(f"{files[0].resolve().stem}_inspect.png")
     if out is None:
@@ -76,7 +78,7 @@ def _print_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 
 def _print_variables(files: list[Path]) -> None:
-    """They come before the reading, so that they help with choosing an option if that fails."""
+    """List the variables first, so that they help to choose an option if the reading fails."""
     rows = inspection.list_variables(files)
     shown = rows[:_MOST_VARIABLES]
     width = max((len(name) for name, _, _ in shown), default=0)
@@ -95,11 +97,17 @@ def _print_variables(files: list[Path]) -> None:
 def _describe_solver_output(files: list[Path], options: ReadOptions, start: str | None) -> Figure:
     """Print the reading of another solver's files, and draw their last frame."""
     if start is not None:
-        raise InputError("Of a solver's files the last frame is drawn. Leave out --start.")
+        raise InputError("Only the last frame of a solver's files is drawn. Leave out --start.")
     description = foreign.describe(files, *name_and_times(options, "a solver's mesh"))
     _print_rows(description.rows)
-    figure = Figure(figsize=(8, 6), layout="compressed")
-    description.draw(figure.subplots())
+    _, title, axis_names, points, simplices, values, name, is_velocity = description
+    canvas = canvas_of_simplices(points, simplices, axis_names)
+    sizes = canvas.sample(values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1))
+    label, limits = "speed" if is_velocity else name, pictures.limits_of(sizes)
+    figure = pictures.field_figure(canvas, sizes, np.isnan(sizes), Curves([]), title, label, limits)
+    if is_velocity and canvas.y is not None:
+        tails, arrows = (np.column_stack([*map(canvas.sample, a.T)]) for a in (points, values))
+        _draw_arrows(figure.axes[0], canvas, tails, tails + arrows)
     return figure
 
 
@@ -121,7 +129,7 @@ def _print_facts(data: GriddedVelocity) -> None:
     share = f"{covered.is_land.mean():.0%} of the points"
     facts["land"] = f"{share}: {facts['land']}" if covered.is_land.any() else "none"
     facts["gaps"] += _gaps_in_space(data, covered)
-    options_of = _OPTIONS | ({} if data.triangles is not None else {"grid": ""})
+    options_of = _OPTIONS | ({} if isinstance(data.layout, UnstructuredLayout) else {"grid": ""})
     _print_rows(
         (label, text + f"  [{options_of[label]}]" if options_of.get(label) else text)
         for label, text in facts.items()
@@ -141,19 +149,16 @@ def _gaps_in_space(data: GriddedVelocity, covered: inspection.Coverage) -> str:
 
 
 def _figure(data: GriddedVelocity, k: int) -> Figure:
-    """The speed of frame k in colour, with arrows for the direction as it was read."""
+    """Draw the speed of frame k in colour, with arrows for its direction as it was read."""
     result = Speed().compute(GridFlow.of(data), data.times[k])
     canvas = canvas_of(result)
     speed = canvas.sample(result["speed"]) / data.clock.seconds
     names = ", ".join(component.name for component in data.components)
     when = f" at {data.clock.date(data.times[k])}" if data.components[0].time_name else ""
-    figure, axes = pictures.new_figure(canvas, textwrap.shorten(names, 50) + when)
-    limits = 0.0, pictures.limits_of(speed)[1]
-    artist, keys = pictures.draw_field(axes, canvas, speed, np.zeros(speed.shape, bool), limits)
-    figure.colorbar(artist, extend="max").set_label(_speed_label(data), parse_math=False)
-    _draw_arrows(axes, canvas, *inspection.arrows(data, k))
-    if keys:
-        figure.legend(handles=keys, loc="outside lower center", frameon=False)
+    title, limits = textwrap.shorten(names, 50) + when, (0.0, pictures.limits_of(speed)[1])
+    is_flagged, label = np.zeros(speed.shape, bool), _speed_label(data)
+    figure = pictures.field_figure(canvas, speed, is_flagged, Curves([]), title, label, limits)
+    _draw_arrows(figure.axes[0], canvas, *inspection.arrows(data, k))
     return figure
 
 
@@ -167,10 +172,12 @@ def _speed_label(data: GriddedVelocity) -> str:
 
 
 def _draw_arrows(axes: Any, canvas: Canvas, tails: np.ndarray, heads: np.ndarray) -> None:
-    """An arrow of equal length at the node nearest to the middle of each square of a lattice."""
-    if not len(tails):
-        return
+    """Draw arrows of equal length, one from the tail nearest to the middle of each square."""
     tails, heads, stretch = canvas.place(tails), canvas.place(heads), [1, canvas.aspect]
+    is_moving = (tails != heads).any(axis=1)
+    if not is_moving.any():
+        return
+    tails, heads = tails[is_moving], heads[is_moving]
     extent = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1) * stretch
     size = extent.max() / _ARROWS
     scaled = (tails - tails.min(axis=0)) * stretch / size

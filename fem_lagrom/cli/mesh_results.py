@@ -1,4 +1,4 @@
-"""Writes the result of `fem-lagrom ftle` that is a Function: that of a Firedrake CheckpointFile."""
+"""Writes a result of `fem-lagrom ftle` that is a Function, as it is for a CheckpointFile."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from fem_lagrom.particles.domain import to_degrees
 
 
 def canvas_of_mesh(mesh: Mesh) -> Canvas:
-    """A regular grid over the mesh. Every rank must call it, and its `sample`."""
+    """Make a regular grid over the mesh. Every rank must call this, and the grid's `sample`."""
     grid = Grid(mesh, 513)
     x, y = [*np.meshgrid(*grid.axes, indexing="ij"), None][:2]
     canvas = Canvas(np.asarray(x), y, grid, [grid.labels[0], grid.labels[-1]])

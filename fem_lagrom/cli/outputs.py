@@ -1,4 +1,4 @@
-"""Output files that the user names."""
+"""Checks the output files that the user names. Every command calls this before it starts work."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from fem_lagrom.core.checks import InputError
 def require_free(
     out: Path, source: Path, overwrite: bool, suffixes: Sequence[str] = (), flag: str = "--out"
 ) -> None:
-    """Refuse, before any work, an output that cannot be written or would destroy something."""
+    """Refuse an output that cannot be written, or that would replace a file without consent."""
     if suffixes and out.suffix.lower() not in suffixes:
         raise InputError(f"{flag} must end in {' or '.join(suffixes)}, unlike '{out}'.")
     if out.is_dir() or any(parent.is_file() for parent in out.parents):

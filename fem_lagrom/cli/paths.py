@@ -1,4 +1,4 @@
-"""`fem-lagrom paths`: particle paths as a CF trajectory file, and a picture of them."""
+"""`fem-lagrom paths`, which writes particle paths as a CF trajectory file and draws them."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.paths import trajectories
 from fem_lagrom.particles.swarm import LEFT
 
-_MOST_DRAWN = 2000  # Paths.
+_MOST_DRAWN = 2000  # The picture shows at most this many paths.
 
 
 class PathsRequest(NamedTuple):
@@ -117,17 +117,8 @@ def _figure(flow: Flow, result: Any) -> Figure:
     figure, axes = new_figure(canvas, title, canvas.aspect * (high - low)[1] / (high - low)[0])
     limits = limits_of(speeds)[1] * np.array([-0.2, 1.6])  # Still water is pale, but not white.
     keys = draw_field(axes, canvas, speeds, np.zeros(speeds.shape, bool), limits, "Blues")[1]
-    segments: Any = np.stack([places[:, :-1], places[:, 1:]], axis=2)
-    is_whole = np.abs(np.diff(places[..., 0], axis=1)) < canvas.period / 2
-    length, _, unit = clock.length(abs(horizon)).partition(" ")
-    ages = float(length) * (times[:, 1:] - times[:, :1]) / (times[:, -1:] - times[:, :1])
     width = 1.5 if len(places) < 50 else 0.6
-    lines = LineCollection(segments[is_whole], array=ages[is_whole], cmap="plasma", linewidth=width)
-    lines.set_clim(0, float(length))
-    figure.colorbar(
-        axes.add_collection(lines), label="time since release" + f" ({unit})" * bool(unit)
-    )
-
+    _draw_paths(axes, places, times, canvas.period, clock.length(abs(horizon)), width)
     keys.append(Patch(color="#9ecae1", label="speed at the start"))
     keys += axes.plot(*places[:, 0].T, "ko", markersize=2.5 * width, label="release")
     if len(flagged := np.flatnonzero(reasons[:, -1])):
@@ -137,6 +128,20 @@ def _figure(flow: Flow, result: Any) -> Figure:
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def _draw_paths(
+    axes: Any, places: np.ndarray, times: np.ndarray, period: float, duration: str, width: float
+) -> None:
+    """Draw paths (paths, times, 2), coloured by their age. `duration` is text such as "10 days"."""
+    segments: Any = np.stack([places[:, :-1], places[:, 1:]], axis=2)
+    is_drawn = np.abs(np.diff(places[..., 0], axis=1)) < period / 2  # Others cross the map's edge.
+    length, _, unit = duration.partition(" ")
+    ages = float(length) * (times[:, 1:] - times[:, :1]) / (times[:, -1:] - times[:, :1])
+    lines = LineCollection(segments[is_drawn], array=ages[is_drawn], cmap="plasma", linewidth=width)
+    lines.set_clim(0, float(length))
+    label = f"time since release ({unit})" if unit else "time since release"
+    axes.figure.colorbar(axes.add_collection(lines), label=label)
 
 
 def _view(canvas: Canvas, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

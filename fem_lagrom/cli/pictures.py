@@ -1,4 +1,4 @@
-"""The pictures and movies that the commands put beside their results."""
+"""Draws the pictures and movies that the commands put beside their results, on a `Canvas`."""
 
 import warnings
 from collections.abc import Iterable
@@ -20,11 +20,12 @@ from fem_lagrom.structures import Curves
 from fem_lagrom.structures.curves import on_other_map
 
 _MARK = "fem-lagrom"
+_THIN = 0.02  # A domain with a smaller ratio of its sides is stretched, so that it can be seen.
 _LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"
 
 
 def limits_of(trusted: np.ndarray) -> tuple[float, float]:
-    """The limits of the colours. They are never so close that round-off looks like structure."""
+    """Choose the limits of the colours, never so close that round-off looks like structure."""
     known = trusted[np.isfinite(trusted)]
     low, high = np.quantile(known, [0.001, 0.999]) if known.size else (0.0, 1.0)
     least = 1e-3 * max(abs(low), abs(high), 1e-9)
@@ -40,13 +41,14 @@ def _paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: 
         axes.margins(0)
         axes.autoscale_view()
         return artist
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of bent grids.
+    # It warns of curved grids.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         style = {"shading": "nearest", "cmap": colours, "clim": limits}
         return axes.pcolormesh(canvas.x, canvas.y, values, **style)
 
 
 def new_figure(canvas: Canvas, title: str, shape: float | None = None) -> tuple[Figure, Any]:
-    """`shape` is the height over the width of what is shown, if that is not the whole canvas."""
+    """Make a figure with labelled axes. `shape` is the height over the width of the view."""
     if shape is None and canvas.y is not None:
         shape = canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
     figure = Figure(figsize=(8, np.clip(1.3 + 6.2 * (shape or 0.6), 3, 6.5)), layout="compressed")
@@ -66,13 +68,15 @@ def draw_field(
     limits: Any,
     colours: str = "viridis",
 ) -> tuple[Any, list[Any]]:
-    """Paint values that are NaN on land. It returns the artist, and the keys for a legend."""
+    """Draw values that are NaN on land. Return the artist, and the entries for a legend."""
     is_land = ~(np.isfinite(values) | is_flagged) & canvas.is_on_grid
     if is_flagged.any() or is_land.any():
         kinds = np.select([is_land, is_flagged], [0.0, 1.0], np.nan)
         _paint(axes, canvas, kinds, ListedColormap([_LAND, _FLAGGED]), (0, 1))
     artist = _paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
-    axes.set_aspect(canvas.aspect)
+    height, width = canvas.aspect * np.ptp(np.asarray(canvas.y)), np.ptp(canvas.x)
+    is_thin = min(height, width) < _THIN * max(height, width)
+    axes.set_aspect("auto" if is_thin else canvas.aspect)
     keys = []
     if is_land.any():
         keys.append(Patch(color=_LAND, label="land" if canvas.is_geographic else "no flow"))
@@ -133,10 +137,10 @@ def require_room_for_picture(path: Path) -> None:
 
 
 def is_our_picture(path: Path) -> bool:
-    """Whether the picture has our mark.
+    """Whether the picture's metadata say that we drew it.
 
-    The first release left no mark. Its pictures are known by their software, their resolution, and
-    a result that was written just before them.
+    The first release left no such mark. Its pictures are recognised by their software, by their
+    resolution, and by a result that was written just before them.
     """
     try:
         with Image.open(path) as image:

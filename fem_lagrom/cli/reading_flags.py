@@ -1,4 +1,4 @@
-"""The flags that say how velocity files are read, which `ftle`, `paths` and `inspect` share."""
+"""Adds the reading options to the commands that open velocity files, as one flag for each."""
 
 import inspect
 from collections.abc import Callable

@@ -20,7 +20,7 @@ Rows = dict[int, list[str]]
 
 
 def point_from(words: list[str], names: list[str], place: str) -> list[float]:
-    """One number for each of the coordinates' `names`. `place` says where the words came from."""
+    """Parse one number for each coordinate in `names`. `place` names the source in messages."""
     try:
         if len(words) == len(names):
             return [float(word.replace(",", ".").replace("\N{MINUS SIGN}", "-")) for word in words]
@@ -48,7 +48,7 @@ def _column_name(title: str) -> str:
 
 
 def _columns_and_body(rows: Rows, names: list[str], path: Path) -> tuple[list[str], Rows]:
-    """The header is the first row that names the coordinates. A table of numbers needs none."""
+    """Split off the header, which is the first row that names the coordinates, if any does."""
     for line, row in rows.items():
         if set(names) <= set(columns := list(map(_column_name, row))):
             return columns, {k: each for k, each in rows.items() if k > line}

@@ -1,7 +1,8 @@
-"""Names for the boundary of a mesh that came from data, so that an equation can refer to them.
+"""Names the boundaries of a tessellation, so that an equation can set conditions on them.
 
-The sides of the bounding box get the tags of Firedrake's own rectangles and boxes. Patches that
-the file names, such as OpenFOAM's or Exodus's side sets, get theirs as well.
+The sides of the bounding box get the same tags as in Firedrake's rectangles and boxes. Patches that
+the file names, such as OpenFOAM's patches and Exodus's side sets, get further tags. `fem.matching`
+marks them on the Firedrake mesh.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ _SIDES = {
     2: ("left", "right", "bottom", "top"),
     3: ("left", "right", "front", "back", "bottom", "top"),
 }
-_OTHER, _FIRST_PATCH = 7, 11
+_OTHER_TAG, _FIRST_PATCH_TAG = 7, 11
 
 
 class TaggedBoundary(NamedTuple):
@@ -28,7 +29,7 @@ class TaggedBoundary(NamedTuple):
 
 
 def outer_facets(mesh: Tessellation) -> np.ndarray:
-    """The sides (facets, corners) that belong to only one cell."""
+    """The facets (facets, corners) that belong to only one cell."""
     corners = mesh.vertices[mesh.corners]
     if mesh.shape.dimension == 3:
         facets = corners[:, FACES[mesh.shape]]
@@ -39,19 +40,19 @@ def outer_facets(mesh: Tessellation) -> np.ndarray:
 
 
 def named_boundaries(mesh: Tessellation) -> dict[str, TaggedBoundary]:
-    """Each facet is on one side of the box or else in "other", and it may be in patches too."""
+    """Tag each outer facet as a side of the box or as "other". It may also belong to patches."""
     facets, points = outer_facets(mesh), mesh.points
     box = np.column_stack([points.min(axis=0), points.max(axis=0)])
-    marks, is_left = {}, np.ones(len(facets), bool)
+    marks, is_untagged = {}, np.ones(len(facets), bool)
     for k, name in enumerate(_SIDES[len(box)]):
         distances = np.abs(points[facets, k // 2] - box.flat[k]).max(axis=1)
-        is_on = is_left & (distances <= mesh.tolerance)
-        marks[name], is_left = (k + 1, is_on), is_left & ~is_on
-    marks["other"] = _OTHER, is_left
+        is_on = is_untagged & (distances <= mesh.tolerance)
+        marks[name], is_untagged = (k + 1, is_on), is_untagged & ~is_on
+    marks["other"] = _OTHER_TAG, is_untagged
     for k, (name, faces) in enumerate(mesh.geometry.patches.items()):
         is_on = _is_in_patch(mesh, facets, faces)
         if is_on.any():
-            marks[name] = _FIRST_PATCH + k, is_on
+            marks[name] = _FIRST_PATCH_TAG + k, is_on
     return {
         name: TaggedBoundary(tag, facets[is_on])
         for name, (tag, is_on) in marks.items()
@@ -60,7 +61,11 @@ def named_boundaries(mesh: Tessellation) -> dict[str, TaggedBoundary]:
 
 
 def _is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: list[np.ndarray]) -> np.ndarray:
-    """Which facets have all their corners on one face of the patch, or at its centre."""
+    """Find the facets that lie within a face of the patch.
+
+    A face may have been split into several facets. So a facet lies within it if each corner of the
+    facet is either a corner of the face or its centre.
+    """
     vertices, corners = np.unique(facets, return_inverse=True)
     tree, is_in = point_tree(mesh.points[vertices]), np.zeros(len(facets), bool)
     numbers = np.repeat(np.arange(len(facets)), facets.shape[1])
@@ -68,7 +73,7 @@ def _is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: list[np.ndarray]
     normal = np.setdiff1d(range(3), mesh.axes)
     for locations in patch:
         if mesh.geometry.blocks[0].dimension > mesh.shape.dimension:
-            # The front and the back of a layer of cells are no boundary of its plane.
+            # A layer of cells was read as a plane, so its front and back are not boundaries.
             locations = locations[
                 np.ptp(locations[..., normal], axis=1).max(axis=1) > mesh.tolerance
             ]

@@ -1,4 +1,8 @@
-"""From the paths and patterns that a user gives to the list of files that are read."""
+"""Turns the paths and patterns that a user gives into an ordered list of files.
+
+This is the first stage of reading a solver's output. The numbers in the files' names give their
+order.
+"""
 
 import glob
 import os
@@ -10,7 +14,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike
-from fem_lagrom.foreign.mesh_data import warn
+from fem_lagrom.core.notices import warn
 
 Paths = PathLike | Sequence[PathLike]
 
@@ -18,13 +22,13 @@ NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
 def _text_and_numbers(path: PathLike) -> list[str | float]:
-    """Text and numbers in turn. As a sort key, it puts 2 before 10, and 0.15 before 0.2."""
+    """Split a path into text and numbers. As a sort key, this puts 2 before 10."""
     parts = NUMBER.split(str(path))
     return [float(part) if k % 2 else part for k, part in enumerate(parts)]
 
 
 def listed_paths(paths: Paths) -> list[Path]:
-    """The paths, with each pattern replaced by its matches in the order of their numbers."""
+    """List the paths. Each pattern is replaced by its matches, in the order of their numbers."""
     listed: list[Path] = []
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         matches = (
@@ -37,7 +41,7 @@ def listed_paths(paths: Paths) -> list[Path]:
 
 
 def in_numerical_order(files: list[Path]) -> list[Path]:
-    """A numbered series that a shell has sorted as text, with 10 before 2, is sorted again."""
+    """Sort a numbered series again if a shell has sorted it as text, with 10 before 2."""
     names = [re.sub(r"\W", "", str(file)) for file in files]  # Most locales ignore punctuation.
     is_sorted_as_text = names == sorted(names) or list(map(str, files)) == sorted(map(str, files))
     if is_sorted_as_text and file_numbers(files) is not None:
@@ -46,7 +50,7 @@ def in_numerical_order(files: list[Path]) -> list[Path]:
 
 
 def file_numbers(files: list[Path]) -> np.ndarray | None:
-    """The number in which the paths differ, if they differ in one number and in nothing else."""
+    """The number in each path, or None unless the paths differ in that one number alone."""
     split = list(map(_text_and_numbers, files))
     if len({len(parts) for parts in split}) > 1:
         return None
@@ -57,7 +61,7 @@ def file_numbers(files: list[Path]) -> np.ndarray | None:
 
 
 def folder_times(files: list[Path]) -> list[float] | None:
-    """The names of the files' folders, if those are distinct numbers, as OpenFOAM's times are."""
+    """Read times from the names of the files' folders, if those are distinct numbers."""
     names = [file.parent.name for file in files]
     if len(set(names)) == len(names) > 1 and all(map(NUMBER.fullmatch, names)):
         return list(map(float, names))
@@ -65,7 +69,7 @@ def folder_times(files: list[Path]) -> list[float] | None:
 
 
 def warn_of_missing_file(files: list[Path]) -> None:
-    """Warn if the files are numbered evenly, but for a gap."""
+    """Warn if there is a gap in a series of files that is otherwise numbered evenly."""
     numbers = file_numbers(files)
     if numbers is None or len(numbers) < 3 or (gaps := np.diff(numbers)).min() <= 0:
         return

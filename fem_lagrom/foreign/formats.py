@@ -1,4 +1,8 @@
-"""Which reader takes which file; and the two formats that only list other files."""
+"""Chooses the reader for a file by its suffix, and reads the two formats that list other files.
+
+To add a format, write a function from a path to a list of `FileStep`s, and add it to `READERS`.
+`numpy_files.npz_steps` is a short example.
+"""
 
 import json
 import re
@@ -17,7 +21,7 @@ from fem_lagrom.foreign.xdmf import xdmf_steps
 
 
 def _listed_steps(index: Path, entries: list[tuple[str, float, str]]) -> list[FileStep]:
-    """The steps of an index whose `entries` are a file's name, its time and its part."""
+    """Make the steps of an index file. Each entry is a file's name, its time and its part."""
 
     def load(path: Path) -> list[MeshPiece]:
         return steps_in(path)[0].load()
@@ -78,12 +82,12 @@ def format_of(path: Path) -> str | None:
 
 
 def is_solver_output(paths: Paths) -> bool:
-    """Whether this package reads the first of the files. NetCDF and checkpoints are not its own."""
+    """Whether this package reads the first file. It reads neither NetCDF nor checkpoints."""
     return format_of(listed_paths(paths)[0]) is not None
 
 
 def steps_in(path: Path) -> list[FileStep]:
-    """The steps of any file that has a reader."""
+    """List the steps of a file in any format that has a reader."""
     suffix = format_of(path)
     if not path.is_dir():
         existing_file(path, "data file")

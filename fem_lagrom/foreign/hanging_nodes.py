@@ -1,8 +1,9 @@
-"""Hanging nodes, which adaptive solvers such as deal.II, ASPECT and Basilisk leave in a mesh.
+"""Removes the hanging nodes that adaptive solvers such as deal.II and ASPECT leave in a mesh.
 
-Where a coarse cell meets several fine ones, no two of them share a whole side, so that side would
-pass for a wall. The mend is to give the coarse cell the fine cells' corners as well. It becomes a
-polygon or a polyhedron, which `splitting` then cuts into simplices.
+A hanging node is a corner of fine cells that lies within the side of a coarse cell. These cells
+share no whole side, so particles would take that side for a wall. `tessellation` therefore adds the
+hanging nodes to the corners of the coarse cell. That cell becomes a polygon or a polyhedron, which
+`splitting` then cuts into simplices.
 """
 
 from functools import cache
@@ -17,7 +18,10 @@ _ALIGNED = 0.97  # The least cosine between an edge and its parts, which may fol
 
 
 class HangingNodes:
-    """Finds them among `polygons`: cells in two dimensions, and faces of hexahedra in three."""
+    """The hanging nodes among `polygons`, which are 2D cells or the faces of hexahedra.
+
+    The object is true if there are any. The search follows only the edges of unshared sides.
+    """
 
     def __init__(self, polygons: list[CellBlock], nodes: Nodes) -> None:
         self._polygons, self._nodes = polygons, nodes
@@ -40,7 +44,7 @@ class HangingNodes:
         return bool(self._divided)
 
     def _overlapped_edges(self) -> list[list[int]]:
-        """The unshared edges along which a shorter one starts. Only those can be divided."""
+        """Find the edges that a shorter edge runs along. Only these can hold hanging nodes."""
         counts, ends = np.diff(self._links.indptr), self._links.indices
         starts = np.repeat(np.arange(len(counts)), counts)
         spans = self._locations[ends] - self._locations[starts]
@@ -55,7 +59,11 @@ class HangingNodes:
         return np.column_stack([starts, ends])[is_overlapped].tolist()
 
     def _walk(self, start: int, end: int) -> list[int]:
-        """The vertices on a straight way from `start` to `end`, by the shortest unshared edges."""
+        """List the vertices within the straight edge from `start` to `end`.
+
+        It always takes the shortest edge that points towards `end`. If that route does not arrive,
+        the edge has no hanging nodes, and the list is empty.
+        """
         route, span = [start], self._locations[end] - self._locations[start]
         length = np.linalg.norm(span)
         while route[-1] != end:
@@ -74,7 +82,7 @@ class HangingNodes:
         return route[1:-1]
 
     def conforming_polygons(self) -> list[CellBlock]:
-        """The polygons, each with the hanging nodes on its sides among its corners."""
+        """Return the polygons, with the hanging nodes on their sides as further corners."""
         count = len(self._locations)
         divided = np.array(self._divided) @ [count, 1]
         blocks: list[CellBlock] = []
@@ -97,7 +105,7 @@ class HangingNodes:
         return int(self._vertices[node]) if node < count else self._added[node - count][0]
 
     def _node_at(self, vertex: int, first: int, second: int) -> int:
-        """A new node at a vertex, with the coarse cell's own value between two of its nodes."""
+        """Add a node at a vertex. Its value is interpolated between two nodes of a coarse cell."""
         count = len(self._locations)
         a, b = self._locations[[self._vertex(first), self._vertex(second)]]
         share = (self._locations[vertex] - a) @ (b - a) / ((b - a) @ (b - a))
@@ -124,7 +132,7 @@ class HangingNodes:
         return corners
 
     def _middle(self, first: int, second: int) -> int | None:
-        """A node at the hanging vertex that lies halfway between two nodes, if there is one."""
+        """Add a node at the hanging vertex halfway between two nodes, if there is such a vertex."""
         ends = [self._vertex(first), self._vertex(second)]
         if not (inner := self._between(*ends)):
             return None
@@ -132,7 +140,7 @@ class HangingNodes:
         return self._node_at(inner[np.linalg.norm(offsets, axis=1).argmin()], first, second)
 
     def _quarters(self, face: list[int]) -> list[list[int]]:
-        """A hexahedron's face, divided as often as the faces on its other side are."""
+        """Quarter a hexahedron's face, until it matches the faces on its other side."""
         middles = [self._middle(face[k], face[(k + 1) % 4]) for k in range(4)]
         found = [node for node in middles if node is not None]
         if len(found) < 4 or (centre := self._middle(found[0], found[2])) is None:

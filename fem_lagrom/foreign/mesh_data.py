@@ -1,13 +1,15 @@
-"""The data that pass between the steps of this package, and the conventions for their cells."""
+"""The data that pass between the stages of this package, and the numbering of cells' nodes.
 
-import warnings
+A reader returns `FileStep`s. Each loads `MeshPiece`s, whose cells are grouped in `CellBlock`s.
+`series` joins the pieces into a `FileField`, and `tessellation` converts its `Geometry`.
+"""
+
 from collections.abc import Callable, Collection, Mapping
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.checks import TransportWarning
 from fem_lagrom.particles.cells import Lattice
 from fem_lagrom.particles.shapes import Shape
 
@@ -31,15 +33,16 @@ PYRAMID_FACES = [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]
 
 
 class CellBlock(NamedTuple):
-    """Cells of one kind.
+    """Cells of one type.
 
-    With a `shape`, each row of `nodes` is a Lagrange cell of this `degree`. Without one, each row
-    is a polygon: a whole cell in two dimensions, and one face of a polyhedron in three.
+    If there is a `shape`, each row of `nodes` is a Lagrange cell of this `degree`. Otherwise each
+    row is a polygon. In two dimensions the polygon is a whole cell, and in three it is one face of
+    a polyhedron.
     """
 
     dimension: int
-    nodes: np.ndarray  # (rows, nodes a row): numbers of points.
-    owners: np.ndarray  # (rows,): the number of the cell that each row belongs to.
+    nodes: np.ndarray  # (rows, nodes per row): indices of the points.
+    owners: np.ndarray  # (rows,): the index of the cell that each row belongs to.
     shape: Shape | None = None
     degree: int = 1
     to_lattice: np.ndarray | None = None
@@ -51,7 +54,7 @@ class CellBlock(NamedTuple):
 
 
 class MeshPiece(NamedTuple):
-    """A mesh and its fields: a whole domain, one process's share of it, or a boundary patch."""
+    """A mesh with its fields. It is a whole domain, one process's part, or a boundary patch."""
 
     name: str
     points: np.ndarray  # (points, 3)
@@ -66,13 +69,13 @@ class MeshPiece(NamedTuple):
 
 
 class FileStep(NamedTuple):
-    """One entry of a series. Its data stay on the disk until `load` is called."""
+    """One time step in a file. Its data stay on the disk until `load` is called."""
 
-    source: str  # Where it is, in words, for messages.
+    source: str  # It names the file and the step in messages.
     time: float | None
     load: Callable[[], list[MeshPiece]]
-    names: Collection[str] | None = None  # Its fields, if they are known without loading it.
-    part: str = ""  # Steps at one time with different parts never replace each other.
+    names: Collection[str] | None = None  # The fields' names, if known before loading.
+    part: str = ""  # The part of the domain. Steps of different parts never replace each other.
 
 
 class Geometry(NamedTuple):
@@ -81,13 +84,13 @@ class Geometry(NamedTuple):
     points: np.ndarray  # (points, 3)
     blocks: list[CellBlock]
     cell_count: int
-    patches: dict[str, list[np.ndarray]]  # The places (faces, nodes, 3) of each named boundary.
+    patches: dict[str, list[np.ndarray]]  # The corners (faces, nodes, 3) of each named boundary.
 
 
 class FileField(NamedTuple):
     """One field at one time."""
 
-    label: str  # Its name and its source, for messages.
+    label: str  # It names the field and its file in messages.
     geometry: Geometry
     values: np.ndarray  # (points, components) or (cells, components)
     is_on_cells: bool
@@ -106,13 +109,13 @@ def have_the_same_cells(one: MeshPiece | Geometry, other: MeshPiece | Geometry) 
 
 @cache
 def lattice(shape: Shape, degree: int) -> Lattice:
-    """The evenly spaced nodes of a cell, in the order that this package keeps them in."""
+    """The evenly spaced nodes of a reference cell, in the order that this package uses."""
     return Lattice(shape, degree, shape.exponents(degree) / degree)
 
 
 @cache
 def corner_nodes(shape: Shape, degree: int) -> np.ndarray:
-    """Which nodes of `lattice(shape, degree)` are the corners, in VTK's order of corners."""
+    """The indices of the corners among the nodes of `lattice`, in VTK's order of corners."""
     linear = lattice(shape, 1)
     corners = linear.nodes[linear.sub_cells()[0]]
     distances = np.abs(corners[:, None] - lattice(shape, degree).nodes).sum(axis=-1)
@@ -130,7 +133,7 @@ def corner_weights(shape: Shape, targets: np.ndarray) -> np.ndarray:
 
 
 def linear_block(shape: Shape, corners: np.ndarray, owners: np.ndarray) -> CellBlock:
-    """A block of straight cells, from their `corners` in VTK's order."""
+    """Make a block of straight cells from their `corners`, which are in VTK's order."""
     return CellBlock(shape.dimension, corners[:, np.argsort(corner_nodes(shape, 1))], owners, shape)
 
 
@@ -142,23 +145,18 @@ def corners_of(block: CellBlock) -> np.ndarray:
 
 
 def face_blocks(corners: np.ndarray, owners: np.ndarray, faces: list[tuple]) -> list[CellBlock]:
-    """Solid cells with these `corners`, as polyhedra."""
+    """Represent solid cells as polyhedra, with one block for each of their `faces`."""
     return [CellBlock(3, corners[:, list(face)], owners) for face in faces]
 
 
 def in_space(points: np.ndarray) -> np.ndarray:
-    """Points with up to three coordinates, as an array (points, 3) of doubles."""
+    """Pad points with zeros, so that they have three coordinates."""
     points = np.asarray(points, float).reshape(len(points), -1)
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def spanned_axes(points: np.ndarray) -> np.ndarray:
-    """The coordinates along which points (n, 3) spread by more than single precision's noise."""
+    """The axes along which points (n, 3) vary by more than single-precision round-off."""
     extents = np.ptp(points, axis=0)
     noise = np.minimum(3e-7 * np.abs(points).max(axis=0), 1e-4 * extents.max())
     return np.flatnonzero(extents > 1e-7 * extents.max() + noise)
-
-
-def warn(message: str) -> None:
-    """Tell the user of a guess, or of something in the data that needs care."""
-    warnings.warn(message, TransportWarning, stacklevel=3)

@@ -1,4 +1,8 @@
-"""The nodes of a mesh while it is being converted, and which of them lie in one place."""
+"""Keeps the nodes of a mesh while `tessellation` converts it, and finds those that coincide.
+
+Each added node is a linear combination of the file's points. So one sparse matrix carries the
+values of every frame to the converted mesh.
+"""
 
 import numpy as np
 import scipy
@@ -8,12 +12,12 @@ from fem_lagrom.particles.domain import point_tree
 
 
 class Nodes:
-    """The file's points, followed by those that the conversion adds.
+    """The file's points, followed by the nodes that the conversion adds.
 
     Attributes:
-        places: (nodes, 3).
+        locations: The coordinates, with the shape (nodes, 3).
         weights: The sparse matrix from values at the file's points to values at the nodes.
-        tolerance: Nodes that are closer than this are in the same place.
+        tolerance: Nodes that are closer than this coincide.
     """
 
     def __init__(self, points: np.ndarray, tolerance: float) -> None:
@@ -22,7 +26,7 @@ class Nodes:
         self._vertices = np.empty(0, int)
 
     def add(self, combinations: csr_array, locations: np.ndarray | None = None) -> np.ndarray:
-        """Add a node for each row of weights on the present nodes, and return their numbers."""
+        """Add a node for each linear combination of the present nodes, and return their indices."""
         numbers = len(self.locations) + np.arange(combinations.shape[0])
         locations = combinations @ self.locations if locations is None else locations
         self.weights = vstack([self.weights, combinations @ self.weights], format="csr")
@@ -30,7 +34,7 @@ class Nodes:
         return numbers
 
     def combinations(self, rows: np.ndarray, weights: np.ndarray) -> csr_array:
-        """For each row of nodes (rows, k), the sums with these `weights` (sums, k)."""
+        """Apply the `weights` (m, k) to each row of nodes (n, k), giving a matrix with n m rows."""
         sums, columns = np.nonzero(np.abs(weights) > 1e-13)
         numbers = (len(weights) * np.arange(len(rows))[:, None] + sums).ravel()
         entries = np.tile(weights[sums, columns], len(rows)), (numbers, rows[:, columns].ravel())
@@ -38,14 +42,14 @@ class Nodes:
 
     @property
     def vertices(self) -> np.ndarray:
-        """For each node, the first node that is in the same place."""
+        """For each node, the index of the first node that coincides with it."""
         if len(self._vertices) != len(self.locations):
             self._vertices = first_coincident(self.locations, self.tolerance)
         return self._vertices
 
 
 def first_coincident(locations: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each point, the lowest number among the points within `tolerance` of it."""
+    """For each point, the lowest index among the points within `tolerance` of it."""
     first, second = point_tree(locations).query_pairs(tolerance, output_type="ndarray").T
     links = csr_array((np.ones(len(first)), (first, second)), shape=(len(locations),) * 2)
     groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
@@ -53,7 +57,7 @@ def first_coincident(locations: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def row_groups(rows: np.ndarray) -> np.ndarray:
-    """A number for each row of integers, which rows with the same entries in any order share."""
+    """Label rows of integers, so that rows with the same entries in any order share a label."""
     keys = np.sort(rows, axis=1)
     order = np.lexsort(keys.T)
     is_new = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
@@ -63,7 +67,7 @@ def row_groups(rows: np.ndarray) -> np.ndarray:
 
 
 def is_unshared(rows: np.ndarray) -> np.ndarray:
-    """Which rows have no equal. Among the sides of all cells, those make the boundary."""
+    """Which rows occur only once. Among the sides of all cells, these form the boundary."""
     numbers = row_groups(rows)
     return np.bincount(numbers)[numbers] == 1
 

@@ -1,4 +1,8 @@
-"""Steps from NumPy arrays and .npz files, whose kind of cell must be told from the points."""
+"""Reads NumPy arrays and .npz files as `FileStep`s.
+
+Arrays do not say which type of cell they hold, so the type and the order of its nodes are worked
+out from the points. A reader of a new format can pass its arrays to `array_steps`.
+"""
 
 import zipfile
 import zlib
@@ -11,6 +15,7 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 from fem_lagrom.foreign.mesh_data import (
     PRISM,
     PYRAMID_FACES,
@@ -23,16 +28,15 @@ from fem_lagrom.foreign.mesh_data import (
     in_space,
     lattice,
     spanned_axes,
-    warn,
 )
 from fem_lagrom.particles.shapes import Shape
 
 _HIGHEST_DEGREE = 10
-_SAMPLED_CELLS = 200  # They decide the order of the nodes, which is the same in all cells.
+_SAMPLED_CELLS = 200  # All cells order their nodes alike, so a sample is enough.
 
 
 def npz_steps(path: Path) -> list[FileStep]:
-    """The file holds `points`, `cells`, perhaps `t` or `times`, and fields with time first."""
+    """Read `points`, `cells`, the optional `t` or `times`, and fields with time as first axis."""
     try:
         with np.load(path) as file:
             arrays = dict(file)
@@ -41,8 +45,9 @@ def npz_steps(path: Path) -> list[FileStep]:
             f"'{path}' is truncated, or is not an archive of numerical arrays ({error}). Write it "
             "again with numpy.savez."
         ) from None
-    for name in {"points", "cells"} - set(arrays):
-        raise InputError(f"'{path}' has no array '{name}'. It has: {', '.join(arrays)}.")
+    for name in ("points", "cells"):
+        if name not in arrays:
+            raise InputError(f"'{path}' has no array '{name}'. It has: {', '.join(arrays)}.")
     points, cells = arrays.pop("points"), arrays.pop("cells")
     times = arrays.pop("t", None) if "t" in arrays else arrays.pop("times", None)
     return array_steps(f"'{path}'", points, cells, arrays, times)
@@ -51,7 +56,15 @@ def npz_steps(path: Path) -> list[FileStep]:
 def array_steps(
     source: str, points: Any, cells: Any, arrays: Mapping[str, Any], times: Any
 ) -> list[FileStep]:
-    """Each of the `arrays` has the shape (times, points, ...) or (times, cells, ...)."""
+    """Make one step for each time, from plain arrays.
+
+    Args:
+        source: The name of the data in messages.
+        points: The coordinates, with the shape (points, 1, 2 or 3).
+        cells: Indices of points, counted from 0, with the shape (cells, nodes per cell).
+        arrays: The fields by name, each with the shape (times, points or cells, ...).
+        times: One time for each step, or None.
+    """
     arrays = {name: _unmasked(values) for name, values in arrays.items() if np.ndim(values) > 1}
     if not arrays:
         raise InputError(f"{source} must hold a field shaped (times, points) or (times, cells).")
@@ -75,12 +88,15 @@ def array_steps(
         on_points = {name: rows for name, rows in fields.items() if name not in on_cells}
         return [mesh._replace(on_points=on_points, on_cells=on_cells)]
 
-    stamps = [None] * count if times is None else np.ravel(times).astype(float).tolist()
+    try:
+        stamps = [None] * count if times is None else np.ravel(times).astype(float).tolist()
+    except (TypeError, ValueError):
+        raise InputError(f"The times of {source} must be numbers.") from None
     return [FileStep(f"frame {k} of {source}", stamps[k], partial(load, k)) for k in range(count)]
 
 
 def _unmasked(values: Any) -> np.ndarray:
-    """Masked entries become NaN, so that a fill value is never taken for data."""
+    """Replace masked entries by NaN, so that a fill value is never taken for data."""
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
@@ -90,7 +106,7 @@ def _unmasked(values: Any) -> np.ndarray:
 
 def _checked_mesh(source: str, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
     if cells.ndim != 2 or cells.dtype.kind not in "iu" or not cells.size:
-        raise InputError(f"{source} needs integers for cells, shaped (cells, nodes a cell).")
+        raise InputError(f"{source} needs integers for cells, shaped (cells, nodes per cell).")
     if not points.ndim or not points.size or points[0].size > 3:
         raise InputError(f"The points of {source} must be shaped (points, 1, 2 or 3).")
     if cells.min() < 0 or cells.max() >= len(points):
@@ -104,7 +120,7 @@ def _checked_mesh(source: str, points: np.ndarray, cells: np.ndarray) -> tuple[n
 
 
 def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[CellBlock]:
-    """The cells, as the kind of the highest dimension that has this many nodes and fits them."""
+    """Find the type of cell, of the highest dimension, whose nodes lie as the given ones do."""
     dimensions, owners = len(spanned_axes(points[np.unique(cells)])), np.arange(len(cells))
     sample = points[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
     if (dimensions, cells.shape[1]) == (3, 5):
@@ -123,7 +139,7 @@ def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[C
 
 
 def _are_flat(locations: np.ndarray) -> bool:
-    """Whether each cell (cells, nodes, 3) lies in a plane, as a surface's quadrilaterals do."""
+    """Whether every cell (cells, nodes, 3) lies in a plane, as those of a surface do."""
     sizes = np.linalg.svd(locations - locations.mean(axis=1, keepdims=True), compute_uv=False)
     return bool((sizes[:, 2] <= 1e-9 * sizes[:, 0]).all())
 
@@ -131,14 +147,16 @@ def _are_flat(locations: np.ndarray) -> bool:
 def lagrange_block(
     shape: Shape, points: np.ndarray, cells: np.ndarray, owners: np.ndarray
 ) -> CellBlock | None:
-    """Cells of this shape that list their corners first; None if their nodes do not fit it.
+    """Read the cells as Lagrange cells of this shape, or return None if they do not fit it.
 
-    Programs order the other nodes differently, so the order is found from where they lie.
+    Each cell must list its corners first. Programs order the other nodes differently, so their
+    order is found from their coordinates.
     """
     for degree in range(1, _HIGHEST_DEGREE + 1):
         exponents = shape.exponents(degree)
         is_present = np.ones(len(exponents), bool)
-        if degree == 2 and len(exponents) > cells.shape[1]:  # A serendipity cell.
+        # A serendipity cell has nodes only on its corners and edges.
+        if degree == 2 and len(exponents) > cells.shape[1]:
             is_present = (exponents == 1).sum(axis=1) <= 1 if shape.simplex == 1 else is_present
         if is_present.sum() == cells.shape[1]:
             break
@@ -158,7 +176,7 @@ def lagrange_block(
 
 
 def _with_corners_in_a_ring(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """DOLFINx and deal.II number a face's corners in a Z. Read as a ring, they would cross."""
+    """Put the corners of each face in order around it. DOLFINx and deal.II order them in a Z."""
     a, b, c, d = points[cells[:, :4].T]
     as_ring, as_z = (np.linalg.norm(np.cross(*p), axis=1) for p in ((c - a, d - b), (d - a, c - b)))
     if as_ring.sum() >= as_z.sum():
@@ -170,10 +188,11 @@ def _with_corners_in_a_ring(shape: Shape, points: np.ndarray, cells: np.ndarray)
 def _node_order(
     shape: Shape, degree: int, nodes: np.ndarray, points: np.ndarray, cells: np.ndarray
 ) -> np.ndarray | None:
-    """For each reference node, its column of `cells`; None if some node has none near it.
+    """Find the column of `cells` for each reference node, or None if there is no close match.
 
-    The columns are assigned so that the squared distances from a straight cell's nodes have the
-    least sum. Unlike a search for the nearest node, this is also right in thin, curved cells.
+    It solves the assignment problem that minimises the squared distances between the nodes and
+    those of a straight cell. Unlike a search for the nearest node, this is also right in thin,
+    curved cells.
     """
     corner_count = len(corner_nodes(shape, 1))
     locations = points[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]

@@ -1,7 +1,8 @@
-"""The steps of all the given files as one series in time, from which fields are read.
+"""Sorts the steps of all the given files into one series in time, and reads fields from it.
 
-Steps that share a time are either pieces of one domain, which are joined, or the repeats that a
-restart leaves, of which the last one counts.
+It stands between the readers and `tessellation`. A *frame* is the set of steps that share a time.
+These are either pieces of one domain, which are joined, or repeats that a restart has left, of
+which the last is used.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, positive, unknown
+from fem_lagrom.core.notices import warn
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.foreign.file_lists import (
     Paths,
@@ -26,23 +28,23 @@ from fem_lagrom.foreign.mesh_data import (
     Geometry,
     MeshPiece,
     have_the_same_cells,
-    warn,
 )
 
 _LOCATION_PREFIXES = (
     "points/",
     "cells/",
-)  # A name may start with one, to choose between two fields.
-_DISAGREEMENT = 1e-2  # Of the largest value: repeats that differ by more are reported.
+)  # They choose between two fields of the same name.
+# Repeats that differ by more than this fraction of the largest value are reported.
+_DISAGREEMENT = 1e-2
 _TAGS = ("geometryids", "gmsh:physical", "materialid", "manifoldid", "cellentityids")
 
 
 class FileSeries:
-    """Frames at increasing `times`, each made of the steps that share its time.
+    """Frames at increasing `times`.
 
     Args:
-        steps: In the order in which they were written.
-        times: They replace the steps' own. A single number is the spacing of several frames.
+        steps: The steps, in the order in which they were written.
+        times: Times that replace those of the steps. A single number is the spacing of the frames.
     """
 
     def __init__(self, steps: Sequence[FileStep], times: ArrayLike | None = None) -> None:
@@ -76,13 +78,13 @@ class FileSeries:
         return self._times
 
     def warn_once(self, topic: str, message: str) -> None:
-        """Warn only of the first frame that has some fault."""
+        """Warn of a problem only in the first frame that has it."""
         if topic not in self._warned_topics:
             self._warned_topics.add(topic)
             warn(message)
 
     def contents(self, k: int) -> dict[str, tuple[int, str]]:
-        """For each field of frame k, its number of components, and where its values lie."""
+        """For each field of frame k, give its number of components and where its values lie."""
         pieces = [piece for step in self._frames[k] for piece in step.load()]
         dimension = max((piece.dimension for piece in pieces), default=0)
         found: dict[str, tuple[int, str]] = {}
@@ -100,7 +102,7 @@ class FileSeries:
         return min(2, max((piece.dimension for piece in pieces), default=0))
 
     def field(self, k: int, name: str) -> FileField:
-        """A field of frame k. The name "u,v" stacks two fields, and "a/b" is a quotient."""
+        """Read a field of frame k. The name "u,v" stacks two fields, and "a/b" divides them."""
         pieces = self._pieces(k, name)
         if not pieces and name.startswith("-") and "," not in name:
             field = self.field(k, name[1:])
@@ -114,11 +116,11 @@ class FileSeries:
                 raise InputError(f"{first.label} and {other.label} lie in different places.")
         if "," in name:
             return first._replace(values=np.hstack([each.values for each in (first, *others)]))
-        with np.errstate(all="ignore"):  # What is not finite is refused later.
+        with np.errstate(all="ignore"):  # Values that are not finite are refused later.
             return first._replace(values=first.values / others[0].values[:, :1])
 
     def _pieces(self, k: int, name: str) -> list[MeshPiece]:
-        """All the pieces of frame k's steps that have the field, without a restart's repeats."""
+        """Load the pieces of those steps of frame k that have the field, and drop the repeats."""
         kept: list[tuple[FileStep, list[MeshPiece]]] = []
         for step in self._frames[k]:
             pieces = step.load() if may_hold(step, name) else []
@@ -138,6 +140,7 @@ class FileSeries:
         return [piece for _, pieces in kept for piece in pieces]
 
     def _joined(self, k: int, name: str, pieces: list[MeshPiece]) -> FileField:
+        """Join the pieces of the highest dimension that hold the field. Others give patches."""
         source = self._frames[k][-1].source
         holders = [piece for piece in pieces if _values(piece, name) is not None]
         if not (dimension := max((piece.dimension for piece in holders), default=0)):
@@ -163,7 +166,7 @@ class FileSeries:
 
 
 def open_steps(paths: Paths, has_times: bool) -> list[FileStep]:
-    """The steps of all the files. `has_times` says whether the user gives their times."""
+    """List the steps of all the files. `has_times` says whether the user gives their times."""
     files = in_numerical_order(listed_paths(paths))
     steps = [step for file in files for step in steps_in(file)]
     if len(steps) == len(files):
@@ -180,17 +183,18 @@ def open_steps(paths: Paths, has_times: bool) -> list[FileStep]:
 
 
 def may_hold(step: FileStep, name: str) -> bool:
-    """False if the step is known to lack the field, or all the parts of a name such as "u,v"."""
+    """Whether the step may hold the field, or one part of a name such as "u,v"."""
     names = [name, *(_without_location(part.removeprefix("-")) for part in _parts(name))]
     return step.names is None or any(each in step.names for each in names)
 
 
 def steps_with(steps: list[FileStep], names: Iterable[str]) -> list[FileStep]:
-    """The steps at the times that have all these fields. In XDMF each has times of its own."""
+    """Keep the steps at the times that have all these fields. In XDMF, each has its own times."""
     holders = {name: [step for step in steps if may_hold(step, name)] for name in names}
-    for name in (name for name, own in holders.items() if not own):
-        known = sorted({each for step in steps for each in step.names or ()})
-        raise InputError(f"In {steps[0].source}: {unknown('field', name, known)}")
+    for name, own in holders.items():
+        if not own:
+            known = sorted({each for step in steps for each in step.names or ()})
+            raise InputError(f"In {steps[0].source}: {unknown('field', name, known)}")
     times = [{step.time for step in own} for own in holders.values()]
     shared = set.intersection(*times)
     if not shared:
@@ -201,7 +205,7 @@ def steps_with(steps: list[FileStep], names: Iterable[str]) -> list[FileStep]:
 
 
 def _grouped_by_time(steps: Sequence[FileStep]) -> list[list[FileStep]]:
-    """Times that differ only by round-off are one. Without times, each step is a frame."""
+    """Group steps whose times differ only by round-off. Without times, each is its own group."""
     if any(step.time is None for step in steps):
         return [[step] for step in steps]
     times, numbers = np.unique(np.array([step.time for step in steps], float), return_inverse=True)
@@ -251,7 +255,7 @@ def _checked_values(piece: MeshPiece, name: str, is_on_cells: bool, label: str) 
 def _is_repeat(
     earlier: FileStep, old: list[MeshPiece], later: FileStep, new: list[MeshPiece]
 ) -> bool:
-    """Whether the later step covers the same region again, rather than another piece."""
+    """Whether the later step covers the same region again, and is not another piece of it."""
     if len(old) == len(new) and all(map(have_the_same_cells, old, new)):
         return True
     if earlier.part != later.part or earlier.source == later.source:
@@ -275,7 +279,7 @@ def _disagree(old: list[MeshPiece], new: list[MeshPiece], name: str) -> bool:
 
 
 def _geometry(pieces: list[MeshPiece], patches: dict[str, list[np.ndarray]]) -> Geometry:
-    """The pieces as one, with their points and cells numbered one piece after the other."""
+    """Join the pieces. Their points and cells are numbered one piece after the other."""
     blocks, points, cells = [], 0, 0
     for piece in pieces:
         for block in piece.blocks:
@@ -288,7 +292,7 @@ def _geometry(pieces: list[MeshPiece], patches: dict[str, list[np.ndarray]]) -> 
 
 
 def _patches(pieces: list[MeshPiece], dimension: int) -> dict[str, list[np.ndarray]]:
-    """Boundaries come as named pieces of their own, or as tagged faces among a piece's cells."""
+    """Collect the named boundaries. Each is a piece of its own, or tagged faces in a piece."""
     patches: dict[str, list[np.ndarray]] = {}
     for piece in pieces:
         tags = next((tags for n, tags in piece.on_cells.items() if n.lower() in _TAGS), None)

@@ -1,7 +1,7 @@
 """Splits polygons into triangles and polyhedra into tetrahedra, for `tessellation`.
 
-Two cells always split the face between them in the same way, so the result has no cracks. Each new
-node is a mean of old ones, so linear fields stay exact.
+Two cells always split the face between them in the same way, so the result is conforming. Each new
+node is a weighted mean of old ones, so linear fields stay exact.
 """
 
 import numpy as np
@@ -18,20 +18,23 @@ from fem_lagrom.foreign.mesh_data import (
 )
 from fem_lagrom.foreign.nodes import Nodes, edges_of
 
-# A quadrilateral's second diagonal is taken only if it is this much better than the first. The
-# number is no simple ratio, so that round-off never decides.
+# A quadrilateral is cut along its second diagonal only if that makes the smaller triangle this many
+# times as large. The number is not a simple ratio, so that round-off never decides.
 _BETTER = 1.371
 
 
 def as_polygons(block: CellBlock) -> list[CellBlock]:
-    """Straight cells as polygons, or in three dimensions as the faces of polyhedra."""
+    """Represent straight cells as polygons, or in three dimensions by their faces."""
     if block.shape is None or block.dimension == 2:
         return [CellBlock(block.dimension, corners_of(block), block.owners)]
     return face_blocks(corners_of(block), block.owners, FACES[block.shape])
 
 
 def into_simplices(blocks: list[CellBlock], nodes: Nodes) -> CellBlock:
-    """Blocks of polygons, polyhedra and tetrahedra, as one block of triangles or tetrahedra."""
+    """Split polygons or polyhedra, and return one block of triangles or tetrahedra.
+
+    Each triangle on a polyhedron's surface is joined to a new node at its centre.
+    """
     whole = [block for block in blocks if block.shape == TETRAHEDRON]
     polygons = [block for block in blocks if block.shape is None]
     vertices = nodes.vertices
@@ -50,7 +53,7 @@ def into_simplices(blocks: list[CellBlock], nodes: Nodes) -> CellBlock:
 def _triangles(
     block: CellBlock, nodes: Nodes, vertices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The triangles (n, 3) of a block of polygons, and the cell that each belongs to."""
+    """Split polygons into triangles (n, 3), and also return the cell that each belongs to."""
     loops, size = block.nodes, block.nodes.shape[1]
     if size == 3:
         return loops, block.owners
@@ -68,9 +71,9 @@ def _triangles(
 
 
 def corner_areas(locations: np.ndarray) -> np.ndarray:
-    """For quadrilaterals (n, 4, 3), the triangle at each corner as a share of the whole area.
+    """The area of the triangle at each corner of quadrilaterals (n, 4, 3), over the whole area.
 
-    It is negative at a corner that points inwards.
+    It is negative at a concave corner.
     """
     normals = np.cross(locations[:, 2] - locations[:, 0], locations[:, 3] - locations[:, 1])
     sides = np.roll(locations, -1, axis=1) - locations

@@ -1,8 +1,8 @@
-"""From a file's cells, which may be of any kinds, to a conforming mesh of one kind of cell.
+"""Converts a file's cells, which may be of any types, to a conforming mesh of one type of cell.
 
-Firedrake and the particle engine both need such a mesh. It is made once for each geometry, along
-with the sparse matrix that carries every frame's values onto it. Cells are left as they are
-wherever possible, and keep their degree. Otherwise these steps apply, in this order:
+Firedrake and the particle engine both need such a mesh. It is made once for each geometry from
+`series`, along with the sparse matrix that carries every frame's values onto it. Cells keep their
+type and their degree wherever possible. Otherwise these steps apply, in this order:
 
 1. A mesh that is one cell thick becomes a plane.
 2. Cells of higher degree are cut into straight cells between their nodes.
@@ -17,6 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 from fem_lagrom.foreign.hanging_nodes import HangingNodes
 from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
@@ -33,14 +34,14 @@ from fem_lagrom.foreign.mesh_data import (
     lattice,
     linear_block,
     spanned_axes,
-    warn,
 )
 from fem_lagrom.foreign.nodes import Nodes, row_groups
 from fem_lagrom.foreign.splitting import as_polygons, corner_areas, into_simplices
 from fem_lagrom.particles.shapes import Shape
 
 _SINGLE = 1e-6  # A few times the relative round-off of single precision, which most files hold.
-_ACROSS = 1e-2  # Of a field's largest value: the change across a layer that still makes a plane.
+# A layer is a plane if the field changes across it by less than this fraction of its largest value.
+_ACROSS = 1e-2
 
 # The simplices that fill each kind of cell, by its corners in VTK's order.
 _SIMPLICES: dict[Shape, list[tuple[int, ...]]] = {
@@ -51,19 +52,19 @@ _SIMPLICES: dict[Shape, list[tuple[int, ...]]] = {
 
 
 class Tessellation:
-    """The mesh of a `field`, as cells of one `shape` and `degree`.
+    """The mesh of a field, as cells of one `shape` and `degree`.
 
     Args:
-        field: It also decides whether a layer of cells is a plane, by not varying across it.
-        like: The shape of the cells of a mesh that this one is to be matched with, if any.
+        field: A layer of solid cells is read as a plane if this field does not vary across it.
+        like: The cell shape of a mesh that this one will be matched with, if there is one.
 
     Attributes:
-        places: (nodes, 3). Several nodes may share a place, as in discontinuous output.
-        vertices: For each node, the first node in the same place.
-        cells: (cells, nodes a cell), in the order of `lattice(shape, degree)`.
-        parents: For each cell, the number of the file's cell that it is a part of.
-        axes: The coordinates along which the mesh extends.
-        notes: What was done to the file's cells, in words.
+        locations: The coordinates (nodes, 3). Nodes may coincide, as in discontinuous output.
+        vertices: For each node, the first node that coincides with it.
+        cells: The nodes (cells, nodes per cell), in the order of `lattice(shape, degree)`.
+        parents: For each cell, the index of the file's cell that it is a part of.
+        axes: The coordinate axes along which the mesh extends.
+        notes: Phrases that tell the user what was done to the file's cells.
     """
 
     def __init__(self, field: FileField, like: Shape | None = None) -> None:
@@ -90,7 +91,7 @@ class Tessellation:
     # The steps of the conversion.
 
     def _on_lattices(self, blocks: list[CellBlock]) -> list[CellBlock]:
-        """The cells with one degree, and their nodes in the order of its lattice."""
+        """Give all cells the same degree, with their nodes in the order of its `lattice`."""
         degree = max(block.degree for block in blocks)
         if degree > 1 and any(block.shape is None for block in blocks):
             warn(f"Only the corners of the cells of {self._label} are used, as some are polytopes.")
@@ -102,6 +103,7 @@ class Tessellation:
         return list(map(_concatenated, groups.values()))
 
     def _at_degree(self, block: CellBlock, degree: int) -> CellBlock:
+        """Raise or lower the cells' degree, adding nodes where the file has none."""
         if block.shape is None:
             return block
         own, wanted = (lattice(block.shape, each).nodes for each in (block.degree, degree))
@@ -116,7 +118,7 @@ class Tessellation:
         return CellBlock(block.dimension, nodes, block.owners, block.shape, degree)
 
     def _as_plane(self, blocks: list[CellBlock], field: FileField) -> list[CellBlock]:
-        """The lower faces of the cells, if those form one layer across which nothing changes."""
+        """Replace a single layer of cells by its lower faces, if nothing varies across it."""
         if blocks[0].degree > 1 or any(block.shape == TETRAHEDRON for block in blocks):
             return blocks
         locations = self._nodes.locations
@@ -156,6 +158,7 @@ class Tessellation:
         return bool(np.abs(self._across @ values).max() > _ACROSS * np.abs(values).max())
 
     def _of_one_kind(self, blocks: list[CellBlock], like: Shape | None) -> CellBlock:
+        """Return one conforming block. Cells are split into simplices only if that is needed."""
         blocks = self._without_degenerate(blocks)
         (first, *others), parents = blocks, np.arange(self.geometry.cell_count)
         is_usable = first.shape is not None and (first.shape != PRISM or like == PRISM)
@@ -176,7 +179,7 @@ class Tessellation:
         return block._replace(owners=parents[block.owners])
 
     def _without_degenerate(self, blocks: list[CellBlock]) -> list[CellBlock]:
-        """One block for each kind of cell, without repeated cells and simplices of no size."""
+        """Make one block for each type of cell. Drop repeated cells and simplices of zero size."""
         groups: dict[object, list[CellBlock]] = {}
         for block in blocks:
             size = block.nodes.shape[1]
@@ -213,7 +216,7 @@ class Tessellation:
         return HangingNodes([each for block in blocks for each in as_polygons(block)], self._nodes)
 
     def _warn_if_folded(self, block: CellBlock) -> None:
-        """Two simplices overlap if they lie on the same side of the facet between them."""
+        """Warn if two simplices overlap, by lying on the same side of their common facet."""
         corners = self._nodes.vertices[block.nodes]
         axes = spanned_axes(self._nodes.locations[np.unique(corners)])
         if len(axes) != block.dimension:
@@ -230,9 +233,10 @@ class Tessellation:
             )
 
     def _restore_even_nodes(self) -> None:
-        """DOLFINx and others space the nodes of a straight cell unevenly, at Lobatto points.
+        """Interpolate to evenly spaced nodes, if straight cells have uneven ones.
 
-        Their values are then carried to even nodes, and the cells are seen to be straight.
+        DOLFINx and others put the nodes at Gauss-Lobatto points, which would make the cells look
+        curved.
         """
         if self.degree < 3 or not self.is_curved:
             return
@@ -267,7 +271,7 @@ class Tessellation:
 
     @property
     def points(self) -> np.ndarray:
-        """The places of the nodes along the `axes`."""
+        """The coordinates of the nodes along the `axes`."""
         return self.locations[:, self.axes]
 
     @cached_property
@@ -277,7 +281,7 @@ class Tessellation:
         )
 
     def _deviates_from_straight(self, reference_nodes: np.ndarray) -> bool:
-        """Whether some nodes are not where straight cells would have these reference nodes."""
+        """Whether any node is away from the image of its reference node in a straight cell."""
         corners = self.locations[self.corners]
         straight = corner_weights(self.shape, reference_nodes) @ corners
         misses = np.abs(self.locations[self.cells] - straight).max(axis=(1, 2))
@@ -292,7 +296,7 @@ class Tessellation:
         return self.geometry.cell_count > 1 and np.bincount(nodes).max() == 1
 
     def parent_centres(self) -> np.ndarray:
-        """The centroid (file's cells, 3) of each of the file's cells; zero if it is not used."""
+        """The centroids (file's cells, 3) of the file's cells. Those of unused cells are zero."""
         simplices = self.locations[simplices_of(self.shape, self.corners)]
         parents = np.repeat(self.parents, len(simplices) // len(self.parents))
         sizes, count = simplex_sizes(simplices), self.geometry.cell_count
@@ -303,7 +307,7 @@ class Tessellation:
     # Fields on the mesh.
 
     def values(self, field: FileField) -> np.ndarray:
-        """A field's values at the nodes, or for a field on cells in the cells: (n, components)."""
+        """The values (n, components) at the nodes, or in the cells if the field lies on cells."""
         values = field.values[self.parents] if field.is_on_cells else self._weights @ field.values
         if not np.isfinite(values).all():
             raise InputError(
@@ -318,12 +322,12 @@ class Tessellation:
         return values
 
     def has_jumps(self, values: np.ndarray) -> bool:
-        """Whether nodes in one place have different `values` (nodes, components)."""
+        """Whether coincident nodes have different `values` (nodes, components)."""
         return bool(np.abs(values - values[self.vertices]).max() > _SINGLE * np.abs(values).max())
 
 
 def simplices_of(shape: Shape, corners: np.ndarray) -> np.ndarray:
-    """Simplices that fill cells with these `corners`. Those of one cell follow each other."""
+    """Split cells with these `corners` into simplices. Those of one cell are consecutive."""
     if shape not in _SIMPLICES:
         return corners
     return corners[:, _SIMPLICES[shape]].reshape(-1, shape.dimension + 1)
@@ -340,7 +344,7 @@ def simplex_sizes(locations: np.ndarray) -> np.ndarray:
 
 
 def _tolerance(field: FileField) -> float:
-    """The distance within which points are one: their round-off, but far less than any edge."""
+    """The distance within which points coincide. It is above round-off, and far below any edge."""
     shortest, largest = np.inf, 0.0
     for block in field.geometry.blocks:
         locations = field.geometry.points[block.nodes]
@@ -361,7 +365,7 @@ def _concatenated(blocks: list[CellBlock]) -> CellBlock:
 
 
 def _sub_cells(blocks: list[CellBlock]) -> tuple[list[CellBlock], np.ndarray]:
-    """The straight cells between the nodes, numbered afresh; and the file's cell of each."""
+    """Cut cells into straight cells between their nodes. Also return the parent of each."""
     cut, parents = [], np.empty(0, int)
     for block in blocks:
         assert block.shape is not None

@@ -1,4 +1,8 @@
-"""The velocity in another solver's files, in the form that the particle engine takes."""
+"""Prepares the velocity in another solver's files for the particle engine.
+
+This is the last stage of this package. `lagrangian.SolverFlow` takes its cells, frames and seeds
+from a `VelocitySeries`.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -29,22 +33,22 @@ from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
 from fem_lagrom.particles.domain import Domain, point_tree
 from fem_lagrom.particles.recovery import nodal_fit
 
-_OUT_OF_PLANE = 0.05  # The share of the speed, along the plane's normal, that is worth a warning.
-_BYTES_A_SEED = 700
+_OUT_OF_PLANE = 0.05  # We warn if more than this fraction of the speed is normal to the plane.
+_BYTES_PER_SEED = 700
 
 
 class MeshSeeds(NamedTuple):
     """Points throughout the mesh at which particles start."""
 
     points: np.ndarray  # (n, axes)
-    cells: np.ndarray  # (n,): a cell that holds each.
-    links: csr_array  # Between neighbours, for a `Stencil`.
+    cells: np.ndarray  # (n,): a cell that contains each point.
+    links: csr_array  # They join neighbouring seeds, for a `Stencil`.
     simplices: np.ndarray  # (m, dimension + 1): they fill the mesh, for pictures.
     weights: np.ndarray  # (n,): the length, area or volume that each stands for.
 
 
 class NodalMesh:
-    """A `tessellation` on which every field has values at the nodes, even one given in cells."""
+    """A tessellation that gives values at its nodes, even for a field that lies on cells."""
 
     def __init__(self, field: FileField) -> None:
         self.tessellation = Tessellation(field)
@@ -61,6 +65,7 @@ class NodalMesh:
 
     @cached_property
     def _fit(self) -> csr_array:
+        """The matrix from values in cells to values at nodes, by a linear least-squares fit."""
         mesh = self.tessellation
         vertices = mesh.vertices[mesh.cells]
         parents = np.repeat(mesh.parents, vertices.shape[1])
@@ -72,21 +77,21 @@ class NodalMesh:
 
     @cached_property
     def is_on_boundary(self) -> np.ndarray:
-        """For each node."""
+        """Whether each node lies on the boundary."""
         return np.isin(self.tessellation.vertices, outer_facets(self.tessellation))
 
     def values(self, field: FileField) -> np.ndarray:
-        """(nodes, components)."""
+        """The field's values at the nodes: (nodes, components)."""
         values = self.tessellation.values(field)  # This also refuses NaN.
         return self._fit @ np.nan_to_num(field.values) if field.is_on_cells else values
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """A frame for `cells`, from values (nodes, components)."""
+        """Make a frame for `cells` from values (nodes, components)."""
         mesh = self.tessellation
         return lattice(mesh.shape, mesh.degree).coefficients(values[mesh.cells])
 
     def seeds(self, divisions: int) -> MeshSeeds:
-        """Even points that divide each edge of each cell into this many parts."""
+        """Place evenly spaced seeds, which divide each edge of each cell into this many parts."""
         mesh = self.tessellation
         fine, own = lattice(mesh.shape, divisions), lattice(mesh.shape, mesh.degree)
         if mesh.is_curved:
@@ -123,12 +128,12 @@ def _neighbours(nodes: Lattice) -> tuple[np.ndarray, ...]:
 
 
 class VelocitySeries:
-    """The velocity `name` of a series, on the mesh of its first frame. Frames are read on demand.
+    """The velocity `name` of a series, on the mesh of its first frame. It is read on demand.
 
     Attributes:
-        points: The nodes (nodes, axes). In discontinuous output several share a place.
-        degree: That of the velocity in each cell.
-        attributes: What was read and guessed, in words.
+        points: The nodes (nodes, axes). In discontinuous output, several of them coincide.
+        degree: The polynomial degree of the velocity in each cell.
+        attributes: Phrases that record what was read and guessed, for the attributes of a result.
     """
 
     def __init__(self, series: FileSeries, name: str) -> None:
@@ -138,10 +143,10 @@ class VelocitySeries:
         mesh = self.mesh.tessellation
         self.points, self.degree = mesh.points, mesh.degree
         self.axis_names = ["xyz"[axis] for axis in mesh.axes]
-        # OpenFOAM's values at points are only means of those in cells, but they do obey the walls.
-        self._uses_both = mesh.degree == 1 and series.contents(0).get(name, (0, ""))[1] not in (
-            "", "points", "cells",
-        )  # fmt: skip
+        # OpenFOAM's values at points are only means of those in cells, but they do satisfy the
+        # boundary conditions. So we use them on the boundary, and the cells' values elsewhere.
+        location = series.contents(0).get(name, (0, ""))[1] if mesh.degree == 1 else ""
+        self._uses_both = location == "points and cells"
         place = "points"
         if first.is_on_cells or self._uses_both:
             place = "cells, fitted linearly to the points"
@@ -151,7 +156,7 @@ class VelocitySeries:
             "velocity_location": place,
             "mesh": "; ".join([f"{len(mesh.cells):,} {mesh.shape.name} cells", *mesh.notes]),
         }
-        self.values(0)  # A field that is no velocity is refused before any long work.
+        self.values(0)  # This refuses a field that is not a velocity, before any long work.
 
     @property
     def times(self) -> np.ndarray:
@@ -162,7 +167,7 @@ class VelocitySeries:
         return self.mesh.cells
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """A frame (cells, monomials, width) from values (nodes, components). It is linear."""
+        """Make a frame (cells, monomials, width), which is linear in the values at the nodes."""
         return self.mesh.pack(values)
 
     def frame(self, k: int) -> np.ndarray:
@@ -170,10 +175,10 @@ class VelocitySeries:
         return self.pack(self.values(k))
 
     def seeds(self, refine: int | None = None) -> MeshSeeds:
-        """The nodes, with `refine` seeds in place of each along every edge."""
+        """Place seeds on the nodes, and `refine` times as densely along every edge."""
         divisions = self.degree * checks.count("refine", 1 if refine is None else refine)
         count = len(self.mesh.tessellation.cells) * (divisions + 1.0) ** self.points.shape[1]
-        checks.require_memory(_BYTES_A_SEED * count / 4, "The seeds", "Lower --refine.")
+        checks.require_memory(_BYTES_PER_SEED * count / 4, "The seeds", "Lower --refine.")
         return self.mesh.seeds(divisions)
 
     def values(self, k: int) -> np.ndarray:
@@ -207,7 +212,7 @@ class VelocitySeries:
         return values[:, axes]
 
     def _transferred(self, values: np.ndarray, other: NodalMesh, label: str) -> np.ndarray:
-        """Values on the mesh of a later frame, at the nodes of the first frame's mesh."""
+        """Interpolate values on the mesh of a later frame to the nodes of the first frame."""
         own, theirs = self.mesh.tessellation, other.tessellation
         if own.shape.dimension != theirs.shape.dimension or set(own.axes) != set(theirs.axes):
             raise InputError(f"{label} is on another domain than the first frame. Leave it out.")
@@ -237,7 +242,7 @@ class VelocitySeries:
 
 
 def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], int]:
-    """Each field's number of components and place; and the number of the mesh's axes."""
+    """Return the `FileSeries.contents` of all the steps, and the least size of a velocity."""
     firsts = {frozenset(step.names or ()): step for step in reversed(steps)}
     contents: dict[str, tuple[int, str]] = {}
     axes = 0
@@ -248,7 +253,7 @@ def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], in
 
 
 def velocity_name(steps: Sequence[FileStep], velocity: str | Sequence[str] | None) -> str:
-    """The user's name for the velocity or for its components; or else the guess."""
+    """The name that the user gave for the velocity or its components, or else our guess."""
     if velocity is not None:
         return velocity if isinstance(velocity, str) else ",".join(velocity)
     contents, axes = fields_in(steps)
@@ -259,12 +264,12 @@ def velocity_name(steps: Sequence[FileStep], velocity: str | Sequence[str] | Non
 def read_velocity(
     paths: Paths, velocity: str | Sequence[str] | None = None, times: ArrayLike | None = None
 ) -> VelocitySeries:
-    """Open the velocity in any files that `Snapshots.from_files` reads, but for checkpoints.
+    """Open the velocity in any files that `Snapshots.from_files` reads, except checkpoints.
 
     Args:
         paths: Files, patterns, or the folder of an OpenFOAM case.
         velocity: The name of a vector field, or the names of its components.
-        times: One for each frame, or one number for their spacing. They replace the files' own.
+        times: The time of each frame, or one number for their spacing. They replace the files' own.
     """
     steps = open_steps(paths, times is not None)
     name = velocity_name(steps, velocity)

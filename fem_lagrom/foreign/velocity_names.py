@@ -1,10 +1,13 @@
-"""Which of a file's fields is the velocity. The user overrides the guess with `velocity`."""
+"""Guesses which of a solver's fields is the velocity, from their names and numbers of components.
+
+`velocity.read_velocity` uses the guess unless the user names the field.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.mesh_data import warn
+from fem_lagrom.core.notices import warn
 
 _PLAIN = re.compile(r"u|v|uh|vel_?|velocity_?|sv_u,.*|u,v(,w)?", re.IGNORECASE)
 _LIKELY = re.compile(r"^[uv]|vel|flow|wind|(^|_)u\b", re.IGNORECASE)
@@ -17,7 +20,7 @@ _OPTION = "velocity= or --velocity"
 
 
 def _made_of_scalars(scalars: list[str], dimension: int) -> Iterator[str]:
-    """The velocities whose components are stored apart, as "vel_x,vel_y" or "u,v"."""
+    """Find the vectors whose components are separate scalars, such as "vel_x,vel_y"."""
     for name in scalars:
         for letters in ("xyz", "XYZ", "uvw", "UVW", "012", "123"):
             for at in {0, len(name) - 1}:
@@ -46,7 +49,7 @@ def _candidates(components: Mapping[str, int], dimension: int) -> list[str]:
 
 
 def velocity_among(components: Mapping[str, int], dimension: int, source: str) -> str:
-    """The velocity among fields with these numbers of components. A doubtful choice is told."""
+    """Choose the velocity, given each field's number of components. Warn if that is in doubt."""
     candidates = _candidates(components, dimension)
     if not candidates:
         raise InputError(

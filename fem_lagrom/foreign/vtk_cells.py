@@ -1,7 +1,7 @@
-"""From one of VTK's datasets to a `MeshPiece`. VTK itself says where each kind of cell has its
-nodes.
+"""Converts a VTK dataset to a `MeshPiece`, for `vtk_files`.
 
-This is the one module that imports VTK when it is loaded, so only `vtk_files` imports it.
+VTK itself gives the shape functions of each type of cell, so no table of node orders is needed.
+This is the only module that imports VTK when it is loaded.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkTriangleFilter
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
     LINE,
@@ -26,10 +27,9 @@ from fem_lagrom.foreign.mesh_data import (
     face_blocks,
     in_space,
     lattice,
-    warn,
 )
 
-# By the dimension and the number of edges. The others are polygons, pyramids and polyhedra.
+# The keys are the dimension and the number of edges. Other cells are read as polytopes.
 _SHAPES = {
     (1, 0): LINE, (2, 3): TRIANGLE, (2, 4): QUADRILATERAL,
     (3, 6): TETRAHEDRON, (3, 9): PRISM, (3, 12): HEXAHEDRON,
@@ -39,7 +39,7 @@ _LEFT_OUT = _GHOSTS.DUPLICATECELL | _GHOSTS.REFINEDCELL | _GHOSTS.HIDDENCELL
 
 
 def piece_from(dataset: Any, name: str, source: str) -> MeshPiece:
-    """All the cells of a dataset, but for ghosts of other pieces' cells and blanked ones."""
+    """Convert the cells of a dataset, except for ghost cells and blanked cells."""
     grid = _unstructured(dataset)
     on_points, on_cells = _arrays(grid.GetPointData()), _arrays(grid.GetCellData())
     if grid.GetPointData().GetRationalWeights() is not None:
@@ -71,7 +71,7 @@ def _filtered(algorithm: Any, dataset: Any) -> Any:
 
 
 def _arrays(data: Any) -> dict[str, np.ndarray]:
-    """Copies of the numerical arrays, since a reader fills its own again at the next step."""
+    """Copy the numerical arrays, since a reader overwrites its own at the next step."""
     arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
     return {
         str(array.GetName()): vtk_to_numpy(array).copy()
@@ -81,13 +81,14 @@ def _arrays(data: Any) -> dict[str, np.ndarray]:
 
 
 def _lists(cell_array: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Where each list of a vtkCellArray starts (lists + 1,), and all their entries."""
+    """Return the offsets (lists + 1,) and the entries of the lists in a vtkCellArray."""
     arrays = cell_array.GetOffsetsArray(), cell_array.GetConnectivityArray()
     starts, entries = (vtk_to_numpy(array).astype(np.int64) for array in arrays)
     return starts, entries
 
 
 def _blocks(grid: Any, source: str) -> Iterator[CellBlock]:
+    """Group the cells by their type, their number of nodes and their degrees."""
     starts, entries = _lists(grid.GetCells())
     if len(entries) and not 0 <= entries.min() <= entries.max() < grid.GetNumberOfPoints():
         raise InputError(f"The cells of {source} name points that it lacks. Write it again.")
@@ -111,7 +112,7 @@ def _cell_types(grid: Any) -> Any:
 
 
 def _polyhedra(grid: Any) -> Iterator[CellBlock]:
-    """Their faces, in one block for each number of corners."""
+    """Return the faces of the polyhedra, in one block for each number of corners."""
     starts, entries = _lists(grid.GetPolyhedronFaces())
     firsts, faces = _lists(grid.GetPolyhedronFaceLocations())
     owners, sizes = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts)), np.diff(starts)[faces]
@@ -121,7 +122,7 @@ def _polyhedra(grid: Any) -> Iterator[CellBlock]:
 
 
 def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -> list[CellBlock]:
-    """The blocks for cells of the same kind as `cell`. Single points give none."""
+    """Make the blocks for cells of the same type as `cell`. Single points are left out."""
     dimension, kind = cell.GetCellDimension(), cell.GetCellType()
     if dimension == 0:
         return []
@@ -151,7 +152,7 @@ def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -
 
 
 def _degree_of(cell: Any, shape: Any) -> int:
-    """The least degree that holds the cell's edges, and has at least as many nodes as the cell."""
+    """The lowest degree that represents the cell's edges, and has at least as many nodes."""
     edges = range(cell.GetNumberOfEdges())
     degree = max((cell.GetEdge(k).GetNumberOfPoints() - 1 for k in edges), default=1)
     while len(shape.exponents(degree)) < cell.GetNumberOfPoints():

@@ -1,6 +1,7 @@
-"""Steps from every format that VTK reads: its own, OpenFOAM, Exodus, EnSight, CGNS and others.
+"""Reads every format that VTK knows as `FileStep`s: its own, OpenFOAM, Exodus, CGNS and others.
 
-VTK reads the bytes. This module drives its readers, and `vtk_cells` converts what they return.
+This module runs VTK's readers, and `vtk_cells` converts their output. `formats` calls it for each
+suffix in `READERS`.
 """
 
 import importlib
@@ -42,7 +43,7 @@ READERS = {
     ".cas.h5": "vtkIOFLUENTCFF.vtkFLUENTCFFReader",
     **dict.fromkeys((".xdmf", ".xmf"), "vtkIOXdmf2.vtkXdmfReader"),
 }
-_TIME_NAMES = ("timevalue", "time")  # Of the field data in which writers store the time.
+_TIME_NAMES = ("timevalue", "time")  # Writers store the time in field data of these names.
 
 
 def _vtk_class(name: str) -> Any:
@@ -56,7 +57,7 @@ def _vtk_class(name: str) -> Any:
 
 
 def vtk_steps(path: Path, suffix: str) -> list[FileStep]:
-    """The steps of a file, or of an OpenFOAM case's folder."""
+    """List the steps of a file, or of the folder of an OpenFOAM case."""
     _require_listed_files(path, suffix)
     with _raising_vtk_errors(path):
         reader = _opened(path, suffix)
@@ -65,7 +66,8 @@ def vtk_steps(path: Path, suffix: str) -> list[FileStep]:
     load = partial(_single_step, path, suffix, path.stat().st_mtime_ns)
     if not times or suffix == ".vtk":  # The reader of legacy files gives each the time 0.
         return [FileStep(f"'{path}'", load()[0], lambda: load()[1])]
-    if len(times) == 1:  # Long series have a file for each step, whose readers must not pile up.
+    # A long series has a file for each step, so we do not keep their readers open.
+    if len(times) == 1:
         return [FileStep(f"'{path}'", _as_written(times[0]), lambda: load()[1])]
 
     @lru_cache(maxsize=1)
@@ -86,14 +88,14 @@ def vtk_steps(path: Path, suffix: str) -> list[FileStep]:
 
 
 def _as_written(time: float) -> float:
-    """A time that was stored in single precision, as the decimal number that it stood for."""
+    """Round a time that was stored in single precision to the decimal that it stood for."""
     single = np.float32(time)
     return float(str(single)) if float(single) == time and time % 1 else float(time)
 
 
 @lru_cache(maxsize=2)
 def _single_step(path: Path, suffix: str, changed: int) -> tuple[float | None, list[MeshPiece]]:
-    """The time and the pieces of a file. `changed` keeps a rewritten file out of the cache."""
+    """Read a file's time and pieces. `changed` makes the cache miss if the file is rewritten."""
     with _raising_vtk_errors(path):
         reader = _opened(path, suffix)
         reader.Update()
@@ -108,7 +110,7 @@ def _single_step(path: Path, suffix: str, changed: int) -> tuple[float | None, l
 
 
 def _opened(path: Path, suffix: str) -> Any:
-    """A reader that has read the file's header, and is set to read all its fields and patches."""
+    """Make a reader that has read the header, and will read all the fields and patches."""
     reader = _vtk_class(READERS[suffix])()
     kind = reader.GetClassName()
     if kind == "vtkGenericEnSightReader":
@@ -138,12 +140,12 @@ def _opened(path: Path, suffix: str) -> Any:
     elif kind == "vtkNek5000Reader":
         reader.EnableAllPointArrays()
     elif kind == "vtkXMLUniformGridAMRReader":
-        reader.SetMaximumLevelsToReadByDefault(0)  # That is, all of them.
+        reader.SetMaximumLevelsToReadByDefault(0)  # Zero means all the levels.
     return reader
 
 
 def _results_folder(path: Path) -> Path:
-    """An OpenFOAM case's own folder; or its first processor's, if that holds more times."""
+    """The folder of an OpenFOAM case, or that of its first processor if it has more times."""
     case = path if path.is_dir() else path.parent
     return max(case, case / "processor0", key=lambda folder: len(_time_folders(folder)))
 
@@ -154,7 +156,7 @@ def _time_folders(folder: Path) -> dict[float, Path]:
 
 
 def _openfoam_fields(path: Path) -> dict[float, set[str]]:
-    """The fields at each time. Derived ones, such as means, are often missing at the start."""
+    """List the fields at each time. Derived ones, such as means, are often missing at first."""
     return {
         time: {file.name.removesuffix(".gz") for file in folder.rglob("*") if file.is_file()}
         for time, folder in _time_folders(_results_folder(path)).items()
@@ -184,7 +186,7 @@ def _pieces(output: Any, path: Path) -> list[MeshPiece]:
 
 
 def _require_listed_files(path: Path, suffix: str) -> None:
-    """VTK passes over some of the missing files that an index lists, and reads the rest."""
+    """Refuse an index that lists a missing file. VTK would skip some of those in silence."""
     if suffix in _XML or not READERS[suffix].startswith("vtkIOXML"):
         return
     try:
@@ -209,7 +211,7 @@ def listed_file(index: Path, name: str) -> Path:
 
 @contextmanager
 def _raising_vtk_errors(path: Path) -> Iterator[None]:
-    """VTK prints its errors and carries on with part of the data. Here they become exceptions."""
+    """Raise VTK's errors as exceptions. By default it prints them and returns partial data."""
     windows = _vtk_class("vtkCommonCore.vtkOutputWindow")
     logger = _vtk_class("vtkCommonCore.vtkLogger")
     window, before = _vtk_class("vtkCommonCore.vtkStringOutputWindow")(), windows.GetInstance()
@@ -239,7 +241,7 @@ def _unreadable(path: Path, reason: str) -> InputError:
 
 
 def _is_cut_short(path: Path) -> bool:
-    """Whether it is empty, or starts as one of VTK's XML files and does not end as one."""
+    """Whether the file is empty, or is one of VTK's XML files and lacks the closing tag."""
     if not path.is_file():
         return False
     with path.open("rb") as file:

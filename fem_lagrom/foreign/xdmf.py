@@ -1,8 +1,9 @@
-"""Steps from XDMF files.
+"""Reads XDMF files as `FileStep`s, for `formats`.
 
-Neither VTK nor meshio reads all that FEniCS and DOLFINx write: a collection with times of its own
-for each function, and `write_checkpoint`'s finite element functions. So unstructured grids with
-plain arrays are read here, with h5py. Structured grids and computed arrays are left to VTK.
+FEniCS and DOLFINx write two things that neither VTK nor meshio reads in full: collections in which
+each function has its own times, and the finite element functions of `write_checkpoint`. So
+unstructured grids with plain arrays are read here, with h5py. Structured grids and computed arrays
+are left to VTK.
 """
 
 import re
@@ -40,7 +41,7 @@ from fem_lagrom.foreign.numpy_files import lagrange_block
 from fem_lagrom.foreign.vtk_files import listed_file, vtk_steps
 from fem_lagrom.particles.shapes import Shape
 
-# By the first letters of a TopologyType. A number at its end counts the nodes, as in Triangle_6.
+# The keys are the first letters of a TopologyType, such as Triangle_6.
 _SHAPES = {
     "polyline": LINE, "edge": LINE, "tri": TRIANGLE, "quad": QUADRILATERAL, "tet": TETRAHEDRON,
     "wedge": PRISM, "hex": HEXAHEDRON,
@@ -55,7 +56,7 @@ _MIXED = {
 
 
 def xdmf_steps(path: Path) -> list[FileStep]:
-    """A step for each grid that has fields. `series` joins those that share a time."""
+    """List a step for each grid that has fields. `series` joins those that share a time."""
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
@@ -97,7 +98,7 @@ def _needs_vtk(root: Element) -> bool:
 
 
 def _grids(parent: Element, time: float | None) -> Iterator[tuple[float | None, Element]]:
-    """The grids that are not collections, each with its own time or else its collection's."""
+    """Yield each grid that is not a collection, with its own time or that of its collection."""
     for grid in parent.findall("Grid"):
         stamp = grid.find("Time")
         own = time if stamp is None else float(stamp.attrib["Value"])
@@ -139,7 +140,7 @@ class _File:
             ) from None
 
     def _child(self, grid: Element, tag: str) -> Element:
-        """A grid's Topology or Geometry, which it may include from another grid."""
+        """Find a grid's Topology or Geometry, which it may include from another grid."""
         if (own := grid.find(tag)) is not None:
             return own
         for include in grid.findall("{*}include"):
@@ -172,7 +173,7 @@ class _File:
         return MeshPiece("", points, blocks, sum(len(cells) for _, cells, _ in groups), {}, {})
 
     def _unmixed(self, entries: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
-        """For each kind of cell in a Mixed topology: its name, its cells, and their numbers."""
+        """Split a Mixed topology. For each type of cell, give its name, cells and indices."""
         rows: dict[tuple[str, int], list[list[int]]] = {}
         at = number = 0
         while at < len(entries):
@@ -207,7 +208,7 @@ class _File:
         return self._mesh(self._child(grid, "Topology"), self._child(grid, "Geometry"))
 
     def plain_fields(self, grid: Element, attributes: list[Element]) -> list[MeshPiece]:
-        """The grid, with these attributes on its nodes or cells."""
+        """Read the grid, with these attributes on its nodes or cells."""
         fields: dict[str, dict[str, np.ndarray]] = {"node": {}, "cell": {}}
         mesh = self._mesh_of(grid)
         for attribute in attributes:
@@ -221,7 +222,7 @@ class _File:
         return [mesh._replace(on_points=fields["node"], on_cells=fields["cell"])]
 
     def function(self, grid: Element, attribute: Element) -> list[MeshPiece]:
-        """A function that FEniCS's `write_checkpoint` stored, by its degrees of freedom.
+        """Read a function that FEniCS's `write_checkpoint` stored by its degrees of freedom.
 
         Each cell lists those of its first component, then those of the second, and so on.
         """
@@ -261,7 +262,7 @@ def _shape_of(kind: str) -> Shape | None:
 
 
 def _in_rows(entries: np.ndarray, topology: Element) -> np.ndarray:
-    """The topology's entries as (cells, nodes a cell)."""
+    """Reshape the topology's entries to (cells, nodes per cell)."""
     if entries.ndim == 2 and entries.shape[1] > 1:
         return entries
     shape, count = _shape_of(_kind(topology)), re.search(r"\d+$", _kind(topology))

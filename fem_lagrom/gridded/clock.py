@@ -1,7 +1,7 @@
-"""Durations and dates, as numbers on a file's own time axis.
+"""Converts durations and dates to numbers on a file's own time axis, and back to text.
 
-Times stay in the file's unit throughout. A `Clock` converts the user's text to that unit, and
-back to text for messages. cftime does the arithmetic of the CF calendars.
+Times stay in the file's unit throughout the package. `timeline` makes a `Clock` for each file, and
+every `Flow` has one. cftime does the arithmetic of the CF calendars.
 """
 
 import re
@@ -14,8 +14,9 @@ from fem_lagrom.core.checks import InputError, finite
 from fem_lagrom.gridded.units import in_frames, size_in
 
 _DAY = 86_400.0
-_DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
-_CALENDARS = {"gregorian_proleptic": "proleptic_gregorian", "no_leap": "noleap"}  # ROMS's, FMS's.
+_DAYS_PER_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+# These are the spellings of ROMS and FMS.
+_CALENDARS = {"gregorian_proleptic": "proleptic_gregorian", "no_leap": "noleap"}
 _REAL = {"standard", "gregorian", "proleptic_gregorian", "julian"}  # They count the same days.
 _DATE = re.compile(
     r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d+)?))?)?)?"
@@ -24,7 +25,10 @@ _DATE = re.compile(
 
 
 class Clock:
-    """`units` are a time axis's: "days since 2020-03-01", "hours", or "" for plain numbers."""
+    """A time axis with `units` such as "days since 2020-03-01" or "hours".
+
+    If the units are empty, the times are plain numbers.
+    """
 
     def __init__(self, units: str = "", calendar: str = "standard") -> None:
         self.units, self.calendar = units, _CALENDARS.get(calendar.lower(), calendar.lower())
@@ -41,8 +45,8 @@ class Clock:
 
     def _seconds_in(self, unit: str) -> float | None:
         years = {"month": 1 / 12, "year": 1.0}.get(unit.removesuffix("s"))
-        if years and self.calendar in _DAYS_A_YEAR:
-            return years * _DAYS_A_YEAR[self.calendar] * _DAY
+        if years and self.calendar in _DAYS_PER_YEAR:
+            return years * _DAYS_PER_YEAR[self.calendar] * _DAY
         return size_in(unit, "s")
 
     def _epoch(self, origin: str) -> Any:
@@ -50,10 +54,10 @@ class Clock:
         import cftime
 
         try:
-            if origin.startswith("0000-01-00"):  # MATLAB's day numbers.
+            if origin.startswith("0000-01-00"):  # MATLAB counts days from this date.
                 self.calendar = "proleptic_gregorian"
                 return cftime.datetime(0, 1, 1, calendar=self.calendar) - timedelta(days=1)
-            year_zero = True if origin.startswith("0000") else None  # As POP counts.
+            year_zero = True if origin.startswith("0000") else None  # POP has a year 0.
             return cftime.num2date(
                 0, f"days since {origin}", self.calendar, has_year_zero=year_zero
             )

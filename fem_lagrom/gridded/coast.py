@@ -1,7 +1,8 @@
-"""Telling the coast of an unstructured mesh from its open boundary.
+"""Distinguishes the coast of an unstructured mesh from its open boundary, for `unstructured`.
 
-Files rarely mark the open boundary, and the interpolated velocity crosses the coast a little too.
-A particle that meets the coast has beached, and one that meets the open boundary has left.
+A particle that meets the coast has beached, and one that meets the open boundary has left. Files
+rarely mark the open boundary, so it is found from the velocity. That needs a threshold, because the
+interpolated velocity also crosses the coast a little.
 """
 
 import numpy as np
@@ -17,7 +18,10 @@ _THROUGH_SHARE = 0.25
 
 
 class MeshBoundary:
-    """The walls of a mesh of `triangles` (n, 3) between `points`, in the order of its `cells`."""
+    """The walls of a triangle mesh, which are the sides that belong to only one triangle.
+
+    The `triangles` (n, 3) join the `points`, and are in the same order as the `cells`.
+    """
 
     def __init__(self, cells: CellMesh, triangles: np.ndarray, points: np.ndarray) -> None:
         self._cells = cells
@@ -29,7 +33,7 @@ class MeshBoundary:
         self._is_outer = self._outer_walls(triangles, points)
 
     def _outer_walls(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The widest loop of each body of water surrounds it. Other loops surround islands."""
+        """Find the walls of the widest loop of each body of water. Other loops are islands."""
         is_outer = np.zeros(len(self._ends), bool)
         if radius := self._cells.domain.radius:
             normals = np.cross(*np.diff(points[triangles], axis=1).swapaxes(0, 1))
@@ -46,9 +50,10 @@ class MeshBoundary:
         return is_outer
 
     def open_nodes(self, frame: np.ndarray) -> np.ndarray:
-        """The nodes of the outer loop where the flow of this frame clearly passes through it.
+        """Find the nodes of the outer loop at which this frame's flow clearly crosses it.
 
-        The errors along a coast point in and out, so they cancel over a stretch of several walls.
+        The normal velocity is first averaged over several walls. Along a coast it is only an error
+        of either sign, so it cancels.
         """
         velocities, normals = self._cells.at_walls(frame[None], 1)
         through, speeds = (

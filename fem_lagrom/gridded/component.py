@@ -1,7 +1,8 @@
-"""One velocity component, as a series of planes in one file or in many.
+"""Reads one component of the velocity, from one file or from many.
 
-It stands between the opened datasets and the layouts. It applies the user's choice of level, joins
-the files in time, and reads one plane at a time, in SI units and with NaN where data are missing.
+It stands between the opened datasets and the layouts. It selects the user's level, joins the files
+in time, and reads the array of one frame at a time. Arrays are in SI units, with NaN for missing
+values.
 """
 
 import re
@@ -12,28 +13,32 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded import timeline
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.sources import source_of
 from fem_lagrom.gridded.timeline import FileTimes, FrameAddress
-from fem_lagrom.gridded.units import speed, warn
+from fem_lagrom.gridded.units import speed
 from fem_lagrom.gridded.variables import is_named
 
 _MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(cells|nodes|u|v)|mask[WS]"  # Each is 0 on land.
 _DRY_FLAGS = r"dryFlag(Node|Element)|wetdry_(node|elem)"  # SCHISM's are 1 where it is dry.
-_HUGE = 1e18  # Beyond this lie NetCDF's default fill value for floats, and others like it.
+_HUGE = 1e18  # Larger values are fill values, such as NetCDF's default for floats.
 _DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
 _AGREEMENT = 0.01  # Repeated frames that differ by less than this share are the same frame.
 _MOST_COMPARISONS = 32
 _SLAB_BYTES = 2**21
 
 Adjustment = Callable[[int, np.ndarray], np.ndarray]
-"""A change to the plane of frame k, after it has been read."""
+"""A function that changes the array of frame k, after it has been read."""
 
 
 def _level(dataset: Any, dim: str, wanted: Any) -> int:
-    """The entry with the wanted coordinate; or with that number, where there is no coordinate."""
+    """Find the index of a level from its coordinate, or from text such as "#-1".
+
+    On a dimension that has no coordinate, the indices serve as coordinates.
+    """
     size = dataset.sizes[dim]
     has_values = dim in dataset.variables and dataset[dim].dims == (dim,)
     values = dataset[dim].values if has_values else np.arange(size)
@@ -57,7 +62,7 @@ def _level(dataset: Any, dim: str, wanted: Any) -> int:
 
 
 def _levels(dataset: Any, name: str, options: ReadOptions) -> dict[str, int]:
-    """The selected entry on each of the variable's dimensions that the user named."""
+    """Find the selected index along each of the variable's dimensions that the user named."""
     own, levels = [str(dim) for dim in dataset[name].dims], {}
     for key, wanted in options.select.items():
         dims = [key] if key in own else [dim for dim in own if is_named(dim, key)]
@@ -89,7 +94,10 @@ def _is_valid(values: np.ndarray, variable: Any) -> np.ndarray:
 
 
 class _Part:
-    """The share of a component that one dataset holds. Its level is already selected."""
+    """The part of a component that one dataset holds, with its level already selected.
+
+    A *slab* is a run of consecutive frames that are read together.
+    """
 
     def __init__(self, dataset: Any, name: str, times: FileTimes, options: ReadOptions) -> None:
         self.dataset, self.variable, self.times = dataset, dataset[name], times
@@ -109,7 +117,7 @@ class _Part:
         """The number of frames that are read at once. Each read costs about a millisecond."""
 
     def _read(self, variable: Any, entries: slice, dims: Sequence[str]) -> np.ndarray:
-        """Read any variable of the dataset as (entries, *dims). A steady one has one entry."""
+        """Read a variable with the shape (entries, *dims). A steady variable has one entry."""
         at = dict.fromkeys(set(variable.dims) - set(dims), 0) | {self.times.dim: entries}
         try:
             chosen = variable.isel(at, missing_dims="ignore")
@@ -124,14 +132,14 @@ class _Part:
         return values.transpose(chosen.get_axis_num(dims))[None]
 
     def slab(self, number: int, dims: Sequence[str]) -> dict[str, np.ndarray]:
-        """Read a run of frames: the velocity under an empty key, and each mask under its name."""
+        """Read a slab. The velocity has an empty key, and each mask has its name as its key."""
         entries = slice(number * self.slab_size, (number + 1) * self.slab_size)
         masks = {name: mask for name, mask in self.masks.items() if set(dims) <= set(mask.dims)}
         variables = {"": self.variable.variable, **masks}
         return {name: self._read(each, entries, dims) for name, each in variables.items()}
 
     def array(self, slab: dict[str, np.ndarray], k: int) -> np.ndarray:
-        """Frame k of a slab, in the file's unit, and NaN where it is missing."""
+        """Take frame k from a slab. It is in the file's unit, with NaN for missing values."""
         arrays = {name: each[k % len(each)] for name, each in slab.items()}
         values = np.ascontiguousarray(arrays.pop(""))
         is_valid = _is_valid(values, self.variable)
@@ -141,10 +149,13 @@ class _Part:
 
 
 class Component:
-    """The variable of this `name`, in all the datasets that have it.
+    """The variable of this `name`, joined from all the datasets that have it.
 
-    Its `times` increase, on the `clock` that is given, or else on that of its first dataset.
-    `variable` and `dataset` are those of the first dataset, with the `levels` selected.
+    Attributes:
+        times: The increasing times of the frames.
+        clock: The clock of those times. Unless it is given, it is that of the first dataset.
+        variable, dataset: Those of the first dataset, with the `levels` selected.
+        adjustments: Functions that are applied, in order, to each array that is read.
     """
 
     def __init__(
@@ -226,7 +237,10 @@ class Component:
         return source_of(self._parts[frame.part].dataset)
 
     def disagreement(self, dims: Sequence[str]) -> tuple[timeline.Overlap, float] | None:
-        """The overlap in which two runs differ most, and their relative difference, if any do."""
+        """Find the overlap in which two runs differ most, and their relative difference.
+
+        It returns None if all the runs agree.
+        """
         found = []
         for overlap in self.overlaps[:: -(-len(self.overlaps) // _MOST_COMPARISONS) or 1]:
             used, dropped = (np.nan_to_num(self._read(frame, dims)) for frame in overlap[:2])
@@ -236,7 +250,7 @@ class Component:
         return max(found, key=lambda pair: (pair[0].start_together, pair[1]), default=None)
 
     def variable_at(self, name: str, k: int) -> Any:
-        """Another variable at times[k], from the dataset that holds that frame; or None."""
+        """Read another variable at times[k], or return None if that frame's file lacks it."""
         _, number, entry = self._frames[k]
         part = self._parts[number]
         if name not in part.dataset.variables:
@@ -258,7 +272,7 @@ class Component:
         return self._without_fills(part.array(slab, k)) * part.scale
 
     def _without_fills(self, values: np.ndarray) -> np.ndarray:
-        """Mask values such as -9999, which stand far above all others but were not declared."""
+        """Mask undeclared fill values such as -9999, which are far larger than all the others."""
         sizes = np.fmax(np.abs(values), 0.0)
         while (largest := sizes.max()) >= 99:
             is_fill = sizes == largest

@@ -1,4 +1,4 @@
-"""What a file's coordinates are: longitude and latitude, or x and y, perhaps on a map projection.
+"""Tells what a file's coordinates are: longitude and latitude, or x and y, perhaps on a projection.
 
 `search.py` uses these tests to find the coordinates of a component. The layouts then use a
 `CoordinatePair` to turn them into points in metres.
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.units import is_angular, metres, size_in, unit_of
 from fem_lagrom.particles.domain import Domain, from_degrees
 
@@ -28,11 +29,12 @@ _WORDS = {
     "y": r"(?:y|northing)(rho|cc|p1|[uvtcfghq]?)",
 }
 _ASSUMED_SPHERE = {"projected_crs_name": "a projection of an assumed sphere of 6,371 km"}
+_ABOUT_OLD_VALUES = re.compile("bounds|edges|coordinates|valid_|actual_|_Chunk")
 _CF_KEYS = {"longitude": "longitude", "latitude": "latitude", "x": "X", "y": "Y"}
 
 
 def _words(name: Any) -> list[str]:
-    """The words of a name such as mesh2d_node_x or lonCell, in lower case."""
+    """Split a name such as mesh2d_node_x or lonCell into words in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name))
     return re.split(r"[^a-z0-9]+", spaced.lower())
 
@@ -64,9 +66,9 @@ def stated_axis(variable: Any) -> str:
 
 
 def role_of(variable: Any, name: str | None = None) -> str:
-    """One of longitude, latitude, x and y; or empty if the variable is no coordinate.
+    """Return "longitude", "latitude", "x" or "y", or "" if the variable is not a coordinate.
 
-    An xarray Variable, unlike a DataArray, does not know its `name`.
+    The `name` must be given for an xarray Variable, which does not know its own.
     """
     name = name or variable.name
     unit, standard = unit_of(variable), str(variable.attrs.get("standard_name", "")).lower()
@@ -81,7 +83,7 @@ def role_of(variable: Any, name: str | None = None) -> str:
         role = str(variable.dims[0]).lower()
     if not role or not unit:
         return role
-    if re.search(r"/|-\d|\bper\b", unit):  # A rate or a gradient along the axis.
+    if re.search(r"/|-\d|\bper\b", unit):  # It is a rate or a gradient along the axis.
         return ""
     if is_angular(variable):
         return {"x": "longitude", "y": "latitude"}.get(role, role)
@@ -92,7 +94,7 @@ def role_of(variable: Any, name: str | None = None) -> str:
 
 
 def staggering_letters(name: Any) -> set[str]:
-    """The marks in a coordinate's name for its place on a staggered grid, such as u or rho."""
+    """The letters in a coordinate's name that give its place on a staggered grid, such as u."""
     letters = set(_words(name))
     for word in _words(name):
         for pattern in _WORDS.values():
@@ -123,6 +125,18 @@ class CoordinatePair(NamedTuple):
             return values * metres(coordinate)
         return np.degrees(values) if unit_of(coordinate).startswith("rad") else values
 
+    def resampled(self, x: np.ndarray, y: np.ndarray, dims: Any = None) -> "CoordinatePair":
+        """The same coordinates at other points, whose x and y are in degrees or metres."""
+
+        def in_own_unit(coordinate: Any, values: np.ndarray) -> Any:
+            if not self.is_geographic:
+                values = values / metres(coordinate)
+            elif unit_of(coordinate).startswith("rad"):
+                values = np.radians(values)
+            return with_values(coordinate, values, dims)
+
+        return self._replace(x=in_own_unit(self.x, x), y=in_own_unit(self.y, y))
+
     def points(self, dims: Sequence[str]) -> np.ndarray:
         """The Cartesian points (*dims, axes), in metres."""
         x, y = (self.values(coordinate.transpose(*dims)) for coordinate in self.both)
@@ -134,15 +148,26 @@ class CoordinatePair(NamedTuple):
         )
 
 
+def with_values(coordinate: Any, values: np.ndarray, dims: Any = None) -> Any:
+    """Make a DataArray with a coordinate's name and attributes, but with other values."""
+    kept = {k: v for k, v in coordinate.attrs.items() if not _ABOUT_OLD_VALUES.match(str(k))}
+    return import_xarray().DataArray(values, None, dims or coordinate.dims, coordinate.name, kept)
+
+
+def near_meridian(longitudes: np.ndarray, middle: float | np.ndarray) -> np.ndarray:
+    """Shift longitudes by whole turns, so that they lie within 180 degrees of `middle`."""
+    return middle + (longitudes - middle + 180) % 360 - 180
+
+
 def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[CoordinatePair]:
-    """Pairs of coordinates with so many dimensions, with the geographic ones first."""
+    """Yield the pairs of coordinates with `ndim` dimensions, the geographic ones first."""
     found: dict[str, list[Any]] = {role: [] for role in _WORDS}
     for variable in variables:
         if variable.ndim == ndim and (role := role_of(variable)):
             found[role].append(variable)
     for across, along, is_geographic in (("longitude", "latitude", True), ("x", "y", False)):
         for x in found[across]:
-            # Of several on one grid, ULONG goes with ULAT and not with TLAT.
+            # If a grid has several pairs, similar names belong together, as ULONG and ULAT do.
             partners = [y for y in found[along] if ndim == 1 or dict(y.sizes) == dict(x.sizes)]
             likeness = [SequenceMatcher(None, str(x.name), str(y.name)).ratio() for y in partners]
             for k in np.argsort(np.negative(likeness), kind="stable")[: None if ndim == 1 else 1]:
@@ -156,7 +181,7 @@ def has_extent(pair: CoordinatePair) -> bool:
 
 
 def stated_directions(velocity: Any) -> str:
-    """What the first component's metadata say: "east-north", "grid", or nothing."""
+    """Return "east-north" or "grid" if the first component's metadata say so, or else ""."""
     if velocity.attrs.get("GRIB_uvRelativeToGrid") in (0, 1):
         return "grid" if velocity.attrs["GRIB_uvRelativeToGrid"] else "east-north"
     words = (velocity.attrs.get(key, "") for key in ("standard_name", "long_name", "description"))
@@ -169,7 +194,7 @@ def stated_directions(velocity: Any) -> str:
 
 
 def grid_mapping(datasets: Sequence[Any], *variables: Any) -> dict[str, Any]:
-    """The attributes of the CF grid mapping that one of the variables names; or none."""
+    """The attributes of the CF grid mapping that one of the variables names, if any does."""
     for variable in variables:
         name = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
         for dataset in datasets:
@@ -208,7 +233,7 @@ def has_assumed_shape(crs: Any) -> bool:
 
 
 def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Longitude and latitude, from metres on a projection or from degrees about a rotated pole."""
+    """Convert metres on a projection, or degrees about a rotated pole, to true degrees."""
     import pyproj
 
     target = crs.geodetic_crs if crs.is_projected else crs.source_crs or crs
@@ -217,7 +242,7 @@ def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, n
 
 
 def unprojected(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:
-    """Two-dimensional longitude and latitude, if the axes are those of this map projection."""
+    """Compute 2D longitudes and latitudes from a projection's axes, or None for other axes."""
     if crs is None or crs.is_projected == axes.is_geographic:
         return None
     if not (crs.is_projected or crs.is_derived):
@@ -230,7 +255,10 @@ def unprojected(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:
 
 
 def around_the_globe(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The longitudes as one unbroken run, in their own order; and whether it is a whole turn."""
+    """Shift longitudes by whole turns, so that they cover one unbroken interval.
+
+    It also returns whether they go all the way round the globe.
+    """
     unwrapped = np.unwrap(longitudes, period=360)
     distinct = np.unique(np.round(longitudes % 360, 4) % 360)
     gaps = np.diff(distinct, append=distinct[0] + 360)
@@ -242,7 +270,7 @@ def around_the_globe(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def checked_region(region: Sequence[float], is_geographic: bool) -> tuple[float, ...]:
-    """West, east, south and north. East is the larger also across the date line."""
+    """Check a region of west, east, south and north. Across the date line, east gains 360."""
     try:
         west, east, south, north = map(float, region)
     except (TypeError, ValueError):

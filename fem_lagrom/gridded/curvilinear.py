@@ -1,4 +1,8 @@
-"""Grids with two-dimensional coordinates. Particles move in the grid's own indices."""
+"""The layout of grids with two-dimensional coordinates, as in NEMO, ROMS and WRF.
+
+Particles move in the grid's indices (i, j). A cubic spline X(i, j) through the centres of the cells
+gives their points in space, and the rates solve (dX/di) i' + (dX/dj) j' = velocity.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -11,11 +15,10 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.coordinates import CoordinatePair, checked_region
 from fem_lagrom.gridded.fold import MIRRORED_ROWS, find_fold
 from fem_lagrom.gridded.layout import Seeding, dual_basis, numbered
-from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.structured import StructuredLayout, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
-from fem_lagrom.particles.domain import compass_at, point_tree, to_degrees
+from fem_lagrom.particles.domain import point_tree, to_degrees
 from fem_lagrom.particles.grid import Grid, grid_links, used_triangles
 from fem_lagrom.particles.swarm import LEFT, Particles
 
@@ -23,9 +26,9 @@ _NEWTON_STEPS = 6
 
 
 def filled_points(pair: CoordinatePair, dims: Sequence[str]) -> np.ndarray:
-    """The points (*dims, axes), with their holes filled along the grid's lines.
+    """The points (*dims, axes), with unknown ones interpolated linearly along the grid's lines.
 
-    Models that skip their dry tiles leave those tiles' coordinates missing, or all the same.
+    Models that skip their dry tiles leave the coordinates of those tiles missing, or all the same.
     """
     points = pair.points(dims)
     is_same = [(np.diff(points, axis=axis) == 0).all(axis=-1) for axis in (0, 1)]
@@ -45,7 +48,7 @@ def filled_points(pair: CoordinatePair, dims: Sequence[str]) -> np.ndarray:
 
 
 def index_offset(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """How many indices (2,) the other points lie from those with the same index, to a half."""
+    """The offset (2,) of the other points from those of equal index, to the nearest half index."""
     common = tuple(slice(min(a, b)) for a, b in zip(points.shape[:2], others.shape, strict=False))
     tangents = np.stack(np.gradient(points, axis=(0, 1)), axis=-2)[common]
     along = np.sum(tangents * (others[common] - points[common])[:, :, None], axis=-1)
@@ -54,7 +57,10 @@ def index_offset(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _period_in_rows(points: np.ndarray) -> int:
-    """After how many rows the grid comes back to its first, or 0. Up to two more may repeat."""
+    """The number of rows after which the grid returns to its first row, or 0 if it does not.
+
+    A periodic grid may repeat up to two rows at its end.
+    """
     width = np.linalg.norm(points[1] - points[0], axis=-1)
     ahead = np.concatenate([points, 2 * points[-1:] - points[-2:-1]])
     for rows in range(max(len(points) - 2, 8), len(points) + 1):
@@ -64,10 +70,10 @@ def _period_in_rows(points: np.ndarray) -> int:
 
 
 class CurvilinearLayout(StructuredLayout):
-    """A grid whose centres have these coordinates along `own_dims`.
+    """A grid whose cells' centres have these `coordinates`, along `own_dims`.
 
-    The two components lie along `dims`, have these `shapes`, and start at these `offsets` in the
-    centres' indices. They point along the grid's lines until `point_east_and_north` is called.
+    The two components lie along `dims` and have these `shapes`. Their first entries lie at these
+    `offsets` in the indices of the centres. At first, the `directions` follow the grid's lines.
     """
 
     def __init__(
@@ -117,14 +123,6 @@ class CurvilinearLayout(StructuredLayout):
 
     def tangents(self) -> np.ndarray:
         return np.stack([self._derivative(1, 0), self._derivative(0, 1)], axis=1)
-
-    def _compass(self) -> np.ndarray:
-        if not self.domain.radius:
-            return np.tile(np.eye(2), (len(self.points), 1, 1))
-        return compass_at(self.points)
-
-    def point_east_and_north(self) -> None:
-        self.directions = self._compass()
 
     def embed(self, positions: np.ndarray) -> np.ndarray:
         return self.domain.onto(self._index_grid.evaluate(self._point_spline, positions))
@@ -194,7 +192,7 @@ class CurvilinearLayout(StructuredLayout):
         return points / [metres(coordinate) for coordinate in self.coordinates.both]
 
     def _cropped(self, x: np.ndarray, y: np.ndarray, region: Sequence[float]) -> list[np.ndarray]:
-        """The least range of indices that covers the region."""
+        """Keep the seeds in the smallest range of indices that covers the region."""
         west, east, south, north = checked_region(region, bool(self.domain.radius))
         across, along = self._on_map(self.points).T.reshape(2, *self.grid.shape)
         if self.domain.radius:
@@ -218,17 +216,10 @@ class CurvilinearLayout(StructuredLayout):
             others = {name: c.variable for name, c in place.x.coords.items() if c.ndim}
         else:
             everywhere = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
-            mapped = self._on_map(self.embed(everywhere.reshape(-1, 2))).T.reshape(2, len(x), -1)
-            place = place._replace(
-                x=self._like(place.x, mapped[0]), y=self._like(place.y, mapped[1])
-            )
+            points = self.embed(everywhere.reshape(-1, 2))
+            mapped = (to_degrees(points) if self.domain.radius else points).T.reshape(2, len(x), -1)
+            place = place.resampled(mapped[0], mapped[1], self._own_dims)
         is_closed = self.is_periodic[0] and region is None
         links = grid_links(is_wet, (is_closed, False))
         particles, triangles = Particles.at(positions), partial(used_triangles, is_wet, is_closed)
         return Seeding(particles, links, numbers, self._own_dims, place, others, triangles)
-
-    def _like(self, coordinate: Any, values: np.ndarray) -> Any:
-        kept = {k: v for k, v in coordinate.attrs.items() if k in ("units", "standard_name")}
-        if str(kept.get("units")).startswith("rad"):
-            values = np.radians(values)
-        return import_xarray().DataArray(values, None, self._own_dims, coordinate.name, kept)

@@ -1,12 +1,12 @@
-"""The reader's last step: a test of its own reading against the physics.
+"""Tests the reading of the files against the physics. This is the last step of `reader.py`.
 
-Ocean currents and winds are nearly free of divergence. A component that is wrongly turned, shifted
+Ocean currents and winds are nearly free of divergence. A component that is wrongly rotated, shifted
 or reversed turns vorticity into divergence. So for one frame we measure
 
     ratio = mean |du/dx + dv/dy| / mean |dv/dx - du/dy|
 
-under the chosen reading and under the few others that are possible, and warn if one of those gives
-a far smaller ratio. Means are used because squares would let a few fronts decide the result.
+for the chosen reading and for the few other possible ones. We warn if another gives a much smaller
+ratio. We use absolute values, because squares would let a few fronts decide the result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,26 +16,27 @@ import numpy as np
 from scipy import ndimage
 from scipy.sparse import csr_array
 
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.recognise import RecognisedGrid
 from fem_lagrom.gridded.staggering import OFFSETS
 from fem_lagrom.gridded.structured import StructuredLayout
-from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.stencil import Stencil
 
 _FEWEST_POINTS, _MOST_POINTS = 50, 1000
 _NEGLIGIBLE = 0.03  # A divergence below this share of the whole gradient needs no explanation.
-_FAR_LESS = 0.55  # Another reading must reduce the ratio by this factor,
-_FAR_LESS_UNLIKELY = 0.4  # or by this one if no file format is known to call for that reading,
-_PLAUSIBLE = 0.6  # and must bring it below this value.
-_WAVE = 3.0  # Above this ratio the flow is like a wave, which any exchange makes into a shear.
+_FAR_LESS = 0.55  # Another reading must reduce the ratio by this factor.
+_FAR_LESS_UNLIKELY = 0.4  # The factor for a reading that no known file format needs.
+_PLAUSIBLE = 0.6  # It must also bring the ratio below this value.
+# Above this ratio the flow is like a wave. Exchanging its components would always make it a shear.
+_WAVE = 3.0
 
 
 class Alternative(NamedTuple):
     """Another way to read the same numbers."""
 
-    gradient: np.ndarray  # Of the velocity at the sampled points: (points, 2, 2).
+    gradient: np.ndarray  # The velocity gradient at the sampled points: (points, 2, 2).
     description: str
     advice: str
     factor: float = _FAR_LESS
@@ -51,9 +52,9 @@ def _ratio(gradient: np.ndarray) -> float:
 
 
 class _Sample:
-    """Some nodes well inside the water, with their neighbours.
+    """A random sample of nodes that lie well inside the water, with their neighbours.
 
-    On a grid it reads only these from the planes, so its cost does not grow with the grid.
+    On a structured grid, only these nodes are interpolated, which keeps the test cheap.
     """
 
     def __init__(self, layout: GridLayout, arrays: Sequence[np.ndarray]) -> None:
@@ -102,14 +103,14 @@ class _Sample:
         return chosen, links[chosen].indices, links[chosen].indptr
 
     def shifted(self, cells: np.ndarray) -> np.ndarray:
-        """The components (nodes, 2), with component k taken from cells[k] farther in its plane."""
+        """The components (nodes, 2), with component k shifted by cells[k] in its array."""
         if not isinstance(self._layout, StructuredLayout):
             return self._layout.to_nodes(self._arrays)[self.nodes]
         parts = zip(self._arrays, self._layout.array_indices(self.nodes), cells, strict=True)
         return np.column_stack([_interpolated(*part) for part in parts])
 
     def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
-        """(points, 2, 2), from the components and their directions (nodes, 2, axes)."""
+        """The velocity gradient (points, 2, 2), from components and their directions."""
         directions = self._layout.directions[self.nodes] if directions is None else directions
         velocity = np.einsum("nc,nca->na", values, directions)
         return self._stencil.surface_gradient(velocity)[self._is_kept]
@@ -121,10 +122,15 @@ def _interpolated(array: np.ndarray, indices: np.ndarray, shift: Any) -> np.ndar
 
 
 def _best_turn(gradient: np.ndarray) -> Alternative | None:
-    """The velocity turned by the one angle a that minimises the divergence D cos(a) - Z sin(a)."""
+    """Rotate the velocity by the angle that minimises its divergence in the least-squares sense.
+
+    A rotation by a turns the divergence D and the vorticity Z into the divergence D cos(a) - Z
+    sin(a). Its sum of squares is least where tan(2 a) = 2 D . Z / (Z . Z - D . D).
+    """
     d, z = _divergence_and_vorticity(gradient)
     angle = np.arctan2(2 * d @ z, z @ z - d @ d) / 2
-    # A quarter turn makes any source into a vortex, and a smaller one does so to a uniform spiral.
+    # A quarter turn makes any source into a vortex, and a smaller turn does the same to a uniform
+    # spiral. So an improvement in these cases is no evidence.
     if abs(angle) > np.pi / 4 or z.std() < abs(z.mean()):
         return None
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -178,13 +184,15 @@ def _opposite(name: str) -> str:
 def frame_with_motion(
     components: Sequence[Component], layout: GridLayout
 ) -> tuple[int, list[np.ndarray]]:
-    """The number and the planes of a frame in which the fluid moves. Many runs start from rest."""
+    """Return the index and the arrays of a frame in which the fluid moves.
+
+    Many runs start from rest, so the middle and the last frame are tried too.
+    """
     count = len(components[0].times)
     for k in dict.fromkeys((0, count // 2, count - 1)):
-        arrays = [c.array_at(k, dims) for c, dims in zip(components, layout.dims, strict=True)]
-        if any((np.abs(array) > 0).any() for array in arrays) and not any(
-            np.isnan(array).all() for array in arrays
-        ):
+        arrays = layout.read(components, k)
+        is_empty = any(np.isnan(array).all() for array in arrays)
+        if not is_empty and any((np.abs(array) > 0).any() for array in arrays):
             break
     return k, arrays
 
@@ -215,7 +223,7 @@ def check_divergence(
         return (
             f"{finding}; no other reading gives much less (at best {min(r for r, _ in others):.2f})"
         )
-    # Of readings that do about equally well, the first is the one that an option can select.
+    # If several readings do about equally well, we name the first, which an option can select.
     least = min(other for other, _ in better)
     other, reading = next(pair for pair in better if pair[0] <= 1.3 * least + 0.01)
     finding += f", but only {other:.2f} with {reading.description}"

@@ -16,16 +16,17 @@ _SEARCHED_ROWS = 5  # Models repeat up to three rows beyond the fold.
 
 
 class Fold(NamedTuple):
-    """The sums c and d of the indices of a place and of its mirror image."""
+    """A fold, given by the sums c and d of the indices of a point and of its mirror image."""
 
     i_sum: int
     j_sum: int
 
     def continued(self, values: np.ndarray, offset: np.ndarray, sign: float = 1) -> np.ndarray:
-        """The values (i, j, ...) of one whole turn, with mirrored rows added beyond the fold.
+        """Add mirrored rows beyond the fold to values (i, j, ...) that cover one period in i.
 
-        The values lie at their indices plus the `offset`. The mirrored ones get this `sign`. They
-        also replace any rows beyond the fold that the file has, since models often mask those.
+        The values lie at their indices plus the `offset`, and the mirrored ones are multiplied by
+        `sign`. They also replace any rows beyond the fold that the file has, since models often
+        mask those.
         """
         i_sum, j_sum = np.round(np.array(self) - 2 * np.asarray(offset)).astype(int)
         kept = min(j_sum // 2 + 1, values.shape[1])
@@ -40,7 +41,7 @@ class Fold(NamedTuple):
 
 
 def find_fold(points: np.ndarray) -> Fold | None:
-    """The fold of a grid of points (i, j, axes) that is periodic in i, if it has one.
+    """Find the fold of a grid of points (i, j, axes) that is periodic in i, or return None.
 
     If there is a fold, the row that would follow the last one is an earlier row in reverse.
     """

@@ -1,6 +1,6 @@
-"""A look through the files for `fem-lagrom inspect`: their variables, their land and one frame.
+"""Collects what `fem-lagrom inspect` shows of gridded files: variables, land, gaps and arrows.
 
-Nothing here changes how the files are read. It shows the result of `read_velocity`.
+Nothing here changes how the files are read. It only describes the result of `read_velocity`.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from fem_lagrom.gridded.sources import opened
 from fem_lagrom.gridded.units import metres, unit_of
 from fem_lagrom.particles.domain import to_degrees
 
-_MOST_VALUES = 5e7  # Of a larger series, only some frames are searched for land and gaps.
+_MOST_VALUES = 5e7  # In a larger series, only some frames are searched for land and gaps.
 
 
 def list_variables(source: Any) -> list[tuple[str, str, str]]:
@@ -46,7 +46,7 @@ def coverage(data: GriddedVelocity) -> Coverage:
     ever: list[Any] = [False, False]
     empty = []
     for k in frames:
-        arrays = [c.array_at(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
+        arrays = layout.read(data.components, k)
         if any(np.isnan(array).all() for array in arrays):
             empty.append(k)
             continue
@@ -68,8 +68,8 @@ def arrows(data: GriddedVelocity, k: int) -> tuple[np.ndarray, np.ndarray]:
     They start at the nodes where the fluid moves, and are in degrees or in the coordinates' unit.
     """
     layout = data.layout
-    arrays = [c.array_at(k, dims) for c, dims in zip(data.components, layout.dims, strict=True)]
-    velocity = np.einsum("nc,nca->na", layout.to_nodes(arrays), layout.directions)
+    arrays = layout.read(data.components, k)
+    velocity = layout.cartesian_velocity(arrays)
     speed = np.linalg.norm(velocity, axis=1, keepdims=True)
     is_shown = (speed[:, 0] > 0) & ~layout.nodes_affected_by([np.isnan(array) for array in arrays])
     tails = layout.points[is_shown]

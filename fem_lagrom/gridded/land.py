@@ -1,7 +1,7 @@
-"""Which points are land: the user's mask, and the words that describe the rule in force.
+"""Applies the user's land mask, and describes the rule by which land is found.
 
-The layouts find land from where the velocity is always missing, or always zero. A mask therefore
-acts by making the velocity missing, before a layout sees it.
+The layouts find land where the velocity is always missing, or always zero. So `reader.py` applies a
+mask by making the velocity missing, before a layout sees it.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from fem_lagrom.gridded.search import CoordinateSearch
 
 
 def _wet(search: CoordinateSearch, mask: Any, axis: int, found: RecognisedGrid) -> np.ndarray:
-    """Where the component along `axis` is in water, by a mask on its points or on the centres."""
+    """Find where the component along `axis` is in water. The mask may lie on the cells' centres."""
     component, dims = search.component, found.layout.dims[axis]
     own = dims if set(dims) <= set(mask.dims) else found.centre_dims or dims
     further = [dim for dim in mask.dims if dim not in own]

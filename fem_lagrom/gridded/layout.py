@@ -12,28 +12,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.coordinates import CoordinatePair
-from fem_lagrom.particles.domain import Domain
+from fem_lagrom.particles.domain import Domain, compass_at
 from fem_lagrom.particles.swarm import Particles
 
-BYTES_A_SEED = 700
+BYTES_PER_SEED = 700
 
 
 class Seeding(NamedTuple):
-    """Seeds in water, and where their values go in the result."""
+    """The seeds in water, and where their values go in the result."""
 
     particles: Particles
     links: csr_array
     numbers: np.ndarray  # Along `dims`: each point's seed, or -1 on land.
     dims: tuple[str, ...]
     place: CoordinatePair  # The coordinates that maps are drawn on.
-    variables: dict[str, Any]  # Other coordinates.
-    triangles: Callable[[], np.ndarray]  # It gives (n, 3) seeds, which together cover the water.
+    variables: dict[str, Any]  # The result's other coordinates.
+    # It returns triangles (n, 3) of seeds that cover the water.
+    triangles: Callable[[], np.ndarray]
 
 
 def numbered(is_used: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... where a point is used, and -1 elsewhere."""
+    """Number the used points from 0, and give -1 to the others."""
     return np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
+
+
+def compass_directions(points: np.ndarray, domain: Domain) -> np.ndarray:
+    """Unit vectors (n, 2, axes) east and north on a sphere, or along x and y on a plane."""
+    return compass_at(points) if domain.radius else np.tile(np.eye(2), (len(points), 1, 1))
 
 
 def dual_basis(vectors: np.ndarray) -> np.ndarray:
@@ -51,10 +58,11 @@ def dual_basis(vectors: np.ndarray) -> np.ndarray:
 
 
 class GridLayout(ABC):
-    """Subclass it to read another family of grids, and choose it in `recognise.py`.
+    """The geometry of a grid or a mesh. To read another family of grids, subclass it.
 
-    *Planes* are the two components as the file holds them, along `dims`. *Nodes* are where both
-    are known. Particles' *positions* are in whichever coordinates suit the layout.
+    The *arrays* of a frame are its two components as the file holds them, along `dims`. The *nodes*
+    are where both components are known. The *positions* of particles are in whichever coordinates
+    suit the layout, such as degrees or indices, and *rates* are their derivatives in time.
     """
 
     dims: Sequence[Sequence[str]]
@@ -72,25 +80,33 @@ class GridLayout(ABC):
     def has_zeros_on_land(self) -> bool:
         return bool(self.domain.radius) if self.zeros_are_land is None else self.zeros_are_land
 
+    def read(self, components: Sequence[Component], k: int) -> list[np.ndarray]:
+        """Read the two arrays of frame k."""
+        return [each.array_at(k, dims) for each, dims in zip(components, self.dims, strict=True)]
+
+    def cartesian_velocity(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """The velocity (nodes, axes) that a frame's arrays stand for."""
+        return np.einsum("nc,nca->na", self.to_nodes(arrays), self.directions)
+
     @abstractmethod
     def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """The finite components (nodes, 2), from planes in which NaN marks a missing value."""
+        """Interpolate arrays to the nodes (nodes, 2), and replace their missing values."""
 
     @abstractmethod
     def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
-        """Which nodes are land, given where each plane is always missing or always still."""
+        """Which nodes are land, given where each array is always missing or always zero."""
 
     @abstractmethod
     def nodes_affected_by(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
-        """The nodes whose values depend on the marked entries of the planes."""
+        """Which nodes have values that depend on the marked entries of the arrays."""
 
     @abstractmethod
     def rates(self, components: np.ndarray) -> np.ndarray:
-        """How fast positions change, from components (nodes, 2)."""
+        """Convert components (nodes, 2) to the rates at which positions change."""
 
     @abstractmethod
     def crossings(self, rates: np.ndarray) -> np.ndarray:
-        """The cells that are crossed in a unit of time, at each node."""
+        """The number of cells that are crossed in a unit of time, at each node."""
 
     @abstractmethod
     def pack(self, values: np.ndarray) -> np.ndarray:
@@ -114,7 +130,7 @@ class GridLayout(ABC):
 
     @abstractmethod
     def locate(self, points: np.ndarray) -> Particles:
-        """Particles at Cartesian points (n, axes). Those off the grid are marked LEFT."""
+        """Make particles at Cartesian points (n, axes). Those off the grid are marked LEFT."""
 
     def weight_of(self, is_marked: np.ndarray, particles: Particles) -> np.ndarray:
         """The weight that the marked nodes have in the value at each particle."""

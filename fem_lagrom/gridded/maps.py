@@ -1,11 +1,11 @@
-"""A diagnostic's Dataset as points on a map, from which curves and pictures are made."""
+"""Places the Dataset of a diagnostic on a map. `structures` and `cli` draw on that map."""
 
 from typing import Any
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.coordinates import CoordinatePair, around_the_globe, role_of
+from fem_lagrom.gridded.coordinates import CoordinatePair, around_the_globe, near_meridian, role_of
 from fem_lagrom.gridded.curvilinear import filled_points
 from fem_lagrom.gridded.units import metres, unit_of
 from fem_lagrom.particles.domain import from_degrees, to_degrees
@@ -20,17 +20,19 @@ def _label(axis: Any) -> str:
 
 
 def _middle_meridian(points: np.ndarray, longitudes: np.ndarray) -> float:
-    """The middle of a map of the Cartesian points, counted as their `longitudes` are."""
-    if len(np.unique(longitudes[np.isfinite(longitudes)] % 360 // 10)) >= 35:  # All the way round.
+    """The longitude in the middle of the Cartesian points, in the range of their `longitudes`."""
+    # The points go all the way round.
+    if len(np.unique(longitudes[np.isfinite(longitudes)] % 360 // 10)) >= 35:
         return 180.0 * round((np.nanmin(longitudes) + np.nanmax(longitudes)) / 360)
     middle = to_degrees(points.reshape(-1, 3).mean(axis=0))[0]
     return middle + 360 * np.round((np.nanmedian(longitudes) - middle) / 360)
 
 
 class ResultMap:
-    """`x` and `y` are in the coordinates' own units, and have the shape of what `values_of` gives.
+    """The points of a result on a map.
 
-    That is (nx, ny) on a grid, and (nodes,) on a mesh. Longitudes run on across the date line.
+    `x` and `y` are in degrees or in the coordinates' own unit. Their shape is (nx, ny) on a grid,
+    and (nodes,) on a mesh. Longitudes continue across the date line without a jump.
     """
 
     def __init__(self, result: Any) -> None:
@@ -52,15 +54,19 @@ class ResultMap:
             places = np.stack(np.meshgrid(across[rows], along[columns], indexing="ij"), axis=-1)
         else:
             places = filled_points(pair, self._dims) if x.ndim == 2 else pair.points(self._dims)
+            # A node without coordinates is in no triangle, so it may be put on any other node.
+            is_known = np.isfinite(places).all(axis=-1)
+            places[~is_known] = places[is_known][0]
             if pair.is_geographic:
                 middle, places = _middle_meridian(places, pair.values(x)), to_degrees(places)
-                places[..., 0] = middle + (places[..., 0] - middle + 180) % 360 - 180
+                places[..., 0] = near_meridian(places[..., 0], middle)
         self.x, self.y = np.moveaxis(places / self._unit, -1, 0)
         self.triangles = (
             result["triangles"].values if self.x.ndim == 1 else grid_triangles(self.x.shape)
         )
 
     def values_of(self, variable: Any) -> np.ndarray:
+        """The values of one of the result's variables, in the shape and the order of `x`."""
         if "time" in variable.dims:
             raise InputError("This is a series. Pick one of its fields, as in result.isel(time=0).")
         return variable.transpose(*self._dims).values[self._order]
@@ -73,9 +79,9 @@ class ResultMap:
         return Surface(points, triangles, self.domain)
 
     def place(self, points: np.ndarray) -> np.ndarray:
-        """Where points (n, axes) of the surface lie on the map."""
+        """Convert Cartesian points (n, axes) to coordinates (n, 2) on the map."""
         if not self.domain.radius:
             return points / self._unit
         places, middle = to_degrees(points), (self.x.min() + self.x.max()) / 2
-        places[:, 0] = middle + (places[:, 0] - middle + 180) % 360 - 180
+        places[:, 0] = near_meridian(places[:, 0], middle)
         return places

@@ -1,7 +1,7 @@
-"""Grids whose coordinates change with time, such as a WRF nest that follows a storm.
+"""Reads grids whose coordinates change with time, such as a WRF nest that follows a storm.
 
-The layouts need a fixed grid. A grid that slides along its own lines is therefore read on the
-grid of its first frame, with each later frame moved to its true place.
+The layouts need a fixed grid. So if a grid slides along its own lines, `reader.py` uses the grid of
+the first frame, and each later array is shifted to its true place on that grid.
 """
 
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ import numpy as np
 from scipy import ndimage
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.coordinates import CoordinatePair
-from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.domain import point_tree
 
-_RIGID = 0.1  # Cells by which the points of a sliding grid may differ in their shifts.
+_RIGID = 0.1  # In a sliding grid, the points' shifts differ by less than this many cells.
 
 
 def _at(component: Component, pair: CoordinatePair, k: int) -> CoordinatePair:
@@ -25,7 +25,7 @@ def _at(component: Component, pair: CoordinatePair, k: int) -> CoordinatePair:
 
 
 def _moves(component: Component, pair: CoordinatePair) -> bool:
-    """Compare one corner in every frame, and all the points in the last."""
+    """Whether the grid moves. It compares one corner in every frame, and all points in the last."""
     stored = component.dataset.variables.get(pair.x.name)
     if stored is None or component.time_dim not in stored.dims:
         return False
@@ -40,9 +40,9 @@ def _moves(component: Component, pair: CoordinatePair) -> bool:
 
 
 def _shift(first: np.ndarray, later: np.ndarray) -> np.ndarray | None:
-    """The indices (2,) in the later grid of the first grid's point (0, 0); NaN if they are apart.
+    """Find the indices (2,) that the first grid's point (0, 0) has in the later grid.
 
-    It is None if the grid has changed its shape, so that no one shift holds for all its points.
+    They are NaN if the grids do not overlap. The result is None if the grid has changed its shape.
     """
     shape = np.array(first.shape[:2])
     own = np.indices(first.shape[:2]).reshape(2, -1).T[:: max(1, shape.prod() // 400)]
@@ -67,9 +67,10 @@ def follow(
     dims: Sequence[str] | None,
     choice: str | None,
 ) -> str:
-    """Make the components allow for any motion of the grid, and say in words what was done.
+    """Make the components allow for any motion of the grid, and return the fact.
 
-    `pair` are the coordinates in the first frame, and `dims` their x and y on a structured grid.
+    `pair` holds the coordinates of the first frame. `dims` are its dimensions along x and y, or
+    None on a mesh.
     """
     u = components[0]
     if not _moves(u, pair):

@@ -73,7 +73,7 @@ class ReadOptions:
 
     @classmethod
     def from_keywords(cls, **options: Any) -> "ReadOptions":
-        """The same as the constructor, but a misspelt option gets a suggestion."""
+        """Call the constructor, but suggest the right name for a misspelt option."""
         names = [each.name for each in fields(cls)]
         for name in options:
             if name not in names:
@@ -88,7 +88,7 @@ class ReadOptions:
 
 
 def _listed(value: Any) -> tuple[Any, ...] | None:
-    """A tuple, from text with commas, from a sequence or from a single value."""
+    """Make a tuple from text with commas, from a sequence or from a single value."""
     if value is None:
         return None
     if isinstance(value, str):
@@ -106,7 +106,7 @@ def _coordinate_names(value: Any) -> tuple[str, ...] | None:
 
 
 def _periodic_axes(value: Any) -> tuple[str, ...] | None:
-    """An empty tuple says that no axis is periodic."""
+    """Parse --periodic. An empty tuple means that no axis is periodic."""
     if isinstance(value, tuple | list) and not value:
         return ()
     names = _listed(value)

@@ -1,9 +1,14 @@
-"""The entry point of the reader: from files and options to velocity components on a layout.
+"""The entry point of this package. It turns files and options into a `GriddedVelocity`.
 
-    sources -> variables -> component and timeline -> recognise -> land and moving -> physics
+1. `sources` opens the files as xarray datasets.
+2. `variables` chooses the two components of the velocity.
+3. `component` and `timeline` join the frames of each component into one series in time.
+4. `search` finds the coordinates, and `recognise` builds a layout on them.
+5. `moving_grids` and `land` adjust the arrays as they are read.
+6. `divergence_check` tests the result against the physics.
 
-Each step records what it decided as a *fact*, in words. `fem-lagrom inspect` prints the facts, and
-every result keeps them as attributes.
+Each step records its decision as a *fact*, which is a phrase for the user. `fem-lagrom inspect`
+prints the facts, and every result keeps them as attributes.
 """
 
 import re
@@ -16,6 +21,7 @@ from typing import Any, Self
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded import divergence_check, moving_grids, units
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
@@ -32,7 +38,7 @@ from fem_lagrom.gridded.variables import VelocityChoice, choose_velocity
 
 @dataclass
 class GriddedVelocity:
-    """The two components of a velocity, the grid that they lie on, and the clock of their times."""
+    """The two components of a velocity, with their layout and the clock of their times."""
 
     components: Sequence[Component]
     layout: GridLayout
@@ -42,8 +48,6 @@ class GriddedVelocity:
     """What was decided about the files, in words."""
     crs: str
     """The map projection of the layout's x and y, as WKT. It is empty if there is none."""
-    triangles: np.ndarray | None
-    """The cells of an unstructured mesh, or None on a grid."""
     _files: ExitStack
 
     @property
@@ -51,7 +55,7 @@ class GriddedVelocity:
         return self.components[0].times
 
     def attributes(self) -> dict[str, str]:
-        """How the files were read, for the attributes of a result."""
+        """Record how the files were read, for the attributes of a result."""
         recorded = {f"input_{name}": text for name, text in self.facts.items()}
         return recorded | ({"crs_wkt": self.crs} if self.crs else {})
 
@@ -73,12 +77,7 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
         u = Component(choice.datasets, choice.names[0], options)
         v = Component(choice.datasets, choice.names[1], options, u.clock)
         _require_same_times(u, v)
-        for component, sign in zip((u, v), choice.signs, strict=True):
-            if sign < 0:
-                component.adjustments.append(lambda _, array: -array)
-        signed = [
-            "-" * (sign < 0) + name for name, sign in zip(choice.names, choice.signs, strict=True)
-        ]
+        signed = _apply_signs([u, v], choice.signs)
 
         grids = [d for d in choice.datasets if not set(choice.names) & set(d.data_vars)]
         searches = [
@@ -104,9 +103,17 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
         facts["divergence"] = divergence_check.check_divergence([u, v], found, signed)
         _warn_if_misordered(choice, options)
         crs = found.crs.to_wkt() if found.crs else ""
-        return GriddedVelocity(
-            [u, v], found.layout, clock, options, facts, crs, found.triangles, files.pop_all()
-        )
+        return GriddedVelocity([u, v], found.layout, clock, options, facts, crs, files.pop_all())
+
+
+def _apply_signs(pair: Sequence[Component], signs: Sequence[float]) -> list[str]:
+    """Reverse each component whose sign is negative, and return the names with those signs."""
+    names = []
+    for component, sign in zip(pair, signs, strict=True):
+        if sign < 0:
+            component.adjustments.append(lambda _, array: -array)
+        names.append(f"-{component.name}" if sign < 0 else component.name)
+    return names
 
 
 def _require_same_times(u: Component, v: Component) -> None:
@@ -124,7 +131,10 @@ def _require_same_times(u: Component, v: Component) -> None:
 
 
 def _clock(pair: Sequence[Component], place: CoordinatePair) -> Clock:
-    """The clock of the result. It warns of every assumed unit; data with no units need none."""
+    """Choose the clock of the result, and warn of every unit that must be assumed.
+
+    Data that have no units at all are taken as they are, without a warning.
+    """
     u, speed = pair[0], units.speed_unit(pair[0].variable)
     measured = [(component.variable, "m/s", "--velocity-unit") for component in pair]
     if not place.is_geographic:
@@ -132,7 +142,7 @@ def _clock(pair: Sequence[Component], place: CoordinatePair) -> Clock:
     if not (place.is_geographic or u.clock.unit or any(units.unit_of(v) for v, _, _ in measured)):
         return u.clock
 
-    # Pixels and frames have no size, so they can be used only together with their own kind.
+    # Pixels and frames have no known size, so they cannot be mixed with metres and seconds.
     length, time = units.unit_of(place.x) or "degrees" * place.is_geographic, u.clock.unit
     is_stated = bool(units.unit_of(u.variable))
     mixes_pixels = length and units.in_pixels(length) != units.in_pixels(speed)
@@ -150,7 +160,7 @@ def _clock(pair: Sequence[Component], place: CoordinatePair) -> Clock:
         if not units.unit_of(variable):
             units.assume(variable, "/".join(usual[part] for part in unit.split("/")), option)
     if not time and u.time_name is not None and not in_frames:
-        units.warn(
+        warn(
             f"'{u.time_name}' has no unit, so it is taken to be in seconds. Give its unit with "
             "--time-unit if that is wrong."
         )
@@ -160,7 +170,7 @@ def _clock(pair: Sequence[Component], place: CoordinatePair) -> Clock:
 def _check_overlaps(
     pair: Sequence[Component], layout: GridLayout, clock: Clock, options: ReadOptions
 ) -> str:
-    """Warn or refuse if runs that cover the same time disagree there."""
+    """Warn or refuse if two runs disagree at a time that both cover, and return the fact."""
     if not pair[0].overlaps:
         return "none"
     kept = f"the run that starts {options.overlap or 'last'} is used"
@@ -181,7 +191,7 @@ def _check_overlaps(
                 "the true ones with --times."
             )
         if options.overlap is None:
-            units.warn(
+            warn(
                 f"{conflict}. The run that starts last is used. Confirm that with --overlap last, "
                 "or keep the earlier run with --overlap first."
             )
@@ -190,18 +200,18 @@ def _check_overlaps(
 
 
 def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
-    """Warn or refuse if frames are missing from the series, as when a file was left out."""
+    """Warn or refuse if frames are missing, as when a file was left out, and return the fact."""
     skips = missing_frames(u.times)
     if not len(skips):
         return "none in time"
     spans = [f"{clock.date(u.times[k])} and {clock.date(u.times[k + 1])}" for k in skips[:3]]
-    where = f"between {', between '.join(spans)}" + f", and in {len(skips) - 3} more places" * (
-        len(skips) > 3
-    )
+    where = f"between {', between '.join(spans)}"
+    if len(skips) > 3:
+        where += f", and in {len(skips) - 3} more places"
     if options.gaps == "refuse":
         raise InputError(f"Frames are missing {where}. Add them, or pass --gaps bridge.")
     if options.gaps is None:
-        units.warn(
+        warn(
             f"Frames are missing {where}, so a file may have been left out. The velocity is "
             "interpolated across the gap. Confirm that with --gaps bridge, or pass --gaps refuse."
         )
@@ -209,11 +219,11 @@ def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
 
 
 def _warn_if_misordered(choice: VelocityChoice, options: ReadOptions) -> None:
-    """A shell lists out_10.nc before out_2.nc, which matters if only the order gives the times."""
+    """Warn if --times is matched with files in the shell's order, with out_10 before out_2."""
     names = [source_of(d) for d in choice.datasets if choice.names[0] in d.data_vars]
     by_number = sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
     if options.times and names == sorted(names) != by_number:
-        units.warn(
+        warn(
             "--times follows the order in which the files are given, and that is not the order of "
             "the numbers in their names. List them in the order of time, as `ls -v` does."
         )
@@ -272,9 +282,9 @@ def _times_fact(u: Component, clock: Clock) -> str:
         return f"one frame{when}, which is taken for a steady flow"
     shortest, longest = (clock.length(f(np.diff(u.times))) for f in (np.min, np.max))
     step = shortest if shortest == longest else f"{shortest} to {longest}"
+    is_usual = clock.calendar == "standard" or "gregorian" in clock.calendar
+    calendar = "" if is_usual else f" ({clock.calendar} calendar)"
     return (
         f"{len(u.times):,} frames from {clock.date(u.times[0])} to {clock.date(u.times[-1])}, "
-        f"{step} apart, from {u.time_name} in {clock.units or 'no stated unit'}"
-        + f" ({clock.calendar} calendar)"
-        * ("gregorian" not in clock.calendar != "standard")
+        f"{step} apart, from {u.time_name} in {clock.units or 'no stated unit'}{calendar}"
     )

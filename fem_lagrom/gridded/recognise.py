@@ -1,35 +1,31 @@
-"""Telling which family of grids a velocity lies on, and which way its components point.
+"""Recognises which family of grids a velocity lies on, and builds its `GridLayout`.
 
-This step turns the chosen components into a `GridLayout`. It tries, in this order, a mesh that the
-file declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked
-out.
+`reader.py` calls it after the components are chosen. It tries these in order: a mesh that the file
+declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked out from
+points.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded import coordinates, staggering, topology
 from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.curvilinear import CurvilinearLayout, filled_points
 from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.orientation import OtherDirections, orient
 from fem_lagrom.gridded.rectilinear import RectilinearLayout
 from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.gridded.staggering import OFFSETS, StaggeredGrid, axis_offset, shifted_axis
-from fem_lagrom.gridded.units import is_angular, unit_of, warn
+from fem_lagrom.gridded.units import is_angular, unit_of
 from fem_lagrom.gridded.unstructured import UnstructuredLayout
-from fem_lagrom.particles.domain import compass_at
 
-_ALIGNED = 1.0  # Degrees between a grid's lines and the compass that make no difference.
 _SAME_PLACE = 0.25  # Two sets of coordinates that differ by less than this share of a cell agree.
-_TRIPOLAR = 66.0  # North of about this latitude, the nominal axes of a tripolar grid are labels.
-_SAMPLE = 10_007  # The nodes at which the grid's angle is measured.
-
-OtherDirections = tuple[str, Callable[[np.ndarray], np.ndarray]]
-"""A value of --components, and a function from nodes to their directions under it."""
+_TRIPOLAR = 66.0  # North of about this latitude, the nominal axes of a tripolar grid are wrong.
 
 
 class RecognisedGrid(NamedTuple):
@@ -39,14 +35,13 @@ class RecognisedGrid(NamedTuple):
     facts: dict[str, str]
     stored: CoordinatePair  # The coordinates as the file holds them, before any projection.
     stagger: tuple[float, float] | None = None  # See `StaggeredGrid.stagger`. None on a mesh.
-    other_directions: OtherDirections | None = None  # The choice that was not made.
-    triangles: np.ndarray | None = None  # Of a mesh.
+    other_directions: OtherDirections | None = None  # The orientation that was not chosen.
     centre_dims: Sequence[str] | None = None  # The x and y of a structured grid's centres.
     crs: Any = None  # The map projection, if the layout's own coordinates lie on one.
 
 
 def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> RecognisedGrid:
-    """The layout of the components for which the `searches` look for coordinates."""
+    """Build the layout of the two components, from the searches for their coordinates."""
     named = searches[0].named(options.coordinates) if options.coordinates else None
     if topology.is_mesh(searches[0], named, options):
         found = _mesh(searches, named, options)
@@ -109,7 +104,7 @@ def _mesh(
         "orientation": orientation,
         "periodic": "no axis",
     }
-    return RecognisedGrid(layout, facts, mesh.nodes, triangles=mesh.triangles, crs=crs)
+    return RecognisedGrid(layout, facts, mesh.nodes, crs=crs)
 
 
 def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
@@ -124,7 +119,12 @@ def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
 def _structured(
     searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
 ) -> RecognisedGrid:
-    """Choose between the one-dimensional axes and the two-dimensional coordinates."""
+    """Build the layout of a structured grid.
+
+    One-dimensional axes give a rectilinear layout. It is curvilinear if there are only
+    two-dimensional coordinates, if the axes lie on a map projection, or if the two-dimensional ones
+    tell more.
+    """
     velocity = searches[0].component.variable
     has_named_axes = named is not None and named.x.ndim == 1
     pairs_2d = [None if has_named_axes else search.two_dimensional for search in searches]
@@ -186,7 +186,7 @@ def _follows_compass(axes: CoordinatePair) -> bool:
 def _needs_2d_coordinates(
     true: CoordinatePair, axes: Sequence[CoordinatePair], points_east: bool
 ) -> bool:
-    """Whether two-dimensional coordinates tell more than the axes beside them do."""
+    """Whether the two-dimensional coordinates tell more than the axes beside them do."""
     are_indices = not (unit_of(axes[0].x) or axes[0].is_geographic)
     if not true.is_geographic:
         return are_indices and bool(unit_of(true.x))
@@ -262,7 +262,7 @@ def _periodic_axes(
 
 
 def _period(search: CoordinateSearch, pair: CoordinatePair, k: int) -> float:
-    """The length after which axis k repeats. Some files repeat its first points at the end."""
+    """Find the length after which axis k repeats. Some files repeat its first points at the end."""
     values, component = pair.values(pair.both[k]), search.component
     dims = (*pair.x.dims, *pair.y.dims)
     array = np.moveaxis(np.nan_to_num(component.array_at(len(component.times) // 2, dims)), k, 0)
@@ -322,7 +322,7 @@ def _rectilinear(
 
 
 def _straight_axes(placed: StaggeredGrid) -> list[CoordinatePair] | None:
-    """Each component's one-dimensional axes, if a plane's x and y each vary along one dimension."""
+    """Reduce 2D coordinates to each component's axes, or return None if the grid is curved."""
     x, y = (each.transpose(*placed.centre_dims) for each in placed.centres.both)
     crooked = max(np.ptp(x.values, axis=1).max(), np.ptp(y.values, axis=0).max())
     if placed.centres.is_geographic or not crooked <= 1e-5 * np.ptp(x.values):
@@ -342,13 +342,14 @@ def _curvilinear(
     map_axes: CoordinatePair | None,
     options: ReadOptions,
 ) -> RecognisedGrid:
-    """`map_axes` are the x and y of the map projection along which the grid's lines run, if any."""
+    """Build a curvilinear layout. Its lines may run along the `map_axes` of a projection."""
     if options.periodic and (axes := _straight_axes(placed)):
         return _rectilinear(searches, axes, placed.evidence, options)
     layout = CurvilinearLayout(*placed[:5], _degree(options), may_wrap=options.periodic != ())
     wraps = bool(layout.grid.x.period)
     _require_wrapping(_periodic_axes(placed.centres, placed.dims, options), wraps)
-    orientation, other = _orient(layout, searches[0].component.variable, placed, map_axes, options)
+    u = searches[0].component.variable
+    orientation, other = orient(layout, u, any(placed.stagger), map_axes, options.components)
     counts = [placed.centres.x.sizes[dim] for dim in placed.centre_dims]
     facts = {
         "grid": "curvilinear, {} by {} points along {} and {}".format(*counts, *placed.centre_dims),
@@ -360,62 +361,4 @@ def _curvilinear(
     crs = _if_projected(crs)
     is_computed = searches[0].variable(str(placed.centres.x.name)) is None
     stored = map_axes if map_axes and is_computed else placed.centres
-    return RecognisedGrid(
-        layout, facts, stored, placed.stagger, other, None, placed.centre_dims, crs
-    )
-
-
-def _orient(
-    layout: CurvilinearLayout,
-    u: Any,
-    placed: StaggeredGrid,
-    map_axes: CoordinatePair | None,
-    options: ReadOptions,
-) -> tuple[str, OtherDirections | None]:
-    """Point the layout's components. Return the choice in words, and the one that was not made."""
-    along_grid = layout.directions
-
-    def compass(nodes: np.ndarray) -> np.ndarray:
-        if not layout.domain.radius:
-            return np.tile(np.eye(2), (len(nodes), 1, 1))
-        return compass_at(layout.points[nodes])
-
-    some = np.linspace(0, len(along_grid) - 1, min(len(along_grid), _SAMPLE)).astype(int)
-    cosines = np.sum(along_grid[some] * compass(some), axis=-1)
-    # In CF a component is positive where its coordinate increases, whichever way the index runs.
-    if map_axes:
-        signs = np.array([np.sign(each.values[1] - each.values[0]) for each in map_axes.both])
-    else:
-        signs = np.sign(np.median(cosines, axis=0))
-        is_parallel = np.quantile(np.abs(cosines), 0.01) > np.cos(np.radians(_ALIGNED))
-        if not (is_parallel and signs[0] != signs[1] and options.components is None):
-            signs = np.ones(2)
-    along_grid *= signs[:, None]
-    angle = np.degrees(np.arccos(np.clip((cosines * signs).min(), -1, 1)))
-
-    if options.components:
-        directions, reason = options.components, "as --components says"
-    elif is_angular(u):
-        directions, reason = "east-north", "because they are rates of longitude and latitude"
-    elif any(placed.stagger):  # MITgcm calls U zonal on any grid.
-        directions, reason = "grid", "because they lie on the cells' faces"
-    elif directions := coordinates.stated_directions(u):
-        reason = "as their attributes say"
-    else:
-        directions, reason = "grid", "by assumption"
-        if angle > _ALIGNED:
-            warn(
-                f"The file does not say which way '{u.name}' points, and its grid is turned by up "
-                f"to {angle:.0f} degrees. It is taken to follow the grid; if it points east, pass "
-                "--components east-north."
-            )
-    if directions == "grid" and not is_angular(u):
-        other: OtherDirections = ("east-north", compass)
-        words = f"along the grid's lines, {reason}"
-    else:
-        layout.point_east_and_north()
-        other = ("grid", along_grid.__getitem__)
-        words = f"{'east and north' if layout.domain.radius else 'along x and y'}, {reason}"
-    if angle > _ALIGNED:
-        words += f"; the grid is turned by up to {angle:.0f} degrees"
-    return words, other if angle > _ALIGNED and not is_angular(u) else None
+    return RecognisedGrid(layout, facts, stored, placed.stagger, other, placed.centre_dims, crs)

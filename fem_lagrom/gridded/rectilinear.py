@@ -1,4 +1,8 @@
-"""Grids with one-dimensional x and y, or longitude and latitude."""
+"""The layout of grids with one-dimensional axes: x and y, or longitude and latitude.
+
+Particles move in the axes' own coordinates. On a grid that comes near a pole, they move in
+Cartesian coordinates instead.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -9,7 +13,6 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.coordinates import CoordinatePair, around_the_globe, checked_region
 from fem_lagrom.gridded.layout import Seeding, numbered
-from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.structured import StructuredLayout, refined
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.axes import Axis
@@ -23,7 +26,11 @@ _POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good c
 def _sorted(
     pair: CoordinatePair, k: int, period: float, may_wrap: bool
 ) -> tuple[Axis, np.ndarray, np.ndarray]:
-    """Coordinate k as an axis; the file's entry at each node; and the node of each entry."""
+    """Sort coordinate k into an `Axis`.
+
+    It also returns the file's index for each node of the axis, and the node for each of the file's
+    indices.
+    """
     values, is_whole = pair.values(pair.both[k]), False
     if len(values) < 3 or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise InputError(f"The axis '{pair.both[k].name}' needs 3 or more distinct values.")
@@ -44,10 +51,11 @@ def _sorted(
 
 
 class RectilinearLayout(StructuredLayout):
-    """`pairs` are the two components' axes. Seeds lie on v's x and u's y: the cells' centres.
+    """A grid on which each component has its own pair of axes, in `pairs`.
 
-    On a plane, `periods` are the lengths in metres after which x and y repeat, or 0. On a sphere,
-    longitudes that go all the way round are periodic if they `may_wrap`.
+    The centres of the cells, where the seeds lie, have the x of v and the y of u. On a plane,
+    `periods` are the lengths in metres after which x and y repeat, or 0. On a sphere, longitudes
+    that go all the way round are periodic if `may_wrap` is true.
     """
 
     def __init__(
@@ -84,7 +92,7 @@ class RectilinearLayout(StructuredLayout):
             self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
 
     def _grid_with_poles(self) -> Grid:
-        """The grid that particles move on. It has the poles that a global grid just misses."""
+        """Make the grid that particles move on. It adds any pole that the grid just misses."""
         y = self.grid.y.nodes
         gaps, widths = 90 - np.array([-y[0], y[-1]]), np.diff(y)[[0, -1]]
         self._adds_pole = (gaps > 1e-3) & (gaps < 1.01 * widths) & bool(self.grid.x.period)
@@ -94,7 +102,7 @@ class RectilinearLayout(StructuredLayout):
         return Grid(self.grid.x, Axis(nodes, degree=self.grid.y.degree), is_polar=True)
 
     def _with_poles(self, values: np.ndarray, combine: Any) -> np.ndarray:
-        """A pole takes its value from the ring around it."""
+        """Add values at the added poles, by applying `combine` to the ring of nodes around each."""
         if self._particle_grid.shape == self.grid.shape:
             return values
         rings = values.reshape(*self.grid.shape, -1)
@@ -144,7 +152,7 @@ class RectilinearLayout(StructuredLayout):
         return tuple(end for end in (0, -1) if is_global and abs(y[end]) > 90 - 1e-3)
 
     def _grid_longitudes(self, x: np.ndarray) -> np.ndarray:
-        """The same meridians, counted as the grid counts them: -70 may become 290."""
+        """Shift longitudes by whole turns into the grid's range, so that -70 may become 290."""
         if not self.domain.radius or self.grid.x.period:
             return x
         return x - 360 * np.round((x - self.grid.x.nodes[[0, -1]].mean()) / 360)
@@ -157,7 +165,7 @@ class RectilinearLayout(StructuredLayout):
         return particles
 
     def _longitudes_between(self, x: np.ndarray, west: float, east: float) -> np.ndarray:
-        """An unbroken run of the longitudes x that covers the region, counted as the region is."""
+        """Select the longitudes x between west and east, and shift them into that range."""
         slack = 1e-6 * (east - west)
         counted = west - slack + (x - west + slack) % 360
         if self.grid.x.period:
@@ -186,7 +194,7 @@ class RectilinearLayout(StructuredLayout):
         if refine == 1 and region is None:
             numbers = numbers[np.ix_(*self._entries)]
         else:
-            place = place._replace(x=_like(place.x, x / scales[0]), y=_like(place.y, y / scales[1]))
+            place = place.resampled(x, y)
         poles = self.poles(y) if wraps_x else ()
         links, dims = grid_links(is_wet, (wraps_x, wraps_y), poles), (*place.x.dims, *place.y.dims)
         triangles = partial(used_triangles, is_wet, wraps_x and place.is_geographic, poles)
@@ -196,10 +204,3 @@ class RectilinearLayout(StructuredLayout):
 def _between(values: np.ndarray, low: float, high: float, scale: float) -> np.ndarray:
     slack = 1e-6 * (high - low)
     return values[(values >= (low - slack) * scale) & (values <= (high + slack) * scale)]
-
-
-def _like(coordinate: Any, values: np.ndarray) -> Any:
-    attributes = dict(coordinate.attrs)
-    if str(attributes.get("units")).startswith("rad"):
-        values = np.radians(values)
-    return import_xarray().DataArray(values, None, coordinate.dims, coordinate.name, attributes)

@@ -1,4 +1,4 @@
-"""Finding the coordinates of one velocity component, in its own file or in a separate grid file.
+"""Finds the coordinates of one component, in its own file or in a separate grid file.
 
 `recognise.py` and `topology.py` ask a `CoordinateSearch` for pairs of coordinates, best first, and
 build a layout on them.
@@ -20,19 +20,15 @@ from fem_lagrom.gridded.coordinates import (
     pairs_among,
     role_of,
     staggering_letters,
+    with_values,
 )
 from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.sources import import_xarray
-
-
-def _negated(coordinate: Any) -> Any:
-    return import_xarray().DataArray(-coordinate.values, None, coordinate.dims, coordinate.name)
 
 
 class CoordinateSearch:
-    """The coordinates that may serve a component, whose `letter` is u or v.
+    """A search for the coordinates of a component, whose `letter` is "u" or "v".
 
-    `others` are the datasets besides its own in which a grid may be kept.
+    `others` are the further datasets that may hold the grid.
     """
 
     def __init__(
@@ -76,7 +72,8 @@ class CoordinateSearch:
                         "u" not in letters,  # On a B-grid, v lies on the points of u.
                     )
                     found = self._at_first_time(number, name)
-                    # A grid of several tiles gives its first, until the user is asked to choose.
+                    # On a grid of several tiles we take the first. The user is later asked to
+                    # choose one.
                     if found.ndim > 2:
                         found = found.isel(dict.fromkeys(found.dims[:-2], 0))
                     ranked.append((rank, found))
@@ -88,7 +85,7 @@ class CoordinateSearch:
         return all(sizes.get(dim) == size for dim, size in coordinate.sizes.items())
 
     def pairs(self, ndim: int, must_fit: bool = True) -> Iterator[CoordinatePair]:
-        """The pairs of coordinates with so many dimensions each."""
+        """Yield the pairs of coordinates that have `ndim` dimensions each, best first."""
         found = [each for each in self._coordinates if not must_fit or self.fits(each)]
         return (self.with_unit(pair) for pair in pairs_among(found, ndim) if has_extent(pair))
 
@@ -103,7 +100,7 @@ class CoordinateSearch:
         return next(self.pairs(2), None)
 
     def named(self, names: Sequence[str]) -> CoordinatePair:
-        """The pair with these names, in whichever order their metadata ask for."""
+        """The pair with these names. They are exchanged if their metadata say that y came first."""
         # A dimension with no variable stands for its indices, which --length-unit can scale.
         own = self.component.variable
         x, y = found = [own[n] if self._is_bare_dimension(n) else self.variable(n) for n in names]
@@ -126,10 +123,11 @@ class CoordinateSearch:
         return name in self.component.dims and self.variable(name) is None
 
     def with_unit(self, pair: CoordinatePair) -> CoordinatePair:
-        """The pair with the unit that the user gave, or with the one that its values prove."""
+        """Give the pair the user's unit, or else the unit that its values imply."""
         unit = self._options.length_unit
         if not unit and re.fullmatch(r"degrees?[_ ]?w(est)?", units.unit_of(pair.x).lower()):
-            pair, unit = pair._replace(x=_negated(pair.x)), "degrees"
+            eastward = with_values(pair.x, -pair.x.values).assign_attrs(long_name="longitude")
+            pair, unit = pair._replace(x=eastward), "degrees"
         if not unit and pair.is_geographic and not units.unit_of(pair.y):
             unit = self._unit_by_values(pair)
         if not unit and pair.is_geographic and role_of(pair.x) != "longitude":
@@ -147,7 +145,7 @@ class CoordinateSearch:
         )
 
     def _unit_by_values(self, pair: CoordinatePair) -> str | None:
-        """The unit of a longitude and a latitude that state none, if it is not degrees."""
+        """Guess the unit of a longitude and a latitude that state none. None means degrees."""
         lon, lat = (np.asarray(each.values, dtype=float) for each in pair.both)
         highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)
         if np.nanmedian(np.abs(lat)) > 90:  # Idealised runs keep metres under these names.

@@ -1,7 +1,9 @@
-"""Opening NetCDF, Zarr and GRIB files as xarray datasets: the first step of the reader.
+"""Opens NetCDF, Zarr and GRIB files as xarray datasets. This is the first step of `reader.py`.
 
-A format is recognised by the file's first bytes and not by its name. Values are unpacked and
+A format is recognised by the file's first bytes, and not by its name. Values are unpacked and
 masked, and are read only when they are needed. Times stay as numbers, which suits every calendar.
+
+To add a format, write a test for it and a function that opens it, and add both to `FORMATS`.
 """
 
 import logging
@@ -15,10 +17,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import PathLike, existing_file, is_checkpoint, open_hdf5
+from fem_lagrom.core.files import PathLike, existing_file, open_hdf5
 
 INSTALL_EXTRA = "pip install xarray netCDF4 cf-xarray pint cftime pyproj"
 
@@ -52,25 +54,19 @@ def _first_bytes(path: PathLike) -> bytes:
         raise InputError(f"You have no permission to read '{path}'. Change its mode.") from None
 
 
-def format_of(path: PathLike) -> str:
-    """One of "NetCDF", "Zarr" and "GRIB", or empty for anything else."""
-    if Path(path).is_dir():
-        return "Zarr" if any(Path(path, mark).exists() for mark in _ZARR_MARKS) else ""
-    if not Path(path).is_file():
-        return ""
-    head = _first_bytes(path)
-    if head.startswith(b"CDF") or any(head.startswith(_HDF5, k) for k in (0, 512, 1024, 2048)):
-        return "NetCDF"
+def _is_netcdf(path: Path, head: bytes) -> bool:
+    return head.startswith(b"CDF") or any(head.startswith(_HDF5, k) for k in (0, 512, 1024, 2048))
+
+
+def _is_zarr(path: Path, head: bytes) -> bool:
     if head.startswith(b"PK") and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            return "Zarr" if set(_ZARR_MARKS) & set(archive.namelist()) else ""
-    return "GRIB" if _GRIB.search(head) else ""
+            return bool(set(_ZARR_MARKS) & set(archive.namelist()))
+    return path.is_dir() and any((path / mark).exists() for mark in _ZARR_MARKS)
 
 
-def is_gridded(path: PathLike) -> bool:
-    """Whether the file is one for this reader, and not a solver's output or a checkpoint."""
-    kind = format_of(path)
-    return bool(kind) and not (kind == "NetCDF" and is_checkpoint(path))
+def _is_grib(path: Path, head: bytes) -> bool:
+    return not head.startswith(b"PK") and bool(_GRIB.search(head))
 
 
 def source_of(dataset: Any) -> str:
@@ -87,7 +83,7 @@ def _require_packages(path: PathLike, kind: str, *packages: str) -> None:
 
 
 def _netcdf_store(path: PathLike, group: str | None = None) -> Any:
-    """xarray's handle on one group of a file. It opens the file again whenever that is needed."""
+    """Open one group of a file. xarray's store opens the file again whenever that is needed."""
     try:
         return import_xarray().backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)
     except OSError as error:
@@ -97,7 +93,7 @@ def _netcdf_store(path: PathLike, group: str | None = None) -> Any:
 
 
 def _netcdf_groups(file: Any, path: PathLike) -> dict[str, list[str]]:
-    """The groups that hold variables, each with the variables that xarray cannot represent."""
+    """List the groups that hold variables, each with those that xarray cannot represent."""
     # The NetCDF library would read zeros beyond the end of a classic file.
     if file.data_model.startswith("NETCDF3"):
         size = sum(each.size * each.dtype.itemsize for each in file.variables.values())
@@ -114,7 +110,7 @@ def _netcdf_groups(file: Any, path: PathLike) -> dict[str, list[str]]:
 
 
 def _explain_hdf5(path: PathLike, error: OSError) -> None:
-    """Raise the right error if the file is sound HDF5, or is only locked."""
+    """Raise a more helpful error if the file is valid HDF5, or is only locked."""
     try:
         open_hdf5(path).close()
     except OSError:
@@ -152,7 +148,7 @@ def _dataset_of(store: Any, dropped: list[str]) -> Any:
 
 
 def _open_netcdf(path: PathLike) -> list[Any]:
-    """One dataset for each group, with the coordinates that it inherits from those above it."""
+    """Open each group as a dataset, with the coordinates that it inherits from its parents."""
     root, groups = _netcdf_store(path), {}
     with ExitStack() as on_failure:
         on_failure.callback(root.close)
@@ -193,7 +189,7 @@ def _require_a_field(path: PathLike) -> None:
 
 
 def _open_grib(path: PathLike) -> list[Any]:
-    """One dataset for each set of messages that share their levels and their grid."""
+    """Open one dataset for each set of messages that share their levels and their grid."""
     _require_a_field(path)
     _require_packages(path, "GRIB", "cfgrib", "eccodes")
     import cfgrib
@@ -211,6 +207,18 @@ def _open_grib(path: PathLike) -> list[Any]:
     if not datasets:
         raise ValueError("it holds no field")
     return _with_distinct_names(datasets, lambda _, each: each.attrs.get("GRIB_typeOfLevel"))
+
+
+class Format(NamedTuple):
+    matches: Callable[[Path, bytes], bool]  # It takes a path and its first bytes, if it has any.
+    open: Callable[[PathLike], list[Any]]  # It returns datasets, with CF attributes for the units.
+
+
+FORMATS = {
+    "NetCDF": Format(_is_netcdf, _open_netcdf),
+    "Zarr": Format(_is_zarr, _open_zarr),
+    "GRIB": Format(_is_grib, _open_grib),
+}
 
 
 def _not_readable(path: PathLike) -> InputError:
@@ -232,14 +240,14 @@ def _not_readable(path: PathLike) -> InputError:
 
 
 def _open(path: PathLike) -> list[Any]:
-    kind = format_of(path)
-    if not kind:
+    head = _first_bytes(path) if Path(path).is_file() else b""
+    kind = next((name for name, each in FORMATS.items() if each.matches(Path(path), head)), None)
+    if kind is None:
         raise _not_readable(path)
-    opener = {"NetCDF": _open_netcdf, "Zarr": _open_zarr, "GRIB": _open_grib}[kind]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern odd variables that may never be read.
-            datasets = opener(path)
+            datasets = FORMATS[kind].open(path)
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own.
@@ -251,7 +259,7 @@ def _open(path: PathLike) -> list[Any]:
 
 @contextmanager
 def opened(source: Any) -> Iterator[list[Any]]:
-    """The datasets of a path or an xarray Dataset, or of a list of either."""
+    """Open a path or an xarray Dataset, or a list of them, as a list of datasets."""
     xarray = import_xarray()
     is_single = isinstance(source, str | os.PathLike | xarray.Dataset | xarray.DataArray)
     items = [source] if is_single or not hasattr(source, "__iter__") else list(source)

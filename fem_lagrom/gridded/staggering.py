@@ -1,8 +1,9 @@
-"""Where the two components of a structured grid lie, relative to the centres of its cells.
+"""Finds where the two components of a structured grid lie, relative to the centres of its cells.
 
-An *offset* is counted in indices: u[i] at offset -0.5 lies on the face before centre i. The
-evidence is taken in this order: the user's option, each component's own coordinates, the SGRID and
-xgcm attributes, and the sizes of the dimensions. `recognise.py` builds a layout from the result.
+An *offset* is counted in indices. For example, u[i] at the offset -0.5 lies on the face before
+centre i. The evidence is taken in this order: the user's option, each component's own coordinates,
+the SGRID and xgcm attributes, and the sizes of the dimensions. `recognise.py` builds a layout from
+the result.
 """
 
 import re
@@ -13,11 +14,16 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.gridded.coordinates import CoordinatePair, staggering_letters, stated_axis
+from fem_lagrom.core.notices import warn
+from fem_lagrom.gridded.coordinates import (
+    CoordinatePair,
+    staggering_letters,
+    stated_axis,
+    with_values,
+)
 from fem_lagrom.gridded.curvilinear import filled_points, index_offset
 from fem_lagrom.gridded.search import CoordinateSearch
-from fem_lagrom.gridded.sources import import_xarray
-from fem_lagrom.gridded.units import unit_of, warn
+from fem_lagrom.gridded.units import unit_of
 
 OFFSETS = {"before": -0.5, "none": 0.0, "after": 0.5}
 
@@ -27,7 +33,7 @@ _AXIS_NAMES = {
 }
 # SGRID pads the centres relative to the nodes, on which the faces lie.
 _PADDINGS = {"none": -0.5, "high": -0.5, "low": 0.5, "both": 0.5}
-# The faces' dimensions as ROMS names them, and as MITgcm and WRF do.
+# The offsets that the names of dimensions imply in ROMS, and in MITgcm and WRF.
 _FACE_SUFFIXES = {r"^(xi|eta)_[uv]$": 0.5, r"(_g|p1|_stag)$": -0.5}
 
 Dims = tuple[str, ...]
@@ -57,13 +63,13 @@ def _sgrid(search: CoordinateSearch) -> dict[str, Any]:
 
 
 def _sgrid_axes(search: CoordinateSearch) -> list[tuple[str, ...]]:
-    """For x and for y: the dimension of the centres, that of the nodes, and the padding."""
+    """For x and for y, give the centres' dimension, the nodes' dimension and the padding."""
     text = str(_sgrid(search).get("face_dimensions", ""))
     return re.findall(r"(\w+)\s*:\s*(\w+)\s*\(\s*padding\s*:\s*(\w+)\s*\)", text)[:2]
 
 
 def _axis_of(dim: str, search: CoordinateSearch) -> str:
-    """Whether the dimension runs along "x" or "y", or empty if nothing says so."""
+    """Return "x" or "y" if the dimension is known to run along that axis, and otherwise ""."""
     for axis, (centres, nodes, _) in zip("xy", _sgrid_axes(search), strict=False):
         if dim in (centres, nodes):
             return axis
@@ -74,7 +80,7 @@ def _axis_of(dim: str, search: CoordinateSearch) -> str:
 
 
 def _ordered(dims: Sequence[str], search: CoordinateSearch) -> Dims:
-    """Two dimensions as x and y. If nothing tells them apart, files end with y and x."""
+    """Order two dimensions as x and y. Without other evidence, the file's last one is x."""
     first, second = (_axis_of(dim, search) for dim in dims)
     is_x_first = first != second and (first == "x" or second == "y")
     return tuple(dims) if is_x_first else tuple(dims)[::-1]
@@ -92,7 +98,7 @@ def horizontal_dims(search: CoordinateSearch, pair_2d: CoordinatePair | None) ->
 
 
 def _centre_dims(pair: CoordinatePair, dims: Sequence[Dims], search: CoordinateSearch) -> Dims:
-    """The order x, y of the pair's dimensions, by those that it shares with the components."""
+    """Order the pair's dimensions as x and y, by those that it shares with the components."""
     own = tuple(map(str, pair.x.dims))
     for order in (own, own[::-1]):
         if any(order[k] == each[k] for each in dims for k in (0, 1)):
@@ -103,7 +109,7 @@ def _centre_dims(pair: CoordinatePair, dims: Sequence[Dims], search: CoordinateS
 def find_centres(
     search: CoordinateSearch, dims: Sequence[Dims], shapes: Sequence[Any]
 ) -> CoordinatePair | None:
-    """Two-dimensional coordinates with v's size along x and u's along y, as the centres have."""
+    """Find 2D coordinates that have the size of v along x and of u along y, as centres do."""
     found = []
     for pair in search.pairs(2, must_fit=False):
         own = _centre_dims(pair, dims, search)
@@ -115,7 +121,7 @@ def find_centres(
 
 
 def axis_offset(centres: Any, faces: Any, is_geographic: bool) -> float:
-    """How many indices the first of the faces lies from the first of the centres, to a half."""
+    """The offset of the first face from the first centre, to the nearest half index."""
     first, second = np.asarray(centres.values[:2], dtype=float)
     distances = np.array([float(faces.values[0]) - first, second - first])
     if is_geographic and not unit_of(centres).startswith("rad"):
@@ -143,7 +149,7 @@ def _size(search: CoordinateSearch, dim: str) -> int | None:
 def _face_offset(
     search: CoordinateSearch, dim: str, centre_dim: str, count: int
 ) -> tuple[float, str]:
-    """The offset along its own axis of a component that has no coordinates of its own."""
+    """Find the offset of a component that has no coordinates of its own, and the evidence."""
     if dim == centre_dim:
         return 0.0, "the dimensions"
     extra = search.component.variable.sizes[dim] - count
@@ -162,6 +168,45 @@ def _face_offset(
         "pass --staggering before."
     )
     return 0.5, "a guess"
+
+
+def _centres(
+    search: CoordinateSearch,
+    dims: list[Dims],
+    shapes: list[list[int]],
+    of_u: CoordinatePair | None,
+    given: CoordinatePair | None,
+) -> tuple[CoordinatePair, Dims]:
+    """Choose the coordinates of the cells' centres, and order their dimensions as x and y."""
+    centres = given
+    if centres is None and dims[0] == dims[1]:  # They are not staggered, or are as in NEMO.
+        centres = of_u
+    centres = centres or find_centres(search, dims, shapes) or of_u
+    if centres is None:
+        raise search.not_found()
+    centre_dims = _centre_dims(centres, dims, search)
+    counts = [centres.x.sizes[dim] for dim in centre_dims]
+    if np.abs(np.subtract(shapes, counts)).max() > 1:
+        raise InputError(
+            f"'{centres.x.name}' has {counts} points, but '{search.component.name}' has "
+            f"{shapes[0]}. Name the coordinates of its own grid with --coordinates."
+        )
+    return centres, centre_dims
+
+
+def _measured_offset(
+    centres: np.ndarray, points: np.ndarray, largest: float, are_centres_named: bool
+) -> np.ndarray | None:
+    """The offset of a component's points. If it is too large, only named centres are trusted."""
+    offset = index_offset(centres, points)
+    if np.abs(offset).max() <= largest:
+        return offset
+    if are_centres_named:
+        return None
+    raise InputError(
+        "The two components cover different regions. Give those of one run, or name the "
+        "coordinates of the cells' centres with --coordinates."
+    )
 
 
 def place(
@@ -185,18 +230,7 @@ def place(
             "points. Give components of one run."
         )
     is_named = centres is not None
-    if centres is None and own[0] and dims[0] == dims[1]:  # Together, or staggered as in NEMO.
-        centres = own[0]
-    centres = centres or find_centres(searches[0], dims, shapes) or own[0]
-    if centres is None:
-        raise searches[0].not_found()
-    centre_dims = _centre_dims(centres, dims, searches[0])
-    counts = [centres.x.sizes[dim] for dim in centre_dims]
-    if np.abs(np.subtract(shapes, counts)).max() > 1:
-        raise InputError(
-            f"'{centres.x.name}' has {counts} points, but '{u.name}' has {shapes[0]}. Name the "
-            "coordinates of its own grid with --coordinates."
-        )
+    centres, centre_dims = _centres(searches[0], dims, shapes, own[0], centres)
     if staggering:
         offsets = list(OFFSETS[staggering] * np.eye(2))
         return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, "--staggering")
@@ -208,31 +242,25 @@ def place(
     for k, pair in enumerate(own):
         offset = np.zeros(2) if pair is centres else None
         if offset is None and pair and pair.is_geographic == centres.is_geographic:
-            offset = index_offset(points, filled_points(pair, dims[k]))  # type: ignore[arg-type]
-            if not np.abs(offset).max() <= (0.5 if dims[0] == dims[1] else 1.0):
-                if not is_named:
-                    raise InputError(
-                        "The two components cover different regions. Give those of one run, or "
-                        "name the coordinates of the cells' centres with --coordinates."
-                    )
-                offset = None
+            assert points is not None
+            largest = 0.5 if dims[0] == dims[1] else 1.0
+            offset = _measured_offset(points, filled_points(pair, dims[k]), largest, is_named)
         if offset is None and axes and dims[k][k] != centre_dims[k]:
             faces, middles = axes[k].both[k], axes[1 - k].both[k]
             along = axis_offset(middles, faces, axes[0].is_geographic)
             offset = along * np.eye(2)[k] if abs(along) == 0.5 else None
         if offset is None:
-            along, evidence = _face_offset(searches[k], dims[k][k], centre_dims[k], counts[k])
+            count = centres.x.sizes[centre_dims[k]]
+            along, evidence = _face_offset(searches[k], dims[k][k], centre_dims[k], count)
             offset = along * np.eye(2)[k]
         offsets.append(offset)
     return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, evidence)
 
 
 def shifted_axis(axis: Any, offset: float, dim: str, size: int, is_geographic: bool) -> Any:
-    """A one-dimensional coordinate along `dim`, at so many indices from the given one."""
+    """Make a coordinate of this `size` along `dim`, which lies `offset` indices from the axis."""
     values = np.asarray(axis.values, dtype=float)
     if is_geographic and not unit_of(axis).startswith("rad"):
         values = np.unwrap(values, period=360)
     line = scipy.interpolate.make_interp_spline(np.arange(len(values)), values, k=1)
-    return import_xarray().DataArray(
-        line(np.arange(size) + offset), None, dim, axis.name, axis.attrs
-    )
+    return with_values(axis, line(np.arange(size) + offset), dim)

@@ -1,34 +1,35 @@
-"""The stored frames of one file's velocity over a span of time, with their land and their gaps.
+"""Reads the frames that a span of time needs, and finds their land and their gaps.
 
-This is the last step of reading. `lagrangian.sums` blends these frames for the particles.
+This is the last step of reading. `lagrangian.sums` interpolates these frames for the particles.
 """
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, TransportWarning
-from fem_lagrom.core.times import interpolation_weights
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
+from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.particles.swarm import BEACHED
 
-_CACHE_BYTES = 2**26  # For each kind of frame, though never fewer than one instant needs.
-_FASTEST = 1000.0  # m/s, on the Earth.
+_CACHE_BYTES = 2**26  # The size of each cache. It always holds the frames that one instant needs.
+_FASTEST = 1000.0  # On the Earth, a speed above this many m/s is refused.
 
 
 class StoredFrames:
-    """It reads the frames that the `span` needs once, to find land, gaps and absurd speeds.
+    """The frames of one velocity that the `span` needs, in metres per unit of the clock.
 
-    After that it holds only a few at a time. Velocities are in metres per unit of the clock.
+    They are all read once, to find land, gaps and impossible speeds. After that, only a few are
+    held at a time.
 
     Attributes:
-        frames: The numbers of the file's frames that the span needs and that have data.
+        frames: The indices of the file's frames that the span needs and that have data.
         is_land: Which nodes are missing in all of those frames.
-        crossing_rate: The cells that all but the fastest particles cross in a unit of time.
+        crossing_rate: The cells crossed in a unit of time, at all but the fastest 0.1% of nodes.
         energies: For each of the frames, the mean square of the nodes' crossing rates.
     """
 
@@ -48,26 +49,22 @@ class StoredFrames:
         self.frames: list[int] = self._needed_frames(span).tolist()
         self.energies = np.array([self._energies[k] for k in self.frames])
         if not self.energies.any():
-            warnings.warn(
+            warn(
                 f"'{components[0].name}' and '{components[1].name}' are zero everywhere at these "
-                "times, so nothing moves. Check --velocity, --select and --start.",
-                TransportWarning,
-                stacklevel=2,
+                "times, so nothing moves. Check --velocity, --select and --start."
             )
         self.is_land = layout.land(self._is_missing, self._is_still)  # type: ignore[arg-type]
         self.lasting_hazards = (BEACHED * self.is_land).astype(np.uint8)
         self._always_missing = sum(map(np.count_nonzero, self._is_missing))
 
     def _read(self, k: int) -> list[np.ndarray]:
-        pairs = zip(self._components, self.layout.dims, strict=True)
-        return [component.array_at(k, dims) * self._clock.seconds for component, dims in pairs]
+        return [array * self._clock.seconds for array in self.layout.read(self._components, k)]
 
     def _needed_frames(self, span: np.ndarray) -> np.ndarray:
-        """The frames to use. One with no data at all is bridged by its neighbours."""
+        """Find the frames to use. One that has no data is skipped, and its neighbours are used."""
         kept, empty = np.arange(len(self._times)), []
         while len(kept):
-            first, last = (interpolation_weights(self._times[kept], time)[0] for time in span)
-            needed = kept[first.start : last.stop]
+            needed = kept[interpolation_matrix(self._times[kept], span)[0]]
             unseen = [k for k in needed.tolist() if k not in self._missing_counts]
             if not unseen:
                 break
@@ -82,11 +79,7 @@ class StoredFrames:
                 f"The velocity is missing everywhere at {dates}, with no frame beyond to bridge "
                 "the gap. Move the start, shorten the horizon, or select another level."
             )
-        warnings.warn(
-            f"The velocity is missing everywhere at {dates}. It is interpolated across the gap.",
-            TransportWarning,
-            stacklevel=2,
-        )
+        warn(f"The velocity is missing everywhere at {dates}. It is interpolated across the gap.")
         return needed
 
     def _examine(self, k: int) -> bool:
@@ -121,8 +114,7 @@ class StoredFrames:
 
     def velocity(self, k: int) -> np.ndarray:
         """The Cartesian velocity (nodes, axes) of frame k."""
-        nodal = self.layout.to_nodes(self._arrays(k))
-        return np.einsum("nc,nca->na", nodal, self.layout.directions)
+        return self.layout.cartesian_velocity(self._arrays(k))
 
     def has_gaps(self, k: int) -> bool:
         """Whether frame k lacks values that other frames have."""

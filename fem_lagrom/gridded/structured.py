@@ -1,4 +1,8 @@
-"""What rectilinear and curvilinear grids share: two axes, and components that may be staggered."""
+"""The code that rectilinear and curvilinear layouts share.
+
+Both have two axes, on which the components may be staggered. Frames are tensor-product splines on a
+`particles.Grid`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -10,14 +14,14 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
-from fem_lagrom.gridded.layout import BYTES_A_SEED, GridLayout, dual_basis
+from fem_lagrom.gridded.layout import BYTES_PER_SEED, GridLayout, dual_basis
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid import Grid, grid_links
 from fem_lagrom.particles.swarm import Particles
 
 
 def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
-    """The nodes of all the axes, over the extent of the centres."""
+    """Merge the nodes of all the axes, within the extent of the centres."""
     nodes = np.concatenate([axis.nodes for axis in (centres, *axes)])
     low, high, near = centres.ends[0], centres.ends[-1], 1e-2 * np.diff(centres.ends).min()
     if centres.period:
@@ -27,18 +31,17 @@ def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
 
 
 def refined(axis: Axis, refine: int) -> np.ndarray:
-    """The nodes, with each interval cut into so many parts."""
-    require_memory(BYTES_A_SEED * len(axis.ends) * refine, "The seeds", "Lower --refine.")
+    """The nodes of an axis, with each interval divided into `refine` parts."""
+    require_memory(BYTES_PER_SEED * len(axis.ends) * refine, "The seeds", "Lower --refine.")
     places = np.arange((len(axis.ends) - 1) * refine + (not axis.period)) / refine
     return np.interp(places, np.arange(len(axis.ends)), axis.ends)
 
 
 class StructuredLayout(GridLayout):
-    """The nodes are those of both components' `axes` together.
+    """A grid whose nodes are the union of the nodes of both components' `axes`.
 
-    A spline on them is the same as each component's own, so staggered data lose nothing.
-    `file_indices` gives, for each component and axis, the file's entry at each of that axis's
-    nodes.
+    A spline on these nodes equals each component's own spline, so staggered data lose no accuracy.
+    For each component and axis, `file_indices` gives the index in the file of each node.
     """
 
     def __init__(
@@ -68,7 +71,7 @@ class StructuredLayout(GridLayout):
         """The derivatives of position along the two axes: (nodes, 2, axes)."""
 
     def _on_grid_nodes(self, arrays: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
-        """Interpolate each plane to the grid's nodes, by splines of this degree."""
+        """Interpolate each array to the grid's nodes, by splines of this degree."""
         spread = []
         for array, axes, file_indices in zip(arrays, self._axes, self._file_indices, strict=True):
             array = array.take(file_indices[0], axis=0).take(file_indices[1], axis=1)
@@ -81,7 +84,7 @@ class StructuredLayout(GridLayout):
         return spread
 
     def array_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
-        """For each component, the fractional indices (2, n) in its plane of these nodes."""
+        """For each component, the fractional indices (2, n) of these nodes in its array."""
         numbers, places = np.divmod(nodes, len(self.grid.y)), (self.grid.x.nodes, self.grid.y.nodes)
         return [
             np.array(
@@ -97,7 +100,8 @@ class StructuredLayout(GridLayout):
         is_missing = np.isnan(values[..., 0] + values[..., 1])
         if self.grid.x.degree == 1 or is_missing.all():
             values[is_missing] = 0.0
-        elif is_missing.any():  # A jump to zero would make a cubic spline ring far out to sea.
+        # Land takes the nearest value in water. A jump to zero would make a cubic spline oscillate.
+        elif is_missing.any():
             if not np.array_equal(is_missing, self._filling[0]):
                 nearest = ndimage.distance_transform_edt(is_missing, None, False, True)
                 self._filling = is_missing, tuple(nearest[:, is_missing])
@@ -152,7 +156,7 @@ class StructuredLayout(GridLayout):
         self.grid.advect(frames, step, particles, hazards)
 
     def poles(self, y: np.ndarray) -> tuple[int, ...]:
-        """Which ends of these values of y are single points."""
+        """Which ends of this list of y, as the indices 0 and -1, lie on a pole."""
         return ()
 
     def links(self, is_used: np.ndarray) -> csr_array:
@@ -168,13 +172,13 @@ class StructuredLayout(GridLayout):
     def seeds_in_water(
         self, x: np.ndarray, y: np.ndarray, is_land: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Which points of the grid x by y are in water, and their coordinates (n, 2)."""
+        """Find which points of the grid x by y are in water, and their coordinates (n, 2)."""
         if min(len(x), len(y)) < 3:
             raise InputError(
                 "The region holds fewer than 3 by 3 seeds. Check that it is west, east, south, "
                 "north and lies on the grid; then widen it, or raise --refine."
             )
-        require_memory(BYTES_A_SEED * len(x) * len(y), "The seeds", "Lower --refine.")
+        require_memory(BYTES_PER_SEED * len(x) * len(y), "The seeds", "Lower --refine.")
         weight = is_land.reshape(self.grid.shape).astype(float)
         for axis, points in ((self.grid.x, x), (self.grid.y, y)):
             weight = Axis(axis.nodes, axis.period).resample(weight, points).T

@@ -1,7 +1,7 @@
-"""The times of a velocity's frames: found in each file, and joined into one increasing series.
+"""Finds the times of the frames in each file, and joins them into one increasing series.
 
-`Component` calls `own_times` for each file, or `given_times` if the user supplies them, and then
-`join`. A *run* is a stretch of one file in which the times increase; a restart begins a new run.
+`Component` calls `own_times` for each file, or `given_times` if the user gives them, and then
+`join`. A *run* is a stretch of one file in which the times increase. A restart begins a new run.
 """
 
 import re
@@ -30,7 +30,7 @@ class FileTimes(NamedTuple):
     values: np.ndarray
     clock: Clock
     dim: str | None  # None if the file holds one frame and has no such dimension.
-    name: str | None  # Of the variable; None if the file says nothing of time.
+    name: str | None  # The name of the time variable, or None if the file has none.
     rounding: float = 0.0  # The error of the stored values, in the clock's unit.
 
 
@@ -51,7 +51,7 @@ def _is_decoded(variable: Any) -> bool:
 
 
 def _evidence_of_time(variable: Any) -> tuple[bool, ...]:
-    """Evidence that the variable is the time, with the strongest first. It is empty if none."""
+    """Rank a variable as the time, with the strongest evidence first. It is empty if none."""
     name, attributes = str(variable.name).lower(), variable.attrs
     is_number = variable.dtype.kind in "fiu" or _is_decoded(variable)
     if not is_number and not _text_dates(variable):
@@ -87,7 +87,7 @@ def _from_dates(dates: Sequence[Any], unit: str | None, calendar: str) -> tuple[
 
 
 def _as_numbers(time: Any, unit: str | None) -> tuple[np.ndarray, Clock]:
-    """The values of a time variable of any type. The user's `unit` overrides its own."""
+    """Convert a time variable of any type to numbers. The user's `unit` overrides its own."""
     if _is_decoded(time):
         with warnings.catch_warnings(action="ignore"):
             time = import_xarray().conventions.encode_cf_variable(time.variable.to_base_variable())
@@ -108,7 +108,7 @@ def _as_numbers(time: Any, unit: str | None) -> tuple[np.ndarray, Clock]:
 
 
 def _exact_copies(dataset: Any, dim: str, clock: Clock) -> list[np.ndarray]:
-    """The times as the file's other variables give them: as text, or as days and milliseconds."""
+    """Find exact copies of the times in other variables: as text, or as days and milliseconds."""
     along = [dataset[name] for name, each in dataset.variables.items() if each.dims == (dim,)]
     counts = [each for each in along if each.dtype.kind in "iu" and " since " in unit_of(each)]
     copies = []
@@ -161,7 +161,7 @@ def own_times(dataset: Any, velocity: Any, axis: str | None, unit: str | None) -
 
 
 def _frames_of(dataset: Any, velocity: Any, axis: str | None) -> tuple[str | None, Any]:
-    """The dimension along which the frames lie, and the time variable; either may be None."""
+    """Find the dimension of the frames, and the time variable. Either may be None."""
     time = _time_variable(dataset, velocity) if axis is None else dataset.get(axis)
     if axis is not None and time is None:
         raise unknown("time axis", axis, velocity.dims)
@@ -173,7 +173,7 @@ def _frames_of(dataset: Any, velocity: Any, axis: str | None) -> tuple[str | Non
 def given_times(
     datasets: Sequence[Any], name: str, given: Sequence[Any], axis: str | None, unit: str | None
 ) -> list[FileTimes]:
-    """Share the user's times out among the datasets, in their order. One value is the step."""
+    """Divide the user's times among the datasets, in their order. A single value is the step."""
     dims, variables = zip(*(_frames_of(d, d[name], axis) for d in datasets), strict=True)
     counts = [d.sizes[dim] if dim else 1 for d, dim in zip(datasets, dims, strict=True)]
     texts = [str(value).strip() for value in given]
@@ -203,7 +203,7 @@ def given_times(
 
 
 def forecast_cycles(dataset: Any, velocity: Any) -> list[Any]:
-    """One dataset for each forecast, if the time depends on both the forecast and its lead."""
+    """Split a dataset into its forecasts, if the time depends on the forecast and its lead."""
     for name, time in dataset.variables.items():
         is_table = time.ndim == 2 and set(time.dims) <= set(velocity.dims)
         if is_table and (time.dtype.kind == "M" or " since " in unit_of(time)):
@@ -213,9 +213,11 @@ def forecast_cycles(dataset: Any, velocity: Any) -> list[Any]:
 
 
 class FrameAddress(NamedTuple):
+    """The time of a frame, and where it is stored."""
+
     time: float
     part: int  # The number of the file.
-    entry: int  # The place on that file's time axis.
+    entry: int  # The index on that file's time axis.
 
 
 class Overlap(NamedTuple):
@@ -243,19 +245,24 @@ def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[FrameAddr
     return runs
 
 
-def join(
-    times: Sequence[np.ndarray], rounding: float, keep: str
-) -> tuple[list[FrameAddress], list[Overlap]]:
-    """The frames of all the files in increasing time, and the places where runs overlap.
-
-    Where two runs share a time, the one that starts "first" or "last" is kept, as `keep` says, for
-    the whole of their overlap. So the order of the files matters only if runs start together.
-    """
+def _time_tolerance(times: Sequence[np.ndarray], rounding: float) -> float:
+    """The difference within which two times are the same. It is well below any step."""
     steps = np.concatenate([np.abs(np.diff(each)) for each in times])
     shortest = np.min(steps[steps > 0], initial=np.inf)
     span = np.ptp(np.nan_to_num(np.concatenate(times)).clip(-1e18, 1e18))
     tolerance = 2 * rounding + (1e-3 * shortest if np.isfinite(shortest) else 1e-9 * span)
-    tolerance = min(tolerance, shortest / 4)
+    return min(tolerance, shortest / 4)
+
+
+def join(
+    times: Sequence[np.ndarray], rounding: float, keep: str
+) -> tuple[list[FrameAddress], list[Overlap]]:
+    """Merge the frames of all the files in increasing time, and list where runs overlap.
+
+    Where two runs share a time, `keep` says whether the one that starts "first" or "last" is used,
+    for the whole of their overlap. So the order of the files matters only if runs start together.
+    """
+    tolerance = _time_tolerance(times, rounding)
 
     runs = [run for part, each in enumerate(times) for run in _runs(each, part, tolerance)]
     runs.sort(key=lambda run: np.round(run[0].time / tolerance) if tolerance else run[0].time)
@@ -264,6 +271,7 @@ def join(
     ranked = sorted((frame, rank) for rank, run in enumerate(runs) for frame in run)
     breaks = np.flatnonzero(np.diff([frame.time for frame, _ in ranked]) > tolerance) + 1
 
+    # At each time, the run of the lowest rank is used.
     chosen, overlaps, stronger = [], {}, defaultdict(set)
     for low, high in zip([0, *breaks], [*breaks, len(ranked)], strict=True):
         (used, winner), *others = sorted(ranked[low:high], key=lambda pair: pair[1])
@@ -272,6 +280,7 @@ def join(
             together = abs(runs[winner][0].time - runs[loser][0].time) <= tolerance
             overlaps[winner, loser] = Overlap(used, dropped, together and used.part != dropped.part)
             stronger[loser].add(winner)
+    # A run also loses its frames that lie between those of a preferred run.
     frames = [
         frame
         for frame, rank in chosen
@@ -281,9 +290,9 @@ def join(
 
 
 def missing_frames(times: np.ndarray) -> np.ndarray:
-    """Each k for which the step from times[k] is much longer than the steps on either side.
+    """Find each k for which the step from times[k] is much longer than those on both sides.
 
-    A forecast whose output thins out from hourly to three-hourly has no such step.
+    A forecast whose output changes from hourly to three-hourly has no such step.
     """
     steps = np.diff(times)
     suspects = np.flatnonzero(steps > _GAP * steps.min(initial=np.inf))

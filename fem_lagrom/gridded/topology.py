@@ -1,8 +1,8 @@
-"""Finding the nodes and cells of an unstructured mesh.
+"""Finds the nodes and the cells of an unstructured mesh. As in UGRID, a cell is called a *face*.
 
-The cells come from the first of these that the files have: a UGRID topology; any table of node
-numbers whose rows tile a surface; the CF bounds of the cells' centres; or else a Delaunay
-triangulation of the velocity's points. `recognise.py` builds a layout on the result.
+The faces come from the first of these that the files have: a UGRID topology, any table of node
+numbers whose rows tile a surface, or the CF bounds of the cells' centres. If they have none, the
+velocity's points are triangulated. `recognise.py` builds a layout on the result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,15 +13,15 @@ import scipy
 from scipy.sparse import coo_array
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.gridded.coordinates import CoordinatePair
+from fem_lagrom.core.notices import warn
+from fem_lagrom.gridded.coordinates import CoordinatePair, with_values
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.search import CoordinateSearch
-from fem_lagrom.gridded.sources import import_xarray
-from fem_lagrom.gridded.units import warn
 from fem_lagrom.particles.domain import point_tree
 
 _MOST_CORNERS = 16
-_LONGEST_SIDE = 3.0  # Of a Delaunay triangle, relative to the spacing of the points at its ends.
+# A Delaunay triangle is dropped if a side is this many times the spacing of the points at its ends.
+_LONGEST_SIDE = 3.0
 
 
 class PolygonMesh(NamedTuple):
@@ -33,11 +33,6 @@ class PolygonMesh(NamedTuple):
     @property
     def on_nodes(self) -> bool:
         return self.dim in self.nodes.x.dims
-
-    @property
-    def triangles(self) -> np.ndarray:
-        fans = [self.faces[:, [0, k - 1, k]] for k in range(2, self.faces.shape[1])]
-        return np.concatenate([fan[(fan >= 0).all(axis=1)] for fan in fans])
 
 
 def _topology(search: CoordinateSearch) -> dict[str, Any]:
@@ -108,7 +103,7 @@ def _side_lengths(faces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _numbered(entries: np.ndarray, first: int, count: int) -> np.ndarray | None:
-    """The faces, if the entries can be the numbers of `count` nodes, counted from `first`."""
+    """Renumber the entries from 0, or return None if they cannot be `count` nodes from `first`."""
     faces = entries - first
     if faces[:, :3].max() >= count or (faces >= 0).sum() < 3:
         return None
@@ -121,11 +116,16 @@ def _numbered(entries: np.ndarray, first: int, count: int) -> np.ndarray | None:
 
 
 def _faces(table: Any, face_dim: str, nodes: CoordinatePair) -> np.ndarray | None:
-    """The table's faces on these nodes. If it does not say, it counts from 0 or 1 as fits best."""
+    """Read a table as faces on these nodes, or return None if it does not fit them.
+
+    If the table does not say whether it counts from 0 or 1, we take the choice that gives shorter
+    sides.
+    """
     values = np.nan_to_num(table.transpose(face_dim, ...).values, nan=-1)
     entries, count = values.clip(-1, 2**40).astype(np.int64), nodes.x.size
     firsts = [int(table.attrs["start_index"])] if "start_index" in table.attrs else [0, 1]
-    if entries[:, :3].min() == 0 and entries.max() == count - 1:  # Whatever start_index says.
+    # This overrides a wrong start_index.
+    if entries[:, :3].min() == 0 and entries.max() == count - 1:
         firsts = [0]
     options = [f for first in firsts if (f := _numbered(entries, first, count)) is not None]
     if len(options) < 2:
@@ -137,7 +137,7 @@ def _faces(table: Any, face_dim: str, nodes: CoordinatePair) -> np.ndarray | Non
 def _velocity_dim(
     search: CoordinateSearch, nodes: CoordinatePair, face_dim: str, face_count: int
 ) -> str | None:
-    """The velocity's dimension along the faces or the nodes: by its name, or else by its size."""
+    """Find the velocity's dimension along the faces or the nodes, by its name or its size."""
     sizes = {dim: search.component.variable.sizes[dim] for dim in search.component.dims}
     wanted = {face_dim: face_count, nodes.x.dims[0]: nodes.x.size}
     by_name = [dim for dim, size in wanted.items() if sizes.get(dim) == size]
@@ -145,9 +145,36 @@ def _velocity_dim(
     return next(iter(by_name + by_size[::-1]), None)
 
 
+def _mesh_of_table(
+    search: CoordinateSearch, name: str, pairs: Sequence[CoordinatePair], is_declared: bool
+) -> tuple[PolygonMesh, bool] | None:
+    """Read the table of this name as a mesh on one of the `pairs`, or return None.
+
+    It also returns whether the file or the user has marked the table as a mesh's faces.
+    """
+    table = next(d[name] for d in search.datasets if name in d.variables)
+    table = table.isel({search.component.time_dim: 0}, missing_dims="ignore")
+    dims = [dim for dim in table.dims if dim == _topology(search).get("face_dimension")]
+    dims += sorted(table.dims, key=lambda dim: (table.sizes[dim] in (3, 4), -table.sizes[dim]))
+    face_dim, face_count = dims[0], table.sizes[dims[0]]
+    is_marked = is_declared or table.attrs.get("cf_role") == "face_node_connectivity"
+    # The nodes are the smallest set of points that the table's numbers can refer to.
+    for nodes in sorted(pairs, key=lambda pair: pair.x.size):
+        dim = _velocity_dim(search, nodes, face_dim, face_count)
+        if dim is None or nodes.x.dims[0] in table.dims or table.size < 3 * face_count:
+            continue
+        faces = _faces(table, face_dim, nodes)
+        if faces is not None and (is_marked or len(faces) == 1 or _is_tiling(faces)):
+            if dim != face_dim and search.component.variable.sizes[dim] == nodes.x.size:
+                nodes = _along(nodes, dim)
+            return PolygonMesh(nodes, faces, dim, f"listed in '{name}'"), is_marked
+    return None
+
+
 def _from_tables(
     search: CoordinateSearch, named: CoordinatePair | None, options: ReadOptions
 ) -> PolygonMesh | None:
+    """Read the declared table of faces, or else the best of all the tables that form a mesh."""
     about = _topology(search)
     declared = options.connectivity or about.get("face_node_connectivity")
     if options.connectivity and getattr(search.variable(options.connectivity), "ndim", 0) != 2:
@@ -161,28 +188,8 @@ def _from_tables(
     else:
         pairs = [pair for pair in search.pairs(1, must_fit=False) if pair.x.dims == pair.y.dims]
 
-    found = []
-    for name in [str(declared)] if is_declared else dict.fromkeys(_tables(search)):
-        table = next(d[name] for d in search.datasets if name in d.variables)
-        table = table.isel({search.component.time_dim: 0}, missing_dims="ignore")
-        rows = [dim for dim in table.dims if dim == about.get("face_dimension")]
-        rows += sorted(table.dims, key=lambda dim: (table.sizes[dim] in (3, 4), -table.sizes[dim]))
-        is_marked = is_declared or table.attrs.get("cf_role") == "face_node_connectivity"
-        # The nodes are the smallest set of points that the table's numbers can refer to.
-        for nodes in sorted(pairs, key=lambda pair: pair.x.size):
-            dim = _velocity_dim(search, nodes, rows[0], table.sizes[rows[0]])
-            if (
-                dim is None
-                or nodes.x.dims[0] in table.dims
-                or table.size < 3 * table.sizes[rows[0]]
-            ):
-                continue
-            faces = _faces(table, rows[0], nodes)
-            if faces is not None and (is_marked or len(faces) == 1 or _is_tiling(faces)):
-                if dim != rows[0] and search.component.variable.sizes[dim] == nodes.x.size:
-                    nodes = _along(nodes, dim)
-                found.append((not is_marked, PolygonMesh(nodes, faces, dim, f"listed in '{name}'")))
-                break
+    names = [str(declared)] if is_declared else list(dict.fromkeys(_tables(search)))
+    found = [each for name in names if (each := _mesh_of_table(search, name, pairs, is_declared))]
     if is_declared and not found:
         raise InputError(
             f"'{search.component.name}' lies neither on the nodes nor on the faces that "
@@ -191,37 +198,27 @@ def _from_tables(
             "with --coordinates."
         )
     # Triangles with the velocity on their nodes need no fitting, so MPAS's dual mesh comes first.
-    found.sort(key=lambda pair: (pair[0], pair[1].faces.shape[1], not pair[1].on_nodes))
-    return found[0][1] if found else None
+    found.sort(key=lambda pair: (not pair[1], pair[0].faces.shape[1], not pair[0].on_nodes))
+    return found[0][0] if found else None
 
 
 def _along(pair: CoordinatePair, dim: str) -> CoordinatePair:
     """The same coordinates, along a dimension of this name."""
     if pair.x.dims == (dim,):
         return pair
-    new = import_xarray().DataArray
-    x, y = (new(each.values, None, dim, each.name, each.attrs) for each in pair.both)
+    x, y = (with_values(each, each.values, dim) for each in pair.both)
     return pair._replace(x=x, y=y)
 
 
 def _from_bounds(search: CoordinateSearch, centres: CoordinatePair) -> PolygonMesh | None:
-    """The cells whose corners are the CF bounds of their centres, as in ICON and CMIP files."""
+    """Make faces whose corners are the CF bounds of their centres, as in ICON and CMIP files."""
     names = [each.attrs.get("bounds", each.encoding.get("bounds")) for each in centres.both]
     bounds = [search.variable(str(name)) for name in names]
     if any(each is None or each.ndim != 2 for each in bounds):
         return None
-    dim, new = str(centres.x.dims[0]), import_xarray().DataArray
+    dim = str(centres.x.dims[0])
     corners = [each.transpose(dim, ...).values for each in bounds]
-    x, y = (
-        new(
-            values.ravel(),
-            None,
-            "node",
-            own.name,
-            {k: v for k, v in own.attrs.items() if k != "bounds"},
-        )
-        for values, own in zip(corners, centres.both, strict=True)
-    )
+    x, y = (with_values(centres.both[k], corners[k].ravel(), "node") for k in (0, 1))
     points = centres._replace(x=x, y=y).points(["node"])
     is_corner = np.isfinite(points).all(axis=1)
     loose = np.where(is_corner, np.arange(len(points)), -1).reshape(corners[0].shape)
@@ -255,7 +252,7 @@ def _has_hanging_nodes(faces: np.ndarray, points: np.ndarray, near: float) -> bo
 
 
 def _triangulated(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMesh:
-    """Delaunay triangles between scattered points, without those that span land or a bay."""
+    """Join scattered points by Delaunay triangles. Long ones span land, so they are dropped."""
     points = nodes.points(nodes.x.dims)
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
     kept = known[np.unique(points[known], axis=0, return_index=True)[1]]
@@ -310,7 +307,7 @@ def _without_seam(mesh: PolygonMesh) -> PolygonMesh:
 def find_mesh(
     searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
 ) -> PolygonMesh:
-    """The mesh on which both components lie. `named` are the coordinates that the user gave."""
+    """Find the mesh of both components. `named` holds the coordinates that the user gave."""
     search, other = searches[0], searches[1].component
     mesh = _from_tables(search, named, options)
     if mesh is None:

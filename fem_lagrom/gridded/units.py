@@ -1,4 +1,4 @@
-"""The units of lengths, times and speeds, as sizes in SI units.
+"""Converts the units of lengths, times and speeds to SI units.
 
 The reader converts everything to metres and seconds before the particles see it. Pint reads the
 units, with cf-xarray's registry for the spellings of CF and UDUNITS. Pixels and frames, in which
@@ -6,11 +6,11 @@ particle image velocimetry (PIV) is measured, count as one metre and one second.
 """
 
 import re
-import warnings
 from functools import cache
 from typing import Any
 
-from fem_lagrom.core.checks import InputError, TransportWarning
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 
 _NO_UNIT = (
     "", "1", "-", "none", "unknown", "nondimensional", "non-dimensional", "dimensionless",
@@ -38,11 +38,6 @@ COMMON_UNITS = {
     "rad": {"rad|radians?": 1.0, "deg|degrees?": 0.017453292519943295},
 }
 _RATE = re.compile(r"([a-z]+)(?: ?/ ?([a-z]+)|[ .]([a-z]+) ?(?:\^|\*\*)?-1)")
-
-
-def warn(message: str) -> None:
-    """Tell the user of a guess or a doubt about the files."""
-    warnings.warn(message, TransportWarning, stacklevel=3)
 
 
 def unit_of(variable: Any) -> str:
@@ -120,7 +115,7 @@ def is_angular(variable: Any) -> bool:
 
 
 def speed_unit(velocity: Any) -> str:
-    """The velocity's unit, with the spellings that are common but wrong put right."""
+    """The velocity's unit, with common wrong spellings corrected."""
     unit = re.sub("[{}]", "", unit_of(velocity)) or "m/s"  # MPAS writes m s^{-1}.
     if re.fullmatch(_PIXEL, unit.lower()):  # PIV gives the displacement between two frames.
         return f"{unit}/frame"

@@ -1,4 +1,8 @@
-"""Meshes of triangles and other polygons, as FVCOM and the UGRID conventions write them."""
+"""The layout of meshes of triangles and other polygons, as in FVCOM and the UGRID conventions.
+
+`topology.py` finds the mesh. Here its polygons are cut into triangles, in which the velocity is
+linear. Particles move through those in Cartesian coordinates.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -9,12 +13,22 @@ from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.gridded.coast import MeshBoundary
-from fem_lagrom.gridded.coordinates import CoordinatePair, checked_region
-from fem_lagrom.gridded.layout import BYTES_A_SEED, GridLayout, Seeding, numbered
-from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.coordinates import (
+    CoordinatePair,
+    checked_region,
+    near_meridian,
+    with_values,
+)
+from fem_lagrom.gridded.layout import (
+    BYTES_PER_SEED,
+    GridLayout,
+    Seeding,
+    compass_directions,
+    numbered,
+)
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
-from fem_lagrom.particles.domain import compass_at, from_degrees
+from fem_lagrom.particles.domain import from_degrees
 from fem_lagrom.particles.grid import grid_links, triangle_links, used_triangles
 from fem_lagrom.particles.recovery import nodal_fit
 from fem_lagrom.particles.shapes import Shape
@@ -24,9 +38,10 @@ _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]
 
 
 class UnstructuredLayout(GridLayout):
-    """Nodes at these coordinates, and `faces` (faces, most corners), padded with -1.
+    """A mesh with nodes at these `coordinates`, and `faces` that are padded with -1.
 
-    The velocity lies along `dim`, on the nodes or the faces. It is linear in each triangle.
+    The velocity lies along `dim`, on the nodes or on the faces. Values on faces are fitted to the
+    nodes by linear least squares.
     """
 
     open_nodes: np.ndarray | None = None
@@ -36,16 +51,14 @@ class UnstructuredLayout(GridLayout):
         self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, [[dim], [dim]]
         self.points = coordinates.points(coordinates.x.dims)
         fans = np.concatenate([faces[:, [0, k - 1, k]] for k in range(2, faces.shape[1])])
-        self._triangles = fans[(fans >= 0).all(axis=1) & (fans != np.roll(fans, 1, 1)).all(axis=1)]
-        corners = self.points[self._triangles]
+        self.triangles = fans[(fans >= 0).all(axis=1) & (fans != np.roll(fans, 1, 1)).all(axis=1)]
+        corners = self.points[self.triangles]
         self._cells = CellMesh(
-            _TRIANGLE, corners, side_keys(_TRIANGLE, self._triangles), self.domain
+            _TRIANGLE, corners, side_keys(_TRIANGLE, self.triangles), self.domain
         )
-        self.directions = np.tile(np.eye(2), (len(self.points), 1, 1))
-        if self.domain.radius:
-            self.directions = compass_at(self.points)
+        self.directions = compass_directions(self.points, self.domain)
         self._cell_of_node = np.full(len(self.points), -1)
-        self._cell_of_node[self._triangles] = np.arange(len(corners))[:, None]
+        self._cell_of_node[self.triangles] = np.arange(len(corners))[:, None]
         self._fit = self._incidence = None
         if dim not in coordinates.x.dims:
             owners, places = np.nonzero(faces >= 0)
@@ -66,7 +79,7 @@ class UnstructuredLayout(GridLayout):
         # Models write zeros below the sea floor. Zeros on single nodes are just a no-slip wall.
         if self._incidence is not None:
             return is_land | (self._incidence @ ~is_zero == 0)
-        moving = self._triangles[~is_zero[self._triangles].all(axis=1)]
+        moving = self.triangles[~is_zero[self.triangles].all(axis=1)]
         return is_land | (np.bincount(moving.ravel(), minlength=len(is_land)) == 0)
 
     def nodes_affected_by(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
@@ -80,13 +93,13 @@ class UnstructuredLayout(GridLayout):
         return np.linalg.norm(rates, axis=1) / self._cells.sizes[self._cell_of_node]
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        return _TRIANGLE.coefficients(values[self._triangles])
+        return _TRIANGLE.coefficients(values[self.triangles])
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
         return self._cells.evaluate(frame, 1, particles)
 
     def hazards(self, bits: np.ndarray) -> np.ndarray:
-        return np.bitwise_or.reduce(bits[self._triangles], axis=1).astype(np.uint8)
+        return np.bitwise_or.reduce(bits[self.triangles], axis=1).astype(np.uint8)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
         is_crossed = self._cells.open_walls(frames, 1)
@@ -104,14 +117,14 @@ class UnstructuredLayout(GridLayout):
 
     @cached_property
     def _boundary(self) -> MeshBoundary:
-        return MeshBoundary(self._cells, self._triangles, self.points)
+        return MeshBoundary(self._cells, self.triangles, self.points)
 
     def _touches_open_sea(self, frames: np.ndarray) -> np.ndarray:
         """Which triangles have a corner on the open boundary."""
         nodes = self.open_nodes
         if nodes is None:
             nodes = self._boundary.open_nodes(frames[len(frames) // 2])
-        return np.isin(self._triangles, nodes).max(axis=1)
+        return np.isin(self.triangles, nodes).max(axis=1)
 
     def locate(self, points: np.ndarray) -> Particles:
         return Particles.at(points, self._cells.find(points))
@@ -123,32 +136,30 @@ class UnstructuredLayout(GridLayout):
         return triangle_links(self._used_triangles(is_used), int(is_used.sum()))
 
     def _used_triangles(self, is_used: np.ndarray) -> np.ndarray:
-        return numbered(is_used)[self._triangles[is_used[self._triangles].all(axis=1)]]
+        return numbered(is_used)[self.triangles[is_used[self.triangles].all(axis=1)]]
 
     def areas(self) -> np.ndarray:
-        sides = np.diff(self.points[self._triangles], axis=1)
+        sides = np.diff(self.points[self.triangles], axis=1)
         areas = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2))) / 2
-        return np.bincount(self._triangles.ravel(), np.repeat(areas / 3, 3), len(self.points))
+        return np.bincount(self.triangles.ravel(), np.repeat(areas / 3, 3), len(self.points))
 
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
         if refine > 1 or region is not None:
-            return self._regular_seeding(is_land, refine, region)
+            return self._regular_seeding(is_land, self._seed_axes(refine, region))
         particles = Particles.at(self.points[~is_land], self._cell_of_node[~is_land])
         about = {"cf_role": "face_node_connectivity", "start_index": 0}
-        triangles = {"triangles": (("triangle", "corner"), self._triangles.astype(np.int32), about)}
+        triangles = {"triangles": (("triangle", "corner"), self.triangles.astype(np.int32), about)}
         links, place = self.links(~is_land), self.coordinates
         wet = partial(self._used_triangles, ~is_land)
         return Seeding(particles, links, numbered(~is_land), place.x.dims, place, triangles, wet)
 
-    def _regular_seeding(
-        self, is_land: np.ndarray, refine: int, region: Sequence[float] | None
-    ) -> Seeding:
-        """A regular grid of seeds, `refine` of them to the usual cell's edge."""
+    def _seed_axes(self, refine: int, region: Sequence[float] | None) -> CoordinatePair:
+        """Make even axes over the region or the mesh, with `refine` seeds along a usual edge."""
         own = self.coordinates
-        x, y = own.x.values, own.y.values
+        x, y = (own.values(c) if own.is_geographic else c.values for c in own.both)
+        x, y = x[self._cell_of_node >= 0], y[self._cell_of_node >= 0]
         if own.is_geographic:
-            x, y = own.values(own.x), own.values(own.y)
-            x = x[0] + (x - x[0] + 180) % 360 - 180
+            x = near_meridian(x, x[0])
         bounds = (x.min(), x.max(), y.min(), y.max()) if region is None else region
         west, east, south, north = checked_region(bounds, own.is_geographic)
         if own.is_geographic:
@@ -158,32 +169,24 @@ class UnstructuredLayout(GridLayout):
             units = [metres(own.x), metres(own.y)]
         spacing = np.sqrt(3) * np.median(self._cells.sizes) / refine
         sizes = np.array([east - west, north - south]) * units / spacing + 3
-        require_memory(
-            BYTES_A_SEED * sizes.prod(), "The seeds", "Lower --refine, or narrow --region."
-        )
-        x, y = np.linspace(west, east, int(sizes[0])), np.linspace(south, north, int(sizes[1]))
-        points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+        advice = "Lower --refine, or narrow --region."
+        require_memory(BYTES_PER_SEED * sizes.prod(), "The seeds", advice)
+        x = with_values(own.x, np.linspace(west, east, int(sizes[0])), str(own.x.name))
+        y = with_values(own.y, np.linspace(south, north, int(sizes[1])), str(own.y.name))
         if own.is_geographic:
+            x.attrs, y.attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
+        return CoordinatePair(x, y, own.is_geographic)
+
+    def _regular_seeding(self, is_land: np.ndarray, axes: CoordinatePair) -> Seeding:
+        """Place seeds on those points of a regular grid that lie in a triangle of water."""
+        x, y = np.meshgrid(axes.values(axes.x), axes.values(axes.y), indexing="ij")
+        points = np.column_stack([x.ravel(), y.ravel()])
+        if axes.is_geographic:
             points = from_degrees(points[:, 0], points[:, 1], self.domain.radius)
-        else:
-            points = points * units
         cells = self._cells.find(points)
-        is_wet = (cells >= 0) & ~is_land[self._triangles].any(axis=1)[cells]
+        is_wet = (cells >= 0) & ~is_land[self.triangles].any(axis=1)[cells]
         if not is_wet.any():
             raise InputError("The region misses the mesh. Give west, east, south, north.")
-        particles, is_wet = Particles.at(points[is_wet], cells[is_wet]), is_wet.reshape(len(x), -1)
-        names = str(own.x.name), str(own.y.name)
-        spelt = ("degrees_east", "degrees_north") if own.is_geographic else None
-        axes = [
-            import_xarray().DataArray(
-                values,
-                None,
-                names[k],
-                names[k],
-                {"units": spelt[k]} if spelt else own.both[k].attrs,
-            )
-            for k, values in enumerate((x, y))
-        ]
-        place = CoordinatePair(axes[0], axes[1], own.is_geographic)
-        wet = partial(used_triangles, is_wet)
-        return Seeding(particles, grid_links(is_wet), numbered(is_wet), names, place, {}, wet)
+        particles, is_wet = Particles.at(points[is_wet], cells[is_wet]), is_wet.reshape(x.shape)
+        dims, triangles = (*axes.x.dims, *axes.y.dims), partial(used_triangles, is_wet)
+        return Seeding(particles, grid_links(is_wet), numbered(is_wet), dims, axes, {}, triangles)

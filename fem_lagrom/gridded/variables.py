@@ -1,7 +1,8 @@
-"""Choosing the two velocity components among the variables of the opened files.
+"""Chooses the two components of the velocity among the variables of the opened files.
 
-Every pair that could be a velocity is listed: by its usual names, by CF standard names, or by two
-names that differ as u does from v. The best is taken, and the user is told of its rivals.
+It lists every pair that could be a velocity: by its usual names, by CF standard names, or by two
+names that differ as u does from v. `reader.py` takes the best pair, and the user is told of the
+others.
 """
 
 import re
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, require_memory, unknown
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded import units
 from fem_lagrom.gridded.options import ReadOptions
 
@@ -42,7 +44,7 @@ class VelocityChoice(NamedTuple):
 
 
 def is_named(dim: str, key: str) -> bool:
-    """NEMO has depthu and depthv, and either answers to depth or to the other's name."""
+    """Whether `key` names the dimension. NEMO's depthu also answers to depth and to depthv."""
     return dim == key or (dim[:-1] in (key, key[:-1]) and dim[-1] in "uvt" and len(dim) > 2)
 
 
@@ -66,7 +68,7 @@ def _may_be_velocity(name: str, variable: Any) -> bool:
 
 
 def _counterparts(text: str) -> Iterator[str]:
-    """What the text becomes if one u turns into v, one x into y, and so on; or if all do."""
+    """Yield the names that the second component could have, with u as v, x as y, and so on."""
     for first, second in _COUNTERPARTS.items():
         for match in re.finditer(first, text):
             yield text[: match.start()] + second + text[match.end() :]
@@ -100,7 +102,7 @@ def _candidates(variables: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def _rank(name: str, variable: Any) -> int:
-    """Currents come before winds, and both before a part of the motion such as the Stokes drift."""
+    """Rank currents before winds, and both before a part of the motion such as the Stokes drift."""
     words = _words(name, variable)
     return 2 if re.search(_PARTIAL, words) else 1 if re.search(_WIND, words) else 0
 
@@ -179,7 +181,7 @@ def _no_velocity(variables: Mapping[str, Any]) -> InputError:
 
 
 def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityChoice:
-    """The pair that `options.velocity` names, or else the likeliest one."""
+    """Choose the pair that `options.velocity` names, or else the likeliest one."""
     given = [str(name) for name in options.velocity or ()]
     datasets = [_split_vectors(dataset, given) for dataset in datasets]
     variables = _variables(datasets)
@@ -206,7 +208,7 @@ def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityCh
         listed = " or ".join(",".join(pair) for pair in alternatives[:4]) + " ..." * (
             len(alternatives) > 4
         )
-        units.warn(
+        warn(
             f"The files hold more than one velocity. '{best[0]}' and '{best[1]}' are used, and not "
             f"{listed}. Choose with --velocity, as in --velocity {','.join(best)}."
         )

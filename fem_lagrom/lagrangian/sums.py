@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.reader import GriddedVelocity
 from fem_lagrom.gridded.stored_frames import StoredFrames
-from fem_lagrom.gridded.units import warn
 from fem_lagrom.lagrangian.file_flow import CACHE_BYTES, Blend
 from fem_lagrom.particles.swarm import BEACHED, GAP
 

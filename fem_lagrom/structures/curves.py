@@ -1,4 +1,4 @@
-"""Curves on a map: what `ridges` and `vortex_boundaries` return, to be drawn and saved."""
+"""Curves on a map. `finding` returns them, and they are drawn or saved as GeoJSON or VTK."""
 
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +26,7 @@ _EMPTY = {
 
 
 def _cut(line: np.ndarray, widths: np.ndarray) -> list[np.ndarray]:
-    """The pieces between the places where a line jumps across a map of these widths."""
+    """Cut a line wherever it jumps from one side of a map of these `widths` to the other."""
     jumps = np.flatnonzero((np.abs(np.diff(line, axis=0)) > widths / 2).any(axis=1))
     return [piece for piece in np.split(line, jumps + 1) if len(piece) > 1]
 
@@ -34,13 +34,14 @@ def _cut(line: np.ndarray, widths: np.ndarray) -> list[np.ndarray]:
 class Curves:
     """A list of lines, each an array (points, 2) in the coordinates of the field's map.
 
-    Those are longitude and latitude on a sphere. A closed line ends with its first point.
+    On a sphere, the coordinates are longitude and latitude. A closed line ends with its first
+    point.
 
     Args:
         lines: The arrays.
-        kind: What they are, such as "ridge".
-        periods: The map's, along x and y; infinite where it has none.
-        is_geographic: Whether the map is of a sphere.
+        kind: What the lines are, such as "ridge".
+        periods: The periods of the map along x and y. They are infinite if it does not repeat.
+        is_geographic: Whether the map shows a sphere.
 
     Attributes:
         is_coherent: For each vortex boundary, whether the flow keeps it together. It is None
@@ -76,13 +77,14 @@ class Curves:
         return [piece for line in self for piece in _cut(line, self._periods)]
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw them on `axes`, over what is there, in a Matplotlib `style`; return the artist.
+        """Draw the lines over what is already on `axes`, and return the Matplotlib artist.
 
-        A boundary that is not coherent is dashed.
+        `style` takes the keywords of Matplotlib's `plot`. A boundary that is not coherent is
+        dashed.
         """
         axes, gap = axes_or_new(axes), np.full((1, 2), np.nan)
         solid, dashed = [gap], [gap]
-        for line, is_coherent in _marked(self):
+        for line, is_coherent in _with_coherence(self):
             for piece in _cut(line, self._periods):
                 (dashed if is_coherent is False else solid).extend([piece, gap])
         style = normalize_kwargs(style, Line2D)
@@ -94,11 +96,11 @@ class Curves:
         return axes.plot(*np.concatenate(solid).T, **style)[0]
 
     def save(self, path: PathLike) -> None:
-        """Write them to a `path` that ends in .geojson, or in .vtu or .vtk for ParaView."""
+        """Write the lines to a `path` that ends in .geojson, or in .vtu or .vtk for ParaView."""
         save_curves([self], [None], path)
 
     def geometries(self) -> Iterator[dict[str, Any]]:
-        """Each line as a GeoJSON geometry. A vortex's boundary is a polygon.
+        """Yield each line as a GeoJSON geometry. The boundary of a vortex is a polygon.
 
         On a sphere or a map projection it is in degrees, and is cut at the antimeridian.
         """
@@ -113,8 +115,8 @@ class Curves:
                 yield geojson.area(line) if is_whole else geojson.lines(pieces)
 
 
-def _marked(curves: Curves) -> Iterator[tuple[np.ndarray, bool | None]]:
-    """Each line with its `is_coherent`. A user may have changed the list of lines."""
+def _with_coherence(curves: Curves) -> Iterator[tuple[np.ndarray, bool | None]]:
+    """Pair each line with its `is_coherent`, or with None if the user has changed the list."""
     is_known = len(curves.is_coherent) == len(curves)
     return zip(curves, curves.is_coherent if is_known else [None] * len(curves), strict=True)
 
@@ -124,15 +126,17 @@ def on_other_map(
     place: Callable[[np.ndarray], np.ndarray],
     periods: Sequence[float] = (np.inf, np.inf),
 ) -> Curves:
-    """The curves' pieces, each moved by `place` to a map with these periods."""
-    pieces = [(p, mark) for line, mark in _marked(curves) for p in _cut(line, curves._periods)]
+    """Cut the curves at their seam, and move them by `place` to a map with these periods."""
+    pieces = [
+        (p, mark) for line, mark in _with_coherence(curves) for p in _cut(line, curves._periods)
+    ]
     moved = Curves([place(piece) for piece, _ in pieces], curves.kind, periods)
     moved.is_coherent = [mark for _, mark in pieces]
     return moved
 
 
 def save_curves(series: Sequence[Curves], starts: Sequence[str | None], path: PathLike) -> None:
-    """The curves of several windows in one file. `starts` name the windows."""
+    """Save the curves of several windows in one file. `starts` are the labels of the windows."""
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(f"Curves are saved as {', '.join(SUFFIXES)}, unlike '{path}'.")
@@ -150,17 +154,19 @@ def save_curves(series: Sequence[Curves], starts: Sequence[str | None], path: Pa
 
 
 def _features(curves: Curves, start: str | None) -> Iterator[dict[str, Any]]:
-    for geometry, (_, is_coherent) in zip(curves.geometries(), _marked(curves), strict=True):
+    for geometry, (_, is_coherent) in zip(
+        curves.geometries(), _with_coherence(curves), strict=True
+    ):
         properties: dict[str, Any] = {"kind": curves.kind, "start": start}
         properties |= {} if is_coherent is None else {"coherent": is_coherent}
         yield {"type": "Feature", "geometry": geometry, "properties": properties}
 
 
 def _vtk_lines(series: Sequence[Curves]) -> meshio.Mesh | None:
-    """Segments that are labelled with their window, their curve, and 0 if it is not coherent."""
+    """Make a mesh of segments, labelled with their window, their curve and its coherence."""
     points, segments, labels, count = [], [], [], 0
     for window, curves in enumerate(series):
-        for number, (piece, mark) in enumerate(_marked(on_other_map(curves, np.asarray))):
+        for number, (piece, mark) in enumerate(_with_coherence(on_other_map(curves, np.asarray))):
             numbers = count + np.arange(len(piece))
             points.append(piece)
             segments.append(np.column_stack([numbers[:-1], numbers[1:]]))

@@ -4,14 +4,13 @@ The result is first turned into values on a `Surface`. `particles` traces the cu
 are then placed on the field's own map.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core import checks
-from fem_lagrom.core.checks import TransportWarning
+from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded.maps import ResultMap
 from fem_lagrom.particles.curves import find_ridges, is_near
 from fem_lagrom.particles.surface import Surface
@@ -21,25 +20,28 @@ from fem_lagrom.structures.geojson import Projection
 
 
 def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -> Curves:
-    """The ridges of an FTLE field in two dimensions, longest first.
+    """Find the ridges of an FTLE field in two dimensions, longest first.
 
-    Forward in time they mark the lines that repel particles, and backward those that attract.
+    Ridges of the forward FTLE mark the lines that repel particles, and those of the backward FTLE
+    mark the lines that attract them.
 
     Args:
         field: A scalar Function, or the Dataset from `FTLE.compute` or `gridded_ftle`.
-        threshold: The least value on a ridge. By default a fifth of the field lies above it.
+        threshold: The lowest value on a ridge. By default, a fifth of the field lies above it.
         escaped: For a Function, a field that is 1 where no curve may enter. By default it is the
             diagnostic's own `escaped`.
     """
     least = None if threshold is None else checks.finite("threshold", threshold)
-    surface, values, chart, _, projection = _traceable(field, escaped)
+    surface, values, chart, _, projection = _on_surface(field, escaped)
     curves = on_map(find_ridges(surface, values, least), "ridge", surface, chart)
     curves._projection = projection
     return curves
 
 
 def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> Any:
-    """A Function: the share of the fields in which a ridge passes within one seed spacing.
+    """Return a Function with the fraction of the fields that have a ridge near each seed.
+
+    A ridge is near if it passes within one spacing of the seeds.
 
     Args:
         fields: FTLE Functions of one space, from the members of an ensemble.
@@ -55,7 +57,7 @@ def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> 
 
 
 def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = None) -> Curves:
-    """The outermost nearly convex contour around each peak of an LAVD field that stays together.
+    """Find the outermost coherent and nearly convex contour around each peak of an LAVD field.
 
     Over the horizon, the convex hull of a coherent boundary grows by at most 40%, in length and in
     area. A vortex with no such boundary is left out, unless it is stronger than all the others.
@@ -63,12 +65,12 @@ def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = No
 
     Args:
         field: The result of `LAVD.compute`, or of `gridded_ftle(..., diagnostic="lavd")`. Any other
-            scalar Function will do too, but its contours cannot be tested for coherence.
-        deficiency: The area between a boundary and its convex hull may be this share of its own.
+            scalar Function is accepted, but its contours cannot be tested for coherence.
+        deficiency: The area between a boundary and its convex hull may be this fraction of its own.
         escaped: As for `ridges`.
     """
     deficiency = checks.positive("deficiency", deficiency)
-    surface, values, chart, ends, projection = _traceable(field, escaped)
+    surface, values, chart, ends, projection = _on_surface(field, escaped)
     vortices = find_vortices(surface, values, deficiency, ends)
     curves = on_map([each.line for each in vortices], "vortex", surface, chart)
     curves._projection = projection
@@ -76,25 +78,23 @@ def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = No
         curves.is_coherent = [each.is_coherent for each in vortices]
     if torn := [line for line, each in zip(curves, vortices, strict=True) if not each.is_coherent]:
         places = ", ".join("({:.4g}, {:.4g})".format(*np.median(line, axis=0)) for line in torn[:5])
-        warnings.warn(
+        warn(
             f"The flow tears apart {len(torn)} of the strongest vortices within the horizon, near "
             f"{places}. Their outlines are dashed, and marked as not coherent. Try a shorter "
-            "horizon.",
-            TransportWarning,
-            stacklevel=2,
+            "horizon."
         )
     return curves
 
 
-class _Traceable(NamedTuple):
+class _SurfaceField(NamedTuple):
     surface: Surface
     values: np.ndarray  # NaN where they cannot be trusted.
-    chart: Any  # It puts the surface's points on a map.
+    chart: Any  # Its method `place` puts the surface's points on a map.
     ends: np.ndarray | None  # Where the particle from each point ends.
     projection: Projection | None
 
 
-def _traceable(field: Any, escaped: Any) -> _Traceable:
+def _on_surface(field: Any, escaped: Any) -> _SurfaceField:
     if hasattr(field, "function_space"):
         from fem_lagrom.transport.surfaces import MeshMap  # It loads Firedrake.
 
@@ -104,7 +104,7 @@ def _traceable(field: Any, escaped: Any) -> _Traceable:
         if escaped is not None:
             values[mesh_map.values(escaped) > 1e-9] = np.nan
         ends = None if ends is None else mesh_map.gathered(ends)
-        return _Traceable(mesh_map.surface, values, mesh_map, ends, None)
+        return _SurfaceField(mesh_map.surface, values, mesh_map, ends, None)
     chart = ResultMap(field)
     trusted = field[field.attrs.get("diagnostic", "ftle")].where(field["escaped"] == 0)
     columns = [chart.values_of(field[f"end_{a}"]).ravel() for a in "xyz" if f"end_{a}" in field]
@@ -112,12 +112,12 @@ def _traceable(field: Any, escaped: Any) -> _Traceable:
     if field.attrs.get("crs_wkt") and not chart.domain.radius:
         projection = Projection(field.attrs["crs_wkt"], 1 / chart.place(np.ones((1, 2)))[0])
     ends = np.column_stack(columns) if columns else None
-    return _Traceable(chart.surface(), chart.values_of(trusted).ravel(), chart, ends, projection)
+    return _SurfaceField(chart.surface(), chart.values_of(trusted).ravel(), chart, ends, projection)
 
 
 def on_map(lines: list[np.ndarray], kind: str, surface: Surface, chart: Any) -> Curves:
-    """Lines on a surface, as curves on the map that `chart` describes."""
+    """Convert lines on a surface to curves on the map that `chart` describes."""
     domain = surface.domain
-    if kind == "vortex":  # Round-off must not open them.
+    if kind == "vortex":  # Round-off must not leave a gap in a closed line.
         lines = [np.concatenate([line[:-1], line[:1]]) for line in lines]
     return Curves(list(map(chart.place, lines)), kind, domain.periods[:2], bool(domain.radius))

@@ -1,7 +1,7 @@
-"""GeoJSON geometries for `Curves`, by the rules of RFC 7946.
+"""Makes the GeoJSON geometries in which `Curves` are saved, by the rules of RFC 7946.
 
-Positions are longitude and latitude (section 4), outer rings run anticlockwise (3.1.6), and what
-crosses the antimeridian is cut there (3.1.9).
+Positions are longitude and latitude (section 4), outer rings run anticlockwise (3.1.6), and a
+geometry that crosses the antimeridian is cut there (3.1.9).
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ class Projection(NamedTuple):
     """The map projection of a field's x and y."""
 
     wkt: str
-    metres: np.ndarray  # In a unit of x and of y.
+    metres: np.ndarray  # The metres in one unit of x and of y.
 
     def degrees(self, points: np.ndarray) -> np.ndarray:
         """The WGS 84 longitudes and latitudes of points (n, 2)."""
@@ -49,30 +49,33 @@ def _polygons(polygons: list[Any]) -> Geometry:
 
 
 def _unwrapped(line: np.ndarray) -> np.ndarray:
-    """The line with longitudes that run on past the antimeridian, without a jump."""
+    """Shift the line's longitudes, so that they continue past the antimeridian without a jump."""
     turns = np.cumsum(np.rint(np.diff(line[:, 0], prepend=line[0, 0]) / 360))
     return np.column_stack([line[:, 0] - 360 * turns, line[:, 1]])
 
 
 def line_on_globe(line: np.ndarray) -> Geometry:
-    """Each part ends exactly on the antimeridian. Shapely would also cut a line at its loops."""
+    """Cut a line into parts that end exactly on the antimeridian.
+
+    We do not use Shapely for this, because it would also cut the line wherever it crosses itself.
+    """
     line = _unwrapped(np.asarray(line, float))
-    sheets = np.floor((line[:, 0] + 180) / 360)  # Which copy of the map each point is on.
-    crossings = np.flatnonzero(np.diff(sheets))
+    copies = np.floor((line[:, 0] + 180) / 360)  # Which copy of the map each point is on.
+    crossings = np.flatnonzero(np.diff(copies))
     parts = np.split(line, crossings + 1)
     for number, k in enumerate(crossings):
-        meridian = 360 * max(sheets[k], sheets[k + 1]) - 180
+        meridian = 360 * max(copies[k], copies[k + 1]) - 180
         share = (meridian - line[k, 0]) / (line[k + 1, 0] - line[k, 0])
         crossing = [meridian, line[k, 1] + share * (line[k + 1, 1] - line[k, 1])]
         parts[number] = np.vstack([parts[number], crossing])
         parts[number + 1] = np.vstack([crossing, parts[number + 1]])
-    own_sheets = sheets[np.concatenate([[0], crossings + 1])]
-    moved = [part - [360 * sheet, 0] for part, sheet in zip(parts, own_sheets, strict=True)]
+    own_copies = copies[np.concatenate([[0], crossings + 1])]
+    moved = [part - [360 * copy, 0] for part, copy in zip(parts, own_copies, strict=True)]
     return lines([part for part in moved if np.ptp(part, axis=0).any()])
 
 
 def area_on_globe(ring: np.ndarray) -> Geometry:
-    """The area within a closed line, which may hold a pole."""
+    """Make the polygons within a closed line, which may surround a pole."""
     ring = _unwrapped(ring)
     if abs(ring[-1, 0] - ring[0, 0]) > 180:
         pole = np.copysign(90, ring[:, 1].mean())
@@ -80,6 +83,6 @@ def area_on_globe(ring: np.ndarray) -> Geometry:
     whole = shapely.make_valid(shapely.Polygon(ring))
     west, east = np.floor((np.array([ring[:, 0].min(), ring[:, 0].max()]) + 180) / 360).astype(int)
     world = shapely.box(-180, -90, 180, 90)
-    parts = [translate(whole, -360.0 * sheet) & world for sheet in range(west, east + 1)]
+    parts = [translate(whole, -360.0 * copy) & world for copy in range(west, east + 1)]
     joined = shapely.union_all(parts, grid_size=1e-9)  # The two ends of a polar cap meet again.
     return _polygons([part for part in shapely.get_parts(joined) if part.area > 0])

@@ -23,6 +23,7 @@ from planted import (
 from scipy.spatial import Delaunay
 
 import fem_lagrom as fl
+from fem_lagrom.cli.canvas import canvas_of
 
 N = 16
 POINTS = Patch(30).points(N, N).reshape(-1, 3)
@@ -152,8 +153,14 @@ def test_dry_nodes_are_missing(name, when_dry):
 @pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
 def test_a_node_with_no_place_is_left_out():
     data = unmarked()
-    result = fl.gridded_ftle(data.assign(lon=data.lon.where(data.node > 0)), 1.0, diagnostic="ile")
+    data = data.assign(lon=data.lon.where(data.node > 0))
+    result = fl.gridded_ftle(data, 1.0, diagnostic="ile")
     assert np.flatnonzero(result.ile.isnull()).tolist() == [0]
+    canvas = canvas_of(result)
+    assert np.isfinite([canvas.x, canvas.y]).all() and np.isfinite(canvas.aspect)
+    assert all(np.isfinite(line).all() for line in fl.ridges(result))
+    refined = fl.gridded_ftle(data, 1.0, diagnostic="ile", refine=2)
+    assert np.nanmedian(refined.ile) == pytest.approx(np.nanmedian(result.ile), rel=0.2)
 
 
 def test_a_table_by_name():

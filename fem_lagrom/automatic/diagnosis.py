@@ -11,27 +11,27 @@ import numpy as np
 
 from fem_lagrom.automatic.errors import Score, trajectory_at
 from fem_lagrom.automatic.progress import percent
-from fem_lagrom.automatic.runs import FullRuns, Run
+from fem_lagrom.automatic.runs import FullRun, FullRuns
 from fem_lagrom.automatic.search import Fit
 from fem_lagrom.bases.fields import FieldBases
 from fem_lagrom.bases.products import L2Product
 from fem_lagrom.core.checks import DivergenceError, InputError
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import as_function, summed
+from fem_lagrom.fem.algebra import squared_norms
+from fem_lagrom.fem.arrays import as_function
 from fem_lagrom.full.snapshots import Snapshots
 
-_DISTURBANCE = 1e-4  # The relative size of the change that tests a flow's sensitivity.
+_PERTURBATION = 1e-4  # The relative size of the change that tests a flow's sensitivity.
 _CHAOTIC = 100.0  # The growth of that change from which a flow counts as chaotic.
-_TRAVELLING = 0.01  # With the ranks below, a solution that stays in place has a smaller error.
-_RANK_OF_A_RUN, _RANK_OF_ALL = 10, 30
+# A front is taken to move if so many POD modes leave a larger error than this.
+_RANK_OF_A_RUN, _RANK_OF_ALL, _TRAVELLING = 10, 30, 0.01
 
 
 class Failure(NamedTuple):
     """A `fit` to the `training` runs, whose `scores` on the `checks` missed the `tolerance`."""
 
     fit: Fit
-    training: list[Run]
-    checks: list[Run]
+    training: list[FullRun]
+    checks: list[FullRun]
     scores: list[Score]
     tolerance: float
     max_rank: int
@@ -45,8 +45,11 @@ class Diagnosis(NamedTuple):
 
 
 def lacks_snapshots(fit: Fit, scores: list[Score], tolerance: float, max_rank: int) -> bool:
-    """Whether the checks hold shapes that training did not show, and the basis has room."""
-    return len(fit.basis) < max_rank and max(score.missed for score in scores) > tolerance / 10
+    """Whether the basis cannot represent the check runs, and has room for more modes."""
+    return (
+        len(fit.basis) < max_rank
+        and max(score.projection_error for score in scores) > tolerance / 10
+    )
 
 
 def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
@@ -59,7 +62,7 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
     except InputError:
         return Diagnosis(
             "projection",
-            "the projected equations depend on the parameters too roughly to be interpolated over "
+            "the projected equations vary too quickly with the parameters to be interpolated over "
             "these ranges. Narrow the ranges, or write the parameters as factors of whole terms.",
         )
     if (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:
@@ -70,23 +73,23 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
             "short forecasts, with a study (run_study) and a closure such as Stochastic or "
             "Regression.",
         )
-    gap = 0.0
+    difference = 0.0
     if not hardest.values:  # The checks were run with smaller steps.
-        gap = _stepping_error(fit, training[0], checks[-1].snapshots)
+        difference = _stepping_error(fit, training[0], checks[-1].snapshots)
     elif full_runs.left:
-        gap = _stepping_error(fit, hardest, full_runs.finer(hardest))
-    if gap > max(tolerance / 2, min(max(score.error for score in scores), 1.0) / 5):
+        difference = _stepping_error(fit, hardest, full_runs.finer(hardest))
+    if difference > max(tolerance / 2, min(max(score.error for score in scores), 1.0) / 5):
         return Diagnosis(
             "time stepping",
-            f"the full model itself changes by {percent(gap)} when it takes smaller steps. Pass a "
-            "FullOrderModel with a smaller tolerance or step in place of the equation.",
+            f"the full model itself changes by {percent(difference)} when it takes smaller steps. "
+            "Pass a FullOrderModel with a smaller tolerance or step in place of the equation.",
         )
-    missed = max(score.missed for score in scores + fit.scores)
-    can_learn = fit.error <= tolerance or lacks_snapshots(fit, scores, tolerance, max_rank)
-    if can_learn and fit.model.rank < max_rank:
+    missed = max(score.projection_error for score in scores + fit.scores)
+    training_can_help = fit.error <= tolerance or lacks_snapshots(fit, scores, tolerance, max_rank)
+    if training_can_help and fit.model.rank < max_rank:
         return Diagnosis("budget", _budget_advice(fit, hardest, training, full_runs.budget))
     modes = f"all {len(fit.basis)} modes still miss {percent(missed)} of the solution"
-    if missed > tolerance / 100 and _travels(hardest, training):
+    if missed > tolerance / 100 and _has_moving_front(hardest, training):
         return Diagnosis(
             "moving front",
             f"a sharp front or wave travels, in time or with a parameter, so each mode helps only "
@@ -97,16 +100,16 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
         return Diagnosis("rank", f"{modes}, but more would help quickly. Raise max_rank.")
     return Diagnosis(
         "projection",
-        f"the modes hold the solution to {percent(missed)}, but no projection of the equation onto "
-        f"them follows its training runs better than to {percent(fit.error)}. If the equation "
+        f"the modes can represent the solution to within {percent(missed)}, but the best Galerkin "
+        f"model has an error of {percent(fit.error)} on its training runs. If the equation "
         "conserves or dissipates an energy, define energy(fields) so that the projection can keep "
         "it. Otherwise raise the tolerance, or try a closure.",
     )
 
 
-def _budget_advice(fit: Fit, hardest: Run, training: list[Run], budget: int) -> str:
+def _budget_advice(fit: Fit, hardest: FullRun, training: list[FullRun], budget: int) -> str:
     reason = ""
-    if _travels(hardest, training):
+    if _has_moving_front(hardest, training):
         reason = " That takes many runs here, because a front or wave moves through the domain."
     remedy = "narrow the ranges" if hardest.values else "give more times"
     return (
@@ -115,8 +118,8 @@ def _budget_advice(fit: Fit, hardest: Run, training: list[Run], budget: int) -> 
     )
 
 
-def _travels(run: Run, training: list[Run]) -> bool:
-    """Whether one `run`, or all the `training`, needs as many modes as a travelling feature."""
+def _has_moving_front(run: FullRun, training: list[FullRun]) -> bool:
+    """Whether the POD of one `run`, or of all runs, converges as slowly as for a moving front."""
     for runs, rank in (([run], _RANK_OF_A_RUN), (training, _RANK_OF_ALL)):
         basis = FieldBases([each.snapshots for each in runs]).fit("joint", L2Product(), rank)
         if basis.training_error(basis.coefficients) > _TRAVELLING:
@@ -126,37 +129,38 @@ def _travels(run: Run, training: list[Run]) -> bool:
 
 def _norms(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """The L2 norms of states (count, owned entries), with each field divided by its scale."""
-    span = fit.basis.span
-    return np.sqrt(summed(span.space.comm, np.sum(rows * apply(span.mass, rows), axis=1)))
+    return np.sqrt(squared_norms(fit.basis.span.mass, rows))
 
 
-def _growth(fit: Fit, run: Run, full_runs: FullRuns, tolerance: float) -> float:
-    """The factor by which a small change of the first state grows, relative to the state's size.
+def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> float:
+    """The factor by which a small perturbation of the first state grows, relative to the state.
 
-    The change is a mixture of the run's own increments, so it meets the linear constraints.
+    The perturbation is a random combination of the run's own increments, so it meets the equation's
+    linear constraints.
     """
     states, times = run.snapshots.states.values, run.snapshots.times
     change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)
     size = _norms(fit, states).max()
-    change *= _DISTURBANCE * size / (_norms(fit, change[None])[0] or 1.0)
+    change *= _PERTURBATION * size / (_norms(fit, change[None])[0] or 1.0)
     if full_runs.left:
         try:
-            twin = full_runs.twin(run, as_function(run.snapshots.space, states[0] + change))
+            initial = as_function(run.snapshots.space, states[0] + change)
+            perturbed = full_runs.perturbed(run, initial)
         except DivergenceError:  # The change left the states for which the equation makes sense.
             return 0.0
-        gaps = _norms(fit, twin.states.values - states)
+        differences = _norms(fit, perturbed.states.values - states)
     elif fit.error <= tolerance:  # The model follows this run, so it can stand in for the full one.
         ours = trajectory_at(fit.model, run.values, times)
         shift = fit.basis.span.coefficients(fit.basis.span.offset + change)[: fit.model.rank]
         other = ours.model.solve(ours.coefficients[0] + shift, times)
-        gaps = np.nan_to_num(np.linalg.norm(other.coefficients - ours.coefficients, axis=1))
+        differences = np.nan_to_num(np.linalg.norm(other.coefficients - ours.coefficients, axis=1))
     else:
         return 0.0
-    return float(gaps.max() / (_DISTURBANCE * size))
+    return float(differences.max() / (_PERTURBATION * size))
 
 
-def _stepping_error(fit: Fit, run: Run, finer: Snapshots) -> float:
+def _stepping_error(fit: Fit, run: FullRun, finer: Snapshots) -> float:
     """The relative distance between two full runs that differ only in their time steps."""
     states, is_shared = run.snapshots.states.values, np.isin(finer.times, run.snapshots.times)
-    gaps = finer.states.values[is_shared] - states
-    return float(np.linalg.norm(_norms(fit, gaps)) / np.linalg.norm(_norms(fit, states)))
+    differences = finer.states.values[is_shared] - states
+    return float(np.linalg.norm(_norms(fit, differences)) / np.linalg.norm(_norms(fit, states)))

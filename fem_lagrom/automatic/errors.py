@@ -1,32 +1,32 @@
-"""The error of a reduced model against full runs: the one measure that `reduce` uses and states.
+"""Measures a reduced model's error against full runs, for the search and for the final checks.
 
 The model is run just as a user would run it, from its own initial state at the run's parameter
-values. A field's error is its L2 distance from the full run over all times, over its own L2 size.
-The same is measured on its degrees of freedom, and the larger error counts. That matters where
-cells are very small, and for elements such as Hermite's, whose unknowns include derivatives.
+values. A field's error is its L2 distance from the full run over all times, divided by its L2 norm.
+The same is measured in the Euclidean norm of the degrees of freedom, and the larger error counts.
+That matters where cells are very small, and for elements whose unknowns include derivatives.
 """
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fem_lagrom.automatic.ranges import Values
-from fem_lagrom.automatic.runs import FullRuns, Run
+from fem_lagrom.automatic.runs import FullRun, FullRuns
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.distances import Distances, evolving_entries
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import assigned, discretise
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import summed
+from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.full.snapshots import required_ftle
 from fem_lagrom.online.model import ReducedModel, Trajectory, trial_run
 from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
 from fem_lagrom.transport.diagnostics import Windows
 from fem_lagrom.transport.flows import velocity_of
 
-_MOST_WORK = 3e10  # Multiplications in one run of a model: about ten seconds.
+_MOST_WORK = 3e10  # A trial run is stopped after so many multiplications, or about ten seconds.
 _LEAST_STRETCH = 1e-6  # A smaller FTLE times horizon is round-off, and counts as this much.
 
 
@@ -36,13 +36,13 @@ class Score:
 
     Attributes:
         values: The run's parameter values.
-        missed: The projection error of the run, with all the modes that training gave.
+        projection_error: That of the run's states, with all the modes of the training basis.
         errors: The relative error of each field over the whole run.
         histories: For each field, the times and the relative errors at those times.
     """
 
     values: Values
-    missed: float
+    projection_error: float
     errors: dict[str, float]
     histories: dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -59,8 +59,8 @@ def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Tra
         coefficients = trial_run(model, model.initial, times, _MOST_WORK)[0][:, 0]
     except InputError:
         coefficients = np.full((len(times), model.rank), np.nan)
-    lost = times[~np.isfinite(coefficients).all(axis=1)]
-    return Trajectory(model, times, coefficients, float(lost[0]) if len(lost) else None)
+    failed = times[~np.isfinite(coefficients).all(axis=1)]
+    return Trajectory(model, times, coefficients, float(failed[0]) if len(failed) else None)
 
 
 def projection_error(distances: list[Distances], rank: int | None = None) -> float:
@@ -75,12 +75,12 @@ class ErrorMeasure:
         self._equation, self._ftle = full_runs.equation, full_runs.ftle
         self.fields = list(evolving_entries(self._equation))
 
-    def distances(self, basis: Basis, run: Run) -> list[Distances]:
+    def distances(self, basis: Basis, run: FullRun) -> list[Distances]:
         """The distances from the basis to the run's states, in the L2 and the Euclidean norm."""
         span, states = basis.span, run.snapshots.states.values
         return [Distances.between(span, states, self._equation, nodal=n) for n in (False, True)]
 
-    def training_distances(self, basis: Basis, runs: list[Run]) -> list[list[Distances]]:
+    def training_distances(self, basis: Basis, runs: list[FullRun]) -> list[list[Distances]]:
         """As `distances`, for each training run. The basis already knows those in the L2 norm."""
         return [
             [
@@ -92,17 +92,23 @@ class ErrorMeasure:
             for run, rows in zip(runs, basis.runs, strict=True)
         ]
 
-    def score(self, model: ReducedModel, basis: Basis, run: Run) -> Score:
-        """The errors in every evolving field, and in the FTLE of all the user's windows."""
+    def score(self, model: ReducedModel, basis: Basis, run: FullRun) -> Score:
+        """Run the model, and measure its errors in the evolving fields and in the FTLE."""
         trajectory = trajectory_at(model, run.values, run.snapshots.times)
         score = self.state_score(trajectory, self.distances(basis, run), run)
-        return self.with_ftle(score, trajectory, basis, run, len(run.asked))
+        return self.with_ftle(score, trajectory, basis, run, len(run.requested))
 
-    def state_score(self, trajectory: Trajectory, distances: list[Distances], run: Run) -> Score:
-        """The larger of the errors over the user's times and over all the run's times."""
+    def state_score(
+        self, trajectory: Trajectory, distances: list[Distances], run: FullRun
+    ) -> Score:
+        """Measure the errors over the user's times and over all times, and keep the larger."""
         a, times = trajectory.coefficients, trajectory.times
         errors = np.max(
-            [d.of(rows).relative(a[rows]) for d in distances for rows in (slice(None), run.asked)],
+            [
+                d.of(rows).relative(a[rows])
+                for d in distances
+                for rows in (slice(None), run.requested)
+            ],
             axis=0,
         )
         in_time = np.max([np.sqrt(d.squares(a)) / d.sizes()[:, None] for d in distances], axis=0)
@@ -114,28 +120,25 @@ class ErrorMeasure:
         )
 
     def with_ftle(
-        self, score: Score, trajectory: Trajectory, basis: Basis, run: Run, windows: int
+        self, score: Score, trajectory: Trajectory, basis: Basis, run: FullRun, windows: int
     ) -> Score:
-        """Add to `score` the FTLE's error in at most so many evenly spaced `windows`."""
+        """Add the FTLE's error to the `score`, from at most `windows` evenly spaced start times."""
         if self._ftle is None:
             return score
         times, name = run.snapshots.times, type(self._ftle).__name__
-        possible = run.asked[times[run.asked] + self._ftle.horizon >= times[0]]
+        possible = run.requested[times[run.requested] + self._ftle.horizon >= times[0]]
         chosen = possible[np.unique(np.linspace(0, len(possible) - 1, windows).round().astype(int))]
         series = required_ftle(run.snapshots)
         truth, mass = series.values[chosen], l2_matrix(series.space)
-
-        def squares(rows: np.ndarray) -> np.ndarray:
-            return summed(series.space.comm, np.sum(rows * apply(mass, rows), axis=1))
-
+        squares = partial(squared_norms, mass)
         ours = self._reduced_ftle(trajectory, basis, run.values, times[chosen])
-        gaps = np.full(len(chosen), np.inf) if ours is None else squares(ours - truth)
+        differences = np.full(len(chosen), np.inf) if ours is None else squares(ours - truth)
         least = _LEAST_STRETCH / (abs(self._ftle.horizon) or np.ptp(times))
         size = max(squares(truth).mean(), least**2 * squares(np.ones_like(truth[:1]))[0])
         return replace(
             score,
-            errors=score.errors | {name: float(np.sqrt(gaps.mean() / size))},
-            histories=score.histories | {name: (times[chosen], np.sqrt(gaps / size))},
+            errors=score.errors | {name: float(np.sqrt(differences.mean() / size))},
+            histories=score.histories | {name: (times[chosen], np.sqrt(differences / size))},
         )
 
     def _reduced_ftle(

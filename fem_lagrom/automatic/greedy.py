@@ -1,4 +1,4 @@
-"""The main loop of `reduce`: fit a model, check it on new full runs, and learn from a failed check.
+"""The main loop of `reduce`: fit a model, check it on new full runs, and retrain it if it fails.
 
 The POD-greedy method (Haasdonk and Ohlberger, 2008) trains where an error estimator is largest. No
 such estimator exists for a general form, so here the error is measured against full runs. They are
@@ -13,6 +13,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from itertools import islice
+from math import ceil
 from time import perf_counter
 
 import numpy as np
@@ -23,7 +24,7 @@ from fem_lagrom.automatic.errors import ErrorMeasure, Score, trajectory_at
 from fem_lagrom.automatic.progress import Reporter, percent
 from fem_lagrom.automatic.ranges import Ranges, Values, as_text
 from fem_lagrom.automatic.result import Evidence, Reduction
-from fem_lagrom.automatic.runs import FullRuns, Run
+from fem_lagrom.automatic.runs import FullRun, FullRuns
 from fem_lagrom.automatic.search import Fit, Search
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.core.terminal import stages
@@ -35,8 +36,8 @@ from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.transport.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
-_PLACES_A_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.
-_RANDOM_CANDIDATES = 4  # A random check takes the farthest from all runs of so many random points.
+_POINTS_PER_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.
+_RANDOM_CANDIDATES = 4  # Of so many random points, the one farthest from all runs is checked.
 
 
 def reduce(
@@ -80,7 +81,7 @@ def reduce(
     max_rank, seed = count("max_rank", max_rank), count("seed", seed, least=0)
     if not isinstance(ftle, Diagnostic | None):
         raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
-    with assigned(full.equation, ranges.own), stages() if progress else nullcontext() as stage:
+    with assigned(full.equation, ranges.defaults), stages() if progress else nullcontext() as stage:
         require_reducible(discretise(full.equation), max_rank)
         reporter = Reporter(stage)
         full_runs = FullRuns(full, times, ftle, budget, reporter)
@@ -138,8 +139,8 @@ class _Greedy:
         self._measure, self._generator = ErrorMeasure(full_runs), np.random.default_rng(seed)
         wanted = len(ranges) + 2 if len(ranges) else 1
         self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
-        self._least_checks = -(-2 * self._wanted_checks // 3)
-        self._training: list[Run] = []
+        self._least_checks = ceil(2 * self._wanted_checks / 3)
+        self._training: list[FullRun] = []
 
     def reduction(self) -> Reduction:
         """Fit and check models until one passes, or until more training cannot help."""
@@ -163,7 +164,7 @@ class _Greedy:
                 f"error {percent(fit.error)} in training"
             )
             checks, scores = self._checked(fit)
-            if not self._should_learn(fit, scores):
+            if not self._should_retrain(fit, scores):
                 return self._result(search, fit, checks, scores, perf_counter() - began)
             self._training += checks
 
@@ -171,7 +172,7 @@ class _Greedy:
         runs, where = self._full_runs, f" at {as_text(values)}" if values else ""
         self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
 
-    def _should_learn(self, fit: Fit, scores: list[Score]) -> bool:
+    def _should_retrain(self, fit: Fit, scores: list[Score]) -> bool:
         """Whether a check has failed, more training can help, and the budget allows new checks."""
         if max(score.error for score in scores) <= self._tolerance:
             return False
@@ -181,7 +182,7 @@ class _Greedy:
         can_check = self._full_runs.left > self._least_checks
         return can_check and lacks_snapshots(fit, scores, self._tolerance, self._max_rank)
 
-    def _checked(self, fit: Fit) -> tuple[list[Run], list[Score]]:
+    def _checked(self, fit: Fit) -> tuple[list[FullRun], list[Score]]:
         """Make new full runs and score the model on them. Stop early if it must be trained more."""
         wanted = min(self._wanted_checks, self._full_runs.left)
         if fit.error > self._tolerance:  # One run is kept back, to find the cause.
@@ -192,7 +193,7 @@ class _Greedy:
             scores.append(self._measure.score(fit.model, fit.basis, checks[-1]))
             error = percent(scores[-1].error, self._tolerance)
             self._report(values, f"the model's error is {error}")
-            if self._should_learn(fit, scores):
+            if self._should_retrain(fit, scores):
                 break
         return checks, scores
 
@@ -203,39 +204,37 @@ class _Greedy:
         others are random, so that a weakness which the indicator misses can still be found.
         """
         ranges, generator = self._ranges, self._generator
-        taken = [ranges.place_of(run.values) for run in self._training]
+        taken = [ranges.point_of(run.values) for run in self._training]
 
-        def distances(places: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+        def distances(points: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(points[:, None] - taken, axis=2).min(axis=1)
 
         if len(ranges):
-            places = ranges.spread_places(generator)
-            indicator = cache(lambda k: self._error_indicator(fit, ranges.at(places[k])))
+            points = ranges.spread_points(generator)
+            indicator = cache(lambda k: self._error_indicator(fit, ranges.at(points[k])))
             for _ in range((self._wanted_checks + 1) // 2):
-                away = distances(places)
-                farthest = np.argsort(-away, kind="stable")[: _PLACES_A_PARAMETER * len(ranges)]
-                taken.append(
-                    places[farthest[np.argmax([indicator(k) * away[k] for k in farthest])]]
-                )
+                gaps = distances(points)
+                farthest = np.argsort(-gaps, kind="stable")[: _POINTS_PER_PARAMETER * len(ranges)]
+                taken.append(points[max(farthest, key=lambda k: indicator(k) * gaps[k])])
                 yield ranges.at(taken[-1])
         while True:
-            places = np.array([ranges.random_place(generator) for _ in range(_RANDOM_CANDIDATES)])
-            taken.append(places[distances(places).argmax()])
+            points = np.array([ranges.random_point(generator) for _ in range(_RANDOM_CANDIDATES)])
+            taken.append(points[distances(points).argmax()])
             yield ranges.at(taken[-1])
 
     def _error_indicator(self, fit: Fit, values: Values) -> float:
         """The relative distance between the model's run and that of a model with more modes."""
         times = self._full_runs.times
-        ours, richer = (
-            trajectory_at(model, values, times).coefficients for model in (fit.model, fit.richer)
+        ours, larger = (
+            trajectory_at(model, values, times).coefficients for model in (fit.model, fit.larger)
         )
-        gap = richer - np.pad(ours, ((0, 0), (0, richer.shape[1] - ours.shape[1])))
-        relative = np.linalg.norm(gap) / (np.linalg.norm(richer) or 1.0)
+        difference = larger - np.pad(ours, ((0, 0), (0, larger.shape[1] - ours.shape[1])))
+        relative = np.linalg.norm(difference) / (np.linalg.norm(larger) or 1.0)
         # The lower bound lets the distance decide where the two models agree.
         return float(np.clip(np.nan_to_num(relative, nan=1.0), 0.1 * self._tolerance, 1.0))
 
     def _result(
-        self, search: Search, fit: Fit, checks: list[Run], scores: list[Score], seconds: float
+        self, search: Search, fit: Fit, checks: list[FullRun], scores: list[Score], seconds: float
     ) -> Reduction:
         """State the error, diagnose it if it is too large, and collect the evidence."""
         full_runs, ranges = self._full_runs, self._ranges
@@ -244,7 +243,7 @@ class _Greedy:
         if error > self._tolerance:
             failure = Failure(fit, self._training, checks, scores, self._tolerance, self._max_rank)
             cause, explanation = diagnose(failure, full_runs)
-        fixed = {name: (value, value) for name, value in ranges.own.items()}
+        fixed = {name: (value, value) for name, value in ranges.defaults.items()}
         limits = Limits(
             ranges=fixed | ranges.bounds,
             span=full_runs.span,
@@ -254,7 +253,7 @@ class _Greedy:
         model, clock = replace(fit.model, limits=limits), perf_counter()
         trajectory_at(model, {}, full_runs.times)
         model_seconds = perf_counter() - clock
-        shown = min(len(fit.basis), fit.richer.rank + 2)
+        shown = min(len(fit.basis), fit.larger.rank + 2)
         evidence = Evidence(
             title=repr(full_runs.equation),
             multipliers=full_runs.equation.multipliers,

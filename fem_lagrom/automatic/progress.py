@@ -1,4 +1,4 @@
-"""What `reduce` tells the user while it works."""
+"""Prints the progress of `reduce`, and formats its errors as percentages."""
 
 import time
 from collections.abc import Callable
@@ -6,11 +6,11 @@ from collections.abc import Callable
 from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress, no_progress
 
-_PATIENCE = 5.0  # Seconds. A shorter full run needs no bar.
+_DELAY = 5.0  # A progress bar appears only after so many seconds.
 
 
 class Reporter:
-    """Prints a line for each step. `stage` starts a titled bar; without it, nothing is shown."""
+    """Prints a line for each step. `stage(title)` starts a progress bar. None prints nothing."""
 
     def __init__(self, stage: Callable[[str], Progress] | None) -> None:
         self._stage = stage
@@ -23,7 +23,7 @@ class Reporter:
         """A bar that appears only once the work has taken some time."""
         if (stage := self._stage) is None:
             return no_progress
-        due, shown = time.monotonic() + _PATIENCE, None
+        due, shown = time.monotonic() + _DELAY, None
 
         def report(share: float) -> None:
             nonlocal shown

@@ -23,10 +23,10 @@ _MOST_CORNERS = 32
 class Ranges:
     """The checked `bounds` (low, high) of the parameters that vary.
 
-    A place is a point of the unit cube, in which distances between parameter values are measured.
+    Distances between parameter values are measured between their points in the unit cube.
 
     Attributes:
-        own: All the values that the model will have: the equation's, moved into the ranges.
+        defaults: The equation's own parameter values, clipped to the ranges.
     """
 
     def __init__(
@@ -37,10 +37,10 @@ class Ranges:
                 f"parameters must map names to ranges, like {{'k': (1, 4)}}, not {parameters!r}."
             )
         self.bounds: dict[str, tuple[float, float]] = {}
-        self.own = dict(equation.parameters)
+        self.defaults = dict(equation.parameters)
         for name, ends in (parameters or {}).items():
             low, high = _checked_ends(equation, name, ends)
-            self.own[name] = min(max(self.own[name], low), high)
+            self.defaults[name] = min(max(self.defaults[name], low), high)
             if low < high:
                 self.bounds[name] = low, high
 
@@ -51,33 +51,33 @@ class Ranges:
         low, high = self.bounds[name]
         return low > 0 and high > _LOGARITHMIC * low
 
-    def at(self, place: np.ndarray) -> Values:
-        """The parameter values at a place in the unit cube."""
+    def at(self, point: np.ndarray) -> Values:
+        """The parameter values at a point in the unit cube."""
         values = {}
-        for (name, (low, high)), share in zip(self.bounds.items(), place, strict=True):
+        for (name, (low, high)), share in zip(self.bounds.items(), point, strict=True):
             if self.is_logarithmic(name):
                 values[name] = float(low ** (1 - share) * high**share)
             else:
                 values[name] = float(low * (1 - share) + high * share)
         return values
 
-    def place_of(self, values: Values) -> np.ndarray:
+    def point_of(self, values: Values) -> np.ndarray:
         """The inverse of `at`."""
-        place = []
+        point = []
         for name, (low, high) in self.bounds.items():
             if self.is_logarithmic(name):
-                place.append(np.log(values[name] / low) / np.log(high / low))
+                point.append(np.log(values[name] / low) / np.log(high / low))
             else:
-                place.append((values[name] - low) / (high - low))
-        return np.array(place)
+                point.append((values[name] - low) / (high - low))
+        return np.array(point)
 
     def first_values(self, count: int) -> list[Values]:
-        """The values of the first training runs: two opposite corners, or the centre for one."""
+        """The values of the first training runs: two opposite corners, or else the centre."""
         shares = (0.0, 1.0) if count > 1 and self.bounds else (0.5,)
         return [self.at(np.full(len(self), share)) for share in shares]
 
-    def spread_places(self, generator: np.random.Generator) -> np.ndarray:
-        """The corners of the cube and Sobol points inside it, of shape (places, parameters)."""
+    def spread_points(self, generator: np.random.Generator) -> np.ndarray:
+        """The corners of the cube and Sobol points inside it, of shape (points, parameters)."""
         if 2 ** len(self) <= _MOST_CORNERS:
             corners = np.array(list(product((0.0, 1.0), repeat=len(self))))
         else:
@@ -85,9 +85,9 @@ class Ranges:
         inner = qmc.Sobol(len(self), seed=generator).random_base2(5)
         return np.vstack([corners, inner])
 
-    def random_place(self, generator: np.random.Generator) -> np.ndarray:
-        """The place of random values, each drawn uniformly from its range."""
-        return self.place_of({name: generator.uniform(*ends) for name, ends in self.bounds.items()})
+    def random_point(self, generator: np.random.Generator) -> np.ndarray:
+        """Draw each parameter uniformly from its range, and return the point in the cube."""
+        return self.point_of({name: generator.uniform(*ends) for name, ends in self.bounds.items()})
 
 
 def _checked_ends(equation: Equation, name: str, ends: object) -> tuple[float, float]:

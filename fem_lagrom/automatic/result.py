@@ -28,14 +28,14 @@ class Evidence:
     """All that a `Reduction` prints and draws. It holds no fields, so showing it needs no MPI."""
 
     title: str
-    multipliers: tuple[str, ...]  # Their error is not measured.
+    multipliers: tuple[str, ...]  # The Lagrange multipliers, whose error is not measured.
     ranges: Ranges
     span: tuple[float, float]
     choice: str
     training: list[Score]
     checks: list[Score]
-    tried: dict[str, dict[int, float]]  # By candidate and rank, the error in training.
-    projection_errors: list[float]  # By rank, that of the snapshots' projections.
+    tried: dict[str, dict[int, float]]  # The training error of each candidate at each rank.
+    projection_errors: list[float]  # The snapshots' projection error at each rank.
     budget: int
     seconds: float
     full_seconds: float
@@ -68,7 +68,7 @@ class Reduction:
 
     @property
     def verdict(self) -> str:
-        """The error in a sentence; and if it is above the tolerance, the cause and what to do."""
+        """The error in one sentence. If it is too large, the cause and the remedy follow."""
         error, tolerance = percent(self.error, self.tolerance), percent(self.tolerance)
         if self.cause is None:
             return f"The error is {error}, within the tolerance of {tolerance}."
@@ -153,21 +153,19 @@ class Reduction:
         scores, trained = evidence.training + evidence.checks, len(evidence.training)
         if len(ranges) == 1:
             (name,) = ranges.bounds
-            places = [score.values[name] for score in scores]
+            x = [score.values[name] for score in scores]
             axes.set(xlabel=name)
             if ranges.is_logarithmic(name):
                 ticks = np.geomspace(*ranges.bounds[name], 4)
                 axes.set(xscale="log", xticks=ticks, xticklabels=[f"{x:.3g}" for x in ticks])
                 axes.set_xticks([], minor=True)
         else:
-            places = list(range(1, len(scores) + 1))
+            x = list(range(1, len(scores) + 1))
             axes.set(xlabel="full run")
             axes.locator_params(axis="x", integer=True)
         errors = [score.error for score in scores]
-        axes.plot(
-            places[:trained], errors[:trained], "o", color="0.5", mfc="none", label="training"
-        )
-        axes.plot(places[trained:], errors[trained:], "ko", label="checks")
+        axes.plot(x[:trained], errors[:trained], "o", color="0.5", mfc="none", label="training")
+        axes.plot(x[trained:], errors[trained:], "ko", label="checks")
         axes.set(title="The model, on each full run")
 
     def _plot_times(self, axes: Any) -> None:

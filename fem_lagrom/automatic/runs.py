@@ -2,6 +2,8 @@
 
 import copy
 from dataclasses import dataclass
+from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +18,17 @@ from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.transport.diagnostics import Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
 
-_LEAST_ADDED = 40  # Snapshots that a run takes between the user's times.
+_LEAST_ADDED = 40  # A run takes about so many extra snapshots between the user's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, however many there are.
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """A full run at these parameter `values`. `asked` are the indices of the user's own times."""
+class FullRun:
+    """A full run at these parameter `values`. `requested` indexes the user's own times."""
 
     values: Values
     snapshots: Snapshots
-    asked: np.ndarray
+    requested: np.ndarray
 
 
 class FullRuns:
@@ -53,7 +55,7 @@ class FullRuns:
         self._horizon = ftle.horizon if ftle else 0.0
         self.span = float(times[0]), float(times[-1] + max(self._horizon, 0.0))
         if ftle:
-            Windows(ftle, velocity_of(discretise(self.equation))[1])  # Refuses what cannot work.
+            Windows(ftle, velocity_of(discretise(self.equation))[1])  # This checks the diagnostic.
         if times[-1] + self._horizon < times[0]:
             raise InputError(
                 f"The backward horizon {self._horizon:g} is longer than the times, which span "
@@ -64,7 +66,7 @@ class FullRuns:
     def left(self) -> int:
         return self.budget - self.used
 
-    def run(self, values: Values) -> Run:
+    def run(self, values: Values) -> FullRun:
         """Make the next run. If no parameter varies, it takes smaller steps than all before it."""
         full, times = self._full, self._times_of(self.used)
         if self.used and not values:
@@ -78,28 +80,26 @@ class FullRuns:
                     raise
                 raise DivergenceError(f"At {as_text(values)}: {error}") from error
         self.used += 1
-        return Run(values, snapshots, np.searchsorted(times, self.times))
+        return FullRun(values, snapshots, np.searchsorted(times, self.times))
 
-    def twin(self, run: Run, initial: Function) -> Snapshots:
+    def perturbed(self, run: FullRun, initial: Function) -> Snapshots:
         """Repeat the run from another `initial` state at its first time."""
-        times = run.snapshots.times
+        return self._repeat(run, self._full, initial=initial, start=run.snapshots.times[0])
+
+    def finer(self, run: FullRun) -> Snapshots:
+        """Repeat the run with smaller time steps."""
+        return self._repeat(run, _more_accurate(self._full, 1, np.diff(run.snapshots.times).max()))
+
+    def _repeat(self, run: FullRun, full: FullOrderModel, **options: Any) -> Snapshots:
         self.used += 1
         with assigned(self.equation, run.values):
             progress = self._reporter.bar(f"Full run {self.used}")
-            return self._full.run(times, initial=initial, start=times[0], progress=progress)
-
-    def finer(self, run: Run) -> Snapshots:
-        """Repeat the run with smaller time steps."""
-        times = run.snapshots.times
-        self.used += 1
-        with assigned(self.equation, run.values):
-            full = _more_accurate(self._full, 1, np.diff(times).max())
-            return full.run(times, progress=self._reporter.bar(f"Full run {self.used}"))
+            return full.run(run.snapshots.times, progress=progress, **options)
 
     def _times_of(self, number: int) -> np.ndarray:
         """The user's times, and further times between them that only run `number` has."""
         edges = np.unique(np.append(self.times, self.span[1]))
-        parts = -(-_LEAST_ADDED // (len(edges) - 1))
+        parts = ceil(_LEAST_ADDED / (len(edges) - 1))
         # Keeping away from the user's times saves the full model from very short steps.
         shift = 0.2 + 0.6 * ((0.5 + number * _GOLDEN) % 1)
         added = edges[:-1, None] + np.outer(np.diff(edges), (np.arange(parts) + shift) / parts)
@@ -115,15 +115,16 @@ class FullRuns:
         return _joined(full.run(times[~has_window]), later)
 
 
-def _more_accurate(full: FullOrderModel, level: int, gap: float) -> FullOrderModel:
-    """A copy of the full model that takes smaller steps, the more so the higher the `level`.
+def _more_accurate(full: FullOrderModel, level: int, interval: float) -> FullOrderModel:
+    """Copy the full model with smaller time steps. A higher `level` gives smaller steps.
 
-    No step is longer than the `gap` between snapshots, so a fixed step is first cut to that.
+    No step is longer than the `interval` between snapshots, so a fixed step is first limited to
+    that.
     """
     other = copy.copy(full)
     other.tolerance = full.tolerance / (10 * level)
     if full.step is not None:
-        other.step = min(full.step, gap) / (1 + level)
+        other.step = min(full.step, interval) / (1 + level)
     return other
 
 

@@ -1,9 +1,9 @@
-"""The search for the smallest model that follows the training runs.
+"""Searches for the smallest model that meets the tolerance on the training runs of `greedy.py`.
 
-A candidate is a kind of basis with a kind of projection. Each is projected once at a generous rank,
-and sliced to find the least rank that will do. The winner then gets the sparsest quadrature that
-keeps its error. Only training runs take part, and no choice depends on a timing, so all ranks of an
-MPI job choose alike.
+A candidate is a kind of basis with a kind of projection. Each is projected once with many modes,
+and then truncated to find the smallest rank that is accurate enough. The winner gets the sparsest
+empirical quadrature that keeps its error. Only training runs take part. No choice depends on a
+timing, so all MPI processes choose alike.
 """
 
 import warnings
@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_lagrom.automatic.errors import ErrorMeasure, Score, projection_error, trajectory_at
 from fem_lagrom.automatic.ranges import Ranges
-from fem_lagrom.automatic.runs import Run
+from fem_lagrom.automatic.runs import FullRun
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.correlation import Correlation
 from fem_lagrom.bases.fields import FieldBases, FieldLayout
@@ -35,11 +35,11 @@ from fem_lagrom.reduction.projection import galerkin
 
 _MARGIN = 0.5  # Training aims at this share of the tolerance, because unseen runs are harder.
 _SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance in the search, as a share of the model's.
-_FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)
+_FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)  # The shares that are tried for the final model.
 _RANK_GROWTH = 1.12  # Each rank that is tried is this many times the one before.
 _NEAR = 2.0  # An error within this factor of the goal makes other ranks worth trying.
 _HOPELESS = 30.0  # A candidate with this many times the best error is not given more modes.
-_WORTH_TRYING = 0.85  # A rival candidate must be able to do with this share of the best rank.
+_WORTH_TRYING = 0.85  # Another candidate is tried only up to this share of the best rank.
 _TRAINING_WINDOWS = 9  # The FTLE of a training run is scored in so many windows.
 
 
@@ -66,13 +66,13 @@ class Candidate:
 class Fit:
     """A `model` on the leading modes of `basis`, and its `scores` on the training runs.
 
-    `richer` is the same model with more modes, and `quadrature` is the tolerance of its rules.
+    `larger` is the same model with more modes, and `quadrature` is the tolerance of its rules.
     """
 
     candidate: Candidate
     basis: Basis
     model: ReducedModel
-    richer: ReducedModel
+    larger: ReducedModel
     quadrature: float
     scores: list[Score] = field(default_factory=list)
 
@@ -92,7 +92,7 @@ class Search:
     def __init__(
         self,
         equation: Equation,
-        runs: list[Run],
+        runs: list[FullRun],
         ranges: Ranges,
         measure: ErrorMeasure,
         tolerance: float,
@@ -154,24 +154,24 @@ class Search:
     def best(self) -> Fit:
         """The smallest model that meets the goal, or else the one with the least error."""
         fits: list[Fit] = []
-        ceiling = ceil(1.5 * min(self._least.values(), default=0)) + 3
+        largest = ceil(1.5 * min(self._least.values(), default=0)) + 3
         while self._open_candidates():
             for candidate in self._open_candidates():
                 smallest = min((fit.model.rank for fit in fits if self._passes(fit)), default=None)
-                limit = ceiling if smallest is None else int(_WORTH_TRYING * smallest)
+                limit = largest if smallest is None else int(_WORTH_TRYING * smallest)
                 if self._least[candidate] <= limit:
-                    fits += self._scan(candidate, limit if smallest else ceiling)
+                    fits += self._scan(candidate, limit if smallest else largest)
             if any(map(self._passes, fits)):
-                return self._sparsest(min(fits, key=self._merit))
-            ceiling *= 2
+                return self._sparsest(min(fits, key=self._sort_key))
+            largest *= 2
         if not fits:
             raise next(iter(self.refused.values()))
-        return self._most_accurate(min(fits, key=self._merit))
+        return self._most_accurate(min(fits, key=self._sort_key))
 
     def _passes(self, fit: Fit) -> bool:
         return fit.error <= self._goal
 
-    def _merit(self, fit: Fit) -> tuple[float, float, int]:
+    def _sort_key(self, fit: Fit) -> tuple[float, float, int]:
         """A key that sorts the best fit first: by the state's error, the FTLE's, then the rank."""
         states = max(score.errors[name] for score in fit.scores for name in self._measure.fields)
         return max(states, self._tolerance), max(fit.error, self._goal), fit.model.rank
@@ -188,43 +188,43 @@ class Search:
             and len(self._bases[candidate]) not in self.tried.get(candidate, ())
         ]
 
-    def _scan(self, candidate: Candidate, ceiling: int) -> list[Fit]:
-        """The candidate's best model of at most `ceiling` modes, in a list of one or none."""
+    def _scan(self, candidate: Candidate, largest: int) -> list[Fit]:
+        """Try ranks up to the `largest`, and return a list with the best model, if any."""
         basis = self._bases[candidate]
-        ceiling, quadrature = min(ceiling, len(basis)), _SEARCH_QUADRATURE * self._tolerance
+        largest, quadrature = min(largest, len(basis)), _SEARCH_QUADRATURE * self._tolerance
         try:
-            richer = self._projected(candidate, basis[:ceiling], quadrature)
+            larger = self._projected(candidate, basis[:largest], quadrature)
         except InputError as error:
-            if ceiling == len(basis) or candidate.projection != "l2":
+            if largest == len(basis) or candidate.projection != "l2":
                 self.refused[candidate] = error
             return []
         fits: list[Fit] = []
         tried = self.tried.setdefault(candidate, {})
-        ranks = self._ranks(candidate, ceiling)
-        # The ranks in between are tried only if the least or the greatest comes near the goal.
-        for number, rank in enumerate(dict.fromkeys([ranks[0], ceiling, *ranks])):
+        ranks = self._ranks(candidate, largest)
+        # The other ranks are tried only if the smallest or the largest comes near the goal.
+        for number, rank in enumerate(dict.fromkeys([ranks[0], largest, *ranks])):
             if number > 1 and min((fit.error for fit in fits), default=0) > _NEAR * self._goal:
                 break
             try:
-                model = richer[:rank]
+                model = larger[:rank]
             except InputError:  # So few modes cannot meet the Dirichlet data.
                 continue
-            fits.append(self._scored(Fit(candidate, basis, model, richer, quadrature)))
+            fits.append(self._scored(Fit(candidate, basis, model, larger, quadrature)))
             tried[rank] = fits[-1].error
-            if self._passes(fits[-1]) and (rank < ceiling or number == 0):
+            if self._passes(fits[-1]) and (rank < largest or number == 0):
                 break
-        return sorted(fits, key=self._merit)[:1]
+        return sorted(fits, key=self._sort_key)[:1]
 
-    def _ranks(self, candidate: Candidate, ceiling: int) -> list[int]:
-        """Increasing ranks up to the `ceiling`, above those that were tried before."""
+    def _ranks(self, candidate: Candidate, largest: int) -> list[int]:
+        """List the ranks to try next, in increasing order up to the `largest`."""
         # Shared modes come one for each field, and only whole sets keep the model stable.
         stride = len(self._equation.state) if candidate.layout == "shared" else 1
         rank = max(self._least[candidate], max(self.tried[candidate], default=0) + 1)
         ranks = []
-        while (rank := stride * ceil(rank / stride)) < ceiling:
+        while (rank := stride * ceil(rank / stride)) < largest:
             ranks.append(rank)
             rank = max(rank + 1, round(_RANK_GROWTH * rank))
-        return [*ranks, ceiling]
+        return [*ranks, largest]
 
     def _projected(self, candidate: Candidate, basis: Basis, quadrature: float) -> ReducedModel:
         """The Galerkin model. Its warnings are hidden, because its error is measured here."""
@@ -239,7 +239,7 @@ class Search:
             )
 
     def _scored(self, fit: Fit) -> Fit:
-        """The fit with its errors on the training runs.
+        """Measure the model's errors on the training runs.
 
         The FTLE is costly, so it is scored only if the states are within the tolerance.
         """
@@ -261,7 +261,7 @@ class Search:
         return self._scored(replace(fit, model=model, quadrature=quadrature))
 
     def _sparsest(self, fit: Fit) -> Fit:
-        """The same model with the fewest quadrature points that add little to its error."""
+        """Give the model the fewest quadrature points that add little to its error."""
         allowed = min(1.2 * self._goal, max(self._goal, 1.2 * fit.error))
         for share in _FINAL_QUADRATURES if fit.model.system.rules else ():
             if (other := self._with_quadrature(fit, share * self._tolerance)).error <= allowed:
@@ -269,8 +269,8 @@ class Search:
         return fit
 
     def _most_accurate(self, fit: Fit) -> Fit:
-        """The same model with every quadrature point, if the sparse rules are what spoils it."""
+        """Give the model every quadrature point, if the empirical quadrature causes its error."""
         best_possible = self.projection_error(fit.candidate, fit.model.rank)
         if fit.model.system.rules and best_possible <= self._tolerance < fit.error:
-            return min(fit, self._with_quadrature(fit, 0.0), key=self._merit)
+            return min(fit, self._with_quadrature(fit, 0.0), key=self._sort_key)
         return fit

@@ -1,4 +1,7 @@
-"""`fem-lagrom predict`: integrate a saved reduced model and write its trajectory."""
+"""`fem-lagrom predict`: integrate a saved reduced model and write its trajectory.
+
+This is the online stage, and it needs no Firedrake.
+"""
 
 import json
 import math
@@ -18,6 +21,7 @@ _MOST_STEPS = 1e11
 
 
 def _parameters(settings: list[str]) -> dict[str, float]:
+    """Read the values of --set. A name may start with "parameters.", as it does in a case."""
     values = {}
     for setting in settings:
         key, _, text = setting.partition("=")
@@ -29,6 +33,7 @@ def _parameters(settings: list[str]) -> dict[str, float]:
 
 
 def _write(run: Trajectory, out: Path, case: str) -> None:
+    """Write CSV or NumPy's format if the suffix asks for it, and otherwise HDF5."""
     if out.suffix.lower() not in (".csv", ".npz"):
         run.save(out, case=case)
         return
@@ -64,7 +69,7 @@ def predict(
     if (span := finite("--until", until) - model.start) <= 0:
         raise InputError(f"--until must be later than the model's start, t = {model.start:g}.")
     if span / model.step > _MOST_STEPS and not (is_adaptive(model) or model.tolerance):
-        raise InputError(f"That is more than {_MOST_STEPS:g} steps of {model.step:g}. Stop sooner.")
+        raise InputError(f"That takes over {_MOST_STEPS:g} steps of {model.step:g}. Lower --until.")
     parts = 1000 if every is None else math.ceil(span / positive("--every", every) * (1 - 1e-9))
     require_memory(24.0 * parts * (model.rank + 2), "The trajectory", "Raise --every.")
     require_free(out, path, overwrite)

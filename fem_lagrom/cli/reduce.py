@@ -1,7 +1,7 @@
-"""`fem-lagrom reduce`: `reduce` for a case file, with its full runs kept so that it can resume.
+"""`fem-lagrom reduce`: run `reduce` for a case file, and store its full runs so that it can resume.
 
 `reduce` makes the same choices whenever it is given the same runs. So a second call goes through
-the same steps, and finds the runs that the first one finished in the folder beside the model.
+the same steps, and reads the finished runs from the folder beside the model.
 """
 
 import json
@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from fem_lagrom.automatic import Reduction, reduce
@@ -46,7 +47,7 @@ def reduce_case(case: Case, out: Path, overwrite: bool) -> None:
         return
     on_root(problem.comm, lambda: folder.require_usable(overwrite))
     result = reduce(
-        _KeptRuns(problem.model, folder),
+        _StoringModel(problem.model, folder),
         problem.times,
         parameters=_ranges(case),
         tolerance=case.reduce.tolerance,
@@ -61,7 +62,7 @@ def reduce_case(case: Case, out: Path, overwrite: bool) -> None:
 
 
 def _ranges(case: Case) -> dict[str, tuple[float, float]]:
-    """Those of [reduce], or else the one that the [sweep] covers."""
+    """The parameter ranges in [reduce], or else the range that the [sweep] covers."""
     if case.reduce.parameters or not case.sweep:
         return case.reduce.parameters
     return {case.sweep.parameter: (case.sweep.values[0], case.sweep.values[-1])}
@@ -98,7 +99,7 @@ class _Folder:
             return None
 
     def finished_summary(self, overwrite: bool) -> str:
-        """What the same command printed, if it has finished before and nothing has changed."""
+        """Return the summary of an earlier, finished run of the same command, or else ""."""
         manifest, summary = self._manifest(), self.path / _SUMMARY
         if overwrite or not manifest or not manifest["model"] or not summary.is_file():
             return ""
@@ -107,14 +108,10 @@ class _Folder:
         return summary.read_text() if is_same and manifest["model"] == self._model_digest() else ""
 
     def require_usable(self, overwrite: bool) -> None:
-        """Refuse, before any long work, to lose a model, another case's runs or a user's files."""
+        """Refuse to replace a model, another case's runs or the user's own files."""
         require_free(self._out, self.path, overwrite)
         manifest = self._manifest()
-        if (
-            not manifest
-            and self.path.exists()
-            and (self.path.is_file() or any(self.path.iterdir()))
-        ):
+        if not manifest and (self.path.is_file() or any(self.path.glob("*"))):
             raise InputError(f"'{self.path}' is in the way. Move it, or give --out another name.")
         if manifest and (changed := self._differences(manifest)) and not overwrite:
             raise InputError(
@@ -123,7 +120,7 @@ class _Folder:
             )
 
     def open(self) -> None:
-        """Make the folder ready for this case's runs. It is left as it was until the first one."""
+        """Prepare the folder before the first full run, and delete another case's runs."""
         if self._is_open:
             return
         if (manifest := self._manifest()) and self._differences(manifest):
@@ -133,9 +130,8 @@ class _Folder:
         self._is_open = True
 
     def finish(self, result: Reduction) -> None:
+        """Write the evidence and the model, and then mark the reduction as finished."""
         write_text(self.path / _SUMMARY, f"{result}\n")
-        from matplotlib.figure import Figure
-
         with replacing(self.path / "evidence.png") as partial:
             result.plot(Figure(figsize=(12, 3.8), layout="constrained")).savefig(partial)
         result.model.save(self._out, case=self.case_text)
@@ -147,7 +143,7 @@ class _Folder:
         write_text(self.path / _MANIFEST, json.dumps(manifest, indent=1))
 
 
-class _KeptRuns(FullOrderModel):
+class _StoringModel(FullOrderModel):
     """The same model as `full`, which stores each run and resumes one that was interrupted."""
 
     def __init__(self, full: FullOrderModel, folder: _Folder) -> None:
@@ -163,7 +159,7 @@ class _KeptRuns(FullOrderModel):
         start: float = 0.0,
         progress: Progress = no_progress,
     ) -> Snapshots:
-        if initial is not None:  # Only the test for chaos, which is the very last run.
+        if initial is not None:  # This is the test for chaos. It comes last, so it is not stored.
             return super().run(times, ftle=ftle, initial=initial, start=start, progress=progress)
         equation, folder, times = self.equation, self._folder, increasing_times(times)
         comm, text = equation.space.comm, folder.case_text

@@ -130,15 +130,13 @@ def _require_enough(lengths: list[int], name: str) -> None:
 def _squared_distances(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     """The squared L2 distance from each snapshot to its projection onto the basis."""
     from fem_lagrom.bases.products import mass_of
-    from fem_lagrom.fem.algebra import apply
-    from fem_lagrom.fem.arrays import summed
+    from fem_lagrom.fem.algebra import squared_norms
     from fem_lagrom.fem.transfer import transferred
 
     states, span = transferred(snapshots.states, basis.space, "snapshots", "the basis"), basis.span
     mass = mass_of(snapshots) if span.scales and states is snapshots.states else span.mass
     pairs = zip(states.values, span.coefficients(states.values), strict=True)
-    rests = (state - span.state(a) for state, a in pairs)
-    return summed(span.space.comm, np.array([x @ apply(mass, x[None])[0] for x in rests]))
+    return np.concatenate([squared_norms(mass, (u - span.state(a))[None]) for u, a in pairs])
 
 
 def _parameter_values(

@@ -39,8 +39,8 @@ def private_names(tree):
 
 
 def test_no_package_touches_anothers_private_names():
-    of_libraries = {"_replace", "_fields", "_asdict", "_exit"}
-    of_libraries |= {"_original_arg", "_ufl_expr_reconstruct_"}
+    of_libraries = {"_replace", "_fields", "_asdict", "_make", "_exit"}
+    of_libraries |= {"_original_arg", "_used_options", "_ufl_expr_reconstruct_"}
     for package in [*(ROOT / "fem_lagrom").glob("[a-z]*/"), ROOT / "forms", ROOT / "meshes"]:
         names = [private_names(ast.parse(path.read_text())) for path in package.glob("*.py")]
         defined, used = (set().union(*each) for each in zip(*names, strict=True))
@@ -55,7 +55,7 @@ def test_the_check_of_private_names_can_fail():
 def test_only_the_adapter_uses_the_internals_of_firedrake():
     modules = r"(from|import) (finat|FIAT|gem|pyop2|tsfc|firedrake\.\w+)\b"
     members = (
-        r"\.(_original_arg|_ufl_\w+|dof_dset|unique_markers|cell_node_map|finat_element"
+        r"\.(_original_arg|_used_options|_ufl_\w+|dof_dset|unique_markers|cell_node_map|finat_element"
         r"|fiat_equivalent|topology_dm|parloops|_ctx)\b"
     )
     sources = [

@@ -8,6 +8,7 @@ import fem_lagrom as fl
 from fem_lagrom import forms, meshes
 from fem_lagrom.equation.batched import BatchedTerms
 from fem_lagrom.equation.equation import discretise
+from fem_lagrom.equation.fast import FastForm
 from fem_lagrom.reduction import tensors
 from fem_lagrom.reduction.verify import plain_rhs
 
@@ -38,14 +39,18 @@ def test_tuned_terms_agree_with_plain_firedrake(mesh, degree):
     for piece in discrete.pieces:  # One by one too, so that a large term hides no small one.
         scale = fl.core.formula.evaluate(piece.formula, equation.parameters)
         expected = scale * piece.vector()
-        tuned = discrete.fast([piece], equation.space)(discrete.complete(state, 0.0), 0.0).array
+        tuned = FastForm([piece], equation.space, discrete.unknowns)(
+            discrete.complete(state, 0.0), 0.0
+        ).array
         assert np.abs(tuned - expected).max() < 1e-10 * np.abs(expected).max()
 
 
 def test_advection_conserves_energy_and_enstrophy():
     equation = forms.QuasiGeostrophic(meshes.bay(), 4)
     discrete = discretise(equation)
-    advection = discrete.fast([p for p in discrete.pieces if p.degree == 2], equation.space)
+    advection = FastForm(
+        [p for p in discrete.pieces if p.degree == 2], equation.space, discrete.unknowns
+    )
     omega, psi = fields = discrete.complete(rough_state(equation), 0.0)
     load = advection(fields, 0.0).array
     for conjugate in (omega.array, psi.array):

@@ -1,4 +1,7 @@
-"""Equations written with the public API alone, just as your own would be."""
+"""The shipped equations. A case names one of them, or a script passes one to `FullOrderModel`.
+
+They use only the public API, so each is also an example of how to write your own `Equation`.
+"""
 
 from .barotropic_sphere import BarotropicSphere
 from .boussinesq import HeatedCavity

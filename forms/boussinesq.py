@@ -1,4 +1,4 @@
-"""Boussinesq convection."""
+"""Natural convection in a heated cavity, under the Boussinesq approximation."""
 
 from typing import Any
 
@@ -11,10 +11,15 @@ from .navier_stokes import incompressible_flow, taylor_hood
 
 
 class HeatedCavity(Equation):
-    """de Vahl Davis's cavity on `meshes.cavity`: hot left, cold right, and else insulated.
+    """The benchmark of de Vahl Davis (1983), on `meshes.cavity`.
 
-    u_t + (u . grad) u + grad p = Pr laplace(u) + Ra Pr T e_y, div u = 0 and
-    T_t + u . grad T = laplace(T), in units of the width and the time that heat takes to cross it.
+    The left wall is hot, the right wall is cold, and the others are insulated. The equations are
+
+        u_t + (u . grad) u + grad p = Pr laplace(u) + Ra Pr T e_y,    div u = 0,
+        T_t + u . grad T = laplace(T).
+
+    The unit of length is the width, and the unit of time is the time that heat takes to diffuse
+    across it.
     """
 
     state = ("u", "p", "temperature")

@@ -7,7 +7,7 @@ from firedrake import dot, ds, dx, grad, inner
 
 from fem_lagrom import Equation, bounding_box
 
-_STIFFNESS = 1e6  # Of an island's shore. psi varies along it by about the inverse of this.
+_PENALTY = 1e6  # It penalises flow through a shore. psi varies along one by about its inverse.
 
 
 def curl(psi: Any) -> Any:
@@ -15,9 +15,9 @@ def curl(psi: Any) -> Any:
 
 
 class IslandOcean(Equation):
-    """`QuasiGeostrophic`, but psi is 0 only on the mainland, the boundary named `coast`.
+    """The flow of `QuasiGeostrophic`, with psi = 0 only on the boundary named `coast`.
 
-    On each island psi is a constant that the flow decides. So the state is psi, and the momentum
+    On each island psi is a constant that the flow sets. So the state is psi, and the momentum
     equation is tested with curl(v), which removes the pressure and leaves Kelvin's theorem round
     each island. `beta` scales the beta effect, and `drag` is a bottom friction.
     """
@@ -42,10 +42,10 @@ class IslandOcean(Equation):
     def mass(self, fields: Any, tests: Any) -> Any:
         normal = fd.FacetNormal(self.mesh)
         through_shore = dot(curl(fields.psi), normal) * dot(curl(tests.psi), normal)
-        return inner(grad(fields.psi), grad(tests.psi)) * dx + _STIFFNESS * through_shore * ds
+        return inner(grad(fields.psi), grad(tests.psi)) * dx + _PENALTY * through_shore * ds
 
     def stress(self) -> Any:
-        """The wind. Its curl is the forcing of `QuasiGeostrophic`."""
+        """The wind stress. Its curl is the forcing of `QuasiGeostrophic`."""
         (_, south), (_, north) = bounding_box(self.mesh)
         phase = 2 * fd.pi * (fd.SpatialCoordinate(self.mesh)[1] - south) / (north - south)
         return fd.as_vector([-(north - south) / (2 * fd.pi) * fd.cos(phase), 0])

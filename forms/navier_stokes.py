@@ -9,6 +9,7 @@ from fem_lagrom import Equation
 
 
 def taylor_hood(mesh: Any, degree: int) -> Any:
+    """A continuous velocity of this `degree`, and a continuous pressure of one degree less."""
     velocity = fd.VectorFunctionSpace(mesh, "Lagrange", degree)
     return velocity * fd.FunctionSpace(mesh, "Lagrange", degree - 1)
 
@@ -17,14 +18,14 @@ def incompressible_flow(fields: Any, tests: Any, viscosity: Any) -> Any:
     """The integrand of advection, friction, pressure and the constraint div u = 0."""
     u, p, v, q = fields.u, fields.p, tests.u, tests.p
     momentum = -inner(dot(grad(u), u), v) - viscosity * inner(grad(u), grad(v)) + p * div(v)
-    # In a closed box nothing else fixes the pressure's constant; this gives it zero mean.
+    # In a closed domain the pressure is free up to a constant. The small term gives it zero mean.
     return momentum + q * (div(u) + 1e-11 * p)
 
 
 class NavierStokes(Equation):
     """u_t + (u . grad) u + grad p = viscosity laplace(u) and div u = 0, between no-slip walls.
 
-    Where a subclass sets no Dirichlet condition, viscosity du/dn = p n holds: an outlet.
+    Where a subclass sets no Dirichlet condition, the outflow condition viscosity du/dn = p n holds.
     """
 
     state = ("u", "p")

@@ -9,13 +9,15 @@ from fem_lagrom import Equation, bounding_box
 
 
 def jacobian(omega: Any, psi: Any) -> Any:
+    """J(omega, psi) = omega_x psi_y - omega_y psi_x."""
     return omega.dx(0) * psi.dx(1) - omega.dx(1) * psi.dx(0)
 
 
 class QuasiGeostrophic(Equation):
     """omega_t + J(omega, psi) - psi_x / Ro = laplace(omega) / Re + wind F / Ro.
 
-    omega = -laplace(psi), and psi = omega = 0 on every coast, those of islands too.
+    The vorticity is omega = -laplace(psi), and J is the Jacobian. On every coast, including those
+    of islands, psi = omega = 0. This is the model of Xie et al. (arXiv:1808.05635).
     """
 
     state = ("omega",)
@@ -35,7 +37,7 @@ class QuasiGeostrophic(Equation):
         return {"psi": (poisson, self.boundary_conditions())}
 
     def forcing(self) -> Any:
-        """F: one period of a sine from south to north. On 0 < y < 2 it is sin(pi (y - 1))."""
+        """The wind's curl F is one period of a sine in y. On 0 < y < 2 it is sin(pi (y - 1))."""
         (_, south), (_, north) = bounding_box(self.mesh)
         y = fd.SpatialCoordinate(self.mesh)[1]
         return fd.sin(fd.pi * (2 * (y - south) / (north - south) - 1))

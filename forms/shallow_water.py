@@ -34,16 +34,16 @@ class ShallowWater(Equation):
     def rhs(self, fields: Any, tests: Any) -> Any:
         u, eta, w, phi = fields.u, fields.eta, tests.u, tests.eta
         waves = self.gravity * eta * div(w) - self.depth * div(u) * phi
-        turning = self.coriolis * (u[1] * w[0] - u[0] * w[1])
+        rotation = self.coriolis * (u[1] * w[0] - u[0] * w[1])
         advection = inner(u, div(fd.outer(w, u))) + eta * dot(u, grad(phi))
 
-        # Across each side, the flow carries the values from where it comes.
+        # The upwind flux is the central flux plus a penalty on the jumps across each facet.
         speed = dot(u("+"), fd.FacetNormal(self.mesh)("+"))
         mean = inner(fd.avg(u), jump(w)) + fd.avg(eta) * jump(phi)
         jumps = inner(jump(u), jump(w)) + jump(eta) * jump(phi)
         upwind = speed * mean + abs(speed) * jumps / 2
         degree = 3 * self.degree - 1
-        return (waves + turning + advection) * dx(degree=degree) - upwind * dS(degree=degree)
+        return (waves + rotation + advection) * dx(degree=degree) - upwind * dS(degree=degree)
 
     def velocity(self, fields: Any) -> Any:
         return fields.u
@@ -52,5 +52,5 @@ class ShallowWater(Equation):
         return {"eta": fields.eta, "u": fields.u}
 
     def energy(self, fields: Any) -> Any:
-        """That of small waves."""
+        """The energy of the linearised equations, which holds for small waves."""
         return 0.5 * (self.depth * inner(fields.u, fields.u) + self.gravity * fields.eta**2) * dx

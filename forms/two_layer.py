@@ -28,7 +28,8 @@ class TwoLayer(Equation):
         return layer * layer
 
     def tied_fields(self, fields: Any) -> dict[str, Any]:
-        # The layers' mean and half their difference decouple. The mean's constant is free.
+        # The barotropic part (the layers' mean) and the baroclinic part (half their difference)
+        # obey separate equations. The barotropic streamfunction is free up to a constant.
         space = fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
         psi, v = fd.TrialFunction(space), fd.TestFunction(space)
         stiffness = inner(grad(psi), grad(v)) * dx

@@ -1,4 +1,8 @@
-"""Models of what the discarded modes do, fitted on the training window alone."""
+"""Closures, which model the effect of the discarded modes on a Galerkin model.
+
+A closure takes a model from `reduction` and training snapshots, and returns a `ReducedModel` with
+more terms. `closure.py` has the base class, and `training.py` the data that all closures share.
+"""
 
 from fem_lagrom.closures.calibration import Calibration
 from fem_lagrom.closures.closure import Closure

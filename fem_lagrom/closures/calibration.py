@@ -1,4 +1,8 @@
-"""A closure without noise, whose damping and forcing are tuned to the training statistics."""
+"""A deterministic closure, whose damping and forcing are tuned to the training statistics.
+
+It takes a Galerkin model and the arrays of `training.py`, and iterates over ensembles of the closed
+model. `stochastic.py` does the same with noise, which makes the iteration more robust.
+"""
 
 from dataclasses import replace
 
@@ -11,22 +15,24 @@ from fem_lagrom.core.times import mean_and_deviation
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.online.term import Term
 
-_GAIN = 0.2  # Much more, and the iteration swings between a steady state and blow-up.
+_GAIN = 0.2  # With a much larger gain, the iterates swing between a steady state and blow-up.
 
 
 class Calibration(Closure):
-    """Mode i gains forcing_i - damping_i e(d) d_i, where d is a less its training mean.
+    """Adds forcing_i - damping_i e(d) d_i to a_i', where d is a minus its training mean.
 
-    e is the modes' summed energy over its training mean, so bursts are damped harder than lulls,
-    as under a nonlinear eddy viscosity. Forcing and damping start from the data's modal budgets,
-    and are nudged over `iterations` ensembles until the model's means and variances match the
-    data's. Damping stays positive, since growth lets a model lock into false steady states. If
-    undamped modes then lack energy, all modes are allowed more variance by one common factor.
-    The result is the best of several averages of the later iterates, or else no change at all.
+    e(d) is the energy of d, scaled so that its training mean is 1. Bursts are thus damped more than
+    calm periods, as they are by a nonlinear eddy viscosity.
+
+    The forcing and the damping start from each mode's budget in the data. They are then adjusted
+    until the model's means and variances match the data's. The damping stays positive, because
+    growth lets a model settle in false steady states. If the undamped modes then lack energy, the
+    target variances of all modes are raised by one common factor. The result is the best of several
+    averages of the later iterates, or the plain model if that is better.
 
     Args:
-        iterations: The number of ensembles.
-        seed: Fixes them.
+        iterations: The number of ensembles in the fit.
+        seed: The seed of those ensembles.
     """
 
     name = "calibration"
@@ -48,11 +54,11 @@ class Calibration(Closure):
         for iteration in range(self.iterations):
             runs = training.runs(closed(tuner.damping, tuner.forcing), self.seed + iteration)
             if any(run.blow_up_time is not None for run in runs):
-                tuner.damp_harder()
+                tuner.add_damping()
                 continue
             survivors.append((tuner.damping, tuner.forcing))
-            # Smaller nudges in the second half let the ensembles' noise average out.
-            tuner.nudge(runs, _GAIN * min(1.0, 4 ** (1 - 2 * iteration / self.iterations)))
+            # Smaller updates in the second half let the ensembles' noise average out.
+            tuner.update(runs, _GAIN * min(1.0, 4 ** (1 - 2 * iteration / self.iterations)))
         later = np.array(survivors[len(survivors) // 2 :] or [(tuner.damping, tuner.forcing)])
         no_change = np.zeros((1, 2, model.rank))
         blocks = [no_change, *np.array_split(later, min(len(later), 5)), later]
@@ -60,7 +66,7 @@ class Calibration(Closure):
 
 
 class _Tuner:
-    """The data's statistics, and the damping and forcing as they move toward them."""
+    """Holds the damping and the forcing, and moves them towards the data's statistics."""
 
     def __init__(self, model: ReducedModel, training: Training) -> None:
         self._weights = training.weights
@@ -78,10 +84,10 @@ class _Tuner:
         self.damping = np.clip(budget, 0, self._most_damping)
         self.forcing = self._weights @ residuals
 
-    def damp_harder(self) -> None:
+    def add_damping(self) -> None:
         self.damping = np.minimum(self.damping + self._typical_rate, self._most_damping)
 
-    def nudge(self, runs: list[Trajectory], gain: float) -> None:
+    def update(self, runs: list[Trajectory], gain: float) -> None:
         """Damp the modes that vary too much in these runs, and push each toward its mean."""
         pooled = np.concatenate([run.coefficients for run in runs])
         mean, deviation = mean_and_deviation(pooled, np.tile(self._weights, len(runs)) / len(runs))

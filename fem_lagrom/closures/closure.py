@@ -21,7 +21,7 @@ from fem_lagrom.online.term import Term
 
 
 class Closure(ABC):
-    """Adds a fitted term to a', which is saved with the model. `seed` fixes its ensembles."""
+    """A fitted term of a', which is saved with the model. `seed` seeds the fit's ensembles."""
 
     name: str
 
@@ -34,7 +34,7 @@ class Closure(ABC):
     def fit(
         self, model: ReducedModel, basis: Basis, training: Snapshots | Sequence[Snapshots]
     ) -> ReducedModel:
-        """The closed model.
+        """Fit the closure, and return the closed model.
 
         Args:
             model: A Galerkin model on the leading modes of `basis`.
@@ -49,7 +49,7 @@ class Closure(ABC):
         arrays = Training(basis[: model.rank], training, model.system.projection)
         first, *others = arrays.parts
         if all(other.parameters == first.parameters for other in others):
-            model = first.own(model)
+            model = first.at_own_parameters(model)
         return self._fit(model, arrays)
 
     @abstractmethod
@@ -57,17 +57,17 @@ class Closure(ABC):
         """Fit the term and return the closed model. It uses only arrays, so it is thread-safe."""
 
     def _closed(self, model: ReducedModel, term: Term, **fitted: Any) -> ReducedModel:
-        """The model with `term` added. `fitted` are the values to record with it."""
+        """Add `term` to the model, and record the `fitted` values with it."""
         system = replace(model.system, correction=term)
         closure, limits = {"name": self.name, **fitted}, model.limits.ranges_only()
         return replace(model, system=system, closure=closure, limits=limits)
 
     def _best(self, candidates: list[ReducedModel], training: Training) -> ReducedModel:
-        """The candidate with the statistics nearest to training's; the last if all blow up."""
+        """Choose the candidate whose statistics best match the data's, or the last on a tie."""
         misfits = [training.misfit(training.runs(model, self.seed)) for model in candidates]
         return candidates[-1 - int(np.argmin(misfits[::-1]))]
 
 
 def fit_on_arrays(closure: Closure, model: ReducedModel, training: Training) -> ReducedModel:
-    """As `closure.fit`, with the finite element work already done, so on any thread."""
+    """Fit as `closure.fit` does, but from a ready `Training`, so that any thread may call it."""
     return closure._fit(model, training)

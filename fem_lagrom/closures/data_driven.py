@@ -19,7 +19,7 @@ _RIDGES = (1e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0, 10.0)
 
 
 def _admissible(linear: np.ndarray, quadratic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The orthogonal projection onto A skew off its diagonal, and B with a . B(a, a) = 0."""
+    """Project orthogonally, so that A is skew off its diagonal and a . B(a, a) = 0."""
     symmetric = sum(quadratic.transpose(order) for order in permutations(range(3))) / 6
     paired = (quadratic + quadratic.transpose(0, 2, 1)) / 2
     return (linear - linear.T) / 2 + np.diag(np.diag(linear)), paired - symmetric
@@ -28,7 +28,7 @@ def _admissible(linear: np.ndarray, quadratic: np.ndarray) -> tuple[np.ndarray, 
 def constrained_fit(
     a: np.ndarray, residuals: np.ndarray, weights: np.ndarray, ridge: float
 ) -> Term:
-    """Least squares for residuals (n, r) = A a + B(a, a), under the constraints."""
+    """Fit residuals (n, r) = A a + B(a, a) by least squares, under the constraints."""
     r = a.shape[1]
     size, rate = (np.sqrt(weights @ np.sum(x**2, axis=1)) or 1.0 for x in (a, residuals))
     a, residuals, ridge = a / size, residuals / rate, ridge / r**2
@@ -38,6 +38,7 @@ def constrained_fit(
         return _admissible(x[: r * r].reshape(r, r), x[r * r :].reshape(r, r, r))
 
     def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalised squared error, and its gradient."""
         A, B = operators(x)
         gap = a @ A.T + pairs @ B.reshape(r, -1).T - residuals
         weighted = gap.T * weights
@@ -57,14 +58,14 @@ def constrained_fit(
 
 
 class DataDrivenCorrection(Closure):
-    """A a + B(a, a), fitted to what the reduced tendency misses at the training snapshots.
+    """Adds A a + B(a, a) to a', where A and B are fitted to the residuals at the snapshots.
 
-    B conserves |a|^2, and A is skew but for a diagonal that only damps.
+    B conserves |a|^2. A is the sum of a skew-symmetric matrix and a diagonal that only damps.
 
     Args:
         ridge: The penalty on the entries. By default it is the one that best matches the training
             statistics; if none improves on the plain model, nothing is added.
-        seed: Fixes the ensembles of that search.
+        seed: The seed of the ensembles in that search.
     """
 
     name = "data-driven"
@@ -81,5 +82,5 @@ class DataDrivenCorrection(Closure):
         ]
         if self.ridge is not None:
             return candidates[0]
-        nothing = self._closed(model, Term.zero(model.rank), ridge=None)
-        return self._best([nothing, *candidates], training)
+        unchanged = self._closed(model, Term.zero(model.rank), ridge=None)
+        return self._best([unchanged, *candidates], training)

@@ -1,4 +1,7 @@
-"""A closure that adds a modal eddy viscosity (San and Iliescu) to a Galerkin model."""
+"""A closure that adds a modal eddy viscosity (San and Iliescu) to a Galerkin model.
+
+Its one amplitude is found by a search, in which `training.py` scores each candidate's statistics.
+"""
 
 from dataclasses import replace
 
@@ -12,13 +15,13 @@ from fem_lagrom.online.term import Term
 
 
 class EddyViscosity(Closure):
-    """The equation of mode k gains the viscosity amplitude * k / r.
+    """Adds -amplitude (k / r) (grad u, grad phi_k) to a_k', where phi_k is mode k of r.
 
-    The unknowns of a coarse model have no order, so all gain the whole amplitude.
+    The unknowns of a coarse model have no order, so each gets the whole amplitude.
 
     Args:
-        amplitude: By default, the one that best matches the training statistics.
-        seed: Fixes the ensembles of that search.
+        amplitude: The largest viscosity. By default it is fitted to the training statistics.
+        seed: The seed of the ensembles in that fit.
     """
 
     name = "eddy-viscosity"
@@ -42,7 +45,7 @@ class EddyViscosity(Closure):
 
         if self.amplitude is not None:
             return closed(self.amplitude)
-        # Search from zero up to the most at which the time step is stable, and then more finely.
+        # Search up to the largest amplitude at which the step is stable, and then refine the best.
         most = 1 / (model.step * (np.linalg.norm(friction[:, 1:], 2) or 1.0))
         rough = self._best([closed(a) for a in (0, *most * np.logspace(-4, 0, 9))], training)
         factors = np.logspace(-1 / 3, 1 / 3, 5)

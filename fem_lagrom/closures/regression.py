@@ -1,4 +1,7 @@
-"""A linear closure for short forecasts. The spread of its ensembles matches its errors."""
+"""A linear closure for short forecasts, whose ensembles spread as far as its forecasts err.
+
+It is fitted to the residuals of `training.py` by ridge regression (Hoerl and Kennard, 1970).
+"""
 
 from dataclasses import replace
 
@@ -15,15 +18,18 @@ _HINDCASTS = 32
 
 
 class Regression(Closure):
-    """b + A a, fitted by least squares to what the reduced tendency misses in training.
+    """Adds b + A a to a', where b and A are fitted to the residuals by ridge regression.
 
-    Nothing stops it from adding energy, so it is for forecasts and not for long runs. `solve` gives
-    the best guess. An `ensemble`'s later members also get noise like what the fit leaves over,
-    scaled so that they spread as far as the model strays from the training snapshots.
+    They minimise the time mean of |residual - b - A a|^2, plus ridge sum_ij var(a_j) A_ij^2.
+    Nothing stops the term from adding energy, so it suits forecasts and not long runs.
+
+    `solve` gives the best estimate. The later members of an `ensemble` also get noise with the
+    covariance of what the fit leaves unexplained. That noise is scaled until the members spread as
+    far as the model's hindcasts miss the training snapshots.
 
     Args:
         ridge: The penalty on A, for coefficients of unit variance.
-        seed: Fixes the noise.
+        seed: The seed of the noise.
     """
 
     name = "regression"
@@ -55,14 +61,15 @@ def _with_noise(model: ReducedModel, noise: Noise) -> ReducedModel:
 
 
 def _error_over_spread(model: ReducedModel, training: Training, lead: float) -> float:
-    """The median error of hindcasts from training snapshots, over the noise's median spread."""
-    hindcasts = [_errors_and_spreads(part.own(model), part, lead) for part in training.parts]
+    """The median error of hindcasts from training snapshots, divided by their median spread."""
+    hindcasts = [_errors_and_spreads(model, part, lead) for part in training.parts]
     error, spread = np.median(np.concatenate(hindcasts, axis=1), axis=1)
     return float(error / spread) if spread > 0 else 0.0
 
 
 def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> np.ndarray:
-    """The errors and the spreads (2, hindcasts) of hindcasts over about this `lead`."""
+    """The errors and the spreads (2, hindcasts) of hindcasts that are about `lead` long."""
+    model = run.at_own_parameters(model)
     times, a = run.times, run.coefficients[:, : model.rank]
     ahead = int(np.clip(round(lead / np.median(np.diff(times))), 1, len(times) - 1))
     starts = np.unique(np.linspace(0, len(times) - 1 - ahead, _HINDCASTS).astype(int))

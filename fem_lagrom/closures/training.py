@@ -1,8 +1,9 @@
-"""The training runs, reduced to small arrays. Fitting a closure then needs no finite elements.
+"""Projects the training runs to small arrays, so that fitting a closure needs no finite elements.
 
-A closure learns the difference between the true rate of change of the coefficients and the reduced
-model's. For our own runs, the true rate is the full equation's at each snapshot. Another solver's
-snapshots may obey a different equation, so their rate is taken from the snapshots themselves.
+A closure learns the residual, which is the true rate of change of the coefficients minus the
+reduced model's. For runs of our full model, the true rate is the full equation's right-hand side at
+each snapshot. Another solver may obey a different equation, so the rate of its snapshots is the
+derivative of a spline through them.
 """
 
 import warnings
@@ -15,6 +16,7 @@ from scipy.interpolate import make_interp_spline
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.pod import listed_runs
 from fem_lagrom.bases.products import evolving_arguments
+from fem_lagrom.closures.memory import memory_of
 from fem_lagrom.core.times import mean_and_deviation
 from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
@@ -26,11 +28,11 @@ from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squ
 
 _MEMBERS = 8
 _SPLINE_DEGREE = 5
-_UNRESOLVED = 0.3  # Central differences err this much with about five snapshots a period.
+_UNRESOLVED = 0.3  # The relative error of central differences at about five snapshots a period.
 
 
 class TrainingRun:
-    """One run: its `times`, `parameters` and projected `coefficients` (snapshots, r)."""
+    """Holds one run: its `times`, `parameters` and projected `coefficients` (snapshots, r)."""
 
     def __init__(self, basis: Basis, snapshots: Snapshots, projection: str) -> None:
         self.times, self.parameters = snapshots.times, snapshots.parameters
@@ -45,7 +47,7 @@ class TrainingRun:
                 loads = [tests @ discrete.load(state, time).array for state, time in pairs]
             self._loads = summed(basis.space.comm, np.array(loads))
 
-    def own(self, model: ReducedModel) -> ReducedModel:
+    def at_own_parameters(self, model: ReducedModel) -> ReducedModel:
         """The model at this run's parameter values."""
         changed = {
             name: value
@@ -56,13 +58,13 @@ class TrainingRun:
 
     def rates(self, model: ReducedModel) -> np.ndarray:
         """The true a' (snapshots, r), without the part that the boundary inputs dictate."""
-        system = self.own(model).system
+        system = self.at_own_parameters(model).system
         if self._measured is None:
             return self._loads[:, : model.rank] @ system.inverse_mass.T
         return self._measured[:, : model.rank] @ (system.inverse_mass @ system.mass).T
 
     def residuals(self, model: ReducedModel) -> np.ndarray:
-        """The true a', less the reduced model's: (snapshots, r)."""
+        """The true a' minus the reduced model's a', with the shape (snapshots, r)."""
         if self._measured is None and not self._is_simulated:
             warnings.warn(
                 "The snapshots are too far apart to show their own rate of change, so the closure "
@@ -70,7 +72,7 @@ class TrainingRun:
                 "snapshots to a period of the motion.",
                 stacklevel=2,
             )
-        model = self.own(model)
+        model = self.at_own_parameters(model)
         own = np.array(list(map(model.tendency, self.coefficients[:, : model.rank], self.times)))
         # Multiplying by the mass and back drops what the boundary inputs dictate.
         return self.rates(model) - own @ (model.system.inverse_mass @ model.system.mass).T
@@ -89,12 +91,14 @@ class Training:
     """The training data for any model of this `projection` on the leading modes of `basis`.
 
     Attributes:
-        parts: One for each run.
-        times, weights, coefficients: Those of all the runs, one after the other. Every run has the
-            same total weight.
-        stiffness: (r, 1 + r): the products of the modes' gradients with the offset's and their own.
+        parts: A `TrainingRun` for each run.
+        times, weights, coefficients: The arrays of all the runs, joined end to end. Every run has
+            the same total weight.
+        stiffness: The matrix (r, 1 + r) of the products of each mode's gradient with the gradients
+            of the offset and of the modes.
         variance: The variance of the full states, in the L2 norm.
-        energy: The mean and the deviation of the full states' energy.
+        energy: The mean and the standard deviation of the full states' energy.
+        memory: The time in which the autocorrelation of that energy halves, or NaN.
     """
 
     def __init__(
@@ -115,10 +119,18 @@ class Training:
         observer = leading_observer(equation)
         self.mean_error = QuantityError(observer, basis, mean[None])
         self._mean_size = squared_norm(observer.mass, observer(mean)) or 1.0
-        self.energy = mean_and_deviation(np.concatenate([r.energy for r in runs]), self.weights)
+        energy = np.concatenate([run.energy for run in runs])
+        self.energy, self.memory = mean_and_deviation(energy, self.weights), self.memory_of(energy)
+
+    def memory_of(self, values: np.ndarray) -> float:
+        """The memory of a series at these `times`, as a mean over the runs in which it varies."""
+        pieces = np.split(values, np.cumsum([len(part.times) for part in self.parts])[:-1])
+        memories = np.array(list(map(memory_of, (part.times for part in self.parts), pieces)))
+        varies = np.isfinite(memories)
+        return float(memories[varies].mean()) if varies.any() else np.nan
 
     def residuals(self, model: ReducedModel) -> np.ndarray:
-        """The true a', less the reduced model's at each run's own parameters: (snapshots, r)."""
+        """The residuals (snapshots, r) of all the runs, each at its own parameter values."""
         return np.concatenate([part.residuals(model) for part in self.parts])
 
     def time_scale(self, model: ReducedModel) -> float:
@@ -130,11 +142,12 @@ class Training:
         return float(np.clip(np.sqrt(size / rate) if rate else longest, model.step, longest))
 
     def runs(self, model: ReducedModel, seed: int) -> list[Trajectory]:
-        """An ensemble. Each member goes through all the training runs, one after the other."""
+        """Run an ensemble, in which each member goes through all the training runs in turn."""
         ensembles = []
         for part in self.parts:
             start = part.coefficients[0, : model.rank]
-            ensembles.append(part.own(model).ensemble(start, part.times, _MEMBERS, seed=seed))
+            own = part.at_own_parameters(model)
+            ensembles.append(own.ensemble(start, part.times, _MEMBERS, seed=seed))
         return [self._joined(members) for members in zip(*ensembles, strict=True)]
 
     def _joined(self, members: Sequence[Trajectory]) -> Trajectory:

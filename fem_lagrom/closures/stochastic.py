@@ -157,8 +157,9 @@ class _Tuner:
         variances, directions = np.linalg.eigh(_covariance(whitened, weights))
         excess = np.log(np.clip(variances, 1 / np.e, np.e))
         self._friction = self._friction + step * (directions * excess) @ directions.T
-        # The relaxation resists a change of the total variance, so that needs a larger step.
-        self._friction += gain * self._relaxation / 2 * excess.mean() * self._identity
+        # The relaxation resists any change in the mean of e, so that needs a step of its own.
+        too_strong = np.log(np.clip(weights @ deviations**2 @ self._energy_weights, 0.5, 2))
+        self._friction += gain * self._relaxation / 2 * too_strong * self._identity
 
     def _match_bursts(self, energies: list[np.ndarray], weights: np.ndarray, gain: float) -> None:
         """Raise s if the energy varies too little, and k if its memory is too short."""

@@ -27,6 +27,7 @@ from fem_lagrom.reduction.projection_spaces import tests_of
 from fem_lagrom.reduction.quantities import QuantityError, leading_observer, squared_norm
 
 _MEMBERS = 8
+_LEAST_MEAN = 0.1  # The least squared size that a mean is taken to have, over the variance.
 _SPLINE_DEGREE = 5
 _UNRESOLVED = 0.3  # The relative error of central differences at about five snapshots a period.
 
@@ -118,7 +119,10 @@ class Training:
         self.variance = self.weights @ [squared_norm(span.mass, each) for each in deviations]
         observer = leading_observer(equation)
         self.mean_error = QuantityError(observer, basis, mean[None])
-        self._mean_size = squared_norm(observer.mass, observer(mean)) or 1.0
+        # A mean that nearly cancels is no scale for errors, so the fluctuations then give one.
+        sample = self.coefficients[:: max(1, len(self.times) // 50)]
+        least_size = _LEAST_MEAN * np.mean([self.mean_error(a) for a in sample])
+        self._mean_size = max(squared_norm(observer.mass, observer(mean)), least_size) or 1.0
         energy = np.concatenate([run.energy for run in runs])
         self.energy, self.memory = mean_and_deviation(energy, self.weights), self.memory_of(energy)
 

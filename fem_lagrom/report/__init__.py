@@ -1,4 +1,7 @@
-"""A study's results as a page and tables, and the call that runs one."""
+"""The last stage of a study, which turns its `Results` into sentences, figures and tables.
+
+`running.py` runs the study, and `page.py` writes report.html and the CSV files.
+"""
 
 from fem_lagrom.report.running import Study, run_study
 

@@ -2,27 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
 from fem_lagrom.core.plots import as_scalar, colour_scale, draw_grid
 from fem_lagrom.inference.probability import WELL_FILLED
 from fem_lagrom.report.findings import forecast_rows, paper_scores
-from fem_lagrom.report.tables import cost_rows
+from fem_lagrom.report.tables import cost_rows, in_words
 from fem_lagrom.report.verdict import best_score, main_regime
 from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.judge import is_statistically_steady
-from fem_lagrom.study.results import Results
+from fem_lagrom.study.results import Results, Score
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, each with its own marker.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "0.55")
 _MARKERS = "os^vDPX*<>"
 _WIDTH = 7.5
+_BASELINE_NAMES = {"sampling noise": "a second full run"}
 
 
 def _styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -46,13 +47,27 @@ def _with_legend(figure: Figure) -> Figure:
     return figure
 
 
+def _size(row: Mapping[str, Any]) -> str:
+    return f"{row['r']:,} unknowns" if row["basis"] == "coarse" else f"r = {row['r']}"
+
+
+def _log_percentages(axes: Any) -> None:
+    """Give a logarithmic y axis of relative errors its labels in per cent."""
+    axes.set(yscale="log")
+    low, high = axes.get_ylim()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 7)
+    axes.yaxis.set_major_locator(LogLocator(subs=steps))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:,g}%"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
 def panels(
     results: Results,
     fields: Mapping[str, np.ndarray | None],
     name: str,
     scale_of: Sequence[np.ndarray] | None = None,
 ) -> Figure:
-    """Fields side by side, on one colour scale: that of `scale_of`, or else of them all."""
+    """Draw fields side by side, on the colour scale of `scale_of`, or else on one for them all."""
     grid, labels = results.grid, results.grid_labels
     present = [field for field in fields.values() if field is not None]
     scale = colour_scale([as_scalar(field, len(grid)) for field in scale_of or present])
@@ -89,7 +104,7 @@ def panels(
             axes.tick_params(labelbottom=True)
     for axes in cells[len(fields) :]:
         axes.set_visible(False)
-    label = f"|{name}|" if present[0].ndim > 2 else name
+    label = f"|{name}|" if present[0].ndim > 2 else in_words(name)
     figure.colorbar(
         artist,
         ax=list(cells),
@@ -101,13 +116,14 @@ def panels(
 
 
 def energy(results: Results) -> Figure:
+    """Plot the energy of the full model, and of the best model for long runs, against time."""
     figure, axes = _chart(3.0)
     axes.plot(
         results.times, results.energy, color="black", linewidth=1, label="full model", zorder=3
     )
     regime = main_regime(results)
     if best := best_score(results, regime):
-        label = f"{best.family}, r = {best.row['r']}, {regime}"
+        label = f"{best.family}, {_size(best.row)}"
         axes.plot(results.times, best.arrays["energy"], color=_COLOURS[1], linewidth=1, label=label)
     if "predictive" in results.training_ends:
         end = results.training_ends["predictive"]
@@ -117,6 +133,7 @@ def energy(results: Results) -> Figure:
 
 
 def spectra(results: Results, regime: str) -> Figure:
+    """Plot the POD eigenvalues of each basis."""
     figure, axes = _chart()
     keys = [key for key in results.spectra if key.regime == regime]
     for key, style in zip(keys, _styles([key.label for key in keys]).values(), strict=True):
@@ -127,70 +144,52 @@ def spectra(results: Results, regime: str) -> Figure:
     return _with_legend(figure)
 
 
-def errors(results: Results, regime: str, name: str) -> Figure:
-    """Medians against r, with quartiles where there is an ensemble, and the baselines."""
-    figure, axes = _chart()
-    column, scores = f"{name}_error", [s for s in results.scores if s.key.regime == regime]
-    for family, style in _styles([score.family for score in scores]).items():
-        rows = [score.row for score in scores if score.family == family]
-        if rows[0]["basis"] == "coarse":  # Its unknowns are far more than any r.
-            for row in (row for row in rows if row.get(column)):
-                label = f"{family}, {row['r']:,} unknowns"
-                axes.axhline(row[column], color=style["color"], linestyle="-.", label=label)
+def _draw_errors(
+    axes: Any, results: Results, scores: Sequence[Score], labels: Sequence[str], name: str
+) -> None:
+    """Plot the relative errors in the mean of `name` against r, with quartiles and baselines.
+
+    The `scores` are of one regime, and those that have the same label form one line.
+    """
+    column, size = f"{name}_error", results.mean_sizes.get(name)
+
+    def relative(rows: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:
+        return np.sqrt(np.array([row.get(key) for row in rows], dtype=float) / (size or 1.0))
+
+    for label, style in _styles(labels).items():
+        rows = [score.row for score, own in zip(scores, labels, strict=True) if own == label]
+        ranks, values = [row["r"] for row in rows], relative(rows, column)
+        if rows[0]["basis"] != "coarse":
+            axes.plot(ranks, values, **style)
+            quartiles = (relative(rows, f"{column}_{side}") for side in ("low", "high"))
+            axes.vlines(ranks, *quartiles, color=style["color"], linewidth=4, alpha=0.35)
             continue
-        ranks, values, low, high = (
-            np.array([row.get(key) for row in rows], dtype=float)
-            for key in ("r", column, f"{column}_low", f"{column}_high")
-        )
-        axes.plot(ranks, values, **style)
-        axes.vlines(ranks, low, high, color=style["color"], linewidth=4, alpha=0.35)
-    for row in results.yardsticks:
-        is_meant = (
-            row["regime"] == regime if row["regime"] else is_statistically_steady(results.energy)
-        )
-        if is_meant and row.get(column):
-            dashes = "--" if row["regime"] else ":"
-            axes.axhline(row[column], color="0.35", linestyle=dashes, label=row["yardstick"])
-    axes.set(xlabel="modes, r", ylabel=f"squared error in mean {name}", yscale="log")
+        for row, value in zip(rows, values, strict=True):  # A mesh has far more unknowns than r.
+            if value > 0:
+                axes.axhline(value, color=style["color"], ls="-.", label=f"{label}, {_size(row)}")
+    regimes = {score.key.regime for score in scores}
+    if is_statistically_steady(results.energy):
+        regimes.add("")  # The sampling noise belongs to no regime.
+    baselines = [row for row in results.yardsticks if row["regime"] in regimes and row.get(column)]
+    for row, value in zip(baselines, relative(baselines, column), strict=True):
+        label = _BASELINE_NAMES.get(row["yardstick"], row["yardstick"])
+        axes.axhline(value, color="0.35", linestyle="--" if row["regime"] else ":", label=label)
+    axes.set(xlabel="modes, r", ylabel=f"error in mean {in_words(name)}", yscale="log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    if size:
+        _log_percentages(axes)
+
+
+def errors(results: Results, regime: str, name: str) -> Figure:
+    """Plot every model's error in the time mean of one quantity."""
+    figure, axes = _chart()
+    scores = [score for score in results.scores if score.key.regime == regime]
+    _draw_errors(axes, results, scores, [score.family for score in scores], name)
     return _with_legend(figure)
 
 
-def skill_against_cost(results: Results) -> Figure | None:
-    """Every model's forecast of one horizon. Without forecasts, it shows the long runs' errors."""
-    figure = Figure(figsize=(5.4, 3.1), layout="constrained")
-    axes, found, regime = figure.subplots(), results.forecasts, main_regime(results)
-    if found:
-        rows, frozen = cost_rows(results), found.rows[0]
-        column = "median_miss" if frozen["anomaly_correlation"] is None else "anomaly_correlation"
-        points = [(row["family"], 1e3 * row["seconds"], row[column]) for row in rows]
-        axes.set(xlabel="milliseconds for one horizon", ylabel=column.replace("_", " "))
-        if frozen[column] is not None:
-            axes.axhline(frozen[column], color="0.3", linestyle=":", label="frozen flow (no cost)")
-        if found.full_seconds:
-            exact = float(column == "anomaly_correlation")
-            axes.plot(1e3 * found.full_seconds, exact, "k*", markersize=12, label="full model")
-    else:
-        timed = [s for s in results.scores if s.key.regime == regime and s.row.get("speedup")]
-        points = [(s.family, 1 / s.row["speedup"], s.row.get("state_error")) for s in timed]
-        axes.set(xlabel="cost, over the full model's", ylabel="relative error", yscale="log")
-    if not (points := [point for point in points if point[1] and point[2] is not None]):
-        return None
-    for family, style in _styles([point[0] for point in points]).items():
-        axes.plot(*np.array([p[1:] for p in points if p[0] == family]).T, linewidth=1, **style)
-    axes.set(xscale="log")
-    axes.grid(color="0.92")
-    handles, labels = axes.get_legend_handles_labels()
-    labels = [label.replace(", energy projection", ", energy proj.") for label in labels]
-    columns = 2 if max(map(len, labels)) <= 40 else 1
-    place: dict[str, Any] = {"loc": "outside lower center", "columnspacing": 0.8}
-    figure.legend(handles, labels, ncols=columns, frameon=False, fontsize=7.5, **place)
-    figure.set_figheight(figure.get_figheight() + 0.16 * -(-len(labels) // columns))
-    return figure
-
-
 def paper_comparison(results: Results) -> Figure | None:
-    """The relative errors of the E-ROM, the lambda-ROM and the alpha-ROM against r."""
+    """Plot the errors of the E-ROM, the lambda-ROM and the alpha-ROM, if the study has them."""
     scores = paper_scores(results, main_regime(results))
     names = [name for name in (results.quantities[0], "ftle") if results.mean_sizes.get(name)]
     if not names or not {"lambda", "alpha"} & {score.key.basis for score in scores}:
@@ -201,19 +200,82 @@ def paper_comparison(results: Results) -> Figure | None:
     ]
     figure = Figure(figsize=(_WIDTH, 2.9), layout="constrained")
     for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
-        for label, style in _styles(labels).items():
-            rows = [s.row for s, own in zip(scores, labels, strict=True) if own == label]
-            values = np.array(
-                [[row["r"], row.get(f"{name}_relative_error")] for row in rows], float
-            )
-            axes.plot(*values.T, **style)
-        axes.set(xlabel="modes, r", ylabel=f"relative error in mean {name}", yscale="log")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        _draw_errors(axes, results, scores, labels, name)
         axes.grid(color="0.92")
     return _with_legend(figure)
 
 
+class _Point(NamedTuple):
+    """One model in the figure of skill against cost."""
+
+    family: str
+    size: str
+    cost: float
+    value: float
+
+
+def _label_best_points(axes: Any, points: list[_Point], sign: float) -> None:
+    """Write the size of each model that clearly beats all cheaper ones.
+
+    `sign` is 1 if high values are good, and -1 if low values are.
+    """
+    scale = axes.yaxis.get_transform().transform
+    margin, record = 0.1 * np.ptp(scale(np.array(axes.get_ylim()))), -np.inf
+    for point in sorted(points, key=lambda point: point.cost):
+        if (merit := sign * scale(np.array([point.value]))[0]) > record + margin:
+            record = merit
+            place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+            axes.annotate(point.size, (point.cost, point.value), fontsize=8, **place)
+
+
+def skill_against_cost(results: Results) -> Figure | None:
+    """Plot every model's forecast of one horizon, or else its long run's error, against cost."""
+    figure = Figure(figsize=(5.4, 3.1), layout="constrained")
+    axes, found, regime = figure.subplots(), results.forecasts, main_regime(results)
+    if found:
+        frozen = found.rows[0]
+        column = "median_miss" if frozen["anomaly_correlation"] is None else "anomaly_correlation"
+        points = [
+            _Point(row["family"], _size(row), 1e3 * row["seconds"], row[column])
+            for row in cost_rows(results)
+        ]
+        axes.set(xlabel="milliseconds for one horizon", ylabel=column.replace("_", " "))
+        if frozen[column] is not None:
+            axes.axhline(frozen[column], color="0.3", linestyle=":", label="frozen flow (no cost)")
+        if found.full_seconds:
+            exact = float(column == "anomaly_correlation")
+            axes.plot(1e3 * found.full_seconds, exact, "k*", markersize=12, label="full model")
+    else:
+        column = "state_error"
+        timed = [s for s in results.scores if s.key.regime == regime and s.row.get("speedup")]
+        points = [
+            _Point(s.family, _size(s.row), 1 / s.row["speedup"], s.row.get(column) or np.nan)
+            for s in timed
+        ]
+        axes.set(xlabel="cost, over the full model's", ylabel="error over the whole run")
+    points = [p for p in points if p.cost and p.value is not None and np.isfinite(p.value)]
+    if not points:
+        return None
+    for family, style in _styles([point.family for point in points]).items():
+        own = [(point.cost, point.value) for point in points if point.family == family]
+        axes.plot(*np.transpose(own), linewidth=1, **style)
+    axes.set(xscale="log")
+    axes.margins(0.1, 0.12)
+    axes.grid(color="0.92")
+    if not found:
+        _log_percentages(axes)
+    _label_best_points(axes, points, 1 if column == "anomaly_correlation" else -1)
+    handles, labels = axes.get_legend_handles_labels()
+    labels = [label.replace(", energy projection", ", energy proj.") for label in labels]
+    columns = 2 if max(map(len, labels)) <= 50 else 1
+    place: dict[str, Any] = {"loc": "outside lower center", "columnspacing": 0.8}
+    figure.legend(handles, labels, ncols=columns, frameon=False, fontsize=8, **place)
+    figure.set_figheight(figure.get_figheight() + 0.17 * -(-len(labels) // columns))
+    return figure
+
+
 def validation(results: Results) -> Figure:
+    """Plot the validation error against alpha, where the study chose alpha itself."""
     figure, axes = _chart(3.0)
     for regime, style in _styles(list(results.choices)).items():
         if (choice := results.choices[regime]).alpha is not None:
@@ -222,7 +284,7 @@ def validation(results: Results) -> Figure:
 
 
 def sweep(results: Results, label: str) -> Figure:
-    """One basis's errors against the parameter, and dotted, those of the projection."""
+    """Plot one basis's model errors and projection errors against the parameter."""
     figure, axes = _chart()
     rows = [row for row in results.sweep if row["label"] == label]
     for name, style in _styles([f"r = {row['r']}" for row in rows]).items():
@@ -246,13 +308,13 @@ def sweep(results: Results, label: str) -> Figure:
 
 
 def forecast_skill(results: Results) -> Figure:
-    """Against lead time: each family at its largest r, and the best one's baselines."""
+    """Plot skill against lead time, for the largest model of each family and the baselines."""
     assert results.forecasts is not None
     models = [row for row in results.forecasts.rows if row["forecast"] == "model"]
-    largest = {row["family"]: row["r"] for row in sorted(models, key=lambda row: row["r"])}
+    largest = {row["family"]: row for row in sorted(models, key=lambda row: row["r"])}
     lines = {
-        f"{family}, r = {r}": [row for row in models if (row["family"], row["r"]) == (family, r)]
-        for family, r in largest.items()
+        f"{family}, {_size(last)}": [row for row in models if row["model"] == last["model"]]
+        for family, last in largest.items()
     }
     styles, baselines = _styles(list(lines)), forecast_rows(results)
     for name, dashes in (("projected truth", "--"), ("frozen flow", ":")):
@@ -274,6 +336,7 @@ def forecast_skill(results: Results) -> Figure:
 
 
 def reliability(results: Results) -> Figure:
+    """Plot the reliability diagram: how often a ridge was there, against its probability."""
     assert results.forecasts is not None
     figure, axes = _chart(3.2)
     axes.plot([0, 1], [0, 1], color="0.3", linestyle=":", label="calibrated")
@@ -288,7 +351,7 @@ def reliability(results: Results) -> Figure:
 
 
 def write_movie(results: Results, folder: Folder) -> None:
-    """An animated GIF of the FTLE snapshots, on one colour scale."""
+    """Write an animated GIF of the FTLE snapshots, on one colour scale."""
     frames, images = list(results.movie.values()), []
     figure = panels(results, {"t": frames[0]}, "ftle", frames[::10])
     canvas, axes = FigureCanvasAgg(figure), figure.axes[0]

@@ -1,13 +1,21 @@
-"""What a study found besides its verdict, in sentences that are computed from its numbers."""
+"""Writes the sentences that follow the verdict, from the numbers in a study's `Results`.
+
+`page.py` lists them in the report, and the command prints them.
+"""
 
 import math
 from statistics import geometric_mean
 from typing import Any
 
+import numpy as np
+
 from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
 from fem_lagrom.report.tables import short
 from fem_lagrom.report.verdict import best_score, long_run, main_regime, percent, sampling_noise
 from fem_lagrom.study.results import Results, Score
+
+_NEW_RANGE = 1.5  # An energy this many times the largest in training is pointed out.
+_SMALL_MEAN = 0.2  # So is a time mean that is smaller than this share of the snapshots.
 
 
 def forecast_rows(results: Results) -> dict[str, list[dict[str, Any]]]:
@@ -22,6 +30,12 @@ def forecast_rows(results: Results) -> dict[str, list[dict[str, Any]]]:
         "projected truth": [row for row in projected if all(row[k] == best[0][k] for k in same)],
         "frozen flow": [row for row in rows if row["forecast"] == "frozen flow"],
     }
+
+
+def has_ridges(results: Results) -> bool:
+    """Whether the probabilities of ridges could be scored, which needs some true ridges."""
+    rows = results.forecasts.reliability if results.forecasts else []
+    return any(row["brier_skill"] is not None for row in rows)
 
 
 def paper_scores(results: Results, regime: str) -> list[Score]:
@@ -48,6 +62,32 @@ def _memory(results: Results) -> str | None:
     return (
         f"The autocorrelation of the energy halves in {short(true)} in the full model, and in "
         f"{short(best.row['memory'])} in the best model for long runs."
+    )
+
+
+def _beyond_training(results: Results) -> str | None:
+    """Point out a flow that grows far beyond its training window."""
+    is_seen = results.times <= results.training_ends[main_regime(results)]
+    seen = results.energy[is_seen].max()
+    if not 0 < _NEW_RANGE * seen < results.energy.max():
+        return None
+    return (
+        f"After the training window, the energy reaches {results.energy.max() / seen:.2g} times "
+        "its largest value in that window. A trained model has never seen such states."
+    )
+
+
+def _small_mean(results: Results) -> str | None:
+    """Explain the large relative errors of a time mean that nearly cancels."""
+    name = results.quantities[0]
+    typical = np.nanmean([np.square(pictures[name]) for pictures in results.instants.values()])
+    mean = np.nanmean(np.square(results.means[name]))
+    if not mean < _SMALL_MEAN**2 * typical:
+        return None
+    return (
+        f"The time mean of {name} nearly cancels: it is {percent(np.sqrt(mean / typical))} of the "
+        "size of the two snapshots that the report shows. So even a good model can have a large "
+        "relative error in that mean."
     )
 
 
@@ -92,7 +132,7 @@ def _calibration(rows: list[dict[str, Any]]) -> str:
 
 
 def _sweep(rows: list[dict[str, Any]]) -> str:
-    """The model whose worst error at the test values is least."""
+    """Describe the model whose worst error at the test values is smallest."""
     worst: dict[tuple[str, int], tuple[float, float]] = {}
     for row in rows:
         errors = (math.inf if row["error"] is None else row["error"], row["projection_error"])
@@ -107,23 +147,27 @@ def _sweep(rows: list[dict[str, Any]]) -> str:
     )
 
 
+_SIMPLE_FINDINGS = (_blow_ups, _memory, _beyond_training, _small_mean)
+
+
 def findings(results: Results) -> list[str]:
     """The sentences that follow the verdict."""
-    lines = list(filter(None, [_blow_ups(results), _memory(results)]))
+    lines = list(filter(None, (line(results) for line in _SIMPLE_FINDINGS)))
     if len(results.training_ends) > 1:
         lines.append(f"Trained on all the snapshots: {long_run(results, 'reconstructive')[1]}")
     lines += filter(None, (_bases_compared(results, regime) for regime in results.training_ends))
     if noise := sampling_noise(results):
         lines.append(
-            f"The flow oscillates, and the mean {results.quantities[0]} of a second run as long "
-            f"would be about {percent(noise)} from this one's. Smaller errors cannot be told apart."
+            f"The flow fluctuates, so the mean {results.quantities[0]} of a second full run would "
+            f"differ from this one's by about {percent(noise)}. Smaller errors cannot be told "
+            "apart."
         )
-    if results.forecasts and any(row["brier_skill"] for row in results.forecasts.reliability):
+    if results.forecasts and has_ridges(results):
         lines.append(_calibration(results.forecasts.reliability))
     if flags := [score.row["flag"] for score in results.scores if score.row["flag"]]:
         lines.append(
-            f"Models that did not blow up, but are of no use for long runs: {len(flags)}. The "
-            f"column flag in errors.csv says why, as in '{flags[0]}'."
+            f"Of the {len(results.scores)} models, {len(flags)} ran to the end but cannot serve "
+            f"long runs. The column flag in errors.csv gives each reason, such as '{flags[0]}'."
         )
     if tested := [row for row in results.sweep if row["role"] == "test"]:
         lines.append(_sweep(tested))

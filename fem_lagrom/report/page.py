@@ -1,4 +1,8 @@
-"""Writes the report: one HTML page that holds its sentences, figures and tables."""
+"""Writes the report, which is one HTML page that needs no other file.
+
+It gathers the sentences, figures, tiles and tables of a study's `Results`, and fills the template
+report.html with them.
+"""
 
 import base64
 import io
@@ -12,18 +16,33 @@ from matplotlib.figure import Figure
 from fem_lagrom.core.files import library_versions
 from fem_lagrom.core.times import Progress
 from fem_lagrom.report import figures
-from fem_lagrom.report.findings import findings
-from fem_lagrom.report.tables import Table, short, table, write_csv_files
+from fem_lagrom.report.findings import findings, has_ridges
+from fem_lagrom.report.tables import Table, in_words, short, table, write_csv_files
 from fem_lagrom.report.tiles import Palette
-from fem_lagrom.report.verdict import best_score, main_regime, percent, verdict
+from fem_lagrom.report.verdict import (
+    best_score,
+    is_tracking,
+    main_regime,
+    over_true_value,
+    percent,
+    verdict,
+)
 from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.judge import is_statistically_steady
-from fem_lagrom.study.results import Results
+from fem_lagrom.study.results import Results, Score
 
 _PAPER = (
     "The comparison of Xie, Nolan, Ross, Mou and Iliescu: Galerkin models with no closure, in the "
-    "{} regime. A missing point is a model that blew up."
+    "{} regime. Errors are relative, and a missing point is a model that blew up."
 )
+_BASES = {
+    "l2": "The l2 basis is the plain POD, and gives the Eulerian model (E-ROM).",
+    "lambda": "The lambda basis weights the POD's inner product by the mean FTLE.",
+    "alpha": "An alpha basis adds alpha times the FTLE's own inner product to that of the states.",
+    "h1": "The h1 basis is the POD in an inner product that includes the gradients.",
+    "energy": "The energy basis is the POD in the inner product of the equation's energy.",
+    "random": "The random basis is a control, made of random mixtures of the snapshots.",
+}
 _OTHER_TABLES = {
     "speedup": "Speed-up: the full model's stepping time over the reduced model's",
     "mean_energy": "Mean energy",
@@ -34,7 +53,7 @@ _OTHER_TABLES = {
     "forecast_skill": "Short-range forecast skill: 1 is perfect, 0 is no better than the mean",
     "quadrature_points": "Quadrature points of the terms that have no exact tensors",
     "quadrature_error": "The relative error of that quadrature, on snapshots it was not trained on",
-    "ftle_subgrid_error": "Squared error in mean ftle, with the discarded modes' stretching added",
+    "ftle_subgrid_error": "Squared error in mean FTLE, with the discarded modes' stretching added",
 }
 
 
@@ -54,14 +73,35 @@ def _full_model(results: Results) -> list[dict[str, Any]]:
     for name, mean in results.means.items():
         fields = {f"t = {time:g}": pictures[name] for time, pictures in results.instants.items()}
         figure = figures.panels(results, fields | {"time mean": mean}, name)
-        images.append(
-            _image(figure, f"The full model's {name} at two instants, and its time mean.")
-        )
+        caption = f"The full model's {in_words(name)} at two instants, and its time mean."
+        images.append(_image(figure, caption))
     return images
 
 
+def _errors_in_words(results: Results, score: Score) -> str:
+    """The caption under a model's time means, which gives its relative errors and its cost."""
+    row = score.row
+    if row["status"] != "ok":
+        return f"It blew up at t = {row['blow_up_time']:.4g}."
+    errors = {
+        f"mean {in_words(name)}": row.get(f"{name}_relative_error")
+        for name in (results.quantities[0], "ftle")
+    }
+    if is_tracking(row):
+        errors["the whole run"] = row["state_error"]
+    parts = [f"{percent(error)} in {name}" for name, error in errors.items() if error is not None]
+    sentences = [f"Relative errors: {', '.join(parts)}."] if parts else []
+    if energy := over_true_value(results, row, "mean_energy"):
+        sentences.append(f"It has {percent(abs(energy))} of the true energy.")
+    if row.get("speedup"):
+        sentences.append(f"Its speed-up is {short(row['speedup'])}.")
+    if row["flag"]:
+        sentences.append(f"It is flagged, because {row['flag']}.")
+    return " ".join(sentences)
+
+
 def _first_screen(results: Results) -> dict[str, Any]:
-    """The best forecast's windows. With none, the full model's mean beside the best model's."""
+    """The tiles of the best forecasts, or with none, of the true and the best model's mean."""
     found = results.forecasts
     if found is None:
         name, best = results.quantities[0], best_score(results, main_regime(results))
@@ -74,14 +114,14 @@ def _first_screen(results: Results) -> dict[str, Any]:
         return {
             "titles": titles,
             "keys": [palette.key] * 2,
-            "frames": [{"tiles": tiles, "text": ""}],
+            "frames": [{"tiles": tiles, "text": _errors_in_words(results, best) if best else ""}],
         }
     palette = Palette(results.grid, list(found.pictures["truth"]))
     chances = Palette(results.grid, [], vmin=0, vmax=1, cmap="Blues")
     frames = []
     for k, window in enumerate(found.windows):
         tiles = [palette.tile(found.pictures[n][k], window[n]) for n in ("truth", "forecast")]
-        if "probability" in found.pictures:
+        if "probability" in found.pictures and has_ridges(results):
             tiles.append(chances.tile(found.pictures["probability"][k], window["truth"]))
         text = f"Forecast from t = {window['start']:.5g}, lead {window['lead']:g}"
         if window["correlation"] is not None:
@@ -92,7 +132,7 @@ def _first_screen(results: Results) -> dict[str, Any]:
 
 
 def _picker(results: Results) -> dict[str, Any]:
-    """Every model's time means, to be shown one at a time beside the full model's."""
+    """The tiles of every model's time means, which the page shows beside the full model's."""
     name = results.quantities[0]
     shown = {"mean": name} | (
         {"ftle": "ftle"} if any("ftle" in s.arrays for s in results.scores) else {}
@@ -100,22 +140,16 @@ def _picker(results: Results) -> dict[str, Any]:
     palettes = {array: Palette(results.grid, [results.means[own]]) for array, own in shown.items()}
     best, models = best_score(results, main_regime(results)), []
     for score in results.scores:
-        errors = {own: score.row.get(f"{own}_relative_error") for own in shown.values()}
-        parts = [f"mean {own} off by {percent(e)}" for own, e in errors.items() if e is not None]
-        parts += [f"mean energy {short(score.row.get('mean_energy'))}"]
-        numbers = ", ".join([*parts, f"speed-up {short(score.row.get('speedup'))}"])
-        numbers += f". Flagged: {score.row['flag']}" if score.row["flag"] else ""
-        if score.row["status"] != "ok":
-            numbers = f"It blew up at t = {score.row['blow_up_time']:.4g}"
+        text = _errors_in_words(results, score)
         tiles = [palette.tile(score.arrays.get(array)) for array, palette in palettes.items()]
         choice = {"regime": score.key.regime, "family": score.family, "r": score.model.r}
         models.append(
             choice
-            | {"tiles": tiles, "text": numbers, "is_first": score is (best or results.scores[0])}
+            | {"tiles": tiles, "text": text, "is_first": score is (best or results.scores[0])}
         )
     full = [palettes[array].tile(results.means[own]) for array, own in shown.items()]
     keys = [palette.key for palette in palettes.values()]
-    return {"names": list(shown.values()), "full": full, "keys": keys, "models": models}
+    return {"names": [*map(in_words, shown.values())], "full": full, "keys": keys, "models": models}
 
 
 def _forecast_charts(results: Results) -> list[dict[str, Any]]:
@@ -126,22 +160,23 @@ def _forecast_charts(results: Results) -> list[dict[str, Any]]:
             figures.forecast_skill(results), "The skill of single FTLE fields against lead time."
         )
     ]
-    if results.forecasts.reliability:
+    if has_ridges(results):
         caption = "The best forecast's probabilities, in bins with 200 seeds or more."
         charts.append(_image(figures.reliability(results), caption))
     return charts
 
 
 def _regime(results: Results, regime: str) -> dict[str, Any]:
+    """The figures and tables of one regime."""
     columns = {key for s in results.scores for key, value in s.row.items() if value is not None}
     names = [name for name in (*results.quantities, "ftle") if f"{name}_error" in columns]
-    errors: list[tuple[dict[str, Any], Table]] = [
-        (
-            _image(figures.errors(results, regime, name), f"Error in mean {name}, {regime}."),
-            table(results, regime, f"{name}_error", f"Squared L2 error in mean {name}"),
-        )
-        for name in names
-    ]
+    errors: list[tuple[dict[str, Any], Table]] = []
+    for name in names:
+        mean, size = f"mean {in_words(name)}", results.mean_sizes.get(name)
+        caption = f"The {'relative ' if size else ''}L2 error in {mean}, in the {regime} regime."
+        title = f"Squared L2 error in {mean}. The true mean's squared norm is {short(size)}"
+        image = _image(figures.errors(results, regime, name), caption)
+        errors.append((image, table(results, regime, f"{name}_error", title)))
     return {
         "name": regime,
         "end": results.training_ends[regime],
@@ -168,6 +203,7 @@ def _bases(results: Results) -> list[dict[str, Any]]:
 
 
 def write_report(results: Results, folder: Folder, progress: Progress) -> None:
+    """Write the CSV files, report.html and perhaps the movie into the study's `folder`."""
     write_csv_files(results, folder)
     context: dict[str, Any] = {
         "first": _first_screen(results),
@@ -177,6 +213,9 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
         "forecast_charts": _forecast_charts(results),
         "full": [_image(figures.energy(results), "Energy against time."), *_full_model(results)],
         "bases": _bases(results),
+        "about_bases": [
+            text for name, text in _BASES.items() if name in {key.basis for key in results.bases}
+        ],
         "regimes": [],
         "sweep": [
             _image(
@@ -193,7 +232,7 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
     pages = Environment(
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
     )
-    pages.filters["short"] = short
+    pages.filters |= {"short": short, "in_words": in_words}
     page = pages.get_template("report.html").render(
         context,
         results=results,

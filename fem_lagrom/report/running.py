@@ -1,4 +1,7 @@
-"""Runs a whole study and writes its report, for the command and for Python alike."""
+"""Runs a whole study and writes its report, for both the command and `run_study`.
+
+The package `study` computes the `Results`, and `page.py` writes them out.
+"""
 
 from dataclasses import dataclass
 from html import escape
@@ -27,11 +30,11 @@ class Study:
 
     Attributes:
         report: The path of report.html.
-        findings: Sentences, of which the first three are the verdict.
+        findings: The report's sentences, of which the first three are the verdict.
         tables: The rows of each CSV file, as in `tables["errors"]`. `pandas.DataFrame` takes them.
-        snapshots: The full model's, with their `equation`.
-        bases, models: By the names of their files, as in `models["predictive-l2-none-r10"]`. The
-            basis of a coarse model has the name of that model.
+        snapshots: The snapshots of the full model, with their `equation`.
+        bases, models: Each is listed under its file's name, as in
+            `models["predictive-l2-none-r10"]`. A coarse model's basis has the name of that model.
     """
 
     report: Path

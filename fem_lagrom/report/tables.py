@@ -1,4 +1,7 @@
-"""Writes a study's results as CSV files, and lays them out as tables for the page."""
+"""Writes a study's `Results` as CSV files, and lays them out as the tables of `page.py`.
+
+docs/formats.md defines the columns of each file.
+"""
 
 import csv
 import io
@@ -13,13 +16,18 @@ from fem_lagrom.study.results import Results, Score
 
 
 def short(value: float | None) -> str:
-    """Format three figures, with no exponent at the sizes that people read easily."""
+    """Format three significant figures, with no exponent for numbers of everyday size."""
     if value is None:
         return "\N{EN DASH}"
     return f"{float(f'{value:.3g}'):,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
-def _cell(value: Any) -> Any:
+def in_words(name: str) -> str:
+    """A quantity's name as the page writes it."""
+    return "FTLE" if name == "ftle" else name
+
+
+def _csv_cell(value: Any) -> Any:
     if isinstance(value, float):
         return f"{value:.10g}"
     # A leading apostrophe keeps a spreadsheet from running text as a formula.
@@ -87,7 +95,7 @@ def write_csv_files(results: Results, folder: Folder) -> None:
         writer.writerow([*_columns(results)[name], "title", "format_version"])
         for row in rows:
             writer.writerow(
-                map(_cell, [*row.values(), results.case.title, format_version("table")])
+                map(_csv_cell, [*row.values(), results.case.title, format_version("table")])
             )
         folder.write_text(f"{name}.csv", text.getvalue())
 
@@ -105,6 +113,7 @@ def _paper() -> dict[tuple[Any, ...], str]:
 
 
 def paper_value(column: str, score: Score) -> str | None:
+    """The paper's entry for this model and column, if it has one."""
     row = score.row
     regime = "" if column == "speedup" else row["regime"]
     alpha = -1 if row["alpha"] is None else row["alpha"]
@@ -117,6 +126,8 @@ def paper_value(column: str, score: Score) -> str | None:
 
 @dataclass
 class Cell:
+    """One entry of a table, with notes in small print. `best` marks the lowest error of a row."""
+
     text: str
     details: list[str]
     best: bool = False
@@ -124,7 +135,7 @@ class Cell:
 
 @dataclass
 class Table:
-    """Rows by r and columns by family of model."""
+    """A table with a row for each r, and a column for each family of models."""
 
     caption: str
     families: list[str]
@@ -132,6 +143,7 @@ class Table:
 
 
 def table(results: Results, regime: str, column: str, caption: str) -> Table:
+    """Lay out one `column` of errors.csv for the models of a `regime`."""
     scores = {(s.row["r"], s.family): s for s in results.scores if s.key.regime == regime}
     families = list(dict.fromkeys(family for _, family in scores))
 

@@ -1,4 +1,8 @@
-"""Draws small pictures without axes, between which the page switches. They are quick to make."""
+"""Draws fields as small pictures without axes, which are called tiles.
+
+`page.py` needs one for every model and every forecast, and Matplotlib would be too slow for so
+many.
+"""
 
 import base64
 import io
@@ -16,7 +20,7 @@ _SIZE = 1000  # Of the longer side, in the units of the SVG.
 
 
 class Palette:
-    """One colour scale for some fields on the study's `grid`, and their tiles."""
+    """Holds one colour scale for some fields on the study's `grid`, and draws their tiles."""
 
     def __init__(
         self, grid: Sequence[np.ndarray], fields: Sequence[np.ndarray], **fixed: Any
@@ -39,7 +43,7 @@ class Palette:
         }
 
     def _path(self, lines: Sequence[np.ndarray]) -> str:
-        """For SVG, from lines (points, 2) in shares of the width and the height."""
+        """Write an SVG path for lines (points, 2), given as shares of the width and height."""
         pieces = []
         for line in lines:
             points = np.rint([0, self.height] + line * [self.width, -self.height]).astype(int)
@@ -47,7 +51,7 @@ class Palette:
         return "".join(pieces)
 
     def tile(self, field: np.ndarray | None, ridges: Sequence[Any] = ()) -> dict[str, Any]:
-        """An image with ridges over it; or on a line, the field's graph. None is a blow-up."""
+        """Draw a field with its ridges, or its graph in one dimension. None is a blow-up."""
         tile = {"width": self.width, "height": self.height, "image": "", "path": ""}
         if field is None or not np.isfinite(field).any():
             return tile

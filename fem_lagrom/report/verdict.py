@@ -1,6 +1,7 @@
 """Chooses which model to use for what, and says so in the report's first three sentences.
 
-Each sentence names one model, with its own error and its own cost. `findings.py` has the rest.
+It reads a study's `Results`. Each sentence names one model, with its own error and its own cost.
+`findings.py` writes the other sentences, and `page.py` puts them all on the page.
 """
 
 from typing import Any
@@ -13,10 +14,10 @@ from fem_lagrom.study.results import Results, Score
 
 Row = dict[str, Any]
 
-_MARGIN = 0.9  # A useful forecast has at most this share of the frozen flow's loss.
+_MARGIN = 0.9  # A useful forecast has at most this share of the frozen flow's error.
 _LEAST_CORRELATION = 0.3
 _CHEAPER = 2.0  # A second model is named only if it is this many times cheaper.
-_LARGEST_ERROR = 0.5  # Relative. A long run that is worse, and not by chance, is of no use.
+_LARGEST_ERROR = 0.5  # A long run with a larger relative error is of no use, unless by chance.
 
 
 def percent(share: float) -> str:
@@ -49,28 +50,31 @@ def sampling_noise(results: Results) -> float:
     return float(np.sqrt((results.yardsticks[-1][f"{name}_error"] or 0) / results.mean_sizes[name]))
 
 
-def _ratio(results: Results, row: Row, column: str) -> float | None:
+def over_true_value(results: Results, row: Row, column: str) -> float | None:
+    """A model's value in this `column`, divided by the full model's."""
     true = results.yardsticks[-1].get(column)
     return row[column] / true if row.get(column) and true else None
 
 
-def _is_tracking(row: Row) -> bool:
+def is_tracking(row: Row) -> bool:
     """Whether the model follows the true run itself, and not only its statistics."""
     return row.get("state_error") is not None and row["state_error"] < _LARGEST_ERROR / 2
 
 
 def _misfit(results: Results, row: Row) -> float:
-    """How far a long run is off. Errors within the sampling noise are not told apart."""
-    if _is_tracking(row):
+    """A score that ranks long runs. It does not tell apart errors within the sampling noise."""
+    if is_tracking(row):
         return row["state_error"] - 1
     error, noise = row.get(f"{results.quantities[0]}_relative_error") or 0, sampling_noise(results)
-    energy, memory = (_ratio(results, row, column) or 1 for column in ("mean_energy", "memory"))
+    energy, memory = (
+        over_true_value(results, row, column) or 1 for column in ("mean_energy", "memory")
+    )
     misfit = max(error, noise) / max(1, noise) + abs(np.log(abs(energy)))
     return misfit + 0.2 * abs(np.log(memory)) * (noise > 0)
 
 
 def best_score(results: Results, regime: str) -> Score | None:
-    """The best model for long runs. Flagged models come last."""
+    """Choose the best model for long runs. Flagged models are chosen last."""
     column = f"{results.quantities[0]}_error"
     alive = [s for s in results.scores if s.key.regime == regime and s.row.get(column) is not None]
     return min(alive, key=lambda s: (bool(s.row["flag"]), _misfit(results, s.row)), default=None)
@@ -81,18 +85,20 @@ def _serves_long_runs(results: Results, row: Row) -> bool:
         return False
     error = row.get(f"{results.quantities[0]}_relative_error")
     allowed = max(_LARGEST_ERROR, 2 * sampling_noise(results))
-    return _is_tracking(row) or (error is not None and error < allowed)
+    return is_tracking(row) or (error is not None and error < allowed)
 
 
 def _long_run_errors(results: Results, row: Row) -> str:
-    name, parts = results.quantities[0], []
-    if _is_tracking(row):
-        parts.append(f"it follows the true run to within {percent(row['state_error'])}")
+    """The part of a sentence that gives a long run's errors and its cost."""
+    name, noise, parts = results.quantities[0], sampling_noise(results), []
+    if is_tracking(row):
+        parts.append(f"its error over the whole run is {percent(row['state_error'])}")
+    elif noise > 1 and row.get("ftle_relative_error"):  # The first mean is mostly sampling noise.
+        parts.append(f"its mean FTLE is off by {percent(row['ftle_relative_error'])}")
     elif (error := row.get(f"{name}_relative_error")) is not None:
-        noise = sampling_noise(results)
         chance = f" (a second full run's by {percent(noise)})" if noise else ""
         parts.append(f"its mean {name} is off by {percent(error)}{chance}")
-    if not _is_tracking(row) and (energy := _ratio(results, row, "mean_energy")):
+    if not is_tracking(row) and (energy := over_true_value(results, row, "mean_energy")):
         parts.append(f"it has {percent(abs(energy))} of the true energy")
     if row.get("speedup"):
         parts.append(f"it is {_against_full_model(row['speedup'])}")
@@ -107,14 +113,11 @@ def long_run(results: Results, regime: str) -> tuple[bool, str]:
     errors = _long_run_errors(results, best.row)
     if _serves_long_runs(results, best.row):
         return True, f"For long runs, use {best.model.phrase}: {errors}."
-    return False, f"No model serves long runs; the nearest has {_subject(best)}, and {errors}."
-
-
-def _subject(score: Score) -> str:
-    return score.model.phrase.replace("the coarse", "a coarse")
+    return False, f"No model serves long runs; the best try is {best.model.phrase}: {errors}."
 
 
 def _cheaper_long_run(results: Results, regime: str) -> str:
+    """The sentence on a much cheaper model for long runs, or on why there is none."""
     best = best_score(results, regime)
     scores = [s for s in results.scores if s.key.regime == regime]
     useful = [s for s in scores if _serves_long_runs(results, s.row) and s.row.get("speedup")]
@@ -123,21 +126,26 @@ def _cheaper_long_run(results: Results, regime: str) -> str:
         if fastest.row["speedup"] > _CHEAPER * best.row["speedup"]:
             errors = _long_run_errors(results, fastest.row)
             return f"If speed matters most, use {fastest.model.phrase}: {errors}."
-    failed = sum(score.row["status"] != "ok" for score in scores)
-    flagged = sum(bool(score.row["flag"]) for score in scores)
-    return f"Of {len(scores)} {regime} models, {failed} blew up and {flagged} more are flagged."
+    others = [score.row for score in scores if score is not best]
+    if not others:
+        return "The case has no other model for long runs."
+    failed = sum(not _serves_long_runs(results, row) for row in others)
+    return (
+        "No much cheaper model serves long runs; of the others that were tried, "
+        f"{failed} of {len(others)} blew up or had large errors."
+    )
 
 
-def _projection(results: Results) -> str:
+def _best_projection(results: Results) -> str:
     best = min(results.scores, key=lambda score: score.row["projection_error"], default=None)
     if best is None:
         return "No basis could be fitted."
     error = percent(best.row["projection_error"] ** 0.5)
-    return f"To store the snapshots, use {_subject(best)}: the projection is off by {error}."
+    return f"To store the snapshots, use {best.model.phrase}: the projection is off by {error}."
 
 
 class _Forecasts:
-    """The forecasts of one horizon. They are compared by correlation, if there is one."""
+    """Compares the forecasts of one horizon: by anomaly correlation, or else by median miss."""
 
     def __init__(self, results: Results) -> None:
         assert results.forecasts is not None
@@ -177,10 +185,10 @@ class _Forecasts:
         phrase, merits = self._best["phrase"], self._merits(self._best, with_baseline=True)
         if self.is_useful:
             return f"To forecast the FTLE one horizon ahead, use {phrase}: {merits}."
-        return f"No model forecasts the FTLE usefully; the nearest is {phrase}, and {merits}."
+        return f"No model forecasts the FTLE usefully; the best try is {phrase}: {merits}."
 
     def cheaper(self) -> str | None:
-        """A much cheaper model with at least half of the best one's gain over the frozen flow."""
+        """Name a much cheaper model with half or more of the best's gain over the frozen flow."""
         halfway = (self._loss(self._best) + self._loss(self._frozen)) / 2
         good = [r for r in self._rows if self._beats_frozen_flow(r) and self._loss(r) <= halfway]
         row = min(good, key=lambda row: row["seconds"], default=self._best)
@@ -191,12 +199,12 @@ class _Forecasts:
 
 
 def verdict(results: Results) -> list[str]:
-    """Three sentences. If no model is of use, the first says so."""
+    """Write the three sentences. If no model is of use, the first one says so."""
     regime = main_regime(results)
     serves_long_runs, long = long_run(results, regime)
     if results.forecasts is None:
         is_useful, sentences = False, [long, _cheaper_long_run(results, regime)]
-        sentences.append(_projection(results))
+        sentences.append(_best_projection(results))
     else:
         found = _Forecasts(results)
         is_useful, sentences = found.is_useful, [found.best(), long]

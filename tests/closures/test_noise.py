@@ -1,5 +1,6 @@
 """The closures that carry noise, and every closure under the energy projection."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from helpers import field, rod
@@ -51,6 +52,32 @@ def test_the_stochastic_closure_has_the_datas_statistics_and_its_noise_is_seeded
     assert loaded.solve(model.initial, times).coefficients == pytest.approx(first.coefficients)
     again = fl.Trajectory.load(tmp_path / "run.h5", loaded).at(times[700:705])
     assert again == pytest.approx(second.coefficients[700:705])
+
+
+class Cells(fl.Equation):
+    """One unknown in each cell, which only decays."""
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "DG", 0)
+
+    def rhs(self, fields, tests):
+        return -5 * fields.u * tests.u * fd.dx
+
+
+@pytest.mark.parametrize("memory", [0.4, 1.2])
+def test_the_stochastic_closure_bursts_for_as_long_as_the_data_do(memory):
+    """The state turns quickly, while its energy follows a cosine whose period is six memories."""
+    equation, times = Cells(fd.UnitIntervalMesh(6)), np.arange(0, 60, 0.025)
+    phases = np.outer(times, [17.0, 21.0, 26.0])
+    amplitude = np.sqrt(1 + 0.9 * np.cos(2 * np.pi * times / (6 * memory)))
+    values = amplitude[:, None] * np.hstack([np.cos(phases), np.sin(phases)])
+    data = fl.Snapshots(FieldSeries(equation.space, values, "state"), times, equation=equation)
+    basis = fl.POD().fit(data, 6)
+    model = fl.Stochastic().fit(fl.galerkin(equation, basis, step=0.005, check=False), basis, data)
+    run = model.solve(model.initial, np.arange(0, 2000, 0.05))
+    assert memory / 1.5 < memory_of(run.times, run.energy) < 1.5 * memory
+    assert run.energy.mean() == pytest.approx(data.energy.mean(), rel=0.15)
+    assert run.energy.std() == pytest.approx(data.energy.std(), rel=0.25)
 
 
 def test_the_memory_of_a_cosine_is_a_sixth_of_its_period():

@@ -215,16 +215,17 @@ class _Point(NamedTuple):
 
 
 def _label_best_points(axes: Any, points: list[_Point], sign: float) -> None:
-    """Write the size of each model that clearly beats all cheaper ones.
+    """Write the size of the best model, and of each that clearly beats all cheaper ones.
 
     `sign` is 1 if high values are good, and -1 if low values are.
     """
-    scale = axes.yaxis.get_transform().transform
+    scale, points = axes.yaxis.get_transform().transform, sorted(points, key=lambda p: p.cost)
+    merits = sign * scale(np.array([point.value for point in points]))
     margin, record = 0.1 * np.ptp(scale(np.array(axes.get_ylim()))), -np.inf
-    for point in sorted(points, key=lambda point: point.cost):
-        if (merit := sign * scale(np.array([point.value]))[0]) > record + margin:
-            record = merit
-            place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+    place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+    for k, point in enumerate(points):
+        if merits[k] > record + margin or k == merits.argmax():
+            record = merits[k]
             axes.annotate(point.size, (point.cost, point.value), fontsize=8, **place)
 
 

@@ -131,8 +131,8 @@ def _cheaper_long_run(results: Results, regime: str) -> str:
         return "The case has no other model for long runs."
     failed = sum(not _serves_long_runs(results, row) for row in others)
     return (
-        "No much cheaper model serves long runs; of the others that were tried, "
-        f"{failed} of {len(others)} blew up or had large errors."
+        "No model is both much cheaper and good enough for long runs: "
+        f"{failed} of the other {len(others)} blew up or had large errors."
     )
 
 

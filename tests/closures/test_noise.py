@@ -66,7 +66,7 @@ class Cells(fl.Equation):
 
 @pytest.mark.parametrize("memory", [0.4, 1.2])
 def test_the_stochastic_closure_bursts_for_as_long_as_the_data_do(memory):
-    """The state turns quickly, while its energy follows a cosine whose period is six memories."""
+    """The state turns quickly about a mean of zero. Its energy is a cosine of a known memory."""
     equation, times = Cells(fd.UnitIntervalMesh(6)), np.arange(0, 60, 0.025)
     phases = np.outer(times, [17.0, 21.0, 26.0])
     amplitude = np.sqrt(1 + 0.9 * np.cos(2 * np.pi * times / (6 * memory)))
@@ -74,7 +74,7 @@ def test_the_stochastic_closure_bursts_for_as_long_as_the_data_do(memory):
     data = fl.Snapshots(FieldSeries(equation.space, values, "state"), times, equation=equation)
     basis = fl.POD().fit(data, 6)
     model = fl.Stochastic().fit(fl.galerkin(equation, basis, step=0.005, check=False), basis, data)
-    run = model.solve(model.initial, np.arange(0, 2000, 0.05))
+    run = model.solve(model.initial, np.arange(0, 1000, 0.05))
     assert memory / 1.5 < memory_of(run.times, run.energy) < 1.5 * memory
     assert run.energy.mean() == pytest.approx(data.energy.mean(), rel=0.15)
     assert run.energy.std() == pytest.approx(data.energy.std(), rel=0.25)

@@ -155,10 +155,10 @@ def ftle(
 ) -> None:
     """Compute the FTLE of your own velocity data."""
     from fem_lagrom.cli.ftle import write_ftle
-    from fem_lagrom.cli.ftle_request import Request
+    from fem_lagrom.cli.ftle_request import FtleRequest
     from fem_lagrom.cli.inputs import Inputs
 
-    request = Request(
+    request = FtleRequest(
         horizon, start, every, last, steps, diagnostic, resolution, region, out, curves, precision
     )
     write_ftle(Inputs(files, reading, add), request, overwrite)
@@ -189,11 +189,11 @@ def forecast(
 ) -> None:
     """Forecast the FTLE, its ridges and their probabilities past the end of your velocity data."""
     from fem_lagrom.cli.forecast import write_forecast
-    from fem_lagrom.cli.ftle_request import Request
+    from fem_lagrom.cli.ftle_request import FtleRequest
     from fem_lagrom.cli.inputs import Inputs
     from fem_lagrom.inference.forecast import Settings
 
-    request = Request(horizon, None, None, None, steps, "ftle", resolution, region, out, curves)
+    request = FtleRequest(horizon, None, None, None, steps, "ftle", resolution, region, out, curves)
     settings = Settings(horizons, modes, members, hindcasts, history, seed)
     write_forecast(Inputs(files, reading, add), request, settings, overwrite)
 

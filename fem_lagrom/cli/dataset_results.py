@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_lagrom.cli.canvas import canvas_of, cells_of, points_of
-from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_movie, save_picture
 from fem_lagrom.core.files import replacing
 from fem_lagrom.gridded.clock import Clock
@@ -17,7 +17,7 @@ from fem_lagrom.structures.curves import save_curves
 _VTK_SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
 
 
-def write_dataset(request: Request, result: Any) -> None:
+def write_dataset(request: FtleRequest, result: Any) -> None:
     name, clock = request.diagnostic, Clock(result.attrs["time_units"], result.attrs["calendar"])
     with replacing(request.out) as partial:
         if request.wants_vtu:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fem_lagrom.cli.canvas import canvas_of
 from fem_lagrom.cli.ftle import require_room
-from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.inputs import Inputs
 from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.cli.pictures import draw_field, limits_of, save_picture
@@ -33,7 +33,9 @@ _FEW_HINDCASTS = 8
 _CALIBRATED = 0.1  # A probability that is further from its frequency gives a warning.
 
 
-def write_forecast(inputs: Inputs, request: Request, settings: Settings, overwrite: bool) -> None:
+def write_forecast(
+    inputs: Inputs, request: FtleRequest, settings: Settings, overwrite: bool
+) -> None:
     settings.check()
     require_free(request.out, inputs.files[0], overwrite, (".nc", ".nc4"))
     require_room(inputs, request, overwrite)
@@ -62,7 +64,7 @@ def write_forecast(inputs: Inputs, request: Request, settings: Settings, overwri
     say(f"Wrote {', '.join(map(str, others))} and {last}")
 
 
-def _write(found: Forecast, request: Request, clock: Clock) -> None:
+def _write(found: Forecast, request: FtleRequest, clock: Clock) -> None:
     series = found.dataset
     fields = [series.isel(time=k) for k in range(series.sizes["time"])]
     with replacing(request.out) as partial:

@@ -5,7 +5,7 @@ It checks where the results will go, computes the field, and passes that to `dat
 """
 
 from fem_lagrom.cli.dataset_results import write_dataset
-from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.inputs import Inputs
 from fem_lagrom.cli.outputs import require_free
 from fem_lagrom.cli.pictures import require_room_for_picture
@@ -17,7 +17,7 @@ from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.structures.curves import SUFFIXES
 
 
-def require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
+def require_room(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace other files."""
     for source in inputs.files:
         require_free(request.out, source, overwrite, (".nc", ".nc4", ".vtu"))
@@ -31,7 +31,7 @@ def require_room(inputs: Inputs, request: Request, overwrite: bool) -> None:
         require_room_for_picture(picture)
 
 
-def write_ftle(inputs: Inputs, request: Request, overwrite: bool) -> None:
+def write_ftle(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:
     if request.diagnostic not in DIAGNOSTICS:
         raise unknown("diagnostic", request.diagnostic, DIAGNOSTICS)
     require_room(inputs, request, overwrite)
@@ -42,7 +42,7 @@ def write_ftle(inputs: Inputs, request: Request, overwrite: bool) -> None:
     say(f"Wrote {', '.join(map(str, others))} and {last}")
 
 
-def _compute_and_write(inputs: Inputs, request: Request) -> None:
+def _compute_and_write(inputs: Inputs, request: FtleRequest) -> None:
     flow = inputs.flow()
     if not isinstance(flow, FileFlow) and request.every is not None:
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from fem_lagrom.structures import Curves, ridges, vortex_boundaries
 
 
-class Request(NamedTuple):
+class FtleRequest(NamedTuple):
     horizon: str
     start: str | None
     every: str | None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.cli.canvas import Canvas
-from fem_lagrom.cli.ftle_request import Request
+from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_picture
 from fem_lagrom.core.files import header, replacing
 from fem_lagrom.core.terminal import is_first_mpi_rank
@@ -27,7 +27,7 @@ def canvas_of_mesh(mesh: Mesh) -> Canvas:
 
 
 def write_function(
-    request: Request, flow: Any, field: Function, start: float, horizon: float
+    request: FtleRequest, flow: Any, field: Function, start: float, horizon: float
 ) -> None:
     name, escaped = request.diagnostic, field.escaped
     fields = {name: field, "escaped": escaped}
@@ -55,7 +55,7 @@ def write_function(
     save_picture(figure, request.picture)
 
 
-def _write_netcdf(request: Request, fields: dict[str, Function], settings: dict) -> None:
+def _write_netcdf(request: FtleRequest, fields: dict[str, Function], settings: dict) -> None:
     space = fields["escaped"].function_space()
     places = dict(zip("xyz", node_points(space).T, strict=False))
     columns = places | {name: values_of(field) for name, field in fields.items()}

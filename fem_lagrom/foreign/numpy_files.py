@@ -152,16 +152,10 @@ def lagrange_block(
     Each cell must list its corners first. Programs order the other nodes differently, so their
     order is found from their coordinates.
     """
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        exponents = shape.exponents(degree)
-        is_present = np.ones(len(exponents), bool)
-        # A serendipity cell has nodes only on its corners and edges.
-        if degree == 2 and len(exponents) > cells.shape[1]:
-            is_present = (exponents == 1).sum(axis=1) <= 1 if shape.simplex == 1 else is_present
-        if is_present.sum() == cells.shape[1]:
-            break
-    else:
+    if (found := _degree_with(shape, cells.shape[1])) is None:
         return None
+    degree, is_present = found
+    exponents = shape.exponents(degree)
     if shape.simplex == 1 and shape.dimension > 1:
         cells = _with_corners_in_a_ring(shape, points, cells)
     nodes = lattice(shape, degree).nodes
@@ -173,6 +167,19 @@ def lagrange_block(
         return block
     terms = shape.monomials(2, nodes)[:, (exponents == 2).sum(axis=1) <= 1]
     return block._replace(to_lattice=terms @ np.linalg.inv(terms[is_present]))
+
+
+def _degree_with(shape: Shape, node_count: int) -> tuple[int, np.ndarray] | None:
+    """Find the degree of a cell with this many nodes, and which nodes of its lattice it has."""
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        exponents = shape.exponents(degree)
+        is_present = np.ones(len(exponents), bool)
+        if degree == 2 and shape.simplex == 1 and len(exponents) > node_count:
+            # A serendipity cell has nodes only on its corners and edges.
+            is_present = (exponents == 1).sum(axis=1) <= 1
+        if is_present.sum() == node_count:
+            return degree, is_present
+    return None
 
 
 def _with_corners_in_a_ring(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -93,6 +93,17 @@ def _is_valid(values: np.ndarray, variable: Any) -> np.ndarray:
     return is_valid
 
 
+def _datasets_with(datasets: Sequence[Any], name: str) -> list[Any]:
+    holders = [dataset for dataset in datasets if name in dataset.data_vars]
+    for dataset in holders:
+        if not dataset.variables[name].size:
+            raise InputError(
+                f"'{name}' is empty in '{source_of(dataset)}', perhaps because the model stopped "
+                "before its first frame. Leave that file out."
+            )
+    return holders
+
+
 class _Part:
     """The part of a component that one dataset holds, with its level already selected.
 
@@ -161,13 +172,7 @@ class Component:
     def __init__(
         self, datasets: Sequence[Any], name: str, options: ReadOptions, clock: Clock | None = None
     ) -> None:
-        holders = [dataset for dataset in datasets if name in dataset.data_vars]
-        for dataset in holders:
-            if not dataset.variables[name].size:
-                raise InputError(
-                    f"'{name}' is empty in '{source_of(dataset)}', perhaps because the model "
-                    "stopped before its first frame. Leave that file out."
-                )
+        holders = _datasets_with(datasets, name)
         self.name, self.levels = name, _levels(holders[0], name, options)
         if options.select:
             holders = [dataset.isel(_levels(dataset, name, options)) for dataset in holders]
@@ -282,7 +287,7 @@ class Component:
             if (fill := float(values[is_fill][0])) not in self._fills:
                 self._fills.add(fill)
                 warn(
-                    f"'{self.name}' holds {fill:g}, which is absurd beside its other speeds, so "
+                    f"'{self.name}' holds {fill:g}, which is far above its other speeds, so "
                     "it is taken for a missing value. Declare it as the _FillValue."
                 )
             values[is_fill], sizes[is_fill] = np.nan, 0.0

@@ -93,7 +93,9 @@ class GridLayout(ABC):
         """Interpolate arrays to the nodes (nodes, 2), and replace their missing values."""
 
     @abstractmethod
-    def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
+    def land(
+        self, is_missing: Sequence[np.ndarray], always_zero: Sequence[np.ndarray]
+    ) -> np.ndarray:
         """Which nodes are land, given where each array is always missing or always zero."""
 
     @abstractmethod

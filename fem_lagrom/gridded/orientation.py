@@ -58,9 +58,8 @@ def orient(
         words = f"{'east and north' if layout.domain.radius else 'along x and y'}, {reason}"
     if angle <= _ALIGNED:
         return words, None
-    return f"{words}; the grid is turned by up to {angle:.0f} degrees", (
-        None if is_angular(u) else other
-    )
+    words += f"; the grid is turned by up to {angle:.0f} degrees"
+    return words, None if is_angular(u) else other
 
 
 def _signs(cosines: np.ndarray, map_axes: CoordinatePair | None, choice: str | None) -> np.ndarray:

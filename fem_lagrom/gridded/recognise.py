@@ -57,18 +57,23 @@ def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> Rec
             f"The components have {shapes[0]} and {shapes[1]} points, so they cannot lie on the "
             "same ones. Leave out --staggering none."
         )
-    for k, component in enumerate(search.component for search in searches):
-        component.require_only(layout.dims[k])
-        if is_angular(component.variable):
-            if not layout.domain.radius:
-                raise InputError(
-                    f"'{component.name}' is in {unit_of(component.variable)}, but its grid has no "
-                    "longitudes and latitudes. If x and y are those, pass --length-unit degrees."
-                )
-            # A radian of longitude is as long as the distance from the Earth's axis.
-            radius = np.hypot(*layout.points.T[:2])[:, None] if k == 0 else layout.domain.radius
-            layout.directions[:, k] *= radius
+    for k, search in enumerate(searches):
+        search.component.require_only(layout.dims[k])
+        if is_angular(search.component.variable):
+            _scale_angular_rate(layout, k, search.component.variable)
     return found
+
+
+def _scale_angular_rate(layout: GridLayout, k: int, variable: Any) -> None:
+    """Make component k stand for radians of longitude or latitude per second."""
+    if not layout.domain.radius:
+        raise InputError(
+            f"'{variable.name}' is in {unit_of(variable)}, but its grid has no longitudes and "
+            "latitudes. If x and y are those, pass --length-unit degrees."
+        )
+    # A radian of longitude is as long as the distance from the Earth's axis.
+    radius = np.hypot(*layout.points.T[:2])[:, None] if k == 0 else layout.domain.radius
+    layout.directions[:, k] *= radius
 
 
 def _degree(options: ReadOptions) -> int:
@@ -149,29 +154,34 @@ def _structured(
         return curvilinear(pairs_2d, named, None)
 
     shapes = [[pair.x.size, pair.y.size] for pair in axes]
-    true = None if named else pairs_2d[0] or staggering.find_centres(searches[0], dims, shapes)
-    middle = CoordinatePair(axes[1].x, axes[0].y, axes[0].is_geographic)
-    crs = _projection(searches[0], middle.x)
-    if not options.periodic and (projected := coordinates.unprojected(middle, crs)):
-        if true and true.is_geographic and _differ(true, axes, crs):
-            return curvilinear(pairs_2d, None, middle)  # The projection is incomplete or wrong.
-        if not true and coordinates.has_assumed_shape(crs):
-            warn(
-                f"The map projection of '{velocity.name}' does not give the Earth's shape, so a "
-                "sphere of 6,371 km is used. If it is an ellipsoid, places may be off by 10 km or "
-                "more. Add earth_radius, or semi_major_axis and inverse_flattening, to its "
-                "grid_mapping."
-            )
+    stored_2d = None if named else pairs_2d[0] or staggering.find_centres(searches[0], dims, shapes)
+    centre_axes = CoordinatePair(axes[1].x, axes[0].y, axes[0].is_geographic)
+    crs = _projection(searches[0], centre_axes.x)
+    if not options.periodic and (projected := coordinates.unprojected(centre_axes, crs)):
+        if stored_2d and stored_2d.is_geographic and _differ(stored_2d, axes, crs):
+            # The projection is incomplete or wrong, so the stored coordinates are used.
+            return curvilinear(pairs_2d, None, centre_axes)
+        if not stored_2d:
+            _warn_if_shape_is_assumed(crs, velocity)
         own = [projected] * 2 if dims[0] == dims[1] else [None, None]
-        return curvilinear(own, projected, middle)
+        return curvilinear(own, projected, centre_axes)
     points_east = (options.components or coordinates.stated_directions(velocity)) == "east-north"
-    if true and _needs_2d_coordinates(true, axes, points_east):
-        is_map = unit_of(middle.x) and not _follows_compass(middle)
-        return curvilinear(pairs_2d, None, middle if is_map else None)
-    _check_axes(velocity, middle, points_east, is_confirmed=bool(named or true))
+    if stored_2d and _needs_2d_coordinates(stored_2d, axes, points_east):
+        is_map = unit_of(centre_axes.x) and not _follows_compass(centre_axes)
+        return curvilinear(pairs_2d, None, centre_axes if is_map else None)
+    _check_axes(velocity, centre_axes, points_east, is_confirmed=bool(named or stored_2d))
     return _rectilinear(searches, axes, "the coordinates", options)._replace(
-        crs=None if middle.is_geographic else _if_projected(crs)
+        crs=None if centre_axes.is_geographic else _if_projected(crs)
     )
+
+
+def _warn_if_shape_is_assumed(crs: Any, velocity: Any) -> None:
+    if coordinates.has_assumed_shape(crs):
+        warn(
+            f"The map projection of '{velocity.name}' does not give the Earth's shape, so a sphere "
+            "of 6,371 km is used. If it is an ellipsoid, places may be off by 10 km or more. Add "
+            "earth_radius, or semi_major_axis and inverse_flattening, to its grid_mapping."
+        )
 
 
 def _if_projected(crs: Any) -> Any:
@@ -184,14 +194,14 @@ def _follows_compass(axes: CoordinatePair) -> bool:
 
 
 def _needs_2d_coordinates(
-    true: CoordinatePair, axes: Sequence[CoordinatePair], points_east: bool
+    stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], points_east: bool
 ) -> bool:
     """Whether the two-dimensional coordinates tell more than the axes beside them do."""
     are_indices = not (unit_of(axes[0].x) or axes[0].is_geographic)
-    if not true.is_geographic:
-        return are_indices and bool(unit_of(true.x))
+    if not stored_2d.is_geographic:
+        return are_indices and bool(unit_of(stored_2d.x))
     if _follows_compass(axes[0]):  # They may still be mere labels, as on MOM's tripolar grid.
-        return _differ(true, axes, None)
+        return _differ(stored_2d, axes, None)
     return are_indices or points_east or axes[0].is_geographic
 
 
@@ -225,10 +235,10 @@ def _axes(search: CoordinateSearch, named: CoordinatePair | None) -> CoordinateP
     return CoordinatePair(chosen[0], chosen[1], named.is_geographic)
 
 
-def _differ(true: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any) -> bool:
+def _differ(stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any) -> bool:
     """Whether two-dimensional coordinates put the points elsewhere than the axes do."""
-    x = next((pair.x for pair in axes if pair.x.dims[0] in true.x.dims), None)
-    y = next((pair.y for pair in axes if pair.y.dims[0] in true.x.dims), None)
+    x = next((pair.x for pair in axes if pair.x.dims[0] in stored_2d.x.dims), None)
+    y = next((pair.y for pair in axes if pair.y.dims[0] in stored_2d.x.dims), None)
     if x is None or y is None:
         return False
     pair, dims = CoordinatePair(x, y, axes[0].is_geographic), (*x.dims, *y.dims)
@@ -237,7 +247,7 @@ def _differ(true: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any) -> b
     )
     expected = lattice.points(dims)
     cell = max(np.linalg.norm(np.diff(expected, axis=k), axis=-1).mean() for k in (0, 1))
-    distances = np.linalg.norm(filled_points(true, dims) - expected, axis=-1)
+    distances = np.linalg.norm(filled_points(stored_2d, dims) - expected, axis=-1)
     return bool(np.quantile(distances, 0.99) > _SAME_PLACE * cell)
 
 

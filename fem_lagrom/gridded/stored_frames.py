@@ -42,7 +42,7 @@ class StoredFrames:
         cached = lru_cache(max(5, room))
         self._arrays = lru_cache(room)(self._read)
         self.rates, self.gaps = cached(self._rates), cached(self._find_gaps)
-        self._is_missing = self._is_still = [np.True_, np.True_]
+        self._is_missing = self._always_zero = [np.True_, np.True_]
         self._missing_counts: dict[int, int] = {}
         self._energies: dict[int, float] = {}
         self.crossing_rate = 0.0
@@ -53,7 +53,7 @@ class StoredFrames:
                 f"'{components[0].name}' and '{components[1].name}' are zero everywhere at these "
                 "times, so nothing moves. Check --velocity, --select and --start."
             )
-        self.is_land = layout.land(self._is_missing, self._is_still)  # type: ignore[arg-type]
+        self.is_land = layout.land(self._is_missing, self._always_zero)  # type: ignore[arg-type]
         self.lasting_hazards = (BEACHED * self.is_land).astype(np.uint8)
         self._always_missing = sum(map(np.count_nonzero, self._is_missing))
 
@@ -90,8 +90,8 @@ class StoredFrames:
             return False
         self._missing_counts[k] = sum(map(np.count_nonzero, is_missing))
         self._is_missing = list(map(np.logical_and, self._is_missing, is_missing))
-        is_still = [~(np.abs(array) > 0) for array in arrays]
-        self._is_still = list(map(np.logical_and, self._is_still, is_still))
+        always_zero = [~(np.abs(array) > 0) for array in arrays]
+        self._always_zero = list(map(np.logical_and, self._always_zero, always_zero))
         nodal = self.layout.to_nodes(arrays)
         fastest = np.abs(nodal).max() * self._longest_unit / self._clock.seconds
         if self.layout.domain.radius and fastest > _FASTEST:

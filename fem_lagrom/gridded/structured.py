@@ -108,14 +108,16 @@ class StructuredLayout(GridLayout):
             values[is_missing] = values[self._filling[1]]
         return values.reshape(-1, 2)
 
-    def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
+    def land(
+        self, is_missing: Sequence[np.ndarray], always_zero: Sequence[np.ndarray]
+    ) -> np.ndarray:
         def both(marks: Sequence[np.ndarray]) -> np.ndarray:
             u, v = self._on_grid_nodes(marks, 1)
             return (u > 0.999) & (v > 0.999)
 
         is_land = both(is_missing) if self.is_staggered else self.nodes_affected_by(is_missing)
         is_land = is_land.reshape(self.grid.shape)
-        if self.has_zeros_on_land and not (is_zero := both(is_still)).all():
+        if self.has_zeros_on_land and not (is_zero := both(always_zero)).all():
             # Many ocean products write zeros on land. A single point or line may just be calm.
             is_land = is_land | ndimage.binary_opening(is_zero, np.ones((2, 2)))
         return is_land.ravel()

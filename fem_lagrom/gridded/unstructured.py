@@ -71,9 +71,11 @@ class UnstructuredLayout(GridLayout):
         values = np.nan_to_num(np.stack(arrays, axis=-1))
         return values if self._fit is None else self._fit @ values
 
-    def land(self, is_missing: Sequence[np.ndarray], is_still: Sequence[np.ndarray]) -> np.ndarray:
+    def land(
+        self, is_missing: Sequence[np.ndarray], always_zero: Sequence[np.ndarray]
+    ) -> np.ndarray:
         is_land = self.nodes_affected_by(is_missing) | (self._cell_of_node < 0)
-        is_zero = is_still[0] & is_still[1]
+        is_zero = always_zero[0] & always_zero[1]
         if not self.has_zeros_on_land or is_zero.all():
             return is_land
         # Models write zeros below the sea floor. Zeros on single nodes are just a no-slip wall.

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.times import interpolation_weights
+from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.foreign import VelocitySeries
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.file_flow import (
@@ -53,9 +53,9 @@ class SolverFlow(FileFlow):
         return {f"input_{key}": text for key, text in self._series.attributes.items()}
 
     def during(self, windows: Sequence[Window]) -> Self:
-        first, last = (interpolation_weights(self.times, t)[0] for t in self._covered(windows))
+        needed = interpolation_matrix(self.times, self._covered(windows))[0]
         ready = copy.copy(self)
-        ready._needed = range(first.start, last.stop)
+        ready._needed = range(needed.start, needed.stop)
         return ready
 
     def default_steps(self, duration: float) -> int:

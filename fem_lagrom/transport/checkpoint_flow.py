@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.files import PathLike
-from fem_lagrom.core.times import interpolation_weights, require_inside
+from fem_lagrom.core.times import interpolation_matrix, require_inside
 from fem_lagrom.fem.arrays import Function, values_of
 from fem_lagrom.fem.checkpoint import open_checkpoint
 from fem_lagrom.lagrangian.windows import Window, extent_of
@@ -60,8 +60,7 @@ class CheckpointFlow(FiniteElementFlow):
 
     def during(self, windows: Sequence[Window]) -> Self:
         require_inside(self.span, extent := extent_of(windows))
-        first, last = (interpolation_weights(self._times, time)[0] for time in extent)
-        if (needed := slice(first.start, last.stop)) != self._held:
+        if (needed := interpolation_matrix(self._times, extent)[0]) != self._held:
             self._hold(needed)
         return super().during(windows)
 

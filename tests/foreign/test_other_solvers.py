@@ -49,6 +49,13 @@ def write_npz(folder, points, cells, values):
     return folder / "c.npz"
 
 
+def test_times_that_are_text_are_refused(shuffled, tmp_path):
+    points, cells, values = shuffled
+    np.savez(tmp_path / "c.npz", points=points, cells=cells, t=["noon"] * len(TIMES), c=values)
+    with pytest.raises(fl.InputError, match="must be numbers"):
+        fl.Snapshots.from_files(tmp_path / "c.npz", "c")
+
+
 def require_exact(snapshots):
     assert snapshots.times == pytest.approx(TIMES)
     for state, time in zip(snapshots, TIMES, strict=True):

@@ -15,17 +15,18 @@ import numpy as np
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
-from fem_lagrom.core.compiling import compiled, unsigned
+from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.core.vectors import (
-    LANES,
+    WIDE,
     add_product,
     aligned,
     gather,
     lane_sum,
     load,
     padded,
+    scatter_add,
     store,
-    zeros,
+    zeros_like,
 )
 
 _GROUP = 3  # The sweeps take this many columns at a time.
@@ -54,8 +55,8 @@ class PanelCholesky:
         columns = np.concatenate(groups)
         self.order = order[columns].astype(np.int32)
         self.factors = _packed(lower[columns][:, columns], pivots[columns], list(map(len, groups)))
-        largest_side = self.factors.shapes.reshape(-1, 3)[:, 1:].max(initial=0)
-        self.scratch_size = len(pivots) + 2 * LANES + int(largest_side)
+        tallest = self.factors.shapes[3::4].max(initial=0)
+        self.scratch_size = len(pivots) + 8 * _WIDEST + int(tallest)
         self._scratch = aligned(np.zeros(self.scratch_size))
 
     def solve(self, right: np.ndarray, solution: np.ndarray) -> None:
@@ -68,29 +69,50 @@ class PanelCholesky:
 
 
 class Factors(NamedTuple):
-    """The panels of L, one after the other, in flat arrays."""
+    """The panels of L, one after the other, in flat arrays.
 
-    shapes: np.ndarray  # Each panel's first column, width and height.
-    rows: np.ndarray  # Each panel's rows. Padding points at the entry n, which is zero.
-    panels: np.ndarray  # Each panel's entries, column by column, in single or double precision.
+    A panel's first rows are those of its own columns, and need no indices. Both they and the rows
+    below them are padded to whole blocks of WIDE rows.
+    """
+
+    shapes: np.ndarray  # Each panel's first column, its width, and the heights of its two parts.
+    rows: np.ndarray  # The rows below each panel. Padding points at zeros after the entry n.
+    panels: np.ndarray  # Each is (blocks, columns, WIDE), in single or double precision.
     inverse_pivots: np.ndarray  # (n,): the diagonal of the inverse of D.
 
 
 def _packed(lower: csc_matrix, pivots: np.ndarray, widths: list[int]) -> Factors:
     shapes, rows, panels = [], [], []
-    for first, last in pairwise(accumulate(widths, initial=0)):
+    spare_rows = len(pivots) + np.arange(WIDE)
+    for first, last in _in_order_of_work(lower, widths):
         where, panel = _panel(lower, first, last)
         if len(where) > 1:
-            panel = padded(padded(panel.T, LANES), _GROUP, axis=0)
-            shapes.append((first, *panel.shape))
-            rows.append(np.append(where, [len(pivots)] * (panel.shape[1] - len(where))))
-            panels.append(panel.ravel())
+            own, below = (padded(part, WIDE, axis=0) for part in np.split(panel, [last - first]))
+            panel = padded(np.vstack([own, below]), _GROUP)
+            shapes.append((first, panel.shape[1], len(own), len(below)))
+            rows.append(np.append(where[last - first :], spare_rows)[: len(below)])
+            panels.append(panel.reshape(-1, WIDE, panel.shape[1]).swapaxes(1, 2).ravel())
     return Factors(
         np.array(shapes, np.int32).ravel(),
         np.concatenate([*rows, []]).astype(np.int32),
         aligned(np.concatenate([*panels, []])),
         1 / pivots,
     )
+
+
+def _in_order_of_work(lower: csc_matrix, widths: list[int]) -> list[tuple[int, int]]:
+    """The first and the last column of each panel, sorted so that the processor can overlap them.
+
+    Panels on one level of the elimination tree do not depend on each other. Those that are next to
+    each other in x are kept apart, because the vectors of one reach into the columns of the next.
+    """
+    bounds = list(pairwise(accumulate(widths, initial=0)))
+    owners, levels = np.repeat(np.arange(len(widths)), widths), np.zeros(len(widths), int)
+    for k, (first, last) in enumerate(bounds):
+        later = owners[lower.indices[lower.indptr[first] : lower.indptr[last]]]
+        later = later[later > k]
+        levels[later] = np.maximum(levels[later], levels[k] + 1)
+    return [bounds[k] for k in np.lexsort((np.arange(len(widths)) % 8, levels))]
 
 
 def _supernodes(lower: csc_matrix) -> list[list[int]]:
@@ -117,8 +139,9 @@ def _supernodes(lower: csc_matrix) -> list[list[int]]:
 
 def _cost(width: int, below: int) -> float:
     """The measured time for a panel in one sweep, in units of one vector instruction."""
-    height = ceil((width + below) / LANES) * LANES
-    return 10 + height / 2 + ceil(width / _GROUP) * _GROUP * height / LANES
+    own_blocks, blocks_below = ceil(width / WIDE), ceil(below / WIDE)
+    products = ceil(width / _GROUP) * _GROUP * (own_blocks + blocks_below)
+    return 20 + WIDE * blocks_below + products * WIDE / 6
 
 
 def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +154,7 @@ def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.nda
     return rows, (np.eye(*block.shape) - block) @ np.linalg.inv(block[:width])
 
 
-@compiled(allocates=False)
+@compiled("reassoc", "nsz", allocates=False)
 def sweep(
     factors: Factors,
     right: np.ndarray,
@@ -140,46 +163,71 @@ def sweep(
     targets: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Solve L D L' x = right[sources], and set solution[targets] = x."""
-    shapes, rows, panels, inverse_pivots = factors
-    n = len(sources)
-    x, dense = scratch, scratch[(n // LANES + 2) * LANES :]
+    """Solve L D L' x = right[sources], and set solution[targets] = x.
+
+    The short sums within one panel have the precision of the panels, and x is always in double.
+    """
+    n, size = len(sources), 1e-300
+    x, dense = scratch, scratch[(n // WIDE + 4) * WIDE :].view(factors.panels.dtype)
     for i in range(n):
         x[i] = right[unsigned(sources[i])]
-    store(x, n, zeros(LANES))
-
-    row = entry = 0
-    for s in range(0, len(shapes), 3):
-        first, width, height = shapes[s], shapes[s + 1], shapes[s + 2]
-        for j in range(0, width, _GROUP):
-            a, b, c = x[unsigned(first + j)], x[unsigned(first + j + 1)], x[unsigned(first + j + 2)]
-            for i in range(0, height, LANES):
-                at, total = entry + j * height + i, load(dense, i, LANES) if j else zeros(LANES)
-                total = add_product(total, a, load(panels, at, LANES))
-                total = add_product(total, b, load(panels, at + height, LANES))
-                store(dense, i, add_product(total, c, load(panels, at + 2 * height, LANES)))
-        for i in range(height):
-            x[unsigned(rows[unsigned(row + i)])] += dense[unsigned(i)]
-        row, entry = row + height, entry + height * width
-
+    for i in range(n, n + 3 * WIDE):
+        x[unsigned(i)] = 0.0
     for i in range(n):
-        x[i] *= inverse_pivots[i]
+        size += abs(x[i])
+    for i in range(n):  # Scaling keeps the numbers within the range of single precision.
+        x[i] *= 1 / size
+    _eliminate(factors, x, dense)
+    for i in range(n):
+        x[i] *= factors.inverse_pivots[i] * (1 / factors.inverse_pivots[0])
+    _substitute(factors, x, dense)
+    for i in range(n):
+        solution[unsigned(targets[i])] = x[i] * (size * factors.inverse_pivots[0])
 
-    for s in range(len(shapes) - 3, -1, -3):
-        first, width, height = shapes[s], shapes[s + 1], shapes[s + 2]
-        row, entry = row - height, entry - height * width
-        for i in range(0, height, LANES):
-            store(dense, i, gather(x, rows, row + i, LANES))
+
+@helper
+def _eliminate(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
+    """The forward sweep. For each panel P in turn, x[rows] += P x[columns]."""
+    shapes, rows, panels, _ = factors
+    row = at = 0
+    for s in range(0, len(shapes), 4):
+        first, width, own, below = shapes[s], shapes[s + 1], shapes[s + 2], shapes[s + 3]
+        for j in range(width):
+            dense[j] = x[unsigned(first + j)]
+        for i in range(0, own + below, WIDE):
+            a = b = c = zeros_like(panels, WIDE)
+            for j in range(0, width, _GROUP):
+                a = add_product(a, dense[unsigned(j)], load(panels, at, WIDE))
+                b = add_product(b, dense[unsigned(j + 1)], load(panels, at + WIDE, WIDE))
+                c = add_product(c, dense[unsigned(j + 2)], load(panels, at + 2 * WIDE, WIDE))
+                at += _GROUP * WIDE
+            total = add_product(add_product(a, 1.0, b), 1.0, c)
+            if i < own:
+                store(x, first + i, add_product(load(x, first + i, WIDE), 1.0, total))
+            else:
+                scatter_add(x, rows, row, total)
+                row += WIDE
+
+
+@helper
+def _substitute(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
+    """The backward sweep. For each panel P from the last on, x[columns] += P' x[rows]."""
+    shapes, rows, panels, _ = factors
+    row, entry = len(rows), len(panels)
+    for s in range(len(shapes) - 4, -1, -4):
+        first, width, own, below = shapes[s], shapes[s + 1], shapes[s + 2], shapes[s + 3]
+        row, entry = row - below, entry - (own + below) * width
+        for i in range(0, own, WIDE):
+            store(dense, i, load(x, first + i, WIDE))
+        for i in range(0, below, WIDE):
+            store(dense, own + i, gather(x, rows, row + i, WIDE))
         for j in range(0, width, _GROUP):
-            a = b = c = zeros(LANES)
-            for i in range(0, height, LANES):
-                at, known = entry + j * height + i, load(dense, i, LANES)
-                a = add_product(a, known, load(panels, at, LANES))
-                b = add_product(b, known, load(panels, at + height, LANES))
-                c = add_product(c, known, load(panels, at + 2 * height, LANES))
+            a = b = c = zeros_like(panels, WIDE)
+            for i in range(0, own + below, WIDE):
+                at, known = entry + i * width + j * WIDE, load(dense, i, WIDE)
+                a = add_product(a, known, load(panels, at, WIDE))
+                b = add_product(b, known, load(panels, at + WIDE, WIDE))
+                c = add_product(c, known, load(panels, at + 2 * WIDE, WIDE))
             x[unsigned(first + j)] += lane_sum(a)
             x[unsigned(first + j + 1)] += lane_sum(b)
             x[unsigned(first + j + 2)] += lane_sum(c)
-
-    for i in range(n):
-        solution[unsigned(targets[i])] = x[i]

@@ -25,6 +25,7 @@ from fem_lagrom.core.vectors import (
     scatter_add,
     store,
     zeros,
+    zeros_like,
 )
 
 
@@ -48,7 +49,10 @@ class CellIntegrals(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """The same integrals in flat arrays, with the cells in groups of WIDE."""
+    """The same integrals in flat arrays, with the cells in groups of WIDE.
+
+    The last three arrays may be in single precision. The sums within one cell then are so too.
+    """
 
     sizes: np.ndarray  # The numbers of batches, points, field nodes and test nodes.
     field_entries: np.ndarray  # (batches, components, nodes, WIDE)
@@ -65,7 +69,9 @@ class Batches(NamedTuple):
 def in_batches(integrals: CellIntegrals, members: int = 1) -> Batches:
     """Pack them for vectors in which entry i of member m stands at i + m."""
     fields, tests, products, weights = integrals
+    # The other nodes hold differences from the first, so that rounding gives a constant no slope.
     field_tables = padded(fields.tables, ROWS)
+    field_tables[:, 0] = field_tables.sum(axis=1)
     test_tables = padded(padded(tests.tables, ROWS), ROWS, axis=1)
     weights = padded(np.repeat(weights, members, axis=1), WIDE).reshape(len(products), -1, WIDE)
     (_, nodes, points), test_nodes = field_tables.shape, test_tables.shape[1]
@@ -94,6 +100,13 @@ def _entries_in_batches(entries: np.ndarray, nodes: int, members: int) -> np.nda
     return entries.reshape(len(entries), -1, WIDE, nodes).transpose(1, 0, 3, 2)
 
 
+def in_single_precision(batches: Batches) -> tuple[Batches, float]:
+    """Round the tables and the weights. The weights are divided by the scale that is returned."""
+    scale = float(np.abs(batches.weights).max(initial=0)) or 1.0
+    numbers = batches.field_tables, batches.test_tables, batches.weights / scale
+    return Batches(*batches[:-3], *(aligned(array.astype(np.float32)) for array in numbers)), scale
+
+
 def scratch_size(batches: Batches) -> int:
     """The length of the scratch array that `integrate` needs."""
     _, points, nodes, _ = batches.sizes
@@ -101,12 +114,12 @@ def scratch_size(batches: Batches) -> int:
     return int(jets * points + (batches.field_components.max() + 1) * nodes) * WIDE
 
 
-@compiled(allocates=False)
+@compiled("nsz", allocates=False)
 def integrate(
     batches: Batches, scale: float, source: np.ndarray, target: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Add `scale` times the integrals to `target`. The fields' nodal values are in `source`."""
-    jet_length = batches.sizes[1] * WIDE
+    jet_length, scratch = batches.sizes[1] * WIDE, scratch.view(batches.weights.dtype)
     jets = scratch[: (len(batches.field_components) + 1) * jet_length]
     fluxes = scratch[len(jets) : len(jets) + (len(batches.first_products) - 1) * jet_length]
     nodal = scratch[len(jets) + len(fluxes) :]
@@ -114,8 +127,8 @@ def integrate(
         jets[unsigned(at)] = 1.0
     for batch in range(batches.sizes[0]):
         _evaluate_jets(batches, batch, source, nodal, jets)
-        _evaluate_fluxes(batches, batch, scale, jets, fluxes)
-        _add_tested(batches, batch, fluxes, target)
+        _evaluate_fluxes(batches, batch, jets, fluxes)
+        _add_tested(batches, batch, scale, fluxes, target)
 
 
 @inlined
@@ -125,8 +138,12 @@ def _evaluate_jets(
     """Gather the cells' nodal values, and multiply them by the tables."""
     points, nodes, components = batches.sizes[1], batches.sizes[2], batches.field_components
     length = (components[len(components) - 1] + 1) * nodes * WIDE
-    for at in range(0, length, WIDE):
-        store(nodal, at, gather(source, batches.field_entries, batch * length + at, WIDE))
+    for first in range(0, length, nodes * WIDE):
+        origin = gather(source, batches.field_entries, batch * length + first, WIDE)
+        store(nodal, first, origin)
+        for at in range(first + WIDE, first + nodes * WIDE, WIDE):
+            values = gather(source, batches.field_entries, batch * length + at, WIDE)
+            store(nodal, at, add_product(values, -1.0, origin))
     for j in range(len(components)):
         first = components[j] * nodes * WIDE
         for row in range(j * points, (j + 1) * points, ROWS):
@@ -138,17 +155,14 @@ def _evaluate_jets(
 
 
 @inlined
-def _evaluate_fluxes(
-    batches: Batches, batch: int, scale: float, jets: np.ndarray, fluxes: np.ndarray
-) -> None:
+def _evaluate_fluxes(batches: Batches, batch: int, jets: np.ndarray, fluxes: np.ndarray) -> None:
     """For each test jet, sum its weighted products, at ROWS points at a time."""
     points, factors, firsts = batches.sizes[1], batches.factors, batches.first_products
     for j in range(len(firsts) - 1):
         for q in range(0, points, ROWS):
-            a = b = c = d = e = zeros(WIDE)
+            a = b = c = d = e = zeros_like(jets, WIDE)
             for m in range(firsts[j], firsts[j + 1]):
                 weight = load(batches.weights, (batch * (len(factors) // 2) + m) * WIDE, WIDE)
-                weight = add_product(zeros(WIDE), scale, weight)
                 left = (factors[unsigned(2 * m)] * points + q) * WIDE
                 right = (factors[unsigned(2 * m + 1)] * points + q) * WIDE
                 a = _add_term(a, weight, jets, left, right)
@@ -162,12 +176,14 @@ def _evaluate_fluxes(
 
 @inlined
 def _add_term(total: tuple, weight: tuple, jets: np.ndarray, left: int, right: int) -> tuple:
-    scaled = add_product(zeros(WIDE), weight, load(jets, left, WIDE))
+    scaled = add_product(zeros_like(jets, WIDE), weight, load(jets, left, WIDE))
     return add_product(total, scaled, load(jets, right, WIDE))
 
 
 @inlined
-def _add_tested(batches: Batches, batch: int, fluxes: np.ndarray, target: np.ndarray) -> None:
+def _add_tested(
+    batches: Batches, batch: int, scale: float, fluxes: np.ndarray, target: np.ndarray
+) -> None:
     """Multiply the fluxes by the test function's tables, and add the result to each cell's rows."""
     points, nodes, firsts = batches.sizes[1], batches.sizes[3], batches.first_tests
     stride, components = (len(batches.first_products) - 1) * points, len(firsts) - 1
@@ -179,4 +195,5 @@ def _add_tested(batches: Batches, batch: int, fluxes: np.ndarray, target: np.nda
                 batches.test_tables, at, stride, end - first, fluxes, first * WIDE, WIDE
             )
             for offset, total in enumerate(sums):
-                scatter_add(target, batches.test_entries, (row + offset) * WIDE, total)
+                scaled = add_product(zeros(WIDE), scale, total)
+                scatter_add(target, batches.test_entries, (row + offset) * WIDE, scaled)

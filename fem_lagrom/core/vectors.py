@@ -1,12 +1,13 @@
-"""Short vectors of doubles as Numba values. All our hand-written LLVM is in this module.
+"""Short vectors of floating-point numbers as Numba values. All our LLVM starts from this module.
 
 Numba does not vectorise very short loops well, so the kernels use these vectors instead. LLVM maps
-them onto the vector registers that the processor has. An index counts from the start of a
-contiguous array's data, whatever its shape, and is not checked. `tests/core/test_vectors.py`
-compares each routine with the NumPy expression in its docstring.
+them onto the vector registers that the processor has. A vector has the precision of the array that
+it came from, and arithmetic has the precision of the sum that it adds to. An index counts from the
+start of a contiguous array's data, whatever its shape, and is not checked.
+`tests/core/test_vectors.py` compares each routine with the NumPy expression in its docstring.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,29 +27,48 @@ _LANE = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(f"float64x{lanes}")
+    def __init__(self, lanes: int, dtype: Any = types.float64) -> None:
+        self.lanes, self.dtype = lanes, dtype
+        super().__init__(f"{dtype}x{lanes}")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.lanes))
+        number = manager[kind.dtype].get_value_type()
+        super().__init__(manager, kind, ir.VectorType(number, kind.lanes))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
-    """Of the entry values[1] of the array values[0], as a pointer to `kind`."""
+    """Emit the address of the entry values[1] of the array values[0], as a pointer to `kind`."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.bitcast(builder.gep(data, [values[1]]), kind.as_pointer())
 
 
+def converted(builder: Any, value: Any, number: Any) -> Any:
+    """Emit a number or a vector in the precision of the LLVM type `number`."""
+    is_vector = isinstance(value.type, ir.VectorType)
+    kind = ir.VectorType(number, value.type.count) if is_vector else number
+    if value.type == kind:
+        return value
+    return builder.fpext(value, kind) if number == ir.DoubleType() else builder.fptrunc(value, kind)
+
+
+def picked(builder: Any, lanes: Iterable[int], first: Any, second: Any = None) -> Any:
+    """Emit these lanes of one vector, or of two that are joined end to end."""
+    numbers = [int(lane) for lane in lanes]
+    return builder.shuffle_vector(
+        first, second or first, ir.VectorType(_LANE, len(numbers))(numbers)
+    )
+
+
 def spread(builder: Any, value: Any, kind: Any) -> Any:
     """Emit a vector of this `kind` with the value in every lane."""
+    value = converted(builder, value, kind.element)
     if value.type == kind:
         return value
     first = builder.insert_element(kind(ir.Undefined), value, _LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, kind.count)([0] * kind.count))
+    return picked(builder, [0] * kind.count, first)
 
 
 def multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
@@ -56,27 +76,31 @@ def multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
     return builder.fadd(builder.fmul(left, right, flags=("contract",)), term, flags=("contract",))
 
 
+def _all_zero(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.get_value_type(signature.return_type)(None)
+
+
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, lanes: Any) -> Any:
     """np.zeros(lanes)."""
+    return _Vector(lanes.literal_value)(lanes), _all_zero
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.get_value_type(signature.return_type)(None)
 
-    return _Vector(lanes.literal_value)(lanes), generate
+@intrinsic(prefer_literal=True)
+def zeros_like(typing: Any, array: Any, lanes: Any) -> Any:
+    """np.zeros(lanes, array.dtype)."""
+    return _Vector(lanes.literal_value, array.dtype)(array, lanes), _all_zero
 
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
-    """array[at : at + lanes] as doubles, also if the array is in single precision."""
+    """array[at : at + lanes]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        stored = ir.VectorType(context.get_value_type(array.dtype), kind.count)
-        vector = builder.load(_address(context, builder, signature, values, stored), align=4)
-        return vector if stored == kind else builder.fpext(vector, kind)
+        return builder.load(_address(context, builder, signature, values, kind), align=4)
 
-    return _Vector(lanes.literal_value)(array, types.intp, lanes), generate
+    return _Vector(lanes.literal_value, array.dtype)(array, types.intp, lanes), generate
 
 
 @intrinsic
@@ -84,8 +108,8 @@ def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
     """array[at : at + lanes] = vector."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, values[2].type)
-        builder.store(values[2], address, align=8)
+        stored = converted(builder, values[2], context.get_value_type(array.dtype))
+        builder.store(stored, _address(context, builder, signature, values, stored.type), align=4)
 
     return types.none(array, types.intp, vector), generate
 
@@ -110,7 +134,7 @@ def gather(typing: Any, array: Any, index: Any, at: Any, lanes: Any) -> Any:
             vector = builder.insert_element(vector, builder.load(entry), _LANE(k))
         return vector
 
-    return _Vector(lanes.literal_value)(array, index, types.intp, lanes), generate
+    return _Vector(lanes.literal_value, array.dtype)(array, index, types.intp, lanes), generate
 
 
 @intrinsic
@@ -118,8 +142,9 @@ def scatter_add(typing: Any, array: Any, index: Any, at: Any, vector: Any) -> An
     """array[index[at : at + lanes]] += vector, for unsigned indices, which may repeat."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        added = converted(builder, values[3], context.get_value_type(array.dtype))
         for k, entry in enumerate(_entries(context, builder, signature, values, vector.lanes)):
-            lane = builder.extract_element(values[3], _LANE(k))
+            lane = builder.extract_element(added, _LANE(k))
             builder.store(builder.fadd(builder.load(entry), lane), entry)
 
     return types.none(array, index, types.intp, vector), generate
@@ -130,10 +155,8 @@ def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
     """total + left * right, where `left` may be a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        is_single = left == types.float32
-        factor = builder.fpext(values[1], ir.DoubleType()) if is_single else values[1]
-        factor = spread(builder, factor, values[0].type)
-        return multiply_add(builder, factor, values[2], values[0])
+        first, second = (spread(builder, factor, values[0].type) for factor in values[1:])
+        return multiply_add(builder, first, second, values[0])
 
     return total(total, left, right), generate
 
@@ -143,12 +166,12 @@ def lane_sum(typing: Any, vector: Any) -> Any:
     """vector.sum()."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [builder.extract_element(values[0], _LANE(k)) for k in range(vector.lanes)]
-        while half := len(parts) // 2:
-            parts = list(map(builder.fadd, parts[:half], parts[half:]))
-        return parts[0]
+        total = values[0]
+        while half := total.type.count // 2:
+            total = builder.fadd(*(picked(builder, range(k, k + half), total) for k in (0, half)))
+        return builder.extract_element(total, _LANE(0))
 
-    return types.float64(vector), generate
+    return vector.dtype(vector), generate
 
 
 @intrinsic
@@ -178,7 +201,7 @@ def rows_times_lanes(
 
     Each load of a vector, which has so many `lanes`, then serves ROWS products.
     """
-    a = b = c = d = e = zeros(lanes)
+    a = b = c = d = e = zeros_like(vectors, lanes)
     for k in range(width):
         vector, entry = load(vectors, first + k * lanes, lanes), at + k
         a = add_product(a, matrix[np.uint64(entry)], vector)

@@ -319,6 +319,8 @@ def prepare(
         steps = flow.default_steps(duration)
     windows = [Window(float(start), duration, steps) for start in starts]
     seeds = flow.seeds(_placement(diagnostic))
+    if duration:
+        flow = flow.prepared_for(windows)
     if duration and allows_single(diagnostic.precision):
         flow = flow.in_single_precision(seeds.sample(), windows[0])
     return flow, seeds, windows

@@ -87,6 +87,10 @@ class Flow(ABC):
         """The Cartesian points (n, axes) of particles, which may move in other coordinates."""
         return particles.positions
 
+    def prepared_for(self, windows: Sequence[Window]) -> Self:
+        """Return the flow after any work that these windows, whose steps are known, can share."""
+        return self
+
     def in_single_precision(self, particles: Particles, window: Window) -> Self:
         """Return the flow with frames in single precision, or itself if that would not do.
 

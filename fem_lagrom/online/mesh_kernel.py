@@ -15,7 +15,7 @@ from fem_lagrom.core.quadrature import Batches, integrate
 from fem_lagrom.core.vectors import LANES, add_product, load, store, zeros
 from fem_lagrom.online.formula_interpreter import play
 
-CLEAR, VECTOR, ADD_ROWS, SET_ROWS, CELLS, FORMULAS, PANELS, SINGLE_PANELS = range(8)
+CLEAR, VECTOR, ADD_ROWS, SET_ROWS, CELLS, SINGLE_CELLS, FORMULAS, PANELS, SINGLE_PANELS = range(9)
 STATE = LANES
 """Where the state starts in the memory. The time stands at 0."""
 
@@ -94,6 +94,9 @@ def _run(program: Program, instructions: np.ndarray) -> None:
             _multiply(matrix, scale, kind == ADD_ROWS, program.members, memory)
         elif kind == CELLS:
             integrate(_batches(indices, doubles, bounds), scale, memory, memory, program.scratch)
+        elif kind == SINGLE_CELLS:
+            batches = _batches(indices, program.singles, bounds)
+            integrate(batches, scale, memory, memory, program.scratch)
         elif kind == FORMULAS:
             play(program.on_points[start:stop], memory)
         elif kind == PANELS:
@@ -103,12 +106,12 @@ def _run(program: Program, instructions: np.ndarray) -> None:
 
 
 @helper
-def _batches(indices: np.ndarray, doubles: np.ndarray, bounds: np.ndarray) -> Batches:
+def _batches(indices: np.ndarray, numbers: np.ndarray, bounds: np.ndarray) -> Batches:
     return Batches(
         _array(indices, bounds, 0), _array(indices, bounds, 1), _array(indices, bounds, 2),
         _array(indices, bounds, 3), _array(indices, bounds, 4), _array(indices, bounds, 5),
-        _array(indices, bounds, 6), _array(doubles, bounds, 7), _array(doubles, bounds, 8),
-        _array(doubles, bounds, 9),
+        _array(indices, bounds, 6), _array(numbers, bounds, 7), _array(numbers, bounds, 8),
+        _array(numbers, bounds, 9),
     )  # fmt: skip
 
 

@@ -13,8 +13,14 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from fem_lagrom.core.panels import PanelCholesky
-from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
-from fem_lagrom.core.quadrature import CellIntegrals
+from fem_lagrom.core.precision import SHARE_OF_ERROR
+from fem_lagrom.core.quadrature import (
+    Batches,
+    CellIntegrals,
+    in_single_precision,
+    integrate,
+    scratch_size,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +91,7 @@ class Solve:
     def cholesky_within(self, accepted_error: float) -> PanelCholesky | None:
         """The factors, in single precision if that adds little to this relative error."""
         exact = self.cholesky
-        if exact is None or not accepted_error or exact.factors.panels.nbytes <= CACHED_BYTES:
+        if exact is None or not accepted_error:
             return exact
         rounded = exact.in_single_precision()
         planted = np.random.default_rng(0).uniform(1, 2, len(self.sources))
@@ -143,6 +149,25 @@ class MeshSystem:
         inverse, free = np.zeros((self.unknowns,) * 2), self.mass.targets - self.rate
         inverse[np.ix_(free, free)] = np.linalg.inv(self.mass.matrix.toarray())
         return inverse * np.outer(self.evolving, self.evolving)
+
+
+def batches_within(batches: Batches, accepted_error: float) -> tuple[Batches, float] | None:
+    """The integrals in single precision and their scale, if that adds little to this error."""
+    if not accepted_error or not batches.weights.size:
+        return None
+    rounded, scale = in_single_precision(batches)
+    size = 1 + max(batches.field_entries.max(), batches.test_entries.max())
+    planted, scratch = np.random.default_rng(0).uniform(1, 2, size), np.zeros(scratch_size(batches))
+    exact, approximate = np.zeros(size), np.zeros(size)
+    integrate(batches, 1.0, planted, exact, scratch)
+    integrate(rounded, scale, planted, approximate, scratch)
+    # Each test component is judged on its own, since they may have very different units.
+    components = len(batches.first_tests) - 1
+    for rows in batches.test_entries.reshape(batches.sizes[0], components, -1).swapaxes(0, 1):
+        error = np.abs(approximate - exact)[rows].max()
+        if not error <= SHARE_OF_ERROR * accepted_error * np.abs(exact[rows]).max():
+            return None
+    return rounded, scale
 
 
 def formulas_in(operations: tuple[Operation, ...]) -> list[str]:

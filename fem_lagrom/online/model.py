@@ -40,6 +40,8 @@ from fem_lagrom.online.term import summed_terms
 _BLOW_UP_FACTOR = 1e6
 _STEP_TOLERANCES = (1e-6, 1e-4)  # For Radau's third-order estimate. Its true error is far less.
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
+_FEWEST_IN_A_GROUP = 7  # On a coarse mesh, fewer members run faster one by one.
+_MOST_RESTARTED = 2**24  # The most coefficients that `restarted` holds.
 _MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
 
 
@@ -265,15 +267,23 @@ class ReducedModel:
         models = [_with_noise_of(self, member, seed) for member in range(members)]
         if members == 1 or is_adaptive(models[-1]):
             return self._solve(starts, times, models)
+        if self.system.mesh and members < _FEWEST_IN_A_GROUP:
+            return [
+                self._solve(a[None], times, [m])[0] for a, m in zip(starts, models, strict=True)
+            ]
         return self._solve_in_groups(starts, times, models)
 
     def _solve_in_groups(
-        self, starts: np.ndarray, times: ArrayLike, models: list["ReducedModel"]
+        self,
+        starts: np.ndarray,
+        times: ArrayLike,
+        models: list["ReducedModel"],
+        origins: np.ndarray | None = None,
     ) -> list["Trajectory"]:
         runs = []
         for first in range(0, len(starts), LANES):
             group = np.arange(first, first + LANES) % len(starts)  # Repeats fill the last group.
-            runs += self._solve(starts[group], times, [models[k] for k in group])
+            runs += self._solve(starts[group], times, [models[k] for k in group], origins)
         return runs[: len(starts)]
 
     @cached_property
@@ -433,6 +443,31 @@ def forecasts(
     else:
         runs = model._solve_in_groups(starts, times[0], models)
     return np.array([run.coefficients for run in runs])
+
+
+def restarted(run: "Trajectory", times: np.ndarray) -> np.ndarray | None:
+    """Return `run.at(row)` for each row of `times` (windows, frames), from runs side by side.
+
+    Return None if that would gain nothing, or if a window does not go forward from a stored time.
+    """
+    model, numbers = run.model, np.searchsorted(run.times, times[:, 0]).clip(max=len(run.times) - 1)
+    starts, is_stored = run.coefficients[numbers], run.times[numbers] == times[:, 0]
+    if len(times) < LANES or times.size * model.rank > _MOST_RESTARTED or model.system.mesh:
+        return None
+    if not (is_stored.all() and np.isfinite(starts).all() and times[0, -1] > times[0, 0]):
+        return None
+    if not _may_share_steps(model, times) or model._is_unfamiliar(run.coefficients[:1]):
+        return None
+    runs = model._solve_in_groups(starts, times[0], [model] * len(starts), run.coefficients[:1])
+    return np.array([each.coefficients for each in runs])
+
+
+def _may_share_steps(model: ReducedModel, times: np.ndarray) -> bool:
+    """Tell whether runs over the rows of `times` can all take the steps of the first row."""
+    leads, noise = times - times[:, :1], model.system.noise
+    if model.system.is_unsteady or (noise and not noise.is_silent) or is_adaptive(model):
+        return False
+    return np.allclose(leads, leads[0], rtol=1e-9, atol=0)
 
 
 def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> Runs:

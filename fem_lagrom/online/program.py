@@ -27,9 +27,12 @@ from fem_lagrom.online.mesh_system import (
     MeshSystem,
     Operation,
     Solve,
+    batches_within,
     formulas_in,
 )
 from fem_lagrom.online.rule import fluxes_of
+
+_ROUGH = 1e-4  # A run with a tighter tolerance keeps its conservation laws to double precision.
 
 Instructions = list[tuple[int, int, int, int, int]]
 
@@ -43,10 +46,10 @@ def packed_program(
 ) -> kernel.Program:
     """The program for 1 or LANES `members`.
 
-    Cholesky factors are kept in single precision where that adds little to the `accepted_error`.
+    Factors and cell integrals are in single precision where that adds little to `accepted_error`.
     A system that `is_closed` has further terms, which may push the state off its conditions.
     """
-    packer = _Packer(system, parameters, members, accepted_error)
+    packer = _Packer(system, parameters, members, accepted_error * (accepted_error >= _ROUGH))
     slope, impose = packer.section(system.slope), packer.section(system.impose)
     on_time, on_points, memory = packer.tape.finished()
     pools = [np.concatenate([np.empty(0, kind), *parts]) for kind, parts in packer.pools.items()]
@@ -138,7 +141,14 @@ class _Packer:
             integrals = CellIntegrals(fields, tests, products, weights)
             batches = in_batches(integrals, self._members)
             self.scratch_size = max(self.scratch_size, scratch_size(batches))
-            yield kernel.CELLS, factor, self._stored(*batches), 0, 0
+            kind = kernel.CELLS
+            if factor == self._factor("1") and (rounded := batches_within(batches, self._error)):
+                kind, batches, factor = (
+                    kernel.SINGLE_CELLS,
+                    rounded[0],
+                    self._factor(repr(rounded[1])),
+                )
+            yield kind, factor, self._stored(*batches), 0, 0
 
     @_instructions.register
     def _points(self, operation: AddPointIntegrals) -> Iterator[tuple]:

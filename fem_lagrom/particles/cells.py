@@ -15,6 +15,7 @@ from fem_lagrom.core.vectors import aligned
 from fem_lagrom.particles import locating, mesh_kernels
 from fem_lagrom.particles.buckets import NO_BUCKETS, Buckets, buckets_over
 from fem_lagrom.particles.domain import Domain, point_tree
+from fem_lagrom.particles.instructions import GROUP
 from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
@@ -89,6 +90,11 @@ def equal_pairs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _sampled(frames: np.ndarray) -> np.ndarray:
     """The numbers of about six of the frames."""
     return np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)
+
+
+def _with_room(rows: np.ndarray) -> np.ndarray:
+    """The rows, followed by zeros, because the kernel works on whole groups of particles."""
+    return np.concatenate([rows, np.zeros((GROUP, *rows.shape[1:]), rows.dtype)])
 
 
 class CellMesh:
@@ -312,14 +318,14 @@ class CellMesh:
         return buckets_over(walls.min(axis=0), walls.max(axis=0), len(self.sizes), self._nearest)
 
     def errors_of_a_step(
-        self, frame: np.ndarray, degree: int, step: float, particles: Particles
+        self, frame: np.ndarray, single: np.ndarray, degree: int, step: float, particles: Particles
     ) -> tuple[float, float]:
         """Measure the typical error of one RK4 step in this frame, and that of single precision.
 
         The first is the change when the step is halved. The second is the change in velocity when
-        the frame is rounded, times the step. The particles themselves do not move.
+        the frame is rounded to `single`, times the step. The particles themselves do not move.
         """
-        whole, halves, single = particles.copy(), particles.copy(), frame.astype(np.float32)
+        whole, halves = particles.copy(), particles.copy()
         refs, _ = self.locate(whole.positions, whole.cells)
         exact, rounded = (self.values(each, degree, whole.cells, refs) for each in (frame, single))
         frames, is_open = np.array([single] * 3), np.zeros(len(self.wall_cells), bool)
@@ -349,9 +355,11 @@ class CellMesh:
 
         def move(share: Particles) -> None:
             refs, _ = self.locate(share.positions, share.cells)
+            refs, cells = (_with_room(array) for array in (refs, share.cells))
             mesh_kernels.advect(
-                self._cells, buckets, frames, step, is_open, share.positions, refs, share.cells,
+                self._cells, buckets, frames, step, is_open, share.positions, refs, cells,
                 share.statuses, self._kind, form,
             )  # fmt: skip
+            share.cells[:] = cells[: len(share)]
 
         in_threads(move, particles)

@@ -57,27 +57,16 @@ def find_ridges(
     is_crossed &= np.abs(agreement) > _PARALLEL
     is_crossed &= surface.along(values, shares) >= least
     normals = across[a] + np.sign(agreement)[:, None] * across[b]
-    is_inner = ~_is_near_edge(surface)[surface.edges].any(axis=1)
     lines = []
     for chain in surface.trace(is_crossed):
         line = surface.line(chain, shares)
+        if length_of(line) < _SHORTEST_RIDGE * stencil.spacing:
+            continue
         parts = _on_the_crest(line, normals[chain], stencil.spacing)
-        lines += [line[part] for part in parts if is_inner[chain[part]].any()]
+        # A field that is highest on a wall has false ridges there, which branch off the wall.
+        lines += [line[part] for part in parts if surface.is_inner_edge[chain[part]].any()]
     long = [line for line in lines if length_of(line) >= _SHORTEST_RIDGE * stencil.spacing]
     return sorted(long, key=length_of, reverse=True)
-
-
-def _is_near_edge(surface: Surface) -> np.ndarray:
-    """The points whose Hessian rests on one-sided differences at the edge of the surface.
-
-    A field that is highest on a wall has false ridges there, which branch off the wall.
-    """
-    links = surface.stencil.links.tocoo()  # Each link counts the triangles that it belongs to.
-    is_near = np.zeros(len(surface.points), bool)
-    is_near[links.row[links.data == 1]] = True
-    for _ in range(2):
-        is_near[surface.edges[is_near[surface.edges].any(axis=1)]] = True
-    return is_near
 
 
 def _on_the_crest(line: np.ndarray, normals: np.ndarray, spacing: float) -> list[slice]:

@@ -1,9 +1,10 @@
 """The vector instructions of the particle kernels, written in LLVM's own language.
 
 Numba cannot keep the two or three components of a velocity in one register, so the three innermost
-formulas are written here: a polynomial on a cell, an affine map, and a spline on a grid. Each works
-in the precision of its array. A point is three doubles, whose spare entries are zero.
-Indices are not checked. `tests/transport/test_instructions.py` has the same formulas in NumPy.
+formulas are written here: a polynomial on a cell, an affine map, and a spline on a grid. The first
+two also have a version for a group of particles that fills a whole register. Each works in the
+precision of its array. A point is three doubles, whose spare entries are zero. Indices are not
+checked. `tests/transport/test_instructions.py` has the same formulas in NumPy.
 """
 
 from collections.abc import Iterable
@@ -15,11 +16,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from fem_lagrom.core.vectors import multiply_add, prefetch, spread
+from fem_lagrom.core.vectors import WIDE, converted, multiply_add, picked, prefetch, spread
 from fem_lagrom.particles.shapes import Shape, width
 
 _POINT = types.UniTuple(types.float64, 3)
 _CACHE_LINE = 64  # Bytes.
+_REGISTER = 32 * WIDE  # The bits in one of the processor's vector registers.
+
+GROUP = 8
+"""The number of particles for which `polynomials` and `references` work at once."""
 
 
 class _Vectors:
@@ -37,8 +42,7 @@ class _Vectors:
 
     def number(self, number: Any) -> Any:
         """The number, rounded to this precision."""
-        is_same = number.type == self._number
-        return number if is_same else self._builder.fptrunc(number, self._number)
+        return converted(self._builder, number, self._number)
 
     def add_multiple(self, total: Any, factor: Any, vector: Any) -> Any:
         """total + factor * vector, where a shorter vector stands for one that ends in zeros."""
@@ -47,20 +51,46 @@ class _Vectors:
 
     def picked(self, vector: Any, lanes: Iterable[int]) -> Any:
         """vector[lanes]."""
-        lanes = list(map(int, lanes))
-        numbers = ir.VectorType(cgutils.int32_t, len(lanes))(lanes)
-        return self._builder.shuffle_vector(vector, vector, numbers)
+        return picked(self._builder, lanes, vector)
 
-    def _padded(self, vector: Any, lanes: int) -> Any:
+    def store(self, array: Any, at: Any, skip: int, vector: Any) -> None:
+        """array[at + skip : at + skip + lanes] = vector, in this precision."""
+        entry = self._builder.gep(self._builder.gep(array.data, [at]), [at.type(skip)])
+        vector = self.number(vector)
+        self._builder.store(vector, self._builder.bitcast(entry, vector.type.as_pointer()), align=4)
+
+    def items(self, array: Any, starts: list[Any], count: int, lanes: int) -> list[Any]:
+        """Read `count` items of so many `lanes` from each of the `starts`, and transpose them.
+
+        Vector k of the result holds item k of every row, side by side. The number of rows is a
+        power of two. Each round of shuffles swaps the off-diagonal blocks of one size.
+        """
+        size, result = len(starts), []
+        places = np.arange(size * lanes).reshape(size, lanes)
+        for first in range(0, count, size):
+            length = min(size, count - first) * lanes
+            loaded = (self.load(array, start, length, first * lanes) for start in starts)
+            rows = [self._padded(row, size * lanes, ir.Undefined) for row in loaded]
+            for block in 2 ** np.arange(size.bit_length() - 1)[::-1]:
+                is_late = (np.arange(size) & block > 0)[:, None]
+                early = np.where(is_late, places + (size - block) * lanes, places).ravel()
+                late = np.where(is_late, places + size * lanes, places + block * lanes).ravel()
+                for k in np.flatnonzero(~is_late):
+                    pair = rows[k], rows[k + block]
+                    rows[k], rows[k + block] = (
+                        picked(self._builder, x, *pair) for x in (early, late)
+                    )
+            result += rows
+        return result[:count]
+
+    def _padded(self, vector: Any, lanes: int, filling: Any = None) -> Any:
         """The vector, followed by zeros up to so many lanes."""
         count = vector.type.count
-        numbers = ir.VectorType(cgutils.int32_t, lanes)([min(k, count) for k in range(lanes)])
-        return self._builder.shuffle_vector(vector, vector.type(None), numbers)
+        return picked(self._builder, np.arange(lanes).clip(max=count), vector, vector.type(filling))
 
     def as_point(self, vector: Any, count: int) -> Any:
         builder, double = self._builder, ir.DoubleType()
-        if self._number != double:
-            vector = builder.fpext(vector, ir.VectorType(double, vector.type.count))
+        vector = converted(builder, vector, double)
         parts = [builder.extract_element(vector, cgutils.int32_t(lane)) for lane in range(count)]
         return self._context.make_tuple(builder, _POINT, parts + [double(0)] * (3 - count))
 
@@ -108,6 +138,96 @@ def polynomial(typing: Any, coefficients: Any, index: Any, point: Any, form: Any
         return vectors.as_point(total, components)
 
     return _POINT(coefficients, types.intp, _POINT, form), generate
+
+
+def _row_starts(builder: Any, cells: Any, first: Any, numbers: range, length: int) -> list[Any]:
+    """Emit length * cells[first + k] for each of the `numbers` k."""
+    entries = (builder.gep(builder.gep(cells.data, [first]), [first.type(k)]) for k in numbers)
+    indices = (builder.zext(builder.load(entry), first.type) for entry in entries)
+    return [builder.mul(index, first.type(length)) for index in indices]
+
+
+def _arrays(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The first four arguments, which are arrays."""
+    return [context.make_array(signature.args[k])(context, builder, values[k]) for k in range(4)]
+
+
+@intrinsic
+def polynomials(
+    typing: Any, coefficients: Any, cells: Any, refs: Any, out: Any, first: Any, form: Any
+) -> Any:
+    """Set out[p] = `polynomial` of cells[p] at refs[p], for a GROUP of particles from `first` on.
+
+    The cells' coefficients are transposed, so that each step of Horner's rule serves as many
+    particles as fit in a register. `refs` and `out` are contiguous arrays of doubles.
+    """
+    dimension, simplex, degree, components = map(len, form.types)
+    shape, lanes = Shape(dimension, simplex), width(components)
+    numbers = {tuple(row): k for k, row in enumerate(shape.exponents(degree).tolist())}
+    size = min(_REGISTER // (lanes * coefficients.dtype.bitwidth), GROUP)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vectors, doubles = (_Vectors(context, builder, t) for t in (coefficients.dtype, refs.dtype))
+        (frame, indices, points, target), p = (
+            _arrays(context, builder, signature, values),
+            values[4],
+        )
+
+        def horner(terms: list[Any], offsets: Any, powers: tuple[int, ...] = ()) -> Any:
+            """Sum the terms whose exponents begin with `powers`."""
+            if (axis := len(powers)) == dimension:
+                return terms[numbers[powers]]
+            factor = vectors.picked(offsets, np.repeat(dimension * np.arange(size) + axis, lanes))
+            highest = degree - sum(powers) if axis < simplex else degree
+            total = horner(terms, offsets, (*powers, highest))
+            for power in reversed(range(highest)):
+                total = multiply_add(
+                    builder, total, factor, horner(terms, offsets, (*powers, power))
+                )
+            return total
+
+        for k in range(0, GROUP, size):
+            starts = _row_starts(builder, indices, p, range(k, k + size), len(numbers) * lanes)
+            at = builder.mul(p, p.type(dimension))
+            own = doubles.load(points, at, size * dimension, k * dimension)
+            offsets = vectors.number(builder.fsub(own, own.type(list(shape.centre) * size)))
+            total = horner(vectors.items(frame, starts, len(numbers), lanes), offsets)
+            total = vectors.picked(
+                total, np.arange(size * lanes).reshape(size, -1)[:, :components].flat
+            )
+            doubles.store(target, builder.mul(p, p.type(components)), k * components, total)
+
+    return types.none(coefficients, cells, refs, out, types.intp, form), generate
+
+
+@intrinsic
+def references(
+    typing: Any, charts: Any, cells: Any, points: Any, out: Any, first: Any, form: Any
+) -> Any:
+    """Set out[p] to the reference coordinates of points[p] in cells[p], for a GROUP of particles.
+
+    The cells are affine and lie in a plane, and `charts` is that of `locating.Cells`.
+    """
+    centre, size = Shape(2, len(form.types[1])).centre, _REGISTER // 128
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vectors = _Vectors(context, builder, types.float64)
+        (table, indices, source, target), p = (
+            _arrays(context, builder, signature, values),
+            values[4],
+        )
+        at = builder.mul(p, p.type(2))
+        for k in range(0, GROUP, size):
+            starts = _row_starts(builder, indices, p, range(k, k + size), 8)
+            middles, *columns, _ = vectors.items(table, starts, 4, 2)
+            offsets = builder.fsub(vectors.load(source, at, 2 * size, 2 * k), middles)
+            total = offsets.type(list(centre) * size)
+            for axis, column in enumerate(columns):
+                factor = vectors.picked(offsets, np.repeat(2 * np.arange(size) + axis, 2))
+                total = multiply_add(builder, column, factor, total)
+            vectors.store(target, at, 2 * k, total)
+
+    return types.none(charts, cells, points, out, types.intp, form), generate
 
 
 def fetch_polynomial(coefficients: np.ndarray, index: int, form: Any) -> None:
@@ -186,12 +306,8 @@ def store_spline(
         while (half := total.type.count // 2) >= lanes:
             halves = (vectors.picked(total, range(k, k + half)) for k in (0, half))
             total = builder.fadd(*halves)
-        target = context.make_array(signature.args[6])(context, builder, values[6]).data
-        builder.store(
-            total,
-            builder.bitcast(builder.gep(target, [values[7]]), total.type.as_pointer()),
-            align=4,
-        )
+        target = context.make_array(signature.args[6])(context, builder, values[6])
+        vectors.store(target, values[7], 0, total)
 
     pairs = types.UniTuple(types.intp, 2), types.UniTuple(frame.dtype, 2)
     return types.none(frame, across, along, *pairs, kind, out, types.intp), generate

@@ -12,7 +12,13 @@ import numpy as np
 from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.core.vectors import LANES, add_product, aligned_ones, load, store
 from fem_lagrom.particles.buckets import Buckets, cells_near
-from fem_lagrom.particles.instructions import fetch_polynomial, polynomial
+from fem_lagrom.particles.instructions import (
+    GROUP,
+    fetch_polynomial,
+    polynomial,
+    polynomials,
+    references,
+)
 from fem_lagrom.particles.locating import (
     NO_WALL,
     SLACK,
@@ -35,7 +41,7 @@ from fem_lagrom.particles.swarm import BLOCK, LEFT, RK4_ADVANCES, RK4_WEIGHTS
 
 # The first read of a cell's polynomial waits for main memory, which took half of the time. So a
 # frame that many particles use is read through once in order, and else cells are fetched ahead.
-_SMALL_FRAME, _LARGE_FRAME = 2**16, 2**21  # Bytes.
+_SMALL_FRAME, _LARGE_FRAME = 2**14, 2**21  # Bytes.
 
 
 @compiled("contract")
@@ -51,10 +57,8 @@ def evaluate(frame: np.ndarray, cell: np.ndarray, refs: np.ndarray, form: Form) 
 
 
 @helper
-def _velocity(
-    cells: Cells, frame: np.ndarray, c: int, ref: tuple, point: tuple, kind: Kind, form: Form
-) -> tuple:
-    velocity = polynomial(frame, c, ref, form)
+def _along_sphere(cells: Cells, velocity: tuple, c: int, point: tuple, kind: Kind) -> tuple:
+    """The velocity with which a particle moves. It differs from the given one on a sphere."""
     if len(kind.is_sphere) and len(kind.place.degree) == 1:
         # The particle is the radial projection of one on the flat cell, so it moves faster.
         velocity = scaled(dot(point, spare_row(cells, c, kind), 3), velocity)
@@ -78,7 +82,8 @@ def motions(
     values = np.empty((len(cell), axes))
     for p in range(len(cell)):
         ref, point = point_at(refs, p, dimension), point_at(points, p, axes)
-        set_point(values, p, axes, _velocity(cells, frame, cell[p], ref, point, kind, form))
+        velocity = polynomial(frame, cell[p], ref, form)
+        set_point(values, p, axes, _along_sphere(cells, velocity, cell[p], point, kind))
     return values
 
 
@@ -124,9 +129,13 @@ def _find_cells(
     dimension, axes, missing = len(kind.place.dimension), len(kind.place.components), 0
     if len(buckets.cells):
         cells_near(buckets, work.points, axes, cell)
-    for p in range(len(cell)):
-        ref = reference(cells, cell[p], point_at(work.points, p, axes), kind)
-        set_point(refs, p, dimension, ref)
+    if axes == dimension == 2 and not len(kind.is_bent) and not len(kind.is_periodic):
+        for p in range(0, len(cell), GROUP):
+            references(cells.charts, cell, work.points, refs, p, kind.place)
+    else:
+        for p in range(len(cell)):
+            ref = reference(cells, cell[p], point_at(work.points, p, axes), kind)
+            set_point(refs, p, dimension, ref)
     for p in range(len(cell)):
         work.is_lost[p] = least_slack(point_at(refs, p, dimension), kind.place) < -SLACK
     for p in range(len(cell)):
@@ -150,7 +159,7 @@ def _step(
     """Move a block of particles by one RK4 step, through the first three frames."""
     positions, refs, cell, status = block
     starts, points, velocities, totals = work[:4]
-    dimension, axes = len(form.dimension), len(form.components)
+    axes = len(form.components)
     size, any_status = len(cell) * axes, 0
     for p in range(len(cell)):
         any_status |= status[p]
@@ -162,9 +171,12 @@ def _step(
         if fetches:
             for p in range(len(cell)):
                 fetch_polynomial(frame, cell[p], form)
-        for p in range(len(cell)):
-            ref, point = point_at(refs, p, dimension), point_at(points, p, axes)
-            set_point(velocities, p, axes, _velocity(cells, frame, cell[p], ref, point, kind, form))
+        for p in range(0, len(cell), GROUP):
+            polynomials(frame, cell, refs, velocities, p, form)
+        if len(kind.is_sphere):
+            for p in range(len(cell)):
+                velocity, point = point_at(velocities, p, axes), point_at(points, p, axes)
+                set_point(velocities, p, axes, _along_sphere(cells, velocity, cell[p], point, kind))
         if any_status:
             for p in range(len(cell)):
                 if status[p] & LEFT:
@@ -187,7 +199,7 @@ def advect(
     h: float,
     is_open: np.ndarray,
     positions: np.ndarray,
-    references: np.ndarray,
+    all_refs: np.ndarray,
     homes: np.ndarray,
     statuses: np.ndarray,
     kind: Kind,
@@ -195,9 +207,10 @@ def advect(
 ) -> None:
     """Move positions (n, axes) in place by the RK4 method, through frames that lie h / 2 apart.
 
-    `homes` and `references` are the particles' cells and their coordinates there. Particles slide
-    along walls, and one that meets an open wall at the end of a step stops on it. If there are
-    `buckets`, each search for a cell starts from them, and not from the particle's last cell.
+    `homes` and `all_refs` are the particles' cells and their coordinates there. Both are padded to
+    a whole GROUP. Particles slide along walls, and one that meets an open wall at the end of a step
+    stops on it. If there are `buckets`, each search for a cell starts from them, and not from the
+    particle's last cell.
     """
     dimension, axes = len(form.dimension), len(form.components)
     # Rows that lay a whole page apart would compete for the same places in the cache.
@@ -212,10 +225,10 @@ def advect(
     for step in range(len(frames) // 2):
         if reads_ahead:
             work.totals[0] = _read_into_cache(frames[2 * step + (step > 0) : 2 * step + 3])
-        for first in range(0, len(homes), BLOCK):
-            part = slice(first, first + BLOCK)
+        for first in range(0, len(positions), BLOCK):
+            part = slice(first, min(first + BLOCK, len(positions)))
             block = starts, refs, cell, status = (
-                positions[part], references[part], homes[part], statuses[part]
+                positions[part], all_refs[part], homes[part], statuses[part]
             )  # fmt: skip
             _step(cells, buckets, frames[2 * step :], h, fetches, work, block, kind, form)
             if any_is_open:

@@ -26,6 +26,16 @@ class Surface:
         links = triangle_links(self.triangles, len(self.points))
         return Stencil(self.points, links, 2, self.domain)
 
+    @cached_property
+    def is_inner_edge(self) -> np.ndarray:
+        """(edges,): whether the Hessians at both ends are free of one-sided differences."""
+        links = self.stencil.links.tocoo()  # Each link counts the triangles that it belongs to.
+        is_near_boundary = np.zeros(len(self.points), bool)
+        is_near_boundary[links.row[links.data == 1]] = True
+        for _ in range(2):
+            is_near_boundary[self.edges[is_near_boundary[self.edges].any(axis=1)]] = True
+        return ~is_near_boundary[self.edges].any(axis=1)
+
     def smoothed(self, values: np.ndarray) -> np.ndarray:
         """Each value, averaged with the mean of its neighbours."""
         links = self.stencil.links

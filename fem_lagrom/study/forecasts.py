@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_lagrom.core.precision import allows_single
 from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import from_whole, local_size
@@ -21,7 +22,7 @@ from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.inference.ridge_skill import FieldSkill, RidgeField, summary
 from fem_lagrom.online.model import forecasts
-from fem_lagrom.reduction.flow import mode_frames
+from fem_lagrom.reduction.flow import ModeFrames, mode_frames
 from fem_lagrom.structures.finding import on_map
 from fem_lagrom.study.judge import Judge
 from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results
@@ -82,6 +83,7 @@ class _Forecaster:
         self._times: list[np.ndarray] = []
         self._true: list[list[Any]] = []  # By start, and then by lead.
         self._initial: dict[BasisKey, list[np.ndarray]] = defaultdict(list)
+        self._frames: dict[BasisKey, ModeFrames] = {}
 
     def _climate(self, training: Any) -> np.ndarray:
         """The training mean of the FTLE. For data without one, it is computed from some windows."""
@@ -103,8 +105,19 @@ class _Forecaster:
             fields.append(None if window is None else self._comparer.field(window))
         return fields
 
-    def _reduced(self, key: BasisKey, a: np.ndarray, times: np.ndarray) -> list[RidgeField | None]:
+    def _cheapest_frames(self, key: BasisKey, a: np.ndarray) -> ModeFrames:
+        """The frames of a basis, in single precision if that does no harm at `a` (r,)."""
+        windows = self._judge.windows
         frames = mode_frames(self._judge.equation, self._results.bases[key])
+        if not allows_single(windows.diagnostic.precision):
+            return frames
+        step = self._truths.horizon / self._truths.steps
+        return frames.in_single_precision(a, windows.seeds.sample(), step)
+
+    def _reduced(self, key: BasisKey, a: np.ndarray, times: np.ndarray) -> list[RidgeField | None]:
+        if key not in self._frames:
+            self._frames[key] = self._cheapest_frames(key, a[0])
+        frames = self._frames[key]
         return self._fields(
             lambda part: frames(a[part], times[part]) if np.isfinite(a[part]).all() else None
         )

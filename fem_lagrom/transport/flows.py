@@ -97,6 +97,10 @@ class FrameSource(ABC):
     def frames(self, times: np.ndarray) -> np.ndarray:
         """One for each time."""
 
+    def prepared_for(self, windows: Sequence[Window]) -> "FrameSource":
+        """See `Flow.prepared_for`."""
+        return self
+
     def in_single_precision(self, particles: Particles, window: Window) -> "FrameSource":
         """See `Flow.in_single_precision`. Only frames that are stored gain from it."""
         return self
@@ -144,11 +148,17 @@ class FiniteElementFlow(Flow):
         return self._tracker.release(self._tracker.domain.onto(points))
 
     def in_single_precision(self, particles: Particles, window: Window) -> Self:
-        if (rounded := self.source.in_single_precision(particles, window)) is self.source:
+        return self._moved_by(self._moving.in_single_precision(particles, window))
+
+    def prepared_for(self, windows: Sequence[Window]) -> Self:
+        return self._moved_by(self._moving.prepared_for(windows))
+
+    def _moved_by(self, source: FrameSource) -> Self:
+        if source is self._moving:
             return self
-        single = copy.copy(self)
-        single._moving = rounded
-        return single
+        other = copy.copy(self)
+        other._moving = source
+        return other
 
     def batches(self, window: Window) -> Iterator[Batch]:
         for frames in self._moving.batches(window.times):
@@ -188,6 +198,22 @@ def finite_frames(tracker: Tracker, values: np.ndarray) -> np.ndarray:
             "The velocity holds NaN or infinity. Drop those frames, or smooth its singular points."
         )
     return tracker.pack(values)
+
+
+def is_close_enough(
+    tracker: Tracker, exact: np.ndarray, rounded: np.ndarray, particles: Particles, step: float
+) -> bool:
+    """Tell whether a frame in single precision adds little to the error of an RK4 step.
+
+    Several ranks keep double precision, since each would decide for its own particles.
+    """
+    if tracker.mesh.comm.size > 1 or len(particles) < _FEWEST_SAMPLED:
+        return False
+    if not np.isfinite(rounded).all():
+        return False
+    cells = tracker.cells
+    stepping, rounding = cells.errors_of_a_step(exact, rounded, tracker.degree, step, particles)
+    return rounding < SHARE_OF_ERROR * stepping
 
 
 class _Prescribed(FrameSource):
@@ -249,19 +275,12 @@ class SampledFrames(FrameSource):
         return rounded
 
     def in_single_precision(self, particles: Particles, window: Window) -> FrameSource:
-        """The error that is already accepted is that of an RK4 step.
-
-        Several ranks keep double precision, since each would decide for its own particles.
-        """
         frame = self._samples[np.abs(self._times - window.start).argmin()]
-        pays = frame.nbytes > CACHED_BYTES and len(particles) >= _FEWEST_SAMPLED
-        if not pays or self._samples.nbytes > _MOST_COPIED or self.tracker.mesh.comm.size > 1:
+        if frame.nbytes <= CACHED_BYTES or self._samples.nbytes > _MOST_COPIED:
             return self
-        tracker = self.tracker
-        stepping, rounding = tracker.cells.errors_of_a_step(
-            frame, tracker.degree, window.step, particles
-        )
-        return self._rounded if rounding < SHARE_OF_ERROR * stepping else self
+        rounded = frame.astype(np.float32)
+        is_close = is_close_enough(self.tracker, frame, rounded, particles, window.step)
+        return self._rounded if is_close else self
 
 
 class SampledFlow(FiniteElementFlow):

@@ -21,6 +21,7 @@ def every_routine(x, singles, index, out):
     v.scatter_add(out[7], index, 0, loaded)
     for row, total in enumerate(v.rows_times_lanes(x, 0, 4, 3, x, 20, LANES)):
         v.store(out, (8 + row) * LANES, total)
+    v.store(singles, 9, v.add_product(v.zeros_like(singles, LANES), 1.0, loaded))
     return v.lane_sum(loaded)
 
 
@@ -42,3 +43,4 @@ def test_the_routines_agree_with_numpy():
     ]
     assert every_routine(x, singles, index, out) == pytest.approx(part.sum())
     assert out == pytest.approx(np.array(expected), abs=1e-14)
+    assert np.array_equal(singles[9 : 9 + LANES], part.astype(np.float32))

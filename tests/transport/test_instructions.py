@@ -4,16 +4,27 @@ import firedrake as fd
 import numpy as np
 import pytest
 import xarray as xr
+from numba import njit
 from planted import plane
 from scipy.interpolate import RectBivariateSpline
 
 import fem_lagrom as fl
-from fem_lagrom.particles import mesh_kernels
+from fem_lagrom.particles import instructions, mesh_kernels
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid import Grid
 from fem_lagrom.particles.shapes import Form, Shape, width
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
+
+
+@njit
+def polynomials(frame, cells, refs, out, first, form):
+    instructions.polynomials(frame, cells, refs, out, first, form)
+
+
+@njit
+def references(charts, cells, points, out, first, form):
+    instructions.references(charts, cells, points, out, first, form)
 
 
 @pytest.mark.parametrize(
@@ -26,9 +37,23 @@ def test_a_polynomial_is_the_sum_of_its_monomials(shape, degree, dtype):
     points = random.uniform(size=(20, axes))
     monomials = shape.monomials(degree, points)
     frame = random.normal(size=(*monomials.shape, width(axes))).astype(dtype)
-    values = mesh_kernels.evaluate(frame, cells, points, Form.of(shape, degree, axes))
+    form = Form.of(shape, degree, axes)
+    values = mesh_kernels.evaluate(frame, cells, points, form)
     exact = np.einsum("nm,nmc->nc", monomials, frame)[:, :axes]
     assert values == pytest.approx(exact, abs=20 * float(np.finfo(dtype).eps))
+    together, group = np.zeros_like(values), slice(3, 3 + instructions.GROUP)
+    polynomials(frame, cells, points, together, group.start, form)
+    assert together[group] == pytest.approx(exact[group], abs=20 * float(np.finfo(dtype).eps))
+    assert not np.delete(together, group, axis=0).any()
+
+
+def test_the_reference_coordinates_of_a_group():
+    random, form = np.random.default_rng(0), Form.of(Shape(2, 2), 1, 2)
+    charts, points = random.normal(size=(5, 4, 2)), random.normal(size=(instructions.GROUP, 2))
+    cells, found = random.integers(5, size=len(points), dtype=np.int32), np.empty_like(points)
+    references(charts, cells, points, found, 0, form)
+    offsets = points - charts[cells, 0]
+    assert found == pytest.approx(1 / 3 + np.einsum("na,nad->nd", offsets, charts[cells, 1:3]))
 
 
 def test_a_spline_on_uneven_axes_and_the_rounding_of_its_arithmetic():
@@ -90,3 +115,14 @@ def test_single_precision_on_a_mesh_follows_the_error_of_the_steps():
     limit, double = ftle(300, "double"), ftle(8, "double")
     assert np.array_equal(ftle(300, "auto"), limit)
     assert 0 < np.linalg.norm(ftle(8, "auto") - double) < 0.1 * np.linalg.norm(double - limit)
+
+
+def test_a_series_of_a_reduced_flow_equals_its_windows(ocean):
+    equation, snapshots = ocean
+    basis = fl.POD().fit(snapshots, 6)
+    model = fl.galerkin(equation, basis, step=0.01, check=False)
+    run = model.solve(model.initial, np.arange(12) / 16)
+    flow, ftle = fl.ReducedFlow(equation, basis, run), fl.FTLE(0.05, steps=4, precision="double")
+    series = ftle.compute(flow, 0, every=1 / 16, last=run.times[-1])
+    for field, start in zip(series, run.times, strict=True):
+        assert field.dat.data_ro == pytest.approx(ftle.compute(flow, start).dat.data_ro, abs=1e-9)

@@ -1,7 +1,8 @@
 """The choice between single and double precision for the large arrays that compiled loops read.
 
 Those loops are limited by the speed of memory, so they run faster on single-precision frames,
-tensors and factors. They always accumulate in double precision, and stored files hold doubles.
+tensors and factors. Only the short sums within one cell or one panel are then in single precision.
+States, positions and all longer sums are in double precision, and so are stored files.
 """
 
 import os

@@ -5,7 +5,7 @@ A *jet* is the value, or one reference derivative, of one component of a field. 
     sum over cells, points and products of  weight * test jet * first jet * second jet
 
 to a vector. Each lane of a vector instruction works on one cell, or on one member of an ensemble.
-`equation/batched.py` derives the arrays from a form. This module needs no Firedrake.
+`equation/batched_quadrature.py` derives the arrays from a form. This module needs no Firedrake.
 """
 
 from typing import NamedTuple

@@ -59,14 +59,14 @@ class ModeFrames:
     """
 
     def __init__(self, equation: Equation | None, basis: Basis) -> None:
-        self.discrete, self._span = equation and discretise(equation), basis.span
+        self.discrete, self._span = discretise(equation) if equation else None, basis.span
         if self.discrete is None:
             if basis.space.value_shape != (basis.space.mesh().geometric_dimension,):
                 raise InputError("The state is not a velocity, so ReducedFlow needs an equation.")
             numbers = np.arange(len(basis) + 1.0)
             source = SampledFlow([basis.offset, *basis], numbers).source
             self.tracker, self._modes = source.tracker, source.frames(numbers)
-            self.is_linear, self.parameters = True, set[str]()
+            self.is_linear, self.parameters = True, frozenset[str]()
             return
         self._velocity, self.tracker = velocity_of(self.discrete)
         self.is_linear, self.parameters = self._velocity.is_plain, self._velocity.parameters
@@ -106,7 +106,7 @@ _MODE_FRAMES: WeakKeyDictionary[Basis, ModeFrames] = WeakKeyDictionary()
 
 def mode_frames(equation: Equation | None, basis: Basis) -> ModeFrames:
     """Return the frames of a basis. They are kept, since all its models and runs need them."""
-    discrete = equation and discretise(equation)
+    discrete = discretise(equation) if equation else None
     if basis not in _MODE_FRAMES or _MODE_FRAMES[basis].discrete is not discrete:
         _MODE_FRAMES[basis] = ModeFrames(equation, basis)
     return _MODE_FRAMES[basis]

@@ -10,8 +10,9 @@ import numpy as np
 from fem_lagrom.closures.closure import Closure
 from fem_lagrom.closures.training import Training, TrainingRun
 from fem_lagrom.core.checks import positive
-from fem_lagrom.online.model import ReducedModel, forecasts
+from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.online.noise import Noise
+from fem_lagrom.online.short_runs import forecasts
 from fem_lagrom.online.term import Term
 
 _HINDCASTS = 32

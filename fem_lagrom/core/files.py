@@ -66,7 +66,7 @@ def existing_file(path: PathLike, kind: str) -> Path:
 
 
 def open_hdf5(path: PathLike) -> h5py.File:
-    """For reading, also on file systems that have no locks."""
+    """Open an HDF5 file for reading, even on a file system that has no locks."""
     try:
         return h5py.File(path, "r")
     except BlockingIOError:
@@ -83,7 +83,7 @@ def open_hdf5(path: PathLike) -> h5py.File:
 
 
 def is_checkpoint(path: PathLike) -> bool:
-    """Whether it is a Firedrake CheckpointFile."""
+    """Tell whether the file is a Firedrake CheckpointFile."""
     try:
         with open_hdf5(path) as file:
             return "topologies" in file
@@ -92,7 +92,7 @@ def is_checkpoint(path: PathLike) -> bool:
 
 
 def decode_text(data: bytes, path: PathLike) -> str:
-    """Text with Unix line ends from UTF-8, UTF-16 or UTF-32 bytes."""
+    """Decode UTF-8, UTF-16 or UTF-32 bytes, and give the text Unix line ends."""
     encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -121,7 +121,7 @@ def _flush_to_disk(path: Path) -> None:
 
 @contextmanager
 def replacing(target: PathLike) -> Iterator[Path]:
-    """A path to write, which replaces `target` only if the block succeeds.
+    """Yield a path to write, which replaces `target` only if the block succeeds.
 
     If several threads or processes write one target, the last to finish leaves its whole file.
     """
@@ -159,7 +159,7 @@ def library_versions() -> dict[str, str]:
 
 
 def header(kind: str, case: str = "") -> dict[str, Any]:
-    """What every stored file says about itself. `case` is the study's case as JSON, if any."""
+    """Return the header of a stored file. `case` is the study's case as JSON, if there is one."""
     return {
         "format": f"fem-lagrom {kind}",
         "format_version": format_version(kind),

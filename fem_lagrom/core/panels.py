@@ -138,7 +138,7 @@ def _supernodes(lower: csc_matrix) -> list[list[int]]:
 
 
 def _cost(width: int, below: int) -> float:
-    """The measured time for a panel in one sweep, in units of one vector instruction."""
+    """Estimate the time of one sweep through a panel, in units that were fitted to measurements."""
     own_blocks, blocks_below = ceil(width / WIDE), ceil(below / WIDE)
     products = ceil(width / _GROUP) * _GROUP * (own_blocks + blocks_below)
     return 20 + WIDE * blocks_below + products * WIDE / 6

@@ -49,7 +49,7 @@ def record_origin(file: h5py.File, made_from: Mapping[str, Any]) -> None:
 
 
 def is_sealed(file: h5py.File) -> bool:
-    """Files of earlier releases are not sealed."""
+    """Tell whether the file has a seal. Files of earlier releases have none."""
     return _DIGESTS in file.attrs
 
 
@@ -59,7 +59,7 @@ def made_from(file: h5py.File) -> dict[str, Any] | None:
 
 
 def identity(file: h5py.File) -> str:
-    """A name for the whole sealed content. What a user has added does not change it."""
+    """Return a digest of all the sealed content. What a user has added does not change it."""
     return json_digest(_digests(file))
 
 
@@ -146,7 +146,7 @@ def _as_array(content: Any) -> Any:
 
 
 def _matches(content: Any, digest: str) -> bool:
-    """The shape is compared first, since a damaged one can be too large ever to read."""
+    """Compare an entry with its digest. The shape comes first, since a damaged one may be huge."""
     return digest.startswith(str(_as_array(content).shape)) and _digest(content) == digest
 
 

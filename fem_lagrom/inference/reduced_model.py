@@ -23,8 +23,9 @@ from fem_lagrom.inference.selection import choose
 from fem_lagrom.inference.training import Candidate, TrainingData, factor_values
 from fem_lagrom.online.integrators import AutomaticStep
 from fem_lagrom.online.limits import Limits
-from fem_lagrom.online.model import ReducedModel, forecasts, with_automatic_step
+from fem_lagrom.online.model import ReducedModel, with_automatic_step
 from fem_lagrom.online.noise import Noise
+from fem_lagrom.online.short_runs import forecasts
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import Term
 

@@ -14,7 +14,7 @@ import numpy as np
 from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.inference.reduced_model import learn
 from fem_lagrom.inference.runs import Run, cut_at_gaps
-from fem_lagrom.online.model import forecasts
+from fem_lagrom.online.short_runs import forecasts
 
 
 def values_at(run: Run, times: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""What the flows of all files share: frames at stored times, and results as xarray Datasets."""
+"""The parts that the flows of all files share: stored frames, and results as xarray Datasets.
+
+`grid_flow.py` and `solver_flow.py` build on the classes here.
+"""
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -142,6 +145,7 @@ class FileSeeds(Seeds):
         self._numbers, self._dims, self._variables, self._axes = places
 
     def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
+        """Gather the fields into a Dataset, with their flags and the attributes of the request."""
         shape = (len(request.windows), *self._numbers.shape)
         require_memory(20.0 * np.prod(shape), "The series", "Raise --every, or narrow --region.")
         values, reasons = np.empty(shape), np.empty(shape, np.int8)

@@ -95,7 +95,7 @@ class GridFlow(FileFlow):
 
     @cached_property
     def _sum(self) -> Sum:
-        """The frames in the extent. Land is what is missing in all of them."""
+        """Return the sum of the terms over an extent of time. Land is what all its frames lack."""
         return Sum(self._terms, self.layout, self.clock, self._extent)
 
     @property
@@ -107,7 +107,7 @@ class GridFlow(FileFlow):
         return enough_steps(duration, self._sum.crossing_rate, self._sum.times)
 
     def in_single_precision(self, particles: Particles, window: Window) -> Self:
-        """The error that is already accepted is that of interpolation between the grid's nodes."""
+        """Round the frames if that adds little to the error of interpolating between nodes."""
         if not isinstance(self.layout, StructuredLayout) or self._frame_bytes <= CACHED_BYTES:
             return self
         blend = self._sum.blend(np.array([window.start]))

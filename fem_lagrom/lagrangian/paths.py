@@ -113,7 +113,7 @@ def _checked_positions(points: ArrayLike, coordinates: Coordinates) -> np.ndarra
 
 
 def _check_release(positions: np.ndarray, is_outside: np.ndarray, coordinates: Coordinates) -> None:
-    """Points outside the domain are often those whose coordinates were given in the wrong order."""
+    """Check that the points are in the domain. Swapped coordinates are the usual mistake."""
     advice = f"Give each as {', '.join(coordinates.names)}, in that order."
     if is_outside.all():
         raise InputError(f"All the points lie outside the flow's domain. {advice}")

@@ -35,7 +35,7 @@ _SIMPLICES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
 
 
 class SolverFlow(FileFlow):
-    """Lengths and times are the plain numbers of the files."""
+    """The flow of solver files. Lengths and times are the plain numbers of the files."""
 
     def __init__(self, series: VelocitySeries) -> None:
         self._series, self._cells, self.times = series, series.cells, series.times
@@ -104,7 +104,7 @@ class SolverFlow(FileFlow):
         return self._cells.evaluate(frame, self._series.degree, particles)
 
     def _vorticity(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        """(n, 1) on a plane or a sphere, and (n, 3) in a volume."""
+        """Return the vorticity, as (n, 1) on a plane or a sphere and as (n, 3) in a volume."""
         cells = self._cells
         if cells.shape.dimension == 1:
             raise InputError("A flow in one dimension has no vorticity. Use the FTLE or the ILE.")

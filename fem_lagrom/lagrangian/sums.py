@@ -67,7 +67,7 @@ def common_times(terms: Sequence[Term], clock: Clock) -> np.ndarray:
 
 
 def warn_of_distant_frames(terms: Sequence[Term], clock: Clock, times: np.ndarray) -> None:
-    """A single dated frame is a steady flow, but one from another period is likely a mistake."""
+    """Warn of a single dated frame from another period, which is probably a mistake."""
     if len(times) == 1 or not clock.has_dates:
         return
     for term in (term for term in terms if term.is_steady and term.data.clock.has_dates):
@@ -165,7 +165,7 @@ class Sum:
         return self._placed[key[0]].velocity(key[1])
 
     def with_gaps(self, keys: Sequence[Key]) -> tuple[Key, ...]:
-        """Those of the frames in which some of the water is missing."""
+        """Select the frames in which some of the water is missing."""
         return tuple((n, k) for n, k in keys if self._own[n].has_gaps(k))
 
     def hazard_bits(self, gappy: Sequence[Key]) -> np.ndarray:

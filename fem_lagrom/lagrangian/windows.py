@@ -1,4 +1,7 @@
-"""Windows of time, and the checks of the options from which the user's windows are made."""
+"""Windows of time, and the checks of the options from which the user's windows are made.
+
+A diagnostic makes one `Window` for each start, and hands it to the flow that moves the particles.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

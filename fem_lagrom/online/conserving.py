@@ -30,7 +30,7 @@ def conserves(quadratic: np.ndarray) -> bool:
 
 
 def pack(quadratic: np.ndarray) -> np.ndarray:
-    """C, flat: by i, then by LANES values of j, then by k."""
+    """Return C as a flat array, ordered by i, by blocks of LANES values of j, and by k."""
     blocks = []
     for i in range(1, len(quadratic)):
         # Only -S_ij a_i gives row j the product a_i a_k. Conservation implies all the rest.

@@ -1,4 +1,8 @@
-"""Dirichlet data as conditions on a reduced model's coefficients."""
+"""Dirichlet data as linear conditions on a reduced model's coefficients.
+
+`reduction` builds them from the boundary values of the modes. The compiled right-hand side imposes
+them at every stage of a step.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +12,7 @@ import numpy as np
 
 from fem_lagrom.core import formula
 
-_ROUND_OFF = 1e-6  # A mode whose boundary values are this small beside its others has none.
+_ROUND_OFF = 1e-6  # Boundary values below this share of a mode's largest entry count as zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +26,8 @@ class BoundaryInputs:
     trace: np.ndarray  # (rows, r), in units of the modes' largest entry.
     formulas: tuple[str, ...]
     targets: np.ndarray  # (rows, formulas)
-    size: float  # Of the basis's offset on the boundary, in the units of the targets.
-    times: np.ndarray  # At which `is_met` looks.
+    size: float  # The size of the basis's offset on the boundary, in the units of the targets.
+    times: np.ndarray  # The times at which `is_met` compares the data.
     slack: float = 1e-5  # The share of the data that the modes may miss.
 
     def truncated(self, r: int) -> "BoundaryInputs":
@@ -31,7 +35,7 @@ class BoundaryInputs:
 
     @cached_property
     def _split(self) -> tuple[np.ndarray, np.ndarray]:
-        """The trace's pseudo-inverse, and as columns the combinations that it leaves free."""
+        """The pseudo-inverse of the trace, and a matrix whose columns span its null space."""
         left, sizes, right = np.linalg.svd(self.trace, len(self.trace) < self.trace.shape[1])
         fixed = int(np.sum(sizes > _ROUND_OFF))
         return right[:fixed].T / sizes[:fixed] @ left[:, :fixed].T, right[fixed:].T
@@ -41,7 +45,7 @@ class BoundaryInputs:
         return self._split[1]
 
     def is_met(self, parameters: Mapping[str, float]) -> bool:
-        """Whether some coefficients give these data."""
+        """Tell whether any coefficients can meet the data at these parameter values."""
         values = {**parameters, formula.TIME: self.times}
         thetas = np.array([formula.evaluate(f, values) + 0 * self.times for f in self.formulas])
         wanted = self.targets @ thetas

@@ -74,7 +74,9 @@ class AutomaticStep:
         return replace(self, times=times, states=np.vstack([self.states, starts]))
 
     def chosen_for(self, dynamics: Dynamics, scale: float, stride: int = 1) -> "AutomaticStep":
-        """Well inside RK4's limit of 2.8 / rate, for the fastest rate at the samples."""
+        """Choose a step well inside RK4's stability limit, 2.8 over the fastest rate at the
+        samples.
+        """
         sizes = self.mode_sizes(scale)
         samples = zip(self.times[::stride], self.states[::stride], strict=True)
         jacobians = np.array([dynamics.jacobian(time, a, sizes) for time, a in samples])
@@ -87,7 +89,7 @@ class AutomaticStep:
         return replace(self, step=min(0.25 / rate, self.longest), decay=decay)
 
 
-def _begun(
+def _first_history(
     dynamics: Dynamics, starts: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     history = np.full((len(times), *starts.shape), np.nan)
@@ -114,7 +116,7 @@ def by_runge_kutta(
         raise InputError(f"That is more than {_MOST_STEPS:g} steps of {step:g}. Stop sooner.")
     method = runge_kutta.THREE_EIGHTHS if control.tolerance else runge_kutta.CLASSICAL
     stops = np.union1d(times, breakpoints) if len(breakpoints) else times
-    history, _ = _begun(dynamics, starts, stops)
+    history, _ = _first_history(dynamics, starts, stops)
     modal, mesh = dynamics.kernels(len(starts))
     workspace = runge_kutta.workspace_for(history[0], len(control.fields))
     clock, step_work = (
@@ -179,7 +181,7 @@ def by_radau(
 
     They end early if they have spent their `budget` of work.
     """
-    history, blow_up = _begun(dynamics, starts, times)
+    history, blow_up = _first_history(dynamics, starts, times)
     stops = np.union1d(times, breakpoints)
     kernels = (*dynamics.kernels(), room_for_slopes(dynamics.rank))
     per_call, work = int(_WORK_PER_CALL / dynamics.work) + 20 * starts.shape[1], 0.0

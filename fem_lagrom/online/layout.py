@@ -30,7 +30,7 @@ _NOISE_SETTINGS = ("memory", "surge", "surge_memory", "seed", "member", "spares_
 
 
 def read_model(file: Stored) -> dict[str, Any]:
-    """The arguments of `ReducedModel`."""
+    """Read a file, and return the arguments of `ReducedModel`."""
     parameters = file.parameters()
     system = _read_system(file, parameters)
     closure = file.json("closure", dict)
@@ -53,6 +53,7 @@ def read_model(file: Stored) -> dict[str, Any]:
 
 
 def write_system(file: h5py.File, system: ReducedSystem) -> None:
+    """Write the terms, the rules, the boundary inputs and the closure of a system."""
     file.attrs.update(scale=system.scale, projection=system.projection)
     file.attrs.update(signed=json.dumps(system.signed), frozen=json.dumps(system.frozen))
     for name, matrix in (("mass", system.mass), ("energy", system.energy)):
@@ -85,6 +86,7 @@ def write_system(file: h5py.File, system: ReducedSystem) -> None:
 
 
 def _read_system(file: Stored, parameters: Collection[str]) -> ReducedSystem:
+    """Read what `write_system` wrote, in any released version of the format."""
     r, symbols = len(file.array("mass", (None, None))), {*parameters, TIME}
     if not r:
         raise file.damaged("mass", "is empty")
@@ -120,7 +122,7 @@ def _read_system(file: Stored, parameters: Collection[str]) -> ReducedSystem:
 
 
 def _write_term(group: h5py.Group, term: Term, may_omit: bool = False) -> None:
-    """A coarse model is so large that it `may_omit` a quadratic part that is zero."""
+    """Write a term's tensors. A coarse model `may_omit` a quadratic part that is zero."""
     group.attrs["formula"] = term.formula
     names = TENSOR_NAMES[:2] if may_omit and not term.is_quadratic else TENSOR_NAMES
     for key, tensor in zip(names, term.tensors, strict=False):
@@ -189,7 +191,7 @@ def _write_variation(group: h5py.Group, variation: Variation) -> None:
 def _read_variation(
     group: Stored, shapes: dict[str, Shape], parameters: Collection[str]
 ) -> Variation:
-    """`shapes` has those of the arrays that may vary, by path."""
+    """Read the parametric arrays. `shapes` gives the shape of each array that may vary."""
     arrays = {}
     for array in group.numbered("arrays"):
         if (path := array.text("path")) not in shapes:
@@ -266,6 +268,7 @@ def write_automatic_step(file: h5py.File, rule: AutomaticStep | None) -> None:
 
 
 def _read_automatic_step(file: Stored, r: int) -> AutomaticStep | None:
+    """Read how the step was chosen, so that it can be chosen again at other parameters."""
     if "automatic_step" not in file:
         if file.whole_number("format_version") > 1 or _case_gave_step(file.text("case")):
             return None

@@ -27,7 +27,7 @@ from fem_lagrom.online.formula_interpreter import play
 
 
 class Tensors(NamedTuple):
-    """Of each pair of arrays in double and in single precision, at least one is empty."""
+    """The polynomial terms. Of each pair of arrays in two precisions, at least one is empty."""
 
     operators: np.ndarray  # (terms, r, stride), flat. Rows are padded to a multiple of LANES.
     single_operators: np.ndarray

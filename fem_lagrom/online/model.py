@@ -41,7 +41,6 @@ _BLOW_UP_FACTOR = 1e6
 _STEP_TOLERANCES = (1e-6, 1e-4)  # For Radau's third-order estimate. Its true error is far less.
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
 _FEWEST_IN_A_GROUP = 7  # On a coarse mesh, fewer members run faster one by one.
-_MOST_RESTARTED = 2**24  # The most coefficients that `restarted` holds.
 _MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
 
 
@@ -56,11 +55,11 @@ class ReducedModel:
 
     Attributes:
         system: The equations, as arrays and formulas.
-        parameters: Their values.
-        step: That of RK4.
+        parameters: The value of each parameter.
+        step: The length of an RK4 step.
         initial, start: The first training state's coefficients, and its time. If training began
             with the equation's initial state, they are those of that state at these parameters.
-        closure: Its name and fitted values.
+        closure: The name of the closure and its fitted values.
         limits: The parameter ranges and the time span of training, and the error measured there.
         basis_fingerprint: A few numbers by which the model recognises its basis.
         tolerance: The error of each adaptive step of a coarse model. It is None for other models.
@@ -252,10 +251,10 @@ class ReducedModel:
 
         Args:
             initial: Coefficients (r,), from which the first member starts.
-            times: Those to land on.
+            times: The times at which the coefficients are wanted.
             members: The number of runs.
             spread: The perturbations' size, relative to `initial`.
-            seed: Fixes them, and the later members' noise if the closure has any.
+            seed: It fixes the perturbations, and the later members' noise if there is any.
         """
         start = np.asarray(initial, dtype=float)
         self._warn_if_beyond_limits(start[None], times)
@@ -264,7 +263,7 @@ class ReducedModel:
         size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self.system.scale)
         require_memory(8.0 * np.size(times) * noise.size, "The ensemble", "Ask for fewer members.")
         starts = start + size * noise
-        models = [_with_noise_of(self, member, seed) for member in range(members)]
+        models = [with_noise_of(self, member, seed) for member in range(members)]
         if members == 1 or is_adaptive(models[-1]):
             return self._solve(starts, times, models)
         if self.system.mesh and members < _FEWEST_IN_A_GROUP:
@@ -336,7 +335,10 @@ class ReducedModel:
         models: list["ReducedModel"],
         origins: np.ndarray | None = None,
     ) -> list["Trajectory"]:
-        """One for each row of `starts`, of which RK4 takes 1 or LANES. `models` differ in noise."""
+        """Return one trajectory for each row of `starts`.
+
+        RK4 takes either 1 or LANES rows. The `models` differ from this one only in their noise.
+        """
         self._require_starts(starts)
         grid = increasing_times(times)
         require_memory(8.0 * len(grid) * starts.size, "The trajectory", "Ask for fewer times.")
@@ -385,7 +387,7 @@ class ReducedModel:
 
     @property
     def _stated_error(self) -> float:
-        """The error that steps need not undercut by far. One seen in training does not count."""
+        """The error measured on unseen runs, or 0. Time steps need not be much more accurate."""
         is_validated = not self.limits.measured_on.startswith(TRAINING)
         return (self.limits.error or 0.0) if is_validated else 0.0
 
@@ -423,53 +425,6 @@ def is_adaptive(model: ReducedModel) -> bool:
     return rule.is_stiff or system.is_unsteady or bool(system.rules)
 
 
-def forecasts(
-    model: ReducedModel, starts: np.ndarray, times: np.ndarray, noisy: bool = False
-) -> np.ndarray:
-    """Coefficients (n, times, r) of runs from `starts` (n, r), each over its own row of `times`.
-
-    If they are `noisy`, each is another member of an ensemble. Runs share vector instructions if
-    nothing tells their times apart.
-    """
-    leads, noise = times - times[:, :1], model.system.noise
-    models = [
-        _with_noise_of(model, noisy * (k + 1), noise.seed if noise else 0)
-        for k in range(len(starts))
-    ]
-    is_timed = model.system.is_unsteady or (noise and not noisy and not noise.is_silent)
-    if is_timed or is_adaptive(models[0]) or not np.allclose(leads, leads[0], rtol=1e-9, atol=0):
-        requests = zip(models, starts, times, strict=True)
-        runs = [each._solve(start[None], own, [each])[0] for each, start, own in requests]
-    else:
-        runs = model._solve_in_groups(starts, times[0], models)
-    return np.array([run.coefficients for run in runs])
-
-
-def restarted(run: "Trajectory", times: np.ndarray) -> np.ndarray | None:
-    """Return `run.at(row)` for each row of `times` (windows, frames), from runs side by side.
-
-    Return None if that would gain nothing, or if a window does not go forward from a stored time.
-    """
-    model, numbers = run.model, np.searchsorted(run.times, times[:, 0]).clip(max=len(run.times) - 1)
-    starts, is_stored = run.coefficients[numbers], run.times[numbers] == times[:, 0]
-    if len(times) < LANES or times.size * model.rank > _MOST_RESTARTED or model.system.mesh:
-        return None
-    if not (is_stored.all() and np.isfinite(starts).all() and times[0, -1] > times[0, 0]):
-        return None
-    if not _may_share_steps(model, times) or model._is_unfamiliar(run.coefficients[:1]):
-        return None
-    runs = model._solve_in_groups(starts, times[0], [model] * len(starts), run.coefficients[:1])
-    return np.array([each.coefficients for each in runs])
-
-
-def _may_share_steps(model: ReducedModel, times: np.ndarray) -> bool:
-    """Tell whether runs over the rows of `times` can all take the steps of the first row."""
-    leads, noise = times - times[:, :1], model.system.noise
-    if model.system.is_unsteady or (noise and not noise.is_silent) or is_adaptive(model):
-        return False
-    return np.allclose(leads, leads[0], rtol=1e-9, atol=0)
-
-
 def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> Runs:
     """A run that warns of nothing, and ends early once it has spent its `budget` of work."""
     return model._integrated(start[None], times, [model], budget=budget)
@@ -483,7 +438,8 @@ def _with_same_dynamics(model: ReducedModel, **changes: Any) -> ReducedModel:
     return other
 
 
-def _with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
+def with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
+    """Return the model with the noise of one member of an ensemble."""
     if model.system.noise is None:
         return model
     system = replace(model.system, noise=model.system.noise.for_member(member, seed))
@@ -588,7 +544,7 @@ class Trajectory:
             _require_same_basis(layout.read_fingerprint(stored, model.rank), model, path)
             times = increasing_times(stored.array("t", (None,)))
             return cls(
-                _with_noise_of(model, member, seed).with_parameters(**stored.parameters()),
+                with_noise_of(model, member, seed).with_parameters(**stored.parameters()),
                 times,
                 stored.array("coefficients", (len(times), model.rank), is_finite=False),
                 None if np.isnan(blow_up) else blow_up,

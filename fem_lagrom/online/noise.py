@@ -1,7 +1,7 @@
-"""Seeded noise with memory, as a plain function of time.
+"""The random forcing that a closure adds to a reduced model, as a seeded function of time.
 
-Independent normal knots lie one `memory` apart, and the noise is straight between them. So it has
-no state: a run that is restarted at any time, or landed on other times, meets the same noise.
+The noise is linear between independent normal values, called knots, that lie one `memory` apart. It
+has no state, so a run that is restarted, or that stops at other times, meets the same noise.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _BLOCK = 64  # Knots from each seeding of the generator.
 
 
 def _knots(stream: tuple[int, ...], first: int, end: int, width: int) -> np.ndarray:
-    """Those numbered from `first` up to `end`: (knots, width)."""
+    """Return the knots numbered from `first` up to `end`, as an array (knots, width)."""
     blocks = range(first // _BLOCK, (end - 1) // _BLOCK + 1)
     seeds = ([*stream, abs(block), int(block < 0)] for block in blocks)
     values = [np.random.default_rng(seed).normal(size=(_BLOCK, width)) for seed in seeds]
@@ -34,14 +34,14 @@ class Noise:
     seed: int = 0
     member: int = 0
     spares_first: bool = False
-    """Whether member 0 has none, and so is the best guess."""
+    """Whether member 0 gets no noise, so that it is the best single forecast."""
 
     @property
     def is_silent(self) -> bool:
         return self.spares_first and self.member == 0
 
     def for_member(self, member: int, seed: int) -> "Noise":
-        """The first member of any ensemble is the model's own run."""
+        """Return the noise of one member of an ensemble. Member 0 keeps the model's own noise."""
         return replace(self, member=member, seed=seed) if member else self
 
     def knots(self, first: int, end: int) -> np.ndarray:
@@ -56,7 +56,7 @@ class Noise:
 
 
 def forcing_of(noises: list[Noise], start: float, end: float) -> Forcing:
-    """For the kernel, over these times, with one member for each of the noises."""
+    """Pack the knots between two times for the compiled loop, with one member for each noise."""
     if all(noise.is_silent for noise in noises):
         return Forcing(np.empty((0, 0)), 0.0, 1.0, np.empty(0))
     memory = noises[0].memory

@@ -1,4 +1,8 @@
-"""A term of a reduced model that is integrated by an empirical quadrature rule."""
+"""A term of a reduced model that is integrated by an empirical quadrature rule.
+
+`reduction/empirical_quadrature.py` chooses the points and weights, and `modal.py` packs the term
+for the compiled loop. Terms that are at most quadratic need no rule: see `term.py`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -36,17 +40,17 @@ class Rule:
 
     @property
     def all_trials(self) -> np.ndarray:
-        """(jets, points, 1 + r + m)."""
+        """The trial values of the modes and the multipliers: (jets, points, 1 + r + m)."""
         return _joined(self.trial, self.multiplier_trial)
 
     @property
     def all_tests(self) -> np.ndarray:
-        """(fluxes, points, r + m)."""
+        """The test values of the modes and the multipliers: (fluxes, points, r + m)."""
         return _joined(self.test, self.multiplier_test)
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        """All that it has, by name. The points run along the second axis of each."""
+        """The rule's arrays by name. The points run along the second axis of each."""
         names = ("trial", "data", "test", "multiplier_trial", "multiplier_test")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 

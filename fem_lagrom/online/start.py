@@ -1,4 +1,7 @@
-"""The initial state of a reduced model, as a function of its parameters and its rank."""
+"""The initial state of a reduced model, as a function of its parameters and its rank.
+
+`reduction/initial.py` builds it, and `ReducedModel` evaluates it when its parameters change.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +14,7 @@ from fem_lagrom.online.variation import Variation
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The first state, projected.
+    """The projection of the first state onto the modes.
 
     Attributes:
         variation: Its array "initial" (r,) is the L2 projection. If the model's test functions are
@@ -29,7 +32,7 @@ class Start:
         return parameter in self.variation.symbols or "initial_load" in self.variation.arrays
 
     def coefficients(self, system: ReducedSystem, parameters: Mapping[str, float]) -> np.ndarray:
-        """Those (r,) of the state that the test functions cannot tell from the first state."""
+        """Return the coefficients (r,) of a state with the test integrals of the first state."""
         arrays = self.variation.at(parameters)
         a = arrays["initial"]
         if "initial_load" not in arrays:

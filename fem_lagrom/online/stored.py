@@ -47,6 +47,7 @@ class Stored:
         return [parent.group(str(k)) for k in range(len(parent._group))]
 
     def array(self, name: str, shape: Shape, *, is_finite: bool = True) -> np.ndarray:
+        """Read an array of numbers. In the expected shape, None stands for any length."""
         dataset = self._group.get(name)
         if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "fiu":
             raise self.damaged(name, "is missing, or is not an array of real numbers")
@@ -81,7 +82,7 @@ class Stored:
         return float(value)
 
     def positive(self, name: str, default: float | None = None) -> float:
-        """It may be infinite."""
+        """Read a positive number, which may be infinite."""
         if not (value := self.number(name, default, is_finite=False)) > 0:
             raise self.damaged(name, "is not a positive number")
         return value
@@ -93,7 +94,7 @@ class Stored:
         return int(value)
 
     def text(self, name: str, default: str | None = None) -> str:
-        """From an attribute, or from a dataset that holds one string."""
+        """Read text from an attribute, or from a dataset that holds one string."""
         dataset = self._group.get(name)
         is_dataset = isinstance(dataset, h5py.Dataset) and dataset.shape == ()
         value = dataset[()] if is_dataset else self._attribute(name, default)
@@ -134,7 +135,7 @@ class Stored:
         return {name: (float(low), float(high)) for name, (low, high) in ranges.items()}
 
     def formula(self, name: str, symbols: Collection[str]) -> str:
-        """One that uses only these `symbols`."""
+        """Read a formula, which may use only these `symbols`."""
         self.require_formula(name, text := self.text(name), symbols)
         return text
 

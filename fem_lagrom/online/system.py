@@ -60,7 +60,7 @@ class ReducedSystem:
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Those that can depend on the parameters, under their paths in a model's file."""
+        """Return the arrays that can depend on the parameters, by their paths in a file."""
         found = {"mass": self.mass, "energy": self.energy}
         for k, term in enumerate(self.terms):
             for name, tensor in zip(TENSOR_NAMES, term.tensors, strict=True):
@@ -100,7 +100,7 @@ class ReducedSystem:
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:
-        """From loads to a'. It acts on the combinations that the inputs leave free."""
+        """The matrix from loads to a'. It acts on the combinations that the inputs leave free."""
         if self.mesh:
             return self.mesh.inverse_mass()
         free = self.inputs.free if self.inputs else np.eye(self.rank)
@@ -108,13 +108,13 @@ class ReducedSystem:
 
     @cached_property
     def explicit_terms(self) -> list[Term]:
-        """Those of a' itself, with the closure's."""
+        """The terms multiplied by the inverse mass, followed by the closure's term."""
         closure = [] if self.correction is None else [self.correction]
         return [term.times(self.inverse_mass) for term in self.terms] + closure
 
     @cached_property
     def formulas(self) -> list[str]:
-        """All through which the parameters and the time enter."""
+        """All the formulas through which the parameters and the time enter."""
         found = [term.formula for term in self.terms] + (self.mesh.formulas if self.mesh else [])
         found += [text for rule in self.rules for text in rule.formulas]
         return found + list(self.inputs.formulas if self.inputs else ())

@@ -1,4 +1,7 @@
-"""One polynomial term of a reduced model: its tensors, and the formula that multiplies them."""
+"""One polynomial term of a reduced model: its tensors, and the formula that multiplies them.
+
+Galerkin projection, the closures and `infer` all produce such terms. A `ReducedSystem` sums them.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +27,9 @@ class Term:
 
     @classmethod
     def zero(cls, rank: int, formula: str = "1") -> "Term":
-        """Its B is a read-only view that takes no memory, so r may be large."""
+        """Return a term of zeros. Its B is a read-only view that takes no memory, so r may be
+        large.
+        """
         nothing = np.broadcast_to(0.0, (rank,) * 3)
         return cls(formula, np.zeros(rank), np.zeros((rank,) * 2), nothing)
 
@@ -53,7 +58,7 @@ class Term:
         )
 
     def times(self, matrix: np.ndarray) -> "Term":
-        """The term, multiplied from the left."""
+        """Return the term with each tensor multiplied from the left by the matrix."""
         quadratic = self.quadratic
         if self.is_quadratic:
             quadratic = np.tensordot(matrix, quadratic, axes=1)

@@ -12,7 +12,7 @@ import numpy as np
 from fem_lagrom.core.compiling import helper
 from fem_lagrom.particles.locating import point_at
 
-_A_CELL, _MOST = 32, 500_000
+_BUCKETS_PER_CELL, _MOST_BUCKETS = 32, 500_000
 
 
 class Buckets(NamedTuple):
@@ -35,7 +35,7 @@ def buckets_over(
     `find` returns the cell of each of some points.
     """
     axes, sides = len(low), high - low
-    width = (sides.prod() / min(_A_CELL * count, _MOST)) ** (1 / axes)
+    width = (sides.prod() / min(_BUCKETS_PER_CELL * count, _MOST_BUCKETS)) ** (1 / axes)
     counts = np.ceil(sides / width).astype(int)
     middles = low + (np.indices(counts).reshape(axes, -1).T + 0.5) * sides / counts
     strides = np.append(np.cumprod(counts[:0:-1])[::-1], 1)

@@ -21,9 +21,9 @@ from fem_lagrom.particles.swarm import Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
 NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
-_LONG_STEP = 0.4  # Of a cell. Beyond it, a lookup finds cells sooner than a walk does.
-_SAMPLED_CELLS = 300  # They tell whether steps are that long.
-_NEAR = 1e-6  # Of a cell: a point this far outside the mesh is let in.
+_LONG_STEP = 0.4  # For steps above this share of a cell, a lookup is faster than a walk.
+_SAMPLED_CELLS = 300  # The number of cells in which the length of a step is estimated.
+_NEAR = 1e-6  # A point that is this share of a cell outside the mesh counts as inside.
 
 
 class Lattice(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.particles.surface import Surface
 
-_SHORTEST_RIDGE = 5  # Seed spacings.
-_FLAT = 1e-6  # Of the field's size: a second difference that is only round-off.
+_SHORTEST_RIDGE = 5  # In seed spacings.
+_FLAT = 1e-6  # A second difference below this share of the field's size is round-off.
 _PARALLEL = 0.9  # The least cosine between the ridge's normals at the two ends of an edge.
 _ASTRAY = 0.35  # The sine of the angle between a line and its crest, above which it has left it.
 

@@ -11,7 +11,7 @@ import scipy
 
 class Domain(NamedTuple):
     periods: tuple[float, float, float] = (np.inf, np.inf, np.inf)
-    radius: float = 0.0  # Of a sphere about the origin; 0 for anything else.
+    radius: float = 0.0  # The radius of a sphere about the origin, or 0 for any other domain.
 
     @property
     def is_periodic(self) -> bool:

@@ -78,7 +78,7 @@ class Grid:
         return np.pad(values.reshape(self.shape), repeats, "wrap")
 
     def contains(self, positions: np.ndarray) -> np.ndarray:
-        """Which of the pairs (x, y) lie on the grid."""
+        """Tell which of the pairs (x, y) lie on the grid."""
         (x, y), (west, east), (south, north) = positions.T, self.x.limits, self.y.limits
         return (west <= x) & (x <= east) & (south <= y) & (y <= north)
 
@@ -162,7 +162,7 @@ def used_triangles(
 
 
 def grid_triangles(shape: tuple[int, ...], is_periodic: bool = False) -> np.ndarray:
-    """(n, 3): two for each cell of a grid whose points are numbered with y running fastest."""
+    """Return two triangles (n, 3) for each cell of a grid whose points have y running fastest."""
     n = np.arange(np.prod(shape)).reshape(shape)
     if is_periodic:
         n = np.concatenate([n, n[:1]])

@@ -15,7 +15,7 @@ from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.particles.instructions import affine, polynomial
 from fem_lagrom.particles.shapes import SIDES, Form
 
-SLACK = 1e-9  # Of a cell: points this near to it count as inside.
+SLACK = 1e-9  # A point that is this share of a cell outside it counts as inside.
 NO_WALL = -1
 _LONGEST_WALK = 10_000
 _NEWTON_STEPS = 12
@@ -37,8 +37,8 @@ class Cells(NamedTuple):
     bends: np.ndarray  # (cells, 1 + dimension, monomials, width): the map and its derivatives.
     neighbours: np.ndarray  # (cells, SIDES): a cell, or -1 - the number of a wall.
     periods: tuple  # For three axes; infinite where there is none.
-    radius: float  # Of a sphere.
-    own_walls: int  # Later walls only part this rank's cells from another's.
+    radius: float  # The radius of a sphere, or 0.
+    own_walls: int  # The number of true walls. Later ones border on another rank's cells.
 
 
 @helper

@@ -26,7 +26,7 @@ class Stencil:
         points: (columns, axes). The seeds come first, followed by their neighbours on other ranks.
             All the values that the methods take are in the same order.
         links: (seeds, columns). Row i holds the weights of the neighbours of seed i.
-        dimension: Of the mesh. On a surface, derivatives are along two `tangents` of each seed.
+        dimension: The mesh's own. On a surface, derivatives are along two `tangents` of each seed.
         domain: It gives the periods, or the radius of a sphere.
 
     Attributes:

@@ -87,7 +87,7 @@ _Test = Callable[[_Contour], bool]
 
 
 def _closed_contours(surface: Surface, values: np.ndarray) -> Iterator[_Contour]:
-    """From the lowest level upwards."""
+    """Return the closed contours of the field, from the lowest level upwards."""
     first, second = values[surface.edges.T]
     higher_ends = np.where(first > second, *surface.edges.T)
     spacing = surface.stencil.spacing
@@ -113,7 +113,7 @@ def _spacing_of(surface: Surface, pairs: np.ndarray) -> float:
 
 
 def _holds_several_peaks(nested: list[_Contour]) -> bool:
-    """Whether they are still apart halfway down. Lesser bumps belong to one vortex."""
+    """Tell whether the peaks are still apart halfway down. Lesser bumps are one vortex."""
     halfway = (nested[0].number + nested[-1].number) // 2
     return sum(each.number == halfway and each.hill is not None for each in nested) > 1
 
@@ -126,7 +126,7 @@ def _before_and_after(contour: _Contour, surface: Surface, ends: np.ndarray) -> 
 
 
 def _stays_together(contour: _Contour, surface: Surface, ends: np.ndarray) -> bool:
-    """A filament that the flow drew out of the contour would make its convex hull grow."""
+    """Tell whether the contour's convex hull keeps its size, as it would not with a filament."""
     before, after = (p.reshape(-1, p.shape[-1]) for p in _before_and_after(contour, surface, ends))
     if not np.isfinite(after).all():
         return False
@@ -157,7 +157,7 @@ def _between(pairs: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(surface: Surface, values: np.ndarray) -> np.ndarray:
-    """Without the noise of filaments that the seeds do not resolve. NaN does not spread."""
+    """Remove the noise of filaments that the seeds do not resolve. NaN does not spread."""
     for _ in range(_SMOOTHINGS):
         smooth = surface.smoothed(values)
         values = np.where(np.isfinite(smooth), smooth, values)

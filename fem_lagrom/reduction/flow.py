@@ -18,7 +18,8 @@ from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.lagrangian.windows import Window
-from fem_lagrom.online.model import Trajectory, restarted
+from fem_lagrom.online.model import Trajectory
+from fem_lagrom.online.short_runs import restarted
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.transport.flows import (
     FiniteElementFlow,

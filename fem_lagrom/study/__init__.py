@@ -1,1 +1,1 @@
-"""A whole study, from a case file to its results. `fem-lagrom study` is its public face."""
+"""A whole study, from a case file to its results. Users run one by `fem-lagrom study`."""

@@ -96,7 +96,7 @@ class FtleSection(Section):
 
 
 class Recipe(Section):
-    """One more model, beside all the combinations of [models]."""
+    """One further model, in addition to all the combinations that [models] lists."""
 
     basis: BasisName
     r: Rank
@@ -167,7 +167,7 @@ class ReportSection(Section):
 
 
 class Case(Section):
-    """docs/cases.md explains every key."""
+    """The settings of a study. docs/cases.md explains every key."""
 
     format_version: Annotated[int, Field(ge=1), _number] = 1
     title: str = "Study"
@@ -186,7 +186,7 @@ class Case(Section):
     _folder: Path = PrivateAttr(default=Path())
 
     def path(self, name: str) -> Path:
-        """A path in the case is relative to the case file."""
+        """Resolve a path of the case, which is relative to the case file."""
         return self._folder / Path(name).expanduser()
 
     @model_validator(mode="before")
@@ -201,6 +201,7 @@ class Case(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Refuse keys that contradict each other."""
         if self.equation is None:
             self._require_only_data()
         elif self.data and self.data.state is None:
@@ -253,7 +254,7 @@ def built_in_cases() -> dict[str, Path]:
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """KEY=VALUE, where VALUE is TOML, a list without brackets, or plain text."""
+    """Parse KEY=VALUE, where VALUE is TOML, a list without brackets, or plain text."""
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes KEY=VALUE, not '{setting}'.")
@@ -278,6 +279,7 @@ def sections() -> dict[str, type[Section]]:
 
 
 def _apply(content: dict[str, Any], key: str, value: Any) -> None:
+    """Change one key of a case. A key without its section is looked up in all the sections."""
     path = key.split(".")
     if len(path) == 1 and key not in Case.model_fields:
         # A bare key will do where it has just one meaning.
@@ -308,6 +310,7 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _explain(error: ValidationError) -> InputError:
+    """Put a validation error into words that name the key and the fix."""
     problems = error.errors()
     problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
     place = [part for part in problem["loc"][:2] if isinstance(part, str)]

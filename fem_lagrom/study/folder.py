@@ -63,7 +63,7 @@ class Folder:
 
     @contextmanager
     def replacing(self, name: str) -> Iterator[Path]:
-        """A path to write one of the documents at. Its hash is on record before it appears."""
+        """Yield a path at which to write a document. Its digest is recorded before it appears."""
         hashes, target = self._manifest["files"], self.path / name
         with replacing(target) as partial:
             yield partial
@@ -174,6 +174,7 @@ class Folder:
         return documents, stores
 
     def _require_same(self, stored: dict[str, Any], identity: Identity, ours: list[str]) -> None:
+        """Refuse a folder that holds the results of another full model."""
         if not stored:
             raise InputError(
                 f"'{self.path}' holds {self._names(self.path / name for name in ours)}, but no "
@@ -212,7 +213,7 @@ class Folder:
     def _require_one_run(
         self, problem: Problem, stores: dict[str, StoredFile], is_upgrade: bool
     ) -> None:
-        """The manifest vouches for the folder, but a file may have been copied in from another."""
+        """Refuse a file that was copied in from the folder of another run."""
         run = self.digests().run
 
         def is_own(name: str, file: StoredFile) -> bool:
@@ -227,7 +228,7 @@ class Folder:
             )
 
     def _remove_partial_files(self) -> None:
-        """Those that a killed study left, on this machine or another."""
+        """Remove the partial files that a killed study left, on any machine."""
         folders = [self.path, *(self.path / name for name in _SUBFOLDERS)]
         for folder in [*folders, *self.path.glob("sweep/*/restart")]:
             remove_abandoned(folder, is_ours_alone=True)
@@ -301,7 +302,7 @@ def claimed(path: Path, problem: Problem, overwrite: bool) -> Iterator[Folder]:
 
 
 def _lock(folder: Path, stack: ExitStack) -> None:
-    """The kernel frees this lock however the process ends."""
+    """Lock the folder. The operating system frees the lock however the process ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = stack.enter_context((folder / ".lock").open("a"))

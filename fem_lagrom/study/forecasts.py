@@ -21,7 +21,7 @@ from fem_lagrom.fem.arrays import from_whole, local_size
 from fem_lagrom.fem.sampling import Grid
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.inference.ridge_skill import FieldSkill, RidgeField, summary
-from fem_lagrom.online.model import forecasts
+from fem_lagrom.online.short_runs import forecasts
 from fem_lagrom.reduction.flow import ModeFrames, mode_frames
 from fem_lagrom.structures.finding import on_map
 from fem_lagrom.study.judge import Judge
@@ -204,7 +204,7 @@ class _Forecaster:
         return [agreement(fields, surface) for fields in zip(*members, strict=True)]
 
     def _outcomes(self, scores: Iterable[np.ndarray], truths: list[Any]) -> list[Outcome]:
-        """One for each lead of a hindcast."""
+        """Return the outcome at each lead of one hindcast."""
         surface = self._comparer.surface
         assert surface is not None
         return [Outcome.of(*pair, surface) for pair in zip(scores, truths, strict=True)]

@@ -90,7 +90,7 @@ def _agree(stored: list[list[float]], present: list[list[float]]) -> bool:
 
 
 def _products(problem: Problem, pairs: Pairs) -> list[list[float]]:
-    """Each pair's product, and its scale. Noise may lie outside a root's or logarithm's domain."""
+    """Return each pair's inner product and its scale. Either may be NaN outside a root's domain."""
     finite = [(np.where(np.abs(a) < 1e150, a, 0.0), b) for a, b in pairs]
     return summed(
         problem.comm, np.array([[a @ b, np.abs(a) @ np.abs(b)] for a, b in finite])

@@ -92,7 +92,7 @@ class Judge:
         return np.inf if mean is None else squared_norm(self._seed_mass, mean - self._ftle)
 
     def _first_window(self, times: np.ndarray) -> int:
-        """A reduced run has no past, so it cannot look back from its first few times."""
+        """Return the number of the first time from which a reduced run can look a horizon back."""
         horizon = self.diagnostic.horizon if self.diagnostic else 0.0
         return min(int(np.searchsorted(times, times[0] - horizon * (1 - 1e-9))), len(times) - 1)
 
@@ -215,7 +215,7 @@ class BasisJudge:
         return float(np.sqrt(self._lost_share(run.coefficients)))
 
     def _skill(self, model: ReducedModel) -> float:
-        """It is 1 for perfect forecasts, and 0 for ones no better than the training mean."""
+        """Return the forecast skill: 1 if perfect, and 0 if no better than the training mean."""
         times = self._judge.snapshots.times
         total = sum(
             self._forecast_error(

@@ -61,7 +61,7 @@ def kind_of(name: str) -> str | None:
 
 
 def store_names(folder: Path) -> Iterator[str]:
-    """Those of all the files in the folder that are named like a study's HDF5 files."""
+    """List the files in the folder that are named like a study's HDF5 files."""
     places = ["snapshots.h5", "sweep/*/restart/*"]
     places += [f"{name}/*" for name in ("restart", "bases", "models", "scores", "sweep")]
     paths = sorted(path for place in places for path in folder.glob(place))

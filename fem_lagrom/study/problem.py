@@ -45,6 +45,7 @@ class Problem:
     """
 
     def __init__(self, case: Case, *, for_study: bool = True) -> None:
+        """Build each part of the problem, and refuse bad input as early as possible."""
         forget_user_files()
         self.case, settings = case, case.snapshots
         self.times = np.linspace(settings.start, settings.stop, settings.count)
@@ -129,6 +130,7 @@ class Problem:
         return degree, coarsen(equation, mesh, degree=degree, tolerance=section.tolerance)
 
     def _mesh(self, section: MeshSection, kind: type[Equation], degree: int) -> Mesh:
+        """Read or build the mesh that the case names."""
         case = self.case
         if case.data and case.data.state and section.builder is None and section.file is None:
             return mesh_in(data_files(case, case.data), case.data.state)
@@ -168,6 +170,7 @@ class Problem:
         require_memory(share * size, "This case", fix)
 
     def _check_models(self) -> None:
+        """Refuse settings of [models] that the snapshots cannot support."""
         models, times = self.case.models, self.times
         if (
             "predictive" in models.regimes

@@ -51,6 +51,8 @@ def _stored(row: dict[str, Any], fields: dict[str, np.ndarray]) -> Stored:
 
 
 class Reductions:
+    """The stage of a study that goes from the snapshots to the scored models."""
+
     def __init__(self, judge: Judge, store: Store, results: Results, progress: Progress) -> None:
         self._judge, self._results, self._progress = judge, results, progress
         self._case, self._comm, self._store = store.case, store.comm, store
@@ -174,7 +176,7 @@ class Reductions:
         self._results.scores.append(Score(job, plain(row), stored.arrays))
 
     def _coarse_models(self) -> None:
-        """They need no training, so each is made anew. Only its score is reused."""
+        """Build and score the coarse models. They need no training, so only scores are reused."""
         problem, store = self._judge.problem, self._store
         if self._settings.coarse and not problem.coarse:
             self._results.notes.append("The coarse meshes are left out, since they need one rank.")
@@ -224,7 +226,11 @@ class Reductions:
     def _scored(
         self, basis: Basis, training: Snapshots, data: Callable[[], Snapshots], jobs: Jobs
     ) -> Iterator[tuple[ModelKey, ReducedModel, Stored]]:
-        """`data` gives the `training` snapshots, or those with their gaps refined."""
+        """Build, close and score the models of one basis.
+
+        `data` returns the `training` snapshots, with their gaps refined if the recipe asks for
+        that.
+        """
         settings, notes = self._settings, self._results.notes
         judge = BasisJudge(self._judge, basis, training) if any(jobs.values()) else None
         for projection in dict.fromkeys(job.projection for job in jobs):

@@ -36,7 +36,7 @@ class BasisKey(NamedTuple):
 
     @property
     def file(self) -> str:
-        """Its place in the study's folder."""
+        """The path of the basis within the study's folder."""
         return f"bases/{self.name}.h5"
 
     @property
@@ -66,7 +66,7 @@ class ModelKey(NamedTuple):
 
     @property
     def file(self) -> str:
-        """Its place in the study's folder."""
+        """The path of the model within the study's folder."""
         return f"models/{self.name}.h5"
 
     @property
@@ -77,7 +77,7 @@ class ModelKey(NamedTuple):
 
     @property
     def phrase(self) -> str:
-        """How a sentence names it."""
+        """The words by which a sentence of the report names the model."""
         if self.basis.is_coarse:
             return f"the {self.basis.label} with {self.r:,} unknowns"
         basis, closure = self.basis.label, f" and the {self.closure} closure"
@@ -85,7 +85,7 @@ class ModelKey(NamedTuple):
 
     @property
     def columns(self) -> dict[str, Any]:
-        """How tables name it."""
+        """The columns by which a table names the model."""
         basis = self.basis
         named = {"regime": basis.regime, "basis": basis.basis, "alpha": basis.alpha}
         named |= {"closure": self.closure, "r": self.r, "projection": self.projection}

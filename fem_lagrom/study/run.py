@@ -41,7 +41,7 @@ def conduct(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) 
 
 
 def _instants(snapshots: Snapshots) -> list[int]:
-    """3/7 and 5/7 of the way through, which in the paper's case are its t = 40 and t = 60."""
+    """Choose the two snapshots that are drawn. In the paper's case they are t = 40 and t = 60."""
     return [round(share * (len(snapshots) - 1)) for share in (3 / 7, 5 / 7)]
 
 

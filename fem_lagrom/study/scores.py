@@ -1,4 +1,7 @@
-"""Stores each model's row and pictures, so that a study can resume without scoring it again."""
+"""Stores each model's row and pictures, so that a study can resume without scoring it again.
+
+`reductions.py` and `forecasts.py` write these files through the study's `Store`.
+"""
 
 import json
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The one way in which a study saves a result and takes it up again.
+"""Saves a study's results, and decides which stored ones may be reused.
 
 Results form a chain: snapshots, bases, models, scores and forecasts. Each file records its settings
 and the identity of the files that it was made from, and it is reused only if all of these are the
@@ -77,7 +77,7 @@ class Store:
         return is_current
 
     def _may_be_inherited(self, name: str, origin: Origin) -> bool:
-        """An earlier release cannot have used a file that we wrote, or quantities edited since."""
+        """Tell whether a file of an earlier release can have been made from the present inputs."""
         same_scoring = self._digests.scoring == self._digests.earlier_scoring
         return self._earlier.issuperset(origin.inputs) and (same_scoring or not _is_reduced(name))
 
@@ -89,7 +89,7 @@ class Store:
 
     @contextmanager
     def writing(self, name: str, origin: Origin) -> Iterator[Path]:
-        """A path at which to save the result. It gets its record, and then its `name`."""
+        """Yield a path at which to save the result. It then gets its record and its `name`."""
 
         def finish(partial: Path) -> str:
             reserve(self.path / name, 0)
@@ -106,5 +106,5 @@ class Store:
 
 
 def _is_reduced(name: str) -> bool:
-    """Whether it may depend on the equation's energy and quantities, as no full run does."""
+    """Tell whether the file may depend on the energy and quantities. Full runs do not."""
     return ownership.kind_of(name) not in ("snapshots", "restart")

@@ -49,7 +49,7 @@ def coarse_settings(case: Case, section: CoarseSection) -> dict[str, Any]:
 
 
 def holds_model(store: Store, key: ModelKey, basis: Basis | None = None) -> bool:
-    """The model of an earlier release counts only if `basis` is given, and matches it."""
+    """Tell whether a valid model is stored. One of an earlier release must match the `basis`."""
 
     def earlier_fits(path: Path) -> bool:
         return basis is not None and not mismatch(ReducedModel.load(path), basis)

@@ -1,4 +1,7 @@
-"""Diagnostics of finite element flows as plain arrays, for the full model and for studies."""
+"""Diagnostics of finite element flows as plain arrays, for the full model and for studies.
+
+Users call `FTLE.compute` instead, which returns Functions and warns of flagged values.
+"""
 
 from collections.abc import Iterable, Iterator
 

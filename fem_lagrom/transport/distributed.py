@@ -1,4 +1,7 @@
-"""Particles that travel between ranks, so that each rank holds only its own cells and frames."""
+"""Particles that travel between ranks, so that each rank holds only its own cells and frames.
+
+`flows.py` uses this in place of the plain `Tracker` if the mesh is too large for one rank.
+"""
 
 from collections.abc import Callable
 
@@ -96,7 +99,9 @@ class DistributedTracker(Tracker):
         return self._own_frames(values)
 
     def _find(self, points: np.ndarray) -> np.ndarray:
-        """Global cells, or -1. Only the points that are not in this rank's cells are sent round."""
+        """Return each point's global cell, or -1. Only points that this rank lacks are sent to
+        others.
+        """
 
         def own(wanted: np.ndarray) -> np.ndarray:
             cells = self.cells.find(wanted)
@@ -167,6 +172,7 @@ class DistributedTracker(Tracker):
         return self._journey(particles, work)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
+        """Move the particles by RK4, and hand them to their new ranks after every stage."""
         own = self.cells.open_walls(frames, self.degree, lambda x: max(self._comm.allgather(x)))
         is_open = np.pad(own, (0, len(self._beyond_wall) - len(own)))
 

@@ -77,7 +77,7 @@ def velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
 
 
 def with_gradients(velocities: Sequence[Expression]) -> Sequence[Expression]:
-    """Velocities that are constant in each cell have no strain, so they are fitted to vertices."""
+    """Fit velocities that are constant in each cell to the vertices, so that they have strain."""
     return recovered(velocities) if all(map(is_constant_in_cells, velocities)) else velocities
 
 
@@ -95,7 +95,7 @@ class FrameSource(ABC):
 
     @abstractmethod
     def frames(self, times: np.ndarray) -> np.ndarray:
-        """One for each time."""
+        """Return one frame for each of the times."""
 
     def prepared_for(self, windows: Sequence[Window]) -> "FrameSource":
         """See `Flow.prepared_for`."""
@@ -177,7 +177,7 @@ class FiniteElementFlow(Flow):
 
 
 def seeds_of(tracker: Tracker, placement: Placement) -> MeshSeeds:
-    """The seeds are kept with the tracker, so that all its fields share one function space."""
+    """Return the seeds. They are kept with the tracker, so that all its fields share one space."""
     if placement.region is not None:
         raise InputError("A region is for gridded files. On a mesh, pass a seed mesh instead.")
     if (placement.resolution or 0) > _HIGHEST_RESOLUTION:

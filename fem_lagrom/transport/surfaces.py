@@ -1,4 +1,7 @@
-"""A scalar space in two dimensions, as triangles between its nodes."""
+"""A scalar space in two dimensions, as triangles between its nodes.
+
+Ridges and vortices are traced on those triangles, by `particles.curves` and `particles.vortices`.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +25,7 @@ from fem_lagrom.transport.seeds import seed_space
 
 
 class MeshMap:
-    """Every rank holds the whole `surface`."""
+    """The `surface` of a space, and its place on a map. Every rank holds the whole surface."""
 
     def __init__(self, space: Space) -> None:
         mesh, self._comm = space.mesh(), space.comm
@@ -45,13 +48,13 @@ class MeshMap:
         return np.concatenate(self._comm.allgather(owned))
 
     def values(self, field: Function) -> np.ndarray:
-        """At the surface's points."""
+        """Return a Function's values at all the points of the surface."""
         if field.function_space() != self._space:
             field = fd.Function(self._space).interpolate(field)
         return self.gathered(values_of(field))
 
     def function(self, values: np.ndarray, name: str) -> Function:
-        """From values at all the surface's points."""
+        """Make a Function from values at all the points of the surface."""
         return from_whole(self._space, values, name)
 
     def place(self, points: np.ndarray) -> np.ndarray:

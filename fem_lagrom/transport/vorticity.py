@@ -27,7 +27,7 @@ class VorticityDeviation:
 
 
 def _vorticity(velocity: Function, tracker: Tracker) -> Expression:
-    """As a vector of the velocity's length. In two dimensions only its first entry is used."""
+    """Return the vorticity as a vector of the velocity's length. In 2D only entry 0 is used."""
     dimension = tracker.mesh.topological_dimension
     if tracker.domain.radius:
         up = fd.unit_vector(0, 3) * fd.dot(fd.curl(velocity), fd.SpatialCoordinate(tracker.mesh))

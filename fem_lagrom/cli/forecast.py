@@ -100,7 +100,7 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
     if "ridge_probability" in fields[0]:
         panels.append(("ridge_probability", "probability of a ridge", (0, 1), "Blues"))
     shape = 0.6 if canvas.y is None else canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
-    size = 6 * len(panels), len(fields) * np.clip(0.9 + 4.4 * shape, 2.2, 5.5) + 0.4
+    size = 6 * len(panels), len(fields) * np.clip(1.2 + 4.4 * shape, 2.5, 5.8) + 0.4
     figure = Figure(figsize=size, layout="compressed")
     keys: list[Any] = []
     rows = figure.subplots(len(fields), len(panels), squeeze=False)
@@ -175,8 +175,8 @@ def _print_reliability(found: Forecast, clock: Clock) -> None:
         say(f"The probabilities held in hindcasts. The worst bin was {text}.")
     if max(float(found.dataset["ridge_probability"].max()) - _CALIBRATED, _CALIBRATED) > tested:
         _warn(
-            f"Probabilities above {tested:.2f} are untested, since no higher bin had {WELL_FILLED} "
-            "seeds. Raise --hindcasts or --refine, or give a longer record."
+            f"Probabilities above {max(tested, _CALIBRATED):.2f} are untested, since no higher bin "
+            f"had {WELL_FILLED} seeds. Raise --hindcasts or --refine, or give a longer record."
         )
 
 

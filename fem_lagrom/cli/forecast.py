@@ -102,7 +102,7 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
     shape = 0.6 if canvas.y is None else canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
     size = 6 * len(panels), len(fields) * np.clip(1.2 + 4.4 * shape, 2.5, 5.8) + 0.4
     figure = Figure(figsize=size, layout="compressed")
-    keys: list[Any] = []
+    keys: list[Any] = []  # The entries of the legend, from all the rows.
     rows = figure.subplots(len(fields), len(panels), squeeze=False)
     for row, field, lines, title in zip(rows, fields, curves, titles, strict=False):
         row[0].set_title(title + canvas.note, parse_math=False, fontsize=10)
@@ -115,13 +115,14 @@ def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figur
             if canvas.y is None:
                 axes.plot(canvas.x, np.where(is_flagged, np.nan, values))
                 continue
-            artist, keys = draw_field(axes, canvas, values, is_flagged, limits, colours)
+            artist, masks = draw_field(axes, canvas, values, is_flagged, limits, colours)
+            keys += masks
             figure.colorbar(artist).set_label(label, parse_math=False)
         if len(lines):
             placed = on_other_map(lines, canvas.place, (canvas.period, np.inf))
             keys.append(placed.plot(row[0], label="ridge", scalex=False, scaley=False))
-    if keys:
-        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    if handles := list({key.get_label(): key for key in keys}.values()):
+        figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

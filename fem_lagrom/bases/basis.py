@@ -116,8 +116,8 @@ class Basis:
     def __repr__(self) -> str:
         if self.span.projector is not None:
             return f"Basis({len(self)} coarse functions of {self.space.dim():,} unknowns)"
-        share = self.spectrum.leading[: len(self)].sum() / self.spectrum.total
-        return f"Basis({len(self)} modes of {self.space.dim():,} unknowns, {share:.2%} captured)"
+        fraction = self.spectrum.leading[: len(self)].sum() / self.spectrum.total
+        return f"Basis({len(self)} modes of {self.space.dim():,} unknowns, {fraction:.2%} captured)"
 
     @property
     def offset(self) -> Function:
@@ -146,8 +146,8 @@ class Basis:
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw the normalised eigenvalues on `axes` in a Matplotlib `style`. Return the axes."""
         axes = axes_or_new(axes)
-        shares = self.eigenvalues / self.spectrum.total
-        axes.semilogy(np.arange(1, len(shares) + 1), shares, **style)
+        fractions = self.eigenvalues / self.spectrum.total
+        axes.semilogy(np.arange(1, len(fractions) + 1), fractions, **style)
         axes.set(xlabel="mode", ylabel="eigenvalue / sum of eigenvalues")
         return axes
 

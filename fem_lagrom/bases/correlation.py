@@ -55,18 +55,18 @@ class Correlation:
         self._comm, self._roots = snapshots.space.comm, np.sqrt(snapshots.weights)
         self._parts = [
             (values, snapshots.weights @ values if centred else None, weigh)
-            for values, weigh in product._weighings(snapshots)
+            for values, weigh in product._correlation_terms(snapshots)
         ]
         self._blocks = [slice(first, first + _ROWS) for first in range(0, len(snapshots), _ROWS)]
 
-    def times(self, rows: np.ndarray) -> np.ndarray:
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
         """Multiply `rows` (count, snapshots) by the matrix, in two passes over the snapshots."""
-        mixtures, result = rows * self._roots, np.zeros_like(rows)
+        combinations, result = rows * self._roots, np.zeros_like(rows)
         for values, mean, weigh in self._parts:
             if mean is None:
-                result += weigh(mixtures @ values) @ values.T
+                result += weigh(combinations @ values) @ values.T
             else:
-                duals = weigh(mixtures @ values - np.outer(mixtures.sum(axis=1), mean))
+                duals = weigh(combinations @ values - np.outer(combinations.sum(axis=1), mean))
                 result += duals @ values.T - (duals @ mean)[:, None]
         return summed(self._comm, result) * self._roots
 
@@ -111,7 +111,7 @@ class Correlation:
         eigenvectors of the matrix in the orthogonal complement of those.
         """
         size = len(self._roots)
-        carried = np.sum(self.times(signals) * signals, axis=1) if len(signals) else np.empty(0)
+        carried = np.sum(self.multiply(signals) * signals, axis=1) if len(signals) else np.empty(0)
 
         def without_signals(rows: np.ndarray) -> np.ndarray:
             return rows - rows @ signals.T @ signals if len(signals) else rows
@@ -135,7 +135,7 @@ class Correlation:
                 spectrum = Spectrum(leading, lambda: total, lambda: whole(matrix))
         else:
             values, vectors = leading_eigenpairs(
-                lambda rows: without_signals(self.times(without_signals(rows))), size, count
+                lambda rows: without_signals(self.multiply(without_signals(rows))), size, count
             )
             spectrum = Spectrum(above_round_off(values), self.trace, lambda: whole(deflated()))
             if self._comm.size > 1:  # One rank alone may print the basis, which needs the total.

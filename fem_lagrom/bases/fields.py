@@ -171,8 +171,8 @@ class FieldBases:
     def _weights(self, run_squares: np.ndarray) -> np.ndarray:
         """Weight the snapshots so that the relative errors of all runs count equally."""
         lengths = np.array(list(map(len, self._runs)))
-        shares = 1 / np.maximum(run_squares, _SMALLEST_RUN * run_squares.max())
-        return np.repeat(shares / shares.sum() / lengths, lengths)
+        weights = 1 / np.maximum(run_squares, _SMALLEST_RUN * run_squares.max())
+        return np.repeat(weights / weights.sum() / lengths, lengths)
 
     def _pod(
         self, values: np.ndarray, weights: np.ndarray, product: InnerProduct, rank: int
@@ -182,7 +182,7 @@ class FieldBases:
         data.states = FieldSeries(data.space, values, "scaled")
         data.times, data.weights = np.resize(data.times, len(values)), weights
         centred, rank = self._discrete.needs_lifting, min(rank, len(values))
-        spectrum, offset, vectors = POD(product)._mixed(data, centred, rank, None)
+        spectrum, offset, vectors = POD(product)._combined_snapshots(data, centred, rank, None)
         whole = Correlation(product, data, False).trace() if centred else spectrum.total
         eigenvalues = spectrum.leading[: len(vectors)] / (whole or 1.0)
         beyond = max(spectrum.total / (whole or 1.0) - eigenvalues.sum(), 0.0)

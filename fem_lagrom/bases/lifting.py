@@ -42,7 +42,7 @@ def missing_lifts(discrete: Discretisation, modes: np.ndarray, duration: float) 
     """
     boundary, comm = discrete.boundary, discrete.comm
     lifts: list[np.ndarray] = []
-    if formula.TIME in boundary.embedded or not discrete.has_plain_constraints:
+    if formula.TIME in boundary.embedded or not discrete.has_steady_linear_constraints:
         return modes[:0]
     solver = None
     for text, shape in boundary.terms.items():

@@ -60,9 +60,10 @@ def require_pair(model: ReducedModel, basis: Basis) -> None:
     leading(slice(model.rank), len(basis))
     if (cause := mismatch(model, basis)) is None:
         return
-    mend = "Load the basis that was saved with the model, or reduce the equation on this one."
+    advice = "Load the basis that was saved with the model, or reduce the equation on this one."
     if model.basis_fingerprint is not None:
-        raise InputError(f"The model was not reduced on this basis: {cause}. {mend}")
+        raise InputError(f"The model was not reduced on this basis: {cause}. {advice}")
     warnings.warn(
-        f"The model does not seem to have been reduced on this basis: {cause}. {mend}", stacklevel=3
+        f"The model does not seem to have been reduced on this basis: {cause}. {advice}",
+        stacklevel=3,
     )

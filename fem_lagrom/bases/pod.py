@@ -13,10 +13,10 @@ import numpy as np
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.correlation import Correlation, Spectrum
 from fem_lagrom.bases.distances import Distances
+from fem_lagrom.bases.incremental_pod import IncrementalPOD
 from fem_lagrom.bases.lifting import boundary_signals, missing_lifts
 from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
 from fem_lagrom.bases.span import Span, orthonormalised
-from fem_lagrom.bases.summary import Summary
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply
@@ -122,7 +122,9 @@ class SnapshotMethod(ABC):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
             raise InputError("Give either a rank, or an energy fraction of at most 1.")
-        spectrum, offset, vectors = self._mixed(data, self._is_centred(runs), rank, energy)
+        spectrum, offset, vectors = self._combined_snapshots(
+            data, self._is_centred(runs), rank, energy
+        )
         modes = _orthonormal_modes(data, vectors, rank)
         if rank is not None and len(modes) < rank:
             warnings.warn(f"Only {len(modes)} of {rank} modes are above round-off.", stacklevel=2)
@@ -133,7 +135,7 @@ class SnapshotMethod(ABC):
             return self.subtract_mean
         return runs[0].equation is not None and discretise(runs[0].equation).needs_lifting
 
-    def _mixed(
+    def _combined_snapshots(
         self, data: Snapshots, centred: bool, rank: int | None, energy: float | None
     ) -> tuple[Spectrum, np.ndarray, np.ndarray]:
         """Return the spectrum, the offset, and the modes before they are made orthonormal."""
@@ -145,13 +147,13 @@ class SnapshotMethod(ABC):
             signals, rows = signals[:0], rows[:0]
         spectrum, directions = self._directions(data, centred, rank, signals)
         if energy is not None:
-            shares = np.cumsum(spectrum.whole) / spectrum.total
-            rank = max(int(np.searchsorted(shares, energy * (1 - 1e-14))), len(signals)) + 1
-        mixtures = directions[:rank] * np.sqrt(data.weights)
+            fractions = np.cumsum(spectrum.whole) / spectrum.total
+            rank = max(int(np.searchsorted(fractions, energy * (1 - 1e-14))), len(signals)) + 1
+        combinations = directions[:rank] * np.sqrt(data.weights)
         offset = data.weights @ values if centred else np.zeros(values.shape[1])
-        vectors = mixtures @ values
+        vectors = combinations @ values
         if centred:
-            vectors -= np.outer(mixtures.sum(axis=1), offset)
+            vectors -= np.outer(combinations.sum(axis=1), offset)
         vectors[len(signals) :, rows] = 0.0  # Only round-off is left there.
         return spectrum, offset, vectors
 
@@ -216,12 +218,12 @@ class POD(SnapshotMethod):
                 3 * rank, and a larger number lowers the bound.
         """
         keep = 3 * count("rank", rank) if keep is None else count("keep", keep, least=rank)
-        summary = Summary(self.product, keep)
+        summary = IncrementalPOD(self.product, keep)
         for block in blocks:
             summary.absorb(listed_runs(block)[0])
-        stand_ins = summary.stand_ins()
-        basis = self.fit(stand_ins, min(rank, len(stand_ins)))
-        return summary.completed(basis, stand_ins)
+        equivalent_snapshots = summary.equivalent_snapshots()
+        basis = self.fit(equivalent_snapshots, min(rank, len(equivalent_snapshots)))
+        return summary.completed(basis, equivalent_snapshots)
 
 
 class RandomMixtures(SnapshotMethod):

@@ -46,7 +46,7 @@ def mass_of(snapshots: Snapshots) -> Any:
     return _MASSES[snapshots]
 
 
-Weighing = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
+CorrelationTerm = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 """A term Y M Y' of the correlation matrix: the rows Y (n, owned), and a function that applies M."""
 
 
@@ -66,7 +66,7 @@ class InnerProduct(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def _weighings(self, snapshots: Snapshots) -> list[Weighing]:
+    def _correlation_terms(self, snapshots: Snapshots) -> list[CorrelationTerm]:
         return [(snapshots.states.values, partial(apply, self._matrix(snapshots)))]
 
     def _matrix(self, snapshots: Snapshots) -> Any:
@@ -127,11 +127,11 @@ class AlphaProduct(L2Product):
     def __repr__(self) -> str:
         return f"AlphaProduct({self.alpha:g})"
 
-    def _weighings(self, snapshots: Snapshots) -> list[Weighing]:
+    def _correlation_terms(self, snapshots: Snapshots) -> list[CorrelationTerm]:
         ftle = required_ftle(snapshots)
         matrix = assemble_matrix(self.form(*evolving_arguments(ftle.space, None), snapshots))
         matrix.scale(self.alpha)
-        return [*super()._weighings(snapshots), (ftle.values, partial(apply, matrix))]
+        return [*super()._correlation_terms(snapshots), (ftle.values, partial(apply, matrix))]
 
 
 class EnergyProduct(InnerProduct):
@@ -140,6 +140,6 @@ class EnergyProduct(InnerProduct):
     def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
         raise InputError("The energy product's form is the equation's own `energy`.")
 
-    def _weighings(self, snapshots: Snapshots) -> list[Weighing]:
+    def _correlation_terms(self, snapshots: Snapshots) -> list[CorrelationTerm]:
         energy = discretise(required_equation(snapshots)).derived(Energy)
         return [(snapshots.states.values, lambda rows: energy.hessian(rows) / 2)]

@@ -13,14 +13,14 @@ from fem_lagrom.fem.arrays import Function, Mesh, values_of
 from fem_lagrom.fem.elements import node_points
 from fem_lagrom.fem.geometry import domain_of
 from fem_lagrom.fem.output import vtu_mesh
-from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.particles.domain import to_degrees
 
 
 def canvas_of_mesh(mesh: Mesh) -> Canvas:
     """Make a regular grid over the mesh. Every rank must call this, and the grid's `sample`."""
-    grid = Grid(mesh, 513)
+    grid = SamplingGrid(mesh, 513)
     x, y = [*np.meshgrid(*grid.axes, indexing="ij"), None][:2]
     canvas = Canvas(np.asarray(x), y, grid, [grid.labels[0], grid.labels[-1]])
     return canvas._replace(place=to_degrees, period=360.0) if domain_of(mesh).radius else canvas

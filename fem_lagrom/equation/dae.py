@@ -89,7 +89,7 @@ class RateEquations:
         jacobian = csr_matrix(self._matrix.shape)
         for piece in linear_pieces(discrete):
             matrix = own_rows(assemble_matrix(piece.jacobian(discrete.functions[0])))
-            jacobian += discrete.unknowns.factor(piece.formula) * matrix
+            jacobian += discrete.form_inputs.factor(piece.formula) * matrix
         is_differentiated = np.zeros(len(self._evolving), bool)
         for k in discrete.multiplier_parts:
             rows = jacobian[self._parts[k]]

@@ -12,18 +12,18 @@ import numpy as np
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.action import action_of
-from fem_lagrom.equation.boundary import BoundaryData
-from fem_lagrom.equation.checked import CheckedForm, require_fixed
-from fem_lagrom.equation.fast import Unknowns
+from fem_lagrom.equation.as_written import AsWritten
+from fem_lagrom.equation.checked_form import CheckedForm, require_fixed
+from fem_lagrom.equation.dirichlet import DirichletData
+from fem_lagrom.equation.matrix_free import action_of
 from fem_lagrom.equation.pieces import Piece, split
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.quadrature_degrees import only_tested_by
 from fem_lagrom.equation.statement import Fields, Statement
-from fem_lagrom.equation.symbols import holding
-from fem_lagrom.equation.ties import Tie
+from fem_lagrom.equation.symbols import temporary_values
+from fem_lagrom.equation.tied_fields import TiedField
+from fem_lagrom.equation.tuned_form import FormInputs
 from fem_lagrom.equation.validation import STEADY
-from fem_lagrom.equation.written import Written
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import (
     Buffer,
@@ -45,7 +45,7 @@ PENALTY = 1e-6
 """A multiplier's term in its constraint is only a penalty if it is this small beside the others."""
 
 # The checks use these fractions of a run, which are unlikely to be special times of a forcing.
-_PROBED_SHARES = (0.382, 0.854)
+_PROBED_FRACTIONS = (0.382, 0.854)
 _PROBED_FACTORS = (1.07, 0.91)  # The checks also multiply the parameters by these.
 _TIME_IN_MASS = "The time is not allowed in mass. Move that term into rhs."
 
@@ -67,14 +67,16 @@ class Discretisation:
         self.statement, self.space = statement, statement.space
         self.functions, self.comm = statement.functions, statement.space.comm
         self.parameters = {n: float(c) for n, c in statement.symbols.items() if n != formula.TIME}
-        self.unknowns = Unknowns(self.functions, self.parameters, statement.symbols[formula.TIME])
+        self.form_inputs = FormInputs(
+            self.functions, self.parameters, statement.symbols[formula.TIME]
+        )
         self.expander = Expander(self.functions, statement.symbols)
         self.mass_symbols = self.expander.symbols_in(statement.mass)
         if formula.TIME in self.mass_symbols.union(statement.written_mass.log.reads):
             raise InputError(_TIME_IN_MASS)
-        tools = statement, self.expander, self.unknowns
-        self.boundary = BoundaryData(statement.written_conditions, self.space, *tools)
-        self.ties = [Tie(problem, *tools) for problem in statement.ties]
+        tools = statement, self.expander, self.form_inputs
+        self.boundary = DirichletData(statement.written_conditions, self.space, *tools)
+        self.ties = [TiedField(problem, *tools) for problem in statement.ties]
         self.rhs = self.checked_form(statement.written_rhs, statement.rhs, self.space)
         self.rhs_form, self.pieces = self.rhs.form, self.rhs.pieces
         self.multiplier_parts = [statement.names.index(name) for name in statement.multipliers]
@@ -83,22 +85,22 @@ class Discretisation:
             self.evolving[part_slices(self.space)[k]] = False
         self._buffers = [Buffer.on(function.function_space()) for function in self.functions]
         self._derived: dict[Any, Any] = {}
-        self._check_at_birth()
+        self._check_at_creation()
 
-    def _check_at_birth(self) -> None:
+    def _check_at_creation(self) -> None:
         """Check the operators before any run is known.
 
         A form that reads the time as a number may fail at other times, so it is checked only at the
         present one.
         """
-        state, now = values_of(self.functions[0]), float(self.unknowns.time)
-        span = 0.0 if formula.TIME in self.hidden else 1.0
+        state, now = values_of(self.functions[0]), float(self.form_inputs.time)
+        span = 0.0 if formula.TIME in self.read_as_numbers else 1.0
         self.check(state, now, now + span)
-        findings = self.statement.findings
-        if self.parameters and not findings.are_parameters_checked:
+        check_results = self.statement.check_results
+        if self.parameters and not check_results.are_parameters_checked:
             for factor in _PROBED_FACTORS:
                 self._check_other_parameters(factor)
-            findings.are_parameters_checked = True
+            check_results.are_parameters_checked = True
 
     def check(self, state: np.ndarray, start: float, end: float) -> None:
         """Rebuild the forms, and compare every operator with Firedrake's assembly of them.
@@ -106,31 +108,33 @@ class Discretisation:
         This is done near `state`, at two times between `start` and `end`. An operator that differs
         uses the plain path from then on.
         """
-        before = self.slowness
+        before = self.slow_reasons
         for time, probe in self.probes(state, start, end):
             self._buffers[0].array[:] = probe
-            self.unknowns.set(self._buffers, time)
+            self.form_inputs.set(self._buffers, time)
             require_fixed(self.statement.written_mass, self.statement, _TIME_IN_MASS)
             self.boundary.check(time)
             for tie, buffer in zip(self.ties, self._buffers[1:], strict=True):
                 tie.check(self._buffers, time, buffer)
             self.rhs.check(self._buffers, time)
-        if self.slowness != before:
+        if self.slow_reasons != before:
             vars(self).pop("time_formulas", None)
 
     def probes(self, state: np.ndarray, start: float, end: float) -> list[tuple[float, np.ndarray]]:
         """Return the times and the states at which a run from `state` is checked."""
         generator = np.random.default_rng(1)
-        return [(start + s * (end - start), self._near(state, generator)) for s in _PROBED_SHARES]
+        return [
+            (start + s * (end - start), self._near(state, generator)) for s in _PROBED_FRACTIONS
+        ]
 
     def check_form(self, form: CheckedForm) -> None:
         """Check one more form in the fields, such as the velocity, at generic values."""
-        generator, now = np.random.default_rng(2), float(self.unknowns.time)
-        with holding(self.statement.symbols, {formula.TIME: now}):
-            for share in _PROBED_SHARES:
+        generator, now = np.random.default_rng(2), float(self.form_inputs.time)
+        with temporary_values(self.statement.symbols, {formula.TIME: now}):
+            for fraction in _PROBED_FRACTIONS:
                 for buffer in self._buffers:
                     buffer.array[:] = generator.uniform(0.4, 0.6, len(buffer.array))
-                form.check(self._buffers, now + share)
+                form.check(self._buffers, now + fraction)
 
     def _near(self, state: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Add noise to the state, so that no term vanishes. Positive entries stay positive."""
@@ -142,18 +146,20 @@ class Discretisation:
 
     def _check_other_parameters(self, factor: float) -> None:
         """Check that the pieces stay right when the parameters change, as a reduced model needs."""
-        statement, findings = self.statement, self.statement.findings
-        symbolic = [name for name in self.parameters if name not in self.hidden]
+        statement, check_results = self.statement, self.statement.check_results
+        symbolic = [name for name in self.parameters if name not in self.read_as_numbers]
         others = {name: self.parameters[name] * factor or factor - 1 for name in symbolic}
         if self._changes_the_forms(others):
-            findings.hidden.update(n for n in others if self._changes_the_forms({n: others[n]}))
-        unknowns = self.unknowns._replace(parameters=self.parameters | others)
-        with holding(statement.symbols, others):
+            check_results.read_as_numbers.update(
+                n for n in others if self._changes_the_forms({n: others[n]})
+            )
+        form_inputs = self.form_inputs._replace(parameters=self.parameters | others)
+        with temporary_values(statement.symbols, others):
             forms = [self.rhs, *(tie.load for tie in self.ties)]
-            follow = [form.follows_parameters(self._buffers, unknowns) for form in forms]
-            follow += [boundary.follows_parameters(unknowns) for boundary in self._boundaries]
+            follow = [form.follows_parameters(self._buffers, form_inputs) for form in forms]
+            follow += [boundary.follows_parameters(form_inputs) for boundary in self._boundaries]
         if not all(follow):
-            findings.faults.append(
+            check_results.faults.append(
                 "The tuned right-hand side differs from direct assembly at other parameter values."
             )
 
@@ -161,38 +167,38 @@ class Discretisation:
         """Tell whether these parameter values change the forms in more than their own Constants."""
         statement = self.statement
         for written in statement.everything_written:
-            before = written.again()
-            with holding(statement.symbols, values):
-                is_same = statement.everywhere(written.again().is_same_as(before))
+            before = written.rebuilt()
+            with temporary_values(statement.symbols, values):
+                is_same = statement.everywhere(written.rebuilt().is_same_as(before))
             if not is_same and statement.is_repeatable(before):
                 return True
         return False
 
     @property
-    def _boundaries(self) -> list[BoundaryData]:
+    def _boundaries(self) -> list[DirichletData]:
         return [self.boundary, *(tie.boundary for tie in self.ties)]
 
     @property
-    def _operators(self) -> list[CheckedForm | BoundaryData]:
+    def _operators(self) -> list[CheckedForm | DirichletData]:
         return [self.rhs, *(tie.load for tie in self.ties), *self._boundaries]
 
     @property
-    def hidden(self) -> frozenset[str]:
+    def read_as_numbers(self) -> frozenset[str]:
         """The parameters, and perhaps the time, that the user's methods convert to numbers.
 
         The forms do not show where such a symbol appears, so any term may depend on it.
         """
-        return frozenset(self.statement.findings.hidden)
+        return frozenset(self.statement.check_results.read_as_numbers)
 
     @property
-    def slowness(self) -> list[str]:
+    def slow_reasons(self) -> list[str]:
         """The reason for each plain path that is in use."""
-        return [part.slowness for part in self._operators if part.slowness]
+        return [part.slow_reason for part in self._operators if part.slow_reason]
 
     @property
     def irreducible(self) -> str | None:
         """The reason why the pieces do not describe the equation, or None if they do."""
-        reasons = self.slowness + self.statement.findings.faults
+        reasons = self.slow_reasons + self.statement.check_results.faults
         return (
             f"This equation cannot be reduced as it is written. {reasons[0]}" if reasons else None
         )
@@ -206,10 +212,10 @@ class Discretisation:
     def may_jump(self) -> bool:
         """Whether the equation may be discontinuous at times that no formula gives."""
         forms = [self.rhs, *(tie.load for tie in self.ties)]
-        return bool(self.slowness) or any(form.may_jump for form in forms)
+        return bool(self.slow_reasons) or any(form.may_jump for form in forms)
 
-    def checked_form(self, written: Written, form: Form, space: Space) -> CheckedForm:
-        return CheckedForm(written, form, space, self.statement, self.expander, self.unknowns)
+    def checked_form(self, written: AsWritten, form: Form, space: Space) -> CheckedForm:
+        return CheckedForm(written, form, space, self.statement, self.expander, self.form_inputs)
 
     def solve_ties_with(self, parameters: SolverParameters) -> None:
         """Use these solver options for the tied fields from now on, also in the later stages."""
@@ -236,7 +242,7 @@ class Discretisation:
     def mass_action(self) -> Action | None:
         """Return the matrix-free action of the mass, with the identity in the Dirichlet rows."""
         mass, state = self.statement.mass, self.functions[0]
-        return action_of(mass, state, self.boundary.rows, self.expander, self.unknowns)
+        return action_of(mass, state, self.boundary.rows, self.expander, self.form_inputs)
 
     @cached_property
     def constraints(self) -> list[Piece]:
@@ -246,9 +252,9 @@ class Discretisation:
         return self.split(only_tested_by(self.rhs_form, self.multiplier_parts))
 
     @property
-    def has_plain_constraints(self) -> bool:
+    def has_steady_linear_constraints(self) -> bool:
         """Whether the constraints do not depend on the time, and are linear in the state."""
-        if self.multiplier_parts and self.rhs.slowness:
+        if self.multiplier_parts and self.rhs.slow_reason:
             return False
         for piece in self.constraints:
             tied = any(map(piece.depends_on, self.functions[1:]))
@@ -309,7 +315,7 @@ class Discretisation:
 
     def set_functions(self, state: np.ndarray, time: float) -> None:
         """Assign this state, its tied fields and the time to the coefficients of the forms."""
-        self.unknowns.set(self.complete(state, time), time)
+        self.form_inputs.set(self.complete(state, time), time)
 
     def named_functions(self, state: np.ndarray, time: float) -> Fields:
         """Return the parts of the state, and its tied fields, as new Functions."""
@@ -325,7 +331,7 @@ class Discretisation:
         At the state offset + a @ modes, each field equals [1, a] @ its array.
         """
         for tie in self.ties:
-            if not tie.is_plain:
+            if not tie.is_steady_linear:
                 raise InputError(
                     f"The problem for {tie.name} is unsteady or nonlinear in the state, so it "
                     "cannot be reduced. Move those terms into rhs."

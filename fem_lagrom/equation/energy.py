@@ -52,17 +52,17 @@ class Energy:
             )
 
     @cached_property
-    def curvatures(self) -> dict[tuple[int, int], Any]:
+    def hessian_blocks(self) -> dict[tuple[int, int], Any]:
         """The nonzero blocks of the Hessian with respect to the state and the tied fields."""
         self.require_quadratic()
         terms: dict[tuple[int, int], list[tuple[float, Any]]] = {}
         for piece in self.pieces:
-            factor = self._discrete.unknowns.factor(piece.formula)
-            for pair, matrix in self._curvatures_of(piece).items():
+            factor = self._discrete.form_inputs.factor(piece.formula)
+            for pair, matrix in self._hessian_blocks_of(piece).items():
                 terms.setdefault(pair, []).append((factor, matrix))
         return {pair: add_matrices(scaled) for pair, scaled in terms.items()}
 
-    def _curvatures_of(self, piece: Piece) -> dict[tuple[int, int], Any]:
+    def _hessian_blocks_of(self, piece: Piece) -> dict[tuple[int, int], Any]:
         """Return the blocks of the Hessian of one piece, without its factor."""
         matrices, functions = {}, self._discrete.functions
         for i, field in enumerate(functions):
@@ -98,8 +98,8 @@ class Energy:
         """
         fields = [each[1:] for each in self._discrete.extended_modes(0 * rows[0], rows)]
         slopes = [np.zeros_like(each) for each in fields]
-        for (i, j), curvature in self.curvatures.items():
-            slopes[i] += apply(curvature, fields[j])
+        for (i, j), block in self.hessian_blocks.items():
+            slopes[i] += apply(block, fields[j])
         for solver, fixed, sources in reversed(self._adjoints):
             loads = slopes.pop()
             loads[:, fixed] = 0.0
@@ -114,8 +114,8 @@ class Energy:
         The `modes` are those of `Discretisation.extended_modes`.
         """
         discrete, total = self._discrete, np.zeros((len(modes[0]),) * 2)
-        for (i, j), curvature in self._curvatures_of(piece).items():
-            total += modes[i] @ apply(curvature, modes[j]).T / 2
+        for (i, j), block in self._hessian_blocks_of(piece).items():
+            total += modes[i] @ apply(block, modes[j]).T / 2
         for field, rows in zip(discrete.functions, modes, strict=True):
             if piece.degree == 1 and piece.depends_on(field):
                 total[0] += rows @ values_of(fd.assemble(piece.jacobian(field)))

@@ -19,10 +19,10 @@ import numpy as np
 from fem_lagrom.core.checks import InputError, count, finite, unknown
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.core.parameters import described, updated
+from fem_lagrom.equation.as_written import as_expression
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.statement import Fields, Findings, Statement
-from fem_lagrom.equation.symbols import Symbol, holding
-from fem_lagrom.equation.written import as_expression
+from fem_lagrom.equation.statement import CheckResults, Fields, Statement
+from fem_lagrom.equation.symbols import Symbol, temporary_values
 from fem_lagrom.fem.arrays import (
     Expression,
     Form,
@@ -98,7 +98,7 @@ class Equation(ABC):
         self.t = Symbol(0.0, TIME)
         self._constants: dict[str, Any] = {}
         self._discretisations: list[Discretisation] = []
-        self._findings = Findings()
+        self._findings = CheckResults()
         self.parameters = _ParameterValues(self._constants)
         for name, value in updated(defaults, parameters, self.signed).items():
             taken = hasattr(type(self), name) or name in (*vars(self), "space")
@@ -217,7 +217,7 @@ def discretise(equation: Equation) -> Discretisation:
             return discrete
     updated(equation.parameters, equation.parameters, equation.signed)  # Checks assigned values.
     symbols = {TIME: equation.t, **equation._constants}
-    with holding(symbols, {TIME: float(equation.t)}):
+    with temporary_values(symbols, {TIME: float(equation.t)}):
         discrete = Discretisation(Statement(equation, symbols, equation._findings))
     built[:] = [discrete, *built[: _KEPT - 1]]
     return discrete
@@ -262,7 +262,9 @@ def check_for_run(equation: Equation, state: np.ndarray, start: float, end: floa
 @contextmanager
 def assigned(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
     """Give the parameters these values inside a `with` block."""
-    with holding(equation._constants, updated(equation.parameters, values, equation.signed)):
+    with temporary_values(
+        equation._constants, updated(equation.parameters, values, equation.signed)
+    ):
         yield
 
 

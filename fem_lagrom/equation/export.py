@@ -15,14 +15,14 @@ from scipy.sparse import coo_matrix, csr_matrix, diags, hstack, vstack
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.batched import can_batch, cell_integrals
-from fem_lagrom.equation.boundary import BoundaryData
+from fem_lagrom.equation.batched_quadrature import can_batch, cell_integrals
+from fem_lagrom.equation.dirichlet import DirichletData
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.fast import prefers_batching
 from fem_lagrom.equation.pieces import Piece, Summand, by_integral, derivative_forms
-from fem_lagrom.equation.points import QuadraturePoints
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.equation.polynomial import terminal
+from fem_lagrom.equation.quadrature_points import QuadraturePoints
+from fem_lagrom.equation.tuned_form import prefers_batching
 from fem_lagrom.fem.algebra import assemble_matrix, own_rows
 from fem_lagrom.fem.arrays import Space
 from fem_lagrom.fem.solver import GaugedSolver, Solver
@@ -137,7 +137,7 @@ class Exporter:
         places = (block.row + rows, block.col + columns)
         return csr_matrix((block.data, places), (self.size, self.size))
 
-    def _boundary_values(self, boundary: BoundaryData, size: int) -> Iterable[tuple]:
+    def _boundary_values(self, boundary: DirichletData, size: int) -> Iterable[tuple]:
         """The data's formulas and shapes (formulas, size), unless they are zero."""
         values = np.zeros((len(boundary.terms), size))
         values[:, boundary.rows] = list(boundary.terms.values())
@@ -157,17 +157,21 @@ class Exporter:
         points = QuadraturePoints(summands[0].integral, [*fields, test_function])
         if not (count := len(points.weights)):
             return
-        by_jet: dict[Any, csr_matrix] = {}
+        by_variable: dict[Any, csr_matrix] = {}
         for field, start in zip(fields, self.starts, strict=True):
-            if own := [jet for jet in integrand.jets if terminal(jet) is field]:
+            if own := [variable for variable in integrand.variables if terminal(variable) is field]:
                 matrix = self._widened(points.matrix(own, field), start)
-                by_jet |= {jet: matrix[k * count : (k + 1) * count] for k, jet in enumerate(own)}
-        trial = vstack([csr_matrix((0, self.size)), *map(by_jet.get, integrand.jets)], "csr")
+                by_variable |= {
+                    variable: matrix[k * count : (k + 1) * count] for k, variable in enumerate(own)
+                }
+        trial = vstack(
+            [csr_matrix((0, self.size)), *map(by_variable.get, integrand.variables)], "csr"
+        )
         weights = diags(np.tile(points.weights, len(integrand.tests)))
         test = self._widened(weights @ points.matrix(integrand.tests, test_function), self.load)
         formulas = text, tuple(integrand.steps), tuple(integrand.fluxes)
         data = points.values(integrand.data)
-        yield AddPointIntegrals(*formulas, len(by_jet), trial, data, test.T.tocsr())
+        yield AddPointIntegrals(*formulas, len(by_variable), trial, data, test.T.tocsr())
 
     def _widened(self, matrix: csr_matrix, start: int) -> csr_matrix:
         """The matrix with as many columns as z has entries. Its own begin at `start`."""

@@ -14,8 +14,8 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
+from fem_lagrom.equation.as_written import AsWritten
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.written import Written
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Expression, Mesh, Space, degree_of
 from fem_lagrom.fem.elements import broken_element, shaped_space
@@ -48,7 +48,7 @@ class Observer:
     depend on the time.
     """
 
-    def __init__(self, discrete: Discretisation, written: Written, name: str) -> None:
+    def __init__(self, discrete: Discretisation, written: AsWritten, name: str) -> None:
         self._discrete, mesh = discrete, discrete.statement.mesh
         if not isinstance(written.value, ufl.core.expr.Expr):
             raise InputError(f"{name} must be a UFL expression.")
@@ -65,7 +65,7 @@ class Observer:
         self._load = discrete.checked_form(load, load.value, self.space)
         discrete.check_form(self._load)
         varies = any(piece.is_unsteady or piece.degree > 1 for piece in self._load.pieces)
-        self.is_plain = not (varies or self._load.slowness)
+        self.is_steady_linear = not (varies or self._load.slow_reason)
         self._inverse = assemble_matrix(fd.Tensor(self._mass_form).inv)
         self._result = Buffer.on(self.space)
         self.size = len(self._result.array)
@@ -106,7 +106,7 @@ def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
     quantities = statement.written("quantities", statement.fields)
     for name in quantities.value:
         observers[name] = Observer(discrete, quantities.part(itemgetter(name)), name)
-        if not observers[name].is_plain:
+        if not observers[name].is_steady_linear:
             raise InputError(f"The quantity '{name}' must be linear in the fields, and free of t.")
         if not name.isidentifier() or name in _RESERVED:
             raise InputError(

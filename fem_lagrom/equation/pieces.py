@@ -18,8 +18,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fem_lagrom.core import formula
+from fem_lagrom.equation.as_written import leaves_of
 from fem_lagrom.equation.polynomial import Expander, Monomial
-from fem_lagrom.equation.written import leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, values_of
 
 GENERAL = 3
@@ -34,7 +34,7 @@ class Summand(NamedTuple):
     weight: Expression
 
     def depends_on(self, field: Function) -> bool:
-        return any(leaf is field for leaf in leaves_of(self.weight, *self.monomial.jets))
+        return any(leaf is field for leaf in leaves_of(self.weight, *self.monomial.variables))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Piece:
     def form(self) -> Form:
         integrals = []
         for integral, monomial, weight in self.summands:
-            integrals.append(integral.reconstruct(integrand=prod(monomial.jets, start=weight)))
+            integrals.append(integral.reconstruct(integrand=prod(monomial.variables, start=weight)))
         return ufl.Form(integrals)
 
     @property
@@ -83,7 +83,7 @@ def split(form: Form, expand: Expander) -> list[Piece]:
     groups = defaultdict(list)
     for integral in form.integrals():
         for monomial, weight in expand(integral.integrand()).items():
-            degree = GENERAL if monomial.general else min(len(monomial.field_jets), GENERAL)
+            degree = GENERAL if monomial.general else min(len(monomial.field_variables), GENERAL)
             key = (monomial.formula, degree, expand.symbols_in(weight))
             groups[key].append(Summand(integral, monomial, weight))
     return [Piece(*key, tuple(summands)) for key, summands in groups.items()]

@@ -21,7 +21,7 @@ class Pointwise(NamedTuple):
     In the formulas, `_jK` is variables[K], `_cK` is data[K], and `_vK` is the result of steps[K].
     """
 
-    jets: list[Expression]  # Components of the fields, or of their derivatives.
+    variables: list[Expression]  # Components of the fields, or of their derivatives.
     data: list[Expression]  # They hold neither fields nor parameters.
     steps: list[str]
     fluxes: list[str]
@@ -34,12 +34,16 @@ def pointwise(summands: list[Summand], expander: Expander) -> Pointwise:
     fluxes: dict[Expression, str] = {}
     for _, monomial, weight in summands:
         text = writer.name(weight)
-        for jet in monomial.field_jets:
-            text = writer.step(f"{text} * {writer.name(jet)}")
-        (test,) = monomial.test_jets
+        for variable in monomial.field_variables:
+            text = writer.step(f"{text} * {writer.name(variable)}")
+        (test,) = monomial.test_variables
         fluxes[test] = writer.step(f"{fluxes[test]} + {text}") if test in fluxes else text
     return Pointwise(
-        list(writer.jets), list(writer.data), list(writer.steps), [*fluxes.values()], list(fluxes)
+        list(writer.variables),
+        list(writer.data),
+        list(writer.steps),
+        [*fluxes.values()],
+        list(fluxes),
     )
 
 
@@ -48,7 +52,7 @@ class _Writer:
 
     def __init__(self, expander: Expander) -> None:
         self._expander = expander
-        self.jets: dict[Expression, str] = {}
+        self.variables: dict[Expression, str] = {}
         self.data: dict[Expression, str] = {}
         self.steps: dict[str, str] = {}
         self._names: dict[tuple[Expression, str], str] = {}
@@ -72,7 +76,9 @@ class _Writer:
             value = ufl.conditional(node, 1, 0) if isinstance(node, classes.Condition) else node
             return self.data.setdefault(value(side) if side else value, f"_c{len(self.data)}")
         if isinstance(terminal(node), classes.Coefficient):
-            return self.jets.setdefault(node(side) if side else node, f"_j{len(self.jets)}")
+            return self.variables.setdefault(
+                node(side) if side else node, f"_j{len(self.variables)}"
+            )
         if (pattern := pattern_of(node)) is None:
             raise InputError(
                 f"The term {expander.readable(node)} cannot be reduced, because a reduced model "

@@ -22,16 +22,16 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core import formula
+from fem_lagrom.equation.as_written import expressions_of, leaves_of
 from fem_lagrom.equation.symbols import TableValue
 from fem_lagrom.equation.ufl_to_formula import pattern_of, sum_of
-from fem_lagrom.equation.written import expressions_of, leaves_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
 
-_JET_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
+_VARIABLE_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
 _MOST_NESTING = 60  # A formula with more levels of brackets than this is left to Firedrake.
 _SHARP = (classes.Condition, classes.MinValue, classes.MaxValue, classes.Exp, classes.Tanh)
-_SHARES_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)  # Points on the bounding box's diagonal.
+_FRACTIONS_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)  # Points on the bounding box's diagonal.
 _ONE = ufl.as_ufl(1.0)
 
 
@@ -43,7 +43,7 @@ class Monomial(NamedTuple):
     """
 
     factors: tuple[str, ...] = ()
-    jets: tuple[Expression, ...] = ()
+    variables: tuple[Expression, ...] = ()
     general: bool = False  # Whether its weight holds fields.
 
     @property
@@ -51,27 +51,35 @@ class Monomial(NamedTuple):
         return " * ".join(self.factors) or "1"
 
     @property
-    def field_jets(self) -> list[Expression]:
-        return [jet for jet in self.jets if not isinstance(terminal(jet), classes.Argument)]
+    def field_variables(self) -> list[Expression]:
+        return [
+            variable
+            for variable in self.variables
+            if not isinstance(terminal(variable), classes.Argument)
+        ]
 
     @property
-    def test_jets(self) -> list[Expression]:
-        return [jet for jet in self.jets if isinstance(terminal(jet), classes.Argument)]
+    def test_variables(self) -> list[Expression]:
+        return [
+            variable
+            for variable in self.variables
+            if isinstance(terminal(variable), classes.Argument)
+        ]
 
     def times(self, other: "Monomial") -> "Monomial":
         factors = tuple(sorted(self.factors + other.factors))
-        return Monomial(factors, self.jets + other.jets, self.general or other.general)
+        return Monomial(factors, self.variables + other.variables, self.general or other.general)
 
 
 Expansion = dict[Monomial, Expression]
 """A polynomial, given by the weight of each monomial. A weight may vary in space."""
 
 
-def terminal(jet: Expression) -> Expression:
+def terminal(variable: Expression) -> Expression:
     """Return the field or the test function to which a variable belongs."""
-    while isinstance(jet, _JET_WRAPPERS):
-        jet = jet.ufl_operands[0]
-    return jet
+    while isinstance(variable, _VARIABLE_WRAPPERS):
+        variable = variable.ufl_operands[0]
+    return variable
 
 
 def scalar_operations(expression: Expression) -> Expression:
@@ -93,7 +101,7 @@ def _multiply(left: Expansion, right: Expansion) -> Expansion:
 
 
 def _degree(polynomial: Expansion) -> int:
-    return max((len(monomial.field_jets) for monomial in polynomial), default=0)
+    return max((len(monomial.field_variables) for monomial in polynomial), default=0)
 
 
 def _terms(node: Expression) -> list[Expression]:
@@ -164,12 +172,12 @@ class Expander:
         if not fronts:
             return set()
         found, (low, high) = set(), bounding_box(mesh)
-        for share in _SHARES_OF_DOMAIN:
+        for fraction in _FRACTIONS_OF_DOMAIN:
             at_point = copy(self)
             at_point._formulas = {
                 coordinate: f"({float(value)!r})"
                 for coordinate, value in zip(
-                    ufl.SpatialCoordinate(mesh), low + share * (high - low), strict=True
+                    ufl.SpatialCoordinate(mesh), low + fraction * (high - low), strict=True
                 )
             }
             found |= {text for node in fronts if (text := at_point.formula(node))}
@@ -215,7 +223,7 @@ class Expander:
             number = ufl.as_ufl(float(formula.evaluate(text, {}))) if text else node
             return _add({Monomial(): number})
         if id(terminal(node)) in self._fields or isinstance(terminal(node), classes.Argument):
-            return {Monomial(jets=(node,)): _ONE}
+            return {Monomial(variables=(node,)): _ONE}
         match node:
             case classes.Product():
                 left, right = map(self._expand, operands)
@@ -266,6 +274,6 @@ class Expander:
     def _restricted(self, node: Expression, side: str) -> Expansion:
         restricted = {}
         for monomial, weight in self._expand(node).items():
-            jets = tuple(jet(side) for jet in monomial.jets)
-            restricted[monomial._replace(jets=jets)] = weight(side)
+            variables = tuple(variable(side) for variable in monomial.variables)
+            restricted[monomial._replace(variables=variables)] = weight(side)
         return restricted

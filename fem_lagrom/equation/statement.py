@@ -15,8 +15,15 @@ import ufl
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.core.ranks import together
-from fem_lagrom.equation.ordinary import ordinary_form, with_indicators
-from fem_lagrom.equation.symbols import TableValue, holding
+from fem_lagrom.equation.as_written import (
+    AsWritten,
+    content_of,
+    dirichlet_data,
+    leaves_of,
+    terms_of,
+)
+from fem_lagrom.equation.integral_form import integral_form, with_indicators
+from fem_lagrom.equation.symbols import TableValue, temporary_values
 from fem_lagrom.equation.validation import (
     STEADY,
     check_boundary,
@@ -25,7 +32,6 @@ from fem_lagrom.equation.validation import (
     check_space,
     listed_conditions,
 )
-from fem_lagrom.equation.written import Written, content_of, dirichlet_data, leaves_of, terms_of
 from fem_lagrom.fem.arrays import (
     Expression,
     Form,
@@ -48,28 +54,28 @@ class TiedProblem(NamedTuple):
     rhs: Form
     conditions: list[Any]
     field: Function
-    written_lhs: Written
-    written_rhs: Written
-    written_conditions: Written
+    written_lhs: AsWritten
+    written_rhs: AsWritten
+    written_conditions: AsWritten
 
 
 @dataclass
-class Findings:
+class CheckResults:
     """What the checks have found for one equation. It is kept when the parameters change."""
 
-    hidden: set[str] = field(default_factory=set)  # Parameters, and the time.
+    read_as_numbers: set[str] = field(default_factory=set)  # Parameters, and the time.
     faults: list[str] = field(default_factory=list)  # Where a tuned path differed from Firedrake.
     are_parameters_checked: bool = False
-    _said: set[str] = field(default_factory=set)
+    _warned: set[str] = field(default_factory=set)
 
-    def forgotten(self) -> "Findings":
+    def forgotten(self) -> "CheckResults":
         """Return empty results for forms that have changed. Earlier warnings are not repeated."""
-        return Findings(_said=self._said)
+        return CheckResults(_warned=self._warned)
 
-    def say_once(self, message: str, category: type[Warning] = UserWarning) -> None:
-        if message not in self._said:
+    def warn_once(self, message: str, category: type[Warning] = UserWarning) -> None:
+        if message not in self._warned:
             warnings.warn(message, category, stacklevel=2)
-            self._said.add(message)
+            self._warned.add(message)
 
 
 class Statement:
@@ -80,8 +86,8 @@ class Statement:
     exactly what the user's methods returned.
     """
 
-    def __init__(self, equation: Any, symbols: dict[str, Any], findings: Findings) -> None:
-        self._equation, self.symbols, self.findings = equation, symbols, findings
+    def __init__(self, equation: Any, symbols: dict[str, Any], check_results: CheckResults) -> None:
+        self._equation, self.symbols, self.check_results = equation, symbols, check_results
         self.names, self.multipliers = equation.state, equation.multipliers
         self.signed, self.space = equation.signed, equation.space
         self.mesh: Mesh = mesh_of(self.space)
@@ -114,21 +120,21 @@ class Statement:
         return [self.state, *(tie.field for tie in self.ties)]
 
     @property
-    def everything_written(self) -> list[Written]:
+    def everything_written(self) -> list[AsWritten]:
         parts = [self.written_mass, self.written_rhs, self.written_conditions]
         for tie in self.ties:
             parts += [tie.written_lhs, tie.written_rhs, tie.written_conditions]
         return parts
 
-    def written(self, method: str, *arguments: Any) -> Written:
+    def written(self, method: str, *arguments: Any) -> AsWritten:
         """Call one of the equation's methods, and note which symbols it reads as numbers."""
 
         def write() -> Any:
             with together(self.space.comm):
                 return getattr(self._equation, method)(*arguments)
 
-        written = Written.by(method, write)
-        self.findings.hidden.update(written.log.reads)
+        written = AsWritten.by(method, write)
+        self.check_results.read_as_numbers.update(written.log.reads)
         return written
 
     def energy(self, fields: Fields) -> Form:
@@ -151,7 +157,7 @@ class Statement:
             setattr(self.fields, name, ties[-1].field)
         return ties
 
-    def _tied_problem(self, name: str, written: Written) -> TiedProblem:
+    def _tied_problem(self, name: str, written: AsWritten) -> TiedProblem:
         lhs = written.part(lambda problems: problems[name][0].lhs)
         rhs = written.part(lambda problems: problems[name][0].rhs)
         conditions = written.part(lambda problems: listed_conditions(problems[name][1]))
@@ -173,11 +179,11 @@ class Statement:
         return with_indicators(form)
 
     def _linear(self, written: Any, name: str) -> Form:
-        form = ordinary_form(written) if isinstance(written, ufl.BaseForm) else written
+        form = integral_form(written) if isinstance(written, ufl.BaseForm) else written
         check_form(form, name, 1, self.mesh)
         return form
 
-    def _watch_written(self, written: Written) -> None:
+    def _watch_written(self, written: AsWritten) -> None:
         if TIME in written.log.reads:  # Its data change at every stage, and are read at each.
             return
         if isinstance(written.value, list):
@@ -211,16 +217,16 @@ class Statement:
         """
         for function in self.functions:
             _fill_generically(function)
-        with holding(self.symbols, {TIME: self._time}):
+        with temporary_values(self.symbols, {TIME: self._time}):
             for written in self.everything_written:
-                fresh = written.again()
+                fresh = written.rebuilt()
                 if not self.everywhere(fresh.is_same_as(written)) and self.is_repeatable(fresh):
                     return True
         return False
 
-    def is_repeatable(self, fresh: Written) -> bool:
+    def is_repeatable(self, fresh: AsWritten) -> bool:
         """Tell whether another call of the method gives the same result."""
-        return self.everywhere(fresh.is_same_as(fresh.again()))
+        return self.everywhere(fresh.is_same_as(fresh.rebuilt()))
 
     def everywhere(self, condition: bool) -> bool:
         """Tell whether the condition holds on every rank."""

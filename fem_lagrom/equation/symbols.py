@@ -144,7 +144,7 @@ class TableValue(Symbol):
 
 
 @contextmanager
-def holding(symbols: Mapping[str, Any], values: Mapping[str, float]) -> Iterator[None]:
+def temporary_values(symbols: Mapping[str, Any], values: Mapping[str, float]) -> Iterator[None]:
     """Give some of the symbols other values inside a `with` block."""
     before = {name: float(symbols[name]) for name in values}
     try:

@@ -16,7 +16,7 @@ from fem_lagrom.fem.arrays import Expression
 class Table:
     """A function given by samples. It is linear between them, and constant beyond their ends.
 
-    `table(self.t)` can stand anywhere in a form or in Dirichlet data, and so can
+    `table(self.t)` can appear anywhere in a form or in Dirichlet data, and so can
     `table(self.t - self.delay)`. The table may have any length. Time steps stop at its corners,
     and a saved reduced model keeps it.
 

@@ -79,9 +79,11 @@ def leading_eigenpairs(
         products = np.vstack([products, block])
         if len(basis) >= min(due, size):
             small = basis @ products.T
-            values, mixtures = (each[:count] for each in dense_eigenpairs((small + small.T) / 2))
-            vectors = mixtures @ basis
-            misses = np.linalg.norm(mixtures @ products - values[:, None] * vectors, axis=1)
+            values, combinations = (
+                each[:count] for each in dense_eigenpairs((small + small.T) / 2)
+            )
+            vectors = combinations @ basis
+            misses = np.linalg.norm(combinations @ products - values[:, None] * vectors, axis=1)
             if len(basis) == size or (misses <= _RESIDUAL * values + 1e-13 * values[0]).all():
                 return values, vectors
             due = len(basis) + max(2 * _BLOCK, len(basis) // 8)

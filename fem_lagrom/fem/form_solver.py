@@ -25,8 +25,8 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
-from fem_lagrom.fem.failures import petsc_errors, solve_failure, warn_of_unread_options
 from fem_lagrom.fem.solver import Gauge, SolverParameters
+from fem_lagrom.fem.solver_failures import petsc_errors, solve_failure, warn_of_unread_options
 
 _ALGEBRAIC = {
     "lu", "cholesky", "ilu", "icc", "svd", "jacobi", "pbjacobi", "bjacobi", "sor", "asm", "gamg",

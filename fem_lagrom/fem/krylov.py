@@ -13,8 +13,8 @@ import petsctools
 from petsc4py import PETSc
 
 from fem_lagrom.fem.arrays import Buffer
-from fem_lagrom.fem.failures import petsc_errors, solve_failure, warn_of_unread_options
 from fem_lagrom.fem.internals import with_default_options
+from fem_lagrom.fem.solver_failures import petsc_errors, solve_failure, warn_of_unread_options
 
 SolverParameters = Mapping[str, Any] | None
 

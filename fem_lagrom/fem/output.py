@@ -16,7 +16,7 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.elements import at_nodes, broken_element, node_points
 from fem_lagrom.fem.geometry import lattice_of
-from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.particles.grid import grid_triangles
 
 
@@ -26,7 +26,7 @@ def plot(field: Function, axes: Any = None, **style: Any) -> Any:
     A vector is drawn as its magnitude, and a sphere is drawn as a map. Under MPI every rank must
     call this, and each one draws the whole field.
     """
-    grid = Grid(field.function_space().mesh())
+    grid = SamplingGrid(field.function_space().mesh())
     return draw_grid(axes_or_new(axes), grid.axes, grid(field), grid.labels, **style)
 
 
@@ -57,7 +57,7 @@ def vtu_mesh(fields: Mapping[str, Function], resolution: int) -> meshio.Mesh:
     return meshio.Mesh(points, [(lattice.shape.name, cells)], point_data=data)
 
 
-def grid_mesh(grid: Grid, fields: Mapping[str, Function]) -> meshio.Mesh:
+def grid_mesh(grid: SamplingGrid, fields: Mapping[str, Function]) -> meshio.Mesh:
     """Sample the fields on a regular grid for ParaView, which gives a small file for any mesh."""
     planes = np.meshgrid(*grid.axes, indexing="ij")
     points, numbers = np.zeros((planes[0].size, 3)), np.arange(planes[0].size)

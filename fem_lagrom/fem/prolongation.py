@@ -17,7 +17,7 @@ from fem_lagrom.fem.internals import cell_nodes
 from fem_lagrom.particles.cells import CellMesh
 
 _INWARD = 1e-4  # A node moves this fraction of the way to its cell's centre, to choose a side.
-_MISFIT = 0.1  # The fraction of their size by which the two bounding boxes may differ.
+_BOX_TOLERANCE = 0.1  # The fraction of their size by which the two bounding boxes may differ.
 _FARTHEST = 1.0  # A point may lie this many cell widths outside a coarse, curved boundary.
 
 
@@ -37,7 +37,7 @@ def prolongation(coarse: Space, fine: Space) -> np.ndarray:
 def require_same_domain(coarse: Mesh, fine: Mesh) -> None:
     """Refuse meshes whose extents or periods differ. Curved boundaries may differ a little."""
     boxes = np.array([bounding_box(coarse), bounding_box(fine)])
-    is_alike = np.abs(boxes[0] - boxes[1]).max() <= _MISFIT * np.ptp(boxes[1], axis=0).max()
+    is_alike = np.abs(boxes[0] - boxes[1]).max() <= _BOX_TOLERANCE * np.ptp(boxes[1], axis=0).max()
     if not is_alike or not np.allclose(domain_of(coarse).periods, domain_of(fine).periods):
         raise _other_domain()
 
@@ -49,12 +49,12 @@ def _other_domain() -> InputError:
     )
 
 
-def _moved_nodes(space: Space, share: float) -> np.ndarray:
+def _moved_nodes(space: Space, fraction: float) -> np.ndarray:
     """Return the owned nodes, each moved by this fraction of the way to the centre of its cell."""
     mesh = space.mesh()
     x = fd.SpatialCoordinate(mesh)
     centres = fd.Function(shaped_space(mesh, broken_element(mesh, 0), x.ufl_shape)).interpolate(x)
-    return at_nodes(space, x + fd.Constant(share) * (centres - x))
+    return at_nodes(space, x + fd.Constant(fraction) * (centres - x))
 
 
 def _located_nodes(coarse: Mesh, fine: Space) -> tuple[np.ndarray, np.ndarray]:

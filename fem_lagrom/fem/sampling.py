@@ -11,7 +11,7 @@ from fem_lagrom.particles.cells import CellMesh
 from fem_lagrom.particles.domain import Domain, east_and_north, from_degrees
 
 
-class Grid:
+class SamplingGrid:
     """A regular grid over a mesh's bounding box, with about `size` points along the longer side.
 
     In three dimensions it is the plane at half the height. On a sphere it is a map in degrees, and
@@ -20,13 +20,16 @@ class Grid:
 
     def __init__(self, mesh: Mesh, size: int = 257) -> None:
         self._mesh, self._comm, domain = mesh, mesh.comm, domain_of(mesh)
-        self._frames = None
+        self._east_and_north = None
         lattice, points, keys = cell_geometry(mesh)
         if domain.radius:
             self.labels = ["longitude", "latitude"]
             self.axes = [np.linspace(-180, 180, size), np.linspace(-90, 90, size // 2 + 1)]
             lon, lat = (plane.ravel() for plane in np.meshgrid(*self.axes, indexing="ij"))
-            wanted, self._frames = from_degrees(lon, lat, domain.radius), east_and_north(lon, lat)
+            wanted, self._east_and_north = (
+                from_degrees(lon, lat, domain.radius),
+                east_and_north(lon, lat),
+            )
         else:
             low, high = bounding_box(mesh)
             shown = np.sort(np.argsort(low - high)[: mesh.topological_dimension])
@@ -59,8 +62,8 @@ class Grid:
         values[self._own] = np.einsum("np,pnc->pc", self._table(field), nodal)
         self._comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
         values[values == -np.inf] = np.nan
-        if self._frames is not None and field.ufl_shape == (3,):
-            values = np.einsum("pda,pa->pd", self._frames, values)
+        if self._east_and_north is not None and field.ufl_shape == (3,):
+            values = np.einsum("pda,pa->pd", self._east_and_north, values)
         return values.reshape(*map(len, self.axes), *((-1,) if field.ufl_shape else ()))
 
     def _table(self, field: Function) -> np.ndarray:

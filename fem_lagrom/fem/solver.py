@@ -16,11 +16,11 @@ from fem_lagrom.core.checks import InputError, is_large
 from fem_lagrom.fem.algebra import apply, looks_positive_definite
 from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
 from fem_lagrom.fem.direct import NativeLU, Panels, tuned_factors
-from fem_lagrom.fem.failures import SingularError
 from fem_lagrom.fem.krylov import FieldBlock, Krylov, SolverParameters, configured_ksp
 from fem_lagrom.fem.multigrid import ActionBuilder, multigrid_solver
+from fem_lagrom.fem.solver_failures import SingularError
 
-_LONE_RANK = 4  # On one rank, direct solvers are used for problems this many times larger.
+_ONE_RANK_FACTOR = 4  # On one rank, direct solvers are used for problems this many times larger.
 MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -54,16 +54,16 @@ class Solver:
     ) -> None:
         self.matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
         self._method: Krylov | Panels | NativeLU
-        self._is_guess = False  # Whether conjugate gradients were our own choice.
+        self._may_fall_back = False  # Whether conjugate gradients were our own choice.
         if parameters:
             make = partial(configured_ksp, matrix, parameters, fields)
             self._method = Krylov(make, what, parameters)
-        elif not is_large(matrix.size[0] / (_LONE_RANK if self._comm.size == 1 else 1)):
+        elif not is_large(matrix.size[0] / (_ONE_RANK_FACTOR if self._comm.size == 1 else 1)):
             self._method = tuned_factors(matrix, reused) or self._mumps()
         elif looks_positive_definite(matrix):
             make = partial(multigrid_solver, matrix, space, build_action)
             self._method = Krylov(make, what, None)
-            self._is_guess = True
+            self._may_fall_back = True
         else:
             self._method = self._mumps()
 
@@ -79,10 +79,10 @@ class Solver:
         try:
             self._method.solve(right, solution)
         except InputError:
-            if not self._is_guess:
+            if not self._may_fall_back:
                 raise
             # A symmetric matrix with a positive diagonal can be indefinite, as Helmholtz's is.
-            self._method, self._is_guess = self._mumps(), False
+            self._method, self._may_fall_back = self._mumps(), False
             self._method.solve(right, solution)
 
     def solved(self, right: np.ndarray) -> np.ndarray:
@@ -100,9 +100,9 @@ class Solver:
         is_one_sweep = self.ksp is not None and self.ksp.getType() == "preonly"
         if not (self._method.is_direct or is_one_sweep):
             return
-        planted = np.random.default_rng(0).uniform(1, 2, self.matrix.local_size[0])
-        recovered = self.solved(apply(self.matrix, planted[None])[0])
-        error = norm(self._comm, recovered - planted) / norm(self._comm, planted)
+        exact = np.random.default_rng(0).uniform(1, 2, self.matrix.local_size[0])
+        recovered = self.solved(apply(self.matrix, exact[None])[0])
+        error = norm(self._comm, recovered - exact) / norm(self._comm, exact)
         if self._method.is_direct and not error < 1e-3:
             raise SingularError.of(self._what)
         if not self._method.is_direct and not error < 1e-6:

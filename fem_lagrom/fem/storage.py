@@ -21,7 +21,7 @@ from fem_lagrom.core.seals import seal
 from fem_lagrom.fem.arrays import Mesh, Space, anywhere, bounding_box, local_size, parts_of
 from fem_lagrom.fem.elements import scalar_element
 from fem_lagrom.fem.embedding import Embedding
-from fem_lagrom.fem.keys import matching_rows, node_keys, position_keys
+from fem_lagrom.fem.node_keys import matching_rows, node_keys, position_keys
 from fem_lagrom.fem.series import FieldSeries, allocate
 
 _ROWS = 64  # The number of fields that are read or written at a time.

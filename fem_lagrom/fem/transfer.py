@@ -8,7 +8,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Space, anywhere, local_size, mesh_of, parts_of
 from fem_lagrom.fem.embedding import Embedding
-from fem_lagrom.fem.keys import matching_rows, node_keys
+from fem_lagrom.fem.node_keys import matching_rows, node_keys
 from fem_lagrom.fem.series import FieldSeries, require_space
 
 _ROWS = 16  # The number of fields that are copied at a time. Every rank holds them whole.

@@ -10,7 +10,7 @@ import numpy as np
 from fem_lagrom.core.breakpoints import is_instant
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.precision import SHARE_OF_ERROR
-from fem_lagrom.equation.checked import AGREEMENT, fault_in
+from fem_lagrom.equation.checked_form import AGREEMENT, recorded_fault
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export import needs_points
@@ -53,7 +53,7 @@ class _Programs:
             self.is_possible = False
             if not isinstance(failure, InputError):  # That would be a known limit of the export.
                 reason = f"The time step could not be compiled ({failure!r}). Please report this."
-                _announce(reason, discrete)
+                _warn_of_python_steps(reason, discrete)
             return None
 
 
@@ -83,7 +83,9 @@ def checked_program(
         return None
     if not _agrees(exact, scheme, run, AGREEMENT):
         programs.is_possible = False
-        _announce(fault_in("the time step", "its compiled form", discrete.statement), discrete)
+        _warn_of_python_steps(
+            recorded_fault("the time step", "its compiled form", discrete.statement), discrete
+        )
         return None
     programs.by_error[0.0] = exact
     if accepted_error:
@@ -93,9 +95,9 @@ def checked_program(
     return programs.by_error[accepted_error]
 
 
-def _announce(reason: str, discrete: Discretisation) -> None:
+def _warn_of_python_steps(reason: str, discrete: Discretisation) -> None:
     message = f"{reason} Until then Python takes the steps, which is right but slower."
-    discrete.statement.findings.say_once(message, SlowPathWarning)
+    discrete.statement.check_results.warn_once(message, SlowPathWarning)
 
 
 def _agrees(program: Program, scheme: ExplicitRungeKutta, run: Run, tolerance: float) -> bool:
@@ -140,7 +142,7 @@ class CompiledStepper(Stepper):
         self._previous = np.nan
         self._control = Control(float(self._span), LARGEST_NORM, hands_back=True)
         if tolerance:
-            floors = self._allowance(tolerance, np.zeros(len(fields))).absolute
+            floors = self._allowed_error(tolerance, np.zeros(len(fields))).absolute
             self._control = self._control._replace(
                 tolerance=tolerance.relative,
                 longest=float(self._longest),

@@ -7,7 +7,7 @@ from fem_lagrom.fem.form_solver import FormSolver
 from fem_lagrom.fem.solver import Solver, SolverParameters
 from fem_lagrom.full.linearisation import NO_TERMS
 from fem_lagrom.full.scheme import Scheme
-from fem_lagrom.full.stages import StageSolver
+from fem_lagrom.full.stage_solver import StageSolver
 from fem_lagrom.online.runge_kutta import THREE_EIGHTHS
 
 
@@ -46,7 +46,7 @@ class ExplicitRungeKutta(Scheme):
         return self._mass_solver.solve(self.discrete.load(state, time).array)
 
     def _add_boundary_motion(self, values: np.ndarray, state: np.ndarray, time: float) -> None:
-        if (moved := self._moved(state, time)) is not None:
+        if (moved := self._boundary_change(state, time)) is not None:
             values += self._mass_solver.solve(0.0, moved)
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,8 +69,8 @@ class ExplicitRungeKutta(Scheme):
         self._slopes[:], self._start, self._h = slopes, start, end - start
         self._before, self._after = before.copy(), np.empty(0)
 
-    def dense(self, share: float) -> np.ndarray:
-        s, rest = share, 1 - share
+    def dense(self, fraction: float) -> np.ndarray:
+        s, rest = fraction, 1 - fraction
         weights = s * s * (3 - 2 * s) * np.append(THREE_EIGHTHS.weights[-1], 0.0)
         weights[[0, 4]] += s * rest * rest, -s * s * rest
         state = self._before + (self._h * weights) @ self._slopes

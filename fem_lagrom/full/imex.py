@@ -6,7 +6,7 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.solver import SolverParameters
 from fem_lagrom.full.linearisation import linear_terms
 from fem_lagrom.full.scheme import Scheme, rounded
-from fem_lagrom.full.stages import StageSolver
+from fem_lagrom.full.stage_solver import StageSolver
 
 
 class ImplicitExplicit(Scheme):
@@ -31,10 +31,12 @@ class ImplicitExplicit(Scheme):
     ) / 36  # fmt: skip
     _TIMES, _DIFFERENCE = _IMPLICIT.sum(axis=1), _IMPLICIT - _EXPLICIT
     # Combinations of the three inner stages that are of second order at a fraction of the step.
-    _MIXTURE = np.linalg.inv(np.array([_TIMES, _IMPLICIT @ _TIMES, _EXPLICIT @ _TIMES])[:, 1:4])
-    _AT_END, _AT_MIDDLE = _MIXTURE @ [1, 1 / 2, 1 / 2], _MIXTURE @ [1 / 2, 1 / 8, 1 / 8]
+    _COMBINATIONS = np.linalg.inv(
+        np.array([_TIMES, _IMPLICIT @ _TIMES, _EXPLICIT @ _TIMES])[:, 1:4]
+    )
+    _AT_END, _AT_MIDDLE = _COMBINATIONS @ [1, 1 / 2, 1 / 2], _COMBINATIONS @ [1 / 2, 1 / 8, 1 / 8]
     # These weights give a function's final value, minus its extrapolation from the explicit stages.
-    _UNSEEN = np.array([-0.5, 0.0, -4.5, 4.0, 1.0])
+    _EXTRAPOLATION_ERROR = np.array([-0.5, 0.0, -4.5, 4.0, 1.0])
 
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
@@ -55,7 +57,7 @@ class ImplicitExplicit(Scheme):
             self._loads[k - 1] = self.discrete.load(state + increments[k - 1], times[k - 1]).array
             explicit = self._EXPLICIT[k, :k] @ self._loads[:k]
             load = h * (explicit + self._DIFFERENCE[k, :k] @ self._linears[:k])
-            increments[k] = solver.solve(load, self._moved(state, times[k]))
+            increments[k] = solver.solve(load, self._boundary_change(state, times[k]))
             # The stage's own equation gives L z, also where L acts through tied fields.
             self._linears[k] = (self._mass_times(increments[k]) - load) / (h / 2)
         estimate = increments[4] - self._AT_END @ increments[1:4]
@@ -63,10 +65,12 @@ class ImplicitExplicit(Scheme):
         if self._may_switch:
             # The explicit stages stop at two thirds of the step, and would miss what comes later.
             self._loads[4] = self.discrete.load(after, end).array
-            estimate += solver.solve(h / 3 * self._UNSEEN @ (self._loads - self._linears))
+            estimate += solver.solve(
+                h / 3 * self._EXTRAPOLATION_ERROR @ (self._loads - self._linears)
+            )
         self._before = state
         return after, estimate
 
-    def dense(self, share: float) -> np.ndarray:
+    def dense(self, fraction: float) -> np.ndarray:
         middle, end = self._AT_MIDDLE @ self._increments[1:4], self._increments[4]
-        return self._before + share * (4 * (1 - share) * middle + (2 * share - 1) * end)
+        return self._before + fraction * (4 * (1 - fraction) * middle + (2 * fraction - 1) * end)

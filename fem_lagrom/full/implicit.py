@@ -6,12 +6,12 @@ import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import largest
-from fem_lagrom.fem.failures import SingularError
 from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.fem.solver_failures import SingularError
 from fem_lagrom.full.linearisation import Jacobian
 from fem_lagrom.full.newton import NewtonTest, Verdict
-from fem_lagrom.full.scheme import Anchor, Scheme, rounded
-from fem_lagrom.full.stages import StageSolver
+from fem_lagrom.full.scheme import JacobianPoint, Scheme, rounded
+from fem_lagrom.full.stage_solver import StageSolver
 
 # The method ESDIRK4(3)6L[2]SA of Kennedy and Carpenter, Appl. Numer. Math. 44 (2003), 139-181.
 DIAGONAL = 1 / 4
@@ -28,9 +28,9 @@ EMBEDDED = np.array([
     4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
     -3700637 / 11593932, 61727 / 225920,
 ])  # fmt: skip
-SHARES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
+NODES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
 
-_CAUTION = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
+_JUMP_FACTOR = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
 _SLOW_RATE = 0.1  # If Newton's method converges more slowly, the next step gets a new Jacobian.
 
 
@@ -54,9 +54,11 @@ class FullyImplicit(Scheme):
         self._jacobian = Jacobian(discrete, has_own_solver=bool(parameters))
         self._is_linear, self._is_adaptive = self._jacobian.is_exact_everywhere, is_adaptive
         super().__init__(discrete, parameters, reused=self._is_linear and not is_adaptive)
-        self._error_weights = (WEIGHTS[-1] - EMBEDDED) * (_CAUTION if discrete.may_jump else 1.0)
-        self._assembled_at: Anchor | None = None
-        self._increments, self._loads = np.zeros((2, len(SHARES), len(discrete.evolving)))
+        self._error_weights = (WEIGHTS[-1] - EMBEDDED) * (
+            _JUMP_FACTOR if discrete.may_jump else 1.0
+        )
+        self._assembled_at: JacobianPoint | None = None
+        self._increments, self._loads = np.zeros((2, len(NODES), len(discrete.evolving)))
         # A row with no mass is a constraint, which each stage meets by itself.
         self._has_mass = self._mass_times(np.random.default_rng(0).uniform(1, 2, self._size)) != 0
 
@@ -65,29 +67,31 @@ class FullyImplicit(Scheme):
         return len(self.discrete.evolving)
 
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
-        self._linearise(Anchor(time, state.copy()))
+        self._linearise(JacobianPoint(time, state.copy()))
         return self._solvers(h)
 
-    def _linearise(self, anchor: Anchor) -> None:
-        if anchor is self._assembled_at or (self._is_linear and self._assembled_at):
+    def _linearise(self, jacobian_point: JacobianPoint) -> None:
+        if jacobian_point is self._assembled_at or (self._is_linear and self._assembled_at):
             return
         self._assembled_at = None  # An interruption would leave the matrices half written.
-        linearisation = self._jacobian.at(anchor.state, anchor.time)
+        linearisation = self._jacobian.at(jacobian_point.state, jacobian_point.time)
         if not linearisation.is_finite():  # A root, or a norm, has no derivative at zero.
-            size = largest(self.discrete.comm, anchor.state) or 1.0
-            nearby = anchor.state + 1e-8 * size * np.random.default_rng(0).uniform(size=self._size)
-            linearisation = self._jacobian.at(nearby, anchor.time)
+            size = largest(self.discrete.comm, jacobian_point.state) or 1.0
+            nearby = jacobian_point.state + 1e-8 * size * np.random.default_rng(0).uniform(
+                size=self._size
+            )
+            linearisation = self._jacobian.at(nearby, jacobian_point.time)
         self._solvers.linearise(linearisation)
-        self._assembled_at = anchor
+        self._assembled_at = jacobian_point
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._before, self._start, self._end = state, start, end
         self._first_load = self.discrete.load(state, start).array.copy()
         self._loads[0] = self._first_load * self._has_mass
-        self.anchor = self.anchor or Anchor(start, state)
+        self.jacobian_point = self.jacobian_point or JacobianPoint(start, state)
         has_converged = self._take_stages(careful=False)
-        if not has_converged and (self.anchor.time != start or not self._is_adaptive):
-            self.anchor = Anchor(start, state)
+        if not has_converged and (self.jacobian_point.time != start or not self._is_adaptive):
+            self.jacobian_point = JacobianPoint(start, state)
             has_converged = self._take_stages(careful=True)
         if not has_converged:
             return np.full((2, self._size), np.nan)  # type: ignore[return-value]
@@ -95,12 +99,14 @@ class FullyImplicit(Scheme):
         difference = (end - start) * self._error_weights @ self._loads
         return state + self._increments[-1], self._solver().solve(difference).copy()
 
-    def next_anchor(self) -> Anchor | None:
-        return None if self._is_linear or self._test.worst_rate > _SLOW_RATE else self.anchor
+    def next_jacobian_point(self) -> JacobianPoint | None:
+        return (
+            None if self._is_linear or self._test.worst_rate > _SLOW_RATE else self.jacobian_point
+        )
 
     def _solver(self) -> StageSolver:
-        assert self.anchor is not None
-        self._linearise(self.anchor)
+        assert self.jacobian_point is not None
+        self._linearise(self.jacobian_point)
         return self._solvers(DIAGONAL * rounded(self._end - self._start))
 
     def _take_stages(self, careful: bool) -> bool:
@@ -109,8 +115,8 @@ class FullyImplicit(Scheme):
         A `careful` pass starts each stage from the one before it, and not from an extrapolation.
         """
         h, increments = self._end - self._start, self._increments
-        self._test = NewtonTest(self.norms, self.allowance, self._is_adaptive)
-        for k in range(1, len(SHARES)):
+        self._test = NewtonTest(self.norms, self.allowed_error, self._is_adaptive)
+        for k in range(1, len(NODES)):
             known = h * WEIGHTS[k, :k] @ self._loads[:k]
             if self._is_linear:
                 increments[k] = 0.0
@@ -128,14 +134,14 @@ class FullyImplicit(Scheme):
 
     def _converge(self, k: int, known: np.ndarray, renews: bool) -> bool:
         """Solve stage k by Newton's method. If it `renews`, each iteration gets a new Jacobian."""
-        state, increment, is_last = self._before, self._increments[k], SHARES[k] == 1
-        time = self._end if is_last else self._start + SHARES[k] * (self._end - self._start)
-        moved, rows = self._moved(state, time), self.discrete.boundary.rows
+        state, increment, is_last = self._before, self._increments[k], NODES[k] == 1
+        time = self._end if is_last else self._start + NODES[k] * (self._end - self._start)
+        moved, rows = self._boundary_change(state, time), self.discrete.boundary.rows
         weight, is_zero = DIAGONAL * (self._end - self._start), self._is_linear or k == 1
         self._test.begin_stage(is_last)
         while True:
             if renews:
-                self.anchor = Anchor(time, state + increment)
+                self.jacobian_point = JacobianPoint(time, state + increment)
             solver = self._solver()
             if is_zero and not self.discrete.time_formulas:
                 residual = known + weight * self._first_load
@@ -151,25 +157,25 @@ class FullyImplicit(Scheme):
             if verdict is not Verdict.CONTINUE:
                 return verdict is Verdict.CONVERGED
 
-    def dense(self, share: float) -> np.ndarray:
-        return self._before + _dense_weights(share) @ self._increments
+    def dense(self, fraction: float) -> np.ndarray:
+        return self._before + _dense_weights(fraction) @ self._increments
 
 
 def _guess(k: int) -> np.ndarray:
     """Return the weights that predict stage k from a parabola through three earlier stages."""
-    known = [0, *sorted(range(1, k), key=lambda j: abs(SHARES[j] - SHARES[k]))[:2]]
+    known = [0, *sorted(range(1, k), key=lambda j: abs(NODES[j] - NODES[k]))[:2]]
     powers = np.arange(len(known))
     weights = np.zeros(k)
-    weights[known] = np.linalg.solve(SHARES[known] ** powers[:, None], SHARES[k] ** powers)
+    weights[known] = np.linalg.solve(NODES[known] ** powers[:, None], NODES[k] ** powers)
     return weights
 
 
 def _interpolation() -> Callable[[float], np.ndarray]:
     """Return the dense output: weights of the increments, of third order at any point of a step."""
-    conditions = np.array([SHARES, SHARES**2, SHARES**3, 3 * WEIGHTS @ SHARES**2])
-    inverse, last = np.linalg.pinv(conditions), np.eye(len(SHARES))[-1]
+    conditions = np.array([NODES, NODES**2, NODES**3, 3 * WEIGHTS @ NODES**2])
+    inverse, last = np.linalg.pinv(conditions), np.eye(len(NODES))[-1]
     return lambda s: s * last + inverse @ (np.array([s, s**2, s**3, s**3]) - s)
 
 
-_GUESSES = {k: _guess(k) for k in range(1, len(SHARES))}
+_GUESSES = {k: _guess(k) for k in range(1, len(NODES))}
 _dense_weights = _interpolation()

@@ -19,8 +19,8 @@ from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Mesh, Space, local_size, mesh_of, parts_of, represent, values_of
 from fem_lagrom.fem.checkpoint import checked_times, open_checkpoint
 from fem_lagrom.fem.elements import broken_element, shaped_space
+from fem_lagrom.fem.foreign_meshes import Matching, mesh_from
 from fem_lagrom.fem.geometry import shape_of
-from fem_lagrom.fem.matching import Matching, mesh_from
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.transfer import transferred
 from fem_lagrom.foreign.file_lists import Paths, listed_paths
@@ -100,7 +100,7 @@ def _sources(name: Names, equation: Equation | None) -> list[str | None]:
     return [names.get(field) for field in equation.state]
 
 
-class _Frame(NamedTuple):
+class _Sample(NamedTuple):
     """One field at one time, with its values on the tessellation of `matching`."""
 
     label: str
@@ -116,9 +116,9 @@ class _Importer:
         self.mesh = mesh
         self._matchings: list[Matching] = []
 
-    def frame(self, field: FileField) -> _Frame:
+    def sample(self, field: FileField) -> _Sample:
         matching = self._matching(field)
-        return _Frame(field.label, matching, matching.theirs.values(field), field.is_on_cells)
+        return _Sample(field.label, matching, matching.theirs.values(field), field.is_on_cells)
 
     def _matching(self, field: FileField) -> Matching:
         for matching in reversed(self._matchings):
@@ -136,54 +136,54 @@ def _from_series(
 ) -> Imported:
     times, sources = series.times, _sources(name, equation)
     importer = _Importer(equation.mesh if equation else None)
-    frames: dict[str, list[_Frame]] = {each: [] for each in filter(None, [*sources, ftle])}
+    samples: dict[str, list[_Sample]] = {each: [] for each in filter(None, [*sources, ftle])}
     for k in range(len(series)):
-        for each, own in frames.items():
-            own.append(importer.frame(series.field(k, each)))
+        for each, own in samples.items():
+            own.append(importer.sample(series.field(k, each)))
     if equation:
         space = equation.space
     else:
-        spaces = [_own_space(frames[str(source)], importer.mesh) for source in sources]
+        spaces = [_own_space(samples[str(source)], importer.mesh) for source in sources]
         space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
     states = np.zeros((len(series), local_size(space)))
     for source, (part, entries) in zip(sources, parts_of(space), strict=True):
-        for state, frame in zip(states, frames[source], strict=True) if source else ():
-            state[entries] = _values_in(part, frame)
+        for state, sample in zip(states, samples[source], strict=True) if source else ():
+            state[entries] = _values_in(part, sample)
     fields = None
     if ftle:
-        own_space = _own_space(frames[ftle], importer.mesh)
-        values = np.array([_values_in(own_space, frame) for frame in frames[ftle]])
+        own_space = _own_space(samples[ftle], importer.mesh)
+        values = np.array([_values_in(own_space, sample) for sample in samples[ftle]])
         fields = FieldSeries(own_space, values, "ftle")
     return Imported(FieldSeries(space, states, str(next(filter(None, sources)))), times, fields)
 
 
-def _own_space(frames: list[_Frame], mesh: Mesh) -> Space:
+def _own_space(samples: list[_Sample], mesh: Mesh) -> Space:
     """Return the space that holds the field, at all its times, as the file represents it."""
-    first, dimension = frames[0], mesh.geometric_dimension
+    first, dimension = samples[0], mesh.geometric_dimension
     theirs, shape = first.matching.theirs, first.values.shape[1:]
-    if shape == (3,) and all(_unpadded(frame, (dimension,)) is not None for frame in frames):
+    if shape == (3,) and all(_unpadded(sample, (dimension,)) is not None for sample in samples):
         shape = (dimension,)
     if first.is_on_cells:
         element = broken_element(mesh, 0)
-    elif theirs.is_broken or any(each.matching.theirs.has_jumps(each.values) for each in frames):
+    elif theirs.is_broken or any(each.matching.theirs.has_jumps(each.values) for each in samples):
         element = broken_element(mesh, theirs.degree)
     else:
         element = fd.FiniteElement("Lagrange", mesh.ufl_cell(), theirs.degree)
     return shaped_space(mesh, element, shape if first.values.shape[1] > 1 else ())
 
 
-def _unpadded(frame: _Frame, shape: tuple[int, ...]) -> np.ndarray | None:
+def _unpadded(sample: _Sample, shape: tuple[int, ...]) -> np.ndarray | None:
     """Return the values in this `shape`, without the zeros that pad them to three dimensions.
 
     The result is None if they have another shape, or if more than zeros would be lost.
     """
-    values = frame.values
+    values = sample.values
     if values.shape[1] == np.prod(shape):
         return values
     if not shape or values.shape[1] != 3 ** len(shape) or max(shape) >= 3:
         return None
     # The components along the mesh's own axes are tried first, and then the leading ones.
-    for axes in (frame.matching.axes, np.arange(3)):
+    for axes in (sample.matching.axes, np.arange(3)):
         if len(axes) >= max(shape):
             kept = np.arange(values.shape[1]).reshape((3,) * len(shape))
             kept = kept[np.ix_(*(axes[:size] for size in shape))].ravel()
@@ -192,16 +192,16 @@ def _unpadded(frame: _Frame, shape: tuple[int, ...]) -> np.ndarray | None:
     return None
 
 
-def _values_in(space: Space, frame: _Frame) -> np.ndarray:
-    values = _unpadded(frame, space.value_shape)
+def _values_in(space: Space, sample: _Sample) -> np.ndarray:
+    values = _unpadded(sample, space.value_shape)
     if values is None:
         raise InputError(
-            f"{frame.label} has {frame.values.shape[1]} components, but the shape "
+            f"{sample.label} has {sample.values.shape[1]} components, but the shape "
             f"{space.value_shape} is wanted."
         )
-    field = frame.matching.function(values, space.value_shape, frame.is_on_cells)
+    field = sample.matching.function(values, space.value_shape, sample.is_on_cells)
     target = fd.Function(space)
-    if frame.is_on_cells and space != field.function_space():  # It has no one value at a vertex.
+    if sample.is_on_cells and space != field.function_space():  # It has no one value at a vertex.
         direct = {"ksp_type": "preonly", "pc_type": "lu"}
         return values_of(target.project(field, solver_parameters=direct))
     return values_of(represent(field, target))

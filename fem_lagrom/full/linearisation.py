@@ -44,7 +44,7 @@ def linear_terms(discrete: Discretisation, has_own_solver: bool) -> Linearisatio
     form = ufl.Form([])
     for piece in discrete.pieces:
         if piece.degree == 1 and not piece.is_unsteady:
-            form += Symbol(discrete.unknowns.factor(piece.formula), "factor") * piece.form
+            form += Symbol(discrete.form_inputs.factor(piece.formula), "factor") * piece.form
     forms = derivative_forms(form, discrete.functions)
     ties = []
     are_linear = all(tie.is_linear for tie in discrete.ties)
@@ -109,17 +109,25 @@ def _order(summand: Summand, discrete: Discretisation) -> int:
 
     The left side of a tied problem smooths its field, so its derivatives count as negative.
     """
-    order = _derivatives(*summand.monomial.test_jets)
+    order = _derivatives(*summand.monomial.test_variables)
     for tie, problem in zip(discrete.ties, discrete.statement.ties, strict=True):
         if summand.depends_on(problem.field):
-            jets = [jet for jet in summand.monomial.field_jets if terminal(jet) is problem.field]
-            loads = [s.monomial.jets for piece in tie.pieces for s in piece.summands]
-            smoothing = [s.monomial.jets for p in discrete.split(problem.lhs) for s in p.summands]
-            order += max(map(_derivatives, jets), default=0)
+            variables = [
+                variable
+                for variable in summand.monomial.field_variables
+                if terminal(variable) is problem.field
+            ]
+            loads = [s.monomial.variables for piece in tie.pieces for s in piece.summands]
+            smoothing = [
+                s.monomial.variables for p in discrete.split(problem.lhs) for s in p.summands
+            ]
+            order += max(map(_derivatives, variables), default=0)
             order += max((_derivatives(*load) for load in loads), default=0)
             order -= max(_derivatives(*term) for term in smoothing)
     return order
 
 
-def _derivatives(*jets: Expression) -> int:
-    return sum(isinstance(node, classes.Grad) for jet in jets for node in pre_traversal(jet))
+def _derivatives(*variables: Expression) -> int:
+    return sum(
+        isinstance(node, classes.Grad) for variable in variables for node in pre_traversal(variable)
+    )

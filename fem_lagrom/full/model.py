@@ -181,8 +181,8 @@ class FullOrderModel:
         mode. The result has no FTLE fields. `progress` is the same as for `run`.
         """
         require_space(snapshots.space, self.equation.space, "snapshots", "the equation")
-        shares = np.arange(count("parts", parts)) / parts
-        times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), shares)
+        fractions = np.arange(count("parts", parts)) / parts
+        times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), fractions)
         states = allocate(times.size + 1, snapshots.space)
         states[::parts] = snapshots.states.values
         known = {n: v for n, v in snapshots.parameters.items() if n in self.equation.parameters}
@@ -216,11 +216,11 @@ class FullOrderModel:
     def _scheme(self, discrete: Discretisation) -> Scheme:
         """Return the time scheme. It is cached, with its factors, until the settings change."""
         discrete.solve_ties_with(self._tied_parameters)
-        key = (discrete, discrete.slowness, self.scheme, self.step is None)
+        key = (discrete, discrete.slow_reasons, self.scheme, self.step is None)
         if self._built is None or self._built[0] != key:
-            if self.scheme != "implicit" and not discrete.has_plain_constraints:
+            if self.scheme != "implicit" and not discrete.has_steady_linear_constraints:
                 raise InputError(
-                    "Constraints that are unsteady or nonlinear, or whose form is built afresh at "
+                    "Constraints that are unsteady or nonlinear, or whose form is rebuilt at "
                     "every stage, need scheme = 'implicit'."
                 )
             if self.scheme == "explicit" and discrete.multiplier_parts:
@@ -292,7 +292,7 @@ def _for_stages_and_ties(
 
 def _default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str:
     """Choose the scheme. A run `is_free` if the user has chosen neither its step nor its solver."""
-    if stiff or not discrete.has_plain_constraints:
+    if stiff or not discrete.has_steady_linear_constraints:
         return "implicit"
     if not discrete.multiplier_parts:
         return "explicit"
@@ -313,8 +313,10 @@ def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:
     They took IMEX steps for a stiff quadratic equation.
     """
     is_quadratic = all(piece.degree <= 2 for piece in discrete.pieces)
-    is_quadratic &= all(tie.is_plain for tie in discrete.ties)
-    may_split = is_quadratic and discrete.has_plain_constraints and not discrete.slowness
+    is_quadratic &= all(tie.is_steady_linear for tie in discrete.ties)
+    may_split = (
+        is_quadratic and discrete.has_steady_linear_constraints and not discrete.slow_reasons
+    )
     return "imex" if default == "implicit" and may_split else default
 
 

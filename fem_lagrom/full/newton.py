@@ -10,9 +10,9 @@ from enum import Enum, auto
 import numpy as np
 
 from fem_lagrom.equation.norms import FieldNorms
-from fem_lagrom.full.scheme import Allowance
+from fem_lagrom.full.scheme import AllowedError
 
-_SHARE = 0.03  # Newton's method may cause this fraction of the error that a step is allowed.
+_FRACTION = 0.03  # Newton's method may cause this fraction of the error that a step is allowed.
 _UNKNOWN_RATE = 0.5
 _STALLED_RATE = 0.7
 _ROUND_OFF = 1e-12  # Relative to the whole state.
@@ -27,12 +27,12 @@ class Verdict(Enum):
 class NewtonTest:
     """The convergence test for all the stages of one step. `worst_rate` is the largest q so far."""
 
-    def __init__(self, norms: FieldNorms, allowance: Allowance, is_adaptive: bool) -> None:
-        self._norms, self._allowance = norms, allowance
+    def __init__(self, norms: FieldNorms, allowed_error: AllowedError, is_adaptive: bool) -> None:
+        self._norms, self._allowed_error = norms, allowed_error
         self._most_iterations = 8 if is_adaptive else 40  # An adaptive step can shorten instead.
         # The multipliers' errors have no effect on the other fields, so they may be larger.
-        self._inner_weights = norms.evolving / _SHARE
-        self._last_weights = np.where(norms.evolving, 1 / _SHARE, _SHARE)
+        self._inner_weights = norms.evolving / _FRACTION
+        self._last_weights = np.where(norms.evolving, 1 / _FRACTION, _FRACTION)
         self._is_measured, self.worst_rate = False, 0.0
 
     def begin_stage(self, is_last: bool) -> None:
@@ -42,10 +42,10 @@ class NewtonTest:
         if self._is_measured and not is_last:
             self._rate = min(3 * self.worst_rate + 1e-3, _UNKNOWN_RATE)
 
-    def verdict(self, change: np.ndarray, iterate: np.ndarray, is_patient: bool) -> Verdict:
+    def verdict(self, change: np.ndarray, iterate: np.ndarray, allows_growth: bool) -> Verdict:
         """Judge the latest `change`. With `allows_growth`, the changes may grow for a while."""
         changes, norms = self._norms(change, iterate)
-        relative, absolute = self._allowance
+        relative, absolute = self._allowed_error
         errors = self._weights * changes / (relative * self._norms.sizes(norms) + absolute + 1e-300)
         error, earlier = float(errors.max()), self._errors
         if not math.isfinite(error):
@@ -60,7 +60,9 @@ class NewtonTest:
         if is_stalled and self._is_round_off(errors, changes, norms):
             return Verdict.CONVERGED
         self._note_rate()
-        if len(earlier) >= self._most_iterations or (is_stalled and earlier[2:] and not is_patient):
+        if len(earlier) >= self._most_iterations or (
+            is_stalled and earlier[2:] and not allows_growth
+        ):
             return Verdict.FAILED
         return Verdict.CONTINUE
 

@@ -14,7 +14,7 @@ from fem_lagrom.fem.arrays import Space
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.storage import read_fields, writing_fields
 from fem_lagrom.full.recorder import Recorder
-from fem_lagrom.full.scheme import Anchor
+from fem_lagrom.full.scheme import JacobianPoint
 from fem_lagrom.full.stepper import Position
 
 _INTERVAL = float(os.environ.get("FEM_LAGROM_RESTART_SECONDS", "20"))
@@ -95,15 +95,17 @@ class Journal:
         kept, kept_seconds = self._pending
         if recorder.opening[recorder.finished] <= kept.time:
             return
-        states = np.array([kept.state, kept.anchor.state] if kept.anchor else [kept.state])
+        states = np.array(
+            [kept.state, kept.jacobian_point.state] if kept.jacobian_point else [kept.state]
+        )
         fields = self._unwritten(recorder)
         fields["position"] = FieldSeries(recorder.series["state"].space, states, "state")
         with writing_fields(self._path(), "restart", fields, self._case, self._origin()) as file:
             file.attrs["finished"] = recorder.finished
             file.attrs["position"] = [kept.time, kept.step, kept.error, kept_seconds]
             file.attrs["peaks"] = kept.peaks
-            if kept.anchor:
-                file.attrs["anchor_time"] = kept.anchor.time
+            if kept.jacobian_point:
+                file.attrs["anchor_time"] = kept.jacobian_point.time
         self._advance(recorder)
         self._pending, self._due = None, time.monotonic() + _INTERVAL
 
@@ -112,5 +114,5 @@ def _read_position(file: Any, space: Space) -> tuple[Position, float]:
     """Read the position. Files before version 3 lack the `peaks` and the `jacobian_point`."""
     state, *others = read_fields(file["position"], space, "state").values
     at, step, error, seconds = file.attrs["position"].tolist()
-    anchor = Anchor(float(file.attrs["anchor_time"]), others[0]) if others else None
-    return Position(at, state, step, error, file.attrs.get("peaks", 0.0), anchor), seconds
+    jacobian_point = JacobianPoint(float(file.attrs["anchor_time"]), others[0]) if others else None
+    return Position(at, state, step, error, file.attrs.get("peaks", 0.0), jacobian_point), seconds

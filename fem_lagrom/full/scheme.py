@@ -10,19 +10,19 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.fem.arrays import Buffer, norm, summed
 from fem_lagrom.fem.solver import SolverParameters
-from fem_lagrom.full.stages import StageSolver, StageSolvers
+from fem_lagrom.full.stage_solver import StageSolver, StageSolvers
 
 _MOST_ROUNDS = 20
 
 
-class Anchor(NamedTuple):
+class JacobianPoint(NamedTuple):
     """The time and the state at which a Jacobian is assembled."""
 
     time: float
     state: np.ndarray
 
 
-class Allowance(NamedTuple):
+class AllowedError(NamedTuple):
     """A step may make an error of relative * norm + absolute in a field of that norm."""
 
     relative: float
@@ -51,8 +51,8 @@ class Scheme(ABC):
     ) -> None:
         """`reused` says whether one factorisation will serve for a whole run."""
         self.discrete, self.norms = discrete, FieldNorms(discrete)
-        self.anchor: Anchor | None = None
-        self.allowance = Allowance(1e-9, 0.0)
+        self.jacobian_point: JacobianPoint | None = None
+        self.allowed_error = AllowedError(1e-9, 0.0)
         self._solvers = StageSolvers(discrete, parameters, reused)
         self._mass = discrete.mass
         self._factor, self._product = Buffer.on(discrete.space), Buffer.on(discrete.space)
@@ -62,14 +62,14 @@ class Scheme(ABC):
         """Try one step. Return the state at `end` and its estimated error, or NaN on failure."""
 
     @abstractmethod
-    def dense(self, share: float) -> np.ndarray:
+    def dense(self, fraction: float) -> np.ndarray:
         """Interpolate the state at a `fraction`, from 0 to 1, of the last attempted step."""
 
     @abstractmethod
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
         """Return the solver for an Euler step from `state`, with this scheme's implicit terms."""
 
-    def next_anchor(self) -> Anchor | None:
+    def next_jacobian_point(self) -> JacobianPoint | None:
         """Return where the next step takes its Jacobian. None means at that step's own start."""
         return None
 
@@ -79,14 +79,14 @@ class Scheme(ABC):
         self._mass.mult(self._factor.vec, self._product.vec)
         return self._product.array
 
-    def _moved(self, state: np.ndarray, time: float) -> np.ndarray | None:
+    def _boundary_change(self, state: np.ndarray, time: float) -> np.ndarray | None:
         """Return the Dirichlet data at `time` minus the state's, or None if they are steady."""
         boundary = self.discrete.boundary
         return boundary(time) - state[boundary.rows] if boundary.is_unsteady else None
 
-    def carried_over(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
+    def across_switch(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
         """Return the state just after the forcing switches at `time`, for a negligible step h."""
-        if (jump := self._moved(state, time)) is not None:
+        if (jump := self._boundary_change(state, time)) is not None:
             state = (
                 state + self.euler_solver(h, state, time).solve(0.0, jump) * self.discrete.evolving
             )
@@ -105,7 +105,7 @@ class Scheme(ABC):
         for turn in range(_MOST_ROUNDS if discrete.multiplier_parts else 0):
             solver = self.euler_solver(h, state, time)
             load = h * discrete.load(state, time + h).array
-            state += solver.solve(load, self._moved(state, time + h)) * ~evolving
+            state += solver.solve(load, self._boundary_change(state, time + h)) * ~evolving
             change = solver.solve(h * discrete.load(state, time).array * ~evolving) * evolving
             state += change
             if turn and norm(discrete.comm, change) <= 1e-12 * norm(discrete.comm, state[evolving]):
@@ -114,7 +114,7 @@ class Scheme(ABC):
             # Those multipliers belong to time + h. Extrapolate back, with a step twice as long.
             load = 2 * h * discrete.load(state, time + 2 * h).array
             solver = self.euler_solver(2 * h, state, time)
-            state -= solver.solve(load, self._moved(state, time + 2 * h)) * ~evolving
+            state -= solver.solve(load, self._boundary_change(state, time + 2 * h)) * ~evolving
         self._require_no_net_flux(state, time)
         return state
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_lagrom.core.breakpoints import breakpoints, is_instant
 from fem_lagrom.core.checks import DivergenceError
-from fem_lagrom.full.scheme import Allowance, Anchor, Scheme
+from fem_lagrom.full.scheme import AllowedError, JacobianPoint, Scheme
 from fem_lagrom.online.runge_kutta import (
     FADED,
     FAILED,
@@ -38,7 +38,7 @@ class Position(NamedTuple):
     step: float
     error: float = 1.0
     peaks: np.ndarray | float = 0.0  # The largest norm that each field has had.
-    anchor: Anchor | None = None
+    jacobian_point: JacobianPoint | None = None
 
 
 class Tolerance(NamedTuple):
@@ -112,11 +112,11 @@ class Stepper:
 
     def advance(self, position: Position, target: float, pause: float) -> Position:
         """Take at least one step towards `target`, and none after the step that reaches `pause`."""
-        time, self._scheme.anchor = position.time, position.anchor
+        time, self._scheme.jacobian_point = position.time, position.jacobian_point
         target = self._next_stop(time, target)
         with np.errstate(all="ignore"):
             if is_instant(time, target, self._span):
-                state = self._scheme.carried_over(position.state, target, NEGLIGIBLE * self._span)
+                state = self._scheme.across_switch(position.state, target, NEGLIGIBLE * self._span)
                 position = position._replace(time=target, state=state)
             elif self._tolerance is None:
                 position = self._fixed_step(position, target)
@@ -134,18 +134,20 @@ class Stepper:
         return _Attempt(end, *self._scheme.attempt(time, end, state))
 
     def _fixed_step(self, position: Position, target: float) -> Position:
-        self._scheme.allowance = Allowance(1e-9, 0.0)
+        self._scheme.allowed_error = AllowedError(1e-9, 0.0)
         end, after, _ = self._attempt(position.time, position.state, position.step, target)
         if not self._norms(after).max() < LARGEST_NORM:
             advice = f"Shorten the fixed step ({position.step:g}), or leave it adaptive"
             raise _diverged(position.time, advice)
-        return Position(end, after, position.step, anchor=self._scheme.next_anchor())
+        return Position(
+            end, after, position.step, jacobian_point=self._scheme.next_jacobian_point()
+        )
 
     def _adaptive_step(self, position: Position, target: float, tolerance: Tolerance) -> Position:
         time, step, order = position.time, position.step, self._scheme.error_order
         (before,) = self._norms(position.state)
         peaks = np.maximum(position.peaks, before)
-        self._scheme.allowance = self._allowance(tolerance, peaks)
+        self._scheme.allowed_error = self._allowed_error(tolerance, peaks)
         while True:
             step = min(step, self._longest)
             attempt = self._attempt(time, position.state, step, target)
@@ -158,19 +160,23 @@ class Stepper:
             error, taken = max(float(errors.max()), 1e-8), attempt.end - time
             if error <= 1:
                 step = self._next_step(step, taken, error, position.error)
-                anchor = self._scheme.next_anchor()
-                return Position(attempt.end, attempt.state, step, max(error, 1e-4), peaks, anchor)
+                jacobian_point = self._scheme.next_jacobian_point()
+                return Position(
+                    attempt.end, attempt.state, step, max(error, 1e-4), peaks, jacobian_point
+                )
             step = taken * max(0.85 * error ** (-1 / order), 0.1)
             if self._scheme.least_growth > 1:  # A margin saves the next factorisation.
                 step *= 0.7
             if step < max(1e-13 * abs(time), 1e-19 * self._span):
                 raise _diverged(time, "Refine the mesh or add dissipation")
 
-    def _allowance(self, tolerance: Tolerance, peaks: np.ndarray) -> Allowance:
+    def _allowed_error(self, tolerance: Tolerance, peaks: np.ndarray) -> AllowedError:
         if tolerance.absolute is not None:
-            return Allowance(tolerance.relative, tolerance.absolute * np.sqrt(self._norms.counts))
+            return AllowedError(
+                tolerance.relative, tolerance.absolute * np.sqrt(self._norms.counts)
+            )
         least_sizes = np.maximum(FADED * peaks, 1e-3 * self._forced_sizes)
-        return Allowance(tolerance.relative, tolerance.relative * least_sizes)
+        return AllowedError(tolerance.relative, tolerance.relative * least_sizes)
 
     def _errors(
         self, attempt: _Attempt, start: float, before: np.ndarray
@@ -185,7 +191,7 @@ class Stepper:
             # A field that grows from zero as a high power of t has the same relative error in its
             # first step, however short that is. So that error is compared with the largest field.
             sizes = np.where(before <= 1e-3 * after, sizes[evolving].max(), sizes)
-        relative, absolute = self._scheme.allowance
+        relative, absolute = self._scheme.allowed_error
         rates = np.abs(after - before) / (attempt.end - start)
         allowed = relative * sizes + absolute + TIME_SHIFT * min(abs(start), self._span) * rates
         return evolving * gaps / (allowed + 1e-300), gaps <= ROUND_OFF * whole

@@ -178,6 +178,6 @@ def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
         energy, modes = discrete.derived(Energy), discrete.extended_modes(span.offset, span.modes)
         energy.require_quadratic()
         parts = [
-            discrete.unknowns.factor(p.formula) * energy.matrix(p, modes) for p in energy.pieces
+            discrete.form_inputs.factor(p.formula) * energy.matrix(p, modes) for p in energy.pieces
         ]
     return np.sum(parts, axis=0)

@@ -16,7 +16,7 @@ from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.bases.span import Span
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, positive, require_memory
-from fem_lagrom.equation.checked import agree
+from fem_lagrom.equation.checked_form import agree
 from fem_lagrom.equation.dae import RateEquations
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
@@ -198,7 +198,7 @@ def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
 
     # These parameters appear in a matrix that is factorised, or in an array that is not rebuilt.
     frozen = discrete.mass_symbols.union(
-        discrete.hidden,
+        discrete.read_as_numbers,
         discrete.boundary.embedded,
         terms.operator_symbols,
         terms.symbols_in_rows(rates.differentiated),

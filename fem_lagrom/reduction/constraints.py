@@ -62,22 +62,22 @@ class ConstraintTerms:
         pieces = discrete.pieces if self.parts else []
         self._terms = [(piece, summand) for piece in pieces for summand in piece.summands]
         self._constraints = [(p, s) for p, s in self._terms if self.row(s) in self.parts]
-        self.is_nonlinear = not all(self.is_simple(*term) for term in self._constraints)
+        self.is_nonlinear = not all(self.is_steady_linear(*term) for term in self._constraints)
         self.symbols = self._symbols_of(self._constraints)
         energy = discrete.derived(Energy).pieces if self.parts else []
         self.are_in_energy = any(self.multipliers_in(s) for p in energy for s in p.summands)
 
     def row(self, summand: Summand) -> int:
         """Return the part of the space in whose equation the summand appears."""
-        (test,) = summand.monomial.test_jets
+        (test,) = summand.monomial.test_variables
         (part,) = self._parts_in([test], terminal(test))
         return part
 
     def multipliers_in(self, summand: Summand) -> set[int]:
-        expressions = [summand.weight, *summand.monomial.field_jets]
+        expressions = [summand.weight, *summand.monomial.field_variables]
         return self._parts_in(expressions, self._discrete.functions[0]) & self.parts
 
-    def is_simple(self, piece: Piece, summand: Summand) -> bool:
+    def is_steady_linear(self, piece: Piece, summand: Summand) -> bool:
         """Tell whether the summand is steady, at most linear, and free of tied fields."""
         has_ties = any(map(summand.depends_on, self._discrete.functions[1:]))
         return piece.degree <= 1 and not piece.is_unsteady and not has_ties
@@ -85,12 +85,14 @@ class ConstraintTerms:
     def is_in_matrices(self, piece: Piece, summand: Summand) -> bool:
         """Tell whether the summand belongs to B, C, D or d."""
         is_involved = self.row(summand) in self.parts or bool(self.multipliers_in(summand))
-        return is_involved and self.is_simple(piece, summand)
+        return is_involved and self.is_steady_linear(piece, summand)
 
     @property
     def has_nonlinear_multipliers(self) -> bool:
         """Tell whether a multiplier appears in a term that is not steady and linear."""
-        return any(self.multipliers_in(s) for p, s in self._terms if not self.is_simple(p, s))
+        return any(
+            self.multipliers_in(s) for p, s in self._terms if not self.is_steady_linear(p, s)
+        )
 
     @cached_property
     def needs_own_modes(self) -> bool:
@@ -99,19 +101,19 @@ class ConstraintTerms:
 
     def needs_quadrature(self, piece: Piece, summand: Summand) -> bool:
         """Tell whether the summand gives or uses coefficients of the multipliers' own modes."""
-        if not self.needs_own_modes or self.is_simple(piece, summand):
+        if not self.needs_own_modes or self.is_steady_linear(piece, summand):
             return False
         return self.row(summand) in self.parts or bool(self.multipliers_in(summand))
 
     @property
     def operator_symbols(self) -> frozenset[str]:
         """The parameters in B and C."""
-        simple = [(p, s) for p, s in self._terms if self.is_simple(p, s)]
+        simple = [(p, s) for p, s in self._terms if self.is_steady_linear(p, s)]
         return self._symbols_of((p, s) for p, s in simple if self.multipliers_in(s))
 
     def symbols_in_rows(self, parts: list[int]) -> frozenset[str]:
         """Return the parameters that appear in D, C and d, in the rows of these parts."""
-        simple = [(p, s) for p, s in self._constraints if self.is_simple(p, s)]
+        simple = [(p, s) for p, s in self._constraints if self.is_steady_linear(p, s)]
         return self._symbols_of((p, s) for p, s in simple if self.row(s) in parts)
 
     def require_reducible(self, determined: Iterable[int] | None = None) -> None:
@@ -123,7 +125,7 @@ class ConstraintTerms:
         if determined is None:
             determined = {self.row(s) for _, s in self._constraints if self.multipliers_in(s)}
         for piece, summand in self._constraints:
-            if self.is_simple(piece, summand):
+            if self.is_steady_linear(piece, summand):
                 continue
             name = self._discrete.statement.names[self.row(summand)]
             if self.multipliers_in(summand) or self.row(summand) not in determined:
@@ -177,15 +179,15 @@ class Constraints:
         for whole in discrete.pieces:
             piece, _ = whole.separated(partial(terms.is_in_matrices, whole))
             if piece.summands and piece.degree == 0:
-                self._source += discrete.unknowns.factor(piece.formula) * piece.vector()
+                self._source += discrete.form_inputs.factor(piece.formula) * piece.vector()
             elif piece.summands:
                 matrix = assemble_matrix(piece.jacobian(discrete.functions[0]))
-                matrices.append((discrete.unknowns.factor(piece.formula), matrix))
+                matrices.append((discrete.form_inputs.factor(piece.formula), matrix))
         self._matrix = add_matrices(matrices)
         self.determined = discrete.determined_multipliers(
             lambda state: apply(self._matrix, state[None])[0], span.modes[0]
         )
-        self.passive = [k for k in discrete.multiplier_parts if k not in self.determined]
+        self.undetermined = [k for k in discrete.multiplier_parts if k not in self.determined]
         terms.require_reducible(self.determined)
         self._rows = self._free_entries(self.determined)
 
@@ -241,7 +243,7 @@ class Constraints:
         projection onto the basis. So `Basis.reconstruct` gives the best approximation of that
         state.
         """
-        discrete, parts = self._discrete, self.passive
+        discrete, parts = self._discrete, self.undetermined
         constrained = self._free_entries(parts)
         moving = self._free_entries(list(range(len(discrete.statement.names)))) * discrete.evolving
         block = scaled_matrix(self._matrix, constrained, moving)

@@ -17,13 +17,13 @@ from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.pieces import Summand
-from fem_lagrom.equation.points import QuadraturePoints
 from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.equation.polynomial import terminal
+from fem_lagrom.equation.quadrature_points import QuadraturePoints
 from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.rule import Rule
-from fem_lagrom.reduction.sparse_rule import Block, Contributions, sparse_rule
+from fem_lagrom.reduction.sparse_rule import Contributions, IntegralBlock, sparse_rule
 
 _HELD_OUT = 5  # Every fifth snapshot is kept out of the training, to measure a rule's error.
 _MOST_SNAPSHOTS = 200
@@ -65,11 +65,11 @@ def whole_rule(
     integrand, r = pointwise(summands, discrete.expander), len(tests) - multipliers
     test_function = terminal(integrand.tests[0])
     points = QuadraturePoints(summands[0].integral, [*discrete.functions, test_function])
-    trial = np.empty((len(integrand.jets), len(points.weights), len(tests) + 1))
+    trial = np.empty((len(integrand.variables), len(points.weights), len(tests) + 1))
     for field, rows in zip(discrete.functions, modes, strict=True):
-        own = [k for k, jet in enumerate(integrand.jets) if terminal(jet) is field]
+        own = [k for k, variable in enumerate(integrand.variables) if terminal(variable) is field]
         if own:
-            trial[own] = points.of_rows([integrand.jets[k] for k in own], field, rows)
+            trial[own] = points.of_rows([integrand.variables[k] for k in own], field, rows)
     test = points.of_rows(integrand.tests, test_function, tests)
     test *= points.weights[:, None]
     formulas = tuple(integrand.steps), tuple(integrand.fluxes)
@@ -129,13 +129,17 @@ class RuleTrainer:
             rules, seen = self._rules_for(group.symbols[0]), np.setdiff1d(used, held_out)
             training.append(self._conditions(rules, group.of(seen), tolerance, generator))
             fluxes = self._fluxes(rules, group.of(held_out))
-            unseen.append([Block(own, rule.test) for own, rule in zip(fluxes, rules, strict=True)])
+            unseen.append(
+                [IntegralBlock(own, rule.test) for own, rule in zip(fluxes, rules, strict=True)]
+            )
         return [
             self._selection([block for own in training for block in own[k]], checks, tolerance)
             for k, checks in enumerate(map(list, zip(*unseen, strict=True)))
         ]
 
-    def _selection(self, training: list[Block], checks: list[Block], tolerance: float) -> Selection:
+    def _selection(
+        self, training: list[IntegralBlock], checks: list[IntegralBlock], tolerance: float
+    ) -> Selection:
         """Choose one rule's points on `training`, and measure their error on the `checks`."""
         choice = sparse_rule(Contributions(training, self._comm), tolerance)
         if choice is None:
@@ -147,7 +151,7 @@ class RuleTrainer:
 
     def _conditions(
         self, rules: list[Rule], samples: Samples, tolerance: float, generator: np.random.Generator
-    ) -> list[list[Block]]:
+    ) -> list[list[IntegralBlock]]:
         """Return the integrals that each rule must match: values and random derivatives."""
         values = self._fluxes(rules, samples)
         if anywhere(self._comm, not all(np.isfinite(own).all() for own in values)):
@@ -170,16 +174,18 @@ class RuleTrainer:
 
     def _blocks(
         self, rule: Rule, values: np.ndarray, changes: np.ndarray, tolerance: float
-    ) -> list[Block]:
+    ) -> list[IntegralBlock]:
         """Test the `values` of the fluxes, and their `changes`, with each set of test functions."""
         blocks = []
         for test in (rule.test, rule.multiplier_test):
             if test is None:
                 continue
-            cases = [self._levelled(Block(values, test))]
+            cases = [self._normalised(IntegralBlock(values, test))]
             if len(rule.trial):  # Otherwise the fluxes do not depend on the state.
-                cases.append(np.sqrt(min(tolerance, 1.0)) * self._levelled(Block(changes, test)))
-            block = Block(np.concatenate(cases, axis=1), test)
+                cases.append(
+                    np.sqrt(min(tolerance, 1.0)) * self._normalised(IntegralBlock(changes, test))
+                )
+            block = IntegralBlock(np.concatenate(cases, axis=1), test)
             blocks.append(block.compressed(tolerance, self._comm))
         return blocks
 
@@ -196,7 +202,7 @@ class RuleTrainer:
         ]
         return samples._replace(symbols=drawn)
 
-    def _levelled(self, block: Block) -> np.ndarray:
+    def _normalised(self, block: IntegralBlock) -> np.ndarray:
         """Scale a block's fluxes so that all snapshots count alike and their total has norm 1."""
         norms = np.linalg.norm(summed(self._comm, block.total()), axis=1)
         if not norms.any():
@@ -213,7 +219,7 @@ class RuleTrainer:
         multipliers = np.zeros((len(extended), rules[0].multipliers))
         for rule, own in zip(rules, fluxes, strict=True):
             factors = np.array([formula.evaluate(rule.formula, each) for each in samples.symbols])
-            block = Block(_finite(own), rule.all_tests[..., -rule.multipliers :])
+            block = IntegralBlock(_finite(own), rule.all_tests[..., -rule.multipliers :])
             multipliers += factors[:, None] * summed(self._comm, block.total())
         extended = np.hstack([extended, multipliers])
         return [_evaluated(rule, rule.all_trials, extended, samples) for rule in rules]

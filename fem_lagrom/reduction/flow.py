@@ -70,7 +70,7 @@ class ModeFrames:
             self.is_linear, self.parameters = True, frozenset[str]()
             return
         self._velocity, self.tracker = velocity_of(self.discrete)
-        self.is_linear, self.parameters = self._velocity.is_plain, self._velocity.parameters
+        self.is_linear, self.parameters = self._velocity.is_steady_linear, self._velocity.parameters
         if self.is_linear:
             velocities = self._velocity.of_modes(self._span.offset, self._span.modes)
             self._modes = finite_frames(self.tracker, velocities)

@@ -100,7 +100,7 @@ class _FirstStates:
     @property
     def _has_data(self) -> bool:
         discrete = self._projector.discrete
-        return bool(discrete.boundary.symbols or discrete.hidden)
+        return bool(discrete.boundary.symbols or discrete.read_as_numbers)
 
     def shift_to(self, run: Run) -> np.ndarray | None:
         """Return the run's perturbation of the initial state, or None if it began elsewhere."""
@@ -136,7 +136,7 @@ class _FirstStates:
                 symbols
                 | spaces.test_symbols
                 | spaces.discrete.mass_symbols
-                | spaces.discrete.hidden
+                | spaces.discrete.read_as_numbers
             )
         ranges = {name: self._range(name) for name in sorted(symbols - {*self._system.frozen})}
 
@@ -146,10 +146,10 @@ class _FirstStates:
         present = _constant(sample({}))
         if not ranges:
             return Start(Variation(present))
-        arrays, doubt, error = interpolate(sample, ranges)
+        arrays, error_formula, error = interpolate(sample, ranges)
         if not error <= _LARGEST_ERROR:
             return None
-        return Start(Variation(present | arrays, ranges, doubt))
+        return Start(Variation(present | arrays, ranges, error_formula))
 
     def between_runs(self, nearest: Run) -> Start:
         """Interpolate the first snapshots of the runs that begin when the `nearest` one does."""

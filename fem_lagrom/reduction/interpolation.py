@@ -36,7 +36,7 @@ class Interpolant(NamedTuple):
     """The result. It leaves out the arrays that do not vary."""
 
     arrays: dict[str, ParametricArray]
-    doubt: str  # The size of the last polynomials, which estimates the error.
+    error_formula: str  # The size of the last polynomials, which estimates the error.
     error: float  # The largest relative error at values that were not sampled.
 
 
@@ -117,8 +117,10 @@ class _SparseGrid:
         self._axes = {name: Axis(name, *ends) for name, ends in ranges.items()}
         # One check in each of several slices of every range, in a fixed random order.
         count, generator = 2 + len(ranges), np.random.default_rng(0)
-        shares = [(generator.permutation(count) + generator.random(count)) / count for _ in ranges]
-        self._checks = [self._values(place) for place in 2 * np.transpose(shares) - 1]
+        fractions = [
+            (generator.permutation(count) + generator.random(count)) / count for _ in ranges
+        ]
+        self._checks = [self._values(place) for place in 2 * np.transpose(fractions) - 1]
         self._misses = [dict(sample(values)) for values in self._checks]
         sizes = list(map(sizes_of, self._misses))
         self._sizes = {name: max(each[name] for each in sizes) or 1.0 for name in sizes[0]}
@@ -164,8 +166,8 @@ class _SparseGrid:
         return {name: axis.value(x) for (name, axis), x in pairs}
 
     def _relative(self, arrays: Arrays) -> float:
-        shares = [size / self._sizes[name] for name, size in own_sizes(arrays).items()]
-        return float(np.max(shares)) if np.isfinite(shares).all() else np.inf
+        fractions = [size / self._sizes[name] for name, size in own_sizes(arrays).items()]
+        return float(np.max(fractions)) if np.isfinite(fractions).all() else np.inf
 
     def _add(self, degrees: Degrees) -> None:
         """Take one more sample, and add the polynomial of these `degrees` that matches it."""

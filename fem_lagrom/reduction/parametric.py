@@ -48,7 +48,7 @@ def parametric_system(
         return _arrays(projected)
 
     try:
-        arrays, doubt, error = interpolate(
+        arrays, error_formula, error = interpolate(
             sample, projector.varied, lambda each: _sizes(each, first[0].system.scale)
         )
     except _OtherTerms:
@@ -56,7 +56,7 @@ def parametric_system(
     if not np.isfinite(error):
         return first[0].system, np.inf
     system, factored = _with_varying_numbers(first[0], arrays)
-    variation = Variation(_with_factors(arrays, factored), projector.varied, doubt)
+    variation = Variation(_with_factors(arrays, factored), projector.varied, error_formula)
     return _finished(system, variation, projector), error
 
 

@@ -32,7 +32,12 @@ from fem_lagrom.reduction.constraints import ConstraintTerms
 from fem_lagrom.reduction.initial import start_of
 from fem_lagrom.reduction.parametric import parametric_system
 from fem_lagrom.reduction.projector import Projector, partition
-from fem_lagrom.reduction.training import checked_ranges, covering, step_rule, trained_ranges
+from fem_lagrom.reduction.training import (
+    automatic_step_for,
+    checked_ranges,
+    covering,
+    trained_ranges,
+)
 
 TOLERANCE = 1e-5
 _ACCURATE = 1e-4  # An interpolation with a larger error is replaced, or gives a warning.
@@ -101,18 +106,18 @@ class _Builder:
             model = self._model(attempt)
             if not any(rule.error for rule in model.system.rules):
                 return model
-            if self._is_sound_in_training(model, attempt) and self._is_stable_elsewhere(model):
+            if self._is_accurate_in_training(model, attempt) and self._is_stable_elsewhere(model):
                 return model
         return self._model(0.0)
 
-    def _is_sound_in_training(self, model: ReducedModel, tolerance: float) -> bool:
+    def _is_accurate_in_training(self, model: ReducedModel, tolerance: float) -> bool:
         """Compare the model with one that keeps every point, on the run that it follows worst."""
         poor = training_check.poor_replays(model, self.projector.runs, self._basis)
         verdict = True
         for sparse, start in poor[:1]:
             whole = self._with_every_point(sparse.run.parameters)
-            rival = training_check.rival_replay(whole, sparse, start, self._basis)
-            verdict = training_check.is_as_good(sparse, rival, self._basis, tolerance)
+            reference = training_check.reference_replay(whole, sparse, start, self._basis)
+            verdict = training_check.is_as_good(sparse, reference, self._basis, tolerance)
         return self.projector.discrete.comm.bcast(verdict)
 
     def _is_stable_elsewhere(self, model: ReducedModel) -> bool:
@@ -152,7 +157,7 @@ class _Builder:
         model = ReducedModel(system, dict(parameters), self._step or np.inf, *first)
         if self._step:
             return model
-        return with_automatic_step(model, step_rule(basis, self.projector.sizes))
+        return with_automatic_step(model, automatic_step_for(basis, self.projector.sizes))
 
     def _system(self, tolerance: float) -> ReducedSystem:
         """Build the system that follows every parameter that it can, and warn of the others."""

@@ -31,10 +31,10 @@ def require_projection(discrete: Discretisation, projection: str) -> None:
 
 def tests_of(discrete: Discretisation, span: Span, projection: str) -> np.ndarray:
     """Return the test functions, one for each mode, as an array (r, owned)."""
-    return Spaces(discrete, span, projection).tests
+    return ProjectionSpaces(discrete, span, projection).tests
 
 
-class Spaces:
+class ProjectionSpaces:
     """The trial space and the test functions for a `span` of modes.
 
     Attributes:
@@ -54,7 +54,7 @@ class Spaces:
         self.test_symbols: frozenset[str] = frozenset()
         self.is_orthogonal, self.constraints = projection == "l2", None
         terms = discrete.derived(ConstraintTerms)
-        may_vary = terms.symbols or (terms.parts and discrete.hidden)
+        may_vary = terms.symbols or (terms.parts and discrete.read_as_numbers)
         if may_vary or terms.is_nonlinear or terms.are_in_energy:
             self.constraints = Constraints(discrete, span)
             self._meet_constraints(self.constraints, terms)
@@ -71,11 +71,11 @@ class Spaces:
 
     def _meet_constraints(self, constraints: Constraints, terms: ConstraintTerms) -> None:
         """Change the trial space so that it meets the constraints at the present values."""
-        moving = terms.symbols_in_rows(constraints.passive)
-        if constraints.passive and (moving or self.discrete.hidden):
+        moving = terms.symbols_in_rows(constraints.undetermined)
+        if constraints.undetermined and (moving or self.discrete.read_as_numbers):
             self.span, self.is_orthogonal = constraints.projected(self.span), False
             self.test_symbols |= moving
-        # The tests alone remove a multiplier that stands only in linear terms.
+        # The tests alone remove a multiplier that appears only in linear terms.
         if constraints.determined and (terms.needs_own_modes or not terms.is_nonlinear):
             self.span = constraints.solved(self.span)
             self.symbols |= terms.symbols_in_rows(constraints.determined)
@@ -90,9 +90,9 @@ class Spaces:
         tests = discrete.derived(_EnergyDerivative).tests(slopes)
         products = summed(discrete.comm, tests @ apply(discrete.mass, modes).T)
         if np.linalg.eigvalsh(products + products.T)[0] <= 0 and not discrete.needs_lifting:
-            raise _not_positive("some mixture of the modes")
-        passive = [k for k in discrete.multiplier_parts if k not in determined]
-        _require_constraints(discrete, modes, tests, passive)
+            raise _not_positive("some linear combination of the modes")
+        undetermined = [k for k in discrete.multiplier_parts if k not in determined]
+        _require_constraints(discrete, modes, tests, undetermined)
         self.test_symbols |= self.symbols | energy.symbols | discrete.mass_symbols
         return tests
 

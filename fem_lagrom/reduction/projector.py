@@ -33,7 +33,7 @@ from fem_lagrom.reduction.empirical_quadrature import (
     selected,
     whole_rule,
 )
-from fem_lagrom.reduction.projection_spaces import Spaces
+from fem_lagrom.reduction.projection_spaces import ProjectionSpaces
 from fem_lagrom.reduction.tensors import exact_term, joined_by_factor
 from fem_lagrom.reduction.training import mode_sizes, sampled_rows, samples_of, training_runs
 
@@ -99,12 +99,12 @@ class Projector:
         self.equation, self.basis, self._projection = equation, basis, projection
         self.discrete = discrete = discretise(equation)
         self.parameters, self._pointwise = dict(discrete.parameters), pointwise
-        self._ranges, self.spaces = ranges, Spaces(discrete, basis.span, projection)
+        self._ranges, self.spaces = ranges, ProjectionSpaces(discrete, basis.span, projection)
         self.runs, self.sizes = training_runs(basis, self.parameters), mode_sizes(basis)
 
         exact, general = partition(discrete, pointwise)
         pieces = [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
-        everywhere = self.spaces.symbols | discrete.hidden
+        everywhere = self.spaces.symbols | discrete.read_as_numbers
         built_in = everywhere.union(discrete.boundary.embedded, *(p.embedded for p in pieces))
         self.varied = {name: ends for name, ends in ranges.items() if name in built_in}
         self.frozen = tuple(sorted(built_in.difference(ranges)))
@@ -115,11 +115,11 @@ class Projector:
         self._multiplier_modes = self._own_modes_of_multipliers()
 
     @contextmanager
-    def spaces_at(self, values: Mapping[str, float]) -> Iterator[Spaces]:
+    def spaces_at(self, values: Mapping[str, float]) -> Iterator[ProjectionSpaces]:
         """Give the varied parameters these `values` inside a `with` block, and yield the spaces."""
         with assigned(self.equation, {n: v for n, v in values.items() if n in self.varied}):
             if self._moves_spaces:
-                yield Spaces(discretise(self.equation), self.basis.span, self._projection)
+                yield ProjectionSpaces(discretise(self.equation), self.basis.span, self._projection)
             else:
                 yield self.spaces
 
@@ -185,7 +185,7 @@ class Projector:
             for k, piece in enumerate(pieces)
         ]
 
-    def _mass(self, spaces: Spaces, term: Callable[[Piece], Any]) -> ParametricArray:
+    def _mass(self, spaces: ProjectionSpaces, term: Callable[[Piece], Any]) -> ParametricArray:
         """Return the reduced mass matrix (r, r), as a sum over the factors that hold parameters."""
         discrete = spaces.discrete
         if pieces := discrete.derived(_parametric_mass):
@@ -199,14 +199,14 @@ class Projector:
 
         return ParametricArray(("1",), self._once("mass", False, products)[None])
 
-    def _energy(self, spaces: Spaces) -> ParametricArray:
+    def _energy(self, spaces: ProjectionSpaces) -> ParametricArray:
         """Return the matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
         energy, size = spaces.discrete.derived(Energy), len(self.basis) + 1
         parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
         formulas = tuple(piece.formula for piece in energy.pieces)
         return ParametricArray(formulas, np.reshape(parts, (len(parts), size, size)))
 
-    def _whole_rules(self, spaces: Spaces) -> list[Rule]:
+    def _whole_rules(self, spaces: ProjectionSpaces) -> list[Rule]:
         """Return the rules of the terms that have no tensors, with all their points."""
 
         def compute() -> list[Rule]:
@@ -228,17 +228,17 @@ class Projector:
         responses, stride = [], len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
         for run in self.runs:
             with assigned(self.equation, run.parameters):
-                spaces = Spaces(discretise(self.equation), self.basis.span, "l2")
+                spaces = ProjectionSpaces(discretise(self.equation), self.basis.span, "l2")
                 assert spaces.constraints
                 for time, a in zip(run.times[::stride], run.coefficients[::stride], strict=True):
                     load = spaces.discrete.load(spaces.span.state(a), time).array
                     responses.append(spaces.constraints.response(load[None])[0])
         rows, comm = np.array(responses), self.discrete.comm
-        squares, mixtures = comm.bcast(np.linalg.eigh(summed(comm, rows @ rows.T)))
+        squares, combinations = comm.bcast(np.linalg.eigh(summed(comm, rows @ rows.T)))
         kept = squares > _MULTIPLIER_TOLERANCE**2 * squares[-1]
-        return (mixtures[:, kept] / np.sqrt(squares[kept])).T @ rows
+        return (combinations[:, kept] / np.sqrt(squares[kept])).T @ rows
 
-    def _inputs(self, spaces: Spaces) -> BoundaryInputs | None:
+    def _inputs(self, spaces: ProjectionSpaces) -> BoundaryInputs | None:
         """Write the Dirichlet data, if there are any, as conditions on the coefficients."""
         is_rebuilt = self._moves_data and not self._moves_spaces
         discrete = discretise(self.equation) if is_rebuilt else spaces.discrete

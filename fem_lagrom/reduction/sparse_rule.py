@@ -18,10 +18,12 @@ from fem_lagrom.fem.arrays import summed
 
 _LEAST_CANDIDATES = 8
 _MOST_ROUNDS = 400
-_LARGEST_SHARE = 0.6  # A rule with more of the points would gain too little to be worth its error.
+_LARGEST_FRACTION = (
+    0.6  # A rule with more of the points would gain too little to be worth its error.
+)
 
 
-class Block(NamedTuple):
+class IntegralBlock(NamedTuple):
     """Integrals that share their test functions. Each case is a row, and each test is a column."""
 
     fluxes: np.ndarray  # (fluxes, cases, points)
@@ -31,20 +33,20 @@ class Block(NamedTuple):
         """Return this rank's weighted sum over these points, with shape (cases, tests)."""
         return ((self.fluxes[:, :, points] * weights) @ self.tests[:, points]).sum(axis=0)
 
-    def compressed(self, tolerance: float, comm: Any) -> "Block":
+    def compressed(self, tolerance: float, comm: Any) -> "IntegralBlock":
         """Replace the cases by their leading singular vectors, of which a few are enough."""
         sizes = np.linalg.norm(self.tests, axis=2)
         weighted = self.fluxes * sizes[:, None]
         gram = summed(comm, (weighted @ weighted.transpose(0, 2, 1)).sum(axis=0))
-        squares, mixtures = comm.bcast(np.linalg.eigh(gram))
+        squares, combinations = comm.bcast(np.linalg.eigh(gram))
         kept = np.cumsum(np.abs(squares)) >= (0.01 * tolerance) ** 2 * squares.sum()
-        return Block(mixtures[:, kept].T @ self.fluxes, self.tests)
+        return IntegralBlock(combinations[:, kept].T @ self.fluxes, self.tests)
 
 
 class Contributions:
     """The matrix G of the `blocks`. It is too large to store, so only its products are computed."""
 
-    def __init__(self, blocks: list[Block], comm: Any) -> None:
+    def __init__(self, blocks: list[IntegralBlock], comm: Any) -> None:
         self._blocks, self.comm = blocks, comm
         self._shapes = [(block.fluxes.shape[1], block.tests.shape[2]) for block in blocks]
         self.points = blocks[0].tests.shape[1]
@@ -91,7 +93,7 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
     residual, allowed = target, tolerance * np.linalg.norm(target)
     chosen, columns = np.empty((0, 2), int), np.empty((0, target.size))  # By rank and point.
     factors = np.empty(0)
-    most = _LARGEST_SHARE * summed(comm, data.points)
+    most = _LARGEST_FRACTION * summed(comm, data.points)
     for _ in range(_MOST_ROUNDS if allowed else 0):
         scores = data.overlaps(residual) / np.where(sizes > 0, sizes, np.inf)
         scores[chosen[chosen[:, 0] == comm.rank, 1]] = 0.0

@@ -109,7 +109,7 @@ def sampled_rows(basis: Basis) -> np.ndarray:
     return np.union1d(evenly, [farthest, *(rows.start for rows in basis.runs)])
 
 
-def step_rule(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
+def automatic_step_for(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
     """Return the data from which a model chooses its time step, at any parameter values."""
     gaps, rows = np.abs(np.diff(basis.times)), sampled_rows(basis)
     longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf

@@ -104,7 +104,9 @@ def is_as_good(sparse: Replay, whole: Replay, basis: Basis, tolerance: float) ->
     return is_faster and ours <= 2 * theirs + max(_GOOD, 10 * tolerance)
 
 
-def rival_replay(model: ReducedModel, sparse: Replay, start: np.ndarray, basis: Basis) -> Replay:
+def reference_replay(
+    model: ReducedModel, sparse: Replay, start: np.ndarray, basis: Basis
+) -> Replay:
     """Replay the same run as `sparse` with the `model` that has every point."""
     is_suspect = error_of(sparse, basis) > 10 * _least_error(sparse.run, basis)
     return replayed(model, sparse.run, start, _SUSPECT_BUDGET if is_suspect else _BUDGET / 4)
@@ -144,7 +146,7 @@ def measured(model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarr
     if not all(replay.is_complete for replay, _ in replays):
         measured_on += f" up to t = {min(ends):g}"
     span: tuple[float, float] | None = (float(basis.times.min()), float(basis.times.max()))
-    expected = _share_missed(worst.run, basis)
+    expected = _projection_error_of_state(worst.run, basis)
     if error > _POOR:
         span = None  # The model promises no single run, so later times are as good as any.
         if error < _DECORRELATED and _is_chaotic(moved, worst, sizes):
@@ -154,7 +156,7 @@ def measured(model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarr
     return replace(model, limits=Limits(model.limits.ranges, span, error, measured_on))
 
 
-def _share_missed(run: Run, basis: Basis) -> float:
+def _projection_error_of_state(run: Run, basis: Basis) -> float:
     """Return the relative projection error of the whole state, which is what a user expects."""
     distances = basis.training_distances.of(run.rows)
     total = distances.snapshot_squares.sum()

@@ -45,9 +45,11 @@ def verify_operators(
         The largest relative gap.
     """
     discrete, generator = discretise(equation), np.random.default_rng(seed)
-    if faults := discrete.statement.findings.faults:
+    if faults := discrete.statement.check_results.faults:
         raise AssertionError(faults[0])
-    if discrete.slowness:  # Its forms are built anew at each stage, so there is nothing to compare.
+    if (
+        discrete.slow_reasons
+    ):  # Its forms are built anew at each stage, so there is nothing to compare.
         warnings.warn("Only the full model was checked, as before every run.", stacklevel=2)
         return 0.0
     basis = _random_basis(equation, generator) if basis is None else basis

@@ -18,7 +18,7 @@ from fem_lagrom.core.precision import allows_single
 from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import from_whole, local_size
-from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.inference.ridge_skill import FieldSkill, RidgeField, summary
 from fem_lagrom.online.short_runs import forecasts
@@ -238,7 +238,7 @@ class _Forecaster:
     def _showcase(self, key: ModelKey, paths: np.ndarray, rows: list[dict[str, Any]]) -> Forecasts:
         """The results, with the best model's pictures at starts that no calibration has seen."""
         chances, table, first = self._probabilities(key)
-        grid, snapshots = Grid(self._judge.equation.mesh, 193), self._judge.snapshots
+        grid, snapshots = SamplingGrid(self._judge.equation.mesh, 193), self._judge.snapshots
         starts = range(first, len(paths))
         windows, pictures = [], defaultdict(list)
         for start in starts[:: -(-len(starts) * len(self._leads) // _MOST_PICTURES)]:
@@ -255,7 +255,7 @@ class _Forecaster:
         seconds = float(snapshots.seconds * self._truths.horizon / np.ptp(snapshots.times))
         return Forecasts(rows, table, key.name, windows, seconds if seconds > 0 else None, arrays)
 
-    def _picture(self, grid: Grid, whole: np.ndarray) -> np.ndarray:
+    def _picture(self, grid: SamplingGrid, whole: np.ndarray) -> np.ndarray:
         return grid(from_whole(self._judge.windows.space, whole))
 
     def _window(

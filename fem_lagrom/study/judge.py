@@ -19,7 +19,7 @@ from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import as_function, summed, values_of
-from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
@@ -64,7 +64,7 @@ class Judge:
     def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
         self.problem, self.snapshots, self.equation = problem, snapshots, problem.equation
         self.observers = observers_of(self.equation)
-        self.grid = Grid(self.equation.mesh)
+        self.grid = SamplingGrid(self.equation.mesh)
         self.is_spread = problem.comm.size > 1 and is_large(snapshots.space.dim())
         """Whether no rank may hold a whole field."""
         self.mean = snapshots.weights @ snapshots.states.values

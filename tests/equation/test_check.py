@@ -8,7 +8,14 @@ from firedrake import dx, grad, inner, sin
 
 import fem_lagrom as fl
 from fem_lagrom.core import formula
-from fem_lagrom.equation import batched, boundary, checked, fast, polynomial, ties
+from fem_lagrom.equation import (
+    batched_quadrature,
+    checked_form,
+    dirichlet,
+    polynomial,
+    tied_fields,
+    tuned_form,
+)
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem import direct
 
@@ -77,18 +84,20 @@ def scaled_matrix(matrix):
 
 
 PLANTS = {
-    "splitting": changed(checked, "split", lambda pieces: pieces[1:]),
-    "quadrature rule": changed(checked, "with_fixed_quadrature", coarse_quadrature),
+    "splitting": changed(checked_form, "split", lambda pieces: pieces[1:]),
+    "quadrature rule": changed(checked_form, "with_fixed_quadrature", coarse_quadrature),
     "spelling": changed(
         polynomial, "pattern_of", lambda text: text and text.replace("cos", "cosh")
     ),
-    "batched quadrature": changed(batched, "cell_quadrature", lambda r: (r[0], 1.00001 * r[1])),
-    "cached matrix": changed(fast, "assemble_matrix", scaled_matrix),
-    "cached vector": changed(fast, "values_of", lambda vector: 1.00001 * vector),
-    "direct kernels": changed(fast, "repeated_assembly", slightly_larger),
+    "batched quadrature": changed(
+        batched_quadrature, "cell_quadrature", lambda r: (r[0], 1.00001 * r[1])
+    ),
+    "cached matrix": changed(tuned_form, "assemble_matrix", scaled_matrix),
+    "cached vector": changed(tuned_form, "values_of", lambda vector: 1.00001 * vector),
+    "direct kernels": changed(tuned_form, "repeated_assembly", slightly_larger),
     "factor in time": changed(formula, "function_of_time", slightly_larger),
-    "Dirichlet terms": changed(boundary, "_separated", lambda d: {k: 1.00001 * d[k] for k in d}),
-    "a crash": changed(fast, "BatchedTerms", lambda terms: None),
+    "Dirichlet terms": changed(dirichlet, "_separated", lambda d: {k: 1.00001 * d[k] for k in d}),
+    "a crash": changed(tuned_form, "BatchedTerms", lambda terms: None),
 }
 
 
@@ -128,13 +137,13 @@ def test_wrong_factors_are_never_used(scheme, right, monkeypatch):
 
 
 def test_a_wrong_tied_solution_is_caught(right, monkeypatch):
-    original = ties.solver_for
+    original = tied_fields.solver_for
 
     def hasty(matrix, gauges, what, parameters, **options):
         parameters = parameters or {"ksp_type": "preonly", "pc_type": "sor"}
         return original(matrix, gauges, what, parameters, **options)
 
-    monkeypatch.setattr(ties, "solver_for", hasty)
+    monkeypatch.setattr(tied_fields, "solver_for", hasty)
     with pytest.warns(fl.SlowPathWarning, match="the solution for psi"):
         assert solved()[1] == pytest.approx(right["explicit"], rel=1e-11)
 

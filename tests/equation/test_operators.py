@@ -6,7 +6,7 @@ from helpers import Heated, shared_mesh
 
 import fem_lagrom as fl
 from fem_lagrom import forms, meshes
-from fem_lagrom.equation.batched import BatchedTerms
+from fem_lagrom.equation.batched_quadrature import BatchedTerms
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.equation.fast import FastForm
 from fem_lagrom.reduction import tensors

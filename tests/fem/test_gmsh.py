@@ -7,7 +7,7 @@ from helpers import SAMPLES, field
 import fem_lagrom as fl
 from fem_lagrom.fem.boundaries import boundary_tags
 from fem_lagrom.fem.output import vtu_mesh
-from fem_lagrom.fem.sampling import Grid
+from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.meshes import bay
 
 MESHES = SAMPLES / "meshes"  # A rectangle of 1 km by 2 km at UTM-like coordinates.
@@ -61,7 +61,7 @@ def test_grids_and_paraview_files_cover_the_domain_and_no_more(tmp_path):
         field(fd.FunctionSpace(mesh, "CG", 2), x * y),
         fd.assemble(1 * fd.dx(domain=mesh)),
     )
-    grid = Grid(mesh)
+    grid = SamplingGrid(mesh)
     values, exact = grid(product), np.outer(*grid.axes)
     inside = np.isfinite(values)
     assert values[inside] == pytest.approx(exact[inside], abs=1e-12)

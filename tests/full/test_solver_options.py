@@ -174,7 +174,7 @@ def test_an_exception_passes_through_petsc_and_the_model_runs_again(error, monke
 
 
 def test_the_implicit_method_meets_its_order_conditions():
-    a, c = implicit.WEIGHTS, implicit.SHARES
+    a, c = implicit.WEIGHTS, implicit.NODES
     trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
     exact = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
     assert a.sum(axis=1) == pytest.approx(c, abs=1e-14)

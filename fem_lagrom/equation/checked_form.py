@@ -14,14 +14,14 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formula import TIME, shortened
-from fem_lagrom.equation.fast import FastForm, Unknowns
-from fem_lagrom.equation.ordinary import is_ordinary, with_indicators
+from fem_lagrom.equation.as_written import AsWritten
+from fem_lagrom.equation.integral_form import has_integral_form, with_indicators
 from fem_lagrom.equation.pieces import Piece, derivative_forms, split
-from fem_lagrom.equation.plain import PlainAssembly, PlainForm
+from fem_lagrom.equation.plain_form import PlainAssembly, PlainForm
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.equation.statement import Statement
-from fem_lagrom.equation.written import Written
+from fem_lagrom.equation.tuned_form import FormInputs, TunedForm
 from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Form, Space, anywhere, part_slices, summed
 
@@ -37,21 +37,21 @@ class CheckedForm:
 
     def __init__(
         self,
-        written: Written,
+        written: AsWritten,
         form: Form,
         space: Space,
         statement: Statement,
         expander: Expander,
-        unknowns: Unknowns,
+        form_inputs: FormInputs,
     ) -> None:
         self._written, self._space, self._statement = written, space, statement
-        self._expander, self._unknowns = expander, unknowns
+        self._expander, self._form_inputs = expander, form_inputs
         self._derivatives: dict[int, tuple[Form, dict[int, Form]]] = {}
         self._plain: PlainForm | None = None
         self._assembly, self._rebuilds = PlainAssembly(space), False
         self.form = form
         self.pieces: list[Piece] = []
-        self.slowness: str | None = None
+        self.slow_reason: str | None = None
         try:
             self.form = with_fixed_quadrature(form)
             self.pieces = split(self.form, expander)
@@ -59,15 +59,15 @@ class CheckedForm:
             self._use_plain_path(f"{written.name} cannot be split into terms ({_brief(error)}).")
         if TIME in written.log.reads:
             self._use_plain_path(time_as_number(written), rebuilds=True)
-        elif not is_ordinary(written.value):
+        elif not has_integral_form(written.value):
             self._use_plain_path(
                 f"{written.name} has a term that is not an integral. If that term is constant, as "
                 "a point source is, assemble it first and add the Cofunction."
             )
 
     @cached_property
-    def tuned(self) -> FastForm:
-        return FastForm(self.pieces, self._space, self._unknowns)
+    def tuned(self) -> TunedForm:
+        return TunedForm(self.pieces, self._space, self._form_inputs)
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
         """Return the assembled vector, in a buffer that the next call overwrites."""
@@ -77,12 +77,12 @@ class CheckedForm:
     def is_linear(self) -> bool:
         """Whether the derivative with respect to the fields is known to be constant."""
         variable = (p for p in self.pieces if p.degree > 1 or (p.degree == 1 and p.is_unsteady))
-        return not self.slowness and not any(variable)
+        return not self.slow_reason and not any(variable)
 
     @property
     def may_jump(self) -> bool:
         """Whether the form may be discontinuous at times that cannot be found from a formula."""
-        if self.slowness:
+        if self.slow_reason:
             return True
         weights = [summand.weight for piece in self.pieces for summand in piece.summands]
         nodes = (node for weight in weights for node in unique_pre_traversal(weight))
@@ -94,7 +94,7 @@ class CheckedForm:
     @property
     def time_formulas(self) -> set[str]:
         """The formulas through which the form depends on the time. One of them may be just "t"."""
-        if not self.slowness:
+        if not self.slow_reason:
             mixed = [s.weight for p in self.pieces if TIME in p.embedded for s in p.summands]
             moving = self._expander.moving_formulas(mixed, self._statement.mesh)
             return self._expander.time_formulas(self.form) | moving
@@ -107,10 +107,10 @@ class CheckedForm:
         """Return the derivative with respect to each field, as a form at these `fields`."""
         if self._rebuilds:
             self(fields, time)
-        self._unknowns.set(fields, time)
+        self._form_inputs.set(fields, time)
         form = self._plain.form if self._plain else self.form
         if id(form) not in self._derivatives:
-            self._derivatives[id(form)] = form, derivative_forms(form, self._unknowns.fields)
+            self._derivatives[id(form)] = form, derivative_forms(form, self._form_inputs.fields)
         return self._derivatives[id(form)][1]
 
     def check(self, fields: list[Buffer], time: float) -> None:
@@ -118,8 +118,8 @@ class CheckedForm:
 
         If the vectors differ, use the plain path from now on.
         """
-        self._unknowns.set(fields, time)
-        fresh = afresh(self._written, self._statement)
+        self._form_inputs.set(fields, time)
+        fresh = rebuilt_if_changed(self._written, self._statement)
         if self._rebuilds or (self._plain and fresh is self._written):
             return
         expected = self._expected(fresh)
@@ -129,20 +129,20 @@ class CheckedForm:
             self._use_plain_path(fields_as_numbers(fresh), rebuilds=True)
             return
         terms = self._wrong_terms(fields, time)
-        self._use_plain_path(fault_in(self._written.name, terms, self._statement))
+        self._use_plain_path(recorded_fault(self._written.name, terms, self._statement))
 
-    def follows_parameters(self, fields: list[Buffer], unknowns: Unknowns) -> bool:
+    def follows_parameters(self, fields: list[Buffer], form_inputs: FormInputs) -> bool:
         """Tell whether the pieces are also right at the parameter values in `form_inputs`."""
-        if self.slowness:
+        if self.slow_reason:
             return True
-        time = float(unknowns.time)
-        unknowns.set(fields, time)
+        time = float(form_inputs.time)
+        form_inputs.set(fields, time)
         return self._agrees(
-            lambda: FastForm(self.pieces, self._space, unknowns)(fields, time).array,
+            lambda: TunedForm(self.pieces, self._space, form_inputs)(fields, time).array,
             self._expected(self._written),
         )
 
-    def _expected(self, written: Written) -> np.ndarray:
+    def _expected(self, written: AsWritten) -> np.ndarray:
         try:
             return self._assembly(written.value, keeps=written is self._written)
         except RecursionError:
@@ -167,28 +167,28 @@ class CheckedForm:
 
             def tuned(form: Form = form) -> np.ndarray:
                 pieces = split(form, self._expander)
-                return FastForm(pieces, self._space, self._unknowns)(fields, time).array
+                return TunedForm(pieces, self._space, self._form_inputs)(fields, time).array
 
-            self._unknowns.set(fields, time)
+            self._form_inputs.set(fields, time)
             if not self._agrees(tuned, self._assembly(form)):
                 text = shortened(self._expander.readable(integral.integrand()))
                 wrong.append(f"the {integral.integral_type().replace('_', ' ')} integral of {text}")
         return " and ".join(wrong) or "the sum of its integrals"
 
     def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
-        self.slowness, self._rebuilds = reason, rebuilds
-        self._plain = PlainForm(self._written, self.form, self._space, self._unknowns, rebuilds)
-        announce(reason, rebuilds, self._statement)
+        self.slow_reason, self._rebuilds = reason, rebuilds
+        self._plain = PlainForm(self._written, self.form, self._space, self._form_inputs, rebuilds)
+        warn_of_plain_path(reason, rebuilds, self._statement)
 
 
-def afresh(written: Written, statement: Statement) -> Written:
+def rebuilt_if_changed(written: AsWritten, statement: Statement) -> AsWritten:
     """Call the user's method again, and return the new result if it differs from the old one.
 
     A method that draws random numbers differs at every call, so its first result is kept.
     """
-    fresh = written.again()
+    fresh = written.rebuilt()
     for name in set(written.log.reads).difference(fresh.log.reads):
-        statement.findings.say_once(
+        statement.check_results.warn_once(
             f"{written.name} reads {name} as a number once, at {written.log.reads[name]}, and "
             f"keeps the result, which will not follow {name}. Compute it at every call."
         )
@@ -197,9 +197,9 @@ def afresh(written: Written, statement: Statement) -> Written:
     return fresh
 
 
-def require_fixed(written: Written, statement: Statement, refusal: str) -> None:
+def require_fixed(written: AsWritten, statement: Statement, refusal: str) -> None:
     """Refuse a bilinear form that changes when it is rebuilt, since we assemble it only once."""
-    fresh = afresh(written, statement)
+    fresh = rebuilt_if_changed(written, statement)
     if fresh is not written:
         first, now = (assemble_matrix(with_indicators(form.value)) for form in (written, fresh))
         if not add_matrices([(1.0, now), (-1.0, first)]).norm() <= 1e-12 * first.norm():
@@ -224,14 +224,14 @@ def agree(ours: np.ndarray, expected: np.ndarray, parts: list[slice], comm: Any)
     return bool(np.all(gap <= AGREEMENT * size + 1e-14 * size.max()))
 
 
-def fault_in(method: str, place: str, statement: Statement) -> str:
+def recorded_fault(method: str, place: str, statement: Statement) -> str:
     """Record that the tuned path is wrong, and return the explanation for the user."""
     fault = f"The tuned path for {method} differs from direct assembly in {place}."
-    statement.findings.faults.append(fault)
+    statement.check_results.faults.append(fault)
     return f"{fault} Please report this fault, and try another way of writing that term."
 
 
-def time_as_number(written: Written) -> str:
+def time_as_number(written: AsWritten) -> str:
     """Explain that a method turns the time into a number, and how to avoid that."""
     return (
         f"{written.name} turns the time into a number at {written.log.reads[TIME]}. To be fast, "
@@ -240,7 +240,7 @@ def time_as_number(written: Written) -> str:
     )
 
 
-def fields_as_numbers(written: Written) -> str:
+def fields_as_numbers(written: AsWritten) -> str:
     """Explain that a method computes numbers from the fields, and how to avoid that."""
     if TIME in written.log.reads:
         return time_as_number(written)
@@ -250,15 +250,15 @@ def fields_as_numbers(written: Written) -> str:
     )
 
 
-def announce(reason: str, rebuilds: bool, statement: Statement) -> None:
+def warn_of_plain_path(reason: str, rebuilds: bool, statement: Statement) -> None:
     """Tell the user, once, that a plain path is in use."""
     consequence = "Until then Firedrake assembles it as written, which is right but slower."
     if rebuilds:
         consequence = (
-            "Until then it is built afresh at every stage, which is right but slow. A pulse that "
+            "Until then it is rebuilt at every stage, which is right but slow. A pulse that "
             "lasts less than a hundredth of the run may then be missed, unless you fix the step."
         )
-    statement.findings.say_once(f"{reason} {consequence}", SlowPathWarning)
+    statement.check_results.warn_once(f"{reason} {consequence}", SlowPathWarning)
 
 
 def _brief(error: Exception) -> str:

@@ -20,7 +20,7 @@ from fem_lagrom.fem.internals import original_data
 
 
 @dataclass(frozen=True, eq=False)
-class Written:
+class AsWritten:
     """A form, an expression or a list of DirichletBCs, exactly as the user wrote it."""
 
     name: str  # The name of the method, for messages.
@@ -29,7 +29,7 @@ class Written:
     write: Callable[[], Any]
 
     @classmethod
-    def by(cls, name: str, write: Callable[[], Any]) -> "Written":
+    def by(cls, name: str, write: Callable[[], Any]) -> "AsWritten":
         """Call `write`, and log which of the time and the parameters it reads as numbers."""
         log = Log()
         try:
@@ -45,15 +45,15 @@ class Written:
         with logging_into(log):
             return cls(name, write(), log, write)
 
-    def again(self) -> "Written":
+    def rebuilt(self) -> "AsWritten":
         """Call the method again, at the present time, parameters and fields."""
-        return Written.by(self.name, self.write)
+        return AsWritten.by(self.name, self.write)
 
-    def part(self, pick: Callable[[Any], Any]) -> "Written":
+    def part(self, pick: Callable[[Any], Any]) -> "AsWritten":
         """Derive something from the value, such as the load of one tied problem."""
         return replace(self, value=pick(self.value), write=lambda: pick(self.write()))
 
-    def is_same_as(self, other: "Written") -> bool:
+    def is_same_as(self, other: "AsWritten") -> bool:
         """Tell whether both have the same structure, and the same data on this rank."""
         return _is_same(self.value, other.value)
 

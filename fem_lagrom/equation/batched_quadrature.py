@@ -47,7 +47,7 @@ class Slot(NamedTuple):
     component: int
 
 
-class _Jet(NamedTuple):
+class _Variable(NamedTuple):
     """The value or one first derivative of a scalar component."""
 
     slot: Slot
@@ -63,7 +63,7 @@ class _Component(NamedTuple):
     rows: np.ndarray  # (cells, nodes): positions in the vector of all the fields.
 
 
-_Product = tuple[_Jet, ...]  # One of the test function, then one or two of the fields.
+_Product = tuple[_Variable, ...]  # One of the test function, then one or two of the fields.
 
 
 def can_batch(summand: Summand) -> bool:
@@ -71,48 +71,51 @@ def can_batch(summand: Summand) -> bool:
 
     It must also be integrated over all the cells of a mesh of straight simplices.
     """
-    integral, jets = summand.integral, summand.monomial.jets
+    integral, variables = summand.integral, summand.monomial.variables
     return (
-        len(jets) in (2, 3)
+        len(variables) in (2, 3)
         and integral.integral_type() == "cell"
         and integral.subdomain_id() == "everywhere"
         and set(integral.metadata()) == {"quadrature_degree"}
         and is_affine(integral.ufl_domain())
-        and all(mesh_of(terminal(jet).function_space()) is integral.ufl_domain() for jet in jets)
+        and all(
+            mesh_of(terminal(variable).function_space()) is integral.ufl_domain()
+            for variable in variables
+        )
         and isinstance(summand.weight, classes.ScalarValue)
-        and all(map(_is_plain_jet, jets))
+        and all(map(_is_batchable, variables))
     )
 
 
-def _is_plain_jet(jet: Expression) -> bool:
+def _is_batchable(variable: Expression) -> bool:
     """Tell whether this is a value or first derivative of a Lagrange field with smooth cells."""
-    space = terminal(jet).function_space()
-    if _component_and_axis(jet) is None or not is_lagrange(space):
+    space = terminal(variable).function_space()
+    if _component_and_axis(variable) is None or not is_lagrange(space):
         return False
     return not is_macro_element(space)
 
 
-def _component_and_axis(jet: Expression) -> tuple[int, int | None] | None:
+def _component_and_axis(variable: Expression) -> tuple[int, int | None] | None:
     """Return the component, and the axis of the derivative if there is one.
 
     The result is None for a variable that is restricted to a facet or differentiated twice.
     """
     indices: list[int] = []
-    if isinstance(jet, classes.Indexed):
-        jet, indices = jet.ufl_operands[0], [int(i) for i in jet.ufl_operands[1]]
+    if isinstance(variable, classes.Indexed):
+        variable, indices = variable.ufl_operands[0], [int(i) for i in variable.ufl_operands[1]]
     axis = None
-    if isinstance(jet, classes.Grad):
-        jet, axis = jet.ufl_operands[0], indices.pop()
-    if not isinstance(jet, classes.Terminal):
+    if isinstance(variable, classes.Grad):
+        variable, axis = variable.ufl_operands[0], indices.pop()
+    if not isinstance(variable, classes.Terminal):
         return None
-    component = int(np.ravel_multi_index(indices, jet.ufl_shape)) if indices else 0
+    component = int(np.ravel_multi_index(indices, variable.ufl_shape)) if indices else 0
     return component, axis
 
 
-def _described(jet: Expression, fields: list[Function]) -> _Jet:
+def _described(variable: Expression, fields: list[Function]) -> _Variable:
     numbers = {id(field): k for k, field in enumerate(fields)}
-    component, axis = _component_and_axis(jet) or (0, None)
-    return _Jet(Slot(numbers.get(id(terminal(jet)), _TEST), component), axis)
+    component, axis = _component_and_axis(variable) or (0, None)
+    return _Variable(Slot(numbers.get(id(terminal(variable)), _TEST), component), axis)
 
 
 def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
@@ -132,7 +135,9 @@ def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
     return components
 
 
-def _in_reference_jets(terms: list[tuple[np.ndarray, _Product]], mesh: Mesh) -> dict[_Product, Any]:
+def _in_reference_variables(
+    terms: list[tuple[np.ndarray, _Product]], mesh: Mesh
+) -> dict[_Product, Any]:
     """Rewrite products of physical derivatives as products of reference derivatives.
 
     Each term comes with its scale in each group (groups,). Each resulting product gets weights
@@ -146,14 +151,17 @@ def _in_reference_jets(terms: list[tuple[np.ndarray, _Product]], mesh: Mesh) -> 
     jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     inverses, volumes = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
 
-    def chain_rule(jet: _Jet) -> list[tuple[_Jet, Any]]:
-        if jet.axis is None:
-            return [(jet, 1.0)]
-        return [(_Jet(jet.slot, k), inverses[:, k, jet.axis]) for k in range(inverses.shape[1])]
+    def chain_rule(variable: _Variable) -> list[tuple[_Variable, Any]]:
+        if variable.axis is None:
+            return [(variable, 1.0)]
+        return [
+            (_Variable(variable.slot, k), inverses[:, k, variable.axis])
+            for k in range(inverses.shape[1])
+        ]
 
     weights: dict[_Product, Any] = defaultdict(float)
-    for scale, jets in terms:
-        for choice in product(*map(chain_rule, jets)):
+    for scale, variables in terms:
+        for choice in product(*map(chain_rule, variables)):
             (test, *trials), factors = zip(*choice, strict=True)
             trials.sort(key=attrgetter("key"))
             weights[test, *trials] += np.outer(scale, volumes * prod(factors))
@@ -168,27 +176,32 @@ def _quadrature_rule(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rule of the degree that the form asks for, or of a lower degree that is exact."""
     exact = 0
-    for jets in products:
-        degrees = [components[jet.slot].element.degree() - (jet.axis is not None) for jet in jets]
+    for variables in products:
+        degrees = [
+            components[variable.slot].element.degree() - (variable.axis is not None)
+            for variable in variables
+        ]
         exact = max(exact, sum(degrees))
     return cell_quadrature(components[Slot(_TEST, 0)].element, min(exact, asked))
 
 
-def _tabulated(jets: list[_Jet], components: dict[Slot, _Component], points: np.ndarray) -> Jets:
+def _tabulated(
+    variables: list[_Variable], components: dict[Slot, _Component], points: np.ndarray
+) -> Jets:
     """Tabulate the basis functions of each variable at the points.
 
     A component with fewer nodes than the others is padded with nodes whose table is zero.
     """
-    slots = list(dict.fromkeys(jet.slot for jet in jets))
+    slots = list(dict.fromkeys(variable.slot for variable in variables))
     rows = [components[slot].rows for slot in slots]
     nodes = max(own.shape[1] for own in rows)
     entries = np.array([own[:, np.arange(nodes) % own.shape[1]] for own in rows])
-    tables = np.zeros((len(jets), nodes, len(points)))
-    for jet, table in zip(jets, tables, strict=True):
-        derivative = tuple(int(k == jet.axis) for k in range(points.shape[1]))
-        values = components[jet.slot].element.tabulate(1, points)[derivative]
+    tables = np.zeros((len(variables), nodes, len(points)))
+    for variable, table in zip(variables, tables, strict=True):
+        derivative = tuple(int(k == variable.axis) for k in range(points.shape[1]))
+        values = components[variable.slot].element.tabulate(1, points)[derivative]
         table[: len(values)] = values
-    return Jets(entries, tables, np.array([slots.index(jet.slot) for jet in jets]))
+    return Jets(entries, tables, np.array([slots.index(variable.slot) for variable in variables]))
 
 
 def cell_integrals(
@@ -202,25 +215,29 @@ def cell_integrals(
     components, terms = _components(spaces), []
     for in_group, summands in zip(np.eye(len(groups)), groups, strict=True):
         for _, monomial, weight in summands:
-            jets = tuple(_described(j, fields) for j in monomial.test_jets + monomial.field_jets)
-            terms.append((in_group * float(weight), jets))
-    weights = _in_reference_jets(terms, mesh_of(test_space))
-    products = sorted(weights, key=lambda jets: [jet.key for jet in jets])
+            variables = tuple(
+                _described(j, fields) for j in monomial.test_variables + monomial.field_variables
+            )
+            terms.append((in_group * float(weight), variables))
+    weights = _in_reference_variables(terms, mesh_of(test_space))
+    products = sorted(weights, key=lambda variables: [variable.key for variable in variables])
     asked = groups[0][0].integral.metadata()["quadrature_degree"]
     points, point_weights = _quadrature_rule(products, components, asked)
 
-    tests = list(dict.fromkeys(jets[0] for jets in products))
-    trials = sorted({jet for jets in products for jet in jets[1:]}, key=attrgetter("key"))
+    tests = list(dict.fromkeys(variables[0] for variables in products))
+    trials = sorted(
+        {variable for variables in products for variable in variables[1:]}, key=attrgetter("key")
+    )
     numbers = []
     for test, *factors in products:
         first, second = [*map(trials.index, factors), len(trials)][:2]
         numbers.append((tests.index(test), first, second))
-    test_jets = _tabulated(tests, components, points)
+    test_variables = _tabulated(tests, components, points)
     return CellIntegrals(
         fields=_tabulated(trials, components, points),
-        tests=test_jets._replace(tables=test_jets.tables * point_weights),
+        tests=test_variables._replace(tables=test_variables.tables * point_weights),
         products=np.array(numbers),
-        weights=np.stack([weights[jets] for jets in products], axis=1),
+        weights=np.stack([weights[variables] for variables in products], axis=1),
     )
 
 

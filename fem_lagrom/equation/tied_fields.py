@@ -11,12 +11,12 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formula import TIME
-from fem_lagrom.equation.action import action_of
-from fem_lagrom.equation.boundary import BoundaryData
-from fem_lagrom.equation.checked import CheckedForm, fault_in, require_fixed
-from fem_lagrom.equation.fast import Unknowns
+from fem_lagrom.equation.checked_form import CheckedForm, recorded_fault, require_fixed
+from fem_lagrom.equation.dirichlet import DirichletData
+from fem_lagrom.equation.matrix_free import action_of
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.statement import Statement, TiedProblem
+from fem_lagrom.equation.tuned_form import FormInputs
 from fem_lagrom.fem.algebra import apply, assemble_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import Buffer, norm, summed
 from fem_lagrom.fem.form_solver import FormSolver, needs_form
@@ -24,35 +24,35 @@ from fem_lagrom.fem.gauges import free_constants
 from fem_lagrom.fem.solver import MUMPS, Solver, SolverParameters, solver_for
 
 
-class Tie:
+class TiedField:
     """Solves matrix @ field = load(state). If that leaves a constant free, the mean is zero."""
 
     def __init__(
-        self, problem: TiedProblem, statement: Statement, expand: Expander, unknowns: Unknowns
+        self, problem: TiedProblem, statement: Statement, expand: Expander, form_inputs: FormInputs
     ) -> None:
         self.name, self.space = problem.name, problem.field.function_space()
-        self._problem, self._statement, self._unknowns = problem, statement, unknowns
+        self._problem, self._statement, self._form_inputs = problem, statement, form_inputs
         self._refusal = (
             f"The left side of the problem for {self.name} may hold neither other fields nor "
             f"the time. Make {self.name} a state field and list it in `multipliers`."
         )
         if expand.has_fields(problem.lhs) or TIME in expand.symbols_in(problem.lhs):
             raise InputError(self._refusal)
-        tools = statement, expand, unknowns
+        tools = statement, expand, form_inputs
         self.load = CheckedForm(problem.written_rhs, problem.rhs, self.space, *tools)
         self.form, self.pieces = self.load.form, self.load.pieces
-        self.boundary = BoundaryData(problem.written_conditions, self.space, *tools)
+        self.boundary = DirichletData(problem.written_conditions, self.space, *tools)
         self.symbols = expand.symbols_in(problem.lhs, problem.rhs) | self.boundary.symbols
         self.matrix = assemble_matrix(problem.lhs)
         self.gauges = free_constants(self.matrix, self.space, self.boundary.rows)
         self._build_action = partial(
-            action_of, problem.lhs, problem.field, self.boundary.rows, expand, unknowns
+            action_of, problem.lhs, problem.field, self.boundary.rows, expand, form_inputs
         )
         self.parameters: SolverParameters = None
         self._default_parameters: SolverParameters = None
         self.solver.require_regular()
         self._lift, self._lift_load = Buffer.on(self.space), Buffer.on(self.space)
-        self._set_boundary(float(unknowns.time))
+        self._set_boundary(float(form_inputs.time))
 
     def use(self, parameters: SolverParameters) -> None:
         """Use these solver options from now on."""
@@ -87,10 +87,10 @@ class Tie:
     @property
     def is_linear(self) -> bool:
         """Whether the derivative with respect to the state is the same at all states and times."""
-        return self.load.is_linear and not self.boundary.slowness
+        return self.load.is_linear and not self.boundary.slow_reason
 
     @property
-    def is_plain(self) -> bool:
+    def is_steady_linear(self) -> bool:
         """Whether the problem is linear in the fields, and does not depend on the time."""
         return self.is_linear and TIME not in self.symbols
 
@@ -99,8 +99,8 @@ class Tie:
         self.matrix.mult(self._lift.vec, self._lift_load.vec)
 
     def solve(self, fields: list[Buffer], time: float, result: Buffer) -> None:
-        if self.boundary.slowness:
-            self._unknowns.set(fields, time)
+        if self.boundary.slow_reason:
+            self._form_inputs.set(fields, time)
         if self.boundary.is_unsteady:
             self._set_boundary(time)
         load = self.load(fields, time)
@@ -110,7 +110,7 @@ class Tie:
 
     def check(self, fields: list[Buffer], time: float, result: Buffer) -> None:
         """Compare the operators with Firedrake's, and then check the solution, `result`."""
-        self._unknowns.set(fields, time)
+        self._form_inputs.set(fields, time)
         require_fixed(self._problem.written_lhs, self._statement, self._refusal)
         self.boundary.check(time)
         self.load.check(fields, time)
@@ -118,9 +118,9 @@ class Tie:
         if self.parameters or self._default_parameters:  # Such a solver decides its own accuracy.
             return
         if not self._is_solution(fields, time, result.array):
-            reason = fault_in("tied_fields", f"the solution for {self.name}", self._statement)
+            reason = recorded_fault("tied_fields", f"the solution for {self.name}", self._statement)
             message = f"{reason} Until then MUMPS solves it, which is right but slower."
-            self._statement.findings.say_once(message, SlowPathWarning)
+            self._statement.check_results.warn_once(message, SlowPathWarning)
             self._default_parameters = MUMPS
             vars(self).pop("solver")
             self.solve(fields, time, result)

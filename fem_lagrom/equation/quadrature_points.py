@@ -42,35 +42,39 @@ class QuadraturePoints:
             return np.empty((0, len(self.weights)))
         return np.concatenate(list(self._weighted_values(expressions)), axis=1) / self.weights
 
-    def of_rows(self, jets: list[Expression], field: Any, rows: np.ndarray) -> np.ndarray:
+    def of_rows(self, variables: list[Expression], field: Any, rows: np.ndarray) -> np.ndarray:
         """Evaluate variables of `field`, which is a Function or a test function, at the points.
 
         The field takes each of the `rows` (count, owned) in turn. The result has the shape
         (variables, points, count).
         """
-        result, first = np.empty((len(jets), len(self.weights), len(rows))), 0
-        for kept, matrix in self._weighted_matrices(jets, field):
-            by_cell = apply(matrix, rows).reshape(len(rows), -1, len(jets))
+        result, first = np.empty((len(variables), len(self.weights), len(rows))), 0
+        for kept, matrix in self._weighted_matrices(variables, field):
+            by_cell = apply(matrix, rows).reshape(len(rows), -1, len(variables))
             result[:, first : first + len(kept)] = by_cell[:, kept].T
             first += len(kept)
         result /= self.weights[:, None]
         return result
 
-    def matrix(self, jets: list[Expression], field: Any) -> csr_matrix:
+    def matrix(self, variables: list[Expression], field: Any) -> csr_matrix:
         """Return the sparse matrix (variables * points, entries) that does so, on a single rank."""
         blocks = []
-        for kept, matrix in self._weighted_matrices(jets, field):
+        for kept, matrix in self._weighted_matrices(variables, field):
             rows = own_rows(matrix)
-            blocks.append([rows[kept * len(jets) + k] for k in range(len(jets))])
-        weighted = vstack([block for by_jet in zip(*blocks, strict=True) for block in by_jet])
-        result = csr_matrix(diags(np.tile(1 / self.weights, len(jets))) @ weighted)
+            blocks.append([rows[kept * len(variables) + k] for k in range(len(variables))])
+        weighted = vstack(
+            [block for by_variable in zip(*blocks, strict=True) for block in by_variable]
+        )
+        result = csr_matrix(diags(np.tile(1 / self.weights, len(variables))) @ weighted)
         result.eliminate_zeros()
         return result
 
-    def _weighted_matrices(self, jets: list[Expression], field: Any) -> Iterator[tuple[Any, Any]]:
+    def _weighted_matrices(
+        self, variables: list[Expression], field: Any
+    ) -> Iterator[tuple[Any, Any]]:
         """For each reference point, yield its cells and the matrix of the weighted values."""
         trial = fd.TrialFunction(field.function_space())
-        form = self._form([ufl.replace(jet, {field: trial}) for jet in jets])
+        form = self._form([ufl.replace(variable, {field: trial}) for variable in variables])
         assembler, matrix = assembler_of(form, mat_type="aij"), None
         for kept in self._each_reference_point():
             matrix = assembler.assemble(tensor=matrix)

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from fem_lagrom.core import formula
-from fem_lagrom.equation.batched import BatchedTerms, can_batch
+from fem_lagrom.equation.batched_quadrature import BatchedTerms, can_batch
 from fem_lagrom.equation.pieces import Piece, Summand, derivative_forms
 from fem_lagrom.equation.symbols import Symbol
 from fem_lagrom.fem.algebra import assemble_matrix
@@ -24,7 +24,7 @@ Adder = Callable[[list[Buffer], Buffer], object]
 """A function that evaluates some terms at the given fields, and adds them to a vector."""
 
 
-class Unknowns(NamedTuple):
+class FormInputs(NamedTuple):
     """The fields, the parameters and the time on which the forms depend."""
 
     fields: list[Function]  # The state, then its tied fields.
@@ -42,7 +42,7 @@ class Unknowns(NamedTuple):
         self.time.assign(time)
 
 
-class FastForm:
+class TunedForm:
     """The sum of a linear form's pieces, as a function of the fields and time.
 
     Quadratic cell terms with uniform coefficients use batched quadrature, and so do such linear
@@ -50,8 +50,8 @@ class FastForm:
     Firedrake's kernels assemble all the rest at every call.
     """
 
-    def __init__(self, pieces: list[Piece], space: Space, unknowns: Unknowns) -> None:
-        self._space, self._unknowns = space, unknowns
+    def __init__(self, pieces: list[Piece], space: Space, form_inputs: FormInputs) -> None:
+        self._space, self._form_inputs = space, form_inputs
         self.result, self._scratch = Buffer.on(space), Buffer.on(space)
         steady, self._unsteady, general = [], [], []
         for piece in pieces:
@@ -59,12 +59,12 @@ class FastForm:
                 piece, rest = piece.separated(can_batch)
                 general += [rest] if rest.summands else []
             if piece.summands and piece.is_unsteady:
-                factor = formula.function_of_time(piece.formula, unknowns.parameters)
+                factor = formula.function_of_time(piece.formula, form_inputs.parameters)
                 self._unsteady.append((factor, self._adders([(1.0, piece)])))
             elif piece.summands:
-                steady.append((unknowns.factor(piece.formula), piece))
+                steady.append((form_inputs.factor(piece.formula), piece))
         self.steady = self._adders(steady)
-        self._general = _Reassembled(general, space, unknowns) if general else None
+        self._general = _Reassembled(general, space, form_inputs) if general else None
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
         """Evaluate the form into `result`, which the next call overwrites."""
@@ -82,7 +82,7 @@ class FastForm:
         return self.result
 
     def _adders(self, scaled: list[tuple[float, Piece]]) -> list[Adder]:
-        fields, batches = self._unknowns.fields, defaultdict(list)
+        fields, batches = self._form_inputs.fields, defaultdict(list)
         constant, linear = ufl.Form([]), ufl.Form([])
         for scale, piece in scaled:
             batched, rest = piece.separated(
@@ -120,19 +120,19 @@ def _linear_adder(matrix: Any, k: int) -> Adder:
 class _Reassembled:
     """Evaluates pieces by assembling them with Firedrake's kernels at every call."""
 
-    def __init__(self, pieces: list[Piece], space: Space, unknowns: Unknowns) -> None:
+    def __init__(self, pieces: list[Piece], space: Space, form_inputs: FormInputs) -> None:
         # Named Constants keep their order in the form, so its kernel is compiled only once.
-        factors = {p.formula: Symbol(unknowns.factor(p.formula), "factor") for p in pieces}
+        factors = {p.formula: Symbol(form_inputs.factor(p.formula), "factor") for p in pieces}
         form: Any = sum(factors[piece.formula] * piece.form for piece in pieces)
         self._unsteady = [
-            (constant, formula.function_of_time(text, unknowns.parameters))
+            (constant, formula.function_of_time(text, form_inputs.parameters))
             for text, constant in factors.items()
             if formula.is_unsteady(text)
         ]
         if any(formula.TIME in piece.embedded for piece in pieces):
-            self._unsteady.append((unknowns.time, float))
-        self._used = [k for k, f in enumerate(unknowns.fields) if f in form.coefficients()]
-        self._assemble = repeated_assembly(form, space, [unknowns.fields[k] for k in self._used])
+            self._unsteady.append((form_inputs.time, float))
+        self._used = [k for k, f in enumerate(form_inputs.fields) if f in form.coefficients()]
+        self._assemble = repeated_assembly(form, space, [form_inputs.fields[k] for k in self._used])
 
     def __call__(self, fields: list[Buffer], time: float) -> np.ndarray:
         for constant, value in self._unsteady:

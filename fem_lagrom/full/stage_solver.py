@@ -104,31 +104,31 @@ class StageSolvers:
         discrete = self._discrete
         matrix = block_matrix(_blocks(discrete, self._linearisation, h))
         what = "The system of a time step" if h else "The mass matrix"
-        layout, scales = self._layout(), None
+        structure, scales = self._block_structure(), None
         if h and discrete.multiplier_parts:
             # Solving for h times the multipliers keeps the blocks of one size, however short h is.
             scales = np.ones(matrix.local_size[0])
             scales[: len(discrete.evolving)][~discrete.evolving] = 1 / h
-            scales[layout.fixed] = 1.0
+            scales[structure.fixed] = 1.0
         if self._form_system:
             self._made.clear()  # They all share one Firedrake solver.
-            return StageSolver(discrete, matrix, layout.fixed, self._form_system.at(h), scales)
-        constrained = with_fixed_rows(matrix, layout.fixed)
+            return StageSolver(discrete, matrix, structure.fixed, self._form_system.at(h), scales)
+        constrained = with_fixed_rows(matrix, structure.fixed)
         if scales is not None:
             constrained = scaled_matrix(constrained, scales, scales)
         solver = solver_for(
             constrained,
-            layout.gauges,
+            structure.gauges,
             what,
             self._parameters,
-            layout.fields,
+            structure.fields,
             self._reused,
             None if self._linearisation.ties else discrete.space,
             None if h else discrete.mass_action,
         )
-        return StageSolver(discrete, matrix, layout.fixed, solver, scales)
+        return StageSolver(discrete, matrix, structure.fixed, solver, scales)
 
-    def _layout(self) -> "_Layout":
+    def _block_structure(self) -> "_BlockStructure":
         discrete = self._discrete
         ties = discrete.ties if self._linearisation.ties else []
         starts = np.cumsum([0, len(discrete.evolving), *(local_size(tie.space) for tie in ties)])
@@ -140,7 +140,7 @@ class StageSolvers:
             fixed.append(first + tie.boundary.rows)
             fields.append(FieldBlock(str(len(fields)), slice(first, end)))
             gauges += [_placed(gauge, first, starts[-1]) for gauge in tie.gauges]
-        return _Layout(np.concatenate(fixed), fields, gauges)
+        return _BlockStructure(np.concatenate(fixed), fields, gauges)
 
     def _update_form_system(self) -> None:
         if self._linearisation.ties:
@@ -157,7 +157,7 @@ class StageSolvers:
         self._form_system.freeze_fields()
 
 
-class _Layout(NamedTuple):
+class _BlockStructure(NamedTuple):
     """The places of the state and of the tied fields among the unknowns of a stage."""
 
     fixed: np.ndarray
@@ -181,7 +181,7 @@ class _FormSystem:
         self.jacobian = jacobian = linearisation.form
         self._h, statement = Symbol(0.0, "step"), discrete.statement
         self._copies = {field: fd.Function(field.function_space()) for field in discrete.functions}
-        self._copies[discrete.unknowns.time] = Symbol(0.0, "time")
+        self._copies[discrete.form_inputs.time] = Symbol(0.0, "time")
         lhs, what = statement.mass, "The mass matrix"
         if discrete.multiplier_parts and not jacobian.empty():
             is_multiplier = [name in statement.multipliers for name in statement.names]

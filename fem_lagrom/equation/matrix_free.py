@@ -7,11 +7,11 @@ bandwidth, which the ranks of one machine share.
 import numpy as np
 import ufl
 
-from fem_lagrom.equation.batched import can_batch
-from fem_lagrom.equation.fast import FastForm, Unknowns
+from fem_lagrom.equation.batched_quadrature import can_batch
 from fem_lagrom.equation.pieces import split
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
+from fem_lagrom.equation.tuned_form import FormInputs, TunedForm
 from fem_lagrom.fem.arrays import Buffer, Form, Function, degree_of
 from fem_lagrom.fem.multigrid import Action
 
@@ -19,7 +19,7 @@ _LEAST_DEGREE = 3
 
 
 def action_of(
-    form: Form, field: Function, fixed: np.ndarray, expand: Expander, unknowns: Unknowns
+    form: Form, field: Function, fixed: np.ndarray, expand: Expander, form_inputs: FormInputs
 ) -> Action | None:
     """Return the action of a bilinear form on the space of `field`.
 
@@ -32,12 +32,12 @@ def action_of(
     pieces = split(with_fixed_quadrature(ufl.action(form, field)), expand)
     if not all(can_batch(summand) for piece in pieces for summand in piece.summands):
         return None
-    fast, free = FastForm(pieces, space, unknowns), Buffer.on(space)
+    fast, free = TunedForm(pieces, space, form_inputs), Buffer.on(space)
 
     def act(vector: np.ndarray, product: np.ndarray) -> None:
         free.array[:] = vector
         free.array[fixed] = 0.0
-        product[:] = fast([free] * len(unknowns.fields), 0.0).array
+        product[:] = fast([free] * len(form_inputs.fields), 0.0).array
         product[fixed] = vector[fixed]
 
     return act

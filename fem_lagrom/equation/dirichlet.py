@@ -15,23 +15,23 @@ import ufl
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.checked import (
-    afresh,
+from fem_lagrom.equation.as_written import AsWritten, dirichlet_data
+from fem_lagrom.equation.checked_form import (
     agree,
-    announce,
-    fault_in,
     fields_as_numbers,
+    rebuilt_if_changed,
+    recorded_fault,
     time_as_number,
+    warn_of_plain_path,
 )
-from fem_lagrom.equation.fast import Unknowns
+from fem_lagrom.equation.placeholders import Placeholders
 from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.statement import Statement
-from fem_lagrom.equation.templates import Templates
-from fem_lagrom.equation.written import Written, dirichlet_data
+from fem_lagrom.equation.tuned_form import FormInputs
 from fem_lagrom.fem.arrays import Expression, Space, boundary_rows, part_slices, values_of
 
 
-class BoundaryData:
+class DirichletData:
     """The values in `rows`, which are the owned entries that the Dirichlet conditions fix.
 
     They are a sum of `terms`. Each term is a formula in the parameters and the time, multiplied by
@@ -42,14 +42,14 @@ class BoundaryData:
 
     def __init__(
         self,
-        written: Written,
+        written: AsWritten,
         space: Space,
         statement: Statement,
         expand: Expander,
-        unknowns: Unknowns,
+        form_inputs: FormInputs,
     ) -> None:
         self._written, self._conditions, self._space = written, written.value, space
-        self._statement, self._expand, self._unknowns = statement, expand, unknowns
+        self._statement, self._expand, self._form_inputs = statement, expand, form_inputs
         self.rows = boundary_rows(space, self._conditions)
         data = list(map(dirichlet_data, self._conditions))
         self.symbols = expand.symbols_in(*data)
@@ -58,8 +58,8 @@ class BoundaryData:
         shapes = [shape for terms in self._shapes for shape in terms.values()]
         self.embedded = expand.symbols_in(*shapes)
         self.time_formulas |= expand.moving_formulas(shapes, statement.mesh)
-        self.slowness: str | None = None
-        self._rebuilds, self._templates = False, Templates(unknowns.fields)
+        self.slow_reason: str | None = None
+        self._rebuilds, self._placeholders = False, Placeholders(form_inputs.fields)
         if formula.TIME in written.log.reads:
             self._use_plain_path(time_as_number(written), rebuilds=True)
         elif expand.has_fields(*data):
@@ -87,37 +87,37 @@ class BoundaryData:
     def __call__(self, time: float) -> np.ndarray:
         if formula.TIME not in self.embedded:
             return self._sum_of_terms(time)
-        self._unknowns.time.assign(time)
+        self._form_inputs.time.assign(time)
         if self._rebuilds:
-            return self._applied_afresh(self._written.again())
+            return self._applied_again(self._written.rebuilt())
         return self._applied(self._conditions)
 
     def check(self, time: float) -> None:
         """Rebuild the conditions at this time, and compare our values with those of Firedrake."""
-        self._unknowns.time.assign(time)
-        fresh = afresh(self._written, self._statement)
+        self._form_inputs.time.assign(time)
+        fresh = rebuilt_if_changed(self._written, self._statement)
         if self._rebuilds:
             return
-        expected = self._applied_afresh(fresh)
+        expected = self._applied_again(fresh)
         if self._agree(self(time), expected):
             return
         if self._agree(self._applied(self._conditions), expected):
-            self._use_plain_path(fault_in(fresh.name, "the Dirichlet data", self._statement))
+            self._use_plain_path(recorded_fault(fresh.name, "the Dirichlet data", self._statement))
         else:
             self._use_plain_path(fields_as_numbers(fresh), rebuilds=True)
 
-    def follows_parameters(self, unknowns: Unknowns) -> bool:
+    def follows_parameters(self, form_inputs: FormInputs) -> bool:
         """Tell whether the terms are also right at the parameter values in `form_inputs`."""
         if self.embedded:
             return True
         ours = np.zeros(len(self.rows))
         for text, shape in self.terms.items():
-            ours += unknowns.factor(text, float(unknowns.time)) * shape
+            ours += form_inputs.factor(text, float(form_inputs.time)) * shape
         return self._agree(ours, self._applied(self._conditions))
 
     @cached_property
     def _factors(self) -> list[Callable[[float], float]]:
-        return [formula.function_of_time(text, self._unknowns.parameters) for text in self.terms]
+        return [formula.function_of_time(text, self._form_inputs.parameters) for text in self.terms]
 
     def _sum_of_terms(self, time: float) -> np.ndarray:
         values = np.zeros(len(self.rows))
@@ -134,7 +134,7 @@ class BoundaryData:
     def _target(self) -> Any:
         return fd.Function(self._space)
 
-    def _applied_afresh(self, fresh: Written) -> np.ndarray:
+    def _applied_again(self, fresh: AsWritten) -> np.ndarray:
         if fresh is not self._written:
             same_rows = np.array_equal(boundary_rows(self._space, fresh.value), self.rows)
             if not self._statement.everywhere(same_rows):
@@ -143,7 +143,7 @@ class BoundaryData:
                     "times. Switch a condition with a penalty term in the form, or make one run "
                     "for each phase."
                 )
-            return self._applied(self._templates.filled_conditions(fresh.value))
+            return self._applied(self._placeholders.filled_conditions(fresh.value))
         return self._applied(fresh.value)
 
     def _agree(self, ours: np.ndarray, expected: np.ndarray) -> bool:
@@ -152,11 +152,11 @@ class BoundaryData:
         return agree(ours, expected, parts, self._space.comm)
 
     def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
-        self.slowness, self._rebuilds = reason, rebuilds
+        self.slow_reason, self._rebuilds = reason, rebuilds
         self.symbols |= {formula.TIME}
         self.embedded |= {formula.TIME}
         self.time_formulas |= {formula.TIME} | self._expand.time_formulas(*self._written.log.tables)
-        announce(reason, rebuilds, self._statement)
+        warn_of_plain_path(reason, rebuilds, self._statement)
 
 
 def _separated(value: Expression, expand: Expander) -> dict[str, Expression]:

@@ -9,10 +9,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fem_lagrom.equation.fast import Unknowns
-from fem_lagrom.equation.ordinary import with_indicators
-from fem_lagrom.equation.templates import Templates
-from fem_lagrom.equation.written import Written, terms_of
+from fem_lagrom.equation.as_written import AsWritten, terms_of
+from fem_lagrom.equation.integral_form import with_indicators
+from fem_lagrom.equation.placeholders import Placeholders
+from fem_lagrom.equation.tuned_form import FormInputs
 from fem_lagrom.fem.arrays import Buffer, Form, Space, local_size, values_of
 from fem_lagrom.fem.internals import assembler_of
 
@@ -63,20 +63,24 @@ class PlainForm:
     """
 
     def __init__(
-        self, written: Written, form: Form, space: Space, unknowns: Unknowns, rebuilds: bool
+        self, written: AsWritten, form: Form, space: Space, form_inputs: FormInputs, rebuilds: bool
     ) -> None:
-        self._written, self._assembly, self._unknowns = written, PlainAssembly(space), unknowns
-        self._templates = Templates(unknowns.fields) if rebuilds else None
+        self._written, self._assembly, self._form_inputs = (
+            written,
+            PlainAssembly(space),
+            form_inputs,
+        )
+        self._placeholders = Placeholders(form_inputs.fields) if rebuilds else None
         self.form, self.result = form, Buffer.on(space)
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
-        self._unknowns.set(fields, time)
-        if self._templates is None:
+        self._form_inputs.set(fields, time)
+        if self._placeholders is None:
             self.result.array[:] = self._assembly(self._written.value, keeps=True)
             return self.result
         self.result.array[:], self.form = 0.0, ufl.Form([])
-        for weight, term in terms_of(self._written.again().value):
+        for weight, term in terms_of(self._written.rebuilt().value):
             if isinstance(term, ufl.Form):
-                term = self.form = self._templates.filled_form(with_indicators(term))
+                term = self.form = self._placeholders.filled_form(with_indicators(term))
             self.result.array += float(weight) * self._assembly(term, keeps=True)
         return self.result

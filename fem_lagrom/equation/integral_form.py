@@ -10,14 +10,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fem_lagrom.equation.written import terms_of
+from fem_lagrom.equation.as_written import terms_of
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import Form, as_function, degree_of, mesh_of, values_of
 from fem_lagrom.fem.elements import broken_element
 from fem_lagrom.fem.solver import Solver
 
 
-def ordinary_form(written: Any) -> Form:
+def integral_form(written: Any) -> Form:
     """Return the sum of the forms and the Cofunctions as one UFL form. Other terms are left out."""
     total = ufl.Form([])
     for weight, term in terms_of(written):
@@ -28,7 +28,7 @@ def ordinary_form(written: Any) -> Form:
     return total
 
 
-def is_ordinary(written: Any) -> bool:
+def has_integral_form(written: Any) -> bool:
     """Tell whether every term is a form or a Cofunction. An unassembled interpolation is not."""
     return all(isinstance(term, ufl.Form | fd.Cofunction) for _, term in terms_of(written))
 

@@ -12,15 +12,15 @@ import ufl
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
+from fem_lagrom.equation.as_written import dirichlet_data
 from fem_lagrom.equation.symbols import Symbol
-from fem_lagrom.equation.written import dirichlet_data
 from fem_lagrom.fem.arrays import Expression, Form
 from fem_lagrom.fem.internals import with_operands
 
 _MOST_KEPT = 100  # Expressions with free indices never repeat, since the indices are numbered.
 
 
-class Templates:
+class Placeholders:
     """Lets forms that differ only in their numbers share one compiled kernel.
 
     A rebuilt form holds new Constants and Functions, and literal numbers such as math.sin(t).

@@ -19,7 +19,7 @@ from fem_lagrom.fem.series import FieldSeries, require_space
 from fem_lagrom.full.snapshots import Snapshots
 
 
-class Summary:
+class IncrementalPOD:
     """The compressed snapshots so far.
 
     Snapshot n is close to origin + coefficients[n] @ directions. The state and the FTLE each have
@@ -32,7 +32,7 @@ class Summary:
         self._merging = L2Product() if isinstance(product, LambdaProduct) else product
         self._origins: list[np.ndarray] = []
         self._times, self._widths = np.empty(0), np.empty(0)
-        self._shares, self._dropped = np.empty((0, 0)), 0.0
+        self._coefficients, self._dropped = np.empty((0, 0)), 0.0
 
     def _begin(self, block: Snapshots, series: list[np.ndarray]) -> None:
         self._like, self._ftle_space = block[:1], block.ftle.space if block.ftle else None
@@ -80,26 +80,26 @@ class Summary:
         products = (
             len(stacks[0]) * Correlation(self._merging, self._snapshots(stacks), False).matrix()
         )
-        squares, mixtures = dense_eigenpairs(products)
+        squares, combinations = dense_eigenpairs(products)
         kept = min(self._keep, int(np.sum(squares > 1e-14 * squares[0])))
         self._dropped += np.abs(squares[kept:]).sum()
-        mixtures = mixtures[:kept]
-        self._directions = [mixtures @ stack for stack in stacks]
-        self._shares = np.vstack(
-            [self._shares @ mixtures[:, :held].T, mixtures[:, held:].T / roots]
+        combinations = combinations[:kept]
+        self._directions = [combinations @ stack for stack in stacks]
+        self._coefficients = np.vstack(
+            [self._coefficients @ combinations[:, :held].T, combinations[:, held:].T / roots]
         )
         self._widths = np.append(self._widths, widths)
 
-    def _centred_shares(self) -> np.ndarray:
-        return self._shares - np.average(self._shares, axis=0, weights=self._widths)
+    def _centred_coefficients(self) -> np.ndarray:
+        return self._coefficients - np.average(self._coefficients, axis=0, weights=self._widths)
 
-    def stand_ins(self) -> Snapshots:
+    def equivalent_snapshots(self) -> Snapshots:
         """Return a few snapshots with the mean and covariance of all of them. Call this last."""
         if not self._origins:
             raise InputError("There are no blocks. A generator can be used only once.")
         self._merge([[waiting] for waiting in self._waiting])
         roots = np.sqrt(self._widths / self._widths.sum())[:, None]
-        factor = np.asarray(np.linalg.qr(roots * self._centred_shares(), mode="r"))
+        factor = np.asarray(np.linalg.qr(roots * self._centred_coefficients(), mode="r"))
         both_ways = np.sqrt(len(factor)) * np.vstack(
             [factor, -factor] if len(factor) else [np.zeros((1, 0))]
         )
@@ -108,18 +108,18 @@ class Summary:
             [total / self._widths.sum() + both_ways @ rows for total, rows in pairs]
         )
 
-    def completed(self, basis: Basis, stand_ins: Snapshots) -> Basis:
+    def completed(self, basis: Basis, equivalent_snapshots: Snapshots) -> Basis:
         """Give the basis of the equivalent snapshots the true ones' times and coefficients."""
         span, dropped = basis.span, self._dropped / self._widths.sum()
         mean = span.coefficients(self._sums[0] / self._widths.sum())
         slopes = span.coefficients(self._directions[0] + span.offset)
         if isinstance(self._product, LambdaProduct):
-            dropped *= largest(span.space.comm, values_of(stand_ins.mean_ftle()))
-        size = Correlation(self._product, stand_ins, False).trace()
+            dropped *= largest(span.space.comm, values_of(equivalent_snapshots.mean_ftle()))
+        size = Correlation(self._product, equivalent_snapshots, False).trace()
         return replace(
             basis,
             spectrum=basis.spectrum.as_known(),
-            coefficients=mean + self._centred_shares() @ slopes,
+            coefficients=mean + self._centred_coefficients() @ slopes,
             times=self._times,
             parameters={n: np.full(len(self._times), v) for n, v in self._like.parameters.items()},
             lengths=(len(self._times),),

@@ -5,11 +5,12 @@ The solvers here have no such cost. They do not pivot, so each one is tested on 
 `Solver` uses MUMPS if the test fails.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csr_matrix, identity, vstack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_lagrom.core.panels import PanelCholesky
@@ -21,7 +22,12 @@ _WIDEST_BAND = 700
 
 
 class Panels:
-    """A supernodal Cholesky solver. To save messages, each rank factorises the whole matrix."""
+    """A supernodal Cholesky solver. To save messages, each rank factorises the whole matrix.
+
+    Attributes:
+        coupled: The rows that are not those of the identity, as Dirichlet rows are.
+        cholesky: The factors of the block of those rows. Compiled steps reuse them.
+    """
 
     is_direct = True
 
@@ -30,12 +36,19 @@ class Panels:
         if not matrix.getDiagonal().min()[1] > 0:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         whole = vstack(self._comm.allgather(own_rows(matrix)), format="csc")
-        self._factors = PanelCholesky(whole)
+        others = abs(whole - identity(size))
+        self.coupled = np.flatnonzero((others + others.T) @ np.ones(size))
+        if not len(self.coupled):
+            raise np.linalg.LinAlgError("There is nothing to factorise.")
+        self.cholesky = PanelCholesky(whole[self.coupled][:, self.coupled])
+        self._factors = copy(self.cholesky)  # The same factors, for vectors that have all the rows.
+        self._factors.order = self.coupled[self.cholesky.order].astype(np.int32)
         self._own = slice(*matrix.getOwnershipRange())
         self._whole, self._counts = np.empty(size), np.diff(matrix.owner_ranges)
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
         if self._comm.size == 1:
+            solution.array[:] = right.array
             self._factors.solve(right.array, solution.array)
         else:
             self._comm.Allgatherv(right.array, (self._whole, self._counts))

@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, is_large
+from fem_lagrom.core.panels import PanelCholesky
 from fem_lagrom.fem.algebra import apply, looks_positive_definite
 from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
 from fem_lagrom.fem.direct import NativeLU, Panels, tuned_factors
@@ -74,6 +75,12 @@ class Solver:
     def ksp(self) -> Any:
         """PETSc's solver, or None if one of the solvers in `direct.py` is in use."""
         return self._method.ksp if isinstance(self._method, Krylov) else None
+
+    def cholesky_of(self, rows: np.ndarray) -> PanelCholesky | None:
+        """Return the factors of the block of these `rows`, if this solver already has them."""
+        if isinstance(self._method, Panels) and np.array_equal(self._method.coupled, rows):
+            return self._method.cholesky
+        return None
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
         try:

@@ -8,7 +8,7 @@ import fem_lagrom as fl
 from fem_lagrom import forms, meshes
 from fem_lagrom.equation.batched_quadrature import BatchedTerms
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.equation.fast import FastForm
+from fem_lagrom.equation.tuned_form import TunedForm
 from fem_lagrom.reduction import tensors
 from fem_lagrom.reduction.verify import plain_rhs
 
@@ -39,7 +39,7 @@ def test_tuned_terms_agree_with_plain_firedrake(mesh, degree):
     for piece in discrete.pieces:  # One by one too, so that a large term hides no small one.
         scale = fl.core.formula.evaluate(piece.formula, equation.parameters)
         expected = scale * piece.vector()
-        tuned = FastForm([piece], equation.space, discrete.unknowns)(
+        tuned = TunedForm([piece], equation.space, discrete.form_inputs)(
             discrete.complete(state, 0.0), 0.0
         ).array
         assert np.abs(tuned - expected).max() < 1e-10 * np.abs(expected).max()
@@ -48,8 +48,8 @@ def test_tuned_terms_agree_with_plain_firedrake(mesh, degree):
 def test_advection_conserves_energy_and_enstrophy():
     equation = forms.QuasiGeostrophic(meshes.bay(), 4)
     discrete = discretise(equation)
-    advection = FastForm(
-        [p for p in discrete.pieces if p.degree == 2], equation.space, discrete.unknowns
+    advection = TunedForm(
+        [p for p in discrete.pieces if p.degree == 2], equation.space, discrete.form_inputs
     )
     omega, psi = fields = discrete.complete(rough_state(equation), 0.0)
     load = advection(fields, 0.0).array

@@ -19,8 +19,7 @@ from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
 from fem_lagrom.bases.span import Span, orthonormalised
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import summed
+from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.fem.transfer import transferred
 from fem_lagrom.full.snapshots import Snapshots
@@ -162,7 +161,7 @@ def _orthonormal_modes(data: Snapshots, vectors: np.ndarray, rank: int | None) -
     """Orthonormalise the `vectors`, and add lifting modes for Dirichlet data that they lack."""
     values, mass = data.states.values, mass_of(data)
     sample = values[:: max(1, len(values) // 16)]
-    size = np.sqrt(summed(data.space.comm, np.sum(apply(mass, sample) * sample, axis=1)).max())
+    size = np.sqrt(squared_norms(mass, sample).max())
     modes = orthonormalised(vectors, mass, 1e-11 * size)
     if not len(modes):
         raise InputError("The snapshots are zero, or all alike, so they give no modes.")

@@ -103,6 +103,7 @@ def content_of(data: Any) -> np.ndarray:
 
 
 def _is_same(one: Any, other: Any) -> bool:
+    """Compare two results of a method by their UFL signatures and the values of their data."""
     if one is other:
         return True
     match one, other:

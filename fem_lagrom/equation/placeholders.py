@@ -62,6 +62,7 @@ class Placeholders:
         return filled
 
     def _replaced(self, node: Expression, *operands: Expression) -> Expression:
+        """Return a placeholder for a number or a data field, or else the rebuilt operator."""
         if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
             return operands[0] ** node.ufl_operands[1]  # The exponent decides the quadrature.
         if isinstance(node, classes.BesselFunction):

@@ -67,6 +67,7 @@ class _Writer:
         return self._names[node, side]
 
     def _new_name(self, node: Expression, side: str) -> str:
+        """Classify the node as a formula, as data, as a variable, or as a step made from those."""
         expander = self._expander
         if text := expander.formula(node):
             return self.step(text) if node.ufl_operands else text

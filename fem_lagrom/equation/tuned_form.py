@@ -82,6 +82,7 @@ class TunedForm:
         return self.result
 
     def _adders(self, scaled: list[tuple[float, Piece]]) -> list[Adder]:
+        """Evaluate a sum of scaled pieces as one vector, a matrix for each field, and batches."""
         fields, batches = self._form_inputs.fields, defaultdict(list)
         constant, linear = ufl.Form([]), ufl.Form([])
         for scale, piece in scaled:

@@ -112,6 +112,7 @@ class FormSolver:
         solution.array[:] = self.solved(right.array)
 
     def solved(self, right: np.ndarray) -> np.ndarray:
+        """Solve for a right side that is a plain array. One that is not finite gives NaN."""
         comm, load = self._space.comm, right.copy()
         if anywhere(comm, not np.isfinite(right).all()):
             return np.full(len(right), np.nan)

@@ -50,6 +50,7 @@ def _axes_with_extent(points: np.ndarray, dimension: int) -> np.ndarray:
 
 
 def _require_cells(file: GmshFile, cells: list[Elements], axes: int, path: PathLike) -> None:
+    """Refuse a file whose cells are missing, of mixed types, or flat."""
     dimension = cells[0].dimension if cells else 0
     # Gmsh saves only physical groups, so without a physical surface just the outline is left.
     if dimension == 0 or (dimension == 1 and axes > 1):

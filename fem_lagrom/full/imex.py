@@ -50,6 +50,7 @@ class ImplicitExplicit(Scheme):
         return self._solvers(h)
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take the four stages. The estimate compares the last with a second-order combination."""
         h, increments = rounded(end - start), self._increments
         solver = self._solvers(h / 2)
         times = np.where(self._TIMES == 1, end, start + (end - start) * self._TIMES)

@@ -134,6 +134,7 @@ class _Importer:
 def _from_series(
     series: FileSeries, name: Names, ftle: str | None, equation: Equation | None
 ) -> Imported:
+    """Read the fields at every time, choose their space, and convert them into it."""
     times, sources = series.times, _sources(name, equation)
     importer = _Importer(equation.mesh if equation else None)
     samples: dict[str, list[_Sample]] = {each: [] for each in filter(None, [*sources, ftle])}

@@ -248,6 +248,7 @@ class FullOrderModel:
         return Stepper(scheme, tolerance, state, *span)
 
     def _initial(self, initial: Function | None) -> np.ndarray:
+        """Validate the initial state, and return its owned entries with the perturbation added."""
         discrete = discretise(self.equation)
         if initial is None:
             initial = initial_function(self.equation)

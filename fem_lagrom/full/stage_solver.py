@@ -101,6 +101,7 @@ class StageSolvers:
         return solver
 
     def _new(self, h: float) -> StageSolver:
+        """Assemble mass - h J, impose the Dirichlet rows, and set up its solver."""
         discrete = self._discrete
         matrix = block_matrix(_blocks(discrete, self._linearisation, h))
         what = "The system of a time step" if h else "The mass matrix"

@@ -144,6 +144,7 @@ class Stepper:
         )
 
     def _adaptive_step(self, position: Position, target: float, tolerance: Tolerance) -> Position:
+        """Attempt shorter and shorter steps until one meets the tolerance in every field."""
         time, step, order = position.time, position.step, self._scheme.error_order
         (before,) = self._norms(position.state)
         peaks = np.maximum(position.peaks, before)

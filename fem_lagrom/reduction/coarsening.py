@@ -115,6 +115,7 @@ def coarsen(
 
 
 def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | None) -> Equation:
+    """Return the equation on the coarse mesh, after checking that it matches the fine one."""
     if isinstance(mesh, Equation):
         if degree not in (None, mesh.degree):
             raise InputError("A coarse equation has its own degree. Leave `degree` out.")

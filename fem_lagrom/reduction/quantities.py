@@ -10,7 +10,7 @@ import numpy as np
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.equation.observer import Observer, quantity_observers
-from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.algebra import apply, squared_norms
 from fem_lagrom.fem.arrays import summed
 
 
@@ -19,11 +19,12 @@ def observers_of(equation: Equation) -> dict[str, Observer]:
 
 
 def leading_observer(equation: Equation) -> Observer:
+    """Return the observer of the equation's first quantity, by which models are ranked."""
     return next(iter(observers_of(equation).values()))
 
 
 def squared_norm(mass: Any, values: np.ndarray) -> float:
-    return float(summed(mass.comm.tompi4py(), apply(mass, values[None])[0] @ values))
+    return float(squared_norms(mass, values[None])[0])
 
 
 class QuantityError:
@@ -38,7 +39,7 @@ class QuantityError:
         comm, duals = basis.space.comm, apply(observer.mass, modes)
         self._gram = summed(comm, duals @ modes.T)
         self._overlaps = summed(comm, targets @ duals.T)
-        self._squares = [squared_norm(observer.mass, target) for target in targets]
+        self._squares = squared_norms(observer.mass, targets)
 
     def __call__(self, a: np.ndarray, target: int = 0) -> float:
         """Return the squared distance from the state with coefficients a (r,) to states[target]."""

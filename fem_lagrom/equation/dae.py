@@ -1,6 +1,7 @@
-"""The rate of change of a state with Dirichlet conditions and constraints, as a `MeshSystem`.
+"""Export the time derivative of a constrained state as a `MeshSystem`.
 
-Write the state as evolving fields x and multipliers p. With the steady linear terms written out,
+Compiled steps of the full model and coarse models use the result. Write the state as evolving
+fields x and multipliers p. With the steady linear terms written out, the equation is
 
     M x' = B p + f(x, p, t),     0 = D x + C p + g(x, t).
 
@@ -9,9 +10,9 @@ must be linear in x, and are differentiated once. One matrix K then gives x' and
 
     M x' - B p = f,     -C p = D x + g  where C is not zero,     -D x' = 0  elsewhere.
 
-The same K projects a state onto the Dirichlet data and onto the differentiated constraints. This
-is the usual reduction of the index (Hairer and Wanner, Solving Ordinary Differential Equations II,
-section VII.2). With no multipliers, K is the mass matrix.
+The same K projects a state onto the Dirichlet data and onto the differentiated constraints. This is
+the usual index reduction (Hairer and Wanner, Solving Ordinary Differential Equations II, section
+VII.2). With no multipliers, K is the mass matrix.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix, diags
 
-from fem_lagrom.equation.discretisation import PENALTY, Discretisation
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export import Exporter, require_exportable
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.equation.pieces import Piece
@@ -32,7 +33,7 @@ from fem_lagrom.online.mesh_system import Clear, MeshSystem, Operation, Solve
 
 
 def linear_pieces(discrete: Discretisation) -> list[Piece]:
-    """Those that are steady, and linear in the state."""
+    """Return the pieces of the right-hand side that are steady, and linear in the state."""
     state = discrete.functions[0]
     return [
         p for p in discrete.pieces if p.degree == 1 and not p.is_unsteady and p.depends_on(state)
@@ -66,7 +67,7 @@ class RateEquations:
         )
 
     def system(self, passes: int = 1, is_stiff: bool = False) -> MeshSystem:
-        """Multipliers that stand in terms which are not linear and steady need two `passes`."""
+        """Return the system. Multipliers in nonlinear or unsteady terms need two `passes`."""
         exporter, (mass, *_) = self._exporter, self._solve
         assert isinstance(mass, Solve)
         slope = (*self._reset_multipliers(), *list(self._one_pass()) * passes)
@@ -84,18 +85,17 @@ class RateEquations:
         )
 
     def _constraint_blocks(self) -> csr_matrix:
-        """B, C and D, in their places in K. This also sorts the constraints into their kinds."""
+        """Return B, C and D in their places in K, and sort the constraints into their kinds."""
         discrete, (on_x, on_p) = self._discrete, map(_selection, (self._evolving, ~self._evolving))
         jacobian = csr_matrix(self._matrix.shape)
         for piece in linear_pieces(discrete):
             matrix = own_rows(assemble_matrix(piece.jacobian(discrete.functions[0])))
             jacobian += discrete.form_inputs.factor(piece.formula) * matrix
+        self.determined = discrete.determined_multipliers(jacobian.dot)
+        self.differentiated = [k for k in discrete.multiplier_parts if k not in self.determined]
         is_differentiated = np.zeros(len(self._evolving), bool)
-        for k in discrete.multiplier_parts:
-            rows = jacobian[self._parts[k]]
-            is_small = abs(rows @ on_p).max() <= PENALTY * abs(rows @ on_x).max()
-            (self.differentiated if is_small else self.determined).append(k)
-            is_differentiated[self._parts[k]] = is_small
+        for k in self.differentiated:
+            is_differentiated[self._parts[k]] = True
         with_p, with_x = _selection(~is_differentiated), _selection(is_differentiated)
         return with_p @ jacobian @ on_p + with_x @ jacobian @ on_x
 
@@ -111,7 +111,7 @@ class RateEquations:
         return solver
 
     def _cleared(self, start: int, parts: list[int]) -> tuple[Operation, ...]:
-        """Zero these parts of the copy of the state that begins at `start`."""
+        """Set to zero these parts of the copy of the state that begins at `start`."""
         entries = [self._parts[k] for k in parts]
         return tuple(Clear(start + part.start, start + part.stop) for part in entries)
 
@@ -132,7 +132,7 @@ class RateEquations:
             yield exporter.product(_selection(~self._evolving), 0, exporter.rate)
 
     def _projection(self) -> Iterator[Operation]:
-        """Solve for the change of x that removes what the conditions and constraints miss."""
+        """Solve for the change of x that makes it meet the conditions and the constraints."""
         exporter, discrete = self._exporter, self._discrete
         is_given = self._is_fixed & self._evolving
         if not is_given.any() and not self.differentiated:
@@ -152,5 +152,5 @@ class RateEquations:
 
 
 def _selection(kept: np.ndarray) -> csr_matrix:
-    """The diagonal matrix that keeps these entries and zeroes the others."""
+    """Return the diagonal matrix that keeps these entries and sets the others to zero."""
     return diags(kept.astype(float), format="csr")

@@ -41,7 +41,7 @@ from fem_lagrom.fem.multigrid import Action
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.fem.solver import SolverParameters
 
-PENALTY = 1e-6
+_PENALTY = 1e-6
 """A multiplier's term in its constraint is only a penalty if it is this small beside the others."""
 
 # The checks use these fractions of a run, which are unlikely to be special times of a forcing.
@@ -284,7 +284,7 @@ class Discretisation:
         return [
             k
             for k in self.multiplier_parts
-            if norm(self.comm, terms[0, parts[k]]) > PENALTY * norm(self.comm, terms[1, parts[k]])
+            if norm(self.comm, terms[0, parts[k]]) > _PENALTY * norm(self.comm, terms[1, parts[k]])
         ]
 
     @cached_property

@@ -1,8 +1,8 @@
-"""A discretised equation as operations on one vector, which run without Firedrake.
+"""Export a discretised equation as operations on one vector, which run without Firedrake.
 
 This is the step from a `Discretisation` on one rank to a `MeshSystem`. It uses the same pieces as
-the tuned path: vectors, matrices and batched quadrature. Any other term is evaluated at each of
-its quadrature points. `dae.py` adds the solve for the rate of change.
+the tuned path: vectors, matrices and batched quadrature. Any other term is evaluated at each of its
+quadrature points. `dae.py` adds the solve for the time derivative.
 """
 
 from collections import defaultdict
@@ -40,7 +40,7 @@ _MOST_GAUGES = 32
 
 
 def needs_points(piece: Piece, summand: Summand) -> bool:
-    """Whether the summand is neither a vector, a matrix, nor fit for batched quadrature."""
+    """Tell whether the summand is not a vector or a matrix, and cannot be batched either."""
     return (piece.degree > 1 or bool(piece.embedded)) and not can_batch(summand)
 
 
@@ -114,9 +114,12 @@ class Exporter:
             yield from self._point_integrals(text, summands)
 
     def solution(self, solver: Solver, fixed: np.ndarray, start: int) -> Iterator[Operation]:
-        """Solve for the entries from `start` on, but for the `fixed` ones, as the `solver` does."""
+        """Solve as the `solver` does for the entries from `start` on, except the `fixed` ones."""
         free = np.setdiff1d(np.arange(solver.matrix.size[0]), fixed)
-        yield Solve(own_rows(solver.matrix)[free][:, free], self.load + free, start + free)
+        solve = Solve(own_rows(solver.matrix)[free][:, free], self.load + free, start + free)
+        if cholesky := solver.cholesky_of(free):
+            vars(solve)["cholesky"] = cholesky  # Fill its cache, to avoid a second factorisation.
+        yield solve
         if isinstance(solver, GaugedSolver) and solver.corrections is not None:
             yield Clear(self._gauges, self.size)
             yield self.product(solver.measures, self._gauges, start)
@@ -128,7 +131,7 @@ class Exporter:
             yield AddVectors(formulas, start, values * entries)
 
     def product(self, matrix: Any, rows: int, columns: int) -> AddProducts:
-        """z[rows:] gains matrix @ z[columns:]."""
+        """Return the operation z[rows:] += matrix @ z[columns:]."""
         return AddProducts(("1",), (self._placed(matrix, rows, columns),))
 
     def _placed(self, matrix: Any, rows: int, columns: int) -> csr_matrix:
@@ -138,7 +141,7 @@ class Exporter:
         return csr_matrix((block.data, places), (self.size, self.size))
 
     def _boundary_values(self, boundary: DirichletData, size: int) -> Iterable[tuple]:
-        """The data's formulas and shapes (formulas, size), unless they are zero."""
+        """Return the formulas and the shapes (formulas, size) of the data, unless it is zero."""
         values = np.zeros((len(boundary.terms), size))
         values[:, boundary.rows] = list(boundary.terms.values())
         return [(tuple(boundary.terms), values)] if values.any() else []
@@ -174,7 +177,7 @@ class Exporter:
         yield AddPointIntegrals(*formulas, len(by_variable), trial, data, test.T.tocsr())
 
     def _widened(self, matrix: csr_matrix, start: int) -> csr_matrix:
-        """The matrix with as many columns as z has entries. Its own begin at `start`."""
+        """Pad the matrix to the length of z, such that its own columns begin at `start`."""
         height, width = matrix.shape
         before, after = csr_matrix((height, start)), csr_matrix((height, self.size - start - width))
         return hstack([before, matrix, after], "csr")

@@ -7,6 +7,7 @@ from firedrake import dx, grad, inner
 from helpers import Heated, gentle_ocean
 
 import fem_lagrom as fl
+from fem_lagrom.core.panels import PanelCholesky
 from fem_lagrom.core.vectors import aligned
 from fem_lagrom.equation import export
 from fem_lagrom.full import compiled, model
@@ -109,6 +110,16 @@ def test_double_precision_replaces_a_program_whose_rounding_errors_are_too_large
     ours = fl.FullOrderModel(gentle_ocean(basin(3, 6))).run([0.1])
     assert steps
     assert np.array_equal(ours.states.values, right.states.values)
+
+
+def test_each_matrix_is_factorised_once(steps, monkeypatch):
+    sizes, factorise = [], PanelCholesky.__init__
+    monkeypatch.setattr(
+        PanelCholesky, "__init__", lambda self, m: sizes.append(m.shape[0]) or factorise(self, m)
+    )
+    fl.FullOrderModel(gentle_ocean(basin(3, 6))).run([0.01])
+    assert steps
+    assert len(sizes) == 2  # The mass matrix and the Laplacian.
 
 
 def test_factors_are_single_only_where_the_tolerance_allows(monkeypatch):

@@ -40,7 +40,7 @@ from fem_lagrom.online.term import summed_terms
 _BLOW_UP_FACTOR = 1e6
 _STEP_TOLERANCES = (1e-6, 1e-4)  # For Radau's third-order estimate. Its true error is far less.
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
-_FEWEST_IN_A_GROUP = 7  # On a coarse mesh, fewer members run faster one by one.
+_FEWEST_IN_A_GROUP = 5  # On a coarse mesh, fewer members run faster one by one.
 _MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
 
 

@@ -51,7 +51,7 @@ def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> 
     from fem_lagrom.transport.surfaces import MeshMap
 
     chart = MeshMap(as_series(fields, "FTLE").space)
-    lines = [find_ridges(chart.surface, chart.values(field), threshold) for field in fields]
+    lines = [find_ridges(chart.surface, _trusted(chart, f, None), threshold) for f in fields]
     shares = np.mean([is_near(chart.surface, each) for each in lines], axis=0)
     return chart.function(shares, "ridge_probability")
 
@@ -94,15 +94,21 @@ class _SurfaceField(NamedTuple):
     projection: Projection | None
 
 
+def _trusted(mesh_map: Any, field: Any, escaped: Any) -> np.ndarray:
+    """Return a Function's values on its surface, with NaN where particles have escaped."""
+    values = mesh_map.values(field)
+    escaped = getattr(field, "escaped", None) if escaped is None else escaped
+    if escaped is not None:
+        values[mesh_map.values(escaped) > 1e-9] = np.nan
+    return values
+
+
 def _on_surface(field: Any, escaped: Any) -> _SurfaceField:
     if hasattr(field, "function_space"):
         from fem_lagrom.transport.surfaces import MeshMap  # It loads Firedrake.
 
         mesh_map = MeshMap(field.function_space())
-        values, ends = mesh_map.values(field), getattr(field, "end_point", None)
-        escaped = getattr(field, "escaped", None) if escaped is None else escaped
-        if escaped is not None:
-            values[mesh_map.values(escaped) > 1e-9] = np.nan
+        values, ends = _trusted(mesh_map, field, escaped), getattr(field, "end_point", None)
         ends = None if ends is None else mesh_map.gathered(ends)
         return _SurfaceField(mesh_map.surface, values, mesh_map, ends, None)
     chart = ResultMap(field)

@@ -98,6 +98,8 @@ def test_the_double_gyres_separatrix_and_vortices_as_curves(tmp_path):
     assert fd.PointEvaluator(
         chance.function_space().mesh(), [(1, 0.1), (1, 0.9), (0.5, 0.5)]
     ).evaluate(chance) == pytest.approx([0.75, 0.25, 0])
+    backward.escaped.assign(1)
+    assert not fl.ridge_probability([backward]).dat.data_ro.any()
 
     fl.vortex_boundaries(fl.LAVD(2.0, resolution=5).compute(flow)).save(tmp_path / "v.geojson")
     shapes = [

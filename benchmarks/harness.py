@@ -16,17 +16,15 @@ import numpy as np
 RELEASE = "55e10b1"
 
 
-def released_source() -> Path:
-    """A folder with the code of the last release. It is kept, and so is what it compiles."""
-    folder, checkout = (
-        Path(tempfile.gettempdir(), f"fem-lagrom-{RELEASE}"),
-        Path(__file__).parents[1],
-    )
+def released_source(commit: str = RELEASE) -> Path:
+    """A folder with the code of a release. It is kept, and so is what it compiles."""
+    folder = Path(tempfile.gettempdir(), f"fem-lagrom-{commit}")
+    checkout = Path(__file__).parents[1]
     if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=checkout, stdout=subprocess.PIPE)
+        archive = subprocess.run(["git", "archive", commit], cwd=checkout, stdout=subprocess.PIPE)
         if archive.returncode:
             sys.exit(
-                f"Commit {RELEASE} is not here. Run this from a whole clone of the repository."
+                f"Commit {commit} is not here. Run this from a whole clone of the repository."
             )
         folder.mkdir()
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)

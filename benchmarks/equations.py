@@ -1,6 +1,6 @@
 """The full model against the best plain Firedrake or Irksome solver, on fourteen equations.
 
-Usage: equations.py [NAME...] [SIZE...]. The sizes are multiples of each usual mesh: 1 and 10.
+Usage: equations.py [NAME...] [SIZE...]. A size multiplies the number of cells, and is 1 by default.
 
 The error is the worst, over the evolving fields and the output times, of a field's error relative
 to its largest norm. The rival takes the fewest steps that keep that below 1e-4. We use our default
@@ -90,7 +90,7 @@ def race(name, size):
 
 if __name__ == "__main__":
     names = [word for word in ARGUMENTS if not word.isdigit()] or list(PROBLEMS)
-    sizes = [int(word) for word in ARGUMENTS if word.isdigit()] or [1, 10]
+    sizes = [int(word) for word in ARGUMENTS if word.isdigit()] or [1]
     ratios = [race(name, size) for size in sizes for name in names]
     mean = np.exp(np.mean(np.log(ratios)))
     report(

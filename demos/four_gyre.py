@@ -8,7 +8,7 @@ import numpy as np
 import fem_lagrom as fl
 from fem_lagrom import forms, meshes
 
-small = "--small" in sys.argv  # The size at which the tests run it.
+small = "--small" in sys.argv  # The tests run the demo at this small size.
 equation = forms.QuasiGeostrophic(meshes.basin(*(3, 6) if small else (8, 16)), 2 if small else 4)
 times = np.linspace(0.5, 1.5, 21) if small else np.linspace(10, 30, 201)
 full = fl.FullOrderModel(equation, tolerance=1e-3, perturbation=1e-3)

@@ -22,7 +22,7 @@ from fem_lagrom.full.snapshots import Snapshots
 
 _PERTURBATION = 1e-4  # The relative size of the change that tests a flow's sensitivity.
 _CHAOTIC = 100.0  # The growth of that change from which a flow counts as chaotic.
-# A front is taken to move if so many POD modes leave a larger error than this.
+# A front is taken to move if this many POD modes leave a larger error than this.
 _RANK_OF_A_RUN, _RANK_OF_ALL, _TRAVELLING = 10, 30, 0.01
 
 
@@ -45,7 +45,7 @@ class Diagnosis(NamedTuple):
 
 
 def lacks_snapshots(fit: Fit, scores: list[Score], tolerance: float, max_rank: int) -> bool:
-    """Whether the basis cannot represent the check runs, and has room for more modes."""
+    """Tell whether the basis cannot represent the check runs, and has room for more modes."""
     return (
         len(fit.basis) < max_rank
         and max(score.projection_error for score in scores) > tolerance / 10
@@ -74,7 +74,7 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
             "Regression.",
         )
     difference = 0.0
-    if not hardest.values:  # The checks were run with smaller steps.
+    if not hardest.values:  # The check runs took smaller steps.
         difference = _stepping_error(fit, training[0], checks[-1].snapshots)
     elif full_runs.left:
         difference = _stepping_error(fit, hardest, full_runs.finer(hardest))
@@ -119,7 +119,7 @@ def _budget_advice(fit: Fit, hardest: FullRun, training: list[FullRun], budget: 
 
 
 def _has_moving_front(run: FullRun, training: list[FullRun]) -> bool:
-    """Whether the POD of one `run`, or of all runs, converges as slowly as for a moving front."""
+    """Tell whether the POD of one `run`, or of all runs, converges as slowly as a front's."""
     for runs, rank in (([run], _RANK_OF_A_RUN), (training, _RANK_OF_ALL)):
         basis = FieldBases([each.snapshots for each in runs]).fit("joint", L2Product(), rank)
         if basis.training_error(basis.coefficients) > _TRAVELLING:
@@ -128,12 +128,12 @@ def _has_moving_front(run: FullRun, training: list[FullRun]) -> bool:
 
 
 def _norms(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """The L2 norms of states (count, owned entries), with each field divided by its scale."""
+    """Return the L2 norms of states (count, owned), with each field divided by its scale."""
     return np.sqrt(squared_norms(fit.basis.span.mass, rows))
 
 
 def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> float:
-    """The factor by which a small perturbation of the first state grows, relative to the state.
+    """Return the growth of a small perturbation of the first state, relative to the state.
 
     The perturbation is a random combination of the run's own increments, so it meets the equation's
     linear constraints.
@@ -160,7 +160,7 @@ def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> fl
 
 
 def _stepping_error(fit: Fit, run: FullRun, finer: Snapshots) -> float:
-    """The relative distance between two full runs that differ only in their time steps."""
+    """Return the relative distance between two full runs that differ only in their time steps."""
     states, is_shared = run.snapshots.states.values, np.isin(finer.times, run.snapshots.times)
     differences = finer.states.values[is_shared] - states
     return float(np.linalg.norm(_norms(fit, differences)) / np.linalg.norm(_norms(fit, states)))

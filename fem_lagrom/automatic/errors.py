@@ -26,7 +26,7 @@ from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
 from fem_lagrom.transport.diagnostics import Windows
 from fem_lagrom.transport.flows import velocity_of
 
-_MOST_WORK = 3e10  # A trial run is stopped after so many multiplications, or about ten seconds.
+_MOST_WORK = 3e10  # A trial run is stopped after this many multiplications, or about ten seconds.
 _LEAST_STRETCH = 1e-6  # A smaller FTLE times horizon is round-off, and counts as this much.
 
 
@@ -36,7 +36,7 @@ class Score:
 
     Attributes:
         values: The run's parameter values.
-        projection_error: That of the run's states, with all the modes of the training basis.
+        projection_error: The error of projecting the run onto the whole training basis.
         errors: The relative error of each field over the whole run.
         histories: For each field, the times and the relative errors at those times.
     """
@@ -64,7 +64,7 @@ def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Tra
 
 
 def projection_error(distances: list[Distances], rank: int | None = None) -> float:
-    """The worst error of the snapshots' projections onto `rank` modes; by default onto all."""
+    """Return the worst error of the snapshots' projections onto `rank` modes, or onto all."""
     return float(max(d.relative(d.coefficients[:, :rank]).max() for d in distances))
 
 
@@ -76,12 +76,15 @@ class ErrorMeasure:
         self.fields = list(evolving_entries(self._equation))
 
     def distances(self, basis: Basis, run: FullRun) -> list[Distances]:
-        """The distances from the basis to the run's states, in the L2 and the Euclidean norm."""
+        """Return the distances from the basis to the states, in the L2 and Euclidean norms."""
         span, states = basis.span, run.snapshots.states.values
         return [Distances.between(span, states, self._equation, nodal=n) for n in (False, True)]
 
     def training_distances(self, basis: Basis, runs: list[FullRun]) -> list[list[Distances]]:
-        """As `distances`, for each training run. The basis already knows those in the L2 norm."""
+        """Return the `distances` of each training run.
+
+        The basis already knows those in the L2 norm.
+        """
         return [
             [
                 basis.training_distances.of(rows),
@@ -144,7 +147,7 @@ class ErrorMeasure:
     def _reduced_ftle(
         self, trajectory: Trajectory, basis: Basis, values: Values, starts: np.ndarray
     ) -> np.ndarray | None:
-        """The model's FTLE fields, of shape (windows, owned seeds), or None if it blows up."""
+        """Return the model's FTLE fields (windows, owned seeds), or None if it blows up."""
         if trajectory.blow_up_time is not None or self._ftle is None:
             return None
         with assigned(self._equation, values):

@@ -37,7 +37,7 @@ from fem_lagrom.transport.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
 _POINTS_PER_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.
-_RANDOM_CANDIDATES = 4  # Of so many random points, the one farthest from all runs is checked.
+_RANDOM_CANDIDATES = 4  # Of this many random points, the one farthest from all runs is checked.
 
 
 def reduce(
@@ -112,7 +112,7 @@ def _checked_tolerance(value: float) -> float:
 
 
 def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOrderModel:
-    """The user's full model, or one whose time steps are far more accurate than `tolerance`."""
+    """Return the user's full model, or one with time steps far more accurate than `tolerance`."""
     if isinstance(equation, FullOrderModel):
         return equation
     if not isinstance(equation, Equation):
@@ -173,7 +173,7 @@ class _Greedy:
         self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
 
     def _should_retrain(self, fit: Fit, scores: list[Score]) -> bool:
-        """Whether a check has failed, more training can help, and the budget allows new checks."""
+        """Tell whether a check has failed, more training can help, and the budget allows checks."""
         if max(score.error for score in scores) <= self._tolerance:
             return False
         if fit.error <= self._tolerance:
@@ -223,7 +223,7 @@ class _Greedy:
             yield ranges.at(taken[-1])
 
     def _error_indicator(self, fit: Fit, values: Values) -> float:
-        """The relative distance between the model's run and that of a model with more modes."""
+        """Return the relative distance between the model's run and that of a larger model."""
         times = self._full_runs.times
         ours, larger = (
             trajectory_at(model, values, times).coefficients for model in (fit.model, fit.larger)

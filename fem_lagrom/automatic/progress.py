@@ -6,7 +6,7 @@ from collections.abc import Callable
 from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress, no_progress
 
-_DELAY = 5.0  # A progress bar appears only after so many seconds.
+_DELAY = 5.0  # A progress bar appears only after this many seconds.
 
 
 class Reporter:
@@ -20,7 +20,7 @@ class Reporter:
             say(text, error=True)
 
     def bar(self, title: str) -> Progress:
-        """A bar that appears only once the work has taken some time."""
+        """Return a bar that appears only once the work has taken some time."""
         if (stage := self._stage) is None:
             return no_progress
         due, shown = time.monotonic() + _DELAY, None

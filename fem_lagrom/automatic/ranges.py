@@ -52,7 +52,7 @@ class Ranges:
         return low > 0 and high > _LOGARITHMIC * low
 
     def at(self, point: np.ndarray) -> Values:
-        """The parameter values at a point in the unit cube."""
+        """Return the parameter values at a point in the unit cube."""
         values = {}
         for (name, (low, high)), share in zip(self.bounds.items(), point, strict=True):
             if self.is_logarithmic(name):
@@ -62,7 +62,7 @@ class Ranges:
         return values
 
     def point_of(self, values: Values) -> np.ndarray:
-        """The inverse of `at`."""
+        """Return the inverse of `at`."""
         point = []
         for name, (low, high) in self.bounds.items():
             if self.is_logarithmic(name):
@@ -72,12 +72,12 @@ class Ranges:
         return np.array(point)
 
     def first_values(self, count: int) -> list[Values]:
-        """The values of the first training runs: two opposite corners, or else the centre."""
+        """Return the values of the first training runs: two opposite corners, or the centre."""
         shares = (0.0, 1.0) if count > 1 and self.bounds else (0.5,)
         return [self.at(np.full(len(self), share)) for share in shares]
 
     def spread_points(self, generator: np.random.Generator) -> np.ndarray:
-        """The corners of the cube and Sobol points inside it, of shape (points, parameters)."""
+        """Return the corners of the cube and Sobol points inside it, as (points, parameters)."""
         if 2 ** len(self) <= _MOST_CORNERS:
             corners = np.array(list(product((0.0, 1.0), repeat=len(self))))
         else:

@@ -100,7 +100,7 @@ class Reduction:
         return "\n".join([*lines, "", *self._table()])
 
     def _table(self) -> list[str]:
-        """A row for each full run, with the model's error in each field."""
+        """Return a row for each full run, with the model's error in each field."""
         evidence = self._evidence
         names, fields = list(evidence.ranges.bounds), list(evidence.checks[0].errors)
         rows = [["Full run", *names, *(f"error in {field}" for field in fields)]]

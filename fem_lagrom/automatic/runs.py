@@ -18,7 +18,7 @@ from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.transport.diagnostics import Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
 
-_LEAST_ADDED = 40  # A run takes about so many extra snapshots between the user's times.
+_LEAST_ADDED = 40  # A run takes about this many extra snapshots between the user's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, however many there are.
 
 
@@ -97,7 +97,7 @@ class FullRuns:
             return full.run(run.snapshots.times, progress=progress, **options)
 
     def _times_of(self, number: int) -> np.ndarray:
-        """The user's times, and further times between them that only run `number` has."""
+        """Return the user's times, and further times between them that only run `number` has."""
         edges = np.unique(np.append(self.times, self.span[1]))
         parts = ceil(_LEAST_ADDED / (len(edges) - 1))
         # Keeping away from the user's times saves the full model from very short steps.

@@ -33,14 +33,14 @@ from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.projection import galerkin
 
-_MARGIN = 0.5  # Training aims at this share of the tolerance, because unseen runs are harder.
-_SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance in the search, as a share of the model's.
-_FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)  # The shares that are tried for the final model.
+_MARGIN = 0.5  # Training aims at this fraction of the tolerance, because unseen runs are harder.
+_SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance in the search, as a fraction of the model's.
+_FINAL_QUADRATURES = (1e-1, 1e-2, 1e-3)  # The fractions that are tried for the final model.
 _RANK_GROWTH = 1.12  # Each rank that is tried is this many times the one before.
 _NEAR = 2.0  # An error within this factor of the goal makes other ranks worth trying.
 _HOPELESS = 30.0  # A candidate with this many times the best error is not given more modes.
-_WORTH_TRYING = 0.85  # Another candidate is tried only up to this share of the best rank.
-_TRAINING_WINDOWS = 9  # The FTLE of a training run is scored in so many windows.
+_WORTH_TRYING = 0.85  # Another candidate is tried only up to this fraction of the best rank.
+_TRAINING_WINDOWS = 9  # The FTLE of a training run is scored in this many windows.
 
 
 @dataclass(frozen=True)
@@ -141,18 +141,18 @@ class Search:
         return AlphaProduct(float(1 / (both - state)) if both > state else 0.0)
 
     def projection_error(self, candidate: Candidate, rank: int) -> float:
-        """The training error of the snapshots' own projections onto so many modes."""
+        """Return the training error of the snapshots' own projections onto this many modes."""
         return max(projection_error(each, rank) for each in self._distances[candidate])
 
     def _least_rank(self, candidate: Candidate) -> int:
-        """The rank below which even the projections of the snapshots miss the goal."""
+        """Return the rank below which even the projections of the snapshots miss the goal."""
         ranks = range(1, len(self._bases[candidate]))
         return 1 + bisect(
             ranks, False, key=lambda r: self.projection_error(candidate, r) <= self._goal
         )
 
     def best(self) -> Fit:
-        """The smallest model that meets the goal, or else the one with the least error."""
+        """Return the smallest model that meets the goal, or else the one with the least error."""
         fits: list[Fit] = []
         largest = ceil(1.5 * min(self._least.values(), default=0)) + 3
         while self._open_candidates():
@@ -172,12 +172,12 @@ class Search:
         return fit.error <= self._goal
 
     def _sort_key(self, fit: Fit) -> tuple[float, float, int]:
-        """A key that sorts the best fit first: by the state's error, the FTLE's, then the rank."""
+        """Return a key that sorts the fits by the state's error, the FTLE's, then the rank."""
         states = max(score.errors[name] for score in fit.scores for name in self._measure.fields)
         return max(states, self._tolerance), max(fit.error, self._goal), fit.model.rank
 
     def _open_candidates(self) -> list[Candidate]:
-        """The candidates that have modes left to try, with the most promising one first."""
+        """Return the candidates that have modes left to try, with the most promising one first."""
         errors = {each: min(errors.values()) for each, errors in self.tried.items() if errors}
         hopeless = _HOPELESS * max(min(errors.values(), default=0.0), self._tolerance)
         return [
@@ -227,7 +227,10 @@ class Search:
         return [*ranks, largest]
 
     def _projected(self, candidate: Candidate, basis: Basis, quadrature: float) -> ReducedModel:
-        """The Galerkin model. Its warnings are hidden, because its error is measured here."""
+        """Return the Galerkin model.
+
+        Its warnings are hidden, because its error is measured here.
+        """
         with warnings.catch_warnings(action="ignore"):
             return galerkin(
                 self._equation,

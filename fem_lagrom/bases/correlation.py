@@ -15,7 +15,7 @@ from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.eigen import dense_eigenpairs, leading_eigenpairs
 from fem_lagrom.full.snapshots import Snapshots
 
-_ROWS = 144  # Snapshots are taken in blocks of this size, so that M Y is never held whole.
+_ROWS = 144  # The snapshots are taken in blocks of this size, so that M Y is never held whole.
 _EPSILON = np.finfo(float).eps
 
 
@@ -105,7 +105,7 @@ class Correlation:
         return np.where(np.tri(len(result), dtype=bool), result, result.T)
 
     def eigenpairs(self, count: int | None, signals: np.ndarray) -> tuple[Spectrum, np.ndarray]:
-        """Return the spectrum and at least `count` eigenvectors, if so many are above round-off.
+        """Return the spectrum and at least `count` eigenvectors, if that many are above round-off.
 
         The vectors are rows. The orthonormal rows `signals` come first, and the others are the
         eigenvectors of the matrix in the orthogonal complement of those.

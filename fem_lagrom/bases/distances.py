@@ -40,7 +40,8 @@ class Distances(NamedTuple):
 
     coefficients: np.ndarray  # (snapshots, r)
     mode_products: np.ndarray  # (fields, r, r)
-    remainder_products: np.ndarray  # (fields, snapshots, r): of the remainders with the modes.
+    # (fields, snapshots, r): the products of the remainders with the modes.
+    remainder_products: np.ndarray
     remainder_squares: np.ndarray  # (fields, snapshots)
     snapshot_squares: np.ndarray  # (fields, snapshots)
 

@@ -12,7 +12,7 @@ from fem_lagrom.fem.arrays import largest
 from fem_lagrom.full.imex import ImplicitExplicit
 from fem_lagrom.full.snapshots import Snapshots
 
-_ROUND_OFF = 1e-6  # Single precision, in which other programs often write.
+_ROUND_OFF = 1e-6  # This allows for single precision, in which other programs often write.
 
 
 def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> np.ndarray:

@@ -142,7 +142,8 @@ class SnapshotMethod(ABC):
         if data.equation is not None:
             rows = discretise(data.equation).boundary.rows
         signals = boundary_signals(data, rows, centred)
-        if len(signals) >= (rank or len(data)):  # There is no room to lift them all.
+        # The basis is too small to hold all the lifting modes.
+        if len(signals) >= (rank or len(data)):
             signals, rows = signals[:0], rows[:0]
         spectrum, directions = self._directions(data, centred, rank, signals)
         if energy is not None:

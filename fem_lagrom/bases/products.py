@@ -47,20 +47,21 @@ def mass_of(snapshots: Snapshots) -> Any:
 
 
 CorrelationTerm = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
-"""A term Y M Y' of the correlation matrix: the rows Y (n, owned), and a function that applies M."""
+"""A term Y M Y' of the correlation matrix, as rows Y (n, owned) and a function that applies M."""
 
 
 class InnerProduct(ABC):
     """An inner product for the POD. A subclass needs to define only `form`.
 
-    The matrix M of that form gives the correlation matrix Y' M Y of the snapshots Y.
+    The matrix M of that form gives the correlation matrix Y M Y' of the snapshots, which are the
+    rows of Y.
     """
 
     @abstractmethod
     def form(self, u: Expression, v: Expression, snapshots: Snapshots) -> Form:
         """Return a symmetric, positive bilinear form in `u` and `v`, which hold no multipliers.
 
-        It may depend on the training `snapshots`.
+        It may depend on the training `snapshots`. Their mesh is `snapshots.space.mesh()`.
         """
 
     def __repr__(self) -> str:

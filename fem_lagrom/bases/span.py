@@ -16,7 +16,7 @@ class Span(NamedTuple):
     offset: np.ndarray  # (owned,)
     modes: np.ndarray  # (r, owned)
     mass: Any  # The L2 matrix of the evolving fields, each divided by its scale.
-    scales: tuple[float, ...] = ()  # One for each part of the space, or none if all are 1.
+    scales: tuple[float, ...] = ()  # There is one for each part of the space, or none if all are 1.
     projector: np.ndarray | None = None
     """Only the modes of a coarse mesh, which are not orthonormal, have this array (1 + r, r). The
     coefficients of a state are [1, its products with the modes] @ projector. The `mass` of such a
@@ -71,7 +71,8 @@ def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
     norms = np.sqrt(np.abs(products.diagonal()))
     if len(norms) and norms.min() > 2 * floor:
         cosines = products / np.outer(norms, norms)
-        if np.linalg.eigvalsh(cosines)[0] > 0.5:  # So nearly orthogonal that one pass will do.
+        # They are so nearly orthogonal that one pass is enough.
+        if np.linalg.eigvalsh(cosines)[0] > 0.5:
             return (np.linalg.inv(np.linalg.cholesky(cosines)) / norms) @ vectors
     modes, duals = np.empty((2, *vectors.shape))
     for vector in vectors:

@@ -1,6 +1,6 @@
 """The `fem-lagrom` command.
 
-`exits.main` runs it, and `commands` declares its arguments. Each command does its work in the
+`exits.main` runs it, and `commands` declares its arguments. Most commands do their work in the
 module of the same name. `canvas` and `pictures` draw the results.
 """
 

@@ -22,25 +22,26 @@ class Canvas(NamedTuple):
 
     x: np.ndarray  # (nx, ny) on a grid; (n, 3) for the corners of triangles; (n,) on a line.
     y: np.ndarray | None
-    sample: Callable[[Any], np.ndarray]  # From a field to a value for each point or triangle.
-    labels: Sequence[str]  # Of x and y.
+    sample: Callable[[Any], np.ndarray]  # It maps a field to a value for each point or triangle.
+    labels: Sequence[str]  # The labels of the x and y axes.
     has_triangles: bool = False
     is_geographic: bool = False
     aspect: float = 1.0
-    place: Callable[[np.ndarray], np.ndarray] = np.asarray  # From the user's coordinates to x, y.
+    # It maps the user's coordinates to x and y.
+    place: Callable[[np.ndarray], np.ndarray] = np.asarray
     period: float = np.inf  # The width of the picture, if its two sides are the same place.
     note: str = ""  # It is added to the title.
     is_on_grid: Any = True  # Which points of a raster the data cover.
 
 
 def cells_of(result: Any) -> np.ndarray | None:
-    """The simplices between the nodes of a result on a mesh."""
+    """Return the simplices between the nodes of a result on a mesh."""
     names = [name for name in ("segments", "triangles", "tetrahedra") if name in result.variables]
     return result[names[0]].values if names else None
 
 
 def points_of(result: Any) -> np.ndarray:
-    """The nodes (n, axes) of a result on a mesh."""
+    """Return the nodes (n, axes) of a result on a mesh."""
     names = [result.attrs[f"{k}_axis"] for k in "xyz" if f"{k}_axis" in result.attrs]
     return np.column_stack([result[name].values for name in names])
 

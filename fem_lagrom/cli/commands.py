@@ -76,7 +76,8 @@ def study(
 
     loaded = load_case(case, settings or ())
 
-    from fem_lagrom.report.running import run_case  # Only now, since Firedrake is slow to load.
+    # It is imported late, since Firedrake is slow to load.
+    from fem_lagrom.report.running import run_case
 
     say(str(run_case(loaded, out, overwrite)))
 
@@ -93,7 +94,8 @@ def reduce(
 
     loaded = load_case(case, settings or ())
 
-    from fem_lagrom.cli.reduce import reduce_case  # Only now, since Firedrake is slow to load.
+    # It is imported late, since Firedrake is slow to load.
+    from fem_lagrom.cli.reduce import reduce_case
 
     reduce_case(loaded, out, overwrite)
 

@@ -123,7 +123,7 @@ def _passes(check: _Check) -> bool:
 
 
 def _has_firedrake() -> bool:
-    """Whether Firedrake is installed. A plain folder of that name has no origin."""
+    """Tell whether Firedrake is installed. A plain folder of that name has no origin."""
     return getattr(find_spec("firedrake"), "origin", None) is not None
 
 

@@ -17,7 +17,7 @@ from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, Tr
 from fem_lagrom.core.terminal import say
 
 _YOUNG_OBJECTS = 100_000
-_PATIENCE = 10  # Seconds to wait for the other ranks to fail too.
+_PATIENCE = 10  # A rank waits this many seconds for the other ranks to fail too.
 
 
 def _stop(number: int, frame: Any) -> None:

@@ -82,18 +82,18 @@ def _write(found: Forecast, request: FtleRequest, clock: Clock) -> None:
 
 
 def _own_rows(found: Forecast) -> list[dict[str, Any]]:
-    """The forecast's row of scores for each window, without those of the baselines."""
+    """Return the forecast's row of scores for each window, without those of the baselines."""
     return [row for row in found.skill if row["forecast"] == OURS]
 
 
 def _verdict(row: dict[str, Any]) -> str:
-    """A picture may travel without the printed table, so its title says how far to trust it."""
+    """Return the picture's title, which states the skill for a reader who lacks the table."""
     verdict = "with skill" if set(row["beats"]) == set(BASELINES) else "with no skill shown"
     return f"{verdict}\n(its anomaly correlation in hindcasts is {row['anomaly_correlation']:.2f})"
 
 
 def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figure:
-    """A row for each window: the FTLE with its ridges, and the probability of a ridge."""
+    """Return a row for each window: the FTLE with its ridges, and the probability of a ridge."""
     canvas, unit = canvas_of(fields[0]), fields[0]["ftle"].attrs["units"]
     trusted = np.concatenate([field["ftle"].values[field["escaped"] == 0] for field in fields])
     panels = [("ftle", "FTLE" + f" ({unit})" * (unit != "1"), limits_of(trusted), "viridis")]
@@ -172,7 +172,8 @@ def _print_reliability(found: Forecast, clock: Clock) -> None:
     text = f"at a lead of {clock.length(worst['lead'])}, {describe_bin(worst)}"
     if abs(worst["probability"] - worst["frequency"]) > _CALIBRATED:
         _warn(f"The probabilities were off by more than {_CALIBRATED} in hindcasts: {text}.")
-    elif tested > _CALIBRATED:  # It is no achievement to state 0 far from all ridges.
+    # A probability of 0 far from all ridges is right, but shows no skill.
+    elif tested > _CALIBRATED:
         say(f"The probabilities held in hindcasts. The worst bin was {text}.")
     if max(float(found.dataset["ridge_probability"].max()) - _CALIBRATED, _CALIBRATED) > tested:
         _warn(

@@ -32,7 +32,10 @@ class FtleRequest(NamedTuple):
         return self.out.suffix.lower() == ".vtu"
 
     def curves_in(self, field: Any, escaped: Any = None) -> Curves:
-        """The ridges or the vortex boundaries of a field. There are none without --curves."""
+        """Return the ridges or the vortex boundaries of a field.
+
+        There are none without --curves.
+        """
         if self.curves is None:
             return Curves([])
         find = vortex_boundaries if self.diagnostic == "lavd" else ridges

@@ -43,7 +43,7 @@ _OPTIONS = {
     "land": "--land",
 }
 _MOST_VARIABLES = 30
-_ARROWS = 28  # Along the longer side of the map.
+_ARROWS = 28  # The number of arrows along the longer side of the map.
 
 
 def inspect_files(

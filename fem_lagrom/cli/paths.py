@@ -73,7 +73,7 @@ def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
 
 
 def _release(request: PathsRequest, names: list[str]) -> tuple[list[list[float]], Any]:
-    """The release points, and one start for all of them or a start for each."""
+    """Return the release points, and one start for all of them or a start for each."""
     if request.points is None:
         return [point_from(text.split(","), names, "--at") for text in request.at], request.start
     points, starts = read_points(request.points, names)
@@ -83,7 +83,7 @@ def _release(request: PathsRequest, names: list[str]) -> tuple[list[list[float]]
 
 
 def _background(flow: Flow, time: float) -> tuple[Canvas, np.ndarray]:
-    """A canvas over the flow, and the speed on it."""
+    """Return a canvas over the flow, and the speed on it."""
     field = Speed().compute(flow, time)
     if isinstance(flow, FileFlow):
         canvas = canvas_of(field)
@@ -145,7 +145,7 @@ def _draw_paths(
 
 
 def _view(canvas: Canvas, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a box around the paths, with a margin that stays within the flow's domain."""
+    """Return the corners of a box around the paths, with a margin inside the flow's domain."""
     low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
     whole = np.array([[np.min(each), np.max(each)] for each in (canvas.x, np.asarray(canvas.y))]).T
     margin = max(0.3 * (high - low).max(), 0.02 * np.ptp(whole, axis=0).max())

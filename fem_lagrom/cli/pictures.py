@@ -137,7 +137,7 @@ def require_room_for_picture(path: Path) -> None:
 
 
 def is_our_picture(path: Path) -> bool:
-    """Whether the picture's metadata say that we drew it.
+    """Tell whether the picture's metadata say that we drew it.
 
     The first release left no such mark. Its pictures are recognised by their software, by their
     resolution, and by a result that was written just before them.

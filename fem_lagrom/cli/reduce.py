@@ -62,7 +62,7 @@ def reduce_case(case: Case, out: Path, overwrite: bool) -> None:
 
 
 def _ranges(case: Case) -> dict[str, tuple[float, float]]:
-    """The parameter ranges in [reduce], or else the range that the [sweep] covers."""
+    """Return the parameter ranges in [reduce], or else the range that the [sweep] covers."""
     if case.reduce.parameters or not case.sweep:
         return case.reduce.parameters
     return {case.sweep.parameter: (case.sweep.values[0], case.sweep.values[-1])}

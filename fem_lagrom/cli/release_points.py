@@ -30,7 +30,7 @@ def point_from(words: list[str], names: list[str], place: str) -> list[float]:
 
 
 def _rows(text: str) -> Rows:
-    """The cells of the lines that are neither empty nor comments."""
+    """Return the cells of the lines that are neither empty nor comments."""
     lines = text.splitlines()
     used = [line for line in lines if re.search(r"\w", line) and not _COMMENT.match(line)]
     # A comma may be a decimal mark, so it is the separator only if most lines have no other.
@@ -42,7 +42,7 @@ def _rows(text: str) -> Rows:
 
 
 def _column_name(title: str) -> str:
-    """For example, the title "Longitude (deg E)" gives "lon"."""
+    """Return the name that a column's title stands for, such as "lon" for "Longitude (deg E)"."""
     name = re.sub(r"\s*[(\[].*", "", title.lower())
     return _SYNONYMS.get(name, name)
 
@@ -62,7 +62,7 @@ def _columns_and_body(rows: Rows, names: list[str], path: Path) -> tuple[list[st
 
 
 def read_points(path: Path, names: list[str]) -> tuple[list[list[float]], list[str] | None]:
-    """The points in a table, and the time of each if the table has that column."""
+    """Return the points in a table, and the time of each if the table has that column."""
     rows = _rows(decode_text(existing_file(path, "file of points").read_bytes(), path))
     columns, body = _columns_and_body(rows, names, path) if rows else ([], {})
     if not body:

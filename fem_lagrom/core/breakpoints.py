@@ -16,7 +16,7 @@ from fem_lagrom.core.knots import Knots
 
 _SAMPLES = 4097
 _BISECTIONS = 64
-_PASSES = 2  # The second sees what happens only close to a breakpoint, as in abs(t - c) < w.
+_PASSES = 2  # The second pass finds what happens only close to a breakpoint, as in abs(t - c) < w.
 
 
 def breakpoints(
@@ -47,7 +47,7 @@ def breakpoints(
 
 
 def _corner_times(table: Call, parameters: Mapping[str, float], samples: np.ndarray) -> np.ndarray:
-    """The times at which a table's argument, such as t - delay, passes one of its corners."""
+    """Return the times at which a table's argument, such as t - delay, passes a corner."""
     argument, knots = table.operands
     assert isinstance(knots, Knots)
     if argument == TIME:
@@ -81,5 +81,5 @@ def _sign_changes(part: Tree, parameters: Mapping[str, float], samples: np.ndarr
 
 @register_jitable
 def is_instant(start: float, end: float, span: float) -> bool:
-    """Whether two times differ by no more than round-off, in a run of length `span`."""
+    """Tell whether two times differ by no more than round-off, in a run of length `span`."""
     return end - start <= 4e-15 * max(abs(start), abs(end)) + 1e-20 * span

@@ -30,7 +30,7 @@ class StudyWarning(UserWarning):
 
 
 def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
-    """The error for a name that is not among the choices, with the nearest one suggested."""
+    """Return the error for a name that is not among the choices, with the nearest one suggested."""
     names = [str(choice) for choice in choices]
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
@@ -93,7 +93,7 @@ def is_large(unknowns: float) -> bool:
 
 
 def machine_memory() -> float:
-    """Bytes of memory: FEM_LAGROM_MEMORY in GB, or else the machine's or the container's."""
+    """Return bytes of memory: FEM_LAGROM_MEMORY in GB, or else the machine's or the container's."""
     return 1e9 * _setting("FEM_LAGROM_MEMORY", _installed_memory() / 1e9)
 
 

@@ -24,7 +24,7 @@ unsigned = np.uint64  # Signed indices make Numba emit wrap-around checks that s
 
 
 def _import_statements(node: ast.AST) -> Iterator[ast.Import | ast.ImportFrom]:
-    """Those that run when the module is imported, and so give it global names."""
+    """Yield the import statements that run on import, and so give the module global names."""
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.Import | ast.ImportFrom):
             yield child
@@ -39,7 +39,7 @@ def _module_file(root: Path, name: str) -> Path | None:
 
 @cache
 def _imported_files(path: Path, root: Path) -> set[Path]:
-    """The files under the folder `root` from which the module at `path` imports."""
+    """Return the files under the folder `root` from which the module at `path` imports."""
     found = []
     for statement in _import_statements(ast.parse(path.read_bytes())):
         for alias in statement.names:
@@ -55,7 +55,7 @@ def _imported_files(path: Path, root: Path) -> set[Path]:
 
 @cache
 def _sources_digest(path: Path, module: str) -> str:
-    """A digest of a module's file, and of all the project's files that it imports in any way."""
+    """Return a digest of a module's file and of all our files that it imports, even indirectly."""
     root, sources, pending = path.parents[module.count(".")], set(), {path}
     while pending:
         sources.add(source := pending.pop())
@@ -65,7 +65,7 @@ def _sources_digest(path: Path, module: str) -> str:
 
 
 def compiled(*fastmath: str, allocates: bool = True) -> Callable[[Any], Any]:
-    """A decorator for kernels. They release the interpreter lock, and divide as NumPy does.
+    """Return a decorator for kernels. They release the interpreter lock, and divide as NumPy does.
 
     `fastmath` names the LLVM flags that the kernel allows, such as "contract". A kernel that
     `allocates` no arrays need not count references to them, which makes its calls much cheaper.

@@ -54,7 +54,7 @@ _BYTE_ORDER_MARKS = {
 
 
 def format_version(kind: str) -> int:
-    """The version in which files of this kind are written. All earlier ones are read too."""
+    """Return the version in which files of this kind are written. All earlier ones are read too."""
     return _NEWER_FORMATS.get(kind, 1)
 
 
@@ -135,7 +135,7 @@ def replacing(target: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def replacing_together(target: PathLike, comm: Any) -> Iterator[Path]:
-    """As `replacing`, for one file that all the ranks of `comm` write together."""
+    """Act as `replacing` does, for one file that all the ranks of `comm` write together."""
     with ExitStack() as stack:
         yield on_root(comm, lambda: stack.enter_context(replacing(target)))
         comm.barrier()
@@ -194,7 +194,7 @@ def _damaged(path: PathLike, kind: str, cause: object) -> InputError:
 
 @seals.until_modified
 def changes_in(path: Path) -> seals.Changes | None:
-    """How an HDF5 file differs from its seal, or None if it has no seal."""
+    """Return the ways in which an HDF5 file differs from its seal, or None if it has no seal."""
     with open_hdf5(path) as file:
         return seals.changes(file) if seals.is_sealed(file) else None
 
@@ -224,7 +224,10 @@ def _blaming_file(path: PathLike, kind: str) -> Iterator[None]:
 def writing(
     path: PathLike, kind: str, case: str = "", made_from: Mapping[str, Any] | None = None
 ) -> Iterator[h5py.File]:
-    """A new, sealed HDF5 file. It is built in memory, so a full disk raises a plain OSError."""
+    """Yield a new HDF5 file, and seal it when the block ends.
+
+    It is built in memory, so a full disk raises a plain OSError.
+    """
     image = io.BytesIO()
     with h5py.File(image, "w", libver=HDF5_LAYOUT) as file:
         file.attrs.update(header(kind, case))
@@ -236,7 +239,7 @@ def writing(
 
 @contextmanager
 def reading(path: PathLike, kind: str, comm: Any = None) -> Iterator[h5py.File]:
-    """One of our HDF5 files, after its kind, its version and its seal are checked.
+    """Open one of our HDF5 files, and check its kind, its version and its seal.
 
     If all the ranks of `comm` read it together, only the first verifies the seal.
     """

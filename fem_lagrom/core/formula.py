@@ -65,7 +65,7 @@ def parse(formula: str) -> Tree:
 
 
 def shortened(text: str, length: int = 120) -> str:
-    """The beginning of a text that may be too long for a message."""
+    """Return the beginning of a text that may be too long for a message."""
     return text if len(text) <= length else text[:length] + "..."
 
 
@@ -106,7 +106,7 @@ def subtrees(tree: Tree) -> Iterator[Tree]:
 
 @lru_cache(maxsize=4096)
 def symbols(formula: str) -> frozenset[str]:
-    """The parameters, and the time, that the formula uses."""
+    """Return the parameters, and the time, that the formula uses."""
     return frozenset(part for part in subtrees(parse(formula)) if isinstance(part, str))
 
 
@@ -128,13 +128,13 @@ def value_of(tree: Tree, values: Mapping[str, Any]) -> Any:
 
 
 def evaluate(formula: str, values: Mapping[str, Any]) -> Any:
-    """The formula's value; an array if any of the `values` is."""
+    """Return the formula's value; an array if any of the `values` is."""
     with np.errstate(all="ignore"):  # The branch that `where` drops may well be undefined.
         return value_of(parse(formula), values)
 
 
 def function_of_time(formula: str, parameters: Mapping[str, float]) -> Callable[[float], float]:
-    """The formula at these parameters, for a caller that evaluates it at very many times."""
+    """Return the formula at these parameters, for a caller that evaluates it at very many times."""
     function = _function_of_time(parse(formula), parameters)
 
     @lru_cache(maxsize=1)  # The iterations of one stage share their time.

@@ -101,7 +101,7 @@ def _packed(lower: csc_matrix, pivots: np.ndarray, widths: list[int]) -> Factors
 
 
 def _in_order_of_work(lower: csc_matrix, widths: list[int]) -> list[tuple[int, int]]:
-    """The first and the last column of each panel, sorted so that the processor can overlap them.
+    """Return each panel's first and last column, sorted so that the processor can overlap them.
 
     Panels on one level of the elimination tree do not depend on each other. Those that are next to
     each other in x are kept apart, because the vectors of one reach into the columns of the next.
@@ -116,7 +116,7 @@ def _in_order_of_work(lower: csc_matrix, widths: list[int]) -> list[tuple[int, i
 
 
 def _supernodes(lower: csc_matrix) -> list[list[int]]:
-    """The columns of each panel, in an order in which they can be eliminated.
+    """Return the columns of each panel, in an order in which they can be eliminated.
 
     A column takes over the panel of a child in the elimination tree if one wider panel is faster,
     in spite of its zeros (Ashcraft and Grimes, ACM Transactions on Mathematical Software 15, 1989).
@@ -145,7 +145,7 @@ def _cost(width: int, below: int) -> float:
 
 
 def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows, and the matrix P such that x[rows] += P x[first:last] eliminates these columns."""
+    """Return the rows and P, such that x[rows] += P x[first:last] eliminates these columns."""
     entries, width = slice(lower.indptr[first], lower.indptr[last]), last - first
     rows, place = np.unique(lower.indices[entries], return_inverse=True)
     block = np.zeros((len(rows), width))
@@ -187,7 +187,7 @@ def sweep(
 
 @helper
 def _eliminate(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
-    """The forward sweep. For each panel P in turn, x[rows] += P x[columns]."""
+    """Do the forward substitution. For each panel P in turn, x[rows] += P x[columns]."""
     shapes, rows, panels, _ = factors
     row = at = 0
     for s in range(0, len(shapes), 4):
@@ -211,7 +211,7 @@ def _eliminate(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
 
 @helper
 def _substitute(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
-    """The backward sweep. For each panel P from the last on, x[columns] += P' x[rows]."""
+    """Do the back substitution. For each panel P from the last on, x[columns] += P' x[rows]."""
     shapes, rows, panels, _ = factors
     row, entry = len(rows), len(panels)
     for s in range(len(shapes) - 4, -1, -4):

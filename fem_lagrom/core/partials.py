@@ -17,12 +17,13 @@ from typing import IO
 
 _PREFIX = ".partial-fem-lagrom-"
 _LOCK = ".writer"
-_LONGEST_PAUSE = 86_400  # A writer that has written nothing for so many seconds is dead.
+# A writer that has written nothing for this many seconds is taken to be dead.
+_LONGEST_PAUSE = 86_400
 
 
 @contextmanager
 def private_folder(parent: Path) -> Iterator[Path]:
-    """A new hidden folder in `parent`, which is removed with its contents when the block ends."""
+    """Yield a new hidden folder in `parent`, and remove it with its contents afterwards."""
     remove_abandoned(parent)
     folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
     try:
@@ -50,7 +51,10 @@ def remove_abandoned(parent: Path, *, is_ours_alone: bool = False) -> None:
 
 
 def _last_writer(folder: Path) -> bytes | None:
-    """The machine that held the folder's lock, if known. It raises if the lock is still held."""
+    """Return the machine that held the folder's lock, if known.
+
+    It raises if the lock is still held.
+    """
     try:
         with (folder / _LOCK).open("r+b", buffering=0) as lock:
             _take(lock, wait=False)

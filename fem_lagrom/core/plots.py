@@ -24,12 +24,12 @@ def plot_energy(times: Any, energy: Any, axes: Any, style: dict[str, Any]) -> An
 
 
 def as_scalar(values: np.ndarray, dimension: int) -> np.ndarray:
-    """A gridded field, or its magnitude if it is a vector."""
+    """Return a gridded field, or its magnitude if it is a vector."""
     return np.linalg.norm(values, axis=-1) if values.ndim > dimension else values
 
 
 def colour_scale(fields: Sequence[np.ndarray]) -> dict[str, Any]:
-    """One colour-blind-safe scale for all the fields: centred on zero if they change sign."""
+    """Return one colour-blind-safe scale for all fields, centred on zero if they change sign."""
     values = np.concatenate([field[np.isfinite(field)] for field in fields] + [np.empty(0)])
     low, high = np.quantile(values, [0.001, 0.999]) if values.size else (0.0, 1.0)
     if min(-low, high) > 0.2 * (limit := max(-low, high)):

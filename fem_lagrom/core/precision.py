@@ -11,7 +11,7 @@ from fem_lagrom.core.checks import unknown
 
 PRECISIONS = ("auto", "double")
 SHARE_OF_ERROR = 0.1
-"""Single precision may add this share of the error that is already accepted."""
+"""Single precision may add this fraction of the error that is already accepted."""
 CACHED_BYTES = 2**18
 """An array of this size stays in the processor's cache, so single precision gains nothing."""
 
@@ -23,6 +23,6 @@ def checked_precision(precision: str) -> str:
 
 
 def allows_single(precision: str) -> bool:
-    """Whether neither the option nor the variable FEM_LAGROM_PRECISION asks for full precision."""
+    """Tell whether neither the option nor FEM_LAGROM_PRECISION asks for full precision."""
     setting = checked_precision(os.environ.get("FEM_LAGROM_PRECISION") or "auto")
     return "double" not in (checked_precision(precision), setting)

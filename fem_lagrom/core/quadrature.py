@@ -67,7 +67,7 @@ class Batches(NamedTuple):
 
 
 def in_batches(integrals: CellIntegrals, members: int = 1) -> Batches:
-    """Pack them for vectors in which entry i of member m stands at i + m."""
+    """Pack the integrals for vectors in which entry i of member m stands at i + m."""
     fields, tests, products, weights = integrals
     # The other nodes hold differences from the first, so that rounding gives a constant no slope.
     field_tables = padded(fields.tables, ROWS)
@@ -108,7 +108,7 @@ def in_single_precision(batches: Batches) -> tuple[Batches, float]:
 
 
 def scratch_size(batches: Batches) -> int:
-    """The length of the scratch array that `integrate` needs."""
+    """Return the length of the scratch array that `integrate` needs."""
     _, points, nodes, _ = batches.sizes
     jets = len(batches.field_components) + len(batches.first_products)
     return int(jets * points + (batches.field_components.max() + 1) * nodes) * WIDE

@@ -30,7 +30,7 @@ _FINGERPRINT_TOLERANCE = 1e-5
 class Changes(NamedTuple):
     """How a file differs from its seal. An attribute is named as in `terms/0@formula`."""
 
-    altered: list[str]  # Changed or removed.
+    altered: list[str]  # These entries were changed or removed.
     added: list[str]
 
 
@@ -54,7 +54,7 @@ def is_sealed(file: h5py.File) -> bool:
 
 
 def made_from(file: h5py.File) -> dict[str, Any] | None:
-    """The inputs that the writer recorded, if it recorded any."""
+    """Return the inputs that the writer recorded, if it recorded any."""
     return json.loads(file.attrs[_MADE_FROM]) if _MADE_FROM in file.attrs else None
 
 
@@ -64,7 +64,7 @@ def identity(file: h5py.File) -> str:
 
 
 def json_digest(content: Any) -> str:
-    """A digest of anything that JSON can hold."""
+    """Return a digest of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -80,7 +80,7 @@ def changes(file: h5py.File) -> Changes:
 
 
 def until_modified(examine: Callable[[Path], Result]) -> Callable[[Path], Result]:
-    """A decorator that examines a file again only if its size or its time stamps have changed."""
+    """Cache what a function finds in a file, until the file's size or time stamps change."""
     known: dict[str, tuple[tuple[int, ...], Result]] = {}
 
     @wraps(examine)
@@ -100,7 +100,7 @@ def until_modified(examine: Callable[[Path], Result]) -> Callable[[Path], Result
 
 
 def first_unlike_row(left: np.ndarray, right: np.ndarray, scale: float) -> int | None:
-    """Where two fingerprints of bases first differ, or None if they agree.
+    """Return the first row in which two fingerprints of bases differ, or None if they agree.
 
     Row 0 describes the offset, and row k mode k; see `bases.pairing.fingerprint`. Each row is
     compared relative to its first entry, a norm. The offset may be zero, so it is also compared
@@ -119,7 +119,7 @@ def _digests(file: h5py.File) -> dict[str, str]:
 
 
 def _entries(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, Callable[[], Any]]]:
-    """Every attribute, dataset, group and link, each with a function that gives its content.
+    """Yield every attribute, dataset, group and link, each with a function that gives its content.
 
     Contents are read on demand, because a user may add things that we could not read.
     """
@@ -151,7 +151,7 @@ def _matches(content: Any, digest: str) -> bool:
 
 
 def _digest(content: Any) -> str:
-    """The shape, followed by a digest of the values in row-major order."""
+    """Return the shape, followed by a digest of the values in row-major order."""
     array, digest = _as_array(content), hashlib.sha256()
     for block in _blocks(array):
         if block.dtype.kind in "OU":
@@ -163,7 +163,7 @@ def _digest(content: Any) -> str:
 
 
 def _blocks(array: Any, leading: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
-    """Consecutive parts of array[leading], each small enough to hold in memory."""
+    """Yield consecutive parts of array[leading], each small enough to hold in memory."""
     shape = array.shape[len(leading) :]
     if not shape or array.dtype.kind in "OU":
         yield np.asarray(array[leading], object if array.dtype.kind == "O" else None)

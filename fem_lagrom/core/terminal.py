@@ -18,17 +18,17 @@ _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WO
 
 
 def _mpi_rank() -> str | None:
-    """The rank that an MPI launcher gave this process. Asking MPI itself would start it."""
+    """Return the rank that an MPI launcher gave this process. Asking MPI itself would start it."""
     return next((os.environ[name] for name in _RANK_VARIABLES if os.environ.get(name)), None)
 
 
 def is_first_mpi_rank() -> bool:
-    """Whether this process writes the files that all the ranks of its MPI job share."""
+    """Tell whether this process writes the files that all the ranks of its MPI job share."""
     return _mpi_rank() in (None, "0")
 
 
 def is_first_rank() -> bool:
-    """Whether this process prints. Of the tasks of one `srun`, only the first does."""
+    """Tell whether this process prints. Of the tasks of one `srun`, only the first does."""
     if _mpi_rank() is None and os.environ.get("SLURM_STEP_NUM_TASKS") != "1":
         return os.environ.get("SLURM_PROCID", "0") in ("", "0")
     return is_first_mpi_rank()

@@ -27,7 +27,7 @@ def ranks_on_this_machine() -> int:
 
 @cache
 def thread_count() -> int:
-    """FEM_LAGROM_THREADS, or else this process's share of the machine's cores."""
+    """Return FEM_LAGROM_THREADS, or else this process's part of the machine's cores."""
     if setting := os.environ.get("FEM_LAGROM_THREADS"):
         if not setting.isdigit() or int(setting) < 1:
             raise InputError(f"FEM_LAGROM_THREADS must be 1 or more, not '{setting}'.")
@@ -48,12 +48,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def free_threads() -> int:
-    """How many threads the caller may use: one, if it is itself a worker."""
+    """Return the number of threads that the caller may use. It is 1 if the caller is a worker."""
     return 1 if current_thread().name.startswith(_PREFIX) else thread_count()
 
 
 def thread_map(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on all threads, in order, holding only a few items at a time."""
+    """Apply the function on all threads, as `map` does. Only a few items are held at a time."""
     if free_threads() == 1:
         yield from map(work, items)
         return

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, TransportWarning
 
 Progress = Callable[[float], None]
-"""Called now and then with the share of the work that is done, from 0 to 1."""
+"""A function that is called from time to time with the fraction of the work that is done."""
 
 _FRAMES_PER_HORIZON = 10
 
 
 def no_progress(share: float) -> None:
-    """The `Progress` that shows nothing."""
+    """Ignore the progress. This is the default `Progress`."""
 
 
 def increasing_times(values: ArrayLike) -> np.ndarray:
@@ -33,7 +33,7 @@ def increasing_times(values: ArrayLike) -> np.ndarray:
 
 
 def time_weights(times: np.ndarray) -> np.ndarray:
-    """Midpoint-rule weights that sum to 1: each sample stands for the time around it.
+    """Return midpoint-rule weights that sum to 1: each sample stands for the time around it.
 
     Evenly spaced samples, the first and last too, get equal weights.
     """
@@ -42,13 +42,13 @@ def time_weights(times: np.ndarray) -> np.ndarray:
 
 
 def mean_and_deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted mean and standard deviation along the first axis."""
+    """Return the weighted mean and standard deviation along the first axis."""
     mean = weights @ values
     return np.array([mean, np.sqrt(weights @ (values - mean) ** 2)])
 
 
 def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.ndarray]:
-    """The (up to) four samples around `time`, and their weights in the cubic through them."""
+    """Return up to four samples around `time`, and their weights in the cubic through them."""
     first = max(0, min(int(np.searchsorted(samples, time)) - 2, len(samples) - 4))
     nodes = samples[first : first + 4].tolist()
     weights = np.ones(len(nodes))
@@ -59,7 +59,7 @@ def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.n
 
 
 def interpolation_matrix(samples: np.ndarray, times: np.ndarray) -> tuple[slice, np.ndarray]:
-    """The samples that the `times` need, and their `interpolation_weights`: (times, those)."""
+    """Return the samples that the `times` need, and their `interpolation_weights` (times, n)."""
     rows = [interpolation_weights(samples, time) for time in times]
     first, end = min(near.start for near, _ in rows), max(near.stop for near, _ in rows)
     matrix = np.zeros((len(times), end - first))
@@ -71,7 +71,7 @@ def interpolation_matrix(samples: np.ndarray, times: np.ndarray) -> tuple[slice,
 def require_inside(
     span: tuple[float, float], times: np.ndarray, spell: Callable[[float], str] = "{:.10g}".format
 ) -> None:
-    """Refuse a window of `times` that the data's `span` does not cover. `spell` words a time."""
+    """Refuse a window of `times` that the data's `span` does not cover. `spell` formats a time."""
     low, high = times.min(), times.max()
     slack = 1e-7 * (high - low) + 1e-13 * max(abs(low), abs(high))
     if low < span[0] - slack or high > span[1] + slack:

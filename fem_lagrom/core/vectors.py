@@ -18,8 +18,8 @@ from numba.extending import intrinsic, models, register_jitable, register_model
 
 from fem_lagrom.core.compiling import inlined
 
-LANES = 8  # Doubles in a vector.
-ROWS = 5  # Sums that a matrix product keeps in registers.
+LANES = 8  # The number of doubles in a vector.
+ROWS = 5  # The number of sums that a matrix product keeps in registers.
 WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
 """The most doubles in a vector for which ROWS sums still fit in the processor's registers."""
 

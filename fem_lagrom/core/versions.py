@@ -12,7 +12,7 @@ NEWEST_FIREDRAKE = "2026.10"
 
 
 def firedrake_problem() -> str | None:
-    """Why the installed Firedrake cannot be used, if it is too old."""
+    """Return the reason why the installed Firedrake cannot be used, if it is too old."""
     version = _installed()
     if version is None or _series(version) >= _series(OLDEST_FIREDRAKE):
         return None
@@ -23,7 +23,7 @@ def firedrake_problem() -> str | None:
 
 
 def firedrake_doubt() -> str | None:
-    """A warning, if the installed Firedrake is newer than any that we have tested."""
+    """Return a warning, if the installed Firedrake is newer than any that we have tested."""
     version = _installed()
     if version is None or _series(version) <= _series(NEWEST_FIREDRAKE):
         return None

@@ -118,11 +118,12 @@ def _is_same(one: Any, other: Any) -> bool:
             return one.signature() == other.signature() and _is_same(_data(one), _data(other))
         case fd.Constant() | fd.Function() | fd.Cofunction(), _ if type(one) is type(other):
             return np.array_equal(content_of(one), content_of(other), equal_nan=True)
-        case ufl.BaseForm(), ufl.BaseForm():  # Such as an interpolation that is not assembled yet.
+        # An example is an interpolation that is not assembled yet.
+        case ufl.BaseForm(), ufl.BaseForm():
             return type(one) is type(other)
         case (ufl.BaseForm(), _) | (_, ufl.BaseForm()):
             return False
-    return float(one) == float(other)  # The weights of terms.
+    return float(one) == float(other)  # These are the weights of terms.
 
 
 def _data(form: Form) -> list[Any]:

@@ -63,7 +63,8 @@ class _Component(NamedTuple):
     rows: np.ndarray  # (cells, nodes): positions in the vector of all the fields.
 
 
-_Product = tuple[_Variable, ...]  # One of the test function, then one or two of the fields.
+# One variable of the test function comes first, then one or two of the fields.
+_Product = tuple[_Variable, ...]
 
 
 def can_batch(summand: Summand) -> bool:

@@ -88,7 +88,7 @@ class Equation(ABC):
     """The default polynomial degree."""
     stiff: bool = False
     """Whether to step implicitly by default."""
-    _arguments: tuple[Any, Any]  # Those of the constructor, which `made_again` needs.
+    _arguments: tuple[Any, Any]  # The constructor's arguments, which `made_again` needs.
 
     def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
         self.mesh = mesh
@@ -215,7 +215,8 @@ def discretise(equation: Equation) -> Discretisation:
     for discrete in built:
         if discrete.statement.is_current():
             return discrete
-    updated(equation.parameters, equation.parameters, equation.signed)  # Checks assigned values.
+    # This checks the assigned values.
+    updated(equation.parameters, equation.parameters, equation.signed)
     symbols = {TIME: equation.t, **equation._constants}
     with temporary_values(symbols, {TIME: float(equation.t)}):
         discrete = Discretisation(Statement(equation, symbols, equation._findings))

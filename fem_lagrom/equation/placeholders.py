@@ -30,7 +30,8 @@ class Placeholders:
 
     def __init__(self, fields: list[Any]) -> None:
         self._fields = set(map(id, fields))
-        self._placeholders: dict[Any, list[Any]] = defaultdict(list)  # By shape or by space.
+        # The keys are shapes or spaces.
+        self._placeholders: dict[Any, list[Any]] = defaultdict(list)
         self._taken: dict[Any, int] = defaultdict(int)
         self._known: dict[Any, Any] = {}
 

@@ -31,7 +31,8 @@ _VARIABLE_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
 _MOST_NESTING = 60  # A formula with more levels of brackets than this is left to Firedrake.
 _SHARP = (classes.Condition, classes.MinValue, classes.MaxValue, classes.Exp, classes.Tanh)
-_FRACTIONS_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)  # Points on the bounding box's diagonal.
+# These points lie on the bounding box's diagonal.
+_FRACTIONS_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)
 _ONE = ufl.as_ufl(1.0)
 
 

@@ -63,7 +63,8 @@ class TiedProblem(NamedTuple):
 class CheckResults:
     """What the checks have found for one equation. It is kept when the parameters change."""
 
-    read_as_numbers: set[str] = field(default_factory=set)  # Parameters, and the time.
+    # The names of parameters, and perhaps of the time.
+    read_as_numbers: set[str] = field(default_factory=set)
     faults: list[str] = field(default_factory=list)  # Where a tuned path differed from Firedrake.
     are_parameters_checked: bool = False
     _warned: set[str] = field(default_factory=set)

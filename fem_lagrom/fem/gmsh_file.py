@@ -36,7 +36,7 @@ class GmshFile(NamedTuple):
 
     points: np.ndarray  # (nodes, 3)
     elements: list[Elements]
-    names: dict[tuple[int, int], str]  # By dimension and tag.
+    names: dict[tuple[int, int], str]  # The keys are a dimension and a tag.
     periodic: Any  # meshio's list of periodic links, or None.
 
 

@@ -134,7 +134,8 @@ def integral_quadrature(integral: Any, functions: list[Any]) -> tuple[Any, np.nd
     return rule, np.array(points, dtype=float)
 
 
-_KNOWN_DEGREES: dict[str, list[tuple[tuple[int, ...], Any]]] = {}  # By the form's signature.
+# The keys are the forms' signatures.
+_KNOWN_DEGREES: dict[str, list[tuple[tuple[int, ...], Any]]] = {}
 _MOST_KNOWN_DEGREES = 1000
 
 

@@ -23,7 +23,7 @@ class FieldBlock(NamedTuple):
     """One field among the unknowns, for PETSc's fieldsplit preconditioner."""
 
     name: str
-    entries: slice  # Among those that this rank owns.
+    entries: slice  # Its positions among the entries that this rank owns.
 
 
 class Krylov:

@@ -26,7 +26,7 @@ MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_7": 2,  # An ordering without randomness, so that resumed runs repeat.
+    "mat_mumps_icntl_7": 2,  # This ordering is not random, so resumed runs repeat exactly.
 }
 
 

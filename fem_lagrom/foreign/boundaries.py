@@ -1,8 +1,8 @@
 """Names the boundaries of a tessellation, so that an equation can set conditions on them.
 
 The sides of the bounding box get the same tags as in Firedrake's rectangles and boxes. Patches that
-the file names, such as OpenFOAM's patches and Exodus's side sets, get further tags. `fem.matching`
-marks them on the Firedrake mesh.
+the file names, such as OpenFOAM's patches and Exodus's side sets, get further tags.
+`fem/foreign_meshes.py` marks them on the Firedrake mesh.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class TaggedBoundary(NamedTuple):
 
 
 def outer_facets(mesh: Tessellation) -> np.ndarray:
-    """The facets (facets, corners) that belong to only one cell."""
+    """Return the facets (facets, corners) that belong to only one cell."""
     corners = mesh.vertices[mesh.corners]
     if mesh.shape.dimension == 3:
         facets = corners[:, FACES[mesh.shape]]

@@ -50,7 +50,7 @@ def in_numerical_order(files: list[Path]) -> list[Path]:
 
 
 def file_numbers(files: list[Path]) -> np.ndarray | None:
-    """The number in each path, or None unless the paths differ in that one number alone."""
+    """Return the number in each path, or None unless the paths differ in that one number alone."""
     split = list(map(_text_and_numbers, files))
     if len({len(parts) for parts in split}) > 1:
         return None

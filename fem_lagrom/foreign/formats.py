@@ -73,7 +73,7 @@ _HINTS = {
 
 
 def format_of(path: Path) -> str | None:
-    """The key of `READERS` for this path, or None if it has no reader."""
+    """Return the key of `READERS` for this path, or None if it has no reader."""
     if (path / "system" / "controlDict").is_file() or (path / "constant" / "polyMesh").is_dir():
         return ".foam"
     # Exodus numbers the files of a run as in out.e-s002, and those of processes as in out.e.4.0.
@@ -82,7 +82,7 @@ def format_of(path: Path) -> str | None:
 
 
 def is_solver_output(paths: Paths) -> bool:
-    """Whether this package reads the first file. It reads neither NetCDF nor checkpoints."""
+    """Tell whether this package reads the first file. It reads neither NetCDF nor checkpoints."""
     return format_of(listed_paths(paths)[0]) is not None
 
 

@@ -109,13 +109,13 @@ def have_the_same_cells(one: MeshPiece | Geometry, other: MeshPiece | Geometry) 
 
 @cache
 def lattice(shape: Shape, degree: int) -> Lattice:
-    """The evenly spaced nodes of a reference cell, in the order that this package uses."""
+    """Return the evenly spaced nodes of a reference cell, in the order that this package uses."""
     return Lattice(shape, degree, shape.exponents(degree) / degree)
 
 
 @cache
 def corner_nodes(shape: Shape, degree: int) -> np.ndarray:
-    """The indices of the corners among the nodes of `lattice`, in VTK's order of corners."""
+    """Return the indices of the corners among the nodes of `lattice`, in VTK's order of corners."""
     linear = lattice(shape, 1)
     corners = linear.nodes[linear.sub_cells()[0]]
     distances = np.abs(corners[:, None] - lattice(shape, degree).nodes).sum(axis=-1)
@@ -123,12 +123,12 @@ def corner_nodes(shape: Shape, degree: int) -> np.ndarray:
 
 
 def interpolation(shape: Shape, degree: int, nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The matrix (targets, nodes) that evaluates the polynomial through values at the `nodes`."""
+    """Return the matrix (targets, nodes) that evaluates the interpolant on the `nodes`."""
     return shape.monomials(degree, targets) @ np.linalg.inv(shape.monomials(degree, nodes))
 
 
 def corner_weights(shape: Shape, targets: np.ndarray) -> np.ndarray:
-    """The matrix (targets, corners) that interpolates between a straight cell's corners."""
+    """Return the matrix (targets, corners) that interpolates between a straight cell's corners."""
     return interpolation(shape, 1, lattice(shape, 1).nodes[corner_nodes(shape, 1)], targets)
 
 
@@ -138,7 +138,7 @@ def linear_block(shape: Shape, corners: np.ndarray, owners: np.ndarray) -> CellB
 
 
 def corners_of(block: CellBlock) -> np.ndarray:
-    """The corners, in VTK's order, of a block whose nodes are those of its lattice."""
+    """Return the corners, in VTK's order, of a block whose nodes are those of its lattice."""
     if block.shape is None:
         return block.nodes
     return block.nodes[:, corner_nodes(block.shape, block.degree)]
@@ -156,7 +156,7 @@ def in_space(points: np.ndarray) -> np.ndarray:
 
 
 def spanned_axes(points: np.ndarray) -> np.ndarray:
-    """The axes along which points (n, 3) vary by more than single-precision round-off."""
+    """Return the axes along which points (n, 3) vary by more than single-precision round-off."""
     extents = np.ptp(points, axis=0)
     noise = np.minimum(3e-7 * np.abs(points).max(axis=0), 1e-4 * extents.max())
     return np.flatnonzero(extents > 1e-7 * extents.max() + noise)

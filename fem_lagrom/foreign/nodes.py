@@ -42,14 +42,14 @@ class Nodes:
 
     @property
     def vertices(self) -> np.ndarray:
-        """For each node, the index of the first node that coincides with it."""
+        """For each node, return the index of the first node that coincides with it."""
         if len(self._vertices) != len(self.locations):
             self._vertices = first_coincident(self.locations, self.tolerance)
         return self._vertices
 
 
 def first_coincident(locations: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each point, the lowest index among the points within `tolerance` of it."""
+    """For each point, return the lowest index among the points within `tolerance` of it."""
     first, second = point_tree(locations).query_pairs(tolerance, output_type="ndarray").T
     links = csr_array((np.ones(len(first)), (first, second)), shape=(len(locations),) * 2)
     groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
@@ -67,11 +67,11 @@ def row_groups(rows: np.ndarray) -> np.ndarray:
 
 
 def is_unshared(rows: np.ndarray) -> np.ndarray:
-    """Which rows occur only once. Among the sides of all cells, these form the boundary."""
+    """Mark the rows that occur only once. Among the sides of all cells, these form the boundary."""
     numbers = row_groups(rows)
     return np.bincount(numbers)[numbers] == 1
 
 
 def edges_of(loops: np.ndarray) -> np.ndarray:
-    """The edges (polygons, corners, 2) of polygons (polygons, corners)."""
+    """Return the edges (polygons, corners, 2) of polygons (polygons, corners)."""
     return np.stack([loops, np.roll(loops, -1, axis=1)], axis=-1)

@@ -139,7 +139,7 @@ def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[C
 
 
 def _are_flat(locations: np.ndarray) -> bool:
-    """Whether every cell (cells, nodes, 3) lies in a plane, as those of a surface do."""
+    """Tell whether every cell (cells, nodes, 3) lies in a plane, as those of a surface do."""
     sizes = np.linalg.svd(locations - locations.mean(axis=1, keepdims=True), compute_uv=False)
     return bool((sizes[:, 2] <= 1e-9 * sizes[:, 0]).all())
 

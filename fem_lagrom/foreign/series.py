@@ -96,7 +96,7 @@ class FileSeries:
         return found
 
     def axis_count(self, k: int) -> int:
-        """The least number of components that a velocity in frame k can have."""
+        """Return the least number of components that a velocity in frame k can have."""
         pieces = [piece for step in self._frames[k] for piece in step.load()]
         # A layer of solid cells may turn out to be a plane.
         return min(2, max((piece.dimension for piece in pieces), default=0))
@@ -183,7 +183,7 @@ def open_steps(paths: Paths, has_times: bool) -> list[FileStep]:
 
 
 def may_hold(step: FileStep, name: str) -> bool:
-    """Whether the step may hold the field, or one part of a name such as "u,v"."""
+    """Tell whether the step may hold the field, or one part of a name such as "u,v"."""
     names = [name, *(_without_location(part.removeprefix("-")) for part in _parts(name))]
     return step.names is None or any(each in step.names for each in names)
 
@@ -255,7 +255,7 @@ def _checked_values(piece: MeshPiece, name: str, is_on_cells: bool, label: str) 
 def _is_repeat(
     earlier: FileStep, old: list[MeshPiece], later: FileStep, new: list[MeshPiece]
 ) -> bool:
-    """Whether the later step covers the same region again, and is not another piece of it."""
+    """Tell whether the later step covers the same region again, and is not another piece of it."""
     if len(old) == len(new) and all(map(have_the_same_cells, old, new)):
         return True
     if earlier.part != later.part or earlier.source == later.source:

@@ -71,7 +71,7 @@ def _triangles(
 
 
 def corner_areas(locations: np.ndarray) -> np.ndarray:
-    """The area of the triangle at each corner of quadrilaterals (n, 4, 3), over the whole area.
+    """Return the relative area of the triangle at each corner of quadrilaterals (n, 4, 3).
 
     It is negative at a concave corner.
     """

@@ -143,7 +143,7 @@ class Tessellation:
         return [each._replace(dimension=2) for each in lower if len(each.nodes)]
 
     def _means(self, faces: list[CellBlock]) -> csr_array:
-        """The matrix from values at the file's points to their mean over each cell's faces."""
+        """Return the matrix from the file's point values to their mean over each cell's faces."""
         cells = np.concatenate([np.repeat(each.owners, each.nodes.shape[1]) for each in faces])
         nodes = np.concatenate([each.nodes.ravel() for each in faces])
         shape = self.geometry.cell_count, len(self._nodes.locations)
@@ -204,7 +204,7 @@ class Tessellation:
         return tidied
 
     def _is_regular(self, block: CellBlock) -> bool:
-        """Whether no cell has two corners in one place, and no quadrilateral is concave."""
+        """Tell whether no cell has two corners in one place, and no quadrilateral is concave."""
         corners = self._nodes.vertices[corners_of(block)]
         if block.shape == QUADRILATERAL:
             return bool(corner_areas(self._nodes.locations[corners]).min() > 1e-9)
@@ -281,7 +281,7 @@ class Tessellation:
         )
 
     def _deviates_from_straight(self, reference_nodes: np.ndarray) -> bool:
-        """Whether any node is away from the image of its reference node in a straight cell."""
+        """Tell whether any node is away from the image of its reference node in a straight cell."""
         corners = self.locations[self.corners]
         straight = corner_weights(self.shape, reference_nodes) @ corners
         misses = np.abs(self.locations[self.cells] - straight).max(axis=(1, 2))
@@ -296,7 +296,10 @@ class Tessellation:
         return self.geometry.cell_count > 1 and np.bincount(nodes).max() == 1
 
     def parent_centres(self) -> np.ndarray:
-        """The centroids (file's cells, 3) of the file's cells. Those of unused cells are zero."""
+        """Return the centroids (file's cells, 3) of the file's cells.
+
+        Those of unused cells are zero.
+        """
         simplices = self.locations[simplices_of(self.shape, self.corners)]
         parents = np.repeat(self.parents, len(simplices) // len(self.parents))
         sizes, count = simplex_sizes(simplices), self.geometry.cell_count
@@ -307,7 +310,7 @@ class Tessellation:
     # Fields on the mesh.
 
     def values(self, field: FileField) -> np.ndarray:
-        """The values (n, components) at the nodes, or in the cells if the field lies on cells."""
+        """Return the values (n, components) at the nodes, or in the cells for a field on cells."""
         values = field.values[self.parents] if field.is_on_cells else self._weights @ field.values
         if not np.isfinite(values).all():
             raise InputError(
@@ -322,7 +325,7 @@ class Tessellation:
         return values
 
     def has_jumps(self, values: np.ndarray) -> bool:
-        """Whether coincident nodes have different `values` (nodes, components)."""
+        """Tell whether coincident nodes have different `values` (nodes, components)."""
         return bool(np.abs(values - values[self.vertices]).max() > _SINGLE * np.abs(values).max())
 
 
@@ -334,7 +337,7 @@ def simplices_of(shape: Shape, corners: np.ndarray) -> np.ndarray:
 
 
 def simplex_sizes(locations: np.ndarray) -> np.ndarray:
-    """The lengths, areas or volumes of simplices (n, corners, axes)."""
+    """Return the lengths, areas or volumes of simplices (n, corners, axes)."""
     sides = locations[:, 1:] - locations[:, :1]
     sides = np.pad(sides, ((0, 0), (0, 0), (0, 3 - sides.shape[2])))
     spanned = sides[:, 0] if sides.shape[1] == 1 else np.cross(sides[:, 0], sides[:, 1])
@@ -344,7 +347,10 @@ def simplex_sizes(locations: np.ndarray) -> np.ndarray:
 
 
 def _tolerance(field: FileField) -> float:
-    """The distance within which points coincide. It is above round-off, and far below any edge."""
+    """Return the distance within which points coincide.
+
+    It is above round-off, and far below any edge.
+    """
     shortest, largest = np.inf, 0.0
     for block in field.geometry.blocks:
         locations = field.geometry.points[block.nodes]

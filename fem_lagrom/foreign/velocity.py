@@ -81,7 +81,7 @@ class NodalMesh:
         return np.isin(self.tessellation.vertices, outer_facets(self.tessellation))
 
     def values(self, field: FileField) -> np.ndarray:
-        """The field's values at the nodes: (nodes, components)."""
+        """Return the field's values at the nodes: (nodes, components)."""
         values = self.tessellation.values(field)  # This also refuses NaN.
         return self._fit @ np.nan_to_num(field.values) if field.is_on_cells else values
 
@@ -121,7 +121,7 @@ class NodalMesh:
 
 
 def _neighbours(nodes: Lattice) -> tuple[np.ndarray, ...]:
-    """The pairs of a lattice's nodes that are one step apart along an edge of the cell."""
+    """Return the pairs of a lattice's nodes that are one step apart along an edge of the cell."""
     steps, simplex = nodes.degree * (nodes.nodes[:, None] - nodes.nodes), nodes.shape.simplex
     within = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
     return np.nonzero(np.isclose(within / 2 + np.abs(steps[..., simplex:]).sum(-1), 1))
@@ -171,7 +171,7 @@ class VelocitySeries:
         return self.mesh.pack(values)
 
     def frame(self, k: int) -> np.ndarray:
-        """The velocity at `times[k]`, as `CellMesh.advect` takes it."""
+        """Return the velocity at `times[k]`, as `CellMesh.advect` takes it."""
         return self.pack(self.values(k))
 
     def seeds(self, refine: int | None = None) -> MeshSeeds:
@@ -182,7 +182,7 @@ class VelocitySeries:
         return self.mesh.seeds(divisions)
 
     def values(self, k: int) -> np.ndarray:
-        """The velocity (nodes, axes) at `times[k]`."""
+        """Return the velocity (nodes, axes) at `times[k]`."""
         field = self._series.field(k, self.name)
         meshes = (self.mesh, self._latest)
         same = (m for m in meshes if have_the_same_cells(m.tessellation.geometry, field.geometry))
@@ -253,7 +253,7 @@ def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], in
 
 
 def velocity_name(steps: Sequence[FileStep], velocity: str | Sequence[str] | None) -> str:
-    """The name that the user gave for the velocity or its components, or else our guess."""
+    """Return the name that the user gave for the velocity or its components, or else our guess."""
     if velocity is not None:
         return velocity if isinstance(velocity, str) else ",".join(velocity)
     contents, axes = fields_in(steps)

@@ -107,7 +107,7 @@ def _blocks(grid: Any, source: str) -> Iterator[CellBlock]:
 def _cell_types(grid: Any) -> Any:
     try:
         return grid.GetCellTypes()
-    except TypeError:  # Before VTK 9.6.
+    except TypeError:  # This is the interface before VTK 9.6.
         return grid.GetCellTypesArray()
 
 
@@ -152,7 +152,7 @@ def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -
 
 
 def _degree_of(cell: Any, shape: Any) -> int:
-    """The lowest degree that represents the cell's edges, and has at least as many nodes."""
+    """Return the lowest degree that represents the cell's edges, and has at least as many nodes."""
     edges = range(cell.GetNumberOfEdges())
     degree = max((cell.GetEdge(k).GetNumberOfPoints() - 1 for k in edges), default=1)
     while len(shape.exponents(degree)) < cell.GetNumberOfPoints():

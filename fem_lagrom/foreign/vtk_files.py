@@ -145,7 +145,7 @@ def _opened(path: Path, suffix: str) -> Any:
 
 
 def _results_folder(path: Path) -> Path:
-    """The folder of an OpenFOAM case, or that of its first processor if it has more times."""
+    """Return the folder of an OpenFOAM case, or of its first processor if it has more times."""
     case = path if path.is_dir() else path.parent
     return max(case, case / "processor0", key=lambda folder: len(_time_folders(folder)))
 
@@ -164,7 +164,7 @@ def _openfoam_fields(path: Path) -> dict[float, set[str]]:
 
 
 def _leaves(data: Any) -> Iterator[tuple[str, Any]]:
-    """The datasets within a reader's output, with their names."""
+    """Yield the datasets within a reader's output, with their names."""
     if data is None:
         return
     if not data.IsA("vtkCompositeDataSet"):
@@ -199,7 +199,7 @@ def _require_listed_files(path: Path, suffix: str) -> None:
 
 
 def listed_file(index: Path, name: str) -> Path:
-    """The file that an index, such as a .pvd or a .pvtu file, refers to by this name."""
+    """Return the file that an index, such as a .pvd or a .pvtu file, refers to by this name."""
     path = index.parent / name.replace("\\", "/")
     if not path.is_file():
         raise InputError(
@@ -241,7 +241,7 @@ def _unreadable(path: Path, reason: str) -> InputError:
 
 
 def _is_cut_short(path: Path) -> bool:
-    """Whether the file is empty, or is one of VTK's XML files and lacks the closing tag."""
+    """Tell whether the file is empty, or is one of VTK's XML files and lacks the closing tag."""
     if not path.is_file():
         return False
     with path.open("rb") as file:

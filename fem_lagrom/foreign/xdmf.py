@@ -78,7 +78,7 @@ def xdmf_steps(path: Path) -> list[FileStep]:
 
 
 def _kind(element: Element) -> str:
-    """The type of a Topology or of a Geometry, in lower case."""
+    """Return the type of a Topology or of a Geometry, in lower case."""
     return (element.get(f"{element.tag}Type") or element.get("Type") or "").lower()
 
 
@@ -144,7 +144,7 @@ class _File:
         if (own := grid.find(tag)) is not None:
             return own
         for include in grid.findall("{*}include"):
-            # As in xpointer(/Xdmf/Domain/Grid[@Name='mesh'][1]/*[self::Topology or ...]).
+            # An example is xpointer(/Xdmf/Domain/Grid[@Name='mesh'][1]/*[self::Topology or ...]).
             pointer = include.get("xpointer", "").removeprefix("xpointer(").removesuffix(")")
             place, _, last = pointer.rpartition("/")
             place = "." + place.removeprefix("/Xdmf").replace("][1]", "]")
@@ -271,7 +271,7 @@ def _in_rows(entries: np.ndarray, topology: Element) -> np.ndarray:
 
 
 def _fenics_nodes(shape: Shape, degree: int) -> np.ndarray:
-    """The reference nodes of FEniCS's Lagrange element on a simplex, in the order of UFC.
+    """Return the reference nodes of FEniCS's Lagrange element on a simplex, in the order of UFC.
 
     Vertices come first, then the points inside edges, faces and the cell. Edges and faces are
     taken in reverse lexicographic order of their vertices.

@@ -26,7 +26,8 @@ from fem_lagrom.online.runge_kutta import FADED, LARGEST_NORM, THREE_EIGHTHS, Cl
 _MOST_UNKNOWNS = 60_000  # In a larger model, Python takes too little of the time to matter.
 _MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster for general terms.
 _WORK_PER_CALL = 1e9  # Python handles Ctrl-C and shows progress only between the calls.
-_ROUND_OFF = 1e-10  # Relative to the state. A source that is off may still be round-off.
+# It is relative to the state, since a source that is off may still be round-off.
+_ROUND_OFF = 1e-10
 
 Run = tuple[np.ndarray, float, float]
 """The initial state, the start and the end of a run."""

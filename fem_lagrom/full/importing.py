@@ -32,7 +32,8 @@ from fem_lagrom.foreign.tessellation import Tessellation
 
 Names = str | Mapping[str, str]
 
-_NEGLIGIBLE = 1e-9  # Relative to a vector. OpenFOAM leaves round-off in the unused component.
+# It is relative to the vector. OpenFOAM leaves round-off in the unused component.
+_NEGLIGIBLE = 1e-9
 
 
 class Imported(NamedTuple):

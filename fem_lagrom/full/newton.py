@@ -15,7 +15,7 @@ from fem_lagrom.full.scheme import AllowedError
 _FRACTION = 0.03  # Newton's method may cause this fraction of the error that a step is allowed.
 _UNKNOWN_RATE = 0.5
 _STALLED_RATE = 0.7
-_ROUND_OFF = 1e-12  # Relative to the whole state.
+_ROUND_OFF = 1e-12  # It is relative to the whole state.
 
 
 class Verdict(Enum):
@@ -71,7 +71,7 @@ class NewtonTest:
             self._is_measured, self.worst_rate = True, max(self.worst_rate, self._rate)
 
     def _is_round_off(self, errors: np.ndarray, changes: np.ndarray, norms: np.ndarray) -> bool:
-        """Tell whether only round-off is left. That of a multiplier grows like 1 / h."""
+        """Tell whether only round-off is left. The round-off of a multiplier grows like 1 / h."""
         evolving = self._norms.evolving
         is_noise = changes <= _ROUND_OFF * np.linalg.norm(norms)
         is_still = bool(np.all(((errors <= 1) | is_noise)[evolving]))

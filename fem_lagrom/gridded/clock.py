@@ -50,7 +50,7 @@ class Clock:
         return size_in(unit, "s")
 
     def _epoch(self, origin: str) -> Any:
-        """The date of time 0, or None if it is not a date."""
+        """Return the date of time 0, or None if it is not a date."""
         import cftime
 
         try:

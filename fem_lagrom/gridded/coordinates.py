@@ -47,7 +47,7 @@ def _role_by_name(name: Any) -> str:
 
 
 def _role_by_attributes(attributes: dict[str, Any], keys: Sequence[str]) -> str:
-    """The role that one of these attributes states, by cf-xarray's table of the conventions."""
+    """Return the role that one of these attributes states, by cf-xarray's table of CF names."""
     from cf_xarray.criteria import coordinate_criteria
 
     for key in keys:
@@ -59,7 +59,7 @@ def _role_by_attributes(attributes: dict[str, Any], keys: Sequence[str]) -> str:
 
 
 def stated_axis(variable: Any) -> str:
-    """The role that the variable's attributes give to its axis: "x", "y" or nothing."""
+    """Return the role that the variable's attributes give to its axis: "x", "y" or nothing."""
     keys = ("axis", "cartesian_axis", "_CoordinateAxisType", "grads_dim")
     role = _role_by_attributes(variable.attrs, keys)
     return {"longitude": "x", "latitude": "y"}.get(role, role)
@@ -94,7 +94,7 @@ def role_of(variable: Any, name: str | None = None) -> str:
 
 
 def staggering_letters(name: Any) -> set[str]:
-    """The letters in a coordinate's name that give its place on a staggered grid, such as u."""
+    """Return the letters, such as u, by which a coordinate's name places it on a staggered grid."""
     letters = set(_words(name))
     for word in _words(name):
         for pattern in _WORDS.values():
@@ -119,14 +119,14 @@ class CoordinatePair(NamedTuple):
         return EARTH if self.is_geographic else Domain()
 
     def values(self, coordinate: Any) -> np.ndarray:
-        """The values of x or y, in degrees or metres."""
+        """Return the values of x or y, in degrees or metres."""
         values = np.asarray(coordinate.values, dtype=float)
         if not self.is_geographic:
             return values * metres(coordinate)
         return np.degrees(values) if unit_of(coordinate).startswith("rad") else values
 
     def resampled(self, x: np.ndarray, y: np.ndarray, dims: Any = None) -> "CoordinatePair":
-        """The same coordinates at other points, whose x and y are in degrees or metres."""
+        """Return the same coordinates at other points, whose x and y are in degrees or metres."""
 
         def in_own_unit(coordinate: Any, values: np.ndarray) -> Any:
             if not self.is_geographic:
@@ -138,7 +138,7 @@ class CoordinatePair(NamedTuple):
         return self._replace(x=in_own_unit(self.x, x), y=in_own_unit(self.y, y))
 
     def points(self, dims: Sequence[str]) -> np.ndarray:
-        """The Cartesian points (*dims, axes), in metres."""
+        """Return the Cartesian points (*dims, axes), in metres."""
         x, y = (self.values(coordinate.transpose(*dims)) for coordinate in self.both)
         if not self.is_geographic:
             return np.stack([x, y], axis=-1)
@@ -175,7 +175,10 @@ def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[CoordinatePair]
 
 
 def has_extent(pair: CoordinatePair) -> bool:
-    """Whether both coordinates vary. Subsetting tools and Cartesian runs leave some all zero."""
+    """Tell whether both coordinates vary.
+
+    Subsetting tools and Cartesian runs leave some all zero.
+    """
     values = [np.asarray(coordinate.values, dtype=float) for coordinate in pair.both]
     return all(np.isfinite(v).any() and np.nanmax(v) > np.nanmin(v) for v in values)
 
@@ -194,7 +197,7 @@ def stated_directions(velocity: Any) -> str:
 
 
 def grid_mapping(datasets: Sequence[Any], *variables: Any) -> dict[str, Any]:
-    """The attributes of the CF grid mapping that one of the variables names, if any does."""
+    """Return the attributes of the CF grid mapping that one of the variables names, if any does."""
     for variable in variables:
         name = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
         for dataset in datasets:
@@ -204,7 +207,7 @@ def grid_mapping(datasets: Sequence[Any], *variables: Any) -> dict[str, Any]:
 
 
 def projection(mapping: dict[str, Any]) -> Any:
-    """The pyproj CRS of a grid mapping, or None if it is not a projection that PROJ knows."""
+    """Return the pyproj CRS of a grid mapping, or None if PROJ knows no such projection."""
     if not mapping or mapping.get("grid_mapping_name") == "latitude_longitude":
         return None
     import pyproj
@@ -228,7 +231,7 @@ def projection(mapping: dict[str, Any]) -> Any:
 
 
 def has_assumed_shape(crs: Any) -> bool:
-    """Whether the file did not say on which sphere or ellipsoid this projection is drawn."""
+    """Tell whether the file did not say on which sphere or ellipsoid this projection is drawn."""
     return crs.is_projected and crs.name == _ASSUMED_SPHERE["projected_crs_name"]
 
 

@@ -26,7 +26,7 @@ _NEWTON_STEPS = 6
 
 
 def filled_points(pair: CoordinatePair, dims: Sequence[str]) -> np.ndarray:
-    """The points (*dims, axes), with unknown ones interpolated linearly along the grid's lines.
+    """Return the points (*dims, axes), with unknown ones interpolated linearly along grid lines.
 
     Models that skip their dry tiles leave the coordinates of those tiles missing, or all the same.
     """
@@ -48,7 +48,7 @@ def filled_points(pair: CoordinatePair, dims: Sequence[str]) -> np.ndarray:
 
 
 def index_offset(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The offset (2,) of the other points from those of equal index, to the nearest half index."""
+    """Return the offset (2,) of the other points from those of equal index, rounded to halves."""
     common = tuple(slice(min(a, b)) for a, b in zip(points.shape[:2], others.shape, strict=False))
     tangents = np.stack(np.gradient(points, axis=(0, 1)), axis=-2)[common]
     along = np.sum(tangents * (others[common] - points[common])[:, :, None], axis=-1)
@@ -57,7 +57,7 @@ def index_offset(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _period_in_rows(points: np.ndarray) -> int:
-    """The number of rows after which the grid returns to its first row, or 0 if it does not.
+    """Return the number of rows after which the grid returns to its first row, or 0 if it does not.
 
     A periodic grid may repeat up to two rows at its end.
     """
@@ -112,7 +112,7 @@ class CurvilinearLayout(StructuredLayout):
         self.directions = tangents / np.maximum(np.linalg.norm(tangents, axis=2), 1e-300)[..., None]
 
     def _derivative(self, across: int, along: int) -> np.ndarray:
-        """A derivative (nodes, axes) of position, of these orders along the two indices."""
+        """Return a derivative (nodes, axes) of position, of these orders along the two indices."""
         values = self._point_spline[..., :3]
         for centres, own, order in zip(
             self.centres, (self.grid.x, self.grid.y), (across, along), strict=True

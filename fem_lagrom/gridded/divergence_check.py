@@ -25,7 +25,7 @@ from fem_lagrom.gridded.structured import StructuredLayout
 from fem_lagrom.particles.stencil import Stencil
 
 _FEWEST_POINTS, _MOST_POINTS = 50, 1000
-_NEGLIGIBLE = 0.03  # A divergence below this share of the whole gradient needs no explanation.
+_NEGLIGIBLE = 0.03  # A divergence below this fraction of the whole gradient needs no explanation.
 _FAR_LESS = 0.55  # Another reading must reduce the ratio by this factor.
 _FAR_LESS_UNLIKELY = 0.4  # The factor for a reading that no known file format needs.
 _PLAUSIBLE = 0.6  # It must also bring the ratio below this value.
@@ -103,14 +103,14 @@ class _Sample:
         return chosen, links[chosen].indices, links[chosen].indptr
 
     def shifted(self, cells: np.ndarray) -> np.ndarray:
-        """The components (nodes, 2), with component k shifted by cells[k] in its array."""
+        """Return the components (nodes, 2), with component k shifted by cells[k] in its array."""
         if not isinstance(self._layout, StructuredLayout):
             return self._layout.to_nodes(self._arrays)[self.nodes]
         parts = zip(self._arrays, self._layout.array_indices(self.nodes), cells, strict=True)
         return np.column_stack([_interpolated(*part) for part in parts])
 
     def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
-        """The velocity gradient (points, 2, 2), from components and their directions."""
+        """Return the velocity gradient (points, 2, 2), from components and their directions."""
         directions = self._layout.directions[self.nodes] if directions is None else directions
         velocity = np.einsum("nc,nca->na", values, directions)
         return self._stencil.surface_gradient(velocity)[self._is_kept]

@@ -16,7 +16,7 @@ _MOST_VALUES = 5e7  # In a larger series, only some frames are searched for land
 
 
 def list_variables(source: Any) -> list[tuple[str, str, str]]:
-    """The name, the dimensions and the unit of each variable that is not a single value."""
+    """Return the name, the dimensions and the unit of each variable that is not a single value."""
     with opened(source) as datasets:
         found: dict[str, Any] = {}
         for dataset in datasets:
@@ -31,8 +31,8 @@ def list_variables(source: Any) -> list[tuple[str, str, str]]:
 class Coverage(NamedTuple):
     """Where the velocity is known, in the frames that were searched."""
 
-    is_land: np.ndarray  # At each node.
-    has_gaps: np.ndarray  # At each node: whether it is missing in some frames but not in all.
+    is_land: np.ndarray  # There is one entry for each node.
+    has_gaps: np.ndarray  # Whether each node is missing in some frames but not in all.
     empty_frames: list[int]
     frames_searched: int
 
@@ -63,7 +63,7 @@ def coverage(data: GriddedVelocity) -> Coverage:
 
 
 def arrows(data: GriddedVelocity, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The tails and the heads (n, 2) of very short arrows along the velocity of frame k.
+    """Return the tails and the heads (n, 2) of very short arrows along the velocity of frame k.
 
     They start at the nodes where the fluid moves, and are in degrees or in the coordinates' unit.
     """

@@ -25,7 +25,7 @@ class Seeding(NamedTuple):
 
     particles: Particles
     links: csr_array
-    numbers: np.ndarray  # Along `dims`: each point's seed, or -1 on land.
+    numbers: np.ndarray  # For each point along `dims`, the number of its seed, or -1 on land.
     dims: tuple[str, ...]
     place: CoordinatePair  # The coordinates that maps are drawn on.
     variables: dict[str, Any]  # The result's other coordinates.
@@ -39,12 +39,12 @@ def numbered(is_used: np.ndarray) -> np.ndarray:
 
 
 def compass_directions(points: np.ndarray, domain: Domain) -> np.ndarray:
-    """Unit vectors (n, 2, axes) east and north on a sphere, or along x and y on a plane."""
+    """Return unit vectors (n, 2, axes) east and north on a sphere, or along x and y on a plane."""
     return compass_at(points) if domain.radius else np.tile(np.eye(2), (len(points), 1, 1))
 
 
 def dual_basis(vectors: np.ndarray) -> np.ndarray:
-    """The dual vectors (2, n, axes) of pairs of vectors (n, 2, axes).
+    """Return the dual vectors (2, n, axes) of pairs of vectors (n, 2, axes).
 
     The product of a vector with them gives its components along the pair. They are zero where a
     pair is degenerate, as at the pole of a grid.
@@ -85,7 +85,7 @@ class GridLayout(ABC):
         return [each.array_at(k, dims) for each, dims in zip(components, self.dims, strict=True)]
 
     def cartesian_velocity(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """The velocity (nodes, axes) that a frame's arrays stand for."""
+        """Return the velocity (nodes, axes) that a frame's arrays stand for."""
         return np.einsum("nc,nca->na", self.to_nodes(arrays), self.directions)
 
     @abstractmethod
@@ -96,11 +96,11 @@ class GridLayout(ABC):
     def land(
         self, is_missing: Sequence[np.ndarray], always_zero: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Which nodes are land, given where each array is always missing or always zero."""
+        """Mark the nodes that are land, given where each array is always missing or always zero."""
 
     @abstractmethod
     def nodes_affected_by(self, is_marked: Sequence[np.ndarray]) -> np.ndarray:
-        """Which nodes have values that depend on the marked entries of the arrays."""
+        """Mark the nodes whose values depend on the marked entries of the arrays."""
 
     @abstractmethod
     def rates(self, components: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ class GridLayout(ABC):
 
     @abstractmethod
     def crossings(self, rates: np.ndarray) -> np.ndarray:
-        """The number of cells that are crossed in a unit of time, at each node."""
+        """Return the number of cells that are crossed in a unit of time, at each node."""
 
     @abstractmethod
     def pack(self, values: np.ndarray) -> np.ndarray:
@@ -116,7 +116,7 @@ class GridLayout(ABC):
 
     @abstractmethod
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        """The frame's values at the particles: (n, components)."""
+        """Return the frame's values at the particles: (n, components)."""
 
     @abstractmethod
     def hazards(self, bits: np.ndarray) -> Any:
@@ -128,18 +128,18 @@ class GridLayout(ABC):
 
     @abstractmethod
     def embed(self, positions: np.ndarray) -> np.ndarray:
-        """The Cartesian points (n, axes), in metres, of the particles' positions."""
+        """Return the Cartesian points (n, axes), in metres, of the particles' positions."""
 
     @abstractmethod
     def locate(self, points: np.ndarray) -> Particles:
         """Make particles at Cartesian points (n, axes). Those off the grid are marked LEFT."""
 
     def weight_of(self, is_marked: np.ndarray, particles: Particles) -> np.ndarray:
-        """The weight that the marked nodes have in the value at each particle."""
+        """Return the weight that the marked nodes have in the value at each particle."""
         return np.abs(self.evaluate(self.pack(1.0 * is_marked[:, None]), particles)[:, 0])
 
     def components(self, velocity: np.ndarray) -> np.ndarray:
-        """The components (nodes, 2) that stand for a Cartesian velocity (nodes, axes)."""
+        """Return the components (nodes, 2) that stand for a Cartesian velocity (nodes, axes)."""
         return np.einsum("cna,na->nc", self._dual_directions, velocity)
 
     @cached_property
@@ -154,11 +154,11 @@ class GridLayout(ABC):
 
     @abstractmethod
     def links(self, is_used: np.ndarray) -> csr_array:
-        """The links between neighbouring nodes, among those that are used."""
+        """Return the links between neighbouring nodes, among those that are used."""
 
     @abstractmethod
     def areas(self) -> np.ndarray:
-        """The area that each node stands for."""
+        """Return the area that each node stands for."""
 
     @abstractmethod
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:

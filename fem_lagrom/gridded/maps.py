@@ -14,13 +14,13 @@ from fem_lagrom.particles.surface import Surface
 
 
 def _label(axis: Any) -> str:
-    """Angles are drawn in degrees, even if the file has radians."""
+    """Return the label of an axis. Angles are drawn in degrees, even if the file has radians."""
     unit = "degrees" if unit_of(axis).startswith("rad") else unit_of(axis)
     return f"{axis.name} ({unit})" if unit else str(axis.name)
 
 
 def _middle_meridian(points: np.ndarray, longitudes: np.ndarray) -> float:
-    """The longitude in the middle of the Cartesian points, in the range of their `longitudes`."""
+    """Return the middle longitude of the Cartesian points, in the range of their `longitudes`."""
     # The points go all the way round.
     if len(np.unique(longitudes[np.isfinite(longitudes)] % 360 // 10)) >= 35:
         return 180.0 * round((np.nanmin(longitudes) + np.nanmax(longitudes)) / 360)
@@ -66,7 +66,7 @@ class ResultMap:
         )
 
     def values_of(self, variable: Any) -> np.ndarray:
-        """The values of one of the result's variables, in the shape and the order of `x`."""
+        """Return the values of one of the result's variables, in the shape and the order of `x`."""
         if "time" in variable.dims:
             raise InputError("This is a series. Pick one of its fields, as in result.isel(time=0).")
         return variable.transpose(*self._dims).values[self._order]

@@ -25,7 +25,10 @@ def _at(component: Component, pair: CoordinatePair, k: int) -> CoordinatePair:
 
 
 def _moves(component: Component, pair: CoordinatePair) -> bool:
-    """Whether the grid moves. It compares one corner in every frame, and all points in the last."""
+    """Tell whether the grid moves.
+
+    It compares one corner in every frame, and all points in the last.
+    """
     stored = component.dataset.variables.get(pair.x.name)
     if stored is None or component.time_dim not in stored.dims:
         return False

@@ -81,7 +81,7 @@ class ReadOptions:
         return cls(**options)
 
     def given(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
+        """Return the options that differ from their defaults."""
         defaults = ReadOptions()
         names = [each.name for each in fields(self)]
         return {n: getattr(self, n) for n in names if getattr(self, n) != getattr(defaults, n)}

@@ -63,7 +63,7 @@ def orient(
 
 
 def _signs(cosines: np.ndarray, map_axes: CoordinatePair | None, choice: str | None) -> np.ndarray:
-    """For each component, -1 if it is positive where its index decreases, and otherwise 1.
+    """For each component, return -1 if it is positive where its index decreases, and otherwise 1.
 
     In the CF conventions a component is positive where its coordinate increases. Without map
     axes, we reverse a component only if the grid follows the compass with one index reversed.

@@ -24,7 +24,8 @@ from fem_lagrom.gridded.staggering import OFFSETS, StaggeredGrid, axis_offset, s
 from fem_lagrom.gridded.units import is_angular, unit_of
 from fem_lagrom.gridded.unstructured import UnstructuredLayout
 
-_SAME_PLACE = 0.25  # Two sets of coordinates that differ by less than this share of a cell agree.
+# Two sets of coordinates that differ by less than this fraction of a cell agree.
+_SAME_PLACE = 0.25
 _TRIPOLAR = 66.0  # North of about this latitude, the nominal axes of a tripolar grid are wrong.
 
 
@@ -113,7 +114,7 @@ def _mesh(
 
 
 def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
-    """Unit vectors east and north (n, 2, 2), at points in metres on a conformal projection."""
+    """Return unit vectors east and north (n, 2, 2) at points in metres on a conformal map."""
     steps = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
     here, *beside = (coordinates.to_geographic(crs, *(points + step).T)[1] for step in steps)
     north = np.column_stack([latitude - here for latitude in beside])
@@ -189,14 +190,14 @@ def _if_projected(crs: Any) -> Any:
 
 
 def _follows_compass(axes: CoordinatePair) -> bool:
-    """Whether the axes are true longitude and latitude, and not those about a rotated pole."""
+    """Tell whether the axes are true longitude and latitude, and not those about a rotated pole."""
     return axes.is_geographic and "grid_" not in str(axes.x.attrs.get("standard_name"))
 
 
 def _needs_2d_coordinates(
     stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], points_east: bool
 ) -> bool:
-    """Whether the two-dimensional coordinates tell more than the axes beside them do."""
+    """Tell whether the two-dimensional coordinates tell more than the axes beside them do."""
     are_indices = not (unit_of(axes[0].x) or axes[0].is_geographic)
     if not stored_2d.is_geographic:
         return are_indices and bool(unit_of(stored_2d.x))
@@ -223,7 +224,7 @@ def _check_axes(velocity: Any, axes: CoordinatePair, points_east: bool, is_confi
 
 
 def _axes(search: CoordinateSearch, named: CoordinatePair | None) -> CoordinatePair | None:
-    """A component's one-dimensional coordinates. Those that the user named come first."""
+    """Return a component's one-dimensional coordinates. Those that the user named come first."""
     own = search.one_dimensional
     if named is None or named.x.ndim == 2:
         return own
@@ -236,7 +237,7 @@ def _axes(search: CoordinateSearch, named: CoordinatePair | None) -> CoordinateP
 
 
 def _differ(stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any) -> bool:
-    """Whether two-dimensional coordinates put the points elsewhere than the axes do."""
+    """Tell whether two-dimensional coordinates put the points elsewhere than the axes do."""
     x = next((pair.x for pair in axes if pair.x.dims[0] in stored_2d.x.dims), None)
     y = next((pair.y for pair in axes if pair.y.dims[0] in stored_2d.x.dims), None)
     if x is None or y is None:
@@ -263,7 +264,7 @@ def _staggering_fact(stagger: tuple[float, float], evidence: str) -> str:
 def _periodic_axes(
     pair: CoordinatePair, dims: Sequence[Sequence[str]], options: ReadOptions
 ) -> list[bool]:
-    """Whether the user named x, and whether y, as periodic."""
+    """Tell whether the user named x, and whether y, as periodic."""
     names = [{"xy"[k], str(pair.both[k].name), *(each[k] for each in dims)} for k in (0, 1)]
     for name in options.periodic or ():
         if name not in names[0] | names[1]:

@@ -133,7 +133,10 @@ class RectilinearLayout(StructuredLayout):
 
     @cached_property
     def _conversion(self) -> np.ndarray:
-        """Each component points along its own axis, so the matrix is diagonal."""
+        """Return the conversion matrix.
+
+        It is diagonal, as each component points along its own axis.
+        """
         if self.grid.is_polar:
             return super()._conversion
         diagonal = np.sqrt(np.einsum("nca,nca->cn", self.directions, self.directions))

@@ -39,7 +39,7 @@ class CoordinateSearch:
         self._has_assumed = False
 
     def variable(self, name: str) -> Any:
-        """The variable at the first time and the selected level, or None if no file has it."""
+        """Return the variable at the first time and selected level, or None if no file has it."""
         holders = [k for k, dataset in enumerate(self.datasets) if name in dataset.variables]
         return self._at_first_time(holders[0], name) if holders else None
 
@@ -80,7 +80,7 @@ class CoordinateSearch:
         return [found for _, found in sorted(ranked, key=lambda pair: pair[0])]
 
     def fits(self, coordinate: Any) -> bool:
-        """Whether the coordinate lies along dimensions of the component."""
+        """Tell whether the coordinate lies along dimensions of the component."""
         sizes = self.component.variable.sizes
         return all(sizes.get(dim) == size for dim, size in coordinate.sizes.items())
 
@@ -100,7 +100,10 @@ class CoordinateSearch:
         return next(self.pairs(2), None)
 
     def named(self, names: Sequence[str]) -> CoordinatePair:
-        """The pair with these names. They are exchanged if their metadata say that y came first."""
+        """Return the pair with these names.
+
+        They are exchanged if their metadata say that y came first.
+        """
         # A dimension with no variable stands for its indices, which --length-unit can scale.
         own = self.component.variable
         x, y = found = [own[n] if self._is_bare_dimension(n) else self.variable(n) for n in names]

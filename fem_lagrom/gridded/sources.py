@@ -29,7 +29,7 @@ _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _GRIB = re.compile(rb"GRIB...[\1\2]", re.DOTALL)  # The start of a message of edition 1 or 2.
 _HEAD_BYTES = 2**16  # Older NCEP files have an index of several kilobytes before their GRIB data.
-_SHORTEST_GRIB = 52  # Bytes in the sections that every message has.
+_SHORTEST_GRIB = 52  # The number of bytes in the sections that every message has.
 _OTHER_CONTENTS = {
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04"): "is a compressed archive. Unpack it first",
     (b"version https://git-lfs",): "is a Git LFS pointer. Get the data with `git lfs pull`",
@@ -70,7 +70,7 @@ def _is_grib(path: Path, head: bytes) -> bool:
 
 
 def source_of(dataset: Any) -> str:
-    """The dataset's file, for messages."""
+    """Return the dataset's file, for messages."""
     return str(dataset.encoding.get("source", "a dataset"))
 
 

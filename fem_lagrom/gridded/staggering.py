@@ -57,7 +57,7 @@ class StaggeredGrid(NamedTuple):
 
 
 def _sgrid(search: CoordinateSearch) -> dict[str, Any]:
-    """The attributes of the SGRID topology variable, if there is one."""
+    """Return the attributes of the SGRID topology variable, if there is one."""
     variables = (each for dataset in search.datasets for each in dataset.variables.values())
     return next((v.attrs for v in variables if v.attrs.get("cf_role") == "grid_topology"), {})
 
@@ -87,7 +87,7 @@ def _ordered(dims: Sequence[str], search: CoordinateSearch) -> Dims:
 
 
 def horizontal_dims(search: CoordinateSearch, pair_2d: CoordinatePair | None) -> Dims:
-    """The component's dimensions along x and y."""
+    """Return the component's dimensions along x and y."""
     variable = search.component.variable
     own = [dim for dim in search.component.dims if variable.sizes[dim] > 1]
     known = [dim for dim in own if (dim in pair_2d.x.dims if pair_2d else _axis_of(dim, search))]
@@ -121,7 +121,7 @@ def find_centres(
 
 
 def axis_offset(centres: Any, faces: Any, is_geographic: bool) -> float:
-    """The offset of the first face from the first centre, to the nearest half index."""
+    """Return the offset of the first face from the first centre, to the nearest half index."""
     first, second = np.asarray(centres.values[:2], dtype=float)
     distances = np.array([float(faces.values[0]) - first, second - first])
     if is_geographic and not unit_of(centres).startswith("rad"):
@@ -130,7 +130,7 @@ def axis_offset(centres: Any, faces: Any, is_geographic: bool) -> float:
 
 
 def _stated_offset(search: CoordinateSearch, dim: str, centre_dim: str) -> tuple[float, str] | None:
-    """The offset of a dimension of faces, if the file's attributes give it."""
+    """Return the offset of a dimension of faces, if the file's attributes give it."""
     for centres, nodes, padding in _sgrid_axes(search):
         if (dim == nodes or centre_dim == centres) and padding in _PADDINGS:
             is_alike = search.component.variable.sizes[dim] == _size(search, nodes)
@@ -153,11 +153,11 @@ def _face_offset(
     if dim == centre_dim:
         return 0.0, "the dimensions"
     extra = search.component.variable.sizes[dim] - count
-    if extra > 0:  # As in WRF: a face before each centre, and one more at the end.
+    if extra > 0:  # WRF has a face before each centre, and one more at the end.
         return -0.5, "the sizes"
     if stated := _stated_offset(search, dim, centre_dim):
         return stated
-    if extra < 0:  # As in ROMS: only the faces between two centres.
+    if extra < 0:  # ROMS has only the faces between two centres.
         return 0.5, "the sizes"
     for suffix, offset in _FACE_SUFFIXES.items():  # A subset has as many faces as centres.
         if re.search(suffix, dim):
@@ -197,7 +197,10 @@ def _centres(
 def _measured_offset(
     centres: np.ndarray, points: np.ndarray, largest: float, are_centres_named: bool
 ) -> np.ndarray | None:
-    """The offset of a component's points. If it is too large, only named centres are trusted."""
+    """Return the offset of a component's points.
+
+    If it is too large, only named centres are trusted.
+    """
     offset = index_offset(centres, points)
     if np.abs(offset).max() <= largest:
         return offset

@@ -113,11 +113,11 @@ class StoredFrames:
         return self.layout.pack(self.layout.rates(self.layout.to_nodes(self._arrays(k))))
 
     def velocity(self, k: int) -> np.ndarray:
-        """The Cartesian velocity (nodes, axes) of frame k."""
+        """Return the Cartesian velocity (nodes, axes) of frame k."""
         return self.layout.cartesian_velocity(self._arrays(k))
 
     def has_gaps(self, k: int) -> bool:
-        """Whether frame k lacks values that other frames have."""
+        """Tell whether frame k lacks values that other frames have."""
         return self._missing_counts[k] > self._always_missing
 
     def _find_gaps(self, k: int) -> np.ndarray:

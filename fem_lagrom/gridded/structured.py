@@ -31,7 +31,7 @@ def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
 
 
 def refined(axis: Axis, refine: int) -> np.ndarray:
-    """The nodes of an axis, with each interval divided into `refine` parts."""
+    """Return the nodes of an axis, with each interval divided into `refine` parts."""
     require_memory(BYTES_PER_SEED * len(axis.ends) * refine, "The seeds", "Lower --refine.")
     places = np.arange((len(axis.ends) - 1) * refine + (not axis.period)) / refine
     return np.interp(places, np.arange(len(axis.ends)), axis.ends)
@@ -68,7 +68,7 @@ class StructuredLayout(GridLayout):
 
     @abstractmethod
     def tangents(self) -> np.ndarray:
-        """The derivatives of position along the two axes: (nodes, 2, axes)."""
+        """Return the derivatives of position along the two axes: (nodes, 2, axes)."""
 
     def _on_grid_nodes(self, arrays: Sequence[np.ndarray], degree: int) -> list[np.ndarray]:
         """Interpolate each array to the grid's nodes, by splines of this degree."""
@@ -84,7 +84,7 @@ class StructuredLayout(GridLayout):
         return spread
 
     def array_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
-        """For each component, the fractional indices (2, n) of these nodes in its array."""
+        """For each component, return the fractional indices (2, n) of these nodes in its array."""
         numbers, places = np.divmod(nodes, len(self.grid.y)), (self.grid.x.nodes, self.grid.y.nodes)
         return [
             np.array(
@@ -158,7 +158,7 @@ class StructuredLayout(GridLayout):
         self.grid.advect(frames, step, particles, hazards)
 
     def poles(self, y: np.ndarray) -> tuple[int, ...]:
-        """Which ends of this list of y, as the indices 0 and -1, lie on a pole."""
+        """Return the ends of this list of y that lie on a pole, as the indices 0 and -1."""
         return ()
 
     def links(self, is_used: np.ndarray) -> csr_array:

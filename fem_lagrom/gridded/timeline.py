@@ -35,7 +35,7 @@ class FileTimes(NamedTuple):
 
 
 def _text_dates(variable: Any) -> list[str] | None:
-    """The values as ISO dates, if they are dates written as text, as WRF and FVCOM write them."""
+    """Return the values as ISO dates, if they are dates written as text, as in WRF and FVCOM."""
     if variable.dtype.kind not in "SUOT" or not variable.size:
         return None
     texts = [v.decode("latin-1") if isinstance(v, bytes) else v for v in variable.values.ravel()]
@@ -45,7 +45,7 @@ def _text_dates(variable: Any) -> list[str] | None:
 
 
 def _is_decoded(variable: Any) -> bool:
-    """Whether xarray has turned the values into dates or durations."""
+    """Tell whether xarray has turned the values into dates or durations."""
     kind = variable.dtype.kind
     return kind in "Mm" or (kind == "O" and hasattr(variable.values.flat[0], "calendar"))
 
@@ -71,7 +71,7 @@ def _evidence_of_time(variable: Any) -> tuple[bool, ...]:
 
 
 def _time_variable(dataset: Any, velocity: Any) -> Any:
-    """The likeliest time variable, or None for a steady flow."""
+    """Return the likeliest time variable, or None for a steady flow."""
     candidates = [
         dataset[name]
         for name, each in dataset.variables.items()
@@ -100,7 +100,7 @@ def _as_numbers(time: Any, unit: str | None) -> tuple[np.ndarray, Clock]:
             )
         return _from_dates(dates, unit if unit and "since" in unit else None, calendar)
     values = np.atleast_1d(time.values).astype(float)
-    if not unit and unit_of(time).startswith("day as %Y%m%d"):  # CDO's absolute time axis.
+    if not unit and unit_of(time).startswith("day as %Y%m%d"):  # This is CDO's absolute time axis.
         days = [f"{d // 10_000:04}-{d // 100 % 100:02}-{d % 100:02}" for d in values.astype(int)]
         whole, clock = _from_dates(days, f"days since {days[0]}", calendar)
         return whole + values % 1, clock
@@ -138,7 +138,7 @@ def _without_rounding(times: FileTimes, dataset: Any) -> FileTimes:
 
 
 def own_times(dataset: Any, velocity: Any, axis: str | None, unit: str | None) -> FileTimes:
-    """The times that the dataset gives to the velocity. `axis` and `unit` are the user's."""
+    """Return the times that the dataset gives to the velocity. `axis` and `unit` are the user's."""
     if axis is None:
         time = _time_variable(dataset, velocity)
     elif axis in velocity.dims or (axis in dataset.variables and dataset[axis].ndim <= 1):
@@ -246,7 +246,7 @@ def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[FrameAddr
 
 
 def _time_tolerance(times: Sequence[np.ndarray], rounding: float) -> float:
-    """The difference within which two times are the same. It is well below any step."""
+    """Return the difference within which two times are the same. It is well below any step."""
     steps = np.concatenate([np.abs(np.diff(each)) for each in times])
     shortest = np.min(steps[steps > 0], initial=np.inf)
     span = np.ptp(np.nan_to_num(np.concatenate(times)).clip(-1e18, 1e18))

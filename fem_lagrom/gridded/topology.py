@@ -36,7 +36,7 @@ class PolygonMesh(NamedTuple):
 
 
 def _topology(search: CoordinateSearch) -> dict[str, Any]:
-    """The attributes of the velocity's UGRID mesh, or of the files' first two-dimensional one."""
+    """Return the attributes of the velocity's UGRID mesh, or of the first two-dimensional one."""
     name = str(search.component.variable.attrs.get("mesh"))
     variables = [pair for dataset in search.datasets for pair in dataset.variables.items()]
     meshes = [(n != name, v.attrs) for n, v in variables if "face_node_connectivity" in v.attrs]
@@ -44,7 +44,7 @@ def _topology(search: CoordinateSearch) -> dict[str, Any]:
 
 
 def is_mesh(search: CoordinateSearch, named: CoordinatePair | None, options: ReadOptions) -> bool:
-    """Whether the velocity lies along one dimension of points, and not along two of a grid."""
+    """Tell whether the velocity lies along one dimension of points, and not along two of a grid."""
     if options.connectivity:
         return True
     if named:
@@ -60,7 +60,7 @@ def is_mesh(search: CoordinateSearch, named: CoordinatePair | None, options: Rea
 
 
 def _tables(search: CoordinateSearch) -> Iterator[str]:
-    """The names of the variables that could list the nodes of each face."""
+    """Yield the names of the variables that could list the nodes of each face."""
     for dataset in search.datasets:
         for name, each in dataset.variables.items():
             is_whole = np.dtype(each.encoding.get("dtype", each.dtype)).kind in "iu"
@@ -74,7 +74,7 @@ def _tables(search: CoordinateSearch) -> Iterator[str]:
 
 
 def _sides(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two ends (sides, 2) of every side of every face, and the face of each side."""
+    """Return the two ends (sides, 2) of every side of every face, and the face of each side."""
     following = np.roll(faces, -1, axis=1)
     following = np.where(following < 0, faces[:, :1], following)
     is_side = (faces >= 0) & (faces != following)
@@ -82,14 +82,14 @@ def _sides(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _faces_per_side(sides: np.ndarray) -> np.ndarray:
-    """For each side, the number of faces that have it."""
+    """For each side, return the number of faces that have it."""
     keys = sides.min(axis=1) * (sides.max() + 1) + sides.max(axis=1)
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return counts[inverse]
 
 
 def _is_tiling(faces: np.ndarray) -> bool:
-    """Whether the faces join along their sides, as those of a mesh do, unlike other tables."""
+    """Tell whether the faces join along their sides, as those of a mesh do, unlike other tables."""
     sides = _sides(faces)[0]
     if not len(sides):
         return False
@@ -203,7 +203,7 @@ def _from_tables(
 
 
 def _along(pair: CoordinatePair, dim: str) -> CoordinatePair:
-    """The same coordinates, along a dimension of this name."""
+    """Return the same coordinates, along a dimension of this name."""
     if pair.x.dims == (dim,):
         return pair
     x, y = (with_values(each, each.values, dim) for each in pair.both)
@@ -245,7 +245,10 @@ def _from_bounds(search: CoordinateSearch, centres: CoordinatePair) -> PolygonMe
 
 
 def _has_hanging_nodes(faces: np.ndarray, points: np.ndarray, near: float) -> bool:
-    """Whether a node lies in the middle of a side, as in a quadtree. Such a side is a crack."""
+    """Tell whether a node lies in the middle of a side, as in a quadtree.
+
+    Such a side is a crack.
+    """
     sides = _sides(faces)[0]
     middles = points[sides[_faces_per_side(sides) == 1]].mean(axis=1)
     return bool(len(middles) and point_tree(points).query(middles)[0].min() < near)

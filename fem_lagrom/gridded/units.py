@@ -41,7 +41,10 @@ _RATE = re.compile(r"([a-z]+)(?: ?/ ?([a-z]+)|[ .]([a-z]+) ?(?:\^|\*\*)?-1)")
 
 
 def unit_of(variable: Any) -> str:
-    """The variable's unit, however the attribute's name is spelt. It is empty if there is none."""
+    """Return the variable's unit, however the attribute's name is spelt.
+
+    It is empty if there is none.
+    """
     for name in ("units", *variable.attrs):
         if str(name).lower() in ("units", "unit") and name in variable.attrs:
             unit = str(variable.attrs[name]).strip()
@@ -58,7 +61,7 @@ def in_frames(unit: str) -> bool:
 
 
 def _common(unit: str) -> tuple[float, str] | None:
-    """The size and the SI unit of a common unit, or of a quotient of two."""
+    """Return the size and the SI unit of a common unit, or of a quotient of two."""
     for base, sizes in COMMON_UNITS.items():
         for pattern, size in sizes.items():
             if re.fullmatch(pattern, unit):
@@ -72,7 +75,7 @@ def _common(unit: str) -> tuple[float, str] | None:
 
 @cache
 def size_in(unit: str, target: str) -> float | None:
-    """The size of `unit` in the SI unit `target`, or None if they measure different things."""
+    """Return the size of `unit` in the SI unit `target`, or None if their dimensions differ."""
     # Lower case comes first, because "M/S" does not mean molar per siemens.
     plain = re.sub(_FRAME, "s", re.sub(_PIXEL, "m", unit.lower()))
     if found := _common(plain):
@@ -105,17 +108,17 @@ def _known(variable: Any, unit: str, target: str, option: str) -> float:
 
 
 def metres(coordinate: Any) -> float:
-    """The coordinate's unit in metres."""
+    """Return the coordinate's unit in metres."""
     return _known(coordinate, unit_of(coordinate) or "m", "m", "--length-unit")
 
 
 def is_angular(variable: Any) -> bool:
-    """Whether it is an angle, or a rate of longitude or latitude."""
+    """Tell whether it is an angle, or a rate of longitude or latitude."""
     return bool(re.match("deg|rad", unit_of(variable).lower()))
 
 
 def speed_unit(velocity: Any) -> str:
-    """The velocity's unit, with common wrong spellings corrected."""
+    """Return the velocity's unit, with common wrong spellings corrected."""
     unit = re.sub("[{}]", "", unit_of(velocity)) or "m/s"  # MPAS writes m s^{-1}.
     if re.fullmatch(_PIXEL, unit.lower()):  # PIV gives the displacement between two frames.
         return f"{unit}/frame"
@@ -124,6 +127,6 @@ def speed_unit(velocity: Any) -> str:
 
 
 def speed(velocity: Any) -> float:
-    """The velocity's unit in m/s, or in rad/s if it `is_angular`."""
+    """Return the velocity's unit in m/s, or in rad/s if it `is_angular`."""
     target = "rad/s" if is_angular(velocity) else "m/s"
     return _known(velocity, speed_unit(velocity), target, "--velocity-unit")

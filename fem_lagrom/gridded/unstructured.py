@@ -122,7 +122,7 @@ class UnstructuredLayout(GridLayout):
         return MeshBoundary(self._cells, self.triangles, self.points)
 
     def _touches_open_sea(self, frames: np.ndarray) -> np.ndarray:
-        """Which triangles have a corner on the open boundary."""
+        """Mark the triangles that have a corner on the open boundary."""
         nodes = self.open_nodes
         if nodes is None:
             nodes = self._boundary.open_nodes(frames[len(frames) // 2])

@@ -17,7 +17,7 @@ from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded import units
 from fem_lagrom.gridded.options import ReadOptions
 
-# In the order of preference.
+# These are listed in the order of preference.
 _USUAL_NAMES = (
     "u v", "uo vo", "ugos vgos", "water_u water_v", "uvel vvel", "ucur vcur", "u10 v10", "ua va",
     "uwnd vwnd", "utotal vtotal", "vozocrtx vomecrty", "u_eastward v_northward", "ux uy", "vx vy",
@@ -44,7 +44,7 @@ class VelocityChoice(NamedTuple):
 
 
 def is_named(dim: str, key: str) -> bool:
-    """Whether `key` names the dimension. NEMO's depthu also answers to depth and to depthv."""
+    """Tell whether `key` names the dimension. NEMO's depthu also answers to depth and to depthv."""
     return dim == key or (dim[:-1] in (key, key[:-1]) and dim[-1] in "uvt" and len(dim) > 2)
 
 
@@ -108,7 +108,7 @@ def _rank(name: str, variable: Any) -> int:
 
 
 def _is_on_a_network(variables: Mapping[str, Any], name: str) -> bool:
-    """Whether the variable lies on a one-dimensional UGRID mesh, such as a network of canals."""
+    """Tell whether the variable lies on a one-dimensional UGRID mesh, such as a canal network."""
     mesh = variables.get(str(variables[name].attrs.get("mesh")))
     return mesh is not None and mesh.attrs.get("topology_dimension") == 1
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fem_lagrom.full.snapshots import Snapshots
 
 FEWEST_SNAPSHOTS = 8
-_MOST_COORDINATES = 1000  # The measured errors leave out what so many POD modes miss.
+_MOST_COORDINATES = 1000  # The measured errors leave out what this many POD modes miss.
 
 
 def infer(
@@ -128,7 +128,7 @@ def _require_enough(lengths: list[int], name: str) -> None:
 
 
 def _squared_distances(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
-    """The squared L2 distance from each snapshot to its projection onto the basis."""
+    """Return the squared L2 distance from each snapshot to its projection onto the basis."""
     from fem_lagrom.bases.products import mass_of
     from fem_lagrom.fem.algebra import squared_norms
     from fem_lagrom.fem.transfer import transferred
@@ -163,7 +163,7 @@ def _parameter_values(
 
 
 def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
-    """The matrix E for which (1, a) E (1, a) is the equation's energy, or else |u|^2 / 2 in L2."""
+    """Return the matrix E for which (1, a) E (1, a) is the energy, or else |u|^2 / 2 in L2."""
     from fem_lagrom.equation.energy import Energy
     from fem_lagrom.equation.equation import assigned, discretise
     from fem_lagrom.fem.algebra import apply

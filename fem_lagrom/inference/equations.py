@@ -81,7 +81,7 @@ class Monomials:
         return (thetas[:, :, None] * values[:, None]).reshape(len(d), -1)
 
     def operator(self, unknowns: np.ndarray) -> np.ndarray:
-        """The matrix (moved, monomials) that turns the monomials into the rate of change."""
+        """Return the matrix (moved, monomials) that turns the monomials into the rate of change."""
         operator = np.zeros((self.form.moved, self.factors * self.width))
         operator[self._places] = self.null_basis @ unknowns
         return operator
@@ -135,7 +135,7 @@ class InferredEquation:
         return self.monomials(d, thetas) @ self._operator.T
 
     def jacobian(self, d: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-        """The derivative (n, m, m) of the rate with respect to the state."""
+        """Return the derivative (n, m, m) of the rate with respect to the state."""
         _, linear, quadratic = self.tensors
         result = np.tensordot(thetas, linear, axes=1)
         if self.monomials.form.coupled:
@@ -144,7 +144,7 @@ class InferredEquation:
         return result
 
     def growth_bound(self, thetas: np.ndarray, radius: float) -> float:
-        """An upper bound on d . d' / radius^2 in the ball |d| <= radius, for all these factors.
+        """Return an upper bound on d . d' / radius^2 in |d| <= radius, for all these factors.
 
         It is |b| / radius + the largest eigenvalue of A's symmetric part + radius |S|. Here S is
         the fully symmetric part of B, which is zero if B conserves energy.
@@ -159,7 +159,10 @@ class InferredEquation:
     def step(
         self, d: np.ndarray, thetas: np.ndarray, h: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One RK4 step of length h (n, 1). It returns the states at its middle and at its end."""
+        """Take one RK4 step of length h (n, 1).
+
+        It returns the states at its middle and at its end.
+        """
         k1 = self.rate(d, thetas)
         k2 = self.rate(d + h / 2 * k1, thetas)
         k3 = self.rate(d + h / 2 * k2, thetas)
@@ -171,7 +174,7 @@ class InferredEquation:
     def paths(
         self, starts: np.ndarray, thetas: np.ndarray, intervals: np.ndarray, substeps: int
     ) -> np.ndarray:
-        """The states (n, intervals, m) at the ends of consecutive `intervals` (n, intervals)."""
+        """Return the states (n, intervals, m) after the consecutive `intervals` (n, intervals)."""
         d, states = starts, []
         with np.errstate(all="ignore"):
             for interval in intervals.T:

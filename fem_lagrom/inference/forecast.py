@@ -173,7 +173,7 @@ class _Hindcaster:
     def _agreement(
         self, forecaster: VelocityForecaster, combination: Combination, start: int
     ) -> list:
-        """The ensemble's score at each seed, for each window."""
+        """Return the ensemble's score at each seed, for each window."""
         surface, settings = self._history.surface, self._settings
         assert surface is not None
         guess = forecaster.best_guess(start, combination)
@@ -205,7 +205,7 @@ class _Hindcaster:
         return found
 
     def _climate(self, last: int) -> np.ndarray:
-        """The mean FTLE of some windows that end before this frame."""
+        """Return the climatology, the mean FTLE of some windows that end before this frame."""
         latest = self._times[last] - self._history.horizon
         starts = np.linspace(self._times[0], latest, min(last, _CLIMATE_WINDOWS))
         return np.mean([self._history.true_field(start).values for start in starts], axis=0)
@@ -274,5 +274,5 @@ class _Hindcaster:
 
 
 def _loss(skills: list[FieldSkill]) -> np.ndarray:
-    """One minus the correlation is half the squared distance between the normalised anomalies."""
+    """Return one minus the correlation: half the squared distance between normalised anomalies."""
     return 1 - np.nan_to_num([each.anomaly_correlation for each in skills])

@@ -50,20 +50,20 @@ class History:
         self._modes = np.tensordot(mixtures.astype(frames.dtype), frames - self._mean, axes=1)
 
     def window(self, earliest: float) -> Window:
-        """The window that covers one horizon after the `earliest` time, forward or backward."""
+        """Return the window of one horizon after the `earliest` time, forward or backward."""
         return self._window._replace(start=earliest - min(self._window.duration, 0))
 
     def true_field(self, earliest: float) -> RidgeField:
-        """The FTLE and the ridges of the data themselves."""
+        """Return the FTLE and the ridges of the data themselves."""
         field, particles = evaluate(self._ftle, self._flow, self._seeds, self.window(earliest))
         return self.with_ridges(field, self._flow.points(particles))
 
     def field(self, path: Run, earliest: float) -> RidgeField:
-        """The FTLE and the ridges of the velocity with the coordinates in `path`."""
+        """Return the FTLE and the ridges of the velocity with the coordinates in `path`."""
         return self.with_ridges(*self.exponent(path, earliest))
 
     def exponent(self, path: Run, earliest: float) -> tuple[Field, np.ndarray]:
-        """The FTLE of a velocity that is cubic in time along the path, and the particles' ends."""
+        """Return the FTLE of a velocity that is cubic in time along the path, and the ends."""
         window, seeds = self.window(earliest), self._seeds
         near, weights = interpolation_matrix(path.times, window.times)
         knots = np.tensordot(path.values[near].astype(self._mean.dtype), self._modes, axes=1)
@@ -114,7 +114,7 @@ class History:
 def _principal_components(
     flow: FileFlow, times: np.ndarray, ftle: FTLE
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The POD by the method of snapshots, where each point is weighted by its area.
+    """Compute the POD by the method of snapshots, where each point is weighted by its area.
 
     It returns each mode as a mixture (modes, times) of the frames less their mean, and the frames'
     coordinates (times, modes).

@@ -55,7 +55,7 @@ def periodic_parts(runs: Sequence[Run]) -> Iterator[PeriodicPart]:
     grid = np.arange(lowest, highest, np.pi / 2)
 
     def fit(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best amplitudes for these frequencies, and the weighted residual."""
+        """Return the best amplitudes for these frequencies, and the weighted residual."""
         matrix = weights * np.insert(_sinusoids(frequencies, times), 0, 1.0, axis=1)
         amplitudes = np.linalg.lstsq(matrix, weights * values, rcond=1e-3)[0]
         return amplitudes[1:], weights * values - matrix @ amplitudes

@@ -16,10 +16,10 @@ from fem_lagrom.particles.curves import distances_to, is_near
 from fem_lagrom.particles.surface import Surface
 
 WELL_FILLED = 200
-"""A bin of the reliability table counts as tested if it has at least so many seeds."""
+"""A bin of the reliability table counts as tested if it has at least this many seeds."""
 
 _REACH = 1.5  # A member's ridge counts one half at this distance, in seed spacings.
-_GROUP = 0.03  # The least share of the seeds from which one probability is estimated.
+_GROUP = 0.03  # The least fraction of the seeds from which one probability is estimated.
 _BINS = 8
 
 
@@ -93,7 +93,7 @@ def reliability(probabilities: np.ndarray, happened: np.ndarray) -> list[dict[st
 
 
 def worst_bin(rows: Iterable[dict[str, Any]]) -> dict[str, Any] | None:
-    """The well-filled bin whose probability is furthest from its frequency, if there is one."""
+    """Return the well-filled bin whose probability is furthest from its frequency, or None."""
     filled = [row for row in rows if row["seeds"] >= WELL_FILLED]
     return max(filled, key=lambda row: abs(row["probability"] - row["frequency"]), default=None)
 

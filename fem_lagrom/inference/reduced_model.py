@@ -130,13 +130,13 @@ def _rotated(system: ReducedSystem, Q: np.ndarray) -> ReducedSystem:
 
 
 def _decay(training: TrainingData, moved: int) -> Term:
-    """The term by which all but the `moved` modes decay to their means."""
+    """Return the term by which all but the `moved` modes decay to their means."""
     rates = training.decay_rates * (np.arange(training.rank) >= moved) / training.unit
     return replace(Term.zero(training.rank), constant=rates * training.mean, linear=-np.diag(rates))
 
 
 def _forcing(part: PeriodicPart, A: np.ndarray) -> list[Term]:
-    """The terms p' - A p, which turn a linear equation for a - p into one for a."""
+    """Return the terms p' - A p, which turn a linear equation for a - p into one for a."""
     terms, zero = [], Term.zero(len(A))
     for w, c, s in zip(part.frequencies.tolist(), *np.split(part.amplitudes, 2), strict=True):
         phase = f"({w!r}) * ({TIME} - ({part.origin!r}))"
@@ -178,7 +178,7 @@ def forecast_segments(
 
 
 def _used_parameters(model: ReducedModel, run: Run) -> dict[str, float]:
-    """Those of the run's parameters on which the model depends."""
+    """Return those of the run's parameters on which the model depends."""
     return {name: value for name, value in run.parameters.items() if model.system.holds(name)}
 
 

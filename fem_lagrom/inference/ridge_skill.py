@@ -23,7 +23,10 @@ class RidgeField(NamedTuple):
     def of(
         cls, values: np.ndarray, is_trusted: np.ndarray, ends: np.ndarray, surface: Surface | None
     ) -> "RidgeField":
-        """The seeds are the points of the `surface`. A field without one has no ridges."""
+        """Make the field, whose seeds are the points of the `surface`.
+
+        A field without one has no ridges.
+        """
         ridges = find_ridges(surface, np.where(is_trusted, values, np.nan)) if surface else []
         return cls(values, is_trusted, ends, ridges)
 
@@ -42,9 +45,10 @@ BLOWN_UP = FieldSkill(0.0, np.inf, np.inf)
 def field_skill(
     forecast: RidgeField | None, truth: RidgeField, climate: np.ndarray, surface: Surface | None
 ) -> FieldSkill:
-    """The skill over the seeds whose true values can be trusted.
+    """Return the skill over the seeds whose true values can be trusted.
 
-    An anomaly is the FTLE less the `climate`. A forecast of None is a model that blew up.
+    An anomaly is the FTLE minus the `climate`, which is its long-term mean. A forecast of None is a
+    model that blew up.
     """
     if forecast is None:
         return BLOWN_UP
@@ -59,7 +63,7 @@ def field_skill(
 
 
 def _ridge_distance(forecast: RidgeField, truth: RidgeField, surface: Surface | None) -> float:
-    """The mean distance from a point on the ridges of either field to those of the other."""
+    """Return the mean distance from a point on the ridges of either field to those of the other."""
     if surface is None or not truth.ridges:
         return np.nan
     if not forecast.ridges:

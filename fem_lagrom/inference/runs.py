@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 HELD_OUT = 0.25
-"""The share of the data that is held out from a fit, to judge its forecasts."""
+"""The fraction of the data that is held out from a fit, to judge its forecasts."""
 
 LONGEST_INTERVAL = 8.0
 """An interval that is suddenly this many times the median one is a gap in the record."""
@@ -31,7 +31,7 @@ class Run(NamedTuple):
 
 
 def stacked(runs: Sequence[Run]) -> np.ndarray:
-    """The values of all the runs as one array (snapshots, coordinates)."""
+    """Return the values of all the runs as one array (snapshots, coordinates)."""
     return np.concatenate([run.values for run in runs])
 
 
@@ -50,7 +50,9 @@ def cut_at_gaps(runs: Sequence[Run]) -> list[Run]:
 
 
 def gap_ends(times: np.ndarray, usual: float) -> list[int]:
-    """The index of the first time after each gap, which is far longer than the `usual` interval.
+    """Return the index of the first time after each gap.
+
+    A gap is far longer than the `usual` interval.
 
     Intervals that grow gradually, as the steps of an adaptive solver do, are not gaps.
     """
@@ -88,7 +90,7 @@ class Subspace(NamedTuple):
 
     @classmethod
     def pod(cls, runs: Sequence[Run], rank: int, is_centred: bool) -> "Subspace":
-        """The POD of the runs, with at most `rank` modes."""
+        """Return the POD of the runs, with at most `rank` modes."""
         values = stacked(runs)
         offset = values.mean(axis=0) * is_centred
         _, sizes, modes = np.linalg.svd(values - offset, full_matrices=False)
@@ -98,7 +100,7 @@ class Subspace(NamedTuple):
         return [run._replace(values=(run.values - self.offset) @ self.modes.T) for run in runs]
 
     def squared_distances(self, values: np.ndarray) -> np.ndarray:
-        """The squared distances from the states (..., coordinates) to their projections."""
+        """Return the squared distances from the states (..., coordinates) to their projections."""
         deviations = values - self.offset
         return np.sum((deviations - deviations @ self.modes.T @ self.modes) ** 2, axis=-1)
 
@@ -129,7 +131,7 @@ class Segments(NamedTuple):
 
     @property
     def is_known(self) -> np.ndarray:
-        """(segments, length): whether each snapshot after the start exists."""
+        """Whether each snapshot after the start exists, with the shape (segments, length)."""
         return np.diff(self.times, axis=1) > 0
 
     def perturbed(self, size: float) -> "Segments":

@@ -18,14 +18,14 @@ from fem_lagrom.inference.training import Candidate, TrainingData, factor_values
 _RANKS = (2, 3, 4, 6, 8, 10, 14, 20, 28)
 _MOST_MOVED = 38
 _MOST_UNKNOWNS = 1500
-_LONGEST_LEAD = 40  # In the units of time of `TrainingData`.
+_LONGEST_LEAD = 40  # It is in the units of time of `TrainingData`.
 _MOST_FREQUENCIES = 8
 _FREQUENCIES_WITH_EQUATION = 3  # Each fit of an equation takes time, so only a few are tried.
 _STARTS = 32
 _GAIN = 0.03  # A larger model must lower the logarithm of the error by this much.
 _LARGE_GAIN = 0.4  # A forced model, or one that does not conserve energy, must gain this much.
 _EXACT = 1e-6  # Relative errors below this count as equal.
-_NEGLIGIBLE = 0.2  # So do errors below this share of the projection error.
+_NEGLIGIBLE = 0.2  # Errors below this fraction of the projection error count as equal too.
 
 
 def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
@@ -102,7 +102,7 @@ class _Search:
         self._best_score = self._score(self.best, None)
 
     def _score(self, candidate: Candidate, equation: InferredEquation | None) -> float:
-        """The logarithm of the error, averaged over short and long leads.
+        """Return the logarithm of the error, averaged over short and long leads.
 
         At each lead the error is the larger of those on the held-out and on the fitted data. So a
         run that comes to rest does not favour a model that never moves.

@@ -21,7 +21,7 @@ from fem_lagrom.inference.runs import Segments
 _STEPS_PER_UNIT = 4  # The number of RK4 steps in one unit of time.
 _PENALTY_BY_DEGREE = np.array([1e-4, 1.0, 1.0])  # A constant or a mode's own decay is nearly free.
 _MOST_ITERATIONS = 6
-_CONVERGED = 0.97  # The iteration ends when a step leaves more than this share of the cost.
+_CONVERGED = 0.97  # The iteration ends when a step leaves more than this fraction of the cost.
 
 
 def forecasts(equation: InferredEquation, segments: Segments, thetas: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ def _linearised(
 
 
 def _solved(matrix: np.ndarray, diagonal: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """The solution of (matrix + diagonal) x = load, or zero if the matrix has overflowed."""
+    """Return the solution of (matrix + diagonal) x = load, or zero if the matrix has overflowed."""
     round_off = 1e-14 * matrix.diagonal().max()
     try:
         return cho_solve(cho_factor(matrix + np.diag(diagonal + round_off)), load)

@@ -17,7 +17,7 @@ from fem_lagrom.online.model import ReducedModel
 
 _STARTS = 48
 _LEADS = 6
-_MARGIN = 0.05  # An error must be lower than a baseline's by this share to count as skill.
+_MARGIN = 0.05  # An error must be lower than a baseline's by this fraction to count as skill.
 
 
 class Skill(NamedTuple):
@@ -96,7 +96,7 @@ def independent_count(starts: np.ndarray, runs: np.ndarray, lead: float) -> floa
 
 
 def is_clearly_lower(ours: np.ndarray, theirs: np.ndarray, independent: float) -> bool:
-    """Whether our error is under half of theirs, or is lower by a margin that is significant.
+    """Tell whether our error is under half of theirs, or is lower by a margin that is significant.
 
     The arguments are squared errors. Their mean difference must exceed twice its standard error.
     """
@@ -121,7 +121,7 @@ def table(skills: Sequence[Skill]) -> str:
 
 
 def warning_text(skills: Sequence[Skill]) -> str | None:
-    """The warning about the leads at which the model has no skill, or None."""
+    """Return the warning about the leads at which the model has no skill, or None."""
     failed = [each for each in skills if not each.is_skilful]
     if not failed:
         return None

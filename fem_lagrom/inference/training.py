@@ -19,7 +19,7 @@ from fem_lagrom.inference.shooting import ShootingProblem, forecasts
 
 PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-13)
 
-_CHANGE = 0.15  # Snapshots are skipped until the state changes by this share of its fluctuation.
+_CHANGE = 0.15  # Snapshots are skipped until the state changes by this fraction of its fluctuation.
 _SEGMENT = 8  # The length of a shooting segment, in units of time.
 _WORK = 2e9  # The most multiplications for one normal matrix. This limits the segments.
 _LONG_FORECAST = 60  # The length of the forecasts that test stability, in units of time.
@@ -71,7 +71,7 @@ class TrainingData:
         ]
 
     def offsets(self, length: int) -> np.ndarray:
-        """The indices of a segment's snapshots, from its start, for a `length` in units."""
+        """Return the indices of a segment's snapshots, from its start, for a `length` in units."""
         return self.stride * np.arange(max(length, 1) + 1)
 
     @cached_property
@@ -89,7 +89,10 @@ class TrainingData:
     def squared_errors(
         self, equation: InferredEquation | None, segments: Segments, thetas: np.ndarray
     ) -> np.ndarray:
-        """The mean squared error at each lead. Modes that the equation does not move decay."""
+        """Return the mean squared error at each lead.
+
+        Modes that the equation does not move decay.
+        """
         leads = segments.times[:, 1:] - segments.times[:, :1]
         paths = np.exp(-self.decay_rates * leads[:, :, None]) * segments.values[:, :1]
         if equation is not None:
@@ -127,7 +130,7 @@ class TrainingData:
             yield candidate._replace(penalty=penalty), equation
 
     def final_fit(self, candidate: Candidate) -> InferredEquation:
-        """The candidate's equation, fitted to all these data.
+        """Return the candidate's equation, fitted to all these data.
 
         With more data, a weak penalty can give an equation that is unstable just off the data. So
         it competes with the stronger penalties, in long forecasts from perturbed starts.
@@ -142,12 +145,12 @@ class TrainingData:
 
 
 def factor_values(runs: Sequence[Run], factors: Sequence[str]) -> np.ndarray:
-    """The values (runs, factors) of the formulas at each run's parameters."""
+    """Return the values (runs, factors) of the formulas at each run's parameters."""
     return np.array([[formula.evaluate(f, run.parameters) for f in factors] for run in runs], float)
 
 
 def _stride(runs: Sequence[Run], size: float) -> int:
-    """The least lag over which the state changes by `_CHANGE`, beyond the noise of a snapshot."""
+    """Return the least lag over which the state changes by `_CHANGE`, beyond the noise."""
 
     def squared_change(lag: int) -> float:
         changes = np.concatenate([run.values[lag:] - run.values[:-lag] for run in runs])
@@ -155,7 +158,7 @@ def _stride(runs: Sequence[Run], size: float) -> int:
 
     stride, most = 1, min(len(run.times) for run in runs) // 30
     if most > 1:
-        noise = max(4 * squared_change(1) - squared_change(2), 0) / 3  # Extrapolated to lag 0.
+        noise = max(4 * squared_change(1) - squared_change(2), 0) / 3  # This extrapolates to lag 0.
         while 2 * stride <= most and squared_change(stride) - noise < _CHANGE**2:
             stride *= 2
     return stride

@@ -42,7 +42,7 @@ class VelocityForecaster:
         self.mean = self._subspace.offset
 
     def _predictors(self, start: int) -> np.ndarray:
-        """The four predictors (leads, 4, coordinates), from the frames up to index `start`."""
+        """Return the four predictors (leads, 4, coordinates), from frames up to index `start`."""
         past, modes = self._record.part(slice(start + 1)), self._subspace.modes
         now, before = values_at(past, past.times[-1] - np.array([0, self._leads[0]])) - self.mean
         a, times = modes @ now, past.times[-1] + np.append(0, self._leads)

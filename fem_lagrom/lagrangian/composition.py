@@ -45,7 +45,10 @@ class _Lattice:
 def _composed_ends(
     flow: Flow, seeds: Seeds, lattice: _Lattice, windows: Sequence[Window], parts: int
 ) -> Iterator[Particles]:
-    """The particles at the end of each window. The windows are in the order of their motion."""
+    """Yield the particles at the end of each window.
+
+    The windows are in the order of their motion.
+    """
     start, duration, steps = windows[0]
     interval, swarms = duration / parts, deque[Particles]()
     for k in range(len(windows) + parts - 1):
@@ -57,7 +60,7 @@ def _composed_ends(
 
 
 def _intervals_in_a_window(windows: Sequence[Window]) -> int:
-    """How many gaps between starts make up one window; 0 unless it is one whole number."""
+    """Return the number of intervals between starts in one window, or 0 if that is not whole."""
     parts = abs(windows[0].duration) / np.diff([window.start for window in windows])
     return round(parts[0]) if np.abs(parts - round(parts[0])).max() < 1e-6 else 0
 
@@ -75,7 +78,7 @@ def composed_series(
     windows: Sequence[Window],
     exponent: Callable[[Particles], Field],
 ) -> Iterator[tuple[int, Field]]:
-    """The number and the FTLE of each window that composition can give, which may be none."""
+    """Yield the number and the FTLE of each window that composition can give, which may be none."""
     if not isinstance(flow, GridFlow) or not isinstance(flow.layout, StructuredLayout):
         return
     refine = placement.resolution or 1

@@ -38,13 +38,16 @@ class Coordinates(NamedTuple):
         return cls("xy", attributes, scales=np.array([metres(axis) for axis in pair.both]))
 
     def to_points(self, positions: np.ndarray) -> np.ndarray:
-        """Cartesian points (n, axes) from positions (n, coordinates)."""
+        """Return Cartesian points (n, axes) from positions (n, coordinates)."""
         if self.radius:
             return from_degrees(positions[:, 0], positions[:, 1], self.radius)
         return positions * self.scales
 
     def from_points(self, points: np.ndarray, near: np.ndarray) -> np.ndarray:
-        """The inverse of `to_points`. Each longitude is within 180 degrees of that in `near`."""
+        """Return the inverse of `to_points`.
+
+        Each longitude is within 180 degrees of that in `near`.
+        """
         if not self.radius:
             return points / self.scales
         positions = to_degrees(points)

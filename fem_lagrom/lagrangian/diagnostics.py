@@ -86,12 +86,13 @@ class Diagnostic(ABC):
                 first time, or the last if the horizon is negative.
             every: The time between the starts of a series of windows.
             last: The last start of that series. By default it goes as far as the data allow.
-            progress: It is called with the share of the work that is done.
+            progress: It is called with the fraction of the work that is done.
 
         Returns:
             For a flow on a Firedrake mesh, a Function, or a list of them for a series. For other
-            files, an xarray Dataset on the file's own coordinates, which has the dimension `time`
-            for a series. Both have a member `escaped`, which is 1 where a value cannot be trusted.
+                files, an xarray Dataset on the file's own coordinates, which has the dimension
+                `time` for a series. Both have a member `escaped`, which is 1 where a value cannot
+                be trusted.
         """
         seeds, result = self._result(flow, start, every, last, progress)
         total, flagged, counts = seeds.flag_counts(result)
@@ -105,7 +106,7 @@ class Diagnostic(ABC):
         return result
 
     def escaped(self, flow: Flow, start: Any = DEFAULT_START) -> Any:
-        """The same as `compute(flow, start).escaped`, but it gives no warning."""
+        """Return `compute(flow, start).escaped`, but give no warning."""
         return self._result(flow, start, None, None, no_progress)[1].escaped
 
     def _result(
@@ -122,7 +123,7 @@ class Diagnostic(ABC):
         return self.horizon < 0
 
     def _duration(self, flow: Flow) -> float:
-        """The horizon on the clock of the flow."""
+        """Return the horizon on the clock of the flow."""
         if self._horizon_with_unit is None:
             return self.horizon
         return flow.clock.duration(self._horizon_with_unit)
@@ -144,7 +145,7 @@ class Diagnostic(ABC):
     def _fields(
         self, flow: Flow, seeds: Seeds, windows: Sequence[Window], progress: Progress
     ) -> Iterator[tuple[int, Field]]:
-        """The number and the field of each window, in any order."""
+        """Yield the number and the field of each window, in any order."""
         for k, window in enumerate(windows):
 
             def advance(share: float, done: int = k) -> None:
@@ -156,7 +157,10 @@ class Diagnostic(ABC):
     def _evaluate(
         self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
     ) -> Field:
-        """The field of one window. The particles start on the seeds, and are moved in place."""
+        """Return the field of one window.
+
+        The particles start on the seeds, and are moved in place.
+        """
 
 
 class FTLE(Diagnostic):
@@ -186,7 +190,7 @@ class FTLE(Diagnostic):
     def _fields(
         self, flow: Flow, seeds: Seeds, windows: Sequence[Window], progress: Progress
     ) -> Iterator[tuple[int, Field]]:
-        """A series shares work between its windows if it can, or runs a window in each thread."""
+        """Compute the fields. A series shares work between windows, or runs one in each thread."""
 
         def exponent(particles: Particles) -> Field:
             return _exponent(flow, seeds, particles, windows[0].duration)
@@ -222,7 +226,9 @@ class ILE(Diagnostic):
     Args:
         backward: Forward in time, the ILE is the largest eigenvalue of the rate of strain.
             Backward, it is minus the least one.
-        resolution, mesh, region: The placement of the seeds, as for `FTLE`.
+        resolution: The number of parts into which the seeds divide a cell edge, as for `FTLE`.
+        mesh: A Firedrake mesh for the seeds, as for `FTLE`.
+        region: The limits of the seeds in gridded files, as for `FTLE`.
     """
 
     _long_name = "instantaneous Lyapunov exponent"
@@ -294,7 +300,7 @@ DIAGNOSTICS = ("ftle", "lavd", "ile")
 def named_diagnostic(
     name: str, horizon: float, steps: int | None, precision: str = "auto", **placement: Any
 ) -> Diagnostic:
-    """The diagnostic that a command names. The ILE uses only the sign of the horizon."""
+    """Return the diagnostic that a command names. The ILE uses only the sign of the horizon."""
     if name not in DIAGNOSTICS:
         raise checks.unknown("diagnostic", name, DIAGNOSTICS)
     checked_precision(precision)
@@ -329,13 +335,16 @@ def prepare(
 def fields_of(
     diagnostic: Diagnostic, flow: Flow, seeds: Seeds, windows: Sequence[Window]
 ) -> Iterator[tuple[int, Field]]:
-    """The number and the plain arrays of each window. Only gridded files change their order."""
+    """Yield the number and the plain arrays of each window.
+
+    Only gridded files change their order.
+    """
     return diagnostic._fields(flow, seeds, windows, no_progress)
 
 
 def evaluate(
     diagnostic: Diagnostic, flow: Flow, seeds: Seeds, window: Window
 ) -> tuple[Field, Particles]:
-    """The plain arrays of one window's field, and the particles at the end of that window."""
+    """Return the plain arrays of one window's field, and the particles at its end."""
     particles = seeds.release()
     return diagnostic._evaluate(flow, seeds, window, particles, no_progress), particles

@@ -20,7 +20,8 @@ from fem_lagrom.lagrangian.windows import Window, extent_of
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import STATUS_NAMES, Particles, count_flags
 
-CACHE_BYTES = 2**26  # For each kind of stored frame, though never fewer than one instant needs.
+# The limit for each kind of stored frame. The frames of one instant always fit.
+CACHE_BYTES = 2**26
 _BATCH_BYTES = 2**22
 _FEWEST_STEPS, _MOST_STEPS = 20, 5000
 
@@ -39,13 +40,13 @@ class Blend(NamedTuple):
 
     @classmethod
     def cubic(cls, keys: Sequence[Hashable], stored: np.ndarray, times: np.ndarray) -> "Blend":
-        """Cubic interpolation at the `times`, between frames with these keys at `stored` times."""
+        """Make the cubic weights at the `times`, for frames with these keys at `stored` times."""
         near, weights = interpolation_matrix(stored, times)
         used = np.flatnonzero(np.abs(weights).max(axis=0) > 1e-14)
         return cls([keys[near.start + k] for k in used], weights[:, used])
 
     def of(self, frame: Callable[[Any], np.ndarray], dtype: type = np.float64) -> np.ndarray:
-        """The frames at the instants, from a function that gives the stored ones."""
+        """Return the frames at the instants, from a function that gives the stored ones."""
         stored: np.ndarray = np.array([frame(key) for key in self.keys], dtype)
         blended = self.weights.astype(dtype) @ stored.reshape(len(stored), -1)
         return blended.reshape(len(blended), *stored.shape[1:])
@@ -91,7 +92,7 @@ class FileFlow(Flow):
 
 
 def batch_times(window: Window, stored: np.ndarray, frame_bytes: int) -> Iterator[np.ndarray]:
-    """The window's times, in runs of steps that lie between the same two `stored` times."""
+    """Yield the window's times, in runs of steps that lie between the same two `stored` times."""
     times, most = window.times, max(1, _BATCH_BYTES // frame_bytes)
     intervals = np.searchsorted(stored, times[1::2])
     for _, group in groupby(range(window.steps), intervals.__getitem__):
@@ -101,7 +102,7 @@ def batch_times(window: Window, stored: np.ndarray, frame_bytes: int) -> Iterato
 
 
 def enough_steps(duration: float, crossing_rate: float, stored: np.ndarray) -> int:
-    """Two steps for each cell that a particle crosses, and two for each stored frame."""
+    """Return two steps for each cell that a particle crosses, and two for each stored frame."""
     gaps = np.diff(stored)
     frequency = max(2 * crossing_rate, 2 / np.median(gaps) if len(gaps) else 0.0)
     steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
@@ -116,7 +117,7 @@ def enough_steps(duration: float, crossing_rate: float, stored: np.ndarray) -> i
 
 
 def time_attributes(flow: Flow) -> dict[str, str]:
-    """The CF attributes of a variable that holds times of the flow."""
+    """Return the CF attributes of a variable that holds times of the flow."""
     return {"units": flow.clock.units, "calendar": flow.clock.calendar} if flow.clock.units else {}
 
 
@@ -126,7 +127,7 @@ class Places(NamedTuple):
     numbers: np.ndarray  # Along the `dims`: the seed of each entry, or -1 on land.
     dims: Sequence[str]
     variables: dict[str, Any]  # The Dataset's coordinates.
-    axes: Sequence[str]  # Those of them on which a map is drawn.
+    axes: Sequence[str]  # Those coordinates on which a map is drawn.
 
 
 class FileSeeds(Seeds):

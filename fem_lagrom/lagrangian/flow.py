@@ -23,7 +23,8 @@ class Batch(NamedTuple):
     """The velocity during a few consecutive RK4 steps."""
 
     frames: np.ndarray  # The packed velocity at times half a step apart.
-    move: Callable[[np.ndarray, float, Particles], None]  # Takes frames, the step and particles.
+    # It takes the frames, the step and the particles.
+    move: Callable[[np.ndarray, float, Particles], None]
 
 
 class Flow(ABC):
@@ -57,34 +58,40 @@ class Flow(ABC):
 
     @abstractmethod
     def default_start(self, is_backward: bool) -> float:
-        """The start of a window for which the user gave none."""
+        """Return the start of a window for which the user gave none."""
 
     @abstractmethod
     def default_steps(self, duration: float) -> int:
-        """The number of RK4 steps for a window for which the user gave none."""
+        """Return the number of RK4 steps for a window for which the user gave none."""
 
     @abstractmethod
     def seeds(self, placement: Placement) -> Seeds:
-        """The points at which a diagnostic is computed."""
+        """Return the points at which a diagnostic is computed."""
 
     @abstractmethod
     def release(self, points: np.ndarray) -> Particles:
-        """Particles at Cartesian points (n, axes). Those outside the domain are marked LEFT."""
+        """Make particles at Cartesian points (n, axes).
+
+        Those outside the domain are marked LEFT.
+        """
 
     @abstractmethod
     def batches(self, window: Window) -> Iterator[Batch]:
-        """The velocity over the window, a few steps at a time so that it fits in the cache."""
+        """Yield the velocity over the window, a few steps at a time to fit in the cache."""
 
     @abstractmethod
     def velocity(self, particles: Particles, time: float) -> np.ndarray:
-        """The Cartesian velocity (n, axes). It flags the particles at which data are missing."""
+        """Return the Cartesian velocity (n, axes).
+
+        It flags the particles at which data are missing.
+        """
 
     @abstractmethod
     def vorticity_deviation(self, particles: Particles, time: float) -> np.ndarray:
-        """The size (n,) of the vorticity minus its mean over the domain, at the particles."""
+        """Return the size (n,) of the vorticity minus its spatial mean, at the particles."""
 
     def points(self, particles: Particles) -> np.ndarray:
-        """The Cartesian points (n, axes) of particles, which may move in other coordinates."""
+        """Return the Cartesian points (n, axes) of particles, which may use other coordinates."""
         return particles.positions
 
     def prepared_for(self, windows: Sequence[Window]) -> Self:
@@ -100,7 +107,7 @@ class Flow(ABC):
         return self
 
     def attributes(self) -> dict[str, Any]:
-        """How the flow was read, for the attributes of a result."""
+        """Describe how the flow was read, for the attributes of a result."""
         return {}
 
     def advect(
@@ -136,7 +143,7 @@ class Flow(ABC):
         )
 
     def __mul__(self, factor: float) -> "Flow":
-        return Flow.__add__(self, self)  # The same refusal.
+        return Flow.__add__(self, self)  # This raises the same error.
 
     def __rmul__(self, factor: float) -> "Flow":
         return self * factor

@@ -120,7 +120,7 @@ class GridFlow(FileFlow):
         return self
 
     def energy(self, window: Window) -> float:
-        """A measure of the kinetic energy during the window, by which windows are ranked."""
+        """Return a measure of the kinetic energy during the window, by which windows are ranked."""
         return self._sum.energy(window._replace(steps=8).times)
 
     def seeds(self, placement: Placement) -> FileSeeds:
@@ -161,7 +161,7 @@ class GridFlow(FileFlow):
             yield Batch(frames, partial(self.layout.advect, hazards=hazards))
 
     def nodal_velocity(self, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Cartesian velocity at the layout's nodes, and each node's BEACHED or GAP."""
+        """Return the Cartesian velocity at the layout's nodes, and each node's BEACHED or GAP."""
         blend = self._sum.blend(np.array([time]))
         bits = self._sum.hazard_bits(self._sum.with_gaps(blend.keys))
         return blend.of(self._sum.velocity)[0], bits
@@ -176,7 +176,7 @@ class GridFlow(FileFlow):
 
     @cached_property
     def _vorticity(self) -> Any:
-        """A function from the key of a stored frame to its vorticity deviation, packed."""
+        """Return a function from the key of a stored frame to its vorticity deviation, packed."""
         layout, total, is_wet = self.layout, self._sum, ~self.is_land
         stencil = Stencil(layout.points[is_wet], layout.links(is_wet), 2, layout.domain)
         areas = layout.areas()[is_wet] * stencil.is_regular

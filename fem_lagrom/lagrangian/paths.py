@@ -38,7 +38,7 @@ def trajectories(
     precision: str = "auto",
     progress: Progress = no_progress,
 ) -> Any:
-    """The paths of particles that are released at the `points`.
+    """Return the paths of particles that are released at the `points`.
 
     Args:
         flow: Any `Flow`.
@@ -51,14 +51,14 @@ def trajectories(
         every: The time between the stored positions. The default is a hundredth of the horizon.
         steps: The least number of RK4 steps over the horizon. The default is that of `FTLE`.
         precision: "auto" or "double", as for `FTLE`.
-        progress: It is called with the share of the work that is done.
+        progress: It is called with the fraction of the work that is done.
 
     Returns:
         An xarray Dataset with `lon` and `lat` (or `x`, `y` and `z`), `time` and `reason`, each
-        along the dimensions `trajectory` and `obs`. `reason` is 0 for as long as a path can be
-        trusted. Its bits are 1 if the particle has left the domain, after which its position is
-        missing, 2 if it has touched land, and 4 if it has met a gap in the data. Longitudes and
-        periodic coordinates run on without a jump. Save it with `to_netcdf`.
+            along the dimensions `trajectory` and `obs`. `reason` is 0 for as long as a path can be
+            trusted. Its bits are 1 if the particle has left the domain, after which its position is
+            missing, 2 if it has touched land, and 4 if it has met a gap in the data. Longitudes and
+            periodic coordinates run on without a jump. Save it with `to_netcdf`.
     """
     require_flow(flow)
     import_xarray()
@@ -100,7 +100,7 @@ def _checked_positions(points: ArrayLike, coordinates: Coordinates) -> np.ndarra
         positions = np.array(points, float)
     except (TypeError, ValueError):
         positions = np.empty(0)
-    if positions.ndim < 2:  # A single point, or several on a line.
+    if positions.ndim < 2:  # This is a single point, or several on a line.
         positions = positions.reshape(-1, 1) if len(names) == 1 else positions.reshape(1, -1)
     if positions.shape[1:] != (len(names),) or not positions.size:
         raise InputError(f"Give the points as rows of {len(names)} numbers: {', '.join(names)}.")
@@ -139,7 +139,10 @@ def _release_times(flow: Flow, start: Any, duration: float, count: int) -> np.nd
 
 
 def _ages(flow: Flow, duration: float, every: Any, count: int) -> np.ndarray:
-    """The times since release at which positions are stored. The last is the whole duration."""
+    """Return the times since release at which positions are stored.
+
+    The last is the whole duration.
+    """
     gap = abs(duration) / _DEFAULT_INTERVALS
     if every is not None:
         gap = checks.positive("every", flow.clock.duration(unwrapped(every), "interval"))
@@ -173,7 +176,10 @@ def _warn_of_flags(reasons: np.ndarray) -> None:
 
 
 def _cf_times(flow: Flow, times: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
-    """The times and their attributes. Few tools read MATLAB's day numbers, or count in months."""
+    """Return the times and their attributes.
+
+    Few tools read MATLAB's day numbers, or count in months.
+    """
     clock, attributes = flow.clock, {"standard_name": "time"} | time_attributes(flow)
     if not re.search(r"(?i)since\s+0000|^(month|year)s?\s+since", clock.units):
         return times, attributes

@@ -23,14 +23,14 @@ from fem_lagrom.particles.swarm import GAP
 
 
 class FlowArrays(NamedTuple):
-    """In metres and seconds, if the file has units."""
+    """The mesh and the values of a flow. They are in metres and seconds, if the file has units."""
 
     points: np.ndarray  # (points, axes)
     cells: np.ndarray  # (cells, corners)
     velocities: np.ndarray  # (times, points, axes)
     times: np.ndarray
     fields: np.ndarray | None  # (times, points): the diagnostic's values.
-    escaped: np.ndarray | None  # (points,): the share of those values that are flagged.
+    escaped: np.ndarray | None  # (points,): the fraction of those values that are flagged.
 
 
 def flow_arrays(
@@ -39,7 +39,7 @@ def flow_arrays(
     diagnostic: Diagnostic | None,
     region: Sequence[float] | None,
 ) -> FlowArrays:
-    """The velocity, and the diagnostic of the window that starts at each of the times."""
+    """Return the velocity, and the diagnostic of the window that starts at each of the times."""
     require_flow(flow)
     if not isinstance(flow, FileFlow):
         raise InputError("This flow is on a Firedrake mesh already. Use Snapshots.from_files.")
@@ -82,7 +82,7 @@ def flow_arrays(
 
 
 def _filled(field: Field, points: np.ndarray) -> np.ndarray:
-    """The values, with each flagged one replaced by the nearest that can be trusted."""
+    """Return the values, with each flagged one replaced by the nearest that can be trusted."""
     is_flagged = field.reasons != 0
     if is_flagged.all():
         raise InputError(
@@ -95,7 +95,7 @@ def _filled(field: Field, points: np.ndarray) -> np.ndarray:
 
 
 def _instants(flow: FileFlow, times: Sequence[Any] | None, duration: float) -> np.ndarray:
-    """The given times, or else all the file's times from which a window of the duration fits."""
+    """Return the given times, or all the file's times from which a window of the duration fits."""
     if times is not None:
         given = list(times) if np.ndim(times) else [times]
         return increasing_times([flow.clock.instant(unwrapped(time)) for time in given])

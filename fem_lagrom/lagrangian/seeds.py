@@ -47,19 +47,19 @@ class Seeds(ABC):
         self._particles, self.stencil = particles, stencil
 
     def release(self) -> Particles:
-        """A new set of particles, one on each seed."""
+        """Return a new set of particles, one on each seed."""
         return self._particles.copy()
 
     def sample(self) -> Particles:
-        """New particles on about a hundred of the seeds, spread evenly through their list."""
+        """Return new particles on about 100 of the seeds, spread evenly through their list."""
         return self._particles[:: 1 + len(self._particles) // 100].copy()
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        """The values (seeds, components), followed by those of the ghosts."""
+        """Return the values (seeds, components), followed by those of the ghosts."""
         return values
 
     def flow_map_gradient(self, ends: np.ndarray) -> np.ndarray:
-        """(seeds, axes, dimension), from the Cartesian points that the particles have reached."""
+        """Return the gradient (seeds, axes, dimension), given the Cartesian end points."""
         return self.stencil.flow_map_gradient(self.with_ghosts(ends))
 
     def from_gradient(self, values: np.ndarray, particles: Particles) -> Field:
@@ -71,8 +71,11 @@ class Seeds(ABC):
 
     @abstractmethod
     def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
-        """What the user receives. Each field comes with its window's number, in any order."""
+        """Build the result that the user receives.
+
+        Each field comes with its window's number, in any order.
+        """
 
     @abstractmethod
     def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
-        """The numbers of values, of flagged values, and of those flagged for each reason."""
+        """Return the numbers of values, of flagged values, and of those flagged for each reason."""

@@ -33,7 +33,7 @@ def gridded_ftle(
     precision: str = "auto",
     **options: Any,
 ) -> Any:
-    """The FTLE of a model's or a satellite's velocity, on the data's own coordinates.
+    """Return the FTLE of a model's or a satellite's velocity, on the data's own coordinates.
 
     It is short for `FTLE(horizon, ...).compute(open_flow(path, ...), start)`.
 
@@ -46,7 +46,7 @@ def gridded_ftle(
             last if the horizon is negative.
         velocity: The names of the two components, if they are not the usual ones.
         steps: RK4 steps over the horizon. By default a step crosses at most about half a cell.
-        progress: Called with the share of the work that is done.
+        progress: Called with the fraction of the work that is done.
         select: A level on each further dimension, as in {"depth": 0.5}; "#-1" is the last.
         interpolation: "linear" or "cubic", in space. In time it is always cubic.
         refine: Seeds to each edge of a cell.
@@ -62,8 +62,8 @@ def gridded_ftle(
 
     Returns:
         An xarray Dataset. `ftle` is per unit of the time axis, and missing on land. `escaped` is 1
-        where it cannot be trusted, and the bits of `reason` say why: 1 for a particle that left
-        the grid, 2 for one that beached, and 4 for one that met a gap.
+            where it cannot be trusted, and the bits of `reason` say why: 1 for a particle that left
+            the grid, 2 for one that beached, and 4 for one that met a gap.
     """
     if diagnostic not in DIAGNOSTICS:
         raise checks.unknown("diagnostic", diagnostic, DIAGNOSTICS)

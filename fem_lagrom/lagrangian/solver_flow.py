@@ -60,7 +60,8 @@ class SolverFlow(FileFlow):
 
     def default_steps(self, duration: float) -> int:
         def crossing_rate(k: int) -> float:
-            speeds = np.linalg.norm(self._frame(k)[:, 0], axis=1)  # At the cells' centres.
+            # These are the speeds at the cells' centres.
+            speeds = np.linalg.norm(self._frame(k)[:, 0], axis=1)
             return float(np.quantile(speeds / self._cells.sizes, 0.999, method="higher"))
 
         fastest = max(map(crossing_rate, self._needed))

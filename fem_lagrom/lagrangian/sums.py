@@ -39,19 +39,19 @@ class Term(NamedTuple):
 
 
 def common_clock(terms: Sequence[Term]) -> Clock:
-    """The clock of the first term that changes in time."""
+    """Return the clock of the first term that changes in time."""
     return next((term for term in terms if not term.is_steady), terms[0]).data.clock
 
 
 def _merged(times: Sequence[np.ndarray]) -> np.ndarray:
-    """All the times in order, without those that differ only by round-off."""
+    """Return all the times in order, without those that differ only by round-off."""
     merged = np.sort(np.concatenate(times))
     least = min((np.diff(each).min() for each in times if len(each) > 1), default=0.0)
     return merged[np.diff(merged, prepend=-np.inf) > 1e-3 * least]
 
 
 def common_times(terms: Sequence[Term], clock: Clock) -> np.ndarray:
-    """The stored times of all the terms, within the span that they all cover."""
+    """Return the stored times of all the terms, within the span that they all cover."""
     unsteady = [term for term in terms if not term.is_steady]
     if not unsteady:
         return terms[0].data.times
@@ -80,7 +80,7 @@ def warn_of_distant_frames(terms: Sequence[Term], clock: Clock, times: np.ndarra
 
 
 def finest(terms: Sequence[Term]) -> GriddedVelocity:
-    """The data on whose grid the sum is formed."""
+    """Return the data on whose grid the sum is formed."""
     if len(terms) == 1:
         return terms[0].data
     if len({bool(term.data.layout.domain.radius) for term in terms}) > 1:
@@ -157,11 +157,11 @@ class Sum:
         return Blend([key for each in blends for key in each.keys], np.hstack(weights))
 
     def rates(self, key: Key) -> np.ndarray:
-        """A packed frame of the rates at which the layout's positions change."""
+        """Return a packed frame of the rates at which the layout's positions change."""
         return self._placed[key[0]].rates(key[1])
 
     def velocity(self, key: Key) -> np.ndarray:
-        """The Cartesian velocity at the nodes: (nodes, axes)."""
+        """Return the Cartesian velocity at the nodes: (nodes, axes)."""
         return self._placed[key[0]].velocity(key[1])
 
     def with_gaps(self, keys: Sequence[Key]) -> tuple[Key, ...]:
@@ -169,7 +169,7 @@ class Sum:
         return tuple((n, k) for n, k in keys if self._own[n].has_gaps(k))
 
     def hazard_bits(self, gappy: Sequence[Key]) -> np.ndarray:
-        """Each node's BEACHED or GAP, at a time that depends on these frames with gaps."""
+        """Return each node's status bits at a time that depends on these frames with gaps."""
         lasting = np.bitwise_or.reduce([each.lasting_hazards for each in self._placed])
         bits = lasting & GAP
         for n, k in gappy:
@@ -178,6 +178,6 @@ class Sum:
         return bits
 
     def energy(self, times: np.ndarray) -> float:
-        """The mean square speed over these times, in cells per unit of time."""
+        """Return the mean square speed over these times, in cells per unit of time."""
         parts = zip(self._scales, self._times, self._own, strict=True)
         return sum(s**2 * np.interp(times, stored, own.energies).mean() for s, stored, own in parts)

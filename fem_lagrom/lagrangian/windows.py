@@ -16,7 +16,7 @@ _MOST_STEPS = 10_000_000
 
 
 class Window(NamedTuple):
-    """The time from `start` to `start + duration`, which is crossed in so many RK4 `steps`."""
+    """The time from `start` to `start + duration`, which is crossed in this many RK4 `steps`."""
 
     start: float
     duration: float
@@ -37,7 +37,7 @@ class Window(NamedTuple):
 
 
 def extent_of(windows: Sequence[Window]) -> np.ndarray:
-    """The earliest and the latest time in any of the windows."""
+    """Return the earliest and the latest time in any of the windows."""
     ends = np.array([window.ends for window in windows])
     return np.array([ends.min(), ends.max()])
 
@@ -52,7 +52,7 @@ def checked_steps(steps: object) -> int:
 
 
 def unwrapped(value: Any) -> Any:
-    """The NumPy scalar or object in an array with one entry, such as xarray's `data.time[3]`."""
+    """Return the NumPy scalar or object in a one-entry array, such as xarray's `data.time[3]`."""
     if hasattr(value, "shape") and np.size(value) == 1:
         return np.asarray(value).reshape(())[()]
     return value
@@ -61,7 +61,7 @@ def unwrapped(value: Any) -> Any:
 def series_starts(
     span: tuple[float, float], clock: Clock, duration: float, first: float, every: Any, last: Any
 ) -> np.ndarray:
-    """The starts of windows of this duration, `every` apart, from `first` until `last`.
+    """Return the starts of windows of this duration, `every` apart, from `first` until `last`.
 
     If `last` is None, the series goes as far as the `span` of the flow allows.
     """

@@ -17,8 +17,9 @@ from fem_lagrom.online.runge_kutta import FADED, LARGEST_NORM, LEAST_STEPS, Cont
 if TYPE_CHECKING:
     from fem_lagrom.online.model import ReducedModel
 
-_RADAU_STEPS = 100  # About so many factorisations serve a stiff run.
-_RADAU_TOLERANCE = 0.1  # A share of the model's, since this norm is a mean over all the fields.
+_RADAU_STEPS = 100  # A stiff run needs about this many factorisations.
+# It is a fraction of the model's tolerance, as this norm averages the fields.
+_RADAU_TOLERANCE = 0.1
 
 
 def coarse_runs(
@@ -29,7 +30,10 @@ def coarse_runs(
     noises: list[Noise],
     may_be_implicit: bool,
 ) -> Runs:
-    """Runs from `starts` (1 or LANES, r). Implicit steps are taken only if they are cheaper."""
+    """Integrate from `starts` (1 or LANES, r).
+
+    Implicit steps are taken only if they are cheaper.
+    """
     mesh, span, tolerance = model.system.mesh, float(times[-1] - times[0]), model.tolerance or 0.0
     assert mesh is not None
     breaks = model.system.breakpoints(model.parameters, times[0], times[-1])
@@ -56,7 +60,7 @@ def coarse_runs(
 
 
 def _floors(dynamics: Dynamics, start: np.ndarray, time: float, step: float) -> np.ndarray:
-    """(r,): for each entry, the size below which it is not held to a relative error."""
+    """Return for each of the r entries the size below which its error is not relative."""
     assert dynamics.mesh is not None
     reach = np.abs(start) + step * np.abs(dynamics.slopes(time, start[None])[0])
     sizes = np.full(len(start), reach.max())

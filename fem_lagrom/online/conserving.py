@@ -24,7 +24,7 @@ _ROUND_OFF = 1e-12
 
 
 def conserves(quadratic: np.ndarray) -> bool:
-    """Whether a . Q(a, a) is zero but for round-off, for Q (r, r, r), which is not zero itself."""
+    """Tell whether a . Q(a, a) is zero but for round-off, although Q (r, r, r) is not zero."""
     symmetric = sum(map(quadratic.transpose, permutations(range(3)))) / 6
     return bool(np.linalg.norm(symmetric) < _ROUND_OFF * np.linalg.norm(quadratic))
 
@@ -43,7 +43,7 @@ def pack(quadratic: np.ndarray) -> np.ndarray:
 
 @compiled("reassoc", "contract", allocates=False)
 def add_term(packed: np.ndarray, a: np.ndarray, members: int, out: np.ndarray) -> None:
-    """out += Q(a, a). The memory of both arrays must have room for LANES more entries."""
+    """Add Q(a, a) to `out`. The memory of both arrays must have room for LANES more entries."""
     if members == 1:
         _for_one(packed, a, len(a), out)
     else:
@@ -56,7 +56,7 @@ def _for_one(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None
     for i in range(1, r):
         own = zeros(LANES)
         for j in range(0, i, LANES):
-            # Four sums, so that no product waits for the one before.
+            # We keep four sums, so that no product waits for the one before.
             s = t = u = v = zeros(LANES)
             for k in range(0, i - 2, 4):
                 s = add_product(s, a[unsigned(k)], load(packed, at, LANES))
@@ -75,7 +75,7 @@ def _for_one(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None
 
 @inlined
 def _for_group(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
-    """Each lane holds one of LANES members."""
+    """Add the term for LANES members, with one in each lane of a vector."""
     first, zero = 0, zeros(LANES)
     for i in range(1, r):
         opposite = add_product(zero, -1.0, load(a, i * LANES, LANES))

@@ -1,6 +1,6 @@
 """A model's equations at given parameter values, ready for the compiled loops.
 
-`ReducedModel` packs its system once, and each run then takes a copy with room of its own.
+`ReducedModel` packs its system once, and each run then takes a copy with its own workspace.
 """
 
 from collections.abc import Mapping
@@ -48,7 +48,7 @@ class Dynamics:
             self._program = cache(partial(packed_program, system.mesh, dict(parameters), **options))
 
     def in_single_precision(self) -> "Dynamics | None":
-        """A copy whose tensors are rounded, or None if they are too small for that to pay."""
+        """Return a copy with rounded tensors, or None if they are too small for that to pay."""
         polynomial = self.polynomial
         if (
             not polynomial
@@ -70,7 +70,7 @@ class Dynamics:
         return float(work)
 
     def kernels(self, members: int = 1) -> Kernels:
-        """New kernels for 1 or LANES `members`, with no noise."""
+        """Make new kernels for 1 or LANES `members`, with no noise."""
         modal = program = None
         if self.polynomial and self.taped:
             modal = Modal(
@@ -90,7 +90,7 @@ class Dynamics:
         return Kernels(modal, program)
 
     def slopes(self, time: float, states: np.ndarray) -> np.ndarray:
-        """a' at each of the `states` (n, r), without the change of the boundary values."""
+        """Return a' at each of the `states` (n, r), without the change of the boundary values."""
         states, kernels = np.array(states, dtype=float, order="C"), self.kernels()
         result, room = np.empty_like(states), slopes.room_for_slopes(self.rank)
         for state, out in zip(states, result, strict=True):
@@ -98,14 +98,14 @@ class Dynamics:
         return result
 
     def jacobian(self, time: float, a: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """The slope's derivative (r, r), for modes whose coefficients have these `sizes`."""
+        """Return the slope's derivative (r, r), for modes whose coefficients have these `sizes`."""
         result, room = np.empty((self.rank,) * 2), slopes.room_for_slopes(self.rank)
         a, sizes = np.array(a, dtype=float), np.array(sizes, dtype=float)
         slopes.jacobian(*self.kernels(), room, float(time), a, sizes, result)
         return result
 
     def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The `states` (times, r), each made to meet the boundary conditions at its time."""
+        """Return the `states` (times, r), each made to meet the boundary conditions at its time."""
         states, times = np.array(states, dtype=float, order="C"), np.array(times, dtype=float)
         if self.mesh:
             program = self.kernels().mesh
@@ -116,7 +116,7 @@ class Dynamics:
         return states
 
     def with_multipliers(self, times: np.ndarray, states: np.ndarray, delay: float) -> np.ndarray:
-        """The `states` (times, r) of a coarse model, with the multipliers that belong to them.
+        """Return the `states` (times, r) of a coarse model, with their multipliers.
 
         A boundary that accelerates the fluid adds to the pressure. That part is found by imposing
         the conditions of a moment that is a short `delay` later.

@@ -28,7 +28,7 @@ _NAMES = (
 
 
 class Register(NamedTuple):
-    """A stretch of a tape's memory: one number, or one for each point."""
+    """A range of a tape's memory, which holds one number, or one for each point."""
 
     start: int
     length: int
@@ -73,7 +73,7 @@ class Tape:
             return self._value(formula.parse(text), {**names, formula.TIME: self.time})
 
     def held(self, value: Value, length: int) -> Register:
-        """A register of this length that holds the value."""
+        """Return a register of this length that holds the value."""
         if isinstance(value, Register):
             return value if value.length == length else self._emit("spread", length, [value])
         key = (length, np.asarray(value, dtype=float).tobytes())
@@ -86,7 +86,7 @@ class Tape:
         self._on_points.append([_COPY, target.length, target.start, source, source, source])
 
     def finished(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The instructions on the time, those on points, and the memory."""
+        """Return the instructions on the time, those on points, and the memory."""
         on_time, on_points = (
             np.array(rows, np.uint64).reshape(-1, 6) for rows in (self._on_time, self._on_points)
         )
@@ -110,7 +110,10 @@ class Tape:
         return self._emit(tree.operation, length, [self.held(v, length) for v in operands])
 
     def _interpolated(self, place: Value, knots: Any) -> Value:
-        """A table's value. The memory holds the number of knots, their points and their values."""
+        """Return a table's value.
+
+        The memory holds the number of knots, their points and their values.
+        """
         if not isinstance(place, Register):
             return np.interp(place, knots.points, knots.values)
         table = np.concatenate([[len(knots.points)], knots.points, knots.values])
@@ -178,7 +181,7 @@ def _look_up(memory: np.ndarray, table: int, x: float) -> float:
 
 @compiled(allocates=False)
 def play(instructions: np.ndarray, memory: np.ndarray) -> None:
-    """Carry the instructions out. The common ones have loops of their own, which vectorise."""
+    """Run the instructions. The common ones have loops of their own, which vectorise."""
     for k in range(len(instructions)):
         code, n, out = instructions[k, 0], instructions[k, 1], instructions[k, 2]
         x, y, z = instructions[k, 3], instructions[k, 4], instructions[k, 5]

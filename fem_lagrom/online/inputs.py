@@ -12,12 +12,12 @@ import numpy as np
 
 from fem_lagrom.core import formula
 
-_ROUND_OFF = 1e-6  # Boundary values below this share of a mode's largest entry count as zero.
+_ROUND_OFF = 1e-6  # Boundary values below this fraction of a mode's largest entry count as zero.
 
 
 @dataclass(frozen=True, eq=False)
 class BoundaryInputs:
-    """trace @ a = sum over k of theta_k(parameters, t) targets[:, k].
+    """The conditions trace @ a = sum over k of theta_k(parameters, t) targets[:, k].
 
     The rows are coordinates of the values on the Dirichlet boundary. These conditions fix some
     combinations of the coefficients, and the equation is tested only with the others.
@@ -28,7 +28,7 @@ class BoundaryInputs:
     targets: np.ndarray  # (rows, formulas)
     size: float  # The size of the basis's offset on the boundary, in the units of the targets.
     times: np.ndarray  # The times at which `is_met` compares the data.
-    slack: float = 1e-5  # The share of the data that the modes may miss.
+    slack: float = 1e-5  # The fraction of the data that the modes may miss.
 
     def truncated(self, r: int) -> "BoundaryInputs":
         return replace(self, trace=self.trace[:, :r])
@@ -53,7 +53,7 @@ class BoundaryInputs:
         return np.abs(missed).max() <= self.slack * (np.abs(wanted).max() + self.size)
 
     def imposing(self, mass: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """K (r, r) and L (formulas, r) such that K a + theta @ L meets the data.
+        """Return K (r, r) and L (formulas, r) such that K a + theta @ L meets the data.
 
         The change is invisible to the free combinations' equations, whose `mass` has this
         `inverse`. So imposing it at every stage needs no time derivative of the data.

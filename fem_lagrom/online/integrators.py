@@ -16,13 +16,13 @@ from fem_lagrom.online.dynamics import Dynamics
 from fem_lagrom.online.noise import Noise, forcing_of
 from fem_lagrom.online.slopes import room_for_slopes
 
-_WORK_PER_CALL = 1e8  # In multiplications, as `Dynamics.work` counts them.
+_WORK_PER_CALL = 1e8  # It is counted in multiplications, as in `Dynamics.work`.
 _MOST_STEPS = 1e15
 _MOST_EVALUATIONS = 1e8  # Adaptive steps that need more between two stops have stalled.
-_STIFF = 500  # RK4 steps in the longest step that would still follow the snapshots.
+_STIFF = 500  # A model is stiff if this many RK4 steps fit in the step that follows the snapshots.
 _STIFF_DECAY = 2.5  # The same bound, as a rate times that step, for a mode that only decays.
 _TRIAL_STEPS = 20
-_FAMILIAR = 1.5  # A state this many times as far out as any in training is unlike them.
+_FAMILIAR = 1.5  # A state is unfamiliar if it is this many times as far out as any in training.
 
 
 class Runs(NamedTuple):
@@ -30,7 +30,7 @@ class Runs(NamedTuple):
 
     coefficients: np.ndarray  # (times, members, r)
     blow_up: np.ndarray  # (members,): the time at which each blew up, or NaN.
-    work: float  # In multiplications, roughly.
+    work: float  # The approximate number of multiplications.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +57,11 @@ class AutomaticStep:
         return self.longest > _STIFF * self.step or self.decay * self.longest > _STIFF_DECAY
 
     def mode_sizes(self, scale: float) -> np.ndarray:
-        """The `sizes`, or `scale` for every mode of a model that was stored without them."""
+        """Return the `sizes`, or `scale` for every mode of a model that was stored without them."""
         return np.full(self.states.shape[1], scale or 1.0) if self.sizes is None else self.sizes
 
     def is_unfamiliar(self, starts: np.ndarray, scale: float) -> bool:
-        """Whether any of the `starts` (members, r) lies far outside the training states."""
+        """Tell whether any of the `starts` (members, r) lies far outside the training states."""
         centre, sizes = self.states.mean(axis=0), self.mode_sizes(scale)
         trained, asked = (
             np.linalg.norm((states - centre) / sizes, axis=1).max()
@@ -107,7 +107,7 @@ def by_runge_kutta(
     noises: list[Noise],
     budget: float = np.inf,
 ) -> Runs:
-    """Runs from `starts` (1 or LANES, r), whose steps also land on the forcing's `breakpoints`.
+    """Integrate from `starts` (1 or LANES, r), with steps that land on the `breakpoints`.
 
     The classical RK4 method takes the fixed `step`. With a tolerance, the 3/8 rule adapts it.
     `noises` has one for each member, or is empty. The run ends early if it has spent its `budget`.
@@ -145,7 +145,7 @@ def by_runge_kutta(
 def in_cheapest_precision(
     dynamics: Dynamics, start: np.ndarray, time: float, step: float, accepted_per_step: float
 ) -> Dynamics:
-    """The dynamics with single-precision tensors, if a short run shows that they do no harm.
+    """Return the dynamics with single-precision tensors, if a short run shows that they do no harm.
 
     They may add a tenth of the error of RK4 with this `step`, or of the relative error that is
     already accepted in each step, whichever is larger.
@@ -177,7 +177,7 @@ def by_radau(
     first_step: float,
     budget: float = np.inf,
 ) -> Runs:
-    """Adaptive runs, whose steps also land on the forcing's `breakpoints`.
+    """Integrate by adaptive Radau IIA steps, which also land on the forcing's `breakpoints`.
 
     They end early if they have spent their `budget` of work.
     """

@@ -40,7 +40,7 @@ class Limits:
     measured_on: str = ""
 
     def ranges_only(self) -> "Limits":
-        """The limits of a model that was changed after its error was measured."""
+        """Return the limits of a model that was changed after its error was measured."""
         return Limits(self.ranges)
 
     def warn_of_parameters(self, values: Mapping[str, float], stacklevel: int) -> None:
@@ -74,5 +74,5 @@ def is_within(ends: tuple[float, float], value: float) -> bool:
 
 
 def outside(ranges: Ranges, values: Mapping[str, float]) -> list[str]:
-    """The names of the parameters whose values lie outside their ranges."""
+    """Return the names of the parameters whose values lie outside their ranges."""
     return [name for name in values if name in ranges and not is_within(ranges[name], values[name])]

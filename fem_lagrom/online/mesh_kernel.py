@@ -30,11 +30,11 @@ class Program(NamedTuple):
     doubles: np.ndarray
     singles: np.ndarray
     on_time: np.ndarray  # The tape's instructions for the formulas in the time.
-    on_points: np.ndarray  # Those for the formulas at quadrature points.
+    on_points: np.ndarray  # The instructions for the formulas at quadrature points.
     memory: np.ndarray  # The time, the vector z, and the tape's registers.
     scratch: np.ndarray
     members: int
-    length: int  # That of the state of all the members.
+    length: int  # The length of the state of all the members.
     rate: int  # Where a' starts in the memory.
     imposes_always: bool  # Whether the state can leave its conditions within a step.
 

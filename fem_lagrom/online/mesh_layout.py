@@ -62,7 +62,7 @@ def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
 
 
 def read_mesh_system(group: Stored, unknowns: int, symbols: set[str]) -> MeshSystem:
-    """Read the system of a state with so many `unknowns`, whose formulas may use the `symbols`."""
+    """Read the system of this many `unknowns`, whose formulas may use the `symbols`."""
     size, rate = group.whole_number("size"), group.whole_number("rate")
     require_memory(200.0 * size, "The coarse model", "Check the file.")
     if not rate + unknowns <= size < 2**27:

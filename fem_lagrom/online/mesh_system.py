@@ -25,7 +25,7 @@ from fem_lagrom.core.quadrature import (
 
 @dataclass(frozen=True, eq=False)
 class Clear:
-    """z[start:stop] = 0."""
+    """The operation z[start:stop] = 0."""
 
     start: int
     stop: int
@@ -74,7 +74,7 @@ class AddPointIntegrals:
 
 @dataclass(frozen=True, eq=False)
 class Solve:
-    """z[targets] = inverse(matrix) @ z[sources]."""
+    """The operation z[targets] = inverse(matrix) @ z[sources]."""
 
     matrix: csr_matrix
     sources: np.ndarray
@@ -89,7 +89,7 @@ class Solve:
             return None
 
     def cholesky_within(self, accepted_error: float) -> PanelCholesky | None:
-        """The factors, in single precision if that adds little to this relative error."""
+        """Return the factors, in single precision if that adds little to this relative error."""
         exact = self.cholesky
         if exact is None or not accepted_error:
             return exact
@@ -133,7 +133,7 @@ class MeshSystem:
 
     @cached_property
     def evolving(self) -> np.ndarray:
-        """(unknowns,): whether each entry of the state has a time derivative."""
+        """Whether each entry of the state has a time derivative, with the shape (unknowns,)."""
         evolving = np.zeros(self.unknowns, bool)
         for start, stop, stride, _ in self.fields:
             evolving[start:stop:stride] = True
@@ -145,14 +145,14 @@ class MeshSystem:
         return [*formulas_in(self.slope + self.impose), *self.time_formulas]
 
     def inverse_mass(self) -> np.ndarray:
-        """The dense matrix (unknowns, unknowns) that turns the loads of the state into a'."""
+        """Return the dense matrix (unknowns, unknowns) that turns the state's loads into a'."""
         inverse, free = np.zeros((self.unknowns,) * 2), self.mass.targets - self.rate
         inverse[np.ix_(free, free)] = np.linalg.inv(self.mass.matrix.toarray())
         return inverse * np.outer(self.evolving, self.evolving)
 
 
 def batches_within(batches: Batches, accepted_error: float) -> tuple[Batches, float] | None:
-    """The integrals in single precision and their scale, if that adds little to this error."""
+    """Return the integrals in single precision and their scale, if that adds little error."""
     if not accepted_error or not batches.weights.size:
         return None
     rounded, scale = in_single_precision(batches)

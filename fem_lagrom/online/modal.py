@@ -12,7 +12,7 @@ from fem_lagrom.online.modal_kernel import Taped, Tensors
 from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import Term, summed_terms
 
-_CONSERVING_RANK = 30  # Below it, the plain product is faster.
+_CONSERVING_RANK = 30  # Below this rank, the plain product is faster.
 _NO_SINGLES = np.empty(0, np.float32)
 
 
@@ -44,7 +44,7 @@ def packed_terms(system: ReducedSystem, parameters: Mapping[str, float]) -> tupl
 
 
 def in_single_precision(polynomial: Tensors) -> Tensors:
-    """The same terms, with the largest array rounded to single precision."""
+    """Return the same terms, with the largest array rounded to single precision."""
     if len(polynomial.conserved):
         singles = aligned(polynomial.conserved.astype(np.float32))
         return polynomial._replace(conserved=np.empty(0), single_conserved=singles)
@@ -53,7 +53,7 @@ def in_single_precision(polynomial: Tensors) -> Tensors:
 
 
 def _operator(term: Term, is_quadratic: bool) -> np.ndarray:
-    """O, of shape (r, 1 + r + r (r + 1) / 2), or (r, 1 + r) without the quadratic part."""
+    """Return O, of shape (r, 1 + r + r (r + 1) / 2), or (r, 1 + r) without the quadratic part."""
     columns = [term.constant, term.linear]
     if is_quadratic:
         j, k = np.tril_indices(len(term.constant))
@@ -63,7 +63,7 @@ def _operator(term: Term, is_quadratic: bool) -> np.ndarray:
 
 
 def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) -> Tensors:
-    """Only the first of the `terms` is steady."""
+    """Pack the polynomial `terms`, of which only the first is steady."""
     r, has_quadratic = system.rank, [term.is_quadratic for term in terms]
     conserved = inverse_mass = np.empty(0)
     may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.inputs

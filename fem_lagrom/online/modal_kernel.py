@@ -31,9 +31,9 @@ class Tensors(NamedTuple):
 
     operators: np.ndarray  # (terms, r, stride), flat. Rows are padded to a multiple of LANES.
     single_operators: np.ndarray
-    conserved: np.ndarray  # From `conserving.pack`.
+    conserved: np.ndarray  # It comes from `conserving.pack`.
     single_conserved: np.ndarray
-    inverse_mass: np.ndarray  # Turns that term into a'. It is padded, or empty for the identity.
+    inverse_mass: np.ndarray  # It turns that term into a'. It is padded, or empty for the identity.
     widths: np.ndarray  # (terms,): how many features each term uses.
     thetas: np.ndarray  # (terms,): where the tape's memory holds each factor.
     limiter: np.ndarray  # (3, r), or (3, 0) for none.
@@ -65,20 +65,23 @@ class Forcing(NamedTuple):
 
 
 class Modal(NamedTuple):
-    """All the terms, and the room that one run of them needs."""
+    """All the terms, and the workspace that one run of them needs."""
 
     polynomial: Tensors
     taped: Taped
     forcing: Forcing
     features: np.ndarray  # z, which starts with a 1 for each member.
-    scratch: np.ndarray  # As long as a state with its spare room.
+    scratch: np.ndarray  # It is as long as a state with its padding.
     rank: int
     members: int
 
 
 @helper
 def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None:
-    """Make `a` meet the boundary inputs, and add a' to `out`. Both arrays have spare room."""
+    """Make `a` meet the boundary inputs, and add a' to `out`.
+
+    Both arrays are padded to whole vectors.
+    """
     polynomial, taped, forcing, z, scratch, r, members = modal
     a = a[: r * members]
     taped.memory[0] = time  # A factor that is the time itself needs no instruction.
@@ -113,7 +116,7 @@ def _add_product(
     members: int,
     out: np.ndarray,
 ) -> None:
-    """out += scale O z, where O starts at operator[first] and has (rows, stride, width)."""
+    """Add scale O z to `out`, where O starts at operator[first] and has (rows, stride, width)."""
     if members == 1:
         _add_single(operator, first, shape, scale, z, out)
     else:
@@ -124,7 +127,7 @@ def _add_product(
 def _add_single(
     operator: np.ndarray, first: int, shape: tuple, scale: float, z: np.ndarray, out: np.ndarray
 ) -> None:
-    """out += scale O z, five rows at a time so that each load of z serves five products."""
+    """Add scale O z to `out`, five rows at a time so that each load of z serves five products."""
     r, stride, width = shape
     for i in range(0, r - ROWS + 1, ROWS):
         a = b = c = d = e = zeros(LANES)
@@ -148,7 +151,7 @@ def _add_single(
 def _add_group(
     operator: np.ndarray, first: int, shape: tuple, scale: float, z: np.ndarray, out: np.ndarray
 ) -> None:
-    """The same for LANES members, one in each lane."""
+    """Add scale O z to `out` for LANES members, with one in each lane."""
     r, stride, width = shape
     for i in range(0, r - ROWS + 1, ROWS):
         sums = rows_times_lanes(operator, first + i * stride, stride, width, z, 0, LANES)
@@ -169,7 +172,7 @@ def _features(a: np.ndarray, r: int, members: int, is_quadratic: bool, z: np.nda
     at, zero = members + len(a), zeros(LANES)
     for j in range(r if is_quadratic else 0):
         if members == 1:
-            # Whole vectors: the next row overwrites the excess, or O's zero padding meets it.
+            # We write whole vectors. The next row overwrites the excess, or O has zeros there.
             for k in range(0, j + 1, LANES):
                 store(z, at + k, add_product(zero, a[j], load(a, k, LANES)))
         else:
@@ -183,7 +186,7 @@ def _features(a: np.ndarray, r: int, members: int, is_quadratic: bool, z: np.nda
 def _add_limiter(
     limiter: np.ndarray, threshold: float, a: np.ndarray, members: int, out: np.ndarray
 ) -> None:
-    """out -= damping d max(0, weight . d^2 - threshold), where d = a - centre."""
+    """Subtract damping d max(0, weight . d^2 - threshold) from `out`, where d = a - centre."""
     for member in range(members):
         level = -threshold
         for i in range(limiter.shape[1]):

@@ -38,7 +38,8 @@ from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.term import summed_terms
 
 _BLOW_UP_FACTOR = 1e6
-_STEP_TOLERANCES = (1e-6, 1e-4)  # For Radau's third-order estimate. Its true error is far less.
+# They apply to Radau's third-order estimate. The true error is far less.
+_STEP_TOLERANCES = (1e-6, 1e-4)
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
 _FEWEST_IN_A_GROUP = 5  # On a coarse mesh, fewer members run faster one by one.
 _MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
@@ -117,7 +118,7 @@ class ReducedModel:
         return _started(model) if is_tested and r < self.rank else model
 
     def with_parameters(self, **values: float) -> "ReducedModel":
-        """The same model at other parameter `values`. Nothing is reassembled.
+        """Return the same model at other parameter `values`. Nothing is reassembled.
 
         A step that `galerkin` chose is chosen anew; one that you gave is kept. A value outside the
         model's `limits` gives a warning, and one that it cannot follow an InputError.
@@ -137,7 +138,7 @@ class ReducedModel:
         return model
 
     def with_precision(self, precision: str) -> "ReducedModel":
-        """The same model, run in another `precision`.
+        """Return the same model, run in another `precision`.
 
         With "auto", large tensors and factors are read in single precision if that adds less than
         a tenth to the error that is already accepted. With "double" they never are.
@@ -145,7 +146,7 @@ class ReducedModel:
         return replace(self, precision=checked_precision(precision))
 
     def _system_at(self, parameters: dict[str, float], changes: dict[str, float]) -> ReducedSystem:
-        """The equations at the new `parameters`, or an error if they cannot be had."""
+        """Return the equations at the new `parameters`, or an error if they cannot be had."""
         variation = self.system.variation
         for name in changes:
             if name in self.system.frozen:
@@ -200,7 +201,7 @@ class ReducedModel:
             warnings.warn(message, LimitWarning, stacklevel=3)
 
     def operators(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
+        """Return b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
 
         `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
         Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise.
@@ -212,7 +213,7 @@ class ReducedModel:
         return b, A, B.copy()
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
-        """a' at `time`, for `coefficients` of shape (..., r)."""
+        """Return a' at `time`, for `coefficients` of shape (..., r)."""
         a, time = np.array(coefficients, dtype=float), float(time)
         dynamics = self._dynamics
         if a.shape[-1:] != (self.rank,):
@@ -225,7 +226,7 @@ class ReducedModel:
         return slopes.reshape(a.shape)
 
     def energy(self, coefficients: ArrayLike) -> np.ndarray:
-        """The equation's energy, for `coefficients` of shape (..., r)."""
+        """Return the equation's energy, for `coefficients` of shape (..., r)."""
         extended = np.insert(np.asarray(coefficients, dtype=float), 0, 1.0, axis=-1)
         return np.sum(extended @ self.system.energy * extended, axis=-1)
 
@@ -247,7 +248,7 @@ class ReducedModel:
         spread: float = 1e-3,
         seed: int = 0,
     ) -> list["Trajectory"]:
-        """As `solve`, for `initial` and for perturbations of it.
+        """Integrate as `solve` does, from `initial` and from perturbations of it.
 
         Args:
             initial: Coefficients (r,), from which the first member starts.
@@ -281,7 +282,8 @@ class ReducedModel:
     ) -> list["Trajectory"]:
         runs = []
         for first in range(0, len(starts), LANES):
-            group = np.arange(first, first + LANES) % len(starts)  # Repeats fill the last group.
+            # Repeated members fill the last group.
+            group = np.arange(first, first + LANES) % len(starts)
             runs += self._solve(starts[group], times, [models[k] for k in group], origins)
         return runs[: len(starts)]
 
@@ -309,7 +311,7 @@ class ReducedModel:
             )
 
     def _is_unfamiliar(self, starts: np.ndarray) -> bool:
-        """Whether `galerkin` chose the step, and for states that are unlike the `starts`."""
+        """Tell whether `galerkin` chose the step, and for states that are unlike the `starts`."""
         rule = self._automatic
         if rule is None or rule.presumed or rule.step != self.step:
             return False
@@ -414,7 +416,7 @@ class ReducedModel:
 
 
 def is_adaptive(model: ReducedModel) -> bool:
-    """Whether Radau IIA integrates it from every start, and not RK4."""
+    """Tell whether Radau IIA integrates it from every start, and not RK4."""
     rule, system = model._automatic, model.system
     if system.noise and not system.noise.is_silent:
         return False
@@ -426,12 +428,12 @@ def is_adaptive(model: ReducedModel) -> bool:
 
 
 def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> Runs:
-    """A run that warns of nothing, and ends early once it has spent its `budget` of work."""
+    """Make a run that gives no warning, and ends once it has spent its `budget` of work."""
     return model._integrated(start[None], times, [model], budget=budget)
 
 
 def _with_same_dynamics(model: ReducedModel, **changes: Any) -> ReducedModel:
-    """A copy that keeps the packed equations, which are slow to make."""
+    """Return a copy that keeps the packed equations, which are slow to make."""
     other = replace(model, **changes)
     if "_dynamics" in vars(model):
         vars(other)["_dynamics"] = model._dynamics
@@ -455,12 +457,12 @@ def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
 
 
 def projected_start(model: ReducedModel) -> np.ndarray:
-    """The L2 projection of the state for which `model.initial` stands."""
+    """Return the L2 projection of the state for which `model.initial` stands."""
     return model._start.variation.at(model.parameters)["initial"] if model._start else model.initial
 
 
 def _started(model: ReducedModel) -> ReducedModel:
-    """The model with the initial coefficients that belong to its parameters and its rank."""
+    """Return the model with the initial coefficients that belong to its parameters and its rank."""
     if model._start is None:
         return model
     a = model._start.coefficients(model.system, model.parameters)
@@ -505,7 +507,7 @@ class Trajectory:
         return self.model.energy(self.coefficients)
 
     def at(self, times: ArrayLike) -> np.ndarray:
-        """Coefficients (len(times), r) at any `times` from the first on.
+        """Return coefficients (len(times), r) at any `times` from the first on.
 
         The model is integrated anew from the stored time before them: nothing is interpolated.
         """

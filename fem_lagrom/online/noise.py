@@ -11,7 +11,7 @@ import numpy as np
 from fem_lagrom.core.checks import require_memory
 from fem_lagrom.online.modal_kernel import Forcing
 
-_BLOCK = 64  # Knots from each seeding of the generator.
+_BLOCK = 64  # The number of knots from each seeding of the generator.
 
 
 def _knots(stream: tuple[int, ...], first: int, end: int, width: int) -> np.ndarray:
@@ -45,7 +45,7 @@ class Noise:
         return replace(self, member=member, seed=seed) if member else self
 
     def knots(self, first: int, end: int) -> np.ndarray:
-        """(knots, r + 1): the added force, and then the rate of growth."""
+        """Return the added force and then the rate of growth, with the shape (knots, r + 1)."""
         if self.is_silent:
             return np.zeros((end - first, len(self.centre) + 1))
         force = _knots((self.seed, self.member, 0), first, end, len(self.centre)) @ self.mixing.T

@@ -44,7 +44,7 @@ def packed_program(
     accepted_error: float = 0.0,
     is_closed: bool = False,
 ) -> kernel.Program:
-    """The program for 1 or LANES `members`.
+    """Return the program for 1 or LANES `members`.
 
     Factors and cell integrals are in single precision where that adds little to `accepted_error`.
     A system that `is_closed` has further terms, which may push the state off its conditions.
@@ -73,7 +73,7 @@ def packed_program(
 
 
 def work_of(program: kernel.Program) -> float:
-    """Roughly the number of multiplications that take as long as one evaluation of the slope."""
+    """Return roughly the number of multiplications that cost as much as one evaluation of a'."""
     formulas = 5 * program.on_points[:, 1].sum() + 50 * len(program.on_time)
     return float(
         2 * (len(program.doubles) + len(program.singles)) + 20 * len(program.indices) + formulas
@@ -101,7 +101,7 @@ class _Packer:
         self._known: dict[Operation, Instructions] = {}
 
     def place(self, entries: Any) -> Any:
-        """Where these entries of z stand in the memory, for the first member."""
+        """Return the positions of these entries of z in the memory, for the first member."""
         return kernel.STATE + entries * self._members
 
     def section(self, operations: Sequence[Operation]) -> np.ndarray:
@@ -195,27 +195,30 @@ class _Packer:
         yield self._set_rows(backward.tocsr()[::-1], x[::-1], np.append(y, x))
 
     def _set_rows(self, matrix: Any, rows: np.ndarray, columns: np.ndarray) -> tuple:
-        """The instruction memory[rows] = matrix @ memory[columns]."""
+        """Return the instruction memory[rows] = matrix @ memory[columns]."""
         first = self._stored(rows, matrix.indptr, columns[matrix.indices], matrix.data)
         return kernel.SET_ROWS, self._factor("1"), first, 0, 0
 
     def _added_rows(self, matrix: Any, rows: np.ndarray, columns: np.ndarray, factor: int) -> tuple:
-        """The instruction memory[rows] += factor * matrix @ memory[columns]."""
+        """Return the instruction memory[rows] += factor * matrix @ memory[columns]."""
         used = np.flatnonzero(np.diff(matrix.indptr))
         _, _, first, *rest = self._set_rows(matrix[used], rows[used], columns)
         return kernel.ADD_ROWS, factor, first, *rest
 
     def _places(self, *registers: Register) -> np.ndarray:
-        """The places of the first member's values in the `registers`."""
+        """Return the places of the first member's values in the `registers`."""
         places = [start + np.arange(0, length, self._members) for start, length in registers]
         return np.concatenate([np.empty(0, int), *places])
 
     def _factor(self, text: str) -> int:
-        """The place in the memory that holds the formula's value."""
+        """Return the place in the memory that holds the formula's value."""
         return self.tape.held(self.tape.value(text, self._parameters), 1).start
 
     def _by_factor(self, formulas: Sequence[str], parts: Any) -> Iterator[tuple[int, Any]]:
-        """Pairs of a factor's place and a part. All the steady parts are summed into one."""
+        """Yield the position of each factor in the memory, with the part that it multiplies.
+
+        All the steady parts are summed into one, whose factor is 1.
+        """
         steady = []
         for text, part in zip(formulas, parts, strict=True):
             if formula.is_unsteady(text):
@@ -230,6 +233,7 @@ class _Packer:
         for array in arrays:
             kind = array.dtype.type if array.dtype.kind == "f" else np.int32
             start = sum(map(len, self.pools[kind]))
-            self.pools[kind].append(padded(array.astype(kind), 2 * LANES))  # Whole cache lines.
+            # Each array fills whole cache lines.
+            self.pools[kind].append(padded(array.astype(kind), 2 * LANES))
             self.bounds.append((start, start + len(array)))
         return len(self.bounds) - len(arrays)

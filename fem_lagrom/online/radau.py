@@ -21,7 +21,7 @@ _ROOT = np.sqrt(6.0)
 _NODES = np.array([(4 - _ROOT) / 10, (4 + _ROOT) / 10, 1.0])
 _POWERS = _NODES[:, None] ** np.arange(1, 4)
 _BUTCHER = _POWERS / np.arange(1, 4) @ np.linalg.inv(_POWERS / _NODES[:, None])
-_TO_CUBIC = np.linalg.inv(_POWERS)  # From Z to the coefficients of s, s^2 and s^3 within a step.
+_TO_CUBIC = np.linalg.inv(_POWERS)  # It maps Z to the coefficients of s, s^2 and s^3 within a step.
 _ERROR_WEIGHTS = np.array([-13 - 7 * _ROOT, -13 + 7 * _ROOT, -1.0]) / 3
 
 _values, _vectors = np.linalg.eig(np.linalg.inv(_BUTCHER))
@@ -45,7 +45,7 @@ class Control(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    """The LU factors of value / h - J for both eigenvalues, and room for their right-hand sides."""
+    """The LU factors of value / h - J for both eigenvalues, and their right-hand sides."""
 
     real: np.ndarray
     real_pivots: np.ndarray
@@ -57,7 +57,7 @@ class _Newton(NamedTuple):
 
 @compiled("contract")
 def _factorise(shift: complex, matrix: np.ndarray, lu: np.ndarray, pivots: np.ndarray) -> None:
-    """Gaussian elimination of shift I - matrix, with row exchanges."""
+    """Factorise shift I - matrix by Gaussian elimination with partial pivoting."""
     r = len(matrix)
     for i in range(r):
         for j in range(r):
@@ -122,7 +122,7 @@ def _newton_update(
 def _error(
     newton: _Newton, h: float, slope: np.ndarray, weights: np.ndarray, stages: np.ndarray
 ) -> float:
-    """The weighted size of the embedded error estimate, which is left in `newton.real_side`."""
+    """Return the weighted size of the embedded error estimate. `newton.real_side` keeps it."""
     estimate, squares = newton.real_side, 0.0
     for i in range(len(weights)):
         estimate[i] = slope[i]

@@ -24,13 +24,13 @@ class Rule:
     the same sum over all rules, with `multiplier_test` in place of `test`.
     """
 
-    formula: str  # theta.
+    formula: str  # The factor theta.
     steps: tuple[str, ...]
     fluxes: tuple[str, ...]
     trial: np.ndarray  # (jets, points, r + 1): its product with (1, a) gives the `_jK`.
     data: np.ndarray  # (functions, points): the `_cK`.
     test: np.ndarray  # (fluxes, points, r): the test functions' jets, times the points' weights.
-    error: float = 0.0  # Relative, on snapshots that the rule was not trained on; NaN if unknown.
+    error: float = 0.0  # The relative error on snapshots outside the training, or NaN if unknown.
     multiplier_trial: np.ndarray | None = None  # (jets, points, m): what they add to the `_jK`.
     multiplier_test: np.ndarray | None = None  # (fluxes, points, m)
 
@@ -75,7 +75,7 @@ class Rule:
         symbols: Mapping[str, Any],
         evaluate: Callable[[str, Mapping[str, Any]], Any] = evaluate_formula,
     ) -> list[Any]:
-        """The fluxes, from the jets' values and those of the parameters and the time."""
+        """Return the fluxes, from the jets' values and those of the parameters and the time."""
         return fluxes_of(self, jets, self.data, symbols, evaluate)
 
 

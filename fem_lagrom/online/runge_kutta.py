@@ -17,16 +17,17 @@ from fem_lagrom.core.vectors import LANES, add_product, aligned, load, store, ze
 from fem_lagrom.online.slopes import evaluate_slope, room_for
 
 VERY_SHORT = 1e-6
-"""A step of this share of a run is held to the largest field, if its own starts from zero."""
+"""If a field starts from zero, a step of this fraction of a run is judged by the largest field."""
 COMPONENT_SLACK = 10.0
-"""A component's error is compared with its whole vector, but at most with this many of itself."""
+"""A component's error is relative to its vector, or to this many times its own norm if less."""
 ROUND_OFF = 1e-12
-"""An error of this share of the whole state may be nothing but round-off."""
+"""An error of this fraction of the whole state may be nothing but round-off."""
 TIME_SHIFT = 1e-11
-"""An error is accepted if a shift of the time by this share of itself would cause as much. Without
-that, a source that switches on over a field of zero could never meet a relative tolerance."""
+"""An error is accepted if a shift of the time by this fraction of itself would cause as much.
+Without that, a source that switches on over a field of zero could never meet a relative tolerance.
+"""
 FADED = 1e-6
-"""A field that has fallen to this share of its peak is no longer held to its own size."""
+"""A field that has fallen to this fraction of its peak is no longer held to its own size."""
 LARGEST_NORM = 1e60
 LEAST_STEPS = 100
 """An unsteady equation takes this many steps, since its forcing may be dormant for a while."""
@@ -76,18 +77,19 @@ class Clock(NamedTuple):
     """Where a run stands."""
 
     time: float
-    step: float  # The next one.
-    error: float = 1.0  # That of the last step, relative to what it was allowed.
+    step: float  # The length of the next step.
+    error: float = 1.0  # The error of the last step, relative to its allowed error.
     previous: float = np.nan  # The last step's start, or NaN if its last slope cannot be reused.
 
 
 class Workspace(NamedTuple):
     """The arrays of a run. Entry i of member m stands at i * members + m of each row."""
 
-    states: np.ndarray  # (4, room): the state, the state before it, a stage and an error estimate.
-    slopes: np.ndarray  # (5, room): those of the last attempt.
+    # (4, padded length): the state, the previous state, a stage and an error estimate.
+    states: np.ndarray
+    slopes: np.ndarray  # (5, padded length): the slopes of the last attempt.
     peaks: np.ndarray  # (fields, members): the largest norm that each field has had.
-    norms: np.ndarray  # (3, fields): room for the norms of one member.
+    norms: np.ndarray  # (3, fields): workspace for the norms of one member.
     blow_up: np.ndarray  # (members,): the time at which each blew up, or NaN.
     length: int
 
@@ -101,7 +103,7 @@ class Workspace(NamedTuple):
 
 
 def workspace_for(starts: np.ndarray, fields: int = 0) -> Workspace:
-    """The workspace of a run from the states `starts` (members, r)."""
+    """Return the workspace of a run from the states `starts` (members, r)."""
     members, room = len(starts), room_for(starts.size, len(starts))
     states, slopes = aligned(np.zeros((4, room))), aligned(np.zeros((5, room)))
     states[_STATE, : starts.size] = starts.T.ravel()
@@ -113,7 +115,7 @@ def workspace_for(starts: np.ndarray, fields: int = 0) -> Workspace:
 def step_after_success(
     step: float, taken: float, error: float, last_error: float, order: int = 4
 ) -> float:
-    """Gustafsson's PI control, which stays calm at the edge of stability."""
+    """Choose the next step by Gustafsson's PI control, which is steady at the stability limit."""
     growth = min(0.92 * error ** (-0.7 / order) * last_error ** (0.3 / order), 4.0)
     return taken * growth if growth < 1 else max(step, taken * growth)
 
@@ -245,7 +247,7 @@ def _retire_unbounded(work: Workspace, limit: float, time: float) -> bool:
 def _error(
     work: Workspace, method: Method, control: Control, time: float, h: float
 ) -> tuple[float, int]:
-    """The last attempt's largest error over its allowance, and the member that has it."""
+    """Return the last attempt's largest error over its allowance, and the member that has it."""
     _combine(work, method.error_weights, 5, h, _ESTIMATE)
     largest, worst = 1e-8, 0
     for member in range(len(work.blow_up)):
@@ -278,7 +280,10 @@ def _measure_fields(work: Workspace, fields: np.ndarray, member: int) -> None:
 def _error_of_member(
     work: Workspace, control: Control, member: int, time: float, h: float
 ) -> float:
-    """The same rules as in `full/stepper.py`. Infinity asks the caller to take this step."""
+    """Return the relative error by the rules of `full/stepper.py`.
+
+    Infinity asks the caller to take this step.
+    """
     before, after, gaps = work.norms[0], work.norms[1], work.norms[2]
     whole = largest_size = 0.0
     for f in range(len(gaps)):
@@ -303,7 +308,7 @@ def _error_of_member(
 
 @helper
 def _size(fields: np.ndarray, before: np.ndarray, after: np.ndarray, f: int) -> float:
-    """What the error of field f is compared with."""
+    """Return the size with which the error of field f is compared."""
     squares = 0.0
     for g in range(len(fields)):
         if fields[g, 3] == fields[f, 3]:

@@ -14,18 +14,18 @@ from fem_lagrom.online import mesh_kernel, modal_kernel
 
 
 def room_for(length: int, members: int = 1) -> int:
-    """The length of an array for the state of all members, which whole vectors may overrun."""
+    """Return the length of an array for the state of all members, padded to whole vectors."""
     return length + -length % LANES + (3 * LANES if members > 1 else 0)
 
 
 def room_for_slopes(length: int) -> np.ndarray:
-    """The array (2, room) that `slope_into` needs for a state and its slope."""
+    """Return the workspace (2, padded length) that `slope_into` needs for a state and its slope."""
     return aligned_ones(2 * room_for(length)).reshape(2, -1)
 
 
 @helper
 def evaluate_slope(modal: Any, mesh: Any, time: float, a: np.ndarray, out: np.ndarray) -> None:
-    """Make `a` meet the boundary conditions, and set `out` to a'. Both arrays have spare room."""
+    """Make `a` meet the boundary conditions, and set `out` to a'. Both arrays are padded."""
     for i in range(0, len(out), LANES):
         store(out, i, zeros(LANES))
     if mesh is not None:
@@ -38,7 +38,10 @@ def evaluate_slope(modal: Any, mesh: Any, time: float, a: np.ndarray, out: np.nd
 def slope_into(
     modal: Any, mesh: Any, room: np.ndarray, time: float, state: np.ndarray, out: np.ndarray
 ) -> None:
-    """Set `out` (r,) to a' for one member, without the change of the boundary values."""
+    """Set `out` (r,) to a' for one member, without the change of the boundary values.
+
+    `room` is the workspace from `room_for_slopes`.
+    """
     for i in range(len(state)):
         room[0, i] = state[i]
     evaluate_slope(modal, mesh, time, room[0], room[1])

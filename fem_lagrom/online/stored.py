@@ -42,7 +42,7 @@ class Stored:
         return Stored(self._group[name])
 
     def numbered(self, name: str) -> list["Stored"]:
-        """The groups name/0, name/1 and so on."""
+        """Return the groups name/0, name/1 and so on."""
         parent = self.group(name)
         return [parent.group(str(k)) for k in range(len(parent._group))]
 
@@ -63,7 +63,7 @@ class Stored:
         return values
 
     def indices(self, name: str, shape: Shape, limit: int) -> np.ndarray:
-        """An array of whole numbers from 0 up to, but not including, the `limit`."""
+        """Return an array of whole numbers from 0 up to, but not including, the `limit`."""
         values = self.array(name, shape)
         if (values % 1).any() or (values < 0).any() or (values >= limit).any():
             raise self.damaged(name, f"does not hold whole numbers below {limit}")
@@ -147,7 +147,7 @@ class Stored:
     def integrand(
         self, symbols: Collection[str], jets: int, functions: int
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The steps and the fluxes of an integrand with so many jets and functions of space."""
+        """Return the steps and fluxes of an integrand with this many jets and data functions."""
         known = {*symbols, *(f"_j{k}" for k in range(jets)), *(f"_c{k}" for k in range(functions))}
         for k, step in enumerate(steps := self.texts("steps")):
             self.require_formula("steps", step, known)

@@ -72,7 +72,7 @@ class ReducedSystem:
         return found
 
     def at(self, parameters: Mapping[str, float]) -> "ReducedSystem":
-        """The system with its arrays worked out for these parameter values."""
+        """Return the system with its arrays worked out for these parameter values."""
         if not self.variation.arrays:
             return self
         new = self.arrays() | self.variation.at(parameters)
@@ -120,7 +120,7 @@ class ReducedSystem:
         return found + list(self.inputs.formulas if self.inputs else ())
 
     def holds(self, parameter: str) -> bool:
-        """Whether the parameter has any effect on it."""
+        """Tell whether the parameter has any effect on it."""
         in_formulas = any(parameter in formula.symbols(text) for text in self.formulas)
         return in_formulas or parameter in self.frozen or parameter in self.variation.symbols
 
@@ -129,7 +129,7 @@ class ReducedSystem:
         return any(map(formula.is_unsteady, self.formulas))
 
     def breakpoints(self, parameters: Mapping[str, float], start: float, end: float) -> np.ndarray:
-        """The times between `start` and `end` at which the forcing switches or peaks."""
+        """Return the times between `start` and `end` at which the forcing switches or peaks."""
         if not self.is_unsteady:
             return np.empty(0)
         known = {*parameters, formula.TIME}

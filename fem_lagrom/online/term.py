@@ -38,7 +38,7 @@ class Term:
         return any(self.quadratic.strides) and bool(self.quadratic.any())
 
     def plus(self, other: "Term", factor: float = 1.0) -> "Term":
-        """The term with the tensors of the `other`, times a `factor`, added to its own."""
+        """Return the term with the tensors of the `other`, times a `factor`, added to its own."""
         quadratic = self.quadratic
         if other.is_quadratic:
             quadratic = quadratic + factor * other.quadratic
@@ -66,7 +66,7 @@ class Term:
 
 
 def summed_terms(terms: Iterable[Term], rank: int, values: Mapping[str, float]) -> Term:
-    """The sum, with each theta worked out from the `values` of its symbols."""
+    """Return the sum, with each theta worked out from the `values` of its symbols."""
     total = Term.zero(rank)
     for term in terms:
         total = total.plus(term, formula.evaluate(term.formula, values))

@@ -65,7 +65,7 @@ class Variation:
             }
 
     def extrapolation_error(self, parameters: Mapping[str, float]) -> float:
-        """An estimate of the arrays' relative error. It is zero inside the ranges."""
+        """Return an estimate of the arrays' relative error. It is zero inside the ranges."""
         if not outside(self.ranges, parameters):
             return 0.0
         return float(np.nan_to_num(formula.evaluate(self.doubt, parameters), nan=np.inf))

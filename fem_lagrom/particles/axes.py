@@ -13,9 +13,9 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import SuperLU, splu
 
-_EVEN = 1e-3  # Of an interval. Coordinates that were stored in single precision stray this far.
+_EVEN = 1e-3  # A fraction of an interval. Single-precision coordinates stray this far.
 _MOST_BINS = 100_000
-_EDGE = 1e-2  # Of an interval. Less than this beyond an end is round-off along a wall.
+_EDGE = 1e-2  # A fraction of an interval. Less than this beyond an end is round-off.
 
 
 class Lookup(NamedTuple):
@@ -23,8 +23,8 @@ class Lookup(NamedTuple):
 
     nodes: np.ndarray  # (intervals + 1,)
     bins: np.ndarray  # The interval in which each of these equal parts starts; empty if even.
-    density: float  # Bins, or even intervals, in a unit of length.
-    period: float  # 0 if there is none.
+    density: float  # The number of bins, or of even intervals, in a unit of length.
+    period: float  # It is 0 if the axis is not periodic.
     low: float  # A particle below this has left.
     high: float
     weights: np.ndarray  # (intervals, powers, taps): each coefficient's weight, as a polynomial.
@@ -74,7 +74,7 @@ class Axis:
         return np.ascontiguousarray(splines.transpose(2, 0, 1))
 
     def _rows(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """The entries and the columns, each (points, taps), of the rows of `matrix`."""
+        """Return the entries and the columns, each (points, taps), of the rows of `matrix`."""
         if self.period:
             is_outside = (points < self.ends[0]) | (points > self.ends[-1])
             wrapped = self.ends[0] + (points - self.ends[0]) % self.period
@@ -87,14 +87,14 @@ class Axis:
         return entries, intervals[:, None] + np.arange(self.degree + 1)
 
     def matrix(self, points: np.ndarray, order: int = 0) -> csr_array:
-        """The matrix from a spline's coefficients to its values at the points, or a derivative."""
+        """Return the matrix from spline coefficients to values or a derivative at the points."""
         entries, columns = self._rows(points, order)
         starts = (self.degree + 1) * np.arange(len(points) + 1)
         shape = len(points), len(self.ends) - 1 + self.degree
         return csr_array((entries.ravel(), columns.ravel(), starts), shape=shape)
 
     def _end_conditions(self) -> np.ndarray:
-        """The two further equations (2, coefficients) that determine a cubic spline."""
+        """Return the two further equations (2, coefficients) that determine a cubic spline."""
 
         def dense(points: np.ndarray, order: int) -> np.ndarray:
             rows, (entries, columns) = (
@@ -121,7 +121,7 @@ class Axis:
         return splu(csc_array((entries, (rows, np.append(columns, more_columns)))))
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """The coefficients of the splines that interpolate values (nodes, ...)."""
+        """Return the coefficients of the splines that interpolate values (nodes, ...)."""
         if self.period:
             values = np.concatenate([values, values[:1]])
         if self.degree == 1:
@@ -131,7 +131,7 @@ class Axis:
         return self._collocation.solve(columns).reshape(-1, *values.shape[1:])
 
     def resample(self, values: np.ndarray, points: np.ndarray, order: int = 0) -> np.ndarray:
-        """The splines through values (nodes, ...), or a derivative, at other points."""
+        """Return the splines through values (nodes, ...), or a derivative, at other points."""
         coefficients = self.coefficients(values)
         columns = self.matrix(points, order) @ coefficients.reshape(len(coefficients), -1)
         return columns.reshape(len(points), *values.shape[1:])
@@ -155,5 +155,5 @@ class Axis:
         return Lookup(ends, bins, count / length, float(self.period), *self.limits, self._weights)
 
     def lookup(self, dtype: np.dtype) -> Lookup:
-        """The axis as the compiled kernels need it, for frames of this `dtype`."""
+        """Return the axis as the compiled kernels need it, for frames of this `dtype`."""
         return self._lookup._replace(weights=self._weights.astype(dtype, copy=False))

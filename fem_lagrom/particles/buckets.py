@@ -16,7 +16,8 @@ _BUCKETS_PER_CELL, _MOST_BUCKETS = 32, 500_000
 
 
 class Buckets(NamedTuple):
-    cells: np.ndarray  # Flat: the cell at each bucket's middle, or near it. Empty for none.
+    # The cell at or near each bucket's middle, in a flat array that may be empty.
+    cells: np.ndarray
     low: tuple  # Each of these has three entries.
     density: tuple
     last: tuple

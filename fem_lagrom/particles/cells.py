@@ -19,11 +19,11 @@ from fem_lagrom.particles.instructions import GROUP
 from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
-_OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this share of the top speed.
-NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # Picks one cell for a point on a side.
-_LONG_STEP = 0.4  # For steps above this share of a cell, a lookup is faster than a walk.
+_OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this fraction of the top speed.
+NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # It picks one cell for a point on a side.
+_LONG_STEP = 0.4  # For steps above this fraction of a cell, a lookup is faster than a walk.
 _SAMPLED_CELLS = 300  # The number of cells in which the length of a step is estimated.
-_NEAR = 1e-6  # A point that is this share of a cell outside the mesh counts as inside.
+_NEAR = 1e-6  # A point that is this fraction of a cell outside the mesh counts as inside.
 
 
 class Lattice(NamedTuple):
@@ -34,7 +34,7 @@ class Lattice(NamedTuple):
     nodes: np.ndarray  # (nodes, dimension), in the reference cell.
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """Polynomials (..., monomials, width) from nodal values (..., nodes, components)."""
+        """Return polynomials (..., monomials, width) from nodal values (..., nodes, components)."""
         nodes, components = values.shape[-2:]
         inverse = np.linalg.inv(self.shape.monomials(self.degree, self.nodes))
         both = np.kron(inverse.T, np.eye(components, width(components)))
@@ -42,7 +42,7 @@ class Lattice(NamedTuple):
         return flat.reshape(*values.shape[:-1], width(components))
 
     def sub_cells(self) -> np.ndarray:
-        """The straight cells between even nodes: (sub-cells, corners), in VTK's order."""
+        """Return the straight cells between even nodes: (sub-cells, corners), in VTK's order."""
         steps = np.rint(self.nodes * self.degree).astype(int)
         numbers = {tuple(node): k for k, node in enumerate(steps.tolist())}
         pieces = _cut_simplex(self.shape.simplex, self.degree)
@@ -55,7 +55,10 @@ _Corners = list[tuple[int, ...]]
 
 
 def _cut_simplex(dimension: int, parts: int) -> list[_Corners]:
-    """Freudenthal's subdivision. Each piece is a path along the axes, in cumulative coordinates."""
+    """Cut a simplex by Freudenthal's subdivision.
+
+    Each piece is a path along the axes, in cumulative coordinates.
+    """
     pieces, units = [], np.eye(dimension, dtype=int)
     for base in product(range(parts), repeat=dimension):
         for order in permutations(range(dimension)):
@@ -72,7 +75,7 @@ def _extruded(piece: _Corners, level: int) -> _Corners:
 
 
 def side_keys(corners: Lattice, vertices: np.ndarray) -> np.ndarray:
-    """(cells, SIDES, 4): each side's sorted vertex numbers, padded with -1."""
+    """Return each side's sorted vertex numbers (cells, SIDES, 4), padded with -1."""
     keys = np.full((len(vertices), SIDES, 4), -1, np.int64)
     for side, is_on in enumerate(np.abs(corners.shape.slacks(corners.nodes).T) < 1e-12):
         keys[:, side, : is_on.sum()] = np.sort(vertices[:, is_on], axis=1)
@@ -80,7 +83,7 @@ def side_keys(corners: Lattice, vertices: np.ndarray) -> np.ndarray:
 
 
 def equal_pairs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of keys (n, 4) that are equal to each other, and not empty."""
+    """Return the rows of keys (n, 4) that are equal to each other, and not empty."""
     real = np.flatnonzero(keys[:, 0] >= 0)
     order = real[np.lexsort(keys[real].T)]
     same = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
@@ -88,12 +91,12 @@ def equal_pairs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sampled(frames: np.ndarray) -> np.ndarray:
-    """The numbers of about six of the frames."""
+    """Return the numbers of about six of the frames."""
     return np.arange(0, len(frames), max(1, len(frames) // 6), dtype=np.int32)
 
 
 def _with_room(rows: np.ndarray) -> np.ndarray:
-    """The rows, followed by zeros, because the kernel works on whole groups of particles."""
+    """Return the rows, followed by zeros, because the kernel works on whole groups of particles."""
     return np.concatenate([rows, np.zeros((GROUP, *rows.shape[1:]), rows.dtype)])
 
 
@@ -137,14 +140,14 @@ class CellMesh:
         self._wall_midpoints, self._wall_normals = self._wall_geometry(own_walls)
 
     def _tangents(self, cells: np.ndarray | slice, refs: np.ndarray) -> np.ndarray:
-        """The derivatives of position (n, dimension, axes) at reference points (n, dimension)."""
+        """Return the tangents (n, dimension, axes) at reference points (n, dimension)."""
         shape, degree = self.shape, self._geometry.degree
         slopes = np.array([shape.derivative(degree, axis) for axis in range(shape.dimension)])
         weights = np.einsum("nm,dmk->ndk", shape.monomials(degree, refs), slopes)
         return weights @ self._places[cells, :, : self.axes]
 
     def _charts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's affine chart, and the nonlinear remainder, which is empty on affine cells."""
+        """Return each cell's affine chart, and the nonlinear remainder, if there is one."""
         shape, degree = self.shape, self._geometry.degree
         centres = self._places[:, 0, : self.axes]
         tangents = self._tangents(slice(None), shape.centre[None])
@@ -167,7 +170,10 @@ class CellMesh:
         return np.concatenate([centres[:, None], columns, spare[:, None]], axis=1), bends
 
     def _neighbours(self, keys: np.ndarray, is_shared: np.ndarray | None) -> tuple[np.ndarray, int]:
-        """The table of `locating.Cells`, and the number of true walls. It also lists the walls."""
+        """Return the table of `locating.Cells`, and the number of true walls.
+
+        It also lists the walls.
+        """
         flat = keys.reshape(-1, keys.shape[-1])
         left, right = equal_pairs(flat)
         across = np.full(len(flat), -1, np.int32)
@@ -181,7 +187,7 @@ class CellMesh:
         return across.reshape(-1, SIDES), len(own)
 
     def _wall_geometry(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The true walls' midpoints in reference coordinates, and their unit normals."""
+        """Return the true walls' midpoints in reference coordinates, and their unit normals."""
         shape, nodes = self.shape, self._geometry.nodes
         is_on = np.abs(shape.slacks(nodes).T) < 1e-12
         midpoints = (is_on @ nodes / np.maximum(is_on.sum(axis=1), 1)[:, None])[
@@ -199,14 +205,14 @@ class CellMesh:
         return locating.locate(self._cells, points, cells, self._kind)
 
     def _nearest(self, points: np.ndarray) -> np.ndarray:
-        """The cells in which walks to the points end, from the nearest centres."""
+        """Return the cells in which walks to the points end, from the nearest centres."""
         nudged = np.ascontiguousarray(points + NUDGE[: self.axes] * self.sizes.min())
         cells = point_tree(self.centres).query(nudged)[1].astype(np.int32)
         self.locate(nudged, cells)
         return cells
 
     def find(self, points: np.ndarray) -> np.ndarray:
-        """The cell of each point (n, axes), or -1 if it is in none."""
+        """Return the cell of each point (n, axes), or -1 if it is in none."""
         if not len(self.centres) or not len(points):
             return np.full(len(points), -1, np.int32)
         cells = self._confirmed(points, self._nearest(points))
@@ -221,7 +227,7 @@ class CellMesh:
         return cells
 
     def _confirmed(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The cells that walks from `cells` end in, or -1 where the point is not there."""
+        """Return the cells that walks from `cells` end in, or -1 where the point is not there."""
         found = np.array(points, float, order="C")
         refs, _ = self.locate(found, cells)
         is_inside = self.shape.slacks(refs).min(axis=1) > -0.02
@@ -236,17 +242,17 @@ class CellMesh:
     def values(
         self, frame: np.ndarray, degree: int, cells: np.ndarray, refs: np.ndarray
     ) -> np.ndarray:
-        """A frame's values (n, components) in these cells, at these reference coordinates."""
+        """Return a frame's values (n, components) in these cells at these reference coordinates."""
         components = min(frame.shape[-1], 3)
         return mesh_kernels.evaluate(frame, cells, refs, Form.of(self.shape, degree, components))
 
     def evaluate(self, frame: np.ndarray, degree: int, particles: Particles) -> np.ndarray:
-        """A frame's values (n, components) at the particles."""
+        """Return a frame's values (n, components) at the particles."""
         refs, _ = self.locate(particles.positions, particles.cells)
         return self.values(frame, degree, particles.cells, refs)
 
     def gradients(self, frame: np.ndarray, degree: int, particles: Particles) -> np.ndarray:
-        """The gradient (n, components, axes) of a frame at the particles."""
+        """Return the gradient (n, components, axes) of a frame at the particles."""
         refs, _ = self.locate(particles.positions, particles.cells)
         derivatives = [
             self.shape.derivative(degree, k) @ frame for k in range(self.shape.dimension)
@@ -264,7 +270,7 @@ class CellMesh:
         refs: np.ndarray,
         points: np.ndarray,
     ) -> np.ndarray:
-        """The velocities (n, axes) with which `advect` moves particles that are at the `points`."""
+        """Return the velocities (n, axes) with which `advect` moves particles at the `points`."""
         form = Form.of(self.shape, degree, self.axes)
         return mesh_kernels.motions(self._cells, frame, cells, refs, points, self._kind, form)
 
@@ -276,7 +282,7 @@ class CellMesh:
     def at_walls(
         self, frames: np.ndarray, degree: int, chosen: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The chosen frames' values (frames, walls, axes) on the true walls, and their normals."""
+        """Return the frames' values (frames, walls, axes) on the true walls, and their normals."""
         chosen = np.arange(len(frames), dtype=np.int32) if chosen is None else chosen
         cells = chosen[:, None] * frames.shape[1] + self.wall_cells[: len(self._wall_normals)]
         refs = np.tile(self._wall_midpoints, (len(chosen), 1))
@@ -284,7 +290,7 @@ class CellMesh:
         return values.reshape(*cells.shape, self.axes), self._wall_normals
 
     def _wall_speeds(self, frames: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
-        """The fastest flow through each true wall, and the top speed on them, in a few frames."""
+        """Return the fastest flow through each true wall, and their top speed, in a few frames."""
         at_walls, normals = self.at_walls(frames, degree, _sampled(frames))
         through = np.abs(np.einsum("fwa,wa->fw", at_walls, normals)).max(axis=0)
         return through, np.abs(at_walls).max(initial=0)
@@ -292,10 +298,14 @@ class CellMesh:
     def open_walls(
         self, frames: np.ndarray, degree: int, largest: Callable[[float], float] = float
     ) -> np.ndarray:
-        """Which true walls the frames flow through. `largest` takes a maximum over MPI ranks."""
+        """Mark the true walls through which the frames flow.
+
+        `largest` takes a maximum over MPI ranks.
+        """
         through, on_walls = self._wall_speeds(frames, degree)
         top_speed = largest(on_walls)
-        if largest(through.max(initial=0)) > _OPEN_FLOW * top_speed:  # Or else all are closed.
+        # Otherwise all the walls are closed.
+        if largest(through.max(initial=0)) > _OPEN_FLOW * top_speed:
             top_speed = max(
                 top_speed, largest(np.abs(frames[_sampled(frames), :, 0]).max(initial=0))
             )

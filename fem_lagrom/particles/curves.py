@@ -8,8 +8,8 @@ import numpy as np
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.particles.surface import Surface
 
-_SHORTEST_RIDGE = 5  # In seed spacings.
-_FLAT = 1e-6  # A second difference below this share of the field's size is round-off.
+_SHORTEST_RIDGE = 5  # It is measured in seed spacings.
+_FLAT = 1e-6  # A second difference below this fraction of the field's size is round-off.
 _PARALLEL = 0.9  # The least cosine between the ridge's normals at the two ends of an edge.
 _ASTRAY = 0.35  # The sine of the angle between a line and its crest, above which it has left it.
 
@@ -19,14 +19,14 @@ def length_of(line: np.ndarray) -> float:
 
 
 def zero_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The share of the way at which a straight line between the values is zero."""
+    """Return the fraction of the way at which a straight line between the values is zero."""
     return np.divide(first, first - second, out=np.zeros_like(first), where=first != second)
 
 
 def find_ridges(
     surface: Surface, values: np.ndarray, least: float | None = None
 ) -> list[np.ndarray]:
-    """Height ridges: where the field peaks along the direction in which it curves down the most.
+    """Find the height ridges, where the field peaks along its direction of most negative curvature.
 
     With e the eigenvector of the Hessian's least eigenvalue, those are the lines e . grad = 0 on
     which that eigenvalue is negative, and the larger in size (Eberly; Furst and Pizer's marching
@@ -70,7 +70,7 @@ def find_ridges(
 
 
 def _on_the_crest(line: np.ndarray, normals: np.ndarray, spacing: float) -> list[slice]:
-    """The parts of a line that run along the crest, at right angles to the `normals`.
+    """Return the parts of a line that run along the crest, at right angles to the `normals`.
 
     Where a ridge fades, the line e . grad = 0 goes on sideways, over the ridge's shoulder. That
     makes a hook, or a fork. Brief departures between two long parts are only noise, and are kept.
@@ -93,12 +93,12 @@ def _on_the_crest(line: np.ndarray, normals: np.ndarray, spacing: float) -> list
 
 
 def is_near(surface: Surface, lines: list[np.ndarray]) -> np.ndarray:
-    """Which of the surface's points lie within one seed spacing of a line."""
+    """Mark the surface's points that lie within one seed spacing of a line."""
     return distances_to(lines, surface.points, surface) <= surface.stencil.spacing
 
 
 def distances_to(lines: list[np.ndarray], points: np.ndarray, surface: Surface) -> np.ndarray:
-    """From each point (n, axes) to the nearest point of the lines; infinite if there are none."""
+    """Return the distance from each point (n, axes) to the lines, or infinity if there are none."""
     if not lines:
         return np.full(len(points), np.inf)
     domain, middle = surface.domain, surface.points.mean(axis=0)

@@ -28,14 +28,14 @@ class Domain(NamedTuple):
         return offsets
 
     def onto(self, points: np.ndarray) -> np.ndarray:
-        """Points (..., axes), moved along their radii onto the sphere if there is one."""
+        """Return points (..., axes), moved along their radii onto the sphere if there is one."""
         if not self.radius:
             return points
         return points * (self.radius / np.linalg.norm(points, axis=-1, keepdims=True))
 
 
 def from_degrees(longitude: np.ndarray, latitude: np.ndarray, radius: float) -> np.ndarray:
-    """The Cartesian points (..., 3) with these longitudes and latitudes."""
+    """Return the Cartesian points (..., 3) with these longitudes and latitudes."""
     lon, lat = np.radians(longitude), np.radians(latitude)
     across = radius * np.cos(lat)
     axes = np.broadcast_arrays(across * np.cos(lon), across * np.sin(lon), radius * np.sin(lat))
@@ -43,19 +43,25 @@ def from_degrees(longitude: np.ndarray, latitude: np.ndarray, radius: float) -> 
 
 
 def to_degrees(points: np.ndarray) -> np.ndarray:
-    """Longitude and latitude (..., 2) of Cartesian points."""
+    """Return longitude and latitude (..., 2) of Cartesian points."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def east_and_north(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """Unit vectors (..., 2, 3). At a pole they are the limits along the given meridian."""
+    """Return unit vectors east and north (..., 2, 3).
+
+    At a pole they are the limits along the given meridian.
+    """
     lon, lat = np.radians(longitude), np.radians(latitude)
     return _compass(np.cos(lon), np.sin(lon), np.cos(lat), np.sin(lat))
 
 
 def compass_at(points: np.ndarray) -> np.ndarray:
-    """Unit vectors east and north (n, 2, 3) at Cartesian points. A pole takes the meridian 0."""
+    """Return unit vectors east and north (n, 2, 3) at Cartesian points.
+
+    A pole takes the meridian 0.
+    """
     x, y, z = points.T
     x = np.where((x == 0) & (y == 0), 1e-100, x)
     across = np.sqrt(x * x + y * y)
@@ -70,5 +76,5 @@ def _compass(cos_lon: Any, sin_lon: Any, cos_lat: Any, sin_lat: Any) -> np.ndarr
 
 
 def point_tree(points: np.ndarray) -> "scipy.spatial.KDTree":
-    """A tree for nearest neighbours. SciPy's balanced kind can crash on a regular grid."""
+    """Return a tree for nearest neighbours. SciPy's balanced kind can crash on a regular grid."""
     return scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)

@@ -73,7 +73,10 @@ class Grid:
         return float(max(errors, default=0.0)) / (8 if order == 2 else 384)
 
     def _at_corners(self, values: np.ndarray) -> np.ndarray:
-        """The nodes' values at all the cells' corners. A periodic axis repeats its first node."""
+        """Return the nodes' values at all the cells' corners.
+
+        A periodic axis repeats its first node.
+        """
         repeats = [(0, int(bool(axis.period))) for axis in (self.x, self.y)]
         return np.pad(values.reshape(self.shape), repeats, "wrap")
 
@@ -117,7 +120,7 @@ class Grid:
 def grid_links(
     is_used: np.ndarray, is_periodic: Sequence[bool] = (False, False), poles: tuple[int, ...] = ()
 ) -> csr_array:
-    """Links from each used point of a grid to its used neighbours, for a `Stencil`.
+    """Return links from each used point of a grid to its used neighbours, for a `Stencil`.
 
     `poles` lists the columns, 0 or -1, whose points all lie on a pole. Their neighbours are four
     points of the next column, a quarter of a turn apart.
@@ -139,7 +142,7 @@ def grid_links(
 
 
 def triangle_links(triangles: np.ndarray, count: int) -> csr_array:
-    """Links along the sides of triangles (n, 3) between `count` points, for a `Stencil`."""
+    """Return links along the sides of triangles (n, 3) between `count` points, for a `Stencil`."""
     first, second = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
     links = csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return csr_array(links + links.T)
@@ -148,7 +151,9 @@ def triangle_links(triangles: np.ndarray, count: int) -> csr_array:
 def used_triangles(
     is_used: np.ndarray, is_closed: bool = False, poles: tuple[int, ...] = ()
 ) -> np.ndarray:
-    """(n, 3) numbers among the used points: the halves of the cells with four used corners.
+    """Return the triangles (n, 3) that halve the cells with four used corners.
+
+    Their entries count only the used points.
 
     If the grid `is_closed`, cells also join its last row to its first. The points of each of the
     `poles` count as one.

@@ -52,7 +52,7 @@ class Workspace(NamedTuple):
 
     @classmethod
     def new(cls, dtype: np.dtype) -> "Workspace":
-        """For frames of this `dtype`."""
+        """Make a workspace for frames of this `dtype`."""
         i, j = np.zeros((2, BLOCK), np.int32)
         (s, t), velocities = np.zeros((2, BLOCK), dtype), np.zeros(4 * BLOCK, dtype)
         angles, points, totals = np.zeros((3, 3 * BLOCK))
@@ -159,14 +159,14 @@ def jump(
 
 @helper
 def _cells_moved(axis: Lookup, start: float, end: float) -> float:
-    """The way between two places that are counted in cells. A period is crossed the short way."""
+    """Return the displacement between two places, in cells. A period is crossed the short way."""
     cells = len(axis.nodes) - 1.0
     return end - start - (cells * np.floor((end - start) / cells + 0.5) if axis.period else 0.0)
 
 
 @compiled("contract", allocates=False)
 def _first_hazard(bits: np.ndarray, x: float, y: float, dx: float, dy: float) -> int:
-    """BEACHED, GAP or 0 for the straight line from (x, y) to (x + dx, y + dy), counted in cells."""
+    """Return BEACHED, GAP or 0 for the segment from (x, y) to (x + dx, y + dy), in cells."""
     rows, columns = bits.shape[0] - 1.0, bits.shape[1] - 1.0
     samples = int(2 * max(abs(dx), abs(dy))) + 2
     for k in range(1, samples + 1):

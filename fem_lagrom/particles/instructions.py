@@ -20,8 +20,8 @@ from fem_lagrom.core.vectors import WIDE, converted, multiply_add, picked, prefe
 from fem_lagrom.particles.shapes import Shape, width
 
 _POINT = types.UniTuple(types.float64, 3)
-_CACHE_LINE = 64  # Bytes.
-_REGISTER = 32 * WIDE  # The bits in one of the processor's vector registers.
+_CACHE_LINE = 64  # It is measured in bytes.
+_REGISTER = 32 * WIDE  # The number of bits in one of the processor's vector registers.
 
 GROUP = 8
 """The number of particles for which `polynomials` and `references` work at once."""
@@ -35,32 +35,32 @@ class _Vectors:
         self._number = context.get_value_type(dtype)
 
     def load(self, array: Any, at: Any, lanes: int, skip: int = 0) -> Any:
-        """array[at + skip : at + skip + lanes]."""
+        """Load array[at + skip : at + skip + lanes]."""
         entry = self._builder.gep(self._builder.gep(array.data, [at]), [at.type(skip)])
         pointer = ir.VectorType(self._number, lanes).as_pointer()
         return self._builder.load(self._builder.bitcast(entry, pointer), align=4)
 
     def number(self, number: Any) -> Any:
-        """The number, rounded to this precision."""
+        """Return the number, rounded to this precision."""
         return converted(self._builder, number, self._number)
 
     def add_multiple(self, total: Any, factor: Any, vector: Any) -> Any:
-        """total + factor * vector, where a shorter vector stands for one that ends in zeros."""
+        """Return total + factor * vector, where a shorter vector is padded with zeros."""
         vector = self._padded(vector, total.type.count)
         return multiply_add(self._builder, vector, spread(self._builder, factor, total.type), total)
 
     def picked(self, vector: Any, lanes: Iterable[int]) -> Any:
-        """vector[lanes]."""
+        """Return vector[lanes]."""
         return picked(self._builder, lanes, vector)
 
     def store(self, array: Any, at: Any, skip: int, vector: Any) -> None:
-        """array[at + skip : at + skip + lanes] = vector, in this precision."""
+        """Set array[at + skip : at + skip + lanes] = vector, in this precision."""
         entry = self._builder.gep(self._builder.gep(array.data, [at]), [at.type(skip)])
         vector = self.number(vector)
         self._builder.store(vector, self._builder.bitcast(entry, vector.type.as_pointer()), align=4)
 
     def items(self, array: Any, starts: list[Any], count: int, lanes: int) -> list[Any]:
-        """Read `count` items of so many `lanes` from each of the `starts`, and transpose them.
+        """Read `count` items of this many `lanes` from each of the `starts`, and transpose them.
 
         Vector k of the result holds item k of every row, side by side. The number of rows is a
         power of two. Each round of shuffles swaps the off-diagonal blocks of one size.
@@ -84,7 +84,7 @@ class _Vectors:
         return result[:count]
 
     def _padded(self, vector: Any, lanes: int, filling: Any = None) -> Any:
-        """The vector, followed by zeros up to so many lanes."""
+        """Return the vector, followed by zeros up to this many lanes."""
         count = vector.type.count
         return picked(self._builder, np.arange(lanes).clip(max=count), vector, vector.type(filling))
 
@@ -97,7 +97,7 @@ class _Vectors:
 
 @intrinsic
 def polynomial(typing: Any, coefficients: Any, index: Any, point: Any, form: Any) -> Any:
-    """The value at a `point` of coefficients[index], by Horner's rule.
+    """Return the value at a `point` of coefficients[index], by Horner's rule.
 
     The coefficients have the shape (polynomials, monomials, width), and `form` is their `Form`.
     Those that differ only in the last exponent are adjacent, and are read as one vector.
@@ -148,7 +148,7 @@ def _row_starts(builder: Any, cells: Any, first: Any, numbers: range, length: in
 
 
 def _arrays(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The first four arguments, which are arrays."""
+    """Return the first four arguments, which are arrays."""
     return [context.make_array(signature.args[k])(context, builder, values[k]) for k in range(4)]
 
 
@@ -250,7 +250,7 @@ def _fetch_polynomial(coefficients: Any, index: Any, form: Any) -> Any:
 
 @intrinsic
 def affine(typing: Any, array: Any, at: Any, point: Any, base: Any, form: Any) -> Any:
-    """base + matrix @ point, for the matrix (dimension, components) whose columns start `at`."""
+    """Return base + matrix @ point, for the matrix (dimension, components) that starts `at`."""
     dimension, _, _, components = map(len, form.types)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

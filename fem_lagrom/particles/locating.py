@@ -15,7 +15,7 @@ from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.particles.instructions import affine, polynomial
 from fem_lagrom.particles.shapes import SIDES, Form
 
-SLACK = 1e-9  # A point that is this share of a cell outside it counts as inside.
+SLACK = 1e-9  # A point that is this fraction of a cell outside it counts as inside.
 NO_WALL = -1
 _LONGEST_WALK = 10_000
 _NEWTON_STEPS = 12
@@ -24,8 +24,8 @@ _NEWTON_STEPS = 12
 class Kind(NamedTuple):
     """The properties of a mesh for which a kernel is compiled. An empty tuple means no."""
 
-    place: Form  # From reference coordinates to space.
-    bend: Form  # From reference coordinates to the chart's.
+    place: Form  # It maps reference coordinates to space.
+    bend: Form  # It maps reference coordinates to those of the chart.
     is_bent: tuple
     is_periodic: tuple
     is_sphere: tuple
@@ -36,14 +36,14 @@ class Cells(NamedTuple):
     places: np.ndarray  # (cells, monomials, width)
     bends: np.ndarray  # (cells, 1 + dimension, monomials, width): the map and its derivatives.
     neighbours: np.ndarray  # (cells, SIDES): a cell, or -1 - the number of a wall.
-    periods: tuple  # For three axes; infinite where there is none.
+    periods: tuple  # There is one for each of three axes, and it is infinite if there is no period.
     radius: float  # The radius of a sphere, or 0.
     own_walls: int  # The number of true walls. Later ones border on another rank's cells.
 
 
 @helper
 def point_at(points: np.ndarray, p: int, axes: int) -> tuple:
-    """Row p of a contiguous array (n, axes)."""
+    """Return row p of a contiguous array (n, axes)."""
     at = unsigned(p * axes)
     y = points.flat[at + unsigned(1)] if axes > 1 else 0.0
     return points.flat[at], y, (points.flat[at + unsigned(2)] if axes > 2 else 0.0)
@@ -87,7 +87,7 @@ def _shortest(offset: float, period: float) -> float:
 
 @helper
 def _offset(point: tuple, origin: tuple, periods: tuple, kind: Kind) -> tuple:
-    """The vector from `origin` to the nearest periodic image of the point."""
+    """Return the vector from `origin` to the nearest periodic image of the point."""
     x, y, z = moved(point, -1.0, origin)
     if len(kind.is_periodic):
         return _shortest(x, periods[0]), _shortest(y, periods[1]), _shortest(z, periods[2])
@@ -96,7 +96,7 @@ def _offset(point: tuple, origin: tuple, periods: tuple, kind: Kind) -> tuple:
 
 @helper
 def slacks(ref: tuple, form: Form) -> tuple:
-    """How far inside each side the reference coordinates are; 1 for a side that is missing."""
+    """Return how far inside each side the reference coordinates are, or 1 for a missing side."""
     dimension, simplex = len(form.dimension), len(form.simplex)
     xi, eta, zeta = ref
     return (
@@ -111,7 +111,7 @@ def slacks(ref: tuple, form: Form) -> tuple:
 
 @helper
 def least_slack(ref: tuple, form: Form) -> float:
-    """The least of the `slacks`, which is negative outside the cell.
+    """Return the least of the `slacks`, which is negative outside the cell.
 
     It is written out, because a loop over a tuple compiles to branches.
     """
@@ -131,7 +131,7 @@ def _nearest_side(ref: tuple, form: Form) -> int:
 
 @helper
 def spare_row(cells: Cells, c: int, kind: Kind) -> tuple:
-    """The last row of a cell's chart.
+    """Return the last row of a cell's chart.
 
     On a sphere it is the vector n for which n . x = 1 in the cell's plane. On a flat quadrilateral
     it is the coefficient of xi eta in the bilinear map.
@@ -142,7 +142,7 @@ def spare_row(cells: Cells, c: int, kind: Kind) -> tuple:
 
 @helper
 def reference(cells: Cells, c: int, point: tuple, kind: Kind) -> tuple:
-    """The reference coordinates of a point in cell c; only roughly, if it is far outside."""
+    """Return the reference coordinates of a point in cell c; only roughly, if it is far outside."""
     dimension, axes = len(kind.place.dimension), len(kind.place.components)
     charts, row = cells.charts, c * (dimension + 2)
     if len(kind.is_sphere):  # Beyond the horizon, any distant point in that direction will do.
@@ -206,7 +206,7 @@ def _unbent(bends: np.ndarray, c: int, target: tuple, form: Form) -> tuple:
 
 @helper
 def _clamped(ref: tuple, form: Form) -> tuple:
-    """A point of the reference cell that is near to these coordinates."""
+    """Return a point of the reference cell that is near to these coordinates."""
     simplex, ones = len(form.simplex), (1.0, 1.0, 1.0)
     xi, eta, zeta = max(ref[0], 0.0), max(ref[1], 0.0), max(ref[2], 0.0)
     total = dot((xi, eta, zeta), ones, simplex) + max(1.0 - dot(ref, ones, simplex), 0.0)
@@ -221,7 +221,7 @@ def on_sphere(point: tuple, radius: float) -> tuple:
 
 @helper
 def placed(cells: Cells, c: int, ref: tuple, near: tuple, kind: Kind) -> tuple:
-    """The point with these reference coordinates, as the periodic image that is `near`."""
+    """Return the point with these reference coordinates, as the periodic image that is `near`."""
     point = polynomial(cells.places, c, ref, kind.place)
     if len(kind.is_sphere):
         return on_sphere(point, cells.radius)
@@ -230,7 +230,7 @@ def placed(cells: Cells, c: int, ref: tuple, near: tuple, kind: Kind) -> tuple:
 
 @helper
 def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
-    """The next cell of a walk, or a wall if no side that the point lies beyond has a neighbour."""
+    """Return the next cell of a walk, or a wall if no crossed side has a neighbour."""
     ahead = neighbours.flat[unsigned(c * SIDES + _nearest_side(ref, form))]
     if ahead < 0:
         for side, slack in enumerate(slacks(ref, form)):
@@ -241,7 +241,7 @@ def _way_out(neighbours: np.ndarray, c: int, ref: tuple, form: Form) -> int:
 
 @register_jitable
 def sliver(hops: int) -> float:
-    """The tolerance after so many hops on a surface.
+    """Return the tolerance after this many hops on a surface.
 
     The charts of neighbouring cells leave thin gaps there, around which a walk would circle for
     ever.

@@ -41,12 +41,12 @@ from fem_lagrom.particles.swarm import BLOCK, LEFT, RK4_ADVANCES, RK4_WEIGHTS
 
 # The first read of a cell's polynomial waits for main memory, which took half of the time. So a
 # frame that many particles use is read through once in order, and else cells are fetched ahead.
-_SMALL_FRAME, _LARGE_FRAME = 2**14, 2**21  # Bytes.
+_SMALL_FRAME, _LARGE_FRAME = 2**14, 2**21  # They are measured in bytes.
 
 
 @compiled("contract")
 def evaluate(frame: np.ndarray, cell: np.ndarray, refs: np.ndarray, form: Form) -> np.ndarray:
-    """A frame's values, (n, components), at reference coordinates (n, dimension)."""
+    """Return a frame's values, (n, components), at reference coordinates (n, dimension)."""
     dimension, components = len(form.dimension), len(form.components)
     values = np.empty((len(cell), components))
     for p in range(len(cell)):
@@ -58,7 +58,10 @@ def evaluate(frame: np.ndarray, cell: np.ndarray, refs: np.ndarray, form: Form) 
 
 @helper
 def _along_sphere(cells: Cells, velocity: tuple, c: int, point: tuple, kind: Kind) -> tuple:
-    """The velocity with which a particle moves. It differs from the given one on a sphere."""
+    """Return the velocity with which a particle moves.
+
+    It differs from the given one on a sphere.
+    """
     if len(kind.is_sphere) and len(kind.place.degree) == 1:
         # The particle is the radial projection of one on the flat cell, so it moves faster.
         velocity = scaled(dot(point, spare_row(cells, c, kind), 3), velocity)
@@ -77,7 +80,10 @@ def motions(
     kind: Kind,
     form: Form,
 ) -> np.ndarray:
-    """The velocities (n, axes) of particles at the `points`. On a sphere they are tangent to it."""
+    """Return the velocities (n, axes) of particles at the `points`.
+
+    On a sphere they are tangent to it.
+    """
     dimension, axes = len(form.dimension), len(form.components)
     values = np.empty((len(cell), axes))
     for p in range(len(cell)):

@@ -15,7 +15,7 @@ _MOST_AMPLIFIED = 10  # A fit whose weights sum to more than this in size is rep
 def nodal_fit(
     incidence: csr_array, points: np.ndarray, centres: np.ndarray, dimension: int, domain: Domain
 ) -> csr_array:
-    """The matrix (points, cells) from values at the cells' `centres` to values at the `points`.
+    """Return the matrix (points, cells) from values at the cells' `centres` to those at `points`.
 
     Each point takes the linear function that fits the cells around it best, with weights that
     fall with distance. `incidence` (points, cells) is nonzero where a point belongs to a cell.
@@ -34,12 +34,12 @@ def nodal_fit(
 def _linear_fit(
     neighbours: csr_array, points: np.ndarray, centres: np.ndarray, dimension: int, domain: Domain
 ) -> tuple[csr_array, np.ndarray]:
-    """The weights; and for each point, whether its cells surround it well enough."""
+    """Return the weights, and for each point whether its cells surround it well enough."""
     rows, cells = neighbours.nonzero()
     count = len(points)
 
     def summed(terms: np.ndarray) -> np.ndarray:
-        """Over the cells of each point."""
+        """Sum the values over the cells of each point."""
         flat = terms.reshape(len(terms), -1)
         totals = [np.bincount(rows, column, count) for column in flat.T]
         return np.column_stack(totals).reshape(count, *terms.shape[1:])

@@ -35,22 +35,22 @@ class Shape(NamedTuple):
         return np.where(is_simplex, 1 / (self.simplex + 1), 0.5)
 
     def exponents(self, degree: int) -> np.ndarray:
-        """The exponents (monomials, dimension), in the order in which coefficients are stored."""
+        """Return the exponents (monomials, dimension), in the order of the stored coefficients."""
         powers = product(range(degree + 1), repeat=self.dimension)
         return np.array([row for row in powers if sum(row[: self.simplex]) <= degree])
 
     def monomials(self, degree: int, points: np.ndarray) -> np.ndarray:
-        """The monomials (points, monomials), in the offset from the centre for accuracy."""
+        """Return the monomials (points, monomials), in the offset from the centre for accuracy."""
         return np.prod((points - self.centre)[:, None] ** self.exponents(degree), axis=-1)
 
     def derivative(self, degree: int, axis: int) -> np.ndarray:
-        """The matrix that takes a polynomial's coefficients to its derivative's."""
+        """Return the matrix that takes a polynomial's coefficients to its derivative's."""
         exponents = self.exponents(degree)
         lowered = exponents - np.eye(self.dimension, dtype=int)[axis]
         return (exponents[:, None] == lowered).all(axis=-1) * exponents[:, axis]
 
     def slacks(self, points: np.ndarray) -> np.ndarray:
-        """(points, SIDES): how far inside each side a point is; infinite for a missing side."""
+        """Return how far inside each side a point is (points, SIDES), or inf for a missing side."""
         slacks = np.full((len(points), SIDES), np.inf)
         slacks[:, : self.dimension] = points
         slacks[:, 3] = 1 - points[:, : self.simplex].sum(axis=1)
@@ -82,5 +82,5 @@ def fixed(number: int) -> tuple:
 
 
 def width(components: int) -> int:
-    """Three components are stored as four, which is a vector instruction's width."""
+    """Return the stored number of components. Three are stored as four, which fill a vector."""
     return 4 if components == 3 else components

@@ -51,17 +51,17 @@ class Stencil:
             self._seam_correction = self._summed(factors[:, None] * (spans - straight)).T
 
     def _on_links(self, values: np.ndarray) -> np.ndarray:
-        """Each seed's values (..., seeds), repeated for all its links."""
+        """Return each seed's values (..., seeds), repeated for all its links."""
         return np.repeat(values, self._sizes, axis=-1)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        """The sums (..., seeds) of values (..., links) over each seed's links."""
+        """Return the sums (..., seeds) of values (..., links) over each seed's links."""
         rows = values.reshape(np.prod(values.shape[:-1], dtype=int), -1)
         sums = np.array([np.bincount(self._owners, row, self._count) for row in rows], float)
         return sums.reshape(*values.shape[:-1], self._count)
 
     def _tangents(self, spans: np.ndarray, dimension: int, domain: Domain) -> np.ndarray:
-        """Orthonormal vectors (seeds, dimension, axes), or on a flat mesh one identity for all."""
+        """Return orthonormal vectors (seeds, dimension, axes), or one identity on a flat mesh."""
         if len(spans) == dimension:
             return np.eye(dimension)[None]
         if domain.radius:
@@ -70,14 +70,14 @@ class Stencil:
         return np.linalg.eigh(moments)[1].transpose(0, 2, 1)[:, -dimension:].copy()
 
     def _along_tangents(self, spans: np.ndarray) -> np.ndarray:
-        """The components (dimension, links) of the vectors (axes, links) between neighbours."""
+        """Return the components (dimension, links) of the vectors (axes, links) along the links."""
         if self.tangents.shape[1] == len(spans):
             return spans
         tangents = self.tangents.transpose(1, 2, 0)
         return np.array([np.einsum("al,al->l", self._on_links(each), spans) for each in tangents])
 
     def _least_squares(self, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factor (dimension, links) of each difference, and which seeds are regular."""
+        """Return the factor (dimension, links) of each difference, and which seeds are regular."""
         squares = np.einsum("dl,dl->l", spans, spans)
         weighted = spans * (self.links.data / np.where(squares > 0, squares, np.inf))
         moments = np.array([self._summed(row * spans) for row in weighted])
@@ -86,22 +86,22 @@ class Stencil:
         return np.array(factors), is_regular
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        """The gradient (seeds, components, dimension) of values (columns, components)."""
+        """Return the gradient (seeds, components, dimension) of values (columns, components)."""
         columns = np.ascontiguousarray(values.T, float)
         gradient = np.array([[rows @ column for column in columns] for rows in self._rows])
         gradient -= self._row_sums[:, None] * columns[:, : self._count]
         return gradient.T
 
     def surface_gradient(self, vectors: np.ndarray) -> np.ndarray:
-        """The gradient (seeds, dimension, dimension) of the vectors' parts along the tangents."""
+        """Return the gradient (seeds, dimension, dimension) of the vectors' tangential parts."""
         return np.einsum("nca,nad->ncd", self.tangents, self.gradient(vectors))
 
     def flow_map_gradient(self, ends: np.ndarray) -> np.ndarray:
-        """The gradient (seeds, axes, dimension) of the particles' end points (columns, axes)."""
+        """Return the gradient (seeds, axes, dimension) of the end points (columns, axes)."""
         return self.gradient(ends) + self._seam_correction
 
     def spread(self, statuses: np.ndarray) -> np.ndarray:
-        """Each seed's status bits (columns,), combined with those of its neighbours."""
+        """Return each seed's status bits (columns,), combined with those of its neighbours."""
         joined = statuses[: self._count].copy()
         if not statuses.any():
             return joined
@@ -117,7 +117,7 @@ class Stencil:
 
 
 def _inverses(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverses of symmetric matrices (d, d, n), or zero; and which of them have an inverse.
+    """Return the inverses of symmetric matrices (d, d, n), or zero, and a mask of regular ones.
 
     Cramer's rule is many times as fast as LAPACK on matrices of at most three rows.
     """
@@ -134,7 +134,7 @@ def _inverses(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lyapunov_exponent(gradient: np.ndarray, horizon: float) -> np.ndarray:
-    """log(largest singular value) / |T| of flow-map gradients (seeds, axes, dimension)."""
+    """Return the FTLE, log(largest singular value) / |T|, of gradients (seeds, axes, dimension)."""
     if gradient.shape[2] == 2:
         first, second = gradient.T
         pairs = ((first, first), (first, second), (second, second))
@@ -146,6 +146,6 @@ def lyapunov_exponent(gradient: np.ndarray, horizon: float) -> np.ndarray:
 
 
 def strain_rates(stencil: Stencil, velocity: np.ndarray) -> np.ndarray:
-    """The rate of strain's eigenvalues (seeds, dimension), in rising order."""
+    """Return the rate of strain's eigenvalues (seeds, dimension), in rising order."""
     gradient = stencil.surface_gradient(velocity)
     return np.linalg.eigvalsh((gradient + gradient.transpose(0, 2, 1)) / 2)

@@ -18,7 +18,7 @@ class Surface:
         keys = ends[..., 0].astype(np.int64) * len(points) + ends[..., 1]
         keys, sides = np.unique(keys, return_inverse=True)
         self.edges = np.column_stack(np.divmod(keys, len(points)))
-        """(edges, 2): the points at their ends."""
+        """The points at the two ends of each edge, with the shape (edges, 2)."""
         self._sides = sides.reshape(-1, 3)
 
     @cached_property
@@ -28,7 +28,7 @@ class Surface:
 
     @cached_property
     def is_inner_edge(self) -> np.ndarray:
-        """(edges,): whether the Hessians at both ends are free of one-sided differences."""
+        """Whether the Hessians at both ends of each edge are free of one-sided differences."""
         links = self.stencil.links.tocoo()  # Each link counts the triangles that it belongs to.
         is_near_boundary = np.zeros(len(self.points), bool)
         is_near_boundary[links.row[links.data == 1]] = True
@@ -37,17 +37,17 @@ class Surface:
         return ~is_near_boundary[self.edges].any(axis=1)
 
     def smoothed(self, values: np.ndarray) -> np.ndarray:
-        """Each value, averaged with the mean of its neighbours."""
+        """Return each value, averaged with the mean of its neighbours."""
         links = self.stencil.links
         weights = links.sum(axis=1)
         return np.where(weights > 0, (values + links @ values / np.maximum(weights, 1)) / 2, values)
 
     def along(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Values at the points, at these shares of the way along each edge."""
+        """Return values at the points, at these fractions of the way along each edge."""
         return (1 - shares) * values[self.edges[:, 0]] + shares * values[self.edges[:, 1]]
 
     def trace(self, is_crossed: np.ndarray) -> list[np.ndarray]:
-        """The chains of crossed edges, joined through each triangle that has two of them.
+        """Return the chains of crossed edges, joined through each triangle that has two of them.
 
         A closed chain ends with the edge that it starts with.
         """
@@ -58,7 +58,8 @@ class Surface:
             following.setdefault(a, []).append(b)
             following.setdefault(b, []).append(a)
         chains = []
-        for edge in sorted(following, key=lambda edge: len(following[edge])):  # Loose ends first.
+        # The chains with loose ends come first.
+        for edge in sorted(following, key=lambda edge: len(following[edge])):
             chain = [edge]
             while following[chain[-1]]:
                 chain.append(following[chain[-1]].pop())
@@ -68,7 +69,7 @@ class Surface:
         return chains
 
     def line(self, chain: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The points (k, axes) of a chain. It runs on unbroken across a periodic seam."""
+        """Return the points (k, axes) of a chain. It runs on unbroken across a periodic seam."""
         first, second = self.points[self.edges[chain].T]
         points = first + shares[chain, None] * self.domain.shortest(second - first)
         steps = self.domain.shortest(np.diff(points, axis=0, prepend=points[:1]))

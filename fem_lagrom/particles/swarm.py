@@ -21,7 +21,7 @@ BLOCK = 256
 RK4_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 """The Butcher weights of the classical RK4 method."""
 RK4_ADVANCES = (1 / 2, 1 / 2, 1.0, 1 / 6)
-"""The share of a step by which each stage's velocity leads to the next stage's point.
+"""The fraction of a step by which each stage's velocity leads to the next stage's point.
 
 The first three start from the beginning of the step. The last completes the weighted sum.
 """
@@ -35,7 +35,10 @@ class Particles:
 
     @classmethod
     def at(cls, positions: np.ndarray, cells: np.ndarray | None = None) -> "Particles":
-        """Particles whose cell is -1 lie outside the mesh. They are marked LEFT, in cell 0."""
+        """Make the particles.
+
+        Those in cell -1 are outside, so they are marked LEFT and put in cell 0.
+        """
         cells = np.zeros(len(positions), np.int32) if cells is None else cells
         statuses = np.where(cells < 0, LEFT, 0).astype(np.uint8)
         return cls(np.array(positions, float, order="C"), cells.clip(0).astype(np.int32), statuses)
@@ -57,7 +60,7 @@ class Particles:
 
 
 def count_flags(statuses: np.ndarray) -> dict[int, int]:
-    """The number of particles that have each bit."""
+    """Return the number of particles that have each bit."""
     return {bit: int(np.count_nonzero(statuses & bit)) for bit in STATUS_NAMES}
 
 

@@ -19,13 +19,13 @@ from fem_lagrom.particles.surface import Surface
 
 _MOST_SPREAD = 1.4  # The growth of a coherent boundary's convex hull, in length or in area.
 _MOST_STRETCH = 2.0  # The growth of its own length, where that can be measured.
-_SMALLEST = 0.65  # The share of its length to which a boundary may shrink to meet that.
+_SMALLEST = 0.65  # The fraction of its length to which a boundary may shrink to meet that.
 _DENTED = 0.1  # The convexity deficiency that the outline of a torn vortex may have.
 _LEVELS = 100
 _SMOOTHINGS = 3  # Together they average over about one seed spacing.
-_SHORTEST_LOOP = 12  # Seed spacings.
-_NARROWEST = 4  # Seed spacings. A narrower loop is around an unresolved filament.
-_NESTED = 3  # Closed contours that a vortex must hold, its boundary among them.
+_SHORTEST_LOOP = 12  # It is measured in seed spacings.
+_NARROWEST = 4  # In seed spacings, as a narrower loop surrounds an unresolved filament.
+_NESTED = 3  # The number of closed contours that a vortex must hold, including its boundary.
 
 
 class Vortex(NamedTuple):
@@ -35,13 +35,13 @@ class Vortex(NamedTuple):
 
 
 def _in_best_plane(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points' centre, and two axes (axes, 2) of the plane that fits them best."""
+    """Return the points' centre, and two axes (axes, 2) of the plane that fits them best."""
     centre = points.mean(axis=0)
     return centre, np.linalg.svd(points - centre, full_matrices=False)[2][:2].T
 
 
 def _hull_size(points: np.ndarray) -> np.ndarray:
-    """The perimeter and the area of the points' convex hull."""
+    """Return the perimeter and the area of the points' convex hull."""
     centre, plane = _in_best_plane(points)
     try:
         hull = scipy.spatial.ConvexHull((points - centre) @ plane)
@@ -60,7 +60,7 @@ class _Loop:
         self.width = float(np.ptp(self._flat, axis=0).min())
 
     def deficiency(self) -> float:
-        """The area between it and its convex hull, as a share of its own."""
+        """Return the area between it and its convex hull, as a fraction of its own."""
         x, y = self._flat.T
         area = abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
         return float(_hull_size(self._flat)[1] / area - 1) if area else np.inf
@@ -75,7 +75,7 @@ class _Loop:
 
 
 class _Contour(NamedTuple):
-    number: int  # Of its level, counted from the lowest.
+    number: int  # The number of its level, counted from the lowest.
     level: float
     line: np.ndarray
     seeds: np.ndarray  # (points, 2): the seeds on either side of each point.
@@ -107,7 +107,7 @@ def _closed_contours(surface: Surface, values: np.ndarray) -> Iterator[_Contour]
 
 
 def _spacing_of(surface: Surface, pairs: np.ndarray) -> float:
-    """The usual distance between the seeds that a contour passes, as a mesh may be graded."""
+    """Return the usual distance between the seeds along a contour, as a mesh may be graded."""
     spans = surface.domain.shortest(np.subtract(*surface.points[pairs.T]))
     return float(np.quantile(np.linalg.norm(spans, axis=1), 0.4))
 
@@ -119,7 +119,7 @@ def _holds_several_peaks(nested: list[_Contour]) -> bool:
 
 
 def _before_and_after(contour: _Contour, surface: Surface, ends: np.ndarray) -> list[np.ndarray]:
-    """The particles (points, 2, axes) on either side of a contour, at the start and at the end."""
+    """Return the particles (points, 2, axes) on either side of a contour, at the start and end."""
     starts = surface.points[contour.seeds]
     before = surface.domain.shortest(starts - starts[0, 0])
     return [before, before + ends[contour.seeds] - starts]  # This also holds across a seam.
@@ -134,13 +134,13 @@ def _stays_together(contour: _Contour, surface: Surface, ends: np.ndarray) -> bo
 
 
 def _keeps_its_length(contour: _Contour, surface: Surface, ends: np.ndarray) -> bool:
-    """Whether the flow is seen not to wind the contour up around the vortex."""
+    """Tell whether the flow is seen not to wind the contour up around the vortex."""
     after = _before_and_after(contour, surface, ends)[1]
     return length_of(_between(after, contour.shares)) <= _MOST_STRETCH * length_of(contour.line)
 
 
 def _between(pairs: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The points (n, 2) at these shares of the way between pairs (n, 2, axes) around a vortex.
+    """Return the points (n, 2) at these fractions between pairs (n, 2, axes) around a vortex.
 
     Neighbours circle the vortex at different rates, and end far apart. The way between them is
     therefore an arc, which is interpolated in polar coordinates on the ellipse that fits them.
@@ -167,7 +167,7 @@ def _smoothed(surface: Surface, values: np.ndarray) -> np.ndarray:
 def find_vortices(
     surface: Surface, values: np.ndarray, deficiency: float, ends: np.ndarray | None = None
 ) -> list[Vortex]:
-    """The vortices, each with a boundary that is convex to within `deficiency`.
+    """Return the vortices, each with a boundary that is convex to within `deficiency`.
 
     Args:
         ends: Where the particle from each of the surface's points ends. A vortex that has no
@@ -179,7 +179,7 @@ def find_vortices(
     contours = list(_closed_contours(surface, _smoothed(surface, values)))
 
     def is_outline(contour: _Contour, deficiency: float = deficiency) -> bool:
-        """Whether it is convex, and wide enough for the seeds to resolve."""
+        """Tell whether it is convex, and wide enough for the seeds to resolve."""
         if contour.hill is None or contour.hill.deficiency() > deficiency:
             return False
         # Smoothing widens a streak, but the seeds within that wider contour are still low.
@@ -208,7 +208,7 @@ def find_vortices(
 def _coherent(
     contours: list[_Contour], is_outline: _Test, surface: Surface, ends: np.ndarray
 ) -> Iterator[Vortex]:
-    """The vortices among these contours that stay together, along with most of what they hold."""
+    """Yield the vortices among these contours that stay together, with most of their contents."""
 
     def qualifies(contour: _Contour) -> bool:
         return is_outline(contour) and _stays_together(contour, surface, ends)
@@ -225,7 +225,7 @@ def _coherent(
 
 
 def _outermost(contours: list[_Contour], qualifies: _Test) -> Iterator[list[_Contour]]:
-    """Each outermost contour that qualifies and holds one peak, followed by those within it."""
+    """Yield each outermost contour that qualifies and holds one peak, and then those within it."""
     contours = list(contours)
     while contours:
         outer = contours.pop(0)

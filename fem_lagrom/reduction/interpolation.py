@@ -25,8 +25,8 @@ from fem_lagrom.online.variation import ParametricArray
 Arrays = dict[str, np.ndarray]
 Degrees = tuple[int, ...]
 
-_TOLERANCES = (1e-7, 1e-6)  # For one parameter, and for several.
-_MOST_SAMPLES = (32, 150, 300)  # For one parameter, for two, and for more.
+_TOLERANCES = (1e-7, 1e-6)  # The first is for one parameter, and the second for several.
+_MOST_SAMPLES = (32, 150, 300)  # These are the limits for one parameter, for two, and for more.
 _HIGHEST_DEGREE = 31
 _WIDE = 3.5  # A range whose ends differ by a larger factor is interpolated in the logarithm.
 _ROUND_OFF = 1e-13

@@ -91,7 +91,8 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
     """
     comm, target, sizes = data.comm, data.total(), data.sizes()
     residual, allowed = target, tolerance * np.linalg.norm(target)
-    chosen, columns = np.empty((0, 2), int), np.empty((0, target.size))  # By rank and point.
+    # The keys are a rank and a point.
+    chosen, columns = np.empty((0, 2), int), np.empty((0, target.size))
     factors = np.empty(0)
     most = _LARGEST_FRACTION * summed(comm, data.points)
     for _ in range(_MOST_ROUNDS if allowed else 0):

@@ -128,7 +128,7 @@ def stays_bounded(model: ReducedModel, start: np.ndarray, run: Run, sizes: np.nd
     """
     times = np.append(run.times, run.times[1:] + np.ptp(run.times))
     history = trial_run(model, start, times, _BUDGET / _UNSEEN_VALUES).coefficients
-    return bool(np.abs(history / sizes).max() < _BOUNDED)  # False if any of it is NaN.
+    return bool(np.abs(history / sizes).max() < _BOUNDED)  # It is False if any entry is NaN.
 
 
 def measured(model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarray) -> ReducedModel:

@@ -73,7 +73,7 @@ class Curves:
         return f"Curves({len(self)} of kind {self.kind!r})"
 
     def pieces(self) -> list[np.ndarray]:
-        """The lines, cut where they cross the map's seam."""
+        """Return the lines, cut where they cross the map's seam."""
         return [piece for line in self for piece in _cut(line, self._periods)]
 
     def plot(self, axes: Any = None, **style: Any) -> Any:

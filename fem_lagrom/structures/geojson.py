@@ -21,7 +21,7 @@ class Projection(NamedTuple):
     metres: np.ndarray  # The metres in one unit of x and of y.
 
     def degrees(self, points: np.ndarray) -> np.ndarray:
-        """The WGS 84 longitudes and latitudes of points (n, 2)."""
+        """Return the WGS 84 longitudes and latitudes of points (n, 2)."""
         import pyproj  # It comes with the extra that reads files with projections.
 
         crs = pyproj.CRS.from_wkt(self.wkt)

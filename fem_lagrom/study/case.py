@@ -291,7 +291,8 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{error} For another parameter, write parameters.{key}.")
         if "parameters" in homes:  # So that a key that we add later never hides a user's own.
             homes = ["parameters"]
-        if len(homes) > 1 and "reduce" in homes:  # `tolerance` is that of the snapshots.
+        # Here `tolerance` means the tolerance of the snapshots.
+        if len(homes) > 1 and "reduce" in homes:
             homes.remove("reduce")
         if len(homes) > 1:
             raise InputError(
@@ -346,7 +347,7 @@ def _plain(value: Any) -> Any:
 def load_case(
     source: str, settings: Sequence[str] = (), values: Mapping[str, Any] | None = None
 ) -> Case:
-    """A built-in case or a TOML file, with KEY=VALUE settings and Python's `values` on top."""
+    """Load a built-in case or a TOML file, with KEY=VALUE settings and Python's `values` on top."""
     path = built_in_cases().get(source, Path(source))
     if not path.suffix and not path.is_file():
         raise unknown("case", source, built_in_cases())

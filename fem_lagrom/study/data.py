@@ -49,7 +49,10 @@ class Data(Equation):
 
 
 def snapshots_without_equation(case: Case, data: DataSection) -> Snapshots:
-    """From another solver's files, or from gridded ones. Their equation is a `Data`."""
+    """Read the snapshots from another solver's files, or from gridded ones.
+
+    Their equation is a `Data`.
+    """
     files = data_files(case, data)
     first = listed_paths(files)[0]
     if first.exists() and not (is_solver_output(files) or is_checkpoint(first)):

@@ -50,7 +50,7 @@ def stored_case(path: Path) -> dict[str, Any]:
 
 
 def has_additions(file: h5py.File, kind: str) -> bool:
-    """Whether the file holds a dataset or an attribute that no earlier release wrote."""
+    """Tell whether the file holds a dataset or an attribute that no earlier release wrote."""
     names: list[str] = []
     file.visit(names.append)
     attributes = {key for name in ["/", *names] for key in file[name].attrs}
@@ -59,21 +59,21 @@ def has_additions(file: h5py.File, kind: str) -> bool:
 
 
 def is_of_same_run(path: Path, case: Case) -> bool:
-    """Whether the case in the file has the present settings of the full model."""
+    """Tell whether the case in the file has the present settings of the full model."""
     sections: Any = {name: True for name in ("seed", "parameters", "snapshots", "ftle")}
     present = case.model_dump(mode="json", include=sections | {"mesh": {"arguments"}})
     return _agree(stored_case(path), present)
 
 
 def _agree(stored: Any, present: Any) -> bool:
-    """Only keys that both have are compared, because later releases have more."""
+    """Tell whether the settings agree in the keys that both have. Later releases have more keys."""
     if isinstance(stored, dict) and isinstance(present, dict):
         return all(_agree(stored[key], present[key]) for key in stored.keys() & present.keys())
     return stored == present
 
 
 def basis_fits(path: Path, key: BasisKey, training: Snapshots, rank: int, case: Case) -> bool:
-    """Whether the basis was fitted with these settings, to these very snapshots."""
+    """Tell whether the basis was fitted with these settings, to these very snapshots."""
     names = {"subtract_mean"} | ({"r", "step"} if key.automatic else set())
     if not _agree(stored_case(path)["models"], case.models.model_dump(include=names)):
         return False
@@ -86,7 +86,7 @@ def basis_fits(path: Path, key: BasisKey, training: Snapshots, rank: int, case: 
 
 
 def score_fits(path: Path, case: Case, depends: Any, model: Path | None) -> bool:
-    """Whether the score has the present settings, and the run that wrote it wrote the `model`."""
+    """Tell whether the score has the present settings, and was written with the `model`."""
     changed = case.models.model_dump(exclude_defaults=True).keys() - _LISTS
     if changed - set(_SCORE_SETTINGS) or (model and stored_case(model) != stored_case(path)):
         return False
@@ -98,7 +98,7 @@ def score_fits(path: Path, case: Case, depends: Any, model: Path | None) -> bool
 
 
 def looks_like_version_1(path: Path, case: str) -> bool:
-    """Format 1 kept no digests of its documents, so they are known by their contents."""
+    """Recognise a document of format 1 by its contents, because that format kept no digests."""
     if path.suffix == ".npz":
         try:
             with np.load(path) as arrays:

@@ -1,8 +1,8 @@
 """A study's output folder: who may write to it, and which of its files may be replaced.
 
 A study claims the folder before any long work. The manifest, study.json, says which run of the full
-model the folder belongs to, and keeps the digests of the documents. The HDF5 files speak for
-themselves, and `store.Store` decides which of them are still valid.
+model the folder belongs to, and keeps the digests of the documents. Each HDF5 file records its own
+origin, and `store.Store` decides which of them are still valid.
 """
 
 import errno
@@ -80,7 +80,10 @@ class Folder:
             partial.write_text(text, encoding="utf-8")
 
     def examine(self, name: str) -> StoredFile | None:
-        """Our HDF5 file of this name, or None if there is no file. Any other file is refused."""
+        """Return our HDF5 file of this name, or None if there is no file.
+
+        Any other file is refused.
+        """
         if not (self.path / name).exists():
             return None
         if found := ownership.examine(self.path, name, self._manifest["earlier"]):
@@ -96,7 +99,10 @@ class Folder:
             self.set_aside([name])
 
     def set_aside(self, names: list[str], *, as_copies: bool = False) -> None:
-        """Keep files that are no longer results of the study in a subfolder."""
+        """Move files that are no longer results of the study to a subfolder.
+
+        With `as_copies` the originals stay, which backs up documents that the user may have edited.
+        """
         for name in names:
             first = self.path / _ASIDE / name
             numbered = (first.with_stem(f"{first.stem}.{k}") for k in itertools.count(2))
@@ -153,7 +159,10 @@ class Folder:
         inherited: dict[str, str] | None,
         overwrite: bool,
     ) -> tuple[list[str], dict[str, StoredFile]]:
-        """Our documents and HDF5 files. A file of the user's under a needed name is refused."""
+        """Return our documents and HDF5 files.
+
+        A file of the user's under a needed name is refused.
+        """
         documents = [
             name
             for name in ownership.DOCUMENTS
@@ -232,7 +241,7 @@ class Folder:
         folders = [self.path, *(self.path / name for name in _SUBFOLDERS)]
         for folder in [*folders, *self.path.glob("sweep/*/restart")]:
             remove_abandoned(folder, is_ours_alone=True)
-            for path in folder.glob(".partial-*"):  # As earlier releases named them.
+            for path in folder.glob(".partial-*"):  # Earlier releases named them in this way.
                 whole = (folder / path.name.removeprefix(".partial-")).relative_to(self.path)
                 if str(whole) in (_MANIFEST, *ownership.DOCUMENTS) or ownership.kind_of(str(whole)):
                     path.unlink()

@@ -81,12 +81,15 @@ class _Forecaster:
         self._comparer = Comparer(judge.windows, self._climate(training))
         self._leads = truths.horizon * np.arange(1, problem.case.forecast.horizons + 1)
         self._times: list[np.ndarray] = []
-        self._true: list[list[Any]] = []  # By start, and then by lead.
+        self._true: list[list[Any]] = []  # The keys are a start, and then a lead.
         self._initial: dict[BasisKey, list[np.ndarray]] = defaultdict(list)
         self._frames: dict[BasisKey, ModeFrames] = {}
 
     def _climate(self, training: Any) -> np.ndarray:
-        """The training mean of the FTLE. For data without one, it is computed from some windows."""
+        """Return the climatology, the training mean of the FTLE.
+
+        For data without one, it is computed from some windows.
+        """
         if training.ftle is not None:
             return self._judge.full_ftle(training)
         windows, horizon = self._judge.windows, self._judge.windows.diagnostic.horizon
@@ -98,7 +101,10 @@ class _Forecaster:
         return np.mean(fields or [np.zeros(local_size(windows.space))], axis=0)
 
     def _fields(self, frames: Callable[[slice], np.ndarray | None]) -> list[RidgeField | None]:
-        """The FTLE of each window. `frames` gives the velocity at a slice of a forecast's times."""
+        """Return the FTLE of each window.
+
+        `frames` gives the velocity at a slice of a forecast's times.
+        """
         width, fields = 2 * self._truths.steps, []
         for k in range(len(self._leads)):
             window = frames(slice(k * width, (k + 1) * width + 1))
@@ -106,7 +112,7 @@ class _Forecaster:
         return fields
 
     def _cheapest_frames(self, key: BasisKey, a: np.ndarray) -> ModeFrames:
-        """The frames of a basis, in single precision if that does no harm at `a` (r,)."""
+        """Return the frames of a basis, in single precision if that does no harm at `a` (r,)."""
         windows = self._judge.windows
         frames = mode_frames(self._judge.equation, self._results.bases[key])
         if not allows_single(windows.diagnostic.precision):
@@ -131,7 +137,7 @@ class _Forecaster:
         return finite_frames(tracker, np.array(list(map(velocity, states, truth.times[part]))))
 
     def _baselines(self, truth: Truth) -> dict[tuple[BasisKey, int] | None, list[FieldSkill]]:
-        """The skill of the projected truth by basis and r, and under None the frozen flow's."""
+        """Return the skill of the projected truth by basis and r. None keys the frozen flow."""
         true_frames = partial(self._true_frames, truth)
         self._times.append(truth.times)
         self._true.append(self._fields(true_frames))
@@ -147,7 +153,7 @@ class _Forecaster:
         return skills
 
     def _rows(self, labels: dict[str, Any], skills: list[list[FieldSkill]]) -> list[dict[str, Any]]:
-        """One row for each lead, from skills that are listed by start and then by lead."""
+        """Return one row for each lead, from skills that are listed by start and then by lead."""
         by_lead = zip(self._leads.tolist(), zip(*skills, strict=True), strict=True)
         return [plain(labels | {"lead": lead} | summary(list(each))) for lead, each in by_lead]
 
@@ -184,7 +190,7 @@ class _Forecaster:
         return found
 
     def _seconds(self, key: ModelKey) -> float:
-        """The median time to integrate the model over one horizon, without the FTLE."""
+        """Return the median time to integrate the model over one horizon, without the FTLE."""
         model, seconds = self._results.models[key], []
         starts = list(zip(self._initial[key.basis], self._times, strict=True))
         for initial, times in starts[:: -(-len(starts) // _TIMED_STARTS)]:
@@ -194,7 +200,7 @@ class _Forecaster:
         return self._judge.problem.comm.bcast(float(np.median(seconds)))
 
     def _agreement(self, key: ModelKey, initial: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
-        """For each lead, the ensemble's score for a ridge at each seed."""
+        """For each lead, return the ensemble's score for a ridge at each seed."""
         case, surface = self._judge.problem.case, self._comparer.surface
         assert surface is not None
         runs = self._results.models[key].ensemble(
@@ -215,7 +221,7 @@ class _Forecaster:
         return self._outcomes(scores, self._fields(partial(self._true_frames, truth)))
 
     def _probabilities(self, key: ModelKey) -> tuple[np.ndarray | None, list[dict[str, Any]], int]:
-        """The probabilities (starts, leads, seeds), their reliability, and its first start.
+        """Return the probabilities (starts, leads, seeds), their reliability, and its first start.
 
         They are calibrated on further starts. If there is no room for those, the earlier half of
         the starts calibrates them, and only the later half tests them.
@@ -236,7 +242,7 @@ class _Forecaster:
         return scores, rows, first
 
     def _showcase(self, key: ModelKey, paths: np.ndarray, rows: list[dict[str, Any]]) -> Forecasts:
-        """The results, with the best model's pictures at starts that no calibration has seen."""
+        """Return the results, with the best model's pictures at starts outside the calibration."""
         chances, table, first = self._probabilities(key)
         grid, snapshots = SamplingGrid(self._judge.equation.mesh, 193), self._judge.snapshots
         starts = range(first, len(paths))

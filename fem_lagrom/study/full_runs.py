@@ -23,7 +23,7 @@ def stored_run(
     title: str,
     stage: Callable[[str], Progress],
 ) -> Snapshots:
-    """The run at the equation's present parameters, kept at `name` within the folder.
+    """Return the run at the equation's present parameters, kept at `name` within the folder.
 
     While it is unfinished, its restart files are in the subfolder `restart`.
     """

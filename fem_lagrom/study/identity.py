@@ -71,7 +71,7 @@ class Identity:
         return names or ([] if _agree(stored_probe, probe) else [_PROBE])
 
     def scores_alike(self, manifest: dict[str, Any]) -> bool:
-        """Whether the quantities and the energy, which only the scores depend on, are the same."""
+        """Tell whether the quantities and the energy, which only the scores depend on, agree."""
         if "scoring" not in manifest:  # Format 1 cannot tell, but a shipped equation is unchanged.
             return _FILE not in self._settings
         names = list(manifest["scoring"])

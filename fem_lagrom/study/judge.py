@@ -36,18 +36,19 @@ from fem_lagrom.transport.flows import velocity_of
 _BATCHES = 7
 _FORECASTS = 16
 _WRONG_ENERGY = 1.5  # A model whose mean energy is off by more than this factor is flagged.
-_WRONG_FINAL_ENERGY = 2.5  # The same, for the last fifth of a run that is not statistically steady.
+# This is that factor for the last fifth of a run that is not statistically steady.
+_WRONG_FINAL_ENERGY = 2.5
 
 
 def is_statistically_steady(energy: np.ndarray) -> bool:
-    """Whether the energy oscillates about its mean. Only then is there sampling noise."""
+    """Tell whether the energy oscillates about its mean. Only then is there sampling noise."""
     deviations = energy - energy.mean()
     is_moving = deviations.std() > 1e-2 * abs(energy.mean())
     return bool(is_moving and np.count_nonzero(np.diff(deviations > 0)) >= 6)
 
 
 def _statistics(name: str, errors: list[float]) -> dict[str, float]:
-    """The median error, in which a blow-up counts as the worst, and the survivors' quartiles."""
+    """Return the median error, in which a blow-up is the worst, and the survivors' quartiles."""
     finite = [error for error in errors if np.isfinite(error)]
     row = {f"{name}_error": float(np.median(errors))}
     if len(errors) > 1 and finite:
@@ -103,7 +104,7 @@ class Judge:
         return values_of(mean)
 
     def reduced_ftle(self, basis: Basis, run: Trajectory) -> np.ndarray | None:
-        """The time mean of a reduced run's FTLE, or None if the model blows up."""
+        """Return the time mean of a reduced run's FTLE, or None if the model blows up."""
         starts = run.times[self._first_window(run.times) :]
         with suppress(BlowUpError):
             if self.diagnostic and run.blow_up_time is None:
@@ -113,7 +114,7 @@ class Judge:
         return None
 
     def _errors_of(self, part: Snapshots) -> dict[str, float]:
-        """The errors of the plain mean of some of the full model's snapshots."""
+        """Return the errors of the plain mean of some of the full model's snapshots."""
         mean = part.weights @ part.states.values
         row = {f"{name}_error": self.distance(name, mean, self.mean) for name in self.observers}
         return row | (
@@ -121,7 +122,7 @@ class Judge:
         )
 
     def completed(self, row: dict[str, Any], energy: np.ndarray | None) -> dict[str, Any]:
-        """A stored row with the columns that follow from it, and from its first run's energy."""
+        """Return a stored row with the columns that follow from it and its first run's energy."""
         added: dict[str, Any] = {"flag": None}
         for name, size in self.mean_sizes.items():
             if size and row.get(f"{name}_error") is not None:
@@ -132,7 +133,7 @@ class Judge:
         return added | row
 
     def _flag(self, row: dict[str, Any], energy: np.ndarray) -> str | None:
-        """Why a model that did not blow up is of no use for long runs, if it is not."""
+        """Return the reason why a model that did not blow up is of no use for long runs, if any."""
         name, true = next(iter(self.observers)), self.snapshots.energy
         if not (row[f"{name}_error"] or 0) <= self._leading_size:
             return f"its mean {name} is worse than zero"
@@ -157,13 +158,13 @@ class Judge:
         return float(np.mean([squared_norm(observer.mass, observer(state)) for state in sample]))
 
     def training_mean(self, training: Snapshots) -> dict[str, Any]:
-        """The baseline row of a model that stays at the training mean."""
+        """Return the baseline row of a model that stays at the training mean."""
         mean = training.weights @ training.states.values
         energy = discretise(self.equation).derived(Energy)(mean, training.times[0])
         return self._errors_of(training) | {"mean_energy": energy, "energy_std": 0.0}
 
     def sampling_noise(self) -> dict[str, Any]:
-        """The error that a second run of the full model would score, from batch means."""
+        """Return the error that a second run of the full model would score, from batch means."""
         parts = np.array_split(np.arange(len(self.snapshots)), min(_BATCHES, len(self.snapshots)))
         rows = [self._errors_of(self.snapshots[part[0] : part[-1] + 1]) for part in parts]
         noise = {key: 2 * np.mean([row[key] for row in rows]) / (len(rows) - 1) for key in rows[0]}
@@ -206,7 +207,7 @@ class BasisJudge:
         )
 
     def _lost_share(self, a: np.ndarray) -> float:
-        """The squared L2 error of coefficients (snapshots, r), over the snapshots' squared norm."""
+        """Return the squared L2 error of coefficients (snapshots, r), relative to the snapshots."""
         r, weights = a.shape[1], self._judge.snapshots.weights
         gains = np.sum(a * (2 * self._products[:, :r] - a @ self._gram[:r, :r]), axis=1)
         return max(float(self._about_offset - weights @ gains), 0.0) / (self._total or 1.0)
@@ -226,7 +227,7 @@ class BasisJudge:
         return 1 - total / self._climate_error if self._climate_error else np.nan
 
     def _subgrid_ftle(self, model: ReducedModel) -> np.ndarray | None:
-        """The stretching of the discarded modes, on average over the training window.
+        """Return the stretching of the discarded modes, on average over the training window.
 
         It is the full FTLE less that of the model restarted from each projected snapshot.
         """
@@ -240,7 +241,7 @@ class BasisJudge:
     def score(
         self, runs: list[Trajectory], seconds: float
     ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """A row of errors.csv and arrays to draw, from an ensemble and one run's time."""
+        """Return a row of errors.csv and arrays to draw, from an ensemble and one run's time."""
         judge, model, weights = self._judge, runs[0].model, self._judge.snapshots.weights
         alive = [run for run in runs if run.blow_up_time is None]
         ends = [run.blow_up_time for run in runs if run.blow_up_time is not None]

@@ -51,7 +51,7 @@ def blaming(path: Path | None) -> Iterator[None]:
 
 
 def _is_beside(module: ModuleType, folder: Path) -> bool:
-    """Whether Python found the module in this folder, and it is not a library that lies there."""
+    """Tell whether Python found the module in this folder, and not in a library within it."""
     file, top = getattr(module, "__file__", None), module.__name__.partition(".")[0]
     if not isinstance(file, str) or top in ("fem_lagrom", "__main__"):
         return False
@@ -59,7 +59,7 @@ def _is_beside(module: ModuleType, folder: Path) -> bool:
 
 
 def helper_files(path: Path) -> list[Path]:
-    """The Python files beside the user's file that it has imported."""
+    """Return the Python files beside the user's file that it has imported."""
     modules = [sys.modules.get(name) for name in _helpers.get(path, ())]
     return sorted(Path(str(m.__file__)) for m in modules if m and str(m.__file__).endswith(".py"))
 

@@ -56,7 +56,7 @@ def digest(path: Path) -> str:
 
 
 def kind_of(name: str) -> str | None:
-    """The kind of HDF5 file that a study keeps under this name, if any."""
+    """Return the kind of HDF5 file that a study keeps under this name, if any."""
     return next((kind for kind, pattern in _STORES.items() if re.fullmatch(pattern, name)), None)
 
 
@@ -69,13 +69,13 @@ def store_names(folder: Path) -> Iterator[str]:
 
 
 def models_of(folder: Path, basis: str) -> list[str]:
-    """The names of the models in the folder that are named after this basis."""
+    """Return the names of the models in the folder that are named after this basis."""
     pattern = rf"models/{re.escape(basis)}{_RECIPE}\.h5"
     return [name for name in store_names(folder) if re.fullmatch(pattern, name)]
 
 
 def examine(folder: Path, name: str, inherited: Mapping[str, str] | None) -> StoredFile | None:
-    """The file, or None if a study did not write it under this name, or it was altered since.
+    """Return the file, or None if a study did not write it under this name, or it was altered.
 
     `inherited` has the digests of the unsealed files, as they were when this release first opened
     the folder. It is None on that first occasion.

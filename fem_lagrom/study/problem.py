@@ -27,7 +27,7 @@ from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source
 from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
 
-_BYTES_AN_UNKNOWN = 8_000  # Matrices and their factors, in two dimensions.
+_BYTES_AN_UNKNOWN = 8_000  # This allows for matrices and their factors, in two dimensions.
 
 
 def _diagnostic(section: FtleSection) -> Diagnostic:
@@ -118,7 +118,7 @@ class Problem:
         return (self.times[0] + self.times[-1]) / 2 if until is None else until
 
     def _coarsened(self, section: CoarseSection) -> tuple[int, Coarsening]:
-        """The degree and the model of one entry of models.coarse."""
+        """Return the degree and the model of one entry of models.coarse."""
         source, equation = self.case.mesh, self.equation
         if section.file:
             source = MeshSection(file=section.file, width=source.width)

@@ -30,7 +30,7 @@ def closure_named(name: str, seed: int) -> closures.Closure:
 def fit_basis(
     key: BasisKey, training: Snapshots | Sequence[Snapshots], rank: int, case: Case
 ) -> bases.Basis:
-    """The basis with `rank` modes, or with fewer if the others are only round-off."""
+    """Return the basis with `rank` modes, or with fewer if the others are only round-off."""
     centre = case.models.subtract_mean
     kind = resolve_name(BASES[key.basis])
     if issubclass(kind, bases.InnerProduct):
@@ -51,7 +51,10 @@ def galerkin_models(
     notes: list[str],
     projection: str,
 ) -> dict[int, ReducedModel]:
-    """A model for each r. One with too few modes for the Dirichlet data gets a note instead."""
+    """Return a model for each r.
+
+    One with too few modes for the Dirichlet data gets a note instead.
+    """
     options: dict[str, Any] = {"step": settings.step, "tolerance": settings.quadrature_tolerance}
     options |= {"projection": projection, "check": False}  # The study judges its models itself.
     largest, models = galerkin(equation, basis, **options), {}
@@ -69,11 +72,11 @@ def galerkin_models(
 def inferred_models(
     basis: Basis, ranks: set[int], training: Snapshots, seed: int
 ) -> dict[int, ReducedModel]:
-    """A model for each r, from the snapshots alone."""
+    """Return a model for each r, from the snapshots alone."""
     return {r: inferred(basis[:r], training, None, seed)[0] for r in sorted(ranks)}
 
 
 def starting_at(model: ReducedModel, initial: np.ndarray, time: float) -> ReducedModel:
-    """A coarse model that starts from the first snapshot, as a study's other models do."""
+    """Return a coarse model that starts from the first snapshot, as a study's other models do."""
     fixed = Variation({"initial": ParametricArray(("1",), initial[None])})
     return with_start(model, Start(fixed, ()), float(time))

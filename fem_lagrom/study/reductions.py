@@ -133,7 +133,10 @@ class Reductions:
 
         @cache
         def data() -> Snapshots:
-            """Refining runs the full model, so it is done only if something is missing."""
+            """Return the training data.
+
+            Refining runs the full model, so it is done only when needed.
+            """
             model = self._judge.problem.model
             return model.refined(training, key.refine) if key.refine > 1 else training
 
@@ -206,7 +209,7 @@ class Reductions:
     def _recall(
         self, job: ModelKey, basis: Basis, file: ScoreFile, is_scored: bool
     ) -> Stored | None:
-        """The model's score, if both it and the model are still valid."""
+        """Return the model's score, if both it and the model are still valid."""
         stored = file.recall() if holds_model(self._store, job, basis) else None
         return stored if stored and (stored.row or not is_scored) else None
 
@@ -254,14 +257,14 @@ class Reductions:
     def _integrate(
         self, work: tuple[ModelKey, ReducedModel, Training | None, bool]
     ) -> tuple[ReducedModel, list[Trajectory], float]:
-        """The closed model, its runs if it is to be scored, and the seconds that one takes."""
+        """Return the closed model, its runs if it is to be scored, and the seconds of one run."""
         job, model, arrays, is_scored = work
         seed, times = self._case.seed, self._judge.snapshots.times
         if arrays and job.closure != "none":
             model = fit_on_arrays(closure_named(job.closure, seed), model, arrays)
         if not is_scored:
             return model, [], np.nan
-        model.solve(model.initial, times[:2])  # So that the timing leaves out any compiling.
+        model.solve(model.initial, times[:2])  # This keeps the compilation out of the timing.
         clock = time.thread_time()
         runs = [model.solve(model.initial, times)]
         seconds = time.thread_time() - clock

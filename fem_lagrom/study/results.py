@@ -19,7 +19,7 @@ class BasisKey(NamedTuple):
     basis: str
     alpha: float | None = None
     automatic: bool = False
-    refine: int = 1  # The training snapshots' gaps are cut into so many parts.
+    refine: int = 1  # Each interval between training snapshots is cut into this many parts.
     degree: int | None = None  # These two tell the meshes of the basis "coarse" apart.
     unknowns: int | None = None
 

@@ -59,5 +59,5 @@ class ScoreFile:
 
 
 def plain(row: dict[str, Any]) -> dict[str, Any]:
-    """The row, with None in place of NaN and infinity."""
+    """Return the row, with None in place of NaN and infinity."""
     return {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}

@@ -31,7 +31,7 @@ class Comparer:
         return owned if self._comm.size == 1 else np.concatenate(self._comm.allgather(owned))
 
     def field(self, frames: np.ndarray) -> RidgeField:
-        """The FTLE of a window, from its frames in the order of time."""
+        """Return the FTLE of a window, from its frames in the order of time."""
         in_order = frames[::-1].copy() if self._windows.diagnostic.horizon < 0 else frames
         values, flags, ends = map(self._whole, self._windows.follow(in_order))
         return RidgeField.of(values, flags == 0, ends, self.surface)

@@ -48,7 +48,7 @@ class Store:
         self._earlier: set[str] = set()
 
     def made_from(self, name: str, origin: Origin) -> dict[str, Any]:
-        """The record that the file `name` must hold."""
+        """Return the record that the file `name` must hold."""
         record: dict[str, Any] = {"file": Path(name).name, "run": self._digests.run}
         if _is_reduced(name):
             record["scoring"] = self._digests.scoring
@@ -58,7 +58,7 @@ class Store:
     def holds(
         self, name: str, origin: Origin, earlier_fits: Callable[[Path], bool] | None = None
     ) -> bool:
-        """Whether the file exists, is unaltered, and was made from `origin`.
+        """Tell whether the file exists, is unaltered, and was made from `origin`.
 
         The file of an earlier release has no record. It is judged by `earlier_fits`.
         """

@@ -23,7 +23,7 @@ def stored_basis(
     fit: Callable[[], Basis],
     earlier_fits: Callable[[Path], bool] | None = None,
 ) -> Basis:
-    """The stored basis if it was fitted to these `data`, and otherwise a new one from `fit`.
+    """Return the stored basis if it was fitted to these `data`, and otherwise a new one from `fit`.
 
     A second fit could give modes of other signs, which the stored models would not match.
     """
@@ -43,7 +43,7 @@ def _model_origin(store: Store, key: ModelKey) -> Origin:
 
 
 def coarse_settings(case: Case, section: CoarseSection) -> dict[str, Any]:
-    """What a coarse model depends on, besides the full model."""
+    """Return the settings on which a coarse model depends, besides the full model."""
     mesh = ownership.digest(case.path(section.file)) if section.file else None
     return section.model_dump(exclude={"forecast_only"}) | {"file": mesh}
 

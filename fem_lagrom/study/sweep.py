@@ -36,7 +36,7 @@ class Sweep:
         self._files: dict[float, str] = {}
 
     def run(self, base: Snapshots, stage: Callable[[str], Progress]) -> None:
-        """`base` is the run at the case's own parameter values."""
+        """Run the sweep. `base` is the run at the case's own parameter values."""
         section = self._section
         runs = {value: self._full(value, base, stage) for value in section.values}
         progress, keys = stage("Parameter study"), self._keys()
@@ -75,7 +75,7 @@ class Sweep:
         )
 
     def _keys(self) -> list[BasisKey]:
-        """The bases of the study's first regime, with any alpha that was chosen there."""
+        """Return the bases of the study's first regime, with any alpha that was chosen there."""
         settings = self._problem.case.models
         keys = dict.fromkeys(score.key for score in self._results.scores)
         keys = {k: None for k in keys if k.basis in settings.bases and k.refine == 1}
@@ -119,7 +119,7 @@ class Sweep:
 
 
 def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> list[dict[str, Any]]:
-    """The relative L2 errors, over space and time, of each model and of the run's projection."""
+    """Return the relative L2 errors in space and time of each model and of the run's projection."""
     span, projected = basis.span, basis.project(run)
     pairs = zip(run.states.values, projected, strict=True)
     outside = run.weights @ [squared_norm(span.mass, state - span.state(a)) for state, a in pairs]

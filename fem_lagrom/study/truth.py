@@ -15,11 +15,11 @@ from fem_lagrom.full.model import continued
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
 
-_SAMPLES = 20  # States a horizon, between which the true flow is cubic.
+_SAMPLES = 20  # The number of states in one horizon, between which the true flow is cubic.
 
 
 class Truth(NamedTuple):
-    times: np.ndarray  # Those of the frames of all its windows, one after the other.
+    times: np.ndarray  # The times of the frames of all its windows, one after the other.
     states: np.ndarray  # (samples, owned). The first is at the start.
     weights: np.ndarray  # (times, samples): the states' shares in each frame.
 
@@ -55,7 +55,10 @@ class Truths:
             self.count = len(self._starts)
 
     def others(self) -> "Truths | None":
-        """Further starts, whose forecasts overlap none of these. None if there are too few."""
+        """Return further starts, whose forecasts overlap none of these.
+
+        None if there are too few.
+        """
         times = self._snapshots.times
         gaps = np.abs(times[self._unseen, None] - times[self._starts]).min(axis=1, initial=np.inf)
         other = copy.copy(self)

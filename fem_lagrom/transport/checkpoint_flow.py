@@ -21,7 +21,10 @@ from fem_lagrom.transport.flows import (
 
 
 class CheckpointFlow(FiniteElementFlow):
-    """`load` gives the velocities at a slice of the `times`. `name` is that of the function."""
+    """The flow of one stored function.
+
+    `load` gives the velocities at a slice of the `times`. `name` is that of the function.
+    """
 
     def __init__(
         self, load: Callable[[slice], Iterable[Function]], times: np.ndarray, name: str
@@ -33,7 +36,10 @@ class CheckpointFlow(FiniteElementFlow):
 
     @classmethod
     def of_file(cls, path: PathLike, name: str | None, times: Any) -> "CheckpointFlow":
-        """The function `name`, or else the only vector. `times` may be the step between frames."""
+        """Open the function `name`, or else the only vector.
+
+        `times` may be the step between frames.
+        """
         with open_checkpoint(path) as file:
             chosen = name or file.only_vector()
             if times is not None and np.ndim(times) == 0:

@@ -19,7 +19,7 @@ from fem_lagrom.transport.seeds import MeshSeeds
 
 
 def _adjugate(tensors: np.ndarray) -> np.ndarray:
-    """det(C) inverse(C) of symmetric tensors (n, d, d); it stays finite where C is singular."""
+    """Return det(C) inverse(C) of symmetric tensors (n, d, d), which is finite for singular C."""
     values, vectors = np.linalg.eigh(tensors)
     others = [np.prod(np.delete(values, k, axis=1), axis=1) for k in range(values.shape[1])]
     return np.einsum("nak,kn,nbk->nab", vectors, others, vectors)
@@ -45,7 +45,7 @@ class CoherentSets(Diagnostic):
     def spectrum(
         self, flow: Flow, start: float = 0.0, count: int = 6
     ) -> tuple[np.ndarray, list[Function]]:
-        """The `count` lowest eigenvalues, from 0 up, and their L2-normalised eigenfunctions.
+        """Return the `count` lowest eigenvalues, from 0 up, and their L2-normalised eigenfunctions.
 
         They are those of the `flow` for the window from `start`.
         """

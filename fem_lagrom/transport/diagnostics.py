@@ -53,11 +53,11 @@ class Windows:
         return self._window(start).times
 
     def evaluate(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The owned values and flags, from the frames at a window's `frame_times`."""
+        """Return the owned values and flags, from the frames at a window's `frame_times`."""
         return self.follow(frames)[:2]
 
     def follow(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `evaluate`, and also where the particles end: (owned, axes)."""
+        """Return what `evaluate` does, and also the particles' end points (owned, axes)."""
         window = self._window(0.0)
         flow = FiniteElementFlow(_GivenFrames(self.tracker, window, frames))
         field, particles = evaluate(self.diagnostic, flow, self.seeds, window)
@@ -66,7 +66,7 @@ class Windows:
     def series(
         self, source: FrameSource, starts: Iterable[float]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The owned values and flags of the window from each start."""
+        """Yield the owned values and flags of the window from each start."""
         if starts := list(starts):
             prepared = prepare(self.diagnostic, FiniteElementFlow(source), starts)
             for _, field in fields_of(self.diagnostic, *prepared):

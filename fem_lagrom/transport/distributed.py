@@ -81,7 +81,10 @@ class DistributedTracker(Tracker):
         return cells
 
     def _cells_beyond(self, keys: np.ndarray) -> np.ndarray:
-        """(cells, SIDES): another rank's cell across each side, or -1. Only rims are exchanged."""
+        """Return another rank's cell across each side (cells, SIDES), or -1.
+
+        Only the cells on the partition's boundary are exchanged.
+        """
         flat = keys.reshape(-1, keys.shape[-1])
         is_alone = flat[:, 0] >= 0
         is_alone[np.concatenate(equal_pairs(flat))] = False

@@ -58,7 +58,7 @@ def tracker_for(space: Space) -> Tracker:
 
 
 def velocity_of(discrete: Discretisation) -> tuple[Observer, Tracker]:
-    """The map from an equation's state to its velocity, and a tracker for that velocity."""
+    """Return the map from an equation's state to its velocity, and a tracker for that velocity."""
     return discrete.derived(_observer_and_tracker)
 
 
@@ -106,7 +106,7 @@ class FrameSource(ABC):
         return self
 
     def batches(self, times: np.ndarray) -> Iterator[np.ndarray]:
-        """The frames at RK4's `times`, a few steps at a time, so that they stay in the cache."""
+        """Yield the frames at RK4's `times`, a few steps at a time, to stay in the cache."""
         steps = max(1, _BATCH_BYTES // (16 * self.tracker.space.dim()))
         for first in range(0, len(times) - 1, 2 * steps):
             yield self.frames(times[first : first + 2 * steps + 1])
@@ -192,7 +192,7 @@ def seeds_of(tracker: Tracker, placement: Placement) -> MeshSeeds:
 
 
 def finite_frames(tracker: Tracker, values: np.ndarray) -> np.ndarray:
-    """Frames from the owned values (count, entries) of velocities."""
+    """Return frames from the owned values (count, entries) of velocities."""
     if anywhere(tracker.mesh.comm, not np.isfinite(values).all()):
         raise InputError(
             "The velocity holds NaN or infinity. Drop those frames, or smooth its singular points."
@@ -305,7 +305,7 @@ class SampledFlow(FiniteElementFlow):
 
 
 def sampled_states(discrete: Discretisation, states: np.ndarray, times: np.ndarray) -> SampledFlow:
-    """The flow of an equation's states (times, owned)."""
+    """Return the flow of an equation's states (times, owned)."""
     velocity, tracker = velocity_of(discrete)
     flow = SampledFlow.__new__(SampledFlow)
     values = np.array(list(map(velocity, states, times)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_lagrom.core.compiling import compiled
 
-_STRIP = 1024  # Entries at a time, so that each stored frame is read from memory once.
+_STRIP = 1024  # Entries are taken in strips of this size, so that each frame is read once.
 
 
 @compiled("contract")

@@ -33,7 +33,7 @@ from fem_lagrom.transport.tracker import Tracker
 
 
 def seed_space(mesh: Mesh, resolution: int) -> Space:
-    """A space with resolution + 1 even nodes along each edge.
+    """Return a space with resolution + 1 even nodes along each edge.
 
     On intervals and triangles it is linear between the nodes, so sharp ridges do not overshoot.
     """
@@ -60,7 +60,7 @@ class MeshSeeds(Seeds):
         super().__init__(particles, stencil)
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        """Values (n, components), followed by those of the neighbours on other ranks."""
+        """Return values (n, components), followed by those of the neighbours on other ranks."""
         if self.space.comm.size == 1:
             return values
         ghosts = np.empty((len(self._ghosts.array), values.shape[1]))
@@ -71,7 +71,7 @@ class MeshSeeds(Seeds):
         return np.concatenate([values, ghosts])
 
     def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
-        """A Function with the attribute `escaped`, or for a series a list of them."""
+        """Return a Function with the attribute `escaped`, or for a series a list of them."""
         functions = {k: self._function(field, request.name) for k, field in fields}
         return [functions[k] for k in sorted(functions)] if request.is_series else functions[0]
 
@@ -89,7 +89,7 @@ class MeshSeeds(Seeds):
 
 
 def _adjacency(space: Space, resolution: int) -> Any:
-    """A matrix that counts, for each two seeds, the cells in which they are next to each other."""
+    """Return a matrix that counts, for each two seeds, the cells in which they are neighbours."""
     nodes, simplex = reference_nodes(space), shape_of(space.mesh()).simplex
     steps = resolution * (nodes[:, None] - nodes)
     # Within a simplex, one step to a neighbour changes two barycentric coordinates.
@@ -106,7 +106,7 @@ def _adjacency(space: Space, resolution: int) -> Any:
 
 
 def _local_links(adjacency: Any) -> tuple[csr_array, np.ndarray]:
-    """The owned rows, with other ranks' columns numbered after our own; and those columns."""
+    """Return the owned rows, with other ranks' columns numbered last, and those columns."""
     starts, columns, counts = adjacency.getValuesCSR()
     first, end = adjacency.getOwnershipRange()
     adjacency.destroy()

@@ -58,7 +58,7 @@ class MeshMap:
         return from_whole(self._space, values, name)
 
     def place(self, points: np.ndarray) -> np.ndarray:
-        """Where points (n, axes) of the surface lie in the mesh's box, or on a map in degrees."""
+        """Return the places of points (n, axes) of the surface in the mesh's box, or in degrees."""
         if self._domain.radius:
             return to_degrees(points)
         periods = np.array(self._domain.periods[:2])

@@ -45,18 +45,18 @@ class Tracker:
         return frames if comm.size == 1 else np.concatenate(comm.allgather(frames), axis=1)
 
     def unpack(self, frame: np.ndarray) -> np.ndarray:
-        """The owned values of one frame."""
+        """Return the owned values of one frame."""
         own = frame[self._first_cell : self._first_cell + len(self._nodes), :, : self.axes]
         values = np.empty((self._nodes.size, self.axes))
         values[self._nodes] = self._lattice.shape.monomials(self.degree, self._lattice.nodes) @ own
         return values.ravel()
 
     def release(self, points: np.ndarray) -> Particles:
-        """Particles at points (n, axes). Those outside the mesh are marked LEFT."""
+        """Make particles at points (n, axes). Those outside the mesh are marked LEFT."""
         return Particles.at(points, self.cells.find(points))
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        """The frame's values at the particles: (n, axes)."""
+        """Return the frame's values at the particles: (n, axes)."""
         return self.cells.evaluate(frame, self.degree, particles)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:

@@ -5,6 +5,7 @@ use_directory_urls: false
 theme:
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 markdown_extensions:
   - tables
   - pymdownx.details

@@ -23,9 +23,7 @@ def released_source(commit: str = RELEASE) -> Path:
     if not folder.exists():
         archive = subprocess.run(["git", "archive", commit], cwd=checkout, stdout=subprocess.PIPE)
         if archive.returncode:
-            sys.exit(
-                f"Commit {commit} is not here. Run this from a whole clone of the repository."
-            )
+            sys.exit(f"Commit {commit} is not here. Run this from a whole clone of the repository.")
         folder.mkdir()
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
     return folder

@@ -27,11 +27,17 @@ def listing(link: re.Match[str]) -> str:
     return f'??? example "The code: {link[1]}"\n\n' + "\n".join(f"    {line}" for line in lines)
 
 
+def api_entry(name: str) -> str:
+    """Of the members of a flow, only `span` is public. The others serve the diagnostics."""
+    options = "\n    options:\n      members: [span]\n      inherited_members: [span]"
+    return f"::: fem_lagrom.{name}{options if name.endswith('Flow') else ''}"
+
+
 def completed(page: Path) -> str:
     text = DEMO.sub(listing, page.read_text())
     text = re.sub(r"\[([^]]+)\]\(\.\./([^)]+)\)", r"\1 (`\2` in the repository)", text)
     if page.name == "api.md":
-        entries = [f"::: fem_lagrom.{name}" for name in fem_lagrom.__all__]
+        entries = list(map(api_entry, fem_lagrom.__all__))
         text += "\n\n".join(["\n## Reference", *entries, "::: forms", "::: meshes.builders"])
     return text
 

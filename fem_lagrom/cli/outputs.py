@@ -11,7 +11,7 @@ def require_free(
 ) -> None:
     """Refuse an output that cannot be written, or that would replace a file without consent."""
     if suffixes and out.suffix.lower() not in suffixes:
-        raise InputError(f"{flag} must end in {' or '.join(suffixes)}, unlike '{out}'.")
+        raise InputError(f"{flag} must end in {' or '.join(suffixes)}, but '{out}' does not.")
     if out.is_dir() or any(parent.is_file() for parent in out.parents):
         raise InputError(f"'{out}' is a folder, or lies under a file. Give {flag} a file's name.")
     if out.exists() and source.exists() and out.samefile(source):

@@ -92,7 +92,7 @@ def warn_if_sparse(
         warnings.warn(
             f"Frames are up to {spell(gaps.max())} apart, too far for a horizon of "
             f"{spell(high - low)} unless the flow changes slowly. Aim for {_FRAMES_PER_HORIZON} "
-            "frames a horizon.",
+            "frames per horizon.",
             TransportWarning,
             stacklevel=4,
         )

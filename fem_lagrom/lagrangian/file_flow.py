@@ -108,7 +108,7 @@ def enough_steps(duration: float, crossing_rate: float, stored: np.ndarray) -> i
     steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
     if steps > _MOST_STEPS:
         warnings.warn(
-            f"Half a cell a step would take {steps:,} steps; only {_MOST_STEPS:,} are taken. "
+            f"Half a cell per step would need {steps:,} steps; only {_MOST_STEPS:,} are taken. "
             "Check the units and the horizon, or set the steps yourself.",
             TransportWarning,
             stacklevel=2,

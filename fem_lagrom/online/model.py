@@ -217,7 +217,7 @@ class ReducedModel:
         a, time = np.array(coefficients, dtype=float), float(time)
         dynamics = self._dynamics
         if a.shape[-1:] != (self.rank,):
-            raise InputError(f"Give {self.rank} coefficients a state, not the shape {a.shape}.")
+            raise InputError(f"Give {self.rank} coefficients per state, not the shape {a.shape}.")
         slopes = dynamics.slopes(time, a.reshape(-1, self.rank))
         if self.system.inputs and dynamics.taped:
             h, rest = 1e-3 * self.step, np.zeros((2, self.rank))

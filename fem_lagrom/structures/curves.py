@@ -139,7 +139,9 @@ def save_curves(series: Sequence[Curves], starts: Sequence[str | None], path: Pa
     """Save the curves of several windows in one file. `starts` are the labels of the windows."""
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
-        raise InputError(f"Curves are saved as {', '.join(SUFFIXES)}, unlike '{path}'.")
+        raise InputError(
+            f"Curves are saved as {', '.join(SUFFIXES)}, but '{path}' has another suffix."
+        )
     if suffix.endswith("json"):
         features = [f for pair in zip(series, starts, strict=True) for f in _features(*pair)]
         collection = {"type": "FeatureCollection", "features": features} | header("curves")

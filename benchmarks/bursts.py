@@ -1,6 +1,6 @@
-"""Why large models lose the bursts, and whether a Lagrangian product forecasts better.
+"""Shows why large models lose the bursts, and tests a Lagrangian inner product for forecasts.
 
-Usage: bursts.py FOLDER SEED, as for recipes.py.
+Usage: bursts.py FOLDER SEED. The full run is kept in FOLDER, as by recipes.py.
 """
 
 from dataclasses import replace

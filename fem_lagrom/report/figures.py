@@ -1,6 +1,6 @@
 """Draws the report's figures from a study's results. `page.py` puts them on the page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -19,16 +19,23 @@ from fem_lagrom.study.folder import Folder
 from fem_lagrom.study.judge import is_statistically_steady
 from fem_lagrom.study.results import Results, Score
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, each with its own marker.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "0.55")
-_MARKERS = "os^vDPX*<>"
+# Okabe and Ito's colours for colour-blind readers, and a brown. Each has its own marker.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#8C510A")
+_MARKERS = "os^vDPXh<>"
 _WIDTH = 7.5
+_FEW_POINTS = 6  # With more points, the cheapest ones are too crowded for labels.
 _BASELINE_NAMES = {"sampling noise": "a second full run"}
 
 
 def _styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
     pairs = zip(dict.fromkeys(labels), cycle(_COLOURS), cycle(_MARKERS))
     return {label: {"color": c, "marker": m, "label": label} for label, c, m in pairs}
+
+
+def _family_styles(results: Results) -> dict[str, dict[str, Any]]:
+    """One style for each family of models, so that it looks the same in every figure."""
+    first = [score.family for score in paper_scores(results, main_regime(results))]
+    return _styles(first + [key.family for key in results.models])
 
 
 def _chart(height: float = 3.6) -> tuple[Figure, Any]:
@@ -51,14 +58,18 @@ def _size(row: Mapping[str, Any]) -> str:
     return f"{row['r']:,} unknowns" if row["basis"] == "coarse" else f"r = {row['r']}"
 
 
-def _log_percentages(axes: Any) -> None:
-    """Give a logarithmic y axis of relative errors its labels in per cent."""
-    axes.set(yscale="log")
-    low, high = axes.get_ylim()
+def _label_log_axis(axis: Any, label: Callable[[float], str]) -> None:
+    """Give a logarithmic axis a few plain labels, however narrow its range is."""
+    low, high = axis.get_view_interval()
     steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 7)
-    axes.yaxis.set_major_locator(LogLocator(subs=steps))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:,g}%"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    axis.set_major_locator(LogLocator(subs=steps) if high > 2 * low else MaxNLocator(4))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _log_percentages(axes: Any) -> None:
+    axes.set(yscale="log")
+    _label_log_axis(axes.yaxis, lambda share: f"{100 * share:,g}%")
 
 
 def panels(
@@ -145,19 +156,20 @@ def spectra(results: Results, regime: str) -> Figure:
 
 
 def _draw_errors(
-    axes: Any, results: Results, scores: Sequence[Score], labels: Sequence[str], name: str
+    axes: Any, results: Results, scores: Sequence[Score], labels: Mapping[str, str], name: str
 ) -> None:
     """Plot the relative errors in the mean of `name` against r, with quartiles and baselines.
 
-    The `scores` are of one regime, and those that have the same label form one line.
+    The `scores` are of one regime, and `labels` gives the legend's entry for each of their families.
     """
     column, size = f"{name}_error", results.mean_sizes.get(name)
 
     def relative(rows: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:
         return np.sqrt(np.array([row.get(key) for row in rows], dtype=float) / (size or 1.0))
 
-    for label, style in _styles(labels).items():
-        rows = [score.row for score, own in zip(scores, labels, strict=True) if own == label]
+    for family, label in labels.items():
+        rows = [score.row for score in scores if score.family == family]
+        style = _family_styles(results)[family] | {"label": label}
         ranks, values = [row["r"] for row in rows], relative(rows, column)
         if rows[0]["basis"] != "coarse":
             axes.plot(ranks, values, **style)
@@ -184,7 +196,7 @@ def errors(results: Results, regime: str, name: str) -> Figure:
     """Plot every model's error in the time mean of one quantity."""
     figure, axes = _chart()
     scores = [score for score in results.scores if score.key.regime == regime]
-    _draw_errors(axes, results, scores, [score.family for score in scores], name)
+    _draw_errors(axes, results, scores, {score.family: score.family for score in scores}, name)
     return _with_legend(figure)
 
 
@@ -195,9 +207,10 @@ def paper_comparison(results: Results) -> Figure | None:
     if not names or not {"lambda", "alpha"} & {score.key.basis for score in scores}:
         return None
     titles = {"l2": "E-ROM (l2)", "lambda": "lambda-ROM", "random": "random basis (a control)"}
-    labels = [
-        titles.get(s.key.basis, s.key.label.replace("alpha", "alpha-ROM, alpha")) for s in scores
-    ]
+    labels = {
+        s.family: titles.get(s.key.basis, s.key.label.replace("alpha", "alpha-ROM, alpha"))
+        for s in scores
+    }
     figure = Figure(figsize=(_WIDTH, 2.9), layout="constrained")
     for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
         _draw_errors(axes, results, scores, labels, name)
@@ -215,13 +228,14 @@ class _Point(NamedTuple):
 
 
 def _label_best_points(axes: Any, points: list[_Point], sign: float) -> None:
-    """Write the size of the best model, and of each that clearly beats all cheaper ones.
+    """Write the size of the best model, and of each that clearly beats the cheaper ones.
 
     `sign` is 1 if high values are good, and -1 if low values are.
     """
     scale, points = axes.yaxis.get_transform().transform, sorted(points, key=lambda p: p.cost)
     merits = sign * scale(np.array([point.value for point in points]))
-    margin, record = 0.1 * np.ptp(scale(np.array(axes.get_ylim()))), -np.inf
+    margin = 0.1 * np.ptp(scale(np.array(axes.get_ylim())))
+    record = merits[0] if len(points) > _FEW_POINTS else -np.inf
     place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
     for k, point in enumerate(points):
         if merits[k] > record + margin or k == merits.argmax():
@@ -257,11 +271,12 @@ def skill_against_cost(results: Results) -> Figure | None:
     points = [p for p in points if p.cost and p.value is not None and np.isfinite(p.value)]
     if not points:
         return None
-    for family, style in _styles([point.family for point in points]).items():
-        own = [(point.cost, point.value) for point in points if point.family == family]
-        axes.plot(*np.transpose(own), linewidth=1, **style)
+    for family, style in _family_styles(results).items():
+        if own := [(point.cost, point.value) for point in points if point.family == family]:
+            axes.plot(*np.transpose(own), linewidth=1, **style)
     axes.set(xscale="log")
     axes.margins(0.1, 0.12)
+    _label_log_axis(axes.xaxis, "{:,g}".format)
     axes.grid(color="0.92")
     if not found:
         _log_percentages(axes)
@@ -317,7 +332,8 @@ def forecast_skill(results: Results) -> Figure:
         f"{family}, {_size(last)}": [row for row in models if row["model"] == last["model"]]
         for family, last in largest.items()
     }
-    styles, baselines = _styles(list(lines)), forecast_rows(results)
+    families, baselines = _family_styles(results), forecast_rows(results)
+    styles = {name: families[rows[0]["family"]] | {"label": name} for name, rows in lines.items()}
     for name, dashes in (("projected truth", "--"), ("frozen flow", ":")):
         if baselines[name]:  # A coarse mesh has no projected truth.
             lines[name] = baselines[name]

@@ -11,7 +11,15 @@ import numpy as np
 
 from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
 from fem_lagrom.report.tables import short
-from fem_lagrom.report.verdict import best_score, long_run, main_regime, percent, sampling_noise
+from fem_lagrom.report.verdict import (
+    best_score,
+    cheaper_long_run,
+    long_run,
+    main_regime,
+    percent,
+    sampling_noise,
+    verdict,
+)
 from fem_lagrom.study.results import Results, Score
 
 _NEW_RANGE = 1.5  # An energy this many times the largest in training is pointed out.
@@ -48,6 +56,12 @@ def paper_scores(results: Results, regime: str) -> list[Score]:
         == plain
         and score.key.basis in results.case.models.bases
     ]
+
+
+def _cheaper_long_run(results: Results) -> str | None:
+    """Name a much cheaper model for long runs, if the verdict had no room for it."""
+    sentence = cheaper_long_run(results, main_regime(results))
+    return None if sentence in verdict(results) else sentence
 
 
 def _blow_ups(results: Results) -> str | None:
@@ -147,14 +161,15 @@ def _sweep(rows: list[dict[str, Any]]) -> str:
     )
 
 
-_SIMPLE_FINDINGS = (_blow_ups, _memory, _beyond_training, _small_mean)
+_SIMPLE_FINDINGS = (_cheaper_long_run, _blow_ups, _memory, _beyond_training, _small_mean)
 
 
 def findings(results: Results) -> list[str]:
     """The sentences that follow the verdict."""
     lines = list(filter(None, (line(results) for line in _SIMPLE_FINDINGS)))
     if len(results.training_ends) > 1:
-        lines.append(f"Trained on all the snapshots: {long_run(results, 'reconstructive')[1]}")
+        sentence = long_run(results, "reconstructive")[1]
+        lines.append(f"The reconstructive models are trained on all the snapshots. {sentence}")
     lines += filter(None, (_bases_compared(results, regime) for regime in results.training_ends))
     if noise := sampling_noise(results):
         lines.append(

@@ -116,8 +116,8 @@ def long_run(results: Results, regime: str) -> tuple[bool, str]:
     return False, f"No model serves long runs; the best try is {best.model.phrase}: {errors}."
 
 
-def _cheaper_long_run(results: Results, regime: str) -> str:
-    """The sentence on a much cheaper model for long runs, or on why there is none."""
+def cheaper_long_run(results: Results, regime: str) -> str | None:
+    """The sentence on a model that serves long runs at much less cost than the best, if any."""
     best = best_score(results, regime)
     scores = [s for s in results.scores if s.key.regime == regime]
     useful = [s for s in scores if _serves_long_runs(results, s.row) and s.row.get("speedup")]
@@ -125,7 +125,16 @@ def _cheaper_long_run(results: Results, regime: str) -> str:
         fastest = max(useful, key=lambda score: score.row["speedup"])
         if fastest.row["speedup"] > _CHEAPER * best.row["speedup"]:
             errors = _long_run_errors(results, fastest.row)
-            return f"If speed matters most, use {fastest.model.phrase}: {errors}."
+            return f"For cheaper long runs, use {fastest.model.phrase}: {errors}."
+    return None
+
+
+def _other_long_runs(results: Results, regime: str) -> str:
+    """The sentence on a cheaper model for long runs, or else on why there is none."""
+    if cheaper := cheaper_long_run(results, regime):
+        return cheaper
+    best = best_score(results, regime)
+    scores = [s for s in results.scores if s.key.regime == regime]
     others = [score.row for score in scores if score is not best]
     if not others:
         return "The case has no other model for long runs."
@@ -203,7 +212,7 @@ def verdict(results: Results) -> list[str]:
     regime = main_regime(results)
     serves_long_runs, long = long_run(results, regime)
     if results.forecasts is None:
-        is_useful, sentences = False, [long, _cheaper_long_run(results, regime)]
+        is_useful, sentences = False, [long, _other_long_runs(results, regime)]
         sentences.append(_best_projection(results))
     else:
         found = _Forecasts(results)
@@ -211,7 +220,7 @@ def verdict(results: Results) -> list[str]:
         if cheaper := found.cheaper():
             sentences.insert(1, cheaper)
         else:
-            sentences.append(_cheaper_long_run(results, regime))
+            sentences.append(_other_long_runs(results, regime))
     if is_useful or serves_long_runs:
         return sentences
     advice = "Try more modes, a longer training window, a closure or a coarse mesh."

@@ -160,7 +160,7 @@ def _draw_errors(
 ) -> None:
     """Plot the relative errors in the mean of `name` against r, with quartiles and baselines.
 
-    The `scores` are of one regime, and `labels` gives the legend's entry for each of their families.
+    The `scores` are of one regime, and `labels` gives the legend's entry for each family.
     """
     column, size = f"{name}_error", results.mean_sizes.get(name)
 

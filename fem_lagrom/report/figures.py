@@ -14,9 +14,8 @@ from fem_lagrom.core.plots import as_scalar, colour_scale, draw_grid
 from fem_lagrom.inference.probability import WELL_FILLED
 from fem_lagrom.report.findings import forecast_rows, paper_scores
 from fem_lagrom.report.tables import cost_rows, in_words
-from fem_lagrom.report.verdict import best_score, main_regime
+from fem_lagrom.report.verdict import best_score, has_sampling_noise, main_regime
 from fem_lagrom.study.folder import Folder
-from fem_lagrom.study.judge import is_statistically_steady
 from fem_lagrom.study.results import Results, Score
 
 # Okabe and Ito's colours for colour-blind readers, and a brown. Each has its own marker.
@@ -180,7 +179,7 @@ def _draw_errors(
             if value > 0:
                 axes.axhline(value, color=style["color"], ls="-.", label=f"{label}, {_size(row)}")
     regimes = {score.key.regime for score in scores}
-    if is_statistically_steady(results.energy):
+    if has_sampling_noise(results):
         regimes.add("")  # The sampling noise belongs to no regime.
     baselines = [row for row in results.yardsticks if row["regime"] in regimes and row.get(column)]
     for row, value in zip(baselines, relative(baselines, column), strict=True):

@@ -21,6 +21,7 @@ from fem_lagrom.report.tables import Table, in_words, short, table, write_csv_fi
 from fem_lagrom.report.tiles import Palette
 from fem_lagrom.report.verdict import (
     best_score,
+    has_sampling_noise,
     is_tracking,
     main_regime,
     over_true_value,
@@ -28,7 +29,6 @@ from fem_lagrom.report.verdict import (
     verdict,
 )
 from fem_lagrom.study.folder import Folder
-from fem_lagrom.study.judge import is_statistically_steady
 from fem_lagrom.study.results import Results, Score
 
 _PAPER = (
@@ -238,7 +238,7 @@ def write_report(results: Results, folder: Folder, progress: Progress) -> None:
         results=results,
         verdict=verdict(results),
         findings=findings(results),
-        is_steady=is_statistically_steady(results.energy),
+        has_noise=has_sampling_noise(results),
         settings=json.dumps(
             results.case.model_dump(exclude_none=True, exclude={"reduce"}),
             indent=2,

@@ -42,10 +42,16 @@ def main_regime(results: Results) -> str:
     return "predictive" if "predictive" in results.training_ends else "reconstructive"
 
 
+def has_sampling_noise(results: Results) -> bool:
+    """Whether a second run would differ. It would not if a model can follow the whole run."""
+    is_predictable = any(is_tracking(score.row) for score in results.scores)
+    return is_statistically_steady(results.energy) and not is_predictable
+
+
 def sampling_noise(results: Results) -> float:
     """The relative error in the first quantity's mean that a second full run would have."""
     name = results.quantities[0]
-    if not is_statistically_steady(results.energy) or not results.mean_sizes[name]:
+    if not has_sampling_noise(results) or not results.mean_sizes[name]:
         return 0.0
     return float(np.sqrt((results.yardsticks[-1][f"{name}_error"] or 0) / results.mean_sizes[name]))
 
@@ -113,7 +119,9 @@ def long_run(results: Results, regime: str) -> tuple[bool, str]:
     errors = _long_run_errors(results, best.row)
     if _serves_long_runs(results, best.row):
         return True, f"For long runs, use {best.model.phrase}: {errors}."
-    return False, f"No model serves long runs; the best try is {best.model.phrase}: {errors}."
+    return False, (
+        f"No model is accurate enough for long runs; the best is {best.model.phrase}: {errors}."
+    )
 
 
 def cheaper_long_run(results: Results, regime: str) -> str | None:
@@ -138,11 +146,9 @@ def _other_long_runs(results: Results, regime: str) -> str:
     others = [score.row for score in scores if score is not best]
     if not others:
         return "The case has no other model for long runs."
-    failed = sum(not _serves_long_runs(results, row) for row in others)
-    return (
-        "No model is both much cheaper and good enough for long runs: "
-        f"{failed} of the other {len(others)} blew up or had large errors."
-    )
+    if any(_serves_long_runs(results, row) for row in others):
+        return "Other models are also accurate enough for long runs, but none is much cheaper."
+    return "Every other model blew up, or is too inaccurate for long runs."
 
 
 def _best_projection(results: Results) -> str:
@@ -194,7 +200,7 @@ class _Forecasts:
         phrase, merits = self._best["phrase"], self._merits(self._best, with_baseline=True)
         if self.is_useful:
             return f"To forecast the FTLE one horizon ahead, use {phrase}: {merits}."
-        return f"No model forecasts the FTLE usefully; the best try is {phrase}: {merits}."
+        return f"No model forecasts the FTLE usefully; the best is {phrase}: {merits}."
 
     def cheaper(self) -> str | None:
         """Name a much cheaper model with half or more of the best's gain over the frozen flow."""

@@ -98,7 +98,7 @@ def test_with_no_predictive_regime_the_starts_follow_the_run_and_nothing_is_said
     burgers = fl.run_study("burgers", tmp_path, **small)
     assert len(burgers.tables["forecasts"]) == 3 * 5
     assert all(row["ridge_distance"] is None for row in burgers.tables["forecasts"])
-    assert not any("second run" in line for line in burgers.findings)
+    assert not any("second full run" in line for line in burgers.findings)
 
 
 def test_reliability_tells_calibrated_odds_from_overconfident_ones():

@@ -202,6 +202,23 @@ def test_a_model_with_the_wrong_energy_is_flagged_and_the_verdict_says_so_first(
 
 
 @numbers_only
+def test_a_periodic_run_that_a_model_follows_is_not_said_to_have_sampling_noise(tmp_path):
+    (tmp_path / "rod.py").write_text(
+        "from firedrake import *\nimport fem_lagrom as fl\n"
+        "class Rod(fl.Equation):\n"
+        "    def function_space(self): return FunctionSpace(self.mesh, 'DG', 0)\n"
+        "    def rhs(self, f, v): return (1 + 9 * sin(9 * self.t) - f.u) * v.u * dx\n"
+    )
+    (tmp_path / "case.toml").write_text(
+        'equation = {name = "rod.py:Rod"}\nmesh = {builder = "interval", arguments = {cells = 2}}\n'
+        'snapshots = {stop = 6, count = 121}\nmodels = {regimes = "predictive", r = 1}\n'
+    )
+    study = fl.run_study(tmp_path / "case.toml", tmp_path / "out")
+    assert study.findings[0].startswith("For long runs, use")
+    assert not any("second full run" in line for line in study.findings)
+
+
+@numbers_only
 def test_a_study_of_the_users_own_data(ocean, tmp_path):
     picks = [0, 1, 2, 4, 6, 9, 12, 16]
     with fd.CheckpointFile(str(tmp_path / "own.h5"), "w") as file:

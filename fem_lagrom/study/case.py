@@ -185,6 +185,10 @@ class Case(Section):
     report: ReportSection = ReportSection()
     _folder: Path = PrivateAttr(default=Path())
 
+    @property
+    def is_built_in(self) -> bool:
+        return self._folder == _BUILT_IN.resolve()
+
     def path(self, name: str) -> Path:
         """Resolve a path of the case, which is relative to the case file."""
         return self._folder / Path(name).expanduser()

@@ -75,9 +75,8 @@ class Problem:
                 self._check_models()
             self._check_horizon()
             self._check_equation()
-            # The shipped mesh builders cannot give every rank a whole mesh, which `coarsen` needs.
-            listed = case.models.coarse if for_study and self.comm.size == 1 else []
-            self.coarse = list(map(self._coarsened, listed))
+            self.notes: list[str] = []
+            self.coarse = self._coarse_models() if for_study else []
             self.model = FullOrderModel(
                 self.equation,
                 scheme=settings.scheme,
@@ -116,6 +115,23 @@ class Problem:
             return self.times[-1]
         until = self.case.models.train_until
         return (self.times[0] + self.times[-1]) / 2 if until is None else until
+
+    def _coarse_models(self) -> list[tuple[CoarseSection, int, Coarsening]]:
+        """Return each entry of models.coarse, with its degree and its model."""
+        # The shipped mesh builders cannot give every rank a whole mesh, which `coarsen` needs.
+        if self.case.models.coarse and self.comm.size > 1:
+            self.notes.append("The coarse meshes are left out, since they need one rank.")
+            return []
+        models = []
+        for number, section in enumerate(self.case.models.coarse, start=1):
+            try:
+                models.append((section, *self._coarsened(section)))
+            except InputError as error:
+                if not self.case.is_built_in:
+                    raise
+                # The user has changed the mesh or the degree, but did not choose this entry.
+                self.notes.append(f"Entry {number} of models.coarse is left out. {error}")
+        return models
 
     def _coarsened(self, section: CoarseSection) -> tuple[int, Coarsening]:
         """Return the degree and the model of one entry of models.coarse."""

@@ -181,10 +181,8 @@ class Reductions:
     def _coarse_models(self) -> None:
         """Build and score the coarse models. They need no training, so only scores are reused."""
         problem, store = self._judge.problem, self._store
-        if self._settings.coarse and not problem.coarse:
-            self._results.notes.append("The coarse meshes are left out, since they need one rank.")
         training = self._judge.snapshots.until(problem.training_end(problem.forecast_regime))
-        for section, (degree, coarse) in zip(self._settings.coarse, problem.coarse, strict=False):
+        for section, degree, coarse in problem.coarse:
             basis, r = coarse.basis, coarse.model.rank
             key = BasisKey(problem.forecast_regime, "coarse", degree=degree, unknowns=r)
             job = ModelKey(key, "l2", "none", r)

@@ -31,7 +31,7 @@ def conduct(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) 
         snapshots = stored_run(problem, store, SNAPSHOTS, "restart", "Full model", stage)
     judge = Judge(problem, snapshots)
     results = _describe(judge)
-    results.notes += folder.notes
+    results.notes += problem.notes + folder.notes
     _write_fields(judge, results, folder)
     Reductions(judge, store, results, stage("Reduced models")).run()
     results.forecasts = score_forecasts(judge, store, results, stage)

@@ -67,3 +67,13 @@ def test_an_extra_models_projection_is_refused_before_the_run(tmp_path):
     with pytest.raises(fl.InputError, match="energy that is positive"):
         fl.run_study("cavity", tmp_path / "out", extra=extra)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_built_in_case_runs_on_a_mesh_that_is_coarser_than_its_coarse_models(tmp_path):
+    settings = ["mesh.arguments={nx=3,ny=6}", "degree=4"]
+    problem = Problem(load_case("four-gyre-quick", settings))
+    assert [section.arguments["nx"] for section, _, _ in problem.coarse] == [2]
+    assert "Entry 1 of models.coarse is left out. The coarse space is finer" in problem.notes[0]
+    (own := tmp_path / "own.toml").write_text(built_in_cases()["four-gyre-quick"].read_text())
+    with pytest.raises(fl.InputError, match="finer"):
+        Problem(load_case(str(own), settings))

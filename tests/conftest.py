@@ -3,6 +3,9 @@ import sys
 
 import pytest
 from hypothesis import settings
+from precompiled import use_precompiled_header
+
+use_precompiled_header()
 
 # Taken before MPI starts in this process and adds its own variables, which would stop mpiexec.
 ENVIRONMENT = os.environ | {

@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from fem_lagrom.structures import Curves, ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport import CoherentSets, PrescribedFlow, SampledFlow
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "FTLE",
     "ILE",

@@ -16,7 +16,7 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.core.vectors import (
+from fem_lagrom.core.llvm.vectors import (
     WIDE,
     add_product,
     aligned,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, inlined, unsigned
-from fem_lagrom.core.vectors import (
+from fem_lagrom.core.llvm.vectors import (
     ROWS,
     WIDE,
     add_product,

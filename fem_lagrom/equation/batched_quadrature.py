@@ -18,8 +18,8 @@ import numpy as np
 from petsc4py import PETSc
 from ufl import classes
 
+from fem_lagrom.core.llvm.vectors import aligned_ones
 from fem_lagrom.core.quadrature import CellIntegrals, Jets, in_batches, integrate, scratch_size
-from fem_lagrom.core.vectors import aligned_ones
 from fem_lagrom.equation.local_copy import LocalCopy
 from fem_lagrom.equation.pieces import Summand
 from fem_lagrom.equation.polynomial import terminal

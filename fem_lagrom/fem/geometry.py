@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.shapes import Shape
 from fem_lagrom.fem.arrays import (
     Mesh,
     Space,
@@ -16,7 +17,6 @@ from fem_lagrom.fem.arrays import (
 from fem_lagrom.fem.elements import broken_element, cell_points, reference_nodes
 from fem_lagrom.particles.cells import Lattice, side_keys
 from fem_lagrom.particles.domain import Domain
-from fem_lagrom.particles.shapes import Shape
 
 
 def shape_of(mesh: Mesh) -> Shape:

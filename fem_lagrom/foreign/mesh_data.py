@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_lagrom.core.shapes import Shape
 from fem_lagrom.particles.cells import Lattice
-from fem_lagrom.particles.shapes import Shape
 
 LINE, TRIANGLE, QUADRILATERAL = Shape(1, 1), Shape(2, 2), Shape(2, 1)
 TETRAHEDRON, PRISM, HEXAHEDRON = Shape(3, 3), Shape(3, 2), Shape(3, 1)

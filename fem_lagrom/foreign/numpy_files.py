@@ -16,6 +16,7 @@ import scipy
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.notices import warn
+from fem_lagrom.core.shapes import Shape
 from fem_lagrom.foreign.mesh_data import (
     PRISM,
     PYRAMID_FACES,
@@ -29,7 +30,6 @@ from fem_lagrom.foreign.mesh_data import (
     lattice,
     spanned_axes,
 )
-from fem_lagrom.particles.shapes import Shape
 
 _HIGHEST_DEGREE = 10
 _SAMPLED_CELLS = 200  # All cells order their nodes alike, so a sample is enough.

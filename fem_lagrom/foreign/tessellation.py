@@ -18,6 +18,7 @@ from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.notices import warn
+from fem_lagrom.core.shapes import Shape
 from fem_lagrom.foreign.hanging_nodes import HangingNodes
 from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
@@ -37,7 +38,6 @@ from fem_lagrom.foreign.mesh_data import (
 )
 from fem_lagrom.foreign.nodes import Nodes, row_groups
 from fem_lagrom.foreign.splitting import as_polygons, corner_areas, into_simplices
-from fem_lagrom.particles.shapes import Shape
 
 _SINGLE = 1e-6  # A few times the relative round-off of single precision, which most files hold.
 # A layer is a plane if the field changes across it by less than this fraction of its largest value.

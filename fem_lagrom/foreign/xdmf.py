@@ -18,6 +18,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import open_hdf5
+from fem_lagrom.core.shapes import Shape
 from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
     LINE,
@@ -39,7 +40,6 @@ from fem_lagrom.foreign.mesh_data import (
 )
 from fem_lagrom.foreign.numpy_files import lagrange_block
 from fem_lagrom.foreign.vtk_files import listed_file, vtk_steps
-from fem_lagrom.particles.shapes import Shape
 
 # The keys are the first letters of a TopologyType, such as Triangle_6.
 _SHAPES = {

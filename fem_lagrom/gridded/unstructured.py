@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.core.shapes import Shape
 from fem_lagrom.gridded.coast import MeshBoundary
 from fem_lagrom.gridded.coordinates import (
     CoordinatePair,
@@ -31,7 +32,6 @@ from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
 from fem_lagrom.particles.domain import from_degrees
 from fem_lagrom.particles.grid import grid_links, triangle_links, used_triangles
 from fem_lagrom.particles.recovery import nodal_fit
-from fem_lagrom.particles.shapes import Shape
 from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
 
 _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))

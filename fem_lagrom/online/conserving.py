@@ -9,7 +9,7 @@ from itertools import permutations
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, inlined, unsigned
-from fem_lagrom.core.vectors import (
+from fem_lagrom.core.llvm.vectors import (
     LANES,
     accumulate,
     add_product,

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_lagrom.core.llvm.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.core.precision import CACHED_BYTES
-from fem_lagrom.core.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.online import mesh_kernel, modal_kernel, slopes
 from fem_lagrom.online.mesh_kernel import Program
 from fem_lagrom.online.modal import in_single_precision, packed_terms

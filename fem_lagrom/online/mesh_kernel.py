@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, inlined, unsigned
+from fem_lagrom.core.llvm.vectors import LANES, add_product, load, store, zeros
 from fem_lagrom.core.panels import Factors, sweep
 from fem_lagrom.core.quadrature import Batches, integrate
-from fem_lagrom.core.vectors import LANES, add_product, load, store, zeros
 from fem_lagrom.online.formula_interpreter import play
 
 CLEAR, VECTOR, ADD_ROWS, SET_ROWS, CELLS, SINGLE_CELLS, FORMULAS, PANELS, SINGLE_PANELS = range(9)

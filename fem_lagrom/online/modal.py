@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fem_lagrom.core import formula
-from fem_lagrom.core.vectors import LANES, aligned, padded
+from fem_lagrom.core.llvm.vectors import LANES, aligned, padded
 from fem_lagrom.online import conserving
 from fem_lagrom.online.formula_interpreter import Register, Tape
 from fem_lagrom.online.modal_kernel import Taped, Tensors

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, inlined, unsigned
-from fem_lagrom.core.vectors import (
+from fem_lagrom.core.llvm.vectors import (
     LANES,
     ROWS,
     accumulate,

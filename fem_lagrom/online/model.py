@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, count, leading, positive, require_memory
 from fem_lagrom.core.files import PathLike, reading, writing
+from fem_lagrom.core.llvm.vectors import LANES
 from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.seals import first_unlike_row
 from fem_lagrom.core.times import increasing_times, require_inside
-from fem_lagrom.core.vectors import LANES
 from fem_lagrom.online import layout, radau, runge_kutta
 from fem_lagrom.online.coarse_runs import coarse_runs
 from fem_lagrom.online.dynamics import Dynamics

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import splu
 
 from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.llvm.vectors import LANES, aligned, padded
 from fem_lagrom.core.quadrature import CellIntegrals, in_batches, scratch_size
-from fem_lagrom.core.vectors import LANES, aligned, padded
 from fem_lagrom.online import mesh_kernel as kernel
 from fem_lagrom.online.formula_interpreter import Register, Tape
 from fem_lagrom.online.mesh_system import (

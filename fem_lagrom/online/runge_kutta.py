@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 
 from fem_lagrom.core.breakpoints import is_instant
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.core.vectors import LANES, add_product, aligned, load, store, zeros
+from fem_lagrom.core.llvm.vectors import LANES, add_product, aligned, load, store, zeros
 from fem_lagrom.online.slopes import evaluate_slope, room_for
 
 VERY_SHORT = 1e-6

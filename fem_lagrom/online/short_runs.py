@@ -6,7 +6,7 @@ equations do not depend on the time, LANES of those runs can share each vector i
 
 import numpy as np
 
-from fem_lagrom.core.vectors import LANES
+from fem_lagrom.core.llvm.vectors import LANES
 from fem_lagrom.online.model import ReducedModel, Trajectory, is_adaptive, with_noise_of
 
 _MOST_COEFFICIENTS = 2**24  # `restarted` holds no more than this many.

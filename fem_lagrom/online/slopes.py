@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper
-from fem_lagrom.core.vectors import LANES, aligned_ones, store, zeros
+from fem_lagrom.core.llvm.vectors import LANES, aligned_ones, store, zeros
 from fem_lagrom.online import mesh_kernel, modal_kernel
 
 

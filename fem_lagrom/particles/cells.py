@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.vectors import aligned
+from fem_lagrom.core.llvm.particles import GROUP
+from fem_lagrom.core.llvm.vectors import aligned
+from fem_lagrom.core.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles import locating, mesh_kernels
 from fem_lagrom.particles.buckets import NO_BUCKETS, Buckets, buckets_over
 from fem_lagrom.particles.domain import Domain, point_tree
-from fem_lagrom.particles.instructions import GROUP
-from fem_lagrom.particles.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this fraction of the top speed.

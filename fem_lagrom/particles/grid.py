@@ -11,10 +11,10 @@ import numpy as np
 from scipy.ndimage import distance_transform_cdt
 from scipy.sparse import csr_array
 
+from fem_lagrom.core.shapes import fixed, width
 from fem_lagrom.particles import grid_kernels
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid_kernels import GridKind, Hazards, Workspace
-from fem_lagrom.particles.shapes import fixed, width
 from fem_lagrom.particles.swarm import Particles, in_threads
 
 _FAR = 255  # The largest clearance, in cells.

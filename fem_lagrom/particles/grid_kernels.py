@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
+from fem_lagrom.core.llvm.particles import store_spline
 from fem_lagrom.particles.axes import Lookup
-from fem_lagrom.particles.instructions import store_spline
 from fem_lagrom.particles.swarm import BEACHED, BLOCK, GAP, LEFT, RK4_ADVANCES, RK4_WEIGHTS
 
 _TOUCH = 1e-2  # A particle has met land or a gap once that has this weight in its velocity.

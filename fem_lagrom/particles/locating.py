@@ -12,8 +12,8 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.particles.instructions import affine, polynomial
-from fem_lagrom.particles.shapes import SIDES, Form
+from fem_lagrom.core.llvm.particles import affine, polynomial
+from fem_lagrom.core.shapes import SIDES, Form
 
 SLACK = 1e-9  # A point that is this fraction of a cell outside it counts as inside.
 NO_WALL = -1

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.compiling import compiled, helper, unsigned
-from fem_lagrom.core.vectors import LANES, add_product, aligned_ones, load, store
-from fem_lagrom.particles.buckets import Buckets, cells_near
-from fem_lagrom.particles.instructions import (
+from fem_lagrom.core.llvm.particles import (
     GROUP,
     fetch_polynomial,
     polynomial,
     polynomials,
     references,
 )
+from fem_lagrom.core.llvm.vectors import LANES, add_product, aligned_ones, load, store
+from fem_lagrom.core.shapes import Form
+from fem_lagrom.particles.buckets import Buckets, cells_near
 from fem_lagrom.particles.locating import (
     NO_WALL,
     SLACK,
@@ -36,7 +37,6 @@ from fem_lagrom.particles.locating import (
     spare_row,
     walk,
 )
-from fem_lagrom.particles.shapes import Form
 from fem_lagrom.particles.swarm import BLOCK, LEFT, RK4_ADVANCES, RK4_WEIGHTS
 
 # The first read of a cell's polynomial waits for main memory, which took half of the time. So a

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from fem_lagrom.core.shapes import SIDES
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.geometry import cell_geometry
 from fem_lagrom.particles.cells import NUDGE, CellMesh, equal_pairs
 from fem_lagrom.particles.locating import NO_WALL, sliver
-from fem_lagrom.particles.shapes import SIDES
 from fem_lagrom.particles.swarm import LEFT, RK4_ADVANCES, RK4_WEIGHTS, Particles
 from fem_lagrom.transport.tracker import Tracker
 

@@ -7,8 +7,8 @@ from firedrake import dx, grad, inner
 from helpers import Heated, gentle_ocean
 
 import fem_lagrom as fl
+from fem_lagrom.core.llvm.vectors import aligned
 from fem_lagrom.core.panels import PanelCholesky
-from fem_lagrom.core.vectors import aligned
 from fem_lagrom.equation import export
 from fem_lagrom.full import compiled, model
 from fem_lagrom.meshes import basin, torus

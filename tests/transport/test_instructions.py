@@ -9,10 +9,11 @@ from planted import plane
 from scipy.interpolate import RectBivariateSpline
 
 import fem_lagrom as fl
-from fem_lagrom.particles import instructions, mesh_kernels
+from fem_lagrom.core.llvm import particles as instructions
+from fem_lagrom.core.shapes import Form, Shape, width
+from fem_lagrom.particles import mesh_kernels
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid import Grid
-from fem_lagrom.particles.shapes import Form, Shape, width
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
 

@@ -16,8 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from fem_lagrom.core.vectors import WIDE, converted, multiply_add, picked, prefetch, spread
-from fem_lagrom.particles.shapes import Shape, width
+from fem_lagrom.core.llvm.vectors import WIDE, converted, multiply_add, picked, prefetch, spread
+from fem_lagrom.core.shapes import Shape, width
 
 _POINT = types.UniTuple(types.float64, 3)
 _CACHE_LINE = 64  # It is measured in bytes.

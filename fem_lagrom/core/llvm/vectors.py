@@ -1,4 +1,4 @@
-"""Short vectors of floating-point numbers as Numba values. All our LLVM starts from this module.
+"""Short vectors of floating-point numbers as Numba values.
 
 Numba does not vectorise very short loops well, so the kernels use these vectors instead. LLVM maps
 them onto the vector registers that the processor has. A vector has the precision of the array that

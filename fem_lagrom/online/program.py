@@ -49,7 +49,8 @@ def packed_program(
     Factors and cell integrals are in single precision where that adds little to `accepted_error`.
     A system that `is_closed` has further terms, which may push the state off its conditions.
     """
-    packer = _Packer(system, parameters, members, accepted_error * (accepted_error >= _ROUGH))
+    error_for_rounding = accepted_error if accepted_error >= _ROUGH else 0.0
+    packer = _Packer(system, parameters, members, error_for_rounding)
     slope, impose = packer.section(system.slope), packer.section(system.impose)
     on_time, on_points, memory = packer.tape.finished()
     pools = [np.concatenate([np.empty(0, kind), *parts]) for kind, parts in packer.pools.items()]
@@ -141,14 +142,12 @@ class _Packer:
             integrals = CellIntegrals(fields, tests, products, weights)
             batches = in_batches(integrals, self._members)
             self.scratch_size = max(self.scratch_size, scratch_size(batches))
-            kind = kernel.CELLS
-            if factor == self._factor("1") and (rounded := batches_within(batches, self._error)):
-                kind, batches, factor = (
-                    kernel.SINGLE_CELLS,
-                    rounded[0],
-                    self._factor(repr(rounded[1])),
-                )
-            yield kind, factor, self._stored(*batches), 0, 0
+            is_steady = factor == self._factor("1")
+            if is_steady and (rounded := batches_within(batches, self._error)):
+                singles, scale = rounded
+                yield kernel.SINGLE_CELLS, self._factor(repr(scale)), self._stored(*singles), 0, 0
+            else:
+                yield kernel.CELLS, factor, self._stored(*batches), 0, 0
 
     @_instructions.register
     def _points(self, operation: AddPointIntegrals) -> Iterator[tuple]:

@@ -24,7 +24,7 @@ from fem_lagrom.automatic.errors import ErrorMeasure, Score, trajectory_at
 from fem_lagrom.automatic.progress import Reporter, percent
 from fem_lagrom.automatic.ranges import Ranges, Values, as_text
 from fem_lagrom.automatic.result import Evidence, Reduction
-from fem_lagrom.automatic.runs import FullRun, FullRuns
+from fem_lagrom.automatic.runs import FullRun, FullRuns, RunSource, computed_run
 from fem_lagrom.automatic.search import Fit, Search
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.core.terminal import stages
@@ -74,6 +74,37 @@ def reduce(
         seed: Fixes the random parameter values of the checks.
         progress: Whether to report each step on the standard error stream.
     """
+    result = reduction_from(
+        computed_run,
+        equation,
+        times,
+        parameters=parameters,
+        tolerance=tolerance,
+        ftle=ftle,
+        budget=budget,
+        max_rank=max_rank,
+        seed=seed,
+        progress=progress,
+    )
+    if not result.meets_tolerance:
+        warnings.warn(result.verdict, LimitWarning, stacklevel=2)
+    return result
+
+
+def reduction_from(
+    source: RunSource,
+    equation: Equation | FullOrderModel,
+    times: ArrayLike,
+    *,
+    parameters: Mapping[str, tuple[float, float]] | None,
+    tolerance: float,
+    ftle: Diagnostic | None,
+    budget: int | None,
+    max_rank: int,
+    seed: int,
+    progress: bool = True,
+) -> Reduction:
+    """Do what `reduce` does, with the training and check runs of a `source`, and do not warn."""
     times, tolerance = _checked_times(times), _checked_tolerance(tolerance)
     full = _full_model(equation, tolerance)
     ranges = Ranges(full.equation, parameters)
@@ -84,11 +115,8 @@ def reduce(
     with assigned(full.equation, ranges.defaults), stages() if progress else nullcontext() as stage:
         require_reducible(discretise(full.equation), max_rank)
         reporter = Reporter(stage)
-        full_runs = FullRuns(full, times, ftle, budget, reporter)
-        result = _Greedy(full_runs, ranges, tolerance, max_rank, seed, reporter).reduction()
-    if result.cause:
-        warnings.warn(result.verdict, LimitWarning, stacklevel=2)
-    return result
+        full_runs = FullRuns(full, times, ftle, budget, reporter, source)
+        return _Greedy(full_runs, ranges, tolerance, max_rank, seed, reporter).reduction()
 
 
 def _checked_times(values: ArrayLike) -> np.ndarray:

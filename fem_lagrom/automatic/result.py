@@ -67,10 +67,15 @@ class Reduction:
     _evidence: Evidence
 
     @property
+    def meets_tolerance(self) -> bool:
+        """Whether the `error` is within the `tolerance`. If it is not, `cause` says why."""
+        return self.error <= self.tolerance
+
+    @property
     def verdict(self) -> str:
         """The error in one sentence. If it is too large, the cause and the remedy follow."""
         error, tolerance = percent(self.error, self.tolerance), percent(self.tolerance)
-        if self.cause is None:
+        if self.meets_tolerance:
             return f"The error is {error}, within the tolerance of {tolerance}."
         return (
             f"The error is {error}, above the tolerance of {tolerance}. The cause is "

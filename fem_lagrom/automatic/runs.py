@@ -1,6 +1,7 @@
 """The full runs on which `reduce` trains and checks its models, counted against its budget."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from fem_lagrom.automatic.progress import Reporter
 from fem_lagrom.automatic.ranges import Values, as_text
 from fem_lagrom.core.checks import DivergenceError, InputError
+from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.arrays import Function
 from fem_lagrom.fem.series import FieldSeries
@@ -20,6 +22,16 @@ from fem_lagrom.transport.flows import velocity_of
 
 _LEAST_ADDED = 40  # A run takes about this many extra snapshots between the user's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, however many there are.
+
+RunSource = Callable[[FullOrderModel, np.ndarray, Diagnostic | None, Progress], Snapshots]
+"""Gives a model's run at its equation's present parameter values: by computing it, or from disk."""
+
+
+def computed_run(
+    full: FullOrderModel, times: np.ndarray, ftle: Diagnostic | None, progress: Progress
+) -> Snapshots:
+    """Return a new run. This is the `RunSource` that stores nothing."""
+    return full.run(times, ftle=ftle, progress=progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +61,9 @@ class FullRuns:
         ftle: Diagnostic | None,
         budget: int,
         reporter: Reporter,
+        source: RunSource,
     ) -> None:
+        self._source = source
         self.equation, self.times, self.ftle, self.budget = full.equation, times, ftle, budget
         self._full, self._reporter, self.used = full, reporter, 0
         self._horizon = ftle.horizon if ftle else 0.0
@@ -109,10 +123,10 @@ class FullRuns:
     def _snapshots(self, full: FullOrderModel, times: np.ndarray) -> Snapshots:
         progress = self._reporter.bar(f"Full run {self.used + 1}")
         has_window = times + self._horizon >= 0
-        later = full.run(times[has_window], ftle=self.ftle, progress=progress)
+        later = self._source(full, times[has_window], self.ftle, progress)
         if has_window.all():
             return later
-        return _joined(full.run(times[~has_window]), later)
+        return _joined(self._source(full, times[~has_window], None, no_progress), later)
 
 
 def _more_accurate(full: FullOrderModel, level: int, interval: float) -> FullOrderModel:

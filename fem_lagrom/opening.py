@@ -7,7 +7,7 @@ It passes a solver's output to `foreign`, a CheckpointFile to `transport`, and e
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from fem_lagrom import foreign
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.foreign.file_lists import listed_paths
+from fem_lagrom.foreign.references import referenced_paths
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.reader import read_velocity
 from fem_lagrom.lagrangian.flow import Flow
@@ -55,25 +56,58 @@ def open_flow(
     return flow_from(paths, reading)
 
 
-def flow_from(paths: Any, options: ReadOptions) -> Flow:
-    """Choose the reader by the first file. The command line calls this with its flags."""
-    sources = _expanded(paths)
-    are_files = sources and all(isinstance(each, Path) for each in sources)
-    if are_files and foreign.is_solver_output(sources):
-        name, times = name_and_times(options, "a solver's mesh")
-        return SolverFlow(foreign.read_velocity(sources, name, times))
-    if are_files and is_checkpoint(sources[0]):
-        return _checkpoint_flow(sources, *name_and_times(options, "a CheckpointFile"))
-    return GridFlow.of(read_velocity(sources, options))
+class Sources(NamedTuple):
+    """The paths and xarray Datasets that a user gave, and the kind of reader that they need."""
+
+    kind: Literal["solver", "checkpoint", "gridded"]
+    items: list[Any]
 
 
-def _expanded(paths: Any) -> list[Any]:
-    """List the paths and datasets, with each pattern replaced by its matches."""
+def sources_of(paths: Any) -> Sources:
+    """Replace each pattern by its matches, and choose the reader by the first file."""
     is_single = isinstance(paths, str | os.PathLike | Mapping) or hasattr(paths, "dims")
-    sources: list[Any] = []
+    items: list[Any] = []
     for each in [paths] if is_single or not hasattr(paths, "__iter__") else paths:
-        sources += listed_paths(each) if isinstance(each, str | os.PathLike) else [each]
-    return sources
+        items += listed_paths(each) if isinstance(each, str | os.PathLike) else [each]
+    are_files = items and all(isinstance(each, Path) for each in items)
+    if are_files and foreign.is_solver_output(items):
+        return Sources("solver", items)
+    return Sources("checkpoint" if are_files and is_checkpoint(items[0]) else "gridded", items)
+
+
+def files_read(paths: Any) -> set[Path]:
+    """Return the resolved path of every file and folder that opening these paths reads.
+
+    Those are the matches of patterns, the files that an index such as a .pvd file lists, XDMF's
+    heavy data, and the contents of Zarr stores and OpenFOAM cases. No field is read.
+    """
+    found: set[Path] = set()
+    seen: set[Path] = set()
+    waiting = [each for each in sources_of(paths).items if isinstance(each, Path)]
+    while waiting:
+        path = waiting.pop()
+        # A link to an index lists files beside the link, so only the folder is resolved here.
+        place = Path(os.path.realpath(path.parent)) / path.name
+        if place in seen or not os.path.exists(path):
+            continue
+        seen.add(place)
+        found.add(path.resolve())
+        if foreign.is_solver_output(path):
+            waiting += referenced_paths(path)
+        elif path.is_dir():
+            waiting += path.glob("*")
+    return found
+
+
+def flow_from(paths: Any, options: ReadOptions) -> Flow:
+    """Open the paths with the reader that they need. The command line calls this with its flags."""
+    kind, items = sources_of(paths)
+    if kind == "solver":
+        name, times = name_and_times(options, "a solver's mesh")
+        return SolverFlow(foreign.read_velocity(items, name, times))
+    if kind == "checkpoint":
+        return _checkpoint_flow(items, *name_and_times(options, "a CheckpointFile"))
+    return GridFlow.of(read_velocity(items, options))
 
 
 def name_and_times(options: ReadOptions, kind: str) -> tuple[str | None, Any]:

@@ -43,6 +43,8 @@ READERS = {
     ".cas.h5": "vtkIOFLUENTCFF.vtkFLUENTCFFReader",
     **dict.fromkeys((".xdmf", ".xmf"), "vtkIOXdmf2.vtkXdmfReader"),
 }
+INDEX_SUFFIXES = [s for s in READERS if READERS[s].startswith("vtkIOXML") and s not in _XML]
+"""The formats whose files only list other files."""
 _TIME_NAMES = ("timevalue", "time")  # Writers store the time in field data of these names.
 
 
@@ -187,7 +189,7 @@ def _pieces(output: Any, path: Path) -> list[MeshPiece]:
 
 def _require_listed_files(path: Path, suffix: str) -> None:
     """Refuse an index that lists a missing file. VTK would skip some of those in silence."""
-    if suffix in _XML or not READERS[suffix].startswith("vtkIOXML"):
+    if suffix not in INDEX_SUFFIXES:
         return
     try:
         elements = list(ElementTree.parse(path).iter())

@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.checks import InputError, positive, unknown
 from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Mesh, Space, local_size, mesh_of, parts_of, represent, values_of
@@ -234,9 +234,11 @@ def _from_checkpoints(
     timed = [part for part in stored if part is not None]
     known = np.concatenate(timed) if len(timed) == len(stored) else None
     kept = np.ones(len(values), bool)
-    if known is not None and times is None and len(known) == len(values):
+    if known is not None and np.ndim(times) == 0 and len(known) == len(values):
         kept = _is_new(known, list(map(len, states)))
         known = known[kept]
+    if times is not None and np.ndim(times) == 0:
+        times = _evenly_spaced(times, int(kept.sum()))
     if ftle and sum(map(len, fields)) != len(values):
         raise InputError(
             f"There are {sum(map(len, fields))} '{ftle}' fields for {len(values)} states."
@@ -246,6 +248,13 @@ def _from_checkpoints(
         checked_times(label, int(kept.sum()), known, times),
         FieldSeries(ftle_space, np.concatenate(fields)[kept], "ftle") if ftle else None,
     )
+
+
+def _evenly_spaced(spacing: float, count: int) -> np.ndarray:
+    """Return `count` times from zero. For a single field, the number is its time."""
+    if count == 1:
+        return np.array([spacing])
+    return positive("The spacing of the times", spacing) * np.arange(count)
 
 
 def _is_new(times: np.ndarray, lengths: list[int]) -> np.ndarray:

@@ -194,7 +194,10 @@ class FullOrderModel:
                 progress((k + 1) / len(times))
             series = FieldSeries(snapshots.space, states, "state")
             result = Snapshots(
-                series, np.append(times, snapshots.times[-1]), equation=self.equation
+                series,
+                np.append(times, snapshots.times[-1]),
+                equation=self.equation,
+                parameters={n: v for n, v in known.items() if n in snapshots.stated_parameters},
             )
         result.simulated = snapshots.simulated
         return result

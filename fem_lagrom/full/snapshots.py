@@ -13,8 +13,9 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, count
+from fem_lagrom.core.checks import InputError, count, finite
 from fem_lagrom.core.files import PathLike, reading
+from fem_lagrom.core.parameters import updated
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.times import increasing_times, time_weights
 from fem_lagrom.equation.energy import Energy
@@ -40,12 +41,14 @@ class Snapshots:
         times: One for each state.
         ftle: The FTLE or any other scalar Lagrangian field: one a snapshot, or one for all.
         equation: With it, bases know the constraints and boundary data, and `energy` is known.
+        parameters: The values at which the states were computed, by name. For a name that is left
+            out, the equation's present value is assumed.
 
     Attributes:
         states, ftle: Sequences of Functions, whose `values` (snapshots, owned entries) are arrays.
         weights: The quadrature rule in time.
-        parameters: The equation's values when the snapshots were made. They are saved with the
-            snapshots, and `refined`, bases and closures use them, whatever the equation has now.
+        parameters: The stated and the assumed values. They are saved with the snapshots, and
+            `refined`, bases and closures use them, whatever the equation has now.
         escaped: After a run with an FTLE, the fraction of windows in which each seed's value
             depends on a particle that left the domain.
         seconds: After a run, the time spent stepping from the first snapshot to the last. It is
@@ -59,6 +62,7 @@ class Snapshots:
         *,
         ftle: Sequence[Function] | Function | None = None,
         equation: Equation | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         self.times = increasing_times(times)
         if isinstance(ftle, fd.Function):
@@ -79,7 +83,11 @@ class Snapshots:
         if equation is not None:
             require_space(self.space, equation.space, "snapshots", "the equation")
         self.equation = equation
-        self.parameters = dict(equation.parameters) if equation else {}
+        stated = {n: finite(f"The parameter {n}", v) for n, v in (parameters or {}).items()}
+        self.parameters = stated
+        if equation is not None:
+            self.parameters = updated(equation.parameters, stated, equation.signed)
+        self._assumed = {n: v for n, v in self.parameters.items() if n not in stated}
         self.escaped: Function | None = None
         self.seconds = np.nan
         self._simulated = False
@@ -93,6 +101,12 @@ class Snapshots:
     def simulated(self, value: bool) -> None:
         self._simulated = value
 
+    @property
+    def stated_parameters(self) -> dict[str, float]:
+        """Those `parameters` that the user or the full model stated. The others are assumed."""
+        assumed = {} if self.simulated else self._assumed
+        return {n: value for n, value in self.parameters.items() if assumed.get(n) != value}
+
     @classmethod
     def from_checkpoint(
         cls,
@@ -102,12 +116,15 @@ class Snapshots:
         ftle: str | None = None,
         times: ArrayLike | None = None,
         equation: Equation | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> "Snapshots":
         """Read every time index of the function `name` from Firedrake CheckpointFiles.
 
         The arguments are those of `from_files`.
         """
-        return cls.from_files(path, name, ftle=ftle, times=times, equation=equation)
+        return cls.from_files(
+            path, name, ftle=ftle, times=times, equation=equation, parameters=parameters
+        )
 
     @classmethod
     def from_files(
@@ -118,6 +135,7 @@ class Snapshots:
         ftle: str | None = None,
         times: ArrayLike | None = None,
         equation: Equation | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> "Snapshots":
         """Read the output of any solver.
 
@@ -131,9 +149,12 @@ class Snapshots:
             times: Needed if the files hold none: one for each frame, or their spacing.
             equation: The fields are put into its space. Its mesh must have the same cells as the
                 files', in any order.
+            parameters: The values at which the fields were computed, by name.
         """
         data = import_files(path, name, ftle, times, equation)
-        return cls(data.states, data.times, ftle=data.ftle, equation=equation)
+        return cls(
+            data.states, data.times, ftle=data.ftle, equation=equation, parameters=parameters
+        )
 
     @classmethod
     def from_arrays(
@@ -145,6 +166,7 @@ class Snapshots:
         *,
         ftle: ArrayLike | None = None,
         equation: Equation | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> "Snapshots":
         """Make snapshots from NumPy arrays.
 
@@ -156,9 +178,12 @@ class Snapshots:
             times: The times of the values, in increasing order.
             ftle: A scalar Lagrangian field, shaped as `values`.
             equation: The fields are put into its space. Its mesh must have the same cells.
+            parameters: The values at which the fields were computed, by name.
         """
         data = import_arrays(points, cells, values, times, ftle, equation)
-        return cls(data.states, data.times, ftle=data.ftle, equation=equation)
+        return cls(
+            data.states, data.times, ftle=data.ftle, equation=equation, parameters=parameters
+        )
 
     @classmethod
     def from_flow(
@@ -263,6 +288,7 @@ class Snapshots:
             file["t"] = self.times
             file.attrs.update(seconds=self.seconds, parameters=json.dumps(self.parameters))
             file.attrs["simulated"] = self.simulated
+            file.attrs["stated"] = json.dumps(list(self.stated_parameters))
 
     @classmethod
     def load(
@@ -304,9 +330,13 @@ class Snapshots:
                 snapshots.escaped = read_fields(file["escaped"], seeds, "escaped")[0]
             snapshots.seconds = float(file.attrs["seconds"])
             snapshots.simulated = bool(file.attrs.get("simulated", False))
+            stated = json.loads(file.attrs.get("stated", "[]"))
             for name, value in json.loads(file.attrs.get("parameters", "{}")).items():
                 if equation is None or name in equation.parameters:
                     snapshots.parameters[name] = value
+                    snapshots._assumed[name] = value
+            for name in stated:
+                snapshots._assumed.pop(name, None)
         return snapshots
 
 

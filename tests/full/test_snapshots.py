@@ -56,6 +56,22 @@ def test_snapshots_from_a_checkpoint_file(ocean, tmp_path):
         fl.Snapshots.from_checkpoint(path, "omga")
     with pytest.raises(fl.InputError, match="no times"):
         fl.Snapshots.from_checkpoint(path, "mine")
+    spaced = fl.Snapshots.from_files(path, "mine", times=0.1, parameters={"k": 2})
+    assert spaced.times == pytest.approx([0, 0.1, 0.2, 0.3])
+    assert spaced.stated_parameters == {"k": 2}
+
+
+def test_stated_parameters_stay_apart_from_assumed_ones(ocean, tmp_path):
+    equation, run = ocean
+    assert run[:2].stated_parameters == dict(equation.parameters)
+    own = fl.Snapshots(list(run[:2]), [0, 1], equation=equation, parameters={"reynolds": 7})
+    own.save(tmp_path / "own.h5")
+    for onto in (equation, equation.space):
+        loaded = fl.Snapshots.load(tmp_path / "own.h5", onto)
+        assert loaded.parameters == equation.parameters | {"reynolds": 7}
+        assert loaded[:1].stated_parameters == {"reynolds": 7}
+    with pytest.raises(fl.InputError, match="Did you mean 'reynolds'"):
+        fl.Snapshots(list(own), [0, 1], equation=equation, parameters={"reynold": 7})
 
 
 def test_bad_snapshots():

@@ -30,7 +30,7 @@ def run_kernel(folder, value, environment):
 
 def test_a_kernel_is_compiled_again_when_a_file_that_it_inlines_changes(tmp_path, environment):
     assert [run_kernel(tmp_path, k, environment).stdout for k in (1, 2)] == ["1\n", "2\n"]
-    assert list(tmp_path.glob("__pycache__/*.nbi"))
+    assert list(tmp_path.glob("__pycache__/*.nbc"))
 
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path, environment):

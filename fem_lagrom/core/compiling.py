@@ -2,20 +2,27 @@
 
 Numba compiles the functions and constants of other modules into a kernel, but its cache watches
 only the kernel's own file. So each kernel is cached under a digest of every file that it imports.
+A cache that is full, unwritable or damaged costs only a compilation.
 """
 
 import ast
 import hashlib
+import pickle
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 from numba import njit
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parents[1]
 _ROOT = _PACKAGE.parent  # It may be site-packages, whose other packages are not followed.
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 inlined = njit(inline="always")
 helper = njit(forceinline=True, error_model="numpy", fastmath={"contract", "nsz"}, _nrt=False)
@@ -64,6 +71,44 @@ def _sources_digest(path: Path, module: str) -> str:
     return hashlib.sha256(b"".join(contents)).hexdigest()[:12]
 
 
+class _KernelCache(FunctionCache):
+    """Numba's cache, in the folder that Numba chooses, with one checked file for each signature.
+
+    Numba itself would run damaged machine code, and its index can name another signature's file
+    after a failed write. Here each file holds its own key, and starts with its own checksum.
+    """
+
+    def _key_and_path(self, signature: Any, codegen: Any) -> tuple[tuple, Path]:
+        key = self._index_key(signature, codegen)  # It includes the processor's features.
+        name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        path = Path(self.cache_path, f"{self._impl.filename_base}.{name}.nbc")
+        return (numba.__version__, self._impl.locator.get_source_stamp(), key), path
+
+    def _load_overload(self, signature: Any, context: Any) -> Any:
+        key, path = self._key_and_path(signature, context.codegen())
+        with suppress(Exception):  # A missing file, or one that another Numba's types fill.
+            contents = path.read_bytes()
+            checksum = contents[:_CHECKSUM_BYTES]
+            pickled = contents[_CHECKSUM_BYTES:]
+            if hashlib.sha256(pickled).digest() == checksum:
+                stored_key, kernel = pickle.loads(pickled)
+                if stored_key == key:
+                    return self._impl.rebuild(context, kernel)
+        return None
+
+    def _save_overload(self, signature: Any, result: Any) -> None:
+        if not self._impl.check_cachable(result):
+            return
+        key, path = self._key_and_path(signature, result.codegen)
+        pickled = dumps((key, self._impl.reduce(result)))
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(hashlib.sha256(pickled).digest() + pickled)
+        except OSError:
+            with suppress(OSError):  # A part of a kernel only takes room that results need.
+                path.unlink()
+
+
 def compiled(*fastmath: str, allocates: bool = True) -> Callable[[Any], Any]:
     """Return a decorator for kernels. They release the interpreter lock, and divide as NumPy does.
 
@@ -76,9 +121,9 @@ def compiled(*fastmath: str, allocates: bool = True) -> Callable[[Any], Any]:
         path = Path(function.__code__.co_filename).absolute()
         if path.is_file():  # Numba names its cache after the kernel.
             function.__qualname__ += f"_{_sources_digest(path, function.__module__)}"
-        try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder is writable.
-            return njit(**options)(function)
+        kernel = njit(**options)(function)
+        with suppress(RuntimeError):  # No folder is writable.
+            kernel._cache = _KernelCache(function)
+        return kernel
 
     return compile_lazily

@@ -11,16 +11,19 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, register_jitable, register_model
 
 from fem_lagrom.core.compiling import inlined
 
+# The features that Numba compiles for, and not the host's, are in the key of a cached kernel.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
 LANES = 8  # The number of doubles in a vector.
 ROWS = 5  # The number of sums that a matrix product keeps in registers.
-WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
+WIDE = 2 * LANES if "+avx512f" in _FEATURES.split(",") else LANES
 """The most doubles in a vector for which ROWS sums still fit in the processor's registers."""
 
 _LANE = ir.IntType(32)

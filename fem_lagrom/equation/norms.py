@@ -9,6 +9,12 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import part_slices, summed
 from fem_lagrom.online.runge_kutta import COMPONENT_SLACK
 
+CONSTANT = 1e-9
+"""A field that varies by less than this fraction of its norm is constant, apart from round-off."""
+
+_OFFSET_SLACK = 10.0  # A field's error is compared with at most this many times what varies in it.
+_LEAST_SHARE = 1e-6  # With a smaller one, the steps would have to resolve round-off.
+
 
 class FieldNorms:
     """Computes the norms. Each component of each part of the state counts as one field.
@@ -43,6 +49,22 @@ class FieldNorms:
         """Return the Euclidean norms over all ranks, with shape (vectors, fields)."""
         squares = [[(part := v[own]).dot(part) for own in self._entries] for v in vectors]
         return np.sqrt(summed(self._comm, np.array(squares)))
+
+    def varying_share(self, state: np.ndarray, changes: np.ndarray) -> float:
+        """Return the factor, at most 1, that makes a relative tolerance hold for what varies.
+
+        It is small if some field of the first `state` is mostly a constant, as a temperature in
+        kelvin is. `changes` (fields,) estimates the norm of each field's change in time.
+        """
+        sums = summed(self._comm, np.array([state[own].sum() for own in self._entries]))
+        deviations = state.copy()
+        for own, mean in zip(self._entries, sums / self.counts, strict=True):
+            deviations[own] -= mean
+        norms, spreads = self(state, deviations)
+        variations = np.maximum(spreads, changes)
+        varies = self.evolving & (norms > 0) & (variations > CONSTANT * norms)
+        shares = _OFFSET_SLACK * variations[varies] / norms[varies]
+        return max(float(shares.min(initial=1.0)), _LEAST_SHARE)
 
     def sizes(self, norms: np.ndarray) -> np.ndarray:
         """Return the size with which each field's error is compared, given the `norms`.

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from fem_lagrom.cli.canvas import canvas_of, cells_of, points_of
 from fem_lagrom.cli.ftle_request import FtleRequest
+from fem_lagrom.cli.outputs import Claim
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_movie, save_picture
-from fem_lagrom.core.files import replacing
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.maps import ResultMap
 from fem_lagrom.structures.curves import save_curves
@@ -17,9 +17,9 @@ from fem_lagrom.structures.curves import save_curves
 _VTK_SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
 
 
-def write_dataset(request: FtleRequest, result: Any) -> None:
+def write_dataset(request: FtleRequest, claim: Claim, result: Any) -> None:
     name, clock = request.diagnostic, Clock(result.attrs["time_units"], result.attrs["calendar"])
-    with replacing(request.out) as partial:
+    with claim.replacing(request.out) as partial:
         if request.wants_vtu:
             _vtu_mesh(result, name).write(partial, "vtu")
         else:
@@ -30,7 +30,8 @@ def write_dataset(request: FtleRequest, result: Any) -> None:
     dates = [clock.date(float(field["time"])) for field in fields]
     curves = list(map(request.curves_in, fields))
     if request.curves:
-        save_curves(curves, dates, request.curves)
+        with claim.replacing(request.curves) as partial:
+            save_curves(curves, dates, partial)
 
     canvas, unit = canvas_of(fields[0]), result[name].attrs["units"]
     label = name.upper() + f" ({unit})" * (unit != "1")

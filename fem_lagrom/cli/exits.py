@@ -1,6 +1,7 @@
 """Runs the command, and sets its exit status: 0 when done, 2 on bad input, and 1 otherwise.
 
-Our own errors and warnings are printed here as plain lines, with no traceback.
+A command that is done, but outside its tolerance, sets the status 3 itself. Our own errors and
+warnings are printed here as plain lines, with no traceback.
 """
 
 import atexit
@@ -14,6 +15,7 @@ import warnings
 from typing import Any, NoReturn
 
 from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, TransportWarning
+from fem_lagrom.core.partials import NO_ROOM
 from fem_lagrom.core.terminal import say
 
 _YOUNG_OBJECTS = 100_000
@@ -25,7 +27,8 @@ def _stop(number: int, frame: Any) -> None:
     # could be caught by whichever library is running, or leave other ranks waiting.
     os.write(
         2,
-        b"\x1b[?25h" * os.isatty(2) + b"\nfem-lagrom: stopped. The same command resumes a study.\n",
+        b"\x1b[?25h" * os.isatty(2)
+        + b"\nfem-lagrom: stopped. The same command finishes the job.\n",
     )
     os._exit(1)
 
@@ -46,6 +49,13 @@ def _fail(message: str, status: int) -> NoReturn:
             time.sleep(0.05)
     say(f"fem-lagrom: {message}", error=True)
     sys.exit(status)
+
+
+def _cause_of(error: OSError) -> str:
+    if error.errno not in NO_ROOM:
+        return str(error)
+    name = f"'{error.filename}'" if error.filename else "a file"
+    return f"There is no room to write {name} ({os.strerror(error.errno)})"
 
 
 def main() -> None:
@@ -76,7 +86,9 @@ def main() -> None:
     except DivergenceError as error:
         _fail(str(error), 1)
     except OSError as error:
-        _fail(f"{error}. Fix that, then run the same command again; a study resumes.", 1)
+        _fail(f"{_cause_of(error)}. Fix that, and the same command finishes the job.", 1)
+    except MemoryError:
+        _fail("There is not enough memory. Ask for less, or use a larger machine.", 1)
     except ModuleNotFoundError as error:
         _fail(f"{error}. Run `fem-lagrom doctor` to see how to fix the installation.", 1)
     except Exception:

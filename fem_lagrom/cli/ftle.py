@@ -7,11 +7,10 @@ It checks where the results will go, computes the field, and passes that to `dat
 from fem_lagrom.cli.dataset_results import write_dataset
 from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.inputs import Inputs
-from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.outputs import Claim, Output, claim_outputs, require_free
 from fem_lagrom.cli.pictures import require_room_for_picture
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import is_checkpoint
-from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
+from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.lagrangian.diagnostics import DIAGNOSTICS, named_diagnostic
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.structures.curves import SUFFIXES
@@ -34,15 +33,21 @@ def require_room(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:
 def write_ftle(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:
     if request.diagnostic not in DIAGNOSTICS:
         raise unknown("diagnostic", request.diagnostic, DIAGNOSTICS)
-    require_room(inputs, request, overwrite)
-    # Only Firedrake shares its work between MPI ranks.
-    if is_checkpoint(inputs.files[0]) or is_first_mpi_rank():
-        _compute_and_write(inputs, request)
-    *others, last = filter(None, (request.out, request.curves, request.movie, request.picture))
-    say(f"Wrote {', '.join(map(str, others))} and {last}")
+    if request.movie and request.wants_vtu:
+        raise InputError("A series needs a time axis, so give --out a name that ends in .nc.")
+    if not inputs.needs_this_rank:
+        return
+    outputs = [
+        Output(request.out, (".nc", ".nc4", ".vtu")),
+        Output(request.curves, SUFFIXES, "--curves"),
+    ]
+    pictures = [request.movie, request.picture] if request.movie else [request.picture]
+    with claim_outputs(inputs.files_read(), outputs, overwrite, pictures) as claim:
+        _compute_and_write(inputs, request, claim)
+    say(f"Wrote {claim}")
 
 
-def _compute_and_write(inputs: Inputs, request: FtleRequest) -> None:
+def _compute_and_write(inputs: Inputs, request: FtleRequest, claim: Claim) -> None:
     flow = inputs.flow()
     if not isinstance(flow, FileFlow) and request.every is not None:
         raise InputError(
@@ -67,8 +72,8 @@ def _compute_and_write(inputs: Inputs, request: FtleRequest) -> None:
             flow, request.start, every=request.every, last=request.last, progress=stage("Particles")
         )
     if isinstance(flow, FileFlow):
-        write_dataset(request, result.assign_attrs(horizon=horizon))
+        write_dataset(request, claim, result.assign_attrs(horizon=horizon))
     else:
         from fem_lagrom.cli.mesh_results import write_function  # It loads Firedrake.
 
-        write_function(request, flow, result, flow.clock.instant(start), horizon)
+        write_function(request, claim, flow, result, flow.clock.instant(start), horizon)

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.terminal import is_first_mpi_rank
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.lagrangian.flow import Flow
-from fem_lagrom.opening import flow_from
+from fem_lagrom.opening import files_read, flow_from, sources_of
 
 _FACTOR = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*\*\s*(.*)", re.DOTALL)
 
@@ -42,10 +43,25 @@ def _parsed(text: str, interpolation: str) -> _AddedFlow:
 
 
 class Inputs:
+    """The velocity files of a command, and how to read them."""
+
     def __init__(self, files: list[Path], reading: ReadOptions, added: list[str] | None) -> None:
         self._files, self._reading = files, reading
         self._added = [_parsed(text, reading.interpolation) for text in added or ()]
         self.files = files + [file for each in self._added for file in each.files]
+
+    @property
+    def is_checkpoint(self) -> bool:
+        return sources_of(self._files).kind == "checkpoint"
+
+    @property
+    def needs_this_rank(self) -> bool:
+        """Whether this process takes part. Only Firedrake shares its work between MPI ranks."""
+        return is_first_mpi_rank() or self.is_checkpoint
+
+    def files_read(self) -> set[Path]:
+        """Return every file that opening the flow reads."""
+        return files_read(self._files).union(*(files_read(each.files) for each in self._added))
 
     def flow(self) -> Flow:
         flow = flow_from(self._files, self._reading)

@@ -6,8 +6,9 @@ import numpy as np
 
 from fem_lagrom.cli.canvas import Canvas
 from fem_lagrom.cli.ftle_request import FtleRequest
+from fem_lagrom.cli.outputs import Claim
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_picture
-from fem_lagrom.core.files import header, replacing
+from fem_lagrom.core.files import header
 from fem_lagrom.core.terminal import is_first_mpi_rank
 from fem_lagrom.fem.arrays import Function, Mesh, values_of
 from fem_lagrom.fem.elements import node_points
@@ -27,17 +28,20 @@ def canvas_of_mesh(mesh: Mesh) -> Canvas:
 
 
 def write_function(
-    request: FtleRequest, flow: Any, field: Function, start: float, horizon: float
+    request: FtleRequest, claim: Claim, flow: Any, field: Function, start: float, horizon: float
 ) -> None:
     name, escaped = request.diagnostic, field.escaped
     fields = {name: field, "escaped": escaped}
     if request.wants_vtu:
         mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)
         if is_first_mpi_rank():
-            with replacing(request.out) as partial:
+            with claim.replacing(request.out) as partial:
                 mesh.write(partial, "vtu")
     else:
-        _write_netcdf(request, fields, {"horizon": horizon, "start": start} | flow.attributes())
+        result = _dataset(fields, {"horizon": horizon, "start": start} | flow.attributes())
+        if is_first_mpi_rank():
+            with claim.replacing(request.out) as partial:
+                result.to_netcdf(partial)
 
     curves, canvas = (
         request.curves_in(field, escaped),
@@ -47,7 +51,8 @@ def write_function(
     if not is_first_mpi_rank():
         return
     if request.curves:
-        curves.save(request.curves)
+        with claim.replacing(request.curves) as partial:
+            curves.save(partial)
     title = f"{name.upper()} from t = {start:.10g} over a horizon of {horizon:g}"
     limits = limits_of(values[~is_flagged])
     canvas = canvas._replace(place=np.asarray)  # Curves are on the map already.
@@ -55,13 +60,12 @@ def write_function(
     save_picture(figure, request.picture)
 
 
-def _write_netcdf(request: FtleRequest, fields: dict[str, Function], settings: dict) -> None:
+def _dataset(fields: dict[str, Function], settings: dict) -> Any:
+    """Gather the fields from all ranks into an xarray Dataset."""
     space = fields["escaped"].function_space()
     places = dict(zip("xyz", node_points(space).T, strict=False))
     columns = places | {name: values_of(field) for name, field in fields.items()}
     columns["reason"] = columns["escaped"].astype(np.int8)  # On a mesh a particle can only leave.
     whole = {name: ("node", np.concatenate(space.comm.allgather(c))) for name, c in columns.items()}
-    if is_first_mpi_rank():
-        result = import_xarray().Dataset(whole, attrs=header("ftle") | settings)
-        with replacing(request.out) as partial:
-            result.set_coords(list(places)).to_netcdf(partial)
+    result = import_xarray().Dataset(whole, attrs=header("ftle") | settings)
+    return result.set_coords(list(places))

@@ -14,12 +14,12 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from fem_lagrom.cli.canvas import Canvas
+from fem_lagrom.cli.outputs import PICTURE_MARK, _is_our_picture
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import replacing
 from fem_lagrom.structures import Curves
 from fem_lagrom.structures.curves import on_other_map
 
-_MARK = "fem-lagrom"
 _THIN = 0.02  # A domain with a smaller ratio of its sides is stretched, so that it can be seen.
 _LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"
 
@@ -111,7 +111,7 @@ def field_figure(
 
 def save_picture(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=150, metadata={"Software": _MARK})
+        figure.savefig(partial, dpi=150, metadata={"Software": PICTURE_MARK})
 
 
 def save_movie(figures: Iterable[Figure], path: Path) -> None:
@@ -121,7 +121,9 @@ def save_movie(figures: Iterable[Figure], path: Path) -> None:
 
     first, *rest = map(image, figures)
     with replacing(path) as partial:
-        first.save(partial, save_all=True, append_images=rest, duration=200, loop=0, comment=_MARK)
+        first.save(
+            partial, save_all=True, append_images=rest, duration=200, loop=0, comment=PICTURE_MARK
+        )
 
 
 def require_room_for_picture(path: Path) -> None:
@@ -129,27 +131,8 @@ def require_room_for_picture(path: Path) -> None:
 
     The user never named this file, so --overwrite does not cover it.
     """
-    if path.exists() and not is_our_picture(path):
+    if path.exists() and not _is_our_picture(path):
         raise InputError(
             f"The picture would replace '{path}', which fem-lagrom did not draw. Move that away, "
             "or give --out another name."
         )
-
-
-def is_our_picture(path: Path) -> bool:
-    """Tell whether the picture's metadata say that we drew it.
-
-    The first release left no such mark. Its pictures are recognised by their software, by their
-    resolution, and by a result that was written just before them.
-    """
-    try:
-        with Image.open(path) as image:
-            about = image.info
-    except OSError:
-        return False
-    if _MARK in (about.get("Software"), about.get("comment", b"").decode("latin-1")):
-        return True
-    is_alike = "Matplotlib" in about.get("Software", "") and round(about.get("dpi", [0])[0]) == 150
-    fields = [path.with_suffix(suffix) for suffix in (".nc", ".nc4", ".vtu")]
-    delays = [path.stat().st_mtime - field.stat().st_mtime for field in fields if field.exists()]
-    return is_alike and any(0 <= delay < 60 for delay in delays)

@@ -10,14 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
-from fem_lagrom.core.files import header, reading, replacing
+from fem_lagrom.core.files import header, reading
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.terminal import is_first_mpi_rank, say
 from fem_lagrom.online.limits import LimitWarning
 from fem_lagrom.online.model import ReducedModel, Trajectory, is_adaptive, with_fixed_step
-
-_MOST_STEPS = 1e11
 
 
 def _parameters(settings: list[str]) -> dict[str, float]:
@@ -37,7 +36,7 @@ def _write(run: Trajectory, out: Path, case: str) -> None:
     if out.suffix.lower() not in (".csv", ".npz"):
         run.save(out, case=case)
         return
-    with replacing(out) as partial, partial.open("wb") as stream:
+    with out.open("wb") as stream:
         if out.suffix.lower() == ".npz":
             about = json.dumps(header("trajectory", case) | {"parameters": run.model.parameters})
             np.savez(
@@ -68,16 +67,20 @@ def predict(
         model = with_fixed_step(model, positive("--step", step))
     if (span := finite("--until", until) - model.start) <= 0:
         raise InputError(f"--until must be later than the model's start, t = {model.start:g}.")
-    if span / model.step > _MOST_STEPS and not (is_adaptive(model) or model.tolerance):
-        raise InputError(f"That takes over {_MOST_STEPS:g} steps of {model.step:g}. Lower --until.")
-    parts = 1000 if every is None else math.ceil(span / positive("--every", every) * (1 - 1e-9))
+    if not (is_adaptive(model) or model.tolerance):
+        require_within_limit("steps", span / model.step, "Lower --until, or raise --step.")
+    intervals = 1000 if every is None else span / positive("--every", every)
+    require_within_limit("output times", intervals, "Raise --every.")
+    parts = math.ceil(intervals * (1 - 1e-9))
     require_memory(24.0 * parts * (model.rank + 2), "The trajectory", "Raise --every.")
-    require_free(out, path, overwrite)
     if not is_first_mpi_rank():
         return
-    run = model.solve(model.initial, np.linspace(model.start, until, parts + 1))
     with reading(path, "model") as file:
-        _write(run, out, file.attrs["case"])
+        case = file.attrs["case"]
+    with claim_outputs([path], [Output(out)], overwrite) as claim:
+        run = model.solve(model.initial, np.linspace(model.start, until, parts + 1))
+        with claim.replacing(out) as partial:
+            _write(run, partial, case)
     if run.blow_up_time is not None:
         fix = "a shorter --step, or a model with more modes or a closure"
         fix = "a finer mesh, or more dissipation" if model.system.mesh else fix

@@ -9,7 +9,6 @@ import errno
 import io
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -23,7 +22,7 @@ import h5py
 from fem_lagrom import __version__
 from fem_lagrom.core import seals
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.partials import private_folder
+from fem_lagrom.core.partials import NO_ROOM, private_folder, require_room
 from fem_lagrom.core.ranks import on_root
 
 PathLike = str | os.PathLike[str]
@@ -44,6 +43,7 @@ HDF5_LAYOUT = ("v108", "v108")
 """The oldest layout that has checksums of its own structure, so that HDF5 notices damage there."""
 
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL)
+_SPARE_BYTES = 2**18
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -106,8 +106,7 @@ def decode_text(data: bytes, path: PathLike) -> str:
 
 def reserve(path: Path, size: int) -> None:
     """Fail cleanly now if `size` bytes will not fit: HDF5 can crash when the disk fills."""
-    if shutil.disk_usage(path.parent).free < 1.05 * size + 2**18:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+    require_room(path.parent, int(1.05 * size) + _SPARE_BYTES, path)
 
 
 def _flush_to_disk(path: Path) -> None:
@@ -128,8 +127,17 @@ def replacing(target: PathLike) -> Iterator[Path]:
     path = Path(target)
     path.parent.mkdir(parents=True, exist_ok=True)
     with private_folder(path.parent) as folder:
-        yield (partial := folder / path.name)
-        _flush_to_disk(partial)
+        partial = folder / path.name
+        try:
+            yield partial
+            _flush_to_disk(partial)
+        except (OSError, RuntimeError) as error:
+            if isinstance(error, OSError) and error.errno in NO_ROOM:
+                raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+            # NetCDF calls a full disk an "HDF error" or a denied permission.
+            written = partial.stat().st_size if partial.exists() else 0
+            require_room(folder, written + _SPARE_BYTES, path)
+            raise
         partial.replace(path)
 
 
@@ -217,6 +225,8 @@ def _blaming_file(path: PathLike, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except DAMAGE as error:
+        if getattr(error, "errno", None) in NO_ROOM:
+            raise
         raise _damaged(path, kind, error) from error
 
 

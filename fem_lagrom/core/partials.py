@@ -5,18 +5,24 @@ in it, which the system releases if the process is killed. The next writer can t
 abandoned folder from one that is in use, and removes it. `core.files.replacing` builds on this.
 """
 
+import errno
+import os
 import platform
 import shutil
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+
+from filelock import FileLock, Timeout
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""The errors of a full disk, of a used quota, and of a limit on the size of files."""
 
 _PREFIX = ".partial-fem-lagrom-"
-_LOCK = ".writer"
+_LOCK = ".lock"
+_WRITER = ".writer"  # It names the machine, and is written once the lock is held.
 # A writer that has written nothing for this many seconds is taken to be dead.
 _LONGEST_PAUSE = 86_400
 
@@ -26,14 +32,30 @@ def private_folder(parent: Path) -> Iterator[Path]:
     """Yield a new hidden folder in `parent`, and remove it with its contents afterwards."""
     remove_abandoned(parent)
     folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+    lock = _lock_of(folder)
     try:
-        with (folder / _LOCK).open("wb", buffering=0) as lock:
-            with suppress(OSError):  # Some file systems have no locks.
-                _take(lock, wait=True)
-                lock.write(_this_machine())
-            yield folder
+        with suppress(OSError):  # Some file systems have no locks.
+            lock.acquire(timeout=-1)
+            (folder / _WRITER).write_bytes(_this_machine())
+        yield folder
     finally:
+        lock.release()
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def require_room(folder: Path, size: int, target: Path) -> None:
+    """Raise the system's error, in the name of `target`, if `folder` cannot take `size` bytes."""
+    try:
+        if shutil.disk_usage(folder).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        # Only an attempt shows a quota, or a limit on the size of files.
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as trial:
+            trial.truncate(size)
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(trial.fileno(), 0, size)
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise OSError(error.errno, error.strerror, str(target)) from None
 
 
 def remove_abandoned(parent: Path, *, is_ours_alone: bool = False) -> None:
@@ -43,38 +65,30 @@ def remove_abandoned(parent: Path, *, is_ours_alone: bool = False) -> None:
     to be abandoned only by its age, unless the caller knows that `parent` `is_ours_alone`.
     """
     for folder in parent.glob(f"{_PREFIX}*"):
-        # The lock may be held, or its writer may have finished meanwhile or be another user.
-        with suppress(OSError):
-            was_written_here = _last_writer(folder) == _this_machine()
-            if was_written_here or is_ours_alone or _idle_seconds(folder) > _LONGEST_PAUSE:
+        with suppress(OSError):  # Its writer may have finished meanwhile, or be another user.
+            is_known = is_ours_alone or _was_written_here(folder)
+            if (is_known or _idle_seconds(folder) > _LONGEST_PAUSE) and not _is_in_use(folder):
                 shutil.rmtree(folder)
 
 
-def _last_writer(folder: Path) -> bytes | None:
-    """Return the machine that held the folder's lock, if known.
+def _lock_of(folder: Path) -> FileLock:
+    return FileLock(folder / _LOCK, timeout=0, fallback_to_soft=False)
 
-    It raises if the lock is still held.
-    """
+
+def _is_in_use(folder: Path) -> bool:
     try:
-        with (folder / _LOCK).open("r+b", buffering=0) as lock:
-            _take(lock, wait=False)
-            return lock.read()
-    except (BlockingIOError, PermissionError):
-        raise
-    except OSError:
-        return None
+        with _lock_of(folder):
+            return False
+    except OSError as error:
+        return isinstance(error, Timeout | PermissionError)
+
+
+def _was_written_here(folder: Path) -> bool:
+    return (folder / _WRITER).is_file() and (folder / _WRITER).read_bytes() == _this_machine()
 
 
 def _idle_seconds(folder: Path) -> float:
     return time.time() - max(path.stat().st_mtime for path in [folder, *folder.rglob("*")])
-
-
-def _take(lock: IO[bytes], wait: bool) -> None:
-    if sys.platform == "win32":
-        raise OSError("Windows has no flock.")
-    import fcntl
-
-    fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
 
 
 def _this_machine() -> bytes:

@@ -60,7 +60,8 @@ def test_predict_needs_no_firedrake(tmp_path, environment):
     result = command(*arguments, env=environment | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert result.returncode == 0
     assert "numba" in result.stderr
-    assert not any(name in result.stderr for name in ("firedrake", "petsc4py", "ufl\n"))
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert not imported & {"firedrake", "petsc4py", "ufl"}
     model = fl.ReducedModel.load(MODEL).with_parameters(reynolds=50)
     with h5py.File(out) as file:
         assert np.array_equal(

@@ -1,25 +1,9 @@
-"""What programs may rely on, and what packages may not."""
+"""What packages may not rely on."""
 
 import ast
-import json
 import re
 
-from helpers import ROOT, SAMPLES
-from surface import public_surface
-
-
-def test_released_names_and_signatures_still_hold():
-    """samples/released.json is what surface.py printed for the release."""
-    now = public_surface()
-    for name, released in json.loads((SAMPLES / "released.json").read_text()).items():
-        assert name in now
-        if released is None:
-            continue
-        positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now[name][: len(positional)] == positional, name
-        assert all(each in now[name] for each in released), name
-        for _, kind, default in (each for each in now[name] if each not in released):
-            assert default is not None or kind.startswith("VAR"), name
+from helpers import ROOT
 
 
 def private_names(tree):

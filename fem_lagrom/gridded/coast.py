@@ -49,6 +49,10 @@ class MeshBoundary:
             is_outer |= (bodies == body) & (widths == widths[bodies == body].max())
         return is_outer
 
+    def walls_between(self, nodes: np.ndarray) -> np.ndarray:
+        """Mark the walls whose two ends are among these nodes."""
+        return np.isin(self._ends, nodes).all(axis=1)
+
     def open_nodes(self, frame: np.ndarray) -> np.ndarray:
         """Find the nodes of the outer loop at which this frame's flow clearly crosses it.
 

@@ -17,6 +17,7 @@ from fem_lagrom.core.checks import InputError, TransportWarning
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.threads import thread_map
 from fem_lagrom.core.times import Progress, no_progress
+from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.lagrangian.composition import composed_series
 from fem_lagrom.lagrangian.flow import Flow, require_flow
 from fem_lagrom.lagrangian.seeds import Field, Placement, Request, Seeds
@@ -24,16 +25,8 @@ from fem_lagrom.lagrangian.windows import Window, checked_steps, series_starts, 
 from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
 from fem_lagrom.particles.swarm import LEFT, Particles, describe_flags
 
-
-class _DefaultSteps(int):
-    """The default of `steps`. It is 40 on a finite element flow, and files choose their own."""
-
-
-class _DefaultStart(float):
-    """The default of `start`. It is 0 on a finite element flow, and files use their first time."""
-
-
-DEFAULT_STEPS, DEFAULT_START = _DefaultSteps(40), _DefaultStart(0.0)
+USUAL_STEPS = 40
+"""The default number of steps on a finite element flow."""
 
 
 class Diagnostic(ABC):
@@ -46,7 +39,7 @@ class Diagnostic(ABC):
         self,
         horizon: float | str,
         *,
-        steps: int | None = DEFAULT_STEPS,
+        steps: int | None = None,
         resolution: int | None = None,
         mesh: Any = None,
         region: Sequence[float] | None = None,
@@ -57,10 +50,10 @@ class Diagnostic(ABC):
         # A horizon such as "36h" becomes a number only on the clock of a flow.
         self._horizon_with_unit = None if is_number else horizon
         self.horizon = checks.nonzero_horizon(
-            horizon if is_number else Flow.clock.duration(horizon)
+            horizon if is_number else Clock("s").duration(horizon)
         )
-        is_default = steps is None or isinstance(steps, _DefaultSteps)
-        self.steps: int = DEFAULT_STEPS if is_default else checked_steps(steps)
+        self._lets_flow_choose_steps = steps is None
+        self.steps = USUAL_STEPS if steps is None else checked_steps(steps)
         self.resolution = None if resolution is None else checks.count("resolution", resolution)
         self.mesh, self.region, self.precision = mesh, region, checked_precision(precision)
 
@@ -72,7 +65,7 @@ class Diagnostic(ABC):
     def compute(
         self,
         flow: Flow,
-        start: Any = DEFAULT_START,
+        start: Any = None,
         *,
         every: Any = None,
         last: Any = None,
@@ -105,7 +98,7 @@ class Diagnostic(ABC):
             )
         return result
 
-    def escaped(self, flow: Flow, start: Any = DEFAULT_START) -> Any:
+    def escaped(self, flow: Flow, start: Any = None) -> Any:
         """Return `compute(flow, start).escaped`, but give no warning."""
         return self._result(flow, start, None, None, no_progress)[1].escaped
 
@@ -122,15 +115,9 @@ class Diagnostic(ABC):
     def _is_backward(self) -> bool:
         return self.horizon < 0
 
-    def _duration(self, flow: Flow) -> float:
-        """Return the horizon on the clock of the flow."""
-        if self._horizon_with_unit is None:
-            return self.horizon
-        return flow.clock.duration(self._horizon_with_unit)
-
     def _starts(self, flow: Flow, start: Any, every: Any, last: Any) -> np.ndarray:
-        duration = self._duration(flow)
-        if start is not None and start is not DEFAULT_START:
+        duration = horizon_on(flow.clock, self)
+        if start is not None:
             first = flow.clock.instant(unwrapped(start))
         elif every is None:
             first = flow.default_start(self._is_backward)
@@ -139,7 +126,7 @@ class Diagnostic(ABC):
         if every is not None:
             return series_starts(flow.span, flow.clock, duration, first, every, last)
         if last is not None:
-            raise InputError("--last ends a series. Give the time between its starts with --every.")
+            raise InputError("`last` ends a series. Give the time between its starts as `every`.")
         return np.array([first])
 
     def _fields(
@@ -311,6 +298,13 @@ def named_diagnostic(
     )
 
 
+def horizon_on(clock: Clock, diagnostic: Diagnostic) -> float:
+    """Return the diagnostic's horizon as a number on the clock."""
+    if diagnostic._horizon_with_unit is None:
+        return diagnostic.horizon
+    return clock.duration(diagnostic._horizon_with_unit)
+
+
 def _placement(diagnostic: Diagnostic) -> Placement:
     return Placement(diagnostic.resolution, diagnostic.mesh, diagnostic.region)
 
@@ -319,9 +313,10 @@ def prepare(
     diagnostic: Diagnostic, flow: Flow, starts: Sequence[float] | np.ndarray
 ) -> tuple[Flow, Seeds, list[Window]]:
     """Prepare the flow for the windows from these starts. Return it, its seeds and the windows."""
-    duration, steps = diagnostic._duration(flow), diagnostic.steps
+    duration = horizon_on(flow.clock, diagnostic)
     flow = flow.during([Window(start, duration) for start in starts])
-    if isinstance(steps, _DefaultSteps):
+    steps = diagnostic.steps
+    if duration and diagnostic._lets_flow_choose_steps:
         steps = flow.default_steps(duration)
     windows = [Window(float(start), duration, steps) for start in starts]
     seeds = flow.seeds(_placement(diagnostic))

@@ -13,7 +13,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, TransportWarning, require_memory
 from fem_lagrom.core.times import increasing_times
-from fem_lagrom.lagrangian.diagnostics import ILE, Diagnostic, fields_of, prepare
+from fem_lagrom.lagrangian.diagnostics import ILE, Diagnostic, fields_of, horizon_on, prepare
 from fem_lagrom.lagrangian.file_flow import FileFlow, FileSeeds
 from fem_lagrom.lagrangian.flow import Flow, require_flow
 from fem_lagrom.lagrangian.seeds import Field
@@ -47,7 +47,7 @@ def flow_arrays(
         raise InputError(f'ftle must be a diagnostic, such as FTLE("10d"), not {diagnostic!r}.')
     placed = copy.copy(diagnostic or ILE())  # With no diagnostic, the ILE only places the seeds.
     placed.region = placed.region if region is None else region
-    instants = _instants(flow, times, placed._duration(flow))
+    instants = _instants(flow, times, horizon_on(flow.clock, placed))
     ready, seeds, windows = prepare(placed, flow, instants)
     assert isinstance(seeds, FileSeeds)
     cells = seeds.simplices()

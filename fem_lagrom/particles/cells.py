@@ -17,12 +17,13 @@ from fem_lagrom.core.shapes import SIDES, Form, Shape, fixed, width
 from fem_lagrom.particles import locating, mesh_kernels
 from fem_lagrom.particles.buckets import NO_BUCKETS, Buckets, buckets_over
 from fem_lagrom.particles.domain import Domain, point_tree
-from fem_lagrom.particles.swarm import Particles, in_threads
+from fem_lagrom.particles.swarm import LEFT, Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this fraction of the top speed.
 NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # It picks one cell for a point on a side.
 _LONG_STEP = 0.4  # For steps above this fraction of a cell, a lookup is faster than a walk.
 _SAMPLED_CELLS = 300  # The number of cells in which the length of a step is estimated.
+_MOST_BOUNCES = 8
 _NEAR = 1e-6  # A point that is this fraction of a cell outside the mesh counts as inside.
 
 
@@ -373,3 +374,47 @@ class CellMesh:
             share.cells[:] = cells[: len(share)]
 
         in_threads(move, particles)
+
+    @cached_property
+    def width(self) -> float:
+        """The usual width of a cell. It is infinite if there are no cells."""
+        return 1.5 * float(np.median(self.sizes)) if len(self.sizes) else np.inf
+
+    def along_surface(self, offsets: np.ndarray, particles: Particles) -> np.ndarray:
+        """Return the parts of offsets (n, axes) that are tangent to the mesh at the particles."""
+        if self.axes == self.shape.dimension:
+            return offsets
+        if self.domain.radius:
+            upward = particles.positions / self.domain.radius
+            return offsets - upward * np.sum(offsets * upward, axis=1, keepdims=True)
+        refs, _ = self.locate(particles.positions, particles.cells)
+        tangents = self._tangents(particles.cells, refs)
+        duals = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        return np.einsum("na,nda,ndb->nb", offsets, duals, tangents)
+
+    def mirror_images(
+        self, points: np.ndarray, on_walls: np.ndarray, walls: np.ndarray
+    ) -> np.ndarray:
+        """Reflect points (n, axes) in the planes of true `walls`, which pass through `on_walls`."""
+        normals = self._wall_normals[walls]
+        heights = np.sum((points - on_walls) * normals, axis=1, keepdims=True)
+        return points - 2 * heights * normals
+
+    def displace(self, particles: Particles, offsets: np.ndarray, is_open: np.ndarray) -> None:
+        """Move the particles by offsets (n, axes). They leave by open walls, and others reflect."""
+        points = particles.positions + self.along_surface(offsets, particles)
+        rows = np.arange(len(particles))
+        for _ in range(_MOST_BOUNCES):
+            reached = points.copy()
+            cells = particles.cells[rows]
+            refs, walls = self.locate(reached, cells)
+            self.return_to_surface(reached, cells, refs)
+            particles.positions[rows] = reached
+            particles.cells[rows] = cells
+            has_left = np.append(is_open, False)[walls]  # NO_WALL picks the last entry.
+            particles.statuses[rows[has_left]] |= LEFT
+            bounces = (walls != locating.NO_WALL) & ~has_left
+            if not bounces.any():
+                break
+            points = self.mirror_images(points[bounces], reached[bounces], walls[bounces])
+            rows = rows[bounces]

@@ -14,6 +14,7 @@ from fem_lagrom.lagrangian.diagnostics import (
     Diagnostic,
     evaluate,
     fields_of,
+    horizon_on,
     prepare,
 )
 from fem_lagrom.lagrangian.seeds import Placement
@@ -42,12 +43,13 @@ class Windows:
 
     def __init__(self, diagnostic: Diagnostic, tracker: Tracker) -> None:
         self.diagnostic, self.tracker = diagnostic, tracker
+        self._horizon = horizon_on(FiniteElementFlow.clock, diagnostic)
         placement = Placement(diagnostic.resolution, diagnostic.mesh, diagnostic.region)
         self.seeds = seeds_of(tracker, placement)
         self.space = self.seeds.space
 
     def _window(self, start: float) -> Window:
-        return Window(start, self.diagnostic.horizon, self.diagnostic.steps)
+        return Window(start, self._horizon, self.diagnostic.steps)
 
     def frame_times(self, start: float) -> np.ndarray:
         return self._window(start).times

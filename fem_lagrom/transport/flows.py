@@ -34,7 +34,7 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.recovery import is_constant_in_cells, recovered
 from fem_lagrom.lagrangian.coordinates import Coordinates
-from fem_lagrom.lagrangian.diagnostics import DEFAULT_STEPS
+from fem_lagrom.lagrangian.diagnostics import USUAL_STEPS
 from fem_lagrom.lagrangian.flow import Batch, Flow
 from fem_lagrom.lagrangian.seeds import Placement
 from fem_lagrom.lagrangian.windows import Window, extent_of
@@ -139,7 +139,7 @@ class FiniteElementFlow(Flow):
         return 0.0
 
     def default_steps(self, duration: float) -> int:
-        return int(DEFAULT_STEPS)
+        return USUAL_STEPS
 
     def seeds(self, placement: Placement) -> MeshSeeds:
         return seeds_of(self._tracker, placement)

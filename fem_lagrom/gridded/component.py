@@ -14,11 +14,12 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.notices import warn
-from fem_lagrom.gridded import timeline
+from fem_lagrom.gridded import file_times, timeline
 from fem_lagrom.gridded.clock import Clock
+from fem_lagrom.gridded.file_times import FileTimes
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.sources import source_of
-from fem_lagrom.gridded.timeline import FileTimes, FrameAddress
+from fem_lagrom.gridded.timeline import FrameAddress
 from fem_lagrom.gridded.units import speed
 from fem_lagrom.gridded.variables import is_named
 
@@ -177,12 +178,11 @@ class Component:
         if options.select:
             holders = [dataset.isel(_levels(dataset, name, options)) for dataset in holders]
         if not (options.time_axis or options.times):
-            holders = [each for d in holders for each in timeline.forecast_cycles(d, d[name])]
-        axis, unit = options.time_axis, options.time_unit
+            holders = [each for d in holders for each in file_times.forecast_cycles(d, d[name])]
         if options.times:
-            times = timeline.given_times(holders, name, options.times, axis, unit)
+            times = file_times.given_times(holders, name, options)
         else:
-            times = [timeline.own_times(each, each[name], axis, unit) for each in holders]
+            times = [file_times.own_times(each, each[name], options) for each in holders]
         self._parts = [_Part(d, name, t, options) for d, t in zip(holders, times, strict=True)]
 
         first = self._parts[0]

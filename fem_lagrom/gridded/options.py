@@ -50,6 +50,7 @@ class ReadOptions:
     length_unit: str | None = _option("UNIT", "The unit of x and y, such as km or degrees.")
     time_axis: str | None = _option("NAME", "The name of the time variable or dimension.")
     time_unit: str | None = _option("UNIT", "The unit of time, such as 'days since 2020-01-01'.")
+    calendar: str | None = _option("NAME", "The calendar of the dates, such as standard or noleap.")
     times: Any = _option("T0,T1,...", "The time of each frame, or only the step between frames.")
     overlap: str | None = _option("first|last", "Which run to use where files cover the same time.")
     gaps: str | None = _option("bridge|refuse", "What to do where the times skip some frames.")

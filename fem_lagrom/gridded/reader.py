@@ -54,6 +54,12 @@ class GriddedVelocity:
     def times(self) -> np.ndarray:
         return self.components[0].times
 
+    @property
+    def missing_spans(self) -> np.ndarray:
+        """The times (n, 2) between which frames are missing, unless the user bridges them."""
+        skips = missing_frames(self.times) if self.options.gaps is None else np.empty(0, int)
+        return np.column_stack([self.times[skips], self.times[skips + 1]])
+
     def attributes(self) -> dict[str, str]:
         """Record how the files were read, for the attributes of a result."""
         recorded = {f"input_{name}": text for name, text in self.facts.items()}

@@ -28,6 +28,7 @@ class StoredFrames:
 
     Attributes:
         frames: The indices of the file's frames that the span needs and that have data.
+        empty_spans: The times (n, 2) of those frames between which others have no data.
         is_land: Which nodes are missing in all of those frames.
         crossing_rate: The cells crossed in a unit of time, at all but the fastest 0.1% of nodes.
         energies: For each of the frames, the mean square of the nodes' crossing rates.
@@ -42,18 +43,21 @@ class StoredFrames:
         cached = lru_cache(max(5, room))
         self._arrays = lru_cache(room)(self._read)
         self.rates, self.gaps = cached(self._rates), cached(self._find_gaps)
-        self._is_missing = self._always_zero = [np.True_, np.True_]
+        self._is_missing: list[np.ndarray] = [np.array(True)] * 2
+        self._always_zero: list[np.ndarray] = [np.array(True)] * 2
         self._missing_counts: dict[int, int] = {}
         self._energies: dict[int, float] = {}
         self.crossing_rate = 0.0
         self.frames: list[int] = self._needed_frames(span).tolist()
+        skips = np.flatnonzero(np.diff(self.frames) > 1)
+        self.empty_spans = self._times[self.frames][np.column_stack([skips, skips + 1])]
         self.energies = np.array([self._energies[k] for k in self.frames])
         if not self.energies.any():
             warn(
                 f"'{components[0].name}' and '{components[1].name}' are zero everywhere at these "
                 "times, so nothing moves. Check --velocity, --select and --start."
             )
-        self.is_land = layout.land(self._is_missing, self._always_zero)  # type: ignore[arg-type]
+        self.is_land = layout.land(self._is_missing, self._always_zero)
         self.lasting_hazards = (BEACHED * self.is_land).astype(np.uint8)
         self._always_missing = sum(map(np.count_nonzero, self._is_missing))
 

@@ -1,8 +1,8 @@
 """Finds the nodes and the cells of an unstructured mesh. As in UGRID, a cell is called a *face*.
 
 The faces come from the first of these that the files have: a UGRID topology, any table of node
-numbers whose rows tile a surface, or the CF bounds of the cells' centres. If they have none, the
-velocity's points are triangulated. `recognise.py` builds a layout on the result.
+numbers whose rows tile a surface, or the CF bounds of the cells' centres. The user may instead ask
+for a triangulation of the velocity's points. `recognise.py` builds a layout on the result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,8 @@ from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.particles.domain import point_tree
 
+POLE = 90 - 1e-5  # Beyond this latitude lies a pole, even if it is stored in single precision.
+_DELAUNAY = "delaunay"  # The value of --connectivity that asks for a triangulation.
 _MOST_CORNERS = 16
 # A Delaunay triangle is dropped if a side is this many times the spacing of the points at its ends.
 _LONGEST_SIDE = 3.0
@@ -29,6 +31,7 @@ class PolygonMesh(NamedTuple):
     faces: np.ndarray  # (faces, most corners), numbered from 0 and padded with -1.
     dim: str  # The velocity's dimension, along the nodes or the faces.
     origin: str  # Where the faces came from, in words.
+    centres: np.ndarray | None = None  # The points (faces, 3) of a velocity on a sphere's faces.
 
     @property
     def on_nodes(self) -> bool:
@@ -280,11 +283,6 @@ def _triangulated(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMes
     triangles = triangles[(lengths < limits).all(axis=1) & ~is_flat]
     if not len(triangles):
         raise search.not_found()
-    warn(
-        f"No usable table of cells was found for '{search.component.name}', so its {len(kept):,} "
-        "points are joined by triangles, and the coast is only approximate. If there is a mesh "
-        "file, give it too, or name the table with --connectivity."
-    )
     return PolygonMesh(nodes, triangles, str(nodes.x.dims[0]), "by Delaunay triangulation")
 
 
@@ -307,28 +305,64 @@ def _without_seam(mesh: PolygonMesh) -> PolygonMesh:
     return mesh._replace(faces=faces)
 
 
+def _with_single_poles(mesh: PolygonMesh) -> PolygonMesh:
+    """Let the faces share one node at each pole. Some meshes have one there for each meridian."""
+    latitudes = mesh.nodes.values(mesh.nodes.y)
+    faces = mesh.faces
+    for is_pole in (latitudes > POLE, latitudes < -POLE):
+        faces = np.where(np.append(is_pole, False)[faces], is_pole.argmax(), faces)
+    return mesh._replace(faces=faces)
+
+
+def _centres(search: CoordinateSearch, mesh: PolygonMesh) -> np.ndarray | None:
+    """Return the points at which the files place a velocity that lies on faces, if they do."""
+    for pair in search.pairs(1):
+        if pair.is_geographic and pair.x.dims == pair.y.dims == (mesh.dim,):
+            return pair.points(pair.x.dims)
+    return None
+
+
+def _from_points(
+    search: CoordinateSearch, named: CoordinatePair | None, may_triangulate: bool
+) -> PolygonMesh:
+    """Make the mesh of a velocity that no table of faces fits."""
+    name = search.component.name
+    points = named or next((p for p in search.pairs(1) if p.x.dims == p.y.dims), None)
+    if points is None and next(_tables(search), None) and any(search.pairs(1, must_fit=False)):
+        raise InputError(
+            f"'{name}' has the sizes {dict(search.component.variable.sizes)}, which match neither "
+            "the nodes nor the cells of the mesh. If it holds all its layers along one dimension, "
+            "cut one layer out first; or check --connectivity."
+        )
+    if points is None or not search.fits(points.x):
+        raise search.not_found()
+    if may_triangulate:
+        return _triangulated(search, points)
+    if mesh := _from_bounds(search, points):
+        return mesh
+    raise InputError(
+        f"The files hold no cells that join the {points.x.size:,} points of '{name}' side to side, "
+        "so the coast is unknown. Give the mesh's file too, or name its table with --connectivity. "
+        f"Or pass --connectivity {_DELAUNAY}, which joins near points by triangles."
+    )
+
+
 def find_mesh(
     searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
 ) -> PolygonMesh:
     """Find the mesh of both components. `named` holds the coordinates that the user gave."""
     search, other = searches[0], searches[1].component
-    mesh = _from_tables(search, named, options)
-    if mesh is None:
-        points = named or next((p for p in search.pairs(1) if p.x.dims == p.y.dims), None)
-        if points is None and next(_tables(search), None) and any(search.pairs(1, must_fit=False)):
-            raise InputError(
-                f"'{search.component.name}' has the sizes {dict(search.component.variable.sizes)}, "
-                "which match neither the nodes nor the cells of the mesh. If it holds all its "
-                "layers along one dimension, cut one layer out first; or check --connectivity."
-            )
-        if points is None or not search.fits(points.x):
-            raise search.not_found()
-        mesh = _from_bounds(search, points) or _triangulated(search, points)
+    may_triangulate = options.connectivity == _DELAUNAY
+    mesh = None if may_triangulate else _from_tables(search, named, options)
+    mesh = mesh or _from_points(search, named, may_triangulate)
     if other.variable.sizes.get(mesh.dim) != search.component.variable.sizes[mesh.dim]:
         raise InputError(
             f"'{other.name}' does not lie along '{mesh.dim}', as '{search.component.name}' does. "
             "Name two components on the same points with --velocity."
         )
+    if mesh.nodes.is_geographic:
+        mesh = _with_single_poles(mesh)
+        mesh = mesh if mesh.on_nodes else mesh._replace(centres=_centres(search, mesh))
     is_lost = np.append(~np.isfinite(mesh.nodes.points(mesh.nodes.x.dims)).all(axis=1), False)
     faces = np.where(is_lost[mesh.faces].any(axis=1, keepdims=True), -1, mesh.faces)
     return _without_seam(mesh._replace(faces=faces))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.gridded.coast import MeshBoundary
 from fem_lagrom.gridded.coordinates import (
@@ -27,9 +28,10 @@ from fem_lagrom.gridded.layout import (
     compass_directions,
     numbered,
 )
+from fem_lagrom.gridded.topology import POLE
 from fem_lagrom.gridded.units import metres
 from fem_lagrom.particles.cells import CellMesh, Lattice, side_keys
-from fem_lagrom.particles.domain import from_degrees
+from fem_lagrom.particles.domain import compass_at, from_degrees
 from fem_lagrom.particles.grid import grid_links, triangle_links, used_triangles
 from fem_lagrom.particles.recovery import nodal_fit
 from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
@@ -37,17 +39,57 @@ from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
 _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))
 
 
+def _compass_of_faces(middles: np.ndarray, centres: np.ndarray | None, reach: float) -> np.ndarray:
+    """Return east and north at the file's `centres`, or at the `middles` where those are far off."""
+    if centres is None:
+        return compass_at(middles)
+    is_near = np.linalg.norm(centres - middles, axis=1, keepdims=True) < reach
+    return compass_at(np.where(is_near, centres, middles))
+
+
+def _merged_poles(seeding: Seeding, poles: Sequence[int]) -> Seeding:
+    """Make one seed of all those in each column, 0 or -1, that lies on a pole."""
+    numbers = seeding.numbers.copy()
+    for pole in poles:
+        numbers[:, pole] = numbers[:, pole].max()
+    is_kept = np.isin(np.arange(len(seeding.particles)), numbers)
+    renumbered = np.append(numbered(is_kept), -1)
+    merged = renumbered[numbers[seeding.numbers >= 0]]  # The new number of each old seed.
+    first, second = (merged[ends] for ends in seeding.links.nonzero())
+    shape = (int(is_kept.sum()),) * 2
+    links = csr_array((1.0 * (first != second), (first, second)), shape)
+    links.eliminate_zeros()
+
+    def triangles() -> np.ndarray:
+        corners = merged[seeding.triangles()]
+        return corners[(corners != np.roll(corners, 1, axis=1)).all(axis=1)]
+
+    return seeding._replace(
+        particles=seeding.particles[is_kept],
+        links=links,
+        numbers=renumbered[numbers],
+        triangles=triangles,
+    )
+
+
 class UnstructuredLayout(GridLayout):
     """A mesh with nodes at these `coordinates`, and `faces` that are padded with -1.
 
     The velocity lies along `dim`, on the nodes or on the faces. Values on faces are fitted to the
-    nodes by linear least squares.
+    nodes by linear least squares. On a sphere they are fitted as Cartesian vectors, since east and
+    north turn from face to face. `centres` are the points (faces, 3) at which the file took those.
     """
 
     open_nodes: np.ndarray | None = None
     """The nodes of the open boundary, if the file marks them. The rest of the boundary is coast."""
 
-    def __init__(self, coordinates: CoordinatePair, faces: np.ndarray, dim: str) -> None:
+    def __init__(
+        self,
+        coordinates: CoordinatePair,
+        faces: np.ndarray,
+        dim: str,
+        centres: np.ndarray | None = None,
+    ) -> None:
         self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, [[dim], [dim]]
         self.points = coordinates.points(coordinates.x.dims)
         fans = np.concatenate([faces[:, [0, k - 1, k]] for k in range(2, faces.shape[1])])
@@ -64,12 +106,20 @@ class UnstructuredLayout(GridLayout):
             owners, places = np.nonzero(faces >= 0)
             entries = np.ones(len(owners)), (faces[owners, places], owners)
             self._incidence = csr_array(entries, shape=(len(self.points), len(faces)))
-            centres = (self._incidence.T @ self.points) / (faces >= 0).sum(axis=1).clip(1)[:, None]
-            self._fit = nodal_fit(self._incidence, self.points, centres, 2, self.domain)
+            middles = (self._incidence.T @ self.points) / (faces >= 0).sum(axis=1).clip(1)[:, None]
+            self._fit = nodal_fit(self._incidence, self.points, middles, 2, self.domain)
+            if self.domain.radius:
+                self._face_compass = _compass_of_faces(middles, centres, self._cells.sizes.max())
+                self._node_compass = self.directions.copy()
 
     def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         values = np.nan_to_num(np.stack(arrays, axis=-1))
-        return values if self._fit is None else self._fit @ values
+        if self._fit is None:
+            return values
+        if not self.domain.radius:
+            return self._fit @ values
+        vectors = self._fit @ np.einsum("fc,fca->fa", values, self._face_compass)
+        return np.nan_to_num(np.einsum("na,nca->nc", vectors, self._node_compass))
 
     def land(
         self, is_missing: Sequence[np.ndarray], always_zero: Sequence[np.ndarray]
@@ -172,6 +222,7 @@ class UnstructuredLayout(GridLayout):
         spacing = np.sqrt(3) * np.median(self._cells.sizes) / refine
         sizes = np.array([east - west, north - south]) * units / spacing + 3
         advice = "Lower --refine, or narrow --region."
+        require_within_limit("seeds", sizes.prod(), advice)
         require_memory(BYTES_PER_SEED * sizes.prod(), "The seeds", advice)
         x = with_values(own.x, np.linspace(west, east, int(sizes[0])), str(own.x.name))
         y = with_values(own.y, np.linspace(south, north, int(sizes[1])), str(own.y.name))
@@ -191,4 +242,8 @@ class UnstructuredLayout(GridLayout):
             raise InputError("The region misses the mesh. Give west, east, south, north.")
         particles, is_wet = Particles.at(points[is_wet], cells[is_wet]), is_wet.reshape(x.shape)
         dims, triangles = (*axes.x.dims, *axes.y.dims), partial(used_triangles, is_wet)
-        return Seeding(particles, grid_links(is_wet), numbered(is_wet), dims, axes, {}, triangles)
+        seeding = Seeding(
+            particles, grid_links(is_wet), numbered(is_wet), dims, axes, {}, triangles
+        )
+        poles = [end for end in (0, -1) if axes.is_geographic and abs(y[0, end]) > POLE]
+        return _merged_poles(seeding, poles) if poles else seeding

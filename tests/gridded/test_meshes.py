@@ -20,7 +20,7 @@ from planted import (
     read,
     velocity,
 )
-from scipy.spatial import Delaunay
+from scipy.spatial import ConvexHull, Delaunay
 
 import fem_lagrom as fl
 from fem_lagrom.cli.canvas import canvas_of
@@ -173,9 +173,11 @@ def test_a_table_by_name():
 
 def test_scattered_points_are_triangulated_around_their_bay():
     is_kept = ~((NUMBERS // N > 3) & (np.abs(NUMBERS % N - 7.5) < 4)).ravel()
-    data, said = read(unmarked().drop_vars("corners").isel(node=is_kept))
-    assert len(said) == 1
-    assert "--connectivity" in said[0]
+    scattered = unmarked().drop_vars("corners").isel(node=is_kept)
+    with pytest.raises(fl.InputError, match="--connectivity delaunay"):
+        read(scattered)
+    data, said = read(scattered, connectivity="delaunay")
+    assert not said
     assert error(data) < 1e-9
     water = 15 * 15 - 9 * 12
     assert water < data.layout.areas().sum() / CELL**2 < water + 15
@@ -228,3 +230,41 @@ def test_zeros_below_the_sea_floor_are_land(dim):
     distances = np.linalg.norm(POINTS - middle, axis=1) / CELL
     assert is_land[distances < 2.5].all()
     assert not is_land[distances > 4].any()
+
+
+def globe(count=1500):
+    """A mesh with values on its cells, which turns at 20 m/s about the axis through 0 N, 0 E."""
+    k = np.arange(count) + 0.5
+    lon = 180 * (1 + np.sqrt(5)) * k % 360
+    lat = np.degrees(np.arcsin(1 - 2 * k / count))
+    lat[[0, -1]] = 90, -90
+    nodes = on_earth(lon, lat)
+    triangles = ConvexHull(nodes).simplices
+    x, y = np.radians(lon_lat(nodes[triangles].mean(axis=1)))
+    return xr.Dataset(
+        {
+            "u": ("cell", -20 * np.sin(y) * np.cos(x), SPEED),
+            "v": ("cell", 20 * np.sin(x), SPEED),
+            "corners": (("cell", "three"), triangles),
+            "lon": ("node", lon, EAST),
+            "lat": ("node", lat, NORTH),
+        }
+    )
+
+
+def test_vectors_on_cells_keep_their_direction_at_a_pole():
+    data = read(globe())[0]
+    points = data.layout.points
+    exact = 20 * np.cross([1, 0, 0], points) / np.linalg.norm(points[0])
+    assert velocity(data) == pytest.approx(exact, abs=0.1)
+
+
+def test_a_pole_is_one_seed():
+    data = globe()
+    data["u"] = data.u + 10  # This shears the flow.
+    ftle = fl.FTLE(86_400).compute(fl.open_flow(data), 0)
+    refined = fl.FTLE(86_400, resolution=2).compute(fl.open_flow(data), 0)
+    for node, row in ((0, -1), (-1, 0)):
+        on_pole = refined.ftle.isel(lat=row).values
+        assert np.ptp(on_pole) == 0
+        assert on_pole[0] == pytest.approx(float(ftle.ftle[node]), abs=0.3 * float(ftle.ftle.max()))

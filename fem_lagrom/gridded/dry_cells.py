@@ -1,7 +1,7 @@
 """Makes the velocity on an unstructured mesh missing wherever its files say that the ground is dry.
 
-A model may flag its cells and store the velocity on its nodes, or the reverse. It may also keep the
-flags in a file of their own, or give only the depth of the water. Each of these counts at each time.
+A model may flag its cells and store the velocity on its nodes, or the reverse. It may keep the
+flags in a file of their own, or give only the depth of the water. Each counts at each time.
 """
 
 import re

@@ -4,9 +4,10 @@
 linear. Particles move through those in Cartesian coordinates.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,7 +41,7 @@ _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]
 
 
 def _compass_of_faces(middles: np.ndarray, centres: np.ndarray | None, reach: float) -> np.ndarray:
-    """Return east and north at the file's `centres`, or at the `middles` where those are far off."""
+    """Return east and north at the file's `centres`, or at the `middles` if those are far off."""
     if centres is None:
         return compass_at(middles)
     is_near = np.linalg.norm(centres - middles, axis=1, keepdims=True) < reach
@@ -177,6 +178,23 @@ class UnstructuredLayout(GridLayout):
         if nodes is None:
             nodes = self._boundary.open_nodes(frames[len(frames) // 2])
         return np.isin(self.triangles, nodes).max(axis=1)
+
+    def with_open_boundary(self, frames: Iterable[np.ndarray]) -> Self:
+        """Return the layout, with an open boundary from these currents if the file marks none."""
+        if self.open_nodes is not None:
+            return self
+        marked = copy.copy(self)
+        marked.open_nodes = np.concatenate([self._boundary.open_nodes(each) for each in frames])
+        return marked
+
+    def displace(self, particles: Particles, offsets: np.ndarray, hazards: Any) -> None:
+        """Move the particles by Cartesian offsets. The coast and land turn them back."""
+        before = particles.copy()
+        self._cells.displace(particles, offsets, self._boundary.walls_between(self.open_nodes))
+        on_land = hazards[particles.cells] & BEACHED > 0
+        particles.positions[on_land] = before.positions[on_land]
+        particles.cells[on_land] = before.cells[on_land]
+        particles.statuses |= hazards[particles.cells]
 
     def locate(self, points: np.ndarray) -> Particles:
         return Particles.at(points, self._cells.find(points))

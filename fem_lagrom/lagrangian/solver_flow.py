@@ -96,6 +96,15 @@ class SolverFlow(FileFlow):
     def _move(self, frames: np.ndarray, step: float, particles: Particles) -> None:
         self._cells.advect(frames, self._series.degree, step, particles)
 
+    @property
+    def cell_width(self) -> float:
+        return self._cells.width
+
+    def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
+        frames = self._blend(np.array([time])).of(self._frame)
+        is_open = self._cells.open_walls(frames, self._series.degree)
+        self._cells.displace(particles, offsets, is_open)
+
     def batches(self, window: Window) -> Iterator[Batch]:
         for times in batch_times(window, self.times, self._frame_bytes):
             yield Batch(self._blend(times).of(self._frame), self._move)

@@ -4,19 +4,23 @@ The check against Firedrake and the plain path both start from here, so that the
 our own rewriting of a form.
 """
 
-from collections.abc import Callable, Iterable
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms.signature import compute_expression_signature
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.equation.symbols import Log, TableValue, logging_into
+from fem_lagrom.equation.symbols import Log, Symbol, TableValue, logging_into
 from fem_lagrom.fem.arrays import Expression, Form
-from fem_lagrom.fem.internals import original_data
+from fem_lagrom.fem.internals import original_data, place_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +57,12 @@ class AsWritten:
         """Derive something from the value, such as the load of one tied problem."""
         return replace(self, value=pick(self.value), write=lambda: pick(self.write()))
 
+    def traits(self) -> list[Any]:
+        """Return a list that is equal for two results with the same structure and the same data."""
+        return list(_traits_of(self.value))
+
     def is_same_as(self, other: "AsWritten") -> bool:
-        """Tell whether both have the same structure, and the same data on this rank."""
-        return _is_same(self.value, other.value)
+        return self.traits() == other.traits()
 
 
 def terms_of(form: Any) -> list[tuple[Any, Any]]:
@@ -95,47 +102,54 @@ def leaves_of(*parts: Form | Expression) -> Iterable[Expression]:
                 yield from leaves_of(leaf.argument)
 
 
-def content_of(data: Any) -> np.ndarray:
-    """Return the numbers that a Constant, a Function or a Cofunction holds on this rank."""
-    if isinstance(data, TableValue):
-        return np.concatenate([data.knots.points, data.knots.values, [data.number]])
-    return np.concatenate([np.ravel(dat.data_ro) for dat in data.dat])
+def _traits_of(value: Any) -> Iterator[Any]:
+    """Yield the signatures and the data, on this rank, of anything that a method may return."""
+    match value:
+        case dict():
+            yield from _traits_of(list(value.items()))
+        case list() | tuple():
+            yield len(value)
+            for item in value:
+                yield from _traits_of(item)
+        case fd.DirichletBC():
+            yield place_of(value)
+            yield from _traits_of(dirichlet_data(value))
+        case ufl.equation.Equation():
+            yield from _traits_of([value.lhs, value.rhs])
+        case ufl.FormSum():
+            yield from _traits_of(terms_of(value))
+        case ufl.Form():
+            yield value.signature()
+            subsets = (integral.subdomain_data() for integral in value.integrals())
+            yield [subset.indices.tobytes() for subset in subsets if subset is not None]
+            yield from _data_of(*expressions_of(value))
+        case ufl.core.expr.Expr():
+            yield compute_expression_signature(value, defaultdict(count().__next__))
+            yield from _data_of(value)
+        case fd.Cofunction():
+            yield content_of(value)
+        case ufl.BaseForm():  # An example is the action of a matrix.
+            yield from _traits_of([type(value), *value.ufl_operands])
+        case _:
+            yield repr(value)
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    """Compare two results of a method by their UFL signatures and the values of their data."""
-    if one is other:
-        return True
-    match one, other:
-        case list() | tuple(), list() | tuple():
-            return len(one) == len(other) and all(map(_is_same, one, other))
-        case fd.DirichletBC(), fd.DirichletBC():
-            same_nodes = one.sub_domain == other.sub_domain
-            return same_nodes and _is_same(_data_as_form(one), _data_as_form(other))
-        case ufl.FormSum(), ufl.FormSum():
-            return _is_same(terms_of(one), terms_of(other))
-        case ufl.Form(), ufl.Form():
-            return one.signature() == other.signature() and _is_same(_data(one), _data(other))
-        case fd.Constant() | fd.Function() | fd.Cofunction(), _ if type(one) is type(other):
-            return np.array_equal(content_of(one), content_of(other), equal_nan=True)
-        # An example is an interpolation that is not assembled yet.
-        case ufl.BaseForm(), ufl.BaseForm():
-            return type(one) is type(other)
-        case (ufl.BaseForm(), _) | (_, ufl.BaseForm()):
-            return False
-    return float(one) == float(other)  # These are the weights of terms.
+def _data_of(*expressions: Expression) -> Iterator[Any]:
+    """Yield what a signature leaves out: the values of the Constants, Functions and tables."""
+    for expression in expressions:
+        for leaf in traverse_unique_terminals(expression):
+            if isinstance(leaf, TableValue):
+                yield leaf.knots.points.tobytes(), leaf.knots.values.tobytes()
+                yield from _traits_of(leaf.argument)
+            elif isinstance(leaf, Symbol):
+                yield leaf.name
+            elif isinstance(leaf, fd.Constant | fd.Function):
+                yield content_of(leaf)
 
 
-def _data(form: Form) -> list[Any]:
-    """Return the Constants and the Functions, in the order in which a signature numbers them."""
-    found = {id(leaf): leaf for leaf in leaves_of(form)}.values()
-    data = [leaf for leaf in found if isinstance(leaf, fd.Constant | fd.Function)]
-    return sorted(data, key=lambda leaf: (isinstance(leaf, fd.Function), leaf.count()))
-
-
-def _data_as_form(condition: Any) -> Form:
-    """Wrap the Dirichlet data in a form, because only forms have signatures to compare."""
-    data = dirichlet_data(condition)
-    total = sum(data[index] for index in np.ndindex(data.ufl_shape)) if data.ufl_shape else data
-    mesh = condition.function_space().mesh()
-    return (total + ufl.CellVolume(mesh)) * fd.dx(domain=mesh)
+def content_of(data: Any) -> bytes:
+    """Return a digest of the numbers that a Constant, Function or Cofunction holds on this rank."""
+    digest = hashlib.sha256()
+    for dat in data.dat:
+        digest.update(np.ascontiguousarray(dat.data_ro))
+    return digest.digest()

@@ -187,11 +187,6 @@ def rebuilt_if_changed(written: AsWritten, statement: Statement) -> AsWritten:
     A method that draws random numbers differs at every call, so its first result is kept.
     """
     fresh = written.rebuilt()
-    for name in set(written.log.reads).difference(fresh.log.reads):
-        statement.check_results.warn_once(
-            f"{written.name} reads {name} as a number once, at {written.log.reads[name]}, and "
-            f"keeps the result, which will not follow {name}. Compute it at every call."
-        )
     if statement.everywhere(fresh.is_same_as(written)) or not statement.is_repeatable(fresh):
         return written
     return fresh
@@ -256,7 +251,7 @@ def warn_of_plain_path(reason: str, rebuilds: bool, statement: Statement) -> Non
     if rebuilds:
         consequence = (
             "Until then it is rebuilt at every stage, which is right but slow. A pulse that "
-            "lasts less than a hundredth of the run may then be missed, unless you fix the step."
+            "lasts less than a thousandth of the run may then be missed, unless you fix the step."
         )
     statement.check_results.warn_once(f"{reason} {consequence}", SlowPathWarning)
 

@@ -101,6 +101,8 @@ class Discretisation:
             for factor in _PROBED_FACTORS:
                 self._check_other_parameters(factor)
             check_results.are_parameters_checked = True
+            for written in self.statement.everything_written if self.read_as_numbers else ():
+                written.rebuilt()  # A method may have filled a Function at the probed values.
 
     def check(self, state: np.ndarray, start: float, end: float) -> None:
         """Rebuild the forms, and compare every operator with Firedrake's assembly of them.

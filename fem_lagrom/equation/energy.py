@@ -35,7 +35,6 @@ class Energy:
         self._discrete, statement = discrete, discrete.statement
         self.form = statement.energy(statement.fields)
         check_form(self.form, "energy", 0, statement.mesh)
-        statement.watch(self.form)
         self.symbols = discrete.expander.symbols_in(self.form)
         self.pieces = discrete.split(with_fixed_quadrature(self.form))
         self._assembler = assembler_of(self.form)

@@ -5,7 +5,7 @@
 
 import inspect
 import keyword
-import warnings
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,7 +14,6 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import firedrake as fd
-import numpy as np
 
 from fem_lagrom.core.checks import InputError, count, finite, unknown
 from fem_lagrom.core.formula import TIME
@@ -35,6 +34,13 @@ from fem_lagrom.fem.arrays import (
 from fem_lagrom.fem.boundaries import boundary_tags
 
 _KEPT = 2  # This many discretisations are cached, for switching between parameter values.
+_LOCK = threading.RLock()
+_FIXED = {
+    "mesh": "Make a new equation on the other mesh.",
+    "degree": "Make a new equation with degree=..., because its space is made only once.",
+    "parameters": "Assign one value at a time, as in equation.rate = 2.",
+    "t": "Give start=... to a run, or call equation.t.assign(...).",
+}
 
 
 class _ParameterValues(Mapping[str, float]):
@@ -130,17 +136,17 @@ class Equation(ABC):
         """Let `equation.speed = 3` assign the parameter's Constant, and not replace it."""
         constant = vars(self).get("_constants", {}).get(name)
         if constant is None:
+            is_fixed = name in _FIXED and "space" in vars(self)
+            if is_fixed and value != getattr(self, name):
+                raise InputError(f"An equation's {name} cannot be replaced. {_FIXED[name]}")
             object.__setattr__(self, name, value)
         elif isinstance(value, Real) or value is constant:
-            vars(self).pop(name, None)
             constant.assign(float(value))
         else:
-            warnings.warn(
-                f"This {type(value).__name__} hides the parameter '{name}'. The forms will use it, "
-                f"but `parameters` and reduced models will not follow it. Assign a number instead.",
-                stacklevel=2,
+            raise InputError(
+                f"The parameter '{name}' takes a number, not a {type(value).__name__}. For data "
+                "that vary in space or time, use an attribute that is not among the parameters."
             )
-            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         values = described(self.parameters)
@@ -209,14 +215,27 @@ class Equation(ABC):
         return sum(fd.inner(getattr(left, name), getattr(right, name)) for name in names)
 
 
+@contextmanager
+def one_thread_at_a_time() -> Iterator[None]:
+    """Let only one thread use equations. They share Firedrake's caches, and often Constants."""
+    with _LOCK:
+        yield
+
+
+@one_thread_at_a_time()
 def discretise(equation: Equation) -> Discretisation:
-    """Return the equation's operators, for the values that its parameters and data have now."""
+    """Return the operators of the equation as it is now. Every stage gets them from here.
+
+    This calls the user's methods, so call it once for a piece of work, and not in its loops.
+    """
+    values = updated(equation.parameters, equation.parameters, equation.signed)
     built = equation._discretisations
-    for discrete in built:
-        if discrete.statement.is_current():
-            return discrete
-    # This checks the assigned values.
-    updated(equation.parameters, equation.parameters, equation.signed)
+    matching = [discrete for discrete in built if discrete.parameters == values]
+    if built and not (matching or built)[0].statement.is_current():
+        built.clear()
+        equation._findings = equation._findings.forgotten()
+    elif matching:
+        return matching[0]
     symbols = {TIME: equation.t, **equation._constants}
     with temporary_values(symbols, {TIME: float(equation.t)}):
         discrete = Discretisation(Statement(equation, symbols, equation._findings))
@@ -246,18 +265,6 @@ def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
     if other.mesh is not mesh or degree not in (None, other.degree):
         raise InputError(f"{kind.__name__} chooses its own mesh or degree. {fix}")
     return other
-
-
-def check_for_run(equation: Equation, state: np.ndarray, start: float, end: float) -> None:
-    """Prepare the operators for a run from `state`, between the times `start` and `end`.
-
-    They are derived again if the user's methods now give other forms, and are then compared with
-    Firedrake's assembly.
-    """
-    if discretise(equation).statement.is_outdated():
-        equation._discretisations.clear()
-        equation._findings = equation._findings.forgotten()
-    discretise(equation).check(state, start, end)
 
 
 @contextmanager

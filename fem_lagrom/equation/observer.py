@@ -48,14 +48,10 @@ class Observer:
     depend on the time.
     """
 
-    def __init__(self, discrete: Discretisation, written: AsWritten, name: str) -> None:
+    def __init__(self, discrete: Discretisation, written: AsWritten) -> None:
         self._discrete, mesh = discrete, discrete.statement.mesh
-        if not isinstance(written.value, ufl.core.expr.Expr):
-            raise InputError(f"{name} must be a UFL expression.")
         written = written.part(_flattened)
         expression = written.value
-        if TIME not in written.log.reads:
-            discrete.statement.watch(expression)
         self.space = broken_space(mesh, expression)
         test = fd.TestFunction(self.space)
         bending = 0 if mesh.ufl_cell().is_simplex else 2  # The Jacobian varies in such a cell.
@@ -97,7 +93,7 @@ def velocity_observer(discrete: Discretisation) -> Observer:
             f"velocity must be a vector of length {length}: "
             "wrap its components in as_vector([...])."
         )
-    return Observer(discrete, velocity, "velocity")
+    return Observer(discrete, velocity)
 
 
 def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
@@ -105,7 +101,7 @@ def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
     observers, statement = {}, discrete.statement
     quantities = statement.written("quantities", statement.fields)
     for name in quantities.value:
-        observers[name] = Observer(discrete, quantities.part(itemgetter(name)), name)
+        observers[name] = Observer(discrete, quantities.part(itemgetter(name)))
         if not observers[name].is_steady_linear:
             raise InputError(f"The quantity '{name}' must be linear in the fields, and free of t.")
         if not name.isidentifier() or name in _RESERVED:

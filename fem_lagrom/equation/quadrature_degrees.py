@@ -13,13 +13,13 @@ from ufl.algorithms import extract_elements
 from ufl.algorithms.domain_analysis import group_form_integrals
 
 from fem_lagrom.fem.arrays import Form, component_parts
-from fem_lagrom.fem.internals import estimated_degrees
+from fem_lagrom.fem.internals import estimated_degrees, global_quadrature
 
 
 def with_fixed_quadrature(form: Form) -> Form:
     """Return the form with Firedrake's own choice of degree written into each integral."""
     fixed, estimated = [], []
-    for integral in form.integrals():
+    for integral in with_global_quadrature(form).integrals():
         if "quadrature_degree" in integral.metadata() or _brings_its_rule(integral):
             fixed.append(integral)
         else:
@@ -32,6 +32,13 @@ def with_fixed_quadrature(form: Form) -> Form:
         for integral in grouped.integrals():
             fixed += _with_estimates(integral)
     return ufl.Form(fixed)
+
+
+def with_global_quadrature(form: Form) -> Form:
+    """Write Firedrake's global quadrature settings into each integral that lacks its own."""
+    if not (settings := global_quadrature()):
+        return form
+    return ufl.Form([i.reconstruct(metadata=settings | i.metadata()) for i in form.integrals()])
 
 
 def only_tested_by(form: Form, parts: list[int]) -> Form:

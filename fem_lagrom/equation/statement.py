@@ -4,7 +4,11 @@ This is the first step from an `Equation` to its operators. `Discretisation` is 
 """
 
 import warnings
+from collections import ChainMap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -15,20 +19,17 @@ import ufl
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formula import TIME
 from fem_lagrom.core.ranks import together
-from fem_lagrom.equation.as_written import (
-    AsWritten,
-    content_of,
-    dirichlet_data,
-    leaves_of,
-    terms_of,
-)
+from fem_lagrom.equation.as_written import AsWritten, content_of
 from fem_lagrom.equation.integral_form import integral_form, with_indicators
-from fem_lagrom.equation.symbols import TableValue, temporary_values
+from fem_lagrom.equation.quadrature_degrees import with_global_quadrature
+from fem_lagrom.equation.symbols import temporary_values
+from fem_lagrom.equation.table import Table
 from fem_lagrom.equation.validation import (
     STEADY,
     check_boundary,
     check_form,
     check_linear_mass,
+    check_quantities,
     check_space,
     listed_conditions,
 )
@@ -41,6 +42,7 @@ from fem_lagrom.fem.arrays import (
     assign,
     local_size,
     mesh_of,
+    values_of,
 )
 
 Fields = SimpleNamespace
@@ -67,11 +69,14 @@ class CheckResults:
     read_as_numbers: set[str] = field(default_factory=set)
     faults: list[str] = field(default_factory=list)  # Where a tuned path differed from Firedrake.
     are_parameters_checked: bool = False
+    # For a method and a symbol that it read only once: the symbol's value, and the line of code.
+    cached: dict[tuple[str, str], tuple[float, str]] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
 
     def forgotten(self) -> "CheckResults":
         """Return empty results for forms that have changed. Earlier warnings are not repeated."""
-        return CheckResults(_warned=self._warned)
+        frozen = {name for _, name in self.cached}
+        return CheckResults(frozen, cached=self.cached, _warned=self._warned)
 
     def warn_once(self, message: str, category: type[Warning] = UserWarning) -> None:
         if message not in self._warned:
@@ -96,11 +101,13 @@ class Statement:
         if set(self.multipliers) == set(self.names):
             raise InputError(STEADY)
         self.state = fd.Function(self.space, name="_".join(self.names))
-        self._time = float(symbols[TIME])
-        self._inputs: dict[int, tuple[Any, Any]] = {}
-        _fill_generically(self.state)
+        self._values = {name: float(symbol) for name, symbol in symbols.items()}
+        self._calls: dict[str, tuple[AsWritten, list[Any]]] = {}
+        self._first_settings = self._settings()
+        _fill_generically(self.state, 0)
         self.fields = named_parts(self.names, self.state)
-        self.ties = self._tied_problems()
+        self.ties: list[TiedProblem] = []
+        self._add_tied_problems()
         trials = named_parts(self.names, fd.TrialFunction(self.space))
         tests = named_parts(self.names, fd.TestFunction(self.space))
         self.written_conditions = self.written("boundary_conditions").part(listed_conditions)
@@ -112,9 +119,8 @@ class Statement:
         check_linear_mass(self.mass)
         for condition in (*self.conditions, *(c for tie in self.ties for c in tie.conditions)):
             check_boundary(condition.sub_domain, self.mesh)
-        self.watch(self.mesh.coordinates, *symbols.values())
-        for written in self.everything_written:
-            self._watch_written(written)
+        self._check_quantities()
+        self._first_attributes = self._plain_attributes()
 
     @property
     def functions(self) -> list[Function]:
@@ -129,14 +135,41 @@ class Statement:
 
     def written(self, method: str, *arguments: Any) -> AsWritten:
         """Call one of the equation's methods, and note which symbols it reads as numbers."""
+        written = self._called(method, *arguments)
+        self.check_results.read_as_numbers.update(written.log.reads)
+        return written
+
+    def _called(self, method: str, *arguments: Any) -> AsWritten:
+        """Call the method, and keep its result for `is_current`."""
 
         def write() -> Any:
             with together(self.space.comm):
                 return getattr(self._equation, method)(*arguments)
 
-        written = AsWritten.by(method, write)
-        self.check_results.read_as_numbers.update(written.log.reads)
+        with self._generic_inputs():
+            written = AsWritten.by(method, write)
+            self._calls.setdefault(method, (written, written.traits()))
+            self._refuse_stale_numbers(written)
         return written
+
+    def _refuse_stale_numbers(self, written: AsWritten) -> None:
+        """Refuse a number that a method has cached, once the symbol that it came from changes."""
+        cached, reads = self.check_results.cached, written.log.reads
+        for name in set(reads).difference(written.rebuilt().log.reads if reads else ()):
+            cached[written.name, name] = self._values[name], reads[name]
+        for (method, name), (value, line) in cached.items():
+            if method == written.name and (name == TIME or value != self._values[name]):
+                raise InputError(
+                    f"{method} reads {name} as a number once, at {line}, and keeps the result, "
+                    f"which cannot follow {name}. Compute it at every call."
+                )
+
+    def _check_quantities(self) -> None:
+        try:
+            quantities = self._called("quantities", self.fields).value
+        except Exception:  # Only what reports the quantities needs them, and it will raise.
+            return
+        check_quantities(quantities)
 
     def energy(self, fields: Fields) -> Form:
         written = self.written("energy", fields)
@@ -147,16 +180,15 @@ class Statement:
             )
         return written.value
 
-    def _tied_problems(self) -> list[TiedProblem]:
-        written, ties = self.written("tied_fields", Fields(**vars(self.fields))), []
+    def _add_tied_problems(self) -> None:
+        written = self.written("tied_fields", Fields(**vars(self.fields)))
         for name, (problem, _) in written.value.items():
             if not isinstance(problem, ufl.equation.Equation) or len(problem.lhs.arguments()) != 2:
                 raise InputError(
                     f"The problem for {name} must be a == L, with a trial function in a."
                 )
-            ties.append(self._tied_problem(name, written))
-            setattr(self.fields, name, ties[-1].field)
-        return ties
+            self.ties.append(self._tied_problem(name, written))
+            setattr(self.fields, name, self.ties[-1].field)
 
     def _tied_problem(self, name: str, written: AsWritten) -> TiedProblem:
         lhs = written.part(lambda problems: problems[name][0].lhs)
@@ -169,7 +201,7 @@ class Statement:
             lhs=self._bilinear(lhs.value, f"a for {name}"),
             rhs=self._linear(rhs.value, f"L for {name}"),
             conditions=conditions.value,
-            field=_fill_generically(fd.Function(space, name=name)),
+            field=_fill_generically(fd.Function(space, name=name), len(self.functions)),
             written_lhs=lhs,
             written_rhs=rhs,
             written_conditions=conditions,
@@ -177,53 +209,62 @@ class Statement:
 
     def _bilinear(self, form: Any, name: str) -> Form:
         check_form(form, name, 2, self.mesh)
-        return with_indicators(form)
+        return with_global_quadrature(with_indicators(form))
 
     def _linear(self, written: Any, name: str) -> Form:
         form = integral_form(written) if isinstance(written, ufl.BaseForm) else written
         check_form(form, name, 1, self.mesh)
-        return form
-
-    def _watch_written(self, written: AsWritten) -> None:
-        if TIME in written.log.reads:  # Its data change at every stage, and are read at each.
-            return
-        if isinstance(written.value, list):
-            self.watch(*map(dirichlet_data, written.value))
-            return
-        for weight, term in terms_of(written.value):
-            if isinstance(term, ufl.Form | fd.Cofunction):
-                self.watch(ufl.as_ufl(weight), term)
-
-    def watch(self, *parts: Form | Expression) -> None:
-        """Record the values of the Constants and Functions that these forms use as data."""
-        varying = {id(self.symbols[TIME]), *map(id, self.functions)}
-        for part in parts:
-            for leaf in [part] if isinstance(part, fd.Cofunction) else leaves_of(part):
-                is_data = isinstance(leaf, fd.Constant | fd.Function | fd.Cofunction)
-                if is_data and id(leaf) not in varying and not isinstance(leaf, TableValue):
-                    self._inputs.setdefault(id(leaf), (leaf, content_of(leaf)))
+        return with_global_quadrature(form)
 
     def is_current(self) -> bool:
-        """Tell whether all the watched Constants and Functions still have their recorded values."""
-        same = all(
-            np.array_equal(content_of(leaf), old, equal_nan=True)
-            for leaf, old in self._inputs.values()
-        )
-        return self.everywhere(same)
+        """Tell whether the equation, at this statement's parameter values, still says the same.
 
-    def is_outdated(self) -> bool:
-        """Tell whether the methods now give other forms, as they do after an attribute has changed.
-
-        A method that draws random numbers gives another form at every call. Its first form is kept.
+        This alone decides whether anything that was derived from an equation may be used again. A
+        method can read any attribute or global, so each one that has been used is called again.
         """
-        for function in self.functions:
-            _fill_generically(function)
-        with temporary_values(self.symbols, {TIME: self._time}):
-            for written in self.everything_written:
-                fresh = written.rebuilt()
-                if not self.everywhere(fresh.is_same_as(written)) and self.is_repeatable(fresh):
-                    return True
-        return False
+        if not self.everywhere(self._settings() == self._first_settings):
+            return False
+        with self._generic_inputs():
+            try:
+                return all(self._is_unchanged(*call) for call in self._calls.values())
+            except Exception:  # The method will raise again, if it is still needed.
+                return False
+
+    def _is_unchanged(self, written: AsWritten, first: list[Any]) -> bool:
+        fresh = written.rebuilt().traits()
+        if not self.everywhere(written.traits() == first):  # Its Functions were written to.
+            return False
+        if self.everywhere(fresh == first):
+            return True
+        again = written.rebuilt().traits()
+        if self.everywhere(again == fresh):
+            return False
+        # The method draws random numbers. Its first draw is kept while nothing else changes.
+        is_same = all(a == b or b != c for a, b, c in zip(first, fresh, again, strict=False))
+        return self.everywhere(is_same and self._plain_attributes() == self._first_attributes)
+
+    def _settings(self) -> list[Any]:
+        """Return what decides the operators, apart from the methods."""
+        equation, compiler = self._equation, repr(fd.parameters["form_compiler"])
+        names = equation.state, equation.multipliers, equation.signed
+        return [repr(names), id(equation.space), content_of(self.mesh.coordinates), compiler]
+
+    def _plain_attributes(self) -> dict[str, Any]:
+        attributes = ChainMap(vars(self._equation), *map(vars, type(self._equation).__mro__))
+        return {n: v for n, v in attributes.items() if isinstance(v, Real | str | Table)}
+
+    @contextmanager
+    def _generic_inputs(self) -> Iterator[None]:
+        """Let the methods see the same fields, time and parameters in every such `with` block."""
+        before = [(function, values_of(function)) for function in self.functions]
+        try:
+            for seed, function in enumerate(self.functions):
+                _fill_generically(function, seed)
+            with temporary_values(self.symbols, self._values):
+                yield
+        finally:
+            for function, values in before:
+                assign(function, values)
 
     def is_repeatable(self, fresh: AsWritten) -> bool:
         """Tell whether another call of the method gives the same result."""
@@ -240,7 +281,7 @@ def named_parts(names: tuple[str, ...], function: Expression) -> Fields:
     return Fields(**dict(zip(names, parts, strict=True)))
 
 
-def _fill_generically(function: Function) -> Function:
+def _fill_generically(function: Function, seed: int) -> Function:
     """Fill a field with positive random values, because the user's code may divide by its mean."""
     size = local_size(function.function_space())
-    return assign(function, np.random.default_rng(0).uniform(0.4, 0.6, size))
+    return assign(function, np.random.default_rng(seed).uniform(0.4, 0.6, size))

@@ -3,6 +3,7 @@
 `Statement` calls these checks as it collects an equation, before any long work.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -10,9 +11,11 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_post_traversal
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.fem.arrays import Form, Mesh, Space
+from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.fem.arrays import Expression, Form, Mesh, Space
 from fem_lagrom.fem.boundaries import boundary_tags
 from fem_lagrom.fem.internals import cell_tags, facet_tags
 
@@ -51,6 +54,7 @@ def check_form(form: Form, name: str, arguments: int, mesh: Mesh) -> None:
             f"{name} must return a UFL form, such as (...) * dx, with {needs[arguments]}."
         )
     for integral in form.integrals():
+        _check_operators(integral.integrand(), name)
         kind, where = integral.integral_type(), integral.subdomain_id()
         if kind in ("exterior_facet", "exterior_facet_vert"):
             check_boundary(where, mesh)
@@ -58,6 +62,38 @@ def check_form(form: Form, name: str, arguments: int, mesh: Mesh) -> None:
             present = cell_tags(mesh) if kind == "cell" else facet_tags(mesh)
             for tag in set(where if isinstance(where, tuple) else [where]).difference(present):
                 raise unknown(f"{kind.partition('_vert')[0].replace('_', ' ')} tag", tag, present)
+
+
+def _check_operators(integrand: Expression, name: str) -> None:
+    """Refuse Irksome's `Dt`, and nesting that is too deep. A long sum or product is one level."""
+    levels: dict[Expression, int] = {}
+    for node in unique_post_traversal(integrand):
+        if type(node).__name__ == "TimeDerivative":
+            raise InputError(
+                f"{name} holds Dt, but an Equation states mass(d state / dt, v) = rhs. Return "
+                "that term from mass(self, fields, tests), without Dt, or leave it out if it is "
+                "inner(Dt(u), v) * dx. Move the other terms to the right-hand side."
+            )
+        is_chain = isinstance(node, ufl.classes.Sum | ufl.classes.Product)
+        below = [
+            levels[part] + (not is_chain or type(part) is not type(node))
+            for part in node.ufl_operands
+        ]
+        levels[node] = max(below, default=0)
+    fix = f"Simplify {name}. If it spells out a table, write fem_lagrom.Table(points, values)(x)."
+    require_within_limit("levels of nesting", levels[integrand], fix)
+
+
+def check_quantities(quantities: Any) -> None:
+    if not isinstance(quantities, Mapping):
+        raise InputError('quantities must return a dictionary, such as {"u": fields.u}.')
+    for name, value in quantities.items():
+        if not isinstance(value, ufl.core.expr.Expr):
+            raise InputError(
+                f"The quantity '{name}' must be a field, written as a UFL expression. For a "
+                "functional, such as u * dx, leave it out of quantities and assemble it on "
+                "the states of a run, or on basis.reconstruct(coefficients)."
+            )
 
 
 def check_boundary(where: Any, mesh: Mesh) -> None:

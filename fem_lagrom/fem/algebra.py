@@ -11,13 +11,19 @@ from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
 from fem_lagrom.fem.arrays import Form, anywhere, summed
+from fem_lagrom.fem.internals import global_quadrature
 
 _BLOCK = 16  # For this many vectors or more, one matrix-matrix product is faster than a loop.
 
 
 def assemble_matrix(form: Form) -> Any:
-    """Assemble a bilinear form into one PETSc matrix, with no boundary conditions."""
-    matrix = fd.assemble(form, mat_type="aij").petscmat
+    """Assemble a bilinear form into one PETSc matrix, with no boundary conditions.
+
+    A global quadrature degree does not apply, since it could make an inner product singular. The
+    user's own forms hold it in their integrals.
+    """
+    settings = global_quadrature() | {"quadrature_degree": "auto"} if global_quadrature() else None
+    matrix = fd.assemble(form, mat_type="aij", form_compiler_parameters=settings).petscmat
     # Under MPI, PETSc frees unused matrices only when all ranks ask it to.
     PETSc.garbage_cleanup(matrix.comm)
     return matrix

@@ -70,6 +70,15 @@ def original_data(condition: Any) -> Any:
     return condition._original_arg
 
 
+def place_of(condition: Any) -> tuple[Any, ...]:
+    """Return the boundary, the part of the space and the nodes that a DirichletBC fixes."""
+    return (
+        repr(condition.sub_domain),
+        tuple(condition._indices),
+        np.asarray(condition.nodes).tobytes(),
+    )
+
+
 # Elements and quadrature rules.
 
 
@@ -159,9 +168,21 @@ def estimated_degrees(form: Any) -> list[tuple[tuple[int, ...], Any]]:
 # Assembly and solvers.
 
 
+def global_quadrature() -> dict[str, Any]:
+    """Return the quadrature settings that the user has made in Firedrake's global parameters.
+
+    Firedrake leaves them out of the key of its cache of kernels, so we always pass them on.
+    """
+    return {
+        key: value
+        for key, value in fd.parameters["form_compiler"].items()
+        if "quadrature" in key and value not in ("auto", "default", None, -1, "-1")
+    }
+
+
 def assembler_of(form: Any, **options: Any) -> Any:
     """Return an assembler, which skips the checks that `fd.assemble` repeats at every call."""
-    return get_assembler(form, **options)
+    return get_assembler(form, form_compiler_parameters=global_quadrature() or None, **options)
 
 
 def with_operands(node: Any, operands: Sequence[Any]) -> Any:

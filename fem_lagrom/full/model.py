@@ -3,10 +3,8 @@
 This module chooses the scheme, checks the operators and runs the main loop.
 """
 
-import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sized
 from time import perf_counter, thread_time
 
 import numpy as np
@@ -14,6 +12,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.ranks import deferred_interrupts, together
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
@@ -21,9 +20,9 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import (
     Equation,
     assigned,
-    check_for_run,
     discretise,
     initial_function,
+    one_thread_at_a_time,
 )
 from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
 from fem_lagrom.fem.form_solver import needs_form
@@ -47,15 +46,6 @@ _SCHEMES: dict[str, Callable[..., Scheme]] = {
     "implicit": FullyImplicit,
 }
 
-_LOCK = threading.RLock()
-
-
-@contextmanager
-def _one_thread_at_a_time() -> Iterator[None]:
-    """Let only one thread run a model. Runs share Firedrake's caches, and often their Constants."""
-    with _LOCK:
-        yield
-
 
 class FullOrderModel:
     """Integrates an equation in time, by the finite element method.
@@ -65,7 +55,7 @@ class FullOrderModel:
     `SlowPathWarning` names it.
 
     Args:
-        equation: The equation. Parameters that are assigned later take effect in the next run.
+        equation: The equation. Any later change to it takes effect in the next run.
         scheme: "explicit", "imex" or "implicit". By default a stiff equation gets "implicit",
             as does a mixed formulation. Incompressible flow gets "imex".
         tolerance: The error of each step in each field, relative to that field.
@@ -81,7 +71,7 @@ class FullOrderModel:
             less than a tenth of the `tolerance`. With "double" they never do.
     """
 
-    @_one_thread_at_a_time()
+    @one_thread_at_a_time()
     def __init__(
         self,
         equation: Equation,
@@ -95,8 +85,7 @@ class FullOrderModel:
         seed: int = 0,
         precision: str = "auto",
     ) -> None:
-        if scheme and scheme not in _SCHEMES:
-            raise unknown("scheme", scheme, _SCHEMES)
+        self.scheme = scheme
         if absolute_tolerance is not None:
             positive("absolute_tolerance", absolute_tolerance, or_zero=True)
         self.equation = equation
@@ -109,18 +98,26 @@ class FullOrderModel:
         self._perturbation = positive("perturbation", perturbation, or_zero=True)
         self._seed = count("seed", seed, least=0)
         self.precision = checked_precision(precision)
-        discrete = discretise(equation)
-        is_free = self.step is None and not solver_parameters
-        self.scheme = scheme or _default_scheme(discrete, equation.stiff, is_free)
-        self._has_default_scheme = not scheme
         self._built: tuple[tuple[object, ...], Scheme] | None = None
-        self._scheme(discrete)
+        discrete = discretise(equation)
+        self._scheme(discrete, self._scheme_name(discrete))
+
+    @property
+    def scheme(self) -> str:
+        """The scheme with which a run begins: the chosen one, or else the equation's default."""
+        return self._scheme_name(discretise(self.equation))
+
+    @scheme.setter
+    def scheme(self, name: str | None) -> None:
+        if name and name not in _SCHEMES:
+            raise unknown("scheme", name, _SCHEMES)
+        self._chosen_scheme = name
 
     def __repr__(self) -> str:
         control = f"tolerance={self.tolerance:g}" if self.step is None else f"step={self.step:g}"
         return f"FullOrderModel({self.equation!r}, scheme={self.scheme}, {control})"
 
-    @_one_thread_at_a_time()
+    @one_thread_at_a_time()
     def run(
         self,
         times: ArrayLike,
@@ -140,7 +137,7 @@ class FullOrderModel:
             start: The time at which the run begins.
             progress: A function that is called from time to time with the fraction that is done.
         """
-        times = increasing_times(times)
+        times = _requested_times(times, "snapshots")
         recorder = Recorder(self.equation, times, ftle)
         return record_run(self, recorder, self._initial(initial), finite("start", start), progress)
 
@@ -157,8 +154,9 @@ class FullOrderModel:
 
         The model keeps none of them, so the whole run need not fit in memory.
         """
-        times, state = increasing_times(times), self._initial(initial)
-        check_for_run(self.equation, state, finite("start", start), times[-1])
+        times = _requested_times(times, "output times")
+        state = self._initial(initial)
+        discretise(self.equation).check(state, finite("start", start), times[-1])
         back = min(ftle.horizon, 0.0) if ftle else 0.0
         known = [(finite("start", start), as_function(self.equation.space, state))]
         for first in range(0, len(times), count("size", size)):
@@ -170,7 +168,7 @@ class FullOrderModel:
             known += [(part[k], block[k]) for k in sorted({latest, len(part) - 1})]
             yield block
 
-    @_one_thread_at_a_time()
+    @one_thread_at_a_time()
     def refined(
         self, snapshots: Snapshots, parts: int, *, progress: Progress = no_progress
     ) -> Snapshots:
@@ -181,13 +179,15 @@ class FullOrderModel:
         mode. The result has no FTLE fields. `progress` is the same as for `run`.
         """
         require_space(snapshots.space, self.equation.space, "snapshots", "the equation")
-        fractions = np.arange(count("parts", parts)) / parts
+        total = (len(snapshots) - 1) * count("parts", parts) + 1
+        require_within_limit("snapshots", max(total, parts), "Ask for fewer parts.")
+        fractions = np.arange(parts) / parts
         times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), fractions)
-        states = allocate(times.size + 1, snapshots.space)
+        states = allocate(total, snapshots.space)
         states[::parts] = snapshots.states.values
         known = {n: v for n, v in snapshots.parameters.items() if n in self.equation.parameters}
         with assigned(self.equation, known):
-            check_for_run(self.equation, states[0], *snapshots.times[[0, -1]])
+            discretise(self.equation).check(states[0], *snapshots.times[[0, -1]])
             for k, (start, *inner) in enumerate(times if parts > 1 else ()):
                 run = continued(self, snapshots[k], start, inner)
                 states[k * parts + 1 : (k + 1) * parts] = run.states.values
@@ -202,7 +202,7 @@ class FullOrderModel:
         result.simulated = snapshots.simulated
         return result
 
-    @_one_thread_at_a_time()
+    @one_thread_at_a_time()
     def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
         """Return the `state` with the multipliers, such as the pressure, that it has at `time`.
 
@@ -211,26 +211,30 @@ class FullOrderModel:
         """
         require_space(state.function_space(), self.equation.space, "state", "the equation")
         h = NEGLIGIBLE * positive("scale", scale)
-        values = self._scheme(discretise(self.equation)).consistent(
-            values_of(state), finite("time", time), h
-        )
+        discrete = discretise(self.equation)
+        scheme = self._scheme(discrete, self._scheme_name(discrete))
+        values = scheme.consistent(values_of(state), finite("time", time), h)
         return as_function(self.equation.space, values, state.name())
 
-    def _scheme(self, discrete: Discretisation) -> Scheme:
+    def _scheme_name(self, discrete: Discretisation) -> str:
+        is_free = self.step is None and not (self._solver_parameters or self._tied_parameters)
+        return self._chosen_scheme or _default_scheme(discrete, self.equation.stiff, is_free)
+
+    def _scheme(self, discrete: Discretisation, name: str) -> Scheme:
         """Return the time scheme. It is cached, with its factors, until the settings change."""
         discrete.solve_ties_with(self._tied_parameters)
-        key = (discrete, discrete.slow_reasons, self.scheme, self.step is None)
+        key = (discrete, discrete.slow_reasons, name, self.step is None)
         if self._built is None or self._built[0] != key:
-            if self.scheme != "implicit" and not discrete.has_steady_linear_constraints:
+            if name != "implicit" and not discrete.has_steady_linear_constraints:
                 raise InputError(
                     "Constraints that are unsteady or nonlinear, or whose form is rebuilt at "
                     "every stage, need scheme = 'implicit'."
                 )
-            if self.scheme == "explicit" and discrete.multiplier_parts:
+            if name == "explicit" and discrete.multiplier_parts:
                 raise InputError(
                     "An equation with constraints needs scheme = 'imex' or 'implicit'."
                 )
-            kind = _SCHEMES[self.scheme]
+            kind = _SCHEMES[name]
             self._built = key, kind(discrete, self._solver_parameters, self.step is None)
         return self._built[1]
 
@@ -252,7 +256,7 @@ class FullOrderModel:
 
     def _initial(self, initial: Function | None) -> np.ndarray:
         """Validate the initial state, and return its owned entries with the perturbation added."""
-        discrete = discretise(self.equation)
+        space = self.equation.space
         if initial is None:
             initial = initial_function(self.equation)
         if not hasattr(initial, "function_space"):
@@ -260,14 +264,21 @@ class FullOrderModel:
                 f"initial must be a Function in the equation's space, not a "
                 f"{type(initial).__name__}. Interpolate it into `equation.space`."
             )
-        require_space(initial.function_space(), discrete.space, "initial state", "the equation")
+        require_space(initial.function_space(), space, "initial state", "the equation")
         state = values_of(initial)
-        if anywhere(discrete.comm, not np.isfinite(state).all()):
+        if anywhere(space.comm, not np.isfinite(state).all()):
             raise InputError("The initial state holds NaN or infinity. Check its expression.")
         if self._perturbation:
-            noise = smooth_noise(discrete.space, np.random.default_rng(self._seed))
-            state += self._perturbation * noise * discrete.evolving
+            noise = smooth_noise(space, np.random.default_rng(self._seed))
+            state += self._perturbation * noise * discretise(self.equation).evolving
         return state
+
+
+def _requested_times(times: ArrayLike, kind: str) -> np.ndarray:
+    """Return the times as an array, unless there are more than the limit for this `kind`."""
+    if isinstance(times, Sized) and getattr(times, "ndim", 1):
+        require_within_limit(kind, len(times), "Ask for fewer times.")
+    return increasing_times(times)
 
 
 def _for_stages_and_ties(
@@ -300,7 +311,7 @@ def _default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str
         return "implicit"
     if not discrete.multiplier_parts:
         return "explicit"
-    return "implicit" if is_free and _has_determined_multipliers(discrete) else "imex"
+    return "implicit" if is_free and discrete.derived(_has_determined_multipliers) else "imex"
 
 
 def _has_determined_multipliers(discrete: Discretisation) -> bool:
@@ -324,7 +335,7 @@ def _earlier_default_scheme(discrete: Discretisation, default: str) -> str:
     return "imex" if default == "implicit" and may_split else default
 
 
-@_one_thread_at_a_time()
+@one_thread_at_a_time()
 def continued(
     model: FullOrderModel,
     state: Function,
@@ -340,7 +351,7 @@ def continued(
     return record_run(model, recorder, values_of(state), float(start), is_checked=True)
 
 
-@_one_thread_at_a_time()
+@one_thread_at_a_time()
 def record_run(
     model: FullOrderModel,
     recorder: Recorder,
@@ -357,13 +368,17 @@ def record_run(
             f"run starts at t = {start:g}. Take later snapshots or a shorter backward horizon."
         )
     span = (recorder.end - start) or 1.0
+    if model.step:
+        fix = f"Lengthen the fixed step ({model.step:g}), or leave it adaptive."
+        require_within_limit("steps", (recorder.end - start) / model.step, fix)
+    discrete = discretise(model.equation)
     initial = model._initial(None) if initial is None else initial
     if not is_checked:
-        check_for_run(model.equation, initial, start, recorder.end)
-    discrete = discretise(model.equation)
-    if journal and model._has_default_scheme and journal.is_from_earlier_release():
-        model.scheme = _earlier_default_scheme(discrete, model.scheme)
-    scheme = model._scheme(discrete)
+        discrete.check(initial, start, recorder.end)
+    name = model._scheme_name(discrete)
+    if journal and not model._chosen_scheme and journal.is_from_earlier_release():
+        name = _earlier_default_scheme(discrete, name)
+    scheme = model._scheme(discrete, name)
     state = scheme.consistent(initial, start, NEGLIGIBLE * span)
     tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
     stepper = model._stepper(scheme, tolerance, state, (start, recorder.end), is_checked)

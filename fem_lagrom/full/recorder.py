@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import local_size
 from fem_lagrom.fem.series import FieldSeries, allocate
@@ -33,7 +34,9 @@ class Recorder:
     def __init__(
         self, equation: Equation, times: np.ndarray, diagnostic: Diagnostic | None
     ) -> None:
-        self._equation, self.times = equation, times
+        require_within_limit("snapshots", len(times), "Ask for fewer times.")
+        self._equation = equation
+        self.times = times
         horizon = diagnostic.horizon if diagnostic else 0.0
         self.opening, self.end = times + min(horizon, 0), times[-1] + max(horizon, 0)
         states = allocate(len(times), equation.space)

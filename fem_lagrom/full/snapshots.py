@@ -6,8 +6,8 @@ They come from the full model or from another solver's files. Bases and closures
 import copy
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -91,6 +91,7 @@ class Snapshots:
         self.escaped: Function | None = None
         self.seconds = np.nan
         self._simulated = False
+        self._energies: WeakKeyDictionary[Energy, np.ndarray] = WeakKeyDictionary()
 
     @property
     def simulated(self) -> bool:
@@ -232,8 +233,7 @@ class Snapshots:
         part.ftle = None if self.ftle is None else self.ftle[index]
         part.parameters, part.simulated = dict(self.parameters), self.simulated
         part.escaped, part.seconds = None, np.nan
-        if "energy" in vars(self):
-            part.energy = self.energy[index]
+        part._energies = WeakKeyDictionary({key: e[index] for key, e in self._energies.items()})
         return part
 
     def __repr__(self) -> str:
@@ -254,13 +254,15 @@ class Snapshots:
         ftle = required_ftle(self)
         return as_function(ftle.space, self.weights @ ftle.values, "mean_ftle")
 
-    @cached_property
+    @property
     def energy(self) -> np.ndarray:
         """The equation's energy at each time."""
         equation = required_equation(self)
         with assigned(equation, self.parameters):
             energy = discretise(equation).derived(Energy)
-            return np.array(list(map(energy, self.states.values, self.times)))
+            if energy not in self._energies:
+                self._energies[energy] = np.array(list(map(energy, self.states.values, self.times)))
+        return self._energies[energy]
 
     def flow(self) -> SampledFlow:
         """Return the flow whose velocity is interpolated between these snapshots.

@@ -109,11 +109,15 @@ def test_new_numbers_are_not_compiled_again(monkeypatch):
     assert len(kernels) < 5  # The run has 50 stages, each with new numbers.
 
 
-def test_a_value_that_the_user_caches_is_flagged():
+def test_a_value_that_the_user_caches_is_refused_when_it_would_be_stale():
     kept = cached_property(lambda e: fd.Constant(fd.cos(e.t)))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(fl.InputError, match="keeps the result"):
         end_state(rod(lambda e, u: e.kept, kept=kept), step=0.5)
-    assert any("keeps the result" in str(warning.message) for warning in caught)
+    equation = rod(lambda e, u: e.kept, kept=cached_property(lambda e: fd.Constant(float(e.rate))))
+    assert mean(equation, step=0.5) == pytest.approx(1)
+    equation.rate = 2
+    with pytest.raises(fl.InputError, match="cannot follow rate"):
+        end_state(equation, step=0.5)
 
 
 def test_a_run_sees_an_attribute_that_has_changed_since_the_last():
@@ -126,8 +130,11 @@ def test_a_run_sees_an_attribute_that_has_changed_since_the_last():
 
 def test_random_data_are_drawn_once():
     generator = np.random.default_rng(0)
-    model = fl.FullOrderModel(rod(lambda e, u: fd.Constant(generator.normal())), step=0.5)
+    equation = rod(lambda e, u: fd.Constant(e.size * generator.normal()), size=1.0)
+    model = fl.FullOrderModel(equation, step=0.5)
     assert np.array_equal(model.run([1]).states.values, model.run([1]).states.values)
+    equation.size = 0.0
+    assert not model.run([1]).states.values.any()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -324,13 +331,10 @@ def test_np_interp_keeps_its_values_beyond_the_ends():
     assert mean(equation) == pytest.approx(1.25, rel=1e-5)
 
 
-def test_a_constant_that_hides_a_parameter_is_announced_and_can_be_undone():
-    equation = rod(lambda e, u: e.rate)
-    with pytest.warns(UserWarning, match="hides the parameter 'rate'"):
-        equation.rate = fd.Constant(2.0)
-    assert mean(equation) == pytest.approx(2)
-    equation.rate = 3
-    assert mean(equation) == pytest.approx(3)
+@pytest.mark.parametrize("name", ["rate", "degree", "mesh", "parameters", "t"])
+def test_what_the_forms_could_not_follow_cannot_be_assigned(name):
+    with pytest.raises(fl.InputError, match=name):
+        setattr(rod(lambda e, u: e.rate), name, fd.Constant(2.0))
 
 
 def test_threads_that_share_an_equation_take_turns():

@@ -1,10 +1,11 @@
-"""Install PETSc, SLEPc, MPI and compilers from conda-forge's binaries, with no conda program.
+"""Install binaries from conda-forge, with no conda program.
 
-The arguments are the folder to install into, a folder for downloads, and the pinned versions.
+The arguments are the folder to install into, a folder for downloads, and the packages.
 The exit status is 3 if conda-forge has no such packages for this machine.
 """
 
 import asyncio
+import shutil
 import sys
 from pathlib import Path
 
@@ -12,33 +13,15 @@ import rattler
 from rattler.exceptions import SolverError
 
 NO_PACKAGES = 3
-UNPINNED = [
-    "python 3.12.*",
-    "pip",
-    "openmpi",
-    "mpi4py",
-    "c-compiler",
-    "cxx-compiler",
-    "fortran-compiler",
-    "cmake",
-    "ninja",
-    "pkg-config",
-    "libspatialindex",
-]
 
 
-def specifications(pins: Path) -> list[str]:
-    """Return what to ask conda-forge for. Any bug-fix release of a pinned version will do."""
-    versions = dict(line.split("==") for line in pins.read_text().splitlines() if "==" in line)
-    series = versions["petsc"].rpartition(".")[0]
-    return [f"petsc {series}.* real*", f"petsc4py {series}.*", f"slepc4py {series}.*", *UNPINNED]
-
-
-async def install(prefix: Path, downloads: Path, pins: Path) -> None:
+async def install(prefix: Path, downloads: Path, packages: list[str]) -> None:
+    # A half-linked environment cannot be mended, but the downloads of an interrupted run are kept.
+    shutil.rmtree(prefix, ignore_errors=True)
     try:
         records = await rattler.solve(
             ["conda-forge"],
-            specifications(pins),
+            packages,
             gateway=rattler.Gateway(cache_dir=downloads),
             virtual_packages=rattler.VirtualPackage.detect(),
         )
@@ -46,7 +29,8 @@ async def install(prefix: Path, downloads: Path, pins: Path) -> None:
         print(error)
         sys.exit(NO_PACKAGES)
     await rattler.install(records, prefix, cache_dir=downloads, show_progress=False)
+    shutil.rmtree(downloads)
 
 
 if __name__ == "__main__":
-    asyncio.run(install(*map(Path, sys.argv[1:])))
+    asyncio.run(install(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:]))

@@ -9,6 +9,11 @@ venv=$home/venv
 log=$home/build.log
 scripts=$(cd "$(dirname "$0")" && pwd)
 pins=$scripts/pins.txt
+series=$(sed -n 's/^petsc==\(.*\)\..*/\1/p' "$pins")  # Any bug-fix release of it will do.
+binaries=(
+  "petsc $series.* real*" "petsc4py $series.*" "slepc4py $series.*" "python 3.12.*" pip openmpi mpi4py
+  c-compiler cxx-compiler fortran-compiler cmake ninja pkg-config libspatialindex
+)
 packages=(
   build-essential cmake gfortran git ca-certificates python3-dev python3-venv
   libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev
@@ -54,10 +59,9 @@ step_binaries() {
     python3 -m venv "$tools/venv"
     "$tools/venv/bin/python" -m pip install --upgrade --target "$tools" -c "$pins" py-rattler
   fi
-  rm -rf "$conda"  # A half-linked environment cannot be mended, but its downloads are kept.
-  PYTHONPATH=$tools python3 "$scripts/conda_packages.py" "$conda" "$home/downloads" "$pins" || status=$?
-  [ "$status" = 0 ] || [ "$status" = 3 ]
-  rm -rf "$tools" "$home/downloads"
+  PYTHONPATH=$tools python3 "$scripts/conda_packages.py" "$conda" "$home/downloads" "${binaries[@]}" || status=$?
+  [ "$status" = 0 ] || [ "$status" = 3 ]  # With 3 there are no binaries, and the source is built.
+  rm -rf "$tools"
 }
 
 step_build_tools() {

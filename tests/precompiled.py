@@ -8,6 +8,7 @@ import hashlib
 import os
 import shlex
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,9 +19,9 @@ KERNEL_OPTIONS = ["-fPIC", "-std=gnu11", "-march=native", "-O3", "-ffast-math"] 
 
 
 def use_precompiled_header():
-    """Tell PyOP2 to include the header. A compiler that cannot use it reads its text instead."""
-    if "PYOP2_CFLAGS" in os.environ:
-        return
+    """Tell PyOP2 to include the header. GCC reads its text instead if it cannot use it."""
+    if "PYOP2_CFLAGS" in os.environ or sys.platform != "linux":
+        return  # On a Mac, PyOP2 passes Clang other options, and Clang then refuses the header.
     compiler = shlex.split(petsctools.get_petscvariables()["CC"])
     includes = list(petsctools.get_petsc_dirs(prefix="-I", subdir="include"))
     version = repr([os.getuid(), compiler, includes, sorted(petsctools.get_petscconf_h())])

@@ -1,6 +1,7 @@
 """The scores of single fields, `run_study`, and the report in a real browser."""
 
 import shutil
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -112,26 +113,27 @@ def test_reliability_tells_calibrated_odds_from_overconfident_ones():
 
 
 @pytest.fixture
-def browser():
-    assert shutil.which("chromedriver"), "Install chromium and chromium-driver, as .ci/run does."
-    options = webdriver.ChromeOptions()
-    for flag in (
-        "headless=new",
-        "no-sandbox",
-        "disable-dev-shm-usage",
-        "disable-background-networking",
-        "host-resolver-rules=MAP * ~NOTFOUND",
-    ):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+def browser(environment):
+    geckodriver = shutil.which("geckodriver")
+    assert geckodriver, "Run the tests with ./run test, which installs a browser."
+    options = webdriver.FirefoxOptions()
+    options.add_argument("--headless")
+    options.set_preference("network.dns.disabled", True)
+    options.enable_bidi = True
+    # Firefox from conda-forge does not look for GTK in its own environment.
+    libraries = {"LD_LIBRARY_PATH": str(Path(geckodriver).parents[1] / "lib")}
+    service = webdriver.FirefoxService(geckodriver, env=environment | libraries)
+    with webdriver.Firefox(options, service) as driver:
         yield driver
 
 
 @pytest.mark.parametrize("size", [(1280, 720), (375, 667)], ids=["laptop", "phone"])
 def test_the_report_in_a_browser(done, browser, size):
-    screen = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": size[0] < 500}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    logged = []
+    browser.script.add_javascript_error_handler(logged.append)
+    browser.script.add_console_message_handler(logged.append)
+    screen = {"width": size[0], "height": size[1]}
+    browser.browsing_context.set_viewport(browser.current_window_handle, viewport=screen)
     browser.get(done.report.as_uri())
 
     def shown(selector):
@@ -139,6 +141,7 @@ def test_the_report_in_a_browser(done, browser, size):
             each for each in browser.find_elements("css selector", selector) if each.is_displayed()
         ]
 
+    assert browser.execute_script("return innerWidth") == size[0]
     assert shown("h1")[0].text == "<i>Ocean</i>"
     (verdict,) = shown("#verdict")
     assert verdict.rect["y"] + verdict.rect["height"] < size[1]
@@ -158,5 +161,5 @@ def test_the_report_in_a_browser(done, browser, size):
     shown("#pick-r")[0].send_keys("2")
     (model,) = shown(".model")
     assert [model.get_attribute(f"data-{key}") for key in ("family", "r")] == ["alpha = 100", "2"]
-    assert browser.get_log("browser") == []
+    assert logged == []
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0

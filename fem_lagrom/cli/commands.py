@@ -15,6 +15,8 @@ from fem_lagrom.core.checks import unknown
 from fem_lagrom.core.terminal import say
 from fem_lagrom.gridded.options import ReadOptions
 
+_OUTSIDE_TOLERANCE = 3
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -97,7 +99,8 @@ def reduce(
     # It is imported late, since Firedrake is slow to load.
     from fem_lagrom.cli.reduce import reduce_case
 
-    reduce_case(loaded, out, overwrite)
+    if not reduce_case(loaded, out, overwrite):
+        raise typer.Exit(_OUTSIDE_TOLERANCE)
 
 
 @app.command()

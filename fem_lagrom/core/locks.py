@@ -15,7 +15,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
 @contextmanager
-def exclusive(place: Path, lock_file: Path) -> Iterator[None]:
+def exclusive(place: Path, lock_file: Path, rival: str = "command") -> Iterator[None]:
     """Hold `place` for this process. The system frees the lock however the process ends."""
     lock = FileLock(lock_file, timeout=0, fallback_to_soft=False)
     try:
@@ -23,7 +23,7 @@ def exclusive(place: Path, lock_file: Path) -> Iterator[None]:
         lock.acquire()
     except Timeout:
         raise InputError(
-            f"Another command is writing '{place}'. Wait for it, or choose another name."
+            f"Another {rival} is running, and writes '{place}'. Wait, or choose another name."
         ) from None
     except OSError as error:
         if error.errno in NO_ROOM:

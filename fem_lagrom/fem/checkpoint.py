@@ -1,11 +1,16 @@
 """Read time series from Firedrake's CheckpointFiles. They then become snapshots or flows."""
 
+import ast
+import io
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
+import finat.ufl
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, unknown
@@ -13,6 +18,63 @@ from fem_lagrom.core.files import PathLike, existing_file, is_checkpoint, open_h
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.fem.arrays import Function, Mesh, local_size, values_of
 from fem_lagrom.fem.series import FieldSeries, require_finite
+
+_CELLS = [name for name, value in vars(ufl).items() if isinstance(value, ufl.AbstractCell)]
+_ELEMENT_NAMES = {*finat.ufl.__all__, *_CELLS, "Cell", "TensorProductCell"}
+_ELEMENT_SYNTAX = (
+    ast.Expression, ast.Call, ast.keyword, ast.Load, ast.Constant, ast.Tuple, ast.List, ast.Dict,
+    ast.UnaryOp, ast.USub,
+)  # fmt: skip
+
+
+class _PlainUnpickler(pickle.Unpickler):
+    """Reads text, numbers and containers. It finds no class or function, so it can call none."""
+
+    def find_class(self, module: str, name: str) -> NoReturn:
+        raise pickle.UnpicklingError(f"It refers to {module}.{name}.")
+
+
+def _is_element(text: Any) -> bool:
+    """Tell whether the text only builds a finite element from cells and literal values."""
+    try:
+        nodes = list(ast.walk(ast.parse(text, mode="eval")))
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        return False
+    return all(
+        node.id in _ELEMENT_NAMES
+        if isinstance(node, ast.Name)
+        else isinstance(node, _ELEMENT_SYNTAX)
+        for node in nodes
+    )
+
+
+class _GuardedFile(fd.CheckpointFile):
+    """A CheckpointFile that runs none of its contents.
+
+    Firedrake unpickles its tables of names, and evaluates its descriptions of elements as Python.
+    Each is checked just where Firedrake reads it, so that no link in the file can hide one.
+    """
+
+    def get_attr(self, path: str, key: str) -> Any:
+        value = super().get_attr(path, key)
+        if key.endswith("_repr") and not _is_element(value):
+            raise self._refusal("an element")
+        return value
+
+    def _unpickle(self, stored: Any) -> dict[str, str]:
+        try:
+            names = _PlainUnpickler(io.BytesIO(stored.tobytes())).load()
+            if all(isinstance(name, str) for pair in names.items() for name in pair):
+                return names
+        except Exception as error:  # A damaged pickle may raise anything.
+            raise self._refusal("a table of names") from error
+        raise self._refusal("a table of names")
+
+    def _refusal(self, expected: str) -> InputError:
+        return InputError(
+            f"'{self.filename}' holds code or damaged data where Firedrake stores {expected}, so "
+            "it is not opened. Write it again with Firedrake's CheckpointFile."
+        )
 
 
 def _mesh_names(path: PathLike) -> dict[str, str]:
@@ -71,7 +133,8 @@ class Checkpoint:
                 found.append(name)
         if len(found) != 1:
             raise InputError(
-                f"Name the velocity with --velocity. The file has: {', '.join(self.names)}."
+                "Name the velocity, with velocity= or --velocity. The file has: "
+                f"{', '.join(self.names)}."
             )
         return found[0]
 
@@ -110,5 +173,5 @@ def open_checkpoint(path: PathLike, meshes: dict[str, Mesh] | None = None) -> It
     if not is_checkpoint(existing_file(path, "checkpoint")):
         raise InputError(f"'{path}' is truncated or is not a Firedrake CheckpointFile.")
     mesh_names = _mesh_names(path)
-    with fd.CheckpointFile(str(path), "r") as file:
+    with _GuardedFile(str(path), "r") as file:
         yield Checkpoint(file, mesh_names, dict(meshes or {}))

@@ -17,6 +17,7 @@ from pydantic import (
 
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.files import decode_text, existing_file, format_version
+from fem_lagrom.core.limits import LIMITS, require_within_limit
 from fem_lagrom.study.registry import BASES, CLOSURES
 
 _BUILT_IN = Path(__file__).with_name("cases")
@@ -183,15 +184,20 @@ class Case(Section):
     sweep: SweepSection | None = None
     reduce: ReduceSection = ReduceSection()
     report: ReportSection = ReportSection()
-    _folder: Path = PrivateAttr(default=Path())
+    _file: Path = PrivateAttr(default=Path("case.toml"))
+
+    @property
+    def file(self) -> Path:
+        """The TOML file from which the case was loaded."""
+        return self._file
 
     @property
     def is_built_in(self) -> bool:
-        return self._folder == _BUILT_IN.resolve()
+        return self._file.parent == _BUILT_IN.resolve()
 
     def path(self, name: str) -> Path:
         """Resolve a path of the case, which is relative to the case file."""
-        return self._folder / Path(name).expanduser()
+        return self._file.parent / Path(name).expanduser()
 
     @model_validator(mode="before")
     @classmethod
@@ -253,6 +259,40 @@ class Case(Section):
             raise ValueError(f"With no [equation] the models are inferred, so leave out {key}")
 
 
+def require_few_enough_steps(case: Case, first: float, last: float) -> None:
+    """Refuse fixed steps that are too short for snapshots from the time `first` to `last`."""
+    if case.snapshots.step and not case.data:
+        end = last + max(case.ftle.horizon, 0) if case.ftle else last
+        require_within_limit("steps", end / case.snapshots.step, "Raise snapshots.step.")
+    if case.models.step:
+        require_within_limit("steps", (last - first) / case.models.step, "Raise models.step.")
+
+
+def _too_deep() -> InputError:
+    return InputError(
+        f"The case has more than the limit of {LIMITS['levels of nesting']} levels of nesting. "
+        "Look for brackets or dots that are repeated by mistake."
+    )
+
+
+def _require_shallow(content: Any) -> None:
+    """Refuse tables and lists that are nested so deeply that reading them would overflow."""
+    level = [content]
+    for _ in range(LIMITS["levels of nesting"] + 1):
+        tables = [each.values() for each in level if isinstance(each, Mapping)]
+        lists = [each for each in level if isinstance(each, list | tuple)]
+        level = [item for each in tables + lists for item in each]
+    if level:
+        raise _too_deep()
+
+
+def _parsed_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise _too_deep() from None
+
+
 def built_in_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_BUILT_IN.glob("*.toml"))}
 
@@ -264,7 +304,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         raise InputError(f"--set takes KEY=VALUE, not '{setting}'.")
     for spelling in (text, f"[{text}]") if text.strip() else ():
         try:
-            return key.strip(), tomllib.loads(f"value = {spelling}")["value"]
+            return key.strip(), _parsed_toml(f"value = {spelling}")["value"]
         except tomllib.TOMLDecodeError:
             continue
     return key.strip(), text
@@ -295,7 +335,7 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{error} For another parameter, write parameters.{key}.")
         if "parameters" in homes:  # So that a key that we add later never hides a user's own.
             homes = ["parameters"]
-        # Here `tolerance` means the tolerance of the snapshots.
+        # As the manual says, a bare `tolerance` is that of the snapshots.
         if len(homes) > 1 and "reduce" in homes:
             homes.remove("reduce")
         if len(homes) > 1:
@@ -356,7 +396,7 @@ def load_case(
     if not path.suffix and not path.is_file():
         raise unknown("case", source, built_in_cases())
     try:
-        content = tomllib.loads(decode_text(existing_file(path, "case").read_bytes(), path))
+        content = _parsed_toml(decode_text(existing_file(path, "case").read_bytes(), path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The case '{path}' is not valid TOML: {error}.") from None
     for setting in settings:
@@ -364,10 +404,12 @@ def load_case(
         if key == "title" and not isinstance(value, str):
             value = setting.partition("=")[2]
         _apply(content, key, value)
+    _require_shallow(values)
     for key, value in _plain(values or {}).items():
         is_table = isinstance(value, dict) and key in (*sections(), "parameters")
         for inner, item in value.items() if is_table else [("", value)]:
             _apply(content, f"{key}.{inner}".rstrip("."), item)
+    _require_shallow(content)
     version = content.get("format_version")
     if isinstance(version, int) and version > format_version("case"):
         raise InputError(f"The case '{path}' has the newer format {version}. Upgrade fem-lagrom.")
@@ -375,5 +417,7 @@ def load_case(
         case = Case.model_validate(content)
     except ValidationError as error:
         raise _explain(error) from None
-    case._folder = path.resolve().parent
+    case._file = path.resolve()
+    if not case.data:
+        require_few_enough_steps(case, case.snapshots.start, case.snapshots.stop)
     return case

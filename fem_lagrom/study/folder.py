@@ -1,336 +1,268 @@
-"""A study's output folder: who may write to it, and which of its files may be replaced.
+"""The resumable folder of a study or of `reduce`: who may write to it, and what may be replaced.
 
-A study claims the folder before any long work. The manifest, study.json, says which run of the full
-model the folder belongs to, and keeps the digests of the documents. Each HDF5 file records its own
-origin, and `store.Store` decides which of them are still valid.
+A command claims the folder before any long work. The manifest says which full model the folder
+belongs to, and keeps the digests of the documents. Each HDF5 file records its own origin, and
+`store.Store` decides which of them are still valid.
 """
 
-import errno
-import fcntl
 import itertools
-import json
 import shutil
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from fem_lagrom.core.checks import InputError, StudyWarning
-from fem_lagrom.core.files import DAMAGE, check_header, header, replacing, write_text
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.files import header, replacing
+from fem_lagrom.core.locks import exclusive
 from fem_lagrom.core.partials import remove_abandoned
 from fem_lagrom.core.ranks import on_root
 from fem_lagrom.core.seals import json_digest
 from fem_lagrom.core.terminal import say
-from fem_lagrom.study import earlier, ownership
+from fem_lagrom.study.earlier import upgraded_manifest
 from fem_lagrom.study.identity import Identity
-from fem_lagrom.study.ownership import StoredFile
+from fem_lagrom.study.manifest import Manifest, verified_content
+from fem_lagrom.study.ownership import (
+    FileInTheWayError,
+    Layout,
+    StoredFile,
+    digest,
+    in_the_way,
+    listing,
+    sealed_file,
+    study_layout,
+)
 from fem_lagrom.study.problem import Problem
 
-_MANIFEST, _ASIDE = "study.json", "superseded"
+__all__ = ["FileInTheWayError", "Folder", "claimed"]
+
+_ASIDE = "superseded"
 _OTHER_RESULTS = "Use another --out, or add --overwrite to replace them."
 
 
-class FileInTheWayError(InputError):
-    """The study would have to use or replace a file that is the user's."""
-
-
-class Digests(NamedTuple):
-    """Short names for what the manifest says of the equation, which every stored file repeats."""
-
-    run: str  # All that the snapshots depend on.
-    scoring: str  # The energy and the quantities, on which the reduced results depend too.
-    earlier_scoring: str | None  # The same, for the files of earlier releases, if it is known.
-
-
 class Folder:
-    """Only rank 0 may call its methods.
+    """A folder for the results of a problem.
+
+    All ranks call `stored_manifest` and `held` together. Only rank 0 may call the other methods.
 
     Attributes:
-        notes: What a reader should know of its contents.
         used: The identity of each HDF5 file that this run has reused or written, by name.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, layout: Layout, problem: Problem) -> None:
         self.path = path
-        self.notes: list[str] = []
+        self.layout = layout
+        self.identity = Identity(problem)
         self.used: dict[str, str] = {}
-        self._manifest: dict[str, Any] = {}
+        self.manifest = Manifest(
+            **header("study", problem.case.model_dump_json()),
+            identity=self.identity.inputs,
+            scoring=self.identity.scoring,
+        )
+        self._problem = problem
 
-    def digests(self) -> Digests:
-        run, scoring = (json_digest(self._manifest[key]) for key in ("identity", "scoring"))
-        return Digests(run, scoring, self._manifest["earlier_scoring"])
+    def stored_manifest(self) -> Manifest | None:
+        """Return the manifest that is in the folder, in the present format. Nothing is written."""
+        path = self.path / self.layout.manifest
+        content = on_root(self._problem.comm, lambda: verified_content(path))
+        if content is None:
+            return None
+        try:
+            if "adopted" in content:
+                return Manifest.model_validate(content)
+            return upgraded_manifest(content, self.path, self.layout, self._problem, self.identity)
+        except InputError:
+            raise
+        except (LookupError, ValueError, TypeError):
+            raise in_the_way(self.path, [path.name]) from None
+
+    @contextmanager
+    def held(self, overwrite: bool, *, keeps_own_runs: bool = False) -> Iterator[None]:
+        """Lock the folder and take it over, until the block ends.
+
+        With `keeps_own_runs`, `overwrite` deletes only the results of another full model.
+        """
+        comm = self._problem.comm
+        with ExitStack() as stack:
+            lock = exclusive(self.path, self.path / ".lock", Path(self.layout.manifest).stem)
+            on_root(comm, lambda: stack.enter_context(lock))
+            stored = self.stored_manifest()
+            if keeps_own_runs and stored and not self.identity.differences(stored.identity):
+                overwrite = False
+            self.manifest = on_root(comm, lambda: self._admit(stored, overwrite))
+            yield
+
+    def _admit(self, stored: Manifest | None, overwrite: bool) -> Manifest:
+        """Keep our results, or delete them if we may `overwrite`. Every refusal comes first."""
+        if stored:
+            self.manifest.files = stored.files
+            self.manifest.adopted = stored.adopted
+        stores = self._own_stores(overwrite)
+        results = [*self._own_documents(), *stores]
+        self._require_none_is_read(results, self._problem.files_read())
+
+        if overwrite:
+            for name in results:
+                self._remove(name)
+                self._remove_empty_parents(name)
+        elif results:
+            self._continue_from(stored, results)
+            self._require_one_run(stores)
+
+        for place in self.layout.places_in(self.path):
+            remove_abandoned(place, is_ours_alone=True)
+        self.write_manifest()
+        return self.manifest
+
+    def _own_documents(self) -> list[str]:
+        """Return our documents. A file of the user's under a name that we need is refused."""
+        present = [name for name in self.layout.documents if (self.path / name).exists()]
+        own = [name for name in present if self._is_own_document(name)]
+        strangers = [name for name in present if self.layout.documents[name] and name not in own]
+        strangers += [name for name in self.layout.subfolders if (self.path / name).is_file()]
+        if strangers:
+            raise in_the_way(self.path, strangers)
+        return own
+
+    def _own_stores(self, overwrite: bool) -> dict[str, StoredFile]:
+        """Return our HDF5 files. One that must go is refused if the user has added to it."""
+        own = {}
+        strangers = []
+        for name in self.layout.stores_in(self.path):
+            found = self._own_store(name)
+            must_go = overwrite or self.layout.kind_of(name) == "restart"
+            if found is None or (found.has_additions and must_go):
+                strangers.append(name)
+            else:
+                own[name] = found
+        if strangers:
+            raise in_the_way(self.path, strangers)
+        return own
+
+    def _require_none_is_read(self, results: list[str], read: Collection[Path]) -> None:
+        for name in results:
+            if (self.path / name).resolve() in read:
+                raise InputError(
+                    f"The case reads '{self.path / name}', which is a result in the output folder. "
+                    "Use another --out."
+                )
+
+    def _continue_from(self, stored: Manifest | None, results: list[str]) -> None:
+        """Carry over all that still holds, or refuse the results of another full model."""
+        if stored is None:
+            raise InputError(
+                f"'{self.path}' holds {listing(results)}, but no {self.layout.manifest} to say "
+                f"which case they belong to. {_OTHER_RESULTS}"
+            )
+        if changed := self.identity.differences(stored.identity):
+            raise InputError(
+                f"'{self.path}' holds results that differ in: {', '.join(changed)}. "
+                + _OTHER_RESULTS
+            )
+        # Probes vary by round-off. The first ones stay, since every file repeats their digest.
+        self.manifest.identity = stored.identity
+        if self.identity.scores_alike(stored.scoring):
+            self.manifest.scoring = stored.scoring
+        self.manifest.made_from = stored.made_from
+        self.manifest.notes = stored.notes
+
+    def _require_one_run(self, stores: dict[str, StoredFile]) -> None:
+        """Refuse a file that was copied in from the folder of another run."""
+        run = json_digest(self.manifest.identity)
+        if others := [name for name, file in stores.items() if file.made_from.get("run") != run]:
+            raise InputError(
+                f"In '{self.path}', {listing(others)} belongs to another case. Move it away, "
+                "or add --overwrite."
+            )
+
+    def write_manifest(self) -> None:
+        self.manifest.write(self.path / self.layout.manifest)
 
     @contextmanager
     def replacing(self, name: str) -> Iterator[Path]:
         """Yield a path at which to write a document. Its digest is recorded before it appears."""
-        hashes, target = self._manifest["files"], self.path / name
+        target = self.path / name
         with replacing(target) as partial:
             yield partial
-            if target.exists() and not ownership.is_our_document(target, hashes):
-                raise self.in_the_way([target])
-            before = [ownership.digest(target)] if target.exists() else []
-            hashes[name] = [*before, digest := ownership.digest(partial)]
-            origin = {"digest": digest, "case": self._manifest["case"], "inputs": dict(self.used)}
-            self._manifest["made_from"][name] = origin
-            self._write_manifest()
+            if target.exists() and not self._is_own_document(name):
+                raise in_the_way(self.path, [name])
+            if self._is_adopted(name):
+                self._remove(name)
+            old_digests = [digest(target)] if target.exists() else []
+            new_digest = digest(partial)
+            self.manifest.files[name] = [*old_digests, new_digest]
+            origin = {"digest": new_digest, "case": self.manifest.case, "inputs": dict(self.used)}
+            self.manifest.made_from[name] = origin
+            self.write_manifest()
 
     def write_text(self, name: str, text: str) -> None:
         with self.replacing(name) as partial:
             partial.write_text(text, encoding="utf-8")
 
     def examine(self, name: str) -> StoredFile | None:
-        """Return our HDF5 file of this name, or None if there is no file.
-
-        Any other file is refused.
-        """
+        """Return our HDF5 file of this name, or None if there is none. Any other is refused."""
         if not (self.path / name).exists():
             return None
-        if found := ownership.examine(self.path, name, self._manifest["earlier"]):
+        if found := self._own_store(name):
             return found
-        raise self.in_the_way([self.path / name])
+        raise in_the_way(self.path, [name])
 
     def make_way(self, name: str) -> None:
         """Check, at the last moment, that a new HDF5 file may take this name."""
         found = self.examine(name)
         if found and found.has_additions:
-            raise self.in_the_way([self.path / name])
-        if found and found.is_earlier:
-            self.set_aside([name])
+            raise in_the_way(self.path, [name])
+        if self._is_adopted(name):
+            self._remove(name)
 
-    def set_aside(self, names: list[str], *, as_copies: bool = False) -> None:
-        """Move files that are no longer results of the study to a subfolder.
+    def set_aside(self, name: str) -> None:
+        """Move a file that is no longer a result to a subfolder, where nothing is replaced."""
+        first = self.path / _ASIDE / name
+        numbered = (first.with_stem(f"{first.stem}.{k}") for k in itertools.count(2))
+        free = next(path for path in itertools.chain([first], numbered) if not path.exists())
+        free.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(self.path / name, free)
+        say(f"The old {name} can now be found in '{self.path / _ASIDE}'.", error=True)
 
-        With `as_copies` the originals stay, which backs up documents that the user may have edited.
-        """
-        for name in names:
-            first = self.path / _ASIDE / name
-            numbered = (first.with_stem(f"{first.stem}.{k}") for k in itertools.count(2))
-            free = next(path for path in itertools.chain([first], numbered) if not path.exists())
-            free.parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copy2 if as_copies else shutil.move)(self.path / name, free)
-        if names:
-            kept = self._names(self.path / name for name in names)
-            say(f"The old {kept} can now be found in '{self.path / _ASIDE}'.", error=True)
-
-    def discard_restarts(self, under: str) -> None:
+    def discard_restarts(self, subfolder: str) -> None:
         """Remove the restart files in a subfolder, except those that the user has touched."""
-        names = [name for name in ownership.store_names(self.path) if name.startswith(f"{under}/")]
-        found = {n: ownership.examine(self.path, n, self._manifest["earlier"]) for n in names}
-        self._discard({name: f for name, f in found.items() if f and not f.has_additions})
+        for name in self.layout.stores_in(self.path):
+            found = self._own_store(name) if name.startswith(f"{subfolder}/") else None
+            if found and not found.has_additions:
+                self._remove(name)
+                self._remove_empty_parents(name)
 
-    def _discard(self, stores: dict[str, StoredFile]) -> None:
-        self.set_aside([name for name, file in stores.items() if file.is_earlier])
-        for name in stores:
-            (self.path / name).unlink(missing_ok=True)
-            with suppress(OSError):  # Only empty folders can be removed.
-                for parent in Path(name).parents[:-1]:
-                    (self.path / parent).rmdir()
+    def _remove(self, name: str) -> None:
+        """Delete a file of ours. An adopted one may have been edited before, so it is kept."""
+        if self._is_adopted(name):
+            self.set_aside(name)
+            del self.manifest.adopted[name]
+        else:
+            (self.path / name).unlink()
 
-    def admit(self, problem: Problem, identity: Identity, overwrite: bool) -> list[str]:
-        """Take the folder over, if its results belong to the problem or may be overwritten."""
-        stored = self._read_manifest()
-        hashes = stored.get("files")
-        if hashes is None:
-            hashes = ownership.version_1_hashes(self.path, stored.get("case", ""))
-        documents, stores = self._inventory(problem, hashes, stored.get("earlier"), overwrite)
-        self._manifest = header("study", problem.case.model_dump_json()) | identity.entries()
-        self._manifest |= {"files": hashes, "made_from": {}, "notes": []}
-        self._manifest |= {"earlier": {}, "earlier_scoring": None}
-        if not overwrite and (documents or stores):
-            self._require_same(stored, identity, [*documents, *stores])
-            self._inherit(stored, identity, stores)
-            self._require_one_run(problem, stores, is_upgrade="earlier" not in stored)
+    def _remove_empty_parents(self, name: str) -> None:
+        with suppress(OSError):  # Only empty folders can be removed.
+            for parent in Path(name).parents[:-1]:
+                (self.path / parent).rmdir()
 
-        if "files" not in stored:  # Without their digests, we cannot prove that they are unedited.
-            self.set_aside(documents, as_copies=True)
-        if overwrite:
-            self._discard(stores)
-            for name in documents:
-                (self.path / name).unlink()
-        self._remove_partial_files()
-        self._write_manifest()
-        return self._manifest["notes"]
+    def _is_adopted(self, name: str) -> bool:
+        path = self.path / name
+        adopted = self.manifest.adopted.get(name)
+        return adopted is not None and path.is_file() and adopted.identity == digest(path)
 
-    def _inventory(
-        self,
-        problem: Problem,
-        hashes: dict[str, list[str]],
-        inherited: dict[str, str] | None,
-        overwrite: bool,
-    ) -> tuple[list[str], dict[str, StoredFile]]:
-        """Return our documents and HDF5 files.
+    def _own_store(self, name: str) -> StoredFile | None:
+        if self._is_adopted(name):
+            return self.manifest.adopted[name]
+        return sealed_file(self.path / name, self.layout.kind_of(name))
 
-        A file of the user's under a needed name is refused.
-        """
-        documents = [
-            name
-            for name in ownership.DOCUMENTS
-            if ownership.is_our_document(self.path / name, hashes)
-        ]
-        strangers = [name for name in _documents_of(problem) if name not in documents]
-        strangers += [name for name in _SUBFOLDERS if (self.path / name).is_file()]
-        stores = {}
-        for name in ownership.store_names(self.path):
-            found = ownership.examine(self.path, name, inherited)
-            must_go = overwrite or ownership.kind_of(name) == "restart"
-            if found is None or (found.has_additions and must_go):
-                strangers.append(name)
-            else:
-                stores[name] = found
-        if in_the_way := [self.path / name for name in strangers if (self.path / name).exists()]:
-            raise self.in_the_way(in_the_way)
-        return documents, stores
-
-    def _require_same(self, stored: dict[str, Any], identity: Identity, ours: list[str]) -> None:
-        """Refuse a folder that holds the results of another full model."""
-        if not stored:
-            raise InputError(
-                f"'{self.path}' holds {self._names(self.path / name for name in ours)}, but no "
-                f"{_MANIFEST} to say which case they belong to. {_OTHER_RESULTS}"
-            )
-        try:
-            changed = identity.differences(stored)
-        except DAMAGE:
-            raise self.in_the_way([self.path / _MANIFEST]) from None
-        if changed:
-            raise InputError(
-                f"'{self.path}' holds results that differ in: {', '.join(changed)}. "
-                + _OTHER_RESULTS
-            )
-
-    def _inherit(
-        self, stored: dict[str, Any], identity: Identity, stores: dict[str, StoredFile]
-    ) -> None:
-        """Carry over from the `stored` manifest all that still holds.
-
-        The probes of the equation vary by round-off, so the first ones stay, and with them their
-        digests.
-        """
-        manifest, scores_alike = self._manifest, identity.scores_alike(stored)
-        kept = stored.keys() - header("study").keys()
-        if stored["format_version"] == 1:
-            manifest["notes"] = identity.version_1_doubts
-            kept.remove("identity")
-        if not scores_alike:
-            kept.discard("scoring")
-        manifest |= {key: stored[key] for key in kept}
-        if "earlier" not in stored:
-            manifest["earlier"] = {name: f.identity for name, f in stores.items() if f.is_earlier}
-            manifest["earlier_scoring"] = self.digests().scoring if scores_alike else None
-
-    def _require_one_run(
-        self, problem: Problem, stores: dict[str, StoredFile], is_upgrade: bool
-    ) -> None:
-        """Refuse a file that was copied in from the folder of another run."""
-        run = self.digests().run
-
-        def is_own(name: str, file: StoredFile) -> bool:
-            if file.made_from is not None:
-                return file.made_from["run"] == run
-            return not is_upgrade or earlier.is_of_same_run(self.path / name, problem.case)
-
-        if others := [self.path / name for name, file in stores.items() if not is_own(name, file)]:
-            raise InputError(
-                f"In '{self.path}', {self._names(others)} belongs to another case. Move it away, "
-                "or add --overwrite."
-            )
-
-    def _remove_partial_files(self) -> None:
-        """Remove the partial files that a killed study left, on any machine."""
-        folders = [self.path, *(self.path / name for name in _SUBFOLDERS)]
-        for folder in [*folders, *self.path.glob("sweep/*/restart")]:
-            remove_abandoned(folder, is_ours_alone=True)
-            for path in folder.glob(".partial-*"):  # Earlier releases named them in this way.
-                whole = (folder / path.name.removeprefix(".partial-")).relative_to(self.path)
-                if str(whole) in (_MANIFEST, *ownership.DOCUMENTS) or ownership.kind_of(str(whole)):
-                    path.unlink()
-
-    def _read_manifest(self) -> dict[str, Any]:
-        path = self.path / _MANIFEST
-        if not path.exists():
-            return {}
-        try:
-            stored = json.loads(path.read_bytes())
-            is_ours = stored["format"] == "fem-lagrom study" and "identity" in stored
-        except DAMAGE:
-            is_ours = False
-        if not is_ours:
-            raise self.in_the_way([path])
-        check_header(stored, "study", path)
-        is_sealed = stored["format_version"] >= 3 or "digest" in stored
-        if is_sealed and stored.pop("digest", None) != json_digest(stored):
-            raise self.in_the_way([path])
-        if not isinstance(stored.get("files", {}), dict):
-            raise self.in_the_way([path])
-        return stored
-
-    def _write_manifest(self) -> None:
-        self._read_manifest()  # It may have been edited while the study ran.
-        sealed = self._manifest | {"digest": json_digest(self._manifest)}
-        write_text(self.path / _MANIFEST, json.dumps(sealed, indent=1))
-
-    def _names(self, paths: Iterable[Path]) -> str:
-        names = [path.relative_to(self.path).as_posix() for path in paths]
-        return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-
-    def in_the_way(self, paths: list[Path]) -> FileInTheWayError:
-        return FileInTheWayError(
-            f"'{self.path}' holds {self._names(paths)}, which a study did not write, or which was "
-            "edited or damaged since. We never replace such a file, even with --overwrite: move "
-            "it away, or use another --out."
-        )
-
-
-_SUBFOLDERS = ("restart", "bases", "models", "scores", "sweep")
-
-
-def _documents_of(problem: Problem) -> list[str]:
-    case, unwanted = problem.case, set()
-    if not case.report.movie:
-        unwanted.add("ftle.gif")
-    if not case.sweep:
-        unwanted.add("sweep.csv")
-    if not case.ftle:
-        unwanted |= {"forecasts.csv", "reliability.csv", "costs.csv"}
-    return [name for name in ownership.DOCUMENTS if name not in unwanted]
+    def _is_own_document(self, name: str) -> bool:
+        path = self.path / name
+        is_recorded = path.is_file() and digest(path) in self.manifest.files.get(name, ())
+        return is_recorded or self._is_adopted(name)
 
 
 @contextmanager
 def claimed(path: Path, problem: Problem, overwrite: bool) -> Iterator[Folder]:
-    """Hold the folder for this process, once its contents are known to belong to the problem."""
-    folder, identity = Folder(path), Identity(problem)
-    with ExitStack() as stack:
-
-        def claim() -> list[str]:
-            _lock(path, stack)
-            return folder.admit(problem, identity, overwrite)
-
-        folder.notes = on_root(problem.comm, claim)
+    """Hold a study's folder for this process."""
+    folder = Folder(path, study_layout(problem.case), problem)
+    with folder.held(overwrite):
         yield folder
-
-
-def _lock(folder: Path, stack: ExitStack) -> None:
-    """Lock the folder. The operating system frees the lock however the process ends."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = stack.enter_context((folder / ".lock").open("a"))
-    except OSError as error:
-        if error.errno == errno.ENOSPC:
-            raise
-        raise InputError(f"Cannot use '{folder}' as the output folder: {error.strerror}.") from None
-    for take in (fcntl.flock, fcntl.lockf):
-        try:
-            take(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise InputError(
-                f"Another study is running in '{folder}'. Wait, or use another --out."
-            ) from None
-        except OSError:
-            continue
-        return
-    warnings.warn(
-        f"The file system of '{folder}' has no locks. Do not start a second study in this folder.",
-        StudyWarning,
-        stacklevel=1,
-    )

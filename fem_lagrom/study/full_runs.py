@@ -1,18 +1,20 @@
-"""Runs the full model for a study. A run is stored, so that it can be resumed and reused."""
+"""Runs the full model for a study or for `reduce`. A run is stored, to be resumed and reused."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.ranks import on_root
+from fem_lagrom.core.seals import json_digest
+from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress
-from fem_lagrom.full.model import record_run
+from fem_lagrom.full.model import FullOrderModel, record_run
 from fem_lagrom.full.recorder import Recorder
 from fem_lagrom.full.restart import Journal
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.store import Origin, Store
+from fem_lagrom.transport.diagnostics import Diagnostic
 
 
 def stored_run(
@@ -27,23 +29,56 @@ def stored_run(
 
     While it is unfinished, its restart files are in the subfolder `restart`.
     """
-    path, parameters = store.path / name, dict(problem.equation.parameters)
-    origin = Origin({"parameters": parameters})
-    if store.holds(name, origin, earlier_fits=lambda _: True):
-        snapshots = Snapshots.load(path, problem.equation)
-        # An earlier release recorded no origin, and its file may have been copied in.
-        if not np.array_equal(snapshots.times, problem.times) or snapshots.parameters != parameters:
-            raise InputError(f"'{path}' belongs to another case. Move it away, or add --overwrite.")
+    if store.holds(name, _origin_of(problem.model)):
         stage(f"{title} (stored snapshots reused)")(1.0)
-    else:
-        resumed = " (resumed)" if any((store.path / restart).glob("restart-*")) else ""
-        recorder = Recorder(problem.equation, problem.times, problem.diagnostic)
-        made_from = store.made_from(name, origin)
-        journal = Journal(store.path / restart, store.stamp, problem.comm, made_from)
-        snapshots = record_run(
-            problem.model, recorder, progress=stage(title + resumed), journal=journal
-        )
-        with store.writing(name, origin) as partial:
-            snapshots.save(partial, case=store.stamp)
-    on_root(problem.comm, lambda: store.folder.discard_restarts(restart))
+        return _loaded_run(store, name, restart, problem.model)
+    if any((store.path / restart).glob("restart-*")):
+        title += " (resumed)"
+    recorder = Recorder(problem.equation, problem.times, problem.diagnostic)
+    return _computed_run(store, name, restart, problem.model, recorder, stage(title))
+
+
+def stored_run_for_reduce(
+    store: Store,
+    model: FullOrderModel,
+    times: np.ndarray,
+    ftle: Diagnostic | None,
+    progress: Progress,
+) -> Snapshots:
+    """Return a run as `stored_run` does, under a name that covers all that `reduce` varies."""
+    parameters = dict(model.equation.parameters)
+    key = json_digest([parameters, times.tolist(), repr(ftle), model.tolerance, model.step])
+    name = f"run-{key}.h5"
+    restart = f"run-{key}.restart"
+    if store.holds(name, _origin_of(model)):
+        say("The next full run is read from the folder.", error=True)
+        return _loaded_run(store, name, restart, model)
+    recorder = Recorder(model.equation, times, ftle)
+    return _computed_run(store, name, restart, model, recorder, progress)
+
+
+def _origin_of(model: FullOrderModel) -> Origin:
+    return Origin({"parameters": dict(model.equation.parameters)})
+
+
+def _loaded_run(store: Store, name: str, restart: str, model: FullOrderModel) -> Snapshots:
+    # A kill may have come between storing the run and removing its restart files.
+    on_root(store.comm, lambda: store.folder.discard_restarts(restart))
+    return Snapshots.load(store.path / name, model.equation)
+
+
+def _computed_run(
+    store: Store,
+    name: str,
+    restart: str,
+    model: FullOrderModel,
+    recorder: Recorder,
+    progress: Progress,
+) -> Snapshots:
+    origin = _origin_of(model)
+    journal = Journal(store.path / restart, store.stamp, store.comm, store.made_from(name, origin))
+    snapshots = record_run(model, recorder, progress=progress, journal=journal)
+    with store.writing(name, origin) as partial:
+        snapshots.save(partial, case=store.stamp)
+    on_root(store.comm, lambda: store.folder.discard_restarts(restart))
     return snapshots

@@ -10,17 +10,17 @@ import numpy as np
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import discretise, initial_function
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import is_periodic, summed, values_of
+from fem_lagrom.fem.arrays import summed, values_of
 from fem_lagrom.fem.noise import smooth_noise
 from fem_lagrom.reduction.quantities import observers_of
 from fem_lagrom.study.loading import helper_files, source_text
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.transport.flows import velocity_of
 
-_PROBE = "the discrete equation (its form, mesh or data)"
+PROBE = "the discrete equation (its form, mesh or data)"
 _FILE = "the equation's Python file"
-_HELPERS = "the Python files that its form imports"
-_SWITCHES = "the times in its form"
+HELPERS = "the Python files that its form imports"
+SWITCHES = "the times in its form"
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]
 
@@ -30,6 +30,10 @@ class Identity:
 
     A probe applies each operator to a fixed smooth field, and tests it with another. Unlike a hash,
     it sees changes in the mesh and in data files, and is blind to the number of ranks.
+
+    Attributes:
+        inputs: All that the runs of the full model depend on, by name.
+        scoring: Probes of the quantities and the energy, on which only reduced results depend.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -41,42 +45,24 @@ class Identity:
         found |= {"seed": case.seed, "equation.degree": equation.degree}
         if path := problem.source:
             found[_FILE] = _code_digest([source_text(path)])
-            found[_HELPERS] = _code_digest(list(map(source_text, helper_files(path))))
-        found[_SWITCHES] = sorted(discrete.time_formulas)
-        self._settings = json.loads(json.dumps(found))
-        self._probe = self._version_1_probe = _probe(problem, wrap=True)
-        if is_periodic(equation.mesh):
-            self._version_1_probe = _probe(problem, wrap=False)
-        self._scoring = _scoring_probe(problem)
-        self.version_1_doubts = []
-        if not case.data and (discrete.time_formulas or discrete.multiplier_parts):
-            self.version_1_doubts.append(
-                "These snapshots are from version 0.1.0, whose adaptive steps could miss a sudden "
-                "forcing, and which left the multipliers at t = 0 as they were given. Add "
-                "--overwrite to compute them anew."
-            )
+            found[HELPERS] = _code_digest(list(map(source_text, helper_files(path))))
+        found[SWITCHES] = sorted(discrete.time_formulas)
+        found[PROBE] = equation_probe(problem)
+        self.inputs = json.loads(json.dumps(found))
+        self.scoring = _scoring_probe(problem)
 
-    def entries(self) -> dict[str, Any]:
-        """Return what the manifest keeps of this identity."""
-        return {"identity": self._settings | {_PROBE: self._probe}, "scoring": self._scoring}
+    def differences(self, stored: dict[str, Any]) -> list[str]:
+        """Name the `inputs` that differ from the `stored` ones."""
+        names = [name for name in stored | self.inputs if name != PROBE]
+        if changed := [name for name in names if stored.get(name) != self.inputs.get(name)]:
+            return changed
+        return [] if probes_agree(stored.get(PROBE, []), self.inputs[PROBE]) else [PROBE]
 
-    def differences(self, manifest: dict[str, Any]) -> list[str]:
-        """Name the inputs of the snapshots that have changed since the manifest was written."""
-        stored, present = dict(manifest["identity"]), dict(self._settings)
-        stored_probe, probe = stored.pop(_PROBE, []), self._probe
-        if manifest["format_version"] == 1:
-            probe = self._version_1_probe
-            present = {k: v for k, v in present.items() if k not in (_HELPERS, _SWITCHES)}
-        names = [name for name in stored | present if stored.get(name) != present.get(name)]
-        return names or ([] if _agree(stored_probe, probe) else [_PROBE])
-
-    def scores_alike(self, manifest: dict[str, Any]) -> bool:
-        """Tell whether the quantities and the energy, which only the scores depend on, agree."""
-        if "scoring" not in manifest:  # Format 1 cannot tell, but a shipped equation is unchanged.
-            return _FILE not in self._settings
-        names = list(manifest["scoring"])
-        same = (_agree(manifest["scoring"][name], self._scoring[name]) for name in names)
-        return names == list(self._scoring) and all(same)
+    def scores_alike(self, stored: dict[str, Any]) -> bool:
+        """Tell whether the `scoring` agrees with the `stored` one."""
+        if list(stored) != list(self.scoring):
+            return False
+        return all(probes_agree(stored[name], self.scoring[name]) for name in stored)
 
 
 def _code_digest(sources: list[str]) -> str:
@@ -84,7 +70,7 @@ def _code_digest(sources: list[str]) -> str:
     return hashlib.sha256(code.encode()).hexdigest()
 
 
-def _agree(stored: list[list[float]], present: list[list[float]]) -> bool:
+def probes_agree(stored: list[list[float]], present: list[list[float]]) -> bool:
     before, now = np.array(stored), np.array(present)
     return before.shape == now.shape and (np.abs(before - now) <= 1e-9 * np.abs(now[:, 1:])).all()
 
@@ -97,7 +83,8 @@ def _products(problem: Problem, pairs: Pairs) -> list[list[float]]:
     ).tolist()
 
 
-def _probe(problem: Problem, wrap: bool) -> list[list[float]]:
+def equation_probe(problem: Problem, wrap: bool = True) -> list[list[float]]:
+    """Probe the equation and the data, with fields that `wrap` round a periodic mesh."""
     discrete, generator = discretise(problem.equation), np.random.default_rng(0)
     state, test = (smooth_noise(discrete.space, generator, wrap) for _ in range(2))
     times, rows = problem.times[-1] * generator.uniform(size=8), discrete.boundary.rows

@@ -64,6 +64,11 @@ def helper_files(path: Path) -> list[Path]:
     return sorted(Path(str(m.__file__)) for m in modules if m and str(m.__file__).endswith(".py"))
 
 
+def loaded_files() -> list[Path]:
+    """Return the user's Python files that have been run, and those that they imported."""
+    return [file for path in _helpers for file in (path, *helper_files(path))]
+
+
 def forget_user_files() -> None:
     """Forget the loaded files, so that a second study in this process reads them again."""
     for name in chain.from_iterable(_helpers.values()):

@@ -1,6 +1,7 @@
 """Turns a case into an equation and its full model, and checks them before any long work."""
 
 import inspect
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -8,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_lagrom.core.checks import InputError, require_memory, unknown
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parameters import updated
 from fem_lagrom.core.threads import thread_count
 from fem_lagrom.equation.equation import Equation, discretise
@@ -16,14 +18,22 @@ from fem_lagrom.fem.gmsh import read_mesh
 from fem_lagrom.full.importing import mesh_in
 from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots, required_equation
+from fem_lagrom.opening import files_read
 from fem_lagrom.reduction.alpha import FITTED_SHARE
 from fem_lagrom.reduction.coarsening import Coarsening, coarsen
 from fem_lagrom.reduction.projection import require_reducible
 from fem_lagrom.reduction.projection_spaces import require_projection
 from fem_lagrom.reduction.quantities import observers_of
-from fem_lagrom.study.case import Case, CoarseSection, EquationSection, FtleSection, MeshSection
+from fem_lagrom.study.case import (
+    Case,
+    CoarseSection,
+    EquationSection,
+    FtleSection,
+    MeshSection,
+    require_few_enough_steps,
+)
 from fem_lagrom.study.data import data_files, snapshots_without_equation
-from fem_lagrom.study.loading import blaming, forget_user_files, resolve, source_file
+from fem_lagrom.study.loading import blaming, forget_user_files, loaded_files, resolve, source_file
 from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
 from fem_lagrom.transport.flows import velocity_of
 
@@ -105,6 +115,14 @@ class Problem:
         with blaming(self.source):
             return kind(mesh, **arguments)
 
+    def files_read(self) -> set[Path]:
+        """Return the resolved paths of the case, and of its forms, meshes and data."""
+        case = self.case
+        meshes = [case.mesh.file, *(section.file for section in case.models.coarse)]
+        paths = [case.file, *loaded_files(), *map(case.path, filter(None, meshes))]
+        data = files_read(data_files(case, case.data)) if case.data else set()
+        return data | {path.resolve() for path in paths}
+
     @property
     def forecast_regime(self) -> str:
         """The regime of the extra models and of the forecasts."""
@@ -159,7 +177,7 @@ class Problem:
         }
         for name in set(arguments) - set(accepted := inspect.signature(builder).parameters):
             raise unknown("mesh argument", name, accepted)
-        if section.builder in ("basin", "cavity"):
+        if section.builder in ("basin", "cavity", "torus"):
             # These meshes can be too large even to build.
             sides = [arguments.get(name, accepted[name].default) for name in accepted]
             if all(isinstance(side, int) and side > 0 for side in sides):
@@ -172,6 +190,7 @@ class Problem:
 
     def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
         """Estimate the memory for operators, modes and open windows. Snapshots can go to disk."""
+        require_within_limit("cells", cells, "Use a coarser mesh.")
         count, ftle = len(self.times), self.case.ftle
         unknowns = cells * degree**2 / 2 * len(kind.state)
         size = unknowns * (_BYTES_AN_UNKNOWN + 48 * max(self.case.models.r))
@@ -188,6 +207,10 @@ class Problem:
     def _check_models(self) -> None:
         """Refuse settings of [models] that the snapshots cannot support."""
         models, times = self.case.models, self.times
+        require_few_enough_steps(self.case, times[0], times[-1])
+        for recipe in models.extra:
+            refined = (len(times) - 1) * recipe.refine + 1
+            require_within_limit("snapshots", refined, "Lower refine in models.extra.")
         if (
             "predictive" in models.regimes
             and not times[0] < self.training_end("predictive") < times[-1]

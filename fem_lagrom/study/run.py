@@ -31,7 +31,7 @@ def conduct(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) 
         snapshots = stored_run(problem, store, SNAPSHOTS, "restart", "Full model", stage)
     judge = Judge(problem, snapshots)
     results = _describe(judge)
-    results.notes += problem.notes + folder.notes
+    results.notes += problem.notes + folder.manifest.notes
     _write_fields(judge, results, folder)
     Reductions(judge, store, results, stage("Reduced models")).run()
     results.forecasts = score_forecasts(judge, store, results, stage)
@@ -81,7 +81,8 @@ def _describe(judge: Judge) -> Results:
         if share:
             results.notes.append(
                 f"{share:.1%} of the FTLE values rest on particles that left through an open "
-                "boundary and were stopped there. The field 'escaped' in fields.vtu shows where."
+                "boundary and were stopped there. The field 'escaped' in fields.vtu and means.npz "
+                "shows where."
             )
     return results
 
@@ -100,6 +101,7 @@ def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
         fields |= {f"ftle {label}": snapshots.ftle[k] for label, k in states.items()}
     if snapshots.escaped is not None:
         fields["escaped"] = snapshots.escaped
+    flags = {} if snapshots.escaped is None else {"escaped": judge.grid(snapshots.escaped)}
     ftle = judge.problem.case.ftle
     if judge.is_spread:
         picture = grid_mesh(judge.grid, fields)
@@ -109,7 +111,7 @@ def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
     def write() -> None:
         with folder.replacing("fields.vtu") as partial:
             picture.write(partial, "vtu")
-        arrays = dict(zip("xy", results.grid, strict=False)) | results.means
+        arrays = dict(zip("xy", results.grid, strict=False)) | results.means | flags
         arrays |= {"t": results.times, "energy": results.energy}
         arrays["header"] = np.array(json.dumps(header("means", results.case.model_dump_json())))
         with folder.replacing("means.npz") as partial:

@@ -1,4 +1,4 @@
-"""Saves a study's results, and decides which stored ones may be reused.
+"""Saves results in a `Folder`, and decides which stored ones may be reused.
 
 Results form a chain: snapshots, bases, models, scores and forecasts. Each file records its settings
 and the identity of the files that it was made from, and it is reused only if all of these are the
@@ -7,7 +7,7 @@ copied or moved. Replacing one file makes everything that was made from it stale
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import h5py
 
 from fem_lagrom.core import seals
-from fem_lagrom.core.files import DAMAGE, replacing_together, reserve
+from fem_lagrom.core.files import replacing_together, reserve
 from fem_lagrom.core.ranks import on_root
-from fem_lagrom.study import ownership
 from fem_lagrom.study.folder import Folder
+from fem_lagrom.study.ownership import in_the_way
 from fem_lagrom.study.problem import Problem
 
 SNAPSHOTS = "snapshots.h5"
@@ -44,48 +44,29 @@ class Store:
         self.folder, self.path, self.comm = folder, folder.path, problem.comm
         self.case, self.stamp = problem.case, problem.case.model_dump_json()
         self.snapshot_files = [] if problem.given else [SNAPSHOTS]
-        self._digests = on_root(self.comm, folder.digests)
-        self._earlier: set[str] = set()
+        self._run = seals.json_digest(folder.manifest.identity)
+        self._scoring = seals.json_digest(folder.manifest.scoring)
 
     def made_from(self, name: str, origin: Origin) -> dict[str, Any]:
         """Return the record that the file `name` must hold."""
-        record: dict[str, Any] = {"file": Path(name).name, "run": self._digests.run}
-        if _is_reduced(name):
-            record["scoring"] = self._digests.scoring
+        record: dict[str, Any] = {"file": Path(name).name, "run": self._run}
+        # Full runs do not depend on the energy and the quantities.
+        if self.folder.layout.kind_of(name) not in ("snapshots", "restart"):
+            record["scoring"] = self._scoring
         record["inputs"] = {file: self.folder.used[file] for file in origin.inputs}
         return record | {"settings": json.loads(json.dumps(origin.settings))}
 
-    def holds(
-        self, name: str, origin: Origin, earlier_fits: Callable[[Path], bool] | None = None
-    ) -> bool:
-        """Tell whether the file exists, is unaltered, and was made from `origin`.
-
-        The file of an earlier release has no record. It is judged by `earlier_fits`.
-        """
+    def holds(self, name: str, origin: Origin, earlier_fits: object = None) -> bool:
+        """Tell whether the file exists, is unaltered, and was made from `origin`."""
         found = on_root(self.comm, lambda: self.folder.examine(name))
         if found is None:
             return False
-        if found.is_earlier:
-            is_current = self._may_be_inherited(name, origin) and self._fits(name, earlier_fits)
-        else:
-            is_current = found.made_from == self.made_from(name, origin)
-        if is_current:
+        if found.made_from == self.made_from(name, origin):
             self.folder.used[name] = found.identity
-            self._earlier |= {name} if found.is_earlier else set()
-        elif found.has_additions:
-            raise self.folder.in_the_way([self.path / name])
-        return is_current
-
-    def _may_be_inherited(self, name: str, origin: Origin) -> bool:
-        """Tell whether a file of an earlier release can have been made from the present inputs."""
-        same_scoring = self._digests.scoring == self._digests.earlier_scoring
-        return self._earlier.issuperset(origin.inputs) and (same_scoring or not _is_reduced(name))
-
-    def _fits(self, name: str, earlier_fits: Callable[[Path], bool] | None) -> bool:
-        try:
-            return earlier_fits is not None and earlier_fits(self.path / name)
-        except DAMAGE:
-            return False
+            return True
+        if found.has_additions:
+            raise in_the_way(self.path, [name])
+        return False
 
     @contextmanager
     def writing(self, name: str, origin: Origin) -> Iterator[Path]:
@@ -102,9 +83,3 @@ class Store:
         with replacing_together(self.path / name, self.comm) as partial:
             yield partial
             self.folder.used[name] = on_root(self.comm, lambda: finish(partial))
-        self._earlier.discard(name)
-
-
-def _is_reduced(name: str) -> bool:
-    """Tell whether the file may depend on the energy and quantities. Full runs do not."""
-    return ownership.kind_of(name) not in ("snapshots", "restart")

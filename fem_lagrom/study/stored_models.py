@@ -1,7 +1,8 @@
 """A study's bases and reduced models in its `Store`, each with what it was made from."""
 
+import re
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from fem_lagrom.bases.basis import Basis
@@ -21,7 +22,7 @@ def stored_basis(
     data: Origin,
     equation: Equation,
     fit: Callable[[], Basis],
-    earlier_fits: Callable[[Path], bool] | None = None,
+    earlier_fits: object = None,
 ) -> Basis:
     """Return the stored basis if it was fitted to these `data`, and otherwise a new one from `fit`.
 
@@ -29,7 +30,7 @@ def stored_basis(
     """
     method = {"alpha": key.alpha, "subtract_mean": store.case.models.subtract_mean}
     origin = Origin({**data.settings, **method}, data.inputs)
-    if store.holds(key.file, origin, earlier_fits):
+    if store.holds(key.file, origin):
         return Basis.load(store.path / key.file, equation)
     basis = fit()
     with store.writing(key.file, origin) as path:
@@ -49,12 +50,8 @@ def coarse_settings(case: Case, section: CoarseSection) -> dict[str, Any]:
 
 
 def holds_model(store: Store, key: ModelKey, basis: Basis | None = None) -> bool:
-    """Tell whether a valid model is stored. One of an earlier release must match the `basis`."""
-
-    def earlier_fits(path: Path) -> bool:
-        return basis is not None and not mismatch(ReducedModel.load(path), basis)
-
-    return store.holds(key.file, _model_origin(store, key), earlier_fits)
+    """Tell whether a valid model is stored."""
+    return store.holds(key.file, _model_origin(store, key))
 
 
 def save_model(store: Store, key: ModelKey, model: ReducedModel) -> None:
@@ -65,11 +62,14 @@ def save_model(store: Store, key: ModelKey, model: ReducedModel) -> None:
 def set_aside_orphans(store: Store, key: BasisKey, basis: Basis) -> None:
     """Move away the models that other settings left, if their basis has since been replaced."""
 
+    folder = store.folder
+    pattern = re.compile(rf"models/{re.escape(key.name)}{ownership.RECIPE}\.h5")
+
     def unused() -> list[str]:
-        names = set(ownership.models_of(store.path, key.name)) - set(store.folder.used)
-        found = {name: store.folder.examine(name) for name in sorted(names)}
+        names = filter(pattern.fullmatch, folder.layout.stores_in(store.path))
+        found = {name: folder.examine(name) for name in names if name not in folder.used}
         return [name for name, file in found.items() if file and not file.has_additions]
 
-    names = on_root(store.comm, unused)
-    orphans = [name for name in names if mismatch(ReducedModel.load(store.path / name), basis)]
-    on_root(store.comm, lambda: store.folder.set_aside(orphans))
+    for name in on_root(store.comm, unused):
+        if mismatch(ReducedModel.load(store.path / name), basis):
+            on_root(store.comm, partial(folder.set_aside, name))

@@ -1,15 +1,23 @@
 """`fem-lagrom reduce`: its files, its resuming, and two ranks."""
 
+import json
 import re
+import shutil
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
+import typer
 from helpers import TWO_RANKS, command
 
 import fem_lagrom as fl
-from fem_lagrom.cli import commands, reduce
+from fem_lagrom.cli import commands
+from fem_lagrom.core import seals
+from fem_lagrom.core.files import header
+from fem_lagrom.core.locks import exclusive
+from fem_lagrom.study import full_runs
 
 SMALL = ["mesh.arguments.cells=8", "snapshots.count=6", "stop=0.3"]
 SETTINGS = [*SMALL, "reduce.parameters.viscosity=[0.1, 0.2]"]
@@ -30,7 +38,7 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def started(monkeypatch):
     """A list of the full runs that were begun. The run after `limit[0]` of them is interrupted."""
-    runs, limit, record_run = [], [np.inf], reduce.record_run
+    runs, limit, record_run = [], [np.inf], full_runs.record_run
 
     def counted(*arguments, **options):
         if len(runs) >= limit[0]:
@@ -38,7 +46,7 @@ def started(monkeypatch):
         runs.append(arguments)
         return record_run(*arguments, **options)
 
-    monkeypatch.setattr(reduce, "record_run", counted)
+    monkeypatch.setattr(full_runs, "record_run", counted)
     return runs, limit
 
 
@@ -57,7 +65,7 @@ def test_an_interrupted_command_repeats_no_run_and_gives_the_same_model(
     with pytest.raises(KeyboardInterrupt):
         commands.reduce("burgers", out, SETTINGS)
     assert not out.exists()
-    with pytest.raises(fl.InputError, match=r"other values of: .*snapshots\.stop"):
+    with pytest.raises(fl.InputError, match=r"differ in: .*snapshots\.stop"):
         commands.reduce("burgers", out, [*SETTINGS, "stop=0.2"])
     limit[0] = np.inf
     commands.reduce("burgers", out, SETTINGS)
@@ -74,17 +82,49 @@ def test_a_finished_model_is_neither_made_again_nor_replaced(finished, started, 
     assert not started[0] and finished.read_bytes() == before
 
 
+def test_a_missed_tolerance_gives_status_3_each_time(finished, tmp_path, capsys):
+    shutil.copytree(finished.with_suffix(".reduce"), tmp_path / "model.reduce")
+    for ending in ("Wrote", "up to date"):
+        with pytest.raises(typer.Exit) as stop:
+            commands.reduce("burgers", tmp_path / "model.h5", [*SETTINGS, "max_rank=1"])
+        printed = capsys.readouterr().out
+        assert stop.value.exit_code == 3
+        assert "above the tolerance" in printed and ending in printed
+
+
+def test_a_folder_serves_one_reduction_at_a_time(tmp_path):
+    folder = tmp_path / "model.reduce"
+    with exclusive(folder, folder / ".lock"), pytest.raises(fl.InputError, match="Another reduc"):
+        commands.reduce("burgers", tmp_path / "model.hdf5", SETTINGS, overwrite=True)
+
+
+def test_the_runs_in_a_folder_of_format_1_are_reused(finished, started, tmp_path):
+    """That format had another manifest, and its files recorded no origin."""
+    folder = shutil.copytree(finished.with_suffix(".reduce"), tmp_path / "model.reduce")
+    present = json.loads((folder / "reduction.json").read_text())
+    study = header("study") | {key: present[key] for key in ("identity", "scoring")}
+    earlier = header("reduction", present["case"]) | {"study": study, "model": None}
+    (folder / "reduction.json").write_text(json.dumps(earlier))
+    for path in folder.glob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            del file.attrs["made_from"]
+            seals.seal(file)
+    commands.reduce("burgers", tmp_path / "model.h5", SETTINGS)
+    assert not started[0]
+    assert path_of(tmp_path / "model.h5") == pytest.approx(path_of(finished), abs=1e-12)
+
+
 def test_bad_input_touches_no_file(tmp_path):
     (tmp_path / "mine.reduce").mkdir()
-    (tmp_path / "mine.reduce/notes.txt").write_text("Mine.")
+    (tmp_path / "mine.reduce/evidence.txt").write_text("Mine.")
     for name, settings, message in [
-        ("mine.h5", SETTINGS, "in the way"),
+        ("mine.h5", SETTINGS, "never replace"),
         ("model.txt", SETTINGS, "must end in"),
         ("model.h5", [*SMALL, "reduce.parameters.nu=[1, 2]"], "Unknown parameter"),
     ]:
         with pytest.raises(fl.InputError, match=message):
             commands.reduce("burgers", tmp_path / name, settings, overwrite=True)
-    assert [path.name for path in tmp_path.rglob("*")] == ["mine.reduce", "notes.txt"]
+    assert [path.name for path in tmp_path.rglob("*")] == ["mine.reduce", "evidence.txt"]
 
 
 def test_two_ranks_make_the_same_model(finished, tmp_path, environment):

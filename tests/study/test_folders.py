@@ -69,12 +69,24 @@ def test_a_helper_named_like_one_of_our_folders_is_the_users(tmp_path):
     )
 
 
+def test_a_result_that_the_case_reads_is_not_overwritten(tmp_path):
+    study(write_case(tmp_path), tmp_path / "out")
+    before = (tmp_path / "out/fields.vtu").read_bytes()
+    (tmp_path / "data.toml").write_text(
+        'models = { r = 1, regimes = "reconstructive" }\n'
+        'data = { file = ["out/f*.vtu", "later.vtu"], state = "u mean", times = [0, 1] }\n'
+    )
+    shutil.copy(tmp_path / "out/fields.vtu", tmp_path / "later.vtu")
+    with pytest.raises(fl.InputError, match=r"reads .*fields\.vtu"):
+        study(tmp_path / "data.toml", tmp_path / "out", overwrite=True)
+    assert (tmp_path / "out/fields.vtu").read_bytes() == before
+
+
 def test_a_file_system_with_no_locks(tmp_path, monkeypatch):
     def unsupported(*arguments):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    monkeypatch.setattr(fcntl, "lockf", unsupported)
     with pytest.warns(StudyWarning, match="no locks"):
         assert len(study(write_case(tmp_path), tmp_path / "out", "bases=l2,h1")) == 2
 

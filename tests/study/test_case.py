@@ -52,7 +52,7 @@ def test_the_closed_case_can_reuse_the_papers_snapshots():
         ("train_until=7", "must lie between"),
         ("step=1", "ambiguous"),
         ("format_version=2", "Upgrade"),
-        ("mesh.arguments={nx=9000,ny=9000}", "GB of memory"),
+        ("mesh.arguments={nx=7000,ny=7000}", "GB of memory"),
         ("mesh={file='absent.msh'}", "samples/absent.msh' does not exist"),
         ("nonsense", "KEY=VALUE"),
     ],

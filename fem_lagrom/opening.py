@@ -9,14 +9,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom import foreign
-from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.foreign.file_lists import listed_paths
 from fem_lagrom.foreign.references import referenced_paths
+from fem_lagrom.foreign.velocity import given_times
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.reader import read_velocity
 from fem_lagrom.lagrangian.flow import Flow
@@ -48,7 +47,7 @@ def open_flow(
         times: The time of each frame, or the step between frames, if the files have no times.
         interpolation: "linear" or "cubic", in space. In time it is always cubic.
         options: Any other flag of `fem-lagrom inspect`, such as `periodic="x"` or
-            `time_unit="days since 2020-01-01"`. Each overrides a guess about gridded files.
+            `time_unit="days since 2020-01-01"`. Each states what the files leave open.
     """
     reading = ReadOptions.from_keywords(
         velocity=velocity, select=select, times=times, interpolation=interpolation, **options
@@ -103,36 +102,19 @@ def flow_from(paths: Any, options: ReadOptions) -> Flow:
     """Open the paths with the reader that they need. The command line calls this with its flags."""
     kind, items = sources_of(paths)
     if kind == "solver":
-        name, times = name_and_times(options, "a solver's mesh")
-        return SolverFlow(foreign.read_velocity(items, name, times))
+        return SolverFlow(foreign.read_velocity(items, options))
     if kind == "checkpoint":
-        return _checkpoint_flow(items, *name_and_times(options, "a CheckpointFile"))
+        return _checkpoint_flow(items, options)
     return GridFlow.of(read_velocity(items, options))
 
 
-def name_and_times(options: ReadOptions, kind: str) -> tuple[str | None, Any]:
-    """Return the only two options that apply to files of a mesh, and refuse any other.
-
-    The times are a list, or one number for the step between frames.
-    """
-    if others := sorted(set(options.given()) - {"velocity", "times"}):
-        flag = others[0].replace("_", "-")
-        raise InputError(f"--{flag} is for NetCDF, Zarr and GRIB files, not {kind}. Leave it out.")
-    name = options.velocity and ",".join(options.velocity)
-    if options.times is None:
-        return name, None
-    try:
-        times = np.array(options.times, float)
-    except ValueError:
-        raise InputError(f"--times must be numbers for {kind}, not {options.times}.") from None
-    return name, float(times[0]) if len(times) == 1 else times
-
-
-def _checkpoint_flow(paths: list[Path], name: str | None, times: Any) -> Flow:
+def _checkpoint_flow(paths: list[Path], options: ReadOptions) -> Flow:
     from fem_lagrom.fem.checkpoint import open_checkpoint
     from fem_lagrom.full.snapshots import Snapshots
     from fem_lagrom.transport.checkpoint_flow import CheckpointFlow
 
+    times = given_times(options, "a CheckpointFile", ("velocity", "times"))
+    name = ",".join(options.velocity) if options.velocity else None
     if len(paths) == 1:
         return CheckpointFlow.of_file(paths[0], name, times)
     with open_checkpoint(paths[0]) as file:

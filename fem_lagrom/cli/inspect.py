@@ -24,7 +24,6 @@ from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
 from fem_lagrom.gridded.unstructured import UnstructuredLayout
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.grid_flow import GridFlow
-from fem_lagrom.opening import name_and_times
 from fem_lagrom.structures import Curves
 
 # The options that override each of the reader's facts.
@@ -98,7 +97,7 @@ def _describe_solver_output(files: list[Path], options: ReadOptions, start: str 
     """Print the reading of another solver's files, and draw their last frame."""
     if start is not None:
         raise InputError("Only the last frame of a solver's files is drawn. Leave out --start.")
-    description = foreign.describe(files, *name_and_times(options, "a solver's mesh"))
+    description = foreign.describe(files, options)
     _print_rows(description.rows)
     _, title, axis_names, points, simplices, values, name, is_velocity = description
     canvas = canvas_of_simplices(points, simplices, axis_names)

@@ -5,6 +5,7 @@ the file names, such as OpenFOAM's patches and Exodus's side sets, get further t
 `fem/foreign_meshes.py` marks them on the Firedrake mesh.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def named_boundaries(mesh: Tessellation) -> dict[str, TaggedBoundary]:
         marks[name], is_untagged = (k + 1, is_on), is_untagged & ~is_on
     marks["other"] = _OTHER_TAG, is_untagged
     for k, (name, faces) in enumerate(mesh.geometry.patches.items()):
-        is_on = _is_in_patch(mesh, facets, faces)
+        is_on = is_in_patch(mesh, facets, faces)
         if is_on.any():
             marks[name] = _FIRST_PATCH_TAG + k, is_on
     return {
@@ -60,7 +61,7 @@ def named_boundaries(mesh: Tessellation) -> dict[str, TaggedBoundary]:
     }
 
 
-def _is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: list[np.ndarray]) -> np.ndarray:
+def is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: Sequence[np.ndarray]) -> np.ndarray:
     """Find the facets that lie within a face of the patch.
 
     A face may have been split into several facets. So a facet lies within it if each corner of the
@@ -77,6 +78,8 @@ def _is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: list[np.ndarray]
             locations = locations[
                 np.ptp(locations[..., normal], axis=1).max(axis=1) > mesh.tolerance
             ]
+        if not len(locations):
+            continue
         locations = np.concatenate([locations, locations.mean(axis=1, keepdims=True)], axis=1)
         distances, nearest = tree.query(locations[..., mesh.axes])
         faces, nodes = np.nonzero(distances <= mesh.tolerance)

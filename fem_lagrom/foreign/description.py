@@ -4,11 +4,9 @@ The files are read as `velocity.read_velocity` reads them. `cli.inspect` prints 
 result.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.foreign.boundaries import named_boundaries
@@ -16,7 +14,14 @@ from fem_lagrom.foreign.file_lists import Paths, listed_paths
 from fem_lagrom.foreign.mesh_data import lattice
 from fem_lagrom.foreign.series import FileSeries, open_steps, steps_with
 from fem_lagrom.foreign.tessellation import Tessellation, simplices_of
-from fem_lagrom.foreign.velocity import NodalMesh, VelocitySeries, fields_in, velocity_name
+from fem_lagrom.foreign.velocity import (
+    NodalMesh,
+    VelocitySeries,
+    fields_in,
+    given_times,
+    velocity_name,
+)
+from fem_lagrom.gridded.options import ReadOptions
 
 
 class Description(NamedTuple):
@@ -32,28 +37,27 @@ class Description(NamedTuple):
     is_velocity: bool
 
 
-def describe(
-    paths: Paths, velocity: str | Sequence[str] | None = None, times: ArrayLike | None = None
-) -> Description:
+def describe(paths: Paths, options: ReadOptions) -> Description:
     """Describe the files. The arguments are those of `read_velocity`.
 
     Files with no times, with no velocity or with several velocities are described too.
     """
-    steps = open_steps(paths, times is not None)
+    times = given_times(options)
+    steps = open_steps(paths, times)
     contents, _ = fields_in(steps)
     if not contents:
         raise InputError(f"{steps[0].source} holds no fields on cells.")
     try:
-        name, problem = velocity_name(steps, velocity), ""
+        name, problem = velocity_name(steps, options), ""
     except InputError as error:
         name, problem = max(contents, key=lambda each: contents[each][0] in (2, 3)), str(error)
-    series = FileSeries(steps_with(steps, [name]), times)
+    series = FileSeries(steps_with(steps, [name]), times, options.overlap)
     last = len(series) - 1
     if problem:
         mesh = NodalMesh(field := series.field(last, name))
         values, about_velocity = mesh.values(field), problem
     else:
-        flow = VelocitySeries(series, name)
+        flow = VelocitySeries(series, name, options)
         mesh, values = flow.mesh, flow.values(last)
         place = flow.attributes["velocity_location"]
         about_velocity = f"'{name}', from the values on {place} (--velocity)"

@@ -14,7 +14,6 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import PathLike
-from fem_lagrom.core.notices import warn
 
 Paths = PathLike | Sequence[PathLike]
 
@@ -60,24 +59,15 @@ def file_numbers(files: list[Path]) -> np.ndarray | None:
     return np.array(varying[0])
 
 
-def folder_times(files: list[Path]) -> list[float] | None:
-    """Read times from the names of the files' folders, if those are distinct numbers."""
-    names = [file.parent.name for file in files]
-    if len(set(names)) == len(names) > 1 and all(map(NUMBER.fullmatch, names)):
-        return list(map(float, names))
-    return None
-
-
-def warn_of_missing_file(files: list[Path]) -> None:
-    """Warn if there is a gap in a series of files that is otherwise numbered evenly."""
+def require_even_numbers(files: list[Path]) -> None:
+    """Refuse files that are to be evenly spaced in time, if their numbers are not."""
     numbers = file_numbers(files)
-    if numbers is None or len(numbers) < 3 or (gaps := np.diff(numbers)).min() <= 0:
+    if numbers is None or len(numbers) < 3:
         return
-    multiples = gaps / gaps.min()
-    is_usual = np.isclose(multiples, 1)
-    if np.allclose(multiples, np.rint(multiples)) and 0.5 <= is_usual.mean() < 1:
-        k = int(np.argmin(is_usual))
-        warn(
-            f"A file may be missing between '{files[k]}' and '{files[k + 1]}'. Copy it too, or "
-            "check that the times (times= or --times) leave a gap there."
+    steps = np.abs(np.diff(numbers))
+    if steps.max() > 1.5 * steps.min():
+        k = int(steps.argmax())
+        raise InputError(
+            f"A file may be missing between '{files[k]}' and '{files[k + 1]}', so one spacing does "
+            "not give their times. Copy it too, or list every time with times= or --times."
         )

@@ -17,6 +17,7 @@ from fem_lagrom.foreign import vtk_files
 from fem_lagrom.foreign.file_lists import Paths, listed_paths
 from fem_lagrom.foreign.mesh_data import FileStep, MeshPiece
 from fem_lagrom.foreign.numpy_files import npz_steps
+from fem_lagrom.foreign.openfoam import case_steps
 from fem_lagrom.foreign.xdmf import xdmf_steps
 
 
@@ -24,10 +25,13 @@ def _listed_steps(index: Path, entries: list[tuple[str, float, str]]) -> list[Fi
     """Make the steps of an index file. Each entry is a file's name, its time and its part."""
 
     def load(path: Path) -> list[MeshPiece]:
-        return steps_in(path)[0].load()
+        own = steps_in(path)
+        if len({step.time for step in own}) > 1:
+            raise InputError(f"'{index}' gives one time to '{path}', which holds several. Name it.")
+        return [piece for step in own for piece in step.load()]
 
     steps = []
-    for name, time, part in sorted(entries, key=lambda entry: entry[1]):
+    for name, time, part in entries:
         path = vtk_files.listed_file(index, name)
         steps.append(FileStep(f"'{path}'", time, partial(load, path), part=part))
     return steps
@@ -58,6 +62,8 @@ def _file_series_steps(path: Path) -> list[FileStep]:
 
 READERS: dict[str, Callable[[Path], list[FileStep]]] = {
     **{suffix: partial(vtk_files.vtk_steps, suffix=suffix) for suffix in vtk_files.READERS},
+    ".foam": case_steps,
+    ".openfoam": case_steps,
     ".pvd": _pvd_steps,
     ".series": _file_series_steps,
     ".xdmf": xdmf_steps,

@@ -4,7 +4,7 @@ A reader returns `FileStep`s. Each loads `MeshPiece`s, whose cells are grouped i
 `series` joins the pieces into a `FileField`, and `tessellation` converts its `Geometry`.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -62,6 +62,7 @@ class MeshPiece(NamedTuple):
     cell_count: int
     on_points: Mapping[str, np.ndarray]  # Each array has a row for each point.
     on_cells: Mapping[str, np.ndarray]  # Each array has a row for each cell.
+    is_wall: bool = False  # Whether it is a patch that the file closes to the flow.
 
     @property
     def dimension(self) -> int:
@@ -76,6 +77,7 @@ class FileStep(NamedTuple):
     load: Callable[[], list[MeshPiece]]
     names: Collection[str] | None = None  # The fields' names, if known before loading.
     part: str = ""  # The part of the domain. Steps of different parts never replace each other.
+    time_unit: str = ""  # It is empty unless the format states one.
 
 
 class Geometry(NamedTuple):
@@ -85,6 +87,7 @@ class Geometry(NamedTuple):
     blocks: list[CellBlock]
     cell_count: int
     patches: dict[str, list[np.ndarray]]  # The corners (faces, nodes, 3) of each named boundary.
+    walls: Sequence[np.ndarray] = ()  # The corners of the faces that no flow crosses.
 
 
 class FileField(NamedTuple):

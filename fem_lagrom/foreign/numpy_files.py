@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.notices import warn
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.foreign.mesh_data import (
     PRISM,
@@ -74,17 +74,18 @@ def array_steps(
             f"There are {np.size(times)} times for {count} fields in {source}. Time must be the "
             "first axis."
         )
+    require_within_limit("cells", len(np.atleast_1d(cells)), "Give a coarser mesh.")
     points, cells = _checked_mesh(source, _unmasked(points), np.asarray(cells))
     mesh = MeshPiece("", points, guessed_blocks(source, points, cells), len(cells), {}, {})
     if len(points) == len(cells):
-        warn(
-            f"There are as many cells as points in {source}, and the values are taken to be at the "
-            "points. If they belong to the cells, add a point that no cell uses."
+        raise InputError(
+            f"There are as many cells as points in {source}, so its values could lie on either. "
+            "Add a point that no cell uses, with values of its own if they lie on the points."
         )
 
     def load(k: int) -> list[MeshPiece]:
         fields = {name: values[k] for name, values in arrays.items() if k < len(values)}
-        on_cells = {n: rows for n, rows in fields.items() if len(rows) == len(cells) != len(points)}
+        on_cells = {n: rows for n, rows in fields.items() if len(rows) == len(cells)}
         on_points = {name: rows for name, rows in fields.items() if name not in on_cells}
         return [mesh._replace(on_points=on_points, on_cells=on_cells)]
 

@@ -2,24 +2,24 @@
 
 It stands between the readers and `tessellation`. A *frame* is the set of steps that share a time.
 These are either pieces of one domain, which are joined, or repeats that a restart has left, of
-which the last is used.
+which one is used. `gridded.timeline` joins the times, as it does for files of any format.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, positive, unknown
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.notices import warn
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.foreign.file_lists import (
     Paths,
-    folder_times,
     in_numerical_order,
     listed_paths,
-    warn_of_missing_file,
+    require_even_numbers,
 )
 from fem_lagrom.foreign.formats import steps_in
 from fem_lagrom.foreign.mesh_data import (
@@ -29,12 +29,11 @@ from fem_lagrom.foreign.mesh_data import (
     MeshPiece,
     have_the_same_cells,
 )
+from fem_lagrom.gridded import timeline
 
-_LOCATION_PREFIXES = (
-    "points/",
-    "cells/",
-)  # They choose between two fields of the same name.
-# Repeats that differ by more than this fraction of the largest value are reported.
+_LOCATION_PREFIXES = "points/", "cells/"  # They choose between two fields of the same name.
+_COMPONENTS = "_x", "_y", "_z"
+# Repeats that differ by more than this fraction of the largest value are two different runs.
 _DISAGREEMENT = 1e-2
 _TAGS = ("geometryids", "gmsh:physical", "materialid", "manifoldid", "cellentityids")
 
@@ -45,13 +44,19 @@ class FileSeries:
     Args:
         steps: The steps, in the order in which they were written.
         times: Times that replace those of the steps. A single number is the spacing of the frames.
+        overlap: Whether the run that starts "first" or "last" is used where two differ.
     """
 
-    def __init__(self, steps: Sequence[FileStep], times: ArrayLike | None = None) -> None:
-        self._frames = _grouped_by_time(steps)
+    def __init__(
+        self, steps: Sequence[FileStep], times: ArrayLike | None = None, overlap: str | None = None
+    ) -> None:
+        require_within_limit("snapshots", len(steps), "Give fewer files.")
+        self._frames = _grouped_by_time(steps, overlap or "last")
+        self._overlap = overlap
+        self.time_unit = steps[0].time_unit if times is None else ""
         self.has_times = times is not None or all(step.time is not None for step in steps)
         if times is None:
-            own = [frame[0].time for frame in self._frames]
+            own = [frame[-1].time for frame in self._frames]
             values = np.array(own, float) if self.has_times else np.arange(len(own), dtype=float)
         else:
             values, is_spacing = np.ravel(times), np.ndim(times) == 0 and len(steps) > 1
@@ -128,12 +133,11 @@ class FileSeries:
                 continue
             repeats = [earlier for earlier in kept if _is_repeat(*earlier, step, pieces)]
             for earlier, earlier_pieces in repeats:
-                if _disagree(earlier_pieces, pieces, name):
-                    self.warn_once(
-                        "repeat",
+                if self._overlap is None and _disagree(earlier_pieces, pieces, name):
+                    raise InputError(
                         f"{earlier.source} and {step.source} hold different values of '{name}' at "
-                        f"the time {self._times[k]:g}, and the second is used. Leave one out, or "
-                        "give each its own time with times= or --times.",
+                        f"the time {self._times[k]:g}. Leave one out, give each its own time with "
+                        "times=, or for a flow choose the run with overlap='first' or 'last'."
                     )
             kept = [each for each in kept if not any(each is old for old in repeats)]
             kept.append((step, pieces))
@@ -162,29 +166,24 @@ class FileSeries:
         if len({values.shape[1] for values in columns}) > 1:
             raise InputError(f"The pieces of {label} differ in their number of components.")
         geometry = _geometry(holders, _patches(pieces, dimension - 1))
+        walls = [p for p in pieces if p.is_wall and _values(p, name) is not None]
+        geometry = geometry._replace(walls=[p.points[b.nodes] for p in walls for b in p.blocks])
         return FileField(label, geometry, np.concatenate(columns), is_on_cells)
 
 
-def open_steps(paths: Paths, has_times: bool) -> list[FileStep]:
-    """List the steps of all the files. `has_times` says whether the user gives their times."""
+def open_steps(paths: Paths, times: ArrayLike | None = None) -> list[FileStep]:
+    """List the steps of all the files. `times` are the user's, as `FileSeries` takes them."""
     files = in_numerical_order(listed_paths(paths))
     steps = [step for file in files for step in steps_in(file)]
-    if len(steps) == len(files):
-        if len({step.time for step in steps}) > 1 or steps[0].time is None:
-            warn_of_missing_file(files)
-        lacks_times = not has_times and all(step.time is None for step in steps)
-        if lacks_times and (times := folder_times(files)):
-            warn(
-                "The files hold no times, so the names of their folders are taken for them. "
-                "Override that with times= or --times."
-            )
-            return [step._replace(time=time) for step, time in zip(steps, times, strict=True)]
+    if times is not None and np.ndim(times) == 0 and len(steps) == len(files):
+        require_even_numbers(files)
     return steps
 
 
 def may_hold(step: FileStep, name: str) -> bool:
     """Tell whether the step may hold the field, or one part of a name such as "u,v"."""
     names = [name, *(_without_location(part.removeprefix("-")) for part in _parts(name))]
+    names += [each[:-2] for each in names if each.lower().endswith(_COMPONENTS)]
     return step.names is None or any(each in step.names for each in names)
 
 
@@ -204,17 +203,38 @@ def steps_with(steps: list[FileStep], names: Iterable[str]) -> list[FileStep]:
     return [s for s in steps if s.time in shared and any(may_hold(s, name) for name in holders)]
 
 
-def _grouped_by_time(steps: Sequence[FileStep]) -> list[list[FileStep]]:
-    """Group steps whose times differ only by round-off. Without times, each is its own group."""
+def _runs(steps: Sequence[FileStep]) -> list[list[FileStep]]:
+    """Split the steps wherever the time goes back, or a file repeats the time of another."""
+    runs = [[steps[0]]]
+    for before, step in pairwise(steps):
+        if step.time <= before.time:  # type: ignore[operator]
+            runs.append([])
+        runs[-1].append(step)
+    return runs
+
+
+def _grouped_by_time(steps: Sequence[FileStep], keep: str) -> list[list[FileStep]]:
+    """Group the steps into frames, each of which ends with those of the run to `keep`.
+
+    Without times, each step is a frame.
+    """
     if any(step.time is None for step in steps):
         return [[step] for step in steps]
-    times, numbers = np.unique(np.array([step.time for step in steps], float), return_inverse=True)
-    gaps = np.diff(times)
+    runs = _runs(steps)
+    times = [np.array([step.time for step in run], float) for run in runs]
+    distinct = increasing_times(np.unique(np.concatenate(times)))
     # A restart often reads its first time back from a file in single precision.
-    near = np.minimum(2e-7 * np.abs(times[1:]), 1e-3 * gaps.max(initial=0))
-    frames = np.concatenate([[0], np.cumsum(gaps > near)])[numbers]
-    in_order = sorted(range(len(steps)), key=lambda k: frames[k])
-    return [[steps[k] for k in group] for _, group in groupby(in_order, lambda k: frames[k])]
+    rounding = min(1e-7 * np.abs(distinct).max(), 5e-4 * np.diff(distinct).max(initial=0))
+    chosen = np.array([frame.time for frame in timeline.join(times, rounding, keep)[0]])
+    tolerance = timeline.time_tolerance(times, rounding)
+    frames: list[list[FileStep]] = [[] for _ in chosen]
+    order = sorted(range(len(runs)), key=lambda k: times[k][0])
+    for k in order if keep == "last" else order[::-1]:
+        places = np.searchsorted(chosen, times[k] - tolerance).clip(max=len(chosen) - 1)
+        for step, time, place in zip(runs[k], times[k], places, strict=True):
+            if abs(chosen[place] - time) <= tolerance:
+                frames[place].append(step)
+    return frames
 
 
 def _parts(name: str) -> list[str]:
@@ -231,13 +251,22 @@ def _without_location(name: str) -> str:
 
 
 def _is_on_cells(piece: MeshPiece, name: str) -> bool:
-    return name.startswith("cells/") or not (name.startswith("points/") or name in piece.on_points)
+    if name.startswith(_LOCATION_PREFIXES):
+        return name.startswith("cells/")
+    return _array(piece.on_points, name) is None
 
 
 def _values(piece: MeshPiece, name: str) -> np.ndarray | None:
-    return (piece.on_cells if _is_on_cells(piece, name) else piece.on_points).get(
-        _without_location(name)
-    )
+    fields = piece.on_cells if _is_on_cells(piece, name) else piece.on_points
+    return _array(fields, _without_location(name))
+
+
+def _array(fields: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
+    """Return a field, or the component of a vector that a name such as "U_x" stands for."""
+    if name in fields or name[-2:].lower() not in _COMPONENTS or name[:-2] not in fields:
+        return fields.get(name)
+    vector, axis = fields[name[:-2]], _COMPONENTS.index(name[-2:].lower())
+    return vector[:, axis] if vector.ndim == 2 and axis < vector.shape[1] else None
 
 
 def _checked_values(piece: MeshPiece, name: str, is_on_cells: bool, label: str) -> np.ndarray:

@@ -94,8 +94,10 @@ class Tessellation:
         """Give all cells the same degree, with their nodes in the order of its `lattice`."""
         degree = max(block.degree for block in blocks)
         if degree > 1 and any(block.shape is None for block in blocks):
-            warn(f"Only the corners of the cells of {self._label} are used, as some are polytopes.")
-            degree = 1
+            raise InputError(
+                f"{self._label} has cells of degree {degree} beside polygons, pyramids or "
+                "polyhedra. Export it with linear cells."
+            )
         groups: dict[object, list[CellBlock]] = {}
         for block in blocks:
             block = self._at_degree(block, degree)
@@ -318,9 +320,9 @@ class Tessellation:
                 "out the cells that have no data."
             )
         if self._varies_across(field):
-            warn(
-                f"The mesh of {self._label} is one cell thick and is read as a plane, but other "
-                "frames vary across it. Their values on its lower face are used."
+            raise InputError(
+                f"The mesh is one cell thick, and {self._label} is the same on both its faces, but "
+                f"{field.label} is not. Leave out the frames before it, or export a slice."
             )
         return values
 

@@ -1,21 +1,20 @@
-"""Guesses which of a solver's fields is the velocity, from their names and numbers of components.
+"""Finds which of a solver's fields is the velocity, from their names and numbers of components.
 
-`velocity.read_velocity` uses the guess unless the user names the field.
+`velocity.read_velocity` uses that field unless the user names the field.
 """
 
 import re
 from collections.abc import Iterator, Mapping
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.notices import warn
 
-_PLAIN = re.compile(r"u|v|uh|vel_?|velocity_?|sv_u,.*|u,v(,w)?", re.IGNORECASE)
 _LIKELY = re.compile(r"^[uv]|vel|flow|wind|(^|_)u\b", re.IGNORECASE)
 _NOT_VELOCITY = re.compile(
     r"^C$|vort|curl|grad|stress|force|frict|tract|flux|moment|disp|normal|coord|centre|center|"
     r"grav|magnet|resid|err|load|acce?l|_bf_",
     re.IGNORECASE,
 )
+_DERIVED = re.compile(r"[_ .]?(mean|avg|average|rms|old|prev|0|cells?)[_\w]*", re.IGNORECASE)
 _OPTION = "velocity= or --velocity"
 
 
@@ -48,23 +47,25 @@ def _candidates(components: Mapping[str, int], dimension: int) -> list[str]:
     return [f"{a}/{b}" for a in momenta for b in scalars if b.lower() in ("density", "rho")]
 
 
+def _is_derived(name: str, candidates: list[str]) -> bool:
+    """Tell whether it is a mean, a copy or an old value of another candidate, as UMean is of U."""
+    return any(
+        name.startswith(other) and _DERIVED.fullmatch(name[len(other) :]) for other in candidates
+    )
+
+
 def velocity_among(components: Mapping[str, int], dimension: int, source: str) -> str:
-    """Choose the velocity, given each field's number of components. Warn if that is in doubt."""
+    """Choose the velocity, given each field's number of components. Refuse if that is in doubt."""
     candidates = _candidates(components, dimension)
-    if not candidates:
+    candidates = [name for name in candidates if not _is_derived(name, candidates)]
+    if len(candidates) > 1:
+        listed = " and ".join(f"'{name}'" for name in candidates)
         raise InputError(
-            f"No field in {source} looks like a velocity. Name one with {_OPTION}, or name its "
+            f"In {source}, {listed} could each be the velocity. Name one with {_OPTION}."
+        )
+    if not candidates or not (_LIKELY.search(candidates[0]) or "/" in candidates[0]):
+        raise InputError(
+            f"No field in {source} is named as a velocity. Name one with {_OPTION}, or name its "
             f"components, as in u,v. It has: {', '.join(components) or 'no fields'}."
         )
-    if len(candidates) == 1:
-        (name,) = candidates
-        if not (_LIKELY.search(name) or "/" in name):
-            warn(f"'{name}' in {source} is taken for the velocity. Name another with {_OPTION}.")
-        return name
-    listed = " and ".join(f"'{name}'" for name in candidates)
-    problem = f"In {source}, {listed} could each be the velocity."
-    plain = [name for name in candidates if _PLAIN.fullmatch(name)]
-    if len(plain) != 1:
-        raise InputError(f"{problem} Name one with {_OPTION}.")
-    warn(f"{problem} '{plain[0]}' is used. Name another with {_OPTION}.")
-    return plain[0]
+    return candidates[0]

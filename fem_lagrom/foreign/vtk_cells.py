@@ -13,7 +13,6 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkTriangleFilter
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.notices import warn
 from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
     LINE,
@@ -61,7 +60,9 @@ def _unstructured(dataset: Any) -> Any:
         return dataset
     if dataset.IsA("vtkPolyData") and dataset.GetNumberOfStrips():
         dataset = _filtered(vtkTriangleFilter(), dataset)
-    return _filtered(vtkAppendFilter(), dataset)
+    converter = vtkAppendFilter()
+    converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
+    return _filtered(converter, dataset)
 
 
 def _filtered(algorithm: Any, dataset: Any) -> Any:
@@ -140,7 +141,7 @@ def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -
             cell.InterpolateFunctions(node, row)
         return [CellBlock(dimension, nodes, owners, shape, degree, weights)]
     if not cell.IsLinear():
-        warn(f"Only the corners of the {cell.GetClassName()} cells in {source} are used.")
+        raise InputError(f"{source} has {cell.GetClassName()} cells. Export it with linear cells.")
     if dimension == 2:
         return [CellBlock(2, nodes[:, : cell.GetNumberOfEdges()], owners)]
     if cell.GetNumberOfFaces() == 5:

@@ -15,7 +15,6 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.foreign.file_lists import NUMBER
 from fem_lagrom.foreign.mesh_data import FileStep, MeshPiece
 
 _XML = {
@@ -53,23 +52,21 @@ def _vtk_class(name: str) -> Any:
     try:
         return getattr(importlib.import_module(f"vtkmodules.{module}"), kind)
     except ImportError:
-        raise InputError(
-            "This format is read by VTK, which is an extra: pip install 'fem-lagrom[vtk]'"
-        ) from None
+        raise InputError("This format is read by VTK, which is an extra: pip install vtk") from None
 
 
-def vtk_steps(path: Path, suffix: str) -> list[FileStep]:
-    """List the steps of a file, or of the folder of an OpenFOAM case."""
+def vtk_steps(path: Path, suffix: str, is_decomposed: bool = False) -> list[FileStep]:
+    """List the steps of a file, or those in one layout of an OpenFOAM case."""
     _require_listed_files(path, suffix)
     with _raising_vtk_errors(path):
-        reader = _opened(path, suffix)
+        reader = _opened(path, suffix, is_decomposed)
         key = _vtk_class("vtkCommonExecutionModel.vtkStreamingDemandDrivenPipeline").TIME_STEPS()
         times = reader.GetOutputInformation(0).Get(key) or ()
     load = partial(_single_step, path, suffix, path.stat().st_mtime_ns)
     if not times or suffix == ".vtk":  # The reader of legacy files gives each the time 0.
         return [FileStep(f"'{path}'", load()[0], lambda: load()[1])]
     # A long series has a file for each step, so we do not keep their readers open.
-    if len(times) == 1:
+    if len(times) == 1 and suffix != ".foam":
         return [FileStep(f"'{path}'", _as_written(times[0]), lambda: load()[1])]
 
     @lru_cache(maxsize=1)
@@ -80,11 +77,8 @@ def vtk_steps(path: Path, suffix: str) -> list[FileStep]:
             reader.UpdateTimeStep(times[k])
         return _pieces(reader.GetOutputDataObject(0), path)
 
-    names = _openfoam_fields(path) if reader.IsA("vtkOpenFOAMReader") else {}
     return [
-        FileStep(
-            f"'{path}' at time {time:g}", _as_written(time), partial(load_at, k), names.get(time)
-        )
+        FileStep(f"'{path}' at time {time:g}", _as_written(time), partial(load_at, k))
         for k, time in enumerate(times)
     ]
 
@@ -111,7 +105,7 @@ def _single_step(path: Path, suffix: str, changed: int) -> tuple[float | None, l
     return None, pieces
 
 
-def _opened(path: Path, suffix: str) -> Any:
+def _opened(path: Path, suffix: str, is_decomposed: bool = False) -> Any:
     """Make a reader that has read the header, and will read all the fields and patches."""
     reader = _vtk_class(READERS[suffix])()
     kind = reader.GetClassName()
@@ -120,7 +114,7 @@ def _opened(path: Path, suffix: str) -> Any:
     else:
         reader.SetFileName(str(path / "case.foam" if path.is_dir() else path))
     if kind == "vtkPOpenFOAMReader":
-        reader.SetCaseType(0 if _results_folder(path).name == "processor0" else 1)
+        reader.SetCaseType(0 if is_decomposed else 1)
     reader.UpdateInformation()
     if kind == "vtkDataSetReader":
         for attribute in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
@@ -144,25 +138,6 @@ def _opened(path: Path, suffix: str) -> Any:
     elif kind == "vtkXMLUniformGridAMRReader":
         reader.SetMaximumLevelsToReadByDefault(0)  # Zero means all the levels.
     return reader
-
-
-def _results_folder(path: Path) -> Path:
-    """Return the folder of an OpenFOAM case, or of its first processor if it has more times."""
-    case = path if path.is_dir() else path.parent
-    return max(case, case / "processor0", key=lambda folder: len(_time_folders(folder)))
-
-
-def _time_folders(folder: Path) -> dict[float, Path]:
-    folders = (each for each in folder.glob("[0-9]*") if each.is_dir())
-    return {float(each.name): each for each in folders if NUMBER.fullmatch(each.name)}
-
-
-def _openfoam_fields(path: Path) -> dict[float, set[str]]:
-    """List the fields at each time. Derived ones, such as means, are often missing at first."""
-    return {
-        time: {file.name.removesuffix(".gz") for file in folder.rglob("*") if file.is_file()}
-        for time, folder in _time_folders(_results_folder(path)).items()
-    }
 
 
 def _leaves(data: Any) -> Iterator[tuple[str, Any]]:

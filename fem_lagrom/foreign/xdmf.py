@@ -1,9 +1,9 @@
 """Reads XDMF files as `FileStep`s, for `formats`.
 
 FEniCS and DOLFINx write two things that neither VTK nor meshio reads in full: collections in which
-each function has its own times, and the finite element functions of `write_checkpoint`. So
-unstructured grids with plain arrays are read here, with h5py. Structured grids and computed arrays
-are left to VTK.
+each function has its own times, and the finite element functions of `write_checkpoint`. VTK also
+puts a plane grid along the wrong axes. So grids with plain arrays are read here, with h5py, and
+computed arrays are left to VTK.
 """
 
 import re
@@ -18,6 +18,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.files import open_hdf5
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.foreign.mesh_data import (
     HEXAHEDRON,
@@ -37,6 +38,7 @@ from fem_lagrom.foreign.mesh_data import (
     in_space,
     interpolation,
     lattice,
+    linear_block,
 )
 from fem_lagrom.foreign.numpy_files import lagrange_block
 from fem_lagrom.foreign.vtk_files import listed_file, vtk_steps
@@ -54,6 +56,17 @@ _MIXED = {
     38: "tet_10", 41: "wedge_18", 48: "hex_20", 50: "hex_27",
 }  # fmt: skip
 
+_LISTED_POINTS = "xy", "xyz", "x_y", "x_y_z"
+_AXES = "vxvy", "vxvyvz"
+_EVEN_AXES = "origin_dxdy", "origin_dxdydz"
+# These attributes change the meaning of an element unless they have one of these values.
+_USUAL = {
+    ("Grid", "GridType"): ("uniform", "collection", "tree"),
+    ("Topology", "Order"): (),
+    ("Geometry", "Origin"): ("0 0", "0 0 0"),
+    ("DataItem", "Compression"): ("raw",),
+}
+
 
 def xdmf_steps(path: Path) -> list[FileStep]:
     """List a step for each grid that has fields. `series` joins those that share a time."""
@@ -62,7 +75,16 @@ def xdmf_steps(path: Path) -> list[FileStep]:
     except ElementTree.ParseError as error:
         raise InputError(f"'{path}' is truncated, or is not XML ({error}).") from None
     if _needs_vtk(root):
+        if any(_kind(each) in ("2dcorectmesh", "2drectmesh") for each in root.iter("Topology")):
+            raise InputError(
+                f"'{path}' has computed arrays or a list of times on a plane grid, which VTK would "
+                "misplace. Write plain arrays, with one Time in each Grid."
+            )
         return vtk_steps(path, ".xdmf")
+    for (tag, name), usual in _USUAL.items():
+        for value in (each.get(name, "") for each in root.iter(tag)):
+            if value.lower() not in ("", *usual):
+                raise InputError(f"'{path}' has a {tag} with {name}='{value}', which is not read.")
     file, steps = _File(path, root), []
     for time, grid in (each for domain in root.iter("Domain") for each in _grids(domain, None)):
         source = f"'{path}'" if time is None else f"'{path}' at time {time:g}"
@@ -74,6 +96,10 @@ def xdmf_steps(path: Path) -> list[FileStep]:
         for each in filter(_is_function, attributes):
             load = partial(file.function, grid, each)
             steps.append(FileStep(source, time, load, [each.get("Name", "")]))
+    is_temporal = any(g.get("CollectionType", "").lower() == "temporal" for g in root.iter("Grid"))
+    if len(steps) > 1 and not is_temporal and all(step.time is None for step in steps):
+        names = [name for step in steps for name in step.names or ()]
+        return [FileStep(source, None, lambda: [p for step in steps for p in step.load()], names)]
     return steps
 
 
@@ -87,14 +113,13 @@ def _is_function(attribute: Element) -> bool:
 
 
 def _needs_vtk(root: Element) -> bool:
-    is_structured = any(_kind(each).endswith("mesh") for each in root.iter("Topology"))
     is_computed = any(
         each.get("ItemType", each.get("Type", "Uniform")).lower() != "uniform"
         for each in root.iter("DataItem")
     )
     refers = any("Reference" in each.attrib or each.get("href") for each in root.iter())
-    lists_times = any(each.get("Value") is None for each in root.iter("Time"))
-    return is_structured or is_computed or refers or lists_times
+    lists_times = any(len(each.get("Value", "").split()) != 1 for each in root.iter("Time"))
+    return is_computed or refers or lists_times
 
 
 def _grids(parent: Element, time: float | None) -> Iterator[tuple[float | None, Element]]:
@@ -115,7 +140,9 @@ class _File:
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"'{self._path}' cannot be read: {cause}.")
 
-    def _array(self, item: Element) -> np.ndarray:
+    def _array(self, item: Element | None) -> np.ndarray:
+        if item is None:
+            raise self._refusal("one of its elements has no DataItem")
         text, form = (item.text or "").strip(), item.get("Format", "XML").lower()
         kind = item.get("NumberType", item.get("DataType", "Float")).lower()
         try:
@@ -158,19 +185,62 @@ class _File:
         return shared[0]
 
     def _read_mesh(self, topology: Element, geometry: Element) -> MeshPiece:
-        columns = [self._array(item) for item in geometry.findall("DataItem")]
-        if len(columns) == 1:
-            points = in_space(columns[0].reshape(-1, len(_kind(geometry) or "xyz")))
-        else:
-            points = in_space(np.column_stack([column.ravel() for column in columns]))
-        entries = self._array(topology[0]).astype(np.int64)
+        if _kind(topology).endswith("mesh"):
+            return self._structured_mesh(topology, geometry)
+        points = self._listed_points(geometry)
+        entries = self._array(topology.find("DataItem")).astype(np.int64)
+        first = int(topology.get("BaseOffset", 0))
         if _kind(topology) == "mixed":
             groups = self._unmixed(entries.ravel().tolist())
         else:
-            cells = _in_rows(entries, topology) - int(topology.get("BaseOffset", 0))
+            cells = _in_rows(entries, topology)
             groups = [(_kind(topology), cells, np.arange(len(cells)))]
+        groups = [(kind, cells - first, owners) for kind, cells, owners in groups]
         blocks = [block for group in groups for block in self._blocks(points, *group)]
         return MeshPiece("", points, blocks, sum(len(cells) for _, cells, _ in groups), {}, {})
+
+    def _listed_points(self, geometry: Element) -> np.ndarray:
+        kind = _kind(geometry) or "xyz"
+        if kind not in _LISTED_POINTS:
+            raise self._refusal(f"a geometry of the type {kind} is not read on this topology")
+        columns = [self._array(item).ravel() for item in geometry.findall("DataItem")]
+        axes = len(kind.replace("_", ""))
+        sizes = {len(column) * len(columns) / axes for column in columns}
+        if len(columns) not in (1, axes) or len(sizes) > 1 or sizes.pop() % 1:
+            raise self._refusal(f"its arrays do not fit a geometry of the type {kind}")
+        return in_space(np.column_stack(columns).reshape(-1, axes))
+
+    def _grid_points(self, geometry: Element, sizes: list[int]) -> np.ndarray:
+        """Return the points of a structured grid. XDMF lists `sizes`, origin and steps z first."""
+        if _kind(geometry) not in _AXES + _EVEN_AXES:
+            return self._listed_points(geometry)
+        arrays = [self._array(item).ravel() for item in geometry.findall("DataItem")]
+        if _kind(geometry) in _AXES:
+            axes = arrays[::-1]
+        elif len(arrays) == 2 and len(arrays[0]) == len(arrays[1]) == len(sizes):
+            axes = [x + dx * np.arange(n) for x, dx, n in zip(*arrays, sizes, strict=True)]
+        else:
+            raise self._refusal("its origin and its spacing do not fit its Dimensions")
+        if [len(axis) for axis in axes if len(axis) > 1] != [n for n in sizes if n > 1]:
+            raise self._refusal("its axes do not fit its Dimensions, which start with z or y")
+        return in_space(
+            np.column_stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")[::-1]])
+        )
+
+    def _structured_mesh(self, topology: Element, geometry: Element) -> MeshPiece:
+        words = topology.get("Dimensions", topology.get("NumberOfElements", "")).split()
+        sizes = [int(word) for word in words if word.isdigit()]
+        require_within_limit("cells", np.prod(sizes, dtype=float), "Write a coarser grid.")
+        points = self._grid_points(geometry, sizes)
+        if len(points) != np.prod(sizes) or len(sizes) > 3 or len(points) < 2:
+            raise self._refusal("its points do not fit its Dimensions")
+        numbers = np.arange(len(points)).reshape(sizes).squeeze()
+        shape = Shape(numbers.ndim, 1)
+        offsets = lattice(shape, 1).nodes[corner_nodes(shape, 1)].astype(int)[:, ::-1]
+        firsts = numbers[(slice(-1),) * numbers.ndim].ravel()
+        corners = firsts[:, None] + numbers[tuple(offsets.T)]
+        block = linear_block(shape, corners, np.arange(len(corners)))
+        return MeshPiece("", points, [block], len(corners), {}, {})
 
     def _unmixed(self, entries: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """Split a Mixed topology. For each type of cell, give its name, cells and indices."""
@@ -213,11 +283,14 @@ class _File:
         mesh = self._mesh_of(grid)
         for attribute in attributes:
             if (centre := attribute.get("Center", "Node").lower()) in fields:
-                values = self._array(attribute[0])
+                values = self._array(attribute.find("DataItem"))
                 rows = len(mesh.points) if centre == "node" else mesh.cell_count
-                is_flat = values.ndim == 1 and not len(values) % rows
+                # The array may be flat, or have the dimensions of a structured grid.
+                fits = rows in np.cumprod(values.shape) or (
+                    values.ndim == 1 and not values.size % rows
+                )
                 fields[centre][attribute.get("Name", "")] = (
-                    values.reshape(rows, -1) if is_flat else values
+                    values.reshape(rows, -1) if fits else values
                 )
         return [mesh._replace(on_points=fields["node"], on_cells=fields["cell"])]
 

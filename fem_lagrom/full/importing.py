@@ -53,7 +53,7 @@ def mesh_in(paths: Paths, name: Names) -> Mesh:
     path = listed_paths(paths)[0]
     first = name if isinstance(name, str) else next(iter(name.values()))
     if not _is_for_firedrake(path):
-        series = FileSeries(steps_with(open_steps(paths, has_times=True), [first]))
+        series = FileSeries(steps_with(open_steps(paths), [first]))
         return mesh_from(Tessellation(series.field(0, first)))
     with open_checkpoint(path) as file:
         return file.mesh(first)
@@ -66,7 +66,7 @@ def import_files(
     if _is_for_firedrake(files[0]):
         return _from_checkpoints(files, name, ftle, times, equation)
     wanted = filter(None, [*_sources(name, equation), ftle])
-    steps = steps_with(open_steps(files, times is not None), wanted)
+    steps = steps_with(open_steps(files, times), wanted)
     return _from_series(FileSeries(steps, times), name, ftle, equation)
 
 

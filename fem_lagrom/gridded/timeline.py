@@ -5,7 +5,7 @@ which the times increase. A restart begins a new run.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[FrameAddr
     return runs
 
 
-def _time_tolerance(times: Sequence[np.ndarray], rounding: float) -> float:
+def time_tolerance(times: Sequence[np.ndarray], rounding: float) -> float:
     """Return the difference within which two times are the same. It is well below any step."""
     steps = np.concatenate([np.abs(np.diff(each)) for each in times])
     shortest = np.min(steps[steps > 0], initial=np.inf)
@@ -66,7 +66,7 @@ def join(
     Where two runs share a time, `keep` says whether the one that starts "first" or "last" is used,
     for the whole of their overlap. So the order of the files matters only if runs start together.
     """
-    tolerance = _time_tolerance(times, rounding)
+    tolerance = time_tolerance(times, rounding)
 
     runs = [run for part, each in enumerate(times) for run in _runs(each, part, tolerance)]
     runs.sort(key=lambda run: np.round(run[0].time / tolerance) if tolerance else run[0].time)
@@ -91,6 +91,13 @@ def join(
         if not any(runs[k][0].time < frame.time < runs[k][-1].time for k in stronger[rank])
     ]
     return frames, list(overlaps.values())
+
+
+def describe_gaps(times: np.ndarray, date: Callable[[float], str]) -> str:
+    """Say where frames are missing. The text is empty if none are."""
+    skips = missing_frames(times)
+    spans = [f"between {date(times[k])} and {date(times[k + 1])}" for k in skips[:3]]
+    return ", ".join(spans) + f", and in {len(skips) - 3} more places" * (len(skips) > 3)
 
 
 def missing_frames(times: np.ndarray) -> np.ndarray:

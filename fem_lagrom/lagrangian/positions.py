@@ -37,6 +37,7 @@ _SIGNS = {"lon": {"e": 1, "east": 1, "w": -1, "west": -1}}
 _SIGNS["lat"] = {"n": 1, "north": 1, "s": -1, "south": -1}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _FORMATS = ["iso"], ["iso8601"], ["yyyy"], ["hh"]  # Such a note in a title changes no date.
+_SERIAL_DATES = 32_874, 54_789  # A spreadsheet's numbers for the years from 1990 to 2050.
 _HUGE = 1e30  # Larger values are those with which NetCDF fills what was never written.
 
 
@@ -187,6 +188,7 @@ def _from_table(path: Path, coordinates: Coordinates, clock: Clock) -> Positions
         unit = titles[when[-1]].unit
         if are_numbers:
             unit = "" if unit.upper() == "UTC" else unit
+            _require_no_serial_dates(table, numbers[len(cells) :], unit, clock)
             times = _on_clock(numbers[len(cells) :], unit, clock, clock.calendar)
         else:
             times = np.array([_instant(table, each, unit, clock) for each in moments])
@@ -271,6 +273,19 @@ def _require_no_hidden_times(table: TextTable, columns: dict[str, int]) -> None:
                 f"The column '{title}' of '{table.path}' may hold the points' times. Give those in "
                 "one column with the title 'time', or else remove it."
             )
+
+
+def _require_no_serial_dates(table: TextTable, times: np.ndarray, unit: str, clock: Clock) -> None:
+    if (
+        clock.has_dates
+        and not unit
+        and _SERIAL_DATES[0] <= times.min() <= times.max() < _SERIAL_DATES[1]
+    ):
+        raise table.refusal(
+            min(table.rows),
+            f"has the time {times[0]:.10g}, which may be a spreadsheet's number for a date. Format "
+            f"it as a date, or give the column the title 'time ({clock.units})'.",
+        )
 
 
 def _is_date(text: str) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.foreign import VelocitySeries
+from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.file_flow import (
     CACHE_BYTES,
@@ -39,6 +40,7 @@ class SolverFlow(FileFlow):
 
     def __init__(self, series: VelocitySeries) -> None:
         self._series, self._cells, self.times = series, series.cells, series.times
+        self.clock = Clock(series.time_unit)
         self._frame_bytes = series.frame(0).nbytes
         self._frame = lru_cache(max(5, CACHE_BYTES // self._frame_bytes))(series.frame)
         self._mean_vorticity = lru_cache(None)(self._find_mean_vorticity)
@@ -94,7 +96,10 @@ class SolverFlow(FileFlow):
         return Blend.cubic(range(len(self.times)), self.times, times)
 
     def _move(self, frames: np.ndarray, step: float, particles: Particles) -> None:
-        self._cells.advect(frames, self._series.degree, step, particles)
+        self._cells.advect(frames, self._series.degree, step, particles, self._open_walls(frames))
+
+    def _open_walls(self, frames: np.ndarray) -> np.ndarray:
+        return self._cells.open_walls(frames, self._series.degree) & ~self._series.mesh.is_closed
 
     @property
     def cell_width(self) -> float:
@@ -102,8 +107,7 @@ class SolverFlow(FileFlow):
 
     def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
         frames = self._blend(np.array([time])).of(self._frame)
-        is_open = self._cells.open_walls(frames, self._series.degree)
-        self._cells.displace(particles, offsets, is_open)
+        self._cells.displace(particles, offsets, self._open_walls(frames))
 
     def batches(self, window: Window) -> Iterator[Batch]:
         for times in batch_times(window, self.times, self._frame_bytes):

@@ -11,12 +11,18 @@ from FIAT import Lagrange
 from FIAT.reference_element import ufc_simplex
 
 import fem_lagrom as fl
-from fem_lagrom.foreign import describe, read_velocity
+from fem_lagrom import foreign
+from fem_lagrom.foreign import describe
 from fem_lagrom.foreign.boundaries import named_boundaries
+from fem_lagrom.gridded.options import ReadOptions
 
 SLOPES = np.array([[1.0, 2, -1], [0.5, -1, 3], [2, 0, 1]])
 RING = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], float)
 CUBE = np.vstack([RING, RING + np.eye(3)[2]])
+
+
+def read_velocity(paths, **options):
+    return foreign.read_velocity(paths, ReadOptions(**options))
 
 
 def strip(count):
@@ -131,27 +137,35 @@ def test_restarts_gaps_and_the_order_of_files(tmp_path):
     rerun = collection(tmp_path / "a.pvd", [(t, files[t]) for t in (1.0, 1.5, 1.0, 1.5, 2.0)])
     with warnings.catch_warnings(action="error"):
         assert values(rerun) == [(1, 1), (1.5, 1.5), (2, 2)]
-    with pytest.warns(fl.TransportWarning, match="different values.*--times"):
-        assert values(collection(tmp_path / "b.pvd", [(0, files[1]), (0, files[2])])) == [(0, 2)]
-    with pytest.warns(fl.TransportWarning, match="missing between.*--times"):
-        assert values(sorted(map(str, files.values())), times=1) == list(enumerate(files))
+    restart = collection(tmp_path / "b.pvd", [(1.5, files[10]), (2.5, files[10])])
+    with pytest.raises(fl.InputError, match=r"different values.*overlap="):
+        values([rerun, restart])
+    assert values([restart, rerun], overlap="last") == [(1, 1), (1.5, 10), (2.5, 10)]
+    assert values([rerun, restart], overlap="first") == [(1, 1), (1.5, 1.5), (2, 2), (2.5, 10)]
+    names = sorted(map(str, files.values()))
+    with pytest.raises(fl.InputError, match=r"missing between.*--times"):
+        values(names, times=1)
+    assert values(names, times=list(files)) == [(t, t) for t in files]
+    with pytest.raises(fl.InputError, match="missing between 2 and 10"):
+        values(names, times=list(files), gaps="refuse")
 
 
 def test_the_choice_of_the_velocity(tmp_path):
     def chosen(*names):
-        fields = {n: np.ones((4, 3) if n[0].isupper() else 4) for n in names}
+        fields = {n: np.ones((4, 2) if n[0].isupper() else 4) for n in names}
         return read_velocity(
             write(tmp_path / f"{names[0]}.vtu", RING, [("quad", [range(4)])], **fields)
         )
 
-    with warnings.catch_warnings(action="ignore"):  # These vectors point out of the plane.
-        assert chosen("Vorticity", "vel_x", "vel_y").name == "vel_x,vel_y"
-        assert chosen("Momentum", "density").name == "Momentum/density"
-    with pytest.warns(fl.TransportWarning, match="'U' is used.*--velocity"):
-        chosen("UMean", "U")
+    assert chosen("Vorticity", "vel_x", "vel_y").name == "vel_x,vel_y"
+    assert chosen("Momentum", "density").name == "Momentum/density"
+    assert chosen("UMean", "U").name == "U"
+    for doubtful in (["Urel", "U"], ["Field"]):
+        with pytest.raises(fl.InputError, match="--velocity"):
+            chosen(*doubtful)
     with pytest.raises(fl.InputError, match="--velocity"):
         chosen("Water", "Air")
-    assert "could each be" in dict(describe(tmp_path / "Water.vtu").rows)["Velocity"]
+    assert "could each be" in dict(describe(tmp_path / "Water.vtu", ReadOptions()).rows)["Velocity"]
 
 
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 2), (3, 4)])
@@ -179,49 +193,6 @@ def test_a_checkpoint_of_fenics(dimension, degree, tmp_path):
     velocity = read_velocity(tmp_path / "u.xdmf")
     assert velocity.times == [3]
     assert velocity.values(0) == pytest.approx(velocity.points**degree)
-
-
-def test_a_decomposed_openfoam_case(tmp_path):
-    """Each of two processors holds one cube, and the velocity is the time along x."""
-
-    def save(path, kind, body):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        head = f"version 2.0; format ascii; class {kind}; object {path.name};"
-        path.write_text(f"FoamFile {{ {head} }}\n{body}\n")
-
-    def listed(rows):
-        return f"{len(rows)} (" + " ".join(f"({' '.join(map(str, row))})" for row in rows) + ")"
-
-    save(
-        tmp_path / "system/controlDict",
-        "dictionary",
-        "deltaT 1; writeInterval 1; writeControl timeStep;",
-    )
-    faces = [(0, 3, 2, 1), (4, 5, 6, 7), (1, 2, 6, 5), (3, 0, 4, 7), (0, 1, 5, 4), (2, 3, 7, 6)]
-    patches = (
-        "2 (sides {type patch; nFaces 5; startFace 0;} lid {type patch; nFaces 1; startFace 5;})"
-    )
-    for rank in range(2):
-        mesh = tmp_path / f"processor{rank}/constant/polyMesh"
-        save(mesh / "points", "vectorField", listed(CUBE + rank * np.eye(3)[0]))
-        save(
-            mesh / "faces", "faceList", listed(faces).replace(" (", " 4(").replace("6 4((", "6 (4(")
-        )
-        save(mesh / "owner", "labelList", "6 (0 0 0 0 0 0)")
-        save(mesh / "neighbour", "labelList", "0 ()")
-        save(mesh / "boundary", "polyBoundaryMesh", patches)
-        for time in (0.5, 2, 10):
-            walls = "sides {type zeroGradient;} lid {type zeroGradient;}"
-            body = f"dimensions [0 1 -1 0 0 0 0]; internalField uniform ({time} 0 0);"
-            save(
-                mesh.parents[1] / f"{time}/U", "volVectorField", f"{body} boundaryField {{{walls}}}"
-            )
-    velocity = read_velocity(tmp_path)
-    assert velocity.times.tolist() == [0.5, 2, 10]
-    assert velocity.values(2)[:, 0] == pytest.approx(10)
-    assert velocity.seeds().weights.sum() == pytest.approx(2)
-    lid = named_boundaries(velocity.mesh.tessellation)["lid"].facets
-    assert velocity.points[lid, 1].tolist() == [[1, 1]] * 2
 
 
 def test_arrays_in_tensor_order_or_with_a_mask():

@@ -98,6 +98,7 @@ def test_a_column_of_times(title, cell, read):
         ("x,y,time\n1,2,01/02/2024\n", "Line 2 .* several dates"),
         ("x,y,time\n1,2,3\n1,2,\n", "Line 3"),
         ("x,y,date\n1,2,45296\n", "Line 2 .* date"),
+        ("x,y,time\n1,2,45296.5\n", "Line 2 .* spreadsheet"),
         ("x,y,Datum\n1,2,2024-01-05\n", "'Datum' .* times"),
         ("x (kg),y\n1,2\n", "in 'kg'"),
         ("x,y\n", "no points"),

@@ -12,34 +12,34 @@ from matplotlib.figure import Figure
 from fem_lagrom import foreign
 from fem_lagrom.cli import pictures
 from fem_lagrom.cli.canvas import Canvas, canvas_of, canvas_of_simplices
-from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import is_checkpoint
 from fem_lagrom.core.terminal import is_first_rank, say
-from fem_lagrom.foreign.file_lists import listed_paths
 from fem_lagrom.gridded import inspection, units
 from fem_lagrom.gridded.divergence_check import frame_with_motion
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
+from fem_lagrom.gridded.station import StationLayout
 from fem_lagrom.gridded.unstructured import UnstructuredLayout
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.grid_flow import GridFlow
+from fem_lagrom.opening import files_read, sources_of
 from fem_lagrom.structures import Curves
 
 # The options that override each of the reader's facts.
 _OPTIONS = {
     "velocity": "--velocity, --select",
-    "coordinates": "--coordinates",
+    "coordinates": "--coordinates, --ellipsoid",
     "grid": "--connectivity",
     "staggering": "--staggering",
     "orientation": "--components",
     "periodic": "--periodic",
     "motion": "--moving-grid",
     "units": "--velocity-unit, --length-unit",
-    "times": "--time-axis, --time-unit, --times",
+    "times": "--time-axis, --time-unit, --calendar, --times",
     "overlaps": "--overlap",
     "gaps": "--gaps",
-    "land": "--land",
+    "land": "--land, --fill-value",
 }
 _MOST_VARIABLES = 30
 _ARROWS = 28  # The number of arrows along the longer side of the map.
@@ -49,23 +49,21 @@ def inspect_files(
     files: list[Path], options: ReadOptions, out: Path | None, start: str | None, overwrite: bool
 ) -> None:
     """Describe the files. By default, the picture `out` is named after the first of them."""
-    files = [path for pattern in files for path in listed_paths(pattern)]
-    picture = out or Path(f"{files[0].resolve().stem}_inspect.png")
-    if out is None:
-        pictures.require_room_for_picture(picture)
-    require_free(picture, files[0], overwrite or out is None, (".png",))
     if not is_first_rank():
         return
-    if foreign.is_solver_output(files):
-        figure = _describe_solver_output(files, options, start)
-    elif files[0].is_file() and is_checkpoint(files[0]):
+    kind, files = sources_of(files)
+    if kind == "checkpoint":
         raise InputError(
             f"'{files[0]}' is a Firedrake CheckpointFile, in which nothing is guessed. Give it to "
             "`fem-lagrom ftle` or `fem-lagrom paths` directly."
         )
-    else:
-        figure = _describe_gridded(files, options, start)
-    pictures.save_picture(figure, picture)
+    describe = _describe_solver_output if kind == "solver" else _describe_gridded
+    picture = out or Path(f"{files[0].resolve().stem}_inspect.png")
+    outputs = [Output(out, (".png",))]
+    with claim_outputs(files_read(files), outputs, overwrite, [] if out else [picture]) as claim:
+        figure = describe(files, options, start)
+        with claim.replacing(picture) as partial:
+            pictures.save_picture(figure, partial)
     say(f"\nWrote {picture}")
 
 
@@ -114,6 +112,9 @@ def _describe_gridded(files: list[Path], options: ReadOptions, start: str | None
     """Print the reading of ocean, weather or PIV files, and draw the frame nearest to `start`."""
     _print_variables(files)
     with read_velocity(files, options) as data:
+        if isinstance(data.layout, StationLayout):
+            _print_rows(data.facts.items())
+            return _series_figure(data)
         _print_facts(data)
         if start is None:
             k = frame_with_motion(data.components, data.layout)[0]
@@ -158,6 +159,19 @@ def _figure(data: GriddedVelocity, k: int) -> Figure:
     is_flagged, label = np.zeros(speed.shape, bool), _speed_label(data)
     figure = pictures.field_figure(canvas, speed, is_flagged, Curves([]), title, label, limits)
     _draw_arrows(figure.axes[0], canvas, *inspection.arrows(data, k))
+    return figure
+
+
+def _series_figure(data: GriddedVelocity) -> Figure:
+    """Draw a station's two components against time."""
+    values = [data.layout.read(data.components, k) for k in range(len(data.times))]
+    figure = Figure(figsize=(7, 3.5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(data.times, np.array(values), ".-", label=[each.name for each in data.components])
+    axes.set(
+        xlabel=data.clock.units or "time", ylabel=_speed_label(data).replace("speed", "velocity")
+    )
+    axes.legend()
     return figure
 
 

@@ -154,7 +154,12 @@ class Clock:
         number, unit = split_duration(value, name)
         if not unit:
             return number
-        if self.unit and in_frames(unit) != in_frames(self.unit):
+        if not self.unit:
+            raise InputError(
+                f"The {name} '{value}' needs a flow with a unit of time. Give a plain number, or "
+                "for gridded files the unit of their times with --time-unit."
+            )
+        if in_frames(unit) != in_frames(self.unit):
             raise InputError(
                 f"The {name} '{value}' does not fit a time axis in '{self.unit}'. Give a plain "
                 "number, or the length of a frame with --time-unit."

@@ -8,25 +8,25 @@ values.
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.notices import warn
-from fem_lagrom.gridded import file_times, timeline
+from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.gridded import conventions, file_times, timeline
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.file_times import FileTimes
+from fem_lagrom.gridded.levels import Level, is_fixed_level, selected_levels
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.sources import source_of
 from fem_lagrom.gridded.timeline import FrameAddress
 from fem_lagrom.gridded.units import speed
-from fem_lagrom.gridded.variables import is_named
 
-_MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(cells|nodes|u|v)|mask[WS]"  # Each is 0 on land.
-_DRY_FLAGS = r"dryFlag(Node|Element)|wetdry_(node|elem)"  # SCHISM's are 1 where it is dry.
-_HUGE = 1e18  # Larger values are fill values, such as NetCDF's default for floats.
-_DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
+_MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(u|v)|mask[WS]"  # Each is 0 on land.
+_WATER_DEPTHS = r"(?i)(\w+_)?water_?depth|sea_floor_depth_below_sea_surface"  # Names or CF's.
+_BYTES_PER_POINT = 200  # A layout's points and directions, and the arrays of one frame.
 _AGREEMENT = 0.01  # Repeated frames that differ by less than this share are the same frame.
 _MOST_COMPARISONS = 32
 _SLAB_BYTES = 2**21
@@ -35,63 +35,33 @@ Adjustment = Callable[[int, np.ndarray], np.ndarray]
 """A function that changes the array of frame k, after it has been read."""
 
 
-def _level(dataset: Any, dim: str, wanted: Any) -> int:
-    """Find the index of a level from its coordinate, or from text such as "#-1".
-
-    On a dimension that has no coordinate, the indices serve as coordinates.
-    """
-    size = dataset.sizes[dim]
-    has_values = dim in dataset.variables and dataset[dim].dims == (dim,)
-    values = dataset[dim].values if has_values else np.arange(size)
-    is_numeric = values.dtype.kind in "fiu"
-    try:
-        if str(wanted).startswith("#"):
-            return range(size)[int(wanted[1:])]
-        if not is_numeric:
-            return list(map(str, values)).index(str(wanted))
-        misses = np.abs(values - float(wanted))
-        # Levels are rarely round numbers, so the nearest will do if it is clearly the one meant.
-        if misses.min() <= 0.25 * (np.partition(misses, 1)[1] if size > 1 else abs(values[0])):
-            return int(misses.argmin())
-    except (ValueError, IndexError):
-        pass
-    listed = ", ".join(f"{value:g}" if is_numeric else str(value) for value in values[:40])
-    raise InputError(
-        f"'{dim}' has no level at {wanted}. Choose from {listed}{', ...' * (size > 40)}, or count "
-        f"from 0 as in --select '{dim}=#0'."
-    )
+def _is_water_depth(name: str, variable: Any) -> bool:
+    names = name, str(variable.attrs.get("standard_name"))
+    return any(re.fullmatch(_WATER_DEPTHS, each) for each in names)
 
 
-def _levels(dataset: Any, name: str, options: ReadOptions) -> dict[str, int]:
-    """Find the selected index along each of the variable's dimensions that the user named."""
-    own, levels = [str(dim) for dim in dataset[name].dims], {}
-    for key, wanted in options.select.items():
-        dims = [key] if key in own else [dim for dim in own if is_named(dim, key)]
-        if not dims:
-            raise unknown(f"dimension of '{name}'", key, own)
-        levels[dims[0]] = _level(dataset, dims[0], wanted)
-    return levels
+def _masks(dataset: Any, velocity: Any) -> dict[str, Any]:
+    """Find the variables on the velocity's own points that tell where it does not count."""
+    flags = conventions.flag_variables(velocity, dataset)
+    return {
+        name: each
+        for name, each in dataset.variables.items()
+        if set(each.dims) <= set(velocity.dims)
+        and (
+            name in flags
+            or re.fullmatch(_MASKS, str(name))
+            or (each.ndim and _is_water_depth(str(name), each))
+        )
+    }
 
 
-def _is_valid(values: np.ndarray, variable: Any) -> np.ndarray:
-    """Apply the rules of CF and NetCDF that xarray leaves out: valid ranges and default fills."""
-    attributes, packing = variable.attrs, variable.encoding
-    limits = [attributes.get("valid_min"), attributes.get("valid_max")]
-    if np.size(attributes.get("valid_range")) == 2:
-        limits = list(attributes["valid_range"])
-    scale, offset = packing.get("scale_factor", 1.0), packing.get("add_offset", 0.0)
-    bounds = [-_HUGE, _HUGE]
-    for side, limit in enumerate(limits):
-        if isinstance(limit, int | np.integer) and "scale_factor" in packing:
-            # Whole numbers bound the packed values. Half a step allows for rounding.
-            bounds[side if scale > 0 else 1 - side] = (limit + side - 0.5) * scale + offset
-        elif isinstance(limit, float | int | np.number):
-            bounds[side] = float(limit)
-    is_valid = (values >= bounds[0]) & (values <= bounds[1])
-    fill = _DEFAULT_FILLS.get(np.dtype(packing.get("dtype", float)).name)
-    if fill and packing.get("_FillValue") is None:
-        is_valid &= np.abs((values - offset) / scale - fill) > max(0.5, 1e-6 * abs(fill))
-    return is_valid
+def _is_usable(name: str, mask: Any, values: np.ndarray) -> np.ndarray:
+    """Mark where the `values` of one of `_masks` let the velocity count."""
+    if re.fullmatch(_MASKS, name):
+        return values > 0.5
+    if _is_water_depth(name, mask):
+        return values != 0
+    return ~conventions.is_flagged_bad(values, mask)
 
 
 def _datasets_with(datasets: Sequence[Any], name: str) -> list[Any]:
@@ -102,6 +72,7 @@ def _datasets_with(datasets: Sequence[Any], name: str) -> list[Any]:
                 f"'{name}' is empty in '{source_of(dataset)}', perhaps because the model stopped "
                 "before its first frame. Leave that file out."
             )
+        conventions.require_velocity(dataset[name], dataset)
     return holders
 
 
@@ -111,19 +82,20 @@ class _Part:
     A *slab* is a run of consecutive frames that are read together.
     """
 
-    def __init__(self, dataset: Any, name: str, times: FileTimes, options: ReadOptions) -> None:
-        self.dataset, self.variable, self.times = dataset, dataset[name], times
+    def __init__(
+        self, dataset: Any, name: str, level: Level, times: FileTimes, options: ReadOptions
+    ) -> None:
+        self.dataset = dataset.isel(level.indices) if level.indices else dataset
+        self.variable = self.dataset[name]
+        self.times = times
+        self.weight = level.weight
         if options.velocity_unit:
             self.variable = self.variable.assign_attrs(units=options.velocity_unit)
+        elif "i23d" in self.variable.attrs:  # This marks SCHISM's format, which is in SI units.
+            self.variable = self.variable.assign_attrs({"units": "m/s"} | self.variable.attrs)
         self.scale = speed(self.variable)
-        self.masks = {
-            str(mask): each
-            for mask, each in dataset.variables.items()
-            if re.fullmatch(f"{_MASKS}|{_DRY_FLAGS}", str(mask))
-            and set(each.dims) <= set(self.variable.dims)
-        }
-        if options.land:
-            self.masks = {}
+        self.masks = {} if options.land else _masks(self.dataset, self.variable)
+        self._fill_value = options.fill_value
         frame_bytes = 8 * self.variable.size // len(times.values)
         self.slab_size = max(1, _SLAB_BYTES // frame_bytes)
         """The number of frames that are read at once. Each read costs about a millisecond."""
@@ -153,11 +125,70 @@ class _Part:
     def array(self, slab: dict[str, np.ndarray], k: int) -> np.ndarray:
         """Take frame k from a slab. It is in the file's unit, with NaN for missing values."""
         arrays = {name: each[k % len(each)] for name, each in slab.items()}
-        values = np.ascontiguousarray(arrays.pop(""))
-        is_valid = _is_valid(values, self.variable)
+        values = np.asarray(arrays.pop(""), order="C")
+        is_valid = conventions.is_valid(values, self.variable)
         for name, mask in arrays.items():
-            is_valid &= ~(mask > 0.5) if re.fullmatch(_DRY_FLAGS, name) else mask > 0.5
-        return np.where(is_valid, values, np.nan)
+            is_valid &= _is_usable(name, self.masks[name], mask)
+        if self._fill_value is not None:
+            is_valid &= ~np.isclose(values, self._fill_value, rtol=1e-6, atol=0)
+        values = np.where(is_valid, values, np.nan)
+        if self._fill_value is None:
+            self._require_no_fill(values)
+        return values
+
+    def _require_no_fill(self, values: np.ndarray) -> None:
+        """Refuse a value such as -9999, which is far larger than all the others."""
+        sizes = np.fmax(np.abs(values), 0.0)
+        if (largest := sizes.max()) < 99:
+            return
+        rest = sizes[sizes < largest].max(initial=0)
+        if 0 < 5 * rest < largest or (rest == 0 and largest >= 999):
+            fill = values[sizes == largest][0]
+            raise InputError(
+                f"'{self.variable.name}' holds {fill:.7g}, which is far above its other speeds. "
+                f"If that marks missing values, pass --fill-value {fill:.7g}; if it is a true "
+                "speed, pass --fill-value none."
+            )
+
+
+def _grid_of(part: _Part) -> tuple[dict[str, int], dict[str, Any]]:
+    """Return the sizes of a frame, and the coordinates that say where it lies."""
+    sizes = {dim: size for dim, size in part.variable.sizes.items() if dim != part.times.dim}
+    coordinates = {
+        name: each
+        for name, each in part.variable.coords.variables.items()
+        if part.times.dim not in each.dims and name != part.times.name
+    }
+    return sizes, coordinates
+
+
+def _require_room(part: _Part) -> None:
+    """Refuse a grid that is too large. Any third dimension is refused later, by its name."""
+    points = prod(sorted(_grid_of(part)[0].values())[-2:])
+    fix = "Cut out a region first, as xarray's `sel` does."
+    require_within_limit("grid points", points, fix)
+    require_memory(_BYTES_PER_POINT * points, f"The grid of '{part.variable.name}'", fix)
+
+
+def _layers(holders: Sequence[Any], name: str, options: ReadOptions) -> list[list[_Part]]:
+    """For each dataset or forecast, return a part for each selected level, the nearest first."""
+    runs = []
+    for dataset in holders:
+        levels = selected_levels(dataset, name, options.select)
+        is_whole = options.time_axis or options.times
+        cycles = (
+            [dataset] if is_whole else file_times.forecast_cycles(dataset, name, levels[0].indices)
+        )
+        runs += [(cycle, levels) for cycle in cycles]
+    nearest = [d.isel(levels[0].indices) if options.select else d for d, levels in runs]
+    if options.times:
+        times = file_times.given_times(nearest, name, options)
+    else:
+        times = [file_times.own_times(each, each[name], options) for each in nearest]
+    return [
+        [_Part(dataset, name, level, own, options) for level in levels]
+        for (dataset, levels), own in zip(runs, times, strict=True)
+    ]
 
 
 class Component:
@@ -174,16 +205,11 @@ class Component:
         self, datasets: Sequence[Any], name: str, options: ReadOptions, clock: Clock | None = None
     ) -> None:
         holders = _datasets_with(datasets, name)
-        self.name, self.levels = name, _levels(holders[0], name, options)
-        if options.select:
-            holders = [dataset.isel(_levels(dataset, name, options)) for dataset in holders]
-        if not (options.time_axis or options.times):
-            holders = [each for d in holders for each in file_times.forecast_cycles(d, d[name])]
-        if options.times:
-            times = file_times.given_times(holders, name, options)
-        else:
-            times = [file_times.own_times(each, each[name], options) for each in holders]
-        self._parts = [_Part(d, name, t, options) for d, t in zip(holders, times, strict=True)]
+        self.name = name
+        self.levels = selected_levels(holders[0], name, options.select)[0].indices
+        self._layers = _layers(holders, name, options)
+        self._parts = [layers[0] for layers in self._layers]
+        _require_room(self._parts[0])
 
         first = self._parts[0]
         self.variable, self.dataset, self.masks = first.variable, first.dataset, list(first.masks)
@@ -191,13 +217,13 @@ class Component:
         self.clock = clock or first.times.clock
         for part in self._parts[1:]:
             self._require_joinable(part)
+        times = [part.times for part in self._parts]
         values = [self.clock.convert(each.values, each.clock) for each in times]
         rounding = max(each.rounding * each.clock.seconds for each in times) / self.clock.seconds
         self._frames, self.overlaps = timeline.join(values, rounding, options.overlap or "last")
         self.times = np.array([frame.time for frame in self._frames])
         self.adjustments: list[Adjustment] = []
-        self._slab = lru_cache(2)(_Part.slab)
-        self._fills: set[float] = set()
+        self._slab = lru_cache(2 * len(self._layers[0]))(_Part.slab)
 
     def _require_joinable(self, part: _Part) -> None:
         first = self._parts[0]
@@ -207,18 +233,20 @@ class Component:
                 "them. Give the step between them, as in --times 6h, or list their times there; "
                 "or name the time variable with --time-axis."
             )
-
-        def fixed_grid(each: _Part) -> tuple[dict[str, int], dict[str, Any]]:
-            sizes = {dim: n for dim, n in each.variable.sizes.items() if dim != each.times.dim}
-            coordinates = each.variable.coords.variables.items()
-            return sizes, {n: c for n, c in coordinates if c.ndim and each.times.dim not in c.dims}
-
-        (sizes, ours), (other_sizes, theirs) = fixed_grid(first), fixed_grid(part)
-        if sizes != other_sizes or not all(ours[n].equals(theirs[n]) for n in {*ours} & {*theirs}):
+        sizes, ours = _grid_of(first)
+        other_sizes, theirs = _grid_of(part)
+        # Of the single values, only a level must agree. A forecast's start, for one, need not.
+        moved = [
+            name
+            for name in {*ours} & {*theirs}
+            if not ours[name].equals(theirs[name])
+            and (ours[name].ndim or is_fixed_level(name, ours[name]))
+        ]
+        if sizes != other_sizes or moved:
             raise InputError(
-                f"'{self.name}' lies on different grids in '{source_of(first.dataset)}' and "
-                f"'{source_of(part.dataset)}'. Give files of one grid. If each holds a piece of "
-                "the domain, merge them first."
+                f"'{self.name}' lies on different grids or levels in '{source_of(first.dataset)}' "
+                f"and '{source_of(part.dataset)}'. Give files of one grid. If each holds a piece "
+                "of the domain, merge them first."
             )
 
     @property
@@ -237,6 +265,15 @@ class Component:
                     f"Pick one, as in --select {dim}={example!s:.7}; or if it is the time, say so "
                     f"with --time-axis {dim}, and give its values with --times if it has none."
                 )
+
+    @property
+    def is_between_levels(self) -> bool:
+        return len(self._layers[0]) > 1
+
+    def is_forecast(self, frame: FrameAddress) -> bool:
+        """Tell whether the frame's file states that it is one cycle of a forecast."""
+        variables = self._parts[frame.part].dataset.variables.values()
+        return any(v.attrs.get("standard_name") == "forecast_reference_time" for v in variables)
 
     def source(self, frame: FrameAddress) -> str:
         return source_of(self._parts[frame.part].dataset)
@@ -271,24 +308,11 @@ class Component:
         return values
 
     def _read(self, frame: FrameAddress, dims: Sequence[str]) -> np.ndarray:
-        part = self._parts[frame.part]
-        number, k = divmod(frame.entry, part.slab_size)
-        slab = (self._slab if part.slab_size > 1 else _Part.slab)(part, number, tuple(dims))
-        return self._without_fills(part.array(slab, k)) * part.scale
+        first, *others = (self._share(part, frame.entry, dims) for part in self._layers[frame.part])
+        return sum(others, first)
 
-    def _without_fills(self, values: np.ndarray) -> np.ndarray:
-        """Mask undeclared fill values such as -9999, which are far larger than all the others."""
-        sizes = np.fmax(np.abs(values), 0.0)
-        while (largest := sizes.max()) >= 99:
-            is_fill = sizes == largest
-            rest = sizes[~is_fill].max(initial=0)
-            if not (0 < 5 * rest < largest or (rest == 0 and largest >= 999)):
-                break
-            if (fill := float(values[is_fill][0])) not in self._fills:
-                self._fills.add(fill)
-                warn(
-                    f"'{self.name}' holds {fill:g}, which is far above its other speeds, so "
-                    "it is taken for a missing value. Declare it as the _FillValue."
-                )
-            values[is_fill], sizes[is_fill] = np.nan, 0.0
-        return values
+    def _share(self, part: _Part, entry: int, dims: Sequence[str]) -> np.ndarray:
+        """Return what one level adds to a frame."""
+        number, k = divmod(entry, part.slab_size)
+        slab = (self._slab if part.slab_size > 1 else _Part.slab)(part, number, tuple(dims))
+        return part.array(slab, k) * (part.weight * part.scale)

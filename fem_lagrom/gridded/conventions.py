@@ -5,8 +5,23 @@ grid mappings. The manual's page on files has the whole table.
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+
+REFUSAL = "cause_of_refusal"
+"""The key under which the opener of a file notes, in a variable's encoding, why it is unusable."""
+
+_AVERAGES = {"point", "mean", "median", "mode", "mid_range", "average"}
+_HUGE = 1e18  # Larger values are fill values, such as NetCDF's default for floats.
+_DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
+_BAD = re.compile(
+    r"(?i)(?<!not_)(?<![a-z])(bad|fail(ed)?|invalid|missing|rejected|land|dry|no_data)(?![a-z])"
+)
+_OTHER_WAYS = ("westward|southward|northward", "westward|southward|eastward")  # For u and for v.
 
 
 def calendar_of(time: Any) -> str:
@@ -32,3 +47,107 @@ def is_time_mean(velocity: Any, time_names: Collection[str | None]) -> bool:
         method != "point" and not names.isdisjoint(time_names)
         for names, method in _cell_methods(velocity)
     )
+
+
+def _cause_of_refusal(velocity: Any, dataset: Any) -> str | None:
+    about = velocity.encoding | velocity.attrs
+    if REFUSAL in about:
+        return about[REFUSAL]
+    for names, method in _cell_methods(velocity):
+        if method not in _AVERAGES:
+            return (
+                f"is a {method} over {' and '.join(sorted(names))} by its cell_methods, and so no "
+                "velocity. Name another pair with --velocity"
+            )
+    modifier = str(about.get("standard_name", "")).partition(" ")[2]
+    if modifier in ("standard_error", "status_flag", "number_of_observations", "detection_minimum"):
+        return f"is a {modifier} by its standard_name. Name another pair with --velocity"
+    if "flag_values" in about or "flag_masks" in about:
+        return "holds flags, and so no velocity. Name another pair with --velocity"
+    if "coordinate_interpolation" in about:
+        return "has only tie points of its coordinates. Expand them first, as cf-python does"
+    if any("compress" in dataset[dim].attrs for dim in velocity.dims if dim in dataset.variables):
+        return "is compressed by gathering. Expand it first, as cf_xarray.encoding does"
+    for variable in dataset.variables.values():
+        is_count = variable.attrs.get("sample_dimension") in velocity.dims
+        is_index = "instance_dimension" in variable.attrs and variable.dims[0] in velocity.dims
+        if (is_count and variable.size > 1) or is_index:
+            return "is a ragged array of samples. Give a field, or the series of one station"
+    return None
+
+
+def require_velocity(velocity: Any, dataset: Any) -> None:
+    """Refuse a variable whose attributes say that its values are not plainly a velocity."""
+    if cause := _cause_of_refusal(velocity, dataset):
+        raise InputError(f"'{velocity.name}' {cause}.")
+
+
+def require_usual_directions(names: Sequence[str], variables: Mapping[str, Any]) -> None:
+    """Refuse a pair that was chosen by its names, if its standard names point other ways."""
+    for name, others in zip(names, _OTHER_WAYS, strict=True):
+        if way := re.search(others, str(variables[name].attrs.get("standard_name"))):
+            raise InputError(
+                f"'{name}' points {way[0]} by its standard_name. Give the components toward east "
+                "and north with --velocity, in which a minus sign reverses one, as in u,-v."
+            )
+
+
+def _valid_range(variable: Any) -> list[float]:
+    """Return the least and the greatest valid value, after unpacking."""
+    attributes, packing = variable.attrs, variable.encoding
+    limits = [attributes.get("valid_min"), attributes.get("valid_max")]
+    if np.size(attributes.get("valid_range")) == 2:
+        limits = list(attributes["valid_range"])
+    scale, offset = packing.get("scale_factor", 1.0), packing.get("add_offset", 0.0)
+    bounds = [-_HUGE, _HUGE]
+    for side, limit in enumerate(limits):
+        if isinstance(limit, np.integer) and str(packing.get("_Unsigned")).lower() == "true":
+            limit = int(limit) % 2 ** (8 * np.dtype(packing["dtype"]).itemsize)
+        if isinstance(limit, int | np.integer) and {"scale_factor", "add_offset"} & set(packing):
+            # Whole numbers bound the packed values. Half a step allows for rounding.
+            bounds[side if scale > 0 else 1 - side] = (int(limit) + side - 0.5) * scale + offset
+        elif isinstance(limit, float | int | np.number):
+            bounds[side] = float(limit)
+    return bounds
+
+
+def is_valid(values: np.ndarray, variable: Any) -> np.ndarray:
+    """Apply the rules of CF and NetCDF that xarray leaves out: valid ranges and default fills."""
+    least, greatest = _valid_range(variable)
+    is_kept = (values >= least) & (values <= greatest)
+    packing = variable.encoding
+    fill = _DEFAULT_FILLS.get(np.dtype(packing.get("dtype", float)).name)
+    if fill and packing.get("_FillValue") is None:
+        packed = (values - packing.get("add_offset", 0.0)) / packing.get("scale_factor", 1.0)
+        is_kept &= np.abs(packed - fill) > max(0.5, 1e-6 * abs(fill))
+    return is_kept
+
+
+def flag_variables(velocity: Any, dataset: Any) -> list[str]:
+    """Return the names of the velocity's ancillary variables that hold flags."""
+    names = str((velocity.encoding | velocity.attrs).get("ancillary_variables", "")).split()
+    return [n for n in names if n in dataset.variables and "flag_meanings" in dataset[n].attrs]
+
+
+def is_flagged_bad(values: np.ndarray, flags: Any) -> np.ndarray:
+    """Mark the values of a variable of flags whose meaning is bad, missing, land or the like."""
+    meanings = str(flags.attrs["flag_meanings"]).split()
+    masks = _whole_numbers(flags.attrs.get("flag_masks", [-1] * len(meanings)))
+    codes = _whole_numbers(flags.attrs.get("flag_values", masks))
+    if not len(meanings) == len(masks) == len(codes):
+        raise InputError(
+            f"The flag_meanings '{' '.join(meanings)}' do not match their flag_values. Correct "
+            "them, or ignore the flags with --land missing."
+        )
+    bits = np.nan_to_num(values).astype(int)
+    is_bad = np.zeros(values.shape, bool)
+    for meaning, mask, code in zip(meanings, masks, codes, strict=True):
+        if _BAD.search(meaning):
+            is_bad |= (bits & mask) == code
+    return is_bad & ~np.isnan(values)
+
+
+def _whole_numbers(attribute: Any) -> list[int]:
+    """Read an array of numbers, which some writers store as text."""
+    numbers = re.findall(r"-?\d+", attribute) if isinstance(attribute, str) else np.ravel(attribute)
+    return [int(number) for number in numbers]

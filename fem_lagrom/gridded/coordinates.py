@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from difflib import SequenceMatcher
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,11 @@ _WORDS = {
     "y": r"(?:y|northing)(rho|cc|p1|[uvtcfghq]?)",
 }
 _ASSUMED_SPHERE = {"projected_crs_name": "a projection of an assumed sphere of 6,371 km"}
+_SHAPES: dict[str | None, dict[str, Any]] = {
+    "sphere": {"earth_radius": EARTH.radius},
+    "WGS84": {"reference_ellipsoid_name": "WGS 84"},
+    None: {"earth_radius": EARTH.radius, **_ASSUMED_SPHERE},
+}
 _ABOUT_OLD_VALUES = re.compile("bounds|edges|coordinates|valid_|actual_|_Chunk")
 _CF_KEYS = {"longitude": "longitude", "latitude": "latitude", "x": "X", "y": "Y"}
 
@@ -196,19 +202,66 @@ def stated_directions(velocity: Any) -> str:
     return ""
 
 
-def grid_mapping(datasets: Sequence[Any], *variables: Any) -> dict[str, Any]:
-    """Return the attributes of the CF grid mapping that one of the variables names, if any does."""
-    for variable in variables:
-        name = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
-        for dataset in datasets:
-            if (mapping := dataset.variables.get(name.split(":")[0])) is not None:
-                return dict(mapping.attrs)
+def grid_mapping(datasets: Sequence[Any], velocity: Any, x: Any) -> dict[str, Any]:
+    """Return the attributes of the CF grid mapping of the coordinate x, if it has one.
+
+    The velocity may name several, each with its coordinates, as in "utm: x y wgs84: lon lat".
+    """
+    for variable in (velocity, x):
+        text = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
+        only, *entries = re.split(r"(\S+):", text)
+        listed = zip(entries[::2], entries[1::2], strict=True)
+        names = [only.strip(), *(name for name, axes in listed if x.name in axes.split())]
+        for name, dataset in product(names, datasets):
+            if name in dataset.variables:
+                return dict(dataset.variables[name].attrs)
     return {}
 
 
-def projection(mapping: dict[str, Any]) -> Any:
-    """Return the pyproj CRS of a grid mapping, or None if PROJ knows no such projection."""
-    if not mapping or mapping.get("grid_mapping_name") == "latitude_longitude":
+def _as_proj_expects(mapping: dict[str, Any], x: Any) -> dict[str, Any]:
+    """Restate the attributes that pyproj would misread or ignore."""
+    mapping = dict(mapping)
+    for key in {"false_easting", "false_northing"} & set(mapping):  # They have the unit of x.
+        mapping[key] = float(mapping[key]) * (size_in(unit_of(x), "m") or 1.0)
+    parallels = mapping.get("standard_parallel", "")
+    is_cone = mapping.get("grid_mapping_name") == "lambert_conformal_conic"
+    if is_cone and not isinstance(parallels, str):  # With one parallel, pyproj drops the origin.
+        mapping["standard_parallel"] = np.resize(parallels, 2).astype(float).tolist()
+        if np.size(parallels) == 1:
+            mapping.setdefault("latitude_of_projection_origin", float(np.ravel(parallels)[0]))
+    is_sphere = not (mapping.get("inverse_flattening") or mapping.get("semi_minor_axis"))
+    if is_sphere and "semi_major_axis" in mapping:
+        mapping.pop("inverse_flattening", None)
+        mapping["earth_radius"] = mapping.pop("semi_major_axis")
+    if 6_300 < float(mapping.get("earth_radius", 0)) < 6_400:  # THREDDS has written kilometres.
+        mapping["earth_radius"] = 1e3 * float(mapping["earth_radius"])
+    return mapping
+
+
+def _require_the_earth(mapping: dict[str, Any]) -> None:
+    radius = float(mapping.get("earth_radius", mapping.get("semi_major_axis", EARTH.radius)))
+    if abs(radius / EARTH.radius - 1) > 0.01:
+        raise InputError(
+            f"The grid mapping gives a radius of {radius:g} m, but longitudes and latitudes are "
+            "taken on the Earth. Correct it, or give x and y in metres without a grid_mapping."
+        )
+
+
+def projection(mapping: dict[str, Any], x: Any, ellipsoid: str | None) -> Any:
+    """Return the pyproj CRS of the axis x's grid mapping, or None if PROJ knows no such one.
+
+    The `ellipsoid` is the user's, and serves if the mapping does not give the Earth's shape.
+    """
+    if not mapping:
+        return None
+    mapping = _as_proj_expects(mapping, x)
+    _require_the_earth(mapping)
+    if mapping.get("grid_mapping_name") == "latitude_longitude":
+        if float(mapping.get("longitude_of_prime_meridian", 0)):
+            raise InputError(
+                "The grid mapping has a longitude_of_prime_meridian. Add that to the longitudes, "
+                "so that they count from Greenwich, and remove it."
+            )
         return None
     import pyproj
 
@@ -221,12 +274,11 @@ def projection(mapping: dict[str, Any]) -> Any:
     for key, value in mapping.items():  # Delft3D and others give only a code or a PROJ string.
         if re.match("epsg|proj4|wkt", key.lower()):
             with suppress(*unreadable):
-                if (
-                    crs := pyproj.CRS(value if isinstance(value, str) else int(value))
-                ).is_projected:
+                crs = pyproj.CRS(value if isinstance(value, str) else int(value))
+                if crs.is_projected:
                     return crs
     with suppress(*unreadable):
-        return pyproj.CRS.from_cf(mapping | {"earth_radius": EARTH.radius, **_ASSUMED_SPHERE})
+        return pyproj.CRS.from_cf(mapping | _SHAPES[ellipsoid])
     return None
 
 
@@ -241,7 +293,14 @@ def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, n
 
     target = crs.geodetic_crs if crs.is_projected else crs.source_crs or crs
     unit = crs.axis_info[0].unit_conversion_factor if crs.is_projected else 1.0
-    return pyproj.Transformer.from_crs(crs, target, always_xy=True).transform(x / unit, y / unit)
+    lon, lat = pyproj.Transformer.from_crs(crs, target, always_xy=True).transform(
+        x / unit, y / unit
+    )
+    # Some national systems count in grads, or from the meridian of their own capital.
+    degrees = np.round(np.degrees(target.axis_info[0].unit_conversion_factor), 12)
+    meridian = target.prime_meridian
+    shift = np.degrees(meridian.longitude * meridian.unit_conversion_factor)
+    return degrees * lon + shift, degrees * lat
 
 
 def unprojected(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:

@@ -6,7 +6,7 @@ then joins them.
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -236,10 +236,11 @@ def given_times(datasets: Sequence[Any], name: str, options: ReadOptions) -> lis
     ]
 
 
-def forecast_cycles(dataset: Any, velocity: Any) -> list[Any]:
+def forecast_cycles(dataset: Any, velocity: str, selected: Collection[str]) -> list[Any]:
     """Split a dataset into its forecasts, if the time depends on the forecast and its lead."""
+    dims = set(dataset.variables[velocity].dims) - set(selected)
     for name, time in dataset.variables.items():
-        is_table = time.ndim == 2 and set(time.dims) <= set(velocity.dims)
+        is_table = time.ndim == 2 and set(time.dims) <= dims
         if is_table and (time.dtype.kind == "M" or " since " in unit_of(time)):
             outer = time.dims[0] if time.shape[1] > 1 else time.dims[1]
             return [dataset.set_coords(name).isel({outer: k}) for k in range(time.sizes[outer])]

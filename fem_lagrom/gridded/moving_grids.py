@@ -11,7 +11,6 @@ import numpy as np
 from scipy import ndimage
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded.component import Component
 from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.particles.domain import point_tree
@@ -103,10 +102,4 @@ def follow(
     for component in components:
         component.adjustments.append(on_first_grid)
     shift_of(len(u.times) - 1)
-    if choice is None:
-        warn(
-            f"The grid '{pair.x.name}' moves with time. Each frame is put in its true place, and "
-            "the result covers the area of the first frame; places that the grid has left count as "
-            "gaps. Pass --moving-grid follow to confirm this, or freeze to ignore the motion."
-        )
     return "it moves, and each frame is put in its true place on the grid of the first"

@@ -7,6 +7,7 @@ command line is generated from this one list.
 
 # ruff: noqa: RUF009 (`_option` returns a dataclass field, not a shared default.)
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -19,6 +20,7 @@ CHOICES = {
     "overlap": ("first", "last"),
     "gaps": ("bridge", "refuse"),
     "moving_grid": ("follow", "freeze"),
+    "ellipsoid": ("sphere", "WGS84"),
     "interpolation": ("linear", "cubic"),
 }
 
@@ -37,15 +39,21 @@ class ReadOptions:
     velocity: Any = _option("U,V", "The components, or one vector. u,-v reverses v.")
     select: Any = _option("DIMENSION=VALUE", "A level, such as depth=0.5 or 'k=#0'. Repeatable.")
     coordinates: Any = _option("X,Y", "The names of longitude and latitude, or of x and y.")
-    connectivity: str | None = _option("NAME", "The table that lists the nodes of each mesh cell.")
+    connectivity: str | None = _option(
+        "NAME|delaunay", "The table of the nodes of each mesh cell, or delaunay for bare points."
+    )
     components: str | None = _option("grid|east-north", "Which way the components point.")
     staggering: str | None = _option(
         "none|before|after", "Whether u[i] lies at the centre of cell i, or on a face beside it."
     )
-    periodic: Any = _option("x|y|x,y|none", "The axes along which the domain repeats.")
+    periodic: Any = _option(
+        "x|y|x,y|none", "The axes along which the domain repeats. x=6.28 also gives the period."
+    )
+    ellipsoid: str | None = _option("sphere|WGS84", "The Earth's shape, if a projection lacks it.")
     land: str | None = _option(
         "NAME|zeros|missing", "A mask that is 0 on land, or which values of the velocity mark land."
     )
+    fill_value: Any = _option("NUMBER|none", "A velocity that stands for a missing value.")
     velocity_unit: str | None = _option("UNIT", "The unit of the velocity, such as cm/s.")
     length_unit: str | None = _option("UNIT", "The unit of x and y, such as km or degrees.")
     time_axis: str | None = _option("NAME", "The name of the time variable or dimension.")
@@ -67,6 +75,7 @@ class ReadOptions:
             "periodic": _periodic_axes(self.periodic),
             "select": _levels(self.select),
             "times": _listed(self.times),
+            "fill_value": _fill_value(self.fill_value),
             "interpolation": self.interpolation or "linear",
         }
         for name, value in parsed.items():
@@ -110,8 +119,20 @@ def _periodic_axes(value: Any) -> tuple[str, ...] | None:
     """Parse --periodic. An empty tuple means that no axis is periodic."""
     if isinstance(value, tuple | list) and not value:
         return ()
+    if isinstance(value, Mapping):
+        return tuple(f"{axis}={period}" for axis, period in value.items())
     names = _listed(value)
     return () if names == ("none",) else names
+
+
+def _fill_value(value: Any) -> float | None:
+    """Parse --fill-value. No velocity equals infinity, so that stands for none."""
+    if value is None:
+        return None
+    try:
+        return math.inf if value == "none" else float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"--fill-value takes a number or none, not {value!r}.") from None
 
 
 def _levels(value: Any) -> dict[str, Any]:

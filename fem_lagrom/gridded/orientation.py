@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.core.notices import warn
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded.coordinates import CoordinatePair, stated_directions
 from fem_lagrom.gridded.curvilinear import CurvilinearLayout
 from fem_lagrom.gridded.layout import compass_directions
@@ -88,9 +88,8 @@ def _directions_and_reason(
     if stated := stated_directions(u):
         return stated, "as their attributes say"
     if angle > _ALIGNED:
-        warn(
+        raise InputError(
             f"The file does not say which way '{u.name}' points, and its grid is turned by up "
-            f"to {angle:.0f} degrees. It is taken to follow the grid; if it points east, pass "
-            "--components east-north."
+            f"to {angle:.0f} degrees. Pass --components grid or --components east-north."
         )
-    return "grid", "by assumption"
+    return "grid", "which follow the compass"

@@ -11,7 +11,6 @@ Each step records its decision as a *fact*, which is a phrase for the user. `fem
 prints the facts, and every result keeps them as attributes.
 """
 
-import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from natsort import natsorted
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.notices import warn
@@ -32,6 +32,7 @@ from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.recognise import RecognisedGrid, recognise
 from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.gridded.sources import opened, source_of
+from fem_lagrom.gridded.station import StationLayout
 from fem_lagrom.gridded.timeline import missing_frames
 from fem_lagrom.gridded.variables import VelocityChoice, choose_velocity
 
@@ -80,6 +81,7 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
     """Read a path, an xarray Dataset, or a list of them."""
     with ExitStack() as files:
         choice = choose_velocity(files.enter_context(opened(source)), options)
+        _require_natural_order(choice, options)
         u = Component(choice.datasets, choice.names[0], options)
         v = Component(choice.datasets, choice.names[1], options, u.clock)
         _require_same_times(u, v)
@@ -91,10 +93,10 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
             CoordinateSearch(v, "v", [u.dataset, *grids], options),
         ]
         found = recognise(searches, options)
-        clock = _clock([u, v], found.layout.coordinates)
+        clock = _clock([u, v], found.layout)
         facts = {
             "files": _files_fact(choice.datasets),
-            "velocity": _velocity_fact(choice, signed, u),
+            "velocity": _velocity_fact(choice, signed, u, options),
             "coordinates": _coordinates_fact(found),
             **found.facts,
             "motion": moving_grids.follow(
@@ -104,10 +106,10 @@ def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
             "times": _times_fact(u, clock),
             "overlaps": _check_overlaps([u, v], found.layout, clock, options),
             "gaps": _check_gaps(u, clock, options),
-            "land": mark_land(searches, found, options.land),
         }
-        facts["divergence"] = divergence_check.check_divergence([u, v], found, signed)
-        _warn_if_misordered(choice, options)
+        if not isinstance(found.layout, StationLayout):
+            facts["land"] = mark_land(searches, found, options.land)
+            facts["divergence"] = divergence_check.check_divergence([u, v], found, signed)
         crs = found.crs.to_wkt() if found.crs else ""
         return GriddedVelocity([u, v], found.layout, clock, options, facts, crs, files.pop_all())
 
@@ -136,47 +138,62 @@ def _require_same_times(u: Component, v: Component) -> None:
         )
 
 
-def _clock(pair: Sequence[Component], place: CoordinatePair) -> Clock:
-    """Choose the clock of the result, and warn of every unit that must be assumed.
+def _clock(pair: Sequence[Component], layout: GridLayout) -> Clock:
+    """Choose the clock of the result, once the units are known to fit together.
 
-    Data that have no units at all are taken as they are, without a warning.
+    Data that have no units at all are taken as they are.
     """
-    u, speed = pair[0], units.speed_unit(pair[0].variable)
-    measured = [(component.variable, "m/s", "--velocity-unit") for component in pair]
-    if not place.is_geographic:
-        measured += [(place.x, "m", "--length-unit"), (place.y, "m", "--length-unit")]
-    if not (place.is_geographic or u.clock.unit or any(units.unit_of(v) for v, _, _ in measured)):
+    u = pair[0]
+    lengths = [] if isinstance(layout, StationLayout) else _length_units(layout.coordinates)
+    speeds = [units.unit_of(component.variable) for component in pair]
+    if not (any(lengths) or any(speeds) or u.clock.unit):
         return u.clock
+    _require_units(pair, layout.coordinates, lengths)
+    speed = units.speed_unit(u.variable)
+    _require_one_system(u, speed, lengths)
+    if u.clock.unit and units.in_frames(u.clock.unit) == units.in_frames(speed):
+        return u.clock
+    return Clock("frame" if units.in_frames(speed) else "s")
 
-    # Pixels and frames have no known size, so they cannot be mixed with metres and seconds.
-    length, time = units.unit_of(place.x) or "degrees" * place.is_geographic, u.clock.unit
-    is_stated = bool(units.unit_of(u.variable))
-    mixes_pixels = length and units.in_pixels(length) != units.in_pixels(speed)
+
+def _length_units(place: CoordinatePair) -> list[str]:
+    return ["degrees" if place.is_geographic else units.unit_of(each) for each in place.both]
+
+
+def _require_units(pair: Sequence[Component], place: CoordinatePair, lengths: list[str]) -> None:
+    """Refuse a velocity, a length or a time that has no unit, where the others have one."""
+    for component in pair:
+        if not units.unit_of(component.variable):
+            raise units.lacks_unit(component.variable, "--velocity-unit", "m/s")
+    for coordinate, unit in zip(place.both, lengths, strict=False):
+        if not unit:
+            raise units.lacks_unit(coordinate, "--length-unit", "m")
+    u = pair[0]
+    if len(u.times) > 1 and not u.clock.unit and not units.in_frames(units.speed_unit(u.variable)):
+        raise InputError(
+            f"The times in '{u.time_name}' have no unit. Give it, as in --time-unit s or "
+            "--time-unit 'days since 2020-01-01'."
+        )
+
+
+def _require_one_system(u: Component, speed: str, lengths: list[str]) -> None:
+    """Refuse pixels or frames, which have no known size, beside metres or seconds."""
+    length = next(iter(lengths), "")
+    time = u.clock.unit
+    mixes_pixels = any(units.in_pixels(each) != units.in_pixels(speed) for each in lengths)
     mixes_frames = time and units.in_frames(time) != units.in_frames(speed)
-    if is_stated and (mixes_pixels or (mixes_frames and len(u.times) > 1)):
+    if mixes_pixels or (mixes_frames and len(u.times) > 1):
         raise InputError(
             f"'{u.name}' is in {speed}, but lengths are in '{length}' and times in '{time}'. Give "
             "their sizes with --velocity-unit, --length-unit or --time-unit, as in "
             "--length-unit '0.05 mm' or --time-unit '0.002 s'."
         )
-    in_pixels = units.in_pixels(speed) or units.in_pixels(length)
-    in_frames = units.in_frames(speed) or (units.in_frames(time) and not is_stated)
-    usual = {"m": "pixels" if in_pixels else "m", "s": "frame" if in_frames else "s"}
-    for variable, unit, option in measured:
-        if not units.unit_of(variable):
-            units.assume(variable, "/".join(usual[part] for part in unit.split("/")), option)
-    if not time and u.time_name is not None and not in_frames:
-        warn(
-            f"'{u.time_name}' has no unit, so it is taken to be in seconds. Give its unit with "
-            "--time-unit if that is wrong."
-        )
-    return u.clock if time and not (is_stated and mixes_frames) else Clock(usual["s"])
 
 
 def _check_overlaps(
     pair: Sequence[Component], layout: GridLayout, clock: Clock, options: ReadOptions
 ) -> str:
-    """Warn or refuse if two runs disagree at a time that both cover, and return the fact."""
+    """Refuse runs that disagree, unless one is a newer forecast, and return the fact."""
     if not pair[0].overlaps:
         return "none"
     kept = f"the run that starts {options.overlap or 'last'} is used"
@@ -196,10 +213,10 @@ def _check_overlaps(
                 "of them, or choose with --overlap first or last. If their times are wrong, give "
                 "the true ones with --times."
             )
-        if options.overlap is None:
-            warn(
-                f"{conflict}. The run that starts last is used. Confirm that with --overlap last, "
-                "or keep the earlier run with --overlap first."
+        if options.overlap is None and not component.is_forecast(overlap.used):
+            raise InputError(
+                f"{conflict}. Use the run that starts last with --overlap last, or keep the "
+                "earlier run with --overlap first."
             )
         return f"runs that share a time differ by up to {difference:.0%}; {kept}"
     return "runs repeat some frames and agree on them, so they are joined"
@@ -218,20 +235,21 @@ def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
         raise InputError(f"Frames are missing {where}. Add them, or pass --gaps bridge.")
     if options.gaps is None:
         warn(
-            f"Frames are missing {where}, so a file may have been left out. The velocity is "
-            "interpolated across the gap. Confirm that with --gaps bridge, or pass --gaps refuse."
+            f"Frames are missing {where}, so a file may have been left out. Particles that "
+            "cross the gap are flagged. To trust the interpolation across it, pass --gaps bridge."
         )
     return f"frames are missing {where}; the velocity is interpolated across"
 
 
-def _warn_if_misordered(choice: VelocityChoice, options: ReadOptions) -> None:
-    """Warn if --times is matched with files in the shell's order, with out_10 before out_2."""
+def _require_natural_order(choice: VelocityChoice, options: ReadOptions) -> None:
+    """Refuse --times for files in the shell's order, which has out_10 before out_2."""
+    if not options.times:
+        return
     names = [source_of(d) for d in choice.datasets if choice.names[0] in d.data_vars]
-    by_number = sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
-    if options.times and names == sorted(names) != by_number:
-        warn(
+    if names == sorted(names) != natsorted(names):
+        raise InputError(
             "--times follows the order in which the files are given, and that is not the order of "
-            "the numbers in their names. List them in the order of time, as `ls -v` does."
+            "the numbers in their names. List them in the order of time, or give a quoted pattern."
         )
 
 
@@ -244,8 +262,13 @@ def _files_fact(datasets: Sequence[Any]) -> str:
     return f"{listed} ({', '.join(formats)})"
 
 
-def _velocity_fact(choice: VelocityChoice, signed: Sequence[str], u: Component) -> str:
+def _velocity_fact(
+    choice: VelocityChoice, signed: Sequence[str], u: Component, options: ReadOptions
+) -> str:
     text = ",".join(signed)
+    if u.is_between_levels:
+        wanted = ", ".join(f"{dim} = {value}" for dim, value in options.select.items())
+        text += f" interpolated to {wanted}, with the nearest level"
     for dim, index in u.levels.items():
         value = u.dataset.variables.get(dim)
         has_value = value is not None and value.ndim == 0

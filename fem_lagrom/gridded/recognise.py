@@ -1,26 +1,28 @@
 """Recognises which family of grids a velocity lies on, and builds its `GridLayout`.
 
-`reader.py` calls it after the components are chosen. It tries these in order: a mesh that the file
-declares, one-dimensional axes, two-dimensional coordinates, and a mesh that must be worked out from
-points.
+`reader.py` calls it after the components are chosen. It tries these in order: a single station, a
+mesh, and the cases of a structured grid that `_structured` lists.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.notices import warn
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.gridded import coordinates, staggering, topology
 from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.curvilinear import CurvilinearLayout, filled_points
+from fem_lagrom.gridded.dry_cells import mask_dry_ground
 from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.gridded.orientation import OtherDirections, orient
+from fem_lagrom.gridded.periods import period_of, periodic_axes
 from fem_lagrom.gridded.rectilinear import RectilinearLayout
 from fem_lagrom.gridded.search import CoordinateSearch
 from fem_lagrom.gridded.staggering import OFFSETS, StaggeredGrid, axis_offset, shifted_axis
+from fem_lagrom.gridded.station import StationLayout, is_station
 from fem_lagrom.gridded.units import is_angular, unit_of
 from fem_lagrom.gridded.unstructured import UnstructuredLayout
 
@@ -43,6 +45,10 @@ class RecognisedGrid(NamedTuple):
 
 def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> RecognisedGrid:
     """Build the layout of the two components, from the searches for their coordinates."""
+    if all(is_station(search.component) for search in searches):
+        station = StationLayout(searches[0].component, options)
+        facts = {"grid": "one station, which counts everywhere in a sum of flows"}
+        return RecognisedGrid(station, facts, station.coordinates)
     named = searches[0].named(options.coordinates) if options.coordinates else None
     if topology.is_mesh(searches[0], named, options):
         found = _mesh(searches, named, options)
@@ -81,9 +87,9 @@ def _degree(options: ReadOptions) -> int:
     return 3 if options.interpolation == "cubic" else 1
 
 
-def _projection(search: CoordinateSearch, *variables: Any) -> Any:
-    mapping = coordinates.grid_mapping(search.datasets, search.component.variable, *variables)
-    return coordinates.projection(mapping)
+def _projection(search: CoordinateSearch, x: Any, options: ReadOptions) -> Any:
+    mapping = coordinates.grid_mapping(search.datasets, search.component.variable, x)
+    return coordinates.projection(mapping, x, options.ellipsoid)
 
 
 def _mesh(
@@ -96,10 +102,11 @@ def _mesh(
             "--periodic and --staggering are for structured grids, and this is a mesh."
         )
     mesh = topology.find_mesh(searches, named, options)
-    layout = UnstructuredLayout(mesh.nodes, mesh.faces, mesh.dim)
+    layout = UnstructuredLayout(mesh.nodes, mesh.faces, mesh.dim, mesh.centres)
+    if not options.land:
+        mask_dry_ground(searches, mesh)
     velocity = searches[0].component.variable
-    crs = None if mesh.nodes.is_geographic else _projection(searches[0], mesh.nodes.x)
-    crs = _if_projected(crs)
+    crs = _map_of(searches[0], mesh.nodes, options)
     orientation = "east and north" if mesh.nodes.is_geographic else "along x and y"
     if crs and (options.components or coordinates.stated_directions(velocity)) == "east-north":
         layout.directions, orientation = _compass_on_map(crs, layout.points), "east and north"
@@ -122,80 +129,130 @@ def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
     return np.stack([north[:, ::-1] * [1, -1], north], axis=1)
 
 
+class _Clues(NamedTuple):
+    """What a file offers for placing a structured grid. Each list has an entry for u and for v."""
+
+    searches: Sequence[CoordinateSearch]
+    options: ReadOptions
+    named: CoordinatePair | None  # The coordinates that the user named.
+    axes: list[CoordinatePair]  # It is empty unless both components have one-dimensional axes.
+    own_2d: list[CoordinatePair | None]
+
+    @property
+    def velocity(self) -> Any:
+        return self.searches[0].component.variable
+
+    @property
+    def points_east(self) -> bool:
+        stated = self.options.components or coordinates.stated_directions(self.velocity)
+        return stated == "east-north"
+
+    @property
+    def dims(self) -> list[Any]:
+        if self.axes:
+            return [(*pair.x.dims, *pair.y.dims) for pair in self.axes]
+        return list(map(staggering.horizontal_dims, self.searches, self.own_2d))
+
+    @property
+    def centre_axes(self) -> CoordinatePair:
+        return CoordinatePair(self.axes[1].x, self.axes[0].y, self.axes[0].is_geographic)
+
+    def stored_2d(self) -> CoordinatePair | None:
+        """Return any two-dimensional coordinates beside axes that the user did not name."""
+        if self.named:
+            return None
+        shapes = [[pair.x.size, pair.y.size] for pair in self.axes]
+        return self.own_2d[0] or staggering.find_centres(self.searches[0], self.dims, shapes)
+
+
 def _structured(
     searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
 ) -> RecognisedGrid:
-    """Build the layout of a structured grid.
-
-    One-dimensional axes give a rectilinear layout. It is curvilinear if there are only
-    two-dimensional coordinates, if the axes lie on a map projection, or if the two-dimensional ones
-    tell more.
-    """
-    velocity = searches[0].component.variable
+    """Build the layout of a structured grid, by the first of these cases that applies."""
     has_named_axes = named is not None and named.x.ndim == 1
-    pairs_2d = [None if has_named_axes else search.two_dimensional for search in searches]
+    own_2d = [None if has_named_axes else search.two_dimensional for search in searches]
     axes = [pair for search in searches if (pair := _axes(search, named))]
-    if len(axes) < 2 and has_named_axes:
+    clues = _Clues(searches, options, named, axes if len(axes) == 2 else [], own_2d)
+    if has_named_axes and not clues.axes:
         raise InputError(
             f"The variables that --coordinates names do not lie along the dimensions of "
-            f"'{velocity.name}', which are {velocity.dims}."
+            f"'{clues.velocity.name}', which are {clues.velocity.dims}."
         )
-    if len(axes) < 2:
-        axes, dims = [], list(map(staggering.horizontal_dims, searches, pairs_2d))
-    else:
-        dims = [(*pair.x.dims, *pair.y.dims) for pair in axes]
-
-    def curvilinear(
-        own: Sequence[CoordinatePair | None], centres: CoordinatePair | None, map_axes: Any
-    ) -> RecognisedGrid:
-        placed = staggering.place(searches, dims, own, centres, axes, options.staggering)
-        return _curvilinear(searches, placed, map_axes, options)
-
-    if not axes or (named and not has_named_axes):
-        return curvilinear(pairs_2d, named, None)
-
-    shapes = [[pair.x.size, pair.y.size] for pair in axes]
-    stored_2d = None if named else pairs_2d[0] or staggering.find_centres(searches[0], dims, shapes)
-    centre_axes = CoordinatePair(axes[1].x, axes[0].y, axes[0].is_geographic)
-    crs = _projection(searches[0], centre_axes.x)
-    if not options.periodic and (projected := coordinates.unprojected(centre_axes, crs)):
-        if stored_2d and stored_2d.is_geographic and _differ(stored_2d, axes, crs):
-            # The projection is incomplete or wrong, so the stored coordinates are used.
-            return curvilinear(pairs_2d, None, centre_axes)
-        if not stored_2d:
-            _warn_if_shape_is_assumed(crs, velocity)
-        own = [projected] * 2 if dims[0] == dims[1] else [None, None]
-        return curvilinear(own, projected, centre_axes)
-    points_east = (options.components or coordinates.stated_directions(velocity)) == "east-north"
-    if stored_2d and _needs_2d_coordinates(stored_2d, axes, points_east):
-        is_map = unit_of(centre_axes.x) and not _follows_compass(centre_axes)
-        return curvilinear(pairs_2d, None, centre_axes if is_map else None)
-    _check_axes(velocity, centre_axes, points_east, is_confirmed=bool(named or stored_2d))
-    return _rectilinear(searches, axes, "the coordinates", options)._replace(
-        crs=None if centre_axes.is_geographic else _if_projected(crs)
+    return (
+        _on_2d_coordinates_alone(clues)
+        or _on_a_projection(clues)
+        or _on_2d_coordinates_beside_axes(clues)
+        or _on_axes_alone(clues)
     )
 
 
-def _warn_if_shape_is_assumed(crs: Any, velocity: Any) -> None:
-    if coordinates.has_assumed_shape(crs):
-        warn(
-            f"The map projection of '{velocity.name}' does not give the Earth's shape, so a sphere "
-            "of 6,371 km is used. If it is an ellipsoid, places may be off by 10 km or more. Add "
-            "earth_radius, or semi_major_axis and inverse_flattening, to its grid_mapping."
+def _on_2d_coordinates_alone(clues: _Clues) -> RecognisedGrid | None:
+    """The file has no axes, or the user named two-dimensional coordinates."""
+    if clues.axes and not (clues.named and clues.named.x.ndim == 2):
+        return None
+    return _curvilinear(clues, clues.own_2d, centres=clues.named)
+
+
+def _on_a_projection(clues: _Clues) -> RecognisedGrid | None:
+    """The axes lie on a map projection or about a rotated pole, which gives their true places."""
+    axes = clues.centre_axes
+    crs = _projection(clues.searches[0], axes.x, clues.options)
+    if clues.options.periodic or not (projected := coordinates.unprojected(axes, crs)):
+        return None
+    stored = clues.stored_2d()
+    if stored and stored.is_geographic and _differ(stored, clues.axes, crs):
+        # The projection is incomplete or wrong, so the stored coordinates are used.
+        return _curvilinear(clues, clues.own_2d, map_axes=axes)
+    if coordinates.has_assumed_shape(crs) and not (stored and stored.is_geographic):
+        raise InputError(
+            f"The map projection of '{clues.velocity.name}' does not give the Earth's shape, which "
+            "can move places by 10 km or more. Pass --ellipsoid sphere or --ellipsoid WGS84."
         )
+    own = projected if clues.dims[0] == clues.dims[1] else None
+    return _curvilinear(clues, [own, own], centres=projected, map_axes=axes)
 
 
-def _if_projected(crs: Any) -> Any:
+def _on_2d_coordinates_beside_axes(clues: _Clues) -> RecognisedGrid | None:
+    """The two-dimensional coordinates tell more than the axes do."""
+    stored = clues.stored_2d()
+    needs_places = clues.points_east or bool(_unfollowed_mapping(clues))
+    if not stored or not _needs_2d_coordinates(stored, clues.axes, needs_places):
+        return None
+    axes = clues.centre_axes
+    is_map = unit_of(axes.x) and not _follows_compass(axes)
+    return _curvilinear(clues, clues.own_2d, map_axes=axes if is_map else None)
+
+
+def _on_axes_alone(clues: _Clues) -> RecognisedGrid:
+    """The axes are longitude and latitude, or x and y on a plane."""
+    _require_sufficient_axes(clues)
+    found = _rectilinear(clues.searches, clues.axes, "the coordinates", clues.options)
+    return found._replace(crs=_map_of(clues.searches[0], clues.centre_axes, clues.options))
+
+
+def _map_of(search: CoordinateSearch, pair: CoordinatePair, options: ReadOptions) -> Any:
+    """Return the map projection on which plane coordinates lie, or None."""
+    crs = None if pair.is_geographic else _projection(search, pair.x, options)
     return crs if crs is not None and crs.is_projected else None
 
 
+def _unfollowed_mapping(clues: _Clues) -> str | None:
+    """Return the name of a projection of the axes, when `_on_a_projection` has not followed it."""
+    axes = clues.centre_axes
+    mapping = coordinates.grid_mapping(clues.searches[0].datasets, clues.velocity, axes.x)
+    name = str(mapping.get("grid_mapping_name", ""))
+    is_plain = re.match("(?i)$|latitude_longitude|unknown", name) or _follows_compass(axes)
+    return None if is_plain or clues.options.periodic else name
+
+
 def _follows_compass(axes: CoordinatePair) -> bool:
-    """Tell whether the axes are true longitude and latitude, and not those about a rotated pole."""
-    return axes.is_geographic and "grid_" not in str(axes.x.attrs.get("standard_name"))
+    """Tell whether the axes are true longitude and latitude, and not angles of another kind."""
+    standard_name = str(axes.x.attrs.get("standard_name"))
+    return axes.is_geographic and not standard_name.startswith(("grid_", "projection_"))
 
 
 def _needs_2d_coordinates(
-    stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], points_east: bool
+    stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], needs_places: bool
 ) -> bool:
     """Tell whether the two-dimensional coordinates tell more than the axes beside them do."""
     are_indices = not (unit_of(axes[0].x) or axes[0].is_geographic)
@@ -203,21 +260,30 @@ def _needs_2d_coordinates(
         return are_indices and bool(unit_of(stored_2d.x))
     if _follows_compass(axes[0]):  # They may still be mere labels, as on MOM's tripolar grid.
         return _differ(stored_2d, axes, None)
-    return are_indices or points_east or axes[0].is_geographic
+    return are_indices or needs_places or axes[0].is_geographic
 
 
-def _check_axes(velocity: Any, axes: CoordinatePair, points_east: bool, is_confirmed: bool) -> None:
-    """Refuse or warn where one-dimensional axes alone do not say enough."""
+def _require_sufficient_axes(clues: _Clues) -> None:
+    """Refuse one-dimensional axes that do not say enough alone."""
+    velocity = clues.velocity
+    axes = clues.centre_axes
+    if (name := _unfollowed_mapping(clues)) and not (clues.named or clues.options.components):
+        raise InputError(
+            f"The map projection '{name}' of '{velocity.name}' is not understood, or lacks an "
+            "attribute. Name two-dimensional longitudes and latitudes with --coordinates, or pass "
+            "--components grid to take the axes as they are."
+        )
     is_on_map = axes.is_geographic or "grid_mapping" in velocity.attrs
-    if points_east and is_on_map and not _follows_compass(axes):
+    if clues.points_east and is_on_map and not _follows_compass(axes):
         raise InputError(
             f"'{velocity.name}' points east, but its map projection is not understood. Give "
             "two-dimensional longitudes and latitudes with --coordinates, or pass --components "
             "grid if it follows the axes."
         )
     is_nominal = "nominal" in str(axes.y.attrs.get("long_name", "")).lower()
-    if is_nominal and axes.is_geographic and not is_confirmed and axes.y.max() > _TRIPOLAR:
-        warn(
+    is_doubtful = is_nominal and axes.is_geographic and axes.y.max() > _TRIPOLAR
+    if is_doubtful and not (clues.named or clues.stored_2d()):
+        raise InputError(
             f"'{axes.y.name}' is only a nominal latitude, which is wrong near the pole of a "
             "tripolar grid. Give the model's grid file too, or confirm the axes with --coordinates."
         )
@@ -261,31 +327,8 @@ def _staggering_fact(stagger: tuple[float, float], evidence: str) -> str:
     return f"u lies {stagger[0]:+g} cells from v along x, and v {stagger[1]:+g} from u along y"
 
 
-def _periodic_axes(
-    pair: CoordinatePair, dims: Sequence[Sequence[str]], options: ReadOptions
-) -> list[bool]:
-    """Tell whether the user named x, and whether y, as periodic."""
-    names = [{"xy"[k], str(pair.both[k].name), *(each[k] for each in dims)} for k in (0, 1)]
-    for name in options.periodic or ():
-        if name not in names[0] | names[1]:
-            raise unknown("periodic axis", name, ["x", "y", "none"])
-    return [bool(each & set(options.periodic or ())) for each in names]
-
-
-def _period(search: CoordinateSearch, pair: CoordinatePair, k: int) -> float:
-    """Find the length after which axis k repeats. Some files repeat its first points at the end."""
-    values, component = pair.values(pair.both[k]), search.component
-    dims = (*pair.x.dims, *pair.y.dims)
-    array = np.moveaxis(np.nan_to_num(component.array_at(len(component.times) // 2, dims)), k, 0)
-    slack = 1e-3 * np.abs(np.diff(array, axis=0)).mean()
-    for repeats in range(1, min(4, len(values) - 2)):
-        if np.abs(array[-repeats:] - array[:repeats]).mean() < slack:
-            return float(abs(values[-repeats] - values[0]))
-    return float(abs(values[-1] - values[0]) + np.abs(np.diff(values)[[0, -1]]).mean())
-
-
-def _require_wrapping(is_periodic: Sequence[bool], wraps: bool) -> None:
-    if is_periodic[1] or (is_periodic[0] and not wraps):
+def _require_wrapping(periodic: Collection[int], wraps: bool) -> None:
+    if 1 in periodic or (0 in periodic and not wraps):
         raise InputError(
             "--periodic needs straight axes on a plane, or longitudes that go all the way round. "
             "If the file also has x and y in metres, name them with --coordinates."
@@ -307,16 +350,14 @@ def _rectilinear(
             centres._replace(x=shifted_axis(centres.x, offset, x.dims[0], x.size, is_geographic)),
             centres._replace(y=shifted_axis(centres.y, offset, y.dims[0], y.size, False)),
         ]
-    is_periodic = _periodic_axes(centres, [(*p.x.dims, *p.y.dims) for p in axes], options)
-    # The component that lies on the centres along an axis measures that axis's period.
-    periods = [
-        _period(searches[1 - k], axes[1 - k], k) if is_periodic[k] and not is_geographic else 0.0
-        for k in (0, 1)
-    ]
+    periodic = periodic_axes(centres, [(*p.x.dims, *p.y.dims) for p in axes], options.periodic)
+    periods = [0.0, 0.0]
+    for k in [] if is_geographic else periodic:
+        periods[k] = periodic[k] or period_of([search.component for search in searches], axes, k)
     layout = RectilinearLayout(axes, _degree(options), periods, may_wrap=options.periodic != ())
     wraps = is_geographic and bool(layout.grid.x.period)
     if is_geographic:
-        _require_wrapping(is_periodic, wraps)
+        _require_wrapping(periodic, wraps)
     stagger = (
         axis_offset(centres.x, axes[0].x, is_geographic),
         axis_offset(centres.y, axes[1].y, False),
@@ -348,17 +389,23 @@ def _straight_axes(placed: StaggeredGrid) -> list[CoordinatePair] | None:
 
 
 def _curvilinear(
-    searches: Sequence[CoordinateSearch],
-    placed: StaggeredGrid,
-    map_axes: CoordinatePair | None,
-    options: ReadOptions,
+    clues: _Clues,
+    own: Sequence[CoordinatePair | None],
+    centres: CoordinatePair | None = None,
+    map_axes: CoordinatePair | None = None,
 ) -> RecognisedGrid:
-    """Build a curvilinear layout. Its lines may run along the `map_axes` of a projection."""
+    """Build a curvilinear layout on each component's `own` coordinates, where it has them.
+
+    The `centres` are found unless they are given. The grid's lines may run along the `map_axes`
+    of a projection.
+    """
+    searches, options = clues.searches, clues.options
+    placed = staggering.place(searches, clues.dims, own, centres, clues.axes, options.staggering)
     if options.periodic and (axes := _straight_axes(placed)):
         return _rectilinear(searches, axes, placed.evidence, options)
     layout = CurvilinearLayout(*placed[:5], _degree(options), may_wrap=options.periodic != ())
     wraps = bool(layout.grid.x.period)
-    _require_wrapping(_periodic_axes(placed.centres, placed.dims, options), wraps)
+    _require_wrapping(periodic_axes(placed.centres, placed.dims, options.periodic), wraps)
     u = searches[0].component.variable
     orientation, other = orient(layout, u, any(placed.stagger), map_axes, options.components)
     counts = [placed.centres.x.sizes[dim] for dim in placed.centre_dims]
@@ -368,8 +415,7 @@ def _curvilinear(
         "orientation": orientation,
         "periodic": f"'{placed.centre_dims[0]}' closes on itself" if wraps else "no axis",
     }
-    crs = None if placed.centres.is_geographic else _projection(searches[0], placed.centres.x)
-    crs = _if_projected(crs)
+    crs = _map_of(searches[0], placed.centres, options)
     is_computed = searches[0].variable(str(placed.centres.x.name)) is None
     stored = map_axes if map_axes and is_computed else placed.centres
     return RecognisedGrid(layout, facts, stored, placed.stagger, other, placed.centre_dims, crs)

@@ -36,7 +36,6 @@ class CoordinateSearch:
     ) -> None:
         self.component, self._letter, self._options = component, letter, options
         self.datasets = [component.dataset, *others]
-        self._has_assumed = False
 
     def variable(self, name: str) -> Any:
         """Return the variable at the first time and selected level, or None if no file has it."""
@@ -126,13 +125,15 @@ class CoordinateSearch:
         return name in self.component.dims and self.variable(name) is None
 
     def with_unit(self, pair: CoordinatePair) -> CoordinatePair:
-        """Give the pair the user's unit, or else the unit that its values imply."""
+        """Give the pair the user's unit, or else the one that its names imply."""
         unit = self._options.length_unit
         if not unit and re.fullmatch(r"degrees?[_ ]?w(est)?", units.unit_of(pair.x).lower()):
             eastward = with_values(pair.x, -pair.x.values).assign_attrs(long_name="longitude")
             pair, unit = pair._replace(x=eastward), "degrees"
+        if not unit and re.fullmatch(r"degrees?[_ ]?s(outh)?", units.unit_of(pair.y).lower()):
+            raise InputError(f"'{pair.y.name}' is in degrees south. Convert it to degrees_north.")
         if not unit and pair.is_geographic and not units.unit_of(pair.y):
-            unit = self._unit_by_values(pair)
+            unit = self._unit_of_bare_angles(pair)
         if not unit and pair.is_geographic and role_of(pair.x) != "longitude":
             unit = "degrees"
         if not unit:
@@ -147,18 +148,19 @@ class CoordinateSearch:
             x, pair.y.assign_attrs(units=spelt[1], standard_name="latitude"), True
         )
 
-    def _unit_by_values(self, pair: CoordinatePair) -> str | None:
-        """Guess the unit of a longitude and a latitude that state none. None means degrees."""
+    def _unit_of_bare_angles(self, pair: CoordinatePair) -> str | None:
+        """Return the unit of a longitude and a latitude that state none. None means degrees."""
         lon, lat = (np.asarray(each.values, dtype=float) for each in pair.both)
-        highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)
         if np.nanmedian(np.abs(lat)) > 90:  # Idealised runs keep metres under these names.
-            if self._letter == "u" and not self._has_assumed:
-                units.assume(pair.y, "m", "--length-unit")
-            self._has_assumed = True
-            return "m"
-        is_mpas = any(dataset.attrs.get("on_a_sphere") for dataset in self.datasets)
-        is_globe = highest > 1.3 and 6 < np.nanmax(lon) - np.nanmin(lon) < 6.2832
-        return "radians" if highest < 1.5708 and (is_mpas or is_globe) else None
+            raise units.lacks_unit(pair.y, "--length-unit", "m")
+        highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)
+        if highest > 1.5708:
+            return None
+        if any(dataset.attrs.get("on_a_sphere") for dataset in self.datasets):  # This is MPAS.
+            return "radians"
+        if highest > 1.3 and 6 < np.nanmax(lon) - np.nanmin(lon) < 6.2832:
+            raise units.lacks_unit(pair.y, "--length-unit", "radians")
+        return None
 
     def not_found(self) -> InputError:
         return InputError(

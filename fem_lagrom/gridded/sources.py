@@ -6,10 +6,8 @@ masked, and are read only when they are needed. Times stay as numbers, which sui
 To add a format, write a test for it and a function that opens it, and add both to `FORMATS`.
 """
 
-import logging
 import os
 import re
-import tempfile
 import warnings
 import zipfile
 from collections import Counter
@@ -19,10 +17,14 @@ from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.core.files import PathLike, existing_file, open_hdf5
+from fem_lagrom.gridded import grib
 
 INSTALL_EXTRA = "pip install xarray netCDF4 cf-xarray pint cftime pyproj"
+
+SHARED_NAME = "shared_name"
+"""The key, in a variable's encoding, of a name that other groups of its file use too."""
 
 _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
@@ -82,33 +84,6 @@ def _require_packages(path: PathLike, kind: str, *packages: str) -> None:
         )
 
 
-def _netcdf_store(path: PathLike, group: str | None = None) -> Any:
-    """Open one group of a file. xarray's store opens the file again whenever that is needed."""
-    try:
-        return import_xarray().backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)
-    except OSError as error:
-        if _first_bytes(path).startswith(_HDF5):
-            _explain_hdf5(path, error)
-        raise InputError(f"The NetCDF file '{path}' is truncated or damaged.") from None
-
-
-def _netcdf_groups(file: Any, path: PathLike) -> dict[str, list[str]]:
-    """List the groups that hold variables, each with those that xarray cannot represent."""
-    # The NetCDF library would read zeros beyond the end of a classic file.
-    if file.data_model.startswith("NETCDF3"):
-        size = sum(each.size * each.dtype.itemsize for each in file.variables.values())
-        if os.path.getsize(path) < size:
-            raise InputError(f"The NetCDF file '{path}' is truncated. Copy it again.")
-    groups = [file]
-    for group in groups:
-        groups += group.groups.values()
-    return {
-        group.path: [n for n, v in group.variables.items() if n in group.dimensions and not v.ndim]
-        for group in groups
-        if group.variables or group is file
-    }
-
-
 def _explain_hdf5(path: PathLike, error: OSError) -> None:
     """Raise a more helpful error if the file is valid HDF5, or is only locked."""
     try:
@@ -131,44 +106,58 @@ def _with_distinct_names(datasets: list[Any], label: Callable[[int, Any], str]) 
     renamed = []
     for k, dataset in enumerate(datasets):
         labels = {n: label(k, each) for n, each in dataset.data_vars.items() if counts[n] > 1}
+        for name in labels:
+            dataset.variables[name].encoding[SHARED_NAME] = name
         renamed.append(dataset.rename({n: f"{n}_{text}" for n, text in labels.items() if text}))
+        renamed[-1].set_close(dataset.close)
     return renamed
 
 
-def _dataset_of(store: Any, dropped: list[str]) -> Any:
-    """Make a Dataset whose axes are in memory, and whose other variables are read on demand.
+def _open_groups(store: Any, engine: str, **options: Any) -> list[Any]:
+    """Open each group as a dataset, with the coordinates that it inherits from its parents.
 
-    `xarray.open_dataset` would also build a pandas index for each axis, which we never use.
+    Its axes are in memory, without pandas's indexes. Its other variables are read on demand.
     """
-    backend = import_xarray().backends.StoreBackendEntrypoint()
-    dataset = backend.open_dataset(store, drop_variables=dropped, **_DECODING)
-    for name in set(dataset.dims) & set(dataset.variables):
-        dataset.variables[name].load()
-    return dataset
-
-
-def _open_netcdf(path: PathLike) -> list[Any]:
-    """Open each group as a dataset, with the coordinates that it inherits from its parents."""
-    root, groups = _netcdf_store(path), {}
-    with ExitStack() as on_failure:
-        on_failure.callback(root.close)
-        for group, odd in _netcdf_groups(root.ds, path).items():
-            store = root if group == "/" else _netcdf_store(path, group)
-            groups[group] = _dataset_of(store, odd)
-        on_failure.pop_all()
+    groups = import_xarray().open_groups(
+        store, engine=engine, cache=False, create_default_indexes=False, **_DECODING, **options
+    )
+    for dataset in groups.values():
+        for name in set(dataset.dims) & set(dataset.variables):
+            axis = dataset.variables[name]
+            require_memory(4.0 * axis.nbytes, f"The axis '{name}'", "Cut out a part of it first.")
+            axis.load()
     if len(groups) == 1:
         return list(groups.values())
     datasets = []
-    for group, dataset in groups.items():
+    for group, original in groups.items():
+        dataset = original.copy()
         for parent in [groups[str(p)] for p in PurePosixPath(group).parents if str(p) in groups]:
             lacking = set(dataset.dims) - set(dataset.variables)
             dataset = dataset.assign_coords({d: parent[d] for d in lacking & set(parent.variables)})
+        dataset.set_close(original.close)
         datasets.append(dataset)
     labels = [group.strip("/").replace("/", "_") for group in groups]
-    datasets = _with_distinct_names(datasets, lambda k, _: labels[k])
-    for dataset, original in zip(datasets, groups.values(), strict=True):
-        dataset.set_close(original.close)
-    return datasets
+    return _with_distinct_names(datasets, lambda k, _: labels[k])
+
+
+def _open_netcdf(path: PathLike) -> list[Any]:
+    import netCDF4
+
+    try:
+        file = netCDF4.Dataset(path)
+    except OSError as error:
+        if _first_bytes(path).startswith(_HDF5):
+            _explain_hdf5(path, error)
+        raise InputError(f"The NetCDF file '{path}' is truncated or damaged.") from None
+    with file:
+        # The NetCDF library would read zeros beyond the end of a classic file.
+        if file.data_model.startswith("NETCDF3"):
+            size = sum(each.size * each.dtype.itemsize for each in file.variables.values())
+            if os.path.getsize(path) < size:
+                raise InputError(f"The NetCDF file '{path}' is truncated. Copy it again.")
+        # xarray cannot represent a single value that has the name of a dimension.
+        odd = [n for n, each in file.variables.items() if n in file.dimensions and not each.ndim]
+    return _open_groups(os.path.abspath(path), "netcdf4", drop_variables=odd)
 
 
 def _open_zarr(path: PathLike) -> list[Any]:
@@ -176,7 +165,8 @@ def _open_zarr(path: PathLike) -> list[Any]:
     from zarr.storage import ZipStore
 
     store = path if Path(path).is_dir() else ZipStore(Path(path), mode="r")
-    return [import_xarray().open_dataset(store, engine="zarr", cache=False, **_DECODING)]
+    # Consolidated metadata are a copy, which may not know of frames that were appended later.
+    return _open_groups(store, "zarr", consolidated=False)
 
 
 def _require_a_field(path: PathLike) -> None:
@@ -189,24 +179,9 @@ def _require_a_field(path: PathLike) -> None:
 
 
 def _open_grib(path: PathLike) -> list[Any]:
-    """Open one dataset for each set of messages that share their levels and their grid."""
     _require_a_field(path)
     _require_packages(path, "GRIB", "cfgrib", "eccodes")
-    import cfgrib
-
-    log = logging.getLogger("cfgrib")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
-    try:
-        # By default cfgrib would leave an index beside the user's file.
-        with tempfile.TemporaryDirectory() as folder:
-            backend = {"indexpath": f"{folder}/{{short_hash}}.idx", "errors": "raise"}
-            datasets = cfgrib.open_datasets(str(path), backend, cache=False, **_DECODING)
-    finally:
-        log.setLevel(level)
-    if not datasets:
-        raise ValueError("it holds no field")
-    return _with_distinct_names(datasets, lambda _, each: each.attrs.get("GRIB_typeOfLevel"))
+    return _with_distinct_names(grib.datasets_in(path, _DECODING), lambda _, each: grib.label(each))
 
 
 class Format(NamedTuple):

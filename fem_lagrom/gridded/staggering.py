@@ -14,7 +14,6 @@ import numpy as np
 import scipy
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.notices import warn
 from fem_lagrom.gridded.coordinates import (
     CoordinatePair,
     staggering_letters,
@@ -162,12 +161,11 @@ def _face_offset(
     for suffix, offset in _FACE_SUFFIXES.items():  # A subset has as many faces as centres.
         if re.search(suffix, dim):
             return offset, "the names of the dimensions"
-    warn(
-        f"The file does not say on which face of a cell '{search.component.name}' lies. It is "
-        "taken to lie after the centre with the same index; if it lies before it, as in MITgcm, "
-        "pass --staggering before."
+    raise InputError(
+        f"The file does not say on which face of a cell '{search.component.name}' lies. Pass "
+        "--staggering after if it follows the centre with the same index, as in NEMO and ROMS, "
+        "or before, as in MITgcm."
     )
-    return 0.5, "a guess"
 
 
 def _centres(

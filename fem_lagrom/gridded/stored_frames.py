@@ -83,7 +83,6 @@ class StoredFrames:
                 f"The velocity is missing everywhere at {dates}, with no frame beyond to bridge "
                 "the gap. Move the start, shorten the horizon, or select another level."
             )
-        warn(f"The velocity is missing everywhere at {dates}. It is interpolated across the gap.")
         return needed
 
     def _examine(self, k: int) -> bool:

@@ -10,7 +10,6 @@ from functools import cache
 from typing import Any
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.notices import warn
 
 _NO_UNIT = (
     "", "1", "-", "none", "unknown", "nondimensional", "non-dimensional", "dimensionless",
@@ -91,10 +90,10 @@ def size_in(unit: str, target: str) -> float | None:
     return None
 
 
-def assume(variable: Any, unit: str, option: str) -> None:
-    warn(
-        f"'{variable.name}' has no unit, so it is taken to be in {unit}. Give its unit with "
-        f"{option} if that is wrong."
+def lacks_unit(variable: Any, option: str, example: str) -> InputError:
+    return InputError(
+        f"'{variable.name}' has no unit, and the data cannot be used without one. Give it, as in "
+        f"{option} {example}."
     )
 
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, require_memory, unknown
 from fem_lagrom.core.notices import warn
-from fem_lagrom.gridded import units
+from fem_lagrom.gridded import conventions, units
 from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.sources import SHARED_NAME
 
 # These are listed in the order of preference.
 _USUAL_NAMES = (
@@ -30,7 +31,14 @@ _COUNTERPARTS = {
 _STATISTIC = r"(?<![a-z])(err|error|std|sdev|stdev|sd|var|variance|rms|flag|qc|accuracy|max|min)\b"
 _WIND = r"wind|wnd|\b[uv]_?10+m?\b|\b[uv]as\b"
 _PARTIAL = r"stokes|\bice\b|[uv]ice|\bsi[uv]\b|anomal|bolus|bottom|shear|\btide"
-_PLACE_AND_UNIT = ("units", "grid_mapping", "mesh", "location")
+_PLACE_AND_UNIT = (
+    "units",
+    "grid_mapping",
+    "mesh",
+    "location",
+    "cell_methods",
+    "ancillary_variables",
+)
 _VECTOR_DIMENSIONS = r"two|three|n?comp\w*|n?dims?|vector\w*|xyz?|uvw?"
 
 
@@ -144,7 +152,10 @@ def _from_speed_and_direction(dataset: Any) -> Any:
             continue
         require_memory(48.0 * speed.size, f"'{speed.name}'", "Give fewer times or levels.")
         is_radians = units.unit_of(direction).startswith("rad")
-        angle = direction.variable * (1.0 if is_radians else np.pi / 180)
+        conventions.require_velocity(speed, dataset)
+        is_valid = conventions.is_valid(direction.variable, direction)
+        is_valid = is_valid & conventions.is_valid(speed.variable, speed)
+        angle = direction.variable.where(is_valid) * (1.0 if is_radians else np.pi / 180)
         angle = angle + (np.pi if match[2] == "from" else 0.0)
         kept = {k: v for k, v in speed.attrs.items() if k in _PLACE_AND_UNIT}
         for name, part in (("eastward", np.sin(angle)), ("northward", np.cos(angle))):
@@ -180,6 +191,18 @@ def _no_velocity(variables: Mapping[str, Any]) -> InputError:
     )
 
 
+def _require_no_twin(pairs: Sequence[tuple[str, str]], variables: Mapping[str, Any]) -> None:
+    """Refuse to take the first pair if other groups, or kinds of level, have one of its name."""
+    names = [variables[pair[0]].encoding.get(SHARED_NAME) for pair in pairs]
+    twins = [",".join(pair) for pair, name in zip(pairs, names, strict=True) if name == names[0]]
+    if names[0] and len(twins) > 1:
+        raise InputError(
+            f"The files hold '{names[0]}' in several groups, or on several kinds of level. Choose "
+            f"with --velocity from {' or '.join(twins)}. If the groups divide one run in time, "
+            "give a list of their xarray Datasets."
+        )
+
+
 def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityChoice:
     """Choose the pair that `options.velocity` names, or else the likeliest one."""
     given = [str(name) for name in options.velocity or ()]
@@ -204,6 +227,8 @@ def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityCh
 
     # To select a level is also to choose among the velocities: only some have that dimension.
     best, *alternatives = [pair for pair in pairs if has_levels(pair)] or pairs[:1]
+    conventions.require_usual_directions(best, variables)
+    _require_no_twin([best, *alternatives], variables)
     if alternatives:
         listed = " or ".join(",".join(pair) for pair in alternatives[:4]) + " ..." * (
             len(alternatives) > 4

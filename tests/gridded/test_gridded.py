@@ -98,14 +98,15 @@ def test_a_rotation_of_the_globe_stretches_nothing(tmp_path):
         lambda lam, phi: 10 * (np.cos(phi) + 0.3 * np.sin(phi) * np.cos(lam)),
         lambda lam, phi: -3 * np.sin(lam),
     )
-    result = ftle(data, tmp_path, "3d").sel(latitude=slice(45, -45))
+    result = ftle(data, tmp_path, "3d", velocity_unit="m/s").sel(latitude=slice(45, -45))
     assert not result.escaped.any()
     assert np.abs(result.ftle * 3 * DAY).max() < 1e-3
 
 
 def test_a_zonal_wind_shears_across_the_date_line(tmp_path):
     lon = (np.arange(150, 211.0) + 180) % 360 - 180
-    result = ftle(globe(lon, lambda lam, _: 5 + 0 * lam, lambda lam, _: 0 * lam), tmp_path, 2 * DAY)
+    data = globe(lon, lambda lam, _: 5 + 0 * lam, lambda lam, _: 0 * lam)
+    result = ftle(data, tmp_path, 2 * DAY, velocity_unit="m/s")
     shear = 5 * 2 * DAY * np.tan(np.radians(45)) / RADIUS
     exact = np.arcsinh(shear / 2) / (2 * DAY)
     assert float(result.ftle.sel(longitude=178, latitude=45)) == pytest.approx(exact, rel=2e-3)

@@ -130,10 +130,9 @@ def test_a_planted_flow_is_read_back(name):
     assert_read_in_silence(GRIDS[name]())
 
 
-def test_a_staggering_that_must_be_guessed_is_said_and_can_be_given():
-    data, said = read(with_centres_only(-0.5))
-    assert "--staggering before" in said[0]
-    assert error(data) > 0.05
+def test_a_staggering_that_the_file_does_not_state_must_be_given():
+    with pytest.raises(fl.InputError, match="--staggering"):
+        read(with_centres_only(-0.5))
     assert_read_in_silence(with_centres_only(-0.5), staggering="before")
 
 
@@ -144,8 +143,10 @@ def test_staggering_on_shared_axes(side, offset):
     assert_read_in_silence(data, staggering=side)
 
 
-def test_nominal_axes_alone_are_doubted():
-    assert any("nominal" in text for text in read(with_nominal_axes()[0])[1])
+def test_nominal_axes_alone_must_be_confirmed():
+    with pytest.raises(fl.InputError, match=r"nominal.*--coordinates"):
+        read(with_nominal_axes()[0])
+    read(with_nominal_axes()[0], coordinates="xh,yh")
 
 
 def test_coordinates_by_name():
@@ -184,10 +185,10 @@ def test_a_vertical_slice():
 def test_metres_under_the_names_of_degrees():
     data = plane()
     y, x = ((each.dims, each.values) for each in xr.broadcast(data.y, data.x))
-    data, said = read(data.drop_vars(["x", "y"]).assign_coords(nav_lon=x, nav_lat=y))
-    assert error(data) < 1e-9
-    assert len(said) == 1
-    assert "--length-unit" in said[0]
+    data = data.drop_vars(["x", "y"]).assign_coords(nav_lon=x, nav_lat=y)
+    with pytest.raises(fl.InputError, match="--length-unit"):
+        read(data)
+    assert_read_in_silence(data, 1e-9, length_unit="m")
 
 
 def test_one_tile_of_several():
@@ -285,8 +286,7 @@ def nest(shifts, stretch=0.0):
 def test_a_moving_grid_is_put_in_its_true_place(join):
     source = join(nest([(0, 0), (2, -1), (3.5, 1), (0, 0)]))
     data, said = read(source)
-    assert len(said) == 1
-    assert "--moving-grid" in said[0]
+    assert not said
     exact = eddies(data.layout.points)
     for k in (1, 2):
         planes = [c.array_at(k, d) for c, d in zip(data.components, data.layout.dims, strict=True)]
@@ -320,7 +320,7 @@ def test_land_by_a_mask_or_by_zeros():
     flat = plane(N, N).where(is_wet, 0.0)
     assert not land_of(flat).any()
     assert np.array_equal(land_of(flat, land="zeros"), ~is_wet)
-    sphere = collocated("grid").where(is_wet, 0.0)
+    sphere = collocated("grid", standard_name="sea_water_x_velocity").where(is_wet, 0.0)
     assert np.array_equal(land_of(sphere), ~is_wet)
     assert not land_of(sphere, land="missing").any()
 
@@ -329,4 +329,4 @@ def test_land_by_a_mask_or_by_zeros():
 def test_points_with_no_place_are_not_used():
     data, is_placed = collocated("grid"), np.add.outer(np.arange(N), np.arange(N)) > 3
     data = data.assign_coords({n: data[n].variable.where(is_placed, -999) for n in ("lon", "lat")})
-    assert np.array_equal(land_of(data), ~is_placed)
+    assert np.array_equal(land_of(data, components="grid"), ~is_placed)

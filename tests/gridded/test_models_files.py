@@ -190,7 +190,7 @@ def test_each_family_gives_the_exact_fields(name, tmp_path):
 
 def test_components_that_the_file_does_not_explain():
     data = collocated(("", ""), np.eye(2))
-    with pytest.warns(fl.TransportWarning, match="turned by up to 37 degrees"):
+    with pytest.raises(fl.InputError, match="turned by up to 37 degrees"):
         fl.gridded_ftle(data, 2)
     assert trusted(fl.gridded_ftle(data, 2, components="east-north")) == pytest.approx(
         RATE, rel=0.01
@@ -211,7 +211,7 @@ def test_east_and_north_on_a_map_projection():
     )
     for name, values, way in (("u", speed, "eastward"), ("v", 0 * speed, "northward")):
         data[name] = plane("yx", values, standard_name=f"{way}_wind", grid_mapping="crs")
-    assert np.abs(trusted(fl.gridded_ftle(data, 5))).max() < 1e-3
+    assert np.abs(trusted(fl.gridded_ftle(data, 5, ellipsoid="sphere"))).max() < 1e-3
 
 
 def with_attributes(data, name, **attributes):
@@ -240,7 +240,6 @@ ODDITIES = {
     "MATLAB's days": lambda d: with_attributes(d, "time", units="days since 0000-01-00"),
     "degrees a day": in_degrees_a_day,
     "valid range": lambda d: filled(d, valid_range=[-5.0, 5.0]),
-    "undeclared fill": filled,
     "missing frames": without_days,
     "decoded dates": xr.decode_cf,
     "a depth each": lambda d: d.assign(u=d.u.expand_dims(depthu=1), v=d.v.expand_dims(depthv=1)),
@@ -258,20 +257,24 @@ ODDITIES = {
 
 @pytest.mark.parametrize("name", ODDITIES)
 def test_ordinary_oddities(name):
-    result = fl.gridded_ftle(ODDITIES[name](control()), "8d")
+    result = fl.gridded_ftle(ODDITIES[name](control()), "8d", gaps="bridge")
     assert trusted(result) == pytest.approx(RATE, rel=2e-3)
-    assert int(result.ftle.isnull().sum()) == (60 if "fill" in name or "range" in name else 0)
+    assert int(result.ftle.isnull().sum()) == (60 if "range" in name else 0)
 
 
-def test_what_is_assumed_is_said():
-    for data, message in [
-        (filled(control()), "holds -9999"),
-        (without_days(control()), "missing everywhere at 2020-03-04"),
-        (with_attributes(control(), "time"), "'time' has no unit, so it is taken to be in seconds"),
-        (with_attributes(control(), "u"), "taken to be in m/s"),
-    ]:
-        with pytest.warns(fl.TransportWarning, match=message):
-            fl.gridded_ftle(data, 8)
+@pytest.mark.parametrize(
+    ("change", "option", "value"),
+    [
+        (filled, "fill_value", -9999),
+        (lambda data: with_attributes(data, "time"), "time_unit", "days"),
+        (lambda data: with_attributes(data, "u"), "velocity_unit", "m/s"),
+    ],
+)
+def test_what_the_file_does_not_state_must_be_given(change, option, value):
+    data = change(control())
+    with pytest.raises(fl.InputError, match=f"--{option.replace('_', '-')}"):
+        fl.gridded_ftle(data, 8)
+    assert trusted(fl.gridded_ftle(data, 8, **{option: value})) == pytest.approx(RATE, rel=2e-3)
 
 
 def test_time_axes():

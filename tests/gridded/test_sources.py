@@ -32,6 +32,8 @@ def test_zarr_stores(version, tmp_path):
     plane().to_zarr(store := tmp_path / "store", zarr_format=version)
     assert_read_in_silence(store)
     assert_read_in_silence(shutil.make_archive(tmp_path / "packed", "zip", store))
+    plane().to_zarr(store := tmp_path / "groups", group="surface", zarr_format=version)
+    assert_read_in_silence(store)
 
 
 def write_grib(path, fields):
@@ -263,7 +265,8 @@ def test_groups_inherit_coordinates_and_keep_their_variables_apart(tmp_path):
     bare = data.drop_vars(["lon", "lat"])
     bare.to_netcdf(path, mode="a", group="ocean/top")
     bare.copy(data={"u": 0 * bare.u, "v": 0 * bare.v}).to_netcdf(path, mode="a", group="bed")
-    assert "more than one velocity" in read(path)[1][0]
+    with pytest.raises(fl.InputError, match="u_ocean_top,v_ocean_top or u_bed,v_bed"):
+        read(path)
     assert_read_in_silence(path, 1e-12, velocity="u_ocean_top,v_ocean_top")
 
 
@@ -279,8 +282,10 @@ def test_the_shape_of_the_earth_in_a_projection(has_shape):
     data = data.assign_coords(y=data.y.copy(data=data.y.values - 3e6))
     for name in "uv":
         data[name].attrs = SPEED | {"grid_mapping": "crs", "long_name": "x or y velocity"}
-    found, said = read(data)
-    assert any("Earth's shape" in each for each in said) != has_shape
+    if not has_shape:
+        with pytest.raises(fl.InputError, match="--ellipsoid"):
+            read(data)
+    found = read(data, ellipsoid=None if has_shape else "WGS84")[0]
     latitude = pyproj.Transformer.from_crs(3413, 4326).transform(0, -3e6)[0]
     miss = abs(float(found.layout.coordinates.y[0, 0]) - latitude)
-    assert miss < 1e-9 if has_shape else miss > 0.05
+    assert miss < 1e-9

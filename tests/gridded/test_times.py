@@ -117,10 +117,11 @@ def test_times_that_are_missing_or_do_not_fit():
             read(source, **options)
 
 
-def test_files_in_the_order_of_a_shell_are_doubted(tmp_path):
+def test_files_in_the_order_of_a_shell_are_refused(tmp_path):
     for k in (1, 2, 10):
         STEADY.to_netcdf(tmp_path / f"out{k}.nc")
-    assert "order" in read(sorted(tmp_path.iterdir()), times="1h")[1][0]
+    with pytest.raises(fl.InputError, match="order"):
+        read(sorted(tmp_path.iterdir()), times="1h")
 
 
 @pytest.mark.parametrize(
@@ -148,8 +149,11 @@ def test_a_repeated_frame_whose_time_was_rounded():
 def test_the_later_forecast_takes_over_in_whatever_order_the_files_come():
     files = [run([0, 1, 2, 3, 4], 1), run([2, 4, 6], 3)]
     for source in (files, files[::-1]):
-        data, said = read(source)
-        assert "--overlap" in said[0]
+        with pytest.raises(fl.InputError, match="--overlap"):
+            read(source)
+        start = (), 0, HOURS | {"standard_name": "forecast_reference_time"}
+        data, said = read([each.assign_coords(reftime=start) for each in source], gaps="bridge")
+        assert not said
         assert data.times.tolist() == [0, 1, 2, 4, 6]
         assert strengths(data) == pytest.approx([1, 1, 3, 3, 3])
         data, said = read(source, overlap="first", gaps="bridge")
@@ -197,6 +201,58 @@ def test_clocks_on_different_calendars():
     for other, message in (
         (Clock("hours"), "has none"),
         (Clock(ours.units, "noleap"), "calendars"),
+        (Clock(ours.units, "julian"), "--calendar"),
     ):
         with pytest.raises(fl.InputError, match=message):
             ours.convert(np.zeros(1), other)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2024-01-25 06",
+        "2024-1-25 6",
+        "2024/01/25  06:00:00",
+        "2024-01-25T06Z",
+        "20240125T0600",
+        "2024-01-25 06:00:0.0 0:00",
+        "2024-01-25 07:30 +1:30",
+        "2024-01-24 23:00-07",
+        "2024-01-25 08:00 UTC+2",
+        "25-JAN-2024 06:00",
+        "25/01/2024 6:00 am",
+    ],
+)
+def test_one_date_in_many_spellings(text, calendar):
+    assert Clock(f"hours since {text}", calendar).date(0) == "2024-01-25 06:00"
+    assert Clock("hours since 2024-01-25", calendar).instant(text) == 6
+
+
+@pytest.mark.parametrize(
+    "text", ["01/02/2024", "5 Jan 24", "Jan 2024", "2024-01-05 06:00 CST", "2024-02-30", "soon"]
+)
+def test_text_that_is_not_one_date_is_refused(text):
+    with pytest.raises(fl.InputError, match=text):
+        Clock("days since 2024-01-01").instant(text)
+
+
+def test_odd_origins():
+    for units, calendar, date in [
+        ("hours since 1-1-1 00:00:0.0", "standard", "0001-01-01 00:00"),
+        ("days since 2001-02-30 12", "360_day", "2001-02-30 12:00"),
+        ("days after 1990", "standard", "1990-01-01 00:00"),
+        ("seconds since 2008-09-05 12:00:00  ! NCDATE", "standard", "2008-09-05 12:00"),
+        ("days since the start of the run", "standard", "t = 0 days"),
+    ]:
+        assert Clock(units, calendar).date(0) == date
+    with pytest.raises(fl.InputError, match="several dates"):
+        Clock("days since 01/02/2024")
+    with pytest.raises(fl.InputError, match="how far apart"):
+        Clock("days since spin-up").convert(np.zeros(1), Clock("days since release"))
+
+
+def test_a_duration_with_a_unit_needs_a_clock_with_one():
+    with pytest.raises(fl.InputError, match="unit of time"):
+        Clock().duration("1h")
+    assert Clock("0.002 s").rate_unit == "500 s-1"

@@ -39,8 +39,23 @@ def squared_norms(fields):
     return total
 
 
+def variations(rows, field):
+    """The `rows` of a field minus its mean over space and time, in L2 and in the unknowns."""
+    space, shape = field.function_space().collapse(), field.ufl_shape
+    mean = fd.Function(space, val=rows.mean(axis=0))
+    volume = fd.assemble(fd.Constant(1) * fd.dx(domain=space.mesh()))
+    level, constants = np.zeros_like(rows[0]), []
+    for unit in np.eye(space.value_size):
+        constant = fd.Constant(unit.reshape(shape))
+        constants.append(fd.Function(space).project(constant).dat.data_ro.copy())
+        level += fd.assemble(fd.inner(mean, constant) * fd.dx) / volume * constants[-1]
+    columns = np.reshape(constants, (len(constants), -1)).T
+    nodal_level = columns @ np.linalg.lstsq(columns, rows.mean(axis=0).ravel())[0]
+    return rows - level, rows - nodal_level.reshape(level.shape)
+
+
 def true_error(model, basis, full, times, values):
-    """The worst relative error of an evolving field, at these parameter values."""
+    """The worst error of an evolving field over its variation, at these parameter values."""
     equation, model = full.equation, model.with_parameters(**values)
     run = model.solve(model.initial, times)
     if run.blow_up_time is not None:
@@ -53,7 +68,9 @@ def true_error(model, basis, full, times, values):
         if name not in equation.multipliers:
             a, b = (np.array([u.subfunctions[k].dat.data_ro for u in us]) for us in (ours, truth))
             total = squared_norms(truth[0].subfunctions[k])
-            errors += [np.sqrt(total(a - b) / total(b)), np.linalg.norm(a - b) / np.linalg.norm(b)]
+            in_l2, nodal = variations(b, truth[0].subfunctions[k])
+            errors.append(np.sqrt(total(a - b) / total(in_l2)))
+            errors.append(np.linalg.norm(a - b) / np.linalg.norm(nodal))
     return max(errors)
 
 

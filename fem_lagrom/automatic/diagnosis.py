@@ -4,7 +4,6 @@
 fixed order, and the first one that is confirmed goes into the result and its warning.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,14 @@ from fem_lagrom.automatic.progress import percent
 from fem_lagrom.automatic.runs import FullRun, FullRuns
 from fem_lagrom.automatic.search import Fit
 from fem_lagrom.bases.fields import FieldBases
+from fem_lagrom.bases.norm import Norm
 from fem_lagrom.bases.products import L2Product
-from fem_lagrom.core.checks import DivergenceError, InputError
+from fem_lagrom.core.checks import DivergenceError
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.fem.arrays import as_function
 from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.reduction.training import mode_sizes
+from fem_lagrom.reduction.training_check import moved_to, perturbation_growth
 
 _PERTURBATION = 1e-4  # The relative size of the change that tests a flow's sensitivity.
 _CHAOTIC = 100.0  # The growth of that change from which a flow counts as chaotic.
@@ -56,10 +58,7 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
     """Find the cause. This takes up to two more full runs, if the budget has them."""
     fit, training, checks, scores, tolerance, max_rank = failure
     hardest = training[int(np.argmax([score.error for score in fit.scores]))]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            fit.model.with_parameters(**hardest.values)
-    except InputError:
+    if moved_to(fit.model, hardest.values) is None:
         return Diagnosis(
             "projection",
             "the projected equations vary too quickly with the parameters to be interpolated over "
@@ -132,35 +131,39 @@ def _norms(fit: Fit, rows: np.ndarray) -> np.ndarray:
     return np.sqrt(squared_norms(fit.basis.span.mass, rows))
 
 
+def _variations(fit: Fit, states: np.ndarray) -> np.ndarray:
+    """Return the `_norms` of what varies in each of a run's states."""
+    _, squares = Norm(fit.basis.space, fit.basis.span.mass).run_squares(states)
+    return np.sqrt(squares.sum(axis=0))
+
+
 def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> float:
     """Return the growth of a small perturbation of the first state, relative to the state.
 
     The perturbation is a random combination of the run's own increments, so it meets the equation's
     linear constraints.
     """
-    states, times = run.snapshots.states.values, run.snapshots.times
-    change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)
-    size = _norms(fit, states).max()
-    change *= _PERTURBATION * size / (_norms(fit, change[None])[0] or 1.0)
-    if full_runs.left:
-        try:
-            initial = as_function(run.snapshots.space, states[0] + change)
-            perturbed = full_runs.perturbed(run, initial)
-        except DivergenceError:  # The change left the states for which the equation makes sense.
+    if not full_runs.left:
+        if fit.error > tolerance:
             return 0.0
-        differences = _norms(fit, perturbed.states.values - states)
-    elif fit.error <= tolerance:  # The model follows this run, so it can stand in for the full one.
-        ours = trajectory_at(fit.model, run.values, times)
-        shift = fit.basis.span.coefficients(fit.basis.span.offset + change)[: fit.model.rank]
-        other = ours.model.solve(ours.coefficients[0] + shift, times)
-        differences = np.nan_to_num(np.linalg.norm(other.coefficients - ours.coefficients, axis=1))
-    else:
+        # The model follows this run, so it can stand in for the full one.
+        ours = trajectory_at(fit.model, run.values, run.snapshots.times)
+        sizes = mode_sizes(fit.basis[: fit.model.rank])
+        return perturbation_growth(ours.model, ours.times, ours.coefficients, sizes)
+    states = run.snapshots.states.values
+    change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)
+    size = _PERTURBATION * (_variations(fit, states).max() or 1.0)
+    change *= size / (_norms(fit, change[None])[0] or 1.0)
+    try:
+        perturbed = full_runs.perturbed(run, as_function(run.snapshots.space, states[0] + change))
+    except DivergenceError:  # The change left the states for which the equation makes sense.
         return 0.0
-    return float(differences.max() / (_PERTURBATION * size))
+    return float(_norms(fit, perturbed.states.values - states).max() / size)
 
 
 def _stepping_error(fit: Fit, run: FullRun, finer: Snapshots) -> float:
     """Return the relative distance between two full runs that differ only in their time steps."""
     states, is_shared = run.snapshots.states.values, np.isin(finer.times, run.snapshots.times)
     differences = finer.states.values[is_shared] - states
-    return float(np.linalg.norm(_norms(fit, differences)) / np.linalg.norm(_norms(fit, states)))
+    size = np.linalg.norm(_variations(fit, states)) or 1.0
+    return float(np.linalg.norm(_norms(fit, differences)) / size)

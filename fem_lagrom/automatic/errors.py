@@ -1,12 +1,12 @@
 """Measures a reduced model's error against full runs, for the search and for the final checks.
 
 The model is run just as a user would run it, from its own initial state at the run's parameter
-values. A field's error is its L2 distance from the full run over all times, divided by its L2 norm.
-The same is measured in the Euclidean norm of the degrees of freedom, and the larger error counts.
-That matters where cells are very small, and for elements whose unknowns include derivatives.
+values. A field's error is its L2 distance from the full run over all times, divided by its
+variation. The same is measured in the Euclidean norm of the degrees of freedom, and the larger
+error counts. That matters where cells are very small, and where the unknowns include derivatives.
 """
 
-import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +15,8 @@ import numpy as np
 from fem_lagrom.automatic.ranges import Values
 from fem_lagrom.automatic.runs import FullRun, FullRuns
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.distances import Distances, evolving_entries
+from fem_lagrom.bases.distances import Distances
+from fem_lagrom.bases.norm import Norm, evolving_entries
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import assigned, discretise
@@ -23,6 +24,7 @@ from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.full.snapshots import required_ftle
 from fem_lagrom.online.model import ReducedModel, Trajectory, trial_run
 from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
+from fem_lagrom.reduction.training_check import moved_to
 from fem_lagrom.transport.diagnostics import Windows
 from fem_lagrom.transport.flows import velocity_of
 
@@ -53,19 +55,18 @@ class Score:
 
 def trajectory_at(model: ReducedModel, values: Values, times: np.ndarray) -> Trajectory:
     """Run the model from its own initial state. A refused or stalled run counts as a blow-up."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            model = model.with_parameters(**values)
-        coefficients = trial_run(model, model.initial, times, _MOST_WORK)[0][:, 0]
-    except InputError:
-        coefficients = np.full((len(times), model.rank), np.nan)
+    coefficients = np.full((len(times), model.rank), np.nan)
+    if moved := moved_to(model, values):
+        model = moved
+        with suppress(InputError):
+            coefficients = trial_run(model, model.initial, times, _MOST_WORK)[0][:, 0]
     failed = times[~np.isfinite(coefficients).all(axis=1)]
     return Trajectory(model, times, coefficients, float(failed[0]) if len(failed) else None)
 
 
 def projection_error(distances: list[Distances], rank: int | None = None) -> float:
     """Return the worst error of the snapshots' projections onto `rank` modes, or onto all."""
-    return float(max(d.relative(d.coefficients[:, :rank]).max() for d in distances))
+    return max(each.projection_error(rank) for each in distances)
 
 
 class ErrorMeasure:
@@ -74,11 +75,13 @@ class ErrorMeasure:
     def __init__(self, full_runs: FullRuns) -> None:
         self._equation, self._ftle = full_runs.equation, full_runs.ftle
         self.fields = list(evolving_entries(self._equation))
+        self._nodal = Norm(self._equation.space, None, self._equation)
 
     def distances(self, basis: Basis, run: FullRun) -> list[Distances]:
         """Return the distances from the basis to the states, in the L2 and Euclidean norms."""
-        span, states = basis.span, run.snapshots.states.values
-        return [Distances.between(span, states, self._equation, nodal=n) for n in (False, True)]
+        l2 = Norm(basis.space, basis.span.mass, self._equation)
+        states = run.snapshots.states.values
+        return [Distances.between(basis.span, states, norm) for norm in (l2, self._nodal)]
 
     def training_distances(self, basis: Basis, runs: list[FullRun]) -> list[list[Distances]]:
         """Return the `distances` of each training run.
@@ -88,9 +91,7 @@ class ErrorMeasure:
         return [
             [
                 basis.training_distances.of(rows),
-                Distances.between(
-                    basis.span, run.snapshots.states.values, self._equation, nodal=True
-                ),
+                Distances.between(basis.span, run.snapshots.states.values, self._nodal),
             ]
             for run, rows in zip(runs, basis.runs, strict=True)
         ]

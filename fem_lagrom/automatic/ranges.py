@@ -9,9 +9,8 @@ from itertools import product
 import numpy as np
 from scipy.stats import qmc
 
-from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.parameters import updated
 from fem_lagrom.equation.equation import Equation
+from fem_lagrom.reduction.training import checked_ranges
 
 Values = dict[str, float]
 """A value for each parameter that varies."""
@@ -32,14 +31,9 @@ class Ranges:
     def __init__(
         self, equation: Equation, parameters: Mapping[str, tuple[float, float]] | None
     ) -> None:
-        if not isinstance(parameters, Mapping | None):
-            raise InputError(
-                f"parameters must map names to ranges, like {{'k': (1, 4)}}, not {parameters!r}."
-            )
         self.bounds: dict[str, tuple[float, float]] = {}
         self.defaults = dict(equation.parameters)
-        for name, ends in (parameters or {}).items():
-            low, high = _checked_ends(equation, name, ends)
+        for name, (low, high) in checked_ranges(equation, parameters).items():
             self.defaults[name] = min(max(self.defaults[name], low), high)
             if low < high:
                 self.bounds[name] = low, high
@@ -88,18 +82,6 @@ class Ranges:
     def random_point(self, generator: np.random.Generator) -> np.ndarray:
         """Draw each parameter uniformly from its range, and return the point in the cube."""
         return self.point_of({name: generator.uniform(*ends) for name, ends in self.bounds.items()})
-
-
-def _checked_ends(equation: Equation, name: str, ends: object) -> tuple[float, float]:
-    if not isinstance(ends, tuple | list | np.ndarray) or np.ndim(ends) != 1 or len(ends) != 2:
-        raise InputError(
-            f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside it "
-            "are chosen for you. To fix the parameter, set it in the equation."
-        )
-    low, high = (updated(equation.parameters, {name: end}, equation.signed)[name] for end in ends)
-    if low > high:
-        raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
-    return low, high
 
 
 def as_text(values: Values) -> str:

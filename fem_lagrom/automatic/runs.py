@@ -154,6 +154,7 @@ def _joined(early: Snapshots, later: Snapshots) -> Snapshots:
         FieldSeries(later.space, states, "state"),
         np.append(early.times, later.times),
         equation=later.equation,
+        parameters=later.parameters,
     )
     joined.ftle = FieldSeries(later.ftle.space, fields, "ftle")
     joined.seconds = early.seconds + later.seconds

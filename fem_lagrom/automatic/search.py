@@ -12,13 +12,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import ceil
 
-import numpy as np
-
 from fem_lagrom.automatic.errors import ErrorMeasure, Score, projection_error, trajectory_at
 from fem_lagrom.automatic.ranges import Ranges
 from fem_lagrom.automatic.runs import FullRun
 from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.correlation import Correlation
 from fem_lagrom.bases.fields import FieldBases, FieldLayout
 from fem_lagrom.bases.products import (
     AlphaProduct,
@@ -31,6 +28,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.online.limits import Limits
 from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.reduction.alpha import mean_squared_ftle
 from fem_lagrom.reduction.projection import galerkin
 
 _MARGIN = 0.5  # Training aims at this fraction of the tolerance, because unseen runs are harder.
@@ -134,11 +132,8 @@ class Search:
         if name != "alpha":
             return {"l2": L2Product(), "energy": EnergyProduct(), "lambda": LambdaProduct()}[name]
         # The scaled state has a size near 1, and this alpha gives the FTLE the same size.
-        state, both = (
-            np.mean([Correlation(AlphaProduct(a), r.snapshots, False).trace() for r in self._runs])
-            for a in (0.0, 1.0)
-        )
-        return AlphaProduct(float(1 / (both - state)) if both > state else 0.0)
+        square = mean_squared_ftle([run.snapshots for run in self._runs])
+        return AlphaProduct(1 / square if square else 0.0)
 
     def projection_error(self, candidate: Candidate, rank: int) -> float:
         """Return the training error of the snapshots' own projections onto this many modes."""

@@ -4,10 +4,10 @@ A basis is fitted to snapshots, and an equation is then projected onto it. It ke
 stages need to know of those snapshots: their coefficients, times, parameter values and errors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.bases.correlation import Spectrum
 from fem_lagrom.bases.distances import Distances
+from fem_lagrom.bases.norm import Norm
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.bases.span import Span, in_scales
 from fem_lagrom.core.checks import InputError, leading
@@ -28,13 +29,18 @@ from fem_lagrom.fem.transfer import transferred
 from fem_lagrom.full.snapshots import Snapshots
 
 
+def run_rows(lengths: Sequence[int]) -> list[slice]:
+    """Return the rows of each run, among the snapshots of runs of these `lengths`."""
+    return [slice(*pair) for pair in pairwise(accumulate(lengths, initial=0))]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Basis:
     """The modes of a reduced model, in which state = offset + sum of a_i mode_i.
 
-    `basis[i]` is a mode, and `basis[:r]` is a smaller basis. The modes are orthonormal in L2. In a
-    basis that `reduce` made, each field is first divided by its typical size. The modes that
-    `coarsen` gives are the basis functions of the coarse mesh.
+    `basis[i]` is a mode, and `basis[:r]` is a smaller basis. The modes are orthonormal in L2. If
+    the fields differ much in size, or `reduce` made the basis, each field is first divided by its
+    size. The modes that `coarsen` gives are the basis functions of the coarse mesh.
 
     Attributes:
         span: The offset and the modes, as arrays.
@@ -47,6 +53,8 @@ class Basis:
         lengths: The number of snapshots in each training run, if it is known.
         starts: (runs, owned entries): the first snapshot of each training run, if it is known.
         distances: What `training_error` needs to know of the snapshots, if they had an equation.
+        states: Otherwise, the snapshots themselves (snapshots, owned entries), if they are known.
+        assumed: The `parameters` whose value the snapshots did not state.
     """
 
     span: Span
@@ -58,6 +66,8 @@ class Basis:
     lengths: tuple[int, ...] = ()
     starts: np.ndarray | None = None
     distances: Distances | None = None
+    states: np.ndarray | None = None
+    assumed: tuple[str, ...] = ()
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -75,28 +85,31 @@ class Basis:
     @property
     def runs(self) -> list[slice]:
         """The rows of `coefficients`, `times` and `parameters` that belong to each training run."""
-        ends = np.cumsum(self.lengths).tolist()
-        if not ends:  # A new run begins wherever the time does not go on.
-            ends = [*(np.flatnonzero(np.diff(self.times) <= 0) + 1).tolist(), len(self.times)]
-        return [slice(*pair) for pair in pairwise([0, *ends])]
+        # If the lengths are not known, a new run begins wherever the time does not go on.
+        firsts = np.flatnonzero(np.diff(self.times) <= 0) + 1
+        return run_rows(self.lengths or np.diff([0, *firsts, len(self.times)]).tolist())
 
     def training_error(self, coefficients: np.ndarray) -> float:
-        """Return the worst relative L2 error of any evolving field, over any one training run.
+        """Return the worst L2 error of any evolving field in any training run, over its variation.
 
         The `coefficients` (snapshots, r) approximate all the training snapshots.
         """
-        distances = self.training_distances
-        errors = [distances.of(run).relative(coefficients[run]) for run in self.runs]
-        return float(np.max(errors))
+        return max(self.training_distances.of(run).error(coefficients[run]) for run in self.runs)
+
+    @property
+    def knows_snapshots(self) -> bool:
+        """Whether the distances to the training snapshots are known, and not only their modes."""
+        return self.distances is not None or self.states is not None
 
     @cached_property
     def training_distances(self) -> Distances:
-        """The `distances`. Without them, the snapshots' projections stand in for the snapshots."""
+        """The distances to the training snapshots, or else to their projections."""
         if self.distances is not None:
             return self.distances
-        a, origin = self.coefficients, self.span.coefficients(np.zeros_like(self.span.offset))
-        squares = np.sum((a - origin) ** 2, axis=1)[None]
-        return Distances(a, np.eye(len(self))[None], 0 * a[None], 0 * squares, squares)
+        norm = Norm(self.space, self.span.mass)
+        if self.states is not None:
+            return Distances.between(self.span, self.states, norm, self.runs, self.coefficients)
+        return Distances.to_projections(self.span, self.coefficients, norm, self.runs)
 
     def __len__(self) -> int:
         return len(self.span.modes)
@@ -158,17 +171,17 @@ class Basis:
             fields["starts"] = self.starts
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
         eigenvalues, total = self.eigenvalues, self.spectrum.total
+        distances = self.training_distances._asdict() if self.knows_snapshots else {}
         with writing_fields(path, "basis", series, case) as file:
+            file.attrs["assumed"] = " ".join(self.assumed)
             file.attrs.update(total=total, error_bound=self.error_bound)
             file.update(eigenvalues=eigenvalues, coefficients=self.coefficients, t=self.times)
             file.create_group("parameters").update(self.parameters)
             file.update(scales=np.array(self.span.scales), lengths=np.array(self.lengths, int))
             if self.span.projector is not None:
                 file["projector"] = self.span.projector
-            if self.distances is not None:
-                file.create_group("distances").update(
-                    zip(Distances._fields, self.distances, strict=True)
-                )
+            if distances:
+                file.create_group("distances").update(distances)
 
     @classmethod
     def load(cls, path: PathLike, onto: Equation | Space) -> "Basis":
@@ -182,19 +195,34 @@ class Basis:
             scales = tuple(map(float, file.get("scales", ())))
             projector = file["projector"][()] if "projector" in file else None
             mass = l2_matrix(space, equation if projector is None else None)
-            mass, starts, distances = in_scales(mass, space, scales), None, None
+            starts = None
             if "starts" in file:
                 starts = read_fields(file["starts"], space, "starts").values
-            if "distances" in file:
-                distances = Distances(*(file["distances"][name][()] for name in Distances._fields))
-            return cls(
-                span=Span(space, offset, modes, mass, scales, projector),
+            distances = {name: array[()] for name, array in file.get("distances", {}).items()}
+            basis = cls(
+                span=Span(space, offset, modes, in_scales(mass, space, scales), scales, projector),
                 lengths=tuple(map(int, file.get("lengths", ()))),
                 starts=starts,
-                distances=distances,
+                assumed=tuple(file.attrs.get("assumed", "").split()),
                 spectrum=Spectrum(eigenvalues, lambda: total),
                 error_bound=float(file.attrs.get("error_bound", 0.0)),
                 coefficients=file["coefficients"][()],
                 times=file["t"][()],
                 parameters={name: row[()] for name, row in file.get("parameters", {}).items()},
             )
+            if not distances:
+                return basis
+            if "variation_squares" not in distances:
+                distances["variation_squares"] = _variation_squares(basis, distances, equation)
+            return replace(basis, distances=Distances(**distances))
+
+
+def _variation_squares(
+    basis: Basis, stored: dict[str, np.ndarray], equation: Equation | None
+) -> np.ndarray:
+    """Estimate what varies in the snapshots of a file that does not say, from their projections."""
+    norm = Norm(basis.space, basis.span.mass, equation)
+    if len(norm.fields) != len(stored["snapshot_squares"]):  # It lists its fields in another way.
+        return stored["snapshot_squares"]
+    projected = Distances.to_projections(basis.span, basis.coefficients, norm, basis.runs)
+    return projected.variation_squares + stored["remainder_squares"]

@@ -1,34 +1,17 @@
-"""L2 distances between reduced states and given full states, field by field.
+"""`Distances`: the one measure of a reduced model's error on a run, field by field.
 
 The finite element work is done once for a span and its snapshots. After that, the error of any
-reduced trajectory comes from small arrays, with no communication. `galerkin` and `reduce` judge
-their models in this way.
+reduced trajectory comes from small arrays, with no communication. `galerkin`, `reduce`, `infer`,
+closures and studies all judge their models in this way.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.bases.span import Span, by_entry
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import part_slices, summed
-
-ROUND_OFF = 1e-12
-"""A field that is this small beside the largest one counts as zero."""
-
-_ROWS = 128  # Snapshots are taken in blocks of this size, so that they are never all copied.
-
-
-def evolving_entries(equation: Equation) -> dict[str, slice]:
-    """Return the slice of the owned entries for each field that has a time derivative."""
-    parts = zip(equation.state, part_slices(equation.space), strict=True)
-    return {name: entries for name, entries in parts if name not in equation.multipliers}
-
-
-def squares_by_field(rows: np.ndarray, duals: np.ndarray, fields: list[slice]) -> np.ndarray:
-    """Return this rank's part of the squared norms (fields, rows), where duals = mass @ rows."""
-    return np.array([np.einsum("ne,ne->n", rows[:, own], duals[:, own]) for own in fields])
+from fem_lagrom.bases.norm import Norm, blocks_of, field_sizes
+from fem_lagrom.bases.span import Span
 
 
 class Distances(NamedTuple):
@@ -44,43 +27,62 @@ class Distances(NamedTuple):
     remainder_products: np.ndarray
     remainder_squares: np.ndarray  # (fields, snapshots)
     snapshot_squares: np.ndarray  # (fields, snapshots)
+    variation_squares: np.ndarray  # (fields, snapshots): of each snapshot minus its run's level.
 
     @classmethod
     def between(
-        cls, span: Span, states: np.ndarray, equation: Equation, *, nodal: bool = False
+        cls,
+        span: Span,
+        states: np.ndarray,
+        norm: Norm,
+        runs: Sequence[slice] = (slice(None),),
+        coefficients: np.ndarray | None = None,
     ) -> "Distances":
-        """Compute the distances from `span` to the `states` (snapshots, owned), on every rank.
+        """Compute the distances in this `norm` from the `span` to the `states`, on every rank.
 
-        If `nodal`, the norm is not that of L2, but the Euclidean one of the degrees of freedom.
+        Args:
+            states: (snapshots, owned).
+            runs: The rows of each run among them.
+            coefficients: Any that are near the states. By default they are the L2 projections.
         """
-        weights = 1 / by_entry(span.space, span.scales) ** 2 if span.scales else 1.0
+        a = span.coefficients(states) if coefficients is None else coefficients
+        duals = norm.duals(span.modes)
+        products = np.empty((len(norm.fields), *a.shape))
+        squares = np.empty((len(norm.fields), len(states)))
+        for block in blocks_of(len(states)):
+            remainders = states[block] - span.offset - a[block] @ span.modes
+            products[:, block] = norm.products(remainders, duals)
+            squares[:, block] = norm.squares(remainders)
+        whole, varying = np.concatenate([norm.run_squares(states[run]) for run in runs], axis=2)
+        return cls(a, norm.products(span.modes, duals), products, squares, whole, varying)
 
-        def weigh(rows: np.ndarray) -> np.ndarray:
-            return rows * weights if nodal else apply(span.mass, rows)
+    @classmethod
+    def to_projections(
+        cls, span: Span, coefficients: np.ndarray, norm: Norm, runs: Sequence[slice]
+    ) -> "Distances":
+        """Compute the distances to the states that have these `coefficients` (snapshots, r)."""
+        extended = np.insert(coefficients, 0, 1.0, axis=1)
 
-        fields, comm = list(evolving_entries(equation).values()), span.space.comm
-        coefficients, duals = span.coefficients(states), weigh(span.modes)
-        modes = np.array([span.modes[:, own] @ duals[:, own].T for own in fields])
-        products = np.empty((len(fields), *coefficients.shape))
-        squares = np.empty((2, len(fields), len(states)))
-        for first in range(0, len(states), _ROWS):
-            block = slice(first, first + _ROWS)
-            remainders = states[block] - span.offset - coefficients[block] @ span.modes
-            products[:, block] = [remainders[:, own] @ duals[:, own].T for own in fields]
-            for target, rows in zip(squares, (remainders, states[block]), strict=True):
-                target[:, block] = squares_by_field(rows, weigh(rows), fields)
-        modes, products, squares = (summed(comm, each) for each in (modes, products, squares))
-        return cls(coefficients, modes, products, *squares)
+        def squares(origin: np.ndarray, run: slice) -> np.ndarray:
+            rows = np.vstack([span.offset - origin, span.modes])
+            gram = norm.products(rows, norm.duals(rows))
+            return np.abs(np.sum(extended[run] @ gram * extended[run], axis=2))
+
+        levels = (norm.level(span.state(coefficients[run].mean(axis=0))) for run in runs)
+        varying = np.hstack(list(map(squares, levels, runs)))
+        whole = squares(np.zeros_like(span.offset), slice(None))
+        modes = norm.products(span.modes, norm.duals(span.modes))
+        products = np.zeros((len(norm.fields), *coefficients.shape))
+        return cls(coefficients, modes, products, np.zeros_like(whole), whole, varying)
 
     def of(self, snapshots: slice | np.ndarray) -> "Distances":
         """Return the same data for only some of the snapshots."""
-        return Distances(
-            self.coefficients[snapshots],
-            self.mode_products,
-            self.remainder_products[:, snapshots],
-            self.remainder_squares[:, snapshots],
-            self.snapshot_squares[:, snapshots],
-        )
+        by_snapshot = (array[:, snapshots] for array in self[2:])
+        return Distances(self.coefficients[snapshots], self.mode_products, *by_snapshot)
+
+    def of_fields(self, fields: list[int]) -> "Distances":
+        """Return the same data for only some of the fields."""
+        return Distances(self.coefficients, *(array[fields] for array in self[1:]))
 
     def squares(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the squared distances (fields, snapshots) for `coefficients` of the leading modes.
@@ -94,11 +96,21 @@ class Distances(NamedTuple):
         squares = np.maximum(products.sum(axis=2) + self.remainder_squares, 0.0)
         return np.where(is_finite, squares, np.inf)
 
-    def sizes(self) -> np.ndarray:
-        """Return the root mean square norm of each field. A zero field gets that of the largest."""
-        sizes = np.sqrt(self.snapshot_squares.mean(axis=1))
-        return np.where(sizes > ROUND_OFF * sizes.max(), sizes, sizes.max() or 1.0)
+    def sizes(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return each field's size, as `field_sizes` does. A zero field gets the largest one's."""
+        squares = np.array([self.snapshot_squares, self.variation_squares])
+        sizes = field_sizes(*np.sqrt(np.average(squares, axis=2, weights=weights)))
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
-    def relative(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the error of each field over all the snapshots, relative to that field's size."""
-        return np.sqrt(self.squares(coefficients).mean(axis=1)) / self.sizes()
+    def relative(self, coefficients: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return each field's root mean square error over its size. `weights` are in time."""
+        squares = np.average(self.squares(coefficients), axis=1, weights=weights)
+        return np.sqrt(squares) / self.sizes(weights)
+
+    def error(self, coefficients: np.ndarray, weights: np.ndarray | None = None) -> float:
+        """Return the worst `relative` error of any field. This is what we call a model's error."""
+        return float(self.relative(coefficients, weights).max())
+
+    def projection_error(self, rank: int | None = None, weights: np.ndarray | None = None) -> float:
+        """Return the `error` of the snapshots' own projections onto `rank` modes, or onto all."""
+        return self.error(self.coefficients[:, :rank], weights)

@@ -11,7 +11,15 @@ import numpy as np
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.correlation import Correlation
-from fem_lagrom.bases.products import AlphaProduct, InnerProduct, L2Product, LambdaProduct
+from fem_lagrom.bases.products import (
+    AlphaProduct,
+    InnerProduct,
+    L2Product,
+    LambdaProduct,
+    is_blind_to_units,
+)
+from fem_lagrom.bases.scales import FieldScales
+from fem_lagrom.bases.span import by_entry
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import largest, values_of
 from fem_lagrom.fem.eigen import dense_eigenpairs
@@ -38,6 +46,8 @@ class IncrementalPOD:
         self._like, self._ftle_space = block[:1], block.ftle.space if block.ftle else None
         self._like.states = replace(block.states, values=series[0][:1].copy())
         self._like.ftle = None
+        scales = FieldScales(block).relative_scales if is_blind_to_units(self._product) else ()
+        self._divisors = by_entry(block.space, scales) if scales else None
         self._origins = [values.mean(axis=0) for values in series]
         self._sums = [np.zeros_like(origin) for origin in self._origins]
         self._directions = [values[:0].copy() for values in series]
@@ -48,6 +58,12 @@ class IncrementalPOD:
         states = FieldSeries(self._like.space, series[0], "state")
         ftle = FieldSeries(self._ftle_space, series[1], "ftle") if series[1:] else None
         return Snapshots(states, np.arange(len(states)), ftle=ftle, equation=self._like.equation)
+
+    def _correlation(self, product: InnerProduct, series: list[np.ndarray]) -> Correlation:
+        """Return the correlation of these rows, with each field in the first block's scales."""
+        if self._divisors is not None:
+            series = [series[0] / self._divisors, *series[1:]]
+        return Correlation(product, self._snapshots(series), False)
 
     def absorb(self, block: Snapshots) -> None:
         """Merge all but the block's last snapshot, whose weight depends on the next time."""
@@ -77,9 +93,7 @@ class IncrementalPOD:
             self._sums[k] += widths @ stacks[-1][held:]
             stacks[-1][held:] -= self._origins[k]
             stacks[-1][held:] *= roots
-        products = (
-            len(stacks[0]) * Correlation(self._merging, self._snapshots(stacks), False).matrix()
-        )
+        products = len(stacks[0]) * self._correlation(self._merging, stacks).matrix()
         squares, combinations = dense_eigenpairs(products)
         kept = min(self._keep, int(np.sum(squares > 1e-14 * squares[0])))
         self._dropped += np.abs(squares[kept:]).sum()
@@ -115,7 +129,8 @@ class IncrementalPOD:
         slopes = span.coefficients(self._directions[0] + span.offset)
         if isinstance(self._product, LambdaProduct):
             dropped *= largest(span.space.comm, values_of(equivalent_snapshots.mean_ftle()))
-        size = Correlation(self._product, equivalent_snapshots, False).trace()
+        series = filter(None, (equivalent_snapshots.states, equivalent_snapshots.ftle))
+        size = self._correlation(self._product, [each.values for each in series]).trace()
         return replace(
             basis,
             spectrum=basis.spectrum.as_known(),
@@ -125,5 +140,7 @@ class IncrementalPOD:
             lengths=(len(self._times),),
             starts=self._like.states.values,
             distances=None,
+            states=None,
+            assumed=tuple(sorted(self._like.parameters.keys() - self._like.stated_parameters)),
             error_bound=float(np.sqrt(dropped / size)),
         )

@@ -23,7 +23,10 @@ def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> n
     a linear combination, it meets every linear constraint that the snapshots meet.
     """
     comm, values = snapshots.space.comm, snapshots.states.values
-    size = largest(comm, values[:: max(1, len(values) // 16)])
+    sample = values[:: max(1, len(values) // 16)]
+    size = largest(comm, sample)
+    if centred and snapshots.simulated:  # An offset adds only the round-off of double precision.
+        size = largest(comm, sample - sample[0]) + _ROUND_OFF * size
     traces = np.hstack(comm.allgather(values[:, rows]))
     if centred:
         traces = traces - snapshots.weights @ traces

@@ -4,20 +4,25 @@ The input is runs of the full model or of another solver. The result is the `Bas
 `reduction` package projects an equation.
 """
 
+import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.basis import Basis, run_rows
 from fem_lagrom.bases.correlation import Correlation, Spectrum
 from fem_lagrom.bases.distances import Distances
 from fem_lagrom.bases.incremental_pod import IncrementalPOD
 from fem_lagrom.bases.lifting import boundary_signals, missing_lifts
-from fem_lagrom.bases.products import InnerProduct, L2Product, mass_of
-from fem_lagrom.bases.span import Span, orthonormalised
-from fem_lagrom.core.checks import InputError, count, positive
+from fem_lagrom.bases.norm import Norm
+from fem_lagrom.bases.products import InnerProduct, L2Product, is_blind_to_units, mass_of
+from fem_lagrom.bases.scales import FieldScales
+from fem_lagrom.bases.span import Span, by_entry, in_scales, orthonormalised
+from fem_lagrom.core.checks import InputError, count, positive, require_memory
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.fem.series import FieldSeries
@@ -37,6 +42,7 @@ def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
             "Fit to Snapshots, or to a list of them. Make those with Snapshots(states, "
             "times), Snapshots.from_arrays or Snapshots.from_files."
         )
+    require_within_limit("snapshots", sum(map(len, runs)), "Fit to fewer runs, or to fewer times.")
     return list(runs)
 
 
@@ -50,19 +56,38 @@ def pooled(runs: list[Snapshots]) -> Snapshots:
         parts = [transferred(s, space, "runs' fields", "those of the first run") for s in series]
         return FieldSeries(space, np.concatenate([part.values for part in parts]), "pooled")
 
+    size = 2.0 * sum(run.states.values.nbytes for run in runs)
+    require_memory(size, "The joined runs", "Fit to fewer runs, or to fewer times.")
     ftles = [run.ftle for run in runs if run.ftle is not None]
     ftle = joined(ftles) if len(ftles) == len(runs) else None
     states = joined([run.states for run in runs])
     pool = Snapshots(states, np.arange(len(states)), ftle=ftle, equation=runs[0].equation)
     pool.times = np.concatenate([run.times for run in runs])
     pool.weights = np.concatenate([run.weights for run in runs]) / len(runs)
+    pool.simulated = all(run.simulated for run in runs)
     return pool
+
+
+def with_states(data: Snapshots, values: np.ndarray) -> Snapshots:
+    """Return a copy of the snapshots that has other `values` (snapshots, owned) as its states."""
+    other = copy.copy(data)
+    other.states = FieldSeries(data.space, values, "scaled")
+    return other
 
 
 def _parameters_by_snapshot(runs: list[Snapshots]) -> dict[str, np.ndarray]:
     shared = [name for name in runs[0].parameters if all(name in run.parameters for run in runs)]
     lengths = list(map(len, runs))
     return {name: np.repeat([run.parameters[name] for run in runs], lengths) for name in shared}
+
+
+def _assumed_parameters(runs: list[Snapshots]) -> tuple[str, ...]:
+    """Return the parameters whose one value came from the equation, and was never stated."""
+    return tuple(
+        name
+        for name, values in _parameters_by_snapshot(runs).items()
+        if not np.ptp(values) and not all(name in run.stated_parameters for run in runs)
+    )
 
 
 def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:
@@ -73,6 +98,10 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
     first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
     signs = np.where(a[first_large, np.arange(len(span.modes))] < 0, -1.0, 1.0)
     span = span._replace(modes=span.modes * signs[:, None])
+    distances = None
+    if data.equation is not None:
+        norm = Norm(data.space, span.mass, data.equation)
+        distances = Distances.between(span, values, norm, run_rows(lengths), a * signs)
     return Basis(
         span=span,
         spectrum=spectrum,
@@ -81,7 +110,9 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
         parameters=_parameters_by_snapshot(runs),
         lengths=lengths,
         starts=values[np.cumsum([0, *lengths[:-1]])],
-        distances=Distances.between(span, values, data.equation) if data.equation else None,
+        distances=distances,
+        states=values if distances is None else None,
+        assumed=_assumed_parameters(runs),
     )
 
 
@@ -100,6 +131,11 @@ class SnapshotMethod(ABC):
         The `signals` come first, and the other rows are orthogonal to them. A row, times the square
         roots of the time weights, holds the coefficient of each snapshot in a mode.
         """
+
+    @property
+    def _scales_fields(self) -> bool:
+        """Whether a field that is much smaller than another is first divided by its size."""
+        return True
 
     def fit(
         self,
@@ -121,18 +157,19 @@ class SnapshotMethod(ABC):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
             raise InputError("Give either a rank, or an energy fraction of at most 1.")
-        spectrum, offset, vectors = self._combined_snapshots(
-            data, self._is_centred(runs), rank, energy
-        )
-        modes = _orthonormal_modes(data, vectors, rank)
-        if rank is not None and len(modes) < rank:
-            warnings.warn(f"Only {len(modes)} of {rank} modes are above round-off.", stacklevel=2)
-        return basis_of(Span(data.space, offset, modes, mass_of(data)), spectrum, runs, data)
-
-    def _is_centred(self, runs: list[Snapshots]) -> bool:
-        if self.subtract_mean is not None:
-            return self.subtract_mean
-        return runs[0].equation is not None and discretise(runs[0].equation).needs_lifting
+        if rank is None:  # The whole matrix of correlations is formed, and its eigenvectors.
+            require_memory(32.0 * len(data) ** 2, "A POD with all its modes", "Give a rank.")
+        fields = FieldScales(data, run_rows(list(map(len, runs))))
+        centred = self.subtract_mean
+        if centred is None:
+            needs_lifting = data.equation is not None and discretise(data.equation).needs_lifting
+            centred = needs_lifting or fields.has_offset
+        scales = fields.relative_scales if self._scales_fields else ()
+        span, spectrum = span_and_spectrum(self, data, centred, scales, rank, energy)
+        if rank is not None and len(span.modes) < rank:
+            message = f"Only {len(span.modes)} of {rank} modes are above round-off."
+            warnings.warn(message, stacklevel=2)
+        return basis_of(span, spectrum, runs, data)
 
     def _combined_snapshots(
         self, data: Snapshots, centred: bool, rank: int | None, energy: float | None
@@ -158,9 +195,28 @@ class SnapshotMethod(ABC):
         return spectrum, offset, vectors
 
 
-def _orthonormal_modes(data: Snapshots, vectors: np.ndarray, rank: int | None) -> np.ndarray:
+def span_and_spectrum(
+    method: SnapshotMethod,
+    data: Snapshots,
+    centred: bool,
+    scales: tuple[float, ...],
+    rank: int | None,
+    energy: float | None = None,
+) -> tuple[Span, Spectrum]:
+    """Fit the modes to the snapshots `data`, with each field divided by its scale if it has one."""
+    divisors = by_entry(data.space, scales) if scales else 1.0
+    scaled = with_states(data, data.states.values / divisors) if scales else data
+    spectrum, offset, vectors = method._combined_snapshots(scaled, centred, rank, energy)
+    mass = in_scales(mass_of(data), data.space, scales)
+    modes = _orthonormal_modes(data, vectors * divisors, mass, rank)
+    return Span(data.space, offset * divisors, modes, mass, scales), spectrum
+
+
+def _orthonormal_modes(
+    data: Snapshots, vectors: np.ndarray, mass: Any, rank: int | None
+) -> np.ndarray:
     """Orthonormalise the `vectors`, and add lifting modes for Dirichlet data that they lack."""
-    values, mass = data.states.values, mass_of(data)
+    values = data.states.values
     sample = values[:: max(1, len(values) // 16)]
     size = np.sqrt(squared_norms(mass, sample).max())
     modes = orthonormalised(vectors, mass, 1e-11 * size)
@@ -180,11 +236,13 @@ class POD(SnapshotMethod):
 
     It solves W C W v = mu v. Here C holds the inner products of the snapshots Y, and the diagonal
     matrix W holds the square roots of their weights in time. The modes Y W v are then made
-    orthonormal in L2, in their order.
+    orthonormal in L2, in their order. A field that varies 30 times less than another is first
+    divided by its relative size, unless the product is the energy's or your own.
 
     Args:
         product: The inner product. The default is that of L2.
-        subtract_mean: By default, the mean is subtracted only if the Dirichlet data are not zero.
+        subtract_mean: By default, the mean is subtracted if the Dirichlet data are not zero, or if
+            a field is mostly a constant: its norm is over five times that of what varies in it.
     """
 
     def __init__(
@@ -195,6 +253,10 @@ class POD(SnapshotMethod):
 
     def __repr__(self) -> str:
         return f"POD({self.product!r}, subtract_mean={self.subtract_mean})"
+
+    @property
+    def _scales_fields(self) -> bool:
+        return is_blind_to_units(self.product)
 
     def _directions(
         self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray

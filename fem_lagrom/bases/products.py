@@ -144,3 +144,8 @@ class EnergyProduct(InnerProduct):
     def _correlation_terms(self, snapshots: Snapshots) -> list[CorrelationTerm]:
         energy = discretise(required_equation(snapshots)).derived(Energy)
         return [(snapshots.states.values, lambda rows: energy.hessian(rows) / 2)]
+
+
+def is_blind_to_units(product: InnerProduct) -> bool:
+    """Tell whether the product just adds up the fields. Any other says itself how they compare."""
+    return type(product) in (L2Product, H1Product, LambdaProduct, AlphaProduct)

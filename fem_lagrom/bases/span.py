@@ -1,12 +1,12 @@
 """`Span`: the offset and the modes of a basis as plain arrays, which is what a projection needs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.fem.algebra import apply, scaled_matrix
-from fem_lagrom.fem.arrays import Space, local_size, part_slices, summed
+from fem_lagrom.fem.arrays import Space, local_size, mesh_of, part_slices, summed
 
 
 class Span(NamedTuple):
@@ -16,7 +16,9 @@ class Span(NamedTuple):
     offset: np.ndarray  # (owned,)
     modes: np.ndarray  # (r, owned)
     mass: Any  # The L2 matrix of the evolving fields, each divided by its scale.
-    scales: tuple[float, ...] = ()  # There is one for each part of the space, or none if all are 1.
+    scales: tuple[
+        float, ...
+    ] = ()  # There is one for each field or each part, or none if all are 1.
     projector: np.ndarray | None = None
     """Only the modes of a coarse mesh, which are not orthonormal, have this array (1 + r, r). The
     coefficients of a state are [1, its products with the modes] @ projector. The `mass` of such a
@@ -44,11 +46,33 @@ class Span(NamedTuple):
         return self.projector[0] + products @ self.projector[1:]
 
 
-def by_entry(space: Space, values: Iterable[float]) -> np.ndarray:
-    """Return an array (owned,) that holds one of the `values` in each part of the space."""
+class FieldEntries(NamedTuple):
+    """The owned `entries` of one field, and the `part` of the mixed space that holds it."""
+
+    part: int
+    entries: slice
+
+
+def field_entries(space: Space) -> list[FieldEntries]:
+    """List the fields of a space, each of which has a size and an error of its own.
+
+    A part of a mixed space is one field. But in a vector that does not point in space, such as
+    three species on a plane, each component is a field.
+    """
+    dimension = mesh_of(space).geometric_dimension
+    fields = []
+    for k, (part, own) in enumerate(zip(space.subspaces, part_slices(space), strict=True)):
+        count = 1 if set(part.value_shape) == {dimension} else part.block_size
+        fields += [FieldEntries(k, slice(own.start + c, own.stop, count)) for c in range(count)]
+    return fields
+
+
+def by_entry(space: Space, values: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Return an array (owned,) from one of the `values` for each field, or for each part."""
     result = np.empty(local_size(space))
-    for entries, value in zip(part_slices(space), values, strict=True):
-        result[entries] = value
+    fields = field_entries(space)
+    for number, (part, entries) in enumerate(fields):
+        result[entries] = values[number if len(values) == len(fields) else part]
     return result
 
 

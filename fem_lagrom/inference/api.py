@@ -77,7 +77,7 @@ def inferred(
     """Do what `infer` does, but return the skill without printing it."""
     from fem_lagrom.bases import POD, Basis
     from fem_lagrom.bases.pairing import fingerprint
-    from fem_lagrom.bases.pod import listed_runs
+    from fem_lagrom.bases.pod import basis_of, listed_runs, pooled, span_and_spectrum
 
     if not isinstance(basis, Basis):
         raise InputError("Give a basis and then the snapshots, as in infer(POD().fit(s, 10), s).")
@@ -97,10 +97,11 @@ def inferred(
             "The snapshots do not change on these modes, so there is nothing to infer."
         )
     projection = skill.Projection(reduced, as_runs(partial(_squared_distances, basis)))
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        rank = min(sum(map(len, given)), _MOST_COORDINATES)
-        is_centred = any(basis.space.comm.allgather(bool(basis.span.offset.any())))
-        whole = as_runs(POD(subtract_mean=is_centred).fit(given, rank).project)
+    is_centred = any(basis.space.comm.allgather(bool(basis.span.offset.any())))
+    data = pooled(given)
+    rank = min(len(data), _MOST_COORDINATES)
+    span, spectrum = span_and_spectrum(POD(), data, is_centred, basis.span.scales, rank)
+    whole = as_runs(basis_of(span, spectrum, given, data).project)
 
     def fit() -> tuple[ReducedModel, list[skill.Skill]]:
         model = fitted_model(reduced, choose(whole, len(basis), is_centred), is_centred)
@@ -129,14 +130,13 @@ def _require_enough(lengths: list[int], name: str) -> None:
 
 def _squared_distances(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     """Return the squared L2 distance from each snapshot to its projection onto the basis."""
-    from fem_lagrom.bases.products import mass_of
-    from fem_lagrom.fem.algebra import squared_norms
+    from fem_lagrom.bases.distances import Distances
+    from fem_lagrom.bases.norm import Norm
     from fem_lagrom.fem.transfer import transferred
 
-    states, span = transferred(snapshots.states, basis.space, "snapshots", "the basis"), basis.span
-    mass = mass_of(snapshots) if span.scales and states is snapshots.states else span.mass
-    pairs = zip(states.values, span.coefficients(states.values), strict=True)
-    return np.concatenate([squared_norms(mass, (u - span.state(a))[None]) for u, a in pairs])
+    states = transferred(snapshots.states, basis.space, "snapshots", "the basis").values
+    distances = Distances.between(basis.span, states, Norm(basis.space, basis.span.mass))
+    return distances.remainder_squares.sum(axis=0)
 
 
 def _parameter_values(
@@ -164,6 +164,7 @@ def _parameter_values(
 
 def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     """Return the matrix E for which (1, a) E (1, a) is the energy, or else |u|^2 / 2 in L2."""
+    from fem_lagrom.bases.products import l2_matrix
     from fem_lagrom.equation.energy import Energy
     from fem_lagrom.equation.equation import assigned, discretise
     from fem_lagrom.fem.algebra import apply
@@ -172,7 +173,7 @@ def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     span, equation = basis.span, snapshots.equation
     if equation is None:
         fields = np.vstack([span.offset, span.modes])
-        return summed(basis.space.comm, fields @ apply(span.mass, fields).T) / 2
+        return summed(basis.space.comm, fields @ apply(l2_matrix(basis.space), fields).T) / 2
     with assigned(equation, {name: snapshots.parameters[name] for name in equation.parameters}):
         discrete = discretise(equation)
         energy, modes = discrete.derived(Energy), discrete.extended_modes(span.offset, span.modes)

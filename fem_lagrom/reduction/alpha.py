@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.bases.correlation import Correlation
 from fem_lagrom.bases.pod import POD
-from fem_lagrom.bases.products import AlphaProduct
+from fem_lagrom.bases.products import AlphaProduct, l2_matrix
+from fem_lagrom.bases.scales import FieldScales
 from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.core.threads import thread_map
-from fem_lagrom.full.snapshots import Snapshots, required_equation
+from fem_lagrom.fem.algebra import squared_norms
+from fem_lagrom.full.snapshots import Snapshots, required_equation, required_ftle
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.reduction.projection import galerkin
 from fem_lagrom.reduction.quantities import QuantityError, leading_observer
@@ -44,10 +45,18 @@ class AlphaChoice:
         return axes
 
 
+def mean_squared_ftle(runs: Sequence[Snapshots]) -> float:
+    """Return the mean squared L2 norm of the runs' FTLE fields, which alpha weighs."""
+    mass = l2_matrix(required_ftle(runs[0]).space)
+    squares = [run.weights @ squared_norms(mass, required_ftle(run).values) for run in runs]
+    return float(np.mean(squares))
+
+
 def _decades(snapshots: Snapshots) -> list[float]:
     """Return six powers of ten around the alpha at which the state and the FTLE weigh the same."""
-    state, both = (Correlation(AlphaProduct(alpha), snapshots, False).trace() for alpha in (0, 1))
-    balance = round(np.log10(state / (both - state))) if both > state else 0
+    state = FieldScales(snapshots).run_squares.sum()
+    ftle = mean_squared_ftle([snapshots])
+    balance = round(np.log10(state / ftle)) if ftle > 0 else 0
     return [10.0**power for power in range(balance - 1, balance + 5)]
 
 

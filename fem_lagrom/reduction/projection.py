@@ -16,6 +16,7 @@ import numpy as np
 
 from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.pairing import fingerprint
+from fem_lagrom.bases.span import field_entries
 from fem_lagrom.core.checks import InputError, positive, require_memory
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
@@ -37,6 +38,7 @@ from fem_lagrom.reduction.training import (
     checked_ranges,
     covering,
     trained_ranges,
+    unstated_parameters,
 )
 
 TOLERANCE = 1e-5
@@ -74,6 +76,7 @@ def galerkin(
             of the runs that the basis was fitted to.
         check: Whether to run the model over its training data. It then prints that error, warns if
             it is large, and later warns of use outside the training's times and parameter ranges.
+            The error is the worst of any field, relative to what varies in that field.
     """
     require_space(basis.space, equation.space, "basis", "the equation")
     require_reducible(discretise(equation), len(basis))
@@ -81,13 +84,29 @@ def galerkin(
     tolerance = positive("tolerance", tolerance, or_zero=True)
     trained = trained_ranges(basis, equation)
     ranges = covering(equation.parameters, trained, checked_ranges(equation, parameters))
+    basis = _without_errors_of_multipliers(basis, equation)
     builder = _Builder(equation, basis, projection, ranges, step)
     model = builder.stable_model(tolerance)
     model = replace(model, basis_fingerprint=fingerprint(basis))
     if not check:
         return model
     model = replace(model, limits=Limits(trained))
-    return training_check.measured(model, builder.projector.runs, basis, builder.projector.sizes)
+    projector = builder.projector
+    unstated = unstated_parameters(basis, equation)
+    return training_check.with_training_error(
+        model, projector.runs, basis, projector.sizes, unstated
+    )
+
+
+def _without_errors_of_multipliers(basis: Basis, equation: Equation) -> Basis:
+    """Return a basis that judges only the evolving fields, if it was fitted with no equation."""
+    names = [equation.state[field.part] for field in field_entries(basis.space)]
+    evolving = [k for k, name in enumerate(names) if name not in equation.multipliers]
+    if equation.multipliers and basis.knows_snapshots:
+        distances = basis.training_distances
+        if len(distances.mode_products) == len(names):
+            return replace(basis, distances=distances.of_fields(evolving))
+    return basis
 
 
 class _Builder:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.distances import Distances
+from fem_lagrom.bases.norm import Norm
+from fem_lagrom.bases.span import Span
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.equation.observer import Observer, quantity_observers
-from fem_lagrom.fem.algebra import apply, squared_norms
-from fem_lagrom.fem.arrays import summed
+from fem_lagrom.fem.algebra import squared_norms
 
 
 def observers_of(equation: Equation) -> dict[str, Observer]:
@@ -35,16 +37,12 @@ class QuantityError:
 
     def __init__(self, observer: Observer, basis: Basis, states: np.ndarray) -> None:
         fields = observer.of_modes(basis.span.offset, basis.span.modes)
-        modes, targets = fields[1:], np.array([observer(state) for state in states]) - fields[0]
-        comm, duals = basis.space.comm, apply(observer.mass, modes)
-        self._gram = summed(comm, duals @ modes.T)
-        self._overlaps = summed(comm, targets @ duals.T)
-        self._squares = squared_norms(observer.mass, targets)
+        span = Span(observer.space, fields[0], fields[1:], observer.mass)
+        targets = np.array([observer(state) for state in states])
+        norm = Norm(observer.space, observer.mass)
+        near = basis.span.coefficients(states)
+        self._distances = Distances.between(span, targets, norm, coefficients=near)
 
     def __call__(self, a: np.ndarray, target: int = 0) -> float:
         """Return the squared distance from the state with coefficients a (r,) to states[target]."""
-        r = len(a)
-        square = (
-            a @ self._gram[:r, :r] @ a - 2 * a @ self._overlaps[target, :r] + self._squares[target]
-        )
-        return max(float(square), 0.0)
+        return float(self._distances.of(slice(target, target + 1)).squares(a[None]).sum())

@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.norm import Norm
 from fem_lagrom.core import formula
-from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.parameters import updated
 from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import part_slices, summed
 from fem_lagrom.online.integrators import AutomaticStep
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.reduction.empirical_quadrature import Samples
@@ -51,17 +50,27 @@ def samples_of(runs: list[Run]) -> Samples:
     return Samples(np.concatenate([run.coefficients for run in runs]), symbols)
 
 
+def unstated_parameters(basis: Basis, equation: Equation) -> list[str]:
+    """Return the equation's parameters whose values in the training runs are only assumed."""
+    return [n for n in equation.parameters if n not in basis.parameters or n in basis.assumed]
+
+
 def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]] | None) -> Ranges:
     """Validate the user's `ranges`, and return them as pairs (low, high)."""
+    if not isinstance(ranges, Mapping | None):
+        raise InputError(
+            f"parameters must map names to ranges, like {{'k': (1, 4)}}, not {ranges!r}."
+        )
     checked = {}
     for name, ends in (ranges or {}).items():
-        if name not in equation.parameters:
-            raise unknown("parameter", name, equation.parameters)
-        if np.shape(ends) != (2,):
-            raise InputError(f"The range of {name} must be a pair (low, high), not {ends!r}.")
+        if not isinstance(ends, tuple | list | np.ndarray) or np.shape(ends) != (2,):
+            raise InputError(
+                f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside "
+                "it are chosen for you. To fix the parameter, set it in the equation."
+            )
         low, high = (updated(equation.parameters, {name: e}, equation.signed)[name] for e in ends)
         if low > high:
-            raise InputError(f"The range of {name} must be (low, high), not ({low:g}, {high:g}).")
+            raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
         checked[name] = (low, high)
     return checked
 
@@ -90,11 +99,10 @@ def mode_sizes(basis: Basis) -> np.ndarray:
     """
     a, modes = basis.coefficients, basis.span.modes
     sizes = np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0)
-    if len(parts := part_slices(basis.space)) == 1:
+    norm = Norm(basis.space, basis.span.mass)
+    if len(norm.fields) == 1:
         return sizes
-    duals = apply(basis.span.mass, modes)
-    for entries in parts:
-        gram = summed(basis.space.comm, modes[:, entries] @ duals[:, entries].T)
+    for gram in norm.products(modes, norm.duals(modes)):
         field = np.sqrt(np.abs(np.sum(a @ gram * a, axis=1)).max())
         if field:
             sizes = np.minimum(sizes, field / np.sqrt(np.abs(gram.diagonal()) + 1e-300))

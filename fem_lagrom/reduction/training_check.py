@@ -23,7 +23,9 @@ _BUDGET = 1e10  # The work of all the runs together: a few seconds.
 _SUSPECT_BUDGET = 1e11  # The work of a run with every point, if a sparse rule is likely at fault.
 _GOOD = 1e-3  # A model this close to the projected snapshots is not compared with any other.
 _POOR = 0.05  # A smaller error gives no warning.
+_USELESS = 0.5  # A larger one gives a warning, even if the basis can do no better.
 _DECORRELATED = 3.0  # Two bounded chaotic runs have a smaller relative distance than this.
+_CHAOTIC = 1e3  # The `perturbation_growth` from which a model counts as chaotic.
 _UNSEEN_VALUES = 3
 _BOUNDED = 10.0  # A field counts as unbounded once it is this many times its size in training.
 
@@ -42,7 +44,7 @@ class Replay(NamedTuple):
 
 def moved_to(model: ReducedModel, values: dict[str, float]) -> ReducedModel | None:
     """Return the model at these parameter values, or None if it cannot take them."""
-    with warnings.catch_warnings(action="ignore", category=LimitWarning):
+    with warnings.catch_warnings(action="ignore"):
         try:
             return model.with_parameters(**values)
         except InputError:
@@ -59,7 +61,7 @@ def start_for(model: ReducedModel, run: Run) -> np.ndarray:
     return model.initial if is_same else first
 
 
-def replayed(model: ReducedModel, run: Run, start: np.ndarray, budget: float) -> Replay:
+def replay_of(model: ReducedModel, run: Run, start: np.ndarray, budget: float) -> Replay:
     """Run the model over the times of `run`, from the coefficients `start`."""
     history, (blow_up,), work = trial_run(model, start, run.times, budget)
     reached = len(history) if np.isfinite(blow_up) else np.isfinite(history[:, 0, 0]).sum()
@@ -67,14 +69,19 @@ def replayed(model: ReducedModel, run: Run, start: np.ndarray, budget: float) ->
 
 
 def error_of(replay: Replay, basis: Basis, count: int | None = None) -> float:
-    """Return the worst relative L2 error of any field, over the first `count` times of a replay."""
+    """Return the model's error over the first `count` times of a replay."""
     a, first = replay.coefficients[:count], replay.run.rows.start
-    return float(basis.training_distances.of(slice(first, first + len(a))).relative(a).max())
+    return basis.training_distances.of(slice(first, first + len(a))).error(a)
 
 
 def _least_error(run: Run, basis: Basis) -> float:
     """Return the projection error of the run, which is the least that any model can have."""
-    return error_of(Replay(run, run.coefficients, 0.0), basis)
+    return basis.training_distances.of(run.rows).projection_error(len(basis))
+
+
+def _is_poor(replay: Replay, basis: Basis) -> bool:
+    """Tell whether the replay's error is clearly above the projection error."""
+    return error_of(replay, basis) > 2 * _least_error(replay.run, basis) + _GOOD
 
 
 def poor_replays(
@@ -85,11 +92,8 @@ def poor_replays(
     for run in runs:
         if moved := moved_to(model, run.parameters):
             start = start_for(moved, run)
-            replay = replayed(moved, run, start, _BUDGET / len(runs))
-            if (
-                not replay.is_complete
-                or error_of(replay, basis) > 2 * _least_error(run, basis) + _GOOD
-            ):
+            replay = replay_of(moved, run, start, _BUDGET / len(runs))
+            if not replay.is_complete or _is_poor(replay, basis):
                 poor.append((replay, start))
     return sorted(poor, key=lambda pair: (pair[0].is_complete, -error_of(pair[0], basis)))
 
@@ -109,7 +113,7 @@ def reference_replay(
 ) -> Replay:
     """Replay the same run as `sparse` with the `model` that has every point."""
     is_suspect = error_of(sparse, basis) > 10 * _least_error(sparse.run, basis)
-    return replayed(model, sparse.run, start, _SUSPECT_BUDGET if is_suspect else _BUDGET / 4)
+    return replay_of(model, sparse.run, start, _SUSPECT_BUDGET if is_suspect else _BUDGET / 4)
 
 
 def unseen_values(parameters: dict[str, float], ranges: Ranges) -> list[dict[str, float]]:
@@ -131,48 +135,69 @@ def stays_bounded(model: ReducedModel, start: np.ndarray, run: Run, sizes: np.nd
     return bool(np.abs(history / sizes).max() < _BOUNDED)  # It is False if any entry is NaN.
 
 
-def measured(model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarray) -> ReducedModel:
-    """Give the model its error on the training data, and warn if that is unexpectedly large."""
+def with_training_error(
+    model: ReducedModel, runs: list[Run], basis: Basis, sizes: np.ndarray, unstated: list[str]
+) -> ReducedModel:
+    """Give the model its error on the training data, and warn if that is unexpectedly large.
+
+    The runs' values of the `unstated` parameters are assumed. A model that follows every run as
+    well as its modes allow confirms them. Any other gets no error, because it may be exact.
+    """
     replays = []
     for run in runs:
         if len(run.times) > 1 and (moved := moved_to(model, run.parameters)):
-            replay = replayed(moved, run, start_for(moved, run), _BUDGET / len(runs))
+            replay = replay_of(moved, run, start_for(moved, run), _BUDGET / len(runs))
             replays += [(replay, moved)] if len(replay.coefficients) > 1 else []
     if not replays:
         return model
+    if unstated and any(_is_poor(replay, basis) for replay, _ in replays):
+        _warn_of_unstated(unstated)
+        return model
     worst, moved = max(replays, key=lambda pair: error_of(pair[0], basis))
-    error, measured_on = error_of(worst, basis), TRAINING
+    error = error_of(worst, basis)
+    measured_on = TRAINING if basis.knows_snapshots else f"{TRAINING} as far as the modes hold them"
     ends = [replay.run.times[len(replay.coefficients) - 1] for replay, _ in replays]
     if not all(replay.is_complete for replay, _ in replays):
         measured_on += f" up to t = {min(ends):g}"
     span: tuple[float, float] | None = (float(basis.times.min()), float(basis.times.max()))
-    expected = _projection_error_of_state(worst.run, basis)
+    expected = _least_error(worst.run, basis)
     if error > _POOR:
         span = None  # The model promises no single run, so later times are as good as any.
         if error < _DECORRELATED and _is_chaotic(moved, worst, sizes):
             measured_on += ", where it is chaotic"
-        elif error > 2 * expected:
+        elif error > 2 * expected or error > _USELESS:
             _warn(worst, error, expected, model)
     return replace(model, limits=Limits(model.limits.ranges, span, error, measured_on))
 
 
-def _projection_error_of_state(run: Run, basis: Basis) -> float:
-    """Return the relative projection error of the whole state, which is what a user expects."""
-    distances = basis.training_distances.of(run.rows)
-    total = distances.snapshot_squares.sum()
-    return float(np.sqrt(distances.squares(run.coefficients).sum() / total)) if total else 0.0
+def perturbation_growth(
+    model: ReducedModel, times: np.ndarray, coefficients: np.ndarray, sizes: np.ndarray
+) -> float:
+    """Return how many times more a tiny change of the start grows than the state does.
+
+    The `coefficients` are the model's own at the first of the `times`, and `sizes` are the modes'.
+    """
+    change = 1e-7 * np.random.default_rng(0).normal(size=len(sizes))
+    start = coefficients[0] + change * sizes
+    twin = trial_run(model, start, times[: len(coefficients)], 2 * _BUDGET).coefficients[:, 0]
+    gaps = np.linalg.norm((twin - coefficients) / sizes, axis=1)
+    states = np.maximum(np.linalg.norm(coefficients / sizes, axis=1), 1.0)
+    return float(np.nanmax(gaps / states) / np.linalg.norm(change))
 
 
 def _is_chaotic(model: ReducedModel, replay: Replay, sizes: np.ndarray) -> bool:
-    """Tell whether a tiny change of the start grows a thousand times more than the state does."""
-    a, change = replay.coefficients / sizes, 1e-7 * np.random.default_rng(0).normal(size=len(sizes))
-    twin = (
-        replayed(model, replay.run, (a[0] + change) * sizes, 2 * replay.work).coefficients / sizes
+    return perturbation_growth(model, replay.run.times, replay.coefficients, sizes) > _CHAOTIC
+
+
+def _warn_of_unstated(names: list[str]) -> None:
+    example = ", ".join(f"'{name}': ..." for name in names)
+    warnings.warn(
+        f"This model's error is not known. The snapshots do not state the parameter values at "
+        f"which they were made, and the model does not follow them at the assumed ones. Make each "
+        f"run with Snapshots(..., parameters={{{example}}}).",
+        LimitWarning,
+        stacklevel=4,
     )
-    count = min(len(a), len(twin))
-    gaps = np.linalg.norm(twin[:count] - a[:count], axis=1)
-    states = np.maximum(np.linalg.norm(a[:count], axis=1), 1.0)
-    return bool(np.nanmax(gaps / states) > 1e3 * np.linalg.norm(change))
 
 
 def _warn(replay: Replay, error: float, expected: float, model: ReducedModel) -> None:
@@ -183,7 +208,7 @@ def _warn(replay: Replay, error: float, expected: float, model: ReducedModel) ->
         fault = f"blows up on its own training data, before t = {time:g}"
     other = "projection='energy'" if model.system.projection == "l2" else "a closure"
     warnings.warn(
-        f"This reduced model {fault}, although its basis misses only {expected:.1%} of the state. "
+        f"This reduced model {fault}, where its basis misses {expected:.1%} of what varies. "
         f"Try more modes, {other}, or fem_lagrom.reduce, which chooses them for you.",
         LimitWarning,
         stacklevel=4,

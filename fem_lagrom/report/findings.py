@@ -94,13 +94,13 @@ def _beyond_training(results: Results) -> str | None:
 def _small_mean(results: Results) -> str | None:
     """Explain the large relative errors of a time mean that nearly cancels."""
     name = results.quantities[0]
-    typical = np.nanmean([np.square(pictures[name]) for pictures in results.instants.values()])
-    mean = np.nanmean(np.square(results.means[name]))
+    typical = np.nanvar([pictures[name] for pictures in results.instants.values()])
+    mean = np.nanvar(results.means[name])
     if not mean < _SMALL_MEAN**2 * typical:
         return None
     return (
-        f"The time mean of {name} nearly cancels: it is {percent(np.sqrt(mean / typical))} of the "
-        "size of the two snapshots that the report shows. So even a good model can have a large "
+        f"The time mean of {name} nearly cancels: it varies {percent(np.sqrt(mean / typical))} as "
+        "much as the two snapshots that the report shows. So even a good model can have a large "
         "relative error in that mean."
     )
 

@@ -47,9 +47,9 @@ _OTHER_TABLES = {
     "speedup": "Speed-up: the full model's stepping time over the reduced model's",
     "mean_energy": "Mean energy",
     "memory": "Memory: the time in which the autocorrelation of the energy halves",
-    "state_error": "Relative L2 error of the whole run. It is about 1 or more in a chaotic flow",
+    "state_error": "L2 error of the whole run, over what varies. It is 1 or more in a chaotic flow",
     "energy_std": "Standard deviation of energy",
-    "projection_error": "Projection error: the share of the states' squared L2 norm that is lost",
+    "projection_error": "Projection error: the largest share of a field's variance that is lost",
     "forecast_skill": "Short-range forecast skill: 1 is perfect, 0 is no better than the mean",
     "quadrature_points": "Quadrature points of the terms that have no exact tensors",
     "quadrature_error": "The relative error of that quadrature, on snapshots it was not trained on",
@@ -174,7 +174,7 @@ def _regime(results: Results, regime: str) -> dict[str, Any]:
     for name in names:
         mean, size = f"mean {in_words(name)}", results.mean_sizes.get(name)
         caption = f"The {'relative ' if size else ''}L2 error in {mean}, in the {regime} regime."
-        title = f"Squared L2 error in {mean}. The true mean's squared norm is {short(size)}"
+        title = f"Squared L2 error in {mean}. That of a constant is {short(size)}"
         image = _image(figures.errors(results, regime, name), caption)
         errors.append((image, table(results, regime, f"{name}_error", title)))
     return {

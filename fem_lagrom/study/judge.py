@@ -4,21 +4,22 @@
 """
 
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.distances import Distances
+from fem_lagrom.bases.norm import Norm, field_sizes
 from fem_lagrom.bases.products import l2_matrix
 from fem_lagrom.closures.memory import memory_of
 from fem_lagrom.core.checks import is_large
 from fem_lagrom.core.times import mean_and_deviation, time_weights
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import as_function, summed, values_of
+from fem_lagrom.equation.observer import Observer
+from fem_lagrom.fem.arrays import as_function, values_of
 from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel, Trajectory
@@ -35,6 +36,8 @@ from fem_lagrom.transport.flows import velocity_of
 
 _BATCHES = 7
 _FORECASTS = 16
+_SAMPLES = 50
+_LEAST_MEAN = 0.01  # A mean that cancels counts as this share of the snapshots' size.
 _WRONG_ENERGY = 1.5  # A model whose mean energy is off by more than this factor is flagged.
 # This is that factor for the last fifth of a run that is not statistically steady.
 _WRONG_FINAL_ENERGY = 2.5
@@ -56,10 +59,24 @@ def _statistics(name: str, errors: list[float]) -> dict[str, float]:
     return row
 
 
+def _squared_size(observer: Observer, states: np.ndarray) -> float:
+    """Return the mean squared size of a quantity in these states, as `field_sizes` defines it."""
+    fields = np.array([observer(state) for state in states])
+    squares = np.mean(Norm(observer.space, observer.mass).run_squares(fields), axis=2)
+    return float(field_sizes(*np.sqrt(squares.sum(axis=1, keepdims=True)))[0] ** 2)
+
+
+def _squared_size_of_mean(observer: Observer, mean: np.ndarray, least: float) -> float:
+    """Return the squared size of what varies in a quantity's time `mean`, but at `least` this."""
+    _, squares = Norm(observer.space, observer.mass).run_squares(observer(mean)[None])
+    return max(float(squares.sum()), least)
+
+
 class Judge:
     """Holds the full model's statistics, and measures fields against them.
 
-    Each error is the squared L2 norm of a difference of means over all the snapshot times.
+    Each error is the squared L2 norm of a difference of means over all the snapshot times. A
+    relative error compares that with the true mean's distance from a constant.
     """
 
     def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
@@ -69,9 +86,13 @@ class Judge:
         self.is_spread = problem.comm.size > 1 and is_large(snapshots.space.dim())
         """Whether no rank may hold a whole field."""
         self.mean = snapshots.weights @ snapshots.states.values
-        self.mass = l2_matrix(snapshots.space, self.equation)
-        self.squares = np.array([squared_norm(self.mass, each) for each in snapshots.states.values])
-        self.mean_sizes = {n: squared_norm(o.mass, o(self.mean)) for n, o in self.observers.items()}
+        self.norm = Norm(snapshots.space, l2_matrix(snapshots.space, self.equation), self.equation)
+        sample = snapshots.states.values[:: max(1, len(snapshots) // _SAMPLES)]
+        self._sizes = {name: _squared_size(each, sample) for name, each in self.observers.items()}
+        self.mean_sizes = {
+            name: _squared_size_of_mean(each, self.mean, _LEAST_MEAN**2 * self._sizes[name])
+            for name, each in self.observers.items()
+        }
         self.diagnostic = problem.diagnostic if snapshots.ftle else None
         if problem.diagnostic:
             self.windows = Windows(problem.diagnostic, velocity_of(discretise(self.equation))[1])
@@ -135,8 +156,8 @@ class Judge:
     def _flag(self, row: dict[str, Any], energy: np.ndarray) -> str | None:
         """Return the reason why a model that did not blow up is of no use for long runs, if any."""
         name, true = next(iter(self.observers)), self.snapshots.energy
-        if not (row[f"{name}_error"] or 0) <= self._leading_size:
-            return f"its mean {name} is worse than zero"
+        if not (row[f"{name}_error"] or 0) <= self._sizes[name]:
+            return f"its mean {name} is worse than a constant"
         mean, last = self.snapshots.weights @ true, slice(4 * len(true) // 5, None)
         if mean <= 0:
             return None
@@ -149,13 +170,6 @@ class Judge:
         if not 1 / _WRONG_FINAL_ENERGY <= ours / theirs <= _WRONG_FINAL_ENERGY:
             return f"its final energy is {ours / theirs:.2g} times the true one"
         return None
-
-    @cached_property
-    def _leading_size(self) -> float:
-        """The first quantity's mean squared norm, from some of the snapshots."""
-        observer, states = leading_observer(self.equation), self.snapshots.states.values
-        sample = states[:: max(1, len(states) // 50)]
-        return float(np.mean([squared_norm(observer.mass, observer(state)) for state in sample]))
 
     def training_mean(self, training: Snapshots) -> dict[str, Any]:
         """Return the baseline row of a model that stays at the training mean."""
@@ -182,14 +196,8 @@ class BasisJudge:
         self._errors = {
             n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()
         }
-        self._projected = basis.project(snapshots)
-        span, comm = basis.span, basis.space.comm
-        duals = apply(judge.mass, span.modes)  # The modes of a coarse mesh are not orthonormal.
-        self._gram = summed(comm, duals @ span.modes.T)
-        self._products = summed(comm, states @ duals.T - duals @ span.offset)
-        self._total = snapshots.weights @ judge.squares
-        self._about_offset = self._total + squared_norm(judge.mass, judge.mean - span.offset)
-        self._about_offset -= squared_norm(judge.mass, judge.mean)
+        self._distances = Distances.between(basis.span, states, judge.norm)
+        self._projected = self._distances.coefficients
 
         # Forecasts start where the basis has seen nothing, if there is such a time.
         times, lead = snapshots.times, judge.problem.case.models.forecast_lead
@@ -205,15 +213,6 @@ class BasisJudge:
         self._climate_error = sum(
             judge.distance(next(iter(judge.observers)), t, mean) for t in targets
         )
-
-    def _lost_share(self, a: np.ndarray) -> float:
-        """Return the squared L2 error of coefficients (snapshots, r), relative to the snapshots."""
-        r, weights = a.shape[1], self._judge.snapshots.weights
-        gains = np.sum(a * (2 * self._products[:, :r] - a @ self._gram[:r, :r]), axis=1)
-        return max(float(self._about_offset - weights @ gains), 0.0) / (self._total or 1.0)
-
-    def _state_error(self, run: Trajectory) -> float:
-        return float(np.sqrt(self._lost_share(run.coefficients)))
 
     def _skill(self, model: ReducedModel) -> float:
         """Return the forecast skill: 1 if perfect, and 0 if no better than the training mean."""
@@ -250,7 +249,7 @@ class BasisJudge:
             "members": len(runs),
             "blew_up_share": len(ends) / len(runs),
             "blow_up_time": np.median(ends) if ends else None,
-            "projection_error": self._lost_share(self._projected[:, : model.rank]),
+            "projection_error": self._distances.projection_error(model.rank, weights) ** 2,
             "forecast_skill": self._skill(model),
         }
         if rules := model.system.rules:
@@ -265,7 +264,8 @@ class BasisJudge:
         energies = [mean_and_deviation(run.energy, weights) for run in alive]
         row["mean_energy"], row["energy_std"] = np.median(energies, axis=0)
         row["memory"] = np.median([memory_of(run.times, run.energy) for run in alive])
-        row["state_error"] = np.median([*(self._state_error(run) for run in alive), *lost])
+        state_errors = [self._distances.error(run.coefficients, weights) for run in alive]
+        row["state_error"] = np.median([*state_errors, *lost])
         row["speedup"] = judge.snapshots.seconds / seconds
         arrays = {
             "energy": alive[0].energy,

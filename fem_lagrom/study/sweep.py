@@ -7,15 +7,14 @@ at the test values.
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from fem_lagrom.bases.basis import Basis
+from fem_lagrom.bases.distances import Distances
+from fem_lagrom.bases.norm import Norm
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import assigned
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel
-from fem_lagrom.reduction.quantities import squared_norm
 from fem_lagrom.study.case import SweepSection
 from fem_lagrom.study.folder import FileInTheWayError
 from fem_lagrom.study.full_runs import stored_run
@@ -119,17 +118,17 @@ class Sweep:
 
 
 def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> list[dict[str, Any]]:
-    """Return the relative L2 errors in space and time of each model and of the run's projection."""
-    span, projected = basis.span, basis.project(run)
-    pairs = zip(run.states.values, projected, strict=True)
-    outside = run.weights @ [squared_norm(span.mass, state - span.state(a)) for state, a in pairs]
-    size = run.weights @ [squared_norm(span.mass, state) for state in run.states.values] or 1.0
+    """Return the errors of each model and of the run's projection, as `Distances` defines them."""
+    norm = Norm(basis.space, basis.span.mass, run.equation)
+    distances = Distances.between(basis.span, run.states.values, norm)
     rows = []
     for r, model in sorted(models.items()):
-        trajectory = model.solve(projected[0, :r], run.times)
-        lost = outside + run.weights @ np.sum(projected[:, r:] ** 2, axis=1)
-        missed = run.weights @ np.sum((trajectory.coefficients - projected[:, :r]) ** 2, axis=1)
-        row = {"r": r, "status": "ok" if trajectory.blow_up_time is None else "blew-up"}
-        row |= {"error": np.sqrt((lost + missed) / size), "projection_error": np.sqrt(lost / size)}
+        trajectory = model.solve(distances.coefficients[0, :r], run.times)
+        row = {
+            "r": r,
+            "status": "ok" if trajectory.blow_up_time is None else "blew-up",
+            "error": distances.error(trajectory.coefficients, run.weights),
+            "projection_error": distances.projection_error(r, run.weights),
+        }
         rows.append(plain(row))
     return rows

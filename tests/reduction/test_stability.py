@@ -219,7 +219,7 @@ def test_the_automatic_step_follows_a_start_unlike_those_of_training():
             return (prey * (1 - predators) * tests.u[0] + predators * (prey - 1) * tests.u[1]) * dx
 
     equation, times = PredatorAndPrey(fd.UnitIntervalMesh(1)), np.linspace(0, 15, 16)
-    basis = fl.POD().fit(fl.FullOrderModel(equation).run(times), 2)
+    basis = fl.POD(subtract_mean=False).fit(fl.FullOrderModel(equation).run(times), 2)
     model, start = fl.galerkin(equation, basis), np.linalg.solve(basis.span.modes.T, [9.0, 1.0])
     with pytest.warns(fl.LimitWarning, match="far from every state"):
         states = model.solve(start, times).coefficients @ basis.span.modes

@@ -34,12 +34,13 @@ def test_outputs_agree_with_the_api_and_text_stays_text(tmp_path):
         [ftle.compute(flow, t) for t in snapshots.times], snapshots.times
     ).mean()
     lost = [distance(basis.reconstruct(basis.project(state)), state) ** 2 for state in snapshots]
+    level = fd.Constant(fd.assemble(snapshots.mean() * fd.dx) / 2)  # The basin's area is 2.
     expected = {
         "psi_error": psi_error(basis.reconstruct(run.coefficients.mean(axis=0))),
         "ftle_error": fd.assemble((mean_ftle - snapshots.mean_ftle()) ** 2 * fd.dx),
         "mean_energy": run.energy.mean(),
         "energy_std": run.energy.std(),
-        "projection_error": sum(lost) / sum(fd.norm(state) ** 2 for state in snapshots),
+        "projection_error": sum(lost) / sum(fd.norm(state - level) ** 2 for state in snapshots),
     }
     row = table[2]
     assert [row[k] for k in ("regime", "basis", "alpha", "closure", "r", "status")] == [

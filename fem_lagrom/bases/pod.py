@@ -166,6 +166,9 @@ class SnapshotMethod(ABC):
             centred = needs_lifting or fields.has_offset
         scales = fields.relative_scales if self._scales_fields else ()
         span, spectrum = span_and_spectrum(self, data, centred, scales, rank, energy)
+        if scales and fields.is_balanced_by_mass:  # The projection keeps the equation's weights.
+            modes = orthonormalised(span.modes, mass_of(data), 0.0)
+            span = Span(data.space, span.offset, modes, mass_of(data))
         if rank is not None and len(span.modes) < rank:
             message = f"Only {len(span.modes)} of {rank} modes are above round-off."
             warnings.warn(message, stacklevel=2)

@@ -72,6 +72,16 @@ class FieldScales:
             return ()
         return tuple(min(scale / float(sizes.max()), 1.0) for scale in self.scales)
 
+    @property
+    def is_balanced_by_mass(self) -> bool:
+        """Whether the equation's own `mass` weighs its fields so that they are alike in size."""
+        if self._data.equation is None:
+            return False
+        norm = Norm(self._data.space, discretise(self._data.equation).mass)
+        squares = np.hstack([norm.run_squares(rows)[1] for rows in self._samples])
+        sizes = np.sqrt(np.abs(squares.mean(axis=1)))[self.varies]
+        return bool(sizes.max() < _UNEVEN * sizes.min())
+
     @cached_property
     def groups(self) -> list[list[int]]:
         """The fields that the constraints couple. A mode must hold all of a group or none.

@@ -184,7 +184,8 @@ def test_a_saved_model_warns_outside_its_limits(tmp_path, capsys):
         own = model.with_parameters(**run.parameters)
         ours = map(basis.reconstruct, own.solve(own.initial, TIMES).coefficients)
         gaps = [fd.errornorm(*pair) for pair in zip(run, ours, strict=True)]
-        errors.append(np.linalg.norm(gaps) / np.linalg.norm(list(map(fd.norm, run))))
+        level = fd.Constant(fd.assemble(run.mean() * fd.dx))
+        errors.append(np.linalg.norm(gaps) / np.linalg.norm([fd.norm(u - level) for u in run]))
     assert model.limits.error == pytest.approx(max(errors), rel=1e-4)
     assert f"error {max(errors):.1e} on the training data" in repr(model)
     assert "error" not in repr(model[:2])

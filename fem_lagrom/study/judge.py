@@ -13,6 +13,7 @@ from fem_lagrom.bases.basis import Basis
 from fem_lagrom.bases.distances import Distances
 from fem_lagrom.bases.norm import Norm, field_sizes
 from fem_lagrom.bases.products import l2_matrix
+from fem_lagrom.bases.scales import FieldScales
 from fem_lagrom.closures.memory import memory_of
 from fem_lagrom.core.checks import is_large
 from fem_lagrom.core.times import mean_and_deviation, time_weights
@@ -57,6 +58,13 @@ def _statistics(name: str, errors: list[float]) -> dict[str, float]:
     if len(errors) > 1 and finite:
         row[f"{name}_error_low"], row[f"{name}_error_high"] = np.quantile(finite, [0.25, 0.75])
     return row
+
+
+def pod_choices(training: Snapshots) -> dict[str, bool]:
+    """Return the choices that a POD makes by itself for these data. A stored basis records them."""
+    fields = FieldScales(training)
+    choices = {"has_offset": fields.has_offset, "is_scaled": bool(fields.relative_scales)}
+    return {name: True for name, is_chosen in choices.items() if is_chosen}
 
 
 def _squared_size(observer: Observer, states: np.ndarray) -> float:

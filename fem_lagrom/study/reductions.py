@@ -20,9 +20,8 @@ from fem_lagrom.core.times import Progress
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel, Trajectory
 from fem_lagrom.reduction.alpha import AlphaChoice, choose_alpha
-from fem_lagrom.study import earlier
-from fem_lagrom.study.folder import FileInTheWayError
-from fem_lagrom.study.judge import BasisJudge, Judge
+from fem_lagrom.study.judge import BasisJudge, Judge, pod_choices
+from fem_lagrom.study.ownership import FileInTheWayError
 from fem_lagrom.study.parallel_map import parallel_map
 from fem_lagrom.study.recipes import (
     closure_named,
@@ -143,10 +142,12 @@ class Reductions:
         basis = stored_basis(
             store,
             key,
-            Origin({"snapshots": len(training), "rank": rank}, store.snapshot_files),
+            Origin(
+                {"snapshots": len(training), "rank": rank} | pod_choices(training),
+                store.snapshot_files,
+            ),
             self._judge.equation,
             fit=lambda: fit_basis(key, data(), rank, self._case),
-            earlier_fits=lambda path: earlier.basis_fits(path, key, training, rank, self._case),
         )
         if len(basis) < rank:
             self._results.notes.append(
@@ -159,7 +160,7 @@ class Reductions:
 
         depends = key.alpha if rank == max(self._settings.r) else [key.alpha, rank]
         files = {job: ScoreFile(store, job.name, depends, [job.file]) for job in jobs}
-        known = {job: self._recall(job, basis, files[job], jobs[job]) for job in jobs}
+        known = {job: self._recall(job, files[job], jobs[job]) for job in jobs}
         pending = {job: jobs[job] for job in jobs if not known[job] and job.r <= len(basis)}
         for job, model, stored in self._scored(basis, training, data, pending):
             save_model(store, job, model)
@@ -204,11 +205,9 @@ class Reductions:
                 file.remember(stored)
             self._add_score(job, stored)
 
-    def _recall(
-        self, job: ModelKey, basis: Basis, file: ScoreFile, is_scored: bool
-    ) -> Stored | None:
+    def _recall(self, job: ModelKey, file: ScoreFile, is_scored: bool) -> Stored | None:
         """Return the model's score, if both it and the model are still valid."""
-        stored = file.recall() if holds_model(self._store, job, basis) else None
+        stored = file.recall() if holds_model(self._store, job) else None
         return stored if stored and (stored.row or not is_scored) else None
 
     def _describe(self, key: BasisKey, basis: Basis) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from fem_lagrom.core.files import reading, writing
 from fem_lagrom.core.ranks import on_root
-from fem_lagrom.study import earlier
 from fem_lagrom.study.store import Origin, Store
 
 _CHOICE_OF_MODELS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra", "coarse"}
@@ -30,22 +29,19 @@ class ScoreFile:
     """
 
     def __init__(self, store: Store, name: str, depends: Any, inputs: Sequence[str]) -> None:
-        self._store, self._name, self._depends = store, f"scores/{name}.h5", depends
+        self._store = store
+        self._name = f"scores/{name}.h5"
         shared = store.case.models.model_dump(exclude=_CHOICE_OF_MODELS, exclude_defaults=True)
         self._origin = Origin(shared | {"depends": depends}, inputs)
-        self._model = store.path / model if (model := f"models/{name}.h5") in inputs else None
 
     def recall(self) -> Stored | None:
-        if not self._store.holds(self._name, self._origin, self._earlier_fits):
+        if not self._store.holds(self._name, self._origin):
             return None
         return on_root(self._store.comm, self._read)
 
     def remember(self, stored: Stored) -> None:
         with self._store.writing(self._name, self._origin) as path:
             on_root(self._store.comm, lambda: self._write(path, stored))
-
-    def _earlier_fits(self, path: Path) -> bool:
-        return earlier.score_fits(path, self._store.case, self._depends, self._model)
 
     def _read(self) -> Stored:
         with reading(self._store.path / self._name, "score") as file:

@@ -16,8 +16,9 @@ from fem_lagrom.equation.equation import assigned
 from fem_lagrom.full.snapshots import Snapshots
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.study.case import SweepSection
-from fem_lagrom.study.folder import FileInTheWayError
 from fem_lagrom.study.full_runs import stored_run
+from fem_lagrom.study.judge import pod_choices
+from fem_lagrom.study.ownership import FileInTheWayError
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.recipes import fit_basis, galerkin_models
 from fem_lagrom.study.results import BasisKey, ModelKey, Results
@@ -64,7 +65,8 @@ class Sweep:
         case, values = self._problem.case, self._section.train
         rank, training = max(case.models.r), [runs[value] for value in values]
         files = [self._files[value] for value in values]
-        data = Origin({"runs": files, "parameter": self._name, "rank": rank}, files)
+        settings = {"runs": files, "parameter": self._name, "rank": rank}
+        data = Origin(settings | pod_choices(training[0]), files)
         return stored_basis(
             self._store,
             key,

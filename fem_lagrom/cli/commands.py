@@ -184,6 +184,9 @@ def forecast(
     history: Annotated[int, Option(help="The most frames to learn from: the last ones.")] = 1000,
     steps: Steps = None,
     curves: Annotated[Path | None, Option(help="A .geojson or .vtu file for the ridges.")] = None,
+    velocity_out: Annotated[
+        Path | None, Option(help="A .nc file for the forecast velocity, which `paths` reads.")
+    ] = None,
     resolution: Resolution = None,
     region: Region = None,
     seed: Annotated[int, Option(help="Fixes the ensemble.")] = 0,
@@ -200,7 +203,7 @@ def forecast(
 
     request = FtleRequest(horizon, None, None, None, steps, "ftle", resolution, region, out, curves)
     settings = Settings(horizons, modes, members, hindcasts, history, seed)
-    write_forecast(Inputs(files, reading, add), request, settings, overwrite)
+    write_forecast(Inputs(files, reading, add), request, settings, velocity_out, overwrite)
 
 
 @app.command()

@@ -4,19 +4,18 @@ The forecast itself is made in `inference/forecast.py`.
 """
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from fem_lagrom.cli.canvas import canvas_of
-from fem_lagrom.cli.ftle import require_room
 from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.inputs import Inputs
-from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.outputs import Claim, Output, claim_outputs
 from fem_lagrom.cli.pictures import draw_field, limits_of, save_picture
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import is_checkpoint, replacing
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.inference.forecast import BASELINES, OURS, Forecast, Settings, forecast_flow
@@ -26,30 +25,50 @@ from fem_lagrom.lagrangian.diagnostics import FTLE
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.online.limits import LimitWarning
 from fem_lagrom.structures import Curves, ridges
-from fem_lagrom.structures.curves import on_other_map, save_curves
+from fem_lagrom.structures.curves import SUFFIXES, on_other_map, save_curves
 
+_NETCDF = ".nc", ".nc4"
 _MOST_ROWS = 4  # The picture shows at most so many windows.
 _FEW_HINDCASTS = 8
 _CALIBRATED = 0.1  # A probability that is further from its frequency gives a warning.
 
 
 def write_forecast(
-    inputs: Inputs, request: FtleRequest, settings: Settings, overwrite: bool
+    inputs: Inputs,
+    request: FtleRequest,
+    settings: Settings,
+    velocity_out: Path | None,
+    overwrite: bool,
 ) -> None:
     settings.check()
-    require_free(request.out, inputs.files[0], overwrite, (".nc", ".nc4"))
-    require_room(inputs, request, overwrite)
-    if is_checkpoint(inputs.files[0]):
+    if inputs.is_checkpoint:
         raise InputError(
             "`fem-lagrom forecast` does not read CheckpointFiles. Use a case with [data] and no "
             "equation, or Snapshots.from_files and infer from Python."
         )
     if not is_first_mpi_rank():
         return
-    flow = inputs.flow()
-    assert isinstance(flow, FileFlow)
-    if request.curves and len(flow.coordinates.names) != 2:
-        raise InputError("Curves are found in fields on a plane or a map. Leave out --curves.")
+    outputs = [
+        Output(request.out, _NETCDF),
+        Output(request.curves, SUFFIXES, "--curves"),
+        Output(velocity_out, _NETCDF, "--velocity-out"),
+    ]
+    with claim_outputs(inputs.files_read(), outputs, overwrite, [request.picture]) as claim:
+        flow = inputs.flow()
+        assert isinstance(flow, FileFlow)
+        if (request.curves or velocity_out) and len(flow.coordinates.names) != 2:
+            flag = "--curves" if request.curves else "--velocity-out"
+            raise InputError(f"{flag} is for flows on a plane or a map. Leave it out.")
+        found = _forecast(flow, request, settings)
+        if velocity_out:
+            with claim.replacing(velocity_out) as partial:
+                found.velocity().to_netcdf(partial)
+        _write(found, request, flow.clock, claim)
+    _print_skill(found, flow.clock)
+    say(f"Wrote {claim}")
+
+
+def _forecast(flow: FileFlow, request: FtleRequest, settings: Settings) -> Forecast:
     ftle = FTLE(
         flow.clock.duration(request.horizon),
         steps=request.steps,
@@ -57,22 +76,19 @@ def write_forecast(
         region=None if request.region is None else request.region.split(","),  # type: ignore[arg-type]
     )
     with stages() as stage:
-        found = forecast_flow(flow, ftle, settings, stage)
-    _write(found, request, flow.clock)
-    _print_skill(found, flow.clock)
-    *others, last = filter(None, (request.out, request.curves, request.picture))
-    say(f"Wrote {', '.join(map(str, others))} and {last}")
+        return forecast_flow(flow, ftle, settings, stage)
 
 
-def _write(found: Forecast, request: FtleRequest, clock: Clock) -> None:
+def _write(found: Forecast, request: FtleRequest, clock: Clock, claim: Claim) -> None:
     series = found.dataset
     fields = [series.isel(time=k) for k in range(series.sizes["time"])]
-    with replacing(request.out) as partial:
+    with claim.replacing(request.out) as partial:
         (series if len(fields) > 1 else series.isel(time=0, drop=True)).to_netcdf(partial)
     curves = [ridges(field) if "ridge" in field else Curves([]) for field in fields]
     dates = [clock.date(float(field["time"])) for field in fields]
     if request.curves:
-        save_curves(curves, dates, request.curves)
+        with claim.replacing(request.curves) as partial:
+            save_curves(curves, dates, partial)
     horizon = clock.length(series.attrs["horizon"])
     titles = [
         f"Forecast from {date} over {horizon}, " + _verdict(row)

@@ -17,11 +17,13 @@ import json
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, count
+from fem_lagrom.core.checks import InputError, count, require_memory
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.times import Progress
 from fem_lagrom.inference.history import History
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
@@ -55,6 +57,7 @@ class Settings(NamedTuple):
         least = {"members": 2, "seed": 0}
         for name, value in self._asdict().items():
             count(f"--{name}", value, least.get(name, 1))
+        require_within_limit("members", self.members, "Lower --members.")
 
 
 class Forecast(NamedTuple):
@@ -64,6 +67,7 @@ class Forecast(NamedTuple):
     model: dict[str, Any]  # What was inferred.
     skill: list[dict[str, Any]]  # A row for each lead of the forecast and of the baselines.
     reliability: list[dict[str, Any]]
+    velocity: Callable[[], Any]  # It makes the Dataset of the forecast velocity, on a surface.
 
 
 def forecast_flow(
@@ -73,6 +77,8 @@ def forecast_flow(
     times = _since_last_gap(flow, flow.times[-settings.history :])
     leads, first, second = _plan(flow, times, settings.horizons * abs(ftle.horizon))
     history = History(flow, ftle, times)
+    member_bytes = 48.0 * settings.horizons * history.seed_count + 32.0 * len(leads) * len(times)
+    require_memory(settings.members * member_bytes, "The ensemble", "Lower --members.")
     hindcaster = _Hindcaster(history, leads, settings)
 
     progress = stage("Calibration")
@@ -102,7 +108,9 @@ def forecast_flow(
     dataset.attrs |= {f"forecast_{name}": _as_json(table) for name, table in tables.items()}
     dataset.attrs["forecast_from"] = float(times[-1])
     progress(1.0)
-    return Forecast(dataset, final.model.closure, skill, reliability)
+    path = final.best_guess(len(times) - 1, combination).part(slice(1, None))
+    velocity = partial(history.velocity, path)
+    return Forecast(dataset, final.model.closure, skill, reliability, velocity)
 
 
 def _as_json(table: Any) -> str:

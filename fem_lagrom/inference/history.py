@@ -5,7 +5,8 @@ coordinates. Here they become frames again, and particles move through them on t
 or mesh. Firedrake is not needed.
 """
 
-from functools import cached_property
+import warnings
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,19 @@ from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.foreign.tessellation import simplex_sizes
 from fem_lagrom.gridded.maps import ResultMap
+from fem_lagrom.gridded.units import in_frames, in_pixels
 from fem_lagrom.inference.ridge_skill import RidgeField
 from fem_lagrom.inference.runs import Run
 from fem_lagrom.lagrangian.diagnostics import FTLE, evaluate, prepare
 from fem_lagrom.lagrangian.file_flow import FileFlow
+from fem_lagrom.lagrangian.grid_flow import GridFlow
 from fem_lagrom.lagrangian.sampling import flow_arrays
 from fem_lagrom.lagrangian.seeds import Field, Request
 from fem_lagrom.lagrangian.windows import Window
+from fem_lagrom.particles.domain import compass_at
 from fem_lagrom.particles.stencil import lyapunov_exponent
 from fem_lagrom.particles.surface import Surface
+from fem_lagrom.particles.swarm import GAP
 
 _BATCH_BYTES = 2**24
 
@@ -43,11 +48,22 @@ class History:
         need = 3.0 * len(times) * last[0].nbytes
         require_memory(need, "The frames to learn from", "Lower --history.")
 
+        self._is_in_hole = np.zeros(len(self._seeds.stencil.points), bool)
+        if isinstance(self._flow, GridFlow):
+            self._flag_holes(self._flow, times)
+
         mixtures, coordinates = _principal_components(flow, times, ftle)
+        self._mixtures = mixtures - mixtures.mean(axis=1, keepdims=True)
         self.run = Run(times, coordinates, {})
         frames = np.array([next(self._flow.batches(Window(t, 0.0, 1))).frames[0] for t in times])
         self._mean = frames.mean(axis=0)
         self._modes = np.tensordot(mixtures.astype(frames.dtype), frames - self._mean, axes=1)
+
+    def _flag_holes(self, flow: GridFlow, times: np.ndarray) -> None:
+        """Flag particles wherever any of the frames has a gap, since a forecast mixes them all."""
+        bits = reduce(np.maximum, (flow.nodal_velocity(time)[1] for time in times))
+        self._move = partial(self._move, hazards=flow.layout.hazards(bits))  # type: ignore[call-arg]
+        self._is_in_hole = flow.layout.weight_of(bits == GAP, self._seeds.release()) > 1e-2
 
     def window(self, earliest: float) -> Window:
         """Return the window of one horizon after the `earliest` time, forward or backward."""
@@ -81,6 +97,42 @@ class History:
         request = Request("ftle", "finite-time Lyapunov exponent", True, windows, True)
         return self._seeds.result(request, enumerate(fields))
 
+    @property
+    def seed_count(self) -> int:
+        return len(self._is_in_hole)
+
+    def velocity(self, path: Run) -> Any:
+        """Return the velocity along a path at the seeds, as a Dataset that `open_flow` reads."""
+        flow = self._flow
+        shares = 1 / len(self.run.times) + path.values @ self._mixtures
+        particles = self._seeds.release()
+        points = self._seeds.stencil.points
+        require_memory(32.0 * len(shares) * points.size, "The velocity", "Narrow the region.")
+        vectors = np.zeros((len(shares), *points.shape))
+        for share, time in zip(shares.T, self.run.times, strict=True):
+            vectors += share[:, None, None] * flow.velocity(particles, time)
+        directions = "x", "y"
+        if flow.coordinates.radius:
+            vectors = np.einsum("tna,nca->tnc", vectors, compass_at(points))
+            directions = "eastward", "northward"
+        vectors[:, self._is_in_hole] = np.nan
+
+        unit = _speed_unit(flow)
+        components = {}
+        for k, name in enumerate("uv"):
+            values = vectors[..., k] / (flow.clock.seconds if unit else 1.0)
+            fields = [Field(each, np.zeros(len(points), np.uint8)) for each in values]
+            component = self.dataset(fields, list(path.times))["ftle"]
+            component.attrs = {"long_name": f"{directions[k]} velocity"}
+            component.attrs |= {"units": unit} if unit else {}
+            components[name] = component
+        about = component["time"].attrs | {"long_name": "time"} if unit else {}
+        result = components["u"].to_dataset(name="u").assign(components)
+        result = result.assign_coords(time=("time", path.times, about))
+        for name in result.indexes:  # CF forbids missing values on an axis.
+            result[name].encoding = {"_FillValue": None}
+        return result.assign_attrs(Conventions="CF-1.8", title="Forecast velocity")
+
     @cached_property
     def _chart(self) -> tuple[Surface | None, np.ndarray]:
         """The surface on which ridges are traced, and the seed at each of its points, or -1."""
@@ -111,6 +163,14 @@ class History:
         return Field(result, np.zeros(len(result), np.uint8))
 
 
+def _speed_unit(flow: FileFlow) -> str:
+    """Return the unit of speed that the flow works in. It is empty for plain numbers."""
+    length = flow.coordinates.attributes[0].get("units", "")
+    if not length:
+        return ""
+    return f"{'px' if in_pixels(length) else 'm'}/{'frame' if in_frames(flow.clock.unit) else 's'}"
+
+
 def _principal_components(
     flow: FileFlow, times: np.ndarray, ftle: FTLE
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +179,9 @@ def _principal_components(
     It returns each mode as a mixture (modes, times) of the frames less their mean, and the frames'
     coordinates (times, modes).
     """
-    data = flow_arrays(flow, list(times), None, ftle.region)
+    with warnings.catch_warnings():  # The result itself flags the gaps.
+        warnings.filterwarnings("ignore", ".* the velocity is missing at some of the times")
+        data = flow_arrays(flow, list(times), None, ftle.region)
     sizes = np.repeat(simplex_sizes(data.points[data.cells]), data.cells.shape[1])
     weights = np.bincount(data.cells.ravel(), sizes) / sizes.sum()
     deviations = (data.velocities - data.velocities.mean(axis=0)) * np.sqrt(weights)[:, None]

@@ -268,3 +268,31 @@ def test_a_pole_is_one_seed():
         on_pole = refined.ftle.isel(lat=row).values
         assert np.ptp(on_pole) == 0
         assert on_pole[0] == pytest.approx(float(ftle.ftle[node]), abs=0.3 * float(ftle.ftle.max()))
+
+
+@pytest.mark.parametrize("velocity_dim", ["node", "cell"])
+@pytest.mark.parametrize(
+    ("name", "dim", "wet", "dry"),
+    [
+        ("wetdry_elem", "cell", 0, 1),
+        ("dryFlagNode", "node", 0, 1),
+        ("wet_cells", "cell", 1, 0),
+        ("mesh2d_waterdepth", "cell", 2.5, 0),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
+def test_ground_that_falls_dry_flags_its_particles(velocity_dim, name, dim, wet, dry):
+    places = {"node": POINTS, "cell": CENTRES}
+    middle = POINTS.mean(axis=0)
+    is_flat = np.linalg.norm(places[dim] - middle, axis=1) < 2 * CELL
+    clock = {"time": ("time", np.arange(12.0), {"units": "s"})}
+    values = np.where(is_flat & (np.arange(12)[:, None] > 7), dry, wet)
+    flags = xr.Dataset({name: (("time", dim), values)}, clock)
+    data = unmarked().assign(at(places[velocity_dim], velocity_dim))
+    data = data.assign({c: data[c].expand_dims(time=12) for c in "uv"}).assign_coords(clock)
+    points = np.column_stack(lon_lat(np.array([middle, POINTS[2 * N + 2]])))
+    for source in (data.merge(flags), [data, flags]):
+        reasons = fl.trajectories(fl.open_flow(source), points, 11, every=1).reason.values
+        assert not reasons[0, :5].any()
+        assert reasons[0, -1]
+        assert not reasons[1].any()

@@ -53,7 +53,7 @@ def forecast(data, folder, *flags):
 @pytest.mark.parametrize("horizon", [4, -4])
 def test_the_forecast_is_the_ftle_of_the_frames_that_were_withheld(swaying, horizon, tmp_path):
     flags = ["--horizon", horizon, "--horizons", 2, "--members", 2, "--hindcasts", 3]
-    flags += ["--steps", 50]
+    flags += ["--steps", 50, "--velocity-out", tmp_path / "u.nc"]
     result, said = forecast(
         swaying.isel(time=slice(80)), tmp_path, *flags, "--curves", tmp_path / "r.geojson"
     )
@@ -61,6 +61,11 @@ def test_the_forecast_is_the_ftle_of_the_frames_that_were_withheld(swaying, hori
     for k, start in enumerate(result.time.values):
         truth = fl.FTLE(horizon, steps=50).compute(fl.open_flow(swaying), start)
         assert result.ftle[k].values == pytest.approx(truth.ftle.values, abs=5e-3)
+    paths = [
+        fl.trajectories(fl.open_flow(source), [0.4, 0.3], 8, 39.5)
+        for source in (tmp_path / "u.nc", swaying)
+    ]
+    assert paths[0].x.values == pytest.approx(paths[1].x.values, abs=5e-3)
     chances, is_ridge = result.ridge_probability.values, result.ridge.values == 1
     assert chances[is_ridge].mean() > 0.6 > 0.1 > chances[~is_ridge].mean()
     ours, frozen, _ = json.loads(result.attrs["forecast_skill"])[:3]
@@ -70,6 +75,24 @@ def test_the_forecast_is_the_ftle_of_the_frames_that_were_withheld(swaying, hori
     assert "are untested, since no higher bin" in said  # Three hindcasts have too few ridges.
     assert json.loads((tmp_path / "r.geojson").read_text())["features"]
     assert (tmp_path / "out.png").exists()
+
+
+def test_a_hole_that_comes_and_goes_flags_its_seeds(swaying, tmp_path):
+    data = swaying.isel(time=slice(60)).rename(x="lon", y="lat") * 1e-3
+    data["lon"].attrs = {"units": "degrees_east"}
+    data["lat"].attrs = {"units": "degrees_north"}
+    data["u"].attrs = data["v"].attrs = {"units": "m/s"}
+    is_hole = (abs(data.lon - 0.5) < 0.12) & (abs(data.lat - 0.5) < 0.12)
+    flags = ["--horizon", 2, "--members", 2, "--hindcasts", 2, "--velocity-out", tmp_path / "u.nc"]
+    result = forecast(data.where(~is_hole | (data.time % 3.5 != 0)), tmp_path, *flags)[0]
+    is_far = (abs(data.lon - 1.4) < 0.4) & (abs(data.lat - 0.5) < 0.4)
+    assert (result.reason == 4).where(is_hole, True).all()
+    assert not result.escaped.where(is_far, 0).any()
+    velocity = xr.load_dataset(tmp_path / "u.nc")
+    assert (velocity.u.isnull() == is_hole).all()
+    truth = 1e-3 * swaying.v.isel(time=slice(59, 64)).values
+    assert np.nanmax(np.abs(velocity.v.values - truth)) < 0.01 * np.abs(truth).max()
+    assert fl.open_flow(tmp_path / "u.nc").span == (29.5, 31.5)
 
 
 def test_noise_after_a_long_gap_gets_no_claim_of_skill(tmp_path):
@@ -90,6 +113,7 @@ def test_noise_after_a_long_gap_gets_no_claim_of_skill(tmp_path):
         (1, ["--horizon", 5], "has 1 frame "),
         (40, ["--horizon", 0], "must not be zero"),
         (40, ["--horizon", 1, "--members", 1], "--members must be"),
+        (40, ["--horizon", 1, "--members", 10**7], "limit"),
     ],
 )
 def test_bad_requests_are_refused(swaying, frames, flags, message, tmp_path):

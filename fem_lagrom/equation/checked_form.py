@@ -14,7 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formula import TIME, shortened
-from fem_lagrom.equation.as_written import AsWritten
+from fem_lagrom.equation.as_written import AsWritten, expressions_of
 from fem_lagrom.equation.integral_form import has_integral_form, with_indicators
 from fem_lagrom.equation.pieces import Piece, derivative_forms, split
 from fem_lagrom.equation.plain_form import PlainAssembly, PlainForm
@@ -48,7 +48,7 @@ class CheckedForm:
         self._expander, self._form_inputs = expander, form_inputs
         self._derivatives: dict[int, tuple[Form, dict[int, Form]]] = {}
         self._plain: PlainForm | None = None
-        self._assembly, self._rebuilds = PlainAssembly(space), False
+        self._assembly, self.rebuilds = PlainAssembly(space), False
         self.form = form
         self.pieces: list[Piece] = []
         self.slow_reason: str | None = None
@@ -99,13 +99,15 @@ class CheckedForm:
             moving = self._expander.moving_formulas(mixed, self._statement.mesh)
             return self._expander.time_formulas(self.form) | moving
         try:
-            return {TIME} | self._expander.time_formulas(self.form, *self._written.log.tables)
+            moving = self._expander.moving_formulas(expressions_of(self.form), self._statement.mesh)
+            tables = self._written.log.tables
+            return {TIME} | moving | self._expander.time_formulas(self.form, *tables)
         except RecursionError:
             return {TIME}
 
     def derivatives(self, fields: list[Buffer], time: float) -> dict[int, Form]:
         """Return the derivative with respect to each field, as a form at these `fields`."""
-        if self._rebuilds:
+        if self.rebuilds:
             self(fields, time)
         self._form_inputs.set(fields, time)
         form = self._plain.form if self._plain else self.form
@@ -120,7 +122,7 @@ class CheckedForm:
         """
         self._form_inputs.set(fields, time)
         fresh = rebuilt_if_changed(self._written, self._statement)
-        if self._rebuilds or (self._plain and fresh is self._written):
+        if self.rebuilds or (self._plain and fresh is self._written):
             return
         expected = self._expected(fresh)
         if self._agrees(lambda: self(fields, time).array, expected):
@@ -176,7 +178,7 @@ class CheckedForm:
         return " and ".join(wrong) or "the sum of its integrals"
 
     def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
-        self.slow_reason, self._rebuilds = reason, rebuilds
+        self.slow_reason, self.rebuilds = reason, rebuilds
         self._plain = PlainForm(self._written, self.form, self._space, self._form_inputs, rebuilds)
         warn_of_plain_path(reason, rebuilds, self._statement)
 

@@ -59,7 +59,7 @@ class DirichletData:
         self.embedded = expand.symbols_in(*shapes)
         self.time_formulas |= expand.moving_formulas(shapes, statement.mesh)
         self.slow_reason: str | None = None
-        self._rebuilds, self._placeholders = False, Placeholders(form_inputs.fields)
+        self.rebuilds, self._placeholders = False, Placeholders(form_inputs.fields)
         if formula.TIME in written.log.reads:
             self._use_plain_path(time_as_number(written), rebuilds=True)
         elif expand.has_fields(*data):
@@ -88,7 +88,7 @@ class DirichletData:
         if formula.TIME not in self.embedded:
             return self._sum_of_terms(time)
         self._form_inputs.time.assign(time)
-        if self._rebuilds:
+        if self.rebuilds:
             return self._applied_again(self._written.rebuilt())
         return self._applied(self._conditions)
 
@@ -96,7 +96,7 @@ class DirichletData:
         """Rebuild the conditions at this time, and compare our values with those of Firedrake."""
         self._form_inputs.time.assign(time)
         fresh = rebuilt_if_changed(self._written, self._statement)
-        if self._rebuilds:
+        if self.rebuilds:
             return
         expected = self._applied_again(fresh)
         if self._agree(self(time), expected):
@@ -152,7 +152,7 @@ class DirichletData:
         return agree(ours, expected, parts, self._space.comm)
 
     def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
-        self.slow_reason, self._rebuilds = reason, rebuilds
+        self.slow_reason, self.rebuilds = reason, rebuilds
         self.symbols |= {formula.TIME}
         self.embedded |= {formula.TIME}
         self.time_formulas |= {formula.TIME} | self._expand.time_formulas(*self._written.log.tables)

@@ -295,6 +295,15 @@ class Discretisation:
         return {text for part in self._operators for text in part.time_formulas}
 
     @property
+    def hides_switches(self) -> bool:
+        """Whether the forcing may switch or peak at times that the `time_formulas` do not show."""
+        if not self.time_formulas:
+            return False
+        is_rebuilt = any(part.rebuilds for part in self._operators)
+        reads_time = formula.TIME in self.read_as_numbers
+        return (is_rebuilt and reads_time) or self.expander.has_skipped_points
+
+    @property
     def needs_lifting(self) -> bool:
         """Whether the zero state violates the Dirichlet conditions or the constraints.
 

@@ -26,11 +26,16 @@ from fem_lagrom.equation.as_written import expressions_of, leaves_of
 from fem_lagrom.equation.symbols import TableValue
 from fem_lagrom.equation.ufl_to_formula import pattern_of, sum_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
+from fem_lagrom.fem.elements import distinct_cell_values
 
 _VARIABLE_WRAPPERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _HIGHEST_DEGREE = 4  # Multiplying out beyond this gives many terms, and few that are quadratic.
 _MOST_NESTING = 60  # A formula with more levels of brackets than this is left to Firedrake.
-_SHARP = (classes.Condition, classes.MinValue, classes.MaxValue, classes.Exp, classes.Tanh)
+_SHARP = (
+    classes.Condition, classes.MinValue, classes.MaxValue,
+    classes.Exp, classes.Tanh, classes.Cosh, classes.Erf,
+)  # fmt: skip
+_MOST_POINTS = 50  # A front that depends on a Function is followed in at most this many cells.
 # These points lie on the bounding box's diagonal.
 _FRACTIONS_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)
 _ONE = ufl.as_ufl(1.0)
@@ -117,6 +122,13 @@ def _terms(node: Expression) -> list[Expression]:
     return terms
 
 
+def _varies_in_space(node: Expression) -> bool:
+    """Tell whether the node is a scalar Function, or one component of a Function or other data."""
+    if isinstance(node, classes.Indexed) and not node.ufl_free_indices:
+        return isinstance(node.ufl_operands[0], fd.Function | fd.Constant | ufl.SpatialCoordinate)
+    return isinstance(node, fd.Function) and not node.ufl_shape
+
+
 def _nesting(text: str) -> int:
     letters = np.frombuffer(text.encode(), np.uint8)
     return int(np.max(np.cumsum(letters == ord("(")) - np.cumsum(letters == ord(")"))))
@@ -128,6 +140,7 @@ class Expander:
     def __init__(self, fields: list[Function], symbols: Mapping[str, Any]) -> None:
         self._fields = {id(field) for field in fields}
         self._names = {id(constant): name for name, constant in symbols.items()}
+        self.has_skipped_points = False  # Whether `moving_formulas` may have missed a pulse.
         self._done: dict[Expression, Expansion] = {}
         self._formulas: dict[Expression, str | None] = {}
 
@@ -163,26 +176,46 @@ class Expander:
         return found
 
     def moving_formulas(self, weights: Iterable[Expression], mesh: Mesh) -> set[str]:
-        """Return formulas in the time for the fronts and pulses in `weights` that move in space.
+        """Return formulas in the time for the fronts and pulses in `weights` that vary in space.
 
-        Each formula is the value at one of a few fixed points, so it shows when the front passes
-        there.
+        Each formula is the value at one fixed point, so it shows when the front passes there.
         """
-        nodes = {node for weight in weights for node in unique_pre_traversal(weight)}
-        fronts = [n for n in nodes if isinstance(n, _SHARP) and formula.TIME in self.symbols_in(n)]
-        if not fronts:
-            return set()
-        found, (low, high) = set(), bounding_box(mesh)
-        for fraction in _FRACTIONS_OF_DOMAIN:
-            at_point = copy(self)
-            at_point._formulas = {
-                coordinate: f"({float(value)!r})"
-                for coordinate, value in zip(
-                    ufl.SpatialCoordinate(mesh), low + fraction * (high - low), strict=True
-                )
-            }
-            found |= {text for node in fronts if (text := at_point.formula(node))}
+        # A dictionary keeps one order on all ranks.
+        nodes = dict.fromkeys(node for weight in weights for node in unique_pre_traversal(weight))
+        found = set()
+        for front in filter(self._is_front, nodes):
+            for values in self._sample_points(front, mesh):
+                if text := self._formula_at(front, values):
+                    found.add(text)
         return found
+
+    def _is_front(self, node: Expression) -> bool:
+        if isinstance(node, classes.Division):
+            node = node.ufl_operands[1]
+        elif not isinstance(node, _SHARP):
+            return False
+        return formula.TIME in self.symbols_in(node) and not self.has_fields(node)
+
+    def _formula_at(self, node: Expression, values: Mapping[Expression, float]) -> str | None:
+        """Return the node as a formula, with these `values` for its coordinates and data."""
+        at_point = copy(self)
+        at_point._formulas = {part: f"({float(value)!r})" for part, value in values.items()}
+        return at_point.formula(node)
+
+    def _sample_points(self, front: Expression, mesh: Mesh) -> list[dict[Expression, float]]:
+        """Return the values of the front's coordinates and data, at points that represent them."""
+        parts = list(filter(_varies_in_space, unique_pre_traversal(front)))
+        if self._formula_at(front, dict.fromkeys(parts, 1.0)) is None:
+            return []
+        if all(isinstance(terminal(part), ufl.SpatialCoordinate) for part in parts):
+            low, high = bounding_box(mesh)
+            points = [low + fraction * (high - low) for fraction in _FRACTIONS_OF_DOMAIN]
+            return [dict(zip(ufl.SpatialCoordinate(mesh), point, strict=True)) for point in points]
+        rows = distinct_cell_values(parts, mesh)
+        if len(rows) > _MOST_POINTS:
+            self.has_skipped_points = True
+            rows = rows[np.linspace(0, len(rows) - 1, _MOST_POINTS, dtype=int)]
+        return [dict(zip(parts, row, strict=True)) for row in rows]
 
     def readable(self, expression: Expression) -> str:
         """Write the expression as text, with its fields and parameters under their own names."""

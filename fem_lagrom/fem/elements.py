@@ -97,3 +97,16 @@ def cell_points(space: Space) -> np.ndarray:
     return tabulate(coordinates.function_space(), reference_nodes(space)).T @ cell_values(
         coordinates
     )
+
+
+def distinct_cell_values(scalars: list[Any], mesh: Mesh) -> np.ndarray:
+    """Return the distinct rows (rows, scalars) of the expressions' values at the cells' centres.
+
+    The rows are sorted, and every rank gets all of them.
+    """
+    space = shaped_space(mesh, broken_element(mesh, 0), (len(scalars),))
+    own = fd.Function(space).interpolate(fd.as_vector(scalars)).dat.data_ro
+    rows = np.concatenate(mesh.comm.allgather(np.unique(own.reshape(-1, len(scalars)), axis=0)))
+    # Rows that differ only by round-off count as one.
+    _, kept = np.unique(rows.astype(np.float32), axis=0, return_index=True)
+    return rows[kept]

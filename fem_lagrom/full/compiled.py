@@ -141,6 +141,7 @@ class CompiledStepper(Stepper):
         self._attempts = max(int(_WORK_PER_CALL / (4 * work_of(program))), 1)
         self._reached: Position | None = None
         self._previous = np.nan
+        self.cost /= 10
         self._control = Control(float(self._span), LARGEST_NORM, hands_back=True)
         if tolerance:
             floors = self._allowed_error(tolerance, np.zeros(len(fields))).absolute
@@ -164,6 +165,8 @@ class CompiledStepper(Stepper):
             self._history, pause, self._attempts,
         )  # fmt: skip
         clock, peaks = Clock(*moment), work.peaks[:, 0].copy()
+        # The loop does not count its steps. One step of each call may be cut short by the stop.
+        self.attempts += min(int((clock.time - position.time) / clock.step), self._attempts)
         position = Position(clock.time, work.state.copy(), clock.step, clock.error, peaks)
         if np.isnan(clock.previous):  # The loop has left a step to the general path.
             return super().advance(position, target, pause)

@@ -21,6 +21,7 @@ class ImplicitExplicit(Scheme):
     """
 
     error_order = 3
+    cost = 3.0
     least_growth = 1.4
     _IMPLICIT = np.array(
         [[0, 0, 0, 0, 0], [0, 3, 0, 0, 0], [0, 1, 3, 0, 0], [0, -3, 3, 3, 0], [0, 9, -9, 3, 3]]

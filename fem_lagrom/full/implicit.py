@@ -47,6 +47,8 @@ class FullyImplicit(Scheme):
 
     error_order = 4
     least_growth = 2.0
+    cost = 10.0
+    advice = "Newton's method also fails on a term that jumps with the state: smooth such a term."
 
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True

@@ -37,6 +37,7 @@ from fem_lagrom.full.recorder import Recorder
 from fem_lagrom.full.restart import Journal
 from fem_lagrom.full.scheme import Scheme
 from fem_lagrom.full.snapshots import Snapshots
+from fem_lagrom.full.stalls import StallGuard
 from fem_lagrom.full.stepper import NEGLIGIBLE, Position, Stepper, Tolerance
 from fem_lagrom.transport.diagnostics import Diagnostic
 
@@ -57,7 +58,8 @@ class FullOrderModel:
     Args:
         equation: The equation. Any later change to it takes effect in the next run.
         scheme: "explicit", "imex" or "implicit". By default a stiff equation gets "implicit",
-            as does a mixed formulation. Incompressible flow gets "imex".
+            as does a mixed formulation. Incompressible flow gets "imex". If that default stalls,
+            another scheme finishes the run.
         tolerance: The error of each step in each field, relative to that field.
         absolute_tolerance: An additional allowed error, as a root mean square of the entries.
             By default it is far below what the initial state and the forcing suggest.
@@ -216,9 +218,25 @@ class FullOrderModel:
         values = scheme.consistent(values_of(state), finite("time", time), h)
         return as_function(self.equation.space, values, state.name())
 
+    @property
+    def _may_choose(self) -> bool:
+        """Whether the user has chosen neither the scheme, nor its step, nor a solver."""
+        has_own_solvers = self._solver_parameters or self._tied_parameters
+        return not (self._chosen_scheme or self.step or has_own_solvers)
+
     def _scheme_name(self, discrete: Discretisation) -> str:
-        is_free = self.step is None and not (self._solver_parameters or self._tied_parameters)
-        return self._chosen_scheme or _default_scheme(discrete, self.equation.stiff, is_free)
+        stiff = self.equation.stiff
+        return self._chosen_scheme or _default_scheme(discrete, stiff, self._may_choose)
+
+    def _tolerance(
+        self, scheme: Scheme, state: np.ndarray, start: float, span: float
+    ) -> Tolerance | None:
+        """Return the tolerance of a run from `state`, or None if its step is fixed."""
+        if self.step:
+            return None
+        if self._absolute_tolerance is not None:
+            return Tolerance(self.tolerance, self._absolute_tolerance)
+        return Tolerance(self.tolerance * _varying_share(scheme, state, start, span), None)
 
     def _scheme(self, discrete: Discretisation, name: str) -> Scheme:
         """Return the time scheme. It is cached, with its factors, until the settings change."""
@@ -314,6 +332,28 @@ def _default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str
     return "implicit" if is_free and discrete.derived(_has_determined_multipliers) else "imex"
 
 
+def _rival_scheme(discrete: Discretisation, name: str) -> str:
+    """Return the scheme to try if the one of this `name` stalls."""
+    if name != "implicit":
+        return "implicit"
+    return "imex" if discrete.multiplier_parts else "explicit"
+
+
+def _varying_share(scheme: Scheme, state: np.ndarray, start: float, span: float) -> float:
+    """Return the factor that makes a relative tolerance hold for what varies in each field."""
+    discrete, norms = scheme.discrete, scheme.norms
+    if norms.varying_share(state, 1e-8 * norms(state)[0]) == 1:  # No field is mostly a constant.
+        return 1.0
+    h = 1e-3 * span
+    solver = scheme.euler_solver(h, state, start)
+    changes = np.zeros(len(norms.evolving))
+    for time in start + span * np.linspace(0, 1, 8 if discrete.time_formulas else 1):
+        moved = discrete.boundary(time) - state[discrete.boundary.rows]
+        response = solver.solve(h * discrete.load(state, time).array, moved)
+        changes = np.maximum(changes, np.nan_to_num(norms(response)[0], posinf=0.0))
+    return norms.varying_share(state, 100 * changes)
+
+
 def _has_determined_multipliers(discrete: Discretisation) -> bool:
     """Tell whether a linear constraint determines its multiplier, as in a mixed formulation."""
     with np.errstate(all="ignore"):  # Only the rows of the constraints need to be finite.
@@ -380,19 +420,28 @@ def record_run(
         name = _earlier_default_scheme(discrete, name)
     scheme = model._scheme(discrete, name)
     state = scheme.consistent(initial, start, NEGLIGIBLE * span)
-    tolerance = None if model.step else Tolerance(model.tolerance, model._absolute_tolerance)
-    stepper = model._stepper(scheme, tolerance, state, (start, recorder.end), is_checked)
+    tolerance = model._tolerance(scheme, state, start, span)
+
+    def stepper_of(scheme: Scheme) -> Stepper:
+        return model._stepper(scheme, tolerance, state, (start, recorder.end), is_checked)
+
+    def make_rival() -> Stepper:
+        return stepper_of(model._scheme(discrete, _rival_scheme(discrete, name)))
+
+    stepper = stepper_of(scheme)
+    has_rival = model._may_choose and discrete.has_steady_linear_constraints
+    guard = StallGuard(stepper, make_rival if has_rival else None, recorder.end, discrete.may_jump)
     if restored := journal and journal.restore(recorder):
         position, seconds = restored
     else:
         position, seconds = Position(start, state, model.step or stepper.first_step), 0.0
         recorder.record(start, state, lambda _: state)
-    seconds = _step_until_full(stepper, position, seconds, recorder, journal, start, progress)
+    seconds = _step_until_full(guard, position, seconds, recorder, journal, start, progress)
     return recorder.snapshots(seconds)
 
 
 def _step_until_full(
-    stepper: Stepper,
+    stepper: StallGuard,
     position: Position,
     seconds: float,
     recorder: Recorder,

@@ -45,6 +45,10 @@ class Scheme(ABC):
     """The error estimate of one step falls as this power of the step."""
     least_growth = 1.0
     """The step grows only if it can by this factor."""
+    cost = 1.0
+    """The rough cost of an attempted step, relative to that of the explicit scheme."""
+    advice = "If the problem is stiff, use scheme = 'implicit'."
+    """What else to try when a run diverges."""
 
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, reused: bool

@@ -12,6 +12,9 @@ import numpy as np
 
 from fem_lagrom.core.breakpoints import breakpoints, is_instant
 from fem_lagrom.core.checks import DivergenceError
+from fem_lagrom.core.knots import Knots
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import part_slices, summed
 from fem_lagrom.full.scheme import AllowedError, JacobianPoint, Scheme
 from fem_lagrom.online.runge_kutta import (
     FADED,
@@ -28,6 +31,7 @@ NEGLIGIBLE = 1e-7
 """A step of this fraction of a run is too short to matter."""
 
 _FORCING_SAMPLES = 64
+_HIDDEN_SAMPLES = 1025
 
 
 class Position(NamedTuple):
@@ -59,6 +63,10 @@ class Stepper:
 
     Without a `tolerance` the step is fixed. Steps are shortened evenly so that one ends at the
     target. Adaptive steps also end wherever the forcing switches or peaks.
+
+    Attributes:
+        attempts: A count of the adaptive steps whose length the error control chose.
+        cost: The rough cost of an attempt, where one of the explicit scheme in Python costs 1.
     """
 
     def __init__(
@@ -72,11 +80,16 @@ class Stepper:
         discrete = scheme.discrete
         self._scheme, self._tolerance, self._norms = scheme, tolerance, scheme.norms
         self._span, self._longest = (end - start) or 1.0, np.inf
+        self.attempts = 0
+        self.cost = scheme.cost
         self._breakpoints = np.array([np.inf])
         self._forced_sizes = np.zeros(len(self._norms.evolving))
         if tolerance and discrete.time_formulas:
             found = breakpoints(discrete.time_formulas, discrete.parameters, start, end)
-            self._breakpoints, self._longest = np.append(found, np.inf), self._span / LEAST_STEPS
+            if discrete.hides_switches and end > start:
+                found = np.union1d(found, _sampled_corners(discrete, initial, start, end))
+            self._breakpoints = np.append(found, np.inf)
+            self._longest = self._span / LEAST_STEPS
             if tolerance.absolute is None:
                 self._forced_sizes = self._response_to_forcing(initial, start, end)
 
@@ -138,7 +151,7 @@ class Stepper:
         end, after, _ = self._attempt(position.time, position.state, position.step, target)
         if not self._norms(after).max() < LARGEST_NORM:
             advice = f"Shorten the fixed step ({position.step:g}), or leave it adaptive"
-            raise _diverged(position.time, advice)
+            raise self._diverged(position.time, advice)
         return Position(
             end, after, position.step, jacobian_point=self._scheme.next_jacobian_point()
         )
@@ -159,6 +172,7 @@ class Stepper:
                 attempt, is_noise = self._repeated_with_other_round_off(attempt, position)
                 errors[is_noise & is_tiny] = 0.0
             error, taken = max(float(errors.max()), 1e-8), attempt.end - time
+            self.attempts += attempt.end < target or error > 1
             if error <= 1:
                 step = self._next_step(step, taken, error, position.error)
                 jacobian_point = self._scheme.next_jacobian_point()
@@ -169,7 +183,7 @@ class Stepper:
             if self._scheme.least_growth > 1:  # A margin saves the next factorisation.
                 step *= 0.7
             if step < max(1e-13 * abs(time), 1e-19 * self._span):
-                raise _diverged(time, "Refine the mesh or add dissipation")
+                raise self._diverged(time, "Refine the mesh or add dissipation")
 
     def _allowed_error(self, tolerance: Tolerance, peaks: np.ndarray) -> AllowedError:
         if tolerance.absolute is not None:
@@ -221,9 +235,28 @@ class Stepper:
             return wanted if wanted > least_growth * step else step
         return step_after_success(step, taken, error, last_error, order)
 
+    def _diverged(self, time: float, advice: str) -> DivergenceError:
+        return DivergenceError(
+            f"The full model diverged at t = {time:g}. {advice}, and check the signs in the form "
+            f"and the boundary conditions. {self._scheme.advice}"
+        )
 
-def _diverged(time: float, advice: str) -> DivergenceError:
-    return DivergenceError(
-        f"The full model diverged at t = {time:g}. {advice}; check the signs in the form and the "
-        "boundary conditions; and if the problem is stiff, use scheme = 'implicit'."
-    )
+
+def _sampled_corners(
+    discrete: Discretisation, state: np.ndarray, start: float, end: float
+) -> np.ndarray:
+    """Return the times at which a forcing that no formula describes is seen to bend or jump.
+
+    At a fixed state, a random sum of each field's load and of the Dirichlet data is tabulated.
+    """
+    _, probe = discrete.probes(state, start, end)[0]
+    weights = np.random.default_rng(0).uniform(-1, 1, len(state))
+    times = np.linspace(start, end, _HIDDEN_SAMPLES)
+    sums = []
+    with np.errstate(all="ignore"):
+        for time in times:
+            load = weights * discrete.load(probe, time).array
+            data = weights[discrete.boundary.rows] @ discrete.boundary(time)
+            sums.append([data, *(load[part].sum() for part in part_slices(discrete.space))])
+    columns = np.nan_to_num(summed(discrete.comm, np.array(sums)), posinf=0.0, neginf=0.0).T
+    return np.concatenate([Knots(times, column).corners for column in columns])

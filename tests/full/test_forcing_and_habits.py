@@ -16,10 +16,16 @@ def final(equation, end=1.0, **options):
     return fl.FullOrderModel(equation, **options).run([end])[0].dat.data_ro
 
 
+def pulse(t, centre):
+    return fd.conditional(abs(t - centre) < 1e-4, 1e3, 0.0)
+
+
 SOURCES = {
     "late": (lambda e, u: fd.conditional(e.t > 0.9, 1.0, 0.0), 0.1),
     "brief": (lambda e, u: fd.conditional(abs(e.t - 0.6123) < 1e-4, 1e3, 0.0), 0.2),
     "narrow peak": (lambda e, u: 1e3 * fd.exp(-(((e.t - 0.777) / 1e-3) ** 2)), np.sqrt(np.pi)),
+    "in a Function": (lambda e, u: pulse(e.t, fd.Function(e.space).assign(0.6873)), 0.2),
+    "in a vector": (lambda e, u: pulse(e.t, fd.Constant([0.1, 0.6873])[1]), 0.2),
     "from rest": (lambda e, u: e.t**2, 1 / 3),
     "exponential": (lambda e, u: fd.exp(-u), np.log(2)),
 }

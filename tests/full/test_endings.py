@@ -1,0 +1,104 @@
+"""A run ends: it finishes with nothing stepped over, or it stops early with the cause."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from firedrake import ds, dx
+from helpers import rod
+from ufl.core.ufl_type import ufl_type
+
+import fem_lagrom as fl
+from fem_lagrom import meshes
+
+
+def heat(equation, end=1.0, **options):
+    return fd.assemble(fl.FullOrderModel(equation, **options).run([end])[0] * dx)
+
+
+def melting():
+    """Stefan's problem for the enthalpy. The flux jumps wherever a point starts to melt."""
+
+    def rhs(e, fields, tests):
+        h, v = fields.u, tests.u
+        warmth = fd.conditional(h < 0, h, fd.conditional(h > 0.83, h - 0.83, 0)) + 0.02 * h
+        return 10 * (1 - warmth) * v * ds(1) - warmth.dx(0) * v.dx(0) * dx(degree=2)
+
+    return rod(None, fd.UnitIntervalMesh(40), rhs=rhs, initial_state=lambda e: {"u": -0.2})
+
+
+def test_another_scheme_finishes_a_run_that_stalls():
+    model = fl.FullOrderModel(melting())
+    calls = []
+    (state,) = model.run([0.02], progress=calls.append)
+    assert len(calls) < 1000
+    assert model.scheme == "implicit"
+    expected = heat(melting(), 0.02, scheme="explicit", step=1e-6)
+    assert fd.assemble(state * dx) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_chosen_scheme_that_stalls_stops_with_the_cause():
+    with pytest.raises(fl.DivergenceError, match=r"stalled .* jumps with the state"):
+        heat(melting(), 30, scheme="implicit")
+    with pytest.raises(fl.DivergenceError, match="Newton") as caught:
+        heat(melting(), 0.01, scheme="implicit", step=1e-3)
+    assert "implicit" not in str(caught.value)
+
+
+def test_a_stiff_equation_that_does_not_say_so_is_finished():
+    equation = rod(lambda e, u: 1e12 * (2 - u), stiff=False)
+    assert heat(equation) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("cells", [3, 60])
+def test_each_cell_gets_its_pulse_at_its_own_time(cells):
+    mesh = fd.UnitIntervalMesh(cells)
+    when = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    when.dat.data[:] = np.random.default_rng(0).uniform(0.1, 0.9, cells)
+    equation = rod(
+        lambda e, u: fd.conditional(abs(e.t - when) < 0.001, 500.0, 0.0),
+        mesh,
+        function_space=lambda e: when.function_space(),
+        stiff=False,
+    )
+    assert fl.FullOrderModel(equation).run([1])[0].dat.data_ro == pytest.approx(1, rel=5e-3)
+
+
+def test_a_pulse_in_python_is_not_stepped_over():
+    equation = rod(lambda e, u: 500.0 * (abs(float(e.t) - 0.6873) < 0.001) + 1e-3, stiff=False)
+    with pytest.warns(fl.SlowPathWarning):
+        assert heat(equation, tolerance=1e-3) == pytest.approx(1.001, rel=1e-2)
+
+
+@ufl_type(num_ops=1, inherit_shape_from_operand=0, inherit_indices_from_operand=0)
+class TimeDerivative(ufl.classes.Derivative):
+    """The kind of node that Irksome's `Dt` makes."""
+
+    __slots__ = ()
+
+    def __init__(self, operand):
+        super().__init__((operand,))
+
+
+def nested(e, u):
+    for _ in range(2000):
+        u = fd.sin(u)
+    return u
+
+
+REFUSALS = {
+    "steps are more": lambda: heat(rod(lambda e, u: 1.0), step=1e-12),
+    "snapshots are more": lambda: fl.FullOrderModel(rod(lambda e, u: 1.0)).run(range(10**12)),
+    "cells are more": lambda: meshes.basin(10**5, 10**5),
+    "levels of nesting": lambda: heat(rod(nested)),
+    "Return that term from mass": lambda: heat(rod(lambda e, u: TimeDerivative(u))),
+    "For a functional": lambda: heat(
+        rod(lambda e, u: 1.0, quantities=lambda e, f: {"q": f.u * dx})
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_what_would_not_end_well_is_refused_at_once(message):
+    with pytest.raises(fl.InputError, match=message):
+        REFUSALS[message]()

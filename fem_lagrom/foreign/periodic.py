@@ -67,7 +67,7 @@ def unclear_period(field: FileField, axis: int) -> InputError:
 
 def with_whole_periods(field: FileField, periods: np.ndarray) -> FileField:
     """Add a layer of cells along each axis whose period is longer than the mesh."""
-    for axis in np.flatnonzero(np.isfinite(periods)):
+    for axis in np.flatnonzero(np.isfinite(periods)).tolist():
         if periods[axis] > np.ptp(field.geometry.points[:, axis]) * (1 + _SAME):
             field = _with_a_layer(field, axis, periods[axis])
     return field

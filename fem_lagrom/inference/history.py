@@ -122,16 +122,20 @@ class History:
         for k, name in enumerate("uv"):
             values = vectors[..., k] / (flow.clock.seconds if unit else 1.0)
             fields = [Field(each, np.zeros(len(points), np.uint8)) for each in values]
-            component = self.dataset(fields, list(path.times))["ftle"]
+            series = self.dataset(fields, list(path.times))
+            component = series["ftle"]
             component.attrs = {"long_name": f"{directions[k]} velocity"}
-            component.attrs |= {"units": unit} if unit else {}
+            if unit:
+                component.attrs["units"] = unit
             components[name] = component
         about = component["time"].attrs | {"long_name": "time"} if unit else {}
-        result = components["u"].to_dataset(name="u").assign(components)
+        result = series.coords.to_dataset().assign(components)
         result = result.assign_coords(time=("time", path.times, about))
         for name in result.indexes:  # CF forbids missing values on an axis.
             result[name].encoding = {"_FillValue": None}
-        return result.assign_attrs(Conventions="CF-1.8", title="Forecast velocity")
+        if flow.clock.has_dates:  # CF knows no time without a date.
+            result.attrs["Conventions"] = "CF-1.8"
+        return result.assign_attrs(title="Forecast velocity")
 
     @cached_property
     def _chart(self) -> tuple[Surface | None, np.ndarray]:

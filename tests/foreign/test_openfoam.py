@@ -105,9 +105,11 @@ def test_a_directive_bars_only_the_initial_conditions(case, directive):
 
 @pytest.mark.parametrize("kind", ["slip", "symmetry"])
 def test_particles_do_not_cross_a_closed_wall(case, kind):
-    write_velocity(case, [0.1], v=1, walls=f"type {kind};")
+    for rank in range(2):
+        write_mesh(case / f"processor{rank}", (rank, 0, 0))
+        write_velocity(case / f"processor{rank}", [0.1], v=1, walls=f"type {kind};")
     flow = fl.open_flow(case)
-    path = fl.trajectories(flow, [0.1, 0.5, 0.5], 4).isel(obs=-1, trajectory=0)
+    path = fl.trajectories(flow, [0.1, 0.5], 4).isel(obs=-1, trajectory=0)
     assert path.reason == 0
     assert [path.x, path.y] == pytest.approx([0.5, 0.5])
 

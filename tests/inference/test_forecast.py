@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import fem_lagrom as fl
 from fem_lagrom.cli.commands import app
+from fem_lagrom.inference.history import History
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, reliability, worst_bin
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
@@ -93,6 +94,18 @@ def test_a_hole_that_comes_and_goes_flags_its_seeds(swaying, tmp_path):
     truth = 1e-3 * swaying.v.isel(time=slice(59, 64)).values
     assert np.nanmax(np.abs(velocity.v.values - truth)) < 0.01 * np.abs(truth).max()
     assert fl.open_flow(tmp_path / "u.nc").span == (29.5, 31.5)
+
+
+def test_the_velocity_on_a_solvers_mesh_is_read_back(tmp_path):
+    points = np.array([(0.0, 0), (1, 0), (1, 1), (0, 1), (0.4, 0.5)])
+    cells = [(k, (k + 1) % 4, 4) for k in range(4)]
+    times = np.arange(4.0)
+    velocity = np.random.default_rng(0).normal(size=(4, 5, 2))
+    np.savez(tmp_path / "run.npz", points=points, cells=cells, t=times, u=velocity)
+    history = History(fl.open_flow(tmp_path / "run.npz"), fl.FTLE(1.0), times)
+    history.velocity(history.run).to_netcdf(tmp_path / "u.nc")
+    flow = fl.open_flow(tmp_path / "u.nc")
+    assert flow.velocity(flow.release(points), 2.0) == pytest.approx(velocity[2])
 
 
 def test_noise_after_a_long_gap_gets_no_claim_of_skill(tmp_path):

@@ -35,7 +35,7 @@ Adjustment = Callable[[int, np.ndarray], np.ndarray]
 """A function that changes the array of frame k, after it has been read."""
 
 
-def _is_water_depth(name: str, variable: Any) -> bool:
+def is_water_depth(name: str, variable: Any) -> bool:
     names = name, str(variable.attrs.get("standard_name"))
     return any(re.fullmatch(_WATER_DEPTHS, each) for each in names)
 
@@ -50,7 +50,7 @@ def _masks(dataset: Any, velocity: Any) -> dict[str, Any]:
         and (
             name in flags
             or re.fullmatch(_MASKS, str(name))
-            or (each.ndim and _is_water_depth(str(name), each))
+            or (each.ndim and is_water_depth(str(name), each))
         )
     }
 
@@ -59,7 +59,7 @@ def _is_usable(name: str, mask: Any, values: np.ndarray) -> np.ndarray:
     """Mark where the `values` of one of `_masks` let the velocity count."""
     if re.fullmatch(_MASKS, name):
         return values > 0.5
-    if _is_water_depth(name, mask):
+    if is_water_depth(name, mask):
         return values != 0
     return ~conventions.is_flagged_bad(values, mask)
 

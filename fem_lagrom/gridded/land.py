@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.gridded.component import Component, is_water_depth
 from fem_lagrom.gridded.recognise import RecognisedGrid
 from fem_lagrom.gridded.search import CoordinateSearch
 
@@ -46,6 +47,54 @@ def _apply(searches: Sequence[CoordinateSearch], mask: Any, found: RecognisedGri
         search.component.adjustments.append(partial(_masked, _wet(search, mask, axis, found)))
 
 
+def _apply_at_each_time(
+    searches: Sequence[CoordinateSearch], name: str, found: RecognisedGrid
+) -> None:
+    """Apply a variable of u's own files, which is zero on dry ground, frame by frame."""
+    u = searches[0].component
+
+    def masked(axis: int, k: int, array: np.ndarray) -> np.ndarray:
+        if (mask := u.variable_at(name, k)) is None:
+            raise InputError(
+                f"Only some of the files hold the mask '{name}'. Give files of one run."
+            )
+        return np.where(_wet(searches[axis], mask.squeeze(), axis, found), array, np.nan)
+
+    for axis, search in enumerate(searches):
+        search.component.adjustments.append(partial(masked, axis))
+
+
+def _apply_named(searches: Sequence[CoordinateSearch], name: str, found: RecognisedGrid) -> None:
+    u, datasets = searches[0].component, searches[0].datasets
+    holder = next((dataset for dataset in datasets if name in dataset.variables), None)
+    if holder is None:
+        names = {name: 0 for dataset in datasets for name in dataset.data_vars}
+        raise unknown("land mask", name, ["zeros", "missing", *names])
+    may_change = u.time_dim is None or u.time_dim in holder[name].dims  # Perhaps file by file.
+    if holder is u.dataset and may_change:
+        _apply_at_each_time(searches, name, found)
+    elif holder[name].sizes.get(u.time_dim, 1) == 1:
+        _apply(searches, searches[0].variable(name), found)
+    else:
+        raise InputError(
+            f"The mask '{name}' changes with time, so it must lie in the files of '{u.name}'. "
+            "Merge them, or give a mask with no time."
+        )
+
+
+def _dry_cell_masks(u: Component, found: RecognisedGrid) -> list[str]:
+    """Name the masks of drying cells, for a velocity on their faces that has none of its own."""
+    if not any(found.stagger or ()) or any(name.startswith("wetdry") for name in u.masks):
+        return []
+    return [
+        name
+        for name, each in u.dataset.variables.items()
+        if set(each.dims) - {u.time_dim} == set(found.centre_dims or ())
+        and (name == "wetdry_mask_rho" or is_water_depth(str(name), each))
+        and name not in u.masks
+    ]
+
+
 def mark_land(
     searches: Sequence[CoordinateSearch], found: RecognisedGrid, choice: str | None
 ) -> str:
@@ -53,12 +102,13 @@ def mark_land(
     layout, masks = found.layout, [name for each in searches for name in each.component.masks]
     if choice is not None:
         layout.zeros_are_land = choice == "zeros"
-    if choice not in (None, "zeros", "missing"):
-        if (mask := searches[0].variable(str(choice))) is None:
-            names = {name: 0 for dataset in searches[0].datasets for name in dataset.data_vars}
-            raise unknown("land mask", choice, ["zeros", "missing", *names])
-        _apply(searches, mask, found)
-        masks = [str(choice)]
+    if choice is None:
+        for name in _dry_cell_masks(searches[0].component, found):
+            _apply_at_each_time(searches, name, found)
+            masks.append(name)
+    elif choice not in ("zeros", "missing"):
+        _apply_named(searches, choice, found)
+        masks = [choice]
     place = found.stored
     if place.is_geographic and place.y.ndim == 2 and not (is_placed := abs(place.y) < 90.001).all():
         _apply(searches, is_placed, found)  # The layout only guesses where these points lie.

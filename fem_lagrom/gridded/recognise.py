@@ -6,6 +6,7 @@ mesh, and the cases of a structured grid that `_structured` lists.
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,11 +102,13 @@ def _mesh(
         raise InputError(
             "--periodic and --staggering are for structured grids, and this is a mesh."
         )
+    velocity = searches[0].component.variable
+    if "GRIB_gridType" in velocity.attrs:  # A reduced grid has no table of cells, and no holes.
+        options = replace(options, connectivity="delaunay")
     mesh = topology.find_mesh(searches, named, options)
     layout = UnstructuredLayout(mesh.nodes, mesh.faces, mesh.dim, mesh.centres)
     if not options.land:
         mask_dry_ground(searches, mesh)
-    velocity = searches[0].component.variable
     crs = _map_of(searches[0], mesh.nodes, options)
     orientation = "east and north" if mesh.nodes.is_geographic else "along x and y"
     if crs and (options.components or coordinates.stated_directions(velocity)) == "east-north":

@@ -75,6 +75,17 @@ def test_attributes_of_values_are_obeyed(name, tmp_path):
     assert u.array_at(2, ("y", "x"))[0] == pytest.approx(expected, nan_ok=True)
 
 
+@pytest.mark.parametrize(
+    ("name", "land"), [("wetdry_mask_rho", None), ("waterdepth", None), ("sea", "sea")]
+)
+def test_a_mask_on_the_centres_counts_at_every_time(name, land):
+    data = drying(name).assign_coords(xu=("xu", 1e3 * (X + 0.5), METRES))
+    data["u"] = ("time", "y", "xu"), RAMP, SPEED
+    u = read(data, land=land)[0].components[0]
+    assert u.array_at(1, ("xu", "y"))[:, 0] == pytest.approx(X)
+    assert np.isnan(u.array_at(2, ("xu", "y"))[:, 0]).tolist() == [False, False, True, True]
+
+
 def bounded(method, ends=DAYS):
     data = described(box(), "u v", cell_methods=method)
     data["ends"] = ("time", "two"), np.column_stack([ends - 1, ends])
@@ -351,3 +362,16 @@ def test_grib_cycles_and_steps_are_obeyed(messages, hours, numbers, tmp_path):
 def test_grib_that_is_not_obeyed_is_refused(messages, message, tmp_path):
     with pytest.raises(fl.InputError, match=message):
         read(write_grib(tmp_path / "wind.grib", messages))
+
+
+def test_a_reduced_gaussian_grid_needs_no_option(tmp_path):
+    with (path := tmp_path / "wind.grib").open("wb") as file:
+        for name in "uv":
+            message = eccodes.codes_grib_new_from_samples("reduced_gg_pl_32_grib1")
+            eccodes.codes_set(message, "shortName", name)
+            eccodes.codes_set_values(message, eccodes.codes_get_array(message, "latitudes"))
+            eccodes.codes_write(message, file)
+            eccodes.codes_release(message)
+    data = read(path)[0]
+    u = data.layout.to_nodes(data.layout.read(data.components, 0))[:, 0]
+    assert u == pytest.approx(lon_lat(data.layout.points)[1], abs=0.01)

@@ -210,8 +210,13 @@ def forecast(
 @with_reading_flags
 def paths(
     files: VelocityFiles,
-    horizon: Horizon,
     out: Annotated[Path, Option(help="A .nc file for the paths. A .png is drawn beside it.")],
+    horizon: Annotated[
+        str | None, Option(help="How long each particle moves, such as 10d. Negative is backward.")
+    ] = None,
+    end: Annotated[
+        str | None, Option(help="A time or date at which all the paths end, in place of --horizon.")
+    ] = None,
     at: Annotated[
         list[str] | None, Option(metavar="X,Y", help="A release point, as lon,lat. Repeatable.")
     ] = None,
@@ -222,6 +227,10 @@ def paths(
     every: Annotated[
         str | None, Option(help="The time between stored positions [default: horizon / 100].")
     ] = None,
+    diffusivity: Annotated[
+        float, Option(help="Adds a random walk. It is in m2/s if the files have units.")
+    ] = 0.0,
+    seed: Annotated[int, Option(help="The seed of the random walk.")] = 0,
     steps: Steps = None,
     add: Added = None,
     precision: Precision = "auto",
@@ -233,7 +242,9 @@ def paths(
     from fem_lagrom.cli.inputs import Inputs
     from fem_lagrom.cli.paths import PathsRequest, write_paths
 
-    request = PathsRequest(at or [], points, horizon, start, every, steps, out, precision)
+    request = PathsRequest(
+        at or [], points, horizon, start, every, steps, out, precision, end, diffusivity, seed
+    )
     write_paths(Inputs(files, reading, add), request, overwrite)
 
 

@@ -10,17 +10,15 @@ from matplotlib.patches import Patch
 
 from fem_lagrom.cli.canvas import Canvas, canvas_of
 from fem_lagrom.cli.inputs import Inputs
-from fem_lagrom.cli.outputs import require_free
+from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.cli.pictures import (
     draw_field,
     limits_of,
     new_figure,
-    require_room_for_picture,
     save_picture,
 )
 from fem_lagrom.cli.release_points import point_from, read_points
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import is_checkpoint, replacing
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.file_flow import FileFlow
@@ -34,42 +32,54 @@ _MOST_DRAWN = 2000  # The picture shows at most this many paths.
 class PathsRequest(NamedTuple):
     at: list[str]
     points: Path | None
-    horizon: str
+    horizon: str | None
     start: str | None
     every: str | None
     steps: int | None
     out: Path
     precision: str
+    end: str | None = None
+    diffusivity: float = 0.0
+    seed: int = 0
 
 
 def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
     if bool(request.at) == bool(request.points):
         raise InputError("Give the release points either with --at X,Y or with --points FILE.csv.")
-    for source in inputs.files:
-        require_free(request.out, source, overwrite, (".nc", ".nc4"))
-    require_room_for_picture(picture := request.out.with_suffix(".png"))
-    if not (is_checkpoint(inputs.files[0]) or is_first_mpi_rank()):
+    if (request.horizon is None) == (request.end is None):
+        raise InputError("Give either the --horizon of each particle, or the --end of them all.")
+    if not inputs.needs_this_rank:
         return
-    flow = inputs.flow()
+    read = inputs.files_read() | ({request.points} if request.points else set())
+    picture = request.out.with_suffix(".png")
+    with claim_outputs(read, [Output(request.out, (".nc", ".nc4"))], overwrite, [picture]) as claim:
+        flow = inputs.flow()
+        result = _paths(flow, request)
+        if is_first_mpi_rank():
+            with claim.replacing(request.out) as partial:
+                result.to_netcdf(partial)
+        figure = _figure(flow, result)
+        if is_first_mpi_rank():
+            save_picture(figure, picture)
+    say(f"Wrote {claim}")
+
+
+def _paths(flow: Flow, request: PathsRequest) -> Any:
     points, start = _release(request, list(flow.coordinates.names))
     with stages() as stage:
-        result = trajectories(
+        return trajectories(
             flow,
             points,
             request.horizon,
             start,
+            end=request.end,
             every=request.every,
+            diffusivity=request.diffusivity,
+            seed=request.seed,
             steps=request.steps,
             precision=request.precision,
             progress=stage("Particles"),
         )
-    if is_first_mpi_rank():
-        with replacing(request.out) as partial:
-            result.to_netcdf(partial)
-    figure = _figure(flow, result)
-    if is_first_mpi_rank():
-        save_picture(figure, picture)
-    say(f"Wrote {request.out} and {picture}")
 
 
 def _release(request: PathsRequest, names: list[str]) -> tuple[list[list[float]], Any]:
@@ -112,7 +122,8 @@ def _figure(flow: Flow, result: Any) -> Figure:
 
     places = canvas.place(positions)[..., :2]
     reasons = drawn["reason"].values
-    is_inside = reasons[:, 0] & LEFT == 0  # A point released far outside must not set the view.
+    releases = np.arange(len(times)), np.isnan(times).sum(axis=1)
+    is_inside = reasons[releases] & LEFT == 0  # A point released far outside must not set the view.
     low, high = _view(canvas, places[is_inside | ~is_inside.any()].reshape(-1, 2))
     figure, axes = new_figure(canvas, title, canvas.aspect * (high - low)[1] / (high - low)[0])
     limits = limits_of(speeds)[1] * np.array([-0.2, 1.6])  # Still water is pale, but not white.
@@ -120,10 +131,11 @@ def _figure(flow: Flow, result: Any) -> Figure:
     width = 1.5 if len(places) < 50 else 0.6
     _draw_paths(axes, places, times, canvas.period, clock.length(abs(horizon)), width)
     keys.append(Patch(color="#9ecae1", label="speed at the start"))
-    keys += axes.plot(*places[:, 0].T, "ko", markersize=2.5 * width, label="release")
+    keys += axes.plot(*places[releases].T, "ko", markersize=2.5 * width, label="release")
     if len(flagged := np.flatnonzero(reasons[:, -1])):
-        last_trusted = np.maximum((reasons[flagged] != 0).argmax(axis=1) - 1, 0)
-        marks = places[flagged, last_trusted].T
+        first_flagged = (reasons[flagged] != 0).argmax(axis=1)
+        has_no_place = np.isnan(places[flagged, first_flagged, 0])
+        marks = places[flagged, first_flagged - has_no_place].T
         keys += axes.plot(*marks, "rx", markersize=5, label="flagged from here on")
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
@@ -137,7 +149,8 @@ def _draw_paths(
     segments: Any = np.stack([places[:, :-1], places[:, 1:]], axis=2)
     is_drawn = np.abs(np.diff(places[..., 0], axis=1)) < period / 2  # Others cross the map's edge.
     length, _, unit = duration.partition(" ")
-    ages = float(length) * (times[:, 1:] - times[:, :1]) / (times[:, -1:] - times[:, :1])
+    ages = np.nancumsum(np.abs(np.diff(times, axis=1)), axis=1)
+    ages *= float(length) / (ages.max() or 1.0)
     lines = LineCollection(segments[is_drawn], array=ages[is_drawn], cmap="plasma", linewidth=width)
     lines.set_clim(0, float(length))
     label = f"time since release ({unit})" if unit else "time since release"

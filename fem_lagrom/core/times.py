@@ -1,17 +1,16 @@
 """Lists of times: their validation, and the weights for integrating and interpolating over them."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, TransportWarning
+from fem_lagrom.core.checks import InputError
 
 Progress = Callable[[float], None]
 """A function that is called from time to time with the fraction of the work that is done."""
 
-_FRAMES_PER_HORIZON = 10
+_LEAST_SPACING = 0.8  # It is a fraction of the interval in which a value is interpolated.
 
 
 def no_progress(share: float) -> None:
@@ -47,25 +46,47 @@ def mean_and_deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array([mean, np.sqrt(weights @ (values - mean) ** 2)])
 
 
-def interpolation_weights(samples: np.ndarray, time: float) -> tuple[slice, np.ndarray]:
-    """Return up to four samples around `time`, and their weights in the cubic through them."""
-    first = max(0, min(int(np.searchsorted(samples, time)) - 2, len(samples) - 4))
-    nodes = samples[first : first + 4].tolist()
-    weights = np.ones(len(nodes))
-    for i, node in enumerate(nodes):
-        for other in nodes[:i] + nodes[i + 1 :]:
-            weights[i] *= (time - other) / (node - other)
-    return slice(first, first + len(nodes)), weights
+def _stencil(samples: np.ndarray, k: int) -> list[int]:
+    """Return the up to four samples that give the values between samples k and k + 1.
+
+    They lie about as far apart as those two. A polynomial through closer ones would overshoot, as
+    where hourly frames follow daily ones.
+    """
+    reach = _LEAST_SPACING * (samples[k + 1] - samples[k])
+    chosen = [k, k + 1]
+    for _ in range(2):
+        before = int(samples.searchsorted(samples[min(chosen)] - reach, "right")) - 1
+        after = int(samples.searchsorted(samples[max(chosen)] + reach))
+        chosen += [each for each in (before, after) if 0 <= each < len(samples)]
+    return chosen[:4]
 
 
 def interpolation_matrix(samples: np.ndarray, times: np.ndarray) -> tuple[slice, np.ndarray]:
-    """Return the samples that the `times` need, and their `interpolation_weights` (times, n)."""
-    rows = [interpolation_weights(samples, time) for time in times]
-    first, end = min(near.start for near, _ in rows), max(near.stop for near, _ in rows)
+    """Return the samples that the range of the `times` needs, and their weights (times, n).
+
+    The weights are those of the cubic through four samples, or of a lower degree for fewer.
+    """
+    if len(samples) == 1:
+        return slice(0, 1), np.ones((len(times), 1))
+    times = np.asarray(times)
+    intervals = samples[1:-1].searchsorted(times)
+    stencils = {k: _stencil(samples, k) for k in range(intervals.min(), intervals.max() + 1)}
+    first = min(map(min, stencils.values()))
+    end = max(map(max, stencils.values())) + 1
     matrix = np.zeros((len(times), end - first))
-    for row, (near, weights) in zip(matrix, rows, strict=True):
-        row[near.start - first : near.stop - first] = weights
+    for k in set(intervals.tolist()):
+        rows = np.flatnonzero(intervals == k)
+        matrix[rows[:, None], np.subtract(stencils[k], first)] = _lagrange_weights(
+            samples[stencils[k]], times[rows]
+        )
     return slice(first, end), matrix
+
+
+def _lagrange_weights(nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the weights (times, nodes) in the polynomial through values at the nodes."""
+    is_own = np.eye(len(nodes), dtype=bool)
+    factors = (times[:, None, None] - nodes) / np.where(is_own, 1.0, nodes[:, None] - nodes)
+    return np.where(is_own, 1.0, factors).prod(axis=2)
 
 
 def require_inside(
@@ -79,20 +100,4 @@ def require_inside(
             f"The horizon runs past the data: it needs times {spell(low)} to {spell(high)}, but "
             f"the data cover {spell(span[0])} to {spell(span[1])}. Move the start or shorten the "
             "horizon."
-        )
-
-
-def warn_if_sparse(
-    samples: np.ndarray, times: np.ndarray, spell: Callable[[float], str] = "{:g}".format
-) -> None:
-    """Warn if the frames at `samples` are too far apart for the window of `times`."""
-    low, high = times.min(), times.max()
-    gaps = np.diff(samples)[(samples[1:] > low) & (samples[:-1] < high)]
-    if high > low and gaps.size and gaps.max() * _FRAMES_PER_HORIZON > 1.001 * (high - low):
-        warnings.warn(
-            f"Frames are up to {spell(gaps.max())} apart, too far for a horizon of "
-            f"{spell(high - low)} unless the flow changes slowly. Aim for {_FRAMES_PER_HORIZON} "
-            "frames per horizon.",
-            TransportWarning,
-            stacklevel=4,
         )

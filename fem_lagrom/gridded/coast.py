@@ -28,7 +28,9 @@ class MeshBoundary:
         ends = triangles[cells.wall_cells[:, None], _CORNERS_OF_SIDE[cells.wall_sides]]
         self._ends, walls = ends, np.repeat(np.arange(len(ends)), 2)
         self._lengths = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
-        incidence = csr_array((np.ones(len(walls)), (walls, ends.ravel())))
+        incidence = csr_array(
+            (np.ones(len(walls)), (walls, ends.ravel())), (len(ends), len(points))
+        )
         self._neighbours = incidence @ incidence.T
         self._is_outer = self._outer_walls(triangles, points)
 

@@ -37,6 +37,11 @@ class Coordinates(NamedTuple):
         ]
         return cls("xy", attributes, scales=np.array([metres(axis) for axis in pair.both]))
 
+    @property
+    def axes(self) -> int:
+        """The number of Cartesian axes."""
+        return 3 if self.radius else len(self.names)
+
     def to_points(self, positions: np.ndarray) -> np.ndarray:
         """Return Cartesian points (n, axes) from positions (n, coordinates)."""
         if self.radius:

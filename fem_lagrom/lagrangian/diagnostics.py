@@ -4,6 +4,7 @@ Each is written once, against the `Flow` protocol, and gives its values and its 
 of the particles. The flow's seeds then turn them into a Function or an xarray Dataset.
 """
 
+import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -20,13 +21,14 @@ from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.lagrangian.composition import composed_series
 from fem_lagrom.lagrangian.flow import Flow, require_flow
+from fem_lagrom.lagrangian.frame_checks import checked_flow
 from fem_lagrom.lagrangian.seeds import Field, Placement, Request, Seeds
 from fem_lagrom.lagrangian.windows import Window, checked_steps, series_starts, unwrapped
 from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
 from fem_lagrom.particles.swarm import LEFT, Particles, describe_flags
 
 USUAL_STEPS = 40
-"""The default number of steps on a finite element flow."""
+"""The fewest steps that a finite element flow takes by default."""
 
 
 class Diagnostic(ABC):
@@ -156,8 +158,9 @@ class FTLE(Diagnostic):
     Args:
         horizon: T, as a number on the flow's time axis or as text such as "36h". A negative one
             looks backward in time.
-        steps: The RK4 steps of each particle. The default is 40 for a finite element flow. For
-            files, it is enough that a step crosses at most about half a cell.
+        steps: The RK4 steps of each particle. For files, the default is enough that a step crosses
+            at most about half a cell. For a finite element flow it is 40, or more if the flow turns
+            or changes too fast for that.
         resolution: The seeds divide each cell edge into this many parts. The default is the
             velocity's degree + 1 on a Firedrake mesh, and the file's own points otherwise.
         mesh: A Firedrake mesh for the seeds, which must lie inside the flow's mesh.
@@ -242,6 +245,7 @@ class ILE(Diagnostic):
         self, flow: Flow, seeds: Seeds, window: Window, particles: Particles, progress: Progress
     ) -> Field:
         velocity = seeds.with_ghosts(flow.velocity(particles, window.start))
+        flow.flag_untrusted_times(particles, window)
         rates = strain_rates(seeds.stencil, velocity)
         progress(1.0)
         return seeds.from_gradient(-rates[:, 0] if self.backward else rates[:, -1], particles)
@@ -305,6 +309,13 @@ def horizon_on(clock: Clock, diagnostic: Diagnostic) -> float:
     return clock.duration(diagnostic._horizon_with_unit)
 
 
+def with_fixed_steps(diagnostic: Diagnostic) -> Diagnostic:
+    """Return a copy of the diagnostic that takes its own `steps` in every flow."""
+    fixed = copy.copy(diagnostic)
+    fixed._lets_flow_choose_steps = False
+    return fixed
+
+
 def _placement(diagnostic: Diagnostic) -> Placement:
     return Placement(diagnostic.resolution, diagnostic.mesh, diagnostic.region)
 
@@ -314,7 +325,7 @@ def prepare(
 ) -> tuple[Flow, Seeds, list[Window]]:
     """Prepare the flow for the windows from these starts. Return it, its seeds and the windows."""
     duration = horizon_on(flow.clock, diagnostic)
-    flow = flow.during([Window(start, duration) for start in starts])
+    flow = checked_flow(flow, [Window(start, duration) for start in starts])
     steps = diagnostic.steps
     if duration and diagnostic._lets_flow_choose_steps:
         steps = flow.default_steps(duration)

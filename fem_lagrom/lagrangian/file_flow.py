@@ -3,28 +3,32 @@
 `grid_flow.py` and `solver_flow.py` build on the classes here.
 """
 
-import warnings
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fem_lagrom.core.checks import TransportWarning, require_memory
+from fem_lagrom.core.checks import require_memory
 from fem_lagrom.core.files import header
-from fem_lagrom.core.times import interpolation_matrix, require_inside, warn_if_sparse
+from fem_lagrom.core.times import interpolation_matrix, require_inside
+from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.gridded.timeline import missing_frames
 from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.seeds import Field, Request, Seeds
-from fem_lagrom.lagrangian.windows import Window, extent_of
+from fem_lagrom.lagrangian.windows import Window, extent_of, whole_steps
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import STATUS_NAMES, Particles, count_flags
 
 # The limit for each kind of stored frame. The frames of one instant always fit.
 CACHE_BYTES = 2**26
 _BATCH_BYTES = 2**22
-_FEWEST_STEPS, _MOST_STEPS = 20, 5000
+_FEWEST_STEPS = 20
+_PLAIN_UNITS = re.compile(r"[a-z]+s since \d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
+CF_TIME_UNITS = {1.0: "seconds", 60.0: "minutes", 3600.0: "hours", 86_400.0: "days"}
 REASON_ATTRIBUTES = {
     "long_name": "why the value is flagged",
     "flag_masks": np.array(list(STATUS_NAMES), np.int8),
@@ -66,6 +70,13 @@ class FileFlow(Flow):
             return -np.inf, np.inf
         return float(self.times[0]), float(self.times[-1])
 
+    @property
+    def frame_times(self) -> np.ndarray:
+        return self.times
+
+    def missing_spans(self) -> np.ndarray:
+        return skipped_spans(self.times)
+
     def default_start(self, is_backward: bool) -> float:
         return float(self.times[-1 if is_backward else 0])
 
@@ -87,7 +98,6 @@ class FileFlow(Flow):
         """Check the windows against the stored times, and return the interval to read."""
         extent = extent_of(windows)
         require_inside(self.span, extent, self.clock.date)
-        warn_if_sparse(self.times, windows[0].ends, self.clock.length)
         return np.clip(extent, self.times[0], self.times[-1])
 
 
@@ -105,20 +115,26 @@ def enough_steps(duration: float, crossing_rate: float, stored: np.ndarray) -> i
     """Return two steps for each cell that a particle crosses, and two for each stored frame."""
     gaps = np.diff(stored)
     frequency = max(2 * crossing_rate, 2 / np.median(gaps) if len(gaps) else 0.0)
-    steps = max(int(np.ceil(frequency * abs(duration) - 1e-9)), _FEWEST_STEPS)
-    if steps > _MOST_STEPS:
-        warnings.warn(
-            f"Half a cell per step would need {steps:,} steps; only {_MOST_STEPS:,} are taken. "
-            "Check the units and the horizon, or set the steps yourself.",
-            TransportWarning,
-            stacklevel=2,
-        )
-    return min(steps, _MOST_STEPS)
+    return whole_steps(frequency * abs(duration), _FEWEST_STEPS)
 
 
-def time_attributes(flow: Flow) -> dict[str, str]:
-    """Return the CF attributes of a variable that holds times of the flow."""
-    return {"units": flow.clock.units, "calendar": flow.clock.calendar} if flow.clock.units else {}
+def skipped_spans(times: np.ndarray) -> np.ndarray:
+    """Return the times (n, 2) between which a series of frames skips some."""
+    skips = missing_frames(times)
+    return np.column_stack([times[skips], times[skips + 1]])
+
+
+def time_attributes(clock: Clock) -> dict[str, str]:
+    """Return the CF attributes of a variable that holds times on the clock.
+
+    A CF time needs a date to count from. That date is spelt so that every reader gets it right.
+    """
+    if not clock.has_dates:
+        return {"units": clock.unit} if clock.unit else {}
+    units = clock.units
+    if not _PLAIN_UNITS.fullmatch(units):
+        units = f"{CF_TIME_UNITS.get(clock.seconds, clock.unit)} since {clock.date(0.0)}"
+    return {"standard_name": "time", "units": units, "calendar": clock.calendar}
 
 
 class Places(NamedTuple):
@@ -148,7 +164,7 @@ class FileSeeds(Seeds):
     def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
         """Gather the fields into a Dataset, with their flags and the attributes of the request."""
         shape = (len(request.windows), *self._numbers.shape)
-        require_memory(20.0 * np.prod(shape), "The series", "Raise --every, or narrow --region.")
+        require_memory(20.0 * np.prod(shape), "The series", "Raise `every`, or narrow `region`.")
         values, reasons = np.empty(shape), np.empty(shape, np.int8)
         ends: dict[str, np.ndarray] = {}
         for k, field in fields:
@@ -168,7 +184,7 @@ class FileSeeds(Seeds):
         }
         escaped = {"long_name": "1 where the value cannot be trusted"}
         starts = [window.start for window in request.windows]
-        time = {"long_name": "start of the window"} | time_attributes(self._flow)
+        time = {"long_name": "start of the window"} | time_attributes(clock)
         result = import_xarray().Dataset(
             {
                 request.name: (dims, values, about),
@@ -181,6 +197,8 @@ class FileSeeds(Seeds):
         for axis, column in ends.items():
             about = {"long_name": f"Cartesian {axis} at which the particle ends"}
             result[f"end_{axis}"] = (dims, column, about)
+        for name in result.indexes:  # CF forbids missing values on an axis.
+            result[name].encoding = {"_FillValue": None}
         return result if request.is_series else result.isel(time=0, drop=True)
 
     def _attributes(self, request: Request) -> dict[str, Any]:

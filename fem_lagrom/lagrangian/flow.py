@@ -9,14 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.gridded.clock import Clock
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.seeds import Placement, Seeds
-from fem_lagrom.lagrangian.windows import Window
-from fem_lagrom.particles.swarm import Particles
+from fem_lagrom.lagrangian.windows import Window, overlaps
+from fem_lagrom.particles.swarm import GAP, Particles
 
 
 class Batch(NamedTuple):
@@ -32,7 +33,8 @@ class Flow(ABC):
 
     Get one from `open_flow`, `Snapshots.flow`, `PrescribedFlow`, `SampledFlow` or `ReducedFlow`.
     Pass it to `FTLE.compute`, to another diagnostic, or to `trajectories`. Flows from gridded
-    files can be scaled and added, as in `currents + 0.03 * wind`.
+    files can be scaled and added, as in `currents + 0.03 * wind`. A pair of numbers, east and
+    north in m/s, can be added as a constant wind.
 
     Only `span` and that arithmetic are public. The other members serve the diagnostics.
     """
@@ -41,6 +43,9 @@ class Flow(ABC):
     """The unit and the calendar of the times. Velocities are lengths per unit of this clock."""
     is_threadsafe = False
     """Whether several threads may call `advect` at once."""
+    untrusted_spans = np.empty((0, 2))
+    """The spans of time in which particles are flagged with GAP. See `frame_checks.py`."""
+    __array_ufunc__ = None  # NumPy then leaves `array + flow` to the flow.
 
     @property
     @abstractmethod
@@ -51,6 +56,16 @@ class Flow(ABC):
     @abstractmethod
     def coordinates(self) -> Coordinates:
         """The coordinates in which the user gives and receives positions."""
+
+    @property
+    @abstractmethod
+    def frame_times(self) -> np.ndarray:
+        """The times of the stored frames that are ready for use. A formula has none."""
+
+    @property
+    @abstractmethod
+    def cell_width(self) -> float:
+        """The usual width of a cell."""
 
     @abstractmethod
     def during(self, windows: Sequence[Window]) -> Self:
@@ -80,6 +95,13 @@ class Flow(ABC):
         """Yield the velocity over the window, a few steps at a time to fit in the cache."""
 
     @abstractmethod
+    def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
+        """Move the particles by Cartesian offsets (n, axes), along the surface if there is one.
+
+        Coasts and closed walls turn them back. Open boundaries and gaps flag them.
+        """
+
+    @abstractmethod
     def velocity(self, particles: Particles, time: float) -> np.ndarray:
         """Return the Cartesian velocity (n, axes).
 
@@ -93,6 +115,15 @@ class Flow(ABC):
     def points(self, particles: Particles) -> np.ndarray:
         """Return the Cartesian points (n, axes) of particles, which may use other coordinates."""
         return particles.positions
+
+    def missing_spans(self) -> np.ndarray:
+        """Return the times (n, 2) between which the files lack frames."""
+        return np.empty((0, 2))
+
+    def flag_untrusted_times(self, particles: Particles, window: Window) -> None:
+        """Flag the particles if the window overlaps any of the `untrusted_spans`."""
+        if overlaps(self.untrusted_spans, *window.ends):
+            particles.statuses |= GAP
 
     def prepared_for(self, windows: Sequence[Window]) -> Self:
         """Return the flow after any work that these windows, whose steps are known, can share."""
@@ -119,6 +150,13 @@ class Flow(ABC):
             move(frames, window.step, particles)
             done += len(frames) // 2
             progress(done / window.steps)
+        self.flag_untrusted_times(particles, window)
+
+    def single_steps(self, window: Window) -> Iterator[Batch]:
+        """Yield the velocity over the window, one step at a time."""
+        for frames, move in self.batches(window):
+            for first in range(0, len(frames) - 1, 2):
+                yield Batch(frames[first : first + 3], move)
 
     def follow(
         self, particles: Particles, window: Window, progress: Progress = no_progress
@@ -127,16 +165,15 @@ class Flow(ABC):
 
         Each pause yields the time and its weight in the trapezoidal rule. The weights sum to 1.
         """
-        times, done = window.times[::2], 0
+        times = window.times[::2]
         yield times[0], 0.5 / window.steps
-        for frames, move in self.batches(window):
-            for first in range(0, len(frames) - 1, 2):
-                move(frames[first : first + 3], window.step, particles)
-                done += 1
-                yield times[done], (0.5 if done == window.steps else 1.0) / window.steps
+        for done, (frames, move) in enumerate(self.single_steps(window), 1):
+            move(frames, window.step, particles)
+            yield times[done], (0.5 if done == window.steps else 1.0) / window.steps
             progress(done / window.steps)
+        self.flag_untrusted_times(particles, window)
 
-    def __add__(self, other: "Flow") -> "Flow":
+    def __add__(self, other: "Flow | ArrayLike") -> "Flow":
         raise InputError(
             "Only flows from gridded files can be scaled and added. On a mesh, combine the "
             "velocities themselves, as in PrescribedFlow(u + 0.03 * w)."
@@ -148,8 +185,11 @@ class Flow(ABC):
     def __rmul__(self, factor: float) -> "Flow":
         return self * factor
 
-    def __sub__(self, other: "Flow") -> "Flow":
-        return self + -1.0 * other
+    def __radd__(self, other: ArrayLike) -> "Flow":
+        return self + other
+
+    def __sub__(self, other: "Flow | ArrayLike") -> "Flow":
+        return (self * -1.0 + other) * -1.0
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(t in [{self.span[0]:g}, {self.span[1]:g}])"

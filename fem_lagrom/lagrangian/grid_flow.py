@@ -10,12 +10,17 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
+from fem_lagrom.gridded.displacement import displace_on_grid, is_closed_box
+from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.reader import GriddedVelocity
 from fem_lagrom.gridded.structured import StructuredLayout
+from fem_lagrom.gridded.unstructured import UnstructuredLayout
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.file_flow import (
     CACHE_BYTES,
@@ -32,6 +37,7 @@ from fem_lagrom.lagrangian.sums import (
     Term,
     common_clock,
     common_times,
+    constant_term,
     finest,
     warn_of_distant_frames,
 )
@@ -51,17 +57,21 @@ class GridFlow(FileFlow):
     def __init__(self, terms: Sequence[Term]) -> None:
         self._terms, self.clock = list(terms), common_clock(terms)
         self.times, self._data = common_times(terms, self.clock), finest(terms)
-        self.layout, self._extent = self._data.layout, self.times[[0, -1]]
+        self.layout = self._data.layout
+        self._extent = self.times[[0, -1]]
         self._frame_bytes = 32 * len(self.layout.points)
 
     @classmethod
     def of(cls, data: GriddedVelocity) -> "GridFlow":
         return cls([Term(1.0, data)])
 
-    def __add__(self, other: Flow) -> Flow:
-        if not isinstance(other, GridFlow):
+    def __add__(self, other: Flow | ArrayLike) -> Flow:
+        if isinstance(other, GridFlow):
+            total = GridFlow(self._terms + other._terms)
+        elif isinstance(other, Flow):
             return super().__add__(other)
-        total = GridFlow(self._terms + other._terms)
+        else:
+            total = GridFlow([*self._terms, constant_term(other)])
         warn_of_distant_frames(total._terms, total.clock, total.times)
         return total
 
@@ -89,7 +99,7 @@ class GridFlow(FileFlow):
     def during(self, windows: Sequence[Window]) -> Self:
         ready = copy.copy(self)
         ready._extent = self._covered(windows)
-        for name in ("_sum", "_vorticity", "_hazards", "_dtype"):
+        for name in ("_sum", "_vorticity", "_hazards", "_dtype", "_bounded_layout", "_is_closed"):
             vars(ready).pop(name, None)
         return ready
 
@@ -102,6 +112,17 @@ class GridFlow(FileFlow):
     def is_land(self) -> np.ndarray:
         """Which nodes of the layout are land."""
         return self._sum.is_land
+
+    @property
+    def frame_times(self) -> np.ndarray:
+        return self._sum.times
+
+    @property
+    def cell_width(self) -> float:
+        return self.layout.spacing
+
+    def missing_spans(self) -> np.ndarray:
+        return self._sum.missing_spans
 
     def default_steps(self, duration: float) -> int:
         return enough_steps(duration, self._sum.crossing_rate, self._sum.times)
@@ -127,7 +148,13 @@ class GridFlow(FileFlow):
         if placement.mesh is not None:
             raise InputError("A seed mesh needs a finite element flow. For files, give a region.")
         layout = self.layout
-        seeding = layout.seeding(self.is_land, placement.resolution or 1, placement.region)
+        refine = placement.resolution or 1
+        if placement.region is None:
+            nodes = len(layout.points) / (4 if layout.is_staggered else 1)
+            require_within_limit(
+                "seeds", nodes * refine**2, "Lower `resolution`, or give `region`."
+            )
+        seeding = layout.seeding(self.is_land, refine, placement.region)
         if not len(seeding.particles):
             raise InputError("All the seeds lie on land. Choose another region or level.")
         stencil = Stencil(self.points(seeding.particles), seeding.links, 2, layout.domain)
@@ -153,12 +180,35 @@ class GridFlow(FileFlow):
         layout, total = self.layout, self._sum
         return lru_cache(1)(lambda gappy: layout.hazards(total.hazard_bits(gappy)))
 
+    @cached_property
+    def _bounded_layout(self) -> GridLayout:
+        """The layout, with a mesh's open boundary. Only the currents show where that lies."""
+        if isinstance(self.layout, UnstructuredLayout):
+            return self.layout.with_open_boundary(self._sum.strong_currents())
+        return self.layout
+
+    @cached_property
+    def _is_closed(self) -> bool:
+        """Whether the edges of a structured grid are walls, since the flow never crosses them."""
+        assert isinstance(self.layout, StructuredLayout)
+        times = self._extent[0] + np.ptp(self._extent) * np.array([0.0, 0.382, 0.707, 1.0])
+        return is_closed_box(self.layout, [self.nodal_velocity(time)[0] for time in times])
+
+    def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
+        layout = self._bounded_layout
+        hazards = self._hazards(self._sum.with_gaps(self._sum.blend(np.array([time])).keys))
+        if isinstance(layout, StructuredLayout):
+            displace_on_grid(layout, particles, offsets, hazards, self._is_closed)
+        else:
+            assert isinstance(layout, UnstructuredLayout)
+            layout.displace(particles, offsets, hazards)
+
     def batches(self, window: Window) -> Iterator[Batch]:
         for times in batch_times(window, self._sum.times, self._frame_bytes):
             blend = self._sum.blend(times)
             hazards = self._hazards(self._sum.with_gaps(blend.keys))
             frames = blend.of(self._sum.rates, self._dtype)
-            yield Batch(frames, partial(self.layout.advect, hazards=hazards))
+            yield Batch(frames, partial(self._bounded_layout.advect, hazards=hazards))
 
     def nodal_velocity(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the Cartesian velocity at the layout's nodes, and each node's BEACHED or GAP."""

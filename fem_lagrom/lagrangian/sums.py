@@ -2,25 +2,31 @@
 
 Particles move on the finest of the grids. Each stored frame of every other term is interpolated to
 the nodes of that grid, and each term is interpolated in time between its own frames. So a sum is
-as fast as a single file. The flow of a single file is a sum with one term.
+as fast as a single file. The flow of a single file is a sum with one term. A velocity at a single
+station counts everywhere.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, finite
 from fem_lagrom.core.notices import warn
+from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.gridded.layout import GridLayout
-from fem_lagrom.gridded.reader import GriddedVelocity
+from fem_lagrom.gridded.layout import GridLayout, compass_directions
+from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
+from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.gridded.stored_frames import StoredFrames
+from fem_lagrom.gridded.unstructured import UnstructuredLayout
 from fem_lagrom.lagrangian.file_flow import CACHE_BYTES, Blend
 from fem_lagrom.particles.swarm import BEACHED, GAP
 
 _CLEARLY_FINER = 1.5  # A later grid replaces the first only if its cells are this much narrower.
+_SAMPLED_FRAMES = 8
 
 Key = tuple[int, int]
 """The number of a term, and the number of one of its stored frames."""
@@ -36,6 +42,22 @@ class Term(NamedTuple):
     @property
     def is_steady(self) -> bool:
         return len(self.data.times) == 1
+
+    @property
+    def is_station(self) -> bool:
+        return len(self.data.layout.points) == 1
+
+
+def constant_term(velocity: Any) -> Term:
+    """Return the term of one velocity, east and north in m/s, that holds everywhere and always."""
+    if np.shape(velocity) != (2,):
+        raise InputError(
+            "Add another flow, or a constant velocity as two numbers: east and north in m/s."
+        )
+    east, north = (finite("A constant velocity", each) for each in velocity)
+    parts = {f"east_{east:g}": east, f"north_{north:g}": north}
+    station = import_xarray().Dataset({name: ((), parts[name], {"units": "m/s"}) for name in parts})
+    return Term(1.0, read_velocity(station, ReadOptions.from_keywords(velocity=list(parts))))
 
 
 def common_clock(terms: Sequence[Term]) -> Clock:
@@ -81,6 +103,7 @@ def warn_of_distant_frames(terms: Sequence[Term], clock: Clock, times: np.ndarra
 
 def finest(terms: Sequence[Term]) -> GriddedVelocity:
     """Return the data on whose grid the sum is formed."""
+    terms = [term for term in terms if not term.is_station] or terms[:1]
     if len(terms) == 1:
         return terms[0].data
     if len({bool(term.data.layout.domain.radius) for term in terms}) > 1:
@@ -88,6 +111,9 @@ def finest(terms: Sequence[Term]) -> GriddedVelocity:
             "One flow is on the globe and another on a plane, so they cannot be added. Give the "
             "plane's file longitudes and latitudes, or a grid_mapping."
         )
+    currents = max(terms, key=lambda term: abs(term.weight)).data
+    if isinstance(currents.layout, UnstructuredLayout):  # No other grid knows its coast.
+        return currents
     spacings = np.array([term.data.layout.spacing for term in terms])
     spacings[0] /= _CLEARLY_FINER
     return terms[int(spacings.argmin())].data
@@ -120,6 +146,58 @@ class _Resampled:
         return self._source.weight_of(self._currents.gaps(k), self._nodes) > 1e-2
 
 
+class _Station:
+    """The frames of a station that the `span` needs, spread evenly over the `layout`.
+
+    It has the members of `StoredFrames`.
+    """
+
+    def __init__(self, data: GriddedVelocity, layout: GridLayout, span: np.ndarray) -> None:
+        self._compass = compass_directions(layout.points, layout.domain)
+        unit_rates = [layout.rates(layout.components(self._compass[:, k])) for k in (0, 1)]
+        self._unit_frames = np.array([layout.pack(each) for each in unit_rates])
+        self._values = _station_values(data, span)
+        self.frames = sorted(self._values)
+        skips = np.flatnonzero(np.diff(self.frames) > 1)
+        self.empty_spans = data.times[self.frames][np.column_stack([skips, skips + 1])]
+        self.is_land = np.zeros(len(layout.points), bool)
+        self.lasting_hazards = np.zeros(len(layout.points), np.uint8)
+        speeds = np.linalg.norm([self._values[k] for k in self.frames], axis=1)
+        crossings = np.hypot(*map(layout.crossings, unit_rates))
+        self.crossing_rate = speeds.max() * np.quantile(crossings, 0.999, method="higher")
+        self.energies = speeds**2 * np.mean(crossings**2) / 2
+
+    def velocity(self, k: int) -> np.ndarray:
+        return self._values[k] @ self._compass
+
+    def rates(self, k: int) -> np.ndarray:
+        return np.tensordot(self._values[k], self._unit_frames, 1)
+
+    def has_gaps(self, k: int) -> bool:
+        return False
+
+
+def _station_values(data: GriddedVelocity, span: np.ndarray) -> dict[int, np.ndarray]:
+    """Return east and north, in metres per unit of the clock, in the frames that the span needs.
+
+    A frame with no measurement is skipped, and its neighbours are used.
+    """
+    read: dict[int, np.ndarray] = {}
+    kept = np.arange(len(data.times))
+    while len(kept) and data.times[kept[0]] <= span[0] and span[1] <= data.times[kept[-1]]:
+        needed = kept[interpolation_matrix(data.times[kept], span)[0]].tolist()
+        for k in set(needed) - set(read):
+            read[k] = data.clock.seconds * np.ravel(data.layout.read(data.components, k))
+        empty = [k for k in needed if np.isnan(read[k]).any()]
+        if not empty:
+            return {k: read[k] for k in needed}
+        kept = np.setdiff1d(kept, empty)
+    raise InputError(
+        f"The station's '{data.components[0].name}' is missing at one end of these times, with no "
+        "value beyond to bridge the gap. Move the start, or shorten the horizon."
+    )
+
+
 class Sum:
     """The stored frames of all the terms that the `extent` needs, on one layout and one clock.
 
@@ -129,19 +207,29 @@ class Sum:
     def __init__(
         self, terms: Sequence[Term], layout: GridLayout, clock: Clock, extent: np.ndarray
     ) -> None:
-        self._own: list[StoredFrames] = []  # Each term on its own grid.
-        self._placed: list[StoredFrames | _Resampled] = []  # Each term on the common grid.
+        self._own: list[StoredFrames | _Station] = []  # Each term on its own grid.
+        self._placed: list[Any] = []  # Each term on the common grid.
         self._times, self._scales = [], []
+        self.missing_spans = np.empty((0, 2))
+        """The times between which a term lacks frames, unless the user has bridged those."""
         for term in terms:
             data = term.data
             span = data.times[[0, 0]] if term.is_steady else data.clock.convert(extent, clock)
             span = np.clip(span, data.times[0], data.times[-1])
-            own = StoredFrames(data.components, data.layout, data.clock, span)
+            own: StoredFrames | _Station
+            if term.is_station:
+                own = _Station(data, layout, span)
+                self._placed.append(own)
+            else:
+                own = StoredFrames(data.components, data.layout, data.clock, span)
+                self._placed.append(own if data.layout is layout else _Resampled(own, layout))
             self._own.append(own)
-            self._placed.append(own if data.layout is layout else _Resampled(own, layout))
             times = data.times[own.frames]
             self._times.append(extent[:1] if term.is_steady else clock.convert(times, data.clock))
             self._scales.append(term.weight * clock.seconds / data.clock.seconds)
+            if not term.is_steady and data.options.gaps != "bridge":
+                spans = clock.convert(np.vstack([data.missing_spans, own.empty_spans]), data.clock)
+                self.missing_spans = np.vstack([self.missing_spans, spans])
         self._keys = [[(n, k) for k in own.frames] for n, own in enumerate(self._own)]
 
         self.times = _merged([each for each in self._times if len(each) > 1] or [extent[:1]])
@@ -150,6 +238,13 @@ class Sum:
         rates = [each.crossing_rate for each in self._placed]
         self.crossing_rate = float(np.abs(self._scales) @ rates)
         """About the most cells that a particle crosses in a unit of time."""
+
+    def strong_currents(self) -> Iterator[np.ndarray]:
+        """Return the packed rates of a few of the strongest frames of the layout's own term."""
+        pairs = zip(self._own, self._placed, strict=True)
+        own = next(own for own, placed in pairs if own is placed and isinstance(own, StoredFrames))
+        strong = np.array(own.frames)[own.energies >= own.energies.max() / 2]
+        return map(own.rates, strong[:: 1 + (len(strong) - 1) // _SAMPLED_FRAMES].tolist())
 
     def blend(self, times: np.ndarray) -> Blend:
         blends = [Blend.cubic(*each, times) for each in zip(self._keys, self._times, strict=True)]

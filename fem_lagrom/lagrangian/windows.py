@@ -10,9 +10,8 @@ import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.gridded.clock import Clock
-
-_MOST_STEPS = 10_000_000
 
 
 class Window(NamedTuple):
@@ -42,13 +41,28 @@ def extent_of(windows: Sequence[Window]) -> np.ndarray:
     return np.array([ends.min(), ends.max()])
 
 
+def overlaps(spans: np.ndarray, starts: Any, ends: Any) -> np.ndarray:
+    """Tell which intervals, from `starts` to `ends` in either order, enter the `spans` (n, 2)."""
+    earliest = np.minimum(starts, ends)
+    latest = np.maximum(starts, ends)
+    does_overlap = np.zeros(earliest.shape, bool)
+    for low, high in spans:
+        slack = 1e-6 * (high - low)
+        does_overlap |= (latest > low + slack) & (earliest < high - slack)
+    return does_overlap
+
+
 def checked_steps(steps: object) -> int:
     number = checks.count("steps", steps)
-    if number > _MOST_STEPS:
-        raise InputError(
-            f"steps must be at most {_MOST_STEPS:,}, not {number:,}. A few hundred are usual."
-        )
+    require_within_limit("steps of a particle", number, "A few hundred are usual.")
     return number
+
+
+def whole_steps(needed: float, least: int) -> int:
+    """Round up the number of steps that a flow needs, and refuse it if it is past the limit."""
+    fix = "Check the units and the horizon, which needs so many, or give `steps`."
+    require_within_limit("steps of a particle", needed, fix)
+    return max(int(np.ceil(needed - 1e-9)), least)
 
 
 def unwrapped(value: Any) -> Any:
@@ -72,5 +86,6 @@ def series_starts(
         final = max(first, span[1] - max(duration, 0)) if np.isfinite(span[1]) else first
     if final < first:
         raise InputError(f"The last start must not be before the first, {clock.date(first)}.")
-    checks.require_memory(200 * (final - first) / gap, "The series", "Raise --every.")
+    require_within_limit("output times", (final - first) / gap, "Raise `every`.")
+    checks.require_memory(200 * (final - first) / gap, "The series", "Raise `every`.")
     return first + gap * np.arange(int((final - first) / gap + 1e-9) + 1)

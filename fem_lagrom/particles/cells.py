@@ -20,10 +20,11 @@ from fem_lagrom.particles.domain import Domain, point_tree
 from fem_lagrom.particles.swarm import LEFT, Particles, in_threads
 
 _OPEN_FLOW = 1e-3  # A wall is open if its normal velocity exceeds this fraction of the top speed.
+_SLIGHT_ANGLE = 0.05  # It is measured in radians.
 NUDGE = 1e-5 * np.array([0.8191, 0.5736, 0.3907])  # It picks one cell for a point on a side.
 _LONG_STEP = 0.4  # For steps above this fraction of a cell, a lookup is faster than a walk.
 _SAMPLED_CELLS = 300  # The number of cells in which the length of a step is estimated.
-_MOST_BOUNCES = 8
+MOST_BOUNCES = 8  # A displaced particle stops on a wall after this many.
 _NEAR = 1e-6  # A point that is this fraction of a cell outside the mesh counts as inside.
 
 
@@ -101,6 +102,11 @@ def _with_room(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, np.zeros((GROUP, *rows.shape[1:]), rows.dtype)])
 
 
+def _duals(tangents: np.ndarray) -> np.ndarray:
+    """Return the gradients (n, dimension, axes) of the reference coordinates."""
+    return np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+
+
 class CellMesh:
     """Cells with these `points` (cells, nodes, axes) at the nodes of the `geometry` lattice.
 
@@ -152,7 +158,7 @@ class CellMesh:
         shape, degree = self.shape, self._geometry.degree
         centres = self._places[:, 0, : self.axes]
         tangents = self._tangents(slice(None), shape.centre[None])
-        inverses = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        inverses = _duals(tangents)
         spare = np.zeros_like(centres)
         if self.domain.radius:
             normals = np.cross(tangents[:, 0], tangents[:, 1])
@@ -197,7 +203,7 @@ class CellMesh:
         at_origin = np.nan_to_num(shape.slacks(np.zeros((1, shape.dimension))), posinf=0)
         slopes = np.nan_to_num(shape.slacks(np.eye(shape.dimension)), posinf=0) - at_origin
         tangents = self._tangents(self.wall_cells[:count], midpoints)
-        duals = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        duals = _duals(tangents)
         normals = np.einsum("wd,wda->wa", slopes.T[self.wall_sides[:count]], duals)
         return midpoints, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
@@ -260,7 +266,7 @@ class CellMesh:
         ]
         slopes = [self.values(each, degree, particles.cells, refs) for each in derivatives]
         tangents = self._tangents(particles.cells, refs)
-        duals = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        duals = _duals(tangents)
         return np.einsum("dnc,nda->nca", slopes, duals)
 
     def motions(
@@ -311,6 +317,18 @@ class CellMesh:
                 top_speed, largest(np.abs(frames[_sampled(frames), :, 0]).max(initial=0))
             )
         return through > _OPEN_FLOW * top_speed
+
+    def clearly_open_walls(
+        self, frames: np.ndarray, degree: int, largest: Callable[[float], float] = float
+    ) -> np.ndarray:
+        """Mark the `open_walls` that a random walk may cross.
+
+        An interpolated flow crosses a curved wall at a slight angle, which must not drain a basin.
+        """
+        at_walls, normals = self.at_walls(frames, degree)
+        through = np.abs(np.einsum("fwa,wa->fw", at_walls, normals))
+        is_steep = (through > _SLIGHT_ANGLE * np.linalg.norm(at_walls, axis=2)).any(axis=0)
+        return self.open_walls(frames, degree, largest) & is_steep
 
     @cached_property
     def _buckets(self) -> Buckets:
@@ -380,6 +398,21 @@ class CellMesh:
         """The usual width of a cell. It is infinite if there are no cells."""
         return 1.5 * float(np.median(self.sizes)) if len(self.sizes) else np.inf
 
+    def steep_gradient(self, frames: np.ndarray, degree: int) -> float:
+        """Return the norm of the gradient that the frames exceed in only 1% of the cells."""
+        if not len(self.sizes):
+            return 0.0
+        count = min(len(self.sizes), _SAMPLED_CELLS)
+        some = np.linspace(0, len(self.sizes) - 1, count).astype(int)
+        shape = self.shape
+        refs = np.tile(shape.centre, (count, 1))
+        middle = shape.monomials(degree, shape.centre[None])[0]
+        slopes = np.array([middle @ shape.derivative(degree, k) for k in range(shape.dimension)])
+        tangents = self._tangents(some, refs)
+        duals = _duals(tangents)
+        gradients = duals.transpose(0, 2, 1) @ slopes @ frames[:, some, :, : self.axes]
+        return float(np.quantile(np.linalg.norm(gradients, axis=(2, 3)).max(axis=0), 0.99))
+
     def along_surface(self, offsets: np.ndarray, particles: Particles) -> np.ndarray:
         """Return the parts of offsets (n, axes) that are tangent to the mesh at the particles."""
         if self.axes == self.shape.dimension:
@@ -389,7 +422,7 @@ class CellMesh:
             return offsets - upward * np.sum(offsets * upward, axis=1, keepdims=True)
         refs, _ = self.locate(particles.positions, particles.cells)
         tangents = self._tangents(particles.cells, refs)
-        duals = np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+        duals = _duals(tangents)
         return np.einsum("na,nda,ndb->nb", offsets, duals, tangents)
 
     def mirror_images(
@@ -404,7 +437,7 @@ class CellMesh:
         """Move the particles by offsets (n, axes). They leave by open walls, and others reflect."""
         points = particles.positions + self.along_surface(offsets, particles)
         rows = np.arange(len(particles))
-        for _ in range(_MOST_BOUNCES):
+        for _ in range(MOST_BOUNCES):
             reached = points.copy()
             cells = particles.cells[rows]
             refs, walls = self.locate(reached, cells)

@@ -5,7 +5,7 @@ the particles through them.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import distance_transform_cdt
@@ -15,6 +15,7 @@ from fem_lagrom.core.shapes import fixed, width
 from fem_lagrom.particles import grid_kernels
 from fem_lagrom.particles.axes import Axis
 from fem_lagrom.particles.grid_kernels import GridKind, Hazards, Workspace
+from fem_lagrom.particles.grid_moves import flag_moves
 from fem_lagrom.particles.swarm import Particles, in_threads
 
 _FAR = 255  # The largest clearance, in cells.
@@ -94,7 +95,7 @@ class Grid:
 
         in_threads(move, particles)
 
-    def hazards(self, bits: np.ndarray) -> Hazards:
+    def hazards(self, bits: np.ndarray) -> "GridHazards":
         """Make the table that `advect` needs, from each node's BEACHED or GAP."""
         bits = self._at_corners(bits.astype(np.uint8))
         is_clear = (bits[:-1, :-1] | bits[1:, :-1] | bits[:-1, 1:] | bits[1:, 1:]) == 0
@@ -103,18 +104,34 @@ class Grid:
             clearance[:] = np.minimum(distance_transform_cdt(is_clear), _FAR)
         # A particle that has left is located in a cell on the edge, so those are always checked.
         clearance[[0, -1]] = clearance[:, [0, -1]] = 0
-        return Hazards(bits, clearance)
+        return GridHazards(self, Hazards(bits, clearance))
 
     def advect(
-        self, frames: np.ndarray, step: float, particles: Particles, hazards: Hazards
+        self, frames: np.ndarray, step: float, particles: Particles, hazards: "GridHazards"
     ) -> None:
         """Move the particles by RK4 through frames that lie half a `step` apart."""
 
         def move(share: Particles) -> None:
-            arguments = float(step), hazards, share.flat_positions, share.statuses
+            arguments = float(step), hazards.table, share.flat_positions, share.statuses
             self._run(grid_kernels.advect, frames, *arguments)
 
         in_threads(move, particles)
+
+
+class GridHazards(NamedTuple):
+    """The land and the gaps of a grid."""
+
+    grid: Grid
+    table: Hazards
+
+    def met_between(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Return BEACHED, GAP, LEFT or 0 for each straight move between two positions."""
+        x, y = (axis.lookup(starts.dtype) for axis in (self.grid.x, self.grid.y))
+        statuses = np.zeros(len(starts), np.uint8)
+        work = Workspace.new(starts.dtype)
+        kind = self.grid._kind(starts)
+        flag_moves(x, y, self.table, starts.ravel(), ends.ravel(), statuses, work, kind)
+        return statuses
 
 
 def grid_links(

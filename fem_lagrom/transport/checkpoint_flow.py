@@ -10,6 +10,7 @@ from fem_lagrom.core.files import PathLike
 from fem_lagrom.core.times import interpolation_matrix, require_inside
 from fem_lagrom.fem.arrays import Function, values_of
 from fem_lagrom.fem.checkpoint import open_checkpoint
+from fem_lagrom.lagrangian.file_flow import skipped_spans
 from fem_lagrom.lagrangian.windows import Window, extent_of
 from fem_lagrom.transport.flows import (
     FiniteElementFlow,
@@ -74,7 +75,10 @@ class CheckpointFlow(FiniteElementFlow):
         return float(self._times[-1 if is_backward else 0])
 
     def default_steps(self, duration: float) -> int:
-        return max(100, 2 * len(self._times[self._held]))
+        return max(100, 2 * len(self._times[self._held]), super().default_steps(duration))
+
+    def missing_spans(self) -> np.ndarray:
+        return skipped_spans(self._times)
 
     def attributes(self) -> dict[str, Any]:
         return {"input_velocity": self._name}

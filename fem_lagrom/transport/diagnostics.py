@@ -16,6 +16,7 @@ from fem_lagrom.lagrangian.diagnostics import (
     fields_of,
     horizon_on,
     prepare,
+    with_fixed_steps,
 )
 from fem_lagrom.lagrangian.seeds import Placement
 from fem_lagrom.lagrangian.windows import Window
@@ -42,7 +43,9 @@ class Windows:
     """A diagnostic on the seeds of one tracker. Its flags are 1 where a particle left, else 0."""
 
     def __init__(self, diagnostic: Diagnostic, tracker: Tracker) -> None:
-        self.diagnostic, self.tracker = diagnostic, tracker
+        # A run records the frames of each window before their velocity could choose the steps.
+        self.diagnostic = with_fixed_steps(diagnostic)
+        self.tracker = tracker
         self._horizon = horizon_on(FiniteElementFlow.clock, diagnostic)
         placement = Placement(diagnostic.resolution, diagnostic.mesh, diagnostic.region)
         self.seeds = seeds_of(tracker, placement)

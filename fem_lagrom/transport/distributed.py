@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fem_lagrom.core.shapes import SIDES
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.geometry import cell_geometry
-from fem_lagrom.particles.cells import NUDGE, CellMesh, equal_pairs
+from fem_lagrom.particles.cells import MOST_BOUNCES, NUDGE, CellMesh, equal_pairs
 from fem_lagrom.particles.locating import NO_WALL, sliver
 from fem_lagrom.particles.swarm import LEFT, RK4_ADVANCES, RK4_WEIGHTS, Particles
 from fem_lagrom.transport.tracker import Tracker
@@ -146,14 +146,19 @@ class DistributedTracker(Tracker):
             fresh = self._hand_over(crowd, new.start + leaving, beyond[leaving])
         crowd["wall"][self._beyond_wall[crowd["wall"]] >= 0] = NO_WALL
 
-    def _journey(self, particles: Particles, work: Callable[[_Travellers], None]) -> np.ndarray:
-        """Take the particles to their cells, work there, and bring back their `total`."""
+    def _journey(
+        self, particles: Particles, work: Callable[[_Travellers], None], **luggage: np.ndarray
+    ) -> np.ndarray:
+        """Take the particles to their cells, work there, and bring back their `total`.
+
+        The `luggage` holds any further columns that the work needs.
+        """
         n, positions = len(particles), particles.positions
         crowd = _Travellers(
             self._comm, cell=particles.cells - np.int32(self._offset), status=particles.statuses,
             point=positions, start=positions, total=positions, wall=np.zeros(n, np.int32),
             ref=np.zeros((n, self.cells.shape.dimension)),
-            home=np.full(n, self._comm.rank, np.int32), number=np.arange(n),
+            home=np.full(n, self._comm.rank, np.int32), number=np.arange(n), **luggage,
         )  # fmt: skip
         away = np.flatnonzero((crowd["cell"] < 0) | (crowd["cell"] >= len(self.cells.centres)))
         self._hand_over(crowd, away, particles.cells[away])
@@ -174,10 +179,33 @@ class DistributedTracker(Tracker):
 
         return self._journey(particles, work)
 
+    def _open_walls(self, test: Callable[..., np.ndarray], frames: np.ndarray) -> np.ndarray:
+        """Mark the true walls that pass the test. Those that border on other ranks never do."""
+        own = test(frames, self.degree, lambda x: max(self._comm.allgather(x)))
+        return np.pad(own, (0, len(self._beyond_wall) - len(own)))
+
+    def displace(self, frames: np.ndarray, particles: Particles, offsets: np.ndarray) -> None:
+        is_open = self._open_walls(self.cells.clearly_open_walls, frames)
+
+        def work(crowd: _Travellers) -> None:
+            here = Particles(crowd["point"], crowd["cell"], crowd["status"])
+            crowd["point"][:] += self.cells.along_surface(crowd["offset"], here)
+            for bounce in range(1, MOST_BOUNCES + 1):
+                crowd["start"][:] = crowd["point"]
+                self._settle(crowd)
+                crowd["status"][is_open[crowd["wall"]]] |= LEFT
+                bounces = (crowd["wall"] != NO_WALL) & (crowd["status"] & LEFT == 0)
+                if bounce == MOST_BOUNCES or not summed(self._comm, np.count_nonzero(bounces)):
+                    break
+                places = (crowd[name][bounces] for name in ("start", "point", "wall"))
+                crowd["point"][bounces] = self.cells.mirror_images(*places)
+            self.cells.return_to_surface(crowd["point"], crowd["cell"], crowd["ref"])
+
+        self._journey(particles, work, offset=offsets)
+
     def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
         """Move the particles by RK4, and hand them to their new ranks after every stage."""
-        own = self.cells.open_walls(frames, self.degree, lambda x: max(self._comm.allgather(x)))
-        is_open = np.pad(own, (0, len(self._beyond_wall) - len(own)))
+        is_open = self._open_walls(self.cells.open_walls, frames)
 
         def work(crowd: _Travellers) -> None:
             for first in range(0, len(frames) - 1, 2):

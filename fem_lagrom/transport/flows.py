@@ -5,6 +5,7 @@ reduced model. `FiniteElementFlow` moves particles through those frames with a `
 """
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -15,14 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ufl.domain import extract_unique_domain
 
-from fem_lagrom.core.checks import InputError, is_large
+from fem_lagrom.core.checks import InputError, is_large, require_memory
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
-from fem_lagrom.core.times import (
-    increasing_times,
-    interpolation_matrix,
-    require_inside,
-    warn_if_sparse,
-)
+from fem_lagrom.core.times import increasing_times, interpolation_matrix, require_inside
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.observer import Observer, broken_space, velocity_observer
 from fem_lagrom.fem.arrays import (
@@ -30,14 +27,16 @@ from fem_lagrom.fem.arrays import (
     Mesh,
     Space,
     anywhere,
+    summed,
     values_of,
 )
+from fem_lagrom.fem.geometry import shape_of
 from fem_lagrom.fem.recovery import is_constant_in_cells, recovered
 from fem_lagrom.lagrangian.coordinates import Coordinates
 from fem_lagrom.lagrangian.diagnostics import USUAL_STEPS
 from fem_lagrom.lagrangian.flow import Batch, Flow
 from fem_lagrom.lagrangian.seeds import Placement
-from fem_lagrom.lagrangian.windows import Window, extent_of
+from fem_lagrom.lagrangian.windows import Window, extent_of, whole_steps
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.transport.distributed import DistributedTracker
 from fem_lagrom.transport.mixing import mixtures
@@ -47,6 +46,8 @@ from fem_lagrom.transport.vorticity import VorticityDeviation
 
 _BATCH_BYTES = 8_000_000
 _HIGHEST_RESOLUTION = 12
+_BYTES_PER_SEED = 300
+_TURN_OF_A_STEP = 0.5  # A default step times the velocity's gradient is at most this.
 _MOST_COPIED = 2**30  # The bytes of stored frames above which no rounded copy is kept.
 _FEWEST_SAMPLED = 50  # The particles that are needed to measure the error of a step.
 
@@ -86,12 +87,10 @@ class FrameSource(ABC):
 
     tracker: Tracker
     span = (-np.inf, np.inf)
+    times = np.empty(0)
+    """The times of the stored frames, if there are any."""
     threadsafe = False
     """Whether `frames` may be called from several threads, which rules out Firedrake and MPI."""
-
-    def check(self, times: np.ndarray) -> None:
-        """Refuse, or warn of, a window that the source does not cover well."""
-        require_inside(self.span, times)
 
     @abstractmethod
     def frames(self, times: np.ndarray) -> np.ndarray:
@@ -115,9 +114,13 @@ class FrameSource(ABC):
 class FiniteElementFlow(Flow):
     """The flow of the frames that a `source` gives."""
 
+    _first_start = 0.0
+    """The start of the first window that the flow is ready for."""
+
     def __init__(self, source: FrameSource) -> None:
         self.source, self._tracker = source, source.tracker
         self._moving = source  # The frames that move the particles, which may be rounded.
+        self._deviation: list[VorticityDeviation] = []  # Copies share it, once it is made.
         self.is_threadsafe = source.threadsafe and source.tracker.threadsafe
 
     @property
@@ -129,17 +132,31 @@ class FiniteElementFlow(Flow):
     def coordinates(self) -> Coordinates:
         return Coordinates.cartesian(self._tracker.axes)
 
+    @property
+    def frame_times(self) -> np.ndarray:
+        return self.source.times
+
+    @property
+    def cell_width(self) -> float:
+        return min(self._tracker.mesh.comm.allgather(self._tracker.cells.width))
+
     def during(self, windows: Sequence[Window]) -> Self:
         require_inside(self.span, extent_of(windows))
-        for window in windows:
-            self.source.check(window.ends)
-        return self
+        ready = copy.copy(self)
+        ready._first_start = windows[0].start
+        return ready
 
     def default_start(self, is_backward: bool) -> float:
         return 0.0
 
     def default_steps(self, duration: float) -> int:
-        return USUAL_STEPS
+        """Take enough steps to follow the flow's turning, and to pass over no stored frame."""
+        times = self._first_start + duration * np.array([0.0, 0.382, 1.0])  # No period fits both.
+        tracker = self._tracker
+        rate = tracker.cells.steep_gradient(self.source.frames(times), tracker.degree)
+        turning = abs(duration) * max(tracker.mesh.comm.allgather(rate)) / _TURN_OF_A_STEP
+        is_passed = (self.frame_times > times.min()) & (self.frame_times < times.max())
+        return whole_steps(max(turning, np.count_nonzero(is_passed) / 2), USUAL_STEPS)
 
     def seeds(self, placement: Placement) -> MeshSeeds:
         return seeds_of(self._tracker, placement)
@@ -164,15 +181,16 @@ class FiniteElementFlow(Flow):
         for frames in self._moving.batches(window.times):
             yield Batch(frames, self._tracker.advect)
 
+    def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
+        self._tracker.displace(self.source.frames(np.array([time])), particles, offsets)
+
     def velocity(self, particles: Particles, time: float) -> np.ndarray:
         return self._tracker.evaluate(self.source.frames(np.array([time]))[0], particles)
 
-    @cached_property
-    def _deviation(self) -> VorticityDeviation:
-        return VorticityDeviation(self._tracker)
-
     def vorticity_deviation(self, particles: Particles, time: float) -> np.ndarray:
-        frame = self._deviation(self.source.frames(np.array([time]))[0])
+        if not self._deviation:
+            self._deviation.append(VorticityDeviation(self._tracker))
+        frame = self._deviation[0](self.source.frames(np.array([time]))[0])
         return np.linalg.norm(self._tracker.evaluate(frame, particles), axis=1)
 
 
@@ -187,8 +205,18 @@ def seeds_of(tracker: Tracker, placement: Placement) -> MeshSeeds:
         )
     key = (placement.mesh or tracker.mesh, placement.resolution or tracker.degree + 1)
     if key not in tracker.seeds:
+        _require_room_for_seeds(*key)
         tracker.seeds[key] = MeshSeeds(tracker, *key)
     return cast(MeshSeeds, tracker.seeds[key])
+
+
+def _require_room_for_seeds(mesh: Mesh, resolution: int) -> None:
+    shape = shape_of(mesh)
+    cells = summed(mesh.comm, mesh.num_cells())
+    seeds = cells * resolution**shape.dimension / math.factorial(shape.simplex)
+    fix = "Lower `resolution`, or pass a coarser seed mesh."
+    require_within_limit("seeds", seeds, fix)
+    require_memory(_BYTES_PER_SEED * seeds / mesh.comm.size, "The seeds", fix)
 
 
 def finite_frames(tracker: Tracker, values: np.ndarray) -> np.ndarray:
@@ -254,16 +282,12 @@ class SampledFrames(FrameSource):
     threadsafe = True
 
     def __init__(self, tracker: Tracker, values: np.ndarray, times: np.ndarray) -> None:
-        self.tracker, self._samples, self._times = tracker, finite_frames(tracker, values), times
+        self.tracker, self._samples, self.times = tracker, finite_frames(tracker, values), times
         if len(times) > 1:
             self.span = (times[0], times[-1])
 
-    def check(self, times: np.ndarray) -> None:
-        super().check(times)
-        warn_if_sparse(self._times, times)
-
     def frames(self, times: np.ndarray) -> np.ndarray:
-        near, weights = interpolation_matrix(self._times, times)
+        near, weights = interpolation_matrix(self.times, times)
         samples = self._samples[near]
         frames = mixtures(weights.astype(samples.dtype), samples.reshape(len(samples), -1))
         return frames.reshape(len(times), *samples.shape[1:])
@@ -275,7 +299,7 @@ class SampledFrames(FrameSource):
         return rounded
 
     def in_single_precision(self, particles: Particles, window: Window) -> FrameSource:
-        frame = self._samples[np.abs(self._times - window.start).argmin()]
+        frame = self._samples[np.abs(self.times - window.start).argmin()]
         if frame.nbytes <= CACHED_BYTES or self._samples.nbytes > _MOST_COPIED:
             return self
         rounded = frame.astype(np.float32)

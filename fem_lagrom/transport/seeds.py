@@ -28,7 +28,7 @@ from fem_lagrom.fem.elements import node_points, reference_nodes
 from fem_lagrom.fem.geometry import domain_of, shape_of
 from fem_lagrom.lagrangian.seeds import Field, Request, Seeds
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import LEFT
+from fem_lagrom.particles.swarm import STATUS_NAMES, count_flags
 from fem_lagrom.transport.tracker import Tracker
 
 
@@ -78,6 +78,7 @@ class MeshSeeds(Seeds):
     def _function(self, field: Field, name: str) -> Function:
         function = as_function(self.space, field.values, name)
         function.escaped = as_function(self.space, 1.0 * (field.reasons != 0), "escaped")
+        function.flag_counts = count_flags(field.reasons)
         if field.ends is not None:
             function.end_point = field.ends
         return function
@@ -85,7 +86,11 @@ class MeshSeeds(Seeds):
     def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
         functions = result if isinstance(result, list) else [result]
         flagged = int(summed(self.space.comm, sum(values_of(f.escaped).sum() for f in functions)))
-        return len(functions) * self.space.dim(), flagged, {LEFT: flagged}
+        counts = {
+            bit: int(summed(self.space.comm, sum(f.flag_counts[bit] for f in functions)))
+            for bit in STATUS_NAMES
+        }
+        return len(functions) * self.space.dim(), flagged, counts
 
 
 def _adjacency(space: Space, resolution: int) -> Any:

@@ -62,3 +62,7 @@ class Tracker:
     def advect(self, frames: np.ndarray, step: float, particles: Particles) -> None:
         """Move the particles by RK4 through frames that lie half a step apart."""
         self.cells.advect(frames, self.degree, step, particles)
+
+    def displace(self, frames: np.ndarray, particles: Particles, offsets: np.ndarray) -> None:
+        """Move the particles by offsets. Walls reflect them, unless the frames flow through."""
+        self.cells.displace(particles, offsets, self.cells.clearly_open_walls(frames, self.degree))

@@ -5,33 +5,17 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import SAMPLES
+from oceans import DAY, DEGREE, EAST, NORTH, RADIUS, SPEED, invoke, lon_lat, mesh_file
 from PIL import Image
 from scipy.spatial import ConvexHull, Delaunay
-from typer.testing import CliRunner
 
 import fem_lagrom as fl
 from fem_lagrom.cli.canvas import canvas_of
-from fem_lagrom.cli.commands import app
 from fem_lagrom.gridded.fold import find_fold
 from fem_lagrom.particles.domain import east_and_north, from_degrees, to_degrees
 from fem_lagrom.particles.grid import grid_triangles
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
-RADIUS, DAY = 6_371_000.0, 86_400.0
-DEGREE = np.radians(RADIUS)
-EAST, NORTH, SPEED = {"units": "degrees_east"}, {"units": "degrees_north"}, {"units": "m/s"}
-DAYS = ("time", np.arange(11.0), {"units": "days since 2021-06-01"})
-
-
-def lon_lat(velocity, lon, lat, time=DAYS, names="uv"):
-    """`velocity(t, lon, lat)` gives east and north in m/s."""
-    places = np.meshgrid(time[1], lat, lon, indexing="ij")
-    parts = velocity(places[0], places[2], places[1])
-    data = {
-        name: (("time", "lat", "lon"), part + 0 * places[0], SPEED)
-        for name, part in zip(names, parts, strict=True)
-    }
-    return xr.Dataset(data, {"time": time, "lon": ("lon", lon, EAST), "lat": ("lat", lat, NORTH)})
 
 
 def strain(rate, centre=0.0):
@@ -43,10 +27,6 @@ def trusted(result):
     values = result[result.diagnostic].where(result.escaped == 0).values
     assert np.isfinite(values).sum() >= 20
     return values[np.isfinite(values)]
-
-
-def invoke(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def currents_and_wind(wind_points=7):
@@ -204,14 +184,6 @@ def test_periodic_axes(periodic):
     shear = (np.sin(s + 2 * drift) - np.sin(s)) / drift if drift else 2 * np.cos(s)
     assert result.ftle.values - np.arcsinh(abs(shear) / 2) / 2 == pytest.approx(0, abs=6e-3)
     assert fl.FTLE(2.0).compute(fl.open_flow(data)).escaped.any()
-
-
-def mesh_file(points, triangles, u, v, about=({"units": "m"},) * 2, names="xy"):
-    table = {"cf_role": "face_node_connectivity", "start_index": 0}
-    data = {"u": ("node", u, SPEED), "v": ("node", v, SPEED)}
-    data["faces"] = (("face", "corner"), triangles, table)
-    places = zip(names, points.T, about, strict=True)
-    return xr.Dataset(data, {name: ("node", values, unit) for name, values, unit in places})
 
 
 def test_the_coast_of_a_mesh_is_not_its_open_boundary():

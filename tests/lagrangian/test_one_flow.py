@@ -16,6 +16,7 @@ from fem_lagrom.particles.grid import grid_triangles
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
 AXIS, TIMES = np.linspace(-1, 1, 9), np.linspace(0, 2, 21)
+CLOUD = 80_000  # The variance of so many particles has a standard error of 0.5%.
 X, Y = np.meshgrid(AXIS, AXIS, indexing="ij")
 POINTS, CELLS = np.column_stack([X.ravel(), Y.ravel()]), grid_triangles(X.shape)
 # The strain (a x, -a y) with a = t / 4. From t = 0.5 to 1.5, the integral of a is 0.25.
@@ -98,6 +99,37 @@ def test_every_source_gives_the_exact_fields_and_paths(source, folder):
 
 
 @pytest.mark.parametrize("source", ["formula", "NetCDF", "NumPy"])
+@pytest.mark.parametrize("options", [{"horizon": 0.9}, {"horizon": -0.5}, {"end": 2}, {"end": 0}])
+def test_a_crowd_of_release_times(source, options, folder):
+    starts = np.random.default_rng(0).uniform(0.5, 1.0, 200)
+    paths = fl.trajectories(
+        SOURCES[source](folder),
+        [[0.3, 0.5]] * 200,
+        options.get("horizon"),
+        starts,
+        end=options.get("end"),
+        every=0.22,
+    )
+    times = paths.time.values
+    assert times[np.arange(200), np.isnan(times).sum(axis=1)] == pytest.approx(starts)
+    assert times[:, -1] == pytest.approx(options.get("end", starts + options.get("horizon", 0)))
+    growth = np.exp((times**2 - starts[:, None] ** 2) / 8)
+    assert paths.x.values == pytest.approx(0.3 * growth, rel=1e-6, nan_ok=True)
+    assert paths.y.values == pytest.approx(0.5 / growth, rel=1e-6, nan_ok=True)
+    assert not paths.reason.any()
+
+
+@pytest.mark.parametrize("source", ["formula", "NetCDF", "NumPy"])
+def test_a_random_walk_in_a_strain(source, folder):
+    """With the rate a(t), the variance obeys v' = 2 a v + 2 K along x, and v' = -2 a v + 2 K."""
+    cloud = np.zeros((CLOUD, 2))
+    paths = fl.trajectories(SOURCES[source](folder), cloud, 2, every=2, diffusivity=1e-3, steps=20)
+    for name, sign in (("x", 1), ("y", -1)):
+        exact = 2e-3 * np.trapezoid(np.exp(sign * (4 - TIMES**2) / 4), TIMES)
+        assert paths[name][:, -1].var() == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("source", ["formula", "NetCDF", "NumPy"])
 def test_a_series_of_windows(source, folder):
     series = fl.FTLE(1.0).compute(SOURCES[source](folder), 0.0, every=0.5, last=1.0)
     fields = series if isinstance(series, list) else [series.isel(time=k) for k in range(3)]
@@ -153,20 +185,28 @@ def test_what_does_not_fit_a_flow_is_refused(folder):
     grid, cells = fl.open_flow(folder / "grid.nc"), fl.open_flow(folder / "arrays.npz")
     for call, message in [
         (lambda: fl.FTLE(1).compute(folder / "grid.nc"), "open_flow"),
-        (lambda: fl.FTLE(1, steps=10**12), "at most"),
-        (lambda: fl.FTLE(1, resolution=10**12).compute(grid), "memory"),
-        (lambda: fl.FTLE(1, resolution=10**5).compute(cells), "memory"),
+        (lambda: fl.FTLE(1, steps=10**12), "limit"),
+        (lambda: fl.FTLE(1, resolution=10**12).compute(grid), "limit"),
+        (lambda: fl.FTLE(1, resolution=10**5).compute(cells), "memory|limit"),
         (lambda: fl.FTLE(1, resolution=13).compute(formula()), "at most 12"),
         (lambda: fl.FTLE(1, region=(0, 1, 0, 1)).compute(formula()), "seed mesh"),
+        (lambda: fl.FTLE("1h").compute(formula()), "unit"),
+        (lambda: fl.trajectories(cells, [0, 0], "1s"), "unit"),
+        (lambda: fl.trajectories(grid, np.broadcast_to(0.0, (10**9, 2)), 1), "limit"),
+        (lambda: fl.trajectories(grid, [0, 0], 1, diffusivity=1e9), "limit"),
+        (lambda: fl.trajectories(grid, [0, 0], 1, diffusivity=-1), "positive"),
+        (lambda: fl.trajectories(grid, [0, 0], 1, end=1), "either"),
+        (lambda: fl.trajectories(grid, [[0, 0]] * 2, start=[0, 1], end=0.5), "after them all"),
+        (lambda: grid + np.ones(3), "two numbers"),
         (lambda: fl.FTLE(3).compute(cells), "past the data"),
         (lambda: fl.CoherentSets(1).compute(grid), "from_flow"),
-        (lambda: fl.open_flow(folder / "arrays.npz", select={"z": 0}), "--select is for"),
+        (lambda: fl.open_flow(folder / "arrays.npz", select={"z": 0}), "'select' does not apply"),
         (lambda: grid + 0.03 * formula(), "gridded files"),
         (lambda: fl.trajectories(grid, [[0, 0, 0]], 1), "rows of 2"),
         (lambda: fl.trajectories(grid, [[0, np.nan]], 1), "not finite"),
         (lambda: fl.trajectories(grid, [[5, 5]], 1), "outside"),
         (lambda: fl.trajectories(grid, [[0, 0]] * 3, 1, [0, 1]), "2 starts for 3"),
-        (lambda: fl.trajectories(grid, [[0, 0]], 1, every=1e-15), "memory"),
+        (lambda: fl.trajectories(grid, [[0, 0]], 1, every=1e-15), "limit"),
     ]:
         with pytest.raises(fl.InputError, match=message):
             call()

@@ -9,6 +9,7 @@ from firedrake import as_vector, cos, pi, sin
 from helpers import nodes
 
 import fem_lagrom as fl
+from fem_lagrom.fem.elements import node_points
 from fem_lagrom.transport.tracker import Tracker
 
 
@@ -95,9 +96,9 @@ def test_the_double_gyres_separatrix_and_vortices_as_curves(tmp_path):
 
     backward = fl.FTLE(-1.0, resolution=11).compute(flow)
     chance = fl.ridge_probability([field, field, field, backward])
-    assert fd.PointEvaluator(
-        chance.function_space().mesh(), [(1, 0.1), (1, 0.9), (0.5, 0.5)]
-    ).evaluate(chance) == pytest.approx([0.75, 0.25, 0])
+    places = np.array([(1, 0.1), (1, 0.9), (0.5, 0.5)])
+    distances = np.linalg.norm(node_points(chance.function_space()) - places[:, None], axis=2)
+    assert chance.dat.data_ro[distances.argmin(axis=1)] == pytest.approx([0.75, 0.25, 0])
     backward.escaped.assign(1)
     assert not fl.ridge_probability([backward]).dat.data_ro.any()
 

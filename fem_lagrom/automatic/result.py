@@ -75,7 +75,7 @@ class Reduction:
     def verdict(self) -> str:
         """The error in one sentence. If it is too large, the cause and the remedy follow."""
         error, tolerance = percent(self.error, self.tolerance), percent(self.tolerance)
-        if self.meets_tolerance:
+        if self.cause is None:
             return f"The error is {error}, within the tolerance of {tolerance}."
         return (
             f"The error is {error}, above the tolerance of {tolerance}. The cause is "

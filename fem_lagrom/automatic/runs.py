@@ -10,10 +10,11 @@ import numpy as np
 
 from fem_lagrom.automatic.progress import Reporter
 from fem_lagrom.automatic.ranges import Values, as_text
-from fem_lagrom.core.checks import DivergenceError, InputError
+from fem_lagrom.core.checks import DivergenceError, InputError, require_memory
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.equation.equation import assigned, discretise
-from fem_lagrom.fem.arrays import Function
+from fem_lagrom.fem.arrays import Function, local_size
 from fem_lagrom.fem.series import FieldSeries
 from fem_lagrom.full.model import FullOrderModel
 from fem_lagrom.full.snapshots import Snapshots
@@ -66,6 +67,7 @@ class FullRuns:
         self._source = source
         self.equation, self.times, self.ftle, self.budget = full.equation, times, ftle, budget
         self._full, self._reporter, self.used = full, reporter, 0
+        _require_room(len(times) + _LEAST_ADDED, budget, local_size(self.equation.space))
         self._horizon = ftle.horizon if ftle else 0.0
         self.span = float(times[0]), float(times[-1] + max(self._horizon, 0.0))
         if ftle:
@@ -127,6 +129,14 @@ class FullRuns:
         if has_window.all():
             return later
         return _joined(self._source(full, times[~has_window], None, no_progress), later)
+
+
+def _require_room(snapshots: int, budget: int, unknowns: int) -> None:
+    """Refuse, before the first run, runs of so many `snapshots` that no basis could be fitted."""
+    require_within_limit("snapshots", snapshots * budget, "Give fewer times, or a lower budget.")
+    # The two first runs are held, joined and scaled.
+    size = 48.0 * snapshots * unknowns
+    require_memory(size, "The training runs", "Give fewer times.")
 
 
 def _more_accurate(full: FullOrderModel, level: int, interval: float) -> FullOrderModel:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_lagrom.bases.products import InnerProduct
+from fem_lagrom.core.checks import require_memory
 from fem_lagrom.core.threads import thread_map
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.eigen import dense_eigenpairs, leading_eigenpairs
@@ -81,6 +82,8 @@ class Correlation:
 
     def matrix(self) -> np.ndarray:
         """Form the whole matrix. It is symmetric, so only its lower half is computed."""
+        purpose = f"The correlations of {len(self._roots):,} snapshots"
+        require_memory(32.0 * len(self._roots) ** 2, purpose, "Give a lower rank, or fewer times.")
         result = np.zeros((len(self._roots),) * 2)
 
         def add(work: tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]) -> None:

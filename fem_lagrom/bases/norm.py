@@ -28,7 +28,7 @@ _CONSTANTS: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
 def evolving_entries(equation: Equation) -> dict[str, slice]:
     """Return the name and the owned entries of each field that has a time derivative."""
     fields = field_entries(equation.space)
-    named = {}
+    named: dict[str, slice] = {}
     for part, name in enumerate(equation.state):
         own = [field.entries for field in fields if field.part == part]
         if name not in equation.multipliers:

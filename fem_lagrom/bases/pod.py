@@ -157,8 +157,6 @@ class SnapshotMethod(ABC):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
             raise InputError("Give either a rank, or an energy fraction of at most 1.")
-        if rank is None:  # The whole matrix of correlations is formed, and its eigenvectors.
-            require_memory(32.0 * len(data) ** 2, "A POD with all its modes", "Give a rank.")
         fields = FieldScales(data, run_rows(list(map(len, runs))))
         centred = self.subtract_mean
         if centred is None:

@@ -93,9 +93,14 @@ def galerkin(
     model = replace(model, limits=Limits(trained))
     projector = builder.projector
     unstated = unstated_parameters(basis, equation)
-    return training_check.with_training_error(
+    model = training_check.with_training_error(
         model, projector.runs, basis, projector.sizes, unstated
     )
+    if builder.interpolation_error <= _ACCURATE:
+        return model
+    doubt = f", with arrays interpolated only to {builder.interpolation_error:.0e}"
+    limits = replace(model.limits, measured_on=model.limits.measured_on + doubt)
+    return model if limits.error is None else replace(model, limits=limits)
 
 
 def _without_errors_of_multipliers(basis: Basis, equation: Equation) -> Basis:
@@ -118,6 +123,7 @@ class _Builder:
         self._equation, self._basis, self._projection = equation, basis, projection
         self._ranges, self._step = ranges, step
         self.projector = Projector(equation, basis, projection, ranges)
+        self.interpolation_error = 0.0
 
     def stable_model(self, tolerance: float) -> ReducedModel:
         """Return the model, with sparse rules that are tightened until they match full ones."""
@@ -186,6 +192,7 @@ class _Builder:
             # A term that is not smooth in a parameter, such as a moving source, gets a rule.
             self._restart(self._ranges, names)
             system, error = parametric_system(self.projector, self.projector.selections(tolerance))
+        self.interpolation_error = error if error <= _USABLE else 0.0
         if error <= _ACCURATE:
             return system
         names = frozenset(self.projector.varied)

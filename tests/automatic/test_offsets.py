@@ -93,6 +93,56 @@ def test_galerkin_states_the_error_in_what_varies_and_an_offset_costs_no_mode(is
     assert stated[1] < stated[0]
 
 
+def test_explicit_steps_resolve_what_varies():
+    rod = Rod(1e5)
+    run = fl.FullOrderModel(rod, scheme="explicit").run(TIMES)
+    assert np.abs(run.states.values - accurate_run(rod).states.values).max() < 1e-3
+
+
+ROD = """
+import firedrake as fd
+import fem_lagrom as fl
+
+class Rod(fl.Equation):
+    parameters = {"k": 0.01, "ambient": 1.0}
+    stiff = True
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "CG", 1)
+
+    def initial_state(self):
+        (x,) = fd.SpatialCoordinate(self.mesh)
+        return {"u": self.ambient + 5 * fd.exp(-50 * (x - 0.4) ** 2)}
+
+    def rhs(self, fields, tests):
+        return -self.k * fd.inner(fields.u.dx(0), tests.u.dx(0)) * fd.dx
+"""
+CASE = """
+equation = { name = "rod.py:Rod" }
+mesh = { builder = "interval", arguments = { cells = 32 } }
+snapshots = { stop = 2, count = 21 }
+models = { bases = "l2", r = [2], regimes = "reconstructive" }
+sweep = { parameter = "k", train = [0.01, 0.03], test = [0.02] }
+"""
+
+
+@pytest.mark.numbers_only
+def test_a_study_states_the_same_errors_at_any_offset(tmp_path):
+    (tmp_path / "rod.py").write_text(ROD)
+    (tmp_path / "rod.toml").write_text(CASE)
+    found = []
+    for ambient in (293.15, 1e5):
+        out = tmp_path / f"at{ambient:.0f}"
+        done = fl.run_study(tmp_path / "rod.toml", out, parameters={"ambient": ambient})
+        (row,) = done.tables["errors"]
+        sweep = [each["error"] for each in done.tables["sweep"]]
+        found.append([row["state_error"], row["u_relative_error"], row["projection_error"], *sweep])
+    (basis,) = done.bases.values()
+    model = fl.galerkin(done.snapshots.equation, basis)
+    assert row["state_error"] == pytest.approx(nodal_errors(model, basis, done.snapshots), rel=0.1)
+    assert found[1] == pytest.approx(found[0], rel=0.02)
+
+
 def test_a_trace_and_a_constant_beside_a_large_component():
     equation = Species(293.15)
     run = accurate_run(equation)

@@ -53,7 +53,7 @@ class Calibration(Closure):
         survivors = []
         for iteration in range(self.iterations):
             runs = training.runs(closed(tuner.damping, tuner.forcing), self.seed + iteration)
-            if any(run.blow_up_time is not None for run in runs):
+            if any(run.stop_time is not None for run in runs):
                 tuner.add_damping()
                 continue
             survivors.append((tuner.damping, tuner.forcing))

@@ -16,7 +16,7 @@ from fem_lagrom.bases.pairing import require_pair
 from fem_lagrom.closures.training import Training
 from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.model import INFERRED, ReducedModel
 from fem_lagrom.online.term import Term
 
 
@@ -43,6 +43,8 @@ class Closure(ABC):
                 is compared with the model at that run's own parameter values. If all have the same
                 values, the closed model takes those.
         """
+        if model.closure["name"] == INFERRED:
+            raise InputError("An inferred model is already fitted to data, so it takes no closure.")
         if model.system.correction is not None:
             raise InputError("This model already has a closure. Start from the Galerkin model.")
         require_pair(model, basis)

@@ -10,6 +10,7 @@ import numpy as np
 from fem_lagrom.closures.closure import Closure
 from fem_lagrom.closures.training import Training
 from fem_lagrom.core.checks import positive
+from fem_lagrom.online.coarse_system import CoarseSystem
 from fem_lagrom.online.model import ReducedModel
 from fem_lagrom.online.term import Term
 
@@ -35,7 +36,7 @@ class EddyViscosity(Closure):
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
         r = model.rank
         friction = -np.arange(1, r + 1)[:, None] / r * training.stiffness[:r, : r + 1]
-        if model.system.mesh:
+        if isinstance(model.system, CoarseSystem):
             friction = -model.system.inverse_mass @ training.stiffness
 
         def closed(amplitude: float) -> ReducedModel:

@@ -10,9 +10,8 @@ import numpy as np
 from fem_lagrom.closures.closure import Closure
 from fem_lagrom.closures.training import Training, TrainingRun
 from fem_lagrom.core.checks import positive
-from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.online.model import ReducedModel, forecast_coefficients
 from fem_lagrom.online.noise import Noise
-from fem_lagrom.online.short_runs import forecasts
 from fem_lagrom.online.term import Term
 
 _HINDCASTS = 32
@@ -75,6 +74,6 @@ def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> n
     ahead = int(np.clip(round(lead / np.median(np.diff(times))), 1, len(times) - 1))
     starts = np.unique(np.linspace(0, len(times) - 1 - ahead, _HINDCASTS).astype(int))
     windows = np.column_stack([times[starts], times[starts + ahead]])
-    guesses = forecasts(model, a[starts], windows)[:, -1]
-    noisy = forecasts(model, a[starts], windows, noisy=True)[:, -1]
+    guesses = forecast_coefficients(model, a[starts], windows)[:, -1]
+    noisy = forecast_coefficients(model, a[starts], windows, noisy=True)[:, -1]
     return np.nan_to_num(np.linalg.norm([a[starts + ahead] - guesses, noisy - guesses], axis=2))

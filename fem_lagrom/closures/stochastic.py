@@ -65,7 +65,7 @@ class Stochastic(Closure):
 
         for iteration in range(self.iterations):
             runs = training.runs(closed(), self.seed + 1 + iteration)
-            if any(run.blow_up_time is not None for run in runs):
+            if any(run.stop_time is not None for run in runs):
                 tuner.add_friction()
             else:  # Smaller updates in the second half average out the ensembles' sampling error.
                 tuner.update(runs, gain=min(1.0, 4 ** (1 - 2 * iteration / self.iterations)))

@@ -8,6 +8,7 @@ derivative of a spline through them.
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -151,14 +152,14 @@ class Training:
         for part in self.parts:
             start = part.coefficients[0, : model.rank]
             own = part.at_own_parameters(model)
-            ensembles.append(own.ensemble(start, part.times, _MEMBERS, seed=seed))
+            ensembles.append(own.ensemble(start, part.times, _MEMBERS, seed=seed, start=part.times[0]))
         return [self._joined(members) for members in zip(*ensembles, strict=True)]
 
     def _joined(self, members: Sequence[Trajectory]) -> Trajectory:
         """Join one member's runs at the several parameter values into one trajectory."""
-        blow_ups = [run.blow_up_time for run in members if run.blow_up_time is not None]
         coefficients = np.concatenate([run.coefficients for run in members])
-        return Trajectory(members[0].model, self.times, coefficients, min(blow_ups, default=None))
+        stopped = [run for run in members if run.stop_time is not None]
+        return replace((stopped or members)[0], times=self.times, coefficients=coefficients)
 
     def misfit(self, runs: list[Trajectory]) -> float:
         """How far the statistics of the `runs` are from those of training, or infinity.
@@ -167,7 +168,7 @@ class Training:
         quantity, and in the mean and the standard deviation of the energy. A blow-up gives
         infinity.
         """
-        if any(run.blow_up_time is not None for run in runs):
+        if any(run.stop_time is not None for run in runs):
             return np.inf
         means = [self.mean_error(self.weights @ run.coefficients) for run in runs]
         energies = np.array([mean_and_deviation(run.energy, self.weights) for run in runs])

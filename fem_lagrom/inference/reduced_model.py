@@ -21,15 +21,14 @@ from fem_lagrom.inference.periodic import PeriodicPart, periodic_parts
 from fem_lagrom.inference.runs import Run, Segments, Subspace, stacked
 from fem_lagrom.inference.selection import choose
 from fem_lagrom.inference.training import Candidate, TrainingData, factor_values
-from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.automatic_step import AutomaticStep
 from fem_lagrom.online.limits import Limits
-from fem_lagrom.online.model import ReducedModel, with_automatic_step
+from fem_lagrom.online.model import INFERRED, ReducedModel, forecast_coefficients, with_automatic_step
 from fem_lagrom.online.noise import Noise
-from fem_lagrom.online.short_runs import forecasts
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.term import Term
 
-NAME, FORCED = "inferred", "periodically forced"
+FORCED = "periodically forced"
 _SAMPLES = 48
 _FREE, _BOUND = 2.0, 4.0  # The radii where the damping starts and where it must win, over R.
 _LEAST_DAMPING = 0.1  # The least rate of damping at the bound, per unit of time of the fit.
@@ -66,7 +65,7 @@ def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) ->
     return with_automatic_step(model, AutomaticStep(times[rows], values[rows], step))
 
 
-def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ReducedSystem, float, dict]:
+def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ModalSystem, float, dict]:
     """Return the candidate's equations, the longest step for RK4, and the model's `closure`."""
     training, parts = TrainingData(runs), list(islice(periodic_parts(runs), candidate.frequencies))
     if parts:
@@ -74,7 +73,7 @@ def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ReducedSy
     r, step = training.rank, training.unit / 4
     form = candidate.form._replace(moved=min(candidate.form.moved, r))
     form = form._replace(coupled=min(form.coupled, r))
-    about: dict[str, Any] = {"name": NAME, "form": form.name, "moved": form.moved}
+    about: dict[str, Any] = {"name": INFERRED, "form": form.name, "moved": form.moved}
     terms, decay, forcing = [Term.zero(r)], _decay(training, form.moved), []
     if form.moved:
         equation = training.final_fit(candidate._replace(form=form))
@@ -85,8 +84,8 @@ def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ReducedSy
         step = min(step, 0.25 / frequencies.max())
         about |= {"form": FORCED, "periods": (2 * np.pi / frequencies).tolist()}
     energy = np.diag([0.0, *[0.5] * r])
-    system = ReducedSystem(
-        (*terms, *forcing), np.eye(r), energy=energy, scale=1.0, correction=decay
+    system = ModalSystem(
+        terms=(*terms, *forcing), mass=np.eye(r), energy=energy, scale=1.0, correction=decay
     )
     if not form.moved:  # A decay is bounded without a limiter.
         return system, step, about
@@ -114,7 +113,7 @@ def describe_model(closure: Mapping[str, Any]) -> str:
     return f"{'an' if form.startswith('e') else 'a'} {form} {modes}"
 
 
-def _rotated(system: ReducedSystem, Q: np.ndarray) -> ReducedSystem:
+def _rotated(system: ModalSystem, Q: np.ndarray) -> ModalSystem:
     """Turn the system z' = f(z) for z = Q a into the system a' = Q^T f(Q a)."""
 
     def rotated(term: Term) -> Term:
@@ -173,7 +172,8 @@ def forecast_segments(
     for k in np.unique(segments.runs):
         own = replace(model, limits=Limits()).with_parameters(**_used_parameters(model, runs[k]))
         chosen = segments.runs == k
-        paths[chosen] = forecasts(own, segments.values[chosen, 0], times[chosen], noisy)[:, 1:]
+        starts = segments.values[chosen, 0]
+        paths[chosen] = forecast_coefficients(own, starts, times[chosen], noisy)[:, 1:]
     return paths
 
 

@@ -1,24 +1,26 @@
 """A model's equations at given parameter values, ready for the compiled loops.
 
-`ReducedModel` packs its system once, and each run then takes a copy with its own workspace.
+A model's system is packed once, and each run then takes a copy with its own workspace.
 """
 
 from collections.abc import Mapping
 from copy import copy
-from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from dataclasses import fields
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.llvm.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.online import mesh_kernel, modal_kernel, slopes
+from fem_lagrom.online.coarse_system import CoarseSystem
+from fem_lagrom.online.interface import ModelSystem
 from fem_lagrom.online.mesh_kernel import Program
 from fem_lagrom.online.modal import in_single_precision, packed_terms
 from fem_lagrom.online.modal_kernel import Modal, Taped, Tensors
 from fem_lagrom.online.noise import forcing_of
 from fem_lagrom.online.program import packed_program, work_of
-from fem_lagrom.online.system import ReducedSystem
 
 
 class Kernels(NamedTuple):
@@ -35,20 +37,32 @@ class Dynamics:
     """
 
     def __init__(
-        self, system: ReducedSystem, parameters: Mapping[str, float], accepted_error: float = 0.0
+        self, system: ModelSystem, parameters: Mapping[str, float], accepted_error: float = 0.0
     ) -> None:
-        self.rank, self.mesh = system.rank, system.mesh
-        has_modes = not system.mesh or system.correction is not None
+        self.rank = system.rank
+        self.scale = system.scale
+        self.mesh = system.mesh if isinstance(system, CoarseSystem) else None
         self.polynomial: Tensors | None = None
         self.taped: Taped | None = None
-        if has_modes:
+        if not self.mesh or system.correction or system.noise or system.limiter.size:
             self.polynomial, self.taped = packed_terms(system, parameters)
-        if system.mesh:
-            options: dict[str, Any] = {"accepted_error": accepted_error, "is_closed": has_modes}
-            self._program = cache(partial(packed_program, system.mesh, dict(parameters), **options))
+        self.harmless_roundings: dict[tuple, bool] = {}  # The verdicts of the driver's trials.
+        self._parameters = dict(parameters)
+        self._accepted_error = accepted_error
+        self._programs: dict[int, Program] = {}
 
+    def _program(self, members: int) -> Program:
+        assert self.mesh is not None
+        if members not in self._programs:
+            is_closed = self.polynomial is not None
+            self._programs[members] = packed_program(
+                self.mesh, self._parameters, members, self._accepted_error, is_closed
+            )
+        return self._programs[members]
+
+    @cached_property
     def in_single_precision(self) -> "Dynamics | None":
-        """Return a copy with rounded tensors, or None if they are too small for that to pay."""
+        """A copy with rounded tensors, or None if they are too small for that to pay."""
         polynomial = self.polynomial
         if (
             not polynomial
@@ -91,22 +105,36 @@ class Dynamics:
 
     def slopes(self, time: float, states: np.ndarray) -> np.ndarray:
         """Return a' at each of the `states` (n, r), without the change of the boundary values."""
-        states, kernels = np.array(states, dtype=float, order="C"), self.kernels()
-        result, room = np.empty_like(states), slopes.room_for_slopes(self.rank)
+        states = np.array(states, dtype=float, order="C")
+        kernels = self.kernels()
+        result = np.empty_like(states)
+        room = slopes.room_for_slopes(self.rank)
         for state, out in zip(states, result, strict=True):
             slopes.slope_into(*kernels, room, float(time), state, out)
         return result
 
+    def tendencies(self, time: float, states: np.ndarray, delay: float) -> np.ndarray:
+        """Return a' at the `states` (n, r). The boundary inputs are differenced over a `delay`."""
+        result = self.slopes(time, states)
+        if self.taped and len(self.taped.keep):
+            moments = np.array([time - delay, time + delay])
+            before, after = self.imposed(moments, np.zeros((2, self.rank)))
+            result = result @ self.taped.keep.T + (after - before) / (2 * delay)
+        return result
+
     def jacobian(self, time: float, a: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return the slope's derivative (r, r), for modes whose coefficients have these `sizes`."""
-        result, room = np.empty((self.rank,) * 2), slopes.room_for_slopes(self.rank)
-        a, sizes = np.array(a, dtype=float), np.array(sizes, dtype=float)
+        result = np.empty((self.rank,) * 2)
+        room = slopes.room_for_slopes(self.rank)
+        a = np.array(a, dtype=float)
+        sizes = np.array(sizes, dtype=float)
         slopes.jacobian(*self.kernels(), room, float(time), a, sizes, result)
         return result
 
     def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the `states` (times, r), each made to meet the boundary conditions at its time."""
-        states, times = np.array(states, dtype=float, order="C"), np.array(times, dtype=float)
+        states = np.array(states, dtype=float, order="C")
+        times = np.array(times, dtype=float)
         if self.mesh:
             program = self.kernels().mesh
             for time, state in zip(times, states, strict=True):
@@ -115,18 +143,43 @@ class Dynamics:
             modal_kernel.impose_on_rows(self.kernels().modal, times, states)
         return states
 
-    def with_multipliers(self, times: np.ndarray, states: np.ndarray, delay: float) -> np.ndarray:
-        """Return the `states` (times, r) of a coarse model, with their multipliers.
+    def fill_multipliers(self, times: np.ndarray, states: np.ndarray, delay: float) -> None:
+        """Give the `states` (times, r) their multipliers, if they are on a mesh and have any.
 
         A boundary that accelerates the fluid adds to the pressure. That part is found by imposing
         the conditions of a moment that is a short `delay` later.
         """
-        program, states = self.kernels().mesh, np.array(states, order="C")
-        assert self.mesh and program
-        rate, multipliers = program.memory[program.rate :][: self.rank], ~self.mesh.evolving
+        if not self.mesh or self.mesh.evolving.all():
+            return
+        program = self.kernels().mesh
+        assert program is not None
+        rate = program.memory[program.rate :][: self.rank]
+        multipliers = ~self.mesh.evolving
         for time, state in zip(times, states, strict=True):
             mesh_kernel.add_slope(program, time, state, np.zeros(self.rank))
             if program.imposes_always:
                 mesh_kernel.impose(program, time + delay, state.copy())
                 state[multipliers] += rate[multipliers] / delay
-        return states
+
+
+class DynamicsCache:
+    """The packed equations of a system, which are slow to make. Copies of a model share them."""
+
+    def __init__(self, system: ModelSystem, parameters: Mapping[str, float]) -> None:
+        self._system = system
+        self._parameters = dict(parameters)
+        self._by_error: dict[float, Dynamics] = {}
+
+    def is_for(self, system: ModelSystem, parameters: Mapping[str, float]) -> bool:
+        """Tell whether these are the same equations. Each run brings its own noise."""
+        own = self._system
+        if parameters != self._parameters or bool(system.noise) != bool(own.noise):
+            return False
+        names = (each.name for each in fields(system) if each.name != "noise")
+        return all(getattr(system, name) is getattr(own, name, None) for name in names)
+
+    def dynamics(self, accepted_error: float) -> Dynamics:
+        if accepted_error not in self._by_error:
+            dynamics = Dynamics(self._system, self._parameters, accepted_error)
+            self._by_error[accepted_error] = dynamics
+        return self._by_error[accepted_error]

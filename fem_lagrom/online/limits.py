@@ -1,10 +1,9 @@
-"""What a reduced model was trained and measured on, and the warnings for use beyond that.
+"""What a reduced model was trained and measured on, and the doubts about use beyond that.
 
 `galerkin` and `reduce` fill these limits in. They are saved with the model, and `solve`,
 `with_parameters` and `predict` compare each request with them.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -25,7 +24,7 @@ class LimitWarning(StudyWarning):
 
 @dataclass(frozen=True)
 class Limits:
-    """Where a model can be trusted. By default nothing is known, and nothing is warned of.
+    """Where a model can be trusted. By default nothing is known, and nothing is doubted.
 
     Attributes:
         ranges: The lowest and highest value of each parameter in training.
@@ -43,29 +42,27 @@ class Limits:
         """Return the limits of a model that was changed after its error was measured."""
         return Limits(self.ranges)
 
-    def warn_of_parameters(self, values: Mapping[str, float], stacklevel: int) -> None:
+    def doubts_about_parameters(self, values: Mapping[str, float]) -> list[str]:
+        """Return a message for each of the parameter `values` that lies outside its range."""
+        doubts = []
         for name in outside(self.ranges, values):
             low, high = self.ranges[name]
             trained = f"at {name} = {low:g}" if low == high else f"for {low:g} to {high:g}"
-            warnings.warn(
+            doubts.append(
                 f"{name} = {values[name]:g} is outside the range of this model, which was trained "
-                f"{trained}. Its error there is not known. Train it on a wider range.",
-                LimitWarning,
-                stacklevel=stacklevel + 1,
+                f"{trained}. Its error there is not known. Train it on a wider range."
             )
+        return doubts
 
-    def warn_of_times(self, times: np.ndarray, stacklevel: int) -> None:
-        if self.span is None or (
-            is_within(self.span, times[0]) and is_within(self.span, times[-1])
-        ):
-            return
-        warnings.warn(
-            f"The times {times[0]:g} to {times[-1]:g} reach outside the span of this model, "
+    def doubts_about_times(self, first: float, last: float) -> list[str]:
+        """Return a message if a run from `first` to `last` leaves the span."""
+        if self.span is None or (is_within(self.span, first) and is_within(self.span, last)):
+            return []
+        return [
+            f"The times {first:g} to {last:g} reach outside the span of this model, "
             f"{self.span[0]:g} to {self.span[1]:g}. Its error there is not known. Train it on a "
-            "longer span.",
-            LimitWarning,
-            stacklevel=stacklevel + 1,
-        )
+            "longer span."
+        ]
 
 
 def is_within(ends: tuple[float, float], value: float) -> bool:

@@ -51,6 +51,8 @@ def impose(program: Program, time: float, a: np.ndarray) -> None:
 @compiled(allocates=False)
 def add_slope(program: Program, time: float, a: np.ndarray, out: np.ndarray) -> None:
     """Add a' to `out`. The state `a` gets the boundary values and multipliers of this time."""
+    if len(out) < program.length:
+        raise ValueError("The slope is too short for the program.")
     _read_state(program, time, a)
     if program.imposes_always:
         _run(program, program.impose)
@@ -63,7 +65,10 @@ def add_slope(program: Program, time: float, a: np.ndarray, out: np.ndarray) -> 
 
 @helper
 def _read_state(program: Program, time: float, a: np.ndarray) -> None:
-    program.memory[0], state = time, program.memory[STATE:]
+    if len(a) < program.length or program.members not in (1, LANES):
+        raise ValueError("The state does not have the shape that the program was packed for.")
+    program.memory[0] = time
+    state = program.memory[STATE:]
     play(program.on_time, program.memory)
     for i in range(program.length):
         state[i] = a[i]

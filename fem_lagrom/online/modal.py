@@ -8,15 +8,16 @@ from fem_lagrom.core import formula
 from fem_lagrom.core.llvm.vectors import LANES, aligned, padded
 from fem_lagrom.online import conserving
 from fem_lagrom.online.formula_interpreter import Register, Tape
+from fem_lagrom.online.interface import ModelSystem
 from fem_lagrom.online.modal_kernel import Taped, Tensors
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.term import Term, summed_terms
 
 _CONSERVING_RANK = 30  # Below this rank, the plain product is faster.
 _NO_SINGLES = np.empty(0, np.float32)
 
 
-def packed_terms(system: ReducedSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
+def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
     """Return the polynomial terms, with the steady ones summed, and those that need formulas."""
     tape, r = Tape(), system.rank
     jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
@@ -62,12 +63,12 @@ def _operator(term: Term, is_quadratic: bool) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) -> Tensors:
+def _polynomial(terms: list[Term], thetas: np.ndarray, system: ModelSystem) -> Tensors:
     """Pack the polynomial `terms`, of which only the first is steady."""
     r, has_quadratic = system.rank, [term.is_quadratic for term in terms]
     conserved = inverse_mass = np.empty(0)
     may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.inputs
-    if r >= _CONSERVING_RANK and may_conserve and not system.mesh:
+    if r >= _CONSERVING_RANK and may_conserve and isinstance(system, ModalSystem):
         quadratic = np.tensordot(system.mass, terms[0].quadratic, axes=1)
         if conserving.conserves(quadratic):
             conserved = conserving.pack(quadratic)
@@ -93,7 +94,7 @@ def _polynomial(terms: list[Term], thetas: np.ndarray, system: ReducedSystem) ->
 
 def _record_rules(
     tape: Tape,
-    system: ReducedSystem,
+    system: ModelSystem,
     parameters: Mapping[str, float],
     jets: list[list[Register]],
     fluxes: list[list[Register]],

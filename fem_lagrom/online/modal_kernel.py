@@ -265,6 +265,8 @@ def impose(taped: Taped, time: float, a: np.ndarray, members: int, before: np.nd
 @compiled(allocates=False)
 def impose_on_rows(modal: Modal, times: np.ndarray, states: np.ndarray) -> None:
     """Make each of the `states` (times, r) meet the boundary inputs at its own time."""
+    if modal.members != 1 or states.shape != (len(times), modal.rank):
+        raise ValueError("The states do not have the shape that the terms were packed for.")
     for n in range(len(times)):
         impose(modal.taped, times[n], states[n], modal.members, modal.scratch)
 

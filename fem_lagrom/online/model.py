@@ -5,52 +5,57 @@
 
 import json
 import warnings
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core import formula
-from fem_lagrom.core.checks import InputError, count, leading, positive, require_memory
+from fem_lagrom.core.checks import InputError, count, finite, leading, positive, require_memory
 from fem_lagrom.core.files import PathLike, reading, writing
+from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.llvm.vectors import LANES
 from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.seals import first_unlike_row
 from fem_lagrom.core.times import increasing_times, require_inside
-from fem_lagrom.online import layout, radau, runge_kutta
-from fem_lagrom.online.coarse_runs import coarse_runs
-from fem_lagrom.online.dynamics import Dynamics
-from fem_lagrom.online.integrators import (
-    AutomaticStep,
-    Runs,
-    by_radau,
-    by_runge_kutta,
-    in_cheapest_precision,
+from fem_lagrom.online import layout
+from fem_lagrom.online.automatic_step import AutomaticStep
+from fem_lagrom.online.coarse_system import CoarseSystem
+from fem_lagrom.online.driver import (
+    Problem,
+    Request,
+    RoundingTrial,
+    choose_method,
+    common_times,
+    integrate,
 )
-from fem_lagrom.online.limits import TRAINING, Limits, LimitWarning, outside
+from fem_lagrom.online.dynamics import DynamicsCache
+from fem_lagrom.online.integrators import RK4
+from fem_lagrom.online.interface import ModelSystem
+from fem_lagrom.online.limits import TRAINING, Limits, LimitWarning
 from fem_lagrom.online.start import Start
 from fem_lagrom.online.stored import Stored
-from fem_lagrom.online.system import ReducedSystem
-from fem_lagrom.online.term import summed_terms
+from fem_lagrom.online.system import ModalSystem
 
-_BLOW_UP_FACTOR = 1e6
-# They apply to Radau's third-order estimate. The true error is far less.
-_STEP_TOLERANCES = (1e-6, 1e-4)
+INFERRED = "inferred"
+"""The name in the `closure` of a model that was fitted to data, with no equation."""
+
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
-_FEWEST_IN_A_GROUP = 5  # On a coarse mesh, fewer members run faster one by one.
-_MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
+_SAME_TIME = 1e-12  # Times that differ by this fraction are the same but for round-off.
+_MOST_COEFFICIENTS = 2**24  # `coefficients_in_windows` holds no more than this many.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
     """M a' = sum_k theta_k(parameters, t) (b_k + A_k a + B_k(a, a)) + other terms + a closure.
 
-    Make one with `galerkin` or `ReducedModel.load`; `model[:r]` keeps the first r modes. It is
-    integrated by RK4. But if `galerkin` chose the step, and the model is stiff, unsteady or more
+    Make one with `galerkin`, `infer`, `coarsen` or `ReducedModel.load`; `model[:r]` keeps the first
+    r modes. It is integrated by RK4. But if it chose its own step, and is stiff, unsteady or more
     than quadratic, or starts far from its training states, Radau IIA adapts the steps. A model
     that `coarsen` made keeps the equations of its mesh in place of the terms, and adapts its steps.
 
@@ -67,7 +72,7 @@ class ReducedModel:
         precision: "auto" or "double". See `with_precision`.
     """
 
-    system: ReducedSystem
+    system: ModelSystem
     parameters: dict[str, float]
     step: float
     initial: np.ndarray
@@ -79,6 +84,12 @@ class ReducedModel:
     _start: Start | None = None
     tolerance: float | None = None
     precision: str = "auto"
+    _cache: DynamicsCache | None = None
+
+    def __post_init__(self) -> None:
+        # A changed copy keeps the packed equations only if they are still its own.
+        if self._cache is None or not self._cache.is_for(self.system, self.parameters):
+            object.__setattr__(self, "_cache", DynamicsCache(self.system, self.parameters))
 
     @property
     def rank(self) -> int:
@@ -87,21 +98,18 @@ class ReducedModel:
 
     def __repr__(self) -> str:
         text = f"r={self.rank}{described(self.parameters)}, closure={self.closure['name']}"
-        if self.system.mesh:
-            text += ", on a coarse mesh"
-        if rules := self.system.rules:
-            text += f", {sum(rule.points for rule in rules):,} quadrature points"
+        text += self.system.description
         if self.limits.error is not None:
             text += f", error {self.limits.error:.1e} on {self.limits.measured_on or 'its runs'}"
         return f"ReducedModel({text})"
 
     def __getitem__(self, modes: slice) -> "ReducedModel":
         r = leading(modes, self.rank)
-        if self.system.mesh and r < self.rank:
-            raise InputError("A coarse model cannot be sliced. Coarsen onto a smaller mesh.")
-        if self.system.correction is not None and r < self.rank:
-            raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
         system = self.system.truncated(r)
+        if r < self.rank and self.closure["name"] == INFERRED:
+            raise InputError("An inferred model is fitted for one r. Infer it again on basis[:r].")
+        if r < self.rank and system.correction is not None:
+            raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
         if system.inputs and not (
             system.inputs.is_met(self.parameters) and system.inputs.free.size
         ):
@@ -115,27 +123,31 @@ class ReducedModel:
             _start=self._start and self._start.truncated(r),
         )
         is_tested = self._start and "initial_load" in self._start.variation.arrays
-        return _started(model) if is_tested and r < self.rank else model
+        return model._with_own_initial() if is_tested and r < self.rank else model
 
     def with_parameters(self, **values: float) -> "ReducedModel":
         """Return the same model at other parameter `values`. Nothing is reassembled.
 
         A step that `galerkin` chose is chosen anew; one that you gave is kept. A value outside the
-        model's `limits` gives a warning, and one that it cannot follow an InputError.
+        model's `limits` gives a warning and marks its runs. One that it cannot follow is refused.
         """
         parameters = updated(self.parameters, values, self.system.signed)
         changes = {n: value for n, value in parameters.items() if value != self.parameters[n]}
         if not changes:
             return replace(self, parameters=parameters)
-        system = self._system_at(parameters, changes)
-        self.limits.warn_of_parameters(changes, stacklevel=2)
-        self._warn_if_not_followed(parameters, changes)
-        model = replace(self, system=system, parameters=parameters)
-        if self._automatic and self._automatic.step == self.step:
-            model = with_automatic_step(model, self._automatic)
-        if self._start and any(map(self._start.is_moved_by, changes)):
-            model = _started(model)
+        system = self.system.moved(self.parameters, changes)
+        start = self._start and self._start.leaving(self.parameters)
+        model = replace(self, system=system, parameters=parameters, _start=start)
+        _warn_of([*self.limits.doubts_about_parameters(changes), *model._unheeded(changes)])
+        if self._own_step:
+            model = with_automatic_step(model, self._own_step)
+        if start and any(map(start.is_moved_by, changes)):
+            model = model._with_own_initial()
         return model
+
+    def with_step(self, step: float) -> "ReducedModel":
+        """Return the same model with RK4 steps of this length, and no adaptive steps."""
+        return replace(self, step=positive("step", step), _automatic=None, tolerance=None)
 
     def with_precision(self, precision: str) -> "ReducedModel":
         """Return the same model, run in another `precision`.
@@ -145,84 +157,22 @@ class ReducedModel:
         """
         return replace(self, precision=checked_precision(precision))
 
-    def _system_at(self, parameters: dict[str, float], changes: dict[str, float]) -> ReducedSystem:
-        """Return the equations at the new `parameters`, or an error if they cannot be had."""
-        variation = self.system.variation
-        for name in changes:
-            if name in self.system.frozen:
-                fix = (
-                    "Fit the basis to runs at several values, or give galerkin a range with "
-                    f"parameters={{'{name}': (low, high)}}."
-                )
-                raise InputError(
-                    f"This model is fixed at {name} = {self.parameters[name]:g}, because {name} is "
-                    "built into its arrays. "
-                    + ("Coarsen the equation at the new value." if self.system.mesh else fix)
-                )
-        if variation.extrapolation_error(parameters) > _MOST_DOUBT:
-            name = outside(variation.ranges, parameters)[0]
-            low, high = variation.ranges[name]
-            raise InputError(
-                f"This model's arrays were interpolated for {name} from {low:g} to {high:g}, and "
-                f"do not hold at {parameters[name]:g}. Reduce the equation over a wider range."
-            )
-        system = self.system.at(parameters) if variation.symbols & {*changes} else self.system
-        if not system.is_regular:
-            raise InputError(f"The model's mass is singular at{described(changes)[1:]}.")
-        if system.inputs and not system.inputs.is_met(parameters):
-            in_data = variation.symbols.union(*map(formula.symbols, system.inputs.formulas))
-            for name in in_data.intersection(changes):
-                raise InputError(
-                    f"This model is fixed at {name} = {self.parameters[name]:g}, because its modes "
-                    "cannot meet other Dirichlet data. Fit the basis to runs at several values of "
-                    f"{name}."
-                )
-        return system
-
-    def _warn_if_not_followed(
-        self, parameters: dict[str, float], changes: dict[str, float]
-    ) -> None:
-        start = self._start
-        is_doubtful = start and start.variation.extrapolation_error(parameters) > _MOST_DOUBT
-        for name in changes:
-            is_in_start = start and name in start.variation.symbols
-            if start and (name in start.ignored or (is_in_start and is_doubtful)):
-                message = (
-                    f"The equation's initial state depends on {name}, but this model's `initial` "
-                    "does not follow it to this value. Project the new initial state."
-                )
-            elif not (is_in_start or self.system.holds(name)):
-                message = (
-                    f"The parameter '{name}' does not appear in the reduced equations, so changing "
-                    "it changes nothing. If it sets the initial state, project the new one."
-                )
-            else:
-                continue
-            warnings.warn(message, LimitWarning, stacklevel=3)
-
     def operators(self, time: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
 
         `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
         Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise.
         """
-        if self.system.mesh:
-            raise InputError("A coarse model has no tensors. Use `tendency` for its a'.")
-        values = {**self.parameters, formula.TIME: time}
-        b, A, B = summed_terms(self.system.explicit_terms, self.rank, values).tensors
+        b, A, B = self.system.operators({**self.parameters, formula.TIME: time}).tensors
         return b, A, B.copy()
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
         """Return a' at `time`, for `coefficients` of shape (..., r)."""
-        a, time = np.array(coefficients, dtype=float), float(time)
-        dynamics = self._dynamics
+        a = np.array(coefficients, dtype=float)
         if a.shape[-1:] != (self.rank,):
             raise InputError(f"Give {self.rank} coefficients per state, not the shape {a.shape}.")
-        slopes = dynamics.slopes(time, a.reshape(-1, self.rank))
-        if self.system.inputs and dynamics.taped:
-            h, rest = 1e-3 * self.step, np.zeros((2, self.rank))
-            before, after = dynamics.imposed(np.array([time - h, time + h]), rest)
-            slopes = slopes @ dynamics.taped.keep.T + (after - before) / (2 * h)
+        states = a.reshape(-1, self.rank)
+        slopes = self._problem.dynamics.tendencies(float(time), states, 1e-3 * self.step)
         return slopes.reshape(a.shape)
 
     def energy(self, coefficients: ArrayLike) -> np.ndarray:
@@ -230,14 +180,23 @@ class ReducedModel:
         extended = np.insert(np.asarray(coefficients, dtype=float), 0, 1.0, axis=-1)
         return np.sum(extended @ self.system.energy * extended, axis=-1)
 
-    def solve(self, initial: ArrayLike, times: ArrayLike) -> "Trajectory":
-        """Integrate from the coefficients `initial` (r,) at times[0], landing on all `times`.
+    def solve(
+        self, initial: ArrayLike, times: ArrayLike, *, start: float | None = None
+    ) -> "Trajectory":
+        """Integrate from the coefficients `initial` (r,), landing on all `times`.
 
-        It warns if the times, the parameters or the start lie outside the model's `limits`.
+        A run that leaves the model's `limits` gives a warning, and lists it in its `doubts`.
+
+        Args:
+            initial: The first state.
+            times: The times at which the coefficients are wanted.
+            start: The time of `initial`. By default, the model's own `initial` is at the model's
+                own `start`, and any other state is at times[0].
         """
-        starts = np.asarray(initial, dtype=float)[None]
-        self._warn_if_beyond_limits(starts, times)
-        return self._solve(starts, times, [self])[0]
+        state = self._checked_state(initial)
+        (run,) = self._trajectories(state[None], [self], _checked_times(times, state.size), start)
+        _warn_of(run.doubts)
+        return run
 
     def ensemble(
         self,
@@ -247,6 +206,7 @@ class ReducedModel:
         *,
         spread: float = 1e-3,
         seed: int = 0,
+        start: float | None = None,
     ) -> list["Trajectory"]:
         """Integrate as `solve` does, from `initial` and from perturbations of it.
 
@@ -256,250 +216,260 @@ class ReducedModel:
             members: The number of runs.
             spread: The perturbations' size, relative to `initial`.
             seed: It fixes the perturbations, and the later members' noise if there is any.
+            start: The time of `initial`, as for `solve`.
         """
-        start = np.asarray(initial, dtype=float)
-        self._warn_if_beyond_limits(start[None], times)
-        noise = np.random.default_rng(seed).normal(size=(count("members", members), *start.shape))
-        noise[0] = 0
-        size = positive("spread", spread) * (np.sqrt(np.mean(start**2)) or self.system.scale)
-        require_memory(8.0 * np.size(times) * noise.size, "The ensemble", "Ask for fewer members.")
-        starts = start + size * noise
-        models = [with_noise_of(self, member, seed) for member in range(members)]
-        if members == 1 or is_adaptive(models[-1]):
-            return self._solve(starts, times, models)
-        if self.system.mesh and members < _FEWEST_IN_A_GROUP:
-            return [
-                self._solve(a[None], times, [m])[0] for a, m in zip(starts, models, strict=True)
-            ]
-        return self._solve_in_groups(starts, times, models)
-
-    def _solve_in_groups(
-        self,
-        starts: np.ndarray,
-        times: ArrayLike,
-        models: list["ReducedModel"],
-        origins: np.ndarray | None = None,
-    ) -> list["Trajectory"]:
-        runs = []
-        for first in range(0, len(starts), LANES):
-            # Repeated members fill the last group.
-            group = np.arange(first, first + LANES) % len(starts)
-            runs += self._solve(starts[group], times, [models[k] for k in group], origins)
-        return runs[: len(starts)]
-
-    @cached_property
-    def _dynamics(self) -> Dynamics:
-        error = (self.tolerance or 0.0) if allows_single(self.precision) else 0.0
-        return Dynamics(self.system, self.parameters, error)
-
-    @cached_property
-    def _stepped_dynamics(self) -> Dynamics:
-        """The dynamics for explicit steps, whose tensors may be in single precision."""
-        if not allows_single(self.precision):
-            return self._dynamics
-        accepted = self.tolerance or 0.0
-        if self.limits.error and np.isfinite(self.limits.error):
-            length = np.ptp(self.limits.span) if self.limits.span else _LONG_RUN * self.step
-            accepted = max(accepted, self.limits.error * min(self.step / length, 1.0))
-        return in_cheapest_precision(self._dynamics, self.initial, self.start, self.step, accepted)
-
-    def _require_starts(self, starts: np.ndarray) -> None:
-        if starts.shape[1:] != (self.rank,) or not np.isfinite(starts).all():
-            raise InputError(
-                f"The initial state must be {self.rank} finite coefficients (its shape is "
-                f"{starts.shape[1:]}). Project it onto the first {self.rank} modes."
-            )
-
-    def _is_unfamiliar(self, starts: np.ndarray) -> bool:
-        """Tell whether `galerkin` chose the step, and for states that are unlike the `starts`."""
-        rule = self._automatic
-        if rule is None or rule.presumed or rule.step != self.step:
-            return False
-        return rule.is_unfamiliar(starts, self.system.scale)
-
-    def _warn_if_beyond_limits(self, starts: np.ndarray, times: ArrayLike) -> None:
-        self._require_starts(starts)
-        self.limits.warn_of_times(increasing_times(times), stacklevel=3)
-        self.limits.warn_of_parameters(self.parameters, stacklevel=3)
-        is_own = np.array_equal(starts[0], self.initial)
-        if self.limits.span and not is_own and self._is_unfamiliar(starts):
-            warnings.warn(
-                "This start is far from every state that the model was trained on, so its error "
-                "is not known. Train it on runs from such states.",
-                LimitWarning,
-                stacklevel=3,
-            )
-
-    def _solve(
-        self,
-        starts: np.ndarray,
-        times: ArrayLike,
-        models: list["ReducedModel"],
-        origins: np.ndarray | None = None,
-    ) -> list["Trajectory"]:
-        """Return one trajectory for each row of `starts`.
-
-        RK4 takes either 1 or LANES rows. The `models` differ from this one only in their noise.
-        """
-        self._require_starts(starts)
-        grid = increasing_times(times)
-        require_memory(8.0 * len(grid) * starts.size, "The trajectory", "Ask for fewer times.")
-        history, blow_up, _ = self._integrated(starts, grid, models, origins)
-        return [
-            Trajectory(
-                models[member], grid, history[:, member], None if np.isnan(time) else float(time)
-            )
-            for member, time in enumerate(blow_up)
-        ]
-
-    def _integrated(
-        self,
-        starts: np.ndarray,
-        times: np.ndarray,
-        models: list["ReducedModel"],
-        origins: np.ndarray | None = None,
-        budget: float = np.inf,
-    ) -> Runs:
-        """Choose the integrator. Runs that are being continued first began at their `origins`."""
-        noises = [model.system.noise for model in models if model.system.noise]
-        if self.system.mesh:
-            dynamics = self._stepped_dynamics
-            return coarse_runs(self, dynamics, starts, times, noises, is_adaptive(models[0]))
-        rule, scale = self._automatic, self.system.scale
-        limit = _BLOW_UP_FACTOR * float(max(scale, np.abs(starts).max()))
-        origins = starts if origins is None else origins
-        is_unfamiliar = self._is_unfamiliar(origins)
-        is_silent = all(noise.is_silent for noise in noises)
-        if rule and ((is_unfamiliar and is_silent) or all(map(is_adaptive, models))):
-            control = radau.Control(
-                tolerance=float(np.clip(3e-3 * self._stated_error, *_STEP_TOLERANCES)),
-                floors=0.03 * rule.mode_sizes(scale),
-                longest=float(4 * rule.longest if self.system.is_unsteady else np.inf),
-                limit=limit,
-            )
-            breaks = self.system.breakpoints(self.parameters, times[0], times[-1])
-            first_step = max(self.step, 1e-9 * np.abs(times).max())
-            return by_radau(self._dynamics, starts, times, breaks, control, first_step, budget)
-        step = float(self.step)
-        if rule and is_unfamiliar:  # Noise needs RK4, which needs a shorter step.
-            step = rule.including(times[0], origins).chosen_for(self._dynamics, scale).step
-        fixed = runge_kutta.Control(float(times[-1] - times[0]), limit)
-        dynamics = self._stepped_dynamics
-        return by_runge_kutta(dynamics, starts, times, times[:0], fixed, step, noises, budget)
-
-    @property
-    def _stated_error(self) -> float:
-        """The error measured on unseen runs, or 0. Time steps need not be much more accurate."""
-        is_validated = not self.limits.measured_on.startswith(TRAINING)
-        return (self.limits.error or 0.0) if is_validated else 0.0
+        state = self._checked_state(initial)
+        require_within_limit("members", count("members", members), "Ask for fewer members.")
+        grid = _checked_times(times, members * self.rank)
+        size = positive("spread", spread) * (np.sqrt(np.mean(state**2)) or self.system.scale)
+        generator = np.random.default_rng(count("seed", seed, least=0))
+        perturbations = generator.normal(size=(members, self.rank))
+        perturbations[0] = 0
+        models = [self._member(member, seed) for member in range(members)]
+        runs = self._trajectories(state + size * perturbations, models, grid, start)
+        _warn_of(runs[0].doubts)
+        return runs
 
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write the HDF5 layout of docs/formats.md at `path`. `case` is text to keep with it."""
         with writing(path, "model", case) as file:
-            layout.write_system(file, self.system)
-            layout.write_automatic_step(file, self._automatic)
+            for part in (self.system, self._automatic, self._start):
+                if part is not None:
+                    part.write(file)
             layout.write_limits(file, self.limits)
-            layout.write_start(file, self._start)
-            file.attrs.update(step=self.step, start=self.start)
-            file.attrs.update(
-                parameters=json.dumps(self.parameters), closure=json.dumps(self.closure)
-            )
-            file.attrs.update(precision=self.precision, tolerance=self.tolerance or 0.0)
-            file["initial"] = self.initial
             layout.write_fingerprint(file, self.basis_fingerprint)
+            file["initial"] = self.initial
+            file.attrs.update(
+                step=self.step,
+                start=self.start,
+                parameters=json.dumps(self.parameters),
+                closure=json.dumps(self.closure),
+                precision=self.precision,
+                tolerance=self.tolerance or 0.0,
+            )
 
     @classmethod
     def load(cls, path: PathLike) -> "ReducedModel":
         """Read the model at `path`. This needs no Firedrake."""
-        with reading(path, "model") as file:
-            return cls(**layout.read_model(Stored(file)))
+        with reading(path, "model") as group:
+            file = Stored(group)
+            parameters = file.parameters()
+            is_coarse = "mesh" in file
+            system = (CoarseSystem if is_coarse else ModalSystem).read(file, parameters)
+            closure = file.json("closure", dict)
+            if not isinstance(closure.get("name"), str):
+                raise file.damaged("closure", "has no name")
+            tolerance = abs(file.number("tolerance", 0.0))
+            return cls(
+                system=system,
+                parameters=parameters,
+                step=file.positive("step"),
+                initial=file.array("initial", (system.rank,)),
+                start=file.number("start"),
+                closure=closure,
+                limits=layout.read_limits(file, parameters),
+                basis_fingerprint=layout.read_fingerprint(file, system.rank),
+                tolerance=tolerance if tolerance and is_coarse else None,
+                precision=checked_precision(file.text("precision", "auto")),
+                _automatic=None if is_coarse else AutomaticStep.read(file, system.rank),
+                _start=Start.read(file, system.rank, parameters),
+            )
+
+    @property
+    def _own_step(self) -> AutomaticStep | None:
+        """How the model chose its step, unless that step was replaced by hand, as in its file."""
+        return self._automatic if self._automatic and self._automatic.step == self.step else None
+
+    @cached_property
+    def _problem(self) -> Problem:
+        """What the driver needs to know of this model."""
+        assert self._cache is not None
+        may_round = allows_single(self.precision)
+        is_validated = not self.limits.measured_on.startswith(TRAINING)
+        automatic = self._own_step
+        return Problem(
+            system=self.system,
+            parameters=self.parameters,
+            dynamics=self._cache.dynamics(self.tolerance if self.tolerance and may_round else 0.0),
+            step=self.step,
+            automatic=automatic if automatic and not automatic.presumed else None,
+            tolerance=self.tolerance,
+            stated_error=self.limits.error if self.limits.error and is_validated else 0.0,
+            trial=self._rounding_trial() if may_round else None,
+        )
+
+    def _rounding_trial(self) -> RoundingTrial:
+        """Return a trial from the model's own start, with its error spread over its steps."""
+        accepted = self.tolerance or 0.0
+        if self.limits.error and np.isfinite(self.limits.error):
+            first, last = self.limits.span or (0.0, _LONG_RUN * self.step)
+            accepted = max(accepted, self.limits.error * self.step / max(last - first, self.step))
+        return RoundingTrial(self.initial, self.start, accepted)
+
+    def _member(self, member: int, seed: int) -> "ReducedModel":
+        """Return the model with the noise of one member of an ensemble."""
+        if self.system.noise is None:
+            return self
+        noise = self.system.noise.for_member(member, seed)
+        return replace(self, system=replace(self.system, noise=noise))
+
+    def _with_own_initial(self) -> "ReducedModel":
+        """Return the model with the initial coefficients that suit its parameters and its rank."""
+        assert self._start is not None
+        a = self._start.coefficients(self.system, self.parameters)
+        if self.system.inputs or isinstance(self.system, CoarseSystem):
+            (a,) = self._problem.dynamics.imposed(np.array([self.start]), a[None])
+        return replace(self, initial=a)
+
+    def _checked_state(self, initial: ArrayLike) -> np.ndarray:
+        state = np.asarray(initial, dtype=float)
+        if state.shape != (self.rank,) or not np.isfinite(state).all():
+            raise InputError(
+                f"The initial state must be {self.rank} finite coefficients (its shape is "
+                f"{state.shape}). Project it onto the first {self.rank} modes."
+            )
+        return state
+
+    def _trajectories(
+        self,
+        states: np.ndarray,
+        members: list["ReducedModel"],
+        times: np.ndarray,
+        start: float | None,
+    ) -> list["Trajectory"]:
+        """Run from each of the `states` (members, r), with the noise of that one of the `members`.
+
+        The later states are perturbations of the first, and so belong to the same time.
+        """
+        is_own = bool((states[0] == self.initial).all())
+        first_time, doubts = self._first_time(is_own, float(times[0]), start)
+        doubts += self.limits.doubts_about_times(first_time, times[-1])
+        doubts += self.limits.doubts_about_parameters(self.parameters)
+        if is_own:
+            doubts += self._doubts_about_initial()
+        # The model was measured from its own start, however unlike the training states that is.
+        is_excused = is_own and (len(states) == 1 or self._problem.is_unfamiliar(self.initial))
+
+        stops = np.append(first_time, times) if first_time < times[0] else times
+        requests = [
+            Request(self._problem, state, stops, member.system.noise)
+            for state, member in zip(states, members, strict=True)
+        ]
+        return [
+            Trajectory(
+                model=member,
+                times=times,
+                coefficients=outcome.coefficients[-len(times) :],
+                blow_up_time=outcome.blow_up_time,
+                stall_time=outcome.stall_time,
+                method=outcome.method.name,
+                doubts=(*doubts, *([] if is_excused else self._doubts_about_state(state))),
+            )
+            for member, state, outcome in zip(members, states, integrate(requests), strict=True)
+        ]
+
+    def _first_time(
+        self, is_own: bool, first_output: float, start: float | None
+    ) -> tuple[float, list[str]]:
+        """Return the time at which a run begins, and any doubt about it."""
+        if start is None and not is_own:
+            return first_output, []
+        time = self.start if start is None else finite("start", start)
+        if abs(time - first_output) <= _SAME_TIME * abs(time):
+            return first_output, []
+        if time < first_output:
+            return time, []
+        fault = f"The initial state belongs to t = {time:g}, but the times begin at {first_output:g}."
+        fix = "Begin them later, or move the state there with start=times[0]."
+        if start is not None or self.system.is_unsteady:
+            raise InputError(f"{fault} {fix}")
+        return first_output, [f"{fault} So this run is shifted in time. {fix}"]
+
+    def _doubts_about_initial(self) -> list[str]:
+        return [
+            f"The equation's initial state depends on {name}, but this model's `initial` does not "
+            "follow it to this value. Project the new initial state."
+            for name in (self._start.unfollowed(self.parameters) if self._start else ())
+        ]
+
+    def _doubts_about_state(self, state: np.ndarray) -> list[str]:
+        if not (self.limits.span and self._problem.is_unfamiliar(state)):
+            return []
+        return [
+            "This start is far from every state that the model was trained on, so its error is "
+            "not known. Train it on runs from such states."
+        ]
+
+    def _unheeded(self, changes: Iterable[str]) -> list[str]:
+        """Return a message for each of the changed parameters that the model does not follow."""
+        start = self._start
+        in_start = {*start.ignored, *start.variation.symbols} if start else set()
+        messages = [] if in_start.isdisjoint(changes) else self._doubts_about_initial()
+        return messages + [
+            f"The parameter '{name}' does not appear in the reduced equations, so changing it "
+            "changes nothing. If it sets the initial state, project the new one."
+            for name in changes
+            if name not in in_start and not self.system.holds(name)
+        ]
 
 
-def is_adaptive(model: ReducedModel) -> bool:
-    """Tell whether Radau IIA integrates it from every start, and not RK4."""
-    rule, system = model._automatic, model.system
-    if system.noise and not system.noise.is_silent:
-        return False
-    if system.mesh:
-        return system.mesh.is_stiff and model.tolerance is not None
-    if rule is None or rule.presumed or rule.step != model.step:
-        return False
-    return rule.is_stiff or system.is_unsteady or bool(system.rules)
+def _warn_of(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, LimitWarning, stacklevel=3)
 
 
-def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> Runs:
-    """Make a run that gives no warning, and ends once it has spent its `budget` of work."""
-    return model._integrated(start[None], times, [model], budget=budget)
-
-
-def _with_same_dynamics(model: ReducedModel, **changes: Any) -> ReducedModel:
-    """Return a copy that keeps the packed equations, which are slow to make."""
-    other = replace(model, **changes)
-    if "_dynamics" in vars(model):
-        vars(other)["_dynamics"] = model._dynamics
-    return other
-
-
-def with_noise_of(model: ReducedModel, member: int, seed: int) -> ReducedModel:
-    """Return the model with the noise of one member of an ensemble."""
-    if model.system.noise is None:
-        return model
-    system = replace(model.system, noise=model.system.noise.for_member(member, seed))
-    other = replace(model, system=system)
-    # These do not hold the noise, and are slow to make.
-    vars(other).update(_dynamics=model._dynamics, _stepped_dynamics=model._stepped_dynamics)
-    return other
-
-
-def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
-    """Return the model with a first state at this `time` that follows its parameters."""
-    return _started(_with_same_dynamics(model, _start=start, start=time))
-
-
-def projected_start(model: ReducedModel) -> np.ndarray:
-    """Return the L2 projection of the state for which `model.initial` stands."""
-    return model._start.variation.at(model.parameters)["initial"] if model._start else model.initial
-
-
-def _started(model: ReducedModel) -> ReducedModel:
-    """Return the model with the initial coefficients that belong to its parameters and its rank."""
-    if model._start is None:
-        return model
-    a = model._start.coefficients(model.system, model.parameters)
-    if model.system.inputs or model.system.mesh:
-        (a,) = model._dynamics.imposed(np.array([model.start]), a[None])
-    return _with_same_dynamics(model, initial=a)
-
-
-def with_automatic_step(model: ReducedModel, rule: AutomaticStep) -> ReducedModel:
-    """Return the model with the step that the `rule` chooses at its parameters."""
-    system, stride = model.system, 1
-    if system.rules and not system.noise:  # It adapts its steps, and needs only a rough first one.
-        stride = len(rule.times) // 4 + 1
-    elif system.has_constant_jacobian:
-        stride = len(rule.times)
-    rule = rule.chosen_for(model._dynamics, system.scale, stride)
-    return _with_same_dynamics(model, step=rule.step, _automatic=rule)
-
-
-def with_fixed_step(model: ReducedModel, step: float) -> ReducedModel:
-    """Return the model with RK4 steps of this length, and no adaptive steps."""
-    return replace(model, step=step, _automatic=None, tolerance=None)
+def _checked_times(times: ArrayLike, width: int) -> np.ndarray:
+    """Return the output times, unless there are too many for `width` coefficients at each."""
+    length = len(times) if isinstance(times, Sized) and getattr(times, "ndim", 1) else 1
+    require_within_limit("output times", length, "Ask for fewer times.")
+    require_memory(8.0 * length * width, "The trajectory", "Ask for fewer times or members.")
+    return increasing_times(times)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """A model's `coefficients` (times, r). After `blow_up_time`, if there is one, they are NaN."""
+    """One run of a model.
+
+    Attributes:
+        model: The model, with the noise of this run if it has any.
+        times: The output times.
+        coefficients: (times, r). If the run stopped early, the later ones are NaN.
+        blow_up_time: The time at which the coefficients grew without bound, or None.
+        stall_time: The time at which the steps became too short to go on, though the coefficients
+            were bounded, or None. A term that jumps or is undefined there can cause that.
+        method: "RK4", "adaptive RK4" or "Radau IIA". It is empty if it is not known.
+        doubts: The reasons why the model's stated error does not hold for this run, if any.
+    """
 
     model: ReducedModel
     times: np.ndarray
     coefficients: np.ndarray
     blow_up_time: float | None = None
+    stall_time: float | None = None
+    method: str = ""
+    doubts: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        end = "" if self.blow_up_time is None else f", blew up at t={self.blow_up_time:g}"
-        span = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
-        return f"Trajectory(r={self.model.rank}, {span}{end})"
+        text = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
+        if self.method:
+            text += f" by {self.method}"
+        if self.stop_time is not None:
+            text += f", {self.status} at t={self.stop_time:g}"
+        if self.doubts:
+            text += ", untrusted: see its doubts"
+        return f"Trajectory(r={self.model.rank}, {text})"
+
+    @property
+    def status(self) -> str:
+        """Why the run stopped: it "finished", "blew up" or "stalled"."""
+        if self.blow_up_time is not None:
+            return "blew up"
+        return "finished" if self.stall_time is None else "stalled"
+
+    @property
+    def stop_time(self) -> float | None:
+        """The time at which the run blew up or stalled, or None if it finished."""
+        return self.stall_time if self.blow_up_time is None else self.blow_up_time
 
     @property
     def energy(self) -> np.ndarray:
@@ -518,9 +488,14 @@ class Trajectory:
         if np.isnan(self.coefficients[before]).any():
             return np.full((len(wanted), self.model.rank), np.nan)
         grid, order = np.unique(np.append(self.times[before], wanted), return_inverse=True)
-        start, origin = self.coefficients[before][None], self.coefficients[:1]
-        (run,) = self.model._solve(start, grid, [self.model], origin)
-        return run.coefficients[order[1:]]
+        (outcome,) = integrate([self._restart(before, _checked_times(grid, self.model.rank))])
+        return outcome.coefficients[order[1:]]
+
+    def _restart(self, row: int, times: np.ndarray) -> Request:
+        """Return the request to continue the run from one `row` of its coefficients."""
+        state = self.model._checked_state(self.coefficients[row])
+        noise = self.model.system.noise
+        return Request(self.model._problem, state, times, noise, origin=self.coefficients[0])
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
@@ -533,6 +508,8 @@ class Trajectory:
             if noise := self.model.system.noise:
                 file.attrs.update(seed=noise.seed, member=noise.member)
             file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
+            file.attrs["stall_time"] = np.nan if self.stall_time is None else self.stall_time
+            file.attrs.update(method=self.method, doubts=json.dumps(self.doubts))
             file.update(t=self.times, coefficients=self.coefficients, energy=self.energy)
             layout.write_fingerprint(file, self.model.basis_fingerprint)
 
@@ -542,14 +519,20 @@ class Trajectory:
         with reading(path, "trajectory") as file:
             stored = Stored(file)
             blow_up = stored.number("blow_up_time", is_finite=False)
+            stall = stored.number("stall_time", np.nan, is_finite=False)
             member, seed = (stored.whole_number(key, 0) for key in ("member", "seed"))
             _require_same_basis(layout.read_fingerprint(stored, model.rank), model, path)
             times = increasing_times(stored.array("t", (None,)))
             return cls(
-                with_noise_of(model, member, seed).with_parameters(**stored.parameters()),
-                times,
-                stored.array("coefficients", (len(times), model.rank), is_finite=False),
-                None if np.isnan(blow_up) else blow_up,
+                model=model._member(member, seed).with_parameters(**stored.parameters()),
+                times=times,
+                coefficients=stored.array(
+                    "coefficients", (len(times), model.rank), is_finite=False
+                ),
+                blow_up_time=None if np.isnan(blow_up) else blow_up,
+                stall_time=None if np.isnan(stall) else stall,
+                method=stored.text("method", ""),
+                doubts=stored.texts("doubts") if "doubts" in stored else (),
             )
 
 
@@ -558,9 +541,98 @@ def _require_same_basis(
 ) -> None:
     if fingerprint is None or model.basis_fingerprint is None:
         return
-    stored, own = fingerprint[: model.rank + 1], model.basis_fingerprint[: model.rank + 1]
+    stored = fingerprint[: model.rank + 1]
+    own = model.basis_fingerprint[: model.rank + 1]
     if first_unlike_row(stored, own, model.system.scale) is not None:
         raise InputError(
             f"The trajectory '{path}' comes from a model on another basis. Load it with the model "
             "that made it."
         )
+
+
+# The functions below serve the stages that build and judge models. They give no warnings.
+
+
+def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
+    """Return the model with a first state at this `time` that follows its parameters."""
+    return replace(model, _start=start, start=time)._with_own_initial()
+
+
+def projected_start(model: ReducedModel) -> np.ndarray:
+    """Return the L2 projection of the state for which `model.initial` stands."""
+    return model._start.variation.at(model.parameters)["initial"] if model._start else model.initial
+
+
+def with_automatic_step(model: ReducedModel, automatic: AutomaticStep) -> ReducedModel:
+    """Return a modal model with the step that `automatic` chooses at its parameters."""
+    system = model.system
+    assert isinstance(system, ModalSystem)
+    stride = 1
+    if system.rules and not system.noise:  # It adapts its steps, and needs only a rough first one.
+        stride = len(automatic.times) // 4 + 1
+    elif system.has_constant_jacobian:
+        stride = len(automatic.times)
+    automatic = automatic.chosen_for(model._problem.dynamics, system.scale, stride)
+    return replace(model, step=automatic.step, _automatic=automatic)
+
+
+class TrialRun(NamedTuple):
+    """The result of `trial_run`. Coefficients that were not reached are NaN."""
+
+    coefficients: np.ndarray  # (times, 1, r)
+    blow_up: np.ndarray  # (1,): the time at which it blew up or stalled, or NaN.
+    work: float  # The approximate number of multiplications.
+
+
+def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> TrialRun:
+    """Run from the state `start` at times[0], and end once the `budget` of work is spent."""
+    (outcome,) = integrate([Request(model._problem, start, times, model.system.noise)], budget)
+    stop_time = outcome.stall_time if outcome.blow_up_time is None else outcome.blow_up_time
+    return TrialRun(outcome.coefficients[:, None], np.array([stop_time], float), outcome.work)
+
+
+def forecast_coefficients(
+    model: ReducedModel, starts: np.ndarray, times: np.ndarray, noisy: bool = False
+) -> np.ndarray:
+    """Return the coefficients (n, times, r) of runs from `starts` (n, r) over rows of `times`.
+
+    If the runs are `noisy`, each is another member of an ensemble.
+    """
+    noise = model.system.noise
+    # The model's own noise belongs to its times, but a new member's is as good at any time.
+    may_shift = noisy or noise is None or noise.is_silent
+    common = common_times(model._problem, times) if may_shift else None
+    rows = map(increasing_times, times) if common is None else [increasing_times(common)] * len(times)
+    requests = []
+    for k, (start, row) in enumerate(zip(starts, rows, strict=True)):
+        own = noise.for_member(k + 1, noise.seed) if noise and noisy else noise
+        requests.append(Request(model._problem, model._checked_state(start), row, own))
+    return np.array([outcome.coefficients for outcome in integrate(requests)])
+
+
+def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | None:
+    """Return `run.at(row)` for each row of `times`, as an array (windows, frames, r).
+
+    Return None unless the windows can be integrated side by side, which is faster.
+    """
+    if len(times) < LANES or times.size * run.model.rank > _MOST_COEFFICIENTS:
+        return None
+    rows = np.searchsorted(run.times, times[:, 0]).clip(max=len(run.times) - 1)
+    is_stored = np.array_equal(run.times[rows], times[:, 0])
+    is_forward = times[0, -1] > times[0, 0]
+    if not (is_stored and is_forward and np.isfinite(run.coefficients[rows]).all()):
+        return None
+    if (common := common_times(run.model._problem, times)) is None:
+        return None
+    requests = [run._restart(row, common) for row in rows]
+    if requests[0].is_noisy or choose_method(requests[0])[0] is not RK4:
+        return None
+    return np.array([outcome.coefficients for outcome in integrate(requests)])
+
+
+with_fixed_step = ReducedModel.with_step
+
+
+def is_adaptive(model: ReducedModel) -> bool:
+    request = Request(model._problem, model.initial, np.zeros(1), model.system.noise)
+    return choose_method(request)[0] is not RK4

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.compiling import compiled, unsigned
-from fem_lagrom.online.slopes import jacobian, slope_into
+from fem_lagrom.core.compiling import compiled, helper, unsigned
+from fem_lagrom.online.slopes import jacobian, room_for_slopes, slope_into
+from fem_lagrom.online.step_control import StepControl
 
 _ROOT = np.sqrt(6.0)
 _NODES = np.array([(4 - _ROOT) / 10, (4 + _ROOT) / 10, 1.0])
@@ -33,15 +34,27 @@ _TO_COMPLEX = np.linalg.inv(_vectors)[_complex].copy()
 
 _MOST_ITERATIONS = 7
 _SLOW_CONTRACTION = 0.03  # A Newton iteration that contracts less than this needs a new Jacobian.
+_UNKNOWN_CONTRACTION = 0.5
+_LONGEST_EXTRAPOLATION = 20  # A step this many times the last one gets no guess from it.
+_SAME_STEP = 1e-6  # Steps that differ by this fraction share their factors.
+_SAFETY = 0.85
+_LEAST_GROWTH = 0.2
+_MOST_GROWTH = 8.0
+_WORTH_SHRINKING = 0.95  # A smaller change of the step is not worth new factors.
+_WORTH_GROWING = 1.3
 
-
-class Control(NamedTuple):
-    """A step may change a_i wrongly by tolerance * (floors[i] + |a_i|)."""
-
-    tolerance: float
-    floors: np.ndarray  # (r,)
-    longest: float  # No step is longer.
-    limit: float  # A run has blown up once a coefficient passes this.
+_MEMORY = np.dtype(
+    [
+        ("factored_step", float),  # The step for which the factors hold, or 0.
+        ("previous_step", float),  # It is infinite before the first step.
+        ("contraction", float),  # The ratio of the last two changes in Newton's iteration.
+        ("iterations", int),  # Those of the last attempt.
+        ("needs_jacobian", bool),
+        ("attempts", int),  # The total so far.
+        ("evaluations", int),  # The total so far, of f.
+    ],
+    align=True,
+)
 
 
 class _Newton(NamedTuple):
@@ -55,7 +68,238 @@ class _Newton(NamedTuple):
     complex_side: np.ndarray
 
 
-@compiled("contract")
+class RadauWorkspace(NamedTuple):
+    """The arrays of one run, and what it remembers from one step to the next."""
+
+    newton: _Newton
+    jacobian: np.ndarray  # (r, r)
+    stages: np.ndarray  # (3, r): Z.
+    previous: np.ndarray  # (3, r): Z of the last step.
+    slopes: np.ndarray  # (3, r): f at the stages.
+    slope: np.ndarray  # (r,): f at the start of the step.
+    trial: np.ndarray  # (r,): a state at which f is wanted.
+    weights: np.ndarray  # (r,): the inverse of each coefficient's allowed error.
+    room: np.ndarray  # From `room_for_slopes`.
+    memory: np.ndarray  # One record of the type `_MEMORY`.
+
+
+def workspace_for(r: int) -> RadauWorkspace:
+    """Return the workspace for a new run with r coefficients."""
+    real = np.empty((r, r)), np.empty(r, np.int64), np.empty(r)
+    complex_ = np.empty((r, r), complex), np.empty(r, np.int64), np.empty(r, complex)
+    return RadauWorkspace(
+        newton=_Newton(*real, *complex_),
+        jacobian=np.empty((r, r)),
+        stages=np.zeros((3, r)),
+        previous=np.zeros((3, r)),
+        slopes=np.empty((3, r)),
+        slope=np.empty(r),
+        trial=np.empty(r),
+        weights=np.empty(r),
+        room=room_for_slopes(r),
+        memory=np.array([(0.0, np.inf, _UNKNOWN_CONTRACTION, 0, True, 0, 0)], _MEMORY),
+    )
+
+
+@compiled("contract", allocates=False)
+def advance(
+    modal: Any,
+    mesh: Any,
+    control: StepControl,
+    work: RadauWorkspace,
+    state: np.ndarray,
+    time: float,
+    step: float,
+    stops: np.ndarray,
+    history: np.ndarray,
+    budget: int,
+) -> tuple[int, float, float, int, int]:
+    """Integrate `state` (r,) in place, landing on each of the `stops` and storing it in `history`.
+
+    It returns early once it has spent its `budget` of evaluations of f. It gives the number of
+    stops reached, the time, the next step (0 if there is none), the attempts and the evaluations.
+    """
+    r = len(state)
+    if len(history) < len(stops) or not history.shape[1] == len(work.slope) == r:
+        raise ValueError("The history and the workspace do not fit the stops and the state.")
+    if len(control.sizes) != r:
+        raise ValueError("The sizes do not fit the state.")
+    memory = work.memory[0]
+    memory.attempts = memory.evaluations = reached = 0
+    while reached < len(stops) and memory.evaluations < budget and step > 0:
+        stop = stops[reached]
+        if stop - time > 4e-15 * max(abs(time), abs(stop)) + 1e-200:
+            time, step = _take_step(modal, mesh, control, work, state, time, step, stop)
+        else:  # The rest of the way is round-off.
+            for i in range(r):
+                history[reached, i] = state[i]
+            time = stop
+            reached += 1
+    return reached, time, step, memory.attempts, memory.evaluations
+
+
+@helper
+def _take_step(
+    modal: Any,
+    mesh: Any,
+    control: StepControl,
+    work: RadauWorkspace,
+    state: np.ndarray,
+    time: float,
+    step: float,
+    stop: float,
+) -> tuple[float, float]:
+    """Attempt shorter and shorter steps towards `stop`, until one is accepted and moves `state`.
+
+    Return the new time and the next step, which is 0 if the run cannot go on.
+    """
+    memory = work.memory[0]
+    slope_into(modal, mesh, work.room, time, state, work.slope)
+    memory.evaluations += 1
+    for i in range(len(state)):
+        work.weights[i] = 1 / (control.tolerance * (control.sizes[i] + abs(state[i])))
+    is_cautious = memory.previous_step == np.inf  # So is every attempt after a failure.
+    jacobian_is_fresh = False
+
+    while step > 4e-16 * abs(time) + 1e-200:
+        memory.attempts += 1
+        parts = np.ceil((stop - time) / min(step, control.longest) * (1 - _SAME_STEP))
+        h = (stop - time) / max(parts, 1.0)
+        end = stop if parts <= 1 else time + h
+        jacobian_is_fresh |= memory.needs_jacobian
+        _update_factors(modal, mesh, control, work, state, time, h)
+
+        if not _solve_for_stages(modal, mesh, control, work, state, time, h, end):
+            step = h / 2 if jacobian_is_fresh else h
+            memory.needs_jacobian = not jacobian_is_fresh
+            memory.contraction = _UNKNOWN_CONTRACTION
+        elif (error := _step_error(modal, mesh, work, state, time, h, is_cautious)) <= 1:
+            is_bounded = _accept(control, work, state, h)
+            return end, _next_step(step, h, error, is_cautious) if is_bounded else 0.0
+        else:
+            step = h * (_growth(error) if error > 1 else _LEAST_GROWTH)  # The error may be NaN.
+        is_cautious = True
+    return time, 0.0
+
+
+@helper
+def _update_factors(
+    modal: Any,
+    mesh: Any,
+    control: StepControl,
+    work: RadauWorkspace,
+    state: np.ndarray,
+    time: float,
+    h: float,
+) -> None:
+    """Renew the Jacobian if that was asked for, and the factors if they do not suit the step h."""
+    memory = work.memory[0]
+    newton = work.newton
+    if memory.needs_jacobian:
+        jacobian(modal, mesh, work.room, time, state, control.sizes, work.jacobian)
+        memory.evaluations += len(state) + 1
+        memory.factored_step = 0.0
+        memory.needs_jacobian = False
+    if abs(h - memory.factored_step) > _SAME_STEP * h:
+        _factorise(_REAL_VALUE / h, work.jacobian, newton.real, newton.real_pivots)
+        _factorise(_COMPLEX_VALUE * (1 / h), work.jacobian, newton.complex, newton.complex_pivots)
+        memory.factored_step = h
+
+
+@helper
+def _solve_for_stages(
+    modal: Any,
+    mesh: Any,
+    control: StepControl,
+    work: RadauWorkspace,
+    state: np.ndarray,
+    time: float,
+    h: float,
+    end: float,
+) -> bool:
+    """Find the stages by Newton's iteration, and tell whether it converged."""
+    memory = work.memory[0]
+    tolerance = min(0.03, np.sqrt(control.tolerance))
+    can_extrapolate = h < _LONGEST_EXTRAPOLATION * memory.previous_step
+    _extrapolate(work.previous, h / memory.previous_step if can_extrapolate else 0.0, work.stages)
+    # The first pass is judged by how fast the last step's iteration contracted.
+    memory.contraction = max(memory.contraction, 1e-12) ** 0.8
+    last_change = np.inf
+    for iteration in range(_MOST_ITERATIONS):
+        for s in range(3):
+            for i in range(len(state)):
+                work.trial[i] = state[i] + work.stages[s, i]
+            moment = end if s == 2 else time + _NODES[s] * h
+            slope_into(modal, mesh, work.room, moment, work.trial, work.slopes[s])
+        memory.evaluations += 3
+        memory.iterations = iteration + 1
+        change = _newton_update(work.newton, h, work.slopes, work.weights, work.stages)
+        if iteration:
+            memory.contraction = change / last_change
+        last_change = change
+        if change < 1e-3 * tolerance:
+            return True
+        if not (memory.contraction < 1 and change < np.inf):
+            return False
+        # A geometric series bounds the sum of all later changes.
+        if memory.contraction * change < (1 - memory.contraction) * tolerance:
+            return True
+    return False
+
+
+@helper
+def _step_error(
+    modal: Any,
+    mesh: Any,
+    work: RadauWorkspace,
+    state: np.ndarray,
+    time: float,
+    h: float,
+    is_cautious: bool,
+) -> float:
+    """Return the step's estimated error over the allowed one."""
+    error = _error(work.newton, h, work.slope, work.weights, work.stages)
+    if error > 1 and is_cautious:  # A second pass damps what very stiff modes add to it.
+        for i in range(len(state)):
+            work.trial[i] = state[i] + work.newton.real_side[i]
+        slope_into(modal, mesh, work.room, time, work.trial, work.slopes[0])
+        work.memory[0].evaluations += 1
+        error = _error(work.newton, h, work.slopes[0], work.weights, work.stages)
+    return error
+
+
+@helper
+def _accept(control: StepControl, work: RadauWorkspace, state: np.ndarray, h: float) -> bool:
+    """Move the `state` to the end of the step, and tell whether it is still within the limit."""
+    memory = work.memory[0]
+    memory.previous_step = h
+    memory.needs_jacobian = memory.iterations > 2 and memory.contraction > _SLOW_CONTRACTION
+    is_bounded = True
+    for i in range(len(state)):
+        state[i] += work.stages[2, i]
+        is_bounded &= abs(state[i]) < control.limit
+        for s in range(3):
+            work.previous[s, i] = work.stages[s, i]
+    return is_bounded
+
+
+@helper
+def _growth(error: float) -> float:
+    """Return the factor on the step that would bring this `error` just within the allowed one."""
+    return min(_MOST_GROWTH, max(_LEAST_GROWTH, _SAFETY * max(error, 1e-12) ** -0.25))
+
+
+@helper
+def _next_step(step: float, taken: float, error: float, is_cautious: bool) -> float:
+    growth = _growth(error)
+    if growth < _WORTH_SHRINKING:
+        return taken * growth
+    if growth > _WORTH_GROWING and not is_cautious:
+        return max(step, taken * growth)
+    return step
+
+
+@compiled("contract", allocates=False)
 def _factorise(shift: complex, matrix: np.ndarray, lu: np.ndarray, pivots: np.ndarray) -> None:
     """Factorise shift I - matrix by Gaussian elimination with partial pivoting."""
     r = len(matrix)
@@ -64,11 +308,13 @@ def _factorise(shift: complex, matrix: np.ndarray, lu: np.ndarray, pivots: np.nd
             lu[i, j] = -matrix[i, j]
         lu[i, i] += shift
     for k in range(r):
-        pivots[k], largest = k, 0.0
+        pivots[k] = k
+        largest = 0.0
         for i in range(k, r):
             size = abs(lu[i, k].real) + abs(lu[i, k].imag)
             if size > largest:
-                pivots[k], largest = i, size
+                pivots[k] = i
+                largest = size
         for j in range(r):
             lu[k, j], lu[pivots[k], j] = lu[pivots[k], j], lu[k, j]
         lu[k, k] = 1 / lu[k, k] if largest > 0 else np.nan  # The diagonal holds reciprocals.
@@ -78,7 +324,7 @@ def _factorise(shift: complex, matrix: np.ndarray, lu: np.ndarray, pivots: np.nd
                 lu[i, j] -= factor * lu[k, j]
 
 
-@compiled("reassoc", "contract")
+@compiled("reassoc", "contract", allocates=False)
 def _solve(lu: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
     """Replace the right-hand side x by the solution."""
     r = len(x)
@@ -95,13 +341,15 @@ def _solve(lu: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
         x[i] = total * lu[i, i]
 
 
-@compiled("contract")
+@compiled("contract", allocates=False)
 def _newton_update(
     newton: _Newton, h: float, slopes: np.ndarray, weights: np.ndarray, stages: np.ndarray
 ) -> float:
     """Improve the `stages` Z (3, r) from their `slopes`. Return the weighted size of the change."""
-    r, real, complex_ = len(weights), newton.real_side, newton.complex_side
-    real_rate, complex_rate = _REAL_VALUE / h, _COMPLEX_VALUE * (1 / h)
+    r = len(weights)
+    real, complex_ = newton.real_side, newton.complex_side
+    real_rate = _REAL_VALUE / h
+    complex_rate = _COMPLEX_VALUE * (1 / h)
     for i in range(r):
         real[i], complex_[i] = 0.0, 0.0
         for s in range(3):
@@ -118,12 +366,13 @@ def _newton_update(
     return np.sqrt(squares / (3 * r))
 
 
-@compiled("contract")
+@compiled("contract", allocates=False)
 def _error(
     newton: _Newton, h: float, slope: np.ndarray, weights: np.ndarray, stages: np.ndarray
 ) -> float:
     """Return the weighted size of the embedded error estimate. `newton.real_side` keeps it."""
-    estimate, squares = newton.real_side, 0.0
+    estimate = newton.real_side
+    squares = 0.0
     for i in range(len(weights)):
         estimate[i] = slope[i]
         for s in range(3):
@@ -134,7 +383,7 @@ def _error(
     return np.sqrt(squares / len(weights))
 
 
-@compiled("contract")
+@compiled("contract", allocates=False)
 def _extrapolate(previous: np.ndarray, ratio: float, stages: np.ndarray) -> None:
     """Guess the stages from the cubic of the `previous` step, when this one is `ratio` as long."""
     for s in range(3):
@@ -147,106 +396,3 @@ def _extrapolate(previous: np.ndarray, ratio: float, stages: np.ndarray) -> None
                 stages[s, i] += weight * previous[k, i]
 
 
-@compiled("contract")
-def advance(
-    modal: Any,
-    mesh: Any,
-    room: np.ndarray,
-    control: Control,
-    state: np.ndarray,
-    time: float,
-    step: float,
-    stops: np.ndarray,
-    history: np.ndarray,
-    budget: int,
-) -> tuple[int, float, float, int]:
-    """Integrate `state` (r,) in place, landing on each of the `stops` and storing it in `history`.
-
-    It returns early once it has spent its `budget` of evaluations of f. It gives the number of
-    stops that were reached, the time, the next step (0 after a blow-up), and the evaluations.
-    """
-    r = len(state)
-    newton = _Newton(
-        np.empty((r, r)), np.empty(r, np.int64), np.empty(r),
-        np.empty((r, r), np.complex128), np.empty(r, np.int64), np.empty(r, np.complex128),
-    )  # fmt: skip
-    stages, previous, slopes = np.zeros((3, r)), np.zeros((3, r)), np.empty((3, r))
-    slope, trial, weights, matrix = np.empty(r), np.empty(r), np.empty(r), np.empty((r, r))
-    newton_tolerance = min(0.03, np.sqrt(control.tolerance))
-    reached, spent, factored_step, previous_step, contraction = 0, 0, 0.0, np.inf, 0.5
-    has_moved, needs_jacobian, jacobian_is_fresh, was_rejected = True, True, False, True
-
-    while reached < len(stops) and (spent < budget or not has_moved):
-        stop = stops[reached]
-        instant = 4e-15 * max(abs(time), abs(stop))
-        if stop - time <= instant + 1e-200:
-            for i in range(r):
-                history[reached, i] = state[i]
-            time, reached, has_moved = stop, reached + 1, True
-            continue
-        if not step > 4e-16 * abs(time) + 1e-200:
-            return reached, time, 0.0, spent
-        parts = np.ceil((stop - time) / min(step, control.longest) * (1 - 1e-6))
-        h = (stop - time) / max(parts, 1.0)
-        end = stop if parts <= 1 else time + h
-
-        if has_moved:
-            slope_into(modal, mesh, room, time, state, slope)
-            for i in range(r):
-                weights[i] = 1 / (control.tolerance * (control.floors[i] + abs(state[i])))
-            spent, has_moved = spent + 1, False
-        if needs_jacobian:
-            jacobian(modal, mesh, room, time, state, control.floors, matrix)
-            spent, factored_step = spent + r + 1, 0.0
-            needs_jacobian, jacobian_is_fresh = False, True
-        if abs(h - factored_step) > 1e-6 * h:
-            _factorise(_REAL_VALUE / h, matrix, newton.real, newton.real_pivots)
-            _factorise(_COMPLEX_VALUE * (1 / h), matrix, newton.complex, newton.complex_pivots)
-            factored_step = h
-
-        # Newton's iteration. Its first pass is judged by how fast the last step's contracted.
-        _extrapolate(previous, h / previous_step if h < 20 * previous_step else 0.0, stages)
-        contraction, before, has_converged = max(contraction, 1e-12) ** 0.8, np.inf, False
-        iterations = 0
-        while iterations < _MOST_ITERATIONS and not has_converged:
-            for s in range(3):
-                for i in range(r):
-                    trial[i] = state[i] + stages[s, i]
-                moment = end if s == 2 else time + _NODES[s] * h
-                slope_into(modal, mesh, room, moment, trial, slopes[s])
-            size = _newton_update(newton, h, slopes, weights, stages)
-            if iterations:
-                contraction = size / before
-            spent, iterations, before = spent + 3, iterations + 1, size
-            has_converged = size < 1e-3 * newton_tolerance
-            if not contraction < 1 or not size < np.inf:
-                break
-            has_converged |= contraction * size < (1 - contraction) * newton_tolerance
-        if not has_converged:
-            step = h / 2 if jacobian_is_fresh else h
-            needs_jacobian, was_rejected, contraction = not jacobian_is_fresh, True, 0.5
-            continue
-
-        error = _error(newton, h, slope, weights, stages)
-        if error > 1 and was_rejected:  # A second pass damps what very stiff modes add to it.
-            for i in range(r):
-                trial[i] = state[i] + newton.real_side[i]
-            slope_into(modal, mesh, room, time, trial, slopes[0])
-            error, spent = _error(newton, h, slopes[0], weights, stages), spent + 1
-        growth = min(8.0, max(0.2, 0.85 * max(error, 1e-12) ** -0.25))
-        if not error <= 1:
-            step, was_rejected = h * (growth if error > 1 else 0.2), True
-            continue
-
-        for i in range(r):
-            state[i] += stages[2, i]
-            if not abs(state[i]) < control.limit:
-                return reached, end, 0.0, spent
-        stages, previous, previous_step = previous, stages, h
-        if growth < 0.95:
-            step = h * growth
-        elif growth > 1.3 and not was_rejected:  # A smaller gain is not worth new factors.
-            step = max(step, h * growth)
-        needs_jacobian = iterations > 2 and contraction > _SLOW_CONTRACTION
-        time, has_moved, jacobian_is_fresh, was_rejected = end, True, False, False
-    return reached, time, step, spent

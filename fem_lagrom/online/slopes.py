@@ -24,6 +24,18 @@ def room_for_slopes(length: int) -> np.ndarray:
 
 
 @helper
+def require_shape(modal: Any, mesh: Any, members: int, r: int) -> None:
+    """Refuse states (members, r) other than those for which the equations were packed."""
+    fits = members in (1, LANES)
+    if modal is not None:
+        fits &= modal.members == members and modal.rank == r
+    if mesh is not None:
+        fits &= mesh.members == members and mesh.length == members * r
+    if not fits:
+        raise ValueError("The states do not have the shape that the equations were packed for.")
+
+
+@helper
 def evaluate_slope(modal: Any, mesh: Any, time: float, a: np.ndarray, out: np.ndarray) -> None:
     """Make `a` meet the boundary conditions, and set `out` to a'. Both arrays are padded."""
     for i in range(0, len(out), LANES):
@@ -42,6 +54,9 @@ def slope_into(
 
     `room` is the workspace from `room_for_slopes`.
     """
+    require_shape(modal, mesh, 1, len(state))
+    if len(out) != len(state) or room.shape[1] < len(state):
+        raise ValueError("The slope and the workspace do not fit the state.")
     for i in range(len(state)):
         room[0, i] = state[i]
     evaluate_slope(modal, mesh, time, room[0], room[1])
@@ -61,7 +76,11 @@ def jacobian(
 ) -> None:
     """Set `out` (r, r) to the slope's Jacobian, by forward differences on the modes' `sizes`."""
     r = len(state)
-    shifted, here, there = state.copy(), np.empty(r), np.empty(r)
+    if len(sizes) != r or out.shape != (r, r):
+        raise ValueError("The sizes and the Jacobian do not fit the state.")
+    shifted = state.copy()
+    here = np.empty(r)
+    there = np.empty(r)
     slope_into(modal, mesh, room, time, state, here)
     for j in range(r):
         shift = 1e-7 * (sizes[j] + abs(state[j]))

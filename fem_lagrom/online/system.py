@@ -1,54 +1,43 @@
-"""The equations of a reduced model, as arrays and formulas.
+"""The equations of a model in modes, as tensors and quadrature rules.
 
-`galerkin`, `coarsen` and `infer` build them, `layout.py` stores them, and `dynamics.py` packs them
-for the compiled loops.
+`galerkin` and `infer` build them, and `modal.py` packs them for the compiled loops.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
+import h5py
 import numpy as np
 
 from fem_lagrom.core import formula
-from fem_lagrom.core.breakpoints import breakpoints
-from fem_lagrom.online.inputs import BoundaryInputs
-from fem_lagrom.online.mesh_system import MeshSystem
-from fem_lagrom.online.noise import Noise
-from fem_lagrom.online.rule import Rule
-from fem_lagrom.online.term import TENSOR_NAMES, Term
-from fem_lagrom.online.variation import Variation
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.parameters import described
+from fem_lagrom.online import layout
+from fem_lagrom.online.interface import ModelSystem
+from fem_lagrom.online.limits import outside
+from fem_lagrom.online.stored import Stored
+from fem_lagrom.online.term import TENSOR_NAMES, Term, summed_terms
 
 
-@dataclass(frozen=True, eq=False)
-class ReducedSystem:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModalSystem(ModelSystem):
     """mass a' = the `terms` + the `rules`, under the `inputs`; a closure then adds to a'."""
 
     terms: tuple[Term, ...]
-    mass: np.ndarray  # (r, r)
-    energy: np.ndarray  # (r + 1, r + 1): the energy is (1, a) E (1, a).
-    scale: float  # The largest coefficient in training.
-    signed: tuple[str, ...] = ()  # Parameters that may be zero or negative.
-    frozen: tuple[str, ...] = ()  # Parameters that cannot change.
-    rules: tuple[Rule, ...] = ()
-    inputs: BoundaryInputs | None = None
-    projection: str = "l2"  # What the equation was tested with.
-    correction: Term | None = None
-    noise: Noise | None = None
-    limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
-    """Rows c, w and k, if there are any: a' loses (w . d^2) k d, where d = a - c."""
-    threshold: float = 0.0
-    """The limiter acts only by as much as w . d^2 exceeds this."""
-    variation: Variation = field(default_factory=Variation)
-    """How the arrays above depend on the parameters. They hold the values at the model's own."""
-    mesh: MeshSystem | None = None
-    """The equations of a coarse model, which then has no terms, rules or inputs."""
+
+    mesh = None
 
     @property
-    def rank(self) -> int:
-        return len(self.mass)
+    def description(self) -> str:
+        points = sum(rule.points for rule in self.rules)
+        return f", {points:,} quadrature points" if self.rules else ""
 
-    def truncated(self, r: int) -> "ReducedSystem":
+    def operators(self, values: Mapping[str, float]) -> Term:
+        return summed_terms(self.explicit_terms, self.rank, values)
+
+    def truncated(self, r: int) -> Self:
         return replace(
             self,
             terms=tuple(term.truncated(r) for term in self.terms),
@@ -71,7 +60,7 @@ class ReducedSystem:
             found |= {"inputs/trace": self.inputs.trace, "inputs/targets": self.inputs.targets}
         return found
 
-    def at(self, parameters: Mapping[str, float]) -> "ReducedSystem":
+    def at(self, parameters: Mapping[str, float]) -> Self:
         """Return the system with its arrays worked out for these parameter values."""
         if not self.variation.arrays:
             return self
@@ -90,19 +79,46 @@ class ReducedSystem:
         system = replace(self, terms=tuple(terms), rules=tuple(rules), inputs=inputs)
         return replace(system, mass=new["mass"], energy=new["energy"])
 
+    def moved(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
+        for name in changes:
+            if name in self.frozen:
+                raise InputError(
+                    f"This model is fixed at {name} = {parameters[name]:g}, because {name} is "
+                    "built into its arrays. Fit the basis to runs at several values, or give "
+                    f"galerkin a range with parameters={{'{name}': (low, high)}}."
+                )
+        new = {**parameters, **changes}
+        if not self.variation.holds_at(new):
+            name = outside(self.variation.ranges, new)[0]
+            low, high = self.variation.ranges[name]
+            raise InputError(
+                f"This model's arrays were interpolated for {name} from {low:g} to {high:g}, and "
+                f"do not hold at {new[name]:g}. Reduce the equation over a wider range."
+            )
+        system = self if self.variation.symbols.isdisjoint(changes) else self.at(new)
+        if not system.is_regular:
+            raise InputError(f"The model's mass is singular at{described(changes)[1:]}.")
+        if system.inputs and not system.inputs.is_met(new):
+            in_data = self.variation.symbols.union(*map(formula.symbols, system.inputs.formulas))
+            for name in in_data.intersection(changes):
+                raise InputError(
+                    f"This model is fixed at {name} = {parameters[name]:g}, because its modes "
+                    "cannot meet other Dirichlet data. Fit the basis to runs at several values of "
+                    f"{name}."
+                )
+        return system
+
     @property
     def is_regular(self) -> bool:
         """Whether its mass can be inverted."""
         try:
-            return bool(self.mesh or np.isfinite(self.inverse_mass).all())
+            return bool(np.isfinite(self.inverse_mass).all())
         except np.linalg.LinAlgError:
             return False
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:
         """The matrix from loads to a'. It acts on the combinations that the inputs leave free."""
-        if self.mesh:
-            return self.mesh.inverse_mass()
         free = self.inputs.free if self.inputs else np.eye(self.rank)
         return free @ np.linalg.solve(free.T @ self.mass @ free, free.T)
 
@@ -114,27 +130,9 @@ class ReducedSystem:
 
     @cached_property
     def formulas(self) -> list[str]:
-        """All the formulas through which the parameters and the time enter."""
-        found = [term.formula for term in self.terms] + (self.mesh.formulas if self.mesh else [])
+        found = [term.formula for term in self.terms]
         found += [text for rule in self.rules for text in rule.formulas]
         return found + list(self.inputs.formulas if self.inputs else ())
-
-    def holds(self, parameter: str) -> bool:
-        """Tell whether the parameter has any effect on it."""
-        in_formulas = any(parameter in formula.symbols(text) for text in self.formulas)
-        return in_formulas or parameter in self.frozen or parameter in self.variation.symbols
-
-    @cached_property
-    def is_unsteady(self) -> bool:
-        return any(map(formula.is_unsteady, self.formulas))
-
-    def breakpoints(self, parameters: Mapping[str, float], start: float, end: float) -> np.ndarray:
-        """Return the times between `start` and `end` at which the forcing switches or peaks."""
-        if not self.is_unsteady:
-            return np.empty(0)
-        known = {*parameters, formula.TIME}
-        forcing = [text for text in self.formulas if formula.symbols(text) <= known]
-        return breakpoints(forcing, parameters, start, end)
 
     @property
     def has_constant_jacobian(self) -> bool:
@@ -142,4 +140,38 @@ class ReducedSystem:
         for term in self.explicit_terms:
             if term.is_quadratic or (formula.is_unsteady(term.formula) and term.linear.any()):
                 return False
-        return not (self.rules or self.limiter.size or self.mesh)
+        return not (self.rules or self.limiter.size)
+
+    def write(self, file: h5py.File) -> None:
+        self._write_common_parts(file, is_sparse=False)
+        for k, term in enumerate(self.terms):
+            layout.write_term(file.create_group(f"terms/{k}"), term)
+        for k, rule in enumerate(self.rules):
+            layout.write_rule(file.create_group(f"rules/{k}"), rule)
+        if self.inputs:
+            layout.write_inputs(file.create_group("inputs"), self.inputs)
+
+    @classmethod
+    def read(cls, file: Stored, parameters: Collection[str]) -> Self:
+        symbols = {*parameters, formula.TIME}
+        parts = cls._read_common_parts(file, symbols, is_sparse=False)
+        r = len(parts["mass"])
+        if "rules" in file:
+            rules = [layout.read_rule(group, r, symbols) for group in file.numbered("rules")]
+            if len({rule.multipliers for rule in rules}) > 1:
+                raise file.damaged("rules", "do not agree on the number of multipliers")
+            parts["rules"] = tuple(rules)
+        if "inputs" in file:
+            parts["inputs"] = layout.read_inputs(file.group("inputs"), r, symbols)
+        terms = [layout.read_term(group, r, symbols) for group in file.numbered("terms")]
+        system = cls(terms=tuple(terms), **parts)
+        if "variation" in file:
+            shapes = {path: array.shape for path, array in system.arrays().items()}
+            variation = layout.read_variation(file.group("variation"), shapes, parameters)
+            system = replace(system, variation=variation)
+        if not system.is_regular:
+            raise file.damaged("mass", "is singular")
+        return system
+
+
+ReducedSystem = ModalSystem

@@ -1,6 +1,6 @@
 """One polynomial term of a reduced model: its tensors, and the formula that multiplies them.
 
-Galerkin projection, the closures and `infer` all produce such terms. A `ReducedSystem` sums them.
+Galerkin projection, the closures and `infer` all produce such terms. A `ModalSystem` sums them.
 """
 
 from collections.abc import Iterable, Mapping

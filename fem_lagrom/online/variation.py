@@ -20,6 +20,7 @@ _MODE_AXES = {
     "mass": (0, 0), "energy": (1, 1), "b": (0,), "A": (0, 0), "B": (0, 0, 0), "trial": (1,),
     "test": (0,), "trace": (0,), "initial": (0,), "initial_load": (0,),
 }  # fmt: skip
+_MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
 
 
 class ParametricArray(NamedTuple):
@@ -69,6 +70,9 @@ class Variation:
         if not outside(self.ranges, parameters):
             return 0.0
         return float(np.nan_to_num(formula.evaluate(self.doubt, parameters), nan=np.inf))
+
+    def holds_at(self, parameters: Mapping[str, float]) -> bool:
+        return self.extrapolation_error(parameters) <= _MOST_DOUBT
 
     def truncated(self, r: int) -> "Variation":
         arrays = {}

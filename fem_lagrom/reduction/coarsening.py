@@ -39,11 +39,11 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.prolongation import prolongation, require_same_domain
 from fem_lagrom.online import mesh_kernel
+from fem_lagrom.online.coarse_system import CoarseSystem
 from fem_lagrom.online.dynamics import Dynamics
 from fem_lagrom.online.mesh_system import formulas_in
 from fem_lagrom.online.model import ReducedModel, with_start
 from fem_lagrom.online.start import Start
-from fem_lagrom.online.system import ReducedSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.constraints import ConstraintTerms
 
@@ -187,7 +187,7 @@ def _coarse_span(coarse: Space, fine: Space, dynamics: Dynamics) -> Span:
     return Span(fine, np.zeros(local_size(fine)), modes, mass, projector=projector)
 
 
-def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
+def _system_of(discrete: Discretisation, is_stiff: bool) -> CoarseSystem:
     """Export the coarse equation and its energy as a system that needs no Firedrake."""
     rates, terms, energy = RateEquations(discrete), ConstraintTerms(discrete), Energy(discrete)
     terms.require_reducible(rates.determined)
@@ -206,8 +206,7 @@ def _system_of(discrete: Discretisation, is_stiff: bool) -> ReducedSystem:
         *(tie.symbols for tie in discrete.ties),
         *(piece.embedded for piece in energy.pieces),
     )
-    return ReducedSystem(
-        terms=(),
+    return CoarseSystem(
         mass=own_rows(discrete.mass).toarray(),
         energy=energies.at(discrete.parameters),
         scale=1.0,

@@ -18,8 +18,7 @@ from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.lagrangian.windows import Window
-from fem_lagrom.online.model import Trajectory
-from fem_lagrom.online.short_runs import restarted
+from fem_lagrom.online.model import Trajectory, coefficients_in_windows
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.transport.flows import (
     FiniteElementFlow,
@@ -32,7 +31,7 @@ from fem_lagrom.transport.flows import (
 
 
 class BlowUpError(InputError):
-    """A window reaches past the time at which its reduced model blows up."""
+    """A window reaches past the time at which its reduced model blows up or stalls."""
 
 
 class ReducedFlow(FiniteElementFlow):
@@ -122,14 +121,14 @@ class _ReducedFrames(FrameSource):
                     f"The velocity depends on {name}. Pass an equation with the trajectory's value."
                 )
         self.tracker, self.threadsafe = self._frames.tracker, self._frames.is_linear
-        blow_up = trajectory.blow_up_time
-        self.span = (trajectory.times[0], np.inf if blow_up is None else blow_up)
+        end = trajectory.stop_time
+        self.span = (trajectory.times[0], np.inf if end is None else end)
         self._known: dict[bytes, np.ndarray] = {}  # Coefficients, by the times that they are for.
 
     def prepared_for(self, windows: Sequence[Window]) -> FrameSource:
         """Integrate the model over all the windows together, if that is faster than one by one."""
         times = np.array([window.times for window in windows])
-        if (coefficients := restarted(self._trajectory, times)) is None:
+        if (coefficients := coefficients_in_windows(self._trajectory, times)) is None:
             return self
         ready = copy.copy(self)
         ready._known = {row.tobytes(): a for row, a in zip(times, coefficients, strict=True)}
@@ -147,7 +146,7 @@ class _ReducedFrames(FrameSource):
         known = self._known.get(times.tobytes())
         coefficients = self._trajectory.at(times) if known is None else known
         if not np.isfinite(coefficients).all():
-            raise BlowUpError(f"The reduced model blows up before t = {times.max():g}.")
+            raise BlowUpError(f"The reduced model blows up or stalls before t = {times.max():g}.")
         return coefficients
 
     def frames(self, times: np.ndarray) -> np.ndarray:

@@ -10,14 +10,18 @@ from scipy.integrate import solve_ivp
 import fem_lagrom as fl
 from fem_lagrom.core import formula
 from fem_lagrom.online.limits import Limits
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.term import Term
 
 
-def model_of(*terms, step=1e-3, **parameters):
+def system_of(*terms):
     r = len(terms[0].constant)
-    system = ReducedSystem(terms, np.eye(r), np.eye(r + 1), 1.0)
-    return fl.ReducedModel(system, parameters, step, np.ones(r), 0.0)
+    return ModalSystem(terms=terms, mass=np.eye(r), energy=np.eye(r + 1), scale=1.0)
+
+
+def model_of(*terms, step=1e-3, **parameters):
+    system = system_of(*terms)
+    return fl.ReducedModel(system, parameters, step, np.ones(system.rank), 0.0)
 
 
 def random_term(text, r, generator):
@@ -57,9 +61,9 @@ def test_a_conserving_term_is_packed_smaller_and_acts_the_same(r, has_mass, leak
     B = B - B.transpose(2, 1, 0) + leak * B
     root = np.eye(r) + has_mass * generator.normal(size=(r, r)) / r
     mass, wave = root @ root.T, Term("sin(t)", b, A.T, 0 * B)
-    system = ReducedSystem((Term("1", b, A, B), wave), mass, np.eye(r + 1), 1.0)
+    system = replace(system_of(Term("1", b, A, B), wave), mass=mass)
     model = fl.ReducedModel(system, {}, 1e-3, np.ones(r), 0.0)
-    assert bool(len(model._dynamics.polynomial.conserved)) == (not leak)
+    assert bool(len(model._problem.dynamics.polynomial.conserved)) == (not leak)
 
     def tendency(t, a):
         return np.linalg.solve(mass, b + A @ a + B @ a @ a + np.sin(t) * (b + A.T @ a))
@@ -118,7 +122,7 @@ def test_large_tensors_are_single_only_where_that_adds_little_error(conserves):
     r, generator = 60, np.random.default_rng(0)
     b, A, B = random_term("1", r, generator).tensors
     B = (B - conserves * B.transpose(2, 1, 0)) / r
-    system = ReducedSystem((Term("1", b, A / r, B),), np.eye(r), np.eye(r + 1), 1.0)
+    system = system_of(Term("1", b, A / r, B))
     fine, times = fl.ReducedModel(system, {}, 1e-4, np.ones(r), 0.0), [0, 0.5]
 
     def gap(model):

@@ -13,10 +13,14 @@ from scipy.linalg import expm
 import fem_lagrom as fl
 from fem_lagrom.core.knots import Knots
 from fem_lagrom.online import integrators, radau, runge_kutta
-from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.automatic_step import AutomaticStep
+from fem_lagrom.online.driver import Request, integrate
 from fem_lagrom.online.limits import Limits
-from fem_lagrom.online.model import is_adaptive, with_automatic_step
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.model import with_automatic_step
+from fem_lagrom.online.rule import Rule
+from fem_lagrom.online.step_control import StepControl
+from fem_lagrom.online.system import ModalSystem
+from fem_lagrom.online.tableaux import CLASSICAL, explicit_tableau
 from fem_lagrom.online.term import Term
 
 
@@ -31,7 +35,7 @@ def term(text, b=None, A=None, B=None):
 def automatic(*terms, longest=0.1, **parameters):
     """A model that chose its step at the state of all ones."""
     r = len(terms[0].constant)
-    system = ReducedSystem(terms, np.eye(r), np.eye(r + 1), 1.0)
+    system = ModalSystem(terms=terms, mass=np.eye(r), energy=np.eye(r + 1), scale=1.0)
     model = fl.ReducedModel(system, parameters, np.inf, np.ones(r), 0.0)
     return with_automatic_step(model, AutomaticStep(np.zeros(1), np.ones((1, r)), longest))
 
@@ -41,9 +45,10 @@ def test_a_stiff_linear_system_follows_its_exponential(r, seed, decades):
     vectors = np.linalg.qr(np.random.default_rng(seed).normal(size=(r, r)))[0]
     rates, times = np.logspace(0, decades, r), np.array([0, 1e-3, 0.3, 1.0])
     model = automatic(term("1", A=-vectors * rates @ vectors.T))
-    assert is_adaptive(model)
     exact = np.exp(-np.outer(times, rates)) * (np.ones(r) @ vectors) @ vectors.T
-    assert model.solve(np.ones(r), times).coefficients == pytest.approx(exact, abs=1e-6)
+    run = model.solve(np.ones(r), times)
+    assert run.method == "Radau IIA"
+    assert run.coefficients == pytest.approx(exact, abs=1e-6)
 
 
 def test_robertsons_reactions_match_scipy():
@@ -63,6 +68,90 @@ def test_an_adaptive_run_finds_the_time_of_a_blow_up():
     assert run.coefficients[1] == pytest.approx(4)
     assert run.blow_up_time == pytest.approx(0.5, abs=1e-5)
     assert np.isnan(run.coefficients[2])
+
+
+@pytest.mark.parametrize("flux", ["-sqrt(_j0) - 1", "where(gt(_j0, 0), -1, 1)"])
+def test_a_stall_is_not_a_blow_up(flux, tmp_path):
+    """Both runs reach zero. There the first slope is undefined, and the second one jumps."""
+    model = automatic(term("1", b=[0.0]))
+    rule = Rule("1", (), (flux,), np.array([[[0, 1.0]]]), np.empty((0, 1)), np.ones((1, 1, 1)))
+    model = replace(model, system=replace(model.system, rules=(rule,)))
+    model.solve([1.0], [0, 0.5, 1000]).save(tmp_path / "run.h5")
+    run = fl.Trajectory.load(tmp_path / "run.h5", model)
+    assert (run.status, run.method, run.blow_up_time) == ("stalled", "Radau IIA", None)
+    assert run.stall_time == pytest.approx(2 - 2 * np.log(2) if "sqrt" in flux else 1, rel=0.1)
+    assert np.isnan(run.coefficients[:, 0]).tolist() == [False, False, True]
+
+
+def test_each_run_of_one_call_has_its_own_parameters_and_method():
+    model = automatic(term("k", A=[[-1]]), k=1.0)
+    rates = [1.0, 1.0, 1e4, 2.0]
+    problems = {k: model.with_parameters(k=k)._problem for k in rates}
+    times = np.array([0, 1e-4, 0.5])
+    outcomes = integrate([Request(problems[k], np.ones(1), times) for k in rates])
+    assert [each.method.name for each in outcomes] == ["RK4", "RK4", "Radau IIA", "RK4"]
+    for k, outcome in zip(rates, outcomes, strict=True):
+        assert outcome.coefficients[:, 0] == pytest.approx(np.exp(-k * times), abs=1e-5)
+
+
+def test_a_new_table_is_a_new_method():
+    """The method of Bogacki and Shampine has four stages, and order 3."""
+    rows = [[1 / 2], [0, 3 / 4], [2 / 9, 1 / 3, 4 / 9]]
+    method = integrators.Method("BS3", explicit_tableau(rows, [-5 / 72, 1 / 12, 1 / 9, -1 / 8], 3))
+    dynamics = automatic(term("1", B=[[[-1]]]))._problem.dynamics
+    errors = []
+    for step in (0.02, 0.01):
+        plan = integrators.Plan(method, dynamics, StepControl(1.0), step, np.arange(2.0), [])
+        (outcome,) = integrators.explicit_runs(plan, np.ones((1, 1)), [])
+        errors.append(abs(outcome.coefficients[1, 0] - 1 / 2))
+    assert errors[0] / errors[1] == pytest.approx(8, rel=0.05)
+
+
+@pytest.mark.parametrize(("packed", "shape"), [(3, (3, 1)), (8, (1, 1)), (1, (8, 1)), (1, (1, 2))])
+def test_the_compiled_loops_refuse_states_of_another_shape(packed, shape):
+    kernels = automatic(term("1", b=[1.0]))._problem.dynamics.kernels(packed)
+    work = runge_kutta.workspace_for(np.ones(shape))
+    clock = runge_kutta.Clock(0.0, 0.1)
+    rest = np.ones(1), np.empty((1, *shape)), np.inf, 100
+    with pytest.raises(ValueError, match="packed for"):
+        runge_kutta.advance(*kernels, CLASSICAL, StepControl(1.0), work, clock, *rest)
+
+
+@pytest.mark.parametrize(
+    ("kind", "call"),
+    [
+        ("members", lambda model: model.ensemble([1, 0], [0, 1], 10**9)),
+        ("output times", lambda model: model.solve([1, 0], range(10**12))),
+        ("steps", lambda model: model.with_step(1e-3).solve([1, 0], [0, 1e9])),
+        ("steps", lambda model: model.solve([9, 0], [0, 1e12])),  # These steps adapt.
+    ],
+)
+def test_a_run_that_would_never_end_is_refused(kind, call):
+    with pytest.raises(fl.InputError, match=f"{kind} are more than the limit"):
+        call(automatic(term("1", A=[[0, 1], [-1, 0]])))
+
+
+def test_a_run_beyond_the_limits_is_marked_also_in_its_file(tmp_path):
+    model = automatic(term("k", A=[[-1]]), k=1.0)
+    model = replace(model, limits=Limits({"k": (0.5, 2)}, span=(0, 1)))
+    assert model.solve([1.0], [0, 1]).doubts == ()
+    with pytest.warns(fl.LimitWarning):
+        model.with_parameters(k=3).solve([50.0], [0, 2]).save(tmp_path / "run.h5")
+    with pytest.warns(fl.LimitWarning):
+        run = fl.Trajectory.load(tmp_path / "run.h5", model)
+    for doubt, words in zip(run.doubts, ("outside the span", "k = 3", "far from"), strict=True):
+        assert words in doubt
+    assert "untrusted" in repr(run)
+
+
+def test_the_own_start_cannot_be_moved_back_in_silence():
+    steady, forced = (replace(automatic(term(text, b=[1.0])), start=1.0) for text in ("1", "t"))
+    with pytest.raises(fl.InputError, match="belongs to t = 1"):
+        forced.solve(forced.initial, [0, 2])
+    with pytest.warns(fl.LimitWarning, match="shifted in time"):
+        assert steady.solve(steady.initial, [0, 2]).doubts
+    assert forced.solve(forced.initial, [0, 2], start=0).coefficients[-1] == pytest.approx(3)
+    assert forced.solve(forced.initial, [3]).coefficients[0] == pytest.approx(5)
 
 
 def test_a_stated_error_loosens_the_steps_by_far_less_than_itself():
@@ -92,7 +181,7 @@ def test_a_long_table_drives_a_saved_model(step, tmp_path):
 def test_a_start_unlike_training_gets_adaptive_steps():
     """The logistic equation is a hundred times as fast at 100 as at its training state."""
     model, times = automatic(term("1", A=[[1]], B=[[[-1]]]), longest=1.0), np.linspace(0, 2, 5)
-    assert not is_adaptive(model)
+    assert model.solve([1.0], times).method == "RK4"
     for run in (model.solve([100.0], times), *model.ensemble([100.0], times, 3)):
         first = run.coefficients[0, 0]
         exact = 1 / (1 + (1 / first - 1) * np.exp(-times))
@@ -111,7 +200,7 @@ def test_cutting_a_run_into_calls_changes_nothing(adaptive, monkeypatch):
 
 @pytest.mark.parametrize("loop", [runge_kutta, radau])
 def test_a_signal_is_handled_inside_one_long_interval(loop, monkeypatch):
-    """Either run would take hours. Python handles the signal after the first compiled call."""
+    """Either run would take minutes. Python handles the signal after the first compiled call."""
     model = automatic(term("1 + 0 * t", A=[[0, 1], [-1, 0]]))
     model, advance = replace(model, step=0.05) if loop is runge_kutta else model, loop.advance
 
@@ -123,7 +212,7 @@ def test_a_signal_is_handled_inside_one_long_interval(loop, monkeypatch):
     monkeypatch.setattr(loop, "advance", advance_and_signal)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        model.solve([1, 0], [0, 1e10])
+        model.solve([1, 0], [0, 1e8])
     signal.signal(signal.SIGINT, previous)
 
 
@@ -138,5 +227,5 @@ def test_a_signal_that_arrives_inside_the_compiled_loop_is_raised_after_it():
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     signal.setitimer(signal.ITIMER_REAL, 0.2)
     with pytest.raises(KeyboardInterrupt):
-        model.solve([1, 0], [0, 1e10])
+        model.solve([1, 0], [0, 1e8])
     signal.signal(signal.SIGALRM, previous)

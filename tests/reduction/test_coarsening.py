@@ -15,7 +15,6 @@ from fem_lagrom.fem.arrays import as_function
 from fem_lagrom.fem.prolongation import prolongation
 from fem_lagrom.forms import NavierStokes
 from fem_lagrom.meshes import basin
-from fem_lagrom.online import coarse_runs
 
 
 class Heat(fl.Equation):
@@ -77,7 +76,7 @@ def test_a_coarse_model_follows_an_analytic_mode_at_any_parameter():
     assert result.model.with_parameters(height=2).initial == pytest.approx(2 * result.model.initial)
 
 
-def test_finite_volumes_keep_a_brief_moving_pulse():
+def test_finite_volumes_keep_a_brief_moving_pulse(tmp_path):
     class Tank(fl.Equation):
         parameters = {"level": 1.0}
 
@@ -94,7 +93,11 @@ def test_finite_volumes_keep_a_brief_moving_pulse():
     model = fl.coarsen(Tank(fd.UnitIntervalMesh(4)), fd.UnitIntervalMesh(2), tolerance=1e-5).model
     assert model.solve(model.initial, [0, 20]).coefficients[-1] == pytest.approx(0.01, rel=1e-3)
     with pytest.warns(fl.LimitWarning, match="initial state depends on level"):
-        model.with_parameters(level=2)
+        model.with_parameters(level=2).save(tmp_path / "model.h5")
+    moved = fl.ReducedModel.load(tmp_path / "model.h5")
+    with pytest.warns(fl.LimitWarning, match="initial state depends on level"):
+        assert moved.solve(moved.initial, [0, 1]).doubts
+    assert not moved.with_parameters(level=1).solve(moved.initial, [0, 1]).doubts
 
 
 @pytest.mark.parametrize(
@@ -124,13 +127,12 @@ def test_a_saved_model_is_the_full_model_on_its_mesh(kind, mesh, options, end, t
             assert np.abs(ours - values).max() < 1e-4 * np.abs(values).max()
 
 
-def test_a_stiff_model_takes_implicit_steps(monkeypatch):
-    calls, by_radau = [], coarse_runs.by_radau
-    monkeypatch.setattr(coarse_runs, "by_radau", lambda *a: calls.append(1) or by_radau(*a))
+def test_a_stiff_model_takes_implicit_steps():
     fine = type("Stiff", (Heat,), {"stiff": True})(basin(4, 8), k=10.0)
     model = fl.coarsen(fine, basin(2, 4), degree=3, tolerance=1e-5).model
-    energy = model.solve(model.initial, [0, 0.01, 1e4]).energy
-    assert calls
+    run = model.solve(model.initial, [0, 0.01, 1e4])
+    energy = run.energy
+    assert run.method == "Radau IIA"
     assert energy[1] / energy[0] == pytest.approx(np.exp(-0.2 * wavenumber2(1, 2)), rel=0.1)
     assert energy[2] < 1e-9
 

@@ -152,7 +152,9 @@ class Training:
         for part in self.parts:
             start = part.coefficients[0, : model.rank]
             own = part.at_own_parameters(model)
-            ensembles.append(own.ensemble(start, part.times, _MEMBERS, seed=seed, start=part.times[0]))
+            ensembles.append(
+                own.ensemble(start, part.times, _MEMBERS, seed=seed, start=part.times[0])
+            )
         return [self._joined(members) for members in zip(*ensembles, strict=True)]
 
     def _joined(self, members: Sequence[Trajectory]) -> Trajectory:

@@ -23,7 +23,12 @@ from fem_lagrom.inference.selection import choose
 from fem_lagrom.inference.training import Candidate, TrainingData, factor_values
 from fem_lagrom.online.automatic_step import AutomaticStep
 from fem_lagrom.online.limits import Limits
-from fem_lagrom.online.model import INFERRED, ReducedModel, forecast_coefficients, with_automatic_step
+from fem_lagrom.online.model import (
+    INFERRED,
+    ReducedModel,
+    forecast_coefficients,
+    with_automatic_step,
+)
 from fem_lagrom.online.noise import Noise
 from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.term import Term

@@ -1,4 +1,4 @@
-"""The equations of a coarse model: those of its mesh, and perhaps a closure. `coarsen` builds it."""
+"""The equations of a coarse model: those of its mesh, and perhaps a closure."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace

@@ -108,7 +108,7 @@ def _rows_at_times(plan: Plan, stops: np.ndarray, history: np.ndarray) -> np.nda
 
 
 def _ended_early(outcome: Outcome, time: float, last_norm: float, scale: float) -> Outcome:
-    """Mark a run whose adaptive steps ended at `time` as blown up if it had grown, or as stalled."""
+    """Mark a run whose adaptive steps ended at `time` as blown up if it had grown, or stalled."""
     norms = np.fmax(np.linalg.norm(outcome.coefficients, axis=1), scale)
     if last_norm <= min(_SURGE * norms.max(), BLOW_UP_FACTOR * norms[0]):
         return outcome._replace(stall_time=time)

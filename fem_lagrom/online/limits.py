@@ -7,8 +7,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from fem_lagrom.core.checks import StudyWarning
 
 Ranges = dict[str, tuple[float, float]]

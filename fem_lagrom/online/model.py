@@ -379,7 +379,7 @@ class ReducedModel:
             return first_output, []
         if time < first_output:
             return time, []
-        fault = f"The initial state belongs to t = {time:g}, but the times begin at {first_output:g}."
+        fault = f"This state belongs to t = {time:g}, but the times begin at {first_output:g}."
         fix = "Begin them later, or move the state there with start=times[0]."
         if start is not None or self.system.is_unsteady:
             raise InputError(f"{fault} {fix}")
@@ -602,7 +602,9 @@ def forecast_coefficients(
     # The model's own noise belongs to its times, but a new member's is as good at any time.
     may_shift = noisy or noise is None or noise.is_silent
     common = common_times(model._problem, times) if may_shift else None
-    rows = map(increasing_times, times) if common is None else [increasing_times(common)] * len(times)
+    rows = (
+        map(increasing_times, times) if common is None else [increasing_times(common)] * len(times)
+    )
     requests = []
     for k, (start, row) in enumerate(zip(starts, rows, strict=True)):
         own = noise.for_member(k + 1, noise.seed) if noise and noisy else noise

@@ -158,27 +158,29 @@ def _take_step(
     memory.evaluations += 1
     for i in range(len(state)):
         work.weights[i] = 1 / (control.tolerance * (control.sizes[i] + abs(state[i])))
-    is_cautious = memory.previous_step == np.inf  # So is every attempt after a failure.
     jacobian_is_fresh = False
+    failures = 0
 
     while step > 4e-16 * abs(time) + 1e-200:
         memory.attempts += 1
+        is_cautious = failures > 0 or memory.previous_step == np.inf
         parts = np.ceil((stop - time) / min(step, control.longest) * (1 - _SAME_STEP))
         h = (stop - time) / max(parts, 1.0)
         end = stop if parts <= 1 else time + h
         jacobian_is_fresh |= memory.needs_jacobian
         _update_factors(modal, mesh, control, work, state, time, h)
 
-        if not _solve_for_stages(modal, mesh, control, work, state, time, h, end):
+        if _solve_for_stages(modal, mesh, control, work, state, time, h, end):
+            error = _step_error(modal, mesh, work, state, time, h, is_cautious)
+            if error <= 1:
+                is_bounded = _accept(control, work, state, h)
+                return end, _next_step(step, h, error, is_cautious) if is_bounded else 0.0
+            step = h * (_growth(error) if error > 1 else _LEAST_GROWTH)  # The error may be NaN.
+        else:
             step = h / 2 if jacobian_is_fresh else h
             memory.needs_jacobian = not jacobian_is_fresh
             memory.contraction = _UNKNOWN_CONTRACTION
-        elif (error := _step_error(modal, mesh, work, state, time, h, is_cautious)) <= 1:
-            is_bounded = _accept(control, work, state, h)
-            return end, _next_step(step, h, error, is_cautious) if is_bounded else 0.0
-        else:
-            step = h * (_growth(error) if error > 1 else _LEAST_GROWTH)  # The error may be NaN.
-        is_cautious = True
+        failures += 1
     return time, 0.0
 
 
@@ -394,5 +396,3 @@ def _extrapolate(previous: np.ndarray, ratio: float, stages: np.ndarray) -> None
             weight = x * (_TO_CUBIC[0, k] + x * (_TO_CUBIC[1, k] + x * _TO_CUBIC[2, k]))
             for i in range(stages.shape[1]):
                 stages[s, i] += weight * previous[k, i]
-
-

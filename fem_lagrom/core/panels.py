@@ -60,6 +60,8 @@ class PanelCholesky:
         self._scratch = aligned(np.zeros(self.scratch_size))
 
     def solve(self, right: np.ndarray, solution: np.ndarray) -> None:
+        if min(right.size, solution.size) < len(self.order):
+            raise ValueError("The vectors are too short for the factors.")
         sweep(self.factors, right, self.order, solution, self.order, self._scratch)
 
     def in_single_precision(self) -> "PanelCholesky":

@@ -175,9 +175,7 @@ def _run_together(
     breakpoints = times[:0]
     if dynamics.mesh or problem.automatic:  # A step that the user gave to modes is kept as it is.
         breakpoints = problem.system.breakpoints(problem.parameters, times[0], times[-1])
-    if method is RADAU:
-        step = max(step, 1e-9 * max(abs(times[0]), abs(times[-1])))
-    plan = Plan(method, dynamics, control, float(step), times, breakpoints, budget)
+    plan = Plan(method, dynamics, control, step, times, breakpoints, budget)
     if method is RADAU:
         outcomes = [implicit_run(plan, starts[0])]
     else:

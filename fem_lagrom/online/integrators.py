@@ -180,6 +180,7 @@ def implicit_run(plan: Plan, start: np.ndarray) -> Outcome:
     per_call = int(_WORK_PER_CALL / dynamics.work) + 1
     pace = _Pace(plan)
     time = float(times[0])
+    step = float(max(step, 1e-9 * abs(time), 1e-9 * abs(times[-1])))  # It must move the time.
     done = 0
     work = 0.0
     while done < len(stops) and work < budget and step > 0:

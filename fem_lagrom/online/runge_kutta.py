@@ -231,10 +231,9 @@ def _retire(work: Workspace, member: int, time: float) -> bool:
 
 @compiled(allocates=False)
 def _retire_unbounded(work: Workspace, limit: float, time: float) -> bool:
+    members = len(work.stop_times)
     for i in range(work.states.shape[1]):
-        if not abs(work.states[_STATE, i]) < limit and _retire(
-            work, i % len(work.stop_times), time
-        ):
+        if not abs(work.states[_STATE, i]) < limit and _retire(work, i % members, time):
             return True
     return False
 

@@ -149,11 +149,16 @@ def _require_reproducible(equation: Equation) -> None:
     if not anywhere(equation.space.comm, not is_same):
         time, probe = discretise(equation).probes(states[0], 0.0, 1.0)[0]
         vectors = []
+        forcings = []
         for discrete in map(discretise, pair):
             load = discrete.load(probe, time).array.copy()
-            vectors.append([load, apply(discrete.mass, probe[None])[0], discrete.boundary(time)])
+            (mass,) = apply(discrete.mass, probe[None])
+            energy = np.array([discrete.derived(Energy)(probe, time)])
+            vectors.append([load, mass, discrete.boundary(time), energy])
+            forcings.append(sorted(discrete.time_formulas))  # They hold every table whole.
         comm = equation.space.comm
         is_same = all(agree(a, b, [slice(None)], comm) for a, b in zip(*vectors, strict=True))
+        is_same &= forcings[0] == forcings[1]
     if anywhere(equation.space.comm, not is_same):
         raise InputError(
             "This equation was changed after it was made, so it cannot be copied to another mesh. "

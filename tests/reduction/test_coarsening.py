@@ -203,6 +203,28 @@ def test_what_cannot_be_coarsened_is_refused(ocean, coarse):
         fl.coarsen(changed, basin(3, 3))
 
 
+@pytest.mark.parametrize("change", [{"source": fl.Table([0, 5, 6], [1, 1, 9])}, {"weight": 2.0}])
+def test_a_change_that_acts_only_later_or_in_the_energy_is_not_lost(change):
+    class Filling(fl.Equation):
+        source = fl.Table([0, 5, 6], [1, 1, 1])
+        weight = 1.0
+
+        def function_space(self):
+            return fd.FunctionSpace(self.mesh, "DG", 0)
+
+        def rhs(self, fields, tests):
+            return self.source(self.t) * tests.u * dx
+
+        def energy(self, fields):
+            return self.weight * fields.u**2 * dx
+
+    equation = Filling(fd.UnitIntervalMesh(4))
+    for name, value in change.items():
+        setattr(equation, name, value)
+    with pytest.raises(fl.InputError, match="changed after it was made"):
+        fl.coarsen(equation, fd.UnitIntervalMesh(2))
+
+
 @pytest.mark.parametrize("family", ["RT", "N1curl", "DG", "Lagrange"])
 def test_nested_spaces_are_prolonged_exactly(family):
     coarse, fine = (fd.FunctionSpace(fd.UnitSquareMesh(n, n), family, 1) for n in (2, 6))

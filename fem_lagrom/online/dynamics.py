@@ -22,6 +22,8 @@ from fem_lagrom.online.modal_kernel import Modal, Taped, Tensors
 from fem_lagrom.online.noise import forcing_of
 from fem_lagrom.online.program import packed_program, work_of
 
+_POWER_ITERATIONS = 20
+
 
 class Kernels(NamedTuple):
     """The first two arguments of the compiled loops. Only one thread may use them at a time."""
@@ -130,6 +132,20 @@ class Dynamics:
         sizes = np.array(sizes, dtype=float)
         slopes.jacobian(*self.kernels(), room, float(time), a, sizes, result)
         return result
+
+    def shortest_time_scale(self, time: float, a: np.ndarray) -> float:
+        """Return the inverse of the fastest rate at the state `a`, which power iteration finds."""
+        shift = 1e-6 * (np.abs(a).max() or 1.0)
+        direction = np.random.default_rng(0).normal(size=len(a))
+        rate = 0.0
+        for _ in range(_POWER_ITERATIONS):
+            direction /= np.linalg.norm(direction)
+            here, there = self.slopes(time, np.array([a, a + shift * direction]))
+            direction = (there - here) / shift
+            if not 0 < np.linalg.norm(direction) < np.inf:
+                break
+            rate = float(np.linalg.norm(direction))
+        return 1 / rate if rate else 1.0
 
     def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the `states` (times, r), each made to meet the boundary conditions at its time."""

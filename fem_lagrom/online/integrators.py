@@ -25,7 +25,8 @@ _WORK_PER_CALL = 1e8  # It is counted in multiplications, as in `Dynamics.work`.
 _WORK_PER_CHECK = 3e9  # The pace of adaptive steps is judged over about a second.
 _ATTEMPTS_PER_CHECK = 2000
 _CRAWL = 1e-3  # Steps of this fraction of the model's own may have stalled.
-_PATIENCE = 100  # They have, if the rest of the run would take this many checks.
+_PATIENCE = 100  # They have, if the rest of the run would take this many checks,
+_HOPELESS_STEPS = 1e7  # and this many steps.
 _SURGE = 10.0  # A run whose steps vanish has blown up if it has just grown by this factor.
 
 
@@ -87,9 +88,11 @@ class _Pace:
         checks_left = (self._plan.times[-1] - time) / progress
         is_crawling = progress < _CRAWL * self._plan.step * self._attempts
         is_held_by_stops = self._attempts < 10 * self._stops
-        if is_crawling and checks_left > _PATIENCE and not is_held_by_stops:
+        steps_left = checks_left * self._attempts
+        is_hopeless = checks_left > _PATIENCE and steps_left > _HOPELESS_STEPS
+        if is_crawling and is_hopeless and not is_held_by_stops:
             return True
-        _require_few_steps(self._plan, checks_left * self._attempts)
+        _require_few_steps(self._plan, steps_left)
         self._begin_at(time)
         return False
 

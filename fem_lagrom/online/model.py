@@ -128,7 +128,7 @@ class ReducedModel:
     def with_parameters(self, **values: float) -> "ReducedModel":
         """Return the same model at other parameter `values`. Nothing is reassembled.
 
-        A step that `galerkin` chose is chosen anew; one that you gave is kept. A value outside the
+        A step that the model chose is chosen anew; one that you gave is kept. A value outside the
         model's `limits` gives a warning and marks its runs. One that it cannot follow is refused.
         """
         parameters = updated(self.parameters, values, self.system.signed)
@@ -143,6 +143,9 @@ class ReducedModel:
             model = with_automatic_step(model, self._own_step)
         if start and any(map(start.is_moved_by, changes)):
             model = model._with_own_initial()
+        if self.tolerance:  # The choice between explicit and implicit steps rests on this one.
+            step = model._problem.dynamics.shortest_time_scale(model.start, model.initial)
+            model = replace(model, step=step)
         return model
 
     def with_step(self, step: float) -> "ReducedModel":

@@ -48,7 +48,6 @@ from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.constraints import ConstraintTerms
 
 _AGREEMENT = 1e-6
-_POWER_ITERATIONS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +104,7 @@ def coarsen(
     model = ReducedModel(
         system=replace(system, scale=float(np.abs(initial).max()) or 1.0),
         parameters=dict(discrete.parameters),
-        step=_first_step(dynamics, initial),
+        step=dynamics.shortest_time_scale(0.0, initial),
         initial=initial,
         start=0.0,
         basis_fingerprint=fingerprint(basis),
@@ -241,20 +240,6 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
                     "must be solvable on the coarse mesh, and a multiplier such as a pressure may "
                     "appear only in steady linear terms."
                 )
-
-
-def _first_step(dynamics: Dynamics, initial: np.ndarray) -> float:
-    """Return the inverse of the fastest rate at the initial state, which power iteration finds."""
-    shift = 1e-6 * (np.abs(initial).max() or 1.0)
-    direction, rate = np.random.default_rng(0).normal(size=len(initial)), 0.0
-    for _ in range(_POWER_ITERATIONS):
-        direction /= np.linalg.norm(direction)
-        here, there = dynamics.slopes(0.0, np.array([initial, initial + shift * direction]))
-        direction = (there - here) / shift
-        if not 0 < np.linalg.norm(direction) < np.inf:
-            break
-        rate = float(np.linalg.norm(direction))
-    return 1 / rate if rate else 1.0
 
 
 def _first_state(equation: Equation) -> np.ndarray:

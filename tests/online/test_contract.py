@@ -111,7 +111,7 @@ def test_each_member_equals_its_own_run_before_and_after_saving(model, is_noisy,
     largest = model.ensemble(model.initial, times, 20, spread=0.05)
     alone = [run.model.solve(run.coefficients[0], times) for run in largest]
     # Members whose steps adapt together agree only to the tolerance of those steps.
-    tolerance = (100 * model.tolerance if model.tolerance else 1e-12) * model.system.scale
+    tolerance = (10 * model.tolerance if model.tolerance else 1e-12) * model.system.scale
     for members in (1, 2, 3, 5, 8, 9, 20):
         runs = model.ensemble(model.initial, times, members, spread=0.05)
         again = loaded.ensemble(loaded.initial, times, members, spread=0.05)
@@ -120,11 +120,11 @@ def test_each_member_equals_its_own_run_before_and_after_saving(model, is_noisy,
             assert np.abs(run.coefficients - single.coefficients).max() < tolerance
             assert np.array_equal(saved.coefficients, run.coefficients)
     for run in largest[0], largest[-1]:
-        assert np.abs(run.coefficients - by_scipy(run)).max() < 1e-3 * model.system.scale
+        assert np.abs(run.coefficients - by_scipy(run)).max() < 2e-4 * model.system.scale
     quiet = with_noise(model, False)
     for run in largest[1:] if is_noisy else ():
         without = quiet.solve(run.coefficients[0], times).coefficients
-        assert np.abs(run.coefficients - without).max() > 1e-3 * times[-1] * model.system.scale
+        assert np.abs(run.coefficients - without).max() > 2e-5 * model.system.scale  # Not error.
 
 
 def test_the_own_initial_state_starts_at_its_own_time(model):

@@ -3,8 +3,8 @@
 This is the first step from an `Equation` to its operators. `Discretisation` is the second.
 """
 
+import inspect
 import warnings
-from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -250,8 +250,8 @@ class Statement:
         return [repr(names), id(equation.space), content_of(self.mesh.coordinates), compiler]
 
     def _plain_attributes(self) -> dict[str, Any]:
-        attributes = ChainMap(vars(self._equation), *map(vars, type(self._equation).__mro__))
-        return {n: v for n, v in attributes.items() if isinstance(v, Real | str | Table)}
+        attributes = inspect.getmembers_static(self._equation)
+        return {n: v for n, v in attributes if isinstance(v, Real | str | Table)}
 
     @contextmanager
     def _generic_inputs(self) -> Iterator[None]:

@@ -53,21 +53,28 @@ def mesh_in(paths: Paths, name: Names) -> Mesh:
     path = listed_paths(paths)[0]
     first = name if isinstance(name, str) else next(iter(name.values()))
     if not _is_for_firedrake(path):
-        series = FileSeries(steps_with(open_steps(paths), [first]))
+        series = FileSeries(steps_with(open_steps(paths), [first]), overlap="last")
         return mesh_from(Tessellation(series.field(0, first)))
     with open_checkpoint(path) as file:
         return file.mesh(first)
 
 
 def import_files(
-    paths: Paths, name: Names, ftle: str | None, times: ArrayLike | None, equation: Equation | None
+    paths: Paths,
+    name: Names,
+    ftle: str | None,
+    times: ArrayLike | None,
+    equation: Equation | None,
+    overlap: str | None,
 ) -> Imported:
+    if overlap not in (None, "first", "last"):
+        raise unknown("overlap", overlap, ("first", "last"))
     files = listed_paths(paths)
     if _is_for_firedrake(files[0]):
         return _from_checkpoints(files, name, ftle, times, equation)
     wanted = filter(None, [*_sources(name, equation), ftle])
     steps = steps_with(open_steps(files, times), wanted)
-    return _from_series(FileSeries(steps, times), name, ftle, equation)
+    return _from_series(FileSeries(steps, times, overlap), name, ftle, equation)
 
 
 def import_arrays(

@@ -294,7 +294,7 @@ class FullOrderModel:
 
 def _requested_times(times: ArrayLike, kind: str) -> np.ndarray:
     """Return the times as an array, unless there are more than the limit for this `kind`."""
-    if isinstance(times, Sized) and getattr(times, "ndim", 1):
+    if isinstance(times, Sized) and getattr(times, "shape", None) != ():
         require_within_limit(kind, len(times), "Ask for fewer times.")
     return increasing_times(times)
 

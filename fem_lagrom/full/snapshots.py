@@ -137,6 +137,7 @@ class Snapshots:
         times: ArrayLike | None = None,
         equation: Equation | None = None,
         parameters: Mapping[str, float] | None = None,
+        overlap: str | None = None,
     ) -> "Snapshots":
         """Read the output of any solver.
 
@@ -151,8 +152,10 @@ class Snapshots:
             equation: The fields are put into its space. Its mesh must have the same cells as the
                 files', in any order.
             parameters: The values at which the fields were computed, by name.
+            overlap: Whether the run that starts "first" or "last" is used where two runs of another
+                solver differ at one time. By default they are refused.
         """
-        data = import_files(path, name, ftle, times, equation)
+        data = import_files(path, name, ftle, times, equation, overlap)
         return cls(
             data.states, data.times, ftle=data.ftle, equation=equation, parameters=parameters
         )

@@ -165,19 +165,18 @@ class UnstructuredLayout(GridLayout):
             self._cells.advect(frames, 1, step, particles, is_crossed)
         stopped = np.flatnonzero(particles.statuses & LEFT > had_left)
         if len(stopped):
-            on_coast = stopped[~self._touches_open_sea(frames)[particles.cells[stopped]]]
+            on_coast = stopped[~self._touches_open_sea[particles.cells[stopped]]]
             particles.statuses[on_coast] = particles.statuses[on_coast] & ~np.uint8(LEFT) | BEACHED
 
     @cached_property
     def _boundary(self) -> MeshBoundary:
         return MeshBoundary(self._cells, self.triangles, self.points)
 
-    def _touches_open_sea(self, frames: np.ndarray) -> np.ndarray:
-        """Mark the triangles that have a corner on the open boundary."""
-        nodes = self.open_nodes
-        if nodes is None:
-            nodes = self._boundary.open_nodes(frames[len(frames) // 2])
-        return np.isin(self.triangles, nodes).max(axis=1)
+    @cached_property
+    def _touches_open_sea(self) -> np.ndarray:
+        """Whether each triangle has a corner on the open boundary."""
+        assert self.open_nodes is not None  # `with_open_boundary` has set them.
+        return np.isin(self.triangles, self.open_nodes).any(axis=1)
 
     def with_open_boundary(self, frames: Iterable[np.ndarray]) -> Self:
         """Return the layout, with an open boundary from these currents if the file marks none."""
@@ -189,6 +188,7 @@ class UnstructuredLayout(GridLayout):
 
     def displace(self, particles: Particles, offsets: np.ndarray, hazards: Any) -> None:
         """Move the particles by Cartesian offsets. The coast and land turn them back."""
+        assert self.open_nodes is not None  # `with_open_boundary` has set them.
         before = particles.copy()
         self._cells.displace(particles, offsets, self._boundary.walls_between(self.open_nodes))
         on_land = hazards[particles.cells] & BEACHED > 0

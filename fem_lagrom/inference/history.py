@@ -20,6 +20,7 @@ from fem_lagrom.inference.ridge_skill import RidgeField
 from fem_lagrom.inference.runs import Run
 from fem_lagrom.lagrangian.diagnostics import FTLE, evaluate, prepare
 from fem_lagrom.lagrangian.file_flow import FileFlow
+from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.grid_flow import GridFlow
 from fem_lagrom.lagrangian.sampling import flow_arrays
 from fem_lagrom.lagrangian.seeds import Field, Request
@@ -167,7 +168,7 @@ class History:
         return Field(result, np.zeros(len(result), np.uint8))
 
 
-def _speed_unit(flow: FileFlow) -> str:
+def _speed_unit(flow: Flow) -> str:
     """Return the unit of speed that the flow works in. It is empty for plain numbers."""
     length = flow.coordinates.attributes[0].get("units", "")
     if not length:

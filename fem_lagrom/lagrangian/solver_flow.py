@@ -54,6 +54,10 @@ class SolverFlow(FileFlow):
     def attributes(self) -> dict[str, Any]:
         return {f"input_{key}": text for key, text in self._series.attributes.items()}
 
+    def missing_spans(self) -> np.ndarray:
+        is_bridged = self._series.options.gaps == "bridge"
+        return np.empty((0, 2)) if is_bridged else super().missing_spans()
+
     def during(self, windows: Sequence[Window]) -> Self:
         needed = interpolation_matrix(self.times, self._covered(windows))[0]
         ready = copy.copy(self)

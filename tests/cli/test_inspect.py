@@ -81,4 +81,4 @@ def test_another_solvers_file():
     meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3]])], {"wind": points}).write("a.vtu")
     assert "'wind'" in inspect("a.vtu", "--out", "a.png").output
     assert Image.open("a.png").width > 500
-    assert "--land is for NetCDF" in str(inspect("a.vtu", "--land", "zeros").exception)
+    assert "'land' does not apply" in str(inspect("a.vtu", "--land", "zeros").exception)

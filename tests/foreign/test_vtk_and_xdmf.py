@@ -150,6 +150,16 @@ def test_restarts_gaps_and_the_order_of_files(tmp_path):
         values(names, times=list(files), gaps="refuse")
 
 
+@pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
+def test_a_path_across_missing_frames_is_flagged(tmp_path):
+    still = write(tmp_path / "a.vtu", RING, [("quad", [range(4)])], u=np.full((4, 2), 0.01))
+    path = collection(tmp_path / "a.pvd", [(time, still) for time in (0, 1, 2, 3, 8, 9, 10)])
+    for gaps, reason in ((None, 4), ("bridge", 0)):
+        assert (
+            fl.trajectories(fl.open_flow(path, gaps=gaps), [0.2, 0.2], 10).reason[0, -1] == reason
+        )
+
+
 def test_the_choice_of_the_velocity(tmp_path):
     def chosen(*names):
         fields = {n: np.ones((4, 2) if n[0].isupper() else 4) for n in names}

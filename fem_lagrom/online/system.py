@@ -3,6 +3,7 @@
 `galerkin` and `infer` build them, and `modal.py` packs them for the compiled loops.
 """
 
+import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +27,8 @@ class ModalSystem(ModelSystem):
     """mass a' = the `terms` + the `rules`, under the `inputs`; a closure then adds to a'."""
 
     terms: tuple[Term, ...]
+    switches: tuple[str, ...] = ()
+    """Formulas in the time that show where the forcing inside the rules switches or peaks."""
 
     mesh = None
 
@@ -132,7 +135,7 @@ class ModalSystem(ModelSystem):
     def formulas(self) -> list[str]:
         found = [term.formula for term in self.terms]
         found += [text for rule in self.rules for text in rule.formulas]
-        return found + list(self.inputs.formulas if self.inputs else ())
+        return [*found, *self.switches, *(self.inputs.formulas if self.inputs else ())]
 
     @property
     def has_constant_jacobian(self) -> bool:
@@ -148,6 +151,8 @@ class ModalSystem(ModelSystem):
             layout.write_term(file.create_group(f"terms/{k}"), term)
         for k, rule in enumerate(self.rules):
             layout.write_rule(file.create_group(f"rules/{k}"), rule)
+        if self.switches:
+            file["switches"] = json.dumps(self.switches)
         if self.inputs:
             layout.write_inputs(file.create_group("inputs"), self.inputs)
 
@@ -161,6 +166,8 @@ class ModalSystem(ModelSystem):
             if len({rule.multipliers for rule in rules}) > 1:
                 raise file.damaged("rules", "do not agree on the number of multipliers")
             parts["rules"] = tuple(rules)
+        if "switches" in file:
+            parts["switches"] = file.formulas("switches", symbols)
         if "inputs" in file:
             parts["inputs"] = layout.read_inputs(file.group("inputs"), r, symbols)
         terms = [layout.read_term(group, r, symbols) for group in file.numbered("terms")]

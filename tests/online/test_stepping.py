@@ -83,6 +83,17 @@ def test_a_stall_is_not_a_blow_up(flux, tmp_path):
     assert np.isnan(run.coefficients[:, 0]).tolist() == [False, False, True]
 
 
+def test_steps_land_on_a_pulse_that_only_the_switches_of_a_rule_show(tmp_path):
+    pulse = "where(both(gt({0}, 7.3), lt({0}, 7.301)), 1, 0)"
+    arrays = np.zeros((1, 1, 2)), np.zeros((1, 1)), np.ones((1, 1, 1))
+    rule = Rule("1", (), (pulse.format("t - _c0"),), *arrays)
+    model = automatic(term("1", b=[0.0]))
+    system = replace(model.system, rules=(rule,), switches=(pulse.format("t"),))
+    replace(model, system=system).save(tmp_path / "model.h5")
+    run = fl.ReducedModel.load(tmp_path / "model.h5").solve([0.0], [0, 20])
+    assert run.coefficients[-1] == pytest.approx(1e-3, rel=1e-3)
+
+
 def test_each_run_of_one_call_has_its_own_parameters_and_method():
     model = automatic(term("k", A=[[-1]]), k=1.0)
     rates = [1.0, 1.0, 1e4, 2.0]

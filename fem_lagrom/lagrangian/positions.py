@@ -67,7 +67,7 @@ def read_positions(path: PathLike, coordinates: Coordinates, clock: Clock) -> Po
 
 
 class _Title(NamedTuple):
-    meaning: str  # A value of `_MEANINGS`, or empty.
+    meaning: str  # A value of `_MEANINGS`, "event" for a bare title such as "release", or empty.
     unit: str
 
 
@@ -91,7 +91,8 @@ def _parsed_title(title: str) -> _Title:
     unit = bracketed.rstrip(") ")
     words = _name_words(name)
     if not words:
-        return _Title("time" if set(_words(name)) & set(_EVENTS) else "", unit)
+        events = set(_words(name)) & set(_EVENTS)
+        return _Title("time" if "start" in events else "event" if events else "", unit)
     first, *others = words
     meaning = _MEANINGS.get(first, "")
     if meaning in ("time", "date"):
@@ -231,6 +232,10 @@ def _columns(table: TextTable, titles: list[_Title], names: list[str]) -> dict[s
             )
         if meaning in (*names, "date", "time"):
             columns[meaning] = k
+    # A column with the title "release" may just number the releases, so it must hold dates.
+    events = [k for k, title in enumerate(titles) if title.meaning == "event"]
+    if events and not columns.keys() & {"date", "time"}:
+        columns["date"] = events[0]
     return columns
 
 
@@ -262,8 +267,13 @@ def _rows_of_points(
 
 
 def _require_no_hidden_times(table: TextTable, columns: dict[str, int]) -> None:
-    """Refuse a column that may hold the times, if no title clearly names them."""
+    """Refuse a column that is not read, if it may hold the times or their zones."""
     if columns.keys() & {"date", "time"}:
+        if any("".join(_words(title)) in ("timezone", "tz", "utcoffset") for title in table.titles):
+            raise InputError(
+                f"'{table.path}' has a column of time zones. Remove it, and write each time with "
+                "its offset, as in 2024-01-05T06:00+01:00."
+            )
         return
     for title, cell in zip(table.titles, next(iter(table.rows.values())), strict=False):
         words = set(_name_words(title.partition("(")[0]))

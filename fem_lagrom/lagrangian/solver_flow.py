@@ -100,10 +100,9 @@ class SolverFlow(FileFlow):
         return Blend.cubic(range(len(self.times)), self.times, times)
 
     def _move(self, frames: np.ndarray, step: float, particles: Particles) -> None:
-        self._cells.advect(frames, self._series.degree, step, particles, self._open_walls(frames))
-
-    def _open_walls(self, frames: np.ndarray) -> np.ndarray:
-        return self._cells.open_walls(frames, self._series.degree) & ~self._series.mesh.is_closed
+        degree = self._series.degree
+        is_open = self._cells.open_walls(frames, degree) & ~self._series.mesh.is_closed
+        self._cells.advect(frames, degree, step, particles, is_open)
 
     @property
     def cell_width(self) -> float:
@@ -111,7 +110,8 @@ class SolverFlow(FileFlow):
 
     def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
         frames = self._blend(np.array([time])).of(self._frame)
-        self._cells.displace(particles, offsets, self._open_walls(frames))
+        is_open = self._cells.clearly_open_walls(frames, self._series.degree)
+        self._cells.displace(particles, offsets, is_open & ~self._series.mesh.is_closed)
 
     def batches(self, window: Window) -> Iterator[Batch]:
         for times in batch_times(window, self.times, self._frame_bytes):

@@ -47,7 +47,10 @@ Steps = Annotated[int | None, Option(help="The number of RK4 steps over the hori
 Precision = Annotated[str, Option(help="Either auto, or double to forbid single precision.")]
 Added = Annotated[
     list[str] | None,
-    Option(metavar="FACTOR*FILE", help="Add another velocity, as in '0.03*wind.nc'. Repeatable."),
+    Option(
+        metavar="FACTOR*FILE",
+        help="Add a velocity, as in '0.03*wind.nc', or a constant one, '0.03*5,-2'. Repeatable.",
+    ),
 ]
 
 

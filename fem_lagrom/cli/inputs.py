@@ -5,19 +5,29 @@ import shlex
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_mpi_rank
 from fem_lagrom.gridded.options import ReadOptions
 from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.opening import files_read, flow_from, sources_of
 
-_FACTOR = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*\*\s*(.*)", re.DOTALL)
+_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+_FACTOR = re.compile(rf"{_NUMBER}\*\s*(.*)", re.DOTALL)
+_CONSTANT = re.compile(rf"(?:{_NUMBER}\*)?{_NUMBER},{_NUMBER}")
 
 
 class _AddedFlow(NamedTuple):
     factor: float
     files: list[Path]
     reading: ReadOptions
+
+
+def _constant_velocity(text: str) -> np.ndarray:
+    """Parse text such as "0.03*5,-2", which is a multiple of a constant wind."""
+    factor, east, north = _CONSTANT.findall(text)[0]
+    return float(factor or 1) * np.array([float(east), float(north)])
 
 
 def _parsed(text: str, interpolation: str) -> _AddedFlow:
@@ -46,8 +56,12 @@ class Inputs:
     """The velocity files of a command, and how to read them."""
 
     def __init__(self, files: list[Path], reading: ReadOptions, added: list[str] | None) -> None:
-        self._files, self._reading = files, reading
-        self._added = [_parsed(text, reading.interpolation) for text in added or ()]
+        self._files = files
+        self._reading = reading
+        constants = list(filter(_CONSTANT.fullmatch, added or ()))
+        self._constants = list(map(_constant_velocity, constants))
+        others = [text for text in added or () if text not in constants]
+        self._added = [_parsed(text, reading.interpolation) for text in others]
         self.files = files + [file for each in self._added for file in each.files]
 
     @property
@@ -67,4 +81,6 @@ class Inputs:
         flow = flow_from(self._files, self._reading)
         for factor, files, reading in self._added:
             flow = flow + factor * flow_from(files, reading)
+        for velocity in self._constants:
+            flow = flow + velocity
         return flow

@@ -21,7 +21,7 @@ FLOW = "flow.nc --horizon 1 --out out.nc"
 REQUESTS = {
     "members": [
         f"fem-lagrom forecast {FLOW} --members 10000000",
-        "model.ensemble(model.initial, [1.0], 10**7)",
+        "model.ensemble(model.initial, [model.start, 1.0], 10**7)",
     ],
     "steps": [
         f"{STUDY} snapshots.step=1e-12",
@@ -29,7 +29,7 @@ REQUESTS = {
         "fem-lagrom reduce burgers --out model.h5 --set snapshots.step=1e-12",
         "fem-lagrom predict sample.h5 --until 1 --step 1e-12 --out run.csv",
         "fl.FullOrderModel(equation, step=1e-12).run([1.0])",
-        "with_fixed_step(model, 1e-12).solve(model.initial, [1.0])",
+        "with_fixed_step(model, 1e-12).solve(model.initial, [model.start, 1.0])",
     ],
     "steps of a particle": [
         f"fem-lagrom ftle {FLOW} --steps 1000000000",

@@ -7,27 +7,12 @@ It checks where the results will go, computes the field, and passes that to `dat
 from fem_lagrom.cli.dataset_results import write_dataset
 from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.inputs import Inputs
-from fem_lagrom.cli.outputs import Claim, Output, claim_outputs, require_free
-from fem_lagrom.cli.pictures import require_room_for_picture
+from fem_lagrom.cli.outputs import Claim, Output, claim_outputs
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.lagrangian.diagnostics import DIAGNOSTICS, named_diagnostic
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.structures.curves import SUFFIXES
-
-
-def require_room(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:
-    """Refuse, before any work, outputs that cannot be written or would replace other files."""
-    for source in inputs.files:
-        require_free(request.out, source, overwrite, (".nc", ".nc4", ".vtu"))
-        if request.curves:
-            require_free(request.curves, source, overwrite, SUFFIXES, "--curves")
-    if request.curves and request.curves.resolve() == request.out.resolve():
-        raise InputError("--curves and --out name one file. Give each its own.")
-    if request.movie and request.wants_vtu:
-        raise InputError("A series needs a time axis, so give --out a name that ends in .nc.")
-    for picture in filter(None, (request.picture, request.movie)):
-        require_room_for_picture(picture)
 
 
 def write_ftle(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:

@@ -22,7 +22,6 @@ from fem_lagrom.study.earlier import upgraded_manifest
 from fem_lagrom.study.identity import Identity
 from fem_lagrom.study.manifest import Manifest, verified_content
 from fem_lagrom.study.ownership import (
-    FileInTheWayError,
     Layout,
     StoredFile,
     digest,
@@ -32,8 +31,6 @@ from fem_lagrom.study.ownership import (
     study_layout,
 )
 from fem_lagrom.study.problem import Problem
-
-__all__ = ["FileInTheWayError", "Folder", "claimed"]
 
 _ASIDE = "superseded"
 _OTHER_RESULTS = "Use another --out, or add --overwrite to replace them."

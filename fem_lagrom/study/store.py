@@ -56,7 +56,7 @@ class Store:
         record["inputs"] = {file: self.folder.used[file] for file in origin.inputs}
         return record | {"settings": json.loads(json.dumps(origin.settings))}
 
-    def holds(self, name: str, origin: Origin, earlier_fits: object = None) -> bool:
+    def holds(self, name: str, origin: Origin) -> bool:
         """Tell whether the file exists, is unaltered, and was made from `origin`."""
         found = on_root(self.comm, lambda: self.folder.examine(name))
         if found is None:

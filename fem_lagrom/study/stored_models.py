@@ -22,7 +22,6 @@ def stored_basis(
     data: Origin,
     equation: Equation,
     fit: Callable[[], Basis],
-    earlier_fits: object = None,
 ) -> Basis:
     """Return the stored basis if it was fitted to these `data`, and otherwise a new one from `fit`.
 
@@ -49,7 +48,7 @@ def coarse_settings(case: Case, section: CoarseSection) -> dict[str, Any]:
     return section.model_dump(exclude={"forecast_only"}) | {"file": mesh}
 
 
-def holds_model(store: Store, key: ModelKey, basis: Basis | None = None) -> bool:
+def holds_model(store: Store, key: ModelKey) -> bool:
     """Tell whether a valid model is stored."""
     return store.holds(key.file, _model_origin(store, key))
 

@@ -169,7 +169,7 @@ class _Origins:
 
     def _record(self, name: str, settings: dict[str, Any], inputs: list[str]) -> None:
         identities = {each: self._files[each].identity for each in inputs}
-        record = {"file": Path(name).name, "run": self._run, "inputs": identities}
+        record: dict[str, Any] = {"file": Path(name).name, "run": self._run, "inputs": identities}
         if self._layout.kind_of(name) != "snapshots":
             record["scoring"] = self._scoring
         self._files[name].made_from = record | {"settings": settings}

@@ -62,7 +62,6 @@ class Inputs:
         self._constants = list(map(_constant_velocity, constants))
         others = [text for text in added or () if text not in constants]
         self._added = [_parsed(text, reading.interpolation) for text in others]
-        self.files = files + [file for each in self._added for file in each.files]
 
     @property
     def is_checkpoint(self) -> bool:

@@ -17,6 +17,7 @@ from fem_lagrom.fem.output import vtu_mesh
 from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.gridded.sources import import_xarray
 from fem_lagrom.particles.domain import to_degrees
+from fem_lagrom.particles.swarm import GAP, LEFT
 
 
 def canvas_of_mesh(mesh: Mesh) -> Canvas:
@@ -65,7 +66,9 @@ def _dataset(fields: dict[str, Function], settings: dict) -> Any:
     space = fields["escaped"].function_space()
     places = dict(zip("xyz", node_points(space).T, strict=False))
     columns = places | {name: values_of(field) for name, field in fields.items()}
-    columns["reason"] = columns["escaped"].astype(np.int8)  # On a mesh a particle can only leave.
+    # On a mesh a particle can only leave, unless missing frames flag all the seeds.
+    has_gap = any(field.flag_counts[GAP] for name, field in fields.items() if name != "escaped")
+    columns["reason"] = (GAP if has_gap else LEFT) * columns["escaped"].astype(np.int8)
     whole = {name: ("node", np.concatenate(space.comm.allgather(c))) for name, c in columns.items()}
     result = import_xarray().Dataset(whole, attrs=header("ftle") | settings)
     return result.set_coords(list(places))

@@ -14,8 +14,7 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from fem_lagrom.cli.canvas import Canvas
-from fem_lagrom.cli.outputs import PICTURE_MARK, _is_our_picture
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.cli.outputs import PICTURE_MARK
 from fem_lagrom.core.files import replacing
 from fem_lagrom.structures import Curves
 from fem_lagrom.structures.curves import on_other_map
@@ -123,16 +122,4 @@ def save_movie(figures: Iterable[Figure], path: Path) -> None:
     with replacing(path) as partial:
         first.save(
             partial, save_all=True, append_images=rest, duration=200, loop=0, comment=PICTURE_MARK
-        )
-
-
-def require_room_for_picture(path: Path) -> None:
-    """Refuse to replace a picture that we did not draw.
-
-    The user never named this file, so --overwrite does not cover it.
-    """
-    if path.exists() and not _is_our_picture(path):
-        raise InputError(
-            f"The picture would replace '{path}', which fem-lagrom did not draw. Move that away, "
-            "or give --out another name."
         )

@@ -15,6 +15,14 @@ _DEGREES = (
 )
 
 
+def _about_length(name: str, unit: str) -> dict[str, str]:
+    """Return the CF attributes of x, y or z. CF takes an unnamed axis X for a longitude."""
+    about = {"long_name": name, "axis": name.upper()}
+    if unit:
+        about |= {"standard_name": f"projection_{name}_coordinate", "units": unit}
+    return about
+
+
 class Coordinates(NamedTuple):
     """Longitude and latitude in degrees if there is a `radius`, and else lengths along the axes."""
 
@@ -25,16 +33,13 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def cartesian(cls, axes: int) -> "Coordinates":
-        return cls("xyz"[:axes], [{"axis": name} for name in "XYZ"[:axes]])
+        return cls("xyz"[:axes], [_about_length(name, "") for name in "xyz"[:axes]])
 
     @classmethod
     def of_grid(cls, pair: CoordinatePair) -> "Coordinates":
         if pair.is_geographic:
             return cls(("lon", "lat"), _DEGREES, pair.domain.radius)
-        attributes = [
-            {"axis": name} | ({"units": unit_of(axis)} if unit_of(axis) else {})
-            for name, axis in zip("XY", pair.both, strict=True)
-        ]
+        attributes = [_about_length("x", unit_of(pair.x)), _about_length("y", unit_of(pair.y))]
         return cls("xy", attributes, scales=np.array([metres(axis) for axis in pair.both]))
 
     @property

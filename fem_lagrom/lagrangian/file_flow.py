@@ -206,6 +206,7 @@ class FileSeeds(Seeds):
         attributes = header("ftle") | {
             f"{k}_axis": name for k, name in zip("xyz", self._axes, strict=False)
         }
+        attributes |= {"title": request.long_name, "history": "Computed by fem-lagrom"}
         attributes |= {"diagnostic": request.name, "time_units": clock.units}
         attributes |= {
             "calendar": clock.calendar,

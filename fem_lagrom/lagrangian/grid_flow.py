@@ -16,6 +16,7 @@ from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
+from fem_lagrom.gridded.coordinates import CoordinatePair
 from fem_lagrom.gridded.displacement import displace_on_grid, is_closed_box
 from fem_lagrom.gridded.layout import GridLayout
 from fem_lagrom.gridded.reader import GriddedVelocity
@@ -46,6 +47,16 @@ from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
 
 _ROUNDINGS = 5
+
+
+def _labelled_axes(place: CoordinatePair) -> dict[str, Any]:
+    """Return a result's two coordinates with the names that CF asks for. It has no bounds."""
+    axes = {}
+    for axis, angle in zip(place.both, ("longitude", "latitude"), strict=True):
+        about = {"standard_name": angle} if place.is_geographic else {"long_name": str(axis.name)}
+        about |= {key: value for key, value in axis.attrs.items() if key != "bounds"}
+        axes[str(axis.name)] = (axis.dims, axis.values, about)
+    return axes
 
 
 class GridFlow(FileFlow):
@@ -164,7 +175,7 @@ class GridFlow(FileFlow):
         if len(dims) != len(seeding.dims):
             dims = list(seeding.dims[::-1])
         numbers = seeding.numbers.transpose([seeding.dims.index(dim) for dim in dims])
-        axes = {str(a.name): (a.dims, a.values, a.attrs) for a in seeding.place.both}
+        axes = _labelled_axes(seeding.place)
         places = Places(numbers, dims, seeding.variables | axes, list(axes))
         return FileSeeds(self, seeding.particles, stencil, places, seeding.triangles)
 

@@ -280,6 +280,7 @@ def _as_dataset(flow: Flow, positions: np.ndarray, times: np.ndarray, reasons: n
     for k, (name, about) in enumerate(zip(axes.names, axes.attributes, strict=True)):
         coordinates[name] = (dims, positions[..., k], about)
     attributes = header("paths") | {"featureType": "trajectory", "title": "Particle paths"}
+    attributes["history"] = "Computed by fem-lagrom"
     if flow.clock.has_dates:  # CF knows no time without a date.
         attributes["Conventions"] = "CF-1.8"
     variables = {"reason": (dims, reasons, REASON_ATTRIBUTES)}

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, TransportWarning, require_memory
+from fem_lagrom.core.notices import warn
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.lagrangian.diagnostics import ILE, Diagnostic, fields_of, horizon_on, prepare
 from fem_lagrom.lagrangian.file_flow import FileFlow, FileSeeds
 from fem_lagrom.lagrangian.flow import Flow, require_flow
 from fem_lagrom.lagrangian.seeds import Field
-from fem_lagrom.lagrangian.windows import unwrapped
+from fem_lagrom.lagrangian.windows import overlaps, unwrapped
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.particles.swarm import GAP
 
@@ -50,24 +51,19 @@ def flow_arrays(
     instants = _instants(flow, times, horizon_on(flow.clock, placed))
     ready, seeds, windows = prepare(placed, flow, instants)
     assert isinstance(seeds, FileSeeds)
-    cells = seeds.simplices()
-    if not len(cells):
+    if (is_missing := overlaps(ready.missing_spans(), instants, instants)).any():
         raise InputError(
-            "No cell of the grid lies wholly in water. Choose another level or region."
+            f"Frames are missing around {flow.clock.date(instants[is_missing][0])}. Leave out that "
+            'time, or open the files with gaps="bridge".'
         )
+    particles = seeds.release()
+    seconds = flow.clock.seconds
+    size = 32.0 * len(instants) * seeds.stencil.points.size
+    require_memory(size, "The snapshots", "Give fewer times.")
+    velocities = np.array([ready.velocity(particles, time) for time in instants]) / seconds
+    cells = _cells_with_data(seeds.simplices(), particles.statuses & GAP > 0)
     used, corners = np.unique(cells, return_inverse=True)
     points = seeds.stencil.points[used]
-    require_memory(32.0 * len(instants) * points.size, "The snapshots", "Give fewer times.")
-
-    particles, seconds = seeds.release()[used], flow.clock.seconds
-    velocities = np.array([ready.velocity(particles, time) for time in instants]) / seconds
-    if gaps := np.count_nonzero(particles.statuses & GAP):
-        warnings.warn(
-            f"At {gaps} of {len(used)} points, the velocity is missing at some of the times. The "
-            "snapshots hold no true value there.",
-            TransportWarning,
-            stacklevel=3,
-        )
     fields = escaped = None
     if diagnostic:
         computed = dict(fields_of(placed, ready, seeds, windows))
@@ -78,7 +74,23 @@ def flow_arrays(
         escaped = np.mean([field.reasons[used] != 0 for field in computed.values()], axis=0)
         _warn_of_flags(escaped)
     cells = corners.reshape(cells.shape)
-    return FlowArrays(points, cells, velocities, instants * seconds, fields, escaped)
+    return FlowArrays(points, cells, velocities[:, used], instants * seconds, fields, escaped)
+
+
+def _cells_with_data(cells: np.ndarray, has_gap: np.ndarray) -> np.ndarray:
+    """Return the cells that have no corner at which the velocity is missing at times."""
+    whole = cells[~has_gap[cells].any(axis=1)]
+    if not len(whole):
+        raise InputError(
+            "No cell of the grid lies wholly in water and has data at all the times. Choose "
+            "another level, region or list of times."
+        )
+    if len(whole) < len(cells):
+        warn(
+            f"In {len(cells) - len(whole)} of {len(cells)} cells, the velocity is missing at some "
+            "of the times. The snapshots leave those cells out, as they do land."
+        )
+    return whole
 
 
 def _filled(field: Field, points: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy.stats import chisquare
 
 import fem_lagrom as fl
 from fem_lagrom.core.times import interpolation_matrix
+from fem_lagrom.lagrangian.sampling import flow_arrays
 from fem_lagrom.particles.domain import to_degrees
 from fem_lagrom.particles.grid import grid_triangles
 
@@ -265,3 +266,43 @@ def test_the_command_adds_a_constant_wind_and_a_walk_until_a_common_end(tmp_path
     misses = np.abs(DEGREE * end.lat.values - 0.15 * DAY * np.array([9, 4.5]))
     assert 1 < misses.max() < 600  # The walk's standard deviation is at most 125 m.
     assert (end.diffusivity, end.seed) == (0.01, 3)
+
+
+def test_snapshots_leave_out_places_and_times_that_have_no_data():
+    sea = even_flow(0.1, 0.0)
+    cloudy = sea.where((sea.time != 3) | (sea.lon < 2.1))
+    arrays = flow_arrays(fl.open_flow(cloudy), None, None, None)
+    assert to_degrees(arrays.points)[:, 0].max() == pytest.approx(2)
+    assert np.linalg.norm(arrays.velocities, axis=2) == pytest.approx(0.1)
+    with pytest.raises(fl.InputError, match="Frames are missing around 2021-06-06"):
+        flow_arrays(fl.open_flow(sea.drop_isel(time=[4, 5])), [2, 5], None, None)
+
+
+@pytest.mark.parametrize("is_plane", [False, True])
+def test_saved_paths_and_fields_keep_the_rules_of_cf(is_plane, tmp_path):
+    """These are the rules of CF-1.8 by which the IOOS compliance checker judges such files."""
+    sea = even_flow(
+        0.1, 0.0, ("time", np.arange(0, 240.0, 6), {"units": "hours since 2021-6-1 06"})
+    )
+    if is_plane:
+        sea = sea.rename(lon="x", lat="y")
+        sea = sea.assign_coords({name: (name, 100 * AXIS, {"units": "km"}) for name in "xy"})
+    flow = fl.open_flow(sea)
+    fl.trajectories(flow, [0, 0], "3d").to_netcdf(tmp_path / "paths.nc")
+    fl.FTLE("3d").compute(flow, every="5d").to_netcdf(tmp_path / "field.nc")
+    for name in ("paths.nc", "field.nc"):
+        assert xr.load_dataset(tmp_path / name).time.min() == np.datetime64("2021-06-01T06")
+        saved = xr.load_dataset(tmp_path / name, decode_cf=False)
+        assert saved.title and saved.history
+        assert saved.reason.flag_masks.dtype == saved.reason.dtype
+        assert len(saved.reason.flag_masks) == len(saved.reason.flag_meanings.split())
+        for key, variable in saved.variables.items():
+            assert {"long_name", "standard_name"} & set(variable.attrs), key
+            assert "axis" not in variable.attrs or "standard_name" in variable.attrs, key
+            assert key not in saved.dims or "_FillValue" not in variable.attrs, key
+
+
+def test_paths_without_dates_do_not_claim_cf():
+    paths = fl.trajectories(fl.open_flow(even_flow(0.1, 0.0), time_unit="days"), [0, 0], 1)
+    assert "Conventions" not in paths.attrs
+    assert paths.time.attrs == {"long_name": "time", "units": "days"}

@@ -1,5 +1,7 @@
 """`fem-lagrom paths`, which writes particle paths as a CF trajectory file and draws them."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,13 +19,13 @@ from fem_lagrom.cli.pictures import (
     new_figure,
     save_picture,
 )
-from fem_lagrom.cli.release_points import point_from, read_points
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
 from fem_lagrom.lagrangian.diagnostics import Speed
 from fem_lagrom.lagrangian.file_flow import FileFlow
 from fem_lagrom.lagrangian.flow import Flow
 from fem_lagrom.lagrangian.paths import trajectories
+from fem_lagrom.lagrangian.positions import read_positions
 from fem_lagrom.particles.swarm import LEFT
 
 _MOST_DRAWN = 2000  # The picture shows at most this many paths.
@@ -65,7 +67,7 @@ def write_paths(inputs: Inputs, request: PathsRequest, overwrite: bool) -> None:
 
 
 def _paths(flow: Flow, request: PathsRequest) -> Any:
-    points, start = _release(request, list(flow.coordinates.names))
+    points, start = _release(request, flow)
     with stages() as stage:
         return trajectories(
             flow,
@@ -82,14 +84,26 @@ def _paths(flow: Flow, request: PathsRequest) -> Any:
         )
 
 
-def _release(request: PathsRequest, names: list[str]) -> tuple[list[list[float]], Any]:
+def _release(request: PathsRequest, flow: Flow) -> tuple[np.ndarray, Any]:
     """Return the release points, and one start for all of them or a start for each."""
     if request.points is None:
-        return [point_from(text.split(","), names, "--at") for text in request.at], request.start
-    points, starts = read_points(request.points, names)
-    if starts and request.start is not None:
+        return np.array(
+            [_point(text, flow.coordinates.names) for text in request.at]
+        ), request.start
+    found = read_positions(request.points, flow.coordinates, flow.clock).first_of_each_track()
+    if found.times is None:
+        return found.points, request.start
+    if request.start is not None:
         raise InputError(f"'{request.points}' gives each point's time, so leave out --start.")
-    return points, starts or request.start
+    return found.points, found.times
+
+
+def _point(text: str, names: Sequence[str]) -> list[float]:
+    words = text.replace("\N{MINUS SIGN}", "-").split(",")
+    if len(words) == len(names):
+        with suppress(ValueError):
+            return list(map(float, words))
+    raise InputError(f"--at must give {','.join(names)} as numbers, not '{text}'.")
 
 
 def _background(flow: Flow, time: float) -> tuple[Canvas, np.ndarray]:

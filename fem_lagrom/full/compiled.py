@@ -21,7 +21,8 @@ from fem_lagrom.online import mesh_kernel, runge_kutta
 from fem_lagrom.online.mesh_kernel import Program
 from fem_lagrom.online.mesh_system import MeshSystem
 from fem_lagrom.online.program import packed_program, work_of
-from fem_lagrom.online.runge_kutta import FADED, LARGEST_NORM, THREE_EIGHTHS, Clock, Control
+from fem_lagrom.online.runge_kutta import Clock
+from fem_lagrom.online.tableaux import THREE_EIGHTHS
 
 _MOST_UNKNOWNS = 60_000  # In a larger model, Python takes too little of the time to matter.
 _MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster for general terms.
@@ -142,16 +143,9 @@ class CompiledStepper(Stepper):
         self._reached: Position | None = None
         self._previous = np.nan
         self.cost /= 10
-        self._control = Control(float(self._span), LARGEST_NORM, hands_back=True)
+        self._control = self._control._replace(hands_back=True)
         if tolerance:
-            floors = self._allowed_error(tolerance, np.zeros(len(fields))).absolute
-            self._control = self._control._replace(
-                tolerance=tolerance.relative,
-                longest=float(self._longest),
-                fields=fields,
-                floors=np.array(floors, float),
-                faded=tolerance.relative * FADED if tolerance.absolute is None else 0.0,
-            )
+            self._control = self._control._replace(fields=fields)
 
     def advance(self, position: Position, target: float, pause: float) -> Position:
         work, stop = self._workspace, self._next_stop(position.time, target)

@@ -8,7 +8,7 @@ from fem_lagrom.fem.solver import Solver, SolverParameters
 from fem_lagrom.full.linearisation import NO_TERMS
 from fem_lagrom.full.scheme import Scheme
 from fem_lagrom.full.stage_solver import StageSolver
-from fem_lagrom.online.runge_kutta import THREE_EIGHTHS
+from fem_lagrom.online.tableaux import THREE_EIGHTHS
 
 
 class ExplicitRungeKutta(Scheme):

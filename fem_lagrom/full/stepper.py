@@ -1,8 +1,6 @@
 """Step-size control. `model.py` calls a `Stepper`, which drives a `Scheme` to each target time.
 
-A step is accepted if the estimated error of every field is within its allowed error. The next step
-follows from the ratio of the two (Hairer and Wanner, Solving Ordinary Differential Equations II,
-section IV.2). `online/runge_kutta.py` applies the same rules in compiled code.
+The rule by which steps are accepted and chosen is that of `online/step_control.py`.
 """
 
 import math
@@ -16,14 +14,19 @@ from fem_lagrom.core.knots import Knots
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import part_slices, summed
 from fem_lagrom.full.scheme import AllowedError, JacobianPoint, Scheme
-from fem_lagrom.online.runge_kutta import (
+from fem_lagrom.online.step_control import (
     FADED,
     FAILED,
     LARGEST_NORM,
     LEAST_STEPS,
     ROUND_OFF,
-    TIME_SHIFT,
     VERY_SHORT,
+    StepControl,
+    allowed_error,
+    least_error,
+    shortest_step,
+    starts_from_zero,
+    step_after_failure,
     step_after_success,
 )
 
@@ -92,6 +95,18 @@ class Stepper:
             self._longest = self._span / LEAST_STEPS
             if tolerance.absolute is None:
                 self._forced_sizes = self._response_to_forcing(initial, start, end)
+        self._control = self._control_for(tolerance)
+
+    def _control_for(self, tolerance: Tolerance | None) -> StepControl:
+        control = StepControl(float(self._span), longest=float(self._longest))
+        if tolerance is None:
+            return control
+        relative, absolute = tolerance
+        if absolute is not None:
+            floors = absolute * np.sqrt(self._norms.counts)
+            return control._replace(tolerance=relative, floors=floors)
+        floors = relative * (1e-3 * self._forced_sizes)
+        return control._replace(tolerance=relative, floors=floors, faded=relative * FADED)
 
     def _response_to_forcing(self, initial: np.ndarray, start: float, end: float) -> np.ndarray:
         """Estimate from below the size that each field will reach, even if it starts from rest.
@@ -134,7 +149,7 @@ class Stepper:
             elif self._tolerance is None:
                 position = self._fixed_step(position, target)
             else:
-                position = self._adaptive_step(position, target, self._tolerance)
+                position = self._adaptive_step(position, target)
         self._last = time, position.time, position.state
         return position
 
@@ -156,16 +171,17 @@ class Stepper:
             end, after, position.step, jacobian_point=self._scheme.next_jacobian_point()
         )
 
-    def _adaptive_step(self, position: Position, target: float, tolerance: Tolerance) -> Position:
+    def _adaptive_step(self, position: Position, target: float) -> Position:
         """Attempt shorter and shorter steps until one meets the tolerance in every field."""
         time, step, order = position.time, position.step, self._scheme.error_order
         (before,) = self._norms(position.state)
         peaks = np.maximum(position.peaks, before)
-        self._scheme.allowed_error = self._allowed_error(tolerance, peaks)
+        least = least_error(self._control, self._control.floors, peaks)
+        self._scheme.allowed_error = AllowedError(self._control.tolerance, least)
         while True:
             step = min(step, self._longest)
             attempt = self._attempt(time, position.state, step, target)
-            errors, is_tiny = self._errors(attempt, time, before)
+            errors, is_tiny = self._errors(attempt, time, before, least)
             # A field that is all round-off would hold the step back even when its error passes.
             is_limiting = errors > np.where(before <= ROUND_OFF * np.linalg.norm(before), 0.01, 1)
             if is_limiting.any() and is_tiny[is_limiting].all():
@@ -179,22 +195,14 @@ class Stepper:
                 return Position(
                     attempt.end, attempt.state, step, max(error, 1e-4), peaks, jacobian_point
                 )
-            step = taken * max(0.85 * error ** (-1 / order), 0.1)
+            step = step_after_failure(taken, error, order)
             if self._scheme.least_growth > 1:  # A margin saves the next factorisation.
                 step *= 0.7
-            if step < max(1e-13 * abs(time), 1e-19 * self._span):
+            if step < shortest_step(self._control, time):
                 raise self._diverged(time, "Refine the mesh or add dissipation")
 
-    def _allowed_error(self, tolerance: Tolerance, peaks: np.ndarray) -> AllowedError:
-        if tolerance.absolute is not None:
-            return AllowedError(
-                tolerance.relative, tolerance.absolute * np.sqrt(self._norms.counts)
-            )
-        least_sizes = np.maximum(FADED * peaks, 1e-3 * self._forced_sizes)
-        return AllowedError(tolerance.relative, tolerance.relative * least_sizes)
-
     def _errors(
-        self, attempt: _Attempt, start: float, before: np.ndarray
+        self, attempt: _Attempt, start: float, before: np.ndarray, least: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each field's error over its allowed error, and whether it may be round-off."""
         gaps, after = self._norms(attempt.estimate, attempt.state)
@@ -202,14 +210,11 @@ class Stepper:
         if not whole + gaps.sum() < LARGEST_NORM:
             return np.full(len(gaps), FAILED), np.zeros(len(gaps), bool)
         sizes = self._norms.sizes(np.maximum(before, after))
-        if attempt.end - start <= 1.01 * VERY_SHORT * self._span:
-            # A field that grows from zero as a high power of t has the same relative error in its
-            # first step, however short that is. So that error is compared with the largest field.
-            sizes = np.where(before <= 1e-3 * after, sizes[evolving].max(), sizes)
-        relative, absolute = self._scheme.allowed_error
-        rates = np.abs(after - before) / (attempt.end - start)
-        allowed = relative * sizes + absolute + TIME_SHIFT * min(abs(start), self._span) * rates
-        return evolving * gaps / (allowed + 1e-300), gaps <= ROUND_OFF * whole
+        h = attempt.end - start
+        is_new = starts_from_zero(self._control, before, after, h)
+        sizes = np.where(is_new, sizes[evolving].max(), sizes)
+        allowed = allowed_error(self._control, sizes, least, after - before, start, h)
+        return evolving * gaps / allowed, gaps <= ROUND_OFF * whole
 
     def _repeated_with_other_round_off(
         self, first: _Attempt, position: Position

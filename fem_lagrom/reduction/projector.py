@@ -143,6 +143,7 @@ class Projector:
             signed=discrete.statement.signed,
             frozen=self.frozen,
             rules=tuple(rule for rule in rules if rule.points),
+            switches=tuple(sorted(self.discrete.time_formulas)) if rules else (),
             inputs=inputs,
             projection=self._projection,
         )

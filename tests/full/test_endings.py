@@ -64,6 +64,16 @@ def test_each_cell_gets_its_pulse_at_its_own_time(cells):
     assert fl.FullOrderModel(equation).run([1])[0].dat.data_ro == pytest.approx(1, rel=5e-3)
 
 
+def test_a_reduced_model_keeps_the_time_of_a_pulse():
+    mesh = fd.UnitIntervalMesh(3)
+    when = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(0.6873)
+    equation = rod(lambda e, u: fd.conditional(abs(e.t - when) < 0.001, 500.0, 0.0), mesh)
+    basis = fl.POD().fit(fl.FullOrderModel(equation).run(np.linspace(0, 1, 11)), 1)
+    model = fl.galerkin(equation, basis)
+    end = basis.reconstruct(model.solve(model.initial, [0, 1]).coefficients[-1])
+    assert end.dat.data_ro == pytest.approx(1, rel=1e-3)
+
+
 def test_a_pulse_in_python_is_not_stepped_over():
     equation = rod(lambda e, u: 500.0 * (abs(float(e.t) - 0.6873) < 0.001) + 1e-3, stiff=False)
     with pytest.warns(fl.SlowPathWarning):

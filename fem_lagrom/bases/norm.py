@@ -15,7 +15,15 @@ from fem_lagrom.bases.span import field_entries
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.equation.norms import CONSTANT
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import Space, local_size, part_slices, represent, summed, values_of
+from fem_lagrom.fem.arrays import (
+    Space,
+    anywhere,
+    local_size,
+    part_slices,
+    represent,
+    summed,
+    values_of,
+)
 from fem_lagrom.fem.elements import is_lagrange
 
 # A field is only round-off if it is this small beside the largest variation, or the largest norm.
@@ -110,14 +118,17 @@ def field_sizes(norms: np.ndarray, variations: np.ndarray) -> np.ndarray:
 
 def _constant_states(space: Space) -> np.ndarray:
     """Return a row for each scalar component, in which that component is 1 and the others are 0."""
-    if space not in _CONSTANTS:
-        states = []
-        for part, entries in zip(space.subspaces, part_slices(space), strict=True):
-            for values in _unit_fields(part, entries.stop - entries.start):
-                states.append(np.zeros(local_size(space)))
-                states[-1][entries] = values
-        _CONSTANTS[space] = np.array(states)
-    return _CONSTANTS[space]
+    known = _CONSTANTS.get(space)
+    # The ranks may forget a space at different times, and all must take part in a projection.
+    if not anywhere(space.comm, known is None):
+        return np.asarray(known)
+    states = []
+    for part, entries in zip(space.subspaces, part_slices(space), strict=True):
+        for values in _unit_fields(part, entries.stop - entries.start):
+            states.append(np.zeros(local_size(space)))
+            states[-1][entries] = values
+    _CONSTANTS[space] = np.array(states)
+    return np.array(states)
 
 
 def _unit_fields(part: Space, size: int) -> list[np.ndarray]:

@@ -224,7 +224,10 @@ def paths(
         list[str] | None, Option(metavar="X,Y", help="A release point, as lon,lat. Repeatable.")
     ] = None,
     points: Annotated[
-        Path | None, Option(help="A CSV file of release points: lon,lat or x,y, and perhaps time.")
+        Path | None,
+        Option(
+            help="A table of release points (lon,lat or x,y, perhaps time), or CF trajectories."
+        ),
     ] = None,
     start: Start = None,
     every: Annotated[

@@ -15,8 +15,9 @@ from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive
 from fem_lagrom.core.files import header, reading
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.terminal import is_first_mpi_rank, say
+from fem_lagrom.online.coarse_system import CoarseSystem
 from fem_lagrom.online.limits import LimitWarning
-from fem_lagrom.online.model import ReducedModel, Trajectory, is_adaptive, with_fixed_step
+from fem_lagrom.online.model import ReducedModel, Trajectory
 
 
 def _parameters(settings: list[str]) -> dict[str, float]:
@@ -38,7 +39,8 @@ def _write(run: Trajectory, out: Path, case: str) -> None:
         return
     with out.open("wb") as stream:
         if out.suffix.lower() == ".npz":
-            about = json.dumps(header("trajectory", case) | {"parameters": run.model.parameters})
+            facts = {"parameters": run.model.parameters, "doubts": run.doubts}
+            about = json.dumps(header("trajectory", case) | facts)
             np.savez(
                 stream, t=run.times, coefficients=run.coefficients, energy=run.energy, header=about
             )
@@ -64,11 +66,9 @@ def predict(
     if precision is not None:
         model = model.with_precision(precision)
     if step is not None:
-        model = with_fixed_step(model, positive("--step", step))
+        model = model.with_step(positive("--step", step))
     if (span := finite("--until", until) - model.start) <= 0:
         raise InputError(f"--until must be later than the model's start, t = {model.start:g}.")
-    if not (is_adaptive(model) or model.tolerance):
-        require_within_limit("steps", span / model.step, "Lower --until, or raise --step.")
     intervals = 1000 if every is None else span / positive("--every", every)
     require_within_limit("output times", intervals, "Raise --every.")
     parts = math.ceil(intervals * (1 - 1e-9))
@@ -81,12 +81,12 @@ def predict(
         run = model.solve(model.initial, np.linspace(model.start, until, parts + 1))
         with claim.replacing(out) as partial:
             _write(run, partial, case)
-    if run.blow_up_time is not None:
+    if run.stop_time is not None:
         fix = "a shorter --step, or a model with more modes or a closure"
-        fix = "a finer mesh, or more dissipation" if model.system.mesh else fix
+        fix = "a finer mesh, or more dissipation" if isinstance(model.system, CoarseSystem) else fix
         raise DivergenceError(
-            f"The reduced model blew up at t = {run.blow_up_time:g}; '{out}' holds the run until "
-            f"then. Try {fix}."
+            f"The reduced model {run.status} at t = {run.stop_time:g}; '{out}' holds the run "
+            f"until then. Try {fix}."
         )
     if model.system.rules or model.limits.error is not None:
         say(str(model))

@@ -21,7 +21,7 @@ from fem_lagrom.fem.arrays import from_whole, local_size
 from fem_lagrom.fem.sampling import SamplingGrid
 from fem_lagrom.inference.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.inference.ridge_skill import FieldSkill, RidgeField, summary
-from fem_lagrom.online.short_runs import forecasts
+from fem_lagrom.online.model import forecast_coefficients
 from fem_lagrom.reduction.flow import ModeFrames, mode_frames
 from fem_lagrom.structures.finding import on_map
 from fem_lagrom.study.judge import Judge
@@ -176,7 +176,8 @@ class _Forecaster:
         for k, key in enumerate(self._keys):
             progress(0.5 + 0.4 * k / len(self._keys))
             starts = np.array(self._initial[key.basis])[:, : key.r]
-            paths[key] = forecasts(self._results.models[key], starts, np.array(self._times))
+            model = self._results.models[key]
+            paths[key] = forecast_coefficients(model, starts, np.array(self._times))
             fields = map(self._reduced, [key.basis] * len(starts), paths[key], self._times)
             labels = key.columns | {"forecast": "model", "model": key.name, "family": key.family}
             labels |= {"phrase": key.phrase, "seconds": self._seconds(key)}

@@ -29,7 +29,7 @@ REQUESTS = {
         "fem-lagrom reduce burgers --out model.h5 --set snapshots.step=1e-12",
         "fem-lagrom predict sample.h5 --until 1 --step 1e-12 --out run.csv",
         "fl.FullOrderModel(equation, step=1e-12).run([1.0])",
-        "with_fixed_step(model, 1e-12).solve(model.initial, [model.start, 1.0])",
+        "model.with_step(1e-12).solve(model.initial, [model.start, 1.0])",
     ],
     "steps of a particle": [
         f"fem-lagrom ftle {FLOW} --steps 1000000000",
@@ -99,7 +99,6 @@ def write_inputs():
 def names_for_requests():
     import fem_lagrom as fl
     from fem_lagrom import forms, meshes
-    from fem_lagrom.online.model import with_fixed_step
 
     nested = []
     for _ in range(5000):
@@ -108,7 +107,6 @@ def names_for_requests():
         "fl": fl,
         "np": np,
         "meshes": meshes,
-        "with_fixed_step": with_fixed_step,
         "nested": nested,
         "equation": forms.Burgers(meshes.interval(4)),
         "model": fl.ReducedModel.load("sample.h5"),

@@ -226,7 +226,11 @@ def test_partial_files_of_a_killed_study_are_removed(out):
 def test_the_sample_of_format_3_is_reused_whole(tmp_path):
     out = released("v3", tmp_path)
     assert written_by(lambda: run(out), out) == []
-    assert rows(out) == rows(SAMPLES / "v3/study")
+    (reused,) = rows(out)
+    (stored,) = rows(SAMPLES / "v3/study")
+    # This column is not stored. It is relative to what varies, and the sample's to the whole mean.
+    assert float(reused.pop("u_relative_error")) > float(stored.pop("u_relative_error"))
+    assert reused == stored
     model = fl.ReducedModel.load(out / MODEL)  # The fingerprint's three fields must never change.
     assert mismatch(model, run(out).bases["predictive-alpha-0.1"]) is None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import part_slices, summed
-from fem_lagrom.online.runge_kutta import COMPONENT_SLACK
+from fem_lagrom.online.step_control import component_size
 
 CONSTANT = 1e-9
 """A field that varies by less than this fraction of its norm is constant, apart from round-off."""
@@ -74,4 +74,4 @@ class FieldNorms:
         """
         if not self._has_vectors:
             return norms
-        return np.minimum(np.sqrt(norms**2 @ self._same_vector), COMPONENT_SLACK * norms)
+        return component_size(np.sqrt(norms**2 @ self._same_vector), norms)

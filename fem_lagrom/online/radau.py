@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.compiling import compiled, helper, unsigned
+from fem_lagrom.core.compiling import compiled, helper, inlined, unsigned
 from fem_lagrom.online.slopes import jacobian, room_for_slopes, slope_into
 from fem_lagrom.online.step_control import StepControl
 
@@ -138,7 +138,8 @@ def advance(
     return reached, time, step, memory.attempts, memory.evaluations
 
 
-@helper
+# Numba compiles the slope again for each function that calls it, so those functions are inlined.
+@inlined
 def _take_step(
     modal: Any,
     mesh: Any,
@@ -184,7 +185,7 @@ def _take_step(
     return time, 0.0
 
 
-@helper
+@inlined
 def _update_factors(
     modal: Any,
     mesh: Any,
@@ -208,7 +209,7 @@ def _update_factors(
         memory.factored_step = h
 
 
-@helper
+@inlined
 def _solve_for_stages(
     modal: Any,
     mesh: Any,
@@ -249,7 +250,7 @@ def _solve_for_stages(
     return False
 
 
-@helper
+@inlined
 def _step_error(
     modal: Any,
     mesh: Any,

@@ -12,15 +12,9 @@ from fem_lagrom.core.breakpoints import is_instant
 from fem_lagrom.core.compiling import compiled, helper, unsigned
 from fem_lagrom.core.llvm.vectors import LANES, add_product, aligned, load, store, zeros
 from fem_lagrom.online.slopes import evaluate_slope, require_shape, room_for
-from fem_lagrom.online.step_control import (  # noqa: F401
-    COMPONENT_SLACK,
-    FADED,
+from fem_lagrom.online.step_control import (
     FAILED,
-    LARGEST_NORM,
-    LEAST_STEPS,
     ROUND_OFF,
-    TIME_SHIFT,
-    VERY_SHORT,
     StepControl,
     allowed_error,
     component_size,
@@ -31,8 +25,6 @@ from fem_lagrom.online.step_control import (  # noqa: F401
     step_after_success,
 )
 from fem_lagrom.online.tableaux import THREE_EIGHTHS, ExplicitTableau
-
-Control = StepControl
 
 _STATE, _BEFORE, _STAGE, _ESTIMATE = range(4)
 

@@ -14,7 +14,7 @@ import numpy as np
 from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.inference.reduced_model import learn
 from fem_lagrom.inference.runs import Run, cut_at_gaps
-from fem_lagrom.online.short_runs import forecasts
+from fem_lagrom.online.model import forecast_coefficients
 
 
 def values_at(run: Run, times: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class VelocityForecaster:
         past, modes = self._record.part(slice(start + 1)), self._subspace.modes
         now, before = values_at(past, past.times[-1] - np.array([0, self._leads[0]])) - self.mean
         a, times = modes @ now, past.times[-1] + np.append(0, self._leads)
-        path = forecasts(self.model, a[None], times[None])[0, 1:]
+        path = forecast_coefficients(self.model, a[None], times[None])[0, 1:]
         terms = np.broadcast_arrays(np.nan_to_num(path) @ modes, a @ modes, now, before)
         return np.stack(terms, axis=1)
 

@@ -633,11 +633,3 @@ def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | 
     if requests[0].is_noisy or choose_method(requests[0])[0] is not RK4:
         return None
     return np.array([outcome.coefficients for outcome in integrate(requests)])
-
-
-with_fixed_step = ReducedModel.with_step
-
-
-def is_adaptive(model: ReducedModel) -> bool:
-    request = Request(model._problem, model.initial, np.zeros(1), model.system.noise)
-    return choose_method(request)[0] is not RK4

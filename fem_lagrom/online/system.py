@@ -30,8 +30,6 @@ class ModalSystem(ModelSystem):
     switches: tuple[str, ...] = ()
     """Formulas in the time that show where the forcing inside the rules switches or peaks."""
 
-    mesh = None
-
     @property
     def description(self) -> str:
         points = sum(rule.points for rule in self.rules)

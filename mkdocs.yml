@@ -49,5 +49,6 @@ nav:
       - The method: method.md
       - Validation: validation.md
       - API: api.md
+      - Limits on size: limits.md
       - File formats: formats.md
       - Architecture: architecture.md

@@ -72,11 +72,17 @@ def test_a_coarse_mesh_is_scored_like_any_model(done):
     coarse = fl.coarsen(snapshots.equation, basin(2, 4), tolerance=1e-2)
     run = coarse.model.solve(coarse.basis.project(snapshots[0]), snapshots.times)
     pairs = list(zip(map(coarse.basis.reconstruct, run.coefficients), snapshots, strict=True))
-    error = sum(distance(*pair) ** 2 for pair in pairs) / sum(fd.norm(s) ** 2 for s in snapshots)
+
+    def level(field):
+        return fd.Constant(fd.assemble(field * fd.dx) / 2)  # The basin's area is 2.
+
+    variation = sum(fd.norm(s - level(snapshots.mean())) ** 2 for s in snapshots)
+    error = sum(distance(*pair) ** 2 for pair in pairs) / variation
     row = done.tables["errors"][-1]
     assert (row["basis"], row["degree"], row["r"]) == ("coarse", 2, 45)
     assert row["state_error"] == pytest.approx(error**0.5, rel=1e-4)
-    size = fd.norm(snapshots.equation.fields(snapshots.mean()).psi)
+    psi = snapshots.equation.fields(snapshots.mean()).psi
+    size = fd.norm(psi - level(psi))
     assert row["psi_relative_error"] == pytest.approx(row["psi_error"] ** 0.5 / size)
     stored = fl.ReducedModel.load(done.report.parent / f"models/{name}.h5")
     assert stored.initial == pytest.approx(done.bases[name].project(snapshots[0]))

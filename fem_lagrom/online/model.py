@@ -5,7 +5,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -423,7 +423,7 @@ def _warn_of(doubts: Iterable[str]) -> None:
 
 def _checked_times(times: ArrayLike, width: int) -> np.ndarray:
     """Return the output times, unless there are too many for `width` coefficients at each."""
-    length = len(times) if isinstance(times, Sized) and getattr(times, "ndim", 1) else 1
+    length = len(times) if isinstance(times, range) else np.size(times)  # A range is not yet made.
     require_within_limit("output times", length, "Ask for fewer times.")
     require_memory(8.0 * length * width, "The trajectory", "Ask for fewer times or members.")
     return increasing_times(times)

@@ -149,7 +149,7 @@ class ErrorMeasure:
         self, trajectory: Trajectory, basis: Basis, values: Values, starts: np.ndarray
     ) -> np.ndarray | None:
         """Return the model's FTLE fields (windows, owned seeds), or None if it blows up."""
-        if trajectory.blow_up_time is not None or self._ftle is None:
+        if trajectory.stop_time is not None or self._ftle is None:
             return None
         with assigned(self._equation, values):
             source = ReducedFlow(self._equation, basis, trajectory).source

@@ -12,7 +12,6 @@ import numpy as np
 
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.online import radau, runge_kutta
-from fem_lagrom.online.automatic_step import AutomaticStep  # noqa: F401
 from fem_lagrom.online.dynamics import Dynamics
 from fem_lagrom.online.noise import Noise, forcing_of
 from fem_lagrom.online.step_control import StepControl

@@ -177,6 +177,3 @@ class ModalSystem(ModelSystem):
         if not system.is_regular:
             raise file.damaged("mass", "is singular")
         return system
-
-
-ReducedSystem = ModalSystem

@@ -16,7 +16,7 @@ from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import anywhere, summed, values_of
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.start import Start
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.interpolation import Arrays, interpolate, through_points
 from fem_lagrom.reduction.projector import Projector
@@ -28,7 +28,7 @@ _LARGEST_ERROR = 0.02  # The interpolation is this poor only where a parameter m
 _NEARBY = 0.2  # A parameter with no range is sampled within this fraction of its value.
 
 
-def start_of(projector: Projector, system: ReducedSystem, ranges: Ranges) -> tuple[Start, float]:
+def start_of(projector: Projector, system: ModalSystem, ranges: Ranges) -> tuple[Start, float]:
     """Return the initial state of the model as a function of its parameters, and its time."""
     states = _FirstStates(projector, system, ranges)
     nearest = min(projector.runs, key=lambda run: _distance(run, projector.parameters, ranges))
@@ -53,7 +53,7 @@ def _constant(arrays: Arrays) -> dict[str, ParametricArray]:
 class _FirstStates:
     """Projects the equation's initial state, and the first snapshots of the runs."""
 
-    def __init__(self, projector: Projector, system: ReducedSystem, ranges: Ranges) -> None:
+    def __init__(self, projector: Projector, system: ModalSystem, ranges: Ranges) -> None:
         self._projector, self._system, self._ranges = projector, system, ranges
         self._equation, self._comm = projector.equation, projector.discrete.comm
 

@@ -16,7 +16,7 @@ import numpy as np
 from fem_lagrom.core import formula
 from fem_lagrom.equation.ufl_to_formula import sum_of
 from fem_lagrom.online.inputs import BoundaryInputs
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.variation import ParametricArray, Variation
 from fem_lagrom.reduction.empirical_quadrature import Selection
 from fem_lagrom.reduction.interpolation import Arrays, interpolate, own_sizes
@@ -33,7 +33,7 @@ class _OtherTerms(Exception):
 
 def parametric_system(
     projector: Projector, selections: list[Selection] | None
-) -> tuple[ReducedSystem, float]:
+) -> tuple[ModalSystem, float]:
     """Return the system at the equation's present values, and its relative interpolation error."""
     if not projector.varied:
         system, factored = projector.at({}, selections)
@@ -76,7 +76,7 @@ def _with_factors(
     return arrays
 
 
-def _finished(system: ReducedSystem, variation: Variation, projector: Projector) -> ReducedSystem:
+def _finished(system: ModalSystem, variation: Variation, projector: Projector) -> ModalSystem:
     """Set the system to the present values, and drop the arrays that turned out to be constant."""
     system = replace(system, variation=variation).at(projector.parameters)
     arrays = {

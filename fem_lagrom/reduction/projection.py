@@ -27,7 +27,7 @@ from fem_lagrom.equation.pointwise import pointwise
 from fem_lagrom.fem.series import require_space
 from fem_lagrom.online.limits import Limits, LimitWarning, Ranges
 from fem_lagrom.online.model import ReducedModel, with_automatic_step, with_start
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.reduction import training_check
 from fem_lagrom.reduction.constraints import ConstraintTerms
 from fem_lagrom.reduction.initial import start_of
@@ -175,7 +175,7 @@ class _Builder:
         start = start_of(self.projector, system, self._ranges)
         return with_start(self._stepping(system, parameters), *start)
 
-    def _stepping(self, system: ReducedSystem, parameters: dict[str, float]) -> ReducedModel:
+    def _stepping(self, system: ModalSystem, parameters: dict[str, float]) -> ReducedModel:
         """Make a model of the `system` that has a time step, and starts at the first snapshot."""
         basis = self._basis
         first = basis.coefficients[0], float(basis.times[0])
@@ -184,7 +184,7 @@ class _Builder:
             return model
         return with_automatic_step(model, automatic_step_for(basis, self.projector.sizes))
 
-    def _system(self, tolerance: float) -> ReducedSystem:
+    def _system(self, tolerance: float) -> ModalSystem:
         """Build the system that follows every parameter that it can, and warn of the others."""
         system, error = parametric_system(self.projector, self.projector.selections(tolerance))
         names = frozenset(self.projector.varied)

@@ -24,7 +24,7 @@ from fem_lagrom.fem.arrays import largest, summed
 from fem_lagrom.online.inputs import BoundaryInputs
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.online.rule import Rule
-from fem_lagrom.online.system import ReducedSystem
+from fem_lagrom.online.system import ModalSystem
 from fem_lagrom.online.variation import ParametricArray
 from fem_lagrom.reduction.constraints import ConstraintTerms, mass_pieces
 from fem_lagrom.reduction.empirical_quadrature import (
@@ -46,7 +46,7 @@ _MULTIPLIER_TOLERANCE = 1e-6  # The relative error of the multipliers' own modes
 class Projected(NamedTuple):
     """A system, and its mass and energy as sums over their own factors."""
 
-    system: ReducedSystem
+    system: ModalSystem
     factored: dict[str, ParametricArray]
 
 
@@ -135,7 +135,7 @@ class Projector:
         choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
         rules = [selected(rule, selection, discrete.comm) for rule, selection in choices]
         parameters = self.parameters | dict(values)
-        system = ReducedSystem(
+        system = ModalSystem(
             terms=terms,
             mass=factored["mass"].at(parameters),
             energy=factored["energy"].at(parameters),

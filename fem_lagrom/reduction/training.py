@@ -15,7 +15,7 @@ from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.parameters import updated
 from fem_lagrom.equation.equation import Equation
-from fem_lagrom.online.integrators import AutomaticStep
+from fem_lagrom.online.automatic_step import AutomaticStep
 from fem_lagrom.online.limits import Ranges
 from fem_lagrom.reduction.empirical_quadrature import Samples
 

@@ -136,7 +136,7 @@ class Judge:
         """Return the time mean of a reduced run's FTLE, or None if the model blows up."""
         starts = run.times[self._first_window(run.times) :]
         with suppress(BlowUpError):
-            if self.diagnostic and run.blow_up_time is None:
+            if self.diagnostic and run.stop_time is None:
                 series = self.windows.series(ReducedFlow(self.equation, basis, run).source, starts)
                 weighted = zip(time_weights(starts), series, strict=True)
                 return np.asarray(sum(weight * values for weight, (values, _) in weighted))
@@ -250,8 +250,8 @@ class BasisJudge:
     ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return a row of errors.csv and arrays to draw, from an ensemble and one run's time."""
         judge, model, weights = self._judge, runs[0].model, self._judge.snapshots.weights
-        alive = [run for run in runs if run.blow_up_time is None]
-        ends = [run.blow_up_time for run in runs if run.blow_up_time is not None]
+        alive = [run for run in runs if run.stop_time is None]
+        ends = [run.stop_time for run in runs if run.stop_time is not None]
         row: dict[str, Any] = {
             "status": "ok" if len(alive) > len(ends) else "blew-up",
             "members": len(runs),

@@ -128,7 +128,7 @@ def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> li
         trajectory = model.solve(distances.coefficients[0, :r], run.times)
         row = {
             "r": r,
-            "status": "ok" if trajectory.blow_up_time is None else "blew-up",
+            "status": "ok" if trajectory.stop_time is None else "blew-up",
             "error": distances.error(trajectory.coefficients, run.weights),
             "projection_error": distances.projection_error(r, run.weights),
         }

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fem_lagrom.core.shapes import SIDES
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.geometry import cell_geometry
-from fem_lagrom.particles.cells import MOST_BOUNCES, NUDGE, CellMesh, equal_pairs
+from fem_lagrom.particles.cells import MOST_BOUNCES, CellMesh, equal_pairs
 from fem_lagrom.particles.locating import NO_WALL, sliver
 from fem_lagrom.particles.swarm import LEFT, RK4_ADVANCES, RK4_WEIGHTS, Particles
 from fem_lagrom.transport.tracker import Tracker
@@ -114,13 +114,6 @@ class DistributedTracker(Tracker):
         lost = self._comm.allgather(points[cells < 0])
         cells[cells < 0] = np.max(self._comm.alltoall(list(map(own, lost))), axis=0)
         return cells
-
-    def release(self, points: np.ndarray) -> Particles:
-        # A point on a side must get the same cell as on one rank, since the velocity jumps there.
-        size = min(self._comm.allgather(self.cells.sizes.min(initial=np.inf)))
-        cells = self._find(points + NUDGE[: self.axes] * size)
-        cells[cells < 0] = self._find(points[cells < 0])
-        return Particles.at(points, cells)
 
     def _hand_over(self, crowd: _Travellers, leaving: np.ndarray, cells: np.ndarray) -> int:
         """Send particles to the ranks that own these global cells."""

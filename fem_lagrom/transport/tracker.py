@@ -3,11 +3,13 @@
 It turns Firedrake's values into frames, which `FiniteElementFlow` passes to `particles.CellMesh`.
 """
 
+from itertools import product
+
 import numpy as np
 
-from fem_lagrom.fem.arrays import Space, cell_nodes, degree_of
+from fem_lagrom.fem.arrays import Space, anywhere, cell_nodes, degree_of
 from fem_lagrom.fem.geometry import cell_geometry, domain_of, lattice_of
-from fem_lagrom.particles.cells import CellMesh
+from fem_lagrom.particles.cells import NUDGE, CellMesh
 from fem_lagrom.particles.swarm import Particles
 
 
@@ -52,8 +54,27 @@ class Tracker:
         return values.ravel()
 
     def release(self, points: np.ndarray) -> Particles:
-        """Make particles at points (n, axes). Those outside the mesh are marked LEFT."""
-        return Particles.at(points, self.cells.find(points))
+        """Make particles at points (n, axes). Those outside the mesh are marked LEFT.
+
+        The velocity may jump at a side. So a point there gets the cell that a small nudge leads
+        into, which depends on neither the numbering nor the partition.
+        """
+        size = min(self.mesh.comm.allgather(self.cells.sizes.min(initial=np.inf)))
+        nudge = size * NUDGE[: self.axes]
+        cells = np.full(len(points), -1, np.int32)
+        # On a wall, the first nudges may lead out of the mesh. On a surface, they all may.
+        is_surface = self.axes > self.cells.shape.dimension
+        directions = [1] if is_surface else product((1, -1), repeat=self.axes)
+        for signs in [*directions, 0]:
+            is_lost = cells < 0
+            if not anywhere(self.mesh.comm, is_lost.any()):
+                break
+            cells[is_lost] = self._find(self.domain.onto(points[is_lost] + nudge * signs))
+        return Particles.at(points, cells)
+
+    def _find(self, points: np.ndarray) -> np.ndarray:
+        """Return each point's cell, or -1."""
+        return self.cells.find(points)
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
         """Return the frame's values at the particles: (n, axes)."""

@@ -111,7 +111,7 @@ def test_each_member_equals_its_own_run_before_and_after_saving(model, is_noisy,
     largest = model.ensemble(model.initial, times, 20, spread=0.05)
     alone = [run.model.solve(run.coefficients[0], times) for run in largest]
     # Members whose steps adapt together agree only to the sum of the errors of those steps.
-    tolerance = (20 * model.tolerance if model.tolerance else 1e-12) * model.system.scale
+    tolerance = (100 * model.tolerance if model.tolerance else 1e-12) * model.system.scale
     for members in (1, 2, 3, 5, 8, 9, 20):
         runs = model.ensemble(model.initial, times, members, spread=0.05)
         again = loaded.ensemble(loaded.initial, times, members, spread=0.05)

@@ -10,12 +10,12 @@ import numpy as np
 from recipes import STEP, equation, ftle, ocean, seeds
 
 import fem_lagrom as fl
-from fem_lagrom.closures.training import Training
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import as_function
-from fem_lagrom.fem.series import FieldSeries
-from fem_lagrom.online.term import Term
+from fem_lagrom.fem.fields.series import FieldSeries
+from fem_lagrom.models.modal.term import Term
+from fem_lagrom.reduction.closures.training import Training
 
 full, snapshots = ocean(seeds[0])
 training = snapshots.until(40)

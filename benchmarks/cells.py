@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 from harness import best_of, report
 
-from fem_lagrom.transport.flows import PrescribedFlow
-from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.transport.finite_element.flows import PrescribedFlow
+from fem_lagrom.transport.finite_element.tracker import Tracker
 
 MESHES = {
     "triangles": fd.UnitSquareMesh(16, 16),

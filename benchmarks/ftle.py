@@ -16,7 +16,7 @@ from numbacs.integration import flowmap_grid_2D
 from scipy.fft import dstn
 
 import fem_lagrom as fl
-from fem_lagrom.fem.elements import node_points
+from fem_lagrom.fem.fields.elements import node_points
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
 

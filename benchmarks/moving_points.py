@@ -6,7 +6,7 @@ from harness import race
 
 from fem_lagrom.fem.arrays import values_of
 from fem_lagrom.meshes import basin
-from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.transport.finite_element.tracker import Tracker
 
 mesh, generator = basin(12, 24), np.random.default_rng(0)
 velocity = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 3, variant="equispaced"))

@@ -13,7 +13,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from scipy.sparse import csr_matrix
 
 import fem_lagrom as fl
-from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.meshes import basin
 
 set_log_levels({"pymor": "ERROR"})

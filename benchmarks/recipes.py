@@ -14,9 +14,9 @@ import firedrake as fd  # noqa: E402
 import numpy as np  # noqa: E402
 
 import fem_lagrom as fl  # noqa: E402
-from fem_lagrom.closures.memory import memory_of  # noqa: E402
 from fem_lagrom.forms import QuasiGeostrophic  # noqa: E402
 from fem_lagrom.meshes import basin  # noqa: E402
+from fem_lagrom.reduction.closures.training import memory_of  # noqa: E402
 
 equation = QuasiGeostrophic(basin(8, 16), degree=4)
 ftle, STEP, MEMBERS = fl.FTLE(0.05, steps=20, resolution=4), 1e-3, 8

@@ -13,8 +13,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from fem_lagrom.core.files import header, reading
-from fem_lagrom.core.seals import seal
+from fem_lagrom.core.storage.files import header, reading
+from fem_lagrom.core.storage.seals import seal
 
 
 def report(title: str, work: Callable[[], object]) -> None:

@@ -20,9 +20,12 @@ import fem_lagrom as fl  # noqa: E402
 from fem_lagrom.equation.equation import discretise  # noqa: E402
 from fem_lagrom.fem.algebra import add_matrices, with_fixed_rows  # noqa: E402
 from fem_lagrom.fem.arrays import Buffer  # noqa: E402
-from fem_lagrom.fem.solver import Solver  # noqa: E402
-from fem_lagrom.full.linearisation import Jacobian, linear_terms  # noqa: E402
-from fem_lagrom.full.model import continued  # noqa: E402
+from fem_lagrom.fem.solvers.solver import Solver  # noqa: E402
+from fem_lagrom.simulation.model import continued  # noqa: E402
+from fem_lagrom.simulation.schemes.linearisation import (  # noqa: E402
+    Jacobian,
+    linear_terms,
+)
 
 METHODS = {
     "explicit": {

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import fem_lagrom as fl
-from fem_lagrom.reduction.quantities import QuantityError, leading_observer
+from fem_lagrom.reduction.galerkin.quantities import QuantityError, leading_observer
 from fem_lagrom.study.case import Case
 from fem_lagrom.study.problem import Problem
 

@@ -12,7 +12,7 @@ from harness import peak_megabytes, report, timed
 from scipy.sparse import csr_matrix
 
 import fem_lagrom as fl
-from fem_lagrom.fem.series import FieldSeries
+from fem_lagrom.fem.fields.series import FieldSeries
 
 COUNT, BLOCK, RANK = 20_000, 200, 50
 space, generator = fd.FunctionSpace(fd.UnitSquareMesh(223, 223), "CG", 1), np.random.default_rng(0)

@@ -8,110 +8,106 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fem_lagrom.automatic import Reduction, reduce
-    from fem_lagrom.bases import (
-        POD,
+    from fem_lagrom.core.checks import (
+        DivergenceError,
+        InputError,
+        SlowPathWarning,
+        TransportWarning,
+    )
+    from fem_lagrom.equation.equation import Equation
+    from fem_lagrom.equation.symbols import Table
+    from fem_lagrom.fem.arrays import bounding_box
+    from fem_lagrom.fem.fields.output import plot
+    from fem_lagrom.fem.meshes.gmsh import read_mesh
+    from fem_lagrom.models.model import ReducedModel, Trajectory
+    from fem_lagrom.models.validity import LimitWarning
+    from fem_lagrom.reduction.alpha import choose_alpha
+    from fem_lagrom.reduction.bases.basis import Basis
+    from fem_lagrom.reduction.bases.pod import POD, RandomMixtures
+    from fem_lagrom.reduction.bases.products import (
         AlphaProduct,
-        Basis,
         EnergyProduct,
         H1Product,
         InnerProduct,
         L2Product,
         LambdaProduct,
-        RandomMixtures,
     )
-    from fem_lagrom.closures import (
-        Calibration,
-        Closure,
-        DataDrivenCorrection,
-        EddyViscosity,
-        Regression,
-        Stochastic,
-    )
-    from fem_lagrom.core import DivergenceError, InputError, SlowPathWarning, TransportWarning
-    from fem_lagrom.equation import Equation, Table
-    from fem_lagrom.fem import bounding_box, plot, read_mesh
-    from fem_lagrom.full import FullOrderModel, Snapshots
-    from fem_lagrom.inference import infer
-    from fem_lagrom.lagrangian import FTLE, ILE, LAVD, Flow, gridded_ftle, trajectories
-    from fem_lagrom.online import LimitWarning, ReducedModel, Trajectory
-    from fem_lagrom.opening import open_flow
-    from fem_lagrom.reduction import (
-        Coarsening,
-        ReducedFlow,
-        choose_alpha,
-        coarsen,
-        galerkin,
-        verify_operators,
-    )
-    from fem_lagrom.report import Study, run_study
-    from fem_lagrom.structures import Curves, ridge_probability, ridges, vortex_boundaries
-    from fem_lagrom.transport import CoherentSets, PrescribedFlow, SampledFlow
+    from fem_lagrom.reduction.closures.calibration import Calibration
+    from fem_lagrom.reduction.closures.closure import Closure
+    from fem_lagrom.reduction.closures.data_driven import DataDrivenCorrection
+    from fem_lagrom.reduction.closures.eddy_viscosity import EddyViscosity
+    from fem_lagrom.reduction.closures.regression import Regression
+    from fem_lagrom.reduction.closures.stochastic import Stochastic
+    from fem_lagrom.reduction.coarsening import Coarsening, coarsen
+    from fem_lagrom.reduction.flow import ReducedFlow
+    from fem_lagrom.reduction.galerkin.projection import galerkin
+    from fem_lagrom.reduction.galerkin.verify import verify_operators
+    from fem_lagrom.reduction.inference.api import infer
+    from fem_lagrom.reduction.search.greedy import reduce
+    from fem_lagrom.reduction.search.result import Reduction
+    from fem_lagrom.simulation.model import FullOrderModel
+    from fem_lagrom.simulation.snapshots.snapshots import Snapshots
+    from fem_lagrom.study.report.running import Study, run_study
+    from fem_lagrom.transport.curves.curves import Curves
+    from fem_lagrom.transport.curves.finding import ridge_probability, ridges, vortex_boundaries
+    from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD
+    from fem_lagrom.transport.finite_element.coherent_sets import CoherentSets
+    from fem_lagrom.transport.finite_element.flows import PrescribedFlow, SampledFlow
+    from fem_lagrom.transport.flows.flow import Flow
+    from fem_lagrom.transport.flows.opening import open_flow
+    from fem_lagrom.transport.paths import trajectories
+    from fem_lagrom.transport.shortcut import gridded_ftle
 
 __version__ = "0.3.0"
-__all__ = [
-    "FTLE",
-    "ILE",
-    "LAVD",
-    "POD",
-    "AlphaProduct",
-    "Basis",
-    "Calibration",
-    "Closure",
-    "Coarsening",
-    "CoherentSets",
-    "Curves",
-    "DataDrivenCorrection",
-    "DivergenceError",
-    "EddyViscosity",
-    "EnergyProduct",
-    "Equation",
-    "Flow",
-    "FullOrderModel",
-    "H1Product",
-    "InnerProduct",
-    "InputError",
-    "L2Product",
-    "LambdaProduct",
-    "LimitWarning",
-    "PrescribedFlow",
-    "RandomMixtures",
-    "ReducedFlow",
-    "ReducedModel",
-    "Reduction",
-    "Regression",
-    "SampledFlow",
-    "SlowPathWarning",
-    "Snapshots",
-    "Stochastic",
-    "Study",
-    "Table",
-    "Trajectory",
-    "TransportWarning",
-    "bounding_box",
-    "choose_alpha",
-    "coarsen",
-    "galerkin",
-    "gridded_ftle",
-    "infer",
-    "open_flow",
-    "plot",
-    "read_mesh",
-    "reduce",
-    "ridge_probability",
-    "ridges",
-    "run_study",
-    "trajectories",
-    "verify_operators",
-    "vortex_boundaries",
-]
 
-# Imported on first use and in this order, so that the first six never load Firedrake.
-_STAGES = (
-    "core", "online", "lagrangian", "opening", "structures", "inference",
-    "fem", "equation", "transport", "full", "bases",
-    "reduction", "closures", "automatic", "report",
-)  # fmt: skip
+# Each module is imported on first use, so that saved models and files never load Firedrake.
+_PUBLIC_NAMES = {
+    "core.checks": ["DivergenceError", "InputError", "SlowPathWarning", "TransportWarning"],
+    "equation.equation": ["Equation"],
+    "equation.symbols": ["Table"],
+    "fem.arrays": ["bounding_box"],
+    "fem.fields.output": ["plot"],
+    "fem.meshes.gmsh": ["read_mesh"],
+    "models.model": ["ReducedModel", "Trajectory"],
+    "models.validity": ["LimitWarning"],
+    "reduction.alpha": ["choose_alpha"],
+    "reduction.bases.basis": ["Basis"],
+    "reduction.bases.pod": ["POD", "RandomMixtures"],
+    "reduction.bases.products": [
+        "AlphaProduct",
+        "EnergyProduct",
+        "H1Product",
+        "InnerProduct",
+        "L2Product",
+        "LambdaProduct",
+    ],
+    "reduction.closures.calibration": ["Calibration"],
+    "reduction.closures.closure": ["Closure"],
+    "reduction.closures.data_driven": ["DataDrivenCorrection"],
+    "reduction.closures.eddy_viscosity": ["EddyViscosity"],
+    "reduction.closures.regression": ["Regression"],
+    "reduction.closures.stochastic": ["Stochastic"],
+    "reduction.coarsening": ["Coarsening", "coarsen"],
+    "reduction.flow": ["ReducedFlow"],
+    "reduction.galerkin.projection": ["galerkin"],
+    "reduction.galerkin.verify": ["verify_operators"],
+    "reduction.inference.api": ["infer"],
+    "reduction.search.greedy": ["reduce"],
+    "reduction.search.result": ["Reduction"],
+    "simulation.model": ["FullOrderModel"],
+    "simulation.snapshots.snapshots": ["Snapshots"],
+    "study.report.running": ["Study", "run_study"],
+    "transport.curves.curves": ["Curves"],
+    "transport.curves.finding": ["ridge_probability", "ridges", "vortex_boundaries"],
+    "transport.diagnostics": ["FTLE", "ILE", "LAVD"],
+    "transport.finite_element.coherent_sets": ["CoherentSets"],
+    "transport.finite_element.flows": ["PrescribedFlow", "SampledFlow"],
+    "transport.flows.flow": ["Flow"],
+    "transport.flows.opening": ["open_flow"],
+    "transport.paths": ["trajectories"],
+    "transport.shortcut": ["gridded_ftle"],
+}
+__all__ = sorted(name for names in _PUBLIC_NAMES.values() for name in names)
 
 # In a checkout, forms/ and meshes/ lie beside this package; a wheel puts them inside it.
 if not Path(__file__).with_name("forms").is_dir():
@@ -119,11 +115,9 @@ if not Path(__file__).with_name("forms").is_dir():
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for stage in _STAGES:
-            module = import_module(f"{__name__}.{stage}")
-            if name in module.__all__:
-                return getattr(module, name)
+    for module, names in _PUBLIC_NAMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

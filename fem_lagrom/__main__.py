@@ -1,3 +1,3 @@
-from fem_lagrom.cli import main
+from fem_lagrom.cli.exits import main
 
 main()

@@ -44,7 +44,7 @@ def ocean():
 def _fast_figures(request, monkeypatch):
     """Most studies in the tests are about their numbers, and drawing takes most of their time."""
     if request.node.get_closest_marker("numbers_only"):
-        from fem_lagrom.report import page
+        from fem_lagrom.study.report import page
 
         monkeypatch.setattr(
             page, "write_report", lambda results, out, _: page.write_csv_files(results, out)

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 import fem_lagrom as fl
-from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.reader import read_velocity
+from fem_lagrom.readers.netcdf.reader import read_velocity
+from fem_lagrom.readers.options import ReadOptions
 
 RADIUS, CELL = 6_371_000.0, 5_000.0
 SPEED, METRES = {"units": "m s-1"}, {"units": "m"}

@@ -9,7 +9,7 @@ from helpers import ROOT
 from fem_lagrom.core import versions
 
 KERNEL = """
-from fem_lagrom.core.compiling import compiled
+from fem_lagrom.core.jit.compiling import compiled
 from helper import constant
 
 @compiled()
@@ -18,7 +18,7 @@ def kernel():
 
 print(kernel())
 """
-HELPER = "from fem_lagrom.core.compiling import inlined\n@inlined\ndef constant(): return {}\n"
+HELPER = "from fem_lagrom.core.jit.compiling import inlined\n@inlined\ndef constant(): return {}\n"
 
 
 def run_kernel(folder, value, environment):

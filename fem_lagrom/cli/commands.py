@@ -13,7 +13,7 @@ from fem_lagrom import __version__
 from fem_lagrom.cli.reading_flags import with_reading_flags
 from fem_lagrom.core.checks import unknown
 from fem_lagrom.core.terminal import say
-from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.readers.options import ReadOptions
 
 _OUTSIDE_TOLERANCE = 3
 
@@ -82,7 +82,7 @@ def study(
     loaded = load_case(case, settings or ())
 
     # It is imported late, since Firedrake is slow to load.
-    from fem_lagrom.report.running import run_case
+    from fem_lagrom.study.report.running import run_case
 
     say(str(run_case(loaded, out, overwrite)))
 
@@ -202,7 +202,7 @@ def forecast(
     from fem_lagrom.cli.forecast import write_forecast
     from fem_lagrom.cli.ftle_request import FtleRequest
     from fem_lagrom.cli.inputs import Inputs
-    from fem_lagrom.inference.forecast import Settings
+    from fem_lagrom.reduction.inference.forecast import Settings
 
     request = FtleRequest(horizon, None, None, None, steps, "ftle", resolution, region, out, curves)
     settings = Settings(horizons, modes, members, hindcasts, history, seed)

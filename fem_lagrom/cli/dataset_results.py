@@ -6,13 +6,13 @@ import meshio
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_lagrom.cli.canvas import canvas_of, cells_of, points_of
 from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.outputs import Claim
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_movie, save_picture
-from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.gridded.maps import ResultMap
-from fem_lagrom.structures.curves import save_curves
+from fem_lagrom.readers.clock import Clock
+from fem_lagrom.transport.curves.curves import save_curves
+from fem_lagrom.transport.pictures.canvas import canvas_of, cells_of, points_of
+from fem_lagrom.transport.pictures.maps import ResultMap
 
 _VTK_SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import machine_memory
-from fem_lagrom.core.files import library_versions
+from fem_lagrom.core.parallel.threads import thread_count
+from fem_lagrom.core.storage.files import library_versions
 from fem_lagrom.core.terminal import say
-from fem_lagrom.core.threads import thread_count
 from fem_lagrom.core.versions import firedrake_doubt, firedrake_problem
-from fem_lagrom.gridded.sources import INSTALL_EXTRA
+from fem_lagrom.readers.netcdf.sources import INSTALL_EXTRA
 
 _GET_FIREDRAKE = "Activate a Firedrake environment, use its container, or let ./run build one."
 
@@ -38,7 +38,7 @@ def _petsc() -> str:
 
 
 def _slepc() -> str:
-    from fem_lagrom.fem.eigen import dense_eigenpairs
+    from fem_lagrom.fem.solvers.eigen import dense_eigenpairs
 
     np.testing.assert_allclose(dense_eigenpairs(np.array([[2.0, 1.0], [1.0, 2.0]]))[0], [3, 1])
     return f"{library_versions().get('slepc4py')} solves an eigenproblem"

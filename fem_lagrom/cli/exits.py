@@ -15,7 +15,7 @@ import warnings
 from typing import Any, NoReturn
 
 from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, TransportWarning
-from fem_lagrom.core.partials import NO_ROOM
+from fem_lagrom.core.storage.partials import NO_ROOM
 from fem_lagrom.core.terminal import say
 
 _YOUNG_OBJECTS = 100_000

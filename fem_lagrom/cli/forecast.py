@@ -1,6 +1,6 @@
 """`fem-lagrom forecast`: check the request, write the forecast, and print its skill.
 
-The forecast itself is made in `inference/forecast.py`.
+The forecast itself is made in `reduction/inference/forecast.py`.
 """
 
 import warnings
@@ -10,22 +10,28 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_lagrom.cli.canvas import canvas_of
 from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.inputs import Inputs
 from fem_lagrom.cli.outputs import Claim, Output, claim_outputs
 from fem_lagrom.cli.pictures import draw_field, limits_of, save_picture
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
-from fem_lagrom.gridded.clock import Clock
-from fem_lagrom.inference.forecast import BASELINES, OURS, Forecast, Settings, forecast_flow
-from fem_lagrom.inference.probability import WELL_FILLED, describe_bin, worst_bin
-from fem_lagrom.inference.reduced_model import describe_model
-from fem_lagrom.lagrangian.diagnostics import FTLE
-from fem_lagrom.lagrangian.file_flow import FileFlow
-from fem_lagrom.online.limits import LimitWarning
-from fem_lagrom.structures import Curves, ridges
-from fem_lagrom.structures.curves import SUFFIXES, on_other_map, save_curves
+from fem_lagrom.models.validity import LimitWarning
+from fem_lagrom.readers.clock import Clock
+from fem_lagrom.reduction.inference.forecast import (
+    BASELINES,
+    OURS,
+    Forecast,
+    Settings,
+    forecast_flow,
+)
+from fem_lagrom.reduction.inference.reduced_model import describe_model
+from fem_lagrom.transport.curves.curves import SUFFIXES, Curves, on_other_map, save_curves
+from fem_lagrom.transport.curves.finding import ridges
+from fem_lagrom.transport.diagnostics import FTLE
+from fem_lagrom.transport.flows.file_flow import FileFlow
+from fem_lagrom.transport.pictures.canvas import canvas_of
+from fem_lagrom.transport.skill.probability import WELL_FILLED, describe_bin, worst_bin
 
 _NETCDF = ".nc", ".nc4"
 _MOST_ROWS = 4  # The picture shows at most so many windows.

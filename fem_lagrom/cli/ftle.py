@@ -10,9 +10,9 @@ from fem_lagrom.cli.inputs import Inputs
 from fem_lagrom.cli.outputs import Claim, Output, claim_outputs
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.terminal import say, stages
-from fem_lagrom.lagrangian.diagnostics import DIAGNOSTICS, named_diagnostic
-from fem_lagrom.lagrangian.file_flow import FileFlow
-from fem_lagrom.structures.curves import SUFFIXES
+from fem_lagrom.transport.curves.curves import SUFFIXES
+from fem_lagrom.transport.diagnostics import DIAGNOSTICS, named_diagnostic
+from fem_lagrom.transport.flows.file_flow import FileFlow
 
 
 def write_ftle(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:

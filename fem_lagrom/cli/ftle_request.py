@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fem_lagrom.structures import Curves, ridges, vortex_boundaries
+from fem_lagrom.transport.curves.curves import Curves
+from fem_lagrom.transport.curves.finding import ridges, vortex_boundaries
 
 
 class FtleRequest(NamedTuple):

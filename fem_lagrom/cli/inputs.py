@@ -9,9 +9,9 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_mpi_rank
-from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.lagrangian.flow import Flow
-from fem_lagrom.opening import files_read, flow_from, sources_of
+from fem_lagrom.readers.options import ReadOptions
+from fem_lagrom.transport.flows.flow import Flow
+from fem_lagrom.transport.flows.opening import files_read, flow_from, sources_of
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _FACTOR = re.compile(rf"{_NUMBER}\*\s*(.*)", re.DOTALL)

@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_lagrom import foreign
 from fem_lagrom.cli import pictures
-from fem_lagrom.cli.canvas import Canvas, canvas_of, canvas_of_simplices
 from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_rank, say
-from fem_lagrom.gridded import inspection, units
-from fem_lagrom.gridded.divergence_check import frame_with_motion
-from fem_lagrom.gridded.options import ReadOptions
-from fem_lagrom.gridded.reader import GriddedVelocity, read_velocity
-from fem_lagrom.gridded.station import StationLayout
-from fem_lagrom.gridded.unstructured import UnstructuredLayout
-from fem_lagrom.lagrangian.diagnostics import Speed
-from fem_lagrom.lagrangian.grid_flow import GridFlow
-from fem_lagrom.opening import files_read, sources_of
-from fem_lagrom.structures import Curves
+from fem_lagrom.readers import units
+from fem_lagrom.readers.netcdf import inspection
+from fem_lagrom.readers.netcdf.divergence_check import frame_with_motion
+from fem_lagrom.readers.netcdf.layouts.station import StationLayout
+from fem_lagrom.readers.netcdf.layouts.unstructured import UnstructuredLayout
+from fem_lagrom.readers.netcdf.reader import GriddedVelocity, read_velocity
+from fem_lagrom.readers.options import ReadOptions
+from fem_lagrom.readers.solvers.description import describe
+from fem_lagrom.transport.curves.curves import Curves
+from fem_lagrom.transport.diagnostics import Speed
+from fem_lagrom.transport.flows.grid_flow import GridFlow
+from fem_lagrom.transport.flows.opening import files_read, sources_of
+from fem_lagrom.transport.pictures.canvas import Canvas, canvas_of, canvas_of_simplices
 
 # The options that override each of the reader's facts.
 _OPTIONS = {
@@ -95,7 +96,7 @@ def _describe_solver_output(files: list[Path], options: ReadOptions, start: str 
     """Print the reading of another solver's files, and draw their last frame."""
     if start is not None:
         raise InputError("Only the last frame of a solver's files is drawn. Leave out --start.")
-    description = foreign.describe(files, options)
+    description = describe(files, options)
     _print_rows(description.rows)
     _, title, axis_names, points, simplices, values, name, is_velocity = description
     canvas = canvas_of_simplices(points, simplices, axis_names)

@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.cli.canvas import Canvas
 from fem_lagrom.cli.ftle_request import FtleRequest
 from fem_lagrom.cli.outputs import Claim
 from fem_lagrom.cli.pictures import field_figure, limits_of, save_picture
-from fem_lagrom.core.files import header
+from fem_lagrom.core.storage.files import header
 from fem_lagrom.core.terminal import is_first_mpi_rank
 from fem_lagrom.fem.arrays import Function, Mesh, values_of
-from fem_lagrom.fem.elements import node_points
-from fem_lagrom.fem.geometry import domain_of
-from fem_lagrom.fem.output import vtu_mesh
-from fem_lagrom.fem.sampling import SamplingGrid
-from fem_lagrom.gridded.sources import import_xarray
+from fem_lagrom.fem.fields.elements import node_points
+from fem_lagrom.fem.fields.output import vtu_mesh
+from fem_lagrom.fem.fields.sampling import SamplingGrid
+from fem_lagrom.fem.meshes.geometry import domain_of
 from fem_lagrom.particles.domain import to_degrees
 from fem_lagrom.particles.swarm import GAP, LEFT
+from fem_lagrom.readers.netcdf.sources import import_xarray
+from fem_lagrom.transport.pictures.canvas import Canvas
 
 
 def canvas_of_mesh(mesh: Mesh) -> Canvas:

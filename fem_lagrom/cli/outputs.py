@@ -14,9 +14,9 @@ from typing import NamedTuple
 from PIL import Image
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import replacing
-from fem_lagrom.core.locks import exclusive
-from fem_lagrom.core.seals import json_digest
+from fem_lagrom.core.storage.files import replacing
+from fem_lagrom.core.storage.locks import exclusive
+from fem_lagrom.core.storage.seals import json_digest
 from fem_lagrom.core.terminal import is_first_mpi_rank
 
 PICTURE_MARK = "fem-lagrom"

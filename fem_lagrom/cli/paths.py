@@ -10,7 +10,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fem_lagrom.cli.canvas import Canvas, canvas_of
 from fem_lagrom.cli.inputs import Inputs
 from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.cli.pictures import (
@@ -21,12 +20,13 @@ from fem_lagrom.cli.pictures import (
 )
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_mpi_rank, say, stages
-from fem_lagrom.lagrangian.diagnostics import Speed
-from fem_lagrom.lagrangian.file_flow import FileFlow
-from fem_lagrom.lagrangian.flow import Flow
-from fem_lagrom.lagrangian.paths import trajectories
-from fem_lagrom.lagrangian.positions import read_positions
 from fem_lagrom.particles.swarm import LEFT
+from fem_lagrom.readers.positions import read_positions
+from fem_lagrom.transport.diagnostics import Speed
+from fem_lagrom.transport.flows.file_flow import FileFlow
+from fem_lagrom.transport.flows.flow import Flow
+from fem_lagrom.transport.paths import trajectories
+from fem_lagrom.transport.pictures.canvas import Canvas, canvas_of
 
 _MOST_DRAWN = 2000  # The picture shows at most this many paths.
 

@@ -13,11 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
-from fem_lagrom.cli.canvas import Canvas
 from fem_lagrom.cli.outputs import PICTURE_MARK
-from fem_lagrom.core.files import replacing
-from fem_lagrom.structures import Curves
-from fem_lagrom.structures.curves import on_other_map
+from fem_lagrom.core.storage.files import replacing
+from fem_lagrom.transport.curves.curves import Curves, on_other_map
+from fem_lagrom.transport.pictures.canvas import Canvas
 
 _THIN = 0.02  # A domain with a smaller ratio of its sides is stretched, so that it can be seen.
 _LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"

@@ -12,12 +12,12 @@ import numpy as np
 
 from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
-from fem_lagrom.core.files import header, reading
 from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.core.storage.files import header, reading
 from fem_lagrom.core.terminal import is_first_mpi_rank, say
-from fem_lagrom.online.coarse_system import CoarseSystem
-from fem_lagrom.online.limits import LimitWarning
-from fem_lagrom.online.model import ReducedModel, Trajectory
+from fem_lagrom.models.coarse.system import CoarseSystem
+from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.validity import LimitWarning
 
 
 def _parameters(settings: list[str]) -> dict[str, float]:

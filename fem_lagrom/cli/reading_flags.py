@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.readers.options import ReadOptions
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -10,22 +10,22 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from fem_lagrom.automatic import Reduction
-from fem_lagrom.automatic.greedy import reduction_from
-from fem_lagrom.automatic.ranges import Ranges
 from fem_lagrom.cli.outputs import Claim, Output, claim_outputs
-from fem_lagrom.core import seals
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import reading
-from fem_lagrom.core.ranks import on_root
+from fem_lagrom.core.parallel.ranks import on_root
+from fem_lagrom.core.storage import seals
+from fem_lagrom.core.storage.files import reading
 from fem_lagrom.core.terminal import say
+from fem_lagrom.reduction.search.greedy import reduction_from
+from fem_lagrom.reduction.search.ranges import Ranges
+from fem_lagrom.reduction.search.result import Reduction
 from fem_lagrom.study.case import Case
-from fem_lagrom.study.folder import Folder
-from fem_lagrom.study.full_runs import stored_run_for_reduce
-from fem_lagrom.study.manifest import Outcome
-from fem_lagrom.study.ownership import REDUCTION_LAYOUT
+from fem_lagrom.study.folder.folder import Folder
+from fem_lagrom.study.folder.full_runs import stored_run_for_reduce
+from fem_lagrom.study.folder.manifest import Outcome
+from fem_lagrom.study.folder.ownership import REDUCTION_LAYOUT
+from fem_lagrom.study.folder.store import Origin, Store
 from fem_lagrom.study.problem import Problem
-from fem_lagrom.study.store import Origin, Store
 
 _SUMMARY = "evidence.txt"
 

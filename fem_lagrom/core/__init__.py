@@ -1,5 +1,1 @@
-"""Tools that every stage shares: input checks, safe files, formulas, threads and compiled loops."""
-
-from fem_lagrom.core.checks import DivergenceError, InputError, SlowPathWarning, TransportWarning
-
-__all__ = ["DivergenceError", "InputError", "SlowPathWarning", "TransportWarning"]
+"""What every stage shares: checks of input, stored files, formulas, threads and compiling."""

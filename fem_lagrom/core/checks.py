@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import warnings
 from collections.abc import Iterable
 from functools import cache
 from numbers import Integral, Real
@@ -113,3 +114,8 @@ def require_memory(size: float, purpose: str, fix: str) -> None:
             f"{purpose} would need about {size / 1e9:,.1f} GB of memory, "
             f"and this machine has {available / 1e9:,.1f} GB. {fix}"
         )
+
+
+def warn(message: str) -> None:
+    """Give a `TransportWarning`, which the commands print as one plain line."""
+    warnings.warn(message, TransportWarning, stacklevel=3)

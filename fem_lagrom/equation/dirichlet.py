@@ -13,10 +13,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.as_written import AsWritten, dirichlet_data
-from fem_lagrom.equation.checked_form import (
+from fem_lagrom.equation.assembly.checked_form import (
     agree,
     fields_as_numbers,
     rebuilt_if_changed,
@@ -24,10 +24,10 @@ from fem_lagrom.equation.checked_form import (
     time_as_number,
     warn_of_plain_path,
 )
-from fem_lagrom.equation.placeholders import Placeholders
-from fem_lagrom.equation.polynomial import Expander
+from fem_lagrom.equation.assembly.tuned_form import FormInputs
 from fem_lagrom.equation.statement import Statement
-from fem_lagrom.equation.tuned_form import FormInputs
+from fem_lagrom.equation.terms.placeholders import Placeholders
+from fem_lagrom.equation.terms.polynomial import Expander
 from fem_lagrom.fem.arrays import Expression, Space, boundary_rows, part_slices, values_of
 
 

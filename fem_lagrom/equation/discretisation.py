@@ -10,19 +10,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.as_written import AsWritten
-from fem_lagrom.equation.checked_form import CheckedForm, require_fixed
+from fem_lagrom.equation.assembly.checked_form import CheckedForm, require_fixed
+from fem_lagrom.equation.assembly.matrix_free import action_of
+from fem_lagrom.equation.assembly.tuned_form import FormInputs
 from fem_lagrom.equation.dirichlet import DirichletData
-from fem_lagrom.equation.matrix_free import action_of
-from fem_lagrom.equation.pieces import Piece, split
-from fem_lagrom.equation.polynomial import Expander
-from fem_lagrom.equation.quadrature_degrees import only_tested_by
 from fem_lagrom.equation.statement import Fields, Statement
 from fem_lagrom.equation.symbols import temporary_values
+from fem_lagrom.equation.terms.pieces import Piece, split
+from fem_lagrom.equation.terms.polynomial import Expander
+from fem_lagrom.equation.terms.quadrature_degrees import only_tested_by
 from fem_lagrom.equation.tied_fields import TiedField
-from fem_lagrom.equation.tuned_form import FormInputs
 from fem_lagrom.equation.validation import STEADY
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import (
@@ -37,9 +37,9 @@ from fem_lagrom.fem.arrays import (
     part_slices,
     values_of,
 )
-from fem_lagrom.fem.multigrid import Action
-from fem_lagrom.fem.noise import smooth_noise
-from fem_lagrom.fem.solver import SolverParameters
+from fem_lagrom.fem.fields.noise import smooth_noise
+from fem_lagrom.fem.solvers.multigrid import Action
+from fem_lagrom.fem.solvers.solver import SolverParameters
 
 _PENALTY = 1e-6
 """A multiplier's term in its constraint is only a penalty if it is this small beside the others."""

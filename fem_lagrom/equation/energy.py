@@ -12,8 +12,8 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.pieces import Piece
-from fem_lagrom.equation.quadrature_degrees import with_fixed_quadrature
+from fem_lagrom.equation.terms.pieces import Piece
+from fem_lagrom.equation.terms.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.equation.validation import check_form
 from fem_lagrom.fem.algebra import (
     add_matrices,
@@ -23,9 +23,9 @@ from fem_lagrom.fem.algebra import (
     with_fixed_rows,
 )
 from fem_lagrom.fem.arrays import summed, values_of
-from fem_lagrom.fem.form_solver import FormSolver
 from fem_lagrom.fem.internals import assembler_of
-from fem_lagrom.fem.solver import Solver
+from fem_lagrom.fem.solvers.form_solver import FormSolver
+from fem_lagrom.fem.solvers.solver import Solver
 
 
 class Energy:

@@ -16,7 +16,7 @@ from typing import Any, Self
 import firedrake as fd
 
 from fem_lagrom.core.checks import InputError, count, finite, unknown
-from fem_lagrom.core.formula import TIME
+from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.core.parameters import described, updated
 from fem_lagrom.equation.as_written import as_expression
 from fem_lagrom.equation.discretisation import Discretisation
@@ -31,7 +31,7 @@ from fem_lagrom.fem.arrays import (
     represent,
     values_of,
 )
-from fem_lagrom.fem.boundaries import boundary_tags
+from fem_lagrom.fem.meshes.boundaries import boundary_tags
 
 _KEPT = 2  # This many discretisations are cached, for switching between parameter values.
 _LOCK = threading.RLock()

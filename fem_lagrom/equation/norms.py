@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import part_slices, summed
-from fem_lagrom.online.step_control import component_size
+from fem_lagrom.models.stepping.step_control import component_size
 
 CONSTANT = 1e-9
 """A field that varies by less than this fraction of its norm is constant, apart from round-off."""

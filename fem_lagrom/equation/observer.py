@@ -13,12 +13,12 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.formula import TIME
+from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.equation.as_written import AsWritten
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.algebra import assemble_matrix
 from fem_lagrom.fem.arrays import Buffer, Expression, Mesh, Space, degree_of
-from fem_lagrom.fem.elements import broken_element, shaped_space
+from fem_lagrom.fem.fields.elements import broken_element, shaped_space
 
 _HIGHEST_SMOOTH_DEGREE = 5
 _RESERVED = ("ftle", "x", "y", "t", "energy", "header")

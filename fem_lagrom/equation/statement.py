@@ -17,13 +17,12 @@ import numpy as np
 import ufl
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.formula import TIME
-from fem_lagrom.core.ranks import together
+from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.parallel.ranks import together
 from fem_lagrom.equation.as_written import AsWritten, content_of
-from fem_lagrom.equation.integral_form import integral_form, with_indicators
-from fem_lagrom.equation.quadrature_degrees import with_global_quadrature
-from fem_lagrom.equation.symbols import temporary_values
-from fem_lagrom.equation.table import Table
+from fem_lagrom.equation.symbols import Table, temporary_values
+from fem_lagrom.equation.terms.integral_form import integral_form, with_indicators
+from fem_lagrom.equation.terms.quadrature_degrees import with_global_quadrature
 from fem_lagrom.equation.validation import (
     STEADY,
     check_boundary,

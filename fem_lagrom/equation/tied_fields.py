@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
-from fem_lagrom.core.formula import TIME
-from fem_lagrom.equation.checked_form import CheckedForm, recorded_fault, require_fixed
+from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.equation.assembly.checked_form import CheckedForm, recorded_fault, require_fixed
+from fem_lagrom.equation.assembly.matrix_free import action_of
+from fem_lagrom.equation.assembly.tuned_form import FormInputs
 from fem_lagrom.equation.dirichlet import DirichletData
-from fem_lagrom.equation.matrix_free import action_of
-from fem_lagrom.equation.polynomial import Expander
 from fem_lagrom.equation.statement import Statement, TiedProblem
-from fem_lagrom.equation.tuned_form import FormInputs
+from fem_lagrom.equation.terms.polynomial import Expander
 from fem_lagrom.fem.algebra import apply, assemble_matrix, with_fixed_rows
 from fem_lagrom.fem.arrays import Buffer, norm, summed
-from fem_lagrom.fem.form_solver import FormSolver, needs_form
-from fem_lagrom.fem.gauges import free_constants
-from fem_lagrom.fem.solver import MUMPS, Solver, SolverParameters, solver_for
+from fem_lagrom.fem.solvers.form_solver import FormSolver, needs_form
+from fem_lagrom.fem.solvers.gauges import free_constants
+from fem_lagrom.fem.solvers.solver import MUMPS, Solver, SolverParameters, solver_for
 
 
 class TiedField:

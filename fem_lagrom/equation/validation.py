@@ -16,8 +16,8 @@ from ufl.corealg.traversal import unique_post_traversal
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.fem.arrays import Expression, Form, Mesh, Space
-from fem_lagrom.fem.boundaries import boundary_tags
 from fem_lagrom.fem.internals import cell_tags, facet_tags
+from fem_lagrom.fem.meshes.boundaries import boundary_tags
 
 STEADY = (
     "Steady problems are not supported: the equation has no time derivative. Solve it with "

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_lagrom.core.llvm.vectors import aligned
+from fem_lagrom.core.jit.vectors import aligned
 from fem_lagrom.fem.internals import cell_nodes, owned_entries
 
 # Firedrake and UFL ship no usable types; these names say what an argument is.

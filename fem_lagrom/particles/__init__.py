@@ -1,4 +1,4 @@
-"""The particle engine: motion through cells and grids, flow-map gradients, and curves.
+"""Moves points through cells and grids, and differentiates the flow map.
 
 It imports no Firedrake, so it serves finite element flows and ocean models' files alike.
 """

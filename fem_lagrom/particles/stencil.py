@@ -1,6 +1,6 @@
 """Gradients at the seeds, and the FTLE and the rates of strain that follow from them.
 
-The diagnostics of `lagrangian` pass in the particles' end points, and the search for ridges passes
+The diagnostics of `transport` pass in the particles' end points, and the search for ridges passes
 in a field. Each gradient is a weighted least-squares fit to the differences to the neighbours:
 
     G_i = (sum_j w_ij (f_j - f_i) d_ij^T) (sum_j w_ij d_ij d_ij^T)^-1,  w_ij = link_ij / |d_ij|^2,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_lagrom.core.threads import free_threads, thread_map
+from fem_lagrom.core.parallel.threads import free_threads, thread_map
 
 LEFT, BEACHED, GAP = 1, 2, 4
 """The bits of a particle's status: it left the domain, touched land, or met missing data."""

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.bases.pod import POD
-from fem_lagrom.bases.products import AlphaProduct, l2_matrix
-from fem_lagrom.bases.scales import FieldScales
 from fem_lagrom.core.checks import InputError, count
+from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.core.plots import axes_or_new
-from fem_lagrom.core.threads import thread_map
 from fem_lagrom.fem.algebra import squared_norms
-from fem_lagrom.full.snapshots import Snapshots, required_equation, required_ftle
-from fem_lagrom.online.model import ReducedModel
-from fem_lagrom.reduction.projection import galerkin
-from fem_lagrom.reduction.quantities import QuantityError, leading_observer
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.reduction.bases.pod import POD
+from fem_lagrom.reduction.bases.products import AlphaProduct, l2_matrix
+from fem_lagrom.reduction.bases.scales import FieldScales
+from fem_lagrom.reduction.galerkin.projection import galerkin
+from fem_lagrom.reduction.galerkin.quantities import QuantityError, leading_observer
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_equation, required_ftle
 
 FITTED_SHARE = 2 / 3
 _MEMBERS = 4

@@ -9,15 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.correlation import Spectrum
-from fem_lagrom.bases.pairing import fingerprint
-from fem_lagrom.bases.products import l2_matrix
-from fem_lagrom.bases.span import Span
-from fem_lagrom.core import formula
 from fem_lagrom.core.checks import InputError, positive, require_memory
-from fem_lagrom.equation.checked_form import agree
-from fem_lagrom.equation.dae import RateEquations
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.equation.assembly.checked_form import agree
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import (
@@ -27,6 +21,7 @@ from fem_lagrom.equation.equation import (
     initial_function,
     made_again,
 )
+from fem_lagrom.equation.export.dae import RateEquations
 from fem_lagrom.fem.algebra import apply, own_rows
 from fem_lagrom.fem.arrays import (
     Mesh,
@@ -37,15 +32,20 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
-from fem_lagrom.fem.prolongation import prolongation, require_same_domain
-from fem_lagrom.online import mesh_kernel
-from fem_lagrom.online.coarse_system import CoarseSystem
-from fem_lagrom.online.dynamics import Dynamics
-from fem_lagrom.online.mesh_system import formulas_in
-from fem_lagrom.online.model import ReducedModel, with_start
-from fem_lagrom.online.start import Start
-from fem_lagrom.online.variation import ParametricArray, Variation
-from fem_lagrom.reduction.constraints import ConstraintTerms
+from fem_lagrom.fem.fields.prolongation import prolongation, require_same_domain
+from fem_lagrom.models.coarse import mesh_kernel
+from fem_lagrom.models.coarse.mesh_system import formulas_in
+from fem_lagrom.models.coarse.system import CoarseSystem
+from fem_lagrom.models.model import ReducedModel, with_start
+from fem_lagrom.models.start import Start
+from fem_lagrom.models.stepping.dynamics import Dynamics
+from fem_lagrom.models.variation import ParametricArray, Variation
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.correlation import Spectrum
+from fem_lagrom.reduction.bases.pairing import fingerprint
+from fem_lagrom.reduction.bases.products import l2_matrix
+from fem_lagrom.reduction.bases.span import Span
+from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms
 
 _AGREEMENT = 1e-6
 

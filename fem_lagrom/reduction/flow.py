@@ -11,16 +11,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem_lagrom.bases.basis import Basis
-from fem_lagrom.bases.pairing import require_pair
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.equation.equation import Equation, discretise
-from fem_lagrom.fem.series import require_space
-from fem_lagrom.lagrangian.windows import Window
-from fem_lagrom.online.model import Trajectory, coefficients_in_windows
+from fem_lagrom.fem.fields.series import require_space
+from fem_lagrom.models.model import Trajectory, coefficients_in_windows
 from fem_lagrom.particles.swarm import Particles
-from fem_lagrom.transport.flows import (
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.pairing import require_pair
+from fem_lagrom.transport.finite_element.flows import (
     FiniteElementFlow,
     FrameSource,
     SampledFlow,
@@ -28,6 +27,7 @@ from fem_lagrom.transport.flows import (
     is_close_enough,
     velocity_of,
 )
+from fem_lagrom.transport.windows import Window
 
 
 class BlowUpError(InputError):

@@ -16,8 +16,8 @@ from pydantic import (
 )
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import decode_text, existing_file, format_version
 from fem_lagrom.core.limits import LIMITS, require_within_limit
+from fem_lagrom.core.storage.files import decode_text, existing_file, format_version
 from fem_lagrom.study.registry import BASES, CLOSURES
 
 _BUILT_IN = Path(__file__).with_name("cases")

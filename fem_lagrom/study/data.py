@@ -6,15 +6,15 @@ from typing import Any
 import firedrake as fd
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.files import is_checkpoint
+from fem_lagrom.core.storage.files import is_checkpoint
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of
-from fem_lagrom.foreign import is_solver_output
-from fem_lagrom.foreign.file_lists import listed_paths
-from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.opening import open_flow
+from fem_lagrom.readers.file_lists import listed_paths
+from fem_lagrom.readers.solvers.formats import is_solver_output
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.case import Case, DataSection
-from fem_lagrom.transport.flows import with_gradients
+from fem_lagrom.transport.finite_element.flows import with_gradients
+from fem_lagrom.transport.flows.opening import open_flow
 
 
 def data_files(case: Case, data: DataSection) -> list[Path]:

@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from fem_lagrom.core.checks import InputError, unknown
-from fem_lagrom.core.files import decode_text, existing_file
+from fem_lagrom.core.storage.files import decode_text, existing_file
 from fem_lagrom.study.case import Case
 
 _helpers: dict[Path, list[str]] = {}  # The modules that each user's file imported from beside it.

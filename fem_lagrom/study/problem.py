@@ -10,20 +10,19 @@ from mpi4py import MPI
 
 from fem_lagrom.core.checks import InputError, require_memory, unknown
 from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.core.parallel.threads import thread_count
 from fem_lagrom.core.parameters import updated
-from fem_lagrom.core.threads import thread_count
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import Mesh
-from fem_lagrom.fem.gmsh import read_mesh
-from fem_lagrom.full.importing import mesh_in
-from fem_lagrom.full.model import FullOrderModel
-from fem_lagrom.full.snapshots import Snapshots, required_equation
-from fem_lagrom.opening import files_read
+from fem_lagrom.fem.meshes.gmsh import read_mesh
 from fem_lagrom.reduction.alpha import FITTED_SHARE
 from fem_lagrom.reduction.coarsening import Coarsening, coarsen
-from fem_lagrom.reduction.projection import require_reducible
-from fem_lagrom.reduction.projection_spaces import require_projection
-from fem_lagrom.reduction.quantities import observers_of
+from fem_lagrom.reduction.galerkin.projection import require_reducible
+from fem_lagrom.reduction.galerkin.projection_spaces import require_projection
+from fem_lagrom.reduction.galerkin.quantities import observers_of
+from fem_lagrom.simulation.model import FullOrderModel
+from fem_lagrom.simulation.snapshots.importing import mesh_in
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_equation
 from fem_lagrom.study.case import (
     Case,
     CoarseSection,
@@ -34,8 +33,9 @@ from fem_lagrom.study.case import (
 )
 from fem_lagrom.study.data import data_files, snapshots_without_equation
 from fem_lagrom.study.loading import blaming, forget_user_files, loaded_files, resolve, source_file
-from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
-from fem_lagrom.transport.flows import velocity_of
+from fem_lagrom.transport.finite_element.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
+from fem_lagrom.transport.finite_element.flows import velocity_of
+from fem_lagrom.transport.flows.opening import files_read
 
 _BYTES_AN_UNKNOWN = 8_000  # This allows for matrices and their factors, in two dimensions.
 

@@ -8,34 +8,36 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom import bases, closures
-from fem_lagrom.bases.basis import Basis
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.equation import Equation
-from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.inference.api import inferred
-from fem_lagrom.online.model import ReducedModel, with_start
-from fem_lagrom.online.start import Start
-from fem_lagrom.online.variation import ParametricArray, Variation
-from fem_lagrom.reduction.projection import galerkin
+from fem_lagrom.models.model import ReducedModel, with_start
+from fem_lagrom.models.start import Start
+from fem_lagrom.models.variation import ParametricArray, Variation
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.pod import POD
+from fem_lagrom.reduction.bases.products import InnerProduct
+from fem_lagrom.reduction.closures.closure import Closure
+from fem_lagrom.reduction.galerkin.projection import galerkin
+from fem_lagrom.reduction.inference.api import inferred
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.case import Case, ModelsSection
 from fem_lagrom.study.registry import BASES, CLOSURES
 from fem_lagrom.study.results import BasisKey
 
 
-def closure_named(name: str, seed: int) -> closures.Closure:
+def closure_named(name: str, seed: int) -> Closure:
     return resolve_name(CLOSURES[name])(seed=seed)
 
 
 def fit_basis(
     key: BasisKey, training: Snapshots | Sequence[Snapshots], rank: int, case: Case
-) -> bases.Basis:
+) -> Basis:
     """Return the basis with `rank` modes, or with fewer if the others are only round-off."""
     centre = case.models.subtract_mean
     kind = resolve_name(BASES[key.basis])
-    if issubclass(kind, bases.InnerProduct):
+    if issubclass(kind, InnerProduct):
         product = kind() if key.alpha is None else kind(key.alpha)
-        method = bases.POD(product, subtract_mean=centre)
+        method = POD(product, subtract_mean=centre)
     else:
         method = kind(case.seed, subtract_mean=centre)
     with warnings.catch_warnings(action="ignore", category=UserWarning):

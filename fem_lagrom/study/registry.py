@@ -6,20 +6,20 @@ hold the keys, so a key may have only lower-case letters, digits and hyphens.
 """
 
 BASES = {
-    "l2": "fem_lagrom.bases.products:L2Product",
-    "lambda": "fem_lagrom.bases.products:LambdaProduct",
-    "alpha": "fem_lagrom.bases.products:AlphaProduct",
-    "h1": "fem_lagrom.bases.products:H1Product",
-    "energy": "fem_lagrom.bases.products:EnergyProduct",
-    "random": "fem_lagrom.bases.pod:RandomMixtures",
+    "l2": "fem_lagrom.reduction.bases.products:L2Product",
+    "lambda": "fem_lagrom.reduction.bases.products:LambdaProduct",
+    "alpha": "fem_lagrom.reduction.bases.products:AlphaProduct",
+    "h1": "fem_lagrom.reduction.bases.products:H1Product",
+    "energy": "fem_lagrom.reduction.bases.products:EnergyProduct",
+    "random": "fem_lagrom.reduction.bases.pod:RandomMixtures",
 }
 """Each class is an `InnerProduct` for the POD, or else a `SnapshotMethod` that takes a seed."""
 
 CLOSURES = {
-    "eddy-viscosity": "fem_lagrom.closures.eddy_viscosity:EddyViscosity",
-    "data-driven": "fem_lagrom.closures.data_driven:DataDrivenCorrection",
-    "calibration": "fem_lagrom.closures.calibration:Calibration",
-    "regression": "fem_lagrom.closures.regression:Regression",
-    "stochastic": "fem_lagrom.closures.stochastic:Stochastic",
+    "eddy-viscosity": "fem_lagrom.reduction.closures.eddy_viscosity:EddyViscosity",
+    "data-driven": "fem_lagrom.reduction.closures.data_driven:DataDrivenCorrection",
+    "calibration": "fem_lagrom.reduction.closures.calibration:Calibration",
+    "regression": "fem_lagrom.reduction.closures.regression:Regression",
+    "stochastic": "fem_lagrom.reduction.closures.stochastic:Stochastic",
 }
 """Each class is a `Closure` that takes the keyword `seed`. A case may also name "none"."""

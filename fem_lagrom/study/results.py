@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.bases.basis import Basis
-from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.online.model import ReducedModel
+from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.alpha import AlphaChoice
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.case import Case
 
 

@@ -5,21 +5,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_lagrom.core.files import header
-from fem_lagrom.core.ranks import on_root
+from fem_lagrom.core.parallel.ranks import on_root
+from fem_lagrom.core.storage.files import header
 from fem_lagrom.core.times import Progress
 from fem_lagrom.fem.arrays import as_function, values_of
-from fem_lagrom.fem.output import grid_mesh, vtu_mesh
-from fem_lagrom.full.snapshots import Snapshots
-from fem_lagrom.study.folder import Folder
-from fem_lagrom.study.forecasts import score_forecasts
-from fem_lagrom.study.full_runs import stored_run
-from fem_lagrom.study.judge import Judge
+from fem_lagrom.fem.fields.output import grid_mesh, vtu_mesh
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
+from fem_lagrom.study.folder.folder import Folder
+from fem_lagrom.study.folder.full_runs import stored_run
+from fem_lagrom.study.folder.store import SNAPSHOTS, Store
 from fem_lagrom.study.problem import Problem
-from fem_lagrom.study.reductions import Reductions
 from fem_lagrom.study.results import Results
-from fem_lagrom.study.store import SNAPSHOTS, Store
-from fem_lagrom.study.sweep import Sweep
+from fem_lagrom.study.scoring.forecasts import score_forecasts
+from fem_lagrom.study.scoring.judge import Judge
+from fem_lagrom.study.scoring.reductions import Reductions
+from fem_lagrom.study.scoring.sweep import Sweep
 
 _MOVIE_FRAMES = 240
 

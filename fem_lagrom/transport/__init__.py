@@ -1,6 +1,4 @@
-"""Flows on Firedrake meshes: the `Flow` protocol of `lagrangian`, for finite element velocities."""
+"""Computes fields, paths, curves and their scores from a flow.
 
-from fem_lagrom.transport.coherent_sets import CoherentSets
-from fem_lagrom.transport.flows import PrescribedFlow, SampledFlow
-
-__all__ = ["CoherentSets", "PrescribedFlow", "SampledFlow"]
+Only the folder `finite_element` needs Firedrake.
+"""

@@ -1,123 +1,81 @@
-"""The seeds of a finite element flow: the nodes of a continuous space, linked to their neighbours.
+"""Seeds: the points at which a diagnostic is computed, and the result that is built on them."""
 
-A diagnostic on these seeds is a Function of that space.
-"""
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
-from collections.abc import Iterable
-from typing import Any
-
-import firedrake as fd
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse import csr_array
 
-from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.arrays import (
-    Buffer,
-    Function,
-    Mesh,
-    Space,
-    anywhere,
-    as_function,
-    cell_rows,
-    local_size,
-    summed,
-    values_of,
-)
-from fem_lagrom.fem.elements import node_points, reference_nodes
-from fem_lagrom.fem.geometry import domain_of, shape_of
-from fem_lagrom.lagrangian.seeds import Field, Request, Seeds
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import STATUS_NAMES, count_flags
-from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.particles.swarm import BEACHED, Particles
+from fem_lagrom.transport.windows import Window
 
 
-def seed_space(mesh: Mesh, resolution: int) -> Space:
-    """Return a space with resolution + 1 even nodes along each edge.
+class Placement(NamedTuple):
+    """Where the user wants the seeds. The arguments are those of `FTLE`."""
 
-    On intervals and triangles it is linear between the nodes, so sharp ridges do not overshoot.
+    resolution: int | None = None
+    mesh: Any = None
+    region: Sequence[float] | None = None
+
+
+class Field(NamedTuple):
+    """A diagnostic over one window."""
+
+    values: np.ndarray  # (seeds,)
+    reasons: np.ndarray  # (seeds,): 0, or the status bits that say why a value is flagged.
+    ends: np.ndarray | None = None  # (seeds, axes): for the LAVD, where the particles end.
+
+
+class Request(NamedTuple):
+    """What was computed, for the labels of the result."""
+
+    name: str
+    long_name: str
+    is_rate: bool  # Whether the values are per unit of time, or else have no dimension.
+    windows: Sequence[Window]
+    is_series: bool
+
+
+class Seeds(ABC):
+    """A particle on each seed, and the `stencil` that gives gradients between neighbouring seeds.
+
+    Under MPI, each rank holds its own seeds, and its neighbours on other ranks are called ghosts.
     """
-    if resolution > 1 and mesh.ufl_cell().cellname in ("interval", "triangle"):
-        return fd.FunctionSpace(mesh, "Lagrange", 1, variant=f"equispaced,iso({resolution})")
-    return fd.FunctionSpace(mesh, "Lagrange", resolution, variant="equispaced")
 
+    def __init__(self, particles: Particles, stencil: Stencil) -> None:
+        self._particles, self.stencil = particles, stencil
 
-class MeshSeeds(Seeds):
-    """The nodes of `space` that this rank owns, at `points` (n, axes), and their `stencil`."""
+    def release(self) -> Particles:
+        """Return a new set of particles, one on each seed."""
+        return self._particles.copy()
 
-    def __init__(self, tracker: Tracker, mesh: Mesh, resolution: int) -> None:
-        self.space, domain = seed_space(mesh, resolution), domain_of(mesh)
-        self.points = domain.onto(node_points(self.space))
-        particles = tracker.release(self.points)
-        if anywhere(mesh.comm, particles.statuses.any()):
-            raise InputError("Some seeds lie outside the flow's mesh. Use a seed mesh inside it.")
-        links, ghosts = _local_links(_adjacency(self.space, resolution))
-        self._own, self._ghosts = Buffer.on(self.space), Buffer(len(ghosts), PETSc.COMM_SELF)
-        wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._own.vec, wanted, self._ghosts.vec, None)
-        dimension = mesh.topological_dimension
-        stencil = Stencil(self.with_ghosts(self.points), links, dimension, domain)
-        super().__init__(particles, stencil)
+    def sample(self) -> Particles:
+        """Return new particles on about 100 of the seeds, spread evenly through their list."""
+        return self._particles[:: 1 + len(self._particles) // 100].copy()
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        """Return values (n, components), followed by those of the neighbours on other ranks."""
-        if self.space.comm.size == 1:
-            return values
-        ghosts = np.empty((len(self._ghosts.array), values.shape[1]))
-        for column, target in zip(values.T, ghosts.T, strict=True):
-            self._own.array[:] = column
-            self._scatter.scatter(self._own.vec, self._ghosts.vec)
-            target[:] = self._ghosts.array
-        return np.concatenate([values, ghosts])
+        """Return the values (seeds, components), followed by those of the ghosts."""
+        return values
 
+    def flow_map_gradient(self, ends: np.ndarray) -> np.ndarray:
+        """Return the gradient (seeds, axes, dimension), given the Cartesian end points."""
+        return self.stencil.flow_map_gradient(self.with_ghosts(ends))
+
+    def from_gradient(self, values: np.ndarray, particles: Particles) -> Field:
+        """Flag values that come from a gradient, and so depend on each seed's neighbours too."""
+        statuses = self.with_ghosts(particles.statuses[:, None])[:, 0].astype(np.uint8)
+        reasons, is_regular = self.stencil.spread(statuses), self.stencil.is_regular
+        # A seed in a narrow creek has too few neighbours for a gradient.
+        return Field(np.where(is_regular, values, np.nan), np.where(is_regular, reasons, BEACHED))
+
+    @abstractmethod
     def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
-        """Return a Function with the attribute `escaped`, or for a series a list of them."""
-        functions = {k: self._function(field, request.name) for k, field in fields}
-        return [functions[k] for k in sorted(functions)] if request.is_series else functions[0]
+        """Build the result that the user receives.
 
-    def _function(self, field: Field, name: str) -> Function:
-        function = as_function(self.space, field.values, name)
-        function.escaped = as_function(self.space, 1.0 * (field.reasons != 0), "escaped")
-        function.flag_counts = count_flags(field.reasons)
-        if field.ends is not None:
-            function.end_point = field.ends
-        return function
+        Each field comes with its window's number, in any order.
+        """
 
+    @abstractmethod
     def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
-        functions = result if isinstance(result, list) else [result]
-        flagged = int(summed(self.space.comm, sum(values_of(f.escaped).sum() for f in functions)))
-        counts = {
-            bit: int(summed(self.space.comm, sum(f.flag_counts[bit] for f in functions)))
-            for bit in STATUS_NAMES
-        }
-        return len(functions) * self.space.dim(), flagged, counts
-
-
-def _adjacency(space: Space, resolution: int) -> Any:
-    """Return a matrix that counts, for each two seeds, the cells in which they are neighbours."""
-    nodes, simplex = reference_nodes(space), shape_of(space.mesh()).simplex
-    steps = resolution * (nodes[:, None] - nodes)
-    # Within a simplex, one step to a neighbour changes two barycentric coordinates.
-    barycentric = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
-    distances = barycentric / 2 + np.abs(steps[..., simplex:]).sum(-1)
-    first, second = np.nonzero(np.isclose(distances, 1))
-    rows, sizes = cell_rows(space), (local_size(space), None)
-    matrix = PETSc.Mat().create(space.comm)
-    matrix.setSizes((sizes, sizes))
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(rows[:, first].ravel(), rows[:, second].ravel())
-    matrix.setValuesCOO(np.ones(len(rows) * len(first)))
-    return matrix
-
-
-def _local_links(adjacency: Any) -> tuple[csr_array, np.ndarray]:
-    """Return the owned rows, with other ranks' columns numbered last, and those columns."""
-    starts, columns, counts = adjacency.getValuesCSR()
-    first, end = adjacency.getOwnershipRange()
-    adjacency.destroy()
-    is_ghost = (columns < first) | (columns >= end)
-    ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
-    columns = columns - first
-    columns[is_ghost] = end - first + places
-    shape = (end - first, end - first + len(ghosts))
-    return csr_array((counts, columns, starts), shape=shape), ghosts
+        """Return the numbers of values, of flagged values, and of those flagged for each reason."""

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import fem_lagrom as fl
 from fem_lagrom.cli.commands import app
-from fem_lagrom.gridded.options import ReadOptions
+from fem_lagrom.readers.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
 

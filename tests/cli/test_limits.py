@@ -120,7 +120,7 @@ def outcome_of(request, names):
     import io
 
     from fem_lagrom import InputError
-    from fem_lagrom.cli import main
+    from fem_lagrom.cli.exits import main
 
     try:
         with contextlib.redirect_stderr(io.StringIO()) as printed:

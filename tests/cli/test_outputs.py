@@ -18,7 +18,7 @@ import fem_lagrom as fl
 from fem_lagrom.cli import dataset_results
 from fem_lagrom.cli.commands import app
 from fem_lagrom.cli.outputs import Output, claim_outputs
-from fem_lagrom.core.files import replacing
+from fem_lagrom.core.storage.files import replacing
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.core.checks.TransportWarning")
 

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 import pytest
 
-from fem_lagrom.core import files, partials, seals
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.storage import files, partials, seals
 
 
 def write(path, value=1.0, made_from=None):
@@ -145,7 +145,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 
 WRITER = """
 import sys
-from fem_lagrom.core.files import replacing
+from fem_lagrom.core.storage.files import replacing
 with replacing(sys.argv[1]) as partial:
     partial.write_text("theirs")
     print(flush=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 KERNEL = """
-from fem_lagrom.core.compiling import compiled
+from fem_lagrom.core.jit.compiling import compiled
 
 @compiled()
 def kernel(x):
@@ -60,7 +60,7 @@ def test_a_kernel_runs_where_there_is_no_room_to_cache_it(new_kernel, tmp_path):
 
 
 def test_the_width_of_vectors_follows_the_processor_that_numba_compiles_for(environment):
-    line = [sys.executable, "-c", "from fem_lagrom.core.llvm.vectors import WIDE; print(WIDE)"]
+    line = [sys.executable, "-c", "from fem_lagrom.core.jit.vectors import WIDE; print(WIDE)"]
     for features, width in (("", "8\n"), ("+avx512f", "16\n")):
         target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
         assert subprocess.check_output(line, env=environment | target, text=True) == width

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from fem_lagrom.core.panels import PanelCholesky
+from fem_lagrom.core.jit.panels import PanelCholesky
 
 
 @given(n=st.integers(1, 80), percent=st.integers(0, 50), seed=st.integers(0, 1000))

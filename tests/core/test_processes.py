@@ -9,7 +9,7 @@ from fem_lagrom.core import terminal
 
 FORK = """
 import multiprocessing
-from fem_lagrom.core.threads import thread_map
+from fem_lagrom.core.parallel.threads import thread_map
 
 def total(n):
     return sum(thread_map(abs, range(-n, 0)))
@@ -45,7 +45,7 @@ def test_who_prints_and_who_writes(variables, prints, writes, monkeypatch):
 
 
 KERNEL = """
-from fem_lagrom.core.compiling import compiled
+from fem_lagrom.core.jit.compiling import compiled
 from .sizes import WIDTH
 
 @compiled()

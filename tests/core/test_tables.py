@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from fem_lagrom.core import formula
-from fem_lagrom.core.breakpoints import breakpoints
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.knots import Knots
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.breakpoints import breakpoints
+from fem_lagrom.core.formulas.knots import Knots
 
 
 def test_a_formula_keeps_its_table_exactly():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numba import njit
 
-from fem_lagrom.core.llvm import vectors as v
-from fem_lagrom.core.llvm.vectors import LANES, ROWS
+from fem_lagrom.core.jit import vectors as v
+from fem_lagrom.core.jit.vectors import LANES, ROWS
 
 
 @njit

@@ -10,7 +10,7 @@ from helpers import rod
 
 import fem_lagrom as fl
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.reduction.quantities import observers_of
+from fem_lagrom.reduction.galerkin.quantities import observers_of
 
 pytestmark = pytest.mark.filterwarnings("error::fem_lagrom.SlowPathWarning")
 TIMES = np.linspace(0, 0.2, 5)

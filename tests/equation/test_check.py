@@ -7,17 +7,12 @@ import pytest
 from firedrake import dx, grad, inner, sin
 
 import fem_lagrom as fl
-from fem_lagrom.core import formula
-from fem_lagrom.equation import (
-    batched_quadrature,
-    checked_form,
-    dirichlet,
-    polynomial,
-    tied_fields,
-    tuned_form,
-)
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.equation import dirichlet, tied_fields
+from fem_lagrom.equation.assembly import batched_quadrature, checked_form, tuned_form
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.fem import direct
+from fem_lagrom.equation.terms import polynomial
+from fem_lagrom.fem.solvers import direct
 
 
 class EveryPath(fl.Equation):

@@ -6,11 +6,11 @@ from helpers import Heated, shared_mesh
 
 import fem_lagrom as fl
 from fem_lagrom import forms, meshes
-from fem_lagrom.equation.batched_quadrature import BatchedTerms
+from fem_lagrom.equation.assembly.batched_quadrature import BatchedTerms
+from fem_lagrom.equation.assembly.tuned_form import TunedForm
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.equation.tuned_form import TunedForm
-from fem_lagrom.reduction import tensors
-from fem_lagrom.reduction.verify import plain_rhs
+from fem_lagrom.reduction.galerkin import tensors
+from fem_lagrom.reduction.galerkin.verify import plain_rhs
 
 
 def rough_state(equation):

@@ -11,7 +11,7 @@ import pytest
 from helpers import SAMPLES
 
 import fem_lagrom as fl
-from fem_lagrom.fem.checkpoint import _is_element
+from fem_lagrom.fem.fields.checkpoint import _is_element
 
 
 class MakesMarker:

@@ -5,9 +5,9 @@ import pytest
 from helpers import SAMPLES, field
 
 import fem_lagrom as fl
-from fem_lagrom.fem.boundaries import boundary_tags
-from fem_lagrom.fem.output import vtu_mesh
-from fem_lagrom.fem.sampling import SamplingGrid
+from fem_lagrom.fem.fields.output import vtu_mesh
+from fem_lagrom.fem.fields.sampling import SamplingGrid
+from fem_lagrom.fem.meshes.boundaries import boundary_tags
 from fem_lagrom.meshes import bay
 
 MESHES = SAMPLES / "meshes"  # A rectangle of 1 km by 2 km at UTM-like coordinates.

@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, gentle_ocean
 
 import fem_lagrom as fl
-from fem_lagrom.equation import matrix_free
+from fem_lagrom.equation.assembly import matrix_free
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin

@@ -12,7 +12,7 @@ from helpers import Heated, distance, gentle_ocean, sine, wavenumber2
 
 import fem_lagrom as fl
 from fem_lagrom.fem.arrays import as_function
-from fem_lagrom.fem.prolongation import prolongation
+from fem_lagrom.fem.fields.prolongation import prolongation
 from fem_lagrom.forms import NavierStokes
 from fem_lagrom.meshes import basin
 

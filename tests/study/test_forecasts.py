@@ -12,8 +12,8 @@ from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
 
 import fem_lagrom as fl
-from fem_lagrom.inference.probability import reliability
 from fem_lagrom.meshes import basin
+from fem_lagrom.transport.skill.probability import reliability
 
 TINY = SAMPLES / "tiny.toml"
 SETTINGS = {

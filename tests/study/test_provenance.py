@@ -11,10 +11,10 @@ import pytest
 from helpers import SAMPLES, rows, without_timings
 
 import fem_lagrom as fl
-from fem_lagrom.bases.pairing import mismatch
-from fem_lagrom.full import restart
-from fem_lagrom.report import page
-from fem_lagrom.study import reductions
+from fem_lagrom.reduction.bases.pairing import mismatch
+from fem_lagrom.simulation import restart
+from fem_lagrom.study.report import page
+from fem_lagrom.study.scoring import reductions
 
 pytestmark = pytest.mark.numbers_only
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 import fem_lagrom as fl
 from fem_lagrom.meshes import basin
-from fem_lagrom.study import full_runs
+from fem_lagrom.study.folder import full_runs
 
 TINY = SAMPLES / "tiny.toml"
 numbers_only = pytest.mark.numbers_only
@@ -129,7 +129,7 @@ def test_a_held_or_foreign_folder_is_refused(tmp_path):
 
 @numbers_only
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
-    from fem_lagrom.full import restart
+    from fem_lagrom.simulation import restart
 
     expected, usage, calls = study(TINY, tmp_path / "whole"), shutil.disk_usage, iter(range(10**6))
     with monkeypatch.context() as patch:

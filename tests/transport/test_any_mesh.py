@@ -9,8 +9,8 @@ from firedrake import as_vector, cos, pi, sin
 from helpers import nodes
 
 import fem_lagrom as fl
-from fem_lagrom.fem.elements import node_points
-from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.fem.fields.elements import node_points
+from fem_lagrom.transport.finite_element.tracker import Tracker
 
 
 def bent(mesh, degree):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fem_lagrom as fl
-from fem_lagrom.transport import flows
+from fem_lagrom.transport.finite_element import flows
 
 
 @pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 import fem_lagrom as fl
 from fem_lagrom.fem.arrays import cell_values, values_of
 from fem_lagrom.meshes import basin, bay
-from fem_lagrom.transport.diagnostics import Windows
-from fem_lagrom.transport.tracker import Tracker
+from fem_lagrom.transport.finite_element.diagnostics import Windows
+from fem_lagrom.transport.finite_element.tracker import Tracker
 
 LINEAR = {
     "saddle": ([[0.7, 0], [0, -0.7]], 0.7),

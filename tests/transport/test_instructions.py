@@ -9,11 +9,11 @@ from planted import plane
 from scipy.interpolate import RectBivariateSpline
 
 import fem_lagrom as fl
-from fem_lagrom.core.llvm import particles as instructions
+from fem_lagrom.core.jit import particle_vectors as instructions
 from fem_lagrom.core.shapes import Form, Shape, width
-from fem_lagrom.particles import mesh_kernels
-from fem_lagrom.particles.axes import Axis
-from fem_lagrom.particles.grid import Grid
+from fem_lagrom.particles.grids.axes import Axis
+from fem_lagrom.particles.grids.grid import Grid
+from fem_lagrom.particles.meshes import mesh_kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
 

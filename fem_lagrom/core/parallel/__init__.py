@@ -1,0 +1,1 @@
+"""Work that is shared among threads and among MPI ranks."""

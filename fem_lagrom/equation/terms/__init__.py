@@ -1,0 +1,1 @@
+"""Splits a form into constant, linear, quadratic and general pieces."""

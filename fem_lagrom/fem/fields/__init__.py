@@ -1,0 +1,1 @@
+"""Stores, transfers, samples and draws finite element fields."""

@@ -1,0 +1,1 @@
+"""Makes Firedrake meshes from Gmsh files and from arrays, and describes them."""

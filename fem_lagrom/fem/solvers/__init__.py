@@ -1,0 +1,1 @@
+"""Solves linear systems and eigenproblems. `solver.py` chooses among the linear solvers."""

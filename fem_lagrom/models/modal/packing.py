@@ -1,0 +1,113 @@
+"""Packs the terms of a reduced system, at given parameter values, for `modal_kernel.py`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.interpreter import Register, Tape
+from fem_lagrom.core.jit.vectors import LANES, aligned, padded
+from fem_lagrom.models.interface import ModelSystem
+from fem_lagrom.models.modal import conserving
+from fem_lagrom.models.modal.modal_kernel import Taped, Tensors
+from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.modal.term import Term, summed_terms
+
+_CONSERVING_RANK = 30  # Below this rank, the plain product is faster.
+_NO_SINGLES = np.empty(0, np.float32)
+
+
+def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
+    """Return the polynomial terms, with the steady ones summed, and those that need formulas."""
+    tape, r = Tape(), system.rank
+    jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
+    fluxes = [[tape.reserve(rule.points) for _ in rule.fluxes] for rule in system.rules]
+
+    def places(formulas: list[str]) -> np.ndarray:
+        return np.array([tape.held(tape.value(f, parameters), 1).start for f in formulas], int)
+
+    unsteady = [term for term in system.explicit_terms if formula.is_unsteady(term.formula)]
+    steady = [term for term in system.explicit_terms if term not in unsteady]
+    terms = [summed_terms(steady, r, parameters), *unsteady]
+    polynomial = _polynomial(terms, places([term.formula for term in terms]), system)
+
+    keep, lifts, inputs = np.empty((0, 0)), np.empty((0, r)), places([])
+    if system.inputs:
+        keep, lifts = system.inputs.imposing(system.mass, system.inverse_mass)
+        inputs = places(list(system.inputs.formulas))
+
+    with tape.on_points():
+        trial, test = _record_rules(tape, system, parameters, jets, fluxes)
+    if system.rules:
+        test[:r] = system.inverse_mass @ test[:r]
+    arrays = (*tape.finished(), trial, test, keep, lifts, inputs)
+    return polynomial, Taped(*map(np.ascontiguousarray, arrays))
+
+
+def in_single_precision(polynomial: Tensors) -> Tensors:
+    """Return the same terms, with the largest array rounded to single precision."""
+    if len(polynomial.conserved):
+        singles = aligned(polynomial.conserved.astype(np.float32))
+        return polynomial._replace(conserved=np.empty(0), single_conserved=singles)
+    singles = aligned(polynomial.operators.astype(np.float32))
+    return polynomial._replace(operators=np.empty(0), single_operators=singles)
+
+
+def _operator(term: Term, is_quadratic: bool) -> np.ndarray:
+    """Return O, of shape (r, 1 + r + r (r + 1) / 2), or (r, 1 + r) without the quadratic part."""
+    columns = [term.constant, term.linear]
+    if is_quadratic:
+        j, k = np.tril_indices(len(term.constant))
+        pairs = term.quadratic[:, j, k] + term.quadratic[:, k, j]
+        columns.append(pairs * np.where(j == k, 0.5, 1.0))
+    return np.column_stack(columns)
+
+
+def _polynomial(terms: list[Term], thetas: np.ndarray, system: ModelSystem) -> Tensors:
+    """Pack the polynomial `terms`, of which only the first is steady."""
+    r, has_quadratic = system.rank, [term.is_quadratic for term in terms]
+    conserved = inverse_mass = np.empty(0)
+    may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.inputs
+    if r >= _CONSERVING_RANK and may_conserve and isinstance(system, ModalSystem):
+        quadratic = np.tensordot(system.mass, terms[0].quadratic, axes=1)
+        if conserving.conserves(quadratic):
+            conserved = conserving.pack(quadratic)
+            if np.abs(system.mass - np.eye(r)).max() > 1e-14:
+                inverse_mass = aligned(padded(system.inverse_mass, LANES)).ravel()
+    is_quadratic = any(has_quadratic) and not len(conserved)
+    operators = padded(np.array([_operator(term, is_quadratic) for term in terms]), LANES)
+    widths = [np.flatnonzero(operator.any(axis=0)).max(initial=0) + 1 for operator in operators]
+    return Tensors(
+        operators=aligned(operators).ravel(),
+        single_operators=_NO_SINGLES,
+        conserved=conserved,
+        single_conserved=_NO_SINGLES,
+        inverse_mass=inverse_mass,
+        widths=np.array(widths),
+        thetas=thetas,
+        limiter=np.ascontiguousarray(system.limiter),
+        threshold=float(system.threshold),
+        stride=operators.shape[2],
+        is_quadratic=is_quadratic,
+    )
+
+
+def _record_rules(
+    tape: Tape,
+    system: ModelSystem,
+    parameters: Mapping[str, float],
+    jets: list[list[Register]],
+    fluxes: list[list[Register]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put the rules on the tape, and give their trial and test values, as `Taped` holds them."""
+    width = system.rank + max((rule.multipliers for rule in system.rules), default=0)
+    trial, test = [np.empty((0, width + 1))], [np.empty((0, width))]
+    for rule, own_jets, targets in zip(system.rules, jets, fluxes, strict=True):
+        values = rule.evaluated(own_jets, parameters, tape.value)
+        for value, target in zip(values, targets, strict=True):
+            tape.copy(
+                tape.value(f"({rule.formula}) * _flux", {**parameters, "_flux": value}), target
+            )
+        trial.append(rule.all_trials.reshape(-1, width + 1))
+        test.append(rule.all_tests.reshape(-1, width))
+    return np.concatenate(trial).T, np.concatenate(test).T

@@ -1,0 +1,179 @@
+"""The equations of a model in modes, as tensors and quadrature rules.
+
+`galerkin` and `infer` build them, and `modal.py` packs them for the compiled loops.
+"""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import h5py
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.parameters import described
+from fem_lagrom.models import file_layout as layout
+from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.interface import ModelSystem
+from fem_lagrom.models.modal.term import TENSOR_NAMES, Term, summed_terms
+from fem_lagrom.models.validity import outside
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModalSystem(ModelSystem):
+    """mass a' = the `terms` + the `rules`, under the `inputs`; a closure then adds to a'."""
+
+    terms: tuple[Term, ...]
+    switches: tuple[str, ...] = ()
+    """Formulas in the time that show where the forcing inside the rules switches or peaks."""
+
+    @property
+    def description(self) -> str:
+        points = sum(rule.points for rule in self.rules)
+        return f", {points:,} quadrature points" if self.rules else ""
+
+    def operators(self, values: Mapping[str, float]) -> Term:
+        return summed_terms(self.explicit_terms, self.rank, values)
+
+    def truncated(self, r: int) -> Self:
+        return replace(
+            self,
+            terms=tuple(term.truncated(r) for term in self.terms),
+            mass=self.mass[:r, :r],
+            energy=self.energy[: r + 1, : r + 1],
+            rules=tuple(rule.truncated(r) for rule in self.rules),
+            inputs=self.inputs and self.inputs.truncated(r),
+            variation=self.variation.truncated(r),
+        )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the arrays that can depend on the parameters, by their paths in a file."""
+        found = {"mass": self.mass, "energy": self.energy}
+        for k, term in enumerate(self.terms):
+            for name, tensor in zip(TENSOR_NAMES, term.tensors, strict=True):
+                found[f"terms/{k}/{name}"] = tensor
+        for k, rule in enumerate(self.rules):
+            found |= {f"rules/{k}/{name}": array for name, array in rule.arrays.items()}
+        if self.inputs:
+            found |= {"inputs/trace": self.inputs.trace, "inputs/targets": self.inputs.targets}
+        return found
+
+    def at(self, parameters: Mapping[str, float]) -> Self:
+        """Return the system with its arrays worked out for these parameter values."""
+        if not self.variation.arrays:
+            return self
+        new = self.arrays() | self.variation.at(parameters)
+        terms = [
+            Term(term.formula, *(new[f"terms/{k}/{name}"] for name in TENSOR_NAMES))
+            for k, term in enumerate(self.terms)
+        ]
+        rules = [
+            rule.with_arrays({name: new[f"rules/{k}/{name}"] for name in rule.arrays})
+            for k, rule in enumerate(self.rules)
+        ]
+        inputs = self.inputs and replace(
+            self.inputs, trace=new["inputs/trace"], targets=new["inputs/targets"]
+        )
+        system = replace(self, terms=tuple(terms), rules=tuple(rules), inputs=inputs)
+        return replace(system, mass=new["mass"], energy=new["energy"])
+
+    def moved(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
+        for name in changes:
+            if name in self.frozen:
+                raise InputError(
+                    f"This model is fixed at {name} = {parameters[name]:g}, because {name} is "
+                    "built into its arrays. Fit the basis to runs at several values, or give "
+                    f"galerkin a range with parameters={{'{name}': (low, high)}}."
+                )
+        new = {**parameters, **changes}
+        if not self.variation.holds_at(new):
+            name = outside(self.variation.ranges, new)[0]
+            low, high = self.variation.ranges[name]
+            raise InputError(
+                f"This model's arrays were interpolated for {name} from {low:g} to {high:g}, and "
+                f"do not hold at {new[name]:g}. Reduce the equation over a wider range."
+            )
+        system = self if self.variation.symbols.isdisjoint(changes) else self.at(new)
+        if not system.is_regular:
+            raise InputError(f"The model's mass is singular at{described(changes)[1:]}.")
+        if system.inputs and not system.inputs.is_met(new):
+            in_data = self.variation.symbols.union(*map(formula.symbols, system.inputs.formulas))
+            for name in in_data.intersection(changes):
+                raise InputError(
+                    f"This model is fixed at {name} = {parameters[name]:g}, because its modes "
+                    "cannot meet other Dirichlet data. Fit the basis to runs at several values of "
+                    f"{name}."
+                )
+        return system
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether its mass can be inverted."""
+        try:
+            return bool(np.isfinite(self.inverse_mass).all())
+        except np.linalg.LinAlgError:
+            return False
+
+    @cached_property
+    def inverse_mass(self) -> np.ndarray:
+        """The matrix from loads to a'. It acts on the combinations that the inputs leave free."""
+        free = self.inputs.free if self.inputs else np.eye(self.rank)
+        return free @ np.linalg.solve(free.T @ self.mass @ free, free.T)
+
+    @cached_property
+    def explicit_terms(self) -> list[Term]:
+        """The terms multiplied by the inverse mass, followed by the closure's term."""
+        closure = [] if self.correction is None else [self.correction]
+        return [term.times(self.inverse_mass) for term in self.terms] + closure
+
+    @cached_property
+    def formulas(self) -> list[str]:
+        found = [term.formula for term in self.terms]
+        found += [text for rule in self.rules for text in rule.formulas]
+        return [*found, *self.switches, *(self.inputs.formulas if self.inputs else ())]
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        """Whether it is linear in the state, and only its sources vary in time."""
+        for term in self.explicit_terms:
+            if term.is_quadratic or (formula.is_unsteady(term.formula) and term.linear.any()):
+                return False
+        return not (self.rules or self.limiter.size)
+
+    def write(self, file: h5py.File) -> None:
+        self._write_common_parts(file, is_sparse=False)
+        for k, term in enumerate(self.terms):
+            layout.write_term(file.create_group(f"terms/{k}"), term)
+        for k, rule in enumerate(self.rules):
+            layout.write_rule(file.create_group(f"rules/{k}"), rule)
+        if self.switches:
+            file["switches"] = json.dumps(self.switches)
+        if self.inputs:
+            layout.write_inputs(file.create_group("inputs"), self.inputs)
+
+    @classmethod
+    def read(cls, file: Stored, parameters: Collection[str]) -> Self:
+        symbols = {*parameters, formula.TIME}
+        parts = cls._read_common_parts(file, symbols, is_sparse=False)
+        r = len(parts["mass"])
+        if "rules" in file:
+            rules = [layout.read_rule(group, r, symbols) for group in file.numbered("rules")]
+            if len({rule.multipliers for rule in rules}) > 1:
+                raise file.damaged("rules", "do not agree on the number of multipliers")
+            parts["rules"] = tuple(rules)
+        if "switches" in file:
+            parts["switches"] = file.formulas("switches", symbols)
+        if "inputs" in file:
+            parts["inputs"] = layout.read_inputs(file.group("inputs"), r, symbols)
+        terms = [layout.read_term(group, r, symbols) for group in file.numbered("terms")]
+        system = cls(terms=tuple(terms), **parts)
+        if "variation" in file:
+            shapes = {path: array.shape for path, array in system.arrays().items()}
+            variation = layout.read_variation(file.group("variation"), shapes, parameters)
+            system = replace(system, variation=variation)
+        if not system.is_regular:
+            raise file.damaged("mass", "is singular")
+        return system

@@ -1,0 +1,1 @@
+"""Integrates models in compiled code. `driver.py` chooses the method for every run."""

@@ -1,0 +1,84 @@
+"""Arrays of a reduced model that depend on its parameters.
+
+Each such array is a sum of fixed parts, each times a formula in the parameters. The formulas are
+either factors that the equation itself has, which is exact, or the polynomials that
+`reduction/galerkin/interpolation.py` has fitted. `with_parameters` evaluates the sums, without
+Firedrake.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.models.validity import Ranges, outside
+
+# The last axes of these arrays run over the r modes. A 1 marks an axis that starts with the offset.
+_MODE_AXES = {
+    "mass": (0, 0), "energy": (1, 1), "b": (0,), "A": (0, 0), "B": (0, 0, 0), "trial": (1,),
+    "test": (0,), "trace": (0,), "initial": (0,), "initial_load": (0,),
+}  # fmt: skip
+_MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
+
+
+class ParametricArray(NamedTuple):
+    """The sum over k of formulas[k](parameters) * parts[k]."""
+
+    formulas: tuple[str, ...]
+    parts: np.ndarray
+
+    def at(self, parameters: Mapping[str, float]) -> np.ndarray:
+        factors = [float(formula.evaluate(text, parameters)) for text in self.formulas]
+        return np.tensordot(factors, self.parts, axes=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Parametric arrays, under the paths that they have in a model's file, such as "terms/0/A".
+
+    Attributes:
+        arrays: Those that depend on the parameters.
+        ranges: The ranges of the parameters that were interpolated.
+        doubt: A formula that estimates the relative error of the polynomials outside the ranges.
+    """
+
+    arrays: dict[str, ParametricArray] = field(default_factory=dict)
+    ranges: Ranges = field(default_factory=dict)
+    doubt: str = "0"
+
+    @cached_property
+    def formulas(self) -> set[str]:
+        return {text for array in self.arrays.values() for text in array.formulas}
+
+    @cached_property
+    def symbols(self) -> frozenset[str]:
+        """The parameters on which some array depends."""
+        return frozenset(self.ranges).union(*map(formula.symbols, self.formulas))
+
+    def at(self, parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
+        factors = {text: float(formula.evaluate(text, parameters)) for text in self.formulas}
+        with np.errstate(all="ignore"):
+            return {
+                path: np.tensordot([factors[text] for text in formulas], parts, axes=1)
+                for path, (formulas, parts) in self.arrays.items()
+            }
+
+    def extrapolation_error(self, parameters: Mapping[str, float]) -> float:
+        """Return an estimate of the arrays' relative error. It is zero inside the ranges."""
+        if not outside(self.ranges, parameters):
+            return 0.0
+        return float(np.nan_to_num(formula.evaluate(self.doubt, parameters), nan=np.inf))
+
+    def holds_at(self, parameters: Mapping[str, float]) -> bool:
+        return self.extrapolation_error(parameters) <= _MOST_DOUBT
+
+    def truncated(self, r: int) -> "Variation":
+        arrays = {}
+        for path, (formulas, parts) in self.arrays.items():
+            kept = [slice(r + extra) for extra in _MODE_AXES.get(path.split("/")[-1], ())]
+            whole = [slice(None)] * (parts.ndim - len(kept))
+            arrays[path] = ParametricArray(formulas, parts[tuple(whole + kept)])
+        return replace(self, arrays=arrays)

@@ -1,0 +1,1 @@
+"""Moves particles through a rectilinear grid. `grid.py` is the entry point."""

@@ -1,0 +1,407 @@
+"""Prepares the velocity in another solver's files for the particle engine.
+
+This is the last stage of this package. `lagrangian.SolverFlow` takes its cells, frames and seeds
+from a `VelocitySeries`.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_lagrom.core import checks
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.particles.domain import Domain, point_tree
+from fem_lagrom.particles.meshes.cells import CellMesh, Lattice, side_keys
+from fem_lagrom.particles.meshes.recovery import nodal_fit
+from fem_lagrom.readers.file_lists import Paths
+from fem_lagrom.readers.options import ReadOptions
+from fem_lagrom.readers.solvers import periodic
+from fem_lagrom.readers.solvers.boundaries import is_in_patch
+from fem_lagrom.readers.solvers.mesh_data import (
+    FileField,
+    FileStep,
+    corner_nodes,
+    corner_weights,
+    have_the_same_cells,
+    interpolation,
+    lattice,
+)
+from fem_lagrom.readers.solvers.nodes import first_coincident
+from fem_lagrom.readers.solvers.series import FileSeries, open_steps, steps_with
+from fem_lagrom.readers.solvers.tessellation import Tessellation, simplex_sizes, simplices_of
+from fem_lagrom.readers.solvers.velocity_names import velocity_among
+from fem_lagrom.readers.timeline import describe_gaps
+
+_OUT_OF_PLANE = 0.05  # At most this fraction of the speed may be normal to the plane.
+_SEAM_JUMP = 1e-3  # The two ends of a period may differ by this fraction of the largest value.
+_SHARP_EDGE = np.tan(np.radians(30) / 2) ** 2  # Walls that meet at a larger angle each count.
+_OPTIONS = "velocity", "times", "periodic", "overlap", "gaps", "moving_grid"
+_DISPLACEMENT = re.compile(r"(mesh_?)?disp(l|lacements?)?_?[xyz]?", re.IGNORECASE)
+_NO_PERIODS = np.full(3, np.inf)
+_BYTES_PER_SEED = 700
+
+
+class MeshSeeds(NamedTuple):
+    """Points throughout the mesh at which particles start."""
+
+    points: np.ndarray  # (n, axes)
+    cells: np.ndarray  # (n,): a cell that contains each point.
+    links: csr_array  # They join neighbouring seeds, for a `Stencil`.
+    simplices: np.ndarray  # (m, dimension + 1): they fill the mesh, for pictures.
+    weights: np.ndarray  # (n,): the length, area or volume that each stands for.
+
+
+class NodalMesh:
+    """A tessellation that gives values at its nodes, even for a field that lies on cells.
+
+    Attributes:
+        vertices: For each node, the first that is the same place, also across the `periods`.
+    """
+
+    def __init__(self, field: FileField, periods: np.ndarray = _NO_PERIODS) -> None:
+        self.tessellation = mesh = Tessellation(field)
+        self._periods = periods[mesh.axes]
+        self._domain = Domain(tuple(np.append(self._periods, _NO_PERIODS)[:3].tolist()))
+        self.vertices = mesh.vertices
+        if self._domain.is_periodic:
+            self.vertices = periodic.first_images(mesh.points, self._periods, mesh.tolerance)
+            self._require_matching_sides(field.label)
+
+    def _require_matching_sides(self, label: str) -> None:
+        points = self.tessellation.points
+        is_first = points - points.min(axis=0) <= self.tessellation.tolerance
+        is_last = points.max(axis=0) - points <= self.tessellation.tolerance
+        is_wall = (is_first | is_last)[self._outer_facets].all(axis=1) & np.isfinite(self._periods)
+        if is_wall.any() or (self.cells.sizes.max() > self._periods / 2).any():
+            raise InputError(
+                f"The opposite sides of {label} do not have the same faces, or lie too few cells "
+                "apart, so they cannot be joined. Check the axes in periodic=."
+            )
+
+    @cached_property
+    def _side_keys(self) -> np.ndarray:
+        mesh = self.tessellation
+        corners = mesh.corners[:, np.argsort(corner_nodes(mesh.shape, 1))]
+        return side_keys(lattice(mesh.shape, 1), self.vertices[corners])
+
+    @cached_property
+    def cells(self) -> CellMesh:
+        mesh = self.tessellation
+        geometry = lattice(mesh.shape, mesh.degree if mesh.is_curved else 1)
+        corners = mesh.corners[:, np.argsort(corner_nodes(mesh.shape, 1))]
+        nodes = mesh.vertices[mesh.cells if mesh.is_curved else corners]
+        return CellMesh(geometry, mesh.points[nodes], self._side_keys, self._domain)
+
+    @cached_property
+    def _outer_facets(self) -> np.ndarray:
+        """The vertices (walls, corners) of each of the walls of `cells`."""
+        keys = self._side_keys[self.cells.wall_cells, self.cells.wall_sides]
+        return keys[:, (keys >= 0).all(axis=0)]
+
+    @cached_property
+    def _fit(self) -> csr_array:
+        """The matrix from values in cells to values at nodes, by a linear least-squares fit."""
+        mesh = self.tessellation
+        vertices = self.vertices[mesh.cells]
+        parents = np.repeat(mesh.parents, vertices.shape[1])
+        shape = len(mesh.locations), mesh.geometry.cell_count
+        incidence = csr_array((np.ones(vertices.size), (vertices.ravel(), parents)), shape)
+        centres = mesh.parent_centres()[:, mesh.axes]
+        fit = nodal_fit(incidence, mesh.points, centres, mesh.shape.dimension, self._domain)
+        return fit[self.vertices]
+
+    @cached_property
+    def is_on_boundary(self) -> np.ndarray:
+        """Whether each node lies on the boundary."""
+        return np.isin(self.vertices, self._outer_facets)
+
+    @cached_property
+    def is_closed(self) -> np.ndarray:
+        """For each of the walls of `cells`, whether the file says that no flow crosses it."""
+        mesh = self.tessellation
+        if not mesh.geometry.walls:
+            return np.zeros(len(self._outer_facets), bool)
+        centres = np.concatenate([faces.mean(axis=1) for faces in mesh.geometry.walls])
+        if len(pairs := point_tree(centres).query_pairs(mesh.tolerance, output_type="ndarray")):
+            raise InputError(
+                "The flow lies on both sides of a wall with no thickness, which particles would "
+                f"cross at {centres[pairs[0, 0]]}. Give the wall a thickness, or export one side."
+            )
+        # A patch lies at its own place, and not at that of its image across a period.
+        owners = mesh.vertices[mesh.corners[self.cells.wall_cells]]
+        is_corner = self.vertices[owners][:, None] == self._outer_facets[..., None]
+        facets = np.take_along_axis(owners, is_corner.argmax(axis=2), axis=1)
+        return is_in_patch(mesh, facets, mesh.geometry.walls)
+
+    def along_walls(self, velocity: np.ndarray) -> np.ndarray:
+        """Remove from a velocity (nodes, axes) its components across the closed walls."""
+        if not self.is_closed.any():
+            return velocity
+        nodes, normals = self._wall_normals
+        result = velocity.copy()
+        result[nodes] -= np.einsum("nak,nbk,nb->na", normals, normals, velocity[nodes])
+        return result
+
+    @cached_property
+    def _wall_normals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes on closed walls, and their orthonormal normals (n, axes, axes), or zeros."""
+        mesh = self.tessellation
+        no_frames = np.zeros((1, *self.pack(mesh.points).shape))
+        normals = self.cells.at_walls(no_frames, mesh.degree)[1][self.is_closed]
+        facets = self._outer_facets[self.is_closed]
+        moments = np.zeros((len(self.vertices), len(mesh.axes), len(mesh.axes)))
+        np.add.at(moments, facets, (normals[:, :, None] * normals[:, None])[:, None])
+        nodes = np.flatnonzero(np.isin(self.vertices, facets))
+        sizes, directions = np.linalg.eigh(moments[self.vertices[nodes]])
+        return nodes, directions * (sizes > _SHARP_EDGE * sizes[:, -1:])[:, None]
+
+    def values(self, field: FileField) -> np.ndarray:
+        """Return the field's values at the nodes: (nodes, components)."""
+        values = self.tessellation.values(field)  # This also refuses NaN.
+        return self._fit @ np.nan_to_num(field.values) if field.is_on_cells else values
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        """Make a frame for `cells` from values (nodes, components)."""
+        mesh = self.tessellation
+        return lattice(mesh.shape, mesh.degree).coefficients(values[mesh.cells])
+
+    def seeds(self, divisions: int) -> MeshSeeds:
+        """Place evenly spaced seeds, which divide each edge of each cell into this many parts."""
+        mesh = self.tessellation
+        fine, own = lattice(mesh.shape, divisions), lattice(mesh.shape, mesh.degree)
+        if mesh.is_curved:
+            weights, nodes = (
+                interpolation(mesh.shape, mesh.degree, own.nodes, fine.nodes),
+                mesh.cells,
+            )
+        else:
+            weights, nodes = corner_weights(mesh.shape, fine.nodes), mesh.corners
+        locations = (weights @ mesh.points[mesh.vertices[nodes]]).reshape(-1, len(mesh.axes))
+        coincident = first_coincident(
+            locations, 1e-3 * mesh.tolerance + 1e-13 * np.abs(locations).max()
+        )
+        firsts, numbers = np.unique(coincident, return_inverse=True)
+        points, numbers = locations[firsts], numbers.reshape(len(nodes), -1)
+        first, second = (numbers[:, each].ravel() for each in _neighbours(fine))
+        links = csr_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
+        if self._domain.is_periodic:  # A seed on a side also has the neighbours of its images.
+            images = periodic.first_images(points, self._periods, mesh.tolerance)
+            links = csr_array((links.data, [images[each] for each in links.nonzero()]), links.shape)
+            links = links[images].sign()
+        parts = fine.sub_cells()
+        simplices = simplices_of(mesh.shape, numbers[:, parts].reshape(-1, parts.shape[1]))
+        shares = (
+            np.repeat(simplex_sizes(points[simplices]), simplices.shape[1]) / simplices.shape[1]
+        )
+        home_cells = (firsts // len(fine.nodes)).astype(np.int32)
+        return MeshSeeds(
+            points, home_cells, links, simplices, np.bincount(simplices.ravel(), shares)
+        )
+
+
+def _neighbours(nodes: Lattice) -> tuple[np.ndarray, ...]:
+    """Return the pairs of a lattice's nodes that are one step apart along an edge of the cell."""
+    steps, simplex = nodes.degree * (nodes.nodes[:, None] - nodes.nodes), nodes.shape.simplex
+    within = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
+    return np.nonzero(np.isclose(within / 2 + np.abs(steps[..., simplex:]).sum(-1), 1))
+
+
+class VelocitySeries:
+    """The velocity `name` of a series, on the mesh of its first frame. It is read on demand.
+
+    Attributes:
+        points: The nodes (nodes, axes). In discontinuous output, several of them coincide.
+        degree: The polynomial degree of the velocity in each cell.
+        attributes: Phrases that record what was read and guessed, for the attributes of a result.
+    """
+
+    def __init__(self, series: FileSeries, name: str, options: ReadOptions) -> None:
+        self._series = series
+        self.name = name
+        self.options = options
+        self.time_unit = series.time_unit
+        self._periods = _NO_PERIODS
+        if options.periodic:
+            self._periods = periodic.periods_of(series.field(0, name), options.periodic)
+        first = self._field(0, name)
+        self.mesh = self._latest = NodalMesh(first, self._periods)
+        mesh = self.mesh.tessellation
+        self.points, self.degree = mesh.points, mesh.degree
+        self.axis_names = ["xyz"[axis] for axis in mesh.axes]
+        # OpenFOAM's values at points are only means of those in cells, but they do satisfy the
+        # boundary conditions. So we use them on the boundary, and the cells' values elsewhere.
+        location = series.contents(0).get(name, (0, ""))[1] if mesh.degree == 1 else ""
+        self._uses_both = location == "points and cells"
+        place = "points"
+        if first.is_on_cells or self._uses_both:
+            place = "cells, fitted linearly to the points"
+            place += "; on the boundary, the file's own values at points" * self._uses_both
+        self.attributes = {
+            "velocity": name,
+            "velocity_location": place,
+            "mesh": "; ".join([f"{len(mesh.cells):,} {mesh.shape.name} cells", *mesh.notes]),
+        }
+        self.values(0)  # This refuses a field that is not a velocity, before any long work.
+        if options.moving_grid != "freeze":
+            self._refuse_displacement()
+        if options.gaps == "refuse" and (where := describe_gaps(self.times, "{:g}".format)):
+            raise InputError(f"Frames are missing {where}. Add them, or pass gaps='bridge'.")
+
+    def _refuse_displacement(self) -> None:
+        """Refuse a mesh whose motion is stored as a field, as in Exodus files."""
+        last = len(self._series) - 1
+        for name in self._series.contents(last):
+            if _DISPLACEMENT.fullmatch(name) and self._series.field(last, name).values.any():
+                raise InputError(
+                    f"The field '{name}' may move the mesh. Export the moved mesh, or pass "
+                    "moving_grid='freeze' if the velocity belongs to the points as they are stored."
+                )
+
+    def _field(self, k: int, name: str) -> FileField:
+        return periodic.with_whole_periods(self._series.field(k, name), self._periods)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._series.times
+
+    @property
+    def cells(self) -> CellMesh:
+        return self.mesh.cells
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        """Make a frame (cells, monomials, width), which is linear in the values at the nodes."""
+        return self.mesh.pack(values)
+
+    def frame(self, k: int) -> np.ndarray:
+        """Return the velocity at `times[k]`, as `CellMesh.advect` takes it."""
+        return self.pack(self.values(k))
+
+    def seeds(self, refine: int | None = None) -> MeshSeeds:
+        """Place seeds on the nodes, and `refine` times as densely along every edge."""
+        divisions = self.degree * checks.count("refine", 1 if refine is None else refine)
+        count = len(self.mesh.tessellation.cells) * (divisions + 1.0) ** self.points.shape[1]
+        require_within_limit("seeds", count / 2 ** self.points.shape[1], "Lower the resolution.")
+        checks.require_memory(_BYTES_PER_SEED * count / 4, "The seeds", "Lower --refine.")
+        return self.mesh.seeds(divisions)
+
+    def values(self, k: int) -> np.ndarray:
+        """Return the velocity (nodes, axes) at `times[k]`."""
+        field = self._field(k, self.name)
+        meshes = (self.mesh, self._latest)
+        same = (m for m in meshes if have_the_same_cells(m.tessellation.geometry, field.geometry))
+        mesh = self._latest = next(same, None) or NodalMesh(field, self._periods)
+        values = mesh.values(field)
+        if self._uses_both:
+            inner = mesh.values(self._field(k, f"cells/{self.name}"))
+            values = np.where(mesh.is_on_boundary[:, None], values, inner)
+        elif self.options.periodic and not mesh.tessellation.is_broken:
+            self._require_no_jump(values, mesh, k)
+        values = mesh.along_walls(self._along_axes(values, field.label))
+        return values if mesh is self.mesh else self._transferred(values, mesh, field.label)
+
+    def _require_no_jump(self, values: np.ndarray, mesh: NodalMesh, k: int) -> None:
+        """Refuse a velocity that differs between the two ends of a period."""
+        jumps = np.abs(values - values[mesh.vertices]).max(axis=1)
+        points = mesh.tessellation.locations
+        shifts = np.abs(points - points[mesh.vertices]) > mesh.tessellation.tolerance
+        is_jump = (jumps > _SEAM_JUMP * np.abs(values).max()) & (shifts.sum(axis=1) == 1)
+        if is_jump.any():
+            raise periodic.unclear_period(
+                self._series.field(k, self.name), shifts[is_jump][0].argmax()
+            )
+
+    def _along_axes(self, values: np.ndarray, label: str) -> np.ndarray:
+        axes = self.mesh.tessellation.axes
+        if values.shape[1] == len(axes):
+            return values
+        if values.shape[1] != 3:
+            raise InputError(
+                f"{label} has {values.shape[1]} components, but a velocity on this mesh has "
+                f"{len(axes)}. Name another field with velocity= or --velocity."
+            )
+        if np.linalg.norm(np.delete(values, axes, axis=1)) > _OUT_OF_PLANE * np.linalg.norm(values):
+            in_plane = ",".join(f"{self.name}_{axis}" for axis in self.axis_names)
+            raise InputError(
+                f"{label} also points out of the mesh's plane, which its particles would leave. To "
+                f"follow only its part in the plane, pass velocity='{in_plane}'."
+            )
+        return values[:, axes]
+
+    def _transferred(self, values: np.ndarray, other: NodalMesh, label: str) -> np.ndarray:
+        """Interpolate values on the mesh of a later frame to the nodes of the first frame."""
+        own, theirs = self.mesh.tessellation, other.tessellation
+        if own.shape.dimension != theirs.shape.dimension or set(own.axes) != set(theirs.axes):
+            raise InputError(f"{label} is on another domain than the first frame. Leave it out.")
+        # Each node is sought just inside its own cell, where a discontinuous field has one value.
+        home_cells = np.unique(own.cells, return_index=True)[1] // len(own.cells.T)
+        targets = self.points + 1e-5 * (
+            self.points[own.cells[home_cells]].mean(axis=1) - self.points
+        )
+        cells = other.cells.find(targets)
+        distances, nearest = point_tree(theirs.points).query(targets)
+        is_found = cells >= 0
+        if (distances > self.cells.sizes[home_cells])[~is_found].any():
+            raise InputError(
+                f"The domain of {label} does not cover that of the first frame. A moving mesh "
+                "cannot be read: resample the frames on one grid."
+            )
+        is_new = len(theirs.cells) != len(own.cells)
+        is_new |= distances.max() > 1e-3 * self.cells.sizes.max()
+        if is_new and self.options.moving_grid != "follow":
+            raise InputError(
+                f"The mesh changes at {label}. Pass moving_grid='follow' to interpolate each frame "
+                "to the mesh of the first, which loses any finer detail."
+            )
+        result, found = values[nearest], cells[is_found]
+        references, _ = other.cells.locate(np.ascontiguousarray(targets[is_found]), found)
+        result[is_found] = other.cells.values(other.pack(values), theirs.degree, found, references)
+        return result
+
+
+def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], int]:
+    """Return the `FileSeries.contents` of all the steps, and the least size of a velocity."""
+    firsts = {frozenset(step.names or ()): step for step in reversed(steps)}
+    contents: dict[str, tuple[int, str]] = {}
+    axes = 0
+    for series in (FileSeries([step]) for step in firsts.values()):
+        contents |= series.contents(0)
+        axes = max(axes, series.axis_count(0))
+    return contents, axes
+
+
+def velocity_name(steps: Sequence[FileStep], options: ReadOptions) -> str:
+    """Return the name that the user gave for the velocity or its components, or else find it."""
+    if options.velocity:
+        return ",".join(options.velocity)
+    contents, axes = fields_in(steps)
+    components = {name: count for name, (count, _) in contents.items()}
+    return velocity_among(components, axes, steps[0].source)
+
+
+def given_times(
+    options: ReadOptions, kind: str = "a solver's mesh", allowed: Sequence[str] = _OPTIONS
+) -> np.ndarray | float | None:
+    """Return the user's times, or their spacing. Refuse any option that is not `allowed`."""
+    if others := sorted(set(options.given()) - set(allowed)):
+        raise InputError(f"The option '{others[0]}' does not apply to {kind}. Leave it out.")
+    if options.times is None:
+        return None
+    try:
+        times = np.array(options.times, float)
+    except ValueError:
+        raise InputError(f"The times must be numbers for {kind}, not {options.times}.") from None
+    return float(times[0]) if len(times) == 1 else times
+
+
+def read_velocity(paths: Paths, options: ReadOptions) -> VelocitySeries:
+    """Open the velocity in any files that `Snapshots.from_files` reads, except checkpoints."""
+    times = given_times(options)
+    steps = open_steps(paths, times)
+    name = velocity_name(steps, options)
+    series = FileSeries(steps_with(steps, [name]), times, options.overlap)
+    return VelocitySeries(series, name, options)

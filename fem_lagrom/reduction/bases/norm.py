@@ -1,0 +1,141 @@
+"""`Norm`: the size of each field of a state, and of what varies in it.
+
+An error is compared with a field's variation: its distance from its level, which is its mean over
+space and time. So adding a constant to a field changes no relative error.
+"""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.equation.norms import CONSTANT
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import (
+    Space,
+    anywhere,
+    local_size,
+    part_slices,
+    represent,
+    summed,
+    values_of,
+)
+from fem_lagrom.fem.fields.elements import is_lagrange
+from fem_lagrom.reduction.bases.span import field_entries
+
+# A field is only round-off if it is this small beside the largest variation, or the largest norm.
+_BESIDE_VARIATION = 1e-12
+_BESIDE_NORM = 1e-15
+_ROWS = 128  # States are taken in blocks of this size, so that they are never all copied.
+_CONSTANTS: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
+
+
+def evolving_entries(equation: Equation) -> dict[str, slice]:
+    """Return the name and the owned entries of each field that has a time derivative."""
+    fields = field_entries(equation.space)
+    named: dict[str, slice] = {}
+    for part, name in enumerate(equation.state):
+        own = [field.entries for field in fields if field.part == part]
+        if name not in equation.multipliers:
+            named |= {f"{name}[{k}]" if own[1:] else name: each for k, each in enumerate(own)}
+    return named
+
+
+def blocks_of(count: int) -> list[slice]:
+    """Split `count` states into blocks that are small enough to copy."""
+    return [slice(first, first + _ROWS) for first in range(0, count, _ROWS)]
+
+
+class Norm:
+    """The norm that a `weight` matrix defines on each field. With None it is the Euclidean one.
+
+    Attributes:
+        fields: The owned entries of each field. With an `equation`, multipliers are left out.
+    """
+
+    def __init__(self, space: Space, weight: Any, equation: Equation | None = None) -> None:
+        self.space = space
+        self._weight = weight
+        self.fields = [field.entries for field in field_entries(space)]
+        if equation is not None:
+            self.fields = list(evolving_entries(equation).values())
+
+    def duals(self, rows: np.ndarray) -> np.ndarray:
+        """Return the weight times each of the `rows` (count, owned)."""
+        return rows if self._weight is None else apply(self._weight, rows)
+
+    def products(self, rows: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """Return the products (fields, rows, duals) of every row with every dual."""
+        own = np.array([rows[:, field] @ duals[:, field].T for field in self.fields])
+        return summed(self.space.comm, own)
+
+    def squares(self, rows: np.ndarray, duals: np.ndarray | None = None) -> np.ndarray:
+        """Return the squared norms (fields, count) of the `rows`, whose `duals` may be known."""
+        duals = self.duals(rows) if duals is None else duals
+        own = [np.einsum("ne,ne->n", rows[:, field], duals[:, field]) for field in self.fields]
+        return summed(self.space.comm, np.array(own))
+
+    def level(self, state: np.ndarray) -> np.ndarray:
+        """Return the nearest state to this one in which every component is a constant."""
+        constants, duals = self._unit_constants
+        gram = summed(self.space.comm, duals @ constants.T)
+        return np.linalg.lstsq(gram, summed(self.space.comm, duals @ state))[0] @ constants
+
+    @cached_property
+    def _unit_constants(self) -> tuple[np.ndarray, np.ndarray]:
+        """The constant states with norm 1, or 0 where they have no weight, and their duals."""
+        constants = _constant_states(self.space)
+        duals = self.duals(constants)
+        norms = np.sqrt(summed(self.space.comm, np.sum(constants * duals, axis=1)))
+        divisors = np.where(norms > 0, norms, np.inf)[:, None]
+        return constants / divisors, duals / divisors
+
+    def run_squares(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the squared norms (fields, count) of a run's `states`, and of their variation."""
+        level = self.level(states.mean(axis=0))
+        level_dual = self.duals(level[None])
+        whole, varying = np.empty((2, len(self.fields), len(states)))
+        for block in blocks_of(len(states)):
+            deviations = states[block] - level
+            duals = self.duals(deviations)
+            varying[:, block] = self.squares(deviations, duals)
+            whole[:, block] = self.squares(states[block], duals + level_dual)
+        return np.abs(whole), varying
+
+
+def field_sizes(norms: np.ndarray, variations: np.ndarray) -> np.ndarray:
+    """Return the size of each field, which is its variation.
+
+    A field that does not vary has its norm as its size, and one that is only round-off has 0.
+    """
+    varies = variations > CONSTANT * norms
+    least = max(_BESIDE_VARIATION * variations.max(), _BESIDE_NORM * norms.max())
+    return np.where(norms > least, np.where(varies, variations, norms), 0.0)
+
+
+def _constant_states(space: Space) -> np.ndarray:
+    """Return a row for each scalar component, in which that component is 1 and the others are 0."""
+    known = _CONSTANTS.get(space)
+    # The ranks may forget a space at different times, and all must take part in a projection.
+    if not anywhere(space.comm, known is None):
+        return np.asarray(known)
+    states = []
+    for part, entries in zip(space.subspaces, part_slices(space), strict=True):
+        for values in _unit_fields(part, entries.stop - entries.start):
+            states.append(np.zeros(local_size(space)))
+            states[-1][entries] = values
+    _CONSTANTS[space] = np.array(states)
+    return np.array(states)
+
+
+def _unit_fields(part: Space, size: int) -> list[np.ndarray]:
+    """Return the `size` owned entries of each unit constant, in one part of a space."""
+    units = np.eye(part.value_size)
+    if is_lagrange(part):
+        return [np.resize(unit, size) for unit in units]
+    target = fd.Function(part.collapse())
+    constants = (fd.Constant(unit.reshape(part.value_shape)) for unit in units)
+    return [values_of(represent(constant, target)).copy() for constant in constants]

@@ -1,0 +1,1 @@
+"""Projects an equation onto a basis. `projection.py` holds `galerkin`, and names the steps."""

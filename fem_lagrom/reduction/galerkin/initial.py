@@ -1,0 +1,168 @@
+"""The initial state of a reduced model, as a function of its parameters.
+
+If training began with the equation's own initial state, that state is projected at a few parameter
+values, and interpolated to a checked accuracy. Otherwise, as after a spin-up, the first snapshots
+are all that is known, and the model's start is interpolated between those of the runs.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fem_lagrom.equation.equation import assigned, discretise, initial_function
+from fem_lagrom.equation.validation import listed_conditions
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import anywhere, summed, values_of
+from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.start import Start
+from fem_lagrom.models.validity import Ranges
+from fem_lagrom.models.variation import ParametricArray, Variation
+from fem_lagrom.reduction.galerkin.interpolation import Arrays, interpolate, through_points
+from fem_lagrom.reduction.galerkin.projector import Projector
+from fem_lagrom.reduction.galerkin.training import Run
+
+_SAME_STATE = 1e-7
+_PERTURBED_STATE = 0.03  # A first snapshot this close is the initial state with noise.
+_LARGEST_ERROR = 0.02  # The interpolation is this poor only where a parameter moves a jump.
+_NEARBY = 0.2  # A parameter with no range is sampled within this fraction of its value.
+
+
+def start_of(projector: Projector, system: ModalSystem, ranges: Ranges) -> tuple[Start, float]:
+    """Return the initial state of the model as a function of its parameters, and its time."""
+    states = _FirstStates(projector, system, ranges)
+    nearest = min(projector.runs, key=lambda run: _distance(run, projector.parameters, ranges))
+    shift = states.shift_to(nearest) if nearest.times[0] == 0 else None
+    symbols = states.symbols()
+    start = None if shift is None else states.of_equation(shift, symbols)
+    if start is None:
+        start = states.between_runs(nearest)
+        start = replace(start, ignored=tuple(sorted(symbols - start.variation.symbols)))
+    return start, float(nearest.times[0])
+
+
+def _distance(run: Run, parameters: Mapping[str, float], ranges: Ranges) -> float:
+    """Return the distance of a run's parameter values from these, in units of the ranges."""
+    return sum(abs(run.parameters[n] - parameters[n]) / np.ptp(ranges[n]) for n in ranges)
+
+
+def _constant(arrays: Arrays) -> dict[str, ParametricArray]:
+    return {name: ParametricArray(("1",), array[None]) for name, array in arrays.items()}
+
+
+class _FirstStates:
+    """Projects the equation's initial state, and the first snapshots of the runs."""
+
+    def __init__(self, projector: Projector, system: ModalSystem, ranges: Ranges) -> None:
+        self._projector, self._system, self._ranges = projector, system, ranges
+        self._equation, self._comm = projector.equation, projector.discrete.comm
+
+    def _initial_state(self, values: Mapping[str, float]) -> np.ndarray:
+        """Return the initial state at these parameter values, with its Dirichlet data."""
+        with assigned(self._equation, values):
+            function = initial_function(self._equation)
+            for condition in listed_conditions(self._equation.boundary_conditions()):
+                condition.apply(function)
+            return values_of(function)
+
+    def _projected(self, state: np.ndarray, values: Mapping[str, float]) -> Arrays:
+        """Project a state, and return the arrays that a `Start` holds."""
+        arrays = {"initial": self._projector.basis.span.coefficients(state)}
+        if self._projector.spaces.is_orthogonal:
+            return arrays
+        followed = {n: value for n, value in values.items() if n not in self._system.frozen}
+        with assigned(self._equation, followed), self._projector.spaces_at(followed) as spaces:
+            is_parametric = bool(spaces.discrete.mass_symbols)
+            mass = (discretise(self._equation) if is_parametric else spaces.discrete).mass
+            load = spaces.tests @ apply(mass, (state - spaces.span.offset)[None])[0]
+        return arrays | {"initial_load": summed(self._comm, load)}
+
+    def _range(self, name: str) -> tuple[float, float]:
+        value = self._projector.parameters[name]
+        reach = _NEARBY * (abs(value) or 1.0)
+        return self._ranges.get(name, (value - reach, value + reach))
+
+    def symbols(self) -> set[str]:
+        """Find the parameters that change the initial state, by trying other values of each."""
+        present = self._projector.parameters
+        if not present or not (self._equation.initial_state() or self._has_data):
+            return set()
+        state = self._initial_state({})
+
+        def changes(name: str) -> bool:
+            """Tell whether the state differs at either end of this parameter's range."""
+            trials = [{name: end} for end in self._range(name)]
+            same = [np.array_equal(self._initial_state(t), state, equal_nan=True) for t in trials]
+            return anywhere(self._comm, not all(same))
+
+        return set(filter(changes, present))
+
+    @property
+    def _has_data(self) -> bool:
+        discrete = self._projector.discrete
+        return bool(discrete.boundary.symbols or discrete.read_as_numbers)
+
+    def shift_to(self, run: Run) -> np.ndarray | None:
+        """Return the run's perturbation of the initial state, or None if it began elsewhere."""
+        own = self._initial_state(run.parameters)
+        followed = {n: v for n, v in run.parameters.items() if n not in self._system.frozen}
+        values = self._projector.parameters | followed
+        system = self._system.at(values)
+        ours, theirs = (
+            Start(Variation(_constant(self._projected(state, values)))).coefficients(system, values)
+            for state in (own, run.first_state)
+        )
+        # The lifting modes follow the Dirichlet data, so only the free modes are compared.
+        gap = np.linalg.norm(
+            (ours - theirs) @ system.inputs.free if system.inputs else ours - theirs
+        )
+        size = np.linalg.norm(run.coefficients, axis=1).max()
+        if gap <= _SAME_STATE * size:
+            return 0 * own
+        if not gap <= _PERTURBED_STATE * size:
+            return None
+        if not self._projector.spaces.constraints:
+            return run.first_state - own
+        # The whole difference also holds the step that made the state meet this run's constraints.
+        # That step is wrong at other parameter values, so keep only what the model sees here.
+        with self._projector.spaces_at(followed) as spaces:
+            return (theirs - ours) @ spaces.span.modes
+
+    def of_equation(self, shift: np.ndarray, symbols: set[str]) -> Start | None:
+        """Interpolate the equation's initial state plus a `shift`, or return None on failure."""
+        spaces = self._projector.spaces
+        if not spaces.is_orthogonal:
+            symbols = (
+                symbols
+                | spaces.test_symbols
+                | spaces.discrete.mass_symbols
+                | spaces.discrete.read_as_numbers
+            )
+        ranges = {name: self._range(name) for name in sorted(symbols - {*self._system.frozen})}
+
+        def sample(values: dict[str, float]) -> Arrays:
+            return self._projected(self._initial_state(values) + shift, values)
+
+        present = _constant(sample({}))
+        if not ranges:
+            return Start(Variation(present))
+        arrays, error_formula, error = interpolate(sample, ranges)
+        if not error <= _LARGEST_ERROR:
+            return None
+        return Start(Variation(present | arrays, ranges, error_formula))
+
+    def between_runs(self, nearest: Run) -> Start:
+        """Interpolate the first snapshots of the runs that begin when the `nearest` one does."""
+        names = [name for name in self._ranges if name not in self._system.frozen]
+        runs: dict[tuple[float, ...], Run] = {}
+        for run in self._projector.runs:
+            if run.times[0] == nearest.times[0]:
+                runs.setdefault(tuple(run.parameters[name] for name in names), run)
+        points = [dict(zip(names, place, strict=True)) for place in runs]
+        pairs = zip(runs.values(), points, strict=True)
+        projected = [self._projected(run.first_state, point) for run, point in pairs]
+        arrays = {
+            name: through_points(points, np.array([each[name] for each in projected]))
+            for name in projected[0]
+        }
+        return Start(Variation(arrays))

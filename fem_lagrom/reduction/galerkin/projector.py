@@ -1,0 +1,265 @@
+"""Project an equation's forms onto a basis, at any one set of parameter values.
+
+Constant, linear and quadratic terms get exact tensors (`tensors.py`), and the others get quadrature
+rules (`empirical_quadrature.py`). Parameters that are plain factors, or that appear inside a rule,
+stay in formulas. All others are built into the arrays, and `parametric.py` repeats the projection
+at several values to follow them.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.energy import Energy
+from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.equation.terms.pieces import GENERAL, Piece, by_integral
+from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.arrays import largest, summed
+from fem_lagrom.models.inputs import BoundaryInputs
+from fem_lagrom.models.modal.rule import Rule
+from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.validity import Ranges
+from fem_lagrom.models.variation import ParametricArray
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms, mass_pieces
+from fem_lagrom.reduction.galerkin.empirical_quadrature import (
+    RuleTrainer,
+    Selection,
+    selected,
+    whole_rule,
+)
+from fem_lagrom.reduction.galerkin.projection_spaces import ProjectionSpaces
+from fem_lagrom.reduction.galerkin.tensors import exact_term, joined_by_factor
+from fem_lagrom.reduction.galerkin.training import (
+    mode_sizes,
+    sampled_rows,
+    samples_of,
+    training_runs,
+)
+
+Result = TypeVar("Result")
+
+_MULTIPLIER_SNAPSHOTS = 120
+_MULTIPLIER_TOLERANCE = 1e-6  # The relative error of the multipliers' own modes.
+
+
+class Projected(NamedTuple):
+    """A system, and its mass and energy as sums over their own factors."""
+
+    system: ModalSystem
+    factored: dict[str, ParametricArray]
+
+
+def partition(
+    discrete: Discretisation, pointwise: frozenset[str] = frozenset()
+) -> tuple[list[Piece], list[Piece]]:
+    """Split the pieces of the right-hand side into those that get tensors and those that get rules.
+
+    A piece also gets a rule if the time, or one of the `pointwise` parameters, is built into it.
+    """
+    terms, exact, general = discrete.derived(ConstraintTerms), [], []
+    for piece in discrete.pieces:
+        if piece.degree == GENERAL or piece.embedded & {formula.TIME, *pointwise}:
+            general.append(piece)
+        elif terms.needs_own_modes:
+            own, rest = piece.separated(partial(terms.needs_quadrature, piece))
+            general += [own] if own.summands else []
+            exact += [rest] if rest.summands else []
+        else:
+            exact.append(piece)
+    return exact, general
+
+
+def _parametric_mass(discrete: Discretisation) -> list[Piece]:
+    """Return the pieces of the mass if it holds a parameter. Otherwise one matrix is enough."""
+    return discrete.derived(mass_pieces) if discrete.mass_symbols else []
+
+
+class Projector:
+    """Projects one equation onto one basis. Results that no varied parameter changes are cached.
+
+    Args:
+        equation, basis, projection: As for `galerkin`.
+        ranges: The ranges of the parameters that the model should follow.
+        pointwise: Parameters whose terms in the right-hand side are to get rules, not tensors.
+
+    Attributes:
+        varied: The ranges of the parameters that are built into the arrays.
+        frozen: The parameters that are built in and have no range, so that they cannot change.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        basis: Basis,
+        projection: str,
+        ranges: Ranges,
+        pointwise: frozenset[str] = frozenset(),
+    ) -> None:
+        self.equation, self.basis, self._projection = equation, basis, projection
+        self.discrete = discrete = discretise(equation)
+        self.parameters, self._pointwise = dict(discrete.parameters), pointwise
+        self._ranges, self.spaces = ranges, ProjectionSpaces(discrete, basis.span, projection)
+        self.runs, self.sizes = training_runs(basis, self.parameters), mode_sizes(basis)
+
+        exact, general = partition(discrete, pointwise)
+        pieces = [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
+        everywhere = self.spaces.symbols | discrete.read_as_numbers
+        built_in = everywhere.union(discrete.boundary.embedded, *(p.embedded for p in pieces))
+        self.varied = {name: ends for name, ends in ranges.items() if name in built_in}
+        self.frozen = tuple(sorted(built_in.difference(ranges)))
+        self.has_rules = bool(general)
+        self._moves_spaces = not everywhere.isdisjoint(ranges)
+        self._moves_data = self._moves_spaces or not discrete.boundary.embedded.isdisjoint(ranges)
+        self._kept: dict[Any, Any] = {}
+        self._multiplier_modes = self._own_modes_of_multipliers()
+
+    @contextmanager
+    def spaces_at(self, values: Mapping[str, float]) -> Iterator[ProjectionSpaces]:
+        """Give the varied parameters these `values` inside a `with` block, and yield the spaces."""
+        with assigned(self.equation, {n: v for n, v in values.items() if n in self.varied}):
+            if self._moves_spaces:
+                yield ProjectionSpaces(discretise(self.equation), self.basis.span, self._projection)
+            else:
+                yield self.spaces
+
+    def at(self, values: Mapping[str, float], selections: list[Selection] | None) -> Projected:
+        """Project the equation at these parameter `values`, with the selected points."""
+        with self.spaces_at(values) as spaces:
+            discrete = spaces.discrete
+            term = partial(exact_term, discrete=discrete, modes=spaces.modes, tests=spaces.tests)
+            exact, _ = partition(discrete, self._pointwise)
+            terms = joined_by_factor(self._each("rhs", exact, term))
+            factored = {"mass": self._mass(spaces, term), "energy": self._energy(spaces)}
+            whole, inputs = self._whole_rules(spaces), self._inputs(spaces)
+        choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
+        rules = [selected(rule, selection, discrete.comm) for rule, selection in choices]
+        parameters = self.parameters | dict(values)
+        system = ModalSystem(
+            terms=terms,
+            mass=factored["mass"].at(parameters),
+            energy=factored["energy"].at(parameters),
+            scale=float(np.abs(self.basis.coefficients).max()),
+            signed=discrete.statement.signed,
+            frozen=self.frozen,
+            rules=tuple(rule for rule in rules if rule.points),
+            switches=tuple(sorted(self.discrete.time_formulas)) if rules else (),
+            inputs=inputs,
+            projection=self._projection,
+        )
+        return Projected(system, factored)
+
+    def selections(self, tolerance: float) -> list[Selection] | None:
+        """Train the empirical quadrature on the basis's snapshots, and return each rule's points.
+
+        None means that every point is kept.
+        """
+        if not self.has_rules:
+            return None
+
+        def rules_for(values: dict[str, float]) -> list[Rule]:
+            with self.spaces_at(values) as spaces:
+                return self._whole_rules(spaces)
+
+        groups = [[run] for run in self.runs] if self._moves_spaces else [self.runs]
+        ranges = {n: ends for n, ends in self._ranges.items() if n not in self.varied}
+        ranges[formula.TIME] = (self.basis.times.min(), self.basis.times.max())
+        samples, comm = list(map(samples_of, groups)), self.discrete.comm
+        return RuleTrainer(samples, rules_for, self.sizes, ranges, comm).selections(tolerance)
+
+    def _once(self, key: Any, varies: bool, compute: Callable[[], Result]) -> Result:
+        """Return compute(). The result is cached unless it `varies`, or the spaces do."""
+        if varies or self._moves_spaces:
+            return compute()
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def _each(
+        self, form: str, pieces: list[Piece], project: Callable[[Piece], Result]
+    ) -> list[Result]:
+        """Project each piece of a form, and reuse those that hold no varied parameter."""
+        return [
+            self._once(
+                (form, k), not piece.embedded.isdisjoint(self.varied), partial(project, piece)
+            )
+            for k, piece in enumerate(pieces)
+        ]
+
+    def _mass(self, spaces: ProjectionSpaces, term: Callable[[Piece], Any]) -> ParametricArray:
+        """Return the reduced mass matrix (r, r), as a sum over the factors that hold parameters."""
+        discrete = spaces.discrete
+        if pieces := discrete.derived(_parametric_mass):
+            terms = joined_by_factor(self._each("mass", pieces, term))
+            return ParametricArray(
+                tuple(t.formula for t in terms), np.array([t.linear for t in terms])
+            )
+
+        def products() -> np.ndarray:
+            return summed(discrete.comm, spaces.tests @ apply(discrete.mass, spaces.span.modes).T)
+
+        return ParametricArray(("1",), self._once("mass", False, products)[None])
+
+    def _energy(self, spaces: ProjectionSpaces) -> ParametricArray:
+        """Return the matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
+        energy, size = spaces.discrete.derived(Energy), len(self.basis) + 1
+        parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
+        formulas = tuple(piece.formula for piece in energy.pieces)
+        return ParametricArray(formulas, np.reshape(parts, (len(parts), size, size)))
+
+    def _whole_rules(self, spaces: ProjectionSpaces) -> list[Rule]:
+        """Return the rules of the terms that have no tensors, with all their points."""
+
+        def compute() -> list[Rule]:
+            discrete, modes, tests = spaces.discrete, spaces.modes, spaces.tests
+            if count := len(own := self._multiplier_modes):
+                assert spaces.constraints
+                more = discrete.extended_modes(0 * own[0], own)
+                modes = [np.vstack([a, b[1:]]) for a, b in zip(modes, more, strict=True)]
+                tests = np.vstack([tests, spaces.constraints.transposed_response(own)])
+            groups = by_integral(partition(discrete, self._pointwise)[1])
+            return [whole_rule(*group, discrete, modes, tests, count) for group in groups]
+
+        return self._once("rules", False, compute)
+
+    def _own_modes_of_multipliers(self) -> np.ndarray:
+        """Return the POD modes of what the nonlinear terms add to the multipliers in training."""
+        if not self.discrete.derived(ConstraintTerms).needs_own_modes:
+            return self.basis.span.modes[:0]
+        responses, stride = [], len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
+        for run in self.runs:
+            with assigned(self.equation, run.parameters):
+                spaces = ProjectionSpaces(discretise(self.equation), self.basis.span, "l2")
+                assert spaces.constraints
+                for time, a in zip(run.times[::stride], run.coefficients[::stride], strict=True):
+                    load = spaces.discrete.load(spaces.span.state(a), time).array
+                    responses.append(spaces.constraints.response(load[None])[0])
+        rows, comm = np.array(responses), self.discrete.comm
+        squares, combinations = comm.bcast(np.linalg.eigh(summed(comm, rows @ rows.T)))
+        kept = squares > _MULTIPLIER_TOLERANCE**2 * squares[-1]
+        return (combinations[:, kept] / np.sqrt(squares[kept])).T @ rows
+
+    def _inputs(self, spaces: ProjectionSpaces) -> BoundaryInputs | None:
+        """Write the Dirichlet data, if there are any, as conditions on the coefficients."""
+        is_rebuilt = self._moves_data and not self._moves_spaces
+        discrete = discretise(self.equation) if is_rebuilt else spaces.discrete
+        span, boundary, comm, r = spaces.span, discrete.boundary, discrete.comm, len(self.basis)
+        shapes = {"1": np.zeros(len(boundary.rows))} | boundary.terms
+        shapes["1"] = shapes["1"] - span.offset[boundary.rows]
+        own = np.column_stack([span.modes[:, boundary.rows].T, *shapes.values()])
+        unit = largest(comm, self.basis.span.modes)
+        columns = np.concatenate(comm.allgather(own)) / unit
+        if not columns.size:
+            return None
+        # Rows that are to be interpolated must mean the same at all parameter values.
+        rows = columns if self._moves_data else np.linalg.qr(columns, mode="r")
+        rows = rows / np.sqrt(len(columns))
+        size, times = largest(comm, self.basis.span.offset) / unit, self.basis.times
+        return BoundaryInputs(
+            rows[:, :r], tuple(shapes), rows[:, r:], size, times[sampled_rows(self.basis)]
+        )

@@ -1,0 +1,124 @@
+"""What a basis remembers of its training runs, in the form that `galerkin` needs.
+
+The runs give the parameter ranges of the model, the samples for its quadrature rules, and the
+states at which its time step is chosen.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.parameters import updated
+from fem_lagrom.equation.equation import Equation
+from fem_lagrom.models.modal.automatic_step import AutomaticStep
+from fem_lagrom.models.validity import Ranges
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.norm import Norm
+from fem_lagrom.reduction.galerkin.empirical_quadrature import Samples
+
+_STEP_SAMPLES = 32
+
+
+class Run(NamedTuple):
+    """One training run."""
+
+    rows: slice  # Its place among the basis's snapshots.
+    parameters: dict[str, float]  # The values of all the equation's parameters.
+    times: np.ndarray
+    coefficients: np.ndarray  # (times, r)
+    first_state: np.ndarray  # (owned,)
+
+
+def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
+    """Return the runs of a basis. A value that the basis does not know comes from `parameters`."""
+    runs = []
+    for k, rows in enumerate(basis.runs):
+        known = {name: float(row[rows.start]) for name, row in basis.parameters.items()}
+        values = {name: known.get(name, value) for name, value in parameters.items()}
+        a = basis.coefficients[rows]
+        first = basis.span.state(a[0]) if basis.starts is None else basis.starts[k]
+        runs.append(Run(rows, values, basis.times[rows], a, first))
+    return runs
+
+
+def samples_of(runs: list[Run]) -> Samples:
+    """Return the coefficients of all the runs' snapshots, with their times and parameter values."""
+    symbols = [run.parameters | {formula.TIME: time} for run in runs for time in run.times]
+    return Samples(np.concatenate([run.coefficients for run in runs]), symbols)
+
+
+def unstated_parameters(basis: Basis, equation: Equation) -> list[str]:
+    """Return the equation's parameters whose values in the training runs are only assumed."""
+    return [n for n in equation.parameters if n not in basis.parameters or n in basis.assumed]
+
+
+def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]] | None) -> Ranges:
+    """Validate the user's `ranges`, and return them as pairs (low, high)."""
+    if not isinstance(ranges, Mapping | None):
+        raise InputError(
+            f"parameters must map names to ranges, like {{'k': (1, 4)}}, not {ranges!r}."
+        )
+    checked = {}
+    for name, ends in (ranges or {}).items():
+        if not isinstance(ends, tuple | list | np.ndarray) or np.shape(ends) != (2,):
+            raise InputError(
+                f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside "
+                "it are chosen for you. To fix the parameter, set it in the equation."
+            )
+        low, high = (updated(equation.parameters, {name: e}, equation.signed)[name] for e in ends)
+        if low > high:
+            raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
+        checked[name] = (low, high)
+    return checked
+
+
+def trained_ranges(basis: Basis, equation: Equation) -> Ranges:
+    """Return the lowest and highest value of each parameter among the basis's training runs."""
+    known = {name: row for name, row in basis.parameters.items() if name in equation.parameters}
+    return {name: (float(row.min()), float(row.max())) for name, row in known.items()}
+
+
+def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
+    """For each parameter that varies, return the range that covers all its ranges and its value."""
+    covered = {}
+    for name, value in values.items():
+        ends = [end for ranges in all_ranges for end in ranges.get(name, ())]
+        if ends and np.ptp(ends):
+            covered[name] = (min(*ends, value), max(*ends, value))
+    return covered
+
+
+def mode_sizes(basis: Basis) -> np.ndarray:
+    """Return for each mode the coefficient at which some field reaches its size in training.
+
+    Steps and quadrature rules are judged on these scales, so a small field counts as much as a
+    large one.
+    """
+    a, modes = basis.coefficients, basis.span.modes
+    sizes = np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0)
+    norm = Norm(basis.space, basis.span.mass)
+    if len(norm.fields) == 1:
+        return sizes
+    for gram in norm.products(modes, norm.duals(modes)):
+        field = np.sqrt(np.abs(np.sum(a @ gram * a, axis=1)).max())
+        if field:
+            sizes = np.minimum(sizes, field / np.sqrt(np.abs(gram.diagonal()) + 1e-300))
+    return sizes
+
+
+def sampled_rows(basis: Basis) -> np.ndarray:
+    """Choose a few snapshots, including each run's first one and the farthest from the mean."""
+    a = basis.coefficients
+    evenly = np.arange(0, len(a), max(1, len(a) // _STEP_SAMPLES))
+    farthest = np.linalg.norm(a - a.mean(axis=0), axis=1).argmax()
+    return np.union1d(evenly, [farthest, *(rows.start for rows in basis.runs)])
+
+
+def automatic_step_for(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
+    """Return the data from which a model chooses its time step, at any parameter values."""
+    gaps, rows = np.abs(np.diff(basis.times)), sampled_rows(basis)
+    longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
+    return AutomaticStep(basis.times[rows], basis.coefficients[rows], float(longest), sizes=sizes)

@@ -1,0 +1,310 @@
+"""The main loop of `reduce`: fit a model, check it on new full runs, and retrain it if it fails.
+
+The POD-greedy method (Haasdonk and Ohlberger, 2008) trains where an error estimator is largest. No
+such estimator exists for a general form, so here the error is measured against full runs. They are
+placed where an error indicator is largest: the difference between the model and one with more
+modes. A check that fails joins the training runs. The stated error comes from checks that were all
+run after the final model was fixed.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache
+from itertools import islice
+from math import ceil
+from time import perf_counter
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.core.checks import InputError, count, positive
+from fem_lagrom.core.terminal import stages
+from fem_lagrom.core.times import increasing_times
+from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.models.validity import Limits, LimitWarning
+from fem_lagrom.reduction.galerkin.projection import require_reducible
+from fem_lagrom.reduction.search.candidates import Fit, Search
+from fem_lagrom.reduction.search.diagnosis import Failure, diagnose, lacks_snapshots
+from fem_lagrom.reduction.search.errors import ErrorMeasure, Score, trajectory_at
+from fem_lagrom.reduction.search.progress import Reporter, percent
+from fem_lagrom.reduction.search.ranges import Ranges, Values, as_text
+from fem_lagrom.reduction.search.result import Evidence, Reduction
+from fem_lagrom.reduction.search.runs import FullRun, FullRuns, RunSource, computed_run
+from fem_lagrom.simulation.model import FullOrderModel
+from fem_lagrom.transport.finite_element.diagnostics import Diagnostic
+
+_LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
+_POINTS_PER_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.
+_RANDOM_CANDIDATES = 4  # Of this many random points, the one farthest from all runs is checked.
+
+
+def reduce(
+    equation: Equation | FullOrderModel,
+    times: ArrayLike,
+    *,
+    parameters: Mapping[str, tuple[float, float]] | None = None,
+    tolerance: float = 0.01,
+    ftle: Diagnostic | None = None,
+    budget: int | None = None,
+    max_rank: int = 100,
+    seed: int = 0,
+    progress: bool = True,
+) -> Reduction:
+    """Make the smallest reduced model that meets a tolerance, and measure its error.
+
+    It chooses the training values, the rank, the scale of each field, the basis, the projection and
+    the quadrature rules. If it cannot meet the tolerance, it returns its best model, with a
+    `LimitWarning` that gives the error and the cause. The equation's parameters are left unchanged.
+
+    Args:
+        equation: What to reduce. To choose the full model's options, pass a `FullOrderModel`.
+        times: Increasing times at which the model must be right. The full model starts at t = 0,
+            and the reduced model at the first of them.
+        parameters: The range (low, high) of each parameter that the model must cover. The others
+            keep the equation's values.
+        tolerance: The allowed error of each evolving field: its L2 distance from a full run over
+            all the times, relative to what varies in it: its distance from its mean over space
+            and time.
+        ftle: An FTLE or another diagnostic. The tolerance then also holds for its fields, and the
+            lambda and alpha bases are among the candidates.
+        budget: The most full runs to make, the checks included. By default it is 4 with no
+            parameter, and 10, 17, 23, 30, ... with one, two, three, four.
+        max_rank: The most modes that the model may have.
+        seed: Fixes the random parameter values of the checks.
+        progress: Whether to report each step on the standard error stream.
+    """
+    result = reduction_from(
+        computed_run,
+        equation,
+        times,
+        parameters=parameters,
+        tolerance=tolerance,
+        ftle=ftle,
+        budget=budget,
+        max_rank=max_rank,
+        seed=seed,
+        progress=progress,
+    )
+    if not result.meets_tolerance:
+        warnings.warn(result.verdict, LimitWarning, stacklevel=2)
+    return result
+
+
+def reduction_from(
+    source: RunSource,
+    equation: Equation | FullOrderModel,
+    times: ArrayLike,
+    *,
+    parameters: Mapping[str, tuple[float, float]] | None,
+    tolerance: float,
+    ftle: Diagnostic | None,
+    budget: int | None,
+    max_rank: int,
+    seed: int,
+    progress: bool = True,
+) -> Reduction:
+    """Do what `reduce` does, with the training and check runs of a `source`, and do not warn."""
+    times, tolerance = _checked_times(times), _checked_tolerance(tolerance)
+    full = _full_model(equation, tolerance)
+    ranges = Ranges(full.equation, parameters)
+    budget = 4 + 13 * len(ranges) // 2 if budget is None else count("budget", budget, least=2)
+    max_rank, seed = count("max_rank", max_rank), count("seed", seed, least=0)
+    if not isinstance(ftle, Diagnostic | None):
+        raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
+    with assigned(full.equation, ranges.defaults), stages() if progress else nullcontext() as stage:
+        require_reducible(discretise(full.equation), max_rank)
+        reporter = Reporter(stage)
+        full_runs = FullRuns(full, times, ftle, budget, reporter, source)
+        return _Greedy(full_runs, ranges, tolerance, max_rank, seed, reporter).reduction()
+
+
+def _checked_times(values: ArrayLike) -> np.ndarray:
+    times = increasing_times(values)
+    if len(times) < 2 or times[0] < 0:
+        raise InputError(
+            "Give at least two times, from 0 on, such as numpy.linspace(0, stop, 41). The reduced "
+            "model starts at the first of them."
+        )
+    return times
+
+
+def _checked_tolerance(value: float) -> float:
+    tolerance = positive("tolerance", value)
+    if not _LEAST_TOLERANCE <= tolerance < 1:
+        raise InputError(
+            f"tolerance is a relative error from {_LEAST_TOLERANCE:g} to below 1, not {value!r}. "
+            "For one percent, write 0.01."
+        )
+    return tolerance
+
+
+def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOrderModel:
+    """Return the user's full model, or one with time steps far more accurate than `tolerance`."""
+    if isinstance(equation, FullOrderModel):
+        return equation
+    if not isinstance(equation, Equation):
+        raise InputError(
+            f"reduce needs an Equation on a mesh, such as MyEquation(mesh), not {equation!r}."
+        )
+    return FullOrderModel(equation, tolerance=min(1e-5, 1e-3 * tolerance))
+
+
+class _Greedy:
+    """The state of one call of `reduce`: its training runs, its budget and its random numbers."""
+
+    def __init__(
+        self,
+        full_runs: FullRuns,
+        ranges: Ranges,
+        tolerance: float,
+        max_rank: int,
+        seed: int,
+        reporter: Reporter,
+    ) -> None:
+        self._full_runs, self._ranges, self._reporter = full_runs, ranges, reporter
+        self._tolerance, self._max_rank = tolerance, max_rank
+        self._measure, self._generator = ErrorMeasure(full_runs), np.random.default_rng(seed)
+        wanted = len(ranges) + 2 if len(ranges) else 1
+        self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
+        self._least_checks = ceil(2 * self._wanted_checks / 3)
+        self._training: list[FullRun] = []
+
+    def reduction(self) -> Reduction:
+        """Fit and check models until one passes, or until more training cannot help."""
+        began, full_runs = perf_counter(), self._full_runs
+        for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
+            self._training.append(full_runs.run(values))
+            self._report(values, "for training")
+        self._reporter.line("Fitting models. The first use also compiles them, for about a minute.")
+        while True:
+            search = Search(
+                full_runs.equation,
+                self._training,
+                self._ranges,
+                self._measure,
+                self._tolerance,
+                self._max_rank,
+            )
+            fit = search.best()
+            self._reporter.line(
+                f"Model of rank {fit.model.rank} ({fit.candidate}): "
+                f"error {percent(fit.error)} in training"
+            )
+            checks, scores = self._checked(fit)
+            if not self._should_retrain(fit, scores):
+                return self._result(search, fit, checks, scores, perf_counter() - began)
+            self._training += checks
+
+    def _report(self, values: Values, outcome: str) -> None:
+        runs, where = self._full_runs, f" at {as_text(values)}" if values else ""
+        self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
+
+    def _should_retrain(self, fit: Fit, scores: list[Score]) -> bool:
+        """Tell whether a check has failed, more training can help, and the budget allows checks."""
+        if max(score.error for score in scores) <= self._tolerance:
+            return False
+        if fit.error <= self._tolerance:
+            return self._full_runs.left >= self._least_checks
+        # One run is kept back, to find the cause if the next model fails too.
+        can_check = self._full_runs.left > self._least_checks
+        return can_check and lacks_snapshots(fit, scores, self._tolerance, self._max_rank)
+
+    def _checked(self, fit: Fit) -> tuple[list[FullRun], list[Score]]:
+        """Make new full runs and score the model on them. Stop early if it must be trained more."""
+        wanted = min(self._wanted_checks, self._full_runs.left)
+        if fit.error > self._tolerance:  # One run is kept back, to find the cause.
+            wanted = max(1, min(wanted, self._full_runs.left - 1))
+        checks, scores = [], []
+        for values in islice(self._check_values(fit), wanted):
+            checks.append(self._full_runs.run(values))
+            scores.append(self._measure.score(fit.model, fit.basis, checks[-1]))
+            error = percent(scores[-1].error, self._tolerance)
+            self._report(values, f"the model's error is {error}")
+            if self._should_retrain(fit, scores):
+                break
+        return checks, scores
+
+    def _check_values(self, fit: Fit) -> Iterator[Values]:
+        """Yield the parameter values of the checks.
+
+        The first half maximise the error indicator times the distance from all earlier runs. The
+        others are random, so that a weakness which the indicator misses can still be found.
+        """
+        ranges, generator = self._ranges, self._generator
+        taken = [ranges.point_of(run.values) for run in self._training]
+
+        def distances(points: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(points[:, None] - taken, axis=2).min(axis=1)
+
+        if len(ranges):
+            points = ranges.spread_points(generator)
+            indicator = cache(lambda k: self._error_indicator(fit, ranges.at(points[k])))
+            for _ in range((self._wanted_checks + 1) // 2):
+                gaps = distances(points)
+                farthest = np.argsort(-gaps, kind="stable")[: _POINTS_PER_PARAMETER * len(ranges)]
+                taken.append(points[max(farthest, key=lambda k: indicator(k) * gaps[k])])
+                yield ranges.at(taken[-1])
+        while True:
+            points = np.array([ranges.random_point(generator) for _ in range(_RANDOM_CANDIDATES)])
+            taken.append(points[distances(points).argmax()])
+            yield ranges.at(taken[-1])
+
+    def _error_indicator(self, fit: Fit, values: Values) -> float:
+        """Return the relative distance between the model's run and that of a larger model."""
+        times = self._full_runs.times
+        ours, larger = (
+            trajectory_at(model, values, times).coefficients for model in (fit.model, fit.larger)
+        )
+        difference = larger - np.pad(ours, ((0, 0), (0, larger.shape[1] - ours.shape[1])))
+        relative = np.linalg.norm(difference) / (np.linalg.norm(larger) or 1.0)
+        # The lower bound lets the distance decide where the two models agree.
+        return float(np.clip(np.nan_to_num(relative, nan=1.0), 0.1 * self._tolerance, 1.0))
+
+    def _result(
+        self, search: Search, fit: Fit, checks: list[FullRun], scores: list[Score], seconds: float
+    ) -> Reduction:
+        """State the error, diagnose it if it is too large, and collect the evidence."""
+        full_runs, ranges = self._full_runs, self._ranges
+        # A training run that is worse than all the checks is also evidence of the worst error.
+        error, cause, explanation = max(fit.error, *(score.error for score in scores)), None, ""
+        if error > self._tolerance:
+            failure = Failure(fit, self._training, checks, scores, self._tolerance, self._max_rank)
+            cause, explanation = diagnose(failure, full_runs)
+        fixed = {name: (value, value) for name, value in ranges.defaults.items()}
+        limits = Limits(
+            ranges=fixed | ranges.bounds,
+            span=full_runs.span,
+            error=error,
+            measured_on="unseen runs",
+        )
+        model, clock = replace(fit.model, limits=limits), perf_counter()
+        trajectory_at(model, {}, full_runs.times)
+        model_seconds = perf_counter() - clock
+        shown = min(len(fit.basis), fit.larger.rank + 2)
+        evidence = Evidence(
+            title=repr(full_runs.equation),
+            multipliers=full_runs.equation.multipliers,
+            ranges=ranges,
+            span=full_runs.span,
+            choice=str(fit.candidate),
+            training=fit.scores,
+            checks=scores,
+            tried={str(candidate): errors for candidate, errors in search.tried.items()},
+            projection_errors=[search.projection_error(fit.candidate, r + 1) for r in range(shown)],
+            budget=full_runs.budget,
+            seconds=seconds,
+            full_seconds=float(np.median([run.snapshots.seconds for run in self._training])),
+            model_seconds=model_seconds,
+            explanation=explanation,
+        )
+        return Reduction(
+            model=model,
+            basis=fit.basis[: fit.model.rank],
+            error=error,
+            tolerance=self._tolerance,
+            cause=cause,
+            full_runs=full_runs.used,
+            _evidence=evidence,
+        )

@@ -1,0 +1,78 @@
+"""The explicit time scheme, for equations that are neither stiff nor constrained."""
+
+import numpy as np
+
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.solvers.form_solver import FormSolver
+from fem_lagrom.fem.solvers.solver import Solver, SolverParameters
+from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS
+from fem_lagrom.simulation.schemes.linearisation import NO_TERMS
+from fem_lagrom.simulation.schemes.scheme import Scheme
+from fem_lagrom.simulation.schemes.stage_solver import StageSolver
+
+
+class ExplicitRungeKutta(Scheme):
+    """Kutta's fourth-order 3/8 rule, with a third-order error estimate.
+
+        M k_i = f(u + h sum over j < i of a_ij k_j, t + c_i h)
+
+    The estimate and the cubic dense output use a fifth slope at the end of the step. The next step
+    reuses it, so a step costs four evaluations. The coefficients are those of Hairer, Norsett and
+    Wanner, Solving Ordinary Differential Equations I, section II.4.
+
+    The scheme integrates mass @ state, so moving Dirichlet data need no time derivative.
+    """
+
+    error_order = 4
+
+    def __init__(
+        self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
+    ) -> None:
+        super().__init__(discrete, parameters, reused=True)
+        self._solvers.linearise(NO_TERMS)
+        self._mass_solver = self._solvers(0.0)
+        self._slopes = np.empty((5, len(discrete.evolving)))
+        self._before = self._after = np.empty(0)
+        self._start = self._h = np.nan
+
+    @property
+    def mass_solver(self) -> Solver | FormSolver:
+        return self._mass_solver.solver
+
+    def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
+        return self._mass_solver
+
+    def slope(self, time: float, state: np.ndarray) -> np.ndarray:
+        return self._mass_solver.solve(self.discrete.load(state, time).array)
+
+    def _add_boundary_motion(self, values: np.ndarray, state: np.ndarray, time: float) -> None:
+        if (moved := self._boundary_change(state, time)) is not None:
+            values += self._mass_solver.solve(0.0, moved)
+
+    def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        h, slopes = end - start, self._slopes
+        if state is self._after:
+            slopes[0] = slopes[4]
+        elif state is not self._before:
+            slopes[0] = self.slope(start, state)
+        times = (start + h / 3, start + 2 * h / 3, end, end)
+        for k, time in enumerate(times, start=1):
+            stage = (h * THREE_EIGHTHS.weights[k, :k]) @ slopes[:k]
+            stage += state
+            self._add_boundary_motion(stage, state, time)
+            slopes[k] = self.slope(time, stage)
+        self._before, self._after, self._start, self._h = state, stage, start, h
+        return stage, (h * THREE_EIGHTHS.error_weights) @ slopes
+
+    def adopt(self, start: float, end: float, before: np.ndarray, slopes: np.ndarray) -> None:
+        """Record a step of the compiled loop, so that `dense` can interpolate in it."""
+        self._slopes[:], self._start, self._h = slopes, start, end - start
+        self._before, self._after = before.copy(), np.empty(0)
+
+    def dense(self, fraction: float) -> np.ndarray:
+        s, rest = fraction, 1 - fraction
+        weights = s * s * (3 - 2 * s) * np.append(THREE_EIGHTHS.weights[-1], 0.0)
+        weights[[0, 4]] += s * rest * rest, -s * s * rest
+        state = self._before + (self._h * weights) @ self._slopes
+        self._add_boundary_motion(state, self._before, self._start + s * self._h)
+        return state

@@ -1,0 +1,183 @@
+"""The fully implicit time scheme, for stiff equations and for nonlinear or unsteady constraints."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import largest
+from fem_lagrom.fem.solvers.failures import SingularError
+from fem_lagrom.fem.solvers.solver import SolverParameters
+from fem_lagrom.simulation.schemes.linearisation import Jacobian
+from fem_lagrom.simulation.schemes.newton import NewtonTest, Verdict
+from fem_lagrom.simulation.schemes.scheme import JacobianPoint, Scheme, rounded
+from fem_lagrom.simulation.schemes.stage_solver import StageSolver
+
+# The method ESDIRK4(3)6L[2]SA of Kennedy and Carpenter, Appl. Numer. Math. 44 (2003), 139-181.
+DIAGONAL = 1 / 4
+WEIGHTS = np.array([
+    [0, 0, 0, 0, 0, 0],
+    [1 / 4, 1 / 4, 0, 0, 0, 0],
+    [8611 / 62500, -1743 / 31250, 1 / 4, 0, 0, 0],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4, 0, 0],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768,
+     2285395 / 8070912, 1 / 4, 0],
+    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
+])  # fmt: skip
+EMBEDDED = np.array([
+    4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
+    -3700637 / 11593932, 61727 / 225920,
+])  # fmt: skip
+NODES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
+
+_JUMP_FACTOR = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
+_SLOW_RATE = 0.1  # If Newton's method converges more slowly, the next step gets a new Jacobian.
+
+
+class FullyImplicit(Scheme):
+    """A fourth-order, L-stable, stiffly accurate, diagonally implicit Runge-Kutta method.
+
+    For the increments z_k from the state u, and the loads f_k = f(u + z_k, t_k), a stage is
+
+        M z_k = h sum over j <= k of a_kj f_j.
+
+    Newton's method solves it with the matrix M - h a_kk J. The Jacobian J, and so the factors, are
+    kept over the stages and the steps for as long as the iteration converges quickly.
+    """
+
+    error_order = 4
+    least_growth = 2.0
+    cost = 10.0
+    advice = "Newton's method also fails on a term that jumps with the state: smooth such a term."
+
+    def __init__(
+        self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
+    ) -> None:
+        self._jacobian = Jacobian(discrete, has_own_solver=bool(parameters))
+        self._is_linear, self._is_adaptive = self._jacobian.is_exact_everywhere, is_adaptive
+        super().__init__(discrete, parameters, reused=self._is_linear and not is_adaptive)
+        self._error_weights = (WEIGHTS[-1] - EMBEDDED) * (
+            _JUMP_FACTOR if discrete.may_jump else 1.0
+        )
+        self._assembled_at: JacobianPoint | None = None
+        self._increments, self._loads = np.zeros((2, len(NODES), len(discrete.evolving)))
+        # A row with no mass is a constraint, which each stage meets by itself.
+        self._has_mass = self._mass_times(np.random.default_rng(0).uniform(1, 2, self._size)) != 0
+
+    @property
+    def _size(self) -> int:
+        return len(self.discrete.evolving)
+
+    def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
+        self._linearise(JacobianPoint(time, state.copy()))
+        return self._solvers(h)
+
+    def _linearise(self, jacobian_point: JacobianPoint) -> None:
+        if jacobian_point is self._assembled_at or (self._is_linear and self._assembled_at):
+            return
+        self._assembled_at = None  # An interruption would leave the matrices half written.
+        linearisation = self._jacobian.at(jacobian_point.state, jacobian_point.time)
+        if not linearisation.is_finite():  # A root, or a norm, has no derivative at zero.
+            size = largest(self.discrete.comm, jacobian_point.state) or 1.0
+            nearby = jacobian_point.state + 1e-8 * size * np.random.default_rng(0).uniform(
+                size=self._size
+            )
+            linearisation = self._jacobian.at(nearby, jacobian_point.time)
+        self._solvers.linearise(linearisation)
+        self._assembled_at = jacobian_point
+
+    def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._before, self._start, self._end = state, start, end
+        self._first_load = self.discrete.load(state, start).array.copy()
+        self._loads[0] = self._first_load * self._has_mass
+        self.jacobian_point = self.jacobian_point or JacobianPoint(start, state)
+        has_converged = self._take_stages(careful=False)
+        if not has_converged and (self.jacobian_point.time != start or not self._is_adaptive):
+            self.jacobian_point = JacobianPoint(start, state)
+            has_converged = self._take_stages(careful=True)
+        if not has_converged:
+            return np.full((2, self._size), np.nan)  # type: ignore[return-value]
+        # The solve damps the stiff part of the estimate, as the method damps that of the error.
+        difference = (end - start) * self._error_weights @ self._loads
+        return state + self._increments[-1], self._solver().solve(difference).copy()
+
+    def next_jacobian_point(self) -> JacobianPoint | None:
+        return (
+            None if self._is_linear or self._test.worst_rate > _SLOW_RATE else self.jacobian_point
+        )
+
+    def _solver(self) -> StageSolver:
+        assert self.jacobian_point is not None
+        self._linearise(self.jacobian_point)
+        return self._solvers(DIAGONAL * rounded(self._end - self._start))
+
+    def _take_stages(self, careful: bool) -> bool:
+        """Solve all the stages, and tell whether they converged.
+
+        A `careful` pass starts each stage from the one before it, and not from an extrapolation.
+        """
+        h, increments = self._end - self._start, self._increments
+        self._test = NewtonTest(self.norms, self.allowed_error, self._is_adaptive)
+        for k in range(1, len(NODES)):
+            known = h * WEIGHTS[k, :k] @ self._loads[:k]
+            if self._is_linear:
+                increments[k] = 0.0
+            else:
+                increments[k] = increments[k - 1] if careful else _GUESSES[k] @ increments[:k]
+            try:
+                if not self._converge(k, known, renews=careful and not self._is_adaptive):
+                    return False
+            except SingularError:  # The first solver was tested, so only this step is singular.
+                if self._is_linear and not self._is_adaptive:
+                    raise
+                return False
+            self._loads[k] = (self._mass_times(increments[k]) - known) / (h * DIAGONAL)
+        return True
+
+    def _converge(self, k: int, known: np.ndarray, renews: bool) -> bool:
+        """Solve stage k by Newton's method. If it `renews`, each iteration gets a new Jacobian."""
+        state, increment, is_last = self._before, self._increments[k], NODES[k] == 1
+        time = self._end if is_last else self._start + NODES[k] * (self._end - self._start)
+        moved, rows = self._boundary_change(state, time), self.discrete.boundary.rows
+        weight, is_zero = DIAGONAL * (self._end - self._start), self._is_linear or k == 1
+        self._test.begin_stage(is_last)
+        while True:
+            if renews:
+                self.jacobian_point = JacobianPoint(time, state + increment)
+            solver = self._solver()
+            if is_zero and not self.discrete.time_formulas:
+                residual = known + weight * self._first_load
+            else:
+                residual = known + weight * self.discrete.load(state + increment, time).array
+            if not is_zero:
+                residual -= self._mass_times(increment)
+            change = solver.solve(residual, None if moved is None else moved - increment[rows])
+            increment += change
+            if self._is_linear:
+                return True
+            verdict, is_zero = self._test.verdict(change, state + increment, renews), False
+            if verdict is not Verdict.CONTINUE:
+                return verdict is Verdict.CONVERGED
+
+    def dense(self, fraction: float) -> np.ndarray:
+        return self._before + _dense_weights(fraction) @ self._increments
+
+
+def _guess(k: int) -> np.ndarray:
+    """Return the weights that predict stage k from a parabola through three earlier stages."""
+    known = [0, *sorted(range(1, k), key=lambda j: abs(NODES[j] - NODES[k]))[:2]]
+    powers = np.arange(len(known))
+    weights = np.zeros(k)
+    weights[known] = np.linalg.solve(NODES[known] ** powers[:, None], NODES[k] ** powers)
+    return weights
+
+
+def _interpolation() -> Callable[[float], np.ndarray]:
+    """Return the dense output: weights of the increments, of third order at any point of a step."""
+    conditions = np.array([NODES, NODES**2, NODES**3, 3 * WEIGHTS @ NODES**2])
+    inverse, last = np.linalg.pinv(conditions), np.eye(len(NODES))[-1]
+    return lambda s: s * last + inverse @ (np.array([s, s**2, s**3, s**3]) - s)
+
+
+_GUESSES = {k: _guess(k) for k in range(1, len(NODES))}
+_dense_weights = _interpolation()

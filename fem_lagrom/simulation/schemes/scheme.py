@@ -1,0 +1,137 @@
+"""The interface and the common parts of the three time schemes. A `Stepper` drives them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.norms import FieldNorms
+from fem_lagrom.fem.arrays import Buffer, norm, summed
+from fem_lagrom.fem.solvers.solver import SolverParameters
+from fem_lagrom.simulation.schemes.stage_solver import StageSolver, StageSolvers
+
+_MOST_ROUNDS = 20
+
+
+class JacobianPoint(NamedTuple):
+    """The time and the state at which a Jacobian is assembled."""
+
+    time: float
+    state: np.ndarray
+
+
+class AllowedError(NamedTuple):
+    """A step may make an error of relative * norm + absolute in a field of that norm."""
+
+    relative: float
+    absolute: np.ndarray | float
+
+
+def rounded(step: float) -> float:
+    """Round a step, so that steps which differ only by round-off share one factorisation."""
+    return float(f"{step:.9g}")
+
+
+class Scheme(ABC):
+    """A one-step method.
+
+    A step depends only on its times, its state, and the `jacobian_point` and `allowed_error` that
+    the stepper sets. So a run restarts bit for bit.
+    """
+
+    error_order: int
+    """The error estimate of one step falls as this power of the step."""
+    least_growth = 1.0
+    """The step grows only if it can by this factor."""
+    cost = 1.0
+    """The rough cost of an attempted step, relative to that of the explicit scheme."""
+    advice = "If the problem is stiff, use scheme = 'implicit'."
+    """What else to try when a run diverges."""
+
+    def __init__(
+        self, discrete: Discretisation, parameters: SolverParameters, reused: bool
+    ) -> None:
+        """`reused` says whether one factorisation will serve for a whole run."""
+        self.discrete, self.norms = discrete, FieldNorms(discrete)
+        self.jacobian_point: JacobianPoint | None = None
+        self.allowed_error = AllowedError(1e-9, 0.0)
+        self._solvers = StageSolvers(discrete, parameters, reused)
+        self._mass = discrete.mass
+        self._factor, self._product = Buffer.on(discrete.space), Buffer.on(discrete.space)
+
+    @abstractmethod
+    def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Try one step. Return the state at `end` and its estimated error, or NaN on failure."""
+
+    @abstractmethod
+    def dense(self, fraction: float) -> np.ndarray:
+        """Interpolate the state at a `fraction`, from 0 to 1, of the last attempted step."""
+
+    @abstractmethod
+    def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
+        """Return the solver for an Euler step from `state`, with this scheme's implicit terms."""
+
+    def next_jacobian_point(self) -> JacobianPoint | None:
+        """Return where the next step takes its Jacobian. None means at that step's own start."""
+        return None
+
+    def _mass_times(self, vector: np.ndarray) -> np.ndarray:
+        """Return mass @ vector, in an array that the next call overwrites."""
+        self._factor.array[:] = vector
+        self._mass.mult(self._factor.vec, self._product.vec)
+        return self._product.array
+
+    def _boundary_change(self, state: np.ndarray, time: float) -> np.ndarray | None:
+        """Return the Dirichlet data at `time` minus the state's, or None if they are steady."""
+        boundary = self.discrete.boundary
+        return boundary(time) - state[boundary.rows] if boundary.is_unsteady else None
+
+    def across_switch(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
+        """Return the state just after the forcing switches at `time`, for a negligible step h."""
+        if (jump := self._boundary_change(state, time)) is not None:
+            state = (
+                state + self.euler_solver(h, state, time).solve(0.0, jump) * self.discrete.evolving
+            )
+        return self.consistent(state, time, h)
+
+    def consistent(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
+        """Project the state onto its conditions and constraints, and compute its multipliers.
+
+        An implicit Euler step of a negligible length h gives the multipliers. A second step, whose
+        load is only the residual of the constraints, projects onto them. A penalty or a nonlinear
+        constraint makes each of the two disturb the other, so they alternate until they converge.
+        """
+        discrete, state = self.discrete, state.copy()
+        state[discrete.boundary.rows] = discrete.boundary(time)
+        evolving = discrete.evolving
+        for turn in range(_MOST_ROUNDS if discrete.multiplier_parts else 0):
+            solver = self.euler_solver(h, state, time)
+            load = h * discrete.load(state, time + h).array
+            state += solver.solve(load, self._boundary_change(state, time + h)) * ~evolving
+            change = solver.solve(h * discrete.load(state, time).array * ~evolving) * evolving
+            state += change
+            if turn and norm(discrete.comm, change) <= 1e-12 * norm(discrete.comm, state[evolving]):
+                break
+        if discrete.multiplier_parts:
+            # Those multipliers belong to time + h. Extrapolate back, with a step twice as long.
+            load = 2 * h * discrete.load(state, time + 2 * h).array
+            solver = self.euler_solver(2 * h, state, time)
+            state -= solver.solve(load, self._boundary_change(state, time + 2 * h)) * ~evolving
+        self._require_no_net_flux(state, time)
+        return state
+
+    def _require_no_net_flux(self, state: np.ndarray, time: float) -> None:
+        """Refuse data with a net flux into a closed domain, for which no solution exists."""
+        discrete, on_boundary = self.discrete, np.zeros_like(state)
+        on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
+        for gauge in self._solvers.gauges:
+            rows = discrete.load(on_boundary, time).array * gauge.constant
+            net, gross = summed(discrete.comm, np.array([rows.sum(), np.abs(rows).sum()]))
+            if abs(net) > 0.05 * gross:
+                raise InputError(
+                    f"The constraints cannot be met at t = {time:g}: the boundary data and sources "
+                    f"add up to a net flux of {net:.3g} into a closed domain. Balance them, or "
+                    "leave an outlet without a Dirichlet condition."
+                )

@@ -1,0 +1,1 @@
+"""Builds a study's models, and measures them against the full model."""

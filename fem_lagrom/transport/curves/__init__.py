@@ -1,0 +1,1 @@
+"""Finds ridges and vortex boundaries in the result of a diagnostic, and saves them."""

@@ -1,0 +1,1 @@
+"""Flows, seeds and coherent sets on Firedrake meshes."""

@@ -1,0 +1,1 @@
+"""The `Flow` protocol between velocities and diagnostics, and the flows of files."""

@@ -1,0 +1,1 @@
+"""Draws the result of a diagnostic on a map."""

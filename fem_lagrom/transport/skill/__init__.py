@@ -1,0 +1,1 @@
+"""Scores forecasts of FTLE fields and ridges, and calibrates their probabilities."""

@@ -11,10 +11,10 @@ from FIAT import Lagrange
 from FIAT.reference_element import ufc_simplex
 
 import fem_lagrom as fl
-from fem_lagrom import foreign
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.solvers.boundaries import named_boundaries
 from fem_lagrom.readers.solvers.description import describe
+from fem_lagrom.readers.solvers.velocity import read_velocity as read_with_options
 
 SLOPES = np.array([[1.0, 2, -1], [0.5, -1, 3], [2, 0, 1]])
 RING = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], float)
@@ -22,7 +22,7 @@ CUBE = np.vstack([RING, RING + np.eye(3)[2]])
 
 
 def read_velocity(paths, **options):
-    return foreign.read_velocity(paths, ReadOptions(**options))
+    return read_with_options(paths, ReadOptions(**options))
 
 
 def strip(count):

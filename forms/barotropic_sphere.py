@@ -23,7 +23,8 @@ class BarotropicSphere(Equation):
         return fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
 
     def tied_fields(self, fields: Any) -> dict[str, Any]:
-        psi, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        psi = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return {"psi": (inner(grad(psi), grad(v)) * dx == -fields.zeta * v * dx, [])}
 
     def _up(self) -> Any:

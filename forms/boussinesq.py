@@ -53,7 +53,8 @@ class HeatedCavity(Equation):
         return (inner(fields.u, tests.u) + fields.temperature * self._heat_test(tests)) * dx
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        T, s = fields.temperature, self._heat_test(tests)
+        T = fields.temperature
+        s = self._heat_test(tests)
         flow = incompressible_flow(fields, tests, self.prandtl)
         buoyancy = self.rayleigh * self.prandtl * T * tests.u[1]
         heat = -dot(fields.u, grad(T)) * s - inner(grad(T), grad(s))

@@ -25,7 +25,8 @@ class Burgers(Equation):
         return {"u": fd.sin(fd.pi * fd.SpatialCoordinate(self.mesh)[0])}
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        u, v = fields.u, tests.u
+        u = fields.u
+        v = tests.u
         return -(u * u.dx(0) * v + self.viscosity * u.dx(0) * v.dx(0)) * dx(
             degree=3 * self.degree - 1
         )

@@ -26,7 +26,8 @@ class FitzHughNagumo(Equation):
         return space * space
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        v, w = fields.v, fields.w
+        v = fields.v
+        w = fields.w
         reaction = (v * (v - 0.1) * (1 - v) - w + self.c) / self.eps * tests.v
         diffusion = -self.eps * v.dx(0) * tests.v.dx(0)
         recovery = (self.b * v - self.gamma * w + self.c) * tests.w

@@ -35,7 +35,8 @@ class IslandOcean(Equation):
         return [fd.DirichletBC(self.space, 0.0, self.boundary(*self.mainland))]
 
     def tied_fields(self, fields: Any) -> dict[str, Any]:
-        omega, q = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        omega = fd.TrialFunction(self.space)
+        q = fd.TestFunction(self.space)
         vorticity = omega * q * dx == inner(grad(fields.psi), grad(q)) * dx
         return {"omega": (vorticity, [fd.DirichletBC(self.space, 0.0, "on_boundary")])}
 
@@ -51,7 +52,9 @@ class IslandOcean(Equation):
         return fd.as_vector([-(north - south) / (2 * fd.pi) * fd.cos(phase), 0])
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        u, v, y = curl(fields.psi), tests.psi, fd.SpatialCoordinate(self.mesh)[1]
+        u = curl(fields.psi)
+        v = tests.psi
+        y = fd.SpatialCoordinate(self.mesh)[1]
         advection = (fields.omega + self.beta * y / self.rossby) * dot(u, grad(v))
         friction = inner(grad(fields.omega), grad(v)) / self.reynolds + self.drag * dot(u, curl(v))
         wind = self.wind * dot(self.stress(), curl(v)) / self.rossby

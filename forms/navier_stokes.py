@@ -16,7 +16,10 @@ def taylor_hood(mesh: Any, degree: int) -> Any:
 
 def incompressible_flow(fields: Any, tests: Any, viscosity: Any) -> Any:
     """The integrand of advection, friction, pressure and the constraint div u = 0."""
-    u, p, v, q = fields.u, fields.p, tests.u, tests.p
+    u = fields.u
+    p = fields.p
+    v = tests.u
+    q = tests.p
     momentum = -inner(dot(grad(u), u), v) - viscosity * inner(grad(u), grad(v)) + p * div(v)
     # In a closed domain the pressure is free up to a constant. The small term gives it zero mean.
     return momentum + q * (div(u) + 1e-11 * p)

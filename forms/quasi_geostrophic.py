@@ -32,7 +32,8 @@ class QuasiGeostrophic(Equation):
         return [fd.DirichletBC(self.space, 0.0, "on_boundary")]
 
     def tied_fields(self, fields: Any) -> dict[str, Any]:
-        psi, q = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        psi = fd.TrialFunction(self.space)
+        q = fd.TestFunction(self.space)
         poisson = inner(grad(psi), grad(q)) * dx == fields.omega * q * dx
         return {"psi": (poisson, self.boundary_conditions())}
 
@@ -43,7 +44,9 @@ class QuasiGeostrophic(Equation):
         return fd.sin(fd.pi * (2 * (y - south) / (north - south) - 1))
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        omega, psi, v = fields.omega, fields.psi, tests.omega
+        omega = fields.omega
+        psi = fields.psi
+        v = tests.omega
         advection = -jacobian(omega, psi) * v
         beta_effect = psi.dx(0) * v / self.rossby
         friction = -inner(grad(omega), grad(v)) / self.reynolds

@@ -32,7 +32,10 @@ class ShallowWater(Equation):
         return {"eta": self.amplitude * fd.cos(fd.pi * (y - south) / (north - south))}
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        u, eta, w, phi = fields.u, fields.eta, tests.u, tests.eta
+        u = fields.u
+        eta = fields.eta
+        w = tests.u
+        phi = tests.eta
         waves = self.gravity * eta * div(w) - self.depth * div(u) * phi
         rotation = self.coriolis * (u[1] * w[0] - u[0] * w[1])
         advection = inner(u, div(fd.outer(w, u))) + eta * dot(u, grad(phi))

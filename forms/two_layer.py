@@ -31,7 +31,8 @@ class TwoLayer(Equation):
         # The barotropic part (the layers' mean) and the baroclinic part (half their difference)
         # obey separate equations. The barotropic streamfunction is free up to a constant.
         space = fd.FunctionSpace(self.mesh, "Lagrange", self.degree)
-        psi, v = fd.TrialFunction(space), fd.TestFunction(space)
+        psi = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
         stiffness = inner(grad(psi), grad(v)) * dx
         mean = stiffness == -(fields.upper + fields.lower) / 2 * v * dx
         stretching = 2 * self.coupling * psi * v * dx
@@ -45,7 +46,8 @@ class TwoLayer(Equation):
         return -(advection + restoring) * v - friction
 
     def rhs(self, fields: Any, tests: Any) -> Any:
-        mean, difference = fields.barotropic, fields.baroclinic
+        mean = fields.barotropic
+        difference = fields.baroclinic
         upper = self._layer(fields.upper, mean + difference, self.shear, tests.upper)
         lower = self._layer(fields.lower, mean - difference, -self.shear, tests.lower)
         return (upper + lower) * dx(degree=max(3 * self.degree - 2, 2 * self.degree))

@@ -18,7 +18,8 @@ _VTK_SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
 
 
 def write_dataset(request: FtleRequest, claim: Claim, result: Any) -> None:
-    name, clock = request.diagnostic, Clock(result.attrs["time_units"], result.attrs["calendar"])
+    name = request.diagnostic
+    clock = Clock(result.attrs["time_units"], result.attrs["calendar"])
     with claim.replacing(request.out) as partial:
         if request.wants_vtu:
             _vtu_mesh(result, name).write(partial, "vtu")
@@ -33,13 +34,15 @@ def write_dataset(request: FtleRequest, claim: Claim, result: Any) -> None:
         with claim.replacing(request.curves) as partial:
             save_curves(curves, dates, partial)
 
-    canvas, unit = canvas_of(fields[0]), result[name].attrs["units"]
+    canvas = canvas_of(fields[0])
+    unit = result[name].attrs["units"]
     label = name.upper() + f" ({unit})" * (unit != "1")
     limits = limits_of(result[name].values[result["escaped"].values == 0])
     over = "" if name == "ile" else f" over {clock.length(result.attrs['horizon'])}"
 
     def figure(k: int) -> Figure:
-        values, is_flagged = canvas.sample(fields[k][name]), canvas.sample(fields[k]["escaped"]) > 0
+        values = canvas.sample(fields[k][name])
+        is_flagged = canvas.sample(fields[k]["escaped"]) > 0
         title = f"{name.upper()} from {dates[k]}{over}"
         return field_figure(canvas, values, is_flagged, curves[k], title, label, limits)
 
@@ -52,7 +55,8 @@ def _vtu_mesh(result: Any, name: str) -> meshio.Mesh:
     names = (name, "escaped", "reason")
     # The cells of a solver's mesh are written as they are. Gridded results go through their map.
     if (simplices := cells_of(result)) is not None and "triangle" not in result.dims:
-        points, data = points_of(result), {each: result[each].values for each in names}
+        points = points_of(result)
+        data = {each: result[each].values for each in names}
         cells = (_VTK_SIMPLICES[simplices.shape[1]], simplices)
     else:
         result_map = ResultMap(result)

@@ -114,9 +114,11 @@ def _passes(check: _Check) -> bool:
     try:
         say(f"ok       {check.name}: {check.run()}")
     except Exception as error:
-        status, advice = "FAILED", check.fix
+        status = "FAILED"
+        advice = check.fix
         if check.use:
-            status, advice = "missing", f"Only for {check.use}: {check.fix}"
+            status = "missing"
+            advice = f"Only for {check.use}: {check.fix}"
         say(f"{status:8} {check.name}: {error}\n         {advice}")
         return False
     return True

@@ -37,7 +37,8 @@ def _fail(message: str, status: int) -> NoReturn:
     """Print one message if all ranks have failed. If only some have, they abort the others."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        everyone, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _PATIENCE
+        everyone = mpi.COMM_WORLD.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
         while not everyone.Test():
             if time.monotonic() > deadline:
                 print(
@@ -60,7 +61,8 @@ def _cause_of(error: OSError) -> str:
 
 def main() -> None:
     # Firedrake hands sys.argv to PETSc, which would take our options for its own.
-    arguments, sys.argv[1:] = sys.argv[1:], []
+    arguments = sys.argv[1:]
+    sys.argv[1:] = []
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Imports and Numba make millions of lasting objects. By default, Python would search them for
     # cycles many times over, and once more at the end, which takes a third of a short command.

@@ -116,7 +116,8 @@ def _verdict(row: dict[str, Any]) -> str:
 
 def _figure(fields: list[Any], curves: list[Curves], titles: list[str]) -> Figure:
     """Return a row for each window: the FTLE with its ridges, and the probability of a ridge."""
-    canvas, unit = canvas_of(fields[0]), fields[0]["ftle"].attrs["units"]
+    canvas = canvas_of(fields[0])
+    unit = fields[0]["ftle"].attrs["units"]
     trusted = np.concatenate([field["ftle"].values[field["escaped"] == 0] for field in fields])
     panels = [("ftle", "FTLE" + f" ({unit})" * (unit != "1"), limits_of(trusted), "viridis")]
     if "ridge_probability" in fields[0]:
@@ -187,7 +188,8 @@ def _print_reliability(found: Forecast, clock: Clock) -> None:
     if "ridge_probability" not in found.dataset:
         return
     filled = [row["probability"] for row in found.reliability if row["seeds"] >= WELL_FILLED]
-    tested, worst = max(filled, default=0.0), worst_bin(found.reliability)
+    tested = max(filled, default=0.0)
+    worst = worst_bin(found.reliability)
     if worst is None:
         _warn(f"The probabilities are untested, since no bin had {WELL_FILLED} trusted seeds.")
         return

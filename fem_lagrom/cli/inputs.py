@@ -38,7 +38,9 @@ def _parsed(text: str, interpolation: str) -> _AddedFlow:
         words = [rest] if rest and Path(rest).exists() else shlex.split(rest)
     except (ValueError, OSError):
         words = []
-    files, levels, options = [], [], {"interpolation": interpolation}
+    files = []
+    levels = []
+    options = {"interpolation": interpolation}
     for word in words:
         key, equals, value = word.partition("=")
         if not equals or Path(word).exists():

@@ -101,7 +101,8 @@ def _describe_solver_output(files: list[Path], options: ReadOptions, start: str 
     _, title, axis_names, points, simplices, values, name, is_velocity = description
     canvas = canvas_of_simplices(points, simplices, axis_names)
     sizes = canvas.sample(values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1))
-    label, limits = "speed" if is_velocity else name, pictures.limits_of(sizes)
+    label = "speed" if is_velocity else name
+    limits = pictures.limits_of(sizes)
     figure = pictures.field_figure(canvas, sizes, np.isnan(sizes), Curves([]), title, label, limits)
     if is_velocity and canvas.y is not None:
         tails, arrows = (np.column_stack([*map(canvas.sample, a.T)]) for a in (points, values))
@@ -156,8 +157,10 @@ def _figure(data: GriddedVelocity, k: int) -> Figure:
     speed = canvas.sample(result["speed"]) / data.clock.seconds
     names = ", ".join(component.name for component in data.components)
     when = f" at {data.clock.date(data.times[k])}" if data.components[0].time_name else ""
-    title, limits = textwrap.shorten(names, 50) + when, (0.0, pictures.limits_of(speed)[1])
-    is_flagged, label = np.zeros(speed.shape, bool), _speed_label(data)
+    title = textwrap.shorten(names, 50) + when
+    limits = (0.0, pictures.limits_of(speed)[1])
+    is_flagged = np.zeros(speed.shape, bool)
+    label = _speed_label(data)
     figure = pictures.field_figure(canvas, speed, is_flagged, Curves([]), title, label, limits)
     _draw_arrows(figure.axes[0], canvas, *inspection.arrows(data, k))
     return figure
@@ -181,17 +184,21 @@ def _speed_label(data: GriddedVelocity) -> str:
     unit = units.speed_unit(velocity)
     if not units.unit_of(velocity):
         return "speed"
-    length, time = units.in_pixels(unit), units.in_frames(unit)
+    length = units.in_pixels(unit)
+    time = units.in_frames(unit)
     return f"speed ({'pixel' if length else 'm'}/{'frame' if time else 's'})"
 
 
 def _draw_arrows(axes: Any, canvas: Canvas, tails: np.ndarray, heads: np.ndarray) -> None:
     """Draw arrows of equal length, one from the tail nearest to the middle of each square."""
-    tails, heads, stretch = canvas.place(tails), canvas.place(heads), [1, canvas.aspect]
+    tails = canvas.place(tails)
+    heads = canvas.place(heads)
+    stretch = [1, canvas.aspect]
     is_moving = (tails != heads).any(axis=1)
     if not is_moving.any():
         return
-    tails, heads = tails[is_moving], heads[is_moving]
+    tails = tails[is_moving]
+    heads = heads[is_moving]
     extent = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1) * stretch
     size = extent.max() / _ARROWS
     scaled = (tails - tails.min(axis=0)) * stretch / size

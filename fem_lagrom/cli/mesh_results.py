@@ -31,7 +31,8 @@ def canvas_of_mesh(mesh: Mesh) -> Canvas:
 def write_function(
     request: FtleRequest, claim: Claim, flow: Any, field: Function, start: float, horizon: float
 ) -> None:
-    name, escaped = request.diagnostic, field.escaped
+    name = request.diagnostic
+    escaped = field.escaped
     fields = {name: field, "escaped": escaped}
     if request.wants_vtu:
         mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)
@@ -44,11 +45,10 @@ def write_function(
             with claim.replacing(request.out) as partial:
                 result.to_netcdf(partial)
 
-    curves, canvas = (
-        request.curves_in(field, escaped),
-        canvas_of_mesh(field.function_space().mesh()),
-    )
-    values, is_flagged = canvas.sample(field), canvas.sample(escaped) > 0.5
+    curves = request.curves_in(field, escaped)
+    canvas = canvas_of_mesh(field.function_space().mesh())
+    values = canvas.sample(field)
+    is_flagged = canvas.sample(escaped) > 0.5
     if not is_first_mpi_rank():
         return
     if request.curves:

@@ -119,7 +119,9 @@ def _background(flow: Flow, time: float) -> tuple[Canvas, np.ndarray]:
 
 
 def _figure(flow: Flow, result: Any) -> Figure:
-    clock, count, horizon = flow.clock, result.sizes["trajectory"], result.attrs["horizon"]
+    clock = flow.clock
+    count = result.sizes["trajectory"]
+    horizon = result.attrs["horizon"]
     drawn = result.isel(trajectory=slice(None, None, -(-count // _MOST_DRAWN)))
     times = drawn["time"].values
     first = result.attrs["start"]
@@ -173,7 +175,8 @@ def _draw_paths(
 
 def _view(canvas: Canvas, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners of a box around the paths, with a margin inside the flow's domain."""
-    low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
+    low = np.nanmin(places, axis=0)
+    high = np.nanmax(places, axis=0)
     whole = np.array([[np.min(each), np.max(each)] for each in (canvas.x, np.asarray(canvas.y))]).T
     margin = max(0.3 * (high - low).max(), 0.02 * np.ptp(whole, axis=0).max())
     wide = np.maximum(low - margin, whole[0]), np.minimum(high + margin, whole[1])

@@ -72,7 +72,8 @@ def draw_field(
         kinds = np.select([is_land, is_flagged], [0.0, 1.0], np.nan)
         _paint(axes, canvas, kinds, ListedColormap([_LAND, _FLAGGED]), (0, 1))
     artist = _paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
-    height, width = canvas.aspect * np.ptp(np.asarray(canvas.y)), np.ptp(canvas.x)
+    height = canvas.aspect * np.ptp(np.asarray(canvas.y))
+    width = np.ptp(canvas.x)
     is_thin = min(height, width) < _THIN * max(height, width)
     axes.set_aspect("auto" if is_thin else canvas.aspect)
     keys = []

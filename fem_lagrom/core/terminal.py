@@ -47,7 +47,8 @@ def _log_lines(title: str) -> Progress:
 
     def report(share: float) -> None:
         nonlocal due, first
-        first, now = share if first is None else first, time.monotonic()
+        first = share if first is None else first
+        now = time.monotonic()
         if now >= due or (share >= 1 and due < float("inf")):
             left = ""
             if first < share < 1:
@@ -73,7 +74,8 @@ def stages() -> Iterator[Callable[[str], Progress]]:
     ) as display:
 
         def stage(title: str) -> Progress:
-            task, shown = display.add_task(title, total=1.0), -1.0
+            task = display.add_task(title, total=1.0)
+            shown = -1.0
 
             def report(share: float) -> None:
                 nonlocal shown

@@ -93,7 +93,8 @@ def require_inside(
     span: tuple[float, float], times: np.ndarray, spell: Callable[[float], str] = "{:.10g}".format
 ) -> None:
     """Refuse a window of `times` that the data's `span` does not cover. `spell` formats a time."""
-    low, high = times.min(), times.max()
+    low = times.min()
+    high = times.max()
     slack = 1e-7 * (high - low) + 1e-13 * max(abs(low), abs(high))
     if low < span[0] - slack or high > span[1] + slack:
         raise InputError(

@@ -48,8 +48,12 @@ class DirichletData:
         expand: Expander,
         form_inputs: FormInputs,
     ) -> None:
-        self._written, self._conditions, self._space = written, written.value, space
-        self._statement, self._expand, self._form_inputs = statement, expand, form_inputs
+        self._written = written
+        self._conditions = written.value
+        self._space = space
+        self._statement = statement
+        self._expand = expand
+        self._form_inputs = form_inputs
         self.rows = boundary_rows(space, self._conditions)
         data = list(map(dirichlet_data, self._conditions))
         self.symbols = expand.symbols_in(*data)
@@ -59,7 +63,8 @@ class DirichletData:
         self.embedded = expand.symbols_in(*shapes)
         self.time_formulas |= expand.moving_formulas(shapes, statement.mesh)
         self.slow_reason: str | None = None
-        self.rebuilds, self._placeholders = False, Placeholders(form_inputs.fields)
+        self.rebuilds = False
+        self._placeholders = Placeholders(form_inputs.fields)
         if formula.TIME in written.log.reads:
             self._use_plain_path(time_as_number(written), rebuilds=True)
         elif expand.has_fields(*data):
@@ -152,7 +157,8 @@ class DirichletData:
         return agree(ours, expected, parts, self._space.comm)
 
     def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
-        self.slow_reason, self.rebuilds = reason, rebuilds
+        self.slow_reason = reason
+        self.rebuilds = rebuilds
         self.symbols |= {formula.TIME}
         self.embedded |= {formula.TIME}
         self.time_formulas |= {formula.TIME} | self._expand.time_formulas(*self._written.log.tables)

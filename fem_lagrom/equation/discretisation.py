@@ -64,8 +64,10 @@ class Discretisation:
     """
 
     def __init__(self, statement: Statement) -> None:
-        self.statement, self.space = statement, statement.space
-        self.functions, self.comm = statement.functions, statement.space.comm
+        self.statement = statement
+        self.space = statement.space
+        self.functions = statement.functions
+        self.comm = statement.space.comm
         self.parameters = {n: float(c) for n, c in statement.symbols.items() if n != formula.TIME}
         self.form_inputs = FormInputs(
             self.functions, self.parameters, statement.symbols[formula.TIME]
@@ -78,7 +80,8 @@ class Discretisation:
         self.boundary = DirichletData(statement.written_conditions, self.space, *tools)
         self.ties = [TiedField(problem, *tools) for problem in statement.ties]
         self.rhs = self.checked_form(statement.written_rhs, statement.rhs, self.space)
-        self.rhs_form, self.pieces = self.rhs.form, self.rhs.pieces
+        self.rhs_form = self.rhs.form
+        self.pieces = self.rhs.pieces
         self.multiplier_parts = [statement.names.index(name) for name in statement.multipliers]
         self.evolving = np.ones(local_size(self.space), bool)
         for k in self.multiplier_parts:
@@ -93,7 +96,8 @@ class Discretisation:
         A form that reads the time as a number may fail at other times, so it is checked only at the
         present one.
         """
-        state, now = values_of(self.functions[0]), float(self.form_inputs.time)
+        state = values_of(self.functions[0])
+        now = float(self.form_inputs.time)
         span = 0.0 if formula.TIME in self.read_as_numbers else 1.0
         self.check(state, now, now + span)
         check_results = self.statement.check_results
@@ -131,7 +135,8 @@ class Discretisation:
 
     def check_form(self, form: CheckedForm) -> None:
         """Check one more form in the fields, such as the velocity, at generic values."""
-        generator, now = np.random.default_rng(2), float(self.form_inputs.time)
+        generator = np.random.default_rng(2)
+        now = float(self.form_inputs.time)
         with temporary_values(self.statement.symbols, {formula.TIME: now}):
             for fraction in _PROBED_FRACTIONS:
                 for buffer in self._buffers:
@@ -148,7 +153,8 @@ class Discretisation:
 
     def _check_other_parameters(self, factor: float) -> None:
         """Check that the pieces stay right when the parameters change, as a reduced model needs."""
-        statement, check_results = self.statement, self.statement.check_results
+        statement = self.statement
+        check_results = self.statement.check_results
         symbolic = [name for name in self.parameters if name not in self.read_as_numbers]
         others = {name: self.parameters[name] * factor or factor - 1 for name in symbolic}
         if self._changes_the_forms(others):
@@ -243,7 +249,8 @@ class Discretisation:
 
     def mass_action(self) -> Action | None:
         """Return the matrix-free action of the mass, with the identity in the Dirichlet rows."""
-        mass, state = self.statement.mass, self.functions[0]
+        mass = self.statement.mass
+        state = self.functions[0]
         return action_of(mass, state, self.boundary.rows, self.expander, self.form_inputs)
 
     @cached_property
@@ -277,7 +284,8 @@ class Discretisation:
             product: Returns a vector (owned,) whose constraint rows are D x + C p, for a state.
             typical: A state that gives the size of each field. By default all sizes are 1.
         """
-        parts, probe = part_slices(self.space), smooth_noise(self.space, np.random.default_rng(0))
+        parts = part_slices(self.space)
+        probe = smooth_noise(self.space, np.random.default_rng(0))
         if typical is not None:
             for entries in parts:
                 probe[entries] *= largest(self.comm, typical[entries]) or 1.0
@@ -331,7 +339,8 @@ class Discretisation:
     def named_functions(self, state: np.ndarray, time: float) -> Fields:
         """Return the parts of the state, and its tied fields, as new Functions."""
         self.set_functions(state, time)
-        parts, copies = [*self.functions[0].subfunctions, *self.functions[1:]], {}
+        parts = [*self.functions[0].subfunctions, *self.functions[1:]]
+        copies = {}
         for name, part in zip(vars(self.statement.fields), parts, strict=True):
             copies[name] = as_function(part.function_space().collapse(), values_of(part), name)
         return Fields(**copies)

@@ -32,7 +32,8 @@ class Energy:
     """The equation's energy. Get it as `discrete.derived(Energy)`, so that it is built once."""
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete, statement = discrete, discrete.statement
+        self._discrete = discrete
+        statement = discrete.statement
         self.form = statement.energy(statement.fields)
         check_form(self.form, "energy", 0, statement.mesh)
         self.symbols = discrete.expander.symbols_in(self.form)
@@ -63,7 +64,8 @@ class Energy:
 
     def _hessian_blocks_of(self, piece: Piece) -> dict[tuple[int, int], Any]:
         """Return the blocks of the Hessian of one piece, without its factor."""
-        matrices, functions = {}, self._discrete.functions
+        matrices = {}
+        functions = self._discrete.functions
         for i, field in enumerate(functions):
             if piece.degree < 2 or not piece.depends_on(field):
                 continue
@@ -78,7 +80,8 @@ class Energy:
         """The adjoint solver, fixed rows and transposed load derivatives of each tied field."""
         adjoints = []
         for tie in self._discrete.ties:
-            matrix, solver = with_fixed_rows(tie.matrix, tie.boundary.rows), tie.solver
+            matrix = with_fixed_rows(tie.matrix, tie.boundary.rows)
+            solver = tie.solver
             if not looks_positive_definite(matrix):
                 solver = tie.solver_of(matrix.transpose())
             slopes = {
@@ -112,7 +115,8 @@ class Energy:
 
         The `modes` are those of `Discretisation.extended_modes`.
         """
-        discrete, total = self._discrete, np.zeros((len(modes[0]),) * 2)
+        discrete = self._discrete
+        total = np.zeros((len(modes[0]),) * 2)
         for (i, j), block in self._hessian_blocks_of(piece).items():
             total += modes[i] @ apply(block, modes[j]).T / 2
         for field, rows in zip(discrete.functions, modes, strict=True):

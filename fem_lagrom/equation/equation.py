@@ -245,7 +245,8 @@ def discretise(equation: Equation) -> Discretisation:
 
 def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
     """Construct the equation again on another `mesh`, with the same arguments and parameters."""
-    kind, (arguments, options) = type(equation), equation._arguments
+    kind = type(equation)
+    (arguments, options) = equation._arguments
     arguments = [mesh if value is equation.mesh else value for value in arguments]
     options = {name: mesh if value is equation.mesh else value for name, value in options.items()}
     if degree is not None:
@@ -284,7 +285,8 @@ def initial_function(equation: Equation) -> Function:
     for name, value in equation.initial_state().items():
         if name not in parts:
             raise unknown("state field", name, parts)
-        expression, shape = as_expression(value), parts[name].ufl_shape
+        expression = as_expression(value)
+        shape = parts[name].ufl_shape
         if expression.ufl_shape != shape:
             raise InputError(
                 f"The initial {name} has the shape {expression.ufl_shape}, not its field's {shape}."

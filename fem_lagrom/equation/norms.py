@@ -26,12 +26,15 @@ class FieldNorms:
     """
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._comm, space = discrete.comm, discrete.space
+        self._comm = discrete.comm
+        space = discrete.space
         dimension = discrete.statement.mesh.geometric_dimension
         self._entries: list[slice] = []
-        evolving, vectors = [], []
+        evolving = []
+        vectors = []
         for k, (part, entries) in enumerate(zip(space.subspaces, part_slices(space), strict=True)):
-            is_geometric, first = set(part.value_shape) == {dimension}, len(self._entries)
+            is_geometric = set(part.value_shape) == {dimension}
+            first = len(self._entries)
             for component in range(part.block_size):
                 self._entries.append(
                     slice(entries.start + component, entries.stop, part.block_size)

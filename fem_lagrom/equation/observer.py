@@ -49,7 +49,8 @@ class Observer:
     """
 
     def __init__(self, discrete: Discretisation, written: AsWritten) -> None:
-        self._discrete, mesh = discrete, discrete.statement.mesh
+        self._discrete = discrete
+        mesh = discrete.statement.mesh
         written = written.part(_flattened)
         expression = written.value
         self.space = broken_space(mesh, expression)
@@ -98,7 +99,8 @@ def velocity_observer(discrete: Discretisation) -> Observer:
 
 def quantity_observers(discrete: Discretisation) -> dict[str, Observer]:
     """Return an observer for each of the equation's `quantities`, in their order."""
-    observers, statement = {}, discrete.statement
+    observers = {}
+    statement = discrete.statement
     quantities = statement.written("quantities", statement.fields)
     for name in quantities.value:
         observers[name] = Observer(discrete, quantities.part(itemgetter(name)))

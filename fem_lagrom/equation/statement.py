@@ -92,9 +92,13 @@ class Statement:
     """
 
     def __init__(self, equation: Any, symbols: dict[str, Any], check_results: CheckResults) -> None:
-        self._equation, self.symbols, self.check_results = equation, symbols, check_results
-        self.names, self.multipliers = equation.state, equation.multipliers
-        self.signed, self.space = equation.signed, equation.space
+        self._equation = equation
+        self.symbols = symbols
+        self.check_results = check_results
+        self.names = equation.state
+        self.multipliers = equation.multipliers
+        self.signed = equation.signed
+        self.space = equation.space
         self.mesh: Mesh = mesh_of(self.space)
         check_space(self.space)
         if set(self.multipliers) == set(self.names):
@@ -153,7 +157,8 @@ class Statement:
 
     def _refuse_stale_numbers(self, written: AsWritten) -> None:
         """Refuse a number that a method has cached, once the symbol that it came from changes."""
-        cached, reads = self.check_results.cached, written.log.reads
+        cached = self.check_results.cached
+        reads = written.log.reads
         for name in set(reads).difference(written.rebuilt().log.reads if reads else ()):
             cached[written.name, name] = self._values[name], reads[name]
         for (method, name), (value, line) in cached.items():
@@ -244,7 +249,8 @@ class Statement:
 
     def _settings(self) -> list[Any]:
         """Return what decides the operators, apart from the methods."""
-        equation, compiler = self._equation, repr(fd.parameters["form_compiler"])
+        equation = self._equation
+        compiler = repr(fd.parameters["form_compiler"])
         names = equation.state, equation.multipliers, equation.signed
         return [repr(names), id(equation.space), content_of(self.mesh.coordinates), compiler]
 

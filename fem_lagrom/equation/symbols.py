@@ -125,7 +125,8 @@ class TableValue(Symbol):
     """
 
     def __init__(self, knots: Knots, argument: Expression) -> None:
-        self.knots, self.argument = knots, argument
+        self.knots = knots
+        self.argument = argument
         leaves = traverse_unique_terminals(argument)
         self._sources = [leaf for leaf in leaves if isinstance(leaf, Symbol)]
         with logging_into(None):
@@ -169,7 +170,8 @@ def _line_of_user_code() -> str | None:
     if any(isinstance(frame.f_locals.get("self"), fd.DirichletBC) for frame, _ in stack):
         return None
     for frame, number in stack:
-        path, module = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "")
+        path = Path(frame.f_code.co_filename)
+        module = frame.f_globals.get("__name__", "")
         is_ours = module.startswith("fem_lagrom.") and not module.startswith("fem_lagrom.forms")
         is_installed = {"site-packages", "dist-packages"}.intersection(path.parts)
         is_wrapper = path.name.startswith("<decorator")
@@ -216,12 +218,14 @@ class Table:
 
     def _between(self, x: Expression, first: int, last: int) -> Expression:
         """Write the table between two of its rows as a binary search by UFL conditionals."""
-        points, values = self._knots.points, self._knots.values
+        points = self._knots.points
+        values = self._knots.values
         if last == first:
             return ufl.as_ufl(float(values[first]))
         if last == first + 1:
             slope = (values[last] - values[first]) / (points[last] - points[first])
             return float(values[first]) + float(slope) * (x - float(points[first]))
         middle = (first + last) // 2
-        below, above = self._between(x, first, middle), self._between(x, middle, last)
+        below = self._between(x, first, middle)
+        above = self._between(x, middle, last)
         return ufl.conditional(x < float(points[middle]), below, above)

@@ -30,8 +30,11 @@ class TiedField:
     def __init__(
         self, problem: TiedProblem, statement: Statement, expand: Expander, form_inputs: FormInputs
     ) -> None:
-        self.name, self.space = problem.name, problem.field.function_space()
-        self._problem, self._statement, self._form_inputs = problem, statement, form_inputs
+        self.name = problem.name
+        self.space = problem.field.function_space()
+        self._problem = problem
+        self._statement = statement
+        self._form_inputs = form_inputs
         self._refusal = (
             f"The left side of the problem for {self.name} may hold neither other fields nor "
             f"the time. Make {self.name} a state field and list it in `multipliers`."
@@ -40,7 +43,8 @@ class TiedField:
             raise InputError(self._refusal)
         tools = statement, expand, form_inputs
         self.load = CheckedForm(problem.written_rhs, problem.rhs, self.space, *tools)
-        self.form, self.pieces = self.load.form, self.load.pieces
+        self.form = self.load.form
+        self.pieces = self.load.pieces
         self.boundary = DirichletData(problem.written_conditions, self.space, *tools)
         self.symbols = expand.symbols_in(problem.lhs, problem.rhs) | self.boundary.symbols
         self.matrix = assemble_matrix(problem.lhs)
@@ -51,7 +55,8 @@ class TiedField:
         self.parameters: SolverParameters = None
         self._default_parameters: SolverParameters = None
         self.solver.require_regular()
-        self._lift, self._lift_load = Buffer.on(self.space), Buffer.on(self.space)
+        self._lift = Buffer.on(self.space)
+        self._lift_load = Buffer.on(self.space)
         self._set_boundary(float(form_inputs.time))
 
     def use(self, parameters: SolverParameters) -> None:
@@ -63,7 +68,8 @@ class TiedField:
     @cached_property
     def solver(self) -> Solver | FormSolver:
         if needs_form(self.parameters):
-            lhs, conditions = self._problem.lhs, self._problem.conditions
+            lhs = self._problem.lhs
+            conditions = self._problem.conditions
             return FormSolver(lhs, conditions, self.gauges, self._what, self.parameters)
         return self.solver_of(with_fixed_rows(self.matrix, self.boundary.rows))
 
@@ -127,7 +133,8 @@ class TiedField:
 
     def _is_solution(self, fields: list[Buffer], time: float, field: np.ndarray) -> bool:
         """Tell whether the residual is round-off. If the load is not finite, the test passes."""
-        comm, rows = self.space.comm, self.boundary.rows
+        comm = self.space.comm
+        rows = self.boundary.rows
         load = self.load(fields, time).array
         residual = load - apply(self.matrix, field[None])[0]
         for constant, integral in self.gauges:

@@ -55,7 +55,8 @@ def check_form(form: Form, name: str, arguments: int, mesh: Mesh) -> None:
         )
     for integral in form.integrals():
         _check_operators(integral.integrand(), name)
-        kind, where = integral.integral_type(), integral.subdomain_id()
+        kind = integral.integral_type()
+        where = integral.subdomain_id()
         if kind in ("exterior_facet", "exterior_facet_vert"):
             check_boundary(where, mesh)
         elif kind in ("cell", "interior_facet", "interior_facet_vert") and where != "everywhere":

@@ -56,7 +56,8 @@ def with_fixed_rows(matrix: Any, rows: np.ndarray) -> Any:
     """Return a copy in which these owned rows, and their columns, are those of the identity."""
     free = np.ones(matrix.local_size[0])
     free[rows] = 0.0
-    result, diagonal = scaled_matrix(matrix, free, free), matrix.getDiagonal()
+    result = scaled_matrix(matrix, free, free)
+    diagonal = matrix.getDiagonal()
     if anywhere(matrix.comm.tompi4py(), not diagonal.array_r.all()):  # The pattern may grow.
         return add_matrices([(1.0, result), (1.0, diagonal_matrix(1 - free, matrix.comm))])
     diagonal.array_w[:] = 1 - free

@@ -55,7 +55,8 @@ def facet_tags(mesh: Any) -> list[int]:
 
 def cell_tags(mesh: Any) -> list[int]:
     """Return the tags of the cells of the whole mesh."""
-    plex, label = mesh.topology_dm, "Cell Sets"
+    plex = mesh.topology_dm
+    label = "Cell Sets"
     own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return sorted(set().union(*mesh.comm.allgather(own)))
 
@@ -101,7 +102,8 @@ def tabulated(element: Any, points: np.ndarray) -> np.ndarray:
     """Evaluate a scalar FInAT element at reference points, giving (basis functions, points)."""
     if not len(points):
         return np.empty((element.space_dimension(), 0))
-    point_set, functions = PointSet(points), element.get_indices()
+    point_set = PointSet(points)
+    functions = element.get_indices()
     table = element.basis_evaluation(0, point_set)[(0,) * points.shape[1]]
     (result,) = evaluate([gem.Indexed(table, functions)])
     values = result.broadcast(functions + point_set.indices)
@@ -131,10 +133,12 @@ def integral_quadrature(integral: Any, functions: list[Any]) -> tuple[Any, np.nd
 
     For a facet integral, the points of all the facets are listed one facet after the other.
     """
-    cell, kind = integral.ufl_domain().ufl_cell(), integral.integral_type()
+    cell = integral.ufl_domain().ufl_cell()
+    kind = integral.integral_type()
     settings = dict(integral.metadata())
     set_quad_rule(settings, cell, kind, functions)
-    rule, reference = settings["quadrature_rule"], as_fiat_cell(cell)
+    rule = settings["quadrature_rule"]
+    reference = as_fiat_cell(cell)
     dimension, entities = lower_integral_type(reference, kind)
     points = []
     for entity in entities:
@@ -198,7 +202,8 @@ def repeated_assembly(
     On a small mesh, Firedrake spends far longer in Python than in its compiled loops. A single rank
     has no halos to exchange, so there the function calls those loops directly.
     """
-    assembler, tensor = get_assembler(form), fd.Cofunction(space.dual())
+    assembler = get_assembler(form)
+    tensor = fd.Cofunction(space.dual())
     assembler.assemble(tensor=tensor)
 
     def through_firedrake(values: list[np.ndarray]) -> np.ndarray:
@@ -210,7 +215,8 @@ def repeated_assembly(
 
     if space.comm.size > 1 or not isinstance(assembler, OneFormAssembler):
         return through_firedrake
-    inputs, outputs = [_memory_of(field) for field in fields], _memory_of(tensor)
+    inputs = [_memory_of(field) for field in fields]
+    outputs = _memory_of(tensor)
     kernels = [
         partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size)
         for loop in assembler.parloops(tensor)

@@ -33,7 +33,8 @@ def write_term(group: h5py.Group, term: Term, may_omit: bool = False) -> None:
 def read_term(group: Stored, r: int, symbols: set[str], may_omit: bool = False) -> Term:
     is_omitted = may_omit and "B" not in group
     quadratic = Term.zero(r).quadratic if is_omitted else group.array("B", (r, r, r))
-    constant, linear = group.array("b", (r,)), group.array("A", (r, r))
+    constant = group.array("b", (r,))
+    linear = group.array("A", (r, r))
     return Term(group.formula("formula", symbols), constant, linear, quadratic)
 
 

@@ -50,7 +50,8 @@ class Noise:
             return np.zeros((end - first, len(self.centre) + 1))
         force = _knots((self.seed, self.member, 0), first, end, len(self.centre)) @ self.mixing.T
         places = np.arange(first, end) * self.memory / self.surge_memory
-        low, high = int(np.floor(places[0])), int(np.ceil(places[-1])) + 1
+        low = int(np.floor(places[0]))
+        high = int(np.ceil(places[-1])) + 1
         slow = _knots((self.seed, self.member, 1), low, high, 1)[:, 0]
         return np.column_stack([force, self.surge * np.interp(places, np.arange(low, high), slow)])
 
@@ -63,6 +64,7 @@ def forcing_of(noises: list[Noise], start: float, end: float) -> Forcing:
     count = (end - start) / min(memory, noises[0].surge_memory) + memory / noises[0].surge_memory
     size = 24.0 * count * len(noises) * (len(noises[0].centre) + 1)
     require_memory(size, "The model's noise", "Its memory is too short for the model's step.")
-    first, last = int(np.floor(start / memory)) - 1, int(np.ceil(end / memory)) + 2
+    first = int(np.floor(start / memory)) - 1
+    last = int(np.ceil(end / memory)) + 2
     knots = np.stack([noise.knots(first, last) for noise in noises], axis=-1)
     return Forcing(knots.reshape(len(knots), -1), first * memory, memory, noises[0].centre)

@@ -36,7 +36,8 @@ class Domain(NamedTuple):
 
 def from_degrees(longitude: np.ndarray, latitude: np.ndarray, radius: float) -> np.ndarray:
     """Return the Cartesian points (..., 3) with these longitudes and latitudes."""
-    lon, lat = np.radians(longitude), np.radians(latitude)
+    lon = np.radians(longitude)
+    lat = np.radians(latitude)
     across = radius * np.cos(lat)
     axes = np.broadcast_arrays(across * np.cos(lon), across * np.sin(lon), radius * np.sin(lat))
     return np.stack(axes, axis=-1)
@@ -53,7 +54,8 @@ def east_and_north(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
     At a pole they are the limits along the given meridian.
     """
-    lon, lat = np.radians(longitude), np.radians(latitude)
+    lon = np.radians(longitude)
+    lat = np.radians(latitude)
     return _compass(np.cos(lon), np.sin(lon), np.cos(lat), np.sin(lat))
 
 

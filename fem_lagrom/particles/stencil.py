@@ -36,7 +36,9 @@ class Stencil:
     def __init__(
         self, points: np.ndarray, links: csr_array, dimension: int, domain: Domain
     ) -> None:
-        self.points, self.links, self._count = points, links, links.shape[0]
+        self.points = points
+        self.links = links
+        self._count = links.shape[0]
         self._sizes = np.diff(links.indptr)
         self._owners = np.repeat(np.arange(self._count), self._sizes)
         columns = np.ascontiguousarray(points.T)

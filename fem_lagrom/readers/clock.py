@@ -196,7 +196,8 @@ class Clock:
         if in_frames(self.unit):
             return f"{duration:g} frames"
         seconds = duration * self.seconds
-        name, size = "s", 1.0
+        name = "s"
+        size = 1.0
         for longer in (("min", 60.0), ("h", 3600.0), ("days", _DAY)):
             if abs(seconds) >= 2 * longer[1]:
                 name, size = longer

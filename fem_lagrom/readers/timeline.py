@@ -76,7 +76,9 @@ def join(
     breaks = np.flatnonzero(np.diff([frame.time for frame, _ in ranked]) > tolerance) + 1
 
     # At each time, the run of the lowest rank is used.
-    chosen, overlaps, stronger = [], {}, defaultdict(set)
+    chosen = []
+    overlaps = {}
+    stronger = defaultdict(set)
     for low, high in zip([0, *breaks], [*breaks, len(ranked)], strict=True):
         (used, winner), *others = sorted(ranked[low:high], key=lambda pair: pair[1])
         chosen.append((used, winner))

@@ -66,7 +66,8 @@ def _common(unit: str) -> tuple[float, str] | None:
             if re.fullmatch(pattern, unit):
                 return size, base
     if rate := _RATE.fullmatch(unit):
-        above, below = _common(rate[1]), _common(rate[2] or rate[3])
+        above = _common(rate[1])
+        below = _common(rate[2] or rate[3])
         if above and below:
             return above[0] / below[0], f"{above[1]}/{below[1]}"
     return None

@@ -83,10 +83,12 @@ def choose_alpha(
         step: As for `galerkin`.
         seed: The random seed of the ensembles.
     """
-    equation, split = required_equation(training), int(FITTED_SHARE * len(training))
+    equation = required_equation(training)
+    split = int(FITTED_SHARE * len(training))
     if max(count("r", r) for r in ranks) > split:
         raise InputError(f"Validation fits {split} snapshots, fewer than r. Lower r or take more.")
-    fitted, held_out = training[:split], training[split:]
+    fitted = training[:split]
+    held_out = training[split:]
     truth = (held_out.weights @ held_out.states.values)[None]
     candidates = _decades(fitted) if candidates is None else candidates
 

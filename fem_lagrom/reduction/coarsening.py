@@ -174,7 +174,8 @@ def _not_coarser() -> InputError:
 
 def _coarse_span(coarse: Space, fine: Space, dynamics: Dynamics) -> Span:
     """Return the coarse basis functions on the fine mesh, with the L2 projection onto them."""
-    modes, mass = prolongation(coarse, fine), l2_matrix(fine)
+    modes = prolongation(coarse, fine)
+    mass = l2_matrix(fine)
     gram = summed(fine.comm, modes @ apply(mass, modes).T)
     try:
         factor = cho_factor(gram)
@@ -193,7 +194,9 @@ def _coarse_span(coarse: Space, fine: Space, dynamics: Dynamics) -> Span:
 
 def _system_of(discrete: Discretisation, is_stiff: bool) -> CoarseSystem:
     """Export the coarse equation and its energy as a system that needs no Firedrake."""
-    rates, terms, energy = RateEquations(discrete), ConstraintTerms(discrete), Energy(discrete)
+    rates = RateEquations(discrete)
+    terms = ConstraintTerms(discrete)
+    energy = Energy(discrete)
     terms.require_reducible(rates.determined)
     energy.require_quadratic()
     r = len(discrete.evolving)
@@ -244,14 +247,16 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
 
 def _first_state(equation: Equation) -> np.ndarray:
     """Return the initial state with its Dirichlet data, from which the full model starts."""
-    state, boundary = values_of(initial_function(equation)), discretise(equation).boundary
+    state = values_of(initial_function(equation))
+    boundary = discretise(equation).boundary
     state[boundary.rows] = boundary(0.0)
     return state
 
 
 def _start_of(equation: Equation, span: Span) -> Start:
     """Project the first state. It follows the parameters if it is affine in all of them."""
-    values, rows = dict(equation.parameters), discretise(equation).boundary.rows
+    values = dict(equation.parameters)
+    rows = discretise(equation).boundary.rows
     on_boundary = _first_state(equation)[rows]
 
     def projected(changes: dict[str, float]) -> np.ndarray:

@@ -59,17 +59,21 @@ class ModeFrames:
     """
 
     def __init__(self, equation: Equation | None, basis: Basis) -> None:
-        self.discrete, self._span = discretise(equation) if equation else None, basis.span
+        self.discrete = discretise(equation) if equation else None
+        self._span = basis.span
         if self.discrete is None:
             if basis.space.value_shape != (basis.space.mesh().geometric_dimension,):
                 raise InputError("The state is not a velocity, so ReducedFlow needs an equation.")
             numbers = np.arange(len(basis) + 1.0)
             source = SampledFlow([basis.offset, *basis], numbers).source
-            self.tracker, self._modes = source.tracker, source.frames(numbers)
-            self.is_linear, self.parameters = True, frozenset[str]()
+            self.tracker = source.tracker
+            self._modes = source.frames(numbers)
+            self.is_linear = True
+            self.parameters = frozenset[str]()
             return
         self._velocity, self.tracker = velocity_of(self.discrete)
-        self.is_linear, self.parameters = self._velocity.is_steady_linear, self._velocity.parameters
+        self.is_linear = self._velocity.is_steady_linear
+        self.parameters = self._velocity.parameters
         if self.is_linear:
             velocities = self._velocity.of_modes(self._span.offset, self._span.modes)
             self._modes = finite_frames(self.tracker, velocities)
@@ -114,13 +118,15 @@ def mode_frames(equation: Equation | None, basis: Basis) -> ModeFrames:
 
 class _ReducedFrames(FrameSource):
     def __init__(self, equation: Equation | None, basis: Basis, trajectory: Trajectory) -> None:
-        self._frames, self._trajectory = mode_frames(equation, basis), trajectory
+        self._frames = mode_frames(equation, basis)
+        self._trajectory = trajectory
         for name in self._frames.parameters:
             if equation and trajectory.model.parameters[name] != equation.parameters[name]:
                 raise InputError(
                     f"The velocity depends on {name}. Pass an equation with the trajectory's value."
                 )
-        self.tracker, self.threadsafe = self._frames.tracker, self._frames.is_linear
+        self.tracker = self._frames.tracker
+        self.threadsafe = self._frames.is_linear
         end = trajectory.stop_time
         self.span = (trajectory.times[0], np.inf if end is None else end)
         self._known: dict[bytes, np.ndarray] = {}  # Coefficients, by the times that they are for.

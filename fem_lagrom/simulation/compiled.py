@@ -45,7 +45,8 @@ class _Programs:
 
     def packed(self, scheme: ExplicitRungeKutta, error: float) -> Program | None:
         """Return the program for this accepted error, or None if the export fails."""
-        discrete, solver = scheme.discrete, scheme.mass_solver
+        discrete = scheme.discrete
+        solver = scheme.mass_solver
         if error in self.by_error:
             return self.by_error[error]
         assert isinstance(solver, Solver)  # Runs with the user's own solvers are not compiled.
@@ -77,7 +78,8 @@ def checked_program(
     may use single precision replaces it if that adds little to the `accepted_error`. Programs that
     passed these tests earlier are not tested again if the run `is_checked` already.
     """
-    discrete, programs = scheme.discrete, scheme.discrete.derived(_Programs)
+    discrete = scheme.discrete
+    programs = scheme.discrete.derived(_Programs)
     if not programs.is_possible or discrete.irreducible:
         return None
     if is_checked and accepted_error in programs.by_error:
@@ -106,9 +108,11 @@ def _warn_of_python_steps(reason: str, discrete: Discretisation) -> None:
 def _agrees(program: Program, scheme: ExplicitRungeKutta, run: Run, tolerance: float) -> bool:
     """Tell whether the program and the scheme give the same Dirichlet data and the same slope."""
     initial, start, end = run
-    boundary, span = scheme.discrete.boundary, (end - start) or 1.0
+    boundary = scheme.discrete.boundary
+    span = (end - start) or 1.0
     for time, probe in scheme.discrete.probes(initial, start, end):
-        state, slope = probe.copy(), np.zeros(len(probe))
+        state = probe.copy()
+        slope = np.zeros(len(probe))
         with np.errstate(all="ignore"):
             mesh_kernel.impose(program, time, state)
             mesh_kernel.add_slope(program, time, state, slope)
@@ -137,7 +141,9 @@ class CompiledStepper(Stepper):
         end: float,
     ) -> None:
         super().__init__(scheme, tolerance, initial, start, end)
-        self._program, self._explicit, fields = program, scheme, scheme.norms.table
+        self._program = program
+        self._explicit = scheme
+        fields = scheme.norms.table
         self._workspace = runge_kutta.workspace_for(initial[None], len(fields))
         self._history = np.empty((1, 1, len(initial)))
         self._attempts = max(int(_WORK_PER_CALL / (4 * work_of(program))), 1)
@@ -149,23 +155,28 @@ class CompiledStepper(Stepper):
             self._control = self._control._replace(fields=fields)
 
     def advance(self, position: Position, target: float, pause: float) -> Position:
-        work, stop = self._workspace, self._next_stop(position.time, target)
+        work = self._workspace
+        stop = self._next_stop(position.time, target)
         if is_instant(position.time, stop, self._span):
             return super().advance(position, target, pause)
         if position is not self._reached:
-            work.state[:], work.peaks[:, 0], self._previous = position.state, position.peaks, np.nan
+            work.state[:] = position.state
+            work.peaks[:, 0] = position.peaks
+            self._previous = np.nan
         clock = Clock(float(position.time), float(position.step), position.error, self._previous)
         _, _, moment = runge_kutta.advance(
             None, self._program, THREE_EIGHTHS, self._control, work, clock, np.array([stop]),
             self._history, pause, self._attempts,
         )  # fmt: skip
-        clock, peaks = Clock(*moment), work.peaks[:, 0].copy()
+        clock = Clock(*moment)
+        peaks = work.peaks[:, 0].copy()
         # The loop does not count its steps. One step of each call may be cut short by the stop.
         self.attempts += min(int((clock.time - position.time) / clock.step), self._attempts)
         position = Position(clock.time, work.state.copy(), clock.step, clock.error, peaks)
         if np.isnan(clock.previous):  # The loop has left a step to the general path.
             return super().advance(position, target, pause)
-        self._reached, self._previous = position, clock.previous
+        self._reached = position
+        self._previous = clock.previous
         self._last = clock.previous, position.time, position.state
         slopes = work.slopes[:, : work.length]
         self._explicit.adopt(clock.previous, clock.time, work.before, slopes)

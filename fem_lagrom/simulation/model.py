@@ -341,7 +341,8 @@ def _rival_scheme(discrete: Discretisation, name: str) -> str:
 
 def _varying_share(scheme: Scheme, state: np.ndarray, start: float, span: float) -> float:
     """Return the factor that makes a relative tolerance hold for what varies in each field."""
-    discrete, norms = scheme.discrete, scheme.norms
+    discrete = scheme.discrete
+    norms = scheme.norms
     if norms.varying_share(state, 1e-8 * norms(state)[0]) == 1:  # No field is mostly a constant.
         return 1.0
     h = 1e-3 * span
@@ -434,7 +435,8 @@ def record_run(
     if restored := journal and journal.restore(recorder):
         position, seconds = restored
     else:
-        position, seconds = Position(start, state, model.step or stepper.first_step), 0.0
+        position = Position(start, state, model.step or stepper.first_step)
+        seconds = 0.0
         recorder.record(start, state, lambda _: state)
     seconds = _step_until_full(guard, position, seconds, recorder, journal, start, progress)
     return recorder.snapshots(seconds)
@@ -450,12 +452,15 @@ def _step_until_full(
     progress: Progress,
 ) -> float:
     """Take all the steps. Return `seconds` plus the time spent stepping between the snapshots."""
-    times, span = recorder.times, (recorder.end - start) or 1.0
-    targets, comm = np.append(times, recorder.end), recorder.series["state"].space.comm
+    times = recorder.times
+    span = (recorder.end - start) or 1.0
+    targets = np.append(times, recorder.end)
+    comm = recorder.series["state"].space.comm
     clock = thread_time if comm.size == 1 else perf_counter  # CPU time does not grow under load.
     with deferred_interrupts(comm) as raise_if_interrupted:
         while recorder.finished < len(times):
-            before, began = position.time, clock()
+            before = position.time
+            began = clock()
             target = targets[targets.searchsorted(before, "right")]
             position = stepper.advance(position, target, recorder.next_needed(before))
             if times[0] <= before < times[-1]:

@@ -38,7 +38,8 @@ class Recorder:
         self._equation = equation
         self.times = times
         horizon = diagnostic.horizon if diagnostic else 0.0
-        self.opening, self.end = times + min(horizon, 0), times[-1] + max(horizon, 0)
+        self.opening = times + min(horizon, 0)
+        self.end = times[-1] + max(horizon, 0)
         states = allocate(len(times), equation.space)
         self.series = {"state": FieldSeries(equation.space, states, "state")}
         self.finished = 0
@@ -47,7 +48,8 @@ class Recorder:
         if diagnostic:
             self._velocity, tracker = velocity_of(discretise(equation))
             self._windows = Windows(diagnostic, tracker)
-            space, size = self._windows.space, local_size(self._windows.space)
+            space = self._windows.space
+            size = local_size(self._windows.space)
             self.series["ftle"] = FieldSeries(space, allocate(len(times), space), "ftle")
             self.escapes = FieldSeries(space, np.zeros((1, size)), "escaped")
 

@@ -32,7 +32,9 @@ class Journal:
     def __init__(
         self, folder: Path, case: str, comm: Any, made_from: dict[str, Any] | None = None
     ) -> None:
-        self._folder, self._case, self._comm = folder, case, comm
+        self._folder = folder
+        self._case = case
+        self._comm = comm
         self._made_from = made_from or {}
         self._previous: str | None = None
         self._files = self._written = 0
@@ -64,7 +66,8 @@ class Journal:
 
     def _advance(self, recorder: Recorder) -> None:
         self._previous = on_root(self._comm, self._identity)
-        self._files, self._written = self._files + 1, recorder.finished
+        self._files = self._files + 1
+        self._written = recorder.finished
 
     def restore(self, recorder: Recorder) -> tuple[Position, float] | None:
         """Refill the recorder from the restart files.
@@ -107,7 +110,8 @@ class Journal:
             if kept.jacobian_point:
                 file.attrs["anchor_time"] = kept.jacobian_point.time
         self._advance(recorder)
-        self._pending, self._due = None, time.monotonic() + _INTERVAL
+        self._pending = None
+        self._due = time.monotonic() + _INTERVAL
 
 
 def _read_position(file: Any, space: Space) -> tuple[Position, float]:

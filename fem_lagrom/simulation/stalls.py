@@ -99,7 +99,8 @@ class StallGuard:
         rival_pace = _pace_of(rival, trial.time - position.time)
         if rival_pace / rival.cost < 2 * pace / self._stepper.cost:
             return False
-        self._rival, self._stepper = self._stepper, rival
+        self._rival = self._stepper
+        self._stepper = rival
         return True
 
 

@@ -81,8 +81,11 @@ class Stepper:
         end: float,
     ) -> None:
         discrete = scheme.discrete
-        self._scheme, self._tolerance, self._norms = scheme, tolerance, scheme.norms
-        self._span, self._longest = (end - start) or 1.0, np.inf
+        self._scheme = scheme
+        self._tolerance = tolerance
+        self._norms = scheme.norms
+        self._span = (end - start) or 1.0
+        self._longest = np.inf
         self.attempts = 0
         self.cost = scheme.cost
         self._breakpoints = np.array([np.inf])
@@ -114,7 +117,8 @@ class Stepper:
         The estimate is the response to the largest change of the forcing, over a thousandth of the
         run.
         """
-        discrete, h = self._scheme.discrete, 1e-3 * self._span
+        discrete = self._scheme.discrete
+        h = 1e-3 * self._span
         solver = self._scheme.euler_solver(h, initial, start)
         breaks = self._breakpoints[: -1 : 1 + len(self._breakpoints) // _FORCING_SAMPLES]
         first_load = discrete.load(initial, start).array.copy()
@@ -140,7 +144,8 @@ class Stepper:
 
     def advance(self, position: Position, target: float, pause: float) -> Position:
         """Take at least one step towards `target`, and none after the step that reaches `pause`."""
-        time, self._scheme.jacobian_point = position.time, position.jacobian_point
+        time = position.time
+        self._scheme.jacobian_point = position.jacobian_point
         target = self._next_stop(time, target)
         with np.errstate(all="ignore"):
             if is_instant(time, target, self._span):
@@ -173,7 +178,9 @@ class Stepper:
 
     def _adaptive_step(self, position: Position, target: float) -> Position:
         """Attempt shorter and shorter steps until one meets the tolerance in every field."""
-        time, step, order = position.time, position.step, self._scheme.error_order
+        time = position.time
+        step = position.step
+        order = self._scheme.error_order
         (before,) = self._norms(position.state)
         peaks = np.maximum(position.peaks, before)
         least = least_error(self._control, self._control.floors, peaks)
@@ -187,7 +194,8 @@ class Stepper:
             if is_limiting.any() and is_tiny[is_limiting].all():
                 attempt, is_noise = self._repeated_with_other_round_off(attempt, position)
                 errors[is_noise & is_tiny] = 0.0
-            error, taken = max(float(errors.max()), 1e-8), attempt.end - time
+            error = max(float(errors.max()), 1e-8)
+            taken = attempt.end - time
             self.attempts += attempt.end < target or error > 1
             if error <= 1:
                 step = self._next_step(step, taken, error, position.error)
@@ -206,7 +214,8 @@ class Stepper:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each field's error over its allowed error, and whether it may be round-off."""
         gaps, after = self._norms(attempt.estimate, attempt.state)
-        whole, evolving = math.sqrt(after @ after), self._norms.evolving
+        whole = math.sqrt(after @ after)
+        evolving = self._norms.evolving
         if not whole + gaps.sum() < LARGEST_NORM:
             return np.full(len(gaps), FAILED), np.zeros(len(gaps), bool)
         sizes = self._norms.sizes(np.maximum(before, after))
@@ -234,7 +243,8 @@ class Stepper:
         return second, changes >= 0.1 * gaps
 
     def _next_step(self, step: float, taken: float, error: float, last_error: float) -> float:
-        order, least_growth = self._scheme.error_order, self._scheme.least_growth
+        order = self._scheme.error_order
+        least_growth = self._scheme.least_growth
         if least_growth > 1:  # Each new step size costs a factorisation, so it changes seldom.
             wanted = taken * min(0.85 * error ** (-1 / order), 10.0)
             return wanted if wanted > least_growth * step else step

@@ -43,7 +43,8 @@ def _one_of(*names: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-_number, _list = BeforeValidator(_not_boolean), BeforeValidator(_listed)
+_number = BeforeValidator(_not_boolean)
+_list = BeforeValidator(_listed)
 Number = Annotated[float, _number]
 Positive = Annotated[float, Field(gt=0), _number]
 NotNegative = Annotated[float, Field(ge=0), _number]
@@ -203,7 +204,8 @@ class Case(Section):
     @classmethod
     def _eulerian_by_default(cls, content: Any) -> Any:
         """With no Lagrangian field, the default bases are those that need none."""
-        data, models = content.get("data"), content.get("models", {})
+        data = content.get("data")
+        models = content.get("models", {})
         has_field = data.get("ftle") if isinstance(data, dict) else content.get("ftle")
         if has_field or not isinstance(models, dict):
             return content
@@ -242,7 +244,8 @@ class Case(Section):
                 "The case has no 'equation'. Add it, or add [data] to infer models from; "
                 "`fem-lagrom init` prints examples"
             )
-        models, plain = self.models, ("none", "l2", 1)
+        models = self.models
+        plain = ("none", "l2", 1)
         needs_equation = {
             "[parameters]": self.parameters,
             "[mesh]": self.mesh != MeshSection(),
@@ -359,7 +362,8 @@ def _explain(error: ValidationError) -> InputError:
     problems = error.errors()
     problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
     place = [part for part in problem["loc"][:2] if isinstance(part, str)]
-    key, message = ".".join(place), problem["msg"].removeprefix("Value error, ")
+    key = ".".join(place)
+    message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
         tables: dict[str, Any] = {"models.extra": Recipe, "models.coarse": CoarseSection}
         if key in tables:

@@ -28,7 +28,8 @@ class Data(Equation):
     """
 
     def __init__(self, space: Space, names: tuple[str, ...]) -> None:
-        self._space, self.state = space, names
+        self._space = space
+        self.state = names
         super().__init__(mesh_of(space), degree=1)
 
     def __repr__(self) -> str:

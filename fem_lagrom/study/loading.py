@@ -52,7 +52,8 @@ def blaming(path: Path | None) -> Iterator[None]:
 
 def _is_beside(module: ModuleType, folder: Path) -> bool:
     """Tell whether Python found the module in this folder, and not in a library within it."""
-    file, top = getattr(module, "__file__", None), module.__name__.partition(".")[0]
+    file = getattr(module, "__file__", None)
+    top = module.__name__.partition(".")[0]
     if not isinstance(file, str) or top in ("fem_lagrom", "__main__"):
         return False
     return Path(file) == folder / f"{top}.py" or Path(file).is_relative_to(folder / top)
@@ -84,7 +85,8 @@ def _run(path: Path) -> ModuleType:
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))  # The file's own helpers come first, as for a script.
-    before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
+    before = set(sys.modules)
+    wrote_bytecode = sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # Python overlooks an edit of the same size in the same second.
     try:
         with blaming(path):
@@ -98,7 +100,8 @@ def _run(path: Path) -> ModuleType:
 
 def resolve(case: Case, reference: str, shipped: str, kind: str) -> Any:
     """Return the object that a `reference` names. A bare name is sought in the module `shipped`."""
-    path, name = source_file(case, reference), reference.rpartition(":")[2]
+    path = source_file(case, reference)
+    name = reference.rpartition(":")[2]
     module = importlib.import_module(shipped) if path is None else _run(path)
     own = [
         n

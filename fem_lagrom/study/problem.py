@@ -57,7 +57,8 @@ class Problem:
     def __init__(self, case: Case, *, for_study: bool = True) -> None:
         """Build each part of the problem, and refuse bad input as early as possible."""
         forget_user_files()
-        self.case, settings = case, case.snapshots
+        self.case = case
+        settings = case.snapshots
         self.times = np.linspace(settings.start, settings.stop, settings.count)
         self.diagnostic = _diagnostic(case.ftle) if case.ftle else None
         self.given: Snapshots | None = None
@@ -153,7 +154,8 @@ class Problem:
 
     def _coarsened(self, section: CoarseSection) -> tuple[int, Coarsening]:
         """Return the degree and the model of one entry of models.coarse."""
-        source, equation = self.case.mesh, self.equation
+        source = self.case.mesh
+        equation = self.equation
         if section.file:
             source = MeshSection(file=section.file, width=source.width)
         elif section.arguments and not source.builder:
@@ -191,7 +193,8 @@ class Problem:
     def _require_memory(self, cells: int, degree: int, kind: type[Equation]) -> None:
         """Estimate the memory for operators, modes and open windows. Snapshots can go to disk."""
         require_within_limit("cells", cells, "Use a coarser mesh.")
-        count, ftle = len(self.times), self.case.ftle
+        count = len(self.times)
+        ftle = self.case.ftle
         unknowns = cells * degree**2 / 2 * len(kind.state)
         size = unknowns * (_BYTES_AN_UNKNOWN + 48 * max(self.case.models.r))
         if ftle:
@@ -206,7 +209,8 @@ class Problem:
 
     def _check_models(self) -> None:
         """Refuse settings of [models] that the snapshots cannot support."""
-        models, times = self.case.models, self.times
+        models = self.case.models
+        times = self.times
         require_few_enough_steps(self.case, times[0], times[-1])
         for recipe in models.extra:
             refined = (len(times) - 1) * recipe.refine + 1
@@ -241,7 +245,8 @@ class Problem:
                 )
 
     def _check_equation(self) -> None:
-        equation, sweep = self.equation, self.case.sweep
+        equation = self.equation
+        sweep = self.case.sweep
         discrete = discretise(equation)
         observers_of(equation)
         if sweep:

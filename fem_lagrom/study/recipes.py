@@ -59,7 +59,8 @@ def galerkin_models(
     """
     options: dict[str, Any] = {"step": settings.step, "tolerance": settings.quadrature_tolerance}
     options |= {"projection": projection, "check": False}  # The study judges its models itself.
-    largest, models = galerkin(equation, basis, **options), {}
+    largest = galerkin(equation, basis, **options)
+    models = {}
     for r in sorted(ranks):
         try:
             models[r] = largest[:r]

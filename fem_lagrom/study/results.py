@@ -80,7 +80,8 @@ class ModelKey(NamedTuple):
         """The words by which a sentence of the report names the model."""
         if self.basis.is_coarse:
             return f"the {self.basis.label} with {self.r:,} unknowns"
-        basis, closure = self.basis.label, f" and the {self.closure} closure"
+        basis = self.basis.label
+        closure = f" and the {self.closure} closure"
         return f"{self.r} modes of the {basis} basis" + closure * (self.closure != "none")
 
     @property

@@ -26,7 +26,8 @@ _MOVIE_FRAMES = 240
 
 def conduct(problem: Problem, folder: Folder, stage: Callable[[str], Progress]) -> Results:
     """Compute what `folder` does not hold yet. `stage(title)` gives each stage's progress."""
-    snapshots, store = problem.given, Store(folder, problem)
+    snapshots = problem.given
+    store = Store(folder, problem)
     if snapshots is None:
         snapshots = stored_run(problem, store, SNAPSHOTS, "restart", "Full model", stage)
     judge = Judge(problem, snapshots)
@@ -46,8 +47,10 @@ def _instants(snapshots: Snapshots) -> list[int]:
 
 
 def _describe(judge: Judge) -> Results:
-    problem, snapshots = judge.problem, judge.snapshots
-    states, ftle = snapshots.states.values, snapshots.ftle
+    problem = judge.problem
+    snapshots = judge.snapshots
+    states = snapshots.states.values
+    ftle = snapshots.ftle
 
     def pictures(state: np.ndarray, field: object) -> dict[str, np.ndarray]:
         own = {name: judge.picture(state, name) for name in judge.observers}
@@ -88,7 +91,8 @@ def _describe(judge: Judge) -> Results:
 
 
 def _write_fields(judge: Judge, results: Results, folder: Folder) -> None:
-    snapshots, fields = judge.snapshots, {}
+    snapshots = judge.snapshots
+    fields = {}
     states = {f"t={snapshots.times[k]:g}": k for k in _instants(snapshots)}
     for name, observer in judge.observers.items():
         fields[f"{name} mean"] = as_function(observer.space, observer(judge.mean))

@@ -50,7 +50,8 @@ def _composed_ends(
     The windows are in the order of their motion.
     """
     start, duration, steps = windows[0]
-    interval, swarms = duration / parts, deque[Particles]()
+    interval = duration / parts
+    swarms = deque[Particles]()
     for k in range(len(windows) + parts - 1):
         if k < len(windows):
             swarms.append(seeds.release())

@@ -57,7 +57,9 @@ class Diagnostic(ABC):
         self._lets_flow_choose_steps = steps is None
         self.steps = USUAL_STEPS if steps is None else checked_steps(steps)
         self.resolution = None if resolution is None else checks.count("resolution", resolution)
-        self.mesh, self.region, self.precision = mesh, region, checked_precision(precision)
+        self.mesh = mesh
+        self.region = region
+        self.precision = checked_precision(precision)
 
     def __repr__(self) -> str:
         horizon = self._horizon_with_unit or f"{self.horizon:g}"
@@ -232,7 +234,9 @@ class ILE(Diagnostic):
         region: Sequence[float] | None = None,
     ) -> None:
         super().__init__(1.0, resolution=resolution, mesh=mesh, region=region)
-        self.horizon, self.steps, self.backward = 0.0, 0, backward
+        self.horizon = 0.0
+        self.steps = 0
+        self.backward = backward
 
     def __repr__(self) -> str:
         return f"ILE(backward={self.backward}, resolution={self.resolution})"

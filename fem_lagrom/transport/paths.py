@@ -267,7 +267,8 @@ def _cf_times(clock: Clock, times: np.ndarray) -> tuple[np.ndarray, dict[str, st
 
 
 def _as_dataset(flow: Flow, positions: np.ndarray, times: np.ndarray, reasons: np.ndarray) -> Any:
-    dims, axes = ("trajectory", "obs"), flow.coordinates
+    dims = ("trajectory", "obs")
+    axes = flow.coordinates
     numbers = np.arange(len(positions), dtype=np.int32)
     coordinates = {
         "trajectory": (

@@ -44,7 +44,8 @@ class Seeds(ABC):
     """
 
     def __init__(self, particles: Particles, stencil: Stencil) -> None:
-        self._particles, self.stencil = particles, stencil
+        self._particles = particles
+        self.stencil = stencil
 
     def release(self) -> Particles:
         """Return a new set of particles, one on each seed."""
@@ -65,7 +66,8 @@ class Seeds(ABC):
     def from_gradient(self, values: np.ndarray, particles: Particles) -> Field:
         """Flag values that come from a gradient, and so depend on each seed's neighbours too."""
         statuses = self.with_ghosts(particles.statuses[:, None])[:, 0].astype(np.uint8)
-        reasons, is_regular = self.stencil.spread(statuses), self.stencil.is_regular
+        reasons = self.stencil.spread(statuses)
+        is_regular = self.stencil.is_regular
         # A seed in a narrow creek has too few neighbours for a gradient.
         return Field(np.where(is_regular, values, np.nan), np.where(is_regular, reasons, BEACHED))
 

@@ -54,7 +54,8 @@ def _corner_times(table: Call, parameters: Mapping[str, float], samples: np.ndar
         return knots.corners
     with np.errstate(all="ignore"):
         places = formula.value_of(argument, {**parameters, TIME: samples})
-    passed, times = np.searchsorted(knots.corners, places), [np.empty(0)]
+    passed = np.searchsorted(knots.corners, places)
+    times = [np.empty(0)]
     for k in np.flatnonzero(np.diff(passed)):
         first, last = sorted(passed[k : k + 2])
         shares = (knots.corners[first:last] - places[k]) / (places[k + 1] - places[k])
@@ -68,14 +69,16 @@ def _sign_changes(part: Tree, parameters: Mapping[str, float], samples: np.ndarr
 
     signs = is_positive(samples)
     changes = np.flatnonzero(signs[1:] != signs[:-1])
-    before, after = samples[changes], samples[changes + 1]
+    before = samples[changes]
+    after = samples[changes + 1]
     just_after = before + 1e-14 * (after - before)
     if changes.tolist() == [0] and is_positive(just_after) != signs[0]:
         return np.empty(0)  # It merely starts at zero.
     for _ in range(_BISECTIONS if changes.size else 0):
         middle = (before + after) / 2
         unchanged = is_positive(middle) == signs[changes]
-        before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
+        before = np.where(unchanged, middle, before)
+        after = np.where(unchanged, after, middle)
     return np.concatenate([before, after])
 
 

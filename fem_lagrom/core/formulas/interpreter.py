@@ -56,12 +56,14 @@ class Tape:
     @contextmanager
     def on_points(self) -> Iterator[list[int]]:
         """Record instructions on points. The list then holds their first number and their end."""
-        numbers, known = [len(self._on_points)], dict(self._known)
+        numbers = [len(self._on_points)]
+        known = dict(self._known)
         self._has_points = True
         yield numbers
         numbers.append(len(self._on_points))
         # These results exist only while this stretch is played, so no other may reuse them.
-        self._has_points, self._known = False, known
+        self._has_points = False
+        self._known = known
 
     def reserve(self, length: int, content: np.ndarray | float = 0.0) -> Register:
         self._blocks.append(np.full(length, content, dtype=float))
@@ -161,7 +163,8 @@ def _rare(code: int, x: float, y: float) -> float:
 @compiled(allocates=False)
 def _look_up(memory: np.ndarray, table: int, x: float) -> float:
     """Interpolate linearly in the table that starts at memory[table], as `np.interp` does."""
-    count, low = int(memory[table]), int(table) + 1
+    count = int(memory[table])
+    low = int(table) + 1
     high = low + count - 1
     if np.isnan(x):
         return x
@@ -183,8 +186,12 @@ def _look_up(memory: np.ndarray, table: int, x: float) -> float:
 def play(instructions: np.ndarray, memory: np.ndarray) -> None:
     """Run the instructions. The common ones have loops of their own, which vectorise."""
     for k in range(len(instructions)):
-        code, n, out = instructions[k, 0], instructions[k, 1], instructions[k, 2]
-        x, y, z = instructions[k, 3], instructions[k, 4], instructions[k, 5]
+        code = instructions[k, 0]
+        n = instructions[k, 1]
+        out = instructions[k, 2]
+        x = instructions[k, 3]
+        y = instructions[k, 4]
+        z = instructions[k, 5]
         points = range(unsigned(0), n)
         # fmt: off
         if code == _ADD:

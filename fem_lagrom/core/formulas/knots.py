@@ -19,7 +19,8 @@ class Knots:
 
     def __init__(self, points: ArrayLike, values: ArrayLike) -> None:
         try:
-            self.points, self.values = np.array(points, float), np.array(values, float)
+            self.points = np.array(points, float)
+            self.values = np.array(values, float)
         except (TypeError, ValueError):
             raise InputError("A table needs two lists of plain numbers.") from None
         if self.points.ndim != 1 or self.points.shape != self.values.shape or not self.points.size:
@@ -78,12 +79,14 @@ class Knots:
         """
         allowed = _STRAIGHT * np.ptp(self.values)
         last = len(self.points) - 1
-        kept, parts = {0, last}, [(0, last)]
+        kept = {0, last}
+        parts = [(0, last)]
         while parts:
             first, last = parts.pop()
             if last - first < 2:
                 continue
-            ends, inside = [first, last], slice(first + 1, last)
+            ends = [first, last]
+            inside = slice(first + 1, last)
             line = np.interp(self.points[inside], self.points[ends], self.values[ends])
             if np.abs(self.values[inside] - line).max() > allowed:
                 middle = (first + last) // 2

@@ -63,7 +63,9 @@ def _imported_files(path: Path, root: Path) -> set[Path]:
 @cache
 def _sources_digest(path: Path, module: str) -> str:
     """Return a digest of a module's file and of all our files that it imports, even indirectly."""
-    root, sources, pending = path.parents[module.count(".")], set(), {path}
+    root = path.parents[module.count(".")]
+    sources = set()
+    pending = {path}
     while pending:
         sources.add(source := pending.pop())
         pending |= (_imported_files(source, root) | _imported_files(source, _ROOT)) - sources

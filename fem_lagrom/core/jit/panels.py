@@ -48,7 +48,8 @@ class PanelCholesky:
         if abs(matrix - matrix.T).max() > 1e-14 * abs(matrix).max():
             raise np.linalg.LinAlgError("The matrix is not symmetric.")
         lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        order, pivots = np.argsort(lu.perm_c), lu.U.diagonal()
+        order = np.argsort(lu.perm_c)
+        pivots = lu.U.diagonal()
         is_positive = pivots > 1e-12 * np.abs(matrix.diagonal()[order])
         if (lu.perm_r != lu.perm_c).any() or not is_positive.all():
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
@@ -85,7 +86,9 @@ class Factors(NamedTuple):
 
 
 def _packed(lower: csc_matrix, pivots: np.ndarray, widths: list[int]) -> Factors:
-    shapes, rows, panels = [], [], []
+    shapes = []
+    rows = []
+    panels = []
     spare_rows = len(pivots) + np.arange(WIDE)
     for first, last in _in_order_of_work(lower, widths):
         where, panel = _panel(lower, first, last)
@@ -110,7 +113,8 @@ def _in_order_of_work(lower: csc_matrix, widths: list[int]) -> list[tuple[int, i
     each other in x are kept apart, because the vectors of one reach into the columns of the next.
     """
     bounds = list(pairwise(accumulate(widths, initial=0)))
-    owners, levels = np.repeat(np.arange(len(widths)), widths), np.zeros(len(widths), int)
+    owners = np.repeat(np.arange(len(widths)), widths)
+    levels = np.zeros(len(widths), int)
     for k, (first, last) in enumerate(bounds):
         later = owners[lower.indices[lower.indptr[first] : lower.indptr[last]]]
         later = later[later > k]
@@ -131,10 +135,12 @@ def _supernodes(lower: csc_matrix) -> list[list[int]]:
     children: list[list[int]] = [[] for _ in below]
     for j, own in enumerate(children):
         for child in sorted(own, key=below.__getitem__, reverse=True):
-            first, second = len(groups[child]), len(groups[j])
+            first = len(groups[child])
+            second = len(groups[j])
             apart = _cost(first, below[child]) + _cost(second, below[j])
             if first + second <= _WIDEST and _cost(first + second, below[j]) < apart:
-                groups[j], groups[child] = groups[child] + groups[j], []
+                groups[j] = groups[child] + groups[j]
+                groups[child] = []
         if below[j]:
             children[parents[j]].append(j)
     return [sorted(group) for group in groups if group]
@@ -142,14 +148,16 @@ def _supernodes(lower: csc_matrix) -> list[list[int]]:
 
 def _cost(width: int, below: int) -> float:
     """Estimate the time of one sweep through a panel, in units that were fitted to measurements."""
-    own_blocks, blocks_below = ceil(width / WIDE), ceil(below / WIDE)
+    own_blocks = ceil(width / WIDE)
+    blocks_below = ceil(below / WIDE)
     products = ceil(width / _GROUP) * _GROUP * (own_blocks + blocks_below)
     return 20 + WIDE * blocks_below + products * WIDE / 6
 
 
 def _panel(lower: csc_matrix, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and P, such that x[rows] += P x[first:last] eliminates these columns."""
-    entries, width = slice(lower.indptr[first], lower.indptr[last]), last - first
+    entries = slice(lower.indptr[first], lower.indptr[last])
+    width = last - first
     rows, place = np.unique(lower.indices[entries], return_inverse=True)
     block = np.zeros((len(rows), width))
     columns = np.repeat(np.arange(width), np.diff(lower.indptr[first : last + 1]))
@@ -170,8 +178,10 @@ def sweep(
 
     The short sums within one panel have the precision of the panels, and x is always in double.
     """
-    n, size = len(sources), 1e-300
-    x, dense = scratch, scratch[(n // WIDE + 4) * WIDE :].view(factors.panels.dtype)
+    n = len(sources)
+    size = 1e-300
+    x = scratch
+    dense = scratch[(n // WIDE + 4) * WIDE :].view(factors.panels.dtype)
     for i in range(n):
         x[i] = right[unsigned(sources[i])]
     for i in range(n, n + 3 * WIDE):
@@ -194,7 +204,10 @@ def _eliminate(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
     shapes, rows, panels, _ = factors
     row = at = 0
     for s in range(0, len(shapes), 4):
-        first, width, own, below = shapes[s], shapes[s + 1], shapes[s + 2], shapes[s + 3]
+        first = shapes[s]
+        width = shapes[s + 1]
+        own = shapes[s + 2]
+        below = shapes[s + 3]
         for j in range(width):
             dense[j] = x[unsigned(first + j)]
         for i in range(0, own + below, WIDE):
@@ -216,10 +229,15 @@ def _eliminate(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
 def _substitute(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
     """Do the back substitution. For each panel P from the last on, x[columns] += P' x[rows]."""
     shapes, rows, panels, _ = factors
-    row, entry = len(rows), len(panels)
+    row = len(rows)
+    entry = len(panels)
     for s in range(len(shapes) - 4, -1, -4):
-        first, width, own, below = shapes[s], shapes[s + 1], shapes[s + 2], shapes[s + 3]
-        row, entry = row - below, entry - (own + below) * width
+        first = shapes[s]
+        width = shapes[s + 1]
+        own = shapes[s + 2]
+        below = shapes[s + 3]
+        row = row - below
+        entry = entry - (own + below) * width
         for i in range(0, own, WIDE):
             store(dense, i, load(x, first + i, WIDE))
         for i in range(0, below, WIDE):
@@ -227,7 +245,8 @@ def _substitute(factors: Factors, x: np.ndarray, dense: np.ndarray) -> None:
         for j in range(0, width, _GROUP):
             a = b = c = zeros_like(panels, WIDE)
             for i in range(0, own + below, WIDE):
-                at, known = entry + i * width + j * WIDE, load(dense, i, WIDE)
+                at = entry + i * width + j * WIDE
+                known = load(dense, i, WIDE)
                 a = add_product(a, known, load(panels, at, WIDE))
                 b = add_product(b, known, load(panels, at + WIDE, WIDE))
                 c = add_product(c, known, load(panels, at + 2 * WIDE, WIDE))

@@ -31,7 +31,9 @@ class _Vectors:
     """Emits instructions on vectors of one floating-point `dtype`."""
 
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
-        self._context, self._builder, self._dtype = context, builder, dtype
+        self._context = context
+        self._builder = builder
+        self._dtype = dtype
         self._number = context.get_value_type(dtype)
 
     def load(self, array: Any, at: Any, lanes: int, skip: int = 0) -> Any:
@@ -65,7 +67,8 @@ class _Vectors:
         Vector k of the result holds item k of every row, side by side. The number of rows is a
         power of two. Each round of shuffles swaps the off-diagonal blocks of one size.
         """
-        size, result = len(starts), []
+        size = len(starts)
+        result = []
         places = np.arange(size * lanes).reshape(size, lanes)
         for first in range(0, count, size):
             length = min(size, count - first) * lanes
@@ -89,7 +92,8 @@ class _Vectors:
         return picked(self._builder, np.arange(lanes).clip(max=count), vector, vector.type(filling))
 
     def as_point(self, vector: Any, count: int) -> Any:
-        builder, double = self._builder, ir.DoubleType()
+        builder = self._builder
+        double = ir.DoubleType()
         vector = converted(builder, vector, double)
         parts = [builder.extract_element(vector, cgutils.int32_t(lane)) for lane in range(count)]
         return self._context.make_tuple(builder, _POINT, parts + [double(0)] * (3 - count))
@@ -103,7 +107,8 @@ def polynomial(typing: Any, coefficients: Any, index: Any, point: Any, form: Any
     Those that differ only in the last exponent are adjacent, and are read as one vector.
     """
     dimension, simplex, degree, components = map(len, form.types)
-    shape, lanes = Shape(dimension, simplex), width(components)
+    shape = Shape(dimension, simplex)
+    lanes = width(components)
     numbers = {tuple(row): k for k, row in enumerate(shape.exponents(degree).tolist())}
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -128,11 +133,13 @@ def polynomial(typing: Any, coefficients: Any, index: Any, point: Any, form: Any
             return total
 
         # Estrin's scheme then folds the powers of the last coordinate, half of them at a time.
-        total, factors = terms_from(()), [last]
+        total = terms_from(())
+        factors = [last]
         while 2 ** len(factors) <= degree:
             factors.append(builder.fmul(factors[-1], factors[-1]))
         for k in reversed(range(len(factors) if degree else 0)):
-            low, high = range(2**k * lanes), range(2**k * lanes, total.type.count)
+            low = range(2**k * lanes)
+            high = range(2**k * lanes, total.type.count)
             parts = vectors.picked(total, low), vectors.picked(total, high)
             total = vectors.add_multiple(parts[0], factors[k], parts[1])
         return vectors.as_point(total, components)
@@ -162,16 +169,15 @@ def polynomials(
     particles as fit in a register. `refs` and `out` are contiguous arrays of doubles.
     """
     dimension, simplex, degree, components = map(len, form.types)
-    shape, lanes = Shape(dimension, simplex), width(components)
+    shape = Shape(dimension, simplex)
+    lanes = width(components)
     numbers = {tuple(row): k for k, row in enumerate(shape.exponents(degree).tolist())}
     size = min(_REGISTER // (lanes * coefficients.dtype.bitwidth), GROUP)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vectors, doubles = (_Vectors(context, builder, t) for t in (coefficients.dtype, refs.dtype))
-        (frame, indices, points, target), p = (
-            _arrays(context, builder, signature, values),
-            values[4],
-        )
+        (frame, indices, points, target) = _arrays(context, builder, signature, values)
+        p = values[4]
 
         def horner(terms: list[Any], offsets: Any, powers: tuple[int, ...] = ()) -> Any:
             """Sum the terms whose exponents begin with `powers`."""
@@ -208,14 +214,13 @@ def references(
 
     The cells are affine and lie in a plane, and `charts` is that of `locating.Cells`.
     """
-    centre, size = Shape(2, len(form.types[1])).centre, _REGISTER // 128
+    centre = Shape(2, len(form.types[1])).centre
+    size = _REGISTER // 128
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vectors = _Vectors(context, builder, types.float64)
-        (table, indices, source, target), p = (
-            _arrays(context, builder, signature, values),
-            values[4],
-        )
+        (table, indices, source, target) = _arrays(context, builder, signature, values)
+        p = values[4]
         at = builder.mul(p, p.type(2))
         for k in range(0, GROUP, size):
             starts = _row_starts(builder, indices, p, range(k, k + size), 8)
@@ -279,7 +284,8 @@ def store_spline(
     so the sum over a takes one instruction for each row. `out` is a flat array of the frame's
     precision, of which `width` entries are written.
     """
-    taps, lanes = len(kind.types[0]), width(len(kind.types[1]))
+    taps = len(kind.types[0])
+    lanes = width(len(kind.types[1]))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors = _Vectors(context, builder, frame.dtype)

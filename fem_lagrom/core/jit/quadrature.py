@@ -75,7 +75,8 @@ def in_batches(integrals: CellIntegrals, members: int = 1) -> Batches:
     field_tables[:, 0] = field_tables.sum(axis=1)
     test_tables = padded(padded(tests.tables, ROWS), ROWS, axis=1)
     weights = padded(np.repeat(weights, members, axis=1), WIDE).reshape(len(products), -1, WIDE)
-    (_, nodes, points), test_nodes = field_tables.shape, test_tables.shape[1]
+    (_, nodes, points) = field_tables.shape
+    test_nodes = test_tables.shape[1]
     indices = (
         [weights.shape[1], points, nodes, test_nodes],
         _entries_in_batches(fields.entries, nodes, members),
@@ -120,7 +121,8 @@ def integrate(
     batches: Batches, scale: float, source: np.ndarray, target: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Add `scale` times the integrals to `target`. The fields' nodal values are in `source`."""
-    jet_length, scratch = batches.sizes[1] * WIDE, scratch.view(batches.weights.dtype)
+    jet_length = batches.sizes[1] * WIDE
+    scratch = scratch.view(batches.weights.dtype)
     jets = scratch[: (len(batches.field_components) + 1) * jet_length]
     fluxes = scratch[len(jets) : len(jets) + (len(batches.first_products) - 1) * jet_length]
     nodal = scratch[len(jets) + len(fluxes) :]
@@ -137,7 +139,9 @@ def _evaluate_jets(
     batches: Batches, batch: int, source: np.ndarray, nodal: np.ndarray, jets: np.ndarray
 ) -> None:
     """Gather the cells' nodal values, and multiply them by the tables."""
-    points, nodes, components = batches.sizes[1], batches.sizes[2], batches.field_components
+    points = batches.sizes[1]
+    nodes = batches.sizes[2]
+    components = batches.field_components
     length = (components[len(components) - 1] + 1) * nodes * WIDE
     for first in range(0, length, nodes * WIDE):
         origin = gather(source, batches.field_entries, batch * length + first, WIDE)
@@ -158,7 +162,9 @@ def _evaluate_jets(
 @inlined
 def _evaluate_fluxes(batches: Batches, batch: int, jets: np.ndarray, fluxes: np.ndarray) -> None:
     """For each test jet, sum its weighted products, at ROWS points at a time."""
-    points, factors, firsts = batches.sizes[1], batches.factors, batches.first_products
+    points = batches.sizes[1]
+    factors = batches.factors
+    firsts = batches.first_products
     for j in range(len(firsts) - 1):
         for q in range(0, points, ROWS):
             a = b = c = d = e = zeros_like(jets, WIDE)
@@ -186,12 +192,17 @@ def _add_tested(
     batches: Batches, batch: int, scale: float, fluxes: np.ndarray, target: np.ndarray
 ) -> None:
     """Multiply the fluxes by the test function's tables, and add the result to each cell's rows."""
-    points, nodes, firsts = batches.sizes[1], batches.sizes[3], batches.first_tests
-    stride, components = (len(batches.first_products) - 1) * points, len(firsts) - 1
+    points = batches.sizes[1]
+    nodes = batches.sizes[3]
+    firsts = batches.first_tests
+    stride = (len(batches.first_products) - 1) * points
+    components = len(firsts) - 1
     for component in range(components):
-        first, end = firsts[component] * points, firsts[component + 1] * points
+        first = firsts[component] * points
+        end = firsts[component + 1] * points
         for i in range(0, nodes, ROWS):
-            at, row = i * stride + first, (batch * components + component) * nodes + i
+            at = i * stride + first
+            row = (batch * components + component) * nodes + i
             sums = rows_times_lanes(
                 batches.test_tables, at, stride, end - first, fluxes, first * WIDE, WIDE
             )

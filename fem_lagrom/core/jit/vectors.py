@@ -31,7 +31,8 @@ _LANE = ir.IntType(32)
 
 class _Vector(types.Type):
     def __init__(self, lanes: int, dtype: Any = types.float64) -> None:
-        self.lanes, self.dtype = lanes, dtype
+        self.lanes = lanes
+        self.dtype = dtype
         super().__init__(f"{dtype}x{lanes}")
 
 
@@ -206,7 +207,8 @@ def rows_times_lanes(
     """
     a = b = c = d = e = zeros_like(vectors, lanes)
     for k in range(width):
-        vector, entry = load(vectors, first + k * lanes, lanes), at + k
+        vector = load(vectors, first + k * lanes, lanes)
+        entry = at + k
         a = add_product(a, matrix[np.uint64(entry)], vector)
         b = add_product(b, matrix[np.uint64(entry + stride)], vector)
         c = add_product(c, matrix[np.uint64(entry + 2 * stride)], vector)

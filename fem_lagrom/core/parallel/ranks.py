@@ -46,12 +46,14 @@ def together(comm: Any) -> Iterator[None]:
     # Our messages must not be mistaken for those of a collective call inside the block.
     if id(comm) not in _private_communicators:
         _private_communicators[id(comm)] = comm, comm.Dup()
-    private, error = _private_communicators[id(comm)][1], None
+    private = _private_communicators[id(comm)][1]
+    error = None
     try:
         yield
     except BaseException as raised:
         error = raised
-    own, failures = np.array([float(error is not None)]), np.zeros(1)
+    own = np.array([float(error is not None)])
+    failures = np.zeros(1)
     request = private.Iallreduce(own, failures)
     if error is None:
         request.Wait()

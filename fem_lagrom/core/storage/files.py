@@ -178,7 +178,8 @@ def header(kind: str, case: str = "") -> dict[str, Any]:
 
 def check_header(found: Any, kind: str, path: PathLike) -> None:
     """Refuse a file of another kind, of a later version, or with a damaged header."""
-    name, version = found.get("format"), found.get("format_version")
+    name = found.get("format")
+    version = found.get("format_version")
     if not isinstance(name, str) or name != f"fem-lagrom {kind}":
         holds = f": it is a {name} file" if str(name).startswith("fem-lagrom") else ""
         raise InputError(f"'{path}' is not a fem-lagrom {kind} file{holds}. Check the path.")

@@ -70,7 +70,8 @@ def json_digest(content: Any) -> str:
 
 def changes(file: h5py.File) -> Changes:
     """Compare a sealed file with its seal. This reads the whole file, a block at a time."""
-    recorded, present = _digests(file), dict(_entries(file))
+    recorded = _digests(file)
+    present = dict(_entries(file))
     altered = [
         name
         for name, digest in recorded.items()
@@ -85,7 +86,8 @@ def until_modified(examine: Callable[[Path], Result]) -> Callable[[Path], Result
 
     @wraps(examine)
     def remembered(path: Path) -> Result:
-        status, key = path.stat(), os.path.abspath(path)
+        status = path.stat()
+        key = os.path.abspath(path)
         stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         if key in known and known[key][0] == stamp:
             return known[key][1]
@@ -152,7 +154,8 @@ def _matches(content: Any, digest: str) -> bool:
 
 def _digest(content: Any) -> str:
     """Return the shape, followed by a digest of the values in row-major order."""
-    array, digest = _as_array(content), hashlib.sha256()
+    array = _as_array(content)
+    digest = hashlib.sha256()
     for block in _blocks(array):
         if block.dtype.kind in "OU":
             digest.update(ascii(block.ravel().tolist()).encode())

@@ -72,7 +72,8 @@ def can_batch(summand: Summand) -> bool:
 
     It must also be integrated over all the cells of a mesh of straight simplices.
     """
-    integral, variables = summand.integral, summand.monomial.variables
+    integral = summand.integral
+    variables = summand.monomial.variables
     return (
         len(variables) in (2, 3)
         and integral.integral_type() == "cell"
@@ -106,7 +107,8 @@ def _component_and_axis(variable: Expression) -> tuple[int, int | None] | None:
         variable, indices = variable.ufl_operands[0], [int(i) for i in variable.ufl_operands[1]]
     axis = None
     if isinstance(variable, classes.Grad):
-        variable, axis = variable.ufl_operands[0], indices.pop()
+        variable = variable.ufl_operands[0]
+        axis = indices.pop()
     if not isinstance(variable, classes.Terminal):
         return None
     component = int(np.ravel_multi_index(indices, variable.ufl_shape)) if indices else 0
@@ -124,7 +126,8 @@ def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
 
     The fields are numbered one after the other in one vector. The test function has its own vector.
     """
-    components, first = {}, 0
+    components = {}
+    first = 0
     for field, space in spaces.items():
         count = 0
         for part in global_numbers(space).subfunctions:
@@ -150,7 +153,8 @@ def _in_reference_variables(
         mesh.coordinates
     )
     jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
-    inverses, volumes = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
+    inverses = np.linalg.inv(jacobians)
+    volumes = np.abs(np.linalg.det(jacobians))
 
     def chain_rule(variable: _Variable) -> list[tuple[_Variable, Any]]:
         if variable.axis is None:
@@ -213,7 +217,8 @@ def cell_integrals(
     The weights have the shape (groups, products, cells), so that each group can get its own factor.
     """
     spaces = {_TEST: test_space} | {k: f.function_space() for k, f in enumerate(fields)}
-    components, terms = _components(spaces), []
+    components = _components(spaces)
+    terms = []
     for in_group, summands in zip(np.eye(len(groups)), groups, strict=True):
         for _, monomial, weight in summands:
             variables = tuple(
@@ -264,7 +269,8 @@ class BatchedTerms:
         self._scratch = aligned_ones(scratch_size(self._batches))
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:
-        nodal, loads = self._nodal.buffer, self._loads.buffer
+        nodal = self._nodal.buffer
+        loads = self._loads.buffer
         for field, scatter in self._nodal.scatters.items():
             scatter.scatter(fields[field].vec, nodal.vec)
         loads.array.fill(0.0)
@@ -293,7 +299,8 @@ class LocalCopy:
         for number, space in enumerate(spaces):
             here = np.flatnonzero((wanted >= first) & (wanted < first + space.dim()))
             if space.comm.allreduce(len(here)):
-                whole, there = Buffer.on(space).vec, _index_set(wanted[here] - first)
+                whole = Buffer.on(space).vec
+                there = _index_set(wanted[here] - first)
                 scatter = PETSc.Scatter().create(whole, there, self.buffer.vec, _index_set(here))
                 self.scatters[number] = scatter
             first += space.dim()

@@ -44,11 +44,15 @@ class CheckedForm:
         expander: Expander,
         form_inputs: FormInputs,
     ) -> None:
-        self._written, self._space, self._statement = written, space, statement
-        self._expander, self._form_inputs = expander, form_inputs
+        self._written = written
+        self._space = space
+        self._statement = statement
+        self._expander = expander
+        self._form_inputs = form_inputs
         self._derivatives: dict[int, tuple[Form, dict[int, Form]]] = {}
         self._plain: PlainForm | None = None
-        self._assembly, self.rebuilds = PlainAssembly(space), False
+        self._assembly = PlainAssembly(space)
+        self.rebuilds = False
         self.form = form
         self.pieces: list[Piece] = []
         self.slow_reason: str | None = None
@@ -178,7 +182,8 @@ class CheckedForm:
         return " and ".join(wrong) or "the sum of its integrals"
 
     def _use_plain_path(self, reason: str, rebuilds: bool = False) -> None:
-        self.slow_reason, self.rebuilds = reason, rebuilds
+        self.slow_reason = reason
+        self.rebuilds = rebuilds
         self._plain = PlainForm(self._written, self.form, self._space, self._form_inputs, rebuilds)
         warn_of_plain_path(reason, rebuilds, self._statement)
 

@@ -32,7 +32,8 @@ def action_of(
     pieces = split(with_fixed_quadrature(ufl.action(form, field)), expand)
     if not all(can_batch(summand) for piece in pieces for summand in piece.summands):
         return None
-    fast, free = TunedForm(pieces, space, form_inputs), Buffer.on(space)
+    fast = TunedForm(pieces, space, form_inputs)
+    free = Buffer.on(space)
 
     def act(vector: np.ndarray, product: np.ndarray) -> None:
         free.array[:] = vector

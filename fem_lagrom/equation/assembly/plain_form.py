@@ -65,20 +65,20 @@ class PlainForm:
     def __init__(
         self, written: AsWritten, form: Form, space: Space, form_inputs: FormInputs, rebuilds: bool
     ) -> None:
-        self._written, self._assembly, self._form_inputs = (
-            written,
-            PlainAssembly(space),
-            form_inputs,
-        )
+        self._written = written
+        self._assembly = PlainAssembly(space)
+        self._form_inputs = form_inputs
         self._placeholders = Placeholders(form_inputs.fields) if rebuilds else None
-        self.form, self.result = form, Buffer.on(space)
+        self.form = form
+        self.result = Buffer.on(space)
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
         self._form_inputs.set(fields, time)
         if self._placeholders is None:
             self.result.array[:] = self._assembly(self._written.value, keeps=True)
             return self.result
-        self.result.array[:], self.form = 0.0, ufl.Form([])
+        self.result.array[:] = 0.0
+        self.form = ufl.Form([])
         for weight, term in terms_of(self._written.rebuilt().value):
             if isinstance(term, ufl.Form):
                 term = self.form = self._placeholders.filled_form(with_indicators(term))

@@ -25,7 +25,8 @@ class QuadraturePoints:
 
     def __init__(self, integral: Any, functions: list[Function]) -> None:
         """The `functions` are those in the integrand, where a macro element changes the rule."""
-        self._integral, self._mesh = integral, integral.ufl_domain()
+        self._integral = integral
+        self._mesh = integral.ufl_domain()
         rule, self._references = integral_quadrature(integral, functions)
         self._metadata = integral.metadata()
         if any(is_macro_element(function.function_space()) for function in functions):
@@ -48,7 +49,8 @@ class QuadraturePoints:
         The field takes each of the `rows` (count, owned) in turn. The result has the shape
         (variables, points, count).
         """
-        result, first = np.empty((len(variables), len(self.weights), len(rows))), 0
+        result = np.empty((len(variables), len(self.weights), len(rows)))
+        first = 0
         for kept, matrix in self._weighted_matrices(variables, field):
             by_cell = apply(matrix, rows).reshape(len(rows), -1, len(variables))
             result[:, first : first + len(kept)] = by_cell[:, kept].T
@@ -75,7 +77,8 @@ class QuadraturePoints:
         """For each reference point, yield its cells and the matrix of the weighted values."""
         trial = fd.TrialFunction(field.function_space())
         form = self._form([ufl.replace(variable, {field: trial}) for variable in variables])
-        assembler, matrix = assembler_of(form, mat_type="aij"), None
+        assembler = assembler_of(form, mat_type="aij")
+        matrix = None
         for kept in self._each_reference_point():
             matrix = assembler.assemble(tensor=matrix)
             yield kept, matrix.petscmat
@@ -94,9 +97,11 @@ class QuadraturePoints:
     def _form(self, expressions: list[Expression]) -> Any:
         mesh = self._mesh
         cells = fd.VectorFunctionSpace(mesh, broken_element(mesh, 0), dim=len(expressions))
-        indicator, place = fd.TestFunction(cells), CellCoordinate(mesh)
+        indicator = fd.TestFunction(cells)
+        place = CellCoordinate(mesh)
         if self._integral.integral_type().startswith("interior"):
-            indicator, place = indicator("+"), place("+")
+            indicator = indicator("+")
+            place = place("+")
         offset = place - self._reference
         is_on = ufl.lt(ufl.dot(offset, offset), 1e-20)
         switched = [ufl.conditional(is_on, expression, 0.0) for expression in expressions]

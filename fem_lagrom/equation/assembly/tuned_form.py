@@ -51,9 +51,13 @@ class TunedForm:
     """
 
     def __init__(self, pieces: list[Piece], space: Space, form_inputs: FormInputs) -> None:
-        self._space, self._form_inputs = space, form_inputs
-        self.result, self._scratch = Buffer.on(space), Buffer.on(space)
-        steady, self._unsteady, general = [], [], []
+        self._space = space
+        self._form_inputs = form_inputs
+        self.result = Buffer.on(space)
+        self._scratch = Buffer.on(space)
+        steady = []
+        self._unsteady = []
+        general = []
         for piece in pieces:
             if piece.degree > 1 or formula.TIME in piece.embedded:
                 piece, rest = piece.separated(can_batch)
@@ -83,8 +87,10 @@ class TunedForm:
 
     def _adders(self, scaled: list[tuple[float, Piece]]) -> list[Adder]:
         """Evaluate a sum of scaled pieces as one vector, a matrix for each field, and batches."""
-        fields, batches = self._form_inputs.fields, defaultdict(list)
-        constant, linear = ufl.Form([]), ufl.Form([])
+        fields = self._form_inputs.fields
+        batches = defaultdict(list)
+        constant = ufl.Form([])
+        linear = ufl.Form([])
         for scale, piece in scaled:
             batched, rest = piece.separated(
                 partial(prefers_batching, piece.degree, space=self._space)

@@ -53,8 +53,10 @@ class RateEquations:
 
     def __init__(self, discrete: Discretisation, mass_solver: Solver | None = None) -> None:
         require_exportable(discrete)
-        self._discrete, self._exporter = discrete, Exporter(discrete)
-        self._parts, self._evolving = part_slices(discrete.space), discrete.evolving
+        self._discrete = discrete
+        self._exporter = Exporter(discrete)
+        self._parts = part_slices(discrete.space)
+        self._evolving = discrete.evolving
         self._is_fixed = np.isin(np.arange(len(self._evolving)), discrete.boundary.rows)
         self.determined: list[int] = []
         self.differentiated: list[int] = []
@@ -68,7 +70,8 @@ class RateEquations:
 
     def system(self, passes: int = 1, is_stiff: bool = False) -> MeshSystem:
         """Return the system. Multipliers in nonlinear or unsteady terms need two `passes`."""
-        exporter, (mass, *_) = self._exporter, self._solve
+        exporter = self._exporter
+        (mass, *_) = self._solve
         assert isinstance(mass, Solve)
         slope = (*self._reset_multipliers(), *list(self._one_pass()) * passes)
         slope += self._cleared(exporter.rate, self._discrete.multiplier_parts)
@@ -86,7 +89,8 @@ class RateEquations:
 
     def _constraint_blocks(self) -> csr_matrix:
         """Return B, C and D in their places in K, and sort the constraints into their kinds."""
-        discrete, (on_x, on_p) = self._discrete, map(_selection, (self._evolving, ~self._evolving))
+        discrete = self._discrete
+        (on_x, on_p) = map(_selection, (self._evolving, ~self._evolving))
         jacobian = csr_matrix(self._matrix.shape)
         for piece in linear_pieces(discrete):
             matrix = own_rows(assemble_matrix(piece.jacobian(discrete.functions[0])))
@@ -96,11 +100,13 @@ class RateEquations:
         is_differentiated = np.zeros(len(self._evolving), bool)
         for k in self.differentiated:
             is_differentiated[self._parts[k]] = True
-        with_p, with_x = _selection(~is_differentiated), _selection(is_differentiated)
+        with_p = _selection(~is_differentiated)
+        with_x = _selection(is_differentiated)
         return with_p @ jacobian @ on_p + with_x @ jacobian @ on_x
 
     def _solver(self) -> Solver:
-        discrete, rows = self._discrete, self._discrete.boundary.rows
+        discrete = self._discrete
+        rows = self._discrete.boundary.rows
         arrays = self._matrix.sorted_indices()
         csr = arrays.indptr, arrays.indices, arrays.data
         matrix = PETSc.Mat().createAIJ(arrays.shape, csr=csr, comm=discrete.mass.comm)
@@ -122,7 +128,8 @@ class RateEquations:
 
     def _one_pass(self) -> Iterator[Operation]:
         """Solve for x' and for a correction of p."""
-        exporter, discrete = self._exporter, self._discrete
+        exporter = self._exporter
+        discrete = self._discrete
         yield from exporter.tied_fields()
         yield from exporter.assembly(discrete.pieces, discrete.space)
         yield from self._cleared(exporter.load, self.differentiated)
@@ -133,7 +140,8 @@ class RateEquations:
 
     def _projection(self) -> Iterator[Operation]:
         """Solve for the change of x that makes it meet the conditions and the constraints."""
-        exporter, discrete = self._exporter, self._discrete
+        exporter = self._exporter
+        discrete = self._discrete
         is_given = self._is_fixed & self._evolving
         if not is_given.any() and not self.differentiated:
             return

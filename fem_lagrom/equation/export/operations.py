@@ -74,7 +74,8 @@ class Exporter:
     def tied_fields(self) -> Iterator[Operation]:
         """Solve each tied problem in turn."""
         for tie, start in zip(self._discrete.ties, self.starts[1:], strict=True):
-            matrix, size = own_rows(tie.matrix), tie.space.dim()
+            matrix = own_rows(tie.matrix)
+            size = tie.space.dim()
             yield from self.assembly(tie.pieces, tie.space)
             for formulas, values in self._boundary_values(tie.boundary, size):
                 yield Clear(start, start + size)
@@ -155,7 +156,8 @@ class Exporter:
         return sum(blocks, csr_matrix((self.size, self.size)))
 
     def _point_integrals(self, text: str, summands: list[Summand]) -> Iterator[Operation]:
-        integrand, fields = pointwise(summands, self._discrete.expander), self._discrete.functions
+        integrand = pointwise(summands, self._discrete.expander)
+        fields = self._discrete.functions
         test_function = terminal(integrand.tests[0])
         points = QuadraturePoints(summands[0].integral, [*fields, test_function])
         if not (count := len(points.weights)):
@@ -179,5 +181,6 @@ class Exporter:
     def _widened(self, matrix: csr_matrix, start: int) -> csr_matrix:
         """Pad the matrix to the length of z, such that its own columns begin at `start`."""
         height, width = matrix.shape
-        before, after = csr_matrix((height, start)), csr_matrix((height, self.size - start - width))
+        before = csr_matrix((height, start))
+        after = csr_matrix((height, self.size - start - width))
         return hstack([before, matrix, after], "csr")

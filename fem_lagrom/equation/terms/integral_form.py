@@ -48,14 +48,16 @@ def _with_indicator(integral: Any) -> Any:
     volumes = fd.assemble(fd.TestFunction(constants) * fd.dx(subdomain_data=cells))
     indicator = as_function(constants, np.sign(values_of(volumes)))
     integrand = ufl.conditional(indicator > 0.5, integral.integrand(), 0.0)
-    kind, where = integral.integral_type(), integral.subdomain_id()
+    kind = integral.integral_type()
+    where = integral.subdomain_id()
     return ufl.Integral(integrand, kind, mesh, where, integral.metadata(), None)
 
 
 def _as_integral(cofunction: Any) -> Form:
     """Return the form inner(f, v) * dx, where f is the Riesz representative of the cofunction."""
     space = cofunction.function_space().dual()
-    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    trial = fd.TrialFunction(space)
+    test = fd.TestFunction(space)
     dx = fd.dx(degree=2 * max(map(degree_of, space.subspaces)) + 2, domain=mesh_of(space))
     solver = Solver(assemble_matrix(fd.inner(trial, test) * dx), "The mass matrix", reused=False)
     return fd.inner(as_function(space, solver.solved(values_of(cofunction))), test) * dx

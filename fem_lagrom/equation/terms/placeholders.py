@@ -85,7 +85,8 @@ class Placeholders:
 
     def _next(self, kind: Any, make: Any) -> Any:
         """Return the first placeholder of this kind that the present form does not use yet."""
-        pool, number = self._placeholders[kind], self._taken[kind]
+        pool = self._placeholders[kind]
+        number = self._taken[kind]
         if number == len(pool):
             pool.append(make())
         self._taken[kind] += 1

@@ -112,7 +112,8 @@ def _degree(polynomial: Expansion) -> int:
 
 def _terms(node: Expression) -> list[Expression]:
     """Return the terms of a sum, which UFL holds as a chain of sums of two terms."""
-    terms, pending = [], [node]
+    terms = []
+    pending = [node]
     while pending:
         part = pending.pop()
         if isinstance(part, classes.Sum):
@@ -162,7 +163,9 @@ class Expander:
 
     def time_formulas(self, *parts: Form | Expression) -> set[str]:
         """Return the largest subexpressions that are formulas and depend on the time."""
-        found, seen, pending = set(), set(), list(expressions_of(*parts))
+        found = set()
+        seen = set()
+        pending = list(expressions_of(*parts))
         while pending:
             node = pending.pop()
             if id(node) in seen:
@@ -251,7 +254,8 @@ class Expander:
 
     def _expand_once(self, node: Expression) -> Expansion:
         """Expand the node from the expansions of its operands."""
-        operands, text = node.ufl_operands, self.formula(node)
+        operands = node.ufl_operands
+        text = self.formula(node)
         is_tested = any(isinstance(leaf, classes.Argument) for leaf in leaves_of(node))
         if not (is_tested or self.has_fields(node) or self.symbols_in(node)):
             number = ufl.as_ufl(float(formula.evaluate(text, {}))) if text else node
@@ -295,7 +299,8 @@ class Expander:
 
     def _switched(self, condition: Expression, branch: Expression) -> Expansion:
         """Expand a conditional that is `branch` where the condition holds, and else exactly 0."""
-        switch, terms = self.formula(condition), []
+        switch = self.formula(condition)
+        terms = []
         for monomial, weight in self._expand(branch).items():
             if switch:
                 monomial = monomial._replace(factors=(f"where({switch}, {monomial.formula}, 0)",))

@@ -18,7 +18,8 @@ from fem_lagrom.fem.internals import estimated_degrees, global_quadrature
 
 def with_fixed_quadrature(form: Form) -> Form:
     """Return the form with Firedrake's own choice of degree written into each integral."""
-    fixed, estimated = [], []
+    fixed = []
+    estimated = []
     for integral in with_global_quadrature(form).integrals():
         if "quadrature_degree" in integral.metadata() or _brings_its_rule(integral):
             fixed.append(integral)

@@ -96,7 +96,9 @@ class Checkpoint:
     """The functions in an open CheckpointFile, on the file's own meshes."""
 
     def __init__(self, file: Any, mesh_names: dict[str, str], meshes: dict[str, Mesh]) -> None:
-        self._file, self._mesh_names, self.meshes = file, mesh_names, meshes
+        self._file = file
+        self._mesh_names = mesh_names
+        self.meshes = meshes
         self.names = sorted(mesh_names)
 
     def mesh(self, name: str) -> Mesh:

@@ -22,14 +22,16 @@ class Embedding:
         self.space = self.nodal = space
         if is_lagrange(space):
             return
-        mesh, degree = space.mesh(), int(np.max(space.ufl_element().embedded_superdegree))
+        mesh = space.mesh()
+        degree = int(np.max(space.ufl_element().embedded_superdegree))
         # A macro element has more functions in a cell than one polynomial of its degree.
         while True:
             self.nodal = shaped_space(mesh, broken_element(mesh, degree), space.value_shape)
             if nodes_per_cell(self.nodal) >= nodes_per_cell(space):
                 break
             degree += 1
-        dx, test = fd.dx(degree=2 * degree + 2), fd.TestFunction(self.nodal)
+        dx = fd.dx(degree=2 * degree + 2)
+        test = fd.TestFunction(self.nodal)
         self._load = assemble_matrix(fd.inner(fd.TrialFunction(space), test) * dx)
         mass = fd.inner(fd.TrialFunction(self.nodal), test) * dx
         self._projection = assemble_matrix(fd.Tensor(mass).inv).matMult(self._load)

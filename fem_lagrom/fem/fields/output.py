@@ -60,7 +60,8 @@ def vtu_mesh(fields: Mapping[str, Function], resolution: int) -> meshio.Mesh:
 def grid_mesh(grid: SamplingGrid, fields: Mapping[str, Function]) -> meshio.Mesh:
     """Sample the fields on a regular grid for ParaView, which gives a small file for any mesh."""
     planes = np.meshgrid(*grid.axes, indexing="ij")
-    points, numbers = np.zeros((planes[0].size, 3)), np.arange(planes[0].size)
+    points = np.zeros((planes[0].size, 3))
+    numbers = np.arange(planes[0].size)
     points[:, : len(planes)] = np.column_stack([plane.ravel() for plane in planes])
     cells = ("line", np.column_stack([numbers[:-1], numbers[1:]]))
     if len(planes) == 2:

@@ -28,7 +28,8 @@ def prolongation(coarse: Space, fine: Space) -> np.ndarray:
     """
     result = np.zeros((coarse.dim(), local_size(fine)))
     for (source, rows), (target, columns) in zip(parts_of(coarse), parts_of(fine), strict=True):
-        old, new = Embedding(source), Embedding(target)
+        old = Embedding(source)
+        new = Embedding(target)
         matrix = _point_evaluation(old.nodal, new.nodal)
         result[rows, columns] = new.from_nodal(old.to_nodal(np.eye(source.dim())) @ matrix.T)
     return result
@@ -67,7 +68,8 @@ def _located_nodes(coarse: Mesh, fine: Space) -> tuple[np.ndarray, np.ndarray]:
     lattice, corners, keys = cell_geometry(coarse)
     mesh = CellMesh(lattice, corners, keys, domain_of(coarse))
     points = _moved_nodes(fine, _INWARD)
-    cells, reached = mesh.find(points), np.array(points)
+    cells = mesh.find(points)
+    reached = np.array(points)
     is_outside = cells < 0
     cells[is_outside] = KDTree(corners.mean(axis=1)).query(points[is_outside])[1]
     near, _ = mesh.locate(reached, cells)  # A point outside is moved to the boundary.
@@ -81,7 +83,8 @@ def _located_nodes(coarse: Mesh, fine: Space) -> tuple[np.ndarray, np.ndarray]:
 def _point_evaluation(space: Space, fine: Space) -> sparse.csr_matrix:
     """Return the matrix that evaluates a field of a Lagrange `space` at the `fine` nodes."""
     cells, references = _located_nodes(space.mesh(), fine)
-    values, nodes = tabulate(space, references).T, cell_nodes(space)[cells]
+    values = tabulate(space, references).T
+    nodes = cell_nodes(space)[cells]
     rows = np.repeat(np.arange(len(cells)), nodes.shape[1])
     shape = len(cells), space.dim() // space.block_size
     scalar = sparse.csr_matrix((values.ravel(), (rows, nodes.ravel())), shape)

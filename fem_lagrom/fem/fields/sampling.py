@@ -19,17 +19,17 @@ class SamplingGrid:
     """
 
     def __init__(self, mesh: Mesh, size: int = 257) -> None:
-        self._mesh, self._comm, domain = mesh, mesh.comm, domain_of(mesh)
+        self._mesh = mesh
+        self._comm = mesh.comm
+        domain = domain_of(mesh)
         self._east_and_north = None
         lattice, points, keys = cell_geometry(mesh)
         if domain.radius:
             self.labels = ["longitude", "latitude"]
             self.axes = [np.linspace(-180, 180, size), np.linspace(-90, 90, size // 2 + 1)]
             lon, lat = (plane.ravel() for plane in np.meshgrid(*self.axes, indexing="ij"))
-            wanted, self._east_and_north = (
-                from_degrees(lon, lat, domain.radius),
-                east_and_north(lon, lat),
-            )
+            wanted = from_degrees(lon, lat, domain.radius)
+            self._east_and_north = east_and_north(lon, lat)
         else:
             low, high = bounding_box(mesh)
             shown = np.sort(np.argsort(low - high)[: mesh.topological_dimension])
@@ -44,7 +44,8 @@ class SamplingGrid:
             domain = Domain()  # The box is the whole of a periodic mesh.
         cells = CellMesh(lattice, points, keys, domain)
         found = cells.find(wanted)
-        self._own, self._cells = found >= 0, found[found >= 0]
+        self._own = found >= 0
+        self._cells = found[found >= 0]
         self._refs = np.clip(cells.locate(wanted[self._own], self._cells)[0], 0, 1)
         self._tables: dict[object, np.ndarray] = {}
 

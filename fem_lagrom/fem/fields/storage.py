@@ -42,7 +42,8 @@ def writing_fields(
     complete.
     """
     comm = next(iter(fields.values())).space.comm
-    embeddings, size = {}, 0
+    embeddings = {}
+    size = 0
     for name, series in fields.items():
         embeddings[name] = [Embedding(part) for part, _ in parts_of(series.space)]
         size += sum(8 * part.nodal.dim() * (len(series) + 9) for part in embeddings[name])
@@ -68,9 +69,12 @@ def _seal(path: Path, made_from: Mapping[str, Any] | None) -> None:
 
 def _write_part(group: h5py.Group, embedding: Embedding, values: np.ndarray) -> None:
     space = embedding.nodal
-    keys, element = node_keys(space), scalar_element(space)
-    first, nodes = space.comm.exscan(len(keys)) or 0, space.dim() // space.block_size
-    own, dimension = slice(first, first + len(keys)), space.mesh().geometric_dimension
+    keys = node_keys(space)
+    element = scalar_element(space)
+    first = space.comm.exscan(len(keys)) or 0
+    nodes = space.dim() // space.block_size
+    own = slice(first, first + len(keys))
+    dimension = space.mesh().geometric_dimension
     group.attrs.update(family=element.family(), degree=element.degree(), variant=_variant(element))
     group.attrs["element"] = _description(embedding)
     group.create_dataset("nodes", (nodes, dimension), float)[own] = keys[:, :dimension]
@@ -133,8 +137,11 @@ def _keys_near(group: h5py.Group, wanted: np.ndarray, mesh: Mesh) -> tuple[np.nd
     low, high = bounding_box(mesh)
     margin = 1e-6 * (high - low).max() + 1e-12 * np.abs([low, high]).max()
     places = wanted[:, : len(low)]
-    least, most = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
-    datasets, rows, keys = [group[name] for name in ("nodes", "keys") if name in group], [], []
+    least = places.min(axis=0, initial=np.inf)
+    most = places.max(axis=0, initial=-np.inf)
+    datasets = [group[name] for name in ("nodes", "keys") if name in group]
+    rows = []
+    keys = []
     for first in range(0, len(group["nodes"]), _NODES):
         part = np.hstack([dataset[first : first + _NODES] for dataset in datasets])
         places = part[:, : len(low)]
@@ -171,7 +178,8 @@ def _version_1_advice(group: h5py.Group) -> str:
 def stored_space(group: h5py.Group, mesh: Mesh) -> Space:
     """Return the space on `mesh` that holds the stored scalar Lagrange fields."""
     element = group["0"].attrs
-    family, variant = element["family"], element["variant"] or None
+    family = element["family"]
+    variant = element["variant"] or None
     if family == "TensorProductElement":
         family = "Lagrange"
     return fd.FunctionSpace(mesh, family, int(np.max(element["degree"])), variant=variant)

@@ -19,16 +19,19 @@ def transferred(series: FieldSeries, space: Space, name: str, other: str) -> Fie
     if mesh_of(series.space) is mesh_of(space):
         require_space(series.space, space, name, other)
         return series
-    sources, targets = parts_of(series.space), parts_of(space)
+    sources = parts_of(series.space)
+    targets = parts_of(space)
     if [_signature(part) for part, _ in sources] != [_signature(part) for part, _ in targets]:
         raise InputError(
             f"The {name} ({series.space.ufl_element()}, {series.space.dim():,} unknowns) and "
             f"{other} ({space.ufl_element()}, {space.dim():,} unknowns) are on different meshes "
             "or in different function spaces. Use the same mesh, element and degree for both."
         )
-    comm, values = space.comm, np.empty((len(series), local_size(space)))
+    comm = space.comm
+    values = np.empty((len(series), local_size(space)))
     for (source, there), (target, here) in zip(sources, targets, strict=True):
-        old, new = Embedding(source), Embedding(target)
+        old = Embedding(source)
+        new = Embedding(target)
         keys = np.concatenate(comm.allgather(node_keys(old.nodal)))
         order = matching_rows(keys, node_keys(new.nodal), target.mesh())
         if anywhere(comm, order is None) or order is None:

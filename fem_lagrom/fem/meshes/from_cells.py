@@ -62,12 +62,15 @@ class Matching:
     """Makes discontinuous functions on `mesh` from values on the file's tessellation, `theirs`."""
 
     def __init__(self, theirs: Tessellation, mesh: Mesh, label: str) -> None:
-        self.theirs, self._mesh, self._label = theirs, mesh, label
+        self.theirs = theirs
+        self._mesh = mesh
+        self._label = label
         self.axes = theirs.axes
         if len(self.axes) < mesh.geometric_dimension:
             self.axes = np.arange(mesh.geometric_dimension)
         linear = fd.FunctionSpace(mesh, broken_element(mesh, 1))
-        ours, corners = cell_points(linear), theirs.locations[:, self.axes][theirs.corners]
+        ours = cell_points(linear)
+        corners = theirs.locations[:, self.axes][theirs.corners]
         total = mesh.comm.allreduce(len(ours))
         if (total, *ours.shape[1:]) != corners.shape:
             raise self._mismatch(
@@ -93,7 +96,8 @@ class Matching:
         The corners fix the map between the two reference cells. So the other nodes are matched
         exactly, however thin or curved the cell is.
         """
-        shape, degree = self.theirs.shape, self.theirs.degree
+        shape = self.theirs.shape
+        degree = self.theirs.degree
         ours = reference_nodes(fd.FunctionSpace(self._mesh, broken_element(self._mesh, degree)))
         their_corners = lattice(shape, 1).nodes[corner_nodes(shape, 1)]
         in_their_cell = tabulate(linear, ours).T @ their_corners[corners]

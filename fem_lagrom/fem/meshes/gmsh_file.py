@@ -108,7 +108,8 @@ def _entity_groups(data: bytes) -> dict[tuple[int, int], list[int]] | None:
 
 def _number_reader(section: bytes, binary: bool) -> Callable[..., list[Any]]:
     """Return a function that reads the next `count` numbers of a `struct` type code."""
-    stream, words = io.BytesIO(section), section.split()[::-1]
+    stream = io.BytesIO(section)
+    words = section.split()[::-1]
 
     def take(code: str, count: int) -> list[Any]:
         if binary:

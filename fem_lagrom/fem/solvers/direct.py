@@ -32,7 +32,8 @@ class Panels:
     is_direct = True
 
     def __init__(self, matrix: Any) -> None:
-        self._comm, size = matrix.comm.tompi4py(), matrix.size[0]
+        self._comm = matrix.comm.tompi4py()
+        size = matrix.size[0]
         if not matrix.getDiagonal().min()[1] > 0:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         whole = vstack(self._comm.allgather(own_rows(matrix)), format="csc")
@@ -44,7 +45,8 @@ class Panels:
         self._factors = copy(self.cholesky)  # The same factors, for vectors that have all the rows.
         self._factors.order = self.coupled[self.cholesky.order].astype(np.int32)
         self._own = slice(*matrix.getOwnershipRange())
-        self._whole, self._counts = np.empty(size), np.diff(matrix.owner_ranges)
+        self._whole = np.empty(size)
+        self._counts = np.diff(matrix.owner_ranges)
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
         if self._comm.size == 1:
@@ -108,7 +110,8 @@ def _with_constraints_delayed(sparse: csr_matrix, order: np.ndarray) -> np.ndarr
     entries = abs(sparse[is_constraint]).tocoo()
     rows = np.flatnonzero(is_constraint)[entries.row]
     is_link = (entries.data > 1e-7 * row_sizes[rows]) & ~is_constraint[entries.col]
-    rows, linked = rows[is_link], places[entries.col[is_link]]
+    rows = rows[is_link]
+    linked = places[entries.col[is_link]]
     linked = linked[np.lexsort((linked, rows))]
     delayed, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
     places[delayed] = np.maximum(places[delayed], linked[firsts + counts // 3] + 0.5)
@@ -133,7 +136,8 @@ def tuned_factors(matrix: Any, reused: bool) -> Panels | NativeLU | None:
 
 def _is_accurate(factors: Panels | NativeLU, matrix: Any) -> bool:
     """Solve for a known vector, and tell whether the residual is round-off in every row."""
-    comm, size = matrix.comm.tompi4py(), matrix.local_size[0]
+    comm = matrix.comm.tompi4py()
+    size = matrix.local_size[0]
     right, solution, product = (Buffer(size, comm) for _ in range(3))
     solution.array[:] = np.random.default_rng(0).uniform(1, 2, size)
     matrix.mult(solution.vec, right.vec)

@@ -20,7 +20,8 @@ def _eigenpairs(solver: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     if solver.getConverged() < count:
         raise RuntimeError(f"SLEPc found {solver.getConverged()} of {count} eigenpairs.")
     vector = solver.getOperators()[0].createVecRight()
-    values, vectors = np.empty(count), np.empty((count, vector.local_size))
+    values = np.empty(count)
+    vectors = np.empty((count, vector.local_size))
     for k in range(count):
         values[k] = solver.getEigenpair(k, vector).real
         vectors[k] = vector.array_r
@@ -71,11 +72,14 @@ def leading_eigenpairs(
     many vectors, and it finds both of two equal eigenvalues.
     """
     block = np.random.default_rng(0).normal(size=(_BLOCK, size))
-    basis, products, due = np.empty((0, size)), np.empty((0, size)), 4 * count
+    basis = np.empty((0, size))
+    products = np.empty((0, size))
+    due = 4 * count
     while True:
         for _ in range(2):
             block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T[: size - len(basis)]
-        basis, block = np.vstack([basis, block]), multiply(block)
+        basis = np.vstack([basis, block])
+        block = multiply(block)
         products = np.vstack([products, block])
         if len(basis) >= min(due, size):
             small = basis @ products.T

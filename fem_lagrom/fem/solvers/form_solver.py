@@ -65,12 +65,16 @@ class FormSolver:
         is_regularised: bool = False,
     ) -> None:
         self._is_singular = bool(gauges) and not is_regularised
-        self._lhs, self._gauges, self._what = lhs, gauges, what
-        self._parameters, self._are_options_checked = dict(parameters or {}), False
+        self._lhs = lhs
+        self._gauges = gauges
+        self._what = what
+        self._parameters = dict(parameters or {})
+        self._are_options_checked = False
         self._space = lhs.arguments()[1].function_space()
         self._conditions = [condition.reconstruct(g=0) for condition in conditions]
         self._rows = boundary_rows(self._space, conditions)
-        self._load, self._solution = fd.Cofunction(self._space.dual()), fd.Function(self._space)
+        self._load = fd.Cofunction(self._space.dual())
+        self._solution = fd.Function(self._space)
 
     @cached_property
     def _solver(self) -> Any:
@@ -113,7 +117,8 @@ class FormSolver:
 
     def solved(self, right: np.ndarray) -> np.ndarray:
         """Solve for a right side that is a plain array. One that is not finite gives NaN."""
-        comm, load = self._space.comm, right.copy()
+        comm = self._space.comm
+        load = right.copy()
         if anywhere(comm, not np.isfinite(right).all()):
             return np.full(len(right), np.nan)
         for constant, integral in self._gauges:

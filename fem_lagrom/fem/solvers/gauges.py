@@ -20,7 +20,8 @@ def free_constants(
 
     Only the given `parts` of the space are tried, or by default all.
     """
-    gauges, comm = [], space.comm
+    gauges = []
+    comm = space.comm
     signs = np.random.default_rng(0).choice([-1.0, 1.0], local_size(space))
     for k, (part, entries) in enumerate(parts_of(space)):
         if parts is not None and k not in parts:

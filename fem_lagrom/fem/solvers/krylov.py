@@ -34,7 +34,9 @@ class Krylov:
     """
 
     def __init__(self, make: Callable[[], Any], what: str, parameters: SolverParameters) -> None:
-        self._make, self._what, self._parameters = make, what, parameters
+        self._make = make
+        self._what = what
+        self._parameters = parameters
         self.is_direct = self.ksp.getPC().getType() in ("lu", "cholesky")
 
     @cached_property

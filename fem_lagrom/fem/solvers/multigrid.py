@@ -84,7 +84,8 @@ def _operator(matrix: Any, build_action: ActionBuilder | None) -> Any:
     """
     if build_action is None or (action := build_action()) is None:
         return matrix
-    comm, (probe, product) = matrix.comm.tompi4py(), random_vectors(matrix)
+    comm = matrix.comm.tompi4py()
+    (probe, product) = random_vectors(matrix)
     action(probe, product)
     if not norm(comm, product - apply(matrix, probe[None])[0]) < 1e-12 * norm(comm, product):
         return matrix
@@ -102,7 +103,8 @@ def multigrid_solver(matrix: Any, space: Space | None, build_action: ActionBuild
     elif (interpolation := _from_first_degree(space, is_free)) is not None:
         options = _TWO_DEGREES
     else:
-        options, build_action = {"pc_type": "gamg"}, None
+        options = {"pc_type": "gamg"}
+        build_action = None
     ksp.setOperators(_operator(matrix, build_action), matrix)
     # This comes first, since levels that exist already would not get their options.
     petsctools.set_from_options(ksp, _KRYLOV | options)

@@ -53,7 +53,9 @@ class Solver:
         space: Space | None = None,
         build_action: ActionBuilder | None = None,
     ) -> None:
-        self.matrix, self._what, self._comm = matrix, what, matrix.comm.tompi4py()
+        self.matrix = matrix
+        self._what = what
+        self._comm = matrix.comm.tompi4py()
         self._method: Krylov | Panels | NativeLU
         self._may_fall_back = False  # Whether conjugate gradients were our own choice.
         if parameters:
@@ -89,12 +91,14 @@ class Solver:
             if not self._may_fall_back:
                 raise
             # A symmetric matrix with a positive diagonal can be indefinite, as Helmholtz's is.
-            self._method, self._may_fall_back = self._mumps(), False
+            self._method = self._mumps()
+            self._may_fall_back = False
             self._method.solve(right, solution)
 
     def solved(self, right: np.ndarray) -> np.ndarray:
         """Solve for a right side that is a plain array, and return the solution as a new array."""
-        load, solution = Buffer(len(right), self._comm), Buffer(len(right), self._comm)
+        load = Buffer(len(right), self._comm)
+        solution = Buffer(len(right), self._comm)
         load.array[:] = right
         self.solve(load, solution)
         return solution.array
@@ -140,7 +144,8 @@ class GaugedSolver(Solver):
     """
 
     def __init__(self, matrix: Any, gauges: list[Gauge], *arguments: Any, **options: Any) -> None:
-        comm, raised = matrix.comm.tompi4py(), matrix.copy()
+        comm = matrix.comm.tompi4py()
+        raised = matrix.copy()
         pins = np.array([_unit_vector(comm, gauge.constant) for gauge in gauges])
         heights = np.array([norm(comm, column) for column in apply(matrix, pins)])
         heights[heights == 0] = 1.0
@@ -165,7 +170,8 @@ class GaugedSolver(Solver):
             solution.array += measured @ self.corrections
 
     def require_regular(self) -> None:
-        corrections, self.corrections = self.corrections, None
+        corrections = self.corrections
+        self.corrections = None
         super().require_regular()
         self.corrections = corrections
 

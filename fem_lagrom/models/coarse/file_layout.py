@@ -63,7 +63,8 @@ def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
 
 def read_mesh_system(group: Stored, unknowns: int, symbols: set[str]) -> MeshSystem:
     """Read the system of this many `unknowns`, whose formulas may use the `symbols`."""
-    size, rate = group.whole_number("size"), group.whole_number("rate")
+    size = group.whole_number("size")
+    rate = group.whole_number("rate")
     require_memory(200.0 * size, "The coarse model", "Check the file.")
     if not rate + unknowns <= size < 2**27:
         raise group.damaged("size", "does not fit the state")
@@ -125,7 +126,8 @@ def _read_matrix(group: Stored, height: int, width: int) -> csr_matrix:
 
 
 def _read_point_integrals(group: Stored, size: int, symbols: set[str]) -> AddPointIntegrals:
-    data, jets = group.array("data", (None, None)), _position(group, "jets", 10_000)
+    data = group.array("data", (None, None))
+    jets = _position(group, "jets", 10_000)
     if not (points := data.shape[1]):
         raise group.damaged("data", "has no points")
     steps, fluxes = group.integrand(symbols, jets, len(data))

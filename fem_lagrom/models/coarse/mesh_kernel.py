@@ -57,7 +57,8 @@ def add_slope(program: Program, time: float, a: np.ndarray, out: np.ndarray) -> 
     if program.imposes_always:
         _run(program, program.impose)
     _run(program, program.slope)
-    state, rate = program.memory[STATE:], program.memory[program.rate :]
+    state = program.memory[STATE:]
+    rate = program.memory[program.rate :]
     for i in range(program.length):
         a[i] = state[i]
         out[i] += rate[i]
@@ -81,20 +82,26 @@ def _array(pool: np.ndarray, bounds: np.ndarray, number: int) -> np.ndarray:
 
 @compiled("contract", allocates=False)
 def _run(program: Program, instructions: np.ndarray) -> None:
-    memory, indices, doubles = program.memory, program.indices, program.doubles
+    memory = program.memory
+    indices = program.indices
+    doubles = program.doubles
     for k in range(len(instructions)):
-        kind, scale = instructions[k, 0], memory[instructions[k, 1]]
+        kind = instructions[k, 0]
+        scale = memory[instructions[k, 1]]
         bounds = program.bounds[instructions[k, 2] :]
-        start, stop = instructions[k, 3], instructions[k, 4]
+        start = instructions[k, 3]
+        stop = instructions[k, 4]
         if kind == CLEAR:
             for i in range(unsigned(start), unsigned(stop)):
                 memory[i] = 0.0
         elif kind == VECTOR:
-            vector, target = _array(doubles, bounds, 0), memory[start:stop]
+            vector = _array(doubles, bounds, 0)
+            target = memory[start:stop]
             for i in range(len(target)):
                 target[i] += scale * vector[i]
         elif kind in (ADD_ROWS, SET_ROWS):
-            rows, firsts = _array(indices, bounds, 0), _array(indices, bounds, 1)
+            rows = _array(indices, bounds, 0)
+            firsts = _array(indices, bounds, 1)
             matrix = rows, firsts, _array(indices, bounds, 2), _array(doubles, bounds, 3)
             _multiply(matrix, scale, kind == ADD_ROWS, program.members, memory)
         elif kind == CELLS:
@@ -122,10 +129,14 @@ def _batches(indices: np.ndarray, numbers: np.ndarray, bounds: np.ndarray) -> Ba
 
 @helper
 def _solve(program: Program, bounds: np.ndarray, pool_of_panels: np.ndarray) -> None:
-    indices, memory = program.indices, program.memory
-    shapes, rows = _array(indices, bounds, 0), _array(indices, bounds, 1)
-    panels, inverse_pivots = _array(pool_of_panels, bounds, 2), _array(program.doubles, bounds, 3)
-    sources, targets = _array(indices, bounds, 4), _array(indices, bounds, 5)
+    indices = program.indices
+    memory = program.memory
+    shapes = _array(indices, bounds, 0)
+    rows = _array(indices, bounds, 1)
+    panels = _array(pool_of_panels, bounds, 2)
+    inverse_pivots = _array(program.doubles, bounds, 3)
+    sources = _array(indices, bounds, 4)
+    targets = _array(indices, bounds, 5)
     factors = Factors(shapes, rows, panels, inverse_pivots)
     sweep(factors, memory, sources, memory, targets, program.scratch)
 
@@ -139,7 +150,8 @@ def _multiply(matrix: tuple, scale: float, adds: bool, members: int, memory: np.
     """
     rows, firsts, columns, values = matrix
     for i in range(len(rows)):
-        row, entries = unsigned(rows[i]), range(unsigned(firsts[i]), unsigned(firsts[i + 1]))
+        row = unsigned(rows[i])
+        entries = range(unsigned(firsts[i]), unsigned(firsts[i + 1]))
         if members == 1:
             total = 0.0
             for at in entries:

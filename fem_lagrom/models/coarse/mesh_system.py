@@ -146,7 +146,8 @@ class MeshSystem:
 
     def inverse_mass(self) -> np.ndarray:
         """Return the dense matrix (unknowns, unknowns) that turns the state's loads into a'."""
-        inverse, free = np.zeros((self.unknowns,) * 2), self.mass.targets - self.rate
+        inverse = np.zeros((self.unknowns,) * 2)
+        free = self.mass.targets - self.rate
         inverse[np.ix_(free, free)] = np.linalg.inv(self.mass.matrix.toarray())
         return inverse * np.outer(self.evolving, self.evolving)
 
@@ -157,8 +158,10 @@ def batches_within(batches: Batches, accepted_error: float) -> tuple[Batches, fl
         return None
     rounded, scale = in_single_precision(batches)
     size = 1 + max(batches.field_entries.max(), batches.test_entries.max())
-    planted, scratch = np.random.default_rng(0).uniform(1, 2, size), np.zeros(scratch_size(batches))
-    exact, approximate = np.zeros(size), np.zeros(size)
+    planted = np.random.default_rng(0).uniform(1, 2, size)
+    scratch = np.zeros(scratch_size(batches))
+    exact = np.zeros(size)
+    approximate = np.zeros(size)
     integrate(batches, 1.0, planted, exact, scratch)
     integrate(rounded, scale, planted, approximate, scratch)
     # Each test component is judged on its own, since they may have very different units.

@@ -51,7 +51,8 @@ def packed_program(
     """
     error_for_rounding = accepted_error if accepted_error >= _ROUGH else 0.0
     packer = _Packer(system, parameters, members, error_for_rounding)
-    slope, impose = packer.section(system.slope), packer.section(system.impose)
+    slope = packer.section(system.slope)
+    impose = packer.section(system.impose)
     on_time, on_points, memory = packer.tape.finished()
     pools = [np.concatenate([np.empty(0, kind), *parts]) for kind, parts in packer.pools.items()]
     conditions_move = any(map(formula.is_unsteady, formulas_in(system.impose)))
@@ -87,7 +88,9 @@ class _Packer:
     def __init__(
         self, system: MeshSystem, parameters: Mapping[str, float], members: int, error: float
     ) -> None:
-        self._parameters, self._members, self._error = parameters, members, error
+        self._parameters = parameters
+        self._members = members
+        self._error = error
         self.tape = Tape()
         self.tape.reserve(kernel.STATE - 1)
         self._z = self.place(np.arange(system.size))
@@ -151,8 +154,10 @@ class _Packer:
 
     @_instructions.register
     def _points(self, operation: AddPointIntegrals) -> Iterator[tuple]:
-        tape, points = self.tape, operation.data.shape[1]
-        length, factor = points * self._members, self._factor(operation.formula)
+        tape = self.tape
+        points = operation.data.shape[1]
+        length = points * self._members
+        factor = self._factor(operation.formula)
         jets = [tape.reserve(length) for _ in range(operation.jets)]
         fluxes = [tape.reserve(length) for _ in operation.fluxes]
         data = np.repeat(operation.data, self._members, axis=1)
@@ -166,13 +171,15 @@ class _Packer:
 
     @_instructions.register
     def _solve(self, operation: Solve) -> Iterator[tuple]:
-        sources, targets = self.place(operation.sources), self.place(operation.targets)
+        sources = self.place(operation.sources)
+        targets = self.place(operation.targets)
         if not len(sources):
             return
         if self._members > 1 or (cholesky := operation.cholesky_within(self._error)) is None:
             yield from self._lu_sweeps(operation.matrix, sources, targets)
             return
-        factors, order = cholesky.factors, cholesky.order
+        factors = cholesky.factors
+        order = cholesky.order
         self.scratch_size = max(self.scratch_size, cholesky.scratch_size)
         first = self._stored(*factors, sources[order], targets[order])
         is_single = factors.panels.dtype == np.float32
@@ -184,8 +191,10 @@ class _Packer:
             lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
         except RuntimeError:
             raise InputError("A matrix of this model is singular. Make the model anew.") from None
-        b, x = sources[np.argsort(lu.perm_r)], targets[np.argsort(lu.perm_c)]
-        y, identity = self._halfway[: len(b)], sparse.identity(len(b))
+        b = sources[np.argsort(lu.perm_r)]
+        x = targets[np.argsort(lu.perm_c)]
+        y = self._halfway[: len(b)]
+        identity = sparse.identity(len(b))
         forward = sparse.hstack([identity, -sparse.tril(lu.L, -1)], "csr")
         backward = sparse.diags(1 / lu.U.diagonal()) @ sparse.hstack(
             [identity, -sparse.triu(lu.U, 1)]

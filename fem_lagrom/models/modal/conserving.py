@@ -76,11 +76,16 @@ def _for_one(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None
 @inlined
 def _for_group(packed: np.ndarray, a: np.ndarray, r: int, out: np.ndarray) -> None:
     """Add the term for LANES members, with one in each lane of a vector."""
-    first, zero = 0, zeros(LANES)
+    first = 0
+    zero = zeros(LANES)
     for i in range(1, r):
         opposite = add_product(zero, -1.0, load(a, i * LANES, LANES))
         for j in range(0, i, 4):
-            at, s, t, u, v = first + (j - j % LANES) * (i + 1) + j % LANES, zero, zero, zero, zero
+            at = first + (j - j % LANES) * (i + 1) + j % LANES
+            s = zero
+            t = zero
+            u = zero
+            v = zero
             for k in range(i + 1):
                 mode = load(a, k * LANES, LANES)
                 s = add_product(s, packed[unsigned(at)], mode)

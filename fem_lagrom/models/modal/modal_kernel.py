@@ -94,7 +94,8 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
 
     _features(a, r, members, polynomial.is_quadratic, z)
     for k in range(len(polynomial.widths)):
-        first, scale = k * r * polynomial.stride, taped.memory[polynomial.thetas[k]]
+        first = k * r * polynomial.stride
+        scale = taped.memory[polynomial.thetas[k]]
         shape = r, polynomial.stride, polynomial.widths[k]
         if len(polynomial.operators):
             _add_product(polynomial.operators, first, shape, scale, z, members, out)
@@ -132,7 +133,8 @@ def _add_single(
     for i in range(0, r - ROWS + 1, ROWS):
         a = b = c = d = e = zeros(LANES)
         for j in range(0, width, LANES):
-            at, part = first + i * stride + j, load(z, j, LANES)
+            at = first + i * stride + j
+            part = load(z, j, LANES)
             a = add_product(a, part, load(operator, at, LANES))
             b = add_product(b, part, load(operator, at + stride, LANES))
             c = add_product(c, part, load(operator, at + 2 * stride, LANES))
@@ -169,7 +171,8 @@ def _features(a: np.ndarray, r: int, members: int, is_quadratic: bool, z: np.nda
     """Fill z after its leading ones."""
     for i in range(unsigned(len(a))):
         z[unsigned(members) + i] = a[i]
-    at, zero = members + len(a), zeros(LANES)
+    at = members + len(a)
+    zero = zeros(LANES)
     for j in range(r if is_quadratic else 0):
         if members == 1:
             # We write whole vectors. The next row overwrites the excess, or O has zeros there.
@@ -201,7 +204,9 @@ def _add_forcing(
     forcing: Forcing, time: float, a: np.ndarray, members: int, out: np.ndarray
 ) -> None:
     place = (time - forcing.start) / forcing.spacing
-    before, after, share = forcing.knots[int(place)], forcing.knots[int(place) + 1], place % 1
+    before = forcing.knots[int(place)]
+    after = forcing.knots[int(place) + 1]
+    share = place % 1
     for member in range(members):
         growth = (1 - share) * before[len(a) + member] + share * after[len(a) + member]
         for i in range(len(forcing.centre)):
@@ -217,7 +222,10 @@ def _add_rules(taped: Taped, a: np.ndarray, members: int, out: np.ndarray) -> No
     Rows of `trial` and `test` beyond the r modes belong to multipliers. A first pass over the
     points gives their coefficients, and a second pass then uses them.
     """
-    trial, test, memory, r = taped.trial, taped.test, taped.memory, len(a) // members
+    trial = taped.trial
+    test = taped.test
+    memory = taped.memory
+    r = len(a) // members
     jets = memory[1 : 1 + trial.shape[1]]
     fluxes = memory[1 + len(jets) : 1 + len(jets) + test.shape[1]]
     for member in range(members):
@@ -275,7 +283,9 @@ def impose_on_rows(modal: Modal, times: np.ndarray, states: np.ndarray) -> None:
 def _add_conserved(
     polynomial: Tensors, a: np.ndarray, members: int, scratch: np.ndarray, out: np.ndarray
 ) -> None:
-    r, inverse_mass, force = len(a) // members, polynomial.inverse_mass, out
+    r = len(a) // members
+    inverse_mass = polynomial.inverse_mass
+    force = out
     if len(inverse_mass):
         force = scratch
         for i in range(len(force)):

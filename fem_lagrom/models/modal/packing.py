@@ -19,7 +19,8 @@ _NO_SINGLES = np.empty(0, np.float32)
 
 def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
     """Return the polynomial terms, with the steady ones summed, and those that need formulas."""
-    tape, r = Tape(), system.rank
+    tape = Tape()
+    r = system.rank
     jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
     fluxes = [[tape.reserve(rule.points) for _ in rule.fluxes] for rule in system.rules]
 
@@ -65,7 +66,8 @@ def _operator(term: Term, is_quadratic: bool) -> np.ndarray:
 
 def _polynomial(terms: list[Term], thetas: np.ndarray, system: ModelSystem) -> Tensors:
     """Pack the polynomial `terms`, of which only the first is steady."""
-    r, has_quadratic = system.rank, [term.is_quadratic for term in terms]
+    r = system.rank
+    has_quadratic = [term.is_quadratic for term in terms]
     conserved = inverse_mass = np.empty(0)
     may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.inputs
     if r >= _CONSERVING_RANK and may_conserve and isinstance(system, ModalSystem):
@@ -101,7 +103,8 @@ def _record_rules(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Put the rules on the tape, and give their trial and test values, as `Taped` holds them."""
     width = system.rank + max((rule.multipliers for rule in system.rules), default=0)
-    trial, test = [np.empty((0, width + 1))], [np.empty((0, width))]
+    trial = [np.empty((0, width + 1))]
+    test = [np.empty((0, width))]
     for rule, own_jets, targets in zip(system.rules, jets, fluxes, strict=True):
         values = rule.evaluated(own_jets, parameters, tape.value)
         for value, target in zip(values, targets, strict=True):

@@ -26,9 +26,12 @@ _TO_CUBIC = np.linalg.inv(_POWERS)  # It maps Z to the coefficients of s, s^2 an
 _ERROR_WEIGHTS = np.array([-13 - 7 * _ROOT, -13 + 7 * _ROOT, -1.0]) / 3
 
 _values, _vectors = np.linalg.eig(np.linalg.inv(_BUTCHER))
-_real, _complex = np.abs(_values.imag).argmin(), _values.imag.argmax()
-_REAL_VALUE, _COMPLEX_VALUE = float(_values[_real].real), complex(_values[_complex])
-_FROM_REAL, _FROM_COMPLEX = _vectors[:, _real].real.copy(), 2 * _vectors[:, _complex]
+_real = np.abs(_values.imag).argmin()
+_complex = _values.imag.argmax()
+_REAL_VALUE = float(_values[_real].real)
+_COMPLEX_VALUE = complex(_values[_complex])
+_FROM_REAL = _vectors[:, _real].real.copy()
+_FROM_COMPLEX = 2 * _vectors[:, _complex]
 _TO_REAL = np.linalg.inv(_vectors)[_real].real.copy()
 _TO_COMPLEX = np.linalg.inv(_vectors)[_complex].copy()
 
@@ -350,11 +353,13 @@ def _newton_update(
 ) -> float:
     """Improve the `stages` Z (3, r) from their `slopes`. Return the weighted size of the change."""
     r = len(weights)
-    real, complex_ = newton.real_side, newton.complex_side
+    real = newton.real_side
+    complex_ = newton.complex_side
     real_rate = _REAL_VALUE / h
     complex_rate = _COMPLEX_VALUE * (1 / h)
     for i in range(r):
-        real[i], complex_[i] = 0.0, 0.0
+        real[i] = 0.0
+        complex_[i] = 0.0
         for s in range(3):
             real[i] += _TO_REAL[s] * (slopes[s, i] - real_rate * stages[s, i])
             complex_[i] += _TO_COMPLEX[s] * (slopes[s, i] - complex_rate * stages[s, i])

@@ -256,7 +256,9 @@ def _measure_fields(work: Workspace, fields: np.ndarray, member: int) -> None:
     states = work.states
     for f in range(len(fields)):
         before = after = gap = 0.0
-        start, stop, stride = fields[f, 0], fields[f, 1], fields[f, 2]
+        start = fields[f, 0]
+        stop = fields[f, 1]
+        stride = fields[f, 2]
         for i in range(start * members + member, stop * members, stride * members):
             at = unsigned(i)
             before += states[_STATE, at] ** 2
@@ -273,7 +275,9 @@ def _error_of_member(
     work: Workspace, control: StepControl, member: int, time: float, h: float
 ) -> float:
     """Return the relative error of the worst field. Infinity leaves the step to the caller."""
-    before, after, gaps = work.norms[0], work.norms[1], work.norms[2]
+    before = work.norms[0]
+    after = work.norms[1]
+    gaps = work.norms[2]
     whole = largest_size = 0.0
     for f in range(len(gaps)):
         if not after[f] + gaps[f] < control.limit:

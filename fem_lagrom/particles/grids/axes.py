@@ -43,7 +43,9 @@ class Axis:
         self._is_even = bool(np.abs(ends - even).max() < _EVEN * (even[1] - even[0]))
         self.ends = even if self._is_even else ends
         """The ends of the intervals."""
-        self.nodes, self.period, self.degree = self.ends[: len(nodes)], period, degree
+        self.nodes = self.ends[: len(nodes)]
+        self.period = period
+        self.degree = degree
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -55,7 +57,8 @@ class Axis:
         They follow from the recursion of Cox and de Boor. Beyond each end, the knots go on as the
         intervals do.
         """
-        widths, degree = np.diff(self.ends), self.degree
+        widths = np.diff(self.ends)
+        degree = self.degree
         before = np.resize(widths[::-1], degree) if self.period else np.full(degree, widths[0])
         after = np.resize(widths, degree) if self.period else np.full(degree, widths[-1])
         lengths = sliding_window_view(np.concatenate([before[::-1], widths, after]), 2 * degree + 1)
@@ -66,7 +69,8 @@ class Axis:
         splines = np.zeros((degree + 1, degree + 1, len(widths)))
         splines[0, 0] = 1.0
         for order in range(1, degree + 1):
-            low, high = knots[degree - order : degree], knots[degree : degree + order]
+            low = knots[degree - order : degree]
+            high = knots[degree : degree + order]
             scaled = splines[:, :order] / (high - low)
             rising = np.roll(scaled, 1, axis=0) - low * scaled  # The factor is s - low.
             splines[:, :order] -= rising
@@ -97,10 +101,8 @@ class Axis:
         """Return the two further equations (2, coefficients) that determine a cubic spline."""
 
         def dense(points: np.ndarray, order: int) -> np.ndarray:
-            rows, (entries, columns) = (
-                np.zeros((len(points), len(self.ends) + 2)),
-                self._rows(points, order),
-            )
+            rows = np.zeros((len(points), len(self.ends) + 2))
+            (entries, columns) = self._rows(points, order)
             np.put_along_axis(rows, columns, entries, axis=1)
             return rows
 
@@ -114,7 +116,8 @@ class Axis:
     @cached_property
     def _collocation(self) -> SuperLU:
         """The factors of the equations for the coefficients of an interpolating cubic spline."""
-        (entries, columns), conditions = self._rows(self.ends, 0), self._end_conditions()
+        (entries, columns) = self._rows(self.ends, 0)
+        conditions = self._end_conditions()
         more_rows, more_columns = conditions.nonzero()
         rows = np.append(np.repeat(np.arange(len(entries)), 4), len(entries) + more_rows)
         entries = np.append(entries, conditions[more_rows, more_columns])
@@ -146,8 +149,11 @@ class Axis:
 
     @cached_property
     def _lookup(self) -> Lookup:
-        ends, widths = np.asarray(self.ends, float), np.diff(self.ends)
-        count, bins, length = len(widths), np.empty(0, np.uint32), ends[-1] - ends[0]
+        ends = np.asarray(self.ends, float)
+        widths = np.diff(self.ends)
+        count = len(widths)
+        bins = np.empty(0, np.uint32)
+        length = ends[-1] - ends[0]
         if not self._is_even:
             count = min(int(length / widths.min()) + 1, _MOST_BINS)
             starts = np.searchsorted(ends, np.linspace(ends[0], ends[-1], count + 1), "right")

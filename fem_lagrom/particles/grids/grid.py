@@ -30,7 +30,10 @@ class Grid:
     """
 
     def __init__(self, x: Axis, y: Axis, is_polar: bool = False) -> None:
-        self.x, self.y, self.is_polar, self.shape = x, y, is_polar, (len(x), len(y))
+        self.x = x
+        self.y = y
+        self.is_polar = is_polar
+        self.shape = (len(x), len(y))
 
     def _kind(self, frame: np.ndarray) -> GridKind:
         components = min(frame.shape[-1], 3)
@@ -63,7 +66,8 @@ class Grid:
         With differences d of the coefficients, the error in the middle of an interval is about
         d^2 / 8 for a linear spline, and d^4 / 384 for a cubic one. The median ignores a coast.
         """
-        order, errors = self.x.degree + 1, []
+        order = self.x.degree + 1
+        errors = []
         for lines in (frame, frame.swapaxes(0, 1)):
             some = lines[:: 1 + len(lines) // _SAMPLED_LINES]
             differences = np.abs(np.diff(some, order, axis=1)).sum(axis=-1)
@@ -82,7 +86,9 @@ class Grid:
 
     def contains(self, positions: np.ndarray) -> np.ndarray:
         """Tell which of the pairs (x, y) lie on the grid."""
-        (x, y), (west, east), (south, north) = positions.T, self.x.limits, self.y.limits
+        (x, y) = positions.T
+        (west, east) = self.x.limits
+        (south, north) = self.y.limits
         return (west <= x) & (x <= east) & (south <= y) & (y <= north)
 
     def jump(self, frame: np.ndarray, statuses: np.ndarray, particles: Particles) -> None:
@@ -159,7 +165,8 @@ def grid_links(
 
 def triangle_links(triangles: np.ndarray, count: int) -> csr_array:
     """Return links along the sides of triangles (n, 3) between `count` points, for a `Stencil`."""
-    first, second = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    first = triangles.ravel()
+    second = np.roll(triangles, 1, axis=1).ravel()
     links = csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return csr_array(links + links.T)
 

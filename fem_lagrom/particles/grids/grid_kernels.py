@@ -54,7 +54,8 @@ class Workspace(NamedTuple):
     def new(cls, dtype: np.dtype) -> "Workspace":
         """Make a workspace for frames of this `dtype`."""
         i, j = np.zeros((2, BLOCK), np.int32)
-        (s, t), velocities = np.zeros((2, BLOCK), dtype), np.zeros(4 * BLOCK, dtype)
+        (s, t) = np.zeros((2, BLOCK), dtype)
+        velocities = np.zeros(4 * BLOCK, dtype)
         angles, points, totals = np.zeros((3, 3 * BLOCK))
         return cls(i, j, s, t, np.zeros((4, BLOCK), np.float32), angles, points, totals, velocities)
 
@@ -64,8 +65,11 @@ def _find_intervals(
     axis: Lookup, pairs: np.ndarray, k: int, n: int, intervals: np.ndarray, shares: np.ndarray
 ) -> None:
     """Find the interval of entry k of each of n pairs, and its place there. It stops at an end."""
-    first, last = axis.nodes[0], len(axis.nodes) - 2.0
-    length, period, density = axis.nodes[-1] - first, axis.period, axis.density
+    first = axis.nodes[0]
+    last = len(axis.nodes) - 2.0
+    length = axis.nodes[-1] - first
+    period = axis.period
+    density = axis.density
     turns_a_length = 1 / period if period else 0.0
     if not len(axis.bins):  # This loop has no branch, so it becomes vector instructions.
         for p in range(n):
@@ -73,7 +77,8 @@ def _find_intervals(
             distance -= period * np.floor(distance * turns_a_length)
             place = min(max(0.0, distance), length) * density
             interval = min(np.floor(place), last)
-            intervals[p], shares[p] = np.int32(interval), place - interval
+            intervals[p] = np.int32(interval)
+            shares[p] = place - interval
         return
     for p in range(n):
         distance = pairs[unsigned(2 * p + k)] - first
@@ -92,9 +97,12 @@ def _locate(
     """Put the cells of n points into the workspace."""
     pairs = points
     if len(kind.is_polar):
-        pairs, middle = work.angles, (x.nodes[0] + x.nodes[-1]) / 2
+        pairs = work.angles
+        middle = (x.nodes[0] + x.nodes[-1]) / 2
         for p in range(n):
-            a, b, c = points[3 * p], points[3 * p + 1], points[3 * p + 2]
+            a = points[3 * p]
+            b = points[3 * p + 1]
+            c = points[3 * p + 2]
             longitude = np.degrees(np.arctan2(b, a))
             pairs[2 * p] = longitude - 360 * np.rint((longitude - middle) / 360)
             pairs[2 * p + 1] = np.degrees(np.arctan2(c, np.sqrt(a * a + b * b)))
@@ -109,7 +117,8 @@ def _interpolate(
     """Put the frame's values at the n located points into the workspace's velocities."""
     for p in range(n):
         at = len(kind.components) * p
-        cell, offset = (np.intp(work.i[p]), np.intp(work.j[p])), (work.s[p], work.t[p])
+        cell = (np.intp(work.i[p]), np.intp(work.j[p]))
+        offset = (work.s[p], work.t[p])
         store_spline(frame, x.weights, y.weights, cell, offset, kind, work.velocities, at)
 
 
@@ -124,7 +133,8 @@ def evaluate(
     kind: GridKind,
 ) -> None:
     """Fill in a frame's `values` at the points. Beyond an edge they are those on the edge."""
-    axes, components = 2 + len(kind.is_polar), len(kind.components)
+    axes = 2 + len(kind.is_polar)
+    components = len(kind.components)
     for first in range(0, len(points) // axes, BLOCK):
         n = min(BLOCK, len(points) // axes - first)
         _locate(x, y, points[first * axes :], n, work, kind)
@@ -167,14 +177,18 @@ def _cells_moved(axis: Lookup, start: float, end: float) -> float:
 @compiled("contract", allocates=False)
 def _first_hazard(bits: np.ndarray, x: float, y: float, dx: float, dy: float) -> int:
     """Return BEACHED, GAP or 0 for the segment from (x, y) to (x + dx, y + dy), in cells."""
-    rows, columns = bits.shape[0] - 1.0, bits.shape[1] - 1.0
+    rows = bits.shape[0] - 1.0
+    columns = bits.shape[1] - 1.0
     samples = int(2 * max(abs(dx), abs(dy))) + 2
     for k in range(1, samples + 1):
-        across, along = x + dx * k / samples, y + dy * k / samples
+        across = x + dx * k / samples
+        along = y + dy * k / samples
         across += rows * ((across < -1e-3) - (across > rows + 1e-3))  # It has crossed a seam.
         along += columns * ((along < -1e-3) - (along > columns + 1e-3))
-        i, j = int(min(across, rows - 1)), int(min(along, columns - 1))
-        s, t = across - i, along - j
+        i = int(min(across, rows - 1))
+        j = int(min(along, columns - 1))
+        s = across - i
+        t = along - j
         for bit in (BEACHED, GAP):
             low = (1 - t) * (bits[i, j] & bit) + t * (bits[i, j + 1] & bit)
             high = (1 - t) * (bits[i + 1, j] & bit) + t * (bits[i + 1, j + 1] & bit)
@@ -190,15 +204,15 @@ def _flag(
     """Flag the particles that met a hazard or left the grid in the step that ended at `pairs`."""
     before = work.previous
     for p in range(len(statuses)):
-        i, j = work.i[p], work.j[p]
+        i = work.i[p]
+        j = work.j[p]
         crossed = max(abs(i - before[0, p]), abs(j - before[1, p]))
         if (crossed < hazards.clearance[unsigned(i), unsigned(j)]) | (statuses[p] != 0):
             continue
-        across, along = (
-            np.float64(before[0, p]) + before[2, p],
-            np.float64(before[1, p]) + before[3, p],
-        )
-        dx, dy = _cells_moved(x, across, i + work.s[p]), _cells_moved(y, along, j + work.t[p])
+        across = np.float64(before[0, p]) + before[2, p]
+        along = np.float64(before[1, p]) + before[3, p]
+        dx = _cells_moved(x, across, i + work.s[p])
+        dy = _cells_moved(y, along, j + work.t[p])
         statuses[p] = _first_hazard(hazards.bits, across, along, dx, dy)
         is_inside = x.low <= pairs[2 * p] <= x.high and y.low <= pairs[2 * p + 1] <= y.high
         if not (statuses[p] or is_inside):
@@ -209,7 +223,9 @@ def _flag(
 def _make_tangent(velocities: np.ndarray, points: np.ndarray, n: int) -> None:
     """Remove the part of each Cartesian velocity that points along the sphere's radius."""
     for p in range(0, 3 * n, 3):
-        a, b, c = points[p], points[p + 1], points[p + 2]
+        a = points[p]
+        b = points[p + 1]
+        c = points[p + 2]
         radial = velocities[p] * a + velocities[p + 1] * b + velocities[p + 2] * c
         for k in range(p, p + 3):
             velocities[k] -= radial / (a * a + b * b + c * c) * points[k]
@@ -232,15 +248,19 @@ def advect(
     A particle's status is the first flag that it receives. A flagged particle still moves, beyond
     an edge with the velocity on that edge, so that its neighbours' gradients remain smooth.
     """
-    axes, points, totals = len(kind.components), work.points, work.totals
+    axes = len(kind.components)
+    points = work.points
+    totals = work.totals
     for first in range(0, len(statuses), BLOCK):
         own = statuses[first : first + BLOCK]
-        n, starts = len(own), positions[first * axes :]
+        n = len(own)
+        starts = positions[first * axes :]
         for k in range(n * axes):
             points[k] = totals[k] = starts[k]
         # One more stage than the steps have finds the cells in which the last step ends.
         for count in range(4 * (len(frames) // 2) + 1):
-            step, stage = count // 4, count % 4
+            step = count // 4
+            stage = count % 4
             _locate(x, y, points, n, work, kind)
             if stage == 0:
                 if step > 0:
@@ -253,7 +273,8 @@ def advect(
             _interpolate(x, y, frames[2 * step + (stage + 1) // 2], n, work, kind)
             if len(kind.is_polar):
                 _make_tangent(work.velocities, points, n)
-            weight, advance = RK4_WEIGHTS[stage] * h, RK4_ADVANCES[stage] * h
+            weight = RK4_WEIGHTS[stage] * h
+            advance = RK4_ADVANCES[stage] * h
             if stage < 3:
                 for k in range(n * axes):
                     totals[k] += weight * work.velocities[k]

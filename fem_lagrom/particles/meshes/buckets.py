@@ -35,7 +35,8 @@ def buckets_over(
 
     `find` returns the cell of each of some points.
     """
-    axes, sides = len(low), high - low
+    axes = len(low)
+    sides = high - low
     width = (sides.prod() / min(_BUCKETS_PER_CELL * count, _MOST_BUCKETS)) ** (1 / axes)
     counts = np.ceil(sides / width).astype(int)
     middles = low + (np.indices(counts).reshape(axes, -1).T + 0.5) * sides / counts

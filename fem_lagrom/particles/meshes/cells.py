@@ -61,7 +61,8 @@ def _cut_simplex(dimension: int, parts: int) -> list[_Corners]:
 
     Each piece is a path along the axes, in cumulative coordinates.
     """
-    pieces, units = [], np.eye(dimension, dtype=int)
+    pieces = []
+    units = np.eye(dimension, dtype=int)
     for base in product(range(parts), repeat=dimension):
         for order in permutations(range(dimension)):
             path = np.cumsum([base, *units[list(order)]], axis=0)
@@ -122,8 +123,11 @@ class CellMesh:
         domain: Domain,
         is_shared: np.ndarray | None = None,
     ) -> None:
-        self.shape, self.axes, self.domain = geometry.shape, points.shape[-1], domain
-        self._geometry, self._places = geometry, geometry.coefficients(points)
+        self.shape = geometry.shape
+        self.axes = points.shape[-1]
+        self.domain = domain
+        self._geometry = geometry
+        self._places = geometry.coefficients(points)
         charts, bends = self._charts(points)
         self.centres = charts[:, 0]
         self.sizes = np.linalg.norm(points - self.centres[:, None], axis=-1).max(axis=1, initial=0)
@@ -148,14 +152,16 @@ class CellMesh:
 
     def _tangents(self, cells: np.ndarray | slice, refs: np.ndarray) -> np.ndarray:
         """Return the tangents (n, dimension, axes) at reference points (n, dimension)."""
-        shape, degree = self.shape, self._geometry.degree
+        shape = self.shape
+        degree = self._geometry.degree
         slopes = np.array([shape.derivative(degree, axis) for axis in range(shape.dimension)])
         weights = np.einsum("nm,dmk->ndk", shape.monomials(degree, refs), slopes)
         return weights @ self._places[cells, :, : self.axes]
 
     def _charts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's affine chart, and the nonlinear remainder, if there is one."""
-        shape, degree = self.shape, self._geometry.degree
+        shape = self.shape
+        degree = self._geometry.degree
         centres = self._places[:, 0, : self.axes]
         tangents = self._tangents(slice(None), shape.centre[None])
         inverses = _duals(tangents)
@@ -184,10 +190,12 @@ class CellMesh:
         flat = keys.reshape(-1, keys.shape[-1])
         left, right = equal_pairs(flat)
         across = np.full(len(flat), -1, np.int32)
-        across[left], across[right] = right // SIDES, left // SIDES
+        across[left] = right // SIDES
+        across[right] = left // SIDES
         is_wall = (across < 0) & (flat[:, 0] >= 0)
         shared = np.zeros_like(is_wall) if is_shared is None else is_shared.ravel()
-        own, foreign = np.flatnonzero(is_wall & ~shared), np.flatnonzero(is_wall & shared)
+        own = np.flatnonzero(is_wall & ~shared)
+        foreign = np.flatnonzero(is_wall & shared)
         walls = np.concatenate([own, foreign])
         across[walls] = -1 - np.arange(len(walls))
         self.wall_cells, self.wall_sides = np.divmod(walls.astype(np.int32), SIDES)
@@ -195,7 +203,8 @@ class CellMesh:
 
     def _wall_geometry(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the true walls' midpoints in reference coordinates, and their unit normals."""
-        shape, nodes = self.shape, self._geometry.nodes
+        shape = self.shape
+        nodes = self._geometry.nodes
         is_on = np.abs(shape.slacks(nodes).T) < 1e-12
         midpoints = (is_on @ nodes / np.maximum(is_on.sum(axis=1), 1)[:, None])[
             self.wall_sides[:count]
@@ -340,7 +349,8 @@ class CellMesh:
             self._places, self._geometry.degree, self.wall_cells, self._wall_midpoints
         )
         for first in range(0, len(walls), 256):
-            normals, own = self._wall_normals[first : first + 256], walls[first : first + 256]
+            normals = self._wall_normals[first : first + 256]
+            own = walls[first : first + 256]
             heights = normals @ walls.T - np.sum(normals * own, axis=1, keepdims=True)
             if heights.min() < -_NEAR * self.sizes.min():  # The normals point inward.
                 return NO_BUCKETS
@@ -354,10 +364,12 @@ class CellMesh:
         The first is the change when the step is halved. The second is the change in velocity when
         the frame is rounded to `single`, times the step. The particles themselves do not move.
         """
-        whole, halves = particles.copy(), particles.copy()
+        whole = particles.copy()
+        halves = particles.copy()
         refs, _ = self.locate(whole.positions, whole.cells)
         exact, rounded = (self.values(each, degree, whole.cells, refs) for each in (frame, single))
-        frames, is_open = np.array([single] * 3), np.zeros(len(self.wall_cells), bool)
+        frames = np.array([single] * 3)
+        is_open = np.zeros(len(self.wall_cells), bool)
         for moved, size in ((whole, step), (halves, step / 2), (halves, step / 2)):
             self.advect(frames, degree, size, moved, is_open)
         stepping = np.median(np.linalg.norm(whole.positions - halves.positions, axis=1))

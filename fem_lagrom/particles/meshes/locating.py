@@ -97,7 +97,8 @@ def _offset(point: tuple, origin: tuple, periods: tuple, kind: Kind) -> tuple:
 @helper
 def slacks(ref: tuple, form: Form) -> tuple:
     """Return how far inside each side the reference coordinates are, or 1 for a missing side."""
-    dimension, simplex = len(form.dimension), len(form.simplex)
+    dimension = len(form.dimension)
+    simplex = len(form.simplex)
     xi, eta, zeta = ref
     return (
         xi,
@@ -123,7 +124,8 @@ def least_slack(ref: tuple, form: Form) -> float:
 
 @helper
 def _nearest_side(ref: tuple, form: Form) -> int:
-    (_, b, c, d, e, f), least = slacks(ref, form), least_slack(ref, form)
+    (_, b, c, d, e, f) = slacks(ref, form)
+    least = least_slack(ref, form)
     return max(
         1 * (b == least), 2 * (c == least), 3 * (d == least), 4 * (e == least), 5 * (f == least)
     )
@@ -136,15 +138,18 @@ def spare_row(cells: Cells, c: int, kind: Kind) -> tuple:
     On a sphere it is the vector n for which n . x = 1 in the cell's plane. On a flat quadrilateral
     it is the coefficient of xi eta in the bilinear map.
     """
-    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    dimension = len(kind.place.dimension)
+    axes = len(kind.place.components)
     return point_at(cells.charts, c * (dimension + 2) + dimension + 1, axes)
 
 
 @helper
 def reference(cells: Cells, c: int, point: tuple, kind: Kind) -> tuple:
     """Return the reference coordinates of a point in cell c; only roughly, if it is far outside."""
-    dimension, axes = len(kind.place.dimension), len(kind.place.components)
-    charts, row = cells.charts, c * (dimension + 2)
+    dimension = len(kind.place.dimension)
+    axes = len(kind.place.components)
+    charts = cells.charts
+    row = c * (dimension + 2)
     if len(kind.is_sphere):  # Beyond the horizon, any distant point in that direction will do.
         point = scaled(1 / max(dot(point, spare_row(cells, c, kind), 3), 1e-2), point)
     offset = _offset(point, point_at(charts, row, axes), cells.periods, kind)
@@ -207,8 +212,11 @@ def _unbent(bends: np.ndarray, c: int, target: tuple, form: Form) -> tuple:
 @helper
 def _clamped(ref: tuple, form: Form) -> tuple:
     """Return a point of the reference cell that is near to these coordinates."""
-    simplex, ones = len(form.simplex), (1.0, 1.0, 1.0)
-    xi, eta, zeta = max(ref[0], 0.0), max(ref[1], 0.0), max(ref[2], 0.0)
+    simplex = len(form.simplex)
+    ones = (1.0, 1.0, 1.0)
+    xi = max(ref[0], 0.0)
+    eta = max(ref[1], 0.0)
+    zeta = max(ref[2], 0.0)
     total = dot((xi, eta, zeta), ones, simplex) + max(1.0 - dot(ref, ones, simplex), 0.0)
     eta = eta / total if simplex > 1 else min(eta, 1.0)
     return xi / total, eta, (zeta / total if simplex > 2 else min(zeta, 1.0))
@@ -265,15 +273,19 @@ def walk(
     All hop once in each pass. One that meets a wall gets its number in `walls`, and is moved onto
     it, unless another rank's cells lie beyond.
     """
-    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    dimension = len(kind.place.dimension)
+    axes = len(kind.place.components)
     for hop in range(_LONGEST_WALK + 1):
         if missing == 0:
             break
         slack = SLACK + (sliver(hop) if axes > dimension else 0.0)
-        pending, missing = missing, 0
+        pending = missing
+        missing = 0
         for entry in range(pending):
             p = lost[unsigned(entry)]
-            c, ref, point = cell[p], point_at(refs, p, dimension), point_at(points, p, axes)
+            c = cell[p]
+            ref = point_at(refs, p, dimension)
+            point = point_at(points, p, axes)
             ahead = _way_out(cells.neighbours, c, ref, kind.place)
             if ahead < 0 or hop == _LONGEST_WALK:
                 walls[p] = max(-1 - ahead, NO_WALL)
@@ -282,7 +294,8 @@ def walk(
                     set_point(refs, p, dimension, ref)
                     set_point(points, p, axes, placed(cells, c, ref, point, kind))
                 continue
-            cell[p], ref = ahead, reference(cells, ahead, point, kind)
+            cell[p] = ahead
+            ref = reference(cells, ahead, point, kind)
             set_point(refs, p, dimension, ref)
             lost[unsigned(missing)] = p
             missing += least_slack(ref, kind.place) < -slack
@@ -291,9 +304,13 @@ def walk(
 @compiled("contract", "nnan", "nsz")
 def locate(cells: Cells, points: np.ndarray, cell: np.ndarray, kind: Kind) -> tuple:
     """Update `cell` (n,) for the points (n, axes); give their reference coordinates and walls."""
-    dimension, axes, n = len(kind.place.dimension), len(kind.place.components), len(cell)
-    refs, walls = np.empty((n, dimension)), np.full(n, NO_WALL, np.int32)
-    lost, missing = np.empty(n + 1, np.uint32), 0
+    dimension = len(kind.place.dimension)
+    axes = len(kind.place.components)
+    n = len(cell)
+    refs = np.empty((n, dimension))
+    walls = np.full(n, NO_WALL, np.int32)
+    lost = np.empty(n + 1, np.uint32)
+    missing = 0
     for p in range(n):
         ref = reference(cells, cell[p], point_at(points, p, axes), kind)
         set_point(refs, p, dimension, ref)

@@ -47,7 +47,8 @@ _SMALL_FRAME, _LARGE_FRAME = 2**14, 2**21  # They are measured in bytes.
 @compiled("contract")
 def evaluate(frame: np.ndarray, cell: np.ndarray, refs: np.ndarray, form: Form) -> np.ndarray:
     """Return a frame's values, (n, components), at reference coordinates (n, dimension)."""
-    dimension, components = len(form.dimension), len(form.components)
+    dimension = len(form.dimension)
+    components = len(form.components)
     values = np.empty((len(cell), components))
     for p in range(len(cell)):
         set_point(
@@ -84,10 +85,12 @@ def motions(
 
     On a sphere they are tangent to it.
     """
-    dimension, axes = len(form.dimension), len(form.components)
+    dimension = len(form.dimension)
+    axes = len(form.components)
     values = np.empty((len(cell), axes))
     for p in range(len(cell)):
-        ref, point = point_at(refs, p, dimension), point_at(points, p, axes)
+        ref = point_at(refs, p, dimension)
+        point = point_at(points, p, axes)
         velocity = polynomial(frame, cell[p], ref, form)
         set_point(values, p, axes, _along_sphere(cells, velocity, cell[p], point, kind))
     return values
@@ -132,7 +135,9 @@ def _find_cells(
     cells: Cells, buckets: Buckets, work: _Workspace, refs: np.ndarray, cell: np.ndarray, kind: Kind
 ) -> None:
     """Update the cells and the reference coordinates `refs` for the workspace's points."""
-    dimension, axes, missing = len(kind.place.dimension), len(kind.place.components), 0
+    dimension = len(kind.place.dimension)
+    axes = len(kind.place.components)
+    missing = 0
     if len(buckets.cells):
         cells_near(buckets, work.points, axes, cell)
     if axes == dimension == 2 and not len(kind.is_bent) and not len(kind.is_periodic):
@@ -166,7 +171,8 @@ def _step(
     positions, refs, cell, status = block
     starts, points, velocities, totals = work[:4]
     axes = len(form.components)
-    size, any_status = len(cell) * axes, 0
+    size = len(cell) * axes
+    any_status = 0
     for p in range(len(cell)):
         any_status |= status[p]
     _copy(positions, size, starts)
@@ -181,7 +187,8 @@ def _step(
             polynomials(frame, cell, refs, velocities, p, form)
         if len(kind.is_sphere):
             for p in range(len(cell)):
-                velocity, point = point_at(velocities, p, axes), point_at(points, p, axes)
+                velocity = point_at(velocities, p, axes)
+                point = point_at(points, p, axes)
                 set_point(velocities, p, axes, _along_sphere(cells, velocity, cell[p], point, kind))
         if any_status:
             for p in range(len(cell)):
@@ -218,14 +225,17 @@ def advect(
     stops on it. If there are `buckets`, each search for a cell starts from them, and not from the
     particle's last cell.
     """
-    dimension, axes = len(form.dimension), len(form.components)
+    dimension = len(form.dimension)
+    axes = len(form.components)
     # Rows that lay a whole page apart would compete for the same places in the cache.
     vectors = aligned_ones(4 * (BLOCK + 40) * axes).reshape(4, -1)
-    walls, lost = np.full(BLOCK, NO_WALL, np.int32), np.empty(BLOCK + 1, np.uint32)
+    walls = np.full(BLOCK, NO_WALL, np.int32)
+    lost = np.empty(BLOCK + 1, np.uint32)
     work = _Workspace(
         vectors[0], vectors[1], vectors[2], vectors[3], walls, np.empty(BLOCK, np.int64), lost
     )
-    any_is_open, size = is_open.any(), frames[0].size * frames.itemsize
+    any_is_open = is_open.any()
+    size = frames[0].size * frames.itemsize
     reads_ahead = _SMALL_FRAME < size <= _LARGE_FRAME and len(homes) > frames.shape[1]
     fetches = size > _SMALL_FRAME and not reads_ahead
     for step in range(len(frames) // 2):
@@ -250,7 +260,8 @@ def return_to_surface(
     cells: Cells, points: np.ndarray, cell: np.ndarray, refs: np.ndarray, kind: Kind
 ) -> None:
     """Move points (n, axes), which a step has taken off a surface, back onto it."""
-    dimension, axes = len(kind.place.dimension), len(kind.place.components)
+    dimension = len(kind.place.dimension)
+    axes = len(kind.place.components)
     for p in range(len(cell)):
         point = point_at(points, p, axes)
         if len(kind.is_sphere):

@@ -51,7 +51,8 @@ def _linear_fit(
     middles = summed(shares[:, None] * offsets)
     spans = offsets - middles[rows]
     variances, axes = np.linalg.eigh(summed(np.einsum("n,na,nb->nab", shares, spans, spans)))
-    variances, axes = variances[:, -dimension:], axes[..., -dimension:]
+    variances = variances[:, -dimension:]
+    axes = axes[..., -dimension:]
     is_spanned = variances > 1e-10 * summed(shares * distances**2)[:, None]
     inverses = np.divide(1, variances, out=np.zeros_like(variances), where=is_spanned)
     slopes = np.einsum("nad,nd,nbd,nb->na", axes, inverses, axes, middles)

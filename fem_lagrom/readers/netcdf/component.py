@@ -213,8 +213,11 @@ class Component:
         _require_room(self._parts[0])
 
         first = self._parts[0]
-        self.variable, self.dataset, self.masks = first.variable, first.dataset, list(first.masks)
-        self.time_name, self.time_dim = first.times.name, first.times.dim
+        self.variable = first.variable
+        self.dataset = first.dataset
+        self.masks = list(first.masks)
+        self.time_name = first.times.name
+        self.time_dim = first.times.dim
         self.clock = clock or first.times.clock
         for part in self._parts[1:]:
             self._require_joinable(part)

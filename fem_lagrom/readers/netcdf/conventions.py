@@ -94,11 +94,13 @@ def require_usual_directions(names: Sequence[str], variables: Mapping[str, Any])
 
 def _valid_range(variable: Any) -> list[float]:
     """Return the least and the greatest valid value, after unpacking."""
-    attributes, packing = variable.attrs, variable.encoding
+    attributes = variable.attrs
+    packing = variable.encoding
     limits = [attributes.get("valid_min"), attributes.get("valid_max")]
     if np.size(attributes.get("valid_range")) == 2:
         limits = list(attributes["valid_range"])
-    scale, offset = packing.get("scale_factor", 1.0), packing.get("add_offset", 0.0)
+    scale = packing.get("scale_factor", 1.0)
+    offset = packing.get("add_offset", 0.0)
     bounds = [-_HUGE, _HUGE]
     for side, limit in enumerate(limits):
         if isinstance(limit, np.integer) and str(packing.get("_Unsigned")).lower() == "true":

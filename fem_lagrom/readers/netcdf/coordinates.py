@@ -77,7 +77,8 @@ def role_of(variable: Any, name: str | None = None) -> str:
     The `name` must be given for an xarray Variable, which does not know its own.
     """
     name = name or variable.name
-    unit, standard = unit_of(variable), str(variable.attrs.get("standard_name", "")).lower()
+    unit = unit_of(variable)
+    standard = str(variable.attrs.get("standard_name", "")).lower()
     if variable.dtype.kind not in "fiu" or "index" in standard:
         return ""
     role = (
@@ -312,7 +313,8 @@ def unprojected(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:
     x, y = np.meshgrid(axes.values(axes.x), axes.values(axes.y), indexing="ij")
     template = axes.x.reset_coords(drop=True).broadcast_like(axes.y).transpose(*axes.x.dims, ...)
     lon, lat = (template.copy(data=values) for values in to_geographic(crs, x, y))
-    lon.attrs, lat.attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
+    lon.attrs = {"units": "degrees_east"}
+    lat.attrs = {"units": "degrees_north"}
     return CoordinatePair(lon.rename("lon"), lat.rename("lat"), True)
 
 

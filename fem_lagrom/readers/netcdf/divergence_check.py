@@ -66,7 +66,8 @@ class _Sample:
             chosen, neighbours, starts = self._on_grid(layout)
         else:
             chosen, neighbours, starts = self._on_mesh(layout)
-        self.count, self.nodes = len(chosen), np.concatenate([chosen, neighbours])
+        self.count = len(chosen)
+        self.nodes = np.concatenate([chosen, neighbours])
         if self.count < _FEWEST_POINTS:
             return
         entries = np.ones(len(neighbours)), self.count + np.arange(len(neighbours)), starts
@@ -80,7 +81,8 @@ class _Sample:
 
     def _on_grid(self, layout: StructuredLayout) -> tuple[np.ndarray, ...]:
         nx, ny = layout.grid.shape
-        count, random = (nx - 2) * (ny - 2), np.random.default_rng(0)
+        count = (nx - 2) * (ny - 2)
+        random = np.random.default_rng(0)
         i, j = np.divmod(random.choice(count, min(count, 4 * _MOST_POINTS), replace=False), ny - 2)
         nodes = (i + 1) * ny + j + 1
         # A shifted reading reaches one cell farther than the neighbours do.
@@ -211,7 +213,8 @@ def check_divergence(
     if sample.count < _FEWEST_POINTS:
         return "not tested, because too few points lie away from land and the edges"
     gradient = sample.gradient(sample.values)
-    ratio, divergence = _ratio(gradient), _divergence_and_vorticity(gradient)[0]
+    ratio = _ratio(gradient)
+    divergence = _divergence_and_vorticity(gradient)[0]
     if not np.linalg.norm(divergence) > _NEGLIGIBLE * np.linalg.norm(gradient):
         size = f"{ratio:.2f} of the vorticity" if ratio < 0.1 else "negligible"
         return f"{size}, which supports this reading"

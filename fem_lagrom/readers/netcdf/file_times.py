@@ -59,7 +59,8 @@ def _is_decoded(variable: Any) -> bool:
 
 def _evidence_of_time(variable: Any) -> tuple[bool, ...]:
     """Rank a variable as the time, with the strongest evidence first. It is empty if none."""
-    name, attributes = str(variable.name).lower(), variable.attrs
+    name = str(variable.name).lower()
+    attributes = variable.attrs
     is_number = variable.dtype.kind in "fiu" or _is_decoded(variable)
     if not is_number and not _text_dates(variable):
         return ()
@@ -156,7 +157,8 @@ def _exact_copies(dataset: Any, dim: str, clock: Clock) -> list[np.ndarray]:
 
 def _without_rounding(times: FileTimes, dataset: Any) -> FileTimes:
     """Undo the rounding of times that were stored in single precision, where that is possible."""
-    values, rounding = times.values, times.rounding
+    values = times.values
+    rounding = times.rounding
     if times.dim is None:
         return times
     copies = _exact_copies(dataset, times.dim, times.clock)

@@ -41,7 +41,8 @@ def _header(message: Any) -> Header:
 
 def _is_scanning_followed(header: Header) -> bool:
     """Tell whether ecCodes and cfgrib, with `_in_grid_order`, put each value in its place."""
-    mode, grid = header["scanningMode:int"] or 0, header["gridType"]
+    mode = header["scanningMode:int"] or 0
+    grid = header["gridType"]
     if mode & (_BY_COLUMNS | _OFFSET_ROWS):
         return False
     if grid in ("regular_ll", "regular_gg"):

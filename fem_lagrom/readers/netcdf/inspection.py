@@ -38,7 +38,8 @@ class Coverage(NamedTuple):
 
 
 def coverage(data: GriddedVelocity) -> Coverage:
-    layout, count = data.layout, len(data.times)
+    layout = data.layout
+    count = len(data.times)
     most = max(3, int(_MOST_VALUES / len(layout.points)))
     frames = np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
     always: list[Any] = [True, True]

@@ -18,7 +18,8 @@ from fem_lagrom.readers.netcdf.search import CoordinateSearch
 
 def _wet(search: CoordinateSearch, mask: Any, axis: int, found: RecognisedGrid) -> np.ndarray:
     """Find where the component along `axis` is in water. The mask may lie on the cells' centres."""
-    component, dims = search.component, found.layout.dims[axis]
+    component = search.component
+    dims = found.layout.dims[axis]
     own = dims if set(dims) <= set(mask.dims) else found.centre_dims or dims
     further = [dim for dim in mask.dims if dim not in own]
     if not set(own) <= set(mask.dims) or len(further) > min(len(component.levels), 1):
@@ -65,7 +66,8 @@ def _apply_at_each_time(
 
 
 def _apply_named(searches: Sequence[CoordinateSearch], name: str, found: RecognisedGrid) -> None:
-    u, datasets = searches[0].component, searches[0].datasets
+    u = searches[0].component
+    datasets = searches[0].datasets
     holder = next((dataset for dataset in datasets if name in dataset.variables), None)
     if holder is None:
         names = {name: 0 for dataset in datasets for name in dataset.data_vars}
@@ -99,7 +101,8 @@ def mark_land(
     searches: Sequence[CoordinateSearch], found: RecognisedGrid, choice: str | None
 ) -> str:
     """Apply the user's `choice` of land, and return the rule in words."""
-    layout, masks = found.layout, [name for each in searches for name in each.component.masks]
+    layout = found.layout
+    masks = [name for each in searches for name in each.component.masks]
     if choice is not None:
         layout.zeros_are_land = choice == "zeros"
     if choice is None:

@@ -31,7 +31,8 @@ def _moves(component: Component, pair: CoordinatePair) -> bool:
     stored = component.dataset.variables.get(pair.x.name)
     if stored is None or component.time_dim not in stored.dims:
         return False
-    corner, last = dict.fromkeys((*pair.x.dims, *pair.y.dims), 0), len(component.times) - 1
+    corner = dict.fromkeys((*pair.x.dims, *pair.y.dims), 0)
+    last = len(component.times) - 1
     for k in range(last, 0, -1):
         for first, later in zip(pair.both, _at(component, pair, k).both, strict=True):
             at = {} if k == last else {dim: corner[dim] for dim in first.dims}

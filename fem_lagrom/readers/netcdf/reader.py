@@ -201,7 +201,8 @@ def _check_overlaps(
         if (found := component.disagreement(dims)) is None:
             continue
         overlap, difference = found
-        used, dropped = component.source(overlap.used), component.source(overlap.dropped)
+        used = component.source(overlap.used)
+        dropped = component.source(overlap.dropped)
         where = f"Two runs in '{used}'" if used == dropped else f"'{used}' and '{dropped}'"
         conflict = (
             f"{where} both hold '{component.name}' at {clock.date(overlap.used.time)}, and differ "
@@ -282,7 +283,8 @@ def _velocity_fact(
 
 
 def _coordinates_fact(found: RecognisedGrid) -> str:
-    stored, used = found.stored, found.layout.coordinates
+    stored = found.stored
+    used = found.layout.coordinates
     shown = stored.both
     if stored.is_geographic and stored.y.ndim == 2:  # Dry tiles may hold 0 or -999.
         is_real = (abs(stored.y) < 90.001) & ((stored.x != 0) | (stored.y != 0))

@@ -118,7 +118,8 @@ def _mesh(
     crs = _map_of(searches[0], mesh.nodes, options)
     orientation = "east and north" if mesh.nodes.is_geographic else "along x and y"
     if crs and (options.components or coordinates.stated_directions(velocity)) == "east-north":
-        layout.directions, orientation = _compass_on_map(crs, layout.points), "east and north"
+        layout.directions = _compass_on_map(crs, layout.points)
+        orientation = "east and north"
     size = f"{len(layout.points):,} nodes and {len(mesh.faces):,} cells"
     facts = {
         "grid": f"a mesh of {size}, {mesh.origin}",
@@ -317,7 +318,8 @@ def _differ(stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any)
     y = next((pair.y for pair in axes if pair.y.dims[0] in stored_2d.x.dims), None)
     if x is None or y is None:
         return False
-    pair, dims = CoordinatePair(x, y, axes[0].is_geographic), (*x.dims, *y.dims)
+    pair = CoordinatePair(x, y, axes[0].is_geographic)
+    dims = (*x.dims, *y.dims)
     lattice = coordinates.unprojected(pair, crs) or CoordinatePair(
         x.broadcast_like(y), y.broadcast_like(x), True
     )
@@ -353,8 +355,10 @@ def _rectilinear(
     is_geographic = axes[0].is_geographic
     centres = CoordinatePair(axes[1].x, axes[0].y, is_geographic)
     if options.staggering:
-        evidence, offset = "--staggering", OFFSETS[options.staggering]
-        x, y = axes[0].x, axes[1].y
+        evidence = "--staggering"
+        offset = OFFSETS[options.staggering]
+        x = axes[0].x
+        y = axes[1].y
         axes = [
             centres._replace(x=shifted_axis(centres.x, offset, x.dims[0], x.size, is_geographic)),
             centres._replace(y=shifted_axis(centres.y, offset, y.dims[0], y.size, False)),
@@ -408,7 +412,8 @@ def _curvilinear(
     The `centres` are found unless they are given. The grid's lines may run along the `map_axes`
     of a projection.
     """
-    searches, options = clues.searches, clues.options
+    searches = clues.searches
+    options = clues.options
     placed = staggering.place(searches, clues.dims, own, centres, clues.axes, options.staggering)
     if options.periodic and (axes := _straight_axes(placed)):
         return _rectilinear(searches, axes, placed.evidence, options)

@@ -34,7 +34,9 @@ class CoordinateSearch:
     def __init__(
         self, component: Component, letter: str, others: Sequence[Any], options: ReadOptions
     ) -> None:
-        self.component, self._letter, self._options = component, letter, options
+        self.component = component
+        self._letter = letter
+        self._options = options
         self.datasets = [component.dataset, *others]
 
     def variable(self, name: str) -> Any:
@@ -129,7 +131,8 @@ class CoordinateSearch:
         unit = self._options.length_unit
         if not unit and re.fullmatch(r"degrees?[_ ]?w(est)?", units.unit_of(pair.x).lower()):
             eastward = with_values(pair.x, -pair.x.values).assign_attrs(long_name="longitude")
-            pair, unit = pair._replace(x=eastward), "degrees"
+            pair = pair._replace(x=eastward)
+            unit = "degrees"
         if not unit and re.fullmatch(r"degrees?[_ ]?s(outh)?", units.unit_of(pair.y).lower()):
             raise InputError(f"'{pair.y.name}' is in degrees south. Convert it to degrees_north.")
         if not unit and pair.is_geographic and not units.unit_of(pair.y):

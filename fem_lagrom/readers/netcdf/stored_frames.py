@@ -36,12 +36,15 @@ class StoredFrames:
     def __init__(
         self, components: Sequence[Component], layout: GridLayout, clock: Clock, span: np.ndarray
     ) -> None:
-        self.layout, self._components, self._clock = layout, components, clock
+        self.layout = layout
+        self._components = components
+        self._clock = clock
         self._times = components[0].times
         room = _CACHE_BYTES // (32 * len(layout.points))
         cached = lru_cache(max(5, room))
         self._arrays = lru_cache(room)(self._read)
-        self.rates, self.gaps = cached(self._rates), cached(self._find_gaps)
+        self.rates = cached(self._rates)
+        self.gaps = cached(self._find_gaps)
         self._is_missing: list[np.ndarray] = [np.array(True)] * 2
         self._always_zero: list[np.ndarray] = [np.array(True)] * 2
         self._missing_counts: dict[int, int] = {}
@@ -65,7 +68,8 @@ class StoredFrames:
 
     def _needed_frames(self, span: np.ndarray) -> np.ndarray:
         """Find the frames to use. One that has no data is skipped, and its neighbours are used."""
-        kept, empty = np.arange(len(self._times)), []
+        kept = np.arange(len(self._times))
+        empty = []
         while len(kept):
             needed = kept[interpolation_matrix(self._times[kept], span)[0]]
             unseen = [k for k in needed.tolist() if k not in self._missing_counts]

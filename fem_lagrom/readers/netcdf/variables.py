@@ -135,7 +135,8 @@ def _split_vectors(dataset: Any, wanted: Sequence[str]) -> Any:
         dim = _vector_dimension(variable, is_whole)
         if dim and (is_whole or (not wanted and _may_be_velocity(str(name), variable))):
             parts = {f"{name}[{k}]": variable.isel({dim: k}) for k in range(variable.sizes[dim])}
-            encoding, dataset = dataset.encoding, dataset.drop_vars(name).assign(parts)
+            encoding = dataset.encoding
+            dataset = dataset.drop_vars(name).assign(parts)
             dataset.encoding = encoding
     return dataset
 

@@ -42,13 +42,16 @@ def outer_facets(mesh: Tessellation) -> np.ndarray:
 
 def named_boundaries(mesh: Tessellation) -> dict[str, TaggedBoundary]:
     """Tag each outer facet as a side of the box or as "other". It may also belong to patches."""
-    facets, points = outer_facets(mesh), mesh.points
+    facets = outer_facets(mesh)
+    points = mesh.points
     box = np.column_stack([points.min(axis=0), points.max(axis=0)])
-    marks, is_untagged = {}, np.ones(len(facets), bool)
+    marks = {}
+    is_untagged = np.ones(len(facets), bool)
     for k, name in enumerate(_SIDES[len(box)]):
         distances = np.abs(points[facets, k // 2] - box.flat[k]).max(axis=1)
         is_on = is_untagged & (distances <= mesh.tolerance)
-        marks[name], is_untagged = (k + 1, is_on), is_untagged & ~is_on
+        marks[name] = (k + 1, is_on)
+        is_untagged = is_untagged & ~is_on
     marks["other"] = _OTHER_TAG, is_untagged
     for k, (name, faces) in enumerate(mesh.geometry.patches.items()):
         is_on = is_in_patch(mesh, facets, faces)
@@ -68,7 +71,8 @@ def is_in_patch(mesh: Tessellation, facets: np.ndarray, patch: Sequence[np.ndarr
     facet is either a corner of the face or its centre.
     """
     vertices, corners = np.unique(facets, return_inverse=True)
-    tree, is_in = point_tree(mesh.points[vertices]), np.zeros(len(facets), bool)
+    tree = point_tree(mesh.points[vertices])
+    is_in = np.zeros(len(facets), bool)
     numbers = np.repeat(np.arange(len(facets)), facets.shape[1])
     of_facets = csr_array((np.ones(facets.size), (numbers, corners.ravel())))
     normal = np.setdiff1d(range(3), mesh.axes)

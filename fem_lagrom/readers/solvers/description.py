@@ -48,17 +48,21 @@ def describe(paths: Paths, options: ReadOptions) -> Description:
     if not contents:
         raise InputError(f"{steps[0].source} holds no fields on cells.")
     try:
-        name, problem = velocity_name(steps, options), ""
+        name = velocity_name(steps, options)
+        problem = ""
     except InputError as error:
-        name, problem = max(contents, key=lambda each: contents[each][0] in (2, 3)), str(error)
+        name = max(contents, key=lambda each: contents[each][0] in (2, 3))
+        problem = str(error)
     series = FileSeries(steps_with(steps, [name]), times, options.overlap)
     last = len(series) - 1
     if problem:
         mesh = NodalMesh(field := series.field(last, name))
-        values, about_velocity = mesh.values(field), problem
+        values = mesh.values(field)
+        about_velocity = problem
     else:
         flow = VelocitySeries(series, name, options)
-        mesh, values = flow.mesh, flow.values(last)
+        mesh = flow.mesh
+        values = flow.values(last)
         place = flow.attributes["velocity_location"]
         about_velocity = f"'{name}', from the values on {place} (--velocity)"
     files = listed_paths(paths)
@@ -82,7 +86,8 @@ def _kind(components: int) -> str:
 
 
 def _mesh_rows(mesh: Tessellation) -> list[tuple[str, str]]:
-    count, kind = len(np.unique(mesh.parents)), mesh.shape.name
+    count = len(np.unique(mesh.parents))
+    kind = mesh.shape.name
     cells = [f"{count:,} in the file", *mesh.notes]
     cells.append(
         f"{len(mesh.cells):,} {'curved ' * mesh.is_curved}{kind} cells of degree {mesh.degree}"
@@ -104,7 +109,8 @@ def _about_times(series: FileSeries) -> str:
         if len(series) == 1:
             return "one frame, so the flow is steady"
         return f"{len(series)} frames with no times; give them with --times"
-    times, gaps = series.times, np.diff(series.times)
+    times = series.times
+    gaps = np.diff(series.times)
     if len(times) == 1:
         return f"one frame, at {times[0]:g}, so the flow is steady (--times)"
     is_even = gaps.max() < 1.001 * gaps.min()

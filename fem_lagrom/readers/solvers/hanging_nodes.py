@@ -24,8 +24,10 @@ class HangingNodes:
     """
 
     def __init__(self, polygons: list[CellBlock], nodes: Nodes) -> None:
-        self._polygons, self._nodes = polygons, nodes
-        self._vertices, self._locations = nodes.vertices, nodes.locations
+        self._polygons = polygons
+        self._nodes = nodes
+        self._vertices = nodes.vertices
+        self._locations = nodes.locations
         loops = [self._vertices[block.nodes] for block in polygons]
         if polygons[0].dimension == 2:
             edges = np.concatenate([edges_of(each).reshape(-1, 2) for each in loops])
@@ -45,7 +47,8 @@ class HangingNodes:
 
     def _overlapped_edges(self) -> list[list[int]]:
         """Find the edges that a shorter edge runs along. Only these can hold hanging nodes."""
-        counts, ends = np.diff(self._links.indptr), self._links.indices
+        counts = np.diff(self._links.indptr)
+        ends = self._links.indices
         starts = np.repeat(np.arange(len(counts)), counts)
         spans = self._locations[ends] - self._locations[starts]
         lengths = np.linalg.norm(spans, axis=1)
@@ -64,7 +67,8 @@ class HangingNodes:
         It always takes the shortest edge that points towards `end`. If that route does not arrive,
         the edge has no hanging nodes, and the list is empty.
         """
-        route, span = [start], self._locations[end] - self._locations[start]
+        route = [start]
+        span = self._locations[end] - self._locations[start]
         length = np.linalg.norm(span)
         while route[-1] != end:
             near = self._links.indices[
@@ -125,7 +129,8 @@ class HangingNodes:
         self._nodes.add(csr_array((weights, (rows, columns)), shape=shape), locations)
 
     def _with_hanging_nodes(self, loop: list[int]) -> list[int]:
-        corners, own = [], set(map(self._vertex, loop))
+        corners = []
+        own = set(map(self._vertex, loop))
         for first, second in zip(loop, loop[1:] + loop[:1], strict=True):
             inner = self._between(self._vertex(first), self._vertex(second))
             corners += [first, *(self._node_at(v, first, second) for v in inner if v not in own)]

@@ -13,8 +13,12 @@ import numpy as np
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.particles.meshes.cells import Lattice
 
-LINE, TRIANGLE, QUADRILATERAL = Shape(1, 1), Shape(2, 2), Shape(2, 1)
-TETRAHEDRON, PRISM, HEXAHEDRON = Shape(3, 3), Shape(3, 2), Shape(3, 1)
+LINE = Shape(1, 1)
+TRIANGLE = Shape(2, 2)
+QUADRILATERAL = Shape(2, 1)
+TETRAHEDRON = Shape(3, 3)
+PRISM = Shape(3, 2)
+HEXAHEDRON = Shape(3, 1)
 
 # The corners of each face, in order around it. The corners of the cell are numbered as in VTK.
 FACES: dict[Shape, list[tuple[int, ...]]] = {

@@ -21,7 +21,8 @@ class Nodes:
     """
 
     def __init__(self, points: np.ndarray, tolerance: float) -> None:
-        self.locations, self.tolerance = np.nan_to_num(points), tolerance
+        self.locations = np.nan_to_num(points)
+        self.tolerance = tolerance
         self.weights = eye_array(len(points), format="csr")
         self._vertices = np.empty(0, int)
 

@@ -48,7 +48,8 @@ def npz_steps(path: Path) -> list[FileStep]:
     for name in ("points", "cells"):
         if name not in arrays:
             raise InputError(f"'{path}' has no array '{name}'. It has: {', '.join(arrays)}.")
-    points, cells = arrays.pop("points"), arrays.pop("cells")
+    points = arrays.pop("points")
+    cells = arrays.pop("cells")
     times = arrays.pop("t", None) if "t" in arrays else arrays.pop("times", None)
     return array_steps(f"'{path}'", points, cells, arrays, times)
 
@@ -122,7 +123,8 @@ def _checked_mesh(source: str, points: np.ndarray, cells: np.ndarray) -> tuple[n
 
 def guessed_blocks(source: str, points: np.ndarray, cells: np.ndarray) -> list[CellBlock]:
     """Find the type of cell, of the highest dimension, whose nodes lie as the given ones do."""
-    dimensions, owners = len(spanned_axes(points[np.unique(cells)])), np.arange(len(cells))
+    dimensions = len(spanned_axes(points[np.unique(cells)]))
+    owners = np.arange(len(cells))
     sample = points[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
     if (dimensions, cells.shape[1]) == (3, 5):
         return face_blocks(cells, owners, PYRAMID_FACES)
@@ -208,7 +210,8 @@ def _node_order(
     straight = weights @ locations[:, :corner_count]
     sizes = np.maximum(np.ptp(locations, axis=1).max(axis=1), np.finfo(float).tiny)
     gaps = np.linalg.norm(straight[:, :, None] - locations[:, None], axis=-1) / sizes[:, None, None]
-    order, is_inner = weights.argmax(axis=1), weights.max(axis=1) < 1 - 1e-6
+    order = weights.argmax(axis=1)
+    is_inner = weights.max(axis=1) < 1 - 1e-6
     costs = (gaps[:, is_inner, corner_count:] ** 2).sum(axis=0)
     order[is_inner] = corner_count + scipy.optimize.linear_sum_assignment(costs)[1]
     misses = gaps[:, np.arange(len(order)), order]

@@ -79,7 +79,8 @@ def _with_a_layer(field: FileField, axis: int, period: float) -> FileField:
     points = geometry.points
     heights = points[:, axis] - points[:, axis].min()
     is_first = heights < _SAME * period
-    first, last = np.flatnonzero(is_first), np.flatnonzero(heights > heights.max() - _SAME * period)
+    first = np.flatnonzero(is_first)
+    last = np.flatnonzero(heights > heights.max() - _SAME * period)
     across = np.delete(points, axis, axis=1)
     misses, in_first = point_tree(across[first]).query(across)
     other_misses, in_last = point_tree(across[last]).query(across)

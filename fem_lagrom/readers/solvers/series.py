@@ -58,7 +58,8 @@ class FileSeries:
             own = [frame[-1].time for frame in self._frames]
             values = np.array(own, float) if self.has_times else np.arange(len(own), dtype=float)
         else:
-            values, is_spacing = np.ravel(times), np.ndim(times) == 0 and len(steps) > 1
+            values = np.ravel(times)
+            is_spacing = np.ndim(times) == 0 and len(steps) > 1
             # Files that all carry one time, or a wrong one, are told apart by the user's times.
             if len(values) == len(steps) or (is_spacing and len(self._frames) == 1):
                 self._frames = [[step] for step in steps]
@@ -160,7 +161,8 @@ class FileSeries:
                 f"{len(lacking)} of the parts of {source} have no '{name}', and are left out: "
                 f"{', '.join(each or 'unnamed' for each in lacking)}.",
             )
-        label, is_on_cells = f"'{name}' in {source}", _is_on_cells(holders[0], name)
+        label = f"'{name}' in {source}"
+        is_on_cells = _is_on_cells(holders[0], name)
         columns = [_checked_values(piece, name, is_on_cells, label) for piece in holders]
         if len({values.shape[1] for values in columns}) > 1:
             raise InputError(f"The pieces of {label} differ in their number of components.")
@@ -264,7 +266,8 @@ def _array(fields: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
     """Return a field, or the component of a vector that a name such as "U_x" stands for."""
     if name in fields or name[-2:].lower() not in _COMPONENTS or name[:-2] not in fields:
         return fields.get(name)
-    vector, axis = fields[name[:-2]], _COMPONENTS.index(name[-2:].lower())
+    vector = fields[name[:-2]]
+    axis = _COMPONENTS.index(name[-2:].lower())
     return vector[:, axis] if vector.ndim == 2 and axis < vector.shape[1] else None
 
 
@@ -308,14 +311,17 @@ def _disagree(old: list[MeshPiece], new: list[MeshPiece], name: str) -> bool:
 
 def _geometry(pieces: list[MeshPiece], patches: dict[str, list[np.ndarray]]) -> Geometry:
     """Join the pieces. Their points and cells are numbered one piece after the other."""
-    blocks, points, cells = [], 0, 0
+    blocks = []
+    points = 0
+    cells = 0
     for piece in pieces:
         for block in piece.blocks:
             if block.dimension == piece.dimension and len(block.nodes):
                 blocks.append(
                     block._replace(nodes=block.nodes + points, owners=block.owners + cells)
                 )
-        points, cells = points + len(piece.points), cells + piece.cell_count
+        points = points + len(piece.points)
+        cells = cells + piece.cell_count
     return Geometry(np.concatenate([piece.points for piece in pieces]), blocks, cells, patches)
 
 

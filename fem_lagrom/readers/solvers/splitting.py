@@ -54,7 +54,8 @@ def _triangles(
     block: CellBlock, nodes: Nodes, vertices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split polygons into triangles (n, 3), and also return the cell that each belongs to."""
-    loops, size = block.nodes, block.nodes.shape[1]
+    loops = block.nodes
+    size = block.nodes.shape[1]
     if size == 3:
         return loops, block.owners
     if size == 4:

@@ -67,7 +67,8 @@ class Tessellation:
     """
 
     def __init__(self, field: FileField, like: Shape | None = None) -> None:
-        self.geometry, self._label = field.geometry, field.label
+        self.geometry = field.geometry
+        self._label = field.label
         self.notes: list[str] = []
         self._across: csr_array | None = None
         self._nodes = Nodes(self.geometry.points, _tolerance(field))
@@ -76,12 +77,17 @@ class Tessellation:
             blocks = self._as_plane(blocks, field)
         block = self._of_one_kind(blocks, like)
         assert block.shape is not None
-        self.shape, self.degree, self.parents = block.shape, block.degree, block.owners
+        self.shape = block.shape
+        self.degree = block.degree
+        self.parents = block.owners
         used, cells = np.unique(block.nodes, return_inverse=True)
-        self.cells, self.locations = cells.reshape(block.nodes.shape), self._nodes.locations[used]
+        self.cells = cells.reshape(block.nodes.shape)
+        self.locations = self._nodes.locations[used]
         _, firsts, groups = np.unique(self._nodes.vertices[used], True, True)
-        self.vertices, self._weights = firsts[groups], self._nodes.weights[used]
-        self.tolerance, self.axes = self._nodes.tolerance, spanned_axes(self.locations)
+        self.vertices = firsts[groups]
+        self._weights = self._nodes.weights[used]
+        self.tolerance = self._nodes.tolerance
+        self.axes = spanned_axes(self.locations)
         if len(self.axes) < self.shape.dimension:
             raise InputError(f"The cells of {field.label} are flat. Check their points.")
         self._restore_even_nodes()
@@ -124,7 +130,8 @@ class Tessellation:
             return blocks
         locations = self._nodes.locations
         used = locations[np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))]
-        low, thickness = used.min(axis=0), np.ptp(used, axis=0)
+        low = used.min(axis=0)
+        thickness = np.ptp(used, axis=0)
         heights = (used - low) / np.maximum(thickness, np.finfo(float).tiny)
         thin = np.flatnonzero((np.minimum(heights, 1 - heights) < 1e-3).all(axis=0))
         if len(thin) in (0, 3) or not thickness.all():
@@ -222,7 +229,8 @@ class Tessellation:
         axes = spanned_axes(self._nodes.locations[np.unique(corners)])
         if len(axes) != block.dimension:
             return
-        corners, size = np.sort(corners, axis=1), block.dimension + 1
+        corners = np.sort(corners, axis=1)
+        size = block.dimension + 1
         locations = self._nodes.locations[:, axes][corners]
         signs = np.sign(np.linalg.det(locations[:, 1:] - locations[:, :1]))
         facets = np.concatenate([np.delete(corners, k, axis=1) for k in range(size)])
@@ -241,8 +249,10 @@ class Tessellation:
         """
         if self.degree < 3 or not self.is_curved:
             return
-        even, corners = lattice(self.shape, self.degree).nodes, self.locations[self.corners]
-        uneven, slopes = even.copy(), 1e-3 * np.eye(self.shape.dimension)
+        even = lattice(self.shape, self.degree).nodes
+        corners = self.locations[self.corners]
+        uneven = even.copy()
+        slopes = 1e-3 * np.eye(self.shape.dimension)
         for _ in range(8):  # Newton's method finds the first cell's nodes in the reference cell.
             here, *near = (
                 corner_weights(self.shape, uneven + d) @ corners[0] for d in (0, *slopes)
@@ -303,7 +313,8 @@ class Tessellation:
         """
         simplices = self.locations[simplices_of(self.shape, self.corners)]
         parents = np.repeat(self.parents, len(simplices) // len(self.parents))
-        sizes, count = simplex_sizes(simplices), self.geometry.cell_count
+        sizes = simplex_sizes(simplices)
+        count = self.geometry.cell_count
         moments = [np.bincount(parents, sizes * x, count) for x in simplices.mean(axis=1).T]
         totals = np.maximum(np.bincount(parents, sizes, count), np.finfo(float).tiny)
         return np.column_stack(moments) / totals[:, None]
@@ -352,7 +363,8 @@ def _tolerance(field: FileField) -> float:
 
     It is above round-off, and far below any edge.
     """
-    shortest, largest = np.inf, 0.0
+    shortest = np.inf
+    largest = 0.0
     for block in field.geometry.blocks:
         locations = field.geometry.points[block.nodes]
         if not np.isfinite(locations).all():
@@ -373,7 +385,8 @@ def _concatenated(blocks: list[CellBlock]) -> CellBlock:
 
 def _sub_cells(blocks: list[CellBlock]) -> tuple[list[CellBlock], np.ndarray]:
     """Cut cells into straight cells between their nodes. Also return the parent of each."""
-    cut, parents = [], np.empty(0, int)
+    cut = []
+    parents = np.empty(0, int)
     for block in blocks:
         assert block.shape is not None
         parts = lattice(block.shape, block.degree).sub_cells()

@@ -173,20 +173,21 @@ class NodalMesh:
     def seeds(self, divisions: int) -> MeshSeeds:
         """Place evenly spaced seeds, which divide each edge of each cell into this many parts."""
         mesh = self.tessellation
-        fine, own = lattice(mesh.shape, divisions), lattice(mesh.shape, mesh.degree)
+        fine = lattice(mesh.shape, divisions)
+        own = lattice(mesh.shape, mesh.degree)
         if mesh.is_curved:
-            weights, nodes = (
-                interpolation(mesh.shape, mesh.degree, own.nodes, fine.nodes),
-                mesh.cells,
-            )
+            weights = interpolation(mesh.shape, mesh.degree, own.nodes, fine.nodes)
+            nodes = mesh.cells
         else:
-            weights, nodes = corner_weights(mesh.shape, fine.nodes), mesh.corners
+            weights = corner_weights(mesh.shape, fine.nodes)
+            nodes = mesh.corners
         locations = (weights @ mesh.points[mesh.vertices[nodes]]).reshape(-1, len(mesh.axes))
         coincident = first_coincident(
             locations, 1e-3 * mesh.tolerance + 1e-13 * np.abs(locations).max()
         )
         firsts, numbers = np.unique(coincident, return_inverse=True)
-        points, numbers = locations[firsts], numbers.reshape(len(nodes), -1)
+        points = locations[firsts]
+        numbers = numbers.reshape(len(nodes), -1)
         first, second = (numbers[:, each].ravel() for each in _neighbours(fine))
         links = csr_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
         if self._domain.is_periodic:  # A seed on a side also has the neighbours of its images.
@@ -206,7 +207,8 @@ class NodalMesh:
 
 def _neighbours(nodes: Lattice) -> tuple[np.ndarray, ...]:
     """Return the pairs of a lattice's nodes that are one step apart along an edge of the cell."""
-    steps, simplex = nodes.degree * (nodes.nodes[:, None] - nodes.nodes), nodes.shape.simplex
+    steps = nodes.degree * (nodes.nodes[:, None] - nodes.nodes)
+    simplex = nodes.shape.simplex
     within = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
     return np.nonzero(np.isclose(within / 2 + np.abs(steps[..., simplex:]).sum(-1), 1))
 
@@ -231,7 +233,8 @@ class VelocitySeries:
         first = self._field(0, name)
         self.mesh = self._latest = NodalMesh(first, self._periods)
         mesh = self.mesh.tessellation
-        self.points, self.degree = mesh.points, mesh.degree
+        self.points = mesh.points
+        self.degree = mesh.degree
         self.axis_names = ["xyz"[axis] for axis in mesh.axes]
         # OpenFOAM's values at points are only means of those in cells, but they do satisfy the
         # boundary conditions. So we use them on the boundary, and the cells' values elsewhere.
@@ -334,7 +337,8 @@ class VelocitySeries:
 
     def _transferred(self, values: np.ndarray, other: NodalMesh, label: str) -> np.ndarray:
         """Interpolate values on the mesh of a later frame to the nodes of the first frame."""
-        own, theirs = self.mesh.tessellation, other.tessellation
+        own = self.mesh.tessellation
+        theirs = other.tessellation
         if own.shape.dimension != theirs.shape.dimension or set(own.axes) != set(theirs.axes):
             raise InputError(f"{label} is on another domain than the first frame. Leave it out.")
         # Each node is sought just inside its own cell, where a discontinuous field has one value.
@@ -357,7 +361,8 @@ class VelocitySeries:
                 f"The mesh changes at {label}. Pass moving_grid='follow' to interpolate each frame "
                 "to the mesh of the first, which loses any finer detail."
             )
-        result, found = values[nearest], cells[is_found]
+        result = values[nearest]
+        found = cells[is_found]
         references, _ = other.cells.locate(np.ascontiguousarray(targets[is_found]), found)
         result[is_found] = other.cells.values(other.pack(values), theirs.degree, found, references)
         return result

@@ -23,7 +23,8 @@ def _made_of_scalars(scalars: list[str], dimension: int) -> Iterator[str]:
     for name in scalars:
         for letters in ("xyz", "XYZ", "uvw", "UVW", "012", "123"):
             for at in {0, len(name) - 1}:
-                before, after = name[:at], name[at + 1 :]
+                before = name[:at]
+                after = name[at + 1 :]
                 parts = [before + letter + after for letter in letters]
                 parts = parts if parts[2] in scalars else parts[:2]
                 if name != parts[0] or parts[1] not in scalars or len(parts) < dimension:

@@ -40,7 +40,8 @@ _LEFT_OUT = _GHOSTS.DUPLICATECELL | _GHOSTS.REFINEDCELL | _GHOSTS.HIDDENCELL
 def piece_from(dataset: Any, name: str, source: str) -> MeshPiece:
     """Convert the cells of a dataset, except for ghost cells and blanked cells."""
     grid = _unstructured(dataset)
-    on_points, on_cells = _arrays(grid.GetPointData()), _arrays(grid.GetCellData())
+    on_points = _arrays(grid.GetPointData())
+    on_cells = _arrays(grid.GetCellData())
     if grid.GetPointData().GetRationalWeights() is not None:
         raise InputError(f"{source} has rational Bezier cells. Export it with Lagrange cells.")
     blocks = list(_blocks(grid, source))
@@ -93,7 +94,8 @@ def _blocks(grid: Any, source: str) -> Iterator[CellBlock]:
     starts, entries = _lists(grid.GetCells())
     if len(entries) and not 0 <= entries.min() <= entries.max() < grid.GetNumberOfPoints():
         raise InputError(f"The cells of {source} name points that it lacks. Write it again.")
-    types, sizes = vtk_to_numpy(_cell_types(grid)).astype(np.int64), np.diff(starts)
+    types = vtk_to_numpy(_cell_types(grid)).astype(np.int64)
+    sizes = np.diff(starts)
     kinds = 256 * sizes + types
     if (degrees := grid.GetCellData().GetHigherOrderDegrees()) is not None:
         kinds = 32**3 * kinds + vtk_to_numpy(degrees).astype(int) @ [32**2, 32, 1]
@@ -116,7 +118,8 @@ def _polyhedra(grid: Any) -> Iterator[CellBlock]:
     """Return the faces of the polyhedra, in one block for each number of corners."""
     starts, entries = _lists(grid.GetPolyhedronFaces())
     firsts, faces = _lists(grid.GetPolyhedronFaceLocations())
-    owners, sizes = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts)), np.diff(starts)[faces]
+    owners = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
+    sizes = np.diff(starts)[faces]
     for size in np.unique(sizes):
         chosen = sizes == size
         yield CellBlock(3, entries[starts[faces[chosen], None] + np.arange(size)], owners[chosen])
@@ -124,7 +127,8 @@ def _polyhedra(grid: Any) -> Iterator[CellBlock]:
 
 def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -> list[CellBlock]:
     """Make the blocks for cells of the same type as `cell`. Single points are left out."""
-    dimension, kind = cell.GetCellDimension(), cell.GetCellType()
+    dimension = cell.GetCellDimension()
+    kind = cell.GetCellType()
     if dimension == 0:
         return []
     if kind == model.VTK_POLY_LINE:

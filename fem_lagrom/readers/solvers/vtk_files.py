@@ -191,7 +191,8 @@ def _raising_vtk_errors(path: Path) -> Iterator[None]:
     """Raise VTK's errors as exceptions. By default it prints them and returns partial data."""
     windows = _vtk_class("vtkCommonCore.vtkOutputWindow")
     logger = _vtk_class("vtkCommonCore.vtkLogger")
-    window, before = _vtk_class("vtkCommonCore.vtkStringOutputWindow")(), windows.GetInstance()
+    window = _vtk_class("vtkCommonCore.vtkStringOutputWindow")()
+    before = windows.GetInstance()
     verbosity = logger.GetCurrentVerbosityCutoff()
     windows.SetInstance(window)
     logger.SetStderrVerbosity(logger.VERBOSITY_OFF)

@@ -85,7 +85,8 @@ def xdmf_steps(path: Path) -> list[FileStep]:
         for value in (each.get(name, "") for each in root.iter(tag)):
             if value.lower() not in ("", *usual):
                 raise InputError(f"'{path}' has a {tag} with {name}='{value}', which is not read.")
-    file, steps = _File(path, root), []
+    file = _File(path, root)
+    steps = []
     for time, grid in (each for domain in root.iter("Domain") for each in _grids(domain, None)):
         source = f"'{path}'" if time is None else f"'{path}' at time {time:g}"
         attributes = grid.findall("Attribute")
@@ -134,7 +135,8 @@ class _File:
     """Reads the arrays that the elements of one XDMF file refer to."""
 
     def __init__(self, path: Path, root: Element) -> None:
-        self._path, self._root = path, root
+        self._path = path
+        self._root = root
         self._mesh = lru_cache(maxsize=1)(self._read_mesh)
 
     def _refusal(self, cause: str) -> InputError:
@@ -143,7 +145,8 @@ class _File:
     def _array(self, item: Element | None) -> np.ndarray:
         if item is None:
             raise self._refusal("one of its elements has no DataItem")
-        text, form = (item.text or "").strip(), item.get("Format", "XML").lower()
+        text = (item.text or "").strip()
+        form = item.get("Format", "XML").lower()
         kind = item.get("NumberType", item.get("DataType", "Float")).lower()
         try:
             if form == "hdf":
@@ -252,9 +255,11 @@ class _File:
             if kind.startswith("poly"):  # These give their number of nodes first.
                 at, size = at + 2, entries[at + 1]
             else:
-                at, size = at + 1, int(kind.partition("_")[2])
+                at = at + 1
+                size = int(kind.partition("_")[2])
             rows.setdefault((kind, size), []).append([number, *entries[at : at + size]])
-            at, number = at + size, number + 1
+            at = at + size
+            number = number + 1
         tables = [(kind, np.array(table)) for (kind, _), table in rows.items()]
         return [(kind, table[:, 1:], table[:, 0]) for kind, table in tables]
 
@@ -299,8 +304,10 @@ class _File:
 
         Each cell lists those of its first component, then those of the second, and so on.
         """
-        mesh, name = self._mesh_of(grid), attribute.get("Name", "")
-        family, degree = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 1))
+        mesh = self._mesh_of(grid)
+        name = attribute.get("Name", "")
+        family = attribute.get("ElementFamily")
+        degree = int(attribute.get("ElementDegree", 1))
         (block,) = mesh.blocks
         shape = block.shape
         is_simplex = shape is not None and shape.simplex == shape.dimension and block.degree == 1
@@ -316,10 +323,8 @@ class _File:
         nodes = _fenics_nodes(shape, degree)
         at_nodes = values.reshape(mesh.cell_count, -1, len(nodes)).swapaxes(1, 2)
         locations = corner_weights(shape, nodes) @ mesh.points[corners_of(block)]
-        points, rows = (
-            locations.reshape(-1, 3),
-            np.arange(locations.size // 3).reshape(-1, len(nodes)),
-        )
+        points = locations.reshape(-1, 3)
+        rows = np.arange(locations.size // 3).reshape(-1, len(nodes))
         to_lattice = interpolation(shape, degree, nodes, lattice(shape, degree).nodes)
         cells = CellBlock(shape.dimension, rows, block.owners, shape, degree, to_lattice)
         if family == "CG":  # Cells that share a degree of freedom share its point.
@@ -338,7 +343,8 @@ def _in_rows(entries: np.ndarray, topology: Element) -> np.ndarray:
     """Reshape the topology's entries to (cells, nodes per cell)."""
     if entries.ndim == 2 and entries.shape[1] > 1:
         return entries
-    shape, count = _shape_of(_kind(topology)), re.search(r"\d+$", _kind(topology))
+    shape = _shape_of(_kind(topology))
+    count = re.search(r"\d+$", _kind(topology))
     usual = int(count[0]) if count else len(corner_nodes(shape, 1)) if shape else 5
     return entries.reshape(-1, int(topology.get("NodesPerElement", usual)))
 

@@ -170,7 +170,8 @@ class Basis:
         if self.starts is not None:
             fields["starts"] = self.starts
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
-        eigenvalues, total = self.eigenvalues, self.spectrum.total
+        eigenvalues = self.eigenvalues
+        total = self.spectrum.total
         distances = self.training_distances._asdict() if self.knows_snapshots else {}
         with writing_fields(path, "basis", series, case) as file:
             file.attrs["assumed"] = " ".join(self.assumed)

@@ -29,7 +29,9 @@ class Spectrum:
         total: Callable[[], float] | None = None,
         whole: Callable[[], np.ndarray] | None = None,
     ) -> None:
-        self.leading, self._total, self._whole = leading, total or leading.sum, whole
+        self.leading = leading
+        self._total = total or leading.sum
+        self._whole = whole
 
     @cached_property
     def total(self) -> float:
@@ -53,7 +55,8 @@ class Correlation:
     """
 
     def __init__(self, product: InnerProduct, snapshots: Snapshots, centred: bool) -> None:
-        self._comm, self._roots = snapshots.space.comm, np.sqrt(snapshots.weights)
+        self._comm = snapshots.space.comm
+        self._roots = np.sqrt(snapshots.weights)
         self._parts = [
             (values, snapshots.weights @ values if centred else None, weigh)
             for values, weigh in product._correlation_terms(snapshots)
@@ -62,7 +65,8 @@ class Correlation:
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         """Multiply `rows` (count, snapshots) by the matrix, in two passes over the snapshots."""
-        combinations, result = rows * self._roots, np.zeros_like(rows)
+        combinations = rows * self._roots
+        result = np.zeros_like(rows)
         for values, mean, weigh in self._parts:
             if mean is None:
                 result += weigh(combinations @ values) @ values.T

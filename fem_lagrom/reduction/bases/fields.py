@@ -153,7 +153,8 @@ class FieldBases:
     ) -> _Modes:
         """Fit the POD of the rows `values`, with eigenvalues relative to their squared norm."""
         data = with_states(self._data, values)
-        data.times, data.weights = np.resize(data.times, len(values)), weights
+        data.times = np.resize(data.times, len(values))
+        data.weights = weights
         rank = min(rank, len(values))
         spectrum, offset, vectors = POD(product)._combined_snapshots(data, centred, rank, None)
         whole = Correlation(product, data, False).trace() if centred else spectrum.total

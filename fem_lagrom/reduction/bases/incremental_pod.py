@@ -35,15 +35,19 @@ class IncrementalPOD:
     """
 
     def __init__(self, product: InnerProduct, keep: int) -> None:
-        self._product, self._keep = product, keep
+        self._product = product
+        self._keep = keep
         # The lambda product's weight is known only at the end, so until then L2 stands in for it.
         self._merging = L2Product() if isinstance(product, LambdaProduct) else product
         self._origins: list[np.ndarray] = []
-        self._times, self._widths = np.empty(0), np.empty(0)
-        self._coefficients, self._dropped = np.empty((0, 0)), 0.0
+        self._times = np.empty(0)
+        self._widths = np.empty(0)
+        self._coefficients = np.empty((0, 0))
+        self._dropped = 0.0
 
     def _begin(self, block: Snapshots, series: list[np.ndarray]) -> None:
-        self._like, self._ftle_space = block[:1], block.ftle.space if block.ftle else None
+        self._like = block[:1]
+        self._ftle_space = block.ftle.space if block.ftle else None
         self._like.states = replace(block.states, values=series[0][:1].copy())
         self._like.ftle = None
         scales = FieldScales(block).relative_scales if is_blind_to_units(self._product) else ()
@@ -87,7 +91,9 @@ class IncrementalPOD:
         """Add the next snapshots. The states and the FTLE each come as a list of arrays of rows."""
         widths = np.gradient(self._times) if len(self._times) > 1 else np.ones(1)
         widths = widths[len(self._widths) :][: sum(map(len, series[0]))]
-        held, roots, stacks = len(self._directions[0]), np.sqrt(widths)[:, None], []
+        held = len(self._directions[0])
+        roots = np.sqrt(widths)[:, None]
+        stacks = []
         for k, pieces in enumerate(series):
             stacks.append(np.concatenate([self._directions[k], *pieces]))
             self._sums[k] += widths @ stacks[-1][held:]
@@ -124,7 +130,8 @@ class IncrementalPOD:
 
     def completed(self, basis: Basis, equivalent_snapshots: Snapshots) -> Basis:
         """Give the basis of the equivalent snapshots the true ones' times and coefficients."""
-        span, dropped = basis.span, self._dropped / self._widths.sum()
+        span = basis.span
+        dropped = self._dropped / self._widths.sum()
         mean = span.coefficients(self._sums[0] / self._widths.sum())
         slopes = span.coefficients(self._directions[0] + span.offset)
         if isinstance(self._product, LambdaProduct):

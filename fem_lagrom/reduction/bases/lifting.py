@@ -22,7 +22,8 @@ def boundary_signals(snapshots: Snapshots, rows: np.ndarray, centred: bool) -> n
     Combining the snapshots with a signal gives the state that correlates best with that signal. As
     a linear combination, it meets every linear constraint that the snapshots meet.
     """
-    comm, values = snapshots.space.comm, snapshots.states.values
+    comm = snapshots.space.comm
+    values = snapshots.states.values
     sample = values[:: max(1, len(values) // 16)]
     size = largest(comm, sample)
     if centred and snapshots.simulated:  # An offset adds only the round-off of double precision.
@@ -43,7 +44,8 @@ def missing_lifts(discrete: Discretisation, modes: np.ndarray, duration: float) 
     meets the constraints, but ignores the flow. Training at a second parameter value gives a better
     one.
     """
-    boundary, comm = discrete.boundary, discrete.comm
+    boundary = discrete.boundary
+    comm = discrete.comm
     lifts: list[np.ndarray] = []
     if formula.TIME in boundary.embedded or not discrete.has_steady_linear_constraints:
         return modes[:0]

@@ -31,7 +31,8 @@ def fingerprint(basis: Basis) -> np.ndarray:
     these numbers, so the three fields must never change.
     """
     if basis not in _KNOWN:
-        space, generator = basis.space, np.random.default_rng(0)
+        space = basis.space
+        generator = np.random.default_rng(0)
         probes = [smooth_noise(space, generator) for _ in range(_PROBES)]
         fields = np.vstack([*probes, basis.span.offset, basis.span.modes])
         duals = apply(l2_matrix(space), fields)
@@ -43,7 +44,8 @@ def fingerprint(basis: Basis) -> np.ndarray:
 
 def mismatch(model: ReducedModel, basis: Basis) -> str | None:
     """Say how the leading modes of `basis` differ from the model's, or else return None."""
-    r, stored = min(model.rank, len(basis)), model.basis_fingerprint
+    r = min(model.rank, len(basis))
+    stored = model.basis_fingerprint
     if stored is None:
         # A model of an earlier release keeps only the coefficients of the first training state.
         gap = np.abs(model.initial[:r] - basis.coefficients[0, :r]).max()

@@ -92,7 +92,8 @@ def _assumed_parameters(runs: list[Snapshots]) -> tuple[str, ...]:
 
 def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:
     """Make the basis with these modes, for the training `runs`, which are `pooled` in `data`."""
-    values, lengths = data.states.values, tuple(map(len, runs))
+    values = data.states.values
+    lengths = tuple(map(len, runs))
     a = span.coefficients(values)
     # The sign of a mode's first large coefficient does not depend on numbering or partition.
     first_large = np.argmax(np.abs(a) >= 0.618 * np.abs(a).max(axis=0), axis=0)
@@ -176,13 +177,15 @@ class SnapshotMethod(ABC):
         self, data: Snapshots, centred: bool, rank: int | None, energy: float | None
     ) -> tuple[Spectrum, np.ndarray, np.ndarray]:
         """Return the spectrum, the offset, and the modes before they are made orthonormal."""
-        values, rows = data.states.values, np.empty(0, int)
+        values = data.states.values
+        rows = np.empty(0, int)
         if data.equation is not None:
             rows = discretise(data.equation).boundary.rows
         signals = boundary_signals(data, rows, centred)
         # The basis is too small to hold all the lifting modes.
         if len(signals) >= (rank or len(data)):
-            signals, rows = signals[:0], rows[:0]
+            signals = signals[:0]
+            rows = rows[:0]
         spectrum, directions = self._directions(data, centred, rank, signals)
         if energy is not None:
             fractions = np.cumsum(spectrum.whole) / spectrum.total

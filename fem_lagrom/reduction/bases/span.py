@@ -90,7 +90,8 @@ def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
     This is the Gram-Schmidt method with reorthogonalisation. Nearly orthogonal vectors take the
     faster Cholesky QR method, which gives the same result.
     """
-    comm, kept = mass.comm.tompi4py(), 0
+    comm = mass.comm.tompi4py()
+    kept = 0
     products = summed(comm, vectors @ apply(mass, vectors).T)
     norms = np.sqrt(np.abs(products.diagonal()))
     if len(norms) and norms.min() > 2 * floor:
@@ -104,6 +105,7 @@ def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
             vector = vector - summed(comm, duals[:kept] @ vector) @ modes[:kept]
         dual = apply(mass, vector[None])[0]
         if (norm := np.sqrt(abs(summed(comm, dual @ vector)))) > floor:
-            modes[kept], duals[kept] = vector / norm, dual / norm
+            modes[kept] = vector / norm
+            duals[kept] = dual / norm
             kept += 1
     return modes[:kept]

@@ -70,7 +70,8 @@ class _Tuner:
 
     def __init__(self, model: ReducedModel, training: Training) -> None:
         self._weights = training.weights
-        a, residuals = training.coefficients[:, : model.rank], training.residuals(model)
+        a = training.coefficients[:, : model.rank]
+        residuals = training.residuals(model)
         self.mean, deviation = mean_and_deviation(a, self._weights)
         self._deviation = np.maximum(deviation, 1e-8 * np.abs(a).max())
         # shares . d^2 is the fluctuations' energy over its mean in training.

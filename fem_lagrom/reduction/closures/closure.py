@@ -61,7 +61,8 @@ class Closure(ABC):
     def _closed(self, model: ReducedModel, term: Term, **fitted: Any) -> ReducedModel:
         """Add `term` to the model, and record the `fitted` values with it."""
         system = replace(model.system, correction=term)
-        closure, limits = {"name": self.name, **fitted}, model.limits.ranges_only()
+        closure = {"name": self.name, **fitted}
+        limits = model.limits.ranges_only()
         return replace(model, system=system, closure=closure, limits=limits)
 
     def _best(self, candidates: list[ReducedModel], training: Training) -> ReducedModel:

@@ -31,7 +31,9 @@ def constrained_fit(
     """Fit residuals (n, r) = A a + B(a, a) by least squares, under the constraints."""
     r = a.shape[1]
     size, rate = (np.sqrt(weights @ np.sum(x**2, axis=1)) or 1.0 for x in (a, residuals))
-    a, residuals, ridge = a / size, residuals / rate, ridge / r**2
+    a = a / size
+    residuals = residuals / rate
+    ridge = ridge / r**2
     pairs = (a[:, :, None] * a[:, None]).reshape(len(a), -1)
 
     def operators(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

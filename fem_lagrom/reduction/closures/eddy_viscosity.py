@@ -40,7 +40,8 @@ class EddyViscosity(Closure):
             friction = -model.system.inverse_mass @ training.stiffness
 
         def closed(amplitude: float) -> ReducedModel:
-            constant, linear = amplitude * friction[:, 0], amplitude * friction[:, 1:]
+            constant = amplitude * friction[:, 0]
+            linear = amplitude * friction[:, 1:]
             term = replace(Term.zero(r), constant=constant, linear=linear)
             return self._closed(model, term, amplitude=float(amplitude))
 

@@ -39,8 +39,10 @@ class Regression(Closure):
         self.ridge = positive("ridge", ridge)
 
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
-        r, weights = model.rank, training.weights
-        a, residuals = training.coefficients[:, :r], training.residuals(model)
+        r = model.rank
+        weights = training.weights
+        a = training.coefficients[:, :r]
+        residuals = training.residuals(model)
         mean = weights @ a
         covariance = (a - mean).T * weights @ (a - mean)
         penalty = self.ridge * np.diag(np.diag(covariance) + 1e-12 * np.mean(a**2))
@@ -70,7 +72,8 @@ def _error_over_spread(model: ReducedModel, training: Training, lead: float) -> 
 def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> np.ndarray:
     """The errors and the spreads (2, hindcasts) of hindcasts that are about `lead` long."""
     model = run.at_own_parameters(model)
-    times, a = run.times, run.coefficients[:, : model.rank]
+    times = run.times
+    a = run.coefficients[:, : model.rank]
     ahead = int(np.clip(round(lead / np.median(np.diff(times))), 1, len(times) - 1))
     starts = np.unique(np.linspace(0, len(times) - 1 - ahead, _HINDCASTS).astype(int))
     windows = np.column_stack([times[starts], times[starts + ahead]])

@@ -84,7 +84,8 @@ def _target_covariance(model: ReducedModel, training: Training) -> np.ndarray:
     That variance is put where it costs the least energy. For a vorticity those directions are the
     roughest modes, which then stretch particles apart as the discarded modes did.
     """
-    a, energy = training.coefficients[:, : model.rank], model.system.energy[1:, 1:]
+    a = training.coefficients[:, : model.rank]
+    energy = model.system.energy[1:, 1:]
     covariance = _covariance(a, training.weights)
     costs, directions = np.linalg.eigh(energy)
     target = covariance + 1e-8 * np.mean(a**2) * np.eye(model.rank)
@@ -104,7 +105,8 @@ class _Tuner:
     """
 
     def __init__(self, model: ReducedModel, training: Training, renewal: float) -> None:
-        self._training, self._identity = training, np.eye(model.rank)
+        self._training = training
+        self._identity = np.eye(model.rank)
         self._mean = training.weights @ training.coefficients[:, : model.rank]
         target = _target_covariance(model, training)
         self._colour = np.linalg.cholesky(target)
@@ -124,7 +126,8 @@ class _Tuner:
 
     def terms(self, seed: int) -> tuple[Term, np.ndarray, Noise]:
         """The closure's affine term, its cubic term (a `limiter`) and its noise."""
-        r, k = len(self._mean), self._relaxation
+        r = len(self._mean)
+        k = self._relaxation
         linear = k * self._identity - self._colour @ self._friction @ self._whiten
         term = replace(Term.zero(r), constant=self._forcing - linear @ self._mean, linear=linear)
         limiter = np.array([self._mean, self._energy_weights, np.full(r, k)])
@@ -152,7 +155,8 @@ class _Tuner:
         self, deviations: np.ndarray, weights: np.ndarray, gain: float
     ) -> None:
         """Force against the error in the mean, and damp the directions that vary too much."""
-        whitened, step = deviations @ self._whiten.T, gain * self._rate
+        whitened = deviations @ self._whiten.T
+        step = gain * self._rate
         self._forcing = self._forcing - 2 * step * self._colour @ np.clip(weights @ whitened, -1, 1)
         variances, directions = np.linalg.eigh(_covariance(whitened, weights))
         excess = np.log(np.clip(variances, 1 / np.e, np.e))

@@ -37,8 +37,10 @@ class TrainingRun:
     """Holds one run: its `times`, `parameters` and projected `coefficients` (snapshots, r)."""
 
     def __init__(self, basis: Basis, snapshots: Snapshots, projection: str) -> None:
-        self.times, self.parameters = snapshots.times, snapshots.parameters
-        self.coefficients, self._is_simulated = basis.project(snapshots), snapshots.simulated
+        self.times = snapshots.times
+        self.parameters = snapshots.parameters
+        self.coefficients = basis.project(snapshots)
+        self._is_simulated = snapshots.simulated
         self._measured = None if snapshots.simulated else _rates(self.times, self.coefficients)
         if self._measured is None:
             equation = required_equation(snapshots)
@@ -106,7 +108,9 @@ class Training:
     def __init__(
         self, basis: Basis, snapshots: Snapshots | Sequence[Snapshots], projection: str
     ) -> None:
-        runs, comm, span = listed_runs(snapshots), basis.space.comm, basis.span
+        runs = listed_runs(snapshots)
+        comm = basis.space.comm
+        span = basis.span
         equation = required_equation(runs[0])
         self.parts = [TrainingRun(basis, run, projection) for run in runs]
         self.times = np.concatenate([run.times for run in runs])
@@ -140,7 +144,8 @@ class Training:
 
     def time_scale(self, model: ReducedModel) -> float:
         """The time in which the projected flow changes by the size of its fluctuations."""
-        a, energy = self.coefficients[:, : model.rank], np.abs(np.diag(model.system.energy)[1:])
+        a = self.coefficients[:, : model.rank]
+        energy = np.abs(np.diag(model.system.energy)[1:])
         rates = np.concatenate([part.rates(model) for part in self.parts])
         size, rate = (mean_and_deviation(x, self.weights)[1] ** 2 @ energy for x in (a, rates))
         longest = np.ptp(self.times) or 1.0

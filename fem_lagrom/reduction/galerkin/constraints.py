@@ -57,7 +57,8 @@ class ConstraintTerms:
     """Classifies the terms of the constraints. Get it as `discrete.derived(ConstraintTerms)`."""
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete, self.parts = discrete, set(discrete.multiplier_parts)
+        self._discrete = discrete
+        self.parts = set(discrete.multiplier_parts)
         self._owners = component_parts(discrete.space)
         pieces = discrete.pieces if self.parts else []
         self._terms = [(piece, summand) for piece in pieces for summand in piece.summands]
@@ -173,9 +174,11 @@ class Constraints:
     """
 
     def __init__(self, discrete: Discretisation, span: Span) -> None:
-        self._discrete, self._span = discrete, span
+        self._discrete = discrete
+        self._span = span
         terms = discrete.derived(ConstraintTerms)
-        matrices, self._source = [(0.0, discrete.mass)], np.zeros_like(span.offset)
+        matrices = [(0.0, discrete.mass)]
+        self._source = np.zeros_like(span.offset)
         for whole in discrete.pieces:
             piece, _ = whole.separated(partial(terms.is_in_matrices, whole))
             if piece.summands and piece.degree == 0:
@@ -243,7 +246,8 @@ class Constraints:
         projection onto the basis. So `Basis.reconstruct` gives the best approximation of that
         state.
         """
-        discrete, parts = self._discrete, self.undetermined
+        discrete = self._discrete
+        parts = self.undetermined
         constrained = self._free_entries(parts)
         moving = self._free_entries(list(range(len(discrete.statement.names)))) * discrete.evolving
         block = scaled_matrix(self._matrix, constrained, moving)

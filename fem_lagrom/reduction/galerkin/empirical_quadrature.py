@@ -62,7 +62,8 @@ def whole_rule(
     `text` is the formula of the term's factor. The `modes` are those of `extended_modes`, and the
     `tests` have the shape (r, owned). Both end with one more row for each of the `multipliers`.
     """
-    integrand, r = pointwise(summands, discrete.expander), len(tests) - multipliers
+    integrand = pointwise(summands, discrete.expander)
+    r = len(tests) - multipliers
     test_function = terminal(integrand.tests[0])
     points = QuadraturePoints(summands[0].integral, [*discrete.functions, test_function])
     trial = np.empty((len(integrand.variables), len(points.weights), len(tests) + 1))
@@ -112,7 +113,10 @@ class RuleTrainer:
         comm: Any,
     ) -> None:
         self._ranges = ranges
-        self._groups, self._rules_for, self._sizes, self._comm = groups, rules_for, sizes, comm
+        self._groups = groups
+        self._rules_for = rules_for
+        self._sizes = sizes
+        self._comm = comm
 
     def selections(self, tolerance: float) -> list[Selection] | None:
         """Choose the points of each rule, or return None to keep every point.
@@ -121,12 +125,16 @@ class RuleTrainer:
         """
         if not tolerance or sum(len(group.symbols) for group in self._groups) < _HELD_OUT:
             return None
-        generator, training, unseen = np.random.default_rng(0), [], []
+        generator = np.random.default_rng(0)
+        training = []
+        unseen = []
         for group in self._groups:
-            count, most = len(group.symbols), max(_MOST_SNAPSHOTS // len(self._groups), _HELD_OUT)
+            count = len(group.symbols)
+            most = max(_MOST_SNAPSHOTS // len(self._groups), _HELD_OUT)
             used = np.unique(np.linspace(0, count - 1, most).round().astype(int))
             held_out = used[_HELD_OUT // 2 :: _HELD_OUT]
-            rules, seen = self._rules_for(group.symbols[0]), np.setdiff1d(used, held_out)
+            rules = self._rules_for(group.symbols[0])
+            seen = np.setdiff1d(used, held_out)
             training.append(self._conditions(rules, group.of(seen), tolerance, generator))
             fluxes = self._fluxes(rules, group.of(held_out))
             unseen.append(

@@ -54,8 +54,11 @@ class _FirstStates:
     """Projects the equation's initial state, and the first snapshots of the runs."""
 
     def __init__(self, projector: Projector, system: ModalSystem, ranges: Ranges) -> None:
-        self._projector, self._system, self._ranges = projector, system, ranges
-        self._equation, self._comm = projector.equation, projector.discrete.comm
+        self._projector = projector
+        self._system = system
+        self._ranges = ranges
+        self._equation = projector.equation
+        self._comm = projector.discrete.comm
 
     def _initial_state(self, values: Mapping[str, float]) -> np.ndarray:
         """Return the initial state at these parameter values, with its Dirichlet data."""

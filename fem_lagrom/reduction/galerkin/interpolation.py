@@ -43,7 +43,8 @@ class Interpolant(NamedTuple):
 @cache
 def _leja_points() -> np.ndarray:
     """Return Leja points in [-1, 1]. Each maximises the product of its gaps to earlier ones."""
-    candidates, points = np.cos(np.linspace(0, np.pi, 4001)), [0.0, 1.0, -1.0]
+    candidates = np.cos(np.linspace(0, np.pi, 4001))
+    points = [0.0, 1.0, -1.0]
     while len(points) <= _HIGHEST_DEGREE:
         distances = np.abs(candidates[:, None] - points).prod(axis=1)
         points.append(candidates[distances.argmax()])
@@ -57,7 +58,8 @@ class Axis:
     def __init__(self, name: str, low: float, high: float) -> None:
         self._is_logarithmic = low > 0 and high > _WIDE * low
         ends = np.log([low, high]) if self._is_logarithmic else np.array([low, high])
-        self._middle, self._half = float(ends.mean()), float(np.ptp(ends)) / 2
+        self._middle = float(ends.mean())
+        self._half = float(np.ptp(ends)) / 2
         self._scaled = f"{f'ln({name})' if self._is_logarithmic else name} * {1 / self._half!r}"
 
     def value(self, x: float) -> float:
@@ -116,7 +118,8 @@ class _SparseGrid:
         self._sample = sample
         self._axes = {name: Axis(name, *ends) for name, ends in ranges.items()}
         # One check in each of several slices of every range, in a fixed random order.
-        count, generator = 2 + len(ranges), np.random.default_rng(0)
+        count = 2 + len(ranges)
+        generator = np.random.default_rng(0)
         fractions = [
             (generator.permutation(count) + generator.random(count)) / count for _ in ranges
         ]

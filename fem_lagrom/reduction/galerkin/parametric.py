@@ -164,7 +164,8 @@ def _sizes(arrays: Arrays, scale: float) -> dict[str, float]:
 
     The tensors of one term are judged by their combined effect, since some are only round-off.
     """
-    sizes, effects = own_sizes(arrays), dict[str, float]()
+    sizes = own_sizes(arrays)
+    effects = dict[str, float]()
     reach = {"b": 1.0, "A": scale, "B": scale**2}
     tensors = [(path, *path.rsplit("/", 1)) for path in sizes if path.startswith("terms/")]
     for path, term, name in tensors:

@@ -120,8 +120,11 @@ class _Builder:
     def __init__(
         self, equation: Equation, basis: Basis, projection: str, ranges: Ranges, step: float | None
     ) -> None:
-        self._equation, self._basis, self._projection = equation, basis, projection
-        self._ranges, self._step = ranges, step
+        self._equation = equation
+        self._basis = basis
+        self._projection = projection
+        self._ranges = ranges
+        self._step = step
         self.projector = Projector(equation, basis, projection, ranges)
         self.interpolation_error = 0.0
 
@@ -150,7 +153,8 @@ class _Builder:
 
         It also passes if the model that keeps every point is unbounded too.
         """
-        projector, agreed = self.projector, self.projector.discrete.comm.bcast
+        projector = self.projector
+        agreed = self.projector.discrete.comm.bcast
         run = max(projector.runs, key=lambda each: np.ptp(each.times))
         stays_bounded = partial(training_check.stays_bounded, run=run, sizes=projector.sizes)
         for values in training_check.unseen_values(projector.parameters, self._ranges):
@@ -165,7 +169,8 @@ class _Builder:
 
     def _model(self, tolerance: float) -> ReducedModel:
         """Build the complete model, whose quadrature rules meet this `tolerance`."""
-        system, parameters = self._system(tolerance), self.projector.parameters
+        system = self._system(tolerance)
+        parameters = self.projector.parameters
         if system.inputs and not (system.inputs.is_met(parameters) and system.inputs.free.size):
             raise InputError(
                 "The basis cannot meet the equation's Dirichlet conditions. Fit it, with the "

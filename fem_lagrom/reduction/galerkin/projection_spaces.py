@@ -49,10 +49,12 @@ class ProjectionSpaces:
 
     def __init__(self, discrete: Discretisation, span: Span, projection: str) -> None:
         require_projection(discrete, projection)
-        self.discrete, self.span = discrete, span
+        self.discrete = discrete
+        self.span = span
         self.symbols = frozenset().union(*(tie.symbols for tie in discrete.ties))
         self.test_symbols: frozenset[str] = frozenset()
-        self.is_orthogonal, self.constraints = projection == "l2", None
+        self.is_orthogonal = projection == "l2"
+        self.constraints = None
         terms = discrete.derived(ConstraintTerms)
         may_vary = terms.symbols or (terms.parts and discrete.read_as_numbers)
         if may_vary or terms.is_nonlinear or terms.are_in_energy:
@@ -73,7 +75,8 @@ class ProjectionSpaces:
         """Change the trial space so that it meets the constraints at the present values."""
         moving = terms.symbols_in_rows(constraints.undetermined)
         if constraints.undetermined and (moving or self.discrete.read_as_numbers):
-            self.span, self.is_orthogonal = constraints.projected(self.span), False
+            self.span = constraints.projected(self.span)
+            self.is_orthogonal = False
             self.test_symbols |= moving
         # The tests alone remove a multiplier that appears only in linear terms.
         if constraints.determined and (terms.needs_own_modes or not terms.is_nonlinear):
@@ -82,11 +85,14 @@ class ProjectionSpaces:
 
     def _energy_tests(self) -> np.ndarray:
         """Return the test functions of the energy projection, and check that it is well posed."""
-        discrete, modes = self.discrete, self.span.modes
+        discrete = self.discrete
+        modes = self.span.modes
         energy = discrete.derived(Energy)
-        slopes, determined = energy.hessian(modes), []
+        slopes = energy.hessian(modes)
+        determined = []
         if self.constraints and self.constraints.determined:
-            slopes, determined = self.constraints.chained(slopes), self.constraints.determined
+            slopes = self.constraints.chained(slopes)
+            determined = self.constraints.determined
         tests = discrete.derived(_EnergyDerivative).tests(slopes)
         products = summed(discrete.comm, tests @ apply(discrete.mass, modes).T)
         if np.linalg.eigvalsh(products + products.T)[0] <= 0 and not discrete.needs_lifting:
@@ -139,7 +145,8 @@ class _EnergyDerivative:
     """
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete, self._hessian = discrete, discrete.derived(Energy).hessian
+        self._discrete = discrete
+        self._hessian = discrete.derived(Energy).hessian
         self._fixed = np.union1d(discrete.boundary.rows, np.flatnonzero(~discrete.evolving))
         self._mass = Solver(with_fixed_rows(discrete.mass, self._fixed).transpose(), "The mass")
         if not discrete.derived(ConstraintTerms).are_in_energy:

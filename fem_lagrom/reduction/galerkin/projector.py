@@ -62,7 +62,9 @@ def partition(
 
     A piece also gets a rule if the time, or one of the `pointwise` parameters, is built into it.
     """
-    terms, exact, general = discrete.derived(ConstraintTerms), [], []
+    terms = discrete.derived(ConstraintTerms)
+    exact = []
+    general = []
     for piece in discrete.pieces:
         if piece.degree == GENERAL or piece.embedded & {formula.TIME, *pointwise}:
             general.append(piece)
@@ -101,11 +103,16 @@ class Projector:
         ranges: Ranges,
         pointwise: frozenset[str] = frozenset(),
     ) -> None:
-        self.equation, self.basis, self._projection = equation, basis, projection
+        self.equation = equation
+        self.basis = basis
+        self._projection = projection
         self.discrete = discrete = discretise(equation)
-        self.parameters, self._pointwise = dict(discrete.parameters), pointwise
-        self._ranges, self.spaces = ranges, ProjectionSpaces(discrete, basis.span, projection)
-        self.runs, self.sizes = training_runs(basis, self.parameters), mode_sizes(basis)
+        self.parameters = dict(discrete.parameters)
+        self._pointwise = pointwise
+        self._ranges = ranges
+        self.spaces = ProjectionSpaces(discrete, basis.span, projection)
+        self.runs = training_runs(basis, self.parameters)
+        self.sizes = mode_sizes(basis)
 
         exact, general = partition(discrete, pointwise)
         pieces = [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
@@ -136,7 +143,8 @@ class Projector:
             exact, _ = partition(discrete, self._pointwise)
             terms = joined_by_factor(self._each("rhs", exact, term))
             factored = {"mass": self._mass(spaces, term), "energy": self._energy(spaces)}
-            whole, inputs = self._whole_rules(spaces), self._inputs(spaces)
+            whole = self._whole_rules(spaces)
+            inputs = self._inputs(spaces)
         choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
         rules = [selected(rule, selection, discrete.comm) for rule, selection in choices]
         parameters = self.parameters | dict(values)
@@ -169,7 +177,8 @@ class Projector:
         groups = [[run] for run in self.runs] if self._moves_spaces else [self.runs]
         ranges = {n: ends for n, ends in self._ranges.items() if n not in self.varied}
         ranges[formula.TIME] = (self.basis.times.min(), self.basis.times.max())
-        samples, comm = list(map(samples_of, groups)), self.discrete.comm
+        samples = list(map(samples_of, groups))
+        comm = self.discrete.comm
         return RuleTrainer(samples, rules_for, self.sizes, ranges, comm).selections(tolerance)
 
     def _once(self, key: Any, varies: bool, compute: Callable[[], Result]) -> Result:
@@ -207,7 +216,8 @@ class Projector:
 
     def _energy(self, spaces: ProjectionSpaces) -> ParametricArray:
         """Return the matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
-        energy, size = spaces.discrete.derived(Energy), len(self.basis) + 1
+        energy = spaces.discrete.derived(Energy)
+        size = len(self.basis) + 1
         parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
         formulas = tuple(piece.formula for piece in energy.pieces)
         return ParametricArray(formulas, np.reshape(parts, (len(parts), size, size)))
@@ -216,7 +226,9 @@ class Projector:
         """Return the rules of the terms that have no tensors, with all their points."""
 
         def compute() -> list[Rule]:
-            discrete, modes, tests = spaces.discrete, spaces.modes, spaces.tests
+            discrete = spaces.discrete
+            modes = spaces.modes
+            tests = spaces.tests
             if count := len(own := self._multiplier_modes):
                 assert spaces.constraints
                 more = discrete.extended_modes(0 * own[0], own)
@@ -231,7 +243,8 @@ class Projector:
         """Return the POD modes of what the nonlinear terms add to the multipliers in training."""
         if not self.discrete.derived(ConstraintTerms).needs_own_modes:
             return self.basis.span.modes[:0]
-        responses, stride = [], len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
+        responses = []
+        stride = len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
         for run in self.runs:
             with assigned(self.equation, run.parameters):
                 spaces = ProjectionSpaces(discretise(self.equation), self.basis.span, "l2")
@@ -239,7 +252,8 @@ class Projector:
                 for time, a in zip(run.times[::stride], run.coefficients[::stride], strict=True):
                     load = spaces.discrete.load(spaces.span.state(a), time).array
                     responses.append(spaces.constraints.response(load[None])[0])
-        rows, comm = np.array(responses), self.discrete.comm
+        rows = np.array(responses)
+        comm = self.discrete.comm
         squares, combinations = comm.bcast(np.linalg.eigh(summed(comm, rows @ rows.T)))
         kept = squares > _MULTIPLIER_TOLERANCE**2 * squares[-1]
         return (combinations[:, kept] / np.sqrt(squares[kept])).T @ rows
@@ -248,7 +262,10 @@ class Projector:
         """Write the Dirichlet data, if there are any, as conditions on the coefficients."""
         is_rebuilt = self._moves_data and not self._moves_spaces
         discrete = discretise(self.equation) if is_rebuilt else spaces.discrete
-        span, boundary, comm, r = spaces.span, discrete.boundary, discrete.comm, len(self.basis)
+        span = spaces.span
+        boundary = discrete.boundary
+        comm = discrete.comm
+        r = len(self.basis)
         shapes = {"1": np.zeros(len(boundary.rows))} | boundary.terms
         shapes["1"] = shapes["1"] - span.offset[boundary.rows]
         own = np.column_stack([span.modes[:, boundary.rows].T, *shapes.values()])
@@ -259,7 +276,8 @@ class Projector:
         # Rows that are to be interpolated must mean the same at all parameter values.
         rows = columns if self._moves_data else np.linalg.qr(columns, mode="r")
         rows = rows / np.sqrt(len(columns))
-        size, times = largest(comm, self.basis.span.offset) / unit, self.basis.times
+        size = largest(comm, self.basis.span.offset) / unit
+        times = self.basis.times
         return BoundaryInputs(
             rows[:, :r], tuple(shapes), rows[:, r:], size, times[sampled_rows(self.basis)]
         )

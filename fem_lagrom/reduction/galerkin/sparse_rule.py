@@ -47,7 +47,8 @@ class Contributions:
     """The matrix G of the `blocks`. It is too large to store, so only its products are computed."""
 
     def __init__(self, blocks: list[IntegralBlock], comm: Any) -> None:
-        self._blocks, self.comm = blocks, comm
+        self._blocks = blocks
+        self.comm = comm
         self._shapes = [(block.fluxes.shape[1], block.tests.shape[2]) for block in blocks]
         self.points = blocks[0].tests.shape[1]
 
@@ -66,7 +67,8 @@ class Contributions:
 
     def overlaps(self, residual: np.ndarray) -> np.ndarray:
         """Return the product of each point's column with a `residual` (integrals,)."""
-        total, first = np.zeros(self.points), 0
+        total = np.zeros(self.points)
+        first = 0
         for block, (cases, tests) in zip(self._blocks, self._shapes, strict=True):
             own = residual[first : first + cases * tests].reshape(cases, tests)
             for flux, test in zip(*block, strict=True):
@@ -89,10 +91,14 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
     Each round adds the best point of each of several regions, because the best points overall are
     neighbours with nearly equal columns. Least squares then drops the points that it does not need.
     """
-    comm, target, sizes = data.comm, data.total(), data.sizes()
-    residual, allowed = target, tolerance * np.linalg.norm(target)
+    comm = data.comm
+    target = data.total()
+    sizes = data.sizes()
+    residual = target
+    allowed = tolerance * np.linalg.norm(target)
     # The keys are a rank and a point.
-    chosen, columns = np.empty((0, 2), int), np.empty((0, target.size))
+    chosen = np.empty((0, 2), int)
+    columns = np.empty((0, target.size))
     factors = np.empty(0)
     most = _LARGEST_FRACTION * summed(comm, data.points)
     for _ in range(_MOST_ROUNDS if allowed else 0):
@@ -105,8 +111,11 @@ def sparse_rule(data: Contributions, tolerance: float) -> tuple[np.ndarray, np.n
         if not len(columns):
             return None
         factors = comm.bcast(_least_squares(columns, target))
-        chosen, columns, factors = chosen[factors > 0], columns[factors > 0], factors[factors > 0]
-        before, residual = residual, target - factors @ columns
+        chosen = chosen[factors > 0]
+        columns = columns[factors > 0]
+        factors = factors[factors > 0]
+        before = residual
+        residual = target - factors @ columns
         if len(chosen) > most:
             break
         if np.linalg.norm(residual) <= allowed:

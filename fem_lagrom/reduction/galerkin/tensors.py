@@ -56,7 +56,8 @@ class _Derivative:
         pairs = zip(discrete.functions, modes, strict=True)
         self._used = [(field, rows) for field, rows in pairs if piece.depends_on(field)]
         self._forms = [piece.jacobian(field) for field, _ in self._used]
-        self._tests, self._comm = tests, discrete.comm
+        self._tests = tests
+        self._comm = discrete.comm
 
     def __call__(self) -> np.ndarray:
         """Return the matrix (r, r + 1) at the present values of the fields."""

@@ -97,7 +97,8 @@ def mode_sizes(basis: Basis) -> np.ndarray:
     Steps and quadrature rules are judged on these scales, so a small field counts as much as a
     large one.
     """
-    a, modes = basis.coefficients, basis.span.modes
+    a = basis.coefficients
+    modes = basis.span.modes
     sizes = np.full(len(basis), np.linalg.norm(a, axis=1).max() or 1.0)
     norm = Norm(basis.space, basis.span.mass)
     if len(norm.fields) == 1:
@@ -119,6 +120,7 @@ def sampled_rows(basis: Basis) -> np.ndarray:
 
 def automatic_step_for(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
     """Return the data from which a model chooses its time step, at any parameter values."""
-    gaps, rows = np.abs(np.diff(basis.times)), sampled_rows(basis)
+    gaps = np.abs(np.diff(basis.times))
+    rows = sampled_rows(basis)
     longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
     return AutomaticStep(basis.times[rows], basis.coefficients[rows], float(longest), sizes=sizes)

@@ -70,7 +70,8 @@ def replay_of(model: ReducedModel, run: Run, start: np.ndarray, budget: float) -
 
 def error_of(replay: Replay, basis: Basis, count: int | None = None) -> float:
     """Return the model's error over the first `count` times of a replay."""
-    a, first = replay.coefficients[:count], replay.run.rows.start
+    a = replay.coefficients[:count]
+    first = replay.run.rows.start
     return basis.training_distances.of(slice(first, first + len(a))).error(a)
 
 

@@ -44,7 +44,8 @@ def verify_operators(
     Returns:
         The largest relative gap.
     """
-    discrete, generator = discretise(equation), np.random.default_rng(seed)
+    discrete = discretise(equation)
+    generator = np.random.default_rng(seed)
     if faults := discrete.statement.check_results.faults:
         raise AssertionError(faults[0])
     if (
@@ -83,7 +84,8 @@ def _gap(discrete: Discretisation, ours: np.ndarray, theirs: np.ndarray) -> floa
 
 
 def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
-    space, mass = equation.space, l2_matrix(equation.space, equation)
+    space = equation.space
+    mass = l2_matrix(equation.space, equation)
     vectors = np.array([smooth_noise(space, generator) for _ in range(_MODES)])
     modes = orthonormalised(vectors, mass, 1e-10)
     offset = values_of(initial_function(equation))
@@ -117,7 +119,8 @@ def _tie_gaps(discrete: Discretisation, time: float) -> dict[str, float]:
         for constant, integral in tie.gauges:
             excess, size = summed(discrete.comm, np.array([right - left, integral]) @ constant)
             right -= excess / size * integral
-        met, rows = problem.field.copy(deepcopy=True), tie.boundary.rows
+        met = problem.field.copy(deepcopy=True)
+        rows = tie.boundary.rows
         for condition in problem.conditions:
             condition.apply(met)
         left[rows], right[rows] = values_of(problem.field)[rows], values_of(met)[rows]
@@ -137,14 +140,16 @@ def _reduced_gaps(
 ) -> dict[str, float]:
     """Return the errors of the reduced energy and right-hand side, at random parameter values."""
     projector = Projector(equation, basis, "l2", {})
-    discrete, spaces = projector.discrete, projector.spaces
+    discrete = projector.discrete
+    spaces = projector.spaces
     system, _ = parametric_system(projector, None)
     changed = dict(discrete.parameters)
     for name in sorted(set(changed) - set(system.frozen)):
         changed[name] = (changed[name] or 1.0) * generator.uniform(0.5, 2)
     # A random basis need not meet the Dirichlet data, so every mode tests the equation.
     system = replace(system.at(changed), inputs=None)
-    model, state = ReducedModel(system, changed, 1.0, a, 0.0), spaces.span.state(a)
+    model = ReducedModel(system, changed, 1.0, a, 0.0)
+    state = spaces.span.state(a)
     with assigned(equation, changed):
         energy = np.array([discrete.derived(Energy)(state, time)])
         direct = summed(discrete.comm, spaces.tests @ plain_rhs(discrete, state, time))

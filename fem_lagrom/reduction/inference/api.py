@@ -170,13 +170,15 @@ def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     from fem_lagrom.fem.arrays import summed
     from fem_lagrom.reduction.bases.products import l2_matrix
 
-    span, equation = basis.span, snapshots.equation
+    span = basis.span
+    equation = snapshots.equation
     if equation is None:
         fields = np.vstack([span.offset, span.modes])
         return summed(basis.space.comm, fields @ apply(l2_matrix(basis.space), fields).T) / 2
     with assigned(equation, {name: snapshots.parameters[name] for name in equation.parameters}):
         discrete = discretise(equation)
-        energy, modes = discrete.derived(Energy), discrete.extended_modes(span.offset, span.modes)
+        energy = discrete.derived(Energy)
+        modes = discrete.extended_modes(span.offset, span.modes)
         energy.require_quadratic()
         parts = [
             discrete.form_inputs.factor(p.formula) * energy.matrix(p, modes) for p in energy.pieces

@@ -54,8 +54,10 @@ class Monomials:
     """
 
     def __init__(self, form: ModelForm, factors: int) -> None:
-        self.form, self.factors = form, factors
-        m, coupled = form.moved, form.coupled
+        self.form = form
+        self.factors = factors
+        m = form.moved
+        coupled = form.coupled
         pairs = [(j, k) for j in range(coupled) for k in range(j, m)]
         self.pairs = np.array(pairs, int).reshape(-1, 2).T
         terms = [(), *((j,) for j in range(m)), *pairs]
@@ -98,7 +100,9 @@ def _unknowns(entries: list, conserves: bool) -> tuple[csr_array, np.ndarray]:
         is_tied = conserves and len(term) == 2
         groups[(factor, *sorted((i, *term))) if is_tied else number].append(number)
     contrasts = {size: helmert(size) for size in (1, 2, 3)}
-    values, rows, columns = [], [], []
+    values = []
+    rows = []
+    columns = []
     degrees: list[int] = []
     for key, numbers in groups.items():
         i, factor, _, term = entries[numbers[0]]
@@ -125,7 +129,8 @@ class InferredEquation:
     @cached_property
     def tensors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """b (factors, m), A (factors, m, m), and a symmetric B (factors, m, m, m)."""
-        m, (first, second) = self.monomials.form.moved, self.monomials.pairs
+        m = self.monomials.form.moved
+        (first, second) = self.monomials.pairs
         parts = self._operator.reshape(m, self.monomials.factors, -1).swapaxes(0, 1)
         half = np.zeros((len(parts), m, m, m))
         half[:, :, first, second] = parts[:, :, 1 + m :] / 2
@@ -175,7 +180,8 @@ class InferredEquation:
         self, starts: np.ndarray, thetas: np.ndarray, intervals: np.ndarray, substeps: int
     ) -> np.ndarray:
         """Return the states (n, intervals, m) after the consecutive `intervals` (n, intervals)."""
-        d, states = starts, []
+        d = starts
+        states = []
         with np.errstate(all="ignore"):
             for interval in intervals.T:
                 for _ in range(substeps):

@@ -40,7 +40,8 @@ from fem_lagrom.transport.flows.file_flow import FileFlow
 from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.transport.skill.ridge_skill import FieldSkill, RidgeField, field_skill, summary
 
-OURS, BASELINES = "forecast", ("frozen flow", "mean flow")
+OURS = "forecast"
+BASELINES = ("frozen flow", "mean flow")
 
 _FEWEST_EARLY_FRAMES = 3
 _WEIGHT_STARTS = 64  # These hindcasts need no FTLE, so they are cheap.
@@ -86,10 +87,8 @@ def forecast_flow(
     hindcaster = _Hindcaster(history, leads, settings)
 
     progress = stage("Calibration")
-    early, starts = (
-        hindcaster.forecaster(first),
-        hindcaster.starts(first, second, settings.hindcasts),
-    )
+    early = hindcaster.forecaster(first)
+    starts = hindcaster.starts(first, second, settings.hindcasts)
     early_weights = early.combination(hindcaster.starts(first, second, _WEIGHT_STARTS))
     calibrating = hindcaster.outcomes(early, early_weights, starts, progress)
 
@@ -104,7 +103,8 @@ def forecast_flow(
         for row in RidgeCalibration(calibrating[k]).reliability(scored[k])
     ]
 
-    progress, final = stage("Forecast"), hindcaster.forecaster(len(times) - 1)
+    progress = stage("Forecast")
+    final = hindcaster.forecaster(len(times) - 1)
     calibrations = {k: RidgeCalibration(scored[k]) for k in scored}
     combination = later.combination(hindcaster.starts(second, len(times) - 1, _WEIGHT_STARTS))
     dataset = hindcaster.dataset(final, combination, calibrations)
@@ -158,7 +158,9 @@ class _Hindcaster:
     """Makes and scores forecasts. A `start` is the index of the last frame that one may use."""
 
     def __init__(self, history: History, leads: np.ndarray, settings: Settings) -> None:
-        self._history, self._leads, self._settings = history, leads, settings
+        self._history = history
+        self._leads = leads
+        self._settings = settings
         self._times = history.run.times
         self._delays = history.horizon * np.arange(settings.horizons)
         self._truths: dict[int, list[RidgeField]] = {}
@@ -186,7 +188,8 @@ class _Hindcaster:
         self, forecaster: VelocityForecaster, combination: Combination, start: int
     ) -> list:
         """Return the ensemble's score at each seed, for each window."""
-        surface, settings = self._history.surface, self._settings
+        surface = self._history.surface
+        settings = self._settings
         assert surface is not None
         guess = forecaster.best_guess(start, combination)
         members = forecaster.ensemble(
@@ -207,10 +210,8 @@ class _Hindcaster:
         if surface := self._history.surface:
             for done, start in enumerate(starts):
                 progress(done / len(starts))
-                scores, truths = (
-                    self._agreement(forecaster, combination, start),
-                    self._true_fields(start),
-                )
+                scores = self._agreement(forecaster, combination, start)
+                truths = self._true_fields(start)
                 for k, truth in enumerate(truths):
                     found[k].append(Outcome.of(scores[k], truth, surface))
         progress(1.0)
@@ -226,7 +227,9 @@ class _Hindcaster:
         self, forecaster: VelocityForecaster, combination: Combination, starts: np.ndarray
     ) -> list[dict[str, Any]]:
         """Score the forecast and the baselines, with a row for each of them in each window."""
-        history, record, climate = self._history, self._history.run, self._climate(starts[0])
+        history = self._history
+        record = self._history.run
+        climate = self._climate(starts[0])
         skills: dict[tuple[int, str], list[FieldSkill]] = defaultdict(list)
         squares: dict[tuple[int, str], list[float]] = defaultdict(list)
         for start in starts:
@@ -249,7 +252,8 @@ class _Hindcaster:
             row["velocity_error"] = float(np.sqrt(np.mean(squares[k, name]) / variance))
             if name == OURS:
                 independent = independent_count(self._times[starts], 0 * starts, lead)
-                ours, losses = _loss(skills[k, OURS]), {b: _loss(skills[k, b]) for b in BASELINES}
+                ours = _loss(skills[k, OURS])
+                losses = {b: _loss(skills[k, b]) for b in BASELINES}
                 row["beats"] = [b for b in losses if is_clearly_lower(ours, losses[b], independent)]
             rows.append(row)
         return rows
@@ -261,11 +265,10 @@ class _Hindcaster:
         calibrations: dict[int, RidgeCalibration],
     ) -> Any:
         """Forecast from the last frame, and add the ridges and their probabilities."""
-        history, start = self._history, len(self._times) - 1
-        guess, earliest = (
-            forecaster.best_guess(start, combination),
-            list(self._times[-1] + self._delays),
-        )
+        history = self._history
+        start = len(self._times) - 1
+        guess = forecaster.best_guess(start, combination)
+        earliest = list(self._times[-1] + self._delays)
         fields = [history.exponent(guess, time) for time in earliest]
         result = history.dataset([field for field, _ in fields], earliest)
         if (surface := history.surface) is None:

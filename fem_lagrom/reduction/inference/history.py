@@ -42,7 +42,8 @@ class History:
     """
 
     def __init__(self, flow: FileFlow, ftle: FTLE, times: np.ndarray) -> None:
-        self._ftle, self.horizon = ftle, abs(ftle.horizon)
+        self._ftle = ftle
+        self.horizon = abs(ftle.horizon)
         starts = np.array([times[0], times[-1] - self.horizon]) - min(ftle.horizon, 0)
         self._flow, self._seeds, (self._window, _) = prepare(ftle, flow, starts)
         last, self._move = next(self._flow.batches(Window(times[-1], 0.0, 1)))
@@ -81,10 +82,12 @@ class History:
 
     def exponent(self, path: Run, earliest: float) -> tuple[Field, np.ndarray]:
         """Return the FTLE of a velocity that is cubic in time along the path, and the ends."""
-        window, seeds = self.window(earliest), self._seeds
+        window = self.window(earliest)
+        seeds = self._seeds
         near, weights = interpolation_matrix(path.times, window.times)
         knots = np.tensordot(path.values[near].astype(self._mean.dtype), self._modes, axes=1)
-        particles, steps = seeds.release(), max(1, _BATCH_BYTES // (2 * self._mean.nbytes))
+        particles = seeds.release()
+        steps = max(1, _BATCH_BYTES // (2 * self._mean.nbytes))
         for first in range(0, 2 * window.steps, 2 * steps):
             shares = weights[first : first + 2 * steps + 1].astype(knots.dtype)
             self._move(self._mean + np.tensordot(shares, knots, axes=1), window.step, particles)
@@ -163,7 +166,8 @@ class History:
 
     def at_seeds(self, values: np.ndarray) -> Field:
         """Move values from the points of the surface back to the seeds."""
-        seeds, result = self._chart[1], np.full(len(self._seeds.stencil.points), np.nan)
+        seeds = self._chart[1]
+        result = np.full(len(self._seeds.stencil.points), np.nan)
         result[seeds[seeds >= 0]] = values[seeds >= 0]
         return Field(result, np.zeros(len(result), np.uint8))
 

@@ -45,11 +45,14 @@ def periodic_parts(runs: Sequence[Run]) -> Iterator[PeriodicPart]:
     Snapshots with a large residual get small (Cauchy) weights, so that a spin-up does not distort
     the fit.
     """
-    times, values = np.concatenate([run.times for run in runs]), stacked(runs)
+    times = np.concatenate([run.times for run in runs])
+    values = stacked(runs)
     rows = np.random.default_rng(0).permutation(len(times))[:_MOST_SAMPLES]
-    origin, span = float(times.mean()), np.ptp(times)
+    origin = float(times.mean())
+    span = np.ptp(times)
     size = values.std(axis=0).max() or 1.0
-    times, values = (times[rows] - origin) / span, values[rows] / size
+    times = (times[rows] - origin) / span
+    values = values[rows] / size
     lowest = 2 * np.pi * _FEWEST_PERIODS
     highest = 0.9 * np.pi * min(span / median_interval(runs), _MOST_SAMPLES)
     grid = np.arange(lowest, highest, np.pi / 2)
@@ -60,7 +63,9 @@ def periodic_parts(runs: Sequence[Run]) -> Iterator[PeriodicPart]:
         amplitudes = np.linalg.lstsq(matrix, weights * values, rcond=1e-3)[0]
         return amplitudes[1:], weights * values - matrix @ amplitudes
 
-    waves, frequencies, rest = _sinusoids(grid, times), np.empty(0), values - values.mean(axis=0)
+    waves = _sinusoids(grid, times)
+    frequencies = np.empty(0)
+    rest = values - values.mean(axis=0)
     weights = np.ones((len(times), 1))
     for _ in range(len(times) // _SAMPLES_PER_FREQUENCY if len(grid) else 0):
         power = np.sum((waves.T @ rest) ** 2, axis=1).reshape(2, -1).sum(axis=0)

@@ -41,7 +41,8 @@ _LEAST_DAMPING = 0.1  # The least rate of damping at the bound, per unit of time
 
 def learn(runs: Sequence[Run], rank: int, is_centred: bool) -> tuple[Subspace, ReducedModel]:
     """Compute the POD of the runs, and choose and fit the best model on it."""
-    subspace, candidate = Subspace.pod(runs, rank, is_centred), choose(runs, rank, is_centred)
+    subspace = Subspace.pod(runs, rank, is_centred)
+    candidate = choose(runs, rank, is_centred)
     return subspace, fitted_model(subspace.project(runs), candidate, is_centred)
 
 
@@ -51,7 +52,8 @@ def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) ->
     A candidate moves the leading modes of the L2 POD, but another inner product may put noise
     first. So it is fitted along the principal axes of the coefficients, and then rotated back.
     """
-    values, first = stacked(runs), runs[0]
+    values = stacked(runs)
+    first = runs[0]
     deviations = values - values.mean(axis=0) * is_centred
     axes = np.linalg.eigh(deviations.T @ deviations)[1][:, ::-1].T
     axes *= np.where(axes.diagonal() < 0, -1, 1)[:, None]  # An L2 POD then keeps its own modes.
@@ -72,17 +74,22 @@ def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) ->
 
 def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ModalSystem, float, dict]:
     """Return the candidate's equations, the longest step for RK4, and the model's `closure`."""
-    training, parts = TrainingData(runs), list(islice(periodic_parts(runs), candidate.frequencies))
+    training = TrainingData(runs)
+    parts = list(islice(periodic_parts(runs), candidate.frequencies))
     if parts:
         training = TrainingData(parts[-1].removed_from(runs), like=training)
-    r, step = training.rank, training.unit / 4
+    r = training.rank
+    step = training.unit / 4
     form = candidate.form._replace(moved=min(candidate.form.moved, r))
     form = form._replace(coupled=min(form.coupled, r))
     about: dict[str, Any] = {"name": INFERRED, "form": form.name, "moved": form.moved}
-    terms, decay, forcing = [Term.zero(r)], _decay(training, form.moved), []
+    terms = [Term.zero(r)]
+    decay = _decay(training, form.moved)
+    forcing = []
     if form.moved:
         equation = training.final_fit(candidate._replace(form=form))
-        terms, about["penalty"] = _terms(equation, candidate.factors, training), candidate.penalty
+        terms = _terms(equation, candidate.factors, training)
+        about["penalty"] = candidate.penalty
     if parts:
         frequencies = np.abs(parts[-1].frequencies)
         forcing = _forcing(parts[-1], terms[0].linear + decay.linear)
@@ -107,7 +114,8 @@ def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ModalSyst
 
 def describe_model(closure: Mapping[str, Any]) -> str:
     """Name an inferred model in a few words, from its `closure`."""
-    form, moved = closure["form"], closure["moved"]
+    form = closure["form"]
+    moved = closure["moved"]
     modes = f"equation for {moved} mode{'s' * (moved > 1)}"
     if form == FORCED:
         periods = ", ".join(f"{period:.4g}" for period in closure["periods"])
@@ -128,7 +136,8 @@ def _rotated(system: ModalSystem, Q: np.ndarray) -> ModalSystem:
     limiter = system.limiter
     if limiter.size:  # It is the same in all directions, so only its centre changes.
         limiter = np.vstack([limiter[0] @ Q, limiter[1:]])
-    terms, correction = tuple(map(rotated, system.terms)), system.correction
+    terms = tuple(map(rotated, system.terms))
+    correction = system.correction
     assert correction is not None
     return replace(system, terms=terms, correction=rotated(correction), limiter=limiter)
 
@@ -141,7 +150,8 @@ def _decay(training: TrainingData, moved: int) -> Term:
 
 def _forcing(part: PeriodicPart, A: np.ndarray) -> list[Term]:
     """Return the terms p' - A p, which turn a linear equation for a - p into one for a."""
-    terms, zero = [], Term.zero(len(A))
+    terms = []
+    zero = Term.zero(len(A))
     for w, c, s in zip(part.frequencies.tolist(), *np.split(part.amplitudes, 2), strict=True):
         phase = f"({w!r}) * ({TIME} - ({part.origin!r}))"
         terms.append(replace(zero, formula=f"cos({phase})", constant=w * s - A @ c))
@@ -154,7 +164,8 @@ def _terms(
 ) -> list[Term]:
     """Return to the units of the data, by substituting d = (a - mean) / size and t / unit."""
     m = equation.monomials.form.moved
-    mean, terms = training.mean[:m], []
+    mean = training.mean[:m]
+    terms = []
     for factor, b, A, B in zip(factors, *equation.tensors, strict=True):
         B = B / training.size
         tensors = training.size * b - A @ mean + B @ mean @ mean, A - 2 * B @ mean, B
@@ -200,7 +211,8 @@ def with_noise(
     intervals = np.diff(steps.times)
     residuals = (steps.values[:, 1] - forecast_segments(model, runs, steps)[:, 0]) / intervals
     variances, directions = np.linalg.eigh(residuals.T @ residuals / len(residuals))
-    mixing, memory = directions * np.sqrt(np.maximum(variances, 0)), float(np.median(intervals))
+    mixing = directions * np.sqrt(np.maximum(variances, 0))
+    memory = float(np.median(intervals))
 
     def noisy(scale: float) -> ReducedModel:
         centre = stacked(runs).mean(axis=0)
@@ -208,7 +220,8 @@ def with_noise(
         return replace(model, system=replace(model.system, noise=noise))
 
     segments = Segments.of(runs, offsets, _SAMPLES)
-    guesses, scale = forecast_segments(model, runs, segments), 1.0
+    guesses = forecast_segments(model, runs, segments)
+    scale = 1.0
     for _ in range(2):
         departures = forecast_segments(noisy(scale), runs, segments, noisy=True) - guesses
         spreads = np.sqrt(segments.mean_by_lead(np.sum(departures**2, axis=2)))

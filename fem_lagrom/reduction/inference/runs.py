@@ -56,7 +56,8 @@ def gap_ends(times: np.ndarray, usual: float) -> list[int]:
 
     Intervals that grow gradually, as the steps of an adaptive solver do, are not gaps.
     """
-    ends, previous = [], 0.0
+    ends = []
+    previous = 0.0
     for k, interval in enumerate(np.diff(times), 1):
         if interval > max(LONGEST_INTERVAL * usual, 2 * previous):
             ends.append(k)
@@ -73,7 +74,8 @@ def hold_out(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
     """
     if len(runs) >= MANY_RUNS:
         return [run for k, run in enumerate(runs) if k % 4 != 2], list(runs[2::4])
-    fitted, held_out = [], []
+    fitted = []
+    held_out = []
     for run in runs:
         end = max(int((1 - HELD_OUT) * len(run.times)), _FEWEST_TO_FIT)
         fitted.append(run.part(slice(end)))
@@ -120,7 +122,9 @@ class Segments(NamedTuple):
         """
         starts = [(k, n) for k, run in enumerate(runs) for n in range(len(run.times) - offsets[1])]
         picks = np.linspace(0, len(starts) - 1, min(most, len(starts))).round().astype(int)
-        times, values, numbers = [], [], []
+        times = []
+        values = []
+        numbers = []
         for k, first in map(starts.__getitem__, picks):
             rows = first + offsets
             rows = np.minimum(rows, rows[rows < len(runs[k].times)][-1])
@@ -136,7 +140,8 @@ class Segments(NamedTuple):
 
     def perturbed(self, size: float) -> "Segments":
         """Add a random vector of about this length to the first state of each segment."""
-        values, shape = self.values.copy(), self.values[:, 0].shape
+        values = self.values.copy()
+        shape = self.values[:, 0].shape
         values[:, 0] += size / np.sqrt(shape[1]) * np.random.default_rng(0).normal(size=shape)
         return self._replace(values=values)
 

@@ -37,7 +37,8 @@ def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
     floor = _NEGLIGIBLE**2 * subspace.squared_distances(stacked(held_out)).mean()
     search = _Search(subspace.project(fitted), subspace.project(held_out), floor)
     richest, *simpler = _dependences(runs)
-    largest, misses = min(len(subspace.modes), _MOST_MOVED), 0
+    largest = min(len(subspace.modes), _MOST_MOVED)
+    misses = 0
     for moved in (each for each in _RANKS if each < largest):
         misses = 0 if search.try_rank(moved, richest) else misses + 1
         if misses == 2:
@@ -88,7 +89,8 @@ class _Search:
     def __init__(
         self, fitted: list[Run], held_out: list[Run], floor: float, like: TrainingData | None = None
     ) -> None:
-        self._data, self._training = (fitted, held_out, floor), TrainingData(fitted, like)
+        self._data = (fitted, held_out, floor)
+        self._training = TrainingData(fitted, like)
         training = self._training
         self._floor = floor / training.size**2 + _EXACT**2
         length = (max(len(run.times) for run in held_out) - 1) // training.stride
@@ -125,14 +127,19 @@ class _Search:
         """
         if not self._can_gain(gain):
             return False
-        best, least, misses = candidate, np.inf, 0
+        best = candidate
+        least = np.inf
+        misses = 0
         for tried, equation in self._training.fits(candidate):
             if (score := self._score(tried, equation)) < least - _GAIN:
-                best, least, misses = tried._replace(error=float(np.exp(score))), score, 0
+                best = tried._replace(error=float(np.exp(score)))
+                least = score
+                misses = 0
             elif (misses := misses + 1) == 2:
                 break
         if is_better := least < self._best_score - gain:
-            self.best, self._best_score = best, least
+            self.best = best
+            self._best_score = least
         return is_better
 
     def try_forcing(self, moved: int) -> None:
@@ -142,16 +149,19 @@ class _Search:
         """
         if not self._can_gain(_LARGE_GAIN):
             return
-        (fitted, held_out, floor), best = self._data, None
+        (fitted, held_out, floor) = self._data
+        best = None
         for count, part in enumerate(islice(periodic_parts(fitted), _MOST_FREQUENCIES), 1):
             residuals = part.removed_from(fitted), part.removed_from(held_out)
             search = _Search(*residuals, floor, self._training)
             if count <= _FREQUENCIES_WITH_EQUATION:
                 search.consider(Candidate(ModelForm(moved)), _LARGE_GAIN)
             if best is None or search._best_score < best._best_score - _GAIN:
-                best, search.best = search, search.best._replace(frequencies=count)
+                best = search
+                search.best = search.best._replace(frequencies=count)
         if best and best._best_score < self._best_score - _LARGE_GAIN:
-            self.best, self._best_score = best.best, best._best_score
+            self.best = best.best
+            self._best_score = best._best_score
 
     def try_rank(self, moved: int, factors: tuple[str, ...]) -> bool:
         """Consider a linear and a quadratic model. Return whether one is the new best."""
@@ -162,9 +172,11 @@ class _Search:
         """Consider a quadratic model that couples as many modes as the data and the cost allow."""
         data = form.moved * sum(len(run.times) - 1 for run in self._training.runs)
         most = min(data, max(data / 2, _MOST_UNKNOWNS / 3), _MOST_UNKNOWNS)
-        gain, fewest = _GAIN, min(form.moved, 2)
+        gain = _GAIN
+        fewest = min(form.moved, 2)
         if not form.conserves:  # It is meant for closed systems, in which all modes are coupled.
-            gain, fewest = _LARGE_GAIN, form.moved
+            gain = _LARGE_GAIN
+            fewest = form.moved
         for coupled in range(min(form.moved, 16), fewest - 1, -1):
             form = form._replace(coupled=coupled)
             if len(Monomials(form, 1).degrees) * len(factors) <= most:

@@ -26,10 +26,8 @@ _CONVERGED = 0.97  # The iteration ends when a step leaves more than this fracti
 
 def forecasts(equation: InferredEquation, segments: Segments, thetas: np.ndarray) -> np.ndarray:
     """Forecast the moved modes (segments, length, moved) from the start of each segment."""
-    intervals, starts = (
-        np.diff(segments.times),
-        segments.values[:, 0, : equation.monomials.form.moved],
-    )
+    intervals = np.diff(segments.times)
+    starts = segments.values[:, 0, : equation.monomials.form.moved]
     return equation.paths(starts, thetas[segments.runs], intervals, _substeps(intervals))
 
 
@@ -56,9 +54,12 @@ class ShootingProblem:
         rates: Segments,
     ) -> None:
         moved = monomials.form.moved
-        self._monomials, self._segments, self._thetas = monomials, segments, thetas
+        self._monomials = monomials
+        self._segments = segments
+        self._thetas = thetas
         self._values = segments.values[:, :, :moved]
-        self._samples, self._rates = samples, rates.values[:, 0, :moved]
+        self._samples = samples
+        self._rates = rates.values[:, 0, :moved]
         self._weights = np.sqrt(segments.is_known / segments.is_known.sum())[:, :, None]
 
     def fit(self, penalty: float, guess: InferredEquation | None = None) -> InferredEquation:
@@ -66,7 +67,9 @@ class ShootingProblem:
         penalties = penalty * _PENALTY_BY_DEGREE[self._monomials.degrees]
         guesses = [self._regression(penalties), *([guess] if guess else [])]
         costs = [self._cost(each, penalties) for each in guesses]
-        equation, cost, damping = guesses[np.argmin(costs)], min(costs), 1e-3 * min(costs)
+        equation = guesses[np.argmin(costs)]
+        cost = min(costs)
+        damping = 1e-3 * min(costs)
         for _ in range(_MOST_ITERATIONS):
             matrix, load = self._normal_equations(equation)
             load -= penalties * equation.unknowns
@@ -79,7 +82,9 @@ class ShootingProblem:
             else:
                 break
             is_converged = trial_cost > _CONVERGED * cost
-            equation, cost, damping = trial, trial_cost, damping / 10
+            equation = trial
+            cost = trial_cost
+            damping = damping / 10
             if is_converged:
                 break
         return equation
@@ -90,9 +95,11 @@ class ShootingProblem:
 
     def _regression(self, penalties: np.ndarray) -> InferredEquation:
         """Operator inference: minimise the mean of |f(d) - d'|^2 plus the penalties."""
-        monomials, d = self._monomials, self._samples.values[:, 0, : self._rates.shape[1]]
+        monomials = self._monomials
+        d = self._samples.values[:, 0, : self._rates.shape[1]]
         features = monomials(d, self._thetas[self._samples.runs])
-        gram, loads = features.T @ features / len(d), self._rates.T @ features / len(d)
+        gram = features.T @ features / len(d)
+        loads = self._rates.T @ features / len(d)
         matrix = block_diag(*(gram[np.ix_(columns, columns)] for columns in monomials.columns))
         load = np.concatenate([loads[i, columns] for i, columns in enumerate(monomials.columns)])
         matrix, load = self._constrained(matrix, load)
@@ -105,9 +112,12 @@ class ShootingProblem:
 
     def _normal_equations(self, equation: InferredEquation) -> tuple[np.ndarray, np.ndarray]:
         """Return J^T J and J^T e, where J is the forecasts' Jacobian and e is their error."""
-        intervals, d = np.diff(self._segments.times), self._values[:, 0]
-        thetas, entries = self._thetas[self._segments.runs], self._monomials.null_basis.shape[0]
-        matrix, load = np.zeros((entries, entries)), np.zeros(entries)
+        intervals = np.diff(self._segments.times)
+        d = self._values[:, 0]
+        thetas = self._thetas[self._segments.runs]
+        entries = self._monomials.null_basis.shape[0]
+        matrix = np.zeros((entries, entries))
+        load = np.zeros(entries)
         sensitivity = None
         with np.errstate(all="ignore"):
             for k, interval in enumerate(intervals.T):
@@ -134,18 +144,22 @@ def _linearised(
     start) of the tangent equation. That with respect to the operator's entries, of shape (n, m,
     entries), is the integral of P(end, t) times the monomials at t, by the midpoint rule.
     """
-    h, identity = intervals[:, None] / substeps, np.eye(d.shape[1])
-    half_steps, values = [], []
+    h = intervals[:, None] / substeps
+    identity = np.eye(d.shape[1])
+    half_steps = []
+    values = []
     for _ in range(substeps):
         middle, d = equation.step(d, thetas, h)
         exponent = equation.jacobian(middle, thetas) * h[:, :, None] / 2
         half_steps.append(identity + exponent + exponent @ exponent / 2)
         values.append(h * equation.monomials(middle, thetas))
-    propagator, from_middles = identity, []
+    propagator = identity
+    from_middles = []
     for half_step in reversed(half_steps):
         from_middles.append(propagator @ half_step)
         propagator = from_middles[-1] @ half_step
-    carried, monomials = np.stack(from_middles[::-1], axis=-1), np.stack(values, axis=1)
+    carried = np.stack(from_middles[::-1], axis=-1)
+    monomials = np.stack(values, axis=1)
     by_row = enumerate(equation.monomials.columns)
     direct = [carried[:, :, i] @ monomials[:, :, columns] for i, columns in by_row]
     return d, propagator, np.concatenate(direct, axis=2)

@@ -65,7 +65,8 @@ def hindcasts(
         return np.nan_to_num(np.sum(errors**2, axis=2), nan=np.inf)
 
     # These arrays hold squared errors, and have the shape (starts, leads).
-    truth, mean = segments_of(held_out), stacked(fitted).mean(axis=0)
+    truth = segments_of(held_out)
+    mean = stacked(fitted).mean(axis=0)
     targets = truth.values[:, 1:]
     frozen, average = (np.sum((targets - x) ** 2, axis=2) for x in (truth.values[:, :1], mean))
     subspace, refitted = learn(fitted, final.rank, is_centred)
@@ -78,7 +79,8 @@ def hindcasts(
     outside = np.where(is_worse, final_outside, outside)
 
     variance = np.mean(np.sum((stacked(held_out) - mean) ** 2, axis=1)) or 1.0
-    elapsed, skills = truth.times[:, 1:] - truth.times[:, :1], []
+    elapsed = truth.times[:, 1:] - truth.times[:, :1]
+    skills = []
     for k, is_known in enumerate(truth.is_known.T):
         squares = [each[is_known, k] for each in (within + outside, frozen, average, outside)]
         lead = float(elapsed[is_known, k].mean())

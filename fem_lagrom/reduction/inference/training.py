@@ -84,7 +84,8 @@ class TrainingData:
     def decay_rates(self) -> np.ndarray:
         """For each mode, the rate of decay to its mean that forecasts it best on its own."""
         segments = Segments.of(self.runs, self.offsets(min(self.longest, 2 * _SEGMENT)), 400)
-        leads, is_known = segments.times[:, 1:] - segments.times[:, :1], segments.is_known
+        leads = segments.times[:, 1:] - segments.times[:, :1]
+        is_known = segments.is_known
 
         def squared_errors(rate: float) -> np.ndarray:
             decayed = np.exp(-rate * leads)[:, :, None] * segments.values[:, :1]
@@ -118,8 +119,10 @@ class TrainingData:
         return rates
 
     def _shooting_problem(self, candidate: Candidate) -> ShootingProblem:
-        monomials, moved = Monomials(candidate.form, len(candidate.factors)), candidate.form.moved
-        length, unknowns = min(_SEGMENT, max(self.longest // 4, 1)), len(monomials.degrees)
+        monomials = Monomials(candidate.form, len(candidate.factors))
+        moved = candidate.form.moved
+        length = min(_SEGMENT, max(self.longest // 4, 1))
+        unknowns = len(monomials.degrees)
         rows = max(_WORK / unknowns**2, 4 * unknowns)
         overlapping = 1.6 * sum(len(run.times) for run in self.runs) / length
         count = int(min(rows / (moved * length), max(overlapping, 30), 300)) + len(self.runs)
@@ -130,7 +133,8 @@ class TrainingData:
 
     def fits(self, candidate: Candidate) -> Iterator[tuple[Candidate, InferredEquation]]:
         """Fit the candidate with each penalty in turn, starting each fit from the one before."""
-        problem, equation = self._shooting_problem(candidate), None
+        problem = self._shooting_problem(candidate)
+        equation = None
         for penalty in PENALTIES:
             equation = problem.fit(penalty, equation)
             yield candidate._replace(penalty=penalty), equation
@@ -162,7 +166,8 @@ def _stride(runs: Sequence[Run], size: float) -> int:
         changes = np.concatenate([run.values[lag:] - run.values[:-lag] for run in runs])
         return float(np.mean(np.sum(changes**2, axis=1))) / size**2
 
-    stride, most = 1, min(len(run.times) for run in runs) // 30
+    stride = 1
+    most = min(len(run.times) for run in runs) // 30
     if most > 1:
         noise = max(4 * squared_change(1) - squared_change(2), 0) / 3  # This extrapolates to lag 0.
         while 2 * stride <= most and squared_change(stride) - noise < _CHANGE**2:

@@ -37,15 +37,19 @@ class VelocityForecaster:
     """
 
     def __init__(self, record: Run, last: int, modes: int, leads: np.ndarray) -> None:
-        self._record, self._leads, self._known = record, leads, record.part(slice(last + 1))
+        self._record = record
+        self._leads = leads
+        self._known = record.part(slice(last + 1))
         self._subspace, self.model = learn(cut_at_gaps([self._known]), modes, is_centred=True)
         self.mean = self._subspace.offset
 
     def _predictors(self, start: int) -> np.ndarray:
         """Return the four predictors (leads, 4, coordinates), from frames up to index `start`."""
-        past, modes = self._record.part(slice(start + 1)), self._subspace.modes
+        past = self._record.part(slice(start + 1))
+        modes = self._subspace.modes
         now, before = values_at(past, past.times[-1] - np.array([0, self._leads[0]])) - self.mean
-        a, times = modes @ now, past.times[-1] + np.append(0, self._leads)
+        a = modes @ now
+        times = past.times[-1] + np.append(0, self._leads)
         path = forecast_coefficients(self.model, a[None], times[None])[0, 1:]
         terms = np.broadcast_arrays(np.nan_to_num(path) @ modes, a @ modes, now, before)
         return np.stack(terms, axis=1)
@@ -54,7 +58,8 @@ class VelocityForecaster:
         """Fit the weights to hindcasts from the frames with these indices."""
         predictors = np.stack(list(map(self._predictors, starts)), axis=2)
         truths = [values_at(self._record, self._record.times[k] + self._leads) for k in starts]
-        weights, errors = [], []
+        weights = []
+        errors = []
         for terms, truth in zip(predictors, np.stack(truths, axis=1) - self.mean, strict=True):
             matrix = terms.reshape(len(terms), -1).T
             # Where the hindcasts do not determine the weights, the model alone is trusted.
@@ -75,7 +80,8 @@ class VelocityForecaster:
 
         Each perturbation is the change of the flow after some random time in the past.
         """
-        known, generator = self._known, np.random.default_rng(seed)
+        known = self._known
+        generator = np.random.default_rng(seed)
         latest = max(known.times[-1] - self._leads[-1], known.times[0])
         origins = generator.uniform(known.times[0], latest, members - 1)
         times = np.minimum(origins[:, None] + np.append(0, self._leads), known.times[-1])

@@ -96,8 +96,13 @@ class Search:
         tolerance: float,
         max_rank: int,
     ) -> None:
-        self._equation, self._runs, self._ranges, self._measure = equation, runs, ranges, measure
-        self._tolerance, self._goal, self._max_rank = tolerance, _MARGIN * tolerance, max_rank
+        self._equation = equation
+        self._runs = runs
+        self._ranges = ranges
+        self._measure = measure
+        self._tolerance = tolerance
+        self._goal = _MARGIN * tolerance
+        self._max_rank = max_rank
         self._fields = FieldBases([run.snapshots for run in runs])
         self.tried: dict[Candidate, dict[int, float]] = {}
         self.refused: dict[Candidate, InputError] = {}
@@ -186,7 +191,8 @@ class Search:
     def _scan(self, candidate: Candidate, largest: int) -> list[Fit]:
         """Try ranks up to the `largest`, and return a list with the best model, if any."""
         basis = self._bases[candidate]
-        largest, quadrature = min(largest, len(basis)), _SEARCH_QUADRATURE * self._tolerance
+        largest = min(largest, len(basis))
+        quadrature = _SEARCH_QUADRATURE * self._tolerance
         try:
             larger = self._projected(candidate, basis[:largest], quadrature)
         except InputError as error:
@@ -243,7 +249,8 @@ class Search:
         """
         # A model's time steps are as accurate as its stated error needs. Score it with those steps.
         fit = replace(fit, model=replace(fit.model, limits=Limits(error=self._tolerance)))
-        trajectories, scores = [], []
+        trajectories = []
+        scores = []
         for run, distances in zip(self._runs, self._distances[fit.candidate], strict=True):
             trajectories.append(trajectory_at(fit.model, run.values, run.snapshots.times))
             scores.append(self._measure.state_score(trajectories[-1], distances, run))

@@ -163,7 +163,8 @@ def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> fl
 
 def _stepping_error(fit: Fit, run: FullRun, finer: Snapshots) -> float:
     """Return the relative distance between two full runs that differ only in their time steps."""
-    states, is_shared = run.snapshots.states.values, np.isin(finer.times, run.snapshots.times)
+    states = run.snapshots.states.values
+    is_shared = np.isin(finer.times, run.snapshots.times)
     differences = finer.states.values[is_shared] - states
     size = np.linalg.norm(_variations(fit, states)) or 1.0
     return float(np.linalg.norm(_norms(fit, differences)) / size)

@@ -73,7 +73,8 @@ class ErrorMeasure:
     """Measures the errors of reduced models against the runs that `full_runs` makes."""
 
     def __init__(self, full_runs: FullRuns) -> None:
-        self._equation, self._ftle = full_runs.equation, full_runs.ftle
+        self._equation = full_runs.equation
+        self._ftle = full_runs.ftle
         self.fields = list(evolving_entries(self._equation))
         self._nodal = Norm(self._equation.space, None, self._equation)
 
@@ -106,7 +107,8 @@ class ErrorMeasure:
         self, trajectory: Trajectory, distances: list[Distances], run: FullRun
     ) -> Score:
         """Measure the errors over the user's times and over all times, and keep the larger."""
-        a, times = trajectory.coefficients, trajectory.times
+        a = trajectory.coefficients
+        times = trajectory.times
         errors = np.max(
             [
                 d.of(rows).relative(a[rows])
@@ -129,11 +131,13 @@ class ErrorMeasure:
         """Add the FTLE's error to the `score`, from at most `windows` evenly spaced start times."""
         if self._ftle is None:
             return score
-        times, name = run.snapshots.times, type(self._ftle).__name__
+        times = run.snapshots.times
+        name = type(self._ftle).__name__
         possible = run.requested[times[run.requested] + self._ftle.horizon >= times[0]]
         chosen = possible[np.unique(np.linspace(0, len(possible) - 1, windows).round().astype(int))]
         series = required_ftle(run.snapshots)
-        truth, mass = series.values[chosen], l2_matrix(series.space)
+        truth = series.values[chosen]
+        mass = l2_matrix(series.space)
         squares = partial(squared_norms, mass)
         ours = self._reduced_ftle(trajectory, basis, run.values, times[chosen])
         differences = np.full(len(chosen), np.inf) if ours is None else squares(ours - truth)

@@ -106,11 +106,13 @@ def reduction_from(
     progress: bool = True,
 ) -> Reduction:
     """Do what `reduce` does, with the training and check runs of a `source`, and do not warn."""
-    times, tolerance = _checked_times(times), _checked_tolerance(tolerance)
+    times = _checked_times(times)
+    tolerance = _checked_tolerance(tolerance)
     full = _full_model(equation, tolerance)
     ranges = Ranges(full.equation, parameters)
     budget = 4 + 13 * len(ranges) // 2 if budget is None else count("budget", budget, least=2)
-    max_rank, seed = count("max_rank", max_rank), count("seed", seed, least=0)
+    max_rank = count("max_rank", max_rank)
+    seed = count("seed", seed, least=0)
     if not isinstance(ftle, Diagnostic | None):
         raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
     with assigned(full.equation, ranges.defaults), stages() if progress else nullcontext() as stage:
@@ -163,9 +165,13 @@ class _Greedy:
         seed: int,
         reporter: Reporter,
     ) -> None:
-        self._full_runs, self._ranges, self._reporter = full_runs, ranges, reporter
-        self._tolerance, self._max_rank = tolerance, max_rank
-        self._measure, self._generator = ErrorMeasure(full_runs), np.random.default_rng(seed)
+        self._full_runs = full_runs
+        self._ranges = ranges
+        self._reporter = reporter
+        self._tolerance = tolerance
+        self._max_rank = max_rank
+        self._measure = ErrorMeasure(full_runs)
+        self._generator = np.random.default_rng(seed)
         wanted = len(ranges) + 2 if len(ranges) else 1
         self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
         self._least_checks = ceil(2 * self._wanted_checks / 3)
@@ -173,7 +179,8 @@ class _Greedy:
 
     def reduction(self) -> Reduction:
         """Fit and check models until one passes, or until more training cannot help."""
-        began, full_runs = perf_counter(), self._full_runs
+        began = perf_counter()
+        full_runs = self._full_runs
         for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
             self._training.append(full_runs.run(values))
             self._report(values, "for training")
@@ -198,7 +205,8 @@ class _Greedy:
             self._training += checks
 
     def _report(self, values: Values, outcome: str) -> None:
-        runs, where = self._full_runs, f" at {as_text(values)}" if values else ""
+        runs = self._full_runs
+        where = f" at {as_text(values)}" if values else ""
         self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
 
     def _should_retrain(self, fit: Fit, scores: list[Score]) -> bool:
@@ -216,7 +224,8 @@ class _Greedy:
         wanted = min(self._wanted_checks, self._full_runs.left)
         if fit.error > self._tolerance:  # One run is kept back, to find the cause.
             wanted = max(1, min(wanted, self._full_runs.left - 1))
-        checks, scores = [], []
+        checks = []
+        scores = []
         for values in islice(self._check_values(fit), wanted):
             checks.append(self._full_runs.run(values))
             scores.append(self._measure.score(fit.model, fit.basis, checks[-1]))
@@ -232,7 +241,8 @@ class _Greedy:
         The first half maximise the error indicator times the distance from all earlier runs. The
         others are random, so that a weakness which the indicator misses can still be found.
         """
-        ranges, generator = self._ranges, self._generator
+        ranges = self._ranges
+        generator = self._generator
         taken = [ranges.point_of(run.values) for run in self._training]
 
         def distances(points: np.ndarray) -> np.ndarray:
@@ -266,9 +276,12 @@ class _Greedy:
         self, search: Search, fit: Fit, checks: list[FullRun], scores: list[Score], seconds: float
     ) -> Reduction:
         """State the error, diagnose it if it is too large, and collect the evidence."""
-        full_runs, ranges = self._full_runs, self._ranges
+        full_runs = self._full_runs
+        ranges = self._ranges
         # A training run that is worse than all the checks is also evidence of the worst error.
-        error, cause, explanation = max(fit.error, *(score.error for score in scores)), None, ""
+        error = max(fit.error, *(score.error for score in scores))
+        cause = None
+        explanation = ""
         if error > self._tolerance:
             failure = Failure(fit, self._training, checks, scores, self._tolerance, self._max_rank)
             cause, explanation = diagnose(failure, full_runs)
@@ -279,7 +292,8 @@ class _Greedy:
             error=error,
             measured_on="unseen runs",
         )
-        model, clock = replace(fit.model, limits=limits), perf_counter()
+        model = replace(fit.model, limits=limits)
+        clock = perf_counter()
         trajectory_at(model, {}, full_runs.times)
         model_seconds = perf_counter() - clock
         shown = min(len(fit.basis), fit.larger.rank + 2)

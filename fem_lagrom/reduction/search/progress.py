@@ -23,7 +23,8 @@ class Reporter:
         """Return a bar that appears only once the work has taken some time."""
         if (stage := self._stage) is None:
             return no_progress
-        due, shown = time.monotonic() + _DELAY, None
+        due = time.monotonic() + _DELAY
+        shown = None
 
         def report(share: float) -> None:
             nonlocal shown

@@ -74,7 +74,8 @@ class Reduction:
     @property
     def verdict(self) -> str:
         """The error in one sentence. If it is too large, the cause and the remedy follow."""
-        error, tolerance = percent(self.error, self.tolerance), percent(self.tolerance)
+        error = percent(self.error, self.tolerance)
+        tolerance = percent(self.tolerance)
         if self.cause is None:
             return f"The error is {error}, within the tolerance of {tolerance}."
         return (
@@ -107,7 +108,8 @@ class Reduction:
     def _table(self) -> list[str]:
         """Return a row for each full run, with the model's error in each field."""
         evidence = self._evidence
-        names, fields = list(evidence.ranges.bounds), list(evidence.checks[0].errors)
+        names = list(evidence.ranges.bounds)
+        fields = list(evidence.checks[0].errors)
         rows = [["Full run", *names, *(f"error in {field}" for field in fields)]]
         for role, scores in (("training", evidence.training), ("check", evidence.checks)):
             for score in scores:
@@ -154,8 +156,10 @@ class Reduction:
         axes.locator_params(axis="x", integer=True)
 
     def _plot_runs(self, axes: Any) -> None:
-        evidence, ranges = self._evidence, self._evidence.ranges
-        scores, trained = evidence.training + evidence.checks, len(evidence.training)
+        evidence = self._evidence
+        ranges = self._evidence.ranges
+        scores = evidence.training + evidence.checks
+        trained = len(evidence.training)
         if len(ranges) == 1:
             (name,) = ranges.bounds
             x = [score.values[name] for score in scores]

@@ -65,8 +65,13 @@ class FullRuns:
         source: RunSource,
     ) -> None:
         self._source = source
-        self.equation, self.times, self.ftle, self.budget = full.equation, times, ftle, budget
-        self._full, self._reporter, self.used = full, reporter, 0
+        self.equation = full.equation
+        self.times = times
+        self.ftle = ftle
+        self.budget = budget
+        self._full = full
+        self._reporter = reporter
+        self.used = 0
         _require_room(len(times) + _LEAST_ADDED, budget, local_size(self.equation.space))
         self._horizon = ftle.horizon if ftle else 0.0
         self.span = float(times[0]), float(times[-1] + max(self._horizon, 0.0))
@@ -84,7 +89,8 @@ class FullRuns:
 
     def run(self, values: Values) -> FullRun:
         """Make the next run. If no parameter varies, it takes smaller steps than all before it."""
-        full, times = self._full, self._times_of(self.used)
+        full = self._full
+        times = self._times_of(self.used)
         if self.used and not values:
             times = np.union1d(times, self._times_of(0))  # The two runs can then be compared.
             full = _more_accurate(full, self.used, np.diff(times).max())

@@ -50,7 +50,8 @@ class ExplicitRungeKutta(Scheme):
             values += self._mass_solver.solve(0.0, moved)
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        h, slopes = end - start, self._slopes
+        h = end - start
+        slopes = self._slopes
         if state is self._after:
             slopes[0] = slopes[4]
         elif state is not self._before:
@@ -61,16 +62,23 @@ class ExplicitRungeKutta(Scheme):
             stage += state
             self._add_boundary_motion(stage, state, time)
             slopes[k] = self.slope(time, stage)
-        self._before, self._after, self._start, self._h = state, stage, start, h
+        self._before = state
+        self._after = stage
+        self._start = start
+        self._h = h
         return stage, (h * THREE_EIGHTHS.error_weights) @ slopes
 
     def adopt(self, start: float, end: float, before: np.ndarray, slopes: np.ndarray) -> None:
         """Record a step of the compiled loop, so that `dense` can interpolate in it."""
-        self._slopes[:], self._start, self._h = slopes, start, end - start
-        self._before, self._after = before.copy(), np.empty(0)
+        self._slopes[:] = slopes
+        self._start = start
+        self._h = end - start
+        self._before = before.copy()
+        self._after = np.empty(0)
 
     def dense(self, fraction: float) -> np.ndarray:
-        s, rest = fraction, 1 - fraction
+        s = fraction
+        rest = 1 - fraction
         weights = s * s * (3 - 2 * s) * np.append(THREE_EIGHTHS.weights[-1], 0.0)
         weights[[0, 4]] += s * rest * rest, -s * s * rest
         state = self._before + (self._h * weights) @ self._slopes

@@ -30,12 +30,14 @@ class ImplicitExplicit(Scheme):
         [[0, 0, 0, 0, 0], [18, 0, 0, 0, 0], [22, 2, 0, 0, 0], [30, -30, 18, 0, 0],
          [9, 63, 27, -63, 0]]
     ) / 36  # fmt: skip
-    _TIMES, _DIFFERENCE = _IMPLICIT.sum(axis=1), _IMPLICIT - _EXPLICIT
+    _TIMES = _IMPLICIT.sum(axis=1)
+    _DIFFERENCE = _IMPLICIT - _EXPLICIT
     # Combinations of the three inner stages that are of second order at a fraction of the step.
     _COMBINATIONS = np.linalg.inv(
         np.array([_TIMES, _IMPLICIT @ _TIMES, _EXPLICIT @ _TIMES])[:, 1:4]
     )
-    _AT_END, _AT_MIDDLE = _COMBINATIONS @ [1, 1 / 2, 1 / 2], _COMBINATIONS @ [1 / 2, 1 / 8, 1 / 8]
+    _AT_END = _COMBINATIONS @ [1, 1 / 2, 1 / 2]
+    _AT_MIDDLE = _COMBINATIONS @ [1 / 2, 1 / 8, 1 / 8]
     # These weights give a function's final value, minus its extrapolation from the explicit stages.
     _EXTRAPOLATION_ERROR = np.array([-0.5, 0.0, -4.5, 4.0, 1.0])
 
@@ -52,7 +54,8 @@ class ImplicitExplicit(Scheme):
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Take the four stages. The estimate compares the last with a second-order combination."""
-        h, increments = rounded(end - start), self._increments
+        h = rounded(end - start)
+        increments = self._increments
         solver = self._solvers(h / 2)
         times = np.where(self._TIMES == 1, end, start + (end - start) * self._TIMES)
         for k in range(1, 5):
@@ -74,5 +77,6 @@ class ImplicitExplicit(Scheme):
         return after, estimate
 
     def dense(self, fraction: float) -> np.ndarray:
-        middle, end = self._AT_MIDDLE @ self._increments[1:4], self._increments[4]
+        middle = self._AT_MIDDLE @ self._increments[1:4]
+        end = self._increments[4]
         return self._before + fraction * (4 * (1 - fraction) * middle + (2 * fraction - 1) * end)

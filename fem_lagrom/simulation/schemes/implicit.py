@@ -54,7 +54,8 @@ class FullyImplicit(Scheme):
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
     ) -> None:
         self._jacobian = Jacobian(discrete, has_own_solver=bool(parameters))
-        self._is_linear, self._is_adaptive = self._jacobian.is_exact_everywhere, is_adaptive
+        self._is_linear = self._jacobian.is_exact_everywhere
+        self._is_adaptive = is_adaptive
         super().__init__(discrete, parameters, reused=self._is_linear and not is_adaptive)
         self._error_weights = (WEIGHTS[-1] - EMBEDDED) * (
             _JUMP_FACTOR if discrete.may_jump else 1.0
@@ -87,7 +88,9 @@ class FullyImplicit(Scheme):
         self._assembled_at = jacobian_point
 
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._before, self._start, self._end = state, start, end
+        self._before = state
+        self._start = start
+        self._end = end
         self._first_load = self.discrete.load(state, start).array.copy()
         self._loads[0] = self._first_load * self._has_mass
         self.jacobian_point = self.jacobian_point or JacobianPoint(start, state)
@@ -116,7 +119,8 @@ class FullyImplicit(Scheme):
 
         A `careful` pass starts each stage from the one before it, and not from an extrapolation.
         """
-        h, increments = self._end - self._start, self._increments
+        h = self._end - self._start
+        increments = self._increments
         self._test = NewtonTest(self.norms, self.allowed_error, self._is_adaptive)
         for k in range(1, len(NODES)):
             known = h * WEIGHTS[k, :k] @ self._loads[:k]
@@ -136,10 +140,14 @@ class FullyImplicit(Scheme):
 
     def _converge(self, k: int, known: np.ndarray, renews: bool) -> bool:
         """Solve stage k by Newton's method. If it `renews`, each iteration gets a new Jacobian."""
-        state, increment, is_last = self._before, self._increments[k], NODES[k] == 1
+        state = self._before
+        increment = self._increments[k]
+        is_last = NODES[k] == 1
         time = self._end if is_last else self._start + NODES[k] * (self._end - self._start)
-        moved, rows = self._boundary_change(state, time), self.discrete.boundary.rows
-        weight, is_zero = DIAGONAL * (self._end - self._start), self._is_linear or k == 1
+        moved = self._boundary_change(state, time)
+        rows = self.discrete.boundary.rows
+        weight = DIAGONAL * (self._end - self._start)
+        is_zero = self._is_linear or k == 1
         self._test.begin_stage(is_last)
         while True:
             if renews:
@@ -155,7 +163,8 @@ class FullyImplicit(Scheme):
             increment += change
             if self._is_linear:
                 return True
-            verdict, is_zero = self._test.verdict(change, state + increment, renews), False
+            verdict = self._test.verdict(change, state + increment, renews)
+            is_zero = False
             if verdict is not Verdict.CONTINUE:
                 return verdict is Verdict.CONVERGED
 
@@ -175,7 +184,8 @@ def _guess(k: int) -> np.ndarray:
 def _interpolation() -> Callable[[float], np.ndarray]:
     """Return the dense output: weights of the increments, of third order at any point of a step."""
     conditions = np.array([NODES, NODES**2, NODES**3, 3 * WEIGHTS @ NODES**2])
-    inverse, last = np.linalg.pinv(conditions), np.eye(len(NODES))[-1]
+    inverse = np.linalg.pinv(conditions)
+    last = np.eye(len(NODES))[-1]
     return lambda s: s * last + inverse @ (np.array([s, s**2, s**3, s**3]) - s)
 
 

@@ -57,7 +57,8 @@ class Jacobian:
     """Assembles the derivative of the right-hand side. Each call overwrites the last matrices."""
 
     def __init__(self, discrete: Discretisation, has_own_solver: bool) -> None:
-        self._discrete, self._couples_ties = discrete, couples_ties(discrete, has_own_solver)
+        self._discrete = discrete
+        self._couples_ties = couples_ties(discrete, has_own_solver)
         self._assemblers: dict[int, tuple[Form, Any, Any]] = {}
         uses_ties = any(
             field in discrete.rhs_form.coefficients() for field in discrete.functions[1:]
@@ -65,7 +66,8 @@ class Jacobian:
         self.is_exact_everywhere = discrete.is_linear and (self._couples_ties or not uses_ties)
 
     def at(self, state: np.ndarray, time: float) -> Linearisation:
-        discrete, ties = self._discrete, []
+        discrete = self._discrete
+        ties = []
         fields = discrete.complete(state, time)
         forms = discrete.rhs.derivatives(fields, time)
         if set(forms) - {0} and self._couples_ties:

@@ -28,17 +28,20 @@ class NewtonTest:
     """The convergence test for all the stages of one step. `worst_rate` is the largest q so far."""
 
     def __init__(self, norms: FieldNorms, allowed_error: AllowedError, is_adaptive: bool) -> None:
-        self._norms, self._allowed_error = norms, allowed_error
+        self._norms = norms
+        self._allowed_error = allowed_error
         self._most_iterations = 8 if is_adaptive else 40  # An adaptive step can shorten instead.
         # The multipliers' errors have no effect on the other fields, so they may be larger.
         self._inner_weights = norms.evolving / _FRACTION
         self._last_weights = np.where(norms.evolving, 1 / _FRACTION, _FRACTION)
-        self._is_measured, self.worst_rate = False, 0.0
+        self._is_measured = False
+        self.worst_rate = 0.0
 
     def begin_stage(self, is_last: bool) -> None:
         """Start a stage. The last one gives the result, so it does not trust earlier rates."""
         self._weights = self._last_weights if is_last else self._inner_weights
-        self._rate, self._errors = _UNKNOWN_RATE, list[float]()
+        self._rate = _UNKNOWN_RATE
+        self._errors = list[float]()
         if self._is_measured and not is_last:
             self._rate = min(3 * self.worst_rate + 1e-3, _UNKNOWN_RATE)
 
@@ -47,7 +50,8 @@ class NewtonTest:
         changes, norms = self._norms(change, iterate)
         relative, absolute = self._allowed_error
         errors = self._weights * changes / (relative * self._norms.sizes(norms) + absolute + 1e-300)
-        error, earlier = float(errors.max()), self._errors
+        error = float(errors.max())
+        earlier = self._errors
         if not math.isfinite(error):
             return Verdict.FAILED
         if earlier:

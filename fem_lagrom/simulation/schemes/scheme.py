@@ -54,12 +54,14 @@ class Scheme(ABC):
         self, discrete: Discretisation, parameters: SolverParameters, reused: bool
     ) -> None:
         """`reused` says whether one factorisation will serve for a whole run."""
-        self.discrete, self.norms = discrete, FieldNorms(discrete)
+        self.discrete = discrete
+        self.norms = FieldNorms(discrete)
         self.jacobian_point: JacobianPoint | None = None
         self.allowed_error = AllowedError(1e-9, 0.0)
         self._solvers = StageSolvers(discrete, parameters, reused)
         self._mass = discrete.mass
-        self._factor, self._product = Buffer.on(discrete.space), Buffer.on(discrete.space)
+        self._factor = Buffer.on(discrete.space)
+        self._product = Buffer.on(discrete.space)
 
     @abstractmethod
     def attempt(self, start: float, end: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +105,8 @@ class Scheme(ABC):
         load is only the residual of the constraints, projects onto them. A penalty or a nonlinear
         constraint makes each of the two disturb the other, so they alternate until they converge.
         """
-        discrete, state = self.discrete, state.copy()
+        discrete = self.discrete
+        state = state.copy()
         state[discrete.boundary.rows] = discrete.boundary(time)
         evolving = discrete.evolving
         for turn in range(_MOST_ROUNDS if discrete.multiplier_parts else 0):
@@ -124,7 +127,8 @@ class Scheme(ABC):
 
     def _require_no_net_flux(self, state: np.ndarray, time: float) -> None:
         """Refuse data with a net flux into a closed domain, for which no solution exists."""
-        discrete, on_boundary = self.discrete, np.zeros_like(state)
+        discrete = self.discrete
+        on_boundary = np.zeros_like(state)
         on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
         for gauge in self._solvers.gauges:
             rows = discrete.load(on_boundary, time).array * gauge.constant

@@ -39,21 +39,29 @@ class StageSolver:
         solver: Solver | FormSolver,
         scales: np.ndarray | None = None,
     ) -> None:
-        self._rows, self._size = discrete.boundary.rows, len(discrete.evolving)
-        self._matrix, self._fixed, self.solver, self._scales = matrix, fixed, solver, scales
+        self._rows = discrete.boundary.rows
+        self._size = len(discrete.evolving)
+        self._matrix = matrix
+        self._fixed = fixed
+        self.solver = solver
+        self._scales = scales
         self._load, self._solution = (Buffer(matrix.local_size[0], discrete.comm) for _ in range(2))
 
     def solve(self, load: np.ndarray | float, on_boundary: np.ndarray | None = None) -> np.ndarray:
         """Return x, in a reused array. In the Dirichlet rows it is `on_boundary`, or else zero."""
-        right, solution = self._load.array, self._solution.array
+        right = self._load.array
+        solution = self._solution.array
         if on_boundary is None:
-            right[: self._size], right[self._size :] = load, 0.0
+            right[: self._size] = load
+            right[self._size :] = 0.0
             right[self._fixed] = 0.0
         else:
-            solution[:], solution[self._rows] = 0.0, -on_boundary
+            solution[:] = 0.0
+            solution[self._rows] = -on_boundary
             self._matrix.mult(self._solution.vec, self._load.vec)
             right[: self._size] += load
-            right[self._fixed], right[self._rows] = 0.0, on_boundary
+            right[self._fixed] = 0.0
+            right[self._rows] = on_boundary
         if self._scales is not None:
             right *= self._scales
         self.solver.solve(self._load, self._solution)
@@ -71,7 +79,9 @@ class StageSolvers:
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, reused: bool
     ) -> None:
-        self._discrete, self._parameters, self._reused = discrete, parameters, reused
+        self._discrete = discrete
+        self._parameters = parameters
+        self._reused = reused
         self._linearisation = NO_TERMS
         self._made: dict[float, StageSolver] = {}
         self._form_system: _FormSystem | None = None
@@ -85,7 +95,8 @@ class StageSolvers:
         self._made.clear()
         if not self._is_checked and discrete.multiplier_parts and 0 in linearisation.rhs:
             # Find the multipliers' free constants, such as that of a pressure in a closed box.
-            matrix, rows = linearisation.rhs[0], discrete.boundary.rows
+            matrix = linearisation.rhs[0]
+            rows = discrete.boundary.rows
             self.gauges = free_constants(matrix, discrete.space, rows, discrete.multiplier_parts)
         if needs_form(self._parameters):
             self._update_form_system()
@@ -105,7 +116,8 @@ class StageSolvers:
         discrete = self._discrete
         matrix = block_matrix(_blocks(discrete, self._linearisation, h))
         what = "The system of a time step" if h else "The mass matrix"
-        structure, scales = self._block_structure(), None
+        structure = self._block_structure()
+        scales = None
         if h and discrete.multiplier_parts:
             # Solving for h times the multipliers keeps the blocks of one size, however short h is.
             scales = np.ones(matrix.local_size[0])
@@ -133,7 +145,8 @@ class StageSolvers:
         discrete = self._discrete
         ties = discrete.ties if self._linearisation.ties else []
         starts = np.cumsum([0, len(discrete.evolving), *(local_size(tie.space) for tie in ties)])
-        fixed, fields = [discrete.boundary.rows], []
+        fixed = [discrete.boundary.rows]
+        fields = []
         gauges = [_placed(gauge, 0, starts[-1]) for gauge in self.gauges]
         for k, entries in enumerate(part_slices(discrete.space)):
             fields.append(FieldBlock(discrete.space.subspaces[k].name or str(k), entries))
@@ -180,15 +193,18 @@ class _FormSystem:
         parameters: SolverParameters,
     ) -> None:
         self.jacobian = jacobian = linearisation.form
-        self._h, statement = Symbol(0.0, "step"), discrete.statement
+        self._h = Symbol(0.0, "step")
+        statement = discrete.statement
         self._copies = {field: fd.Function(field.function_space()) for field in discrete.functions}
         self._copies[discrete.form_inputs.time] = Symbol(0.0, "time")
-        lhs, what = statement.mass, "The mass matrix"
+        lhs = statement.mass
+        what = "The mass matrix"
         if discrete.multiplier_parts and not jacobian.empty():
             is_multiplier = [name in statement.multipliers for name in statement.names]
             jacobian = with_scaled_parts(jacobian, [1 / self._h if m else 1 for m in is_multiplier])
         if not jacobian.empty():
-            lhs, what = lhs - self._h * ufl.replace(jacobian, self._copies), "A time step"
+            lhs = lhs - self._h * ufl.replace(jacobian, self._copies)
+            what = "A time step"
         products = [apply(linearisation.rhs[0], gauge.constant[None])[0] for gauge in gauges]
         has_penalty = anywhere(discrete.comm, any(p[~discrete.evolving].any() for p in products))
         self._solver = FormSolver(lhs, statement.conditions, gauges, what, parameters, has_penalty)

@@ -143,7 +143,8 @@ def _from_series(
     series: FileSeries, name: Names, ftle: str | None, equation: Equation | None
 ) -> Imported:
     """Read the fields at every time, choose their space, and convert them into it."""
-    times, sources = series.times, _sources(name, equation)
+    times = series.times
+    sources = _sources(name, equation)
     importer = _Importer(equation.mesh if equation else None)
     samples: dict[str, list[_Sample]] = {each: [] for each in filter(None, [*sources, ftle])}
     for k in range(len(series)):
@@ -168,8 +169,10 @@ def _from_series(
 
 def _own_space(samples: list[_Sample], mesh: Mesh) -> Space:
     """Return the space that holds the field, at all its times, as the file represents it."""
-    first, dimension = samples[0], mesh.geometric_dimension
-    theirs, shape = first.matching.theirs, first.values.shape[1:]
+    first = samples[0]
+    dimension = mesh.geometric_dimension
+    theirs = first.matching.theirs
+    shape = first.values.shape[1:]
     if shape == (3,) and all(_unpadded(sample, (dimension,)) is not None for sample in samples):
         shape = (dimension,)
     if first.is_on_cells:
@@ -222,8 +225,11 @@ def _from_checkpoints(
     """Read CheckpointFiles. Each has its own mesh, so its fields are copied to a common one."""
     names = [name] if isinstance(name, str) else _sources(name, equation)
     label = str(next(filter(None, names)))
-    space, ftle_space = equation and equation.space, None
-    states, fields, stored = [], [], []
+    space = equation and equation.space
+    ftle_space = None
+    states = []
+    fields = []
+    stored = []
     for path in files:
         with open_checkpoint(path) as file:
             series = [source and file.series(source) for source in names]
@@ -266,7 +272,8 @@ def _evenly_spaced(spacing: float, count: int) -> np.ndarray:
 
 def _is_new(times: np.ndarray, lengths: list[int]) -> np.ndarray:
     """Mark the states to keep. A restarted run usually saves its first state a second time."""
-    is_new, joins = np.ones(len(times), bool), np.cumsum(lengths)[:-1]
+    is_new = np.ones(len(times), bool)
+    joins = np.cumsum(lengths)[:-1]
     is_new[joins] = times[joins] != times[joins - 1]
     return is_new
 

@@ -74,7 +74,8 @@ class Snapshots:
                 raise InputError(
                     f"There are {len(series)} {series.name} fields for {len(self.times)} times."
                 )
-        self.space, self.weights = self.states.space, time_weights(self.times)
+        self.space = self.states.space
+        self.weights = time_weights(self.times)
         if self.ftle is not None and self.ftle.space.value_shape:
             raise InputError("The Lagrangian field must be a scalar.")
         if self.ftle is not None and not isinstance(ftle, FieldSeries):
@@ -234,8 +235,10 @@ class Snapshots:
         part.times = increasing_times(self.times[index])
         part.states, part.weights = self.states[index], time_weights(part.times)
         part.ftle = None if self.ftle is None else self.ftle[index]
-        part.parameters, part.simulated = dict(self.parameters), self.simulated
-        part.escaped, part.seconds = None, np.nan
+        part.parameters = dict(self.parameters)
+        part.simulated = self.simulated
+        part.escaped = None
+        part.seconds = np.nan
         part._energies = WeakKeyDictionary({key: e[index] for key, e in self._energies.items()})
         return part
 
@@ -326,7 +329,8 @@ class Snapshots:
     ) -> "Snapshots":
         equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
         with reading(path, "snapshots", space.comm) as file:
-            states, ftle = read_fields(file["state"], space, "state", chosen), None
+            states = read_fields(file["state"], space, "state", chosen)
+            ftle = None
             if "ftle" in file:
                 seeds = stored_space(file["ftle"], seed_mesh or mesh_of(space))
                 ftle = read_fields(file["ftle"], seeds, "ftle", chosen)

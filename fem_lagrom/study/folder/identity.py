@@ -37,8 +37,10 @@ class Identity:
     """
 
     def __init__(self, problem: Problem) -> None:
-        case, equation = problem.case, problem.equation
-        discrete, found = discretise(equation), dict[str, Any]()
+        case = problem.case
+        equation = problem.equation
+        discrete = discretise(equation)
+        found = dict[str, Any]()
         for name, section in case.model_dump(include={"snapshots", "ftle", "data"}).items():
             found |= {f"{name}.{key}": v for key, v in (section or {}).items() if key != "file"}
         found |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
@@ -71,7 +73,8 @@ def _code_digest(sources: list[str]) -> str:
 
 
 def probes_agree(stored: list[list[float]], present: list[list[float]]) -> bool:
-    before, now = np.array(stored), np.array(present)
+    before = np.array(stored)
+    now = np.array(present)
     return before.shape == now.shape and (np.abs(before - now) <= 1e-9 * np.abs(now[:, 1:])).all()
 
 
@@ -85,10 +88,13 @@ def _products(problem: Problem, pairs: Pairs) -> list[list[float]]:
 
 def equation_probe(problem: Problem, wrap: bool = True) -> list[list[float]]:
     """Probe the equation and the data, with fields that `wrap` round a periodic mesh."""
-    discrete, generator = discretise(problem.equation), np.random.default_rng(0)
+    discrete = discretise(problem.equation)
+    generator = np.random.default_rng(0)
     state, test = (smooth_noise(discrete.space, generator, wrap) for _ in range(2))
-    times, rows = problem.times[-1] * generator.uniform(size=8), discrete.boundary.rows
-    initial, boundary = values_of(initial_function(problem.equation)), np.zeros_like(state)
+    times = problem.times[-1] * generator.uniform(size=8)
+    rows = discrete.boundary.rows
+    initial = values_of(initial_function(problem.equation))
+    boundary = np.zeros_like(state)
     boundary[rows] = np.mean([discrete.boundary(time) for time in times], axis=0) + state[rows]
     vectors = [initial, boundary, apply(discrete.mass, state[None])[0]]
     with np.errstate(all="ignore"):
@@ -107,8 +113,10 @@ def equation_probe(problem: Problem, wrap: bool = True) -> list[list[float]]:
 
 
 def _scoring_probe(problem: Problem) -> dict[str, list[list[float]]]:
-    discrete, generator = discretise(problem.equation), np.random.default_rng(0)
-    state, probes = smooth_noise(discrete.space, generator), {}
+    discrete = discretise(problem.equation)
+    generator = np.random.default_rng(0)
+    state = smooth_noise(discrete.space, generator)
+    probes = {}
     for name, observer in observers_of(problem.equation).items():
         pair = observer(state), smooth_noise(observer.space, generator)
         probes[name] = _products(problem, [pair])

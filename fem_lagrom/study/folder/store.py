@@ -41,8 +41,11 @@ class Store:
     """
 
     def __init__(self, folder: Folder, problem: Problem) -> None:
-        self.folder, self.path, self.comm = folder, folder.path, problem.comm
-        self.case, self.stamp = problem.case, problem.case.model_dump_json()
+        self.folder = folder
+        self.path = folder.path
+        self.comm = problem.comm
+        self.case = problem.case
+        self.stamp = problem.case.model_dump_json()
         self.snapshot_files = [] if problem.given else [SNAPSHOTS]
         self._run = seals.json_digest(folder.manifest.identity)
         self._scoring = seals.json_digest(folder.manifest.scoring)

@@ -78,7 +78,8 @@ def panels(
     scale_of: Sequence[np.ndarray] | None = None,
 ) -> Figure:
     """Draw fields side by side, on the colour scale of `scale_of`, or else on one for them all."""
-    grid, labels = results.grid, results.grid_labels
+    grid = results.grid
+    labels = results.grid_labels
     present = [field for field in fields.values() if field is not None]
     scale = colour_scale([as_scalar(field, len(grid)) for field in scale_of or present])
     if len(grid) == 1:
@@ -161,7 +162,8 @@ def _draw_errors(
 
     The `scores` are of one regime, and `labels` gives the legend's entry for each family.
     """
-    column, size = f"{name}_error", results.mean_sizes.get(name)
+    column = f"{name}_error"
+    size = results.mean_sizes.get(name)
 
     def relative(rows: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:
         return np.sqrt(np.array([row.get(key) for row in rows], dtype=float) / (size or 1.0))
@@ -231,7 +233,8 @@ def _label_best_points(axes: Any, points: list[_Point], sign: float) -> None:
 
     `sign` is 1 if high values are good, and -1 if low values are.
     """
-    scale, points = axes.yaxis.get_transform().transform, sorted(points, key=lambda p: p.cost)
+    scale = axes.yaxis.get_transform().transform
+    points = sorted(points, key=lambda p: p.cost)
     merits = sign * scale(np.array([point.value for point in points]))
     margin = 0.1 * np.ptp(scale(np.array(axes.get_ylim())))
     record = merits[0] if len(points) > _FEW_POINTS else -np.inf
@@ -245,7 +248,9 @@ def _label_best_points(axes: Any, points: list[_Point], sign: float) -> None:
 def skill_against_cost(results: Results) -> Figure | None:
     """Plot every model's forecast of one horizon, or else its long run's error, against cost."""
     figure = Figure(figsize=(5.4, 3.1), layout="constrained")
-    axes, found, regime = figure.subplots(), results.forecasts, main_regime(results)
+    axes = figure.subplots()
+    found = results.forecasts
+    regime = main_regime(results)
     if found:
         frozen = found.rows[0]
         column = "median_miss" if frozen["anomaly_correlation"] is None else "anomaly_correlation"
@@ -331,7 +336,8 @@ def forecast_skill(results: Results) -> Figure:
         f"{family}, {_size(last)}": [row for row in models if row["model"] == last["model"]]
         for family, last in largest.items()
     }
-    families, baselines = _family_styles(results), forecast_rows(results)
+    families = _family_styles(results)
+    baselines = forecast_rows(results)
     styles = {name: families[rows[0]["family"]] | {"label": name} for name, rows in lines.items()}
     for name, dashes in (("projected truth", "--"), ("frozen flow", ":")):
         if baselines[name]:  # A coarse mesh has no projected truth.
@@ -368,9 +374,11 @@ def reliability(results: Results) -> Figure:
 
 def write_movie(results: Results, folder: Folder) -> None:
     """Write an animated GIF of the FTLE snapshots, on one colour scale."""
-    frames, images = list(results.movie.values()), []
+    frames = list(results.movie.values())
+    images = []
     figure = panels(results, {"t": frames[0]}, "ftle", frames[::10])
-    canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
+    canvas = FigureCanvasAgg(figure)
+    axes = figure.axes[0]
     for time, frame in results.movie.items():
         if frame.ndim == 1:
             axes.lines[0].set_ydata(frame)

@@ -70,7 +70,8 @@ def _blow_ups(results: Results) -> str | None:
 
 
 def _memory(results: Results) -> str | None:
-    best, true = best_score(results, main_regime(results)), results.yardsticks[-1]["memory"]
+    best = best_score(results, main_regime(results))
+    true = results.yardsticks[-1]["memory"]
     if not (best and best.row.get("memory") and true and sampling_noise(results)):
         return None
     return (

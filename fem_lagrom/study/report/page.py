@@ -104,7 +104,8 @@ def _first_screen(results: Results) -> dict[str, Any]:
     """The tiles of the best forecasts, or with none, of the true and the best model's mean."""
     found = results.forecasts
     if found is None:
-        name, best = results.quantities[0], best_score(results, main_regime(results))
+        name = results.quantities[0]
+        best = best_score(results, main_regime(results))
         palette = Palette(results.grid, [results.means[name]])
         tiles = [
             palette.tile(results.means[name]),
@@ -138,7 +139,8 @@ def _picker(results: Results) -> dict[str, Any]:
         {"ftle": "ftle"} if any("ftle" in s.arrays for s in results.scores) else {}
     )
     palettes = {array: Palette(results.grid, [results.means[own]]) for array, own in shown.items()}
-    best, models = best_score(results, main_regime(results)), []
+    best = best_score(results, main_regime(results))
+    models = []
     for score in results.scores:
         text = _errors_in_words(results, score)
         tiles = [palette.tile(score.arrays.get(array)) for array, palette in palettes.items()]
@@ -172,7 +174,8 @@ def _regime(results: Results, regime: str) -> dict[str, Any]:
     names = [name for name in (*results.quantities, "ftle") if f"{name}_error" in columns]
     errors: list[tuple[dict[str, Any], Table]] = []
     for name in names:
-        mean, size = f"mean {in_words(name)}", results.mean_sizes.get(name)
+        mean = f"mean {in_words(name)}"
+        size = results.mean_sizes.get(name)
         caption = f"The {'relative ' if size else ''}L2 error in {mean}, in the {regime} regime."
         title = f"Squared L2 error in {mean}. That of a constant is {short(size)}"
         image = _image(figures.errors(results, regime, name), caption)
@@ -188,7 +191,8 @@ def _regime(results: Results, regime: str) -> dict[str, Any]:
 
 
 def _bases(results: Results) -> list[dict[str, Any]]:
-    regime, name = next(iter(results.training_ends)), results.quantities[0]
+    regime = next(iter(results.training_ends))
+    name = results.quantities[0]
     images = [_image(figures.spectra(results, regime), f"Spectra of the {regime} bases.")]
     for key, modes in results.modes.items():
         fields = {

@@ -150,7 +150,8 @@ def table(results: Results, regime: str, column: str, caption: str) -> Table:
     def cell(score: Score | None, least: float | None) -> Cell:
         if score is None:
             return Cell(short(None), [])
-        row, details = score.row, []
+        row = score.row
+        details = []
         value = row.get(column)
         if row.get(f"{column}_low") is not None:
             details.append(f"{short(row[f'{column}_low'])} to {short(row[f'{column}_high'])}")

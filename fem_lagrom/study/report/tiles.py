@@ -27,7 +27,8 @@ class Palette:
     ) -> None:
         self._grid = grid
         scale = colour_scale([as_scalar(field, len(grid)) for field in fields]) | fixed
-        self._low, self._high = scale["vmin"], scale["vmax"]
+        self._low = scale["vmin"]
+        self._high = scale["vmax"]
         self._colours = colormaps[scale["cmap"]]
         sides = np.array([np.ptp(axis) for axis in grid] if len(grid) > 1 else [3.0, 2.0])
         self.width, self.height = np.rint(_SIZE * sides / sides.max()).astype(int).tolist()
@@ -59,7 +60,8 @@ class Palette:
         if shares.ndim == 1:
             graph = np.column_stack([np.linspace(0, 1, len(shares)), 0.05 + 0.9 * shares])
             return tile | {"path": self._path([graph[np.isfinite(shares)].clip(-1, 2)])}
-        image, buffer = Image.fromarray(self._colours(shares.T[::-1], bytes=True)), io.BytesIO()
+        image = Image.fromarray(self._colours(shares.T[::-1], bytes=True))
+        buffer = io.BytesIO()
         image.save(buffer, "webp", quality=80, method=2)
         corner, sides = np.array([(axis[0], np.ptp(axis)) for axis in self._grid]).T
         lines = [(np.array(line) - corner) / sides for line in ridges]

@@ -71,7 +71,8 @@ def _misfit(results: Results, row: Row) -> float:
     """A score that ranks long runs. It does not tell apart errors within the sampling noise."""
     if is_tracking(row):
         return row["state_error"] - 1
-    error, noise = row.get(f"{results.quantities[0]}_relative_error") or 0, sampling_noise(results)
+    error = row.get(f"{results.quantities[0]}_relative_error") or 0
+    noise = sampling_noise(results)
     energy, memory = (
         over_true_value(results, row, column) or 1 for column in ("mean_energy", "memory")
     )
@@ -96,7 +97,9 @@ def _serves_long_runs(results: Results, row: Row) -> bool:
 
 def _long_run_errors(results: Results, row: Row) -> str:
     """The part of a sentence that gives a long run's errors and its cost."""
-    name, noise, parts = results.quantities[0], sampling_noise(results), []
+    name = results.quantities[0]
+    noise = sampling_noise(results)
+    parts = []
     if is_tracking(row):
         parts.append(f"its error over the whole run is {percent(row['state_error'])}")
     elif noise > 1 and row.get("ftle_relative_error"):  # The first mean is mostly sampling noise.
@@ -164,7 +167,8 @@ class _Forecasts:
 
     def __init__(self, results: Results) -> None:
         assert results.forecasts is not None
-        self._frozen, self._rows = results.forecasts.rows[0], cost_rows(results)
+        self._frozen = results.forecasts.rows[0]
+        self._rows = cost_rows(results)
         self._best = next(row for row in self._rows if row["model"] == results.forecasts.best)
         self._by_correlation = None not in (
             row["anomaly_correlation"] for row in (self._best, self._frozen)
@@ -197,7 +201,8 @@ class _Forecasts:
         return text + (f", {_against_full_model(row['speedup'])}" if row["speedup"] else "")
 
     def best(self) -> str:
-        phrase, merits = self._best["phrase"], self._merits(self._best, with_baseline=True)
+        phrase = self._best["phrase"]
+        merits = self._merits(self._best, with_baseline=True)
         if self.is_useful:
             return f"To forecast the FTLE one horizon ahead, use {phrase}: {merits}."
         return f"No model forecasts the FTLE usefully; the best is {phrase}: {merits}."
@@ -218,11 +223,13 @@ def verdict(results: Results) -> list[str]:
     regime = main_regime(results)
     serves_long_runs, long = long_run(results, regime)
     if results.forecasts is None:
-        is_useful, sentences = False, [long, _other_long_runs(results, regime)]
+        is_useful = False
+        sentences = [long, _other_long_runs(results, regime)]
         sentences.append(_best_projection(results))
     else:
         found = _Forecasts(results)
-        is_useful, sentences = found.is_useful, [found.best(), long]
+        is_useful = found.is_useful
+        sentences = [found.best(), long]
         if cheaper := found.cheaper():
             sentences.insert(1, cheaper)
         else:

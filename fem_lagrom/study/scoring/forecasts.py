@@ -44,7 +44,8 @@ def score_forecasts(
     judge: Judge, store: Store, results: Results, stage: Callable[[str], Progress]
 ) -> Forecasts | None:
     """Score the forecasts, or reuse stored scores. Return None if there is no FTLE or no start."""
-    problem, case = judge.problem, judge.problem.case
+    problem = judge.problem
+    case = judge.problem.case
     keys = [key for key in results.models if key.basis.regime == problem.forecast_regime]
     if not (case.ftle and case.ftle.kind == "ftle" and keys) or case.forecast.starts == 0:
         return None
@@ -77,7 +78,10 @@ class _Forecaster:
     def __init__(
         self, judge: Judge, results: Results, keys: list[ModelKey], truths: Truths
     ) -> None:
-        self._judge, self._results, self._keys, self._truths = judge, results, keys, truths
+        self._judge = judge
+        self._results = results
+        self._keys = keys
+        self._truths = truths
         problem = judge.problem
         training = judge.snapshots.until(problem.training_end(problem.forecast_regime))
         self._comparer = Comparer(judge.windows, self._climate(training))
@@ -94,7 +98,8 @@ class _Forecaster:
         """
         if training.ftle is not None:
             return self._judge.full_ftle(training)
-        windows, horizon = self._judge.windows, self._judge.windows.diagnostic.horizon
+        windows = self._judge.windows
+        horizon = self._judge.windows.diagnostic.horizon
         ends = training.times + horizon
         starts = training.times[(ends >= training.times[0]) & (ends <= training.times[-1])]
         source = training.flow().source
@@ -107,7 +112,8 @@ class _Forecaster:
 
         `frames` gives the velocity at a slice of a forecast's times.
         """
-        width, fields = 2 * self._truths.steps, []
+        width = 2 * self._truths.steps
+        fields = []
         for k in range(len(self._leads)):
             window = frames(slice(k * width, (k + 1) * width + 1))
             fields.append(None if window is None else self._comparer.field(window))
@@ -160,7 +166,8 @@ class _Forecaster:
         return [plain(labels | {"lead": lead} | summary(list(each))) for lead, each in by_lead]
 
     def run(self, progress: Progress) -> Forecasts:
-        baselines, rows = defaultdict(list), []
+        baselines = defaultdict(list)
+        rows = []
         for k, truth in enumerate(self._truths):
             progress(0.5 * k / len(self._truths))
             for name, skills in self._baselines(truth).items():
@@ -174,7 +181,8 @@ class _Forecaster:
                 labels |= {"forecast": "projected truth", "projection": None, "closure": None}
             rows += self._rows(labels, all_skills)
 
-        merits, paths = {}, {}
+        merits = {}
+        paths = {}
         for k, key in enumerate(self._keys):
             progress(0.5 + 0.4 * k / len(self._keys))
             starts = np.array(self._initial[key.basis])[:, : key.r]
@@ -194,7 +202,8 @@ class _Forecaster:
 
     def _seconds(self, key: ModelKey) -> float:
         """Return the median time to integrate the model over one horizon, without the FTLE."""
-        model, seconds = self._results.models[key], []
+        model = self._results.models[key]
+        seconds = []
         starts = list(zip(self._initial[key.basis], self._times, strict=True))
         for initial, times in starts[:: -(-len(starts) // _TIMED_STARTS)]:
             clock = time.thread_time()
@@ -204,7 +213,8 @@ class _Forecaster:
 
     def _agreement(self, key: ModelKey, initial: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
         """For each lead, return the ensemble's score for a ridge at each seed."""
-        case, surface = self._judge.problem.case, self._comparer.surface
+        case = self._judge.problem.case
+        surface = self._comparer.surface
         assert surface is not None
         runs = self._results.models[key].ensemble(
             initial[: key.r], times, case.forecast.members, spread=_SPREAD, seed=case.seed
@@ -234,7 +244,8 @@ class _Forecaster:
         if self._comparer.surface is None or not (others or first):
             return None, [], 0
         starts = zip(self._initial[key.basis], self._times, strict=True)
-        scores, rows = np.array([self._agreement(key, *start) for start in starts]), []
+        scores = np.array([self._agreement(key, *start) for start in starts])
+        rows = []
         outcomes = list(map(self._outcomes, scores, self._true))
         fitted = [self._further_outcomes(key, t) for t in others] if others else outcomes[:first]
         for k, lead in enumerate(self._leads.tolist()):
@@ -247,9 +258,11 @@ class _Forecaster:
     def _showcase(self, key: ModelKey, paths: np.ndarray, rows: list[dict[str, Any]]) -> Forecasts:
         """Return the results, with the best model's pictures at starts outside the calibration."""
         chances, table, first = self._probabilities(key)
-        grid, snapshots = SamplingGrid(self._judge.equation.mesh, 193), self._judge.snapshots
+        grid = SamplingGrid(self._judge.equation.mesh, 193)
+        snapshots = self._judge.snapshots
         starts = range(first, len(paths))
-        windows, pictures = [], defaultdict(list)
+        windows = []
+        pictures = defaultdict(list)
         for start in starts[:: -(-len(starts) * len(self._leads) // _MOST_PICTURES)]:
             times = self._times[start]
             for k, forecast in enumerate(self._reduced(key.basis, paths[start], times)):
@@ -288,7 +301,8 @@ class Comparer:
     """
 
     def __init__(self, windows: Windows, climate: np.ndarray) -> None:
-        self._windows, self._comm = windows, windows.space.comm
+        self._windows = windows
+        self._comm = windows.space.comm
         self._climate = self._whole(climate)
         self.chart: MeshMap | None
         try:

@@ -88,7 +88,9 @@ class Judge:
     """
 
     def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
-        self.problem, self.snapshots, self.equation = problem, snapshots, problem.equation
+        self.problem = problem
+        self.snapshots = snapshots
+        self.equation = problem.equation
         self.observers = observers_of(self.equation)
         self.grid = SamplingGrid(self.equation.mesh)
         self.is_spread = problem.comm.size > 1 and is_large(snapshots.space.dim())
@@ -163,16 +165,19 @@ class Judge:
 
     def _flag(self, row: dict[str, Any], energy: np.ndarray) -> str | None:
         """Return the reason why a model that did not blow up is of no use for long runs, if any."""
-        name, true = next(iter(self.observers)), self.snapshots.energy
+        name = next(iter(self.observers))
+        true = self.snapshots.energy
         if not (row[f"{name}_error"] or 0) <= self._sizes[name]:
             return f"its mean {name} is worse than a constant"
-        mean, last = self.snapshots.weights @ true, slice(4 * len(true) // 5, None)
+        mean = self.snapshots.weights @ true
+        last = slice(4 * len(true) // 5, None)
         if mean <= 0:
             return None
         ratio = (row["mean_energy"] or 0) / mean
         if not 1 / _WRONG_ENERGY <= ratio <= _WRONG_ENERGY:
             return f"its mean energy is {ratio:.2g} times the true one"
-        ours, theirs = energy[last].mean(), true[last].mean()
+        ours = energy[last].mean()
+        theirs = true[last].mean()
         if is_statistically_steady(true) or max(ours, theirs) < 0.1 * mean or theirs <= 0:
             return None
         if not 1 / _WRONG_FINAL_ENERGY <= ours / theirs <= _WRONG_FINAL_ENERGY:
@@ -199,8 +204,11 @@ class BasisJudge:
     """Scores models on the leading modes of one basis."""
 
     def __init__(self, judge: Judge, basis: Basis, training: Snapshots) -> None:
-        self._judge, self._basis, self._training = judge, basis, training
-        snapshots, states = judge.snapshots, judge.snapshots.states.values
+        self._judge = judge
+        self._basis = basis
+        self._training = training
+        snapshots = judge.snapshots
+        states = judge.snapshots.states.values
         self._errors = {
             n: QuantityError(o, basis, judge.mean[None]) for n, o in judge.observers.items()
         }
@@ -208,13 +216,15 @@ class BasisJudge:
         self._projected = self._distances.coefficients
 
         # Forecasts start where the basis has seen nothing, if there is such a time.
-        times, lead = snapshots.times, judge.problem.case.models.forecast_lead
+        times = snapshots.times
+        lead = judge.problem.case.models.forecast_lead
         first = len(training) - 1 if len(training) < len(times) else 0
         ahead = max(1, round(lead / np.median(np.diff(times)))) if lead else 1
         last = len(times) - 1 - ahead
         starts = np.unique(np.linspace(first, last, _FORECASTS if last >= first else 0).astype(int))
         self._forecasts = [(start, start + ahead) for start in starts]
-        targets, mean = states[starts + ahead], training.weights @ training.states.values
+        targets = states[starts + ahead]
+        mean = training.weights @ training.states.values
         self._forecast_error = QuantityError(
             leading_observer(judge.equation), basis, np.vstack([targets, mean])
         )
@@ -249,7 +259,9 @@ class BasisJudge:
         self, runs: list[Trajectory], seconds: float
     ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return a row of errors.csv and arrays to draw, from an ensemble and one run's time."""
-        judge, model, weights = self._judge, runs[0].model, self._judge.snapshots.weights
+        judge = self._judge
+        model = runs[0].model
+        weights = self._judge.snapshots.weights
         alive = [run for run in runs if run.stop_time is None]
         ends = [run.stop_time for run in runs if run.stop_time is not None]
         row: dict[str, Any] = {

@@ -53,8 +53,12 @@ class Reductions:
     """The stage of a study that goes from the snapshots to the scored models."""
 
     def __init__(self, judge: Judge, store: Store, results: Results, progress: Progress) -> None:
-        self._judge, self._results, self._progress = judge, results, progress
-        self._case, self._comm, self._store = store.case, store.comm, store
+        self._judge = judge
+        self._results = results
+        self._progress = progress
+        self._case = store.case
+        self._comm = store.comm
+        self._store = store
         self._settings = settings = self._case.models
         self._choices = list(product(settings.projections, settings.closures, sorted(settings.r)))
         bases = sum(len(settings.alpha) if name == "alpha" else 1 for name in settings.bases)
@@ -111,7 +115,8 @@ class Reductions:
                     )
 
     def _choose(self, regime: str, training: Snapshots) -> AlphaChoice:
-        store, settings = self._store, self._settings
+        store = self._store
+        settings = self._settings
         file = ScoreFile(store, f"{regime}-validation", settings.r, store.snapshot_files)
         if known := file.recall():
             choice = AlphaChoice(**known.row)
@@ -128,7 +133,8 @@ class Reductions:
         return choice
 
     def _reduce(self, key: BasisKey, jobs: Jobs, training: Snapshots) -> None:
-        store, rank = self._store, max(job.r for job in jobs)
+        store = self._store
+        rank = max(job.r for job in jobs)
 
         @cache
         def data() -> Snapshots:
@@ -181,10 +187,12 @@ class Reductions:
 
     def _coarse_models(self) -> None:
         """Build and score the coarse models. They need no training, so only scores are reused."""
-        problem, store = self._judge.problem, self._store
+        problem = self._judge.problem
+        store = self._store
         training = self._judge.snapshots.until(problem.training_end(problem.forecast_regime))
         for section, degree, coarse in problem.coarse:
-            basis, r = coarse.basis, coarse.model.rank
+            basis = coarse.basis
+            r = coarse.model.rank
             key = BasisKey(problem.forecast_regime, "coarse", degree=degree, unknowns=r)
             job = ModelKey(key, "l2", "none", r)
             if job in self._results.models:
@@ -195,7 +203,8 @@ class Reductions:
             if not store.holds(job.file, origin):
                 with store.writing(job.file, origin) as path:
                     model.save(path, case=store.stamp)
-            self._results.bases[key], self._results.models[job] = basis, model
+            self._results.bases[key] = basis
+            self._results.models[job] = model
             if section.forecast_only:
                 continue
             file = ScoreFile(store, job.name, None, [job.file])
@@ -231,7 +240,8 @@ class Reductions:
         `data` returns the `training` snapshots, with their gaps refined if the recipe asks for
         that.
         """
-        settings, notes = self._settings, self._results.notes
+        settings = self._settings
+        notes = self._results.notes
         judge = BasisJudge(self._judge, basis, training) if any(jobs.values()) else None
         for projection in dict.fromkeys(job.projection for job in jobs):
             own = [job for job in jobs if job.projection == projection]
@@ -256,7 +266,8 @@ class Reductions:
     ) -> tuple[ReducedModel, list[Trajectory], float]:
         """Return the closed model, its runs if it is to be scored, and the seconds of one run."""
         job, model, arrays, is_scored = work
-        seed, times = self._case.seed, self._judge.snapshots.times
+        seed = self._case.seed
+        times = self._judge.snapshots.times
         if arrays and job.closure != "none":
             model = fit_on_arrays(closure_named(job.closure, seed), model, arrays)
         if not is_scored:

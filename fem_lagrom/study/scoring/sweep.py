@@ -36,15 +36,19 @@ class Sweep:
     def __init__(
         self, section: SweepSection, problem: Problem, store: Store, results: Results
     ) -> None:
-        self._section, self._name = section, section.parameter
-        self._problem, self._store, self._results = problem, store, results
+        self._section = section
+        self._name = section.parameter
+        self._problem = problem
+        self._store = store
+        self._results = results
         self._files: dict[float, str] = {}
 
     def run(self, base: Snapshots, stage: Callable[[str], Progress]) -> None:
         """Run the sweep. `base` is the run at the case's own parameter values."""
         section = self._section
         runs = {value: self._full(value, base, stage) for value in section.values}
-        progress, keys = stage("Parameter study"), self._keys()
+        progress = stage("Parameter study")
+        keys = self._keys()
         for done, key in enumerate(keys):
             progress(done / len(keys))
             try:
@@ -67,8 +71,10 @@ class Sweep:
             return stored_run(self._problem, self._store, name, f"{place}/restart", title, stage)
 
     def _basis(self, key: BasisKey, runs: dict[float, Snapshots]) -> Basis:
-        case, values = self._problem.case, self._section.train
-        rank, training = max(case.models.r), [runs[value] for value in values]
+        case = self._problem.case
+        values = self._section.train
+        rank = max(case.models.r)
+        training = [runs[value] for value in values]
         files = [self._files[value] for value in values]
         settings = {"runs": files, "parameter": self._name, "rank": rank}
         data = Origin(settings | pod_choices(training[0]), files)

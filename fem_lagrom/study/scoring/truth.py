@@ -37,9 +37,13 @@ class Truths:
 
     def __init__(self, problem: Problem, snapshots: Snapshots) -> None:
         assert problem.diagnostic is not None
-        self._problem, self._snapshots, settings = problem, snapshots, problem.case.forecast
-        self.horizon, self.steps = abs(problem.diagnostic.horizon), problem.diagnostic.steps
-        self._horizons, times = settings.horizons, snapshots.times
+        self._problem = problem
+        self._snapshots = snapshots
+        settings = problem.case.forecast
+        self.horizon = abs(problem.diagnostic.horizon)
+        self.steps = problem.diagnostic.steps
+        self._horizons = settings.horizons
+        times = snapshots.times
         self.length = self._horizons * self.horizon
         self.count = settings.starts
         if self.count is None:
@@ -70,7 +74,8 @@ class Truths:
         return int(self.count or 0)
 
     def __iter__(self) -> Iterator[Truth]:
-        snapshots, model = self._snapshots, self._problem.model
+        snapshots = self._snapshots
+        model = self._problem.model
         offsets = np.linspace(0, self.length, self._horizons * min(_SAMPLES, 2 * self.steps) + 1)
         run = snapshots
         if not len(self._starts):

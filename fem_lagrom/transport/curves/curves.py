@@ -55,7 +55,9 @@ class Curves:
         periods: Sequence[float] = (np.inf, np.inf),
         is_geographic: bool = False,
     ) -> None:
-        self.lines, self.kind, self.is_geographic = list(lines), kind, is_geographic
+        self.lines = list(lines)
+        self.kind = kind
+        self.is_geographic = is_geographic
         self._periods = np.array((360, np.inf) if is_geographic else periods)
         self.is_coherent: list[bool | None] = [None] * len(self.lines)
         self._projection: geojson.Projection | None = None
@@ -82,8 +84,10 @@ class Curves:
         `style` takes the keywords of Matplotlib's `plot`. A boundary that is not coherent is
         dashed.
         """
-        axes, gap = axes_or_new(axes), np.full((1, 2), np.nan)
-        solid, dashed = [gap], [gap]
+        axes = axes_or_new(axes)
+        gap = np.full((1, 2), np.nan)
+        solid = [gap]
+        dashed = [gap]
         for line, is_coherent in _with_coherence(self):
             for piece in _cut(line, self._periods):
                 (dashed if is_coherent is False else solid).extend([piece, gap])
@@ -166,7 +170,10 @@ def _features(curves: Curves, start: str | None) -> Iterator[dict[str, Any]]:
 
 def _vtk_lines(series: Sequence[Curves]) -> meshio.Mesh | None:
     """Make a mesh of segments, labelled with their window, their curve and its coherence."""
-    points, segments, labels, count = [], [], [], 0
+    points = []
+    segments = []
+    labels = []
+    count = 0
     for window, curves in enumerate(series):
         for number, (piece, mark) in enumerate(_with_coherence(on_other_map(curves, np.asarray))):
             numbers = count + np.arange(len(piece))

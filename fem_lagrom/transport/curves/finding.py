@@ -108,7 +108,8 @@ def _on_surface(field: Any, escaped: Any) -> _SurfaceField:
         from fem_lagrom.transport.finite_element.surfaces import MeshMap
 
         mesh_map = MeshMap(field.function_space())
-        values, ends = _trusted(mesh_map, field, escaped), getattr(field, "end_point", None)
+        values = _trusted(mesh_map, field, escaped)
+        ends = getattr(field, "end_point", None)
         ends = None if ends is None else mesh_map.gathered(ends)
         return _SurfaceField(mesh_map.surface, values, mesh_map, ends, None)
     chart = ResultMap(field)

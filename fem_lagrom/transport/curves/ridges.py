@@ -48,7 +48,8 @@ def find_ridges(
     # An eigenvector has no sign, so those at an edge's two ends are first made to agree.
     a, b = surface.edges.T
     agreement = np.sum(across[a] * across[b], axis=1)
-    first, second = rise[a], np.where(agreement < 0, -rise[b], rise[b])
+    first = rise[a]
+    second = np.where(agreement < 0, -rise[b], rise[b])
     shares = zero_between(first, second)
     flat = _FLAT * np.abs(values[is_known]).max(initial=0) / stencil.spacing**2
     is_crossed = is_known[a] & is_known[b] & ((first > 0) != (second > 0))
@@ -101,7 +102,8 @@ def distances_to(lines: list[np.ndarray], points: np.ndarray, surface: Surface) 
     """Return the distance from each point (n, axes) to the lines, or infinity if there are none."""
     if not lines:
         return np.full(len(points), np.inf)
-    domain, middle = surface.domain, surface.points.mean(axis=0)
+    domain = surface.domain
+    middle = surface.points.mean(axis=0)
     images = domain.shortest(np.concatenate(lines) - middle)
     for axis in np.flatnonzero(np.isfinite(domain.periods)):
         shift = domain.periods[axis] * np.eye(images.shape[1])[axis]

@@ -13,7 +13,9 @@ class Surface:
     """`points` (n, axes) in a `domain`, joined by `triangles` (m, 3)."""
 
     def __init__(self, points: np.ndarray, triangles: np.ndarray, domain: Domain) -> None:
-        self.points, self.triangles, self.domain = points, triangles, domain
+        self.points = points
+        self.triangles = triangles
+        self.domain = domain
         ends = np.sort(np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1), axis=-1)
         keys = ends[..., 0].astype(np.int64) * len(points) + ends[..., 1]
         keys, sides = np.unique(keys, return_inverse=True)

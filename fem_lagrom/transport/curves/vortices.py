@@ -148,7 +148,8 @@ def _between(pairs: np.ndarray, shares: np.ndarray) -> np.ndarray:
     points = pairs.reshape(-1, pairs.shape[-1])
     centre, plane = _in_best_plane(points)
     flat = (pairs - centre) @ plane
-    low, high = flat.min(axis=(0, 1)), flat.max(axis=(0, 1))
+    low = flat.min(axis=(0, 1))
+    high = flat.max(axis=(0, 1))
     radii = np.maximum(high - low, np.finfo(float).tiny)
     first, second = (((flat - (low + high) / 2) / radii) @ [1, 1j]).T
     sizes = (1 - shares) * np.abs(first) + shares * np.abs(second)

@@ -30,7 +30,9 @@ class CheckpointFlow(FiniteElementFlow):
     def __init__(
         self, load: Callable[[slice], Iterable[Function]], times: np.ndarray, name: str
     ) -> None:
-        self._load, self._times, self._name = load, times, name
+        self._load = load
+        self._times = times
+        self._name = name
         (first,) = with_gradients(list(load(slice(1))))
         self._tracker = tracker_for(velocity_space(first))
         self._hold(slice(1))

@@ -64,7 +64,8 @@ class CoherentSets(Diagnostic):
     def _eigenpairs(
         self, flow: Flow, seeds: MeshSeeds, window: Window, particles: Particles, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        space, mesh = seeds.space, seeds.space.mesh()
+        space = seeds.space
+        mesh = seeds.space.mesh()
         tangents = seeds.stencil.tangents
         mean = np.zeros((len(seeds.points), *(mesh.topological_dimension,) * 2))
         for _, weight in flow.follow(particles, window):
@@ -72,7 +73,8 @@ class CoherentSets(Diagnostic):
             mean += weight * _adjugate(gradient.transpose(0, 2, 1) @ gradient)
         mean = tangents.transpose(0, 2, 1) @ mean @ tangents
         diffusion = as_function(fd.TensorFunctionSpace(mesh, scalar_element(space)), mean.ravel())
-        f, g = fd.TrialFunction(space), fd.TestFunction(space)
+        f = fd.TrialFunction(space)
+        g = fd.TestFunction(space)
         low, high = bounding_box(mesh)
         values, modes = lowest_eigenpairs(
             assemble_matrix(fd.inner(diffusion * fd.grad(f), fd.grad(g)) * fd.dx),

@@ -30,7 +30,9 @@ class _GivenFrames(FrameSource):
     """The frames at the times of one window that starts at 0."""
 
     def __init__(self, tracker: Tracker, window: Window, frames: np.ndarray) -> None:
-        self.tracker, self._times, self._frames = tracker, window.times, frames
+        self.tracker = tracker
+        self._times = window.times
+        self._frames = frames
 
     def frames(self, times: np.ndarray) -> np.ndarray:
         return self._frames[np.abs(times[:, None] - self._times).argmin(axis=1)]

@@ -72,7 +72,8 @@ class DistributedTracker(Tracker):
 
     def _cell_mesh(self) -> CellMesh:
         geometry, points, keys = cell_geometry(self.mesh)
-        self._comm, self._first_cell = self.mesh.comm, 0
+        self._comm = self.mesh.comm
+        self._first_cell = 0
         self._starts = np.cumsum([0, *self._comm.allgather(len(points))])
         self._offset = self._starts[self._comm.rank]
         beyond = self._cells_beyond(keys)
@@ -146,7 +147,8 @@ class DistributedTracker(Tracker):
 
         The `luggage` holds any further columns that the work needs.
         """
-        n, positions = len(particles), particles.positions
+        n = len(particles)
+        positions = particles.positions
         crowd = _Travellers(
             self._comm, cell=particles.cells - np.int32(self._offset), status=particles.statuses,
             point=positions, start=positions, total=positions, wall=np.zeros(n, np.int32),

@@ -118,7 +118,8 @@ class FiniteElementFlow(Flow):
     """The start of the first window that the flow is ready for."""
 
     def __init__(self, source: FrameSource) -> None:
-        self.source, self._tracker = source, source.tracker
+        self.source = source
+        self._tracker = source.tracker
         self._moving = source  # The frames that move the particles, which may be rounded.
         self._deviation: list[VorticityDeviation] = []  # Copies share it, once it is made.
         self.is_threadsafe = source.threadsafe and source.tracker.threadsafe
@@ -246,14 +247,16 @@ def is_close_enough(
 
 class _Prescribed(FrameSource):
     def __init__(self, velocity: Expression, time: Any, space: Space) -> None:
-        self.tracker, self._time = tracker_for(space), time
+        self.tracker = tracker_for(space)
+        self._time = time
         self._velocity = fd.interpolate(velocity, space)
 
     def frames(self, times: np.ndarray) -> np.ndarray:
         if self._time is None:
             values = [values_of(fd.assemble(self._velocity))] * len(times)
         else:
-            values, now = [], float(self._time)
+            values = []
+            now = float(self._time)
             for time in times:
                 self._time.assign(time)
                 values.append(values_of(fd.assemble(self._velocity)))
@@ -282,7 +285,9 @@ class SampledFrames(FrameSource):
     threadsafe = True
 
     def __init__(self, tracker: Tracker, values: np.ndarray, times: np.ndarray) -> None:
-        self.tracker, self._samples, self.times = tracker, finite_frames(tracker, values), times
+        self.tracker = tracker
+        self._samples = finite_frames(tracker, values)
+        self.times = times
         if len(times) > 1:
             self.span = (times[0], times[-1])
 

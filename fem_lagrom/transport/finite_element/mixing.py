@@ -20,7 +20,8 @@ def mixtures(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
             total[:] = 0.0
             for k in range(len(rows)):
                 if weights[i, k]:
-                    weight, row = weights[i, k], rows[k, first : first + _STRIP]
+                    weight = weights[i, k]
+                    row = rows[k, first : first + _STRIP]
                     for j in range(len(total)):
                         total[j] += weight * row[j]
     return result

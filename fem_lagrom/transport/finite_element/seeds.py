@@ -46,13 +46,15 @@ class MeshSeeds(Seeds):
     """The nodes of `space` that this rank owns, at `points` (n, axes), and their `stencil`."""
 
     def __init__(self, tracker: Tracker, mesh: Mesh, resolution: int) -> None:
-        self.space, domain = seed_space(mesh, resolution), domain_of(mesh)
+        self.space = seed_space(mesh, resolution)
+        domain = domain_of(mesh)
         self.points = domain.onto(node_points(self.space))
         particles = tracker.release(self.points)
         if anywhere(mesh.comm, particles.statuses.any()):
             raise InputError("Some seeds lie outside the flow's mesh. Use a seed mesh inside it.")
         links, ghosts = _local_links(_adjacency(self.space, resolution))
-        self._own, self._ghosts = Buffer.on(self.space), Buffer(len(ghosts), PETSc.COMM_SELF)
+        self._own = Buffer.on(self.space)
+        self._ghosts = Buffer(len(ghosts), PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(ghosts, PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._own.vec, wanted, self._ghosts.vec, None)
         dimension = mesh.topological_dimension
@@ -95,13 +97,15 @@ class MeshSeeds(Seeds):
 
 def _adjacency(space: Space, resolution: int) -> Any:
     """Return a matrix that counts, for each two seeds, the cells in which they are neighbours."""
-    nodes, simplex = reference_nodes(space), shape_of(space.mesh()).simplex
+    nodes = reference_nodes(space)
+    simplex = shape_of(space.mesh()).simplex
     steps = resolution * (nodes[:, None] - nodes)
     # Within a simplex, one step to a neighbour changes two barycentric coordinates.
     barycentric = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
     distances = barycentric / 2 + np.abs(steps[..., simplex:]).sum(-1)
     first, second = np.nonzero(np.isclose(distances, 1))
-    rows, sizes = cell_rows(space), (local_size(space), None)
+    rows = cell_rows(space)
+    sizes = (local_size(space), None)
     matrix = PETSc.Mat().create(space.comm)
     matrix.setSizes((sizes, sizes))
     matrix.setType("aij")

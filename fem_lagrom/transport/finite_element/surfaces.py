@@ -28,15 +28,19 @@ class MeshMap:
     """The `surface` of a space, and its place on a map. Every rank holds the whole surface."""
 
     def __init__(self, space: Space) -> None:
-        mesh, self._comm = space.mesh(), space.comm
-        self._domain, shape = domain_of(mesh), shape_of(mesh)
+        mesh = space.mesh()
+        self._comm = space.comm
+        self._domain = domain_of(mesh)
+        shape = shape_of(mesh)
         is_flat = mesh.geometric_dimension == 2
         if shape.dimension != 2 or space.value_shape or not (is_flat or self._domain.radius):
             raise InputError("Curves are found in scalar fields on a plane or a sphere.")
-        nodes, resolution = nodes_per_cell(space), 1
+        nodes = nodes_per_cell(space)
+        resolution = 1
         while len(shape.exponents(resolution)) < nodes:
             resolution += 1
-        self._space, self._low = seed_space(mesh, resolution), bounding_box(mesh)[0]
+        self._space = seed_space(mesh, resolution)
+        self._low = bounding_box(mesh)[0]
         corners = Lattice(shape, resolution, reference_nodes(self._space)).sub_cells()
         if corners.shape[1] == 4:
             corners = np.concatenate([corners[:, :3], corners[:, [0, 2, 3]]])

@@ -24,11 +24,15 @@ class Tracker:
     threadsafe = True
 
     def __init__(self, space: Space) -> None:
-        self.space, self.mesh, self.degree = space, space.mesh(), degree_of(space)
-        self.axes, self.domain = self.mesh.geometric_dimension, domain_of(self.mesh)
+        self.space = space
+        self.mesh = space.mesh()
+        self.degree = degree_of(space)
+        self.axes = self.mesh.geometric_dimension
+        self.domain = domain_of(self.mesh)
         self.seeds: dict[object, object] = {}
         """The seeds that have been made for this tracker, which later fields use again."""
-        self._lattice, self._nodes = lattice_of(space), cell_nodes(space)
+        self._lattice = lattice_of(space)
+        self._nodes = cell_nodes(space)
         self.cells = self._cell_mesh()
 
     def _cell_mesh(self) -> CellMesh:
@@ -43,7 +47,8 @@ class Tracker:
 
     def pack(self, values: np.ndarray) -> np.ndarray:
         """Make frames from the values (count, entries) that this rank owns."""
-        frames, comm = self._own_frames(values), self.mesh.comm
+        frames = self._own_frames(values)
+        comm = self.mesh.comm
         return frames if comm.size == 1 else np.concatenate(comm.allgather(frames), axis=1)
 
     def unpack(self, frame: np.ndarray) -> np.ndarray:

@@ -12,8 +12,10 @@ class VorticityDeviation:
     """Maps a frame of the tracker's velocity to a frame of its vorticity deviation."""
 
     def __init__(self, tracker: Tracker) -> None:
-        self._tracker, self._comm = tracker, tracker.mesh.comm
-        self._velocity, self._vorticity = fd.Function(tracker.space), fd.Function(tracker.space)
+        self._tracker = tracker
+        self._comm = tracker.mesh.comm
+        self._velocity = fd.Function(tracker.space)
+        self._vorticity = fd.Function(tracker.space)
         self._interpolation = fd.interpolate(_vorticity(self._velocity, tracker), tracker.space)
         volumes = values_of(fd.assemble(fd.TestFunction(tracker.space)[0] * fd.dx))
         self._weights = volumes[:: tracker.axes] / summed(self._comm, volumes.sum())

@@ -103,7 +103,8 @@ class FileFlow(Flow):
 
 def batch_times(window: Window, stored: np.ndarray, frame_bytes: int) -> Iterator[np.ndarray]:
     """Yield the window's times, in runs of steps that lie between the same two `stored` times."""
-    times, most = window.times, max(1, _BATCH_BYTES // frame_bytes)
+    times = window.times
+    most = max(1, _BATCH_BYTES // frame_bytes)
     intervals = np.searchsorted(stored, times[1::2])
     for _, group in groupby(range(window.steps), intervals.__getitem__):
         run = list(group)
@@ -158,14 +159,16 @@ class FileSeeds(Seeds):
         simplices: Callable[[], np.ndarray],
     ) -> None:
         super().__init__(particles, stencil)
-        self._flow, self.simplices = flow, simplices
+        self._flow = flow
+        self.simplices = simplices
         self._numbers, self._dims, self._variables, self._axes = places
 
     def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
         """Gather the fields into a Dataset, with their flags and the attributes of the request."""
         shape = (len(request.windows), *self._numbers.shape)
         require_memory(20.0 * np.prod(shape), "The series", "Raise `every`, or narrow `region`.")
-        values, reasons = np.empty(shape), np.empty(shape, np.int8)
+        values = np.empty(shape)
+        reasons = np.empty(shape, np.int8)
         ends: dict[str, np.ndarray] = {}
         for k, field in fields:
             values[k] = np.append(field.values, np.nan)[self._numbers]
@@ -177,7 +180,8 @@ class FileSeeds(Seeds):
                     ends[axis] = np.empty(shape)
                 ends[axis][k] = np.append(column, np.nan)[self._numbers]
 
-        dims, clock = ("time", *self._dims), self._flow.clock
+        dims = ("time", *self._dims)
+        clock = self._flow.clock
         about = {
             "long_name": request.long_name,
             "units": clock.rate_unit if request.is_rate else "1",
@@ -202,7 +206,8 @@ class FileSeeds(Seeds):
         return result if request.is_series else result.isel(time=0, drop=True)
 
     def _attributes(self, request: Request) -> dict[str, Any]:
-        clock, (start, horizon, steps) = self._flow.clock, request.windows[0]
+        clock = self._flow.clock
+        (start, horizon, steps) = request.windows[0]
         attributes = header("ftle") | {
             f"{k}_axis": name for k, name in zip("xyz", self._axes, strict=False)
         }

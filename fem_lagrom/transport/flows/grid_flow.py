@@ -66,8 +66,10 @@ class GridFlow(FileFlow):
     """The precision of the frames through which particles move."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self._terms, self.clock = list(terms), common_clock(terms)
-        self.times, self._data = common_times(terms, self.clock), finest(terms)
+        self._terms = list(terms)
+        self.clock = common_clock(terms)
+        self.times = common_times(terms, self.clock)
+        self._data = finest(terms)
         self.layout = self._data.layout
         self._extent = self.times[[0, -1]]
         self._frame_bytes = 32 * len(self.layout.points)
@@ -188,7 +190,8 @@ class GridFlow(FileFlow):
     @cached_property
     def _hazards(self) -> Any:
         """The layout's table of land and gaps. It is made again only when the gaps change."""
-        layout, total = self.layout, self._sum
+        layout = self.layout
+        total = self._sum
         return lru_cache(1)(lambda gappy: layout.hazards(total.hazard_bits(gappy)))
 
     @cached_property
@@ -238,7 +241,9 @@ class GridFlow(FileFlow):
     @cached_property
     def _vorticity(self) -> Any:
         """Return a function from the key of a stored frame to its vorticity deviation, packed."""
-        layout, total, is_wet = self.layout, self._sum, ~self.is_land
+        layout = self.layout
+        total = self._sum
+        is_wet = ~self.is_land
         stencil = Stencil(layout.points[is_wet], layout.links(is_wet), 2, layout.domain)
         areas = layout.areas()[is_wet] * stencil.is_regular
 

@@ -110,7 +110,8 @@ def _instants(flow: FileFlow, times: Sequence[Any] | None, duration: float) -> n
     if times is not None:
         given = list(times) if np.ndim(times) else [times]
         return increasing_times([flow.clock.instant(unwrapped(time)) for time in given])
-    ends, slack = flow.times + duration, 1e-7 * abs(duration)
+    ends = flow.times + duration
+    slack = 1e-7 * abs(duration)
     fitting = flow.times[(ends >= flow.span[0] - slack) & (ends <= flow.span[1] + slack)]
     return fitting if len(fitting) else flow.times[:1]  # `prepare` then says what is lacking.
 

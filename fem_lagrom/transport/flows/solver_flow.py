@@ -39,7 +39,9 @@ class SolverFlow(FileFlow):
     """The flow of solver files. Lengths and times are the plain numbers of the files."""
 
     def __init__(self, series: VelocitySeries) -> None:
-        self._series, self._cells, self.times = series, series.cells, series.times
+        self._series = series
+        self._cells = series.cells
+        self.times = series.times
         self.clock = Clock(series.time_unit)
         self._frame_bytes = series.frame(0).nbytes
         self._frame = lru_cache(max(5, CACHE_BYTES // self._frame_bytes))(series.frame)
@@ -79,7 +81,8 @@ class SolverFlow(FileFlow):
                 "The seeds of a solver's files cover their whole mesh. Leave out the region and "
                 "the seed mesh, and set the seeds with --resolution."
             )
-        nodes, dimension = self._series.seeds(placement.resolution), self._cells.shape.dimension
+        nodes = self._series.seeds(placement.resolution)
+        dimension = self._cells.shape.dimension
         stencil = Stencil(nodes.points, nodes.links, dimension, self._cells.domain)
         axes = list(self.coordinates.names)
         variables: dict[str, Any] = {a: ("node", nodes.points[:, k]) for k, a in enumerate(axes)}

@@ -77,7 +77,8 @@ def common_times(terms: Sequence[Term], clock: Clock) -> np.ndarray:
     if not unsteady:
         return terms[0].data.times
     times = [clock.convert(term.data.times, term.data.clock) for term in unsteady]
-    first, last = max(each[0] for each in times), min(each[-1] for each in times)
+    first = max(each[0] for each in times)
+    last = min(each[-1] for each in times)
     if first >= last:
         spans = [f"{clock.date(each[0])} to {clock.date(each[-1])}" for each in times]
         raise InputError(
@@ -122,7 +123,9 @@ class _Resampled:
     """The `currents` of one term at the nodes of another `layout`, with the same members."""
 
     def __init__(self, currents: StoredFrames, layout: GridLayout) -> None:
-        self._currents, self._source, self._layout = currents, currents.layout, layout
+        self._currents = currents
+        self._source = currents.layout
+        self._layout = layout
         self._nodes = self._source.locate(layout.points)
         is_outside = self._nodes.statuses != 0
         if is_outside.all():
@@ -208,7 +211,8 @@ class Sum:
     ) -> None:
         self._own: list[StoredFrames | _Station] = []  # Each term on its own grid.
         self._placed: list[Any] = []  # Each term on the common grid.
-        self._times, self._scales = [], []
+        self._times = []
+        self._scales = []
         self.missing_spans = np.empty((0, 2))
         """The times between which a term lacks frames, unless the user has bridged those."""
         for term in terms:

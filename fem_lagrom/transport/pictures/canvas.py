@@ -63,7 +63,8 @@ def canvas_of_simplices(points: np.ndarray, simplices: np.ndarray, names: Sequen
     if simplices.shape[1] == 2:
         order = np.argsort(points[:, 0])
         return Canvas(points[order, 0], None, lambda f: np.asarray(f)[order], [names[0], ""])
-    shown, across = [0, 1], None
+    shown = [0, 1]
+    across = None
     if points.shape[1] == 3:  # We look along the narrowest axis. In a cube, that is z.
         across = 2 - int(np.argmin(np.ptp(points, axis=0)[::-1].round(9)))
         shown = [axis for axis in range(3) if axis != across]
@@ -106,8 +107,10 @@ def _triangles(
 
 def _globe(result_map: ResultMap) -> Canvas:
     """Make a map in longitude and latitude, or view a region around a pole from above."""
-    x, y = result_map.x, result_map.y
-    middle, is_whole = (x.min() + x.max()) / 2, np.ptp(x) > 300
+    x = result_map.x
+    y = result_map.y
+    middle = (x.min() + x.max()) / 2
+    is_whole = np.ptp(x) > 300
     if is_whole and (y.min() > _POLAR_VIEW or y.max() < -_POLAR_VIEW):
         return _polar_view(result_map)
 
@@ -127,7 +130,8 @@ def _polar_view(result_map: ResultMap) -> Canvas:
     side = np.sign(result_map.y.mean())
 
     def place(positions: np.ndarray) -> np.ndarray:
-        angles, distances = np.radians(positions[..., 0]), 90 - side * positions[..., 1]
+        angles = np.radians(positions[..., 0])
+        distances = 90 - side * positions[..., 1]
         return distances[..., None] * np.stack([np.sin(angles), -side * np.cos(angles)], axis=-1)
 
     x, y = np.moveaxis(place(np.stack([result_map.x, result_map.y], axis=-1)), -1, 0)
@@ -138,10 +142,12 @@ def _polar_view(result_map: ResultMap) -> Canvas:
 
 def _cut_mesh(result_map: ResultMap, middle: float) -> Canvas:
     """Draw each triangle that crosses the edge of the map twice, once on each side."""
-    x, y = result_map.x[result_map.triangles], result_map.y[result_map.triangles]
+    x = result_map.x[result_map.triangles]
+    y = result_map.y[result_map.triangles]
     x = near_meridian(x, x[:, :1])
     is_drawn = np.ptp(x, axis=1) < 180  # The others hold a pole.
-    east, west = x.max(axis=1) > middle + 180, x.min(axis=1) < middle - 180
+    east = x.max(axis=1) > middle + 180
+    west = x.min(axis=1) < middle - 180
     copies = [
         (np.flatnonzero(is_drawn & mask), turn) for mask, turn in ((True, 0), (east, -1), (west, 1))
     ]
@@ -184,6 +190,7 @@ def _slice(tetrahedra: np.ndarray, heights: np.ndarray) -> Callable[[np.ndarray]
         (3, [(0, 3), (1, 3), (2, 3)]),
     ]
     edges = np.concatenate([corners[below == count][:, pairs] for count, pairs in cuts])
-    low, high = edges[..., 0], edges[..., 1]
+    low = edges[..., 0]
+    high = edges[..., 1]
     fractions = heights[low] / (heights[low] - heights[high])
     return lambda values: (1 - fractions) * values[low] + fractions * values[high]

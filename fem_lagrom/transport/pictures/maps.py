@@ -43,15 +43,18 @@ class ResultMap:
     def __init__(self, result: Any) -> None:
         if not {"x_axis", "y_axis", "horizon"} <= set(getattr(result, "attrs", ())):
             raise InputError("Give the whole Dataset that the diagnostic returned, or a Function.")
-        x, y = result[result.attrs["x_axis"]], result[result.attrs["y_axis"]]
+        x = result[result.attrs["x_axis"]]
+        y = result[result.attrs["y_axis"]]
         pair = CoordinatePair(x, y, role_of(x) == "longitude")
-        self.domain, self._is_periodic = pair.domain, False
+        self.domain = pair.domain
+        self._is_periodic = False
         self.labels = [_label(axis) for axis in (x, y)]
         self._dims = tuple(dict.fromkeys((*x.dims, *y.dims)))
         self._order: Any = slice(None)
         self._unit = 1.0 if pair.is_geographic else np.array([metres(x), metres(y)])
         if x.ndim == 1 and len(self._dims) == 2:
-            across, along = pair.values(x), pair.values(y)
+            across = pair.values(x)
+            along = pair.values(y)
             if pair.is_geographic:
                 across, self._is_periodic = around_the_globe(across)
             rows, columns = (np.unique(each, return_index=True)[1] for each in (across, along))
@@ -63,7 +66,8 @@ class ResultMap:
             is_known = np.isfinite(places).all(axis=-1)
             places[~is_known] = places[is_known][0]
             if pair.is_geographic:
-                middle, places = _middle_meridian(places, pair.values(x)), to_degrees(places)
+                middle = _middle_meridian(places, pair.values(x))
+                places = to_degrees(places)
                 places[..., 0] = near_meridian(places[..., 0], middle)
         self.x, self.y = np.moveaxis(places / self._unit, -1, 0)
         self.triangles = (
@@ -77,7 +81,8 @@ class ResultMap:
         return variable.transpose(*self._dims).values[self._order]
 
     def surface(self) -> Surface:
-        x, y = self.x.ravel(), self.y.ravel()
+        x = self.x.ravel()
+        y = self.y.ravel()
         radius = self.domain.radius
         points = from_degrees(x, y, radius) if radius else np.column_stack([x, y]) * self._unit
         triangles = grid_triangles(self.x.shape, True) if self._is_periodic else self.triangles
@@ -87,6 +92,7 @@ class ResultMap:
         """Convert Cartesian points (n, axes) to coordinates (n, 2) on the map."""
         if not self.domain.radius:
             return points / self._unit
-        places, middle = to_degrees(points), (self.x.min() + self.x.max()) / 2
+        places = to_degrees(points)
+        middle = (self.x.min() + self.x.max()) / 2
         places[:, 0] = near_meridian(places[:, 0], middle)
         return places

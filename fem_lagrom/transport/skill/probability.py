@@ -84,7 +84,8 @@ def reliability(probabilities: np.ndarray, happened: np.ndarray) -> list[dict[st
     """
     rate = happened.mean()
     skill = 1 - np.mean((probabilities - happened) ** 2) / (rate * (1 - rate) or np.nan)
-    bins, rows = np.rint(_BINS * probabilities), []
+    bins = np.rint(_BINS * probabilities)
+    rows = []
     for chosen in (bins == k for k in np.unique(bins)):
         row = {"probability": probabilities[chosen].mean(), "frequency": happened[chosen].mean()}
         row |= {"seeds": chosen.sum(), "brier_skill": skill}

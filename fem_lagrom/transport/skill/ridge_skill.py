@@ -77,6 +77,7 @@ def summary(skills: list[FieldSkill]) -> dict[str, float]:
     row: dict[str, Any] = {"starts": len(skills)}
     row["blew_up_share"] = np.mean([skill is BLOWN_UP for skill in skills])
     for name, values in zip(FieldSkill._fields, np.transpose(skills), strict=True):
-        known, average = values[~np.isnan(values)], np.mean if "correlation" in name else np.median
+        known = values[~np.isnan(values)]
+        average = np.mean if "correlation" in name else np.median
         row[name] = average(known) if known.size else np.nan  # type: ignore[operator]
     return {name: float(value) for name, value in row.items()}

@@ -26,7 +26,8 @@ class MeshBoundary:
     def __init__(self, cells: CellMesh, triangles: np.ndarray, points: np.ndarray) -> None:
         self._cells = cells
         ends = triangles[cells.wall_cells[:, None], _CORNERS_OF_SIDE[cells.wall_sides]]
-        self._ends, walls = ends, np.repeat(np.arange(len(ends)), 2)
+        self._ends = ends
+        walls = np.repeat(np.arange(len(ends)), 2)
         self._lengths = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
         incidence = csr_array(
             (np.ones(len(walls)), (walls, ends.ravel())), (len(ends), len(points))
@@ -62,10 +63,8 @@ class MeshBoundary:
         of either sign, so it cancels.
         """
         velocities, normals = self._cells.at_walls(frame[None], 1)
-        through, speeds = (
-            np.sum(velocities[0] * normals, axis=1),
-            np.linalg.norm(velocities[0], axis=1),
-        )
+        through = np.sum(velocities[0] * normals, axis=1)
+        speeds = np.linalg.norm(velocities[0], axis=1)
         sums = self._lengths[:, None] * np.column_stack([through, speeds, np.ones(len(speeds))])
         for _ in range(_SMOOTHING_PASSES):
             sums = self._neighbours @ sums

@@ -86,13 +86,18 @@ class CurvilinearLayout(StructuredLayout):
         degree: int,
         may_wrap: bool = True,
     ) -> None:
-        self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, dims
-        self._own_dims, corners = tuple(own_dims), filled_points(coordinates, own_dims)
-        self._shape, turn = corners.shape[:2], _period_in_rows(corners) if may_wrap else 0
+        self.coordinates = coordinates
+        self.domain = coordinates.domain
+        self.dims = dims
+        self._own_dims = tuple(own_dims)
+        corners = filled_points(coordinates, own_dims)
+        self._shape = corners.shape[:2]
+        turn = _period_in_rows(corners) if may_wrap else 0
         if any(shape[0] < turn for shape in shapes):
             turn = 0
         corners = corners[: turn or None]
-        self._fold, self._offsets = find_fold(corners) if turn else None, offsets
+        self._fold = find_fold(corners) if turn else None
+        self._offsets = offsets
         more = MIRRORED_ROWS if self._fold else 0
         if self._fold:
             corners = self._fold.continued(corners, np.zeros(2))
@@ -150,7 +155,8 @@ class CurvilinearLayout(StructuredLayout):
     def _mirrored_nodes(self) -> tuple[int, int]:
         """A node beyond the fold, and the node of the real grid that is in the same place."""
         assert self._fold is not None
-        x, y = self.grid.x.nodes, self.grid.y.nodes
+        x = self.grid.x.nodes
+        y = self.grid.y.nodes
         i = int(np.argmax(np.linalg.norm(self.tangents()[len(y) - 1 :: len(y), 1], axis=1)))
         image = (self._fold.i_sum - x[i]) % self.grid.x.period, self._fold.j_sum - y[-1]
         nearest = np.abs(x - image[0]).argmin(), np.abs(y - image[1]).argmin()
@@ -198,7 +204,8 @@ class CurvilinearLayout(StructuredLayout):
         if self.domain.radius:
             across = west + (across - west) % 360
         is_in = (across >= west) & (across <= east) & (along >= south) & (along <= north)
-        rows, columns = self.grid.x.nodes[is_in.any(axis=1)], self.grid.y.nodes[is_in.any(axis=0)]
+        rows = self.grid.x.nodes[is_in.any(axis=1)]
+        columns = self.grid.y.nodes[is_in.any(axis=0)]
         return [
             seeds[(seeds > nodes.min(initial=np.inf) - 1) & (seeds < nodes.max(initial=-2) + 1)]
             for seeds, nodes in ((x, rows), (y, columns))
@@ -210,7 +217,9 @@ class CurvilinearLayout(StructuredLayout):
         if region is not None:
             x, y = self._cropped(x, y, region)
         is_wet, positions = self.seeds_in_water(x, y, is_land)
-        numbers, place, others = numbered(is_wet), self.coordinates, {}
+        numbers = numbered(is_wet)
+        place = self.coordinates
+        others = {}
         if refine == 1 and region is None:
             numbers = numbers[np.arange(self._shape[0]) % len(x)]
             others = {name: c.variable for name, c in place.x.coords.items() if c.ndim}
@@ -221,5 +230,6 @@ class CurvilinearLayout(StructuredLayout):
             place = place.resampled(mapped[0], mapped[1], self._own_dims)
         is_closed = self.is_periodic[0] and region is None
         links = grid_links(is_wet, (is_closed, False))
-        particles, triangles = Particles.at(positions), partial(used_triangles, is_wet, is_closed)
+        particles = Particles.at(positions)
+        triangles = partial(used_triangles, is_wet, is_closed)
         return Seeding(particles, links, numbers, self._own_dims, place, others, triangles)

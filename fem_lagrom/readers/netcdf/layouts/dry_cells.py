@@ -24,7 +24,8 @@ _DEPTHS = r"(\w+_)?water_?depth|sea_floor_depth_below_sea_surface"
 
 def mask_dry_ground(searches: Sequence[CoordinateSearch], mesh: PolygonMesh) -> None:
     """Add an adjustment to both components for each variable that tells of dry ground."""
-    u, datasets = searches[0].component, searches[0].datasets
+    u = searches[0].component
+    datasets = searches[0].datasets
     rules = {
         str(name): rule
         for dataset in datasets

@@ -31,7 +31,8 @@ def _sorted(
     It also returns the file's index for each node of the axis, and the node for each of the file's
     indices.
     """
-    values, is_whole = pair.values(pair.both[k]), False
+    values = pair.values(pair.both[k])
+    is_whole = False
     if len(values) < 3 or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise InputError(f"The axis '{pair.both[k].name}' needs 3 or more distinct values.")
     if pair.is_geographic and k == 1 and np.abs(values).max() > 90.001:
@@ -83,7 +84,8 @@ class RectilinearLayout(StructuredLayout):
         if self.domain.radius and np.abs(self.grid.y.nodes).max() > _POLAR:
             self._particle_grid = self._grid_with_poles()
             self.grid = Grid(self.grid.x, self.grid.y, is_polar=True)
-        x, y = self.grid.x.nodes[:, None], self.grid.y.nodes
+        x = self.grid.x.nodes[:, None]
+        y = self.grid.y.nodes
         if self.domain.radius:
             self.points = from_degrees(x, y, self.domain.radius).reshape(-1, 3)
             self.directions = east_and_north(x, y).reshape(-1, 2, 3)
@@ -94,7 +96,8 @@ class RectilinearLayout(StructuredLayout):
     def _grid_with_poles(self) -> Grid:
         """Make the grid that particles move on. It adds any pole that the grid just misses."""
         y = self.grid.y.nodes
-        gaps, widths = 90 - np.array([-y[0], y[-1]]), np.diff(y)[[0, -1]]
+        gaps = 90 - np.array([-y[0], y[-1]])
+        widths = np.diff(y)[[0, -1]]
         self._adds_pole = (gaps > 1e-3) & (gaps < 1.01 * widths) & bool(self.grid.x.period)
         nodes = np.concatenate(
             [[-90.0][: int(self._adds_pole[0])], y, [90.0][: int(self._adds_pole[1])]]
@@ -126,7 +129,8 @@ class RectilinearLayout(StructuredLayout):
     def tangents(self) -> np.ndarray:
         if not self.domain.radius:
             return self.directions
-        x, y = self.grid.x.nodes[:, None], self.grid.y.nodes
+        x = self.grid.x.nodes[:, None]
+        y = self.grid.y.nodes
         tangents = np.radians(self.domain.radius) * east_and_north(x, y)
         tangents[:, :, 0] *= np.cos(np.radians(y))[:, None]
         return tangents.reshape(-1, 2, 3)
@@ -199,7 +203,8 @@ class RectilinearLayout(StructuredLayout):
         else:
             place = place.resampled(x, y)
         poles = self.poles(y) if wraps_x else ()
-        links, dims = grid_links(is_wet, (wraps_x, wraps_y), poles), (*place.x.dims, *place.y.dims)
+        links = grid_links(is_wet, (wraps_x, wraps_y), poles)
+        dims = (*place.x.dims, *place.y.dims)
         triangles = partial(used_triangles, is_wet, wraps_x and place.is_geographic, poles)
         return Seeding(Particles.at(positions), links, numbers, dims, place, {}, triangles)
 

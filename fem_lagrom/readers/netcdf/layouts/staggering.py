@@ -236,7 +236,8 @@ def place(
         offsets = list(OFFSETS[staggering] * np.eye(2))
         return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, "--staggering")
 
-    offsets, evidence = [], "the coordinates"
+    offsets = []
+    evidence = "the coordinates"
     points = (
         filled_points(centres, centre_dims) if any(p and p is not centres for p in own) else None
     )
@@ -247,7 +248,8 @@ def place(
             largest = 0.5 if dims[0] == dims[1] else 1.0
             offset = _measured_offset(points, filled_points(pair, dims[k]), largest, is_named)
         if offset is None and axes and dims[k][k] != centre_dims[k]:
-            faces, middles = axes[k].both[k], axes[1 - k].both[k]
+            faces = axes[k].both[k]
+            middles = axes[1 - k].both[k]
             along = axis_offset(middles, faces, axes[0].is_geographic)
             offset = along * np.eye(2)[k] if abs(along) == 0.5 else None
         if offset is None:

@@ -23,7 +23,9 @@ from fem_lagrom.readers.netcdf.layouts.layout import BYTES_PER_SEED, GridLayout,
 def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
     """Merge the nodes of all the axes, within the extent of the centres."""
     nodes = np.concatenate([axis.nodes for axis in (centres, *axes)])
-    low, high, near = centres.ends[0], centres.ends[-1], 1e-2 * np.diff(centres.ends).min()
+    low = centres.ends[0]
+    high = centres.ends[-1]
+    near = 1e-2 * np.diff(centres.ends).min()
     if centres.period:
         nodes = low + (nodes - low + near) % centres.period - near
     nodes = np.sort(nodes[(nodes > low - near) & (nodes < high + near)])
@@ -51,7 +53,9 @@ class StructuredLayout(GridLayout):
         file_indices: Sequence[Sequence[np.ndarray]],
         degree: int,
     ) -> None:
-        self.centres, self._axes, self._file_indices = centres, axes, file_indices
+        self.centres = centres
+        self._axes = axes
+        self._file_indices = file_indices
         x, y = (_union([own[k] for own in axes], centres[k], degree) for k in (0, 1))
         self.is_staggered = (len(x), len(y)) != (len(centres[0]), len(centres[1]))
         self.grid = Grid(x, y)
@@ -85,7 +89,8 @@ class StructuredLayout(GridLayout):
 
     def array_indices(self, nodes: np.ndarray) -> list[np.ndarray]:
         """For each component, return the fractional indices (2, n) of these nodes in its array."""
-        numbers, places = np.divmod(nodes, len(self.grid.y)), (self.grid.x.nodes, self.grid.y.nodes)
+        numbers = np.divmod(nodes, len(self.grid.y))
+        places = (self.grid.x.nodes, self.grid.y.nodes)
         return [
             np.array(
                 [np.interp(places[k], axes[k].nodes, file_indices[k])[numbers[k]] for k in (0, 1)]

@@ -124,7 +124,8 @@ def _faces(table: Any, face_dim: str, nodes: CoordinatePair) -> np.ndarray | Non
     sides.
     """
     values = np.nan_to_num(table.transpose(face_dim, ...).values, nan=-1)
-    entries, count = values.clip(-1, 2**40).astype(np.int64), nodes.x.size
+    entries = values.clip(-1, 2**40).astype(np.int64)
+    count = nodes.x.size
     firsts = [int(table.attrs["start_index"])] if "start_index" in table.attrs else [0, 1]
     # This overrides a wrong start_index.
     if entries[:, :3].min() == 0 and entries.max() == count - 1:
@@ -158,7 +159,8 @@ def _mesh_of_table(
     table = table.isel({search.component.time_dim: 0}, missing_dims="ignore")
     dims = [dim for dim in table.dims if dim == _topology(search).get("face_dimension")]
     dims += sorted(table.dims, key=lambda dim: (table.sizes[dim] in (3, 4), -table.sizes[dim]))
-    face_dim, face_count = dims[0], table.sizes[dims[0]]
+    face_dim = dims[0]
+    face_count = table.sizes[dims[0]]
     is_marked = is_declared or table.attrs.get("cf_role") == "face_node_connectivity"
     # The nodes are the smallest set of points that the table's numbers can refer to.
     for nodes in sorted(pairs, key=lambda pair: pair.x.size):
@@ -350,7 +352,8 @@ def find_mesh(
     searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
 ) -> PolygonMesh:
     """Find the mesh of both components. `named` holds the coordinates that the user gave."""
-    search, other = searches[0], searches[1].component
+    search = searches[0]
+    other = searches[1].component
     may_triangulate = options.connectivity == _DELAUNAY
     mesh = None if may_triangulate else _from_tables(search, named, options)
     mesh = mesh or _from_points(search, named, may_triangulate)

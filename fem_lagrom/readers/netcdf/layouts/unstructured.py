@@ -91,7 +91,9 @@ class UnstructuredLayout(GridLayout):
         dim: str,
         centres: np.ndarray | None = None,
     ) -> None:
-        self.coordinates, self.domain, self.dims = coordinates, coordinates.domain, [[dim], [dim]]
+        self.coordinates = coordinates
+        self.domain = coordinates.domain
+        self.dims = [[dim], [dim]]
         self.points = coordinates.points(coordinates.x.dims)
         fans = np.concatenate([faces[:, [0, k - 1, k]] for k in range(2, faces.shape[1])])
         self.triangles = fans[(fans >= 0).all(axis=1) & (fans != np.roll(fans, 1, 1)).all(axis=1)]
@@ -219,7 +221,8 @@ class UnstructuredLayout(GridLayout):
         particles = Particles.at(self.points[~is_land], self._cell_of_node[~is_land])
         about = {"cf_role": "face_node_connectivity", "start_index": 0}
         triangles = {"triangles": (("triangle", "corner"), self.triangles.astype(np.int32), about)}
-        links, place = self.links(~is_land), self.coordinates
+        links = self.links(~is_land)
+        place = self.coordinates
         wet = partial(self._used_triangles, ~is_land)
         return Seeding(particles, links, numbered(~is_land), place.x.dims, place, triangles, wet)
 
@@ -227,7 +230,8 @@ class UnstructuredLayout(GridLayout):
         """Make even axes over the region or the mesh, with `refine` seeds along a usual edge."""
         own = self.coordinates
         x, y = (own.values(c) if own.is_geographic else c.values for c in own.both)
-        x, y = x[self._cell_of_node >= 0], y[self._cell_of_node >= 0]
+        x = x[self._cell_of_node >= 0]
+        y = y[self._cell_of_node >= 0]
         if own.is_geographic:
             x = near_meridian(x, x[0])
         bounds = (x.min(), x.max(), y.min(), y.max()) if region is None else region
@@ -245,7 +249,8 @@ class UnstructuredLayout(GridLayout):
         x = with_values(own.x, np.linspace(west, east, int(sizes[0])), str(own.x.name))
         y = with_values(own.y, np.linspace(south, north, int(sizes[1])), str(own.y.name))
         if own.is_geographic:
-            x.attrs, y.attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
+            x.attrs = {"units": "degrees_east"}
+            y.attrs = {"units": "degrees_north"}
         return CoordinatePair(x, y, own.is_geographic)
 
     def _regular_seeding(self, is_land: np.ndarray, axes: CoordinatePair) -> Seeding:
@@ -258,8 +263,10 @@ class UnstructuredLayout(GridLayout):
         is_wet = (cells >= 0) & ~is_land[self.triangles].any(axis=1)[cells]
         if not is_wet.any():
             raise InputError("The region misses the mesh. Give west, east, south, north.")
-        particles, is_wet = Particles.at(points[is_wet], cells[is_wet]), is_wet.reshape(x.shape)
-        dims, triangles = (*axes.x.dims, *axes.y.dims), partial(used_triangles, is_wet)
+        particles = Particles.at(points[is_wet], cells[is_wet])
+        is_wet = is_wet.reshape(x.shape)
+        dims = (*axes.x.dims, *axes.y.dims)
+        triangles = partial(used_triangles, is_wet)
         seeding = Seeding(
             particles, grid_links(is_wet), numbered(is_wet), dims, axes, {}, triangles
         )

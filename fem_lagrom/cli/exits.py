@@ -14,6 +14,7 @@ import traceback
 import warnings
 from typing import Any, NoReturn
 
+from fem_lagrom.cli.wording import with_flags
 from fem_lagrom.core.checks import DivergenceError, InputError, StudyWarning, TransportWarning
 from fem_lagrom.core.storage.partials import NO_ROOM
 from fem_lagrom.core.terminal import say
@@ -63,6 +64,7 @@ def main() -> None:
     # Firedrake hands sys.argv to PETSc, which would take our options for its own.
     arguments = sys.argv[1:]
     sys.argv[1:] = []
+    command = arguments[0] if arguments else ""
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Imports and Numba make millions of lasting objects. By default, Python would search them for
     # cycles many times over, and once more at the end, which takes a third of a short command.
@@ -74,7 +76,7 @@ def main() -> None:
 
     def show_ours_plainly(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, TransportWarning | StudyWarning):
-            say(f"fem-lagrom: warning: {message}", error=True)
+            say(f"fem-lagrom: warning: {with_flags(str(message), command)}", error=True)
         else:
             show(message, category, *place, **more)
 
@@ -84,9 +86,9 @@ def main() -> None:
 
         app(arguments, prog_name="fem-lagrom")
     except InputError as error:
-        _fail(str(error), 2)
+        _fail(with_flags(str(error), command), 2)
     except DivergenceError as error:
-        _fail(str(error), 1)
+        _fail(with_flags(str(error), command), 1)
     except OSError as error:
         _fail(f"{_cause_of(error)}. Fix that, and the same command finishes the job.", 1)
     except MemoryError:

@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import fem_lagrom as fl
 from fem_lagrom.cli.commands import app
+from fem_lagrom.cli.wording import with_flags
 from fem_lagrom.study.case import load_case
 
 MODEL = SAMPLES / "v1/model.h5"
@@ -118,3 +119,17 @@ def test_killed_studies_end_as_an_uninterrupted_one_does(environment):
     result = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=1500)
     assert "3 kills" in result.stdout, result.stderr
     assert result.returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("Raise `every`.", "Raise --every."),
+        ('`time_unit="days since 2020-01-01"`', "--time-unit 'days since 2020-01-01'"),
+        ('`select={"depth": 0}` or `resolution=2`', "--select depth=0 or --refine 2"),
+        ('`velocity=("u", "v")`, `land=NAME`', "--velocity u,v, --land NAME"),
+        ("`escaped`, `members=3` and `files`", "`escaped`, `members=3` and `files`"),
+    ],
+)
+def test_a_command_names_its_own_flags_in_place_of_arguments(python, shell):
+    assert with_flags(python, "ftle") == shell

@@ -67,7 +67,7 @@ def _dataset(fields: dict[str, Function], settings: dict) -> Any:
     places = dict(zip("xyz", node_points(space).T, strict=False))
     columns = places | {name: values_of(field) for name, field in fields.items()}
     # On a mesh a particle can only leave, unless missing frames flag all the seeds.
-    has_gap = any(field.flag_counts[GAP] for name, field in fields.items() if name != "escaped")
+    has_gap = any((f.reasons & GAP).any() for name, f in fields.items() if name != "escaped")
     columns["reason"] = (GAP if has_gap else LEFT) * columns["escaped"].astype(np.int8)
     whole = {name: ("node", np.concatenate(space.comm.allgather(c))) for name, c in columns.items()}
     result = import_xarray().Dataset(whole, attrs=header("ftle") | settings)

@@ -19,12 +19,12 @@ from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
-from fem_lagrom.particles.swarm import LEFT, Particles, describe_flags
+from fem_lagrom.particles.swarm import LEFT, STATUS_NAMES, Particles, describe_flags
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.transport.composition import composed_series
 from fem_lagrom.transport.flows.flow import Flow, require_flow
 from fem_lagrom.transport.flows.frame_checks import checked_flow
-from fem_lagrom.transport.seeds import Field, Placement, Request, Seeds
+from fem_lagrom.transport.seeds import Description, Field, Placement, Seeds
 from fem_lagrom.transport.windows import Window, checked_steps, series_starts, unwrapped
 
 USUAL_STEPS = 40
@@ -91,11 +91,12 @@ class Diagnostic(ABC):
                 `time` for a series. Both have a member `escaped`, which is 1 where a value cannot
                 be trusted.
         """
-        seeds, result = self._result(flow, start, every, last, progress)
-        total, flagged, counts = seeds.flag_counts(result)
-        if flagged:
+        result, counts = self._result(flow, start, every, last, progress)
+        if flagged := counts[1:].sum():
+            statuses = np.arange(len(counts))
+            reasons = describe_flags({b: counts[statuses & b > 0].sum() for b in STATUS_NAMES})
             warnings.warn(
-                f"At {flagged} of {total} seeds, particles {describe_flags(counts)}. The result's "
+                f"At {flagged} of {counts.sum()} seeds, particles {reasons}. The result's "
                 "`escaped` marks those seeds.",
                 TransportWarning,
                 stacklevel=2,
@@ -104,16 +105,23 @@ class Diagnostic(ABC):
 
     def escaped(self, flow: Flow, start: Any = None) -> Any:
         """Return `compute(flow, start).escaped`, but give no warning."""
-        return self._result(flow, start, None, None, no_progress)[1].escaped
+        return self._result(flow, start, None, None, no_progress)[0].escaped
 
     def _result(
         self, flow: Flow, start: Any, every: Any, last: Any, progress: Progress
-    ) -> tuple[Seeds, Any]:
+    ) -> tuple[Any, np.ndarray]:
+        """Return the result, and how many of its values have each status, from 0 up."""
         require_flow(flow)
         flow, seeds, windows = prepare(self, flow, self._starts(flow, start, every, last))
-        name = type(self).__name__.lower()
-        request = Request(name, self._long_name, self._is_rate, windows, every is not None)
-        return seeds, seeds.result(request, self._fields(flow, seeds, windows, progress))
+        counts = np.zeros(sum(STATUS_NAMES) + 1, int)
+
+        def counted_fields() -> Iterator[tuple[int, Field]]:
+            for k, field in self._fields(flow, seeds, windows, progress):
+                counts[:] += np.bincount(field.reasons, minlength=len(counts))
+                yield k, field
+
+        description = description_of(self, flow, windows, every is not None)
+        return seeds.result(description, counted_fields()), seeds.total(counts)
 
     @property
     def _is_backward(self) -> bool:
@@ -303,6 +311,20 @@ def named_diagnostic(
         return ILE(backward=checks.nonzero_horizon(horizon) < 0, **placement)
     return (FTLE if name == "ftle" else LAVD)(
         horizon, steps=steps, precision=precision, **placement
+    )
+
+
+def description_of(
+    diagnostic: Diagnostic, flow: Flow, windows: Sequence[Window], is_series: bool
+) -> Description:
+    return Description(
+        name=type(diagnostic).__name__.lower(),
+        long_name=diagnostic._long_name,
+        unit=flow.clock.rate_unit if diagnostic._is_rate else "1",
+        windows=windows,
+        is_series=is_series,
+        clock=flow.clock,
+        reading=flow.attributes(),
     )
 
 

@@ -19,8 +19,8 @@ from fem_lagrom.particles.swarm import GAP, LEFT, count_flags, describe_flags
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.readers.netcdf.sources import import_xarray
 from fem_lagrom.readers.user_coordinates import Coordinates
+from fem_lagrom.transport.datasets import CF_TIME_UNITS, REASON_ATTRIBUTES, time_attributes
 from fem_lagrom.transport.drift import Drift, RandomWalk
-from fem_lagrom.transport.flows.file_flow import CF_TIME_UNITS, REASON_ATTRIBUTES, time_attributes
 from fem_lagrom.transport.flows.flow import Flow, require_flow
 from fem_lagrom.transport.flows.frame_checks import checked_flow
 from fem_lagrom.transport.windows import Window, checked_steps, overlaps, unwrapped, whole_steps

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import BEACHED, Particles
+from fem_lagrom.readers.clock import Clock
 from fem_lagrom.transport.windows import Window
 
 
@@ -27,14 +28,16 @@ class Field(NamedTuple):
     ends: np.ndarray | None = None  # (seeds, axes): for the LAVD, where the particles end.
 
 
-class Request(NamedTuple):
+class Description(NamedTuple):
     """What was computed, for the labels of the result."""
 
     name: str
     long_name: str
-    is_rate: bool  # Whether the values are per unit of time, or else have no dimension.
+    unit: str
     windows: Sequence[Window]
     is_series: bool
+    clock: Clock
+    reading: dict[str, Any]  # How the flow was read, as attributes for a file.
 
 
 class Seeds(ABC):
@@ -59,6 +62,10 @@ class Seeds(ABC):
         """Return the values (seeds, components), followed by those of the ghosts."""
         return values
 
+    def total(self, counts: np.ndarray) -> np.ndarray:
+        """Return the sum of these counts over all the ranks."""
+        return counts
+
     def flow_map_gradient(self, ends: np.ndarray) -> np.ndarray:
         """Return the gradient (seeds, axes, dimension), given the Cartesian end points."""
         return self.stencil.flow_map_gradient(self.with_ghosts(ends))
@@ -72,12 +79,8 @@ class Seeds(ABC):
         return Field(np.where(is_regular, values, np.nan), np.where(is_regular, reasons, BEACHED))
 
     @abstractmethod
-    def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
+    def result(self, description: Description, fields: Iterable[tuple[int, Field]]) -> Any:
         """Build the result that the user receives.
 
         Each field comes with its window's number, in any order.
         """
-
-    @abstractmethod
-    def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
-        """Return the numbers of values, of flagged values, and of those flagged for each reason."""

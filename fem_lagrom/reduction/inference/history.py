@@ -20,13 +20,13 @@ from fem_lagrom.readers.solvers.tessellation import simplex_sizes
 from fem_lagrom.readers.units import in_frames, in_pixels
 from fem_lagrom.reduction.inference.runs import Run
 from fem_lagrom.transport.curves.surface import Surface
-from fem_lagrom.transport.diagnostics import FTLE, evaluate, prepare
+from fem_lagrom.transport.diagnostics import FTLE, description_of, evaluate, prepare
 from fem_lagrom.transport.flows.file_flow import FileFlow
 from fem_lagrom.transport.flows.flow import Flow
 from fem_lagrom.transport.flows.grid_flow import GridFlow
 from fem_lagrom.transport.flows.sampling import flow_arrays
 from fem_lagrom.transport.pictures.maps import ResultMap
-from fem_lagrom.transport.seeds import Field, Request
+from fem_lagrom.transport.seeds import Field
 from fem_lagrom.transport.skill.ridge_skill import RidgeField
 from fem_lagrom.transport.windows import Window
 
@@ -98,8 +98,8 @@ class History:
     def dataset(self, fields: list[Field], earliest: list[float]) -> Any:
         """Collect the fields in a Dataset with a time axis, as `FTLE.compute` does."""
         windows = list(map(self.window, earliest))
-        request = Request("ftle", "finite-time Lyapunov exponent", True, windows, True)
-        return self._seeds.result(request, enumerate(fields))
+        description = description_of(FTLE(self.horizon), self._flow, windows, is_series=True)
+        return self._seeds.result(description, enumerate(fields))
 
     @property
     def seed_count(self) -> int:

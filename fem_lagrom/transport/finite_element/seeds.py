@@ -22,14 +22,12 @@ from fem_lagrom.fem.arrays import (
     cell_rows,
     local_size,
     summed,
-    values_of,
 )
 from fem_lagrom.fem.fields.elements import node_points, reference_nodes
 from fem_lagrom.fem.meshes.geometry import domain_of, shape_of
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.particles.swarm import STATUS_NAMES, count_flags
 from fem_lagrom.transport.finite_element.tracker import Tracker
-from fem_lagrom.transport.seeds import Field, Request, Seeds
+from fem_lagrom.transport.seeds import Description, Field, Seeds
 
 
 def seed_space(mesh: Mesh, resolution: int) -> Space:
@@ -72,27 +70,26 @@ class MeshSeeds(Seeds):
             target[:] = self._ghosts.array
         return np.concatenate([values, ghosts])
 
-    def result(self, request: Request, fields: Iterable[tuple[int, Field]]) -> Any:
+    def total(self, counts: np.ndarray) -> np.ndarray:
+        return summed(self.space.comm, counts)
+
+    def result(self, description: Description, fields: Iterable[tuple[int, Field]]) -> Any:
         """Return a Function with the attribute `escaped`, or for a series a list of them."""
-        functions = {k: self._function(field, request.name) for k, field in fields}
-        return [functions[k] for k in sorted(functions)] if request.is_series else functions[0]
+        functions = [None] * len(description.windows)
+        for k, field in fields:
+            own = description._replace(windows=[description.windows[k]], is_series=False)
+            functions[k] = function_of(self.space, own, field)
+        return functions if description.is_series else functions[0]
 
-    def _function(self, field: Field, name: str) -> Function:
-        function = as_function(self.space, field.values, name)
-        function.escaped = as_function(self.space, 1.0 * (field.reasons != 0), "escaped")
-        function.flag_counts = count_flags(field.reasons)
-        if field.ends is not None:
-            function.end_point = field.ends
-        return function
 
-    def flag_counts(self, result: Any) -> tuple[int, int, dict[int, int]]:
-        functions = result if isinstance(result, list) else [result]
-        flagged = int(summed(self.space.comm, sum(values_of(f.escaped).sum() for f in functions)))
-        counts = {
-            bit: int(summed(self.space.comm, sum(f.flag_counts[bit] for f in functions)))
-            for bit in STATUS_NAMES
-        }
-        return len(functions) * self.space.dim(), flagged, counts
+def function_of(space: Space, description: Description, field: Field) -> Function:
+    """Make the Function of one window. It carries what `LagrangianField` needs besides values."""
+    function = as_function(space, field.values, description.name)
+    function.escaped = as_function(space, 1.0 * (field.reasons != 0), "escaped")
+    function.description = description
+    function.reasons = field.reasons
+    function.end_point = field.ends
+    return function
 
 
 def _adjacency(space: Space, resolution: int) -> Any:

@@ -25,11 +25,10 @@ from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout
 from fem_lagrom.readers.netcdf.layouts.unstructured import UnstructuredLayout
 from fem_lagrom.readers.netcdf.reader import GriddedVelocity
 from fem_lagrom.readers.user_coordinates import Coordinates
+from fem_lagrom.transport.datasets import FileSeeds, Places
 from fem_lagrom.transport.flows.file_flow import (
     CACHE_BYTES,
     FileFlow,
-    FileSeeds,
-    Places,
     batch_times,
     enough_steps,
 )
@@ -179,7 +178,7 @@ class GridFlow(FileFlow):
         numbers = seeding.numbers.transpose([seeding.dims.index(dim) for dim in dims])
         axes = _labelled_axes(seeding.place)
         places = Places(numbers, dims, seeding.variables | axes, list(axes))
-        return FileSeeds(self, seeding.particles, stencil, places, seeding.triangles)
+        return FileSeeds(seeding.particles, stencil, places, seeding.triangles)
 
     def release(self, points: np.ndarray) -> Particles:
         return self.layout.locate(points)

@@ -15,8 +15,9 @@ from fem_lagrom.core.checks import InputError, TransportWarning, require_memory,
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.particles.swarm import GAP
+from fem_lagrom.transport.datasets import FileSeeds
 from fem_lagrom.transport.diagnostics import ILE, Diagnostic, fields_of, horizon_on, prepare
-from fem_lagrom.transport.flows.file_flow import FileFlow, FileSeeds
+from fem_lagrom.transport.flows.file_flow import FileFlow
 from fem_lagrom.transport.flows.flow import Flow, require_flow
 from fem_lagrom.transport.seeds import Field
 from fem_lagrom.transport.windows import overlaps, unwrapped

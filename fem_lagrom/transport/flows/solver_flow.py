@@ -13,26 +13,23 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import interpolation_matrix
+from fem_lagrom.particles.domain import Domain
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.readers.solvers.velocity import VelocitySeries
 from fem_lagrom.readers.user_coordinates import Coordinates
+from fem_lagrom.transport.datasets import FileSeeds, Places
 from fem_lagrom.transport.flows.file_flow import (
     CACHE_BYTES,
     Blend,
     FileFlow,
-    FileSeeds,
-    Places,
     batch_times,
     enough_steps,
 )
 from fem_lagrom.transport.flows.flow import Batch
 from fem_lagrom.transport.seeds import Placement
 from fem_lagrom.transport.windows import Window
-
-_SIMPLICES = {1: "segments", 2: "triangles", 3: "tetrahedra"}
-"""The name of a result's table of cells, by their dimension."""
 
 
 class SolverFlow(FileFlow):
@@ -84,16 +81,10 @@ class SolverFlow(FileFlow):
         nodes = self._series.seeds(placement.resolution)
         dimension = self._cells.shape.dimension
         stencil = Stencil(nodes.points, nodes.links, dimension, self._cells.domain)
-        axes = list(self.coordinates.names)
-        variables: dict[str, Any] = {a: ("node", nodes.points[:, k]) for k, a in enumerate(axes)}
-        about: dict[str, Any] = {"start_index": 0}
-        if dimension == 2:
-            about["cf_role"] = "face_node_connectivity"
-        table = nodes.simplices.astype(np.int32)
-        variables[_SIMPLICES[dimension]] = (("cell", "corner"), table, about)
-        places = Places(np.arange(len(nodes.points)), ["node"], variables, axes)
+        domain = Domain(radius=self._cells.domain.radius)  # A periodic seam has nodes on each side.
+        places = Places.of_mesh(nodes.points, nodes.simplices, self.coordinates.names, domain)
         particles = Particles.at(nodes.points, nodes.cells)
-        return FileSeeds(self, particles, stencil, places, lambda: nodes.simplices)
+        return FileSeeds(particles, stencil, places, lambda: nodes.simplices)
 
     def release(self, points: np.ndarray) -> Particles:
         points = self._cells.domain.onto(points)

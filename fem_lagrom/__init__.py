@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from fem_lagrom.reduction.search.result import Reduction
     from fem_lagrom.simulation.model import FullOrderModel
     from fem_lagrom.simulation.snapshots.snapshots import Snapshots
-    from fem_lagrom.study.report.running import Study, run_study
+    from fem_lagrom.study.run import Study, run_study
     from fem_lagrom.transport.curves.curves import Curves
     from fem_lagrom.transport.curves.finding import ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD
@@ -96,7 +96,7 @@ _PUBLIC_NAMES = {
     "reduction.search.result": ["Reduction"],
     "simulation.model": ["FullOrderModel"],
     "simulation.snapshots.snapshots": ["Snapshots"],
-    "study.report.running": ["Study", "run_study"],
+    "study.run": ["Study", "run_study"],
     "transport.curves.curves": ["Curves"],
     "transport.curves.finding": ["ridge_probability", "ridges", "vortex_boundaries"],
     "transport.diagnostics": ["FTLE", "ILE", "LAVD"],

@@ -11,9 +11,10 @@ import xarray as xr
 from helpers import SAMPLES, Heated, gentle_ocean, rows, study
 
 import fem_lagrom as fl
+from fem_lagrom.cli import commands
 from fem_lagrom.meshes import basin
 
-V1, V2, V3 = (SAMPLES / name for name in ("v1", "v2", "v3"))
+V1, V2, V3, V4 = (SAMPLES / name for name in ("v1", "v2", "v3", "v4"))
 
 
 def test_the_model_layout_is_enough_to_run_it_with_h5py_alone():
@@ -52,11 +53,46 @@ def test_version_1_objects_open_whole():
 
 
 @pytest.mark.numbers_only
-@pytest.mark.parametrize("samples", [V1, V2], ids=["1", "2"])
-def test_a_stored_study_is_reused(samples, tmp_path):
-    shutil.copytree(samples / "study", tmp_path, dirs_exist_ok=True)
-    (reused,), (stored,) = study(V1 / "case.toml", tmp_path), rows(samples / "study")
-    assert {key: reused[key] for key in stored} == stored  # Even the timings are.
+@pytest.mark.parametrize("samples", [V1, V2, V3], ids=["1", "2", "3"])
+def test_an_earlier_study_gets_the_errors_of_a_new_one(samples, tmp_path):
+    shutil.copytree(samples / "study", tmp_path / "old")
+    (resumed,) = study(V1 / "case.toml", tmp_path / "old")
+    (new,) = study(V1 / "case.toml", tmp_path / "new")
+    (stored,) = rows(samples / "study")
+    for key in ("u_error", "ftle_error", "mean_energy"):  # The stored model is scored again.
+        assert float(resumed[key]) == pytest.approx(float(stored[key]), rel=1e-6)
+    for key in ("projection_error", "state_error"):  # A new model takes other steps.
+        assert float(resumed[key]) == pytest.approx(float(new[key]), rel=1e-3)
+    assert float(resumed["projection_error"]) > 1.1 * float(stored["projection_error"])
+    assert resumed["flag"] == new["flag"]
+
+
+@pytest.mark.numbers_only
+def test_a_version_4_study_is_reused_with_its_score(tmp_path):
+    """The sample has only the files that differ from those of version 3, from which it was made."""
+    for samples in (V3, V4):
+        shutil.copytree(samples / "study", tmp_path, dirs_exist_ok=True)
+    for document in ("means.npz", "fields.vtu", *tmp_path.glob("*.csv")):
+        (tmp_path / document).unlink()
+    (reused,) = study(V1 / "case.toml", tmp_path)
+    with h5py.File(V4 / "study/scores/predictive-alpha-0.1-none-r3.h5") as file:
+        stored = json.loads(file.attrs["row"])
+    assert float(reused["speedup"]) == pytest.approx(stored["speedup"], rel=1e-8)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_full_runs_of_a_stored_reduction_are_reused(version, tmp_path, capsys):
+    folder = shutil.copytree(V3 / "model.reduce", tmp_path / "model.reduce")
+    if version == 4:  # This manifest has adopted the runs of version 3.
+        shutil.copy(V4 / "reduction.json", folder)
+        for name in ("basis.h5", "evidence.txt"):
+            (folder / name).unlink()
+    commands.reduce(str(V1 / "case.toml"), tmp_path / "model.h5", [])
+    assert "read from the folder" in capsys.readouterr().err
+    for run in (V3 / "model.reduce").glob("run-*.h5"):
+        assert (folder / run.name).read_bytes() == run.read_bytes()
+    assert json.loads((folder / "reduction.json").read_text())["format_version"] == 4
+    assert fl.ReducedModel.load(tmp_path / "model.h5").limits.error < 0.01
 
 
 @pytest.mark.numbers_only

@@ -82,7 +82,7 @@ def study(
     loaded = load_case(case, settings or ())
 
     # It is imported late, since Firedrake is slow to load.
-    from fem_lagrom.study.report.running import run_case
+    from fem_lagrom.study.run import run_case
 
     say(str(run_case(loaded, out, overwrite)))
 

@@ -22,7 +22,7 @@ from fem_lagrom.reduction.search.result import Reduction
 from fem_lagrom.study.case import Case
 from fem_lagrom.study.folder.folder import Folder
 from fem_lagrom.study.folder.full_runs import stored_run_for_reduce
-from fem_lagrom.study.folder.manifest import Outcome
+from fem_lagrom.study.folder.manifest import FinishedModel
 from fem_lagrom.study.folder.ownership import REDUCTION_LAYOUT
 from fem_lagrom.study.folder.store import Origin, Store
 from fem_lagrom.study.problem import Problem
@@ -84,11 +84,11 @@ def _finish(result: Reduction, folder: Folder, claim: Claim, out: Path) -> None:
     with claim.replacing(out) as path:
         result.model.save(path, case=folder.manifest.case)
     model = _model_identity(out)
-    folder.manifest.outcome = Outcome(model=model, meets_tolerance=result.meets_tolerance)
+    folder.manifest.outcome = FinishedModel(model=model, meets_tolerance=result.meets_tolerance)
     folder.write_manifest()
 
 
-def _finished_outcome(folder: Folder, out: Path) -> Outcome | None:
+def _finished_outcome(folder: Folder, out: Path) -> FinishedModel | None:
     """Return the outcome of an earlier run of the same command, if its model is still there."""
     stored = folder.stored_manifest() if out.is_file() else None
     if stored is None or stored.outcome is None or stored.case != folder.manifest.case:

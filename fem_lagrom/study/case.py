@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
@@ -333,10 +334,13 @@ def _apply(content: dict[str, Any], key: str, value: Any) -> None:
         keys: dict[str, Any] = {name: kind.model_fields for name, kind in sections().items()}
         if isinstance(content.get("parameters"), dict):
             keys["parameters"] = content["parameters"]
-        if not (homes := [name for name in keys if key in keys[name]]):
-            error = unknown("key", key, sorted({*Case.model_fields}.union(*keys.values())))
+        homes = [name for name in keys if key in keys[name]]
+        known = sorted({*Case.model_fields}.union(*keys.values()))
+        # Only the equation knows all its parameters, so it gets any key that is no misspelling.
+        if not homes and (get_close_matches(key, known, cutoff=0.75) or "equation" not in content):
+            error = unknown("key", key, known)
             raise InputError(f"{error} For another parameter, write parameters.{key}.")
-        if "parameters" in homes:  # So that a key that we add later never hides a user's own.
+        if "parameters" in homes or not homes:  # A key that we add never hides a user's own.
             homes = ["parameters"]
         # As the manual says, a bare `tolerance` is that of the snapshots.
         if len(homes) > 1 and "reduce" in homes:

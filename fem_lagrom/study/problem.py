@@ -44,7 +44,8 @@ def _diagnostic(section: FtleSection) -> Diagnostic:
     if section.kind == "ile":
         return ILE(backward=section.horizon < 0, resolution=section.resolution)
     kind = FTLE if section.kind == "ftle" else LAVD
-    return kind(section.horizon, steps=section.steps, resolution=section.resolution)
+    steps = section.steps if "steps" in section.model_fields_set else None
+    return kind(section.horizon, steps=steps, resolution=section.resolution)
 
 
 class Problem:

@@ -12,6 +12,11 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.case import Case
 
 
+def plain(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the row, with None in place of NaN and infinity."""
+    return {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
+
+
 class BasisKey(NamedTuple):
     """Identifies one basis of a study."""
 
@@ -99,7 +104,7 @@ class ModelKey(NamedTuple):
 
 
 @dataclass
-class Score:
+class ScoredModel:
     """One model's row of errors.csv, with the energy and pictures of its first surviving run."""
 
     model: ModelKey
@@ -150,7 +155,7 @@ class Results:
     movie: dict[float, np.ndarray] = field(default_factory=dict)
     spectra: dict[BasisKey, np.ndarray] = field(default_factory=dict)
     modes: dict[BasisKey, dict[int, np.ndarray]] = field(default_factory=dict)
-    scores: list[Score] = field(default_factory=list)
+    scores: list[ScoredModel] = field(default_factory=list)
     yardsticks: list[dict[str, Any]] = field(default_factory=list)
     choices: dict[str, AlphaChoice] = field(default_factory=dict)
     bases: dict[BasisKey, Basis] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from helpers import SAMPLES, rows, study
 
 import fem_lagrom as fl
 from fem_lagrom.core.checks import StudyWarning
+from fem_lagrom.study.scoring.sweep import error_rows
 
 pytestmark = pytest.mark.numbers_only
 
@@ -97,3 +98,20 @@ def test_a_sweep_is_judged_where_it_was_not_trained(tmp_path):
     small, large = (row for row in rows(tmp_path / "out", "sweep.csv") if row["role"] == "test")
     assert float(large["projection_error"]) <= float(large["error"]) < 1e-3
     assert float(large["error"]) < float(small["error"]) / 10
+    assert large["flag"] == ""
+
+
+def test_a_sweep_flags_a_model_that_doubts_its_own_run(tmp_path):
+    done = fl.run_study(write_case(tmp_path), tmp_path / "out")
+    basis = fl.POD().fit(done.snapshots.until(0.1), 3)
+    model = fl.galerkin(done.snapshots.equation, basis)
+    with pytest.warns(fl.LimitWarning):
+        (row,) = error_rows(basis, {3: model}, done.snapshots)
+    assert "outside the span of this model" in row["flag"]
+
+
+def test_a_bare_key_may_name_a_parameter_that_the_case_does_not_list(tmp_path):
+    done = fl.run_study(write_case(tmp_path), tmp_path / "out", viscosity=0.2)
+    assert done.snapshots.parameters["viscosity"] == 0.2
+    with pytest.raises(fl.InputError, match="Unknown parameter 'nu'"):
+        fl.run_study(write_case(tmp_path), tmp_path / "other", nu=0.2)

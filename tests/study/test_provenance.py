@@ -223,14 +223,10 @@ def test_partial_files_of_a_killed_study_are_removed(out):
     assert [path.name for path in out.rglob(".partial-*")] == [".partial-thesis.tex"]
 
 
-def test_the_sample_of_format_3_is_reused_whole(tmp_path):
+def test_the_sample_of_format_3_is_reused_except_for_its_scores(tmp_path):
     out = released("v3", tmp_path)
+    assert written_by(lambda: run(out), out) == CHAIN[3:]
     assert written_by(lambda: run(out), out) == []
-    (reused,) = rows(out)
-    (stored,) = rows(SAMPLES / "v3/study")
-    # This column is not stored. It is relative to what varies, and the sample's to the whole mean.
-    assert float(reused.pop("u_relative_error")) > float(stored.pop("u_relative_error"))
-    assert reused == stored
     model = fl.ReducedModel.load(out / MODEL)  # The fingerprint's three fields must never change.
     assert mismatch(model, run(out).bases["predictive-alpha-0.1"]) is None
 
@@ -238,8 +234,8 @@ def test_the_sample_of_format_3_is_reused_whole(tmp_path):
 @RELEASED
 def test_a_released_study_is_reused_and_none_of_its_stores_is_ever_deleted(version, tmp_path):
     before = contents(out := released(version, tmp_path))
-    for _ in range(2):
-        assert set(written_by(lambda: run(out), out)) <= {"scores/forecasts.h5"}
+    assert written_by(lambda: run(out), out) == CHAIN[3:]
+    assert written_by(lambda: run(out), out) == []
     assert written_by(lambda: run(out, train_until=0.3), out) == CHAIN[1:]
     run(out, seed=1, overwrite=True)
     after = contents(out)

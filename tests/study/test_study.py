@@ -15,12 +15,21 @@ TINY = SAMPLES / "tiny.toml"
 numbers_only = pytest.mark.numbers_only
 
 
-def test_outputs_agree_with_the_api_and_text_stays_text(tmp_path):
-    table = study(
-        TINY, tmp_path, "title==<b>$\\x$ 1+1", "movie=true", "paper=true", "alpha=100,'auto'"
-    )
-    equation = gentle_ocean(basin(3, 6))
-    snapshots = fl.Snapshots.load(tmp_path / "snapshots.h5", equation)
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    study(TINY, folder, "title==<b>$\\x$ 1+1", "movie=true", "paper=true", "alpha=100,'auto'")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def snapshots(out):
+    return fl.Snapshots.load(out / "snapshots.h5", gentle_ocean(basin(3, 6)))
+
+
+def test_the_tables_agree_with_the_api(out, snapshots):
+    table = rows(out)
+    equation = snapshots.equation
     training = snapshots.until(0.3)  # The predictive model must have seen no more than this.
     basis = fl.POD(fl.AlphaProduct(100)).fit(training, 2)
     model = fl.galerkin(equation, basis, step=0.002)
@@ -43,36 +52,38 @@ def test_outputs_agree_with_the_api_and_text_stays_text(tmp_path):
         "projection_error": sum(lost) / sum(fd.norm(state - level) ** 2 for state in snapshots),
     }
     row = table[2]
-    assert [row[k] for k in ("regime", "basis", "alpha", "closure", "r", "status")] == [
-        "predictive",
-        "alpha",
-        "100",
-        "none",
-        "2",
-        "ok",
-    ]
+    labels = [row[k] for k in ("regime", "basis", "alpha", "closure", "r", "status")]
+    assert labels == ["predictive", "alpha", "100", "none", "2", "ok"]
     assert {key: float(row[key]) for key in expected} == pytest.approx(expected, rel=1e-6)
-    assert float(rows(tmp_path, "yardsticks.csv")[0]["psi_error"]) == pytest.approx(
+    assert float(rows(out, "yardsticks.csv")[0]["psi_error"]) == pytest.approx(
         psi_error(training.mean())
     )
     assert table[0]["alpha"] == ""
     assert table[-1]["alpha_choice"] == "auto"
+    assert len(list((out / "models").iterdir())) == len(table) == 6
 
-    means = np.load(tmp_path / "means.npz")
+
+def test_the_means_are_sampled_on_a_grid(out, snapshots):
+    equation = snapshots.equation
+    means = np.load(out / "means.npz")
     point = fd.PointEvaluator(equation.mesh, [[means["x"][30], means["y"][200]]])
     assert means["psi"][30, 200] == pytest.approx(
         point.evaluate(equation.fields(snapshots.mean()).psi)[0]
     )
     assert means["ftle"].shape == (129, 257)
     assert np.isfinite(means["ftle"]).all()
-    assert len(list((tmp_path / "models").iterdir())) == len(table) == 6
-    assert Image.open(tmp_path / "ftle.gif").n_frames == 17
 
-    page = (tmp_path / "report.html").read_text()
+
+def test_the_movie_has_a_frame_for_each_snapshot(out):
+    assert Image.open(out / "ftle.gif").n_frames == 17
+
+
+def test_the_page_stands_alone_and_the_users_text_stays_text(out):
+    page = (out / "report.html").read_text()
     assert "<h1>=&lt;b&gt;$\\x$ 1+1</h1>" in page
     assert "<b>" not in page
     assert page.count("<img") == page.count('src="data:') > 10
-    assert row["title"] == "'=<b>$\\x$ 1+1"
+    assert rows(out)[0]["title"] == "'=<b>$\\x$ 1+1"
 
 
 @numbers_only

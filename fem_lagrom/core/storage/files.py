@@ -32,9 +32,9 @@ _NEWER_FORMATS = {
     "ftle": 2,
     "model": 3,
     "restart": 3,
-    "score": 2,
+    "score": 3,
     "snapshots": 2,
-    "study": 3,
+    "study": 4,
 }
 DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
 """What h5py, NumPy and json raise when a file does not hold what its format promises."""

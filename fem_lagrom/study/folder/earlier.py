@@ -3,6 +3,7 @@
 Study formats 1 and 2, and the first format of `reduce`, recorded no origin in their files. We adopt
 such a file: the manifest then holds its digest, and the origin that its own content shows. Nothing
 can prove that it was never edited, so `Folder` moves it aside where it would delete another.
+Earlier scores get no origin, since their errors had another definition.
 """
 
 import json
@@ -56,7 +57,6 @@ _ATTRIBUTES = {
     "formulas", "size", "longest", "presumed", "memory", "surge", "surge_memory", "seed", "member",
     "spares_first",
 }  # fmt: skip
-_LISTS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra", "coarse"}
 _VERSION_1_DOUBT = (
     "These snapshots are from version 0.1.0, whose adaptive steps could miss a sudden forcing, and "
     "which left the multipliers at t = 0 as they were given. Add --overwrite to compute them anew."
@@ -67,18 +67,27 @@ def upgraded_manifest(
     content: dict[str, Any], folder: Path, layout: Layout, problem: Problem, identity: Identity
 ) -> Manifest:
     """Return the manifest with this earlier `content`. All ranks call this, and none writes."""
+    version = content["format_version"]
     if content["format"] == "fem-lagrom reduction":
         content = content["study"] | {"case": content["case"]}
-    elif content["format_version"] == 1:
+    elif version == 1:
         content = content | _additions_to_version_1(content["identity"], problem, identity)
     manifest = Manifest.model_validate(content)
     run = seals.json_digest(manifest.identity)
-    manifest.adopted = on_root(
-        problem.comm, lambda: _adopted_files(content, folder, layout, problem.case, run)
-    )
+
+    def files_without_origin() -> dict[str, StoredFile]:
+        names = layout.stores_in(folder)
+        if version == 3:  # It kept the digests of the earlier files that it found.
+            digests = content.get("earlier", {})
+            names = [n for n in names if n in digests and digests[n] == digest(folder / n)]
+        stores = _adopted_stores(folder, names, layout, problem.case, run)
+        return stores | (_adopted_documents(folder, layout, manifest.case) if version == 1 else {})
+
+    adopted = on_root(problem.comm, files_without_origin)
     if not identity.differences(manifest.identity):
         scoring = content.get("earlier_scoring", seals.json_digest(manifest.scoring))
-        _Origins(folder, layout, problem, manifest.adopted, run, scoring).record_all()
+        _Origins(folder, layout, problem, adopted, run, scoring).record_all()
+    manifest.adopted |= adopted
     return manifest
 
 
@@ -101,22 +110,23 @@ def _additions_to_version_1(
     }
 
 
-def _adopted_files(
-    content: dict[str, Any], folder: Path, layout: Layout, case: Case, run: str
+def _adopted_documents(folder: Path, layout: Layout, case: str) -> dict[str, StoredFile]:
+    """Return the documents of a folder of format 1, whose manifest has no digests of them."""
+    return {
+        name: StoredFile(identity=digest(folder / name), made_from={}, has_additions=False)
+        for name in layout.documents
+        if (folder / name).is_file() and _looks_like_our_document(folder / name, case)
+    }
+
+
+def _adopted_stores(
+    folder: Path, names: list[str], layout: Layout, case: Case, run: str
 ) -> dict[str, StoredFile]:
-    """Return the files of an earlier release. So far, their origin names at most the `run`."""
+    """Return those of these HDF5 files that are ours. So far, their origin is at most the `run`."""
     adopted = {}
-    for name in layout.documents if "files" not in content else ():
-        path = folder / name
-        if path.is_file() and _looks_like_our_document(path, content["case"]):
-            adopted[name] = StoredFile(identity=digest(path), made_from={}, has_additions=False)
-    watched = content.get("earlier")  # Format 3 kept the digests of the files that it found.
-    for name in layout.stores_in(folder):
-        path = folder / name
-        if watched is not None and (name not in watched or watched[name] != digest(path)):
-            continue
-        if found := _store_without_origin(path, str(layout.kind_of(name))):
-            found.made_from = {"run": run} if _is_of_same_run(path, case) else {}
+    for name in names:
+        if found := _store_without_origin(folder / name, str(layout.kind_of(name))):
+            found.made_from = {"run": run} if _is_of_same_run(folder / name, case) else {}
             adopted[name] = found
     return adopted
 
@@ -159,7 +169,6 @@ class _Origins:
             "snapshots": self._record_run,
             "basis": self._record_basis,
             "model": self._record_model,
-            "score": self._record_score,
         }
         for kind, record in steps.items():
             for name in self._files:
@@ -215,16 +224,6 @@ class _Origins:
                 include={"step", "quadrature_tolerance"}
             )
             self._record(name, settings, [basis_name])
-
-    def _record_score(self, name: str) -> None:
-        """Record a model's score, if it was written together with that model."""
-        model = name.replace("scores/", "models/")
-        if _stored_case(self._folder / model) != _stored_case(self._folder / name):
-            return
-        shared = self._models_section(name).model_dump(exclude=_LISTS, exclude_defaults=True)
-        with open_hdf5(self._folder / name) as file:
-            depends = json.loads(file.attrs["settings"])[2]
-        self._record(name, shared | {"depends": depends}, [model])
 
 
 def _stored_case(path: Path) -> dict[str, Any]:

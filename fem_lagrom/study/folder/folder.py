@@ -28,7 +28,6 @@ from fem_lagrom.study.folder.ownership import (
     in_the_way,
     listing,
     sealed_file,
-    study_layout,
 )
 from fem_lagrom.study.problem import Problem
 
@@ -64,7 +63,7 @@ class Folder:
         if content is None:
             return None
         try:
-            if "adopted" in content:
+            if content["format_version"] == self.manifest.format_version:
                 return Manifest.model_validate(content)
             return upgraded_manifest(content, self.path, self.layout, self._problem, self.identity)
         except InputError:
@@ -255,11 +254,3 @@ class Folder:
         path = self.path / name
         is_recorded = path.is_file() and digest(path) in self.manifest.files.get(name, ())
         return is_recorded or self._is_adopted(name)
-
-
-@contextmanager
-def claimed(path: Path, problem: Problem, overwrite: bool) -> Iterator[Folder]:
-    """Hold a study's folder for this process."""
-    folder = Folder(path, study_layout(problem.case), problem)
-    with folder.held(overwrite):
-        yield folder

@@ -11,8 +11,8 @@ from fem_lagrom.core.storage.seals import json_digest
 from fem_lagrom.study.folder.ownership import StoredFile, in_the_way
 
 
-class Outcome(BaseModel):
-    """How `fem-lagrom reduce` ended."""
+class FinishedModel(BaseModel):
+    """The model with which `fem-lagrom reduce` ended."""
 
     model: str  # The identity of the model's file.
     meets_tolerance: bool
@@ -40,7 +40,7 @@ class Manifest(BaseModel):
     made_from: dict[str, Any] = {}
     notes: list[str] = []
     adopted: dict[str, StoredFile] = {}
-    outcome: Outcome | None = None
+    outcome: FinishedModel | None = None
 
     def write(self, path: Path) -> None:
         verified_content(path)  # The user may have edited the file since we read it.

@@ -1,4 +1,4 @@
 """Turns a study's `Results` into sentences, figures and tables.
 
-`running.py` runs the study, and `page.py` writes report.html and the CSV files.
+`page.py` writes report.html and the CSV files.
 """

@@ -15,7 +15,7 @@ from fem_lagrom.study.folder.folder import Folder
 from fem_lagrom.study.report.findings import forecast_rows, paper_scores
 from fem_lagrom.study.report.tables import cost_rows, in_words
 from fem_lagrom.study.report.verdict import best_score, has_sampling_noise, main_regime
-from fem_lagrom.study.results import Results, Score
+from fem_lagrom.study.results import Results, ScoredModel
 from fem_lagrom.transport.skill.probability import WELL_FILLED
 
 # Okabe and Ito's colours for colour-blind readers, and a brown. Each has its own marker.
@@ -156,7 +156,7 @@ def spectra(results: Results, regime: str) -> Figure:
 
 
 def _draw_errors(
-    axes: Any, results: Results, scores: Sequence[Score], labels: Mapping[str, str], name: str
+    axes: Any, results: Results, scores: Sequence[ScoredModel], labels: Mapping[str, str], name: str
 ) -> None:
     """Plot the relative errors in the mean of `name` against r, with quartiles and baselines.
 

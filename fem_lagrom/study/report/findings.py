@@ -19,7 +19,7 @@ from fem_lagrom.study.report.verdict import (
     sampling_noise,
     verdict,
 )
-from fem_lagrom.study.results import Results, Score
+from fem_lagrom.study.results import Results, ScoredModel
 from fem_lagrom.transport.skill.probability import WELL_FILLED, describe_bin, worst_bin
 
 _NEW_RANGE = 1.5  # An energy this many times the largest in training is pointed out.
@@ -46,7 +46,7 @@ def has_ridges(results: Results) -> bool:
     return any(row["brier_skill"] is not None for row in rows)
 
 
-def paper_scores(results: Results, regime: str) -> list[Score]:
+def paper_scores(results: Results, regime: str) -> list[ScoredModel]:
     """The models of the paper's comparison: those with no closure, under the first projection."""
     plain = ("none", results.case.models.projections[0], 1, regime)
     return [
@@ -180,7 +180,8 @@ def findings(results: Results) -> list[str]:
         )
     if results.forecasts and has_ridges(results):
         lines.append(_calibration(results.forecasts.reliability))
-    if flags := [score.row["flag"] for score in results.scores if score.row["flag"]]:
+    finished = [score.row for score in results.scores if score.row["status"] == "ok"]
+    if flags := [row["flag"] for row in finished if row["flag"]]:
         lines.append(
             f"Of the {len(results.scores)} models, {len(flags)} ran to the end but cannot serve "
             f"long runs. The column flag in errors.csv gives each reason, such as '{flags[0]}'."

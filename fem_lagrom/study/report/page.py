@@ -18,7 +18,7 @@ from fem_lagrom.core.times import Progress
 from fem_lagrom.study.folder.folder import Folder
 from fem_lagrom.study.report import figures
 from fem_lagrom.study.report.findings import findings, has_ridges
-from fem_lagrom.study.report.tables import Table, in_words, short, table, write_csv_files
+from fem_lagrom.study.report.tables import ReportTable, in_words, short, table, write_csv_files
 from fem_lagrom.study.report.tiles import Palette
 from fem_lagrom.study.report.verdict import (
     best_score,
@@ -29,7 +29,7 @@ from fem_lagrom.study.report.verdict import (
     percent,
     verdict,
 )
-from fem_lagrom.study.results import Results, Score
+from fem_lagrom.study.results import Results, ScoredModel
 
 _PAPER = (
     "The comparison of Xie, Nolan, Ross, Mou and Iliescu: Galerkin models with no closure, in the "
@@ -78,7 +78,7 @@ def _full_model(results: Results) -> list[dict[str, Any]]:
     return images
 
 
-def _errors_in_words(results: Results, score: Score) -> str:
+def _errors_in_words(results: Results, score: ScoredModel) -> str:
     """The caption under a model's time means, which gives its relative errors and its cost."""
     row = score.row
     if row["status"] != "ok":
@@ -172,7 +172,7 @@ def _regime(results: Results, regime: str) -> dict[str, Any]:
     """The figures and tables of one regime."""
     columns = {key for s in results.scores for key, value in s.row.items() if value is not None}
     names = [name for name in (*results.quantities, "ftle") if f"{name}_error" in columns]
-    errors: list[tuple[dict[str, Any], Table]] = []
+    errors: list[tuple[dict[str, Any], ReportTable]] = []
     for name in names:
         mean = f"mean {in_words(name)}"
         size = results.mean_sizes.get(name)

@@ -12,7 +12,7 @@ from typing import Any
 
 from fem_lagrom.core.storage.files import format_version
 from fem_lagrom.study.folder.folder import Folder
-from fem_lagrom.study.results import Results, Score
+from fem_lagrom.study.results import Results, ScoredModel
 
 
 def short(value: float | None) -> str:
@@ -57,7 +57,7 @@ def _columns(results: Results) -> dict[str, list[str]]:
         "reliability": ["model", "lead", "probability", "frequency", "seeds", "brier_skill"],
         "sweep": [
             "parameter", "value", "role", "basis", "alpha", "r", "status", "error",
-            "projection_error",
+            "projection_error", "flag",
         ],
     }  # fmt: skip
 
@@ -112,7 +112,7 @@ def _paper() -> dict[tuple[Any, ...], str]:
         }
 
 
-def paper_value(column: str, score: Score) -> str | None:
+def paper_value(column: str, score: ScoredModel) -> str | None:
     """The paper's entry for this model and column, if it has one."""
     row = score.row
     regime = "" if column == "speedup" else row["regime"]
@@ -125,7 +125,7 @@ def paper_value(column: str, score: Score) -> str | None:
 
 
 @dataclass
-class Cell:
+class TableCell:
     """One entry of a table, with notes in small print. `best` marks the lowest error of a row."""
 
     text: str
@@ -134,22 +134,22 @@ class Cell:
 
 
 @dataclass
-class Table:
+class ReportTable:
     """A table with a row for each r, and a column for each family of models."""
 
     caption: str
     families: list[str]
-    rows: dict[int, list[Cell]]
+    rows: dict[int, list[TableCell]]
 
 
-def table(results: Results, regime: str, column: str, caption: str) -> Table:
+def table(results: Results, regime: str, column: str, caption: str) -> ReportTable:
     """Lay out one `column` of errors.csv for the models of a `regime`."""
     scores = {(s.row["r"], s.family): s for s in results.scores if s.key.regime == regime}
     families = list(dict.fromkeys(family for _, family in scores))
 
-    def cell(score: Score | None, least: float | None) -> Cell:
+    def cell(score: ScoredModel | None, least: float | None) -> TableCell:
         if score is None:
-            return Cell(short(None), [])
+            return TableCell(short(None), [])
         row = score.row
         details = []
         value = row.get(column)
@@ -164,7 +164,7 @@ def table(results: Results, regime: str, column: str, caption: str) -> Table:
             details.append("flagged")
         if results.case.report.paper and (theirs := paper_value(column, score)):
             details.append(f"paper: {theirs}")
-        return Cell(
+        return TableCell(
             "blew up" if failed else short(value), details, value is not None and value == least
         )
 
@@ -174,4 +174,4 @@ def table(results: Results, regime: str, column: str, caption: str) -> Table:
         values = [s.row[column] for s in line if s and s.row.get(column) is not None]
         least = min(values) if len(values) > 1 and column.endswith("_error") else None
         rows[r] = [cell(score, least) for score in line]
-    return Table(caption, families, rows)
+    return ReportTable(caption, families, rows)

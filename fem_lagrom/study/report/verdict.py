@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.study.report.tables import cost_rows, short
-from fem_lagrom.study.results import Results, Score
+from fem_lagrom.study.results import Results, ScoredModel
 from fem_lagrom.study.scoring.judge import is_statistically_steady
 
 Row = dict[str, Any]
@@ -80,7 +80,7 @@ def _misfit(results: Results, row: Row) -> float:
     return misfit + 0.2 * abs(np.log(memory)) * (noise > 0)
 
 
-def best_score(results: Results, regime: str) -> Score | None:
+def best_score(results: Results, regime: str) -> ScoredModel | None:
     """Choose the best model for long runs. Flagged models are chosen last."""
     column = f"{results.quantities[0]}_error"
     alive = [s for s in results.scores if s.key.regime == regime and s.row.get(column) is not None]

@@ -23,8 +23,8 @@ from fem_lagrom.fem.fields.sampling import SamplingGrid
 from fem_lagrom.models.model import forecast_coefficients
 from fem_lagrom.reduction.flow import ModeFrames, mode_frames
 from fem_lagrom.study.folder.store import Store
-from fem_lagrom.study.folder.stored_scores import ScoreFile, Stored, plain
-from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results
+from fem_lagrom.study.folder.stored_results import ScoreFile, StoredScore
+from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results, plain
 from fem_lagrom.study.scoring.judge import Judge
 from fem_lagrom.study.scoring.truth import Truth, Truths
 from fem_lagrom.transport.curves.finding import on_map
@@ -37,7 +37,6 @@ from fem_lagrom.transport.skill.ridge_skill import FieldSkill, RidgeField, field
 _MOST_PICTURES = 36
 _TIMED_STARTS = 6
 _SPREAD = 0.05  # The relative size of the disturbance of each member's start.
-_METHOD = 3  # Scores that were stored with another number are computed again.
 
 
 def score_forecasts(
@@ -63,12 +62,12 @@ def score_forecasts(
         )
         return None
     ranks = [len(results.bases[key.basis]) for key in keys]
-    depends = json.loads(json.dumps([keys, ranks, case.forecast.model_dump(), _METHOD]))
-    file = ScoreFile(store, "forecasts", depends, [key.file for key in keys])
+    depends = [keys, ranks, case.forecast.model_dump()]
+    file = ScoreFile(store, "forecasts", [key.file for key in keys], depends)
     if (stored := file.recall()) is None:
         found = _Forecaster(judge, results, keys, truths).run(stage("Forecasts"))
         parts = asdict(found)
-        stored = Stored({}, parts.pop("pictures") | {"tables": np.bytes_(json.dumps(parts))})
+        stored = StoredScore({}, parts.pop("pictures") | {"tables": np.bytes_(json.dumps(parts))})
         file.remember(stored)
     pictures = dict(stored.arrays)
     return Forecasts(**json.loads(bytes(pictures.pop("tables"))), pictures=pictures)

@@ -60,6 +60,16 @@ def _statistics(name: str, errors: list[float]) -> dict[str, float]:
     return row
 
 
+def doubt_about(runs: list[Trajectory]) -> str | None:
+    """Return the reason that the runs themselves give for distrust, as a table's flag, or None."""
+    for run in runs:
+        if run.stall_time is not None:
+            return f"a run stalled at t = {run.stall_time:.4g}"
+        if run.doubts:
+            return f"a run is in doubt: {' '.join(run.doubts).removesuffix('.')}"
+    return None
+
+
 def pod_choices(training: Snapshots) -> dict[str, bool]:
     """Return the choices that a POD makes by itself for these data. A stored basis records them."""
     fields = FieldScales(training)
@@ -152,28 +162,25 @@ class Judge:
             {"ftle_error": self.ftle_error(self.full_ftle(part))} if self.diagnostic else {}
         )
 
-    def completed(self, row: dict[str, Any], energy: np.ndarray | None) -> dict[str, Any]:
-        """Return a stored row with the columns that follow from it and its first run's energy."""
-        added: dict[str, Any] = {"flag": None}
-        for name, size in self.mean_sizes.items():
-            if size and row.get(f"{name}_error") is not None:
-                added[f"{name}_relative_error"] = float(np.sqrt(row[f"{name}_error"] / size))
-        if energy is not None:
-            added["flag"] = self._flag(row, energy)
-            added["memory"] = memory_of(self.snapshots.times, energy)  # Earlier rows have none.
-        return added | row
+    def relative_errors(self, row: dict[str, Any]) -> dict[str, float]:
+        """Return the relative errors that follow from the squared ones in a row."""
+        return {
+            f"{name}_relative_error": float(np.sqrt(row[f"{name}_error"] / size))
+            for name, size in self.mean_sizes.items()
+            if size and f"{name}_error" in row
+        }
 
-    def _flag(self, row: dict[str, Any], energy: np.ndarray) -> str | None:
+    def flag(self, row: dict[str, Any], energy: np.ndarray) -> str | None:
         """Return the reason why a model that did not blow up is of no use for long runs, if any."""
         name = next(iter(self.observers))
         true = self.snapshots.energy
-        if not (row[f"{name}_error"] or 0) <= self._sizes[name]:
+        if not row[f"{name}_error"] <= self._sizes[name]:
             return f"its mean {name} is worse than a constant"
         mean = self.snapshots.weights @ true
         last = slice(4 * len(true) // 5, None)
         if mean <= 0:
             return None
-        ratio = (row["mean_energy"] or 0) / mean
+        ratio = row["mean_energy"] / mean
         if not 1 / _WRONG_ENERGY <= ratio <= _WRONG_ENERGY:
             return f"its mean energy is {ratio:.2g} times the true one"
         ours = energy[last].mean()
@@ -271,6 +278,7 @@ class BasisJudge:
             "blow_up_time": np.median(ends) if ends else None,
             "projection_error": self._distances.projection_error(model.rank, weights) ** 2,
             "forecast_skill": self._skill(model),
+            "flag": doubt_about(runs),
         }
         if rules := model.system.rules:
             row["quadrature_points"] = sum(rule.points for rule in rules)
@@ -300,4 +308,5 @@ class BasisJudge:
             if subgrid is not None:
                 errors = [judge.ftle_error(None if f is None else f + subgrid) for f in fields]
                 row["ftle_subgrid_error"] = np.median([*errors, *lost])
-        return row, arrays
+        row["flag"] = row["flag"] or judge.flag(row, alive[0].energy)
+        return row | judge.relative_errors(row), arrays

@@ -1,6 +1,6 @@
 """Fits every basis of a study, builds its reduced models, and has `judge.py` score them.
 
-Each result is saved as soon as it is scored, so that a study can resume.
+Each result is saved as soon as it is made, so that a study can resume.
 """
 
 import time
@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -23,14 +22,15 @@ from fem_lagrom.reduction.closures.training import Training
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.folder.ownership import FileInTheWayError
 from fem_lagrom.study.folder.store import Origin, Store
-from fem_lagrom.study.folder.stored_models import (
+from fem_lagrom.study.folder.stored_results import (
+    ScoreFile,
+    StoredScore,
     coarse_settings,
     holds_model,
     save_model,
     set_aside_orphans,
     stored_basis,
 )
-from fem_lagrom.study.folder.stored_scores import ScoreFile, Stored, plain
 from fem_lagrom.study.recipes import (
     closure_named,
     fit_basis,
@@ -38,15 +38,11 @@ from fem_lagrom.study.recipes import (
     inferred_models,
     starting_at,
 )
-from fem_lagrom.study.results import BasisKey, ModelKey, Results, Score
+from fem_lagrom.study.results import BasisKey, ModelKey, Results, ScoredModel, plain
 from fem_lagrom.study.scoring.judge import BasisJudge, Judge, pod_choices
 
 Jobs = dict[ModelKey, bool]
 """For each model, whether it is scored over the whole run. The others only make forecasts."""
-
-
-def _stored(row: dict[str, Any], fields: dict[str, np.ndarray]) -> Stored:
-    return Stored(plain(row), {name: field.astype(np.float32) for name, field in fields.items()})
 
 
 class Reductions:
@@ -117,7 +113,7 @@ class Reductions:
     def _choose(self, regime: str, training: Snapshots) -> AlphaChoice:
         store = self._store
         settings = self._settings
-        file = ScoreFile(store, f"{regime}-validation", settings.r, store.snapshot_files)
+        file = ScoreFile(store, f"{regime}-validation", store.snapshot_files, settings.r)
         if known := file.recall():
             choice = AlphaChoice(**known.row)
         else:
@@ -128,7 +124,7 @@ class Reductions:
                 step=settings.step,
                 seed=self._case.seed,
             )
-            file.remember(Stored(asdict(choice), {}))
+            file.remember(StoredScore(asdict(choice), {}))
         self._results.choices[regime] = choice
         return choice
 
@@ -164,26 +160,14 @@ class Reductions:
         if any(jobs.values()):
             self._describe(key, basis)
 
-        depends = key.alpha if rank == max(self._settings.r) else [key.alpha, rank]
-        files = {job: ScoreFile(store, job.name, depends, [job.file]) for job in jobs}
-        known = {job: self._recall(job, files[job], jobs[job]) for job in jobs}
-        pending = {job: jobs[job] for job in jobs if not known[job] and job.r <= len(basis)}
-        for job, model, stored in self._scored(basis, training, data, pending):
+        missing = [job for job in jobs if job.r <= len(basis) and not holds_model(store, job)]
+        for job, model in self._fitted_models(basis, training, data, missing):
             save_model(store, job, model)
-            files[job].remember(stored)
-            known[job] = stored
-            done = len(self._results.models) + sum(map(bool, known.values()))
-            self._progress(done / self._total)
         set_aside_orphans(store, key, basis)
-        for job, found in known.items():
-            if found:
-                self._results.models[job] = ReducedModel.load(store.path / job.file)
-            if found and jobs[job]:
-                self._add_score(job, found)
-
-    def _add_score(self, job: ModelKey, stored: Stored) -> None:
-        row = self._judge.completed(stored.row, stored.arrays.get("energy")) | job.columns
-        self._results.scores.append(Score(job, plain(row), stored.arrays))
+        present = [job for job in jobs if job.file in store.folder.used]
+        for job in present:
+            self._results.models[job] = ReducedModel.load(store.path / job.file)
+        self._score(basis, training, [job for job in present if jobs[job]])
 
     def _coarse_models(self) -> None:
         """Build and score the coarse models. They need no training, so only scores are reused."""
@@ -205,19 +189,8 @@ class Reductions:
                     model.save(path, case=store.stamp)
             self._results.bases[key] = basis
             self._results.models[job] = model
-            if section.forecast_only:
-                continue
-            file = ScoreFile(store, job.name, None, [job.file])
-            if not (stored := file.recall()):
-                _, runs, seconds = self._integrate((job, model, None, True))
-                stored = _stored(*BasisJudge(self._judge, basis, training).score(runs, seconds))
-                file.remember(stored)
-            self._add_score(job, stored)
-
-    def _recall(self, job: ModelKey, file: ScoreFile, is_scored: bool) -> Stored | None:
-        """Return the model's score, if both it and the model are still valid."""
-        stored = file.recall() if holds_model(self._store, job) else None
-        return stored if stored and (stored.row or not is_scored) else None
+            if not section.forecast_only:
+                self._score(basis, training, [job])
 
     def _describe(self, key: BasisKey, basis: Basis) -> None:
         """Keep the spectrum, and pictures of the first mode and of those that end a model."""
@@ -232,17 +205,14 @@ class Reductions:
                 for k in [1, *(tens if len(tens) >= 3 else ranks)[:3]]
             }
 
-    def _scored(
-        self, basis: Basis, training: Snapshots, data: Callable[[], Snapshots], jobs: Jobs
-    ) -> Iterator[tuple[ModelKey, ReducedModel, Stored]]:
-        """Build, close and score the models of one basis.
+    def _fitted_models(
+        self, basis: Basis, training: Snapshots, data: Callable[[], Snapshots], jobs: list[ModelKey]
+    ) -> Iterator[tuple[ModelKey, ReducedModel]]:
+        """Build and close models of one basis.
 
-        `data` returns the `training` snapshots, with their gaps refined if the recipe asks for
-        that.
+        `data` returns the `training` snapshots, with their gaps refined if the recipe asks for it.
         """
-        settings = self._settings
         notes = self._results.notes
-        judge = BasisJudge(self._judge, basis, training) if any(jobs.values()) else None
         for projection in dict.fromkeys(job.projection for job in jobs):
             own = [job for job in jobs if job.projection == projection]
             ranks = {job.r for job in own}
@@ -250,32 +220,42 @@ class Reductions:
                 models = inferred_models(basis, ranks, training, self._case.seed)
             else:
                 equation = self._judge.equation
-                models = galerkin_models(equation, basis, ranks, settings, notes, projection)
+                models = galerkin_models(equation, basis, ranks, self._settings, notes, projection)
             own = [job for job in own if job.r in models]
-            needs_data = any(job.closure != "none" for job in own)
-            arrays = Training(basis, data(), projection) if needs_data else None
-            work = [(job, models[job.r], arrays, jobs[job]) for job in own]
-            for job, (model, runs, seconds) in zip(
-                own, parallel_map(self._comm, self._integrate, work), strict=True
-            ):
-                row, fields = judge.score(runs, seconds) if judge and runs else ({}, {})
-                yield job, model, _stored(row, fields)
+            yield from ((job, models[job.r]) for job in own if job.closure == "none")
+            if closed := [job for job in own if job.closure != "none"]:
+                arrays = Training(basis, data(), projection)
+                seed = self._case.seed
+                work = [(closure_named(job.closure, seed), models[job.r], arrays) for job in closed]
+                fits = parallel_map(self._comm, lambda each: fit_on_arrays(*each), work)
+                yield from zip(closed, fits, strict=True)
 
-    def _integrate(
-        self, work: tuple[ModelKey, ReducedModel, Training | None, bool]
-    ) -> tuple[ReducedModel, list[Trajectory], float]:
-        """Return the closed model, its runs if it is to be scored, and the seconds of one run."""
-        job, model, arrays, is_scored = work
-        seed = self._case.seed
+    def _score(self, basis: Basis, training: Snapshots, jobs: list[ModelKey]) -> None:
+        """Add the scores of these models of one basis. Only those not stored are computed."""
+        files = {job: ScoreFile(self._store, job.name, [job.file]) for job in jobs}
+        scores = {job: score for job in jobs if (score := files[job].recall())}
+        if pending := [job for job in jobs if job not in scores]:
+            judge = BasisJudge(self._judge, basis, training)
+            timed_runs = parallel_map(self._comm, self._timed_runs, pending)
+            for job, (runs, seconds) in zip(pending, timed_runs, strict=True):
+                row, fields = judge.score(runs, seconds)
+                arrays = {name: field.astype(np.float32) for name, field in fields.items()}
+                scores[job] = StoredScore(plain(row), arrays)
+                files[job].remember(scores[job])
+                self._progress(min(1.0, (len(self._results.scores) + len(scores)) / self._total))
+        for job in jobs:
+            row, arrays = scores[job]
+            self._results.scores.append(ScoredModel(job, row | job.columns, arrays))
+
+    def _timed_runs(self, job: ModelKey) -> tuple[list[Trajectory], float]:
+        """Return the runs on which a model is scored, and the seconds that one takes."""
+        model = self._results.models[job]
         times = self._judge.snapshots.times
-        if arrays and job.closure != "none":
-            model = fit_on_arrays(closure_named(job.closure, seed), model, arrays)
-        if not is_scored:
-            return model, [], np.nan
+        members = self._settings.ensemble
         model.solve(model.initial, times[:2])  # This keeps the compilation out of the timing.
         clock = time.thread_time()
         runs = [model.solve(model.initial, times)]
         seconds = time.thread_time() - clock
-        if self._settings.ensemble > 1:
-            runs = model.ensemble(model.initial, times, self._settings.ensemble, seed=seed)
-        return model, runs, seconds
+        if members > 1:
+            runs = model.ensemble(model.initial, times, members, seed=self._case.seed)
+        return runs, seconds

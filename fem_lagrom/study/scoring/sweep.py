@@ -19,17 +19,16 @@ from fem_lagrom.study.case import SweepSection
 from fem_lagrom.study.folder.full_runs import stored_run
 from fem_lagrom.study.folder.ownership import FileInTheWayError
 from fem_lagrom.study.folder.store import SNAPSHOTS, Origin, Store
-from fem_lagrom.study.folder.stored_models import (
+from fem_lagrom.study.folder.stored_results import (
     holds_model,
     save_model,
     set_aside_orphans,
     stored_basis,
 )
-from fem_lagrom.study.folder.stored_scores import plain
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.study.recipes import fit_basis, galerkin_models
-from fem_lagrom.study.results import BasisKey, ModelKey, Results
-from fem_lagrom.study.scoring.judge import pod_choices
+from fem_lagrom.study.results import BasisKey, ModelKey, Results, plain
+from fem_lagrom.study.scoring.judge import doubt_about, pod_choices
 
 
 class Sweep:
@@ -46,7 +45,7 @@ class Sweep:
     def run(self, base: Snapshots, stage: Callable[[str], Progress]) -> None:
         """Run the sweep. `base` is the run at the case's own parameter values."""
         section = self._section
-        runs = {value: self._full(value, base, stage) for value in section.values}
+        runs = {value: self._full_run(value, base, stage) for value in section.values}
         progress = stage("Parameter study")
         keys = self._keys()
         for done, key in enumerate(keys):
@@ -60,7 +59,9 @@ class Sweep:
                 self._results.notes.append(f"The {key.label} basis is not in the sweep. {error}")
         progress(1.0)
 
-    def _full(self, value: float, base: Snapshots, stage: Callable[[str], Progress]) -> Snapshots:
+    def _full_run(
+        self, value: float, base: Snapshots, stage: Callable[[str], Progress]
+    ) -> Snapshots:
         if value == base.parameters[self._name]:
             self._files[value] = SNAPSHOTS
             return base
@@ -102,21 +103,19 @@ class Sweep:
         set_aside_orphans(self._store, key, basis)
         for value, run in runs.items():
             try:
-                models = {r: self._moved(model, value) for r, model in trained.items()}
+                models = {r: self._model_at(model, value) for r, model in trained.items()}
             except InputError:  # The parameter is no plain factor, so its terms are reduced again.
                 with assigned(self._problem.equation, {self._name: value}):
                     models = self._models(basis)
             labels = {
                 "parameter": self._name,
                 "value": value,
+                "role": "train" if value in self._section.train else "test",
                 "basis": key.basis,
                 "alpha": key.alpha,
-            }
-            labels |= {
-                "role": "train" if value in self._section.train else "test",
                 "label": key.label,
             }
-            self._results.sweep += [labels | row for row in _errors(basis, models, run)]
+            self._results.sweep += [labels | row for row in error_rows(basis, models, run)]
 
     def _models(self, basis: Basis) -> dict[int, ReducedModel]:
         settings = self._problem.case.models
@@ -124,13 +123,15 @@ class Sweep:
         ranks = {r for r in settings.r if r <= len(basis)}
         return galerkin_models(self._problem.equation, basis, ranks, settings, [], projection)
 
-    def _moved(self, model: ReducedModel, value: float) -> ReducedModel:
+    def _model_at(self, model: ReducedModel, value: float) -> ReducedModel:
         if not model.system.holds(self._name):  # It acts only through the initial state.
             return model
         return model.with_parameters(**{self._name: value})
 
 
-def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> list[dict[str, Any]]:
+def error_rows(
+    basis: Basis, models: dict[int, ReducedModel], run: Snapshots
+) -> list[dict[str, Any]]:
     """Return the errors of each model and of the run's projection, as `Distances` defines them."""
     norm = Norm(basis.space, basis.span.mass, run.equation)
     distances = Distances.between(basis.span, run.states.values, norm)
@@ -142,6 +143,7 @@ def _errors(basis: Basis, models: dict[int, ReducedModel], run: Snapshots) -> li
             "status": "ok" if trajectory.stop_time is None else "blew-up",
             "error": distances.error(trajectory.coefficients, run.weights),
             "projection_error": distances.projection_error(r, run.weights),
+            "flag": doubt_about([trajectory]),
         }
         rows.append(plain(row))
     return rows

@@ -1,11 +1,16 @@
-"""A study's bases and reduced models in its `Store`, each with what it was made from."""
+"""A study's bases, reduced models and scores in its `Store`, each with what it was made from."""
 
+import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fem_lagrom.core.parallel.ranks import on_root
+from fem_lagrom.core.storage.files import format_version, reading, writing
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.bases.basis import Basis
@@ -14,6 +19,8 @@ from fem_lagrom.study.case import Case, CoarseSection
 from fem_lagrom.study.folder import ownership
 from fem_lagrom.study.folder.store import Origin, Store
 from fem_lagrom.study.results import BasisKey, ModelKey
+
+_CHOICE_OF_MODELS = {"bases", "alpha", "r", "closures", "regimes", "projections", "extra", "coarse"}
 
 
 def stored_basis(
@@ -72,3 +79,42 @@ def set_aside_orphans(store: Store, key: BasisKey, basis: Basis) -> None:
     for name in on_root(store.comm, unused):
         if mismatch(ReducedModel.load(store.path / name), basis):
             on_root(store.comm, partial(folder.set_aside, name))
+
+
+class StoredScore(NamedTuple):
+    row: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+class ScoreFile:
+    """The file of one score, with which a study can resume without scoring a model again.
+
+    It is valid for its `inputs`, the shared settings of [models], and whatever it `depends` on.
+    A score of an earlier format is never valid, since its errors may have another definition.
+    """
+
+    def __init__(self, store: Store, name: str, inputs: Sequence[str], depends: Any = None) -> None:
+        self._store = store
+        self._name = f"scores/{name}.h5"
+        shared = store.case.models.model_dump(exclude=_CHOICE_OF_MODELS, exclude_defaults=True)
+        own = {"depends": depends, "format_version": format_version("score")}
+        self._origin = Origin(shared | own, inputs)
+
+    def recall(self) -> StoredScore | None:
+        if not self._store.holds(self._name, self._origin):
+            return None
+        return on_root(self._store.comm, self._read)
+
+    def remember(self, score: StoredScore) -> None:
+        with self._store.writing(self._name, self._origin) as path:
+            on_root(self._store.comm, lambda: self._write(path, score))
+
+    def _read(self) -> StoredScore:
+        with reading(self._store.path / self._name, "score") as file:
+            arrays = {name: file[name][()] for name in json.loads(file.attrs["arrays"])}
+            return StoredScore(json.loads(file.attrs["row"]), arrays)
+
+    def _write(self, path: Path, score: StoredScore) -> None:
+        with writing(path, "score", self._store.stamp) as file:
+            file.attrs.update(row=json.dumps(score.row), arrays=json.dumps(list(score.arrays)))
+            file.update(score.arrays)

@@ -3,6 +3,7 @@
 They may be points at which particles are released, or the fixes of drifters.
 """
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ _PARTS_OF_DATES = {"year", "month", "day", "days", "hour", "hours", "epoch"}
 _DEGREES = {"deg", "degree", "degrees", "dd", "decimal", "wgs", "wgs84", "84"}
 _SIGNS = {"lon": {"e": 1, "east": 1, "w": -1, "west": -1}}
 _SIGNS["lat"] = {"n": 1, "north": 1, "s": -1, "south": -1}
+_PART_OF_ANGLE = r"(lon|long|longitude|lat|latitude)(arc)?(m|s|(min|minute|sec|second)s?)|min(ute)?s?"
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _FORMATS = ["iso"], ["iso8601"], ["yyyy"], ["hh"]  # Such a note in a title changes no date.
 _SERIAL_DATES = 32_874, 54_789  # A spreadsheet's numbers for the years from 1990 to 2050.
@@ -171,10 +173,12 @@ def _from_table(path: Path, coordinates: Coordinates, clock: Clock) -> Positions
     if not table.rows:
         raise InputError(f"'{path}' holds no points. Give one on each line, as {','.join(names)}.")
     _require_no_hidden_times(table, columns)
+    if coordinates.radius:
+        _require_whole_angles(table)
 
     may_be_large = not coordinates.radius
     cells = [
-        Cell(line, row[columns[name]], may_be_large)
+        Cell(line, _signed(row[columns[name]], titles[columns[name]]), may_be_large)
         for line, row in table.rows.items()
         for name in names
     ]
@@ -246,7 +250,7 @@ def _rows_of_points(
     rows = {}
     for line, row in table.rows.items():
         padded = row + [""] * (width - len(row))
-        is_point = all(is_number(padded[columns[name]]) for name in names)
+        is_point = all(is_number(padded[columns[name]].rstrip("NSEW° ")) for name in names)
         is_alone = len(row) == 1 < width
         if row[0].split()[:1] == ["#"] or (is_alone and row[0].startswith("#")):
             if not is_point:
@@ -283,6 +287,28 @@ def _require_no_hidden_times(table: TextTable, columns: dict[str, int]) -> None:
                 f"The column '{title}' of '{table.path}' may hold the points' times. Give those in "
                 "one column with the title 'time', or else remove it."
             )
+
+
+def _require_whole_angles(table: TextTable) -> None:
+    """Refuse a column that holds the minutes, the seconds or the hemisphere of an angle."""
+    for k, title in enumerate(table.titles):
+        letters = {row[k].upper() for row in table.rows.values()}
+        is_hemisphere = letters in ({"W"}, {"S"}, {"E", "W"}, {"N", "S"})
+        words = [word for word in _name_words(title) if word not in _DEGREES]
+        if is_hemisphere or re.fullmatch(_PART_OF_ANGLE, "".join(words)):
+            raise InputError(
+                f"The column '{title}' of '{table.path}' may hold a part of an angle. Give each "
+                "angle as one number of decimal degrees, such as -2.5, and remove that column."
+            )
+
+
+def _signed(text: str, title: _Title) -> str:
+    """Replace the hemisphere of an angle, as in 2.5W, by a sign, unless its title states one."""
+    angle = re.fullmatch(r"([\d.,]+)[° ]*([a-z])", text.lower())
+    signs = _SIGNS.get(title.meaning, {})
+    if angle and angle[2] in signs and _degrees_in(title.unit, title.meaning) == 1:
+        return "-" * (signs[angle[2]] < 0) + angle[1]
+    return text
 
 
 def _require_no_serial_dates(table: TextTable, times: np.ndarray, unit: str, clock: Clock) -> None:

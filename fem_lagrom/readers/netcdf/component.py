@@ -26,7 +26,6 @@ from fem_lagrom.readers.timeline import FrameAddress
 from fem_lagrom.readers.units import speed
 
 _MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(u|v)|mask[WS]"  # Each is 0 on land.
-_WATER_DEPTHS = r"(?i)(\w+_)?water_?depth|sea_floor_depth_below_sea_surface"  # Names or CF's.
 _BYTES_PER_POINT = 200  # A layout's points and directions, and the arrays of one frame.
 _AGREEMENT = 0.01  # Repeated frames that differ by less than this share are the same frame.
 _MOST_COMPARISONS = 32
@@ -34,11 +33,6 @@ _SLAB_BYTES = 2**21
 
 Adjustment = Callable[[int, np.ndarray], np.ndarray]
 """A function that changes the array of frame k, after it has been read."""
-
-
-def is_water_depth(name: str, variable: Any) -> bool:
-    names = name, str(variable.attrs.get("standard_name"))
-    return any(re.fullmatch(_WATER_DEPTHS, each) for each in names)
 
 
 def _masks(dataset: Any, velocity: Any) -> dict[str, Any]:
@@ -51,7 +45,7 @@ def _masks(dataset: Any, velocity: Any) -> dict[str, Any]:
         and (
             name in flags
             or re.fullmatch(_MASKS, str(name))
-            or (each.ndim and is_water_depth(str(name), each))
+            or (each.ndim and conventions.is_water_depth(str(name), each))
         )
     }
 
@@ -60,9 +54,9 @@ def _is_usable(name: str, mask: Any, values: np.ndarray) -> np.ndarray:
     """Mark where the `values` of one of `_masks` let the velocity count."""
     if re.fullmatch(_MASKS, name):
         return values > 0.5
-    if is_water_depth(name, mask):
+    if conventions.is_water_depth(name, mask):
         return values != 0
-    return ~conventions.is_flagged_bad(values, mask)
+    return ~conventions.is_flagged(values, mask)
 
 
 def _datasets_with(datasets: Sequence[Any], name: str) -> list[Any]:

@@ -21,6 +21,8 @@ _DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
 _BAD = re.compile(
     r"(?i)(?<!not_)(?<![a-z])(bad|fail(ed)?|invalid|missing|rejected|land|dry|no_data)(?![a-z])"
 )
+_LAND = re.compile(r"(?i)^(dry_)?land(_(point|cell|mask|surface)s?)?$")
+_WATER_DEPTHS = r"(?i)(\w+_)?water_?depth|sea_floor_depth_below_sea_surface"  # Names or CF's.
 _OTHER_WAYS = ("westward|southward|northward", "westward|southward|eastward")  # For u and for v.
 
 
@@ -131,22 +133,43 @@ def flag_variables(velocity: Any, dataset: Any) -> list[str]:
     return [n for n in names if n in dataset.variables and "flag_meanings" in dataset[n].attrs]
 
 
-def is_flagged_bad(values: np.ndarray, flags: Any) -> np.ndarray:
-    """Mark the values of a variable of flags whose meaning is bad, missing, land or the like."""
+def is_water_depth(name: str, variable: Any) -> bool:
+    names = name, str(variable.attrs.get("standard_name"))
+    return any(re.fullmatch(_WATER_DEPTHS, each) for each in names)
+
+
+def is_land_mask(variable: Any) -> bool:
+    """Tell whether the variable's attributes say that it marks the land or the sea."""
+    if variable.attrs.get("standard_name") in ("land_binary_mask", "sea_binary_mask"):
+        return True
+    return any(map(_LAND.search, str(variable.attrs.get("flag_meanings", "")).split()))
+
+
+def is_sea(values: np.ndarray, mask: Any) -> np.ndarray:
+    """Mark the values of a mask that stand for water. Unless it says otherwise, land is 0."""
+    if mask.attrs.get("standard_name") == "land_binary_mask":
+        return ~(values > 0.5)
+    if is_land_mask(mask) and "flag_meanings" in mask.attrs:
+        return ~is_flagged(values, mask, _LAND)
+    return values > 0
+
+
+def is_flagged(values: np.ndarray, flags: Any, wanted: re.Pattern[str] = _BAD) -> np.ndarray:
+    """Mark the flags with a `wanted` meaning, which by default is bad, missing or the like."""
     meanings = str(flags.attrs["flag_meanings"]).split()
     masks = _whole_numbers(flags.attrs.get("flag_masks", [-1] * len(meanings)))
-    codes = _whole_numbers(flags.attrs.get("flag_values", masks))
+    codes = _whole_numbers(flags.attrs.get("flag_values", flags.attrs.get("flag_masks", [])))
     if not len(meanings) == len(masks) == len(codes):
         raise InputError(
             f"The flag_meanings '{' '.join(meanings)}' do not match their flag_values. Correct "
             "them, or ignore the flags with --land missing."
         )
     bits = np.nan_to_num(values).astype(int)
-    is_bad = np.zeros(values.shape, bool)
+    is_marked = np.zeros(values.shape, bool)
     for meaning, mask, code in zip(meanings, masks, codes, strict=True):
-        if _BAD.search(meaning):
-            is_bad |= (bits & mask) == code
-    return is_bad & ~np.isnan(values)
+        if wanted.search(meaning):
+            is_marked |= (bits & mask) == code
+    return is_marked & ~np.isnan(values)
 
 
 def _whole_numbers(attribute: Any) -> list[int]:

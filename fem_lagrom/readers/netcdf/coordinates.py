@@ -191,16 +191,22 @@ def has_extent(pair: CoordinatePair) -> bool:
 
 
 def stated_directions(velocity: Any) -> str:
-    """Return "east-north" or "grid" if the first component's metadata say so, or else ""."""
+    """Return "east-north", "grid" or "x" if the first component's metadata say so, or else "".
+
+    A component along "x" follows the grid, unless the grid curves through a plane with its own x.
+    """
     if velocity.attrs.get("GRIB_uvRelativeToGrid") in (0, 1):
         return "grid" if velocity.attrs["GRIB_uvRelativeToGrid"] else "east-north"
     words = (velocity.attrs.get(key, "") for key in ("standard_name", "long_name", "description"))
-    for text in (str(word).lower() for word in (*words, velocity.name)):
-        if re.search(r"(\b|_)(x|xi|i)(\b|_)|grid|momentum", text):
+    for text in (str(word).lower() for word in words):
+        if re.search(r"(\b|_)(xi|i)(\b|_)|grid|momentum", text):
             return "grid"
+        if re.search(r"(\b|_)x(\b|_)", text):
+            return "x"
         if re.search("east|zonal", text):
             return "east-north"
-    return ""
+    # A name such as v_x does not say whose x it means.
+    return "east-north" if re.search("(?i)east|zonal", str(velocity.name)) else ""
 
 
 def grid_mapping(datasets: Sequence[Any], velocity: Any, x: Any) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from fem_lagrom.readers.netcdf import coordinates
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair
 from fem_lagrom.readers.netcdf.layouts import staggering, topology
 from fem_lagrom.readers.netcdf.layouts.curvilinear import CurvilinearLayout, filled_points
-from fem_lagrom.readers.netcdf.layouts.dry_cells import mask_dry_ground
 from fem_lagrom.readers.netcdf.layouts.layout import GridLayout
 from fem_lagrom.readers.netcdf.layouts.orientation import OtherDirections, orient
 from fem_lagrom.readers.netcdf.layouts.periods import period_of, periodic_axes
@@ -48,6 +47,7 @@ class RecognisedGrid(NamedTuple):
     other_directions: OtherDirections | None = None  # The orientation that was not chosen.
     centre_dims: Sequence[str] | None = None  # The x and y of a structured grid's centres.
     crs: Any = None  # The map projection, if the layout's own coordinates lie on one.
+    mesh: topology.PolygonMesh | None = None
 
 
 def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> RecognisedGrid:
@@ -113,8 +113,6 @@ def _mesh(
         options = replace(options, connectivity="delaunay")
     mesh = topology.find_mesh(searches, named, options)
     layout = UnstructuredLayout(mesh.nodes, mesh.faces, mesh.dim, mesh.centres)
-    if not options.land:
-        mask_dry_ground(searches, mesh)
     crs = _map_of(searches[0], mesh.nodes, options)
     orientation = "east and north" if mesh.nodes.is_geographic else "along x and y"
     if crs and (options.components or coordinates.stated_directions(velocity)) == "east-north":
@@ -127,7 +125,7 @@ def _mesh(
         "orientation": orientation,
         "periodic": "no axis",
     }
-    return RecognisedGrid(layout, facts, mesh.nodes, crs=crs)
+    return RecognisedGrid(layout, facts, mesh.nodes, crs=crs, mesh=mesh)
 
 
 def _compass_on_map(crs: Any, points: np.ndarray) -> np.ndarray:
@@ -429,6 +427,8 @@ def _curvilinear(
         "orientation": orientation,
         "periodic": f"'{placed.centre_dims[0]}' closes on itself" if wraps else "no axis",
     }
+    if layout.is_near_own_pole.any():
+        facts["grid"] += "; particles near the pole where its lines meet are flagged"
     crs = _map_of(searches[0], placed.centres, options)
     is_computed = searches[0].variable(str(placed.centres.x.name)) is None
     stored = map_axes if map_axes and is_computed else placed.centres

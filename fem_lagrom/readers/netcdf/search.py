@@ -133,7 +133,7 @@ class CoordinateSearch:
             eastward = with_values(pair.x, -pair.x.values).assign_attrs(long_name="longitude")
             pair = pair._replace(x=eastward)
             unit = "degrees"
-        if not unit and re.fullmatch(r"degrees?[_ ]?s(outh)?", units.unit_of(pair.y).lower()):
+        if not unit and re.fullmatch(r"degree(s?_s|s? s|ss|s?[_ ]?south)", units.unit_of(pair.y).lower()):
             raise InputError(f"'{pair.y.name}' is in degrees south. Convert it to degrees_north.")
         if not unit and pair.is_geographic and not units.unit_of(pair.y):
             unit = self._unit_of_bare_angles(pair)

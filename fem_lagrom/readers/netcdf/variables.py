@@ -109,10 +109,13 @@ def _candidates(variables: Mapping[str, Any]) -> list[tuple[str, str]]:
     return distinct
 
 
+def is_wind(name: str, variable: Any) -> bool:
+    return bool(re.search(_WIND, _words(name, variable)))
+
+
 def _rank(name: str, variable: Any) -> int:
     """Rank currents before winds, and both before a part of the motion such as the Stokes drift."""
-    words = _words(name, variable)
-    return 2 if re.search(_PARTIAL, words) else 1 if re.search(_WIND, words) else 0
+    return 2 if re.search(_PARTIAL, _words(name, variable)) else int(is_wind(name, variable))
 
 
 def _is_on_a_network(variables: Mapping[str, Any], name: str) -> bool:
@@ -196,11 +199,16 @@ def _require_no_twin(pairs: Sequence[tuple[str, str]], variables: Mapping[str, A
     """Refuse to take the first pair if other groups, or kinds of level, have one of its name."""
     names = [variables[pair[0]].encoding.get(SHARED_NAME) for pair in pairs]
     twins = [",".join(pair) for pair, name in zip(pairs, names, strict=True) if name == names[0]]
+    if len({variables[u].attrs.get("GRIB_typeOfLevel") for u, _ in pairs} - {None}) > 1:
+        raise InputError(
+            "The files hold a velocity on several kinds of level. Choose with --velocity from "
+            f"{' or '.join(map(','.join, pairs))}."
+        )
     if names[0] and len(twins) > 1:
         raise InputError(
-            f"The files hold '{names[0]}' in several groups, or on several kinds of level. Choose "
-            f"with --velocity from {' or '.join(twins)}. If the groups divide one run in time, "
-            "give a list of their xarray Datasets."
+            f"The files hold '{names[0]}' in several groups. Choose with --velocity from "
+            f"{' or '.join(twins)}. If the groups divide one run in time, give a list of their "
+            "xarray Datasets."
         )
 
 

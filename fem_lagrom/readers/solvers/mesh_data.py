@@ -82,6 +82,8 @@ class FileStep(NamedTuple):
     names: Collection[str] | None = None  # The fields' names, if known before loading.
     part: str = ""  # The part of the domain. Steps of different parts never replace each other.
     time_unit: str = ""  # It is empty unless the format states one.
+    cyclic_patches: Collection[str] = ()  # The patches through which the flow leaves and returns.
+    rotation: str = ""  # The file that makes a zone of the mesh turn, although it is stored fixed.
 
 
 class Geometry(NamedTuple):

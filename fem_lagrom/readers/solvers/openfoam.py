@@ -1,7 +1,8 @@
 """Accounts for the time folders of an OpenFOAM case, whose fields VTK then reads.
 
 VTK's reader takes either the reconstructed or the decomposed results, passes over folders that it
-does not know, and ignores what a slip condition means. This module makes up for each of those.
+does not know, and ignores slip walls, cyclic patches and rotating zones. This module makes up for
+each of those.
 """
 
 import gzip
@@ -34,7 +35,34 @@ def case_steps(path: Path) -> list[FileStep]:
         raise InputError(f"The case '{case}' has no time folders. Run the solver first.")
     pieces = {time: folder for time, folder in pieces.items() if time not in whole}
     steps = [*_steps(path, whole, False), *_steps(path, pieces, True)]
+    cyclic = _cyclic_patches(case)
+    rotation = _file_of_rotation(case)
+    steps = [step._replace(cyclic_patches=cyclic, rotation=rotation) for step in steps]
     return _without_unreadable_start(sorted(steps, key=lambda step: step.time or 0.0))
+
+
+def _contents(file: Path) -> bytes:
+    return gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
+
+
+def _cyclic_patches(case: Path) -> set[str]:
+    folders = "constant", "processor0/constant"
+    files = [file for each in folders for file in case.glob(f"{each}/**/polyMesh/boundary*")]
+    files = [file for file in files if file.stem == "boundary"]
+    types = [pair for file in files for pair in _PATCH_TYPE.findall(_contents(file))]
+    return {name.decode("latin-1").lstrip("(") for name, kind in types if kind == b"cyclic"}
+
+
+def _file_of_rotation(case: Path) -> str:
+    """Return the name of a file that defines an active rotating frame (MRF or SRF), if any does."""
+    patterns = "constant/**/[MS]RF*", "constant/**/fvOptions", "system/**/fvOptions"
+    for file in (each for pattern in patterns for each in case.glob(pattern) if each.is_file()):
+        text = re.sub(rb"(?s)/\*.*?\*/|//[^\n]*", b"", _contents(file))
+        speeds = re.findall(rb"[\s;{](?:omega|rpm)\s+(?!(?:constant\s+)?0\s*;)", text)
+        is_about_frames = re.search(rb"[MS]RF", file.name.encode() + text)
+        if is_about_frames and len(speeds) > len(re.findall(rb"active\s+(no|false|off)", text)):
+            return str(file)
+    return ""
 
 
 def _time_folders(parent: Path) -> dict[float, Path]:
@@ -122,8 +150,7 @@ def _velocity_files(folder: Path) -> list[Path]:
 
 
 def _impermeable_patches(file: Path) -> list[str]:
-    data = gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
-    conditions = data.rpartition(b"boundaryField")[2].partition(b"{")[2]
+    conditions = _contents(file).rpartition(b"boundaryField")[2].partition(b"{")[2]
     types = _PATCH_TYPE.findall(conditions)
     return [name.decode("latin-1") for name, kind in types if kind in _IMPERMEABLE]
 

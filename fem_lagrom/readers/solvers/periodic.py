@@ -4,7 +4,7 @@ Some files repeat their first plane of points at the far side, and others leave 
 second case the period comes from the user, and a layer of cells is added to fill it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -41,6 +41,28 @@ def periods_of(field: FileField, wanted: Sequence[str]) -> np.ndarray:
             )
         periods[axis] = period
     return periods
+
+
+def stated_periods(field: FileField, cyclic_patches: Collection[str]) -> np.ndarray:
+    """Return the periods along x, y and z of a box whose opposite sides are these patches."""
+    points = field.geometry.points
+    faces = [each for name in cyclic_patches for each in field.geometry.patches.get(name, [])]
+    corners = np.concatenate([np.empty((0, 3)), *(each.reshape(-1, 3) for each in faces)])
+    extents = np.ptp(points, axis=0)
+    slack = _SAME * extents
+    is_cyclic = np.zeros(len(points), bool)
+    if len(corners):
+        is_cyclic = point_tree(corners).query(points)[0] <= slack.min()
+    on_sides = np.minimum(points - points.min(axis=0), points.max(axis=0) - points) <= slack
+    is_periodic = (is_cyclic[:, None] | ~on_sides).all(axis=0)
+    is_explained = on_sides[is_cyclic][:, is_periodic].any(axis=1).all()
+    if not (is_explained and set(cyclic_patches) <= field.geometry.patches.keys()):
+        raise InputError(
+            f"The cyclic patches of {field.label} are not whole, opposite sides of one box. Name "
+            "the axes that repeat with --periodic, or pass --periodic none to flag the particles "
+            "that reach those patches."
+        )
+    return np.where(is_periodic, extents, np.inf)
 
 
 def _as_number(text: str) -> float:

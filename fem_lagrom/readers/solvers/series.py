@@ -52,6 +52,7 @@ class FileSeries:
         require_within_limit("snapshots", len(steps), "Give fewer files.")
         self._frames = _grouped_by_time(steps, overlap or "last")
         self._overlap = overlap
+        self.first_step = steps[0]
         self.time_unit = steps[0].time_unit if times is None else ""
         self.has_times = times is not None or all(step.time is not None for step in steps)
         if times is None:

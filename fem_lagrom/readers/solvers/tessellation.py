@@ -16,7 +16,7 @@ from math import factorial
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.core.checks import InputError, warn
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.readers.solvers.hanging_nodes import HangingNodes
 from fem_lagrom.readers.solvers.mesh_data import (
@@ -41,6 +41,7 @@ from fem_lagrom.readers.solvers.splitting import as_polygons, corner_areas, into
 _SINGLE = 1e-6  # A few times the relative round-off of single precision, which most files hold.
 # A layer is a plane if the field changes across it by less than this fraction of its largest value.
 _ACROSS = 1e-2
+_SLIVER = 1e-2  # Of the size of a cell.
 
 # The simplices that fill each kind of cell, by its corners in VTK's order.
 _SIMPLICES: dict[Shape, list[tuple[int, ...]]] = {
@@ -183,7 +184,7 @@ class Tessellation:
             blocks = [each for parts in split for each in parts]
         self.notes.append(f"split into {'triangles' if first.dimension == 2 else 'tetrahedra'}")
         (block,) = self._without_degenerate([into_simplices(blocks, self._nodes)])
-        self._warn_if_folded(block)
+        self._require_no_fold(block)
         return block._replace(owners=parents[block.owners])
 
     def _without_degenerate(self, blocks: list[CellBlock]) -> list[CellBlock]:
@@ -223,8 +224,11 @@ class Tessellation:
             return None
         return HangingNodes([each for block in blocks for each in as_polygons(block)], self._nodes)
 
-    def _warn_if_folded(self, block: CellBlock) -> None:
-        """Warn if two simplices overlap, by lying on the same side of their common facet."""
+    def _require_no_fold(self, block: CellBlock) -> None:
+        """Refuse simplices that overlap, by lying on the same side of their common facet.
+
+        A sliver does no harm, since the values on both its sides come from the same nodes.
+        """
         corners = self._nodes.vertices[block.nodes]
         axes = spanned_axes(self._nodes.locations[np.unique(corners)])
         if len(axes) != block.dimension:
@@ -232,13 +236,15 @@ class Tessellation:
         corners = np.sort(corners, axis=1)
         size = block.dimension + 1
         locations = self._nodes.locations[:, axes][corners]
-        signs = np.sign(np.linalg.det(locations[:, 1:] - locations[:, :1]))
-        facets = np.concatenate([np.delete(corners, k, axis=1) for k in range(size)])
-        sides = np.concatenate([(-1) ** k * signs for k in range(size)])
-        if count := np.sum(np.abs(np.bincount(row_groups(facets), sides)) > 1):
-            warn(
-                f"Some cells of {self._label} are so concave that their parts overlap, at {count} "
-                "faces. Values in those cells are approximate."
+        volumes = np.linalg.det(locations[:, 1:] - locations[:, :1])
+        facets = row_groups(np.concatenate([np.delete(corners, k, axis=1) for k in range(size)]))
+        sides = np.concatenate([(-1) ** k * np.sign(volumes) for k in range(size)])
+        shares = np.abs(volumes) / np.bincount(block.owners, np.abs(volumes))[block.owners]
+        overlaps = np.bincount(facets, sides * np.tile(shares > _SLIVER, size))
+        if len(folded := np.flatnonzero(np.abs(overlaps[facets]) > 1)):
+            raise InputError(
+                f"The cell of {self._label} at {locations[folded[0] % len(corners)].mean(axis=0)} "
+                "is so concave that its parts overlap. Export the mesh as triangles or tetrahedra."
             )
 
     def _restore_even_nodes(self) -> None:

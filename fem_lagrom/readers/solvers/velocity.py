@@ -80,7 +80,7 @@ class NodalMesh:
         if is_wall.any() or (self.cells.sizes.max() > self._periods / 2).any():
             raise InputError(
                 f"The opposite sides of {label} do not have the same faces, or lie too few cells "
-                "apart, so they cannot be joined. Check the axes in periodic=."
+                "apart, so they cannot be joined. Check --periodic, or pass --periodic none."
             )
 
     @cached_property
@@ -230,6 +230,8 @@ class VelocitySeries:
         self._periods = _NO_PERIODS
         if options.periodic:
             self._periods = periodic.periods_of(series.field(0, name), options.periodic)
+        elif options.periodic is None and (cyclic := series.first_step.cyclic_patches):
+            self._periods = periodic.stated_periods(series.field(0, name), cyclic)
         first = self._field(0, name)
         self.mesh = self._latest = NodalMesh(first, self._periods)
         mesh = self.mesh.tessellation
@@ -256,7 +258,12 @@ class VelocitySeries:
             raise InputError(f"Frames are missing {where}. Add them, or pass gaps='bridge'.")
 
     def _refuse_displacement(self) -> None:
-        """Refuse a mesh whose motion is stored as a field, as in Exodus files."""
+        """Refuse a mesh whose motion is stored as a field, as in Exodus files, or as a rule."""
+        if rotation := self._series.first_step.rotation:
+            raise InputError(
+                f"'{rotation}' makes a zone rotate, but its mesh and its velocity are stored at one "
+                "angle. Pass moving_grid='freeze' to follow that velocity round a rotor at rest."
+            )
         last = len(self._series) - 1
         for name in self._series.contents(last):
             if _DISPLACEMENT.fullmatch(name) and self._series.field(last, name).values.any():

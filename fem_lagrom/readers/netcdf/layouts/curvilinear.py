@@ -15,7 +15,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.particles.domain import point_tree, to_degrees
 from fem_lagrom.particles.grids.axes import Axis
 from fem_lagrom.particles.grids.grid import Grid, grid_links, used_triangles
-from fem_lagrom.particles.swarm import LEFT, Particles
+from fem_lagrom.particles.swarm import GAP, LEFT, Particles
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair, checked_region
 from fem_lagrom.readers.netcdf.layouts.fold import MIRRORED_ROWS, find_fold
 from fem_lagrom.readers.netcdf.layouts.layout import Seeding, dual_basis, numbered
@@ -23,6 +23,7 @@ from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refin
 from fem_lagrom.readers.units import metres
 
 _NEWTON_STEPS = 6
+_POLAR_ERROR = 0.02  # Near its own pole, a grid may distort the velocity by this share.
 
 
 def filled_points(pair: CoordinatePair, dims: Sequence[str]) -> np.ndarray:
@@ -67,6 +68,16 @@ def _period_in_rows(points: np.ndarray) -> int:
         if np.median(np.linalg.norm(ahead[rows] - points[0], axis=-1) - 0.4 * width) < 0:
             return rows
     return 0
+
+
+def _rows_near_a_pole(widths: np.ndarray) -> np.ndarray:
+    """Mark the rows whose `widths` shrink too fast, as they do round the pole of a rotated grid.
+
+    Rates vary as 1 / width. Halfway between rows of the widths a and b, their linear interpolant
+    is too large by the share (a - b)^2 / (4 a b).
+    """
+    is_distorted = np.diff(widths) ** 2 > 4 * _POLAR_ERROR * widths[1:] * widths[:-1]
+    return np.append(is_distorted, False) | np.append(False, is_distorted)
 
 
 class CurvilinearLayout(StructuredLayout):
@@ -114,7 +125,23 @@ class CurvilinearLayout(StructuredLayout):
         self._point_spline = self._index_grid.pack(corners)
         self.points = self.domain.onto(self._derivative(0, 0))
         tangents = self.tangents()
-        self.directions = tangents / np.maximum(np.linalg.norm(tangents, axis=2), 1e-300)[..., None]
+        lengths = np.linalg.norm(tangents, axis=2)
+        self.directions = tangents / np.maximum(lengths, 1e-300)[..., None]
+        widths = lengths[:, 0].reshape(self.grid.shape).mean(axis=0)
+        has_poles = bool(self.domain.radius) and self._fold is None
+        self.is_near_own_pole = np.tile(_rows_near_a_pole(widths) & has_poles, len(self.grid.x))
+        self._is_off_pole = np.tile(widths > 1e-6 * widths.max(), len(self.grid.x))
+
+    def rates(self, components: np.ndarray) -> np.ndarray:
+        rates = super().rates(components)
+        rates[~self._is_off_pole] = 0.0  # No finite rate goes round a point.
+        return rates
+
+    def crossings(self, rates: np.ndarray) -> np.ndarray:
+        return super().crossings(rates) * ~self.is_near_own_pole
+
+    def hazards(self, bits: np.ndarray) -> Any:
+        return super().hazards(np.where(self.is_near_own_pole & (bits == 0), GAP, bits))
 
     def _derivative(self, across: int, along: int) -> np.ndarray:
         """Return a derivative (nodes, axes) of position, of these orders along the two indices."""

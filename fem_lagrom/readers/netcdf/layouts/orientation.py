@@ -48,7 +48,10 @@ def orient(
     along_grid *= signs[:, None]
     angle = np.degrees(np.arccos(np.clip((cosines * signs).min(), -1, 1)))
 
-    directions, reason = _directions_and_reason(u, is_staggered, angle, choice)
+    stated = stated_directions(u)
+    if stated == "x":
+        stated = "grid" if map_axes or layout.domain.radius else ""
+    directions, reason = _directions_and_reason(u, stated, is_staggered, angle, choice)
     if directions == "grid" and not is_angular(u):
         other: OtherDirections = ("east-north", compass)
         words = f"along the grid's lines, {reason}"
@@ -76,7 +79,7 @@ def _signs(cosines: np.ndarray, map_axes: CoordinatePair | None, choice: str | N
 
 
 def _directions_and_reason(
-    u: Any, is_staggered: bool, angle: float, choice: str | None
+    u: Any, stated: str, is_staggered: bool, angle: float, choice: str | None
 ) -> tuple[str, str]:
     """Choose "grid" or "east-north" by the strongest evidence, and say what that was."""
     if choice:
@@ -85,8 +88,8 @@ def _directions_and_reason(
         return "east-north", "because they are rates of longitude and latitude"
     if is_staggered:  # This overrides the attributes, since MITgcm calls U zonal on any grid.
         return "grid", "because they lie on the cells' faces"
-    if stated := stated_directions(u):
-        return stated, "as their attributes say"
+    if stated:
+        return stated, "as the file says"
     if angle > _ALIGNED:
         raise InputError(
             f"The file does not say which way '{u.name}' points, and its grid is turned by up "

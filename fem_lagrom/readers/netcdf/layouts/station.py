@@ -50,7 +50,7 @@ class StationLayout(GridLayout):
         self.domain = self.coordinates.domain
         self.points = self.coordinates.points(()).reshape(1, -1)
         self.directions = compass_directions(self.points, self.domain)
-        follows_grid = (options.components or stated_directions(u.variable)) == "grid"
+        follows_grid = (options.components or stated_directions(u.variable)) in ("grid", "x")
         if is_angular(u.variable) or (follows_grid and self.domain.radius):
             raise InputError(
                 f"'{u.name}' has one point, so it must be a speed toward the east. If it is, pass "

@@ -56,7 +56,7 @@ class Clock:
         if seconds is None:
             raise InputError(
                 f"The time axis has the unit '{units}', which is not understood. Give its true "
-                "unit with --time-unit, as in --time-unit 'hours since 2020-01-01'."
+                "unit with `time_unit`, as in `time_unit='hours since 2020-01-01'`."
             )
         self.seconds = seconds
         self._origin_text = "".join(origin).split("!")[0].strip()  # ADCIRC appends a comment.
@@ -75,7 +75,7 @@ class Clock:
         if self.calendar not in _CALENDARS:
             raise InputError(
                 f"The time axis has the calendar '{self.calendar}', which is not understood. Give "
-                f"one of these with --calendar: {', '.join(sorted(_CALENDARS))}."
+                f"one of these with `calendar`: {', '.join(sorted(_CALENDARS))}."
             )
         if origin.startswith("0000-01-00"):  # MATLAB counts days from this date.
             self.calendar = "proleptic_gregorian"
@@ -87,7 +87,7 @@ class Clock:
             return self._moment(origin, True if origin.startswith("0000") else None)  # As in POP.
         except InputError as error:
             raise InputError(
-                f"The time axis is in '{self.units}', but {error} Pass that in --time-unit."
+                f"The time axis is in '{self.units}', but {error} Pass that in `time_unit`."
             ) from None
 
     def _moment(self, text: str, has_year_zero: bool | None) -> Any:
@@ -124,7 +124,7 @@ class Clock:
             dated, plain = (self, other) if other._origin is None else (other, self)
             raise InputError(
                 f"One time axis has dates, in '{dated.units}', and the other has none, in "
-                f"'{plain.units}'. Say when that one starts, as in --time-unit '{dated.units}'."
+                f"'{plain.units}'. Say when that one starts, as in `time_unit='{dated.units}'`."
             )
         return (times * other.seconds + self._seconds_until_origin_of(other)) / self.seconds
 
@@ -133,16 +133,16 @@ class Clock:
             if self._origin_text != other._origin_text:
                 raise InputError(
                     f"The files count time in '{self.units}' and in '{other.units}', and nothing "
-                    "says how far apart those origins are. Give the times with --times."
+                    "says how far apart those origins are. Give the times with `times`."
                 )
             return 0.0
         calendars = {self._origin.calendar, other._origin.calendar}
         # A julian label often stands on Gregorian dates, and the two are 13 days apart.
         if len(calendars) > 1 and calendars != _GREGORIAN:
             raise InputError(
-                f"The files count time in '{self.units}' ({self.calendar}) and in "
-                f"'{other.units}' ({other.calendar}), whose calendars cannot be joined. If a "
-                "file's label is wrong, open it with the true one, as in --calendar standard."
+                f"The files count time in '{self.units}' ({self.calendar}) and in '{other.units}' "
+                f"({other.calendar}), whose calendars cannot be joined. If a file's label is "
+                "wrong, open it with the true one, as in `calendar='standard'`."
             )
         if len(calendars) == 1 and self._origin.has_year_zero == other._origin.has_year_zero:
             return (other._origin - self._origin).total_seconds()
@@ -157,12 +157,12 @@ class Clock:
         if not self.unit:
             raise InputError(
                 f"The {name} '{value}' needs a flow with a unit of time. Give a plain number, or "
-                "for gridded files the unit of their times with --time-unit."
+                "for gridded files the unit of their times with `time_unit`."
             )
         if in_frames(unit) != in_frames(self.unit):
             raise InputError(
                 f"The {name} '{value}' does not fit a time axis in '{self.unit}'. Give a plain "
-                "number, or the length of a frame with --time-unit."
+                "number, or the length of a frame with `time_unit`."
             )
         return finite(name, number * ((self._seconds_in(unit) or np.nan) / self.seconds))
 
@@ -176,8 +176,8 @@ class Clock:
                 return float(value)
         if self._origin is None:
             raise InputError(
-                f"'{value}' is not a number, and the time axis has no dates. Give a number on "
-                "that axis, or its unit with --time-unit 'days since 2020-01-01'."
+                f"'{value}' is not a number, and the time axis has no dates. Give a number on that "
+                "axis, or its unit with `time_unit='days since 2020-01-01'`."
             )
         moment = self._moment(text, self._origin.has_year_zero)
         return (moment - self._origin).total_seconds() / self.seconds

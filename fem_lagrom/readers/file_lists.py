@@ -69,5 +69,5 @@ def require_even_numbers(files: list[Path]) -> None:
         k = int(steps.argmax())
         raise InputError(
             f"A file may be missing between '{files[k]}' and '{files[k + 1]}', so one spacing does "
-            "not give their times. Copy it too, or list every time with times= or --times."
+            "not give their times. Copy it too, or list every time with `times`."
         )

@@ -111,12 +111,12 @@ def _listed(value: Any) -> tuple[Any, ...] | None:
 def _coordinate_names(value: Any) -> tuple[str, ...] | None:
     names = _listed(value)
     if names is not None and len(names) != 2:
-        raise InputError(f"--coordinates takes two names, as in lon,lat, not {value!r}.")
+        raise InputError(f"`coordinates` takes two names, as in lon,lat, not {value!r}.")
     return names
 
 
 def _periodic_axes(value: Any) -> tuple[str, ...] | None:
-    """Parse --periodic. An empty tuple means that no axis is periodic."""
+    """Parse `periodic`. An empty tuple means that no axis is periodic."""
     if isinstance(value, tuple | list) and not value:
         return ()
     if isinstance(value, Mapping):
@@ -126,13 +126,13 @@ def _periodic_axes(value: Any) -> tuple[str, ...] | None:
 
 
 def _fill_value(value: Any) -> float | None:
-    """Parse --fill-value. No velocity equals infinity, so that stands for none."""
+    """Parse `fill_value`. No velocity equals infinity, so that stands for none."""
     if value is None:
         return None
     try:
         return math.inf if value == "none" else float(value)
     except (TypeError, ValueError):
-        raise InputError(f"--fill-value takes a number or none, not {value!r}.") from None
+        raise InputError(f"`fill_value` takes a number or none, not {value!r}.") from None
 
 
 def _levels(value: Any) -> dict[str, Any]:
@@ -141,5 +141,5 @@ def _levels(value: Any) -> dict[str, Any]:
     settings = [value] if isinstance(value, str) else _listed(value) or ()
     parts = [str(setting).partition("=") for setting in settings]
     if not all(equals for _, equals, _ in parts):
-        raise InputError("--select takes DIMENSION=VALUE, as in --select depth=0.5.")
+        raise InputError("`select` takes DIMENSION=VALUE, as in `select='depth=0.5'`.")
     return {name.strip(): level.strip() for name, _, level in parts}

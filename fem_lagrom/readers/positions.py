@@ -36,7 +36,9 @@ _PARTS_OF_DATES = {"year", "month", "day", "days", "hour", "hours", "epoch"}
 _DEGREES = {"deg", "degree", "degrees", "dd", "decimal", "wgs", "wgs84", "84"}
 _SIGNS = {"lon": {"e": 1, "east": 1, "w": -1, "west": -1}}
 _SIGNS["lat"] = {"n": 1, "north": 1, "s": -1, "south": -1}
-_PART_OF_ANGLE = r"(lon|long|longitude|lat|latitude)(arc)?(m|s|(min|minute|sec|second)s?)|min(ute)?s?"
+_PART_OF_ANGLE = (
+    r"(lon|long|longitude|lat|latitude)(arc)?(m|s|(min|minute|sec|second)s?)|min(ute)?s?"
+)
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _FORMATS = ["iso"], ["iso8601"], ["yyyy"], ["hh"]  # Such a note in a title changes no date.
 _SERIAL_DATES = 32_874, 54_789  # A spreadsheet's numbers for the years from 1990 to 2050.

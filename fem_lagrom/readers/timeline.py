@@ -44,7 +44,7 @@ def _runs(times: np.ndarray, part: int, tolerance: float) -> list[list[FrameAddr
             try:
                 increasing_times(times)
             except InputError as error:
-                raise InputError(f"{error} Or give the times with --times.") from None
+                raise InputError(f"{error} Or give the times with `times`.") from None
         runs.append([FrameAddress(float(times[k]), part, int(k)) for k in run])
     return runs
 

@@ -94,7 +94,7 @@ def size_in(unit: str, target: str) -> float | None:
 def lacks_unit(variable: Any, option: str, example: str) -> InputError:
     return InputError(
         f"'{variable.name}' has no unit, and the data cannot be used without one. Give it, as in "
-        f"{option} {example}."
+        f"`{option}='{example}'`."
     )
 
 
@@ -102,14 +102,14 @@ def _known(variable: Any, unit: str, target: str, option: str) -> float:
     if (size := size_in(unit, target)) is None:
         raise InputError(
             f"The unit '{unit_of(variable)}' of '{variable.name}' cannot be converted to {target}. "
-            f"Check that this is the right variable, and give its true unit with {option}."
+            f"Check that this is the right variable, and give its true unit with `{option}`."
         )
     return size
 
 
 def metres(coordinate: Any) -> float:
     """Return the coordinate's unit in metres."""
-    return _known(coordinate, unit_of(coordinate) or "m", "m", "--length-unit")
+    return _known(coordinate, unit_of(coordinate) or "m", "m", "length_unit")
 
 
 def is_angular(variable: Any) -> bool:
@@ -129,4 +129,4 @@ def speed_unit(velocity: Any) -> str:
 def speed(velocity: Any) -> float:
     """Return the velocity's unit in m/s, or in rad/s if it `is_angular`."""
     target = "rad/s" if is_angular(velocity) else "m/s"
-    return _known(velocity, speed_unit(velocity), target, "--velocity-unit")
+    return _known(velocity, speed_unit(velocity), target, "velocity_unit")

@@ -65,7 +65,7 @@ def test_the_variables_are_listed_also_when_the_reading_fails():
     plane().rename(u="first", v="second").expand_dims(depth=2).to_netcdf("odd.nc")
     result = inspect("odd.nc")
     assert "second  (depth: 2, y: 20, x: 24)" in result.output
-    assert "--velocity" in str(result.exception)
+    assert "`velocity=" in str(result.exception)
 
 
 def test_a_picture_of_the_users_is_kept():

@@ -35,6 +35,7 @@ def read(tmp_path):
         "lat\tlon\n55,125\t\N{MINUS SIGN}10,5\n54\t9\n",
         "\ufeffsep=;\nlon;lat;\n-10,5;55,125;\n;;\n9;54;\n",
         'Drifters, June\n\nname,Longitude (deg E),Latitude [N]\n"a; b",-10.5,55.125\nc,9,54\n',
+        "lon,lat\n10.5W,55.125 N\n9°E,54N\n",
         "id,lon,lat\n#1,-10.5,55.125\n#2,9,54\n",
         "lon (°W),start_lat,lon_error\n10.5,55.125,1\n-9,54\n",
         "longitude,latitude\ndegrees_west,degrees_north\n10.5,55.125\n-9,54\n",
@@ -112,6 +113,20 @@ def test_a_column_of_times(title, cell, read):
 def test_an_ambiguous_table_is_refused(text, message, read):
     with pytest.raises(fl.InputError, match=message):
         read(text, PLANE)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "lon_deg,lon_min,lat_deg,lat_min\n2,30,10,30\n",
+        "Lat,Minutes,Lon,Minutes\n2,30,10,30\n",
+        "lon,lat,LatSec\n2,10,30\n",
+        "lon,side,lat\n2,W,10\n3,E,10\n",
+    ],
+)
+def test_an_angle_in_several_columns_is_refused(text, read):
+    with pytest.raises(fl.InputError, match="part of an angle"):
+        read(text)
 
 
 def drifters(layout):

@@ -140,9 +140,9 @@ class _Part:
         if 0 < 5 * rest < largest or (rest == 0 and largest >= 999):
             fill = values[sizes == largest][0]
             raise InputError(
-                f"'{self.variable.name}' holds {fill:.7g}, which is far above its other speeds. "
-                f"If that marks missing values, pass --fill-value {fill:.7g}; if it is a true "
-                "speed, pass --fill-value none."
+                f"'{self.variable.name}' holds {fill:.7g}, which is far above its other speeds. If "
+                f"that marks missing values, pass `fill_value={fill:.7g}`; if it is a true speed, "
+                "pass `fill_value='none'`."
             )
 
 
@@ -227,9 +227,9 @@ class Component:
         first = self._parts[0]
         if part.times.name is None or first.times.name is None:
             raise InputError(
-                f"Several files hold '{self.name}', but not all have a time by which to join "
-                "them. Give the step between them, as in --times 6h, or list their times there; "
-                "or name the time variable with --time-axis."
+                f"Several files hold '{self.name}', but not all have a time by which to join them. "
+                "Give the step between them, as in `times='6h'`, or list their times there; or "
+                "name the time variable with `time_axis`."
             )
         sizes, ours = _grid_of(first)
         other_sizes, theirs = _grid_of(part)
@@ -260,8 +260,8 @@ class Component:
                 example = self.dataset[dim].values[0] if has_values else 0
                 raise InputError(
                     f"'{self.name}' has {size} entries along '{dim}', which is not x, y or time. "
-                    f"Pick one, as in --select {dim}={example!s:.7}; or if it is the time, say so "
-                    f"with --time-axis {dim}, and give its values with --times if it has none."
+                    f"Pick one, as in `select='{dim}={example!s:.7}'`; or if it is the time, say "
+                    f"so with `time_axis='{dim}'`, and give its values with `times` if it has none."
                 )
 
     @property

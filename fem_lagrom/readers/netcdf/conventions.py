@@ -59,13 +59,13 @@ def _cause_of_refusal(velocity: Any, dataset: Any) -> str | None:
         if method not in _AVERAGES:
             return (
                 f"is a {method} over {' and '.join(sorted(names))} by its cell_methods, and so no "
-                "velocity. Name another pair with --velocity"
+                "velocity. Name another pair with `velocity`"
             )
     modifier = str(about.get("standard_name", "")).partition(" ")[2]
     if modifier in ("standard_error", "status_flag", "number_of_observations", "detection_minimum"):
-        return f"is a {modifier} by its standard_name. Name another pair with --velocity"
+        return f"is a {modifier} by its standard_name. Name another pair with `velocity`"
     if "flag_values" in about or "flag_masks" in about:
-        return "holds flags, and so no velocity. Name another pair with --velocity"
+        return "holds flags, and so no velocity. Name another pair with `velocity`"
     if "coordinate_interpolation" in about:
         return "has only tie points of its coordinates. Expand them first, as cf-python does"
     if any("compress" in dataset[dim].attrs for dim in velocity.dims if dim in dataset.variables):
@@ -90,7 +90,7 @@ def require_usual_directions(names: Sequence[str], variables: Mapping[str, Any])
         if way := re.search(others, str(variables[name].attrs.get("standard_name"))):
             raise InputError(
                 f"'{name}' points {way[0]} by its standard_name. Give the components toward east "
-                "and north with --velocity, in which a minus sign reverses one, as in u,-v."
+                "and north with `velocity`, in which a minus sign reverses one, as in u,-v."
             )
 
 
@@ -162,7 +162,7 @@ def is_flagged(values: np.ndarray, flags: Any, wanted: re.Pattern[str] = _BAD) -
     if not len(meanings) == len(masks) == len(codes):
         raise InputError(
             f"The flag_meanings '{' '.join(meanings)}' do not match their flag_values. Correct "
-            "them, or ignore the flags with --land missing."
+            "them, or ignore the flags with `land='missing'`."
         )
     bits = np.nan_to_num(values).astype(int)
     is_marked = np.zeros(values.shape, bool)

@@ -138,7 +138,7 @@ def _best_turn(gradient: np.ndarray) -> Alternative | None:
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     way = "anticlockwise" if angle > 0 else "clockwise"
     description = f"the velocity turned {way} by {np.degrees(abs(angle)):.0f} degrees"
-    advice = "Check --components, and whether the data were rotated twice."
+    advice = "Check `components`, and whether the data were rotated twice."
     return Alternative(turn @ gradient, description, advice, _FAR_LESS_UNLIKELY)
 
 
@@ -148,15 +148,15 @@ def _other_readings(
     u, v = names
     values = sample.values
     gradient = sample.gradient(values)
-    advice = f"Try --velocity {u},{_opposite(v)} or --velocity={_opposite(u)},{v}."
+    advice = f"Try `velocity='{u},{_opposite(v)}'` or `velocity='{_opposite(u)},{v}'`."
     yield Alternative(sample.gradient(values * [1, -1]), "one component reversed", advice)
     if _ratio(gradient) < _WAVE:
-        advice = f"Try --velocity {v},{u}."
+        advice = f"Try `velocity='{v},{u}'`."
         yield Alternative(sample.gradient(values[:, ::-1]), "the components exchanged", advice)
     if found.other_directions:
         option, directions = found.other_directions
         words = "along the grid" if option == "grid" else "pointing east and north"
-        advice = f"Try --components {option}."
+        advice = f"Try `components='{option}'`."
         yield Alternative(
             sample.gradient(values, directions(sample.nodes)), f"the components {words}", advice
         )
@@ -169,7 +169,7 @@ def _other_readings(
     for option, offset in OFFSETS.items():
         if (offset, offset) != found.stagger:
             moved = sample.shifted(np.diag(np.subtract(found.stagger, offset)))
-            advice = f"Try --staggering {option}."
+            advice = f"Try `staggering='{option}'`."
             yield Alternative(sample.gradient(moved), "another staggering", advice)
     for axis in (0, 1):
         for cells in (-1, 1):
@@ -204,7 +204,7 @@ def check_divergence(
 ) -> str:
     """Warn if another reading is far less divergent, and return the finding in words.
 
-    `names` are the components as --velocity would give them, with any minus sign.
+    `names` are the components as `velocity` would give them, with any minus sign.
     """
     arrays = frame_with_motion(components, found.layout)[1]
     if not any((np.abs(array) > 0).any() for array in arrays):

@@ -105,7 +105,7 @@ def _as_numbers(time: Any, options: ReadOptions) -> tuple[np.ndarray, Clock]:
         if not (dates := _text_dates(time)):
             raise InputError(
                 f"'{time.name}' holds neither numbers nor dates. Name another variable with "
-                "--time-axis, or give the times with --times."
+                "`time_axis`, or give the times with `times`."
             )
         return _from_dates(dates, unit if unit and "since" in unit else None, calendar)
     values = np.atleast_1d(time.values).astype(float)
@@ -132,7 +132,7 @@ def _at_middle_of_bounds(times: FileTimes, dataset: Any, options: ReadOptions) -
     if (np.abs(times.values - middles) > 0.51 * np.ptp(ends, axis=1) + 2 * times.rounding).any():
         raise InputError(
             f"The velocity is a mean over the bounds '{name}', but '{times.name}' lies outside "
-            "them. Give the middle of each interval with --times."
+            "them. Give the middle of each interval with `times`."
         )
     return times._replace(values=np.where(np.isnan(middles), times.values, middles))
 
@@ -183,7 +183,7 @@ def own_times(dataset: Any, velocity: Any, options: ReadOptions) -> FileTimes:
     if dim is None and time.size > 1:
         raise InputError(
             f"'{time.name}' does not lie along a dimension of '{velocity.name}', which has "
-            f"{velocity.dims}. Name another variable with --time-axis."
+            f"{velocity.dims}. Name another variable with `time_axis`."
         )
     require_within_limit("snapshots", time.size, "Give a file with fewer frames.")
     times = FileTimes(*_as_numbers(time, options), dim, str(time.name))
@@ -218,23 +218,23 @@ def given_times(datasets: Sequence[Any], name: str, options: ReadOptions) -> lis
     if is_dated := _day_of(texts[0]):
         values, clock = _from_dates(texts, unit or f"days since {_day_of(texts[0])}", calendar)
     else:
-        suffix = split_duration(texts[-1], "value of --times")[1]
+        suffix = split_duration(texts[-1], "value of `times`")[1]
         spelt = {"d": "days", "h": "hours"}.get(suffix, suffix)
         clock = Clock(unit or spelt or (unit_of(variables[0]) if has_time else ""), calendar)
-        values = np.array([clock.duration(text, "value of --times") for text in texts])
+        values = np.array([clock.duration(text, "value of `times`") for text in texts])
     if len(values) == 1 < sum(counts) and not is_dated:
         if values[0] <= 0:
-            raise InputError(f"The step between frames must be positive, not --times {texts[0]}.")
+            raise InputError(f"The step between frames must be positive, not `times='{texts[0]}'`.")
         values = values[0] * np.arange(sum(counts))
     if len(values) != sum(counts):
         raise InputError(
-            f"--times lists {len(values)} times, but the files hold {sum(counts)} frames of "
-            f"'{name}'. Give one time for each frame, or the step alone. If the frames lie along "
-            "a dimension, name it with --time-axis."
+            f"`times` lists {len(values)} times, but the files hold {sum(counts)} frames of "
+            f"'{name}'. Give one time for each frame, or the step alone. If the frames lie along a "
+            "dimension, name it with `time_axis`."
         )
     shares = np.split(values, np.cumsum(counts)[:-1])
     return [
-        FileTimes(share, clock, dim, "--times") for share, dim in zip(shares, dims, strict=True)
+        FileTimes(share, clock, dim, "`times`") for share, dim in zip(shares, dims, strict=True)
     ]
 
 

@@ -57,7 +57,7 @@ def _is_scanning_followed(header: Header) -> bool:
 def _cause_of_refusal(headers: Sequence[Header]) -> str | None:
     first = headers[0]
     if first["stepType"] not in ("instant", "avg"):
-        return f"has the step type '{first['stepType']}'. Name a velocity with --velocity"
+        return f"has the step type '{first['stepType']}'. Name a velocity with `velocity`"
     if len({header["md5GridSection"] for header in headers}) > 1:
         return "has messages on different grids. Keep those of one, as grib_copy does"
     if not _is_scanning_followed(first):

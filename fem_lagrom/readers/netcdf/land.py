@@ -82,11 +82,10 @@ def _apply(
     u = search.component
     holder = next(dataset for dataset in search.datasets if name in dataset.variables)
     count = holder[name].sizes.get(u.time_dim, 0)
-    if holder is u.dataset:
-        is_lasting = not count and u.time_dim is not None  # Else it may change file by file.
-    else:
-        is_lasting = count <= may_last
-    if is_lasting:
+    is_own = holder is u.dataset
+    # In the velocity's own files, a mask may also change from one file to the next.
+    may_change = (count > 0 or u.time_dim is None) if is_own else count > may_last
+    if not may_change:
         _apply_always(searches, search.variable(name), found)
         return
     mask_at = lru_cache(1)(lambda k: _mask_at(search, name, k).squeeze().load())
@@ -127,7 +126,7 @@ def _mask_at(search: CoordinateSearch, name: str, k: int) -> Any:
                 return dataset[name].isel({u.time_dim: entry})
     raise InputError(
         f"'{name}' tells where the ground is dry, but no file holds it at "
-        f"{u.clock.date(u.times[k])}. Add that file, or ignore it with --land missing."
+        f"{u.clock.date(u.times[k])}. Add that file, or ignore it with `land='missing'`."
     )
 
 
@@ -151,8 +150,8 @@ def _wet_entries(
     if not (fits and all(_share_axis(mask, component.dataset, dim) for dim in own)):
         raise InputError(
             f"The mask '{mask.name}', along {mask.dims}, lies neither on the points of "
-            f"'{component.name}' nor on the cells' centres. Name another with --land, or pass "
-            "--land missing."
+            f"'{component.name}' nor on the cells' centres. Name another with `land`, or pass "
+            "`land='missing'`."
         )
     level = dict(zip(further, component.levels.values(), strict=False))
     is_wet = _is_wet(mask.isel(level).transpose(*own))

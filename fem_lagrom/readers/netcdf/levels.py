@@ -1,4 +1,4 @@
-"""Finds the levels of a variable that the user's --select stands for, and their weights."""
+"""Finds the levels of a variable that the user's `select` stands for, and their weights."""
 
 import re
 from typing import Any, NamedTuple
@@ -64,7 +64,7 @@ def _weights(dataset: Any, dim: str, wanted: Any) -> dict[int, float]:
     listed = ", ".join(f"{value:g}" if is_numeric else str(value) for value in values[:40])
     raise InputError(
         f"'{dim}' has no level at {wanted}. Choose from {listed}{', ...' * (size > 40)}, or count "
-        f"from 0 as in --select '{dim}=#0'."
+        f"from 0 as in `select='{dim}=#0'`."
     )
 
 

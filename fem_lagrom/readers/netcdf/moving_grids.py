@@ -82,7 +82,8 @@ def follow(
         return "it moves, but every frame is placed on the grid of the first"
     refusal = InputError(
         f"The grid '{pair.x.name}' changes with time, and does not just slide along its own lines. "
-        "Interpolate the data onto a fixed grid, or pass --moving-grid freeze to ignore the motion."
+        "Interpolate the data onto a fixed grid, or pass `moving_grid='freeze'` to ignore the "
+        "motion."
     )
     if dims is None or pair.x.ndim == 1:
         raise refusal

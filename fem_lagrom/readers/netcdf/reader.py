@@ -134,7 +134,7 @@ def _require_same_times(u: Component, v: Component) -> None:
         ]
         raise InputError(
             f"The components' times differ: {', and '.join(covers)}. Add the missing files, or "
-            "give both the same times with --times."
+            "give both the same times with `times`."
         )
 
 
@@ -164,15 +164,15 @@ def _require_units(pair: Sequence[Component], place: CoordinatePair, lengths: li
     """Refuse a velocity, a length or a time that has no unit, where the others have one."""
     for component in pair:
         if not units.unit_of(component.variable):
-            raise units.lacks_unit(component.variable, "--velocity-unit", "m/s")
+            raise units.lacks_unit(component.variable, "velocity_unit", "m/s")
     for coordinate, unit in zip(place.both, lengths, strict=False):
         if not unit:
-            raise units.lacks_unit(coordinate, "--length-unit", "m")
+            raise units.lacks_unit(coordinate, "length_unit", "m")
     u = pair[0]
     if len(u.times) > 1 and not u.clock.unit and not units.in_frames(units.speed_unit(u.variable)):
         raise InputError(
-            f"The times in '{u.time_name}' have no unit. Give it, as in --time-unit s or "
-            "--time-unit 'days since 2020-01-01'."
+            f"The times in '{u.time_name}' have no unit. Give it, as in `time_unit='s'` or "
+            "`time_unit='days since 2020-01-01'`."
         )
 
 
@@ -185,8 +185,8 @@ def _require_one_system(u: Component, speed: str, lengths: list[str]) -> None:
     if mixes_pixels or (mixes_frames and len(u.times) > 1):
         raise InputError(
             f"'{u.name}' is in {speed}, but lengths are in '{length}' and times in '{time}'. Give "
-            "their sizes with --velocity-unit, --length-unit or --time-unit, as in "
-            "--length-unit '0.05 mm' or --time-unit '0.002 s'."
+            "their sizes with `velocity_unit`, `length_unit` or `time_unit`, as in "
+            "`length_unit='0.05 mm'` or `time_unit='0.002 s'`."
         )
 
 
@@ -211,13 +211,13 @@ def _check_overlaps(
         if options.overlap is None and (overlap.start_together or len(component.times) == 1):
             raise InputError(
                 f"{conflict}. They start together, as the members of an ensemble do. Give only one "
-                "of them, or choose with --overlap first or last. If their times are wrong, give "
-                "the true ones with --times."
+                "of them, or choose with `overlap='first'` or `overlap='last'`. If their times are "
+                "wrong, give the true ones with `times`."
             )
         if options.overlap is None and not component.is_forecast(overlap.used):
             raise InputError(
-                f"{conflict}. Use the run that starts last with --overlap last, or keep the "
-                "earlier run with --overlap first."
+                f"{conflict}. Use the run that starts last with `overlap='last'`, or keep the "
+                "earlier run with `overlap='first'`."
             )
         return f"runs that share a time differ by up to {difference:.0%}; {kept}"
     return "runs repeat some frames and agree on them, so they are joined"
@@ -233,23 +233,23 @@ def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
     if len(skips) > 3:
         where += f", and in {len(skips) - 3} more places"
     if options.gaps == "refuse":
-        raise InputError(f"Frames are missing {where}. Add them, or pass --gaps bridge.")
+        raise InputError(f"Frames are missing {where}. Add them, or pass `gaps='bridge'`.")
     if options.gaps is None:
         warn(
-            f"Frames are missing {where}, so a file may have been left out. Particles that "
-            "cross the gap are flagged. To trust the interpolation across it, pass --gaps bridge."
+            f"Frames are missing {where}, so a file may have been left out. Particles that cross "
+            "the gap are flagged. To trust the interpolation across it, pass `gaps='bridge'`."
         )
     return f"frames are missing {where}; the velocity is interpolated across"
 
 
 def _require_natural_order(choice: VelocityChoice, options: ReadOptions) -> None:
-    """Refuse --times for files in the shell's order, which has out_10 before out_2."""
+    """Refuse `times` for files in the shell's order, which has out_10 before out_2."""
     if not options.times:
         return
     names = [source_of(d) for d in choice.datasets if choice.names[0] in d.data_vars]
     if names == sorted(names) != natsorted(names):
         raise InputError(
-            "--times follows the order in which the files are given, and that is not the order of "
+            "`times` follows the order in which the files are given, and that is not the order of "
             "the numbers in their names. List them in the order of time, or give a quoted pattern."
         )
 

@@ -69,7 +69,7 @@ def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> Rec
     if options.staggering == "none" and shapes[0] != shapes[1]:
         raise InputError(
             f"The components have {shapes[0]} and {shapes[1]} points, so they cannot lie on the "
-            "same ones. Leave out --staggering none."
+            "same ones. Leave out `staggering='none'`."
         )
     for k, search in enumerate(searches):
         search.component.require_only(layout.dims[k])
@@ -83,7 +83,7 @@ def _scale_angular_rate(layout: GridLayout, k: int, variable: Any) -> None:
     if not layout.domain.radius:
         raise InputError(
             f"'{variable.name}' is in {unit_of(variable)}, but its grid has no longitudes and "
-            "latitudes. If x and y are those, pass --length-unit degrees."
+            "latitudes. If x and y are those, pass `length_unit='degrees'`."
         )
     # A radian of longitude is as long as the distance from the Earth's axis.
     radius = np.hypot(*layout.points.T[:2])[:, None] if k == 0 else layout.domain.radius
@@ -106,7 +106,7 @@ def _mesh(
         raise InputError("An unstructured mesh is interpolated linearly. Leave out 'cubic'.")
     if options.periodic or options.staggering not in (None, "none"):
         raise InputError(
-            "--periodic and --staggering are for structured grids, and this is a mesh."
+            "`periodic` and `staggering` are for structured grids, and this is a mesh."
         )
     velocity = searches[0].component.variable
     if "GRIB_gridType" in velocity.attrs:  # A reduced grid has no table of cells, and no holes.
@@ -183,7 +183,7 @@ def _structured(
     clues = _Clues(searches, options, named, axes if len(axes) == 2 else [], own_2d)
     if has_named_axes and not clues.axes:
         raise InputError(
-            f"The variables that --coordinates names do not lie along the dimensions of "
+            "The variables that `coordinates` names do not lie along the dimensions of "
             f"'{clues.velocity.name}', which are {clues.velocity.dims}."
         )
     return (
@@ -214,7 +214,7 @@ def _on_a_projection(clues: _Clues) -> RecognisedGrid | None:
     if coordinates.has_assumed_shape(crs) and not (stored and stored.is_geographic):
         raise InputError(
             f"The map projection of '{clues.velocity.name}' does not give the Earth's shape, which "
-            "can move places by 10 km or more. Pass --ellipsoid sphere or --ellipsoid WGS84."
+            "can move places by 10 km or more. Pass `ellipsoid='sphere'` or `ellipsoid='WGS84'`."
         )
     own = projected if clues.dims[0] == clues.dims[1] else None
     return _curvilinear(clues, [own, own], centres=projected, map_axes=axes)
@@ -278,22 +278,22 @@ def _require_sufficient_axes(clues: _Clues) -> None:
     if (name := _unfollowed_mapping(clues)) and not (clues.named or clues.options.components):
         raise InputError(
             f"The map projection '{name}' of '{velocity.name}' is not understood, or lacks an "
-            "attribute. Name two-dimensional longitudes and latitudes with --coordinates, or pass "
-            "--components grid to take the axes as they are."
+            "attribute. Name two-dimensional longitudes and latitudes with `coordinates`, or pass "
+            "`components='grid'` to take the axes as they are."
         )
     is_on_map = axes.is_geographic or "grid_mapping" in velocity.attrs
     if clues.points_east and is_on_map and not _follows_compass(axes):
         raise InputError(
             f"'{velocity.name}' points east, but its map projection is not understood. Give "
-            "two-dimensional longitudes and latitudes with --coordinates, or pass --components "
-            "grid if it follows the axes."
+            "two-dimensional longitudes and latitudes with `coordinates`, or pass "
+            "`components='grid'` if it follows the axes."
         )
     is_nominal = "nominal" in str(axes.y.attrs.get("long_name", "")).lower()
     is_doubtful = is_nominal and axes.is_geographic and axes.y.max() > _TRIPOLAR
     if is_doubtful and not (clues.named or clues.stored_2d()):
         raise InputError(
             f"'{axes.y.name}' is only a nominal latitude, which is wrong near the pole of a "
-            "tripolar grid. Give the model's grid file too, or confirm the axes with --coordinates."
+            "tripolar grid. Give the model's grid file too, or confirm the axes with `coordinates`."
         )
 
 
@@ -339,8 +339,8 @@ def _staggering_fact(stagger: tuple[float, float], evidence: str) -> str:
 def _require_wrapping(periodic: Collection[int], wraps: bool) -> None:
     if 1 in periodic or (0 in periodic and not wraps):
         raise InputError(
-            "--periodic needs straight axes on a plane, or longitudes that go all the way round. "
-            "If the file also has x and y in metres, name them with --coordinates."
+            "`periodic` needs straight axes on a plane, or longitudes that go all the way round. "
+            "If the file also has x and y in metres, name them with `coordinates`."
         )
 
 
@@ -353,7 +353,7 @@ def _rectilinear(
     is_geographic = axes[0].is_geographic
     centres = CoordinatePair(axes[1].x, axes[0].y, is_geographic)
     if options.staggering:
-        evidence = "--staggering"
+        evidence = "`staggering`"
         offset = OFFSETS[options.staggering]
         x = axes[0].x
         y = axes[1].y

@@ -105,7 +105,7 @@ class CoordinateSearch:
 
         They are exchanged if their metadata say that y came first.
         """
-        # A dimension with no variable stands for its indices, which --length-unit can scale.
+        # A dimension with no variable stands for its indices, which `length_unit` can scale.
         own = self.component.variable
         x, y = found = [own[n] if self._is_bare_dimension(n) else self.variable(n) for n in names]
         for name, each in zip(names, found, strict=True):
@@ -114,7 +114,7 @@ class CoordinateSearch:
                 raise unknown("coordinate", name, known)
             if each.ndim not in (1, 2) or each.ndim != x.ndim or each.dtype.kind not in "fiu":
                 raise InputError(
-                    f"'{name}' has the dimensions {each.dims}. --coordinates needs two numeric "
+                    f"'{name}' has the dimensions {each.dims}. `coordinates` needs two numeric "
                     "variables that both have one dimension, or both two."
                 )
         if role_of(x) in ("latitude", "y") and role_of(y) in ("longitude", "x"):
@@ -133,7 +133,9 @@ class CoordinateSearch:
             eastward = with_values(pair.x, -pair.x.values).assign_attrs(long_name="longitude")
             pair = pair._replace(x=eastward)
             unit = "degrees"
-        if not unit and re.fullmatch(r"degree(s?_s|s? s|ss|s?[_ ]?south)", units.unit_of(pair.y).lower()):
+        if not unit and re.fullmatch(
+            r"degree(s?_s|s? s|ss|s?[_ ]?south)", units.unit_of(pair.y).lower()
+        ):
             raise InputError(f"'{pair.y.name}' is in degrees south. Convert it to degrees_north.")
         if not unit and pair.is_geographic and not units.unit_of(pair.y):
             unit = self._unit_of_bare_angles(pair)
@@ -155,19 +157,19 @@ class CoordinateSearch:
         """Return the unit of a longitude and a latitude that state none. None means degrees."""
         lon, lat = (np.asarray(each.values, dtype=float) for each in pair.both)
         if np.nanmedian(np.abs(lat)) > 90:  # Idealised runs keep metres under these names.
-            raise units.lacks_unit(pair.y, "--length-unit", "m")
+            raise units.lacks_unit(pair.y, "length_unit", "m")
         highest = np.nanmax(np.abs(lat), where=np.abs(lat) < 1e18, initial=0)
         if highest > 1.5708:
             return None
         if any(dataset.attrs.get("on_a_sphere") for dataset in self.datasets):  # This is MPAS.
             return "radians"
         if highest > 1.3 and 6 < np.nanmax(lon) - np.nanmin(lon) < 6.2832:
-            raise units.lacks_unit(pair.y, "--length-unit", "radians")
+            raise units.lacks_unit(pair.y, "length_unit", "radians")
         return None
 
     def not_found(self) -> InputError:
         return InputError(
             f"'{self.component.name}' has the dimensions {self.component.variable.dims}, but no x "
             "and y, or longitude and latitude, were found for them. If the model keeps its grid in "
-            "a file of its own, give that file too; or name them, as in --coordinates lon,lat."
+            "a file of its own, give that file too; or name them, as in `coordinates='lon,lat'`."
         )

@@ -57,7 +57,7 @@ class StoredFrames:
         if not self.energies.any():
             warn(
                 f"'{components[0].name}' and '{components[1].name}' are zero everywhere at these "
-                "times, so nothing moves. Check --velocity, --select and --start."
+                "times, so nothing moves. Check `velocity`, `select` and `start`."
             )
         self.is_land = layout.land(self._is_missing, self._always_zero)
         self.lasting_hazards = (BEACHED * self.is_land).astype(np.uint8)

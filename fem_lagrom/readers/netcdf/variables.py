@@ -190,7 +190,7 @@ def _given(
 
 def _no_velocity(variables: Mapping[str, Any]) -> InputError:
     return InputError(
-        "Name the two velocity components, as in --velocity u,v; if each has a file of its own, "
+        "Name the two velocity components, as in `velocity='u,v'`; if each has a file of its own, "
         f"give both files. The variables are: {', '.join(variables) or 'none'}."
     )
 
@@ -201,12 +201,12 @@ def _require_no_twin(pairs: Sequence[tuple[str, str]], variables: Mapping[str, A
     twins = [",".join(pair) for pair, name in zip(pairs, names, strict=True) if name == names[0]]
     if len({variables[u].attrs.get("GRIB_typeOfLevel") for u, _ in pairs} - {None}) > 1:
         raise InputError(
-            "The files hold a velocity on several kinds of level. Choose with --velocity from "
+            "The files hold a velocity on several kinds of level. Choose with `velocity` from "
             f"{' or '.join(map(','.join, pairs))}."
         )
     if names[0] and len(twins) > 1:
         raise InputError(
-            f"The files hold '{names[0]}' in several groups. Choose with --velocity from "
+            f"The files hold '{names[0]}' in several groups. Choose with `velocity` from "
             f"{' or '.join(twins)}. If the groups divide one run in time, give a list of their "
             "xarray Datasets."
         )
@@ -244,7 +244,7 @@ def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityCh
         )
         warn(
             f"The files hold more than one velocity. '{best[0]}' and '{best[1]}' are used, and not "
-            f"{listed}. Choose with --velocity, as in --velocity {','.join(best)}."
+            f"{listed}. Choose with `velocity`, as in `velocity='{best[0]},{best[1]}'`."
         )
     others = [",".join(pair) for pair in pairs if pair != best]
     return VelocityChoice(datasets, best, (1.0, 1.0), others)

@@ -64,7 +64,7 @@ def describe(paths: Paths, options: ReadOptions) -> Description:
         mesh = flow.mesh
         values = flow.values(last)
         place = flow.attributes["velocity_location"]
-        about_velocity = f"'{name}', from the values on {place} (--velocity)"
+        about_velocity = f"'{name}', from the values on {place} (`velocity`)"
     files = listed_paths(paths)
     rows = [
         ("Files", f"{files[0]}" + f" and {len(files) - 1} more" * (len(files) > 1)),
@@ -108,11 +108,11 @@ def _about_times(series: FileSeries) -> str:
     if not series.has_times:
         if len(series) == 1:
             return "one frame, so the flow is steady"
-        return f"{len(series)} frames with no times; give them with --times"
+        return f"{len(series)} frames with no times; give them with `times`"
     times = series.times
     gaps = np.diff(series.times)
     if len(times) == 1:
-        return f"one frame, at {times[0]:g}, so the flow is steady (--times)"
+        return f"one frame, at {times[0]:g}, so the flow is steady (`times`)"
     is_even = gaps.max() < 1.001 * gaps.min()
     spacing = f"{gaps.mean():g}" if is_even else f"{gaps.min():g} to {gaps.max():g}"
-    return f"{len(times)} frames from {times[0]:g} to {times[-1]:g}, {spacing} apart (--times)"
+    return f"{len(times)} frames from {times[0]:g} to {times[-1]:g}, {spacing} apart (`times`)"

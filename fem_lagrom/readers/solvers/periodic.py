@@ -59,7 +59,7 @@ def stated_periods(field: FileField, cyclic_patches: Collection[str]) -> np.ndar
     if not (is_explained and set(cyclic_patches) <= field.geometry.patches.keys()):
         raise InputError(
             f"The cyclic patches of {field.label} are not whole, opposite sides of one box. Name "
-            "the axes that repeat with --periodic, or pass --periodic none to flag the particles "
+            "the axes that repeat with `periodic`, or pass `periodic='none'` to flag the particles "
             "that reach those patches."
         )
     return np.where(is_periodic, extents, np.inf)
@@ -83,7 +83,7 @@ def unclear_period(field: FileField, axis: int) -> InputError:
     name = "xyz"[axis]
     return InputError(
         f"The two ends of {field.label} along {name} may not be one place. Give the period, as in "
-        f"periodic='{name}={extent + step:.8g}' if the last plane of points is left out."
+        f"`periodic='{name}={extent + step:.8g}'` if the last plane of points is left out."
     )
 
 

@@ -79,7 +79,7 @@ class FileSeries:
         if not self.has_times and len(self) > 1:
             raise InputError(
                 f"There are no times in {self._frames[0][0].source} or the files beside it. Give "
-                "them with times= or --times: a list, or one number for their spacing."
+                "them with `times`: a list, or one number for their spacing."
             )
         return self._times
 
@@ -138,7 +138,7 @@ class FileSeries:
                     raise InputError(
                         f"{earlier.source} and {step.source} hold different values of '{name}' at "
                         f"the time {self._times[k]:g}. Leave one out, give each its own time with "
-                        "times=, or for a flow choose the run with overlap='first' or 'last'."
+                        "`times`, or for a flow choose the run with `overlap='last'` or 'first'."
                     )
             kept = [each for each in kept if not any(each is old for old in repeats)]
             kept.append((step, pieces))

@@ -80,7 +80,7 @@ class NodalMesh:
         if is_wall.any() or (self.cells.sizes.max() > self._periods / 2).any():
             raise InputError(
                 f"The opposite sides of {label} do not have the same faces, or lie too few cells "
-                "apart, so they cannot be joined. Check --periodic, or pass --periodic none."
+                "apart, so they cannot be joined. Check `periodic`, or pass `periodic='none'`."
             )
 
     @cached_property
@@ -255,21 +255,23 @@ class VelocitySeries:
         if options.moving_grid != "freeze":
             self._refuse_displacement()
         if options.gaps == "refuse" and (where := describe_gaps(self.times, "{:g}".format)):
-            raise InputError(f"Frames are missing {where}. Add them, or pass gaps='bridge'.")
+            raise InputError(f"Frames are missing {where}. Add them, or pass `gaps='bridge'`.")
 
     def _refuse_displacement(self) -> None:
         """Refuse a mesh whose motion is stored as a field, as in Exodus files, or as a rule."""
         if rotation := self._series.first_step.rotation:
             raise InputError(
-                f"'{rotation}' makes a zone rotate, but its mesh and its velocity are stored at one "
-                "angle. Pass moving_grid='freeze' to follow that velocity round a rotor at rest."
+                f"'{rotation}' makes a zone rotate, but its mesh and its velocity are stored at "
+                "one angle. Pass `moving_grid='freeze'` to follow that velocity round a rotor at "
+                "rest."
             )
         last = len(self._series) - 1
         for name in self._series.contents(last):
             if _DISPLACEMENT.fullmatch(name) and self._series.field(last, name).values.any():
                 raise InputError(
                     f"The field '{name}' may move the mesh. Export the moved mesh, or pass "
-                    "moving_grid='freeze' if the velocity belongs to the points as they are stored."
+                    "`moving_grid='freeze'` if the velocity belongs to the points as they are "
+                    "stored."
                 )
 
     def _field(self, k: int, name: str) -> FileField:
@@ -296,7 +298,7 @@ class VelocitySeries:
         divisions = self.degree * checks.count("refine", 1 if refine is None else refine)
         count = len(self.mesh.tessellation.cells) * (divisions + 1.0) ** self.points.shape[1]
         require_within_limit("seeds", count / 2 ** self.points.shape[1], "Lower the resolution.")
-        checks.require_memory(_BYTES_PER_SEED * count / 4, "The seeds", "Lower --refine.")
+        checks.require_memory(_BYTES_PER_SEED * count / 4, "The seeds", "Lower `resolution`.")
         return self.mesh.seeds(divisions)
 
     def values(self, k: int) -> np.ndarray:
@@ -332,13 +334,13 @@ class VelocitySeries:
         if values.shape[1] != 3:
             raise InputError(
                 f"{label} has {values.shape[1]} components, but a velocity on this mesh has "
-                f"{len(axes)}. Name another field with velocity= or --velocity."
+                f"{len(axes)}. Name another field with `velocity`."
             )
         if np.linalg.norm(np.delete(values, axes, axis=1)) > _OUT_OF_PLANE * np.linalg.norm(values):
             in_plane = ",".join(f"{self.name}_{axis}" for axis in self.axis_names)
             raise InputError(
                 f"{label} also points out of the mesh's plane, which its particles would leave. To "
-                f"follow only its part in the plane, pass velocity='{in_plane}'."
+                f"follow only its part in the plane, pass `velocity='{in_plane}'`."
             )
         return values[:, axes]
 
@@ -365,8 +367,8 @@ class VelocitySeries:
         is_new |= distances.max() > 1e-3 * self.cells.sizes.max()
         if is_new and self.options.moving_grid != "follow":
             raise InputError(
-                f"The mesh changes at {label}. Pass moving_grid='follow' to interpolate each frame "
-                "to the mesh of the first, which loses any finer detail."
+                f"The mesh changes at {label}. Pass `moving_grid='follow'` to interpolate each "
+                "frame to the mesh of the first, which loses any finer detail."
             )
         result = values[nearest]
         found = cells[is_found]

@@ -15,7 +15,7 @@ _NOT_VELOCITY = re.compile(
     re.IGNORECASE,
 )
 _DERIVED = re.compile(r"[_ .]?(mean|avg|average|rms|old|prev|0|cells?)[_\w]*", re.IGNORECASE)
-_OPTION = "velocity= or --velocity"
+_OPTION = "`velocity`"
 
 
 def _made_of_scalars(scalars: list[str], dimension: int) -> Iterator[str]:

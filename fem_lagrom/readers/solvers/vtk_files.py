@@ -181,7 +181,7 @@ def listed_file(index: Path, name: str) -> Path:
     if not path.is_file():
         raise InputError(
             f"'{index}' is incomplete: it lists '{name}', which is missing. Copy that file too, or "
-            "name the files that you have, and give their times with times= or --times."
+            "name the files that you have, and give their times with `times`."
         )
     return path
 

@@ -123,7 +123,7 @@ def test_warnings_and_refusals(tmp_path):
         (plane(), (2, 2), "past the data"),
         (plane().isel(time=[0, 2, 1, 30]), (1,), "must increase"),
         (plane().expand_dims(depth=[0, 5]), (1,), "2 entries along 'depth'"),
-        (plane().rename(u="a"), (1,), "--velocity u,v.*a, v"),
+        (plane().rename(u="a"), (1,), "`velocity='u,v'.*a, v"),
         (odd, (1,), "'kg' of 'u' cannot be converted"),
     ]:
         with pytest.raises(fl.InputError, match=message):

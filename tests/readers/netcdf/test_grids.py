@@ -131,7 +131,7 @@ def test_a_planted_flow_is_read_back(name):
 
 
 def test_a_staggering_that_the_file_does_not_state_must_be_given():
-    with pytest.raises(fl.InputError, match="--staggering"):
+    with pytest.raises(fl.InputError, match="`staggering"):
         read(with_centres_only(-0.5))
     assert_read_in_silence(with_centres_only(-0.5), staggering="before")
 
@@ -144,7 +144,7 @@ def test_staggering_on_shared_axes(side, offset):
 
 
 def test_nominal_axes_alone_must_be_confirmed():
-    with pytest.raises(fl.InputError, match=r"nominal.*--coordinates"):
+    with pytest.raises(fl.InputError, match=r"nominal.*`coordinates"):
         read(with_nominal_axes()[0])
     read(with_nominal_axes()[0], coordinates="xh,yh")
 
@@ -155,7 +155,7 @@ def test_coordinates_by_name():
         p=(data.lon.dims, data.lon.values), q=(data.lat.dims, data.lat.values)
     )
     bare = bare.drop_vars(["lon", "lat"])
-    with pytest.raises(fl.InputError, match="--coordinates"):
+    with pytest.raises(fl.InputError, match="`coordinates"):
         read(bare)
     assert_read_in_silence(bare, coordinates="p,q", length_unit="degrees")
     assert_read_in_silence(data, coordinates="lat,lon")
@@ -186,7 +186,7 @@ def test_metres_under_the_names_of_degrees():
     data = plane()
     y, x = ((each.dims, each.values) for each in xr.broadcast(data.y, data.x))
     data = data.drop_vars(["x", "y"]).assign_coords(nav_lon=x, nav_lat=y)
-    with pytest.raises(fl.InputError, match="--length-unit"):
+    with pytest.raises(fl.InputError, match="`length_unit"):
         read(data)
     assert_read_in_silence(data, 1e-9, length_unit="m")
 
@@ -196,7 +196,7 @@ def test_one_tile_of_several():
     tiles[0] = tiles[0].assign_coords(lon=tiles[0].lon + 40)
     data = xr.concat(tiles, "tile", coords="all")
     assert_read_in_silence(data, select={"tile": 1})
-    with pytest.raises(fl.InputError, match="--select tile=0"):
+    with pytest.raises(fl.InputError, match="select='tile=0'"):
         read(data)
 
 
@@ -299,7 +299,7 @@ def test_a_moving_grid_is_put_in_its_true_place(join):
 
 
 def test_a_grid_that_deforms_is_refused():
-    with pytest.raises(fl.InputError, match="--moving-grid freeze"):
+    with pytest.raises(fl.InputError, match="moving_grid='freeze'"):
         read(nest([(0, 0)] * 3, stretch=0.1))
 
 

@@ -174,7 +174,7 @@ def test_a_table_by_name():
 def test_scattered_points_are_triangulated_around_their_bay():
     is_kept = ~((NUMBERS // N > 3) & (np.abs(NUMBERS % N - 7.5) < 4)).ravel()
     scattered = unmarked().drop_vars("corners").isel(node=is_kept)
-    with pytest.raises(fl.InputError, match="--connectivity delaunay"):
+    with pytest.raises(fl.InputError, match="connectivity='delaunay'"):
         read(scattered)
     data, said = read(scattered, connectivity="delaunay")
     assert not said

@@ -272,7 +272,7 @@ def test_ordinary_oddities(name):
 )
 def test_what_the_file_does_not_state_must_be_given(change, option, value):
     data = change(control())
-    with pytest.raises(fl.InputError, match=f"--{option.replace('_', '-')}"):
+    with pytest.raises(fl.InputError, match=f"`{option}="):
         fl.gridded_ftle(data, 8)
     assert trusted(fl.gridded_ftle(data, 8, **{option: value})) == pytest.approx(RATE, rel=2e-3)
 

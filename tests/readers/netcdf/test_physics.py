@@ -32,12 +32,12 @@ def mislabelled(is_along_grid):
 
 
 MISREADINGS = {
-    "reversed": (lambda d: with_velocity(d, d.u, -d.v), "--velocity u,-v"),
-    "exchanged": (lambda d: with_velocity(d, d.v, d.u), "--velocity v,u"),
-    "on the faces before": (lambda _: plane(u_at=-0.5, v_at=-0.5), "--staggering before"),
-    "on the faces after": (lambda _: plane(u_at=0.5, v_at=0.5), "--staggering after"),
-    "called eastward": (lambda _: mislabelled(True), "--components grid"),
-    "called x": (lambda _: mislabelled(False), "--components east-north"),
+    "reversed": (lambda d: with_velocity(d, d.u, -d.v), "`velocity='u,-v'"),
+    "exchanged": (lambda d: with_velocity(d, d.v, d.u), "`velocity='v,u'"),
+    "on the faces before": (lambda _: plane(u_at=-0.5, v_at=-0.5), "`staggering='before'"),
+    "on the faces after": (lambda _: plane(u_at=0.5, v_at=0.5), "`staggering='after'"),
+    "called eastward": (lambda _: mislabelled(True), "`components='grid'"),
+    "called x": (lambda _: mislabelled(False), "`components='east-north'"),
 }
 
 
@@ -47,20 +47,20 @@ def test_a_misreading_is_found_and_the_advice_mends_it(name):
     data = spoil(plane())
     (warning,) = doubts(data)
     assert f"Try {advice}" in warning
-    option, value = advice.removeprefix("--").split()
+    option, value = advice.strip("`'").split("='")
     assert not doubts(data, **{option: value})
 
 
 def test_rows_in_descending_order_keep_the_meaning_of_before():
     data = plane(u_at=-0.5, v_at=-0.5).isel(x=slice(None, None, -1), y=slice(None, None, -1))
-    assert "Try --staggering after" in doubts(data)[0]
+    assert "Try `staggering='after'" in doubts(data)[0]
     assert not doubts(data, staggering="after")
 
 
 def test_one_wild_point_does_not_hide_a_misreading():
     data = plane(40, 30)
     data.u[15, 20] = 90.0
-    assert "Try --velocity u,-v" in doubts(with_velocity(data, data.u, -data.v))[0]
+    assert "Try `velocity='u,-v'" in doubts(with_velocity(data, data.u, -data.v))[0]
 
 
 def test_misreadings_that_no_option_mends():

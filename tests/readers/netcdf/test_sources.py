@@ -166,7 +166,7 @@ def test_pixels_and_frames(speed_unit):
 
 def test_pixels_and_frames_do_not_mix_with_metres_and_seconds():
     for data, options in ((piv("m/s"), {}), (piv("px/frame"), {"time_unit": "s"})):
-        with pytest.raises(fl.InputError, match="--length-unit or --time-unit"):
+        with pytest.raises(fl.InputError, match="`length_unit` or `time_unit`"):
             read(data, **options)
     with pytest.raises(fl.InputError, match="does not fit a time axis in 'frames'"):
         fl.gridded_ftle(piv("px/frame"), "5s")
@@ -208,7 +208,7 @@ def test_of_two_velocities_the_currents_are_taken_and_the_choice_is_told(rival):
     for source in ([currents, rival], [rival, currents], rival.merge(currents)):
         data, (warning,) = read(source)
         assert error(data) < 1e-9
-        assert "--velocity water_u,water_v" in warning
+        assert "`velocity='water_u,water_v'" in warning
         assert ",".join(rival.data_vars) in data.facts["velocity"]
         assert_read_in_silence(source, velocity="water_u,water_v")
 
@@ -283,7 +283,7 @@ def test_the_shape_of_the_earth_in_a_projection(has_shape):
     for name in "uv":
         data[name].attrs = SPEED | {"grid_mapping": "crs", "long_name": "x or y velocity"}
     if not has_shape:
-        with pytest.raises(fl.InputError, match="--ellipsoid"):
+        with pytest.raises(fl.InputError, match="`ellipsoid"):
             read(data)
     found = read(data, ellipsoid=None if has_shape else "WGS84")[0]
     latitude = pyproj.Transformer.from_crs(3413, 4326).transform(0, -3e6)[0]

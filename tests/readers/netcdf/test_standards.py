@@ -5,7 +5,8 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
-from planted import EAST, METRES, NORTH, SPEED, lon_lat, read, velocity
+from planted import EAST, METRES, NORTH, RADIUS, SPEED, lon_lat, on_earth, read, velocity
+from scipy.spatial.transform import Rotation
 
 import fem_lagrom as fl
 
@@ -170,9 +171,9 @@ REFUSED = {
     "along a track": track(),
     "flag_meanings": flagged(1, flag_values=[1], flag_meanings="good bad"),
     "outside them": bounded("time: mean", DAYS + 9),
-    "'climatology'.*--calendar": described(box(), "time", calendar="climatology"),
-    "'month_lengths'.*--calendar": described(box(), "time", month_lengths=[34] * 12),
-    "'utc'.*--calendar": described(box(), "time", units_metadata="leap_seconds: utc"),
+    "'climatology'.*`calendar": described(box(), "time", calendar="climatology"),
+    "'month_lengths'.*`calendar": described(box(), "time", month_lengths=[34] * 12),
+    "'utc'.*`calendar": described(box(), "time", units_metadata="leap_seconds: utc"),
     "'cubed_sphere' of 'u' is not understood": mapped({"grid_mapping_name": "cubed_sphere"}),
     "'geostationary'": mapped({"grid_mapping_name": "geostationary"}).assign_coords(
         {
@@ -180,11 +181,11 @@ REFUSED = {
             for n in "xy"
         }
     ),
-    "--ellipsoid": mapped(SHAPELESS),
+    "`ellipsoid": mapped(SHAPELESS),
     "radius of 3.39e": on_the_globe({"earth_radius": 3.39e6}),
     "Greenwich": on_the_globe({"longitude_of_prime_meridian": 2.0}),
     "degrees south": described(on_the_globe({}), "y", units="degrees_south"),
-    "--length-unit": box().assign_coords(x=X, y=X),
+    "`length_unit": box().assign_coords(x=X, y=X),
     "different grids or levels": [
         box().isel(time=[k]).assign_coords(depth=((), 5.0 * k, METRES)) for k in (0, 1)
     ],
@@ -244,7 +245,7 @@ def vortices(x, y):
 def test_the_period_of_a_box_is_right_or_asked_for(indices, stream, is_in_doubt):
     data = periodic_box(indices, stream)
     if is_in_doubt:
-        with pytest.raises(fl.InputError, match=r"period of 'x' in doubt.*--periodic x="):
+        with pytest.raises(fl.InputError, match=r"period of 'x' in doubt.*periodic='x="):
             read(data, periodic="x")
     found = read(data, periodic={"x": 2 * np.pi} if is_in_doubt else "x")[0]
     assert (found.layout.grid.x.period, len(found.layout.grid.x)) == (pytest.approx(2 * np.pi), 16)
@@ -375,3 +376,84 @@ def test_a_reduced_gaussian_grid_needs_no_option(tmp_path):
     data = read(path)[0]
     u = data.layout.to_nodes(data.layout.read(data.components, 0))[:, 0]
     assert u == pytest.approx(lon_lat(data.layout.points)[1], abs=0.01)
+
+
+@pytest.mark.parametrize("unit", ["degrees", "degree", "Degrees_N"])
+def test_a_latitude_in_plain_degrees(unit):
+    data = box().rename(x="lon", y="lat")
+    data = data.assign_coords(lon=("lon", X, {"units": "degrees"}), lat=("lat", X, {"units": unit}))
+    assert lon_lat(read(data)[0].layout.points[-1]) == pytest.approx((3, 3))
+
+
+@pytest.mark.parametrize("land", [None, "mask"])
+@pytest.mark.parametrize("has_own_file", [False, True])
+@pytest.mark.parametrize(
+    ("values", "about"),
+    [
+        ([0, 0, 0, 1], {"standard_name": "land_binary_mask"}),
+        ([1, 1, 1, 0], {"standard_name": "sea_binary_mask"}),
+        ([0, 0, 2, 1], {"flag_values": [0, 1, 2], "flag_meanings": "water land near_land"}),
+        ([1, 1, 5, 6], {"flag_masks": [1, 2, 4], "flag_meanings": "water land ice"}),
+    ],
+)
+def test_a_land_mask_stops_currents_but_not_winds(values, about, has_own_file, land):
+    def first_row(data, grid):
+        source = [data, grid] if has_own_file else data.merge(grid)
+        return read(source, land=land)[0].components[0].array_at(2, ("x", "y"))[:, 0]
+
+    grid = xr.Dataset({"mask": (("y", "x"), [values] * 4, about)}, {"x": box().x})
+    assert first_row(box(), grid) == pytest.approx(GOOD, nan_ok=True)
+    if land is None:
+        assert first_row(box(standard_name="x_wind"), grid) == pytest.approx(X)
+    if has_own_file:
+        with pytest.raises(fl.InputError, match="neither on the points"):
+            first_row(box(), grid.isel(x=slice(None, None, -1)))
+
+
+@pytest.mark.parametrize("top", [87.5, 90])
+def test_paths_by_the_pole_of_a_rotated_grid_are_right_or_flagged(top):
+    """A rigid rotation carries particles over the grid's pole, and past it at any distance."""
+    x = np.arange(0, 360.0, 5)
+    y = np.arange(-top, top + 1, 5)
+    lon, lat = np.radians(np.meshgrid(x, y))
+    about = SPEED | {"grid_mapping": "pole", "long_name": "along the grid"}
+    pole = {"grid_north_pole_latitude": 20.0, "grid_north_pole_longitude": 140.0}
+    pole["grid_mapping_name"] = "rotated_latitude_longitude"
+    data = xr.Dataset(
+        {
+            "u": (("y", "x"), 20 * np.sin(lat) * np.cos(lon), about),
+            "v": (("y", "x"), -20 * np.sin(lon), about),
+            "pole": ((), 0, pole),
+        },
+        {
+            "x": ("x", x, {"units": "degrees", "standard_name": "grid_longitude"}),
+            "y": ("y", y, {"units": "degrees", "standard_name": "grid_latitude"}),
+        },
+    )
+    crs = pyproj.CRS.from_cf(pole)
+    to_true = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform
+    starts = on_earth(np.arange(270, 200, -5), 60)
+    ends = Rotation.from_rotvec([-20 * 3e5 / RADIUS, 0, 0]).apply(starts)
+    starts, ends = (np.column_stack(to_true(*lon_lat(each))) for each in (starts, ends))
+    with pytest.warns(fl.TransportWarning):
+        last = fl.trajectories(fl.open_flow(data), starts, 3e5).isel(obs=-1)
+    misses = np.linalg.norm(on_earth(last.lon.values, last.lat.values) - on_earth(*ends.T), axis=1)
+    assert last.reason[0] > 0
+    assert misses[last.reason == 0].max() < 0.01 * 20 * 3e5
+
+
+@pytest.mark.parametrize("about", [{}, {"long_name": "x component"}])
+def test_an_x_that_may_not_be_the_grids_is_refused(about):
+    i, j = np.meshgrid(X, X)
+    data = box(**about).rename(u="v_x", v="v_y", x="i", y="j").drop_vars(["i", "j"])
+    data = data.assign_coords(x=(("j", "i"), i - j, METRES), y=(("j", "i"), i + j, METRES))
+    with pytest.raises(fl.InputError, match="`components="):
+        read(data)
+
+
+def test_one_kind_of_grib_level_must_be_chosen():
+    aloft = described(box(), "u v", GRIB_typeOfLevel="maxWind")
+    low = described(box(), "u v", GRIB_typeOfLevel="heightAboveGround").rename(u="u10", v="v10")
+    with pytest.raises(fl.InputError, match=r"kinds of level.*u10,v10"):
+        read([aloft, low])
+    assert read([aloft, low], velocity="u10,v10")[0].components[0].name == "u10"

@@ -105,13 +105,13 @@ def test_the_user_gives_the_times(options):
 def test_times_that_are_missing_or_do_not_fit():
     files = [without_times().isel(time=k) for k in range(3)]
     for source, options, message in [
-        (files, {}, "--times 6h"),
+        (files, {}, "`times='6h'"),
         (files, {"times": "0,1"}, "lists 2 times, but the files hold 3"),
         (files, {"times": "-1"}, "must be positive"),
         (files, {"times": "soon"}, "not like"),
-        (without_times(), {}, "--time-axis time"),
+        (without_times(), {}, "`time_axis='time'"),
         (without_times().assign(a=("time", list("abc"))), {"time_axis": "a"}, "neither numbers"),
-        (run([5, 5, 5], [1, 2, 3]), {}, "--times"),
+        (run([5, 5, 5], [1, 2, 3]), {}, "`times"),
     ]:
         with pytest.raises(fl.InputError, match=message):
             read(source, **options)
@@ -149,7 +149,7 @@ def test_a_repeated_frame_whose_time_was_rounded():
 def test_the_later_forecast_takes_over_in_whatever_order_the_files_come():
     files = [run([0, 1, 2, 3, 4], 1), run([2, 4, 6], 3)]
     for source in (files, files[::-1]):
-        with pytest.raises(fl.InputError, match="--overlap"):
+        with pytest.raises(fl.InputError, match="`overlap"):
             read(source)
         start = (), 0, HOURS | {"standard_name": "forecast_reference_time"}
         data, said = read([each.assign_coords(reftime=start) for each in source], gaps="bridge")
@@ -171,7 +171,7 @@ def test_forecasts_in_one_table_of_times():
 
 def test_members_of_an_ensemble_are_refused():
     members = [run([0, 1, 2], 1), run([0, 1, 2], 2)]
-    with pytest.raises(fl.InputError, match=r"differ there by 50%.*--overlap"):
+    with pytest.raises(fl.InputError, match=r"differ there by 50%.*`overlap"):
         read(members)
     assert strengths(read(members, overlap="last")[0]) == pytest.approx([2, 2, 2])
 
@@ -180,7 +180,7 @@ def test_a_missing_file():
     files = [run([hour]) for hour in (0, 6, 12, 24, 30)]
     (warning,) = read(files)[1]
     assert "between 2022-05-01 12:00 and 2022-05-02 00:00" in warning
-    assert "--gaps" in warning
+    assert "`gaps" in warning
     assert not read(files, gaps="bridge")[1]
     with pytest.raises(fl.InputError, match="Frames are missing"):
         read(files, gaps="refuse")
@@ -201,7 +201,7 @@ def test_clocks_on_different_calendars():
     for other, message in (
         (Clock("hours"), "has none"),
         (Clock(ours.units, "noleap"), "calendars"),
-        (Clock(ours.units, "julian"), "--calendar"),
+        (Clock(ours.units, "julian"), "`calendar"),
     ):
         with pytest.raises(fl.InputError, match=message):
             ours.convert(np.zeros(1), other)

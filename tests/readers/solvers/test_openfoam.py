@@ -142,3 +142,58 @@ def test_a_mesh_that_single_precision_would_distort(case):
     write_velocity(case, [1])
     with pytest.raises(fl.InputError, match="transformPoints"):
         speeds(case)
+
+
+def write_channel(case, cyclic):
+    """Four cubes in a row along x, whose sides are the patches x0, x1, y0, y1, z0 and z1."""
+    points = np.array([(x, y, z) for x in range(5) for y, z in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    faces = [4 * k + np.arange(4) for k in (1, 2, 3)]
+    owners = [0, 1, 2]
+    sides = {"x0": [(0, (0, 3, 2, 1))], "x1": [(3, (4, 5, 6, 7))]}
+    for name, a, b in (("z0", 0, 1), ("y1", 1, 2), ("z1", 2, 3), ("y0", 3, 0)):
+        sides[name] = [(k, (a, b, b + 4, a + 4)) for k in range(4)]
+    patches = conditions = ""
+    for name, own in sides.items():
+        kind = "cyclic" if name in cyclic else "patch"
+        patches += f"{name} {{type {kind}; nFaces {len(own)}; startFace {len(faces)};}}\n"
+        conditions += f"{name} {{{'type cyclic;' if name in cyclic else OPEN}}}\n"
+        faces += [4 * k + np.array(face) for k, face in own]
+        owners += [k for k, _ in own]
+    mesh = case / "constant/polyMesh"
+    save(mesh / "points", "vectorField", listed(points))
+    save(mesh / "faces", "faceList", listed(faces, 4))
+    save(mesh / "owner", "labelList", f"{len(owners)} ({' '.join(map(str, owners))})")
+    save(mesh / "neighbour", "labelList", "3 (1 2 3)")
+    save(mesh / "boundary", "polyBoundaryMesh", f"6 ({patches})")
+    body = "dimensions [0 1 -1 0 0 0 0]; internalField uniform (1 0 0);"
+    save(case / "1/U", "volVectorField", f"{body} boundaryField {{{conditions}}}")
+
+
+def test_cyclic_patches_are_joined(case):
+    def end(**options):
+        return fl.trajectories(fl.open_flow(case, **options), [3.5, 0.5], 2).isel(obs=-1)
+
+    write_channel(case, ["x0", "x1"])
+    assert (end().x.item(), end().reason.item()) == (pytest.approx(5.5), 0)
+    with pytest.warns(fl.TransportWarning, match="left the domain"):
+        assert end(periodic="none").reason.item()
+    write_channel(case, ["x0", "y0"])  # The flow would turn, as in a sector of a ring.
+    with pytest.raises(fl.InputError, match=r"cyclic patches .* `periodic"):
+        end()
+
+
+@pytest.mark.parametrize(
+    ("name", "zone"),
+    [
+        ("constant/MRFProperties", "cellZone rotor; omega 104.7;"),
+        ("system/fvOptions", "type MRFSource; MRFSourceCoeffs { omega constant 3; }"),
+    ],
+)
+def test_a_rotating_zone_must_be_frozen(case, name, zone):
+    write_velocity(case, [1])
+    save(case / name, "dictionary", f"zone {{ active yes; {zone} }} // active no;")
+    with pytest.raises(fl.InputError, match=r"rotate.*moving_grid='freeze'"):
+        speeds(case)
+    assert speeds(case, moving_grid="freeze") == {1: 1}
+    save(case / name, "dictionary", f"zone {{ active no; {zone} }}")
+    assert speeds(case) == {1: 1}

@@ -143,7 +143,7 @@ def test_restarts_gaps_and_the_order_of_files(tmp_path):
     assert values([restart, rerun], overlap="last") == [(1, 1), (1.5, 10), (2.5, 10)]
     assert values([rerun, restart], overlap="first") == [(1, 1), (1.5, 1.5), (2, 2), (2.5, 10)]
     names = sorted(map(str, files.values()))
-    with pytest.raises(fl.InputError, match=r"missing between.*--times"):
+    with pytest.raises(fl.InputError, match=r"missing between.*`times"):
         values(names, times=1)
     assert values(names, times=list(files)) == [(t, t) for t in files]
     with pytest.raises(fl.InputError, match="missing between 2 and 10"):
@@ -171,9 +171,9 @@ def test_the_choice_of_the_velocity(tmp_path):
     assert chosen("Momentum", "density").name == "Momentum/density"
     assert chosen("UMean", "U").name == "U"
     for doubtful in (["Urel", "U"], ["Field"]):
-        with pytest.raises(fl.InputError, match="--velocity"):
+        with pytest.raises(fl.InputError, match="`velocity"):
             chosen(*doubtful)
-    with pytest.raises(fl.InputError, match="--velocity"):
+    with pytest.raises(fl.InputError, match="`velocity"):
         chosen("Water", "Air")
     assert "could each be" in dict(describe(tmp_path / "Water.vtu", ReadOptions()).rows)["Velocity"]
 
@@ -211,3 +211,18 @@ def test_arrays_in_tensor_order_or_with_a_mask():
     assert fd.assemble(state * fd.dx) == pytest.approx(0.5)
     with pytest.raises(fl.InputError, match="masked"):
         fl.Snapshots.from_arrays(points, quads, np.ma.masked_less([points[:, 0]], 0.1), [0])
+
+
+def test_a_cell_whose_parts_would_overlap_is_refused(tmp_path):
+    """The mean of the corners of a thin L lies outside it, and that of a thick L inside."""
+
+    def area(width):
+        points = np.array([[0, 0], [4, 0], [4, width], [width, width], [width, 4], [0, 4.0]])
+        points = np.pad(points, ((0, 0), (0, 1)))
+        meshio.Mesh(points, [("polygon", [range(6)])], {"U": points}).write(tmp_path / "l.vtu")
+        mesh = read_with_options(tmp_path / "l.vtu", ReadOptions()).mesh.tessellation
+        return np.abs(np.linalg.det(np.diff(mesh.points[mesh.corners], axis=1))).sum() / 2
+
+    assert area(3) == pytest.approx(15)
+    with pytest.raises(fl.InputError, match="concave"):
+        area(1)

@@ -18,7 +18,7 @@ _ALIGNED = 1.0  # A grid that is turned by fewer degrees than this is aligned wi
 _SAMPLED_NODES = 10_007  # It is prime, so that the sample does not follow one line of the grid.
 
 OtherDirections = tuple[str, Callable[[np.ndarray], np.ndarray]]
-"""A value of --components, and a function that gives the directions at some nodes under it."""
+"""A value of `components`, and a function that gives the directions at some nodes under it."""
 
 
 def orient(
@@ -35,7 +35,7 @@ def orient(
         u: The variable of the first component.
         is_staggered: Whether the components lie on the faces of the cells.
         map_axes: The x and y of a map projection along which the grid's lines run, or None.
-        choice: The value of --components.
+        choice: The value of `components`.
     """
     along_grid = layout.directions
 
@@ -83,7 +83,7 @@ def _directions_and_reason(
 ) -> tuple[str, str]:
     """Choose "grid" or "east-north" by the strongest evidence, and say what that was."""
     if choice:
-        return choice, "as --components says"
+        return choice, "as `components` says"
     if is_angular(u):
         return "east-north", "because they are rates of longitude and latitude"
     if is_staggered:  # This overrides the attributes, since MITgcm calls U zonal on any grid.
@@ -92,7 +92,7 @@ def _directions_and_reason(
         return stated, "as the file says"
     if angle > _ALIGNED:
         raise InputError(
-            f"The file does not say which way '{u.name}' points, and its grid is turned by up "
-            f"to {angle:.0f} degrees. Pass --components grid or --components east-north."
+            f"The file does not say which way '{u.name}' points, and its grid is turned by up to "
+            f"{angle:.0f} degrees. Pass `components='grid'` or `components='east-north'`."
         )
     return "grid", "which follow the compass"

@@ -34,7 +34,7 @@ def periodic_axes(
 
 def _given_period(pair: CoordinatePair, k: int, text: str) -> float:
     if pair.is_geographic:
-        raise InputError("Longitudes repeat after 360 degrees. Give --periodic no period.")
+        raise InputError("Longitudes repeat after 360 degrees. Give `periodic` no period.")
     try:
         period = positive("The period", float(text)) * metres(pair.both[k])
     except ValueError:
@@ -103,8 +103,9 @@ def period_of(components: Sequence[Component], axes: Sequence[CoordinatePair], k
     if repeats == 0 and np.ptp(end_steps) < 0.01 * end_steps.mean():
         return float(length + end_steps.mean())
     scale = metres(centres)
+    name = "xy"[k]
     raise InputError(
-        f"The file leaves the period of '{centres.name}' in doubt. Give it, as in --periodic "
-        f"{'xy'[k]}={(length + end_steps.mean()) / scale:.10g} if no point is repeated, or "
-        f"{'xy'[k]}={length / scale:.10g} if the last point is the first again."
+        f"The file leaves the period of '{centres.name}' in doubt. Give it, as in "
+        f"`periodic='{name}={(length + end_steps.mean()) / scale:.10g}'` if no point is repeated, "
+        f"or `periodic='{name}={length / scale:.10g}'` if the last point is the first again."
     )

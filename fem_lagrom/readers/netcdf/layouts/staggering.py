@@ -163,8 +163,8 @@ def _face_offset(
             return offset, "the names of the dimensions"
     raise InputError(
         f"The file does not say on which face of a cell '{search.component.name}' lies. Pass "
-        "--staggering after if it follows the centre with the same index, as in NEMO and ROMS, "
-        "or before, as in MITgcm."
+        "`staggering='after'` if it follows the centre with the same index, as in NEMO and ROMS, "
+        "or `staggering='before'`, as in MITgcm."
     )
 
 
@@ -187,7 +187,7 @@ def _centres(
     if np.abs(np.subtract(shapes, counts)).max() > 1:
         raise InputError(
             f"'{centres.x.name}' has {counts} points, but '{search.component.name}' has "
-            f"{shapes[0]}. Name the coordinates of its own grid with --coordinates."
+            f"{shapes[0]}. Name the coordinates of its own grid with `coordinates`."
         )
     return centres, centre_dims
 
@@ -206,7 +206,7 @@ def _measured_offset(
         return None
     raise InputError(
         "The two components cover different regions. Give those of one run, or name the "
-        "coordinates of the cells' centres with --coordinates."
+        "coordinates of the cells' centres with `coordinates`."
     )
 
 
@@ -234,7 +234,7 @@ def place(
     centres, centre_dims = _centres(searches[0], dims, shapes, own[0], centres)
     if staggering:
         offsets = list(OFFSETS[staggering] * np.eye(2))
-        return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, "--staggering")
+        return StaggeredGrid(centres, centre_dims, dims, shapes, offsets, "`staggering`")
 
     offsets = []
     evidence = "the coordinates"

@@ -54,7 +54,7 @@ class StationLayout(GridLayout):
         if is_angular(u.variable) or (follows_grid and self.domain.radius):
             raise InputError(
                 f"'{u.name}' has one point, so it must be a speed toward the east. If it is, pass "
-                "--components east-north, or its unit with --velocity-unit."
+                "`components='east-north'`, or its unit with `velocity_unit`."
             )
 
     def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -34,7 +34,7 @@ def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
 
 def refined(axis: Axis, refine: int) -> np.ndarray:
     """Return the nodes of an axis, with each interval divided into `refine` parts."""
-    require_memory(BYTES_PER_SEED * len(axis.ends) * refine, "The seeds", "Lower --refine.")
+    require_memory(BYTES_PER_SEED * len(axis.ends) * refine, "The seeds", "Lower `resolution`.")
     places = np.arange((len(axis.ends) - 1) * refine + (not axis.period)) / refine
     return np.interp(places, np.arange(len(axis.ends)), axis.ends)
 
@@ -183,9 +183,9 @@ class StructuredLayout(GridLayout):
         if min(len(x), len(y)) < 3:
             raise InputError(
                 "The region holds fewer than 3 by 3 seeds. Check that it is west, east, south, "
-                "north and lies on the grid; then widen it, or raise --refine."
+                "north and lies on the grid; then widen it, or raise `resolution`."
             )
-        require_memory(BYTES_PER_SEED * len(x) * len(y), "The seeds", "Lower --refine.")
+        require_memory(BYTES_PER_SEED * len(x) * len(y), "The seeds", "Lower `resolution`.")
         weight = is_land.reshape(self.grid.shape).astype(float)
         for axis, points in ((self.grid.x, x), (self.grid.y, y)):
             weight = Axis(axis.nodes, axis.period).resample(weight, points).T

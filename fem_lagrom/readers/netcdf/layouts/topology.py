@@ -19,7 +19,7 @@ from fem_lagrom.readers.netcdf.search import CoordinateSearch
 from fem_lagrom.readers.options import ReadOptions
 
 POLE = 90 - 1e-5  # Beyond this latitude lies a pole, even if it is stored in single precision.
-_DELAUNAY = "delaunay"  # The value of --connectivity that asks for a triangulation.
+_DELAUNAY = "delaunay"  # The value of `connectivity` that asks for a triangulation.
 _MOST_CORNERS = 16
 # A Delaunay triangle is dropped if a side is this many times the spacing of the points at its ends.
 _LONGEST_SIDE = 3.0
@@ -198,8 +198,8 @@ def _from_tables(
         raise InputError(
             f"'{search.component.name}' lies neither on the nodes nor on the faces that "
             f"'{declared}' lists, or no coordinates were found for those nodes. Components normal "
-            "to the edges cannot be used. Name others with --velocity, or the nodes' coordinates "
-            "with --coordinates."
+            "to the edges cannot be used. Name others with `velocity`, or the nodes' coordinates "
+            "with `coordinates`."
         )
     # Triangles with the velocity on their nodes need no fitting, so MPAS's dual mesh comes first.
     found.sort(key=lambda pair: (not pair[1], pair[0].faces.shape[1], not pair[0].on_nodes))
@@ -333,7 +333,7 @@ def _from_points(
         raise InputError(
             f"'{name}' has the sizes {dict(search.component.variable.sizes)}, which match neither "
             "the nodes nor the cells of the mesh. If it holds all its layers along one dimension, "
-            "cut one layer out first; or check --connectivity."
+            "cut one layer out first; or check `connectivity`."
         )
     if points is None or not search.fits(points.x):
         raise search.not_found()
@@ -343,8 +343,8 @@ def _from_points(
         return mesh
     raise InputError(
         f"The files hold no cells that join the {points.x.size:,} points of '{name}' side to side, "
-        "so the coast is unknown. Give the mesh's file too, or name its table with --connectivity. "
-        f"Or pass --connectivity {_DELAUNAY}, which joins near points by triangles."
+        "so the coast is unknown. Give the mesh's file too, or name its table with `connectivity`. "
+        f"Or pass `connectivity='{_DELAUNAY}'`, which joins near points by triangles."
     )
 
 
@@ -360,7 +360,7 @@ def find_mesh(
     if other.variable.sizes.get(mesh.dim) != search.component.variable.sizes[mesh.dim]:
         raise InputError(
             f"'{other.name}' does not lie along '{mesh.dim}', as '{search.component.name}' does. "
-            "Name two components on the same points with --velocity."
+            "Name two components on the same points with `velocity`."
         )
     if mesh.nodes.is_geographic:
         mesh = _with_single_poles(mesh)

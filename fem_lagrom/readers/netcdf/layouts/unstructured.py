@@ -243,7 +243,7 @@ class UnstructuredLayout(GridLayout):
             units = [metres(own.x), metres(own.y)]
         spacing = np.sqrt(3) * np.median(self._cells.sizes) / refine
         sizes = np.array([east - west, north - south]) * units / spacing + 3
-        advice = "Lower --refine, or narrow --region."
+        advice = "Lower `resolution`, or narrow `region`."
         require_within_limit("seeds", sizes.prod(), advice)
         require_memory(BYTES_PER_SEED * sizes.prod(), "The seeds", advice)
         x = with_values(own.x, np.linspace(west, east, int(sizes[0])), str(own.x.name))

@@ -1,32 +1,13 @@
 """Timing for the benchmarks. Sides take turns, so that a busy machine slows both alike."""
 
 import resource
-import subprocess
-import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-
-RELEASE = "55e10b1"
-
-
-def released_source(commit: str = RELEASE) -> Path:
-    """A folder with the code of a release. It is kept, and so is what it compiles."""
-    folder = Path(tempfile.gettempdir(), f"fem-lagrom-{commit}")
-    checkout = Path(__file__).parents[1]
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", commit], cwd=checkout, stdout=subprocess.PIPE)
-        if archive.returncode:
-            sys.exit(f"Commit {commit} is not here. Run this from a whole clone of the repository.")
-        folder.mkdir()
-        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
-    return folder
 
 
 def report(title: str, figure: str) -> None:

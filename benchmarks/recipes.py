@@ -1,4 +1,4 @@
-"""Scores the recommended recipes on the 8 x 16 ocean, and prints the table of docs/closures.md.
+"""Scores the recommended recipes on the 8 x 16 ocean, for the table of docs/closures.md.
 
 Usage: recipes.py FOLDER SEED SEED...
 
@@ -100,13 +100,13 @@ def column(seed: int, coarse, means: dict[int, fd.Function]) -> dict[str, float]
     plain = fl.galerkin(equation, basis, step=STEP, projection="energy", check=False)
     model = fl.Stochastic().fit(plain, basis, training)
     long_runs = model.ensemble(model.initial, np.linspace(10, 360, 101), MEMBERS, seed=1)
-    blow_ups = sum(run.blow_up_time is not None for run in long_runs)
+    failures = sum(run.status != "finished" for run in long_runs)
     second_run = np.median([squared_distance(mean, means[seed]) for mean in others])
     groups = {
         "Full model": {"memory": memory_of(snapshots.times, snapshots.energy)},
         "Second full run": {"error in mean psi": second_run},
         "Training mean": {"error in mean psi": squared_distance(mean_psi(training), means[seed])},
-        "Stochastic, r = 20": climate(snapshots, model, basis) | {"blow-ups to t = 360": blow_ups},
+        "Stochastic, r = 20": climate(snapshots, model, basis) | {"failures to t = 360": failures},
         "Coarse mesh": climate(snapshots, coarse.model, coarse.basis),
         "Forecast": forecast(full, snapshots, coarse),
     }

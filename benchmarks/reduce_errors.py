@@ -58,7 +58,7 @@ def true_error(model, basis, full, times, values):
     """The worst error of an evolving field over its variation, at these parameter values."""
     equation, model = full.equation, model.with_parameters(**values)
     run = model.solve(model.initial, times)
-    if run.blow_up_time is not None:
+    if run.status != "finished":
         return np.inf
     for name, value in values.items():
         setattr(equation, name, value)

@@ -13,12 +13,17 @@ from scipy.cluster.vq import kmeans2
 import fem_lagrom as fl
 
 cells, days = (30, 10) if "--small" in sys.argv else (60, 40)
-speed, width, radius = 62.66e-6 * 86400, 1.77, 6.371
+speed = 62.66e-6 * 86400
+width = 1.77
+radius = 6.371
 mesh = fd.PeriodicRectangleMesh(cells, cells * 3 // 10, np.pi * radius, 6, direction="x")
-(x, y), t = fd.SpatialCoordinate(mesh), fd.Constant(0)
+x, y = fd.SpatialCoordinate(mesh)
+t = fd.Constant(0)
 
-second, third = 0.205 * speed, 0.461 * speed
-drifts, sizes = (third + (5**0.5 - 1) * (second - third), second, third), (0.0075, 0.15, 0.3)
+second = 0.205 * speed
+third = 0.461 * speed
+drifts = (third + (5**0.5 - 1) * (second - third), second, third)
+sizes = (0.0075, 0.15, 0.3)
 waves = sum(sizes[n] * fd.cos(2 * (n + 1) / radius * (x - drifts[n] * t)) for n in range(3))
 psi = speed * width * (waves / fd.cosh((y - 3) / width) ** 2 - fd.tanh((y - 3) / width))
 # The waves' tails cross the walls, and are tapered so that no particle leaves.

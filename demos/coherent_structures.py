@@ -27,9 +27,12 @@ views = [fl.FTLE(0.05), fl.ILE(), fl.LAVD(0.05), fl.CoherentSets(0.05)]
 
 figure, grid = plt.subplots(2, 4, figsize=(10, 7), layout="compressed", sharex=True, sharey=True)
 for column, view in zip(grid.T, views, strict=True):
+    fields = [view.compute(flow, window[0]) for flow in flows.values()]
+    correlation = np.corrcoef([field.dat.data_ro for field in fields])[0, 1]
+    print(f"{type(view).__name__}: the two fields have a correlation of {correlation:.3f}")
     scale = {}
-    for axes, (name, flow) in zip(column, flows.items(), strict=True):
-        artist = fl.plot(view.compute(flow, window[0]), axes, **scale)
+    for axes, name, field in zip(column, flows, fields, strict=True):
+        artist = fl.plot(field, axes, **scale)
         scale = {"cmap": artist.cmap, "vmin": artist.norm.vmin, "vmax": artist.norm.vmax}
         axes.set_title(f"{type(view).__name__}, {name}", fontsize=10)
         axes.label_outer()

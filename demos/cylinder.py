@@ -3,6 +3,7 @@
 import sys
 import warnings
 
+import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -17,15 +18,15 @@ snapshots = fl.FullOrderModel(equation, step=0.0025).run(times)
 basis = fl.POD().fit(snapshots, rank=8)  # The mean is subtracted: it carries the inflow.
 rom = fl.galerkin(equation, basis)
 run = rom.solve(rom.initial, times)
-print(f"Mean energy: full {snapshots.energy.mean():.5f}, reduced {run.energy.mean():.5f}")
+print(f"The model has {run.energy.mean() / snapshots.energy.mean():.4f} times the full energy")
+velocity = equation.fields(basis.reconstruct(run.coefficients[-1])).u
+outflow = fd.assemble(velocity[0] * fd.ds(tuple(equation.boundary("outlet"))))
+print(f"Its last outflow is {outflow:.6f}, and the inflow is 0.41")
 
-flow, ftle = (
-    fl.ReducedFlow(equation, basis, run),
-    fl.FTLE(-np.ptp(times) / 2, steps=80, resolution=8),
-)
+flow = fl.ReducedFlow(equation, basis, run)
 with warnings.catch_warnings(action="ignore", category=fl.TransportWarning):  # Shown below.
-    fields = {"backward FTLE": ftle.compute(flow, times[-1])}
-fields["came through the inlet"] = ftle.escaped(flow, times[-1])
+    ftle = fl.FTLE(-np.ptp(times) / 2, steps=80, resolution=8).compute(flow, times[-1])
+fields = {"backward FTLE": ftle, "came through the inlet": ftle.escaped}
 
 figure, rows = plt.subplots(2, figsize=(9, 4.2), layout="compressed")
 for axes, (title, field) in zip(rows, fields.items(), strict=True):

@@ -10,11 +10,15 @@ import fem_lagrom as fl
 
 # The "measurements" are of Shadden's double gyre, which sways with a period of 10.
 cells, rank = (8, 2) if "--small" in sys.argv else (24, 4)
-mesh, t = fd.RectangleMesh(2 * cells, cells, 2, 1), fd.Constant(0)
-(x, y), space = fd.SpatialCoordinate(mesh), fd.VectorFunctionSpace(mesh, "Lagrange", 2)
+mesh = fd.RectangleMesh(2 * cells, cells, 2, 1)
+t = fd.Constant(0)
+x, y = fd.SpatialCoordinate(mesh)
+space = fd.VectorFunctionSpace(mesh, "Lagrange", 2)
 sway = 0.25 * fd.sin(2 * fd.pi * t / 10)
 velocity = fd.perp(fd.grad(0.1 * fd.sin(fd.pi * (x + sway * x * (x - 2))) * fd.sin(fd.pi * y)))
-times, generator, states = np.arange(0, 48, 0.6), np.random.default_rng(0), []
+times = np.arange(0, 48, 0.6)
+generator = np.random.default_rng(0)
+states = []
 for time in times:
     t.assign(time)
     states.append(fd.Function(space).interpolate(velocity))
@@ -30,9 +34,14 @@ flows = {
     "Inferred model": fl.ReducedFlow(None, basis, run),
     "Frozen flow": snapshots[-1:].flow(),
 }
+ftle = fl.FTLE(10, steps=60, resolution=4)
+fields = {title: ftle.compute(flow, times[-1] + 20) for title, flow in flows.items()}
+for title in ("Inferred model", "Frozen flow"):
+    correlation = np.corrcoef(fields[title].dat.data_ro, fields["Truth"].dat.data_ro)[0, 1]
+    print(f"{title}: a correlation of {correlation:.3f} with the true FTLE")
+
 figure, row = plt.subplots(1, 3, figsize=(10, 2.3), layout="compressed", sharey=True)
-for axes, (title, flow) in zip(row, flows.items(), strict=True):
-    field = fl.FTLE(10, steps=60, resolution=4).compute(flow, times[-1] + 20)
+for axes, (title, field) in zip(row, fields.items(), strict=True):
     artist = fl.plot(field, axes, vmin=0, vmax=0.45)
     fl.ridges(field).plot(axes)
     axes.set_title(title)

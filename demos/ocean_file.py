@@ -14,15 +14,19 @@ import fem_lagrom as fl
 
 
 def write_currents(path):
-    days, lat, lon = np.arange(21.0), np.linspace(-40, -33, 57), np.linspace(5, 16, 89)
+    days = np.arange(21.0)
+    lat = np.linspace(-40, -33, 57)
+    lon = np.linspace(5, 16, 89)
     t, y, x = np.meshgrid(days, lat, lon, indexing="ij")
     psi = 0.0
     for east, north, spin in [(8.5, -37.5, 1), (10.4, -36, -0.8), (12, -37.8, 0.9), (14, -36, -1)]:
         psi += spin * np.exp(-((0.8 * (x - east + 0.04 * t)) ** 2 + (y - north) ** 2) / 0.7)
     shore = np.hypot(0.8 * (x - 8.5), y + 34.6) - 0.35  # The distance from the island.
     psi = np.where(shore > 0, 0.45 * psi * np.tanh(2 * shore) ** 2, np.nan)
-    u, v = -np.gradient(psi, lat, axis=1), np.gradient(psi, lon, axis=2) / np.cos(np.radians(y))
-    dims, speed = ("time", "lat", "lon"), {"units": "m/s"}
+    u = -np.gradient(psi, lat, axis=1)
+    v = np.gradient(psi, lon, axis=2) / np.cos(np.radians(y))
+    dims = ("time", "lat", "lon")
+    speed = {"units": "m/s"}
     time = ("time", days, {"units": "days since 2024-01-01"})
     data = {"uo": (dims, u, speed), "vo": (dims, v, speed)}
     xr.Dataset(data, {"time": time, "lat": lat, "lon": lon}).to_netcdf(path)

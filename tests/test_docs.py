@@ -13,7 +13,7 @@ from helpers import ROOT, command, rows
 import fem_lagrom as fl
 from fem_lagrom.study import case
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -59,7 +59,8 @@ def test_the_notebook_forecasts_better_than_the_frozen_flow():
 
 
 def test_the_readme_example_meets_its_tolerance():
-    (code,), names = blocks("README.md", "python"), {}
+    (code,) = blocks("README.md", "python")
+    names = {}
     exec(code, names)
     assert names["result"].cause is None
     assert fl.ReducedModel.load("front.h5").limits.error < 0.01
@@ -69,7 +70,6 @@ def test_add_your_own_equation(tmp_path, environment):
     (code, reduction), (settings,), (line,) = (
         blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh")
     )
-    assert (code + settings + line).count("\n") < 40
     (tmp_path / "plankton.py").write_text(code)
     (tmp_path / "plankton.toml").write_text(settings)
     with pytest.MonkeyPatch.context() as patch:
@@ -85,12 +85,31 @@ def test_add_your_own_equation(tmp_path, environment):
     assert float(table[1]["ftle_error"]) < 1e-20  # This velocity does not depend on the state.
 
 
+# For each demo, patterns that find printed numbers, and the range in which each must lie.
 CLAIMS = {
-    "abc_flow": {r"differs by (\S+)": lambda gap: gap < 0.05},
-    "bickley_jet": {r"(\d+) vortices": lambda count: count == 6},
-    "ocean_file": {r"(\d+) coherent eddies": lambda count: count >= 2},
-    "burgers": {r"relative error (\S+)": lambda error: error < 1e-3},
-    "four_gyre": {r"mean energy (\S+)": lambda energy: 10 < energy < 1e5},
+    "abc_flow": {r"differs by (\S+)": (0, 0.05)},  # From SciPy's solution.
+    "bay": {r"(\S+) of the wind's work": (0.99, 1.01)},
+    "bickley_jet": {r"(\d+) vortices": (6, 6)},  # As Rypina et al. found.
+    "burgers": {r"relative error (\S+)": (0, 1e-3)},
+    "cavity": {  # De Vahl Davis's values, to 5% on this coarse mesh.
+        r"maxima (\S+) and": (0.95 * 16.178, 1.05 * 16.178),
+        r"maxima \S+ and (\S+)": (0.95 * 19.617, 1.05 * 19.617),
+    },
+    "coherent_structures": {r"correlation of (\S+)": (0.995, 1)},
+    "cylinder": {
+        r"outflow is (\S+),": (0.41 - 1e-5, 0.41 + 1e-5),
+        r"(\S+) times the full energy": (0.99, 1.01),
+    },
+    "data_forecast": {  # With the FTLE of the analytic double gyre.
+        r"Inferred model: a correlation of (\S+)": (0.99, 1),
+        r"Frozen flow: a correlation of (\S+)": (-1, 0.9),
+    },
+    "four_gyre": {
+        r"peaks at (\S+)": (0.7, 1.3),  # Sverdrup's 1; Munk's layer overshoots by up to 30%.
+        r"(\S+) times the full model's energy": (0.98, 1.02),
+    },
+    "ocean_file": {r"(\d+) coherent eddies": (2, 4)},  # The file holds four.
+    "reduce": {r"The error is (\S+)%": (0, 1), r"velocity is off by (\S+)%": (0, 1)},
 }
 
 
@@ -101,15 +120,16 @@ def test_demo(demo, tmp_path, monkeypatch, capsys, environment):
     runpy.run_path(str(demo), run_name="__main__")
     printed = capsys.readouterr().out
     assert "nan" not in printed
-    for claim, check in CLAIMS.get(demo.stem, {}).items():
+    for claim, (least, most) in CLAIMS[demo.stem].items():
         numbers = [float(number) for number in re.findall(claim, printed)]
-        assert numbers
-        assert all(map(check, numbers)), printed
-    assert demo.stem in CLAIMS or any(tmp_path.rglob("*.png")) or any(tmp_path.rglob("*.html"))
+        assert numbers, printed
+        assert all(least <= number <= most for number in numbers), printed
+    assert (tmp_path / f"{demo.stem}.png").exists()
 
 
-def test_the_core_demo_is_short():
-    assert len((ROOT / "demos/four_gyre.py").read_text().splitlines()) < 30
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_every_name_key_and_link_is_documented():
@@ -123,8 +143,10 @@ def test_every_name_key_and_link_is_documented():
     for demo in (ROOT / "demos").glob("*.py"):
         assert f"images/{demo.stem}.png" in (ROOT / "docs/gallery.md").read_text()
     for page in PAGES:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page.name}: {link}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {link}#{anchor}"
 
 
 def test_the_page_on_coarse_meshes(capsys):

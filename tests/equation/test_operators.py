@@ -6,6 +6,7 @@ from helpers import Heated, shared_mesh
 
 import fem_lagrom as fl
 from fem_lagrom import forms, meshes
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.assembly.batched_quadrature import BatchedTerms
 from fem_lagrom.equation.assembly.tuned_form import TunedForm
 from fem_lagrom.equation.equation import discretise
@@ -37,7 +38,7 @@ def test_tuned_terms_agree_with_plain_firedrake(mesh, degree):
     assert np.abs(tuned - expected).max() < 1e-10 * np.abs(expected).max()
     assert any(isinstance(adder, BatchedTerms) for adder in discrete.rhs.tuned.steady)
     for piece in discrete.pieces:  # One by one too, so that a large term hides no small one.
-        scale = fl.core.formula.evaluate(piece.formula, equation.parameters)
+        scale = formula.evaluate(piece.formula, equation.parameters)
         expected = scale * piece.vector()
         tuned = TunedForm([piece], equation.space, discrete.form_inputs)(
             discrete.complete(state, 0.0), 0.0

@@ -17,7 +17,7 @@ from fem_lagrom.core.storage import seals
 from fem_lagrom.core.storage.files import reading
 from fem_lagrom.core.terminal import say
 from fem_lagrom.reduction.search.greedy import reduction_from
-from fem_lagrom.reduction.search.ranges import Ranges
+from fem_lagrom.reduction.search.ranges import ParameterBox
 from fem_lagrom.reduction.search.result import Reduction
 from fem_lagrom.study.case import Case
 from fem_lagrom.study.folder.folder import Folder
@@ -40,7 +40,9 @@ def reduce_case(case: Case, out: Path, overwrite: bool) -> bool:
     if case.reduce.ftle and not case.ftle:
         raise InputError("reduce.ftle needs an [ftle] section with a horizon. Add one.")
     problem = Problem(case, for_study=False)
-    Ranges(problem.equation, _ranges(case))  # This refuses bad ones before the folder is made.
+    ParameterBox(
+        problem.equation, _ranges(case)
+    )  # This refuses bad ones before the folder is made.
     folder = Folder(out.parent / f"{out.stem}.reduce", REDUCTION_LAYOUT, problem)
     if not overwrite and (outcome := _finished_outcome(folder, out)):
         say(f"{(folder.path / _SUMMARY).read_text('utf-8')}\n'{out}' is already up to date.")

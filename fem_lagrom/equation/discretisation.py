@@ -336,13 +336,29 @@ class Discretisation:
         """Assign this state, its tied fields and the time to the coefficients of the forms."""
         self.form_inputs.set(self.complete(state, time), time)
 
+    def with_guessed_multipliers(self, state: np.ndarray, guess: Any = 0.0) -> np.ndarray:
+        """Return the state with a `guess` where a multiplier is NaN, as a reduced state's are."""
+        return np.where(np.isnan(state) & ~self.evolving, guess, state)
+
     def named_functions(self, state: np.ndarray, time: float) -> Fields:
-        """Return the parts of the state, and its tied fields, as new Functions."""
-        self.set_functions(state, time)
+        """Return the parts of the state, and its tied fields, as new Functions.
+
+        A multiplier may be NaN. A tied field is then NaN only if it depends on that multiplier.
+        """
+        fields = self.complete(self.with_guessed_multipliers(state), time)
+        rows = [state[entries] for entries in part_slices(self.space)]
+        rows += [field.array.copy() for field in fields[1:]]
+        loads = [tie.load(fields, time).array.copy() for tie in self.ties]
+        guess = np.random.default_rng(0).uniform(size=len(state))
+        fields[0].array[:] = self.with_guessed_multipliers(state, guess)
+        for tie, load, row in zip(self.ties, loads, rows[len(self.space.subspaces) :], strict=True):
+            if anywhere(self.comm, (tie.load(fields, time).array != load).any()):
+                row[:] = np.nan
+        self.form_inputs.time.assign(time)
         parts = [*self.functions[0].subfunctions, *self.functions[1:]]
         copies = {}
-        for name, part in zip(vars(self.statement.fields), parts, strict=True):
-            copies[name] = as_function(part.function_space().collapse(), values_of(part), name)
+        for name, part, row in zip(vars(self.statement.fields), parts, rows, strict=True):
+            copies[name] = as_function(part.function_space().collapse(), row, name)
         return Fields(**copies)
 
     def extended_modes(self, offset: np.ndarray, modes: Iterable[np.ndarray]) -> list[np.ndarray]:

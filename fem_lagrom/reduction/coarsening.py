@@ -40,7 +40,7 @@ from fem_lagrom.models.model import ReducedModel, with_start
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.stepping.dynamics import Dynamics
 from fem_lagrom.models.variation import ParametricArray, Variation
-from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.basis import Basis, initial_values
 from fem_lagrom.reduction.bases.correlation import Spectrum
 from fem_lagrom.reduction.bases.pairing import fingerprint
 from fem_lagrom.reduction.bases.products import l2_matrix
@@ -97,7 +97,7 @@ def coarsen(
         system = _system_of(discrete, coarse.stiff)
         dynamics = Dynamics(system, discrete.parameters)
         span = _coarse_span(coarse.space, equation.space, dynamics)
-        initial = span.coefficients(_first_state(equation))
+        initial = span.coefficients(initial_values(equation, {}))
         (initial,) = dynamics.imposed(np.zeros(1), initial[None])
         _require_agreement(dynamics, discrete, initial)
     basis = Basis(span, Spectrum(np.ones(r)), initial[None], np.zeros(1))
@@ -245,19 +245,11 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
                 )
 
 
-def _first_state(equation: Equation) -> np.ndarray:
-    """Return the initial state with its Dirichlet data, from which the full model starts."""
-    state = values_of(initial_function(equation))
-    boundary = discretise(equation).boundary
-    state[boundary.rows] = boundary(0.0)
-    return state
-
-
 def _start_of(equation: Equation, span: Span) -> Start:
     """Project the first state. It follows the parameters if it is affine in all of them."""
     values = dict(equation.parameters)
     rows = discretise(equation).boundary.rows
-    on_boundary = _first_state(equation)[rows]
+    on_boundary = initial_values(equation, {})[rows]
 
     def projected(changes: dict[str, float]) -> np.ndarray:
         with assigned(equation, {name: values[name] + change for name, change in changes.items()}):

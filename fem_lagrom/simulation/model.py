@@ -215,7 +215,9 @@ class FullOrderModel:
         h = NEGLIGIBLE * positive("scale", scale)
         discrete = discretise(self.equation)
         scheme = self._scheme(discrete, self._scheme_name(discrete))
-        values = scheme.consistent(values_of(state), finite("time", time), h)
+        values = scheme.consistent(
+            discrete.with_guessed_multipliers(values_of(state)), finite("time", time), h
+        )
         return as_function(self.equation.space, values, state.name())
 
     @property
@@ -283,7 +285,7 @@ class FullOrderModel:
                 f"{type(initial).__name__}. Interpolate it into `equation.space`."
             )
         require_space(initial.function_space(), space, "initial state", "the equation")
-        state = values_of(initial)
+        state = discretise(self.equation).with_guessed_multipliers(values_of(initial))
         if anywhere(space.comm, not np.isfinite(state).all()):
             raise InputError("The initial state holds NaN or infinity. Check its expression.")
         if self._perturbation:

@@ -90,7 +90,8 @@ def require_finite(series: FieldSeries) -> FieldSeries:
     broken = summed(series.space.comm, 1 - is_finite) > 0
     if broken.any():
         raise InputError(
-            f"The {series.name} field {broken.argmax()} holds NaN or infinity. Drop it."
+            f"The {series.name} field {broken.argmax()} holds NaN or infinity. Drop it. If it is a "
+            "reduced state, compute its multipliers with FullOrderModel.consistent."
         )
     return series
 

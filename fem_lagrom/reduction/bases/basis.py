@@ -4,7 +4,7 @@ A basis is fitted to snapshots, and an equation is then projected onto it. It ke
 stages need to know of those snapshots: their coefficients, times, parameter values and errors.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, leading
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.core.storage.files import PathLike, reading
-from fem_lagrom.equation.equation import Equation
-from fem_lagrom.fem.arrays import Function, Space, as_function, values_of
+from fem_lagrom.equation.equation import Equation, assigned, initial_function
+from fem_lagrom.equation.validation import listed_conditions
+from fem_lagrom.fem.algebra import scaled_matrix
+from fem_lagrom.fem.arrays import Function, Space, as_function, local_size, values_of
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.fields.storage import read_fields, writing_fields
 from fem_lagrom.fem.fields.transfer import transferred
@@ -25,13 +27,31 @@ from fem_lagrom.reduction.bases.correlation import Spectrum
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.norm import Norm
 from fem_lagrom.reduction.bases.products import l2_matrix
-from fem_lagrom.reduction.bases.span import Span, in_scales
+from fem_lagrom.reduction.bases.span import Span, in_scales, with_parts_set
+from fem_lagrom.reduction.replay import Run
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 
 def run_rows(lengths: Sequence[int]) -> list[slice]:
     """Return the rows of each run, among the snapshots of runs of these `lengths`."""
     return [slice(*pair) for pair in pairwise(accumulate(lengths, initial=0))]
+
+
+def initial_values(equation: Equation, parameters: Mapping[str, float]) -> np.ndarray:
+    """Return the equation's initial state (owned,) at these values, with its Dirichlet data."""
+    with assigned(equation, {n: v for n, v in parameters.items() if n in equation.parameters}):
+        function = initial_function(equation)
+        for condition in listed_conditions(equation.boundary_conditions()):
+            condition.apply(function)
+        return values_of(function)
+
+
+def initial_states_of(runs: list[Snapshots]) -> np.ndarray | None:
+    """Return what a basis of these runs keeps as its `initial_states`."""
+    equation = runs[0].equation
+    if equation is None or not any(run.simulated and run.times[0] == 0 for run in runs):
+        return None
+    return np.array([initial_values(equation, run.parameters) for run in runs])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +75,10 @@ class Basis:
         distances: What `training_error` needs to know of the snapshots, if they had an equation.
         states: Otherwise, the snapshots themselves (snapshots, owned entries), if they are known.
         assumed: The `parameters` whose value the snapshots did not state.
+        initial_states: (runs, owned entries): the equation's initial state when the basis was
+            fitted, if a run may have begun there. It lets a model follow a later change.
+        error_scale: What `training_error` is relative to: each field's "variation", or its "norm"
+            if the basis comes from a file that does not hold the variation.
     """
 
     span: Span
@@ -68,6 +92,8 @@ class Basis:
     distances: Distances | None = None
     states: np.ndarray | None = None
     assumed: tuple[str, ...] = ()
+    initial_states: np.ndarray | None = None
+    error_scale: str = "variation"
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -89,8 +115,18 @@ class Basis:
         firsts = np.flatnonzero(np.diff(self.times) <= 0) + 1
         return run_rows(self.lengths or np.diff([0, *firsts, len(self.times)]).tolist())
 
+    def training_runs(self, parameters: Mapping[str, float]) -> list[Run]:
+        """Return the training runs, with these `parameters` where their values are not known."""
+        runs = []
+        for rows in self.runs:
+            known = {name: float(row[rows.start]) for name, row in self.parameters.items()}
+            values = {name: known.get(name, value) for name, value in parameters.items()}
+            distances = (self.training_distances.of(rows),)
+            runs.append(Run(self.times[rows], self.coefficients[rows], values, distances))
+        return runs
+
     def training_error(self, coefficients: np.ndarray) -> float:
-        """Return the worst L2 error of any evolving field in any training run, over its variation.
+        """Return the worst L2 error of any evolving field in any run, over its `error_scale`.
 
         The `coefficients` (snapshots, r) approximate all the training snapshots.
         """
@@ -147,14 +183,20 @@ class Basis:
             return self.span.coefficients(series.values)
         series = FieldSeries(states.function_space(), values_of(states)[None], "state")
         series = transferred(series, self.space, "state", "the basis")
-        return self.span.coefficients(series.values[0])
+        state = with_parts_set(self.space, series.values[0], self.span.multipliers, 0.0)
+        return self.span.coefficients(state)
 
     def reconstruct(self, coefficients: ArrayLike) -> Function:
-        """Return the state that has these `coefficients` of the leading modes."""
+        """Return the state that has these `coefficients` of the leading modes.
+
+        Its multipliers, such as a pressure, are NaN, because they are not linear in the
+        coefficients. `FullOrderModel.consistent` computes them. A coarse basis holds its own.
+        """
         a = np.asarray(coefficients)
         if a.ndim != 1 or len(a) > len(self):
             raise InputError(f"Give one row of at most {len(self)} coefficients, not {a.shape}.")
-        return as_function(self.space, self.span.state(a), "state")
+        state = with_parts_set(self.space, self.span.state(a), self.span.multipliers, np.nan)
+        return as_function(self.space, state, "state")
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw the normalised eigenvalues on `axes` in a Matplotlib `style`. Return the axes."""
@@ -167,15 +209,18 @@ class Basis:
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write an HDF5 file at `path`. `case` is text to keep with it."""
         fields = {"modes": self.span.modes, "offset": self.span.offset[None]}
-        if self.starts is not None:
-            fields["starts"] = self.starts
+        optional = {"starts": self.starts, "initial_states": self.initial_states}
+        fields |= {name: values for name, values in optional.items() if values is not None}
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
         eigenvalues = self.eigenvalues
         total = self.spectrum.total
         distances = self.training_distances._asdict() if self.knows_snapshots else {}
+        if self.error_scale == "norm":
+            del distances["variation_squares"]
+        multipliers = np.array(self.span.multipliers, int)
         with writing_fields(path, "basis", series, case) as file:
             file.attrs["assumed"] = " ".join(self.assumed)
-            file.attrs.update(total=total, error_bound=self.error_bound)
+            file.attrs.update(total=total, error_bound=self.error_bound, multipliers=multipliers)
             file.update(eigenvalues=eigenvalues, coefficients=self.coefficients, t=self.times)
             file.create_group("parameters").update(self.parameters)
             file.update(scales=np.array(self.span.scales), lengths=np.array(self.lengths, int))
@@ -187,43 +232,38 @@ class Basis:
     @classmethod
     def load(cls, path: PathLike, onto: Equation | Space) -> "Basis":
         """Read the file at `path` `onto` an equation or a function space, on any ranks."""
-        equation, space = (onto, onto.space) if isinstance(onto, Equation) else (None, onto)
+        space = onto.space if isinstance(onto, Equation) else onto
         with reading(path, "basis", space.comm) as file:
-            modes = read_fields(file["modes"], space, "modes").values
-            (offset,) = read_fields(file["offset"], space, "offset").values
+            fields = {
+                name: read_fields(file[name], space, name).values
+                for name in ("modes", "offset", "starts", "initial_states")
+                if name in file
+            }
             eigenvalues = file["eigenvalues"][()]
             total = file.attrs.get("total", eigenvalues.sum())
             scales = tuple(map(float, file.get("scales", ())))
             projector = file["projector"][()] if "projector" in file else None
-            mass = l2_matrix(space, equation if projector is None else None)
-            starts = None
-            if "starts" in file:
-                starts = read_fields(file["starts"], space, "starts").values
+            multipliers = []
+            if isinstance(onto, Equation) and projector is None:
+                multipliers = list(map(onto.state.index, onto.multipliers))
+            multipliers = list(file.attrs.get("multipliers", multipliers))
+            evolving = with_parts_set(space, np.ones(local_size(space)), multipliers, 0.0)
+            mass = in_scales(scaled_matrix(l2_matrix(space), evolving, evolving), space, scales)
             distances = {name: array[()] for name, array in file.get("distances", {}).items()}
-            basis = cls(
-                span=Span(space, offset, modes, in_scales(mass, space, scales), scales, projector),
+            lacks_variation = bool(distances) and "variation_squares" not in distances
+            if lacks_variation:
+                distances["variation_squares"] = distances["snapshot_squares"]
+            return cls(
+                span=Span(space, fields["offset"][0], fields["modes"], mass, scales, projector),
                 lengths=tuple(map(int, file.get("lengths", ()))),
-                starts=starts,
+                starts=fields.get("starts"),
+                initial_states=fields.get("initial_states"),
                 assumed=tuple(file.attrs.get("assumed", "").split()),
                 spectrum=Spectrum(eigenvalues, lambda: total),
                 error_bound=float(file.attrs.get("error_bound", 0.0)),
                 coefficients=file["coefficients"][()],
                 times=file["t"][()],
                 parameters={name: row[()] for name, row in file.get("parameters", {}).items()},
+                distances=Distances(**distances) if distances else None,
+                error_scale="norm" if lacks_variation else "variation",
             )
-            if not distances:
-                return basis
-            if "variation_squares" not in distances:
-                distances["variation_squares"] = _variation_squares(basis, distances, equation)
-            return replace(basis, distances=Distances(**distances))
-
-
-def _variation_squares(
-    basis: Basis, stored: dict[str, np.ndarray], equation: Equation | None
-) -> np.ndarray:
-    """Estimate what varies in the snapshots of a file that does not say, from their projections."""
-    norm = Norm(basis.space, basis.span.mass, equation)
-    if len(norm.fields) != len(stored["snapshot_squares"]):  # It lists its fields in another way.
-        return stored["snapshot_squares"]
-    projected = Distances.to_projections(basis.span, basis.coefficients, norm, basis.runs)
-    return projected.variation_squares + stored["remainder_squares"]

@@ -6,6 +6,7 @@ modes. With many snapshots the matrix is never formed, and only its action is us
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fem_lagrom.core.checks import require_memory
 from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.solvers.eigen import dense_eigenpairs, leading_eigenpairs
-from fem_lagrom.reduction.bases.products import InnerProduct
+from fem_lagrom.reduction.bases.products import CorrelationTerm, InnerProduct
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _ROWS = 144  # The snapshots are taken in blocks of this size, so that M Y is never held whole.
@@ -54,14 +55,17 @@ class Correlation:
     `centred`. The diagonal matrix W holds the square roots of their weights in time.
     """
 
-    def __init__(self, product: InnerProduct, snapshots: Snapshots, centred: bool) -> None:
-        self._comm = snapshots.space.comm
-        self._roots = np.sqrt(snapshots.weights)
-        self._parts = [
-            (values, snapshots.weights @ values if centred else None, weigh)
-            for values, weigh in product._correlation_terms(snapshots)
-        ]
-        self._blocks = [slice(first, first + _ROWS) for first in range(0, len(snapshots), _ROWS)]
+    def __init__(
+        self, terms: list[CorrelationTerm], weights: np.ndarray, comm: Any, centred: bool = False
+    ) -> None:
+        self._comm = comm
+        self._roots = np.sqrt(weights)
+        self._parts = [(rows, weights @ rows if centred else None, weigh) for rows, weigh in terms]
+        self._blocks = [slice(first, first + _ROWS) for first in range(0, len(weights), _ROWS)]
+
+    @classmethod
+    def of(cls, product: InnerProduct, data: Snapshots, centred: bool) -> "Correlation":
+        return cls(product._correlation_terms(data), data.weights, data.space.comm, centred)
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         """Multiply `rows` (count, snapshots) by the matrix, in two passes over the snapshots."""

@@ -80,10 +80,6 @@ class Distances(NamedTuple):
         by_snapshot = (array[:, snapshots] for array in self[2:])
         return Distances(self.coefficients[snapshots], self.mode_products, *by_snapshot)
 
-    def of_fields(self, fields: list[int]) -> "Distances":
-        """Return the same data for only some of the fields."""
-        return Distances(self.coefficients, *(array[fields] for array in self[1:]))
-
     def squares(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the squared distances (fields, snapshots) for `coefficients` of the leading modes.
 

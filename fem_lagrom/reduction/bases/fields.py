@@ -18,10 +18,10 @@ from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import anywhere, parts_of
 from fem_lagrom.reduction.bases.basis import Basis, run_rows
 from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
-from fem_lagrom.reduction.bases.pod import POD, basis_of, pooled, with_states
+from fem_lagrom.reduction.bases.pod import POD, basis_of, joined_runs, with_states
 from fem_lagrom.reduction.bases.products import EnergyProduct, InnerProduct, mass_of
 from fem_lagrom.reduction.bases.scales import FieldScales
-from fem_lagrom.reduction.bases.span import Span, by_entry, in_scales, orthonormalised
+from fem_lagrom.reduction.bases.span import Span, by_entry, in_scales, orthonormal_rows
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_equation
 
 FieldLayout = Literal["joint", "separate", "shared"]
@@ -44,7 +44,7 @@ class FieldBases:
 
     def __init__(self, runs: list[Snapshots]) -> None:
         self._runs = runs
-        self._data = pooled(runs)
+        self._data = joined_runs(runs)
         self._discrete = discretise(required_equation(self._data))
         self._fields = FieldScales(self._data, run_rows(list(map(len, runs))))
         self._sizes = self._fields.sizes
@@ -94,7 +94,7 @@ class FieldBases:
         scales = self._fields.scales
         mass = in_scales(mass_of(self._data), space, scales)
         offset = np.sum([each.offset for each in found], axis=0)
-        span = Span(space, offset, orthonormalised(vectors, mass, 1e-11), mass, scales)
+        span = Span(space, offset, orthonormal_rows(vectors, mass, 1e-11), mass, scales)
         return basis_of(span, Spectrum(eigenvalues, lambda: total), self._runs, self._data)
 
     def _modes(self, fields: list[int], product: InnerProduct, rank: int) -> _Modes:
@@ -157,7 +157,7 @@ class FieldBases:
         data.weights = weights
         rank = min(rank, len(values))
         spectrum, offset, vectors = POD(product)._combined_snapshots(data, centred, rank, None)
-        whole = Correlation(product, data, False).trace() if centred else spectrum.total
+        whole = Correlation.of(product, data, False).trace() if centred else spectrum.total
         eigenvalues = spectrum.leading[: len(vectors)] / (whole or 1.0)
         beyond = max(spectrum.total / (whole or 1.0) - eigenvalues.sum(), 0.0)
         missed = np.cumsum(eigenvalues[::-1])[::-1] + beyond

@@ -13,7 +13,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import largest, values_of
 from fem_lagrom.fem.fields.series import FieldSeries, require_space
 from fem_lagrom.fem.solvers.eigen import dense_eigenpairs
-from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.basis import Basis, initial_states_of
 from fem_lagrom.reduction.bases.correlation import Correlation
 from fem_lagrom.reduction.bases.products import (
     AlphaProduct,
@@ -37,8 +37,6 @@ class IncrementalPOD:
     def __init__(self, product: InnerProduct, keep: int) -> None:
         self._product = product
         self._keep = keep
-        # The lambda product's weight is known only at the end, so until then L2 stands in for it.
-        self._merging = L2Product() if isinstance(product, LambdaProduct) else product
         self._origins: list[np.ndarray] = []
         self._times = np.empty(0)
         self._widths = np.empty(0)
@@ -47,27 +45,18 @@ class IncrementalPOD:
 
     def _begin(self, block: Snapshots, series: list[np.ndarray]) -> None:
         self._like = block[:1]
-        self._ftle_space = block.ftle.space if block.ftle else None
         self._like.states = replace(block.states, values=series[0][:1].copy())
         self._like.ftle = None
+        self._ftle_space = block.ftle.space if block.ftle else None
+        # The lambda product's weight is known only at the end, so until then L2 stands in for it.
+        merging = L2Product() if isinstance(self._product, LambdaProduct) else self._product
+        self._weighs = [weigh for _, weigh in merging._correlation_terms(block)]
         scales = FieldScales(block).relative_scales if is_blind_to_units(self._product) else ()
-        self._divisors = by_entry(block.space, scales) if scales else None
+        self._divisors = by_entry(block.space, scales) if scales else 1.0
         self._origins = [values.mean(axis=0) for values in series]
         self._sums = [np.zeros_like(origin) for origin in self._origins]
         self._directions = [values[:0].copy() for values in series]
         self._waiting = [values[:0].copy() for values in series]
-
-    def _snapshots(self, series: list[np.ndarray]) -> Snapshots:
-        """Wrap rows of states, and perhaps of FTLE fields, as snapshots of equal weight."""
-        states = FieldSeries(self._like.space, series[0], "state")
-        ftle = FieldSeries(self._ftle_space, series[1], "ftle") if series[1:] else None
-        return Snapshots(states, np.arange(len(states)), ftle=ftle, equation=self._like.equation)
-
-    def _correlation(self, product: InnerProduct, series: list[np.ndarray]) -> Correlation:
-        """Return the correlation of these rows, with each field in the first block's scales."""
-        if self._divisors is not None:
-            series = [series[0] / self._divisors, *series[1:]]
-        return Correlation(product, self._snapshots(series), False)
 
     def absorb(self, block: Snapshots) -> None:
         """Merge all but the block's last snapshot, whose weight depends on the next time."""
@@ -99,7 +88,8 @@ class IncrementalPOD:
             self._sums[k] += widths @ stacks[-1][held:]
             stacks[-1][held:] -= self._origins[k]
             stacks[-1][held:] *= roots
-        products = len(stacks[0]) * self._correlation(self._merging, stacks).matrix()
+        terms = list(zip([stacks[0] / self._divisors, *stacks[1:]], self._weighs, strict=False))
+        products = Correlation(terms, np.ones(len(stacks[0])), self._like.space.comm).matrix()
         squares, combinations = dense_eigenpairs(products)
         kept = min(self._keep, int(np.sum(squares > 1e-14 * squares[0])))
         self._dropped += np.abs(squares[kept:]).sum()
@@ -124,20 +114,22 @@ class IncrementalPOD:
             [factor, -factor] if len(factor) else [np.zeros((1, 0))]
         )
         pairs = zip(self._sums, self._directions, strict=True)
-        return self._snapshots(
-            [total / self._widths.sum() + both_ways @ rows for total, rows in pairs]
-        )
+        series = [total / self._widths.sum() + both_ways @ rows for total, rows in pairs]
+        states = FieldSeries(self._like.space, series[0], "state")
+        ftle = FieldSeries(self._ftle_space, series[1], "ftle") if series[1:] else None
+        return Snapshots(states, np.arange(len(states)), ftle=ftle, equation=self._like.equation)
 
-    def completed(self, basis: Basis, equivalent_snapshots: Snapshots) -> Basis:
-        """Give the basis of the equivalent snapshots the true ones' times and coefficients."""
+    def true_basis(self, basis: Basis, equivalent: Snapshots) -> Basis:
+        """Give the basis of the `equivalent` snapshots the true ones' times and coefficients."""
         span = basis.span
         dropped = self._dropped / self._widths.sum()
         mean = span.coefficients(self._sums[0] / self._widths.sum())
         slopes = span.coefficients(self._directions[0] + span.offset)
         if isinstance(self._product, LambdaProduct):
-            dropped *= largest(span.space.comm, values_of(equivalent_snapshots.mean_ftle()))
-        series = filter(None, (equivalent_snapshots.states, equivalent_snapshots.ftle))
-        size = self._correlation(self._product, [each.values for each in series]).trace()
+            dropped *= largest(span.space.comm, values_of(equivalent.mean_ftle()))
+        (states, weigh), *others = self._product._correlation_terms(equivalent)
+        terms = [(states / self._divisors, weigh), *others]
+        size = Correlation(terms, equivalent.weights, span.space.comm).trace()
         return replace(
             basis,
             spectrum=basis.spectrum.as_known(),
@@ -146,6 +138,7 @@ class IncrementalPOD:
             parameters={n: np.full(len(self._times), v) for n, v in self._like.parameters.items()},
             lengths=(len(self._times),),
             starts=self._like.states.values,
+            initial_states=initial_states_of([self._like]),
             distances=None,
             states=None,
             assumed=tuple(sorted(self._like.parameters.keys() - self._like.stated_parameters)),

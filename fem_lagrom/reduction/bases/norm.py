@@ -11,12 +11,13 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 
-from fem_lagrom.equation.equation import Equation
+from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.equation.norms import CONSTANT
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import (
     Space,
     anywhere,
+    largest,
     local_size,
     part_slices,
     represent,
@@ -24,11 +25,15 @@ from fem_lagrom.fem.arrays import (
     values_of,
 )
 from fem_lagrom.fem.fields.elements import is_lagrange
+from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.reduction.bases.span import field_entries
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
-# A field is only round-off if it is this small beside the largest variation, or the largest norm.
+# A field may be round-off if it is this small beside the largest variation, or the largest norm.
 _BESIDE_VARIATION = 1e-12
 _BESIDE_NORM = 1e-15
+_ROUND_OFF = 1e-11  # The share of the other fields' terms that solves and many steps may leave.
+_NUDGE = 1e-6
 _ROWS = 128  # States are taken in blocks of this size, so that they are never all copied.
 _CONSTANTS: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
 
@@ -62,6 +67,16 @@ class Norm:
         self.fields = [field.entries for field in field_entries(space)]
         if equation is not None:
             self.fields = list(evolving_entries(equation).values())
+        self._equation = equation
+        self._times = np.arange(2.0)
+
+    @classmethod
+    def of(cls, data: Snapshots, weight: Any, has_multipliers: bool = False) -> "Norm":
+        """Return the norm for these snapshots, whose equation and times say what is round-off."""
+        norm = cls(data.space, weight, None if has_multipliers else data.equation)
+        norm._equation = data.equation
+        norm._times = data.times
+        return norm
 
     def duals(self, rows: np.ndarray) -> np.ndarray:
         """Return the weight times each of the `rows` (count, owned)."""
@@ -94,7 +109,10 @@ class Norm:
         return constants / divisors, duals / divisors
 
     def run_squares(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the squared norms (fields, count) of a run's `states`, and of their variation."""
+        """Return the squared norms (fields, count) of a run's `states`, and of their variation.
+
+        Both are zero for a field that is only round-off.
+        """
         level = self.level(states.mean(axis=0))
         level_dual = self.duals(level[None])
         whole, varying = np.empty((2, len(self.fields), len(states)))
@@ -103,17 +121,40 @@ class Norm:
             duals = self.duals(deviations)
             varying[:, block] = self.squares(deviations, duals)
             whole[:, block] = self.squares(states[block], duals + level_dual)
-        return np.abs(whole), varying
+        whole = np.abs(whole)
+        norms = np.sqrt(whole.mean(axis=1))
+        variation = np.sqrt(varying.mean(axis=1).max())
+        least = max(_BESIDE_VARIATION * variation, _BESIDE_NORM * norms.max())
+        for field in np.flatnonzero((norms > 0) & (norms <= least)):
+            if self._is_round_off(self.fields[field], states[whole[field].argmax()]):
+                whole[field] = 0.0
+                varying[field] = 0.0
+        return whole, varying
+
+    def _is_round_off(self, field: slice, state: np.ndarray) -> bool:
+        """Tell whether a tiny `field` of the `state` is round-off, or has a small unit.
+
+        It is round-off if that of the other fields, in its own equation, adds up to as much during
+        the run. With no equation we know only that the components of a vector share their unit.
+        """
+        comm = self.space.comm
+        if self._equation is None:
+            part = next(each.part for each in field_entries(self.space) if each.entries == field)
+            vector = state[part_slices(self.space)[part]]
+            return largest(comm, state[field]) < _ROUND_OFF * largest(comm, vector)
+        discrete = discretise(self._equation)
+        nudge = _NUDGE * state * smooth_noise(self.space, np.random.default_rng(0))
+        nudge[field] = 0.0
+        before = discrete.load(state, self._times[-1]).array.copy()
+        terms = (discrete.load(state + nudge, self._times[-1]).array - before) / _NUDGE
+        terms[discrete.boundary.rows] = 0.0
+        caused = _ROUND_OFF * np.ptp(self._times) * largest(comm, terms[field])
+        return largest(comm, apply(discrete.mass, state[None])[0, field]) < caused
 
 
 def field_sizes(norms: np.ndarray, variations: np.ndarray) -> np.ndarray:
-    """Return the size of each field, which is its variation.
-
-    A field that does not vary has its norm as its size, and one that is only round-off has 0.
-    """
-    varies = variations > CONSTANT * norms
-    least = max(_BESIDE_VARIATION * variations.max(), _BESIDE_NORM * norms.max())
-    return np.where(norms > least, np.where(varies, variations, norms), 0.0)
+    """Return the size of each field: its variation, or its norm if it does not vary."""
+    return np.where(variations > CONSTANT * norms, variations, norms)
 
 
 def _constant_states(space: Space) -> np.ndarray:

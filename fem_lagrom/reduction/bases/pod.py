@@ -18,7 +18,7 @@ from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.fields.transfer import transferred
-from fem_lagrom.reduction.bases.basis import Basis, run_rows
+from fem_lagrom.reduction.bases.basis import Basis, initial_states_of, run_rows
 from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.incremental_pod import IncrementalPOD
@@ -26,7 +26,7 @@ from fem_lagrom.reduction.bases.lifting import boundary_signals, missing_lifts
 from fem_lagrom.reduction.bases.norm import Norm
 from fem_lagrom.reduction.bases.products import InnerProduct, L2Product, is_blind_to_units, mass_of
 from fem_lagrom.reduction.bases.scales import FieldScales
-from fem_lagrom.reduction.bases.span import Span, by_entry, in_scales, orthonormalised
+from fem_lagrom.reduction.bases.span import Span, by_entry, in_scales, orthonormal_rows
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 
@@ -46,7 +46,7 @@ def listed_runs(snapshots: Snapshots | Sequence[Snapshots]) -> list[Snapshots]:
     return list(runs)
 
 
-def pooled(runs: list[Snapshots]) -> Snapshots:
+def joined_runs(runs: list[Snapshots]) -> Snapshots:
     """Join several runs into one, on the first run's mesh. Each run gets the same total weight."""
     if len(runs) == 1:
         return runs[0]
@@ -91,7 +91,7 @@ def _assumed_parameters(runs: list[Snapshots]) -> tuple[str, ...]:
 
 
 def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:
-    """Make the basis with these modes, for the training `runs`, which are `pooled` in `data`."""
+    """Make the basis with these modes, for the training `runs`, which are joined in `data`."""
     values = data.states.values
     lengths = tuple(map(len, runs))
     a = span.coefficients(values)
@@ -101,7 +101,7 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
     span = span._replace(modes=span.modes * signs[:, None])
     distances = None
     if data.equation is not None:
-        norm = Norm(data.space, span.mass, data.equation)
+        norm = Norm.of(data, span.mass)
         distances = Distances.between(span, values, norm, run_rows(lengths), a * signs)
     return Basis(
         span=span,
@@ -114,6 +114,7 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
         distances=distances,
         states=values if distances is None else None,
         assumed=_assumed_parameters(runs),
+        initial_states=initial_states_of(runs),
     )
 
 
@@ -153,7 +154,7 @@ class SnapshotMethod(ABC):
             energy: In place of a rank, the fraction of the sum of the eigenvalues to keep.
         """
         runs = listed_runs(snapshots)
-        data = pooled(runs)
+        data = joined_runs(runs)
         if rank is not None and count("rank", rank) > len(data):
             raise InputError(f"r = {rank} is more than the {len(data)} snapshots. Lower r.")
         if energy is not None and (positive("energy", energy) > 1 or rank is not None):
@@ -166,7 +167,7 @@ class SnapshotMethod(ABC):
         scales = fields.relative_scales if self._scales_fields else ()
         span, spectrum = span_and_spectrum(self, data, centred, scales, rank, energy)
         if scales and fields.is_balanced_by_mass:  # The projection keeps the equation's weights.
-            modes = orthonormalised(span.modes, mass_of(data), 0.0)
+            modes = orthonormal_rows(span.modes, mass_of(data), 0.0)
             span = Span(data.space, span.offset, modes, mass_of(data))
         if rank is not None and len(span.modes) < rank:
             message = f"Only {len(span.modes)} of {rank} modes are above round-off."
@@ -223,7 +224,7 @@ def _orthonormal_modes(
     values = data.states.values
     sample = values[:: max(1, len(values) // 16)]
     size = np.sqrt(squared_norms(mass, sample).max())
-    modes = orthonormalised(vectors, mass, 1e-11 * size)
+    modes = orthonormal_rows(vectors, mass, 1e-11 * size)
     if not len(modes):
         raise InputError("The snapshots are zero, or all alike, so they give no modes.")
     if data.equation is None:
@@ -232,7 +233,7 @@ def _orthonormal_modes(
     room = len(modes) if rank is None else rank - len(lifts)
     if not len(lifts) or room < 2 * len(lifts):  # The snapshots' own modes come first.
         return modes
-    return orthonormalised(np.vstack([modes[:room], lifts]), mass, 0.0)
+    return orthonormal_rows(np.vstack([modes[:room], lifts]), mass, 0.0)
 
 
 class POD(SnapshotMethod):
@@ -265,7 +266,7 @@ class POD(SnapshotMethod):
     def _directions(
         self, snapshots: Snapshots, centred: bool, rank: int | None, signals: np.ndarray
     ) -> tuple[Spectrum, np.ndarray]:
-        return Correlation(self.product, snapshots, centred).eigenpairs(rank, signals)
+        return Correlation.of(self.product, snapshots, centred).eigenpairs(rank, signals)
 
     def fit_blocks(
         self, blocks: Iterable[Snapshots], rank: int, *, keep: int | None = None
@@ -289,7 +290,7 @@ class POD(SnapshotMethod):
             summary.absorb(listed_runs(block)[0])
         equivalent_snapshots = summary.equivalent_snapshots()
         basis = self.fit(equivalent_snapshots, min(rank, len(equivalent_snapshots)))
-        return summary.completed(basis, equivalent_snapshots)
+        return summary.true_basis(basis, equivalent_snapshots)
 
 
 class RandomMixtures(SnapshotMethod):

@@ -18,7 +18,7 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _SAMPLES = 32  # So many snapshots of a run show whether its only field is mostly a constant.
 _MOSTLY_CONSTANT = 5.0  # That is the case if the field's norm is this many times its variation.
-_UNEVEN = 30.0  # A plain POD overlooks a field that is this many times smaller than another.
+UNEVEN = 30.0  # A plain POD overlooks a field that is this many times smaller than another.
 
 
 class FieldScales:
@@ -33,7 +33,7 @@ class FieldScales:
 
     def __init__(self, data: Snapshots, runs: Sequence[slice] = (slice(None),)) -> None:
         self._data = data
-        self.norm = Norm(data.space, mass_of(data))
+        self.norm = Norm.of(data, mass_of(data), has_multipliers=True)
         self._samples = [data.states.values[run] for run in runs]
         if len(self.norm.fields) == 1:
             self._samples = [rows[:: max(1, len(rows) // _SAMPLES)] for rows in self._samples]
@@ -68,7 +68,7 @@ class FieldScales:
     def relative_scales(self) -> tuple[float, ...]:
         """The `scales` over that of the largest field, or none if the fields are alike in size."""
         sizes = self.sizes[self.varies]
-        if not sizes.size or sizes.max() < _UNEVEN * sizes.min():
+        if not sizes.size or sizes.max() < UNEVEN * sizes.min():
             return ()
         return tuple(min(scale / float(sizes.max()), 1.0) for scale in self.scales)
 
@@ -80,7 +80,7 @@ class FieldScales:
         norm = Norm(self._data.space, discretise(self._data.equation).mass)
         squares = np.hstack([norm.run_squares(rows)[1] for rows in self._samples])
         sizes = np.sqrt(np.abs(squares.mean(axis=1)))[self.varies]
-        return bool(sizes.max() < _UNEVEN * sizes.min())
+        return bool(sizes.max() < UNEVEN * sizes.min())
 
     @cached_property
     def groups(self) -> list[list[int]]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.fem.algebra import apply, scaled_matrix
-from fem_lagrom.fem.arrays import Space, local_size, mesh_of, part_slices, summed
+from fem_lagrom.fem.arrays import Space, anywhere, local_size, mesh_of, part_slices, summed
 
 
 class Span(NamedTuple):
@@ -16,9 +16,7 @@ class Span(NamedTuple):
     offset: np.ndarray  # (owned,)
     modes: np.ndarray  # (r, owned)
     mass: Any  # The L2 matrix of the evolving fields, each divided by its scale.
-    scales: tuple[
-        float, ...
-    ] = ()  # There is one for each field or each part, or none if all are 1.
+    scales: tuple[float, ...] = ()  # One for each field or each part, or none if all are 1.
     projector: np.ndarray | None = None
     """Only the modes of a coarse mesh, which are not orthonormal, have this array (1 + r, r). The
     coefficients of a state are [1, its products with the modes] @ projector. The `mass` of such a
@@ -28,6 +26,13 @@ class Span(NamedTuple):
     def tests(self) -> np.ndarray:
         """The test functions of the L2 projection. They weigh each field as `mass` does."""
         return self.modes / by_entry(self.space, self.scales) ** 2 if self.scales else self.modes
+
+    @property
+    def multipliers(self) -> list[int]:
+        """The parts of the space that `mass` leaves out. The modes do not determine them."""
+        weights = self.mass.getDiagonal().array_r.copy()
+        parts = enumerate(part_slices(self.space))
+        return [k for k, part in parts if not anywhere(self.space.comm, weights[part].any())]
 
     def state(self, a: np.ndarray) -> np.ndarray:
         """Return the state that has the coefficients `a` of the leading modes."""
@@ -76,6 +81,14 @@ def by_entry(space: Space, values: Sequence[float] | np.ndarray) -> np.ndarray:
     return result
 
 
+def with_parts_set(space: Space, state: np.ndarray, parts: list[int], value: float) -> np.ndarray:
+    """Return a copy of the `state` that has this `value` throughout these `parts` of the space."""
+    result = state.copy()
+    for part in parts:
+        result[part_slices(space)[part]] = value
+    return result
+
+
 def in_scales(mass: Any, space: Space, scales: Sequence[float]) -> Any:
     """Return the matrix of the same product, for fields that are divided by their `scales`."""
     if not len(scales):
@@ -84,7 +97,7 @@ def in_scales(mass: Any, space: Space, scales: Sequence[float]) -> Any:
     return scaled_matrix(mass, factors, factors)
 
 
-def orthonormalised(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
+def orthonormal_rows(vectors: np.ndarray, mass: Any, floor: float) -> np.ndarray:
     """Orthonormalise the vectors in order, and drop those whose remainder is below `floor`.
 
     This is the Gram-Schmidt method with reorthogonalisation. Nearly orthogonal vectors take the

@@ -81,7 +81,7 @@ def whole_rule(
     return replace(rule, multiplier_trial=trial[..., r + 1 :], multiplier_test=test[..., r:])
 
 
-def selected(rule: Rule, selection: Selection, comm: Any) -> Rule:
+def sparse_copy(rule: Rule, selection: Selection, comm: Any) -> Rule:
     """Keep only the selected points of the rule, and gather those of all the ranks."""
     arrays = {}
     for name, array in rule.arrays.items():

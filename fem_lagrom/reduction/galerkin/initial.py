@@ -7,20 +7,21 @@ are all that is known, and the model's start is interpolated between those of th
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from fem_lagrom.equation.equation import assigned, discretise, initial_function
-from fem_lagrom.equation.validation import listed_conditions
+from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.fem.arrays import anywhere, summed, values_of
+from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.models.variation import ParametricArray, Variation
+from fem_lagrom.reduction.bases.basis import initial_values
 from fem_lagrom.reduction.galerkin.interpolation import Arrays, interpolate, through_points
 from fem_lagrom.reduction.galerkin.projector import Projector
-from fem_lagrom.reduction.galerkin.training import Run
+from fem_lagrom.reduction.replay import Run
 
 _SAME_STATE = 1e-7
 _PERTURBED_STATE = 0.03  # A first snapshot this close is the initial state with noise.
@@ -31,14 +32,22 @@ _NEARBY = 0.2  # A parameter with no range is sampled within this fraction of it
 def start_of(projector: Projector, system: ModalSystem, ranges: Ranges) -> tuple[Start, float]:
     """Return the initial state of the model as a function of its parameters, and its time."""
     states = _FirstStates(projector, system, ranges)
-    nearest = min(projector.runs, key=lambda run: _distance(run, projector.parameters, ranges))
-    shift = states.shift_to(nearest) if nearest.times[0] == 0 else None
+    distances = [_distance(run, projector.parameters, ranges) for run in projector.runs]
+    nearest = int(np.argmin(distances))
+    run = projector.runs[nearest]
+    time = float(run.times[0])
+    trained = projector.basis.initial_states
+    shift = None
+    if time == 0 and trained is not None:  # The equation's initial state may have changed since.
+        shift = states.shift_to(nearest, trained[nearest])
+    if time == 0 and shift is None:
+        shift = states.shift_to(nearest, initial_values(projector.equation, run.parameters))
     symbols = states.symbols()
     start = None if shift is None else states.of_equation(shift, symbols)
     if start is None:
-        start = states.between_runs(nearest)
+        start = states.between_runs(time)
         start = replace(start, ignored=tuple(sorted(symbols - start.variation.symbols)))
-    return start, float(nearest.times[0])
+    return start, time
 
 
 def _distance(run: Run, parameters: Mapping[str, float], ranges: Ranges) -> float:
@@ -58,15 +67,14 @@ class _FirstStates:
         self._system = system
         self._ranges = ranges
         self._equation = projector.equation
+        self._initial_state = partial(initial_values, projector.equation)
         self._comm = projector.discrete.comm
 
-    def _initial_state(self, values: Mapping[str, float]) -> np.ndarray:
-        """Return the initial state at these parameter values, with its Dirichlet data."""
-        with assigned(self._equation, values):
-            function = initial_function(self._equation)
-            for condition in listed_conditions(self._equation.boundary_conditions()):
-                condition.apply(function)
-            return values_of(function)
+    def _first_snapshot(self, number: int) -> np.ndarray:
+        basis = self._projector.basis
+        if basis.starts is None:
+            return basis.span.state(self._projector.runs[number].coefficients[0])
+        return basis.starts[number]
 
     def _projected(self, state: np.ndarray, values: Mapping[str, float]) -> Arrays:
         """Project a state, and return the arrays that a `Start` holds."""
@@ -105,15 +113,16 @@ class _FirstStates:
         discrete = self._projector.discrete
         return bool(discrete.boundary.symbols or discrete.read_as_numbers)
 
-    def shift_to(self, run: Run) -> np.ndarray | None:
-        """Return the run's perturbation of the initial state, or None if it began elsewhere."""
-        own = self._initial_state(run.parameters)
+    def shift_to(self, number: int, own: np.ndarray) -> np.ndarray | None:
+        """Return that run's perturbation of the state `own`, or None if it began elsewhere."""
+        run = self._projector.runs[number]
+        first = self._first_snapshot(number)
         followed = {n: v for n, v in run.parameters.items() if n not in self._system.frozen}
         values = self._projector.parameters | followed
         system = self._system.at(values)
         ours, theirs = (
             Start(Variation(_constant(self._projected(state, values)))).coefficients(system, values)
-            for state in (own, run.first_state)
+            for state in (own, first)
         )
         # The lifting modes follow the Dirichlet data, so only the free modes are compared.
         gap = np.linalg.norm(
@@ -125,7 +134,7 @@ class _FirstStates:
         if not gap <= _PERTURBED_STATE * size:
             return None
         if not self._projector.spaces.constraints:
-            return run.first_state - own
+            return first - own
         # The whole difference also holds the step that made the state meet this run's constraints.
         # That step is wrong at other parameter values, so keep only what the model sees here.
         with self._projector.spaces_at(followed) as spaces:
@@ -154,16 +163,15 @@ class _FirstStates:
             return None
         return Start(Variation(present | arrays, ranges, error_formula))
 
-    def between_runs(self, nearest: Run) -> Start:
-        """Interpolate the first snapshots of the runs that begin when the `nearest` one does."""
+    def between_runs(self, time: float) -> Start:
+        """Interpolate the first snapshots of the runs that begin at this `time`."""
         names = [name for name in self._ranges if name not in self._system.frozen]
-        runs: dict[tuple[float, ...], Run] = {}
-        for run in self._projector.runs:
-            if run.times[0] == nearest.times[0]:
-                runs.setdefault(tuple(run.parameters[name] for name in names), run)
-        points = [dict(zip(names, place, strict=True)) for place in runs]
-        pairs = zip(runs.values(), points, strict=True)
-        projected = [self._projected(run.first_state, point) for run, point in pairs]
+        numbers: dict[tuple[float, ...], int] = {}
+        for number, run in enumerate(self._projector.runs):
+            if run.times[0] == time:
+                numbers.setdefault(tuple(run.parameters[name] for name in names), number)
+        points = [dict(zip(names, place, strict=True)) for place in numbers]
+        projected = list(map(self._projected, map(self._first_snapshot, numbers.values()), points))
         arrays = {
             name: through_points(points, np.array([each[name] for each in projected]))
             for name in projected[0]

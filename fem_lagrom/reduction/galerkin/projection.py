@@ -10,7 +10,6 @@ make the result follow the parameters, and `training_check.py` runs it over the 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -27,8 +26,6 @@ from fem_lagrom.models.model import ReducedModel, with_automatic_step, with_star
 from fem_lagrom.models.validity import Limits, LimitWarning, Ranges
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pairing import fingerprint
-from fem_lagrom.reduction.bases.span import field_entries
-from fem_lagrom.reduction.galerkin import training_check
 from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms
 from fem_lagrom.reduction.galerkin.initial import start_of
 from fem_lagrom.reduction.galerkin.parametric import parametric_system
@@ -38,7 +35,11 @@ from fem_lagrom.reduction.galerkin.training import (
     checked_ranges,
     covering,
     trained_ranges,
-    unstated_parameters,
+)
+from fem_lagrom.reduction.galerkin.training_check import (
+    is_accurate_in_training,
+    is_stable_elsewhere,
+    with_training_error,
 )
 
 TOLERANCE = 1e-5
@@ -84,34 +85,18 @@ def galerkin(
     tolerance = positive("tolerance", tolerance, or_zero=True)
     trained = trained_ranges(basis, equation)
     ranges = covering(equation.parameters, trained, checked_ranges(equation, parameters))
-    basis = _without_errors_of_multipliers(basis, equation)
     builder = _Builder(equation, basis, projection, ranges, step)
     model = builder.stable_model(tolerance)
     model = replace(model, basis_fingerprint=fingerprint(basis))
     if not check:
         return model
     model = replace(model, limits=Limits(trained))
-    projector = builder.projector
-    unstated = unstated_parameters(basis, equation)
-    model = training_check.with_training_error(
-        model, projector.runs, basis, projector.sizes, unstated
-    )
+    model = with_training_error(model, builder.projector)
     if builder.interpolation_error <= _ACCURATE:
         return model
     doubt = f", with arrays interpolated only to {builder.interpolation_error:.0e}"
     limits = replace(model.limits, measured_on=model.limits.measured_on + doubt)
     return model if limits.error is None else replace(model, limits=limits)
-
-
-def _without_errors_of_multipliers(basis: Basis, equation: Equation) -> Basis:
-    """Return a basis that judges only the evolving fields, if it was fitted with no equation."""
-    names = [equation.state[field.part] for field in field_entries(basis.space)]
-    evolving = [k for k, name in enumerate(names) if name not in equation.multipliers]
-    if equation.multipliers and basis.knows_snapshots:
-        distances = basis.training_distances
-        if len(distances.mode_products) == len(names):
-            return replace(basis, distances=distances.of_fields(evolving))
-    return basis
 
 
 class _Builder:
@@ -130,39 +115,17 @@ class _Builder:
 
     def stable_model(self, tolerance: float) -> ReducedModel:
         """Return the model, with sparse rules that are tightened until they match full ones."""
+        whole = self._with_every_point
         for attempt in (tolerance, tolerance / 100):
             model = self._model(attempt)
             if not any(rule.error for rule in model.system.rules):
                 return model
-            if self._is_accurate_in_training(model, attempt) and self._is_stable_elsewhere(model):
+            projector = self.projector
+            verdict = is_accurate_in_training(model, whole, projector.runs, attempt)
+            is_accurate = projector.discrete.comm.bcast(verdict)
+            if is_accurate and is_stable_elsewhere(model, whole, projector, self._ranges):
                 return model
         return self._model(0.0)
-
-    def _is_accurate_in_training(self, model: ReducedModel, tolerance: float) -> bool:
-        """Compare the model with one that keeps every point, on the run that it follows worst."""
-        poor = training_check.poor_replays(model, self.projector.runs, self._basis)
-        verdict = True
-        for sparse, start in poor[:1]:
-            whole = self._with_every_point(sparse.run.parameters)
-            reference = training_check.reference_replay(whole, sparse, start, self._basis)
-            verdict = training_check.is_as_good(sparse, reference, self._basis, tolerance)
-        return self.projector.discrete.comm.bcast(verdict)
-
-    def _is_stable_elsewhere(self, model: ReducedModel) -> bool:
-        """Tell whether the model stays bounded at unseen parameter values and at later times.
-
-        It also passes if the model that keeps every point is unbounded too.
-        """
-        projector = self.projector
-        agreed = self.projector.discrete.comm.bcast
-        run = max(projector.runs, key=lambda each: np.ptp(each.times))
-        stays_bounded = partial(training_check.stays_bounded, run=run, sizes=projector.sizes)
-        for values in training_check.unseen_values(projector.parameters, self._ranges):
-            sparse = training_check.moved_to(model, values)
-            if sparse and not agreed(stays_bounded(sparse, sparse.initial)):
-                # One run with every point is all that this check can afford.
-                return not agreed(stays_bounded(self._with_every_point(values), sparse.initial))
-        return True
 
     def _with_every_point(self, values: dict[str, float]) -> ReducedModel:
         return self._stepping(self.projector.at(values, None).system, values)

@@ -30,17 +30,12 @@ from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms, mass_piec
 from fem_lagrom.reduction.galerkin.empirical_quadrature import (
     RuleTrainer,
     Selection,
-    selected,
+    sparse_copy,
     whole_rule,
 )
 from fem_lagrom.reduction.galerkin.projection_spaces import ProjectionSpaces
 from fem_lagrom.reduction.galerkin.tensors import exact_term, joined_by_factor
-from fem_lagrom.reduction.galerkin.training import (
-    mode_sizes,
-    sampled_rows,
-    samples_of,
-    training_runs,
-)
+from fem_lagrom.reduction.galerkin.training import mode_sizes, sampled_rows, samples_of
 
 Result = TypeVar("Result")
 
@@ -111,7 +106,7 @@ class Projector:
         self._pointwise = pointwise
         self._ranges = ranges
         self.spaces = ProjectionSpaces(discrete, basis.span, projection)
-        self.runs = training_runs(basis, self.parameters)
+        self.runs = basis.training_runs(self.parameters)
         self.sizes = mode_sizes(basis)
 
         exact, general = partition(discrete, pointwise)
@@ -146,7 +141,7 @@ class Projector:
             whole = self._whole_rules(spaces)
             inputs = self._inputs(spaces)
         choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
-        rules = [selected(rule, selection, discrete.comm) for rule, selection in choices]
+        rules = [sparse_copy(rule, selection, discrete.comm) for rule, selection in choices]
         parameters = self.parameters | dict(values)
         system = ModalSystem(
             terms=terms,

@@ -5,7 +5,6 @@ states at which its time step is chosen.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,35 +12,16 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.parameters import updated
 from fem_lagrom.equation.equation import Equation
+from fem_lagrom.fem.arrays import summed
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.reduction.bases.basis import Basis
-from fem_lagrom.reduction.bases.norm import Norm
+from fem_lagrom.reduction.bases.norm import Norm, evolving_entries
+from fem_lagrom.reduction.bases.scales import UNEVEN
 from fem_lagrom.reduction.galerkin.empirical_quadrature import Samples
+from fem_lagrom.reduction.replay import Run
 
 _STEP_SAMPLES = 32
-
-
-class Run(NamedTuple):
-    """One training run."""
-
-    rows: slice  # Its place among the basis's snapshots.
-    parameters: dict[str, float]  # The values of all the equation's parameters.
-    times: np.ndarray
-    coefficients: np.ndarray  # (times, r)
-    first_state: np.ndarray  # (owned,)
-
-
-def training_runs(basis: Basis, parameters: Mapping[str, float]) -> list[Run]:
-    """Return the runs of a basis. A value that the basis does not know comes from `parameters`."""
-    runs = []
-    for k, rows in enumerate(basis.runs):
-        known = {name: float(row[rows.start]) for name, row in basis.parameters.items()}
-        values = {name: known.get(name, value) for name, value in parameters.items()}
-        a = basis.coefficients[rows]
-        first = basis.span.state(a[0]) if basis.starts is None else basis.starts[k]
-        runs.append(Run(rows, values, basis.times[rows], a, first))
-    return runs
 
 
 def samples_of(runs: list[Run]) -> Samples:
@@ -50,9 +30,24 @@ def samples_of(runs: list[Run]) -> Samples:
     return Samples(np.concatenate([run.coefficients for run in runs]), symbols)
 
 
-def unstated_parameters(basis: Basis, equation: Equation) -> list[str]:
-    """Return the equation's parameters whose values in the training runs are only assumed."""
-    return [n for n in equation.parameters if n not in basis.parameters or n in basis.assumed]
+def minor_components(basis: Basis, equation: Equation) -> str:
+    """Return a clause on the components that are too small to count in their vector's error.
+
+    A vector that points in space has one error, and its space does not tell it from two species on
+    a plane. The clause is empty if there are no such components.
+    """
+    comm = basis.space.comm
+    states = basis.span.offset + basis.coefficients[sampled_rows(basis)] @ basis.span.modes
+    fields = evolving_entries(equation)
+    minor = []
+    for name, part in zip(equation.state, basis.space.subspaces, strict=True):
+        if name in fields:
+            values = states[:, fields[name]].reshape(-1, part.block_size)
+            means = summed(comm, values.sum(axis=0)) / summed(comm, len(values))
+            sizes = np.sqrt(summed(comm, np.sum((values - means) ** 2, axis=0)))
+            is_minor = (sizes > 0) & (UNEVEN * sizes < sizes.max())
+            minor += [f"{name}[{k}]" for k in np.flatnonzero(is_minor)]
+    return f", not counting the own error of the small {', '.join(minor)}" if minor else ""
 
 
 def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]] | None) -> Ranges:

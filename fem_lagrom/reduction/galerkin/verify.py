@@ -19,7 +19,7 @@ from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.correlation import Spectrum
 from fem_lagrom.reduction.bases.products import l2_matrix
-from fem_lagrom.reduction.bases.span import Span, orthonormalised
+from fem_lagrom.reduction.bases.span import Span, orthonormal_rows
 from fem_lagrom.reduction.galerkin.parametric import parametric_system
 from fem_lagrom.reduction.galerkin.projection import require_reducible
 from fem_lagrom.reduction.galerkin.projector import Projector
@@ -32,8 +32,8 @@ def verify_operators(
 ) -> float:
     """Compare our operators with Firedrake's assembly of the forms as they were written.
 
-    It checks the tied fields, the Dirichlet data, the tuned right-hand side, and if the equation
-    can be reduced, the reduced right-hand side (with every quadrature point) and energy.
+    It checks the tied fields and the Dirichlet data as a run does. It measures the gaps in the
+    tuned right-hand side, and in the reduced one (with every quadrature point) and its energy.
 
     Args:
         equation: The equation, which is checked at a random state, time and parameter values.
@@ -46,20 +46,18 @@ def verify_operators(
     """
     discrete = discretise(equation)
     generator = np.random.default_rng(seed)
-    if faults := discrete.statement.check_results.faults:
-        raise AssertionError(faults[0])
-    if (
-        discrete.slow_reasons
-    ):  # Its forms are built anew at each stage, so there is nothing to compare.
+    _require_no_faults(discrete)
+    if discrete.slow_reasons:  # Its forms are built anew at each stage, so nothing can be compared.
         warnings.warn("Only the full model was checked, as before every run.", stacklevel=2)
         return 0.0
     basis = _random_basis(equation, generator) if basis is None else basis
     time = generator.uniform(0.1, 1)
     a = _admissible_coefficients(discrete, basis, time, generator)
     state = basis.span.state(a)
+    discrete.check(state, time, time)
+    _require_no_faults(discrete)
     direct = plain_rhs(discrete, state, time)
     gaps = {"tuned right-hand side": _gap(discrete, discrete.load(state, time).array, direct)}
-    gaps |= _tie_gaps(discrete, time) | {"Dirichlet data": _boundary_gap(discrete, time)}
     try:
         require_reducible(discrete, len(basis))
     except InputError as error:
@@ -70,6 +68,11 @@ def verify_operators(
         if not size <= tolerance:
             raise AssertionError(f"The {name} differs from direct assembly by {size:.1e}.")
     return max(gaps.values())
+
+
+def _require_no_faults(discrete: Discretisation) -> None:
+    if faults := discrete.statement.check_results.faults:
+        raise AssertionError(faults[0])
 
 
 def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.ndarray:
@@ -87,7 +90,7 @@ def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
     space = equation.space
     mass = l2_matrix(equation.space, equation)
     vectors = np.array([smooth_noise(space, generator) for _ in range(_MODES)])
-    modes = orthonormalised(vectors, mass, 1e-10)
+    modes = orthonormal_rows(vectors, mass, 1e-10)
     offset = values_of(initial_function(equation))
     scale = (largest(space.comm, offset) or 1.0) / largest(space.comm, modes)
     span = Span(space, offset, modes, mass)
@@ -108,31 +111,6 @@ def _admissible_coefficients(
             return a
         a /= 4
     raise InputError("The right-hand side is not finite near the initial state. Pass a basis.")
-
-
-def _tie_gaps(discrete: Discretisation, time: float) -> dict[str, float]:
-    """Return the relative residual of each tied problem, at the present fields."""
-    gaps = {}
-    for tie, problem in zip(discrete.ties, discrete.statement.ties, strict=True):
-        left = values_of(fd.assemble(fd.action(problem.lhs, problem.field)))
-        right = values_of(fd.assemble(problem.rhs))
-        for constant, integral in tie.gauges:
-            excess, size = summed(discrete.comm, np.array([right - left, integral]) @ constant)
-            right -= excess / size * integral
-        met = problem.field.copy(deepcopy=True)
-        rows = tie.boundary.rows
-        for condition in problem.conditions:
-            condition.apply(met)
-        left[rows], right[rows] = values_of(problem.field)[rows], values_of(met)[rows]
-        gaps[f"tied field {tie.name}"] = _gap(discrete, left, right)
-    return gaps
-
-
-def _boundary_gap(discrete: Discretisation, time: float) -> float:
-    met = fd.Function(discrete.space)
-    for condition in discrete.statement.conditions:
-        condition.apply(met)
-    return _gap(discrete, discrete.boundary(time), values_of(met)[discrete.boundary.rows])
 
 
 def _reduced_gaps(

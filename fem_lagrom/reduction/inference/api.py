@@ -77,7 +77,13 @@ def inferred(
     """Do what `infer` does, but return the skill without printing it."""
     from fem_lagrom.reduction.bases.basis import Basis
     from fem_lagrom.reduction.bases.pairing import fingerprint
-    from fem_lagrom.reduction.bases.pod import POD, basis_of, listed_runs, pooled, span_and_spectrum
+    from fem_lagrom.reduction.bases.pod import (
+        POD,
+        basis_of,
+        joined_runs,
+        listed_runs,
+        span_and_spectrum,
+    )
 
     if not isinstance(basis, Basis):
         raise InputError("Give a basis and then the snapshots, as in infer(POD().fit(s, 10), s).")
@@ -98,7 +104,7 @@ def inferred(
         )
     projection = skill.Projection(reduced, as_runs(partial(_squared_distances, basis)))
     is_centred = any(basis.space.comm.allgather(bool(basis.span.offset.any())))
-    data = pooled(given)
+    data = joined_runs(given)
     rank = min(len(data), _MOST_COORDINATES)
     span, spectrum = span_and_spectrum(POD(), data, is_centred, basis.span.scales, rank)
     whole = as_runs(basis_of(span, spectrum, given, data).project)

@@ -27,9 +27,10 @@ from fem_lagrom.reduction.bases.products import (
     LambdaProduct,
 )
 from fem_lagrom.reduction.galerkin.projection import galerkin
-from fem_lagrom.reduction.search.errors import ErrorMeasure, Score, projection_error, trajectory_at
-from fem_lagrom.reduction.search.ranges import Ranges
-from fem_lagrom.reduction.search.runs import FullRun
+from fem_lagrom.reduction.replay import replay
+from fem_lagrom.reduction.search.errors import MOST_WORK, ErrorMeasure, RunErrors
+from fem_lagrom.reduction.search.runs import FullRuns
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _MARGIN = 0.5  # Training aims at this fraction of the tolerance, because unseen runs are harder.
 _SEARCH_QUADRATURE = 1e-3  # The quadrature's tolerance in the search, as a fraction of the model's.
@@ -42,7 +43,7 @@ _TRAINING_WINDOWS = 9  # The FTLE of a training run is scored in this many windo
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ModelKind:
     """A kind of basis together with a kind of projection.
 
     Attributes:
@@ -67,12 +68,12 @@ class Fit:
     `larger` is the same model with more modes, and `quadrature` is the tolerance of its rules.
     """
 
-    candidate: Candidate
+    candidate: ModelKind
     basis: Basis
     model: ReducedModel
     larger: ReducedModel
     quadrature: float
-    scores: list[Score] = field(default_factory=list)
+    scores: list[RunErrors] = field(default_factory=list)
 
     @property
     def error(self) -> float:
@@ -88,63 +89,60 @@ class Search:
     """
 
     def __init__(
-        self,
-        equation: Equation,
-        runs: list[FullRun],
-        ranges: Ranges,
-        measure: ErrorMeasure,
-        tolerance: float,
-        max_rank: int,
+        self, full_runs: FullRuns, runs: list[Snapshots], tolerance: float, max_rank: int
     ) -> None:
-        self._equation = equation
-        self._runs = runs
-        self._ranges = ranges
-        self._measure = measure
-        self._tolerance = tolerance
+        self._equation = full_runs.equation
+        self._ranges = full_runs.ranges
+        self.runs = runs
+        self.measure = ErrorMeasure(full_runs)
+        self.tolerance = tolerance
+        self.max_rank = max_rank
         self._goal = _MARGIN * tolerance
-        self._max_rank = max_rank
-        self._fields = FieldBases([run.snapshots for run in runs])
-        self.tried: dict[Candidate, dict[int, float]] = {}
-        self.refused: dict[Candidate, InputError] = {}
-        self._bases: dict[Candidate, Basis] = {}
+        self._fields = FieldBases(runs)
+        self.tried: dict[ModelKind, dict[int, float]] = {}
+        self.refused: dict[ModelKind, InputError] = {}
+        self._bases: dict[ModelKind, Basis] = {}
         for candidate in self._candidates():
             try:
                 product = self._product(candidate.product)
                 self._bases[candidate] = self._fields.fit(candidate.layout, product, max_rank)
             except InputError as error:
                 self.refused[candidate] = error
-        self._distances = {
-            candidate: measure.training_distances(basis, runs)
+        self._references = {
+            candidate: [
+                self.measure.reference(basis, snapshots, run.distances)
+                for snapshots, run in zip(runs, basis.training_runs({}), strict=True)
+            ]
             for candidate, basis in self._bases.items()
         }
         self._least = {candidate: self._least_rank(candidate) for candidate in self._bases}
 
-    def _candidates(self) -> Iterator[Candidate]:
+    def _candidates(self) -> Iterator[ModelKind]:
         """Yield the candidates that make sense for this equation and these runs."""
         layouts = self._fields.layouts
         for layout in layouts:
-            yield Candidate("l2", layout, "l2")
+            yield ModelKind("l2", layout, "l2")
         unshared = [layout for layout in layouts if layout != "shared"]
         has_own_energy = type(self._equation).energy is not Equation.energy
         if has_own_energy or len(layouts) > 1:
             for layout in unshared:
-                yield Candidate("energy", layout, "energy")
-        if self._runs[0].snapshots.ftle is not None:
-            yield Candidate("lambda", "joint", "l2")
-            yield Candidate("alpha", "joint", "l2")
+                yield ModelKind("energy", layout, "energy")
+        if self.runs[0].ftle is not None:
+            yield ModelKind("lambda", "joint", "l2")
+            yield ModelKind("alpha", "joint", "l2")
 
     def _product(self, name: str) -> InnerProduct:
         if name != "alpha":
             return {"l2": L2Product(), "energy": EnergyProduct(), "lambda": LambdaProduct()}[name]
         # The scaled state has a size near 1, and this alpha gives the FTLE the same size.
-        square = mean_squared_ftle([run.snapshots for run in self._runs])
+        square = mean_squared_ftle(self.runs)
         return AlphaProduct(1 / square if square else 0.0)
 
-    def projection_error(self, candidate: Candidate, rank: int) -> float:
+    def projection_error(self, candidate: ModelKind, rank: int) -> float:
         """Return the training error of the snapshots' own projections onto this many modes."""
-        return max(projection_error(each, rank) for each in self._distances[candidate])
+        return max(run.projection_error(rank) for run in self._references[candidate])
 
-    def _least_rank(self, candidate: Candidate) -> int:
+    def _least_rank(self, candidate: ModelKind) -> int:
         """Return the rank below which even the projections of the snapshots miss the goal."""
         ranks = range(1, len(self._bases[candidate]))
         return 1 + bisect(
@@ -168,18 +166,23 @@ class Search:
             raise next(iter(self.refused.values()))
         return self._most_accurate(min(fits, key=self._sort_key))
 
+    def lacks_snapshots(self, fit: Fit, checks: list[RunErrors]) -> bool:
+        """Tell whether the basis cannot represent the check runs, and has room for more modes."""
+        missed = max(score.projection_error for score in checks)
+        return len(fit.basis) < self.max_rank and missed > self.tolerance / 10
+
     def _passes(self, fit: Fit) -> bool:
         return fit.error <= self._goal
 
     def _sort_key(self, fit: Fit) -> tuple[float, float, int]:
         """Return a key that sorts the fits by the state's error, the FTLE's, then the rank."""
-        states = max(score.errors[name] for score in fit.scores for name in self._measure.fields)
-        return max(states, self._tolerance), max(fit.error, self._goal), fit.model.rank
+        states = max(score.errors[name] for score in fit.scores for name in self.measure.fields)
+        return max(states, self.tolerance), max(fit.error, self._goal), fit.model.rank
 
-    def _open_candidates(self) -> list[Candidate]:
+    def _open_candidates(self) -> list[ModelKind]:
         """Return the candidates that have modes left to try, with the most promising one first."""
         errors = {each: min(errors.values()) for each, errors in self.tried.items() if errors}
-        hopeless = _HOPELESS * max(min(errors.values(), default=0.0), self._tolerance)
+        hopeless = _HOPELESS * max(min(errors.values(), default=0.0), self.tolerance)
         return [
             candidate
             for candidate in sorted(self._bases, key=self._least.__getitem__)
@@ -188,13 +191,13 @@ class Search:
             and len(self._bases[candidate]) not in self.tried.get(candidate, ())
         ]
 
-    def _scan(self, candidate: Candidate, largest: int) -> list[Fit]:
+    def _scan(self, candidate: ModelKind, largest: int) -> list[Fit]:
         """Try ranks up to the `largest`, and return a list with the best model, if any."""
         basis = self._bases[candidate]
         largest = min(largest, len(basis))
-        quadrature = _SEARCH_QUADRATURE * self._tolerance
+        quadrature = _SEARCH_QUADRATURE * self.tolerance
         try:
-            larger = self._projected(candidate, basis[:largest], quadrature)
+            larger = self._galerkin_model(candidate, basis[:largest], quadrature)
         except InputError as error:
             if largest == len(basis) or candidate.projection != "l2":
                 self.refused[candidate] = error
@@ -210,13 +213,13 @@ class Search:
                 model = larger[:rank]
             except InputError:  # So few modes cannot meet the Dirichlet data.
                 continue
-            fits.append(self._scored(Fit(candidate, basis, model, larger, quadrature)))
+            fits.append(self._with_errors(Fit(candidate, basis, model, larger, quadrature)))
             tried[rank] = fits[-1].error
             if self._passes(fits[-1]) and (rank < largest or number == 0):
                 break
         return sorted(fits, key=self._sort_key)[:1]
 
-    def _ranks(self, candidate: Candidate, largest: int) -> list[int]:
+    def _ranks(self, candidate: ModelKind, largest: int) -> list[int]:
         """List the ranks to try next, in increasing order up to the `largest`."""
         # Shared modes come one for each field, and only whole sets keep the model stable.
         stride = len(self._equation.state) if candidate.layout == "shared" else 1
@@ -227,11 +230,10 @@ class Search:
             rank = max(rank + 1, round(_RANK_GROWTH * rank))
         return [*ranks, largest]
 
-    def _projected(self, candidate: Candidate, basis: Basis, quadrature: float) -> ReducedModel:
-        """Return the Galerkin model.
-
-        Its warnings are hidden, because its error is measured here.
-        """
+    def _galerkin_model(
+        self, candidate: ModelKind, basis: Basis, quadrature: float
+    ) -> ReducedModel:
+        """Return the Galerkin model. Its warnings are hidden, since its error is measured here."""
         with warnings.catch_warnings(action="ignore"):
             return galerkin(
                 self._equation,
@@ -242,40 +244,38 @@ class Search:
                 check=False,
             )
 
-    def _scored(self, fit: Fit) -> Fit:
+    def _with_errors(self, fit: Fit) -> Fit:
         """Measure the model's errors on the training runs.
 
         The FTLE is costly, so it is scored only if the states are within the tolerance.
         """
         # A model's time steps are as accurate as its stated error needs. Score it with those steps.
-        fit = replace(fit, model=replace(fit.model, limits=Limits(error=self._tolerance)))
-        trajectories = []
-        scores = []
-        for run, distances in zip(self._runs, self._distances[fit.candidate], strict=True):
-            trajectories.append(trajectory_at(fit.model, run.values, run.snapshots.times))
-            scores.append(self._measure.state_score(trajectories[-1], distances, run))
-        if max(score.error for score in scores) <= self._tolerance:
+        fit = replace(fit, model=replace(fit.model, limits=Limits(error=self.tolerance)))
+        runs = self._references[fit.candidate]
+        replays = [replay(fit.model, run.parameters, run.times, MOST_WORK) for run in runs]
+        scores = list(map(self.measure.state_errors, replays, runs))
+        if max(score.error for score in scores) <= self.tolerance:
             scores = [
-                self._measure.with_ftle(score, trajectory, fit.basis, run, _TRAINING_WINDOWS)
-                for score, trajectory, run in zip(scores, trajectories, self._runs, strict=True)
+                self.measure.with_ftle(score, ours, fit.basis, run, _TRAINING_WINDOWS)
+                for score, ours, run in zip(scores, replays, self.runs, strict=True)
             ]
         return replace(fit, scores=scores)
 
     def _with_quadrature(self, fit: Fit, quadrature: float) -> Fit:
-        model = self._projected(fit.candidate, fit.basis[: fit.model.rank], quadrature)
-        return self._scored(replace(fit, model=model, quadrature=quadrature))
+        model = self._galerkin_model(fit.candidate, fit.basis[: fit.model.rank], quadrature)
+        return self._with_errors(replace(fit, model=model, quadrature=quadrature))
 
     def _sparsest(self, fit: Fit) -> Fit:
         """Give the model the fewest quadrature points that add little to its error."""
         allowed = min(1.2 * self._goal, max(self._goal, 1.2 * fit.error))
         for share in _FINAL_QUADRATURES if fit.model.system.rules else ():
-            if (other := self._with_quadrature(fit, share * self._tolerance)).error <= allowed:
+            if (other := self._with_quadrature(fit, share * self.tolerance)).error <= allowed:
                 return other
         return fit
 
     def _most_accurate(self, fit: Fit) -> Fit:
         """Give the model every quadrature point, if the empirical quadrature causes its error."""
         best_possible = self.projection_error(fit.candidate, fit.model.rank)
-        if fit.model.system.rules and best_possible <= self._tolerance < fit.error:
+        if fit.model.system.rules and best_possible <= self.tolerance < fit.error:
             return min(fit, self._with_quadrature(fit, 0.0), key=self._sort_key)
         return fit

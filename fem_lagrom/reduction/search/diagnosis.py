@@ -4,8 +4,6 @@
 fixed order, and the first one that is confirmed goes into the result and its warning.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fem_lagrom.core.checks import DivergenceError
@@ -15,11 +13,10 @@ from fem_lagrom.reduction.bases.fields import FieldBases
 from fem_lagrom.reduction.bases.norm import Norm
 from fem_lagrom.reduction.bases.products import L2Product
 from fem_lagrom.reduction.galerkin.training import mode_sizes
-from fem_lagrom.reduction.galerkin.training_check import moved_to, perturbation_growth
-from fem_lagrom.reduction.search.candidates import Fit
-from fem_lagrom.reduction.search.errors import Score, trajectory_at
-from fem_lagrom.reduction.search.progress import percent
-from fem_lagrom.reduction.search.runs import FullRun, FullRuns
+from fem_lagrom.reduction.replay import model_at, perturbation_growth, replay
+from fem_lagrom.reduction.search.candidates import Fit, Search
+from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, percent
+from fem_lagrom.reduction.search.runs import FullRuns
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _PERTURBATION = 1e-4  # The relative size of the change that tests a flow's sensitivity.
@@ -28,44 +25,24 @@ _CHAOTIC = 100.0  # The growth of that change from which a flow counts as chaoti
 _RANK_OF_A_RUN, _RANK_OF_ALL, _TRAVELLING = 10, 30, 0.01
 
 
-class Failure(NamedTuple):
-    """A `fit` to the `training` runs, whose `scores` on the `checks` missed the `tolerance`."""
+def diagnose(
+    search: Search, fit: Fit, last_check: Snapshots, scores: list[RunErrors], full_runs: FullRuns
+) -> tuple[str, str]:
+    """Return a cause from the list in `Reduction`, and an explanation that says what to do.
 
-    fit: Fit
-    training: list[FullRun]
-    checks: list[FullRun]
-    scores: list[Score]
-    tolerance: float
-    max_rank: int
-
-
-class Diagnosis(NamedTuple):
-    """A `cause` from the list in `Reduction`, and an `explanation` that says what to do."""
-
-    cause: str
-    explanation: str
-
-
-def lacks_snapshots(fit: Fit, scores: list[Score], tolerance: float, max_rank: int) -> bool:
-    """Tell whether the basis cannot represent the check runs, and has room for more modes."""
-    return (
-        len(fit.basis) < max_rank
-        and max(score.projection_error for score in scores) > tolerance / 10
-    )
-
-
-def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
-    """Find the cause. This takes up to two more full runs, if the budget has them."""
-    fit, training, checks, scores, tolerance, max_rank = failure
+    The `scores` are the checks'. This takes up to two more full runs, if the budget has them.
+    """
+    training = search.runs
+    tolerance = search.tolerance
     hardest = training[int(np.argmax([score.error for score in fit.scores]))]
-    if moved_to(fit.model, hardest.values) is None:
-        return Diagnosis(
+    if model_at(fit.model, hardest.parameters) is None:
+        return (
             "projection",
             "the projected equations vary too quickly with the parameters to be interpolated over "
             "these ranges. Narrow the ranges, or write the parameters as factors of whole terms.",
         )
     if (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:
-        return Diagnosis(
+        return (
             "chaos",
             f"a small change of the first state grows {growth:,.0f} times over the run, so no "
             "reduced model can follow it for so long. Shorten the times. Or aim at statistics and "
@@ -73,31 +50,31 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
             "Regression.",
         )
     difference = 0.0
-    if not hardest.values:  # The check runs took smaller steps.
-        difference = _stepping_error(fit, training[0], checks[-1].snapshots)
+    if not full_runs.ranges:  # The check runs took smaller steps.
+        difference = _stepping_error(fit, training[0], last_check)
     elif full_runs.left:
-        difference = _stepping_error(fit, hardest, full_runs.finer(hardest))
+        difference = _stepping_error(fit, hardest, full_runs.finer_run(hardest))
     if difference > max(tolerance / 2, min(max(score.error for score in scores), 1.0) / 5):
-        return Diagnosis(
+        return (
             "time stepping",
             f"the full model itself changes by {percent(difference)} when it takes smaller steps. "
             "Pass a FullOrderModel with a smaller tolerance or step in place of the equation.",
         )
     missed = max(score.projection_error for score in scores + fit.scores)
-    training_can_help = fit.error <= tolerance or lacks_snapshots(fit, scores, tolerance, max_rank)
-    if training_can_help and fit.model.rank < max_rank:
-        return Diagnosis("budget", _budget_advice(fit, hardest, training, full_runs.budget))
+    training_can_help = fit.error <= tolerance or search.lacks_snapshots(fit, scores)
+    if training_can_help and fit.model.rank < search.max_rank:
+        return ("budget", _budget_advice(fit, hardest, training, full_runs))
     modes = f"all {len(fit.basis)} modes still miss {percent(missed)} of the solution"
     if missed > tolerance / 100 and _has_moving_front(hardest, training):
-        return Diagnosis(
+        return (
             "moving front",
             f"a sharp front or wave travels, in time or with a parameter, so each mode helps only "
             f"a little, and {modes}. Shorten the times, narrow the ranges, raise the tolerance, or "
             "raise max_rank and accept a slower model.",
         )
-    if missed > tolerance / 100 and len(fit.basis) == max_rank:
-        return Diagnosis("rank", f"{modes}, but more would help quickly. Raise max_rank.")
-    return Diagnosis(
+    if missed > tolerance / 100 and len(fit.basis) == search.max_rank:
+        return ("rank", f"{modes}, but more would help quickly. Raise max_rank.")
+    return (
         "projection",
         f"the modes can represent the solution to within {percent(missed)}, but the best Galerkin "
         f"model has an error of {percent(fit.error)} on its training runs. If the equation "
@@ -106,21 +83,23 @@ def diagnose(failure: Failure, full_runs: FullRuns) -> Diagnosis:
     )
 
 
-def _budget_advice(fit: Fit, hardest: FullRun, training: list[FullRun], budget: int) -> str:
+def _budget_advice(
+    fit: Fit, hardest: Snapshots, training: list[Snapshots], full_runs: FullRuns
+) -> str:
     reason = ""
     if _has_moving_front(hardest, training):
         reason = " That takes many runs here, because a front or wave moves through the domain."
-    remedy = "narrow the ranges" if hardest.values else "give more times"
+    remedy = "narrow the ranges" if full_runs.ranges else "give more times"
     return (
-        f"the model's error is {percent(fit.error)} on its training runs, but {budget} full runs "
-        f"are too few to learn the rest.{reason} Raise budget, or {remedy}."
+        f"the model's error is {percent(fit.error)} on its training runs, but {full_runs.budget} "
+        f"full runs are too few to learn the rest.{reason} Raise budget, or {remedy}."
     )
 
 
-def _has_moving_front(run: FullRun, training: list[FullRun]) -> bool:
+def _has_moving_front(run: Snapshots, training: list[Snapshots]) -> bool:
     """Tell whether the POD of one `run`, or of all runs, converges as slowly as a front's."""
     for runs, rank in (([run], _RANK_OF_A_RUN), (training, _RANK_OF_ALL)):
-        basis = FieldBases([each.snapshots for each in runs]).fit("joint", L2Product(), rank)
+        basis = FieldBases(runs).fit("joint", L2Product(), rank)
         if basis.training_error(basis.coefficients) > _TRAVELLING:
             return True
     return False
@@ -137,7 +116,7 @@ def _variations(fit: Fit, states: np.ndarray) -> np.ndarray:
     return np.sqrt(squares.sum(axis=0))
 
 
-def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> float:
+def _growth(fit: Fit, run: Snapshots, full_runs: FullRuns, tolerance: float) -> float:
     """Return the growth of a small perturbation of the first state, relative to the state.
 
     The perturbation is a random combination of the run's own increments, so it meets the equation's
@@ -147,24 +126,23 @@ def _growth(fit: Fit, run: FullRun, full_runs: FullRuns, tolerance: float) -> fl
         if fit.error > tolerance:
             return 0.0
         # The model follows this run, so it can stand in for the full one.
-        ours = trajectory_at(fit.model, run.values, run.snapshots.times)
-        sizes = mode_sizes(fit.basis[: fit.model.rank])
-        return perturbation_growth(ours.model, ours.times, ours.coefficients, sizes)
-    states = run.snapshots.states.values
+        ours = replay(fit.model, run.parameters, run.times, MOST_WORK)
+        return perturbation_growth(ours, mode_sizes(fit.basis[: fit.model.rank]))
+    states = run.states.values
     change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)
     size = _PERTURBATION * (_variations(fit, states).max() or 1.0)
     change *= size / (_norms(fit, change[None])[0] or 1.0)
     try:
-        perturbed = full_runs.perturbed(run, as_function(run.snapshots.space, states[0] + change))
+        perturbed = full_runs.run_from(run, as_function(run.space, states[0] + change))
     except DivergenceError:  # The change left the states for which the equation makes sense.
         return 0.0
     return float(_norms(fit, perturbed.states.values - states).max() / size)
 
 
-def _stepping_error(fit: Fit, run: FullRun, finer: Snapshots) -> float:
+def _stepping_error(fit: Fit, run: Snapshots, finer: Snapshots) -> float:
     """Return the relative distance between two full runs that differ only in their time steps."""
-    states = run.snapshots.states.values
-    is_shared = np.isin(finer.times, run.snapshots.times)
+    states = run.states.values
+    is_shared = np.isin(finer.times, run.times)
     differences = finer.states.values[is_shared] - states
     size = np.linalg.norm(_variations(fit, states)) or 1.0
     return float(np.linalg.norm(_norms(fit, differences)) / size)

@@ -25,14 +25,16 @@ from fem_lagrom.core.times import increasing_times
 from fem_lagrom.equation.equation import Equation, assigned, discretise
 from fem_lagrom.models.validity import Limits, LimitWarning
 from fem_lagrom.reduction.galerkin.projection import require_reducible
+from fem_lagrom.reduction.galerkin.training import minor_components
+from fem_lagrom.reduction.replay import replay
 from fem_lagrom.reduction.search.candidates import Fit, Search
-from fem_lagrom.reduction.search.diagnosis import Failure, diagnose, lacks_snapshots
-from fem_lagrom.reduction.search.errors import ErrorMeasure, Score, trajectory_at
-from fem_lagrom.reduction.search.progress import Reporter, percent
-from fem_lagrom.reduction.search.ranges import Ranges, Values, as_text
+from fem_lagrom.reduction.search.diagnosis import diagnose
+from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, percent
+from fem_lagrom.reduction.search.ranges import ParameterBox, Values
 from fem_lagrom.reduction.search.result import Evidence, Reduction
-from fem_lagrom.reduction.search.runs import FullRun, FullRuns, RunSource, computed_run
+from fem_lagrom.reduction.search.runs import FullRuns, RunSource, computed_run
 from fem_lagrom.simulation.model import FullOrderModel
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.transport.finite_element.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
@@ -76,16 +78,7 @@ def reduce(
         progress: Whether to report each step on the standard error stream.
     """
     result = reduction_from(
-        computed_run,
-        equation,
-        times,
-        parameters=parameters,
-        tolerance=tolerance,
-        ftle=ftle,
-        budget=budget,
-        max_rank=max_rank,
-        seed=seed,
-        progress=progress,
+        computed_run, equation, times, parameters, tolerance, ftle, budget, max_rank, seed, progress
     )
     if not result.meets_tolerance:
         warnings.warn(result.verdict, LimitWarning, stacklevel=2)
@@ -96,7 +89,6 @@ def reduction_from(
     source: RunSource,
     equation: Equation | FullOrderModel,
     times: ArrayLike,
-    *,
     parameters: Mapping[str, tuple[float, float]] | None,
     tolerance: float,
     ftle: Diagnostic | None,
@@ -109,7 +101,7 @@ def reduction_from(
     times = _checked_times(times)
     tolerance = _checked_tolerance(tolerance)
     full = _full_model(equation, tolerance)
-    ranges = Ranges(full.equation, parameters)
+    ranges = ParameterBox(full.equation, parameters)
     budget = 4 + 13 * len(ranges) // 2 if budget is None else count("budget", budget, least=2)
     max_rank = count("max_rank", max_rank)
     seed = count("seed", seed, least=0)
@@ -117,9 +109,8 @@ def reduction_from(
         raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
     with assigned(full.equation, ranges.defaults), stages() if progress else nullcontext() as stage:
         require_reducible(discretise(full.equation), max_rank)
-        reporter = Reporter(stage)
-        full_runs = FullRuns(full, times, ftle, budget, reporter, source)
-        return _Greedy(full_runs, ranges, tolerance, max_rank, seed, reporter).reduction()
+        full_runs = FullRuns(full, times, ranges, ftle, budget, stage, source)
+        return _Greedy(full_runs, tolerance, max_rank, seed).reduction()
 
 
 def _checked_times(values: ArrayLike) -> np.ndarray:
@@ -156,26 +147,17 @@ def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOr
 class _Greedy:
     """The state of one call of `reduce`: its training runs, its budget and its random numbers."""
 
-    def __init__(
-        self,
-        full_runs: FullRuns,
-        ranges: Ranges,
-        tolerance: float,
-        max_rank: int,
-        seed: int,
-        reporter: Reporter,
-    ) -> None:
+    def __init__(self, full_runs: FullRuns, tolerance: float, max_rank: int, seed: int) -> None:
+        ranges = full_runs.ranges
         self._full_runs = full_runs
         self._ranges = ranges
-        self._reporter = reporter
         self._tolerance = tolerance
         self._max_rank = max_rank
-        self._measure = ErrorMeasure(full_runs)
         self._generator = np.random.default_rng(seed)
         wanted = len(ranges) + 2 if len(ranges) else 1
         self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
         self._least_checks = ceil(2 * self._wanted_checks / 3)
-        self._training: list[FullRun] = []
+        self._training: list[Snapshots] = []
 
     def reduction(self) -> Reduction:
         """Fit and check models until one passes, or until more training cannot help."""
@@ -184,32 +166,25 @@ class _Greedy:
         for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
             self._training.append(full_runs.run(values))
             self._report(values, "for training")
-        self._reporter.line("Fitting models. The first use also compiles them, for about a minute.")
+        full_runs.report("Fitting models. The first use also compiles them, for about a minute.")
         while True:
-            search = Search(
-                full_runs.equation,
-                self._training,
-                self._ranges,
-                self._measure,
-                self._tolerance,
-                self._max_rank,
-            )
+            search = Search(full_runs, self._training, self._tolerance, self._max_rank)
             fit = search.best()
-            self._reporter.line(
+            full_runs.report(
                 f"Model of rank {fit.model.rank} ({fit.candidate}): "
                 f"error {percent(fit.error)} in training"
             )
-            checks, scores = self._checked(fit)
-            if not self._should_retrain(fit, scores):
+            checks, scores = self._checks(search, fit)
+            if not self._should_retrain(search, fit, scores):
                 return self._result(search, fit, checks, scores, perf_counter() - began)
             self._training += checks
 
     def _report(self, values: Values, outcome: str) -> None:
         runs = self._full_runs
-        where = f" at {as_text(values)}" if values else ""
-        self._reporter.line(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
+        where = f" at {self._ranges.as_text(values)}" if values else ""
+        runs.report(f"Full run {runs.used} of at most {runs.budget}{where}: {outcome}")
 
-    def _should_retrain(self, fit: Fit, scores: list[Score]) -> bool:
+    def _should_retrain(self, search: Search, fit: Fit, scores: list[RunErrors]) -> bool:
         """Tell whether a check has failed, more training can help, and the budget allows checks."""
         if max(score.error for score in scores) <= self._tolerance:
             return False
@@ -217,9 +192,9 @@ class _Greedy:
             return self._full_runs.left >= self._least_checks
         # One run is kept back, to find the cause if the next model fails too.
         can_check = self._full_runs.left > self._least_checks
-        return can_check and lacks_snapshots(fit, scores, self._tolerance, self._max_rank)
+        return can_check and search.lacks_snapshots(fit, scores)
 
-    def _checked(self, fit: Fit) -> tuple[list[FullRun], list[Score]]:
+    def _checks(self, search: Search, fit: Fit) -> tuple[list[Snapshots], list[RunErrors]]:
         """Make new full runs and score the model on them. Stop early if it must be trained more."""
         wanted = min(self._wanted_checks, self._full_runs.left)
         if fit.error > self._tolerance:  # One run is kept back, to find the cause.
@@ -228,10 +203,10 @@ class _Greedy:
         scores = []
         for values in islice(self._check_values(fit), wanted):
             checks.append(self._full_runs.run(values))
-            scores.append(self._measure.score(fit.model, fit.basis, checks[-1]))
+            scores.append(search.measure.errors(fit.model, fit.basis, checks[-1]))
             error = percent(scores[-1].error, self._tolerance)
             self._report(values, f"the model's error is {error}")
-            if self._should_retrain(fit, scores):
+            if self._should_retrain(search, fit, scores):
                 break
         return checks, scores
 
@@ -243,7 +218,7 @@ class _Greedy:
         """
         ranges = self._ranges
         generator = self._generator
-        taken = [ranges.point_of(run.values) for run in self._training]
+        taken = [ranges.point_of(run.parameters) for run in self._training]
 
         def distances(points: np.ndarray) -> np.ndarray:
             return np.linalg.norm(points[:, None] - taken, axis=2).min(axis=1)
@@ -265,7 +240,8 @@ class _Greedy:
         """Return the relative distance between the model's run and that of a larger model."""
         times = self._full_runs.times
         ours, larger = (
-            trajectory_at(model, values, times).coefficients for model in (fit.model, fit.larger)
+            replay(model, values, times, MOST_WORK).coefficients
+            for model in (fit.model, fit.larger)
         )
         difference = larger - np.pad(ours, ((0, 0), (0, larger.shape[1] - ours.shape[1])))
         relative = np.linalg.norm(difference) / (np.linalg.norm(larger) or 1.0)
@@ -273,7 +249,12 @@ class _Greedy:
         return float(np.clip(np.nan_to_num(relative, nan=1.0), 0.1 * self._tolerance, 1.0))
 
     def _result(
-        self, search: Search, fit: Fit, checks: list[FullRun], scores: list[Score], seconds: float
+        self,
+        search: Search,
+        fit: Fit,
+        checks: list[Snapshots],
+        scores: list[RunErrors],
+        seconds: float,
     ) -> Reduction:
         """State the error, diagnose it if it is too large, and collect the evidence."""
         full_runs = self._full_runs
@@ -283,24 +264,25 @@ class _Greedy:
         cause = None
         explanation = ""
         if error > self._tolerance:
-            failure = Failure(fit, self._training, checks, scores, self._tolerance, self._max_rank)
-            cause, explanation = diagnose(failure, full_runs)
+            cause, explanation = diagnose(search, fit, checks[-1], scores, full_runs)
+        scope = minor_components(fit.basis, full_runs.equation)
         fixed = {name: (value, value) for name, value in ranges.defaults.items()}
         limits = Limits(
             ranges=fixed | ranges.bounds,
             span=full_runs.span,
             error=error,
-            measured_on="unseen runs",
+            measured_on="unseen runs" + scope,
         )
         model = replace(fit.model, limits=limits)
         clock = perf_counter()
-        trajectory_at(model, {}, full_runs.times)
+        replay(model, {}, full_runs.times, MOST_WORK)
         model_seconds = perf_counter() - clock
         shown = min(len(fit.basis), fit.larger.rank + 2)
         evidence = Evidence(
             title=repr(full_runs.equation),
             multipliers=full_runs.equation.multipliers,
             ranges=ranges,
+            scope=scope,
             span=full_runs.span,
             choice=str(fit.candidate),
             training=fit.scores,
@@ -309,7 +291,7 @@ class _Greedy:
             projection_errors=[search.projection_error(fit.candidate, r + 1) for r in range(shown)],
             budget=full_runs.budget,
             seconds=seconds,
-            full_seconds=float(np.median([run.snapshots.seconds for run in self._training])),
+            full_seconds=float(np.median([run.seconds for run in self._training])),
             model_seconds=model_seconds,
             explanation=explanation,
         )

@@ -19,7 +19,7 @@ _LOGARITHMIC = 4.0  # A positive range with a larger ratio is divided evenly in 
 _MOST_CORNERS = 32
 
 
-class Ranges:
+class ParameterBox:
     """The checked `bounds` (low, high) of the parameters that vary.
 
     Distances between parameter values are measured between their points in the unit cube.
@@ -83,7 +83,6 @@ class Ranges:
         """Draw each parameter uniformly from its range, and return the point in the cube."""
         return self.point_of({name: generator.uniform(*ends) for name, ends in self.bounds.items()})
 
-
-def as_text(values: Values) -> str:
-    """Write parameter values as text, such as "k = 0.1, speed = 2"."""
-    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+    def as_text(self, values: Values) -> str:
+        """Write the values of the parameters that vary, such as "k = 0.1, speed = 2"."""
+        return ", ".join(f"{name} = {values[name]:.4g}" for name in self.bounds)

@@ -8,9 +8,8 @@ import numpy as np
 
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.bases.basis import Basis
-from fem_lagrom.reduction.search.errors import Score
-from fem_lagrom.reduction.search.progress import percent
-from fem_lagrom.reduction.search.ranges import Ranges, as_text
+from fem_lagrom.reduction.search.errors import RunErrors, percent
+from fem_lagrom.reduction.search.ranges import ParameterBox
 
 _CAUSES = {
     "chaos": "chaos",
@@ -29,11 +28,12 @@ class Evidence:
 
     title: str
     multipliers: tuple[str, ...]  # The Lagrange multipliers, whose error is not measured.
-    ranges: Ranges
+    ranges: ParameterBox
+    scope: str  # A clause on what else the error leaves out, if anything.
     span: tuple[float, float]
     choice: str
-    training: list[Score]
-    checks: list[Score]
+    training: list[RunErrors]
+    checks: list[RunErrors]
     tried: dict[str, dict[int, float]]  # The training error of each candidate at each rank.
     projection_errors: list[float]  # The snapshots' projection error at each rank.
     budget: int
@@ -77,7 +77,9 @@ class Reduction:
         error = percent(self.error, self.tolerance)
         tolerance = percent(self.tolerance)
         if self.cause is None:
-            return f"The error is {error}, within the tolerance of {tolerance}."
+            return (
+                f"The error is {error}, within the tolerance of {tolerance}{self._evidence.scope}."
+            )
         return (
             f"The error is {error}, above the tolerance of {tolerance}. The cause is "
             f"{_CAUSES[self.cause]}: {self._evidence.explanation}"
@@ -114,7 +116,7 @@ class Reduction:
         for role, scores in (("training", evidence.training), ("check", evidence.checks)):
             for score in scores:
                 errors = [percent(score.errors[f]) if f in score.errors else "" for f in fields]
-                rows.append([role, *(f"{score.values[name]:.4g}" for name in names), *errors])
+                rows.append([role, *(f"{score.parameters[name]:.4g}" for name in names), *errors])
         widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
         return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -162,7 +164,7 @@ class Reduction:
         trained = len(evidence.training)
         if len(ranges) == 1:
             (name,) = ranges.bounds
-            x = [score.values[name] for score in scores]
+            x = [score.parameters[name] for score in scores]
             axes.set(xlabel=name)
             if ranges.is_logarithmic(name):
                 ticks = np.geomspace(*ranges.bounds[name], 4)
@@ -181,5 +183,6 @@ class Reduction:
         worst = max(self._evidence.checks, key=lambda score: score.error)
         for field, (times, errors) in worst.histories.items():
             axes.plot(times, errors, label=field)
-        where = f", {as_text(worst.values)}" if len(worst.values) == 1 else ""
+        ranges = self._evidence.ranges
+        where = f", {ranges.as_text(worst.parameters)}" if len(ranges) == 1 else ""
         axes.set(xlabel="time", title=f"The worst check{where}")

@@ -1,8 +1,8 @@
 """The full runs on which `reduce` trains and checks its models, counted against its budget."""
 
 import copy
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
@@ -10,12 +10,12 @@ import numpy as np
 
 from fem_lagrom.core.checks import DivergenceError, InputError, require_memory
 from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.arrays import Function, local_size
 from fem_lagrom.fem.fields.series import FieldSeries
-from fem_lagrom.reduction.search.progress import Reporter
-from fem_lagrom.reduction.search.ranges import Values, as_text
+from fem_lagrom.reduction.search.ranges import ParameterBox, Values
 from fem_lagrom.simulation.model import FullOrderModel
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.transport.finite_element.diagnostics import Diagnostic, Windows
@@ -23,6 +23,7 @@ from fem_lagrom.transport.finite_element.flows import velocity_of
 
 _LEAST_ADDED = 40  # A run takes about this many extra snapshots between the user's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly, however many there are.
+_DELAY = 5.0  # A progress bar appears only after this many seconds.
 
 RunSource = Callable[[FullOrderModel, np.ndarray, Diagnostic | None, Progress], Snapshots]
 """Gives a model's run at its equation's present parameter values: by computing it, or from disk."""
@@ -35,20 +36,12 @@ def computed_run(
     return full.run(times, ftle=ftle, progress=progress)
 
 
-@dataclass(frozen=True, eq=False)
-class FullRun:
-    """A full run at these parameter `values`. `requested` indexes the user's own times."""
-
-    values: Values
-    snapshots: Snapshots
-    requested: np.ndarray
-
-
 class FullRuns:
     """Runs the full model, and counts the runs against the `budget`.
 
     Every run has the user's `times`, and between them further times that no other run has. So a
     model is also trained and checked between the user's times, however few they are.
+    `stage(title)` starts a progress bar. With None, nothing is printed.
 
     Attributes:
         span: The first and last time of every run. The last FTLE window lies within it.
@@ -59,18 +52,20 @@ class FullRuns:
         self,
         full: FullOrderModel,
         times: np.ndarray,
+        ranges: ParameterBox,
         ftle: Diagnostic | None,
         budget: int,
-        reporter: Reporter,
+        stage: Callable[[str], Progress] | None,
         source: RunSource,
     ) -> None:
         self._source = source
         self.equation = full.equation
         self.times = times
+        self.ranges = ranges
         self.ftle = ftle
         self.budget = budget
         self._full = full
-        self._reporter = reporter
+        self._stage = stage
         self.used = 0
         _require_room(len(times) + _LEAST_ADDED, budget, local_size(self.equation.space))
         self._horizon = ftle.horizon if ftle else 0.0
@@ -87,7 +82,7 @@ class FullRuns:
     def left(self) -> int:
         return self.budget - self.used
 
-    def run(self, values: Values) -> FullRun:
+    def run(self, values: Values) -> Snapshots:
         """Make the next run. If no parameter varies, it takes smaller steps than all before it."""
         full = self._full
         times = self._times_of(self.used)
@@ -100,23 +95,39 @@ class FullRuns:
             except DivergenceError as error:
                 if not values:
                     raise
-                raise DivergenceError(f"At {as_text(values)}: {error}") from error
+                raise DivergenceError(f"At {self.ranges.as_text(values)}: {error}") from error
         self.used += 1
-        return FullRun(values, snapshots, np.searchsorted(times, self.times))
+        return snapshots
 
-    def perturbed(self, run: FullRun, initial: Function) -> Snapshots:
+    def run_from(self, run: Snapshots, initial: Function) -> Snapshots:
         """Repeat the run from another `initial` state at its first time."""
-        return self._repeat(run, self._full, initial=initial, start=run.snapshots.times[0])
+        return self._repeat(run, self._full, initial=initial, start=run.times[0])
 
-    def finer(self, run: FullRun) -> Snapshots:
+    def finer_run(self, run: Snapshots) -> Snapshots:
         """Repeat the run with smaller time steps."""
-        return self._repeat(run, _more_accurate(self._full, 1, np.diff(run.snapshots.times).max()))
+        return self._repeat(run, _more_accurate(self._full, 1, np.diff(run.times).max()))
 
-    def _repeat(self, run: FullRun, full: FullOrderModel, **options: Any) -> Snapshots:
+    def _repeat(self, run: Snapshots, full: FullOrderModel, **options: Any) -> Snapshots:
         self.used += 1
-        with assigned(self.equation, run.values):
-            progress = self._reporter.bar(f"Full run {self.used}")
-            return full.run(run.snapshots.times, progress=progress, **options)
+        with assigned(self.equation, run.parameters):
+            return full.run(run.times, progress=self._bar(self.used), **options)
+
+    def report(self, text: str) -> None:
+        if self._stage:
+            say(text, error=True)
+
+    def _bar(self, number: int) -> Progress:
+        """Return a progress bar for that run, which appears only once it has taken some time."""
+        due = time.monotonic() + _DELAY
+        shown = None
+
+        def report(share: float) -> None:
+            nonlocal shown
+            if self._stage and time.monotonic() > due:
+                shown = shown or self._stage(f"Full run {number}")
+                shown(share)
+
+        return report
 
     def _times_of(self, number: int) -> np.ndarray:
         """Return the user's times, and further times between them that only run `number` has."""
@@ -129,7 +140,7 @@ class FullRuns:
         return np.unique(np.append(edges, added.ravel()[number % stride :: stride]))
 
     def _snapshots(self, full: FullOrderModel, times: np.ndarray) -> Snapshots:
-        progress = self._reporter.bar(f"Full run {self.used + 1}")
+        progress = self._bar(self.used + 1)
         has_window = times + self._horizon >= 0
         later = self._source(full, times[has_window], self.ftle, progress)
         if has_window.all():

@@ -34,7 +34,7 @@ def random_run(equation, seed, count=9, shapes=3):
     return fl.Snapshots(states, np.arange(count), equation=equation)
 
 
-def worst_error(basis, coefficients, runs):
+def worst_error(basis, coefficients, runs, is_of_variation=True):
     """By Firedrake's own norms, on an interval of length 1."""
     errors, rows = [], iter(coefficients)
     for run in runs:
@@ -42,7 +42,8 @@ def worst_error(basis, coefficients, runs):
         for k in (0, 1):
             pairs = list(zip(ours, run, strict=True))
             gaps = [fd.norm(a.subfunctions[k] - b.subfunctions[k]) for a, b in pairs]
-            level = fd.Constant(np.mean([fd.assemble(b.subfunctions[k] * dx) for b in run]))
+            mean = np.mean([fd.assemble(b.subfunctions[k] * dx) for b in run])
+            level = fd.Constant(is_of_variation * mean)
             sizes = [fd.norm(b.subfunctions[k] - level) for b in run]
             errors.append(np.linalg.norm(gaps) / np.linalg.norm(sizes))
     return max(errors)
@@ -111,12 +112,14 @@ def polynomial_runs(equation):
     return runs
 
 
-def test_a_basis_of_format_3_opens_whole():
+def test_a_basis_of_format_3_opens_whole(tmp_path):
     equation = Pair(fd.UnitIntervalMesh(3))
     basis, runs = fl.Basis.load(SAMPLES / "v3/basis.h5", equation), polynomial_runs(equation)
     assert basis.runs == [slice(0, 3), slice(3, 5)]
     assert basis.starts[1] == pytest.approx(runs[1].states.values[0], rel=1e-12)
     assert basis.project(runs[1]) == pytest.approx(basis.coefficients[3:])
-    error = basis.training_error(basis.coefficients)
-    # The file does not hold what varies in its snapshots, so that is estimated.
-    assert 0 < error == pytest.approx(worst_error(basis, basis.coefficients, runs), rel=0.3)
+    exact = worst_error(basis, basis.coefficients, runs, is_of_variation=False)
+    basis.save(tmp_path / "again.h5")
+    for each in (basis, fl.Basis.load(tmp_path / "again.h5", equation)):
+        assert each.error_scale == "norm"  # The file does not hold what varies in its snapshots.
+        assert 0 < each.training_error(basis.coefficients) == pytest.approx(exact)

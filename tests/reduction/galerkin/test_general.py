@@ -140,7 +140,7 @@ def test_an_energy_that_is_not_quadratic_is_refused(ocean):
         fl.galerkin(ocean[0], fl.POD().fit(ocean[1], 2), projection="enstrophy")
 
 
-def test_the_reduced_pressure_is_as_good_as_the_velocity():
+def test_the_reduced_pressure_is_as_good_as_the_velocity(tmp_path):
     class Lid(forms.NavierStokes):
         def boundary_conditions(self):
             x, y = fd.SpatialCoordinate(self.mesh)
@@ -151,6 +151,41 @@ def test_the_reduced_pressure_is_as_good_as_the_velocity():
     run = full.run(np.linspace(0.2, 2, 19))
     basis = fl.POD().fit(run[::2], 5)
     model = fl.galerkin(full.equation, basis)
-    state = basis.reconstruct(model.solve(model.initial, run.times).coefficients[9])
-    for guess in (state, full.consistent(state, run.times[9])):
-        assert fd.errornorm(run[9].sub(1), guess.sub(1)) < 0.01 * fd.norm(run[9].sub(1))
+    a = model.solve(model.initial, run.times).coefficients[9]
+    basis.save(tmp_path / "basis.h5")
+    for each in (basis, fl.Basis.load(tmp_path / "basis.h5", full.equation.space)):
+        state = each.reconstruct(a)
+        assert np.isnan(state.sub(1).dat.data_ro).all()
+        assert each.project(state) == pytest.approx(a)
+    fields = full.equation.fields(state)
+    assert np.isnan(fields.p.dat.data_ro).all()
+    assert fd.errornorm(run[9].sub(0), fields.u) < 0.01 * fd.norm(fields.u)
+    later = full.run([run.times[10]], initial=state, start=run.times[9])[0]
+    for k, ours in ((9, full.consistent(state, run.times[9])), (10, later)):
+        assert fd.errornorm(run[k].sub(1), ours.sub(1)) < 0.01 * fd.norm(run[k].sub(1))
+
+
+def test_a_tied_field_is_unknown_only_if_it_needs_an_unknown_multiplier():
+    class Tied(fl.Equation):
+        state = ("u", "p")
+        multipliers = ("p",)
+
+        def function_space(self):
+            return fd.MixedFunctionSpace([fd.FunctionSpace(self.mesh, "DG", 0)] * 2)
+
+        def tied_fields(self, fields):
+            space = fd.FunctionSpace(self.mesh, "DG", 0)
+            v = fd.TestFunction(space)
+            mass = fd.TrialFunction(space) * v * fd.dx
+            sources = {"of_u": fields.u, "of_p": fields.p}
+            return {name: (mass == 2 * f * v * fd.dx, []) for name, f in sources.items()}
+
+        def rhs(self, fields, tests):
+            return ((fields.u - fields.p) * tests.p - fields.p * tests.u) * fd.dx
+
+    equation = Tied(fd.UnitIntervalMesh(2))
+    state = fd.Function(equation.space).assign(1)
+    assert equation.fields(state).of_p.dat.data_ro == pytest.approx(2)
+    state.sub(1).dat.data[:] = np.nan
+    fields = equation.fields(state)
+    assert fields.of_u.dat.data_ro == pytest.approx(2) and np.isnan(fields.of_p.dat.data_ro).all()

@@ -154,6 +154,78 @@ def test_a_trace_and_a_constant_beside_a_large_component():
     assert nodal_errors(result.model, result.basis, run).max() < 0.01
 
 
+class Plasma(Rod):
+    """A density diffuses beside a temperature. Their `unit`s differ, and `push` couples them."""
+
+    state = ("n", "T")
+    parameters = {"k": 0.01, "unit": 1e19, "heat": 1.0, "push": 0.0}
+    signed = ("heat",)
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "CG", 1) * fd.FunctionSpace(self.mesh, "CG", 1)
+
+    def initial_state(self):
+        return {"n": self.unit * self.spot(5), "T": self.heat * self.spot(200)}
+
+    def rhs(self, fields, tests):
+        diffusion = fields.n.dx(0) * tests.n.dx(0) + fields.T.dx(0) * tests.T.dx(0)
+        return (self.push * fields.n * tests.T - self.k * diffusion) * dx
+
+
+@pytest.mark.parametrize(("heat", "push"), [(1, 0), (0, 1e-19)])
+def test_a_field_with_a_tiny_unit_keeps_its_accuracy(heat, push):
+    equation = Plasma(0)
+    equation.heat = heat
+    equation.push = push
+    run = accurate_run(equation)
+    truth = np.array([state.sub(1).dat.data_ro for state in run])
+    basis = fl.POD().fit(run, 5)
+    result = fl.reduce(equation, TIMES, progress=False)
+    assert result.meets_tolerance
+    for model, modes in ((fl.galerkin(equation, basis), basis), (result.model, result.basis)):
+        rows = model.solve(model.initial, TIMES).coefficients
+        ours = np.array([modes.reconstruct(a).sub(1).dat.data_ro for a in rows])
+        assert np.sqrt(np.mean((ours - truth) ** 2)) / truth.std() < 1.5 * model.limits.error < 0.05
+
+
+def test_round_off_from_another_field_is_not_taken_for_a_field():
+    equation = Plasma(0)
+    run = accurate_run(equation)
+    equation.push = 1
+    noise = np.random.default_rng(0).normal(size=(len(run), 33))
+    run.states.values[:, 33:] = 1e-15 * equation.parameters["unit"] * noise
+    basis = fl.POD().fit(run, 5)
+    assert not basis.span.scales and basis.training_error(basis.coefficients) < 1e-3
+
+
+def test_a_small_component_that_an_error_leaves_out_is_named():
+    class Plane(fl.Equation):
+        def function_space(self):
+            return fd.VectorFunctionSpace(self.mesh, "DG", 0)
+
+        def initial_state(self):
+            x, y = fd.SpatialCoordinate(self.mesh)
+            return {"u": fd.as_vector([x, 1e-8 * y])}
+
+        def rhs(self, fields, tests):
+            return -(fields.u[0] * tests.u[0] + 3 * fields.u[1] * tests.u[1]) * dx
+
+    result = fl.reduce(Plane(fd.UnitSquareMesh(2, 2)), TIMES, progress=False)
+    assert "small u[1]" in result.verdict and "small u[1]" in repr(result.model)
+
+
+def test_a_model_follows_an_initial_state_that_changed_after_training(tmp_path):
+    rod = Rod(0)
+    fl.POD().fit(accurate_run(rod), 6).save(tmp_path / "basis.h5")
+    basis = fl.Basis.load(tmp_path / "basis.h5", rod)
+    assert fl.galerkin(rod, basis).limits.measured_on == "the training data"
+    spot = rod.spot()
+    rod.spot = lambda: 2 * spot
+    model = fl.galerkin(rod, basis)
+    assert nodal_errors(model, basis, accurate_run(rod)) < 1e-3
+    assert "do not begin at its initial state" in repr(model)
+
+
 def test_a_steady_solution_is_reduced():
     class Uniform(Rod):
         def initial_state(self):

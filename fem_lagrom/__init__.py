@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from fem_lagrom.fem.arrays import bounding_box
     from fem_lagrom.fem.fields.output import plot
     from fem_lagrom.fem.meshes.gmsh import read_mesh
-    from fem_lagrom.models.model import ReducedModel, Trajectory
+    from fem_lagrom.models.model import ReducedModel
+    from fem_lagrom.models.trajectory import Trajectory
     from fem_lagrom.models.validity import LimitWarning
     from fem_lagrom.reduction.alpha import choose_alpha
     from fem_lagrom.reduction.bases.basis import Basis
@@ -68,7 +69,8 @@ _PUBLIC_NAMES = {
     "fem.arrays": ["bounding_box"],
     "fem.fields.output": ["plot"],
     "fem.meshes.gmsh": ["read_mesh"],
-    "models.model": ["ReducedModel", "Trajectory"],
+    "models.model": ["ReducedModel"],
+    "models.trajectory": ["Trajectory"],
     "models.validity": ["LimitWarning"],
     "reduction.alpha": ["choose_alpha"],
     "reduction.bases.basis": ["Basis"],

@@ -16,7 +16,8 @@ from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.storage.files import header, reading
 from fem_lagrom.core.terminal import is_first_mpi_rank, say
 from fem_lagrom.models.coarse.system import CoarseSystem
-from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.models.validity import LimitWarning
 
 

@@ -7,6 +7,8 @@ States, positions and all longer sums are in double precision, and so are stored
 
 import os
 
+import numpy as np
+
 from fem_lagrom.core.checks import unknown
 
 PRECISIONS = ("auto", "double")
@@ -26,3 +28,14 @@ def allows_single(precision: str) -> bool:
     """Tell whether neither the option nor FEM_LAGROM_PRECISION asks for full precision."""
     setting = checked_precision(os.environ.get("FEM_LAGROM_PRECISION") or "auto")
     return "double" not in (checked_precision(precision), setting)
+
+
+def may_round(
+    exact: np.ndarray, rounded: np.ndarray, accepted_error: float, order: float = np.inf
+) -> bool:
+    """Tell whether rounding adds little to an absolute error that is already accepted.
+
+    The same vector is given as it was computed in double and in single precision. The two are
+    compared in the norm of this `order`.
+    """
+    return bool(np.linalg.norm(rounded - exact, order) < SHARE_OF_ERROR * accepted_error)

@@ -4,6 +4,7 @@ An array has the entries that this MPI rank owns, in PETSc's order. The docstrin
 `owned`. A set of fields is a matrix with one field in each row.
 """
 
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
@@ -80,6 +81,34 @@ def largest(comm: Any, values: np.ndarray) -> float:
 def norm(comm: Any, values: np.ndarray) -> float:
     """Return the Euclidean norm of a vector that is distributed over the ranks."""
     return float(np.sqrt(summed(comm, np.vdot(values, values))))
+
+
+def compare(
+    ours: np.ndarray,
+    reference: np.ndarray,
+    comm: Any,
+    parts: Sequence[slice] = (slice(None),),
+    *,
+    typical: np.ndarray | None = None,
+    floor: float = 1e-6,
+) -> np.ndarray:
+    """Return the relative gap (..., parts) between vectors (..., owned) in each of their `parts`.
+
+    A gap is relative to that part of the reference, or of `typical` if the reference may cancel to
+    nothing. A `floor` times the largest part is added, since a part may be all round-off.
+
+    A random state may lie outside the domain of a square root. The entries that then become NaN
+    depend on the compiler, so they are left out. Any other NaN gives an infinite gap.
+    """
+    known = np.isfinite(reference)
+    if anywhere(comm, not known.all()):
+        known &= np.isfinite(ours)
+    with np.errstate(all="ignore"):
+        vectors = np.where(known, [ours - reference, reference if typical is None else typical], 0)
+        squares = np.stack([np.sum(vectors[..., part] ** 2, axis=-1) for part in parts], axis=-1)
+        gaps, sizes = np.sqrt(summed(comm, squares))
+        ratios = np.where(gaps == 0, 0.0, gaps / (sizes + floor * sizes.max()))
+    return np.where(np.isnan(ratios), np.inf, ratios)
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Checked reading of a model's HDF5 file, which may be damaged or edited by hand.
 
 The compiled loops do not check their indices, so every array is checked here, before it is used.
-`layout.py` says what to read.
+`file_layout.py` says what to read.
 """
 
 import json
@@ -20,7 +20,7 @@ Shape = tuple[int | None, ...]
 """None stands for any length."""
 
 
-class Stored:
+class StoredGroup:
     """A group of the file. Each method gives a valid entry, or raises an error that names it."""
 
     def __init__(self, group: h5py.Group) -> None:
@@ -36,12 +36,12 @@ class Stored:
             "or make it anew."
         )
 
-    def group(self, name: str) -> "Stored":
+    def group(self, name: str) -> "StoredGroup":
         if not isinstance(self._group.get(name), h5py.Group):
             raise self.damaged(name, "is missing, or is not a group")
-        return Stored(self._group[name])
+        return StoredGroup(self._group[name])
 
-    def numbered(self, name: str) -> list["Stored"]:
+    def numbered(self, name: str) -> list["StoredGroup"]:
         """Return the groups name/0, name/1 and so on."""
         parent = self.group(name)
         return [parent.group(str(k)) for k in range(len(parent._group))]

@@ -1,7 +1,7 @@
 """The parts of a reduced model in an HDF5 file, as docs/formats.md describes them.
 
 Each part has a function that writes it and one that reads it. The readers take every released
-version, and check each entry through `stored.py`.
+version, and check each entry through `checked_reading.py`.
 """
 
 import json
@@ -11,7 +11,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
-from fem_lagrom.models.checked_reading import Shape, Stored
+from fem_lagrom.models.checked_reading import Shape, StoredGroup
 from fem_lagrom.models.inputs import BoundaryInputs
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.term import TENSOR_NAMES, Term
@@ -30,7 +30,7 @@ def write_term(group: h5py.Group, term: Term, may_omit: bool = False) -> None:
         group.create_dataset(key, data=tensor, compression="gzip", fletcher32=True)
 
 
-def read_term(group: Stored, r: int, symbols: set[str], may_omit: bool = False) -> Term:
+def read_term(group: StoredGroup, r: int, symbols: set[str], may_omit: bool = False) -> Term:
     is_omitted = may_omit and "B" not in group
     quadratic = Term.zero(r).quadratic if is_omitted else group.array("B", (r, r, r))
     constant = group.array("b", (r,))
@@ -43,7 +43,7 @@ def write_rule(group: h5py.Group, rule: Rule) -> None:
     group.update(steps=json.dumps(rule.steps), fluxes=json.dumps(rule.fluxes), **rule.arrays)
 
 
-def read_rule(group: Stored, r: int, symbols: set[str]) -> Rule:
+def read_rule(group: StoredGroup, r: int, symbols: set[str]) -> Rule:
     trial = group.array("trial", (None, None, r + 1))
     jets, points, _ = trial.shape
     if not points:
@@ -65,7 +65,7 @@ def write_noise(group: h5py.Group, noise: Noise) -> None:
     group.update(mixing=noise.mixing, centre=noise.centre)
 
 
-def read_noise(group: Stored, r: int) -> Noise:
+def read_noise(group: StoredGroup, r: int) -> Noise:
     for name in ("memory", "surge_memory"):
         if not group.number(name) > 0:
             raise group.damaged(name, "is not a positive number")
@@ -86,7 +86,7 @@ def write_inputs(group: h5py.Group, inputs: BoundaryInputs) -> None:
     group.update(trace=inputs.trace, targets=inputs.targets, times=inputs.times)
 
 
-def read_inputs(group: Stored, r: int, symbols: set[str]) -> BoundaryInputs:
+def read_inputs(group: StoredGroup, r: int, symbols: set[str]) -> BoundaryInputs:
     trace = group.array("trace", (None, r))
     formulas = group.formulas("formulas", symbols)
     targets = group.array("targets", (len(trace), len(formulas)))
@@ -107,7 +107,7 @@ def write_variation(group: h5py.Group, variation: Variation) -> None:
 
 
 def read_variation(
-    group: Stored, shapes: Mapping[str, Shape], parameters: Collection[str]
+    group: StoredGroup, shapes: Mapping[str, Shape], parameters: Collection[str]
 ) -> Variation:
     """Read the parametric arrays. `shapes` gives the shape of each array that may vary."""
     arrays = {}
@@ -125,7 +125,7 @@ def write_fingerprint(file: h5py.File, fingerprint: np.ndarray | None) -> None:
         file["basis_fingerprint"] = fingerprint
 
 
-def read_fingerprint(file: Stored, r: int) -> np.ndarray | None:
+def read_fingerprint(file: StoredGroup, r: int) -> np.ndarray | None:
     if "basis_fingerprint" not in file:
         return None
     fingerprint = file.array("basis_fingerprint", (None, 4))
@@ -144,7 +144,7 @@ def write_limits(file: h5py.File, limits: Limits) -> None:
         group.attrs.update(error=limits.error, measured_on=limits.measured_on)
 
 
-def read_limits(file: Stored, parameters: Collection[str]) -> Limits:
+def read_limits(file: StoredGroup, parameters: Collection[str]) -> Limits:
     if "limits" not in file:
         return Limits()
     group = file.group("limits")

@@ -17,7 +17,7 @@ import numpy as np
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.breakpoints import breakpoints
 from fem_lagrom.models import file_layout as layout
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.inputs import BoundaryInputs
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.term import Term
@@ -75,7 +75,7 @@ class ModelSystem(ABC):
         """Return the equations of the first r coefficients."""
 
     @abstractmethod
-    def moved(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
+    def after_changes(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
         """Return the equations after these `changes` to the `parameters`, or refuse them."""
 
     @abstractmethod
@@ -84,7 +84,7 @@ class ModelSystem(ABC):
 
     @classmethod
     @abstractmethod
-    def read(cls, file: Stored, parameters: Collection[str]) -> Self:
+    def read(cls, file: StoredGroup, parameters: Collection[str]) -> Self:
         """Read what `write` wrote, in any released version of the format."""
 
     @property
@@ -126,7 +126,7 @@ class ModelSystem(ABC):
             layout.write_variation(file.create_group("variation"), self.variation)
 
     @staticmethod
-    def _read_common_parts(file: Stored, symbols: set[str], is_sparse: bool) -> dict[str, Any]:
+    def _read_common_parts(file: StoredGroup, symbols: set[str], is_sparse: bool) -> dict[str, Any]:
         """Return the arguments that every system has, except its `variation`."""
         mass = file.array("mass", (None, None))
         r = len(mass)

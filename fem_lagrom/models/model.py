@@ -1,53 +1,45 @@
-"""Reduced models and their trajectories: the objects that users run, save and load.
+"""`ReducedModel`: the object that users run, save and load.
 
 `reduction/` builds a model's arrays with Firedrake. From there on, only NumPy and Numba are needed.
 """
 
 import json
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, count, finite, leading, positive, require_memory
+from fem_lagrom.core.checks import InputError, count, finite, leading, positive
 from fem_lagrom.core.formulas import formula
-from fem_lagrom.core.jit.vectors import LANES
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parameters import described, updated
-from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.storage.files import PathLike, reading, writing
-from fem_lagrom.core.storage.seals import first_unlike_row
-from fem_lagrom.core.times import increasing_times, require_inside
 from fem_lagrom.models import file_layout as layout
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.stepping.driver import (
-    Problem,
-    Request,
     RoundingTrial,
-    choose_method,
-    common_times,
+    Runnable,
+    RunRequest,
     integrate,
 )
 from fem_lagrom.models.stepping.dynamics import DynamicsCache
-from fem_lagrom.models.stepping.integrators import RK4
-from fem_lagrom.models.validity import TRAINING, Limits, LimitWarning
+from fem_lagrom.models.trajectory import Trajectory, checked_times, member_model
+from fem_lagrom.models.validity import TRAINING, Limits, warn_of_limits
 
 INFERRED = "inferred"
 """The name in the `closure` of a model that was fitted to data, with no equation."""
 
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
 _SAME_TIME = 1e-12  # Times that differ by this fraction are the same but for round-off.
-_MOST_COEFFICIENTS = 2**24  # `coefficients_in_windows` holds no more than this many.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,16 +127,16 @@ class ReducedModel:
         changes = {n: value for n, value in parameters.items() if value != self.parameters[n]}
         if not changes:
             return replace(self, parameters=parameters)
-        system = self.system.moved(self.parameters, changes)
+        system = self.system.after_changes(self.parameters, changes)
         start = self._start and self._start.leaving(self.parameters)
         model = replace(self, system=system, parameters=parameters, _start=start)
-        _warn_of([*self.limits.doubts_about_parameters(changes), *model._unheeded(changes)])
+        warn_of_limits([*self.limits.doubts_about_parameters(changes), *model._unheeded(changes)])
         if self._own_step:
             model = with_automatic_step(model, self._own_step)
         if start and any(map(start.is_moved_by, changes)):
             model = model._with_own_initial()
         if self.tolerance:  # The choice between explicit and implicit steps rests on this one.
-            step = model._problem.dynamics.shortest_time_scale(model.start, model.initial)
+            step = model.runnable.dynamics.shortest_time_scale(model.start, model.initial)
             model = replace(model, step=step)
         return model
 
@@ -175,7 +167,7 @@ class ReducedModel:
         if a.shape[-1:] != (self.rank,):
             raise InputError(f"Give {self.rank} coefficients per state, not the shape {a.shape}.")
         states = a.reshape(-1, self.rank)
-        slopes = self._problem.dynamics.tendencies(float(time), states, 1e-3 * self.step)
+        slopes = self.runnable.dynamics.tendencies(float(time), states, 1e-3 * self.step)
         return slopes.reshape(a.shape)
 
     def energy(self, coefficients: ArrayLike) -> np.ndarray:
@@ -185,7 +177,7 @@ class ReducedModel:
 
     def solve(
         self, initial: ArrayLike, times: ArrayLike, *, start: float | None = None
-    ) -> "Trajectory":
+    ) -> Trajectory:
         """Integrate from the coefficients `initial` (r,), landing on all `times`.
 
         A run that leaves the model's `limits` gives a warning, and lists it in its `doubts`.
@@ -196,9 +188,9 @@ class ReducedModel:
             start: The time of `initial`. By default, the model's own `initial` is at the model's
                 own `start`, and any other state is at times[0].
         """
-        state = self._checked_state(initial)
-        (run,) = self._trajectories(state[None], [self], _checked_times(times, state.size), start)
-        _warn_of(run.doubts)
+        state = self.runnable.checked_state(initial)
+        (run,) = self._trajectories(state[None], [self], checked_times(times, state.size), start)
+        warn_of_limits(run.doubts)
         return run
 
     def ensemble(
@@ -210,7 +202,7 @@ class ReducedModel:
         spread: float = 1e-3,
         seed: int = 0,
         start: float | None = None,
-    ) -> list["Trajectory"]:
+    ) -> list[Trajectory]:
         """Integrate as `solve` does, from `initial` and from perturbations of it.
 
         Args:
@@ -221,16 +213,16 @@ class ReducedModel:
             seed: It fixes the perturbations, and the later members' noise if there is any.
             start: The time of `initial`, as for `solve`.
         """
-        state = self._checked_state(initial)
+        state = self.runnable.checked_state(initial)
         require_within_limit("members", count("members", members), "Ask for fewer members.")
-        grid = _checked_times(times, members * self.rank)
+        grid = checked_times(times, members * self.rank)
         size = positive("spread", spread) * (np.sqrt(np.mean(state**2)) or self.system.scale)
         generator = np.random.default_rng(count("seed", seed, least=0))
         perturbations = generator.normal(size=(members, self.rank))
         perturbations[0] = 0
-        models = [self._member(member, seed) for member in range(members)]
+        models = [member_model(self, member, seed) for member in range(members)]
         runs = self._trajectories(state + size * perturbations, models, grid, start)
-        _warn_of(runs[0].doubts)
+        warn_of_limits(runs[0].doubts)
         return runs
 
     def save(self, path: PathLike, *, case: str = "") -> None:
@@ -255,7 +247,7 @@ class ReducedModel:
     def load(cls, path: PathLike) -> "ReducedModel":
         """Read the model at `path`. This needs no Firedrake."""
         with reading(path, "model") as group:
-            file = Stored(group)
+            file = StoredGroup(group)
             parameters = file.parameters()
             is_coarse = "mesh" in file
             system = (CoarseSystem if is_coarse else ModalSystem).read(file, parameters)
@@ -284,21 +276,21 @@ class ReducedModel:
         return self._automatic if self._automatic and self._automatic.step == self.step else None
 
     @cached_property
-    def _problem(self) -> Problem:
-        """What the driver needs to know of this model."""
+    def runnable(self) -> Runnable:
+        """The model as the integrators see it. Like `system`, it is internal."""
         assert self._cache is not None
-        may_round = allows_single(self.precision)
+        is_auto = allows_single(self.precision)
         is_validated = not self.limits.measured_on.startswith(TRAINING)
         automatic = self._own_step
-        return Problem(
+        return Runnable(
             system=self.system,
             parameters=self.parameters,
-            dynamics=self._cache.dynamics(self.tolerance if self.tolerance and may_round else 0.0),
+            dynamics=self._cache.dynamics(self.tolerance if self.tolerance and is_auto else 0.0),
             step=self.step,
             automatic=automatic if automatic and not automatic.presumed else None,
             tolerance=self.tolerance,
             stated_error=self.limits.error if self.limits.error and is_validated else 0.0,
-            trial=self._rounding_trial() if may_round else None,
+            trial=self._rounding_trial() if is_auto else None,
         )
 
     def _rounding_trial(self) -> RoundingTrial:
@@ -309,29 +301,13 @@ class ReducedModel:
             accepted = max(accepted, self.limits.error * self.step / max(last - first, self.step))
         return RoundingTrial(self.initial, self.start, accepted)
 
-    def _member(self, member: int, seed: int) -> "ReducedModel":
-        """Return the model with the noise of one member of an ensemble."""
-        if self.system.noise is None:
-            return self
-        noise = self.system.noise.for_member(member, seed)
-        return replace(self, system=replace(self.system, noise=noise))
-
     def _with_own_initial(self) -> "ReducedModel":
         """Return the model with the initial coefficients that suit its parameters and its rank."""
         assert self._start is not None
         a = self._start.coefficients(self.system, self.parameters)
         if self.system.inputs or isinstance(self.system, CoarseSystem):
-            (a,) = self._problem.dynamics.imposed(np.array([self.start]), a[None])
+            (a,) = self.runnable.dynamics.imposed(np.array([self.start]), a[None])
         return replace(self, initial=a)
-
-    def _checked_state(self, initial: ArrayLike) -> np.ndarray:
-        state = np.asarray(initial, dtype=float)
-        if state.shape != (self.rank,) or not np.isfinite(state).all():
-            raise InputError(
-                f"The initial state must be {self.rank} finite coefficients (its shape is "
-                f"{state.shape}). Project it onto the first {self.rank} modes."
-            )
-        return state
 
     def _trajectories(
         self,
@@ -339,7 +315,7 @@ class ReducedModel:
         members: list["ReducedModel"],
         times: np.ndarray,
         start: float | None,
-    ) -> list["Trajectory"]:
+    ) -> list[Trajectory]:
         """Run from each of the `states` (members, r), with the noise of that one of the `members`.
 
         The later states are perturbations of the first, and so belong to the same time.
@@ -351,24 +327,24 @@ class ReducedModel:
         if is_own:
             doubts += self._doubts_about_initial()
         # The model was measured from its own start, however unlike the training states that is.
-        is_excused = is_own and (len(states) == 1 or self._problem.is_unfamiliar(self.initial))
+        is_excused = is_own and (len(states) == 1 or self.runnable.is_unfamiliar(self.initial))
 
         stops = np.append(first_time, times) if first_time < times[0] else times
         requests = [
-            Request(self._problem, state, stops, member.system.noise)
+            RunRequest(self.runnable, state, stops, member.system.noise)
             for state, member in zip(states, members, strict=True)
         ]
         return [
             Trajectory(
                 model=member,
                 times=times,
-                coefficients=outcome.coefficients[-len(times) :],
-                blow_up_time=outcome.blow_up_time,
-                stall_time=outcome.stall_time,
-                method=outcome.method.name,
+                coefficients=result.coefficients[-len(times) :],
+                blow_up_time=result.blow_up_time,
+                stall_time=result.stall_time,
+                method=result.method.name,
                 doubts=(*doubts, *([] if is_excused else self._doubts_about_state(state))),
             )
-            for member, state, outcome in zip(members, states, integrate(requests), strict=True)
+            for member, state, result in zip(members, states, integrate(requests), strict=True)
         ]
 
     def _first_time(
@@ -396,7 +372,7 @@ class ReducedModel:
         ]
 
     def _doubts_about_state(self, state: np.ndarray) -> list[str]:
-        if not (self.limits.span and self._problem.is_unfamiliar(state)):
+        if not (self.limits.span and self.runnable.is_unfamiliar(state)):
             return []
         return [
             "This start is far from every state that the model was trained on, so its error is "
@@ -416,144 +392,7 @@ class ReducedModel:
         ]
 
 
-def _warn_of(doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, LimitWarning, stacklevel=3)
-
-
-def _checked_times(times: ArrayLike, width: int) -> np.ndarray:
-    """Return the output times, unless there are too many for `width` coefficients at each."""
-    length = len(times) if isinstance(times, range) else np.size(times)  # A range is not yet made.
-    require_within_limit("output times", length, "Ask for fewer times.")
-    require_memory(8.0 * length * width, "The trajectory", "Ask for fewer times or members.")
-    return increasing_times(times)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
-    """One run of a model.
-
-    Attributes:
-        model: The model, with the noise of this run if it has any.
-        times: The output times.
-        coefficients: (times, r). If the run stopped early, the later ones are NaN.
-        blow_up_time: The time at which the coefficients grew without bound, or None.
-        stall_time: The time at which the steps became too short to go on, though the coefficients
-            were bounded, or None. A term that jumps or is undefined there can cause that.
-        method: "RK4", "adaptive RK4" or "Radau IIA". It is empty if it is not known.
-        doubts: The reasons why the model's stated error does not hold for this run, if any.
-    """
-
-    model: ReducedModel
-    times: np.ndarray
-    coefficients: np.ndarray
-    blow_up_time: float | None = None
-    stall_time: float | None = None
-    method: str = ""
-    doubts: tuple[str, ...] = ()
-
-    def __repr__(self) -> str:
-        text = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
-        if self.method:
-            text += f" by {self.method}"
-        if self.stop_time is not None:
-            text += f", {self.status} at t={self.stop_time:g}"
-        if self.doubts:
-            text += ", untrusted: see its doubts"
-        return f"Trajectory(r={self.model.rank}, {text})"
-
-    @property
-    def status(self) -> str:
-        """Why the run stopped: it "finished", "blew up" or "stalled"."""
-        if self.blow_up_time is not None:
-            return "blew up"
-        return "finished" if self.stall_time is None else "stalled"
-
-    @property
-    def stop_time(self) -> float | None:
-        """The time at which the run blew up or stalled, or None if it finished."""
-        return self.stall_time if self.blow_up_time is None else self.blow_up_time
-
-    @property
-    def energy(self) -> np.ndarray:
-        """The equation's energy at each time."""
-        return self.model.energy(self.coefficients)
-
-    def at(self, times: ArrayLike) -> np.ndarray:
-        """Return coefficients (len(times), r) at any `times` from the first on.
-
-        The model is integrated anew from the stored time before them: nothing is interpolated.
-        """
-        wanted = np.atleast_1d(np.asarray(times, dtype=float))
-        require_inside((self.times[0], np.inf), wanted)
-        wanted = np.maximum(wanted, self.times[0])
-        before = np.searchsorted(self.times, wanted.min(), side="right") - 1
-        if np.isnan(self.coefficients[before]).any():
-            return np.full((len(wanted), self.model.rank), np.nan)
-        grid, order = np.unique(np.append(self.times[before], wanted), return_inverse=True)
-        (outcome,) = integrate([self._restart(before, _checked_times(grid, self.model.rank))])
-        return outcome.coefficients[order[1:]]
-
-    def _restart(self, row: int, times: np.ndarray) -> Request:
-        """Return the request to continue the run from one `row` of its coefficients."""
-        state = self.model._checked_state(self.coefficients[row])
-        noise = self.model.system.noise
-        return Request(self.model._problem, state, times, noise, origin=self.coefficients[0])
-
-    def plot(self, axes: Any = None, **style: Any) -> Any:
-        """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
-        return plot_energy(self.times, self.energy, axes, style)
-
-    def save(self, path: PathLike, *, case: str = "") -> None:
-        """Write times, coefficients, energy and parameters at `path`, with the text `case`."""
-        with writing(path, "trajectory", case) as file:
-            file.attrs["parameters"] = json.dumps(self.model.parameters)
-            if noise := self.model.system.noise:
-                file.attrs.update(seed=noise.seed, member=noise.member)
-            file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
-            file.attrs["stall_time"] = np.nan if self.stall_time is None else self.stall_time
-            file.attrs.update(method=self.method, doubts=json.dumps(self.doubts))
-            file.update(t=self.times, coefficients=self.coefficients, energy=self.energy)
-            layout.write_fingerprint(file, self.model.basis_fingerprint)
-
-    @classmethod
-    def load(cls, path: PathLike, model: ReducedModel) -> "Trajectory":
-        """Read from `path` a trajectory of `model`, which is set to the stored parameters."""
-        with reading(path, "trajectory") as file:
-            stored = Stored(file)
-            blow_up = stored.number("blow_up_time", is_finite=False)
-            stall = stored.number("stall_time", np.nan, is_finite=False)
-            member, seed = (stored.whole_number(key, 0) for key in ("member", "seed"))
-            _require_same_basis(layout.read_fingerprint(stored, model.rank), model, path)
-            times = increasing_times(stored.array("t", (None,)))
-            return cls(
-                model=model._member(member, seed).with_parameters(**stored.parameters()),
-                times=times,
-                coefficients=stored.array(
-                    "coefficients", (len(times), model.rank), is_finite=False
-                ),
-                blow_up_time=None if np.isnan(blow_up) else blow_up,
-                stall_time=None if np.isnan(stall) else stall,
-                method=stored.text("method", ""),
-                doubts=stored.texts("doubts") if "doubts" in stored else (),
-            )
-
-
-def _require_same_basis(
-    fingerprint: np.ndarray | None, model: ReducedModel, path: PathLike
-) -> None:
-    if fingerprint is None or model.basis_fingerprint is None:
-        return
-    stored = fingerprint[: model.rank + 1]
-    own = model.basis_fingerprint[: model.rank + 1]
-    if first_unlike_row(stored, own, model.system.scale) is not None:
-        raise InputError(
-            f"The trajectory '{path}' comes from a model on another basis. Load it with the model "
-            "that made it."
-        )
-
-
-# The functions below serve the stages that build and judge models. They give no warnings.
+# The functions below serve the stages that build models. They give no warnings.
 
 
 def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
@@ -575,61 +414,5 @@ def with_automatic_step(model: ReducedModel, automatic: AutomaticStep) -> Reduce
         stride = len(automatic.times) // 4 + 1
     elif system.has_constant_jacobian:
         stride = len(automatic.times)
-    automatic = automatic.chosen_for(model._problem.dynamics, system.scale, stride)
+    automatic = automatic.chosen_for(model.runnable.dynamics, system.scale, stride)
     return replace(model, step=automatic.step, _automatic=automatic)
-
-
-class TrialRun(NamedTuple):
-    """The result of `trial_run`. Coefficients that were not reached are NaN."""
-
-    coefficients: np.ndarray  # (times, 1, r)
-    blow_up: np.ndarray  # (1,): the time at which it blew up or stalled, or NaN.
-    work: float  # The approximate number of multiplications.
-
-
-def trial_run(model: ReducedModel, start: np.ndarray, times: np.ndarray, budget: float) -> TrialRun:
-    """Run from the state `start` at times[0], and end once the `budget` of work is spent."""
-    (outcome,) = integrate([Request(model._problem, start, times, model.system.noise)], budget)
-    stop_time = outcome.stall_time if outcome.blow_up_time is None else outcome.blow_up_time
-    return TrialRun(outcome.coefficients[:, None], np.array([stop_time], float), outcome.work)
-
-
-def forecast_coefficients(
-    model: ReducedModel, starts: np.ndarray, times: np.ndarray, noisy: bool = False
-) -> np.ndarray:
-    """Return the coefficients (n, times, r) of runs from `starts` (n, r) over rows of `times`.
-
-    If the runs are `noisy`, each is another member of an ensemble.
-    """
-    noise = model.system.noise
-    # The model's own noise belongs to its times, but a new member's is as good at any time.
-    may_shift = noisy or noise is None or noise.is_silent
-    common = common_times(model._problem, times) if may_shift else None
-    rows = (
-        map(increasing_times, times) if common is None else [increasing_times(common)] * len(times)
-    )
-    requests = []
-    for k, (start, row) in enumerate(zip(starts, rows, strict=True)):
-        own = noise.for_member(k + 1, noise.seed) if noise and noisy else noise
-        requests.append(Request(model._problem, model._checked_state(start), row, own))
-    return np.array([outcome.coefficients for outcome in integrate(requests)])
-
-
-def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | None:
-    """Return `run.at(row)` for each row of `times`, as an array (windows, frames, r).
-
-    Return None unless the windows can be integrated side by side, which is faster.
-    """
-    if len(times) < LANES or times.size * run.model.rank > _MOST_COEFFICIENTS:
-        return None
-    rows = np.searchsorted(run.times, times[:, 0]).clip(max=len(run.times) - 1)
-    is_stored = np.array_equal(run.times[rows], times[:, 0])
-    is_forward = times[0, -1] > times[0, 0]
-    if not (is_stored and is_forward and np.isfinite(run.coefficients[rows]).all()):
-        return None
-    if (common := common_times(run.model._problem, times)) is None:
-        return None
-    requests = [run._restart(row, common) for row in rows]
-    if requests[0].is_noisy or choose_method(requests[0])[0] is not RK4:
-        return None
-    return np.array([outcome.coefficients for outcome in integrate(requests)])

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from fem_lagrom.models import file_layout as layout
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.validity import outside
 from fem_lagrom.models.variation import Variation
@@ -67,7 +67,7 @@ class Start:
             group.attrs["parameters"] = json.dumps(self.held_at)
 
     @classmethod
-    def read(cls, file: Stored, r: int, parameters: Collection[str]) -> "Start | None":
+    def read(cls, file: StoredGroup, r: int, parameters: Collection[str]) -> "Start | None":
         if "initial_variation" not in file:
             return None
         group = file.group("initial_variation")

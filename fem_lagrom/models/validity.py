@@ -4,7 +4,8 @@
 `with_parameters` and `predict` compare each request with them.
 """
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from fem_lagrom.core.checks import StudyWarning
@@ -57,10 +58,15 @@ class Limits:
         if self.span is None or (is_within(self.span, first) and is_within(self.span, last)):
             return []
         return [
-            f"The times {first:g} to {last:g} reach outside the span of this model, "
-            f"{self.span[0]:g} to {self.span[1]:g}. Its error there is not known. Train it on a "
-            "longer span."
+            f"The times reach outside the span of this model, {self.span[0]:g} to "
+            f"{self.span[1]:g}. Its error there is not known. Train it on a longer span."
         ]
+
+
+def warn_of_limits(doubts: Iterable[str]) -> None:
+    """Give a `LimitWarning` for each of the `doubts`, at the line that called our caller."""
+    for doubt in doubts:
+        warnings.warn(doubt, LimitWarning, stacklevel=3)
 
 
 def is_within(ends: tuple[float, float], value: float) -> bool:

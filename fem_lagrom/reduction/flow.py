@@ -15,7 +15,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.fields.series import require_space
-from fem_lagrom.models.model import Trajectory, coefficients_in_windows
+from fem_lagrom.models.trajectory import Trajectory, coefficients_in_windows
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pairing import require_pair

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.models.model import ReducedModel, trial_run
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.short_runs import trial_run
 
 if TYPE_CHECKING:
     from fem_lagrom.reduction.bases.distances import Distances
@@ -75,9 +76,7 @@ def replay(
     if moved := model_at(model, parameters):
         with suppress(InputError):
             end = trial_run(moved, moved.initial if start is None else start, times, budget)
-            return Replay(
-                moved, times, end.coefficients[:, 0], end.work, bool(np.isfinite(end.blow_up[0]))
-            )
+            return Replay(moved, times, end.coefficients, end.work, end.has_failed)
     return Replay(model, times, np.full((len(times), model.rank), np.nan), 0.0, has_failed=True)
 
 

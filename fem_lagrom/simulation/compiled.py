@@ -20,7 +20,7 @@ from fem_lagrom.models.coarse.mesh_kernel import Program
 from fem_lagrom.models.coarse.mesh_system import MeshSystem
 from fem_lagrom.models.coarse.program import packed_program, work_of
 from fem_lagrom.models.stepping import runge_kutta
-from fem_lagrom.models.stepping.runge_kutta import Clock
+from fem_lagrom.models.stepping.runge_kutta import StepClock
 from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS
 from fem_lagrom.simulation.schemes.explicit import ExplicitRungeKutta
 from fem_lagrom.simulation.stepper import Position, Stepper, Tolerance
@@ -163,12 +163,14 @@ class CompiledStepper(Stepper):
             work.state[:] = position.state
             work.peaks[:, 0] = position.peaks
             self._previous = np.nan
-        clock = Clock(float(position.time), float(position.step), position.error, self._previous)
+        clock = StepClock(
+            float(position.time), float(position.step), position.error, self._previous
+        )
         _, _, moment = runge_kutta.advance(
             None, self._program, THREE_EIGHTHS, self._control, work, clock, np.array([stop]),
             self._history, pause, self._attempts,
         )  # fmt: skip
-        clock = Clock(*moment)
+        clock = StepClock(*moment)
         peaks = work.peaks[:, 0].copy()
         # The loop does not count its steps. One step of each call may be cut short by the stop.
         self.attempts += min(int((clock.time - position.time) / clock.step), self._attempts)

@@ -132,8 +132,8 @@ def test_the_own_initial_state_starts_at_its_own_time(model):
     assert np.abs(whole[1] - whole[0]).max() > 0.01 * model.system.scale
     for run in model.solve(model.initial, LONG[1:]), model.ensemble(model.initial, LONG[1:], 3)[0]:
         assert run.coefficients == pytest.approx(whole[1:], abs=1e-12)
-    moved = model.solve(model.initial, LONG[1:], start=LONG[1])
-    assert moved.coefficients[0] == pytest.approx(model.initial)
+    after_changes = model.solve(model.initial, LONG[1:], start=LONG[1])
+    assert after_changes.coefficients[0] == pytest.approx(model.initial)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def entries(path):
         return datasets, [(name, key) for name in names for key in file[name].attrs]
 
 
-def outcome(source, target, edit):
+def result(source, target, edit):
     """The message of the refusal, or None if the edited model runs."""
     shutil.copy(source, target)
     with h5py.File(target, "r+") as file:
@@ -54,15 +54,15 @@ def replacing(name, change):
 @pytest.mark.parametrize("source", MODELS, ids=["1", "2", "3"])
 def test_every_array_is_checked(source, tmp_path):
     target = tmp_path / "m.h5"
-    assert outcome(source, target, lambda _: None) is None
+    assert result(source, target, lambda _: None) is None
     for name in entries(source)[0]:
         for change in (lambda x: np.full(np.shape(x) or 1, np.nan), lambda x: np.ones((2,) * 5)):
             with h5py.File(source) as file:
                 is_empty = not file[name].size
-            message = outcome(source, target, replacing(name, change))
+            message = result(source, target, replacing(name, change))
             assert is_empty or name.split("/")[-1] in message
         longer = replacing(name, lambda x: np.ones((*np.shape(x)[:-1], 300)))
-        assert outcome(source, target, longer) or name == "inputs/times"
+        assert result(source, target, longer) or name == "inputs/times"
 
 
 def test_no_attribute_can_crash_the_model(tmp_path):
@@ -79,10 +79,10 @@ def test_no_attribute_can_crash_the_model(tmp_path):
             def edit(file, owner=owner, key=key, value=value):
                 file[owner].attrs[key] = value
 
-            refused.setdefault(key, []).append(bool(outcome(source, tmp_path / "m.h5", edit)))
+            refused.setdefault(key, []).append(bool(result(source, tmp_path / "m.h5", edit)))
     for key in ("parameters", "formula", "formulas", "step", "closure", "path", "ranges", "doubt"):
         assert all(refused[key]), key
 
 
 def test_a_singular_mass_is_refused(tmp_path):
-    assert "singular" in outcome(MODELS[0], tmp_path / "m.h5", replacing("mass", np.zeros_like))
+    assert "singular" in result(MODELS[0], tmp_path / "m.h5", replacing("mass", np.zeros_like))

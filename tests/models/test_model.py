@@ -63,7 +63,7 @@ def test_a_conserving_term_is_packed_smaller_and_acts_the_same(r, has_mass, leak
     mass, wave = root @ root.T, Term("sin(t)", b, A.T, 0 * B)
     system = replace(system_of(Term("1", b, A, B), wave), mass=mass)
     model = fl.ReducedModel(system, {}, 1e-3, np.ones(r), 0.0)
-    assert bool(len(model._problem.dynamics.polynomial.conserved)) == (not leak)
+    assert bool(len(model.runnable.dynamics.polynomial.conserved)) == (not leak)
 
     def tendency(t, a):
         return np.linalg.solve(mass, b + A @ a + B @ a @ a + np.sin(t) * (b + A.T @ a))

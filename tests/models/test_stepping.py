@@ -18,9 +18,10 @@ from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import with_automatic_step
 from fem_lagrom.models.stepping import integrators, radau, runge_kutta
-from fem_lagrom.models.stepping.driver import Request, integrate
+from fem_lagrom.models.stepping.driver import RunRequest, integrate
 from fem_lagrom.models.stepping.step_control import StepControl
-from fem_lagrom.models.stepping.tableaux import CLASSICAL, explicit_tableau
+from fem_lagrom.models.stepping.tableaux import CLASSICAL, triangular_tableau
+from fem_lagrom.models.trajectory import doubts_until
 from fem_lagrom.models.validity import Limits
 
 
@@ -97,32 +98,34 @@ def test_steps_land_on_a_pulse_that_only_the_switches_of_a_rule_show(tmp_path):
 def test_each_run_of_one_call_has_its_own_parameters_and_method():
     model = automatic(term("k", A=[[-1]]), k=1.0)
     rates = [1.0, 1.0, 1e4, 2.0]
-    problems = {k: model.with_parameters(k=k)._problem for k in rates}
+    runnables = {k: model.with_parameters(k=k).runnable for k in rates}
     times = np.array([0, 1e-4, 0.5])
-    outcomes = integrate([Request(problems[k], np.ones(1), times) for k in rates])
-    assert [each.method.name for each in outcomes] == ["RK4", "RK4", "Radau IIA", "RK4"]
-    for k, outcome in zip(rates, outcomes, strict=True):
-        assert outcome.coefficients[:, 0] == pytest.approx(np.exp(-k * times), abs=1e-5)
+    results = integrate([RunRequest(runnables[k], np.ones(1), times) for k in rates])
+    assert [each.method.name for each in results] == ["RK4", "RK4", "Radau IIA", "RK4"]
+    for k, result in zip(rates, results, strict=True):
+        assert result.coefficients[:, 0] == pytest.approx(np.exp(-k * times), abs=1e-5)
 
 
 def test_a_new_table_is_a_new_method():
     """The method of Bogacki and Shampine has four stages, and order 3."""
     rows = [[1 / 2], [0, 3 / 4], [2 / 9, 1 / 3, 4 / 9]]
-    method = integrators.Method("BS3", explicit_tableau(rows, [-5 / 72, 1 / 12, 1 / 9, -1 / 8], 3))
-    dynamics = automatic(term("1", B=[[[-1]]]))._problem.dynamics
+    method = integrators.Method(
+        "BS3", triangular_tableau(rows, [-5 / 72, 1 / 12, 1 / 9, -1 / 8], 3)
+    )
+    dynamics = automatic(term("1", B=[[[-1]]])).runnable.dynamics
     errors = []
     for step in (0.02, 0.01):
         plan = integrators.Plan(method, dynamics, StepControl(1.0), step, np.arange(2.0), [])
-        (outcome,) = integrators.explicit_runs(plan, np.ones((1, 1)), [])
-        errors.append(abs(outcome.coefficients[1, 0] - 1 / 2))
+        (result,) = integrators.explicit_runs(plan, np.ones((1, 1)), [])
+        errors.append(abs(result.coefficients[1, 0] - 1 / 2))
     assert errors[0] / errors[1] == pytest.approx(8, rel=0.05)
 
 
 @pytest.mark.parametrize(("packed", "shape"), [(3, (3, 1)), (8, (1, 1)), (1, (8, 1)), (1, (1, 2))])
 def test_the_compiled_loops_refuse_states_of_another_shape(packed, shape):
-    kernels = automatic(term("1", b=[1.0]))._problem.dynamics.kernels(packed)
+    kernels = automatic(term("1", b=[1.0])).runnable.dynamics.kernels(packed)
     work = runge_kutta.workspace_for(np.ones(shape))
-    clock = runge_kutta.Clock(0.0, 0.1)
+    clock = runge_kutta.StepClock(0.0, 0.1)
     rest = np.ones(1), np.empty((1, *shape)), np.inf, 100
     with pytest.raises(ValueError, match="packed for"):
         runge_kutta.advance(*kernels, CLASSICAL, StepControl(1.0), work, clock, *rest)
@@ -240,3 +243,14 @@ def test_a_signal_that_arrives_inside_the_compiled_loop_is_raised_after_it():
     with pytest.raises(KeyboardInterrupt):
         model.solve([1, 0], [0, 1e8])
     signal.signal(signal.SIGALRM, previous)
+
+
+@pytest.mark.filterwarnings("error")
+def test_continuing_a_run_beyond_the_trained_span_is_doubted():
+    model = replace(automatic(term("1", A=[[-1]])), limits=Limits(span=(0.0, 1.0)))
+    run = model.solve(model.initial, [0, 0.5])
+    assert run.at([1.0]) == pytest.approx(np.exp(-1), rel=1e-5)
+    assert not doubts_until(run, 1.0)
+    with pytest.warns(fl.LimitWarning, match="outside the span"):
+        assert run.at([2.0]) == pytest.approx(np.exp(-2), rel=1e-5)
+    assert "outside the span" in doubts_until(run, 2.0)[0]

@@ -60,11 +60,19 @@ class PanelCholesky:
         tallest = self.factors.shapes[3::4].max(initial=0)
         self.scratch_size = len(pivots) + 8 * _WIDEST + int(tallest)
         self._scratch = aligned(np.zeros(self.scratch_size))
+        self._length = len(pivots)
 
     def solve(self, right: np.ndarray, solution: np.ndarray) -> None:
-        if min(right.size, solution.size) < len(self.order):
+        if min(len(right), len(solution)) < self._length:
             raise ValueError("The vectors are too short for the factors.")
         sweep(self.factors, right, self.order, solution, self.order, self._scratch)
+
+    def on_rows(self, rows: np.ndarray) -> "PanelCholesky":
+        """Return the same factors, for longer vectors in which the unknowns have these `rows`."""
+        other = copy(self)
+        other.order = rows[self.order].astype(np.int32)
+        other._length = int(rows.max()) + 1
+        return other
 
     def in_single_precision(self) -> "PanelCholesky":
         other = copy(self)
@@ -177,6 +185,7 @@ def sweep(
     """Solve L D L' x = right[sources], and set solution[targets] = x.
 
     The short sums within one panel have the precision of the panels, and x is always in double.
+    It checks no index: `PanelCholesky.solve` does, and so does a mesh's program when it is packed.
     """
     n = len(sources)
     size = 1e-300

@@ -19,6 +19,7 @@ from fem_lagrom.core.jit.vectors import (
     WIDE,
     add_product,
     aligned,
+    aligned_ones,
     gather,
     load,
     padded,
@@ -116,11 +117,33 @@ def scratch_size(batches: Batches) -> int:
     return int(jets * points + (batches.field_components.max() + 1) * nodes) * WIDE
 
 
+class Integrator:
+    """Calls `integrate` from Python, on vectors that it has found to be long enough."""
+
+    def __init__(self, batches: Batches, scale: float = 1.0) -> None:
+        self._batches = batches
+        self._scale = scale
+        self._scratch = aligned_ones(scratch_size(batches))
+        self.source_length = int(batches.field_entries.max(initial=-1)) + 1
+        self.target_length = int(batches.test_entries.max(initial=-1)) + 1
+
+    def add(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Add the integrals of the fields in `source` to `target`, and return that."""
+        if len(source) < self.source_length or len(target) < self.target_length:
+            raise ValueError("The vectors are too short for the integrals.")
+        integrate(self._batches, self._scale, source, target, self._scratch)
+        return target
+
+
 @compiled("nsz", allocates=False)
 def integrate(
     batches: Batches, scale: float, source: np.ndarray, target: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """Add `scale` times the integrals to `target`. The fields' nodal values are in `source`."""
+    """Add `scale` times the integrals to `target`. The fields' nodal values are in `source`.
+
+    It checks no index. Python calls it through an `Integrator`, and a mesh's program checks the
+    entries when it is packed.
+    """
     jet_length = batches.sizes[1] * WIDE
     scratch = scratch.view(batches.weights.dtype)
     jets = scratch[: (len(batches.field_components) + 1) * jet_length]

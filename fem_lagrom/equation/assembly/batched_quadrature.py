@@ -19,8 +19,7 @@ import numpy as np
 from petsc4py import PETSc
 from ufl import classes
 
-from fem_lagrom.core.jit.quadrature import CellIntegrals, Jets, in_batches, integrate, scratch_size
-from fem_lagrom.core.jit.vectors import aligned_ones
+from fem_lagrom.core.jit.quadrature import CellIntegrals, Integrator, Jets, in_batches
 from fem_lagrom.equation.terms.pieces import Summand
 from fem_lagrom.equation.terms.polynomial import terminal
 from fem_lagrom.fem.arrays import (
@@ -265,8 +264,7 @@ class BatchedTerms:
             products,
             np.tensordot(list(groups), weights, axes=1),
         )
-        self._batches = in_batches(local)
-        self._scratch = aligned_ones(scratch_size(self._batches))
+        self._integrator = Integrator(in_batches(local))
 
     def __call__(self, fields: list[Buffer], total: Buffer) -> None:
         nodal = self._nodal.buffer
@@ -274,7 +272,7 @@ class BatchedTerms:
         for field, scatter in self._nodal.scatters.items():
             scatter.scatter(fields[field].vec, nodal.vec)
         loads.array.fill(0.0)
-        integrate(self._batches, 1.0, nodal.array, loads.array, self._scratch)
+        self._integrator.add(nodal.array, loads.array)
         self._loads.scatters[0].scatter(loads.vec, total.vec, addv=True, mode=True)
 
 

@@ -23,7 +23,7 @@ from fem_lagrom.equation.terms.pieces import Piece, derivative_forms, split
 from fem_lagrom.equation.terms.polynomial import Expander
 from fem_lagrom.equation.terms.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.algebra import add_matrices, assemble_matrix
-from fem_lagrom.fem.arrays import Buffer, Form, Space, anywhere, part_slices, summed
+from fem_lagrom.fem.arrays import Buffer, Form, Space, compare, part_slices
 
 AGREEMENT = 1e-8
 """The largest relative difference from Firedrake's assembly that counts as round-off."""
@@ -209,21 +209,8 @@ def require_fixed(written: AsWritten, statement: Statement, refusal: str) -> Non
 
 
 def agree(ours: np.ndarray, expected: np.ndarray, parts: list[slice], comm: Any) -> bool:
-    """Tell whether two vectors agree to round-off in each of the `parts`.
-
-    A random state may lie outside the domain of a square root. The entries that then become NaN
-    depend on the compiler, so they are left out.
-    """
-    known = np.isfinite(expected)
-    if anywhere(comm, not known.all()):
-        known &= np.isfinite(ours)
-    gaps, sizes = np.zeros((2, len(expected)))
-    gaps[known], sizes[known] = ours[known] - expected[known], expected[known]
-    squares = np.array(
-        [[vector[part] @ vector[part] for part in parts] for vector in (gaps, sizes)]
-    )
-    gap, size = np.sqrt(summed(comm, squares))
-    return bool(np.all(gap <= AGREEMENT * size + 1e-14 * size.max()))
+    """Tell whether two vectors agree to round-off in each of the `parts`."""
+    return bool(compare(ours, expected, comm, parts).max() <= AGREEMENT)
 
 
 def recorded_fault(method: str, place: str, statement: Statement) -> str:

@@ -117,10 +117,8 @@ class Exporter:
     def solution(self, solver: Solver, fixed: np.ndarray, start: int) -> Iterator[Operation]:
         """Solve as the `solver` does for the entries from `start` on, except the `fixed` ones."""
         free = np.setdiff1d(np.arange(solver.matrix.size[0]), fixed)
-        solve = Solve(own_rows(solver.matrix)[free][:, free], self.load + free, start + free)
-        if cholesky := solver.cholesky_of(free):
-            vars(solve)["cholesky"] = cholesky  # Fill its cache, to avoid a second factorisation.
-        yield solve
+        matrix = own_rows(solver.matrix)[free][:, free]
+        yield Solve(matrix, self.load + free, start + free, solver.cholesky_of(free))
         if isinstance(solver, GaugedSolver) and solver.corrections is not None:
             yield Clear(self._gauges, self.size)
             yield self.product(solver.measures, self._gauges, start)

@@ -5,7 +5,6 @@ The solvers here have no such cost. They do not pivot, so each one is tested on 
 `Solver` uses MUMPS if the test fails.
 """
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -42,8 +41,7 @@ class Panels:
         if not len(self.coupled):
             raise np.linalg.LinAlgError("There is nothing to factorise.")
         self.cholesky = PanelCholesky(whole[self.coupled][:, self.coupled])
-        self._factors = copy(self.cholesky)  # The same factors, for vectors that have all the rows.
-        self._factors.order = self.coupled[self.cholesky.order].astype(np.int32)
+        self._factors = self.cholesky.on_rows(self.coupled)
         self._own = slice(*matrix.getOwnershipRange())
         self._whole = np.empty(size)
         self._counts = np.diff(matrix.owner_ranges)

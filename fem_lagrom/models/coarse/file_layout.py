@@ -3,6 +3,7 @@
 The compiled loop checks no index, so the reader checks every one against the size of z.
 """
 
+import dataclasses
 import json
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy.sparse import csr_matrix
 
 from fem_lagrom.core.checks import require_memory
 from fem_lagrom.core.jit.quadrature import CellIntegrals, Jets
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.coarse.mesh_system import (
     AddCellIntegrals,
     AddPointIntegrals,
@@ -36,13 +37,13 @@ def write_mesh_system(group: h5py.Group, system: MeshSystem) -> None:
     for k, operation in enumerate(operations):
         own = group.create_group(f"operations/{k}")
         own.attrs["kind"] = type(operation).__name__
-        _write_parts(own, vars(operation), operation.__dataclass_fields__)
+        names = [each.name for each in dataclasses.fields(operation) if each.repr]
+        _write_parts(own, {name: getattr(operation, name) for name in names})
 
 
-def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
+def _write_parts(group: h5py.Group, parts: dict[str, Any]) -> None:
     """Each of the named parts becomes an attribute, a dataset, or a group of its own parts."""
-    for name in names:
-        part = parts[name]
+    for name, part in parts.items():
         if isinstance(part, np.ndarray):
             group[name] = part
         elif isinstance(part, csr_matrix):
@@ -51,17 +52,17 @@ def _write_parts(group: h5py.Group, parts: dict[str, Any], names: Any) -> None:
                 rows=entries.row, columns=entries.col, values=entries.data
             )
         elif isinstance(part, CellIntegrals | Jets):
-            _write_parts(group.create_group(name), part._asdict(), part._fields)
+            _write_parts(group.create_group(name), part._asdict())
         elif name == "matrices":
             numbered = {str(k): matrix for k, matrix in enumerate(part)}
-            _write_parts(group.create_group(name), numbered, numbered)
+            _write_parts(group.create_group(name), numbered)
         elif isinstance(part, tuple):
             group[name] = json.dumps(part)
         else:
             group.attrs[name] = part
 
 
-def read_mesh_system(group: Stored, unknowns: int, symbols: set[str]) -> MeshSystem:
+def read_mesh_system(group: StoredGroup, unknowns: int, symbols: set[str]) -> MeshSystem:
     """Read the system of this many `unknowns`, whose formulas may use the `symbols`."""
     size = group.whole_number("size")
     rate = group.whole_number("rate")
@@ -85,7 +86,7 @@ def read_mesh_system(group: Stored, unknowns: int, symbols: set[str]) -> MeshSys
     return MeshSystem(size, unknowns, rate, slope, impose, mass, fields, is_stiff, in_time)
 
 
-def _read_operation(group: Stored, size: int, symbols: set[str]) -> Operation:
+def _read_operation(group: StoredGroup, size: int, symbols: set[str]) -> Operation:
     kind = group.text("kind")
     if kind == "Clear":
         return Clear(_position(group, "start", size), _position(group, "stop", size))
@@ -111,13 +112,13 @@ def _read_operation(group: Stored, size: int, symbols: set[str]) -> Operation:
     raise group.damaged("kind", "names no operation")
 
 
-def _position(group: Stored, name: str, most: int) -> int:
+def _position(group: StoredGroup, name: str, most: int) -> int:
     if (position := group.whole_number(name)) > most:
         raise group.damaged(name, "lies outside the model's vector")
     return position
 
 
-def _read_matrix(group: Stored, height: int, width: int) -> csr_matrix:
+def _read_matrix(group: StoredGroup, height: int, width: int) -> csr_matrix:
     values = group.array("values", (None,))
     rows = group.indices("rows", values.shape, height)
     return csr_matrix(
@@ -125,7 +126,7 @@ def _read_matrix(group: Stored, height: int, width: int) -> csr_matrix:
     )
 
 
-def _read_point_integrals(group: Stored, size: int, symbols: set[str]) -> AddPointIntegrals:
+def _read_point_integrals(group: StoredGroup, size: int, symbols: set[str]) -> AddPointIntegrals:
     data = group.array("data", (None, None))
     jets = _position(group, "jets", 10_000)
     if not (points := data.shape[1]):
@@ -138,7 +139,7 @@ def _read_point_integrals(group: Stored, size: int, symbols: set[str]) -> AddPoi
     )
 
 
-def _read_cells(group: Stored, size: int, formulas: int) -> CellIntegrals:
+def _read_cells(group: StoredGroup, size: int, formulas: int) -> CellIntegrals:
     weights = group.array("weights", (formulas, None, None))
     fields = _read_jets(group.group("fields"), size, weights.shape[2], None)
     tests = _read_jets(group.group("tests"), size, weights.shape[2], fields.tables.shape[2])
@@ -149,7 +150,7 @@ def _read_cells(group: Stored, size: int, formulas: int) -> CellIntegrals:
     return CellIntegrals(fields, tests, products, weights)
 
 
-def _read_jets(group: Stored, size: int, cells: int, points: int | None) -> Jets:
+def _read_jets(group: StoredGroup, size: int, cells: int, points: int | None) -> Jets:
     entries = group.indices("entries", (None, cells, None), size)
     tables = group.array("tables", (None, entries.shape[2], points))
     components = group.indices("components", (len(tables),), len(entries))

@@ -6,21 +6,15 @@ derives the operations from the forms, and `program.py` packs them for the compi
 model's compiled steps and the models of `coarsen` both run in this way.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from fem_lagrom.core.jit.panels import PanelCholesky
-from fem_lagrom.core.jit.quadrature import (
-    Batches,
-    CellIntegrals,
-    in_single_precision,
-    integrate,
-    scratch_size,
-)
-from fem_lagrom.core.precision import SHARE_OF_ERROR
+from fem_lagrom.core.jit.quadrature import Batches, CellIntegrals, Integrator, in_single_precision
+from fem_lagrom.core.precision import may_round
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +73,13 @@ class Solve:
     matrix: csr_matrix
     sources: np.ndarray
     targets: np.ndarray
+    known: PanelCholesky | None = field(default=None, repr=False)  # It is not stored in a file.
 
     @cached_property
     def cholesky(self) -> PanelCholesky | None:
         """The factors, if the matrix is symmetric and positive definite."""
         try:
-            return PanelCholesky(self.matrix.tocsc())
+            return self.known or PanelCholesky(self.matrix.tocsc())
         except (np.linalg.LinAlgError, RuntimeError):  # SuperLU's error for a zero pivot.
             return None
 
@@ -97,8 +92,7 @@ class Solve:
         planted = np.random.default_rng(0).uniform(1, 2, len(self.sources))
         recovered = np.empty_like(planted)
         rounded.solve(self.matrix @ planted, recovered)
-        error = np.abs(recovered / planted - 1).max()
-        return rounded if error < SHARE_OF_ERROR * accepted_error else exact
+        return rounded if may_round(np.ones(1), recovered / planted, accepted_error) else exact
 
 
 Operation = Clear | AddVectors | AddProducts | AddCellIntegrals | AddPointIntegrals | Solve
@@ -157,18 +151,15 @@ def batches_within(batches: Batches, accepted_error: float) -> tuple[Batches, fl
     if not accepted_error or not batches.weights.size:
         return None
     rounded, scale = in_single_precision(batches)
-    size = 1 + max(batches.field_entries.max(), batches.test_entries.max())
-    planted = np.random.default_rng(0).uniform(1, 2, size)
-    scratch = np.zeros(scratch_size(batches))
-    exact = np.zeros(size)
-    approximate = np.zeros(size)
-    integrate(batches, 1.0, planted, exact, scratch)
-    integrate(rounded, scale, planted, approximate, scratch)
+    whole = Integrator(batches)
+    planted = np.random.default_rng(0).uniform(1, 2, whole.source_length)
+    exact = whole.add(planted, np.zeros(whole.target_length))
+    approximate = Integrator(rounded, scale).add(planted, np.zeros_like(exact))
     # Each test component is judged on its own, since they may have very different units.
     components = len(batches.first_tests) - 1
     for rows in batches.test_entries.reshape(batches.sizes[0], components, -1).swapaxes(0, 1):
-        error = np.abs(approximate - exact)[rows].max()
-        if not error <= SHARE_OF_ERROR * accepted_error * np.abs(exact[rows]).max():
+        own = exact[rows.ravel()]
+        if not may_round(own, approximate[rows.ravel()], accepted_error * np.abs(own).max()):
             return None
     return rounded, scale
 

@@ -93,6 +93,7 @@ class _Packer:
         self._error = error
         self.tape = Tape()
         self.tape.reserve(kernel.STATE - 1)
+        # The compiled loop checks no index, so entries are looked up here, where NumPy does.
         self._z = self.place(np.arange(system.size))
         self.tape.reserve(system.size * members)
         # LU factors need room between their two sweeps. It lies before the unaligned registers.
@@ -138,9 +139,7 @@ class _Packer:
     @_instructions.register
     def _cells(self, operation: AddCellIntegrals) -> Iterator[tuple]:
         fields, tests, products, all_weights = operation.integrals
-        fields, tests = (
-            jets._replace(entries=self.place(jets.entries)) for jets in (fields, tests)
-        )
+        fields, tests = (jets._replace(entries=self._z[jets.entries]) for jets in (fields, tests))
         for factor, weights in self._by_factor(operation.formulas, all_weights):
             integrals = CellIntegrals(fields, tests, products, weights)
             batches = in_batches(integrals, self._members)
@@ -171,8 +170,10 @@ class _Packer:
 
     @_instructions.register
     def _solve(self, operation: Solve) -> Iterator[tuple]:
-        sources = self.place(operation.sources)
-        targets = self.place(operation.targets)
+        sources = self._z[operation.sources]
+        targets = self._z[operation.targets]
+        if operation.matrix.shape != (len(targets), len(sources)):
+            raise ValueError("The matrix of a solve does not fit its entries.")
         if not len(sources):
             return
         if self._members > 1 or (cholesky := operation.cholesky_within(self._error)) is None:

@@ -11,7 +11,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.models import file_layout as layout
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.coarse.file_layout import read_mesh_system, write_mesh_system
 from fem_lagrom.models.coarse.mesh_system import MeshSystem
 from fem_lagrom.models.interface import ModelSystem
@@ -48,7 +48,7 @@ class CoarseSystem(ModelSystem):
             raise InputError("A coarse model cannot be sliced. Coarsen onto a smaller mesh.")
         return self
 
-    def moved(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
+    def after_changes(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
         for name in changes:
             if name in self.frozen:
                 raise InputError(
@@ -64,7 +64,7 @@ class CoarseSystem(ModelSystem):
         write_mesh_system(file.create_group("mesh"), self.mesh)
 
     @classmethod
-    def read(cls, file: Stored, parameters: Collection[str]) -> Self:
+    def read(cls, file: StoredGroup, parameters: Collection[str]) -> Self:
         symbols = {*parameters, TIME}
         parts = cls._read_common_parts(file, symbols, is_sparse=True)
         if "variation" in file:

@@ -7,7 +7,7 @@ from functools import cached_property
 import h5py
 import numpy as np
 
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.stepping.dynamics import Dynamics
 
 _STIFF = 500  # A model is stiff if this many RK4 steps fit in the step that follows the snapshots.
@@ -86,7 +86,7 @@ class AutomaticStep:
             group["sizes"] = self.sizes
 
     @classmethod
-    def read(cls, file: Stored, r: int) -> "AutomaticStep | None":
+    def read(cls, file: StoredGroup, r: int) -> "AutomaticStep | None":
         """Read how a model's step was chosen, or return None if the user gave it."""
         if "automatic_step" not in file:
             if file.whole_number("format_version") > 1 or _case_gave_step(file.text("case")):

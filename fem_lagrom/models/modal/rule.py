@@ -1,7 +1,7 @@
 """A term of a reduced model that is integrated by an empirical quadrature rule.
 
-`reduction/galerkin/empirical_quadrature.py` chooses the points and weights, and `modal.py` packs
-the term for the compiled loop. Terms that are at most quadratic need no rule: see `term.py`.
+`reduction/galerkin/empirical_quadrature.py` chooses the points and weights, and `packing.py`
+packs the term for the compiled loop. Terms that are at most quadratic need no rule: see `term.py`.
 """
 
 from collections.abc import Callable, Mapping

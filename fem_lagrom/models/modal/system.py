@@ -1,6 +1,6 @@
 """The equations of a model in modes, as tensors and quadrature rules.
 
-`galerkin` and `infer` build them, and `modal.py` packs them for the compiled loops.
+`galerkin` and `infer` build them, and `packing.py` packs them for the compiled loops.
 """
 
 import json
@@ -16,7 +16,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.parameters import described
 from fem_lagrom.models import file_layout as layout
-from fem_lagrom.models.checked_reading import Stored
+from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.term import TENSOR_NAMES, Term, summed_terms
 from fem_lagrom.models.validity import outside
@@ -80,7 +80,7 @@ class ModalSystem(ModelSystem):
         system = replace(self, terms=tuple(terms), rules=tuple(rules), inputs=inputs)
         return replace(system, mass=new["mass"], energy=new["energy"])
 
-    def moved(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
+    def after_changes(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
         for name in changes:
             if name in self.frozen:
                 raise InputError(
@@ -155,7 +155,7 @@ class ModalSystem(ModelSystem):
             layout.write_inputs(file.create_group("inputs"), self.inputs)
 
     @classmethod
-    def read(cls, file: Stored, parameters: Collection[str]) -> Self:
+    def read(cls, file: StoredGroup, parameters: Collection[str]) -> Self:
         symbols = {*parameters, formula.TIME}
         parts = cls._read_common_parts(file, symbols, is_sparse=False)
         r = len(parts["mass"])

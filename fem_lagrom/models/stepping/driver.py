@@ -12,9 +12,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.jit.vectors import LANES
-from fem_lagrom.core.precision import SHARE_OF_ERROR
+from fem_lagrom.core.precision import may_round
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.noise import Noise
@@ -25,8 +27,8 @@ from fem_lagrom.models.stepping.integrators import (
     RADAU,
     RK4,
     Method,
-    Outcome,
     Plan,
+    RunResult,
     explicit_runs,
     implicit_run,
 )
@@ -49,7 +51,7 @@ class RoundingTrial(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Runnable:
     """A model at given parameter values, as the driver sees it."""
 
     system: ModelSystem
@@ -60,6 +62,16 @@ class Problem:
     tolerance: float | None  # It is there if a coarse model adapts its steps.
     stated_error: float  # The error on unseen runs, or 0. Steps need not be much more accurate.
     trial: RoundingTrial | None  # With None, the tensors stay in double precision.
+
+    def checked_state(self, initial: ArrayLike) -> np.ndarray:
+        state = np.asarray(initial, dtype=float)
+        r = self.system.rank
+        if state.shape != (r,) or not np.isfinite(state).all():
+            raise InputError(
+                f"The initial state must be {r} finite coefficients (its shape is {state.shape}). "
+                f"Project it onto the first {r} modes."
+            )
+        return state
 
     def is_unfamiliar(self, state: np.ndarray) -> bool:
         """Tell whether the model chose its own step, and for states that are unlike this one."""
@@ -78,10 +90,10 @@ class Problem:
         return rounded if verdicts[key] else self.dynamics
 
 
-class Request(NamedTuple):
+class RunRequest(NamedTuple):
     """One run, from the coefficients `state` (r,) at times[0]."""
 
-    problem: Problem
+    runnable: Runnable
     state: np.ndarray
     times: np.ndarray  # Runs can go side by side only if they share this very array.
     noise: Noise | None = None
@@ -92,146 +104,148 @@ class Request(NamedTuple):
         return self.noise is not None and not self.noise.is_silent
 
 
-def integrate(requests: Sequence[Request], budget: float = np.inf) -> list[Outcome]:
-    """Return the outcome of each request. A run ends early once it has spent its `budget`."""
+def integrate(requests: Sequence[RunRequest], budget: float = np.inf) -> list[RunResult]:
+    """Return the result of each request. A run ends early once it has spent its `budget`."""
     alike = defaultdict(list)
     for k, request in enumerate(requests):
-        alike[*choose_method(request), request.problem, id(request.times)].append(k)
-    outcomes: dict[int, Outcome] = {}
+        alike[*choose_method(request), request.runnable, id(request.times)].append(k)
+    results: dict[int, RunResult] = {}
     for (method, step, *_), numbers in alike.items():
         found = _runs_by(method, step, [requests[k] for k in numbers], budget)
-        outcomes.update(zip(numbers, found, strict=True))
-    return [outcomes[k] for k in range(len(requests))]
+        results.update(zip(numbers, found, strict=True))
+    return [results[k] for k in range(len(requests))]
 
 
-def choose_method(request: Request) -> tuple[Method, float]:
+def choose_method(request: RunRequest) -> tuple[Method, float]:
     """Return the method for a run, and its fixed or first step. Noise needs explicit steps."""
-    problem = request.problem
-    step = float(problem.step)
-    if problem.tolerance:
-        is_implicit = not request.is_noisy and _is_cheaper_implicitly(problem, request.times)
+    runnable = request.runnable
+    step = float(runnable.step)
+    if runnable.tolerance:
+        is_implicit = not request.is_noisy and _is_cheaper_implicitly(runnable, request.times)
         return RADAU if is_implicit else ADAPTIVE_RK4, step
-    if problem.automatic is None:
+    if runnable.automatic is None:
         return RK4, step
 
     origin = request.state if request.origin is None else request.origin
-    system = problem.system
-    is_hard = problem.automatic.is_stiff or system.is_unsteady or bool(system.rules)
-    if not request.is_noisy and (is_hard or problem.is_unfamiliar(origin)):
+    system = runnable.system
+    is_hard = runnable.automatic.is_stiff or system.is_unsteady or bool(system.rules)
+    if not request.is_noisy and (is_hard or runnable.is_unfamiliar(origin)):
         return RADAU, step
-    if request.is_noisy and problem.is_unfamiliar(origin):
-        step = problem.automatic.step_for(problem.dynamics, system.scale, request.times[0], origin)
+    if request.is_noisy and runnable.is_unfamiliar(origin):
+        step = runnable.automatic.step_for(
+            runnable.dynamics, system.scale, request.times[0], origin
+        )
     return RK4, step
 
 
-def common_times(problem: Problem, rows: np.ndarray) -> np.ndarray | None:
+def common_times(runnable: Runnable, rows: np.ndarray) -> np.ndarray | None:
     """Return the first of the `rows` of times, if it can stand for all of them."""
     leads = rows - rows[:, :1]
-    is_alike = not problem.system.is_unsteady and np.allclose(leads, leads[0], rtol=1e-9, atol=0)
+    is_alike = not runnable.system.is_unsteady and np.allclose(leads, leads[0], rtol=1e-9, atol=0)
     return rows[0] if is_alike else None
 
 
-def _is_cheaper_implicitly(problem: Problem, times: np.ndarray) -> bool:
+def _is_cheaper_implicitly(runnable: Runnable, times: np.ndarray) -> bool:
     """Tell whether a coarse model is stiff, and so stiff that dense factors pay."""
-    dynamics = problem.dynamics
+    dynamics = runnable.dynamics
     if dynamics.mesh is None or not dynamics.mesh.is_stiff:
         return False
-    explicit_work = (times[-1] - times[0]) / problem.step * 2 * dynamics.work
+    explicit_work = (times[-1] - times[0]) / runnable.step * 2 * dynamics.work
     implicit_work = _RADAU_STEPS * dynamics.rank * (5 * dynamics.rank**2 + dynamics.work)
     return bool(implicit_work < explicit_work)
 
 
 def _runs_by(
-    method: Method, step: float, requests: list[Request], budget: float
-) -> Iterator[Outcome]:
-    """Integrate requests that have one problem and one array of times."""
-    fewest = _FEWEST_ON_A_MESH if requests[0].problem.dynamics.mesh else 2
+    method: Method, step: float, requests: list[RunRequest], budget: float
+) -> Iterator[RunResult]:
+    """Integrate requests that have one model and one array of times."""
+    fewest = _FEWEST_ON_A_MESH if requests[0].runnable.dynamics.mesh else 2
     for first in range(0, len(requests), LANES):
         group = requests[first : first + LANES]
         if method is not RADAU and len(group) >= fewest:
             lanes = [group[k % len(group)] for k in range(LANES)]  # Repeats fill the last group.
-            outcomes = _run_together(method, step, lanes, budget)[: len(group)]
+            results = _run_together(method, step, lanes, budget)[: len(group)]
             # One member that stalls holds back all the others.
-            if all(outcome.stall_time is None for outcome in outcomes):
-                yield from outcomes
+            if all(result.stall_time is None for result in results):
+                yield from results
                 continue
         for request in group:
             yield from _run_together(method, step, [request], budget)
 
 
 def _run_together(
-    method: Method, step: float, group: list[Request], budget: float
-) -> list[Outcome]:
+    method: Method, step: float, group: list[RunRequest], budget: float
+) -> list[RunResult]:
     """Integrate one request, or LANES explicit ones."""
-    problem, _, times, *_ = group[0]
+    runnable, _, times, *_ = group[0]
     starts = np.array([request.state for request in group])
     noises = [request.noise for request in group if request.noise]
-    dynamics = problem.dynamics if method is RADAU else problem.explicit_dynamics
+    dynamics = runnable.dynamics if method is RADAU else runnable.explicit_dynamics
     span = float(times[-1] - times[0])
     if dynamics.mesh:
         control = _control_on_a_mesh(method, group, span)
     else:
-        control = _control_of_modes(method, problem, starts, span)
+        control = _control_of_modes(method, runnable, starts, span)
     breakpoints = times[:0]
-    if dynamics.mesh or problem.automatic:  # A step that the user gave to modes is kept as it is.
-        breakpoints = problem.system.breakpoints(problem.parameters, times[0], times[-1])
+    if dynamics.mesh or runnable.automatic:  # A step that the user gave to modes is kept as it is.
+        breakpoints = runnable.system.breakpoints(runnable.parameters, times[0], times[-1])
     plan = Plan(method, dynamics, control, step, times, breakpoints, budget)
     if method is RADAU:
-        outcomes = [implicit_run(plan, starts[0])]
+        results = [implicit_run(plan, starts[0])]
     else:
-        outcomes = explicit_runs(plan, starts, noises)
-    for outcome in outcomes:
-        dynamics.fill_multipliers(times, outcome.coefficients, 1e-4 * problem.step)
-    return outcomes
+        results = explicit_runs(plan, starts, noises)
+    for result in results:
+        dynamics.fill_multipliers(times, result.coefficients, 1e-4 * runnable.step)
+    return results
 
 
 def _control_of_modes(
-    method: Method, problem: Problem, starts: np.ndarray, span: float
+    method: Method, runnable: Runnable, starts: np.ndarray, span: float
 ) -> StepControl:
     """Return the settings for a modal model, whose errors are judged by its training states."""
-    scale = problem.system.scale
+    scale = runnable.system.scale
     limit = BLOW_UP_FACTOR * (float(max(scale, np.abs(starts).max())) or 1.0)
     if method is RK4:
         return StepControl(span, limit)
-    assert problem.automatic is not None
+    assert runnable.automatic is not None
     return StepControl(
         span,
         limit,
-        tolerance=float(np.clip(3e-3 * problem.stated_error, *_RADAU_TOLERANCES)),
-        longest=float(4 * problem.automatic.longest if problem.system.is_unsteady else np.inf),
-        sizes=0.03 * problem.automatic.mode_sizes(scale),
+        tolerance=float(np.clip(3e-3 * runnable.stated_error, *_RADAU_TOLERANCES)),
+        longest=float(4 * runnable.automatic.longest if runnable.system.is_unsteady else np.inf),
+        sizes=0.03 * runnable.automatic.mode_sizes(scale),
     )
 
 
-def _control_on_a_mesh(method: Method, group: list[Request], span: float) -> StepControl:
+def _control_on_a_mesh(method: Method, group: list[RunRequest], span: float) -> StepControl:
     """Return the settings for a coarse model, which controls its steps as the full model does."""
-    problem = group[0].problem
+    runnable = group[0].runnable
     if method is RK4:
         return StepControl(span)
-    assert problem.tolerance and problem.dynamics.mesh
+    assert runnable.tolerance and runnable.dynamics.mesh
     memories = [each.noise.memory for each in group if each.noise and each.is_noisy]
-    longest = span / LEAST_STEPS if problem.system.is_unsteady and span else np.inf
+    longest = span / LEAST_STEPS if runnable.system.is_unsteady and span else np.inf
     control = StepControl(span, longest=float(min([longest, *memories])))
     if method is RADAU:
-        tolerance = _RADAU_SHARE * problem.tolerance
+        tolerance = _RADAU_SHARE * runnable.tolerance
         return control._replace(tolerance=tolerance, sizes=_sizes_on_a_mesh(group[0]))
-    fields = problem.dynamics.mesh.fields
+    fields = runnable.dynamics.mesh.fields
     return control._replace(
-        tolerance=problem.tolerance,
+        tolerance=runnable.tolerance,
         fields=fields,
         floors=np.zeros(len(fields)),
-        faded=FADED * problem.tolerance,
+        faded=FADED * runnable.tolerance,
     )
 
 
-def _sizes_on_a_mesh(request: Request) -> np.ndarray:
+def _sizes_on_a_mesh(request: RunRequest) -> np.ndarray:
     """Return for each of the r entries the size below which its error is not relative."""
-    problem, state, times, *_ = request
-    assert problem.dynamics.mesh is not None
-    (slope,) = problem.dynamics.slopes(times[0], state[None])
-    reach = np.abs(state) + problem.step * np.abs(slope)
+    runnable, state, times, *_ = request
+    assert runnable.dynamics.mesh is not None
+    (slope,) = runnable.dynamics.slopes(times[0], state[None])
+    reach = np.abs(state) + runnable.step * np.abs(slope)
     sizes = np.full(len(state), reach.max())
-    for first, stop, stride, _ in problem.dynamics.mesh.fields:
+    for first, stop, stride, _ in runnable.dynamics.mesh.fields:
         sizes[first:stop:stride] = np.sqrt(np.mean(reach[first:stop:stride] ** 2))
     return np.where(sizes > 0, sizes, FADED * (reach.max() or 1.0))
 
@@ -246,7 +260,8 @@ def _is_harmless(rounded: Dynamics, exact: Dynamics, step: float, trial: Roundin
         return explicit_runs(plan, trial.state[None], [])[0].coefficients[-1]
 
     reference = final_state(exact, step)
-    added_error = np.linalg.norm(final_state(rounded, step) - reference)
     step_error = np.linalg.norm(final_state(exact, step / 2) - reference)
     accepted_error = _TRIAL_STEPS * trial.accepted_error * np.linalg.norm(reference)
-    return bool(added_error < SHARE_OF_ERROR * max(step_error, accepted_error))
+    return may_round(
+        reference, final_state(rounded, step), max(step_error, accepted_error), order=2
+    )

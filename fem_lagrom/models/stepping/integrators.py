@@ -15,7 +15,7 @@ from fem_lagrom.models.noise import Noise, forcing_of
 from fem_lagrom.models.stepping import radau, runge_kutta
 from fem_lagrom.models.stepping.dynamics import Dynamics
 from fem_lagrom.models.stepping.step_control import StepControl
-from fem_lagrom.models.stepping.tableaux import CLASSICAL, THREE_EIGHTHS, ExplicitTableau
+from fem_lagrom.models.stepping.tableaux import CLASSICAL, RADAU_IIA, THREE_EIGHTHS, Tableau
 
 BLOW_UP_FACTOR = 1e6
 """A run has blown up once it is this many times as large as its start and its training states."""
@@ -34,12 +34,12 @@ class Method:
     """A way to integrate. Its `name` is what a `Trajectory` reports."""
 
     name: str
-    tableau: ExplicitTableau | None  # The implicit method has none.
+    tableau: Tableau
 
 
 RK4 = Method("RK4", CLASSICAL)
 ADAPTIVE_RK4 = Method("adaptive RK4", THREE_EIGHTHS)
-RADAU = Method("Radau IIA", None)
+RADAU = Method("Radau IIA", RADAU_IIA)
 
 
 class Plan(NamedTuple):
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
     budget: float = np.inf  # The run ends early once it has done this much work.
 
 
-class Outcome(NamedTuple):
+class RunResult(NamedTuple):
     """The result of one run. Coefficients that were not reached are NaN."""
 
     coefficients: np.ndarray  # (times, r)
@@ -62,6 +62,10 @@ class Outcome(NamedTuple):
     work: float  # The approximate number of multiplications.
     blow_up_time: float | None = None
     stall_time: float | None = None
+
+    @property
+    def has_failed(self) -> bool:
+        return self.blow_up_time is not None or self.stall_time is not None
 
 
 class _Pace:
@@ -109,21 +113,20 @@ def _rows_at_times(plan: Plan, stops: np.ndarray, history: np.ndarray) -> np.nda
     return history[np.searchsorted(stops, plan.times)] if len(plan.breakpoints) else history
 
 
-def _ended_early(outcome: Outcome, time: float, last_norm: float, scale: float) -> Outcome:
+def _ended_early(result: RunResult, time: float, last_norm: float, scale: float) -> RunResult:
     """Mark a run whose adaptive steps ended at `time` as blown up if it had grown, or stalled."""
-    norms = np.fmax(np.linalg.norm(outcome.coefficients, axis=1), scale)
+    norms = np.fmax(np.linalg.norm(result.coefficients, axis=1), scale)
     if last_norm <= min(_SURGE * norms.max(), BLOW_UP_FACTOR * norms[0]):
-        return outcome._replace(stall_time=time)
-    return outcome._replace(blow_up_time=time)
+        return result._replace(stall_time=time)
+    return result._replace(blow_up_time=time)
 
 
-def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[Outcome]:
+def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[RunResult]:
     """Integrate from `starts` (1 or LANES, r), which all take the same steps.
 
     `noises` has one for each start, or is empty.
     """
     method, dynamics, control, step, times, _, budget = plan
-    assert method.tableau is not None
     longest = control.longest if control.tolerance else step
     _require_few_steps(plan, control.span / longest)
     stops = _stops_of(plan)
@@ -131,7 +134,7 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[O
     history[0] = dynamics.imposed(np.full(len(starts), times[0]), starts)
     modal, mesh = dynamics.kernels(len(starts))
     workspace = runge_kutta.workspace_for(history[0], len(control.fields), method.tableau)
-    clock = runge_kutta.Clock(float(times[0]), step)
+    clock = runge_kutta.StepClock(float(times[0]), step)
     step_work = (len(method.tableau.nodes) - 1) * dynamics.work * len(starts) ** 0.5
     pace = _Pace(plan)
     done = 1
@@ -147,7 +150,7 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[O
             modal, mesh, method.tableau, control, workspace, clock, stops[done:], history[done:],
             pause, attempts,
         )  # fmt: skip
-        clock = runge_kutta.Clock(*moment)
+        clock = runge_kutta.StepClock(*moment)
         done += reached
         work += attempts * step_work
         if control.tolerance and pace.has_stalled(
@@ -156,20 +159,20 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[O
             workspace.stop_times[np.isnan(workspace.stop_times)] = clock.time
 
     history = _rows_at_times(plan, stops, history)
-    outcomes = []
+    results = []
     for member, time in enumerate(workspace.stop_times.tolist()):
-        outcome = Outcome(history[:, member], method, work)
+        result = RunResult(history[:, member], method, work)
         if np.isnan(time):
-            outcomes.append(outcome)
+            results.append(result)
         elif control.tolerance:
             peak = workspace.peaks[:, member].max()
-            outcomes.append(_ended_early(outcome, time, peak, dynamics.scale))
+            results.append(_ended_early(result, time, peak, dynamics.scale))
         else:
-            outcomes.append(outcome._replace(blow_up_time=time))
-    return outcomes
+            results.append(result._replace(blow_up_time=time))
+    return results
 
 
-def implicit_run(plan: Plan, start: np.ndarray) -> Outcome:
+def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     """Integrate from `start` (r,) by adaptive Radau IIA steps."""
     method, dynamics, control, step, times, _, budget = plan
     _require_few_steps(plan, control.span / control.longest)
@@ -196,9 +199,9 @@ def implicit_run(plan: Plan, start: np.ndarray) -> Outcome:
 
     coefficients = dynamics.imposed(times, _rows_at_times(plan, stops, history))
     coefficients[0] = first
-    outcome = Outcome(coefficients, method, work)
+    result = RunResult(coefficients, method, work)
     if step > 0:
-        return outcome
+        return result
     if not np.abs(state).max() < control.limit:
-        return outcome._replace(blow_up_time=time)
-    return _ended_early(outcome, time, float(np.linalg.norm(state)), dynamics.scale)
+        return result._replace(blow_up_time=time)
+    return _ended_early(result, time, float(np.linalg.norm(state)), dynamics.scale)

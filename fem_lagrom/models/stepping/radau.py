@@ -17,15 +17,14 @@ import numpy as np
 from fem_lagrom.core.jit.compiling import compiled, helper, inlined, unsigned
 from fem_lagrom.models.stepping.slopes import jacobian, room_for_slopes, slope_into
 from fem_lagrom.models.stepping.step_control import StepControl
+from fem_lagrom.models.stepping.tableaux import RADAU_IIA
 
-_ROOT = np.sqrt(6.0)
-_NODES = np.array([(4 - _ROOT) / 10, (4 + _ROOT) / 10, 1.0])
-_POWERS = _NODES[:, None] ** np.arange(1, 4)
-_BUTCHER = _POWERS / np.arange(1, 4) @ np.linalg.inv(_POWERS / _NODES[:, None])
-_TO_CUBIC = np.linalg.inv(_POWERS)  # It maps Z to the coefficients of s, s^2 and s^3 within a step.
-_ERROR_WEIGHTS = np.array([-13 - 7 * _ROOT, -13 + 7 * _ROOT, -1.0]) / 3
+_NODES = np.array(RADAU_IIA.nodes)
+_ERROR_WEIGHTS = RADAU_IIA.error_weights
+# It maps Z to the coefficients of s, s^2 and s^3 within a step.
+_TO_CUBIC = np.linalg.inv(_NODES[:, None] ** np.arange(1, 4))
 
-_values, _vectors = np.linalg.eig(np.linalg.inv(_BUTCHER))
+_values, _vectors = np.linalg.eig(np.linalg.inv(RADAU_IIA.weights))
 _real = np.abs(_values.imag).argmin()
 _complex = _values.imag.argmax()
 _REAL_VALUE = float(_values[_real].real)

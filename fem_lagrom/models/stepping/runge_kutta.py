@@ -25,12 +25,12 @@ from fem_lagrom.models.stepping.step_control import (
     step_after_failure,
     step_after_success,
 )
-from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS, ExplicitTableau
+from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS, Tableau
 
 _STATE, _BEFORE, _STAGE, _ESTIMATE = range(4)
 
 
-class Clock(NamedTuple):
+class StepClock(NamedTuple):
     """Where a run stands."""
 
     time: float
@@ -39,7 +39,7 @@ class Clock(NamedTuple):
     previous: float = np.nan  # The last step's start, or NaN if its last slope cannot be reused.
 
 
-class Workspace(NamedTuple):
+class ExplicitWorkspace(NamedTuple):
     """The arrays of a run. Entry i of member m stands at i * members + m of each row."""
 
     # (4, padded length): the state, the previous state, a stage and an error estimate.
@@ -60,14 +60,14 @@ class Workspace(NamedTuple):
 
 
 def workspace_for(
-    starts: np.ndarray, fields: int = 0, tableau: ExplicitTableau = THREE_EIGHTHS
-) -> Workspace:
+    starts: np.ndarray, fields: int = 0, tableau: Tableau = THREE_EIGHTHS
+) -> ExplicitWorkspace:
     """Return the workspace of a run from the states `starts` (members, r)."""
     members = len(starts)
     room = room_for(starts.size, members)
     states = aligned(np.zeros((4, room)))
     states[_STATE, : starts.size] = starts.T.ravel()
-    return Workspace(
+    return ExplicitWorkspace(
         states=states,
         slopes=aligned(np.zeros((len(tableau.nodes), room))),
         peaks=np.zeros((fields, members)),
@@ -81,10 +81,10 @@ def workspace_for(
 def advance(
     modal: Any,
     mesh: Any,
-    tableau: ExplicitTableau,
+    tableau: Tableau,
     control: StepControl,
-    work: Workspace,
-    clock: Clock,
+    work: ExplicitWorkspace,
+    clock: StepClock,
     stops: np.ndarray,
     history: np.ndarray,
     pause: float,
@@ -159,9 +159,9 @@ def advance(
 def _require_shapes(
     modal: Any,
     mesh: Any,
-    tableau: ExplicitTableau,
+    tableau: Tableau,
     control: StepControl,
-    work: Workspace,
+    work: ExplicitWorkspace,
     stops: np.ndarray,
     history: np.ndarray,
 ) -> None:
@@ -182,7 +182,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @helper
-def _combine(work: Workspace, weights: np.ndarray, count: int, h: float, row: int) -> None:
+def _combine(work: ExplicitWorkspace, weights: np.ndarray, count: int, h: float, row: int) -> None:
     """Set a row of the states to h times a sum of the first slopes. A stage adds the state."""
     room = work.slopes.shape[1]
     for i in range(0, room, LANES):
@@ -201,7 +201,7 @@ def _is_bounded(state: np.ndarray, limit: float) -> bool:
 
 
 @helper
-def _record(work: Workspace, rows: np.ndarray) -> None:
+def _record(work: ExplicitWorkspace, rows: np.ndarray) -> None:
     members, r = rows.shape
     for member in range(members):
         if np.isnan(work.stop_times[member]):
@@ -210,7 +210,7 @@ def _record(work: Workspace, rows: np.ndarray) -> None:
 
 
 @compiled(allocates=False)
-def _retire(work: Workspace, member: int, time: float) -> bool:
+def _retire(work: ExplicitWorkspace, member: int, time: float) -> bool:
     """Put a member that cannot go on to rest, and tell whether no member is left."""
     for i in range(member, work.states.shape[1], len(work.stop_times)):
         work.states[_STATE, i] = 0.0
@@ -223,7 +223,7 @@ def _retire(work: Workspace, member: int, time: float) -> bool:
 
 
 @compiled(allocates=False)
-def _retire_unbounded(work: Workspace, limit: float, time: float) -> bool:
+def _retire_unbounded(work: ExplicitWorkspace, limit: float, time: float) -> bool:
     members = len(work.stop_times)
     for i in range(work.states.shape[1]):
         if not abs(work.states[_STATE, i]) < limit and _retire(work, i % members, time):
@@ -233,7 +233,7 @@ def _retire_unbounded(work: Workspace, limit: float, time: float) -> bool:
 
 @compiled("contract", allocates=False)
 def _error(
-    work: Workspace, tableau: ExplicitTableau, control: StepControl, time: float, h: float
+    work: ExplicitWorkspace, tableau: Tableau, control: StepControl, time: float, h: float
 ) -> tuple[float, int]:
     """Return the last attempt's largest error over its allowance, and the member that has it."""
     _combine(work, tableau.error_weights, len(tableau.nodes), h, _ESTIMATE)
@@ -250,7 +250,7 @@ def _error(
 
 
 @helper
-def _measure_fields(work: Workspace, fields: np.ndarray, member: int) -> None:
+def _measure_fields(work: ExplicitWorkspace, fields: np.ndarray, member: int) -> None:
     """Set the norms of each field before the step, after it, and in the error estimate."""
     members = len(work.stop_times)
     states = work.states
@@ -272,7 +272,7 @@ def _measure_fields(work: Workspace, fields: np.ndarray, member: int) -> None:
 
 @helper
 def _error_of_member(
-    work: Workspace, control: StepControl, member: int, time: float, h: float
+    work: ExplicitWorkspace, control: StepControl, member: int, time: float, h: float
 ) -> float:
     """Return the relative error of the worst field. Infinity leaves the step to the caller."""
     before = work.norms[0]

@@ -9,8 +9,9 @@ import numpy as np
 
 from fem_lagrom.core.checks import positive
 from fem_lagrom.models.modal.term import Term
-from fem_lagrom.models.model import ReducedModel, forecast_coefficients
+from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.noise import Noise
+from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.reduction.closures.closure import Closure
 from fem_lagrom.reduction.closures.training import Training, TrainingRun
 

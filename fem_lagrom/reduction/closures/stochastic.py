@@ -11,8 +11,9 @@ import numpy as np
 from fem_lagrom.core.checks import count, positive
 from fem_lagrom.core.times import mean_and_deviation
 from fem_lagrom.models.modal.term import Term
-from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.noise import Noise
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.closures.closure import Closure
 from fem_lagrom.reduction.closures.training import Training
 

@@ -19,7 +19,8 @@ from fem_lagrom.core.times import mean_and_deviation
 from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import summed
-from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pod import listed_runs
 from fem_lagrom.reduction.bases.products import evolving_arguments

@@ -19,13 +19,9 @@ from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.modal.term import Term
-from fem_lagrom.models.model import (
-    INFERRED,
-    ReducedModel,
-    forecast_coefficients,
-    with_automatic_step,
-)
+from fem_lagrom.models.model import INFERRED, ReducedModel, with_automatic_step
 from fem_lagrom.models.noise import Noise
+from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.models.validity import Limits
 from fem_lagrom.reduction.inference.equations import InferredEquation
 from fem_lagrom.reduction.inference.periodic import PeriodicPart, periodic_parts

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.times import interpolation_matrix
-from fem_lagrom.models.model import forecast_coefficients
+from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.reduction.inference.reduced_model import learn
 from fem_lagrom.reduction.inference.runs import Run, cut_at_gaps
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from fem_lagrom.equation.equation import assigned, discretise
 from fem_lagrom.fem.algebra import squared_norms
-from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.norm import Norm, evolving_entries

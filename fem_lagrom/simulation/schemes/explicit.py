@@ -79,7 +79,7 @@ class ExplicitRungeKutta(Scheme):
     def dense(self, fraction: float) -> np.ndarray:
         s = fraction
         rest = 1 - fraction
-        weights = s * s * (3 - 2 * s) * np.append(THREE_EIGHTHS.weights[-1], 0.0)
+        weights = s * s * (3 - 2 * s) * THREE_EIGHTHS.weights[-1]
         weights[[0, 4]] += s * rest * rest, -s * s * rest
         state = self._before + (self._h * weights) @ self._slopes
         self._add_boundary_motion(state, self._before, self._start + s * self._h)

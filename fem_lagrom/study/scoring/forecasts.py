@@ -20,7 +20,7 @@ from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import from_whole, local_size
 from fem_lagrom.fem.fields.sampling import SamplingGrid
-from fem_lagrom.models.model import forecast_coefficients
+from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.reduction.flow import ModeFrames, mode_frames
 from fem_lagrom.study.folder.store import Store
 from fem_lagrom.study.folder.stored_results import ScoreFile, StoredScore

@@ -16,7 +16,8 @@ from fem_lagrom.equation.equation import discretise
 from fem_lagrom.equation.observer import Observer
 from fem_lagrom.fem.arrays import as_function, values_of
 from fem_lagrom.fem.fields.sampling import SamplingGrid
-from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.norm import Norm, field_sizes

@@ -14,7 +14,8 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.parallel.ranks import parallel_map
 from fem_lagrom.core.times import Progress
-from fem_lagrom.models.model import ReducedModel, Trajectory
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.alpha import AlphaChoice, choose_alpha
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.closures.closure import fit_on_arrays

@@ -8,7 +8,7 @@ import pytest
 from firedrake import cos, dx, exp, pi
 
 import fem_lagrom as fl
-from fem_lagrom.models.model import trial_run
+from fem_lagrom.models.short_runs import trial_run
 from fem_lagrom.reduction.galerkin.empirical_quadrature import RuleTrainer, Selection
 
 
@@ -174,7 +174,7 @@ def test_a_sparse_rule_is_as_stable_as_every_point_and_costs_less(spinodal, tole
     assert sparse.system.rules[0].points < whole.system.rules[0].points / 2
     assert errors(sparse, basis, run) < 2 * errors(whole, basis, run) + 10 * tolerance
     ours, theirs = (trial_run(m, m.initial, 3 * run.times, np.inf) for m in (sparse, whole))
-    assert np.isnan(ours.blow_up)
+    assert not ours.has_failed
     assert ours.work < theirs.work
 
 

@@ -1,0 +1,195 @@
+"""`Trajectory`: one run of a `ReducedModel`, which can be continued, saved and loaded."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.core.jit.vectors import LANES
+from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.core.plots import plot_energy
+from fem_lagrom.core.storage.files import PathLike, reading, writing
+from fem_lagrom.core.storage.seals import first_unlike_row
+from fem_lagrom.core.times import increasing_times, require_inside
+from fem_lagrom.models import file_layout as layout
+from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.models.stepping.driver import RunRequest, choose_method, common_times, integrate
+from fem_lagrom.models.stepping.integrators import RK4
+from fem_lagrom.models.validity import warn_of_limits
+
+if TYPE_CHECKING:
+    from fem_lagrom.models.model import ReducedModel
+
+_MOST_COEFFICIENTS = 2**24  # `coefficients_in_windows` holds no more than this many.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One run of a model.
+
+    Attributes:
+        model: The model, with the noise of this run if it has any.
+        times: The output times.
+        coefficients: (times, r). If the run stopped early, the later ones are NaN.
+        blow_up_time: The time at which the coefficients grew without bound, or None.
+        stall_time: The time at which the steps became too short to go on, though the coefficients
+            were bounded, or None. A term that jumps or is undefined there can cause that.
+        method: "RK4", "adaptive RK4" or "Radau IIA". It is empty if it is not known.
+        doubts: The reasons why the model's stated error does not hold for this run, if any.
+    """
+
+    model: "ReducedModel"
+    times: np.ndarray
+    coefficients: np.ndarray
+    blow_up_time: float | None = None
+    stall_time: float | None = None
+    method: str = ""
+    doubts: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        text = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
+        if self.method:
+            text += f" by {self.method}"
+        if self.stop_time is not None:
+            text += f", {self.status} at t={self.stop_time:g}"
+        if self.doubts:
+            text += ", untrusted: see its doubts"
+        return f"Trajectory(r={self.model.rank}, {text})"
+
+    @property
+    def status(self) -> str:
+        """Why the run stopped: it "finished", "blew up" or "stalled"."""
+        if self.blow_up_time is not None:
+            return "blew up"
+        return "finished" if self.stall_time is None else "stalled"
+
+    @property
+    def stop_time(self) -> float | None:
+        """The time at which the run blew up or stalled, or None if it finished."""
+        return self.stall_time if self.blow_up_time is None else self.blow_up_time
+
+    @property
+    def energy(self) -> np.ndarray:
+        """The equation's energy at each time."""
+        return self.model.energy(self.coefficients)
+
+    def at(self, times: ArrayLike) -> np.ndarray:
+        """Return coefficients (len(times), r) at any `times` from the first on.
+
+        The model is integrated anew from the stored time before them: nothing is interpolated.
+        An array cannot hold `doubts`, so times beyond the model's span give a `LimitWarning`.
+        """
+        wanted = np.atleast_1d(np.asarray(times, dtype=float))
+        require_inside((self.times[0], np.inf), wanted)
+        warn_of_limits(doubts_until(self, wanted.max())[len(self.doubts) :])
+        wanted = np.maximum(wanted, self.times[0])
+        before = np.searchsorted(self.times, wanted.min(), side="right") - 1
+        if np.isnan(self.coefficients[before]).any():
+            return np.full((len(wanted), self.model.rank), np.nan)
+        grid, order = np.unique(np.append(self.times[before], wanted), return_inverse=True)
+        (result,) = integrate([self._restart(before, checked_times(grid, self.model.rank))])
+        return result.coefficients[order[1:]]
+
+    def _restart(self, row: int, times: np.ndarray) -> RunRequest:
+        """Return the request to continue the run from one `row` of its coefficients."""
+        state = self.model.runnable.checked_state(self.coefficients[row])
+        noise = self.model.system.noise
+        return RunRequest(self.model.runnable, state, times, noise, origin=self.coefficients[0])
+
+    def plot(self, axes: Any = None, **style: Any) -> Any:
+        """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
+        return plot_energy(self.times, self.energy, axes, style)
+
+    def save(self, path: PathLike, *, case: str = "") -> None:
+        """Write times, coefficients, energy and parameters at `path`, with the text `case`."""
+        with writing(path, "trajectory", case) as file:
+            file.attrs["parameters"] = json.dumps(self.model.parameters)
+            if noise := self.model.system.noise:
+                file.attrs.update(seed=noise.seed, member=noise.member)
+            file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
+            file.attrs["stall_time"] = np.nan if self.stall_time is None else self.stall_time
+            file.attrs.update(method=self.method, doubts=json.dumps(self.doubts))
+            file.update(t=self.times, coefficients=self.coefficients, energy=self.energy)
+            layout.write_fingerprint(file, self.model.basis_fingerprint)
+
+    @classmethod
+    def load(cls, path: PathLike, model: "ReducedModel") -> "Trajectory":
+        """Read from `path` a trajectory of `model`, which is set to the stored parameters."""
+        with reading(path, "trajectory") as file:
+            stored = StoredGroup(file)
+            blow_up = stored.number("blow_up_time", is_finite=False)
+            stall = stored.number("stall_time", np.nan, is_finite=False)
+            member, seed = (stored.whole_number(key, 0) for key in ("member", "seed"))
+            _require_same_basis(layout.read_fingerprint(stored, model.rank), model, path)
+            times = increasing_times(stored.array("t", (None,)))
+            return cls(
+                model=member_model(model, member, seed).with_parameters(**stored.parameters()),
+                times=times,
+                coefficients=stored.array(
+                    "coefficients", (len(times), model.rank), is_finite=False
+                ),
+                blow_up_time=None if np.isnan(blow_up) else blow_up,
+                stall_time=None if np.isnan(stall) else stall,
+                method=stored.text("method", ""),
+                doubts=stored.texts("doubts") if "doubts" in stored else (),
+            )
+
+
+def _require_same_basis(
+    fingerprint: np.ndarray | None, model: "ReducedModel", path: PathLike
+) -> None:
+    if fingerprint is None or model.basis_fingerprint is None:
+        return
+    stored = fingerprint[: model.rank + 1]
+    own = model.basis_fingerprint[: model.rank + 1]
+    if first_unlike_row(stored, own, model.system.scale) is not None:
+        raise InputError(
+            f"The trajectory '{path}' comes from a model on another basis. Load it with the model "
+            "that made it."
+        )
+
+
+def checked_times(times: ArrayLike, width: int) -> np.ndarray:
+    """Return the output times, unless there are too many for `width` coefficients at each."""
+    length = len(times) if isinstance(times, range) else np.size(times)  # A range is not yet made.
+    require_within_limit("output times", length, "Ask for fewer times.")
+    require_memory(8.0 * length * width, "The trajectory", "Ask for fewer times or members.")
+    return increasing_times(times)
+
+
+def member_model(model: "ReducedModel", member: int, seed: int) -> "ReducedModel":
+    """Return the model with the noise of one member of an ensemble."""
+    if model.system.noise is None:
+        return model
+    noise = model.system.noise.for_member(member, seed)
+    return replace(model, system=replace(model.system, noise=noise))
+
+
+def doubts_until(run: Trajectory, end: float) -> tuple[str, ...]:
+    """Return the doubts of the `run` if it is continued to the time `end`."""
+    later = run.model.limits.doubts_about_times(run.times[0], end)
+    return tuple(dict.fromkeys([*run.doubts, *later]))
+
+
+def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | None:
+    """Return `run.at(row)` for each row of `times`, as an array (windows, frames, r).
+
+    Return None unless the windows can be integrated side by side, which is faster.
+    """
+    if len(times) < LANES or times.size * run.model.rank > _MOST_COEFFICIENTS:
+        return None
+    rows = np.searchsorted(run.times, times[:, 0]).clip(max=len(run.times) - 1)
+    is_stored = np.array_equal(run.times[rows], times[:, 0])
+    is_forward = times[0, -1] > times[0, 0]
+    if not (is_stored and is_forward and np.isfinite(run.coefficients[rows]).all()):
+        return None
+    if (common := common_times(run.model.runnable, times)) is None:
+        return None
+    requests = [run._restart(row, common) for row in rows]
+    if requests[0].is_noisy or choose_method(requests[0])[0] is not RK4:
+        return None
+    warn_of_limits(doubts_until(run, times.max())[len(run.doubts) :])
+    return np.array([result.coefficients for result in integrate(requests)])

@@ -5,7 +5,6 @@ import numpy as np
 from harness import best_of, report
 
 from fem_lagrom.transport.finite_element.flows import PrescribedFlow
-from fem_lagrom.transport.finite_element.tracker import Tracker
 
 MESHES = {
     "triangles": fd.UnitSquareMesh(16, 16),
@@ -22,10 +21,10 @@ def nanoseconds(mesh: fd.MeshGeometry) -> float:
     gyre = [fd.sin(fd.pi * x) * fd.cos(fd.pi * y), -fd.cos(fd.pi * x) * fd.sin(fd.pi * y)]
     space = fd.VectorFunctionSpace(mesh, "CG", 3)
     velocity = fd.Function(space).interpolate(fd.as_vector(gyre + [0.0] * len(rest)))
-    source = PrescribedFlow(velocity).source
-    tracker: Tracker = source.tracker
+    flow = PrescribedFlow(velocity)
+    tracker = flow.tracker
     assert tracker.degree == 3
-    frames = source.frames(np.zeros(2 * STEPS + 1))
+    frames = flow.frames.at(np.zeros(2 * STEPS + 1))
     seeds = tracker.release(np.random.default_rng(0).uniform(size=(COUNT, 2 + len(rest))))
     seeds = seeds[np.argsort(seeds.cells)]  # Real seeds are numbered cell by cell.
     return best_of(lambda: tracker.advect(frames, 0.01, seeds.copy()), 9) / (COUNT * STEPS) * 1e9

@@ -6,14 +6,14 @@ from harness import race
 
 from fem_lagrom.fem.arrays import values_of
 from fem_lagrom.meshes import basin
-from fem_lagrom.transport.finite_element.tracker import Tracker
+from fem_lagrom.transport.finite_element.tracker import SpaceTracker
 
 mesh, generator = basin(12, 24), np.random.default_rng(0)
 velocity = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 3, variant="equispaced"))
 velocity.dat.data[:] = generator.normal(size=velocity.dat.data.shape)
 first = generator.uniform([0.1, 0.1], [0.9, 1.9], size=(30_000, 2))
 path = first + np.cumsum(generator.normal(scale=0.005, size=(8, *first.shape)), axis=0)
-tracker = Tracker(velocity.function_space())
+tracker = SpaceTracker(velocity.function_space())
 released = tracker.release(first)
 
 

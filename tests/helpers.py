@@ -13,6 +13,8 @@ from firedrake import dx, grad, inner, pi, sin
 
 import fem_lagrom as fl
 from fem_lagrom.forms import QuasiGeostrophic
+from fem_lagrom.readers.solvers.seed_lattice import seed_lattice
+from fem_lagrom.readers.solvers.tessellation import simplex_sizes
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests/samples"
@@ -132,3 +134,9 @@ def without_timings(table):
 
 
 TWO_RANKS = ("mpiexec", "-n", "2")
+
+
+def volume_of(velocity):
+    """The volume that the seeds of a solver's velocity fill."""
+    seeds = seed_lattice(velocity.mesh.cells, velocity.degree)
+    return simplex_sizes(seeds.points[seeds.simplices]).sum()

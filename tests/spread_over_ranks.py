@@ -20,7 +20,7 @@ basis = fl.POD(fl.AlphaProduct(10)).fit(snapshots, 2)
 numbers = {
     "eigenvalues": basis.eigenvalues[:2],
     "tensor": fl.galerkin(equation, basis, projection="energy").operators()[2],
-    "frame": snapshots.flow().source.frames(snapshots.times[:1]).size,
+    "frame": snapshots.flow().frames.at(snapshots.times[:1]).size,
 }
 
 for name, mesh in (("outflow", basin(4, 8)), ("seams", torus(5))):
@@ -37,7 +37,7 @@ for degree in (1, 2):
     shear = fl.PrescribedFlow((1 + r[2]) * fd.cross(fd.as_vector([0.3, 0.1, 1.0]), r))
     field = fl.FTLE(2.0, steps=10, resolution=2).compute(shear)
     numbers[f"sphere {degree}"] = fd.assemble(field * (2 + r[0]) * fd.dx(degree=4))
-    numbers["frame"] += shear.source.frames(np.zeros(1)).size
+    numbers["frame"] += shear.frames.at(np.zeros(1)).size
 
 periodic = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(fd.sin(x + 1) * fd.cos(y + 2))
 if comm.size == 1:

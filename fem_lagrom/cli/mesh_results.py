@@ -35,7 +35,7 @@ def write_function(
     escaped = field.escaped
     fields = {name: field, "escaped": escaped}
     if request.wants_vtu:
-        mesh = vtu_mesh(fields, request.resolution or flow.source.tracker.degree + 1)
+        mesh = vtu_mesh(fields, request.resolution or flow.tracker.degree + 1)
         if is_first_mpi_rank():
             with claim.replacing(request.out) as partial:
                 mesh.write(partial, "vtu")

@@ -102,6 +102,14 @@ def describe_gaps(times: np.ndarray, date: Callable[[float], str]) -> str:
     return ", ".join(spans) + f", and in {len(skips) - 3} more places" * (len(skips) > 3)
 
 
+def checked_gaps(times: np.ndarray, gaps: str | None) -> np.ndarray:
+    """Return the times (n, 2) between which frames are missing, unless `gaps` bridges them."""
+    if gaps == "refuse" and (where := describe_gaps(times, "{:g}".format)):
+        raise InputError(f'Frames are missing {where}. Add them, or pass `gaps="bridge"`.')
+    skips = np.empty(0, int) if gaps == "bridge" else missing_frames(times)
+    return np.column_stack([times[skips], times[skips + 1]])
+
+
 def missing_frames(times: np.ndarray) -> np.ndarray:
     """Find each k for which the step from times[k] is much longer than those on both sides.
 

@@ -21,7 +21,7 @@ from fem_lagrom.readers.netcdf.sources import import_xarray
 from fem_lagrom.readers.user_coordinates import Coordinates
 from fem_lagrom.transport.datasets import CF_TIME_UNITS, REASON_ATTRIBUTES, time_attributes
 from fem_lagrom.transport.drift import Drift, RandomWalk
-from fem_lagrom.transport.flows.flow import Flow, require_flow
+from fem_lagrom.transport.flows.flow import Flow, require_flow, warn_of_doubts
 from fem_lagrom.transport.flows.frame_checks import checked_flow
 from fem_lagrom.transport.windows import Window, checked_steps, overlaps, unwrapped, whole_steps
 
@@ -111,6 +111,7 @@ def trajectories(
     drift = Drift(flow, particles, table.origin, table.elapsed, step, walk)
     positions, reasons = _recorded_paths(flow, drift, released, table, progress)
     _warn_of_flags(reasons[:, -1])
+    warn_of_doubts(flow)
     settings = {"horizon": table.duration, "start": table.origin, "steps": steps}
     if diffusivity:
         settings |= {"diffusivity": diffusivity, "seed": seed}

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from scipy.sparse import random_array
 
 from fem_lagrom.fem.algebra import apply
-from fem_lagrom.transport.finite_element.mixing import mixtures
+from fem_lagrom.transport.flows.mixing import mixtures
 
 counts, lengths = st.integers(1, 40), st.sampled_from([1, 7, 64, 1025, 2100])
 

@@ -10,7 +10,7 @@ from helpers import nodes
 
 import fem_lagrom as fl
 from fem_lagrom.fem.fields.elements import node_points
-from fem_lagrom.transport.finite_element.tracker import Tracker
+from fem_lagrom.transport.finite_element.tracker import SpaceTracker
 
 
 def bent(mesh, degree):
@@ -37,7 +37,7 @@ def test_a_spiral_sink_and_firedrakes_point_evaluation(name):
     assert fl.ILE().compute(flow).dat.data_ro == pytest.approx(-1, abs=1e-7)
     assert fl.LAVD(0.3, steps=4).compute(flow).dat.data_ro == pytest.approx(0, abs=1e-7)
 
-    tracker, generator = Tracker(flow.source.tracker.space), np.random.default_rng(0)
+    tracker, generator = SpaceTracker(flow.tracker.space), np.random.default_rng(0)
     velocity = fd.Function(tracker.space)
     velocity.dat.data[:] = generator.normal(size=velocity.dat.data.shape)
     points = generator.uniform(size=(50, len(x)))

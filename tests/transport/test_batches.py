@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import fem_lagrom as fl
-from fem_lagrom.transport.finite_element import flows
+from fem_lagrom.transport.flows import file_flow
+from fem_lagrom.transport.windows import Window
 
 
 @pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
@@ -18,7 +19,7 @@ def test_frames_in_batches_give_the_same_field_and_flags(monkeypatch, horizon, s
     ftle = fl.FTLE(horizon, steps=20)
     whole, flags = ftle.compute(flow).dat.data_ro, ftle.escaped(flow).dat.data_ro
     assert 0 < flags.mean() < 1
-    monkeypatch.setattr(flows, "_BATCH_BYTES", steps_a_batch * 16 * flow.source.tracker.space.dim())
-    assert len(next(flow.source.batches(np.linspace(0, 1, 41)))) == 2 * steps_a_batch + 1
+    monkeypatch.setattr(file_flow, "_BATCH_BYTES", steps_a_batch * flow.tracker.frame_bytes)
+    assert len(next(flow.batches(Window(0, 1, 20))).frames) == 2 * steps_a_batch + 1
     assert np.array_equal(ftle.escaped(flow).dat.data_ro, flags)
     assert ftle.compute(flow).dat.data_ro[flags == 0] == pytest.approx(whole[flags == 0], abs=1e-10)

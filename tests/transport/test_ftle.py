@@ -9,7 +9,7 @@ import fem_lagrom as fl
 from fem_lagrom.fem.arrays import cell_values, values_of
 from fem_lagrom.meshes import basin, bay
 from fem_lagrom.transport.finite_element.diagnostics import Windows
-from fem_lagrom.transport.finite_element.tracker import Tracker
+from fem_lagrom.transport.finite_element.tracker import SpaceTracker
 
 LINEAR = {
     "saddle": ([[0.7, 0], [0, -0.7]], 0.7),
@@ -103,7 +103,7 @@ def test_point_evaluation_agrees_with_firedrake(mesh):
     velocity = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 3, variant="equispaced"))
     velocity.dat.data[:] = generator.normal(size=velocity.dat.data.shape)
     corners = cell_values(mesh.coordinates)[generator.integers(mesh.num_cells(), size=3000)]
-    tracker, weights = Tracker(velocity.function_space()), generator.dirichlet([1] * 3, 3000)
+    tracker, weights = SpaceTracker(velocity.function_space()), generator.dirichlet([1] * 3, 3000)
     points = np.einsum("pk,pka->pa", weights, corners)
     ours = tracker.evaluate(tracker.pack(values_of(velocity)[None])[0], tracker.release(points))
     theirs = fd.PointEvaluator(mesh, points, tolerance=1e-9).evaluate(velocity)
@@ -117,9 +117,9 @@ def test_particles_stay_inside_walls_even_with_reckless_steps():
     fd.DirichletBC(space, 0, "on_boundary").apply(psi)
     flow, ftle = fl.PrescribedFlow(fd.perp(fd.grad(psi))), fl.FTLE(0.05, steps=10)
     assert np.isfinite(ftle.compute(flow).dat.data_ro).all()
-    tracker = flow.source.tracker
+    tracker = flow.tracker
     particles = Windows(ftle, tracker).seeds.release()
-    tracker.advect(flow.source.frames(np.zeros(21)), 0.005, particles)
+    tracker.advect(flow.frames.at(np.zeros(21)), 0.005, particles)
     assert not particles.statuses.any()
     fd.PointEvaluator(
         mesh, particles.positions, tolerance=1e-6, missing_points_behaviour="error"

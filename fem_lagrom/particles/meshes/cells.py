@@ -43,6 +43,14 @@ class Lattice(NamedTuple):
         flat = values.reshape(-1, nodes * components) @ both
         return flat.reshape(*values.shape[:-1], width(components))
 
+    def neighbours(self) -> tuple[np.ndarray, ...]:
+        """Return the pairs of even nodes that are one step apart along an edge of the cell."""
+        steps = self.degree * (self.nodes[:, None] - self.nodes)
+        simplex = self.shape.simplex
+        # Within a simplex, one step to a neighbour changes two barycentric coordinates.
+        within = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
+        return np.nonzero(np.isclose(within / 2 + np.abs(steps[..., simplex:]).sum(-1), 1))
+
     def sub_cells(self) -> np.ndarray:
         """Return the straight cells between even nodes: (sub-cells, corners), in VTK's order."""
         steps = np.rint(self.nodes * self.degree).astype(int)
@@ -103,9 +111,15 @@ def _with_room(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, np.zeros((GROUP, *rows.shape[1:]), rows.dtype)])
 
 
+def shape_slopes(shape: Shape, degree: int, refs: np.ndarray) -> np.ndarray:
+    """Return the monomials' derivatives (n, dimension, monomials) at reference points."""
+    derivatives = np.array([shape.derivative(degree, axis) for axis in range(shape.dimension)])
+    return np.einsum("nm,dmk->ndk", shape.monomials(degree, refs), derivatives)
+
+
 def _duals(tangents: np.ndarray) -> np.ndarray:
-    """Return the gradients (n, dimension, axes) of the reference coordinates."""
-    return np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents)
+    """Return the gradients (..., dimension, axes) of the reference coordinates."""
+    return np.linalg.solve(tangents @ tangents.swapaxes(-1, -2), tangents)
 
 
 class CellMesh:
@@ -127,6 +141,7 @@ class CellMesh:
         self.axes = points.shape[-1]
         self.domain = domain
         self._geometry = geometry
+        self._points = points
         self._places = geometry.coefficients(points)
         charts, bends = self._charts(points)
         self.centres = charts[:, 0]
@@ -152,11 +167,22 @@ class CellMesh:
 
     def _tangents(self, cells: np.ndarray | slice, refs: np.ndarray) -> np.ndarray:
         """Return the tangents (n, dimension, axes) at reference points (n, dimension)."""
-        shape = self.shape
-        degree = self._geometry.degree
-        slopes = np.array([shape.derivative(degree, axis) for axis in range(shape.dimension)])
-        weights = np.einsum("nm,dmk->ndk", shape.monomials(degree, refs), slopes)
-        return weights @ self._places[cells, :, : self.axes]
+        slopes = shape_slopes(self.shape, self._geometry.degree, refs)
+        return slopes @ self._places[cells, :, : self.axes]
+
+    def points_at(self, refs: np.ndarray) -> np.ndarray:
+        """Return the points (cells, n, axes) that lie at these reference points in every cell."""
+        shape, degree, nodes = self._geometry
+        return (
+            shape.monomials(degree, refs)
+            @ np.linalg.inv(shape.monomials(degree, nodes))
+            @ self._points
+        )
+
+    def duals_at(self, refs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `_duals` (cells, n, dimension, axes) and the Jacobians at reference points."""
+        tangents = np.stack([self._tangents(slice(None), ref[None]) for ref in refs], axis=1)
+        return _duals(tangents), np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(-1, -2)))
 
     def _charts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's affine chart, and the nonlinear remainder, if there is one."""
@@ -266,17 +292,6 @@ class CellMesh:
         """Return a frame's values (n, components) at the particles."""
         refs, _ = self.locate(particles.positions, particles.cells)
         return self.values(frame, degree, particles.cells, refs)
-
-    def gradients(self, frame: np.ndarray, degree: int, particles: Particles) -> np.ndarray:
-        """Return the gradient (n, components, axes) of a frame at the particles."""
-        refs, _ = self.locate(particles.positions, particles.cells)
-        derivatives = [
-            self.shape.derivative(degree, k) @ frame for k in range(self.shape.dimension)
-        ]
-        slopes = [self.values(each, degree, particles.cells, refs) for each in derivatives]
-        tangents = self._tangents(particles.cells, refs)
-        duals = _duals(tangents)
-        return np.einsum("dnc,nda->nca", slopes, duals)
 
     def motions(
         self,
@@ -416,12 +431,9 @@ class CellMesh:
             return 0.0
         count = min(len(self.sizes), _SAMPLED_CELLS)
         some = np.linspace(0, len(self.sizes) - 1, count).astype(int)
-        shape = self.shape
-        refs = np.tile(shape.centre, (count, 1))
-        middle = shape.monomials(degree, shape.centre[None])[0]
-        slopes = np.array([middle @ shape.derivative(degree, k) for k in range(shape.dimension)])
-        tangents = self._tangents(some, refs)
-        duals = _duals(tangents)
+        centre = self.shape.centre[None]
+        slopes = shape_slopes(self.shape, degree, centre)
+        duals = _duals(self._tangents(some, centre))
         gradients = duals.transpose(0, 2, 1) @ slopes @ frames[:, some, :, : self.axes]
         return float(np.quantile(np.linalg.norm(gradients, axis=(2, 3)).max(axis=0), 0.99))
 

@@ -1,22 +1,19 @@
 """Prepares the velocity in another solver's files for the particle engine.
 
-This is the last stage of this package. `lagrangian.SolverFlow` takes its cells, frames and seeds
-from a `VelocitySeries`.
+This is the last stage of this package. `SolverFlow` takes its cells and frames from a
+`VelocitySeries`.
 """
 
 import re
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.particles.domain import Domain, point_tree
-from fem_lagrom.particles.meshes.cells import CellMesh, Lattice, side_keys
+from fem_lagrom.particles.meshes.cells import CellMesh, side_keys
 from fem_lagrom.particles.meshes.recovery import nodal_fit
 from fem_lagrom.readers.file_lists import Paths
 from fem_lagrom.readers.options import ReadOptions
@@ -26,16 +23,13 @@ from fem_lagrom.readers.solvers.mesh_data import (
     FileField,
     FileStep,
     corner_nodes,
-    corner_weights,
     have_the_same_cells,
-    interpolation,
     lattice,
 )
-from fem_lagrom.readers.solvers.nodes import first_coincident
 from fem_lagrom.readers.solvers.series import FileSeries, open_steps, steps_with
-from fem_lagrom.readers.solvers.tessellation import Tessellation, simplex_sizes, simplices_of
+from fem_lagrom.readers.solvers.tessellation import Tessellation
 from fem_lagrom.readers.solvers.velocity_names import velocity_among
-from fem_lagrom.readers.timeline import describe_gaps
+from fem_lagrom.readers.timeline import checked_gaps
 
 _OUT_OF_PLANE = 0.05  # At most this fraction of the speed may be normal to the plane.
 _SEAM_JUMP = 1e-3  # The two ends of a period may differ by this fraction of the largest value.
@@ -43,17 +37,6 @@ _SHARP_EDGE = np.tan(np.radians(30) / 2) ** 2  # Walls that meet at a larger ang
 _OPTIONS = "velocity", "times", "periodic", "overlap", "gaps", "moving_grid"
 _DISPLACEMENT = re.compile(r"(mesh_?)?disp(l|lacements?)?_?[xyz]?", re.IGNORECASE)
 _NO_PERIODS = np.full(3, np.inf)
-_BYTES_PER_SEED = 700
-
-
-class MeshSeeds(NamedTuple):
-    """Points throughout the mesh at which particles start."""
-
-    points: np.ndarray  # (n, axes)
-    cells: np.ndarray  # (n,): a cell that contains each point.
-    links: csr_array  # They join neighbouring seeds, for a `Stencil`.
-    simplices: np.ndarray  # (m, dimension + 1): they fill the mesh, for pictures.
-    weights: np.ndarray  # (n,): the length, area or volume that each stands for.
 
 
 class NodalMesh:
@@ -170,48 +153,6 @@ class NodalMesh:
         mesh = self.tessellation
         return lattice(mesh.shape, mesh.degree).coefficients(values[mesh.cells])
 
-    def seeds(self, divisions: int) -> MeshSeeds:
-        """Place evenly spaced seeds, which divide each edge of each cell into this many parts."""
-        mesh = self.tessellation
-        fine = lattice(mesh.shape, divisions)
-        own = lattice(mesh.shape, mesh.degree)
-        if mesh.is_curved:
-            weights = interpolation(mesh.shape, mesh.degree, own.nodes, fine.nodes)
-            nodes = mesh.cells
-        else:
-            weights = corner_weights(mesh.shape, fine.nodes)
-            nodes = mesh.corners
-        locations = (weights @ mesh.points[mesh.vertices[nodes]]).reshape(-1, len(mesh.axes))
-        coincident = first_coincident(
-            locations, 1e-3 * mesh.tolerance + 1e-13 * np.abs(locations).max()
-        )
-        firsts, numbers = np.unique(coincident, return_inverse=True)
-        points = locations[firsts]
-        numbers = numbers.reshape(len(nodes), -1)
-        first, second = (numbers[:, each].ravel() for each in _neighbours(fine))
-        links = csr_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
-        if self._domain.is_periodic:  # A seed on a side also has the neighbours of its images.
-            images = periodic.first_images(points, self._periods, mesh.tolerance)
-            links = csr_array((links.data, [images[each] for each in links.nonzero()]), links.shape)
-            links = links[images].sign()
-        parts = fine.sub_cells()
-        simplices = simplices_of(mesh.shape, numbers[:, parts].reshape(-1, parts.shape[1]))
-        shares = (
-            np.repeat(simplex_sizes(points[simplices]), simplices.shape[1]) / simplices.shape[1]
-        )
-        home_cells = (firsts // len(fine.nodes)).astype(np.int32)
-        return MeshSeeds(
-            points, home_cells, links, simplices, np.bincount(simplices.ravel(), shares)
-        )
-
-
-def _neighbours(nodes: Lattice) -> tuple[np.ndarray, ...]:
-    """Return the pairs of a lattice's nodes that are one step apart along an edge of the cell."""
-    steps = nodes.degree * (nodes.nodes[:, None] - nodes.nodes)
-    simplex = nodes.shape.simplex
-    within = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
-    return np.nonzero(np.isclose(within / 2 + np.abs(steps[..., simplex:]).sum(-1), 1))
-
 
 class VelocitySeries:
     """The velocity `name` of a series, on the mesh of its first frame. It is read on demand.
@@ -254,8 +195,7 @@ class VelocitySeries:
         self.values(0)  # This refuses a field that is not a velocity, before any long work.
         if options.moving_grid != "freeze":
             self._refuse_displacement()
-        if options.gaps == "refuse" and (where := describe_gaps(self.times, "{:g}".format)):
-            raise InputError(f"Frames are missing {where}. Add them, or pass `gaps='bridge'`.")
+        self.missing_spans = checked_gaps(self.times, options.gaps)
 
     def _refuse_displacement(self) -> None:
         """Refuse a mesh whose motion is stored as a field, as in Exodus files, or as a rule."""
@@ -281,25 +221,9 @@ class VelocitySeries:
     def times(self) -> np.ndarray:
         return self._series.times
 
-    @property
-    def cells(self) -> CellMesh:
-        return self.mesh.cells
-
-    def pack(self, values: np.ndarray) -> np.ndarray:
-        """Make a frame (cells, monomials, width), which is linear in the values at the nodes."""
-        return self.mesh.pack(values)
-
     def frame(self, k: int) -> np.ndarray:
         """Return the velocity at `times[k]`, as `CellMesh.advect` takes it."""
-        return self.pack(self.values(k))
-
-    def seeds(self, refine: int | None = None) -> MeshSeeds:
-        """Place seeds on the nodes, and `refine` times as densely along every edge."""
-        divisions = self.degree * checks.count("refine", 1 if refine is None else refine)
-        count = len(self.mesh.tessellation.cells) * (divisions + 1.0) ** self.points.shape[1]
-        require_within_limit("seeds", count / 2 ** self.points.shape[1], "Lower the resolution.")
-        checks.require_memory(_BYTES_PER_SEED * count / 4, "The seeds", "Lower `resolution`.")
-        return self.mesh.seeds(divisions)
+        return self.mesh.pack(self.values(k))
 
     def values(self, k: int) -> np.ndarray:
         """Return the velocity (nodes, axes) at `times[k]`."""
@@ -358,13 +282,13 @@ class VelocitySeries:
         cells = other.cells.find(targets)
         distances, nearest = point_tree(theirs.points).query(targets)
         is_found = cells >= 0
-        if (distances > self.cells.sizes[home_cells])[~is_found].any():
+        if (distances > self.mesh.cells.sizes[home_cells])[~is_found].any():
             raise InputError(
                 f"The domain of {label} does not cover that of the first frame. A moving mesh "
                 "cannot be read: resample the frames on one grid."
             )
         is_new = len(theirs.cells) != len(own.cells)
-        is_new |= distances.max() > 1e-3 * self.cells.sizes.max()
+        is_new |= distances.max() > 1e-3 * self.mesh.cells.sizes.max()
         if is_new and self.options.moving_grid != "follow":
             raise InputError(
                 f"The mesh changes at {label}. Pass `moving_grid='follow'` to interpolate each "

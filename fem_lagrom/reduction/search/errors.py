@@ -19,13 +19,14 @@ from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.norm import Norm, evolving_entries
 from fem_lagrom.reduction.bases.products import l2_matrix
-from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
+from fem_lagrom.reduction.flow import ReducedFlow
 from fem_lagrom.reduction.replay import Replay, Run, replay
 from fem_lagrom.reduction.search.ranges import Values
 from fem_lagrom.reduction.search.runs import FullRuns
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_ftle
 from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import velocity_of
+from fem_lagrom.transport.flows.modal_frames import BlowUpError
 
 MOST_WORK = 3e10  # A trial run is stopped after this many multiplications, or about ten seconds.
 _LEAST_STRETCH = 1e-6  # A smaller FTLE times horizon is round-off, and counts as this much.
@@ -134,9 +135,9 @@ class ErrorMeasure:
             return None
         trajectory = Trajectory(ours.model, ours.times, ours.coefficients)
         with assigned(self._equation, values):
-            source = ReducedFlow(self._equation, basis, trajectory).source
+            flow = ReducedFlow(self._equation, basis, trajectory)
             windows = Windows(self._ftle, velocity_of(discretise(self._equation))[1])
             try:
-                return np.array([field for field, _ in windows.series(source, starts)])
+                return np.array([field for field, _ in windows.series(flow, starts)])
             except BlowUpError:
                 return None

@@ -7,33 +7,33 @@ implies.
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, positive, unknown
-from fem_lagrom.core.storage.files import is_checkpoint
+from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Mesh, Space, local_size, mesh_of, parts_of, represent, values_of
-from fem_lagrom.fem.fields.checkpoint import checked_times, open_checkpoint
+from fem_lagrom.fem.fields.checkpoint import CheckpointSeries, open_checkpoint
 from fem_lagrom.fem.fields.elements import broken_element, shaped_space
-from fem_lagrom.fem.fields.series import FieldSeries
+from fem_lagrom.fem.fields.series import FieldSeries, allocate
 from fem_lagrom.fem.fields.transfer import transferred
 from fem_lagrom.fem.meshes.from_cells import Matching, mesh_from
 from fem_lagrom.fem.meshes.geometry import shape_of
 from fem_lagrom.readers.file_lists import Paths, listed_paths
-from fem_lagrom.readers.solvers.formats import format_of
 from fem_lagrom.readers.solvers.mesh_data import FileField, have_the_same_cells
 from fem_lagrom.readers.solvers.numpy_files import array_steps
 from fem_lagrom.readers.solvers.series import FileSeries, open_steps, steps_with
 from fem_lagrom.readers.solvers.tessellation import Tessellation
+from fem_lagrom.transport.flows.opening import sources_of
 
 Names = str | Mapping[str, str]
 
 # It is relative to the vector. OpenFOAM leaves round-off in the unused component.
 _NEGLIGIBLE = 1e-9
+_HDF5 = (".h5", ".hdf5")
 
 
 class Imported(NamedTuple):
@@ -42,20 +42,20 @@ class Imported(NamedTuple):
     ftle: FieldSeries | None
 
 
-def _is_for_firedrake(path: Path) -> bool:
-    """Tell whether the file is a CheckpointFile, or has the name of one but is damaged."""
-    is_named_so = path.suffix.lower() in (".h5", ".hdf5") and not format_of(path)
-    return is_named_so or (path.is_file() and is_checkpoint(path))
+def _are_for_firedrake(files: list[Path]) -> bool:
+    """Tell whether the files are CheckpointFiles, or have the name of one but are damaged."""
+    kind = sources_of(files).kind
+    return kind == "checkpoint" or (kind == "gridded" and files[0].suffix.lower() in _HDF5)
 
 
 def mesh_in(paths: Paths, name: Names) -> Mesh:
     """Read the mesh on which the field `name` lives from the first of the files."""
-    path = listed_paths(paths)[0]
+    files = listed_paths(paths)
     first = name if isinstance(name, str) else next(iter(name.values()))
-    if not _is_for_firedrake(path):
+    if not _are_for_firedrake(files):
         series = FileSeries(steps_with(open_steps(paths), [first]), overlap="last")
         return mesh_from(Tessellation(series.field(0, first)))
-    with open_checkpoint(path) as file:
+    with open_checkpoint(files[0]) as file:
         return file.mesh(first)
 
 
@@ -70,8 +70,8 @@ def import_files(
     if overlap not in (None, "first", "last"):
         raise unknown("overlap", overlap, ("first", "last"))
     files = listed_paths(paths)
-    if _is_for_firedrake(files[0]):
-        return _from_checkpoints(files, name, ftle, times, equation)
+    if _are_for_firedrake(files):
+        return _from_checkpoints(files, name, ftle, times, equation, overlap)
     wanted = filter(None, [*_sources(name, equation), ftle])
     steps = steps_with(open_steps(files, times), wanted)
     return _from_series(FileSeries(steps, times, overlap), name, ftle, equation)
@@ -220,74 +220,32 @@ def _values_in(space: Space, sample: _Sample) -> np.ndarray:
 
 
 def _from_checkpoints(
-    files: list[Path], name: Names, ftle: str | None, times: Any, equation: Equation | None
+    files: list[Path],
+    name: Names,
+    ftle: str | None,
+    times: ArrayLike | None,
+    equation: Equation | None,
+    overlap: str | None,
 ) -> Imported:
-    """Read CheckpointFiles. Each has its own mesh, so its fields are copied to a common one."""
+    """Read CheckpointFiles, which hold the state whole or as one function for each part."""
     names = [name] if isinstance(name, str) else _sources(name, equation)
-    label = str(next(filter(None, names)))
-    space = equation and equation.space
-    ftle_space = None
-    states = []
-    fields = []
-    stored = []
-    for path in files:
-        with open_checkpoint(path) as file:
-            series = [source and file.series(source) for source in names]
-            stored.append(file.times(label))
-            field = file.series(ftle) if ftle else None
-        if space is None:
-            spaces = [part.space for part in series if part]
-            space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
-        states.append(_joined_parts(series, space, f"fields in '{path}'"))
-        if field is not None:
-            if ftle_space is None:
-                ftle_space = fd.FunctionSpace(mesh_of(space), field.space.ufl_element())
-            fields.append(transferred(field, ftle_space, "ftle fields", "the state").values)
-    values = np.concatenate(states)
-    timed = [part for part in stored if part is not None]
-    known = np.concatenate(timed) if len(timed) == len(stored) else None
-    kept = np.ones(len(values), bool)
-    if known is not None and np.ndim(times) == 0 and len(known) == len(values):
-        kept = _is_new(known, list(map(len, states)))
-        known = known[kept]
-    if times is not None and np.ndim(times) == 0:
-        times = _evenly_spaced(times, int(kept.sum()))
-    if ftle and sum(map(len, fields)) != len(values):
-        raise InputError(
-            f"There are {sum(map(len, fields))} '{ftle}' fields for {len(values)} states."
-        )
-    return Imported(
-        FieldSeries(space, values[kept], label),
-        checked_times(label, int(kept.sum()), known, times),
-        FieldSeries(ftle_space, np.concatenate(fields)[kept], "ftle") if ftle else None,
-    )
-
-
-def _evenly_spaced(spacing: float, count: int) -> np.ndarray:
-    """Return `count` times from zero. For a single field, the number is its time."""
-    if count == 1:
-        return np.array([spacing])
-    return positive("The spacing of the times", spacing) * np.arange(count)
-
-
-def _is_new(times: np.ndarray, lengths: list[int]) -> np.ndarray:
-    """Mark the states to keep. A restarted run usually saves its first state a second time."""
-    is_new = np.ones(len(times), bool)
-    joins = np.cumsum(lengths)[:-1]
-    is_new[joins] = times[joins] != times[joins - 1]
-    return is_new
-
-
-def _joined_parts(series: list[Any], space: Space, what: str) -> np.ndarray:
-    """Return the values of the whole state, from one series or from one series for each part."""
-    other = "the equation or the first file"
-    if len(series) == 1:
-        return transferred(series[0], space, what, other).values
-    counts = {len(part) for part in series if part}
-    if len(counts) > 1:
-        raise InputError(f"The {what} were saved unequally often: {sorted(counts)} times.")
-    values = np.zeros((counts.pop(), local_size(space)))
-    for part, (target, entries) in zip(series, parts_of(space), strict=True):
+    series = CheckpointSeries(files, next(filter(None, names)), times, overlap)
+    parts = [series.load(name=each) if each else None for each in names]
+    spaces = [part.space for part in parts if part]
+    if equation:
+        space = equation.space
+    else:
+        space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
+    states = allocate(len(series.times), space)
+    targets = parts_of(space) if len(parts) > 1 else [(space, slice(None))]
+    for part, (target, entries) in zip(parts, targets, strict=True):
         if part:
-            values[:, entries] = transferred(part, target, what, other).values
-    return values
+            what = f"fields in '{files[0]}'"
+            states[:, entries] = transferred(part, target, what, "the equation").values
+    fields = None
+    if ftle:
+        stored = series.load(name=ftle)
+        own_space = fd.FunctionSpace(mesh_of(space), stored.space.ufl_element())
+        values = transferred(stored, own_space, "ftle fields", "the state").values
+        fields = FieldSeries(own_space, values, "ftle")
+    return Imported(FieldSeries(space, states, series.name), series.times, fields)

@@ -28,8 +28,9 @@ from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.readers.file_lists import Paths
 from fem_lagrom.simulation.snapshots.importing import import_arrays, import_files
 from fem_lagrom.transport.diagnostics import Diagnostic
-from fem_lagrom.transport.finite_element.flows import SampledFlow, sampled_states
+from fem_lagrom.transport.finite_element.flows import SampledFlow, flow_of_states
 from fem_lagrom.transport.flows.flow import Flow
+from fem_lagrom.transport.flows.mesh_flow import MeshFlow
 from fem_lagrom.transport.flows.sampling import flow_arrays
 
 
@@ -153,8 +154,8 @@ class Snapshots:
             equation: The fields are put into its space. Its mesh must have the same cells as the
                 files', in any order.
             parameters: The values at which the fields were computed, by name.
-            overlap: Whether the run that starts "first" or "last" is used where two runs of another
-                solver differ at one time. By default they are refused.
+            overlap: Whether the run that starts "first" or "last" is used where two runs differ
+                at one time. By default they are refused.
         """
         data = import_files(path, name, ftle, times, equation, overlap)
         return cls(
@@ -270,7 +271,7 @@ class Snapshots:
                 self._energies[energy] = np.array(list(map(energy, self.states.values, self.times)))
         return self._energies[energy]
 
-    def flow(self) -> SampledFlow:
+    def flow(self) -> MeshFlow:
         """Return the flow whose velocity is interpolated between these snapshots.
 
         Without an equation, the state itself must be the velocity.
@@ -279,7 +280,7 @@ class Snapshots:
             return SampledFlow(list(self), self.times)
         equation = required_equation(self)
         with assigned(equation, self.parameters):
-            return sampled_states(discretise(equation), self.states.values, self.times)
+            return flow_of_states(discretise(equation), self.states.values, self.times)
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""

@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.precision import allows_single
 from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import from_whole, local_size
 from fem_lagrom.fem.fields.sampling import SamplingGrid
 from fem_lagrom.models.short_runs import forecast_coefficients
-from fem_lagrom.reduction.flow import ModeFrames, mode_frames
+from fem_lagrom.reduction.flow import mode_frames
 from fem_lagrom.study.folder.store import Store
 from fem_lagrom.study.folder.stored_results import ScoreFile, StoredScore
 from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results, plain
@@ -31,6 +30,7 @@ from fem_lagrom.transport.curves.finding import on_map
 from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import finite_frames, velocity_of
 from fem_lagrom.transport.finite_element.surfaces import MeshMap
+from fem_lagrom.transport.flows.modal_frames import ModeFrames
 from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.transport.skill.ridge_skill import FieldSkill, RidgeField, field_skill, summary
 
@@ -101,8 +101,8 @@ class _Forecaster:
         horizon = self._judge.windows.diagnostic.horizon
         ends = training.times + horizon
         starts = training.times[(ends >= training.times[0]) & (ends <= training.times[-1])]
-        source = training.flow().source
-        frames = (source.frames(windows.frame_times(t)) for t in starts[:: 1 + len(starts) // 64])
+        source = training.flow().frames
+        frames = (source.at(windows.frame_times(t)) for t in starts[:: 1 + len(starts) // 64])
         fields = [windows.evaluate(each)[0] for each in frames]
         return np.mean(fields or [np.zeros(local_size(windows.space))], axis=0)
 
@@ -118,18 +118,10 @@ class _Forecaster:
             fields.append(None if window is None else self._comparer.field(window))
         return fields
 
-    def _cheapest_frames(self, key: BasisKey, a: np.ndarray) -> ModeFrames:
-        """Return the frames of a basis, in single precision if that does no harm at `a` (r,)."""
-        windows = self._judge.windows
-        frames = mode_frames(self._judge.equation, self._results.bases[key])
-        if not allows_single(windows.diagnostic.precision):
-            return frames
-        step = self._truths.horizon / self._truths.steps
-        return frames.in_single_precision(a, windows.seeds.sample(), step)
-
     def _reduced(self, key: BasisKey, a: np.ndarray, times: np.ndarray) -> list[RidgeField | None]:
         if key not in self._frames:
-            self._frames[key] = self._cheapest_frames(key, a[0])
+            modes = mode_frames(self._judge.equation, self._results.bases[key])
+            self._frames[key] = self._judge.windows.cheapest(modes, a[0])
         frames = self._frames[key]
         return self._fields(
             lambda part: frames(a[part], times[part]) if np.isfinite(a[part]).all() else None

@@ -24,7 +24,7 @@ from fem_lagrom.reduction.bases.norm import Norm, field_sizes
 from fem_lagrom.reduction.bases.products import l2_matrix
 from fem_lagrom.reduction.bases.scales import FieldScales
 from fem_lagrom.reduction.closures.training import memory_of
-from fem_lagrom.reduction.flow import BlowUpError, ReducedFlow
+from fem_lagrom.reduction.flow import ReducedFlow
 from fem_lagrom.reduction.galerkin.quantities import (
     QuantityError,
     leading_observer,
@@ -35,6 +35,7 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
 from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import velocity_of
+from fem_lagrom.transport.flows.modal_frames import BlowUpError
 
 _BATCHES = 7
 _FORECASTS = 16
@@ -150,7 +151,7 @@ class Judge:
         starts = run.times[self._first_window(run.times) :]
         with suppress(BlowUpError):
             if self.diagnostic and run.stop_time is None:
-                series = self.windows.series(ReducedFlow(self.equation, basis, run).source, starts)
+                series = self.windows.series(ReducedFlow(self.equation, basis, run), starts)
                 weighted = zip(time_weights(starts), series, strict=True)
                 return np.asarray(sum(weight * values for weight, (values, _) in weighted))
         return None

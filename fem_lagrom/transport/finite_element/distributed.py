@@ -1,20 +1,21 @@
 """Particles that travel between ranks, so that each rank holds only its own cells and frames.
 
-`flows.py` uses this in place of the plain `Tracker` if the mesh is too large for one rank.
+`flows.py` uses this in place of the `SpaceTracker` if the mesh is too large for one rank.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_lagrom.core.shapes import SIDES
 from fem_lagrom.fem.arrays import summed
-from fem_lagrom.fem.meshes.geometry import cell_geometry
+from fem_lagrom.fem.meshes.geometry import cell_geometry, domain_of
 from fem_lagrom.particles.meshes.cells import MOST_BOUNCES, CellMesh, equal_pairs
 from fem_lagrom.particles.meshes.locating import NO_WALL, sliver
 from fem_lagrom.particles.swarm import LEFT, RK4_ADVANCES, RK4_WEIGHTS, Particles
-from fem_lagrom.transport.finite_element.tracker import Tracker
+from fem_lagrom.transport.finite_element.tracker import SpaceTracker
 
 _MOST_CROSSINGS = 1000
 
@@ -61,23 +62,25 @@ class _Travellers:
         self._swarm.destroy()
 
 
-class DistributedTracker(Tracker):
+class DistributedTracker(SpaceTracker):
     """Frames hold the owned cells alone, and particles' cells are global numbers.
 
     A walk that meets another rank's cell goes on there, by PETSc's DMSwarm. At the end of each call
     the particles return to the ranks that own their seeds.
     """
 
-    threadsafe = False
+    is_threadsafe = False
+
+    def gathered(self, value: Any) -> list[Any]:
+        return self._comm.allgather(value)
 
     def _cell_mesh(self) -> CellMesh:
         geometry, points, keys = cell_geometry(self.mesh)
         self._comm = self.mesh.comm
-        self._first_cell = 0
         self._starts = np.cumsum([0, *self._comm.allgather(len(points))])
         self._offset = self._starts[self._comm.rank]
         beyond = self._cells_beyond(keys)
-        cells = CellMesh(geometry, points, keys, self.domain, beyond >= 0)
+        cells = CellMesh(geometry, points, keys, domain_of(self.mesh), beyond >= 0)
         self._beyond_wall = np.append(beyond[cells.wall_cells, cells.wall_sides], -1)
         return cells
 
@@ -103,9 +106,7 @@ class DistributedTracker(Tracker):
         return self._own_frames(values)
 
     def _find(self, points: np.ndarray) -> np.ndarray:
-        """Return each point's global cell, or -1. Only points that this rank lacks are sent to
-        others.
-        """
+        """Return each point's global cell, or -1. Only points that this rank lacks are sent on."""
 
         def own(wanted: np.ndarray) -> np.ndarray:
             cells = self.cells.find(wanted)

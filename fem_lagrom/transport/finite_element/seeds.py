@@ -26,7 +26,7 @@ from fem_lagrom.fem.arrays import (
 from fem_lagrom.fem.fields.elements import node_points, reference_nodes
 from fem_lagrom.fem.meshes.geometry import domain_of, shape_of
 from fem_lagrom.particles.stencil import Stencil
-from fem_lagrom.transport.finite_element.tracker import Tracker
+from fem_lagrom.transport.flows.tracker import Tracker
 from fem_lagrom.transport.seeds import Description, Field, Seeds
 
 

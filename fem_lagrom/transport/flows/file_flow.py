@@ -5,14 +5,13 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import groupby
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.times import interpolation_matrix, require_inside
-from fem_lagrom.readers.timeline import missing_frames
+from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.transport.flows.flow import Flow
-from fem_lagrom.transport.windows import Window, extent_of, whole_steps
+from fem_lagrom.transport.windows import Window, whole_steps
 
 # The limit for each kind of stored frame. The frames of one instant always fit.
 CACHE_BYTES = 2**26
@@ -50,39 +49,15 @@ class FileFlow(Flow):
 
     @property
     def span(self) -> tuple[float, float]:
-        if len(self.times) == 1:
-            return -np.inf, np.inf
-        return float(self.times[0]), float(self.times[-1])
-
-    @property
-    def frame_times(self) -> np.ndarray:
-        return self.times
-
-    def missing_spans(self) -> np.ndarray:
-        return skipped_spans(self.times)
+        return span_of(self.times)
 
     def default_start(self, is_backward: bool) -> float:
         return float(self.times[-1 if is_backward else 0])
-
-    def close(self) -> None:
-        """Close the files. They open again if the flow is used once more."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         first, last = (self.clock.date(time) for time in self.times[[0, -1]])
         frames = "steady" if len(self.times) == 1 else f"{len(self.times)} times, {first} to {last}"
         return f"Flow({frames})"
-
-    def _covered(self, windows: Sequence[Window]) -> np.ndarray:
-        """Check the windows against the stored times, and return the interval to read."""
-        extent = extent_of(windows)
-        require_inside(self.span, extent, self.clock.date)
-        return np.clip(extent, self.times[0], self.times[-1])
 
 
 def batch_times(window: Window, stored: np.ndarray, frame_bytes: int) -> Iterator[np.ndarray]:
@@ -103,7 +78,6 @@ def enough_steps(duration: float, crossing_rate: float, stored: np.ndarray) -> i
     return whole_steps(frequency * abs(duration), _FEWEST_STEPS)
 
 
-def skipped_spans(times: np.ndarray) -> np.ndarray:
-    """Return the times (n, 2) between which a series of frames skips some."""
-    skips = missing_frames(times)
-    return np.column_stack([times[skips], times[skips + 1]])
+def span_of(times: np.ndarray) -> tuple[float, float]:
+    """Return the time that frames at these times cover. A single frame is a steady flow."""
+    return (float(times[0]), float(times[-1])) if len(times) > 1 else (-np.inf, np.inf)

@@ -4,6 +4,7 @@ A finite element run, a reduced model, another solver's files and an ocean model
 `Flow`. The FTLE, the LAVD, the ILE and particle paths are written once, in terms of its methods.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import Progress, no_progress
+from fem_lagrom.models.validity import LimitWarning
 from fem_lagrom.particles.swarm import GAP, Particles
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.readers.user_coordinates import Coordinates
@@ -45,6 +47,8 @@ class Flow(ABC):
     """Whether several threads may call `advect` at once."""
     untrusted_spans = np.empty((0, 2))
     """The spans of time in which particles are flagged with GAP. See `frame_checks.py`."""
+    doubts: tuple[str, ...] = ()
+    """The reasons why a model's accuracy is not known in the windows that the flow is ready for."""
     __array_ufunc__ = None  # NumPy then leaves `array + flow` to the flow.
 
     @property
@@ -173,6 +177,15 @@ class Flow(ABC):
             progress(done / window.steps)
         self.flag_untrusted_times(particles, window)
 
+    def close(self) -> None:  # noqa: B027 (Most flows hold no file open.)
+        """Close any files. They open again if the flow is used once more."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def __add__(self, other: "Flow | ArrayLike") -> "Flow":
         raise InputError(
             "Only flows from gridded files can be scaled and added. On a mesh, combine the "
@@ -193,6 +206,11 @@ class Flow(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(t in [{self.span[0]:g}, {self.span[1]:g}])"
+
+
+def warn_of_doubts(flow: Flow) -> None:
+    for doubt in flow.doubts:
+        warnings.warn(doubt, LimitWarning, stacklevel=3)
 
 
 def require_flow(flow: object) -> None:

@@ -3,7 +3,6 @@
 `netcdf` reads the files and knows their grid. This module moves particles through that data.
 """
 
-import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from numbers import Real
@@ -16,6 +15,7 @@ from fem_lagrom.core import checks
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
+from fem_lagrom.core.times import require_inside
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair
@@ -35,7 +35,7 @@ from fem_lagrom.transport.flows.file_flow import (
 from fem_lagrom.transport.flows.flow import Batch, Flow
 from fem_lagrom.transport.flows.sums import (
     Sum,
-    Term,
+    Summand,
     common_clock,
     common_times,
     constant_term,
@@ -43,7 +43,7 @@ from fem_lagrom.transport.flows.sums import (
     warn_of_distant_frames,
 )
 from fem_lagrom.transport.seeds import Placement
-from fem_lagrom.transport.windows import Window
+from fem_lagrom.transport.windows import Window, extent_of
 
 _ROUNDINGS = 5
 
@@ -59,23 +59,26 @@ def _labelled_axes(place: CoordinatePair) -> dict[str, Any]:
 
 
 class GridFlow(FileFlow):
-    """The sum of the `terms`, on the finest of their grids. Most flows have a single term."""
+    """The sum of the `terms`, on the finest of their grids. Most flows have a single term.
+
+    It reads the frames that the `extent` of time needs, and by default all of them.
+    """
 
     _dtype: type = np.float64
     """The precision of the frames through which particles move."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[Summand], extent: np.ndarray | None = None) -> None:
         self._terms = list(terms)
         self.clock = common_clock(terms)
         self.times = common_times(terms, self.clock)
         self._data = finest(terms)
         self.layout = self._data.layout
-        self._extent = self.times[[0, -1]]
+        self._extent = self.times[[0, -1]] if extent is None else extent
         self._frame_bytes = 32 * len(self.layout.points)
 
     @classmethod
     def of(cls, data: GriddedVelocity) -> "GridFlow":
-        return cls([Term(1.0, data)])
+        return cls([Summand(1.0, data)])
 
     def __add__(self, other: Flow | ArrayLike) -> Flow:
         if isinstance(other, GridFlow):
@@ -91,7 +94,7 @@ class GridFlow(FileFlow):
         if not isinstance(factor, Real):
             return NotImplemented
         factor = checks.finite("The factor of a flow", factor)
-        return GridFlow([Term(factor * weight, data) for weight, data in self._terms])
+        return GridFlow([Summand(factor * weight, data) for weight, data in self._terms])
 
     def close(self) -> None:
         for term in self._terms:
@@ -109,11 +112,9 @@ class GridFlow(FileFlow):
         return attributes
 
     def during(self, windows: Sequence[Window]) -> Self:
-        ready = copy.copy(self)
-        ready._extent = self._covered(windows)
-        for name in ("_sum", "_vorticity", "_hazards", "_dtype", "_bounded_layout", "_is_closed"):
-            vars(ready).pop(name, None)
-        return ready
+        extent = extent_of(windows)
+        require_inside(self.span, extent, self.clock.date)
+        return type(self)(self._terms, np.clip(extent, self.times[0], self.times[-1]))
 
     @cached_property
     def _sum(self) -> Sum:

@@ -110,15 +110,9 @@ def flow_from(paths: Any, options: ReadOptions) -> Flow:
 
 
 def _checkpoint_flow(paths: list[Path], options: ReadOptions) -> Flow:
-    from fem_lagrom.fem.fields.checkpoint import open_checkpoint
-    from fem_lagrom.simulation.snapshots.snapshots import Snapshots
+    from fem_lagrom.fem.fields.checkpoint import CheckpointSeries
     from fem_lagrom.transport.finite_element.checkpoint_flow import CheckpointFlow
 
-    times = given_times(options, "a CheckpointFile", ("velocity", "times"))
+    times = given_times(options, "a CheckpointFile", ("velocity", "times", "overlap", "gaps"))
     name = ",".join(options.velocity) if options.velocity else None
-    if len(paths) == 1:
-        return CheckpointFlow.of_file(paths[0], name, times)
-    with open_checkpoint(paths[0]) as file:
-        name = name or file.only_vector()
-    snapshots = Snapshots.from_files(paths, name, times=times)
-    return CheckpointFlow(lambda frames: snapshots.states[frames], snapshots.times, name)
+    return CheckpointFlow(CheckpointSeries(paths, name, times, options.overlap), options.gaps)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import volume_of
 from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
@@ -121,7 +122,7 @@ def test_structured_xdmf_grids(topology, geometry, arrays, tmp_path):
     velocity = read_xdmf(tmp_path, grid(about, geometry, arrays, points))
     assert velocity.axis_names == list("xyz"[: int(topology[0])])
     assert velocity.values(0) == pytest.approx(velocity.points)
-    assert velocity.seeds().weights.sum() == pytest.approx(12 if topology[0] == "2" else 36)
+    assert volume_of(velocity) == pytest.approx(12 if topology[0] == "2" else 36)
 
 
 def test_a_spatial_collection_whose_cells_count_from_one(tmp_path):
@@ -129,7 +130,7 @@ def test_a_spatial_collection_whose_cells_count_from_one(tmp_path):
     about = 'TopologyType="Mixed" BaseOffset="1"'
     grids = "".join(grid(about, "XY", [half], half, item([4, 1, 2, 3])) for half in halves)
     velocity = read_xdmf(tmp_path, f'<Grid GridType="Collection">{grids}</Grid>')
-    assert velocity.seeds().weights.sum() == pytest.approx(1)
+    assert volume_of(velocity) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

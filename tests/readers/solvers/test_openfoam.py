@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+from helpers import volume_of
 
 import fem_lagrom as fl
 from fem_lagrom.readers.options import ReadOptions
@@ -67,7 +68,7 @@ def test_a_decomposed_case_needs_all_its_pieces(case):
         write_velocity(case / f"processor{rank}", (0.5, 2, 10))
     assert speeds(case) == {0.5: 0.5, 2: 2, 10: 10}
     velocity = read_velocity(case, ReadOptions())
-    assert velocity.seeds().weights.sum() == pytest.approx(3)
+    assert volume_of(velocity) == pytest.approx(3)
     lid = named_boundaries(velocity.mesh.tessellation)["lid"].facets
     assert velocity.points[lid, 1].tolist() == [[1, 1]] * 3
     shutil.rmtree(case / "processor1/10")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from FIAT import Lagrange
 from FIAT.reference_element import ufc_simplex
+from helpers import volume_of
 
 import fem_lagrom as fl
 from fem_lagrom.readers.options import ReadOptions
@@ -53,7 +54,7 @@ def require_whole(path, volume):
     """The mesh fills a box with no crack inside, and carries the linear velocity exactly."""
     velocity = read_velocity(path)
     axes = velocity.points.shape[1]
-    assert velocity.seeds().weights.sum() == pytest.approx(volume)
+    assert volume_of(velocity) == pytest.approx(volume)
     assert velocity.values(0) == pytest.approx(velocity.points @ SLOPES[:axes, :axes])
     assert "other" not in named_boundaries(velocity.mesh.tessellation)
 

@@ -73,8 +73,8 @@ def test_a_full_rank_model_follows_the_full_model_and_its_ftle(ocean):
     )
     assert run.energy == pytest.approx(snapshots.energy, rel=1e-6)
     flow, ftle = fl.ReducedFlow(equation, basis, run), fl.FTLE(0.05, steps=10)
-    windows = Windows(ftle, flow.source.tracker)
-    fields = [values for values, _ in windows.series(flow.source, snapshots.times)]
+    windows = Windows(ftle, flow.tracker)
+    fields = [values for values, _ in windows.series(flow, snapshots.times)]
     assert fields == pytest.approx(snapshots.ftle.values, abs=1e-4)
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.checks import InputError, positive, unknown
 
 CHOICES = {
     "components": ("grid", "east-north"),
@@ -72,7 +72,7 @@ class ReadOptions:
         parsed = {
             "velocity": _listed(self.velocity),
             "coordinates": _coordinate_names(self.coordinates),
-            "periodic": _periodic_axes(self.periodic),
+            "periodic": _periods(self.periodic),
             "select": _levels(self.select),
             "times": _listed(self.times),
             "fill_value": _fill_value(self.fill_value),
@@ -89,6 +89,10 @@ class ReadOptions:
             if name not in names:
                 raise unknown("option", name, names)
         return cls(**options)
+
+    @property
+    def degree(self) -> int:
+        return 3 if self.interpolation == "cubic" else 1
 
     def given(self) -> dict[str, Any]:
         """Return the options that differ from their defaults."""
@@ -115,14 +119,27 @@ def _coordinate_names(value: Any) -> tuple[str, ...] | None:
     return names
 
 
-def _periodic_axes(value: Any) -> tuple[str, ...] | None:
-    """Parse `periodic`. An empty tuple means that no axis is periodic."""
-    if isinstance(value, tuple | list) and not value:
-        return ()
-    if isinstance(value, Mapping):
-        return tuple(f"{axis}={period}" for axis, period in value.items())
-    names = _listed(value)
-    return () if names == ("none",) else names
+def _periods(value: Any) -> dict[str, float | None] | None:
+    """Map each periodic axis to its period, or to None if that is to be found from the file."""
+    if value is None or value == "":
+        return None
+    if not isinstance(value, Mapping):
+        entries = (str(each).partition("=") for each in _listed(value) or () if each != "none")
+        value = {axis.strip(): period or None for axis, _, period in entries}
+    try:
+        return {a: None if p is None else positive("A period", float(p)) for a, p in value.items()}
+    except ValueError:
+        raise InputError(f"A period must be a positive number, as in x=6.28: {value}.") from None
+
+
+def unclear_period(where: str, axis: int, extent: float, step: float) -> InputError:
+    """Ask for the period of an axis whose points lie a `step` apart over this `extent`."""
+    name = "xyz"[axis]
+    return InputError(
+        f"The file leaves the period of {where} in doubt. Give it, as in "
+        f"`periodic='{name}={extent + step:.8g}'` if no point is repeated, or "
+        f"`periodic='{name}={extent:.8g}'` if the last point is the first again."
+    )
 
 
 def _fill_value(value: Any) -> float | None:

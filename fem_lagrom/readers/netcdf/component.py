@@ -25,7 +25,6 @@ from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.timeline import FrameAddress
 from fem_lagrom.readers.units import speed
 
-_MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(u|v)|mask[WS]"  # Each is 0 on land.
 _BYTES_PER_POINT = 200  # A layout's points and directions, and the arrays of one frame.
 _AGREEMENT = 0.01  # Repeated frames that differ by less than this share are the same frame.
 _MOST_COMPARISONS = 32
@@ -44,7 +43,7 @@ def _masks(dataset: Any, velocity: Any) -> dict[str, Any]:
         if set(each.dims) <= set(velocity.dims)
         and (
             name in flags
-            or re.fullmatch(_MASKS, str(name))
+            or re.fullmatch(conventions.MODEL_MASKS, str(name))
             or (each.ndim and conventions.is_water_depth(str(name), each))
         )
     }
@@ -52,7 +51,7 @@ def _masks(dataset: Any, velocity: Any) -> dict[str, Any]:
 
 def _is_usable(name: str, mask: Any, values: np.ndarray) -> np.ndarray:
     """Mark where the `values` of one of `_masks` let the velocity count."""
-    if re.fullmatch(_MASKS, name):
+    if re.fullmatch(conventions.MODEL_MASKS, name):
         return values > 0.5
     if conventions.is_water_depth(name, mask):
         return values != 0

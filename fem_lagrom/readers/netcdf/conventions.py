@@ -15,6 +15,8 @@ from fem_lagrom.core.checks import InputError
 REFUSAL = "cause_of_refusal"
 """The key under which the opener of a file notes, in a variable's encoding, why it is unusable."""
 
+MODEL_MASKS = r"(wetdry_)?mask_(u|v|rho)|wet_(u|v)|mask[WS]"  # Each is 0 on land.
+
 _AVERAGES = {"point", "mean", "median", "mode", "mid_range", "average"}
 _HUGE = 1e18  # Larger values are fill values, such as NetCDF's default for floats.
 _DEFAULT_FILLS = {"int16": -32_767, "uint16": 65_535, "int32": -2_147_483_647}
@@ -147,6 +149,9 @@ def is_land_mask(variable: Any) -> bool:
 
 def is_sea(values: np.ndarray, mask: Any) -> np.ndarray:
     """Mark the values of a mask that stand for water. Unless it says otherwise, land is 0."""
+    is_roms = re.fullmatch(MODEL_MASKS, str(mask.name)) or mask.attrs.get("option_0") == "land"
+    if is_roms:  # CROCO calls its mask a land_binary_mask, although that is 1 in water.
+        return values > 0.5
     if mask.attrs.get("standard_name") == "land_binary_mask":
         return ~(values > 0.5)
     if is_land_mask(mask) and "flag_meanings" in mask.attrs:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.particles.domain import Domain, from_degrees
+from fem_lagrom.particles.domain import Domain, from_degrees, to_degrees
 from fem_lagrom.readers.netcdf.sources import import_xarray
 from fem_lagrom.readers.units import is_angular, metres, size_in, unit_of
 
@@ -122,6 +122,11 @@ class CoordinatePair(NamedTuple):
         return self.x, self.y
 
     @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions of a pair of one-dimensional axes."""
+        return (*self.x.dims, *self.y.dims)
+
+    @property
     def domain(self) -> Domain:
         return EARTH if self.is_geographic else Domain()
 
@@ -154,6 +159,10 @@ class CoordinatePair(NamedTuple):
             np.where(is_real, x, np.nan), np.where(is_real, y, np.nan), EARTH.radius
         )
 
+    def positions(self, points: np.ndarray) -> np.ndarray:
+        """Convert Cartesian points to degrees, or to the unit of x and y: (..., 2)."""
+        return to_degrees(points) if self.is_geographic else points / list(map(metres, self.both))
+
 
 def with_values(coordinate: Any, values: np.ndarray, dims: Any = None) -> Any:
     """Make a DataArray with a coordinate's name and attributes, but with other values."""
@@ -182,10 +191,7 @@ def pairs_among(variables: Iterable[Any], ndim: int) -> Iterator[CoordinatePair]
 
 
 def has_extent(pair: CoordinatePair) -> bool:
-    """Tell whether both coordinates vary.
-
-    Subsetting tools and Cartesian runs leave some all zero.
-    """
+    """Tell whether both coordinates vary. Subsets and Cartesian runs leave some all zero."""
     values = [np.asarray(coordinate.values, dtype=float) for coordinate in pair.both]
     return all(np.isfinite(v).any() and np.nanmax(v) > np.nanmin(v) for v in values)
 

@@ -34,7 +34,7 @@ from fem_lagrom.readers.netcdf.search import CoordinateSearch
 from fem_lagrom.readers.netcdf.sources import opened, source_of
 from fem_lagrom.readers.netcdf.variables import VelocityChoice, choose_velocity
 from fem_lagrom.readers.options import ReadOptions
-from fem_lagrom.readers.timeline import missing_frames
+from fem_lagrom.readers.timeline import describe_gaps, missing_frames
 
 
 @dataclass
@@ -225,13 +225,8 @@ def _check_overlaps(
 
 def _check_gaps(u: Component, clock: Clock, options: ReadOptions) -> str:
     """Warn or refuse if frames are missing, as when a file was left out, and return the fact."""
-    skips = missing_frames(u.times)
-    if not len(skips):
+    if not (where := describe_gaps(u.times, clock.date)):
         return "none in time"
-    spans = [f"{clock.date(u.times[k])} and {clock.date(u.times[k + 1])}" for k in skips[:3]]
-    where = f"between {', between '.join(spans)}"
-    if len(skips) > 3:
-        where += f", and in {len(skips) - 3} more places"
     if options.gaps == "refuse":
         raise InputError(f"Frames are missing {where}. Add them, or pass `gaps='bridge'`.")
     if options.gaps is None:

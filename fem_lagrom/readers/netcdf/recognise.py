@@ -90,10 +90,6 @@ def _scale_angular_rate(layout: GridLayout, k: int, variable: Any) -> None:
     layout.directions[:, k] *= radius
 
 
-def _degree(options: ReadOptions) -> int:
-    return 3 if options.interpolation == "cubic" else 1
-
-
 def _projection(search: CoordinateSearch, x: Any, options: ReadOptions) -> Any:
     mapping = coordinates.grid_mapping(search.datasets, search.component.variable, x)
     return coordinates.projection(mapping, x, options.ellipsoid)
@@ -102,7 +98,7 @@ def _projection(search: CoordinateSearch, x: Any, options: ReadOptions) -> Any:
 def _mesh(
     searches: Sequence[CoordinateSearch], named: CoordinatePair | None, options: ReadOptions
 ) -> RecognisedGrid:
-    if _degree(options) > 1:
+    if options.degree > 1:
         raise InputError("An unstructured mesh is interpolated linearly. Leave out 'cubic'.")
     if options.periodic or options.staggering not in (None, "none"):
         raise InputError(
@@ -112,7 +108,7 @@ def _mesh(
     if "GRIB_gridType" in velocity.attrs:  # A reduced grid has no table of cells, and no holes.
         options = replace(options, connectivity="delaunay")
     mesh = topology.find_mesh(searches, named, options)
-    layout = UnstructuredLayout(mesh.nodes, mesh.faces, mesh.dim, mesh.centres)
+    layout = UnstructuredLayout(mesh)
     crs = _map_of(searches[0], mesh.nodes, options)
     orientation = "east and north" if mesh.nodes.is_geographic else "along x and y"
     if crs and (options.components or coordinates.stated_directions(velocity)) == "east-north":
@@ -158,7 +154,7 @@ class _Clues(NamedTuple):
     @property
     def dims(self) -> list[Any]:
         if self.axes:
-            return [(*pair.x.dims, *pair.y.dims) for pair in self.axes]
+            return [pair.dims for pair in self.axes]
         return list(map(staggering.horizontal_dims, self.searches, self.own_2d))
 
     @property
@@ -317,13 +313,12 @@ def _differ(stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any)
     if x is None or y is None:
         return False
     pair = CoordinatePair(x, y, axes[0].is_geographic)
-    dims = (*x.dims, *y.dims)
     lattice = coordinates.unprojected(pair, crs) or CoordinatePair(
         x.broadcast_like(y), y.broadcast_like(x), True
     )
-    expected = lattice.points(dims)
+    expected = lattice.points(pair.dims)
     cell = max(np.linalg.norm(np.diff(expected, axis=k), axis=-1).mean() for k in (0, 1))
-    distances = np.linalg.norm(filled_points(stored_2d, dims) - expected, axis=-1)
+    distances = np.linalg.norm(filled_points(stored_2d, pair.dims) - expected, axis=-1)
     return bool(np.quantile(distances, 0.99) > _SAME_PLACE * cell)
 
 
@@ -361,11 +356,11 @@ def _rectilinear(
             centres._replace(x=shifted_axis(centres.x, offset, x.dims[0], x.size, is_geographic)),
             centres._replace(y=shifted_axis(centres.y, offset, y.dims[0], y.size, False)),
         ]
-    periodic = periodic_axes(centres, [(*p.x.dims, *p.y.dims) for p in axes], options.periodic)
+    periodic = periodic_axes(centres, [pair.dims for pair in axes], options.periodic)
     periods = [0.0, 0.0]
     for k in [] if is_geographic else periodic:
         periods[k] = periodic[k] or period_of([search.component for search in searches], axes, k)
-    layout = RectilinearLayout(axes, _degree(options), periods, may_wrap=options.periodic != ())
+    layout = RectilinearLayout(axes, options.degree, periods, may_wrap=options.periodic != {})
     wraps = is_geographic and bool(layout.grid.x.period)
     if is_geographic:
         _require_wrapping(periodic, wraps)
@@ -380,8 +375,7 @@ def _rectilinear(
         "orientation": "east and north" if is_geographic else "along x and y",
         "periodic": "the longitude" if wraps else ", ".join(lengths) or "no axis",
     }
-    dims = (*centres.x.dims, *centres.y.dims)
-    return RecognisedGrid(layout, facts, centres, stagger, centre_dims=dims)
+    return RecognisedGrid(layout, facts, centres, stagger, centre_dims=centres.dims)
 
 
 def _straight_axes(placed: StaggeredGrid) -> list[CoordinatePair] | None:
@@ -415,7 +409,7 @@ def _curvilinear(
     placed = staggering.place(searches, clues.dims, own, centres, clues.axes, options.staggering)
     if options.periodic and (axes := _straight_axes(placed)):
         return _rectilinear(searches, axes, placed.evidence, options)
-    layout = CurvilinearLayout(*placed[:5], _degree(options), may_wrap=options.periodic != ())
+    layout = CurvilinearLayout(*placed[:5], options.degree, may_wrap=options.periodic != {})
     wraps = bool(layout.grid.x.period)
     _require_wrapping(periodic_axes(placed.centres, placed.dims, options.periodic), wraps)
     u = searches[0].component.variable

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.particles.domain import point_tree
+from fem_lagrom.readers.meshes import edges_of, is_unshared
 from fem_lagrom.readers.solvers.mesh_data import FACES
-from fem_lagrom.readers.solvers.nodes import edges_of, is_unshared
 from fem_lagrom.readers.solvers.tessellation import Tessellation
 
 _SIDES = {

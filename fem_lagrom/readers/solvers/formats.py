@@ -1,9 +1,10 @@
-"""Chooses the reader for a file by its suffix, and reads the two formats that list other files.
+"""Chooses the reader for a file by its suffix, and follows the files that list other files.
 
 To add a format, write a function from a path to a list of `FileStep`s, and add it to `READERS`.
 `numpy_files.npz_steps` is a short example.
 """
 
+import glob
 import json
 import re
 from collections.abc import Callable
@@ -109,3 +110,34 @@ def steps_in(path: Path) -> list[FileStep]:
     if not steps:
         raise InputError(f"'{path}' holds no fields.")
     return steps
+
+
+def referenced_paths(path: Path) -> list[Path]:
+    """List the files and folders that are read with this one. They may refer to others in turn.
+
+    A command must never write over any of them.
+    """
+    suffix = format_of(path)
+    if suffix in (".foam", ".openfoam"):
+        case = path if path.is_dir() else path.parent
+        patterns = "system", "constant", "processor*", "[-0-9]*"
+        return [each for pattern in patterns for each in case.glob(pattern) if each.is_dir()]
+    try:
+        return [path.parent / name.replace("\\", "/") for name in _names_in(path, suffix)]
+    except (OSError, ValueError, KeyError, TypeError):  # The reader says what is wrong with it.
+        return []
+
+
+def _names_in(path: Path, suffix: str | None) -> list[str]:
+    if suffix == ".series":
+        return [str(entry["name"]) for entry in json.loads(path.read_bytes())["files"]]
+    if suffix == ".cas.h5":
+        return [path.name.replace(".cas.", ".dat.")]
+    if suffix in (".case", ".encas", ".nek5000"):
+        # Their words name files, with stars or a format such as %05d in place of a number.
+        words = path.read_text(errors="replace").replace('"', " ").split()
+        patterns = {re.sub(r"(\*|%\d*d)+", "*", word) for word in words}
+        return [name for each in patterns - {"*"} for name in glob.glob(each, root_dir=path.parent)]
+    if suffix in (*vtk_files.INDEX_SUFFIXES, ".pvd", ".pvtk", ".xdmf", ".xmf"):
+        return vtk_files.linked_names(path)
+    return []

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_lagrom.readers.solvers.mesh_data import CellBlock
-from fem_lagrom.readers.solvers.nodes import Nodes, edges_of, is_unshared
+from fem_lagrom.readers.meshes import edges_of, is_unshared
+from fem_lagrom.readers.solvers.mesh_data import CellBlock, Nodes
 
 _ALIGNED = 0.97  # The least cosine between an edge and its parts, which may follow an arc.
 

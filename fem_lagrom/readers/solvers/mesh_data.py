@@ -9,9 +9,11 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array, vstack
 
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.particles.meshes.cells import Lattice
+from fem_lagrom.readers.meshes import first_coincident
 
 LINE = Shape(1, 1)
 TRIANGLE = Shape(2, 2)
@@ -103,6 +105,47 @@ class FileField(NamedTuple):
     geometry: Geometry
     values: np.ndarray  # (points, components) or (cells, components)
     is_on_cells: bool
+
+
+class Nodes:
+    """The file's points, followed by the nodes that `tessellation` adds.
+
+    Each added node is a linear combination of the file's points. So one sparse matrix carries the
+    values of every frame to the converted mesh.
+
+    Attributes:
+        locations: The coordinates, with the shape (nodes, 3).
+        weights: The sparse matrix from values at the file's points to values at the nodes.
+        tolerance: Nodes that are closer than this coincide.
+    """
+
+    def __init__(self, points: np.ndarray, tolerance: float) -> None:
+        self.locations = np.nan_to_num(points)
+        self.tolerance = tolerance
+        self.weights = eye_array(len(points), format="csr")
+        self._vertices = np.empty(0, int)
+
+    def add(self, combinations: csr_array, locations: np.ndarray | None = None) -> np.ndarray:
+        """Add a node for each linear combination of the present nodes, and return their indices."""
+        numbers = len(self.locations) + np.arange(combinations.shape[0])
+        locations = combinations @ self.locations if locations is None else locations
+        self.weights = vstack([self.weights, combinations @ self.weights], format="csr")
+        self.locations = np.concatenate([self.locations, locations])
+        return numbers
+
+    def combinations(self, rows: np.ndarray, weights: np.ndarray) -> csr_array:
+        """Apply the `weights` (m, k) to each row of nodes (n, k), giving a matrix with n m rows."""
+        sums, columns = np.nonzero(np.abs(weights) > 1e-13)
+        numbers = (len(weights) * np.arange(len(rows))[:, None] + sums).ravel()
+        entries = np.tile(weights[sums, columns], len(rows)), (numbers, rows[:, columns].ravel())
+        return csr_array(entries, shape=(len(rows) * len(weights), len(self.locations)))
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """For each node, return the index of the first node that coincides with it."""
+        if len(self._vertices) != len(self.locations):
+            self._vertices = first_coincident(self.locations, self.tolerance)
+        return self._vertices
 
 
 def have_the_same_cells(one: MeshPiece | Geometry, other: MeshPiece | Geometry) -> bool:

@@ -4,34 +4,34 @@ Some files repeat their first plane of points at the far side, and others leave 
 second case the period comes from the user, and a layer of cells is added to fill it.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, positive, unknown
+from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.particles.domain import point_tree
+from fem_lagrom.readers.meshes import first_coincident
+from fem_lagrom.readers.options import unclear_period
 from fem_lagrom.readers.solvers.mesh_data import FileField, spanned_axes
-from fem_lagrom.readers.solvers.nodes import first_coincident
 
 _SAME = 1e-5  # Lengths that differ by less than this fraction of the period are equal.
 
 
-def periods_of(field: FileField, wanted: Sequence[str]) -> np.ndarray:
-    """Return the periods along x, y and z, from entries such as "x" or "x=6.28"."""
+def periods_of(field: FileField, wanted: Mapping[str, float | None]) -> np.ndarray:
+    """Return the periods along x, y and z, for the axes that the user named."""
     points = field.geometry.points
     names = ["xyz"[axis] for axis in spanned_axes(points)]
     periods = np.full(3, np.inf)
-    for entry in wanted:
-        name, _, given = (part.strip() for part in entry.partition("="))
+    for name, given in wanted.items():
         if name not in names:
             raise unknown("periodic axis", name, names)
         axis = "xyz".index(name)
         extent, step = _extent_and_step(points[:, axis])
-        period = positive("A period", _as_number(given)) if given else extent
+        period = given or extent
         # Points at half a step from 0 are the centres of cells, whose two ends may agree by chance.
         are_centres = abs(points[:, axis].min() / step % 1 - 0.5) < 1e-3 and not field.is_on_cells
         if not given and are_centres:
-            raise unclear_period(field, axis)
+            raise unclear_seam(field, axis)
         if abs(period - extent) < 0.01 * step:
             period = extent
         elif field.is_on_cells or not extent < period < extent + 2 * step:
@@ -65,26 +65,14 @@ def stated_periods(field: FileField, cyclic_patches: Collection[str]) -> np.ndar
     return np.where(is_periodic, extents, np.inf)
 
 
-def _as_number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"The period '{text}' is not a number.") from None
-
-
 def _extent_and_step(coordinates: np.ndarray) -> tuple[float, float]:
     """Return the range of the coordinates, and the distance from the lowest to the next."""
     heights = coordinates - coordinates.min()
     return heights.max(), heights[heights > _SAME * heights.max()].min()
 
 
-def unclear_period(field: FileField, axis: int) -> InputError:
-    extent, step = _extent_and_step(field.geometry.points[:, axis])
-    name = "xyz"[axis]
-    return InputError(
-        f"The two ends of {field.label} along {name} may not be one place. Give the period, as in "
-        f"`periodic='{name}={extent + step:.8g}'` if the last plane of points is left out."
-    )
+def unclear_seam(field: FileField, axis: int) -> InputError:
+    return unclear_period(field.label, axis, *_extent_and_step(field.geometry.points[:, axis]))
 
 
 def with_whole_periods(field: FileField, periods: np.ndarray) -> FileField:

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 from fem_lagrom.core.checks import require_memory
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.particles.meshes.cells import CellMesh
+from fem_lagrom.readers.meshes import first_coincident
 from fem_lagrom.readers.solvers.mesh_data import lattice
-from fem_lagrom.readers.solvers.nodes import first_coincident
 from fem_lagrom.readers.solvers.periodic import first_images
 from fem_lagrom.readers.solvers.tessellation import simplices_of
 

@@ -7,16 +7,17 @@ node is a weighted mean of old ones, so linear fields stay exact.
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_lagrom.readers.meshes import edges_of
 from fem_lagrom.readers.solvers.mesh_data import (
     FACES,
     TETRAHEDRON,
     TRIANGLE,
     CellBlock,
+    Nodes,
     corners_of,
     face_blocks,
     linear_block,
 )
-from fem_lagrom.readers.solvers.nodes import Nodes, edges_of
 
 # A quadrilateral is cut along its second diagonal only if that makes the smaller triangle this many
 # times as large. The number is not a simple ratio, so that round-off never decides.

@@ -11,13 +11,13 @@ type and their degree wherever possible. Otherwise these steps apply, in this or
 """
 
 from functools import cached_property
-from math import factorial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.shapes import Shape
+from fem_lagrom.readers.meshes import row_groups, simplex_sizes
 from fem_lagrom.readers.solvers.hanging_nodes import HangingNodes
 from fem_lagrom.readers.solvers.mesh_data import (
     HEXAHEDRON,
@@ -27,6 +27,7 @@ from fem_lagrom.readers.solvers.mesh_data import (
     TRIANGLE,
     CellBlock,
     FileField,
+    Nodes,
     corner_nodes,
     corner_weights,
     corners_of,
@@ -35,7 +36,6 @@ from fem_lagrom.readers.solvers.mesh_data import (
     linear_block,
     spanned_axes,
 )
-from fem_lagrom.readers.solvers.nodes import Nodes, row_groups
 from fem_lagrom.readers.solvers.splitting import as_polygons, corner_areas, into_simplices
 
 _SINGLE = 1e-6  # A few times the relative round-off of single precision, which most files hold.
@@ -104,11 +104,7 @@ class Tessellation:
                 f"{self._label} has cells of degree {degree} beside polygons, pyramids or "
                 "polyhedra. Export it with linear cells."
             )
-        groups: dict[object, list[CellBlock]] = {}
-        for block in blocks:
-            block = self._at_degree(block, degree)
-            groups.setdefault(block.shape or block.nodes.shape[1], []).append(block)
-        return list(map(_concatenated, groups.values()))
+        return _one_block_each([self._at_degree(block, degree) for block in blocks])
 
     def _at_degree(self, block: CellBlock, degree: int) -> CellBlock:
         """Raise or lower the cells' degree, adding nodes where the file has none."""
@@ -169,7 +165,8 @@ class Tessellation:
     def _of_one_kind(self, blocks: list[CellBlock], like: Shape | None) -> CellBlock:
         """Return one conforming block. Cells are split into simplices only if that is needed."""
         blocks = self._without_degenerate(blocks)
-        (first, *others), parents = blocks, np.arange(self.geometry.cell_count)
+        first, *others = blocks
+        parents = np.arange(self.geometry.cell_count)
         is_usable = first.shape is not None and (first.shape != PRISM or like == PRISM)
         if is_usable and not others and self._is_regular(first) and not self._hanging(blocks):
             return first
@@ -189,15 +186,8 @@ class Tessellation:
 
     def _without_degenerate(self, blocks: list[CellBlock]) -> list[CellBlock]:
         """Make one block for each type of cell. Drop repeated cells and simplices of zero size."""
-        groups: dict[object, list[CellBlock]] = {}
-        for block in blocks:
-            size = block.nodes.shape[1]
-            if block.shape is None and block.dimension == 2 and size < 5:
-                shape = TRIANGLE if size == 3 else QUADRILATERAL
-                block = linear_block(shape, block.nodes, block.owners)
-            groups.setdefault(block.shape or size, []).append(block)
         tidied = []
-        for block in map(_concatenated, groups.values()):
+        for block in _one_block_each(list(map(_with_shape, blocks))):
             if block.shape is not None:
                 corners = self._nodes.vertices[corners_of(block)]
                 is_kept = np.zeros(len(corners), bool)
@@ -273,10 +263,8 @@ class Tessellation:
             self.cells, interpolation(self.shape, self.degree, uneven, even)
         )
         firsts = np.unique(self.cells, return_index=True)[1]
-        self.locations, self._weights = (
-            change[firsts] @ self.locations,
-            change[firsts] @ self._weights,
-        )
+        self.locations = change[firsts] @ self.locations
+        self._weights = change[firsts] @ self._weights
         self.is_curved = False
 
     # The mesh.
@@ -313,10 +301,7 @@ class Tessellation:
         return self.geometry.cell_count > 1 and np.bincount(nodes).max() == 1
 
     def parent_centres(self) -> np.ndarray:
-        """Return the centroids (file's cells, 3) of the file's cells.
-
-        Those of unused cells are zero.
-        """
+        """Return the centroids (n, 3) of the file's cells. Those of unused cells are zero."""
         simplices = self.locations[simplices_of(self.shape, self.corners)]
         parents = np.repeat(self.parents, len(simplices) // len(self.parents))
         sizes = simplex_sizes(simplices)
@@ -354,21 +339,8 @@ def simplices_of(shape: Shape, corners: np.ndarray) -> np.ndarray:
     return corners[:, _SIMPLICES[shape]].reshape(-1, shape.dimension + 1)
 
 
-def simplex_sizes(locations: np.ndarray) -> np.ndarray:
-    """Return the lengths, areas or volumes of simplices (n, corners, axes)."""
-    sides = locations[:, 1:] - locations[:, :1]
-    sides = np.pad(sides, ((0, 0), (0, 0), (0, 3 - sides.shape[2])))
-    spanned = sides[:, 0] if sides.shape[1] == 1 else np.cross(sides[:, 0], sides[:, 1])
-    if sides.shape[1] == 3:
-        spanned = np.sum(spanned * sides[:, 2], axis=1, keepdims=True)
-    return np.linalg.norm(spanned, axis=1) / factorial(sides.shape[1])
-
-
 def _tolerance(field: FileField) -> float:
-    """Return the distance within which points coincide.
-
-    It is above round-off, and far below any edge.
-    """
+    """Return the distance within which points coincide: above round-off, but below any edge."""
     shortest = np.inf
     largest = 0.0
     for block in field.geometry.blocks:
@@ -382,11 +354,26 @@ def _tolerance(field: FileField) -> float:
     return float(min(_SINGLE * largest, 0.02 * shortest))
 
 
-def _concatenated(blocks: list[CellBlock]) -> CellBlock:
-    return blocks[0]._replace(
-        nodes=np.concatenate([block.nodes for block in blocks]),
-        owners=np.concatenate([block.owners for block in blocks]),
-    )
+def _with_shape(block: CellBlock) -> CellBlock:
+    """Make Lagrange cells of plane polygons that have three or four corners."""
+    size = block.nodes.shape[1]
+    if block.shape is not None or block.dimension != 2 or size > 4:
+        return block
+    return linear_block(TRIANGLE if size == 3 else QUADRILATERAL, block.nodes, block.owners)
+
+
+def _one_block_each(blocks: list[CellBlock]) -> list[CellBlock]:
+    """Join the blocks that have the same type of cell."""
+    groups: dict[object, list[CellBlock]] = {}
+    for block in blocks:
+        groups.setdefault(block.shape or block.nodes.shape[1], []).append(block)
+    return [
+        group[0]._replace(
+            nodes=np.concatenate([block.nodes for block in group]),
+            owners=np.concatenate([block.owners for block in group]),
+        )
+        for group in groups.values()
+    ]
 
 
 def _sub_cells(blocks: list[CellBlock]) -> tuple[list[CellBlock], np.ndarray]:

@@ -13,16 +13,14 @@ from scipy.sparse import csr_array
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.particles.domain import Domain, point_tree
-from fem_lagrom.particles.meshes.cells import CellMesh, side_keys
-from fem_lagrom.particles.meshes.recovery import nodal_fit
 from fem_lagrom.readers.file_lists import Paths
+from fem_lagrom.readers.meshes import LagrangeMesh
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.solvers import periodic
 from fem_lagrom.readers.solvers.boundaries import is_in_patch
 from fem_lagrom.readers.solvers.mesh_data import (
     FileField,
     FileStep,
-    corner_nodes,
     have_the_same_cells,
     lattice,
 )
@@ -39,19 +37,18 @@ _DISPLACEMENT = re.compile(r"(mesh_?)?disp(l|lacements?)?_?[xyz]?", re.IGNORECAS
 _NO_PERIODS = np.full(3, np.inf)
 
 
-class NodalMesh:
-    """A tessellation that gives values at its nodes, even for a field that lies on cells.
-
-    Attributes:
-        vertices: For each node, the first that is the same place, also across the `periods`.
-    """
+class NodalMesh(LagrangeMesh):
+    """A tessellation that gives values at its nodes, even for a field that lies on cells."""
 
     def __init__(self, field: FileField, periods: np.ndarray = _NO_PERIODS) -> None:
         self.tessellation = mesh = Tessellation(field)
         self._periods = periods[mesh.axes]
-        self._domain = Domain(tuple(np.append(self._periods, _NO_PERIODS)[:3].tolist()))
+        domain = Domain(tuple(np.append(self._periods, _NO_PERIODS)[:3].tolist()))
+        element = lattice(mesh.shape, mesh.degree)
+        super().__init__(element, mesh.points[mesh.vertices], mesh.cells, mesh.parents, domain)
+        self.is_curved = mesh.is_curved
         self.vertices = mesh.vertices
-        if self._domain.is_periodic:
+        if domain.is_periodic:
             self.vertices = periodic.first_images(mesh.points, self._periods, mesh.tolerance)
             self._require_matching_sides(field.label)
 
@@ -59,7 +56,7 @@ class NodalMesh:
         points = self.tessellation.points
         is_first = points - points.min(axis=0) <= self.tessellation.tolerance
         is_last = points.max(axis=0) - points <= self.tessellation.tolerance
-        is_wall = (is_first | is_last)[self._outer_facets].all(axis=1) & np.isfinite(self._periods)
+        is_wall = (is_first | is_last)[self.walls].all(axis=1) & np.isfinite(self._periods)
         if is_wall.any() or (self.cells.sizes.max() > self._periods / 2).any():
             raise InputError(
                 f"The opposite sides of {label} do not have the same faces, or lie too few cells "
@@ -67,48 +64,20 @@ class NodalMesh:
             )
 
     @cached_property
-    def _side_keys(self) -> np.ndarray:
-        mesh = self.tessellation
-        corners = mesh.corners[:, np.argsort(corner_nodes(mesh.shape, 1))]
-        return side_keys(lattice(mesh.shape, 1), self.vertices[corners])
-
-    @cached_property
-    def cells(self) -> CellMesh:
-        mesh = self.tessellation
-        geometry = lattice(mesh.shape, mesh.degree if mesh.is_curved else 1)
-        corners = mesh.corners[:, np.argsort(corner_nodes(mesh.shape, 1))]
-        nodes = mesh.vertices[mesh.cells if mesh.is_curved else corners]
-        return CellMesh(geometry, mesh.points[nodes], self._side_keys, self._domain)
-
-    @cached_property
-    def _outer_facets(self) -> np.ndarray:
-        """The vertices (walls, corners) of each of the walls of `cells`."""
-        keys = self._side_keys[self.cells.wall_cells, self.cells.wall_sides]
-        return keys[:, (keys >= 0).all(axis=0)]
-
-    @cached_property
     def _fit(self) -> csr_array:
-        """The matrix from values in cells to values at nodes, by a linear least-squares fit."""
-        mesh = self.tessellation
-        vertices = self.vertices[mesh.cells]
-        parents = np.repeat(mesh.parents, vertices.shape[1])
-        shape = len(mesh.locations), mesh.geometry.cell_count
-        incidence = csr_array((np.ones(vertices.size), (vertices.ravel(), parents)), shape)
-        centres = mesh.parent_centres()[:, mesh.axes]
-        fit = nodal_fit(incidence, mesh.points, centres, mesh.shape.dimension, self._domain)
-        return fit[self.vertices]
+        return self.fit(self.tessellation.parent_centres()[:, self.tessellation.axes])
 
     @cached_property
     def is_on_boundary(self) -> np.ndarray:
         """Whether each node lies on the boundary."""
-        return np.isin(self.vertices, self._outer_facets)
+        return np.isin(self.vertices, self.walls)
 
     @cached_property
     def is_closed(self) -> np.ndarray:
         """For each of the walls of `cells`, whether the file says that no flow crosses it."""
         mesh = self.tessellation
         if not mesh.geometry.walls:
-            return np.zeros(len(self._outer_facets), bool)
+            return np.zeros(len(self.walls), bool)
         centres = np.concatenate([faces.mean(axis=1) for faces in mesh.geometry.walls])
         if len(pairs := point_tree(centres).query_pairs(mesh.tolerance, output_type="ndarray")):
             raise InputError(
@@ -117,7 +86,7 @@ class NodalMesh:
             )
         # A patch lies at its own place, and not at that of its image across a period.
         owners = mesh.vertices[mesh.corners[self.cells.wall_cells]]
-        is_corner = self.vertices[owners][:, None] == self._outer_facets[..., None]
+        is_corner = self.vertices[owners][:, None] == self.walls[..., None]
         facets = np.take_along_axis(owners, is_corner.argmax(axis=2), axis=1)
         return is_in_patch(mesh, facets, mesh.geometry.walls)
 
@@ -136,7 +105,7 @@ class NodalMesh:
         mesh = self.tessellation
         no_frames = np.zeros((1, *self.pack(mesh.points).shape))
         normals = self.cells.at_walls(no_frames, mesh.degree)[1][self.is_closed]
-        facets = self._outer_facets[self.is_closed]
+        facets = self.walls[self.is_closed]
         moments = np.zeros((len(self.vertices), len(mesh.axes), len(mesh.axes)))
         np.add.at(moments, facets, (normals[:, :, None] * normals[:, None])[:, None])
         nodes = np.flatnonzero(np.isin(self.vertices, facets))
@@ -147,11 +116,6 @@ class NodalMesh:
         """Return the field's values at the nodes: (nodes, components)."""
         values = self.tessellation.values(field)  # This also refuses NaN.
         return self._fit @ np.nan_to_num(field.values) if field.is_on_cells else values
-
-    def pack(self, values: np.ndarray) -> np.ndarray:
-        """Make a frame for `cells` from values (nodes, components)."""
-        mesh = self.tessellation
-        return lattice(mesh.shape, mesh.degree).coefficients(values[mesh.cells])
 
 
 class VelocitySeries:
@@ -247,7 +211,7 @@ class VelocitySeries:
         shifts = np.abs(points - points[mesh.vertices]) > mesh.tessellation.tolerance
         is_jump = (jumps > _SEAM_JUMP * np.abs(values).max()) & (shifts.sum(axis=1) == 1)
         if is_jump.any():
-            raise periodic.unclear_period(
+            raise periodic.unclear_seam(
                 self._series.field(k, self.name), shifts[is_jump][0].argmax()
             )
 

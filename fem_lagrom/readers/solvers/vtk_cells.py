@@ -17,7 +17,6 @@ from fem_lagrom.readers.solvers.mesh_data import (
     HEXAHEDRON,
     LINE,
     PRISM,
-    PYRAMID_FACES,
     QUADRILATERAL,
     TETRAHEDRON,
     TRIANGLE,
@@ -146,10 +145,6 @@ def _cells_like(cell: Any, nodes: np.ndarray, owners: np.ndarray, source: str) -
         return [CellBlock(dimension, nodes, owners, shape, degree, weights)]
     if not cell.IsLinear():
         raise InputError(f"{source} has {cell.GetClassName()} cells. Export it with linear cells.")
-    if dimension == 2:
-        return [CellBlock(2, nodes[:, : cell.GetNumberOfEdges()], owners)]
-    if cell.GetNumberOfFaces() == 5:
-        return face_blocks(nodes, owners, PYRAMID_FACES)
     own = {cell.GetPointId(k): k for k in range(nodes.shape[1])}
     faces = (cell.GetFace(k).GetPointIds() for k in range(cell.GetNumberOfFaces()))
     corners = [tuple(own[ids.GetId(k)] for k in range(ids.GetNumberOfIds())) for ids in faces]

@@ -6,7 +6,7 @@ suffix in `READERS`.
 
 import importlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -57,7 +57,8 @@ def _vtk_class(name: str) -> Any:
 
 def vtk_steps(path: Path, suffix: str, is_decomposed: bool = False) -> list[FileStep]:
     """List the steps of a file, or those in one layout of an OpenFOAM case."""
-    _require_listed_files(path, suffix)
+    for name in linked_names(path) if suffix in INDEX_SUFFIXES else ():
+        listed_file(path, name)  # VTK would skip some missing files in silence.
     with _raising_vtk_errors(path):
         reader = _opened(path, suffix, is_decomposed)
         key = _vtk_class("vtkCommonExecutionModel.vtkStreamingDemandDrivenPipeline").TIME_STEPS()
@@ -162,17 +163,16 @@ def _pieces(output: Any, path: Path) -> list[MeshPiece]:
     return [piece_from(leaf, name, f"'{path}'") for name, leaf in leaves if leaf.GetNumberOfCells()]
 
 
-def _require_listed_files(path: Path, suffix: str) -> None:
-    """Refuse an index that lists a missing file. VTK would skip some of those in silence."""
-    if suffix not in INDEX_SUFFIXES:
-        return
-    try:
-        elements = list(ElementTree.parse(path).iter())
-    except ElementTree.ParseError:
-        return  # VTK's reader then says what is wrong.
-    for element in elements:
-        if name := element.get("Source") or element.get("file"):
-            listed_file(path, name)
+def linked_names(path: Path) -> list[str]:
+    """List the files that an XML file names, as far as it is whole. It may still be growing."""
+    names = []
+    with suppress(ElementTree.ParseError):
+        for _, element in ElementTree.iterparse(path):
+            text = (element.text or "").strip()
+            heavy_data = {"hdf": text.rpartition(":")[0], "binary": text}
+            names.append(heavy_data.get(element.get("Format", "").lower()))
+            names += map(element.get, ("file", "Source", "fileName", "href"))
+    return [name for name in names if name]
 
 
 def listed_file(index: Path, name: str) -> Path:

@@ -16,7 +16,7 @@ from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.particles.domain import compass_at
 from fem_lagrom.particles.stencil import lyapunov_exponent
 from fem_lagrom.particles.swarm import GAP
-from fem_lagrom.readers.solvers.tessellation import simplex_sizes
+from fem_lagrom.readers.meshes import simplex_sizes
 from fem_lagrom.readers.units import in_frames, in_pixels
 from fem_lagrom.reduction.inference.runs import Run
 from fem_lagrom.transport.curves.surface import Surface

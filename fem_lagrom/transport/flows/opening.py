@@ -16,8 +16,7 @@ from fem_lagrom.readers.file_lists import listed_paths
 from fem_lagrom.readers.netcdf.reader import read_velocity
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.solvers import velocity as solver_velocity
-from fem_lagrom.readers.solvers.formats import is_solver_output
-from fem_lagrom.readers.solvers.references import referenced_paths
+from fem_lagrom.readers.solvers.formats import is_solver_output, referenced_paths
 from fem_lagrom.readers.solvers.velocity import given_times
 from fem_lagrom.transport.flows.flow import Flow
 from fem_lagrom.transport.flows.grid_flow import GridFlow

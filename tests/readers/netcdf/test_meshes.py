@@ -296,3 +296,13 @@ def test_ground_that_falls_dry_flags_its_particles(velocity_dim, name, dim, wet,
         assert not reasons[0, :5].any()
         assert reasons[0, -1]
         assert not reasons[1].any()
+
+
+def test_a_concave_face_is_cut_without_overlap():
+    about = {"cf_role": "face_node_connectivity", "start_index": 0}
+    x = "node", [0.0, 2, 4, 2], {"units": "m"}
+    y = "node", [0.0, 1, 0, 3], {"units": "m"}
+    speed = "node", np.ones(4), {"units": "m/s"}
+    dart = (("face", "corner"), [[0, 1, 2, 3]], about)
+    data = xr.Dataset({"u": speed, "v": speed, "faces": dart}, {"x": x, "y": y})
+    assert read(data)[0].layout.areas().sum() == pytest.approx(4)

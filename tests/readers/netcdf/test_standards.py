@@ -391,6 +391,7 @@ def test_a_latitude_in_plain_degrees(unit):
     ("values", "about"),
     [
         ([0, 0, 0, 1], {"standard_name": "land_binary_mask"}),
+        ([1, 1, 1, 0], {"standard_name": "land_binary_mask", "option_0": "land"}),  # As in CROCO.
         ([1, 1, 1, 0], {"standard_name": "sea_binary_mask"}),
         ([0, 0, 2, 1], {"flag_values": [0, 1, 2], "flag_meanings": "water land near_land"}),
         ([1, 1, 5, 6], {"flag_masks": [1, 2, 4], "flag_meanings": "water land ice"}),

@@ -10,38 +10,31 @@ import scipy
 from scipy.sparse import csr_array
 
 from fem_lagrom.particles.grids.grid import triangle_links
-from fem_lagrom.particles.meshes.cells import CellMesh
+from fem_lagrom.readers.meshes import LagrangeMesh, simplex_sizes
 
-_CORNERS_OF_SIDE = np.array([[0, 2], [0, 1], [-1, -1], [1, 2]])  # See `shapes.SIDES`.
 _SMOOTHING_PASSES = 8
 _THROUGH_SHARE = 0.25
 
 
 class MeshBoundary:
-    """The walls of a triangle mesh, which are the sides that belong to only one triangle.
+    """The walls of a mesh of triangles."""
 
-    The `triangles` (n, 3) join the `points`, and are in the same order as the `cells`.
-    """
-
-    def __init__(self, cells: CellMesh, triangles: np.ndarray, points: np.ndarray) -> None:
-        self._cells = cells
-        ends = triangles[cells.wall_cells[:, None], _CORNERS_OF_SIDE[cells.wall_sides]]
-        self._ends = ends
+    def __init__(self, mesh: LagrangeMesh) -> None:
+        self._cells = mesh.cells
+        self._ends = ends = mesh.walls
         walls = np.repeat(np.arange(len(ends)), 2)
-        self._lengths = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
-        incidence = csr_array(
-            (np.ones(len(walls)), (walls, ends.ravel())), (len(ends), len(points))
-        )
+        self._lengths = simplex_sizes(mesh.points[ends])
+        shape = len(ends), len(mesh.points)
+        incidence = csr_array((np.ones(len(walls)), (walls, ends.ravel())), shape)
         self._neighbours = incidence @ incidence.T
-        self._is_outer = self._outer_walls(triangles, points)
+        self._is_outer = self._outer_walls(mesh.nodes, mesh.points)
 
     def _outer_walls(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Find the walls of the widest loop of each body of water. Other loops are islands."""
         is_outer = np.zeros(len(self._ends), bool)
-        if radius := self._cells.domain.radius:
-            normals = np.cross(*np.diff(points[triangles], axis=1).swapaxes(0, 1))
-            if np.linalg.norm(normals, axis=1).sum() / 2 > 2 * np.pi * radius**2:
-                return is_outer  # A mesh of more than half the globe has only coasts.
+        radius = self._cells.domain.radius
+        if radius and simplex_sizes(points[triangles]).sum() > 2 * np.pi * radius**2:
+            return is_outer  # A mesh of more than half the globe has only coasts.
         loops = scipy.sparse.csgraph.connected_components(self._neighbours)[1]
         links = triangle_links(triangles, len(points))
         bodies = scipy.sparse.csgraph.connected_components(links)[1][self._ends[:, 0]]

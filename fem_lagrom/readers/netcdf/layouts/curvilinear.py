@@ -20,7 +20,6 @@ from fem_lagrom.readers.netcdf.coordinates import CoordinatePair, checked_region
 from fem_lagrom.readers.netcdf.layouts.fold import MIRRORED_ROWS, find_fold
 from fem_lagrom.readers.netcdf.layouts.layout import Seeding, dual_basis, numbered
 from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined
-from fem_lagrom.readers.units import metres
 
 _NEWTON_STEPS = 6
 _POLAR_ERROR = 0.02  # Near its own pole, a grid may distort the velocity by this share.
@@ -218,16 +217,10 @@ class CurvilinearLayout(StructuredLayout):
             areas *= (1 + np.sign(self._fold.j_sum / 2 - self.grid.y.nodes)) / 2
         return areas.ravel()
 
-    def _on_map(self, points: np.ndarray) -> np.ndarray:
-        """Convert Cartesian points to the file's own coordinates (..., 2)."""
-        if self.domain.radius:
-            return to_degrees(points)
-        return points / [metres(coordinate) for coordinate in self.coordinates.both]
-
     def _cropped(self, x: np.ndarray, y: np.ndarray, region: Sequence[float]) -> list[np.ndarray]:
         """Keep the seeds in the smallest range of indices that covers the region."""
         west, east, south, north = checked_region(region, bool(self.domain.radius))
-        across, along = self._on_map(self.points).T.reshape(2, *self.grid.shape)
+        across, along = self.coordinates.positions(self.points).T.reshape(2, *self.grid.shape)
         if self.domain.radius:
             across = west + (across - west) % 360
         is_in = (across >= west) & (across <= east) & (along >= south) & (along <= north)

@@ -4,13 +4,14 @@ A file may hold each point of the box once, or repeat its first points at the en
 or a halo. The velocity tells which. Where it cannot, the user must give the period.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, positive, unknown
+from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.readers.netcdf.component import Component
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair
+from fem_lagrom.readers.options import unclear_period
 from fem_lagrom.readers.units import metres
 
 _SAME = 1e-3  # Slices that differ by less than this share of the usual difference are equal.
@@ -18,33 +19,29 @@ _JUMP = 4.0  # A seam may differ by this many times as much as any other two nei
 
 
 def periodic_axes(
-    pair: CoordinatePair, dims: Sequence[Sequence[str]], named: Sequence[str] | None
+    pair: CoordinatePair, dims: Sequence[Sequence[str]], given: Mapping[str, float | None] | None
 ) -> dict[int, float | None]:
     """Map each axis that the user named, 0 or 1, to its period in metres, if that was given."""
-    names = [{"xy"[k], str(pair.both[k].name), *(each[k] for each in dims)} for k in (0, 1)]
-    periods: dict[int, float | None] = {}
-    for entry in named or ():
-        name, _, length = (part.strip() for part in entry.partition("="))
-        if name not in names[0] | names[1]:
+    axes = {n: k for k in (0, 1) for n in (*(own[k] for own in dims), str(pair.both[k].name))}
+    axes |= {name: k for k, name in enumerate("xy") if name not in axes}
+    periods = {}
+    for name, length in (given or {}).items():
+        if name not in axes:
             raise unknown("periodic axis", name, ["x", "y", "none"])
-        for k in (k for k in (0, 1) if name in names[k]):
-            periods[k] = _given_period(pair, k, length) if length else None
+        periods[axes[name]] = length and _checked_period(pair, axes[name], length)
     return periods
 
 
-def _given_period(pair: CoordinatePair, k: int, text: str) -> float:
+def _checked_period(pair: CoordinatePair, k: int, length: float) -> float:
     if pair.is_geographic:
         raise InputError("Longitudes repeat after 360 degrees. Give `periodic` no period.")
-    try:
-        period = positive("The period", float(text)) * metres(pair.both[k])
-    except ValueError:
-        raise InputError(f"The period must be a positive number, not '{text}'.") from None
+    period = length * metres(pair.both[k])
     values = np.sort(pair.values(pair.both[k]))
     steps = np.diff(values)
     if not 2.5 * steps.min() < period < values[-1] - values[0] + 2.01 * steps.max():
         raise InputError(
-            f"The period {text} does not fit '{pair.both[k].name}'. Give the length of the box, "
-            "in that axis's unit."
+            f"The period {length:g} does not fit '{pair.both[k].name}'. Give the length of the "
+            "box, in that axis's unit."
         )
     return period
 
@@ -77,11 +74,8 @@ def _repeated_points(slices: np.ndarray) -> int | None:
         and not are_equal(slices[count:], slices[:-count])
     ]
     if not counts:
-        return (
-            0
-            if np.abs(slices[-1] - slices[0]).mean() <= _JUMP * differences.max() + slack
-            else None
-        )
+        is_smooth = np.abs(slices[-1] - slices[0]).mean() <= _JUMP * differences.max() + slack
+        return 0 if is_smooth else None
     is_calm_at_ends = counts[0] + 1 in counts
     # A mirror image about the seam has equal ends, whether those are one point or two.
     is_mirrored = counts[0] == 1 and are_equal(slices[-2], slices[1])
@@ -103,9 +97,4 @@ def period_of(components: Sequence[Component], axes: Sequence[CoordinatePair], k
     if repeats == 0 and np.ptp(end_steps) < 0.01 * end_steps.mean():
         return float(length + end_steps.mean())
     scale = metres(centres)
-    name = "xy"[k]
-    raise InputError(
-        f"The file leaves the period of '{centres.name}' in doubt. Give it, as in "
-        f"`periodic='{name}={(length + end_steps.mean()) / scale:.10g}'` if no point is repeated, "
-        f"or `periodic='{name}={length / scale:.10g}'` if the last point is the first again."
-    )
+    raise unclear_period(f"'{centres.name}'", k, length / scale, end_steps.mean() / scale)

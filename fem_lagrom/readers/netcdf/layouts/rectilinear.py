@@ -67,7 +67,7 @@ class RectilinearLayout(StructuredLayout):
         may_wrap: bool = True,
     ) -> None:
         self.coordinates = CoordinatePair(pairs[1].x, pairs[0].y, pairs[0].is_geographic)
-        self.dims = [(*pair.x.dims, *pair.y.dims) for pair in pairs]
+        self.dims = [pair.dims for pair in pairs]
         self.domain = self.coordinates.domain
         if any(periods):
             self.domain = Domain((periods[0] or np.inf, periods[1] or np.inf, np.inf))
@@ -80,7 +80,6 @@ class RectilinearLayout(StructuredLayout):
         self._entries = vx[2], uy[2]
         axes, file_indices = ([[ux[k], uy[k]], [vx[k], vy[k]]] for k in (0, 1))
         super().__init__([vx[0], uy[0]], axes, file_indices, degree)  # type: ignore[arg-type]
-        self._particle_grid = self.grid
         if self.domain.radius and np.abs(self.grid.y.nodes).max() > _POLAR:
             self._particle_grid = self._grid_with_poles()
             self.grid = Grid(self.grid.x, self.grid.y, is_polar=True)
@@ -117,14 +116,8 @@ class RectilinearLayout(StructuredLayout):
     def pack(self, values: np.ndarray) -> np.ndarray:
         return self._particle_grid.pack(self._with_poles(values, np.mean))
 
-    def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        return self._particle_grid.evaluate(frame, particles.positions)
-
     def hazards(self, bits: np.ndarray) -> Any:
         return self._particle_grid.hazards(self._with_poles(bits, np.max))
-
-    def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
-        self._particle_grid.advect(frames, step, particles, hazards)
 
     def tangents(self) -> np.ndarray:
         if not self.domain.radius:
@@ -137,10 +130,7 @@ class RectilinearLayout(StructuredLayout):
 
     @cached_property
     def _conversion(self) -> np.ndarray:
-        """Return the conversion matrix.
-
-        It is diagonal, as each component points along its own axis.
-        """
+        """The matrix is diagonal here, as each component points along its own axis."""
         if self.grid.is_polar:
             return super()._conversion
         diagonal = np.sqrt(np.einsum("nca,nca->cn", self.directions, self.directions))
@@ -204,9 +194,8 @@ class RectilinearLayout(StructuredLayout):
             place = place.resampled(x, y)
         poles = self.poles(y) if wraps_x else ()
         links = grid_links(is_wet, (wraps_x, wraps_y), poles)
-        dims = (*place.x.dims, *place.y.dims)
         triangles = partial(used_triangles, is_wet, wraps_x and place.is_geographic, poles)
-        return Seeding(Particles.at(positions), links, numbers, dims, place, {}, triangles)
+        return Seeding(Particles.at(positions), links, numbers, place.dims, place, {}, triangles)
 
 
 def _between(values: np.ndarray, low: float, high: float, scale: float) -> np.ndarray:

@@ -59,6 +59,7 @@ class StructuredLayout(GridLayout):
         x, y = (_union([own[k] for own in axes], centres[k], degree) for k in (0, 1))
         self.is_staggered = (len(x), len(y)) != (len(centres[0]), len(centres[1]))
         self.grid = Grid(x, y)
+        self._particle_grid = self.grid  # A subclass may add nodes to it, on the poles.
         self._filling: tuple[np.ndarray, Any] = (np.empty(0), None)
 
     @property
@@ -151,16 +152,16 @@ class StructuredLayout(GridLayout):
         return np.maximum(u / x[:, None], v / y).ravel() / (1 + self.is_staggered)
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        return self.grid.pack(values)
+        return self._particle_grid.pack(values)
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
-        return self.grid.evaluate(frame, particles.positions)
+        return self._particle_grid.evaluate(frame, particles.positions)
 
     def hazards(self, bits: np.ndarray) -> Any:
-        return self.grid.hazards(bits)
+        return self._particle_grid.hazards(bits)
 
     def advect(self, frames: np.ndarray, step: float, particles: Particles, hazards: Any) -> None:
-        self.grid.advect(frames, step, particles, hazards)
+        self._particle_grid.advect(frames, step, particles, hazards)
 
     def poles(self, y: np.ndarray) -> tuple[int, ...]:
         """Return the ends of this list of y that lie on a pole, as the indices 0 and -1."""

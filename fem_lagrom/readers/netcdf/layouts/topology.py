@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from scipy.sparse import coo_array
 
 from fem_lagrom.core.checks import InputError, unknown, warn
 from fem_lagrom.particles.domain import point_tree
+from fem_lagrom.readers.meshes import first_coincident, is_unshared, row_groups
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair, with_values
 from fem_lagrom.readers.netcdf.search import CoordinateSearch
 from fem_lagrom.readers.options import ReadOptions
@@ -31,6 +31,10 @@ class PolygonMesh(NamedTuple):
     dim: str  # The velocity's dimension, along the nodes or the faces.
     origin: str  # Where the faces came from, in words.
     centres: np.ndarray | None = None  # The points (faces, 3) of a velocity on a sphere's faces.
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.nodes.points(self.nodes.x.dims)
 
     @property
     def on_nodes(self) -> bool:
@@ -83,19 +87,13 @@ def _sides(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([faces[is_side], following[is_side]]), np.nonzero(is_side)[0]
 
 
-def _faces_per_side(sides: np.ndarray) -> np.ndarray:
-    """For each side, return the number of faces that have it."""
-    keys = sides.min(axis=1) * (sides.max() + 1) + sides.max(axis=1)
-    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return counts[inverse]
-
-
 def _is_tiling(faces: np.ndarray) -> bool:
     """Tell whether the faces join along their sides, as those of a mesh do, unlike other tables."""
     sides = _sides(faces)[0]
     if not len(sides):
         return False
-    counts = _faces_per_side(sides)
+    groups = row_groups(sides)
+    counts = np.bincount(groups)[groups]
     return bool(np.mean(counts == 2) > 0.3 and np.mean(counts > 2) < 0.01)
 
 
@@ -233,13 +231,10 @@ def _from_bounds(search: CoordinateSearch, centres: CoordinatePair) -> PolygonMe
     # Each cell stores its own copy of a corner, and the copies may differ by rounding.
     near = 1e-2 * np.quantile(lengths[lengths > 0], 0.05)
     kept = np.flatnonzero(is_corner)
-    coincident = point_tree(points[kept]).query_pairs(near, output_type="ndarray")
-    graph = coo_array((np.ones(len(coincident)), coincident.T), shape=(len(kept), len(kept)))
-    count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    firsts, labels = np.unique(kept[first_coincident(points[kept], near)], return_inverse=True)
     numbers = np.full(len(points), -1)
     numbers[kept] = labels
-    faces = _numbered(numbers.reshape(loose.shape), 0, count)
-    firsts = kept[np.unique(labels, return_index=True)[1]]
+    faces = _numbered(numbers.reshape(loose.shape), 0, len(firsts))
     if faces is None or not _is_tiling(faces) or _has_hanging_nodes(faces, points[firsts], near):
         return None
     nodes = centres._replace(x=x[firsts], y=y[firsts])
@@ -249,12 +244,9 @@ def _from_bounds(search: CoordinateSearch, centres: CoordinatePair) -> PolygonMe
 
 
 def _has_hanging_nodes(faces: np.ndarray, points: np.ndarray, near: float) -> bool:
-    """Tell whether a node lies in the middle of a side, as in a quadtree.
-
-    Such a side is a crack.
-    """
+    """Tell whether a node lies in the middle of a side, as at the cracks of a quadtree."""
     sides = _sides(faces)[0]
-    middles = points[sides[_faces_per_side(sides) == 1]].mean(axis=1)
+    middles = points[sides[is_unshared(sides)]].mean(axis=1)
     return bool(len(middles) and point_tree(points).query(middles)[0].min() < near)
 
 
@@ -265,16 +257,13 @@ def _triangulated(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMes
     kept = known[np.unique(points[known], axis=0, return_index=True)[1]]
     try:
         if nodes.is_geographic:  # The triangles on a sphere are the faces of the convex hull.
-            hull = scipy.spatial.ConvexHull(
-                np.vstack([points[kept], np.zeros(3)]), qhull_options="Qt Qbb"
-            )
-            triangles = kept[hull.simplices[(hull.simplices < len(kept)).all(axis=1)]]
+            with_centre = np.vstack([points[kept], np.zeros(3)])
+            faces = scipy.spatial.ConvexHull(with_centre, qhull_options="Qt Qbb").simplices
         else:
-            triangles = kept[
-                scipy.spatial.Delaunay(points[kept] - points[kept].mean(axis=0)).simplices
-            ]
+            faces = scipy.spatial.Delaunay(points[kept] - points[kept].mean(axis=0)).simplices
     except (scipy.spatial.QhullError, ValueError):
         raise search.not_found() from None
+    triangles = kept[faces[(faces < len(kept)).all(axis=1)]]
     spacing = np.zeros(len(points))
     spacing[kept] = point_tree(points[kept]).query(points[kept], min(5, len(kept)))[0][:, -1]
     sides = np.diff(points[triangles[:, [0, 1, 2, 0]]], axis=1)
@@ -289,7 +278,7 @@ def _triangulated(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMes
 
 def _without_seam(mesh: PolygonMesh) -> PolygonMesh:
     """Drop the faces that join the two ends of a periodic channel, which would cover all others."""
-    points = mesh.nodes.points(mesh.nodes.x.dims)
+    points = mesh.points
     sides, owners = _sides(mesh.faces)
     spans = np.abs(points[sides[:, 0]] - points[sides[:, 1]])
     extent = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
@@ -365,6 +354,6 @@ def find_mesh(
     if mesh.nodes.is_geographic:
         mesh = _with_single_poles(mesh)
         mesh = mesh if mesh.on_nodes else mesh._replace(centres=_centres(search, mesh))
-    is_lost = np.append(~np.isfinite(mesh.nodes.points(mesh.nodes.x.dims)).all(axis=1), False)
+    is_lost = np.append(~np.isfinite(mesh.points).all(axis=1), False)
     faces = np.where(is_lost[mesh.faces].any(axis=1, keepdims=True), -1, mesh.faces)
     return _without_seam(mesh._replace(faces=faces))

@@ -17,9 +17,9 @@ from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.shapes import Shape
 from fem_lagrom.particles.domain import compass_at, from_degrees
 from fem_lagrom.particles.grids.grid import grid_links, triangle_links, used_triangles
-from fem_lagrom.particles.meshes.cells import CellMesh, Lattice, side_keys
-from fem_lagrom.particles.meshes.recovery import nodal_fit
+from fem_lagrom.particles.meshes.cells import Lattice
 from fem_lagrom.particles.swarm import BEACHED, LEFT, Particles
+from fem_lagrom.readers.meshes import LagrangeMesh, simplex_sizes
 from fem_lagrom.readers.netcdf.coordinates import (
     CoordinatePair,
     checked_region,
@@ -34,10 +34,35 @@ from fem_lagrom.readers.netcdf.layouts.layout import (
     compass_directions,
     numbered,
 )
-from fem_lagrom.readers.netcdf.layouts.topology import POLE
+from fem_lagrom.readers.netcdf.layouts.topology import POLE, PolygonMesh
 from fem_lagrom.readers.units import metres
 
 _TRIANGLE = Lattice(Shape(2, 2), 1, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))
+
+
+def _fans(faces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each face into triangles (n, 3) from one corner, and return the face of each too.
+
+    In a concave face, the corners are tried in turn until one gives triangles that do not overlap.
+    """
+    columns = np.arange(faces.shape[1])
+    following = (columns + 1) % (faces >= 0).sum(axis=1, keepdims=True).clip(1)
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    for _ in columns:
+        fans = np.stack([faces[:, [0, k - 1, k]] for k in columns[2:]])
+        is_real = (fans >= 0).all(axis=2) & (fans != np.roll(fans, 1, 2)).all(axis=2)
+        a, b, c = np.moveaxis(points[fans], 2, 0)
+        normals = np.where(is_real[..., None], np.cross(b - a, c - a), 0.0)
+        total = normals.sum(axis=0)
+        is_folded = (np.sum((normals + 0.01 * total) * total, axis=2) < 0).any(axis=0)
+        if not is_folded.any():
+            return fans[is_real], np.nonzero(is_real)[1]
+        is_turned = is_folded[:, None] & (faces >= 0)
+        faces = np.where(is_turned, np.take_along_axis(faces, following, axis=1), faces)
+    raise InputError(
+        f"Cell {is_folded.argmax()} of the mesh crosses itself, or is too concave to be cut into "
+        "triangles. List each cell's corners in order round it, or give a mesh of triangles."
+    )
 
 
 def _compass_of_faces(middles: np.ndarray, centres: np.ndarray | None, reach: float) -> np.ndarray:
@@ -74,45 +99,34 @@ def _merged_poles(seeding: Seeding, poles: Sequence[int]) -> Seeding:
 
 
 class UnstructuredLayout(GridLayout):
-    """A mesh with nodes at these `coordinates`, and `faces` that are padded with -1.
+    """A mesh with the velocity on its nodes or on its faces.
 
-    The velocity lies along `dim`, on the nodes or on the faces. Values on faces are fitted to the
-    nodes by linear least squares. On a sphere they are fitted as Cartesian vectors, since east and
-    north turn from face to face. `centres` are the points (faces, 3) at which the file took those.
+    Values on faces are fitted to the nodes by linear least squares. On a sphere they are fitted as
+    Cartesian vectors, since east and north turn from face to face.
     """
 
     open_nodes: np.ndarray | None = None
     """The nodes of the open boundary, if the file marks them. The rest of the boundary is coast."""
 
-    def __init__(
-        self,
-        coordinates: CoordinatePair,
-        faces: np.ndarray,
-        dim: str,
-        centres: np.ndarray | None = None,
-    ) -> None:
-        self.coordinates = coordinates
-        self.domain = coordinates.domain
-        self.dims = [[dim], [dim]]
-        self.points = coordinates.points(coordinates.x.dims)
-        fans = np.concatenate([faces[:, [0, k - 1, k]] for k in range(2, faces.shape[1])])
-        self.triangles = fans[(fans >= 0).all(axis=1) & (fans != np.roll(fans, 1, 1)).all(axis=1)]
-        corners = self.points[self.triangles]
-        self._cells = CellMesh(
-            _TRIANGLE, corners, side_keys(_TRIANGLE, self.triangles), self.domain
-        )
+    def __init__(self, polygons: PolygonMesh) -> None:
+        self.coordinates = polygons.nodes
+        self.domain = polygons.nodes.domain
+        self.dims = [[polygons.dim], [polygons.dim]]
+        self.points = polygons.points
+        self.triangles, parents = _fans(polygons.faces, self.points)
+        self._mesh = LagrangeMesh(_TRIANGLE, self.points, self.triangles, parents, self.domain)
+        self._cells = self._mesh.cells
         self.directions = compass_directions(self.points, self.domain)
         self._cell_of_node = np.full(len(self.points), -1)
-        self._cell_of_node[self.triangles] = np.arange(len(corners))[:, None]
+        self._cell_of_node[self.triangles] = np.arange(len(parents))[:, None]
         self._fit = self._incidence = None
-        if dim not in coordinates.x.dims:
-            owners, places = np.nonzero(faces >= 0)
-            entries = np.ones(len(owners)), (faces[owners, places], owners)
-            self._incidence = csr_array(entries, shape=(len(self.points), len(faces)))
-            middles = (self._incidence.T @ self.points) / (faces >= 0).sum(axis=1).clip(1)[:, None]
-            self._fit = nodal_fit(self._incidence, self.points, middles, 2, self.domain)
+        if not polygons.on_nodes:
+            self._incidence = self._mesh.incidence(len(polygons.faces))
+            middles = self._incidence.T @ self.points / self._incidence.sum(axis=0).clip(1)[:, None]
+            self._fit = self._mesh.fit(middles)
             if self.domain.radius:
-                self._face_compass = _compass_of_faces(middles, centres, self._cells.sizes.max())
+                reach = self._cells.sizes.max()
+                self._face_compass = _compass_of_faces(middles, polygons.centres, reach)
                 self._node_compass = self.directions.copy()
 
     def to_nodes(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -148,7 +162,7 @@ class UnstructuredLayout(GridLayout):
         return np.linalg.norm(rates, axis=1) / self._cells.sizes[self._cell_of_node]
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        return _TRIANGLE.coefficients(values[self.triangles])
+        return self._mesh.pack(values)
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
         return self._cells.evaluate(frame, 1, particles)
@@ -172,7 +186,7 @@ class UnstructuredLayout(GridLayout):
 
     @cached_property
     def _boundary(self) -> MeshBoundary:
-        return MeshBoundary(self._cells, self.triangles, self.points)
+        return MeshBoundary(self._mesh)
 
     @cached_property
     def _touches_open_sea(self) -> np.ndarray:
@@ -211,8 +225,7 @@ class UnstructuredLayout(GridLayout):
         return numbered(is_used)[self.triangles[is_used[self.triangles].all(axis=1)]]
 
     def areas(self) -> np.ndarray:
-        sides = np.diff(self.points[self.triangles], axis=1)
-        areas = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2))) / 2
+        areas = simplex_sizes(self.points[self.triangles])
         return np.bincount(self.triangles.ravel(), np.repeat(areas / 3, 3), len(self.points))
 
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
@@ -265,10 +278,8 @@ class UnstructuredLayout(GridLayout):
             raise InputError("The region misses the mesh. Give west, east, south, north.")
         particles = Particles.at(points[is_wet], cells[is_wet])
         is_wet = is_wet.reshape(x.shape)
-        dims = (*axes.x.dims, *axes.y.dims)
+        links = grid_links(is_wet)
         triangles = partial(used_triangles, is_wet)
-        seeding = Seeding(
-            particles, grid_links(is_wet), numbered(is_wet), dims, axes, {}, triangles
-        )
+        seeding = Seeding(particles, links, numbered(is_wet), axes.dims, axes, {}, triangles)
         poles = [end for end in (0, -1) if axes.is_geographic and abs(y[0, end]) > POLE]
         return _merged_poles(seeding, poles) if poles else seeding

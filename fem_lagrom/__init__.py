@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from fem_lagrom.transport.curves.curves import Curves
     from fem_lagrom.transport.curves.finding import ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD
+    from fem_lagrom.transport.field import LagrangianField
     from fem_lagrom.transport.finite_element.coherent_sets import CoherentSets
     from fem_lagrom.transport.finite_element.flows import PrescribedFlow, SampledFlow
     from fem_lagrom.transport.flows.flow import Flow
@@ -102,6 +103,7 @@ _PUBLIC_NAMES = {
     "transport.curves.curves": ["Curves"],
     "transport.curves.finding": ["ridge_probability", "ridges", "vortex_boundaries"],
     "transport.diagnostics": ["FTLE", "ILE", "LAVD"],
+    "transport.field": ["LagrangianField"],
     "transport.finite_element.coherent_sets": ["CoherentSets"],
     "transport.finite_element.flows": ["PrescribedFlow", "SampledFlow"],
     "transport.flows.flow": ["Flow"],

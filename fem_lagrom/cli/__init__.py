@@ -1,7 +1,7 @@
 """The `fem-lagrom` command.
 
-`exits.main` runs it, and `commands` declares its arguments. Most commands do their work in the
-module of the same name. `canvas` and `pictures` draw the results.
+`exits.main` runs it, and `commands` lists the commands. Each turns its arguments into calls of the
+other packages, and writes their results under names that `outputs` has claimed.
 """
 
 from fem_lagrom.cli.exits import main

@@ -1,64 +1,89 @@
-"""`fem-lagrom ftle`, which computes a diagnostic of the user's files.
+"""`fem-lagrom ftle`, which computes a diagnostic of the user's files."""
 
-It checks where the results will go, computes the field, and passes that to `dataset_results` or
-`mesh_results` to be written.
-"""
+from functools import partial
+from pathlib import Path
+from typing import Annotated
 
-from fem_lagrom.cli.dataset_results import write_dataset
-from fem_lagrom.cli.ftle_request import FtleRequest
-from fem_lagrom.cli.inputs import Inputs
-from fem_lagrom.cli.outputs import Claim, Output, claim_outputs
+from typer import Option
+
+import fem_lagrom as fl
+from fem_lagrom.cli.options import (
+    Added,
+    Horizon,
+    Overwrite,
+    Precision,
+    Region,
+    Resolution,
+    Start,
+    Steps,
+    VelocityFiles,
+    with_reading_flags,
+)
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.terminal import say, stages
-from fem_lagrom.transport.curves.curves import SUFFIXES
-from fem_lagrom.transport.diagnostics import DIAGNOSTICS, named_diagnostic
-from fem_lagrom.transport.flows.file_flow import FileFlow
+from fem_lagrom.readers.options import ReadOptions
 
 
-def write_ftle(inputs: Inputs, request: FtleRequest, overwrite: bool) -> None:
-    if request.diagnostic not in DIAGNOSTICS:
-        raise unknown("diagnostic", request.diagnostic, DIAGNOSTICS)
-    if request.movie and request.wants_vtu:
+@with_reading_flags
+def ftle(
+    files: VelocityFiles,
+    horizon: Horizon,
+    out: Annotated[Path, Option(help="A .nc or .vtu file. A .png is drawn beside it.")],
+    start: Start = None,
+    steps: Steps = None,
+    diagnostic: Annotated[str, Option(help="The field to compute: ftle, lavd or ile.")] = "ftle",
+    curves: Annotated[
+        Path | None, Option(help="A .geojson or .vtu file for the ridges, or the LAVD's vortices.")
+    ] = None,
+    resolution: Resolution = None,
+    region: Region = None,
+    every: Annotated[
+        str | None, Option(help="The time between the starts of a series. It also draws a .gif.")
+    ] = None,
+    last: Annotated[str | None, Option(help="The last start of that series.")] = None,
+    add: Added = None,
+    precision: Precision = "auto",
+    overwrite: Overwrite = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Compute the FTLE of your own velocity data."""
+    from fem_lagrom.cli.inputs import Inputs
+    from fem_lagrom.cli.outputs import NETCDF, Output, claim_outputs
+    from fem_lagrom.transport.curves.curves import SUFFIXES, save_curves
+    from fem_lagrom.transport.diagnostics import DIAGNOSTICS, named_diagnostic
+    from fem_lagrom.transport.field import write_field
+
+    if diagnostic not in DIAGNOSTICS:
+        raise unknown("diagnostic", diagnostic, DIAGNOSTICS)
+    if every is not None and out.suffix.lower() == ".vtu":
         raise InputError("A series needs a time axis, so give --out a name that ends in .nc.")
+    inputs = Inputs(files, reading, add)
     if not inputs.needs_this_rank:
         return
-    outputs = [
-        Output(request.out, (".nc", ".nc4", ".vtu")),
-        Output(request.curves, SUFFIXES, "--curves"),
-    ]
-    pictures = [request.movie, request.picture] if request.movie else [request.picture]
+    outputs = [Output(out, (*NETCDF, ".vtu")), Output(curves, SUFFIXES, "--curves")]
+    pictures = [out.with_suffix(".gif")] * (every is not None) + [out.with_suffix(".png")]
     with claim_outputs(inputs.files_read(), outputs, overwrite, pictures) as claim:
-        _compute_and_write(inputs, request, claim)
+        flow = inputs.flow()
+        if curves and not inputs.is_checkpoint and len(flow.coordinates.names) != 2:
+            raise InputError("Curves are found in fields on a plane or a map. Leave out --curves.")
+        chosen = named_diagnostic(
+            diagnostic,
+            flow.clock.duration(horizon),
+            steps,
+            precision,
+            resolution=resolution,
+            region=region and region.split(","),
+        )
+        with stages() as stage:
+            progress = stage("Particles")
+            result = chosen.compute(flow, start, every=every, last=last, progress=progress)
+        field = fl.LagrangianField(result)
+        claim.write(out, partial(write_field, field))
+
+        find = fl.vortex_boundaries if diagnostic == "lavd" else fl.ridges
+        lines = [find(window) if curves else fl.Curves([]) for window in field]
+        claim.write(curves, partial(save_curves, lines, field.dates))
+        for picture in pictures:
+            claim.write(picture, partial(write_field, field, curves=lines))
     say(f"Wrote {claim}")
-
-
-def _compute_and_write(inputs: Inputs, request: FtleRequest, claim: Claim) -> None:
-    flow = inputs.flow()
-    if not isinstance(flow, FileFlow) and request.every is not None:
-        raise InputError(
-            "--every does not apply to a CheckpointFile. Run one --start at a time, or use "
-            "FTLE(...).compute(open_flow(...), every=...) from Python."
-        )
-    if request.curves and len(flow.coordinates.names) != 2 and isinstance(flow, FileFlow):
-        raise InputError("Curves are found in fields on a plane or a map. Leave out --curves.")
-    horizon = flow.clock.duration(request.horizon)
-    region = None if request.region is None else request.region.split(",")
-    diagnostic = named_diagnostic(
-        request.diagnostic,
-        horizon,
-        request.steps,
-        request.precision,
-        resolution=request.resolution,
-        region=region,
-    )
-    start = flow.default_start(horizon < 0) if request.start is None else request.start
-    with stages() as stage:
-        result = diagnostic.compute(
-            flow, request.start, every=request.every, last=request.last, progress=stage("Particles")
-        )
-    if isinstance(flow, FileFlow):
-        write_dataset(request, claim, result.assign_attrs(horizon=horizon))
-    else:
-        from fem_lagrom.cli.mesh_results import write_function  # It loads Firedrake.
-
-        write_function(request, claim, flow, result, flow.clock.instant(start), horizon)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_lagrom.cli import pictures
 from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_rank, say
@@ -21,10 +20,11 @@ from fem_lagrom.readers.netcdf.layouts.unstructured import UnstructuredLayout
 from fem_lagrom.readers.netcdf.reader import GriddedVelocity, read_velocity
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.solvers.description import describe
-from fem_lagrom.transport.curves.curves import Curves
 from fem_lagrom.transport.diagnostics import Speed
+from fem_lagrom.transport.field import LagrangianField
 from fem_lagrom.transport.flows.grid_flow import GridFlow
 from fem_lagrom.transport.flows.opening import files_read, sources_of
+from fem_lagrom.transport.pictures import drawing
 from fem_lagrom.transport.pictures.canvas import Canvas, canvas_of, canvas_of_simplices
 
 # The options that override each of the reader's facts.
@@ -63,8 +63,7 @@ def inspect_files(
     outputs = [Output(out, (".png",))]
     with claim_outputs(files_read(files), outputs, overwrite, [] if out else [picture]) as claim:
         figure = describe(files, options, start)
-        with claim.replacing(picture) as partial:
-            pictures.save_picture(figure, partial)
+        claim.write(picture, lambda path: drawing.save_picture(figure, path))
     say(f"\nWrote {picture}")
 
 
@@ -100,10 +99,10 @@ def _describe_solver_output(files: list[Path], options: ReadOptions, start: str 
     _print_rows(description.rows)
     _, title, axis_names, points, simplices, values, name, is_velocity = description
     canvas = canvas_of_simplices(points, simplices, axis_names)
-    sizes = canvas.sample(values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1))
+    sizes = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     label = "speed" if is_velocity else name
-    limits = pictures.limits_of(sizes)
-    figure = pictures.field_figure(canvas, sizes, np.isnan(sizes), Curves([]), title, label, limits)
+    limits = drawing.limits_of(sizes)
+    figure = drawing.field_figure(canvas, sizes, np.isnan(sizes), title, label, limits)
     if is_velocity and canvas.y is not None:
         tails, arrows = (np.column_stack([*map(canvas.sample, a.T)]) for a in (points, values))
         _draw_arrows(figure.axes[0], canvas, tails, tails + arrows)
@@ -152,16 +151,16 @@ def _gaps_in_space(data: GriddedVelocity, covered: inspection.Coverage) -> str:
 
 def _figure(data: GriddedVelocity, k: int) -> Figure:
     """Draw the speed of frame k in colour, with arrows for its direction as it was read."""
-    result = Speed().compute(GridFlow.of(data), data.times[k])
-    canvas = canvas_of(result)
-    speed = canvas.sample(result["speed"]) / data.clock.seconds
+    field = LagrangianField(Speed().compute(GridFlow.of(data), data.times[k]))
+    canvas = canvas_of(field.chart)
+    speed = field.values / data.clock.seconds
     names = ", ".join(component.name for component in data.components)
     when = f" at {data.clock.date(data.times[k])}" if data.components[0].time_name else ""
     title = textwrap.shorten(names, 50) + when
-    limits = (0.0, pictures.limits_of(speed)[1])
+    limits = (0.0, drawing.limits_of(speed)[1])
     is_flagged = np.zeros(speed.shape, bool)
     label = _speed_label(data)
-    figure = pictures.field_figure(canvas, speed, is_flagged, Curves([]), title, label, limits)
+    figure = drawing.field_figure(canvas, speed, is_flagged, title, label, limits)
     _draw_arrows(figure.axes[0], canvas, *inspection.arrows(data, k))
     return figure
 

@@ -6,7 +6,7 @@ what another command is writing.
 
 import os
 import sys
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -14,13 +14,14 @@ from typing import NamedTuple
 from PIL import Image
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.plots import PICTURE_MARK
 from fem_lagrom.core.storage.files import replacing
 from fem_lagrom.core.storage.locks import exclusive
 from fem_lagrom.core.storage.seals import json_digest
 from fem_lagrom.core.terminal import is_first_mpi_rank
 
-PICTURE_MARK = "fem-lagrom"
-"""The metadata of our pictures and movies hold this text."""
+NETCDF = (".nc", ".nc4")
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 class Output(NamedTuple):
@@ -62,11 +63,15 @@ class Claim:
             flag = self._flags[path]
             raise InputError(f"'{path}' exists. Give {flag} another name, or add --overwrite.")
 
-    @contextmanager
-    def replacing(self, path: Path) -> Iterator[Path]:
-        """Yield a place at which to write the file that then gets the claimed name `path`."""
+    def write(self, path: Path | None, writer: Callable[[Path], object]) -> None:
+        """Let `writer` make a file in another place, and then give it the claimed name `path`.
+
+        Nothing is done for an output that was left out, or on any rank but the first.
+        """
+        if path is None or not is_first_mpi_rank():
+            return
         with replacing(path) as partial:
-            yield partial
+            writer(partial)
             self.require_free(path)  # A file may have appeared while the command ran.
             with _hidden_file(path, "receipt").open("a") as receipts:
                 print(_receipt_for(partial), file=receipts)
@@ -123,6 +128,11 @@ def _require_no_input(path: Path, read: Collection[Path]) -> None:
         raise InputError(f"'{path}' is a folder or a device, or lies under a file. Name a file.")
     if place.exists() and any(source.exists() and place.samefile(source) for source in read):
         raise InputError(f"'{path}' is an input of this command. Give the output another name.")
+    for folder in filter(read.__contains__, place.parents):
+        if any((folder / mark).exists() for mark in _ZARR_MARKS):
+            raise InputError(
+                f"'{path}' lies in a Zarr store that is an input of this command. Put it elsewhere."
+            )
 
 
 def _hidden_file(path: Path, purpose: str) -> Path:

@@ -6,19 +6,18 @@ This is the online stage, and it needs no Firedrake.
 import json
 import math
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from typer import Argument, Option
 
-from fem_lagrom.cli.outputs import Output, claim_outputs
+import fem_lagrom as fl
+from fem_lagrom.cli.options import Changes, Overwrite
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
 from fem_lagrom.core.limits import require_within_limit
-from fem_lagrom.core.storage.files import header, reading
 from fem_lagrom.core.terminal import is_first_mpi_rank, say
-from fem_lagrom.models.coarse.system import CoarseSystem
-from fem_lagrom.models.model import ReducedModel
-from fem_lagrom.models.trajectory import Trajectory
-from fem_lagrom.models.validity import LimitWarning
 
 
 def _parameters(settings: list[str]) -> dict[str, float]:
@@ -33,8 +32,10 @@ def _parameters(settings: list[str]) -> dict[str, float]:
     return values
 
 
-def _write(run: Trajectory, out: Path, case: str) -> None:
+def _write(run: "fl.Trajectory", case: str, out: Path) -> None:
     """Write CSV or NumPy's format if the suffix asks for it, and otherwise HDF5."""
+    from fem_lagrom.core.storage.files import header
+
     if out.suffix.lower() not in (".csv", ".npz"):
         run.save(out, case=case)
         return
@@ -48,22 +49,34 @@ def _write(run: Trajectory, out: Path, case: str) -> None:
         else:
             names = ",".join(["t", "energy", *(f"a{k + 1}" for k in range(run.model.rank))])
             rows = np.column_stack([run.times, run.energy, run.coefficients])
+            if run.doubts:  # A table has no header to hold them.
+                names += ",untrusted"
+                rows = np.column_stack([rows, np.ones(len(rows))])
             np.savetxt(stream, rows, fmt="%.17g", delimiter=",", header=names, comments="")
 
 
 def predict(
-    path: Path,
-    until: float,
-    out: Path,
-    settings: list[str],
-    every: float | None,
-    step: float | None,
-    overwrite: bool,
-    precision: str | None = None,
+    path: Annotated[Path, Argument(metavar="MODEL", help="A file from a study's models folder.")],
+    until: Annotated[float, Option(help="The time to stop at.")],
+    out: Annotated[Path, Option(help="A .h5, .npz or .csv file.")],
+    settings: Changes = None,
+    every: Annotated[
+        float | None, Option(help="The time between outputs [default: a thousandth of the run].")
+    ] = None,
+    step: Annotated[float | None, Option(help="The RK4 step [default: the model's].")] = None,
+    overwrite: Overwrite = False,
+    precision: Annotated[
+        str | None, Option(help="Either auto, or double to forbid single precision.")
+    ] = None,
 ) -> None:
+    """Integrate a saved reduced model, at other parameter values if you --set them."""
+    from fem_lagrom.cli.outputs import Output, claim_outputs
+    from fem_lagrom.core.storage.files import reading
+    from fem_lagrom.models.coarse.system import CoarseSystem
+
     with warnings.catch_warnings():  # `solve` gives this warning, and once is enough.
-        warnings.filterwarnings("ignore", ".* is outside the range of this model", LimitWarning)
-        model = ReducedModel.load(path).with_parameters(**_parameters(settings))
+        warnings.filterwarnings("ignore", ".* is outside the range of this model", fl.LimitWarning)
+        model = fl.ReducedModel.load(path).with_parameters(**_parameters(settings or []))
     if precision is not None:
         model = model.with_precision(precision)
     if step is not None:
@@ -80,8 +93,7 @@ def predict(
         case = file.attrs["case"]
     with claim_outputs([path], [Output(out)], overwrite) as claim:
         run = model.solve(model.initial, np.linspace(model.start, until, parts + 1))
-        with claim.replacing(out) as partial:
-            _write(run, partial, case)
+        claim.write(out, partial(_write, run, case))
     if run.stop_time is not None:
         fix = "a shorter --step, or a model with more modes or a closure"
         fix = "a finer mesh, or more dissipation" if isinstance(model.system, CoarseSystem) else fix

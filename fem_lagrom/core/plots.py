@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+PICTURE_MARK = "fem-lagrom"
+"""The metadata of our pictures and movies hold this text."""
+
 
 def axes_or_new(axes: Any) -> Any:
     """Return the given axes, or those of a new figure if they are None."""

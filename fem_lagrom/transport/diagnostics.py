@@ -59,6 +59,7 @@ class Diagnostic(ABC):
         self.resolution = None if resolution is None else checks.count("resolution", resolution)
         self.mesh = mesh
         self.region = region
+        self._attributes: dict[str, Any] = {}
         self.precision = checked_precision(precision)
 
     def __repr__(self) -> str:
@@ -308,7 +309,9 @@ def named_diagnostic(
         raise checks.unknown("diagnostic", name, DIAGNOSTICS)
     checked_precision(precision)
     if name == "ile":
-        return ILE(backward=checks.nonzero_horizon(horizon) < 0, **placement)
+        ile = ILE(backward=checks.nonzero_horizon(horizon) < 0, **placement)
+        ile._attributes = {"horizon": horizon}  # Its sign tells a file's reader the direction.
+        return ile
     return (FTLE if name == "ftle" else LAVD)(
         horizon, steps=steps, precision=precision, **placement
     )
@@ -324,7 +327,7 @@ def description_of(
         windows=windows,
         is_series=is_series,
         clock=flow.clock,
-        reading=flow.attributes(),
+        reading=flow.attributes() | diagnostic._attributes,
     )
 
 

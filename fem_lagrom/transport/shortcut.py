@@ -82,5 +82,4 @@ def gridded_ftle(
         field = named_diagnostic(
             diagnostic, duration, steps, precision, resolution=refine, region=region
         )
-        result = field.compute(flow, start, every=every, last=last, progress=progress)
-    return result.assign_attrs(horizon=duration)
+        return field.compute(flow, start, every=every, last=last, progress=progress)

@@ -133,3 +133,15 @@ def test_killed_studies_end_as_an_uninterrupted_one_does(environment):
 )
 def test_a_command_names_its_own_flags_in_place_of_arguments(python, shell):
     assert with_flags(python, "ftle") == shell
+
+
+def test_a_table_marks_a_run_that_has_doubts(tmp_path):
+    model = SAMPLES / "v3/model.h5"
+    last = fl.ReducedModel.load(model).limits.span[1]
+    invoke("predict", model, "--until", last, "--out", tmp_path / "within.csv")
+    with pytest.warns(fl.LimitWarning):
+        invoke("predict", model, "--until", 2 * last, "--out", tmp_path / "beyond.csv")
+    within = np.genfromtxt(tmp_path / "within.csv", delimiter=",", names=True)
+    beyond = np.genfromtxt(tmp_path / "beyond.csv", delimiter=",", names=True)
+    assert beyond.dtype.names == (*within.dtype.names, "untrusted")
+    assert beyond["untrusted"].all()

@@ -15,10 +15,10 @@ from helpers import SAMPLES
 from typer.testing import CliRunner
 
 import fem_lagrom as fl
-from fem_lagrom.cli import dataset_results
 from fem_lagrom.cli.commands import app
 from fem_lagrom.cli.outputs import Output, claim_outputs
 from fem_lagrom.core.storage.files import replacing
+from fem_lagrom.transport.pictures import drawing
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.core.checks.TransportWarning")
 
@@ -66,6 +66,8 @@ def inputs(tmp_path, monkeypatch):
         "ftle day0.nc --horizon 1 --every 1 --out movie.nc",
         "ftle index.pvd --horizon 1 --out frame.vtu",
         "ftle index.pvd --horizon 1 --out new.nc --curves frame.vtu",
+        "ftle day0.nc mask.nc --land mask --horizon 1 --out mask.nc",
+        "ftle flow.zarr --horizon 1 --out flow.zarr/u/a.nc",
         "paths day*.nc --horizon 1 --at 0,0 --out day1.nc",
         "paths day0.nc --horizon 1 --points points.nc --out points.nc",
         "forecast day*.nc --horizon 1 --out day1.nc",
@@ -74,6 +76,9 @@ def inputs(tmp_path, monkeypatch):
     ],
 )
 def test_no_output_replaces_an_input(line):
+    if "zarr" in line:
+        sink([0, 1]).to_zarr("flow.zarr", consolidated=False)
+    sink([0]).isel(time=0, drop=True).u.rename("mask").to_netcdf("mask.nc")
     before = contents()
     with pytest.raises(fl.InputError, match="is an input"):
         invoke(f"{line} --overwrite")
@@ -94,8 +99,8 @@ def test_two_commands_cannot_claim_one_output_or_its_picture(out):
 def test_a_file_that_appears_meanwhile_is_kept():
     with claim_outputs([], [Output(out := Path("a.nc"))], False) as claim:
         out.write_text("mine")
-        with pytest.raises(fl.InputError, match="exists"), claim.replacing(out) as partial:
-            partial.write_text("ours")
+        with pytest.raises(fl.InputError, match="exists"):
+            claim.write(out, lambda partial: partial.write_text("ours"))
     assert out.read_text() == "mine"
 
 
@@ -106,7 +111,7 @@ def test_only_the_same_command_replaces_what_an_interruption_left(monkeypatch):
     line = "ftle day0.nc --horizon 1 --out a.nc --curves a.geojson"
     before = set(contents())
     with monkeypatch.context() as patch, pytest.raises(SystemError):
-        patch.setattr(dataset_results, "canvas_of", interrupt)
+        patch.setattr(drawing, "save_picture", interrupt)
         invoke(line)
     with monkeypatch.context() as patch, pytest.raises(fl.InputError, match="exists"):
         patch.setattr(sys, "orig_argv", ["python", "another", "command"])

@@ -13,6 +13,7 @@ import fem_lagrom as fl
 from fem_lagrom.particles.domain import east_and_north, from_degrees, to_degrees
 from fem_lagrom.particles.grids.grid import grid_triangles
 from fem_lagrom.readers.netcdf.layouts.fold import find_fold
+from fem_lagrom.transport.chart import chart_of
 from fem_lagrom.transport.pictures.canvas import canvas_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
@@ -158,7 +159,7 @@ def test_particles_cross_the_fold_of_a_tripolar_grid(fold, is_staggered):
     near_fold = result.where(result.nav_lat > 80)
     assert near_fold.escaped.max() == 0
     assert DAY * np.median(np.abs(trusted(near_fold))) < 0.01
-    picture = canvas_of(result)
+    picture = canvas_of(chart_of(result)[0])
     assert "North Pole" in picture.labels[0]
 
 
@@ -207,9 +208,11 @@ def test_the_picture_of_a_volume_is_its_middle_plane():
         places | {"tetrahedra": (("cell", "corner"), Delaunay(points).simplices)},
         {f"{name}_axis": name for name in "xyz"},
     )
-    canvas = canvas_of(result)
+    canvas = canvas_of(chart_of(result)[0])
     assert (canvas.labels, canvas.note) == (["x", "z"], ", at y = 0.5")
-    assert canvas.sample(result.f) == pytest.approx((canvas.x + 5 + 100 * canvas.y).mean(axis=1))
+    assert canvas.sample(result.f.values) == pytest.approx(
+        (canvas.x + 5 + 100 * canvas.y).mean(axis=1)
+    )
     sides = np.diff(np.stack([canvas.x, canvas.y], axis=-1), axis=1)
     assert np.abs(np.linalg.det(sides)).sum() / 2 == pytest.approx(6)
 
@@ -234,7 +237,7 @@ def test_the_picture_of_a_global_mesh_has_no_triangle_across_the_map():
     places = to_degrees(points)
     u = np.cos(np.radians(places[:, 1]))
     data = mesh_file(places, ConvexHull(points).simplices, u, 0 * u, (EAST, NORTH), ("lon", "lat"))
-    canvas = canvas_of(fl.ILE().compute(fl.open_flow(data)))
+    canvas = canvas_of(chart_of(fl.ILE().compute(fl.open_flow(data)))[0])
     low_latitudes = np.abs(canvas.y).max(axis=1) < 60
     assert np.ptp(canvas.x[low_latitudes], axis=1).max() < 60
     assert np.ptp(canvas.x) == pytest.approx(360)

@@ -21,11 +21,11 @@ from fem_lagrom.readers.units import in_frames, in_pixels
 from fem_lagrom.reduction.inference.runs import Run
 from fem_lagrom.transport.curves.surface import Surface
 from fem_lagrom.transport.diagnostics import FTLE, description_of, evaluate, prepare
+from fem_lagrom.transport.field import LagrangianField
 from fem_lagrom.transport.flows.file_flow import FileFlow
 from fem_lagrom.transport.flows.flow import Flow
 from fem_lagrom.transport.flows.grid_flow import GridFlow
 from fem_lagrom.transport.flows.sampling import flow_arrays
-from fem_lagrom.transport.pictures.maps import ResultMap
 from fem_lagrom.transport.seeds import Field
 from fem_lagrom.transport.skill.ridge_skill import RidgeField
 from fem_lagrom.transport.windows import Window
@@ -148,9 +148,8 @@ class History:
         result = self.dataset([Field(1.0 * numbers, np.zeros(len(numbers), np.uint8))], [0.0])
         if len(self._flow.coordinates.names) != 2:
             return None, numbers
-        chart = ResultMap(result)
-        places = chart.values_of(result["ftle"].isel(time=0)).ravel()
-        return chart.surface(), np.nan_to_num(places, nan=-1).astype(int)
+        field = LagrangianField(result)
+        return field.surface, np.nan_to_num(field.values, nan=-1).astype(int)
 
     @property
     def surface(self) -> Surface | None:

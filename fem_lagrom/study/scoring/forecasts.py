@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import Progress
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import from_whole, local_size
@@ -26,10 +25,9 @@ from fem_lagrom.study.folder.stored_results import ScoreFile, StoredScore
 from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results, plain
 from fem_lagrom.study.scoring.judge import Judge
 from fem_lagrom.study.scoring.truth import Truth, Truths
-from fem_lagrom.transport.curves.finding import on_map
 from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import finite_frames, velocity_of
-from fem_lagrom.transport.finite_element.surfaces import MeshMap
+from fem_lagrom.transport.finite_element.surfaces import chart_of_space
 from fem_lagrom.transport.flows.modal_frames import ModeFrames
 from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, agreement
 from fem_lagrom.transport.skill.ridge_skill import FieldSkill, RidgeField, field_skill, summary
@@ -278,9 +276,7 @@ class _Forecaster:
         window = plain({"start": start, "lead": float(self._leads[k]), "correlation": correlation})
         chart = self._comparer.chart
         for name, field in (("truth", truth), ("forecast", forecast)):
-            curves = (
-                on_map(field.ridges, "ridge", chart.surface, chart) if chart and field else None
-            )
+            curves = chart.curves(field.ridges, "ridge") if chart.is_map and field else None
             window[name] = [piece.tolist() for piece in curves.pieces()] if curves else []
         return window
 
@@ -295,12 +291,8 @@ class Comparer:
         self._windows = windows
         self._comm = windows.space.comm
         self._climate = self._whole(climate)
-        self.chart: MeshMap | None
-        try:
-            self.chart = MeshMap(windows.space)
-        except InputError:  # Only fields in two dimensions have ridges that are lines.
-            self.chart = None
-        self.surface = self.chart.surface if self.chart else None
+        self.chart = chart_of_space(windows.space)
+        self.surface = self.chart.surface if self.chart.is_map else None
 
     def _whole(self, owned: np.ndarray) -> np.ndarray:
         return owned if self._comm.size == 1 else np.concatenate(self._comm.allgather(owned))

@@ -60,7 +60,7 @@ class Curves:
         self.is_geographic = is_geographic
         self._periods = np.array((360, np.inf) if is_geographic else periods)
         self.is_coherent: list[bool | None] = [None] * len(self.lines)
-        self._projection: geojson.Projection | None = None
+        self._projection: geojson.MapProjection | None = None
 
     def __len__(self) -> int:
         return len(self.lines)

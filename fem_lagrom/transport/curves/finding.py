@@ -1,22 +1,16 @@
-"""Finds curves in the result of a diagnostic, whether that is a Function or an xarray Dataset.
-
-The result is first turned into values on a `Surface`. `particles` traces the curves there, and they
-are then placed on the field's own map.
-"""
+"""Finds curves in the result of a diagnostic, on the surface of its `LagrangianField`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fem_lagrom.core import checks
 from fem_lagrom.core.checks import warn
 from fem_lagrom.transport.curves.curves import Curves
-from fem_lagrom.transport.curves.geojson import Projection
 from fem_lagrom.transport.curves.ridges import find_ridges, is_near
-from fem_lagrom.transport.curves.surface import Surface
 from fem_lagrom.transport.curves.vortices import find_vortices
-from fem_lagrom.transport.pictures.maps import ResultMap
+from fem_lagrom.transport.field import LagrangianField
 
 
 def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -> Curves:
@@ -26,16 +20,14 @@ def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -
     mark the lines that attract them.
 
     Args:
-        field: A scalar Function, or the Dataset from `FTLE.compute` or `gridded_ftle`.
+        field: The result of `FTLE.compute`, or anything else that `LagrangianField` takes.
         threshold: The lowest value on a ridge. By default, a fifth of the field lies above it.
         escaped: For a Function, a field that is 1 where no curve may enter. By default it is the
             diagnostic's own `escaped`.
     """
     least = None if threshold is None else checks.finite("threshold", threshold)
-    surface, values, chart, _, projection = _on_surface(field, escaped)
-    curves = on_map(find_ridges(surface, values, least), "ridge", surface, chart)
-    curves._projection = projection
-    return curves
+    field = LagrangianField(field, escaped=escaped)
+    return field.chart.curves(find_ridges(field.surface, field.trusted_values, least), "ridge")
 
 
 def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> Any:
@@ -48,12 +40,13 @@ def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> 
         threshold: As for `ridges`.
     """
     from fem_lagrom.fem.fields.series import as_series
-    from fem_lagrom.transport.finite_element.surfaces import MeshMap
+    from fem_lagrom.transport.finite_element.surfaces import function_on_chart
 
-    chart = MeshMap(as_series(fields, "FTLE").space)
-    lines = [find_ridges(chart.surface, _trusted(chart, f, None), threshold) for f in fields]
-    shares = np.mean([is_near(chart.surface, each) for each in lines], axis=0)
-    return chart.function(shares, "ridge_probability")
+    space = as_series(fields, "FTLE").space
+    members = LagrangianField(list(fields))
+    lines = [find_ridges(members.surface, each.trusted_values, threshold) for each in members]
+    shares = np.mean([is_near(members.surface, each) for each in lines], axis=0)
+    return function_on_chart(space, shares, "ridge_probability")
 
 
 def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = None) -> Curves:
@@ -70,11 +63,10 @@ def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = No
         escaped: As for `ridges`.
     """
     deficiency = checks.positive("deficiency", deficiency)
-    surface, values, chart, ends, projection = _on_surface(field, escaped)
-    vortices = find_vortices(surface, values, deficiency, ends)
-    curves = on_map([each.line for each in vortices], "vortex", surface, chart)
-    curves._projection = projection
-    if ends is not None:
+    field = LagrangianField(field, escaped=escaped)
+    vortices = find_vortices(field.surface, field.trusted_values, deficiency, field.ends)
+    curves = field.chart.curves([each.line for each in vortices], "vortex")
+    if field.ends is not None:
         curves.is_coherent = [each.is_coherent for each in vortices]
     if torn := [line for line, each in zip(curves, vortices, strict=True) if not each.is_coherent]:
         places = ", ".join("({:.4g}, {:.4g})".format(*np.median(line, axis=0)) for line in torn[:5])
@@ -84,47 +76,3 @@ def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = No
             "horizon."
         )
     return curves
-
-
-class _SurfaceField(NamedTuple):
-    surface: Surface
-    values: np.ndarray  # NaN where they cannot be trusted.
-    chart: Any  # Its method `place` puts the surface's points on a map.
-    ends: np.ndarray | None  # Where the particle from each point ends.
-    projection: Projection | None
-
-
-def _trusted(mesh_map: Any, field: Any, escaped: Any) -> np.ndarray:
-    """Return a Function's values on its surface, with NaN where particles have escaped."""
-    values = mesh_map.values(field)
-    escaped = getattr(field, "escaped", None) if escaped is None else escaped
-    if escaped is not None:
-        values[mesh_map.values(escaped) > 1e-9] = np.nan
-    return values
-
-
-def _on_surface(field: Any, escaped: Any) -> _SurfaceField:
-    if hasattr(field, "function_space"):
-        from fem_lagrom.transport.finite_element.surfaces import MeshMap
-
-        mesh_map = MeshMap(field.function_space())
-        values = _trusted(mesh_map, field, escaped)
-        ends = getattr(field, "end_point", None)
-        ends = None if ends is None else mesh_map.gathered(ends)
-        return _SurfaceField(mesh_map.surface, values, mesh_map, ends, None)
-    chart = ResultMap(field)
-    trusted = field[field.attrs.get("diagnostic", "ftle")].where(field["escaped"] == 0)
-    columns = [chart.values_of(field[f"end_{a}"]).ravel() for a in "xyz" if f"end_{a}" in field]
-    projection = None
-    if field.attrs.get("crs_wkt") and not chart.domain.radius:
-        projection = Projection(field.attrs["crs_wkt"], 1 / chart.place(np.ones((1, 2)))[0])
-    ends = np.column_stack(columns) if columns else None
-    return _SurfaceField(chart.surface(), chart.values_of(trusted).ravel(), chart, ends, projection)
-
-
-def on_map(lines: list[np.ndarray], kind: str, surface: Surface, chart: Any) -> Curves:
-    """Convert lines on a surface to curves on the map that `chart` describes."""
-    domain = surface.domain
-    if kind == "vortex":  # Round-off must not leave a gap in a closed line.
-        lines = [np.concatenate([line[:-1], line[:1]]) for line in lines]
-    return Curves(list(map(chart.place, lines)), kind, domain.periods[:2], bool(domain.radius))

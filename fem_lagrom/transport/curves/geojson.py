@@ -14,7 +14,7 @@ from shapely.geometry.polygon import orient
 Geometry = dict[str, Any]
 
 
-class Projection(NamedTuple):
+class MapProjection(NamedTuple):
     """The map projection of a field's x and y."""
 
     wkt: str

@@ -1,1 +1,1 @@
-"""Draws the result of a diagnostic on a map."""
+"""Draws fields, curves and paths on maps."""

@@ -1,9 +1,10 @@
 """Lays out a result in a flat picture: as a map, a polar view, a slice of a volume, or a line.
 
-`pictures` then draws fields and curves on the `Canvas`.
+`drawing` then draws fields and curves on the `Canvas`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -11,8 +12,17 @@ import numpy as np
 
 from fem_lagrom.particles.domain import from_degrees, point_tree
 from fem_lagrom.readers.netcdf.coordinates import near_meridian
-from fem_lagrom.transport.pictures.maps import ResultMap
+from fem_lagrom.transport.chart import Chart
 
+_FEW_TRIANGLES = 4000
+# The corners of a triangle's four quarters are midway between these pairs of its own corners.
+_PAIRS = [
+    [(0, 0), (0, 1), (0, 2)],
+    [(0, 1), (1, 1), (1, 2)],
+    [(0, 2), (1, 2), (2, 2)],
+    [(0, 1), (1, 2), (0, 2)],
+]
+_QUARTERS = np.eye(3)[np.array(_PAIRS)].mean(axis=2)
 _RASTER = (1080, 540)
 _POLAR_VIEW = 30.0  # Data around a pole are seen from above if they stay beyond this latitude.
 
@@ -22,7 +32,7 @@ class Canvas(NamedTuple):
 
     x: np.ndarray  # (nx, ny) on a grid; (n, 3) for the corners of triangles; (n,) on a line.
     y: np.ndarray | None
-    sample: Callable[[Any], np.ndarray]  # It maps a field to a value for each point or triangle.
+    sample: Callable[[np.ndarray], np.ndarray]  # From a chart's values to those of x and y.
     labels: Sequence[str]  # The labels of the x and y axes.
     has_triangles: bool = False
     is_geographic: bool = False
@@ -33,36 +43,28 @@ class Canvas(NamedTuple):
     note: str = ""  # It is added to the title.
     is_on_grid: Any = True  # Which points of a raster the data cover.
 
-
-def cells_of(result: Any) -> np.ndarray | None:
-    """Return the simplices between the nodes of a result on a mesh."""
-    names = [name for name in ("segments", "triangles", "tetrahedra") if name in result.variables]
-    return result[names[0]].values if names else None
-
-
-def points_of(result: Any) -> np.ndarray:
-    """Return the nodes (n, axes) of a result on a mesh."""
-    names = [result.attrs[f"{k}_axis"] for k in "xyz" if f"{k}_axis" in result.attrs]
-    return np.column_stack([result[name].values for name in names])
+    @property
+    def shape(self) -> float:
+        """The height of the picture over its width."""
+        return 0.6 if self.y is None else self.aspect * np.ptp(self.y) / np.ptp(self.x)
 
 
-def canvas_of(result: Any) -> Canvas:
-    """Make the canvas for the Dataset of one window."""
-    simplices = cells_of(result)
-    if simplices is not None and ("segments" in result.variables or "z_axis" in result.attrs):
-        names = [result.attrs[f"{k}_axis"] for k in "xyz" if f"{k}_axis" in result.attrs]
-        return canvas_of_simplices(points_of(result), simplices, names)
-    result_map = ResultMap(result)
-    if result_map.domain.radius:
-        return _globe(result_map)
-    return _plane(result_map, result_map.x, result_map.y)
+@lru_cache(1)  # The pictures of a series share one.
+def canvas_of(chart: Chart) -> Canvas:
+    if chart.domain.radius:
+        return _globe(chart)
+    if chart.is_grid:
+        return _plane(chart, chart.coordinates)
+    points, simplices, nodes = chart.open_mesh()
+    canvas = canvas_of_simplices(points, simplices, chart.labels)
+    return canvas._replace(sample=lambda values: canvas.sample(values[nodes]))
 
 
 def canvas_of_simplices(points: np.ndarray, simplices: np.ndarray, names: Sequence[str]) -> Canvas:
     """Make the canvas for values at the points (n, axes) of a mesh, whose axes have these names."""
     if simplices.shape[1] == 2:
         order = np.argsort(points[:, 0])
-        return Canvas(points[order, 0], None, lambda f: np.asarray(f)[order], [names[0], ""])
+        return Canvas(points[order, 0], None, itemgetter(order), [names[0], ""])
     shown = [0, 1]
     across = None
     if points.shape[1] == 3:  # We look along the narrowest axis. In a cube, that is z.
@@ -77,73 +79,78 @@ def canvas_of_simplices(points: np.ndarray, simplices: np.ndarray, names: Sequen
         if across is not None:  # Nearer triangles are drawn last, and hide those behind them.
             simplices = simplices[np.argsort(points[simplices, across].mean(axis=1))]
         at_corners = itemgetter(simplices)
-    return Canvas(
-        at_corners(points[:, shown[0]]),
-        at_corners(points[:, shown[1]]),
-        lambda field: at_corners(np.asarray(field)).mean(axis=1),
-        [names[axis] for axis in shown],
-        has_triangles=True,
-        place=lambda positions: positions[..., shown],
-        note=note,
-    )
-
-
-def _plane(result_map: ResultMap, x: np.ndarray, y: np.ndarray) -> Canvas:
-    if x.ndim == 2:
-        return Canvas(x, y, result_map.values_of, result_map.labels)
-    return _triangles(
-        result_map, x[result_map.triangles], y[result_map.triangles], result_map.triangles
-    )
+    x, y = (at_corners(points[:, axis]) for axis in shown)
+    canvas = _triangles(x, y, at_corners, [names[axis] for axis in shown])
+    return canvas._replace(place=lambda positions: positions[..., shown], note=note)
 
 
 def _triangles(
-    result_map: ResultMap, x: np.ndarray, y: np.ndarray, triangles: np.ndarray
+    x: np.ndarray, y: np.ndarray, at_corners: Callable[[Any], np.ndarray], labels: Sequence[str]
 ) -> Canvas:
-    def sample(field: Any) -> np.ndarray:
-        return result_map.values_of(field)[triangles].mean(axis=1)
+    """Make a canvas of triangles (n, 3). Each has one colour, so large ones are cut up."""
+    weights = np.eye(3)[None]  # (parts, corners of a part, corners of the whole)
+    while len(weights) < 64 and len(weights) * len(x) < _FEW_TRIANGLES:
+        weights = (_QUARTERS[:, None] @ weights).reshape(-1, 3, 3)
 
-    return Canvas(x, y, sample, result_map.labels, has_triangles=True)
+    def in_parts(corners: np.ndarray) -> np.ndarray:
+        return (corners @ weights.reshape(-1, 3).T).reshape(-1, 3)
+
+    def sample(values: np.ndarray) -> np.ndarray:
+        return in_parts(at_corners(values)).mean(axis=1)
+
+    return Canvas(in_parts(x), in_parts(y), sample, labels, has_triangles=True)
 
 
-def _globe(result_map: ResultMap) -> Canvas:
+def _plane(chart: Chart, places: np.ndarray) -> Canvas:
+    """Draw the chart's points at these places (n, 2)."""
+    if not chart.is_grid:
+        return canvas_of_simplices(places, chart.simplices, chart.labels)
+    x, y = places.T.reshape(2, *chart.shape)
+    return Canvas(x, y, lambda values: values.reshape(chart.shape), chart.labels)
+
+
+def _globe(chart: Chart) -> Canvas:
     """Make a map in longitude and latitude, or view a region around a pole from above."""
-    x = result_map.x
-    y = result_map.y
-    middle = (x.min() + x.max()) / 2
-    is_whole = np.ptp(x) > 300
-    if is_whole and (y.min() > _POLAR_VIEW or y.max() < -_POLAR_VIEW):
-        return _polar_view(result_map)
+    is_cartesian = chart.coordinates.shape[1] == 3
+    degrees = chart.place(chart.coordinates) if is_cartesian else chart.coordinates
+    x, y = degrees.T
+    if np.ptp(x) > 300 and (y.min() > _POLAR_VIEW or y.max() < -_POLAR_VIEW):
+        return _polar_view(chart, degrees)
 
     def place(positions: np.ndarray) -> np.ndarray:
-        return np.stack([near_meridian(positions[..., 0], middle), positions[..., 1]], axis=-1)
+        longitudes = near_meridian(positions[..., 0], chart.middle_meridian)
+        return np.stack([longitudes, positions[..., 1]], axis=-1)
 
-    is_cut = np.ptp(x.ravel()[result_map.triangles], axis=1).max() > 180
-    if not is_cut:
-        canvas = _plane(result_map, x, y)
+    if np.ptp(x[chart.simplices], axis=1).max() <= 180:
+        canvas = _plane(chart, degrees)
     else:
-        canvas = _cut_mesh(result_map, middle) if x.ndim == 1 else _raster(result_map, middle)
-    aspect = 1 / max(np.cos(np.radians(y.min() + y.max()) / 2), 0.2)
-    return canvas._replace(is_geographic=True, aspect=aspect, place=place, period=360.0)
+        canvas = _raster(chart) if chart.is_grid else _cut_mesh(chart, degrees)
+    return canvas._replace(
+        labels=["longitude", "latitude"] if is_cartesian else chart.labels,
+        is_geographic=True,
+        aspect=1 / max(np.cos(np.radians(y.min() + y.max()) / 2), 0.2),
+        place=place,
+        period=360.0,
+    )
 
 
-def _polar_view(result_map: ResultMap) -> Canvas:
-    side = np.sign(result_map.y.mean())
+def _polar_view(chart: Chart, degrees: np.ndarray) -> Canvas:
+    side = np.sign(degrees[:, 1].mean())
 
     def place(positions: np.ndarray) -> np.ndarray:
         angles = np.radians(positions[..., 0])
         distances = 90 - side * positions[..., 1]
         return distances[..., None] * np.stack([np.sin(angles), -side * np.cos(angles)], axis=-1)
 
-    x, y = np.moveaxis(place(np.stack([result_map.x, result_map.y], axis=-1)), -1, 0)
     pole, up = ("North", 180) if side > 0 else ("South", 0)
     labels = [f"degrees from the {pole} Pole, toward {meridian} E" for meridian in (90, up)]
-    return _plane(result_map, x, y)._replace(labels=labels, is_geographic=True, place=place)
+    return _plane(chart, place(degrees))._replace(labels=labels, is_geographic=True, place=place)
 
 
-def _cut_mesh(result_map: ResultMap, middle: float) -> Canvas:
+def _cut_mesh(chart: Chart, degrees: np.ndarray) -> Canvas:
     """Draw each triangle that crosses the edge of the map twice, once on each side."""
-    x = result_map.x[result_map.triangles]
-    y = result_map.y[result_map.triangles]
+    middle = chart.middle_meridian
+    x, y = degrees.T[:, chart.simplices]
     x = near_meridian(x, x[:, :1])
     is_drawn = np.ptp(x, axis=1) < 180  # The others hold a pole.
     east = x.max(axis=1) > middle + 180
@@ -153,26 +160,25 @@ def _cut_mesh(result_map: ResultMap, middle: float) -> Canvas:
     ]
     numbers = np.concatenate([chosen for chosen, _ in copies])
     x = np.concatenate([x[chosen] + 360 * turn for chosen, turn in copies])
-    return _triangles(
-        result_map, x.clip(middle - 180, middle + 180), y[numbers], result_map.triangles[numbers]
-    )
+    canvas = _triangles(x, y[numbers], itemgetter(chart.simplices[numbers]), chart.labels)
+    return canvas._replace(x=canvas.x.clip(middle - 180, middle + 180))
 
 
-def _raster(result_map: ResultMap, middle: float) -> Canvas:
+def _raster(chart: Chart) -> Canvas:
     """Draw a curved grid that crosses the edge of the map, by the nearest value to each pixel."""
-    points = from_degrees(result_map.x, result_map.y, 1.0)
-    widths = np.linalg.norm(np.gradient(points, axis=(0, 1)), axis=(0, -1))
-    columns = np.linspace(middle - 180, middle + 180, _RASTER[0])
-    x, y = np.meshgrid(
-        columns, np.linspace(result_map.y.min(), result_map.y.max(), _RASTER[1]), indexing="ij"
-    )
-    distances, nearest = point_tree(points.reshape(-1, 3)).query(from_degrees(x, y, 1.0))
+    longitudes, latitudes = chart.coordinates.T
+    points = from_degrees(longitudes, latitudes, 1.0)
+    widths = np.linalg.norm(np.gradient(points.reshape(*chart.shape, 3), axis=(0, 1)), axis=(0, -1))
+    columns = chart.middle_meridian + np.linspace(-180, 180, _RASTER[0])
+    rows = np.linspace(latitudes.min(), latitudes.max(), _RASTER[1])
+    x, y = np.meshgrid(columns, rows, indexing="ij")
+    distances, nearest = point_tree(points).query(from_degrees(x, y, 1.0))
     is_on_grid = distances < widths.ravel()[nearest]
 
-    def sample(field: Any) -> np.ndarray:
-        return np.where(is_on_grid, result_map.values_of(field).ravel()[nearest], np.nan)
+    def sample(values: np.ndarray) -> np.ndarray:
+        return np.where(is_on_grid, values[nearest], np.nan)
 
-    return Canvas(x, y, sample, result_map.labels, is_on_grid=is_on_grid)
+    return Canvas(x, y, sample, chart.labels, is_on_grid=is_on_grid)
 
 
 def _slice(tetrahedra: np.ndarray, heights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

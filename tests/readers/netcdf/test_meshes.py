@@ -23,6 +23,7 @@ from planted import (
 from scipy.spatial import ConvexHull, Delaunay
 
 import fem_lagrom as fl
+from fem_lagrom.transport.chart import chart_of
 from fem_lagrom.transport.pictures.canvas import canvas_of
 
 N = 16
@@ -156,7 +157,7 @@ def test_a_node_with_no_place_is_left_out():
     data = data.assign(lon=data.lon.where(data.node > 0))
     result = fl.gridded_ftle(data, 1.0, diagnostic="ile")
     assert np.flatnonzero(result.ile.isnull()).tolist() == [0]
-    canvas = canvas_of(result)
+    canvas = canvas_of(chart_of(result)[0])
     assert np.isfinite([canvas.x, canvas.y]).all() and np.isfinite(canvas.aspect)
     assert all(np.isfinite(line).all() for line in fl.ridges(result))
     refined = fl.gridded_ftle(data, 1.0, diagnostic="ile", refine=2)

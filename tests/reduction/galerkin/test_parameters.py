@@ -197,7 +197,7 @@ def test_a_saved_model_warns_outside_its_limits(tmp_path, capsys):
     with pytest.warns(fl.LimitWarning, match="far from every state"):
         model.solve(30 * model.initial, TIMES)
     with pytest.warns(fl.LimitWarning) as caught:
-        predict(tmp_path / "m.h5", 2.0, tmp_path / "a.csv", ["p=4"], None, None, False)
+        predict(tmp_path / "m.h5", 2.0, tmp_path / "a.csv", ["p=4"])
     assert len(caught) == 2
     assert "on the training data" in capsys.readouterr().out
 

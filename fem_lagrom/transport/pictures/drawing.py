@@ -1,7 +1,7 @@
-"""Draws the pictures and movies that the commands put beside their results, on a `Canvas`."""
+"""Draws fields and curves on a `Canvas`, and saves pictures and movies."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
-from fem_lagrom.cli.outputs import PICTURE_MARK
+from fem_lagrom.core.plots import PICTURE_MARK
 from fem_lagrom.core.storage.files import replacing
 from fem_lagrom.transport.curves.curves import Curves, on_other_map
 from fem_lagrom.transport.pictures.canvas import Canvas
 
 _THIN = 0.02  # A domain with a smaller ratio of its sides is stretched, so that it can be seen.
-_LAND, _FLAGGED = "#cdbf9f", "#e4e4e4"
+_LAND = "#cdbf9f"
+_FLAGGED = "#e4e4e4"
 
 
 def limits_of(trusted: np.ndarray) -> tuple[float, float]:
@@ -45,17 +46,25 @@ def _paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: 
         return axes.pcolormesh(canvas.x, canvas.y, values, **style)
 
 
-def new_figure(canvas: Canvas, title: str, shape: float | None = None) -> tuple[Figure, Any]:
-    """Make a figure with labelled axes. `shape` is the height over the width of the view."""
-    if shape is None and canvas.y is not None:
-        shape = canvas.aspect * np.ptp(canvas.y) / np.ptp(canvas.x)
-    figure = Figure(figsize=(8, np.clip(1.3 + 6.2 * (shape or 0.6), 3, 6.5)), layout="compressed")
-    axes = figure.subplots()
-    axes.set_title(title + canvas.note, parse_math=False)
+def new_axes(
+    canvas: Canvas, shape: float | None = None, make_figure: Callable[..., Figure] = Figure
+) -> Any:
+    """Make the axes of a new figure. `shape` is the height over the width of the view."""
+    height = np.clip(1.3 + 6.2 * (shape or canvas.shape), 3, 6.5)
+    return make_figure(figsize=(8, height), layout="compressed").subplots()
+
+
+def label_axes(axes: Any, canvas: Canvas, title: str) -> None:
+    axes.set_title(title and title + canvas.note, parse_math=False)
     axes.set_xlabel(canvas.labels[0], parse_math=False)
     axes.set_ylabel(canvas.labels[1], parse_math=False)
     axes.locator_params(axis="x", nbins=6)
-    return figure, axes
+
+
+def add_legend(figure: Figure, keys: Iterable[Any]) -> None:
+    """Put a legend under the figure's axes, with one entry for each label."""
+    if handles := list({key.get_label(): key for key in keys}.values()):
+        figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
 
 
 def draw_field(
@@ -72,10 +81,7 @@ def draw_field(
         kinds = np.select([is_land, is_flagged], [0.0, 1.0], np.nan)
         _paint(axes, canvas, kinds, ListedColormap([_LAND, _FLAGGED]), (0, 1))
     artist = _paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
-    height = canvas.aspect * np.ptp(np.asarray(canvas.y))
-    width = np.ptp(canvas.x)
-    is_thin = min(height, width) < _THIN * max(height, width)
-    axes.set_aspect("auto" if is_thin else canvas.aspect)
+    axes.set_aspect(canvas.aspect if _THIN <= canvas.shape <= 1 / _THIN else "auto")
     keys = []
     if is_land.any():
         keys.append(Patch(color=_LAND, label="land" if canvas.is_geographic else "no flow"))
@@ -84,28 +90,46 @@ def draw_field(
     return artist, keys
 
 
+def draw_panel(
+    axes: Any,
+    canvas: Canvas,
+    values: np.ndarray,
+    is_flagged: np.ndarray,
+    title: str,
+    label: str,
+    limits: tuple[float, float],
+    colours: str = "viridis",
+    curves: Curves | None = None,
+) -> list[Any]:
+    """Draw a chart's values as a line, or as a map with a colour bar. Return the legend's keys."""
+    label_axes(axes, canvas, title)
+    values = canvas.sample(values)
+    is_flagged = canvas.sample(is_flagged) > 0
+    if canvas.y is None:
+        axes.plot(canvas.x, np.where(is_flagged, np.nan, values))
+        axes.set_ylabel(label, parse_math=False)
+        return []
+    artist, keys = draw_field(axes, canvas, values, is_flagged, limits, colours)
+    extend = "neither" if limits == (0, 1) else "both"
+    axes.figure.colorbar(artist, ax=axes, extend=extend).set_label(label, parse_math=False)
+    if curves:
+        placed = on_other_map(curves, canvas.place, (canvas.period, np.inf))
+        keys.append(placed.plot(axes, label=curves.kind, scalex=False, scaley=False))
+    return keys
+
+
 def field_figure(
     canvas: Canvas,
     values: np.ndarray,
     is_flagged: np.ndarray,
-    curves: Curves,
     title: str,
     label: str,
     limits: tuple[float, float],
 ) -> Figure:
-    figure, axes = new_figure(canvas, title)
-    if canvas.y is None:
-        axes.plot(canvas.x, np.where(is_flagged, np.nan, values))
-        axes.set_ylabel(label, parse_math=False)
-        return figure
-    artist, keys = draw_field(axes, canvas, values, is_flagged, limits)
-    figure.colorbar(artist, extend="both").set_label(label, parse_math=False)
-    if len(curves):
-        placed = on_other_map(curves, canvas.place, (canvas.period, np.inf))
-        keys.append(placed.plot(axes, label=curves.kind, scalex=False, scaley=False))
-    if keys:
-        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
-    return figure
+    """Draw one panel in a new figure."""
+    axes = new_axes(canvas)
+    add_legend(axes.figure, draw_panel(axes, canvas, values, is_flagged, title, label, limits))
+    return axes.figure
 
 
 def save_picture(figure: Figure, path: Path) -> None:

@@ -1,14 +1,44 @@
-"""Adds the reading options to the commands that open velocity files, as one flag for each."""
+"""The options that several commands share."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import fields
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from fem_lagrom.readers.options import ReadOptions
+
+Changes = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a value. Repeatable.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already at --out.")]
+VelocityFiles = Annotated[
+    list[Path],
+    Argument(help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM, NumPy or Firedrake checkpoint files."),
+]
+Horizon = Annotated[
+    str,
+    Option(help="A duration in the file's time unit, or such as 36h. A negative one looks back."),
+]
+Start = Annotated[str | None, Option(help="A time or an ISO date [default: the first time].")]
+Resolution = Annotated[
+    int | None, Option("--refine", "--resolution", help="The number of seeds per edge of a cell.")
+]
+Region = Annotated[
+    str | None, Option(metavar="W,E,S,N", help="Where the seeds lie, in gridded files.")
+]
+Steps = Annotated[int | None, Option(help="The number of RK4 steps over the horizon.")]
+Precision = Annotated[str, Option(help="Either auto, or double to forbid single precision.")]
+Added = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FACTOR*FILE",
+        help="Add a velocity, as in '0.03*wind.nc', or a constant one, '0.03*5,-2'. Repeatable.",
+    ),
+]
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -49,15 +49,13 @@ def forecast(
     """Forecast the FTLE, its ridges and their probabilities past the end of your velocity data."""
     from fem_lagrom.cli.inputs import Inputs
     from fem_lagrom.cli.outputs import NETCDF, Output, claim_outputs
-    from fem_lagrom.reduction.inference.forecast import Settings, forecast_flow
+    from fem_lagrom.reduction.inference.forecast import forecast_flow
     from fem_lagrom.reduction.inference.reporting import print_skill, verdicts
     from fem_lagrom.transport.curves.curves import SUFFIXES, save_curves
     from fem_lagrom.transport.flows.file_flow import FileFlow
     from fem_lagrom.transport.pictures.drawing import save_picture
     from fem_lagrom.transport.pictures.forecast import forecast_figure
 
-    settings = Settings(horizons, modes, members, hindcasts, history, seed)
-    settings.check()
     inputs = Inputs(files, reading, add)
     if inputs.is_checkpoint:
         raise InputError(
@@ -82,7 +80,17 @@ def forecast(
         duration = flow.clock.duration(horizon)
         ftle = fl.FTLE(duration, steps=steps, resolution=resolution, region=limits)
         with stages() as stage:
-            found = forecast_flow(flow, ftle, settings, stage)
+            found = forecast_flow(
+                flow,
+                ftle,
+                stage,
+                horizons=horizons,
+                modes=modes,
+                members=members,
+                hindcasts=hindcasts,
+                history=history,
+                seed=seed,
+            )
         series = found.dataset
         claim.write(velocity_out, lambda path: found.velocity().to_netcdf(path))
         claim.write(out, (series if horizons > 1 else series.isel(time=0, drop=True)).to_netcdf)

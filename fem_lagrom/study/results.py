@@ -45,6 +45,14 @@ class BasisKey(NamedTuple):
         return f"bases/{self.name}.h5"
 
     @property
+    def columns(self) -> dict[str, Any]:
+        """The columns by which a table names the basis."""
+        choice = "auto" if self.automatic else "given"
+        names = "regime", "basis", "alpha", "refine", "degree"
+        named = {name: getattr(self, name) for name in names}
+        return named | {"alpha_choice": None if self.alpha is None else choice}
+
+    @property
     def label(self) -> str:
         if self.is_coarse:
             return f"coarse mesh of degree {self.degree}"
@@ -92,15 +100,8 @@ class ModelKey(NamedTuple):
     @property
     def columns(self) -> dict[str, Any]:
         """The columns by which a table names the model."""
-        basis = self.basis
-        named = {"regime": basis.regime, "basis": basis.basis, "alpha": basis.alpha}
-        named |= {"closure": self.closure, "r": self.r, "projection": self.projection}
-        choice = "auto" if basis.automatic else "given"
-        return named | {
-            "refine": basis.refine,
-            "degree": basis.degree,
-            "alpha_choice": None if basis.alpha is None else choice,
-        }
+        own = {"closure": self.closure, "r": self.r, "projection": self.projection}
+        return self.basis.columns | own
 
 
 @dataclass

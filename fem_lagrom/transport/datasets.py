@@ -78,11 +78,11 @@ class FileSeeds(Seeds):
         simplices: Callable[[], np.ndarray],
     ) -> None:
         super().__init__(particles, stencil)
-        self._places = places
+        self.places = places
         self.simplices = simplices
 
     def result(self, description: Description, fields: Iterable[tuple[int, Field]]) -> Any:
-        return dataset_of(description, self._places, fields)
+        return dataset_of(description, self.places, fields)
 
 
 def dataset_of(

@@ -13,7 +13,7 @@ from fem_lagrom.core.times import mean_and_deviation
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.trajectory import Trajectory
-from fem_lagrom.reduction.closures.closure import Closure
+from fem_lagrom.reduction.closures.closure import Closure, tune
 from fem_lagrom.reduction.closures.training import Training
 
 _GAIN = 0.2  # With a much larger gain, the iterates swing between a steady state and blow-up.
@@ -43,7 +43,7 @@ class Calibration(Closure):
         self.iterations = count("iterations", iterations)
 
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
-        tuner = _Tuner(model, training)
+        tuner = _DampingTuner(model, training)
 
         def closed(damping: np.ndarray, forcing: np.ndarray) -> ReducedModel:
             limiter = np.array([tuner.mean, tuner.shares, damping])
@@ -51,22 +51,16 @@ class Calibration(Closure):
             term = replace(Term.zero(model.rank), constant=forcing)
             return self._closed(limited, term, damping=damping.tolist(), forcing=forcing.tolist())
 
-        survivors = []
-        for iteration in range(self.iterations):
-            runs = training.runs(closed(tuner.damping, tuner.forcing), self.seed + iteration)
-            if any(run.stop_time is not None for run in runs):
-                tuner.add_damping()
-                continue
-            survivors.append((tuner.damping, tuner.forcing))
-            # Smaller updates in the second half let the ensembles' noise average out.
-            tuner.update(runs, _GAIN * min(1.0, 4 ** (1 - 2 * iteration / self.iterations)))
+        seeds = range(self.seed, self.seed + self.iterations)
+        tune(tuner, lambda: closed(tuner.damping, tuner.forcing), training, seeds)
+        survivors = tuner.survivors
         later = np.array(survivors[len(survivors) // 2 :] or [(tuner.damping, tuner.forcing)])
         no_change = np.zeros((1, 2, model.rank))
         blocks = [no_change, *np.array_split(later, min(len(later), 5)), later]
         return self._best([closed(*block.mean(axis=0)) for block in blocks], training)
 
 
-class _Tuner:
+class _DampingTuner:
     """Holds the damping and the forcing, and moves them towards the data's statistics."""
 
     def __init__(self, model: ReducedModel, training: Training) -> None:
@@ -85,18 +79,20 @@ class _Tuner:
         self._allowance = 0.0  # The logarithm of the extra deviation that every mode may have.
         self.damping = np.clip(budget, 0, self._most_damping)
         self.forcing = self._weights @ residuals
+        self.survivors: list[tuple[np.ndarray, np.ndarray]] = []  # The iterates that were stable.
 
     def add_damping(self) -> None:
         self.damping = np.minimum(self.damping + self._typical_rate, self._most_damping)
 
     def update(self, runs: list[Trajectory], gain: float) -> None:
         """Damp the modes that vary too much in these runs, and push each toward its mean."""
+        self.survivors.append((self.damping, self.forcing))
         pooled = np.concatenate([run.coefficients for run in runs])
         mean, deviation = mean_and_deviation(pooled, np.tile(self._weights, len(runs)) / len(runs))
         excess = np.log(np.maximum(deviation / self._deviation, 1e-9)) - self._allowance
         shortfall = -np.log(max(self.shares @ deviation**2, 1e-18)) / 2
         self._allowance = np.clip(self._allowance + _GAIN / 2 * shortfall, 0, 1)
-        rates = gain * (self.damping + self._typical_rate)
+        rates = _GAIN * gain * (self.damping + self._typical_rate)
         self.damping = np.clip(self.damping + rates * np.clip(excess, -1, 1), 0, self._most_damping)
         offsets = np.clip(self.mean - mean, -self._deviation, self._deviation)
         self.forcing = self.forcing + rates * offsets

@@ -5,15 +5,16 @@ returns the same model with one more term, which is fitted to the arrays of `tra
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, count
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import INFERRED, ReducedModel
+from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pairing import require_pair
 from fem_lagrom.reduction.closures.training import Training
@@ -69,6 +70,26 @@ class Closure(ABC):
         """Choose the candidate whose statistics best match the data's, or the last on a tie."""
         misfits = [training.misfit(training.runs(model, self.seed)) for model in candidates]
         return candidates[-1 - int(np.argmin(misfits[::-1]))]
+
+
+class Tuner(Protocol):
+    """Holds the coefficients of a closure that `tune` adjusts."""
+
+    def add_damping(self) -> None: ...
+
+    def update(self, runs: list[Trajectory], gain: float) -> None: ...
+
+
+def tune(
+    tuner: Tuner, present_model: Callable[[], ReducedModel], training: Training, seeds: range
+) -> None:
+    """Move a closure towards the training statistics, with an ensemble for each of the seeds."""
+    for iteration, seed in enumerate(seeds):
+        runs = training.runs(present_model(), seed)
+        if any(run.stop_time is not None for run in runs):
+            tuner.add_damping()
+        else:  # Smaller updates in the second half average out the ensembles' sampling error.
+            tuner.update(runs, gain=min(1.0, 4 ** (1 - 2 * iteration / len(seeds))))
 
 
 def fit_on_arrays(closure: Closure, model: ReducedModel, training: Training) -> ReducedModel:

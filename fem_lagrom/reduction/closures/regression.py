@@ -10,10 +10,10 @@ import numpy as np
 from fem_lagrom.core.checks import positive
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import ReducedModel
-from fem_lagrom.models.noise import Noise
 from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.reduction.closures.closure import Closure
 from fem_lagrom.reduction.closures.training import Training, TrainingRun
+from fem_lagrom.transport.skill.spread import with_matched_noise
 
 _HINDCASTS = 32
 
@@ -52,22 +52,15 @@ class Regression(Closure):
         closed = self._closed(model, term, ridge=self.ridge)
 
         rest = (residuals - term.constant - a @ linear.T) * np.sqrt(weights)[:, None]
-        variances, directions = np.linalg.eigh(rest.T @ rest)
-        mixing = directions * np.sqrt(np.maximum(variances, 0))
-        noise = Noise(mixing, training.time_scale(model), mean, seed=self.seed, spares_first=True)
-        scale = _error_over_spread(_with_noise(closed, noise), training, 2 * noise.memory)
-        return _with_noise(closed, replace(noise, mixing=scale * mixing))
+        memory = training.time_scale(model)
 
+        def hindcast(noisy: ReducedModel) -> tuple[np.ndarray, np.ndarray]:
+            parts = [_errors_and_spreads(noisy, part, 2 * memory) for part in training.parts]
+            error, spread = np.median(np.concatenate(parts, axis=1), axis=1, keepdims=True)
+            return error, spread
 
-def _with_noise(model: ReducedModel, noise: Noise) -> ReducedModel:
-    return replace(model, system=replace(model.system, noise=noise))
-
-
-def _error_over_spread(model: ReducedModel, training: Training, lead: float) -> float:
-    """The median error of hindcasts from training snapshots, divided by their median spread."""
-    hindcasts = [_errors_and_spreads(model, part, lead) for part in training.parts]
-    error, spread = np.median(np.concatenate(hindcasts, axis=1), axis=1)
-    return float(error / spread) if spread > 0 else 0.0
+        covariance = rest.T @ rest
+        return with_matched_noise(closed, covariance, memory, hindcast, centre=mean, seed=self.seed)
 
 
 def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> np.ndarray:

@@ -4,6 +4,8 @@ It takes a Galerkin model and the arrays of `training.py`. It adds a forcing, a 
 noise, and adjusts them in a fixed-point iteration over ensembles of the closed model.
 """
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +16,11 @@ from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.noise import Noise
 from fem_lagrom.models.trajectory import Trajectory
-from fem_lagrom.reduction.closures.closure import Closure
+from fem_lagrom.models.validity import LimitWarning
+from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.closures.closure import Closure, tune
 from fem_lagrom.reduction.closures.training import Training
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _LEAST_RELAXATION, _MOST_RELAXATION = 0.3, 8.0  # The bounds of k, over the rate of renewal.
 _BURST_SPACING = 2.0  # The time between independent values of y, over the energy's memory.
@@ -56,20 +61,30 @@ class Stochastic(Closure):
         self.renewal = positive("renewal", renewal)
         self.iterations = count("iterations", iterations)
 
+    def fit(
+        self, model: ReducedModel, basis: Basis, training: Snapshots | Sequence[Snapshots]
+    ) -> ReducedModel:
+        """Fit as `Closure.fit` does, and warn if the result has no noise."""
+        closed = super().fit(model, basis, training)
+        if closed.system.noise is None:
+            warnings.warn(
+                "The plain model matches the training statistics better, so Stochastic added no "
+                "noise, and its `closure` has a renewal of 0. For ensembles that spread as far as "
+                "forecasts err, use Regression.",
+                LimitWarning,
+                stacklevel=2,
+            )
+        return closed
+
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
-        tuner = _Tuner(model, training, self.renewal)
+        tuner = _NoiseTuner(model, training, self.renewal)
 
         def closed() -> ReducedModel:
             term, limiter, noise = tuner.terms(self.seed)
             system = replace(model.system, limiter=limiter, noise=noise)
             return self._closed(replace(model, system=system), term, renewal=self.renewal)
 
-        for iteration in range(self.iterations):
-            runs = training.runs(closed(), self.seed + 1 + iteration)
-            if any(run.stop_time is not None for run in runs):
-                tuner.add_friction()
-            else:  # Smaller updates in the second half average out the ensembles' sampling error.
-                tuner.update(runs, gain=min(1.0, 4 ** (1 - 2 * iteration / self.iterations)))
+        tune(tuner, closed, training, range(self.seed + 1, self.seed + 1 + self.iterations))
         unchanged = self._closed(model, Term.zero(model.rank), renewal=0.0)
         return self._best([unchanged, closed()], training)
 
@@ -99,7 +114,7 @@ def _target_covariance(model: ReducedModel, training: Training) -> np.ndarray:
     return target - covariance * np.clip(excess / (np.trace(energy @ covariance) or 1.0), -1, 0.5)
 
 
-class _Tuner:
+class _NoiseTuner:
     """Holds f, D, k and s of `Stochastic`, and moves them towards the data's statistics.
 
     The friction is held in whitened coordinates, in which the target covariance is the identity.
@@ -142,7 +157,7 @@ class _Tuner:
         )
         return term, limiter, noise
 
-    def add_friction(self) -> None:
+    def add_damping(self) -> None:
         self._friction = self._friction + self._rate * self._identity
 
     def update(self, runs: list[Trajectory], gain: float) -> None:

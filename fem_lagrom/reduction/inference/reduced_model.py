@@ -20,14 +20,14 @@ from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import INFERRED, ReducedModel, with_automatic_step
-from fem_lagrom.models.noise import Noise
 from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.models.validity import Limits
 from fem_lagrom.reduction.inference.equations import InferredEquation
 from fem_lagrom.reduction.inference.periodic import PeriodicPart, periodic_parts
-from fem_lagrom.reduction.inference.runs import Run, Segments, Subspace, stacked
+from fem_lagrom.reduction.inference.runs import Run, Segments, Subspace, principal_axes, stacked
 from fem_lagrom.reduction.inference.selection import choose
 from fem_lagrom.reduction.inference.training import Candidate, TrainingData, factor_values
+from fem_lagrom.transport.skill.spread import with_matched_noise
 
 FORCED = "periodically forced"
 _SAMPLES = 48
@@ -51,7 +51,7 @@ def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) ->
     values = stacked(runs)
     first = runs[0]
     deviations = values - values.mean(axis=0) * is_centred
-    axes = np.linalg.eigh(deviations.T @ deviations)[1][:, ::-1].T
+    axes = principal_axes(deviations.T @ deviations)[1]  # This gives all r axes, even of few data.
     axes *= np.where(axes.diagonal() < 0, -1, 1)[:, None]  # An L2 POD then keeps its own modes.
     aligned = [run._replace(values=run.values @ axes.T) for run in runs]
     system, step, about = _fitted_system(aligned, candidate)
@@ -206,22 +206,14 @@ def with_noise(
     steps = Segments.of(runs, offsets[:2], 400)
     intervals = np.diff(steps.times)
     residuals = (steps.values[:, 1] - forecast_segments(model, runs, steps)[:, 0]) / intervals
-    variances, directions = np.linalg.eigh(residuals.T @ residuals / len(residuals))
-    mixing = directions * np.sqrt(np.maximum(variances, 0))
-    memory = float(np.median(intervals))
-
-    def noisy(scale: float) -> ReducedModel:
-        centre = stacked(runs).mean(axis=0)
-        noise = Noise(scale * mixing, memory, centre, 0.0, memory, seed, spares_first=True)
-        return replace(model, system=replace(model.system, noise=noise))
-
     segments = Segments.of(runs, offsets, _SAMPLES)
     guesses = forecast_segments(model, runs, segments)
-    scale = 1.0
-    for _ in range(2):
-        departures = forecast_segments(noisy(scale), runs, segments, noisy=True) - guesses
-        spreads = np.sqrt(segments.mean_by_lead(np.sum(departures**2, axis=2)))
-        if not np.all(spreads > 0):
-            break
-        scale *= float(np.median(errors / spreads))
-    return noisy(scale)
+
+    def hindcast(noisy: ReducedModel) -> tuple[np.ndarray, np.ndarray]:
+        departures = forecast_segments(noisy, runs, segments, noisy=True) - guesses
+        return errors, np.sqrt(segments.mean_by_lead(np.sum(departures**2, axis=2)))
+
+    covariance = residuals.T @ residuals / len(residuals)
+    memory = float(np.median(intervals))
+    mean = stacked(runs).mean(axis=0)
+    return with_matched_noise(model, covariance, memory, hindcast, centre=mean, seed=seed, rounds=2)

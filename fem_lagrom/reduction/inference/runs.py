@@ -84,6 +84,12 @@ def hold_out(runs: Sequence[Run]) -> tuple[list[Run], list[Run]]:
     return fitted, held_out
 
 
+def principal_axes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the POD of the rows: the singular values, largest first, and a mode in each row."""
+    _, sizes, modes = np.linalg.svd(rows, full_matrices=False)
+    return sizes, modes
+
+
 class Subspace(NamedTuple):
     """The states offset + a @ modes, where the rows of `modes` are orthonormal."""
 
@@ -95,7 +101,7 @@ class Subspace(NamedTuple):
         """Return the POD of the runs, with at most `rank` modes."""
         values = stacked(runs)
         offset = values.mean(axis=0) * is_centred
-        _, sizes, modes = np.linalg.svd(values - offset, full_matrices=False)
+        sizes, modes = principal_axes(values - offset)
         return cls(offset, modes[: np.clip(np.sum(sizes > 1e-10 * sizes[0]), 1, rank)])
 
     def project(self, runs: Sequence[Run]) -> list[Run]:

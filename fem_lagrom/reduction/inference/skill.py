@@ -14,10 +14,10 @@ import numpy as np
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.inference.reduced_model import forecast_segments, learn
 from fem_lagrom.reduction.inference.runs import Run, Segments, hold_out, stacked
+from fem_lagrom.transport.skill.hindcasts import MARGIN, independent_count, is_clearly_lower
 
 _STARTS = 48
 _LEADS = 6
-_MARGIN = 0.05  # An error must be lower than a baseline's by this fraction to count as skill.
 
 
 class Skill(NamedTuple):
@@ -91,25 +91,6 @@ def hindcasts(
     return Hindcasts(skills, offsets, np.sqrt(truth.mean_by_lead(within)))
 
 
-def independent_count(starts: np.ndarray, runs: np.ndarray, lead: float) -> float:
-    """Estimate how many of the hindcasts from these times, in these runs, do not overlap."""
-    apart = sum(1 + np.ptp(starts[runs == k]) / lead for k in np.unique(runs))
-    return float(min(apart, len(starts)))
-
-
-def is_clearly_lower(ours: np.ndarray, theirs: np.ndarray, independent: float) -> bool:
-    """Tell whether our error is under half of theirs, or is lower by a margin that is significant.
-
-    The arguments are squared errors. Their mean difference must exceed twice its standard error.
-    """
-    if 4 * ours.mean() < theirs.mean():
-        return True
-    if len(ours) < 3 or not ours.mean() < (1 - _MARGIN) ** 2 * theirs.mean():
-        return False
-    gains = theirs - ours
-    return bool(gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(independent))
-
-
 def table(skills: Sequence[Skill]) -> str:
     lines = [
         "Hindcasts of data that were held out. Errors are relative to the size of the fluctuation.",
@@ -135,6 +116,6 @@ def warning_text(skills: Sequence[Skill]) -> str | None:
         f"The inferred model has no skill {where}: in hindcasts it was not clearly better than "
         "both the frozen flow and the mean."
     )
-    if any(each.projection > (1 - _MARGIN) * min(each.frozen, each.mean) for each in failed):
+    if any(each.projection > (1 - MARGIN) * min(each.frozen, each.mean) for each in failed):
         text += " The modes cannot represent new states well. Try more modes or a longer record."
     return text

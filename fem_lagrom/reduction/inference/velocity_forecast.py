@@ -15,6 +15,7 @@ from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.reduction.inference.reduced_model import learn
 from fem_lagrom.reduction.inference.runs import Run, cut_at_gaps
+from fem_lagrom.transport.skill.spread import spread_factors
 
 
 def values_at(run: Run, times: np.ndarray) -> np.ndarray:
@@ -54,7 +55,7 @@ class VelocityForecaster:
         terms = np.broadcast_arrays(np.nan_to_num(path) @ modes, a @ modes, now, before)
         return np.stack(terms, axis=1)
 
-    def combination(self, starts: np.ndarray) -> Combination:
+    def combination(self, starts: list[int]) -> Combination:
         """Fit the weights to hindcasts from the frames with these indices."""
         predictors = np.stack(list(map(self._predictors, starts)), axis=2)
         truths = [values_at(self._record, self._record.times[k] + self._leads) for k in starts]
@@ -75,11 +76,12 @@ class VelocityForecaster:
         times = np.append(past.times, past.times[-1] + self._leads)
         return Run(times, np.vstack([past.values, future]), {})
 
-    def ensemble(self, guess: Run, combination: Combination, members: int, seed: int) -> list[Run]:
-        """Return the guess, and perturbed copies whose spread equals the error of the hindcasts.
+    def ensemble(self, start: int, combination: Combination, members: int, seed: int) -> list[Run]:
+        """Return the best guess, and copies whose spread equals the error of the hindcasts.
 
         Each perturbation is the change of the flow after some random time in the past.
         """
+        guess = self.best_guess(start, combination)
         known = self._known
         generator = np.random.default_rng(seed)
         latest = max(known.times[-1] - self._leads[-1], known.times[0])
@@ -88,6 +90,6 @@ class VelocityForecaster:
         paths = np.array([values_at(known, each) for each in times])
         changes = (paths[:, 1:] - paths[:, :1]) * (-1.0) ** np.arange(members - 1)[:, None, None]
         sizes = np.sqrt(np.mean(np.sum(changes**2, axis=2), axis=0))
-        scales = np.divide(combination.errors, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        scales = spread_factors(combination.errors, sizes)
         padded = np.pad(scales[:, None] * changes, ((1, 0), (2, 0), (0, 0)))
         return [guess._replace(values=guess.values + change) for change in padded]

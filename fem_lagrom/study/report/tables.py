@@ -51,7 +51,7 @@ def _columns(results: Results) -> dict[str, list[str]]:
         "forecasts": [
             "forecast", "regime", "basis", "alpha", "refine", "projection", "closure", "r", "lead",
             "anomaly_correlation", "ridge_distance", "median_miss", "starts", "blew_up_share",
-            "degree",
+            "degree", "flagged_share",
         ],
         "costs": ["model", "anomaly_correlation", "seconds", "speedup"],
         "reliability": ["model", "lead", "probability", "frequency", "seeds", "brier_skill"],

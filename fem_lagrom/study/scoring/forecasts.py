@@ -5,12 +5,13 @@ flow and the true flow projected onto each basis. The best model also gets proba
 """
 
 import json
+import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,12 @@ from fem_lagrom.study.folder.stored_results import ScoreFile, StoredScore
 from fem_lagrom.study.results import BasisKey, Forecasts, ModelKey, Results, plain
 from fem_lagrom.study.scoring.judge import Judge
 from fem_lagrom.study.scoring.truth import Truth, Truths
-from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import finite_frames, velocity_of
 from fem_lagrom.transport.finite_element.surfaces import chart_of_space
 from fem_lagrom.transport.flows.modal_frames import ModeFrames
-from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, agreement
-from fem_lagrom.transport.skill.ridge_skill import FieldSkill, RidgeField, field_skill, summary
+from fem_lagrom.transport.skill.hindcasts import Fields, Scorer, with_progress
+from fem_lagrom.transport.skill.probability import RidgeCalibration
+from fem_lagrom.transport.skill.ridge_skill import FieldSkill, RidgeField, summary
 
 _MOST_PICTURES = 36
 _TIMED_STARTS = 6
@@ -63,7 +64,7 @@ def score_forecasts(
     depends = [keys, ranks, case.forecast.model_dump()]
     file = ScoreFile(store, "forecasts", [key.file for key in keys], depends)
     if (stored := file.recall()) is None:
-        found = _Forecaster(judge, results, keys, truths).run(stage("Forecasts"))
+        found = _forecasts(Forecasters(judge, results, keys, truths), keys, stage("Forecasts"))
         parts = asdict(found)
         stored = StoredScore({}, parts.pop("pictures") | {"tables": np.bytes_(json.dumps(parts))})
         file.remember(stored)
@@ -71,237 +72,225 @@ def score_forecasts(
     return Forecasts(**json.loads(bytes(pictures.pop("tables"))), pictures=pictures)
 
 
-class _Forecaster:
-    def __init__(
-        self, judge: Judge, results: Results, keys: list[ModelKey], truths: Truths
-    ) -> None:
-        self._judge = judge
-        self._results = results
-        self._keys = keys
-        self._truths = truths
-        problem = judge.problem
-        training = judge.snapshots.until(problem.training_end(problem.forecast_regime))
-        self._comparer = Comparer(judge.windows, self._climate(training))
-        self._leads = truths.horizon * np.arange(1, problem.case.forecast.horizons + 1)
-        self._times: list[np.ndarray] = []
-        self._true: list[list[Any]] = []  # The keys are a start, and then a lead.
-        self._initial: dict[BasisKey, list[np.ndarray]] = defaultdict(list)
-        self._frames: dict[BasisKey, ModeFrames] = {}
+class Start(NamedTuple):
+    """What is kept of the true flow after one start."""
 
-    def _climate(self, training: Any) -> np.ndarray:
-        """Return the climatology, the training mean of the FTLE.
+    times: np.ndarray  # Those of the frames of all its windows.
+    truth: list[RidgeField]  # One for each lead.
+    first_frame: np.ndarray
+    weights: np.ndarray  # (times, samples): the shares of some true states in each frame.
+    samples: dict[BasisKey, np.ndarray]  # Their coefficients. A coarse mesh has only the first.
 
-        For data without one, it is computed from some windows.
-        """
-        if training.ftle is not None:
-            return self._judge.full_ftle(training)
-        windows = self._judge.windows
-        horizon = self._judge.windows.diagnostic.horizon
-        ends = training.times + horizon
-        starts = training.times[(ends >= training.times[0]) & (ends <= training.times[-1])]
-        source = training.flow().frames
-        frames = (source.at(windows.frame_times(t)) for t in starts[:: 1 + len(starts) // 64])
-        fields = [windows.evaluate(each)[0] for each in frames]
-        return np.mean(fields or [np.zeros(local_size(windows.space))], axis=0)
-
-    def _fields(self, frames: Callable[[slice], np.ndarray | None]) -> list[RidgeField | None]:
-        """Return the FTLE of each window.
-
-        `frames` gives the velocity at a slice of a forecast's times.
-        """
-        width = 2 * self._truths.steps
-        fields = []
-        for k in range(len(self._leads)):
-            window = frames(slice(k * width, (k + 1) * width + 1))
-            fields.append(None if window is None else self._comparer.field(window))
-        return fields
-
-    def _reduced(self, key: BasisKey, a: np.ndarray, times: np.ndarray) -> list[RidgeField | None]:
-        if key not in self._frames:
-            modes = mode_frames(self._judge.equation, self._results.bases[key])
-            self._frames[key] = self._judge.windows.cheapest(modes, a[0])
-        frames = self._frames[key]
-        return self._fields(
-            lambda part: frames(a[part], times[part]) if np.isfinite(a[part]).all() else None
-        )
-
-    def _skills(self, fields: list[RidgeField | None], start: int) -> list[FieldSkill]:
-        return list(map(self._comparer.skill, fields, self._true[start]))
-
-    def _true_frames(self, truth: Truth, part: slice) -> np.ndarray:
-        velocity, tracker = velocity_of(discretise(self._judge.equation))
-        states = truth.weights[part] @ truth.states
-        return finite_frames(tracker, np.array(list(map(velocity, states, truth.times[part]))))
-
-    def _baselines(self, truth: Truth) -> dict[tuple[BasisKey, int] | None, list[FieldSkill]]:
-        """Return the skill of the projected truth by basis and r. None keys the frozen flow."""
-        true_frames = partial(self._true_frames, truth)
-        self._times.append(truth.times)
-        self._true.append(self._fields(true_frames))
-        frozen = true_frames(slice(1)).repeat(2 * self._truths.steps + 1, axis=0)
-        held = self._comparer.field(frozen)
-        skills: dict[Any, list[FieldSkill]] = {None: self._skills([held] * len(self._leads), -1)}
-        for basis in dict.fromkeys(key.basis for key in self._keys):
-            a = truth.weights @ self._results.bases[basis].span.coefficients(truth.states)
-            self._initial[basis].append(a[0])
-            ranks = {key.r for key in self._keys if key.basis == basis and not basis.is_coarse}
-            for r in sorted(ranks):
-                skills[basis, r] = self._skills(self._reduced(basis, a[:, :r], truth.times), -1)
-        return skills
-
-    def _rows(self, labels: dict[str, Any], skills: list[list[FieldSkill]]) -> list[dict[str, Any]]:
-        """Return one row for each lead, from skills that are listed by start and then by lead."""
-        by_lead = zip(self._leads.tolist(), zip(*skills, strict=True), strict=True)
-        return [plain(labels | {"lead": lead} | summary(list(each))) for lead, each in by_lead]
-
-    def run(self, progress: Progress) -> Forecasts:
-        baselines = defaultdict(list)
-        rows = []
-        for k, truth in enumerate(self._truths):
-            progress(0.5 * k / len(self._truths))
-            for name, skills in self._baselines(truth).items():
-                baselines[name].append(skills)
-        for name, all_skills in baselines.items():
-            labels: dict[str, Any] = {"forecast": "frozen flow"}
-            if name is not None:
-                labels = ModelKey(name[0], "l2", "none", name[1]).columns | {
-                    "family": name[0].label
-                }
-                labels |= {"forecast": "projected truth", "projection": None, "closure": None}
-            rows += self._rows(labels, all_skills)
-
-        merits = {}
-        paths = {}
-        for k, key in enumerate(self._keys):
-            progress(0.5 + 0.4 * k / len(self._keys))
-            starts = np.array(self._initial[key.basis])[:, : key.r]
-            model = self._results.models[key]
-            paths[key] = forecast_coefficients(model, starts, np.array(self._times))
-            fields = map(self._reduced, [key.basis] * len(starts), paths[key], self._times)
-            labels = key.columns | {"forecast": "model", "model": key.name, "family": key.family}
-            labels |= {"phrase": key.phrase, "seconds": self._seconds(key)}
-            own = self._rows(labels, list(map(self._skills, fields, range(len(starts)))))
-            miss = own[0]["median_miss"]
-            merits[key] = own[0]["anomaly_correlation"] or 0, -np.inf if miss is None else -miss
-            rows += own
-        best = max(merits, key=merits.__getitem__)
-        found = self._showcase(best, paths[best], rows)
-        progress(1.0)
-        return found
-
-    def _seconds(self, key: ModelKey) -> float:
-        """Return the median time to integrate the model over one horizon, without the FTLE."""
-        model = self._results.models[key]
-        seconds = []
-        starts = list(zip(self._initial[key.basis], self._times, strict=True))
-        for initial, times in starts[:: -(-len(starts) // _TIMED_STARTS)]:
-            clock = time.thread_time()
-            model.solve(initial[: key.r], times[[0, 2 * self._truths.steps]])
-            seconds.append(time.thread_time() - clock)
-        return self._judge.problem.comm.bcast(float(np.median(seconds)))
-
-    def _agreement(self, key: ModelKey, initial: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
-        """For each lead, return the ensemble's score for a ridge at each seed."""
-        case = self._judge.problem.case
-        surface = self._comparer.surface
-        assert surface is not None
-        runs = self._results.models[key].ensemble(
-            initial[: key.r], times, case.forecast.members, spread=_SPREAD, seed=case.seed
-        )
-        members = [self._reduced(key.basis, run.coefficients, times) for run in runs]
-        return [agreement(fields, surface) for fields in zip(*members, strict=True)]
-
-    def _outcomes(self, scores: Iterable[np.ndarray], truths: list[Any]) -> list[Outcome]:
-        """Return the outcome at each lead of one hindcast."""
-        surface = self._comparer.surface
-        assert surface is not None
-        return [Outcome.of(*pair, surface) for pair in zip(scores, truths, strict=True)]
-
-    def _further_outcomes(self, key: ModelKey, truth: Truth) -> list[Outcome]:
-        initial = self._results.bases[key.basis].span.coefficients(truth.states[0])
-        scores = self._agreement(key, initial, truth.times)
-        return self._outcomes(scores, self._fields(partial(self._true_frames, truth)))
-
-    def _probabilities(self, key: ModelKey) -> tuple[np.ndarray | None, list[dict[str, Any]], int]:
-        """Return the probabilities (starts, leads, seeds), their reliability, and its first start.
-
-        They are calibrated on further starts. If there is no room for those, the earlier half of
-        the starts calibrates them, and only the later half tests them.
-        """
-        others = self._truths.others()
-        first = 0 if others else len(self._times) // 2
-        if self._comparer.surface is None or not (others or first):
-            return None, [], 0
-        starts = zip(self._initial[key.basis], self._times, strict=True)
-        scores = np.array([self._agreement(key, *start) for start in starts])
-        rows = []
-        outcomes = list(map(self._outcomes, scores, self._true))
-        fitted = [self._further_outcomes(key, t) for t in others] if others else outcomes[:first]
-        for k, lead in enumerate(self._leads.tolist()):
-            calibration = RidgeCalibration(each[k] for each in fitted)
-            table = calibration.reliability(each[k] for each in outcomes[first:])
-            rows += [plain({"model": key.name, "lead": lead} | row) for row in table]
-            scores[:, k] = calibration(scores[:, k])
-        return scores, rows, first
-
-    def _showcase(self, key: ModelKey, paths: np.ndarray, rows: list[dict[str, Any]]) -> Forecasts:
-        """Return the results, with the best model's pictures at starts outside the calibration."""
-        chances, table, first = self._probabilities(key)
-        grid = SamplingGrid(self._judge.equation.mesh, 193)
-        snapshots = self._judge.snapshots
-        starts = range(first, len(paths))
-        windows = []
-        pictures = defaultdict(list)
-        for start in starts[:: -(-len(starts) * len(self._leads) // _MOST_PICTURES)]:
-            times = self._times[start]
-            for k, forecast in enumerate(self._reduced(key.basis, paths[start], times)):
-                truth = self._true[start][k]
-                windows.append(self._window(times[0], k, forecast, truth))
-                pictures["truth"].append(self._picture(grid, truth.values))
-                values = forecast.values if forecast else np.nan * truth.values
-                pictures["forecast"].append(self._picture(grid, values))
-                if chances is not None:
-                    pictures["probability"].append(self._picture(grid, chances[start, k]))
-        arrays = {name: np.array(each, np.float32) for name, each in pictures.items()}
-        seconds = float(snapshots.seconds * self._truths.horizon / np.ptp(snapshots.times))
-        return Forecasts(rows, table, key.name, windows, seconds if seconds > 0 else None, arrays)
-
-    def _picture(self, grid: SamplingGrid, whole: np.ndarray) -> np.ndarray:
-        return grid(from_whole(self._judge.windows.space, whole))
-
-    def _window(
-        self, start: float, k: int, forecast: RidgeField | None, truth: RidgeField
-    ) -> dict[str, Any]:
-        correlation = self._comparer.skill(forecast, truth).anomaly_correlation
-        window = plain({"start": start, "lead": float(self._leads[k]), "correlation": correlation})
-        chart = self._comparer.chart
-        for name, field in (("truth", truth), ("forecast", forecast)):
-            curves = chart.curves(field.ridges, "ridge") if chart.is_map and field else None
-            window[name] = [piece.tolist() for piece in curves.pieces()] if curves else []
-        return window
+    def initial(self, key: ModelKey) -> np.ndarray:
+        return self.samples[key.basis][0, : key.r]
 
 
-class Comparer:
-    """Anomalies are measured from the `climate`: the owned values of the training mean FTLE.
+class Forecasters:
+    """The baselines and the models of a study, as functions from a `Start` to FTLE fields.
 
     Every rank holds the whole of each field.
     """
 
-    def __init__(self, windows: Windows, climate: np.ndarray) -> None:
-        self._windows = windows
-        self._comm = windows.space.comm
-        self._climate = self._whole(climate)
-        self.chart = chart_of_space(windows.space)
+    def __init__(
+        self, judge: Judge, results: Results, keys: list[ModelKey], truths: Truths
+    ) -> None:
+        self.judge = judge
+        self.truths = truths
+        self.models = results.models
+        self._bases = {key.basis: results.bases[key.basis] for key in keys}
+        self._windows = judge.windows
+        self._width = 2 * truths.steps  # The number of intervals between the frames of a window.
+        self.leads = truths.horizon * np.arange(1, judge.problem.case.forecast.horizons + 1)
+        self.chart = chart_of_space(judge.windows.space)
         self.surface = self.chart.surface if self.chart.is_map else None
+        self.scorer = Scorer[Start](lambda start: start.truth, self.leads, self.surface)
+        self._frames: dict[BasisKey, ModeFrames] = {}
 
-    def _whole(self, owned: np.ndarray) -> np.ndarray:
-        return owned if self._comm.size == 1 else np.concatenate(self._comm.allgather(owned))
+    def start(self, truth: Truth) -> Start:
+        velocity, tracker = velocity_of(discretise(self.judge.equation))
 
-    def field(self, frames: np.ndarray) -> RidgeField:
+        def frames(part: slice) -> np.ndarray:
+            states = truth.weights[part] @ truth.states
+            return finite_frames(tracker, np.array(list(map(velocity, states, truth.times[part]))))
+
+        fields = [self._field(frames(part)) for part in self._parts()]
+        samples = {
+            key: basis.span.coefficients(truth.states[:1] if key.is_coarse else truth.states)
+            for key, basis in self._bases.items()
+        }
+        return Start(truth.times, fields, frames(slice(1)), truth.weights, samples)
+
+    def climate(self) -> np.ndarray:
+        """Return the training mean of the FTLE, or of some windows if the data have none."""
+        problem = self.judge.problem
+        training = self.judge.snapshots.until(problem.training_end(problem.forecast_regime))
+        if training.ftle is not None:
+            return self._whole(self.judge.full_ftle(training))
+        windows = self._windows
+        ends = training.times + windows.diagnostic.horizon
+        starts = training.times[(ends >= training.times[0]) & (ends <= training.times[-1])]
+        source = training.flow().frames
+        frames = (source.at(windows.frame_times(t)) for t in starts[:: 1 + len(starts) // 64])
+        fields = [windows.evaluate(each)[0] for each in frames]
+        return self._whole(np.mean(fields or [np.zeros(local_size(windows.space))], axis=0))
+
+    def frozen_flow(self, start: Start) -> Fields:
+        return [self._field(start.first_frame.repeat(self._width + 1, axis=0))] * len(self.leads)
+
+    def projected_truth(self, basis: BasisKey, r: int, start: Start) -> Fields:
+        return self._fields(basis, start.weights @ start.samples[basis][:, :r], start.times)
+
+    def model(self, key: ModelKey, starts: list[Start]) -> Callable[[Start], Fields]:
+        """Return a model's forecaster for these starts, from which it is run side by side."""
+        initial = np.array([start.initial(key) for start in starts])
+        times = np.array([start.times for start in starts])
+        runs = forecast_coefficients(self.models[key], initial, times)
+        paths = dict(zip(times[:, 0], runs, strict=True))
+        return lambda start: self._fields(key.basis, paths[start.times[0]], start.times)
+
+    def ensemble(self, key: ModelKey, start: Start) -> list[Fields]:
+        case = self.judge.problem.case
+        runs = self.models[key].ensemble(
+            start.initial(key), start.times, case.forecast.members, spread=_SPREAD, seed=case.seed
+        )
+        return [self._fields(key.basis, run.coefficients, start.times) for run in runs]
+
+    def seconds(self, key: ModelKey, starts: list[Start]) -> float:
+        """Return the median time to integrate the model over one horizon, without the FTLE."""
+        seconds = []
+        for start in _some(starts, _TIMED_STARTS):
+            clock = time.thread_time()
+            self.models[key].solve(start.initial(key), start.times[[0, self._width]])
+            seconds.append(time.thread_time() - clock)
+        return self.judge.problem.comm.bcast(float(np.median(seconds)))
+
+    def _parts(self) -> list[slice]:
+        """Return the place of each window among a forecast's times."""
+        return [slice(k * self._width, (k + 1) * self._width + 1) for k in range(len(self.leads))]
+
+    def _fields(self, basis: BasisKey, a: np.ndarray, times: np.ndarray) -> Fields:
+        """Return the FTLE of each window, from the coefficients (times, r) in a basis."""
+        if basis not in self._frames:
+            modes = mode_frames(self.judge.equation, self._bases[basis])
+            self._frames[basis] = self._windows.cheapest(modes, a[0])
+        frames = self._frames[basis]
+        return [
+            self._field(frames(a[part], times[part])) if np.isfinite(a[part]).all() else None
+            for part in self._parts()
+        ]
+
+    def _field(self, frames: np.ndarray) -> RidgeField:
         """Return the FTLE of a window, from its frames in the order of time."""
         in_order = frames[::-1].copy() if self._windows.diagnostic.horizon < 0 else frames
         values, flags, ends = map(self._whole, self._windows.follow(in_order))
         return RidgeField.of(values, flags == 0, ends, self.surface)
 
-    def skill(self, forecast: RidgeField | None, truth: RidgeField) -> FieldSkill:
-        return field_skill(forecast, truth, self._climate, self.surface)
+    def _whole(self, owned: np.ndarray) -> np.ndarray:
+        comm = self.judge.problem.comm
+        return owned if comm.size == 1 else np.concatenate(comm.allgather(owned))
+
+
+def _some(items: Any, most: float) -> Any:
+    """Return at most about this many of the items, evenly spaced."""
+    return items[:: math.ceil(len(items) / most)]
+
+
+def _forecasts(forecasters: Forecasters, keys: list[ModelKey], progress: Progress) -> Forecasts:
+    """Score the baselines and the models, and show the best model's forecasts."""
+    truths = forecasters.truths
+    scorer = forecasters.scorer
+    starts = list(map(forecasters.start, with_progress(truths, lambda done: progress(0.4 * done))))
+    climate = forecasters.climate()
+
+    labels: dict[Any, dict[str, Any]] = {"frozen": {"forecast": "frozen flow"}}
+    baselines: dict[Any, Callable[[Start], Fields]] = {"frozen": forecasters.frozen_flow}
+    for basis in dict.fromkeys(key.basis for key in keys if not key.basis.is_coarse):
+        for r in sorted({key.r for key in keys if key.basis == basis}):
+            own = {"forecast": "projected truth", "family": basis.label}
+            labels[basis, r] = basis.columns | own | {"r": r}
+            baselines[basis, r] = partial(forecasters.projected_truth, basis, r)
+    skills = scorer.skills(baselines, starts, climate)
+    # The models come one by one, so that the paths of only one are in memory.
+    for key in with_progress(keys, lambda done: progress(0.5 + 0.4 * done)):
+        skills |= scorer.skills({key: forecasters.model(key, starts)}, starts, climate)
+        labels[key] = key.columns | {"forecast": "model", "model": key.name, "family": key.family}
+        labels[key] |= {"phrase": key.phrase, "seconds": forecasters.seconds(key, starts)}
+    rows = [plain(labels[name] | row) for name in labels for row in scorer.rows(skills[name])]
+
+    best = max(keys, key=lambda key: _merit(skills[key][0]))
+    reliability, probabilities = _probabilities(forecasters, best, starts)
+    windows, pictures = _pictures(forecasters, best, starts, skills[best], probabilities)
+    snapshots = forecasters.judge.snapshots
+    seconds = float(snapshots.seconds * truths.horizon / np.ptp(snapshots.times))
+    progress(1.0)
+    return Forecasts(
+        rows, reliability, best.name, windows, seconds if seconds > 0 else None, pictures
+    )
+
+
+def _merit(skills: list[FieldSkill]) -> tuple[float, float]:
+    """Rank a model by its anomaly correlation, and then by how little it misses the particles."""
+    row = plain(summary(skills))
+    miss = row["median_miss"]
+    return row["anomaly_correlation"] or 0, -np.inf if miss is None else -miss
+
+
+def _probabilities(
+    forecasters: Forecasters, key: ModelKey, starts: list[Start]
+) -> tuple[list[dict[str, Any]], dict[int, list[np.ndarray]]]:
+    """Return the reliability table, and by a start's number the probabilities at each lead.
+
+    They are calibrated on further starts. If there is no room for those, the earlier half of the
+    starts calibrates them, and only the later half gets probabilities.
+    """
+    others = forecasters.truths.others()
+    first = 0 if others else len(starts) // 2
+    if forecasters.surface is None or not (others or first):
+        return [], {}
+    scorer = forecasters.scorer
+    ensemble = partial(forecasters.ensemble, key)
+    tested = scorer.outcomes(ensemble, starts[first:])
+    fitted = scorer.outcomes(ensemble, map(forecasters.start, others) if others else starts[:first])
+    probabilities = defaultdict(list)
+    for calibration, outcomes in zip(map(RidgeCalibration, fitted), tested, strict=True):
+        for number, outcome in enumerate(outcomes, first):
+            probabilities[number].append(calibration(outcome.scores))
+    rows = [plain({"model": key.name} | row) for row in scorer.reliability(fitted, tested)]
+    return rows, probabilities
+
+
+def _pictures(
+    forecasters: Forecasters,
+    key: ModelKey,
+    starts: list[Start],
+    skills: list[list[FieldSkill]],
+    probabilities: dict[int, list[np.ndarray]],
+) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+    """Return the `windows` and the `pictures` of `Forecasts`, at starts outside the calibration."""
+    grid = SamplingGrid(forecasters.judge.equation.mesh, 193)
+    space = forecasters.judge.windows.space
+    chart = forecasters.chart
+    forecaster = forecasters.model(key, starts)
+
+    def lines(field: RidgeField | None) -> list[Any]:
+        if not (chart.is_map and field):
+            return []
+        return [piece.tolist() for piece in chart.curves(field.ridges, "ridge").pieces()]
+
+    windows = []
+    pictures = defaultdict(list)
+    numbers = list(probabilities or range(len(starts)))
+    for number in _some(numbers, _MOST_PICTURES / len(forecasters.leads)):
+        start = starts[number]
+        for k, forecast in enumerate(forecaster(start)):
+            truth = start.truth[k]
+            window = {"start": start.times[0], "lead": float(forecasters.leads[k])}
+            window["correlation"] = skills[k][number].anomaly_correlation
+            windows.append(plain(window) | {"truth": lines(truth), "forecast": lines(forecast)})
+            shown = {"truth": truth.values}
+            shown["forecast"] = forecast.values if forecast else np.nan * truth.values
+            if probabilities:
+                shown["probability"] = probabilities[number][k]
+            for name, values in shown.items():
+                pictures[name].append(grid(from_whole(space, values)))
+    return windows, {name: np.array(each, np.float32) for name, each in pictures.items()}

@@ -2,7 +2,7 @@
 
 An ensemble's members agree more often than they are right. So their agreement is only a score, and
 hindcasts tell how often a ridge was really there at each score. That relation is fitted by isotonic
-regression (Zadrozny and Elkan, 2002). Studies and `fem-lagrom forecast` both use this module.
+regression (Zadrozny and Elkan, 2002).
 """
 
 from collections.abc import Iterable, Sequence
@@ -34,19 +34,26 @@ def agreement(members: Sequence[RidgeField | None], surface: Surface) -> np.ndar
     )
 
 
-class Outcome(NamedTuple):
-    """One hindcast, at the seeds whose true values can be trusted."""
+class RidgeOutcome(NamedTuple):
+    """One hindcast of an ensemble: each seed's score, and whether a true ridge passed it."""
 
     scores: np.ndarray
     had_ridge: np.ndarray
+    trusted: np.ndarray | slice = slice(None)  # It selects the seeds that count.
 
     @classmethod
-    def of(cls, scores: np.ndarray, truth: RidgeField, surface: Surface) -> "Outcome":
-        return cls(scores[truth.is_trusted], is_near(surface, truth.ridges)[truth.is_trusted])
+    def of(
+        cls, members: Sequence[RidgeField | None], truth: RidgeField, surface: Surface
+    ) -> "RidgeOutcome":
+        """Count the seeds that both the truth and the first member, the best guess, trust."""
+        trusted = truth.is_trusted & (members[0] or truth).is_trusted
+        return cls(agreement(members, surface), is_near(surface, truth.ridges), trusted)
 
 
-def pooled(outcomes: Iterable[Outcome]) -> Outcome:
-    return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+def _trusted_seeds(outcomes: Sequence[RidgeOutcome]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores and the events at the seeds that count, in all the hindcasts."""
+    scores = np.concatenate([each.scores[each.trusted] for each in outcomes])
+    return scores, np.concatenate([each.had_ridge[each.trusted] for each in outcomes])
 
 
 class RidgeCalibration:
@@ -56,8 +63,8 @@ class RidgeCalibration:
     along one ridge are not independent, so the groups are large.
     """
 
-    def __init__(self, outcomes: Iterable[Outcome]) -> None:
-        scores, had_ridge = pooled(outcomes)
+    def __init__(self, outcomes: Sequence[RidgeOutcome]) -> None:
+        scores, had_ridge = _trusted_seeds(outcomes)
         groups = int(np.clip(len(scores) // (WELL_FILLED // 2), 1, 1 / _GROUP))
         edges = np.quantile(scores, np.arange(1, groups) / groups) if len(scores) else np.empty(0)
         # A group above the highest score would be empty, and would get a probability of one half.
@@ -70,9 +77,9 @@ class RidgeCalibration:
     def __call__(self, scores: np.ndarray) -> np.ndarray:
         return self._levels[np.searchsorted(self._edges, scores)]
 
-    def reliability(self, outcomes: Iterable[Outcome]) -> list[dict[str, float]]:
+    def reliability(self, outcomes: Sequence[RidgeOutcome]) -> list[dict[str, float]]:
         """Make the reliability table for hindcasts that had no part in the calibration."""
-        scores, had_ridge = pooled(outcomes)
+        scores, had_ridge = _trusted_seeds(outcomes)
         return reliability(self(scores), had_ridge) if len(scores) else []
 
 

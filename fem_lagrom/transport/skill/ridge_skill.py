@@ -1,7 +1,4 @@
-"""Compares a forecast FTLE field and its ridges with the true ones.
-
-The forecasts of a study and the hindcasts of `fem-lagrom forecast` are both scored here.
-"""
+"""Compares one forecast FTLE field and its ridges with the true ones."""
 
 from typing import Any, NamedTuple
 
@@ -30,54 +27,70 @@ class RidgeField(NamedTuple):
         ridges = find_ridges(surface, np.where(is_trusted, values, np.nan)) if surface else []
         return cls(values, is_trusted, ends, ridges)
 
+    def ridges_among(self, seeds: np.ndarray, surface: Surface) -> list[np.ndarray]:
+        """Return the ridges that the field has if only these of its trusted seeds are known."""
+        if (seeds == self.is_trusted).all():
+            return self.ridges
+        return find_ridges(surface, np.where(seeds, self.values, np.nan))
+
 
 class FieldSkill(NamedTuple):
-    """The scores of one forecast. `median_miss` is the median error of the particles' ends."""
+    """The scores of one forecast."""
 
     anomaly_correlation: float
     ridge_distance: float
-    median_miss: float
+    median_miss: float  # The median error of the particles' ends.
+    flagged_share: float  # Of the seeds with a trusted true value, those that the forecast flags.
 
 
-BLOWN_UP = FieldSkill(0.0, np.inf, np.inf)
+BLOWN_UP = FieldSkill(0.0, np.inf, np.inf, np.nan)
 
 
 def field_skill(
     forecast: RidgeField | None, truth: RidgeField, climate: np.ndarray, surface: Surface | None
 ) -> FieldSkill:
-    """Return the skill over the seeds whose true values can be trusted.
+    """Return the skill over the seeds that both fields trust.
 
     An anomaly is the FTLE minus the `climate`, which is its long-term mean. A forecast of None is a
-    model that blew up.
+    model that blew up. One that flags most of the true seeds has no skill either, since it could
+    otherwise win on a few easy ones.
     """
     if forecast is None:
         return BLOWN_UP
-    kept = truth.is_trusted & np.isfinite(forecast.values + climate)
+    shared = truth.is_trusted & forecast.is_trusted
+    flagged = float(np.sum(truth.is_trusted & ~shared) / max(truth.is_trusted.sum(), 1))
+    if flagged > 0.5:
+        return BLOWN_UP._replace(flagged_share=flagged)
+    kept = shared & np.isfinite(forecast.values + climate)
     if kept.sum() < 2:
-        return FieldSkill(np.nan, np.nan, np.nan)
+        return FieldSkill(np.nan, np.nan, np.nan, flagged)
     ours, theirs = ((field.values - climate)[kept] for field in (forecast, truth))
     has_anomaly = min(ours.std(), theirs.std()) > 1e-9 * np.abs(truth.values[kept]).max()
     correlation = np.corrcoef(ours, theirs)[0, 1] if has_anomaly else np.nan
     miss = np.median(np.linalg.norm(forecast.ends - truth.ends, axis=1)[kept])
-    return FieldSkill(float(correlation), _ridge_distance(forecast, truth, surface), float(miss))
+    distance = np.nan if surface is None else _ridge_distance(forecast, truth, shared, surface)
+    return FieldSkill(float(correlation), distance, float(miss), flagged)
 
 
-def _ridge_distance(forecast: RidgeField, truth: RidgeField, surface: Surface | None) -> float:
+def _ridge_distance(
+    forecast: RidgeField, truth: RidgeField, seeds: np.ndarray, surface: Surface
+) -> float:
     """Return the mean distance from a point on the ridges of either field to those of the other."""
-    if surface is None or not truth.ridges:
+    ours, theirs = (field.ridges_among(seeds, surface) for field in (forecast, truth))
+    if not theirs:
         return np.nan
-    if not forecast.ridges:
+    if not ours:
         return np.inf
-    pairs = (forecast.ridges, truth.ridges), (truth.ridges, forecast.ridges)
+    pairs = (ours, theirs), (theirs, ours)
     return float(np.mean([distances_to(a, np.concatenate(b), surface).mean() for a, b in pairs]))
 
 
 def summary(skills: list[FieldSkill]) -> dict[str, float]:
-    """Average the correlations, with 0 for a blow-up, and take the medians of the distances."""
+    """Return the medians of the distances, and the means of the other scores."""
     row: dict[str, Any] = {"starts": len(skills)}
     row["blew_up_share"] = np.mean([skill is BLOWN_UP for skill in skills])
     for name, values in zip(FieldSkill._fields, np.transpose(skills), strict=True):
         known = values[~np.isnan(values)]
-        average = np.mean if "correlation" in name else np.median
-        row[name] = average(known) if known.size else np.nan  # type: ignore[operator]
+        average: Any = np.median if name in ("ridge_distance", "median_miss") else np.mean
+        row[name] = average(known) if known.size else np.nan
     return {name: float(value) for name, value in row.items()}

@@ -12,7 +12,12 @@ from typer.testing import CliRunner
 import fem_lagrom as fl
 from fem_lagrom.cli.commands import app
 from fem_lagrom.reduction.inference.history import History
-from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, reliability, worst_bin
+from fem_lagrom.transport.skill.probability import (
+    RidgeCalibration,
+    RidgeOutcome,
+    reliability,
+    worst_bin,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
 
@@ -89,6 +94,9 @@ def test_a_hole_that_comes_and_goes_flags_its_seeds(swaying, tmp_path):
     is_far = (abs(data.lon - 1.4) < 0.4) & (abs(data.lat - 0.5) < 0.4)
     assert (result.reason == 4).where(is_hole, True).all()
     assert not result.escaped.where(is_far, 0).any()
+    ours = json.loads(result.attrs["forecast_skill"])[0]  # The truth has the same holes.
+    assert ours["flagged_share"] < 0.01
+    assert ours["anomaly_correlation"] > 0.99
     velocity = xr.load_dataset(tmp_path / "u.nc")
     assert (velocity.u.isnull() == is_hole).all()
     truth = 1e-3 * swaying.v.isel(time=slice(59, 64)).values
@@ -125,7 +133,7 @@ def test_noise_after_a_long_gap_gets_no_claim_of_skill(tmp_path):
         (20, ["--horizon", 5], "too short"),
         (1, ["--horizon", 5], "has 1 frame "),
         (40, ["--horizon", 0], "must not be zero"),
-        (40, ["--horizon", 1, "--members", 1], "--members must be"),
+        (40, ["--horizon", 1, "--members", 1], "`members` must be"),
         (40, ["--horizon", 1, "--members", 10**7], "limit"),
     ],
 )
@@ -159,17 +167,17 @@ def test_calibration_mends_an_overconfident_ensemble():
 
     def hindcast():
         scores = generator.random(20_000) ** 3
-        return Outcome(scores, generator.random(len(scores)) < 0.05 + 0.6 * scores)
+        return RidgeOutcome(scores, generator.random(len(scores)) < 0.05 + 0.6 * scores)
 
     def worst_gap(table):
         row = worst_bin(table)
         return abs(row["probability"] - row["frequency"])
 
     fitted, scored = hindcast(), hindcast()
-    assert worst_gap(reliability(*scored)) > 0.25
+    assert worst_gap(reliability(scored.scores, scored.had_ridge)) > 0.25
     assert worst_gap(RidgeCalibration([fitted]).reliability([scored])) < 0.05
 
 
 def test_hindcasts_without_a_ridge_give_no_even_chance_of_one():
-    calibration = RidgeCalibration([Outcome(np.zeros(1000), np.zeros(1000, bool))])
+    calibration = RidgeCalibration([RidgeOutcome(np.zeros(1000), np.zeros(1000, bool))])
     assert calibration(np.array([0.0, 0.02])).max() < 0.01

@@ -21,7 +21,7 @@ from fem_lagrom.equation.equation import discretise  # noqa: E402
 from fem_lagrom.fem.algebra import add_matrices, with_fixed_rows  # noqa: E402
 from fem_lagrom.fem.arrays import Buffer  # noqa: E402
 from fem_lagrom.fem.solvers.solver import Solver  # noqa: E402
-from fem_lagrom.simulation.model import continued  # noqa: E402
+from fem_lagrom.simulation.model import snapshots_after  # noqa: E402
 from fem_lagrom.simulation.schemes.linearisation import (  # noqa: E402
     Jacobian,
     linear_terms,
@@ -122,7 +122,7 @@ def race(name, scheme):
     equation, times = PROBLEMS[name].equation(), PROBLEMS[name].times
     judge, model = Judge(equation, times), fl.FullOrderModel(equation, scheme=scheme)
     start, callbacks = judge.reference[0], Callbacks(equation, scheme)
-    error = judge.worst(map(flat, continued(model, start, 0.0, times)[1:]))
+    error = judge.worst(map(flat, snapshots_after(model, start, 0.0, times)[1:]))
     figures = []
     for method, options in METHODS[scheme].items():
         for tolerance in 10.0 ** -np.arange(3, 10.5, 0.5):
@@ -131,7 +131,7 @@ def race(name, scheme):
         arguments = options, tolerance, flat(start), times
         ratios = [
             processor_seconds(lambda a=arguments: callbacks.states(*a))
-            / processor_seconds(lambda: continued(model, start, 0.0, times))
+            / processor_seconds(lambda: snapshots_after(model, start, 0.0, times))
             for _ in range(3)
         ]
         figures.append(f"{np.median(ratios):.1f}x {method}")

@@ -12,19 +12,20 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.breakpoints import breakpoints
 from fem_lagrom.equation.as_written import AsWritten
 from fem_lagrom.equation.assembly.checked_form import CheckedForm, require_fixed
 from fem_lagrom.equation.assembly.matrix_free import action_of
-from fem_lagrom.equation.assembly.tuned_form import FormInputs
+from fem_lagrom.equation.assembly.tuned_form import FormInputs, scaled_sum
 from fem_lagrom.equation.dirichlet import DirichletData
 from fem_lagrom.equation.statement import Fields, Statement
 from fem_lagrom.equation.symbols import temporary_values
-from fem_lagrom.equation.terms.pieces import Piece, split
+from fem_lagrom.equation.terms.pieces import Piece, derivative_forms, split
 from fem_lagrom.equation.terms.polynomial import Expander
 from fem_lagrom.equation.terms.quadrature_degrees import only_tested_by
 from fem_lagrom.equation.tied_fields import TiedField
 from fem_lagrom.equation.validation import STEADY
-from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.fem.algebra import add_matrices, apply, assemble_matrix
 from fem_lagrom.fem.arrays import (
     Buffer,
     Form,
@@ -87,6 +88,7 @@ class Discretisation:
         for k in self.multiplier_parts:
             self.evolving[part_slices(self.space)[k]] = False
         self._buffers = [Buffer.on(function.function_space()) for function in self.functions]
+        self._time_formulas: set[str] | None = None
         self._derived: dict[Any, Any] = {}
         self._check_at_creation()
 
@@ -124,7 +126,7 @@ class Discretisation:
                 tie.check(self._buffers, time, buffer)
             self.rhs.check(self._buffers, time)
         if self.slow_reasons != before:
-            vars(self).pop("time_formulas", None)
+            self._time_formulas = None
 
     def probes(self, state: np.ndarray, start: float, end: float) -> list[tuple[float, np.ndarray]]:
         """Return the times and the states at which a run from `state` is checked."""
@@ -271,25 +273,33 @@ class Discretisation:
                 return False
         return True
 
-    def determined_multipliers(
-        self, product: Callable[[np.ndarray], np.ndarray], typical: np.ndarray | None = None
-    ) -> list[int]:
+    @property
+    def steady_linear_form(self) -> Form:
+        """The terms of the right-hand side that are steady, and linear in the fields."""
+        pieces = [piece for piece in self.pieces if piece.degree == 1 and not piece.is_unsteady]
+        return scaled_sum(pieces, self.form_inputs.factor)
+
+    def steady_linear_matrix(self) -> Any:
+        """Assemble the derivative of those terms with respect to the state."""
+        forms = derivative_forms(self.steady_linear_form, self.functions[:1])
+        return assemble_matrix(forms[0]) if forms else add_matrices([(0.0, self.mass)])
+
+    def determined_multipliers(self, typical: np.ndarray | None = None) -> list[int]:
         """Return the parts of the state that are multipliers which their constraints determine.
 
         For evolving fields x and multipliers p, the linear terms of the constraints are D x + C p.
         A constraint determines its multiplier unless C p is negligible beside D x, as it is for
         a pressure. The two are compared for smooth fields, so the mesh size has little effect.
-
-        Args:
-            product: Returns a vector (owned,) whose constraint rows are D x + C p, for a state.
-            typical: A state that gives the size of each field. By default all sizes are 1.
+        A `typical` state gives the size of each field. By default all sizes are 1.
         """
+        if not self.multiplier_parts:
+            return []
         parts = part_slices(self.space)
         probe = smooth_noise(self.space, np.random.default_rng(0))
         if typical is not None:
             for entries in parts:
                 probe[entries] *= largest(self.comm, typical[entries]) or 1.0
-        terms = np.array([product(probe * ~self.evolving), product(probe * self.evolving)])
+        terms = apply(self.steady_linear_matrix(), probe * [~self.evolving, self.evolving])
         terms[:, self.boundary.rows] = 0.0
         return [
             k
@@ -297,19 +307,36 @@ class Discretisation:
             if norm(self.comm, terms[0, parts[k]]) > _PENALTY * norm(self.comm, terms[1, parts[k]])
         ]
 
-    @cached_property
+    @property
     def time_formulas(self) -> set[str]:
         """The formulas through which the equation depends on the time. One may be just "t"."""
-        return {text for part in self._operators for text in part.time_formulas}
+        if self._time_formulas is None:
+            self._time_formulas = {text for part in self._operators for text in part.time_formulas}
+        return self._time_formulas
+
+    def switch_formulas(self, most_cells: float = np.inf) -> tuple[str, ...]:
+        """Return the `time_formulas` for a saved model, with those of each cell of a front."""
+        formulas = set(self.time_formulas)
+        for front in self.expander.fronts.values():
+            if len(front.rows) <= most_cells:
+                formulas.update(front.formulas())
+        return tuple(sorted(formulas))
+
+    def breakpoints(self, start: float, end: float) -> np.ndarray:
+        """Return the times between `start` and `end` at which a formula switches or peaks."""
+        if not self.time_formulas:
+            return np.empty(0)
+        found = [breakpoints(self.time_formulas, self.parameters, start, end)]
+        for front in self.expander.fronts.values():
+            found.append(front.breakpoints(self.parameters, start, end))
+        return np.unique(np.concatenate(found))
 
     @property
     def hides_switches(self) -> bool:
         """Whether the forcing may switch or peak at times that the `time_formulas` do not show."""
-        if not self.time_formulas:
-            return False
         is_rebuilt = any(part.rebuilds for part in self._operators)
         reads_time = formula.TIME in self.read_as_numbers
-        return (is_rebuilt and reads_time) or self.expander.has_skipped_points
+        return is_rebuilt and reads_time
 
     @property
     def needs_lifting(self) -> bool:

@@ -18,11 +18,13 @@ from fem_lagrom.equation.validation import check_form
 from fem_lagrom.fem.algebra import (
     add_matrices,
     apply,
+    assemble,
     assemble_matrix,
+    assemble_vector,
     looks_positive_definite,
     with_fixed_rows,
 )
-from fem_lagrom.fem.arrays import summed, values_of
+from fem_lagrom.fem.arrays import summed
 from fem_lagrom.fem.internals import assembler_of
 from fem_lagrom.fem.solvers.form_solver import FormSolver
 from fem_lagrom.fem.solvers.solver import Solver
@@ -121,8 +123,8 @@ class Energy:
             total += modes[i] @ apply(block, modes[j]).T / 2
         for field, rows in zip(discrete.functions, modes, strict=True):
             if piece.degree == 1 and piece.depends_on(field):
-                total[0] += rows @ values_of(fd.assemble(piece.jacobian(field)))
+                total[0] += rows @ assemble_vector(piece.jacobian(field))
         total = summed(discrete.comm, (total + total.T) / 2)
         if piece.degree == 0:
-            total[0, 0] += fd.assemble(piece.form)
+            total[0, 0] += assemble(piece.form)
         return total

@@ -94,6 +94,7 @@ class Equation(ABC):
     """The default polynomial degree."""
     stiff: bool = False
     """Whether to step implicitly by default."""
+    _constants: Mapping[str, Any] = MappingProxyType({})
     _arguments: tuple[Any, Any]  # The constructor's arguments, which `made_again` needs.
 
     def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
@@ -102,15 +103,15 @@ class Equation(ABC):
         defaults = {name: finite(name, value) for name, value in self.parameters.items()}
         self.signed = (*self.signed, *(name for name, value in defaults.items() if value <= 0))
         self.t = Symbol(0.0, TIME)
-        self._constants: dict[str, Any] = {}
+        self._constants = constants = dict[str, Any]()
         self._discretisations: list[Discretisation] = []
         self._findings = CheckResults()
         self.parameters = _ParameterValues(self._constants)
         for name, value in updated(defaults, parameters, self.signed).items():
-            taken = hasattr(type(self), name) or name in (*vars(self), "space")
+            taken = name in (*dir(self), "space")
             if taken or not name.isidentifier() or keyword.iskeyword(name):
                 raise InputError(f"'{name}' cannot name a parameter. Choose another name.")
-            self._constants[name] = Symbol(value, name)
+            constants[name] = Symbol(value, name)
         self.space = self.function_space()
         if len(self.state) != len(self.space.subspaces):
             raise InputError(
@@ -128,13 +129,13 @@ class Equation(ABC):
     __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]
 
     def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_constants", ()):
+        if name in self._constants:
             return self._constants[name]
         return object.__getattribute__(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Let `equation.speed = 3` assign the parameter's Constant, and not replace it."""
-        constant = vars(self).get("_constants", {}).get(name)
+        constant = self._constants.get(name)
         if constant is None:
             is_fixed = name in _FIXED and "space" in vars(self)
             if is_fixed and value != getattr(self, name):

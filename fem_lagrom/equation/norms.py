@@ -20,6 +20,7 @@ class FieldNorms:
     """Computes the norms. Each component of each part of the state counts as one field.
 
     Attributes:
+        entries: Each field's slice of the state.
         evolving: (fields,), whether each has a time derivative.
         counts: (fields,), the number of entries of each.
         table: (evolving fields, 4), as `MeshSystem.fields` describes it.
@@ -29,20 +30,18 @@ class FieldNorms:
         self._comm = discrete.comm
         space = discrete.space
         dimension = discrete.statement.mesh.geometric_dimension
-        self._entries: list[slice] = []
+        self.entries: list[slice] = []
         evolving = []
         vectors = []
         for k, (part, entries) in enumerate(zip(space.subspaces, part_slices(space), strict=True)):
             is_geometric = set(part.value_shape) == {dimension}
-            first = len(self._entries)
+            first = len(self.entries)
             for component in range(part.block_size):
-                self._entries.append(
-                    slice(entries.start + component, entries.stop, part.block_size)
-                )
+                self.entries.append(slice(entries.start + component, entries.stop, part.block_size))
                 evolving.append(k not in discrete.multiplier_parts)
                 vectors.append(first if is_geometric else first + component)
         self.evolving = np.array(evolving)
-        rows = [(e.start, e.stop, e.step, v) for e, v in zip(self._entries, vectors, strict=True)]
+        rows = [(e.start, e.stop, e.step, v) for e, v in zip(self.entries, vectors, strict=True)]
         self.table = np.array(rows, np.int64)[self.evolving]
         self.counts = self(np.ones(len(discrete.evolving)))[0] ** 2
         self._same_vector = np.equal.outer(vectors, vectors).astype(float)
@@ -50,7 +49,7 @@ class FieldNorms:
 
     def __call__(self, *vectors: np.ndarray) -> np.ndarray:
         """Return the Euclidean norms over all ranks, with shape (vectors, fields)."""
-        squares = [[(part := v[own]).dot(part) for own in self._entries] for v in vectors]
+        squares = [[(part := v[own]).dot(part) for own in self.entries] for v in vectors]
         return np.sqrt(summed(self._comm, np.array(squares)))
 
     def varying_share(self, state: np.ndarray, changes: np.ndarray) -> float:
@@ -59,9 +58,9 @@ class FieldNorms:
         It is small if some field of the first `state` is mostly a constant, as a temperature in
         kelvin is. `changes` (fields,) estimates the norm of each field's change in time.
         """
-        sums = summed(self._comm, np.array([state[own].sum() for own in self._entries]))
+        sums = summed(self._comm, np.array([state[own].sum() for own in self.entries]))
         deviations = state.copy()
-        for own, mean in zip(self._entries, sums / self.counts, strict=True):
+        for own, mean in zip(self.entries, sums / self.counts, strict=True):
             deviations[own] -= mean
         norms, spreads = self(state, deviations)
         variations = np.maximum(spreads, changes)

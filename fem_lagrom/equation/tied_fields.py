@@ -4,7 +4,7 @@ A streamfunction is an example. `Discretisation` solves for them before each eva
 right-hand side.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class TiedField:
         )
         self.parameters: SolverParameters = None
         self._default_parameters: SolverParameters = None
+        self._solver: Solver | FormSolver | None = None
         self.solver.require_regular()
         self._lift = Buffer.on(self.space)
         self._lift_load = Buffer.on(self.space)
@@ -63,10 +64,14 @@ class TiedField:
         """Use these solver options from now on."""
         if parameters != self.parameters:
             self.parameters = parameters
-            vars(self).pop("solver", None)
+            self._solver = None
 
-    @cached_property
+    @property
     def solver(self) -> Solver | FormSolver:
+        self._solver = self._solver or self._new_solver()
+        return self._solver
+
+    def _new_solver(self) -> Solver | FormSolver:
         if needs_form(self.parameters):
             lhs = self._problem.lhs
             conditions = self._problem.conditions
@@ -128,7 +133,7 @@ class TiedField:
             message = f"{reason} Until then MUMPS solves it, which is right but slower."
             self._statement.check_results.warn_once(message, SlowPathWarning)
             self._default_parameters = MUMPS
-            vars(self).pop("solver")
+            self._solver = None
             self.solve(fields, time, result)
 
     def _is_solution(self, fields: list[Buffer], time: float, field: np.ndarray) -> bool:

@@ -10,20 +10,29 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from fem_lagrom.fem.arrays import Form, anywhere, summed
-from fem_lagrom.fem.internals import global_quadrature
+from fem_lagrom.fem.arrays import Form, anywhere, summed, values_of
+from fem_lagrom.fem.internals import own_quadrature
 
 _BLOCK = 16  # For this many vectors or more, one matrix-matrix product is faster than a loop.
 
 
-def assemble_matrix(form: Form) -> Any:
-    """Assemble a bilinear form into one PETSc matrix, with no boundary conditions.
+def assemble(form: Form, **options: Any) -> Any:
+    """Assemble one of our own forms, or one of the user's as a `Statement` holds it.
 
     A global quadrature degree does not apply, since it could make an inner product singular. The
     user's own forms hold it in their integrals.
     """
-    settings = global_quadrature() | {"quadrature_degree": "auto"} if global_quadrature() else None
-    matrix = fd.assemble(form, mat_type="aij", form_compiler_parameters=settings).petscmat
+    return fd.assemble(form, form_compiler_parameters=own_quadrature(), **options)
+
+
+def assemble_vector(form: Form) -> np.ndarray:
+    """Assemble a linear form as `assemble` does, and return the owned entries."""
+    return values_of(assemble(form))
+
+
+def assemble_matrix(form: Form) -> Any:
+    """Assemble a bilinear form as `assemble` does, into a PETSc matrix with no conditions."""
+    matrix = assemble(form, mat_type="aij").petscmat
     # Under MPI, PETSc frees unused matrices only when all ranks ask it to.
     PETSc.garbage_cleanup(matrix.comm)
     return matrix

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_lagrom.core.jit.vectors import aligned
-from fem_lagrom.fem.internals import cell_nodes, owned_entries
+from fem_lagrom.fem.internals import cell_nodes, own_quadrature, owned_entries
 
 # Firedrake and UFL ship no usable types; these names say what an argument is.
 Mesh: TypeAlias = Any
@@ -178,8 +178,9 @@ def represent(expression: Expression, target: Function) -> Function:
     try:
         return target.interpolate(expression)
     except NotImplementedError:
+        direct = {"ksp_type": "preonly", "pc_type": "lu"}
         return target.project(
-            expression, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"}
+            expression, solver_parameters=direct, form_compiler_parameters=own_quadrature()
         )
 
 

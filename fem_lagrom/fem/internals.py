@@ -184,6 +184,12 @@ def global_quadrature() -> dict[str, Any]:
     }
 
 
+def own_quadrature() -> dict[str, Any] | None:
+    """Return the compiler's settings for our own forms, whose degrees are always estimated."""
+    settings = global_quadrature()
+    return settings | {"quadrature_degree": "auto"} if settings else None
+
+
 def assembler_of(form: Any, **options: Any) -> Any:
     """Return an assembler, which skips the checks that `fd.assemble` repeats at every call."""
     return get_assembler(form, form_compiler_parameters=global_quadrature() or None, **options)

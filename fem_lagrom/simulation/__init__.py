@@ -1,5 +1,6 @@
 """Runs the full model.
 
-`model.py` runs an equation. A `Stepper` chooses the steps, one of the `schemes` takes them, and a
-`Recorder` collects the `snapshots`, to which `reduction` then fits a basis.
+`model.py` holds the public class, and `run.py` the main loop. A `Stepper` chooses the steps, one of
+the `schemes` takes them, and a `Recorder` collects the `snapshots`, to which `reduction` then fits
+a basis.
 """

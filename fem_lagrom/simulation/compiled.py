@@ -5,15 +5,18 @@ it. The general scheme in `explicit.py` checks that system before each run. It a
 step that fails, so both paths fail and recover in the same way.
 """
 
+from functools import partial
+
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formulas.breakpoints import is_instant
 from fem_lagrom.core.precision import SHARE_OF_ERROR
 from fem_lagrom.equation.assembly.checked_form import AGREEMENT, recorded_fault
+from fem_lagrom.equation.assembly.tuned_form import sort_terms
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export.dae import RateEquations
-from fem_lagrom.equation.export.operations import needs_points
+from fem_lagrom.fem.arrays import compare
 from fem_lagrom.fem.solvers.solver import Solver
 from fem_lagrom.models.coarse import mesh_kernel
 from fem_lagrom.models.coarse.mesh_kernel import Program
@@ -21,18 +24,15 @@ from fem_lagrom.models.coarse.mesh_system import MeshSystem
 from fem_lagrom.models.coarse.program import packed_program, work_of
 from fem_lagrom.models.stepping import runge_kutta
 from fem_lagrom.models.stepping.runge_kutta import StepClock
-from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS
+from fem_lagrom.models.stepping.step_control import StepControl
 from fem_lagrom.simulation.schemes.explicit import ExplicitRungeKutta
-from fem_lagrom.simulation.stepper import Position, Stepper, Tolerance
+from fem_lagrom.simulation.stepper import Position, Stepper
 
 _MOST_UNKNOWNS = 60_000  # In a larger model, Python takes too little of the time to matter.
 _MOST_FOR_POINTS = 1_000  # In a larger model, Firedrake's kernels are faster for general terms.
 _WORK_PER_CALL = 1e9  # Python handles Ctrl-C and shows progress only between the calls.
 # It is relative to the state, since a source that is off may still be round-off.
 _ROUND_OFF = 1e-10
-
-Run = tuple[np.ndarray, float, float]
-"""The initial state, the start and the end of a run."""
 
 
 class _Programs:
@@ -64,19 +64,24 @@ class _Programs:
 def _is_worth_compiling(discrete: Discretisation) -> bool:
     unknowns = max(field.function_space().dim() for field in discrete.functions)
     pieces = discrete.pieces + [piece for tie in discrete.ties for piece in tie.pieces]
-    has_points = any(needs_points(p, summand) for p in pieces for summand in p.summands)
+    has_points = sort_terms(pieces, discrete.space, discrete.statement.symbols).general
     most = _MOST_FOR_POINTS if has_points else _MOST_UNKNOWNS
     return discrete.comm.size == 1 and unknowns <= most
 
 
 def checked_program(
-    scheme: ExplicitRungeKutta, accepted_error: float, run: Run, is_checked: bool
+    scheme: ExplicitRungeKutta,
+    accepted_error: float,
+    initial: np.ndarray,
+    start: float,
+    end: float,
+    is_checked: bool,
 ) -> Program | None:
     """Return the equation's compiled program, or None if it must take the general path.
 
-    The program in double precision must agree with the scheme to round-off near the `run`. One that
-    may use single precision replaces it if that adds little to the `accepted_error`. Programs that
-    passed these tests earlier are not tested again if the run `is_checked` already.
+    The program in double precision must agree with the scheme to round-off near the `initial`
+    state. One that may use single precision replaces it if that adds little to the
+    `accepted_error`. Earlier programs are not tested again if the run `is_checked` already.
     """
     discrete = scheme.discrete
     programs = scheme.discrete.derived(_Programs)
@@ -86,7 +91,8 @@ def checked_program(
         return programs.by_error[accepted_error]
     if (exact := programs.packed(scheme, 0.0)) is None:
         return None
-    if not _agrees(exact, scheme, run, AGREEMENT):
+    agrees = partial(_agrees, scheme, discrete.probes(initial, start, end), (end - start) or 1.0)
+    if not agrees(exact, AGREEMENT):
         programs.is_possible = False
         _warn_of_python_steps(
             recorded_fault("the time step", "its compiled form", discrete.statement), discrete
@@ -95,7 +101,7 @@ def checked_program(
     programs.by_error[0.0] = exact
     if accepted_error:
         rounded = programs.packed(scheme, accepted_error) or exact
-        is_accurate = _agrees(rounded, scheme, run, max(AGREEMENT, SHARE_OF_ERROR * accepted_error))
+        is_accurate = agrees(rounded, max(AGREEMENT, SHARE_OF_ERROR * accepted_error))
         programs.by_error[accepted_error] = rounded if is_accurate else exact
     return programs.by_error[accepted_error]
 
@@ -105,12 +111,16 @@ def _warn_of_python_steps(reason: str, discrete: Discretisation) -> None:
     discrete.statement.check_results.warn_once(message, SlowPathWarning)
 
 
-def _agrees(program: Program, scheme: ExplicitRungeKutta, run: Run, tolerance: float) -> bool:
+def _agrees(
+    scheme: ExplicitRungeKutta,
+    probes: list[tuple[float, np.ndarray]],
+    span: float,
+    program: Program,
+    tolerance: float,
+) -> bool:
     """Tell whether the program and the scheme give the same Dirichlet data and the same slope."""
-    initial, start, end = run
     boundary = scheme.discrete.boundary
-    span = (end - start) or 1.0
-    for time, probe in scheme.discrete.probes(initial, start, end):
+    for time, probe in probes:
         state = probe.copy()
         slope = np.zeros(len(probe))
         with np.errstate(all="ignore"):
@@ -118,12 +128,12 @@ def _agrees(program: Program, scheme: ExplicitRungeKutta, run: Run, tolerance: f
             mesh_kernel.add_slope(program, time, state, slope)
             solver = scheme.euler_solver(0.0, probe, time)
             imposed = probe + solver.solve(0.0, boundary(time) - probe[boundary.rows])
-            expected = span * scheme.slope(time, imposed)
-            gaps = scheme.norms(state - imposed, span * slope - expected)
-            sizes = scheme.norms(imposed, expected)
+            ours = np.array([state, span * slope])
+            expected = np.array([imposed, span * scheme.slope(time, imposed)])
+        fields = scheme.norms.entries
+        gaps = compare(ours, expected, scheme.discrete.comm, fields, floor=_ROUND_OFF / tolerance)
         # A probe that leaves the domain of a root or a logarithm cannot be judged.
-        allowed = tolerance * sizes + _ROUND_OFF * sizes.max()
-        if np.isfinite(sizes).all() and not (gaps <= allowed).all():
+        if np.isfinite(expected).all() and gaps.max() > tolerance:
             return False
     return True
 
@@ -135,24 +145,21 @@ class CompiledStepper(Stepper):
         self,
         program: Program,
         scheme: ExplicitRungeKutta,
-        tolerance: Tolerance | None,
-        initial: np.ndarray,
-        start: float,
-        end: float,
+        control: StepControl,
+        breakpoints: np.ndarray,
     ) -> None:
-        super().__init__(scheme, tolerance, initial, start, end)
+        fields = scheme.norms.table if control.tolerance else control.fields
+        super().__init__(scheme, control._replace(fields=fields, hands_back=True), breakpoints)
         self._program = program
         self._explicit = scheme
-        fields = scheme.norms.table
-        self._workspace = runge_kutta.workspace_for(initial[None], len(fields))
-        self._history = np.empty((1, 1, len(initial)))
+        self._history = np.zeros((1, 1, program.length))
+        self._workspace = runge_kutta.workspace_for(
+            self._history[0], len(scheme.norms.table), scheme.tableau
+        )
         self._attempts = max(int(_WORK_PER_CALL / (4 * work_of(program))), 1)
         self._reached: Position | None = None
         self._previous = np.nan
         self.cost /= 10
-        self._control = self._control._replace(hands_back=True)
-        if tolerance:
-            self._control = self._control._replace(fields=fields)
 
     def advance(self, position: Position, target: float, pause: float) -> Position:
         work = self._workspace
@@ -167,8 +174,8 @@ class CompiledStepper(Stepper):
             float(position.time), float(position.step), position.error, self._previous
         )
         _, _, moment = runge_kutta.advance(
-            None, self._program, THREE_EIGHTHS, self._control, work, clock, np.array([stop]),
-            self._history, pause, self._attempts,
+            None, self._program, self._explicit.tableau, self._control, work, clock,
+            np.array([stop]), self._history, pause, self._attempts,
         )  # fmt: skip
         clock = StepClock(*moment)
         peaks = work.peaks[:, 0].copy()

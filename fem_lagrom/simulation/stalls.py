@@ -33,14 +33,18 @@ class StallGuard:
     """Advances a `Stepper`, and compares it with a rival when its pace is very slow.
 
     The rival takes some trial steps, and finishes the run if it covers much more time for the same
-    work. Both meet the same tolerance. `make_rival` is None if no other scheme may be used.
-    `may_jump` says whether a term of the equation may be discontinuous.
+    work. Both meet the same tolerance. `make_rival` is None if the user's choices rule out another
+    scheme, and returns None if the equation does. `may_jump` says whether a term may jump.
     """
 
     def __init__(
-        self, stepper: Stepper, make_rival: Callable[[], Stepper] | None, end: float, may_jump: bool
+        self,
+        stepper: Stepper,
+        make_rival: Callable[[], Stepper | None] | None,
+        end: float,
+        may_jump: bool,
     ) -> None:
-        self._stepper = stepper
+        self.stepper = stepper
         self._make_rival = make_rival
         self._rival: Stepper | None = None
         self._end = end
@@ -50,15 +54,12 @@ class StallGuard:
         self._slow_stretches = 0
         self._hopeless_paces: list[float] = []
 
-    def state_at(self, time: float) -> np.ndarray:
-        return self._stepper.state_at(time)
-
     def advance(self, position: Position, target: float, pause: float) -> Position:
         """Do as `Stepper.advance` does, after a review of the pace if one is due."""
-        if self._stepper.attempts >= _STRETCH:
-            self._review(_pace_of(self._stepper, self._covered), position)
+        if self.stepper.attempts >= _STRETCH:
+            self._review(_pace_of(self.stepper, self._covered), position)
             self._covered = 0.0
-        after = self._stepper.advance(position, target, pause)
+        after = self.stepper.advance(position, target, pause)
         self._covered += after.time - position.time
         self._longest = max(self._longest, min(position.step, after.time - position.time))
         return after
@@ -66,7 +67,7 @@ class StallGuard:
     def _review(self, pace: float, position: Position) -> None:
         """Change the scheme or stop, if the run would take too long at this time per attempt."""
         needed = (self._end - position.time) / pace
-        work = needed * self._stepper.cost
+        work = needed * self.stepper.cost
         is_at_jump = self._may_jump and pace < _COLLAPSED * self._longest
         patience = _AT_A_JUMP if is_at_jump else _ELSEWHERE
         paces = self._hopeless_paces
@@ -82,25 +83,28 @@ class StallGuard:
             return
         paces.append(pace)
         if len(paces) >= patience.stretches:
-            raise _stalled(position.time, pace, needed, is_at_jump)
+            raise _stalled(position.time, pace, needed, is_at_jump, self._make_rival is None)
 
     def _changes_scheme(self, pace: float, position: Position) -> bool:
         """Try the rival from `position`, and let it take over if it is twice as fast."""
         if self._make_rival is None:
             return False
         rival = self._rival = self._rival or self._make_rival()
+        if rival is None:
+            return False
         trial = position._replace(jacobian_point=None)
         try:
             while rival.attempts < _STRETCH and trial.time < self._end:
                 trial = rival.advance(trial, self._end, np.inf)
         except DivergenceError:
-            self._make_rival = None
+            self._rival = None
+            self._make_rival = lambda: None
             return False
         rival_pace = _pace_of(rival, trial.time - position.time)
-        if rival_pace / rival.cost < 2 * pace / self._stepper.cost:
+        if rival_pace / rival.cost < 2 * pace / self.stepper.cost:
             return False
-        self._rival = self._stepper
-        self._stepper = rival
+        self._rival = self.stepper
+        self.stepper = rival
         return True
 
 
@@ -111,15 +115,18 @@ def _pace_of(stepper: Stepper, covered: float) -> float:
     return pace
 
 
-def _stalled(time: float, pace: float, needed: float, is_at_jump: bool) -> DivergenceError:
-    cause = "Check the units of the coefficients and of the times"
+def _stalled(
+    time: float, pace: float, needed: float, is_at_jump: bool, is_chosen: bool
+) -> DivergenceError:
+    cause = "End the run sooner, or check the units of the coefficients and of the times"
     if is_at_jump:
         cause = (
             "Steps collapse like this where a term jumps with the state. Smooth that term, for "
             "example with tanh in place of conditional"
         )
+    if is_chosen:
+        cause += ". To let another scheme be tried, leave out `scheme` and `solver_parameters`"
     return DivergenceError(
         f"The full model stalled at t = {time:g}. Each step advances it by {pace:.1e}, so it "
-        f"would need {needed:.0e} more. {cause}. Another scheme is tried only if you give neither "
-        "`scheme` nor `solver_parameters`."
+        f"would need {needed:.0e} more. {cause}."
     )

@@ -1,4 +1,4 @@
-"""Step-size control. `model.py` calls a `Stepper`, which drives a `Scheme` to each target time.
+"""Step-size control. `run.py` calls a `Stepper`, which drives a `Scheme` to each target time.
 
 The rule by which steps are accepted and chosen is that of `models/stepping/step_control.py`.
 """
@@ -9,15 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import DivergenceError
-from fem_lagrom.core.formulas.breakpoints import breakpoints, is_instant
-from fem_lagrom.core.formulas.knots import Knots
-from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.arrays import part_slices, summed
+from fem_lagrom.core.formulas.breakpoints import is_instant
 from fem_lagrom.models.stepping.step_control import (
-    FADED,
     FAILED,
     LARGEST_NORM,
-    LEAST_STEPS,
     ROUND_OFF,
     VERY_SHORT,
     StepControl,
@@ -28,13 +23,14 @@ from fem_lagrom.models.stepping.step_control import (
     step_after_failure,
     step_after_success,
 )
-from fem_lagrom.simulation.schemes.scheme import AllowedError, JacobianPoint, Scheme
+from fem_lagrom.simulation.schemes.scheme import JacobianPoint, Scheme
 
 NEGLIGIBLE = 1e-7
 """A step of this fraction of a run is too short to matter."""
 
-_FORCING_SAMPLES = 64
-_HIDDEN_SAMPLES = 1025
+_NEARLY_EXACT = StepControl(
+    1.0, tolerance=1e-9, floors=np.zeros(1)
+)  # For the stages of fixed steps.
 
 
 class Position(NamedTuple):
@@ -48,13 +44,6 @@ class Position(NamedTuple):
     jacobian_point: JacobianPoint | None = None
 
 
-class Tolerance(NamedTuple):
-    """A step's error in each field may be absolute + relative * field, as root mean squares."""
-
-    relative: float
-    absolute: float | None  # With None, it follows from each field's history and its forcing.
-
-
 class _Attempt(NamedTuple):
     end: float
     state: np.ndarray
@@ -62,73 +51,24 @@ class _Attempt(NamedTuple):
 
 
 class Stepper:
-    """Steps a run from the state `initial` at the time `start` to the time `end`.
+    """Takes the steps of one run by a `scheme`.
 
-    Without a `tolerance` the step is fixed. Steps are shortened evenly so that one ends at the
-    target. Adaptive steps also end wherever the forcing switches or peaks.
+    If the `control` has no tolerance, the step is fixed. Steps are shortened evenly so that one
+    ends at the target, and at each of the sorted `breakpoints`.
 
     Attributes:
         attempts: A count of the adaptive steps whose length the error control chose.
         cost: The rough cost of an attempt, where one of the explicit scheme in Python costs 1.
     """
 
-    def __init__(
-        self,
-        scheme: Scheme,
-        tolerance: Tolerance | None,
-        initial: np.ndarray,
-        start: float,
-        end: float,
-    ) -> None:
-        discrete = scheme.discrete
+    def __init__(self, scheme: Scheme, control: StepControl, breakpoints: np.ndarray) -> None:
         self._scheme = scheme
-        self._tolerance = tolerance
+        self._control = control
         self._norms = scheme.norms
-        self._span = (end - start) or 1.0
-        self._longest = np.inf
+        self._span = control.span
+        self._breakpoints = np.append(breakpoints, np.inf)
         self.attempts = 0
         self.cost = scheme.cost
-        self._breakpoints = np.array([np.inf])
-        self._forced_sizes = np.zeros(len(self._norms.evolving))
-        if tolerance and discrete.time_formulas:
-            found = breakpoints(discrete.time_formulas, discrete.parameters, start, end)
-            if discrete.hides_switches and end > start:
-                found = np.union1d(found, _sampled_corners(discrete, initial, start, end))
-            self._breakpoints = np.append(found, np.inf)
-            self._longest = self._span / LEAST_STEPS
-            if tolerance.absolute is None:
-                self._forced_sizes = self._response_to_forcing(initial, start, end)
-        self._control = self._control_for(tolerance)
-
-    def _control_for(self, tolerance: Tolerance | None) -> StepControl:
-        control = StepControl(float(self._span), longest=float(self._longest))
-        if tolerance is None:
-            return control
-        relative, absolute = tolerance
-        if absolute is not None:
-            floors = absolute * np.sqrt(self._norms.counts)
-            return control._replace(tolerance=relative, floors=floors)
-        floors = relative * (1e-3 * self._forced_sizes)
-        return control._replace(tolerance=relative, floors=floors, faded=relative * FADED)
-
-    def _response_to_forcing(self, initial: np.ndarray, start: float, end: float) -> np.ndarray:
-        """Estimate from below the size that each field will reach, even if it starts from rest.
-
-        The estimate is the response to the largest change of the forcing, over a thousandth of the
-        run.
-        """
-        discrete = self._scheme.discrete
-        h = 1e-3 * self._span
-        solver = self._scheme.euler_solver(h, initial, start)
-        breaks = self._breakpoints[: -1 : 1 + len(self._breakpoints) // _FORCING_SAMPLES]
-        first_load = discrete.load(initial, start).array.copy()
-        first_data = discrete.boundary(start)
-        sizes = np.zeros(len(self._norms.evolving))
-        for time in (*np.linspace(start, end, _FORCING_SAMPLES), *breaks):
-            moved = discrete.boundary(time) - first_data
-            response = solver.solve(h * (discrete.load(initial, time).array - first_load), moved)
-            sizes = np.maximum(sizes, np.nan_to_num(self._norms(response)[0], posinf=0.0))
-        return sizes
 
     @property
     def first_step(self) -> float:
@@ -151,7 +91,7 @@ class Stepper:
             if is_instant(time, target, self._span):
                 state = self._scheme.across_switch(position.state, target, NEGLIGIBLE * self._span)
                 position = position._replace(time=target, state=state)
-            elif self._tolerance is None:
+            elif not self._control.tolerance:
                 position = self._fixed_step(position, target)
             else:
                 position = self._adaptive_step(position, target)
@@ -167,7 +107,7 @@ class Stepper:
         return _Attempt(end, *self._scheme.attempt(time, end, state))
 
     def _fixed_step(self, position: Position, target: float) -> Position:
-        self._scheme.allowed_error = AllowedError(1e-9, 0.0)
+        self._scheme.control = _NEARLY_EXACT
         end, after, _ = self._attempt(position.time, position.state, position.step, target)
         if not self._norms(after).max() < LARGEST_NORM:
             advice = f"Shorten the fixed step ({position.step:g}), or leave it adaptive"
@@ -180,13 +120,13 @@ class Stepper:
         """Attempt shorter and shorter steps until one meets the tolerance in every field."""
         time = position.time
         step = position.step
-        order = self._scheme.error_order
+        order = self._scheme.tableau.error_order
         (before,) = self._norms(position.state)
         peaks = np.maximum(position.peaks, before)
         least = least_error(self._control, self._control.floors, peaks)
-        self._scheme.allowed_error = AllowedError(self._control.tolerance, least)
+        self._scheme.control = self._control._replace(floors=least)
         while True:
-            step = min(step, self._longest)
+            step = min(step, self._control.longest)
             attempt = self._attempt(time, position.state, step, target)
             errors, is_tiny = self._errors(attempt, time, before, least)
             # A field that is all round-off would hold the step back even when its error passes.
@@ -243,35 +183,15 @@ class Stepper:
         return second, changes >= 0.1 * gaps
 
     def _next_step(self, step: float, taken: float, error: float, last_error: float) -> float:
-        order = self._scheme.error_order
+        order = self._scheme.tableau.error_order
         least_growth = self._scheme.least_growth
         if least_growth > 1:  # Each new step size costs a factorisation, so it changes seldom.
             wanted = taken * min(0.85 * error ** (-1 / order), 10.0)
             return wanted if wanted > least_growth * step else step
         return step_after_success(step, taken, error, last_error, order)
 
-    def _diverged(self, time: float, advice: str) -> DivergenceError:
-        return DivergenceError(
+    def _diverged(self, time: float, advice: str) -> Exception:
+        return self._scheme.failure or DivergenceError(
             f"The full model diverged at t = {time:g}. {advice}, and check the signs in the form "
             f"and the boundary conditions. {self._scheme.advice}"
         )
-
-
-def _sampled_corners(
-    discrete: Discretisation, state: np.ndarray, start: float, end: float
-) -> np.ndarray:
-    """Return the times at which a forcing that no formula describes is seen to bend or jump.
-
-    At a fixed state, a random sum of each field's load and of the Dirichlet data is tabulated.
-    """
-    _, probe = discrete.probes(state, start, end)[0]
-    weights = np.random.default_rng(0).uniform(-1, 1, len(state))
-    times = np.linspace(start, end, _HIDDEN_SAMPLES)
-    sums = []
-    with np.errstate(all="ignore"):
-        for time in times:
-            load = weights * discrete.load(probe, time).array
-            data = weights[discrete.boundary.rows] @ discrete.boundary(time)
-            sums.append([data, *(load[part].sum() for part in part_slices(discrete.space))])
-    columns = np.nan_to_num(summed(discrete.comm, np.array(sums)), posinf=0.0, neginf=0.0).T
-    return np.concatenate([Knots(times, column).corners for column in columns])

@@ -1,5 +1,6 @@
 """Whatever was changed or called before, an equation gives what a fresh copy of it gives."""
 
+from itertools import cycle
 from types import SimpleNamespace
 
 import firedrake as fd
@@ -10,6 +11,9 @@ from helpers import rod
 
 import fem_lagrom as fl
 from fem_lagrom.equation.equation import discretise
+from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.fem.solvers.form_solver import FormSolver
+from fem_lagrom.fem.solvers.gauges import free_constants
 from fem_lagrom.reduction.galerkin.quantities import observers_of
 
 pytestmark = pytest.mark.filterwarnings("error::fem_lagrom.SlowPathWarning")
@@ -90,6 +94,12 @@ def reduced_run(equation, model):
     return [*np.ravel(reduced.operators()[1]), *reduced.tendency(a, 0.1), reduced.energy(a)]
 
 
+def coarse_slope(equation, model):
+    coarse = fl.coarsen(equation, equation).model
+    a = np.linspace(0.2, 0.9, coarse.rank)
+    return [*coarse.initial, *coarse.tendency(a, 0.1), coarse.energy(a)]
+
+
 CALLS = {
     "run": lambda e, model: model.run(TIMES).states.values,
     "ftle": lambda e, model: model.run([0], ftle=fl.FTLE(0.1)).ftle.values,
@@ -97,6 +107,8 @@ CALLS = {
     "fields": lambda e, model: e.fields(own_run(e)[0]).w.dat.data_ro,
     "quantities": lambda e, model: observers_of(e)["shown"](own_run(e).states.values[0]),
     "galerkin": reduced_run,
+    "coarsen": coarse_slope,
+    "verify": lambda e, model: fl.verify_operators(e) < 1e-9,
 }
 SEEN_BY = {"strain": "ftle", "weight": "energy", "shown": "quantities", "coupling": "fields"}
 
@@ -106,9 +118,10 @@ def test_random_changes_and_calls_match_a_fresh_copy(seed):
     generator, mesh = np.random.default_rng(seed), fd.UnitIntervalMesh(4)
     equation, history = Rod(mesh), []
     model = fl.FullOrderModel(equation, step=0.05)
+    others = cycle(generator.permutation(list(CALLS)))
     for name in generator.permutation(list(CHANGES)):
         # One call is sure to depend on the change. It also comes first, to fill the caches.
-        calls = [generator.choice(list(CALLS)), SEEN_BY.get(name, "run")]
+        calls = [next(others), SEEN_BY.get(name, "run")]
         CALLS[calls[1]](equation, model)
         history.append((name, generator.uniform(0.5, 1.5)))
         CHANGES[name](equation, history[-1][1])
@@ -147,3 +160,23 @@ def test_the_global_quadrature_degree_is_followed_and_reduced(monkeypatch):
     assert discretise(equation).load(state.dat.data_ro, 0.0).array == pytest.approx(expected)
     assert not discretise(equation).irreducible
     assert fl.verify_operators(equation) < 1e-9
+
+
+def test_a_global_quadrature_degree_reaches_firedrakes_solver_but_not_a_mean(monkeypatch):
+    """The degree 0 integrates exp(x) as exp(1/2), and would give Simpson's end weights as 0."""
+    mesh = fd.UnitIntervalMesh(1)
+    (x,) = fd.SpatialCoordinate(mesh)
+    constants, parabolas = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 2)
+    mass = fd.exp(x) * fd.TrialFunction(constants) * fd.TestFunction(constants) * dx
+    stiffness = assemble_matrix(
+        fd.TrialFunction(parabolas).dx(0) * fd.TestFunction(parabolas).dx(0) * dx
+    )
+
+    def solution():
+        return FormSolver(mass, [], [], "A mass", {"pc_type": "jacobi"}).solved(np.ones(1))
+
+    assert solution() == pytest.approx(1 / (np.e - 1), rel=1e-3)
+    monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 0)
+    assert solution() == pytest.approx(np.exp(-0.5))
+    (gauge,) = free_constants(stiffness, parabolas, np.empty(0, int))
+    assert np.sort(gauge.integral) == pytest.approx([1 / 6, 1 / 6, 2 / 3])

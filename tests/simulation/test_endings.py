@@ -10,6 +10,7 @@ from ufl.core.ufl_type import ufl_type
 
 import fem_lagrom as fl
 from fem_lagrom import meshes
+from fem_lagrom.equation.equation import discretise
 
 
 def heat(equation, end=1.0, **options):
@@ -50,18 +51,49 @@ def test_a_stiff_equation_that_does_not_say_so_is_finished():
     assert heat(equation) == pytest.approx(2)
 
 
-@pytest.mark.parametrize("cells", [3, 60])
-def test_each_cell_gets_its_pulse_at_its_own_time(cells):
-    mesh = fd.UnitIntervalMesh(cells)
-    when = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+PULSES = {
+    "square": lambda s, w: fd.conditional(abs(s) < w, 0.5 / w, 0.0),
+    "bell": lambda s, w: fd.exp(-((s / w) ** 2)) / (w * np.sqrt(np.pi)),
+}
+
+
+def pulses(shape, cells, width):
+    """Each cell gets one pulse of unit area, at a random time of its own."""
+    when = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(cells), "DG", 0))
     when.dat.data[:] = np.random.default_rng(0).uniform(0.1, 0.9, cells)
-    equation = rod(
-        lambda e, u: fd.conditional(abs(e.t - when) < 0.001, 500.0, 0.0),
-        mesh,
+    return rod(
+        lambda e, u: PULSES[shape](e.t - when, fd.Constant(width)),
+        when.function_space().mesh(),
         function_space=lambda e: when.function_space(),
         stiff=False,
     )
+
+
+@pytest.mark.parametrize(("shape", "cells"), [("square", 3), ("square", 120), ("bell", 120)])
+def test_each_cell_gets_its_pulse_at_its_own_time(shape, cells):
+    equation = pulses(shape, cells, 1e-5)
     assert fl.FullOrderModel(equation).run([1])[0].dat.data_ro == pytest.approx(1, rel=5e-3)
+
+
+def test_a_coarse_model_keeps_the_pulse_of_every_cell():
+    equation = pulses("square", 60, 1e-5)
+    model = fl.coarsen(equation, equation).model
+    assert model.solve(model.initial, [1]).coefficients[0] == pytest.approx(1, rel=5e-3)
+
+
+def test_wide_pulses_in_many_cells_share_their_steps():
+    assert len(discretise(pulses("bell", 3000, 0.05)).breakpoints(0.0, 1.0)) < 300
+
+
+def test_a_run_that_is_too_long_and_a_singular_mass_are_named(monkeypatch):
+    equation = rod(lambda e, u: fd.sin(5 * e.t) - 0.3 * u**2 - u, stiff=False)
+    with pytest.raises(fl.DivergenceError, match="End the run sooner") as caught:
+        heat(equation, 1e14, scheme="explicit")
+    assert "leave out `scheme`" in str(caught.value)
+    monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 1)
+    equation = rod(None, rhs=lambda e, fields, tests: tests.u * dx, stiff=True)
+    with pytest.raises(fl.InputError, match=r"singular.*quadrature degree"):
+        heat(equation)
 
 
 def test_a_reduced_model_keeps_the_time_of_a_pulse():

@@ -1,15 +1,20 @@
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
 from firedrake import cos, div, dx, grad, pi, sin
-from helpers import distance, field, gentle_ocean, sine, wavenumber2
+from helpers import distance, field, gentle_ocean, rod, sine, wavenumber2
 
 import fem_lagrom as fl
+from fem_lagrom.core.storage import seals
 from fem_lagrom.forms import Burgers, QuasiGeostrophic
 from fem_lagrom.forms.quasi_geostrophic import jacobian
 from fem_lagrom.meshes import basin, interval
+from fem_lagrom.models.stepping.tableaux import triangular_tableau
 from fem_lagrom.simulation import recorder, restart
 from fem_lagrom.simulation.model import record_run
+from fem_lagrom.simulation.schemes.choice import SCHEMES
+from fem_lagrom.simulation.schemes.implicit import FullyImplicit
 
 
 @pytest.mark.parametrize("scheme", ["explicit", "imex", "implicit"])
@@ -154,7 +159,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monke
 
         log = restart.Journal(tmp_path, "", equation.mesh.comm)
         model = fl.FullOrderModel(equation, scheme=scheme)
-        return record_run(model, recorder.Recorder(equation, times, ftle), None, 0.0, progress, log)
+        return record_run(model, recorder.Recorder(equation, times, ftle), progress, log)
 
     for stop in (0.05, 0.5, 0.8):
         shares = []
@@ -165,6 +170,46 @@ def test_an_interrupted_run_resumes_bit_for_bit(scheme, horizon, tmp_path, monke
     assert shares[0] > 0.4
     assert np.array_equal(resumed.states.values, whole.states.values)
     assert np.array_equal(resumed.ftle.values, whole.ftle.values)
+
+
+def test_resuming_a_run_of_an_earlier_release_leaves_the_model_as_it_was(tmp_path, monkeypatch):
+    """That release had no seals, and took IMEX steps for this equation."""
+    monkeypatch.setattr(restart, "_INTERVAL", 0.0)
+    equation = rod(lambda e, u: 1 - u**2, stiff=True)
+    times = np.linspace(0.1, 1, 4)
+    runs = {name: fl.FullOrderModel(equation, scheme=name).run(times) for name in ("imex", None)}
+
+    def resume(model):
+        journal = restart.Journal(tmp_path, "", equation.mesh.comm)
+        return record_run(model, recorder.Recorder(equation, times, None), journal=journal)
+
+    resume(fl.FullOrderModel(equation, scheme="imex"))
+    first, *later = sorted(tmp_path.glob("restart-*.h5"))
+    for path in later:
+        path.unlink()
+    with h5py.File(first, "r+") as file:
+        del file.attrs[seals._DIGESTS]
+    model = fl.FullOrderModel(equation)
+    assert np.array_equal(resume(model).states.values, runs["imex"].states.values)
+    assert model.scheme == "implicit"
+    assert np.array_equal(model.run(times).states.values, runs[None].states.values)
+    assert not np.array_equal(runs[None].states.values, runs["imex"].states.values)
+
+
+def test_a_new_scheme_needs_only_its_table(monkeypatch):
+    """This one is the trapezoidal rule followed by BDF2, which is of second order."""
+
+    class Trapezoidal(FullyImplicit):
+        d, w = 1 - np.sqrt(0.5), np.sqrt(2) / 4
+        tableau = triangular_tableau([[d, d], [w, w, d]], [(4 * w - 1) / 3, -1 / 3, 2 * d / 3], 3)
+
+    monkeypatch.setitem(SCHEMES, "trapezoidal", Trapezoidal)
+    equation = rod(lambda e, u: 1 - u**2)
+    errors = []
+    for step in (0.05, 0.025):
+        (state,) = fl.FullOrderModel(equation, scheme="trapezoidal", step=step).run([1])
+        errors.append(state.dat.data_ro[0] - np.tanh(1))
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
 
 
 def test_solver_parameters_reach_petsc():

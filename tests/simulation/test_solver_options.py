@@ -9,7 +9,7 @@ from helpers import rod
 import fem_lagrom as fl
 from fem_lagrom import forms
 from fem_lagrom.equation.equation import discretise
-from fem_lagrom.simulation.schemes import implicit
+from fem_lagrom.models.stepping.tableaux import ESDIRK_43
 
 pytestmark = pytest.mark.filterwarnings("error:PETSc did not read")
 
@@ -174,9 +174,9 @@ def test_an_exception_passes_through_petsc_and_the_model_runs_again(error, monke
 
 
 def test_the_implicit_method_meets_its_order_conditions():
-    a, c = implicit.WEIGHTS, implicit.NODES
+    a, c = ESDIRK_43.weights, np.array(ESDIRK_43.nodes)
     trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
     exact = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
-    assert a.sum(axis=1) == pytest.approx(c, abs=1e-14)
+    assert c == pytest.approx([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1], abs=1e-14)
     assert trees @ a[-1] == pytest.approx(exact, abs=1e-14)
-    assert trees[:4] @ implicit.EMBEDDED == pytest.approx(exact[:4], abs=1e-14)
+    assert trees[:4] @ ESDIRK_43.error_weights == pytest.approx(0, abs=1e-14)

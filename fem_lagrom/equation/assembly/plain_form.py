@@ -14,7 +14,7 @@ from fem_lagrom.equation.assembly.tuned_form import FormInputs
 from fem_lagrom.equation.terms.integral_form import with_indicators
 from fem_lagrom.equation.terms.placeholders import Placeholders
 from fem_lagrom.fem.arrays import Buffer, Form, Space, local_size, values_of
-from fem_lagrom.fem.internals import assembler_of
+from fem_lagrom.fem.internals import assembler_of, global_quadrature
 
 
 class PlainAssembly:
@@ -31,7 +31,7 @@ class PlainAssembly:
             if isinstance(term, ufl.Form):
                 vectors = [assembler.assemble() for assembler in self._assemblers(term, keeps)]
             else:
-                vectors = [fd.assemble(term)]
+                vectors = [fd.assemble(term, form_compiler_parameters=global_quadrature() or None)]
             total += float(weight) * sum(map(values_of, vectors))
         return total
 

@@ -4,20 +4,19 @@
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 import ufl
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.assembly.batched_quadrature import BatchedTerms, can_batch
 from fem_lagrom.equation.symbols import Symbol
-from fem_lagrom.equation.terms.pieces import Piece, Summand, derivative_forms
-from fem_lagrom.fem.algebra import assemble_matrix
-from fem_lagrom.fem.arrays import Buffer, Function, Space, assign, degree_of, values_of
+from fem_lagrom.equation.terms.pieces import Piece, derivative_forms
+from fem_lagrom.fem.algebra import assemble_matrix, assemble_vector
+from fem_lagrom.fem.arrays import Buffer, Form, Function, Space, assign, degree_of
 from fem_lagrom.fem.internals import repeated_assembly
 
 Adder = Callable[[list[Buffer], Buffer], object]
@@ -42,32 +41,52 @@ class FormInputs(NamedTuple):
         self.time.assign(time)
 
 
-class TunedForm:
-    """The sum of a linear form's pieces, as a function of the fields and time.
+class SortedTerms(NamedTuple):
+    """Pieces, sorted by the fastest way to evaluate them."""
 
-    Quadratic cell terms with uniform coefficients use batched quadrature, and so do such linear
-    terms on elements of a high degree. Other constant and linear terms are assembled once.
-    Firedrake's kernels assemble all the rest at every call.
+    constant: list[Piece]  # They are assembled once, as a vector,
+    linear: list[Piece]  # or as a matrix for each field.
+    batched: dict[int, list[Piece]]  # They take batched quadrature, whose degree is the key.
+    general: list[Piece]  # They are integrated anew at each call.
+
+
+def sort_terms(pieces: list[Piece], space: Space, changing: Collection[str]) -> SortedTerms:
+    """Sort the terms of a form that is tested in `space`, while the `changing` symbols vary.
+
+    On linear elements the matrix of a linear term is small, and so it is faster than batches.
     """
+    terms = SortedTerms([], [], defaultdict(list), [])
+    is_high = max(map(degree_of, space.subspaces)) > 1
+    for piece in pieces:
+        is_general = piece.degree > 1 or not piece.embedded.isdisjoint(changing)
+        batched, rest = piece.separated(can_batch if is_general or is_high else lambda _: False)
+        for summand in batched.summands:
+            degree = summand.integral.metadata()["quadrature_degree"]
+            terms.batched[degree].append(replace(piece, summands=(summand,)))
+        if rest.summands:
+            stored = terms.linear if piece.degree else terms.constant
+            (terms.general if is_general else stored).append(rest)
+    return terms
+
+
+class TunedForm:
+    """The sum of a linear form's pieces, as a function of the fields and time."""
 
     def __init__(self, pieces: list[Piece], space: Space, form_inputs: FormInputs) -> None:
         self._space = space
         self._form_inputs = form_inputs
         self.result = Buffer.on(space)
         self._scratch = Buffer.on(space)
-        steady = []
+        steady = sort_terms([p for p in pieces if not p.is_unsteady], space, {formula.TIME})
+        self.steady = self._adders(steady, form_inputs.factor)
+        general = steady.general
         self._unsteady = []
-        general = []
-        for piece in pieces:
-            if piece.degree > 1 or formula.TIME in piece.embedded:
-                piece, rest = piece.separated(can_batch)
-                general += [rest] if rest.summands else []
-            if piece.summands and piece.is_unsteady:
+        for piece in (p for p in pieces if p.is_unsteady):
+            terms = sort_terms([piece], space, {formula.TIME})
+            general += terms.general
+            if adders := self._adders(terms, lambda _: 1.0):
                 factor = formula.function_of_time(piece.formula, form_inputs.parameters)
-                self._unsteady.append((factor, self._adders([(1.0, piece)])))
-            elif piece.summands:
-                steady.append((form_inputs.factor(piece.formula), piece))
-        self.steady = self._adders(steady)
+                self._unsteady.append((factor, adders))
         self._general = _Reassembled(general, space, form_inputs) if general else None
 
     def __call__(self, fields: list[Buffer], time: float) -> Buffer:
@@ -85,35 +104,23 @@ class TunedForm:
             self.result.array += self._general(fields, time)
         return self.result
 
-    def _adders(self, scaled: list[tuple[float, Piece]]) -> list[Adder]:
+    def _adders(self, terms: SortedTerms, scale_of: Callable[[str], float]) -> list[Adder]:
         """Evaluate a sum of scaled pieces as one vector, a matrix for each field, and batches."""
         fields = self._form_inputs.fields
-        batches = defaultdict(list)
-        constant = ufl.Form([])
-        linear = ufl.Form([])
-        for scale, piece in scaled:
-            batched, rest = piece.separated(
-                partial(prefers_batching, piece.degree, space=self._space)
-            )
-            for summand in batched.summands:
-                batches[summand.integral.metadata()["quadrature_degree"]].append((scale, summand))
-            if rest.summands and rest.degree == 0:
-                constant += Symbol(scale, "factor") * rest.form
-            elif rest.summands:
-                linear += Symbol(scale, "factor") * rest.form
-        adders = [] if constant.empty() else [_constant_adder(values_of(fd.assemble(constant)))]
-        for k, derivative in derivative_forms(linear, fields).items():
+        adders: list[Adder] = []
+        if terms.constant:
+            adders.append(_constant_adder(assemble_vector(scaled_sum(terms.constant, scale_of))))
+        for k, derivative in derivative_forms(scaled_sum(terms.linear, scale_of), fields).items():
             adders.append(_linear_adder(assemble_matrix(derivative), k))
-        return adders + [BatchedTerms(batch, fields, self._space) for batch in batches.values()]
+        for pieces in terms.batched.values():
+            scaled = [(scale_of(p.formula), summand) for p in pieces for summand in p.summands]
+            adders.append(BatchedTerms(scaled, fields, self._space))
+        return adders
 
 
-def prefers_batching(degree: int, summand: Summand, space: Space) -> bool:
-    """Tell whether batched quadrature is the fastest way to evaluate a summand of this `degree`.
-
-    On linear elements the matrix of a linear term is small, and so it is faster.
-    """
-    is_high = max(map(degree_of, space.subspaces)) > 1
-    return (degree > 1 or is_high) and can_batch(summand)
+def scaled_sum(pieces: list[Piece], scale_of: Callable[[str], float]) -> Form:
+    """Return the sum of the pieces, with a Constant for the value of each one's formula."""
+    return sum((Symbol(scale_of(p.formula), "factor") * p.form for p in pieces), ufl.Form([]))
 
 
 def _constant_adder(vector: np.ndarray) -> Adder:

@@ -24,20 +24,11 @@ from scipy.sparse import csr_matrix, diags
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export.operations import Exporter, require_exportable
 from fem_lagrom.equation.norms import FieldNorms
-from fem_lagrom.equation.terms.pieces import Piece
-from fem_lagrom.fem.algebra import assemble_matrix, own_rows, with_fixed_rows
+from fem_lagrom.fem.algebra import own_rows, with_fixed_rows
 from fem_lagrom.fem.arrays import part_slices
 from fem_lagrom.fem.solvers.gauges import free_constants
 from fem_lagrom.fem.solvers.solver import Solver, solver_for
 from fem_lagrom.models.coarse.mesh_system import Clear, MeshSystem, Operation, Solve
-
-
-def linear_pieces(discrete: Discretisation) -> list[Piece]:
-    """Return the pieces of the right-hand side that are steady, and linear in the state."""
-    state = discrete.functions[0]
-    return [
-        p for p in discrete.pieces if p.degree == 1 and not p.is_unsteady and p.depends_on(state)
-    ]
 
 
 class RateEquations:
@@ -84,18 +75,15 @@ class RateEquations:
             mass=mass,
             fields=FieldNorms(self._discrete).table,
             is_stiff=is_stiff,
-            time_formulas=tuple(sorted(self._discrete.time_formulas)),
+            time_formulas=self._discrete.switch_formulas(),
         )
 
     def _constraint_blocks(self) -> csr_matrix:
         """Return B, C and D in their places in K, and sort the constraints into their kinds."""
         discrete = self._discrete
         (on_x, on_p) = map(_selection, (self._evolving, ~self._evolving))
-        jacobian = csr_matrix(self._matrix.shape)
-        for piece in linear_pieces(discrete):
-            matrix = own_rows(assemble_matrix(piece.jacobian(discrete.functions[0])))
-            jacobian += discrete.form_inputs.factor(piece.formula) * matrix
-        self.determined = discrete.determined_multipliers(jacobian.dot)
+        jacobian = own_rows(discrete.steady_linear_matrix())
+        self.determined = discrete.determined_multipliers()
         self.differentiated = [k for k in discrete.multiplier_parts if k not in self.determined]
         is_differentiated = np.zeros(len(self._evolving), bool)
         for k in self.differentiated:

@@ -7,7 +7,6 @@ quadrature points. `dae.py` adds the solve for the time derivative.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,9 @@ from scipy.sparse import coo_matrix, csr_matrix, diags, hstack, vstack
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
-from fem_lagrom.equation.assembly.batched_quadrature import can_batch, cell_integrals
+from fem_lagrom.equation.assembly.batched_quadrature import cell_integrals
 from fem_lagrom.equation.assembly.quadrature_points import QuadraturePoints
-from fem_lagrom.equation.assembly.tuned_form import prefers_batching
+from fem_lagrom.equation.assembly.tuned_form import sort_terms
 from fem_lagrom.equation.dirichlet import DirichletData
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export.pointwise import pointwise
@@ -37,11 +36,6 @@ from fem_lagrom.models.coarse.mesh_system import (
 )
 
 _MOST_GAUGES = 32
-
-
-def needs_points(piece: Piece, summand: Summand) -> bool:
-    """Tell whether the summand is not a vector or a matrix, and cannot be batched either."""
-    return (piece.degree > 1 or bool(piece.embedded)) and not can_batch(summand)
 
 
 def require_exportable(discrete: Discretisation) -> None:
@@ -86,20 +80,13 @@ class Exporter:
 
     def assembly(self, pieces: list[Piece], space: Space) -> Iterator[Operation]:
         """Set the load to the sum of the `pieces`, whose test function is in `space`."""
-        constant: list[Piece] = []
-        linear: list[Piece] = []
-        general: list[Piece] = []
+        symbols = self._discrete.statement.symbols
+        constant, linear, batched, general = sort_terms(pieces, space, symbols)
         batches: dict[Any, dict[str, list[Summand]]] = defaultdict(lambda: defaultdict(list))
-        for piece in pieces:
-            at_points, rest = piece.separated(partial(needs_points, piece))
-            batched, rest = rest.separated(partial(prefers_batching, piece.degree, space=space))
-            general.append(at_points)
-            if rest.summands:
-                (linear if rest.degree else constant).append(rest)
-            for summand in batched.summands:
+        for degree, members in batched.items():
+            for piece in members:
                 in_time = piece.formula if piece.is_unsteady else None
-                degree = summand.integral.metadata()["quadrature_degree"]
-                batches[degree, in_time][piece.formula].append(summand)
+                batches[degree, in_time][piece.formula] += piece.summands
 
         yield Clear(self.load, self.load + space.dim())
         if constant:

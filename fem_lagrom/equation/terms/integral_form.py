@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from fem_lagrom.equation.as_written import terms_of
-from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.fem.algebra import assemble, assemble_matrix
 from fem_lagrom.fem.arrays import Form, as_function, degree_of, mesh_of, values_of
 from fem_lagrom.fem.fields.elements import broken_element
 from fem_lagrom.fem.solvers.solver import Solver
@@ -45,7 +45,7 @@ def _with_indicator(integral: Any) -> Any:
         return integral
     mesh = integral.ufl_domain()
     constants = fd.FunctionSpace(mesh, broken_element(mesh, 0))
-    volumes = fd.assemble(fd.TestFunction(constants) * fd.dx(subdomain_data=cells))
+    volumes = assemble(fd.TestFunction(constants) * fd.dx(subdomain_data=cells))
     indicator = as_function(constants, np.sign(values_of(volumes)))
     integrand = ufl.conditional(indicator > 0.5, integral.integrand(), 0.0)
     kind = integral.integral_type()

@@ -20,7 +20,8 @@ from ufl.algorithms import expand_derivatives
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.as_written import leaves_of
 from fem_lagrom.equation.terms.polynomial import Expander, Monomial
-from fem_lagrom.fem.arrays import Expression, Form, Function, values_of
+from fem_lagrom.fem.algebra import assemble_vector
+from fem_lagrom.fem.arrays import Expression, Form, Function
 
 GENERAL = 3
 """The degree of a piece that is more than quadratic in the fields, or is no polynomial."""
@@ -72,7 +73,7 @@ class Piece:
 
     def vector(self) -> np.ndarray:
         """Assemble the form at the present values of the fields."""
-        return values_of(fd.assemble(self.form))
+        return assemble_vector(self.form)
 
     def jacobian(self, field: Function) -> Form:
         return expand_derivatives(fd.derivative(self.form, field))

@@ -24,6 +24,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.as_written import expressions_of, leaves_of
 from fem_lagrom.equation.symbols import TableValue
+from fem_lagrom.equation.terms.fronts import Front
 from fem_lagrom.equation.terms.ufl_to_formula import pattern_of, sum_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
 from fem_lagrom.fem.fields.elements import distinct_cell_values
@@ -35,7 +36,7 @@ _SHARP = (
     classes.Condition, classes.MinValue, classes.MaxValue,
     classes.Exp, classes.Tanh, classes.Cosh, classes.Erf,
 )  # fmt: skip
-_MOST_POINTS = 50  # A front that depends on a Function is followed in at most this many cells.
+_MOST_POINTS = 50  # A front with more distinct cells than this is followed in all at once.
 # These points lie on the bounding box's diagonal.
 _FRACTIONS_OF_DOMAIN = (0.0, 0.23, 0.52, 0.79, 1.0)
 _ONE = ufl.as_ufl(1.0)
@@ -141,7 +142,7 @@ class Expander:
     def __init__(self, fields: list[Function], symbols: Mapping[str, Any]) -> None:
         self._fields = {id(field) for field in fields}
         self._names = {id(constant): name for name, constant in symbols.items()}
-        self.has_skipped_points = False  # Whether `moving_formulas` may have missed a pulse.
+        self.fronts: dict[tuple[str, bytes], Front] = {}
         self._done: dict[Expression, Expansion] = {}
         self._formulas: dict[Expression, str | None] = {}
 
@@ -181,15 +182,17 @@ class Expander:
     def moving_formulas(self, weights: Iterable[Expression], mesh: Mesh) -> set[str]:
         """Return formulas in the time for the fronts and pulses in `weights` that vary in space.
 
-        Each formula is the value at one fixed point, so it shows when the front passes there.
+        Each formula is the value at one fixed point, so it shows when the front passes there. A
+        front with very many such points gives only some formulas, and is kept whole in `fronts`.
         """
         # A dictionary keeps one order on all ranks.
         nodes = dict.fromkeys(node for weight in weights for node in unique_pre_traversal(weight))
         found = set()
-        for front in filter(self._is_front, nodes):
-            for values in self._sample_points(front, mesh):
-                if text := self._formula_at(front, values):
-                    found.add(text)
+        for node in filter(self._is_front, nodes):
+            if front := self._front(node, mesh):
+                if len(front.rows) > _MOST_POINTS:
+                    self.fronts[front.formula, front.rows.tobytes()] = front
+                found.update(front.formulas(every=1 + (len(front.rows) - 1) // _MOST_POINTS))
         return found
 
     def _is_front(self, node: Expression) -> bool:
@@ -199,26 +202,20 @@ class Expander:
             return False
         return formula.TIME in self.symbols_in(node) and not self.has_fields(node)
 
-    def _formula_at(self, node: Expression, values: Mapping[Expression, float]) -> str | None:
-        """Return the node as a formula, with these `values` for its coordinates and data."""
+    def _front(self, node: Expression, mesh: Mesh) -> Front | None:
+        """Return the node as a formula, with its data at points that represent them."""
+        parts = list(filter(_varies_in_space, unique_pre_traversal(node)))
+        is_geometric = all(isinstance(terminal(part), ufl.SpatialCoordinate) for part in parts)
+        if is_geometric:
+            parts = list(ufl.SpatialCoordinate(mesh))
         at_point = copy(self)
-        at_point._formulas = {part: f"({float(value)!r})" for part, value in values.items()}
-        return at_point.formula(node)
-
-    def _sample_points(self, front: Expression, mesh: Mesh) -> list[dict[Expression, float]]:
-        """Return the values of the front's coordinates and data, at points that represent them."""
-        parts = list(filter(_varies_in_space, unique_pre_traversal(front)))
-        if self._formula_at(front, dict.fromkeys(parts, 1.0)) is None:
-            return []
-        if all(isinstance(terminal(part), ufl.SpatialCoordinate) for part in parts):
+        at_point._formulas = {part: f"_d{k}" for k, part in enumerate(parts)}
+        if (text := at_point.formula(node)) is None:
+            return None
+        if is_geometric:
             low, high = bounding_box(mesh)
-            points = [low + fraction * (high - low) for fraction in _FRACTIONS_OF_DOMAIN]
-            return [dict(zip(ufl.SpatialCoordinate(mesh), point, strict=True)) for point in points]
-        rows = distinct_cell_values(parts, mesh)
-        if len(rows) > _MOST_POINTS:
-            self.has_skipped_points = True
-            rows = rows[np.linspace(0, len(rows) - 1, _MOST_POINTS, dtype=int)]
-        return [dict(zip(parts, row, strict=True)) for row in rows]
+            return Front(text, low + np.outer(_FRACTIONS_OF_DOMAIN, high - low))
+        return Front(text, distinct_cell_values(parts, mesh))
 
     def readable(self, expression: Expression) -> str:
         """Write the expression as text, with its fields and parameters under their own names."""

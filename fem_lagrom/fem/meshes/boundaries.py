@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.checks import unknown
+from fem_lagrom.fem.algebra import assemble
 from fem_lagrom.fem.arrays import Mesh, bounding_box
 from fem_lagrom.fem.internals import facet_tags
 
@@ -34,8 +35,8 @@ def _sides(mesh: Mesh, tags: list[int]) -> dict[str, int]:
     found: dict[str, list[int]] = {name: [] for name in sides}
     for tag in tags:
         measure = ds(tag, domain=mesh)
-        centre = [fd.assemble(x * measure) for x in fd.SpatialCoordinate(mesh)]
-        size = fd.assemble(1 * measure)
+        centre = [assemble(x * measure) for x in fd.SpatialCoordinate(mesh)]
+        size = assemble(1 * measure)
         for name, (axis, corner) in sides.items():
             if size and abs(centre[axis] / size - corner[axis]) < 1e-9 * np.max(high - low):
                 found[name].append(tag)

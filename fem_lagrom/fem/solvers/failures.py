@@ -22,7 +22,8 @@ class SingularError(InputError):
     def of(cls, what: str) -> "SingularError":
         return cls(
             f"{what} is singular: its solution is not unique. Add the boundary condition "
-            "or the term that it lacks, and check that its elements are a stable choice."
+            "or the term that it lacks. Check that its elements are a stable choice, and that no "
+            "quadrature degree is too low for them."
         )
 
 

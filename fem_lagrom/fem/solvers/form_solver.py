@@ -6,7 +6,6 @@ of those.
 """
 
 import re
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -25,6 +24,7 @@ from fem_lagrom.fem.arrays import (
     summed,
     values_of,
 )
+from fem_lagrom.fem.internals import global_quadrature
 from fem_lagrom.fem.solvers.failures import petsc_errors, solve_failure, warn_of_unread_options
 from fem_lagrom.fem.solvers.solver import Gauge, SolverParameters
 
@@ -75,11 +75,16 @@ class FormSolver:
         self._rows = boundary_rows(self._space, conditions)
         self._load = fd.Cofunction(self._space.dual())
         self._solution = fd.Function(self._space)
+        self._solver: Any = None  # It is made for the first solve.
 
-    @cached_property
-    def _solver(self) -> Any:
+    def _new_solver(self) -> Any:
         problem = fd.LinearVariationalProblem(
-            self._lhs, self._load, self._solution, self._conditions, constant_jacobian=True
+            self._lhs,
+            self._load,
+            self._solution,
+            self._conditions,
+            form_compiler_parameters=global_quadrature() or None,
+            constant_jacobian=True,
         )
         options = dict(self._parameters)
         keywords = {key: options.pop(key) for key in _KEYWORDS if key in options}
@@ -102,11 +107,12 @@ class FormSolver:
 
     @property
     def ksp(self) -> Any:
+        self._solver = self._solver or self._new_solver()
         return self._solver.snes.getKSP()
 
     def reassemble(self) -> None:
         """Call this after a coefficient of the form has changed."""
-        if "_solver" in vars(self):
+        if self._solver is not None:
             self._solver.invalidate_jacobian()
 
     def require_regular(self) -> None:
@@ -141,11 +147,12 @@ class FormSolver:
     def _run(self) -> None:
         try:
             with petsc_errors(self._parameters):
+                self._solver = self._solver or self._new_solver()
                 self._solver.solve()
         except fd.ConvergenceError as error:
             if self.ksp.getConvergedReason() < 0:
                 raise solve_failure(self.ksp, self._what) from None
             raise InputError(f"{self._what}: a linear solve failed. {error}") from None
         except BaseException:  # PETSc leaves the vectors of an interrupted solver locked.
-            vars(self).pop("_solver", None)
+            self._solver = None
             raise

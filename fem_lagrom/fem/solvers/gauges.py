@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fem_lagrom.fem.algebra import apply
+from fem_lagrom.fem.algebra import apply, assemble_vector
 from fem_lagrom.fem.arrays import Space, anywhere, local_size, norm, parts_of, represent, values_of
 from fem_lagrom.fem.solvers.solver import Gauge
 
@@ -22,21 +22,21 @@ def free_constants(
     """
     gauges = []
     comm = space.comm
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], local_size(space))
+    noise = np.random.default_rng(0).uniform(-1, 1, local_size(space))
     for k, (part, entries) in enumerate(parts_of(space)):
         if parts is not None and k not in parts:
             continue
         for unit in _unit_values(part):
-            constant = np.zeros(len(signs))
+            constant = np.zeros(len(noise))
             constant[entries] = values_of(represent(unit, fd.Function(part)))
             if anywhere(comm, constant[fixed_rows].any()):
                 continue
-            products = apply(matrix, np.array([constant, signs * constant]))
+            products = apply(matrix, np.array([constant, noise * constant]))
             products[:, fixed_rows] = 0.0
             if norm(comm, products[0]) <= 1e-10 * norm(comm, products[1]):
-                integral = np.zeros(len(signs))
+                integral = np.zeros(len(noise))
                 form = fd.inner(unit, fd.TestFunction(part)) * fd.dx
-                integral[entries] = values_of(fd.assemble(form))
+                integral[entries] = assemble_vector(form)
                 gauges.append(Gauge(constant, integral))
     return gauges
 

@@ -187,9 +187,7 @@ class Constraints:
                 matrix = assemble_matrix(piece.jacobian(discrete.functions[0]))
                 matrices.append((discrete.form_inputs.factor(piece.formula), matrix))
         self._matrix = add_matrices(matrices)
-        self.determined = discrete.determined_multipliers(
-            lambda state: apply(self._matrix, state[None])[0], span.modes[0]
-        )
+        self.determined = discrete.determined_multipliers(span.modes[0])
         self.undetermined = [k for k in discrete.multiplier_parts if k not in self.determined]
         terms.require_reducible(self.determined)
         self._rows = self._free_entries(self.determined)

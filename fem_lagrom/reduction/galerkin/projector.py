@@ -151,7 +151,7 @@ class Projector:
             signed=discrete.statement.signed,
             frozen=self.frozen,
             rules=tuple(rule for rule in rules if rule.points),
-            switches=tuple(sorted(self.discrete.time_formulas)) if rules else (),
+            switches=self.discrete.switch_formulas(most_cells=2000) if rules else (),
             inputs=inputs,
             projection=self._projection,
         )

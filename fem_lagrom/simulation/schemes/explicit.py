@@ -5,33 +5,33 @@ import numpy as np
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.solvers.form_solver import FormSolver
 from fem_lagrom.fem.solvers.solver import Solver, SolverParameters
-from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS
+from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS, Tableau
 from fem_lagrom.simulation.schemes.linearisation import NO_TERMS
 from fem_lagrom.simulation.schemes.scheme import Scheme
 from fem_lagrom.simulation.schemes.stage_solver import StageSolver
 
 
 class ExplicitRungeKutta(Scheme):
-    """Kutta's fourth-order 3/8 rule, with a third-order error estimate.
+    """An explicit Runge-Kutta method, by default Kutta's fourth-order 3/8 rule.
 
         M k_i = f(u + h sum over j < i of a_ij k_j, t + c_i h)
 
-    The estimate and the cubic dense output use a fifth slope at the end of the step. The next step
-    reuses it, so a step costs four evaluations. The coefficients are those of Hairer, Norsett and
-    Wanner, Solving Ordinary Differential Equations I, section II.4.
+    The error estimate and the cubic dense output use a last slope at the end of the step, which the
+    next step reuses.
 
     The scheme integrates mass @ state, so moving Dirichlet data need no time derivative.
     """
 
-    error_order = 4
+    tableau: Tableau = THREE_EIGHTHS
 
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
     ) -> None:
-        super().__init__(discrete, parameters, reused=True)
+        super().__init__(discrete, parameters, is_adaptive)
+        self._solvers.reused = True
         self._solvers.linearise(NO_TERMS)
         self._mass_solver = self._solvers(0.0)
-        self._slopes = np.empty((5, len(discrete.evolving)))
+        self._slopes = np.empty((len(self.tableau.nodes), len(discrete.evolving)))
         self._before = self._after = np.empty(0)
         self._start = self._h = np.nan
 
@@ -53,12 +53,11 @@ class ExplicitRungeKutta(Scheme):
         h = end - start
         slopes = self._slopes
         if state is self._after:
-            slopes[0] = slopes[4]
+            slopes[0] = slopes[-1]
         elif state is not self._before:
             slopes[0] = self.slope(start, state)
-        times = (start + h / 3, start + 2 * h / 3, end, end)
-        for k, time in enumerate(times, start=1):
-            stage = (h * THREE_EIGHTHS.weights[k, :k]) @ slopes[:k]
+        for k, time in enumerate(self._stage_times(start, end)[1:], start=1):
+            stage = (h * self.tableau.weights[k, :k]) @ slopes[:k]
             stage += state
             self._add_boundary_motion(stage, state, time)
             slopes[k] = self.slope(time, stage)
@@ -66,7 +65,7 @@ class ExplicitRungeKutta(Scheme):
         self._after = stage
         self._start = start
         self._h = h
-        return stage, (h * THREE_EIGHTHS.error_weights) @ slopes
+        return stage, (h * self.tableau.error_weights) @ slopes
 
     def adopt(self, start: float, end: float, before: np.ndarray, slopes: np.ndarray) -> None:
         """Record a step of the compiled loop, so that `dense` can interpolate in it."""
@@ -79,8 +78,8 @@ class ExplicitRungeKutta(Scheme):
     def dense(self, fraction: float) -> np.ndarray:
         s = fraction
         rest = 1 - fraction
-        weights = s * s * (3 - 2 * s) * THREE_EIGHTHS.weights[-1]
-        weights[[0, 4]] += s * rest * rest, -s * s * rest
+        weights = s * s * (3 - 2 * s) * self.tableau.weights[-1]
+        weights[[0, -1]] += s * rest * rest, -s * s * rest
         state = self._before + (self._h * weights) @ self._slopes
         self._add_boundary_motion(state, self._before, self._start + s * self._h)
         return state

@@ -1,41 +1,23 @@
 """The fully implicit time scheme, for stiff equations and for nonlinear or unsteady constraints."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import largest
 from fem_lagrom.fem.solvers.failures import SingularError
 from fem_lagrom.fem.solvers.solver import SolverParameters
+from fem_lagrom.models.stepping.tableaux import ESDIRK_43, Tableau
 from fem_lagrom.simulation.schemes.linearisation import Jacobian
 from fem_lagrom.simulation.schemes.newton import NewtonTest, Verdict
-from fem_lagrom.simulation.schemes.scheme import JacobianPoint, Scheme, rounded
+from fem_lagrom.simulation.schemes.scheme import JacobianPoint, Scheme, rounded_step
 from fem_lagrom.simulation.schemes.stage_solver import StageSolver
-
-# The method ESDIRK4(3)6L[2]SA of Kennedy and Carpenter, Appl. Numer. Math. 44 (2003), 139-181.
-DIAGONAL = 1 / 4
-WEIGHTS = np.array([
-    [0, 0, 0, 0, 0, 0],
-    [1 / 4, 1 / 4, 0, 0, 0, 0],
-    [8611 / 62500, -1743 / 31250, 1 / 4, 0, 0, 0],
-    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4, 0, 0],
-    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768,
-     2285395 / 8070912, 1 / 4, 0],
-    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
-])  # fmt: skip
-EMBEDDED = np.array([
-    4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
-    -3700637 / 11593932, 61727 / 225920,
-])  # fmt: skip
-NODES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
 
 _JUMP_FACTOR = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
 _SLOW_RATE = 0.1  # If Newton's method converges more slowly, the next step gets a new Jacobian.
 
 
 class FullyImplicit(Scheme):
-    """A fourth-order, L-stable, stiffly accurate, diagonally implicit Runge-Kutta method.
+    """A stiffly accurate, diagonally implicit Runge-Kutta method, by default an L-stable one.
 
     For the increments z_k from the state u, and the loads f_k = f(u + z_k, t_k), a stage is
 
@@ -45,7 +27,7 @@ class FullyImplicit(Scheme):
     kept over the stages and the steps for as long as the iteration converges quickly.
     """
 
-    error_order = 4
+    tableau: Tableau = ESDIRK_43
     least_growth = 2.0
     cost = 10.0
     advice = "Newton's method also fails on a term that jumps with the state: smooth such a term."
@@ -53,15 +35,20 @@ class FullyImplicit(Scheme):
     def __init__(
         self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
     ) -> None:
+        super().__init__(discrete, parameters, is_adaptive)
         self._jacobian = Jacobian(discrete, has_own_solver=bool(parameters))
         self._is_linear = self._jacobian.is_exact_everywhere
-        self._is_adaptive = is_adaptive
-        super().__init__(discrete, parameters, reused=self._is_linear and not is_adaptive)
-        self._error_weights = (WEIGHTS[-1] - EMBEDDED) * (
-            _JUMP_FACTOR if discrete.may_jump else 1.0
+        self._solvers.reused &= self._is_linear
+        nodes = np.array(self.tableau.nodes)
+        self._diagonal = self.tableau.weights[-1, -1]
+        self._error_weights = self.tableau.error_weights * (
+            _JUMP_FACTOR if discrete.may_jump else 1
         )
+        self._guesses = {k: _guess(nodes, k) for k in range(1, len(nodes))}
+        conditions = [nodes, nodes**2, nodes**3, 3 * self.tableau.weights @ nodes**2]
+        self._to_third_order = np.linalg.pinv(conditions)
         self._assembled_at: JacobianPoint | None = None
-        self._increments, self._loads = np.zeros((2, len(NODES), len(discrete.evolving)))
+        self._increments, self._loads = np.zeros((2, len(nodes), len(discrete.evolving)))
         # A row with no mass is a constraint, which each stage meets by itself.
         self._has_mass = self._mass_times(np.random.default_rng(0).uniform(1, 2, self._size)) != 0
 
@@ -80,9 +67,8 @@ class FullyImplicit(Scheme):
         linearisation = self._jacobian.at(jacobian_point.state, jacobian_point.time)
         if not linearisation.is_finite():  # A root, or a norm, has no derivative at zero.
             size = largest(self.discrete.comm, jacobian_point.state) or 1.0
-            nearby = jacobian_point.state + 1e-8 * size * np.random.default_rng(0).uniform(
-                size=self._size
-            )
+            noise = np.random.default_rng(0).uniform(size=self._size)
+            nearby = jacobian_point.state + 1e-8 * size * noise
             linearisation = self._jacobian.at(nearby, jacobian_point.time)
         self._solvers.linearise(linearisation)
         self._assembled_at = jacobian_point
@@ -91,6 +77,8 @@ class FullyImplicit(Scheme):
         self._before = state
         self._start = start
         self._end = end
+        self._times = self._stage_times(start, end)
+        self.failure = None
         self._first_load = self.discrete.load(state, start).array.copy()
         self._loads[0] = self._first_load * self._has_mass
         self.jacobian_point = self.jacobian_point or JacobianPoint(start, state)
@@ -112,7 +100,7 @@ class FullyImplicit(Scheme):
     def _solver(self) -> StageSolver:
         assert self.jacobian_point is not None
         self._linearise(self.jacobian_point)
-        return self._solvers(DIAGONAL * rounded(self._end - self._start))
+        return self._solvers(self._diagonal * rounded_step(self._end - self._start))
 
     def _take_stages(self, careful: bool) -> bool:
         """Solve all the stages, and tell whether they converged.
@@ -121,34 +109,34 @@ class FullyImplicit(Scheme):
         """
         h = self._end - self._start
         increments = self._increments
-        self._test = NewtonTest(self.norms, self.allowed_error, self._is_adaptive)
-        for k in range(1, len(NODES)):
-            known = h * WEIGHTS[k, :k] @ self._loads[:k]
+        self._test = NewtonTest(self.norms, self.control, self._is_adaptive)
+        for k in range(1, len(increments)):
+            known = h * self.tableau.weights[k, :k] @ self._loads[:k]
             if self._is_linear:
                 increments[k] = 0.0
             else:
-                increments[k] = increments[k - 1] if careful else _GUESSES[k] @ increments[:k]
+                increments[k] = increments[k - 1] if careful else self._guesses[k] @ increments[:k]
             try:
                 if not self._converge(k, known, renews=careful and not self._is_adaptive):
                     return False
-            except SingularError:  # The first solver was tested, so only this step is singular.
+            except SingularError as error:  # A shorter step may be regular, if any step is.
                 if self._is_linear and not self._is_adaptive:
                     raise
+                self.failure = None if self._solvers.is_checked else error
                 return False
-            self._loads[k] = (self._mass_times(increments[k]) - known) / (h * DIAGONAL)
+            self._loads[k] = (self._mass_times(increments[k]) - known) / (h * self._diagonal)
         return True
 
     def _converge(self, k: int, known: np.ndarray, renews: bool) -> bool:
         """Solve stage k by Newton's method. If it `renews`, each iteration gets a new Jacobian."""
         state = self._before
         increment = self._increments[k]
-        is_last = NODES[k] == 1
-        time = self._end if is_last else self._start + NODES[k] * (self._end - self._start)
+        time = self._times[k]
         moved = self._boundary_change(state, time)
         rows = self.discrete.boundary.rows
-        weight = DIAGONAL * (self._end - self._start)
+        weight = self._diagonal * (self._end - self._start)
         is_zero = self._is_linear or k == 1
-        self._test.begin_stage(is_last)
+        self._test.begin_stage(is_last=k == len(self._times) - 1)
         while True:
             if renews:
                 self.jacobian_point = JacobianPoint(time, state + increment)
@@ -169,25 +157,16 @@ class FullyImplicit(Scheme):
                 return verdict is Verdict.CONVERGED
 
     def dense(self, fraction: float) -> np.ndarray:
-        return self._before + _dense_weights(fraction) @ self._increments
+        s = fraction
+        weights = self._to_third_order @ (np.array([s, s**2, s**3, s**3]) - s)
+        weights[-1] += s
+        return self._before + weights @ self._increments
 
 
-def _guess(k: int) -> np.ndarray:
+def _guess(nodes: np.ndarray, k: int) -> np.ndarray:
     """Return the weights that predict stage k from a parabola through three earlier stages."""
-    known = [0, *sorted(range(1, k), key=lambda j: abs(NODES[j] - NODES[k]))[:2]]
+    known = [0, *sorted(range(1, k), key=lambda j: abs(nodes[j] - nodes[k]))[:2]]
     powers = np.arange(len(known))
     weights = np.zeros(k)
-    weights[known] = np.linalg.solve(NODES[known] ** powers[:, None], NODES[k] ** powers)
+    weights[known] = np.linalg.solve(nodes[known] ** powers[:, None], nodes[k] ** powers)
     return weights
-
-
-def _interpolation() -> Callable[[float], np.ndarray]:
-    """Return the dense output: weights of the increments, of third order at any point of a step."""
-    conditions = np.array([NODES, NODES**2, NODES**3, 3 * WEIGHTS @ NODES**2])
-    inverse = np.linalg.pinv(conditions)
-    last = np.eye(len(NODES))[-1]
-    return lambda s: s * last + inverse @ (np.array([s, s**2, s**3, s**3]) - s)
-
-
-_GUESSES = {k: _guess(k) for k in range(1, len(NODES))}
-_dense_weights = _interpolation()

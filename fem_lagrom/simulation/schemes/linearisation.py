@@ -13,7 +13,6 @@ from ufl import classes
 from ufl.corealg.traversal import pre_traversal
 
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.symbols import Symbol
 from fem_lagrom.equation.terms.pieces import Summand, derivative_forms
 from fem_lagrom.equation.terms.polynomial import terminal
 from fem_lagrom.fem.algebra import assemble_matrix
@@ -41,11 +40,7 @@ NO_TERMS = Linearisation({}, [], ufl.Form([]))
 
 def linear_terms(discrete: Discretisation, has_own_solver: bool) -> Linearisation:
     """Assemble the steady linear terms, including those that act through linear tied problems."""
-    form = ufl.Form([])
-    for piece in discrete.pieces:
-        if piece.degree == 1 and not piece.is_unsteady:
-            form += Symbol(discrete.form_inputs.factor(piece.formula), "factor") * piece.form
-    forms = derivative_forms(form, discrete.functions)
+    forms = derivative_forms(discrete.steady_linear_form, discrete.functions)
     ties = []
     are_linear = all(tie.is_linear for tie in discrete.ties)
     if set(forms) - {0} and are_linear and couples_ties(discrete, has_own_solver):

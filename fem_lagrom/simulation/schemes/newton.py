@@ -10,7 +10,7 @@ from enum import Enum, auto
 import numpy as np
 
 from fem_lagrom.equation.norms import FieldNorms
-from fem_lagrom.simulation.schemes.scheme import AllowedError
+from fem_lagrom.models.stepping.step_control import StepControl
 
 _FRACTION = 0.03  # Newton's method may cause this fraction of the error that a step is allowed.
 _UNKNOWN_RATE = 0.5
@@ -27,9 +27,9 @@ class Verdict(Enum):
 class NewtonTest:
     """The convergence test for all the stages of one step. `worst_rate` is the largest q so far."""
 
-    def __init__(self, norms: FieldNorms, allowed_error: AllowedError, is_adaptive: bool) -> None:
+    def __init__(self, norms: FieldNorms, control: StepControl, is_adaptive: bool) -> None:
         self._norms = norms
-        self._allowed_error = allowed_error
+        self._control = control
         self._most_iterations = 8 if is_adaptive else 40  # An adaptive step can shorten instead.
         # The multipliers' errors have no effect on the other fields, so they may be larger.
         self._inner_weights = norms.evolving / _FRACTION
@@ -48,8 +48,8 @@ class NewtonTest:
     def verdict(self, change: np.ndarray, iterate: np.ndarray, allows_growth: bool) -> Verdict:
         """Judge the latest `change`. With `allows_growth`, the changes may grow for a while."""
         changes, norms = self._norms(change, iterate)
-        relative, absolute = self._allowed_error
-        errors = self._weights * changes / (relative * self._norms.sizes(norms) + absolute + 1e-300)
+        allowed = self._control.tolerance * self._norms.sizes(norms) + self._control.floors
+        errors = self._weights * changes / (allowed + 1e-300)
         error = float(errors.max())
         earlier = self._errors
         if not math.isfinite(error):
@@ -72,7 +72,8 @@ class NewtonTest:
 
     def _note_rate(self) -> None:
         if len(self._errors) > 1:
-            self._is_measured, self.worst_rate = True, max(self.worst_rate, self._rate)
+            self._is_measured = True
+            self.worst_rate = max(self.worst_rate, self._rate)
 
     def _is_round_off(self, errors: np.ndarray, changes: np.ndarray, norms: np.ndarray) -> bool:
         """Tell whether only round-off is left. The round-off of a multiplier grows like 1 / h."""

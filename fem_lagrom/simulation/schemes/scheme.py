@@ -10,6 +10,8 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.fem.arrays import Buffer, norm, summed
 from fem_lagrom.fem.solvers.solver import SolverParameters
+from fem_lagrom.models.stepping.step_control import StepControl
+from fem_lagrom.models.stepping.tableaux import ImexTableau, Tableau
 from fem_lagrom.simulation.schemes.stage_solver import StageSolver, StageSolvers
 
 _MOST_ROUNDS = 20
@@ -22,14 +24,7 @@ class JacobianPoint(NamedTuple):
     state: np.ndarray
 
 
-class AllowedError(NamedTuple):
-    """A step may make an error of relative * norm + absolute in a field of that norm."""
-
-    relative: float
-    absolute: np.ndarray | float
-
-
-def rounded(step: float) -> float:
+def rounded_step(step: float) -> float:
     """Round a step, so that steps which differ only by round-off share one factorisation."""
     return float(f"{step:.9g}")
 
@@ -37,12 +32,12 @@ def rounded(step: float) -> float:
 class Scheme(ABC):
     """A one-step method.
 
-    A step depends only on its times, its state, and the `jacobian_point` and `allowed_error` that
-    the stepper sets. So a run restarts bit for bit.
+    A step depends only on its times, its state, and the `jacobian_point` and `control` that the
+    stepper sets. So a run restarts bit for bit.
     """
 
-    error_order: int
-    """The error estimate of one step falls as this power of the step."""
+    tableau: Tableau | ImexTableau
+    """The method's coefficients. A subclass may replace them by others of the same kind."""
     least_growth = 1.0
     """The step grows only if it can by this factor."""
     cost = 1.0
@@ -51,14 +46,15 @@ class Scheme(ABC):
     """What else to try when a run diverges."""
 
     def __init__(
-        self, discrete: Discretisation, parameters: SolverParameters, reused: bool
+        self, discrete: Discretisation, parameters: SolverParameters, is_adaptive: bool = True
     ) -> None:
-        """`reused` says whether one factorisation will serve for a whole run."""
         self.discrete = discrete
         self.norms = FieldNorms(discrete)
         self.jacobian_point: JacobianPoint | None = None
-        self.allowed_error = AllowedError(1e-9, 0.0)
-        self._solvers = StageSolvers(discrete, parameters, reused)
+        self.control = StepControl(1.0)
+        self.failure: InputError | None = None  # Why the last attempt failed, if no step can work.
+        self._is_adaptive = is_adaptive
+        self._solvers = StageSolvers(discrete, parameters, reused=not is_adaptive)
         self._mass = discrete.mass
         self._factor = Buffer.on(discrete.space)
         self._product = Buffer.on(discrete.space)
@@ -78,6 +74,9 @@ class Scheme(ABC):
     def next_jacobian_point(self) -> JacobianPoint | None:
         """Return where the next step takes its Jacobian. None means at that step's own start."""
         return None
+
+    def _stage_times(self, start: float, end: float) -> list[float]:
+        return [end if node == 1 else start + node * (end - start) for node in self.tableau.nodes]
 
     def _mass_times(self, vector: np.ndarray) -> np.ndarray:
         """Return mass @ vector, in an array that the next call overwrites."""

@@ -73,7 +73,8 @@ class StageSolver:
 class StageSolvers:
     """Makes and caches the `StageSolver` for each h, with the latest linearisation.
 
-    `reused` says whether one factorisation will serve for a whole run.
+    `reused` says whether one factorisation will serve for a whole run. `is_checked` says whether
+    some matrix has been found to be regular.
     """
 
     def __init__(
@@ -81,11 +82,11 @@ class StageSolvers:
     ) -> None:
         self._discrete = discrete
         self._parameters = parameters
-        self._reused = reused
+        self.reused = reused
         self._linearisation = NO_TERMS
         self._made: dict[float, StageSolver] = {}
         self._form_system: _FormSystem | None = None
-        self._is_checked = False
+        self.is_checked = False
         self.gauges: list[Gauge] = []
 
     def linearise(self, linearisation: Linearisation) -> None:
@@ -93,7 +94,7 @@ class StageSolvers:
         discrete = self._discrete
         self._linearisation = linearisation
         self._made.clear()
-        if not self._is_checked and discrete.multiplier_parts and 0 in linearisation.rhs:
+        if not self.is_checked and discrete.multiplier_parts and 0 in linearisation.rhs:
             # Find the multipliers' free constants, such as that of a pressure in a closed box.
             matrix = linearisation.rhs[0]
             rows = discrete.boundary.rows
@@ -106,9 +107,9 @@ class StageSolvers:
         self._made[h] = solver
         if len(self._made) > _KEPT:
             del self._made[next(iter(self._made))]
-        if not self._is_checked:
+        if not self.is_checked:
             solver.solver.require_regular()
-            self._is_checked = True
+            self.is_checked = True
         return solver
 
     def _new(self, h: float) -> StageSolver:
@@ -135,7 +136,7 @@ class StageSolvers:
             what,
             self._parameters,
             structure.fields,
-            self._reused,
+            self.reused,
             None if self._linearisation.ties else discrete.space,
             None if h else discrete.mass_action,
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.times import interpolation_matrix
-from fem_lagrom.simulation.model import continued
+from fem_lagrom.simulation.model import snapshots_after
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.problem import Problem
 
@@ -79,7 +79,7 @@ class Truths:
         offsets = np.linspace(0, self.length, self._horizons * min(_SAMPLES, 2 * self.steps) + 1)
         run = snapshots
         if not len(self._starts):
-            run = continued(model, run[-1], run.times[-1], run.times[-1:] + self.horizon)
+            run = snapshots_after(model, run[-1], run.times[-1], run.times[-1:] + self.horizon)
         for k in self._starts.tolist() if len(self._starts) else [-1] * len(self):
             source = snapshots if k >= 0 else run
             start = source.times[k]
@@ -87,7 +87,7 @@ class Truths:
                 end = np.searchsorted(snapshots.times, start + self.length) + 2
                 run = snapshots[k:end]
             else:
-                run = continued(model, source[k], start, start + offsets)
+                run = snapshots_after(model, source[k], start, start + offsets)
             times = start + np.linspace(0, self.length, 2 * self.steps * self._horizons + 1)
             near, weights = interpolation_matrix(run.times, times)
             yield Truth(times, run.states.values[near], weights)

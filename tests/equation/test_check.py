@@ -88,7 +88,7 @@ PLANTS = {
         batched_quadrature, "cell_quadrature", lambda r: (r[0], 1.00001 * r[1])
     ),
     "cached matrix": changed(tuned_form, "assemble_matrix", scaled_matrix),
-    "cached vector": changed(tuned_form, "values_of", lambda vector: 1.00001 * vector),
+    "cached vector": changed(tuned_form, "assemble_vector", lambda vector: 1.00001 * vector),
     "direct kernels": changed(tuned_form, "repeated_assembly", slightly_larger),
     "factor in time": changed(formula, "function_of_time", slightly_larger),
     "Dirichlet terms": changed(dirichlet, "_separated", lambda d: {k: 1.00001 * d[k] for k in d}),

@@ -12,7 +12,8 @@ from fem_lagrom.core.jit.vectors import aligned
 from fem_lagrom.equation.export import operations as export
 from fem_lagrom.meshes import basin, torus
 from fem_lagrom.models.coarse import program
-from fem_lagrom.simulation import compiled, model
+from fem_lagrom.simulation import compiled
+from fem_lagrom.simulation import run as simulator
 
 
 class Swirl(fl.Equation):
@@ -61,7 +62,7 @@ def test_compiled_steps_are_those_of_the_general_path(make, options, steps, monk
     full, times = fl.FullOrderModel(make(), **options), [0.05, 0.3]
     ours = full.run(times).states.values
     assert sum(steps) > 2 * len(steps)
-    monkeypatch.setattr(model, "checked_program", lambda *_: None)
+    monkeypatch.setattr(simulator, "checked_program", lambda *_: None)
     general = full.run(times).states.values
     assert np.abs(ours - general).max() < 1e-9 * np.abs(general).max()
 
@@ -69,7 +70,7 @@ def test_compiled_steps_are_those_of_the_general_path(make, options, steps, monk
 def test_windows_get_the_same_frames(monkeypatch):
     full = fl.FullOrderModel(gentle_ocean(basin(3, 6)))
     ours = full.run([0.2, 0.22, 0.4], ftle=fl.FTLE(-0.05, steps=10)).ftle.values
-    monkeypatch.setattr(model, "checked_program", lambda *_: None)
+    monkeypatch.setattr(simulator, "checked_program", lambda *_: None)
     general = full.run([0.2, 0.22, 0.4], ftle=fl.FTLE(-0.05, steps=10)).ftle.values
     assert ours == pytest.approx(general, abs=1e-7)
 

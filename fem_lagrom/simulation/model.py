@@ -29,7 +29,7 @@ from fem_lagrom.simulation.run import Simulator
 from fem_lagrom.simulation.schemes.choice import SCHEMES, SchemeBuilder
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.simulation.stepper import NEGLIGIBLE
-from fem_lagrom.transport.finite_element.diagnostics import Diagnostic
+from fem_lagrom.transport.diagnostics import Diagnostic
 
 
 class FullOrderModel:

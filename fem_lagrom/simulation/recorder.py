@@ -13,7 +13,8 @@ from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import local_size
 from fem_lagrom.fem.fields.series import FieldSeries, allocate
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
-from fem_lagrom.transport.finite_element.diagnostics import Diagnostic, Windows
+from fem_lagrom.transport.diagnostics import Diagnostic
+from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import velocity_of
 
 

@@ -33,7 +33,8 @@ from fem_lagrom.study.case import (
 )
 from fem_lagrom.study.data import data_files, snapshots_without_equation
 from fem_lagrom.study.loading import blaming, forget_user_files, loaded_files, resolve, source_file
-from fem_lagrom.transport.finite_element.diagnostics import FTLE, ILE, LAVD, Diagnostic, Windows
+from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD, Diagnostic
+from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import velocity_of
 from fem_lagrom.transport.flows.opening import files_read
 

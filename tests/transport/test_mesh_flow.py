@@ -7,7 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import field, nodes
+from helpers import field, nodes, rod
 
 import fem_lagrom as fl
 from fem_lagrom.transport.finite_element.diagnostics import Windows
@@ -53,6 +53,14 @@ def test_a_recorded_field_takes_the_steps_that_the_turning_needs(turn, horizon):
 @pytest.mark.parametrize("rate", [lambda t: np.sin(150 * t), lambda t: 2000 + t])
 def test_a_recorded_field_is_flagged_if_no_steps_will_do(turn, rate):
     assert recorded_field(turn, fl.FTLE(1.0), rate)[1].all()
+
+
+def test_a_run_records_the_field_of_a_fast_rotation(turn):
+    mesh = turn.function_space().mesh()
+    equation = rod(lambda e, u: 0 * u + 1, mesh, velocity=lambda e, fields: 70 * turn)
+    (ftle,) = fl.FullOrderModel(equation).run([0.0], ftle=fl.FTLE(1.0)).ftle
+    is_inner = np.linalg.norm(nodes(ftle) - 0.5, axis=1) < 0.2
+    assert np.abs(ftle.dat.data_ro[is_inner]).max() < 0.01
 
 
 def test_the_steps_of_a_series_suit_its_later_windows(turn):

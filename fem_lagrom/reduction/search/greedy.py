@@ -35,7 +35,7 @@ from fem_lagrom.reduction.search.result import Evidence, Reduction
 from fem_lagrom.reduction.search.runs import FullRuns, RunSource, computed_run
 from fem_lagrom.simulation.model import FullOrderModel
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
-from fem_lagrom.transport.finite_element.diagnostics import Diagnostic
+from fem_lagrom.transport.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
 _POINTS_PER_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.

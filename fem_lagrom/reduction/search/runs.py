@@ -18,7 +18,8 @@ from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.reduction.search.ranges import ParameterBox, Values
 from fem_lagrom.simulation.model import FullOrderModel
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
-from fem_lagrom.transport.finite_element.diagnostics import Diagnostic, Windows
+from fem_lagrom.transport.diagnostics import Diagnostic
+from fem_lagrom.transport.finite_element.diagnostics import Windows
 from fem_lagrom.transport.finite_element.flows import velocity_of
 
 _LEAST_ADDED = 40  # A run takes about this many extra snapshots between the user's times.

@@ -51,7 +51,7 @@ class Snapshots:
         parameters: The stated and the assumed values. They are saved with the snapshots, and
             `refined`, bases and closures use them, whatever the equation has now.
         escaped: After a run with an FTLE, the fraction of windows in which each seed's value
-            depends on a particle that left the domain.
+            cannot be trusted: a particle left the domain, or the flow was too fast to follow.
         seconds: After a run, the time spent stepping from the first snapshot to the last. It is
             CPU time on one rank, and wall time under MPI.
     """
@@ -157,10 +157,8 @@ class Snapshots:
             overlap: Whether the run that starts "first" or "last" is used where two runs differ
                 at one time. By default they are refused.
         """
-        data = import_files(path, name, ftle, times, equation, overlap)
-        return cls(
-            data.states, data.times, ftle=data.ftle, equation=equation, parameters=parameters
-        )
+        states, times, fields = import_files(path, name, ftle, times, equation, overlap)
+        return cls(states, times, ftle=fields, equation=equation, parameters=parameters)
 
     @classmethod
     def from_arrays(
@@ -186,10 +184,8 @@ class Snapshots:
             equation: The fields are put into its space. Its mesh must have the same cells.
             parameters: The values at which the fields were computed, by name.
         """
-        data = import_arrays(points, cells, values, times, ftle, equation)
-        return cls(
-            data.states, data.times, ftle=data.ftle, equation=equation, parameters=parameters
-        )
+        states, times, fields = import_arrays(points, cells, values, times, ftle, equation)
+        return cls(states, times, ftle=fields, equation=equation, parameters=parameters)
 
     @classmethod
     def from_flow(

@@ -14,7 +14,7 @@ from fem_lagrom.simulation.restart import Journal
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.folder.store import Origin, Store
 from fem_lagrom.study.problem import Problem
-from fem_lagrom.transport.finite_element.diagnostics import Diagnostic
+from fem_lagrom.transport.diagnostics import Diagnostic
 
 
 def stored_run(

@@ -13,7 +13,7 @@ from fem_lagrom.fem.solvers.eigen import lowest_eigenpairs
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.transport.diagnostics import Diagnostic, prepare
 from fem_lagrom.transport.finite_element.seeds import MeshSeeds
-from fem_lagrom.transport.flows.flow import Flow
+from fem_lagrom.transport.flows.flow import Flow, warn_of_doubts
 from fem_lagrom.transport.seeds import Field, Seeds
 from fem_lagrom.transport.windows import Window
 
@@ -52,6 +52,7 @@ class CoherentSets(Diagnostic):
         count = checks.count("count", count)
         flow, seeds, (window,) = prepare(self, flow, [checks.finite("start", start)])
         seeds = _on_a_mesh(seeds)
+        warn_of_doubts(flow)
         values, modes = self._eigenpairs(flow, seeds, window, seeds.release(), count)
         return values, [as_function(seeds.space, mode, f"set_{k}") for k, mode in enumerate(modes)]
 

@@ -10,9 +10,6 @@ import numpy as np
 
 from fem_lagrom.core.precision import allows_single
 from fem_lagrom.transport.diagnostics import (
-    FTLE,
-    ILE,
-    LAVD,
     Diagnostic,
     evaluate,
     fields_of,
@@ -28,14 +25,13 @@ from fem_lagrom.transport.flows.modal_frames import ModeFrames
 from fem_lagrom.transport.seeds import Placement
 from fem_lagrom.transport.windows import Window, extent_of, whole_steps
 
-__all__ = ["FTLE", "ILE", "LAVD", "Diagnostic", "Windows"]
-
 _MOST_STEPS = 4000  # A model that is about to blow up would need any number.
+_SAMPLED_CELLS = 300
 _ROUGHEST = 0.5  # With fourth differences of this relative size, cubics in time are 1% off.
 
 
 class _RecordedFlow(MeshFlow):
-    """The flow of the frames at the `times` of one window."""
+    """The flow of the frames at the times of one window."""
 
     def __init__(self, tracker: SpaceTracker, window: Window, frames: np.ndarray) -> None:
         in_order = slice(None, None, -1 if window.duration < 0 else 1)
@@ -50,7 +46,7 @@ class _RecordedFlow(MeshFlow):
 
     def changes_too_fast(self) -> bool:
         """Tell whether the frames lie too far apart to give the velocity between them."""
-        at_centres = self._recorded[:, :, 0]
+        at_centres = self._recorded[:, :: 1 + self._recorded.shape[1] // _SAMPLED_CELLS, 0]
         squares = np.array([np.sum(np.diff(at_centres, 4, axis=0) ** 2), np.sum(at_centres**2)])
         roughness, size = sum(self.tracker.gathered(squares))
         return bool(roughness > _ROUGHEST**2 * size)

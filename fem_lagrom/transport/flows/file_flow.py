@@ -1,6 +1,6 @@
 """The parts that the flows of all files share: stored frames, and the steps between them.
 
-`grid_flow.py` and `solver_flow.py` build on the classes here.
+`GridFlow` and `SolverFlow` build on the classes here.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence

@@ -202,3 +202,12 @@ class Clock:
             if abs(seconds) >= 2 * longer[1]:
                 name, size = longer
         return f"{seconds / size:g} {name}"
+
+    def summary(self, times: np.ndarray) -> str:
+        """Describe the times of a series of frames for people to read."""
+        if len(times) == 1:
+            return f"one frame, at {self.date(times[0])}, which is taken for a steady flow"
+        shortest, longest = (self.length(f(np.diff(times))) for f in (np.min, np.max))
+        step = shortest if shortest == longest else f"{shortest} to {longest}"
+        span = f"from {self.date(times[0])} to {self.date(times[-1])}"
+        return f"{len(times):,} frames {span}, {step} apart"

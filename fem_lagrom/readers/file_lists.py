@@ -71,3 +71,9 @@ def require_even_numbers(files: list[Path]) -> None:
             f"A file may be missing between '{files[k]}' and '{files[k + 1]}', so one spacing does "
             "not give their times. Copy it too, or list every time with `times`."
         )
+
+
+def summary_of_files(paths: Sequence[PathLike]) -> str:
+    """Name the files for people to read, or only the first and the last if they are many."""
+    names = list(dict.fromkeys(Path(path).name for path in paths))
+    return ", ".join(names) if len(names) < 5 else f"{len(names)} files, {names[0]} to {names[-1]}"

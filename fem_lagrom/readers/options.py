@@ -70,11 +70,11 @@ class ReadOptions:
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise unknown(name, value, choices)
         parsed = {
-            "velocity": _listed(self.velocity),
+            "velocity": _as_tuple(self.velocity),
             "coordinates": _coordinate_names(self.coordinates),
             "periodic": _periods(self.periodic),
             "select": _levels(self.select),
-            "times": _listed(self.times),
+            "times": _as_tuple(self.times),
             "fill_value": _fill_value(self.fill_value),
             "interpolation": self.interpolation or "linear",
         }
@@ -101,7 +101,7 @@ class ReadOptions:
         return {n: getattr(self, n) for n in names if getattr(self, n) != getattr(defaults, n)}
 
 
-def _listed(value: Any) -> tuple[Any, ...] | None:
+def _as_tuple(value: Any) -> tuple[Any, ...] | None:
     """Make a tuple from text with commas, from a sequence or from a single value."""
     if value is None:
         return None
@@ -113,7 +113,7 @@ def _listed(value: Any) -> tuple[Any, ...] | None:
 
 
 def _coordinate_names(value: Any) -> tuple[str, ...] | None:
-    names = _listed(value)
+    names = _as_tuple(value)
     if names is not None and len(names) != 2:
         raise InputError(f"`coordinates` takes two names, as in lon,lat, not {value!r}.")
     return names
@@ -124,7 +124,7 @@ def _periods(value: Any) -> dict[str, float | None] | None:
     if value is None or value == "":
         return None
     if not isinstance(value, Mapping):
-        entries = (str(each).partition("=") for each in _listed(value) or () if each != "none")
+        entries = (str(each).partition("=") for each in _as_tuple(value) or () if each != "none")
         value = {axis.strip(): period or None for axis, _, period in entries}
     try:
         return {a: None if p is None else positive("A period", float(p)) for a, p in value.items()}
@@ -155,7 +155,7 @@ def _fill_value(value: Any) -> float | None:
 def _levels(value: Any) -> dict[str, Any]:
     if value is None or isinstance(value, Mapping):
         return dict(value or {})
-    settings = [value] if isinstance(value, str) else _listed(value) or ()
+    settings = [value] if isinstance(value, str) else _as_tuple(value) or ()
     parts = [str(setting).partition("=") for setting in settings]
     if not all(equals for _, equals, _ in parts):
         raise InputError("`select` takes DIMENSION=VALUE, as in `select='depth=0.5'`.")

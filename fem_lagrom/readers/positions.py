@@ -13,8 +13,8 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.dates import parse_date
 from fem_lagrom.core.storage.files import PathLike, existing_file
 from fem_lagrom.readers.clock import Clock
-from fem_lagrom.readers.netcdf.sources import import_xarray, opened
-from fem_lagrom.readers.tables import Cell, TextTable, is_number, read_table
+from fem_lagrom.readers.netcdf.sources import import_xarray, open_datasets
+from fem_lagrom.readers.tables import TextCell, TextTable, is_number, read_table
 from fem_lagrom.readers.units import size_in, unit_of
 from fem_lagrom.readers.user_coordinates import Coordinates
 
@@ -63,7 +63,7 @@ def read_positions(path: PathLike, coordinates: Coordinates, clock: Clock) -> Po
         with existing_file(path, "file of points").open("rb") as file:
             if not file.read(4).startswith(_NETCDF_MARKS):
                 return _from_table(path, coordinates, clock)
-    with opened(path) as datasets:
+    with open_datasets(path) as datasets:
         return _from_trajectories(datasets[0], path, coordinates, clock)
 
 
@@ -180,12 +180,12 @@ def _from_table(path: Path, coordinates: Coordinates, clock: Clock) -> Positions
 
     may_be_large = not coordinates.radius
     cells = [
-        Cell(line, _signed(row[columns[name]], titles[columns[name]]), may_be_large)
+        TextCell(line, _signed_text(row[columns[name]], titles[columns[name]]), may_be_large)
         for line, row in table.rows.items()
         for name in names
     ]
     when = [columns[name] for name in ("date", "time") if name in columns]
-    moments = [Cell(line, " ".join(row[k] for k in when)) for line, row in table.rows.items()]
+    moments = [TextCell(line, " ".join(row[k] for k in when)) for line, row in table.rows.items()]
     are_numbers = "date" not in columns and is_number(moments[0].text)
     numbers = np.array(table.numbers(cells + moments if are_numbers else cells))
     points = numbers[: len(cells)].reshape(-1, len(names))
@@ -304,7 +304,7 @@ def _require_whole_angles(table: TextTable) -> None:
             )
 
 
-def _signed(text: str, title: _Title) -> str:
+def _signed_text(text: str, title: _Title) -> str:
     """Replace the hemisphere of an angle, as in 2.5W, by a sign, unless its title states one."""
     angle = re.fullmatch(r"([\d.,]+)[° ]*([a-z])", text.lower())
     signs = _SIGNS.get(title.meaning, {})
@@ -334,7 +334,7 @@ def _is_date(text: str) -> bool:
     return not is_number(text) and text[:1].isdigit()
 
 
-def _instant(table: TextTable, cell: Cell, note: str, clock: Clock) -> float:
+def _instant(table: TextTable, cell: TextCell, note: str, clock: Clock) -> float:
     """Read a date. The `note` in its column's title may give a time zone."""
     text = cell.text.strip()
     if text.isdigit() and len(text) == 8:

@@ -20,7 +20,7 @@ _MOST_LINES_ABOVE = 500
 _GROUP_MARKS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 
 
-class Cell(NamedTuple):
+class TextCell(NamedTuple):
     line: int
     text: str
     may_be_large: bool = True  # Otherwise it is below 1,000, as an angle is.
@@ -37,7 +37,7 @@ class TextTable(NamedTuple):
     def refusal(self, line: int, cause: str) -> InputError:
         return InputError(f"Line {line} of '{self.path}' {cause}")
 
-    def numbers(self, cells: Sequence[Cell]) -> list[float]:
+    def numbers(self, cells: Sequence[TextCell]) -> list[float]:
         """Read the cells with the one decimal mark that fits them all, or refuse them."""
         with_point = [number_in(cell, ".") for cell in cells]
         with_comma = [number_in(cell, ",") for cell in cells]
@@ -57,7 +57,7 @@ class TextTable(NamedTuple):
         )
 
 
-def number_in(cell: Cell, decimal_mark: str) -> float:
+def number_in(cell: TextCell, decimal_mark: str) -> float:
     """Read a finite number whose thousands may be grouped, or return NaN if the cell is none."""
     whole, _, fraction = cell.text.replace("\N{MINUS SIGN}", "-").partition(decimal_mark)
     for mark in _GROUP_MARKS + ".,":
@@ -75,7 +75,7 @@ def number_in(cell: Cell, decimal_mark: str) -> float:
 
 
 def is_number(text: str) -> bool:
-    return any(not math.isnan(number_in(Cell(0, text), mark)) for mark in ".,")
+    return any(not math.isnan(number_in(TextCell(0, text), mark)) for mark in ".,")
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool], width: int) -> TextTable:
@@ -94,7 +94,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], width: int) -
     number = above + 1
     try:
         for row in reader:
-            if cells := _trimmed(row):
+            if cells := _trimmed_cells(row):
                 table.rows[number] = cells
             number = above + reader.line_num + 1
     except csv.Error as error:
@@ -143,7 +143,7 @@ def _cells(line: str) -> list[str]:
         csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True)
     )
     cells: list[str] = []
-    for cell in _trimmed(row):
+    for cell in _trimmed_cells(row):
         if separator == " " and cells and cell.startswith(("(", "[")):
             cells[-1] += cell
         else:
@@ -151,7 +151,7 @@ def _cells(line: str) -> list[str]:
     return cells
 
 
-def _trimmed(row: list[str]) -> list[str]:
+def _trimmed_cells(row: list[str]) -> list[str]:
     """Drop the spaces around each cell, and the empty cells at the end."""
     cells = [cell.strip() for cell in row]
     while cells and not cells[-1]:

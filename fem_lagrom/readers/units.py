@@ -98,7 +98,7 @@ def lacks_unit(variable: Any, option: str, example: str) -> InputError:
     )
 
 
-def _known(variable: Any, unit: str, target: str, option: str) -> float:
+def _required_size(variable: Any, unit: str, target: str, option: str) -> float:
     if (size := size_in(unit, target)) is None:
         raise InputError(
             f"The unit '{unit_of(variable)}' of '{variable.name}' cannot be converted to {target}. "
@@ -109,7 +109,7 @@ def _known(variable: Any, unit: str, target: str, option: str) -> float:
 
 def metres(coordinate: Any) -> float:
     """Return the coordinate's unit in metres."""
-    return _known(coordinate, unit_of(coordinate) or "m", "m", "length_unit")
+    return _required_size(coordinate, unit_of(coordinate) or "m", "m", "length_unit")
 
 
 def is_angular(variable: Any) -> bool:
@@ -129,4 +129,4 @@ def speed_unit(velocity: Any) -> str:
 def speed(velocity: Any) -> float:
     """Return the velocity's unit in m/s, or in rad/s if it `is_angular`."""
     target = "rad/s" if is_angular(velocity) else "m/s"
-    return _known(velocity, speed_unit(velocity), target, "velocity_unit")
+    return _required_size(velocity, speed_unit(velocity), target, "velocity_unit")

@@ -14,7 +14,7 @@ import numpy as np
 from fem_lagrom.particles.grids.axes import Axis
 from fem_lagrom.particles.grids.grid import Grid
 from fem_lagrom.particles.swarm import Particles
-from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined
+from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined_nodes
 from fem_lagrom.transport.flows.flow import Flow
 from fem_lagrom.transport.flows.grid_flow import GridFlow
 from fem_lagrom.transport.seeds import Field, Placement, Seeds
@@ -28,7 +28,7 @@ class _Lattice:
     """Particles on all the points of a refined grid, on land too."""
 
     def __init__(self, layout: StructuredLayout, refine: int) -> None:
-        x, y = (Axis(refined(axis, refine), axis.period, 3) for axis in layout.centres)
+        x, y = (Axis(refined_nodes(axis, refine), axis.period, 3) for axis in layout.centres)
         self._grid = Grid(x, y)
         nodes = np.meshgrid(x.nodes, y.nodes, indexing="ij")
         self._particles = Particles.at(np.stack(nodes, axis=-1).reshape(-1, 2))

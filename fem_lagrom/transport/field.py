@@ -14,7 +14,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.parallel.ranks import on_root
 from fem_lagrom.core.storage.files import PathLike, check_header, replacing
 from fem_lagrom.readers.clock import Clock
-from fem_lagrom.readers.netcdf.sources import opened
+from fem_lagrom.readers.netcdf.sources import open_datasets
 from fem_lagrom.transport.chart import Chart, chart_of
 from fem_lagrom.transport.curves.curves import Curves
 from fem_lagrom.transport.curves.surface import Surface
@@ -230,7 +230,7 @@ class LagrangianField:
 
 
 def _stored_dataset(path: PathLike) -> Any:
-    with opened(path) as (result, *_):
+    with open_datasets(path) as (result, *_):
         if "format" in result.attrs:
             check_header(result.attrs, "ftle", path)
         return result.load()

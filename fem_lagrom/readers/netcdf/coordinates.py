@@ -137,7 +137,7 @@ class CoordinatePair(NamedTuple):
             return values * metres(coordinate)
         return np.degrees(values) if unit_of(coordinate).startswith("rad") else values
 
-    def resampled(self, x: np.ndarray, y: np.ndarray, dims: Any = None) -> "CoordinatePair":
+    def at_positions(self, x: np.ndarray, y: np.ndarray, dims: Any = None) -> "CoordinatePair":
         """Return the same coordinates at other points, whose x and y are in degrees or metres."""
 
         def in_own_unit(coordinate: Any, values: np.ndarray) -> Any:
@@ -316,7 +316,7 @@ def to_geographic(crs: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, n
     return degrees * lon + shift, degrees * lat
 
 
-def unprojected(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:
+def geographic_pair(axes: CoordinatePair, crs: Any) -> CoordinatePair | None:
     """Compute 2D longitudes and latitudes from a projection's axes, or None for other axes."""
     if crs is None or crs.is_projected == axes.is_geographic:
         return None

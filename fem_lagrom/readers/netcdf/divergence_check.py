@@ -73,7 +73,7 @@ class _Sample:
         entries = np.ones(len(neighbours)), self.count + np.arange(len(neighbours)), starts
         links = csr_array(entries, shape=(self.count, len(self.nodes)))
         self._stencil = Stencil(layout.points[self.nodes], links, 2, layout.domain)
-        self.values = self.shifted(np.zeros((2, 2)))
+        self.values = self.shifted_values(np.zeros((2, 2)))
         self._is_kept: Any = slice(None)
         sizes = np.linalg.norm(self.gradient(self.values), axis=(1, 2))
         # One singular point, such as a pole, could outweigh all the others.
@@ -104,12 +104,12 @@ class _Sample:
         chosen = np.random.default_rng(0).permutation(inside)[:_MOST_POINTS]
         return chosen, links[chosen].indices, links[chosen].indptr
 
-    def shifted(self, cells: np.ndarray) -> np.ndarray:
+    def shifted_values(self, cells: np.ndarray) -> np.ndarray:
         """Return the components (nodes, 2), with component k shifted by cells[k] in its array."""
         if not isinstance(self._layout, StructuredLayout):
             return self._layout.to_nodes(self._arrays)[self.nodes]
         parts = zip(self._arrays, self._layout.array_indices(self.nodes), cells, strict=True)
-        return np.column_stack([_interpolated(*part) for part in parts])
+        return np.column_stack([_values_at(*part) for part in parts])
 
     def gradient(self, values: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
         """Return the velocity gradient (points, 2, 2), from components and their directions."""
@@ -118,7 +118,7 @@ class _Sample:
         return self._stencil.surface_gradient(velocity)[self._is_kept]
 
 
-def _interpolated(array: np.ndarray, indices: np.ndarray, shift: Any) -> np.ndarray:
+def _values_at(array: np.ndarray, indices: np.ndarray, shift: Any) -> np.ndarray:
     places = indices + np.reshape(shift, (2, 1))
     return ndimage.map_coordinates(array, places, order=1, cval=np.nan)
 
@@ -168,12 +168,12 @@ def _other_readings(
         return
     for option, offset in OFFSETS.items():
         if (offset, offset) != found.stagger:
-            moved = sample.shifted(np.diag(np.subtract(found.stagger, offset)))
+            moved = sample.shifted_values(np.diag(np.subtract(found.stagger, offset)))
             advice = f"Try `staggering='{option}'`."
             yield Alternative(sample.gradient(moved), "another staggering", advice)
     for axis in (0, 1):
         for cells in (-1, 1):
-            moved = sample.shifted(np.outer([cells, 0], np.eye(2)[axis]))
+            moved = sample.shifted_values(np.outer([cells, 0], np.eye(2)[axis]))
             description = f"'{u}' moved by one cell along {'xy'[axis]}"
             advice = "Check that both components were cut from the model's grid in the same way."
             yield Alternative(sample.gradient(moved), description, advice, _FAR_LESS_UNLIKELY)

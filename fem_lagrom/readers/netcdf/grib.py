@@ -100,7 +100,7 @@ def _with_true_times(dataset: Any, headers: Sequence[Header]) -> Any:
     return dataset.assign_coords(valid_time=(ends.dims, times, ends.attrs))
 
 
-def _corrected(dataset: Any, name: str, headers: Sequence[Header]) -> Any:
+def _corrected_dataset(dataset: Any, name: str, headers: Sequence[Header]) -> Any:
     """Return a dataset of one variable, given the headers of all the messages of its parameter."""
     attributes = dataset[name].attrs
     stated = {
@@ -133,7 +133,7 @@ def datasets_in(path: PathLike, decoding: dict[str, Any]) -> list[Any]:
     for _, message in cfgrib.FileStream(str(path), errors="raise").items():
         headers[message["paramId"]].append(_header(message))
     return [
-        _corrected(dataset, name, headers[variable.attrs["GRIB_paramId"]])
+        _corrected_dataset(dataset, name, headers[variable.attrs["GRIB_paramId"]])
         for dataset in datasets
         for name, variable in dataset.data_vars.items()
     ]

@@ -91,26 +91,26 @@ def _apply(
     mask_at = lru_cache(1)(lambda k: _mask_at(search, name, k).squeeze().load())
     for axis, each in enumerate(searches):
         wet_entries = partial(_wet_entries, each, axis, found)
-        each.component.adjustments.append(partial(_masked_at, wet_entries, mask_at))
+        each.component.adjustments.append(partial(_masked_frame, wet_entries, mask_at))
 
 
 def _apply_always(searches: Sequence[CoordinateSearch], mask: Any, found: RecognisedGrid) -> None:
     for axis, search in enumerate(searches):
         is_wet = _wet_entries(search, axis, found, mask)
-        search.component.adjustments.append(partial(_masked, is_wet))
+        search.component.adjustments.append(partial(_masked_array, is_wet))
 
 
-def _masked(is_wet: np.ndarray, _: int, array: np.ndarray) -> np.ndarray:
+def _masked_array(is_wet: np.ndarray, _: int, array: np.ndarray) -> np.ndarray:
     return np.where(is_wet, array, np.nan)
 
 
-def _masked_at(
+def _masked_frame(
     wet_entries: Callable[[Any], np.ndarray],
     mask_at: Callable[[int], Any],
     k: int,
     array: np.ndarray,
 ) -> np.ndarray:
-    return _masked(wet_entries(mask_at(k)), k, array)
+    return _masked_array(wet_entries(mask_at(k)), k, array)
 
 
 def _mask_at(search: CoordinateSearch, name: str, k: int) -> Any:

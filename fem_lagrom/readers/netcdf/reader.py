@@ -14,7 +14,6 @@ prints the facts, and every result keeps them as attributes.
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +22,7 @@ from natsort import natsorted
 from fem_lagrom.core.checks import InputError, warn
 from fem_lagrom.readers import units
 from fem_lagrom.readers.clock import Clock
+from fem_lagrom.readers.file_lists import summary_of_files
 from fem_lagrom.readers.netcdf import divergence_check, moving_grids
 from fem_lagrom.readers.netcdf.component import Component
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair
@@ -31,10 +31,12 @@ from fem_lagrom.readers.netcdf.layouts.layout import GridLayout
 from fem_lagrom.readers.netcdf.layouts.station import StationLayout
 from fem_lagrom.readers.netcdf.recognise import RecognisedGrid, recognise
 from fem_lagrom.readers.netcdf.search import CoordinateSearch
-from fem_lagrom.readers.netcdf.sources import opened, source_of
+from fem_lagrom.readers.netcdf.sources import open_datasets, source_of
 from fem_lagrom.readers.netcdf.variables import VelocityChoice, choose_velocity
 from fem_lagrom.readers.options import ReadOptions
-from fem_lagrom.readers.timeline import describe_gaps, missing_frames
+from fem_lagrom.readers.timeline import checked_gaps, describe_gaps
+
+_STEADY = "one frame, which is taken for a steady flow"
 
 
 @dataclass
@@ -58,8 +60,7 @@ class GriddedVelocity:
     @property
     def missing_spans(self) -> np.ndarray:
         """The times (n, 2) between which frames are missing, unless the user bridges them."""
-        skips = missing_frames(self.times) if self.options.gaps is None else np.empty(0, int)
-        return np.column_stack([self.times[skips], self.times[skips + 1]])
+        return checked_gaps(self.times, self.options.gaps)
 
     def attributes(self) -> dict[str, str]:
         """Record how the files were read, for the attributes of a result."""
@@ -80,7 +81,7 @@ class GriddedVelocity:
 def read_velocity(source: Any, options: ReadOptions) -> GriddedVelocity:
     """Read a path, an xarray Dataset, or a list of them."""
     with ExitStack() as files:
-        choice = choose_velocity(files.enter_context(opened(source)), options)
+        choice = choose_velocity(files.enter_context(open_datasets(source)), options)
         _require_natural_order(choice, options)
         u = Component(choice.datasets, choice.names[0], options)
         v = Component(choice.datasets, choice.names[1], options, u.clock)
@@ -250,12 +251,8 @@ def _require_natural_order(choice: VelocityChoice, options: ReadOptions) -> None
 
 
 def _files_fact(datasets: Sequence[Any]) -> str:
-    names = list(dict.fromkeys(Path(source_of(dataset)).name for dataset in datasets))
     formats = dict.fromkeys(dataset.encoding.get("format", "xarray") for dataset in datasets)
-    listed = (
-        ", ".join(names) if len(names) < 5 else f"{len(names)} files, {names[0]} to {names[-1]}"
-    )
-    return f"{listed} ({', '.join(formats)})"
+    return f"{summary_of_files(list(map(source_of, datasets)))} ({', '.join(formats)})"
 
 
 def _velocity_fact(
@@ -304,13 +301,8 @@ def _units_fact(pair: Sequence[Component], place: CoordinatePair) -> str:
 
 def _times_fact(u: Component, clock: Clock) -> str:
     if len(u.times) == 1:
-        when = f", at {clock.date(u.times[0])}" if u.time_name else ""
-        return f"one frame{when}, which is taken for a steady flow"
-    shortest, longest = (clock.length(f(np.diff(u.times))) for f in (np.min, np.max))
-    step = shortest if shortest == longest else f"{shortest} to {longest}"
+        return clock.summary(u.times) if u.time_name else _STEADY
     is_usual = clock.calendar == "standard" or "gregorian" in clock.calendar
     calendar = "" if is_usual else f" ({clock.calendar} calendar)"
-    return (
-        f"{len(u.times):,} frames from {clock.date(u.times[0])} to {clock.date(u.times[-1])}, "
-        f"{step} apart, from {u.time_name} in {clock.units or 'no stated unit'}{calendar}"
-    )
+    source = f"from {u.time_name} in {clock.units or 'no stated unit'}{calendar}"
+    return f"{clock.summary(u.times)}, {source}"

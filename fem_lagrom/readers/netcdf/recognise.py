@@ -56,7 +56,7 @@ def recognise(searches: Sequence[CoordinateSearch], options: ReadOptions) -> Rec
         station = StationLayout(searches[0].component, options)
         facts = {"grid": "one station, which counts everywhere in a sum of flows"}
         return RecognisedGrid(station, facts, station.coordinates)
-    named = searches[0].named(options.coordinates) if options.coordinates else None
+    named = searches[0].pair_named(options.coordinates) if options.coordinates else None
     if topology.is_mesh(searches[0], named, options):
         found = _mesh(searches, named, options)
     else:
@@ -201,7 +201,7 @@ def _on_a_projection(clues: _Clues) -> RecognisedGrid | None:
     """The axes lie on a map projection or about a rotated pole, which gives their true places."""
     axes = clues.centre_axes
     crs = _projection(clues.searches[0], axes.x, clues.options)
-    if clues.options.periodic or not (projected := coordinates.unprojected(axes, crs)):
+    if clues.options.periodic or not (projected := coordinates.geographic_pair(axes, crs)):
         return None
     stored = clues.stored_2d()
     if stored and stored.is_geographic and _differ(stored, clues.axes, crs):
@@ -313,7 +313,7 @@ def _differ(stored_2d: CoordinatePair, axes: Sequence[CoordinatePair], crs: Any)
     if x is None or y is None:
         return False
     pair = CoordinatePair(x, y, axes[0].is_geographic)
-    lattice = coordinates.unprojected(pair, crs) or CoordinatePair(
+    lattice = coordinates.geographic_pair(pair, crs) or CoordinatePair(
         x.broadcast_like(y), y.broadcast_like(x), True
     )
     expected = lattice.points(pair.dims)

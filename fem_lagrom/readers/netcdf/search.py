@@ -100,7 +100,7 @@ class CoordinateSearch:
         """The best two-dimensional coordinates."""
         return next(self.pairs(2), None)
 
-    def named(self, names: Sequence[str]) -> CoordinatePair:
+    def pair_named(self, names: Sequence[str]) -> CoordinatePair:
         """Return the pair with these names.
 
         They are exchanged if their metadata say that y came first.

@@ -233,7 +233,7 @@ def _open(path: PathLike) -> list[Any]:
 
 
 @contextmanager
-def opened(source: Any) -> Iterator[list[Any]]:
+def open_datasets(source: Any) -> Iterator[list[Any]]:
     """Open a path or an xarray Dataset, or a list of them, as a list of datasets."""
     xarray = import_xarray()
     is_single = isinstance(source, str | os.PathLike | xarray.Dataset | xarray.DataArray)

@@ -173,7 +173,7 @@ def _variables(datasets: Sequence[Any]) -> dict[str, Any]:
     return {str(name): d.variables[name] for d in datasets for name in d.data_vars}
 
 
-def _given(
+def _named_choice(
     datasets: list[Any], variables: Mapping[str, Any], given: Sequence[str]
 ) -> VelocityChoice:
     if len(given) == 1 and f"{given[0]}[1]" in variables:
@@ -221,7 +221,7 @@ def choose_velocity(datasets: Sequence[Any], options: ReadOptions) -> VelocityCh
     if lacks_components:
         variables = _variables(datasets := list(map(_from_speed_and_direction, datasets)))
     if given:
-        return _given(datasets, variables, given)
+        return _named_choice(datasets, variables, given)
 
     pairs = _candidates(variables)
     pairs += [(name, f"{name[:-3]}[1]") for name in variables if name.endswith("[0]")]

@@ -66,7 +66,7 @@ def array_steps(
         arrays: The fields by name, each with the shape (times, points or cells, ...).
         times: One time for each step, or None.
     """
-    arrays = {name: _unmasked(values) for name, values in arrays.items() if np.ndim(values) > 1}
+    arrays = {name: _with_nans(values) for name, values in arrays.items() if np.ndim(values) > 1}
     if not arrays:
         raise InputError(f"{source} must hold a field shaped (times, points) or (times, cells).")
     count = max(map(len, arrays.values()))
@@ -76,7 +76,7 @@ def array_steps(
             "first axis."
         )
     require_within_limit("cells", len(np.atleast_1d(cells)), "Give a coarser mesh.")
-    points, cells = _checked_mesh(source, _unmasked(points), np.asarray(cells))
+    points, cells = _checked_mesh(source, _with_nans(points), np.asarray(cells))
     mesh = MeshPiece("", points, guessed_blocks(source, points, cells), len(cells), {}, {})
     if len(points) == len(cells):
         raise InputError(
@@ -97,12 +97,12 @@ def array_steps(
     return [FileStep(f"frame {k} of {source}", stamps[k], partial(load, k)) for k in range(count)]
 
 
-def _unmasked(values: Any) -> np.ndarray:
+def _with_nans(values: Any) -> np.ndarray:
     """Replace masked entries by NaN, so that a fill value is never taken for data."""
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
-        return np.array(list(map(_unmasked, values)))
+        return np.array(list(map(_with_nans, values)))
     return np.asarray(values)
 
 

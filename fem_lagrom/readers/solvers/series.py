@@ -114,7 +114,7 @@ class FileSeries:
             field = self.field(k, name[1:])
             return field._replace(values=-field.values)
         if pieces or len(parts := _parts(name)) == 1:
-            return self._joined(k, name, pieces)
+            return self._joined_field(k, name, pieces)
         first, *others = (self.field(k, part) for part in parts)
         for other in others:
             is_alike = other.is_on_cells == first.is_on_cells
@@ -144,7 +144,7 @@ class FileSeries:
             kept.append((step, pieces))
         return [piece for _, pieces in kept for piece in pieces]
 
-    def _joined(self, k: int, name: str, pieces: list[MeshPiece]) -> FileField:
+    def _joined_field(self, k: int, name: str, pieces: list[MeshPiece]) -> FileField:
         """Join the pieces of the highest dimension that hold the field. Others give patches."""
         source = self._frames[k][-1].source
         holders = [piece for piece in pieces if _values(piece, name) is not None]

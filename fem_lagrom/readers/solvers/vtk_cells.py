@@ -59,13 +59,13 @@ def _unstructured(dataset: Any) -> Any:
     if dataset.IsA("vtkUnstructuredGrid"):
         return dataset
     if dataset.IsA("vtkPolyData") and dataset.GetNumberOfStrips():
-        dataset = _filtered(vtkTriangleFilter(), dataset)
+        dataset = _filter_output(vtkTriangleFilter(), dataset)
     converter = vtkAppendFilter()
     converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
-    return _filtered(converter, dataset)
+    return _filter_output(converter, dataset)
 
 
-def _filtered(algorithm: Any, dataset: Any) -> Any:
+def _filter_output(algorithm: Any, dataset: Any) -> Any:
     algorithm.SetInputData(dataset)
     algorithm.Update()
     return algorithm.GetOutput()

@@ -60,7 +60,7 @@ def vtk_steps(path: Path, suffix: str, is_decomposed: bool = False) -> list[File
     for name in linked_names(path) if suffix in INDEX_SUFFIXES else ():
         listed_file(path, name)  # VTK would skip some missing files in silence.
     with _raising_vtk_errors(path):
-        reader = _opened(path, suffix, is_decomposed)
+        reader = _reader_of(path, suffix, is_decomposed)
         key = _vtk_class("vtkCommonExecutionModel.vtkStreamingDemandDrivenPipeline").TIME_STEPS()
         times = reader.GetOutputInformation(0).Get(key) or ()
     load = partial(_single_step, path, suffix, path.stat().st_mtime_ns)
@@ -94,7 +94,7 @@ def _as_written(time: float) -> float:
 def _single_step(path: Path, suffix: str, changed: int) -> tuple[float | None, list[MeshPiece]]:
     """Read a file's time and pieces. `changed` makes the cache miss if the file is rewritten."""
     with _raising_vtk_errors(path):
-        reader = _opened(path, suffix)
+        reader = _reader_of(path, suffix)
         reader.Update()
     output = reader.GetOutputDataObject(0)
     pieces = _pieces(output, path)
@@ -106,7 +106,7 @@ def _single_step(path: Path, suffix: str, changed: int) -> tuple[float | None, l
     return None, pieces
 
 
-def _opened(path: Path, suffix: str, is_decomposed: bool = False) -> Any:
+def _reader_of(path: Path, suffix: str, is_decomposed: bool = False) -> Any:
     """Make a reader that has read the header, and will read all the fields and patches."""
     reader = _vtk_class(READERS[suffix])()
     kind = reader.GetClassName()

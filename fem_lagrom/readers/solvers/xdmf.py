@@ -194,7 +194,7 @@ class _File:
         entries = self._array(topology.find("DataItem")).astype(np.int64)
         first = int(topology.get("BaseOffset", 0))
         if _kind(topology) == "mixed":
-            groups = self._unmixed(entries.ravel().tolist())
+            groups = self._groups_of_mixed(entries.ravel().tolist())
         else:
             cells = _in_rows(entries, topology)
             groups = [(_kind(topology), cells, np.arange(len(cells)))]
@@ -245,7 +245,7 @@ class _File:
         block = linear_block(shape, corners, np.arange(len(corners)))
         return MeshPiece("", points, [block], len(corners), {}, {})
 
-    def _unmixed(self, entries: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    def _groups_of_mixed(self, entries: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """Split a Mixed topology. For each type of cell, give its name, cells and indices."""
         rows: dict[tuple[str, int], list[list[int]]] = {}
         at = number = 0

@@ -12,9 +12,9 @@ from FIAT.reference_element import ufc_simplex
 from helpers import volume_of
 
 import fem_lagrom as fl
+from fem_lagrom.readers.description import solver_sample
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.solvers.boundaries import named_boundaries
-from fem_lagrom.readers.solvers.description import describe
 from fem_lagrom.readers.solvers.velocity import read_velocity as read_with_options
 
 SLOPES = np.array([[1.0, 2, -1], [0.5, -1, 3], [2, 0, 1]])
@@ -176,7 +176,7 @@ def test_the_choice_of_the_velocity(tmp_path):
             chosen(*doubtful)
     with pytest.raises(fl.InputError, match="`velocity"):
         chosen("Water", "Air")
-    assert "could each be" in dict(describe(tmp_path / "Water.vtu", ReadOptions()).rows)["Velocity"]
+    assert "could each be" in solver_sample(tmp_path / "Water.vtu", ReadOptions()).facts["velocity"]
 
 
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 2), (3, 4)])

@@ -18,8 +18,8 @@ from fem_lagrom.particles.grids.grid import Grid, grid_links, used_triangles
 from fem_lagrom.particles.swarm import GAP, LEFT, Particles
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair, checked_region
 from fem_lagrom.readers.netcdf.layouts.fold import MIRRORED_ROWS, find_fold
-from fem_lagrom.readers.netcdf.layouts.layout import Seeding, dual_basis, numbered
-from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined
+from fem_lagrom.readers.netcdf.layouts.layout import Seeding, dual_basis, numbers_of_used
+from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined_nodes
 
 _NEWTON_STEPS = 6
 _POLAR_ERROR = 0.02  # Near its own pole, a grid may distort the velocity by this share.
@@ -110,7 +110,7 @@ class CurvilinearLayout(StructuredLayout):
         self._offsets = offsets
         more = MIRRORED_ROWS if self._fold else 0
         if self._fold:
-            corners = self._fold.continued(corners, np.zeros(2))
+            corners = self._fold.over_fold(corners, np.zeros(2))
         file_indices = [
             [np.arange(turn or shape[0]), np.arange(shape[1] + more)] for shape in shapes
         ]
@@ -194,7 +194,7 @@ class CurvilinearLayout(StructuredLayout):
             beyond, real = self.directions[list(self._mirrored_nodes)]
             signs = np.ones(2) if arrays[0].dtype == bool else np.sum(beyond * real, axis=1)
             arrays = [
-                self._fold.continued(array[: len(self.centres[0])], offset, sign)
+                self._fold.over_fold(array[: len(self.centres[0])], offset, sign)
                 for array, offset, sign in zip(arrays, self._offsets, signs, strict=True)
             ]
         return super()._on_grid_nodes(arrays, degree)
@@ -217,7 +217,9 @@ class CurvilinearLayout(StructuredLayout):
             areas *= (1 + np.sign(self._fold.j_sum / 2 - self.grid.y.nodes)) / 2
         return areas.ravel()
 
-    def _cropped(self, x: np.ndarray, y: np.ndarray, region: Sequence[float]) -> list[np.ndarray]:
+    def _seeds_in_region(
+        self, x: np.ndarray, y: np.ndarray, region: Sequence[float]
+    ) -> list[np.ndarray]:
         """Keep the seeds in the smallest range of indices that covers the region."""
         west, east, south, north = checked_region(region, bool(self.domain.radius))
         across, along = self.coordinates.positions(self.points).T.reshape(2, *self.grid.shape)
@@ -232,12 +234,12 @@ class CurvilinearLayout(StructuredLayout):
         ]
 
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
-        x, y = (refined(axis, refine) for axis in self.centres)
+        x, y = (refined_nodes(axis, refine) for axis in self.centres)
         y = y[y < self._shape[1] - 1 + 1e-9]  # No seeds lie on the rows added beyond a fold.
         if region is not None:
-            x, y = self._cropped(x, y, region)
+            x, y = self._seeds_in_region(x, y, region)
         is_wet, positions = self.seeds_in_water(x, y, is_land)
-        numbers = numbered(is_wet)
+        numbers = numbers_of_used(is_wet)
         place = self.coordinates
         others = {}
         if refine == 1 and region is None:
@@ -247,7 +249,7 @@ class CurvilinearLayout(StructuredLayout):
             everywhere = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
             points = self.embed(everywhere.reshape(-1, 2))
             mapped = (to_degrees(points) if self.domain.radius else points).T.reshape(2, len(x), -1)
-            place = place.resampled(mapped[0], mapped[1], self._own_dims)
+            place = place.at_positions(mapped[0], mapped[1], self._own_dims)
         is_closed = self.is_periodic[0] and region is None
         links = grid_links(is_wet, (is_closed, False))
         particles = Particles.at(positions)

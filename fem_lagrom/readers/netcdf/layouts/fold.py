@@ -21,7 +21,7 @@ class Fold(NamedTuple):
     i_sum: int
     j_sum: int
 
-    def continued(self, values: np.ndarray, offset: np.ndarray, sign: float = 1) -> np.ndarray:
+    def over_fold(self, values: np.ndarray, offset: np.ndarray, sign: float = 1) -> np.ndarray:
         """Add mirrored rows beyond the fold to values (i, j, ...) that cover one period in i.
 
         The values lie at their indices plus the `offset`, and the mirrored ones are multiplied by

@@ -33,7 +33,7 @@ class Seeding(NamedTuple):
     triangles: Callable[[], np.ndarray]
 
 
-def numbered(is_used: np.ndarray) -> np.ndarray:
+def numbers_of_used(is_used: np.ndarray) -> np.ndarray:
     """Number the used points from 0, and give -1 to the others."""
     return np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
 

@@ -16,14 +16,14 @@ from fem_lagrom.particles.grids.axes import Axis
 from fem_lagrom.particles.grids.grid import Grid, grid_links, used_triangles
 from fem_lagrom.particles.swarm import LEFT, Particles
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair, around_the_globe, checked_region
-from fem_lagrom.readers.netcdf.layouts.layout import Seeding, numbered
-from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined
+from fem_lagrom.readers.netcdf.layouts.layout import Seeding, numbers_of_used
+from fem_lagrom.readers.netcdf.layouts.structured import StructuredLayout, refined_nodes
 from fem_lagrom.readers.units import metres
 
 _POLAR = 80.0  # Beyond this latitude, longitude changes too fast to be a good coordinate.
 
 
-def _sorted(
+def _sorted_axis(
     pair: CoordinatePair, k: int, period: float, may_wrap: bool
 ) -> tuple[Axis, np.ndarray, np.ndarray]:
     """Sort coordinate k into an `Axis`.
@@ -72,7 +72,7 @@ class RectilinearLayout(StructuredLayout):
         if any(periods):
             self.domain = Domain((periods[0] or np.inf, periods[1] or np.inf, np.inf))
         (ux, uy), (vx, vy) = (
-            [_sorted(pair, k, periods[k], may_wrap) for k in (0, 1)] for pair in pairs
+            [_sorted_axis(pair, k, periods[k], may_wrap) for k in (0, 1)] for pair in pairs
         )
         if self.domain.radius:  # Staggered longitudes may start on either side of the date line.
             turns = np.round((vx[0].nodes[0] - ux[0].nodes[0]) / 360)
@@ -174,7 +174,7 @@ class RectilinearLayout(StructuredLayout):
     def seeding(self, is_land: np.ndarray, refine: int, region: Sequence[float] | None) -> Seeding:
         place = self.coordinates
         scales = [1.0 if place.is_geographic else metres(axis) for axis in place.both]
-        x, y = all_x, all_y = [refined(axis, refine) for axis in self.centres]
+        x, y = all_x, all_y = [refined_nodes(axis, refine) for axis in self.centres]
         if region is not None:
             west, east, south, north = checked_region(region, place.is_geographic)
             if place.is_geographic:
@@ -187,11 +187,11 @@ class RectilinearLayout(StructuredLayout):
         is_wet, positions = self.seeds_in_water(self._grid_longitudes(x), y, is_land)
         if self.grid.is_polar:
             positions = from_degrees(positions[:, 0], positions[:, 1], self.domain.radius)
-        numbers = numbered(is_wet)
+        numbers = numbers_of_used(is_wet)
         if refine == 1 and region is None:
             numbers = numbers[np.ix_(*self._entries)]
         else:
-            place = place.resampled(x, y)
+            place = place.at_positions(x, y)
         poles = self.poles(y) if wraps_x else ()
         links = grid_links(is_wet, (wraps_x, wraps_y), poles)
         triangles = partial(used_triangles, is_wet, wraps_x and place.is_geographic, poles)

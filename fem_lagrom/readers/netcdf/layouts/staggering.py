@@ -78,7 +78,7 @@ def _axis_of(dim: str, search: CoordinateSearch) -> str:
     return stated or next(named, "")
 
 
-def _ordered(dims: Sequence[str], search: CoordinateSearch) -> Dims:
+def _x_then_y(dims: Sequence[str], search: CoordinateSearch) -> Dims:
     """Order two dimensions as x and y. Without other evidence, the file's last one is x."""
     first, second = (_axis_of(dim, search) for dim in dims)
     is_x_first = first != second and (first == "x" or second == "y")
@@ -93,7 +93,7 @@ def horizontal_dims(search: CoordinateSearch, pair_2d: CoordinatePair | None) ->
     last = (known if len(known) >= 2 else own)[-2:]
     if len(last) < 2:
         raise search.not_found()
-    return _ordered(last, search)
+    return _x_then_y(last, search)
 
 
 def _centre_dims(pair: CoordinatePair, dims: Sequence[Dims], search: CoordinateSearch) -> Dims:
@@ -102,7 +102,7 @@ def _centre_dims(pair: CoordinatePair, dims: Sequence[Dims], search: CoordinateS
     for order in (own, own[::-1]):
         if any(order[k] == each[k] for each in dims for k in (0, 1)):
             return order
-    return _ordered(own, search)
+    return _x_then_y(own, search)
 
 
 def find_centres(

@@ -32,7 +32,7 @@ def _union(axes: Sequence[Axis], centres: Axis, degree: int) -> Axis:
     return Axis(nodes[np.diff(nodes, prepend=-np.inf) > near], centres.period, degree)
 
 
-def refined(axis: Axis, refine: int) -> np.ndarray:
+def refined_nodes(axis: Axis, refine: int) -> np.ndarray:
     """Return the nodes of an axis, with each interval divided into `refine` parts."""
     require_memory(BYTES_PER_SEED * len(axis.ends) * refine, "The seeds", "Lower `resolution`.")
     places = np.arange((len(axis.ends) - 1) * refine + (not axis.period)) / refine

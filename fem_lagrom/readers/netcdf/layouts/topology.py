@@ -102,7 +102,7 @@ def _side_lengths(faces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np
     return np.linalg.norm(points[sides[:, 0]] - points[sides[:, 1]], axis=1), owners
 
 
-def _numbered(entries: np.ndarray, first: int, count: int) -> np.ndarray | None:
+def _faces_from_zero(entries: np.ndarray, first: int, count: int) -> np.ndarray | None:
     """Renumber the entries from 0, or return None if they cannot be `count` nodes from `first`."""
     faces = entries - first
     if faces[:, :3].max() >= count or (faces >= 0).sum() < 3:
@@ -128,7 +128,7 @@ def _faces(table: Any, face_dim: str, nodes: CoordinatePair) -> np.ndarray | Non
     # This overrides a wrong start_index.
     if entries[:, :3].min() == 0 and entries.max() == count - 1:
         firsts = [0]
-    options = [f for first in firsts if (f := _numbered(entries, first, count)) is not None]
+    options = [f for first in firsts if (f := _faces_from_zero(entries, first, count)) is not None]
     if len(options) < 2:
         return next(iter(options), None)
     points = nodes.points(nodes.x.dims)
@@ -186,7 +186,7 @@ def _from_tables(
     if named:
         pairs = [named]
     elif is_declared and len(listed) == 2 and all(search.variable(n) is not None for n in listed):
-        pairs = [search.named(listed)]
+        pairs = [search.pair_named(listed)]
     else:
         pairs = [pair for pair in search.pairs(1, must_fit=False) if pair.x.dims == pair.y.dims]
 
@@ -234,7 +234,7 @@ def _from_bounds(search: CoordinateSearch, centres: CoordinatePair) -> PolygonMe
     firsts, labels = np.unique(kept[first_coincident(points[kept], near)], return_inverse=True)
     numbers = np.full(len(points), -1)
     numbers[kept] = labels
-    faces = _numbered(numbers.reshape(loose.shape), 0, len(firsts))
+    faces = _faces_from_zero(numbers.reshape(loose.shape), 0, len(firsts))
     if faces is None or not _is_tiling(faces) or _has_hanging_nodes(faces, points[firsts], near):
         return None
     nodes = centres._replace(x=x[firsts], y=y[firsts])
@@ -250,7 +250,7 @@ def _has_hanging_nodes(faces: np.ndarray, points: np.ndarray, near: float) -> bo
     return bool(len(middles) and point_tree(points).query(middles)[0].min() < near)
 
 
-def _triangulated(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMesh:
+def _delaunay_mesh(search: CoordinateSearch, nodes: CoordinatePair) -> PolygonMesh:
     """Join scattered points by Delaunay triangles. Long ones span land, so they are dropped."""
     points = nodes.points(nodes.x.dims)
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -327,7 +327,7 @@ def _from_points(
     if points is None or not search.fits(points.x):
         raise search.not_found()
     if may_triangulate:
-        return _triangulated(search, points)
+        return _delaunay_mesh(search, points)
     if mesh := _from_bounds(search, points):
         return mesh
     raise InputError(

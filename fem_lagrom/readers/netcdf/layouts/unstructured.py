@@ -32,7 +32,7 @@ from fem_lagrom.readers.netcdf.layouts.layout import (
     GridLayout,
     Seeding,
     compass_directions,
-    numbered,
+    numbers_of_used,
 )
 from fem_lagrom.readers.netcdf.layouts.topology import POLE, PolygonMesh
 from fem_lagrom.readers.units import metres
@@ -79,7 +79,7 @@ def _merged_poles(seeding: Seeding, poles: Sequence[int]) -> Seeding:
     for pole in poles:
         numbers[:, pole] = numbers[:, pole].max()
     is_kept = np.isin(np.arange(len(seeding.particles)), numbers)
-    renumbered = np.append(numbered(is_kept), -1)
+    renumbered = np.append(numbers_of_used(is_kept), -1)
     merged = renumbered[numbers[seeding.numbers >= 0]]  # The new number of each old seed.
     first, second = (merged[ends] for ends in seeding.links.nonzero())
     shape = (int(is_kept.sum()),) * 2
@@ -222,7 +222,7 @@ class UnstructuredLayout(GridLayout):
         return triangle_links(self._used_triangles(is_used), int(is_used.sum()))
 
     def _used_triangles(self, is_used: np.ndarray) -> np.ndarray:
-        return numbered(is_used)[self.triangles[is_used[self.triangles].all(axis=1)]]
+        return numbers_of_used(is_used)[self.triangles[is_used[self.triangles].all(axis=1)]]
 
     def areas(self) -> np.ndarray:
         areas = simplex_sizes(self.points[self.triangles])
@@ -236,8 +236,9 @@ class UnstructuredLayout(GridLayout):
         triangles = {"triangles": (("triangle", "corner"), self.triangles.astype(np.int32), about)}
         links = self.links(~is_land)
         place = self.coordinates
+        numbers = numbers_of_used(~is_land)
         wet = partial(self._used_triangles, ~is_land)
-        return Seeding(particles, links, numbered(~is_land), place.x.dims, place, triangles, wet)
+        return Seeding(particles, links, numbers, place.x.dims, place, triangles, wet)
 
     def _seed_axes(self, refine: int, region: Sequence[float] | None) -> CoordinatePair:
         """Make even axes over the region or the mesh, with `refine` seeds along a usual edge."""
@@ -280,6 +281,6 @@ class UnstructuredLayout(GridLayout):
         is_wet = is_wet.reshape(x.shape)
         links = grid_links(is_wet)
         triangles = partial(used_triangles, is_wet)
-        seeding = Seeding(particles, links, numbered(is_wet), axes.dims, axes, {}, triangles)
+        seeding = Seeding(particles, links, numbers_of_used(is_wet), axes.dims, axes, {}, triangles)
         poles = [end for end in (0, -1) if axes.is_geographic and abs(y[0, end]) > POLE]
         return _merged_poles(seeding, poles) if poles else seeding

@@ -22,7 +22,7 @@ from fem_lagrom.particles.stencil import lyapunov_exponent, strain_rates
 from fem_lagrom.particles.swarm import LEFT, STATUS_NAMES, Particles, describe_flags
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.transport.composition import composed_series
-from fem_lagrom.transport.flows.flow import Flow, require_flow
+from fem_lagrom.transport.flows.flow import Flow, require_flow, warn_of_doubts
 from fem_lagrom.transport.flows.frame_checks import checked_flow
 from fem_lagrom.transport.seeds import Description, Field, Placement, Seeds
 from fem_lagrom.transport.windows import Window, checked_steps, series_starts, unwrapped
@@ -90,31 +90,11 @@ class Diagnostic(ABC):
             For a flow on a Firedrake mesh, a Function, or a list of them for a series. For other
                 files, an xarray Dataset on the file's own coordinates, which has the dimension
                 `time` for a series. Both have a member `escaped`, which is 1 where a value cannot
-                be trusted.
+                be trusted. `LagrangianField(result)` saves and draws either.
         """
-        result, counts = self._result(flow, start, every, last, progress)
-        if flagged := counts[1:].sum():
-            statuses = np.arange(len(counts))
-            reasons = describe_flags({b: counts[statuses & b > 0].sum() for b in STATUS_NAMES})
-            warnings.warn(
-                f"At {flagged} of {counts.sum()} seeds, particles {reasons}. The result's "
-                "`escaped` marks those seeds.",
-                TransportWarning,
-                stacklevel=2,
-            )
-        return result
-
-    def escaped(self, flow: Flow, start: Any = None) -> Any:
-        """Return `compute(flow, start).escaped`, but give no warning."""
-        return self._result(flow, start, None, None, no_progress)[0].escaped
-
-    def _result(
-        self, flow: Flow, start: Any, every: Any, last: Any, progress: Progress
-    ) -> tuple[Any, np.ndarray]:
-        """Return the result, and how many of its values have each status, from 0 up."""
-        require_flow(flow)
         flow, seeds, windows = prepare(self, flow, self._starts(flow, start, every, last))
-        counts = np.zeros(sum(STATUS_NAMES) + 1, int)
+        warn_of_doubts(flow)
+        counts = np.zeros(sum(STATUS_NAMES) + 1, int)  # How many values have each status.
 
         def counted_fields() -> Iterator[tuple[int, Field]]:
             for k, field in self._fields(flow, seeds, windows, progress):
@@ -122,13 +102,22 @@ class Diagnostic(ABC):
                 yield k, field
 
         description = description_of(self, flow, windows, every is not None)
-        return seeds.result(description, counted_fields()), seeds.total(counts)
+        result = seeds.result(description, counted_fields())
+        _warn_of_flags(seeds.total(counts))
+        return result
+
+    def escaped(self, flow: Flow, start: Any = None) -> Any:
+        """Return `compute(flow, start).escaped`, but give no warning."""
+        flow, seeds, windows = prepare(self, flow, self._starts(flow, start, None, None))
+        fields = self._fields(flow, seeds, windows, no_progress)
+        return seeds.result(description_of(self, flow, windows, False), fields).escaped
 
     @property
     def _is_backward(self) -> bool:
         return self.horizon < 0
 
     def _starts(self, flow: Flow, start: Any, every: Any, last: Any) -> np.ndarray:
+        require_flow(flow)
         duration = horizon_on(flow.clock, self)
         if start is not None:
             first = flow.clock.instant(unwrapped(start))
@@ -161,6 +150,19 @@ class Diagnostic(ABC):
 
         The particles start on the seeds, and are moved in place.
         """
+
+
+def _warn_of_flags(counts: np.ndarray) -> None:
+    """Warn of flagged values, given the number of values with each status from 0 up."""
+    if flagged := counts[1:].sum():
+        statuses = np.arange(len(counts))
+        reasons = describe_flags({bit: counts[statuses & bit > 0].sum() for bit in STATUS_NAMES})
+        warnings.warn(
+            f"At {flagged} of {counts.sum()} seeds, particles {reasons}. The result's `escaped` "
+            "marks those seeds.",
+            TransportWarning,
+            stacklevel=3,
+        )
 
 
 class FTLE(Diagnostic):
@@ -328,6 +330,7 @@ def description_of(
         is_series=is_series,
         clock=flow.clock,
         reading=flow.attributes() | diagnostic._attributes,
+        doubts=flow.doubts,
     )
 
 

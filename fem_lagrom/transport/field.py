@@ -41,6 +41,7 @@ class LagrangianField:
     Attributes:
         name: The name of the diagnostic, such as "ftle".
         points: The coordinates (points, axes) at which the values lie.
+        doubts: Why the flow itself cannot be trusted, as for a reduced model beyond its limits.
     """
 
     chart: Chart
@@ -63,6 +64,7 @@ class LagrangianField:
         else:
             self._read_functions(result, escaped)
         self.name = self._description.name
+        self.doubts = self._description.doubts
         self.points = self.chart.coordinates
 
     def _read_dataset(self, result: Any) -> None:
@@ -225,7 +227,7 @@ class LagrangianField:
             return self.name
         clock = self._description.clock
         over = "" if self.name == "ile" else f" over {clock.length(horizon)}"
-        doubt = ", untrusted: see its doubts" if self._description.reading.get("doubts") else ""
+        doubt = ", untrusted: see its doubts" if self.doubts else ""
         return f"{self.name.upper()} from {clock.date(start)}{over}{doubt}"
 
 
@@ -249,7 +251,8 @@ def _description_in(result: Any, name: str) -> Description:
         windows=[Window(read(time), about["horizon"], about.get("steps", 0)) for time in times],
         is_series="time" in result.dims,
         clock=clock,
-        reading={"doubts": about["doubts"]} if "doubts" in about else {},
+        reading={},
+        doubts=(about["doubts"],) if "doubts" in about else (),
     )
 
 

@@ -38,6 +38,7 @@ class Description(NamedTuple):
     is_series: bool
     clock: Clock
     reading: dict[str, Any]  # How the flow was read, as attributes for a file.
+    doubts: tuple[str, ...] = ()  # Why the flow itself cannot be trusted.
 
 
 class Seeds(ABC):

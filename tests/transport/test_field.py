@@ -86,3 +86,19 @@ def test_a_result_of_an_earlier_release_opens_and_other_files_are_refused():
     assert len(fl.ridges(SAMPLES / "v2/ftle.nc"))
     with pytest.raises(fl.InputError, match="not a fem-lagrom ftle file"):
         fl.LagrangianField(SAMPLES / "v3/paths.nc")
+
+
+def test_hindcasts_calibrate_the_probability_of_a_ridge():
+    """The members always agree on a ridge at y = 0.3, which the truth has in one case of four."""
+    space = fd.FunctionSpace(fd.PeriodicUnitSquareMesh(64, 32), "CG", 1)
+    y = fd.SpatialCoordinate(space.mesh())[1]
+    crest = fd.Constant(0.3)
+    wave = fd.cos(2 * np.pi * (y - crest))
+    right = fd.Function(space).interpolate(wave)
+    crest.assign(0.8)
+    wrong = fd.Function(space).interpolate(wave)
+    hindcasts = [([right, right], truth) for truth in (right, wrong, wrong, wrong)]
+    is_on_ridge = np.abs(nodes(right)[:, 1] - 0.3) < 1 / 64  # The nearest row of seeds.
+    assert fl.ridge_probability([right, right]).dat.data_ro[is_on_ridge] == pytest.approx(1)
+    chances = fl.ridge_probability([right, right], hindcasts=hindcasts).dat.data_ro
+    assert chances[is_on_ridge] == pytest.approx(0.25, abs=0.01)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core import checks
-from fem_lagrom.core.checks import warn
+from fem_lagrom.core.checks import InputError, warn
 from fem_lagrom.transport.curves.curves import Curves
 from fem_lagrom.transport.curves.ridges import find_ridges, is_near
 from fem_lagrom.transport.curves.vortices import find_vortices
 from fem_lagrom.transport.field import LagrangianField
+from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, agreement
+from fem_lagrom.transport.skill.ridge_skill import RidgeField
 
 
 def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -> Curves:
@@ -30,23 +32,47 @@ def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -
     return field.chart.curves(find_ridges(field.surface, field.trusted_values, least), "ridge")
 
 
-def ridge_probability(fields: Sequence[Any], threshold: float | None = None) -> Any:
-    """Return a Function with the fraction of the fields that have a ridge near each seed.
+def ridge_probability(
+    fields: Sequence[Any],
+    threshold: float | None = None,
+    *,
+    hindcasts: Sequence[tuple[Sequence[Any], Any]] = (),
+) -> Any:
+    """Return a Function with the chance that a ridge passes within one spacing of each seed.
 
-    A ridge is near if it passes within one spacing of the seeds.
+    With `hindcasts`, it is calibrated as in studies and `fem-lagrom forecast`. Without them, it is
+    only the fraction of the fields that have such a ridge.
 
     Args:
         fields: FTLE Functions of one space, from the members of an ensemble.
         threshold: As for `ridges`.
+        hindcasts: Earlier forecasts at the same lead. Each is a pair: the members' FTLE Functions,
+            and the true one.
     """
     from fem_lagrom.fem.fields.series import as_series
     from fem_lagrom.transport.finite_element.surfaces import function_on_chart
 
     space = as_series(fields, "FTLE").space
-    members = LagrangianField(list(fields))
-    lines = [find_ridges(members.surface, each.trusted_values, threshold) for each in members]
-    shares = np.mean([is_near(members.surface, each) for each in lines], axis=0)
-    return function_on_chart(space, shares, "ridge_probability")
+    surface = LagrangianField(fields[0]).surface
+
+    def with_ridges(functions: Sequence[Any]) -> list[RidgeField]:
+        if any(each.function_space() != space for each in functions):
+            raise InputError("The fields of the `hindcasts` must have the space of the `fields`.")
+        found = []
+        for field in LagrangianField(list(functions)):
+            lines = find_ridges(surface, field.trusted_values, threshold)
+            found.append(RidgeField(field.values, ~field.escaped, surface.points, lines))
+        return found
+
+    if hindcasts:
+        calibration = RidgeCalibration(
+            Outcome.of(agreement(with_ridges(members), surface), with_ridges([truth])[0], surface)
+            for members, truth in hindcasts
+        )
+        chances = calibration(agreement(with_ridges(fields), surface))
+    else:
+        chances = np.mean([is_near(surface, each.ridges) for each in with_ridges(fields)], axis=0)
+    return function_on_chart(space, chances, "ridge_probability")
 
 
 def vortex_boundaries(field: Any, deficiency: float = 0.01, *, escaped: Any = None) -> Curves:

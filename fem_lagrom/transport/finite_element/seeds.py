@@ -25,6 +25,7 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.fields.elements import node_points, reference_nodes
 from fem_lagrom.fem.meshes.geometry import domain_of, shape_of
+from fem_lagrom.particles.meshes.cells import Lattice
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.transport.flows.tracker import Tracker
 from fem_lagrom.transport.seeds import Description, Field, Seeds
@@ -86,6 +87,7 @@ def function_of(space: Space, description: Description, field: Field) -> Functio
     """Make the Function of one window. It carries what `LagrangianField` needs besides values."""
     function = as_function(space, field.values, description.name)
     function.escaped = as_function(space, 1.0 * (field.reasons != 0), "escaped")
+    function.doubts = description.doubts
     function.description = description
     function.reasons = field.reasons
     function.end_point = field.ends
@@ -94,13 +96,7 @@ def function_of(space: Space, description: Description, field: Field) -> Functio
 
 def _adjacency(space: Space, resolution: int) -> Any:
     """Return a matrix that counts, for each two seeds, the cells in which they are neighbours."""
-    nodes = reference_nodes(space)
-    simplex = shape_of(space.mesh()).simplex
-    steps = resolution * (nodes[:, None] - nodes)
-    # Within a simplex, one step to a neighbour changes two barycentric coordinates.
-    barycentric = np.abs(steps[..., :simplex]).sum(-1) + np.abs(steps[..., :simplex].sum(-1))
-    distances = barycentric / 2 + np.abs(steps[..., simplex:]).sum(-1)
-    first, second = np.nonzero(np.isclose(distances, 1))
+    first, second = Lattice(shape_of(space.mesh()), resolution, reference_nodes(space)).neighbours()
     rows = cell_rows(space)
     sizes = (local_size(space), None)
     matrix = PETSc.Mat().create(space.comm)

@@ -7,42 +7,34 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import fem_lagrom as fl
-from fem_lagrom.cli.options import (
-    Added,
-    Horizon,
-    Overwrite,
-    Region,
-    Resolution,
-    Steps,
-    with_reading_flags,
-)
+from fem_lagrom.cli import options
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.readers.options import ReadOptions
 
 
-@with_reading_flags
+@options.with_reading_flags
 def forecast(
     files: Annotated[
         list[Path], Argument(help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM or NumPy files.")
     ],
-    horizon: Horizon,
+    horizon: options.Horizon,
     out: Annotated[Path, Option(help="A .nc file. A .png goes beside it.")],
     horizons: Annotated[int, Option(help="How many windows to forecast, one after another.")] = 1,
     modes: Annotated[int, Option(help="The most POD modes of the inferred model.")] = 10,
     members: Annotated[int, Option(help="The size of the ensemble for the probabilities.")] = 8,
     hindcasts: Annotated[int, Option(help="The most hindcasts that score the forecast.")] = 16,
     history: Annotated[int, Option(help="The most frames to learn from: the last ones.")] = 1000,
-    steps: Steps = None,
+    steps: options.Steps = None,
     curves: Annotated[Path | None, Option(help="A .geojson or .vtu file for the ridges.")] = None,
     velocity_out: Annotated[
         Path | None, Option(help="A .nc file for the forecast velocity, which `paths` reads.")
     ] = None,
-    resolution: Resolution = None,
-    region: Region = None,
+    resolution: options.Resolution = None,
+    region: options.Region = None,
     seed: Annotated[int, Option(help="Fixes the ensemble.")] = 0,
-    add: Added = None,
-    overwrite: Overwrite = False,
+    add: options.Added = None,
+    overwrite: options.Overwrite = False,
     *,
     reading: ReadOptions,
 ) -> None:

@@ -7,43 +7,32 @@ from typing import Annotated
 from typer import Option
 
 import fem_lagrom as fl
-from fem_lagrom.cli.options import (
-    Added,
-    Horizon,
-    Overwrite,
-    Precision,
-    Region,
-    Resolution,
-    Start,
-    Steps,
-    VelocityFiles,
-    with_reading_flags,
-)
+from fem_lagrom.cli import options
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.readers.options import ReadOptions
 
 
-@with_reading_flags
+@options.with_reading_flags
 def ftle(
-    files: VelocityFiles,
-    horizon: Horizon,
+    files: options.VelocityFiles,
+    horizon: options.Horizon,
     out: Annotated[Path, Option(help="A .nc or .vtu file. A .png is drawn beside it.")],
-    start: Start = None,
-    steps: Steps = None,
+    start: options.Start = None,
+    steps: options.Steps = None,
     diagnostic: Annotated[str, Option(help="The field to compute: ftle, lavd or ile.")] = "ftle",
     curves: Annotated[
         Path | None, Option(help="A .geojson or .vtu file for the ridges, or the LAVD's vortices.")
     ] = None,
-    resolution: Resolution = None,
-    region: Region = None,
+    resolution: options.Resolution = None,
+    region: options.Region = None,
     every: Annotated[
         str | None, Option(help="The time between the starts of a series. It also draws a .gif.")
     ] = None,
     last: Annotated[str | None, Option(help="The last start of that series.")] = None,
-    add: Added = None,
-    precision: Precision = "auto",
-    overwrite: Overwrite = False,
+    add: options.Added = None,
+    precision: options.Precision = "auto",
+    overwrite: options.Overwrite = False,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -51,6 +40,7 @@ def ftle(
     from fem_lagrom.cli.inputs import Inputs
     from fem_lagrom.cli.outputs import NETCDF, Output, claim_outputs
     from fem_lagrom.transport.curves.curves import SUFFIXES, save_curves
+    from fem_lagrom.transport.curves.finding import has_map
     from fem_lagrom.transport.diagnostics import DIAGNOSTICS, named_diagnostic
     from fem_lagrom.transport.field import write_field
 
@@ -65,8 +55,8 @@ def ftle(
     pictures = [out.with_suffix(".gif")] * (every is not None) + [out.with_suffix(".png")]
     with claim_outputs(inputs.files_read(), outputs, overwrite, pictures) as claim:
         flow = inputs.flow()
-        if curves and not inputs.is_checkpoint and len(flow.coordinates.names) != 2:
-            raise InputError("Curves are found in fields on a plane or a map. Leave out --curves.")
+        if curves and not has_map(flow):
+            raise InputError("Curves are found on a plane or a sphere. Leave out --curves.")
         chosen = named_diagnostic(
             diagnostic,
             flow.clock.duration(horizon),

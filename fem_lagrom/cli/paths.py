@@ -9,23 +9,15 @@ from typing import Annotated, Any
 from typer import Option
 
 import fem_lagrom as fl
-from fem_lagrom.cli.options import (
-    Added,
-    Overwrite,
-    Precision,
-    Start,
-    Steps,
-    VelocityFiles,
-    with_reading_flags,
-)
+from fem_lagrom.cli import options
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import say, stages
 from fem_lagrom.readers.options import ReadOptions
 
 
-@with_reading_flags
+@options.with_reading_flags
 def paths(
-    files: VelocityFiles,
+    files: options.VelocityFiles,
     out: Annotated[Path, Option(help="A .nc file for the paths. A .png is drawn beside it.")],
     horizon: Annotated[
         str | None, Option(help="How long each particle moves, such as 10d. Negative is backward.")
@@ -42,7 +34,7 @@ def paths(
             help="A table of release points (lon,lat or x,y, perhaps time), or CF trajectories."
         ),
     ] = None,
-    start: Start = None,
+    start: options.Start = None,
     every: Annotated[
         str | None, Option(help="The time between stored positions [default: horizon / 100].")
     ] = None,
@@ -50,10 +42,10 @@ def paths(
         float, Option(help="Adds a random walk. It is in m2/s if the files have units.")
     ] = 0.0,
     seed: Annotated[int, Option(help="The seed of the random walk.")] = 0,
-    steps: Steps = None,
-    add: Added = None,
-    precision: Precision = "auto",
-    overwrite: Overwrite = False,
+    steps: options.Steps = None,
+    add: options.Added = None,
+    precision: options.Precision = "auto",
+    overwrite: options.Overwrite = False,
     *,
     reading: ReadOptions,
 ) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from typer import Argument, Option
 
 import fem_lagrom as fl
-from fem_lagrom.cli.options import Changes, Overwrite
+from fem_lagrom.cli import options
 from fem_lagrom.core.checks import DivergenceError, InputError, finite, positive, require_memory
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.terminal import is_first_mpi_rank, say
@@ -59,12 +59,12 @@ def predict(
     path: Annotated[Path, Argument(metavar="MODEL", help="A file from a study's models folder.")],
     until: Annotated[float, Option(help="The time to stop at.")],
     out: Annotated[Path, Option(help="A .h5, .npz or .csv file.")],
-    settings: Changes = None,
+    settings: options.Changes = None,
     every: Annotated[
         float | None, Option(help="The time between outputs [default: a thousandth of the run].")
     ] = None,
     step: Annotated[float | None, Option(help="The RK4 step [default: the model's].")] = None,
-    overwrite: Overwrite = False,
+    overwrite: options.Overwrite = False,
     precision: Annotated[
         str | None, Option(help="Either auto, or double to forbid single precision.")
     ] = None,

@@ -110,6 +110,7 @@ def test_ftle_of_netcdf_and_of_a_checkpoint_file(tmp_path):
             )
             assert values == pytest.approx(-0.5, abs=1e-6)
             assert out.with_suffix(".png").stat().st_size > 5000
+        assert np.ptp(fl.LagrangianField(out.with_suffix(".nc")).surface.points, axis=0).min() >= 1
     with pytest.raises(fl.InputError, match="past the data"):
         invoke("ftle", tmp_path / "mesh.h5", "--horizon", -3, "--out", tmp_path / "x.nc")
 

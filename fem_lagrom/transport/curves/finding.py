@@ -10,9 +10,17 @@ from fem_lagrom.core.checks import InputError, warn
 from fem_lagrom.transport.curves.curves import Curves
 from fem_lagrom.transport.curves.ridges import find_ridges, is_near
 from fem_lagrom.transport.curves.vortices import find_vortices
+from fem_lagrom.transport.diagnostics import Speed
 from fem_lagrom.transport.field import LagrangianField
-from fem_lagrom.transport.skill.probability import Outcome, RidgeCalibration, agreement
+from fem_lagrom.transport.flows.flow import Flow
 from fem_lagrom.transport.skill.ridge_skill import RidgeField
+
+
+def has_map(flow: Flow) -> bool:
+    """Tell whether a flow lies on a plane or a sphere, where its fields have curves."""
+    if len(flow.coordinates.names) == 2:
+        return True
+    return LagrangianField(Speed(resolution=1).compute(flow)).chart.is_map
 
 
 def ridges(field: Any, threshold: float | None = None, *, escaped: Any = None) -> Curves:
@@ -51,6 +59,7 @@ def ridge_probability(
     """
     from fem_lagrom.fem.fields.series import as_series
     from fem_lagrom.transport.finite_element.surfaces import function_on_chart
+    from fem_lagrom.transport.skill.probability import RidgeCalibration, RidgeOutcome, agreement
 
     space = as_series(fields, "FTLE").space
     surface = LagrangianField(fields[0]).surface
@@ -65,11 +74,11 @@ def ridge_probability(
         return found
 
     if hindcasts:
-        calibration = RidgeCalibration(
-            Outcome.of(agreement(with_ridges(members), surface), with_ridges([truth])[0], surface)
+        outcomes = [
+            RidgeOutcome.of(with_ridges(members), with_ridges([truth])[0], surface)
             for members, truth in hindcasts
-        )
-        chances = calibration(agreement(with_ridges(fields), surface))
+        ]
+        chances = RidgeCalibration(outcomes)(agreement(with_ridges(fields), surface))
     else:
         chances = np.mean([is_near(surface, each.ridges) for each in with_ridges(fields)], axis=0)
     return function_on_chart(space, chances, "ridge_probability")

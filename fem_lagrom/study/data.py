@@ -6,15 +6,12 @@ from typing import Any
 import firedrake as fd
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.storage.files import is_checkpoint
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import Expression, Form, Space, mesh_of
-from fem_lagrom.readers.file_lists import listed_paths
-from fem_lagrom.readers.solvers.formats import is_solver_output
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.case import Case, DataSection
 from fem_lagrom.transport.finite_element.flows import with_gradients
-from fem_lagrom.transport.flows.opening import open_flow
+from fem_lagrom.transport.flows.opening import open_flow, sources_of
 
 
 def data_files(case: Case, data: DataSection) -> list[Path]:
@@ -55,8 +52,8 @@ def snapshots_without_equation(case: Case, data: DataSection) -> Snapshots:
     Their equation is a `Data`.
     """
     files = data_files(case, data)
-    first = listed_paths(files)[0]
-    if first.exists() and not (is_solver_output(files) or is_checkpoint(first)):
+    sources = sources_of(files)
+    if sources.kind == "gridded" and sources.items[0].exists():
         if data.ftle or isinstance(data.state, dict):
             raise InputError("Gridded files give only a velocity. Name it as in state = 'u,v'.")
         flow = open_flow(files, velocity=data.state, times=data.times)

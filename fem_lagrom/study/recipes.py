@@ -18,7 +18,6 @@ from fem_lagrom.reduction.bases.pod import POD
 from fem_lagrom.reduction.bases.products import InnerProduct
 from fem_lagrom.reduction.closures.closure import Closure
 from fem_lagrom.reduction.galerkin.projection import galerkin
-from fem_lagrom.reduction.inference.api import inferred
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.case import Case, ModelsSection
 from fem_lagrom.study.registry import BASES, CLOSURES
@@ -72,14 +71,7 @@ def galerkin_models(
     return models
 
 
-def inferred_models(
-    basis: Basis, ranks: set[int], training: Snapshots, seed: int
-) -> dict[int, ReducedModel]:
-    """Return a model for each r, from the snapshots alone."""
-    return {r: inferred(basis[:r], training, None, seed)[0] for r in sorted(ranks)}
-
-
-def starting_at(model: ReducedModel, initial: np.ndarray, time: float) -> ReducedModel:
+def model_starting_at(model: ReducedModel, initial: np.ndarray, time: float) -> ReducedModel:
     """Return a coarse model that starts from the first snapshot, as a study's other models do."""
     fixed = Variation({"initial": ParametricArray(("1",), initial[None])})
     return with_start(model, Start(fixed, ()), float(time))

@@ -20,8 +20,7 @@ from fem_lagrom.reduction.search.result import Reduction
 from fem_lagrom.study.case import Case
 from fem_lagrom.study.folder.folder import Folder
 from fem_lagrom.study.folder.full_runs import stored_run_for_reduce
-from fem_lagrom.study.folder.manifest import FinishedModel
-from fem_lagrom.study.folder.ownership import REDUCTION_LAYOUT
+from fem_lagrom.study.folder.ownership import REDUCTION_LAYOUT, FinishedModel
 from fem_lagrom.study.folder.store import Origin, Store
 from fem_lagrom.study.problem import Problem
 

@@ -55,6 +55,10 @@ class Closure(ABC):
             model = first.at_own_parameters(model)
         return self._fit(model, arrays)
 
+    def fit_on_arrays(self, model: ReducedModel, training: Training) -> ReducedModel:
+        """Fit as `fit` does, but from a ready `Training`, so that any thread may call it."""
+        return self._fit(model, training)
+
     @abstractmethod
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
         """Fit the term and return the closed model. It uses only arrays, so it is thread-safe."""
@@ -90,8 +94,3 @@ def tune(
             tuner.add_damping()
         else:  # Smaller updates in the second half average out the ensembles' sampling error.
             tuner.update(runs, gain=min(1.0, 4 ** (1 - 2 * iteration / len(seeds))))
-
-
-def fit_on_arrays(closure: Closure, model: ReducedModel, training: Training) -> ReducedModel:
-    """Fit as `closure.fit` does, but from a ready `Training`, so that any thread may call it."""
-    return closure._fit(model, training)

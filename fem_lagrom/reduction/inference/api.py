@@ -21,8 +21,9 @@ from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.validity import LimitWarning
 from fem_lagrom.reduction.inference import skill
 from fem_lagrom.reduction.inference.reduced_model import describe_model, fitted_model, with_noise
-from fem_lagrom.reduction.inference.runs import MANY_RUNS, Run, cut_at_gaps, stacked
+from fem_lagrom.reduction.inference.runs import MANY_RUNS, cut_at_gaps, stacked
 from fem_lagrom.reduction.inference.selection import choose
+from fem_lagrom.reduction.replay import Run
 
 if TYPE_CHECKING:
     from fem_lagrom.reduction.bases.basis import Basis
@@ -60,7 +61,7 @@ def infer(
     Returns:
         A model whose `closure` holds its "form", the modes "moved", the "penalty" and the "skill".
     """
-    model, skills = inferred(basis, snapshots, parameters, count("seed", seed, least=0))
+    model, skills = model_and_skills(basis, snapshots, parameters, count("seed", seed, least=0))
     say(f"The inferred model with r = {model.rank} is {describe_model(model.closure)}.")
     say(skill.table(skills))
     if text := skill.warning_text(skills):
@@ -68,7 +69,7 @@ def infer(
     return model
 
 
-def inferred(
+def model_and_skills(
     basis: "Basis",
     snapshots: "Snapshots | Sequence[Snapshots]",
     parameters: Mapping[str, Sequence[float]] | None,
@@ -102,7 +103,7 @@ def inferred(
         raise InputError(
             "The snapshots do not change on these modes, so there is nothing to infer."
         )
-    projection = skill.Projection(reduced, as_runs(partial(_squared_distances, basis)))
+    projection = skill.ProjectedRuns(reduced, as_runs(partial(_squared_distances, basis)))
     is_centred = any(basis.space.comm.allgather(bool(basis.span.offset.any())))
     data = joined_runs(given)
     rank = min(len(data), _MOST_COORDINATES)

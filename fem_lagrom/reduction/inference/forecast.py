@@ -27,12 +27,13 @@ from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.times import Progress
 from fem_lagrom.models.validity import LimitWarning
 from fem_lagrom.reduction.inference.history import History
-from fem_lagrom.reduction.inference.runs import HELD_OUT, Run, gap_ends
+from fem_lagrom.reduction.inference.runs import HELD_OUT, gap_ends
 from fem_lagrom.reduction.inference.velocity_forecast import (
     Combination,
     VelocityForecaster,
     values_at,
 )
+from fem_lagrom.reduction.replay import Run
 from fem_lagrom.transport.diagnostics import FTLE
 from fem_lagrom.transport.flows.file_flow import FileFlow
 from fem_lagrom.transport.skill.hindcasts import (
@@ -191,7 +192,7 @@ def _skill_rows(
 
     forecasters = {name: partial(fields, name) for name in paths}
     skills = scorer.skills(forecasters, starts, past.climate(starts[0]))
-    variance = np.mean(np.sum((record.values[starts[0] :] - forecaster.mean) ** 2, axis=1))
+    variance = np.mean(np.sum((record.coefficients[starts[0] :] - forecaster.mean) ** 2, axis=1))
     rows = []
     for name in paths:
         squares = np.mean([squared_errors(name, start) for start in starts], axis=0)

@@ -19,7 +19,8 @@ from fem_lagrom.particles.stencil import lyapunov_exponent
 from fem_lagrom.particles.swarm import GAP
 from fem_lagrom.readers.meshes import simplex_sizes
 from fem_lagrom.readers.units import in_frames, in_pixels
-from fem_lagrom.reduction.inference.runs import Run, principal_axes
+from fem_lagrom.reduction.inference.runs import principal_axes
+from fem_lagrom.reduction.replay import Run
 from fem_lagrom.transport.chart import chart_of
 from fem_lagrom.transport.curves.ridges import is_near
 from fem_lagrom.transport.curves.surface import Surface
@@ -124,7 +125,7 @@ class History:
     def _frames_along(self, path: Run, window: Window) -> Iterator[np.ndarray]:
         """Yield the window's frames in batches. The velocity is cubic in time along the path."""
         near, weights = interpolation_matrix(path.times, window.times)
-        knots = np.tensordot(path.values[near].astype(self._mean.dtype), self._modes, axes=1)
+        knots = np.tensordot(path.coefficients[near].astype(self._mean.dtype), self._modes, axes=1)
         steps = max(1, _BATCH_BYTES // (2 * self._mean.nbytes))
         for first in range(0, 2 * window.steps, 2 * steps):
             shares = weights[first : first + 2 * steps + 1].astype(knots.dtype)
@@ -192,7 +193,7 @@ class History:
     def velocity(self, path: Run) -> Any:
         """Return the velocity along a path at the seeds, as a Dataset that `open_flow` reads."""
         flow = self._flow
-        shares = 1 / len(self.run.times) + path.values @ self._mixtures
+        shares = 1 / len(self.run.times) + path.coefficients @ self._mixtures
         particles = self._seeds.release()
         points = self._seeds.stencil.points
         require_memory(32.0 * len(shares) * points.size, "The velocity", "Narrow the region.")

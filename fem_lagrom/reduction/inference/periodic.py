@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from fem_lagrom.reduction.inference.runs import Run, median_interval, stacked
+from fem_lagrom.reduction.inference.runs import median_interval, stacked
+from fem_lagrom.reduction.replay import Run
 
 _MOST_SAMPLES = 1500
 _SAMPLES_PER_FREQUENCY = 8
@@ -29,7 +30,7 @@ class PeriodicPart(NamedTuple):
         def values(times: np.ndarray) -> np.ndarray:
             return _sinusoids(self.frequencies, times - self.origin) @ self.amplitudes
 
-        return [run._replace(values=run.values - values(run.times)) for run in runs]
+        return [run._replace(coefficients=run.coefficients - values(run.times)) for run in runs]
 
 
 def _sinusoids(frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:

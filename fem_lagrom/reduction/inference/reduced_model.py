@@ -24,9 +24,10 @@ from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.models.validity import Limits
 from fem_lagrom.reduction.inference.equations import InferredEquation
 from fem_lagrom.reduction.inference.periodic import PeriodicPart, periodic_parts
-from fem_lagrom.reduction.inference.runs import Run, Segments, Subspace, principal_axes, stacked
+from fem_lagrom.reduction.inference.runs import Segments, Subspace, principal_axes, stacked
 from fem_lagrom.reduction.inference.selection import choose
-from fem_lagrom.reduction.inference.training import Candidate, TrainingData, factor_values
+from fem_lagrom.reduction.inference.training import Proposal, TrainingData, factor_values
+from fem_lagrom.reduction.replay import Run
 from fem_lagrom.transport.skill.spread import with_matched_noise
 
 FORCED = "periodically forced"
@@ -42,7 +43,7 @@ def learn(runs: Sequence[Run], rank: int, is_centred: bool) -> tuple[Subspace, R
     return subspace, fitted_model(subspace.project(runs), candidate, is_centred)
 
 
-def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) -> ReducedModel:
+def fitted_model(runs: Sequence[Run], candidate: Proposal, is_centred: bool) -> ReducedModel:
     """Fit the candidate to runs of coefficients in any orthonormal basis.
 
     A candidate moves the leading modes of the L2 POD, but another inner product may put noise
@@ -53,13 +54,13 @@ def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) ->
     deviations = values - values.mean(axis=0) * is_centred
     axes = principal_axes(deviations.T @ deviations)[1]  # This gives all r axes, even of few data.
     axes *= np.where(axes.diagonal() < 0, -1, 1)[:, None]  # An L2 POD then keeps its own modes.
-    aligned = [run._replace(values=run.values @ axes.T) for run in runs]
+    aligned = [run._replace(coefficients=run.coefficients @ axes.T) for run in runs]
     system, step, about = _fitted_system(aligned, candidate)
     taken = {name: [run.parameters[name] for run in runs] for name in first.parameters}
     ranges = {name: (min(each), max(each)) for name, each in taken.items()}
     signed = tuple(name for name, (low, _) in ranges.items() if low <= 0)
     system = replace(_rotated(system, axes), scale=float(np.abs(values).max()), signed=signed)
-    start = first.values[0], float(first.times[0])
+    start = first.coefficients[0], float(first.times[0])
     model = ReducedModel(system, dict(first.parameters), step, *start, about, limits=Limits(ranges))
     if not about["moved"]:
         return model
@@ -68,7 +69,7 @@ def fitted_model(runs: Sequence[Run], candidate: Candidate, is_centred: bool) ->
     return with_automatic_step(model, AutomaticStep(times[rows], values[rows], step))
 
 
-def _fitted_system(runs: Sequence[Run], candidate: Candidate) -> tuple[ModalSystem, float, dict]:
+def _fitted_system(runs: Sequence[Run], candidate: Proposal) -> tuple[ModalSystem, float, dict]:
     """Return the candidate's equations, the longest step for RK4, and the model's `closure`."""
     training = TrainingData(runs)
     parts = list(islice(periodic_parts(runs), candidate.frequencies))

@@ -1,6 +1,6 @@
 """Time series as plain arrays, and the ways in which inference divides them.
 
-`api.py` and `forecast.py` turn snapshots into these runs. A run's values are coordinates in an
+`api.py` and `forecast.py` turn snapshots into these runs. A run's coefficients are in an
 orthonormal basis, so the Euclidean distance between two rows is the L2 distance between two states.
 """
 
@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from fem_lagrom.reduction.replay import Run
 
 HELD_OUT = 0.25
 """The fraction of the data that is held out from a fit, to judge its forecasts."""
@@ -19,20 +21,9 @@ MANY_RUNS = 5  # From this number on, whole runs are held out.
 _FEWEST_TO_FIT = 3
 
 
-class Run(NamedTuple):
-    """The states of one simulation or measured record, with its parameter values."""
-
-    times: np.ndarray  # (n,)
-    values: np.ndarray  # (n, coordinates)
-    parameters: dict[str, float]
-
-    def part(self, rows: slice) -> "Run":
-        return self._replace(times=self.times[rows], values=self.values[rows])
-
-
 def stacked(runs: Sequence[Run]) -> np.ndarray:
     """Return the values of all the runs as one array (snapshots, coordinates)."""
-    return np.concatenate([run.values for run in runs])
+    return np.concatenate([run.coefficients for run in runs])
 
 
 def median_interval(runs: Sequence[Run]) -> float:
@@ -105,7 +96,10 @@ class Subspace(NamedTuple):
         return cls(offset, modes[: np.clip(np.sum(sizes > 1e-10 * sizes[0]), 1, rank)])
 
     def project(self, runs: Sequence[Run]) -> list[Run]:
-        return [run._replace(values=(run.values - self.offset) @ self.modes.T) for run in runs]
+        return [
+            run._replace(coefficients=(run.coefficients - self.offset) @ self.modes.T)
+            for run in runs
+        ]
 
     def squared_distances(self, values: np.ndarray) -> np.ndarray:
         """Return the squared distances from the states (..., coordinates) to their projections."""
@@ -135,7 +129,7 @@ class Segments(NamedTuple):
             rows = first + offsets
             rows = np.minimum(rows, rows[rows < len(runs[k].times)][-1])
             times.append(runs[k].times[rows])
-            values.append(runs[k].values[rows])
+            values.append(runs[k].coefficients[rows])
             numbers.append(k)
         return cls(np.array(times), np.array(values), np.array(numbers))
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from fem_lagrom.reduction.inference.equations import InferredEquation, ModelForm, Monomials
 from fem_lagrom.reduction.inference.periodic import periodic_parts
-from fem_lagrom.reduction.inference.runs import Run, Segments, Subspace, hold_out, stacked
-from fem_lagrom.reduction.inference.training import Candidate, TrainingData, factor_values
+from fem_lagrom.reduction.inference.runs import Segments, Subspace, hold_out, stacked
+from fem_lagrom.reduction.inference.training import Proposal, TrainingData, factor_values
+from fem_lagrom.reduction.replay import Run
 
 _RANKS = (2, 3, 4, 6, 8, 10, 14, 20, 28)
 _MOST_MOVED = 38
@@ -28,11 +29,11 @@ _EXACT = 1e-6  # Relative errors below this count as equal.
 _NEGLIGIBLE = 0.2  # Errors below this fraction of the projection error count as equal too.
 
 
-def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
+def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Proposal:
     """Choose the best model on a POD basis of this rank. The `runs` hold the whole states."""
     fitted, held_out = hold_out(runs)
     if not held_out:
-        return Candidate(ModelForm(0))
+        return Proposal(ModelForm(0))
     subspace = Subspace.pod(fitted, rank, is_centred)
     floor = _NEGLIGIBLE**2 * subspace.squared_distances(stacked(held_out)).mean()
     search = _Search(subspace.project(fitted), subspace.project(held_out), floor)
@@ -48,7 +49,7 @@ def choose(runs: Sequence[Run], rank: int, is_centred: bool) -> Candidate:
         search.try_quadratic(ModelForm(moved, moved, conserves=False), richest)
     gain = -_LARGE_GAIN  # Fewer factors interpolate better, so they may be somewhat worse here.
     for factors in simpler if search.best.form.moved else ():
-        gain = _GAIN if search.consider(Candidate(search.best.form, factors), gain) else gain
+        gain = _GAIN if search.consider(Proposal(search.best.form, factors), gain) else gain
     if richest == ("1",):
         search.try_forcing(search.best.form.moved or min(largest, 4))
     return search.best
@@ -100,10 +101,10 @@ class _Search:
             (runs, Segments.of(runs, training.offsets(length), _STARTS).perturbed(self._floor**0.5))
             for runs in (training.scaled(held_out), training.runs)
         ]
-        self.best = Candidate(ModelForm(0))
+        self.best = Proposal(ModelForm(0))
         self._best_score = self._score(self.best, None)
 
-    def _score(self, candidate: Candidate, equation: InferredEquation | None) -> float:
+    def _score(self, candidate: Proposal, equation: InferredEquation | None) -> float:
         """Return the logarithm of the error, averaged over short and long leads.
 
         At each lead the error is the larger of those on the held-out and on the fitted data. So a
@@ -120,7 +121,7 @@ class _Search:
     def _can_gain(self, gain: float) -> bool:
         return self._best_score - gain >= np.log(self._floor) / 2
 
-    def consider(self, candidate: Candidate, gain: float = _GAIN) -> bool:
+    def consider(self, candidate: Proposal, gain: float = _GAIN) -> bool:
         """Fit and score a candidate, and return whether it is the new best.
 
         Its penalty is lowered until that has failed to help twice in a row.
@@ -155,7 +156,7 @@ class _Search:
             residuals = part.removed_from(fitted), part.removed_from(held_out)
             search = _Search(*residuals, floor, self._training)
             if count <= _FREQUENCIES_WITH_EQUATION:
-                search.consider(Candidate(ModelForm(moved)), _LARGE_GAIN)
+                search.consider(Proposal(ModelForm(moved)), _LARGE_GAIN)
             if best is None or search._best_score < best._best_score - _GAIN:
                 best = search
                 search.best = search.best._replace(frequencies=count)
@@ -165,7 +166,7 @@ class _Search:
 
     def try_rank(self, moved: int, factors: tuple[str, ...]) -> bool:
         """Consider a linear and a quadratic model. Return whether one is the new best."""
-        is_linear_better = self.consider(Candidate(ModelForm(moved), factors))
+        is_linear_better = self.consider(Proposal(ModelForm(moved), factors))
         return self.try_quadratic(ModelForm(moved, moved), factors) or is_linear_better
 
     def try_quadratic(self, form: ModelForm, factors: tuple[str, ...]) -> bool:
@@ -180,5 +181,5 @@ class _Search:
         for coupled in range(min(form.moved, 16), fewest - 1, -1):
             form = form._replace(coupled=coupled)
             if len(Monomials(form, 1).degrees) * len(factors) <= most:
-                return self.consider(Candidate(form, factors), gain)
+                return self.consider(Proposal(form, factors), gain)
         return False

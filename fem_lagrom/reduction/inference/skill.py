@@ -13,7 +13,8 @@ import numpy as np
 
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.inference.reduced_model import forecast_segments, learn
-from fem_lagrom.reduction.inference.runs import Run, Segments, hold_out, stacked
+from fem_lagrom.reduction.inference.runs import Segments, hold_out, stacked
+from fem_lagrom.reduction.replay import Run
 from fem_lagrom.transport.skill.hindcasts import MARGIN, independent_count, is_clearly_lower
 
 _STARTS = 48
@@ -38,7 +39,7 @@ class Hindcasts(NamedTuple):
     errors: np.ndarray  # (leads,): the model's errors within its modes, in the data's units.
 
 
-class Projection(NamedTuple):
+class ProjectedRuns(NamedTuple):
     """Runs in some basis. `misses` has the same runs, with each state's squared distance to it."""
 
     coefficients: list[Run]
@@ -46,7 +47,7 @@ class Projection(NamedTuple):
 
 
 def hindcasts(
-    runs: Sequence[Run], is_centred: bool, final: ReducedModel, projection: Projection
+    runs: Sequence[Run], is_centred: bool, final: ReducedModel, projection: ProjectedRuns
 ) -> Hindcasts:
     """Measure the skill of the `final` model, which was fitted to the `projection` of the runs.
 

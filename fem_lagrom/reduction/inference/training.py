@@ -14,14 +14,9 @@ from scipy.interpolate import make_interp_spline
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.reduction.inference.equations import InferredEquation, ModelForm, Monomials
-from fem_lagrom.reduction.inference.runs import (
-    LONGEST_INTERVAL,
-    Run,
-    Segments,
-    median_interval,
-    stacked,
-)
+from fem_lagrom.reduction.inference.runs import LONGEST_INTERVAL, Segments, median_interval, stacked
 from fem_lagrom.reduction.inference.shooting import ShootingProblem, forecasts
+from fem_lagrom.reduction.replay import Run
 
 PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-13)
 
@@ -32,8 +27,8 @@ _LONG_FORECAST = 60  # The length of the forecasts that test stability, in units
 _DECAY_RATES = np.append(0.0, np.geomspace(1e-3, 2.0, 23))
 
 
-class Candidate(NamedTuple):
-    """A model to be fitted.
+class Proposal(NamedTuple):
+    """A candidate model, which is yet to be fitted.
 
     Attributes:
         factors: The formulas of theta_0, theta_1 and so on, in the parameters.
@@ -73,7 +68,7 @@ class TrainingData:
     def scaled(self, runs: Sequence[Run]) -> list[Run]:
         return [
             Run((times - times[0]) / self.unit, (values - self.mean) / self.size, parameters)
-            for times, values, parameters in runs
+            for times, values, parameters, _ in runs
         ]
 
     def offsets(self, length: int) -> np.ndarray:
@@ -114,11 +109,11 @@ class TrainingData:
             last = len(run.times) - 1
             knots = np.linspace(0, last, last // self.stride + 1).round().astype(int)
             degree = 5 if len(knots) > 5 else 1
-            spline = make_interp_spline(run.times[knots], run.values[knots], degree)
-            rates.append(run._replace(values=spline.derivative()(run.times)))
+            spline = make_interp_spline(run.times[knots], run.coefficients[knots], degree)
+            rates.append(run._replace(coefficients=spline.derivative()(run.times)))
         return rates
 
-    def _shooting_problem(self, candidate: Candidate) -> ShootingProblem:
+    def _shooting_problem(self, candidate: Proposal) -> ShootingProblem:
         monomials = Monomials(candidate.form, len(candidate.factors))
         moved = candidate.form.moved
         length = min(_SEGMENT, max(self.longest // 4, 1))
@@ -131,7 +126,7 @@ class TrainingData:
         thetas = factor_values(self.runs, candidate.factors)
         return ShootingProblem(monomials, segments, thetas, *samples)
 
-    def fits(self, candidate: Candidate) -> Iterator[tuple[Candidate, InferredEquation]]:
+    def fits(self, candidate: Proposal) -> Iterator[tuple[Proposal, InferredEquation]]:
         """Fit the candidate with each penalty in turn, starting each fit from the one before."""
         problem = self._shooting_problem(candidate)
         equation = None
@@ -139,7 +134,7 @@ class TrainingData:
             equation = problem.fit(penalty, equation)
             yield candidate._replace(penalty=penalty), equation
 
-    def final_fit(self, candidate: Candidate) -> InferredEquation:
+    def final_fit(self, candidate: Proposal) -> InferredEquation:
         """Return the candidate's equation, fitted to all these data.
 
         With more data, a weak penalty can give an equation that is unstable just off the data. So
@@ -163,7 +158,7 @@ def _stride(runs: Sequence[Run], size: float) -> int:
     """Return the least lag over which the state changes by `_CHANGE`, beyond the noise."""
 
     def squared_change(lag: int) -> float:
-        changes = np.concatenate([run.values[lag:] - run.values[:-lag] for run in runs])
+        changes = np.concatenate([run.coefficients[lag:] - run.coefficients[:-lag] for run in runs])
         return float(np.mean(np.sum(changes**2, axis=1))) / size**2
 
     stride = 1

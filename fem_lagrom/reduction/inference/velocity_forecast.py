@@ -14,14 +14,15 @@ import numpy as np
 from fem_lagrom.core.times import interpolation_matrix
 from fem_lagrom.models.short_runs import forecast_coefficients
 from fem_lagrom.reduction.inference.reduced_model import learn
-from fem_lagrom.reduction.inference.runs import Run, cut_at_gaps
+from fem_lagrom.reduction.inference.runs import cut_at_gaps
+from fem_lagrom.reduction.replay import Run
 from fem_lagrom.transport.skill.spread import spread_factors
 
 
 def values_at(run: Run, times: np.ndarray) -> np.ndarray:
     """Interpolate the run's values at the `times`, with cubics."""
     near, weights = interpolation_matrix(run.times, times)
-    return weights @ run.values[near]
+    return weights @ run.coefficients[near]
 
 
 class Combination(NamedTuple):
@@ -74,7 +75,7 @@ class VelocityForecaster:
         past = self._record.part(slice(start - 1, start + 1))
         future = self.mean + np.einsum("lp,lpc->lc", combination.weights, self._predictors(start))
         times = np.append(past.times, past.times[-1] + self._leads)
-        return Run(times, np.vstack([past.values, future]), {})
+        return Run(times, np.vstack([past.coefficients, future]), {})
 
     def ensemble(self, start: int, combination: Combination, members: int, seed: int) -> list[Run]:
         """Return the best guess, and copies whose spread equals the error of the hindcasts.
@@ -92,4 +93,4 @@ class VelocityForecaster:
         sizes = np.sqrt(np.mean(np.sum(changes**2, axis=2), axis=0))
         scales = spread_factors(combination.errors, sizes)
         padded = np.pad(scales[:, None] * changes, ((1, 0), (2, 0), (0, 0)))
-        return [guess._replace(values=guess.values + change) for change in padded]
+        return [guess._replace(coefficients=guess.coefficients + change) for change in padded]

@@ -36,8 +36,14 @@ from fem_lagrom.study.folder.identity import (
     equation_probe,
     probes_agree,
 )
-from fem_lagrom.study.folder.manifest import Manifest
-from fem_lagrom.study.folder.ownership import RECIPE, Layout, StoredFile, digest, is_of_a_case
+from fem_lagrom.study.folder.ownership import (
+    RECIPE,
+    Layout,
+    Manifest,
+    StoredFile,
+    digest,
+    is_of_a_case,
+)
 from fem_lagrom.study.problem import Problem
 
 _FIELDS = r"(/\d+(/(nodes|keys|values))?)?"

@@ -20,14 +20,15 @@ from fem_lagrom.core.storage.seals import json_digest
 from fem_lagrom.core.terminal import say
 from fem_lagrom.study.folder.earlier import upgraded_manifest
 from fem_lagrom.study.folder.identity import Identity
-from fem_lagrom.study.folder.manifest import Manifest, verified_content
 from fem_lagrom.study.folder.ownership import (
     Layout,
+    Manifest,
     StoredFile,
     digest,
     in_the_way,
     listing,
     sealed_file,
+    verified_content,
 )
 from fem_lagrom.study.problem import Problem
 

@@ -73,23 +73,19 @@ def _log_percentages(axes: Any) -> None:
 
 def panels(
     results: Results,
-    fields: Mapping[str, np.ndarray | None],
+    fields: Mapping[str, np.ndarray],
     name: str,
     scale_of: Sequence[np.ndarray] | None = None,
 ) -> Figure:
     """Draw fields side by side, on the colour scale of `scale_of`, or else on one for them all."""
     grid = results.grid
     labels = results.grid_labels
-    present = [field for field in fields.values() if field is not None]
-    scale = colour_scale([as_scalar(field, len(grid)) for field in scale_of or present])
+    arrays = list(fields.values())
+    scale = colour_scale([as_scalar(field, len(grid)) for field in scale_of or arrays])
     if len(grid) == 1:
         figure, axes = _chart(3.0)
-        for (title, field), style in zip(
-            fields.items(), _styles(list(fields)).values(), strict=True
-        ):
-            if field is not None:
-                style.update(markevery=0.15, label=title)
-                draw_grid(axes, grid, field, **style)
+        for title, style in _styles(list(fields)).items():
+            draw_grid(axes, grid, fields[title], markevery=0.15, **style)
         axes.set(ylabel=name)
         return _with_legend(figure)
     aspect = np.ptp(grid[1]) / np.ptp(grid[0])
@@ -103,19 +99,15 @@ def panels(
     )
     cells = figure.subplots(rows, columns, squeeze=False).ravel()
     for k, (axes, (title, field)) in enumerate(zip(cells, fields.items(), strict=False)):
-        artist = draw_grid(
-            axes, grid, present[0] * np.nan if field is None else field, labels, **scale
-        )
+        artist = draw_grid(axes, grid, field, labels, **scale)
         axes.set_title(title, fontsize=10)
-        if field is None:
-            axes.text(0.5, 0.5, "blew up", ha="center", transform=axes.transAxes)
         axes.label_outer()
         if k + columns >= len(fields):
             axes.set_xlabel(labels[0])
             axes.tick_params(labelbottom=True)
     for axes in cells[len(fields) :]:
         axes.set_visible(False)
-    label = f"|{name}|" if present[0].ndim > 2 else in_words(name)
+    label = f"|{name}|" if arrays[0].ndim > 2 else in_words(name)
     figure.colorbar(
         artist,
         ax=list(cells),

@@ -108,7 +108,7 @@ class Judge:
         self.is_spread = problem.comm.size > 1 and is_large(snapshots.space.dim())
         """Whether no rank may hold a whole field."""
         self.mean = snapshots.weights @ snapshots.states.values
-        self.norm = Norm(snapshots.space, l2_matrix(snapshots.space, self.equation), self.equation)
+        self.norm = Norm.of(snapshots, l2_matrix(snapshots.space, self.equation))
         sample = snapshots.states.values[:: max(1, len(snapshots) // _SAMPLES)]
         self._sizes = {name: _squared_size(each, sample) for name, each in self.observers.items()}
         self.mean_sizes = {

@@ -18,8 +18,9 @@ from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.alpha import AlphaChoice, choose_alpha
 from fem_lagrom.reduction.bases.basis import Basis
-from fem_lagrom.reduction.closures.closure import fit_on_arrays
+from fem_lagrom.reduction.closures.closure import Closure
 from fem_lagrom.reduction.closures.training import Training
+from fem_lagrom.reduction.inference.api import model_and_skills
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.study.folder.ownership import FileInTheWayError
 from fem_lagrom.study.folder.store import Origin, Store
@@ -36,8 +37,7 @@ from fem_lagrom.study.recipes import (
     closure_named,
     fit_basis,
     galerkin_models,
-    inferred_models,
-    starting_at,
+    model_starting_at,
 )
 from fem_lagrom.study.results import BasisKey, ModelKey, Results, ScoredModel, plain
 from fem_lagrom.study.scoring.judge import BasisJudge, Judge, pod_choices
@@ -183,7 +183,7 @@ class Reductions:
             if job in self._results.models:
                 self._results.notes.append(f"{job.name} is listed twice. The first is used.")
                 continue
-            model = starting_at(coarse.model, basis.project(training[0]), training.times[0])
+            model = model_starting_at(coarse.model, basis.project(training[0]), training.times[0])
             origin = Origin(coarse_settings(self._case, section), store.snapshot_files)
             if not store.holds(job.file, origin):
                 with store.writing(job.file, origin) as path:
@@ -214,11 +214,12 @@ class Reductions:
         `data` returns the `training` snapshots, with their gaps refined if the recipe asks for it.
         """
         notes = self._results.notes
+        seed = self._case.seed
         for projection in dict.fromkeys(job.projection for job in jobs):
             own = [job for job in jobs if job.projection == projection]
             ranks = {job.r for job in own}
             if self._case.equation is None:
-                models = inferred_models(basis, ranks, training, self._case.seed)
+                models = {r: model_and_skills(basis[:r], training, None, seed)[0] for r in ranks}
             else:
                 equation = self._judge.equation
                 models = galerkin_models(equation, basis, ranks, self._settings, notes, projection)
@@ -226,9 +227,8 @@ class Reductions:
             yield from ((job, models[job.r]) for job in own if job.closure == "none")
             if closed := [job for job in own if job.closure != "none"]:
                 arrays = Training(basis, data(), projection)
-                seed = self._case.seed
                 work = [(closure_named(job.closure, seed), models[job.r], arrays) for job in closed]
-                fits = parallel_map(self._comm, lambda each: fit_on_arrays(*each), work)
+                fits = parallel_map(self._comm, lambda each: Closure.fit_on_arrays(*each), work)
                 yield from zip(closed, fits, strict=True)
 
     def _score(self, basis: Basis, training: Snapshots, jobs: list[ModelKey]) -> None:

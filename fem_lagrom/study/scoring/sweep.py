@@ -133,7 +133,7 @@ def error_rows(
     basis: Basis, models: dict[int, ReducedModel], run: Snapshots
 ) -> list[dict[str, Any]]:
     """Return the errors of each model and of the run's projection, as `Distances` defines them."""
-    norm = Norm(basis.space, basis.span.mass, run.equation)
+    norm = Norm.of(run, basis.span.mass)
     distances = Distances.between(basis.span, run.states.values, norm)
     rows = []
     for r, model in sorted(models.items()):

@@ -54,6 +54,14 @@ def test_the_stochastic_closure_has_the_datas_statistics_and_its_noise_is_seeded
     assert again == pytest.approx(second.coefficients[700:705])
 
 
+def test_a_stochastic_closure_that_adds_no_noise_says_so(jittery):
+    plain, basis, data = jittery
+    full = fl.FullOrderModel(data.equation)
+    exact = full.run(np.linspace(0, 1, 21), initial=field(data.space, 1.0))
+    with pytest.warns(fl.LimitWarning, match="added no noise"):
+        assert fl.Stochastic(iterations=2).fit(plain, basis, exact).closure["renewal"] == 0
+
+
 class Cells(fl.Equation):
     """One unknown in each cell, which only decays."""
 

@@ -8,7 +8,8 @@ from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
 from fem_lagrom.fem.fields.series import FieldSeries
-from fem_lagrom.reduction.inference.runs import Run, cut_at_gaps
+from fem_lagrom.reduction.inference.runs import cut_at_gaps
+from fem_lagrom.reduction.replay import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.LimitWarning")
 

@@ -199,7 +199,10 @@ def _forecasts(forecasters: Forecasters, keys: list[ModelKey], progress: Progres
     """Score the baselines and the models, and show the best model's forecasts."""
     truths = forecasters.truths
     scorer = forecasters.scorer
-    starts = list(map(forecasters.start, with_progress(truths, lambda done: progress(0.4 * done))))
+    starts: list[Start] = []
+    for truth in truths:
+        progress(0.4 * len(starts) / len(truths))
+        starts.append(forecasters.start(truth))
     climate = forecasters.climate()
 
     labels: dict[Any, dict[str, Any]] = {"frozen": {"forecast": "frozen flow"}}

@@ -27,6 +27,7 @@ from fem_lagrom.fem.arrays import (
     Mesh,
     Space,
     anywhere,
+    compare,
     local_size,
     part_slices,
     summed,
@@ -232,12 +233,16 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
         slope = np.zeros(len(state))
         mesh_kernel.impose(program, time, state)
         mesh_kernel.add_slope(program, time, state, slope)
-        residual = discrete.load(state, time).array - apply(discrete.mass, slope[None])[0]
         rough = state * np.random.default_rng(0).uniform(0.5, 1.5, len(state))
-        sizes = discrete.load(rough, time).array  # No terms cancel at such a state.
-        residual[discrete.boundary.rows] = 0.0
-        for name, part in zip(discrete.statement.names, part_slices(discrete.space), strict=True):
-            if np.linalg.norm(residual[part]) > _AGREEMENT * np.linalg.norm(sizes[part]):
+        sizes = discrete.load(rough, time).array.copy()  # No terms cancel at such a state.
+        load = discrete.load(state, time).array
+        (ours,) = apply(discrete.mass, slope[None])
+        ours[discrete.boundary.rows] = load[discrete.boundary.rows]
+        gaps = compare(
+            ours, load, discrete.comm, part_slices(discrete.space), typical=sizes, floor=0
+        )
+        for name, gap in zip(discrete.statement.names, gaps, strict=True):
+            if gap > _AGREEMENT:
                 raise InputError(
                     f"The coarse model does not solve the equation for '{name}'. Its constraints "
                     "must be solvable on the coarse mesh, and a multiplier such as a pressure may "

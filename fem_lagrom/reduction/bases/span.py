@@ -30,6 +30,8 @@ class Span(NamedTuple):
     @property
     def multipliers(self) -> list[int]:
         """The parts of the space that `mass` leaves out. The modes do not determine them."""
+        if len(self.space.subspaces) == 1:
+            return []
         weights = self.mass.getDiagonal().array_r.copy()
         parts = enumerate(part_slices(self.space))
         return [k for k, part in parts if not anywhere(self.space.comm, weights[part].any())]

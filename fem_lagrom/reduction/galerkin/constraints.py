@@ -231,13 +231,13 @@ class Constraints:
         residuals[0] += self._source
         return residuals
 
-    def solved(self, span: Span) -> Span:
+    def span_with_multipliers(self, span: Span) -> Span:
         """Return the span with the multipliers that the constraints' linear terms determine."""
         rows = np.vstack([span.offset, span.modes])
         rows += self.response(self._residuals(rows))
         return span._replace(offset=rows[0], modes=rows[1:])
 
-    def projected(self, span: Span) -> Span:
+    def nearest_span(self, span: Span) -> Span:
         """Return the nearest span that meets the constraints of the undetermined multipliers.
 
         Its modes are recombined so that the coefficients of a state are still those of its
@@ -257,12 +257,12 @@ class Constraints:
         modes = np.linalg.solve(coefficients[1:], rows[1:])
         return span._replace(offset=rows[0] - coefficients[0] @ modes, modes=modes)
 
-    def eliminating(self, tests: np.ndarray) -> np.ndarray:
+    def eliminating_tests(self, tests: np.ndarray) -> np.ndarray:
         """Add to the test functions the constraint rows that cancel the multipliers' terms."""
         tests = tests * (1 - self._rows)
         return tests + self.transposed_response(apply(self._transposed, tests))
 
-    def chained(self, slopes: np.ndarray) -> np.ndarray:
+    def total_slopes(self, slopes: np.ndarray) -> np.ndarray:
         """Turn derivatives in x and p into derivatives in x, by the chain rule for p = p(x)."""
         return slopes + apply(self._transposed, self.transposed_response(slopes))
 

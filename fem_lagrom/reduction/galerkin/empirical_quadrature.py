@@ -188,13 +188,13 @@ class RuleTrainer:
         for test in (rule.test, rule.multiplier_test):
             if test is None:
                 continue
-            cases = [self._normalised(IntegralBlock(values, test))]
+            cases = [self._unit_fluxes(IntegralBlock(values, test))]
             if len(rule.trial):  # Otherwise the fluxes do not depend on the state.
                 cases.append(
-                    np.sqrt(min(tolerance, 1.0)) * self._normalised(IntegralBlock(changes, test))
+                    np.sqrt(min(tolerance, 1.0)) * self._unit_fluxes(IntegralBlock(changes, test))
                 )
             block = IntegralBlock(np.concatenate(cases, axis=1), test)
-            blocks.append(block.compressed(tolerance, self._comm))
+            blocks.append(block.smaller_block(tolerance, self._comm))
         return blocks
 
     def _at_random_values(
@@ -210,7 +210,7 @@ class RuleTrainer:
         ]
         return samples._replace(symbols=drawn)
 
-    def _normalised(self, block: IntegralBlock) -> np.ndarray:
+    def _unit_fluxes(self, block: IntegralBlock) -> np.ndarray:
         """Scale a block's fluxes so that all snapshots count alike and their total has norm 1."""
         norms = np.linalg.norm(summed(self._comm, block.total()), axis=1)
         if not norms.any():
@@ -221,7 +221,7 @@ class RuleTrainer:
     def _fluxes(self, rules: list[Rule], samples: Samples) -> list[np.ndarray]:
         """Evaluate each rule's fluxes at the samples, with shape (fluxes, samples, points)."""
         extended = np.insert(samples.coefficients, 0, 1.0, axis=1)
-        fluxes = [_evaluated(rule, rule.trial, extended, samples) for rule in rules]
+        fluxes = [_rule_fluxes(rule, rule.trial, extended, samples) for rule in rules]
         if not rules[0].multipliers or not samples.symbols:
             return fluxes
         multipliers = np.zeros((len(extended), rules[0].multipliers))
@@ -230,7 +230,7 @@ class RuleTrainer:
             block = IntegralBlock(_finite(own), rule.all_tests[..., -rule.multipliers :])
             multipliers += factors[:, None] * summed(self._comm, block.total())
         extended = np.hstack([extended, multipliers])
-        return [_evaluated(rule, rule.all_trials, extended, samples) for rule in rules]
+        return [_rule_fluxes(rule, rule.all_trials, extended, samples) for rule in rules]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -238,7 +238,9 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def _evaluated(rule: Rule, trial: np.ndarray, extended: np.ndarray, samples: Samples) -> np.ndarray:
+def _rule_fluxes(
+    rule: Rule, trial: np.ndarray, extended: np.ndarray, samples: Samples
+) -> np.ndarray:
     fluxes = np.empty((len(rule.fluxes), len(extended), rule.points))
     for row, (a, symbols) in enumerate(zip(extended, samples.symbols, strict=True)):
         for f, flux in enumerate(rule.evaluated(trial @ a, symbols)):

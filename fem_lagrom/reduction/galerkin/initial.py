@@ -76,7 +76,7 @@ class _FirstStates:
             return basis.span.state(self._projector.runs[number].coefficients[0])
         return basis.starts[number]
 
-    def _projected(self, state: np.ndarray, values: Mapping[str, float]) -> Arrays:
+    def _start_arrays(self, state: np.ndarray, values: Mapping[str, float]) -> Arrays:
         """Project a state, and return the arrays that a `Start` holds."""
         arrays = {"initial": self._projector.basis.span.coefficients(state)}
         if self._projector.spaces.is_orthogonal:
@@ -121,7 +121,9 @@ class _FirstStates:
         values = self._projector.parameters | followed
         system = self._system.at(values)
         ours, theirs = (
-            Start(Variation(_constant(self._projected(state, values)))).coefficients(system, values)
+            Start(Variation(_constant(self._start_arrays(state, values)))).coefficients(
+                system, values
+            )
             for state in (own, first)
         )
         # The lifting modes follow the Dirichlet data, so only the free modes are compared.
@@ -153,7 +155,7 @@ class _FirstStates:
         ranges = {name: self._range(name) for name in sorted(symbols - {*self._system.frozen})}
 
         def sample(values: dict[str, float]) -> Arrays:
-            return self._projected(self._initial_state(values) + shift, values)
+            return self._start_arrays(self._initial_state(values) + shift, values)
 
         present = _constant(sample({}))
         if not ranges:
@@ -171,7 +173,9 @@ class _FirstStates:
             if run.times[0] == time:
                 numbers.setdefault(tuple(run.parameters[name] for name in names), number)
         points = [dict(zip(names, place, strict=True)) for place in numbers]
-        projected = list(map(self._projected, map(self._first_snapshot, numbers.values()), points))
+        projected = list(
+            map(self._start_arrays, map(self._first_snapshot, numbers.values()), points)
+        )
         arrays = {
             name: through_points(points, np.array([each[name] for each in projected]))
             for name in projected[0]

@@ -20,7 +20,7 @@ from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.variation import ParametricArray, Variation
 from fem_lagrom.reduction.galerkin.empirical_quadrature import Selection
 from fem_lagrom.reduction.galerkin.interpolation import Arrays, interpolate, own_sizes
-from fem_lagrom.reduction.galerkin.projector import Projected, Projector
+from fem_lagrom.reduction.galerkin.projector import FactoredSystem, Projector
 
 _NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # A number, as it is written in a formula.
 _NOISE = 1e-5  # No term's size is taken to be less than this fraction of the largest.
@@ -37,8 +37,8 @@ def parametric_system(
     """Return the system at the equation's present values, and its relative interpolation error."""
     if not projector.varied:
         system, factored = projector.at({}, selections)
-        return _finished(system, Variation(factored), projector), 0.0
-    first: list[Projected] = []
+        return _present_system(system, Variation(factored), projector), 0.0
+    first: list[FactoredSystem] = []
 
     def sample(values: dict[str, float]) -> Arrays:
         projected = projector.at(values, selections)
@@ -57,7 +57,7 @@ def parametric_system(
         return first[0].system, np.inf
     system, factored = _with_varying_numbers(first[0], arrays)
     variation = Variation(_with_factors(arrays, factored), projector.varied, error_formula)
-    return _finished(system, variation, projector), error
+    return _present_system(system, variation, projector), error
 
 
 def _with_factors(
@@ -76,7 +76,7 @@ def _with_factors(
     return arrays
 
 
-def _finished(system: ModalSystem, variation: Variation, projector: Projector) -> ModalSystem:
+def _present_system(system: ModalSystem, variation: Variation, projector: Projector) -> ModalSystem:
     """Set the system to the present values, and drop the arrays that turned out to be constant."""
     system = replace(system, variation=variation).at(projector.parameters)
     arrays = {
@@ -101,7 +101,7 @@ def _is_idle(inputs: BoundaryInputs, parameters: dict[str, float]) -> bool:
     )
 
 
-def _with_formulas(projected: Projected, change: Callable[[str], str]) -> Projected:
+def _with_formulas(projected: FactoredSystem, change: Callable[[str], str]) -> FactoredSystem:
     """Apply `change` to every formula, always in the same order."""
 
     def changed(texts: tuple[str, ...]) -> tuple[str, ...]:
@@ -115,10 +115,10 @@ def _with_formulas(projected: Projected, change: Callable[[str], str]) -> Projec
     )
     inputs = system.inputs and replace(system.inputs, formulas=changed(system.inputs.formulas))
     factored = {name: a._replace(formulas=changed(a.formulas)) for name, a in factored.items()}
-    return Projected(replace(system, terms=terms, rules=rules, inputs=inputs), factored)
+    return FactoredSystem(replace(system, terms=terms, rules=rules, inputs=inputs), factored)
 
 
-def _formulas(projected: Projected) -> list[str]:
+def _formulas(projected: FactoredSystem) -> list[str]:
     """Return all the formulas, in the order in which `_with_formulas` visits them."""
     found: list[str] = []
 
@@ -130,13 +130,13 @@ def _formulas(projected: Projected) -> list[str]:
     return found
 
 
-def _structure(projected: Projected) -> tuple[list[str], dict[str, tuple[int, ...]]]:
+def _structure(projected: FactoredSystem) -> tuple[list[str], dict[str, tuple[int, ...]]]:
     """Return what must be equal at all samples: the formulas without numbers, and the shapes."""
     shapes = {name: array.shape for name, array in _arrays(projected).items()}
     return [_NUMBER.sub("#", text) for text in _formulas(projected)], shapes
 
 
-def _arrays(projected: Projected) -> Arrays:
+def _arrays(projected: FactoredSystem) -> Arrays:
     """Return all the arrays that may differ between two samples.
 
     They include the numbers in the formulas, which change if the form converts a parameter to
@@ -147,7 +147,9 @@ def _arrays(projected: Projected) -> Arrays:
     return arrays | {f"numbers/{k}": np.array(float(text)) for k, text in enumerate(numbers)}
 
 
-def _with_varying_numbers(projected: Projected, arrays: dict[str, ParametricArray]) -> Projected:
+def _with_varying_numbers(
+    projected: FactoredSystem, arrays: dict[str, ParametricArray]
+) -> FactoredSystem:
     """Write each number that varies as its polynomial in the parameters."""
     places = itertools.count()
 

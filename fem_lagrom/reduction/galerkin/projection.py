@@ -33,7 +33,7 @@ from fem_lagrom.reduction.galerkin.projector import Projector, partition
 from fem_lagrom.reduction.galerkin.training import (
     automatic_step_for,
     checked_ranges,
-    covering,
+    covering_ranges,
     trained_ranges,
 )
 from fem_lagrom.reduction.galerkin.training_check import (
@@ -84,7 +84,7 @@ def galerkin(
     step = None if step is None else positive("step", step)
     tolerance = positive("tolerance", tolerance, or_zero=True)
     trained = trained_ranges(basis, equation)
-    ranges = covering(equation.parameters, trained, checked_ranges(equation, parameters))
+    ranges = covering_ranges(equation.parameters, trained, checked_ranges(equation, parameters))
     builder = _Builder(equation, basis, projection, ranges, step)
     model = builder.stable_model(tolerance)
     model = replace(model, basis_fingerprint=fingerprint(basis))
@@ -128,7 +128,7 @@ class _Builder:
         return self._model(0.0)
 
     def _with_every_point(self, values: dict[str, float]) -> ReducedModel:
-        return self._stepping(self.projector.at(values, None).system, values)
+        return self._model_with_step(self.projector.at(values, None).system, values)
 
     def _model(self, tolerance: float) -> ReducedModel:
         """Build the complete model, whose quadrature rules meet this `tolerance`."""
@@ -141,9 +141,9 @@ class _Builder:
                 "shape; and keep more modes than the conditions have independent shapes."
             )
         start = start_of(self.projector, system, self._ranges)
-        return with_start(self._stepping(system, parameters), *start)
+        return with_start(self._model_with_step(system, parameters), *start)
 
-    def _stepping(self, system: ModalSystem, parameters: dict[str, float]) -> ReducedModel:
+    def _model_with_step(self, system: ModalSystem, parameters: dict[str, float]) -> ReducedModel:
         """Make a model of the `system` that has a time step, and starts at the first snapshot."""
         basis = self._basis
         first = basis.coefficients[0], float(basis.times[0])

@@ -62,7 +62,7 @@ class ProjectionSpaces:
             self._meet_constraints(self.constraints, terms)
         self.tests = self.span.tests if projection == "l2" else self._energy_tests()
         if self.constraints and terms.is_nonlinear:
-            self.tests = self.constraints.eliminating(self.tests)
+            self.tests = self.constraints.eliminating_tests(self.tests)
             self.test_symbols |= terms.operator_symbols
         self.symbols |= self.test_symbols
 
@@ -75,12 +75,12 @@ class ProjectionSpaces:
         """Change the trial space so that it meets the constraints at the present values."""
         moving = terms.symbols_in_rows(constraints.undetermined)
         if constraints.undetermined and (moving or self.discrete.read_as_numbers):
-            self.span = constraints.projected(self.span)
+            self.span = constraints.nearest_span(self.span)
             self.is_orthogonal = False
             self.test_symbols |= moving
         # The tests alone remove a multiplier that appears only in linear terms.
         if constraints.determined and (terms.needs_own_modes or not terms.is_nonlinear):
-            self.span = constraints.solved(self.span)
+            self.span = constraints.span_with_multipliers(self.span)
             self.symbols |= terms.symbols_in_rows(constraints.determined)
 
     def _energy_tests(self) -> np.ndarray:
@@ -91,7 +91,7 @@ class ProjectionSpaces:
         slopes = energy.hessian(modes)
         determined = []
         if self.constraints and self.constraints.determined:
-            slopes = self.constraints.chained(slopes)
+            slopes = self.constraints.total_slopes(slopes)
             determined = self.constraints.determined
         tests = discrete.derived(_EnergyDerivative).tests(slopes)
         products = summed(discrete.comm, tests @ apply(discrete.mass, modes).T)

@@ -43,7 +43,7 @@ _MULTIPLIER_SNAPSHOTS = 120
 _MULTIPLIER_TOLERANCE = 1e-6  # The relative error of the multipliers' own modes.
 
 
-class Projected(NamedTuple):
+class FactoredSystem(NamedTuple):
     """A system, and its mass and energy as sums over their own factors."""
 
     system: ModalSystem
@@ -130,7 +130,7 @@ class Projector:
             else:
                 yield self.spaces
 
-    def at(self, values: Mapping[str, float], selections: list[Selection] | None) -> Projected:
+    def at(self, values: Mapping[str, float], selections: list[Selection] | None) -> FactoredSystem:
         """Project the equation at these parameter `values`, with the selected points."""
         with self.spaces_at(values) as spaces:
             discrete = spaces.discrete
@@ -155,7 +155,7 @@ class Projector:
             inputs=inputs,
             projection=self._projection,
         )
-        return Projected(system, factored)
+        return FactoredSystem(system, factored)
 
     def selections(self, tolerance: float) -> list[Selection] | None:
         """Train the empirical quadrature on the basis's snapshots, and return each rule's points.

@@ -33,7 +33,7 @@ class IntegralBlock(NamedTuple):
         """Return this rank's weighted sum over these points, with shape (cases, tests)."""
         return ((self.fluxes[:, :, points] * weights) @ self.tests[:, points]).sum(axis=0)
 
-    def compressed(self, tolerance: float, comm: Any) -> "IntegralBlock":
+    def smaller_block(self, tolerance: float, comm: Any) -> "IntegralBlock":
         """Replace the cases by their leading singular vectors, of which a few are enough."""
         sizes = np.linalg.norm(self.tests, axis=2)
         weighted = self.fluxes * sizes[:, None]

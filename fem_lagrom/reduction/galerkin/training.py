@@ -47,7 +47,7 @@ def minor_components(basis: Basis, equation: Equation) -> str:
             sizes = np.sqrt(summed(comm, np.sum((values - means) ** 2, axis=0)))
             is_minor = (sizes > 0) & (UNEVEN * sizes < sizes.max())
             minor += [f"{name}[{k}]" for k in np.flatnonzero(is_minor)]
-    return f", not counting the own error of the small {', '.join(minor)}" if minor else ""
+    return f", with the small {', '.join(minor)} judged only as part of a vector" if minor else ""
 
 
 def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]] | None) -> Ranges:
@@ -76,7 +76,7 @@ def trained_ranges(basis: Basis, equation: Equation) -> Ranges:
     return {name: (float(row.min()), float(row.max())) for name, row in known.items()}
 
 
-def covering(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
+def covering_ranges(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
     """For each parameter that varies, return the range that covers all its ranges and its value."""
     covered = {}
     for name, value in values.items():

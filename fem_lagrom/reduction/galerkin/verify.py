@@ -13,7 +13,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, assigned, discretise, initial_function
-from fem_lagrom.fem.arrays import anywhere, largest, norm, summed, values_of
+from fem_lagrom.fem.arrays import anywhere, compare, largest, summed, values_of
 from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.bases.basis import Basis
@@ -57,13 +57,14 @@ def verify_operators(
     discrete.check(state, time, time)
     _require_no_faults(discrete)
     direct = plain_rhs(discrete, state, time)
-    gaps = {"tuned right-hand side": _gap(discrete, discrete.load(state, time).array, direct)}
+    pairs = {"tuned right-hand side": (discrete.load(state, time).array.copy(), direct)}
     try:
         require_reducible(discrete, len(basis))
     except InputError as error:
         warnings.warn(f"Only the full model was checked. {error}", stacklevel=2)
     else:
-        gaps |= _reduced_gaps(equation, basis, a, time, generator)
+        pairs |= _reduced_pairs(equation, basis, a, time, generator)
+    gaps = {name: float(compare(*pair, discrete.comm).max()) for name, pair in pairs.items()}
     for name, size in gaps.items():
         if not size <= tolerance:
             raise AssertionError(f"The {name} differs from direct assembly by {size:.1e}.")
@@ -80,10 +81,6 @@ def plain_rhs(discrete: Discretisation, state: np.ndarray, time: float) -> np.nd
     discrete.set_functions(state, time)
     form = discrete.statement.rhs
     return np.zeros_like(state) if form.empty() else values_of(fd.assemble(form))
-
-
-def _gap(discrete: Discretisation, ours: np.ndarray, theirs: np.ndarray) -> float:
-    return norm(discrete.comm, ours - theirs) / (norm(discrete.comm, theirs) or 1.0)
 
 
 def _random_basis(equation: Equation, generator: np.random.Generator) -> Basis:
@@ -113,10 +110,10 @@ def _admissible_coefficients(
     raise InputError("The right-hand side is not finite near the initial state. Pass a basis.")
 
 
-def _reduced_gaps(
+def _reduced_pairs(
     equation: Equation, basis: Basis, a: np.ndarray, time: float, generator: np.random.Generator
-) -> dict[str, float]:
-    """Return the errors of the reduced energy and right-hand side, at random parameter values."""
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return our reduced energy and right-hand side, and Firedrake's, at random parameters."""
     projector = Projector(equation, basis, "l2", {})
     discrete = projector.discrete
     spaces = projector.spaces
@@ -131,8 +128,7 @@ def _reduced_gaps(
     with assigned(equation, changed):
         energy = np.array([discrete.derived(Energy)(state, time)])
         direct = summed(discrete.comm, spaces.tests @ plain_rhs(discrete, state, time))
-    gaps = {"energy": _gap(discrete, model.energy(a), energy)}
+    pairs = {"energy": (model.energy(a[None]), energy)}
     if not any(rule.multipliers for rule in system.rules):  # Those change the state itself.
-        reduced = system.mass @ model.tendency(a, time)
-        gaps["reduced right-hand side"] = _gap(discrete, reduced, direct)
-    return gaps
+        pairs["reduced right-hand side"] = system.mass @ model.tendency(a, time), direct
+    return pairs

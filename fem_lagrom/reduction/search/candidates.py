@@ -65,14 +65,13 @@ class ModelKind:
 class Fit:
     """A `model` on the leading modes of `basis`, and its `scores` on the training runs.
 
-    `larger` is the same model with more modes, and `quadrature` is the tolerance of its rules.
+    `larger` is the same model with more modes.
     """
 
     candidate: ModelKind
     basis: Basis
     model: ReducedModel
     larger: ReducedModel
-    quadrature: float
     scores: list[RunErrors] = field(default_factory=list)
 
     @property
@@ -213,7 +212,7 @@ class Search:
                 model = larger[:rank]
             except InputError:  # So few modes cannot meet the Dirichlet data.
                 continue
-            fits.append(self._with_errors(Fit(candidate, basis, model, larger, quadrature)))
+            fits.append(self._with_errors(Fit(candidate, basis, model, larger)))
             tried[rank] = fits[-1].error
             if self._passes(fits[-1]) and (rank < largest or number == 0):
                 break
@@ -263,7 +262,7 @@ class Search:
 
     def _with_quadrature(self, fit: Fit, quadrature: float) -> Fit:
         model = self._galerkin_model(fit.candidate, fit.basis[: fit.model.rank], quadrature)
-        return self._with_errors(replace(fit, model=model, quadrature=quadrature))
+        return self._with_errors(replace(fit, model=model))
 
     def _sparsest(self, fit: Fit) -> Fit:
         """Give the model the fewest quadrature points that add little to its error."""

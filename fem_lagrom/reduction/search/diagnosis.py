@@ -110,9 +110,9 @@ def _norms(fit: Fit, rows: np.ndarray) -> np.ndarray:
     return np.sqrt(squared_norms(fit.basis.span.mass, rows))
 
 
-def _variations(fit: Fit, states: np.ndarray) -> np.ndarray:
+def _variations(fit: Fit, run: Snapshots) -> np.ndarray:
     """Return the `_norms` of what varies in each of a run's states."""
-    _, squares = Norm(fit.basis.space, fit.basis.span.mass).run_squares(states)
+    _, squares = Norm.of(run, fit.basis.span.mass).run_squares(run.states.values)
     return np.sqrt(squares.sum(axis=0))
 
 
@@ -130,7 +130,7 @@ def _growth(fit: Fit, run: Snapshots, full_runs: FullRuns, tolerance: float) -> 
         return perturbation_growth(ours, mode_sizes(fit.basis[: fit.model.rank]))
     states = run.states.values
     change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)
-    size = _PERTURBATION * (_variations(fit, states).max() or 1.0)
+    size = _PERTURBATION * (_variations(fit, run).max() or 1.0)
     change *= size / (_norms(fit, change[None])[0] or 1.0)
     try:
         perturbed = full_runs.run_from(run, as_function(run.space, states[0] + change))
@@ -141,8 +141,7 @@ def _growth(fit: Fit, run: Snapshots, full_runs: FullRuns, tolerance: float) -> 
 
 def _stepping_error(fit: Fit, run: Snapshots, finer: Snapshots) -> float:
     """Return the relative distance between two full runs that differ only in their time steps."""
-    states = run.states.values
     is_shared = np.isin(finer.times, run.times)
-    differences = finer.states.values[is_shared] - states
-    size = np.linalg.norm(_variations(fit, states)) or 1.0
+    differences = finer.states.values[is_shared] - run.states.values
+    size = np.linalg.norm(_variations(fit, run)) or 1.0
     return float(np.linalg.norm(_norms(fit, differences)) / size)

@@ -283,7 +283,6 @@ class _Greedy:
             multipliers=full_runs.equation.multipliers,
             ranges=ranges,
             scope=scope,
-            span=full_runs.span,
             choice=str(fit.candidate),
             training=fit.scores,
             checks=scores,

@@ -27,10 +27,9 @@ class Evidence:
     """All that a `Reduction` prints and draws. It holds no fields, so showing it needs no MPI."""
 
     title: str
-    multipliers: tuple[str, ...]  # The Lagrange multipliers, whose error is not measured.
+    multipliers: tuple[str, ...]  # The Lagrange multipliers, which the basis does not give.
     ranges: ParameterBox
     scope: str  # A clause on what else the error leaves out, if anything.
-    span: tuple[float, float]
     choice: str
     training: list[RunErrors]
     checks: list[RunErrors]
@@ -91,7 +90,9 @@ class Reduction:
         points = sum(rule.points for rule in self.model.system.rules)
         rules = f", {points:,} quadrature points" if points else ""
         facts = {
-            "Valid for": ", ".join([*bounds, "t in [{:g}, {:g}]".format(*evidence.span)]),
+            "Valid for": ", ".join(
+                [*bounds, "t in [{:g}, {:g}]".format(*self.model.limits.span or ())]
+            ),
             "Model": f"{self.model.rank} modes, {evidence.choice}{rules}",
             "One run": f"{1e3 * evidence.model_seconds:,.1f} ms, against "
             f"{1e3 * evidence.full_seconds:,.0f} ms for the full model",

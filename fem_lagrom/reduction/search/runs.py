@@ -146,7 +146,7 @@ class FullRuns:
         later = self._source(full, times[has_window], self.ftle, progress)
         if has_window.all():
             return later
-        return _joined(self._source(full, times[~has_window], None, no_progress), later)
+        return _joined_run(self._source(full, times[~has_window], None, no_progress), later)
 
 
 def _require_room(snapshots: int, budget: int, unknowns: int) -> None:
@@ -170,7 +170,7 @@ def _more_accurate(full: FullOrderModel, level: int, interval: float) -> FullOrd
     return other
 
 
-def _joined(early: Snapshots, later: Snapshots) -> Snapshots:
+def _joined_run(early: Snapshots, later: Snapshots) -> Snapshots:
     """Join the first snapshots, which are too `early` for a backward FTLE, to the `later` ones.
 
     The early ones repeat the first FTLE field, which the lambda and alpha bases need.

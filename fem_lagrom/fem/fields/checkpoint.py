@@ -185,7 +185,7 @@ class CheckpointSeries:
                 f"The file has no times for '{name}'. Give them as `times`, or in a CheckpointFile "
                 "save each index with timestepping_info={'time': t}."
             )
-        is_listed = np.ndim(times) > 0 and np.size(times) == len(self._frames)
+        is_listed = times is not None and np.shape(times) == (len(self._frames),)
         if has_times and not is_listed and (times is None or len(paths) > 1):
             self._join(known, overlap)
         self.times = self._checked_times(times)

@@ -48,7 +48,7 @@ class _RecordedFlow(MeshFlow):
         """Tell whether the frames lie too far apart to give the velocity between them."""
         at_centres = self._recorded[:, :: 1 + self._recorded.shape[1] // _SAMPLED_CELLS, 0]
         squares = np.array([np.sum(np.diff(at_centres, 4, axis=0) ** 2), np.sum(at_centres**2)])
-        roughness, size = sum(self.tracker.gathered(squares))
+        roughness, size = self.tracker.summed(squares)
         return bool(roughness > _ROUGHEST**2 * size)
 
 

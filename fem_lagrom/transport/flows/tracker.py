@@ -56,6 +56,10 @@ class Tracker:
         """Return the value from each rank that holds a different part of the cells."""
         return [value]
 
+    def summed(self, own: np.ndarray) -> np.ndarray:
+        """Return the sum of an array over those ranks."""
+        return np.sum(self.gathered(own), axis=0)
+
     def release(self, points: np.ndarray) -> Particles:
         """Make particles at points (n, axes). Those outside the mesh are marked LEFT.
 
@@ -109,7 +113,7 @@ class Tracker:
 
     @cached_property
     def vorticity_deviation(self) -> VorticityDeviation:
-        return VorticityDeviation(self.cells, self.degree, lambda own: sum(self.gathered(own)))
+        return VorticityDeviation(self.cells, self.degree, self.summed)
 
     def is_close_enough(
         self, exact: np.ndarray, rounded: np.ndarray, particles: Particles, step: float

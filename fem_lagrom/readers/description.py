@@ -17,8 +17,15 @@ from fem_lagrom.readers.netcdf.sources import open_datasets
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.readers.solvers import velocity
 from fem_lagrom.readers.solvers.boundaries import named_boundaries
-from fem_lagrom.readers.solvers.series import FileSeries, open_steps, steps_with
+from fem_lagrom.readers.solvers.series import (
+    FileSeries,
+    fields_in,
+    one_step_of_each_kind,
+    open_steps,
+    steps_with,
+)
 from fem_lagrom.readers.solvers.tessellation import Tessellation
+from fem_lagrom.readers.solvers.velocity_names import velocity_name
 from fem_lagrom.readers.units import unit_of
 
 _MOST_VALUES = 5e7  # In a larger series, only some frames are searched for land and gaps.
@@ -89,11 +96,11 @@ def solver_sample(paths: Paths, options: ReadOptions) -> SolverSample:
     """Describe the files, even if they have no times, no velocity or several velocities."""
     times = velocity.given_times(options)
     steps = open_steps(paths, times)
-    contents, _ = velocity.fields_in(steps)
+    contents, _ = fields_in(one_step_of_each_kind(steps))
     if not contents:
         raise InputError(f"{steps[0].source} holds no fields on cells.")
     try:
-        name = velocity.velocity_name(steps, options)
+        name = velocity_name(steps, options)
         problem = ""
     except InputError as error:
         name = max(contents, key=lambda each: contents[each][0] in (2, 3))

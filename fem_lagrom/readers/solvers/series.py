@@ -69,7 +69,7 @@ class FileSeries:
         self._times = increasing_times(values)
         if len(self._times) != len(self._frames):
             raise InputError(f"There are {len(self._times)} times for {len(self._frames)} frames.")
-        self._warned_topics: set[str] = set()
+        self._partial_fields: set[str] = set()  # Those of which the user has been warned.
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -83,29 +83,8 @@ class FileSeries:
             )
         return self._times
 
-    def warn_once(self, topic: str, message: str) -> None:
-        """Warn of a problem only in the first frame that has it."""
-        if topic not in self._warned_topics:
-            self._warned_topics.add(topic)
-            warn(message)
-
     def contents(self, k: int) -> dict[str, tuple[int, str]]:
-        """For each field of frame k, give its number of components and where its values lie."""
-        pieces = [piece for step in self._frames[k] for piece in step.load()]
-        dimension = max((piece.dimension for piece in pieces), default=0)
-        found: dict[str, tuple[int, str]] = {}
-        for piece in (piece for piece in pieces if piece.dimension == dimension):
-            for place, fields in (("points", piece.on_points), ("cells", piece.on_cells)):
-                for name, values in fields.items():
-                    is_on_both = name in found and found[name][1] != place
-                    found[name] = values[:1].size, "points and cells" if is_on_both else place
-        return found
-
-    def axis_count(self, k: int) -> int:
-        """Return the least number of components that a velocity in frame k can have."""
-        pieces = [piece for step in self._frames[k] for piece in step.load()]
-        # A layer of solid cells may turn out to be a plane.
-        return min(2, max((piece.dimension for piece in pieces), default=0))
+        return fields_in(self._frames[k])[0]
 
     def field(self, k: int, name: str) -> FileField:
         """Read a field of frame k. The name "u,v" stacks two fields, and "a/b" divides them."""
@@ -156,11 +135,11 @@ class FileSeries:
             raise InputError(f"In {source}: {unknown('field', name, names)}")
         holders = [piece for piece in holders if piece.dimension == dimension]
         lacking = [p.name for p in pieces if p.dimension >= dimension and _values(p, name) is None]
-        if lacking:
-            self.warn_once(
-                f"lacks {name}",
+        if lacking and name not in self._partial_fields:
+            self._partial_fields.add(name)
+            warn(
                 f"{len(lacking)} of the parts of {source} have no '{name}', and are left out: "
-                f"{', '.join(each or 'unnamed' for each in lacking)}.",
+                f"{', '.join(each or 'unnamed' for each in lacking)}."
             )
         label = f"'{name}' in {source}"
         is_on_cells = _is_on_cells(holders[0], name)
@@ -171,6 +150,24 @@ class FileSeries:
         walls = [p for p in pieces if p.is_wall and _values(p, name) is not None]
         geometry = geometry._replace(walls=[p.points[b.nodes] for p in walls for b in p.blocks])
         return FileField(label, geometry, np.concatenate(columns), is_on_cells)
+
+
+def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], int]:
+    """Give each field's number of components and where it lies, and the cells' dimension."""
+    pieces = [piece for step in steps for piece in step.load()]
+    dimension = max((piece.dimension for piece in pieces), default=0)
+    found: dict[str, tuple[int, str]] = {}
+    for piece in (piece for piece in pieces if piece.dimension == dimension):
+        for place, fields in (("points", piece.on_points), ("cells", piece.on_cells)):
+            for name, values in fields.items():
+                is_on_both = name in found and found[name][1] != place
+                found[name] = values[:1].size, "points and cells" if is_on_both else place
+    return found, dimension
+
+
+def one_step_of_each_kind(steps: Sequence[FileStep]) -> list[FileStep]:
+    """Return the first step with each set of fields, so that together they show all the fields."""
+    return list({frozenset(step.names or ()): step for step in reversed(steps)}.values())
 
 
 def open_steps(paths: Paths, times: ArrayLike | None = None) -> list[FileStep]:
@@ -240,11 +237,8 @@ def _grouped_by_time(steps: Sequence[FileStep], keep: str) -> list[list[FileStep
 
 
 def _parts(name: str) -> list[str]:
-    parts = (
-        name.split(",")
-        if "," in name or name.startswith(_LOCATION_PREFIXES)
-        else name.split("/", 1)
-    )
+    is_list = "," in name or name.startswith(_LOCATION_PREFIXES)
+    parts = name.split(",") if is_list else name.split("/", 1)
     return [part.strip() for part in parts]
 
 

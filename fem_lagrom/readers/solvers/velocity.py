@@ -20,13 +20,12 @@ from fem_lagrom.readers.solvers import periodic
 from fem_lagrom.readers.solvers.boundaries import is_in_patch
 from fem_lagrom.readers.solvers.mesh_data import (
     FileField,
-    FileStep,
     have_the_same_cells,
     lattice,
 )
 from fem_lagrom.readers.solvers.series import FileSeries, open_steps, steps_with
 from fem_lagrom.readers.solvers.tessellation import Tessellation
-from fem_lagrom.readers.solvers.velocity_names import velocity_among
+from fem_lagrom.readers.solvers.velocity_names import velocity_name
 from fem_lagrom.readers.timeline import checked_gaps
 
 _OUT_OF_PLANE = 0.05  # At most this fraction of the speed may be normal to the plane.
@@ -211,9 +210,8 @@ class VelocitySeries:
         shifts = np.abs(points - points[mesh.vertices]) > mesh.tessellation.tolerance
         is_jump = (jumps > _SEAM_JUMP * np.abs(values).max()) & (shifts.sum(axis=1) == 1)
         if is_jump.any():
-            raise periodic.unclear_seam(
-                self._series.field(k, self.name), shifts[is_jump][0].argmax()
-            )
+            axis = shifts[is_jump][0].argmax()
+            raise periodic.unclear_seam(self._series.field(k, self.name), axis)
 
     def _along_axes(self, values: np.ndarray, label: str) -> np.ndarray:
         axes = self.mesh.tessellation.axes
@@ -240,9 +238,8 @@ class VelocitySeries:
             raise InputError(f"{label} is on another domain than the first frame. Leave it out.")
         # Each node is sought just inside its own cell, where a discontinuous field has one value.
         home_cells = np.unique(own.cells, return_index=True)[1] // len(own.cells.T)
-        targets = self.points + 1e-5 * (
-            self.points[own.cells[home_cells]].mean(axis=1) - self.points
-        )
+        centres = self.points[own.cells[home_cells]].mean(axis=1)
+        targets = self.points + 1e-5 * (centres - self.points)
         cells = other.cells.find(targets)
         distances, nearest = point_tree(theirs.points).query(targets)
         is_found = cells >= 0
@@ -263,26 +260,6 @@ class VelocitySeries:
         references, _ = other.cells.locate(np.ascontiguousarray(targets[is_found]), found)
         result[is_found] = other.cells.values(other.pack(values), theirs.degree, found, references)
         return result
-
-
-def fields_in(steps: Sequence[FileStep]) -> tuple[dict[str, tuple[int, str]], int]:
-    """Return the `FileSeries.contents` of all the steps, and the least size of a velocity."""
-    firsts = {frozenset(step.names or ()): step for step in reversed(steps)}
-    contents: dict[str, tuple[int, str]] = {}
-    axes = 0
-    for series in (FileSeries([step]) for step in firsts.values()):
-        contents |= series.contents(0)
-        axes = max(axes, series.axis_count(0))
-    return contents, axes
-
-
-def velocity_name(steps: Sequence[FileStep], options: ReadOptions) -> str:
-    """Return the name that the user gave for the velocity or its components, or else find it."""
-    if options.velocity:
-        return ",".join(options.velocity)
-    contents, axes = fields_in(steps)
-    components = {name: count for name, (count, _) in contents.items()}
-    return velocity_among(components, axes, steps[0].source)
 
 
 def given_times(

@@ -1,12 +1,12 @@
-"""Finds which of a solver's fields is the velocity, from their names and numbers of components.
-
-`velocity.read_velocity` uses that field unless the user names the field.
-"""
+"""Finds the velocity among a solver's fields, from their names and numbers of components."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.readers.options import ReadOptions
+from fem_lagrom.readers.solvers.mesh_data import FileStep
+from fem_lagrom.readers.solvers.series import fields_in, one_step_of_each_kind
 
 _LIKELY = re.compile(r"^[uv]|vel|flow|wind|(^|_)u\b", re.IGNORECASE)
 _NOT_VELOCITY = re.compile(
@@ -15,7 +15,6 @@ _NOT_VELOCITY = re.compile(
     re.IGNORECASE,
 )
 _DERIVED = re.compile(r"[_ .]?(mean|avg|average|rms|old|prev|0|cells?)[_\w]*", re.IGNORECASE)
-_OPTION = "`velocity`"
 
 
 def _made_of_scalars(scalars: list[str], dimension: int) -> Iterator[str]:
@@ -55,18 +54,23 @@ def _is_derived(name: str, candidates: list[str]) -> bool:
     )
 
 
-def velocity_among(components: Mapping[str, int], dimension: int, source: str) -> str:
-    """Choose the velocity, given each field's number of components. Refuse if that is in doubt."""
-    candidates = _candidates(components, dimension)
+def velocity_name(steps: Sequence[FileStep], options: ReadOptions) -> str:
+    """Return the user's name for the velocity, or else find it. Refuse if that is in doubt."""
+    if options.velocity:
+        return ",".join(options.velocity)
+    source = steps[0].source
+    contents, dimension = fields_in(one_step_of_each_kind(steps))
+    components = {name: count for name, (count, _) in contents.items()}
+    candidates = _candidates(components, min(dimension, 2))  # A layer of solids may be a plane.
     candidates = [name for name in candidates if not _is_derived(name, candidates)]
     if len(candidates) > 1:
         listed = " and ".join(f"'{name}'" for name in candidates)
         raise InputError(
-            f"In {source}, {listed} could each be the velocity. Name one with {_OPTION}."
+            f"In {source}, {listed} could each be the velocity. Name one with `velocity`."
         )
     if not candidates or not (_LIKELY.search(candidates[0]) or "/" in candidates[0]):
         raise InputError(
-            f"No field in {source} is named as a velocity. Name one with {_OPTION}, or name its "
+            f"No field in {source} is named as a velocity. Name one with `velocity`, or name its "
             f"components, as in u,v. It has: {', '.join(components) or 'no fields'}."
         )
     return candidates[0]

@@ -15,8 +15,7 @@ from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.breakpoints import breakpoints
 from fem_lagrom.equation.as_written import AsWritten
 from fem_lagrom.equation.assembly.checked_form import CheckedForm, require_fixed
-from fem_lagrom.equation.assembly.matrix_free import action_of
-from fem_lagrom.equation.assembly.tuned_form import FormInputs, scaled_sum
+from fem_lagrom.equation.assembly.tuned_form import FormInputs, action_of, scaled_sum
 from fem_lagrom.equation.dirichlet import DirichletData
 from fem_lagrom.equation.statement import Fields, Statement
 from fem_lagrom.equation.symbols import temporary_values

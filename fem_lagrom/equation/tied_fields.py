@@ -12,8 +12,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.equation.assembly.checked_form import CheckedForm, recorded_fault, require_fixed
-from fem_lagrom.equation.assembly.matrix_free import action_of
-from fem_lagrom.equation.assembly.tuned_form import FormInputs
+from fem_lagrom.equation.assembly.tuned_form import FormInputs, action_of
 from fem_lagrom.equation.dirichlet import DirichletData
 from fem_lagrom.equation.statement import Statement, TiedProblem
 from fem_lagrom.equation.terms.polynomial import Expander

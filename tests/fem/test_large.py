@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, gentle_ocean
 
 import fem_lagrom as fl
-from fem_lagrom.equation.assembly import matrix_free
+from fem_lagrom.equation.assembly import tuned_form
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.forms import QuasiGeostrophic
 from fem_lagrom.meshes import basin
@@ -34,7 +34,7 @@ def test_multigrid_needs_no_more_iterations_on_sixteen_times_the_unknowns(monkey
 def test_a_direct_solver_builds_no_matrix_free_product(monkeypatch):
     equation = QuasiGeostrophic(basin(3, 6), 4)
     monkeypatch.setenv("FEM_LAGROM_LARGE", str(equation.space.dim() // 2))
-    monkeypatch.setattr(matrix_free, "split", lambda *_: pytest.fail("The product was built."))
+    monkeypatch.setattr(tuned_form, "split", lambda *_: pytest.fail("The product was built."))
     fl.FullOrderModel(equation)
     assert discretise(equation).ties[0].solver.ksp is None
 

@@ -14,10 +14,15 @@ import ufl
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.assembly.batched_quadrature import BatchedTerms, can_batch
 from fem_lagrom.equation.symbols import Symbol
-from fem_lagrom.equation.terms.pieces import Piece, derivative_forms
+from fem_lagrom.equation.terms.pieces import Piece, derivative_forms, split
+from fem_lagrom.equation.terms.polynomial import Expander
+from fem_lagrom.equation.terms.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.algebra import assemble_matrix, assemble_vector
 from fem_lagrom.fem.arrays import Buffer, Form, Function, Space, assign, degree_of
 from fem_lagrom.fem.internals import repeated_assembly
+from fem_lagrom.fem.solvers.multigrid import Action
+
+_LEAST_DEGREE = 3  # Of a matrix-free product.
 
 Adder = Callable[[list[Buffer], Buffer], object]
 """A function that evaluates some terms at the given fields, and adds them to a vector."""
@@ -152,3 +157,29 @@ class _Reassembled:
         for constant, value in self._unsteady:
             constant.assign(value(time))
         return self._assemble([fields[k].array for k in self._used])
+
+
+def action_of(
+    form: Form, field: Function, fixed: np.ndarray, expand: Expander, form_inputs: FormInputs
+) -> Action | None:
+    """Return the action of a bilinear form on the space of `field`.
+
+    It acts as the identity in the `fixed` rows. At a high degree, multigrid is faster with this
+    than with the assembled matrix, and needs less memory bandwidth. Otherwise the result is None.
+    """
+    space = field.function_space()
+    if max(map(degree_of, space.subspaces)) < _LEAST_DEGREE:
+        return None
+    pieces = split(with_fixed_quadrature(ufl.action(form, field)), expand)
+    if not all(can_batch(summand) for piece in pieces for summand in piece.summands):
+        return None
+    fast = TunedForm(pieces, space, form_inputs)
+    free = Buffer.on(space)
+
+    def act(vector: np.ndarray, product: np.ndarray) -> None:
+        free.array[:] = vector
+        free.array[fixed] = 0.0
+        product[:] = fast([free] * len(form_inputs.fields), 0.0).array
+        product[fixed] = vector[fixed]
+
+    return act

@@ -179,9 +179,8 @@ def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     stops = _stops_of(plan)
     history = np.full((len(stops), len(start)), np.nan)
     (first,) = dynamics.imposed(times[:1], start[None])
-    state = first.copy()
     kernels = dynamics.kernels()
-    workspace = radau.workspace_for(len(start))
+    workspace = radau.workspace_for(first, control)
     per_call = int(_WORK_PER_CALL / dynamics.work) + 1
     pace = _Pace(plan)
     time = float(times[0])
@@ -190,7 +189,7 @@ def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     work = 0.0
     while done < len(stops) and work < budget and step > 0:
         reached, time, step, attempts, evaluations = radau.advance(
-            *kernels, control, workspace, state, time, step, stops[done:], history[done:], per_call
+            *kernels, workspace, time, step, stops[done:], history[done:], per_call
         )
         done += reached
         work += evaluations * dynamics.work
@@ -202,6 +201,6 @@ def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     result = RunResult(coefficients, method, work)
     if step > 0:
         return result
-    if not np.abs(state).max() < control.limit:
+    if not np.abs(workspace.state).max() < control.limit:
         return result._replace(blow_up_time=time)
-    return _ended_early(result, time, float(np.linalg.norm(state)), dynamics.scale)
+    return _ended_early(result, time, float(np.linalg.norm(workspace.state)), dynamics.scale)

@@ -73,6 +73,8 @@ class _Newton(NamedTuple):
 class RadauWorkspace(NamedTuple):
     """The arrays of one run, and what it remembers from one step to the next."""
 
+    control: StepControl
+    state: np.ndarray  # (r,)
     newton: _Newton
     jacobian: np.ndarray  # (r, r)
     stages: np.ndarray  # (3, r): Z.
@@ -85,11 +87,16 @@ class RadauWorkspace(NamedTuple):
     memory: np.ndarray  # One record of the type `_MEMORY`.
 
 
-def workspace_for(r: int) -> RadauWorkspace:
-    """Return the workspace for a new run with r coefficients."""
+def workspace_for(start: np.ndarray, control: StepControl) -> RadauWorkspace:
+    """Return the workspace for a new run from the coefficients `start` (r,)."""
+    r = len(start)
+    if len(control.sizes) != r:
+        raise ValueError("The sizes do not fit the state.")
     real = np.empty((r, r)), np.empty(r, np.int64), np.empty(r)
     complex_ = np.empty((r, r), complex), np.empty(r, np.int64), np.empty(r, complex)
     return RadauWorkspace(
+        control=control,
+        state=start.copy(),
         newton=_Newton(*real, *complex_),
         jacobian=np.empty((r, r)),
         stages=np.zeros((3, r)),
@@ -107,34 +114,30 @@ def workspace_for(r: int) -> RadauWorkspace:
 def advance(
     modal: Any,
     mesh: Any,
-    control: StepControl,
     work: RadauWorkspace,
-    state: np.ndarray,
     time: float,
     step: float,
     stops: np.ndarray,
     history: np.ndarray,
     budget: int,
 ) -> tuple[int, float, float, int, int]:
-    """Integrate `state` (r,) in place, landing on each of the `stops` and storing it in `history`.
+    """Integrate the state in `work`, landing on each of the `stops` and storing it in `history`.
 
     It returns early once it has spent its `budget` of evaluations of f. It gives the number of
     stops reached, the time, the next step (0 if there is none), the attempts and the evaluations.
     """
-    r = len(state)
-    if len(history) < len(stops) or not history.shape[1] == len(work.slope) == r:
-        raise ValueError("The history and the workspace do not fit the stops and the state.")
-    if len(control.sizes) != r:
-        raise ValueError("The sizes do not fit the state.")
+    r = len(work.state)
+    if len(history) < len(stops) or history.shape[1] != r:
+        raise ValueError("The history does not fit the stops and the state.")
     memory = work.memory[0]
     memory.attempts = memory.evaluations = reached = 0
     while reached < len(stops) and memory.evaluations < budget and step > 0:
         stop = stops[reached]
         if stop - time > 4e-15 * max(abs(time), abs(stop)) + 1e-200:
-            time, step = _take_step(modal, mesh, control, work, state, time, step, stop)
+            time, step = _take_step(modal, mesh, work, time, step, stop)
         else:  # The rest of the way is round-off.
             for i in range(r):
-                history[reached, i] = state[i]
+                history[reached, i] = work.state[i]
             time = stop
             reached += 1
     return reached, time, step, memory.attempts, memory.evaluations
@@ -143,40 +146,34 @@ def advance(
 # Numba compiles the slope again for each function that calls it, so those functions are inlined.
 @inlined
 def _take_step(
-    modal: Any,
-    mesh: Any,
-    control: StepControl,
-    work: RadauWorkspace,
-    state: np.ndarray,
-    time: float,
-    step: float,
-    stop: float,
+    modal: Any, mesh: Any, work: RadauWorkspace, time: float, step: float, stop: float
 ) -> tuple[float, float]:
-    """Attempt shorter and shorter steps towards `stop`, until one is accepted and moves `state`.
+    """Attempt shorter and shorter steps towards `stop`, until one is accepted and moves the state.
 
     Return the new time and the next step, which is 0 if the run cannot go on.
     """
     memory = work.memory[0]
-    slope_into(modal, mesh, work.room, time, state, work.slope)
+    slope_into(modal, mesh, work.room, time, work.state, work.slope)
     memory.evaluations += 1
-    for i in range(len(state)):
-        work.weights[i] = 1 / (control.tolerance * (control.sizes[i] + abs(state[i])))
+    for i in range(len(work.state)):
+        size = work.control.sizes[i] + abs(work.state[i])
+        work.weights[i] = 1 / (work.control.tolerance * size)
     jacobian_is_fresh = False
     failures = 0
 
     while step > 4e-16 * abs(time) + 1e-200:
         memory.attempts += 1
         is_cautious = failures > 0 or memory.previous_step == np.inf
-        parts = np.ceil((stop - time) / min(step, control.longest) * (1 - _SAME_STEP))
+        parts = np.ceil((stop - time) / min(step, work.control.longest) * (1 - _SAME_STEP))
         h = (stop - time) / max(parts, 1.0)
         end = stop if parts <= 1 else time + h
         jacobian_is_fresh |= memory.needs_jacobian
-        _update_factors(modal, mesh, control, work, state, time, h)
+        _update_factors(modal, mesh, work, time, h)
 
-        if _solve_for_stages(modal, mesh, control, work, state, time, h, end):
-            error = _step_error(modal, mesh, work, state, time, h, is_cautious)
+        if _solve_for_stages(modal, mesh, work, time, h, end):
+            error = _step_error(modal, mesh, work, time, h, is_cautious)
             if error <= 1:
-                is_bounded = _accept(control, work, state, h)
+                is_bounded = _accept(work, h)
                 return end, _next_step(step, h, error, is_cautious) if is_bounded else 0.0
             step = h * (_growth(error) if error > 1 else _LEAST_GROWTH)  # The error may be NaN.
         else:
@@ -188,21 +185,13 @@ def _take_step(
 
 
 @inlined
-def _update_factors(
-    modal: Any,
-    mesh: Any,
-    control: StepControl,
-    work: RadauWorkspace,
-    state: np.ndarray,
-    time: float,
-    h: float,
-) -> None:
+def _update_factors(modal: Any, mesh: Any, work: RadauWorkspace, time: float, h: float) -> None:
     """Renew the Jacobian if that was asked for, and the factors if they do not suit the step h."""
     memory = work.memory[0]
     newton = work.newton
     if memory.needs_jacobian:
-        jacobian(modal, mesh, work.room, time, state, control.sizes, work.jacobian)
-        memory.evaluations += len(state) + 1
+        jacobian(modal, mesh, work.room, time, work.state, work.control.sizes, work.jacobian)
+        memory.evaluations += len(work.state) + 1
         memory.factored_step = 0.0
         memory.needs_jacobian = False
     if abs(h - memory.factored_step) > _SAME_STEP * h:
@@ -213,18 +202,11 @@ def _update_factors(
 
 @inlined
 def _solve_for_stages(
-    modal: Any,
-    mesh: Any,
-    control: StepControl,
-    work: RadauWorkspace,
-    state: np.ndarray,
-    time: float,
-    h: float,
-    end: float,
+    modal: Any, mesh: Any, work: RadauWorkspace, time: float, h: float, end: float
 ) -> bool:
     """Find the stages by Newton's iteration, and tell whether it converged."""
     memory = work.memory[0]
-    tolerance = min(0.03, np.sqrt(control.tolerance))
+    tolerance = min(0.03, np.sqrt(work.control.tolerance))
     can_extrapolate = h < _LONGEST_EXTRAPOLATION * memory.previous_step
     _extrapolate(work.previous, h / memory.previous_step if can_extrapolate else 0.0, work.stages)
     # The first pass is judged by how fast the last step's iteration contracted.
@@ -232,8 +214,8 @@ def _solve_for_stages(
     last_change = np.inf
     for iteration in range(_MOST_ITERATIONS):
         for s in range(3):
-            for i in range(len(state)):
-                work.trial[i] = state[i] + work.stages[s, i]
+            for i in range(len(work.state)):
+                work.trial[i] = work.state[i] + work.stages[s, i]
             moment = end if s == 2 else time + _NODES[s] * h
             slope_into(modal, mesh, work.room, moment, work.trial, work.slopes[s])
         memory.evaluations += 3
@@ -254,19 +236,13 @@ def _solve_for_stages(
 
 @inlined
 def _step_error(
-    modal: Any,
-    mesh: Any,
-    work: RadauWorkspace,
-    state: np.ndarray,
-    time: float,
-    h: float,
-    is_cautious: bool,
+    modal: Any, mesh: Any, work: RadauWorkspace, time: float, h: float, is_cautious: bool
 ) -> float:
     """Return the step's estimated error over the allowed one."""
     error = _error(work.newton, h, work.slope, work.weights, work.stages)
     if error > 1 and is_cautious:  # A second pass damps what very stiff modes add to it.
-        for i in range(len(state)):
-            work.trial[i] = state[i] + work.newton.real_side[i]
+        for i in range(len(work.state)):
+            work.trial[i] = work.state[i] + work.newton.real_side[i]
         slope_into(modal, mesh, work.room, time, work.trial, work.slopes[0])
         work.memory[0].evaluations += 1
         error = _error(work.newton, h, work.slopes[0], work.weights, work.stages)
@@ -274,15 +250,15 @@ def _step_error(
 
 
 @helper
-def _accept(control: StepControl, work: RadauWorkspace, state: np.ndarray, h: float) -> bool:
-    """Move the `state` to the end of the step, and tell whether it is still within the limit."""
+def _accept(work: RadauWorkspace, h: float) -> bool:
+    """Move the state to the end of the step, and tell whether it is still within the limit."""
     memory = work.memory[0]
     memory.previous_step = h
     memory.needs_jacobian = memory.iterations > 2 and memory.contraction > _SLOW_CONTRACTION
     is_bounded = True
-    for i in range(len(state)):
-        state[i] += work.stages[2, i]
-        is_bounded &= abs(state[i]) < control.limit
+    for i in range(len(work.state)):
+        work.state[i] += work.stages[2, i]
+        is_bounded &= abs(work.state[i]) < work.control.limit
         for s in range(3):
             work.previous[s, i] = work.stages[s, i]
     return is_bounded

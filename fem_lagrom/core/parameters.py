@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from fem_lagrom.core.checks import finite, positive, unknown
 
 
-def updated(
+def changed_parameters(
     values: Mapping[str, float], changes: Mapping[str, float], signed: Collection[str]
 ) -> dict[str, float]:
     """Return the `values` with the `changes`, which must be positive unless they are `signed`."""
@@ -18,6 +18,6 @@ def updated(
     return result
 
 
-def described(values: Mapping[str, float]) -> str:
+def parameters_text(values: Mapping[str, float]) -> str:
     """Return text such as ", reynolds=450, wind=1", for the end of a repr."""
     return "".join(f", {name}={value:g}" for name, value in values.items())

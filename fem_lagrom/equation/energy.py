@@ -107,7 +107,7 @@ class Energy:
         for solver, fixed, sources in reversed(self._adjoints):
             loads = slopes.pop()
             loads[:, fixed] = 0.0
-            adjoints = np.array(list(map(solver.solved, loads)))
+            adjoints = np.array(list(map(solver.solution_of, loads)))
             for k, matrix in sources.items():
                 slopes[k] += apply(matrix, adjoints)
         return slopes[0]

@@ -17,7 +17,7 @@ import firedrake as fd
 
 from fem_lagrom.core.checks import InputError, count, finite, unknown
 from fem_lagrom.core.formulas.formula import TIME
-from fem_lagrom.core.parameters import described, updated
+from fem_lagrom.core.parameters import changed_parameters, parameters_text
 from fem_lagrom.equation.as_written import as_expression
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.statement import CheckResults, Fields, Statement
@@ -95,7 +95,7 @@ class Equation(ABC):
     stiff: bool = False
     """Whether to step implicitly by default."""
     _constants: Mapping[str, Any] = MappingProxyType({})
-    _arguments: tuple[Any, Any]  # The constructor's arguments, which `made_again` needs.
+    _arguments: tuple[Any, Any]  # The constructor's arguments, which `equation_on` needs.
 
     def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
         self.mesh = mesh
@@ -107,7 +107,7 @@ class Equation(ABC):
         self._discretisations: list[Discretisation] = []
         self._findings = CheckResults()
         self.parameters = _ParameterValues(self._constants)
-        for name, value in updated(defaults, parameters, self.signed).items():
+        for name, value in changed_parameters(defaults, parameters, self.signed).items():
             taken = name in (*dir(self), "space")
             if taken or not name.isidentifier() or keyword.iskeyword(name):
                 raise InputError(f"'{name}' cannot name a parameter. Choose another name.")
@@ -150,7 +150,7 @@ class Equation(ABC):
             )
 
     def __repr__(self) -> str:
-        values = described(self.parameters)
+        values = parameters_text(self.parameters)
         return f"{type(self).__name__}({self.space.dim():,} unknowns, degree={self.degree}{values})"
 
     @abstractmethod
@@ -229,7 +229,7 @@ def discretise(equation: Equation) -> Discretisation:
 
     This calls the user's methods, so call it once for a piece of work, and not in its loops.
     """
-    values = updated(equation.parameters, equation.parameters, equation.signed)
+    values = changed_parameters(equation.parameters, equation.parameters, equation.signed)
     built = equation._discretisations
     matching = [discrete for discrete in built if discrete.parameters == values]
     if built and not (matching or built)[0].statement.is_current():
@@ -244,7 +244,7 @@ def discretise(equation: Equation) -> Discretisation:
     return discrete
 
 
-def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
+def equation_on(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
     """Construct the equation again on another `mesh`, with the same arguments and parameters."""
     kind = type(equation)
     (arguments, options) = equation._arguments
@@ -270,10 +270,10 @@ def made_again(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
 
 
 @contextmanager
-def assigned(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
+def temporary_parameters(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
     """Give the parameters these values inside a `with` block."""
     with temporary_values(
-        equation._constants, updated(equation.parameters, values, equation.signed)
+        equation._constants, changed_parameters(equation.parameters, values, equation.signed)
     ):
         yield
 

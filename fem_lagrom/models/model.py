@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, count, finite, leading, positive
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.limits import require_within_limit
-from fem_lagrom.core.parameters import described, updated
+from fem_lagrom.core.parameters import changed_parameters, parameters_text
 from fem_lagrom.core.precision import allows_single, checked_precision
 from fem_lagrom.core.storage.files import PathLike, reading, writing
 from fem_lagrom.models import file_layout as layout
@@ -89,7 +89,7 @@ class ReducedModel:
         return self.system.rank
 
     def __repr__(self) -> str:
-        text = f"r={self.rank}{described(self.parameters)}, closure={self.closure['name']}"
+        text = f"r={self.rank}{parameters_text(self.parameters)}, closure={self.closure['name']}"
         text += self.system.description
         if self.limits.error is not None:
             text += f", error {self.limits.error:.1e} on {self.limits.measured_on or 'its runs'}"
@@ -123,7 +123,7 @@ class ReducedModel:
         A step that the model chose is chosen anew; one that you gave is kept. A value outside the
         model's `limits` gives a warning and marks its runs. One that it cannot follow is refused.
         """
-        parameters = updated(self.parameters, values, self.system.signed)
+        parameters = changed_parameters(self.parameters, values, self.system.signed)
         changes = {n: value for n, value in parameters.items() if value != self.parameters[n]}
         if not changes:
             return replace(self, parameters=parameters)

@@ -16,10 +16,10 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import (
     Equation,
-    assigned,
     discretise,
+    equation_on,
     initial_function,
-    made_again,
+    temporary_parameters,
 )
 from fem_lagrom.equation.export.dae import RateEquations
 from fem_lagrom.fem.algebra import apply, own_rows
@@ -93,7 +93,9 @@ def coarsen(
     r = coarse.space.dim()
     needed = 8.0 * r * (3 * local_size(equation.space) + 8 * r)
     require_memory(needed, f"A coarse model with {r:,} unknowns", "Use a coarser mesh.")
-    with assigned(coarse, {n: v for n, v in equation.parameters.items() if n in coarse.parameters}):
+    with temporary_parameters(
+        coarse, {n: v for n, v in equation.parameters.items() if n in coarse.parameters}
+    ):
         discrete = discretise(coarse)
         system = _system_of(discrete, coarse.stiff)
         dynamics = Dynamics(system, discrete.parameters)
@@ -122,7 +124,7 @@ def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | No
         coarse = mesh
     elif hasattr(mesh, "coordinates"):
         _require_reproducible(equation)
-        coarse = made_again(equation, mesh, degree)
+        coarse = equation_on(equation, mesh, degree)
     else:
         raise InputError(f"coarsen needs a Firedrake mesh or an equation, not {mesh!r}.")
     if coarse.space.comm.size > 1:
@@ -143,7 +145,7 @@ def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | No
 
 def _require_reproducible(equation: Equation) -> None:
     """Refuse an equation that was changed after its construction, because a copy would differ."""
-    pair = equation, made_again(equation, equation.mesh, None)
+    pair = equation, equation_on(equation, equation.mesh, None)
     states = [values_of(initial_function(each)) for each in pair]
     is_same = np.array_equal(states[0], states[1])
     if not anywhere(equation.space.comm, not is_same):
@@ -257,7 +259,9 @@ def _start_of(equation: Equation, span: Span) -> Start:
     on_boundary = initial_values(equation, {})[rows]
 
     def projected(changes: dict[str, float]) -> np.ndarray:
-        with assigned(equation, {name: values[name] + change for name, change in changes.items()}):
+        with temporary_parameters(
+            equation, {name: values[name] + change for name, change in changes.items()}
+        ):
             state = values_of(initial_function(equation))
         state[rows] = on_boundary
         return span.coefficients(state)

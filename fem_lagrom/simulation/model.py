@@ -14,10 +14,10 @@ from fem_lagrom.core.precision import checked_precision
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
 from fem_lagrom.equation.equation import (
     Equation,
-    assigned,
     discretise,
     initial_function,
     one_thread_at_a_time,
+    temporary_parameters,
 )
 from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
 from fem_lagrom.fem.fields.noise import smooth_noise
@@ -169,7 +169,7 @@ class FullOrderModel:
         states = allocate(total, snapshots.space)
         states[::parts] = snapshots.states.values
         known = {n: v for n, v in snapshots.parameters.items() if n in self.equation.parameters}
-        with assigned(self.equation, known):
+        with temporary_parameters(self.equation, known):
             discretise(self.equation).check(states[0], *snapshots.times[[0, -1]])
             for k, (start, *inner) in enumerate(times if parts > 1 else ()):
                 run = snapshots_after(self, snapshots[k], start, inner)

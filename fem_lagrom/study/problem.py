@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_lagrom.core.checks import InputError, require_memory, unknown
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parallel.threads import thread_count
-from fem_lagrom.core.parameters import updated
+from fem_lagrom.core.parameters import changed_parameters
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.arrays import Mesh
 from fem_lagrom.fem.meshes.gmsh import read_mesh
@@ -253,7 +253,7 @@ class Problem:
         observers_of(equation)
         if sweep:
             for value in sweep.values:
-                updated(equation.parameters, {sweep.parameter: value}, equation.signed)
+                changed_parameters(equation.parameters, {sweep.parameter: value}, equation.signed)
         if self.diagnostic:
             seeds = Windows(self.diagnostic, velocity_of(discrete)[1]).space
             if self.given and self.given.ftle and self.given.ftle.space.dim() != seeds.dim():

@@ -173,7 +173,7 @@ def test_a_global_quadrature_degree_reaches_firedrakes_solver_but_not_a_mean(mon
     )
 
     def solution():
-        return FormSolver(mass, [], [], "A mass", {"pc_type": "jacobi"}).solved(np.ones(1))
+        return FormSolver(mass, [], [], "A mass", {"pc_type": "jacobi"}).solution_of(np.ones(1))
 
     assert solution() == pytest.approx(1 / (np.e - 1), rel=1e-3)
     monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 0)

@@ -60,4 +60,4 @@ def _as_integral(cofunction: Any) -> Form:
     test = fd.TestFunction(space)
     dx = fd.dx(degree=2 * max(map(degree_of, space.subspaces)) + 2, domain=mesh_of(space))
     solver = Solver(assemble_matrix(fd.inner(trial, test) * dx), "The mass matrix", reused=False)
-    return fd.inner(as_function(space, solver.solved(values_of(cofunction))), test) * dx
+    return fd.inner(as_function(space, solver.solution_of(values_of(cofunction))), test) * dx

@@ -187,7 +187,7 @@ class Expander:
         """
         # A dictionary keeps one order on all ranks.
         nodes = dict.fromkeys(node for weight in weights for node in unique_pre_traversal(weight))
-        found = set()
+        found: set[str] = set()
         for node in filter(self._is_front, nodes):
             if front := self._front(node, mesh):
                 if len(front.rows) > _MOST_POINTS:

@@ -19,7 +19,7 @@ from fem_lagrom.core.storage.files import PathLike, existing_file, is_checkpoint
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.fem.arrays import Function, Mesh, summed, values_of
 from fem_lagrom.fem.fields.series import FieldSeries, allocate, require_finite
-from fem_lagrom.fem.fields.transfer import transferred
+from fem_lagrom.fem.fields.transfer import series_on
 from fem_lagrom.readers.file_lists import in_numerical_order, require_even_numbers
 from fem_lagrom.readers.timeline import FrameAddress, join
 
@@ -230,7 +230,7 @@ class CheckpointSeries:
             rows = [k for k, frame in enumerate(frames) if frame.part == part]
             own = self._from_file(name, part, [frames[k].entry for k in rows])
             what = f"fields in '{self._paths[part]}'"
-            values[rows] = transferred(own, space, what, "the first file").values
+            values[rows] = series_on(own, space, what, "the first file").values
         return FieldSeries(space, values, name)
 
     def _from_file(self, name: str, part: int, entries: list[int]) -> FieldSeries:

@@ -49,4 +49,4 @@ class Embedding:
         solver = Solver(normal, f"The storage of {self.space.ufl_element()}")
         solver.require_regular()
         loads = apply(transposed, values)
-        return np.array([solver.solved(load) for load in loads]).reshape(loads.shape)
+        return np.array([solver.solution_of(load) for load in loads]).reshape(loads.shape)

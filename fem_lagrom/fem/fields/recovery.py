@@ -26,7 +26,7 @@ def is_constant_in_cells(velocity: Expression) -> bool:
     return degree_of(velocity.function_space()) == 0
 
 
-def recovered(velocities: Sequence[Function]) -> list[Function]:
+def continuous_velocities(velocities: Sequence[Function]) -> list[Function]:
     """Fit continuous, piecewise linear fields, which are exact if the true velocity is linear.
 
     Every rank computes the whole fields, and keeps its own part.

@@ -14,7 +14,7 @@ from fem_lagrom.fem.fields.series import FieldSeries, require_space
 _ROWS = 16  # The number of fields that are copied at a time. Every rank holds them whole.
 
 
-def transferred(series: FieldSeries, space: Space, name: str, other: str) -> FieldSeries:
+def series_on(series: FieldSeries, space: Space, name: str, other: str) -> FieldSeries:
     """Return the series on `space`. Error messages call the two sides `name` and `other`."""
     if mesh_of(series.space) is mesh_of(space):
         require_space(series.space, space, name, other)

@@ -119,9 +119,9 @@ class FormSolver:
         """Do nothing. There is no matrix to test, and a singular problem fails in `solve`."""
 
     def solve(self, right: Buffer, solution: Buffer) -> None:
-        solution.array[:] = self.solved(right.array)
+        solution.array[:] = self.solution_of(right.array)
 
-    def solved(self, right: np.ndarray) -> np.ndarray:
+    def solution_of(self, right: np.ndarray) -> np.ndarray:
         """Solve for a right side that is a plain array. One that is not finite gives NaN."""
         comm = self._space.comm
         load = right.copy()

@@ -95,7 +95,7 @@ class Solver:
             self._may_fall_back = False
             self._method.solve(right, solution)
 
-    def solved(self, right: np.ndarray) -> np.ndarray:
+    def solution_of(self, right: np.ndarray) -> np.ndarray:
         """Solve for a right side that is a plain array, and return the solution as a new array."""
         load = Buffer(len(right), self._comm)
         solution = Buffer(len(right), self._comm)
@@ -112,7 +112,7 @@ class Solver:
         if not (self._method.is_direct or is_one_sweep):
             return
         exact = np.random.default_rng(0).uniform(1, 2, self.matrix.local_size[0])
-        recovered = self.solved(apply(self.matrix, exact[None])[0])
+        recovered = self.solution_of(apply(self.matrix, exact[None])[0])
         error = norm(self._comm, recovered - exact) / norm(self._comm, exact)
         if self._method.is_direct and not error < 1e-3:
             raise SingularError.of(self._what)
@@ -156,7 +156,7 @@ class GaugedSolver(Solver):
         super().__init__(raised, *arguments, **options)
 
         integrals = np.array([gauge.integral for gauge in gauges])
-        responses = np.array([self.solved(load) for load in (*integrals, *pins)])
+        responses = np.array([self.solution_of(load) for load in (*integrals, *pins)])
         # x = x_b + c @ responses has no mean if c cancels these measures of x_b.
         self.measures = np.vstack([integrals, heights[:, None] * pins])
         coupling = summed(comm, self.measures @ responses.T)

@@ -106,7 +106,7 @@ def _record_rules(
     trial = [np.empty((0, width + 1))]
     test = [np.empty((0, width))]
     for rule, own_jets, targets in zip(system.rules, jets, fluxes, strict=True):
-        values = rule.evaluated(own_jets, parameters, tape.value)
+        values = rule.fluxes_at(own_jets, parameters, tape.value)
         for value, target in zip(values, targets, strict=True):
             tape.copy(
                 tape.value(f"({rule.formula}) * _flux", {**parameters, "_flux": value}), target

@@ -69,7 +69,7 @@ class Rule:
         error = self.error if r == self.test.shape[2] or self.error == 0 else np.nan
         return replace(self, trial=self.trial[..., : r + 1], test=self.test[..., :r], error=error)
 
-    def evaluated(
+    def fluxes_at(
         self,
         jets: Any,
         symbols: Mapping[str, Any],

@@ -14,7 +14,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
-from fem_lagrom.core.parameters import described
+from fem_lagrom.core.parameters import parameters_text
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.interface import ModelSystem
@@ -98,7 +98,7 @@ class ModalSystem(ModelSystem):
             )
         system = self if self.variation.symbols.isdisjoint(changes) else self.at(new)
         if not system.is_regular:
-            raise InputError(f"The model's mass is singular at{described(changes)[1:]}.")
+            raise InputError(f"The model's mass is singular at{parameters_text(changes)[1:]}.")
         if system.inputs and not system.inputs.is_met(new):
             in_data = self.variation.symbols.union(*map(formula.symbols, system.inputs.formulas))
             for name in in_data.intersection(changes):

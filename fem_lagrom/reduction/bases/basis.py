@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, leading
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.core.storage.files import PathLike, reading
-from fem_lagrom.equation.equation import Equation, assigned, initial_function
+from fem_lagrom.equation.equation import Equation, initial_function, temporary_parameters
 from fem_lagrom.equation.validation import listed_conditions
 from fem_lagrom.fem.algebra import scaled_matrix
 from fem_lagrom.fem.arrays import Function, Space, as_function, local_size, values_of
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.fields.storage import read_fields, writing_fields
-from fem_lagrom.fem.fields.transfer import transferred
+from fem_lagrom.fem.fields.transfer import series_on
 from fem_lagrom.reduction.bases.correlation import Spectrum
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.norm import Norm
@@ -39,7 +39,9 @@ def run_rows(lengths: Sequence[int]) -> list[slice]:
 
 def initial_values(equation: Equation, parameters: Mapping[str, float]) -> np.ndarray:
     """Return the equation's initial state (owned,) at these values, with its Dirichlet data."""
-    with assigned(equation, {n: v for n, v in parameters.items() if n in equation.parameters}):
+    with temporary_parameters(
+        equation, {n: v for n, v in parameters.items() if n in equation.parameters}
+    ):
         function = initial_function(equation)
         for condition in listed_conditions(equation.boundary_conditions()):
             condition.apply(function)
@@ -179,10 +181,10 @@ class Basis:
         They may be on another copy of the mesh, as each run that is read from a file is.
         """
         if isinstance(states, Snapshots):
-            series = transferred(states.states, self.space, "snapshots", "the basis")
+            series = series_on(states.states, self.space, "snapshots", "the basis")
             return self.span.coefficients(series.values)
         series = FieldSeries(states.function_space(), values_of(states)[None], "state")
-        series = transferred(series, self.space, "state", "the basis")
+        series = series_on(series, self.space, "state", "the basis")
         state = with_parts_set(self.space, series.values[0], self.span.multipliers, 0.0)
         return self.span.coefficients(state)
 

@@ -17,7 +17,7 @@ from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.fem.fields.series import FieldSeries
-from fem_lagrom.fem.fields.transfer import transferred
+from fem_lagrom.fem.fields.transfer import series_on
 from fem_lagrom.reduction.bases.basis import Basis, initial_states_of, run_rows
 from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
 from fem_lagrom.reduction.bases.distances import Distances
@@ -53,7 +53,7 @@ def joined_runs(runs: list[Snapshots]) -> Snapshots:
 
     def joined(series: list[FieldSeries]) -> FieldSeries:
         space = series[0].space
-        parts = [transferred(s, space, "runs' fields", "those of the first run") for s in series]
+        parts = [series_on(s, space, "runs' fields", "those of the first run") for s in series]
         return FieldSeries(space, np.concatenate([part.values for part in parts]), "pooled")
 
     size = 2.0 * sum(run.states.values.nbytes for run in runs)

@@ -16,7 +16,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.signal import correlate
 
 from fem_lagrom.core.times import mean_and_deviation
-from fem_lagrom.equation.equation import assigned, discretise
+from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import apply, assemble_matrix
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.models.model import ReducedModel
@@ -45,7 +45,7 @@ class TrainingRun:
         self._measured = None if snapshots.simulated else _rates(self.times, self.coefficients)
         if self._measured is None:
             equation = required_equation(snapshots)
-            with assigned(equation, self.parameters):
+            with temporary_parameters(equation, self.parameters):
                 discrete = discretise(equation)
                 tests = tests_of(discrete, basis.span, projection)
                 pairs = zip(snapshots.states.values, self.times, strict=True)

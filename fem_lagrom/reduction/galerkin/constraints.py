@@ -219,11 +219,11 @@ class Constraints:
 
     def response(self, loads: np.ndarray) -> np.ndarray:
         """Return the multipliers -inverse(C) g for each row g of `loads`."""
-        return -np.array([self._block.solved(self._rows * load) for load in loads])
+        return -np.array([self._block.solution_of(self._rows * load) for load in loads])
 
     def transposed_response(self, loads: np.ndarray) -> np.ndarray:
         """Return -inverse(C') g for each row g of `loads`."""
-        return -np.array([self._transposed_block.solved(self._rows * load) for load in loads])
+        return -np.array([self._transposed_block.solution_of(self._rows * load) for load in loads])
 
     def _residuals(self, rows: np.ndarray) -> np.ndarray:
         """Return D x + C p for each of the `rows`. The first is an offset, so it also gets d."""
@@ -252,7 +252,9 @@ class Constraints:
         saddle = add_matrices([(1.0, span.mass), (1.0, block), (1.0, block.copy().transpose())])
         solver = self._solver(saddle, moving + constrained, parts)
         rows = np.vstack([span.offset, span.modes])
-        rows -= moving * np.array([solver.solved(constrained * r) for r in self._residuals(rows)])
+        rows -= moving * np.array(
+            [solver.solution_of(constrained * r) for r in self._residuals(rows)]
+        )
         coefficients = span.coefficients(np.vstack([rows[0], span.offset + rows[1:]]))
         modes = np.linalg.solve(coefficients[1:], rows[1:])
         return span._replace(offset=rows[0] - coefficients[0] @ modes, modes=modes)

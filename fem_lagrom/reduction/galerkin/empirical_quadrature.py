@@ -243,6 +243,6 @@ def _rule_fluxes(
 ) -> np.ndarray:
     fluxes = np.empty((len(rule.fluxes), len(extended), rule.points))
     for row, (a, symbols) in enumerate(zip(extended, samples.symbols, strict=True)):
-        for f, flux in enumerate(rule.evaluated(trial @ a, symbols)):
+        for f, flux in enumerate(rule.fluxes_at(trial @ a, symbols)):
             fluxes[f, row] = flux
     return fluxes

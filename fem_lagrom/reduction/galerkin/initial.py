@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_lagrom.equation.equation import assigned, discretise
+from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.models.modal.system import ModalSystem
@@ -82,7 +82,10 @@ class _FirstStates:
         if self._projector.spaces.is_orthogonal:
             return arrays
         followed = {n: value for n, value in values.items() if n not in self._system.frozen}
-        with assigned(self._equation, followed), self._projector.spaces_at(followed) as spaces:
+        with (
+            temporary_parameters(self._equation, followed),
+            self._projector.spaces_at(followed) as spaces,
+        ):
             is_parametric = bool(spaces.discrete.mass_symbols)
             mass = (discretise(self._equation) if is_parametric else spaces.discrete).mass
             load = spaces.tests @ apply(mass, (state - spaces.span.offset)[None])[0]

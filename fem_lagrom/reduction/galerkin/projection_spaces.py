@@ -168,4 +168,4 @@ class _EnergyDerivative:
         """Solve M w = slope for each row of `slopes`, which are H times the modes."""
         loads = slopes.copy()
         loads[:, self._fixed] = 0.0
-        return np.array(list(map(self._mass.solved, loads)))
+        return np.array(list(map(self._mass.solution_of, loads)))

@@ -16,7 +16,7 @@ import numpy as np
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
-from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
 from fem_lagrom.equation.terms.pieces import GENERAL, Piece, by_integral
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import largest, summed
@@ -124,7 +124,9 @@ class Projector:
     @contextmanager
     def spaces_at(self, values: Mapping[str, float]) -> Iterator[ProjectionSpaces]:
         """Give the varied parameters these `values` inside a `with` block, and yield the spaces."""
-        with assigned(self.equation, {n: v for n, v in values.items() if n in self.varied}):
+        with temporary_parameters(
+            self.equation, {n: v for n, v in values.items() if n in self.varied}
+        ):
             if self._moves_spaces:
                 yield ProjectionSpaces(discretise(self.equation), self.basis.span, self._projection)
             else:
@@ -241,7 +243,7 @@ class Projector:
         responses = []
         stride = len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
         for run in self.runs:
-            with assigned(self.equation, run.parameters):
+            with temporary_parameters(self.equation, run.parameters):
                 spaces = ProjectionSpaces(discretise(self.equation), self.basis.span, "l2")
                 assert spaces.constraints
                 for time, a in zip(run.times[::stride], run.coefficients[::stride], strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
-from fem_lagrom.core.parameters import updated
+from fem_lagrom.core.parameters import changed_parameters
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
@@ -63,7 +63,9 @@ def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]]
                 f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside "
                 "it are chosen for you. To fix the parameter, set it in the equation."
             )
-        low, high = (updated(equation.parameters, {name: e}, equation.signed)[name] for e in ends)
+        low, high = (
+            changed_parameters(equation.parameters, {name: e}, equation.signed)[name] for e in ends
+        )
         if low > high:
             raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
         checked[name] = (low, high)

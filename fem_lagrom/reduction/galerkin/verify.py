@@ -12,7 +12,12 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
-from fem_lagrom.equation.equation import Equation, assigned, discretise, initial_function
+from fem_lagrom.equation.equation import (
+    Equation,
+    discretise,
+    initial_function,
+    temporary_parameters,
+)
 from fem_lagrom.fem.arrays import anywhere, compare, largest, summed, values_of
 from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.models.model import ReducedModel
@@ -125,7 +130,7 @@ def _reduced_pairs(
     system = replace(system.at(changed), inputs=None)
     model = ReducedModel(system, changed, 1.0, a, 0.0)
     state = spaces.span.state(a)
-    with assigned(equation, changed):
+    with temporary_parameters(equation, changed):
         energy = np.array([discrete.derived(Energy)(state, time)])
         direct = summed(discrete.comm, spaces.tests @ plain_rhs(discrete, state, time))
     pairs = {"energy": (model.energy(a[None]), energy)}

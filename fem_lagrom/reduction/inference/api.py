@@ -137,11 +137,11 @@ def _require_enough(lengths: list[int], name: str) -> None:
 
 def _squared_distances(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     """Return the squared L2 distance from each snapshot to its projection onto the basis."""
-    from fem_lagrom.fem.fields.transfer import transferred
+    from fem_lagrom.fem.fields.transfer import series_on
     from fem_lagrom.reduction.bases.distances import Distances
     from fem_lagrom.reduction.bases.norm import Norm
 
-    states = transferred(snapshots.states, basis.space, "snapshots", "the basis").values
+    states = series_on(snapshots.states, basis.space, "snapshots", "the basis").values
     distances = Distances.between(basis.span, states, Norm(basis.space, basis.span.mass))
     return distances.remainder_squares.sum(axis=0)
 
@@ -172,7 +172,7 @@ def _parameter_values(
 def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     """Return the matrix E for which (1, a) E (1, a) is the energy, or else |u|^2 / 2 in L2."""
     from fem_lagrom.equation.energy import Energy
-    from fem_lagrom.equation.equation import assigned, discretise
+    from fem_lagrom.equation.equation import discretise, temporary_parameters
     from fem_lagrom.fem.algebra import apply
     from fem_lagrom.fem.arrays import summed
     from fem_lagrom.reduction.bases.products import l2_matrix
@@ -182,7 +182,9 @@ def _energy(basis: "Basis", snapshots: "Snapshots") -> np.ndarray:
     if equation is None:
         fields = np.vstack([span.offset, span.modes])
         return summed(basis.space.comm, fields @ apply(l2_matrix(basis.space), fields).T) / 2
-    with assigned(equation, {name: snapshots.parameters[name] for name in equation.parameters}):
+    with temporary_parameters(
+        equation, {name: snapshots.parameters[name] for name in equation.parameters}
+    ):
         discrete = discretise(equation)
         energy = discrete.derived(Energy)
         modes = discrete.extended_modes(span.offset, span.modes)

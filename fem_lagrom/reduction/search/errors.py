@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_lagrom.equation.equation import assigned, discretise
+from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.trajectory import Trajectory
@@ -134,7 +134,7 @@ class ErrorMeasure:
         if np.isnan(ours.coefficients).any() or self._ftle is None:
             return None
         trajectory = Trajectory(ours.model, ours.times, ours.coefficients)
-        with assigned(self._equation, values):
+        with temporary_parameters(self._equation, values):
             flow = ReducedFlow(self._equation, basis, trajectory)
             windows = Windows(self._ftle, velocity_of(discretise(self._equation))[1])
             try:

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, count, positive
 from fem_lagrom.core.terminal import stages
 from fem_lagrom.core.times import increasing_times
-from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
 from fem_lagrom.models.validity import Limits, LimitWarning
 from fem_lagrom.reduction.galerkin.projection import require_reducible
 from fem_lagrom.reduction.galerkin.training import minor_components
@@ -107,7 +107,10 @@ def reduction_from(
     seed = count("seed", seed, least=0)
     if not isinstance(ftle, Diagnostic | None):
         raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
-    with assigned(full.equation, ranges.defaults), stages() if progress else nullcontext() as stage:
+    with (
+        temporary_parameters(full.equation, ranges.defaults),
+        stages() if progress else nullcontext() as stage,
+    ):
         require_reducible(discretise(full.equation), max_rank)
         full_runs = FullRuns(full, times, ranges, ftle, budget, stage, source)
         return _Greedy(full_runs, tolerance, max_rank, seed).reduction()

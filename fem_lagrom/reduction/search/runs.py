@@ -12,7 +12,7 @@ from fem_lagrom.core.checks import DivergenceError, InputError, require_memory
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress, no_progress
-from fem_lagrom.equation.equation import assigned, discretise
+from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.arrays import Function, local_size
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.reduction.search.ranges import ParameterBox, Values
@@ -90,7 +90,7 @@ class FullRuns:
         if self.used and not values:
             times = np.union1d(times, self._times_of(0))  # The two runs can then be compared.
             full = _more_accurate(full, self.used, np.diff(times).max())
-        with assigned(self.equation, values):
+        with temporary_parameters(self.equation, values):
             try:
                 snapshots = self._snapshots(full, times)
             except DivergenceError as error:
@@ -110,7 +110,7 @@ class FullRuns:
 
     def _repeat(self, run: Snapshots, full: FullOrderModel, **options: Any) -> Snapshots:
         self.used += 1
-        with assigned(self.equation, run.parameters):
+        with temporary_parameters(self.equation, run.parameters):
             return full.run(run.times, progress=self._bar(self.used), **options)
 
     def report(self, text: str) -> None:

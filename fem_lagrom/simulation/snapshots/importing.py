@@ -19,7 +19,7 @@ from fem_lagrom.fem.arrays import Mesh, Space, local_size, mesh_of, parts_of, re
 from fem_lagrom.fem.fields.checkpoint import CheckpointSeries, open_checkpoint
 from fem_lagrom.fem.fields.elements import broken_element, shaped_space
 from fem_lagrom.fem.fields.series import FieldSeries, allocate
-from fem_lagrom.fem.fields.transfer import transferred
+from fem_lagrom.fem.fields.transfer import series_on
 from fem_lagrom.fem.meshes.from_cells import Matching, mesh_from
 from fem_lagrom.fem.meshes.geometry import shape_of
 from fem_lagrom.readers.file_lists import Paths, listed_paths
@@ -241,11 +241,11 @@ def _from_checkpoints(
     for part, (target, entries) in zip(parts, targets, strict=True):
         if part:
             what = f"fields in '{files[0]}'"
-            states[:, entries] = transferred(part, target, what, "the equation").values
+            states[:, entries] = series_on(part, target, what, "the equation").values
     fields = None
     if ftle:
         stored = series.load(name=ftle)
         own_space = fd.FunctionSpace(mesh_of(space), stored.space.ufl_element())
-        values = transferred(stored, own_space, "ftle fields", "the state").values
+        values = series_on(stored, own_space, "ftle fields", "the state").values
         fields = FieldSeries(own_space, values, "ftle")
     return Imported(FieldSeries(space, states, series.name), series.times, fields)

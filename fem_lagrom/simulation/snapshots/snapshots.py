@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, count, finite
-from fem_lagrom.core.parameters import updated
+from fem_lagrom.core.parameters import changed_parameters
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.storage.files import PathLike, reading
 from fem_lagrom.core.times import increasing_times, time_weights
 from fem_lagrom.equation.energy import Energy
-from fem_lagrom.equation.equation import Equation, assigned, discretise
+from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
 from fem_lagrom.fem.arrays import Function, Mesh, Space, as_function, mesh_of
 from fem_lagrom.fem.fields.elements import node_points
 from fem_lagrom.fem.fields.series import FieldSeries, as_series, require_space
@@ -88,7 +88,7 @@ class Snapshots:
         stated = {n: finite(f"The parameter {n}", v) for n, v in (parameters or {}).items()}
         self.parameters = stated
         if equation is not None:
-            self.parameters = updated(equation.parameters, stated, equation.signed)
+            self.parameters = changed_parameters(equation.parameters, stated, equation.signed)
         self._assumed = {n: v for n, v in self.parameters.items() if n not in stated}
         self.escaped: Function | None = None
         self.seconds = np.nan
@@ -261,7 +261,7 @@ class Snapshots:
     def energy(self) -> np.ndarray:
         """The equation's energy at each time."""
         equation = required_equation(self)
-        with assigned(equation, self.parameters):
+        with temporary_parameters(equation, self.parameters):
             energy = discretise(equation).derived(Energy)
             if energy not in self._energies:
                 self._energies[energy] = np.array(list(map(energy, self.states.values, self.times)))
@@ -275,7 +275,7 @@ class Snapshots:
         if self.equation is None and self.space.value_shape:
             return SampledFlow(list(self), self.times)
         equation = required_equation(self)
-        with assigned(equation, self.parameters):
+        with temporary_parameters(equation, self.parameters):
             return flow_of_states(discretise(equation), self.states.values, self.times)
 
     def plot(self, axes: Any = None, **style: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.times import Progress
-from fem_lagrom.equation.equation import assigned
+from fem_lagrom.equation.equation import temporary_parameters
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.distances import Distances
@@ -51,7 +51,7 @@ class Sweep:
         for done, key in enumerate(keys):
             progress(done / len(keys))
             try:
-                with assigned(self._problem.equation, {self._name: section.train[0]}):
+                with temporary_parameters(self._problem.equation, {self._name: section.train[0]}):
                     self._judge(key, self._basis(key, runs), runs)
             except FileInTheWayError:
                 raise
@@ -65,7 +65,7 @@ class Sweep:
         if value == base.parameters[self._name]:
             self._files[value] = SNAPSHOTS
             return base
-        with assigned(self._problem.equation, {self._name: value}):
+        with temporary_parameters(self._problem.equation, {self._name: value}):
             title = f"Full model at {self._name} = {value:g}"
             place = f"sweep/{self._name}={value!r}"
             self._files[value] = name = f"{place}.h5"
@@ -105,7 +105,7 @@ class Sweep:
             try:
                 models = {r: self._model_at(model, value) for r, model in trained.items()}
             except InputError:  # The parameter is no plain factor, so its terms are reduced again.
-                with assigned(self._problem.equation, {self._name: value}):
+                with temporary_parameters(self._problem.equation, {self._name: value}):
                     models = self._models(basis)
             labels = {
                 "parameter": self._name,

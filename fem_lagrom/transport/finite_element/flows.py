@@ -13,7 +13,7 @@ from fem_lagrom.core.times import increasing_times
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.observer import Observer, broken_space, velocity_observer
 from fem_lagrom.fem.arrays import Expression, Mesh, Space, anywhere, values_of
-from fem_lagrom.fem.fields.recovery import is_constant_in_cells, recovered
+from fem_lagrom.fem.fields.recovery import continuous_velocities, is_constant_in_cells
 from fem_lagrom.transport.finite_element.distributed import DistributedTracker
 from fem_lagrom.transport.finite_element.tracker import SpaceTracker
 from fem_lagrom.transport.flows.frames import Frames, SampledFrames
@@ -47,7 +47,11 @@ def velocity_space(velocity: Expression, mesh: Mesh | None = None) -> Space:
 
 def with_gradients(velocities: Sequence[Expression]) -> Sequence[Expression]:
     """Fit velocities that are constant in each cell to the vertices, so that they have strain."""
-    return recovered(velocities) if all(map(is_constant_in_cells, velocities)) else velocities
+    return (
+        continuous_velocities(velocities)
+        if all(map(is_constant_in_cells, velocities))
+        else velocities
+    )
 
 
 def finite_frames(tracker: SpaceTracker, values: np.ndarray) -> np.ndarray:

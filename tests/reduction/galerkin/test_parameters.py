@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_lagrom as fl
-from fem_lagrom.equation.equation import assigned
+from fem_lagrom.equation.equation import temporary_parameters
 from fem_lagrom.models.variation import Variation
 from fem_lagrom.reduction.galerkin.interpolation import interpolate, through_points
 
@@ -108,7 +108,7 @@ def test_factors_need_no_range_and_other_parameters_are_refused():
     with pytest.raises(fl.InputError, match=r"fixed at p = 1.*parameters="):
         fl.galerkin(equation, basis).with_parameters(p=2)
     model = fl.galerkin(equation, basis, parameters={"p": (1, 3)}, check=False)
-    with assigned(equation, {"p": 2.5}):
+    with temporary_parameters(equation, {"p": 2.5}):
         direct = fl.galerkin(equation, basis, check=False)
     assert model.with_parameters(p=2.5).tendency(a) == pytest.approx(direct.tendency(a), abs=1e-6)
     with pytest.raises(fl.InputError, match="interpolated for p from 1 to 3"):

@@ -57,25 +57,24 @@ def blocks_of(count: int) -> list[slice]:
 class Norm:
     """The norm that a `weight` matrix defines on each field. With None it is the Euclidean one.
 
+    The equation and the times of the snapshots `data`, if given, say what is round-off.
+
     Attributes:
-        fields: The owned entries of each field. With an `equation`, multipliers are left out.
+        fields: The owned entries of each field.
     """
 
-    def __init__(self, space: Space, weight: Any, equation: Equation | None = None) -> None:
+    def __init__(self, space: Space, weight: Any, data: Snapshots | None = None) -> None:
         self.space = space
         self._weight = weight
+        self._data = data
         self.fields = [field.entries for field in field_entries(space)]
-        if equation is not None:
-            self.fields = list(evolving_entries(equation).values())
-        self._equation = equation
-        self._times = np.arange(2.0)
 
     @classmethod
-    def of(cls, data: Snapshots, weight: Any, has_multipliers: bool = False) -> "Norm":
-        """Return the norm for these snapshots, whose equation and times say what is round-off."""
-        norm = cls(data.space, weight, None if has_multipliers else data.equation)
-        norm._equation = data.equation
-        norm._times = data.times
+    def of(cls, data: Snapshots, weight: Any) -> "Norm":
+        """Return the norm of the errors in these snapshots, which leaves out the multipliers."""
+        norm = cls(data.space, weight, data)
+        if data.equation is not None:
+            norm.fields = list(evolving_entries(data.equation).values())
         return norm
 
     def duals(self, rows: np.ndarray) -> np.ndarray:
@@ -138,17 +137,18 @@ class Norm:
         the run. With no equation we know only that the components of a vector share their unit.
         """
         comm = self.space.comm
-        if self._equation is None:
+        data = self._data
+        if data is None or data.equation is None:
             part = next(each.part for each in field_entries(self.space) if each.entries == field)
             vector = state[part_slices(self.space)[part]]
             return largest(comm, state[field]) < _ROUND_OFF * largest(comm, vector)
-        discrete = discretise(self._equation)
+        discrete = discretise(data.equation)
         nudge = _NUDGE * state * smooth_noise(self.space, np.random.default_rng(0))
         nudge[field] = 0.0
-        before = discrete.load(state, self._times[-1]).array.copy()
-        terms = (discrete.load(state + nudge, self._times[-1]).array - before) / _NUDGE
+        before = discrete.load(state, data.times[-1]).array.copy()
+        terms = (discrete.load(state + nudge, data.times[-1]).array - before) / _NUDGE
         terms[discrete.boundary.rows] = 0.0
-        caused = _ROUND_OFF * np.ptp(self._times) * largest(comm, terms[field])
+        caused = _ROUND_OFF * np.ptp(data.times) * largest(comm, terms[field])
         return largest(comm, apply(discrete.mass, state[None])[0, field]) < caused
 
 

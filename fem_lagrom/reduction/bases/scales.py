@@ -33,7 +33,7 @@ class FieldScales:
 
     def __init__(self, data: Snapshots, runs: Sequence[slice] = (slice(None),)) -> None:
         self._data = data
-        self.norm = Norm.of(data, mass_of(data), has_multipliers=True)
+        self.norm = Norm(data.space, mass_of(data), data)
         self._samples = [data.states.values[run] for run in runs]
         if len(self.norm.fields) == 1:
             self._samples = [rows[:: max(1, len(rows) // _SAMPLES)] for rows in self._samples]

@@ -24,7 +24,7 @@ from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pod import listed_runs
 from fem_lagrom.reduction.bases.products import evolving_arguments
-from fem_lagrom.reduction.galerkin.projection_spaces import tests_of
+from fem_lagrom.reduction.galerkin.projection_spaces import ProjectionSpaces
 from fem_lagrom.reduction.galerkin.quantities import QuantityError, leading_observer, squared_norm
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_equation
 
@@ -47,7 +47,7 @@ class TrainingRun:
             equation = required_equation(snapshots)
             with temporary_parameters(equation, self.parameters):
                 discrete = discretise(equation)
-                tests = tests_of(discrete, basis.span, projection)
+                tests = ProjectionSpaces(discrete, basis.span, projection).tests
                 pairs = zip(snapshots.states.values, self.times, strict=True)
                 loads = [tests @ discrete.load(state, time).array for state, time in pairs]
             self._loads = summed(basis.space.comm, np.array(loads))

@@ -29,11 +29,6 @@ def require_projection(discrete: Discretisation, projection: str) -> None:
         discrete.derived(_EnergyDerivative)
 
 
-def tests_of(discrete: Discretisation, span: Span, projection: str) -> np.ndarray:
-    """Return the test functions, one for each mode, as an array (r, owned)."""
-    return ProjectionSpaces(discrete, span, projection).tests
-
-
 class ProjectionSpaces:
     """The trial space and the test functions for a `span` of modes.
 

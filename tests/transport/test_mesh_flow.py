@@ -2,14 +2,17 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import field, nodes, rod
+from helpers import field, gentle_ocean, nodes, rod
 
 import fem_lagrom as fl
+from fem_lagrom.meshes import basin
+from fem_lagrom.models.validity import Limits
 from fem_lagrom.transport.finite_element.diagnostics import Windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_lagrom.TransportWarning")
@@ -19,6 +22,18 @@ def test_modal_frames_need_no_firedrake():
     subprocess.run(
         [sys.executable, Path(__file__).with_name("modal_flow_of_arrays.py")], check=True
     )
+
+
+def test_a_reduced_flow_beyond_the_span_of_its_model_marks_the_field():
+    equation = gentle_ocean(basin(2, 4))
+    snapshots = fl.FullOrderModel(equation).run(np.linspace(0, 0.4, 5))
+    basis = fl.POD().fit(snapshots, 2)
+    model = replace(fl.galerkin(equation, basis), limits=Limits(span=(0, 0.4)))
+    flow = fl.ReducedFlow(equation, basis, model.solve(model.initial, [0, 0.1]))
+    assert not fl.FTLE(0.1, steps=4).compute(flow, 0.3).doubts
+    with pytest.warns(fl.LimitWarning, match="outside the span"):
+        (doubt,) = fl.FTLE(0.1, steps=4).compute(flow, 0.35).doubts
+    assert "span of this model, 0 to 0.4" in doubt
 
 
 @pytest.fixture(scope="module")

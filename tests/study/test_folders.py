@@ -3,12 +3,15 @@
 import errno
 import fcntl
 import shutil
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from helpers import SAMPLES, rows, study
 
 import fem_lagrom as fl
 from fem_lagrom.core.checks import StudyWarning
+from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.study.scoring.sweep import error_rows
 
 pytestmark = pytest.mark.numbers_only
@@ -108,6 +111,19 @@ def test_a_sweep_flags_a_model_that_doubts_its_own_run(tmp_path):
     with pytest.warns(fl.LimitWarning):
         (row,) = error_rows(basis, {3: model}, done.snapshots)
     assert "outside the span of this model" in row["flag"]
+
+
+def test_a_stalled_run_of_a_sweep_is_not_ok(tmp_path):
+    """A strong flux that jumps at zero holds the coefficient there, so the steps collapse."""
+    done = fl.run_study(write_case(tmp_path), tmp_path / "out")
+    basis = fl.POD().fit(done.snapshots, 1)
+    model = fl.galerkin(done.snapshots.equation, basis, check=False)
+    flux = ("where(gt(_j0, 0), -20, 20)",)
+    rule = Rule("1", (), flux, np.array([[[0, 1.0]]]), np.empty((0, 1)), np.ones((1, 1, 1)))
+    model = replace(model, system=replace(model.system, rules=(rule,)))
+    (row,) = error_rows(basis, {1: model}, done.snapshots)
+    assert (row["status"], row["error"]) == ("blew-up", None)
+    assert "stalled" in row["flag"]
 
 
 def test_a_bare_key_may_name_a_parameter_that_the_case_does_not_list(tmp_path):

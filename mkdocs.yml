@@ -52,3 +52,4 @@ nav:
       - Limits on size: limits.md
       - File formats: formats.md
       - Architecture: architecture.md
+      - Extending the code: extending.md

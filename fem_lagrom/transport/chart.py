@@ -71,7 +71,8 @@ class Chart:
         if not self.is_map:
             raise InputError("Curves are found in scalar fields on a plane or a sphere.")
         if self._is_in_degrees:
-            points = from_degrees(*self.coordinates.T, self.domain.radius)
+            longitudes, latitudes = self.coordinates.T
+            points = from_degrees(longitudes, latitudes, self.domain.radius)
         else:
             points = self.coordinates * self.unit
         triangles = grid_triangles(self.shape, True) if self._goes_round else self.simplices

@@ -83,21 +83,8 @@ class Trajectory:
         An array cannot hold `doubts`, so times beyond the model's span give a `LimitWarning`.
         """
         wanted = np.atleast_1d(np.asarray(times, dtype=float))
-        require_inside((self.times[0], np.inf), wanted)
         warn_of_limits(doubts_until(self, wanted.max())[len(self.doubts) :])
-        wanted = np.maximum(wanted, self.times[0])
-        before = np.searchsorted(self.times, wanted.min(), side="right") - 1
-        if np.isnan(self.coefficients[before]).any():
-            return np.full((len(wanted), self.model.rank), np.nan)
-        grid, order = np.unique(np.append(self.times[before], wanted), return_inverse=True)
-        (result,) = integrate([self._restart(before, checked_times(grid, self.model.rank))])
-        return result.coefficients[order[1:]]
-
-    def _restart(self, row: int, times: np.ndarray) -> RunRequest:
-        """Return the request to continue the run from one `row` of its coefficients."""
-        state = self.model.runnable.checked_state(self.coefficients[row])
-        noise = self.model.system.noise
-        return RunRequest(self.model.runnable, state, times, noise, origin=self.coefficients[0])
+        return coefficients_at(self, wanted)
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""
@@ -174,8 +161,27 @@ def doubts_until(run: Trajectory, end: float) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*run.doubts, *later]))
 
 
+def coefficients_at(run: Trajectory, wanted: np.ndarray) -> np.ndarray:
+    """Do as `run.at` does, with no warning, for a caller whose own result holds the doubts."""
+    require_inside((run.times[0], np.inf), wanted)
+    wanted = np.maximum(wanted, run.times[0])
+    before = np.searchsorted(run.times, wanted.min(), side="right") - 1
+    if np.isnan(run.coefficients[before]).any():
+        return np.full((len(wanted), run.model.rank), np.nan)
+    grid, order = np.unique(np.append(run.times[before], wanted), return_inverse=True)
+    (result,) = integrate([_restart(run, before, checked_times(grid, run.model.rank))])
+    return result.coefficients[order[1:]]
+
+
+def _restart(run: Trajectory, row: int, times: np.ndarray) -> RunRequest:
+    """Return the request to continue the run from one `row` of its coefficients."""
+    state = run.model.runnable.checked_state(run.coefficients[row])
+    noise = run.model.system.noise
+    return RunRequest(run.model.runnable, state, times, noise, origin=run.coefficients[0])
+
+
 def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | None:
-    """Return `run.at(row)` for each row of `times`, as an array (windows, frames, r).
+    """Return `coefficients_at` each row of `times`, as an array (windows, frames, r).
 
     Return None unless the windows can be integrated side by side, which is faster.
     """
@@ -188,8 +194,7 @@ def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | 
         return None
     if (common := common_times(run.model.runnable, times)) is None:
         return None
-    requests = [run._restart(row, common) for row in rows]
+    requests = [_restart(run, row, common) for row in rows]
     if requests[0].is_noisy or choose_method(requests[0])[0] is not RK4:
         return None
-    warn_of_limits(doubts_until(run, times.max())[len(run.doubts) :])
     return np.array([result.coefficients for result in integrate(requests)])

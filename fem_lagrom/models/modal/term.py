@@ -26,12 +26,10 @@ class Term:
     quadratic: np.ndarray
 
     @classmethod
-    def zero(cls, rank: int, formula: str = "1") -> "Term":
-        """Return a term of zeros. Its B is a read-only view that takes no memory, so r may be
-        large.
-        """
+    def zero(cls, rank: int) -> "Term":
+        """Return a term of zeros. Its B is a read-only view, which takes no memory at any r."""
         nothing = np.broadcast_to(0.0, (rank,) * 3)
-        return cls(formula, np.zeros(rank), np.zeros((rank,) * 2), nothing)
+        return cls("1", np.zeros(rank), np.zeros((rank,) * 2), nothing)
 
     @property
     def is_quadratic(self) -> bool:

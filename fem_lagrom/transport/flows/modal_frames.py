@@ -9,7 +9,12 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.precision import CACHED_BYTES
-from fem_lagrom.models.trajectory import Trajectory, coefficients_in_windows
+from fem_lagrom.models.trajectory import (
+    Trajectory,
+    coefficients_at,
+    coefficients_in_windows,
+    doubts_until,
+)
 from fem_lagrom.transport.flows.frames import Frames
 from fem_lagrom.transport.windows import Window, extent_of
 
@@ -58,7 +63,7 @@ class ReducedFrames(Frames):
 
     def at(self, times: np.ndarray) -> np.ndarray:
         known = self._known.get(times.tobytes())
-        coefficients = self._run.at(times) if known is None else known
+        coefficients = coefficients_at(self._run, times) if known is None else known
         if not np.isfinite(coefficients).all():
             raise BlowUpError(f"The reduced model blows up or stalls before t = {times.max():g}.")
         return self._modes(coefficients, times)
@@ -66,8 +71,7 @@ class ReducedFrames(Frames):
     def ready_for(self, windows: Sequence[Window]) -> Self:
         """Compare the windows with the model's span. Integrate them together, if that is faster."""
         ready = copy.copy(self)
-        beyond_span = self._run.model.limits.doubts_about_times(*extent_of(windows))
-        ready.doubts = (*self._run.doubts, *beyond_span)
+        ready.doubts = doubts_until(self._run, extent_of(windows)[1])
         if windows[0].steps:
             times = np.array([window.times for window in windows])
             if (together := coefficients_in_windows(self._run, times)) is not None:

@@ -38,7 +38,7 @@ def stages(nx: int) -> tuple[dict[str, float], str]:
     basis = stage("basis", lambda: fl.POD().fit(run, 2))
     model = stage("tensors", lambda: fl.galerkin(equation, basis, step=1e-3))
     solver = discretise(equation).ties[0].solver
-    iterations = solver.ksp.getIterationNumber() if hasattr(solver, "ksp") else 0
+    iterations = solver.ksp.getIterationNumber() if solver.ksp is not None else 0
     results = f"{equation.space.dim():,} unknowns, {iterations} iterations; the FTLE's norm is "
     return (
         seconds,

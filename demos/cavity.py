@@ -10,7 +10,7 @@ import fem_lagrom as fl
 from fem_lagrom.forms import HeatedCavity
 from fem_lagrom.meshes import cavity
 
-mesh = cavity(4 if "--small" in sys.argv else 8)
+mesh = cavity(6 if "--small" in sys.argv else 8)
 times = np.linspace(0, 0.6, 61)
 equations = {ra: HeatedCavity(mesh, rayleigh=ra) for ra in (5e3, 1e4, 2e4)}
 runs = {ra: fl.FullOrderModel(eq, tolerance=1e-4).run(times) for ra, eq in equations.items()}

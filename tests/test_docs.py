@@ -91,9 +91,9 @@ CLAIMS = {
     "bay": {r"(\S+) of the wind's work": (0.99, 1.01)},
     "bickley_jet": {r"(\d+) vortices": (6, 6)},  # As Rypina et al. found.
     "burgers": {r"relative error (\S+)": (0, 1e-3)},
-    "cavity": {  # De Vahl Davis's values, to 5% on this coarse mesh.
-        r"maxima (\S+) and": (0.95 * 16.178, 1.05 * 16.178),
-        r"maxima \S+ and (\S+)": (0.95 * 19.617, 1.05 * 19.617),
+    "cavity": {  # De Vahl Davis's values, to 2% on this coarse mesh.
+        r"maxima (\S+) and": (0.98 * 16.178, 1.02 * 16.178),
+        r"maxima \S+ and (\S+)": (0.98 * 19.617, 1.02 * 19.617),
     },
     "coherent_structures": {r"correlation of (\S+)": (0.995, 1)},
     "cylinder": {

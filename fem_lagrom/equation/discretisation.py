@@ -328,6 +328,11 @@ class Discretisation:
         found = [breakpoints(self.time_formulas, self.parameters, start, end)]
         for front in self.expander.fronts.values():
             found.append(front.breakpoints(self.parameters, start, end))
+        # A brief pulse reaches each quadrature point at its own time, unseen at all the others.
+        forms = [part for part in self._operators if isinstance(part, CheckedForm)]
+        for front in (front for form in forms for front in form.fronts_within_cells):
+            if end > start and front.is_brief(self.parameters, start, end):
+                found.append(front.breakpoints(self.parameters, start, end))
         return np.unique(np.concatenate(found))
 
     @property

@@ -75,6 +75,30 @@ def test_each_cell_gets_its_pulse_at_its_own_time(shape, cells):
     assert fl.FullOrderModel(equation).run([1])[0].dat.data_ro == pytest.approx(1, rel=5e-3)
 
 
+@pytest.mark.parametrize("is_in_a_function", [False, True])
+@pytest.mark.parametrize("shape", ["square", "bell"])
+def test_a_brief_pulse_that_crosses_the_cells_delivers_its_heat(shape, is_in_a_function):
+    mesh = fd.UnitIntervalMesh(10)
+    when = 0.1 + 0.8 * fd.SpatialCoordinate(mesh)[0]
+    if is_in_a_function:
+        when = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(when)
+
+    def source(e, u):
+        age = (e.t - when) / 1e-4
+        if shape == "square":
+            return fd.conditional(abs(age) < 0.5, 1e4, 0.0)
+        return 1e4 * fd.exp(-np.pi * age**2)
+
+    assert heat(rod(source, mesh, stiff=False)) == pytest.approx(1, rel=5e-3)
+
+
+def test_a_wide_pulse_that_crosses_the_cells_adds_few_stops():
+    mesh = fd.UnitIntervalMesh(500)
+    x = fd.SpatialCoordinate(mesh)[0]
+    equation = rod(lambda e, u: fd.conditional(abs(e.t - x) < 0.1, 1.0, 0.0), mesh)
+    assert len(discretise(equation).breakpoints(0.0, 1.0)) < 50
+
+
 def test_a_coarse_model_keeps_the_pulse_of_every_cell():
     equation = pulses("square", 60, 1e-5)
     model = fl.coarsen(equation, equation).model

@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core.checks import InputError, SlowPathWarning
 from fem_lagrom.core.formulas.formula import TIME, shortened
 from fem_lagrom.equation.as_written import AsWritten, expressions_of
 from fem_lagrom.equation.assembly.plain_form import PlainAssembly, PlainForm
+from fem_lagrom.equation.assembly.quadrature_points import QuadraturePoints
 from fem_lagrom.equation.assembly.tuned_form import FormInputs, TunedForm
 from fem_lagrom.equation.statement import Statement
+from fem_lagrom.equation.terms.fronts import Front
 from fem_lagrom.equation.terms.integral_form import has_integral_form, with_indicators
 from fem_lagrom.equation.terms.pieces import Piece, derivative_forms, split
 from fem_lagrom.equation.terms.polynomial import Expander
@@ -94,6 +97,23 @@ class CheckedForm:
         return self._expander.has_fields(*conditions) or TIME in self._expander.symbols_in(
             *conditions
         )
+
+    @cached_property
+    def fronts_within_cells(self) -> list[Front]:
+        """The fronts whose time varies inside a cell, with their data at every quadrature point."""
+        mesh = self._statement.mesh
+        summands = [s for p in self.pieces if TIME in p.embedded for s in p.summands]
+        fronts = {}
+        for summand in summands:
+            integral = summand.integral
+            if integral.ufl_domain() != mesh or integral.integral_type().startswith("interior"):
+                continue
+            for text, data in self._expander.front_formulas([summand.weight], mesh):
+                if not all(map(is_cellwise_constant, data)):
+                    own = QuadraturePoints(integral, self._statement.functions).values(data).T
+                    rows = np.unique(np.concatenate(mesh.comm.allgather(own)), axis=0)
+                    fronts[text, rows.tobytes()] = Front(text, rows)
+        return [front for front in fronts.values() if len(front.rows)]
 
     @property
     def time_formulas(self) -> set[str]:

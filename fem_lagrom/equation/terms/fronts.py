@@ -1,4 +1,4 @@
-"""Find when a front or a pulse passes each cell, if a Function holds its time.
+"""Find when a front or a pulse passes each point, if its time varies in space.
 
 The method is that of `core/formulas/breakpoints.py`, for all the cells at once.
 """
@@ -11,8 +11,10 @@ import numpy as np
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.formula import TIME, Call, Tree
+from fem_lagrom.models.stepping.step_control import LEAST_STEPS
 
 _CELLS_AT_ONCE = 2000
+_SAMPLED_POINTS = 200
 _SAMPLES = 1025
 _BISECTIONS = 64
 _SMOOTH = {"exp": 0.0, "cosh": 0.0, "/": 0.0, "tanh": 1.0, "erf": 1.0}
@@ -39,6 +41,24 @@ class Front(NamedTuple):
                 found.append(search.breakpoints(start, end))
         times = np.concatenate(found)
         return times[(times > start + 1e-14 * (end - start)) & (times < end)]
+
+    def is_brief(self, parameters: Mapping[str, float], start: float, end: float) -> bool:
+        """Tell whether the longest steps of a run would often pass over it without seeing it."""
+        some = self._replace(rows=self.rows[:: 1 + len(self.rows) // _SAMPLED_POINTS])
+        data = {f"_d{k}": column[:, None] for k, column in enumerate(some.rows.T)}
+        tree = formula.parse(self.formula)
+
+        def spread_at(times: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                values = formula.value_of(tree, {**parameters, **data, TIME: times})
+                return np.ptp(values * np.ones((len(some.rows), len(times))), axis=1)
+
+        # Pulses often lie at round times, where the steps of a real run would not end.
+        steps = start + (end - start) * (np.arange(LEAST_STEPS) + 0.3819660113) / LEAST_STEPS
+        seen = spread_at(steps)
+        whole = spread_at(np.append(steps, some.breakpoints(parameters, start, end)))
+        is_touched = whole > 0.1 * whole.max()
+        return np.count_nonzero(is_touched & (seen < whole / 2)) > 0.1 * is_touched.sum()
 
 
 class _Search:

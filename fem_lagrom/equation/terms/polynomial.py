@@ -4,7 +4,7 @@ This lets `pieces.py` sort a form's terms by their degree, and separate the para
 from them. A part that is not a polynomial, such as exp(u), stays in the weight of a monomial.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from functools import reduce
 from itertools import product
@@ -131,6 +131,18 @@ def _varies_in_space(node: Expression) -> bool:
     return isinstance(node, fd.Function) and not node.ufl_shape
 
 
+def _are_coordinates(data: list[Expression]) -> bool:
+    return all(isinstance(terminal(part), ufl.SpatialCoordinate) for part in data)
+
+
+def _representative_rows(data: list[Expression], mesh: Mesh) -> np.ndarray:
+    """Return the data (points, data) in every cell, or coordinates at a few points."""
+    if _are_coordinates(data):
+        low, high = bounding_box(mesh)
+        return low + np.outer(_FRACTIONS_OF_DOMAIN, high - low)
+    return distinct_cell_values(data, mesh)
+
+
 def _nesting(text: str) -> int:
     letters = np.frombuffer(text.encode(), np.uint8)
     return int(np.max(np.cumsum(letters == ord("(")) - np.cumsum(letters == ord(")"))))
@@ -185,15 +197,28 @@ class Expander:
         Each formula is the value at one fixed point, so it shows when the front passes there. A
         front with very many such points gives only some formulas, and is kept whole in `fronts`.
         """
+        found: set[str] = set()
+        for text, data in self.front_formulas(weights, mesh):
+            front = Front(text, _representative_rows(data, mesh))
+            if len(front.rows) > _MOST_POINTS:
+                self.fronts[front.formula, front.rows.tobytes()] = front
+            found.update(front.formulas(every=1 + (len(front.rows) - 1) // _MOST_POINTS))
+        return found
+
+    def front_formulas(
+        self, weights: Iterable[Expression], mesh: Mesh
+    ) -> Iterator[tuple[str, list[Expression]]]:
+        """Yield the formula of each front, and the scalar data for which its `_dK` stand."""
         # A dictionary keeps one order on all ranks.
         nodes = dict.fromkeys(node for weight in weights for node in unique_pre_traversal(weight))
-        found: set[str] = set()
         for node in filter(self._is_front, nodes):
-            if front := self._front(node, mesh):
-                if len(front.rows) > _MOST_POINTS:
-                    self.fronts[front.formula, front.rows.tobytes()] = front
-                found.update(front.formulas(every=1 + (len(front.rows) - 1) // _MOST_POINTS))
-        return found
+            data = list(filter(_varies_in_space, unique_pre_traversal(node)))
+            if _are_coordinates(data):
+                data = list(ufl.SpatialCoordinate(mesh))
+            at_point = copy(self)
+            at_point._formulas = {part: f"_d{k}" for k, part in enumerate(data)}
+            if (text := at_point.formula(node)) is not None:
+                yield text, data
 
     def _is_front(self, node: Expression) -> bool:
         if isinstance(node, classes.Division):
@@ -201,21 +226,6 @@ class Expander:
         elif not isinstance(node, _SHARP):
             return False
         return formula.TIME in self.symbols_in(node) and not self.has_fields(node)
-
-    def _front(self, node: Expression, mesh: Mesh) -> Front | None:
-        """Return the node as a formula, with its data at points that represent them."""
-        parts = list(filter(_varies_in_space, unique_pre_traversal(node)))
-        is_geometric = all(isinstance(terminal(part), ufl.SpatialCoordinate) for part in parts)
-        if is_geometric:
-            parts = list(ufl.SpatialCoordinate(mesh))
-        at_point = copy(self)
-        at_point._formulas = {part: f"_d{k}" for k, part in enumerate(parts)}
-        if (text := at_point.formula(node)) is None:
-            return None
-        if is_geometric:
-            low, high = bounding_box(mesh)
-            return Front(text, low + np.outer(_FRACTIONS_OF_DOMAIN, high - low))
-        return Front(text, distinct_cell_values(parts, mesh))
 
     def readable(self, expression: Expression) -> str:
         """Write the expression as text, with its fields and parameters under their own names."""

@@ -20,6 +20,25 @@ sys.argv[1:] = []  # Firedrake would hand pytest's options to PETSc.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# `./run test -m quick` runs these. They cover every package, and compile few forms.
+QUICK = (
+    "core/test_files.py", "core/test_panels.py", "core/test_tables.py", "particles/",
+    "readers/test_positions.py", "readers/netcdf/test_gridded.py", "readers/netcdf/test_times.py",
+    "readers/solvers/test_openfoam.py", "readers/solvers/test_vtk_and_xdmf.py",
+    "models/test_model.py", "fem/test_gmsh.py", "fem/test_checkpoint.py", "fem/test_products.py",
+    "equation/test_check.py", "transport/test_mesh_flow.py", "transport/test_field.py",
+    "transport/skill/", "simulation/test_compiled_steps.py", "simulation/test_snapshots.py",
+    "reduction/bases/test_pod.py", "reduction/galerkin/test_galerkin.py", "study/test_folders.py",
+    "cli/test_inspect.py", "cli/test_outputs.py", "test_formats.py",
+)  # fmt: skip
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before -m reads them.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(QUICK):
+            item.add_marker("quick")
+
 
 @pytest.fixture(scope="session")
 def environment():

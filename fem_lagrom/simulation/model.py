@@ -3,7 +3,7 @@
 This module checks the user's arguments. `run.py` then takes the steps.
 """
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -186,17 +186,29 @@ class FullOrderModel:
         return result
 
     @one_thread_at_a_time()
-    def consistent(self, state: Function, time: float = 0.0, *, scale: float = 1.0) -> Function:
+    def consistent(
+        self,
+        state: Function,
+        time: float = 0.0,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        scale: float = 1.0,
+    ) -> Function:
         """Return the `state` with the multipliers, such as the pressure, that it has at `time`.
 
         The result also meets the boundary conditions and the constraints. `scale` is roughly the
         time over which the flow changes.
+
+        The multipliers depend on the `parameters`, which by default are the equation's. For a
+        state of a reduced model, call `consistent(state, time, parameters=model.parameters)`.
+        The equation keeps its own values.
         """
         require_space(state.function_space(), self.equation.space, "state", "the equation")
         h = NEGLIGIBLE * positive("scale", scale)
-        scheme = self._simulator().scheme()
-        guess = scheme.discrete.with_guessed_multipliers(values_of(state))
-        values = scheme.consistent(guess, finite("time", time), h)
+        with temporary_parameters(self.equation, parameters or {}):
+            scheme = self._simulator().scheme()
+            guess = scheme.discrete.with_guessed_multipliers(values_of(state))
+            values = scheme.consistent(guess, finite("time", time), h)
         return as_function(self.equation.space, values, state.name())
 
     def _simulator(self) -> Simulator:

@@ -169,10 +169,16 @@ class LagrangianField:
         """Return a Function with the attribute `escaped`, or for a series a list of them.
 
         A result from files gets a new mesh between its points, on which it is linear. Degrees
-        become Cartesian points on the sphere.
+        become Cartesian points on the sphere. A periodic plane is refused, as that mesh has edges.
         """
         functions = list(self._functions)
         if not functions:
+            domain = self.chart.domain
+            if not domain.radius and np.isfinite(domain.periods).any():
+                raise InputError(
+                    "This field is periodic, and a new mesh between its points would not be. Use "
+                    "the field itself, as in ridges(field), or its to_dataset()."
+                )
             from fem_lagrom.transport.finite_element import seeds, surfaces
 
             space, points = surfaces.linear_space_on(self.chart)
@@ -190,6 +196,10 @@ class LagrangianField:
         A picture shows the first window, and a movie shows them all. Both show any `curves`, which
         for a series are a list with those of each window.
         """
+        if curves is not None and Path(path).suffix.lower() in (".vtu", ".nc", ".nc4"):
+            raise InputError(
+                f"'{path}' cannot hold curves. Leave them out, and write them with curves.save."
+            )
         comm = self._functions[0].function_space().comm if self._functions else None
         on_root(comm, lambda: write_field(self, Path(path), curves))
 
@@ -211,6 +221,11 @@ class LagrangianField:
             limits: The values at the two ends of the colour bar.
             cmap: The name of a Matplotlib colour map.
         """
+        if curves is not None and not isinstance(curves, Curves):
+            raise InputError(
+                f"curves must be one set of Curves, not a {type(curves).__name__}. From a list "
+                "with a set for each window, pass the first."
+            )
         if axes is None:
             from matplotlib import pyplot
 

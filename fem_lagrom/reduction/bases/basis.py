@@ -192,7 +192,8 @@ class Basis:
         """Return the state that has these `coefficients` of the leading modes.
 
         Its multipliers, such as a pressure, are NaN, because they are not linear in the
-        coefficients. `FullOrderModel.consistent` computes them. A coarse basis holds its own.
+        coefficients. A coarse basis holds its own. For the state of a reduced `model`, they come
+        from `FullOrderModel(equation).consistent(state, time, parameters=model.parameters)`.
         """
         a = np.asarray(coefficients)
         if a.ndim != 1 or len(a) > len(self):

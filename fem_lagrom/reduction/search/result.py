@@ -102,7 +102,7 @@ class Reduction:
         if evidence.multipliers:
             facts["Left out"] = (
                 f"the error of {', '.join(evidence.multipliers)}. Get multipliers from "
-                "FullOrderModel.consistent(state, time)"
+                "FullOrderModel.consistent(state, time, parameters=model.parameters)"
             )
         lines = [f"Reduction of {evidence.title}", *textwrap.wrap(self.verdict, _WIDTH), ""]
         lines += [f"{name:<11}{fact}" for name, fact in facts.items()]

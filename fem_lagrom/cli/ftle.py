@@ -52,7 +52,7 @@ def ftle(
     if not inputs.needs_this_rank:
         return
     outputs = [Output(out, (*NETCDF, ".vtu")), Output(curves, SUFFIXES, "--curves")]
-    pictures = [out.with_suffix(".gif")] * (every is not None) + [out.with_suffix(".png")]
+    pictures = [out.with_suffix(".png")] + [out.with_suffix(".gif")] * (every is not None)
     with claim_outputs(inputs.files_read(), outputs, overwrite, pictures) as claim:
         flow = inputs.flow()
         if curves and not has_map(flow):

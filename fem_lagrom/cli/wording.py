@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from typer.main import get_command
 
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`")
+_SUBJECT = re.compile(r"^\w+(?= must )")  # The checks of `core` begin with the argument's name.
 
 
 def with_flags(message: str, command: str) -> str:
@@ -28,6 +29,7 @@ def with_flags(message: str, command: str) -> str:
             return match[0]
         return flags[name] if value is None else f"{flags[name]} {_shell_text(value)}".rstrip()
 
+    message = _SUBJECT.sub(lambda subject: flags.get(subject[0], subject[0]), message)
     return _ARGUMENT.sub(replacement, message)
 
 

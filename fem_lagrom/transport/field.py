@@ -247,9 +247,13 @@ class LagrangianField:
 
 
 def _stored_dataset(path: PathLike) -> Any:
+    if Path(path).suffix.lower() in (".vtu", ".png", ".gif"):
+        raise InputError(f"'{path}' cannot be read back as a field. Save the field as a .nc file.")
     with open_datasets(path) as (result, *_):
         if "format" in result.attrs:
             check_header(result.attrs, "ftle", path)
+        elif "horizon" not in result.attrs:
+            raise InputError(f"'{path}' holds no result of a diagnostic. Compute its FTLE first.")
         return result.load()
 
 

@@ -4,7 +4,7 @@ Numba cannot keep the two or three components of a velocity in one register, so 
 formulas are written here: a polynomial on a cell, an affine map, and a spline on a grid. The first
 two also have a version for a group of particles that fills a whole register. Each works in the
 precision of its array. A point is three doubles, whose spare entries are zero. Indices are not
-checked. `tests/transport/test_instructions.py` has the same formulas in NumPy.
+checked. `tests/particles/test_instructions.py` has the same formulas in NumPy.
 """
 
 from collections.abc import Iterable

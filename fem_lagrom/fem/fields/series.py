@@ -91,7 +91,8 @@ def require_finite(series: FieldSeries) -> FieldSeries:
     if broken.any():
         raise InputError(
             f"The {series.name} field {broken.argmax()} holds NaN or infinity. Drop it. If it is a "
-            "reduced state, compute its multipliers with FullOrderModel.consistent."
+            "reduced state, compute its multipliers with FullOrderModel.consistent(state, time, "
+            "parameters=model.parameters)."
         )
     return series
 

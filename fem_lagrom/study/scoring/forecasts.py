@@ -72,7 +72,7 @@ def score_forecasts(
     return Forecasts(**json.loads(bytes(pictures.pop("tables"))), pictures=pictures)
 
 
-class Start(NamedTuple):
+class TrueStart(NamedTuple):
     """What is kept of the true flow after one start."""
 
     times: np.ndarray  # Those of the frames of all its windows.
@@ -86,7 +86,7 @@ class Start(NamedTuple):
 
 
 class Forecasters:
-    """The baselines and the models of a study, as functions from a `Start` to FTLE fields.
+    """The baselines and the models of a study, as functions from a `TrueStart` to FTLE fields.
 
     Every rank holds the whole of each field.
     """
@@ -103,10 +103,10 @@ class Forecasters:
         self.leads = truths.horizon * np.arange(1, judge.problem.case.forecast.horizons + 1)
         self.chart = chart_of_space(judge.windows.space)
         self.surface = self.chart.surface if self.chart.is_map else None
-        self.scorer = Scorer[Start](lambda start: start.truth, self.leads, self.surface)
+        self.scorer = Scorer[TrueStart](lambda start: start.truth, self.leads, self.surface)
         self._frames: dict[BasisKey, ModeFrames] = {}
 
-    def start(self, truth: Truth) -> Start:
+    def start(self, truth: Truth) -> TrueStart:
         velocity, tracker = velocity_of(discretise(self.judge.equation))
 
         def frames(part: slice) -> np.ndarray:
@@ -118,7 +118,7 @@ class Forecasters:
             key: basis.span.coefficients(truth.states[:1] if key.is_coarse else truth.states)
             for key, basis in self._bases.items()
         }
-        return Start(truth.times, fields, frames(slice(1)), truth.weights, samples)
+        return TrueStart(truth.times, fields, frames(slice(1)), truth.weights, samples)
 
     def climate(self) -> np.ndarray:
         """Return the training mean of the FTLE, or of some windows if the data have none."""
@@ -134,13 +134,13 @@ class Forecasters:
         fields = [windows.evaluate(each)[0] for each in frames]
         return self._whole(np.mean(fields or [np.zeros(local_size(windows.space))], axis=0))
 
-    def frozen_flow(self, start: Start) -> Fields:
+    def frozen_flow(self, start: TrueStart) -> Fields:
         return [self._field(start.first_frame.repeat(self._width + 1, axis=0))] * len(self.leads)
 
-    def projected_truth(self, basis: BasisKey, r: int, start: Start) -> Fields:
+    def projected_truth(self, basis: BasisKey, r: int, start: TrueStart) -> Fields:
         return self._fields(basis, start.weights @ start.samples[basis][:, :r], start.times)
 
-    def model(self, key: ModelKey, starts: list[Start]) -> Callable[[Start], Fields]:
+    def model(self, key: ModelKey, starts: list[TrueStart]) -> Callable[[TrueStart], Fields]:
         """Return a model's forecaster for these starts, from which it is run side by side."""
         initial = np.array([start.initial(key) for start in starts])
         times = np.array([start.times for start in starts])
@@ -148,14 +148,14 @@ class Forecasters:
         paths = dict(zip(times[:, 0], runs, strict=True))
         return lambda start: self._fields(key.basis, paths[start.times[0]], start.times)
 
-    def ensemble(self, key: ModelKey, start: Start) -> list[Fields]:
+    def ensemble(self, key: ModelKey, start: TrueStart) -> list[Fields]:
         case = self.judge.problem.case
         runs = self.models[key].ensemble(
             start.initial(key), start.times, case.forecast.members, spread=_SPREAD, seed=case.seed
         )
         return [self._fields(key.basis, run.coefficients, start.times) for run in runs]
 
-    def seconds(self, key: ModelKey, starts: list[Start]) -> float:
+    def seconds(self, key: ModelKey, starts: list[TrueStart]) -> float:
         """Return the median time to integrate the model over one horizon, without the FTLE."""
         seconds = []
         for start in _some(starts, _TIMED_STARTS):
@@ -199,14 +199,14 @@ def _forecasts(forecasters: Forecasters, keys: list[ModelKey], progress: Progres
     """Score the baselines and the models, and show the best model's forecasts."""
     truths = forecasters.truths
     scorer = forecasters.scorer
-    starts: list[Start] = []
+    starts: list[TrueStart] = []
     for truth in truths:
         progress(0.4 * len(starts) / len(truths))
         starts.append(forecasters.start(truth))
     climate = forecasters.climate()
 
     labels: dict[Any, dict[str, Any]] = {"frozen": {"forecast": "frozen flow"}}
-    baselines: dict[Any, Callable[[Start], Fields]] = {"frozen": forecasters.frozen_flow}
+    baselines: dict[Any, Callable[[TrueStart], Fields]] = {"frozen": forecasters.frozen_flow}
     for basis in dict.fromkeys(key.basis for key in keys if not key.basis.is_coarse):
         for r in sorted({key.r for key in keys if key.basis == basis}):
             own = {"forecast": "projected truth", "family": basis.label}
@@ -239,7 +239,7 @@ def _merit(skills: list[FieldSkill]) -> tuple[float, float]:
 
 
 def _probabilities(
-    forecasters: Forecasters, key: ModelKey, starts: list[Start]
+    forecasters: Forecasters, key: ModelKey, starts: list[TrueStart]
 ) -> tuple[list[dict[str, Any]], dict[int, list[np.ndarray]]]:
     """Return the reliability table, and by a start's number the probabilities at each lead.
 
@@ -265,7 +265,7 @@ def _probabilities(
 def _pictures(
     forecasters: Forecasters,
     key: ModelKey,
-    starts: list[Start],
+    starts: list[TrueStart],
     skills: list[list[FieldSkill]],
     probabilities: dict[int, list[np.ndarray]],
 ) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:

@@ -34,8 +34,8 @@ from fem_lagrom.transport.flows.file_flow import (
 )
 from fem_lagrom.transport.flows.flow import Batch, Flow
 from fem_lagrom.transport.flows.sums import (
+    ScaledVelocity,
     Sum,
-    Summand,
     common_clock,
     common_times,
     constant_term,
@@ -67,7 +67,7 @@ class GridFlow(FileFlow):
     _dtype: type = np.float64
     """The precision of the frames through which particles move."""
 
-    def __init__(self, terms: Sequence[Summand], extent: np.ndarray | None = None) -> None:
+    def __init__(self, terms: Sequence[ScaledVelocity], extent: np.ndarray | None = None) -> None:
         self._terms = list(terms)
         self.clock = common_clock(terms)
         self.times = common_times(terms, self.clock)
@@ -78,7 +78,7 @@ class GridFlow(FileFlow):
 
     @classmethod
     def of(cls, data: GriddedVelocity) -> "GridFlow":
-        return cls([Summand(1.0, data)])
+        return cls([ScaledVelocity(1.0, data)])
 
     def __add__(self, other: Flow | ArrayLike) -> Flow:
         if isinstance(other, GridFlow):
@@ -94,7 +94,7 @@ class GridFlow(FileFlow):
         if not isinstance(factor, Real):
             return NotImplemented
         factor = checks.finite("The factor of a flow", factor)
-        return GridFlow([Summand(factor * weight, data) for weight, data in self._terms])
+        return GridFlow([ScaledVelocity(factor * weight, data) for weight, data in self._terms])
 
     def close(self) -> None:
         for term in self._terms:

@@ -31,7 +31,7 @@ Key = tuple[int, int]
 """The number of a term, and the number of one of its stored frames."""
 
 
-class Summand(NamedTuple):
+class ScaledVelocity(NamedTuple):
     weight: float
     data: GriddedVelocity
 
@@ -47,7 +47,7 @@ class Summand(NamedTuple):
         return len(self.data.layout.points) == 1
 
 
-def constant_term(velocity: Any) -> Summand:
+def constant_term(velocity: Any) -> ScaledVelocity:
     """Return the term of one velocity, east and north in m/s, that holds everywhere and always."""
     if np.shape(velocity) != (2,):
         raise InputError(
@@ -56,10 +56,12 @@ def constant_term(velocity: Any) -> Summand:
     east, north = (finite("A constant velocity", each) for each in velocity)
     parts = {f"east_{east:g}": east, f"north_{north:g}": north}
     station = import_xarray().Dataset({name: ((), parts[name], {"units": "m/s"}) for name in parts})
-    return Summand(1.0, read_velocity(station, ReadOptions.from_keywords(velocity=list(parts))))
+    return ScaledVelocity(
+        1.0, read_velocity(station, ReadOptions.from_keywords(velocity=list(parts)))
+    )
 
 
-def common_clock(terms: Sequence[Summand]) -> Clock:
+def common_clock(terms: Sequence[ScaledVelocity]) -> Clock:
     """Return the clock of the first term that changes in time."""
     return next((term for term in terms if not term.is_steady), terms[0]).data.clock
 
@@ -71,7 +73,7 @@ def _merged(times: Sequence[np.ndarray]) -> np.ndarray:
     return merged[np.diff(merged, prepend=-np.inf) > 1e-3 * least]
 
 
-def common_times(terms: Sequence[Summand], clock: Clock) -> np.ndarray:
+def common_times(terms: Sequence[ScaledVelocity], clock: Clock) -> np.ndarray:
     """Return the stored times of all the terms, within the span that they all cover."""
     unsteady = [term for term in terms if not term.is_steady]
     if not unsteady:
@@ -88,7 +90,9 @@ def common_times(terms: Sequence[Summand], clock: Clock) -> np.ndarray:
     return _merged([each[(each >= first) & (each <= last)] for each in times])
 
 
-def warn_of_distant_frames(terms: Sequence[Summand], clock: Clock, times: np.ndarray) -> None:
+def warn_of_distant_frames(
+    terms: Sequence[ScaledVelocity], clock: Clock, times: np.ndarray
+) -> None:
     """Warn of a single dated frame from another period, which is probably a mistake."""
     if len(times) == 1 or not clock.has_dates:
         return
@@ -101,7 +105,7 @@ def warn_of_distant_frames(terms: Sequence[Summand], clock: Clock, times: np.nda
             )
 
 
-def finest(terms: Sequence[Summand]) -> GriddedVelocity:
+def finest(terms: Sequence[ScaledVelocity]) -> GriddedVelocity:
     """Return the data on whose grid the sum is formed."""
     terms = [term for term in terms if not term.is_station] or terms[:1]
     if len(terms) == 1:
@@ -207,7 +211,7 @@ class Sum:
     """
 
     def __init__(
-        self, terms: Sequence[Summand], layout: GridLayout, clock: Clock, extent: np.ndarray
+        self, terms: Sequence[ScaledVelocity], layout: GridLayout, clock: Clock, extent: np.ndarray
     ) -> None:
         self._own: list[StoredFrames | _Station] = []  # Each term on its own grid.
         self._placed: list[Any] = []  # Each term on the common grid.

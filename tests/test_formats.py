@@ -108,7 +108,7 @@ def test_a_stored_restart_resumes(samples, tmp_path, capsys):
 def test_version_2_objects_open_whole():
     """The model has a quadrature rule, moving Dirichlet data and noise."""
     expected, model = np.load(V2 / "expected.npz"), fl.ReducedModel.load(V2 / "model.h5")
-    assert model.system.rules and model.system.inputs and model.system.noise
+    assert model.system.rules and model.system.dirichlet and model.system.noise
     run = fl.Trajectory.load(V2 / "trajectory.h5", model)
     assert run.at(run.times) == pytest.approx(run.coefficients, rel=1e-8)
     assert model.with_parameters(rate=1.5).tendency(model.initial, 0.3) == pytest.approx(

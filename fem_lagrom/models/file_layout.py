@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from fem_lagrom.models.checked_reading import Shape, StoredGroup
-from fem_lagrom.models.inputs import BoundaryInputs
+from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.term import TENSOR_NAMES, Term
 from fem_lagrom.models.noise import Noise
@@ -81,20 +81,22 @@ def read_noise(group: StoredGroup, r: int) -> Noise:
     )
 
 
-def write_inputs(group: h5py.Group, inputs: BoundaryInputs) -> None:
-    group.attrs.update(formulas=json.dumps(inputs.formulas), size=inputs.size, slack=inputs.slack)
-    group.update(trace=inputs.trace, targets=inputs.targets, times=inputs.times)
+def write_dirichlet(group: h5py.Group, dirichlet: DirichletConditions) -> None:
+    group.attrs.update(
+        formulas=json.dumps(dirichlet.formulas), size=dirichlet.size, slack=dirichlet.slack
+    )
+    group.update(trace=dirichlet.trace, targets=dirichlet.targets, times=dirichlet.times)
 
 
-def read_inputs(group: StoredGroup, r: int, symbols: set[str]) -> BoundaryInputs:
+def read_dirichlet(group: StoredGroup, r: int, symbols: set[str]) -> DirichletConditions:
     trace = group.array("trace", (None, r))
     formulas = group.formulas("formulas", symbols)
     targets = group.array("targets", (len(trace), len(formulas)))
     times = group.array("times", (None,))
     if not targets.size or not times.size:
         raise group.damaged("times" if targets.size else "targets", "is empty")
-    slack = group.positive("slack", BoundaryInputs.slack)
-    return BoundaryInputs(trace, formulas, targets, group.number("size"), times, slack)
+    slack = group.positive("slack", DirichletConditions.slack)
+    return DirichletConditions(trace, formulas, targets, group.number("size"), times, slack)
 
 
 def write_variation(group: h5py.Group, variation: Variation) -> None:

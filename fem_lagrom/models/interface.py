@@ -18,7 +18,7 @@ from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.breakpoints import breakpoints
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
-from fem_lagrom.models.inputs import BoundaryInputs
+from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.noise import Noise
@@ -36,7 +36,7 @@ class ModelSystem(ABC):
     frozen: tuple[str, ...] = ()  # Parameters that cannot change.
     projection: str = "l2"  # What the equation was tested with.
     rules: tuple[Rule, ...] = ()  # The hyper-reduced terms.
-    inputs: BoundaryInputs | None = None  # Dirichlet data that the modes must meet.
+    dirichlet: DirichletConditions | None = None  # Dirichlet data that the modes must meet.
     correction: Term | None = None  # It is added to a'.
     noise: Noise | None = None
     limiter: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))

@@ -102,8 +102,8 @@ class ReducedModel:
             raise InputError("An inferred model is fitted for one r. Infer it again on basis[:r].")
         if r < self.rank and system.correction is not None:
             raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
-        if system.inputs and not (
-            system.inputs.is_met(self.parameters) and system.inputs.free.size
+        if system.dirichlet and not (
+            system.dirichlet.is_met(self.parameters) and system.dirichlet.free.size
         ):
             raise InputError(f"{r} modes are too few to meet the Dirichlet data. Keep more.")
         model = replace(
@@ -174,6 +174,16 @@ class ReducedModel:
         """Return the equation's energy, for `coefficients` of shape (..., r)."""
         extended = np.insert(np.asarray(coefficients, dtype=float), 0, 1.0, axis=-1)
         return np.sum(extended @ self.system.energy * extended, axis=-1)
+
+    def run(self, times: ArrayLike) -> Trajectory:
+        """Integrate from the model's own `initial` state at its `start`, landing on all `times`.
+
+        A run that leaves the model's `limits` gives a warning, and lists it in its `doubts`.
+        """
+        grid = checked_times(times, self.rank)
+        (run,) = self._trajectories(self.initial[None], [self], grid, None)
+        warn_of_limits(run.doubts)
+        return run
 
     def solve(
         self, initial: ArrayLike, times: ArrayLike, *, start: float | None = None
@@ -305,7 +315,7 @@ class ReducedModel:
         """Return the model with the initial coefficients that suit its parameters and its rank."""
         assert self._start is not None
         a = self._start.coefficients(self.system, self.parameters)
-        if self.system.inputs or isinstance(self.system, CoarseSystem):
+        if self.system.dirichlet or isinstance(self.system, CoarseSystem):
             (a,) = self.runnable.dynamics.imposed(np.array([self.start]), a[None])
         return replace(self, initial=a)
 

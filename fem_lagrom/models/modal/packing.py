@@ -32,16 +32,16 @@ def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[
     terms = [summed_terms(steady, r, parameters), *unsteady]
     polynomial = _polynomial(terms, places([term.formula for term in terms]), system)
 
-    keep, lifts, inputs = np.empty((0, 0)), np.empty((0, r)), places([])
-    if system.inputs:
-        keep, lifts = system.inputs.imposing(system.mass, system.inverse_mass)
-        inputs = places(list(system.inputs.formulas))
+    keep, lifts, factors = np.empty((0, 0)), np.empty((0, r)), places([])
+    if system.dirichlet:
+        keep, lifts = system.dirichlet.imposing(system.mass, system.inverse_mass)
+        factors = places(list(system.dirichlet.formulas))
 
     with tape.on_points():
         trial, test = _record_rules(tape, system, parameters, jets, fluxes)
     if system.rules:
         test[:r] = system.inverse_mass @ test[:r]
-    arrays = (*tape.finished(), trial, test, keep, lifts, inputs)
+    arrays = (*tape.finished(), trial, test, keep, lifts, factors)
     return polynomial, Taped(*map(np.ascontiguousarray, arrays))
 
 
@@ -69,7 +69,7 @@ def _polynomial(terms: list[Term], thetas: np.ndarray, system: ModelSystem) -> T
     r = system.rank
     has_quadratic = [term.is_quadratic for term in terms]
     conserved = inverse_mass = np.empty(0)
-    may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.inputs
+    may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.dirichlet
     if r >= _CONSERVING_RANK and may_conserve and isinstance(system, ModalSystem):
         quadratic = np.tensordot(system.mass, terms[0].quadratic, axes=1)
         if conserving.conserves(quadratic):

@@ -24,7 +24,7 @@ from fem_lagrom.models.validity import outside
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModalSystem(ModelSystem):
-    """mass a' = the `terms` + the `rules`, under the `inputs`; a closure then adds to a'."""
+    """mass a' = the `terms` + the `rules`, under `dirichlet`; a closure then adds to a'."""
 
     terms: tuple[Term, ...]
     switches: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ class ModalSystem(ModelSystem):
             mass=self.mass[:r, :r],
             energy=self.energy[: r + 1, : r + 1],
             rules=tuple(rule.truncated(r) for rule in self.rules),
-            inputs=self.inputs and self.inputs.truncated(r),
+            dirichlet=self.dirichlet and self.dirichlet.truncated(r),
             variation=self.variation.truncated(r),
         )
 
@@ -57,8 +57,11 @@ class ModalSystem(ModelSystem):
                 found[f"terms/{k}/{name}"] = tensor
         for k, rule in enumerate(self.rules):
             found |= {f"rules/{k}/{name}": array for name, array in rule.arrays.items()}
-        if self.inputs:
-            found |= {"inputs/trace": self.inputs.trace, "inputs/targets": self.inputs.targets}
+        if self.dirichlet:
+            found |= {
+                "inputs/trace": self.dirichlet.trace,
+                "inputs/targets": self.dirichlet.targets,
+            }
         return found
 
     def at(self, parameters: Mapping[str, float]) -> Self:
@@ -74,10 +77,10 @@ class ModalSystem(ModelSystem):
             rule.with_arrays({name: new[f"rules/{k}/{name}"] for name in rule.arrays})
             for k, rule in enumerate(self.rules)
         ]
-        inputs = self.inputs and replace(
-            self.inputs, trace=new["inputs/trace"], targets=new["inputs/targets"]
+        dirichlet = self.dirichlet and replace(
+            self.dirichlet, trace=new["inputs/trace"], targets=new["inputs/targets"]
         )
-        system = replace(self, terms=tuple(terms), rules=tuple(rules), inputs=inputs)
+        system = replace(self, terms=tuple(terms), rules=tuple(rules), dirichlet=dirichlet)
         return replace(system, mass=new["mass"], energy=new["energy"])
 
     def after_changes(self, parameters: Mapping[str, float], changes: Mapping[str, float]) -> Self:
@@ -99,8 +102,8 @@ class ModalSystem(ModelSystem):
         system = self if self.variation.symbols.isdisjoint(changes) else self.at(new)
         if not system.is_regular:
             raise InputError(f"The model's mass is singular at{parameters_text(changes)[1:]}.")
-        if system.inputs and not system.inputs.is_met(new):
-            in_data = self.variation.symbols.union(*map(formula.symbols, system.inputs.formulas))
+        if system.dirichlet and not system.dirichlet.is_met(new):
+            in_data = self.variation.symbols.union(*map(formula.symbols, system.dirichlet.formulas))
             for name in in_data.intersection(changes):
                 raise InputError(
                     f"This model is fixed at {name} = {parameters[name]:g}, because its modes "
@@ -119,8 +122,8 @@ class ModalSystem(ModelSystem):
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:
-        """The matrix from loads to a'. It acts on the combinations that the inputs leave free."""
-        free = self.inputs.free if self.inputs else np.eye(self.rank)
+        """The matrix from loads to a'. It acts on the combinations that the data leave free."""
+        free = self.dirichlet.free if self.dirichlet else np.eye(self.rank)
         return free @ np.linalg.solve(free.T @ self.mass @ free, free.T)
 
     @cached_property
@@ -133,7 +136,7 @@ class ModalSystem(ModelSystem):
     def formulas(self) -> list[str]:
         found = [term.formula for term in self.terms]
         found += [text for rule in self.rules for text in rule.formulas]
-        return [*found, *self.switches, *(self.inputs.formulas if self.inputs else ())]
+        return [*found, *self.switches, *(self.dirichlet.formulas if self.dirichlet else ())]
 
     @property
     def has_constant_jacobian(self) -> bool:
@@ -151,8 +154,8 @@ class ModalSystem(ModelSystem):
             layout.write_rule(file.create_group(f"rules/{k}"), rule)
         if self.switches:
             file["switches"] = json.dumps(self.switches)
-        if self.inputs:
-            layout.write_inputs(file.create_group("inputs"), self.inputs)
+        if self.dirichlet:
+            layout.write_dirichlet(file.create_group("inputs"), self.dirichlet)
 
     @classmethod
     def read(cls, file: StoredGroup, parameters: Collection[str]) -> Self:
@@ -167,7 +170,7 @@ class ModalSystem(ModelSystem):
         if "switches" in file:
             parts["switches"] = file.formulas("switches", symbols)
         if "inputs" in file:
-            parts["inputs"] = layout.read_inputs(file.group("inputs"), r, symbols)
+            parts["inputs"] = layout.read_dirichlet(file.group("inputs"), r, symbols)
         terms = [layout.read_term(group, r, symbols) for group in file.numbered("terms")]
         system = cls(terms=tuple(terms), **parts)
         if "variation" in file:

@@ -62,7 +62,7 @@ class TrainingRun:
         return model.with_parameters(**changed) if changed else model
 
     def rates(self, model: ReducedModel) -> np.ndarray:
-        """The true a' (snapshots, r), without the part that the boundary inputs dictate."""
+        """The true a' (snapshots, r), without the part that the Dirichlet data dictate."""
         system = self.at_own_parameters(model).system
         if self._measured is None:
             return self._loads[:, : model.rank] @ system.inverse_mass.T
@@ -79,7 +79,7 @@ class TrainingRun:
             )
         model = self.at_own_parameters(model)
         own = np.array(list(map(model.tendency, self.coefficients[:, : model.rank], self.times)))
-        # Multiplying by the mass and back drops what the boundary inputs dictate.
+        # Multiplying by the mass and back drops what the Dirichlet data dictate.
         return self.rates(model) - own @ (model.system.inverse_mass @ model.system.mass).T
 
 

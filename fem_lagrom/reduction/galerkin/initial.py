@@ -131,7 +131,7 @@ class _FirstStates:
         )
         # The lifting modes follow the Dirichlet data, so only the free modes are compared.
         gap = np.linalg.norm(
-            (ours - theirs) @ system.inputs.free if system.inputs else ours - theirs
+            (ours - theirs) @ system.dirichlet.free if system.dirichlet else ours - theirs
         )
         size = np.linalg.norm(run.coefficients, axis=1).max()
         if gap <= _SAME_STATE * size:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.terms.ufl_to_formula import sum_of
-from fem_lagrom.models.inputs import BoundaryInputs
+from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.variation import ParametricArray, Variation
 from fem_lagrom.reduction.galerkin.empirical_quadrature import Selection
@@ -84,20 +84,22 @@ def _present_system(system: ModalSystem, variation: Variation, projector: Projec
         for path, array in variation.arrays.items()
         if any(map(formula.symbols, array.formulas))
     }
-    inputs = system.inputs
-    if inputs and "inputs/targets" in arrays:
-        inputs = replace(inputs, slack=_DATA_SLACK)
-    elif inputs and _is_idle(inputs, projector.parameters):
-        inputs = None
+    dirichlet = system.dirichlet
+    if dirichlet and "inputs/targets" in arrays:
+        dirichlet = replace(dirichlet, slack=_DATA_SLACK)
+    elif dirichlet and _is_idle(dirichlet, projector.parameters):
+        dirichlet = None
         arrays.pop("inputs/trace", None)
-    return replace(system, inputs=inputs, variation=replace(variation, arrays=arrays))
+    return replace(system, dirichlet=dirichlet, variation=replace(variation, arrays=arrays))
 
 
-def _is_idle(inputs: BoundaryInputs, parameters: dict[str, float]) -> bool:
+def _is_idle(dirichlet: DirichletConditions, parameters: dict[str, float]) -> bool:
     """Tell whether the offset always meets the Dirichlet data, and the modes are zero there."""
-    is_constant = not any(map(formula.symbols, inputs.formulas))
+    is_constant = not any(map(formula.symbols, dirichlet.formulas))
     return (
-        is_constant and inputs.free.shape[1] == inputs.trace.shape[1] and inputs.is_met(parameters)
+        is_constant
+        and dirichlet.free.shape[1] == dirichlet.trace.shape[1]
+        and dirichlet.is_met(parameters)
     )
 
 
@@ -113,9 +115,11 @@ def _with_formulas(projected: FactoredSystem, change: Callable[[str], str]) -> F
         replace(r, formula=change(r.formula), steps=changed(r.steps), fluxes=changed(r.fluxes))
         for r in system.rules
     )
-    inputs = system.inputs and replace(system.inputs, formulas=changed(system.inputs.formulas))
+    dirichlet = system.dirichlet and replace(
+        system.dirichlet, formulas=changed(system.dirichlet.formulas)
+    )
     factored = {name: a._replace(formulas=changed(a.formulas)) for name, a in factored.items()}
-    return FactoredSystem(replace(system, terms=terms, rules=rules, inputs=inputs), factored)
+    return FactoredSystem(replace(system, terms=terms, rules=rules, dirichlet=dirichlet), factored)
 
 
 def _formulas(projected: FactoredSystem) -> list[str]:

@@ -134,7 +134,9 @@ class _Builder:
         """Build the complete model, whose quadrature rules meet this `tolerance`."""
         system = self._system(tolerance)
         parameters = self.projector.parameters
-        if system.inputs and not (system.inputs.is_met(parameters) and system.inputs.free.size):
+        if system.dirichlet and not (
+            system.dirichlet.is_met(parameters) and system.dirichlet.free.size
+        ):
             raise InputError(
                 "The basis cannot meet the equation's Dirichlet conditions. Fit it, with the "
                 "equation and subtract_mean=True, to snapshots that meet conditions of the same "

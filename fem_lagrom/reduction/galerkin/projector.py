@@ -20,7 +20,7 @@ from fem_lagrom.equation.equation import Equation, discretise, temporary_paramet
 from fem_lagrom.equation.terms.pieces import GENERAL, Piece, by_integral
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import largest, summed
-from fem_lagrom.models.inputs import BoundaryInputs
+from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.validity import Ranges
@@ -141,7 +141,7 @@ class Projector:
             terms = joined_by_factor(self._each("rhs", exact, term))
             factored = {"mass": self._mass(spaces, term), "energy": self._energy(spaces)}
             whole = self._whole_rules(spaces)
-            inputs = self._inputs(spaces)
+            dirichlet = self._dirichlet_conditions(spaces)
         choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
         rules = [sparse_copy(rule, selection, discrete.comm) for rule, selection in choices]
         parameters = self.parameters | dict(values)
@@ -154,7 +154,7 @@ class Projector:
             frozen=self.frozen,
             rules=tuple(rule for rule in rules if rule.points),
             switches=self.discrete.switch_formulas(most_cells=2000) if rules else (),
-            inputs=inputs,
+            dirichlet=dirichlet,
             projection=self._projection,
         )
         return FactoredSystem(system, factored)
@@ -255,7 +255,7 @@ class Projector:
         kept = squares > _MULTIPLIER_TOLERANCE**2 * squares[-1]
         return (combinations[:, kept] / np.sqrt(squares[kept])).T @ rows
 
-    def _inputs(self, spaces: ProjectionSpaces) -> BoundaryInputs | None:
+    def _dirichlet_conditions(self, spaces: ProjectionSpaces) -> DirichletConditions | None:
         """Write the Dirichlet data, if there are any, as conditions on the coefficients."""
         is_rebuilt = self._moves_data and not self._moves_spaces
         discrete = discretise(self.equation) if is_rebuilt else spaces.discrete
@@ -275,6 +275,6 @@ class Projector:
         rows = rows / np.sqrt(len(columns))
         size = largest(comm, self.basis.span.offset) / unit
         times = self.basis.times
-        return BoundaryInputs(
+        return DirichletConditions(
             rows[:, :r], tuple(shapes), rows[:, r:], size, times[sampled_rows(self.basis)]
         )

@@ -76,8 +76,8 @@ def _comparisons(model: ReducedModel, runs: list[Run]) -> list[_Comparison]:
 def _begins_like(model: ReducedModel, run: Run) -> bool:
     """Tell whether the run began at the model's own initial state."""
     gap = projected_start(model) - run.coefficients[0]
-    if model.system.inputs:
-        gap = gap @ model.system.inputs.free
+    if model.system.dirichlet:
+        gap = gap @ model.system.dirichlet.free
     return model.start == run.times[0] and bool(np.linalg.norm(gap) <= 1e-4 * model.system.scale)
 
 

@@ -127,7 +127,7 @@ def _reduced_pairs(
     for name in sorted(set(changed) - set(system.frozen)):
         changed[name] = (changed[name] or 1.0) * generator.uniform(0.5, 2)
     # A random basis need not meet the Dirichlet data, so every mode tests the equation.
-    system = replace(system.at(changed), inputs=None)
+    system = replace(system.at(changed), dirichlet=None)
     model = ReducedModel(system, changed, 1.0, a, 0.0)
     state = spaces.span.state(a)
     with temporary_parameters(equation, changed):

@@ -16,7 +16,7 @@ _ROUND_OFF = 1e-6  # Boundary values below this fraction of a mode's largest ent
 
 
 @dataclass(frozen=True, eq=False)
-class BoundaryInputs:
+class DirichletConditions:
     """The conditions trace @ a = sum over k of theta_k(parameters, t) targets[:, k].
 
     The rows are coordinates of the values on the Dirichlet boundary. These conditions fix some
@@ -30,7 +30,7 @@ class BoundaryInputs:
     times: np.ndarray  # The times at which `is_met` compares the data.
     slack: float = 1e-5  # The fraction of the data that the modes may miss.
 
-    def truncated(self, r: int) -> "BoundaryInputs":
+    def truncated(self, r: int) -> "DirichletConditions":
         return replace(self, trace=self.trace[:, :r])
 
     @cached_property

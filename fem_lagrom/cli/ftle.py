@@ -32,6 +32,7 @@ def ftle(
     last: Annotated[str | None, Option(help="The last start of that series.")] = None,
     add: options.Added = None,
     precision: options.Precision = "auto",
+    draw: Annotated[bool, Option(help="Whether to draw the .png, and a series' .gif.")] = True,
     overwrite: options.Overwrite = False,
     *,
     reading: ReadOptions,
@@ -53,6 +54,7 @@ def ftle(
         return
     outputs = [Output(out, (*NETCDF, ".vtu")), Output(curves, SUFFIXES, "--curves")]
     pictures = [out.with_suffix(".png")] + [out.with_suffix(".gif")] * (every is not None)
+    pictures = pictures if draw else []
     with claim_outputs(inputs.files_read(), outputs, overwrite, pictures) as claim:
         flow = inputs.flow()
         if curves and not has_map(flow):

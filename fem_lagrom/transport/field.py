@@ -8,7 +8,6 @@ from typing import Any
 
 import meshio
 import numpy as np
-from matplotlib.figure import Figure
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.parallel.ranks import on_root
@@ -21,6 +20,7 @@ from fem_lagrom.transport.curves.surface import Surface
 from fem_lagrom.transport.datasets import Places, dataset_of
 from fem_lagrom.transport.pictures import drawing
 from fem_lagrom.transport.pictures.canvas import canvas_of
+from fem_lagrom.transport.pictures.movie import Scene, save_movie
 from fem_lagrom.transport.seeds import Description, Field
 from fem_lagrom.transport.windows import Window
 
@@ -236,6 +236,11 @@ class LagrangianField:
         return axes
 
     @property
+    def _label(self) -> str:
+        unit = self._description.unit
+        return self.name.upper() + f" ({unit})" * (unit != "1")
+
+    @property
     def _title(self) -> str:
         start, horizon, _ = self._description.windows[0]
         if np.isnan(start):
@@ -284,7 +289,8 @@ def _description_on(function: Any) -> Description:
 
 def colour_limits(field: LagrangianField) -> tuple[float, float]:
     """Return limits that suit the trusted values of all the windows."""
-    return drawing.limits_of(np.concatenate([one.trusted_values for one in field]))
+    trusted = [each.values[each.reasons == 0] for each in field._fields]
+    return drawing.limits_of(np.concatenate(trusted))
 
 
 def draw_window(
@@ -296,12 +302,10 @@ def draw_window(
 ) -> list[Any]:
     """Draw the first window, and return the keys for a legend."""
     first = field[0]
-    unit = field._description.unit
-    label = field.name.upper() + f" ({unit})" * (unit != "1")
     limits = colour_limits(field) if limits is None else limits
     canvas = canvas_of(field.chart)
     return drawing.draw_panel(
-        axes, canvas, first.values, first.escaped, field._title, label, limits, cmap, curves
+        axes, canvas, first.values, first.escaped, field._title, field._label, limits, cmap, curves
     )
 
 
@@ -310,10 +314,8 @@ def write_field(
 ) -> None:
     """Do the work of `save` in this process alone."""
     suffix = path.suffix.lower()
-    if suffix == ".png":
-        drawing.save_picture(next(_figures(field, curves)), path)
-    elif suffix == ".gif":
-        drawing.save_movie(_figures(field, curves), path)
+    if suffix in (".png", ".gif"):
+        _write_picture(field, path, curves)
     elif suffix == ".vtu":
         with replacing(path) as partial:
             _vtu_mesh(field).write(partial, "vtu")
@@ -324,16 +326,24 @@ def write_field(
         raise InputError(f"A field is saved as .nc, .vtu, .png or .gif, but not as '{path}'.")
 
 
-def _figures(field: LagrangianField, curves: Curves | Sequence[Curves] | None) -> Iterator[Figure]:
-    """Yield a figure for each window, all with the same colours."""
+def _write_picture(
+    field: LagrangianField, path: Path, curves: Curves | Sequence[Curves] | None
+) -> None:
+    """Draw all the windows in a .gif, or else the first, in colours that suit them all."""
     each_curves = curves if isinstance(curves, Sequence) else [curves] * len(field)
     if len(each_curves) != len(field):
         raise InputError(f"Give one set of curves for each of the {len(field)} windows.")
-    limits = colour_limits(field)
-    for one, lines in zip(field, each_curves, strict=True):
-        axes = drawing.new_axes(canvas_of(field.chart))
-        drawing.add_legend(axes.figure, draw_window(one, axes, lines, limits))
-        yield axes.figure
+    canvas = canvas_of(field.chart)
+    if path.suffix.lower() == ".gif":
+        scenes = [
+            Scene(one.values, one.escaped, one._title, lines)
+            for one, lines in zip(field, each_curves, strict=True)
+        ]
+        save_movie(canvas, scenes, field._label, colour_limits(field), path)
+    else:
+        axes = drawing.new_axes(canvas)
+        drawing.add_legend(axes.figure, draw_window(field, axes, each_curves[0]))
+        drawing.save_picture(axes.figure, path)
 
 
 def _vtu_mesh(field: LagrangianField) -> meshio.Mesh:

@@ -48,6 +48,23 @@ def test_values_and_flags_keep_their_places_in_every_form(saddle, tmp_path):
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["flagged"]
 
 
+def test_each_frame_of_a_movie_shows_its_own_window(tmp_path):
+    """The values rise to the east and then to the north, from viridis's purple to its yellow."""
+    result = saddle_in_a_file(every=1.0, last=1.0)
+    result["ftle"][0] = result.x + 0 * result.y
+    result["ftle"][1] = result.y + 0 * result.x
+    result["escaped"][:] = result["reason"][:] = 0
+    fl.LagrangianField(result).save(tmp_path / "a.gif")
+    movie = Image.open(tmp_path / "a.gif")
+    for frame, step in enumerate([(0, 100), (-100, 0)]):
+        movie.seek(frame)
+        green = np.array(movie.convert("RGB"), int)[..., 1]
+        middle = np.array(green.shape) // 2
+        low, centre, high = (green[tuple(middle + k * np.array(step))] for k in (-1, 0, 1))
+        assert low + 25 < centre < high - 25
+        assert abs(green[tuple(middle + step[::-1])] - centre) < 8
+
+
 @pytest.mark.parametrize("saddle", [saddle_on_a_mesh, saddle_in_a_file])
 def test_a_series_saves_its_windows_and_a_movie(saddle, tmp_path):
     series = fl.LagrangianField(saddle(every=1.0, last=1.0))

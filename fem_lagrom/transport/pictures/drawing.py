@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from PIL import Image
 
 from fem_lagrom.core.plots import PICTURE_MARK
 from fem_lagrom.core.storage.files import replacing
@@ -19,8 +17,8 @@ from fem_lagrom.transport.curves.curves import Curves, on_other_map
 from fem_lagrom.transport.pictures.canvas import Canvas
 
 _THIN = 0.02  # A domain with a smaller ratio of its sides is stretched, so that it can be seen.
-_LAND = "#cdbf9f"
-_FLAGGED = "#e4e4e4"
+LAND = "#cdbf9f"
+FLAGGED = "#e4e4e4"
 
 
 def limits_of(trusted: np.ndarray) -> tuple[float, float]:
@@ -31,7 +29,7 @@ def limits_of(trusted: np.ndarray) -> tuple[float, float]:
     return (low, high) if high - low > least else (low - least, high + least)
 
 
-def _paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: Any) -> Any:
+def paint(axes: Any, canvas: Canvas, values: np.ndarray, colours: Any, limits: Any) -> Any:
     """Draw values on the canvas, and leave the missing ones unpainted."""
     if canvas.has_triangles:
         corners: Any = np.stack([canvas.x, np.asarray(canvas.y)], axis=-1)
@@ -79,14 +77,14 @@ def draw_field(
     is_land = ~(np.isfinite(values) | is_flagged) & canvas.is_on_grid
     if is_flagged.any() or is_land.any():
         kinds = np.select([is_land, is_flagged], [0.0, 1.0], np.nan)
-        _paint(axes, canvas, kinds, ListedColormap([_LAND, _FLAGGED]), (0, 1))
-    artist = _paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
+        paint(axes, canvas, kinds, ListedColormap([LAND, FLAGGED]), (0, 1))
+    artist = paint(axes, canvas, np.where(is_flagged, np.nan, values), colours, limits)
     axes.set_aspect(canvas.aspect if _THIN <= canvas.shape <= 1 / _THIN else "auto")
     keys = []
     if is_land.any():
-        keys.append(Patch(color=_LAND, label="land" if canvas.is_geographic else "no flow"))
+        keys.append(Patch(color=LAND, label="land" if canvas.is_geographic else "no flow"))
     if is_flagged.any():
-        keys.append(Patch(color=_FLAGGED, label="flagged"))
+        keys.append(Patch(color=FLAGGED, label="flagged"))
     return artist, keys
 
 
@@ -113,9 +111,14 @@ def draw_panel(
     extend = "neither" if limits == (0, 1) else "both"
     axes.figure.colorbar(artist, ax=axes, extend=extend).set_label(label, parse_math=False)
     if curves:
-        placed = on_other_map(curves, canvas.place, (canvas.period, np.inf))
-        keys.append(placed.plot(axes, label=curves.kind, scalex=False, scaley=False))
+        keys.append(draw_curves(axes, canvas, curves))
     return keys
+
+
+def draw_curves(axes: Any, canvas: Canvas, curves: Curves) -> Any:
+    """Draw curves over a map, and return their key for a legend."""
+    placed = on_other_map(curves, canvas.place, (canvas.period, np.inf))
+    return placed.plot(axes, label=curves.kind, scalex=False, scaley=False)
 
 
 def field_figure(
@@ -135,15 +138,3 @@ def field_figure(
 def save_picture(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
         figure.savefig(partial, dpi=150, metadata={"Software": PICTURE_MARK})
-
-
-def save_movie(figures: Iterable[Figure], path: Path) -> None:
-    def image(figure: Figure) -> Image.Image:
-        figure.savefig(stream := BytesIO(), dpi=90, format="png")
-        return Image.open(stream).convert("RGB").quantize()
-
-    first, *rest = map(image, figures)
-    with replacing(path) as partial:
-        first.save(
-            partial, save_all=True, append_images=rest, duration=200, loop=0, comment=PICTURE_MARK
-        )

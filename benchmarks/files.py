@@ -14,7 +14,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import xarray as xr
-from harness import peak_megabytes, race, relative_gap, report, timed
+from harness import best_of, peak_megabytes, race, relative_gap, report, timed
 from scipy.ndimage import gaussian_filter
 
 import fem_lagrom as fl
@@ -124,6 +124,25 @@ def series(path: Path, refine: int) -> None:
     report(title, f"{together / apart / 5:.2f} of the time; {max(gaps):.1%} apart")
 
 
+def movie(path: Path) -> None:
+    last = fl.gridded_ftle(path, 7).start + 50
+    result, computing = timed(lambda: fl.gridded_ftle(path, 7, every=0.5, last=last))
+    field = fl.LagrangianField(result)
+    with tempfile.TemporaryDirectory() as folder:
+        drawing = timed(lambda: [field.save(f"{folder}/a.{kind}") for kind in ("png", "gif")])[1]
+    title = f"A series of {len(field)} windows with its picture and its movie"
+    report(title, f"{1 + drawing / computing:.1f} times the computation of {computing:.1f} s")
+
+
+def one_particle(path: Path) -> None:
+    flow = fl.open_flow(path)
+    few, many = (
+        best_of(partial(fl.trajectories, flow, [10, 10], 1, every=1, steps=steps), 1)
+        for steps in (10, 1000)
+    )
+    report("One particle on the globe's grid, with 1,000 steps over 10", f"{many / few:.1f}")
+
+
 def globe(path: Path) -> None:
     result, seconds = timed(lambda: fl.gridded_ftle(path, 10))
     title = f"The globe at a quarter degree, {result.ftle.size:,} seeds, 10 days"
@@ -141,6 +160,7 @@ if __name__ == "__main__":
         process = multiprocessing.get_context("spawn").Process(target=globe, args=[whole])
         process.start()
         process.join()
+        one_particle(whole)
         source = Path(sys.argv[1]) if sys.argv[1:] else Path(folder, "eddies.nc")
         if not sys.argv[1:]:
             # Near the equator, NumbaCS's stretching in degrees is nearly that in metres.
@@ -150,3 +170,4 @@ if __name__ == "__main__":
             against_numbacs(source, kind, HORIZON, 2)
         series(source, 1)
         series(source, 3)
+        movie(source)

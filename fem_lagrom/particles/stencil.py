@@ -39,8 +39,7 @@ class Stencil:
         self.points = points
         self.links = links
         self._count = links.shape[0]
-        self._sizes = np.diff(links.indptr)
-        self._owners = np.repeat(np.arange(self._count), self._sizes)
+        self._owners = np.repeat(np.arange(self._count), np.diff(links.indptr))
         columns = np.ascontiguousarray(points.T)
         straight = columns.take(links.indices, axis=1) - self._on_links(columns[:, : self._count])
         spans = domain.shortest(straight.T).T
@@ -54,7 +53,7 @@ class Stencil:
 
     def _on_links(self, values: np.ndarray) -> np.ndarray:
         """Return each seed's values (..., seeds), repeated for all its links."""
-        return np.repeat(values, self._sizes, axis=-1)
+        return values.take(self._owners, axis=-1)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         """Return the sums (..., seeds) of values (..., links) over each seed's links."""

@@ -47,7 +47,16 @@ class Particles:
         return len(self.cells)
 
     def __getitem__(self, part: slice | np.ndarray) -> "Particles":
-        return Particles(*(array[part] for array in vars(self).values()))
+        if isinstance(part, slice) or part.dtype == bool:
+            return Particles(*(array[part] for array in vars(self).values()))
+        return Particles(*(array.take(part, axis=0) for array in vars(self).values()))
+
+    def __setitem__(self, rows: np.ndarray, others: "Particles") -> None:
+        # NumPy moves a short row many times faster as one item than as several numbers.
+        row = np.dtype((np.void, 8 * self.positions.shape[1]))
+        self.flat_positions.view(row)[rows] = others.flat_positions.view(row)
+        self.cells[rows] = others.cells
+        self.statuses[rows] = others.statuses
 
     @property
     def flat_positions(self) -> np.ndarray:

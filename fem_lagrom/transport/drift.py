@@ -102,21 +102,24 @@ class Drift:
         """Set particles going. A step of no length flags those that start on land or in a gap."""
         if len(rows):
             self._is_released[rows] = True
-            (batch,) = self._flow.batches(self._window(now, now, 1))
-            _take_step(self._particles, rows, batch, 0.0)
+            (batch,) = self._flow.batches_for(self._window(now, now, 1), len(rows))
+            _take_steps(self._particles, rows, batch, 0.0)
 
     def _advance(self, now: float, then: float) -> None:
         """Move all the particles that are under way."""
         rows = np.flatnonzero(self._is_released & np.isfinite(self._due))
         steps = max(1, int(np.ceil(then - now - 1e-6)))
         window = self._window(now, then, steps)
-        batches = self._flow.single_steps(window)
-        for k in range(steps):
-            if (self._particles.statuses[rows] & _STOPPED).all():
-                break
+        if (self._particles.statuses[rows] & _STOPPED).all():
+            return
+        if not self._walk.diffusivity:
+            for batch in self._flow.batches_for(window, len(rows)):
+                _take_steps(self._particles, rows, batch, window.step)
+            return
+        for k, batch in enumerate(self._flow.single_steps(window, len(rows))):
             middle = now + (k + 0.5) * (then - now) / steps
             self._walk_until(rows, middle, middle)
-            _take_step(self._particles, rows, next(batches), window.step)
+            _take_steps(self._particles, rows, batch, window.step)
 
     def _walk_until(self, rows: np.ndarray, times: np.ndarray | float, now: float) -> None:
         """Add the random walk that these particles have not yet made before the `times`."""
@@ -133,7 +136,7 @@ class Drift:
             )
             time = self._origin + now * self._step
             self._flow.displace(walkers, deviations[:, None] * noise, time)
-            _put(self._particles, rows[walks], walkers)
+            self._particles[rows[walks]] = walkers
 
     def _observations_between(self, now: float, then: float) -> Iterator[Observation]:
         """Observe the particles whose times lie inside the coming step, on copies of them."""
@@ -141,12 +144,12 @@ class Drift:
         while len(rows := np.flatnonzero(self._is_released & (self._due < then))):
             self._walk_until(rows, self._due[rows], now)
             ends = [self._particles[rows]]
-            for batch in self._flow.single_steps(window):
+            for batch in self._flow.single_steps(window, len(rows)):
                 ends.append(ends[-1].copy())
-                _take_step(ends[-1], np.arange(len(rows)), batch, window.step)
+                _take_steps(ends[-1], np.arange(len(rows)), batch, window.step)
             observed = self._interpolate(ends, (self._due[rows] - now) / (then - now), window)
             has_stopped = observed.statuses & _STOPPED > 0
-            _put(self._particles, rows[has_stopped], observed[has_stopped])
+            self._particles[rows[has_stopped]] = observed[has_stopped]
             yield self._observation(rows, observed)
 
     def _releases_between(self, now: float, then: float) -> Iterator[Observation]:
@@ -159,10 +162,10 @@ class Drift:
         self._release(rows, now)
         yield self._observation(rows, self._particles[rows])
         ends = self._particles[np.tile(rows, 4)]  # One copy starts at each third of the step.
-        for k, batch in enumerate(self._flow.single_steps(window)):
-            _take_step(ends, np.arange((k + 1) * len(rows)), batch, window.step)
+        for k, batch in enumerate(self._flow.single_steps(window, 3 * len(rows))):
+            _take_steps(ends, np.arange((k + 1) * len(rows)), batch, window.step)
         copies = [ends[part] for part in np.arange(len(ends)).reshape(4, -1)]
-        _put(self._particles, rows, self._interpolate(copies, shares, window))
+        self._particles[rows] = self._interpolate(copies, shares, window)
 
     def _interpolate(
         self, copies: list[Particles], shares: np.ndarray, window: Window
@@ -174,7 +177,7 @@ class Drift:
         result = copies[0].copy()
         nearest = np.rint(3 * shares)
         for k, each in enumerate(copies):
-            _put(result, nearest == k, each[nearest == k])
+            result[nearest == k] = each[nearest == k]
         is_smooth = ~np.any([each.statuses & _STOPPED for each in copies], axis=0)
         if is_smooth.any():
             smooth = result[is_smooth]
@@ -182,28 +185,29 @@ class Drift:
             points = np.array([self._flow.points(each[is_smooth]) for each in copies])
             offsets = np.einsum("nk,kna->na", weights, points - self._flow.points(smooth))
             self._flow.displace(smooth, offsets, window.start)
-            _put(result, is_smooth, smooth)
+            result[is_smooth] = smooth
         return result
 
 
-def _put(particles: Particles, rows: np.ndarray, others: Particles) -> None:
-    """Replace these rows of the particles by the others."""
-    particles.positions[rows] = others.positions
-    particles.cells[rows] = others.cells
-    particles.statuses[rows] = others.statuses
+def _take_steps(particles: Particles, rows: np.ndarray, batch: Batch, step: float) -> None:
+    """Move those of the rows that have not stopped through the batch, and add any new flags.
 
-
-def _take_step(particles: Particles, rows: np.ndarray, batch: Batch, step: float) -> None:
-    """Move those of the rows that have not stopped by one step, and add any new flags."""
+    Most particles meet nothing. The others go through the batch again, a step at a time.
+    """
     rows = rows[particles.statuses[rows] & _STOPPED == 0]
     if not len(rows):
         return
     moved = _after_step(particles[rows], batch, step)
-    has_beached = moved.statuses & BEACHED > 0
-    if has_beached.any():
-        _put(moved, has_beached, _at_coast(particles[rows[has_beached]], batch, step))
+    if len(batch.frames) > 3:
+        flagged = np.flatnonzero(moved.statuses)
+        again = particles[rows[flagged]]
+        for single in batch.single_steps() if len(flagged) else ():
+            _take_steps(again, np.arange(len(again)), single, step)
+        moved[flagged] = again
+    elif (has_beached := moved.statuses & BEACHED > 0).any():
+        moved[has_beached] = _at_coast(particles[rows[has_beached]], batch, step)
     moved.statuses |= particles.statuses[rows]
-    _put(particles, rows, moved)
+    particles[rows] = moved
 
 
 def _after_step(particles: Particles, batch: Batch, step: float) -> Particles:
@@ -218,6 +222,6 @@ def _at_coast(particles: Particles, batch: Batch, step: float) -> Particles:
     for halving in range(1, _HALVINGS + 1):
         trial = _after_step(particles.copy(), batch, step / 2**halving)
         is_afloat = trial.statuses & _STOPPED == 0
-        _put(particles, is_afloat, trial[is_afloat])
+        particles[is_afloat] = trial[is_afloat]
     particles.statuses[:] = BEACHED
     return particles

@@ -236,7 +236,8 @@ def _recorded_paths(
         done += len(rows)
         progress(done / total)
     releases = np.arange(len(times)), np.isnan(times).sum(axis=1)
-    reasons[overlaps(flow.untrusted_spans, times[releases][:, None], times)] |= GAP
+    if len(flow.untrusted_spans):
+        reasons[overlaps(flow.untrusted_spans, times[releases][:, None], times)] |= GAP
     reasons = np.bitwise_or.accumulate(reasons, axis=1)
     positions[reasons & LEFT > 0] = np.nan
     positions[releases] = released

@@ -31,6 +31,18 @@ def on_plane(axis, u, v):
     return xr.Dataset({"u": (("x", "y"), u), "v": (("x", "y"), v)}, {"x": axis, "y": axis})
 
 
+@pytest.mark.parametrize("copies", [1, 100])
+def test_a_lone_particle_and_a_crowd_follow_the_same_exact_path(copies):
+    """With u = t x / 10 and v = -t y / 10, x grows as exp(t^2 / 20). Frames are cubic in time."""
+    grid = xr.Dataset(coords={"time": np.arange(6.0), "y": AXIS, "x": AXIS})
+    rate = grid.time / 10 + 0 * grid.y + 0 * grid.x
+    flow = fl.open_flow(grid.assign(u=rate * grid.x, v=-rate * grid.y))
+    paths = fl.trajectories(flow, [[0.5, 2.0]] * copies, 4.0, every=2.0, steps=80)
+    growth = np.exp(np.array([0, 4, 16]) / 20)
+    assert paths.x.values[-1] == pytest.approx(0.5 * growth, rel=1e-7)
+    assert paths.y.values[-1] == pytest.approx(2.0 / growth, rel=1e-7)
+
+
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
 @pytest.mark.parametrize("steps", [None, 1])
 def test_a_beached_particle_stays_at_the_coast(interpolation, steps):

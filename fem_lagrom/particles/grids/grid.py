@@ -5,6 +5,7 @@ the particles through them.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,20 @@ from fem_lagrom.particles.swarm import Particles, in_threads
 
 _FAR = 255  # The largest clearance, in cells.
 _SAMPLED_LINES = 16
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """The frames `weights @ stored`, which are summed only at the particles that need them."""
+
+    stored: np.ndarray  # (frames, rows, columns, width)
+    weights: np.ndarray  # (instants, frames)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, instants: slice) -> "Mixtures":
+        return Mixtures(self.stored, self.weights[instants])
 
 
 class Grid:
@@ -112,13 +127,20 @@ class Grid:
         return GridHazards(self, Hazards(bits, clearance))
 
     def advect(
-        self, frames: np.ndarray, step: float, particles: Particles, hazards: "GridHazards"
+        self,
+        frames: np.ndarray | Mixtures,
+        step: float,
+        particles: Particles,
+        hazards: "GridHazards",
     ) -> None:
         """Move the particles by RK4 through frames that lie half a `step` apart."""
+        if not isinstance(frames, Mixtures):
+            frames = Mixtures(frames, np.empty((len(frames), 0)))
+        weights = np.ascontiguousarray(frames.weights)
 
         def move(share: Particles) -> None:
             arguments = float(step), hazards.table, share.flat_positions, share.statuses
-            self._run(grid_kernels.advect, frames, *arguments)
+            self._run(grid_kernels.advect, frames.stored, weights, *arguments)
 
         in_threads(move, particles)
 

@@ -49,15 +49,17 @@ class Workspace(NamedTuple):
     points: np.ndarray  # Where the present RK4 stage is evaluated.
     totals: np.ndarray  # The start of the step, plus the weighted stages so far.
     velocities: np.ndarray
+    mixed: np.ndarray  # The weighted sum of the velocities in several frames.
 
     @classmethod
     def new(cls, dtype: np.dtype) -> "Workspace":
         """Make a workspace for frames of this `dtype`."""
         i, j = np.zeros((2, BLOCK), np.int32)
         (s, t) = np.zeros((2, BLOCK), dtype)
-        velocities = np.zeros(4 * BLOCK, dtype)
+        velocities, mixed = np.zeros((2, 4 * BLOCK), dtype)
         angles, points, totals = np.zeros((3, 3 * BLOCK))
-        return cls(i, j, s, t, np.zeros((4, BLOCK), np.float32), angles, points, totals, velocities)
+        previous = np.zeros((4, BLOCK), np.float32)
+        return cls(i, j, s, t, previous, angles, points, totals, velocities, mixed)
 
 
 @helper
@@ -231,11 +233,30 @@ def _make_tangent(velocities: np.ndarray, points: np.ndarray, n: int) -> None:
             velocities[k] -= radial / (a * a + b * b + c * c) * points[k]
 
 
+@helper
+def _mix(
+    x: Lookup,
+    y: Lookup,
+    frames: np.ndarray,
+    weights: np.ndarray,
+    n: int,
+    work: Workspace,
+    kind: GridKind,
+) -> None:
+    """Interpolate the weighted sum of the first frames, or with no weights the first alone."""
+    for k in range(max(1, len(weights))):
+        _interpolate(x, y, frames[k], n, work, kind)
+        for m in range(n * len(kind.components) if len(weights) else 0):
+            work.mixed[m] = (work.mixed[m] if k else 0.0) + weights[k] * work.velocities[m]
+            work.velocities[m] = work.mixed[m]
+
+
 @compiled("contract", "nnan", "nsz", allocates=False)
 def advect(
     x: Lookup,
     y: Lookup,
     frames: np.ndarray,
+    weights: np.ndarray,
     h: float,
     hazards: Hazards,
     positions: np.ndarray,
@@ -243,7 +264,10 @@ def advect(
     work: Workspace,
     kind: GridKind,
 ) -> None:
-    """Move the positions in place by the RK4 method, through frames that lie h / 2 apart.
+    """Move the positions in place by the RK4 method, through instants that lie h / 2 apart.
+
+    Each instant is the sum of the `frames` with one row of the `weights`. If those rows are empty,
+    each instant has a frame of its own.
 
     A particle's status is the first flag that it receives. A flagged particle still moves, beyond
     an edge with the velocity on that edge, so that its neighbours' gradients remain smooth.
@@ -258,19 +282,21 @@ def advect(
         for k in range(n * axes):
             points[k] = totals[k] = starts[k]
         # One more stage than the steps have finds the cells in which the last step ends.
-        for count in range(4 * (len(frames) // 2) + 1):
+        for count in range(4 * (len(weights) // 2) + 1):
             step = count // 4
             stage = count % 4
             _locate(x, y, points, n, work, kind)
             if stage == 0:
                 if step > 0:
                     _flag(x, y, hazards, work.angles if len(kind.is_polar) else points, own, work)
-                if step == len(frames) // 2:
+                if step == len(weights) // 2:
                     break
                 for p in range(n):
                     work.previous[0, p], work.previous[1, p] = work.i[p], work.j[p]
                     work.previous[2, p], work.previous[3, p] = work.s[p], work.t[p]
-            _interpolate(x, y, frames[2 * step + (stage + 1) // 2], n, work, kind)
+            instant = 2 * step + (stage + 1) // 2
+            used = frames[0 if weights.size else instant :]
+            _mix(x, y, used, weights[instant], n, work, kind)
             if len(kind.is_polar):
                 _make_tangent(work.velocities, points, n)
             weight = RK4_WEIGHTS[stage] * h

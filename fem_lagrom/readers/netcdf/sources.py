@@ -13,6 +13,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -40,6 +41,7 @@ _OTHER_CONTENTS = {
 }
 
 
+@cache
 def import_xarray() -> Any:
     if not all(map(find_spec, ("xarray", "netCDF4", "cf_xarray", "pint"))):
         raise InputError(f"NetCDF needs an extra: {INSTALL_EXTRA}")

@@ -34,8 +34,11 @@ class Blend(NamedTuple):
 
     def of(self, frame: Callable[[Any], np.ndarray], dtype: type = np.float64) -> np.ndarray:
         """Return the frames at the instants, from a function that gives the stored ones."""
-        stored: np.ndarray = np.array([frame(key) for key in self.keys], dtype)
-        blended = self.weights.astype(dtype) @ stored.reshape(len(stored), -1)
+        return self.of_stack(np.array([frame(key) for key in self.keys], dtype))
+
+    def of_stack(self, stored: np.ndarray) -> np.ndarray:
+        """Return the frames at the instants, from the stored ones in the order of the keys."""
+        blended = self.weights.astype(stored.dtype) @ stored.reshape(len(stored), -1)
         return blended.reshape(len(blended), *stored.shape[1:])
 
 

@@ -25,9 +25,13 @@ from fem_lagrom.transport.windows import Window, overlaps
 class Batch(NamedTuple):
     """The velocity during a few consecutive RK4 steps."""
 
-    frames: np.ndarray  # The packed velocity at times half a step apart.
+    frames: Any  # The packed velocity at times half a step apart, as an array or as `Mixtures`.
     # It takes the frames, the step and the particles.
     move: Callable[[np.ndarray, float, Particles], None]
+
+    def single_steps(self) -> Iterator["Batch"]:
+        for first in range(0, len(self.frames) - 1, 2):
+            yield Batch(self.frames[first : first + 3], self.move)
 
 
 class Flow(ABC):
@@ -98,6 +102,10 @@ class Flow(ABC):
     def batches(self, window: Window) -> Iterator[Batch]:
         """Yield the velocity over the window, a few steps at a time to fit in the cache."""
 
+    def batches_for(self, window: Window, count: int) -> Iterator[Batch]:
+        """Yield the `batches` in the form that is cheapest for this `count` of particles."""
+        return self.batches(window)
+
     @abstractmethod
     def displace(self, particles: Particles, offsets: np.ndarray, time: float) -> None:
         """Move the particles by Cartesian offsets (n, axes), along the surface if there is one.
@@ -150,17 +158,16 @@ class Flow(ABC):
     ) -> None:
         """Move the particles through the window, in place, by the classical RK4 method."""
         done = 0
-        for frames, move in self.batches(window):
+        for frames, move in self.batches_for(window, len(particles)):
             move(frames, window.step, particles)
             done += len(frames) // 2
             progress(done / window.steps)
         self.flag_untrusted_times(particles, window)
 
-    def single_steps(self, window: Window) -> Iterator[Batch]:
-        """Yield the velocity over the window, one step at a time."""
-        for frames, move in self.batches(window):
-            for first in range(0, len(frames) - 1, 2):
-                yield Batch(frames[first : first + 3], move)
+    def single_steps(self, window: Window, count: int) -> Iterator[Batch]:
+        """Yield the velocity over the window, one step at a time, for this `count` of particles."""
+        for batch in self.batches_for(window, count):
+            yield from batch.single_steps()
 
     def follow(
         self, particles: Particles, window: Window, progress: Progress = no_progress
@@ -171,7 +178,7 @@ class Flow(ABC):
         """
         times = window.times[::2]
         yield times[0], 0.5 / window.steps
-        for done, (frames, move) in enumerate(self.single_steps(window), 1):
+        for done, (frames, move) in enumerate(self.single_steps(window, len(particles)), 1):
             move(frames, window.step, particles)
             yield times[done], (0.5 if done == window.steps else 1.0) / window.steps
             progress(done / window.steps)

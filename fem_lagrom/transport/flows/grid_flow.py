@@ -16,6 +16,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import CACHED_BYTES, SHARE_OF_ERROR
 from fem_lagrom.core.times import require_inside
+from fem_lagrom.particles.grids.grid import Mixtures
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import BEACHED, GAP, Particles
 from fem_lagrom.readers.netcdf.coordinates import CoordinatePair
@@ -46,6 +47,7 @@ from fem_lagrom.transport.seeds import Placement
 from fem_lagrom.transport.windows import Window, extent_of
 
 _ROUNDINGS = 5
+_NODES_PER_PARTICLE = 20  # With fewer particles, it is cheaper to blend frames only where they are.
 
 
 def _labelled_axes(place: CoordinatePair) -> dict[str, Any]:
@@ -217,11 +219,23 @@ class GridFlow(FileFlow):
             assert isinstance(layout, UnstructuredLayout)
             layout.displace(particles, offsets, hazards)
 
+    @cached_property
+    def _stack(self) -> Any:
+        """A function from keys and a dtype to those stored frames. Many steps share each result."""
+        rates = self._sum.rates
+        return lru_cache(1)(lambda keys, dtype: np.array([rates(key) for key in keys], dtype))
+
     def batches(self, window: Window) -> Iterator[Batch]:
-        for times in batch_times(window, self._sum.times, self._frame_bytes):
+        return self.batches_for(window, len(self.layout.points))
+
+    def batches_for(self, window: Window, count: int) -> Iterator[Batch]:
+        are_few = count * _NODES_PER_PARTICLE < len(self.layout.points)
+        is_local = are_few and isinstance(self.layout, StructuredLayout)
+        for times in batch_times(window, self._sum.times, 1 if is_local else self._frame_bytes):
             blend = self._sum.blend(times)
             hazards = self._hazards(self._sum.with_gaps(blend.keys))
-            frames = blend.of(self._sum.rates, self._dtype)
+            stored = self._stack(tuple(blend.keys), self._dtype)
+            frames = Mixtures(stored, blend.weights) if is_local else blend.of_stack(stored)
             yield Batch(frames, partial(self._bounded_layout.advect, hazards=hazards))
 
     def nodal_velocity(self, time: float) -> tuple[np.ndarray, np.ndarray]:

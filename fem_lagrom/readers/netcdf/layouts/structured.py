@@ -141,7 +141,9 @@ class StructuredLayout(GridLayout):
 
     def rates(self, components: np.ndarray) -> np.ndarray:
         u, v = np.ascontiguousarray(components.T)
-        return (u * self._conversion[0] + v * self._conversion[1]).T
+        rates = u * self._conversion[0]
+        rates += v * self._conversion[1]
+        return rates.T
 
     def crossings(self, rates: np.ndarray) -> np.ndarray:
         x, y = (np.gradient(axis.nodes) for axis in (self.grid.x, self.grid.y))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         TransportWarning,
     )
     from fem_lagrom.equation.equation import Equation
+    from fem_lagrom.equation.functionals import probe
     from fem_lagrom.equation.symbols import Table
     from fem_lagrom.fem.arrays import bounding_box
     from fem_lagrom.fem.fields.output import plot
@@ -66,6 +67,7 @@ __version__ = "0.3.0"
 _PUBLIC_NAMES = {
     "core.checks": ["DivergenceError", "InputError", "SlowPathWarning", "TransportWarning"],
     "equation.equation": ["Equation"],
+    "equation.functionals": ["probe"],
     "equation.symbols": ["Table"],
     "fem.arrays": ["bounding_box"],
     "fem.fields.output": ["plot"],

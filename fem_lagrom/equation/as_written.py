@@ -18,6 +18,7 @@ from ufl.algorithms.signature import compute_expression_signature
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.functionals import Functional
 from fem_lagrom.equation.symbols import Log, Symbol, TableValue, logging_into
 from fem_lagrom.fem.arrays import Expression, Form
 from fem_lagrom.fem.internals import original_data, place_of
@@ -111,6 +112,8 @@ def _traits_of(value: Any) -> Iterator[Any]:
             yield len(value)
             for item in value:
                 yield from _traits_of(item)
+        case Functional():
+            yield from _traits_of([value.form, value.values])
         case fd.DirichletBC():
             yield place_of(value)
             yield from _traits_of(dirichlet_data(value))

@@ -20,6 +20,7 @@ from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.core.parameters import changed_parameters, parameters_text
 from fem_lagrom.equation.as_written import as_expression
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.functionals import Functional
 from fem_lagrom.equation.statement import CheckResults, Fields, Statement
 from fem_lagrom.equation.symbols import Symbol, temporary_values
 from fem_lagrom.fem.arrays import (
@@ -196,6 +197,14 @@ class Equation(ABC):
         The study ranks its models by their error in the first one.
         """
         return {name: getattr(fields, name) for name in self.state if name not in self.multipliers}
+
+    def outputs(self, fields: Fields) -> dict[str, Form | Functional]:
+        """Return the numbers that every run gives as its `outputs`, by name.
+
+        Each is an integral such as `fields.u * dx`, a `probe`, or a sum of multiples of those. It
+        may depend on the fields, the parameters, the inputs and the time in any way.
+        """
+        return {}
 
     def energy(self, fields: Fields) -> Form:
         """Return the energy, as a functional that is at most quadratic in the `fields`."""

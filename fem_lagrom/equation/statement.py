@@ -20,6 +20,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.core.parallel.ranks import together
 from fem_lagrom.equation.as_written import AsWritten, content_of
+from fem_lagrom.equation.functionals import ARITHMETIC, Functional, checked_outputs
 from fem_lagrom.equation.symbols import Table, temporary_values
 from fem_lagrom.equation.terms.integral_form import integral_form, with_indicators
 from fem_lagrom.equation.terms.quadrature_degrees import with_global_quadrature
@@ -43,6 +44,7 @@ from fem_lagrom.fem.arrays import (
     mesh_of,
     values_of,
 )
+from fem_lagrom.fem.fields.probe_points import ProbePoints
 
 Fields = SimpleNamespace
 
@@ -71,6 +73,7 @@ class CheckResults:
     # For a method and a symbol that it read only once: the symbol's value, and the line of code.
     cached: dict[tuple[str, str], tuple[float, str]] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
+    probe_points: ProbePoints | None = None  # Those of the outputs, which are slow to locate.
 
     def forgotten(self) -> "CheckResults":
         """Return empty results for forms that have changed. Earlier warnings are not repeated."""
@@ -123,6 +126,8 @@ class Statement:
         for condition in (*self.conditions, *(c for tie in self.ties for c in tie.conditions)):
             check_boundary(condition.sub_domain, self.mesh)
         self._check_quantities()
+        self.outputs = self._outputs()
+        self.probe_points = self._probe_points()
         self._first_attributes = self._plain_attributes()
 
     @property
@@ -174,6 +179,27 @@ class Statement:
         except Exception:  # Only what reports the quantities needs them, and it will raise.
             return
         check_quantities(quantities)
+
+    def _outputs(self) -> dict[str, Functional]:
+        try:
+            written = self._called("outputs", self.fields)
+        except TypeError as error:
+            if "'Form'" not in str(error) and "Functional" not in str(error):
+                raise
+            raise InputError(f"outputs fails with: {error}. {ARITHMETIC}") from error
+        for name, line in written.log.reads.items():
+            raise InputError(
+                f"outputs turns {name} into a number at {line}, which would freeze it. Write "
+                f"that term in UFL, with self.{name} itself. A probe's point must be fixed."
+            )
+        return checked_outputs(written.value, list(vars(self.fields)), self.mesh)
+
+    def _probe_points(self) -> ProbePoints | None:
+        points = list(dict.fromkeys(p for output in self.outputs.values() for p in output.points))
+        known = self.check_results.probe_points
+        if points and not (known and known.points == points):
+            self.check_results.probe_points = ProbePoints(self.mesh, points)
+        return self.check_results.probe_points if points else None
 
     def energy(self, fields: Fields) -> Form:
         written = self.written("energy", fields)

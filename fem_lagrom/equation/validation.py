@@ -92,8 +92,7 @@ def check_quantities(quantities: Any) -> None:
         if not isinstance(value, ufl.core.expr.Expr):
             raise InputError(
                 f"The quantity '{name}' must be a field, written as a UFL expression. For a "
-                "functional, such as u * dx, leave it out of quantities and assemble it on "
-                "the states of a run, or on basis.reconstruct(coefficients)."
+                "number, such as u * dx or a probe, return it from outputs(self, fields) instead."
             )
 
 

@@ -4,7 +4,7 @@
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, count, finite, leading, positive
+from fem_lagrom.core.checks import InputError, count, finite, leading, positive, unknown
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parameters import changed_parameters, parameters_text
@@ -24,6 +24,7 @@ from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.outputs import ModelOutputs
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.stepping.driver import (
     RoundingTrial,
@@ -77,6 +78,7 @@ class ReducedModel:
     tolerance: float | None = None
     precision: str = "auto"
     _cache: DynamicsCache | None = None
+    _outputs: ModelOutputs = field(default_factory=ModelOutputs)
 
     def __post_init__(self) -> None:
         # A changed copy keeps the packed equations only if they are still its own.
@@ -113,6 +115,7 @@ class ReducedModel:
             limits=self.limits if r == self.rank else self.limits.ranges_only(),
             _automatic=self._automatic and self._automatic.truncated(r),
             _start=self._start and self._start.truncated(r),
+            _outputs=self._outputs.truncated(r),
         )
         is_tested = self._start and "initial_load" in self._start.variation.arrays
         return model._with_own_initial() if is_tested and r < self.rank else model
@@ -185,6 +188,32 @@ class ReducedModel:
         warn_of_limits(run.doubts)
         return run
 
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The names of the equation's `outputs`."""
+        return tuple(self._outputs.terms)
+
+    @property
+    def output_points(self) -> dict[str, np.ndarray]:
+        """The points (count, dimension) of each output that is made of probes alone."""
+        return dict(self._outputs.points)
+
+    def outputs(
+        self,
+        coefficients: ArrayLike,
+        times: ArrayLike,
+        parameters: Mapping[str, ArrayLike] | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Return each output (...) for `coefficients` (..., r) at their `times`.
+
+        The `times`, and any `parameters` that replace the model's own, are numbers or arrays with
+        one value for each state. An output is NaN if it needs a multiplier that the model lacks.
+        """
+        for name in set(parameters or ()).difference(self.parameters):
+            raise unknown("parameter", name, self.parameters)
+        values = {**self.parameters, **(parameters or {}), formula.TIME: times}
+        return self._outputs.of_states(coefficients, self.rank, values)
+
     def solve(
         self, initial: ArrayLike, times: ArrayLike, *, start: float | None = None
     ) -> Trajectory:
@@ -238,7 +267,7 @@ class ReducedModel:
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write the HDF5 layout of docs/formats.md at `path`. `case` is text to keep with it."""
         with writing(path, "model", case) as file:
-            for part in (self.system, self._automatic, self._start):
+            for part in (self.system, self._automatic, self._start, self._outputs):
                 if part is not None:
                     part.write(file)
             layout.write_limits(file, self.limits)
@@ -278,6 +307,7 @@ class ReducedModel:
                 precision=checked_precision(file.text("precision", "auto")),
                 _automatic=None if is_coarse else AutomaticStep.read(file, system.rank),
                 _start=Start.read(file, system.rank, parameters),
+                _outputs=ModelOutputs.read(file, system.rank, parameters),
             )
 
     @property
@@ -398,7 +428,7 @@ class ReducedModel:
             f"The parameter '{name}' does not appear in the reduced equations, so changing it "
             "changes nothing. If it sets the initial state, project the new one."
             for name in changes
-            if name not in in_start and not self.system.holds(name)
+            if name not in in_start | self._outputs.symbols and not self.system.holds(name)
         ]
 
 

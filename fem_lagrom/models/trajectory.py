@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,6 +76,11 @@ class Trajectory:
     def energy(self) -> np.ndarray:
         """The equation's energy at each time."""
         return self.model.energy(self.coefficients)
+
+    @cached_property
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Each of the equation's `outputs`, by name, at each time."""
+        return self.model.outputs(self.coefficients, self.times)
 
     def at(self, times: ArrayLike) -> np.ndarray:
         """Return coefficients (len(times), r) at any `times` from the first on.

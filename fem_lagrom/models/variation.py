@@ -75,6 +75,13 @@ class Variation:
     def holds_at(self, parameters: Mapping[str, float]) -> bool:
         return self.extrapolation_error(parameters) <= _MOST_DOUBT
 
+    def holds_at_each(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Do as `holds_at` does, for arrays of parameter values."""
+        is_inside = np.array(True)
+        for name, (low, high) in self.ranges.items():
+            is_inside = is_inside & (low <= values[name]) & (values[name] <= high)
+        return is_inside | (formula.evaluate(self.doubt, values) <= _MOST_DOUBT)
+
     def truncated(self, r: int) -> "Variation":
         arrays = {}
         for path, (formulas, parts) in self.arrays.items():

@@ -22,6 +22,7 @@ from fem_lagrom.equation.equation import (
     temporary_parameters,
 )
 from fem_lagrom.equation.export.dae import RateEquations
+from fem_lagrom.equation.export.outputs import OutputExporter, require_exportable_outputs
 from fem_lagrom.fem.algebra import apply, own_rows
 from fem_lagrom.fem.arrays import (
     Mesh,
@@ -103,6 +104,9 @@ def coarsen(
         initial = span.coefficients(initial_values(equation, {}))
         (initial,) = dynamics.imposed(np.zeros(1), initial[None])
         _require_agreement(dynamics, discrete, initial)
+        require_exportable_outputs(discrete)
+        exporter = discrete.derived(OutputExporter)
+        outputs = exporter.outputs(np.zeros(r), np.eye(r), discrete.multiplier_parts)
     basis = Basis(span, Spectrum(np.ones(r)), initial[None], np.zeros(1))
     model = ReducedModel(
         system=replace(system, scale=float(np.abs(initial).max()) or 1.0),
@@ -112,6 +116,7 @@ def coarsen(
         start=0.0,
         basis_fingerprint=fingerprint(basis),
         tolerance=tolerance,
+        _outputs=outputs,
     )
     return Coarsening(with_start(model, _start_of(equation, span), 0.0), basis)
 

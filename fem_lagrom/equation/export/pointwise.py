@@ -10,7 +10,7 @@ from ufl import classes
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.terms.pieces import Summand
-from fem_lagrom.equation.terms.polynomial import Expander, terminal
+from fem_lagrom.equation.terms.polynomial import Expander, scalar_operations, terminal
 from fem_lagrom.equation.terms.ufl_to_formula import pattern_of
 from fem_lagrom.fem.arrays import Expression
 
@@ -45,6 +45,13 @@ def pointwise(summands: list[Summand], expander: Expander) -> Pointwise:
         [*fluxes.values()],
         list(fluxes),
     )
+
+
+def pointwise_value(expression: Expression, expander: Expander) -> Pointwise:
+    """Write a scalar expression that has no test function. Its value is the only flux."""
+    writer = _Writer(expander)
+    value = writer.name(scalar_operations(expression))
+    return Pointwise(list(writer.variables), list(writer.data), list(writer.steps), [value], [])
 
 
 class _Writer:

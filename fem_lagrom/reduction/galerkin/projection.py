@@ -18,6 +18,7 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.equation.export.operations import require_exportable
+from fem_lagrom.equation.export.outputs import require_exportable_outputs
 from fem_lagrom.equation.export.pointwise import pointwise
 from fem_lagrom.equation.terms.pieces import by_integral
 from fem_lagrom.fem.fields.series import require_space
@@ -28,6 +29,7 @@ from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pairing import fingerprint
 from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms
 from fem_lagrom.reduction.galerkin.initial import start_of
+from fem_lagrom.reduction.galerkin.outputs import projected_outputs
 from fem_lagrom.reduction.galerkin.parametric import parametric_system
 from fem_lagrom.reduction.galerkin.projector import Projector, partition
 from fem_lagrom.reduction.galerkin.training import (
@@ -87,7 +89,9 @@ def galerkin(
     ranges = covering_ranges(equation.parameters, trained, checked_ranges(equation, parameters))
     builder = _Builder(equation, basis, projection, ranges, step)
     model = builder.stable_model(tolerance)
-    model = replace(model, basis_fingerprint=fingerprint(basis))
+    outputs, output_error = projected_outputs(builder.projector)
+    builder.interpolation_error = max(builder.interpolation_error, output_error)
+    model = replace(model, basis_fingerprint=fingerprint(basis), _outputs=outputs)
     if not check:
         return model
     model = replace(model, limits=Limits(trained))
@@ -196,6 +200,7 @@ def require_reducible(discrete: Discretisation, r: int) -> None:
     discrete.derived(ConstraintTerms).require_reducible()
     discrete.extended_modes(np.zeros(len(discrete.evolving)), [])
     discrete.derived(Energy).require_quadratic()
+    discrete.derived(require_exportable_outputs)
     for _, summands in by_integral(partition(discrete)[1]):
         pointwise(summands, discrete.expander)
     require_memory(24.0 * (len(discrete.pieces) + 1) * r**3, f"A model with r = {r}", "Lower r.")

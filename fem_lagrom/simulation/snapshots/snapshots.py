@@ -20,6 +20,7 @@ from fem_lagrom.core.storage.files import PathLike, reading
 from fem_lagrom.core.times import increasing_times, time_weights
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
+from fem_lagrom.equation.outputs import AssembledOutputs
 from fem_lagrom.fem.arrays import Function, Mesh, Space, as_function, mesh_of
 from fem_lagrom.fem.fields.elements import node_points
 from fem_lagrom.fem.fields.series import FieldSeries, as_series, require_space
@@ -94,6 +95,7 @@ class Snapshots:
         self.seconds = np.nan
         self._simulated = False
         self._energies: WeakKeyDictionary[Energy, np.ndarray] = WeakKeyDictionary()
+        self._outputs = WeakKeyDictionary[AssembledOutputs, dict[str, np.ndarray]]()
 
     @property
     def simulated(self) -> bool:
@@ -237,6 +239,7 @@ class Snapshots:
         part.escaped = None
         part.seconds = np.nan
         part._energies = WeakKeyDictionary({key: e[index] for key, e in self._energies.items()})
+        part._outputs = WeakKeyDictionary()
         return part
 
     def __repr__(self) -> str:
@@ -266,6 +269,16 @@ class Snapshots:
             if energy not in self._energies:
                 self._energies[energy] = np.array(list(map(energy, self.states.values, self.times)))
         return self._energies[energy]
+
+    @property
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Each of the equation's `outputs`, by name, at each time."""
+        equation = required_equation(self)
+        with temporary_parameters(equation, self.parameters):
+            outputs = discretise(equation).derived(AssembledOutputs)
+            if outputs not in self._outputs:
+                self._outputs[outputs] = outputs.of_states(self.states.values, self.times)
+        return dict(self._outputs[outputs])
 
     def flow(self) -> MeshFlow:
         """Return the flow whose velocity is interpolated between these snapshots.

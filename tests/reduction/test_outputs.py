@@ -172,7 +172,7 @@ BAD = {
     "name must be text": lambda e, f: {"u": f.u * dx},
     "multiplied from the left": lambda e, f: {"s": (f.u * dx) / (f.u("+") * dS)},
     "inside the integral or the probe": lambda e, f: {"s": fl.probe(f.u, 0) * fl.probe(f.u, 1)},
-    "turns t into a number": lambda e, f: {"s": float(e.t) * f.u * dx},
+    "turns t into a number": lambda e, f: {"s": (float(e.t) + f.u) * dx},
     "another mesh": lambda e, f: {"s": 1 * dx(fd.UnitIntervalMesh(2))},
 }
 

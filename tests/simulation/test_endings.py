@@ -158,7 +158,7 @@ REFUSALS = {
     "cells are more": lambda: meshes.basin(10**5, 10**5),
     "levels of nesting": lambda: heat(rod(nested)),
     "Return that term from mass": lambda: heat(rod(lambda e, u: TimeDerivative(u))),
-    "For a functional": lambda: heat(
+    "return it from outputs": lambda: heat(
         rod(lambda e, u: 1.0, quantities=lambda e, f: {"q": f.u * dx})
     ),
 }

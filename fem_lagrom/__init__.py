@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from fem_lagrom.reduction.closures.regression import Regression
     from fem_lagrom.reduction.closures.stochastic import Stochastic
     from fem_lagrom.reduction.coarsening import Coarsening, coarsen
+    from fem_lagrom.reduction.fields import with_fields
     from fem_lagrom.reduction.flow import ReducedFlow
     from fem_lagrom.reduction.galerkin.projection import galerkin
     from fem_lagrom.reduction.galerkin.verify import verify_operators
@@ -93,6 +94,7 @@ _PUBLIC_NAMES = {
     "reduction.closures.regression": ["Regression"],
     "reduction.closures.stochastic": ["Stochastic"],
     "reduction.coarsening": ["Coarsening", "coarsen"],
+    "reduction.fields": ["with_fields"],
     "reduction.flow": ["ReducedFlow"],
     "reduction.galerkin.projection": ["galerkin"],
     "reduction.galerkin.verify": ["verify_operators"],

@@ -3,6 +3,7 @@
 The result is a discontinuous Lagrange field. Particles, pictures and error measures all use it.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from operator import itemgetter
 from typing import Any
@@ -10,13 +11,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from scipy.sparse import csr_matrix
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.equation.as_written import AsWritten
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.algebra import assemble_matrix
+from fem_lagrom.equation.terms.pieces import derivative_forms
+from fem_lagrom.fem.algebra import apply, assemble_matrix, own_rows
 from fem_lagrom.fem.arrays import Buffer, Expression, Mesh, Space, degree_of
 from fem_lagrom.fem.fields.elements import broken_element, shaped_space
 
@@ -45,7 +48,7 @@ class Observer:
     """Maps a state to the L2 projection of an expression onto the discontinuous `space`.
 
     If it `is_steady_linear`, the map is linear in the state apart from a constant, and does not
-    depend on the time.
+    depend on the time. `embedded` names the symbols in it that are not plain factors.
     """
 
     def __init__(self, discrete: Discretisation, written: AsWritten) -> None:
@@ -67,6 +70,7 @@ class Observer:
         self._result = Buffer.on(self.space)
         self.size = len(self._result.array)
         self.parameters = discrete.expander.symbols_in(expression) - {TIME}
+        self.embedded = frozenset(written.log.reads).union(*(p.embedded for p in self._load.pieces))
 
     @cached_property
     def mass(self) -> Any:
@@ -82,6 +86,25 @@ class Observer:
         """Return rows (r + 1, owned) such that offset + a @ modes has the field [1, a] @ rows."""
         origin = self(np.zeros_like(offset))
         return np.array([self(offset), *(self(mode) - origin for mode in modes)])
+
+    def affine_terms(self) -> Iterator[tuple[str, int | None, csr_matrix]]:
+        """Write the map as a sum of formula * matrix @ function, and yield each term.
+
+        A term gives its function's number among the state and the tied fields, and the owned rows
+        of its matrix. A term that is free of the fields gives None, and has one column.
+        """
+        if self._load.slow_reason:
+            raise InputError(self._load.slow_reason)
+        if TIME in self.embedded:
+            raise InputError("It is not a sum of fields in space times functions of the time.")
+        if any(piece.degree > 1 for piece in self._load.pieces):
+            raise InputError("It is not linear in the fields.")
+        for piece in self._load.pieces:
+            if piece.degree == 0:
+                yield piece.formula, None, csr_matrix(apply(self._inverse, piece.vector()[None]).T)
+                continue
+            for k, form in derivative_forms(piece.form, self._discrete.functions).items():
+                yield piece.formula, k, own_rows(self._inverse.matMult(assemble_matrix(form)))
 
 
 def velocity_observer(discrete: Discretisation) -> Observer:

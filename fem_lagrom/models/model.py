@@ -21,6 +21,7 @@ from fem_lagrom.core.storage.files import PathLike, reading, writing
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.coarse.system import CoarseSystem
+from fem_lagrom.models.fields.model_fields import ModelFields
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
@@ -63,6 +64,7 @@ class ReducedModel:
         basis_fingerprint: A few numbers by which the model recognises its basis.
         tolerance: The error of each adaptive step of a coarse model. It is None for other models.
         precision: "auto" or "double". See `with_precision`.
+        fields: Its mesh and modes, if it keeps them. Its runs' `sample` and `flow` need them.
     """
 
     system: ModelSystem
@@ -77,6 +79,7 @@ class ReducedModel:
     _start: Start | None = None
     tolerance: float | None = None
     precision: str = "auto"
+    fields: ModelFields | None = None
     _cache: DynamicsCache | None = None
     _outputs: ModelOutputs = field(default_factory=ModelOutputs)
 
@@ -272,6 +275,8 @@ class ReducedModel:
                     part.write(file)
             layout.write_limits(file, self.limits)
             layout.write_fingerprint(file, self.basis_fingerprint)
+            if self.fields:
+                self.fields.write(file.create_group("fields"), self.rank)
             file["initial"] = self.initial
             file.attrs.update(
                 step=self.step,
@@ -305,6 +310,7 @@ class ReducedModel:
                 basis_fingerprint=layout.read_fingerprint(file, system.rank),
                 tolerance=tolerance if tolerance and is_coarse else None,
                 precision=checked_precision(file.text("precision", "auto")),
+                fields=ModelFields.read(file, system.rank, parameters),
                 _automatic=None if is_coarse else AutomaticStep.read(file, system.rank),
                 _start=Start.read(file, system.rank, parameters),
                 _outputs=ModelOutputs.read(file, system.rank, parameters),

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, require_memory
+from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.core.jit.vectors import LANES
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.plots import plot_energy
@@ -17,12 +18,14 @@ from fem_lagrom.core.storage.seals import first_unlike_row
 from fem_lagrom.core.times import increasing_times, require_inside
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.models.fields.model_fields import fields_of
 from fem_lagrom.models.stepping.driver import RunRequest, choose_method, common_times, integrate
 from fem_lagrom.models.stepping.integrators import RK4
 from fem_lagrom.models.validity import warn_of_limits
 
 if TYPE_CHECKING:
     from fem_lagrom.models.model import ReducedModel
+    from fem_lagrom.transport.flows.flow import Flow
 
 _MOST_COEFFICIENTS = 2**24  # `coefficients_in_windows` holds no more than this many.
 
@@ -91,6 +94,24 @@ class Trajectory:
         wanted = np.atleast_1d(np.asarray(times, dtype=float))
         warn_of_limits(doubts_until(self, wanted.max())[len(self.doubts) :])
         return coefficients_at(self, wanted)
+
+    def sample(self, name: str, points: ArrayLike) -> np.ndarray:
+        """Return the state field or tied field of this `name` at the `points` (n, axes).
+
+        The result is (times, n), and a vector or a tensor adds its own axes. It is NaN outside the
+        mesh, and for a multiplier that the model lacks. The run's `doubts` hold for it too.
+        """
+        values = {**self.model.parameters, TIME: self.times}
+        return fields_of(self.model).sample(name, points, self.coefficients, values)
+
+    def flow(self) -> "Flow":
+        """Return the run's velocity, for `FTLE.compute`, `trajectories` and the like.
+
+        The model is integrated further where a window needs that. Firedrake is not needed.
+        """
+        from fem_lagrom.transport.flows.model_flow import ModelFlow
+
+        return ModelFlow(self)
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
         """Draw energy against time on `axes`, in a Matplotlib `style`, and return the axes."""

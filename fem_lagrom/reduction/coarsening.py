@@ -11,6 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fem_lagrom.core.checks import InputError, positive, require_memory
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.storage.files import PathLike
 from fem_lagrom.equation.assembly.checked_form import agree
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
@@ -47,6 +48,7 @@ from fem_lagrom.reduction.bases.correlation import Spectrum
 from fem_lagrom.reduction.bases.pairing import fingerprint
 from fem_lagrom.reduction.bases.products import l2_matrix
 from fem_lagrom.reduction.bases.span import Span
+from fem_lagrom.reduction.fields import StateModes, packed_fields, save_once
 from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms
 
 _AGREEMENT = 1e-6
@@ -57,7 +59,7 @@ class Coarsening:
     """The result of `coarsen`.
 
     Attributes:
-        model: The coarse equation, as a reduced model.
+        model: The coarse equation, as a reduced model. It keeps the coarse mesh and its fields.
         basis: It projects fine states onto the model's coefficients, and turns those into fields.
     """
 
@@ -69,6 +71,10 @@ class Coarsening:
             f"A coarse model with {self.model.rank:,} of the {self.basis.space.dim():,} unknowns. "
             "Its error is not known until you compare it with a full run."
         )
+
+    def save(self, path: PathLike) -> None:
+        """Write the model with its coarse mesh at `path`, for `ReducedModel.load`."""
+        save_once(self.model, path, self.basis.space.comm)
 
 
 def coarsen(
@@ -118,6 +124,8 @@ def coarsen(
         tolerance=tolerance,
         _outputs=outputs,
     )
+    unknowns = StateModes(coarse.space, np.eye(1 + r, r, k=-1), [])
+    model = replace(model, fields=packed_fields(coarse, unknowns, model))
     return Coarsening(with_start(model, _start_of(equation, span), 0.0), basis)
 
 

@@ -30,7 +30,7 @@ PathLike = str | os.PathLike[str]
 _NEWER_FORMATS = {
     "basis": 3,
     "ftle": 2,
-    "model": 3,
+    "model": 4,
     "restart": 3,
     "score": 3,
     "snapshots": 2,

@@ -24,6 +24,7 @@ from fem_lagrom.core.terminal import stages
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
 from fem_lagrom.models.validity import Limits, LimitWarning
+from fem_lagrom.reduction.fields import with_fields_if_possible
 from fem_lagrom.reduction.galerkin.projection import require_reducible
 from fem_lagrom.reduction.galerkin.training import minor_components
 from fem_lagrom.reduction.replay import replay
@@ -298,7 +299,7 @@ class _Greedy:
             explanation=explanation,
         )
         return Reduction(
-            model=model,
+            model=with_fields_if_possible(full_runs.equation, fit.basis, model),
             basis=fit.basis[: fit.model.rank],
             error=error,
             tolerance=self._tolerance,

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fem_lagrom.core.storage.files import PathLike
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.fields import save_once
 from fem_lagrom.reduction.search.errors import RunErrors, percent
 from fem_lagrom.reduction.search.ranges import ParameterBox
 
@@ -120,6 +122,10 @@ class Reduction:
                 rows.append([role, *(f"{score.parameters[name]:.4g}" for name in names), *errors])
         widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
         return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+    def save(self, path: PathLike) -> None:
+        """Write the model with its mesh and modes at `path`, for `ReducedModel.load`."""
+        save_once(self.model, path, self.basis.space.comm)
 
     def plot(self, figure: Any = None) -> Any:
         """Draw the error against the rank, the full runs and the time, and return the figure.

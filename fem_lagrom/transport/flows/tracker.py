@@ -17,7 +17,7 @@ from fem_lagrom.particles.meshes.cells import NUDGE, CellMesh
 from fem_lagrom.particles.meshes.vorticity import VorticityDeviation
 from fem_lagrom.particles.stencil import Stencil
 from fem_lagrom.particles.swarm import Particles
-from fem_lagrom.readers.solvers.seed_lattice import seed_lattice
+from fem_lagrom.readers.solvers.seed_lattice import SeedLattice, seed_lattice
 from fem_lagrom.readers.user_coordinates import Coordinates
 from fem_lagrom.transport.datasets import FileSeeds, Places
 from fem_lagrom.transport.seeds import Placement, Seeds
@@ -90,12 +90,16 @@ class Tracker:
                 "The seeds of this flow cover its whole mesh. Leave out the region and the seed "
                 "mesh, and set the seeds with `resolution`."
             )
-        nodes = seed_lattice(self.cells, self.degree * (placement.resolution or 1))
+        nodes, particles = self._seeds_on(placement.resolution)
         stencil = Stencil(nodes.points, nodes.links, self.cells.shape.dimension, self.domain)
         domain = Domain(radius=self.domain.radius)  # A periodic seam has nodes on each side.
         places = Places.of_mesh(nodes.points, nodes.simplices, self.coordinates.names, domain)
-        particles = Particles.at(nodes.points, nodes.cells)
         return FileSeeds(particles, stencil, places, lambda: nodes.simplices)
+
+    def _seeds_on(self, resolution: int | None) -> tuple[SeedLattice, Particles]:
+        """Return the lattice of the seeds, and a particle on each."""
+        nodes = seed_lattice(self.cells, self.degree * (resolution or 1))
+        return nodes, Particles.at(nodes.points, nodes.cells)
 
     def evaluate(self, frame: np.ndarray, particles: Particles) -> np.ndarray:
         """Return the frame's values at the particles: (n, axes)."""

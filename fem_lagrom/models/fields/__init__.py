@@ -1,0 +1,1 @@
+"""The mesh and the modes that a model keeps, by which its coefficients become fields."""

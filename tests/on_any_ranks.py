@@ -10,8 +10,18 @@ import fem_lagrom as fl
 from fem_lagrom.forms import HeatedCavity
 from fem_lagrom.meshes import cavity
 
+
+class WatchedCavity(HeatedCavity):
+    def outputs(self, fields):
+        warmth = fields.temperature
+        return {
+            "gap": fl.probe(warmth**2, [0.5, 0.5]) - fl.probe(fields.u[1], [0.1, 0.2]),
+            "sum": fd.exp(fields.u[1]) * fd.dx(degree=2) + warmth.dx(0) * fd.ds(1),
+        }
+
+
 folder, comm = Path(sys.argv[1]), fd.COMM_WORLD
-equation = HeatedCavity(cavity(2))
+equation = WatchedCavity(cavity(2))
 snapshots = fl.FullOrderModel(equation, step=0.002).run(np.linspace(0, 0.1, 21))
 if comm.size == 1:
     snapshots.save(folder / "serial.h5")
@@ -30,5 +40,7 @@ numbers = {
 coarse = fl.coarsen(equation, fd.UnitSquareMesh(2, 2, comm=fd.COMM_SELF))
 run = coarse.model.solve(coarse.basis.project(snapshots[10]), snapshots.times[10:13])
 numbers["coarse"] = [fd.norm(coarse.basis.reconstruct(a)) for a in run.coefficients]
+runs = {"full": snapshots, "reduced": model.run(snapshots.times), "coarse": run}
+numbers |= {f"{kind} outputs": list(each.outputs.values()) for kind, each in runs.items()}
 if comm.rank == 0:
     np.savez(folder / f"{comm.size}.npz", **numbers)

@@ -6,7 +6,6 @@ Snapshots use this. It is also the reference with which `export/outputs.py` comp
 import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.fem.arrays import anywhere
 from fem_lagrom.fem.internals import assembler_of
 
 
@@ -36,15 +35,8 @@ class AssembledOutputs:
         return dict(zip(self._outputs, np.transpose(rows), strict=True))
 
     def _of_state(self, state: np.ndarray, time: float) -> np.ndarray:
-        """Return all the outputs. Those that change with a multiplier which is NaN are NaN."""
-        discrete = self._discrete
-        discrete.set_functions(discrete.with_guessed_multipliers(state), time)
-        values = self.present_values()
-        if anywhere(discrete.comm, np.isnan(state).any()):
-            guess = 1e6 * np.random.default_rng(0).normal(size=len(state))
-            discrete.set_functions(discrete.with_guessed_multipliers(state, guess), time)
-            values[values != self.present_values()] = np.nan
-        return values
+        self._discrete.set_functions(state, time)
+        return self.present_values()
 
     def present_values(self) -> np.ndarray:
         """Return all the outputs, for the values that the fields and the symbols now have."""

@@ -111,8 +111,7 @@ def coarsen(
         (initial,) = dynamics.imposed(np.zeros(1), initial[None])
         _require_agreement(dynamics, discrete, initial)
         require_exportable_outputs(discrete)
-        exporter = discrete.derived(OutputExporter)
-        outputs = exporter.outputs(np.zeros(r), np.eye(r), discrete.multiplier_parts)
+        outputs = discrete.derived(OutputExporter).outputs(np.zeros(r), np.eye(r))
     basis = Basis(span, Spectrum(np.ones(r)), initial[None], np.zeros(1))
     model = ReducedModel(
         system=replace(system, scale=float(np.abs(initial).max()) or 1.0),

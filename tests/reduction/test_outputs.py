@@ -1,5 +1,6 @@
 """Outputs of full, reduced and coarse runs, against closed forms and Firedrake's own values."""
 
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from firedrake import dS, ds, dx, grad, inner, pi, sin
 from helpers import rod
 
 import fem_lagrom as fl
+from fem_lagrom.forms import NavierStokes
 
 TIMES = np.linspace(0, 0.5, 11)
 
@@ -181,3 +183,81 @@ BAD = {
 def test_a_bad_output_is_refused_before_any_run(cause):
     with pytest.raises(fl.InputError, match=cause):
         fl.FullOrderModel(rod(lambda e, u: 1.0, outputs=BAD[cause]))
+
+
+class Insulated(fl.Equation):
+    """A warm spot in the middle of an insulated rod, at 300 K."""
+
+    parameters = {"k": 0.02}
+    stiff = True
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "CG", self.degree)
+
+    def initial_state(self):
+        (x,) = fd.SpatialCoordinate(self.mesh)
+        return {"u": 300 + fd.exp(-100 * (x - 0.5) ** 2)}
+
+    def rhs(self, fields, tests):
+        return -self.k * inner(grad(fields.u), grad(tests.u)) * dx
+
+
+class Watched(Insulated):
+    def outputs(self, fields):
+        return {
+            "heat": fields.u * dx,
+            "tilt": fl.probe(fields.u, [0.2]) - fl.probe(fields.u, [0.8]),
+            "end": fl.probe(fields.u, [1.0]),
+        }
+
+
+def test_reduce_holds_a_faint_output_and_bears_a_constant_and_a_zero_one():
+    mesh = fd.UnitIntervalMesh(30)
+    options = {"parameters": {"k": (0.015, 0.03)}, "progress": False}
+    result = fl.reduce(Watched(mesh), TIMES, **options)
+    blind = fl.reduce(Insulated(mesh), TIMES, **options)
+    assert result.meets_tolerance
+    truth = fl.FullOrderModel(Watched(mesh, k=0.017), tolerance=1e-8).run(TIMES).outputs["end"]
+
+    def error(model):
+        ours = model.with_parameters(k=0.017).run(TIMES).outputs["end"]
+        return np.sqrt(np.mean((ours - truth) ** 2)) / truth.std()
+
+    assert error(result.model) < 0.01 < error(result.model[: blind.model.rank])
+    for row in ("heat .* its value", "tilt .* as it is zero", "end .*% .*% .* its variation"):
+        assert re.search(row, str(result))
+
+
+class Channel(NavierStokes):
+    """Stokes flow under a rising inflow, which ends as Poiseuille's."""
+
+    parameters = {"viscosity": 1.0}
+
+    def boundary_conditions(self):
+        y = fd.SpatialCoordinate(self.mesh)[1]
+        inflow = fd.as_vector([4 * y * (1 - y) * fd.tanh(4 * self.t), 0])
+        return [fd.DirichletBC(self.space.sub(0), inflow, (1, 3, 4))]
+
+    def rhs(self, fields, tests):
+        friction = self.viscosity * inner(grad(fields.u), grad(tests.u))
+        return (fields.p * fd.div(tests.u) + tests.p * fd.div(fields.u) - friction) * dx
+
+    def outputs(self, fields):
+        return {
+            "drop": fl.probe(fields.p, [0, 0.5]) - fl.probe(fields.p, [1, 0.5]),
+            "work": fields.p * fields.u[0] * ds(1),
+            "flux": fields.u[0] * ds(2),
+        }
+
+
+def test_an_output_of_a_pressure_is_right_or_nan():
+    equation = Channel(fd.UnitSquareMesh(3, 3))
+    times = np.linspace(0, 3, 13)
+    full = fl.FullOrderModel(equation).run(times)
+    poiseuille = pytest.approx([8, 16 / 3, 2 / 3], rel=1e-3)
+    assert [values[-1] for values in full.outputs.values()] == poiseuille
+    coarse = fl.coarsen(equation, fd.UnitSquareMesh(2, 2), tolerance=1e-5).model.run(times)
+    assert [values[-1] for values in coarse.outputs.values()] == poiseuille
+    outputs = fl.galerkin(equation, fl.POD().fit(full, 2)).run(times).outputs
+    assert np.isnan([outputs["drop"], outputs["work"]]).all()  # A plain POD has no pressure modes.
+    assert outputs["flux"][-1] == pytest.approx(2 / 3)

@@ -253,6 +253,7 @@ class Search:
         runs = self._references[fit.candidate]
         replays = [replay(fit.model, run.parameters, run.times, MOST_WORK) for run in runs]
         scores = list(map(self.measure.state_errors, replays, runs))
+        scores = list(map(self.measure.with_outputs, scores, replays, self.runs))
         if max(score.error for score in scores) <= self.tolerance:
             scores = [
                 self.measure.with_ftle(score, ours, fit.basis, run, _TRAINING_WINDOWS)

@@ -16,6 +16,7 @@ from fem_lagrom.reduction.galerkin.training import mode_sizes
 from fem_lagrom.reduction.replay import model_at, perturbation_growth, replay
 from fem_lagrom.reduction.search.candidates import Fit, Search
 from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, percent
+from fem_lagrom.reduction.search.output_errors import true_outputs
 from fem_lagrom.reduction.search.runs import FullRuns
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
@@ -144,4 +145,8 @@ def _stepping_error(fit: Fit, run: Snapshots, finer: Snapshots) -> float:
     is_shared = np.isin(finer.times, run.times)
     differences = finer.states.values[is_shared] - run.states.values
     size = np.linalg.norm(_variations(fit, run)) or 1.0
-    return float(np.linalg.norm(_norms(fit, differences)) / size)
+    errors = [np.linalg.norm(_norms(fit, differences)) / size]
+    for name, truth in true_outputs(run).items():
+        gaps = truth.errors(true_outputs(finer)[name].values[is_shared])
+        errors.append(np.sqrt(np.mean(gaps**2)))
+    return float(max(errors))

@@ -6,7 +6,7 @@ variation. The same is measured in the Euclidean norm of the degrees of freedom,
 error counts. That matters where cells are very small, and where the unknowns include derivatives.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,7 @@ from fem_lagrom.reduction.bases.norm import Norm, evolving_entries
 from fem_lagrom.reduction.bases.products import l2_matrix
 from fem_lagrom.reduction.flow import ReducedFlow
 from fem_lagrom.reduction.replay import Replay, Run, replay
+from fem_lagrom.reduction.search.output_errors import true_outputs
 from fem_lagrom.reduction.search.ranges import Values
 from fem_lagrom.reduction.search.runs import FullRuns
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_ftle
@@ -39,14 +40,16 @@ class RunErrors:
     Attributes:
         parameters: The run's parameter values.
         projection_error: The error of projecting the run onto the whole training basis.
-        errors: The relative error of each field over the whole run.
+        errors: The relative error of each field and each output over the whole run.
         histories: For each field, the times and the relative errors at those times.
+        measures: For each output among the `errors`, what its error is relative to.
     """
 
     parameters: Values
     projection_error: float
     errors: dict[str, float]
     histories: dict[str, tuple[np.ndarray, np.ndarray]]
+    measures: dict[str, str] = field(default_factory=dict)
 
     @property
     def error(self) -> float:
@@ -85,9 +88,10 @@ class ErrorMeasure:
         return Run(snapshots.times, known[0].coefficients, snapshots.parameters, known)
 
     def errors(self, model: ReducedModel, basis: Basis, snapshots: Snapshots) -> RunErrors:
-        """Run the model, and measure its errors in the evolving fields and in the FTLE."""
+        """Run the model, and measure its errors in the fields, the outputs and the FTLE."""
         ours = replay(model, snapshots.parameters, snapshots.times, MOST_WORK)
         score = self.state_errors(ours, self.reference(basis, snapshots))
+        score = self.with_outputs(score, ours, snapshots)
         return self.with_ftle(score, ours, basis, snapshots, len(self._times))
 
     def state_errors(self, ours: Replay, run: Run) -> RunErrors:
@@ -101,6 +105,25 @@ class ErrorMeasure:
             run.projection_error(),
             dict(zip(self.fields, errors.tolist(), strict=True)),
             {name: (run.times, row) for name, row in zip(self.fields, in_time, strict=True)},
+        )
+
+    def with_outputs(self, score: RunErrors, ours: Replay, run: Snapshots) -> RunErrors:
+        """Add each output's error to the `score`, and the history of the worst one."""
+        if not (truths := true_outputs(run)):
+            return score
+        values = ours.model.outputs(ours.coefficients, run.times)
+        in_time = {name: truth.errors(values[name]) for name, truth in truths.items()}
+        requested = np.searchsorted(run.times, self._times)
+        errors = {
+            name: float(np.sqrt(max(np.mean(own**2), np.mean(own[requested] ** 2))))
+            for name, own in in_time.items()
+        }
+        worst = max(errors, key=errors.__getitem__)
+        return replace(
+            score,
+            errors=score.errors | errors,
+            histories=score.histories | {worst: (run.times, in_time[worst])},
+            measures={name: truth.measure for name, truth in truths.items()},
         )
 
     def with_ftle(
@@ -138,6 +161,6 @@ class ErrorMeasure:
             flow = ReducedFlow(self._equation, basis, trajectory)
             windows = Windows(self._ftle, velocity_of(discretise(self._equation))[1])
             try:
-                return np.array([field for field, _ in windows.series(flow, starts)])
+                return np.array([ftle for ftle, _ in windows.series(flow, starts)])
             except BlowUpError:
                 return None

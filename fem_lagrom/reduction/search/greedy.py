@@ -69,7 +69,7 @@ def reduce(
             keep the equation's values.
         tolerance: The allowed error of each evolving field: its L2 distance from a full run over
             all the times, relative to what varies in it: its distance from its mean over space
-            and time.
+            and time. It also holds for each of the equation's `outputs`.
         ftle: An FTLE or another diagnostic. The tolerance then also holds for its fields, and the
             lambda and alpha bases are among the candidates.
         budget: The most full runs to make, the checks included. By default it is 4 with no

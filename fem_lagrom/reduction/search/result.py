@@ -51,7 +51,7 @@ class Reduction:
     Attributes:
         model: The reduced model. It keeps its ranges, span and error, also when it is saved.
         basis: Its modes, which turn its coefficients into fields.
-        error: The worst relative error of any evolving field, or of the FTLE, in full runs that had
+        error: The worst relative error of any evolving field, output or FTLE, in full runs that had
             no part in any choice. If a training run is worse, it is that run's.
         tolerance: The error that was asked for.
         cause: None if the tolerance is met. Otherwise "chaos", "moving front", "budget", "rank",
@@ -108,20 +108,30 @@ class Reduction:
             )
         lines = [f"Reduction of {evidence.title}", *textwrap.wrap(self.verdict, _WIDTH), ""]
         lines += [f"{name:<11}{fact}" for name, fact in facts.items()]
-        return "\n".join([*lines, "", *self._table()])
+        return "\n".join([*lines, "", *self._table(), *self._output_table()])
 
     def _table(self) -> list[str]:
         """Return a row for each full run, with the model's error in each field."""
         evidence = self._evidence
         names = list(evidence.ranges.bounds)
-        fields = list(evidence.checks[0].errors)
+        fields = [n for n in evidence.checks[0].errors if n not in evidence.checks[0].measures]
         rows = [["Full run", *names, *(f"error in {field}" for field in fields)]]
         for role, scores in (("training", evidence.training), ("check", evidence.checks)):
             for score in scores:
                 errors = [percent(score.errors[f]) if f in score.errors else "" for f in fields]
                 rows.append([role, *(f"{score.parameters[name]:.4g}" for name in names), *errors])
-        widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
-        return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return _aligned(rows)
+
+    def _output_table(self) -> list[str]:
+        """Return a row for each output, with its worst errors."""
+        evidence = self._evidence
+        roles = evidence.training, evidence.checks
+        rows = [["Output", "error in training", "error in checks", "relative to"]]
+        for name in evidence.checks[0].measures:
+            errors = [percent(max(score.errors[name] for score in scores)) for scores in roles]
+            measures = dict.fromkeys(score.measures[name] for scores in roles for score in scores)
+            rows.append([name, *errors, " or ".join(measures)])
+        return ["", *_aligned(rows)] if len(rows) > 1 else []
 
     def save(self, path: PathLike) -> None:
         """Write the model with its mesh and modes at `path`, for `ReducedModel.load`."""
@@ -193,3 +203,8 @@ class Reduction:
         ranges = self._evidence.ranges
         where = f", {ranges.as_text(worst.parameters)}" if len(ranges) == 1 else ""
         axes.set(xlabel="time", title=f"The worst check{where}")
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
+    return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,14 +1,16 @@
 """Arrays of a reduced model that depend on its parameters.
 
 Each such array is a sum of fixed parts, each times a formula in the parameters. The formulas are
-either factors that the equation itself has, which is exact, or the polynomials that
-`reduction/galerkin/interpolation.py` has fitted. `with_parameters` evaluates the sums, without
+factors that the equation itself has, the values of a coefficient at a few points, or fitted
+polynomials: see `reduction/galerkin/parametric.py`. `with_parameters` evaluates the sums, without
 Firedrake.
 """
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,38 @@ _MODE_AXES = {
     "mass": (0, 0), "energy": (1, 1), "b": (0,), "A": (0, 0), "B": (0, 0, 0), "trial": (1,),
     "test": (0,), "trace": (0,), "initial": (0,), "initial_load": (0,),
 }  # fmt: skip
-_MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
+MOST_DOUBT = 1e-3  # The largest estimated error of arrays that are extrapolated.
+NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # A number, as it is written in a formula.
+
+
+class _Family(NamedTuple):
+    """Formulas that differ only in their numbers, and so are evaluated together."""
+
+    places: list[int]
+    template: str  # It has the name `_nK` in place of number K.
+    numbers: dict[str, np.ndarray]  # For each such name, its number in every formula.
+
+
+@lru_cache(maxsize=256)
+def _families(formulas: tuple[str, ...]) -> list[_Family]:
+    alike = defaultdict(list)
+    for place, text in enumerate(formulas):
+        alike[NUMBER.sub("(_n{})", text)].append(place)
+    families = []
+    for pattern, places in alike.items():
+        columns = np.array([NUMBER.findall(formulas[place]) for place in places], float).T
+        template = pattern.format(*range(len(columns)))
+        numbers = {f"_n{k}": column for k, column in enumerate(columns)}
+        families.append(_Family(places, template, numbers))
+    return families
+
+
+def factors_of(formulas: tuple[str, ...], parameters: Mapping[str, float]) -> np.ndarray:
+    """Return the value of each formula at these `parameters`."""
+    factors = np.empty(len(formulas))
+    for places, template, numbers in _families(formulas):
+        factors[places] = formula.evaluate(template, {**parameters, **numbers})
+    return factors
 
 
 class ParametricArray(NamedTuple):
@@ -31,8 +64,15 @@ class ParametricArray(NamedTuple):
     parts: np.ndarray
 
     def at(self, parameters: Mapping[str, float]) -> np.ndarray:
-        factors = [float(formula.evaluate(text, parameters)) for text in self.formulas]
-        return np.tensordot(factors, self.parts, axes=1)
+        return np.tensordot(factors_of(self.formulas, parameters), self.parts, axes=1)
+
+    @property
+    def symbols(self) -> frozenset[str]:
+        """The parameters on which the array depends."""
+        names = (
+            formula.symbols(f.template).difference(f.numbers) for f in _families(self.formulas)
+        )
+        return frozenset().union(*names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +96,14 @@ class Variation:
     @cached_property
     def symbols(self) -> frozenset[str]:
         """The parameters on which some array depends."""
-        return frozenset(self.ranges).union(*map(formula.symbols, self.formulas))
+        return frozenset(self.ranges).union(*(array.symbols for array in self.arrays.values()))
 
     def at(self, parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
-        factors = {text: float(formula.evaluate(text, parameters)) for text in self.formulas}
+        distinct = {array.formulas for array in self.arrays.values()}
+        factors = {formulas: factors_of(formulas, parameters) for formulas in distinct}
         with np.errstate(all="ignore"):
             return {
-                path: np.tensordot([factors[text] for text in formulas], parts, axes=1)
+                path: np.tensordot(factors[formulas], parts, axes=1)
                 for path, (formulas, parts) in self.arrays.items()
             }
 
@@ -73,7 +114,7 @@ class Variation:
         return float(np.nan_to_num(formula.evaluate(self.doubt, parameters), nan=np.inf))
 
     def holds_at(self, parameters: Mapping[str, float]) -> bool:
-        return self.extrapolation_error(parameters) <= _MOST_DOUBT
+        return self.extrapolation_error(parameters) <= MOST_DOUBT
 
     def holds_at_each(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Do as `holds_at` does, for arrays of parameter values."""

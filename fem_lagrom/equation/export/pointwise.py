@@ -3,16 +3,21 @@
 Empirical quadrature and compiled steps evaluate these formulas without Firedrake.
 """
 
+import re
 from typing import NamedTuple
 
 import ufl
 from ufl import classes
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.terms.pieces import Summand
 from fem_lagrom.equation.terms.polynomial import Expander, scalar_operations, terminal
 from fem_lagrom.equation.terms.ufl_to_formula import pattern_of
 from fem_lagrom.fem.arrays import Expression
+
+_STEP = re.compile(r"\b_v\d+\b")
+_LONGEST = 50_000  # The letters of a formula in which every step is written out.
 
 
 class Pointwise(NamedTuple):
@@ -52,6 +57,23 @@ def pointwise_value(expression: Expression, expander: Expander) -> Pointwise:
     writer = _Writer(expander)
     value = writer.name(scalar_operations(expression))
     return Pointwise(list(writer.variables), list(writer.data), list(writer.steps), [value], [])
+
+
+def weight_formulas(
+    weights: list[Expression], expander: Expander
+) -> tuple[list[str], list[Expression]]:
+    """Write each of the `weights`, which hold no field, as one formula. Also return the `_cK`."""
+    writer = _Writer(expander)
+    names = [writer.name(weight) for weight in weights]
+    texts: dict[str, str] = {}
+    for step, name in writer.steps.items():
+        texts[name] = _STEP.sub(lambda earlier: texts[earlier.group()], step)
+        if len(texts[name]) > _LONGEST:
+            raise InputError("A coefficient is too long to be written as one formula.")
+    formulas = [texts.get(name, name) for name in names]
+    for text in formulas:
+        formula.parse(text)  # This refuses one that is nested too deeply.
+    return formulas, list(writer.data)
 
 
 class _Writer:

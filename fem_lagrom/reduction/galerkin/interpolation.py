@@ -1,8 +1,8 @@
 """Polynomial interpolation of arrays over ranges of parameters, to an accuracy that is checked.
 
-This is how a reduced model follows a parameter that is not a plain factor. `parametric.py` and
-`initial.py` give a function that projects the equation at any parameter values, and the result is
-stored in the model as `ParametricArray`s.
+This is how a reduced model follows a parameter that acts through a solve or through Python, so that
+no formula shows it. `parametric.py` and `initial.py` give a function that projects the equation at
+any parameter values, and the result is stored in the model as `ParametricArray`s.
 
 The method is the adaptive sparse interpolation of Chkifa, Cohen and Schwab (2014). Each polynomial
 is a product of Newton polynomials on nested Leja points, and costs one sample. Its coefficient is
@@ -52,7 +52,7 @@ def _leja_points() -> np.ndarray:
     return (1 - 3e-6) * np.array(points) + 1e-6
 
 
-class _ParameterAxis:
+class ParameterAxis:
     """The map between one parameter's range and [-1, 1]."""
 
     def __init__(self, name: str, low: float, high: float) -> None:
@@ -116,7 +116,7 @@ class _SparseGrid:
         sizes_of: Callable[[Arrays], dict[str, float]],
     ) -> None:
         self._sample = sample
-        self._axes = {name: _ParameterAxis(name, *ends) for name, ends in ranges.items()}
+        self._axes = {name: ParameterAxis(name, *ends) for name, ends in ranges.items()}
         # One check in each of several slices of every range, in a fixed random order.
         count = 2 + len(ranges)
         generator = np.random.default_rng(0)
@@ -207,7 +207,7 @@ def through_points(points: list[dict[str, float]], values: np.ndarray) -> Parame
     cubic spline.
     """
     ends = {name: [point[name] for point in points] for name in points[0]}
-    axes = {n: _ParameterAxis(n, min(x), max(x)) for n, x in ends.items() if np.ptp(x)}
+    axes = {n: ParameterAxis(n, min(x), max(x)) for n, x in ends.items() if np.ptp(x)}
     linear = ["1", *(axis.distance_from(0.0) for axis in axes.values())]
     places = np.array([[formula.evaluate(text, point) for text in linear] for point in points])
     radial = []

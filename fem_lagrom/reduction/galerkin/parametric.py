@@ -1,9 +1,9 @@
 """Make a reduced system that follows its parameters, wherever they appear in the equation.
 
-Parameters that are factors in the right-hand side, the mass or the energy are kept exactly. For
-every other parameter that has a range, the equation is projected at a few values (`projector.py`),
-and all arrays that change are interpolated (`interpolation.py`). `galerkin` puts the result into
-its model.
+Parameters that are factors in the right-hand side, the mass or the energy are kept exactly. Those
+in a coefficient that varies in space are made into factors (`varying_pieces.py`). For every other
+parameter that has a range, as in a tied problem, the equation is projected at a few values
+(`projector.py`), and all arrays that change are interpolated (`interpolation.py`).
 """
 
 import itertools
@@ -17,12 +17,11 @@ from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.terms.ufl_to_formula import sum_of
 from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.system import ModalSystem
-from fem_lagrom.models.variation import ParametricArray, Variation
+from fem_lagrom.models.variation import NUMBER, ParametricArray, Variation
 from fem_lagrom.reduction.galerkin.empirical_quadrature import Selection
 from fem_lagrom.reduction.galerkin.interpolation import Arrays, interpolate, own_sizes
 from fem_lagrom.reduction.galerkin.projector import FactoredSystem, Projector
 
-_NUMBER = re.compile(r"\((-?\d[\d.]*(?:e[+-]?\d+)?)\)")  # A number, as it is written in a formula.
 _NOISE = 1e-5  # No term's size is taken to be less than this fraction of the largest.
 _DATA_SLACK = 0.02  # The fraction that the modes may miss of Dirichlet data whose shape varies.
 
@@ -45,7 +44,8 @@ def parametric_system(
         first[:] = first or [projected]
         if _structure(projected) != _structure(first[0]):
             raise _OtherTerms
-        return _arrays(projected)
+        numbers = _numbers(projected) if projector.discrete.read_as_numbers else {}
+        return _arrays(projected) | numbers
 
     try:
         arrays, error_formula, error = interpolate(
@@ -63,7 +63,7 @@ def parametric_system(
 def _with_factors(
     interpolated: dict[str, ParametricArray], factored: dict[str, ParametricArray]
 ) -> dict[str, ParametricArray]:
-    """Join the interpolated arrays with the mass and the energy, which are sums over factors."""
+    """Join the interpolated arrays with those that are sums over factors."""
     arrays = {name: a for name, a in interpolated.items() if not name.startswith("numbers")}
     for name, array in factored.items():
         if name in interpolated:  # The array of each factor is itself a sum over polynomials.
@@ -78,12 +78,11 @@ def _with_factors(
 
 def _present_system(system: ModalSystem, variation: Variation, projector: Projector) -> ModalSystem:
     """Set the system to the present values, and drop the arrays that turned out to be constant."""
+    for piece in projector.varying.values():
+        doubt = sum_of([variation.doubt, *sorted(piece.doubts)])
+        variation = replace(variation, ranges=variation.ranges | piece.ranges, doubt=doubt)
     system = replace(system, variation=variation).at(projector.parameters)
-    arrays = {
-        path: array
-        for path, array in variation.arrays.items()
-        if any(map(formula.symbols, array.formulas))
-    }
+    arrays = {path: array for path, array in variation.arrays.items() if array.symbols}
     dirichlet = system.dirichlet
     if dirichlet and "inputs/targets" in arrays:
         dirichlet = replace(dirichlet, slack=_DATA_SLACK)
@@ -137,18 +136,18 @@ def _formulas(projected: FactoredSystem) -> list[str]:
 def _structure(projected: FactoredSystem) -> tuple[list[str], dict[str, tuple[int, ...]]]:
     """Return what must be equal at all samples: the formulas without numbers, and the shapes."""
     shapes = {name: array.shape for name, array in _arrays(projected).items()}
-    return [_NUMBER.sub("#", text) for text in _formulas(projected)], shapes
+    return [NUMBER.sub("#", text) for text in _formulas(projected)], shapes
 
 
 def _arrays(projected: FactoredSystem) -> Arrays:
-    """Return all the arrays that may differ between two samples.
+    """Return all the arrays that may differ between two samples."""
+    return projected.system.arrays() | {n: a.parts for n, a in projected.factored.items()}
 
-    They include the numbers in the formulas, which change if the form converts a parameter to
-    float.
-    """
-    arrays = projected.system.arrays() | {n: a.parts for n, a in projected.factored.items()}
-    numbers = [number for text in _formulas(projected) for number in _NUMBER.findall(text)]
-    return arrays | {f"numbers/{k}": np.array(float(text)) for k, text in enumerate(numbers)}
+
+def _numbers(projected: FactoredSystem) -> Arrays:
+    """Return the numbers in the formulas. They change if the form converts a parameter to float."""
+    numbers = [number for text in _formulas(projected) for number in NUMBER.findall(text)]
+    return {f"numbers/{k}": np.array(float(text)) for k, text in enumerate(numbers)}
 
 
 def _with_varying_numbers(
@@ -162,7 +161,7 @@ def _with_varying_numbers(
             return number.group()
         return sum_of([f"({float(c)!r}) * {text}" for text, c in zip(*array, strict=True)])
 
-    return _with_formulas(projected, lambda text: _NUMBER.sub(polynomial, text))
+    return _with_formulas(projected, lambda text: NUMBER.sub(polynomial, text))
 
 
 def _sizes(arrays: Arrays, scale: float) -> dict[str, float]:

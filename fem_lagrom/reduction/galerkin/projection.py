@@ -87,7 +87,7 @@ def galerkin(
     tolerance = positive("tolerance", tolerance, or_zero=True)
     trained = trained_ranges(basis, equation)
     ranges = covering_ranges(equation.parameters, trained, checked_ranges(equation, parameters))
-    builder = _Builder(equation, basis, projection, ranges, step)
+    builder = _Builder(equation, basis, projection, ranges, step, tolerance)
     model = builder.stable_model(tolerance)
     outputs, output_error = projected_outputs(builder.projector)
     builder.interpolation_error = max(builder.interpolation_error, output_error)
@@ -107,14 +107,21 @@ class _Builder:
     """Builds models of one equation and basis, at any tolerance of the quadrature."""
 
     def __init__(
-        self, equation: Equation, basis: Basis, projection: str, ranges: Ranges, step: float | None
+        self,
+        equation: Equation,
+        basis: Basis,
+        projection: str,
+        ranges: Ranges,
+        step: float | None,
+        tolerance: float,
     ) -> None:
         self._equation = equation
         self._basis = basis
         self._projection = projection
-        self._ranges = ranges
         self._step = step
-        self.projector = Projector(equation, basis, projection, ranges)
+        # A coefficient is held to this at every point, which is stricter than in an integral.
+        self._tolerance = float(np.clip(10 * tolerance, 1e-9, _ACCURATE))
+        self._restart(ranges)
         self.interpolation_error = 0.0
 
     def stable_model(self, tolerance: float) -> ReducedModel:
@@ -191,7 +198,9 @@ class _Builder:
 
     def _restart(self, ranges: Ranges, pointwise: frozenset[str] = frozenset()) -> None:
         self._ranges = ranges
-        self.projector = Projector(self._equation, self._basis, self._projection, ranges, pointwise)
+        self.projector = Projector(
+            self._equation, self._basis, self._projection, ranges, pointwise, self._tolerance
+        )
 
 
 def require_reducible(discrete: Discretisation, r: int) -> None:

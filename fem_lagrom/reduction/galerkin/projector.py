@@ -2,8 +2,8 @@
 
 Constant, linear and quadratic terms get exact tensors (`tensors.py`), and the others get quadrature
 rules (`empirical_quadrature.py`). Parameters that are plain factors, or that appear inside a rule,
-stay in formulas. All others are built into the arrays, and `parametric.py` repeats the projection
-at several values to follow them.
+stay in formulas, and so do those of a coefficient in space (`varying_pieces.py`). All others are
+built into the arrays, and `parametric.py` repeats the projection at several values to follow them.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -23,6 +23,7 @@ from fem_lagrom.fem.arrays import largest, summed
 from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.modal.term import TENSOR_NAMES, Term
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.models.variation import ParametricArray
 from fem_lagrom.reduction.bases.basis import Basis
@@ -36,6 +37,7 @@ from fem_lagrom.reduction.galerkin.empirical_quadrature import (
 from fem_lagrom.reduction.galerkin.projection_spaces import ProjectionSpaces
 from fem_lagrom.reduction.galerkin.tensors import exact_term, joined_by_factor
 from fem_lagrom.reduction.galerkin.training import mode_sizes, sampled_rows, samples_of
+from fem_lagrom.reduction.galerkin.varying_pieces import VaryingPiece, varying_pieces
 
 Result = TypeVar("Result")
 
@@ -44,7 +46,7 @@ _MULTIPLIER_TOLERANCE = 1e-6  # The relative error of the multipliers' own modes
 
 
 class FactoredSystem(NamedTuple):
-    """A system, and its mass and energy as sums over their own factors."""
+    """A system, and those of its arrays that are sums over their own factors, by path."""
 
     system: ModalSystem
     factored: dict[str, ParametricArray]
@@ -77,6 +79,26 @@ def _parametric_mass(discrete: Discretisation) -> list[Piece]:
     return discrete.derived(mass_pieces) if discrete.mass_symbols else []
 
 
+def _term_at(
+    text: str, arrays: dict[str, ParametricArray], parameters: Mapping[str, float]
+) -> Term:
+    """Return the term with the factor `text`, and with these tensors at these `parameters`."""
+    zeros = Term.zero(arrays["b"].parts.shape[1]).tensors
+    pairs = zip(TENSOR_NAMES, zeros, strict=True)
+    return Term(text, *(arrays[n].at(parameters) if n in arrays else zero for n, zero in pairs))
+
+
+def _sum_of(
+    fixed: list[tuple[str, np.ndarray]], varying: dict[Piece, ParametricArray], size: int
+) -> ParametricArray:
+    """Add up `fixed` matrices (size, size) and `varying` ones, each times its own factor."""
+    pairs = list(fixed)
+    for piece, array in varying.items():
+        pairs += [(f"({piece.formula}) * {text}", part) for text, part in zip(*array, strict=True)]
+    parts = np.reshape([part for _, part in pairs], (len(pairs), size, size))
+    return ParametricArray(tuple(text for text, _ in pairs), parts)
+
+
 class Projector:
     """Projects one equation onto one basis. Results that no varied parameter changes are cached.
 
@@ -84,8 +106,10 @@ class Projector:
         equation, basis, projection: As for `galerkin`.
         ranges: The ranges of the parameters that the model should follow.
         pointwise: Parameters whose terms in the right-hand side are to get rules, not tensors.
+        tolerance: The relative error of each coefficient that is interpolated.
 
     Attributes:
+        varying: The pieces whose coefficients are interpolated.
         varied: The ranges of the parameters that are built into the arrays.
         frozen: The parameters that are built in and have no range, so that they cannot change.
     """
@@ -97,6 +121,7 @@ class Projector:
         projection: str,
         ranges: Ranges,
         pointwise: frozenset[str] = frozenset(),
+        tolerance: float = 1e-4,
     ) -> None:
         self.equation = equation
         self.basis = basis
@@ -109,17 +134,36 @@ class Projector:
         self.runs = basis.training_runs(self.parameters)
         self.sizes = mode_sizes(basis)
 
-        exact, general = partition(discrete, pointwise)
-        pieces = [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
         everywhere = self.spaces.symbols | discrete.read_as_numbers
-        built_in = everywhere.union(discrete.boundary.embedded, *(p.embedded for p in pieces))
-        self.varied = {name: ends for name, ends in ranges.items() if name in built_in}
-        self.frozen = tuple(sorted(built_in.difference(ranges)))
-        self.has_rules = bool(general)
         self._moves_spaces = not everywhere.isdisjoint(ranges)
+        self.varying = self._interpolate_coefficients(tolerance)
+        pieces = self._pieces_with_tensors()
+        others = (piece.embedded for piece in pieces if piece not in self.varying)
+        built_in = everywhere.union(discrete.boundary.embedded, *others)
+        self.varied = {name: ends for name, ends in ranges.items() if name in built_in}
+        embedded = built_in.union(*(piece.embedded for piece in pieces))
+        self.frozen = tuple(sorted(embedded.difference(ranges)))
+        self.has_rules = bool(partition(discrete, self._pointwise)[1])
         self._moves_data = self._moves_spaces or not discrete.boundary.embedded.isdisjoint(ranges)
         self._kept: dict[Any, Any] = {}
         self._multiplier_modes = self._own_modes_of_multipliers()
+
+    def _pieces_with_tensors(self) -> list[Piece]:
+        discrete = self.discrete
+        exact, _ = partition(discrete, self._pointwise)
+        return [*exact, *discrete.derived(_parametric_mass), *discrete.derived(Energy).pieces]
+
+    def _interpolate_coefficients(self, tolerance: float) -> dict[Piece, VaryingPiece]:
+        """Interpolate the coefficients that vary, and give rules to those that are too rough."""
+        discrete = self.discrete
+        if self._moves_spaces or discrete.derived(ConstraintTerms).needs_own_modes:
+            return {}
+        found, rough = varying_pieces(
+            self._pieces_with_tensors(), discrete, self._ranges, tolerance
+        )
+        for piece in set(rough).intersection(discrete.pieces):
+            self._pointwise |= piece.embedded.intersection(self._ranges)
+        return {piece: found[piece] for piece in self._pieces_with_tensors() if piece in found}
 
     @contextmanager
     def spaces_at(self, values: Mapping[str, float]) -> Iterator[ProjectionSpaces]:
@@ -134,17 +178,21 @@ class Projector:
 
     def at(self, values: Mapping[str, float], selections: list[Selection] | None) -> FactoredSystem:
         """Project the equation at these parameter `values`, with the selected points."""
+        parameters = self.parameters | dict(values)
         with self.spaces_at(values) as spaces:
             discrete = spaces.discrete
             term = partial(exact_term, discrete=discrete, modes=spaces.modes, tests=spaces.tests)
             exact, _ = partition(discrete, self._pointwise)
             terms = joined_by_factor(self._each("rhs", exact, term))
             factored = {"mass": self._mass(spaces, term), "energy": self._energy(spaces)}
+            for piece in filter(self.varying.__contains__, exact):
+                arrays = self._term_arrays(piece)
+                factored |= {f"terms/{len(terms)}/{name}": each for name, each in arrays.items()}
+                terms += (_term_at(piece.formula, arrays, parameters),)
             whole = self._whole_rules(spaces)
             dirichlet = self._dirichlet_conditions(spaces)
         choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
         rules = [sparse_copy(rule, selection, discrete.comm) for rule, selection in choices]
-        parameters = self.parameters | dict(values)
         system = ModalSystem(
             terms=terms,
             mass=factored["mass"].at(parameters),
@@ -189,22 +237,26 @@ class Projector:
     def _each(
         self, form: str, pieces: list[Piece], project: Callable[[Piece], Result]
     ) -> list[Result]:
-        """Project each piece of a form, and reuse those that hold no varied parameter."""
+        """Project each piece of a form, but for the `varying`. Reuse those that cannot change."""
         return [
             self._once(
                 (form, k), not piece.embedded.isdisjoint(self.varied), partial(project, piece)
             )
             for k, piece in enumerate(pieces)
+            if piece not in self.varying
         ]
+
+    def _term_arrays(self, piece: Piece) -> dict[str, ParametricArray]:
+        project = partial(self.varying[piece].term_arrays, self.spaces.modes, self.spaces.tests)
+        return self._once(piece, False, project)
 
     def _mass(self, spaces: ProjectionSpaces, term: Callable[[Piece], Any]) -> ParametricArray:
         """Return the reduced mass matrix (r, r), as a sum over the factors that hold parameters."""
         discrete = spaces.discrete
         if pieces := discrete.derived(_parametric_mass):
             terms = joined_by_factor(self._each("mass", pieces, term))
-            return ParametricArray(
-                tuple(t.formula for t in terms), np.array([t.linear for t in terms])
-            )
+            varying = {p: self._term_arrays(p)["A"] for p in pieces if p in self.varying}
+            return _sum_of([(t.formula, t.linear) for t in terms], varying, len(self.basis))
 
         def products() -> np.ndarray:
             return summed(discrete.comm, spaces.tests @ apply(discrete.mass, spaces.span.modes).T)
@@ -214,10 +266,15 @@ class Projector:
     def _energy(self, spaces: ProjectionSpaces) -> ParametricArray:
         """Return the matrix E (r + 1, r + 1) for which the energy is [1, a] E [1, a]."""
         energy = spaces.discrete.derived(Energy)
-        size = len(self.basis) + 1
         parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
-        formulas = tuple(piece.formula for piece in energy.pieces)
-        return ParametricArray(formulas, np.reshape(parts, (len(parts), size, size)))
+        formulas = [piece.formula for piece in energy.pieces if piece not in self.varying]
+        varying = {
+            piece: self._once(
+                piece, False, partial(self.varying[piece].energy_matrix, spaces.modes)
+            )
+            for piece in filter(self.varying.__contains__, energy.pieces)
+        }
+        return _sum_of(list(zip(formulas, parts, strict=True)), varying, len(self.basis) + 1)
 
     def _whole_rules(self, spaces: ProjectionSpaces) -> list[Rule]:
         """Return the rules of the terms that have no tensors, with all their points."""

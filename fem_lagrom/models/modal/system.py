@@ -170,7 +170,7 @@ class ModalSystem(ModelSystem):
         if "switches" in file:
             parts["switches"] = file.formulas("switches", symbols)
         if "inputs" in file:
-            parts["inputs"] = layout.read_dirichlet(file.group("inputs"), r, symbols)
+            parts["dirichlet"] = layout.read_dirichlet(file.group("inputs"), r, symbols)
         terms = [layout.read_term(group, r, symbols) for group in file.numbered("terms")]
         system = cls(terms=tuple(terms), **parts)
         if "variation" in file:

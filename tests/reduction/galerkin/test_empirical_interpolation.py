@@ -69,7 +69,11 @@ def test_a_saved_model_equals_the_projection_at_its_values(tmp_path):
 
     equation = Mapped(fd.UnitIntervalMesh(12))
     times = np.linspace(0, 1, 6)
-    basis = fl.POD().fit(fl.FullOrderModel(equation, scheme="imex", step=0.05).run(times), 4)
+    runs = []
+    for q in (0.5, 2.0):
+        equation.q = q
+        runs.append(fl.FullOrderModel(equation, scheme="imex", step=0.05).run(times))
+    basis = fl.POD().fit(runs, 4)
     ranges = {"p": (0.5, 2.0), "q": (0.5, 2.0)}
     fl.galerkin(equation, basis, parameters=ranges, check=False).save(tmp_path / "m.h5")
     model = fl.ReducedModel.load(tmp_path / "m.h5").with_parameters(p=1.7, q=0.6)

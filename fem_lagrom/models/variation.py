@@ -121,7 +121,7 @@ class Variation:
         is_inside = np.array(True)
         for name, (low, high) in self.ranges.items():
             is_inside = is_inside & (low <= values[name]) & (values[name] <= high)
-        return is_inside | (formula.evaluate(self.doubt, values) <= _MOST_DOUBT)
+        return is_inside | (formula.evaluate(self.doubt, values) <= MOST_DOUBT)
 
     def truncated(self, r: int) -> "Variation":
         arrays = {}

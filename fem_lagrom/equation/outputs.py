@@ -6,6 +6,7 @@ Snapshots use this. It is also the reference with which `export/outputs.py` comp
 import numpy as np
 
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import largest, part_slices
 from fem_lagrom.fem.internals import assembler_of
 
 
@@ -33,6 +34,22 @@ class AssembledOutputs:
             return {}
         rows = list(map(self._of_state, states, times))
         return dict(zip(self._outputs, np.transpose(rows), strict=True))
+
+    def of_imported_states(self, states: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Do the same for another solver's states, in which a multiplier that is left out is zero.
+
+        An output is NaN if it changes with such a multiplier.
+        """
+        discrete = self._discrete
+        outputs = self.of_states(states, times)
+        for part in discrete.multiplier_parts if outputs else ():
+            entries = part_slices(discrete.space)[part]
+            if largest(discrete.comm, states[:, entries]) == 0:
+                other = states.copy()
+                other[:, entries] = np.random.default_rng(0).normal(0, 1e6, other[:, entries].shape)
+                for name, values in self.of_states(other, times).items():
+                    outputs[name][values != outputs[name]] = np.nan
+        return outputs
 
     def _of_state(self, state: np.ndarray, time: float) -> np.ndarray:
         self._discrete.set_functions(state, time)

@@ -258,6 +258,9 @@ def test_an_output_of_a_pressure_is_right_or_nan():
     assert [values[-1] for values in full.outputs.values()] == poiseuille
     coarse = fl.coarsen(equation, fd.UnitSquareMesh(2, 2), tolerance=1e-5).model.run(times)
     assert [values[-1] for values in coarse.outputs.values()] == poiseuille
-    outputs = fl.galerkin(equation, fl.POD().fit(full, 2)).run(times).outputs
-    assert np.isnan([outputs["drop"], outputs["work"]]).all()  # A plain POD has no pressure modes.
-    assert outputs["flux"][-1] == pytest.approx(2 / 3)
+    plain_pod = fl.galerkin(equation, fl.POD().fit(full, 2)).run(times)
+    velocity = fd.Function(equation.space)
+    velocity.sub(0).assign(full[-1].sub(0))
+    for run in (plain_pod, fl.Snapshots([velocity], [3.0], equation=equation)):
+        assert np.isnan([run.outputs["drop"], run.outputs["work"]]).all()
+        assert run.outputs["flux"][-1] == pytest.approx(2 / 3)

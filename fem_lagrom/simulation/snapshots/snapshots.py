@@ -277,7 +277,8 @@ class Snapshots:
         with temporary_parameters(equation, self.parameters):
             outputs = discretise(equation).derived(AssembledOutputs)
             if outputs not in self._outputs:
-                self._outputs[outputs] = outputs.of_states(self.states.values, self.times)
+                evaluate = outputs.of_states if self.simulated else outputs.of_imported_states
+                self._outputs[outputs] = evaluate(self.states.values, self.times)
         return dict(self._outputs[outputs])
 
     def flow(self) -> MeshFlow:

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
         SlowPathWarning,
         TransportWarning,
     )
+    from fem_lagrom.core.formulas.table import Table
     from fem_lagrom.equation.equation import Equation
     from fem_lagrom.equation.functionals import probe
-    from fem_lagrom.equation.symbols import Table
     from fem_lagrom.fem.arrays import bounding_box
     from fem_lagrom.fem.fields.output import plot
     from fem_lagrom.fem.meshes.gmsh import read_mesh
@@ -67,9 +67,9 @@ __version__ = "0.3.0"
 # Each module is imported on first use, so that saved models and files never load Firedrake.
 _PUBLIC_NAMES = {
     "core.checks": ["DivergenceError", "InputError", "SlowPathWarning", "TransportWarning"],
+    "core.formulas.table": ["Table"],
     "equation.equation": ["Equation"],
     "equation.functionals": ["probe"],
-    "equation.symbols": ["Table"],
     "fem.arrays": ["bounding_box"],
     "fem.fields.output": ["plot"],
     "fem.meshes.gmsh": ["read_mesh"],

@@ -19,7 +19,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.functionals import Functional
-from fem_lagrom.equation.symbols import Log, Symbol, TableValue, logging_into
+from fem_lagrom.equation.symbols import InputValue, Log, Symbol, TableValue, logging_into
 from fem_lagrom.fem.arrays import Expression, Form
 from fem_lagrom.fem.internals import original_data, place_of
 
@@ -141,7 +141,7 @@ def _data_of(*expressions: Expression) -> Iterator[Any]:
     """Yield what a signature leaves out: the values of the Constants, Functions and tables."""
     for expression in expressions:
         for leaf in traverse_unique_terminals(expression):
-            if isinstance(leaf, TableValue):
+            if isinstance(leaf, TableValue) and not isinstance(leaf, InputValue):
                 yield leaf.knots.points.tobytes(), leaf.knots.values.tobytes()
                 yield from _traits_of(leaf.argument)
             elif isinstance(leaf, Symbol):

@@ -13,6 +13,7 @@ import numpy as np
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.breakpoints import breakpoints
+from fem_lagrom.core.formulas.table import scaled
 from fem_lagrom.equation.as_written import AsWritten
 from fem_lagrom.equation.assembly.checked_form import CheckedForm, require_fixed
 from fem_lagrom.equation.assembly.tuned_form import FormInputs, action_of, scaled_sum
@@ -60,7 +61,7 @@ class Discretisation:
     A state is the array of the entries that this rank owns. The forms are written in the
     `functions`, which are the state and its tied fields, and the `pieces` add up to the right-hand
     side. The mask `evolving` marks the entries that have a time derivative. The other rows are
-    constraints.
+    constraints. The `parameters` include the signals of the inputs.
     """
 
     def __init__(self, statement: Statement) -> None:
@@ -68,7 +69,7 @@ class Discretisation:
         self.space = statement.space
         self.functions = statement.functions
         self.comm = statement.space.comm
-        self.parameters = {n: float(c) for n, c in statement.symbols.items() if n != formula.TIME}
+        self.parameters = {n: c.setting for n, c in statement.symbols.items() if n != formula.TIME}
         self.form_inputs = FormInputs(
             self.functions, self.parameters, statement.symbols[formula.TIME]
         )
@@ -157,7 +158,7 @@ class Discretisation:
         statement = self.statement
         check_results = self.statement.check_results
         symbolic = [name for name in self.parameters if name not in self.read_as_numbers]
-        others = {name: self.parameters[name] * factor or factor - 1 for name in symbolic}
+        others = {name: scaled(self.parameters[name], factor) for name in symbolic}
         if self._changes_the_forms(others):
             check_results.read_as_numbers.update(
                 n for n in others if self._changes_the_forms({n: others[n]})

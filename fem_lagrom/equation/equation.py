@@ -17,12 +17,13 @@ import firedrake as fd
 
 from fem_lagrom.core.checks import InputError, count, finite, unknown
 from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.formulas.table import as_signal, symbol_values
 from fem_lagrom.core.parameters import changed_parameters, parameters_text
 from fem_lagrom.equation.as_written import as_expression
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.functionals import Functional
 from fem_lagrom.equation.statement import CheckResults, Fields, Statement
-from fem_lagrom.equation.symbols import Symbol, temporary_values
+from fem_lagrom.equation.symbols import InputValue, Symbol, temporary_values
 from fem_lagrom.fem.arrays import (
     Expression,
     Form,
@@ -40,18 +41,20 @@ _FIXED = {
     "mesh": "Make a new equation on the other mesh.",
     "degree": "Make a new equation with degree=..., because its space is made only once.",
     "parameters": "Assign one value at a time, as in equation.rate = 2.",
+    "inputs": "Assign one signal at a time, as in equation.flux = table.",
     "t": "Give start=... to a run, or call equation.t.assign(...).",
 }
 
 
-class _ParameterValues(Mapping[str, float]):
+class _ParameterValues(Mapping[str, Any]):
     """A mapping that reads the Constants at each access, so that it follows `Constant.assign`."""
 
     def __init__(self, constants: Mapping[str, Any]) -> None:
         self._constants = constants
 
-    def __getitem__(self, name: str) -> float:
-        return float(self._constants[name])
+    def __getitem__(self, name: str) -> Any:
+        constant = self._constants[name]
+        return constant.setting if isinstance(constant, InputValue) else float(constant)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._constants)
@@ -76,11 +79,12 @@ class Equation(ABC):
     methods receive `fields`, which holds each state field and tied field under its name, and
     `tests`, which holds the test functions under the names of the state. Each parameter is a
     Constant `self.<name>`, which can be assigned between runs. The time is the Constant `self.t`.
+    Each input is a scalar `self.<name>` that follows the time. Assign it a `Table` or a number.
 
     Args:
         mesh: Any Firedrake mesh.
         degree: The polynomial degree, if it is not the class's.
-        parameters: Values for any of the class's `parameters`.
+        parameters: Values for any of the class's `parameters` and `inputs`.
     """
 
     state: tuple[str, ...] = ("u",)
@@ -89,6 +93,8 @@ class Equation(ABC):
     """State fields with no time derivative, such as pressure. Their rows are constraints."""
     parameters: Mapping[str, float] = MappingProxyType({})
     """Names and default values."""
+    inputs: Mapping[str, Any] = MappingProxyType({})
+    """Names and default signals: each a `Table` in the time, or a number for a constant one."""
     signed: tuple[str, ...] = ()
     """Parameters that may be zero or negative though their default is positive."""
     degree: int = 2
@@ -98,7 +104,7 @@ class Equation(ABC):
     _constants: Mapping[str, Any] = MappingProxyType({})
     _arguments: tuple[Any, Any]  # The constructor's arguments, which `equation_on` needs.
 
-    def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: float) -> None:
+    def __init__(self, mesh: Mesh, degree: int | None = None, **parameters: Any) -> None:
         self.mesh = mesh
         self.degree = self.degree if degree is None else count("degree", degree)
         defaults = {name: finite(name, value) for name, value in self.parameters.items()}
@@ -107,12 +113,17 @@ class Equation(ABC):
         self._constants = constants = dict[str, Any]()
         self._discretisations: list[Discretisation] = []
         self._findings = CheckResults()
-        self.parameters = _ParameterValues(self._constants)
+        if not isinstance(self.inputs, Mapping):
+            raise InputError("inputs must map names to signals, like {'flux': Table(t, values)}.")
+        signals = {name: parameters.pop(name, value) for name, value in self.inputs.items()}
         for name, value in changed_parameters(defaults, parameters, self.signed).items():
-            taken = name in (*dir(self), "space")
-            if taken or not name.isidentifier() or keyword.iskeyword(name):
-                raise InputError(f"'{name}' cannot name a parameter. Choose another name.")
+            self._require_free_name(name, "a parameter")
             constants[name] = Symbol(value, name)
+        for name, signal in signals.items():
+            self._require_free_name(name, "an input")
+            constants[name] = InputValue(as_signal(name, signal), self.t, name)
+        self.parameters = _ParameterValues({name: constants[name] for name in defaults})
+        self.inputs = _ParameterValues({name: constants[name] for name in signals})
         self.space = self.function_space()
         if len(self.state) != len(self.space.subspaces):
             raise InputError(
@@ -121,6 +132,11 @@ class Equation(ABC):
             )
         for name in set(self.multipliers) - set(self.state):
             raise unknown("multiplier", name, self.state)
+
+    def _require_free_name(self, name: str, kind: str) -> None:
+        taken = name in (*dir(self), *self._constants, "space")
+        if taken or not name.isidentifier() or keyword.iskeyword(name):
+            raise InputError(f"'{name}' cannot name {kind}. Choose another name.")
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         equation = super().__new__(cls)
@@ -142,12 +158,14 @@ class Equation(ABC):
             if is_fixed and value != getattr(self, name):
                 raise InputError(f"An equation's {name} cannot be replaced. {_FIXED[name]}")
             object.__setattr__(self, name, value)
+        elif isinstance(constant, InputValue):
+            constant.assign(value)
         elif isinstance(value, Real) or value is constant:
             constant.assign(float(value))
         else:
             raise InputError(
                 f"The parameter '{name}' takes a number, not a {type(value).__name__}. For data "
-                "that vary in space or time, use an attribute that is not among the parameters."
+                "that vary in time, list it in `inputs`. For a field, use a plain attribute."
             )
 
     def __repr__(self) -> str:
@@ -239,6 +257,7 @@ def discretise(equation: Equation) -> Discretisation:
     This calls the user's methods, so call it once for a piece of work, and not in its loops.
     """
     values = changed_parameters(equation.parameters, equation.parameters, equation.signed)
+    values |= equation.inputs
     built = equation._discretisations
     matching = [discrete for discrete in built if discrete.parameters == values]
     if built and not (matching or built)[0].statement.is_current():
@@ -268,7 +287,7 @@ def equation_on(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
     fix = "Make the coarse equation yourself, and give it in place of the mesh."
     try:
         other = kind(*arguments, **options)
-        for name, value in equation.parameters.items():
+        for name, value in symbol_values(equation).items():
             setattr(other, name, value)
         discretise(other)
     except Exception as error:
@@ -279,12 +298,17 @@ def equation_on(equation: Equation, mesh: Mesh, degree: int | None) -> Equation:
 
 
 @contextmanager
-def temporary_parameters(equation: Equation, values: Mapping[str, float]) -> Iterator[None]:
-    """Give the parameters these values inside a `with` block."""
-    with temporary_values(
-        equation._constants, changed_parameters(equation.parameters, values, equation.signed)
-    ):
+def temporary_parameters(equation: Equation, values: Mapping[str, Any]) -> Iterator[None]:
+    """Give the parameters and the inputs these values inside a `with` block."""
+    numbers = {name: value for name, value in values.items() if name not in equation.inputs}
+    checked = changed_parameters(equation.parameters, numbers, equation.signed)
+    with temporary_values(equation._constants, {**values, **checked}):
         yield
+
+
+def known_values(equation: Equation, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the `values` that belong to the equation's parameters and inputs."""
+    return {name: value for name, value in values.items() if name in equation._constants}
 
 
 def initial_function(equation: Equation) -> Function:

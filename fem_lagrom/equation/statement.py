@@ -18,10 +18,11 @@ import ufl
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.formulas.table import Table
 from fem_lagrom.core.parallel.ranks import together
 from fem_lagrom.equation.as_written import AsWritten, content_of
 from fem_lagrom.equation.functionals import ARITHMETIC, Functional, checked_outputs
-from fem_lagrom.equation.symbols import Table, temporary_values
+from fem_lagrom.equation.symbols import temporary_values
 from fem_lagrom.equation.terms.integral_form import integral_form, with_indicators
 from fem_lagrom.equation.terms.quadrature_degrees import with_global_quadrature
 from fem_lagrom.equation.validation import (
@@ -107,7 +108,7 @@ class Statement:
         if set(self.multipliers) == set(self.names):
             raise InputError(STEADY)
         self.state = fd.Function(self.space, name="_".join(self.names))
-        self._values = {name: float(symbol) for name, symbol in symbols.items()}
+        self._values = {name: symbol.setting for name, symbol in symbols.items()}
         self._calls: dict[str, tuple[AsWritten, list[Any]]] = {}
         self._first_settings = self._settings()
         _fill_generically(self.state, 0)

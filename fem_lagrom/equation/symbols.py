@@ -20,12 +20,12 @@ from weakref import WeakSet
 import firedrake as fd
 import numpy as np
 import ufl
-from numpy.typing import ArrayLike
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.formula import shortened
 from fem_lagrom.core.formulas.knots import Knots
+from fem_lagrom.core.formulas.table import Table, as_signal
 from fem_lagrom.fem.arrays import Expression
 
 _LIBRARIES = {
@@ -90,6 +90,11 @@ class Symbol(fd.Constant):
         """The value. Reading it in this way is not logged."""
         return float(self._storage.data_ro[0])
 
+    @property
+    def setting(self) -> Any:
+        """What `assign` needs to restore it: the number, or the signal of an input."""
+        return self.number
+
     def assign(self, value: Any) -> "Symbol":
         super().assign(value)
         for follower in self._followers:
@@ -124,13 +129,13 @@ class TableValue(Symbol):
     It changes whenever a symbol in the argument is assigned, so Firedrake sees a plain Constant.
     """
 
-    def __init__(self, knots: Knots, argument: Expression) -> None:
+    def __init__(self, knots: Knots, argument: Expression, name: str = "table") -> None:
         self.knots = knots
         self.argument = argument
         leaves = traverse_unique_terminals(argument)
         self._sources = [leaf for leaf in leaves if isinstance(leaf, Symbol)]
         with logging_into(None):
-            super().__init__(0.0, "table")
+            super().__init__(0.0, name)
         for source in self._sources:
             source._followers.add(self)
         if log := _log.get():
@@ -144,13 +149,28 @@ class TableValue(Symbol):
     def update(self) -> None:
         with logging_into(None):
             is_symbol = isinstance(self.argument, Symbol)
-            self.assign(self.knots.at(self.argument.number if is_symbol else float(self.argument)))
+            place = self.argument.number if is_symbol else float(self.argument)
+            Symbol.assign(self, self.knots.at(place))
+
+
+class InputValue(TableValue):
+    """The value of one of an equation's inputs at the time. Assigning to it replaces the signal."""
+
+    @property
+    def setting(self) -> Knots:
+        return self.knots
+
+    def assign(self, value: Any) -> "InputValue":
+        if value is not self:
+            self.knots = as_signal(self.name, value)
+            self.update()
+        return self
 
 
 @contextmanager
-def temporary_values(symbols: Mapping[str, Any], values: Mapping[str, float]) -> Iterator[None]:
+def temporary_values(symbols: Mapping[str, Any], values: Mapping[str, Any]) -> Iterator[None]:
     """Give some of the symbols other values inside a `with` block."""
-    before = {name: float(symbols[name]) for name in values}
+    before = {name: symbols[name].setting for name in values}
     try:
         for name, value in values.items():
             symbols[name].assign(value)
@@ -181,51 +201,27 @@ def _line_of_user_code() -> str | None:
     return "a line of an installed package"
 
 
-class Table:
-    """A function given by samples. It is linear between them, and constant beyond their ends.
+def table_expression(table: Table, x: Expression) -> Expression:
+    """Return the table's value at the scalar `x`, as UFL."""
+    if x.ufl_shape:
+        raise InputError(f"A table takes a scalar, not an expression of shape {x.ufl_shape}.")
+    uniform = fd.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
+    if all(isinstance(leaf, uniform) for leaf in traverse_unique_terminals(x)):
+        return TableValue(table, x)
+    inside = ufl.min_value(ufl.max_value(x, float(table.points[0])), float(table.points[-1]))
+    return _between(table, inside, 0, len(table.points) - 1)
 
-    `table(self.t)` can appear anywhere in a form or in Dirichlet data, and so can
-    `table(self.t - self.delay)`. The table may have any length. Time steps stop at its corners,
-    and a saved reduced model keeps it.
 
-    The argument may also be a field or a coordinate, as for a measured conductivity. The table is
-    then compiled into the form, so keep it to about a hundred rows.
-
-    Args:
-        points: Increasing numbers, such as times. A point that is given twice marks a jump.
-        values: One number for each point.
-    """
-
-    def __init__(self, points: ArrayLike, values: ArrayLike) -> None:
-        self._knots = Knots(points, values)
-
-    def __repr__(self) -> str:
-        points = self._knots.points
-        return f"Table({len(points):,} rows on [{points[0]:g}, {points[-1]:g}])"
-
-    def __call__(self, x: Any) -> Any:
-        """Return the value at `x`. A scalar UFL expression gives UFL, and numbers give numbers."""
-        if not isinstance(x, ufl.core.expr.Expr):
-            return self._knots.at(x)
-        if x.ufl_shape:
-            raise InputError(f"A table takes a scalar, not an expression of shape {x.ufl_shape}.")
-        uniform = fd.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
-        if all(isinstance(leaf, uniform) for leaf in traverse_unique_terminals(x)):
-            return TableValue(self._knots, x)
-        points = self._knots.points
-        inside = ufl.min_value(ufl.max_value(x, float(points[0])), float(points[-1]))
-        return self._between(inside, 0, len(points) - 1)
-
-    def _between(self, x: Expression, first: int, last: int) -> Expression:
-        """Write the table between two of its rows as a binary search by UFL conditionals."""
-        points = self._knots.points
-        values = self._knots.values
-        if last == first:
-            return ufl.as_ufl(float(values[first]))
-        if last == first + 1:
-            slope = (values[last] - values[first]) / (points[last] - points[first])
-            return float(values[first]) + float(slope) * (x - float(points[first]))
-        middle = (first + last) // 2
-        below = self._between(x, first, middle)
-        above = self._between(x, middle, last)
-        return ufl.conditional(x < float(points[middle]), below, above)
+def _between(table: Table, x: Expression, first: int, last: int) -> Expression:
+    """Write the table between two of its rows as a binary search by UFL conditionals."""
+    points = table.points
+    values = table.values
+    if last == first:
+        return ufl.as_ufl(float(values[first]))
+    if last == first + 1:
+        slope = (values[last] - values[first]) / (points[last] - points[first])
+        return float(values[first]) + float(slope) * (x - float(points[first]))
+    middle = (first + last) // 2
+    below = _between(table, x, first, middle)
+    above = _between(table, x, middle, last)
+    return ufl.conditional(x < float(points[middle]), below, above)

@@ -11,11 +11,13 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
+from fem_lagrom.core.formulas.table import Table
 from fem_lagrom.models.checked_reading import Shape, StoredGroup
 from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.term import TENSOR_NAMES, Term
 from fem_lagrom.models.noise import Noise
+from fem_lagrom.models.signals import Pace
 from fem_lagrom.models.validity import Limits
 from fem_lagrom.models.variation import ParametricArray, Variation
 
@@ -136,10 +138,33 @@ def read_fingerprint(file: StoredGroup, r: int) -> np.ndarray | None:
     return fingerprint
 
 
+def write_signals(parent: h5py.Group, signals: Mapping[str, Table], name: str = "signals") -> None:
+    """Write a group with the points and values (2, rows) of each signal, if there are any."""
+    if signals:
+        group = parent.create_group(name)
+        group.attrs["names"] = json.dumps(list(signals))
+        group.update({key: [table.points, table.values] for key, table in signals.items()})
+
+
+def read_signals(parent: StoredGroup, name: str = "signals") -> dict[str, Table]:
+    if name not in parent:
+        return {}
+    group = parent.group(name)
+    signals = {}
+    for key in group.texts("names"):
+        points, values = group.array(key, (2, None))
+        if not points.size or (np.diff(points) < 0).any():
+            raise group.damaged(key, "is not a table with increasing times")
+        signals[key] = Table(points, values)
+    return signals
+
+
 def write_limits(file: h5py.File, limits: Limits) -> None:
     group = file.create_group("limits")
     ranges = {name: [float(end) for end in ends] for name, ends in limits.ranges.items()}
     group.attrs["ranges"] = json.dumps(ranges)
+    write_signals(group, limits.signals)
+    group.update({f"paces/{name}": np.array(pace) for name, pace in limits.paces.items()})
     if limits.span is not None:
         group["span"] = np.array(limits.span, dtype=float)
     if limits.error is not None:
@@ -150,7 +175,10 @@ def read_limits(file: StoredGroup, parameters: Collection[str]) -> Limits:
     if "limits" not in file:
         return Limits()
     group = file.group("limits")
-    limits = Limits(group.ranges(parameters))
+    ranges = group.ranges(parameters)
+    names = [name for name in ranges if f"paces/{name}" in group]
+    paces = {name: Pace(*group.array(f"paces/{name}", (2,)).tolist()) for name in names}
+    limits = Limits(ranges, paces=paces, signals=read_signals(group))
     if "span" in group:
         first, last = group.array("span", (2,)).tolist()
         limits = replace(limits, span=(first, last))

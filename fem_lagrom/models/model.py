@@ -14,6 +14,12 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, count, finite, leading, positive, unknown
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.table import (
+    Table,
+    changed_inputs,
+    parameters_and_inputs,
+    symbol_values,
+)
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parameters import changed_parameters, parameters_text
 from fem_lagrom.core.precision import allows_single, checked_precision
@@ -26,6 +32,7 @@ from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.outputs import ModelOutputs
+from fem_lagrom.models.signals import start_values
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.stepping.driver import (
     RoundingTrial,
@@ -34,8 +41,8 @@ from fem_lagrom.models.stepping.driver import (
     integrate,
 )
 from fem_lagrom.models.stepping.dynamics import DynamicsCache
-from fem_lagrom.models.trajectory import Trajectory, checked_times, member_model
-from fem_lagrom.models.validity import TRAINING, Limits, warn_of_limits
+from fem_lagrom.models.trajectory import Trajectory, checked_times, end_of, member_model, with_past
+from fem_lagrom.models.validity import ALL_TIMES, TRAINING, Limits, warn_of_limits
 
 INFERRED = "inferred"
 """The name in the `closure` of a model that was fitted to data, with no equation."""
@@ -65,6 +72,7 @@ class ReducedModel:
         tolerance: The error of each adaptive step of a coarse model. It is None for other models.
         precision: "auto" or "double". See `with_precision`.
         fields: Its mesh and modes, if it keeps them. Its runs' `sample` and `flow` need them.
+        inputs: The signal of each input, as a `Table` in the time.
     """
 
     system: ModelSystem
@@ -80,10 +88,14 @@ class ReducedModel:
     tolerance: float | None = None
     precision: str = "auto"
     fields: ModelFields | None = None
+    inputs: dict[str, Table] = field(default_factory=dict)
     _cache: DynamicsCache | None = None
     _outputs: ModelOutputs = field(default_factory=ModelOutputs)
 
     def __post_init__(self) -> None:
+        # The stages that build a model give its signals among the parameters.
+        parameters, inputs = parameters_and_inputs({**self.inputs, **self.parameters})
+        vars(self).update(parameters=parameters, inputs=inputs)
         # A changed copy keeps the packed equations only if they are still its own.
         if self._cache is None or not self._cache.is_for(self.system, self.parameters):
             object.__setattr__(self, "_cache", DynamicsCache(self.system, self.parameters))
@@ -108,7 +120,7 @@ class ReducedModel:
         if r < self.rank and system.correction is not None:
             raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
         if system.dirichlet and not (
-            system.dirichlet.is_met(self.parameters) and system.dirichlet.free.size
+            system.dirichlet.is_met(symbol_values(self)) and system.dirichlet.free.size
         ):
             raise InputError(f"{r} modes are too few to meet the Dirichlet data. Keep more.")
         model = replace(
@@ -129,12 +141,14 @@ class ReducedModel:
         A step that the model chose is chosen anew; one that you gave is kept. A value outside the
         model's `limits` gives a warning and marks its runs. One that it cannot follow is refused.
         """
+        for name in self.inputs.keys() & values.keys():
+            raise InputError(f"{name} is an input. Set it with with_inputs({name}=...).")
         parameters = changed_parameters(self.parameters, values, self.system.signed)
         changes = {n: value for n, value in parameters.items() if value != self.parameters[n]}
         if not changes:
             return replace(self, parameters=parameters)
-        system = self.system.after_changes(self.parameters, changes)
-        start = self._start and self._start.leaving(self.parameters)
+        system = self.system.after_changes(symbol_values(self), changes)
+        start = self._start and self._start.leaving(self._start_values)
         model = replace(self, system=system, parameters=parameters, _start=start)
         warn_of_limits([*self.limits.doubts_about_parameters(changes), *model._unheeded(changes)])
         if self._own_step:
@@ -144,6 +158,29 @@ class ReducedModel:
         if self.tolerance:  # The choice between explicit and implicit steps rests on this one.
             step = model.runnable.dynamics.shortest_time_scale(model.start, model.initial)
             model = replace(model, step=step)
+        return model
+
+    def with_inputs(self, **signals: Table | float) -> "ReducedModel":
+        """Return the same model under other `signals`: tables in the time, or constant numbers.
+
+        This is cheap enough for every step of a controller. A signal that leaves the model's
+        `limits`, in its values or in its pace, gives a warning and marks its runs.
+        """
+        inputs = changed_inputs(self.inputs, signals)
+        changes = {name: inputs[name] for name in signals if inputs[name] != self.inputs[name]}
+        for name in changes.keys() & self.system.frozen:
+            raise InputError(
+                f"This model is fixed at one signal of {name}, which is built into its arrays. "
+                f"Write the input as self.{name} in the equation, and reduce it again."
+            )
+        system = self.system.after_changes(symbol_values(self), changes)
+        start = self._start and self._start.leaving(self._start_values)
+        model = replace(self, system=system, inputs=inputs, _start=start)
+        warn_of_limits(self.limits.doubts_about_inputs(changes, *self.limits.span or ALL_TIMES))
+        if self._own_step and system.noise:  # All other runs with inputs adapt their steps.
+            model = with_automatic_step(model, self._own_step)
+        if start and any(map(start.is_moved_by, changes)):
+            model = model._with_own_initial()
         return model
 
     def with_step(self, step: float) -> "ReducedModel":
@@ -164,7 +201,7 @@ class ReducedModel:
         `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
         Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise.
         """
-        b, A, B = self.system.operators({**self.parameters, formula.TIME: time}).tensors
+        b, A, B = self.system.operators({**symbol_values(self), formula.TIME: time}).tensors
         return b, A, B.copy()
 
     def tendency(self, coefficients: ArrayLike, time: float = 0.0) -> np.ndarray:
@@ -181,13 +218,21 @@ class ReducedModel:
         extended = np.insert(np.asarray(coefficients, dtype=float), 0, 1.0, axis=-1)
         return np.sum(extended @ self.system.energy * extended, axis=-1)
 
-    def run(self, times: ArrayLike) -> Trajectory:
+    def run(self, times: ArrayLike, *, after: Trajectory | None = None) -> Trajectory:
         """Integrate from the model's own `initial` state at its `start`, landing on all `times`.
 
         A run that leaves the model's `limits` gives a warning, and lists it in its `doubts`.
+
+        Args:
+            times: The times at which the coefficients are wanted.
+            after: An earlier run to continue from its last state, as a controller does. It may
+                have had other inputs and parameters.
         """
         grid = checked_times(times, self.rank)
-        (run,) = self._trajectories(self.initial[None], [self], grid, None)
+        state, start = (self.initial, None) if after is None else end_of(after, self)
+        (run,) = self._trajectories(state[None], [self], grid, start)
+        if after is not None:
+            run = with_past(run, after)
         warn_of_limits(run.doubts)
         return run
 
@@ -214,7 +259,8 @@ class ReducedModel:
         """
         for name in set(parameters or ()).difference(self.parameters):
             raise unknown("parameter", name, self.parameters)
-        values = {**self.parameters, **(parameters or {}), formula.TIME: times}
+        signals = {name: signal.at(times) for name, signal in self.inputs.items()}
+        values = {**self.parameters, **(parameters or {}), **signals, formula.TIME: times}
         return self._outputs.of_states(coefficients, self.rank, values)
 
     def solve(
@@ -274,6 +320,7 @@ class ReducedModel:
                 if part is not None:
                     part.write(file)
             layout.write_limits(file, self.limits)
+            layout.write_signals(file, self.inputs)
             layout.write_fingerprint(file, self.basis_fingerprint)
             if self.fields:
                 self.fields.write(file.create_group("fields"), self.rank)
@@ -292,7 +339,7 @@ class ReducedModel:
         """Read the model at `path`. This needs no Firedrake."""
         with reading(path, "model") as group:
             file = StoredGroup(group)
-            parameters = file.parameters()
+            parameters = {**file.parameters(), **layout.read_signals(file)}
             is_coarse = "mesh" in file
             system = (CoarseSystem if is_coarse else ModalSystem).read(file, parameters)
             closure = file.json("closure", dict)
@@ -328,10 +375,11 @@ class ReducedModel:
         is_auto = allows_single(self.precision)
         is_validated = not self.limits.measured_on.startswith(TRAINING)
         automatic = self._own_step
+        accepted_error = self.tolerance if self.tolerance and is_auto else 0.0
         return Runnable(
             system=self.system,
-            parameters=self.parameters,
-            dynamics=self._cache.dynamics(self.tolerance if self.tolerance and is_auto else 0.0),
+            parameters=symbol_values(self),
+            dynamics=self._cache.dynamics(accepted_error, self.inputs),
             step=self.step,
             automatic=automatic if automatic and not automatic.presumed else None,
             tolerance=self.tolerance,
@@ -347,10 +395,14 @@ class ReducedModel:
             accepted = max(accepted, self.limits.error * self.step / max(last - first, self.step))
         return RoundingTrial(self.initial, self.start, accepted)
 
+    @cached_property
+    def _start_values(self) -> dict[str, float]:
+        return start_values(symbol_values(self), self.start)
+
     def _with_own_initial(self) -> "ReducedModel":
         """Return the model with the initial coefficients that suit its parameters and its rank."""
         assert self._start is not None
-        a = self._start.coefficients(self.system, self.parameters)
+        a = self._start.coefficients(self.system, self._start_values)
         if self.system.dirichlet or isinstance(self.system, CoarseSystem):
             (a,) = self.runnable.dynamics.imposed(np.array([self.start]), a[None])
         return replace(self, initial=a)
@@ -370,6 +422,7 @@ class ReducedModel:
         first_time, doubts = self._first_time(is_own, float(times[0]), start)
         doubts += self.limits.doubts_about_times(first_time, times[-1])
         doubts += self.limits.doubts_about_parameters(self.parameters)
+        doubts += self.limits.doubts_about_inputs(self.inputs, first_time, times[-1])
         if is_own:
             doubts += self._doubts_about_initial()
         # The model was measured from its own start, however unlike the training states that is.
@@ -414,7 +467,7 @@ class ReducedModel:
         return [
             f"The equation's initial state depends on {name}, but this model's `initial` does not "
             "follow it to this value. Project the new initial state."
-            for name in (self._start.unfollowed(self.parameters) if self._start else ())
+            for name in (self._start.unfollowed(self._start_values) if self._start else ())
         ]
 
     def _doubts_about_state(self, state: np.ndarray) -> list[str]:
@@ -448,7 +501,8 @@ def with_start(model: ReducedModel, start: Start, time: float) -> ReducedModel:
 
 def projected_start(model: ReducedModel) -> np.ndarray:
     """Return the L2 projection of the state for which `model.initial` stands."""
-    return model._start.variation.at(model.parameters)["initial"] if model._start else model.initial
+    start = model._start
+    return start.variation.at(model._start_values)["initial"] if start else model.initial
 
 
 def with_automatic_step(model: ReducedModel, automatic: AutomaticStep) -> ReducedModel:

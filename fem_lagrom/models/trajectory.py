@@ -1,7 +1,7 @@
 """`Trajectory`: one run of a `ReducedModel`, which can be continued, saved and loaded."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.formulas.table import Table, symbol_values
 from fem_lagrom.core.jit.vectors import LANES
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.plots import plot_energy
@@ -19,9 +20,10 @@ from fem_lagrom.core.times import increasing_times, require_inside
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.fields.model_fields import fields_of
+from fem_lagrom.models.signals import part_of, switched
 from fem_lagrom.models.stepping.driver import RunRequest, choose_method, common_times, integrate
 from fem_lagrom.models.stepping.integrators import RK4
-from fem_lagrom.models.validity import warn_of_limits
+from fem_lagrom.models.validity import ALL_TIMES, warn_of_limits
 
 if TYPE_CHECKING:
     from fem_lagrom.models.model import ReducedModel
@@ -52,6 +54,7 @@ class Trajectory:
     stall_time: float | None = None
     method: str = ""
     doubts: tuple[str, ...] = ()
+    _recent: dict[str, Table] = field(default_factory=dict)  # The signals, joined to earlier ones.
 
     def __repr__(self) -> str:
         text = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
@@ -101,7 +104,7 @@ class Trajectory:
         The result is (times, n), and a vector or a tensor adds its own axes. It is NaN outside the
         mesh, and for a multiplier that the model lacks. The run's `doubts` hold for it too.
         """
-        values = {**self.model.parameters, TIME: self.times}
+        values = {**symbol_values(self.model), TIME: self.times}
         return fields_of(self.model).sample(name, points, self.coefficients, values)
 
     def flow(self) -> "Flow":
@@ -118,9 +121,10 @@ class Trajectory:
         return plot_energy(self.times, self.energy, axes, style)
 
     def save(self, path: PathLike, *, case: str = "") -> None:
-        """Write times, coefficients, energy and parameters at `path`, with the text `case`."""
+        """Write times, coefficients, energy, parameters and inputs at `path`, with `case`."""
         with writing(path, "trajectory", case) as file:
             file.attrs["parameters"] = json.dumps(self.model.parameters)
+            layout.write_signals(file, self.model.inputs)
             if noise := self.model.system.noise:
                 file.attrs.update(seed=noise.seed, member=noise.member)
             file.attrs["blow_up_time"] = np.nan if self.blow_up_time is None else self.blow_up_time
@@ -131,16 +135,18 @@ class Trajectory:
 
     @classmethod
     def load(cls, path: PathLike, model: "ReducedModel") -> "Trajectory":
-        """Read from `path` a trajectory of `model`, which is set to the stored parameters."""
+        """Read from `path` a trajectory of `model`, set to the stored parameters and inputs."""
         with reading(path, "trajectory") as file:
             stored = StoredGroup(file)
             blow_up = stored.number("blow_up_time", is_finite=False)
             stall = stored.number("stall_time", np.nan, is_finite=False)
             member, seed = (stored.whole_number(key, 0) for key in ("member", "seed"))
-            _require_same_basis(layout.read_fingerprint(stored, model.rank), model, path)
+            fingerprint = layout.read_fingerprint(stored, model.rank)
+            _require_same_basis(fingerprint, model, f"The trajectory '{path}'")
+            model = member_model(model, member, seed).with_inputs(**layout.read_signals(stored))
             times = increasing_times(stored.array("t", (None,)))
             return cls(
-                model=member_model(model, member, seed).with_parameters(**stored.parameters()),
+                model=model.with_parameters(**stored.parameters()),
                 times=times,
                 coefficients=stored.array(
                     "coefficients", (len(times), model.rank), is_finite=False
@@ -152,18 +158,47 @@ class Trajectory:
             )
 
 
-def _require_same_basis(
-    fingerprint: np.ndarray | None, model: "ReducedModel", path: PathLike
-) -> None:
+def _require_same_basis(fingerprint: np.ndarray | None, model: "ReducedModel", run: str) -> None:
+    if fingerprint is model.basis_fingerprint:
+        return
     if fingerprint is None or model.basis_fingerprint is None:
         return
     stored = fingerprint[: model.rank + 1]
     own = model.basis_fingerprint[: model.rank + 1]
     if first_unlike_row(stored, own, model.system.scale) is not None:
         raise InputError(
-            f"The trajectory '{path}' comes from a model on another basis. Load it with the model "
-            "that made it."
+            f"{run} comes from a model on another basis. Use it with the model that made it."
         )
+
+
+def end_of(run: Trajectory, model: "ReducedModel") -> tuple[np.ndarray, float]:
+    """Return the last state of the `run` and its time, from which the `model` is to go on."""
+    if not isinstance(run, Trajectory):
+        raise InputError(f"after takes an earlier run, not a {type(run).__name__}. Use `solve`.")
+    if run.stop_time is not None:
+        raise InputError(
+            f"The earlier run {run.status} at t = {run.stop_time:g}, so it has no end."
+        )
+    state = model.runnable.checked_state(run.coefficients[-1])
+    _require_same_basis(run.model.basis_fingerprint, model, "The earlier run")
+    return state, float(run.times[-1])
+
+
+def with_past(run: Trajectory, earlier: Trajectory) -> Trajectory:
+    """Return the `run` with the doubts that come from continuing the `earlier` one.
+
+    Inputs that change with every short run may be too fast together, though none is on its own.
+    """
+    limits = run.model.limits
+    time = earlier.times[-1]
+    doubts = list(earlier.doubts[:1])  # One is enough, and a long chain of runs must not pile up.
+    recent = {}
+    for name, pace in limits.paces.items():
+        before = earlier._recent.get(name, earlier.model.inputs[name])
+        signal = switched(before, run.model.inputs[name], time)
+        recent[name] = part_of(signal, time - pace.interval, run.times[-1])
+    doubts += limits.doubts_about_inputs(recent, *ALL_TIMES)
+    return replace(run, doubts=tuple(dict.fromkeys([*doubts, *run.doubts])), _recent=recent)
 
 
 def checked_times(times: ArrayLike, width: int) -> np.ndarray:
@@ -185,6 +220,8 @@ def member_model(model: "ReducedModel", member: int, seed: int) -> "ReducedModel
 def doubts_until(run: Trajectory, end: float) -> tuple[str, ...]:
     """Return the doubts of the `run` if it is continued to the time `end`."""
     later = run.model.limits.doubts_about_times(run.times[0], end)
+    if end > run.times[-1]:
+        later += run.model.limits.doubts_about_inputs(run.model.inputs, run.times[-1], end)
     return tuple(dict.fromkeys([*run.doubts, *later]))
 
 

@@ -1,19 +1,25 @@
 """What a reduced model was trained and measured on, and the doubts about use beyond that.
 
 `galerkin` and `reduce` fill these limits in. They are saved with the model, and `solve`,
-`with_parameters` and `predict` compare each request with them.
+`with_parameters`, `with_inputs` and `predict` compare each request with them.
 """
 
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fem_lagrom.core.checks import StudyWarning
+from fem_lagrom.core.formulas.table import Table
+from fem_lagrom.models.signals import Pace, are_alike, part_of
 
 Ranges = dict[str, tuple[float, float]]
 """The lowest and the highest value of each parameter."""
 
 TRAINING = "the training data"
+ALL_TIMES = -1e300, 1e300
+"""It stands for the span of a model that has none."""
 _ROUND_OFF = 1e-9
 
 
@@ -26,20 +32,25 @@ class Limits:
     """Where a model can be trusted. By default nothing is known, and nothing is doubted.
 
     Attributes:
-        ranges: The lowest and highest value of each parameter in training.
+        ranges: The lowest and highest value of each parameter in training, and of each input
+            whose signal varied from run to run.
         span: The first and last time for which the error holds.
         error: The worst relative L2 error, over a whole run, of any field that evolves.
         measured_on: The runs that gave this error, such as "unseen runs".
+        paces: How fast the signals of those inputs varied.
+        signals: For each other input, the one signal of all the runs.
     """
 
     ranges: Ranges = field(default_factory=dict)
     span: tuple[float, float] | None = None
     error: float | None = None
     measured_on: str = ""
+    paces: dict[str, Pace] = field(default_factory=dict)
+    signals: dict[str, Table] = field(default_factory=dict)
 
     def ranges_only(self) -> "Limits":
         """Return the limits of a model that was changed after its error was measured."""
-        return Limits(self.ranges)
+        return Limits(self.ranges, paces=self.paces, signals=self.signals)
 
     def doubts_about_parameters(self, values: Mapping[str, float]) -> list[str]:
         """Return a message for each of the parameter `values` that lies outside its range."""
@@ -50,6 +61,36 @@ class Limits:
             doubts.append(
                 f"{name} = {values[name]:g} is outside the range of this model, which was trained "
                 f"{trained}. Its error there is not known. Train it on a wider range."
+            )
+        return doubts
+
+    def doubts_about_inputs(
+        self, inputs: Mapping[str, Table], first: float, last: float
+    ) -> list[str]:
+        """Return a message for each way in which the `inputs` leave training, between two times."""
+        doubts = []
+        for name, signal in inputs.items():
+            if name in self.signals and not are_alike(self.signals[name], signal, first, last):
+                doubts.append(
+                    f"This signal of {name} is outside the range of this model, which was trained "
+                    "on one other signal. Its error there is not known. Train it with "
+                    f"reduce(..., inputs={{'{name}': (low, high)}})."
+                )
+            if name in self.paces:
+                doubts += self._doubts_about_signal(name, part_of(signal, first, last))
+        return doubts
+
+    def _doubts_about_signal(self, name: str, signal: Table) -> list[str]:
+        farthest = signal.values[np.abs(signal.values - np.mean(self.ranges[name])).argmax()]
+        doubts = self.doubts_about_parameters({name: farthest})
+        trained = self.paces[name]
+        travel = Pace.of([signal], trained.interval).travel
+        if not is_within((0.0, trained.travel), travel):
+            doubts.append(
+                f"{name} varies faster than the signals that this model was trained on: by "
+                f"{travel:.3g} within a time of {trained.interval:.3g}, against "
+                f"{trained.travel:.3g}. Its error there is not known. Train it with times that are "
+                "closer together."
             )
         return doubts
 

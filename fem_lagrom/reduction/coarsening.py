@@ -11,6 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fem_lagrom.core.checks import InputError, positive, require_memory
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.storage.files import PathLike
 from fem_lagrom.equation.assembly.checked_form import agree
 from fem_lagrom.equation.discretisation import Discretisation
@@ -20,6 +21,7 @@ from fem_lagrom.equation.equation import (
     discretise,
     equation_on,
     initial_function,
+    known_values,
     temporary_parameters,
 )
 from fem_lagrom.equation.export.dae import RateEquations
@@ -40,6 +42,7 @@ from fem_lagrom.models.coarse import mesh_kernel
 from fem_lagrom.models.coarse.mesh_system import formulas_in
 from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.model import ReducedModel, with_start
+from fem_lagrom.models.signals import start_values
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.stepping.dynamics import Dynamics
 from fem_lagrom.models.variation import ParametricArray, Variation
@@ -100,9 +103,7 @@ def coarsen(
     r = coarse.space.dim()
     needed = 8.0 * r * (3 * local_size(equation.space) + 8 * r)
     require_memory(needed, f"A coarse model with {r:,} unknowns", "Use a coarser mesh.")
-    with temporary_parameters(
-        coarse, {n: v for n, v in equation.parameters.items() if n in coarse.parameters}
-    ):
+    with temporary_parameters(coarse, known_values(coarse, symbol_values(equation))):
         discrete = discretise(coarse)
         system = _system_of(discrete, coarse.stiff)
         dynamics = Dynamics(system, discrete.parameters)
@@ -266,7 +267,7 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
 
 def _start_of(equation: Equation, span: Span) -> Start:
     """Project the first state. It follows the parameters if it is affine in all of them."""
-    values = dict(equation.parameters)
+    values = start_values(symbol_values(equation), 0.0)
     rows = discretise(equation).boundary.rows
     on_boundary = initial_values(equation, {})[rows]
 

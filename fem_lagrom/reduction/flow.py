@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import Equation, discretise
 from fem_lagrom.fem.fields.series import require_space
@@ -45,7 +46,7 @@ class ReducedFlow(MeshFlow):
 
 def _require_same_parameters(equation: Equation, trajectory: Trajectory) -> None:
     for name in velocity_of(discretise(equation))[0].parameters:
-        if trajectory.model.parameters[name] != equation.parameters[name]:
+        if symbol_values(trajectory.model)[name] != symbol_values(equation)[name]:
             raise InputError(
                 f"The velocity depends on {name}. Pass an equation with the trajectory's value."
             )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas.table import parameters_and_inputs
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.short_runs import trial_run
 
@@ -29,7 +30,7 @@ class Run(NamedTuple):
 
     times: np.ndarray  # (n,)
     coefficients: np.ndarray  # (n, r)
-    parameters: dict[str, float]
+    parameters: dict[str, float]  # The signals of the inputs are among them.
     distances: tuple["Distances", ...] = ()
 
     def part(self, rows: slice | np.ndarray) -> "Run":
@@ -57,8 +58,9 @@ class Replay(NamedTuple):
 
 def model_at(model: ReducedModel, parameters: Mapping[str, float]) -> ReducedModel | None:
     """Return the model at these values, with no warning, or None if it cannot take them."""
+    numbers, signals = parameters_and_inputs(parameters)
     with warnings.catch_warnings(action="ignore"), suppress(InputError):
-        return model.with_parameters(**parameters)
+        return model.with_inputs(**signals).with_parameters(**numbers)
     return None
 
 

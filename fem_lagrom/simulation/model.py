@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, count, finite, positive, unknown
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import checked_precision
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
@@ -16,6 +17,7 @@ from fem_lagrom.equation.equation import (
     Equation,
     discretise,
     initial_function,
+    known_values,
     one_thread_at_a_time,
     temporary_parameters,
 )
@@ -168,7 +170,7 @@ class FullOrderModel:
         times = snapshots.times[:-1, None] + np.outer(np.diff(snapshots.times), fractions)
         states = allocate(total, snapshots.space)
         states[::parts] = snapshots.states.values
-        known = {n: v for n, v in snapshots.parameters.items() if n in self.equation.parameters}
+        known = known_values(self.equation, symbol_values(snapshots))
         with temporary_parameters(self.equation, known):
             discretise(self.equation).check(states[0], *snapshots.times[[0, -1]])
             for k, (start, *inner) in enumerate(times if parts > 1 else ()):

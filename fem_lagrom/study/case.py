@@ -158,6 +158,7 @@ class ReduceSection(Section):
     """The settings of `fem-lagrom reduce`. A study ignores them."""
 
     parameters: dict[str, tuple[Number, Number]] = {}
+    inputs: dict[str, tuple[Number, Number]] = {}
     tolerance: Annotated[float, Field(gt=0, lt=1), _number] = 0.01
     budget: Annotated[int, Field(ge=2), _number] | None = None
     max_rank: Rank = 100

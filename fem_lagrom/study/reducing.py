@@ -42,7 +42,8 @@ class StoredReduction:
         self._case = case
         self._out = out
         self.problem = Problem(case, for_study=False)
-        ParameterBox(self.problem.equation, _ranges(case))  # A bad one makes no folder.
+        # A bad range makes no folder.
+        ParameterBox(self.problem.equation, self.problem.times, _ranges(case), case.reduce.inputs)
         self.folder = Folder(out.parent / f"{out.stem}.reduce", REDUCTION_LAYOUT, self.problem)
         self.meets_tolerance = False
 
@@ -73,6 +74,7 @@ class StoredReduction:
                 problem.model,
                 problem.times,
                 parameters=_ranges(case),
+                inputs=case.reduce.inputs,
                 tolerance=case.reduce.tolerance,
                 ftle=problem.diagnostic if case.reduce.ftle else None,
                 budget=case.reduce.budget,

@@ -6,6 +6,7 @@ they are. A table has a breakpoint at each of its corners.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 from numba.extending import register_jitable
@@ -26,11 +27,7 @@ def breakpoints(
 
     A sign change gives two: the floating-point numbers just before it and just after it.
     """
-    parts = set()
-    for text in formulas:
-        for part in formula.subtrees(formula.parse(text)):
-            if isinstance(part, Call) and TIME in formula.subtrees(part):
-                parts.add(part)
+    parts = set().union(*map(moving_parts, formulas))
     tables = [part for part in parts if part.operation == formula.INTERPOLATION]
     switches = parts.difference(tables)
     found = np.empty(0)
@@ -46,9 +43,23 @@ def breakpoints(
     return found[(found > start) & (found < end)]
 
 
+@lru_cache(maxsize=4096)
+def moving_parts(text: str) -> frozenset[Call]:
+    """Return the parts of a formula that hold the time, without steady factors of the whole."""
+    tree = formula.parse(text)
+    while isinstance(tree, Call) and tree.operation == "*":
+        moving = [part for part in tree.operands if TIME in formula.subtrees(part)]
+        if len(moving) != 1:
+            break
+        (tree,) = moving
+    calls = (part for part in formula.subtrees(tree) if isinstance(part, Call))
+    return frozenset(call for call in calls if TIME in formula.subtrees(call))
+
+
 def _corner_times(table: Call, parameters: Mapping[str, float], samples: np.ndarray) -> np.ndarray:
     """Return the times at which a table's argument, such as t - delay, passes a corner."""
-    argument, knots = table.operands
+    argument, source = table.operands
+    knots = formula.value_of(source, parameters)
     assert isinstance(knots, Knots)
     if argument == TIME:
         return knots.corners

@@ -17,7 +17,10 @@ from fem_lagrom.core.formulas.knots import Knots
 
 TIME = "t"
 INTERPOLATION = "interp"
-"""`interp(x, 'TEXT')` interpolates linearly in the table that TEXT encodes. See `Knots`."""
+"""`interp(x, 'TEXT')` interpolates linearly in the table that TEXT encodes. See `Knots`.
+
+In `interp(t, flux)`, the table is the value of the input `flux`. Numbers there are its values.
+"""
 
 COMPARISONS: dict[str, Any] = {
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
@@ -33,7 +36,7 @@ FUNCTIONS: dict[str, Any] = {
 }  # fmt: skip
 OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
-    INTERPOLATION: lambda x, knots: knots.at(x),
+    INTERPOLATION: lambda x, table: table.at(x) if isinstance(table, Knots) else table + 0 * x,
 }  # fmt: skip
 
 DEEPEST = 250
@@ -88,6 +91,8 @@ def _tree(node: ast.expr, formula: str, levels: int) -> Tree:
             return Call(_SIGNS[type(sign)], converted(left, right))
         case ast.Call(func=ast.Name(id="interp"), args=[operand, ast.Constant(value=str(text))]):
             return Call(INTERPOLATION, (*converted(operand), Knots.from_text(text)))
+        case ast.Call(func=ast.Name(id="interp"), args=[operand, ast.Name(id=name)]):
+            return Call(INTERPOLATION, (*converted(operand), name))
         case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]) if name in FUNCTIONS:
             if len(operands) == (3 if name == "where" else FUNCTIONS[name].nin):
                 return Call(name, converted(*operands))
@@ -106,7 +111,7 @@ def subtrees(tree: Tree) -> Iterator[Tree]:
 
 @lru_cache(maxsize=4096)
 def symbols(formula: str) -> frozenset[str]:
-    """Return the parameters, and the time, that the formula uses."""
+    """Return the parameters, the inputs and the time that the formula uses."""
     return frozenset(part for part in subtrees(parse(formula)) if isinstance(part, str))
 
 

@@ -13,17 +13,18 @@ import numpy as np
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.formula import Call, Tree
+from fem_lagrom.core.formulas.knots import Knots
 from fem_lagrom.core.jit.compiling import compiled, inlined, unsigned
 
 _NAMES = (
     "+", "-", "*", "/", "copy", "spread", "exp", "sqrt", "abs", "where", "**", "ln", "erf",
     "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "atan2", "min", "max",
-    "both", "either", "lt", "le", "gt", "ge", "eq", "ne", "interp",
+    "both", "either", "lt", "le", "gt", "ge", "eq", "ne", "interp", "input",
 )  # fmt: skip
 (
     _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _COPY, _SPREAD, _EXP, _SQRT, _ABS, _WHERE, _POWER, _LN,
     _ERF, _SIN, _COS, _TAN, _SINH, _COSH, _TANH, _ASIN, _ACOS, _ATAN, _ATAN2, _MIN, _MAX,
-    _BOTH, _EITHER, _LT, _LE, _GT, _GE, _EQ, _NE, _INTERP,
+    _BOTH, _EITHER, _LT, _LE, _GT, _GE, _EQ, _NE, _INTERP, _INPUT,
 ) = range(len(_NAMES))  # fmt: skip
 
 
@@ -98,7 +99,7 @@ class Tape:
         if not isinstance(tree, Call):
             return formula.value_of(tree, names)
         if tree.operation == "interp":
-            return self._interpolated(self._value(tree.operands[0], names), tree.operands[1])
+            return self._interpolated(self._value(tree.operands[0], names), tree, names)
         operands = [self._value(operand, names) for operand in tree.operands]
         if not any(isinstance(operand, Register) for operand in operands):
             return formula.OPERATIONS[tree.operation](*operands) * 1.0
@@ -111,15 +112,21 @@ class Tape:
             return power
         return self._emit(tree.operation, length, [self.held(v, length) for v in operands])
 
-    def _interpolated(self, place: Value, knots: Any) -> Value:
-        """Return a table's value.
-
-        The memory holds the number of knots, their points and their values.
-        """
+    def _interpolated(self, place: Value, call: Call, names: Mapping[str, Any]) -> Value:
+        """Return the value at `place` of the table in this `call`."""
+        source = call.operands[1]
+        knots = formula.value_of(source, names)
+        if not isinstance(knots, Knots):
+            return knots
         if not isinstance(place, Register):
-            return np.interp(place, knots.points, knots.values)
-        table = np.concatenate([[len(knots.points)], knots.points, knots.values])
-        return self._emit("interp", place.length, [place, self.held(table, len(table))])
+            return knots.at(place)
+        table = _packed(knots)
+        operands = [place, self.held(table, len(table))]
+        if not isinstance(source, str):
+            return self._emit("interp", place.length, operands)
+        # The last operand is the input's number, by which `with_signals` finds the instruction.
+        inputs = sorted(name for name, value in names.items() if isinstance(value, Knots))
+        return self._emit("input", place.length, [*operands, Register(inputs.index(source), 1)])
 
     def _emit(self, name: str, length: int, operands: list[Register]) -> Register:
         key = (name, length, *operands)
@@ -129,6 +136,24 @@ class Tape:
             rows = self._on_points if self._has_points else self._on_time
             rows.append([_NAMES.index(name), length, result.start, *starts])
         return self._known[key]
+
+
+def _packed(knots: Knots) -> np.ndarray:
+    """Return the number of knots, their points and their values, as the memory holds them."""
+    return np.concatenate([[len(knots.points)], knots.points, knots.values])
+
+
+def with_signals(
+    on_time: np.ndarray, on_points: np.ndarray, memory: np.ndarray, signals: Mapping[str, Knots]
+) -> dict[str, np.ndarray]:
+    """Return a finished tape's arrays by name, with other `signals` for all of its inputs."""
+    tables = [_packed(signals[name]) for name in sorted(signals)]
+    starts = np.cumsum([len(memory), *map(len, tables)])
+    arrays = {"on_time": on_time.copy(), "on_points": on_points.copy()}
+    for instructions in arrays.values():
+        reads_input = instructions[:, 0] == _INPUT
+        instructions[reads_input, 4] = starts[instructions[reads_input, 5]]
+    return arrays | {"memory": np.concatenate([memory, *tables])}
 
 
 @inlined
@@ -214,7 +239,7 @@ def play(instructions: np.ndarray, memory: np.ndarray) -> None:
             for p in points: memory[out + p] = abs(memory[x + p])
         elif code == _WHERE:
             for p in points: memory[out + p] = memory[y + p] if memory[x + p] else memory[z + p]
-        elif code == _INTERP:
+        elif code in (_INTERP, _INPUT):
             for p in points: memory[out + p] = _look_up(memory, np.int64(y), memory[x + p])
         else:
             for p in points: memory[out + p] = _rare(code, memory[x + p], memory[y + p])

@@ -23,7 +23,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.as_written import expressions_of, leaves_of
-from fem_lagrom.equation.symbols import TableValue
+from fem_lagrom.equation.symbols import InputValue, TableValue
 from fem_lagrom.equation.terms.fronts import Front
 from fem_lagrom.equation.terms.ufl_to_formula import pattern_of, sum_of
 from fem_lagrom.fem.arrays import Expression, Form, Function, Mesh, bounding_box
@@ -236,6 +236,8 @@ class Expander:
         return text
 
     def _as_formula(self, node: Expression) -> str | None:
+        if isinstance(node, InputValue) and id(node) in self._names:
+            return f"{formula.INTERPOLATION}({formula.TIME}, {node.name})"
         if id(node) in self._names:
             return self._names[id(node)]
         if isinstance(node, TableValue):

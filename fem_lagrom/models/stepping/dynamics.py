@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_lagrom.core.formulas.interpreter import with_signals
+from fem_lagrom.core.formulas.table import Table
 from fem_lagrom.core.jit.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.models.coarse import mesh_kernel
@@ -54,6 +56,21 @@ class Dynamics:
         self._parameters = dict(parameters)
         self._accepted_error = accepted_error
         self._programs: dict[int, Program] = {}
+        self._signals: Mapping[str, Table] = {}  # They replace those that were packed.
+        self._rounded: list[Tensors] = []  # Copies share it.
+
+    def with_inputs(self, signals: Mapping[str, Table]) -> "Dynamics":
+        """Return the equations under these `signals` of all inputs. Nothing is packed again."""
+        other = copy(self)
+        other._signals = signals
+        return other
+
+    def _own_tape(self, packed: Taped | Program) -> dict[str, np.ndarray]:
+        """Return the arrays of the tape that one run needs for itself, by their names."""
+        if not self._signals:
+            return {"memory": aligned(packed.memory)}
+        arrays = with_signals(packed.on_time, packed.on_points, packed.memory, self._signals)
+        return arrays | {"memory": aligned(arrays["memory"])}
 
     def _program(self, members: int) -> Program:
         assert self.mesh is not None
@@ -64,7 +81,7 @@ class Dynamics:
             )
         return self._programs[members]
 
-    @cached_property
+    @property
     def in_single_precision(self) -> "Dynamics | None":
         """A copy with rounded tensors, or None if they are too small for that to pay."""
         polynomial = self.polynomial
@@ -73,8 +90,10 @@ class Dynamics:
             or polynomial.operators.nbytes + polynomial.conserved.nbytes <= CACHED_BYTES
         ):
             return None
+        if not self._rounded:
+            self._rounded.append(in_single_precision(polynomial))
         other = copy(self)
-        other.polynomial = in_single_precision(polynomial)
+        other.polynomial = self._rounded[0]
         return other
 
     @cached_property
@@ -93,7 +112,7 @@ class Dynamics:
         if self.polynomial and self.taped:
             modal = Modal(
                 polynomial=self.polynomial,
-                taped=self.taped._replace(memory=self.taped.memory.copy()),
+                taped=self.taped._replace(**self._own_tape(self.taped)),
                 forcing=forcing_of([], 0.0, 0.0),
                 features=aligned_ones((self.polynomial.stride + LANES) * members),
                 scratch=aligned_ones(slopes.room_for(self.rank * members, members)),
@@ -102,9 +121,7 @@ class Dynamics:
             )
         if self.mesh:
             shared = self._program(members)
-            program = shared._replace(
-                memory=aligned(shared.memory), scratch=aligned(shared.scratch)
-            )
+            program = shared._replace(**self._own_tape(shared), scratch=aligned(shared.scratch))
         return Kernels(modal, program)
 
     def slopes(self, time: float, states: np.ndarray) -> np.ndarray:
@@ -196,8 +213,9 @@ class DynamicsCache:
         names = (each.name for each in fields(system) if each.name != "noise")
         return all(getattr(system, name) is getattr(own, name, None) for name in names)
 
-    def dynamics(self, accepted_error: float) -> Dynamics:
+    def dynamics(self, accepted_error: float, inputs: Mapping[str, Table]) -> Dynamics:
         if accepted_error not in self._by_error:
-            dynamics = Dynamics(self._system, self._parameters, accepted_error)
+            dynamics = Dynamics(self._system, {**self._parameters, **inputs}, accepted_error)
             self._by_error[accepted_error] = dynamics
-        return self._by_error[accepted_error]
+        dynamics = self._by_error[accepted_error]
+        return dynamics.with_inputs(inputs) if inputs else dynamics

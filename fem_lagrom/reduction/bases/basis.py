@@ -7,22 +7,30 @@ stages need to know of those snapshots: their coefficients, times, parameter val
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise, repeat
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, leading
+from fem_lagrom.core.formulas.table import Table, symbol_values
 from fem_lagrom.core.plots import axes_or_new
 from fem_lagrom.core.storage.files import PathLike, reading
-from fem_lagrom.equation.equation import Equation, initial_function, temporary_parameters
+from fem_lagrom.equation.equation import (
+    Equation,
+    initial_function,
+    known_values,
+    temporary_parameters,
+)
 from fem_lagrom.equation.validation import listed_conditions
 from fem_lagrom.fem.algebra import scaled_matrix
 from fem_lagrom.fem.arrays import Function, Space, as_function, local_size, values_of
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.fields.storage import read_fields, writing_fields
 from fem_lagrom.fem.fields.transfer import series_on
+from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.models.file_layout import read_signals, write_signals
 from fem_lagrom.reduction.bases.correlation import Spectrum
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.norm import Norm
@@ -39,9 +47,7 @@ def run_rows(lengths: Sequence[int]) -> list[slice]:
 
 def initial_values(equation: Equation, parameters: Mapping[str, float]) -> np.ndarray:
     """Return the equation's initial state (owned,) at these values, with its Dirichlet data."""
-    with temporary_parameters(
-        equation, {n: v for n, v in parameters.items() if n in equation.parameters}
-    ):
+    with temporary_parameters(equation, known_values(equation, parameters)):
         function = initial_function(equation)
         for condition in listed_conditions(equation.boundary_conditions()):
             condition.apply(function)
@@ -53,7 +59,7 @@ def initial_states_of(runs: list[Snapshots]) -> np.ndarray | None:
     equation = runs[0].equation
     if equation is None or not any(run.simulated and run.times[0] == 0 for run in runs):
         return None
-    return np.array([initial_values(equation, run.parameters) for run in runs])
+    return np.array([initial_values(equation, symbol_values(run)) for run in runs])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +87,7 @@ class Basis:
             fitted, if a run may have begun there. It lets a model follow a later change.
         error_scale: What `training_error` is relative to: each field's "variation", or its "norm"
             if the basis comes from a file that does not hold the variation.
+        inputs: The signals of each training run, if they are known.
     """
 
     span: Span
@@ -96,6 +103,7 @@ class Basis:
     assumed: tuple[str, ...] = ()
     initial_states: np.ndarray | None = None
     error_scale: str = "variation"
+    inputs: tuple[dict[str, Table], ...] = ()
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -120,8 +128,10 @@ class Basis:
     def training_runs(self, parameters: Mapping[str, float]) -> list[Run]:
         """Return the training runs, with these `parameters` where their values are not known."""
         runs = []
-        for rows in self.runs:
-            known = {name: float(row[rows.start]) for name, row in self.parameters.items()}
+        for rows, signals in zip(self.runs, chain(self.inputs, repeat({})), strict=False):
+            known = {
+                name: float(row[rows.start]) for name, row in self.parameters.items()
+            } | signals
             values = {name: known.get(name, value) for name, value in parameters.items()}
             distances = (self.training_distances.of(rows),)
             runs.append(Run(self.times[rows], self.coefficients[rows], values, distances))
@@ -229,6 +239,8 @@ class Basis:
             file.update(scales=np.array(self.span.scales), lengths=np.array(self.lengths, int))
             if self.span.projector is not None:
                 file["projector"] = self.span.projector
+            for number, signals in enumerate(self.inputs):
+                write_signals(file, signals, f"signals/{number}")
             if distances:
                 file.create_group("distances").update(distances)
 
@@ -256,7 +268,9 @@ class Basis:
             lacks_variation = bool(distances) and "variation_squares" not in distances
             if lacks_variation:
                 distances["variation_squares"] = distances["snapshot_squares"]
+            runs = range(len(file["lengths"]) if "signals" in file else 0)
             return cls(
+                inputs=tuple(read_signals(StoredGroup(file), f"signals/{k}") for k in runs),
                 span=Span(space, fields["offset"][0], fields["modes"], mass, scales, projector),
                 lengths=tuple(map(int, file.get("lengths", ()))),
                 starts=fields.get("starts"),

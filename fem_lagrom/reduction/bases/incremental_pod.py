@@ -136,6 +136,7 @@ class IncrementalPOD:
             coefficients=mean + self._centred_coefficients() @ slopes,
             times=self._times,
             parameters={n: np.full(len(self._times), v) for n, v in self._like.parameters.items()},
+            inputs=(dict(self._like.inputs),),
             lengths=(len(self._times),),
             starts=self._like.states.values,
             initial_states=initial_states_of([self._like]),

@@ -109,6 +109,7 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
         coefficients=a * signs,
         times=data.times,
         parameters=_parameters_by_snapshot(runs),
+        inputs=tuple(dict(run.inputs) for run in runs),
         lengths=lengths,
         starts=values[np.cumsum([0, *lengths[:-1]])],
         distances=distances,

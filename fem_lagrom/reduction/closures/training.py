@@ -15,6 +15,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.signal import correlate
 
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.times import mean_and_deviation
 from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import apply, assemble_matrix
@@ -40,12 +41,13 @@ class TrainingRun:
     def __init__(self, basis: Basis, snapshots: Snapshots, projection: str) -> None:
         self.times = snapshots.times
         self.parameters = snapshots.parameters
+        self.inputs = snapshots.inputs
         self.coefficients = basis.project(snapshots)
         self._is_simulated = snapshots.simulated
         self._measured = None if snapshots.simulated else _rates(self.times, self.coefficients)
         if self._measured is None:
             equation = required_equation(snapshots)
-            with temporary_parameters(equation, self.parameters):
+            with temporary_parameters(equation, symbol_values(self)):
                 discrete = discretise(equation)
                 tests = ProjectionSpaces(discrete, basis.span, projection).tests
                 pairs = zip(snapshots.states.values, self.times, strict=True)
@@ -53,7 +55,9 @@ class TrainingRun:
             self._loads = summed(basis.space.comm, np.array(loads))
 
     def at_own_parameters(self, model: ReducedModel) -> ReducedModel:
-        """The model at this run's parameter values."""
+        """The model at this run's parameter values and signals."""
+        if signals := {name: self.inputs[name] for name in self.inputs if name in model.inputs}:
+            model = model.with_inputs(**signals)
         changed = {
             name: value
             for name, value in self.parameters.items()

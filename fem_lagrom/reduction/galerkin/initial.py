@@ -15,6 +15,7 @@ from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import anywhere, summed
 from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.signals import start_values
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.models.variation import ParametricArray, Variation
@@ -45,8 +46,16 @@ def start_of(projector: Projector, system: ModalSystem, ranges: Ranges) -> tuple
     symbols = states.symbols()
     start = None if shift is None else states.of_equation(shift, symbols)
     if start is None:
-        start = states.between_runs(time)
-        start = replace(start, ignored=tuple(sorted(symbols - start.variation.symbols)))
+        # After a spin-up, the first state depends on all that the inputs did until then.
+        inputs = projector.equation.inputs
+        symbols.update(inputs if time else ())
+        histories = start_values({name: run.parameters[name] for name in inputs}, time)
+        start = states.between_runs(time, histories)
+        start = replace(
+            start,
+            ignored=tuple(sorted(symbols - start.variation.symbols)),
+            held_at={name: value for name, value in histories.items() if name in symbols},
+        )
     return start, time
 
 
@@ -92,7 +101,7 @@ class _FirstStates:
         return arrays | {"initial_load": summed(self._comm, load)}
 
     def _range(self, name: str) -> tuple[float, float]:
-        value = self._projector.parameters[name]
+        value = start_values(self._projector.parameters, 0.0)[name]
         reach = _NEARBY * (abs(value) or 1.0)
         return self._ranges.get(name, (value - reach, value + reach))
 
@@ -168,12 +177,16 @@ class _FirstStates:
             return None
         return Start(Variation(present | arrays, ranges, error_formula))
 
-    def between_runs(self, time: float) -> Start:
-        """Interpolate the first snapshots of the runs that begin at this `time`."""
+    def between_runs(self, time: float, histories: dict[str, float]) -> Start:
+        """Interpolate the first snapshots of the runs that begin at this `time`.
+
+        After a spin-up, only the runs whose inputs had these `histories` count.
+        """
         names = [name for name in self._ranges if name not in self._system.frozen]
         numbers: dict[tuple[float, ...], int] = {}
         for number, run in enumerate(self._projector.runs):
-            if run.times[0] == time:
+            is_alike = not time or histories.items() <= start_values(run.parameters, time).items()
+            if run.times[0] == time and is_alike:
                 numbers.setdefault(tuple(run.parameters[name] for name in names), number)
         points = [dict(zip(names, place, strict=True)) for place in numbers]
         projected = list(

@@ -37,6 +37,7 @@ from fem_lagrom.reduction.galerkin.training import (
     checked_ranges,
     covering_ranges,
     trained_ranges,
+    with_trained_signals,
 )
 from fem_lagrom.reduction.galerkin.training_check import (
     is_accurate_in_training,
@@ -94,7 +95,8 @@ def galerkin(
     model = replace(model, basis_fingerprint=fingerprint(basis), _outputs=outputs)
     if not check:
         return model
-    model = replace(model, limits=Limits(trained))
+    limits = with_trained_signals(Limits(trained), basis, equation)
+    model = replace(model, limits=limits)
     model = with_training_error(model, builder.projector)
     if builder.interpolation_error <= _ACCURATE:
         return model

@@ -4,17 +4,20 @@ The runs give the parameter ranges of the model, the samples for its quadrature 
 states at which its time step is chosen.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, finite, positive, unknown
 from fem_lagrom.core.formulas import formula
-from fem_lagrom.core.parameters import changed_parameters
+from fem_lagrom.core.formulas.table import Table
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
-from fem_lagrom.models.validity import Ranges
+from fem_lagrom.models.signals import Pace, are_alike, part_of
+from fem_lagrom.models.validity import Limits, Ranges
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.norm import Norm, evolving_entries
 from fem_lagrom.reduction.bases.scales import UNEVEN
@@ -58,24 +61,58 @@ def checked_ranges(equation: Equation, ranges: Mapping[str, tuple[float, float]]
         )
     checked = {}
     for name, ends in (ranges or {}).items():
-        if not isinstance(ends, tuple | list | np.ndarray) or np.shape(ends) != (2,):
+        if name in equation.inputs:
             raise InputError(
-                f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside "
-                "it are chosen for you. To fix the parameter, set it in the equation."
+                f"{name} is an input. Give reduce its range as inputs={{'{name}': ...}}."
             )
-        low, high = (
-            changed_parameters(equation.parameters, {name: e}, equation.signed)[name] for e in ends
-        )
-        if low > high:
-            raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
-        checked[name] = (low, high)
+        if name not in equation.parameters:
+            raise unknown("parameter", name, equation.parameters)
+        check = finite if name in equation.signed else positive
+        checked[name] = checked_pair(name, ends, partial(check, f"The parameter {name}"))
     return checked
+
+
+def checked_pair(name: str, ends: object, check: Callable[[float], float]) -> tuple[float, float]:
+    """Return the `ends` (low, high) of one range, each of which must pass the `check`."""
+    if not isinstance(ends, tuple | list | np.ndarray) or np.shape(ends) != (2,):
+        raise InputError(
+            f"The range of {name} must be a pair (low, high), not {ends!r}. The values inside "
+            "it are chosen for you. To fix it, set it in the equation."
+        )
+    low, high = map(check, ends)
+    if low > high:
+        raise InputError(f"The range of {name} runs backward. Write it as ({high:g}, {low:g}).")
+    return low, high
 
 
 def trained_ranges(basis: Basis, equation: Equation) -> Ranges:
     """Return the lowest and highest value of each parameter among the basis's training runs."""
     known = {name: row for name, row in basis.parameters.items() if name in equation.parameters}
     return {name: (float(row.min()), float(row.max())) for name, row in known.items()}
+
+
+def with_trained_signals(limits: Limits, basis: Basis, equation: Equation) -> Limits:
+    """Add to the `limits` what the training runs covered of each input."""
+    runs = basis.training_runs(dict(equation.inputs))
+    span = float(basis.times.min()), float(basis.times.max())
+    ranges = dict(limits.ranges)
+    paces = {}
+    fixed: dict[str, Table] = {}
+    for name in equation.inputs:
+        first = runs[0].parameters[name]
+        if all(are_alike(first, run.parameters[name], *span) for run in runs):
+            fixed[name] = first
+            continue
+        seen = [part_of(run.parameters[name], *run.times[[0, -1]]) for run in runs]
+        values = np.concatenate([signal.values for signal in seen])
+        ranges[name] = float(values.min()), float(values.max())
+        paces[name] = Pace.of(seen, _usual_gap(basis.times))
+    return replace(limits, ranges=ranges, paces=paces, signals=fixed)
+
+
+def _usual_gap(times: np.ndarray) -> float:
+    gaps = np.abs(np.diff(times))
+    return float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
 
 
 def covering_ranges(values: Mapping[str, float], *all_ranges: Ranges) -> Ranges:
@@ -117,7 +154,6 @@ def sampled_rows(basis: Basis) -> np.ndarray:
 
 def automatic_step_for(basis: Basis, sizes: np.ndarray) -> AutomaticStep:
     """Return the data from which a model chooses its time step, at any parameter values."""
-    gaps = np.abs(np.diff(basis.times))
     rows = sampled_rows(basis)
-    longest = np.median(gaps[gaps > 0]) / 4 if gaps.any() else np.inf
-    return AutomaticStep(basis.times[rows], basis.coefficients[rows], float(longest), sizes=sizes)
+    longest = _usual_gap(basis.times) / 4
+    return AutomaticStep(basis.times[rows], basis.coefficients[rows], longest, sizes=sizes)

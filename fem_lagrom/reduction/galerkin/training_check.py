@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from fem_lagrom.models.model import ReducedModel, projected_start
-from fem_lagrom.models.validity import TRAINING, Limits, LimitWarning, Ranges
+from fem_lagrom.models.validity import TRAINING, LimitWarning, Ranges
 from fem_lagrom.reduction.galerkin.projector import Projector
 from fem_lagrom.reduction.galerkin.training import minor_components
 from fem_lagrom.reduction.replay import Replay, Run, model_at, perturbation_growth, replay
@@ -147,7 +147,7 @@ def with_training_error(model: ReducedModel, projector: Projector) -> ReducedMod
     comparisons = [each for each in _comparisons(model, projector.runs) if each.reached > 1]
     if not comparisons:
         return model
-    unstated = [n for n in projector.parameters if n not in basis.parameters or n in basis.assumed]
+    unstated = [n for n in model.parameters if n not in basis.parameters or n in basis.assumed]
     if unstated and any(each.is_poor for each in comparisons):
         _warn_of_unstated(unstated)
         return model
@@ -169,7 +169,8 @@ def with_training_error(model: ReducedModel, projector: Projector) -> ReducedMod
             measured_on += ", where it is chaotic"
         elif error > 2 * worst.run.projection_error() or error > _USELESS:
             _warn(worst)
-    return replace(model, limits=Limits(model.limits.ranges, span, error, measured_on + scope))
+    limits = replace(model.limits, span=span, error=error, measured_on=measured_on + scope)
+    return replace(model, limits=limits)
 
 
 def _warn_of_unstated(names: list[str]) -> None:

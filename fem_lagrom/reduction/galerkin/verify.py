@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas.table import scaled
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import (
@@ -125,7 +126,7 @@ def _reduced_pairs(
     system, _ = parametric_system(projector, None)
     changed = dict(discrete.parameters)
     for name in sorted(set(changed) - set(system.frozen)):
-        changed[name] = (changed[name] or 1.0) * generator.uniform(0.5, 2)
+        changed[name] = scaled(changed[name] or 1.0, generator.uniform(0.5, 2))
     # A random basis need not meet the Dirichlet data, so every mode tests the equation.
     system = replace(system.at(changed), dirichlet=None)
     model = ReducedModel(system, changed, 1.0, a, 0.0)

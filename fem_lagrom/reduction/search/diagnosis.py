@@ -7,6 +7,7 @@ fixed order, and the first one that is confirmed goes into the result and its wa
 import numpy as np
 
 from fem_lagrom.core.checks import DivergenceError
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.fem.arrays import as_function
 from fem_lagrom.reduction.bases.fields import FieldBases
@@ -36,7 +37,7 @@ def diagnose(
     training = search.runs
     tolerance = search.tolerance
     hardest = training[int(np.argmax([score.error for score in fit.scores]))]
-    if model_at(fit.model, hardest.parameters) is None:
+    if model_at(fit.model, symbol_values(hardest)) is None:
         return (
             "projection",
             "the projected equations vary too quickly with the parameters to be interpolated over "
@@ -127,7 +128,7 @@ def _growth(fit: Fit, run: Snapshots, full_runs: FullRuns, tolerance: float) -> 
         if fit.error > tolerance:
             return 0.0
         # The model follows this run, so it can stand in for the full one.
-        ours = replay(fit.model, run.parameters, run.times, MOST_WORK)
+        ours = replay(fit.model, symbol_values(run), run.times, MOST_WORK)
         return perturbation_growth(ours, mode_sizes(fit.basis[: fit.model.rank]))
     states = run.states.values
     change = np.random.default_rng(0).normal(size=len(states) - 1) @ np.diff(states, axis=0)

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.models.model import ReducedModel
@@ -85,11 +86,11 @@ class ErrorMeasure:
         for weight in weights:
             norm = Norm.of(snapshots, weight)
             known += (Distances.between(basis.span, snapshots.states.values, norm),)
-        return Run(snapshots.times, known[0].coefficients, snapshots.parameters, known)
+        return Run(snapshots.times, known[0].coefficients, symbol_values(snapshots), known)
 
     def errors(self, model: ReducedModel, basis: Basis, snapshots: Snapshots) -> RunErrors:
         """Run the model, and measure its errors in the fields, the outputs and the FTLE."""
-        ours = replay(model, snapshots.parameters, snapshots.times, MOST_WORK)
+        ours = replay(model, symbol_values(snapshots), snapshots.times, MOST_WORK)
         score = self.state_errors(ours, self.reference(basis, snapshots))
         score = self.with_outputs(score, ours, snapshots)
         return self.with_ftle(score, ours, basis, snapshots, len(self._times))
@@ -140,7 +141,7 @@ class ErrorMeasure:
         truth = series.values[chosen]
         mass = l2_matrix(series.space)
         squares = partial(squared_norms, mass)
-        fields = self._reduced_ftle(ours, basis, run.parameters, times[chosen])
+        fields = self._reduced_ftle(ours, basis, symbol_values(run), times[chosen])
         differences = np.full(len(chosen), np.inf) if fields is None else squares(fields - truth)
         least = _LEAST_STRETCH / (abs(self._ftle.horizon) or np.ptp(times))
         size = max(squares(truth).mean(), least**2 * squares(np.ones_like(truth[:1]))[0])

@@ -20,10 +20,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, count, positive
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.terminal import stages
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
-from fem_lagrom.models.validity import Limits, LimitWarning
+from fem_lagrom.models.validity import LimitWarning
 from fem_lagrom.reduction.fields import with_fields_if_possible
 from fem_lagrom.reduction.galerkin.projection import require_reducible
 from fem_lagrom.reduction.galerkin.training import minor_components
@@ -48,6 +49,7 @@ def reduce(
     times: ArrayLike,
     *,
     parameters: Mapping[str, tuple[float, float]] | None = None,
+    inputs: Mapping[str, tuple[float, float]] | None = None,
     tolerance: float = 0.01,
     ftle: Diagnostic | None = None,
     budget: int | None = None,
@@ -67,20 +69,24 @@ def reduce(
             and the reduced model at the first of them.
         parameters: The range (low, high) of each parameter that the model must cover. The others
             keep the equation's values.
+        inputs: The range (low, high) of each input that the model must cover. It is trained and
+            checked on random signals, from slow ones to those with a jump between any two of the
+            times. It then starts at t = 0. The other inputs keep the equation's signals.
         tolerance: The allowed error of each evolving field: its L2 distance from a full run over
             all the times, relative to what varies in it: its distance from its mean over space
             and time. It also holds for each of the equation's `outputs`.
         ftle: An FTLE or another diagnostic. The tolerance then also holds for its fields, and the
             lambda and alpha bases are among the candidates.
         budget: The most full runs to make, the checks included. By default it is 4 with no
-            parameter, and 10, 17, 23, 30, ... with one, two, three, four.
+            parameter, and 10, 17, 23, 30, ... with one, two, three, four. An input counts as two.
         max_rank: The most modes that the model may have.
-        seed: Fixes the random parameter values of the checks.
+        seed: Fixes the random signals, and the random parameter values of the checks.
         progress: Whether to report each step on the standard error stream.
     """
     result = reduction_from(
-        computed_run, equation, times, parameters, tolerance, ftle, budget, max_rank, seed, progress
-    )
+        computed_run, equation, times, parameters, inputs, tolerance, ftle, budget, max_rank, seed,
+        progress,
+    )  # fmt: skip
     if not result.meets_tolerance:
         warnings.warn(result.verdict, LimitWarning, stacklevel=2)
     return result
@@ -91,6 +97,7 @@ def reduction_from(
     equation: Equation | FullOrderModel,
     times: ArrayLike,
     parameters: Mapping[str, tuple[float, float]] | None,
+    inputs: Mapping[str, tuple[float, float]] | None,
     tolerance: float,
     ftle: Diagnostic | None,
     budget: int | None,
@@ -102,10 +109,10 @@ def reduction_from(
     times = _checked_times(times)
     tolerance = _checked_tolerance(tolerance)
     full = _full_model(equation, tolerance)
-    ranges = ParameterBox(full.equation, parameters)
+    seed = count("seed", seed, least=0)
+    ranges = ParameterBox(full.equation, times, parameters, inputs, seed)
     budget = 4 + 13 * len(ranges) // 2 if budget is None else count("budget", budget, least=2)
     max_rank = count("max_rank", max_rank)
-    seed = count("seed", seed, least=0)
     if not isinstance(ftle, Diagnostic | None):
         raise InputError(f"ftle must be a diagnostic such as FTLE(horizon=0.1), not {ftle!r}.")
     with (
@@ -113,7 +120,7 @@ def reduction_from(
         stages() if progress else nullcontext() as stage,
     ):
         require_reducible(discretise(full.equation), max_rank)
-        full_runs = FullRuns(full, times, ranges, ftle, budget, stage, source)
+        full_runs = FullRuns(full, ranges.times, ranges, ftle, budget, stage, source)
         return _Greedy(full_runs, tolerance, max_rank, seed).reduction()
 
 
@@ -222,7 +229,7 @@ class _Greedy:
         """
         ranges = self._ranges
         generator = self._generator
-        taken = [ranges.point_of(run.parameters) for run in self._training]
+        taken = [ranges.point_of(symbol_values(run)) for run in self._training]
 
         def distances(points: np.ndarray) -> np.ndarray:
             return np.linalg.norm(points[:, None] - taken, axis=2).min(axis=1)
@@ -270,9 +277,8 @@ class _Greedy:
         if error > self._tolerance:
             cause, explanation = diagnose(search, fit, checks[-1], scores, full_runs)
         scope = minor_components(fit.basis, full_runs.equation)
-        fixed = {name: (value, value) for name, value in ranges.defaults.items()}
-        limits = Limits(
-            ranges=fixed | ranges.bounds,
+        limits = replace(
+            ranges.limits(),
             span=full_runs.span,
             error=error,
             measured_on="unseen runs" + scope,

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.equation.outputs import AssembledOutputs
 from fem_lagrom.fem.arrays import summed
@@ -68,7 +69,7 @@ def _reaches(run: Snapshots, outputs: dict[str, np.ndarray]) -> dict[str, float]
     for _, entries in field_entries(run.space):
         noise[:, entries] *= _spread(states[:, entries], run)
     equation = required_equation(run)
-    with temporary_parameters(equation, run.parameters):
+    with temporary_parameters(equation, symbol_values(run)):
         assembled = discretise(equation).derived(AssembledOutputs)
         moved = assembled.of_states(states[rows] + noise, run.times[rows])
     changes = {name: np.abs(moved[name] - values[rows]) for name, values in outputs.items()}

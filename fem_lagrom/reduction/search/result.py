@@ -88,7 +88,8 @@ class Reduction:
 
     def __repr__(self) -> str:
         evidence = self._evidence
-        bounds = [f"{n} in [{a:g}, {b:g}]" for n, (a, b) in evidence.ranges.bounds.items()]
+        ranges = evidence.ranges.bounds | evidence.ranges.input_bounds
+        bounds = [f"{n} in [{a:g}, {b:g}]" for n, (a, b) in ranges.items()]
         points = sum(rule.points for rule in self.model.system.rules)
         rules = f", {points:,} quadrature points" if points else ""
         facts = {
@@ -113,13 +114,13 @@ class Reduction:
     def _table(self) -> list[str]:
         """Return a row for each full run, with the model's error in each field."""
         evidence = self._evidence
-        names = list(evidence.ranges.bounds)
+        names = [*evidence.ranges.bounds, *evidence.ranges.input_bounds]
         fields = [n for n in evidence.checks[0].errors if n not in evidence.checks[0].measures]
         rows = [["Full run", *names, *(f"error in {field}" for field in fields)]]
         for role, scores in (("training", evidence.training), ("check", evidence.checks)):
             for score in scores:
                 errors = [percent(score.errors[f]) if f in score.errors else "" for f in fields]
-                rows.append([role, *(f"{score.parameters[name]:.4g}" for name in names), *errors])
+                rows.append([role, *evidence.ranges.texts(score.parameters).values(), *errors])
         return _aligned(rows)
 
     def _output_table(self) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_lagrom.core.checks import DivergenceError, InputError, require_memory
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.terminal import say
 from fem_lagrom.core.times import Progress, no_progress
@@ -110,7 +111,7 @@ class FullRuns:
 
     def _repeat(self, run: Snapshots, full: FullOrderModel, **options: Any) -> Snapshots:
         self.used += 1
-        with temporary_parameters(self.equation, run.parameters):
+        with temporary_parameters(self.equation, symbol_values(run)):
             return full.run(run.times, progress=self._bar(self.used), **options)
 
     def report(self, text: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import InputError, count, finite
+from fem_lagrom.core.formulas.table import Table, changed_inputs, symbol_values
 from fem_lagrom.core.parameters import changed_parameters
 from fem_lagrom.core.plots import plot_energy
 from fem_lagrom.core.storage.files import PathLike, reading
@@ -25,6 +26,8 @@ from fem_lagrom.fem.arrays import Function, Mesh, Space, as_function, mesh_of
 from fem_lagrom.fem.fields.elements import node_points
 from fem_lagrom.fem.fields.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.fields.storage import read_fields, stored_space, writing_fields
+from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.models.file_layout import read_signals, write_signals
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.readers.file_lists import Paths
 from fem_lagrom.simulation.snapshots.importing import import_arrays, import_files
@@ -45,12 +48,14 @@ class Snapshots:
         equation: With it, bases know the constraints and boundary data, and `energy` is known.
         parameters: The values at which the states were computed, by name. For a name that is left
             out, the equation's present value is assumed.
+        inputs: The signals under which they were computed, if those are not the equation's.
 
     Attributes:
         states, ftle: Sequences of Functions, whose `values` (snapshots, owned entries) are arrays.
         weights: The quadrature rule in time.
         parameters: The stated and the assumed values. They are saved with the snapshots, and
             `refined`, bases and closures use them, whatever the equation has now.
+        inputs: The signal of each of the equation's inputs, which is kept and used in the same way.
         escaped: After a run with an FTLE, the fraction of windows in which each seed's value
             cannot be trusted: a particle left the domain, or the flow was too fast to follow.
         seconds: After a run, the time spent stepping from the first snapshot to the last. It is
@@ -65,6 +70,7 @@ class Snapshots:
         ftle: Sequence[Function] | Function | None = None,
         equation: Equation | None = None,
         parameters: Mapping[str, float] | None = None,
+        inputs: Mapping[str, Table | float] | None = None,
     ) -> None:
         self.times = increasing_times(times)
         if isinstance(ftle, fd.Function):
@@ -90,6 +96,7 @@ class Snapshots:
         self.parameters = stated
         if equation is not None:
             self.parameters = changed_parameters(equation.parameters, stated, equation.signed)
+        self.inputs = changed_inputs(equation.inputs if equation else {}, inputs or {})
         self._assumed = {n: v for n, v in self.parameters.items() if n not in stated}
         self.escaped: Function | None = None
         self.seconds = np.nan
@@ -235,6 +242,7 @@ class Snapshots:
         part.states, part.weights = self.states[index], time_weights(part.times)
         part.ftle = None if self.ftle is None else self.ftle[index]
         part.parameters = dict(self.parameters)
+        part.inputs = dict(self.inputs)
         part.simulated = self.simulated
         part.escaped = None
         part.seconds = np.nan
@@ -264,7 +272,7 @@ class Snapshots:
     def energy(self) -> np.ndarray:
         """The equation's energy at each time."""
         equation = required_equation(self)
-        with temporary_parameters(equation, self.parameters):
+        with temporary_parameters(equation, symbol_values(self)):
             energy = discretise(equation).derived(Energy)
             if energy not in self._energies:
                 self._energies[energy] = np.array(list(map(energy, self.states.values, self.times)))
@@ -274,7 +282,7 @@ class Snapshots:
     def outputs(self) -> dict[str, np.ndarray]:
         """Each of the equation's `outputs`, by name, at each time."""
         equation = required_equation(self)
-        with temporary_parameters(equation, self.parameters):
+        with temporary_parameters(equation, symbol_values(self)):
             outputs = discretise(equation).derived(AssembledOutputs)
             if outputs not in self._outputs:
                 evaluate = outputs.of_states if self.simulated else outputs.of_imported_states
@@ -289,7 +297,7 @@ class Snapshots:
         if self.equation is None and self.space.value_shape:
             return SampledFlow(list(self), self.times)
         equation = required_equation(self)
-        with temporary_parameters(equation, self.parameters):
+        with temporary_parameters(equation, symbol_values(self)):
             return flow_of_states(discretise(equation), self.states.values, self.times)
 
     def plot(self, axes: Any = None, **style: Any) -> Any:
@@ -305,6 +313,7 @@ class Snapshots:
             fields["escaped"] = as_series([self.escaped], "escaped")
         with writing_fields(path, "snapshots", fields, case) as file:
             file["t"] = self.times
+            write_signals(file, self.inputs)
             file.attrs.update(seconds=self.seconds, parameters=json.dumps(self.parameters))
             file.attrs["simulated"] = self.simulated
             file.attrs["stated"] = json.dumps(list(self.stated_parameters))
@@ -355,6 +364,9 @@ class Snapshots:
                 if equation is None or name in equation.parameters:
                     snapshots.parameters[name] = value
                     snapshots._assumed[name] = value
+            for name, signal in read_signals(StoredGroup(file)).items():
+                if equation is None or name in equation.inputs:
+                    snapshots.inputs[name] = signal
             for name in stated:
                 snapshots._assumed.pop(name, None)
         return snapshots

@@ -46,8 +46,7 @@ def stored_run_for_reduce(
     progress: Progress,
 ) -> Snapshots:
     """Return a run as `stored_run` does, under a name that covers all that `reduce` varies."""
-    parameters = dict(model.equation.parameters)
-    key = json_digest([parameters, times.tolist(), repr(ftle), model.tolerance, model.step])
+    key = json_digest([_values_of(model), times.tolist(), repr(ftle), model.tolerance, model.step])
     name = f"run-{key}.h5"
     restart = f"run-{key}.restart"
     if store.holds(name, _origin_of(model)):
@@ -58,7 +57,14 @@ def stored_run_for_reduce(
 
 
 def _origin_of(model: FullOrderModel) -> Origin:
-    return Origin({"parameters": dict(model.equation.parameters)})
+    return Origin({"parameters": _values_of(model)})
+
+
+def _values_of(model: FullOrderModel) -> dict[str, float | str]:
+    """Return the equation's parameter values, and a digest of each input's signal."""
+    equation = model.equation
+    signals = {name: json_digest(signal.text) for name, signal in equation.inputs.items()}
+    return {**equation.parameters, **signals}
 
 
 def _loaded_run(store: Store, name: str, restart: str, model: FullOrderModel) -> Snapshots:

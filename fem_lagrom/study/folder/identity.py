@@ -44,6 +44,7 @@ class Identity:
         for name, section in case.model_dump(include={"snapshots", "ftle", "data"}).items():
             found |= {f"{name}.{key}": v for key, v in (section or {}).items() if key != "file"}
         found |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
+        found |= {f"inputs.{name}": signal.text for name, signal in equation.inputs.items()}
         found |= {"seed": case.seed, "equation.degree": equation.degree}
         if path := problem.source:
             found[_FILE] = _code_digest([source_text(path)])

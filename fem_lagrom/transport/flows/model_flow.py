@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.models.fields.model_fields import ModelFields, fields_of
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.trajectory import Trajectory
@@ -29,7 +30,7 @@ class _FieldFrames(ModeFrames):
 
     def __init__(self, model: ReducedModel) -> None:
         self._velocity = fields_of(model).velocity_at(model.parameters)
-        self._parameters = model.parameters
+        self._parameters = symbol_values(model)
 
     def __call__(self, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self._velocity.polynomials(coefficients, {**self._parameters, TIME: times})

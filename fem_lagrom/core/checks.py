@@ -15,7 +15,7 @@ class InputError(ValueError):
 
 
 class DivergenceError(RuntimeError):
-    """The full model's solution stopped being finite."""
+    """A solution stopped being finite, or Newton's method found none."""
 
 
 class TransportWarning(UserWarning):

@@ -97,6 +97,10 @@ class DirichletData:
             return self._applied_again(self._written.rebuilt())
         return self._applied(self._conditions)
 
+    def present_values(self) -> np.ndarray:
+        """Return a steady equation's data, at the values that its parameters have now."""
+        return self(0.0) if self.rebuilds else self._applied(self._conditions)
+
     def check(self, time: float) -> None:
         """Rebuild the conditions at this time, and compare our values with those of Firedrake."""
         self._form_inputs.time.assign(time)

@@ -101,6 +101,8 @@ class Equation(ABC):
     """The default polynomial degree."""
     stiff: bool = False
     """Whether to step implicitly by default."""
+    steady: bool = False
+    """Whether the equation is 0 = rhs. Its runs then take no times."""
     _constants: Mapping[str, Any] = MappingProxyType({})
     _arguments: tuple[Any, Any]  # The constructor's arguments, which `equation_on` needs.
 
@@ -130,6 +132,8 @@ class Equation(ABC):
                 f"{type(self).__name__}.state = {self.state!r} must be a tuple with one name for "
                 f"each of the function space's {len(self.space.subspaces)} parts."
             )
+        if self.steady and self.inputs:
+            raise InputError("A steady equation has no inputs. List them among its parameters.")
         for name in set(self.multipliers) - set(self.state):
             raise unknown("multiplier", name, self.state)
 

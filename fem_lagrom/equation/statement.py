@@ -102,6 +102,7 @@ class Statement:
         self.names = equation.state
         self.multipliers = equation.multipliers
         self.signed = equation.signed
+        self.steady = equation.steady
         self.space = equation.space
         self.mesh: Mesh = mesh_of(self.space)
         check_space(self.space)
@@ -278,7 +279,7 @@ class Statement:
         """Return what decides the operators, apart from the methods."""
         equation = self._equation
         compiler = repr(fd.parameters["form_compiler"])
-        names = equation.state, equation.multipliers, equation.signed
+        names = equation.state, equation.multipliers, equation.signed, equation.steady
         return [repr(names), id(equation.space), content_of(self.mesh.coordinates), compiler]
 
     def _plain_attributes(self) -> dict[str, Any]:

@@ -20,8 +20,8 @@ from fem_lagrom.fem.internals import cell_tags, facet_tags
 from fem_lagrom.fem.meshes.boundaries import boundary_tags
 
 STEADY = (
-    "Steady problems are not supported: the equation has no time derivative. Solve it with "
-    "Firedrake's solve(), or give a field a mass and run until the state stops changing."
+    "Steady problems are written with `steady = True`. Leave `mass` out, and list in "
+    "`multipliers` only the fields that enforce a constraint, as a pressure does."
 )
 
 

@@ -44,6 +44,10 @@ class DirichletConditions:
     def free(self) -> np.ndarray:
         return self._split[1]
 
+    def meeting(self, targets: np.ndarray) -> np.ndarray:
+        """Return the smallest coefficients (n, r) that have the boundary values (n, rows)."""
+        return targets @ self._split[0].T
+
     def is_met(self, parameters: Mapping[str, float]) -> bool:
         """Tell whether any coefficients can meet the data at these parameter values."""
         values = {**parameters, formula.TIME: self.times}

@@ -34,6 +34,12 @@ from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.outputs import ModelOutputs
 from fem_lagrom.models.signals import start_values
 from fem_lagrom.models.start import Start
+from fem_lagrom.models.steady import (
+    TrainingSolutions,
+    require_converged,
+    steady_states,
+    steady_times,
+)
 from fem_lagrom.models.stepping.driver import (
     RoundingTrial,
     Runnable,
@@ -90,6 +96,7 @@ class ReducedModel:
     fields: ModelFields | None = None
     inputs: dict[str, Table] = field(default_factory=dict)
     _cache: DynamicsCache | None = None
+    _solutions: TrainingSolutions | None = None
     _outputs: ModelOutputs = field(default_factory=ModelOutputs)
 
     def __post_init__(self) -> None:
@@ -105,9 +112,14 @@ class ReducedModel:
         """r, the number of modes."""
         return self.system.rank
 
+    @property
+    def steady(self) -> bool:
+        """Whether it solves a steady equation, so that its runs take no times."""
+        return self._solutions is not None
+
     def __repr__(self) -> str:
         text = f"r={self.rank}{parameters_text(self.parameters)}, closure={self.closure['name']}"
-        text += self.system.description
+        text += ", steady" * self.steady + self.system.description
         if self.limits.error is not None:
             text += f", error {self.limits.error:.1e} on {self.limits.measured_on or 'its runs'}"
         return f"ReducedModel({text})"
@@ -120,7 +132,8 @@ class ReducedModel:
         if r < self.rank and system.correction is not None:
             raise InputError("A closure is fitted for one r. Slice the model first, then fit.")
         if system.dirichlet and not (
-            system.dirichlet.is_met(symbol_values(self)) and system.dirichlet.free.size
+            system.dirichlet.is_met(symbol_values(self))
+            and (system.dirichlet.free.size or self.steady)
         ):
             raise InputError(f"{r} modes are too few to meet the Dirichlet data. Keep more.")
         model = replace(
@@ -130,6 +143,7 @@ class ReducedModel:
             limits=self.limits if r == self.rank else self.limits.ranges_only(),
             _automatic=self._automatic and self._automatic.truncated(r),
             _start=self._start and self._start.truncated(r),
+            _solutions=self._solutions and self._solutions.truncated(r),
             _outputs=self._outputs.truncated(r),
         )
         is_tested = self._start and "initial_load" in self._start.variation.arrays
@@ -218,19 +232,25 @@ class ReducedModel:
         extended = np.insert(np.asarray(coefficients, dtype=float), 0, 1.0, axis=-1)
         return np.sum(extended @ self.system.energy * extended, axis=-1)
 
-    def run(self, times: ArrayLike, *, after: Trajectory | None = None) -> Trajectory:
+    def run(self, times: ArrayLike | None = None, *, after: Trajectory | None = None) -> Trajectory:
         """Integrate from the model's own `initial` state at its `start`, landing on all `times`.
 
         A run that leaves the model's `limits` gives a warning, and lists it in its `doubts`.
 
         Args:
-            times: The times at which the coefficients are wanted.
+            times: The times at which the coefficients are wanted. A steady model takes none.
+                Its run has one row, or raises a `DivergenceError` if it finds no solution.
             after: An earlier run to continue from its last state, as a controller does. It may
                 have had other inputs and parameters.
         """
-        grid = checked_times(times, self.rank)
-        state, start = (self.initial, None) if after is None else end_of(after, self)
-        (run,) = self._trajectories(state[None], [self], grid, start)
+        grid = checked_times(steady_times(times, self.steady, "run"), self.rank)
+        if self.steady and after is None:
+            doubts = tuple(self.limits.doubts_about_parameters(self.parameters))
+            run = Trajectory(self, grid, steady_states(self, {}), doubts=doubts)
+            require_converged(self, {}, run.coefficients)
+        else:
+            state, start = (self.initial, None) if after is None else end_of(after, self)
+            (run,) = self._trajectories(state[None], [self], grid, start)
         if after is not None:
             run = with_past(run, after)
         warn_of_limits(run.doubts)
@@ -316,7 +336,7 @@ class ReducedModel:
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write the HDF5 layout of docs/formats.md at `path`. `case` is text to keep with it."""
         with writing(path, "model", case) as file:
-            for part in (self.system, self._automatic, self._start, self._outputs):
+            for part in (self.system, self._automatic, self._start, self._outputs, self._solutions):
                 if part is not None:
                     part.write(file)
             layout.write_limits(file, self.limits)
@@ -360,6 +380,7 @@ class ReducedModel:
                 fields=ModelFields.read(file, system.rank, parameters),
                 _automatic=None if is_coarse else AutomaticStep.read(file, system.rank),
                 _start=Start.read(file, system.rank, parameters),
+                _solutions=TrainingSolutions.read(file, system.rank, parameters),
                 _outputs=ModelOutputs.read(file, system.rank, parameters),
             )
 
@@ -372,6 +393,8 @@ class ReducedModel:
     def runnable(self) -> Runnable:
         """The model as the integrators see it. Like `system`, it is internal."""
         assert self._cache is not None
+        if self.steady:
+            raise InputError("A steady model does not evolve in time. Solve it with run().")
         is_auto = allows_single(self.precision)
         is_validated = not self.limits.measured_on.startswith(TRAINING)
         automatic = self._own_step

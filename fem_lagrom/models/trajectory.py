@@ -58,6 +58,8 @@ class Trajectory:
 
     def __repr__(self) -> str:
         text = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
+        if self.model.steady:
+            text = "steady"
         if self.method:
             text += f" by {self.method}"
         if self.stop_time is not None:
@@ -227,6 +229,8 @@ def doubts_until(run: Trajectory, end: float) -> tuple[str, ...]:
 
 def coefficients_at(run: Trajectory, wanted: np.ndarray) -> np.ndarray:
     """Do as `run.at` does, with no warning, for a caller whose own result holds the doubts."""
+    if run.model.steady:
+        return run.coefficients.repeat(len(wanted), axis=0)
     require_inside((run.times[0], np.inf), wanted)
     wanted = np.maximum(wanted, run.times[0])
     before = np.searchsorted(run.times, wanted.min(), side="right") - 1
@@ -249,7 +253,7 @@ def coefficients_in_windows(run: Trajectory, times: np.ndarray) -> np.ndarray | 
 
     Return None unless the windows can be integrated side by side, which is faster.
     """
-    if len(times) < LANES or times.size * run.model.rank > _MOST_COEFFICIENTS:
+    if run.model.steady or len(times) < LANES or times.size * run.model.rank > _MOST_COEFFICIENTS:
         return None
     rows = np.searchsorted(run.times, times[:, 0]).clip(max=len(run.times) - 1)
     is_stored = np.array_equal(run.times[rows], times[:, 0])

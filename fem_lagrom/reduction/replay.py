@@ -15,6 +15,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.table import parameters_and_inputs
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.short_runs import trial_run
+from fem_lagrom.models.steady import steady_states
 
 if TYPE_CHECKING:
     from fem_lagrom.reduction.bases.distances import Distances
@@ -76,6 +77,9 @@ def replay(
     A run that the model refuses has failed.
     """
     if moved := model_at(model, parameters):
+        if moved.steady:
+            states = steady_states(moved, {})
+            return Replay(moved, times, states, 0.0, has_failed=bool(np.isnan(states).any()))
         with suppress(InputError):
             end = trial_run(moved, moved.initial if start is None else start, times, budget)
             return Replay(moved, times, end.coefficients, end.work, end.has_failed)

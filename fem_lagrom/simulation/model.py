@@ -25,11 +25,13 @@ from fem_lagrom.fem.arrays import Function, anywhere, as_function, values_of
 from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.fem.fields.series import FieldSeries, allocate, require_space
 from fem_lagrom.fem.solvers.solver import SolverParameters
+from fem_lagrom.models.steady import steady_times
 from fem_lagrom.simulation.recorder import Recorder
 from fem_lagrom.simulation.restart import Journal
 from fem_lagrom.simulation.run import Simulator
 from fem_lagrom.simulation.schemes.choice import SCHEMES, SchemeBuilder
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
+from fem_lagrom.simulation.steady import SteadySolver
 from fem_lagrom.simulation.stepper import NEGLIGIBLE
 from fem_lagrom.transport.diagnostics import Diagnostic
 
@@ -84,7 +86,11 @@ class FullOrderModel:
         self._perturbation = positive("perturbation", perturbation, or_zero=True)
         self._seed = count("seed", seed, least=0)
         self.precision = checked_precision(precision)
-        self._simulator().scheme()  # It refuses a scheme or solver that does not suit the equation.
+        if not equation.steady:
+            self._simulator().scheme()  # It refuses a scheme or solver that does not suit.
+        elif scheme or step:
+            raise InputError("A steady equation takes no time steps. Leave out scheme and step.")
+        self._steady: SteadySolver | None = None
 
     @property
     def scheme(self) -> str:
@@ -98,13 +104,15 @@ class FullOrderModel:
         self._chosen_scheme = name
 
     def __repr__(self) -> str:
+        if self.equation.steady:
+            return f"FullOrderModel({self.equation!r}, steady)"
         control = f"tolerance={self.tolerance:g}" if self.step is None else f"step={self.step:g}"
         return f"FullOrderModel({self.equation!r}, scheme={self.scheme}, {control})"
 
     @one_thread_at_a_time()
     def run(
         self,
-        times: ArrayLike,
+        times: ArrayLike | None = None,
         *,
         ftle: Diagnostic | None = None,
         initial: Function | None = None,
@@ -112,6 +120,9 @@ class FullOrderModel:
         progress: Progress = no_progress,
     ) -> Snapshots:
         """Integrate, and keep the states at `times`.
+
+        A steady equation takes no times, and gives one snapshot. Newton's method starts from the
+        `initial` state, and raises a `DivergenceError` if it finds no solution.
 
         Args:
             times: Increasing times, from `start` on.
@@ -121,7 +132,14 @@ class FullOrderModel:
             start: The time at which the run begins.
             progress: A function that is called from time to time with the fraction that is done.
         """
-        times = _requested_times(times, "snapshots")
+        times = _requested_times(steady_times(times, self.equation.steady, "run"), "snapshots")
+        if self.equation.steady:
+            if ftle or start:
+                raise InputError(
+                    "A steady run takes neither start nor ftle. For an FTLE, use run.flow()."
+                )
+            self._steady = None  # The equation may have changed in any way.
+            return steady_run(self, self._initial(initial))
         recorder = Recorder(self.equation, times, ftle)
         state = self._initial(initial)
         return self._simulator().record(recorder, state, finite("start", start), progress)
@@ -214,6 +232,8 @@ class FullOrderModel:
         return as_function(self.equation.space, values, state.name())
 
     def _simulator(self) -> Simulator:
+        if self.equation.steady:
+            raise InputError("A steady equation takes no time steps. Solve it with run().")
         return Simulator(
             discrete=discretise(self.equation),
             builder=self._builder,
@@ -250,6 +270,14 @@ def _requested_times(times: ArrayLike, kind: str) -> np.ndarray:
     if isinstance(times, Sized) and getattr(times, "shape", None) != ():
         require_within_limit(kind, len(times), "Ask for fewer times.")
     return increasing_times(times)
+
+
+@one_thread_at_a_time()
+def steady_run(model: FullOrderModel, guess: np.ndarray | None) -> Snapshots:
+    """Solve a steady equation, of which only the parameters may have changed since the last run."""
+    if not (model._steady and model._steady.is_current):
+        model._steady = SteadySolver(model.equation, model._builder)
+    return model._steady.run(model._initial(None) if guess is None else guess)
 
 
 @one_thread_at_a_time()

@@ -73,6 +73,8 @@ class Problem:
             self.equation = required_equation(self.given)
         else:
             raise InputError("This needs an [equation]. For data alone, use `fem-lagrom study`.")
+        if for_study and self.equation.steady:
+            raise InputError("A study follows a flow in time. For a steady equation, use `reduce`.")
         self.comm = self.equation.mesh.comm
         with blaming(self.source):
             if case.data and case.data.state and case.equation:

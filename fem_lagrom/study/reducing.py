@@ -72,7 +72,7 @@ class StoredReduction:
             result = reduction_from(
                 partial(stored_run_for_reduce, store),
                 problem.model,
-                problem.times,
+                None if problem.equation.steady else problem.times,
                 parameters=_ranges(case),
                 inputs=case.reduce.inputs,
                 tolerance=case.reduce.tolerance,

@@ -57,7 +57,8 @@ def initial_values(equation: Equation, parameters: Mapping[str, float]) -> np.nd
 def initial_states_of(runs: list[Snapshots]) -> np.ndarray | None:
     """Return what a basis of these runs keeps as its `initial_states`."""
     equation = runs[0].equation
-    if equation is None or not any(run.simulated and run.times[0] == 0 for run in runs):
+    has_start = any(run.simulated and run.times[0] == 0 for run in runs)
+    if equation is None or equation.steady or not has_start:
         return None
     return np.array([initial_values(equation, symbol_values(run)) for run in runs])
 

@@ -44,6 +44,8 @@ class Closure(ABC):
                 is compared with the model at that run's own parameter values. If all have the same
                 values, the closed model takes those.
         """
+        if model.steady:
+            raise InputError("A closure corrects an evolution. Give a steady model more modes.")
         if model.closure["name"] == INFERRED:
             raise InputError("An inferred model is already fitted to data, so it takes no closure.")
         if model.system.correction is not None:

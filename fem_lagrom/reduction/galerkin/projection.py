@@ -24,6 +24,7 @@ from fem_lagrom.equation.terms.pieces import by_integral
 from fem_lagrom.fem.fields.series import require_space
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.model import ReducedModel, with_automatic_step, with_start
+from fem_lagrom.models.steady import TrainingSolutions
 from fem_lagrom.models.validity import Limits, LimitWarning, Ranges
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.pairing import fingerprint
@@ -85,6 +86,8 @@ def galerkin(
     require_space(basis.space, equation.space, "basis", "the equation")
     require_reducible(discretise(equation), len(basis))
     step = None if step is None else positive("step", step)
+    if step and equation.steady:
+        raise InputError("A steady equation takes no time steps. Leave out step.")
     tolerance = positive("tolerance", tolerance, or_zero=True)
     trained = trained_ranges(basis, equation)
     ranges = covering_ranges(equation.parameters, trained, checked_ranges(equation, parameters))
@@ -148,13 +151,16 @@ class _Builder:
         system = self._system(tolerance)
         parameters = self.projector.parameters
         if system.dirichlet and not (
-            system.dirichlet.is_met(parameters) and system.dirichlet.free.size
+            system.dirichlet.is_met(parameters)
+            and (system.dirichlet.free.size or self._equation.steady)
         ):
             raise InputError(
                 "The basis cannot meet the equation's Dirichlet conditions. Fit it, with the "
                 "equation and subtract_mean=True, to snapshots that meet conditions of the same "
                 "shape; and keep more modes than the conditions have independent shapes."
             )
+        if self._equation.steady:
+            return self._model_with_step(system, parameters)
         start = start_of(self.projector, system, self._ranges)
         return with_start(self._model_with_step(system, parameters), *start)
 
@@ -163,6 +169,11 @@ class _Builder:
         basis = self._basis
         first = basis.coefficients[0], float(basis.times[0])
         model = ReducedModel(system, dict(parameters), self._step or np.inf, *first)
+        if self._equation.steady:
+            names = tuple(name for name in basis.parameters if name in parameters)
+            values = np.reshape([basis.parameters[n] for n in names], (-1, len(basis.times))).T
+            solutions = TrainingSolutions(names, values, basis.coefficients)
+            return replace(model, step=1.0, _solutions=solutions)
         if self._step:
             return model
         return with_automatic_step(model, automatic_step_for(basis, self.projector.sizes))

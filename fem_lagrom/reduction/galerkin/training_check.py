@@ -75,6 +75,8 @@ def _comparisons(model: ReducedModel, runs: list[Run]) -> list[_Comparison]:
 
 def _begins_like(model: ReducedModel, run: Run) -> bool:
     """Tell whether the run began at the model's own initial state."""
+    if model.steady:
+        return True
     gap = projected_start(model) - run.coefficients[0]
     if model.system.dirichlet:
         gap = gap @ model.system.dirichlet.free
@@ -144,7 +146,7 @@ def with_training_error(model: ReducedModel, projector: Projector) -> ReducedMod
     """
     basis = projector.basis
     scope = minor_components(basis, projector.equation)
-    comparisons = [each for each in _comparisons(model, projector.runs) if each.reached > 1]
+    comparisons = [c for c in _comparisons(model, projector.runs) if c.reached > 1 or model.steady]
     if not comparisons:
         return model
     unstated = [n for n in model.parameters if n not in basis.parameters or n in basis.assumed]
@@ -163,7 +165,11 @@ def with_training_error(model: ReducedModel, projector: Projector) -> ReducedMod
     if basis.error_scale == "norm":
         measured_on += ", relative to each field's norm"
     span: tuple[float, float] | None = (float(basis.times.min()), float(basis.times.max()))
-    if error > _POOR:
+    if model.steady:
+        span = None
+        if error > _POOR:
+            _warn(worst)
+    elif error > _POOR:
         span = None  # The model promises no single run, so later times are as good as any.
         if error < _DECORRELATED and perturbation_growth(worst.ours, projector.sizes) > _CHAOTIC:
             measured_on += ", where it is chaotic"
@@ -187,6 +193,8 @@ def _warn_of_unstated(names: list[str]) -> None:
 def _warn(worst: _Comparison) -> None:
     if np.isfinite(worst.error()):
         fault = f"is {worst.error():.0%} off on its own training data"
+    elif worst.ours.model.steady:
+        fault = "has no solution at some of its own training values"
     else:
         time = worst.run.times[np.isfinite(worst.ours.coefficients[:, 0]).sum()]
         fault = f"blows up on its own training data, before t = {time:g}"

@@ -43,7 +43,8 @@ def diagnose(
             "the projected equations vary too quickly with the parameters to be interpolated over "
             "these ranges. Narrow the ranges, or write the parameters as factors of whole terms.",
         )
-    if (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:
+    evolves = not fit.model.steady
+    if evolves and (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:
         return (
             "chaos",
             f"a small change of the first state grows {growth:,.0f} times over the run, so no "
@@ -54,7 +55,7 @@ def diagnose(
     difference = 0.0
     if not full_runs.ranges:  # The check runs took smaller steps.
         difference = _stepping_error(fit, training[0], last_check)
-    elif full_runs.left:
+    elif evolves and full_runs.left:
         difference = _stepping_error(fit, hardest, full_runs.finer_run(hardest))
     if difference > max(tolerance / 2, min(max(score.error for score in scores), 1.0) / 5):
         return (
@@ -68,10 +69,11 @@ def diagnose(
         return ("budget", _budget_advice(fit, hardest, training, full_runs))
     modes = f"all {len(fit.basis)} modes still miss {percent(missed)} of the solution"
     if missed > tolerance / 100 and _has_moving_front(hardest, training):
+        shorten = "Shorten the times, narrow" if evolves else "Narrow"
         return (
             "moving front",
             f"a sharp front or wave travels, in time or with a parameter, so each mode helps only "
-            f"a little, and {modes}. Shorten the times, narrow the ranges, raise the tolerance, or "
+            f"a little, and {modes}. {shorten} the ranges, raise the tolerance, or "
             "raise max_rank and accept a slower model.",
         )
     if missed > tolerance / 100 and len(fit.basis) == search.max_rank:
@@ -101,6 +103,8 @@ def _budget_advice(
 def _has_moving_front(run: Snapshots, training: list[Snapshots]) -> bool:
     """Tell whether the POD of one `run`, or of all runs, converges as slowly as a front's."""
     for runs, rank in (([run], _RANK_OF_A_RUN), (training, _RANK_OF_ALL)):
+        if sum(map(len, runs)) <= rank:
+            continue
         basis = FieldBases(runs).fit("joint", L2Product(), rank)
         if basis.training_error(basis.coefficients) > _TRAVELLING:
             return True

@@ -24,15 +24,17 @@ from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.terminal import stages
 from fem_lagrom.core.times import increasing_times
 from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
+from fem_lagrom.models.steady import steady_times
 from fem_lagrom.models.validity import LimitWarning
 from fem_lagrom.reduction.fields import with_fields_if_possible
 from fem_lagrom.reduction.galerkin.projection import require_reducible
 from fem_lagrom.reduction.galerkin.training import minor_components
 from fem_lagrom.reduction.replay import replay
+from fem_lagrom.reduction.search import steady
 from fem_lagrom.reduction.search.candidates import Fit, Search
 from fem_lagrom.reduction.search.diagnosis import diagnose
 from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, percent
-from fem_lagrom.reduction.search.ranges import ParameterBox, Values
+from fem_lagrom.reduction.search.ranges import ParameterBox, Values, gaps_between
 from fem_lagrom.reduction.search.result import Evidence, Reduction
 from fem_lagrom.reduction.search.runs import FullRuns, RunSource, computed_run
 from fem_lagrom.simulation.model import FullOrderModel
@@ -46,7 +48,7 @@ _RANDOM_CANDIDATES = 4  # Of this many random points, the one farthest from all 
 
 def reduce(
     equation: Equation | FullOrderModel,
-    times: ArrayLike,
+    times: ArrayLike | None = None,
     *,
     parameters: Mapping[str, tuple[float, float]] | None = None,
     inputs: Mapping[str, tuple[float, float]] | None = None,
@@ -66,7 +68,7 @@ def reduce(
     Args:
         equation: What to reduce. To choose the full model's options, pass a `FullOrderModel`.
         times: Increasing times at which the model must be right. The full model starts at t = 0,
-            and the reduced model at the first of them.
+            and the reduced model at the first of them. A steady equation takes none.
         parameters: The range (low, high) of each parameter that the model must cover. The others
             keep the equation's values.
         inputs: The range (low, high) of each input that the model must cover. It is trained and
@@ -79,6 +81,7 @@ def reduce(
             lambda and alpha bases are among the candidates.
         budget: The most full runs to make, the checks included. By default it is 4 with no
             parameter, and 10, 17, 23, 30, ... with one, two, three, four. An input counts as two.
+            A steady equation gets 100, and 100 more for each parameter.
         max_rank: The most modes that the model may have.
         seed: Fixes the random signals, and the random parameter values of the checks.
         progress: Whether to report each step on the standard error stream.
@@ -95,7 +98,7 @@ def reduce(
 def reduction_from(
     source: RunSource,
     equation: Equation | FullOrderModel,
-    times: ArrayLike,
+    times: ArrayLike | None,
     parameters: Mapping[str, tuple[float, float]] | None,
     inputs: Mapping[str, tuple[float, float]] | None,
     tolerance: float,
@@ -106,11 +109,15 @@ def reduction_from(
     progress: bool = True,
 ) -> Reduction:
     """Do what `reduce` does, with the training and check runs of a `source`, and do not warn."""
-    times = _checked_times(times)
     tolerance = _checked_tolerance(tolerance)
     full = _full_model(equation, tolerance)
+    is_steady = full.equation.steady
+    times = steady_times(times, is_steady, "reduce")
+    times = times if is_steady else _checked_times(times)
     seed = count("seed", seed, least=0)
     ranges = ParameterBox(full.equation, times, parameters, inputs, seed)
+    if is_steady:
+        budget = steady.checked_budget(budget, ranges, ftle)
     budget = 4 + 13 * len(ranges) // 2 if budget is None else count("budget", budget, least=2)
     max_rank = count("max_rank", max_rank)
     if not isinstance(ftle, Diagnostic | None):
@@ -120,8 +127,9 @@ def reduction_from(
         stages() if progress else nullcontext() as stage,
     ):
         require_reducible(discretise(full.equation), max_rank)
-        full_runs = FullRuns(full, ranges.times, ranges, ftle, budget, stage, source)
-        return _Greedy(full_runs, tolerance, max_rank, seed).reduction()
+        runs, greedy = (steady.SteadyRuns, _SteadyGreedy) if is_steady else (FullRuns, _Greedy)
+        full_runs = runs(full, ranges.times, ranges, ftle, budget, stage, source)
+        return greedy(full_runs, tolerance, max_rank, seed).reduction()
 
 
 def _checked_times(values: ArrayLike) -> np.ndarray:
@@ -165,8 +173,7 @@ class _Greedy:
         self._tolerance = tolerance
         self._max_rank = max_rank
         self._generator = np.random.default_rng(seed)
-        wanted = len(ranges) + 2 if len(ranges) else 1
-        self._wanted_checks = max(1, min(wanted, full_runs.budget // 2))
+        self._wanted_checks = max(1, min(self._enough_checks(), full_runs.budget // 2))
         self._least_checks = ceil(2 * self._wanted_checks / 3)
         self._training: list[Snapshots] = []
 
@@ -174,10 +181,7 @@ class _Greedy:
         """Fit and check models until one passes, or until more training cannot help."""
         began = perf_counter()
         full_runs = self._full_runs
-        for values in self._ranges.first_values(full_runs.budget - self._wanted_checks):
-            self._training.append(full_runs.run(values))
-            self._report(values, "for training")
-        full_runs.report("Fitting models. The first use also compiles them, for about a minute.")
+        self._train_first(full_runs.budget - self._wanted_checks)
         while True:
             search = Search(full_runs, self._training, self._tolerance, self._max_rank)
             fit = search.best()
@@ -189,6 +193,17 @@ class _Greedy:
             if not self._should_retrain(search, fit, scores):
                 return self._result(search, fit, checks, scores, perf_counter() - began)
             self._training += checks
+
+    def _enough_checks(self) -> int:
+        return len(self._ranges) + 2 if len(self._ranges) else 1
+
+    def _train_first(self, most: int) -> None:
+        """Make the first training runs, but no more than the `most`."""
+        full_runs = self._full_runs
+        for values in self._ranges.first_values(most):
+            self._training.append(full_runs.run(values))
+            self._report(values, "for training")
+        full_runs.report("Fitting models. The first use also compiles them, for about a minute.")
 
     def _report(self, values: Values, outcome: str) -> None:
         runs = self._full_runs
@@ -217,7 +232,8 @@ class _Greedy:
             scores.append(search.measure.errors(fit.model, fit.basis, checks[-1]))
             error = percent(scores[-1].error, self._tolerance)
             self._report(values, f"the model's error is {error}")
-            if self._should_retrain(search, fit, scores):
+            # A steady check adds one snapshot, which alone would not be worth a new search.
+            if not fit.model.steady and self._should_retrain(search, fit, scores):
                 break
         return checks, scores
 
@@ -230,22 +246,24 @@ class _Greedy:
         ranges = self._ranges
         generator = self._generator
         taken = [ranges.point_of(symbol_values(run)) for run in self._training]
-
-        def distances(points: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(points[:, None] - taken, axis=2).min(axis=1)
-
-        if len(ranges):
-            points = ranges.spread_points(generator)
-            indicator = cache(lambda k: self._error_indicator(fit, ranges.at(points[k])))
-            for _ in range((self._wanted_checks + 1) // 2):
-                gaps = distances(points)
-                farthest = np.argsort(-gaps, kind="stable")[: _POINTS_PER_PARAMETER * len(ranges)]
-                taken.append(points[max(farthest, key=lambda k: indicator(k) * gaps[k])])
-                yield ranges.at(taken[-1])
+        indicated = (self._wanted_checks + 1) // 2 if len(ranges) else 0
+        for point in islice(self._hardest_points(fit, taken), indicated):
+            taken.append(point)
+            yield ranges.at(point)
         while True:
             points = np.array([ranges.random_point(generator) for _ in range(_RANDOM_CANDIDATES)])
-            taken.append(points[distances(points).argmax()])
+            taken.append(points[gaps_between(points, taken).argmax()])
             yield ranges.at(taken[-1])
+
+    def _hardest_points(self, fit: Fit, taken: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the points of the unit cube that maximise the indicator times the distance."""
+        ranges = self._ranges
+        points = ranges.spread_points(self._generator)
+        indicator = cache(lambda k: self._error_indicator(fit, ranges.at(points[k])))
+        while True:
+            gaps = gaps_between(points, taken)
+            farthest = np.argsort(-gaps, kind="stable")[: _POINTS_PER_PARAMETER * len(ranges)]
+            yield points[max(farthest, key=lambda k: indicator(k) * gaps[k])]
 
     def _error_indicator(self, fit: Fit, values: Values) -> float:
         """Return the relative distance between the model's run and that of a larger model."""
@@ -279,7 +297,7 @@ class _Greedy:
         scope = minor_components(fit.basis, full_runs.equation)
         limits = replace(
             ranges.limits(),
-            span=full_runs.span,
+            span=None if fit.model.steady else full_runs.span,
             error=error,
             measured_on="unseen runs" + scope,
         )
@@ -313,3 +331,17 @@ class _Greedy:
             full_runs=full_runs.used,
             _evidence=evidence,
         )
+
+
+class _SteadyGreedy(_Greedy):
+    """The same loop, with the values and the number of checks that `steady.py` chooses."""
+
+    def _enough_checks(self) -> int:
+        return steady.enough_checks(self._ranges)
+
+    def _train_first(self, most: int) -> None:
+        goals = self._tolerance, self._max_rank
+        self._training += steady.first_runs(self._full_runs, most, *goals, self._generator)
+
+    def _hardest_points(self, fit: Fit, taken: list[np.ndarray]) -> Iterator[np.ndarray]:
+        return steady.hardest_points(fit, self._ranges, taken, self._tolerance, self._generator)

@@ -27,6 +27,11 @@ _MOST_CORNERS = 32
 _FIRST_PACES = (0.3, 1.0)  # Those of the signals in the first two training runs.
 
 
+def gaps_between(points: np.ndarray, taken: list[np.ndarray]) -> np.ndarray:
+    """Return the distance of each of the `points` from the nearest of those that are `taken`."""
+    return np.linalg.norm(points[:, None] - taken, axis=2).min(axis=1)
+
+
 class ParameterBox:
     """The checked `bounds` (low, high) of the parameters that vary.
 

@@ -22,6 +22,7 @@ _CAUSES = {
     "projection": "the projection",
 }
 _WIDTH = 96
+_WORST = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +93,10 @@ class Reduction:
         bounds = [f"{n} in [{a:g}, {b:g}]" for n, (a, b) in ranges.items()]
         points = sum(rule.points for rule in self.model.system.rules)
         rules = f", {points:,} quadrature points" if points else ""
+        if span := self.model.limits.span:
+            bounds.append("t in [{:g}, {:g}]".format(*span))
         facts = {
-            "Valid for": ", ".join(
-                [*bounds, "t in [{:g}, {:g}]".format(*self.model.limits.span or ())]
-            ),
+            "Valid for": ", ".join(bounds),
             "Model": f"{self.model.rank} modes, {evidence.choice}{rules}",
             "One run": f"{1e3 * evidence.model_seconds:,.1f} ms, against "
             f"{1e3 * evidence.full_seconds:,.0f} ms for the full model",
@@ -118,6 +119,9 @@ class Reduction:
         fields = [n for n in evidence.checks[0].errors if n not in evidence.checks[0].measures]
         rows = [["Full run", *names, *(f"error in {field}" for field in fields)]]
         for role, scores in (("training", evidence.training), ("check", evidence.checks)):
+            if self.model.steady:  # It has too many runs to list.
+                role = f"{role}, worst of {len(scores)}"
+                scores = sorted(scores, key=lambda score: -score.error)[:_WORST]
             for score in scores:
                 errors = [percent(score.errors[f]) if f in score.errors else "" for f in fields]
                 rows.append([role, *evidence.ranges.texts(score.parameters).values(), *errors])
@@ -198,6 +202,12 @@ class Reduction:
         axes.set(title="The model, on each full run")
 
     def _plot_times(self, axes: Any) -> None:
+        if self.model.steady:
+            checks = sorted(self._evidence.checks, key=lambda score: score.error)
+            for field in checks[0].errors:
+                axes.plot([score.errors[field] for score in checks], ".-", label=field)
+            axes.set(xlabel="check, from best to worst", xticks=[], title="The checks")
+            return
         worst = max(self._evidence.checks, key=lambda score: score.error)
         for field, (times, errors) in worst.histories.items():
             axes.plot(times, errors, label=field)

@@ -10,6 +10,7 @@ from fem_lagrom.simulation.schemes.explicit import ExplicitRungeKutta
 from fem_lagrom.simulation.schemes.imex import ImplicitExplicit
 from fem_lagrom.simulation.schemes.implicit import FullyImplicit
 from fem_lagrom.simulation.schemes.scheme import Scheme
+from fem_lagrom.simulation.schemes.stage_solver import StageSolvers
 
 SCHEMES: dict[str, type[Scheme]] = {
     "explicit": ExplicitRungeKutta,
@@ -34,6 +35,11 @@ class SchemeBuilder:
             _require_suitable(kind, discrete)
             self._built = key, kind(discrete, self._for_stages, is_adaptive)
         return self._built[1]
+
+    def steady_solvers(self, discrete: Discretisation) -> StageSolvers:
+        """Return the linear solvers for Newton's method on a steady equation."""
+        discrete.solve_ties_with(self._for_ties)
+        return StageSolvers(discrete, self._for_stages, reused=False)
 
 
 def default_scheme(discrete: Discretisation, stiff: bool, is_free: bool) -> str:

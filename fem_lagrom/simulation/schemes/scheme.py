@@ -1,6 +1,7 @@
 """The interface and the common parts of the three time schemes. A `Stepper` drives them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.norms import FieldNorms
 from fem_lagrom.fem.arrays import Buffer, norm, summed
-from fem_lagrom.fem.solvers.solver import SolverParameters
+from fem_lagrom.fem.solvers.solver import Gauge, SolverParameters
 from fem_lagrom.models.stepping.step_control import StepControl
 from fem_lagrom.models.stepping.tableaux import ImexTableau, Tableau
 from fem_lagrom.simulation.schemes.stage_solver import StageSolver, StageSolvers
@@ -121,20 +122,28 @@ class Scheme(ABC):
             load = 2 * h * discrete.load(state, time + 2 * h).array
             solver = self.euler_solver(2 * h, state, time)
             state -= solver.solve(load, self._boundary_change(state, time + 2 * h)) * ~evolving
-        self._require_no_net_flux(state, time)
+        gauges = self._solvers.gauges
+        require_no_net_flux(discrete, gauges, state, lambda x: discrete.load(x, time).array, time)
         return state
 
-    def _require_no_net_flux(self, state: np.ndarray, time: float) -> None:
-        """Refuse data with a net flux into a closed domain, for which no solution exists."""
-        discrete = self.discrete
-        on_boundary = np.zeros_like(state)
-        on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
-        for gauge in self._solvers.gauges:
-            rows = discrete.load(on_boundary, time).array * gauge.constant
-            net, gross = summed(discrete.comm, np.array([rows.sum(), np.abs(rows).sum()]))
-            if abs(net) > 0.05 * gross:
-                raise InputError(
-                    f"The constraints cannot be met at t = {time:g}: the boundary data and sources "
-                    f"add up to a net flux of {net:.3g} into a closed domain. Balance them, or "
-                    "leave an outlet without a Dirichlet condition."
-                )
+
+def require_no_net_flux(
+    discrete: Discretisation,
+    gauges: list[Gauge],
+    state: np.ndarray,
+    load: Callable[[np.ndarray], np.ndarray],
+    time: float | None = None,
+) -> None:
+    """Refuse data with a net flux into a closed domain, for which no solution exists."""
+    on_boundary = np.zeros_like(state)
+    on_boundary[discrete.boundary.rows] = state[discrete.boundary.rows]
+    for gauge in gauges:
+        rows = load(on_boundary) * gauge.constant
+        net, gross = summed(discrete.comm, np.array([rows.sum(), np.abs(rows).sum()]))
+        if abs(net) > 0.05 * gross:
+            when = "" if time is None else f" at t = {time:g}"
+            raise InputError(
+                f"The constraints cannot be met{when}: the boundary data and sources add up to a "
+                f"net flux of {net:.3g} into a closed domain. Balance them, or leave an outlet "
+                "without a Dirichlet condition."
+            )

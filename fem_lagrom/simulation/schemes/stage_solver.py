@@ -1,6 +1,7 @@
 """Solve the linear system (mass - h J) x = load of a Runge-Kutta stage, for all three schemes.
 
-The matrix J comes from `linearisation.py`. It is zero for the explicit scheme.
+The matrix J comes from `linearisation.py`. It is zero for the explicit scheme. A steady problem
+leaves out the mass, and takes h = 1.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from fem_lagrom.fem.solvers.solver import FieldBlock, Gauge, Solver, SolverParam
 from fem_lagrom.simulation.schemes.linearisation import NO_TERMS, Linearisation
 
 _KEPT = 3  # This many factorisations are cached, for switching between step sizes.
+_STEADY = "The steady problem"
 
 
 class StageSolver:
@@ -117,6 +119,8 @@ class StageSolvers:
         discrete = self._discrete
         matrix = block_matrix(_blocks(discrete, self._linearisation, h))
         what = "The system of a time step" if h else "The mass matrix"
+        if discrete.statement.steady:
+            what = _STEADY
         structure = self._block_structure()
         scales = None
         if h and discrete.multiplier_parts:
@@ -206,6 +210,9 @@ class _FormSystem:
         if not jacobian.empty():
             lhs = lhs - self._h * ufl.replace(jacobian, self._copies)
             what = "A time step"
+        if statement.steady:
+            lhs = -ufl.replace(jacobian, self._copies)
+            what = _STEADY
         products = [apply(linearisation.rhs[0], gauge.constant[None])[0] for gauge in gauges]
         has_penalty = anywhere(discrete.comm, any(p[~discrete.evolving].any() for p in products))
         self._solver = FormSolver(lhs, statement.conditions, gauges, what, parameters, has_penalty)
@@ -223,9 +230,10 @@ class _FormSystem:
 def _blocks(discrete: Discretisation, linearisation: Linearisation, h: float) -> list[list[Any]]:
     count = 1 + len(linearisation.ties)
     blocks: list[list[Any]] = [[None] * count for _ in range(count)]
-    blocks[0][0] = discrete.mass
+    blocks[0][0] = None if discrete.statement.steady else discrete.mass
     for k, matrix in linearisation.rhs.items():
-        blocks[0][k] = add_matrices([(-h, matrix)] + [(1.0, discrete.mass)] * (k == 0))
+        has_mass = k == 0 and not discrete.statement.steady
+        blocks[0][k] = add_matrices([(-h, matrix)] + [(1.0, discrete.mass)] * has_mass)
     for row, derivatives in enumerate(linearisation.ties, start=1):
         blocks[row][row] = discrete.ties[row - 1].matrix
         for k, matrix in derivatives.items():

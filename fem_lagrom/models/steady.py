@@ -1,0 +1,219 @@
+"""Solve a steady reduced model, 0 = its terms + its rules, at one or many parameter values.
+
+A linear model is solved directly, for many values at once. Any other goes to the Newton solver of
+the algebraic coefficients, which starts from the nearest training solution.
+"""
+
+import json
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_lagrom.core.checks import DivergenceError, InputError
+from fem_lagrom.core.continuation import solution_by_continuation
+from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.parameters import parameters_text
+from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.models.modal.algebraic import COUPLED
+from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.stepping.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from fem_lagrom.models.model import ReducedModel
+
+_MOST_ENTRIES = 2**18  # Linear systems are solved in blocks of this size, which stay in the cache.
+
+
+def steady_times(times: object, is_steady: bool, call: str) -> Any:
+    """Return the `times` that a `call` was given, or the single time 0 of a steady run."""
+    if is_steady and times is not None:
+        raise InputError(f"This equation is steady, so {call} takes no times. Leave them out.")
+    if not is_steady and times is None:
+        raise InputError(
+            f"This equation evolves in time, so {call} needs times, such as "
+            "numpy.linspace(0, stop, 41). To solve 0 = rhs, give the equation `steady = True`."
+        )
+    return np.zeros(1) if is_steady else times
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSolutions:
+    """The `coefficients` (runs, r) of the full solutions at the `values` (runs, names)."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    coefficients: np.ndarray
+
+    def truncated(self, r: int) -> "TrainingSolutions":
+        return replace(self, coefficients=self.coefficients[:, :r])
+
+    def nearest(self, parameters: Mapping[str, float]) -> tuple[dict[str, float], np.ndarray]:
+        """Return the values and the coefficients of the solution nearest to these `parameters`."""
+        row = nearest_row(self.values, [parameters[name] for name in self.names])
+        return dict(zip(self.names, self.values[row].tolist(), strict=True)), self.coefficients[row]
+
+    def write(self, file: h5py.File) -> None:
+        group = file.create_group("steady")
+        group.attrs["names"] = json.dumps(self.names)
+        group.update(parameters=self.values, coefficients=self.coefficients)
+
+    @classmethod
+    def read(
+        cls, file: StoredGroup, r: int, parameters: Collection[str]
+    ) -> "TrainingSolutions | None":
+        if "steady" not in file:
+            return None
+        group = file.group("steady")
+        names = group.texts("names")
+        values = group.array("parameters", (None, len(names)))
+        if not len(values) or not set(names) <= set(parameters):
+            raise group.damaged("parameters", "does not hold values of the model's parameters")
+        return cls(names, values, group.array("coefficients", (len(values), r)))
+
+
+def nearest_row(known: np.ndarray, wanted: ArrayLike) -> int:
+    """Return which of the `known` rows is nearest to the `wanted`, in each column's own spread."""
+    spreads = np.ptp(known, axis=0)
+    spreads[spreads == 0] = 1.0
+    return int(np.linalg.norm((known - wanted) / spreads, axis=1).argmin())
+
+
+def steady_states(model: "ReducedModel", values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the coefficients (n, r) at the `values`, which hold an array (n,) for some parameters.
+
+    With no values, n is 1. A row is NaN if no solution was found. The ranges are not checked.
+    """
+    system = model.system
+    assert isinstance(system, ModalSystem) and model._solutions
+    states = np.empty((max(map(len, values.values()), default=1), model.rank))
+    if not _is_linear(system):
+        system = replace(system, roles=np.full(model.rank, COUPLED))
+        for row, state in enumerate(states):
+            state[:] = _newton_solution(system, model._solutions, _values_in(row, model, values))
+        return states
+    size = max(1, _MOST_ENTRIES // (model.rank**2 + sum(rule.points for rule in system.rules)))
+    for first in range(0, len(states), size):
+        rows = slice(first, first + size)
+        changes = {name: np.asarray(column[rows], float) for name, column in values.items()}
+        states[rows] = _LinearSystems(system, model.parameters, changes).solutions()
+    return states
+
+
+def require_converged(
+    model: "ReducedModel", values: Mapping[str, np.ndarray], states: np.ndarray
+) -> None:
+    """Raise an error if any of the `states` that `steady_states` gave for these `values` is NaN."""
+    for row in np.flatnonzero(~np.isfinite(states).all(axis=1)):
+        failed = _values_in(int(row), model, values)
+        raise DivergenceError(
+            f"Newton's method finds no solution of the reduced model{parameters_text(failed)}. "
+            "The equation may have none there. If it has, train a model nearer to these values, "
+            "or keep more modes."
+        )
+
+
+def _values_in(row: int, model: "ReducedModel", values: Mapping[str, np.ndarray]) -> dict[str, float]:
+    return model.parameters | {name: float(column[row]) for name, column in values.items()}
+
+
+def _is_linear(system: ModalSystem) -> bool:
+    """Tell whether its rules are only sources, and its terms are linear in the same unknowns."""
+    if any(path.startswith(("rules/", "inputs/trace")) for path in system.variation.arrays):
+        return False
+    is_quadratic = any(term.is_quadratic for term in system.terms)
+    return not is_quadratic and not any(len(rule.trial) for rule in system.rules)
+
+
+def _newton_solution(
+    system: ModalSystem, known: TrainingSolutions, parameters: dict[str, float]
+) -> np.ndarray:
+    """Solve from the nearest known solution. If that fails, move its values here in steps."""
+    origin, first = known.nearest(parameters)
+
+    def solve(share: float, guess: np.ndarray) -> np.ndarray | None:
+        on_the_way = {n: (1 - share) * value + share * parameters[n] for n, value in origin.items()}
+        values = parameters | on_the_way
+        (state,) = Dynamics(system.at(values), values).imposed(np.zeros(1), guess[None])
+        return state if np.isfinite(state).all() else None
+
+    solution = solution_by_continuation(solve, first)
+    return np.full(system.rank, np.nan) if solution is None else solution
+
+
+class _LinearSystems:
+    """The equations 0 = b + A a of n members, whose parameters have the `changes`, each (n,)."""
+
+    def __init__(
+        self, system: ModalSystem, parameters: Mapping[str, float], changes: Mapping[str, Any]
+    ) -> None:
+        self._system = system
+        self._count = max(map(len, changes.values()), default=1)
+        self._values = {**parameters, **changes}
+        self._arrays = system.arrays()
+        self._varying = system.variation.arrays if changes else {}
+
+    def solutions(self) -> np.ndarray:
+        """Return the coefficients (n, r). Only the free combinations of the modes are tested."""
+        matrices = self._sum_of_terms("A")
+        loads = self._sum_of_terms("b") + self._sources()
+        dirichlet = self._system.dirichlet
+        if not dirichlet:
+            return -_solved(matrices, loads)
+        targets = _times(self._array("inputs/targets"), self._factors(dirichlet.formulas))
+        lifts = dirichlet.meeting(targets)
+        loads += _times(matrices, lifts)
+        free = dirichlet.free
+        return lifts - _solved(free.T @ matrices @ free, loads @ free) @ free.T
+
+    def _factors(self, formulas: Sequence[str]) -> np.ndarray:
+        """Return the values (n, formulas) of these formulas."""
+        factors = np.empty((self._count, len(formulas)))
+        for column, text in zip(factors.T, formulas, strict=True):
+            column[:] = formula.evaluate(text, self._values)
+        return factors
+
+    def _array(self, path: str) -> np.ndarray:
+        """Return the system's array of this name. It has a first axis (n,) only if it varies."""
+        if path not in self._varying:
+            return self._arrays[path]
+        formulas, parts = self._varying[path]
+        return np.tensordot(self._factors(formulas), parts, axes=1)
+
+    def _sum_of_terms(self, tensor: str) -> np.ndarray:
+        """Return each member's "b" or "A": the sum of all the terms' parts, with their factors."""
+        factors = []
+        parts = []
+        for k, term in enumerate(self._system.terms):
+            path = f"terms/{k}/{tensor}"
+            formulas, own = self._varying.get(path, (["1"], self._arrays[path][None]))
+            factors.append(self._factors([term.formula]) * self._factors(formulas))
+            parts.append(own)
+        return np.tensordot(np.hstack(factors), np.concatenate(parts), axes=1)
+
+    def _sources(self) -> np.ndarray:
+        """Return the loads (n, r) of the rules, which do not depend on the coefficients."""
+        symbols = {name: np.reshape(value, (-1, 1)) for name, value in self._values.items()}
+        loads = np.zeros((self._count, self._system.rank))
+        for rule in self._system.rules:
+            factor = self._factors([rule.formula])
+            for flux, test in zip(rule.fluxes_at((), symbols), rule.test, strict=True):
+                loads += factor * (np.broadcast_to(flux, (self._count, rule.points)) @ test)
+        return loads
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Solve each member's linear system. The solution is NaN if its matrix is singular."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    if len(vectors) == 1:
+        return np.full_like(vectors, np.nan)
+    return np.vstack(list(map(_solved, matrices[:, None], vectors[:, None])))

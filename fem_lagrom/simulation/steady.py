@@ -1,0 +1,156 @@
+"""Solve a steady equation, 0 = rhs, for `FullOrderModel.run` and for the full runs of `reduce`.
+
+Newton's method solves F(x) = 0 from a guess x0. If its corrections grow, it follows the solutions
+of F(x) = (1 - s) F(x0) from s = 0 to 1. From a state of rest, that raises the loads and the
+boundary data gradually. F and its Jacobian are Firedrake's own assemblies, which read the
+parameters' Constants, so one solver serves many parameter values.
+"""
+
+from time import perf_counter
+
+import numpy as np
+
+from fem_lagrom.core.checks import DivergenceError, InputError
+from fem_lagrom.core.continuation import solution_by_continuation
+from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.parameters import parameters_text
+from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.equation.equation import Equation, discretise
+from fem_lagrom.equation.norms import FieldNorms
+from fem_lagrom.fem.arrays import anywhere, summed, values_of
+from fem_lagrom.fem.fields.series import FieldSeries
+from fem_lagrom.fem.internals import assembler_of
+from fem_lagrom.fem.solvers.failures import SingularError
+from fem_lagrom.simulation.schemes.choice import SchemeBuilder
+from fem_lagrom.simulation.schemes.linearisation import Jacobian
+from fem_lagrom.simulation.schemes.scheme import require_no_net_flux
+from fem_lagrom.simulation.snapshots.snapshots import Snapshots
+
+_TOLERANCE = 1e-8  # The last correction of each field, relative to it. Its square remains.
+_ON_THE_WAY = 1e-3  # The same, for the steps of a continuation before its last.
+_ROUND_OFF = 1e-6  # Corrections that stop shrinking below this share of a field are only noise.
+_MOST_ITERATIONS = 40
+
+
+class SteadySolver:
+    """Solves the `equation` as it is now, with the solver options that the `builder` holds."""
+
+    def __init__(self, equation: Equation, builder: SchemeBuilder) -> None:
+        self._equation = equation
+        self._discrete = discrete = discretise(equation)
+        _require_timeless(discrete)
+        self._solvers = builder.steady_solvers(discrete)
+        self._jacobian = Jacobian(discrete, has_own_solver=False)
+        self._assembler = assembler_of(discrete.rhs_form)
+        self._norms = FieldNorms(discrete)
+        self._is_linear = self._jacobian.is_exact_everywhere and not discrete.slow_reasons
+
+    @property
+    def is_current(self) -> bool:
+        """Whether it can solve at the equation's present parameter values."""
+        discrete = self._discrete
+        present = self._equation.parameters
+        changed = {name for name, value in discrete.parameters.items() if present[name] != value}
+        built_in = discrete.read_as_numbers.union(*(tie.symbols for tie in discrete.ties))
+        return not changed or (changed.isdisjoint(built_in) and not discrete.slow_reasons)
+
+    def run(self, guess: np.ndarray) -> Snapshots:
+        """Return the solution that is found from the `guess` (owned,), as one snapshot."""
+        began = perf_counter()
+        discrete = self._discrete
+        with np.errstate(all="ignore"):
+            state = self._solution(guess)
+        if state is None:
+            raise DivergenceError(
+                f"Newton's method finds no solution of {type(self._equation).__name__}"
+                f"{parameters_text(self._equation.parameters)}, even by continuation. It may have "
+                "none at these values. If it has, start nearer to it: define initial_state, or "
+                "call run(initial=...) with the solution at nearby values."
+            )
+        require_no_net_flux(discrete, self._solvers.gauges, state, self._load)
+        for constant, integral in self._solvers.gauges:  # The guess may have had a mean.
+            total, volume = summed(discrete.comm, np.array([state, constant]) @ integral)
+            state -= total / volume * constant
+        series = FieldSeries(discrete.space, state[None], "state")
+        snapshots = Snapshots(series, [0.0], equation=self._equation)
+        snapshots.seconds = perf_counter() - began
+        return snapshots
+
+    def _solution(self, guess: np.ndarray) -> np.ndarray | None:
+        if self._is_linear:  # From zero, no guess adds its own round-off.
+            zero = np.zeros_like(guess)
+            return self._correction(zero, self._residual(zero))
+        first_residual = self._residual(guess)
+
+        def solve(share: float, state: np.ndarray) -> np.ndarray | None:
+            tolerance = _TOLERANCE if share == 1 else _ON_THE_WAY
+            return self._newton(state, (1 - share) * first_residual, tolerance)
+
+        return solution_by_continuation(solve, guess)
+
+    def _newton(self, guess: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray | None:
+        """Solve F(x) = target, or return None as soon as the corrections grow."""
+        state = guess
+        last_length = np.inf
+        for iteration in range(_MOST_ITERATIONS):
+            correction = self._correction(state, self._residual(state) - target)
+            if correction is None:
+                break
+            state = state + correction
+            changes, *norms = self._norms(correction, state, guess)
+            sizes = self._norms.sizes(np.maximum(*norms))
+            length = np.linalg.norm(changes)
+            if not length < last_length:
+                is_noise = changes < _ROUND_OFF * (sizes + _ROUND_OFF * sizes.max())
+                return state if is_noise.all() else None
+            if np.all(changes <= tolerance * sizes):
+                return state
+            if iteration:  # The second correction may be the larger, if one field drives another.
+                last_length = length
+        return None
+
+    def _load(self, state: np.ndarray) -> np.ndarray:
+        discrete = self._discrete
+        discrete.set_functions(state, 0.0)
+        if discrete.rhs.slow_reason:
+            return discrete.load(state, 0.0).array.copy()
+        return values_of(self._assembler.assemble())
+
+    def _residual(self, state: np.ndarray) -> np.ndarray:
+        """Return F. In the Dirichlet rows, it is the change that would meet the data."""
+        boundary = self._discrete.boundary
+        residual = self._load(state)
+        residual[boundary.rows] = boundary.present_values() - state[boundary.rows]
+        return residual
+
+    def _correction(self, state: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
+        """Return the change that cancels the `residual` to first order, or None if none does."""
+        linearisation = self._jacobian.at(state, 0.0)
+        if not linearisation.rhs:
+            raise InputError("The rhs of a steady equation must depend on its fields.")
+        is_finite = linearisation.is_finite() and np.isfinite(residual).all()
+        if anywhere(self._discrete.comm, not is_finite):
+            return None
+        self._solvers.linearise(linearisation)
+        try:
+            return self._solvers(1.0).solve(residual, residual[self._discrete.boundary.rows]).copy()
+        except SingularError as error:
+            if self._is_linear:
+                raise
+            if self._solvers.is_checked:
+                return None
+            raise InputError(
+                f"{error} If it is singular only at the first guess, as where a coefficient "
+                "vanishes with the field, give another guess in initial_state."
+            ) from None
+
+
+def _require_timeless(discrete: Discretisation) -> None:
+    # A plain path lists the time among its formulas, whether it holds it or not.
+    has_formulas = discrete.time_formulas and not discrete.slow_reasons
+    symbols = discrete.read_as_numbers | discrete.expander.symbols_in(discrete.rhs_form)
+    if has_formulas or TIME in symbols:
+        raise InputError(
+            "A steady equation cannot depend on the time. Make that value a parameter, or "
+            "remove `steady = True`."
+        )

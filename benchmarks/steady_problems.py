@@ -28,14 +28,12 @@ class Steady(fl.Equation):
     def plain_solution(self):
         """Solve the same form with nothing of ours, and return its fields."""
         state = fd.Function(self.space)
-        fields, tests = (
-            SimpleNamespace(**dict(zip(self.state, fd.split(whole), strict=True)))
-            for whole in (state, fd.TestFunction(self.space))
-        )
-        if len(self.state) == 1:
-            fields, tests = SimpleNamespace(u=state), SimpleNamespace(u=fd.TestFunction(self.space))
-        self.solve_plainly(self.rhs(fields, tests), state)
+        self.solve_plainly(self.rhs(*map(self.named, (state, fd.TestFunction(self.space)))), state)
         return state.subfunctions
+
+    def named(self, whole):
+        parts = fd.split(whole) if len(self.state) > 1 else [whole]
+        return SimpleNamespace(**dict(zip(self.state, parts, strict=True)))
 
     def solve_plainly(self, residual, state):
         options = {"snes_rtol": 1e-11, "snes_linesearch_type": "bt"}
@@ -88,7 +86,7 @@ class MappedGeometry(Steady):
     """Poisson's equation on a square whose top bulges and whose sides lean, pulled back to it."""
 
     parameters = {"bulge": 0.0, "lean": 0.0}
-    ranges = {"bulge": (-0.4, 0.6), "lean": (-0.5, 0.5)}
+    ranges = {"bulge": (-0.3, 0.4), "lean": (-0.25, 0.25)}
 
     def __init__(self, mesh):
         super().__init__(mesh)

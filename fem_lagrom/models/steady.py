@@ -16,12 +16,11 @@ from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import DivergenceError, InputError
 from fem_lagrom.core.continuation import solution_by_continuation
-from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.parameters import parameters_text
 from fem_lagrom.models.checked_reading import StoredGroup
-from fem_lagrom.models.modal.algebraic import COUPLED
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.stepping.dynamics import Dynamics
+from fem_lagrom.models.variation import factors_of
 
 if TYPE_CHECKING:
     from fem_lagrom.models.model import ReducedModel
@@ -39,6 +38,11 @@ def steady_times(times: object, is_steady: bool, call: str) -> Any:
             "numpy.linspace(0, stop, 41). To solve 0 = rhs, give the equation `steady = True`."
         )
     return np.zeros(1) if is_steady else times
+
+
+def as_numbers(outputs: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Return the `outputs` of a steady run without their axis for the time."""
+    return {name: float(values[0]) for name, values in outputs.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +96,8 @@ def steady_states(model: "ReducedModel", values: Mapping[str, np.ndarray]) -> np
     assert isinstance(system, ModalSystem) and model._solutions
     states = np.empty((max(map(len, values.values()), default=1), model.rank))
     if not _is_linear(system):
+        from fem_lagrom.models.modal.algebraic import COUPLED
+
         system = replace(system, roles=np.full(model.rank, COUPLED))
         for row, state in enumerate(states):
             state[:] = _newton_solution(system, model._solutions, _values_in(row, model, values))
@@ -117,7 +123,9 @@ def require_converged(
         )
 
 
-def _values_in(row: int, model: "ReducedModel", values: Mapping[str, np.ndarray]) -> dict[str, float]:
+def _values_in(
+    row: int, model: "ReducedModel", values: Mapping[str, np.ndarray]
+) -> dict[str, float]:
     return model.parameters | {name: float(column[row]) for name, column in values.items()}
 
 
@@ -153,7 +161,7 @@ class _LinearSystems:
     ) -> None:
         self._system = system
         self._count = max(map(len, changes.values()), default=1)
-        self._values = {**parameters, **changes}
+        self._values = {**parameters, **{name: x[:, None] for name, x in changes.items()}}
         self._arrays = system.arrays()
         self._varying = system.variation.arrays if changes else {}
 
@@ -172,10 +180,8 @@ class _LinearSystems:
 
     def _factors(self, formulas: Sequence[str]) -> np.ndarray:
         """Return the values (n, formulas) of these formulas."""
-        factors = np.empty((self._count, len(formulas)))
-        for column, text in zip(factors.T, formulas, strict=True):
-            column[:] = formula.evaluate(text, self._values)
-        return factors
+        factors = factors_of(tuple(formulas), self._values)
+        return np.broadcast_to(factors, (self._count, len(formulas)))
 
     def _array(self, path: str) -> np.ndarray:
         """Return the system's array of this name. It has a first axis (n,) only if it varies."""
@@ -197,11 +203,10 @@ class _LinearSystems:
 
     def _sources(self) -> np.ndarray:
         """Return the loads (n, r) of the rules, which do not depend on the coefficients."""
-        symbols = {name: np.reshape(value, (-1, 1)) for name, value in self._values.items()}
         loads = np.zeros((self._count, self._system.rank))
         for rule in self._system.rules:
             factor = self._factors([rule.formula])
-            for flux, test in zip(rule.fluxes_at((), symbols), rule.test, strict=True):
+            for flux, test in zip(rule.fluxes_at((), self._values), rule.test, strict=True):
                 loads += factor * (np.broadcast_to(flux, (self._count, rule.points)) @ test)
         return loads
 

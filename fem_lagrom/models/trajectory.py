@@ -21,6 +21,7 @@ from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.fields.model_fields import fields_of
 from fem_lagrom.models.signals import part_of, switched
+from fem_lagrom.models.steady import as_numbers
 from fem_lagrom.models.stepping.driver import RunRequest, choose_method, common_times, integrate
 from fem_lagrom.models.stepping.integrators import RK4
 from fem_lagrom.models.validity import ALL_TIMES, warn_of_limits
@@ -86,9 +87,10 @@ class Trajectory:
         return self.model.energy(self.coefficients)
 
     @cached_property
-    def outputs(self) -> dict[str, np.ndarray]:
-        """Each of the equation's `outputs`, by name, at each time."""
-        return self.model.outputs(self.coefficients, self.times)
+    def outputs(self) -> dict[str, Any]:
+        """Each of the equation's `outputs`, by name: (times,), or a number if it is steady."""
+        outputs = self.model.outputs(self.coefficients, self.times)
+        return as_numbers(outputs) if self.model.steady else outputs
 
     def at(self, times: ArrayLike) -> np.ndarray:
         """Return coefficients (len(times), r) at any `times` from the first on.
@@ -105,9 +107,11 @@ class Trajectory:
 
         The result is (times, n), and a vector or a tensor adds its own axes. It is NaN outside the
         mesh, and for a multiplier that the model lacks. The run's `doubts` hold for it too.
+        A steady run's result has no axis for the time.
         """
         values = {**symbol_values(self.model), TIME: self.times}
-        return fields_of(self.model).sample(name, points, self.coefficients, values)
+        samples = fields_of(self.model).sample(name, points, self.coefficients, values)
+        return samples[0] if self.model.steady else samples
 
     def flow(self) -> "Flow":
         """Return the run's velocity, for `FTLE.compute`, `trajectories` and the like.

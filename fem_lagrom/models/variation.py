@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,11 +49,12 @@ def _families(formulas: tuple[str, ...]) -> list[_Family]:
     return families
 
 
-def factors_of(formulas: tuple[str, ...], parameters: Mapping[str, float]) -> np.ndarray:
-    """Return the value of each formula at these `parameters`."""
-    factors = np.empty(len(formulas))
+def factors_of(formulas: tuple[str, ...], parameters: Mapping[str, Any]) -> np.ndarray:
+    """Return the value of each formula. `parameters` of the shape (n, 1) give n rows of them."""
+    rows = max((np.shape(value)[:-1] for value in parameters.values()), default=())
+    factors = np.empty((*rows, len(formulas)))
     for places, template, numbers in _families(formulas):
-        factors[places] = formula.evaluate(template, {**parameters, **numbers})
+        factors[..., places] = formula.evaluate(template, {**parameters, **numbers})
     return factors
 
 

@@ -99,7 +99,9 @@ def coarsen(
     if not isinstance(equation, Equation):
         raise InputError(f"coarsen needs an Equation first, not a {type(equation).__name__}.")
     if equation.steady:
-        raise InputError("coarsen steps in time. Solve a steady equation on the coarse mesh itself.")
+        raise InputError(
+            "coarsen steps in time. Solve a steady equation on the coarse mesh itself."
+        )
     tolerance = positive("tolerance", tolerance)
     coarse = _coarse_equation(equation, mesh, degree)
     r = coarse.space.dim()

@@ -43,7 +43,7 @@ _KNOWN = WeakKeyDictionary[Snapshots, dict[str, TrueOutput]]()  # Each run score
 def true_outputs(run: Snapshots) -> dict[str, TrueOutput]:
     """Return the run's outputs, each with the size to which its error is relative."""
     if run not in _KNOWN:
-        outputs = run.outputs
+        outputs = {name: np.atleast_1d(values) for name, values in run.outputs.items()}
         reaches = _reaches(run, outputs) if outputs else {}
         _KNOWN[run] = {name: _with_size(values, reaches[name]) for name, values in outputs.items()}
     return _KNOWN[run]

@@ -28,6 +28,7 @@ from fem_lagrom.fem.fields.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.fields.storage import read_fields, stored_space, writing_fields
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.file_layout import read_signals, write_signals
+from fem_lagrom.models.steady import as_numbers
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.readers.file_lists import Paths
 from fem_lagrom.simulation.snapshots.importing import import_arrays, import_files
@@ -279,15 +280,16 @@ class Snapshots:
         return self._energies[energy]
 
     @property
-    def outputs(self) -> dict[str, np.ndarray]:
-        """Each of the equation's `outputs`, by name, at each time."""
+    def outputs(self) -> dict[str, Any]:
+        """Each of the equation's `outputs`, by name: (times,), or a number for a steady run."""
         equation = required_equation(self)
         with temporary_parameters(equation, symbol_values(self)):
             outputs = discretise(equation).derived(AssembledOutputs)
             if outputs not in self._outputs:
                 evaluate = outputs.of_states if self.simulated else outputs.of_imported_states
                 self._outputs[outputs] = evaluate(self.states.values, self.times)
-        return dict(self._outputs[outputs])
+        values = self._outputs[outputs]
+        return as_numbers(values) if equation.steady and len(self) == 1 else dict(values)
 
     def flow(self) -> MeshFlow:
         """Return the flow whose velocity is interpolated between these snapshots.

@@ -126,12 +126,6 @@ def is_periodic(mesh: Mesh) -> bool:
     return any(factor.sobolev_space.name == "L2" for factor in factors)
 
 
-def is_affine(mesh: Mesh) -> bool:
-    """Tell whether the cells are straight simplices that have the dimension of their space."""
-    flat = mesh.topological_dimension == mesh.geometric_dimension
-    return flat and mesh.ufl_cell().is_simplex and degree_of(mesh.coordinates.function_space()) == 1
-
-
 def cell_values(function: Function) -> np.ndarray:
     """Return the nodal values on this rank's cells, with shape (cells, nodes, components)."""
     space = function.function_space()

@@ -1,9 +1,10 @@
 """Assemble linear and quadratic terms by quadrature that is vectorised across the cells.
 
-On a straight simplex, a term such as w_x p_y v is a sum of products of derivatives in the reference
-cell, with one weight for each cell. Its assembly then has three steps: a matrix product evaluates
-each factor at the quadrature points, the factors are multiplied point by point, and another matrix
-product tests the result. The data stay in the cache, unlike an assembled matrix.
+On a straight simplex or a parallelogram, a term such as w_x p_y v is a sum of products of
+derivatives in the reference cell, with one weight for each cell. Its assembly then has three steps:
+a matrix product evaluates each factor at the quadrature points, the factors are multiplied point by
+point, and another matrix product tests the result. The data stay in the cache, unlike an assembled
+matrix.
 
 This module derives the arrays from the pieces of a form, and `core/jit/quadrature.py` holds the
 loop.
@@ -29,11 +30,11 @@ from fem_lagrom.fem.arrays import (
     Mesh,
     Space,
     cell_values,
+    degree_of,
     global_numbers,
-    is_affine,
     mesh_of,
 )
-from fem_lagrom.fem.fields.elements import is_lagrange, tabulate
+from fem_lagrom.fem.fields.elements import cell_jacobians, is_affine, is_lagrange
 from fem_lagrom.fem.internals import cell_quadrature, fiat_element, is_macro_element
 
 _TEST = -1  # The field number of the test function.
@@ -59,6 +60,7 @@ class _Variable(NamedTuple):
 
 class _Component(NamedTuple):
     element: Any  # A FIAT element.
+    degree: int
     rows: np.ndarray  # (cells, nodes): positions in the vector of all the fields.
 
 
@@ -69,7 +71,7 @@ _Product = tuple[_Variable, ...]
 def can_batch(summand: Summand) -> bool:
     """Tell whether the summand is a product of Lagrange fields with a constant coefficient.
 
-    It must also be integrated over all the cells of a mesh of straight simplices.
+    It must also be integrated over all the cells of a mesh that `is_affine`.
     """
     integral = summand.integral
     variables = summand.monomial.variables
@@ -78,13 +80,13 @@ def can_batch(summand: Summand) -> bool:
         and integral.integral_type() == "cell"
         and integral.subdomain_id() == "everywhere"
         and set(integral.metadata()) == {"quadrature_degree"}
-        and is_affine(integral.ufl_domain())
         and all(
             mesh_of(terminal(variable).function_space()) is integral.ufl_domain()
             for variable in variables
         )
         and isinstance(summand.weight, classes.ScalarValue)
         and all(map(_is_batchable, variables))
+        and is_affine(integral.ufl_domain())
     )
 
 
@@ -131,8 +133,9 @@ def _components(spaces: dict[int, Space]) -> dict[Slot, _Component]:
         count = 0
         for part in global_numbers(space).subfunctions:
             element = fiat_element(part.function_space())
+            degree = degree_of(part.function_space())
             for rows in cell_values(part).astype(PETSc.IntType).transpose(2, 0, 1):
-                components[Slot(field, count)] = _Component(element, first + rows)
+                components[Slot(field, count)] = _Component(element, degree, first + rows)
                 count += 1
         first += 0 if field == _TEST else space.dim()
     return components
@@ -146,12 +149,7 @@ def _in_reference_variables(
     Each term comes with its scale in each group (groups,). Each resulting product gets weights
     (groups, cells), which include the chain rule and the volume of the cell.
     """
-    # The nodes of the coordinates need not be the vertices, as in Firedrake's default DG1.
-    corners = np.eye(mesh.topological_dimension + 1)[:, 1:]
-    vertices = tabulate(mesh.coordinates.function_space(), corners).T @ cell_values(
-        mesh.coordinates
-    )
-    jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+    jacobians = cell_jacobians(mesh)
     inverses = np.linalg.inv(jacobians)
     volumes = np.abs(np.linalg.det(jacobians))
 
@@ -179,14 +177,16 @@ def _quadrature_rule(
     products: list[_Product], components: dict[Slot, _Component], asked: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rule of the degree that the form asks for, or of a lower degree that is exact."""
+    element = components[Slot(_TEST, 0)].element
+    is_simplex = element.get_reference_element().is_simplex()
     exact = 0
     for variables in products:
-        degrees = [
-            components[variable.slot].element.degree() - (variable.axis is not None)
-            for variable in variables
-        ]
-        exact = max(exact, sum(degrees))
-    return cell_quadrature(components[Slot(_TEST, 0)].element, min(exact, asked))
+        degree = sum(components[variable.slot].degree for variable in variables)
+        axes = [variable.axis for variable in variables if variable.axis is not None]
+        # A quadrilateral has a degree along each axis, which only derivatives along it lower.
+        lowered = len(axes) if is_simplex else min(axes.count(0), axes.count(1))
+        exact = max(exact, degree - lowered)
+    return cell_quadrature(element, min(exact, asked))
 
 
 def _tabulated(

@@ -9,7 +9,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fem_lagrom.fem.arrays import Expression, Mesh, Space, cell_values, values_of
+from fem_lagrom.fem.arrays import (
+    Expression,
+    Mesh,
+    Space,
+    anywhere,
+    cell_values,
+    degree_of,
+    values_of,
+)
 from fem_lagrom.fem.internals import dual_points, reference_element, tabulated
 
 _MOMENTS = ("integral", "fdm", "hierarchical", "demkowicz")
@@ -93,10 +101,34 @@ def cell_points(space: Space) -> np.ndarray:
 
     On a periodic mesh, the cells that share a node may give it different coordinates.
     """
-    coordinates = space.mesh().coordinates
-    return tabulate(coordinates.function_space(), reference_nodes(space)).T @ cell_values(
-        coordinates
-    )
+    return _in_each_cell(space.mesh(), reference_nodes(space))
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Tell whether all the cells are straight simplices or parallelograms that fill their space."""
+    is_flat = mesh.topological_dimension == mesh.geometric_dimension
+    if not is_flat or degree_of(mesh.coordinates.function_space()) != 1:
+        return False
+    if mesh.ufl_cell() != fd.quadrilateral:
+        return mesh.ufl_cell().is_simplex
+    corners = _in_each_cell(mesh, np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]))
+    twists = np.array([1, -1, 1, -1]) @ corners
+    round_off = 1e-14 * np.abs(corners).max(axis=1)
+    return not anywhere(mesh.comm, (np.abs(twists) > round_off).any())
+
+
+def cell_jacobians(mesh: Mesh) -> np.ndarray:
+    """Return the derivative (cells, dimension, dimension) of each cell's map, if it `is_affine`."""
+    vertices = _in_each_cell(mesh, np.eye(mesh.topological_dimension + 1)[:, 1:])
+    return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+
+
+def _in_each_cell(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Return the coordinates (cells, points, dimension) of reference points in every cell.
+
+    The nodes of the coordinates need not be the vertices, as in Firedrake's default DG1.
+    """
+    return tabulate(mesh.coordinates.function_space(), points).T @ cell_values(mesh.coordinates)
 
 
 def distinct_cell_values(scalars: list[Any], mesh: Mesh) -> np.ndarray:

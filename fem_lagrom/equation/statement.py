@@ -251,7 +251,7 @@ class Statement:
     def is_current(self) -> bool:
         """Tell whether the equation, at this statement's parameter values, still says the same.
 
-        This alone decides whether anything that was derived from an equation may be used again. A
+        This decides whether anything that was derived from an equation may be used again. A
         method can read any attribute or global, so each one that has been used is called again.
         """
         if not self.everywhere(self._settings() == self._first_settings):
@@ -261,6 +261,21 @@ class Statement:
                 return all(self._is_unchanged(*call) for call in self._calls.values())
             except Exception:  # The method will raise again, if it is still needed.
                 return False
+
+    def is_repeated_here(self) -> bool:
+        """Tell whether it `is_current`, and the methods say the same at the present inputs too.
+
+        This calls each method only once. It is false for one that draws random numbers.
+        """
+        calls = self._calls.values()
+        try:
+            if not all(self.is_repeatable(written) for written, _ in calls):
+                return False
+        except Exception:
+            return False
+        with self._generic_inputs():
+            has_same_data = all(written.traits() == first for written, first in calls)
+        return self.everywhere(has_same_data and self._settings() == self._first_settings)
 
     def _is_unchanged(self, written: AsWritten, first: list[Any]) -> bool:
         fresh = written.rebuilt().traits()

@@ -101,6 +101,10 @@ class Symbol(fd.Constant):
             follower.update()
         return self
 
+    def __float__(self) -> float:
+        """Read the value, as UFL's far slower evaluation of an expression would."""
+        return float(self.dat.data_ro[0])
+
     def __repr__(self) -> str:
         # UFL orders the factors of a product by this text, so the name must precede the value.
         return f"Constant(name={self.name!r}, count={self.count()}, value={self.number!r})"

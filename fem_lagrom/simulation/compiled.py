@@ -21,7 +21,7 @@ from fem_lagrom.fem.solvers.solver import Solver
 from fem_lagrom.models.coarse import mesh_kernel
 from fem_lagrom.models.coarse.mesh_kernel import Program
 from fem_lagrom.models.coarse.mesh_system import MeshSystem
-from fem_lagrom.models.coarse.program import packed_program, work_of
+from fem_lagrom.models.coarse.program import error_for_rounding, packed_program, work_of
 from fem_lagrom.models.stepping import runge_kutta
 from fem_lagrom.models.stepping.runge_kutta import StepClock
 from fem_lagrom.models.stepping.step_control import StepControl
@@ -85,6 +85,7 @@ def checked_program(
     """
     discrete = scheme.discrete
     programs = scheme.discrete.derived(_Programs)
+    accepted_error = error_for_rounding(accepted_error)
     if not programs.is_possible or discrete.irreducible:
         return None
     if is_checked and accepted_error in programs.by_error:

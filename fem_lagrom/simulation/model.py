@@ -13,6 +13,7 @@ from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.precision import checked_precision
 from fem_lagrom.core.times import Progress, increasing_times, no_progress
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import (
     Equation,
     discretise,
@@ -26,6 +27,7 @@ from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.fem.fields.series import FieldSeries, allocate, require_space
 from fem_lagrom.fem.solvers.solver import SolverParameters
 from fem_lagrom.models.steady import steady_times
+from fem_lagrom.simulation.last_check import LastCheck
 from fem_lagrom.simulation.recorder import Recorder
 from fem_lagrom.simulation.restart import Journal
 from fem_lagrom.simulation.run import Simulator
@@ -39,7 +41,7 @@ from fem_lagrom.transport.diagnostics import Diagnostic
 class FullOrderModel:
     """Integrates an equation in time, by the finite element method.
 
-    Before its first step, each run rebuilds the equation's forms and compares our operators with
+    Before its first step, a run rebuilds the equation's forms and compares our operators with
     Firedrake's assembly. An operator that differs is replaced by a slower one that is right, and a
     `SlowPathWarning` names it.
 
@@ -91,6 +93,7 @@ class FullOrderModel:
         elif scheme or step:
             raise InputError("A steady equation takes no time steps. Leave out scheme and step.")
         self._steady: SteadySolver | None = None
+        self._last_check: LastCheck | None = None
 
     @property
     def scheme(self) -> str:
@@ -141,8 +144,22 @@ class FullOrderModel:
             self._steady = None  # The equation may have changed in any way.
             return steady_run(self, self._initial(initial))
         recorder = Recorder(self.equation, times, ftle)
-        state = self._initial(initial)
-        return self._simulator().record(recorder, state, finite("start", start), progress)
+        return self._record(recorder, self._given_state(initial), finite("start", start), progress)
+
+    def _record(
+        self, recorder: Recorder, given: np.ndarray, start: float, progress: Progress
+    ) -> Snapshots:
+        """Fill the recorder. The operators are checked, unless the last check covers this run."""
+        last = self._last_check
+        if last and last.covers(self.equation, given, start, recorder.end):
+            simulator = self._simulator(last.discrete)
+            state = self._first_state(given, last.discrete)
+            return simulator.record(recorder, state, start, progress, is_checked=True)
+        simulator = self._simulator()
+        state = self._first_state(given, simulator.discrete)
+        snapshots = simulator.record(recorder, state, start, progress)
+        self._last_check = LastCheck(self.equation, simulator.discrete, state)
+        return snapshots
 
     def run_in_blocks(
         self,
@@ -231,11 +248,11 @@ class FullOrderModel:
             values = scheme.consistent(guess, finite("time", time), h)
         return as_function(self.equation.space, values, state.name())
 
-    def _simulator(self) -> Simulator:
+    def _simulator(self, discrete: Discretisation | None = None) -> Simulator:
         if self.equation.steady:
             raise InputError("A steady equation takes no time steps. Solve it with run().")
         return Simulator(
-            discrete=discretise(self.equation),
+            discrete=discrete or discretise(self.equation),
             builder=self._builder,
             chosen_scheme=self._chosen_scheme,
             stiff=self.equation.stiff,
@@ -247,6 +264,9 @@ class FullOrderModel:
 
     def _initial(self, initial: Function | None) -> np.ndarray:
         """Validate the initial state, and return its owned entries with the perturbation added."""
+        return self._first_state(self._given_state(initial), discretise(self.equation))
+
+    def _given_state(self, initial: Function | None) -> np.ndarray:
         space = self.equation.space
         if initial is None:
             initial = initial_function(self.equation)
@@ -256,12 +276,16 @@ class FullOrderModel:
                 f"{type(initial).__name__}. Interpolate it into `equation.space`."
             )
         require_space(initial.function_space(), space, "initial state", "the equation")
-        state = discretise(self.equation).with_guessed_multipliers(values_of(initial))
+        return values_of(initial)
+
+    def _first_state(self, given: np.ndarray, discrete: Discretisation) -> np.ndarray:
+        space = discrete.space
+        state = discrete.with_guessed_multipliers(given)
         if anywhere(space.comm, not np.isfinite(state).all()):
             raise InputError("The initial state holds NaN or infinity. Check its expression.")
         if self._perturbation:
             noise = smooth_noise(space, np.random.default_rng(self._seed))
-            state += self._perturbation * noise * discretise(self.equation).evolving
+            state += self._perturbation * noise * discrete.evolving
         return state
 
 

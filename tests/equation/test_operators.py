@@ -20,15 +20,30 @@ def rough_state(equation):
     return state
 
 
+def parallelograms(twist=0.0):
+    """A sheared grid with uneven columns. With a `twist`, its cells are no parallelograms."""
+    mesh = fd.RectangleMesh(3, 4, 1, 2, quadrilateral=True)
+    x, y = mesh.coordinates.dat.data.T
+    x[:] = x + x**2 + 0.3 * y + twist * x * y
+    return mesh
+
+
+def test_other_quadrilaterals_are_left_to_firedrakes_kernels():
+    discrete = discretise(forms.QuasiGeostrophic(parallelograms(twist=1e-9), 3))
+    assert not discrete.slow_reasons
+    assert not any(isinstance(adder, BatchedTerms) for adder in discrete.rhs.tuned.steady)
+
+
 @pytest.mark.parametrize(
     ("mesh", "degree"),
     [
         (meshes.bay, 1),
         (meshes.bay, 4),
+        (parallelograms, 3),
         (lambda: fl.read_mesh(shared_mesh("north_sea.msh")), 2),
         (lambda: fl.read_mesh(shared_mesh("mesh_cylinder_coarse.msh"), width=1), 2),
     ],
-    ids=["bay-1", "bay-4", "north-sea", "cylinder"],
+    ids=["bay-1", "bay-4", "parallelograms", "north-sea", "cylinder"],
 )
 def test_tuned_terms_agree_with_plain_firedrake(mesh, degree):
     equation = forms.QuasiGeostrophic(mesh(), degree)

@@ -49,8 +49,7 @@ def packed_program(
     Factors and cell integrals are in single precision where that adds little to `accepted_error`.
     A system that `is_closed` has further terms, which may push the state off its conditions.
     """
-    error_for_rounding = accepted_error if accepted_error >= _ROUGH else 0.0
-    packer = _Packer(system, parameters, members, error_for_rounding)
+    packer = _Packer(system, parameters, members, error_for_rounding(accepted_error))
     slope = packer.section(system.slope)
     impose = packer.section(system.impose)
     on_time, on_points, memory = packer.tape.finished()
@@ -72,6 +71,11 @@ def packed_program(
         rate=int(packer.place(system.rate)),
         imposes_always=conditions_move or is_closed,
     )
+
+
+def error_for_rounding(accepted_error: float) -> float:
+    """Return the error that decides a program's precision. With 0 nothing is rounded."""
+    return accepted_error if accepted_error >= _ROUGH else 0.0
 
 
 def work_of(program: kernel.Program) -> float:

@@ -11,23 +11,21 @@ import numpy as np
 from scipy import sparse
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.fem.algebra import own_rows
+from fem_lagrom.fem.algebra import apply, assemble, assemble_matrix, own_rows
 from fem_lagrom.fem.arrays import (
-    Expression,
     Space,
     as_function,
+    assign,
     cell_values,
     degree_of,
     global_numbers,
-    is_affine,
-    largest,
     local_size,
 )
 from fem_lagrom.fem.fields.elements import broken_element, is_lagrange, shaped_space
 from fem_lagrom.fem.internals import cell_nodes
 from fem_lagrom.fem.meshes.geometry import lattice_of
 
-_ROUND_OFF = 1e-10  # A polynomial that misses a field by less than this fraction is that field.
+_ROUND_OFF = 1e-10  # A projection that loses less than this fraction of a function is exact.
 
 
 class CellTables(NamedTuple):
@@ -52,12 +50,9 @@ def tables_of_part(space: Space, number: int) -> CellTables:
         nodal = gathered(space.comm, cell_values(numbers)).astype(np.int32)
         units = np.eye(nodal[0].size).reshape(1, -1, *nodal.shape[1:])
         return CellTables(degree_of(part), nodal.reshape(len(nodal), -1), _fitted(part, units))
-    degree, power = _degree_and_power(part)
-    target = _broken_space(part, degree)
-    values = fd.interpolate(_times_jacobian(fd.TrialFunction(part), part, power), target)
-    own = tables_of_matrix(own_rows(fd.assemble(values, mat_type="aij").petscmat), target)
+    own = _projected_tables(part)
     in_whole = gathered(space.comm, numbers.dat.data_ro.ravel()).astype(np.int32)
-    return own._replace(entries=in_whole[own.entries], power=power)
+    return own._replace(entries=in_whole[own.entries])
 
 
 def tables_of_matrix(rows: sparse.csr_matrix, target: Space) -> CellTables:
@@ -97,32 +92,31 @@ def _has_one_polynomial(space: Space) -> bool:
     )
 
 
-def _broken_space(space: Space, degree: int) -> Space:
-    return shaped_space(space.mesh(), broken_element(space.mesh(), degree), space.value_shape)
+def _projected_tables(space: Space) -> CellTables:
+    """Project the space onto polynomials, and confirm on a random function that nothing is lost.
 
-
-def _times_jacobian(field: Expression, space: Space, power: int) -> Expression:
-    return abs(fd.JacobianDeterminant(space.mesh())) ** power * field if power else field
-
-
-def _degree_and_power(space: Space) -> tuple[int, int]:
-    """Find the polynomials that hold the space's functions, times a power of the Jacobian.
-
-    The Piola maps divide by the Jacobian, which varies in a cell that is not affine. A random
-    function is evaluated at more points than the polynomials can fit by chance.
+    The Piola maps multiply by the tangents and divide by the Jacobian, both of which vary in a cell
+    that is not affine. There, a function times a power of the Jacobian is a polynomial.
     """
     mesh = space.mesh()
     own_degree = int(np.max(space.ufl_element().embedded_superdegree))
-    bending = 2 * degree_of(mesh.coordinates.function_space())
-    dense = _broken_space(space, own_degree + bending + 1)
-    shape, too_high, nodes = lattice_of(dense)
-    random = as_function(space, np.random.default_rng(0).normal(size=local_size(space)))
-    for power in (0,) if is_affine(mesh) else (0, 1, 2):
-        values = cell_values(fd.Function(dense).interpolate(_times_jacobian(random, space, power)))
-        sizes = np.abs(values).max(axis=(1, 2), keepdims=True)
-        for degree in range(too_high):
-            polynomials, _ = np.linalg.qr(shape.monomials(degree, nodes))
-            misses = values - polynomials @ (polynomials.T @ values)
-            if largest(space.comm, misses / sizes) < _ROUND_OFF:
-                return degree, power
+    tangents = degree_of(mesh.coordinates.function_space()) - mesh.ufl_cell().is_simplex
+    random = np.random.default_rng(0).normal(size=local_size(space))
+    for power in (0, 1, 2) if tangents else (0,):
+        degree = own_degree + power * tangents * (mesh.geometric_dimension - 1)
+        target = shaped_space(mesh, broken_element(mesh, degree), space.value_shape)
+        weight = abs(fd.JacobianDeterminant(mesh)) ** power
+        dx = fd.dx(degree=2 * degree + 2, domain=mesh)
+        test = fd.TestFunction(target)
+        load = assemble_matrix(weight * fd.inner(fd.TrialFunction(space), test) * dx)
+        mass = fd.inner(fd.TrialFunction(target), test) * dx
+        projection = assemble_matrix(fd.Tensor(mass).inv).matMult(load)
+
+        polynomial = fd.Function(target)
+        miss = weight * as_function(space, random) - polynomial
+        squared_miss = fd.inner(miss, miss) * dx
+        squared_size = assemble(squared_miss)
+        assign(polynomial, apply(projection, random[None])[0])
+        if assemble(squared_miss) <= _ROUND_OFF**2 * squared_size:
+            return tables_of_matrix(own_rows(projection), target)._replace(power=power)
     raise InputError(f"Its element, {space.ufl_element()}, is not one polynomial in each cell.")

@@ -1,7 +1,9 @@
 """One run of the full model: its set-up, and the main loop that fills a `Recorder`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter, thread_time
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +16,7 @@ from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.models.stepping.step_control import StepControl
 from fem_lagrom.simulation.compiled import CompiledStepper, checked_program
+from fem_lagrom.simulation.exponential import exponential_solution, may_be_exponential
 from fem_lagrom.simulation.recorder import Recorder
 from fem_lagrom.simulation.restart import Journal
 from fem_lagrom.simulation.schemes.choice import (
@@ -28,6 +31,8 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.simulation.stalls import StallGuard
 from fem_lagrom.simulation.stepper import NEGLIGIBLE, Position, Stepper
 from fem_lagrom.simulation.tolerances import adaptive_control, forcing_breakpoints
+
+_BLOCK = 16  # So many states of a closed form are worked out at once.
 
 
 @dataclass(frozen=True)
@@ -76,8 +81,12 @@ class Simulator:
             name = earlier_default_scheme(self.discrete, name)
         span = (recorder.end - start) or 1.0
         state = self.scheme(name).consistent(initial, start, NEGLIGIBLE * span)
+        restored = journal and journal.restore(recorder)
+        if not restored and (snapshots := self._without_steps(name, recorder, state, start)):
+            progress(1.0)
+            return snapshots
         guard = self._guard(name, state, start, recorder.end, is_checked)
-        if restored := journal and journal.restore(recorder):
+        if restored:
             position, seconds = restored
         else:
             position = Position(start, state, self.step or guard.stepper.first_step)
@@ -85,6 +94,27 @@ class Simulator:
             recorder.record(start, state, lambda _: state)
         seconds = _step_until_full(guard, position, seconds, recorder, journal, start, progress)
         return recorder.snapshots(seconds)
+
+    def _without_steps(
+        self, name: str, recorder: Recorder, state: np.ndarray, start: float
+    ) -> Snapshots | None:
+        """Return the run of a linear diffusion problem from its closed form, or else None."""
+        times = recorder.times - start
+        is_plain = self._is_free and name == "implicit" and "ftle" not in recorder.series
+        if not (is_plain and times[-1] > 0 and may_be_exponential(self.discrete)):
+            return None
+        clock = _clock(self.discrete.comm)
+        began = clock()
+        scheme = self.scheme(name)
+        tolerances = self.tolerance, self.absolute_tolerance
+        control = adaptive_control(scheme, *tolerances, state, start, times[-1], times[:0])
+        solution = exponential_solution(scheme, control, state, start, times[times > 0])
+        if solution is None:
+            return None
+        for first in range(0, len(times), _BLOCK):
+            rows = slice(first, first + _BLOCK)
+            recorder.series["state"].values[rows] = solution.at(times[rows])
+        return recorder.snapshots(clock() - began)
 
     def _require_possible(self, recorder: Recorder, start: float) -> None:
         if recorder.opening[0] < start:
@@ -124,6 +154,10 @@ class Simulator:
         return StallGuard(stepper, make_rival if self._is_free else None, end, discrete.may_jump)
 
 
+def _clock(comm: Any) -> Callable[[], float]:
+    return thread_time if comm.size == 1 else perf_counter  # CPU time does not grow under load.
+
+
 def _step_until_full(
     guard: StallGuard,
     position: Position,
@@ -138,7 +172,7 @@ def _step_until_full(
     span = (recorder.end - start) or 1.0
     targets = np.append(times, recorder.end)
     comm = recorder.series["state"].space.comm
-    clock = thread_time if comm.size == 1 else perf_counter  # CPU time does not grow under load.
+    clock = _clock(comm)
     with deferred_interrupts(comm) as raise_if_interrupted:
         while recorder.finished < len(times):
             before = position.time

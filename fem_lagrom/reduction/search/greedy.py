@@ -233,9 +233,15 @@ class _Greedy:
             error = percent(scores[-1].error, self._tolerance)
             self._report(values, f"the model's error is {error}")
             # A steady check adds one snapshot, which alone would not be worth a new search.
-            if not fit.model.steady and self._should_retrain(search, fit, scores):
+            is_batch = not fit.model.steady and self._is_batch(checks)
+            if is_batch and self._should_retrain(search, fit, scores):
                 break
         return checks, scores
+
+    def _is_batch(self, checks: list[Snapshots]) -> bool:
+        """Tell whether enough runs have come for a new search, which costs as much as many runs."""
+        enough = min(len(self._training), len(self._ranges), (self._wanted_checks + 1) // 2)
+        return len(checks) >= enough or self._full_runs.left <= self._wanted_checks
 
     def _check_values(self, fit: Fit) -> Iterator[Values]:
         """Yield the parameter values of the checks.

@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix
 from fem_lagrom.fem.arrays import Form, anywhere, summed, values_of
 from fem_lagrom.fem.internals import own_quadrature
 
+_CACHED = 2**16  # So many numbers fit in the cache.
 _BLOCK = 16  # For this many vectors or more, one matrix-matrix product is faster than a loop.
 
 
@@ -96,7 +97,7 @@ def add_matrices(scaled: list[tuple[float, Any]]) -> Any:
 def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
     """Multiply each of the `rows` (count, owned) by the matrix, and return the results as rows."""
     if len(rows) >= _BLOCK and matrix.getType() == "seqaij":
-        return np.ascontiguousarray((own_rows(matrix) @ rows.T).T)  # SciPy is faster than PETSc.
+        return _apply_in_blocks(own_rows(matrix), rows)  # SciPy is faster than PETSc.
     if len(rows) >= _BLOCK:
         sizes = (matrix.sizes[1], (None, len(rows)))
         block = PETSc.Mat().createDense(sizes, array=rows.T, comm=matrix.comm)
@@ -111,6 +112,16 @@ def apply(matrix: Any, rows: np.ndarray) -> np.ndarray:
         right.array_w[:] = row
         matrix.mult(right, left)
         target[:] = left.array_r
+    return result
+
+
+def _apply_in_blocks(matrix: csr_matrix, rows: np.ndarray) -> np.ndarray:
+    """Multiply a few rows at a time, so that they are transposed within the processor's cache."""
+    result = np.empty((len(rows), matrix.shape[0]))
+    length = max(_CACHED // max(rows.shape[1], 1), 8)
+    for first in range(0, len(rows), length):
+        block = slice(first, first + length)
+        result[block] = (matrix @ rows[block].T).T
     return result
 
 

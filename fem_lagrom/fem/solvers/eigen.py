@@ -63,13 +63,16 @@ def dense_eigenpairs(matrix: np.ndarray, count: int | None = None) -> tuple[np.n
 
 
 def leading_eigenpairs(
-    multiply: Callable[[np.ndarray], np.ndarray], size: int, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+    multiply: Callable[[np.ndarray], np.ndarray], size: int, count: int, trace: Callable[[], float]
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the `count` largest eigenpairs of a semidefinite matrix, given its product with rows.
 
     The block Lanczos method builds a subspace, and SLEPc solves the problem in it (Golub and Van
     Loan, Matrix Computations, section 10.3). A block needs only one pass over the snapshots for
     many vectors, and it finds both of two equal eigenvalues.
+
+    If the products add nothing to the subspace, and it holds the matrix's `trace`, all other
+    eigenvalues are round-off. Then all its pairs are returned, and the last result is true.
     """
     block = np.random.default_rng(0).normal(size=(_BLOCK, size))
     basis = np.empty((0, size))
@@ -81,15 +84,20 @@ def leading_eigenpairs(
         basis = np.vstack([basis, block])
         block = multiply(block)
         products = np.vstack([products, block])
-        if len(basis) >= min(due, size):
+        held = np.vdot(basis, products)
+        floor = size * np.finfo(float).eps * held
+        is_closed = np.linalg.norm(block - block @ basis.T @ basis) <= floor
+        is_whole = len(basis) == size or (is_closed and trace() - held <= 10 * floor)
+        if is_whole or len(basis) >= due:
             small = basis @ products.T
-            values, combinations = (
-                each[:count] for each in dense_eigenpairs((small + small.T) / 2)
-            )
-            vectors = combinations @ basis
-            misses = np.linalg.norm(combinations @ products - values[:, None] * vectors, axis=1)
-            if len(basis) == size or (misses <= _RESIDUAL * values + 1e-13 * values[0]).all():
-                return values, vectors
+            values, combinations = dense_eigenpairs((small + small.T) / 2)
+            if is_whole:
+                return values, combinations @ basis, True
+            values = values[:count]
+            vectors = combinations[:count] @ basis
+            misses = combinations[:count] @ products - values[:, None] * vectors
+            if (np.linalg.norm(misses, axis=1) <= _RESIDUAL * values + 1e-13 * values[0]).all():
+                return values, vectors, False
             due = len(basis) + max(2 * _BLOCK, len(basis) // 8)
 
 

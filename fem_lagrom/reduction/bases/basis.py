@@ -110,7 +110,7 @@ class Basis:
     def eigenvalues(self) -> np.ndarray:
         """All POD eigenvalues above round-off. Those beyond the modes are computed on first use.
 
-        Under MPI, with more than 1,000 snapshots, every rank must take part in that first use.
+        Under MPI, with more than 300 snapshots, every rank must take part in that first use.
         """
         return self.spectrum.whole
 
@@ -226,7 +226,7 @@ class Basis:
         optional = {"starts": self.starts, "initial_states": self.initial_states}
         fields |= {name: values for name, values in optional.items() if values is not None}
         series = {name: FieldSeries(self.space, values, name) for name, values in fields.items()}
-        eigenvalues = self.eigenvalues
+        eigenvalues = self.spectrum.at_hand
         total = self.spectrum.total
         distances = self.training_distances._asdict() if self.knows_snapshots else {}
         if self.error_scale == "norm":

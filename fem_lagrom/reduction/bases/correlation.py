@@ -5,7 +5,7 @@ modes. With many snapshots the matrix is never formed, and only its action is us
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,15 @@ from fem_lagrom.reduction.bases.products import CorrelationTerm, InnerProduct
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _ROWS = 144  # The snapshots are taken in blocks of this size, so that M Y is never held whole.
+_FEW = 300  # The whole spectrum of a matrix of at most this rank costs little.
 _EPSILON = np.finfo(float).eps
 
 
 class Spectrum:
-    """The `leading` eigenvalues. The `whole` list and its `total` are computed on demand."""
+    """The `leading` eigenvalues. The `whole` list and its `total` are computed on demand.
+
+    It `is_costly` if the whole list would take far longer than the leading values did.
+    """
 
     def __init__(
         self,
@@ -33,6 +37,7 @@ class Spectrum:
         self.leading = leading
         self._total = total or leading.sum
         self._whole = whole
+        self.is_costly = False
 
     @cached_property
     def total(self) -> float:
@@ -41,6 +46,11 @@ class Spectrum:
     @cached_property
     def whole(self) -> np.ndarray:
         return self.leading if self._whole is None else self._whole()
+
+    @property
+    def at_hand(self) -> np.ndarray:
+        """The whole list if it is known or costs little, and otherwise the leading values."""
+        return self.leading if self.is_costly and "whole" not in vars(self) else self.whole
 
     def as_known(self) -> "Spectrum":
         """Return a copy with only the leading values and the total, which frees the snapshots."""
@@ -137,7 +147,14 @@ class Correlation:
         def whole(matrix: np.ndarray) -> np.ndarray:
             return above_round_off(np.linalg.eigvalsh(matrix)[::-1])
 
-        if count is None or size <= max(1000, 25 * count):
+        def product(rows: np.ndarray) -> np.ndarray:
+            return without_signals(self.multiply(without_signals(rows)))
+
+        trace = cache(self.trace)
+        # The rank is at most the number of entries, and the Lanczos method stops there.
+        entries = summed(self._comm, sum(values.shape[1] for values, *_ in self._parts))
+        has_low_rank = size > max(2 * entries, _FEW)
+        if not has_low_rank and (count is None or size <= max(1000, 10 * count)):
             matrix = deflated()
             values, vectors = dense_eigenpairs(matrix, count)
             spectrum = Spectrum(leading := above_round_off(values))
@@ -145,11 +162,17 @@ class Correlation:
                 total = np.trace(matrix) + carried.sum()
                 spectrum = Spectrum(leading, lambda: total, lambda: whole(matrix))
         else:
-            values, vectors = leading_eigenpairs(
-                lambda rows: without_signals(self.multiply(without_signals(rows))), size, count
+            pairs = partial(
+                leading_eigenpairs, product, size, trace=lambda: trace() - carried.sum()
             )
-            spectrum = Spectrum(above_round_off(values), self.trace, lambda: whole(deflated()))
+            values, vectors, is_whole = pairs(count or size)
+            spectrum = Spectrum(leading := above_round_off(values))
+            if not is_whole and has_low_rank:
+                spectrum = Spectrum(leading, trace, lambda: above_round_off(pairs(size)[0]))
+            elif not is_whole:
+                spectrum = Spectrum(leading, trace, lambda: whole(deflated()))
+            spectrum.is_costly = not is_whole and min(size, entries) > _FEW
             if self._comm.size > 1:  # One rank alone may print the basis, which needs the total.
-                spectrum.total = self.trace()
+                spectrum.total = trace()
         kept = len(spectrum.leading) - len(signals)
         return spectrum, np.vstack([signals, without_signals(vectors[:kept])])

@@ -10,17 +10,21 @@ from fem_lagrom.fem.fields import series
 from fem_lagrom.fem.fields.series import FieldSeries
 
 
+def travelling_waves(cells, count, decay=1, level=0.0):
+    """Return 1,200 snapshots, and their eigenvalues. Wave k gives two, of 1 / (2 k^decay)^2."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "DG", 0)
+    x = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())[0]).dat.data_ro
+    times, waves = np.arange(1200) / 1200, np.arange(1, count + 1)
+    in_time, in_space = (np.exp(2j * np.pi * np.outer(each, waves)) for each in (-times, x))
+    values = (in_time / waves**decay @ in_space.T).real + level
+    snapshots = fl.Snapshots(FieldSeries(space, values, "u"), times)
+    return snapshots, np.repeat(0.25 / waves ** (2 * decay), 2)
+
+
 @pytest.mark.parametrize("centred", [False, True])
 def test_the_leading_pairs_of_travelling_waves_and_the_rest_on_demand(centred):
-    """Wave k gives two equal eigenvalues, 1 / (4 k^2)."""
-    space = fd.FunctionSpace(fd.UnitIntervalMesh(100), "DG", 0)
-    x = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())[0]).dat.data_ro
-    times, waves = np.arange(1200) / 1200, np.arange(1, 41)
-    values = sum(np.cos(2 * np.pi * k * (x - times[:, None])) / k for k in waves) + 3 * centred
-    basis = fl.POD(subtract_mean=centred).fit(
-        fl.Snapshots(FieldSeries(space, values, "u"), times), 6
-    )
-    exact = np.repeat(0.25 / waves**2, 2)
+    snapshots, exact = travelling_waves(100, 40, level=3 * centred)
+    basis = fl.POD(subtract_mean=centred).fit(snapshots, 6)
     assert np.mean(basis.coefficients**2, axis=0) == pytest.approx(exact[:6], rel=1e-10)
     assert f"{exact[:6].sum() / exact.sum():.2%}" in repr(basis)
     assert basis.eigenvalues == pytest.approx(exact)
@@ -109,3 +113,22 @@ def test_blocks_weigh_uneven_snapshots_as_one_run_does(size):
     basis = fl.POD().fit_blocks([snapshots[k : k + size] for k in range(0, 22, size)], 4)
     assert basis.eigenvalues[:4] == pytest.approx(whole.eigenvalues[:4], rel=1e-9)
     assert np.abs(basis.coefficients) == pytest.approx(np.abs(whole.coefficients), abs=1e-8)
+
+
+@pytest.mark.parametrize(("cells", "waves", "stored"), [(100, 40, 80), (700, 300, 6)])
+def test_a_file_keeps_the_eigenvalues_that_cost_little_and_their_whole_sum(
+    cells, waves, stored, tmp_path
+):
+    snapshots, exact = travelling_waves(cells, waves)
+    fl.POD().fit(snapshots, 6).save(tmp_path / "basis.h5")
+    basis = fl.Basis.load(tmp_path / "basis.h5", snapshots.space)
+    assert basis.eigenvalues == pytest.approx(exact[:stored])
+    assert basis.spectrum.total == pytest.approx(exact.sum())
+
+
+def test_more_modes_than_the_snapshots_hold_and_more_equal_eigenvalues_than_one_block():
+    snapshots, exact = travelling_waves(100, 30, decay=0)
+    with pytest.warns(UserWarning, match="Only 60 of 90 modes"):
+        basis = fl.POD().fit(snapshots, 90)
+    assert basis.eigenvalues == pytest.approx(exact)
+    assert basis.training_error(basis.coefficients) < 1e-7

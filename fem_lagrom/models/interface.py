@@ -91,6 +91,16 @@ class ModelSystem(ABC):
     def rank(self) -> int:
         return len(self.mass)
 
+    @property
+    def algebraic(self) -> np.ndarray:
+        """A mask (r,) of the modes whose coefficients have no time derivative."""
+        return np.zeros(self.rank, bool)
+
+    @property
+    def solved_loads(self) -> np.ndarray:
+        """The matrix (r, r) from loads to a', and to the residuals in the `algebraic` rows."""
+        return self.inverse_mass
+
     def holds(self, parameter: str) -> bool:
         """Tell whether the parameter has any effect on it."""
         in_formulas = any(parameter in formula.symbols(text) for text in self.formulas)

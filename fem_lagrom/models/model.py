@@ -426,7 +426,8 @@ class ReducedModel:
         """Return the model with the initial coefficients that suit its parameters and its rank."""
         assert self._start is not None
         a = self._start.coefficients(self.system, self._start_values)
-        if self.system.dirichlet or isinstance(self.system, CoarseSystem):
+        system = self.system
+        if system.dirichlet or system.algebraic.any() or isinstance(system, CoarseSystem):
             (a,) = self.runnable.dynamics.imposed(np.array([self.start]), a[None])
         return replace(self, initial=a)
 

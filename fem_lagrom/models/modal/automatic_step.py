@@ -50,12 +50,12 @@ class AutomaticStep:
         distances = np.linalg.norm((self.states - centre) / self.mode_sizes(1.0), axis=1)
         return centre, float(distances.max())
 
-    def is_unfamiliar(self, state: np.ndarray, scale: float) -> bool:
-        """Tell whether the `state` (r,) lies far outside the training states."""
+    def is_unfamiliar(self, state: np.ndarray, scale: float, evolving: np.ndarray) -> bool:
+        """Tell whether the `evolving` part of the `state` (r,) lies far from those of training."""
         centre, radius = self._centre_and_radius
         if self.sizes is None:
             radius /= scale or 1.0
-        offset = (state - centre) / self.mode_sizes(scale)
+        offset = evolving * (state - centre) / self.mode_sizes(scale)
         return bool(offset @ offset > (_FAMILIAR * radius + 0.05) ** 2)
 
     def chosen_for(self, dynamics: Dynamics, scale: float, stride: int = 1) -> "AutomaticStep":

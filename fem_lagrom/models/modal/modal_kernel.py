@@ -1,4 +1,4 @@
-"""The compiled right-hand side of a reduced model. `modal.py` packs its arrays.
+"""The compiled right-hand side of a reduced model. `packing.py` packs its arrays.
 
 Polynomial terms are sum_k theta_k O_k z(a), where z = (1, a_j, a_j a_k for k <= j). States are flat
 arrays of shape (r * members,), mode by mode, for 1 or LANES members. Vector instructions run across
@@ -23,7 +23,7 @@ from fem_lagrom.core.jit.vectors import (
     store,
     zeros,
 )
-from fem_lagrom.models.modal import conserving
+from fem_lagrom.models.modal import conserving, newton
 
 
 class Tensors(NamedTuple):
@@ -70,6 +70,7 @@ class Modal(NamedTuple):
     polynomial: Tensors
     taped: Taped
     forcing: Forcing
+    algebra: newton.Algebra
     features: np.ndarray  # z, which starts with a 1 for each member.
     scratch: np.ndarray  # It is as long as a state with its padding.
     rank: int
@@ -78,17 +79,54 @@ class Modal(NamedTuple):
 
 @helper
 def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None:
-    """Make `a` meet the boundary inputs, and add a' to `out`.
+    """Make `a` meet the Dirichlet data and the packed algebraic equations, and add a' to `out`.
 
-    Both arrays are padded to whole vectors.
+    Both arrays are padded to whole vectors. The slope of an algebraic coefficient is zero.
     """
-    polynomial, taped, forcing, z, scratch, r, members = modal
+    polynomial, taped, forcing, algebra, z, scratch, r, members = modal
     a = a[: r * members]
+    is_packed = len(algebra.entries) > 0
+    is_implicit = len(algebra.directions) > 0
+    lanes = 1 if is_implicit else members  # Each member needs an iteration of its own.
+    state = algebra.states[0][: len(algebra.entries) * lanes] if is_packed else a
+    loads = algebra.states[1] if is_packed else out
+    if is_implicit and len(algebra.rates):
+        newton.set_source(algebra, time, taped.on_time, taped.memory, taped.inputs)
+    for first in range(members if is_implicit else 1):
+        if is_packed:
+            newton.begin(algebra, a, members, first, lanes)
+        while True:
+            _add_terms(polynomial, taped, time, state, lanes, z, scratch, loads)
+            if not (is_implicit and newton.iterate(algebra)):
+                break
+        if is_packed:
+            newton.finish(algebra, a, members, first, lanes, out)
+
+    if len(forcing.knots):
+        _add_forcing(forcing, time, a, members, out)
+    if polynomial.limiter.shape[1]:
+        _add_limiter(polynomial.limiter, polynomial.threshold, a, members, out)
+    for i in range(len(algebra.is_algebraic) * members):
+        if algebra.is_algebraic[i // members]:
+            out[i] = 0.0
+
+
+@helper
+def _add_terms(
+    polynomial: Tensors,
+    taped: Taped,
+    time: float,
+    a: np.ndarray,
+    members: int,
+    z: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Make the packed coefficients `a` meet the Dirichlet data, and add the tensors and rules."""
+    r = len(a) if members == 1 else len(a) // LANES
     taped.memory[0] = time  # A factor that is the time itself needs no instruction.
     if len(taped.on_time) or len(taped.keep) or taped.test.shape[1]:
         impose(taped, time, a, members, scratch)
-    if len(forcing.knots):
-        _add_forcing(forcing, time, a, members, out)
     if taped.test.shape[1]:
         _add_rules(taped, a, members, out)
 
@@ -103,8 +141,6 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
             _add_product(polynomial.single_operators, first, shape, scale, z, members, out)
     if len(polynomial.conserved) or len(polynomial.single_conserved):
         _add_conserved(polynomial, a, members, scratch, out)
-    if polynomial.limiter.shape[1]:
-        _add_limiter(polynomial.limiter, polynomial.threshold, a, members, out)
 
 
 @compiled("reassoc", "contract", allocates=False)
@@ -219,8 +255,8 @@ def _add_forcing(
 def _add_rules(taped: Taped, a: np.ndarray, members: int, out: np.ndarray) -> None:
     """Add the terms that are reduced by quadrature.
 
-    Rows of `trial` and `test` beyond the r modes belong to multipliers. A first pass over the
-    points gives their coefficients, and a second pass then uses them.
+    In a model from a file of version 3, `trial` and `test` may have rows beyond the r modes. A
+    first pass over the points gives the coefficients of those, and a second pass then uses them.
     """
     trial = taped.trial
     test = taped.test
@@ -272,8 +308,8 @@ def impose(taped: Taped, time: float, a: np.ndarray, members: int, before: np.nd
 
 @compiled(allocates=False)
 def impose_on_rows(modal: Modal, times: np.ndarray, states: np.ndarray) -> None:
-    """Make each of the `states` (times, r) meet the boundary inputs at its own time."""
-    if modal.members != 1 or states.shape != (len(times), modal.rank):
+    """Make each row of packed coefficients meet the Dirichlet data at its own time."""
+    if modal.members != 1 or states.shape != (len(times), len(modal.taped.keep)):
         raise ValueError("The states do not have the shape that the terms were packed for.")
     for n in range(len(times)):
         impose(modal.taped, times[n], states[n], modal.members, modal.scratch)

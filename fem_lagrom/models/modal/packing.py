@@ -9,12 +9,16 @@ from fem_lagrom.core.formulas.interpreter import Register, Tape
 from fem_lagrom.core.jit.vectors import LANES, aligned, padded
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal import conserving
+from fem_lagrom.models.modal.algebraic import free_combinations
 from fem_lagrom.models.modal.modal_kernel import Taped, Tensors
+from fem_lagrom.models.modal.newton import Algebra
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.modal.term import Term, summed_terms
 
 _CONSERVING_RANK = 30  # Below this rank, the plain product is faster.
+_DELAY = 1e-8  # The fraction of the training's time over which Dirichlet data are differenced.
 _NO_SINGLES = np.empty(0, np.float32)
+NO_ALGEBRA = Algebra(np.empty(0, np.int64), np.empty(0, bool), *np.empty((2, 0, 0)), 0.0, 1.0)
 
 
 def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
@@ -40,9 +44,26 @@ def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[
     with tape.on_points():
         trial, test = _record_rules(tape, system, parameters, jets, fluxes)
     if system.rules:
-        test[:r] = system.inverse_mass @ test[:r]
+        test[:r] = system.solved_loads @ test[:r]
     arrays = (*tape.finished(), trial, test, keep, lifts, factors)
     return polynomial, Taped(*map(np.ascontiguousarray, arrays))
+
+
+def packed_algebra(system: ModelSystem, entries: np.ndarray, is_algebraic: np.ndarray) -> Algebra:
+    """Return the algebraic equations of a `system` that holds these `entries` of a whole state.
+
+    The result has no workspace yet. The mask `is_algebraic` is that of the whole state.
+    """
+    dirichlet = system.dirichlet
+    directions = free_combinations(dirichlet, system.algebraic).T
+    rates = np.empty((0, len(directions)))
+    delay = 0.0
+    if dirichlet and any(map(formula.is_unsteady, dirichlet.formulas)):
+        _, lifts = dirichlet.imposing(system.mass, system.inverse_mass)
+        rates = -lifts @ (directions @ system.mass).T
+        delay = _DELAY * (float(np.abs(dirichlet.times).max()) or 1.0)
+    directions, rates = map(np.ascontiguousarray, (directions, rates))
+    return Algebra(entries, is_algebraic, directions, rates, delay, float(system.scale) or 1.0)
 
 
 def in_single_precision(polynomial: Tensors) -> Tensors:
@@ -70,7 +91,8 @@ def _polynomial(terms: list[Term], thetas: np.ndarray, system: ModelSystem) -> T
     has_quadratic = [term.is_quadratic for term in terms]
     conserved = inverse_mass = np.empty(0)
     may_conserve = has_quadratic[0] and not any(has_quadratic[1:]) and not system.dirichlet
-    if r >= _CONSERVING_RANK and may_conserve and isinstance(system, ModalSystem):
+    is_plain = isinstance(system, ModalSystem) and not system.algebraic.any()
+    if r >= _CONSERVING_RANK and may_conserve and is_plain:
         quadratic = np.tensordot(system.mass, terms[0].quadratic, axes=1)
         if conserving.conserves(quadratic):
             conserved = conserving.pack(quadratic)

@@ -20,8 +20,8 @@ class Rule:
     The fluxes are formulas in the parameters, the time, and these values at each point: `_jK`, a
     field or one of its derivatives; `_cK`, a function of space; and `_vK`, the result of step K.
 
-    Multipliers that are nonlinear in the state have m modes of their own. Their coefficients are
-    the same sum over all rules, with `multiplier_test` in place of `test`.
+    In a file of version 3, multipliers may have m modes that the basis lacks. Their coefficients
+    are the same sum over all rules, with `multiplier_test` in place of `test`.
     """
 
     formula: str  # The factor theta.
@@ -68,6 +68,11 @@ class Rule:
     def truncated(self, r: int) -> "Rule":
         error = self.error if r == self.test.shape[2] or self.error == 0 else np.nan
         return replace(self, trial=self.trial[..., : r + 1], test=self.test[..., :r], error=error)
+
+    def among(self, entries: np.ndarray) -> "Rule":
+        """Return the rule of only these coefficients, in this order."""
+        trial = self.trial[..., np.append(0, entries + 1)]
+        return replace(self, trial=trial, test=self.test[..., entries])
 
     def fluxes_at(
         self,

@@ -18,17 +18,28 @@ from fem_lagrom.core.parameters import parameters_text
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.interface import ModelSystem
+from fem_lagrom.models.modal.algebraic import EVOLVING, PASSIVE, free_combinations
 from fem_lagrom.models.modal.term import TENSOR_NAMES, Term, summed_terms
 from fem_lagrom.models.validity import outside
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModalSystem(ModelSystem):
-    """mass a' = the `terms` + the `rules`, under `dirichlet`; a closure then adds to a'."""
+    """mass a' = the `terms` + the `rules`, under `dirichlet`; a closure then adds to a'.
+
+    The derivatives of the `algebraic` coefficients do not appear, so their rows are equations for
+    those coefficients themselves.
+    """
 
     terms: tuple[Term, ...]
     switches: tuple[str, ...] = ()
     """Formulas in the time that show where the forcing inside the rules switches or peaks."""
+    roles: np.ndarray | None = None
+    """(r,): each coefficient's role, as `algebraic.py` defines it. With None, all are evolving."""
+
+    @property
+    def algebraic(self) -> np.ndarray:
+        return super().algebraic if self.roles is None else self.roles != EVOLVING
 
     @property
     def description(self) -> str:
@@ -47,6 +58,28 @@ class ModalSystem(ModelSystem):
             rules=tuple(rule.truncated(r) for rule in self.rules),
             dirichlet=self.dirichlet and self.dirichlet.truncated(r),
             variation=self.variation.truncated(r),
+            roles=None if self.roles is None else self.roles[:r],
+        )
+
+    def packed_entries(self, with_passive: bool) -> np.ndarray:
+        """List the coefficients that the compiled loops work on, with the evolving ones first."""
+        assert self.roles is not None
+        entries = np.argsort(self.roles, kind="stable")
+        is_closed = self.correction is not None or self.limiter.size  # It may use any coefficient.
+        return entries if with_passive or is_closed else entries[self.roles[entries] != PASSIVE]
+
+    def among(self, entries: np.ndarray) -> Self:
+        """Return the terms of only these coefficients, for packing. Noise and limiter keep all."""
+        assert self.roles is not None
+        dirichlet = self.dirichlet
+        return replace(
+            self,
+            terms=tuple(term.among(entries) for term in self.terms),
+            mass=self.mass[np.ix_(entries, entries)],
+            rules=tuple(rule.among(entries) for rule in self.rules),
+            dirichlet=dirichlet and replace(dirichlet, trace=dirichlet.trace[:, entries]),
+            correction=self.correction and self.correction.among(entries),
+            roles=self.roles[entries],
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -122,15 +155,31 @@ class ModalSystem(ModelSystem):
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:
-        """The matrix from loads to a'. It acts on the combinations that the data leave free."""
-        free = self.dirichlet.free if self.dirichlet else np.eye(self.rank)
+        """The matrix from loads to a'. It acts on the `free` combinations."""
+        free = self.free
         return free @ np.linalg.solve(free.T @ self.mass @ free, free.T)
+
+    @property
+    def free(self) -> np.ndarray:
+        """Columns (r, free) that span the evolving combinations which no Dirichlet data fix."""
+        if self.dirichlet and self.roles is None:
+            return self.dirichlet.free
+        return free_combinations(self.dirichlet, ~self.algebraic)
+
+    @cached_property
+    def solved_loads(self) -> np.ndarray:
+        if self.roles is None:
+            return self.inverse_mass
+        residuals = np.eye(self.rank) - self.mass @ self.inverse_mass
+        return np.where(self.algebraic[:, None], residuals, self.inverse_mass)
 
     @cached_property
     def explicit_terms(self) -> list[Term]:
-        """The terms multiplied by the inverse mass, followed by the closure's term."""
+        """The terms multiplied by `solved_loads`, followed by the closure's term."""
         closure = [] if self.correction is None else [self.correction]
-        return [term.times(self.inverse_mass) for term in self.terms] + closure
+        if self.roles is not None:
+            closure = [term.times(np.diag(1.0 - self.algebraic)) for term in closure]
+        return [term.times(self.solved_loads) for term in self.terms] + closure
 
     @cached_property
     def formulas(self) -> list[str]:
@@ -152,6 +201,8 @@ class ModalSystem(ModelSystem):
             layout.write_term(file.create_group(f"terms/{k}"), term)
         for k, rule in enumerate(self.rules):
             layout.write_rule(file.create_group(f"rules/{k}"), rule)
+        if self.roles is not None:
+            file["roles"] = self.roles
         if self.switches:
             file["switches"] = json.dumps(self.switches)
         if self.dirichlet:
@@ -167,6 +218,8 @@ class ModalSystem(ModelSystem):
             if len({rule.multipliers for rule in rules}) > 1:
                 raise file.damaged("rules", "do not agree on the number of multipliers")
             parts["rules"] = tuple(rules)
+        if "roles" in file:
+            parts["roles"] = file.indices("roles", (r,), PASSIVE + 1)
         if "switches" in file:
             parts["switches"] = file.formulas("switches", symbols)
         if "inputs" in file:

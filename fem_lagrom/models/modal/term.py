@@ -55,6 +55,14 @@ class Term:
             quadratic=self.quadratic[:r, :r, :r],
         )
 
+    def among(self, entries: np.ndarray) -> "Term":
+        """Return the term of only these coefficients, in this order."""
+        quadratic = Term.zero(len(entries)).quadratic
+        if self.is_quadratic:
+            quadratic = self.quadratic[np.ix_(entries, entries, entries)]
+        linear = self.linear[np.ix_(entries, entries)]
+        return Term(self.formula, self.constant[entries], linear, quadratic)
+
     def times(self, matrix: np.ndarray) -> "Term":
         """Return the term with each tensor multiplied from the left by the matrix."""
         quadratic = self.quadratic

@@ -75,7 +75,11 @@ class Runnable:
 
     def is_unfamiliar(self, state: np.ndarray) -> bool:
         """Tell whether the model chose its own step, and for states that are unlike this one."""
-        return self.automatic is not None and self.automatic.is_unfamiliar(state, self.system.scale)
+        automatic = self.automatic
+        system = self.system
+        return automatic is not None and automatic.is_unfamiliar(
+            state, system.scale, ~system.algebraic
+        )
 
     @cached_property
     def explicit_dynamics(self) -> Dynamics:
@@ -194,9 +198,21 @@ def _run_together(
         results = [implicit_run(plan, starts[0])]
     else:
         results = explicit_runs(plan, starts, noises)
-    for result in results:
-        dynamics.fill_multipliers(times, result.coefficients, 1e-4 * runnable.step)
-    return results
+    return [_with_multipliers(result, plan) for result in results]
+
+
+def _with_multipliers(result: RunResult, plan: Plan) -> RunResult:
+    """Fill in a run's multipliers. The run has stalled at a time where they cannot be found."""
+    a = result.coefficients
+    plan.dynamics.fill_multipliers(plan.times, a, 1e-4 * plan.step)
+    if not len(plan.dynamics.algebra.entries):
+        return result
+    is_nan = np.isnan(a)
+    unsolved = np.flatnonzero(is_nan.any(axis=1) & ~is_nan.all(axis=1))
+    if not len(unsolved):
+        return result
+    a[unsolved[0] :] = np.nan
+    return result._replace(blow_up_time=None, stall_time=float(plan.times[unsolved[0]]))
 
 
 def _control_of_modes(

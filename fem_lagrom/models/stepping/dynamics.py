@@ -22,11 +22,19 @@ from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal import modal_kernel
 from fem_lagrom.models.modal.modal_kernel import Modal, Taped, Tensors
-from fem_lagrom.models.modal.packing import in_single_precision, packed_terms
+from fem_lagrom.models.modal.newton import with_workspace
+from fem_lagrom.models.modal.packing import (
+    NO_ALGEBRA,
+    in_single_precision,
+    packed_algebra,
+    packed_terms,
+)
+from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.noise import forcing_of
 from fem_lagrom.models.stepping import slopes
 
 _POWER_ITERATIONS = 20
+_NEWTON_EVALUATIONS = 6  # A slope that solves algebraic equations costs about this many plain ones.
 
 
 class Kernels(NamedTuple):
@@ -39,17 +47,28 @@ class Kernels(NamedTuple):
 class Dynamics:
     """The packed equations of a `system` at these `parameters`.
 
-    The factors of a mesh's matrices may add a little to the relative `accepted_error`.
+    The factors of a mesh's matrices may add a little to the relative `accepted_error`. The steps
+    need no passive coefficients, so those are packed only `with_passive`.
     """
 
     def __init__(
-        self, system: ModelSystem, parameters: Mapping[str, float], accepted_error: float = 0.0
+        self,
+        system: ModelSystem,
+        parameters: Mapping[str, float],
+        accepted_error: float = 0.0,
+        with_passive: bool = False,
     ) -> None:
         self.rank = system.rank
         self.scale = system.scale
         self.mesh = system.mesh if isinstance(system, CoarseSystem) else None
         self.polynomial: Tensors | None = None
         self.taped: Taped | None = None
+        self.algebra = NO_ALGEBRA
+        self._system = system
+        if isinstance(system, ModalSystem) and system.algebraic.any():
+            entries = system.packed_entries(with_passive)
+            system = system.among(entries)
+            self.algebra = packed_algebra(system, entries, self._system.algebraic)
         if not self.mesh or system.correction or system.noise or system.limiter.size:
             self.polynomial, self.taped = packed_terms(system, parameters)
         self.harmless_roundings: dict[tuple, bool] = {}  # The verdicts of the driver's trials.
@@ -71,6 +90,20 @@ class Dynamics:
             return {"memory": aligned(packed.memory)}
         arrays = with_signals(packed.on_time, packed.on_points, packed.memory, self._signals)
         return arrays | {"memory": aligned(arrays["memory"])}
+
+    @property
+    def _whole(self) -> "Dynamics":
+        """The packed equations of all the coefficients."""
+        return self._with_passive if 0 < len(self.algebra.entries) < self.rank else self
+
+    @cached_property
+    def _with_passive(self) -> "Dynamics":
+        return Dynamics(self._system, self._parameters, with_passive=True)
+
+    @property
+    def _entries(self) -> np.ndarray | slice:
+        """Where a state holds the packed coefficients."""
+        return self.algebra.entries if len(self.algebra.entries) else slice(None)
 
     def _program(self, members: int) -> Program:
         assert self.mesh is not None
@@ -101,21 +134,25 @@ class Dynamics:
         """Roughly the number of multiplications that take as long as one evaluation of a'."""
         work = 500 + (work_of(self._program(1)) if self.mesh else 0)
         if (polynomial := self.polynomial) and (taped := self.taped):
-            work += self.rank * polynomial.widths.sum() + taped.trial.size + taped.test.size
+            rows = len(self.algebra.entries) or self.rank
+            work += rows * polynomial.widths.sum() + taped.trial.size + taped.test.size
             work += len(polynomial.conserved) + len(polynomial.single_conserved)
             work += 5 * taped.on_points[:, 1].sum() + 50 * len(taped.on_time)
-        return float(work)
+        return float(work) * (_NEWTON_EVALUATIONS if len(self.algebra.directions) else 1)
 
     def kernels(self, members: int = 1) -> Kernels:
         """Make new kernels for 1 or LANES `members`, with no noise."""
         modal = program = None
         if self.polynomial and self.taped:
+            length = slopes.room_for(self.rank * members, members)
+            algebra = self.algebra
             modal = Modal(
                 polynomial=self.polynomial,
                 taped=self.taped._replace(**self._own_tape(self.taped)),
                 forcing=forcing_of([], 0.0, 0.0),
+                algebra=with_workspace(algebra, length) if len(algebra.entries) else algebra,
                 features=aligned_ones((self.polynomial.stride + LANES) * members),
-                scratch=aligned_ones(slopes.room_for(self.rank * members, members)),
+                scratch=aligned_ones(length),
                 rank=self.rank,
                 members=members,
             )
@@ -139,8 +176,9 @@ class Dynamics:
         result = self.slopes(time, states)
         if self.taped and len(self.taped.keep):
             moments = np.array([time - delay, time + delay])
-            before, after = self.imposed(moments, np.zeros((2, self.rank)))
-            result = result @ self.taped.keep.T + (after - before) / (2 * delay)
+            before, after = self.on_boundary(moments, np.zeros((2, self.rank)))
+            result[:, self._entries] = result[:, self._entries] @ self.taped.keep.T
+            result += (after - before) / (2 * delay) * ~self._system.algebraic
         return result
 
     def jacobian(self, time: float, a: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -167,7 +205,27 @@ class Dynamics:
         return 1 / rate if rate else 1.0
 
     def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the `states` (times, r), each made to meet the boundary conditions at its time."""
+        """Return the `states` (times, r), put onto the boundary conditions and the constraints.
+
+        The given algebraic coefficients are the first guess, and they become NaN if Newton's method
+        fails. A coarse model's multipliers need `fill_multipliers`.
+        """
+        if len(self.algebra.entries):
+            return self._solved(times, states, side=1.0)
+        return self.on_boundary(times, states)
+
+    def _solved(self, times: np.ndarray, states: np.ndarray, side: float) -> np.ndarray:
+        """Do as `imposed` does, with the Dirichlet data's rate on this `side` of the times."""
+        states = np.array(states, dtype=float, order="C")
+        modal = self._whole.kernels().modal
+        assert modal is not None
+        modal = modal._replace(algebra=modal.algebra._replace(delay=side * modal.algebra.delay))
+        room = slopes.room_for_slopes(self.rank)
+        slopes.solve_rows(modal, room, np.array(times, dtype=float), states)
+        return states
+
+    def on_boundary(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Do as `imposed` does, but leave the algebraic equations of modes unsolved."""
         states = np.array(states, dtype=float, order="C")
         times = np.array(times, dtype=float)
         if self.mesh:
@@ -175,15 +233,24 @@ class Dynamics:
             for time, state in zip(times, states, strict=True):
                 mesh_kernel.impose(program, time, state)
         elif self.taped and len(self.taped.keep):
-            modal_kernel.impose_on_rows(self.kernels().modal, times, states)
+            whole = self._whole
+            packed = np.ascontiguousarray(states[:, whole._entries])
+            modal_kernel.impose_on_rows(whole.kernels().modal, times, packed)
+            states[:, whole._entries] = packed
         return states
 
     def fill_multipliers(self, times: np.ndarray, states: np.ndarray, delay: float) -> None:
-        """Give the `states` (times, r) their multipliers, if they are on a mesh and have any.
+        """Give the `states` (times, r) of a run their multipliers, if they have any.
 
-        A boundary that accelerates the fluid adds to the pressure. That part is found by imposing
-        the conditions of a moment that is a short `delay` later.
+        A boundary that accelerates the fluid adds to the pressure. On a mesh, that part is found by
+        imposing the conditions of a moment that is a short `delay` later. Where the acceleration
+        jumps, modes get the pressure with which the run arrives there, as the full model does.
         """
+        if len(self.algebra.entries):
+            reached = np.isfinite(states).all(axis=1)
+            states[reached] = self._solved(times[reached], states[reached], side=-1.0)
+            if len(self.algebra.rates):
+                states[:1] = self._solved(times[:1], states[:1], side=1.0)
         if not self.mesh or self.mesh.evolving.all():
             return
         program = self.kernels().mesh

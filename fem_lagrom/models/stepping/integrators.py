@@ -131,7 +131,7 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[R
     _require_few_steps(plan, control.span / longest)
     stops = _stops_of(plan)
     history = np.full((len(stops), *starts.shape), np.nan)
-    history[0] = dynamics.imposed(np.full(len(starts), times[0]), starts)
+    history[0] = dynamics.on_boundary(np.full(len(starts), times[0]), starts)
     modal, mesh = dynamics.kernels(len(starts))
     workspace = runge_kutta.workspace_for(history[0], len(control.fields), method.tableau)
     clock = runge_kutta.StepClock(float(times[0]), step)
@@ -178,7 +178,7 @@ def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     _require_few_steps(plan, control.span / control.longest)
     stops = _stops_of(plan)
     history = np.full((len(stops), len(start)), np.nan)
-    (first,) = dynamics.imposed(times[:1], start[None])
+    (first,) = dynamics.on_boundary(times[:1], start[None])
     kernels = dynamics.kernels()
     workspace = radau.workspace_for(first, control)
     per_call = int(_WORK_PER_CALL / dynamics.work) + 1
@@ -196,7 +196,7 @@ def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
         if pace.has_stalled(time, attempts, reached, evaluations * dynamics.work):
             step = 0.0
 
-    coefficients = dynamics.imposed(times, _rows_at_times(plan, stops, history))
+    coefficients = dynamics.on_boundary(times, _rows_at_times(plan, stops, history))
     coefficients[0] = first
     result = RunResult(coefficients, method, work)
     if step > 0:

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_lagrom.core.jit.compiling import compiled, helper, inlined, unsigned
+from fem_lagrom.core.jit.compiling import compiled, helper, inlined
+from fem_lagrom.core.jit.elimination import factorise, substitute
 from fem_lagrom.models.stepping.slopes import jacobian, room_for_slopes, slope_into
 from fem_lagrom.models.stepping.step_control import StepControl
 from fem_lagrom.models.stepping.tableaux import RADAU_IIA
@@ -155,6 +156,11 @@ def _take_step(
     memory = work.memory[0]
     slope_into(modal, mesh, work.room, time, work.state, work.slope)
     memory.evaluations += 1
+    if modal is not None:  # The algebraic coefficients just found are the stages' first guess.
+        is_algebraic = modal.algebra.is_algebraic
+        for i in range(len(is_algebraic)):
+            if is_algebraic[i]:
+                work.state[i] = work.room[0, i]
     for i in range(len(work.state)):
         size = work.control.sizes[i] + abs(work.state[i])
         work.weights[i] = 1 / (work.control.tolerance * size)
@@ -195,8 +201,8 @@ def _update_factors(modal: Any, mesh: Any, work: RadauWorkspace, time: float, h:
         memory.factored_step = 0.0
         memory.needs_jacobian = False
     if abs(h - memory.factored_step) > _SAME_STEP * h:
-        _factorise(_REAL_VALUE / h, work.jacobian, newton.real, newton.real_pivots)
-        _factorise(_COMPLEX_VALUE * (1 / h), work.jacobian, newton.complex, newton.complex_pivots)
+        factorise(_REAL_VALUE / h, work.jacobian, newton.real, newton.real_pivots)
+        factorise(_COMPLEX_VALUE * (1 / h), work.jacobian, newton.complex, newton.complex_pivots)
         memory.factored_step = h
 
 
@@ -281,48 +287,6 @@ def _next_step(step: float, taken: float, error: float, is_cautious: bool) -> fl
 
 
 @compiled("contract", allocates=False)
-def _factorise(shift: complex, matrix: np.ndarray, lu: np.ndarray, pivots: np.ndarray) -> None:
-    """Factorise shift I - matrix by Gaussian elimination with partial pivoting."""
-    r = len(matrix)
-    for i in range(r):
-        for j in range(r):
-            lu[i, j] = -matrix[i, j]
-        lu[i, i] += shift
-    for k in range(r):
-        pivots[k] = k
-        largest = 0.0
-        for i in range(k, r):
-            size = abs(lu[i, k].real) + abs(lu[i, k].imag)
-            if size > largest:
-                pivots[k] = i
-                largest = size
-        for j in range(r):
-            lu[k, j], lu[pivots[k], j] = lu[pivots[k], j], lu[k, j]
-        lu[k, k] = 1 / lu[k, k] if largest > 0 else np.nan  # The diagonal holds reciprocals.
-        for i in range(k + 1, r):
-            factor = lu[i, k] = lu[i, k] * lu[k, k]
-            for j in range(unsigned(k + 1), unsigned(r)):
-                lu[i, j] -= factor * lu[k, j]
-
-
-@compiled("reassoc", "contract", allocates=False)
-def _solve(lu: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
-    """Replace the right-hand side x by the solution."""
-    r = len(x)
-    for i in range(r):
-        x[i], x[pivots[i]] = x[pivots[i]], x[i]
-        total = x[i]
-        for j in range(unsigned(i)):
-            total -= lu[i, j] * x[j]
-        x[i] = total
-    for i in range(r - 1, -1, -1):
-        total = x[i]
-        for j in range(unsigned(i + 1), unsigned(r)):
-            total -= lu[i, j] * x[j]
-        x[i] = total * lu[i, i]
-
-
-@compiled("contract", allocates=False)
 def _newton_update(
     newton: _Newton, h: float, slopes: np.ndarray, weights: np.ndarray, stages: np.ndarray
 ) -> float:
@@ -338,8 +302,8 @@ def _newton_update(
         for s in range(3):
             real[i] += _TO_REAL[s] * (slopes[s, i] - real_rate * stages[s, i])
             complex_[i] += _TO_COMPLEX[s] * (slopes[s, i] - complex_rate * stages[s, i])
-    _solve(newton.real, newton.real_pivots, real)
-    _solve(newton.complex, newton.complex_pivots, complex_)
+    substitute(newton.real, newton.real_pivots, real)
+    substitute(newton.complex, newton.complex_pivots, complex_)
     squares = 0.0
     for s in range(3):
         for i in range(r):
@@ -360,7 +324,7 @@ def _error(
         estimate[i] = slope[i]
         for s in range(3):
             estimate[i] += _ERROR_WEIGHTS[s] * stages[s, i] / h
-    _solve(newton.real, newton.real_pivots, estimate)
+    substitute(newton.real, newton.real_pivots, estimate)
     for i in range(len(weights)):
         squares += (estimate[i] * weights[i]) ** 2
     return np.sqrt(squares / len(weights))

@@ -66,6 +66,18 @@ def slope_into(
 
 
 @compiled()
+def solve_rows(modal: Any, room: np.ndarray, times: np.ndarray, states: np.ndarray) -> None:
+    """Make each of the `states` (times, r) meet the Dirichlet data and the algebraic equations."""
+    if len(states) != len(times):
+        raise ValueError("The times do not fit the states.")
+    slope = np.empty(states.shape[1])
+    for n in range(len(times)):
+        slope_into(modal, None, room, times[n], states[n], slope)
+        for i in range(len(slope)):
+            states[n, i] = room[0, i]
+
+
+@compiled()
 def jacobian(
     modal: Any,
     mesh: Any,

@@ -120,6 +120,11 @@ class Basis:
         return self.span.space
 
     @property
+    def missing_parts(self) -> list[int]:
+        """The numbers of the parts of the state that the modes do not give, and that are NaN."""
+        return self.span.multipliers
+
+    @property
     def runs(self) -> list[slice]:
         """The rows of `coefficients`, `times` and `parameters` that belong to each training run."""
         # If the lengths are not known, a new run begins wherever the time does not go on.

@@ -92,7 +92,6 @@ class FullOrderModel:
             self._simulator().scheme()  # It refuses a scheme or solver that does not suit.
         elif scheme or step:
             raise InputError("A steady equation takes no time steps. Leave out scheme and step.")
-        self._steady: SteadySolver | None = None
         self._last_check: LastCheck | None = None
 
     @property
@@ -141,8 +140,7 @@ class FullOrderModel:
                 raise InputError(
                     "A steady run takes neither start nor ftle. For an FTLE, use run.flow()."
                 )
-            self._steady = None  # The equation may have changed in any way.
-            return steady_run(self, self._initial(initial))
+            return steady_solver(self).run(self._initial(initial))
         recorder = Recorder(self.equation, times, ftle)
         return self._record(recorder, self._given_state(initial), finite("start", start), progress)
 
@@ -296,12 +294,9 @@ def _requested_times(times: ArrayLike, kind: str) -> np.ndarray:
     return increasing_times(times)
 
 
-@one_thread_at_a_time()
-def steady_run(model: FullOrderModel, guess: np.ndarray | None) -> Snapshots:
-    """Solve a steady equation, of which only the parameters may have changed since the last run."""
-    if not (model._steady and model._steady.is_current):
-        model._steady = SteadySolver(model.equation, model._builder)
-    return model._steady.run(model._initial(None) if guess is None else guess)
+def steady_solver(model: FullOrderModel) -> SteadySolver:
+    """Return a solver of the model's steady equation as it is now."""
+    return SteadySolver(model.equation, model._builder)
 
 
 @one_thread_at_a_time()

@@ -37,7 +37,7 @@ class SteadySolver:
 
     def __init__(self, equation: Equation, builder: SchemeBuilder) -> None:
         self._equation = equation
-        self._discrete = discrete = discretise(equation)
+        self.discrete = discrete = discretise(equation)
         _require_timeless(discrete)
         self._solvers = builder.steady_solvers(discrete)
         self._jacobian = Jacobian(discrete, has_own_solver=False)
@@ -48,7 +48,7 @@ class SteadySolver:
     @property
     def is_current(self) -> bool:
         """Whether it can solve at the equation's present parameter values."""
-        discrete = self._discrete
+        discrete = self.discrete
         present = self._equation.parameters
         changed = {name for name, value in discrete.parameters.items() if present[name] != value}
         built_in = discrete.read_as_numbers.union(*(tie.symbols for tie in discrete.ties))
@@ -57,7 +57,7 @@ class SteadySolver:
     def run(self, guess: np.ndarray) -> Snapshots:
         """Return the solution that is found from the `guess` (owned,), as one snapshot."""
         began = perf_counter()
-        discrete = self._discrete
+        discrete = self.discrete
         with np.errstate(all="ignore"):
             state = self._solution(guess)
         if state is None:
@@ -110,7 +110,7 @@ class SteadySolver:
         return None
 
     def _load(self, state: np.ndarray) -> np.ndarray:
-        discrete = self._discrete
+        discrete = self.discrete
         discrete.set_functions(state, 0.0)
         if discrete.rhs.slow_reason:
             return discrete.load(state, 0.0).array.copy()
@@ -118,7 +118,7 @@ class SteadySolver:
 
     def _residual(self, state: np.ndarray) -> np.ndarray:
         """Return F. In the Dirichlet rows, it is the change that would meet the data."""
-        boundary = self._discrete.boundary
+        boundary = self.discrete.boundary
         residual = self._load(state)
         residual[boundary.rows] = boundary.present_values() - state[boundary.rows]
         return residual
@@ -129,11 +129,11 @@ class SteadySolver:
         if not linearisation.rhs:
             raise InputError("The rhs of a steady equation must depend on its fields.")
         is_finite = linearisation.is_finite() and np.isfinite(residual).all()
-        if anywhere(self._discrete.comm, not is_finite):
+        if anywhere(self.discrete.comm, not is_finite):
             return None
         self._solvers.linearise(linearisation)
         try:
-            return self._solvers(1.0).solve(residual, residual[self._discrete.boundary.rows]).copy()
+            return self._solvers(1.0).solve(residual, residual[self.discrete.boundary.rows]).copy()
         except SingularError as error:
             if self._is_linear:
                 raise

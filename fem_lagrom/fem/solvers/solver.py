@@ -14,8 +14,8 @@ from petsc4py import PETSc
 
 from fem_lagrom.core.checks import InputError, is_large
 from fem_lagrom.core.jit.panels import PanelCholesky
-from fem_lagrom.fem.algebra import apply, looks_positive_definite
-from fem_lagrom.fem.arrays import Buffer, Space, norm, summed
+from fem_lagrom.fem.algebra import apply, looks_positive_definite, looks_symmetric
+from fem_lagrom.fem.arrays import Buffer, Space, anywhere, norm, summed
 from fem_lagrom.fem.solvers.direct import NativeLU, Panels, tuned_factors
 from fem_lagrom.fem.solvers.failures import SingularError
 from fem_lagrom.fem.solvers.krylov import FieldBlock, Krylov, SolverParameters, configured_ksp
@@ -41,6 +41,7 @@ class Solver:
         reused: Whether there will be enough solves to justify a slower set-up.
         space: The function space, which helps multigrid.
         build_action: Builds a faster product with the matrix. Only multigrid calls it.
+        series: For a direct method, the series of like matrices to which this one belongs.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Solver:
         reused: bool = True,
         space: Space | None = None,
         build_action: ActionBuilder | None = None,
+        series: "FactorSeries | None" = None,
     ) -> None:
         self.matrix = matrix
         self._what = what
@@ -62,7 +64,10 @@ class Solver:
             make = partial(configured_ksp, matrix, parameters, fields)
             self._method = Krylov(make, what, parameters)
         elif not is_large(matrix.size[0] / (_ONE_RANK_FACTOR if self._comm.size == 1 else 1)):
-            self._method = tuned_factors(matrix, reused) or self._mumps()
+            if series:
+                self._method = Krylov(partial(series.ksp_for, matrix), what, None)
+            else:
+                self._method = tuned_factors(matrix, reused) or self._mumps()
         elif looks_positive_definite(matrix):
             make = partial(multigrid_solver, matrix, space, build_action)
             self._method = Krylov(make, what, None)
@@ -123,6 +128,31 @@ class Solver:
                 "error. Use 'cg' or 'gmres', unless you mean it.",
                 stacklevel=2,
             )
+
+
+class FactorSeries:
+    """Factorises one matrix after another, as Newton's method needs, with MUMPS.
+
+    Matrices that have one pattern share its analysis, which is most of the work for a problem of
+    medium size. Each factorisation replaces the last.
+    """
+
+    def __init__(self) -> None:
+        self._ksp: Any = None
+        self._pattern: list[Any] = []
+
+    def ksp_for(self, matrix: Any) -> Any:
+        is_symmetric = looks_symmetric(matrix)
+        pattern = [is_symmetric, *matrix.getValuesCSR()[:2]]
+        is_alike = self._ksp is not None and all(map(np.array_equal, pattern, self._pattern))
+        is_sound = is_alike and not self._ksp.getPC().getFailedReason()
+        if anywhere(matrix.comm.tompi4py(), not is_sound):
+            options = MUMPS | {"pc_type": "cholesky" if is_symmetric else "lu"}
+            self._ksp = configured_ksp(matrix.copy(), options, ())
+            self._pattern = pattern
+        else:
+            matrix.copy(self._ksp.getOperators()[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return self._ksp
 
 
 class Gauge(NamedTuple):

@@ -173,7 +173,7 @@ class Search:
     def _passes(self, fit: Fit) -> bool:
         return fit.error <= self._goal
 
-    def _sort_key(self, fit: Fit) -> tuple[float, float, int]:
+    def _sort_key(self, fit: Fit) -> tuple[float, ...]:
         """Return a key that sorts the fits by the state's error, the FTLE's, then the rank."""
         states = max(score.errors[name] for score in fit.scores for name in self.measure.fields)
         return max(states, self.tolerance), max(fit.error, self._goal), fit.model.rank

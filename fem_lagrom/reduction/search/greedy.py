@@ -166,6 +166,8 @@ def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOr
 class _Greedy:
     """The state of one call of `reduce`: its training runs, its budget and its random numbers."""
 
+    _search_kind = Search
+
     def __init__(self, full_runs: FullRuns, tolerance: float, max_rank: int, seed: int) -> None:
         ranges = full_runs.ranges
         self._full_runs = full_runs
@@ -183,7 +185,7 @@ class _Greedy:
         full_runs = self._full_runs
         self._train_first(full_runs.budget - self._wanted_checks)
         while True:
-            search = Search(full_runs, self._training, self._tolerance, self._max_rank)
+            search = self._search_kind(full_runs, self._training, self._tolerance, self._max_rank)
             fit = search.best()
             full_runs.report(
                 f"Model of rank {fit.model.rank} ({fit.candidate}): "
@@ -227,7 +229,7 @@ class _Greedy:
             wanted = max(1, min(wanted, self._full_runs.left - 1))
         checks = []
         scores = []
-        for values in islice(self._check_values(fit), wanted):
+        for values in islice(self._check_values(search, fit), wanted):
             checks.append(self._full_runs.run(values))
             scores.append(search.measure.errors(fit.model, fit.basis, checks[-1]))
             error = percent(scores[-1].error, self._tolerance)
@@ -243,7 +245,7 @@ class _Greedy:
         enough = min(len(self._training), len(self._ranges), (self._wanted_checks + 1) // 2)
         return len(checks) >= enough or self._full_runs.left <= self._wanted_checks
 
-    def _check_values(self, fit: Fit) -> Iterator[Values]:
+    def _check_values(self, search: Search, fit: Fit) -> Iterator[Values]:
         """Yield the parameter values of the checks.
 
         The first half maximise the error indicator times the distance from all earlier runs. The
@@ -253,7 +255,7 @@ class _Greedy:
         generator = self._generator
         taken = [ranges.point_of(symbol_values(run)) for run in self._training]
         indicated = (self._wanted_checks + 1) // 2 if len(ranges) else 0
-        for point in islice(self._hardest_points(fit, taken), indicated):
+        for point in islice(self._hardest_points(search, fit, taken), indicated):
             taken.append(point)
             yield ranges.at(point)
         while True:
@@ -261,7 +263,9 @@ class _Greedy:
             taken.append(points[gaps_between(points, taken).argmax()])
             yield ranges.at(taken[-1])
 
-    def _hardest_points(self, fit: Fit, taken: list[np.ndarray]) -> Iterator[np.ndarray]:
+    def _hardest_points(
+        self, search: Search, fit: Fit, taken: list[np.ndarray]
+    ) -> Iterator[np.ndarray]:
         """Yield the points of the unit cube that maximise the indicator times the distance."""
         ranges = self._ranges
         points = ranges.spread_points(self._generator)
@@ -342,12 +346,18 @@ class _Greedy:
 class _SteadyGreedy(_Greedy):
     """The same loop, with the values and the number of checks that `steady.py` chooses."""
 
+    _search_kind = steady.SteadySearch
+
     def _enough_checks(self) -> int:
         return steady.enough_checks(self._ranges)
 
     def _train_first(self, most: int) -> None:
-        goals = self._tolerance, self._max_rank
-        self._training += steady.first_runs(self._full_runs, most, *goals, self._generator)
+        runs = self._full_runs
+        assert isinstance(runs, steady.SteadyRuns)
+        self._training += runs.first_runs(most, self._tolerance, self._max_rank)
 
-    def _hardest_points(self, fit: Fit, taken: list[np.ndarray]) -> Iterator[np.ndarray]:
-        return steady.hardest_points(fit, self._ranges, taken, self._tolerance, self._generator)
+    def _hardest_points(
+        self, search: Search, fit: Fit, taken: list[np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        assert isinstance(search, steady.SteadySearch)
+        return search.hardest_points(fit, taken)

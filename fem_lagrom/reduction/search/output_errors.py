@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem_lagrom.core.formulas.table import symbol_values
+from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.equation.outputs import AssembledOutputs
 from fem_lagrom.fem.arrays import summed
@@ -43,10 +44,18 @@ _KNOWN = WeakKeyDictionary[Snapshots, dict[str, TrueOutput]]()  # Each run score
 def true_outputs(run: Snapshots) -> dict[str, TrueOutput]:
     """Return the run's outputs, each with the size to which its error is relative."""
     if run not in _KNOWN:
-        outputs = {name: np.atleast_1d(values) for name, values in run.outputs.items()}
-        reaches = _reaches(run, outputs) if outputs else {}
-        _KNOWN[run] = {name: _with_size(values, reaches[name]) for name, values in outputs.items()}
+        equation = required_equation(run)
+        with temporary_parameters(equation, symbol_values(run)):
+            measure_outputs(run, discretise(equation))
     return _KNOWN[run]
+
+
+def measure_outputs(run: Snapshots, discrete: Discretisation) -> None:
+    """Find the run's `true_outputs` now, while the equation has the run's parameter values."""
+    assembled = discrete.derived(AssembledOutputs)
+    outputs = assembled.of_states(run.states.values, run.times)
+    reaches = _reaches(run, outputs, assembled) if outputs else {}
+    _KNOWN[run] = {name: _with_size(values, reaches[name]) for name, values in outputs.items()}
 
 
 def _with_size(values: np.ndarray, reach: float) -> TrueOutput:
@@ -60,7 +69,9 @@ def _with_size(values: np.ndarray, reach: float) -> TrueOutput:
     return TrueOutput(values, variation, "its variation")
 
 
-def _reaches(run: Snapshots, outputs: dict[str, np.ndarray]) -> dict[str, float]:
+def _reaches(
+    run: Snapshots, outputs: dict[str, np.ndarray], assembled: AssembledOutputs
+) -> dict[str, float]:
     """Return how far each output moves when smooth noise is added to some of the run's states."""
     states = run.states.values
     rows = np.linspace(len(run) - 1, 0, _TRIALS, endpoint=False).round().astype(int)
@@ -68,10 +79,7 @@ def _reaches(run: Snapshots, outputs: dict[str, np.ndarray]) -> dict[str, float]
     noise = np.array([smooth_noise(run.space, generator) for _ in rows])
     for _, entries in field_entries(run.space):
         noise[:, entries] *= _spread(states[:, entries], run)
-    equation = required_equation(run)
-    with temporary_parameters(equation, symbol_values(run)):
-        assembled = discretise(equation).derived(AssembledOutputs)
-        moved = assembled.of_states(states[rows] + noise, run.times[rows])
+    moved = assembled.of_states(states[rows] + noise, run.times[rows])
     changes = {name: np.abs(moved[name] - values[rows]) for name, values in outputs.items()}
     return {name: float(own[np.isfinite(own)].max(initial=0)) for name, own in changes.items()}
 

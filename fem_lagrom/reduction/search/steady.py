@@ -6,26 +6,29 @@ checks lie where the model differs most from a larger one, among hundreds of val
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from fem_lagrom.core.checks import InputError, count
-from fem_lagrom.equation.equation import temporary_parameters
-from fem_lagrom.fem.arrays import summed
+from fem_lagrom.equation.equation import Equation, initial_function, temporary_parameters
+from fem_lagrom.fem.arrays import Space, summed, values_of
 from fem_lagrom.models.steady import nearest_row, steady_states
-from fem_lagrom.reduction.bases.norm import Norm
-from fem_lagrom.reduction.bases.span import field_entries
-from fem_lagrom.reduction.search.candidates import Fit
+from fem_lagrom.reduction.bases.norm import Norm, field_sizes
+from fem_lagrom.reduction.bases.span import Span
+from fem_lagrom.reduction.search.candidates import Fit, ModelKind, Search
+from fem_lagrom.reduction.search.output_errors import TrueOutput, measure_outputs, true_outputs
 from fem_lagrom.reduction.search.ranges import ParameterBox, Values, gaps_between
 from fem_lagrom.reduction.search.runs import FullRuns
-from fem_lagrom.simulation.model import steady_run
+from fem_lagrom.simulation.model import steady_solver
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 _KNOWN = 0.1  # A solution is not new if the earlier ones miss this fraction of the tolerance.
 _BEYOND_FACES = 0.1  # Candidates fill a box that is this much wider, and are moved onto its faces.
 _ROUND_OFF = 1e-10
+_TINY = 1e-150
 
 
 def checked_budget(budget: int | None, ranges: ParameterBox, ftle: object) -> int:
@@ -48,92 +51,156 @@ def enough_checks(ranges: ParameterBox) -> int:
 
 
 class SteadyRuns(FullRuns):
-    """Solves the full model. Newton's method starts from the nearest solution so far."""
+    """Solves the full model. Newton's method starts from the nearest solution so far.
 
-    @cached_property
-    def _solved(self) -> list[Snapshots]:
-        return []
+    Attributes:
+        output_floors: The least size to which an output's error is relative, if it has one.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.output_floors: dict[str, float] = {}
+        self._solver = steady_solver(self._full)
+        self._solved: list[Snapshots] = []
+        self._points: list[np.ndarray] = []
 
     def run(self, values: Values) -> Snapshots:
-        guess = None
-        if self._solved:
-            points = np.array([self.ranges.point_of(run.parameters) for run in self._solved])
-            guess = self._solved[nearest_row(points, self.ranges.point_of(values))].states.values[0]
+        point = self.ranges.point_of(values)
         with temporary_parameters(self.equation, values):
-            self._solved.append(steady_run(self._full, guess))
+            if not self._solver.is_current:
+                self._solver = steady_solver(self._full)
+            if self._solved:
+                guess = self._solved[nearest_row(np.array(self._points), point)].states.values[0]
+            else:
+                guess = values_of(initial_function(self.equation))
+            run = self._solver.run(guess)
+            measure_outputs(run, self._solver.discrete)
+        self._apply_floors(run)
+        self._solved.append(run)
+        self._points.append(point)
         self.used += 1
-        return self._solved[-1]
+        return run
+
+    def first_runs(self, most: int, tolerance: float, max_rank: int) -> list[Snapshots]:
+        """Solve at the centre, then ever farthest from all runs, until several add nothing new."""
+        ranges = self.ranges
+        points = _candidates(ranges, seed=0)
+        point = np.full(len(ranges), 0.5)
+        gaps = np.full(len(points), np.inf)
+        known = _KnownSolutions(self.equation.space)
+        idle = 0
+        while self.used < most and idle < len(ranges) + 2 and known.rank < 2 * max_rank:
+            (state,) = self.run(ranges.at(point)).states.values
+            idle = 0 if known.add(state) > _KNOWN * tolerance else idle + 1
+            gaps = np.minimum(gaps, gaps_between(points, [point]))
+            point = points[gaps.argmax()]
+        self._choose_floors()
+        self.report(f"Full runs 1 to {self.used} of at most {self.budget}: for training")
+        return list(self._solved)
+
+    def _choose_floors(self) -> None:
+        """Near a zero, no error is small beside the value. So use the output's median size."""
+        for name in true_outputs(self._solved[0]):
+            truths = [true_outputs(run)[name] for run in self._solved]
+            values = np.concatenate([truth.values for truth in truths])
+            is_ever_zero = any(abs(truth.values[0]) < truth.size / 2 for truth in truths)
+            if is_ever_zero or values.min() < 0 < values.max():
+                self.output_floors[name] = float(np.median([truth.size for truth in truths]))
+        for run in self._solved:
+            self._apply_floors(run)
+
+    def _apply_floors(self, run: Snapshots) -> None:
+        truths = true_outputs(run)
+        for name, floor in self.output_floors.items():
+            values = truths[name].values
+            measure = f"its value or {floor:.2g}, whichever is larger, as it can be zero"
+            truths[name] = TrueOutput(values, max(floor, abs(values[0])), measure)
 
 
-def first_runs(
-    runs: FullRuns, most: int, tolerance: float, max_rank: int, generator: np.random.Generator
-) -> list[Snapshots]:
-    """Solve at the centre and then ever farthest from all runs, until several add nothing new."""
-    ranges = runs.ranges
-    points = _candidates(ranges, generator)
-    point = np.full(len(ranges), 0.5)
-    gaps = np.full(len(points), np.inf)
-    training: list[Snapshots] = []
-    known = _KnownSolutions(runs)
-    idle = 0
-    while len(training) < most and idle < len(ranges) + 2 and known.rank < 2 * max_rank:
-        training.append(runs.run(ranges.at(point)))
-        is_new = known.add(training[-1].states.values[0]) > _KNOWN * tolerance
-        idle = 0 if is_new else idle + 1
-        gaps = np.minimum(gaps, np.linalg.norm(points - point, axis=1))
-        point = points[gaps.argmax()]
-    runs.report(f"Full runs 1 to {runs.used} of at most {runs.budget}: for training")
-    return training
+class SteadySearch(Search):
+    """A search whose models must also agree with their larger one, all over the ranges."""
+
+    def __init__(
+        self, full_runs: FullRuns, runs: list[Snapshots], tolerance: float, max_rank: int
+    ) -> None:
+        super().__init__(full_runs, runs, tolerance, max_rank)
+        assert isinstance(full_runs, SteadyRuns)
+        self._output_floors = full_runs.output_floors
+        self._points = _candidates(self._ranges, seed=len(runs))
+        places = list(map(self._ranges.at, self._points))
+        self._values = {name: np.array([each[name] for each in places]) for name in places[0]}
+        self._states = cache(lambda model: steady_states(model, self._values))
+        self._estimates = cache(self._estimated_errors)
+
+    def hardest_points(self, fit: Fit, taken: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the points of the unit cube at which the model's estimated error is largest.
+
+        A weight that grows slowly with the distance keeps them away from those that are `taken`.
+        """
+        errors = np.clip(self._estimates(fit), _KNOWN * self.tolerance, 1.0)
+        while True:
+            yield self._points[np.argmax(errors * gaps_between(self._points, taken) ** 0.25)]
+
+    def _candidates(self) -> Iterator[ModelKind]:
+        """Leave out those that only serve the stability of an evolution."""
+        has_own_energy = type(self._equation).energy is not Equation.energy
+        for kind in super()._candidates():
+            if kind.layout != "shared" and (kind.projection == "l2" or has_own_energy):
+                yield kind
+
+    def _passes(self, fit: Fit) -> bool:
+        return super()._passes(fit) and self._estimates(fit).max() <= self._goal
+
+    def _sort_key(self, fit: Fit) -> tuple[float, ...]:
+        return (not self._passes(fit), *super()._sort_key(fit))
+
+    def _sparsest(self, fit: Fit) -> Fit:
+        sparse = super()._sparsest(fit)
+        return sparse if self._passes(sparse) else fit
+
+    def _estimated_errors(self, fit: Fit) -> np.ndarray:
+        """Return the worst relative distance from the larger model in any field or output."""
+        ours = self._states(fit.model)
+        larger = self._states(fit.larger)
+        errors = list(_field_distances(ours, larger, fit.basis.span))
+        our_outputs = fit.model.outputs(ours, 0.0, self._values)
+        for name, values in fit.larger.outputs(larger, 0.0, self._values).items():
+            sizes = np.maximum(np.abs(values), self._output_floors.get(name, _TINY))
+            errors.append(np.abs(our_outputs[name] - values) / sizes)
+        return np.nan_to_num(np.max(errors, axis=0), nan=1.0)
 
 
-def hardest_points(
-    fit: Fit,
-    ranges: ParameterBox,
-    taken: list[np.ndarray],
-    tolerance: float,
-    generator: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """Yield points of the unit cube at which the model's estimated error is largest.
-
-    A weight that grows slowly with the distance keeps each away from those that are `taken`.
-    """
-    points = _candidates(ranges, generator)
-    errors = np.clip(_estimated_errors(fit, list(map(ranges.at, points))), _KNOWN * tolerance, 1.0)
-    while True:
-        gaps = gaps_between(points, taken)
-        yield points[np.argmax(errors * gaps**0.25)]
-
-
-def _candidates(ranges: ParameterBox, generator: np.random.Generator) -> np.ndarray:
+def _candidates(ranges: ParameterBox, seed: int) -> np.ndarray:
     """Return points in the unit cube. Many lie on its faces, where errors are usually largest."""
-    inner = qmc.Sobol(len(ranges), seed=generator).random_base2(min(6 + len(ranges), 10))
+    generator = np.random.default_rng(seed)
+    inner = qmc.Sobol(len(ranges), seed=generator).random_base2(min(7 + len(ranges) // 2, 10))
     stretched = np.clip(inner + _BEYOND_FACES * (2 * inner - 1), 0.0, 1.0)
     return np.unique(np.vstack([ranges.spread_points(generator), stretched]), axis=0)
 
 
-def _estimated_errors(fit: Fit, places: list[Values]) -> np.ndarray:
-    """Return the model's worst relative distance from the larger model, in any field."""
-    values = {name: np.array([place[name] for place in places]) for name in places[0]}
-    larger = np.insert(steady_states(fit.larger, values), 0, 1.0, axis=1)
-    differences = larger.copy()
-    differences[:, : fit.model.rank + 1] -= np.insert(steady_states(fit.model, values), 0, 1, 1)
-    span = fit.basis.span
+def _field_distances(ours: np.ndarray, larger: np.ndarray, span: Span) -> np.ndarray:
+    """Return the distances (fields, n) of two sets of coefficients, over each field's variation."""
     norm = Norm(span.space, None)
-    rows = np.vstack([span.offset, span.modes[: fit.larger.rank]])
+    rows = np.vstack([span.offset, span.modes[: larger.shape[1]]])
     varying = rows - np.array(list(map(norm.level, rows)))
-    errors = np.sum(differences @ norm.products(rows, rows) * differences, axis=2)
-    sizes = np.sum(larger @ norm.products(varying, varying) * larger, axis=2)
-    shares = np.abs(errors) / np.maximum(sizes, np.finfo(float).tiny)
-    return np.nan_to_num(np.sqrt(shares.max(axis=0)), nan=1.0)
+    extended = np.insert(larger, 0, 1.0, axis=1)
+    gaps = extended.copy()
+    gaps[:, : ours.shape[1] + 1] -= np.insert(ours, 0, 1.0, axis=1)
+
+    def norms(coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        products = coefficients @ norm.products(rows, rows) * coefficients
+        return np.sqrt(np.abs(products.sum(axis=2)))
+
+    sizes = field_sizes(norms(extended, rows), norms(extended, varying))
+    return norms(gaps, rows) / np.maximum(sizes, _ROUND_OFF * sizes.max() + _TINY)
 
 
 class _KnownSolutions:
     """For each field, orthonormal rows that span its solutions so far."""
 
-    def __init__(self, runs: FullRuns) -> None:
-        self._norm = Norm(runs.equation.space, None)
-        self._fields = [field.entries for field in field_entries(runs.equation.space)]
-        self._rows: list[list[np.ndarray]] = [[] for _ in self._fields]
+    def __init__(self, space: Space) -> None:
+        self._norm = Norm(space, None)
+        self._rows: list[list[np.ndarray]] = [[] for _ in self._norm.fields]
 
     @property
     def rank(self) -> int:
@@ -147,7 +214,7 @@ class _KnownSolutions:
         floors = _ROUND_OFF * np.maximum(norms, _ROUND_OFF**0.5 * norms.max())
         shares = [0.0]
         for entries, rows, size, floor in zip(
-            self._fields, self._rows, variations, floors, strict=True
+            self._norm.fields, self._rows, variations, floors, strict=True
         ):
             remainder = state[entries]
             earlier = np.reshape(rows, (len(rows), len(remainder)))

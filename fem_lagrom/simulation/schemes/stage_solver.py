@@ -18,7 +18,14 @@ from fem_lagrom.fem.algebra import add_matrices, apply, block_matrix, scaled_mat
 from fem_lagrom.fem.arrays import Buffer, anywhere, local_size, part_slices
 from fem_lagrom.fem.solvers.form_solver import FormSolver, needs_form
 from fem_lagrom.fem.solvers.gauges import free_constants
-from fem_lagrom.fem.solvers.solver import FieldBlock, Gauge, Solver, SolverParameters, solver_for
+from fem_lagrom.fem.solvers.solver import (
+    FactorSeries,
+    FieldBlock,
+    Gauge,
+    Solver,
+    SolverParameters,
+    solver_for,
+)
 from fem_lagrom.simulation.schemes.linearisation import NO_TERMS, Linearisation
 
 _KEPT = 3  # This many factorisations are cached, for switching between step sizes.
@@ -88,6 +95,7 @@ class StageSolvers:
         self._linearisation = NO_TERMS
         self._made: dict[float, StageSolver] = {}
         self._form_system: _FormSystem | None = None
+        self._series = FactorSeries() if discrete.statement.steady else None
         self.is_checked = False
         self.gauges: list[Gauge] = []
 
@@ -143,6 +151,7 @@ class StageSolvers:
             self.reused,
             None if self._linearisation.ties else discrete.space,
             None if h else discrete.mass_action,
+            self._series,
         )
         return StageSolver(discrete, matrix, structure.fixed, solver, scales)
 

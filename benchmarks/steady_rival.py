@@ -47,7 +47,8 @@ def ours(cells):
 
 def worst_error(model, found, truths):
     product = model.l2_product
-    return max((a - b).norm(product)[0] / b.norm(product)[0] for a, b in zip(found, truths, strict=True))
+    pairs = zip(found, truths, strict=True)
+    return max((a - b).norm(product)[0] / b.norm(product)[0] for a, b in pairs)
 
 
 def peer(model, truths, goal, samples):

@@ -271,7 +271,11 @@ def discretise(equation: Equation) -> Discretisation:
         return matching[0]
     symbols = {TIME: equation.t, **equation._constants}
     with temporary_values(symbols, {TIME: float(equation.t)}):
-        discrete = Discretisation(Statement(equation, symbols, equation._findings))
+        statement = Statement(equation, symbols, equation._findings)
+        if equation.steady and (unlisted := statement.unlisted_multipliers()):
+            equation.multipliers = (*equation.multipliers, *unlisted)
+            statement = Statement(equation, symbols, equation._findings)
+        discrete = Discretisation(statement)
     built[:] = [discrete, *built[: _KEPT - 1]]
     return discrete
 

@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.formmanipulation import split_form
+from ufl.algorithms import expand_derivatives
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.formulas.formula import TIME
@@ -142,6 +144,15 @@ class Statement:
         for tie in self.ties:
             parts += [tie.written_lhs, tie.written_rhs, tie.written_conditions]
         return parts
+
+    def unlisted_multipliers(self) -> list[str]:
+        """Return the fields that their own equation does not hold, as that of a pressure."""
+        if len(self.names) == 1 or self.multipliers or self.ties:
+            return []
+        jacobian = expand_derivatives(fd.derivative(self.rhs, self.state))
+        blocks = [] if jacobian.empty() else split_form(jacobian)
+        own = {row for (row, column), form in blocks if row == column and not form.empty()}
+        return [name for k, name in enumerate(self.names) if own and k not in own]
 
     def written(self, method: str, *arguments: Any) -> AsWritten:
         """Call one of the equation's methods, and note which symbols it reads as numbers."""

@@ -107,7 +107,9 @@ class FieldBases:
         weights = self._weights(self._fields.run_squares @ (is_own / divisors**2))
         values = self._data.states.values * by_entry(space, is_own / divisors)
         # A steady solution needs one mode, unless the offset alone can meet its Dirichlet data.
-        centred = self._fields.changes or self._discrete.needs_lifting
+        # With no offset, a steady linear model stays accurate however small its load is.
+        wants_mean = self._fields.has_offset if self._discrete.statement.steady else True
+        centred = (wants_mean and self._fields.changes) or self._discrete.needs_lifting
         has_level = by_entry(space, self._fields.varies & centred)
         level = has_level * self._fields.norm.level(weights @ values)
         values -= level

@@ -15,7 +15,7 @@ from fem_lagrom.readers.options import ReadOptions
 
 @options.with_reading_flags
 def ftle(
-    files: options.VelocityFiles,
+    files: options.FlowFiles,
     horizon: options.Horizon,
     out: Annotated[Path, Option(help="A .nc or .vtu file. A .png is drawn beside it.")],
     start: options.Start = None,
@@ -34,6 +34,8 @@ def ftle(
     precision: options.Precision = "auto",
     draw: Annotated[bool, Option(help="Whether to draw the .png, and a series' .gif.")] = True,
     overwrite: options.Overwrite = False,
+    settings: options.ModelChanges = None,
+    table: options.InputTable = None,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -49,7 +51,7 @@ def ftle(
         raise unknown("diagnostic", diagnostic, DIAGNOSTICS)
     if every is not None and out.suffix.lower() == ".vtu":
         raise InputError("A series needs a time axis, so give --out a name that ends in .nc.")
-    inputs = Inputs(files, reading, add)
+    inputs = Inputs(files, reading, add, settings, table)
     if not inputs.needs_this_rank:
         return
     outputs = [Output(out, (*NETCDF, ".vtu")), Output(curves, SUFFIXES, "--curves")]

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_lagrom.cli.saved_model import changed_model
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.terminal import is_first_mpi_rank
 from fem_lagrom.readers.options import ReadOptions
 from fem_lagrom.transport.flows.flow import Flow
-from fem_lagrom.transport.flows.opening import files_read, flow_from, sources_of
+from fem_lagrom.transport.flows.model_flow import SavedModelFlow
+from fem_lagrom.transport.flows.opening import files_read, flow_from, only_model, sources_of
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _FACTOR = re.compile(rf"{_NUMBER}\*\s*(.*)", re.DOTALL)
@@ -55,10 +57,22 @@ def _parsed(text: str, interpolation: str) -> _AddedFlow:
 
 
 class Inputs:
-    """The velocity files of a command, and how to read them."""
+    """The velocity files of a command, and how to read them.
 
-    def __init__(self, files: list[Path], reading: ReadOptions, added: list[str] | None) -> None:
+    If the file is a saved model, the `settings` and the `table` of its inputs apply to it.
+    """
+
+    def __init__(
+        self,
+        files: list[Path],
+        reading: ReadOptions,
+        added: list[str] | None,
+        settings: list[str] | None = None,
+        table: Path | None = None,
+    ) -> None:
         self._files = files
+        self._settings = settings
+        self._table = table
         self._reading = reading
         constants = list(filter(_CONSTANT.fullmatch, added or ()))
         self._constants = list(map(_constant_velocity, constants))
@@ -76,10 +90,20 @@ class Inputs:
 
     def files_read(self) -> set[Path]:
         """Return every file that opening the flow reads."""
-        return files_read(self._files).union(*(files_read(each.files) for each in self._added))
+        own = files_read(self._files) | ({self._table} if self._table else set())
+        return own.union(*(files_read(each.files) for each in self._added))
+
+    def _own_flow(self) -> Flow:
+        if not (self._settings or self._table):
+            return flow_from(self._files, self._reading)
+        kind, files = sources_of(self._files)
+        if kind != "model":
+            raise InputError("--set and --inputs apply only to a saved model. Leave them out.")
+        path = only_model(files, self._reading)
+        return SavedModelFlow(*changed_model(path, self._settings, self._table))
 
     def flow(self) -> Flow:
-        flow = flow_from(self._files, self._reading)
+        flow = self._own_flow()
         for factor, files, reading in self._added:
             flow = flow + factor * flow_from(files, reading)
         for velocity in self._constants:

@@ -45,9 +45,10 @@ def inspect_files(
     if not is_first_rank():
         return
     kind, files = sources_of(files)
-    if kind == "checkpoint":
+    if kind in ("checkpoint", "model"):
+        what = "a saved model" if kind == "model" else "a Firedrake CheckpointFile"
         raise InputError(
-            f"'{files[0]}' is a Firedrake CheckpointFile, in which nothing is guessed. Give it to "
+            f"'{files[0]}' is {what}, in which nothing is guessed. Give it to "
             "`fem-lagrom ftle` or `fem-lagrom paths` directly."
         )
     describe = _describe_solver_output if kind == "solver" else _describe_gridded

@@ -19,6 +19,21 @@ VelocityFiles = Annotated[
     list[Path],
     Argument(help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM, NumPy or Firedrake checkpoint files."),
 ]
+FlowFiles = Annotated[
+    list[Path],
+    Argument(
+        help="NetCDF, Zarr, GRIB, VTK, XDMF, OpenFOAM, NumPy or Firedrake checkpoint files, or one "
+        "saved model."
+    ),
+]
+ModelChanges = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=NUMBER", help="Set a model's parameter or input. Repeatable."),
+]
+InputTable = Annotated[
+    Path | None,
+    Option("--inputs", help="A table with a column t, and a column for each of a model's inputs."),
+]
 Horizon = Annotated[
     str,
     Option(help="A duration in the file's time unit, or such as 36h. A negative one looks back."),

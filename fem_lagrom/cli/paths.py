@@ -17,7 +17,7 @@ from fem_lagrom.readers.options import ReadOptions
 
 @options.with_reading_flags
 def paths(
-    files: options.VelocityFiles,
+    files: options.FlowFiles,
     out: Annotated[Path, Option(help="A .nc file for the paths. A .png is drawn beside it.")],
     horizon: Annotated[
         str | None, Option(help="How long each particle moves, such as 10d. Negative is backward.")
@@ -46,6 +46,8 @@ def paths(
     add: options.Added = None,
     precision: options.Precision = "auto",
     overwrite: options.Overwrite = False,
+    settings: options.ModelChanges = None,
+    table: options.InputTable = None,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -59,7 +61,7 @@ def paths(
         raise InputError("Give the release points either with --at X,Y or with --points FILE.csv.")
     if (horizon is None) == (end is None):
         raise InputError("Give either the --horizon of each particle, or the --end of them all.")
-    inputs = Inputs(files, reading, add)
+    inputs = Inputs(files, reading, add, settings, table)
     if not inputs.needs_this_rank:
         return
     read = inputs.files_read() | ({points} if points else set())

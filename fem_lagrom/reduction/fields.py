@@ -226,6 +226,8 @@ class _EquationFields:
 
     def _at_present(self, names: frozenset[str]) -> Ranges:
         """Return ranges that hold only the present value of each of the model's parameters."""
+        for name in names.intersection(self._model.inputs):
+            raise InputError(f"The input {name} is not a plain factor in it")
         return {n: (value, value) for n, value in self._model.parameters.items() if n in names}
 
     def _unknowns_of(self, number: int) -> _Unknowns:

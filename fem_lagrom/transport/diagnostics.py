@@ -126,7 +126,7 @@ class Diagnostic(ABC):
         else:  # The starts of a series increase, whichever way its windows look.
             first = flow.default_start(False) - min(duration, 0)
         if every is not None:
-            return series_starts(flow.span, flow.clock, duration, first, every, last)
+            return series_starts(flow.default_span, flow.clock, duration, first, every, last)
         if last is not None:
             raise InputError("`last` ends a series. Give the time between its starts as `every`.")
         return np.array([first])

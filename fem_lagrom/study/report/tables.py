@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_lagrom.core.storage.files import format_version
+from fem_lagrom.readers.tables import as_text_cell
 from fem_lagrom.study.folder.folder import Folder
 from fem_lagrom.study.results import Results, ScoredModel
 
@@ -30,9 +31,7 @@ def in_words(name: str) -> str:
 def _csv_cell(value: Any) -> Any:
     if isinstance(value, float):
         return f"{value:.10g}"
-    # A leading apostrophe keeps a spreadsheet from running text as a formula.
-    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if risky else value
+    return as_text_cell(value) if isinstance(value, str) else value
 
 
 def _columns(results: Results) -> dict[str, list[str]]:

@@ -83,6 +83,11 @@ class Flow(ABC):
     def default_start(self, is_backward: bool) -> float:
         """Return the start of a window for which the user gave none."""
 
+    @property
+    def default_span(self) -> tuple[float, float]:
+        """The times that a series fills if the user gave no last start."""
+        return self.span
+
     @abstractmethod
     def default_steps(self, duration: float) -> int:
         """Return the number of RK4 steps for a window for which the user gave none."""

@@ -58,7 +58,8 @@ class ReducedFrames(Frames):
         self._modes = modes
         self._run = run
         self._known: dict[bytes, np.ndarray] = {}  # Coefficients, by the times that they are for.
-        self.span = (run.times[0], np.inf if run.stop_time is None else run.stop_time)
+        if not run.model.steady:
+            self.span = (run.times[0], np.inf if run.stop_time is None else run.stop_time)
         self.is_threadsafe = modes.is_threadsafe
 
     def at(self, times: np.ndarray) -> np.ndarray:

@@ -1,19 +1,30 @@
 """The flow of a run whose model keeps its own mesh and modes. It needs no Firedrake."""
 
+import copy
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fem_lagrom.core.formulas.formula import TIME
 from fem_lagrom.core.formulas.table import symbol_values
+from fem_lagrom.core.storage.files import open_hdf5
+from fem_lagrom.core.times import require_inside
 from fem_lagrom.models.fields.model_fields import ModelFields, fields_of
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.trajectory import Trajectory
+from fem_lagrom.models.validity import LimitWarning
 from fem_lagrom.particles.swarm import Particles
 from fem_lagrom.readers.solvers.seed_lattice import SeedLattice, seed_lattice
 from fem_lagrom.transport.flows.mesh_flow import MeshFlow
 from fem_lagrom.transport.flows.modal_frames import ModeFrames, ReducedFrames
 from fem_lagrom.transport.flows.tracker import Tracker
+from fem_lagrom.transport.windows import Window, extent_of
+
+_STORED_STATES = 201
 
 
 class _ModelTracker(Tracker):
@@ -56,6 +67,56 @@ class ModelFlow(MeshFlow):
 
     def __init__(self, run: Trajectory) -> None:
         super().__init__(tracker_of(run.model), ReducedFrames(_FieldFrames(run.model), run))
+        self._ends = float(run.times[0]), float(run.times[-1])
 
     def default_start(self, is_backward: bool) -> float:
-        return float(self.span[0])
+        return self._ends[is_backward]
+
+    @property
+    def default_span(self) -> tuple[float, float]:
+        return self.span[0], min(self.span[1], self._ends[1])
+
+
+class SavedModelFlow(ModelFlow):
+    """The velocity of a model from its own start. It is run once the windows are known.
+
+    Args:
+        model: The model. By default, windows lie within the times that it was trained on.
+        end: The time up to which its inputs are known.
+    """
+
+    def __init__(self, model: ReducedModel, end: float = np.inf) -> None:
+        super().__init__(_quiet_run(model, np.array([model.start])))
+        self._model = model
+        self._end = end
+        trained_until = model.limits.span[1] if model.limits.span else model.start
+        self._ends = model.start, end if np.isfinite(end) else trained_until
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.frames.span[0], min(self.frames.span[1], self._end)
+
+    def during(self, windows: Sequence[Window]) -> Self:
+        first, last = extent = extent_of(windows)
+        require_inside(self.span, extent)
+        # Every window then goes on from a nearby state of one and the same run.
+        stored = np.linspace(first, last, _STORED_STATES).clip(min=self._model.start)
+        run = _quiet_run(self._model, np.union1d(self._model.start, stored))
+        ready = copy.copy(self)
+        ready.frames = ReducedFrames(_FieldFrames(self._model), run)
+        return ModelFlow.during(ready, windows)
+
+
+def _quiet_run(model: ReducedModel, times: np.ndarray) -> Trajectory:
+    """Run the model with no warning, since the results of its flow hold the run's doubts."""
+    with warnings.catch_warnings(action="ignore", category=LimitWarning):
+        return model.run(None if model.steady else times)
+
+
+def is_model_file(path: Path) -> bool:
+    """Tell whether the file says that it is a saved model."""
+    try:
+        with open_hdf5(path) as file:
+            return str(file.attrs.get("format")) == "fem-lagrom model"
+    except OSError:
+        return False

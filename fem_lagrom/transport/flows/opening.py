@@ -1,7 +1,7 @@
 """`open_flow`, which opens files of any format as a `Flow`.
 
-It passes a solver's output to `solvers`, a CheckpointFile to `fem`, and everything else to
-`netcdf`. Only a CheckpointFile makes it load Firedrake.
+It passes a solver's output to `solvers`, a CheckpointFile to `fem`, a saved model to `model_flow`,
+and everything else to `netcdf`. Only a CheckpointFile makes it load Firedrake.
 """
 
 import os
@@ -11,7 +11,9 @@ from typing import Any, Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.storage.files import is_checkpoint
+from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.readers.file_lists import listed_paths
 from fem_lagrom.readers.netcdf.reader import read_velocity
 from fem_lagrom.readers.options import ReadOptions
@@ -20,6 +22,7 @@ from fem_lagrom.readers.solvers.formats import is_solver_output, referenced_path
 from fem_lagrom.readers.solvers.velocity import given_times
 from fem_lagrom.transport.flows.flow import Flow
 from fem_lagrom.transport.flows.grid_flow import GridFlow
+from fem_lagrom.transport.flows.model_flow import SavedModelFlow, is_model_file
 from fem_lagrom.transport.flows.solver_flow import SolverFlow
 
 __all__ = ["open_flow"]
@@ -42,6 +45,7 @@ def open_flow(
         paths: A path, a pattern such as "day*.nc", an xarray Dataset, or a list of those that
             splits the data by time or by component. Ocean, weather and PIV data may be NetCDF,
             Zarr or GRIB. Other solvers' data may be in any format of `Snapshots.from_files`.
+            A saved model gives the flow of its run from its own start.
         velocity: The names of the two components, or of one vector, if they are not found.
         select: A level on each further dimension, as in {"depth": 0.5}; "#-1" is the last.
         times: The time of each frame, or the step between frames, if the files have no times.
@@ -58,7 +62,7 @@ def open_flow(
 class Sources(NamedTuple):
     """The paths and xarray Datasets that a user gave, and the kind of reader that they need."""
 
-    kind: Literal["solver", "checkpoint", "gridded"]
+    kind: Literal["solver", "checkpoint", "model", "gridded"]
     items: list[Any]
 
 
@@ -71,6 +75,8 @@ def sources_of(paths: Any) -> Sources:
     are_files = items and all(isinstance(each, Path) for each in items)
     if are_files and is_solver_output(items):
         return Sources("solver", items)
+    if are_files and is_model_file(items[0]):
+        return Sources("model", items)
     return Sources("checkpoint" if are_files and is_checkpoint(items[0]) else "gridded", items)
 
 
@@ -105,7 +111,17 @@ def flow_from(paths: Any, options: ReadOptions) -> Flow:
         return SolverFlow(solver_velocity.read_velocity(items, options))
     if kind == "checkpoint":
         return _checkpoint_flow(items, options)
+    if kind == "model":
+        return SavedModelFlow(ReducedModel.load(only_model(items, options)))
     return GridFlow.of(read_velocity(items, options))
+
+
+def only_model(paths: list[Path], options: ReadOptions) -> Path:
+    """Return the path of a saved model, which takes no other file and no option for reading."""
+    given_times(options, "a saved model", ())
+    if len(paths) > 1:
+        raise InputError(f"'{paths[0]}' is a saved model, which is a whole flow. Give it alone.")
+    return paths[0]
 
 
 def _checkpoint_flow(paths: list[Path], options: ReadOptions) -> Flow:

@@ -18,6 +18,7 @@ from fem_lagrom.core.checks import DivergenceError, InputError
 from fem_lagrom.core.continuation import solution_by_continuation
 from fem_lagrom.core.parameters import parameters_text
 from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.models.modal.algebraic import COUPLED
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.stepping.dynamics import Dynamics
 from fem_lagrom.models.variation import factors_of
@@ -96,8 +97,6 @@ def steady_states(model: "ReducedModel", values: Mapping[str, np.ndarray]) -> np
     assert isinstance(system, ModalSystem) and model._solutions
     states = np.empty((max(map(len, values.values()), default=1), model.rank))
     if not _is_linear(system):
-        from fem_lagrom.models.modal.algebraic import COUPLED
-
         system = replace(system, roles=np.full(model.rank, COUPLED))
         for row, state in enumerate(states):
             state[:] = _newton_solution(system, model._solutions, _values_in(row, model, values))

@@ -55,7 +55,7 @@ def variations(rows, field):
 
 
 def true_error(model, basis, full, times, values):
-    """The worst error of an evolving field over its variation, at these parameter values."""
+    """The worst error of any field over its variation, at these parameter values."""
     equation, model = full.equation, model.with_parameters(**values)
     run = model.solve(model.initial, times)
     if run.status != "finished":
@@ -64,14 +64,13 @@ def true_error(model, basis, full, times, values):
         setattr(equation, name, value)
     ours, truth = [basis.reconstruct(a) for a in run.coefficients], list(full.run(times))
     errors = []
-    for k, name in enumerate(equation.state):
-        if name not in equation.multipliers:
-            a, b = (np.array([u.subfunctions[k].dat.data_ro for u in us]) for us in (ours, truth))
-            total = squared_norms(truth[0].subfunctions[k])
-            in_l2, nodal = variations(b, truth[0].subfunctions[k])
-            errors.append(np.sqrt(total(a - b) / total(in_l2)))
-            errors.append(np.linalg.norm(a - b) / np.linalg.norm(nodal))
-    return max(errors)
+    for k in range(len(equation.state)):
+        a, b = (np.array([u.subfunctions[k].dat.data_ro for u in us]) for us in (ours, truth))
+        total = squared_norms(truth[0].subfunctions[k])
+        in_l2, nodal = variations(b, truth[0].subfunctions[k])
+        errors.append(np.sqrt(total(a - b) / total(in_l2)))
+        errors.append(np.linalg.norm(a - b) / np.linalg.norm(nodal))
+    return np.max(errors)
 
 
 def passes(name, problem):
@@ -85,7 +84,7 @@ def passes(name, problem):
     draws = [
         {n: generator.uniform(*ends) for n, ends in problem.ranges.items()} for _ in range(UNSEEN)
     ]
-    worst = max(true_error(model, result.basis, full, problem.times, each) for each in draws)
+    worst = np.max([true_error(model, result.basis, full, problem.times, each) for each in draws])
     report(
         f"`reduce` on {name}",
         f"{model.rank} modes from {result.full_runs} full runs in {seconds:.0f} s; "

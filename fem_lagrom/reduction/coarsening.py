@@ -14,6 +14,7 @@ from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.storage.files import PathLike
 from fem_lagrom.equation.assembly.checked_form import agree
+from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import (
@@ -52,7 +53,6 @@ from fem_lagrom.reduction.bases.pairing import fingerprint
 from fem_lagrom.reduction.bases.products import l2_matrix
 from fem_lagrom.reduction.bases.span import Span
 from fem_lagrom.reduction.fields import StateModes, packed_fields, save_once
-from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms
 
 _AGREEMENT = 1e-6
 

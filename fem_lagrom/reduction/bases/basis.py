@@ -25,7 +25,7 @@ from fem_lagrom.equation.equation import (
 )
 from fem_lagrom.equation.validation import listed_conditions
 from fem_lagrom.fem.algebra import scaled_matrix
-from fem_lagrom.fem.arrays import Function, Space, as_function, local_size, values_of
+from fem_lagrom.fem.arrays import Function, Space, as_function, local_size, part_slices, values_of
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.fields.storage import read_fields, writing_fields
 from fem_lagrom.fem.fields.transfer import series_on
@@ -144,7 +144,7 @@ class Basis:
         return runs
 
     def training_error(self, coefficients: np.ndarray) -> float:
-        """Return the worst L2 error of any evolving field in any run, over its `error_scale`.
+        """Return the worst L2 error of any field in any run, over its `error_scale`.
 
         The `coefficients` (snapshots, r) approximate all the training snapshots.
         """
@@ -201,15 +201,20 @@ class Basis:
             return self.span.coefficients(series.values)
         series = FieldSeries(states.function_space(), values_of(states)[None], "state")
         series = series_on(series, self.space, "state", "the basis")
-        state = with_parts_set(self.space, series.values[0], self.span.multipliers, 0.0)
-        return self.span.coefficients(state)
+        state = series.values[0]
+        is_unknown = np.zeros(len(state), bool)
+        for part in part_slices(self.space) if len(self.space.subspaces) > 1 else ():
+            is_unknown[part] = np.isnan(state[part]).all()  # As a reconstructed multiplier may be.
+        is_unknown = with_parts_set(self.space, is_unknown, self.missing_parts, True)
+        return self.span.coefficients(np.where(is_unknown, self.span.offset, state))
 
     def reconstruct(self, coefficients: ArrayLike) -> Function:
         """Return the state that has these `coefficients` of the leading modes.
 
-        Its multipliers, such as a pressure, are NaN, because they are not linear in the
-        coefficients. A coarse basis holds its own. For the state of a reduced `model`, they come
-        from `FullOrderModel(equation).consistent(state, time, parameters=model.parameters)`.
+        The bases of `reduce` and `coarsen` give every field. In a plain POD the multipliers, such
+        as a pressure, are among the `missing_parts` and are NaN. For the state of a reduced
+        `model`, they come from
+        `FullOrderModel(equation).consistent(state, time, parameters=model.parameters)`.
         """
         a = np.asarray(coefficients)
         if a.ndim != 1 or len(a) > len(self):

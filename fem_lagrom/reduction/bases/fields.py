@@ -7,6 +7,8 @@ unit changes these bases. `reduce` chooses among the layouts:
 - "separate": each field has modes of its own.
 - "shared": fields in the same space have the same shapes. A wave equation then stays Hamiltonian,
   as in the cotangent lift of Peng and Mohseni.
+
+In every layout the multipliers have modes of their own, which `multipliers.py` adds.
 """
 
 from typing import Literal, NamedTuple
@@ -14,19 +16,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import anywhere, parts_of
 from fem_lagrom.reduction.bases.basis import Basis, run_rows
 from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
+from fem_lagrom.reduction.bases.multipliers import with_multiplier_modes
 from fem_lagrom.reduction.bases.pod import POD, basis_of, joined_runs, with_states
 from fem_lagrom.reduction.bases.products import EnergyProduct, InnerProduct, mass_of
-from fem_lagrom.reduction.bases.scales import FieldScales
+from fem_lagrom.reduction.bases.scales import FieldScales, run_weights
 from fem_lagrom.reduction.bases.span import Span, by_entry, in_scales, orthonormal_rows
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_equation
 
 FieldLayout = Literal["joint", "separate", "shared"]
 
-_SMALLEST_RUN = 1e-6  # A run whose relative squared size is below this gets no further weight.
 _SMALLEST_MODE = 1e-9  # A mode that holds less of its field than this is only round-off.
 
 
@@ -46,7 +49,8 @@ class FieldBases:
         self._runs = runs
         self._data = joined_runs(runs)
         self._discrete = discretise(required_equation(self._data))
-        self._fields = FieldScales(self._data, run_rows(list(map(len, runs))))
+        self._rows = run_rows(list(map(len, runs)))
+        self._fields = FieldScales(self._data, self._rows)
         self._sizes = self._fields.sizes
         self._entries = self._fields.norm.fields
 
@@ -95,7 +99,10 @@ class FieldBases:
         mass = in_scales(mass_of(self._data), space, scales)
         offset = np.sum([each.offset for each in found], axis=0)
         span = Span(space, offset, orthonormal_rows(vectors, mass, 1e-11), mass, scales)
-        return basis_of(span, Spectrum(eigenvalues, lambda: total), self._runs, self._data)
+        spectrum = Spectrum(eigenvalues, lambda: total)
+        if self._discrete.derived(ConstraintTerms).allows_own_modes:
+            span, spectrum = with_multiplier_modes(span, spectrum, self._data, self._rows, rank)
+        return basis_of(span, spectrum, self._runs, self._data)
 
     def _modes(self, fields: list[int], product: InnerProduct, rank: int) -> _Modes:
         """Fit the POD of these `fields` of the state. The modes are zero in all other fields."""
@@ -104,7 +111,7 @@ class FieldBases:
         if isinstance(product, EnergyProduct):  # The energy itself says how the fields compare.
             divisors[:] = self._sizes[fields].max()
         is_own = np.isin(np.arange(len(divisors)), fields)
-        weights = self._weights(self._fields.run_squares @ (is_own / divisors**2))
+        weights = run_weights(self._fields.run_squares @ (is_own / divisors**2), self._rows)
         values = self._data.states.values * by_entry(space, is_own / divisors)
         # A steady solution needs one mode, unless the offset alone can meet its Dirichlet data.
         # With no offset, a steady linear model stays accurate however small its load is.
@@ -123,7 +130,7 @@ class FieldBases:
         states = self._data.states.values
         first = self._entries[0]
         present = np.flatnonzero(self._sizes).tolist()
-        weights = [self._weights(self._fields.run_squares[:, field]) for field in present]
+        weights = [run_weights(self._fields.run_squares[:, field], self._rows) for field in present]
         values = np.zeros((len(present), *states.shape))
         offset = np.zeros(states.shape[1])
         for rows, own_weights, field in zip(values, weights, present, strict=True):
@@ -138,12 +145,6 @@ class FieldBases:
             vectors[field::fields, self._entries[field]] = scale * shapes.vectors[:, first]
         eigenvalues, missed = (np.repeat(x, fields) for x in (shapes.eigenvalues, shapes.missed))
         return _Modes(offset, vectors, eigenvalues / fields, missed)
-
-    def _weights(self, run_squares: np.ndarray) -> np.ndarray:
-        """Weight the snapshots so that the relative errors of all runs count equally."""
-        lengths = np.array(list(map(len, self._runs)))
-        weights = 1 / np.maximum(run_squares, _SMALLEST_RUN * run_squares.max())
-        return np.repeat(weights / weights.sum() / lengths, lengths)
 
     def _pod(
         self,

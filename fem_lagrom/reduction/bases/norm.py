@@ -26,13 +26,14 @@ from fem_lagrom.fem.arrays import (
 )
 from fem_lagrom.fem.fields.elements import is_lagrange
 from fem_lagrom.fem.fields.noise import smooth_noise
-from fem_lagrom.reduction.bases.span import field_entries
+from fem_lagrom.reduction.bases.span import Span, field_entries
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 
 # A field may be round-off if it is this small beside the largest variation, or the largest norm.
 _BESIDE_VARIATION = 1e-12
 _BESIDE_NORM = 1e-15
 _ROUND_OFF = 1e-11  # The share of the other fields' terms that solves and many steps may leave.
+_IDLE = 1e-6  # A multiplier with this share of all the terms is only the round-off of its solves.
 _NUDGE = 1e-6
 _ROWS = 128  # States are taken in blocks of this size, so that they are never all copied.
 _CONSTANTS: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
@@ -40,11 +41,16 @@ _CONSTANTS: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
 
 def evolving_entries(equation: Equation) -> dict[str, slice]:
     """Return the name and the owned entries of each field that has a time derivative."""
+    return named_entries(equation, list(map(equation.state.index, equation.multipliers)))
+
+
+def named_entries(equation: Equation, without: list[int]) -> dict[str, slice]:
+    """Return the name and the owned entries of each field, but for those in the parts `without`."""
     fields = field_entries(equation.space)
     named: dict[str, slice] = {}
     for part, name in enumerate(equation.state):
         own = [field.entries for field in fields if field.part == part]
-        if name not in equation.multipliers:
+        if part not in without:
             named |= {f"{name}[{k}]" if own[1:] else name: each for k, each in enumerate(own)}
     return named
 
@@ -70,10 +76,13 @@ class Norm:
         self.fields = [field.entries for field in field_entries(space)]
 
     @classmethod
-    def of(cls, data: Snapshots, weight: Any) -> "Norm":
-        """Return the norm of the errors in these snapshots, which leaves out the multipliers."""
+    def of(cls, data: Snapshots, weight: Any, span: Span | None = None) -> "Norm":
+        """Return the norm of the errors in these snapshots.
+
+        It leaves out the multipliers, unless a `span` is given that holds them.
+        """
         norm = cls(data.space, weight, data)
-        if data.equation is not None:
+        if data.equation is not None and (span is None or span.multipliers):
             norm.fields = list(evolving_entries(data.equation).values())
         return norm
 
@@ -124,11 +133,49 @@ class Norm:
         norms = np.sqrt(whole.mean(axis=1))
         variation = np.sqrt(varying.mean(axis=1).max())
         least = max(_BESIDE_VARIATION * variation, _BESIDE_NORM * norms.max())
-        for field in np.flatnonzero((norms > 0) & (norms <= least)):
-            if self._is_round_off(self.fields[field], states[whole[field].argmax()]):
+        for field in np.flatnonzero(norms > 0):
+            entries = self.fields[field]
+            state = states[whole[field].argmax()]
+            if self._is_multiplier(entries):
+                is_round_off = self._is_idle(entries, state)
+            else:
+                is_round_off = norms[field] <= least and self._is_round_off(entries, state)
+            if is_round_off:
                 whole[field] = 0.0
                 varying[field] = 0.0
         return whole, varying
+
+    def _part_of(self, field: slice) -> int:
+        """Return the part of the space that holds the `field`, which must be one of `fields`."""
+        return next(each.part for each in field_entries(self.space) if each.entries == field)
+
+    def _is_multiplier(self, field: slice) -> bool:
+        equation = None if self._data is None else self._data.equation
+        return bool(equation and equation.state[self._part_of(field)] in equation.multipliers)
+
+    def _is_idle(self, field: slice, state: np.ndarray) -> bool:
+        """Tell whether a multiplier is negligible in every equation, as in a pure shear flow."""
+        comm = self.space.comm
+        nudge = _NUDGE * state * smooth_noise(self.space, np.random.default_rng(0))
+        others = nudge.copy()
+        others[field] = 0.0
+        own_terms = self._terms_of(nudge - others, state)
+        other_terms = self._terms_of(others, state)
+        own, rest = (
+            np.array([largest(comm, terms[part]) for part in part_slices(self.space)])
+            for terms in (own_terms, other_terms)
+        )
+        return bool((own <= _IDLE * rest).all())
+
+    def _terms_of(self, nudge: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Return the change of the right-hand side that a `nudge` causes, over _NUDGE."""
+        assert self._data is not None and self._data.equation is not None
+        discrete = discretise(self._data.equation)
+        time = self._data.times[-1]
+        before = discrete.load(state, time).array.copy()
+        terms = (discrete.load(state + nudge, time).array - before) / _NUDGE
+        terms[discrete.boundary.rows] = 0.0
+        return terms
 
     def _is_round_off(self, field: slice, state: np.ndarray) -> bool:
         """Tell whether a tiny `field` of the `state` is round-off, or has a small unit.
@@ -139,15 +186,12 @@ class Norm:
         comm = self.space.comm
         data = self._data
         if data is None or data.equation is None:
-            part = next(each.part for each in field_entries(self.space) if each.entries == field)
-            vector = state[part_slices(self.space)[part]]
+            vector = state[part_slices(self.space)[self._part_of(field)]]
             return largest(comm, state[field]) < _ROUND_OFF * largest(comm, vector)
         discrete = discretise(data.equation)
         nudge = _NUDGE * state * smooth_noise(self.space, np.random.default_rng(0))
         nudge[field] = 0.0
-        before = discrete.load(state, data.times[-1]).array.copy()
-        terms = (discrete.load(state + nudge, data.times[-1]).array - before) / _NUDGE
-        terms[discrete.boundary.rows] = 0.0
+        terms = self._terms_of(nudge, state)
         caused = _ROUND_OFF * np.ptp(data.times) * largest(comm, terms[field])
         return largest(comm, apply(discrete.mass, state[None])[0, field]) < caused
 

@@ -14,8 +14,10 @@ import numpy as np
 
 from fem_lagrom.core.checks import InputError, count, positive, require_memory
 from fem_lagrom.core.limits import require_within_limit
+from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.algebra import squared_norms
+from fem_lagrom.fem.arrays import largest, part_slices
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.fields.transfer import series_on
 from fem_lagrom.reduction.bases.basis import Basis, initial_states_of, run_rows
@@ -23,6 +25,7 @@ from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
 from fem_lagrom.reduction.bases.distances import Distances
 from fem_lagrom.reduction.bases.incremental_pod import IncrementalPOD
 from fem_lagrom.reduction.bases.lifting import boundary_signals, missing_lifts
+from fem_lagrom.reduction.bases.multipliers import with_multiplier_modes
 from fem_lagrom.reduction.bases.norm import Norm
 from fem_lagrom.reduction.bases.products import InnerProduct, L2Product, is_blind_to_units, mass_of
 from fem_lagrom.reduction.bases.scales import FieldScales
@@ -90,6 +93,18 @@ def _assumed_parameters(runs: list[Snapshots]) -> tuple[str, ...]:
     )
 
 
+def _needs_multiplier_modes(data: Snapshots) -> bool:
+    equation = data.equation
+    if equation is None or not equation.multipliers:
+        return False
+    terms = discretise(equation).derived(ConstraintTerms)
+    slices = part_slices(data.space)
+    sizes = [largest(data.space.comm, data.states.values[:, slices[k]]) for k in terms.parts]
+    if not (data.simulated or all(sizes)):  # Another solver's files have left a multiplier out.
+        return False
+    return terms.allows_own_modes and (terms.needs_own_modes or getattr(equation, "steady", False))
+
+
 def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:
     """Make the basis with these modes, for the training `runs`, which are joined in `data`."""
     values = data.states.values
@@ -101,7 +116,7 @@ def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapsh
     span = span._replace(modes=span.modes * signs[:, None])
     distances = None
     if data.equation is not None:
-        norm = Norm.of(data, span.mass)
+        norm = Norm.of(data, span.mass, span)
         distances = Distances.between(span, values, norm, run_rows(lengths), a * signs)
     return Basis(
         span=span,
@@ -149,6 +164,9 @@ class SnapshotMethod(ABC):
     ) -> Basis:
         """Fit the basis. If the Dirichlet data vary, its first modes carry them.
 
+        If a reduced model cannot do without the multipliers, or the equation is steady, they get
+        modes of their own. These come in addition to the `rank`.
+
         Args:
             snapshots: One run, or a list of runs, such as at several parameter values.
             rank: The number of modes. By default, all that are above round-off.
@@ -173,6 +191,9 @@ class SnapshotMethod(ABC):
         if rank is not None and len(span.modes) < rank:
             message = f"Only {len(span.modes)} of {rank} modes are above round-off."
             warnings.warn(message, stacklevel=2)
+        if _needs_multiplier_modes(data):
+            rows = run_rows(list(map(len, runs)))
+            span, spectrum = with_multiplier_modes(span, spectrum, data, rows)
         return basis_of(span, spectrum, runs, data)
 
     def _combined_snapshots(

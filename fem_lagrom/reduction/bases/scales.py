@@ -5,6 +5,7 @@ From these a POD decides whether to subtract the mean, and by what to divide eac
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,21 +20,31 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 _SAMPLES = 32  # So many snapshots of a run show whether its only field is mostly a constant.
 _MOSTLY_CONSTANT = 5.0  # That is the case if the field's norm is this many times its variation.
 UNEVEN = 30.0  # A plain POD overlooks a field that is this many times smaller than another.
+_SMALLEST_RUN = 1e-6  # A run whose relative squared size is below this gets no further weight.
+
+
+def run_weights(run_squares: np.ndarray, runs: Sequence[slice]) -> np.ndarray:
+    """Weight the snapshots so that the relative errors of all `runs` count equally."""
+    lengths = np.array([run.stop - run.start for run in runs])
+    weights = 1 / np.maximum(run_squares, _SMALLEST_RUN * run_squares.max())
+    return np.repeat(weights / weights.sum() / lengths, lengths)
 
 
 class FieldScales:
     """Measures the fields of the snapshots `data`, whose rows are split into `runs`.
 
     Attributes:
-        norm: The L2 norm, in which a multiplier is zero.
+        norm: That of the `mass`. By default it is the L2 norm, in which a multiplier is zero.
         sizes: (fields,): the root mean square size of each, as `field_sizes` defines it.
         varies: (fields,): whether that size is the field's variation.
         run_squares: (runs, fields): the squared sizes in each run.
     """
 
-    def __init__(self, data: Snapshots, runs: Sequence[slice] = (slice(None),)) -> None:
+    def __init__(
+        self, data: Snapshots, runs: Sequence[slice] = (slice(None),), mass: Any = None
+    ) -> None:
         self._data = data
-        self.norm = Norm(data.space, mass_of(data), data)
+        self.norm = Norm(data.space, mass_of(data) if mass is None else mass, data)
         self._samples = [data.states.values[run] for run in runs]
         if len(self.norm.fields) == 1:
             self._samples = [rows[:: max(1, len(rows) // _SAMPLES)] for rows in self._samples]

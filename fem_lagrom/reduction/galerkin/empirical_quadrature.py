@@ -7,7 +7,7 @@ training snapshots. They must reproduce its derivatives there too, because those
 reduced model is stable. `projector.py` puts the rules into the reduced system.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -55,15 +55,13 @@ def whole_rule(
     discrete: Discretisation,
     modes: list[np.ndarray],
     tests: np.ndarray,
-    multipliers: int = 0,
 ) -> Rule:
     """Return the rule that has all of this rank's quadrature points.
 
     `text` is the formula of the term's factor. The `modes` are those of `extended_modes`, and the
-    `tests` have the shape (r, owned). Both end with one more row for each of the `multipliers`.
+    `tests` have the shape (r, owned).
     """
     integrand = pointwise(summands, discrete.expander)
-    r = len(tests) - multipliers
     test_function = terminal(integrand.tests[0])
     points = QuadraturePoints(summands[0].integral, [*discrete.functions, test_function])
     trial = np.empty((len(integrand.variables), len(points.weights), len(tests) + 1))
@@ -75,10 +73,7 @@ def whole_rule(
     test *= points.weights[:, None]
     formulas = tuple(integrand.steps), tuple(integrand.fluxes)
     data = points.values(integrand.data)
-    rule = Rule(text, *formulas, trial[..., : r + 1], data, test[..., :r])
-    if not multipliers:
-        return rule
-    return replace(rule, multiplier_trial=trial[..., r + 1 :], multiplier_test=test[..., r:])
+    return Rule(text, *formulas, trial, data, test)
 
 
 def sparse_copy(rule: Rule, selection: Selection, comm: Any) -> Rule:
@@ -86,7 +81,7 @@ def sparse_copy(rule: Rule, selection: Selection, comm: Any) -> Rule:
     arrays = {}
     for name, array in rule.arrays.items():
         own = array[:, selection.points]
-        if name.endswith("test"):
+        if name == "test":
             own = own * np.reshape(selection.factors, (-1, 1))
         arrays[name] = np.concatenate(comm.allgather(own), axis=1)
     return replace(rule.with_arrays(arrays), error=selection.error)
@@ -102,6 +97,7 @@ class RuleTrainer:
         sizes: (r,): the typical size of each coefficient, from `mode_sizes`.
         ranges: The ranges of the time, and of the parameters that stay in the rules' formulas.
         comm: The communicator of the mesh.
+        row_sets: Indices of test functions. Each set's equations have a unit of their own.
     """
 
     def __init__(
@@ -111,7 +107,9 @@ class RuleTrainer:
         sizes: np.ndarray,
         ranges: Ranges,
         comm: Any,
+        row_sets: Sequence[Any] = (slice(None),),
     ) -> None:
+        self._row_sets = row_sets
         self._ranges = ranges
         self._groups = groups
         self._rules_for = rules_for
@@ -185,9 +183,8 @@ class RuleTrainer:
     ) -> list[IntegralBlock]:
         """Test the `values` of the fluxes, and their `changes`, with each set of test functions."""
         blocks = []
-        for test in (rule.test, rule.multiplier_test):
-            if test is None:
-                continue
+        tests = [rule.test[..., rows] for rows in self._row_sets]
+        for test in [each for each in tests if anywhere(self._comm, each.any())] or tests[:1]:
             cases = [self._unit_fluxes(IntegralBlock(values, test))]
             if len(rule.trial):  # Otherwise the fluxes do not depend on the state.
                 cases.append(
@@ -221,16 +218,7 @@ class RuleTrainer:
     def _fluxes(self, rules: list[Rule], samples: Samples) -> list[np.ndarray]:
         """Evaluate each rule's fluxes at the samples, with shape (fluxes, samples, points)."""
         extended = np.insert(samples.coefficients, 0, 1.0, axis=1)
-        fluxes = [_rule_fluxes(rule, rule.trial, extended, samples) for rule in rules]
-        if not rules[0].multipliers or not samples.symbols:
-            return fluxes
-        multipliers = np.zeros((len(extended), rules[0].multipliers))
-        for rule, own in zip(rules, fluxes, strict=True):
-            factors = np.array([formula.evaluate(rule.formula, each) for each in samples.symbols])
-            block = IntegralBlock(_finite(own), rule.all_tests[..., -rule.multipliers :])
-            multipliers += factors[:, None] * summed(self._comm, block.total())
-        extended = np.hstack([extended, multipliers])
-        return [_rule_fluxes(rule, rule.all_trials, extended, samples) for rule in rules]
+        return [_rule_fluxes(rule, extended, samples) for rule in rules]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -238,11 +226,9 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def _rule_fluxes(
-    rule: Rule, trial: np.ndarray, extended: np.ndarray, samples: Samples
-) -> np.ndarray:
+def _rule_fluxes(rule: Rule, extended: np.ndarray, samples: Samples) -> np.ndarray:
     fluxes = np.empty((len(rule.fluxes), len(extended), rule.points))
     for row, (a, symbols) in enumerate(zip(extended, samples.symbols, strict=True)):
-        for f, flux in enumerate(rule.fluxes_at(trial @ a, symbols)):
+        for f, flux in enumerate(rule.fluxes_at(rule.trial @ a, symbols)):
             fluxes[f, row] = flux
     return fluxes

@@ -138,10 +138,8 @@ class _FirstStates:
             )
             for state in (own, first)
         )
-        # The lifting modes follow the Dirichlet data, so only the free modes are compared.
-        gap = np.linalg.norm(
-            (ours - theirs) @ system.dirichlet.free if system.dirichlet else ours - theirs
-        )
+        # Lifts follow the Dirichlet data and multipliers the other fields, so neither is compared.
+        gap = np.linalg.norm((ours - theirs) @ system.free)
         size = np.linalg.norm(run.coefficients, axis=1).max()
         if gap <= _SAME_STATE * size:
             return 0 * own
@@ -166,8 +164,12 @@ class _FirstStates:
             )
         ranges = {name: self._range(name) for name in sorted(symbols - {*self._system.frozen})}
 
+        # Newton's method finds the first multipliers, from those of the training runs.
+        guess = np.mean([run.coefficients[0] for run in self._projector.runs], axis=0)
+
         def sample(values: dict[str, float]) -> Arrays:
-            return self._start_arrays(self._initial_state(values) + shift, values)
+            arrays = self._start_arrays(self._initial_state(values) + shift, values)
+            return arrays | {"initial": np.where(self._system.algebraic, guess, arrays["initial"])}
 
         present = _constant(sample({}))
         if not ranges:

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, positive, require_memory
+from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise
@@ -27,8 +28,8 @@ from fem_lagrom.models.model import ReducedModel, with_automatic_step, with_star
 from fem_lagrom.models.steady import TrainingSolutions
 from fem_lagrom.models.validity import Limits, LimitWarning, Ranges
 from fem_lagrom.reduction.bases.basis import Basis
+from fem_lagrom.reduction.bases.multipliers import mode_owners
 from fem_lagrom.reduction.bases.pairing import fingerprint
-from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms
 from fem_lagrom.reduction.galerkin.initial import start_of
 from fem_lagrom.reduction.galerkin.outputs import projected_outputs
 from fem_lagrom.reduction.galerkin.parametric import parametric_system
@@ -85,6 +86,7 @@ def galerkin(
     """
     require_space(basis.space, equation.space, "basis", "the equation")
     require_reducible(discretise(equation), len(basis))
+    _require_multiplier_modes(discretise(equation), basis)
     step = None if step is None else positive("step", step)
     if step and equation.steady:
         raise InputError("A steady equation takes no time steps. Leave out step.")
@@ -205,14 +207,21 @@ class _Builder:
     def _can_be_pointwise(self, names: frozenset[str]) -> bool:
         """Tell whether a term that holds these parameters could get a quadrature rule."""
         discrete = self.projector.discrete
-        if discrete.derived(ConstraintTerms).needs_own_modes:
-            return False
         return any(piece.embedded & names for piece in partition(discrete)[0])
 
     def _restart(self, ranges: Ranges, pointwise: frozenset[str] = frozenset()) -> None:
         self._ranges = ranges
         self.projector = Projector(
             self._equation, self._basis, self._projection, ranges, pointwise, self._tolerance
+        )
+
+
+def _require_multiplier_modes(discrete: Discretisation, basis: Basis) -> None:
+    needs_them = discrete.derived(ConstraintTerms).needs_own_modes
+    if needs_them and mode_owners(discrete, basis.span) is None:
+        raise InputError(
+            "This equation's multipliers need modes of their own, which the basis lacks. Fit it "
+            "again, to snapshots that have the equation and hold its multipliers."
         )
 
 

@@ -4,19 +4,25 @@ The trial space is the basis, with its tied fields and multipliers solved for. T
 are the modes themselves, or the energy's derivative. `projector.py` projects the forms with them.
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.fem.algebra import apply, with_fixed_rows
 from fem_lagrom.fem.arrays import norm, part_slices, summed
 from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.fem.solvers.solver import Solver
+from fem_lagrom.models.modal.term import Term
+from fem_lagrom.reduction.bases.multipliers import NO_OWNER, mode_owners
 from fem_lagrom.reduction.bases.span import Span
-from fem_lagrom.reduction.galerkin.constraints import Constraints, ConstraintTerms
+from fem_lagrom.reduction.bases.supremizers import free_entries
+from fem_lagrom.reduction.galerkin.constraints import Constraints
 
 PROJECTIONS = ("l2", "energy")
 
@@ -27,6 +33,11 @@ def require_projection(discrete: Discretisation, projection: str) -> None:
         raise unknown("projection", projection, PROJECTIONS)
     if projection == "energy":
         discrete.derived(_EnergyDerivative)
+
+
+def typical_state(span: Span, owners: np.ndarray) -> np.ndarray:
+    """Return a state with the size of each field: the first mode, and the multipliers' own."""
+    return np.abs(span.modes[0]) + np.abs(span.modes[owners != NO_OWNER]).max(axis=0, initial=0.0)
 
 
 class ProjectionSpaces:
@@ -40,9 +51,21 @@ class ProjectionSpaces:
         is_orthogonal: Whether the tests are the basis's own modes, so that a state's L2 projection
             is the model's start.
         constraints: The matrices of the constraints, if they were needed.
+        owners: As `mode_owners` gives them.
+        is_read_out: A mask (r,) of the modes whose multiplier is linear in the evolving fields. The
+            trial space holds that multiplier exactly, so they have no trial or test function.
+        read_out: The term that makes their coefficients the projection of that multiplier.
+
+    A multiplier's own modes test its constraint, unless it has `supremizers`.
     """
 
-    def __init__(self, discrete: Discretisation, span: Span, projection: str) -> None:
+    def __init__(
+        self,
+        discrete: Discretisation,
+        span: Span,
+        projection: str,
+        supremizers: Mapping[int, np.ndarray] | None = None,
+    ) -> None:
         require_projection(discrete, projection)
         self.discrete = discrete
         self.span = span
@@ -50,15 +73,29 @@ class ProjectionSpaces:
         self.test_symbols: frozenset[str] = frozenset()
         self.is_orthogonal = projection == "l2"
         self.constraints = None
+        self.owners = mode_owners(discrete, span)
+        self._owners = np.full(len(span.modes), NO_OWNER) if self.owners is None else self.owners
+        self.is_read_out = np.zeros(len(span.modes), bool)
+        self.read_out: Term | None = None
+
         terms = discrete.derived(ConstraintTerms)
+        has_own_modes = self.owners is not None
+        # The trial space cannot hold a multiplier that is not an affine function of the others.
+        self._is_affine = not (terms.is_nonlinear or (has_own_modes and terms.has_moving_data))
         may_vary = terms.symbols or (terms.parts and discrete.read_as_numbers)
-        if may_vary or terms.is_nonlinear or terms.are_in_energy:
-            self.constraints = Constraints(discrete, span)
+        if may_vary or terms.is_nonlinear or terms.are_in_energy or has_own_modes:
+            self.constraints = Constraints(discrete, typical_state(span, self._owners))
             self._meet_constraints(self.constraints, terms)
-        self.tests = self.span.tests if projection == "l2" else self._energy_tests()
-        if self.constraints and terms.is_nonlinear:
-            self.tests = self.constraints.eliminating_tests(self.tests)
-            self.test_symbols |= terms.operator_symbols
+
+        self.tests = self.span.tests
+        if has_own_modes or projection == "energy":
+            self.tests = self.tests.copy()
+        if projection == "energy":
+            self.tests[self._owners == NO_OWNER] = self._energy_tests()
+        for part, rows in (supremizers or {}).items():
+            self.tests[self._owners == part] = rows
+        if self.constraints and self.constraints.determined and not terms.implicit_parts:
+            self._eliminate_multipliers(self.constraints, terms)
         self.symbols |= self.test_symbols
 
     @cached_property
@@ -73,20 +110,47 @@ class ProjectionSpaces:
             self.span = constraints.nearest_span(self.span)
             self.is_orthogonal = False
             self.test_symbols |= moving
-        # The tests alone remove a multiplier that appears only in linear terms.
-        if constraints.determined and (terms.needs_own_modes or not terms.is_nonlinear):
-            self.span = constraints.span_with_multipliers(self.span)
+        if constraints.determined and self._is_affine:
+            self._hold_multipliers(constraints)
             self.symbols |= terms.symbols_in_rows(constraints.determined)
 
+    def _hold_multipliers(self, constraints: Constraints) -> None:
+        """Put the determined multipliers into the trial space, and read out their own modes."""
+        given = self.span
+        self.is_read_out = is_read_out = np.isin(self._owners, constraints.determined)
+        others = constraints.span_with_multipliers(given._replace(modes=given.modes[~is_read_out]))
+        modes = np.zeros_like(given.modes)
+        modes[~is_read_out] = others.modes
+        self.span = others._replace(modes=modes)
+        if is_read_out.any():
+            constant = given.coefficients(others.offset)
+            linear = given.coefficients(given.offset + modes).T - np.eye(len(modes))
+            term = replace(Term.zero(len(modes)), constant=constant, linear=linear)
+            self.read_out = term.times(np.diag(1.0 * is_read_out))
+
+    def _eliminate_multipliers(self, constraints: Constraints, terms: ConstraintTerms) -> None:
+        """Make the tests blind to the determined multipliers, but for each one's own rows."""
+        if self._is_affine:
+            if self.owners is not None:  # The trial space meets their constraints already.
+                self.tests *= 1 - free_entries(self.discrete, constraints.determined)
+            return
+        is_own = np.isin(self._owners, constraints.determined)
+        self.tests = constraints.eliminating_tests(self.tests)
+        if is_own.any():  # Each of these rows gives the exact multiplier's projection on its mode.
+            duals = apply(self.span.mass, self.span.modes[is_own])
+            self.tests[is_own] = constraints.transposed_response(duals)
+        self.test_symbols |= terms.operator_symbols
+
     def _energy_tests(self) -> np.ndarray:
-        """Return the test functions of the energy projection, and check that it is well posed."""
+        """Return the evolving modes' tests for the energy projection, if that is well posed."""
         discrete = self.discrete
-        modes = self.span.modes
+        modes = self.span.modes[self._owners == NO_OWNER]
         energy = discrete.derived(Energy)
         slopes = energy.hessian(modes)
         determined = []
         if self.constraints and self.constraints.determined:
-            slopes = self.constraints.total_slopes(slopes)
+            if discrete.derived(ConstraintTerms).are_in_energy:
+                slopes = self.constraints.total_slopes(slopes)
             determined = self.constraints.determined
         tests = discrete.derived(_EnergyDerivative).tests(slopes)
         products = summed(discrete.comm, tests @ apply(discrete.mass, modes).T)

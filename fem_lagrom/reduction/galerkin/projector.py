@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.equation.constraint_terms import mass_pieces
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
@@ -27,22 +28,19 @@ from fem_lagrom.models.modal.term import TENSOR_NAMES, Term
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.models.variation import ParametricArray
 from fem_lagrom.reduction.bases.basis import Basis
-from fem_lagrom.reduction.galerkin.constraints import ConstraintTerms, mass_pieces
 from fem_lagrom.reduction.galerkin.empirical_quadrature import (
     RuleTrainer,
     Selection,
     sparse_copy,
     whole_rule,
 )
+from fem_lagrom.reduction.galerkin.multiplier_rows import MultiplierRows
 from fem_lagrom.reduction.galerkin.projection_spaces import ProjectionSpaces
 from fem_lagrom.reduction.galerkin.tensors import exact_term, joined_by_factor
 from fem_lagrom.reduction.galerkin.training import mode_sizes, sampled_rows, samples_of
 from fem_lagrom.reduction.galerkin.varying_pieces import VaryingPiece, varying_pieces
 
 Result = TypeVar("Result")
-
-_MULTIPLIER_SNAPSHOTS = 120
-_MULTIPLIER_TOLERANCE = 1e-6  # The relative error of the multipliers' own modes.
 
 
 class FactoredSystem(NamedTuple):
@@ -59,16 +57,11 @@ def partition(
 
     A piece also gets a rule if the time, or one of the `pointwise` parameters, is built into it.
     """
-    terms = discrete.derived(ConstraintTerms)
     exact = []
     general = []
     for piece in discrete.pieces:
         if piece.degree == GENERAL or piece.embedded & {formula.TIME, *pointwise}:
             general.append(piece)
-        elif terms.needs_own_modes:
-            own, rest = piece.separated(partial(terms.needs_quadrature, piece))
-            general += [own] if own.summands else []
-            exact += [rest] if rest.summands else []
         else:
             exact.append(piece)
     return exact, general
@@ -130,7 +123,10 @@ class Projector:
         self.parameters = dict(discrete.parameters)
         self._pointwise = pointwise
         self._ranges = ranges
-        self.spaces = ProjectionSpaces(discrete, basis.span, projection)
+        multipliers = MultiplierRows(discrete, basis, getattr(equation, "steady", False))
+        self._supremizers = multipliers.supremizers
+        self.spaces = self._new_spaces()
+        self._roles = multipliers.roles(self.spaces)
         self.runs = basis.training_runs(self.parameters)
         self.sizes = mode_sizes(basis)
 
@@ -146,7 +142,11 @@ class Projector:
         self.has_rules = bool(partition(discrete, self._pointwise)[1])
         self._moves_data = self._moves_spaces or not discrete.boundary.embedded.isdisjoint(ranges)
         self._kept: dict[Any, Any] = {}
-        self._multiplier_modes = self._own_modes_of_multipliers()
+
+    def _new_spaces(self) -> ProjectionSpaces:
+        """Return the spaces at the equation's present parameter values."""
+        discrete = discretise(self.equation)
+        return ProjectionSpaces(discrete, self.basis.span, self._projection, self._supremizers)
 
     def _pieces_with_tensors(self) -> list[Piece]:
         discrete = self.discrete
@@ -156,7 +156,7 @@ class Projector:
     def _interpolate_coefficients(self, tolerance: float) -> dict[Piece, VaryingPiece]:
         """Interpolate the coefficients that vary, and give rules to those that are too rough."""
         discrete = self.discrete
-        if self._moves_spaces or discrete.derived(ConstraintTerms).needs_own_modes:
+        if self._moves_spaces:
             return {}
         found, rough = varying_pieces(
             self._pieces_with_tensors(), discrete, self._ranges, tolerance
@@ -171,10 +171,7 @@ class Projector:
         with temporary_parameters(
             self.equation, {n: v for n, v in values.items() if n in self.varied}
         ):
-            if self._moves_spaces:
-                yield ProjectionSpaces(discretise(self.equation), self.basis.span, self._projection)
-            else:
-                yield self.spaces
+            yield self._new_spaces() if self._moves_spaces else self.spaces
 
     def at(self, values: Mapping[str, float], selections: list[Selection] | None) -> FactoredSystem:
         """Project the equation at these parameter `values`, with the selected points."""
@@ -189,6 +186,7 @@ class Projector:
                 arrays = self._term_arrays(piece)
                 factored |= {f"terms/{len(terms)}/{name}": each for name, each in arrays.items()}
                 terms += (_term_at(piece.formula, arrays, parameters),)
+            terms += (spaces.read_out,) if spaces.read_out else ()
             whole = self._whole_rules(spaces)
             dirichlet = self._dirichlet_conditions(spaces)
         choices = zip(whole, selections or [Selection()] * len(whole), strict=True)
@@ -204,6 +202,7 @@ class Projector:
             switches=self.discrete.switch_formulas(most_cells=2000) if rules else (),
             dirichlet=dirichlet,
             projection=self._projection,
+            roles=self._roles,
         )
         return FactoredSystem(system, factored)
 
@@ -224,7 +223,9 @@ class Projector:
         ranges[formula.TIME] = (self.basis.times.min(), self.basis.times.max())
         samples = list(map(samples_of, groups))
         comm = self.discrete.comm
-        return RuleTrainer(samples, rules_for, self.sizes, ranges, comm).selections(tolerance)
+        owners = self.spaces.owners
+        rows = [slice(None)] if owners is None else [owners == part for part in np.unique(owners)]
+        return RuleTrainer(samples, rules_for, self.sizes, ranges, comm, rows).selections(tolerance)
 
     def _once(self, key: Any, varies: bool, compute: Callable[[], Result]) -> Result:
         """Return compute(). The result is cached unless it `varies`, or the spaces do."""
@@ -281,36 +282,10 @@ class Projector:
 
         def compute() -> list[Rule]:
             discrete = spaces.discrete
-            modes = spaces.modes
-            tests = spaces.tests
-            if count := len(own := self._multiplier_modes):
-                assert spaces.constraints
-                more = discrete.extended_modes(0 * own[0], own)
-                modes = [np.vstack([a, b[1:]]) for a, b in zip(modes, more, strict=True)]
-                tests = np.vstack([tests, spaces.constraints.transposed_response(own)])
             groups = by_integral(partition(discrete, self._pointwise)[1])
-            return [whole_rule(*group, discrete, modes, tests, count) for group in groups]
+            return [whole_rule(*group, discrete, spaces.modes, spaces.tests) for group in groups]
 
         return self._once("rules", False, compute)
-
-    def _own_modes_of_multipliers(self) -> np.ndarray:
-        """Return the POD modes of what the nonlinear terms add to the multipliers in training."""
-        if not self.discrete.derived(ConstraintTerms).needs_own_modes:
-            return self.basis.span.modes[:0]
-        responses = []
-        stride = len(self.basis.times) // _MULTIPLIER_SNAPSHOTS + 1
-        for run in self.runs:
-            with temporary_parameters(self.equation, run.parameters):
-                spaces = ProjectionSpaces(discretise(self.equation), self.basis.span, "l2")
-                assert spaces.constraints
-                for time, a in zip(run.times[::stride], run.coefficients[::stride], strict=True):
-                    load = spaces.discrete.load(spaces.span.state(a), time).array
-                    responses.append(spaces.constraints.response(load[None])[0])
-        rows = np.array(responses)
-        comm = self.discrete.comm
-        squares, combinations = comm.bcast(np.linalg.eigh(summed(comm, rows @ rows.T)))
-        kept = squares > _MULTIPLIER_TOLERANCE**2 * squares[-1]
-        return (combinations[:, kept] / np.sqrt(squares[kept])).T @ rows
 
     def _dirichlet_conditions(self, spaces: ProjectionSpaces) -> DirichletConditions | None:
         """Write the Dirichlet data, if there are any, as conditions on the coefficients."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
+from fem_lagrom.models.modal.algebraic import free_combinations
 from fem_lagrom.models.model import ReducedModel, projected_start
 from fem_lagrom.models.validity import TRAINING, LimitWarning, Ranges
 from fem_lagrom.reduction.galerkin.projector import Projector
@@ -78,8 +79,7 @@ def _begins_like(model: ReducedModel, run: Run) -> bool:
     if model.steady:
         return True
     gap = projected_start(model) - run.coefficients[0]
-    if model.system.dirichlet:
-        gap = gap @ model.system.dirichlet.free
+    gap = gap @ free_combinations(model.system.dirichlet, ~model.system.algebraic)
     return model.start == run.times[0] and bool(np.linalg.norm(gap) <= 1e-4 * model.system.scale)
 
 

@@ -129,12 +129,12 @@ def _reduced_pairs(
         changed[name] = scaled(changed[name] or 1.0, generator.uniform(0.5, 2))
     # A random basis need not meet the Dirichlet data, so every mode tests the equation.
     system = replace(system.at(changed), dirichlet=None)
+    if system.roles is not None:  # The residuals of the algebraic rows are compared as slopes.
+        system = replace(system, roles=None, mass=np.eye(len(basis)))
     model = ReducedModel(system, changed, 1.0, a, 0.0)
     state = spaces.span.state(a)
     with temporary_parameters(equation, changed):
         energy = np.array([discrete.derived(Energy)(state, time)])
         direct = summed(discrete.comm, spaces.tests @ plain_rhs(discrete, state, time))
-    pairs = {"energy": (model.energy(a[None]), energy)}
-    if not any(rule.multipliers for rule in system.rules):  # Those change the state itself.
-        pairs["reduced right-hand side"] = system.mass @ model.tendency(a, time), direct
-    return pairs
+    ours = (system.mass @ model.tendency(a, time)) * ~spaces.is_read_out
+    return {"energy": (model.energy(a[None]), energy), "reduced right-hand side": (ours, direct)}

@@ -12,13 +12,14 @@ from functools import partial
 import numpy as np
 
 from fem_lagrom.core.formulas.table import symbol_values
+from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.equation import discretise, temporary_parameters
 from fem_lagrom.fem.algebra import squared_norms
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.trajectory import Trajectory
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.distances import Distances
-from fem_lagrom.reduction.bases.norm import Norm, evolving_entries
+from fem_lagrom.reduction.bases.norm import Norm, named_entries
 from fem_lagrom.reduction.bases.products import l2_matrix
 from fem_lagrom.reduction.flow import ReducedFlow
 from fem_lagrom.reduction.replay import Replay, Run, replay
@@ -76,7 +77,10 @@ class ErrorMeasure:
         self._equation = full_runs.equation
         self._ftle = full_runs.ftle
         self._times = full_runs.times
-        self.fields = list(evolving_entries(self._equation))
+        discrete = discretise(self._equation)
+        are_given = discrete.derived(ConstraintTerms).allows_own_modes
+        missing = [] if are_given else discrete.multiplier_parts
+        self.fields = list(named_entries(self._equation, without=missing))
 
     def reference(
         self, basis: Basis, snapshots: Snapshots, known: tuple[Distances, ...] = ()
@@ -84,7 +88,7 @@ class ErrorMeasure:
         """Return the run with its Euclidean distances, and those in L2, which may be `known`."""
         weights = [None] if known else [basis.span.mass, None]
         for weight in weights:
-            norm = Norm.of(snapshots, weight)
+            norm = Norm.of(snapshots, weight, basis.span)
             known += (Distances.between(basis.span, snapshots.states.values, norm),)
         return Run(snapshots.times, known[0].coefficients, symbol_values(snapshots), known)
 

@@ -74,7 +74,7 @@ def reduce(
         inputs: The range (low, high) of each input that the model must cover. It is trained and
             checked on random signals, from slow ones to those with a jump between any two of the
             times. It then starts at t = 0. The other inputs keep the equation's signals.
-        tolerance: The allowed error of each evolving field: its L2 distance from a full run over
+        tolerance: The allowed error of each field: its L2 distance from a full run over
             all the times, relative to what varies in it: its distance from its mean over space
             and time. It also holds for each of the equation's `outputs`.
         ftle: An FTLE or another diagnostic. The tolerance then also holds for its fields, and the
@@ -318,7 +318,7 @@ class _Greedy:
         shown = min(len(fit.basis), fit.larger.rank + 2)
         evidence = Evidence(
             title=repr(full_runs.equation),
-            multipliers=full_runs.equation.multipliers,
+            multipliers=tuple(full_runs.equation.state[k] for k in fit.basis.missing_parts),
             ranges=ranges,
             scope=scope,
             choice=str(fit.candidate),

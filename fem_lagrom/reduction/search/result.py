@@ -52,7 +52,7 @@ class Reduction:
     Attributes:
         model: The reduced model. It keeps its ranges, span and error, also when it is saved.
         basis: Its modes, which turn its coefficients into fields.
-        error: The worst relative error of any evolving field, output or FTLE, in full runs that had
+        error: The worst relative error of any field, output or FTLE, in full runs that had
             no part in any choice. If a training run is worse, it is that run's.
         tolerance: The error that was asked for.
         cause: None if the tolerance is met. Otherwise "chaos", "moving front", "budget", "rank",

@@ -67,15 +67,13 @@ def test_a_nonlinear_constraint_is_reduced(kind, tmp_path):
     assert fl.verify_operators(equation, basis) < 1e-9
 
 
-def test_a_constraint_that_is_nonlinear_in_its_multiplier_is_refused():
-    class Implicit(PhaseField):
+def test_a_nonlinear_constraint_that_lacks_its_multiplier_is_refused():
+    class Sphere(PhaseField):
         def rhs(self, fields, tests):
-            return super().rhs(fields, tests) - fields.mu**3 * tests.mu * dx
+            return (fields.mu * tests.c + (fields.c**2 - 1) * tests.mu) * dx
 
-    equation = Implicit()
-    basis = fl.POD().fit(fl.Snapshots([fd.Function(equation.space).assign(1)], [0]))
     with pytest.raises(fl.InputError, match="constraint of 'mu' cannot be reduced"):
-        fl.galerkin(equation, basis)
+        fl.reduce(Sphere(), [0, 1], progress=False)
 
 
 def test_a_multiplier_that_does_work_keeps_the_energy_at_any_parameter():

@@ -239,9 +239,9 @@ def test_a_multiplier_in_the_mass_is_refused_and_the_advice_works():
         reduce(Soil(mesh), TIMES)
     equation = SoilWithContent(mesh)
     result = reduce(equation, TIMES)
-    assert "the error of p, w" in str(result)
+    assert "error in p" in str(result) and "error in w" in str(result)
     last = result.model.solve(result.model.initial, TIMES).coefficients[-1]
-    state = fl.FullOrderModel(equation).consistent(result.basis.reconstruct(last), 1.0)
+    state = result.basis.reconstruct(last)
     # The pressure obeys p_t = p_xx + 1/2. At t = 1 only its slowest wave has not yet decayed.
     wave = 8 / pi**3 * np.exp(-(pi**2) / 4) * fd.cos(pi * equation.x / 2)
     exact = (1 - equation.x**2) / 4 - wave

@@ -102,7 +102,7 @@ def _needs_multiplier_modes(data: Snapshots) -> bool:
     sizes = [largest(data.space.comm, data.states.values[:, slices[k]]) for k in terms.parts]
     if not (data.simulated or all(sizes)):  # Another solver's files have left a multiplier out.
         return False
-    return terms.allows_own_modes and (terms.needs_own_modes or getattr(equation, "steady", False))
+    return terms.allows_own_modes and (terms.needs_own_modes or equation.steady)
 
 
 def basis_of(span: Span, spectrum: Spectrum, runs: list[Snapshots], data: Snapshots) -> Basis:

@@ -123,7 +123,7 @@ class Projector:
         self.parameters = dict(discrete.parameters)
         self._pointwise = pointwise
         self._ranges = ranges
-        multipliers = MultiplierRows(discrete, basis, getattr(equation, "steady", False))
+        multipliers = MultiplierRows(discrete, basis, equation.steady)
         self._supremizers = multipliers.supremizers
         self.spaces = self._new_spaces()
         self._roles = multipliers.roles(self.spaces)

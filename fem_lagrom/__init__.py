@@ -51,6 +51,8 @@ if TYPE_CHECKING:
     from fem_lagrom.simulation.model import FullOrderModel
     from fem_lagrom.simulation.snapshots.snapshots import Snapshots
     from fem_lagrom.study.run import Study, run_study
+    from fem_lagrom.transport.assimilation.analysis import Analysis
+    from fem_lagrom.transport.assimilation.api import assimilate
     from fem_lagrom.transport.curves.curves import Curves
     from fem_lagrom.transport.curves.finding import ridge_probability, ridges, vortex_boundaries
     from fem_lagrom.transport.diagnostics import FTLE, ILE, LAVD
@@ -104,6 +106,8 @@ _PUBLIC_NAMES = {
     "simulation.model": ["FullOrderModel"],
     "simulation.snapshots.snapshots": ["Snapshots"],
     "study.run": ["Study", "run_study"],
+    "transport.assimilation.analysis": ["Analysis"],
+    "transport.assimilation.api": ["assimilate"],
     "transport.curves.curves": ["Curves"],
     "transport.curves.finding": ["ridge_probability", "ridges", "vortex_boundaries"],
     "transport.diagnostics": ["FTLE", "ILE", "LAVD"],

@@ -148,7 +148,7 @@ class Trajectory:
             stall = stored.number("stall_time", np.nan, is_finite=False)
             member, seed = (stored.whole_number(key, 0) for key in ("member", "seed"))
             fingerprint = layout.read_fingerprint(stored, model.rank)
-            _require_same_basis(fingerprint, model, f"The trajectory '{path}'")
+            require_same_basis(fingerprint, model, f"The trajectory '{path}'")
             model = member_model(model, member, seed).with_inputs(**layout.read_signals(stored))
             times = increasing_times(stored.array("t", (None,)))
             return cls(
@@ -164,7 +164,7 @@ class Trajectory:
             )
 
 
-def _require_same_basis(fingerprint: np.ndarray | None, model: "ReducedModel", run: str) -> None:
+def require_same_basis(fingerprint: np.ndarray | None, model: "ReducedModel", run: str) -> None:
     if fingerprint is model.basis_fingerprint:
         return
     if fingerprint is None or model.basis_fingerprint is None:
@@ -186,7 +186,7 @@ def end_of(run: Trajectory, model: "ReducedModel") -> tuple[np.ndarray, float]:
             f"The earlier run {run.status} at t = {run.stop_time:g}, so it has no end."
         )
     state = model.runnable.checked_state(run.coefficients[-1])
-    _require_same_basis(run.model.basis_fingerprint, model, "The earlier run")
+    require_same_basis(run.model.basis_fingerprint, model, "The earlier run")
     return state, float(run.times[-1])
 
 

@@ -14,7 +14,7 @@ from fem_lagrom.core.dates import parse_date
 from fem_lagrom.core.storage.files import PathLike, existing_file
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.readers.netcdf.sources import import_xarray, open_datasets
-from fem_lagrom.readers.tables import TextCell, TextTable, is_number, read_table
+from fem_lagrom.readers.tables import MISSING, TextCell, TextTable, is_number, read_table
 from fem_lagrom.readers.units import size_in, unit_of
 from fem_lagrom.readers.user_coordinates import Coordinates
 
@@ -40,6 +40,7 @@ _PART_OF_ANGLE = (
     r"(lon|long|longitude|lat|latitude)(arc)?(m|s|(min|minute|sec|second)s?)|min(ute)?s?"
 )
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+_IDENTIFIERS = {"id", "identifier", "drifter", "buoy", "float", "trajectory", "track", "name"}
 _FORMATS = ["iso"], ["iso8601"], ["yyyy"], ["hh"]  # Such a note in a title changes no date.
 _SERIAL_DATES = 32_874, 54_789  # A spreadsheet's numbers for the years from 1990 to 2050.
 _HUGE = 1e30  # Larger values are those with which NetCDF fills what was never written.
@@ -49,6 +50,7 @@ class Positions(NamedTuple):
     points: np.ndarray  # (n, coordinates)
     times: np.ndarray | None  # (n,), on the flow's clock.
     tracks: np.ndarray  # (n,): the number of the trajectory of each. A table's rows have one each.
+    labels: tuple[str, ...] = ()  # The identifier of each trajectory, if they have any.
 
     def first_of_each_track(self) -> "Positions":
         firsts = np.unique(self.tracks, return_index=True)[1]
@@ -56,15 +58,23 @@ class Positions(NamedTuple):
         return Positions(self.points[firsts], times, self.tracks[firsts])
 
 
-def read_positions(path: PathLike, coordinates: Coordinates, clock: Clock) -> Positions:
-    """Read all the positions in a file, for a flow with these coordinates and this clock."""
+def read_positions(
+    path: PathLike, coordinates: Coordinates, clock: Clock, *, are_fixes: bool = False
+) -> Positions:
+    """Read all the positions in a file, for a flow with these coordinates and this clock.
+
+    If they `are_fixes`, a table's rows are joined into tracks by a column of identifiers, and a row
+    with no position is a lost fix.
+    """
     path = Path(path)
     if not path.is_dir():
         with existing_file(path, "file of points").open("rb") as file:
             if not file.read(4).startswith(_NETCDF_MARKS):
-                return _from_table(path, coordinates, clock)
+                names = set(coordinates.names)
+                table = read_table(path, lambda cells: names <= _meanings(cells), len(names))
+                return from_table(table, coordinates, clock, are_fixes)
     with open_datasets(path) as datasets:
-        return _from_trajectories(datasets[0], path, coordinates, clock)
+        return from_trajectories(datasets[0], path, coordinates, clock)
 
 
 # Titles and units.
@@ -162,16 +172,23 @@ def _on_clock(values: np.ndarray, unit: str, clock: Clock, calendar: str) -> np.
 # Tables.
 
 
-def _from_table(path: Path, coordinates: Coordinates, clock: Clock) -> Positions:
+def _meanings(titles: list[str]) -> set[str]:
+    return {_parsed_title(title).meaning for title in titles}
+
+
+def from_table(
+    table: TextTable, coordinates: Coordinates, clock: Clock, are_fixes: bool
+) -> Positions:
+    """Read the rows of a table, as `read_positions` does."""
+    path = table.path
     names = list(coordinates.names)
-
-    def is_header(cells: list[str]) -> bool:
-        return set(names) <= {_parsed_title(cell).meaning for cell in cells}
-
-    table = read_table(path, is_header, len(names))
     titles = _titles(table, names)
     columns = _columns(table, titles, names)
+    if missing := [name for name in names if name not in columns]:
+        raise InputError(f"'{path}' has no column for {missing[0]}. Give one that title.")
     table = table._replace(rows=_rows_of_points(table, len(titles), columns, names))
+    if are_fixes:
+        table = _without_lost_fixes(table, [columns[name] for name in names])
     if not table.rows:
         raise InputError(f"'{path}' holds no points. Give one on each line, as {','.join(names)}.")
     _require_no_hidden_times(table, columns)
@@ -199,7 +216,35 @@ def _from_table(path: Path, coordinates: Coordinates, clock: Clock) -> Positions
             times = _on_clock(numbers[len(cells) :], unit, clock, clock.calendar)
         else:
             times = np.array([_instant(table, each, unit, clock) for each in moments])
-    return Positions(points, times, np.arange(len(points)))
+    if not are_fixes:
+        return Positions(points, times, np.arange(len(points)))
+    labels, tracks = np.unique(_identifiers(table), return_inverse=True)
+    return Positions(points, times, tracks, tuple(labels.tolist()))
+
+
+def _without_lost_fixes(table: TextTable, places: list[int]) -> TextTable:
+    rows = {
+        line: row
+        for line, row in table.rows.items()
+        if MISSING.isdisjoint(row[k].lower() for k in places)
+    }
+    return table._replace(rows=rows)
+
+
+def _identifiers(table: TextTable) -> list[str]:
+    """Return the drifter of each row. A column such as "buoy_id" goes before one such as "name"."""
+    words = [set(_words(title)) for title in table.titles]
+    found = [k for k, own in enumerate(words) if own & _IDENTIFIERS]
+    found = [k for k in found if "id" in words[k]] or found
+    if len(found) != 1:
+        raise InputError(
+            f"'{table.path}' needs one column that tells the drifters apart, and has {len(found)}. "
+            "Give it the title 'id'."
+        )
+    for line, row in table.rows.items():
+        if row[found[0]].lower() in MISSING:
+            raise table.refusal(line, "names no drifter. Give every fix its identifier.")
+    return [row[found[0]] for row in table.rows.values()]
 
 
 def _titles(table: TextTable, names: list[str]) -> list[_Title]:
@@ -378,7 +423,7 @@ def _track_numbers(dataset: Any, place: Any) -> tuple[np.ndarray, int]:
     return np.arange(place.size), place.size
 
 
-def _from_trajectories(
+def from_trajectories(
     dataset: Any, path: Path, coordinates: Coordinates, clock: Clock
 ) -> Positions:
     """Read any layout of CF's appendix H.4: one track, a table of them, or a ragged array."""
@@ -405,14 +450,18 @@ def _from_trajectories(
     if time is None:
         return Positions(points, None, tracks[is_fix])
     calendar = str(time.attrs.get("calendar", "standard"))
-    return Positions(
-        points, _on_clock(values[:, -1], unit_of(time), clock, calendar), tracks[is_fix]
-    )
+    times = _on_clock(values[:, -1], unit_of(time), clock, calendar)
+    given = [each.values.ravel() for each in _labels(dataset) if each.size == count]
+    labels = given[0] if given else np.arange(count)
+    return Positions(points, times, tracks[is_fix], tuple(labels.astype(str).tolist()))
+
+
+def _labels(dataset: Any) -> list[Any]:
+    return [v for v in dataset.variables.values() if v.attrs.get("cf_role") == "trajectory_id"]
 
 
 def _track_first(dataset: Any, place: Any, time: Any) -> list[str]:
     """Order the dimensions of the positions, with that of the trajectories first."""
-    labels = [v for v in dataset.variables.values() if v.attrs.get("cf_role") == "trajectory_id"]
-    of_tracks = {dim for each in labels for dim in each.dims} | {"trajectory", "traj"}
+    of_tracks = {dim for each in _labels(dataset) for dim in each.dims} | {"trajectory", "traj"}
     of_times = {"obs", "time", *(time.dims if time is not None and time.ndim == 1 else ())}
     return sorted(place.dims, key=lambda dim: (dim not in of_tracks, dim in of_times))

@@ -1,0 +1,123 @@
+"""The filter's check of itself: how well it forecast the observations that it had not yet used."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_lagrom.transport.assimilation.window import Predictions
+
+_FEWEST_ANALYSES = 4
+_FEWEST_NUMBERS = 20
+_RECENT = 1 / 3  # The verdict rests on this share of the analyses, which are the latest.
+_MOST_RECENT = 50  # It is cut to this many, if they hold
+_PLENTY = 400  # this many numbers.
+_LOST = 0.5  # A filter is lost if it keeps this share of the squared error of no observations,
+_NEAR_THE_NOISE = 2.0  # unless its squared error is at most this many times the noise's.
+_FAIR_SPREAD = 0.5, 2.0
+_MOST_REJECTED = 0.2
+_MOST_LINES = 6
+
+
+class Checks(NamedTuple):
+    """Sums over the numbers that were observed, as arrays (analyses, kinds).
+
+    A kind is the drifters or one sensor, and a fix has one number for each axis. A forecast is made
+    from the analysis before, and for a drifter from its last fix. Wild reports are left out.
+
+    Attributes:
+        counts: The number of terms in each sum.
+        errors: The squared errors of the filter's forecasts.
+        free_errors: Those of a run of the model that saw no observations.
+        climate_errors: Those of the prior's mean.
+        variances: The squared errors that the filter expected, with the observations' own.
+        noise: The part of those that follows from the stated `noise`.
+        used, rejected: The numbers of the reports that were assimilated, and of the wild ones.
+    """
+
+    counts: np.ndarray
+    errors: np.ndarray
+    free_errors: np.ndarray
+    climate_errors: np.ndarray
+    variances: np.ndarray
+    noise: np.ndarray
+    used: np.ndarray
+    rejected: np.ndarray
+
+    @classmethod
+    def of(cls, used: Predictions | None, variances: np.ndarray, rejected: np.ndarray) -> "Checks":
+        """Return the row of one analysis, in which each kind had so many reports `rejected`."""
+        sums = np.zeros((len(cls._fields) - 1, len(rejected)))
+        if used is not None:
+            is_first = np.diff(used.reports, prepend=-1) != 0
+            terms = [np.ones_like(variances), *used.misses**2, variances, used.noise.diagonal()]
+            sums[:] = [np.bincount(used.kinds, each, len(rejected)) for each in [*terms, is_first]]
+        return cls(*sums[:, None], rejected[None])
+
+    @property
+    def recent(self) -> "Checks":
+        """The sums (kinds,) over the latest analyses, on which the verdict rests."""
+        counts = self.counts.sum(axis=1)
+        checked = np.flatnonzero(counts)[::-1]
+        totals = np.cumsum(counts[checked])
+        length = min(_RECENT * len(checked), max(_MOST_RECENT, np.searchsorted(totals, _PLENTY)))
+        length = max(length, _FEWEST_ANALYSES, np.searchsorted(totals, _FEWEST_NUMBERS) + 1)
+        first = checked[: int(length)].min(initial=len(counts))
+        return Checks(*(array[first:].sum(axis=0) for array in self))
+
+    def _pooled(self, sums: np.ndarray) -> float:
+        """Return the mean square of all kinds in units of their noise, from arrays (kinds,)."""
+        is_seen = self.counts > 0
+        if not is_seen.any():
+            return np.nan
+        return np.average(sums[is_seen] / self.noise[is_seen], weights=self.counts[is_seen])
+
+    @property
+    def spread_over_error(self) -> float:
+        """The error that the filter expected of its recent forecasts, over the one they had."""
+        recent = self.recent
+        with np.errstate(divide="ignore"):
+            return float(np.sqrt(recent._pooled(recent.variances) / recent._pooled(recent.errors)))
+
+    def doubts(self) -> list[str]:
+        """Return the reasons why the latest analysis cannot be trusted."""
+        recent = self.recent
+        counts = self.counts.sum(axis=1)
+        if np.count_nonzero(counts) < _FEWEST_ANALYSES or counts.sum() < _FEWEST_NUMBERS:
+            return ["There are too few reports to check this analysis. Assimilate a longer record."]
+        doubts = []
+        ours = recent._pooled(recent.errors)
+        theirs = min(recent._pooled(recent.free_errors), recent._pooled(recent.climate_errors))
+        if not (ours <= _NEAR_THE_NOISE or ours - 1 < _LOST * (theirs - 1)):
+            doubts.append(
+                f"The filter has lost the flow: its latest forecasts miss by {ours**0.5:.3g} times "
+                f"the noise, and those with no observations by {theirs**0.5:.3g}. Check the units, "
+                "the times and `noise`, or use more observations or a finer model."
+            )
+        if not _FAIR_SPREAD[0] < (ratio := self.spread_over_error) < _FAIR_SPREAD[1]:
+            doubts.append(
+                f"The spread of the latest forecasts is {ratio:.2g} times their error, so the "
+                "members do not show the uncertainty. Check `noise` and the `prior`."
+            )
+        share = recent.rejected.sum() / (recent.rejected.sum() + recent.used.sum())
+        if share > _MOST_REJECTED:
+            doubts.append(
+                f"{share:.0%} of the latest reports were rejected as wild, so the check leaves out "
+                "too many. Look for faulty drifters or sensors."
+            )
+        return doubts
+
+    def table(self, names: list[str]) -> list[str]:
+        """Return the lines of a table of the recent root-mean-square errors of each kind."""
+        recent = self.recent
+        columns = recent.errors, recent.free_errors, recent.climate_errors, recent.noise
+        seen = np.flatnonzero(recent.counts)
+        if len(seen) > _MOST_LINES:
+            rows = {"all, over the noise": [recent._pooled(each) for each in columns]}
+        else:
+            rows = {names[k]: [each[k] / recent.counts[k] for each in columns] for k in seen}
+        width = max(map(len, rows), default=0)
+        titles = "filter", "free run", "prior mean", "noise alone"
+        lines = [" " * width + "".join(f"{title:>13}" for title in titles)]
+        for name, squares in rows.items():
+            lines.append(f"{name:{width}}" + "".join(f"{each**0.5:13.3g}" for each in squares))
+        return lines

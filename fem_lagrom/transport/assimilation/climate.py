@@ -1,0 +1,163 @@
+"""The prior: states that stand for the climate, and the patterns of model noise that they give."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from fem_lagrom.core.checks import InputError
+from fem_lagrom.models.coarse.system import CoarseSystem
+from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.stepping.driver import RunRequest, integrate
+from fem_lagrom.models.trajectory import Trajectory
+from fem_lagrom.particles.domain import Domain
+
+_OWN_RUN = 3000  # A run that stands for the climate lasts for this many intervals between reports.
+_OWN_SAMPLES = 300
+_STEADY = 0.01  # A run has settled if its late states vary by this share of what all of them do.
+_NEGLIGIBLE = 1e-12  # Patterns with this share of the largest variance are left out.
+
+
+class Climate(NamedTuple):
+    """A normal distribution of states: `centre` + z @ `patterns`, for z of unit variance."""
+
+    centre: np.ndarray  # (r,)
+    patterns: np.ndarray  # (k, r), with the largest first.
+
+    @classmethod
+    def of(
+        cls, states: np.ndarray, model: ReducedModel, time: float, taper: np.ndarray | float = 1.0
+    ) -> "Climate":
+        """Fit the `states` (n, r), with their covariance times a `taper` (r, r).
+
+        The centre meets the model's conditions at this `time`, and the patterns do not break them.
+        """
+        sizes = _field_sizes(states, model)
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov((states / sizes).T)) * taper)
+        kept = np.flatnonzero(variances > _NEGLIGIBLE * variances[-1])[::-1]
+        patterns = np.sqrt(variances[kept, None]) * directions.T[kept] * sizes
+        moved = states.mean(axis=0) + np.insert(patterns, 0, 0.0, axis=0)
+        moved = model.runnable.dynamics.imposed(np.full(len(moved), time), moved)
+        return cls(moved[0], np.nan_to_num(moved[1:] - moved[0]))
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Return states (count, r) with the climate's mean. Enough of them have its covariance."""
+        return self.centre + standard_draws(count, len(self.patterns), generator) @ self.patterns
+
+
+def standard_draws(count: int, width: int, generator: np.random.Generator) -> np.ndarray:
+    """Return normal values (count, width) of mean 0. If count > width, their covariance is I."""
+    draws = generator.normal(size=(count, width))
+    draws -= draws.mean(axis=0)
+    if count <= width:
+        return draws
+    return np.sqrt(count - 1) * np.linalg.qr(draws).Q
+
+
+def _field_sizes(states: np.ndarray, model: ReducedModel) -> np.ndarray:
+    """Return for each coefficient how much its field varies, since fields differ in their units."""
+    sizes = np.ones(model.rank)
+    if isinstance(model.system, CoarseSystem):
+        for start, stop, stride, _ in model.system.mesh.fields:
+            own = slice(start, stop, stride)
+            sizes[own] = np.sqrt(states[:, own].var(axis=0).mean()) or 1.0
+    return sizes
+
+
+def prior_states(prior: Any, source: Any, model: ReducedModel, interval: float) -> np.ndarray:
+    """Return the coefficients (n, r) of the `prior`. A `source` with a basis projects snapshots."""
+    if prior is None:
+        states = _own_states(model, interval)
+    elif isinstance(prior, Trajectory):
+        states = prior.coefficients
+    elif hasattr(prior, "states"):
+        if not hasattr(source, "basis"):
+            raise InputError(
+                "Snapshots need a basis to become coefficients. Pass the whole result of `coarsen` "
+                "or `reduce` as the model, or give prior=basis.project(snapshots)."
+            )
+        states = source.basis.project(prior)[:, : model.rank]
+    else:
+        try:
+            states = np.array(prior, dtype=float)
+        except (TypeError, ValueError):
+            states = np.empty(0)
+    if states.shape[1:] != (model.rank,) or not np.isfinite(states).all():
+        raise InputError(
+            f"Give the `prior` as snapshots, as a run of the model, or as rows of {model.rank} "
+            "finite coefficients."
+        )
+    if len(states) < 2 or not np.ptp(states, axis=0).any():
+        whose = "the model's own run" if prior is None else "the `prior`"
+        raise InputError(
+            f"The states of {whose} do not vary, so they leave nothing to estimate. Give a `prior` "
+            "whose states differ as much as the true one may."
+        )
+    return states
+
+
+def _own_states(model: ReducedModel, interval: float) -> np.ndarray:
+    """Return states of a run of the model, after its transient unless it then comes to rest.
+
+    A model of modes runs over the span of its training, and adds the training states that it keeps.
+    """
+    if model.limits.span:
+        times = np.linspace(model.start, model.limits.span[1], _OWN_SAMPLES)
+        run = _run(model, model.initial, times)
+        known = model._automatic.states if model._automatic else run[:0]
+        return np.vstack([run[np.isfinite(run).all(axis=1)], known])
+    length = _OWN_RUN * interval
+    ages = np.append(0, np.geomspace(interval, length / 10, _OWN_SAMPLES // 10))
+    early = _run(model, model.initial, model.start + ages)
+    # Without a small disturbance, a symmetric run would stay symmetric.
+    start = early[-1] * np.random.default_rng(0).normal(1, 1e-3, model.rank)
+    times = model.start + np.linspace(length / 10, length, 3 * _OWN_SAMPLES // 2)
+    late = _run(model, start, times)[-_OWN_SAMPLES:]
+    if not np.isfinite(late).all():
+        raise InputError("The model's own run blows up, so it gives no climate. Give a `prior`.")
+    is_settled = late.var(axis=0).sum() < _STEADY**2 * early.var(axis=0).sum()
+    return early if is_settled else late
+
+
+def _run(model: ReducedModel, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+    (result,) = integrate([RunRequest(model.runnable, state, times, model.system.noise)])
+    return result.coefficients
+
+
+def places_of(model: ReducedModel) -> np.ndarray | None:
+    """Return where each unknown of a coarse model lies (r, axes), or None if that is not known.
+
+    That is the mean of the centres of the cells in which it lives.
+    """
+    if model.fields is None or not isinstance(model.system, CoarseSystem):
+        return None
+    centres = model.fields.mesh.cells.centres
+    terms = [term for field in model.fields.named.values() for term in field.terms]
+    tables = [term.entries for term in terms if term.modes is None]
+    unknowns = np.concatenate([np.empty(0, int), *(each.ravel() for each in tables)])
+    found, firsts = np.unique(unknowns, return_index=True)
+    if np.count_nonzero(found) < model.rank:
+        return None
+    seen_from = np.concatenate([np.repeat(centres, each.shape[1], axis=0) for each in tables])
+    places = np.zeros((1 + model.rank, centres.shape[1]))
+    places[found] = seen_from[firsts]
+    offsets = model.fields.mesh.domain.shortest(seen_from - places[unknowns])
+    np.add.at(places, unknowns, offsets / np.bincount(unknowns)[unknowns, None])
+    return places[1:]
+
+
+def squared_distances(left: np.ndarray, right: np.ndarray, domain: Domain) -> np.ndarray:
+    """Return the squares of the distances (n, m) between two lists of points.
+
+    A periodic axis is bent into a circle, across which we measure. A Gaussian of those distances is
+    a correlation matrix, and one of the shortest ways round is not.
+    """
+    periods = np.array(domain.periods[: left.shape[1]])
+    is_round = np.isfinite(periods)
+    radii = periods[is_round] / (2 * np.pi)
+
+    def bent(points: np.ndarray) -> np.ndarray:
+        angles = points[:, is_round] / radii
+        return np.hstack([points[:, ~is_round], radii * np.cos(angles), radii * np.sin(angles)])
+
+    return cdist(bent(left), bent(right), "sqeuclidean")

@@ -7,7 +7,7 @@ from pathlib import Path
 NAMES = [
     "full_model", "equations", "steppers", "ftle", "cells", "moving_points", "files",
     "reduced_model", "coarse", "hyper", "pod", "streaming", "reduce_errors",
-    "reduce_greedy", "reduce_speed", "steady", "steady_rival",
+    "reduce_greedy", "reduce_speed", "steady", "steady_rival", "sweep",
 ]  # fmt: skip
 
 rows, failed = [], []

@@ -5,6 +5,7 @@ term, noise and limiter can be added to either. `dynamics.py` packs them for the
 """
 
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -110,13 +111,17 @@ class ModelSystem(ABC):
     def is_unsteady(self) -> bool:
         return any(map(formula.is_unsteady, self.formulas))
 
+    @cached_property
+    def forcing_formulas(self) -> list[str]:
+        """The formulas in the time that hold no value at a quadrature point, such as `_j0`."""
+        unsteady = filter(formula.is_unsteady, self.formulas)
+        return [text for text in unsteady if not re.search(r"\b_[jcv]\d+\b", text)]
+
     def breakpoints(self, parameters: Mapping[str, float], start: float, end: float) -> np.ndarray:
         """Return the times between `start` and `end` at which the forcing switches or peaks."""
         if not self.is_unsteady:
             return np.empty(0)
-        known = {*parameters, formula.TIME}
-        forcing = [text for text in self.formulas if formula.symbols(text) <= known]
-        return breakpoints(forcing, parameters, start, end)
+        return breakpoints(self.forcing_formulas, parameters, start, end)
 
     def _write_common_parts(self, file: h5py.File, is_sparse: bool) -> None:
         """Write what every system has. One that `is_sparse` leaves out or compresses its zeros."""

@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +49,9 @@ from fem_lagrom.models.stepping.driver import (
 from fem_lagrom.models.stepping.dynamics import DynamicsCache
 from fem_lagrom.models.trajectory import Trajectory, checked_times, end_of, member_model, with_past
 from fem_lagrom.models.validity import ALL_TIMES, TRAINING, Limits, warn_of_limits
+
+if TYPE_CHECKING:
+    from fem_lagrom.models.sweep import Sweep
 
 INFERRED = "inferred"
 """The name in the `closure` of a model that was fitted to data, with no equation."""
@@ -256,6 +259,19 @@ class ReducedModel:
         warn_of_limits(run.doubts)
         return run
 
+    def sweep(self, parameters: Mapping[str, ArrayLike], times: ArrayLike | None = None) -> "Sweep":
+        """Do as `run` does at many parameter values. `result[name]` has a row for each run.
+
+        The `parameters` map names to lists of equal length, with one value for each run. If any
+        run leaves the model's `limits`, there is one warning, and the result lists each doubt.
+        """
+        from fem_lagrom.models.sweep import swept
+
+        result = swept(self, parameters, times)
+        first_doubts = next(filter(None, result.doubts), ())
+        warn_of_limits(dict.fromkeys([*first_doubts, *self._unheeded(parameters)]))
+        return result
+
     @property
     def output_names(self) -> tuple[str, ...]:
         """The names of the equation's `outputs`."""
@@ -443,16 +459,13 @@ class ReducedModel:
         The later states are perturbations of the first, and so belong to the same time.
         """
         is_own = bool((states[0] == self.initial).all())
-        first_time, doubts = self._first_time(is_own, float(times[0]), start)
-        doubts += self.limits.doubts_about_times(first_time, times[-1])
+        stops, doubts = self._stops_and_doubts(is_own, times, start)
         doubts += self.limits.doubts_about_parameters(self.parameters)
-        doubts += self.limits.doubts_about_inputs(self.inputs, first_time, times[-1])
         if is_own:
             doubts += self._doubts_about_initial()
         # The model was measured from its own start, however unlike the training states that is.
         is_excused = is_own and (len(states) == 1 or self.runnable.is_unfamiliar(self.initial))
 
-        stops = np.append(first_time, times) if first_time < times[0] else times
         requests = [
             RunRequest(self.runnable, state, stops, member.system.noise)
             for state, member in zip(states, members, strict=True)
@@ -469,6 +482,15 @@ class ReducedModel:
             )
             for member, state, result in zip(members, states, integrate(requests), strict=True)
         ]
+
+    def _stops_and_doubts(
+        self, is_own: bool, times: np.ndarray, start: float | None
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the `times` from the run's beginning on, and the doubts about them."""
+        first_time, doubts = self._first_time(is_own, float(times[0]), start)
+        doubts += self.limits.doubts_about_times(first_time, times[-1])
+        doubts += self.limits.doubts_about_inputs(self.inputs, first_time, times[-1])
+        return np.append(first_time, times) if first_time < times[0] else times, doubts
 
     def _first_time(
         self, is_own: bool, first_output: float, start: float | None

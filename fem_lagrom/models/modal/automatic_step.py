@@ -30,6 +30,8 @@ class AutomaticStep:
     """The fastest rate, if its mode decays more than it oscillates."""
     sizes: np.ndarray | None = None
     """(r,): the amount of each mode that changes some field by that field's own size."""
+    hardest: int = 0
+    """The sample that had the fastest rate, after `chosen_for`."""
 
     def truncated(self, r: int) -> "AutomaticStep":
         sizes = None if self.sizes is None else self.sizes[:r]
@@ -63,8 +65,12 @@ class AutomaticStep:
         sizes = self.mode_sizes(scale)
         samples = zip(self.times[::stride], self.states[::stride], strict=True)
         jacobians = np.array([dynamics.jacobian(time, a, sizes) for time, a in samples])
-        rates = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)).ravel()
-        fastest = rates[np.abs(rates).argmax()]
+        rates = fastest_rates(jacobians)
+        hardest = int(np.abs(rates).argmax())
+        return replace(self.for_rate(rates[hardest]), hardest=hardest * stride)
+
+    def for_rate(self, fastest: complex) -> "AutomaticStep":
+        """Return a copy whose step suits this `fastest` eigenvalue."""
         rate = max(float(abs(fastest)), 1e-300)
         if self.presumed and rate * self.longest < 2:
             return replace(self, step=self.longest)
@@ -110,6 +116,12 @@ class AutomaticStep:
             decay=group.number("decay", 0.0),
             sizes=sizes,
         )
+
+
+def fastest_rates(jacobians: np.ndarray) -> np.ndarray:
+    """Return the eigenvalue (...) of the largest size, for each of the `jacobians` (..., r, r)."""
+    rates = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
+    return np.take_along_axis(rates, np.abs(rates).argmax(axis=-1, keepdims=True), -1)[..., 0]
 
 
 def _case_gave_step(case: str) -> bool:

@@ -40,6 +40,7 @@ class Tensors(NamedTuple):
     threshold: float
     stride: int
     is_quadratic: bool  # Whether any operator uses the products a_j a_k.
+    varies_by_lane: bool = False  # Whether the memory holds LANES values of each factor.
 
 
 class Taped(NamedTuple):
@@ -135,7 +136,14 @@ def _add_terms(
         first = k * r * polynomial.stride
         scale = taped.memory[polynomial.thetas[k]]
         shape = r, polynomial.stride, polynomial.widths[k]
-        if len(polynomial.operators):
+        if polynomial.varies_by_lane:
+            for i in range(r):
+                store(scratch, i * LANES, zeros(LANES))
+            _add_product(polynomial.operators, first, shape, 1.0, z, members, scratch)
+            scales = load(taped.memory, polynomial.thetas[k], LANES)
+            for i in range(r):
+                accumulate(out, i * LANES, scales, load(scratch, i * LANES, LANES))
+        elif len(polynomial.operators):
             _add_product(polynomial.operators, first, shape, scale, z, members, out)
         else:
             _add_product(polynomial.single_operators, first, shape, scale, z, members, out)

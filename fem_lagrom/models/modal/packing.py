@@ -1,6 +1,7 @@
 """Packs the terms of a reduced system, at given parameter values, for `modal_kernel.py`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,20 +22,29 @@ _NO_SINGLES = np.empty(0, np.float32)
 NO_ALGEBRA = Algebra(np.empty(0, np.int64), np.empty(0, bool), *np.empty((2, 0, 0)), 0.0, 1.0)
 
 
-def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[Tensors, Taped]:
-    """Return the polynomial terms, with the steady ones summed, and those that need formulas."""
+def packed_terms(
+    system: ModelSystem, parameters: Mapping[str, Any], free: Sequence[str] = (), lanes: int = 1
+) -> tuple[Tensors, Taped]:
+    """Return the polynomial terms, with the constant ones summed, and those that need formulas.
+
+    The `free` parameters are built into no array. The tape's memory holds them, each for so many
+    `lanes`, from the `place_of_free_parameters` on.
+    """
     tape = Tape()
     r = system.rank
     jets = [[tape.reserve(rule.points) for _ in rule.trial] for rule in system.rules]
     fluxes = [[tape.reserve(rule.points) for _ in rule.fluxes] for rule in system.rules]
+    parameters = {**parameters, **{name: tape.reserve(lanes, parameters[name]) for name in free}}
 
     def places(formulas: list[str]) -> np.ndarray:
-        return np.array([tape.held(tape.value(f, parameters), 1).start for f in formulas], int)
+        return np.array([tape.held(tape.value(f, parameters), lanes).start for f in formulas], int)
 
-    unsteady = [term for term in system.explicit_terms if formula.is_unsteady(term.formula)]
-    steady = [term for term in system.explicit_terms if term not in unsteady]
-    terms = [summed_terms(steady, r, parameters), *unsteady]
+    symbols = {formula.TIME, *free}
+    varying = [term for term in system.explicit_terms if formula.symbols(term.formula) & symbols]
+    constant = [term for term in system.explicit_terms if term not in varying]
+    terms = [summed_terms(constant, r, parameters), *varying]
     polynomial = _polynomial(terms, places([term.formula for term in terms]), system)
+    polynomial = polynomial._replace(varies_by_lane=lanes > 1)
 
     keep, lifts, factors = np.empty((0, 0)), np.empty((0, r)), places([])
     if system.dirichlet:
@@ -47,6 +57,11 @@ def packed_terms(system: ModelSystem, parameters: Mapping[str, float]) -> tuple[
         test[:r] = system.solved_loads @ test[:r]
     arrays = (*tape.finished(), trial, test, keep, lifts, factors)
     return polynomial, Taped(*map(np.ascontiguousarray, arrays))
+
+
+def place_of_free_parameters(taped: Taped) -> int:
+    """Return where they begin in the memory: after the time, the jets and the fluxes."""
+    return 1 + taped.trial.shape[1] + taped.test.shape[1]
 
 
 def packed_algebra(system: ModelSystem, entries: np.ndarray, is_algebraic: np.ndarray) -> Algebra:

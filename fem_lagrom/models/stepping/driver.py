@@ -132,7 +132,7 @@ def choose_method(request: RunRequest) -> tuple[Method, float]:
 
     origin = request.state if request.origin is None else request.origin
     system = runnable.system
-    is_hard = runnable.automatic.is_stiff or system.is_unsteady or bool(system.rules)
+    is_hard = runnable.automatic.is_stiff or needs_adaptive_steps(system)
     if not request.is_noisy and (is_hard or runnable.is_unfamiliar(origin)):
         return RADAU, step
     if request.is_noisy and runnable.is_unfamiliar(origin):
@@ -140,6 +140,11 @@ def choose_method(request: RunRequest) -> tuple[Method, float]:
             runnable.dynamics, system.scale, request.times[0], origin
         )
     return RK4, step
+
+
+def needs_adaptive_steps(system: ModelSystem) -> bool:
+    """Tell whether the rates at the training states cannot show which step is safe."""
+    return system.is_unsteady or bool(system.rules)
 
 
 def common_times(runnable: Runnable, rows: np.ndarray) -> np.ndarray | None:
@@ -189,7 +194,7 @@ def _run_together(
     if dynamics.mesh:
         control = _control_on_a_mesh(method, group, span)
     else:
-        control = _control_of_modes(method, runnable, starts, span)
+        control = control_of_modes(method, runnable, starts, span)
     breakpoints = times[:0]
     if dynamics.mesh or runnable.automatic:  # A step that the user gave to modes is kept as it is.
         breakpoints = runnable.system.breakpoints(runnable.parameters, times[0], times[-1])
@@ -215,7 +220,7 @@ def _with_multipliers(result: RunResult, plan: Plan) -> RunResult:
     return result._replace(blow_up_time=None, stall_time=float(plan.times[unsolved[0]]))
 
 
-def _control_of_modes(
+def control_of_modes(
     method: Method, runnable: Runnable, starts: np.ndarray, span: float
 ) -> StepControl:
     """Return the settings for a modal model, whose errors are judged by its training states."""

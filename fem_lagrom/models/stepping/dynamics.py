@@ -3,7 +3,7 @@
 A model's system is packed once, and each run then takes a copy with its own workspace.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import fields
 from functools import cached_property
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.interpreter import with_signals
 from fem_lagrom.core.formulas.table import Table
 from fem_lagrom.core.jit.vectors import LANES, aligned, aligned_ones
@@ -76,12 +77,28 @@ class Dynamics:
         self._accepted_error = accepted_error
         self._programs: dict[int, Program] = {}
         self._signals: Mapping[str, Table] = {}  # They replace those that were packed.
-        self._rounded: list[Tensors] = []  # Copies share it.
+        self._rounded: list[tuple[Tensors, Taped] | None] = []  # Copies share it.
+        self._with_passive: list[Dynamics] = []  # They share this too.
 
     def with_inputs(self, signals: Mapping[str, Table]) -> "Dynamics":
         """Return the equations under these `signals` of all inputs. Nothing is packed again."""
         other = copy(self)
         other._signals = signals
+        return other
+
+    def with_free_parameters(self, names: Sequence[str], lanes: int = 1) -> "Dynamics":
+        """Pack the terms again, with these parameters in the tape's memory and in no array."""
+        system = self._system.among(self._entries) if len(self.algebra.entries) else self._system
+        other = copy(self)
+        other.polynomial, other.taped = packed_terms(system, self._parameters, names, lanes)
+        return other
+
+    def with_memory(self, place: int, values: np.ndarray) -> "Dynamics":
+        """Return a copy whose tape holds these `values` of free parameters, from a `place` on."""
+        assert self.taped is not None
+        other = copy(self)
+        other.taped = self.taped._replace(memory=self.taped.memory.copy())
+        other.taped.memory[place : place + len(values)] = values
         return other
 
     def _own_tape(self, packed: Taped | Program) -> dict[str, np.ndarray]:
@@ -94,11 +111,11 @@ class Dynamics:
     @property
     def _whole(self) -> "Dynamics":
         """The packed equations of all the coefficients."""
-        return self._with_passive if 0 < len(self.algebra.entries) < self.rank else self
-
-    @cached_property
-    def _with_passive(self) -> "Dynamics":
-        return Dynamics(self._system, self._parameters, with_passive=True)
+        if not 0 < len(self.algebra.entries) < self.rank:
+            return self
+        if not self._with_passive:
+            self._with_passive.append(Dynamics(self._system, self._parameters, with_passive=True))
+        return self._with_passive[0].with_inputs(self._signals)
 
     @property
     def _entries(self) -> np.ndarray | slice:
@@ -116,7 +133,11 @@ class Dynamics:
 
     @property
     def in_single_precision(self) -> "Dynamics | None":
-        """A copy with rounded tensors, or None if they are too small for that to pay."""
+        """A copy with rounded tensors, or None if they are too small for that to pay.
+
+        No array that depends on a parameter is rounded. The rounding would change with the
+        parameter, and an optimiser's finite differences would see nothing else.
+        """
         polynomial = self.polynomial
         if (
             not polynomial
@@ -124,10 +145,27 @@ class Dynamics:
         ):
             return None
         if not self._rounded:
-            self._rounded.append(in_single_precision(polynomial))
+            self._rounded.append(self._rounded_terms())
+        if self._rounded[0] is None:
+            return None
         other = copy(self)
-        other.polynomial = self._rounded[0]
+        other.polynomial, other.taped = self._rounded[0]
         return other
+
+    def _rounded_terms(self) -> tuple[Tensors, Taped] | None:
+        system = self._system
+        names = [n for n, value in self._parameters.items() if not isinstance(value, Table)]
+        varying = (
+            t for t in system.explicit_terms if formula.symbols(t.formula).intersection(names)
+        )
+        paths = system.variation.arrays
+        if any(term.is_quadratic for term in varying) or set(paths) - {"energy"}:
+            return None
+        packed = self
+        if names and self.polynomial and not len(self.polynomial.conserved):
+            packed = self.with_free_parameters(names)
+        assert packed.polynomial and packed.taped
+        return in_single_precision(packed.polynomial), packed.taped
 
     @cached_property
     def work(self) -> float:

@@ -172,6 +172,11 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[R
     return results
 
 
+def least_first_step(times: np.ndarray) -> float:
+    """Return a step that is long enough to move any of the `times`."""
+    return 1e-9 * max(abs(times[0]), abs(times[-1]))
+
+
 def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     """Integrate from `start` (r,) by adaptive Radau IIA steps."""
     method, dynamics, control, step, times, _, budget = plan
@@ -184,7 +189,7 @@ def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     per_call = int(_WORK_PER_CALL / dynamics.work) + 1
     pace = _Pace(plan)
     time = float(times[0])
-    step = float(max(step, 1e-9 * abs(time), 1e-9 * abs(times[-1])))  # It must move the time.
+    step = float(max(step, least_first_step(times)))
     done = 0
     work = 0.0
     while done < len(stops) and work < budget and step > 0:

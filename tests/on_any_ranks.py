@@ -42,5 +42,10 @@ run = coarse.model.solve(coarse.basis.project(snapshots[10]), snapshots.times[10
 numbers["coarse"] = [fd.norm(coarse.basis.reconstruct(a)) for a in run.coefficients]
 runs = {"full": snapshots, "reduced": model.run(snapshots.times), "coarse": run}
 numbers |= {f"{kind} outputs": list(each.outputs.values()) for kind, each in runs.items()}
+coarse.save(folder / "coarse.h5")
+fl.with_fields(equation, basis, model).save(folder / "model.h5")
+for name in ("coarse", "model"):
+    saved = fl.ReducedModel.load(folder / f"{name}.h5").run([0.0, 0.01])
+    numbers[f"{name} samples"] = saved.sample("u", [[0.3, 0.2], [0.6, 0.9]])
 if comm.rank == 0:
     np.savez(folder / f"{comm.size}.npz", **numbers)

@@ -243,7 +243,7 @@ class _EquationFields:
         reads = self.discrete.statement.ties[k].written_lhs.log.reads
         ranges = self._at_present(tie.symbols.union(reads))
         modes: dict[str, np.ndarray | None] = {"1": self._tied_modes(k, {})["modes"]}
-        trained = self._model.limits.ranges
+        trained = self._model.limits.ranges | self._model.system.variation.ranges
         varied = {n: trained[n] for n in ranges if n in trained and trained[n][0] < trained[n][1]}
         if varied:
             fit = interpolate(partial(self._tied_modes, k), varied)

@@ -70,7 +70,9 @@ def test_a_coarse_model_keeps_its_own_mesh_and_no_fine_modes(ocean, tmp_path):
 
 def packed(function):
     """The fields of a model that has this function as its offset, and no modes."""
-    return packed_fields(None, StateModes(function.function_space(), values_of(function)[None], []), None)
+    return packed_fields(
+        None, StateModes(function.function_space(), values_of(function)[None], []), None
+    )
 
 
 def sampled(function, name, points):
@@ -138,7 +140,9 @@ def test_a_tied_field_follows_a_parameter_or_is_refused_and_a_missing_multiplier
     model = fl.galerkin(equation, basis, parameters={"k": (0.5, 2)}, check=False)
     with pytest.raises(fl.InputError, match="with_fields"):
         model.run(times).sample("u", [0.3])
-    run = reloaded(fl.with_fields(equation, basis, model), tmp_path).with_parameters(k=1.7).run(times)
+    run = (
+        reloaded(fl.with_fields(equation, basis, model), tmp_path).with_parameters(k=1.7).run(times)
+    )
     assert run.sample("w", 0.3) == pytest.approx(0.3 * np.exp(-times) / 2.7, rel=1e-4)
     assert np.isnan([run.sample("p", 0.3), run.sample("z", 0.3)]).all()
     with pytest.raises(fl.InputError, match="not linear in the fields.*ReducedFlow"):

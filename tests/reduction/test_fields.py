@@ -145,8 +145,8 @@ def test_a_tied_field_follows_a_parameter_or_is_refused_and_a_missing_multiplier
     )
     assert run.sample("w", 0.3) == pytest.approx(0.3 * np.exp(-times) / 2.7, rel=1e-4)
     assert np.isnan([run.sample("p", 0.3), run.sample("z", 0.3)]).all()
-    with pytest.raises(fl.InputError, match="not linear in the fields.*ReducedFlow"):
+    with pytest.raises(fl.InputError, match=r"not linear in the fields.*ReducedFlow"):
         run.flow()
     beyond = replace(run, model=replace(run.model, parameters={"k": 3.0}))
-    with pytest.raises(fl.InputError, match="only for k from 0.5 to 2"):
+    with pytest.raises(fl.InputError, match=r"only for k from 0\.5 to 2"):
         beyond.sample("w", 0.3)

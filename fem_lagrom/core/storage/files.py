@@ -28,13 +28,14 @@ from fem_lagrom.core.storage.partials import NO_ROOM, private_folder, require_ro
 PathLike = str | os.PathLike[str]
 
 _NEWER_FORMATS = {
-    "basis": 3,
+    "basis": 4,
     "ftle": 2,
     "model": 4,
     "restart": 3,
     "score": 3,
-    "snapshots": 2,
+    "snapshots": 3,
     "study": 4,
+    "trajectory": 2,
 }
 DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
 """What h5py, NumPy and json raise when a file does not hold what its format promises."""

@@ -310,8 +310,14 @@ def temporary_parameters(equation: Equation, values: Mapping[str, Any]) -> Itera
     """Give the parameters and the inputs these values inside a `with` block."""
     numbers = {name: value for name, value in values.items() if name not in equation.inputs}
     checked = changed_parameters(equation.parameters, numbers, equation.signed)
+    built = equation._discretisations
+    present = equation.parameters | equation.inputs
+    before = [discrete for discrete in built if discrete.parameters == present]
     with temporary_values(equation._constants, {**values, **checked}):
         yield
+    # The operators at the present values are the likeliest to be needed again.
+    if before and before[0].statement.check_results is equation._findings:
+        built[:] = [*before, *(each for each in built if each not in before)][:_KEPT]
 
 
 def known_values(equation: Equation, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.repeats import evaluate_long
 from fem_lagrom.models.validity import Ranges, outside
 
 # The last axes of these arrays run over the r modes. A 1 marks an axis that starts with the offset.
@@ -31,7 +32,7 @@ class _Family(NamedTuple):
     """Formulas that differ only in their numbers, and so are evaluated together."""
 
     places: list[int]
-    template: str  # It has the name `_nK` in place of number K.
+    template: str  # It has a name `_nK` in place of each number.
     numbers: dict[str, np.ndarray]  # For each such name, its number in every formula.
 
 
@@ -43,8 +44,9 @@ def _families(formulas: tuple[str, ...]) -> list[_Family]:
     families = []
     for pattern, places in alike.items():
         columns = np.array([NUMBER.findall(formulas[place]) for place in places], float).T
-        template = pattern.format(*range(len(columns)))
-        numbers = {f"_n{k}": column for k, column in enumerate(columns)}
+        distinct, uses = np.unique(columns, axis=0, return_inverse=True)
+        template = pattern.format(*uses.ravel())
+        numbers = {f"_n{k}": column for k, column in enumerate(distinct)}
         families.append(_Family(places, template, numbers))
     return families
 
@@ -54,7 +56,7 @@ def factors_of(formulas: tuple[str, ...], parameters: Mapping[str, Any]) -> np.n
     rows = max((np.shape(value)[:-1] for value in parameters.values()), default=())
     factors = np.empty((*rows, len(formulas)))
     for places, template, numbers in _families(formulas):
-        factors[..., places] = formula.evaluate(template, {**parameters, **numbers})
+        factors[..., places] = evaluate_long(template, {**parameters, **numbers})
     return factors
 
 

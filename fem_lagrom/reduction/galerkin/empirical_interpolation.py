@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fem_lagrom.core.formulas import formula
+from fem_lagrom.core.formulas.repeats import evaluate_long
 from fem_lagrom.equation.terms.ufl_to_formula import sum_of
 from fem_lagrom.fem.arrays import anywhere
 from fem_lagrom.models.validity import Ranges
@@ -136,7 +137,7 @@ class _Greedy:
         values = self._random_values(margin)
         exact, chosen = (
             np.broadcast_to(
-                formula.evaluate(self._coefficient.formula, values | _named(data)),
+                evaluate_long(self._coefficient.formula, values | _named(data)),
                 (_BATCH, data.shape[1]),
             )
             for data in (self._coefficient.data, self._data)

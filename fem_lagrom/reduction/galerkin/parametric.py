@@ -78,7 +78,7 @@ def _with_factors(
 
 def _present_system(system: ModalSystem, variation: Variation, projector: Projector) -> ModalSystem:
     """Set the system to the present values, and drop the arrays that turned out to be constant."""
-    for piece in projector.varying.values():
+    for piece in dict.fromkeys(projector.varying.values()):
         doubt = sum_of([variation.doubt, *sorted(piece.doubts)])
         variation = replace(variation, ranges=variation.ranges | piece.ranges, doubt=doubt)
     system = replace(system, variation=variation).at(projector.parameters)

@@ -82,7 +82,7 @@ def _term_at(
 
 
 def _sum_of(
-    fixed: list[tuple[str, np.ndarray]], varying: dict[Piece, ParametricArray], size: int
+    fixed: list[tuple[str, np.ndarray]], varying: dict[VaryingPiece, ParametricArray], size: int
 ) -> ParametricArray:
     """Add up `fixed` matrices (size, size) and `varying` ones, each times its own factor."""
     pairs = list(fixed)
@@ -158,11 +158,12 @@ class Projector:
         discrete = self.discrete
         if self._moves_spaces:
             return {}
-        found, rough = varying_pieces(
-            self._pieces_with_tensors(), discrete, self._ranges, tolerance
-        )
-        for piece in set(rough).intersection(discrete.pieces):
+        exact, _ = partition(discrete, self._pointwise)
+        found, rough = varying_pieces(exact, discrete, self._ranges, tolerance)
+        for piece in rough:
             self._pointwise |= piece.embedded.intersection(self._ranges)
+        for pieces in (discrete.derived(_parametric_mass), discrete.derived(Energy).pieces):
+            found |= varying_pieces(pieces, discrete, self._ranges, tolerance)[0]
         return {piece: found[piece] for piece in self._pieces_with_tensors() if piece in found}
 
     @contextmanager
@@ -182,7 +183,7 @@ class Projector:
             exact, _ = partition(discrete, self._pointwise)
             terms = joined_by_factor(self._each("rhs", exact, term))
             factored = {"mass": self._mass(spaces, term), "energy": self._energy(spaces)}
-            for piece in filter(self.varying.__contains__, exact):
+            for piece in self._varying_among(exact):
                 arrays = self._term_arrays(piece)
                 factored |= {f"terms/{len(terms)}/{name}": each for name, each in arrays.items()}
                 terms += (_term_at(piece.formula, arrays, parameters),)
@@ -247,8 +248,11 @@ class Projector:
             if piece not in self.varying
         ]
 
-    def _term_arrays(self, piece: Piece) -> dict[str, ParametricArray]:
-        project = partial(self.varying[piece].term_arrays, self.spaces.modes, self.spaces.tests)
+    def _varying_among(self, pieces: list[Piece]) -> list[VaryingPiece]:
+        return list(dict.fromkeys(self.varying[piece] for piece in pieces if piece in self.varying))
+
+    def _term_arrays(self, piece: VaryingPiece) -> dict[str, ParametricArray]:
+        project = partial(piece.term_arrays, self.spaces.modes, self.spaces.tests)
         return self._once(piece, False, project)
 
     def _mass(self, spaces: ProjectionSpaces, term: Callable[[Piece], Any]) -> ParametricArray:
@@ -256,7 +260,7 @@ class Projector:
         discrete = spaces.discrete
         if pieces := discrete.derived(_parametric_mass):
             terms = joined_by_factor(self._each("mass", pieces, term))
-            varying = {p: self._term_arrays(p)["A"] for p in pieces if p in self.varying}
+            varying = {p: self._term_arrays(p)["A"] for p in self._varying_among(pieces)}
             return _sum_of([(t.formula, t.linear) for t in terms], varying, len(self.basis))
 
         def products() -> np.ndarray:
@@ -270,10 +274,8 @@ class Projector:
         parts = self._each("energy", energy.pieces, partial(energy.matrix, modes=spaces.modes))
         formulas = [piece.formula for piece in energy.pieces if piece not in self.varying]
         varying = {
-            piece: self._once(
-                piece, False, partial(self.varying[piece].energy_matrix, spaces.modes)
-            )
-            for piece in filter(self.varying.__contains__, energy.pieces)
+            piece: self._once(piece, False, partial(piece.energy_matrix, spaces.modes))
+            for piece in self._varying_among(energy.pieces)
         }
         return _sum_of(list(zip(formulas, parts, strict=True)), varying, len(self.basis) + 1)
 

@@ -6,16 +6,19 @@ shape gives exact tensors, which are sums over the quadrature points. So the pie
 """
 
 from collections import defaultdict
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.assembly.quadrature_points import QuadraturePoints
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.export.pointwise import weight_formulas
 from fem_lagrom.equation.terms.pieces import Piece, Summand, by_integral
 from fem_lagrom.equation.terms.polynomial import terminal
+from fem_lagrom.equation.terms.ufl_to_formula import sum_of
 from fem_lagrom.fem.arrays import Expression, summed
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.models.variation import ParametricArray
@@ -29,10 +32,10 @@ _BLOCK = 2**20  # The products at the points are formed in blocks of about this 
 
 
 class _Integral(NamedTuple):
-    """The summands of one measure, grouped by their weight."""
+    """The weights of one measure, each with the products of variables that it multiplies."""
 
     points: QuadraturePoints
-    groups: list[tuple[Interpolant, list[Summand]]]
+    groups: list[tuple[Interpolant, list[tuple[Expression, ...]]]]
 
 
 class TooRough(Exception):
@@ -42,6 +45,7 @@ class TooRough(Exception):
 class VaryingPiece:
     """A piece of at most second degree, with its weights interpolated over the `ranges`.
 
+    A summand's own factor joins its weight, unless it is the piece's `formula`.
     It raises `TooRough`, or an InputError if a weight cannot be written as a formula.
     """
 
@@ -49,6 +53,7 @@ class VaryingPiece:
         self, piece: Piece, discrete: Discretisation, ranges: Ranges, tolerance: float
     ) -> None:
         self._piece = piece
+        self.formula = piece.formula
         self._discrete = discrete
         self._tolerance = tolerance
         self.ranges = {name: ends for name, ends in ranges.items() if name in piece.embedded}
@@ -86,18 +91,23 @@ class VaryingPiece:
         discrete = self._discrete
         tested = map(terminal, summands[0].monomial.test_variables)
         points = QuadraturePoints(summands[0].integral, [*discrete.functions, *tested])
+        texts, functions = weight_formulas([each.weight for each in summands], discrete.expander)
+        terms = defaultdict(list)
+        for (_, monomial, _), text in zip(summands, texts, strict=True):
+            is_outside = monomial.formula == self.formula
+            variables = (*monomial.test_variables, *monomial.field_variables)
+            terms[variables].append(text if is_outside else f"({monomial.formula} * {text})")
         by_weight = defaultdict(list)
-        for summand in summands:
-            by_weight[summand.weight].append(summand)
-        texts, functions = weight_formulas(list(by_weight), discrete.expander)
+        for variables, own in terms.items():
+            by_weight[sum_of(own)].append(variables)
         data = points.values(functions)
         groups = []
-        for text, own in zip(texts, by_weight.values(), strict=True):
+        for text, products in by_weight.items():
             coefficient = Coefficient(text, data, discrete.parameters, self._piece.degree > 0)
             interpolant = interpolant_of(coefficient, self.ranges, self._tolerance, discrete.comm)
             if interpolant is None:
                 raise TooRough
-            groups.append((interpolant, own))
+            groups.append((interpolant, products))
         return _Integral(points, groups)
 
     def _tensor(self, modes: list[np.ndarray], tests: np.ndarray) -> ParametricArray:
@@ -106,14 +116,10 @@ class VaryingPiece:
         parts = []
         for integral in self._integrals:
             jets = self._jets(integral, modes, tests)
-            for interpolant, summands in integral.groups:
-                monomials = [summand.monomial for summand in summands]
-                products = [
-                    [jets[variable] for variable in (*each.test_variables, *each.field_variables)]
-                    for each in monomials
-                ]
+            for interpolant, products in integral.groups:
+                factors = [[jets[variable] for variable in product] for product in products]
                 formulas += interpolant.formulas
-                parts.append(_integrals(interpolant.shapes * integral.points.weights, products))
+                parts.append(_integrals(interpolant.shapes * integral.points.weights, factors))
         return ParametricArray(formulas, summed(self._discrete.comm, np.concatenate(parts)))
 
     def _jets(
@@ -121,8 +127,8 @@ class VaryingPiece:
     ) -> dict[Expression, np.ndarray]:
         """Return the values (points, rows) of each variable, for the modes or for the tests."""
         by_field: dict[Any, dict[Expression, None]] = defaultdict(dict)
-        for _, summands in integral.groups:
-            for variable in (each for summand in summands for each in summand.monomial.variables):
+        for _, products in integral.groups:
+            for variable in chain(*products):
                 by_field[terminal(variable)][variable] = None
         rows = dict(zip(self._discrete.functions, modes, strict=True))
         jets = {}
@@ -153,19 +159,35 @@ def _integrals(shapes: np.ndarray, products: list[list[np.ndarray]]) -> np.ndarr
     return total.reshape(len(shapes), *sizes)
 
 
+def _earlier_results(_: Discretisation) -> dict[tuple[Any, ...], VaryingPiece]:
+    """Return a store for the interpolations. They need no basis, and `reduce` tries several."""
+    return {}
+
+
 def varying_pieces(
     pieces: list[Piece], discrete: Discretisation, ranges: Ranges, tolerance: float
 ) -> tuple[dict[Piece, VaryingPiece], list[Piece]]:
-    """Interpolate the pieces that embed a parameter of the `ranges`. Also list the rough ones."""
+    """Interpolate those `pieces` of one form that embed a parameter of the `ranges`.
+
+    Pieces that differ only by factors in their embedded parameters are interpolated as one. The
+    second result lists those that are too rough.
+    """
+    alike = defaultdict(list)
+    for piece in pieces:
+        if not piece.embedded.isdisjoint(ranges):
+            is_inside = formula.symbols(piece.formula) <= piece.embedded.intersection(ranges)
+            alike["1" if is_inside else piece.formula, piece.degree, piece.embedded].append(piece)
     found = {}
     rough = []
-    for piece in pieces:
-        if piece.embedded.isdisjoint(ranges):
-            continue
+    earlier = discrete.derived(_earlier_results)
+    for traits, group in alike.items():
+        joined = Piece(*traits, tuple(summand for piece in group for summand in piece.summands))
+        key = (*group, *ranges.items(), tolerance)
         try:
-            found[piece] = VaryingPiece(piece, discrete, ranges, tolerance)
+            earlier[key] = earlier.get(key) or VaryingPiece(joined, discrete, ranges, tolerance)
+            found |= dict.fromkeys(group, earlier[key])
         except TooRough:
-            rough.append(piece)
+            rough += group
         except InputError:  # Firedrake can still assemble it, at one value after another.
             continue
     return found, rough

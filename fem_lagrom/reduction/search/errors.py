@@ -89,7 +89,8 @@ class ErrorMeasure:
         weights = [None] if known else [basis.span.mass, None]
         for weight in weights:
             norm = Norm.of(snapshots, weight, basis.span)
-            known += (Distances.between(basis.span, snapshots.states.values, norm),)
+            a = known[0].coefficients if known else None
+            known += (Distances.between(basis.span, snapshots.states.values, norm, coefficients=a),)
         return Run(snapshots.times, known[0].coefficients, symbol_values(snapshots), known)
 
     def errors(self, model: ReducedModel, basis: Basis, snapshots: Snapshots) -> RunErrors:

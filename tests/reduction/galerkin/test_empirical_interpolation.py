@@ -65,7 +65,8 @@ def test_a_saved_model_equals_the_projection_at_its_values(tmp_path):
 
         def rhs(self, fields, tests):
             u, v = fields.u, tests.u
-            return (self.stretch * (1 - u * u.dx(0)) * v - u.dx(0) * v.dx(0) / self.stretch) * dx
+            conductivity = (1 + self.p * self.mesh.coordinates[0]) / self.stretch
+            return (self.stretch * (1 - u * u.dx(0)) * v - conductivity * u.dx(0) * v.dx(0)) * dx
 
     equation = Mapped(fd.UnitIntervalMesh(12))
     times = np.linspace(0, 1, 6)

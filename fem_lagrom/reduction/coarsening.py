@@ -240,7 +240,7 @@ def _system_of(discrete: Discretisation, is_stiff: bool) -> CoarseSystem:
         signed=discrete.statement.signed,
         frozen=tuple(sorted(frozen - {formula.TIME})),
         variation=Variation({"energy": energies} if energy.symbols else {}),
-        mesh=rates.system(passes=2 if terms.has_nonlinear_multipliers else 1, is_stiff=is_stiff),
+        mesh=rates.system(passes=2 if terms.nonlinear_parts else 1, is_stiff=is_stiff),
     )
 
 

@@ -1,6 +1,7 @@
 """The manual's code and the demos run, from outside the checkout."""
 
 import json
+import math
 import re
 import runpy
 import shlex
@@ -67,7 +68,7 @@ def test_the_readme_example_meets_its_tolerance():
 
 
 def test_add_your_own_equation(tmp_path, environment):
-    (code, reduction), (settings,), (line,) = (
+    (code, reduction, *_), (settings,), (line,) = (
         blocks("docs/equations.md", kind) for kind in ("python", "toml", "sh")
     )
     (tmp_path / "plankton.py").write_text(code)
@@ -85,12 +86,27 @@ def test_add_your_own_equation(tmp_path, environment):
     assert float(table[1]["ftle_error"]) < 1e-20  # This velocity does not depend on the state.
 
 
+def test_a_residual_form_that_is_wrapped_gives_cole_and_hopfs_solution():
+    names = {}
+    exec("\n".join(blocks("docs/equations.md", "python")[2:4]), names)
+    result = names["result"]
+    state = result.basis.reconstruct(result.model.run([1.0]).coefficients[0])
+    size = math.exp(-0.1 * math.pi**2)
+    exact = 0.2 * math.pi * size * math.sin(math.pi / 4) / (2 + size * math.cos(math.pi / 4))
+    point = names["fd"].PointEvaluator(names["mesh"], [[0.25]])
+    assert point.evaluate(state) == pytest.approx([exact], rel=0.01)
+
+
 # For each demo, patterns that find printed numbers, and the range in which each must lie.
 CLAIMS = {
     "abc_flow": {r"differs by (\S+)": (0, 0.05)},  # From SciPy's solution.
     "bay": {r"(\S+) of the wind's work": (0.99, 1.01)},
     "bickley_jet": {r"(\d+) vortices": (6, 6)},  # As Rypina et al. found.
     "burgers": {r"relative error (\S+)": (0, 1e-3)},
+    "calibration": {
+        r"misfit is (\S+) times": (0.78, 1.22),  # Three deviations, for 93 measurements.
+        r"(\S+) deviations off": (0, 3),
+    },
     "cavity": {  # De Vahl Davis's values, to 2% on this coarse mesh.
         r"maxima (\S+) and": (0.98 * 16.178, 1.02 * 16.178),
         r"maxima \S+ and (\S+)": (0.98 * 19.617, 1.02 * 19.617),
@@ -157,3 +173,12 @@ def test_the_page_on_coarse_meshes(capsys):
 def test_the_spill_keeps_all_that_was_released(capsys):
     exec("\n".join(blocks("docs/full_model.md", "python")), {})
     assert float(capsys.readouterr().out) == pytest.approx(3.14159265**0.5, rel=1e-4)
+
+
+def test_the_page_on_outputs():
+    names = {}
+    exec("\n".join(blocks("docs/outputs.md", "python")), names)
+    assert names["heat"][-1] == pytest.approx(1.5, rel=0.01)
+    assert not names["run"].doubts
+    # With k = 1 the transient has gone by t = 2, and u = t + (1 - x)^2 / 2 - 1 / 6.
+    assert names["sensors"][-1, -1] == pytest.approx(2 + 0.2**2 / 2 - 1 / 6, rel=0.01)

@@ -150,7 +150,8 @@ class ReducedModel:
             _outputs=self._outputs.truncated(r),
         )
         is_tested = self._start and "initial_load" in self._start.variation.arrays
-        return model._with_own_initial() if is_tested and r < self.rank else model
+        is_stale = r < self.rank and (is_tested or self._moves_initial(()))
+        return model._with_own_initial() if is_stale else model
 
     def with_parameters(self, **values: float) -> "ReducedModel":
         """Return the same model at other parameter `values`. Nothing is reassembled.
@@ -170,7 +171,7 @@ class ReducedModel:
         warn_of_limits([*self.limits.doubts_about_parameters(changes), *model._unheeded(changes)])
         if self._own_step:
             model = with_automatic_step(model, self._own_step)
-        if start and any(map(start.is_moved_by, changes)):
+        if model._moves_initial(changes):
             model = model._with_own_initial()
         if self.tolerance:  # The choice between explicit and implicit steps rests on this one.
             step = model.runnable.dynamics.shortest_time_scale(model.start, model.initial)
@@ -196,7 +197,7 @@ class ReducedModel:
         warn_of_limits(self.limits.doubts_about_inputs(changes, *self.limits.span or ALL_TIMES))
         if self._own_step and system.noise:  # All other runs with inputs adapt their steps.
             model = with_automatic_step(model, self._own_step)
-        if start and any(map(start.is_moved_by, changes)):
+        if model._moves_initial(changes):
             model = model._with_own_initial()
         return model
 
@@ -216,7 +217,8 @@ class ReducedModel:
         """Return b (r,), A (r, r) and B (r, r, r) of a' = b + A a + B(a, a), at `time`.
 
         `tendency` adds what is not of this form: terms that are reduced by quadrature, moving
-        Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise.
+        Dirichlet data, and a closure's cubic damping. Neither holds a closure's noise. The row of a
+        multiplier's mode holds the equation that determines it, and its `tendency` is zero.
         """
         b, A, B = self.system.operators({**symbol_values(self), formula.TIME: time}).tensors
         return b, A, B.copy()
@@ -437,6 +439,13 @@ class ReducedModel:
     @cached_property
     def _start_values(self) -> dict[str, float]:
         return start_values(symbol_values(self), self.start)
+
+    def _moves_initial(self, changes: Iterable[str]) -> bool:
+        """Tell whether `initial` follows these symbols. Its multipliers may follow any."""
+        start = self._start
+        if start is None:
+            return False
+        return bool(self.system.algebraic.any()) or any(map(start.is_moved_by, changes))
 
     def _with_own_initial(self) -> "ReducedModel":
         """Return the model with the initial coefficients that suit its parameters and its rank."""

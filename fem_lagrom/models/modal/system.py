@@ -65,8 +65,7 @@ class ModalSystem(ModelSystem):
         """List the coefficients that the compiled loops work on, with the evolving ones first."""
         assert self.roles is not None
         entries = np.argsort(self.roles, kind="stable")
-        is_closed = self.correction is not None or self.limiter.size  # It may use any coefficient.
-        return entries if with_passive or is_closed else entries[self.roles[entries] != PASSIVE]
+        return entries if with_passive else entries[self.roles[entries] != PASSIVE]
 
     def among(self, entries: np.ndarray) -> Self:
         """Return the terms of only these coefficients, for packing. Noise and limiter keep all."""

@@ -74,6 +74,7 @@ class Norm:
         self._weight = weight
         self._data = data
         self.fields = [field.entries for field in field_entries(space)]
+        self._parts = [field.part for field in field_entries(space)]
 
     @classmethod
     def of(cls, data: Snapshots, weight: Any, span: Span | None = None) -> "Norm":
@@ -84,6 +85,7 @@ class Norm:
         norm = cls(data.space, weight, data)
         if data.equation is not None and (span is None or span.multipliers):
             norm.fields = list(evolving_entries(data.equation).values())
+            norm._parts = [part for part in norm._parts if not norm._is_multiplier(part)]
         return norm
 
     def duals(self, rows: np.ndarray) -> np.ndarray:
@@ -135,23 +137,20 @@ class Norm:
         least = max(_BESIDE_VARIATION * variation, _BESIDE_NORM * norms.max())
         for field in np.flatnonzero(norms > 0):
             entries = self.fields[field]
+            part = self._parts[field]
             state = states[whole[field].argmax()]
-            if self._is_multiplier(entries):
+            if self._is_multiplier(part):
                 is_round_off = self._is_idle(entries, state)
             else:
-                is_round_off = norms[field] <= least and self._is_round_off(entries, state)
+                is_round_off = norms[field] <= least and self._is_round_off(entries, part, state)
             if is_round_off:
                 whole[field] = 0.0
                 varying[field] = 0.0
         return whole, varying
 
-    def _part_of(self, field: slice) -> int:
-        """Return the part of the space that holds the `field`, which must be one of `fields`."""
-        return next(each.part for each in field_entries(self.space) if each.entries == field)
-
-    def _is_multiplier(self, field: slice) -> bool:
+    def _is_multiplier(self, part: int) -> bool:
         equation = None if self._data is None else self._data.equation
-        return bool(equation and equation.state[self._part_of(field)] in equation.multipliers)
+        return bool(equation and equation.state[part] in equation.multipliers)
 
     def _is_idle(self, field: slice, state: np.ndarray) -> bool:
         """Tell whether a multiplier is negligible in every equation, as in a pure shear flow."""
@@ -177,7 +176,7 @@ class Norm:
         terms[discrete.boundary.rows] = 0.0
         return terms
 
-    def _is_round_off(self, field: slice, state: np.ndarray) -> bool:
+    def _is_round_off(self, field: slice, part: int, state: np.ndarray) -> bool:
         """Tell whether a tiny `field` of the `state` is round-off, or has a small unit.
 
         It is round-off if that of the other fields, in its own equation, adds up to as much during
@@ -186,7 +185,7 @@ class Norm:
         comm = self.space.comm
         data = self._data
         if data is None or data.equation is None:
-            vector = state[part_slices(self.space)[self._part_of(field)]]
+            vector = state[part_slices(self.space)[part]]
             return largest(comm, state[field]) < _ROUND_OFF * largest(comm, vector)
         discrete = discretise(data.equation)
         nudge = _NUDGE * state * smooth_noise(self.space, np.random.default_rng(0))

@@ -77,7 +77,7 @@ class DataDrivenCorrection(Closure):
         self.ridge = None if ridge is None else positive("ridge", ridge, or_zero=True)
 
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
-        data = training.coefficients[:, : model.rank], training.residuals(model), training.weights
+        data = training.evolving_coefficients(model), training.residuals(model), training.weights
         candidates = [
             self._closed(model, constrained_fit(*data, ridge), ridge=ridge)
             for ridge in (_RIDGES if self.ridge is None else [self.ridge])

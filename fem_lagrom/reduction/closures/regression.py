@@ -42,7 +42,7 @@ class Regression(Closure):
     def _fit(self, model: ReducedModel, training: Training) -> ReducedModel:
         r = model.rank
         weights = training.weights
-        a = training.coefficients[:, :r]
+        a = training.evolving_coefficients(model)
         residuals = training.residuals(model)
         mean = weights @ a
         covariance = (a - mean).T * weights @ (a - mean)
@@ -73,4 +73,5 @@ def _errors_and_spreads(model: ReducedModel, run: TrainingRun, lead: float) -> n
     windows = np.column_stack([times[starts], times[starts + ahead]])
     guesses = forecast_coefficients(model, a[starts], windows)[:, -1]
     noisy = forecast_coefficients(model, a[starts], windows, noisy=True)[:, -1]
-    return np.nan_to_num(np.linalg.norm([a[starts + ahead] - guesses, noisy - guesses], axis=2))
+    gaps = np.array([a[starts + ahead] - guesses, noisy - guesses]) * ~model.system.algebraic
+    return np.nan_to_num(np.linalg.norm(gaps, axis=2))

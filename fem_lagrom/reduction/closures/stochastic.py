@@ -100,7 +100,7 @@ def _target_covariance(model: ReducedModel, training: Training) -> np.ndarray:
     That variance is put where it costs the least energy. For a vorticity those directions are the
     roughest modes, which then stretch particles apart as the discarded modes did.
     """
-    a = training.coefficients[:, : model.rank]
+    a = training.evolving_coefficients(model)
     energy = model.system.energy[1:, 1:]
     covariance = _covariance(a, training.weights)
     costs, directions = np.linalg.eigh(energy)
@@ -123,7 +123,8 @@ class _NoiseTuner:
     def __init__(self, model: ReducedModel, training: Training, renewal: float) -> None:
         self._training = training
         self._identity = np.eye(model.rank)
-        self._mean = training.weights @ training.coefficients[:, : model.rank]
+        self._evolving = ~model.system.algebraic
+        self._mean = training.weights @ training.evolving_coefficients(model)
         target = _target_covariance(model, training)
         self._colour = np.linalg.cholesky(target)
         self._whiten = np.linalg.inv(self._colour)
@@ -163,6 +164,7 @@ class _NoiseTuner:
     def update(self, runs: list[Trajectory], gain: float) -> None:
         """Take one step of the iteration, from an ensemble of the present closed model."""
         deviations = np.concatenate([run.coefficients for run in runs]) - self._mean
+        deviations *= self._evolving
         weights = np.tile(self._training.weights, len(runs)) / len(runs)
         self._match_mean_and_covariance(deviations, weights, gain)
         self._match_bursts([run.energy for run in runs], weights, gain)

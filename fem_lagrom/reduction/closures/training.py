@@ -136,6 +136,10 @@ class Training:
         energy = np.concatenate([run.energy for run in runs])
         self.energy, self.memory = mean_and_deviation(energy, self.weights), self.memory_of(energy)
 
+    def evolving_coefficients(self, model: ReducedModel) -> np.ndarray:
+        """The model's `coefficients`, with zeros for the multipliers, which no closure may use."""
+        return self.coefficients[:, : model.rank] * ~model.system.algebraic
+
     def memory_of(self, values: np.ndarray) -> float:
         """The memory of a series at these `times`, as a mean over the runs in which it varies."""
         pieces = np.split(values, np.cumsum([len(part.times) for part in self.parts])[:-1])

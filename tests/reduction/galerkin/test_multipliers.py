@@ -54,7 +54,9 @@ def test_a_pressure_follows_the_rate_of_unseen_dirichlet_data(tmp_path):
     assert model.runnable.dynamics.algebra.directions.size == 0  # The steps solve nothing.
 
     model = model.with_inputs(speed=fl.Table([0, 0.5, 1], [0, -1, 1])).with_parameters(friction=3)
-    states = map(basis.reconstruct, model.run([0, 0.25, 0.5, 0.75]).coefficients)
+    coefficients = model.run([0, 0.25, 0.5, 0.75]).coefficients
+    assert model.initial == pytest.approx(coefficients[0])
+    states = map(basis.reconstruct, coefficients)
     inlet = [state.subfunctions[1].dat.data_ro[:2].sum() for state in states]
     (x,) = fd.SpatialCoordinate(equation.mesh)
     shape = fd.Function(equation.space.sub(1).collapse()).interpolate(1 - x).dat.data_ro[:2].sum()

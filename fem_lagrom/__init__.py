@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fem_lagrom.fem.fields.output import plot
     from fem_lagrom.fem.meshes.gmsh import read_mesh
     from fem_lagrom.models.model import ReducedModel
+    from fem_lagrom.models.sweep import SweepRuns
     from fem_lagrom.models.trajectory import Trajectory
     from fem_lagrom.models.validity import LimitWarning
     from fem_lagrom.reduction.alpha import choose_alpha
@@ -76,6 +77,7 @@ _PUBLIC_NAMES = {
     "fem.fields.output": ["plot"],
     "fem.meshes.gmsh": ["read_mesh"],
     "models.model": ["ReducedModel"],
+    "models.sweep": ["SweepRuns"],
     "models.trajectory": ["Trajectory"],
     "models.validity": ["LimitWarning"],
     "reduction.alpha": ["choose_alpha"],

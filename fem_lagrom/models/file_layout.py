@@ -17,7 +17,7 @@ from fem_lagrom.models.dirichlet import DirichletConditions
 from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.term import TENSOR_NAMES, Term
 from fem_lagrom.models.noise import Noise
-from fem_lagrom.models.signals import Pace
+from fem_lagrom.models.signals import SignalPace
 from fem_lagrom.models.validity import Limits
 from fem_lagrom.models.variation import ParametricArray, Variation
 
@@ -177,7 +177,7 @@ def read_limits(file: StoredGroup, parameters: Collection[str]) -> Limits:
     group = file.group("limits")
     ranges = group.ranges(parameters)
     names = [name for name in ranges if f"paces/{name}" in group]
-    paces = {name: Pace(*group.array(f"paces/{name}", (2,)).tolist()) for name in names}
+    paces = {name: SignalPace(*group.array(f"paces/{name}", (2,)).tolist()) for name in names}
     limits = Limits(ranges, paces=paces, signals=read_signals(group))
     if "span" in group:
         first, last = group.array("span", (2,)).tolist()

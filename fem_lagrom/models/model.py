@@ -51,7 +51,7 @@ from fem_lagrom.models.trajectory import Trajectory, checked_times, end_of, memb
 from fem_lagrom.models.validity import ALL_TIMES, TRAINING, Limits, warn_of_limits
 
 if TYPE_CHECKING:
-    from fem_lagrom.models.sweep import Sweep
+    from fem_lagrom.models.sweep import SweepRuns
 
 INFERRED = "inferred"
 """The name in the `closure` of a model that was fitted to data, with no equation."""
@@ -261,7 +261,9 @@ class ReducedModel:
         warn_of_limits(run.doubts)
         return run
 
-    def sweep(self, parameters: Mapping[str, ArrayLike], times: ArrayLike | None = None) -> "Sweep":
+    def sweep(
+        self, parameters: Mapping[str, ArrayLike], times: ArrayLike | None = None
+    ) -> "SweepRuns":
         """Do as `run` does at many parameter values. `result[name]` has a row for each run.
 
         The `parameters` map names to lists of equal length, with one value for each run. If any

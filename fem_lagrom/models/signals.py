@@ -13,7 +13,7 @@ from fem_lagrom.core.formulas.table import Table
 _HISTORY_SAMPLES = 1025
 
 
-class Pace(NamedTuple):
+class SignalPace(NamedTuple):
     """How fast signals vary: they move up and down by at most `travel` in any `interval` of time.
 
     Unlike a slope, this is finite for a jump, and it grows with the frequency of an oscillation.
@@ -23,7 +23,7 @@ class Pace(NamedTuple):
     interval: float
 
     @classmethod
-    def of(cls, signals: Iterable[Table], interval: float) -> "Pace":
+    def of(cls, signals: Iterable[Table], interval: float) -> "SignalPace":
         """Measure the fastest of the signals."""
         return cls(max(_longest_travel(signal, interval) for signal in signals), interval)
 

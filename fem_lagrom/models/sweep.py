@@ -16,7 +16,7 @@ from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.models.model import ReducedModel, with_automatic_step
 from fem_lagrom.models.steady import require_converged, steady_states, steady_times
-from fem_lagrom.models.stepping.batch import Batch, can_be_batched
+from fem_lagrom.models.stepping.batch import ParameterBatch, can_be_batched
 from fem_lagrom.models.trajectory import checked_times
 from fem_lagrom.models.validity import LimitWarning
 
@@ -24,7 +24,7 @@ _FEWEST = 8  # A batch of fewer members does not pay.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Mapping[str, np.ndarray]):
+class SweepRuns(Mapping[str, np.ndarray]):
     """Runs at many parameter values. `sweep[name]` is that output, with one row for each run.
 
     An output has the shape (runs, times), or (runs,) for a steady model.
@@ -69,10 +69,12 @@ class Sweep(Mapping[str, np.ndarray]):
             text += f", {len(self.failures):,} failed"
         if doubted := sum(map(bool, self.doubts)):
             text += f", {doubted:,} untrusted: see its doubts"
-        return f"Sweep({text})"
+        return f"SweepRuns({text})"
 
 
-def swept(model: ReducedModel, values: Mapping[str, ArrayLike], times: ArrayLike | None) -> Sweep:
+def swept(
+    model: ReducedModel, values: Mapping[str, ArrayLike], times: ArrayLike | None
+) -> SweepRuns:
     """Do what `ReducedModel.sweep` does, but give no warning."""
     columns = _checked_columns(model, values)
     table = np.column_stack(list(columns.values()))
@@ -98,7 +100,7 @@ def swept(model: ReducedModel, values: Mapping[str, ArrayLike], times: ArrayLike
             doubts[k] = run.doubts
             if run.stop_time is not None:
                 failures[k] = f"{run.status} at t = {run.stop_time:g}"
-    return Sweep(model, columns, grid, coefficients, doubts, failures)
+    return SweepRuns(model, columns, grid, coefficients, doubts, failures)
 
 
 def _checked_columns(model: ReducedModel, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
@@ -134,7 +136,9 @@ def _batched_runs(
     times: np.ndarray,
 ) -> tuple[np.ndarray, list[str]]:
     """Return the coefficients (runs, times, r), and the doubts that all the runs share."""
-    batch = Batch(model.runnable, tuple(rows[0]), np.array([[*row.values()] for row in rows]))
+    batch = ParameterBatch(
+        model.runnable, tuple(rows[0]), np.array([[*row.values()] for row in rows])
+    )
     chosen = None
     if automatic := model._own_step:
         # The training state with the fastest rate hardly moves with the parameters.

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import StudyWarning
 from fem_lagrom.core.formulas.table import Table
-from fem_lagrom.models.signals import Pace, are_alike, part_of
+from fem_lagrom.models.signals import SignalPace, are_alike, part_of
 
 Ranges = dict[str, tuple[float, float]]
 """The lowest and the highest value of each parameter."""
@@ -45,7 +45,7 @@ class Limits:
     span: tuple[float, float] | None = None
     error: float | None = None
     measured_on: str = ""
-    paces: dict[str, Pace] = field(default_factory=dict)
+    paces: dict[str, SignalPace] = field(default_factory=dict)
     signals: dict[str, Table] = field(default_factory=dict)
 
     def ranges_only(self) -> "Limits":
@@ -84,7 +84,7 @@ class Limits:
         farthest = signal.values[np.abs(signal.values - np.mean(self.ranges[name])).argmax()]
         doubts = self.doubts_about_parameters({name: farthest})
         trained = self.paces[name]
-        travel = Pace.of([signal], trained.interval).travel
+        travel = SignalPace.of([signal], trained.interval).travel
         if not is_within((0.0, trained.travel), travel):
             doubts.append(
                 f"{name} varies faster than the signals that this model was trained on: by "

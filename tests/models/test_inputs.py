@@ -1,11 +1,16 @@
 """Inputs: signals that an equation names, and that its models can change."""
 
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner
+from helpers import TWO_RANKS, command
 
 import fem_lagrom as fl
 
@@ -66,9 +71,13 @@ def gap(ours, theirs):
     return np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
 
 
+def rod_mesh():
+    return fd.UnitIntervalMesh(16)
+
+
 @pytest.fixture(scope="module")
 def mesh():
-    return fd.UnitIntervalMesh(16)
+    return rod_mesh()
 
 
 @pytest.fixture(scope="module")
@@ -108,6 +117,83 @@ def test_a_reduced_model_is_right_under_a_signal_that_it_never_saw(rod, tmp_path
     run.save(tmp_path / "run.h5")
     loaded = fl.Trajectory.load(tmp_path / "run.h5", rod.model)
     np.testing.assert_array_equal(loaded.outputs["power"], run.outputs["power"])
+
+
+ASKING = """
+import sys, warnings
+sys.modules.update(dict.fromkeys(["firedrake", "ufl", "petsc4py", "mpi4py"]))  # They cannot load.
+warnings.simplefilter("error", UserWarning)
+import numpy as np
+import fem_lagrom as fl
+
+times = np.linspace(0, 2, 41)
+table = fl.Table([0, 0.31, 0.31, 0.93, 1.6], [0.5, 0.5, 2.8, 2.0, 0.2])
+model = fl.ReducedModel.load("rod.h5")
+run = model.with_inputs(flux=table).with_parameters(k=0.47).run(times)
+sweep = model.sweep({"k": np.linspace(0.1, 1, 12)}, times)
+samples = run.sample("u", [[0.25], [0.5]])
+np.savez("answers", run=run.outputs["sensor"], u=samples, **sweep)
+"""
+
+
+def test_a_saved_model_answers_questions_without_firedrake(rod, tmp_path, environment):
+    rod.save(tmp_path / "rod.h5")
+    subprocess.run([sys.executable, "-c", ASKING], cwd=tmp_path, env=environment, check=True)
+    answers = np.load(tmp_path / "answers.npz")
+    assert gap(answers["run"], exact_rod(0.47, PULSE, 0.8, TIMES)[1]) < 0.01
+    for x, values in zip((0.25, 0.5), answers["u"].T, strict=True):
+        assert gap(values, exact_rod(0.47, PULSE, x, TIMES)[1]) < 0.01
+    for k, heat, far in zip(
+        np.linspace(0.1, 1, 12), answers["heat"], answers["sensor"], strict=True
+    ):
+        assert gap(heat, TIMES) < 0.01
+        assert gap(far, exact_rod(k, Rod.inputs["flux"], 0.8, TIMES)[1]) < 0.01
+
+
+def test_a_linear_model_is_as_accurate_under_a_very_weak_signal(rod):
+    weak = fl.Table(PULSE.points, 1e-4 * PULSE.values)
+    sensor = rod.model.with_inputs(flux=weak).run(TIMES).outputs["sensor"]
+    assert gap(sensor, exact_rod(0.3, weak, 0.8, TIMES)[1]) < 0.01
+
+
+def test_a_case_gives_the_range_of_an_input_on_two_ranks(tmp_path, environment):
+    (tmp_path / "rod.toml").write_text(
+        f"equation.name = '{Path(__file__)}:Rod'\n"
+        f"mesh.builder = '{Path(__file__)}:rod_mesh'\n"
+        "snapshots = {start = 0.5, stop = 2, count = 31}\n"
+        "reduce = {inputs = {flux = [0, 3]}, budget = 4}\n"
+    )
+    arguments = "reduce", tmp_path / "rod.toml", "--out", tmp_path / "rod.h5"
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}  # This file imports the tests' helpers.
+    result = command(*arguments, prefix=TWO_RANKS, env=environment | paths)
+    assert result.returncode == 0, result.stderr
+    run = fl.ReducedModel.load(tmp_path / "rod.h5").with_inputs(flux=PULSE).run(TIMES)
+    assert not run.doubts  # It starts at 0, though the case's times begin later.
+    assert gap(run.outputs["sensor"], exact_rod(0.3, PULSE, 0.8, TIMES)[1]) < 0.01
+
+
+def test_a_multiplier_follows_the_new_signal(mesh):
+    class Supplied(Rod):
+        """The multiplier w = u + flux acts on nothing, so it is found only at the output times."""
+
+        state = ("u", "w")
+        multipliers = ("w",)
+
+        def function_space(self):
+            return super().function_space() * super().function_space()
+
+        def rhs(self, fields, tests):
+            return super().rhs(fields, tests) + (fields.u + self.flux - fields.w) * tests.w * dx
+
+        def outputs(self, fields):
+            return {"total": fields.w * dx}
+
+    model = fl.reduce(
+        Supplied(mesh), TIMES, inputs={"flux": (0, 3)}, budget=3, progress=False
+    ).model
+    model.run(TIMES)
+    total = model.with_inputs(flux=PULSE).run(TIMES).outputs["total"]
+    assert gap(total, exact_rod(0.3, PULSE, 0, TIMES)[0] + PULSE(TIMES)) < 0.01
 
 
 def test_steps_land_on_a_brief_pulse_of_a_new_signal(rod):

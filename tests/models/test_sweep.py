@@ -13,7 +13,9 @@ from fem_lagrom.models.modal.rule import Rule
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import with_automatic_step, with_start
+from fem_lagrom.models.outputs import ModelOutputs, PointSum
 from fem_lagrom.models.start import Start
+from fem_lagrom.models.steady import TrainingSolutions
 from fem_lagrom.models.validity import Limits
 from fem_lagrom.models.variation import ParametricArray, Variation
 
@@ -72,6 +74,23 @@ def test_a_sweep_equals_the_loop(kind, monkeypatch):
         monkeypatch.delattr(fl.ReducedModel, "run")  # No member may take the slow way.
     sweep = model.sweep(values, TIMES[2:])
     np.testing.assert_allclose(sweep.coefficients, [run.coefficients for run in runs], atol=1e-10)
+
+
+def test_a_steady_sweep_takes_no_times_and_gives_one_number_for_each_run():
+    """0 = -k a + 1, with the output k a^2, which is 1 / k."""
+    term = Term("k", np.zeros(1), -np.eye(1), np.zeros((1, 1, 1)))
+    terms = term, replace(Term.zero(1), constant=np.ones(1))
+    system = ModalSystem(terms=terms, mass=np.eye(1), energy=np.eye(2), scale=1.0)
+    value = ParametricArray(("1",), np.array([0.0, 1.0]).reshape(1, 1, 1, 2))
+    square = PointSum((), ("k * _j0 ** 2",), value, np.empty((0, 1)), np.ones(1))
+    model = replace(
+        fl.ReducedModel(system, {"k": 1.0}, 1.0, np.ones(1), 0.0),
+        _solutions=TrainingSolutions(("k",), np.ones((1, 1)), np.ones((1, 1))),
+        _outputs=ModelOutputs({"power": (square,)}),
+    )
+    np.testing.assert_allclose(model.sweep({"k": [0.5, 2, 4]})["power"], [2, 0.5, 0.25])
+    with pytest.raises(fl.InputError, match="takes no times"):
+        model.sweep({"k": [1]}, TIMES)
 
 
 def test_a_sweep_marks_each_run_that_fails_or_leaves_the_limits():

@@ -39,7 +39,7 @@ def can_be_batched(system: ModelSystem, names: Collection[str]) -> bool:
     return timing.isdisjoint(names) and system.variation.symbols.isdisjoint(names)
 
 
-class Batch:
+class ParameterBatch:
     """The members of a sweep of the model `runnable`: one for each row of `values` (n, names)."""
 
     def __init__(self, runnable: Runnable, names: tuple[str, ...], values: np.ndarray) -> None:

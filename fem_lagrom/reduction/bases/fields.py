@@ -16,6 +16,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import anywhere, parts_of
@@ -114,9 +115,12 @@ class FieldBases:
         weights = run_weights(self._fields.run_squares @ (is_own / divisors**2), self._rows)
         values = self._data.states.values * by_entry(space, is_own / divisors)
         # A steady solution needs one mode, unless the offset alone can meet its Dirichlet data.
-        # With no offset, a steady linear model stays accurate however small its load is.
-        wants_mean = self._fields.has_offset if self._discrete.statement.steady else True
-        centred = (wants_mean and self._fields.changes) or self._discrete.needs_lifting
+        # With no offset, a linear model stays accurate however small its load or its input is.
+        is_driven = any(run.inputs != self._runs[0].inputs for run in self._runs)
+        is_loaded = is_driven or self._discrete.statement.steady
+        wants_mean = self._fields.has_offset if is_loaded else True
+        needs_offset = self._discrete.needs_lifting and not (is_driven and self._can_rest())
+        centred = (wants_mean and self._fields.changes) or needs_offset
         has_level = by_entry(space, self._fields.varies & centred)
         level = has_level * self._fields.norm.level(weights @ values)
         values -= level
@@ -124,6 +128,16 @@ class FieldBases:
         restore = by_entry(space, divisors)
         offset = (level + modes.offset) * restore
         return modes._replace(offset=offset, vectors=modes.vectors * restore)
+
+    def _can_rest(self) -> bool:
+        """Tell whether the zero state meets all the conditions while the inputs are zero."""
+        discrete = self._discrete
+        values = discrete.parameters | dict.fromkeys(self._runs[0].inputs, 0.0)
+        values[formula.TIME] = self._data.times
+        terms = discrete.boundary.terms.items()
+        has_data = any(np.any(formula.evaluate(text, values)) and row.any() for text, row in terms)
+        has_source = any(piece.degree == 0 for piece in discrete.constraints)
+        return not (anywhere(discrete.comm, has_data) or has_source)
 
     def _shared_modes(self, product: InnerProduct, rank: int) -> _Modes:
         """Fit one POD to the snapshots of all the fields, and give its modes to every field."""

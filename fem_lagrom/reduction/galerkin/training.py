@@ -16,7 +16,7 @@ from fem_lagrom.core.formulas.table import Table
 from fem_lagrom.equation.equation import Equation
 from fem_lagrom.fem.arrays import summed
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
-from fem_lagrom.models.signals import Pace, are_alike, part_of
+from fem_lagrom.models.signals import SignalPace, are_alike, part_of
 from fem_lagrom.models.validity import Limits, Ranges
 from fem_lagrom.reduction.bases.basis import Basis
 from fem_lagrom.reduction.bases.norm import Norm, evolving_entries
@@ -106,7 +106,7 @@ def with_trained_signals(limits: Limits, basis: Basis, equation: Equation) -> Li
         seen = [part_of(run.parameters[name], *run.times[[0, -1]]) for run in runs]
         values = np.concatenate([signal.values for signal in seen])
         ranges[name] = float(values.min()), float(values.max())
-        paces[name] = Pace.of(seen, _usual_gap(basis.times))
+        paces[name] = SignalPace.of(seen, _usual_gap(basis.times))
     return replace(limits, ranges=ranges, paces=paces, signals=fixed)
 
 

@@ -14,7 +14,7 @@ from fem_lagrom.core.checks import InputError, finite, unknown
 from fem_lagrom.core.formulas.table import SymbolValues, Table, symbol_values
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.equation.equation import Equation, discretise
-from fem_lagrom.models.signals import Pace
+from fem_lagrom.models.signals import SignalPace
 from fem_lagrom.models.validity import Limits, Ranges
 from fem_lagrom.reduction.galerkin.training import checked_pair, checked_ranges
 from fem_lagrom.reduction.search.random_signals import random_signal, slot_edges
@@ -79,7 +79,7 @@ class ParameterBox:
         ranges = {name: (value, value) for name, value in fixed.items() if name not in signals}
         # The fastest signal in training crosses the whole range within one slot.
         paces = {
-            name: Pace(high - low, float(np.diff(slot_edges(self.times)).mean()))
+            name: SignalPace(high - low, float(np.diff(slot_edges(self.times)).mean()))
             for name, (low, high) in self.input_bounds.items()
         }
         return Limits(ranges | self.bounds | self.input_bounds, paces=paces, signals=signals)

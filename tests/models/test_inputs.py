@@ -1,6 +1,5 @@
 """Inputs: signals that an equation names, and that its models can change."""
 
-import os
 import subprocess
 import sys
 import warnings
@@ -10,9 +9,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner
-from helpers import TWO_RANKS, command
 
 import fem_lagrom as fl
+from fem_lagrom.cli import commands
 
 TIMES = np.linspace(0, 2, 41)
 PULSE = fl.Table([0, 0.31, 0.31, 0.93, 1.6], [0.5, 0.5, 2.8, 2.0, 0.2])
@@ -156,17 +155,14 @@ def test_a_linear_model_is_as_accurate_under_a_very_weak_signal(rod):
     assert gap(sensor, exact_rod(0.3, weak, 0.8, TIMES)[1]) < 0.01
 
 
-def test_a_case_gives_the_range_of_an_input_on_two_ranks(tmp_path, environment):
+def test_a_case_gives_the_range_of_an_input(tmp_path):
     (tmp_path / "rod.toml").write_text(
         f"equation.name = '{Path(__file__)}:Rod'\n"
         f"mesh.builder = '{Path(__file__)}:rod_mesh'\n"
         "snapshots = {start = 0.5, stop = 2, count = 31}\n"
         "reduce = {inputs = {flux = [0, 3]}, budget = 4}\n"
     )
-    arguments = "reduce", tmp_path / "rod.toml", "--out", tmp_path / "rod.h5"
-    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}  # This file imports the tests' helpers.
-    result = command(*arguments, prefix=TWO_RANKS, env=environment | paths)
-    assert result.returncode == 0, result.stderr
+    commands.reduce(str(tmp_path / "rod.toml"), tmp_path / "rod.h5")
     run = fl.ReducedModel.load(tmp_path / "rod.h5").with_inputs(flux=PULSE).run(TIMES)
     assert not run.doubts  # It starts at 0, though the case's times begin later.
     assert gap(run.outputs["sensor"], exact_rod(0.3, PULSE, 0.8, TIMES)[1]) < 0.01

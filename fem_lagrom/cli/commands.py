@@ -90,7 +90,7 @@ def reduce(
             claim = on_root(problem.comm, lambda: stack.enter_context(outputs))
             result = stored.run(overwrite, claim.write)
         folder = stored.folder.path
-        say(f"{result}\n\nWrote '{out}'. Its basis, evidence and full runs are in '{folder}'.")
+        say(f"{result}\n\nWrote '{out}'. Its basis, evidence and any runs are in '{folder}'.")
     if not stored.meets_tolerance:
         raise typer.Exit(_OUTSIDE_TOLERANCE)
 

@@ -6,6 +6,7 @@ boundary data gradually. F and its Jacobian are Firedrake's own assemblies, whic
 parameters' Constants, so one solver serves many parameter values.
 """
 
+from functools import cache
 from time import perf_counter
 
 import numpy as np
@@ -57,15 +58,23 @@ class SteadySolver:
     def run(self, guess: np.ndarray) -> Snapshots:
         """Return the solution that is found from the `guess` (owned,), as one snapshot."""
         began = perf_counter()
+        first_residual = cache(lambda: self._residual(guess))
+
+        def solve(share: float, state: np.ndarray) -> np.ndarray | None:
+            target = 0.0 if share == 1 else (1 - share) * first_residual()
+            return self.newton(state, is_final=share == 1, target=target)
+
+        return self.snapshots_of(solution_by_continuation(solve, guess), perf_counter() - began)
+
+    def snapshots_of(self, state: np.ndarray | None, seconds: float) -> Snapshots:
+        """Return the run that has this solution, or raise an error if there is none."""
         discrete = self.discrete
-        with np.errstate(all="ignore"):
-            state = self._solution(guess)
         if state is None:
             raise DivergenceError(
                 f"Newton's method finds no solution of {type(self._equation).__name__}"
                 f"{parameters_text(self._equation.parameters)}, even by continuation. It may have "
                 "none at these values. If it has, start nearer to it: define initial_state, or "
-                "call run(initial=...) with the solution at nearby values."
+                "give run(initial=...) a nearby solution. In reduce, narrow the ranges."
             )
         require_no_net_flux(discrete, self._solvers.gauges, state, self._load)
         for constant, integral in self._solvers.gauges:  # The guess may have had a mean.
@@ -73,23 +82,18 @@ class SteadySolver:
             state -= total / volume * constant
         series = FieldSeries(discrete.space, state[None], "state")
         snapshots = Snapshots(series, [0.0], equation=self._equation)
-        snapshots.seconds = perf_counter() - began
+        snapshots.seconds = seconds
         return snapshots
 
-    def _solution(self, guess: np.ndarray) -> np.ndarray | None:
+    @np.errstate(all="ignore")
+    def newton(
+        self, guess: np.ndarray, is_final: bool, target: np.ndarray | float = 0.0
+    ) -> np.ndarray | None:
+        """Solve F(x) = target, only roughly unless it `is_final`. Return None if that fails."""
         if self._is_linear:  # From zero, no guess adds its own round-off.
             zero = np.zeros_like(guess)
-            return self._correction(zero, self._residual(zero))
-        first_residual = self._residual(guess)
-
-        def solve(share: float, state: np.ndarray) -> np.ndarray | None:
-            tolerance = _TOLERANCE if share == 1 else _ON_THE_WAY
-            return self._newton(state, (1 - share) * first_residual, tolerance)
-
-        return solution_by_continuation(solve, guess)
-
-    def _newton(self, guess: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray | None:
-        """Solve F(x) = target, or return None as soon as the corrections grow."""
+            return self._correction(zero, self._residual(zero) - target)
+        tolerance = _TOLERANCE if is_final else _ON_THE_WAY
         state = guess
         last_length = np.inf
         for iteration in range(_MOST_ITERATIONS):

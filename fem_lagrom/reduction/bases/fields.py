@@ -88,7 +88,7 @@ class FieldBases:
         if not any(len(each.vectors) for each in found):
             raise InputError(
                 "The solution is zero, or does not change, so there is nothing to reduce. Check "
-                "the initial state, the forcing and the times."
+                "the initial state, the forcing, the times and the ranges of the parameters."
             )
         # Each further mode goes to the field that has the largest remaining error.
         order = np.argsort(-np.concatenate([each.missed for each in found]), kind="stable")[:rank]

@@ -158,7 +158,8 @@ class Reduction:
         least = min(score.error for score in self._evidence.training + self._evidence.checks)
         most = min(max(self.error, self.tolerance), 10.0)
         by_rank.set(yscale="log", ylabel="relative error")
-        by_rank.set_ylim(max(min(least, self.tolerance) / 30, self.tolerance / 1e4), 30 * most)
+        lowest = min(self.tolerance / 1e4, self.error / 30 or np.inf)  # A model may be exact.
+        by_rank.set_ylim(max(min(least, self.tolerance) / 30, lowest), 30 * most)
         by_rank.yaxis.set_major_formatter(ticker.FuncFormatter(lambda error, _: percent(error)))
         for axes in (by_rank, by_run, by_time):
             label = "tolerance" if axes is by_run else None

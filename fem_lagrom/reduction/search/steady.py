@@ -6,13 +6,16 @@ checks lie where the model differs most from a larger one, among hundreds of val
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from fem_lagrom.core.checks import InputError, count
+from fem_lagrom.core.continuation import solution_by_continuation
 from fem_lagrom.equation.equation import Equation, initial_function, temporary_parameters
 from fem_lagrom.fem.arrays import Space, summed, values_of
 from fem_lagrom.models.steady import nearest_row, steady_states
@@ -24,6 +27,7 @@ from fem_lagrom.reduction.search.ranges import ParameterBox, Values, gaps_betwee
 from fem_lagrom.reduction.search.runs import FullRuns
 from fem_lagrom.simulation.model import steady_solver
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
+from fem_lagrom.simulation.steady import SteadySolver
 
 _KNOWN = 0.1  # A solution is not new if the earlier ones miss this fraction of the tolerance.
 _BEYOND_FACES = 0.1  # Candidates fill a box that is this much wider, and are moved onto its faces.
@@ -66,26 +70,46 @@ class SteadyRuns(FullRuns):
 
     def run(self, values: Values) -> Snapshots:
         point = self.ranges.point_of(values)
-        with temporary_parameters(self.equation, values):
-            if not self._solver.is_current:
-                self._solver = steady_solver(self._full)
+        began = perf_counter()
+        state = self._from_nearest(point, values) if self._solved else None
+        with self._solver_at(values) as solver:
             if self._solved:
-                guess = self._solved[nearest_row(np.array(self._points), point)].states.values[0]
+                run = solver.snapshots_of(state, perf_counter() - began)
             else:
-                guess = values_of(initial_function(self.equation))
-            run = self._solver.run(guess)
-            measure_outputs(run, self._solver.discrete)
+                run = solver.run(values_of(initial_function(self.equation)))
+            measure_outputs(run, solver.discrete)
         self._apply_floors(run)
         self._solved.append(run)
         self._points.append(point)
         self.used += 1
         return run
 
+    @contextmanager
+    def _solver_at(self, values: Values) -> Iterator[SteadySolver]:
+        with temporary_parameters(self.equation, values):
+            if not self._solver.is_current:
+                self._solver = steady_solver(self._full)
+            yield self._solver
+
+    def _from_nearest(self, point: np.ndarray, values: Values) -> np.ndarray | None:
+        """Solve from the nearest solution. If that fails, move its values here in steps."""
+        nearest = nearest_row(np.array(self._points), point)
+
+        def solve(share: float, guess: np.ndarray) -> np.ndarray | None:
+            on_the_way = self.ranges.at((1 - share) * self._points[nearest] + share * point)
+            with self._solver_at(values if share == 1 else on_the_way) as solver:
+                return solver.newton(guess, is_final=share == 1)
+
+        return solution_by_continuation(solve, self._solved[nearest].states.values[0])
+
     def first_runs(self, most: int, tolerance: float, max_rank: int) -> list[Snapshots]:
-        """Solve at the centre, then ever farthest from all runs, until several add nothing new."""
+        """Solve ever farthest from all earlier runs, until several in a row add nothing new.
+
+        The first has the equation's own values, for which its first guess was presumably made.
+        """
         ranges = self.ranges
         points = _candidates(ranges, seed=0)
-        point = np.full(len(ranges), 0.5)
+        point = ranges.point_of(ranges.defaults)
         gaps = np.full(len(points), np.inf)
         known = _KnownSolutions(self.equation.space)
         idle = 0

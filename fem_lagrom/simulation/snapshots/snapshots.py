@@ -253,6 +253,8 @@ class Snapshots:
 
     def __repr__(self) -> str:
         span = f"{len(self)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
+        if self.equation is not None and self.equation.steady and len(self) == 1:
+            span = "steady"
         ftle = "" if self.ftle is None else f", {self.ftle.space.dim():,} seeds"
         return f"Snapshots({span}, {self.space.dim():,} unknowns{ftle})"
 

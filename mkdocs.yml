@@ -35,6 +35,7 @@ nav:
       - Reduce an equation in one call: reduce.md
       - Add your own equation: equations.md
       - Ask a model questions: outputs.md
+      - Steady problems: steady.md
       - The full model: full_model.md
       - Use a coarse mesh as a model: coarse.md
       - Run a study: cases.md

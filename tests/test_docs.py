@@ -34,6 +34,14 @@ def test_tutorial():
     assert names["run"].energy == pytest.approx(names["snapshots"].energy, rel=0.1)
 
 
+def test_the_page_on_steady_problems():
+    names = {}
+    exec("\n".join(blocks("docs/steady.md", "python")), names)
+    assert names["result"].meets_tolerance
+    assert names["run"].outputs["mean"] == pytest.approx(names["full"].outputs["mean"], rel=1e-3)
+    assert names["means"].shape == (1000,)
+
+
 def test_the_page_on_snapshots():
     names = {}
     exec("\n".join(blocks("docs/snapshots.md", "python")), names)

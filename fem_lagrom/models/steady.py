@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import h5py
 import numpy as np
@@ -19,6 +20,7 @@ from fem_lagrom.core.continuation import solution_by_continuation
 from fem_lagrom.core.parameters import parameters_text
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.modal.algebraic import COUPLED
+from fem_lagrom.models.modal.packing import place_of_free_parameters
 from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.stepping.dynamics import Dynamics
 from fem_lagrom.models.variation import factors_of
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from fem_lagrom.models.model import ReducedModel
 
 _MOST_ENTRIES = 2**18  # Linear systems are solved in blocks of this size, which stay in the cache.
+_PACKED = WeakKeyDictionary[ModalSystem, Dynamics]()
 
 
 def steady_times(times: object, is_steady: bool, call: str) -> Any:
@@ -97,7 +100,6 @@ def steady_states(model: "ReducedModel", values: Mapping[str, np.ndarray]) -> np
     assert isinstance(system, ModalSystem) and model._solutions
     states = np.empty((max(map(len, values.values()), default=1), model.rank))
     if not _is_linear(system):
-        system = replace(system, roles=np.full(model.rank, COUPLED))
         for row, state in enumerate(states):
             state[:] = _newton_solution(system, model._solutions, _values_in(row, model, values))
         return states
@@ -144,12 +146,29 @@ def _newton_solution(
 
     def solve(share: float, guess: np.ndarray) -> np.ndarray | None:
         on_the_way = {n: (1 - share) * value + share * parameters[n] for n, value in origin.items()}
-        values = parameters | on_the_way
-        (state,) = Dynamics(system.at(values), values).imposed(np.zeros(1), guess[None])
+        (state,) = _packed(system, parameters | on_the_way).imposed(np.zeros(1), guess[None])
         return state if np.isfinite(state).all() else None
 
     solution = solution_by_continuation(solve, first)
     return np.full(system.rank, np.nan) if solution is None else solution
+
+
+def _packed(system: ModalSystem, parameters: dict[str, float]) -> Dynamics:
+    """Return the equations with every coefficient algebraic, at these `parameters`.
+
+    Packing takes longer than solving, so it is repeated only if the arrays change.
+    """
+    roles = np.full(system.rank, COUPLED)
+    if set(system.variation.arrays) - {"mass", "energy"}:
+        return Dynamics(replace(system.at(parameters), roles=roles), parameters)
+    names = sorted(parameters)
+    if system not in _PACKED:
+        dynamics = Dynamics(replace(system, roles=roles), parameters)
+        _PACKED[system] = dynamics.with_free_parameters(names)
+    packed = _PACKED[system]
+    assert packed.taped
+    values = np.array([parameters[name] for name in names])
+    return packed.with_memory(place_of_free_parameters(packed.taped), values)
 
 
 class _LinearSystems:

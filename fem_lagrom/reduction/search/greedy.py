@@ -42,7 +42,7 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.transport.diagnostics import Diagnostic
 
 _LEAST_TOLERANCE = 1e-6  # The method of snapshots resolves no more in double precision.
-_POINTS_PER_PARAMETER = 6  # The error indicator is evaluated at so many points for each check.
+_INDICATED_POINTS = (6, 12, 18)  # Those for each check: with one parameter, with two, with more.
 _RANDOM_CANDIDATES = 4  # Of this many random points, the one farthest from all runs is checked.
 
 
@@ -272,7 +272,7 @@ class _Greedy:
         indicator = cache(lambda k: self._error_indicator(fit, ranges.at(points[k])))
         while True:
             gaps = gaps_between(points, taken)
-            farthest = np.argsort(-gaps, kind="stable")[: _POINTS_PER_PARAMETER * len(ranges)]
+            farthest = np.argsort(-gaps, kind="stable")[: _INDICATED_POINTS[: len(ranges)][-1]]
             yield points[max(farthest, key=lambda k: indicator(k) * gaps[k])]
 
     def _error_indicator(self, fit: Fit, values: Values) -> float:

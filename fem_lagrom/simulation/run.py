@@ -14,6 +14,7 @@ from fem_lagrom.core.parallel.ranks import deferred_interrupts, together
 from fem_lagrom.core.precision import allows_single
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.equation.discretisation import Discretisation
+from fem_lagrom.fem.arrays import part_slices
 from fem_lagrom.models.stepping.step_control import StepControl
 from fem_lagrom.simulation.compiled import CompiledStepper, checked_program
 from fem_lagrom.simulation.exponential import exponential_solution, may_be_exponential
@@ -93,7 +94,34 @@ class Simulator:
             seconds = 0.0
             recorder.record(start, state, lambda _: state)
         seconds = _step_until_full(guard, position, seconds, recorder, journal, start, progress)
+        self._correct_pressures(name, recorder, start, NEGLIGIBLE * span)
         return recorder.snapshots(seconds)
+
+    def _correct_pressures(self, name: str, recorder: Recorder, start: float, h: float) -> None:
+        """Give each snapshot the pressure of its own velocity.
+
+        The steps leave such a multiplier at a lower order, and no tolerance bounds its error. An
+        Euler step of the negligible length h finds it, with the forcing of just before the time.
+        """
+        discrete = self.discrete
+        if not discrete.multiplier_parts or not discrete.has_steady_linear_constraints:
+            return
+        is_pressure = ~discrete.evolving
+        determined = discrete.derived(Discretisation.determined_multipliers)
+        if len(determined) == len(discrete.multiplier_parts):
+            return
+        for part in determined:
+            is_pressure[part_slices(discrete.space)[part]] = False
+        states = recorder.series["state"].values
+        boundary = discrete.boundary
+        solver = self.scheme(name).euler_solver(h, states[-1], recorder.times[-1])
+        for state, time in zip(states, recorder.times, strict=True):
+            if time > start:
+                change = None
+                if boundary.is_unsteady:
+                    change = state[boundary.rows] - boundary(time - h)
+                load = h * discrete.load(state, time - h).array * discrete.evolving
+                state += solver.solve(load, change) * is_pressure
 
     def _without_steps(
         self, name: str, recorder: Recorder, state: np.ndarray, start: float

@@ -140,7 +140,10 @@ def require_no_net_flux(
     for gauge in gauges:
         rows = load(on_boundary) * gauge.constant
         net, gross = summed(discrete.comm, np.array([rows.sum(), np.abs(rows).sum()]))
-        if abs(net) > 0.05 * gross:
+        # Data along a wall give only round-off in every row. Rough data of their size do not.
+        rough = load(on_boundary * np.random.default_rng(0).uniform(size=len(state)))
+        round_off = 1e-10 * norm(discrete.comm, rough * gauge.constant)
+        if abs(net) > 0.05 * gross + round_off:
             when = "" if time is None else f" at t = {time:g}"
             raise InputError(
                 f"The constraints cannot be met{when}: the boundary data and sources add up to a "

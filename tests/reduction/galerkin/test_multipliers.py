@@ -46,6 +46,8 @@ def test_a_pressure_follows_the_rate_of_unseen_dirichlet_data(tmp_path):
     """The pressure is (u' + friction u^2) (1 - x). Where u' jumps, it is the one before."""
     equation = Piston(fd.UnitIntervalMesh(4))
     run = fl.FullOrderModel(equation).run(TIMES)
+    (x,) = fd.SpatialCoordinate(equation.mesh)
+    assert relative_error(fd.Constant(2 + 0.6**2) * (1 - x), run[3].subfunctions[1]) < 1e-6
     FieldBases([run]).fit("separate", fl.L2Product(), 9).save(tmp_path / "basis.h5")
     basis = fl.Basis.load(tmp_path / "basis.h5", equation)
     assert basis.missing_parts == []
@@ -57,15 +59,26 @@ def test_a_pressure_follows_the_rate_of_unseen_dirichlet_data(tmp_path):
     coefficients = model.run([0, 0.25, 0.5, 0.75]).coefficients
     assert model.initial == pytest.approx(coefficients[0])
     states = map(basis.reconstruct, coefficients)
-    inlet = [state.subfunctions[1].dat.data_ro[:2].sum() for state in states]
-    (x,) = fd.SpatialCoordinate(equation.mesh)
-    shape = fd.Function(equation.space.sub(1).collapse()).interpolate(1 - x).dat.data_ro[:2].sum()
-    assert np.divide(inlet, shape) == pytest.approx([-2, -1.25, 1, 4], rel=1e-5)
+    for state, inlet in zip(states, [-2, -1.25, 1, 4], strict=True):
+        assert relative_error(fd.Constant(inlet) * (1 - x), state.subfunctions[1]) < 1e-5
     assert fl.verify_operators(equation, basis) < 1e-9
 
     plain = fl.POD().fit(run)
     assert plain.missing_parts == [1]
     assert np.isnan(plain.reconstruct(plain.coefficients[3]).subfunctions[1].dat.data_ro).all()
+
+
+def test_a_pressure_that_is_only_round_off_gets_no_modes():
+    equation = Piston(fd.UnitIntervalMesh(4))
+    states = [fd.Function(equation.space) for _ in TIMES]
+    noise = np.random.default_rng(0).normal(size=(len(TIMES), 8))
+    for size, count in ((1e-10, 0), (1e-3, 8)):
+        for state, time, pressure in zip(states, TIMES, size * noise, strict=True):
+            for part, values in zip(state.dat, (1 + time, pressure, np.exp(-time)), strict=True):
+                part.data[:] = values
+        run = fl.Snapshots(states, TIMES, equation=equation)
+        basis = FieldBases([run]).fit("separate", fl.L2Product(), 20)
+        assert len(basis) == 2 + count
 
 
 class Richards(fl.Equation):

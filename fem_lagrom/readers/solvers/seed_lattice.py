@@ -42,7 +42,7 @@ def seed_lattice(cells: CellMesh, divisions: int) -> SeedLattice:
         shortest = np.linalg.norm(points[first] - points[second], axis=1)[first != second].min()
         images = first_images(points, np.array(cells.domain.periods[: cells.axes]), shortest / 100)
         links = csr_array((links.data, [images[each] for each in links.nonzero()]), links.shape)
-        links = links[images].sign()
+        links = links[images]
     parts = fine.sub_cells()
     simplices = simplices_of(cells.shape, numbers[:, parts].reshape(-1, parts.shape[1]))
     return SeedLattice(points, (firsts // len(fine.nodes)).astype(np.int32), links, simplices)

@@ -3,13 +3,14 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem_lagrom.core.formulas.formula import TIME
+from fem_lagrom.core.formulas.formula import TIME, is_unsteady
 from fem_lagrom.core.formulas.table import symbol_values
 from fem_lagrom.core.storage.files import open_hdf5
 from fem_lagrom.core.times import require_inside
@@ -22,13 +23,28 @@ from fem_lagrom.readers.solvers.seed_lattice import SeedLattice, seed_lattice
 from fem_lagrom.transport.flows.mesh_flow import MeshFlow
 from fem_lagrom.transport.flows.modal_frames import ModeFrames, ReducedFrames
 from fem_lagrom.transport.flows.tracker import Tracker
+from fem_lagrom.transport.seeds import Placement, Seeds
 from fem_lagrom.transport.windows import Window, extent_of
 
 _STORED_STATES = 201
+_FEW_MODES = 100
+_MOST_BYTES = 2**28
 
 
 class _ModelTracker(Tracker):
     """It places its seeds as the tracker of a Firedrake space does, so that both give one field."""
+
+    @cached_property
+    def _seeds(self) -> dict[int | None, Seeds]:
+        return {}
+
+    def seeds(self, placement: Placement) -> Seeds:
+        """Return the seeds. They are kept, since making them takes longer than a window does."""
+        if placement.mesh is not None or placement.region is not None:
+            return super().seeds(placement)
+        if placement.resolution not in self._seeds:
+            self._seeds[placement.resolution] = super().seeds(placement)
+        return self._seeds[placement.resolution]
 
     def _seeds_on(self, resolution: int | None) -> tuple[SeedLattice, Particles]:
         nodes = seed_lattice(self.cells, resolution or self.degree + 1)
@@ -50,6 +66,19 @@ class _FieldFrames(ModeFrames):
         return self
 
 
+def _mode_frames(model: ReducedModel) -> ModeFrames:
+    """Return the map to frames. For few modes, one product with a frame of each is the fastest."""
+    frames = _FieldFrames(model)
+    r = model.rank
+    is_small = r <= _FEW_MODES and r * tracker_of(model).frame_bytes <= _MOST_BYTES
+    if not is_small or any(is_unsteady(term.formula) for term in fields_of(model).velocity.terms):
+        return frames
+    size = model.system.scale or 1.0  # Modes of this size are not lost beside the offset.
+    rows = frames(size * np.eye(1 + r, r, k=-1), np.zeros(1 + r))
+    rows[1:] = (rows[1:] - rows[0]) / size
+    return ModeFrames(rows)
+
+
 _TRACKERS: WeakKeyDictionary[ModelFields, Tracker] = WeakKeyDictionary()
 
 
@@ -66,7 +95,7 @@ class ModelFlow(MeshFlow):
     """The velocity of a `run`, on its model's own mesh. `Trajectory.flow` returns it."""
 
     def __init__(self, run: Trajectory) -> None:
-        super().__init__(tracker_of(run.model), ReducedFrames(_FieldFrames(run.model), run))
+        super().__init__(tracker_of(run.model), ReducedFrames(_mode_frames(run.model), run))
         self._ends = float(run.times[0]), float(run.times[-1])
 
     def default_start(self, is_backward: bool) -> float:
@@ -103,7 +132,7 @@ class SavedModelFlow(ModelFlow):
         stored = np.linspace(first, last, _STORED_STATES).clip(min=self._model.start)
         run = _quiet_run(self._model, np.union1d(self._model.start, stored))
         ready = copy.copy(self)
-        ready.frames = ReducedFrames(_FieldFrames(self._model), run)
+        ready.frames = ReducedFrames(_mode_frames(self._model), run)
         return ModelFlow.during(ready, windows)
 
 

@@ -93,7 +93,7 @@ if __name__ == "__main__":
         f"ours: {seconds:.2f} s, {result.full_runs} full runs, {result.model.rank} modes, "
         f"stated error {result.error:.1e}, true error {error:.1e}"
     )
-    for samples in (4, 3, 2):
+    for samples in (4, 3):  # On the 16 corners alone, its greedy method never reaches our error.
         theirs, candidate = peer(model, truths, error, samples)
         print(f"pyMOR on {samples**4} values: {theirs:.2f} s, {candidate.order} modes")
         if np.isfinite(theirs):

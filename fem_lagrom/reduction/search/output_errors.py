@@ -52,9 +52,8 @@ def true_outputs(run: Snapshots) -> dict[str, TrueOutput]:
 
 def measure_outputs(run: Snapshots, discrete: Discretisation) -> None:
     """Find the run's `true_outputs` now, while the equation has the run's parameter values."""
-    assembled = discrete.derived(AssembledOutputs)
-    outputs = assembled.of_states(run.states.values, run.times)
-    reaches = _reaches(run, outputs, assembled) if outputs else {}
+    outputs = discrete.derived(AssembledOutputs).of_states(run.states.values, run.times)
+    reaches = _reaches(run, outputs, discrete) if outputs else {}
     _KNOWN[run] = {name: _with_size(values, reaches[name]) for name, values in outputs.items()}
 
 
@@ -70,18 +69,22 @@ def _with_size(values: np.ndarray, reach: float) -> TrueOutput:
 
 
 def _reaches(
-    run: Snapshots, outputs: dict[str, np.ndarray], assembled: AssembledOutputs
+    run: Snapshots, outputs: dict[str, np.ndarray], discrete: Discretisation
 ) -> dict[str, float]:
     """Return how far each output moves when smooth noise is added to some of the run's states."""
     states = run.states.values
     rows = np.linspace(len(run) - 1, 0, _TRIALS, endpoint=False).round().astype(int)
-    generator = np.random.default_rng(0)
-    noise = np.array([smooth_noise(run.space, generator) for _ in rows])
+    noise = discrete.derived(_trial_noise).copy()
     for _, entries in field_entries(run.space):
         noise[:, entries] *= _spread(states[:, entries], run)
-    moved = assembled.of_states(states[rows] + noise, run.times[rows])
+    moved = discrete.derived(AssembledOutputs).of_states(states[rows] + noise, run.times[rows])
     changes = {name: np.abs(moved[name] - values[rows]) for name, values in outputs.items()}
     return {name: float(own[np.isfinite(own)].max(initial=0)) for name, own in changes.items()}
+
+
+def _trial_noise(discrete: Discretisation) -> np.ndarray:
+    generator = np.random.default_rng(0)
+    return np.array([smooth_noise(discrete.space, generator) for _ in range(_TRIALS)])
 
 
 def _spread(values: np.ndarray, run: Snapshots) -> float:

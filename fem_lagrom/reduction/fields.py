@@ -169,7 +169,8 @@ def _state_unknowns(states: StateModes) -> _Unknowns:
     marks = with_parts_set(space, np.zeros(rows.shape[1], bool), missing, True)
     is_missing = gathered(space.comm, marks)
     modes = gathered(space.comm, rows, axis=1)
-    if len(modes) == 1 + len(is_missing) and np.array_equal(modes, np.eye(*modes.shape, k=-1)):
+    r = len(modes) - 1
+    if r == space.dim() and np.array_equal(modes, np.eye(1 + r, r, k=-1)):
         return _Unknowns(space, {"1": None}, is_missing, {}, first=1)
     return _Unknowns(space, {"1": modes}, is_missing, {})
 

@@ -85,7 +85,9 @@ class CellField:
     ) -> np.ndarray:
         """Return the field (n, points, *shape) of coefficients `a` (n, r), or NaN off the mesh."""
         result = np.full((len(a), len(points.cells), *self.shape), np.nan)
-        inside = np.flatnonzero(points.cells >= 0) if self.terms else []
+        if not self.terms:
+            return result
+        inside = np.flatnonzero(points.cells >= 0)
         for first in range(0, len(inside), _POINTS_AT_ONCE):
             chosen = inside[first : first + _POINTS_AT_ONCE]
             some = CellPoints(points.cells[chosen], points.refs[chosen])

@@ -83,7 +83,7 @@ class ModelFields:
             return None
         group = file.group("fields")
         mesh = _read_mesh(group.group("mesh"))
-        modes = []
+        modes: list[np.ndarray] = []
         while (path := f"modes/{len(modes)}") in group:
             modes.append(group.array(path, (1 + r, None)))
         fields = [_read_field(own, mesh, modes, r, parameters) for own in group.numbered("list")]

@@ -69,7 +69,7 @@ class RunOnNodes:
         """Return the first point at each point's place, or each itself if any field jumps."""
         near = _ROUND_OFF * self.mesh.cells.sizes.min() + 1e-13 * np.abs(points).max()
         firsts = first_coincident(points, near)
-        # A jump in any mode shows in a random mixture of them. Factors in time may hide none.
+        # A jump in any mode shows in a random mixture of them, if no factor is zero.
         mixture = np.random.default_rng(0).normal(size=(1, self.run.model.rank))
         for field in self.fields.values():
             for term in field.terms:

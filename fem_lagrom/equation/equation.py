@@ -261,7 +261,7 @@ def discretise(equation: Equation) -> Discretisation:
     This calls the user's methods, so call it once for a piece of work, and not in its loops.
     """
     values = changed_parameters(equation.parameters, equation.parameters, equation.signed)
-    values |= equation.inputs
+    values.update(equation.inputs)
     built = equation._discretisations
     matching = [discrete for discrete in built if discrete.parameters == values]
     if built and not (matching or built)[0].statement.is_current():

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, count, finite, leading, positive, unknown
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.table import (
+    SymbolValues,
     Table,
     changed_inputs,
     parameters_and_inputs,
@@ -185,7 +186,7 @@ class ReducedModel:
         `limits`, in its values or in its pace, gives a warning and marks its runs.
         """
         inputs = changed_inputs(self.inputs, signals)
-        changes = {name: inputs[name] for name in signals if inputs[name] != self.inputs[name]}
+        changes: SymbolValues = {n: inputs[n] for n in signals if inputs[n] != self.inputs[n]}
         for name in changes.keys() & self.system.frozen:
             raise InputError(
                 f"This model is fixed at one signal of {name}, which is built into its arrays. "
@@ -379,7 +380,7 @@ class ReducedModel:
         """Read the model at `path`. This needs no Firedrake."""
         with reading(path, "model") as group:
             file = StoredGroup(group)
-            parameters = {**file.parameters(), **layout.read_signals(file)}
+            parameters: SymbolValues = {**file.parameters(), **layout.read_signals(file)}
             is_coarse = "mesh" in file
             system = (CoarseSystem if is_coarse else ModalSystem).read(file, parameters)
             closure = file.json("closure", dict)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fem_lagrom.core.checks import InputError
-from fem_lagrom.core.formulas.table import parameters_and_inputs
+from fem_lagrom.core.formulas.table import SymbolValues, parameters_and_inputs
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.short_runs import trial_run
 from fem_lagrom.models.steady import steady_states
@@ -31,7 +31,7 @@ class Run(NamedTuple):
 
     times: np.ndarray  # (n,)
     coefficients: np.ndarray  # (n, r)
-    parameters: dict[str, float]  # The signals of the inputs are among them.
+    parameters: SymbolValues
     distances: tuple["Distances", ...] = ()
 
     def part(self, rows: slice | np.ndarray) -> "Run":

@@ -234,9 +234,9 @@ class FullOrderModel:
         The result also meets the boundary conditions and the constraints. `scale` is roughly the
         time over which the flow changes.
 
-        The multipliers depend on the `parameters`, which by default are the equation's. For a
-        state of a reduced model, call `consistent(state, time, parameters=model.parameters)`.
-        The equation keeps its own values.
+        The multipliers depend on the `parameters`, which may include signals of inputs, and by
+        default are the equation's. For a state of a reduced model, give
+        `parameters=model.parameters | model.inputs`. The equation keeps its own values.
         """
         require_space(state.function_space(), self.equation.space, "state", "the equation")
         h = NEGLIGIBLE * positive("scale", scale)

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.interpreter import with_signals
-from fem_lagrom.core.formulas.table import Table
+from fem_lagrom.core.formulas.table import SymbolValues, Table
 from fem_lagrom.core.jit.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.models.coarse import mesh_kernel
@@ -88,7 +88,9 @@ class Dynamics:
 
     def with_free_parameters(self, names: Sequence[str], lanes: int = 1) -> "Dynamics":
         """Pack the terms again, with these parameters in the tape's memory and in no array."""
-        system = self._system.among(self._entries) if len(self.algebra.entries) else self._system
+        system = self._system
+        if isinstance(system, ModalSystem) and len(self.algebra.entries):
+            system = system.among(self.algebra.entries)
         other = copy(self)
         other.polynomial, other.taped = packed_terms(system, self._parameters, names, lanes)
         return other
@@ -101,7 +103,7 @@ class Dynamics:
         other.taped.memory[place : place + len(values)] = values
         return other
 
-    def _own_tape(self, packed: Taped | Program) -> dict[str, np.ndarray]:
+    def _own_tape(self, packed: Taped | Program) -> dict[str, Any]:
         """Return the arrays of the tape that one run needs for itself, by their names."""
         if not self._signals:
             return {"memory": aligned(packed.memory)}
@@ -307,7 +309,7 @@ class DynamicsCache:
 
     def __init__(self, system: ModelSystem, parameters: Mapping[str, float]) -> None:
         self._system = system
-        self._parameters = dict(parameters)
+        self._parameters: SymbolValues = dict(parameters)
         self._by_error: dict[float, Dynamics] = {}
 
     def is_for(self, system: ModelSystem, parameters: Mapping[str, float]) -> bool:

@@ -54,7 +54,9 @@ class Closure(ABC):
         arrays = Training(basis[: model.rank], training, model.system.projection)
         first, *others = arrays.parts
         if all(other.parameters == first.parameters for other in others):
-            model = first.at_own_parameters(model)
+            moved = first.at_own_parameters(model)
+            has_one_signal = all(other.inputs == first.inputs for other in others)
+            model = moved if has_one_signal else model.with_parameters(**moved.parameters)
         return self._fit(model, arrays)
 
     def fit_on_arrays(self, model: ReducedModel, training: Training) -> ReducedModel:

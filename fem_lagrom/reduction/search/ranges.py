@@ -103,9 +103,9 @@ class ParameterBox:
         generator = np.random.default_rng([self._seed, *point.view(np.uint64).tolist()])
         pairs = point[len(self.bounds) :].reshape(-1, 2)
         signals = {}
-        for (name, ends), shares in zip(self.input_bounds.items(), pairs, strict=True):
-            signals[name] = random_signal(ends, slot_edges(self.times), *shares, generator)
-            self._shares[signals[name]] = shares
+        for (name, ends), (pace, level) in zip(self.input_bounds.items(), pairs, strict=True):
+            signals[name] = random_signal(ends, slot_edges(self.times), pace, level, generator)
+            self._shares[signals[name]] = np.array([pace, level])
         return signals
 
     def point_of(self, values: Values) -> np.ndarray:

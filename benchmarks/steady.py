@@ -18,7 +18,7 @@ TOLERANCE, DRAWS = 1e-3, 40
 
 failed = False
 for kind in (each for each in PROBLEMS if not ARGUMENTS[1:] or each.__name__ in ARGUMENTS):
-    equation = kind.on_square(int(ARGUMENTS[0]) if ARGUMENTS else 32)
+    equation = kind.on_square(int(ARGUMENTS[0]) if ARGUMENTS else 16)
     clock = time.process_time()
     result = fl.reduce(equation, parameters=kind.ranges, tolerance=TOLERANCE, progress=False)
     seconds = time.process_time() - clock

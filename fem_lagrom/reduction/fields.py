@@ -15,7 +15,7 @@ from fem_lagrom.core.checks import InputError, require_memory
 from fem_lagrom.core.parallel.ranks import on_root
 from fem_lagrom.core.storage.files import PathLike
 from fem_lagrom.equation.discretisation import Discretisation
-from fem_lagrom.equation.equation import Equation, discretise, temporary_parameters
+from fem_lagrom.equation.equation import Equation, discretise, known_values, temporary_parameters
 from fem_lagrom.equation.observer import velocity_observer
 from fem_lagrom.fem.arrays import Mesh, Space, degree_of, mesh_of, values_of
 from fem_lagrom.fem.fields.cell_tables import CellTables, gathered, tables_of_matrix, tables_of_part
@@ -136,10 +136,7 @@ def packed_fields(
     if equation is None:
         velocity = _kept("its velocity", partial(_state_as_velocity, named, mesh), "")
         return ModelFields(mesh, named, velocity)
-    values = {
-        name: value for name, value in model.parameters.items() if name in equation.parameters
-    }
-    with temporary_parameters(equation, values):
+    with temporary_parameters(equation, known_values(equation, model.parameters)):
         packer = _EquationFields(equation, states, state, model)
         for k, tie in enumerate(packer.discrete.ties):
             named[tie.name] = _kept(tie.name, partial(packer.tied_field, k), _FOR_FIELDS)

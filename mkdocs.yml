@@ -41,6 +41,7 @@ nav:
       - Run a study: cases.md
       - Choose a basis and a projection: gain.md
       - Close a model, and forecast ridges: closures.md
+      - Forecast from drifters and sensors: assimilation.md
       - Forecast from data alone: forecasts.md
       - Use other snapshots, or very many: snapshots.md
       - Compute fields and paths from any flow: flows.md

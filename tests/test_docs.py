@@ -128,6 +128,10 @@ CLAIMS = {
         r"Inferred model: a correlation of (\S+)": (0.99, 1),
         r"Frozen flow: a correlation of (\S+)": (-1, 0.9),
     },
+    "drifters": {  # The truth is the full model's. A frozen true flow scores about 0.5.
+        r"true FTLE is (\S+)": (0.7, 1),
+        r"spread is (\S+) times": (0.7, 1.4),
+    },
     "four_gyre": {
         r"peaks at (\S+)": (0.7, 1.3),  # Sverdrup's 1; Munk's layer overshoots by up to 30%.
         r"(\S+) times the full model's energy": (0.98, 1.02),

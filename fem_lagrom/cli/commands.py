@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from fem_lagrom import __version__
+from fem_lagrom.cli.assimilate import assimilate
 from fem_lagrom.cli.forecast import forecast
 from fem_lagrom.cli.ftle import ftle
 from fem_lagrom.cli.options import Changes, Overwrite, VelocityFiles, with_reading_flags
@@ -108,6 +109,7 @@ def init(case: Annotated[str, Argument(help="A built-in name.")] = "four-gyre-qu
 app.command()(predict)
 app.command()(ftle)
 app.command()(forecast)
+app.command()(assimilate)
 app.command()(paths)
 
 

@@ -238,7 +238,8 @@ class LagrangianField:
     @property
     def _label(self) -> str:
         unit = self._description.unit
-        return self.name.upper() + f" ({unit})" * (unit != "1")
+        name = self.name.replace("_", " ") if "_" in self.name else self.name.upper()
+        return name + f" ({unit})" * (unit != "1")
 
     @property
     def _title(self) -> str:

@@ -31,15 +31,12 @@ from fem_lagrom.transport.flows.flow import Batch, Flow
 from fem_lagrom.transport.flows.grid_flow import GridFlow
 from fem_lagrom.transport.flows.sampling import flow_arrays
 from fem_lagrom.transport.seeds import Field
+from fem_lagrom.transport.skill.probability import LONG_NAMES
 from fem_lagrom.transport.skill.ridge_skill import RidgeField
 from fem_lagrom.transport.windows import Window
 
 _BATCH_BYTES = 2**24
 _CLIMATE_WINDOWS = 24
-_LONG_NAMES = {
-    "ridge": "1 within one seed spacing of a ridge of the forecast FTLE",
-    "ridge_probability": "probability that a ridge passes within one seed spacing",
-}
 
 
 class History:
@@ -180,7 +177,7 @@ class History:
         is_ridge = [is_near(self.surface, self._with_ridges(field).ridges) for field in fields]
         for name, arrays in ("ridge", is_ridge), ("ridge_probability", probabilities):
             values = self._dataset(list(map(self._at_seeds, arrays)), earliest)["ftle"]
-            result[name] = values.assign_attrs(long_name=_LONG_NAMES[name], units="1")
+            result[name] = values.assign_attrs(long_name=LONG_NAMES[name], units="1")
         return result
 
     def _at_seeds(self, values: np.ndarray) -> Field:

@@ -102,6 +102,11 @@ class Analysis:
         return dict(zip(self._setup.ranges, self._history.parameter_spreads.T, strict=True))
 
     @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The lowest and the highest value of each parameter that is estimated."""
+        return {name: (low, high) for name, (low, high) in self._setup.ranges.items()}
+
+    @property
     def noise(self) -> dict[str, float]:
         """The stated error of the "drifters" and of each sensor, in the order of the `checks`."""
         return dict(self._setup.noise)
@@ -218,6 +223,34 @@ class Analysis:
             )
             for model, result in zip(models, integrate(requests), strict=True)
         ]
+
+    def forecast_ftle(
+        self, ftle: Any, *, members: int = 12, hindcasts: int = 12, progress: Progress = no_progress
+    ) -> Any:
+        """Forecast the FTLE over one horizon from the last analysis, as an xarray Dataset.
+
+        Its `ftle` is the mean over the runs. On a plane it also has `ridge` and the calibrated
+        `ridge_probability`. `LagrangianField` saves and draws it.
+
+        Args:
+            ftle: An `FTLE` with a positive horizon.
+            members: The most runs whose FTLE is computed.
+            hindcasts: The most earlier forecasts that calibrate the probabilities.
+            progress: It is called with the fraction of the work that is done.
+        """
+        from fem_lagrom.transport.assimilation.ridges import ftle_forecast
+
+        return ftle_forecast(self, ftle, members, hindcasts, progress)
+
+    def plot(self, figure: Any = None) -> Any:
+        """Draw the evidence, and the observations beside the estimate, and return the figure.
+
+        Args:
+            figure: A Matplotlib figure or subfigure to draw in. By default a new one is made.
+        """
+        from fem_lagrom.transport.pictures.analysis import draw_analysis
+
+        return draw_analysis(self, figure)
 
     def update(
         self, *, drifters: Any = None, sensors: Any = None, progress: Progress = no_progress

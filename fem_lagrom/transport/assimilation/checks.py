@@ -64,7 +64,7 @@ class Checks(NamedTuple):
         first = checked[: int(length)].min(initial=len(counts))
         return Checks(*(array[first:].sum(axis=0) for array in self))
 
-    def _pooled(self, sums: np.ndarray) -> float:
+    def pooled(self, sums: np.ndarray) -> float:
         """Return the mean square of all kinds in units of their noise, from arrays (kinds,)."""
         is_seen = self.counts > 0
         if not is_seen.any():
@@ -76,7 +76,7 @@ class Checks(NamedTuple):
         """The error that the filter expected of its recent forecasts, over the one they had."""
         recent = self.recent
         with np.errstate(divide="ignore"):
-            return float(np.sqrt(recent._pooled(recent.variances) / recent._pooled(recent.errors)))
+            return float(np.sqrt(recent.pooled(recent.variances) / recent.pooled(recent.errors)))
 
     def doubts(self) -> list[str]:
         """Return the reasons why the latest analysis cannot be trusted."""
@@ -85,8 +85,8 @@ class Checks(NamedTuple):
         if np.count_nonzero(counts) < _FEWEST_ANALYSES or counts.sum() < _FEWEST_NUMBERS:
             return ["There are too few reports to check this analysis. Assimilate a longer record."]
         doubts = []
-        ours = recent._pooled(recent.errors)
-        theirs = min(recent._pooled(recent.free_errors), recent._pooled(recent.climate_errors))
+        ours = recent.pooled(recent.errors)
+        theirs = min(recent.pooled(recent.free_errors), recent.pooled(recent.climate_errors))
         if not (ours <= _NEAR_THE_NOISE or ours - 1 < _LOST * (theirs - 1)):
             doubts.append(
                 f"The filter has lost the flow: its latest forecasts miss by {ours**0.5:.3g} times "
@@ -112,7 +112,7 @@ class Checks(NamedTuple):
         columns = recent.errors, recent.free_errors, recent.climate_errors, recent.noise
         seen = np.flatnonzero(recent.counts)
         if len(seen) > _MOST_LINES:
-            rows = {"all, over the noise": [recent._pooled(each) for each in columns]}
+            rows = {"all, over the noise": [recent.pooled(each) for each in columns]}
         else:
             rows = {names[k]: [each[k] / recent.counts[k] for each in columns] for k in seen}
         width = max(map(len, rows), default=0)

@@ -66,7 +66,7 @@ class _FieldFrames(ModeFrames):
         return self
 
 
-def _mode_frames(model: ReducedModel) -> ModeFrames:
+def mode_frames(model: ReducedModel) -> ModeFrames:
     """Return the map to frames. For few modes, one product with a frame of each is the fastest."""
     frames = _FieldFrames(model)
     r = model.rank
@@ -95,7 +95,7 @@ class ModelFlow(MeshFlow):
     """The velocity of a `run`, on its model's own mesh. `Trajectory.flow` returns it."""
 
     def __init__(self, run: Trajectory) -> None:
-        super().__init__(tracker_of(run.model), ReducedFrames(_mode_frames(run.model), run))
+        super().__init__(tracker_of(run.model), ReducedFrames(mode_frames(run.model), run))
         self._ends = float(run.times[0]), float(run.times[-1])
 
     def default_start(self, is_backward: bool) -> float:
@@ -132,7 +132,7 @@ class SavedModelFlow(ModelFlow):
         stored = np.linspace(first, last, _STORED_STATES).clip(min=self._model.start)
         run = _quiet_run(self._model, np.union1d(self._model.start, stored))
         ready = copy.copy(self)
-        ready.frames = ReducedFrames(_mode_frames(self._model), run)
+        ready.frames = ReducedFrames(mode_frames(self._model), run)
         return ModelFlow.during(ready, windows)
 
 

@@ -18,6 +18,12 @@ from fem_lagrom.transport.skill.ridge_skill import RidgeField
 WELL_FILLED = 200
 """A bin of the reliability table counts as tested if it has at least this many seeds."""
 
+LONG_NAMES = {
+    "ridge": "1 within one seed spacing of a ridge of the forecast FTLE",
+    "ridge_probability": "probability that a ridge passes within one seed spacing",
+}
+"""The descriptions of the variables that a forecast adds to its FTLE."""
+
 _REACH = 1.5  # A member's ridge counts one half at this distance, in seed spacings.
 _GROUP = 0.03  # The least fraction of the seeds from which one probability is estimated.
 _BINS = 8

@@ -20,7 +20,7 @@ from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.energy import Energy
 from fem_lagrom.equation.terms.pieces import Piece, Summand
-from fem_lagrom.equation.terms.polynomial import terminal
+from fem_lagrom.equation.terms.polynomial import scalar_operations, terminal
 from fem_lagrom.equation.terms.quadrature_degrees import with_fixed_quadrature
 from fem_lagrom.fem.arrays import Expression, anywhere, component_parts
 
@@ -56,6 +56,16 @@ class ConstraintTerms:
     def multipliers_in(self, summand: Summand) -> set[int]:
         expressions = [summand.weight, *summand.monomial.field_variables]
         return self._parts_in(expressions, self._discrete.functions[0]) & self.parts
+
+    @property
+    def parts_in_outputs(self) -> set[int]:
+        """The multipliers that the equation's outputs read."""
+        expressions: list[Expression] = []
+        for output in self._discrete.statement.outputs.values():
+            expressions += [integral.integrand() for integral in output.form.integrals()]
+            expressions += [value.expression for value in output.values]
+        scalars = list(map(scalar_operations, expressions)) if self.parts else []
+        return self._parts_in(scalars, self._discrete.functions[0]) & self.parts
 
     def is_steady_linear(self, piece: Piece, summand: Summand) -> bool:
         """Tell whether the summand is steady, at most linear, and free of tied fields."""

@@ -31,6 +31,8 @@ _ROUND_OFF = 1e-14  # A remainder with this relative squared norm gives no mode.
 _DEPENDENT = 1e-10  # Nor does a supremizer of which the modes miss only this much.
 _SHARE = 0.1
 """A multiplier's squared error counts this much. Most of its true error comes from the others."""
+_IN_OUTPUTS = 1e4
+"""It counts this many times more if an output reads it, since a force is a small difference."""
 
 NO_OWNER = -1
 
@@ -146,7 +148,8 @@ def with_multiplier_modes(
     evolving = span.modes * discrete.evolving * unit
     supremizers = _supremizers(discrete, data, evolving)
     missed = _missed_before(span, spectrum, data) / unit**2
-    modes = _in_order(evolving, missed, own, supremizers, most) / unit
+    watched = discrete.derived(ConstraintTerms).parts_in_outputs
+    modes = _in_order(evolving, missed, own, supremizers, watched, most) / unit
     mass = in_scales(l2, data.space, scales)
     span = Span(data.space, offset, modes, mass, tuple(scales.tolist()))
     energies = data.weights @ span.coefficients(data.states.values) ** 2
@@ -188,11 +191,13 @@ def _in_order(
     missed: np.ndarray,
     own: dict[int, _MultiplierModes],
     supremizers: dict[int, np.ndarray],
+    watched: set[int],
     most: int | None,
 ) -> np.ndarray:
     """Merge the modes of all fields, each time for the field that misses most.
 
-    The multipliers' modes end where they miss less than all the `evolving` modes do.
+    The multipliers' modes end where they miss less than all the `evolving` modes do. Those that
+    the outputs read are `watched`, and get their modes sooner.
     """
     modes = []
     for number, mode in enumerate(evolving):
@@ -203,8 +208,8 @@ def _in_order(
                 modes += each.modes_for(supremizers[part][number])
         is_last = number == len(evolving) - 1
         allowed = missed[number + 1] * (_SHARE if is_last else 1 / _SHARE)
-        for each in own.values():
-            while each.missed > allowed:
+        for part, each in own.items():
+            while each.missed * (_IN_OUTPUTS if part in watched else 1) > allowed:
                 modes.append(each.next_mode())
         if most and len(modes) >= most:
             break

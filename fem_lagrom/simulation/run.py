@@ -90,7 +90,7 @@ class Simulator:
         if restored:
             position, seconds = restored
         else:
-            position = Position(start, state, self.step or guard.stepper.first_step)
+            position = Position(start, state, self.step or guard.stepper.first_step(state, start))
             seconds = 0.0
             recorder.record(start, state, lambda _: state)
         seconds = _step_until_full(guard, position, seconds, recorder, journal, start, progress)

@@ -14,7 +14,6 @@ from fem_lagrom.models.stepping.step_control import (
     FAILED,
     LARGEST_NORM,
     ROUND_OFF,
-    VERY_SHORT,
     StepControl,
     allowed_error,
     least_error,
@@ -70,10 +69,8 @@ class Stepper:
         self.attempts = 0
         self.cost = scheme.cost
 
-    @property
-    def first_step(self) -> float:
-        """The first step. A scheme that factorises for each step size starts with a longer one."""
-        return self._span * (1e-3 if self._scheme.least_growth > 1 else VERY_SHORT)
+    def first_step(self, state: np.ndarray, time: float) -> float:
+        return self._scheme.first_step(state, time, self._control)
 
     def state_at(self, time: float) -> np.ndarray:
         """Interpolate the state at a time within the last step."""

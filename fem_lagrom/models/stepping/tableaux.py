@@ -26,8 +26,7 @@ class ImexTableau(NamedTuple):
     nodes: tuple[float, ...]
     implicit: np.ndarray  # (stages, stages)
     explicit: np.ndarray  # (stages, stages)
-    late_error_weights: np.ndarray
-    """(stages,): they give the error that a forcing causes after the last explicit stage."""
+    error_weights: np.ndarray  # (stages,), or empty for a method that only takes fixed steps.
     error_order: int
 
 
@@ -63,7 +62,7 @@ ARS_443 = ImexTableau(
     nodes=(0, 1 / 2, 2 / 3, 1 / 2, 1),
     implicit=_lower_triangle([[0, 3], [0, 1, 3], [0, -3, 3, 3], [0, 9, -9, 3, 3]]) / 6,
     explicit=_lower_triangle([[18], [22, 2], [30, -30, 18], [9, 63, 27, -63]]) / 36,
-    late_error_weights=np.array([-1, 0, -9, 8, 2]) / 6,
+    error_weights=np.empty(0),
     error_order=3,
 )
 
@@ -83,6 +82,24 @@ ESDIRK_43 = triangular_tableau(
         _FOURTH_ORDER,
     ],
     error_weights=np.subtract(_FOURTH_ORDER, _THIRD_ORDER),
+    error_order=4,
+)  # fmt: skip
+
+# Their method ARK4(3)6L[2]SA pairs it with this explicit table.
+ARK_43 = ImexTableau(
+    nodes=ESDIRK_43.nodes,
+    implicit=ESDIRK_43.weights,
+    explicit=_lower_triangle([
+        [1 / 2],
+        [13861 / 62500, 6889 / 62500],
+        [-116923316275 / 2393684061468, -2731218467317 / 15368042101831,
+         9408046702089 / 11113171139209],
+        [-451086348788 / 2902428689909, -2682348792572 / 7519795681897,
+         12662868775082 / 11960479115383, 3355817975965 / 11060851509271],
+        [647845179188 / 3216320057751, 73281519250 / 8382639484533, 552539513391 / 3454668386233,
+         3354512671639 / 8306763924573, 4040 / 17871],
+    ]),
+    error_weights=ESDIRK_43.error_weights,
     error_order=4,
 )  # fmt: skip
 

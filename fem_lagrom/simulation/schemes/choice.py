@@ -7,14 +7,14 @@ from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.solvers.form_solver import needs_form
 from fem_lagrom.fem.solvers.solver import SolverParameters
 from fem_lagrom.simulation.schemes.explicit import ExplicitRungeKutta
-from fem_lagrom.simulation.schemes.imex import ImplicitExplicit
+from fem_lagrom.simulation.schemes.imex import AdaptiveImplicitExplicit, ImplicitExplicit
 from fem_lagrom.simulation.schemes.implicit import FullyImplicit
 from fem_lagrom.simulation.schemes.scheme import Scheme
 from fem_lagrom.simulation.schemes.stage_solver import StageSolvers
 
 SCHEMES: dict[str, type[Scheme]] = {
     "explicit": ExplicitRungeKutta,
-    "imex": ImplicitExplicit,
+    "imex": AdaptiveImplicitExplicit,
     "implicit": FullyImplicit,
 }
 
@@ -31,7 +31,8 @@ class SchemeBuilder:
         discrete.solve_ties_with(self._for_ties)
         key = (discrete, discrete.slow_reasons, name, is_adaptive)
         if self._built is None or self._built[0] != key:
-            kind = SCHEMES[name]
+            # A user who fixes the step gets the cheaper one of the two IMEX methods.
+            kind = ImplicitExplicit if name == "imex" and not is_adaptive else SCHEMES[name]
             _require_suitable(kind, discrete)
             self._built = key, kind(discrete, self._for_stages, is_adaptive)
         return self._built[1]

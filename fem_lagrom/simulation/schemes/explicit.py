@@ -5,6 +5,7 @@ import numpy as np
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.solvers.form_solver import FormSolver
 from fem_lagrom.fem.solvers.solver import Solver, SolverParameters
+from fem_lagrom.models.stepping.step_control import VERY_SHORT, StepControl
 from fem_lagrom.models.stepping.tableaux import THREE_EIGHTHS, Tableau
 from fem_lagrom.simulation.schemes.linearisation import NO_TERMS
 from fem_lagrom.simulation.schemes.scheme import Scheme
@@ -44,6 +45,14 @@ class ExplicitRungeKutta(Scheme):
 
     def slope(self, time: float, state: np.ndarray) -> np.ndarray:
         return self._mass_solver.solve(self.discrete.load(state, time).array)
+
+    def first_step(self, state: np.ndarray, time: float, control: StepControl) -> float:
+        """Guess the step from the time in which the fastest field changes by its own norm."""
+        with np.errstate(all="ignore"):
+            norms, rates = self.norms(state, self.slope(time, state))
+            lifetime = np.nan_to_num(norms / rates).min()  # It is 0 if a field starts from zero.
+        fraction = control.tolerance ** (1 / self.tableau.error_order) / 2
+        return float(np.clip(fraction * lifetime, VERY_SHORT * control.span, control.span))
 
     def _add_boundary_motion(self, values: np.ndarray, state: np.ndarray, time: float) -> None:
         if (moved := self._boundary_change(state, time)) is not None:

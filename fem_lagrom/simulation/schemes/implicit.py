@@ -12,7 +12,6 @@ from fem_lagrom.simulation.schemes.newton import NewtonTest, Verdict
 from fem_lagrom.simulation.schemes.scheme import JacobianPoint, Scheme, rounded_step
 from fem_lagrom.simulation.schemes.stage_solver import StageSolver
 
-_JUMP_FACTOR = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
 _SLOW_RATE = 0.1  # If Newton's method converges more slowly, the next step gets a new Jacobian.
 
 
@@ -41,9 +40,7 @@ class FullyImplicit(Scheme):
         self._solvers.reused &= self._is_linear
         nodes = np.array(self.tableau.nodes)
         self._diagonal = self.tableau.weights[-1, -1]
-        self._error_weights = self.tableau.error_weights * (
-            _JUMP_FACTOR if discrete.may_jump else 1
-        )
+        self._error_weights = self.tableau.error_weights * self._caution
         self._guesses = {k: _guess(nodes, k) for k in range(1, len(nodes))}
         conditions = [nodes, nodes**2, nodes**3, 3 * self.tableau.weights @ nodes**2]
         self._to_third_order = np.linalg.pinv(conditions)

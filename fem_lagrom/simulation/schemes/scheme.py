@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from fem_lagrom.models.stepping.tableaux import ImexTableau, Tableau
 from fem_lagrom.simulation.schemes.stage_solver import StageSolver, StageSolvers
 
 _MOST_ROUNDS = 20
+_JUMP_FACTOR = 50.0  # The embedded formula sees only a hundredth of the error that a jump causes.
 
 
 class JacobianPoint(NamedTuple):
@@ -72,9 +74,18 @@ class Scheme(ABC):
     def euler_solver(self, h: float, state: np.ndarray, time: float) -> StageSolver:
         """Return the solver for an Euler step from `state`, with this scheme's implicit terms."""
 
+    def first_step(self, state: np.ndarray, time: float, control: StepControl) -> float:
+        """Return the first step to try. It is fairly long, since each size needs new factors."""
+        return 1e-3 * control.span
+
     def next_jacobian_point(self) -> JacobianPoint | None:
         """Return where the next step takes its Jacobian. None means at that step's own start."""
         return None
+
+    @cached_property
+    def _caution(self) -> float:
+        """The factor on the error estimate of Kennedy and Carpenter's methods."""
+        return _JUMP_FACTOR if self.discrete.may_jump else 1.0
 
     def _stage_times(self, start: float, end: float) -> list[float]:
         return [end if node == 1 else start + node * (end - start) for node in self.tableau.nodes]

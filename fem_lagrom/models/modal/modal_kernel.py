@@ -78,7 +78,7 @@ class Modal(NamedTuple):
     members: int
 
 
-@helper
+@inlined
 def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None:
     """Make `a` meet the Dirichlet data and the packed algebraic equations, and add a' to `out`.
 
@@ -112,7 +112,7 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
             out[i] = 0.0
 
 
-@helper
+@inlined
 def _add_terms(
     polynomial: Tensors,
     taped: Taped,

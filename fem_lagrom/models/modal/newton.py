@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_lagrom.core.formulas.interpreter import play
-from fem_lagrom.core.jit.compiling import compiled, helper
+from fem_lagrom.core.jit.compiling import compiled, helper, inlined
 from fem_lagrom.core.jit.elimination import factorise, substitute
 
 _TOLERANCE = 1e-12  # The slope is itself differenced, so it needs nearly all of its digits.
@@ -73,7 +73,7 @@ def with_workspace(algebra: Algebra, length: int) -> Algebra:
     )
 
 
-@compiled(allocates=False)
+@inlined
 def set_source(
     algebra: Algebra, time: float, tape: np.ndarray, values: np.ndarray, places: np.ndarray
 ) -> None:

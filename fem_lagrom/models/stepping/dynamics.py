@@ -223,12 +223,11 @@ class Dynamics:
 
     def jacobian(self, time: float, a: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return the slope's derivative (r, r), for modes whose coefficients have these `sizes`."""
-        result = np.empty((self.rank,) * 2)
-        room = slopes.room_for_slopes(self.rank)
-        a = np.array(a, dtype=float)
-        sizes = np.array(sizes, dtype=float)
-        slopes.jacobian(*self.kernels(), room, float(time), a, sizes, result)
-        return result
+        # The kernel `slopes.jacobian` would take seconds to compile, and explicit runs need none.
+        shifts = slopes.SHIFT * (sizes + np.abs(a))
+        values = self.slopes(time, np.vstack([a, a + np.diag(shifts)]))
+        with np.errstate(all="ignore"):
+            return (values[1:] - values[0]).T / shifts
 
     def shortest_time_scale(self, time: float, a: np.ndarray) -> float:
         """Return the inverse of the fastest rate at the state `a`, which power iteration finds."""

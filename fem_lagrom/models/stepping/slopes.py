@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_lagrom.core.jit.compiling import compiled, helper
+from fem_lagrom.core.jit.compiling import compiled, helper, inlined
 from fem_lagrom.core.jit.vectors import LANES, aligned_ones, store, zeros
 from fem_lagrom.models.coarse import mesh_kernel
 from fem_lagrom.models.modal import modal_kernel
+
+SHIFT = 1e-7
+"""The relative change of a coefficient in the differences that give a Jacobian."""
 
 
 def room_for(length: int, members: int = 1) -> int:
@@ -36,7 +39,8 @@ def require_shape(modal: Any, mesh: Any, members: int, r: int) -> None:
         raise ValueError("The states do not have the shape that the equations were packed for.")
 
 
-@helper
+# Numba optimises a function again with each caller, so the layers of the slope are inlined first.
+@inlined
 def evaluate_slope(modal: Any, mesh: Any, time: float, a: np.ndarray, out: np.ndarray) -> None:
     """Make `a` meet the boundary conditions, and set `out` to a'. Both arrays are padded."""
     for i in range(0, len(out), LANES):
@@ -96,7 +100,7 @@ def jacobian(
     there = np.empty(r)
     slope_into(modal, mesh, room, time, state, here)
     for j in range(r):
-        shift = 1e-7 * (sizes[j] + abs(state[j]))
+        shift = SHIFT * (sizes[j] + abs(state[j]))
         shifted[j] = state[j] + shift
         slope_into(modal, mesh, room, time, shifted, there)
         shifted[j] = state[j]

@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 NAMES = [
-    "full_model", "equations", "steppers", "ftle", "cells", "moving_points", "files",
+    "full_model", "ocean", "first_run",
+    "equations", "steppers", "ftle", "cells", "moving_points", "files",
     "reduced_model", "coarse", "hyper", "pod", "streaming", "reduce_errors",
     "reduce_greedy", "reduce_speed", "steady", "steady_rival", "sweep",
 ]  # fmt: skip

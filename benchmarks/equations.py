@@ -1,11 +1,12 @@
-"""The full model against the best plain Firedrake or Irksome solver, on fourteen equations.
+"""The full model against the best of plain Firedrake, Irksome and PETSc's TS, on 14 equations.
 
 Usage: equations.py [NAME...] [SIZE...]. A size multiplies the number of cells, and is 1 by default.
 
 The error is the worst, over the evolving fields and the output times, of a field's error relative
-to its largest norm. The rival takes the fewest steps that keep that below 1e-4. We use our default
-options, and tighten the tolerance only where those miss that error. Our time includes the check
-against Firedrake. Neither side's includes compiling, building its solver, or the initial state.
+to its largest norm. Each side takes the fewest steps, or the loosest tolerance, that keeps it below
+1e-4. A second figure is for our default tolerance, or a tighter one if that misses the error. Our
+time includes the check against Firedrake. Neither side's includes compiling, building its solver,
+or the initial state.
 """
 
 import sys
@@ -16,7 +17,7 @@ ARGUMENTS, sys.argv[1:] = sys.argv[1:], []  # Firedrake would hand them to PETSc
 import numpy as np  # noqa: E402
 from harness import report  # noqa: E402
 from pdes import PROBLEMS  # noqa: E402
-from rivals import fastest_rival, flat  # noqa: E402
+from rivals import TOLERANCES, fastest_rival, flat  # noqa: E402
 
 import fem_lagrom as fl  # noqa: E402
 
@@ -52,48 +53,56 @@ def processor_seconds(work):
     return time.process_time() - clock
 
 
-def accurate_model(equation, times, judge):
-    """Our model, its error and its seconds. It has the default options if they are enough."""
-    model = fl.FullOrderModel(equation)
-    while True:
-        clock = time.process_time()
-        run = model.run(times, initial=judge.reference[0])
-        seconds, error = time.process_time() - clock, judge.worst(map(flat, run[1:]))
-        if error <= ERROR:
-            return model, error, seconds
-        model = fl.FullOrderModel(equation, tolerance=model.tolerance * min(0.5, ERROR / error))
+def our_seconds(equation, judge, tolerance):
+    """Time one run. A new model checks its operators again, and keeps no factors."""
+    model = fl.FullOrderModel(equation, tolerance=tolerance)
+    times = judge.reference.times
+    return processor_seconds(lambda: model.run(times, initial=judge.reference[0]))
+
+
+def loosest_tolerance(equation, judge):
+    for tolerance in TOLERANCES[2:]:
+        model = fl.FullOrderModel(equation, tolerance=tolerance)
+        run = model.run(judge.reference.times, initial=judge.reference[0])
+        if judge.worst(map(flat, run[1:])) <= ERROR:
+            return tolerance
+    raise SystemExit(f"{equation!r} misses the error at every tolerance.")
 
 
 def race(name, size):
-    equation, times = PROBLEMS[name].equation(size), PROBLEMS[name].times
+    """Return our gain at equal error, and that with no looser a tolerance than our default."""
+    equation = PROBLEMS[name].equation(size)
+    times = PROBLEMS[name].times
     judge = Judge(equation, times)
-    model, error, seconds = accurate_model(equation, times, judge)
+    loosest = loosest_tolerance(equation, judge)
+    tolerances = loosest, min(loosest, fl.FullOrderModel(equation).tolerance)
+    seconds = np.array([our_seconds(equation, judge, tolerance) for tolerance in tolerances])
     title = f"{name}, {equation.space.dim():,} unknowns"
-    settings = f"{model.scheme}, tolerance {model.tolerance:.0e}, error {error:.0e}"
     # The search for the rival's steps takes several times this limit, so long races get a low one.
-    most = float(np.clip(np.round(10 / seconds), 2, 100))
+    limit = np.clip(10, 5 * seconds[0], 100 * seconds[0])
     with np.errstate(all="ignore"):
-        plan = fastest_rival(equation, judge.reference, judge.is_accurate, most * seconds)
-    if plan is None:
-        report(title, f"over {most:.0f}x: {seconds:.2f} s ({settings}); no rival ends in that time")
-        return most
-    pairs = []
-    while len(pairs) < 3 and np.sum(pairs) < 5:
-        ours = processor_seconds(lambda: model.run(times, initial=judge.reference[0]))
-        theirs = processor_seconds(lambda: list(plan.states(judge.reference[0], times)))
-        pairs.append((ours, theirs))
-    ours, theirs = np.median(pairs, axis=0)
-    rival = f"{theirs:.2f} s ({plan.describe(times)})"
-    report(title, f"{theirs / ours:.1f}x: {ours:.2f} s ({settings}) against {rival}")
-    return theirs / ours
+        plan = fastest_rival(equation, judge.reference, judge.is_accurate, limit)
+    theirs = limit
+    rounds = []
+    while plan and len(rounds) < 3 and np.sum(rounds) < 5:
+        ours = [our_seconds(equation, judge, tolerance) for tolerance in tolerances]
+        rounds.append(
+            [processor_seconds(lambda: list(plan.states(judge.reference[0], times))), *ours]
+        )
+        theirs, *seconds = np.median(rounds, axis=0)
+    gains = theirs / np.array(seconds)
+    rival = plan.describe(times) if plan else "no rival ends in that time"
+    figures = f"{'' if plan else 'over '}{gains[0]:.1f}x, or {gains[1]:.1f}x by default"
+    own = f"{seconds[0]:.2f} s (tolerance {loosest:.0e})"
+    report(title, f"{figures}: {own} against {theirs:.2f} s ({rival})")
+    return gains
 
 
 if __name__ == "__main__":
     names = [word for word in ARGUMENTS if not word.isdigit()] or list(PROBLEMS)
     sizes = [int(word) for word in ARGUMENTS if word.isdigit()] or [1]
-    ratios = [race(name, size) for size in sizes for name in names]
-    mean = np.exp(np.mean(np.log(ratios)))
-    report(
-        f"The geometric mean of {len(ratios)} races",
-        f"{mean:.1f}x; the least is {min(ratios):.1f}x",
-    )
+    gains = np.array([race(name, size) for size in sizes for name in names])
+    for kind, own in zip(("at equal error", "by default"), gains.T, strict=True):
+        mean = np.exp(np.mean(np.log(own)))
+        title = f"The geometric mean of {len(own)} races, {kind}"
+        report(title, f"{mean:.1f}x; the least is {own.min():.1f}x")

@@ -205,7 +205,7 @@ class _Greedy:
         for values in self._ranges.first_values(most):
             self._training.append(full_runs.run(values))
             self._report(values, "for training")
-        full_runs.report("Fitting models. The first use also compiles them, for about half a minute.")
+        full_runs.report("Fitting models. The first use also compiles them, for half a minute.")
 
     def _report(self, values: Values, outcome: str) -> None:
         runs = self._full_runs

@@ -64,7 +64,7 @@ def assimilate(
     read = [each for each in (path, drifters, sensors, prior, table) if each]
     outputs = [Output(out, NETCDF), Output(curves, SUFFIXES, "--curves")]
     picture = out.with_suffix(".png")
-    reports = {"drifters": drifters, "sensors": sensors}
+    reports: dict[str, Any] = {"drifters": drifters, "sensors": sensors}
     with (
         claim_outputs(read, outputs, overwrite, [picture]) as claim,
         # What is there must load as an analysis, and is replaced only by a longer one.

@@ -311,7 +311,7 @@ def temporary_parameters(equation: Equation, values: Mapping[str, Any]) -> Itera
     numbers = {name: value for name, value in values.items() if name not in equation.inputs}
     checked = changed_parameters(equation.parameters, numbers, equation.signed)
     built = equation._discretisations
-    present = equation.parameters | equation.inputs
+    present = symbol_values(equation)
     before = [discrete for discrete in built if discrete.parameters == present]
     with temporary_values(equation._constants, {**values, **checked}):
         yield

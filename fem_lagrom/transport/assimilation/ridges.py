@@ -174,7 +174,7 @@ def ftle_forecast(
         )
         warn_of_limits([doubt])
         return result.assign_attrs(doubts=f"{result.attrs.get('doubts', '')} {doubt}".strip())
-    scorer = Scorer(past.truth, np.array([horizon]), past.surface)
+    scorer = Scorer[int](past.truth, np.array([horizon]), past.surface)
     outcomes = scorer.outcomes(past.ensemble, with_progress(starts, progress))
     climate = np.mean([past.truth(row)[0].values for row in starts], axis=0)
     skills = scorer.skills({"forecast": past.forecast, "frozen flow": past.frozen}, starts, climate)

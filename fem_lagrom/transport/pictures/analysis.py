@@ -7,6 +7,7 @@ from matplotlib import pyplot, ticker
 from matplotlib.collections import LineCollection
 
 from fem_lagrom.models.trajectory import Trajectory
+from fem_lagrom.transport.assimilation.checks import Checks
 from fem_lagrom.transport.diagnostics import Speed
 from fem_lagrom.transport.field import LagrangianField
 from fem_lagrom.transport.pictures.canvas import canvas_of
@@ -39,7 +40,7 @@ def _draw_errors(axes: Any, analysis: "Analysis") -> None:
     checks = analysis.checks
     checked = np.flatnonzero(checks.counts.sum(axis=1))
     groups = np.array_split(checked, min(_POINTS, len(checked))) if len(checked) else []
-    pooled = [checks._make(array[rows].sum(axis=0) for array in checks) for rows in groups]
+    pooled = [Checks(*(array[rows].sum(axis=0) for array in checks)) for rows in groups]
     times = [analysis.times[rows].mean() for rows in groups]
     for name, label, style in (
         ("free_errors", "a run with no observations", "C1"),

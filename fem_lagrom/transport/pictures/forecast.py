@@ -42,7 +42,7 @@ def forecast_figure(
 def assimilation_figure(analysis: Any, forecast: Any, curves: Curves) -> Figure:
     """Draw the evidence for an analysis, above the forecast that was made from it."""
     figure = Figure(figsize=(10, 10), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=[1, 1.15])
+    above, below = figure.subfigures(2, height_ratios=[1, 1.15], squeeze=False)[:, 0]
     analysis.plot(above)
     forecast_figure(forecast, [curves], ["as the runs' mean"], below)
     return figure

@@ -126,6 +126,11 @@ def save_movie(
 ) -> None:
     """Write a GIF of the `scenes`, whose colour bar has this `label` and these `limits`."""
     first, *rest = map(_Screen(canvas, scenes, label, limits).frame, scenes)
-    options = {"duration": _MILLISECONDS, "loop": 0, "comment": PICTURE_MARK, "optimize": False}
+    options: dict[str, Any] = {
+        "duration": _MILLISECONDS,
+        "loop": 0,
+        "comment": PICTURE_MARK,
+        "optimize": False,
+    }
     with replacing(path) as partial:
         first.save(partial, save_all=True, append_images=rest, **options)

@@ -78,10 +78,11 @@ class OutputExporter:
     def _terms(self, fields: list[np.ndarray]) -> dict[str, tuple[PointSum, ...]]:
         """Return each output's terms, for the `fields` of `extended_modes`."""
         probed = self._probed(fields)
-        return {
-            name: (*self._integrals(self._pieces[name], fields), *map(probed.get, output.values))
-            for name, output in self._outputs.items()
-        }
+        terms = {}
+        for name, output in self._outputs.items():
+            integrals = self._integrals(self._pieces[name], fields)
+            terms[name] = (*integrals, *(probed[value] for value in output.values))
+        return terms
 
     def _integrals(self, pieces: list[Piece], fields: list[np.ndarray]) -> Iterator[PointSum]:
         general = []

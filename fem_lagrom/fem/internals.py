@@ -6,6 +6,7 @@ through the functions below, so a port to a new release begins and ends here.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import FIAT
@@ -14,16 +15,19 @@ import gem
 import numpy as np
 import petsctools
 from finat.element_factory import as_fiat_cell
+from finat.physically_mapped import PhysicallyMappedElement
 from finat.point_set import PointSet
 from firedrake import mesh as firedrake_mesh
 from firedrake.assemble import OneFormAssembler, get_assembler
 from firedrake.formmanipulation import split_form
+from firedrake.interpolation import get_interp_node_map
 from firedrake.solving_utils import set_defaults
 from gem.interpreter import evaluate
 from petsc4py import PETSc
 from pyop2.global_kernel import compile_global_kernel
 from tsfc.kernel_interface.common import lower_integral_type, set_quad_rule
 from tsfc.ufl_utils import compute_form_data
+from ufl.algorithms import extract_coefficients
 
 # Meshes and function spaces.
 
@@ -193,6 +197,34 @@ def own_quadrature() -> dict[str, Any] | None:
 def assembler_of(form: Any, **options: Any) -> Any:
     """Return an assembler, which skips the checks that `fd.assemble` repeats at every call."""
     return get_assembler(form, form_compiler_parameters=global_quadrature() or None, **options)
+
+
+def assemble_at_points(interpolation: Any, result: Any, mesh: Any) -> None:
+    """Assemble an interpolation from a `mesh` into a `result` on a VertexOnlyMesh in it.
+
+    Firedrake looks up a cell's size and orientation by the number of the point, not that of its
+    cell. So they stand behind the right map while it works. Hermite's and Argyris's elements need
+    the sizes, and H(div) on a surface needs the orientations.
+    """
+    cloud = result.function_space().mesh()
+    known = vars(mesh)
+    originals = {"cell_sizes": mesh.cell_sizes} if _needs_cell_sizes(interpolation) else {}
+    if "_cell_orientations" in known:
+        originals["_cell_orientations"] = mesh.cell_orientations()
+    for name, field in originals.items():
+        nodes = get_interp_node_map(mesh, cloud, fd.FunctionSpace(mesh, field.ufl_element()))
+        known[name] = SimpleNamespace(dat=field.dat, cell_node_map=lambda nodes=nodes: nodes)
+    try:
+        fd.assemble(interpolation, tensor=result)
+    finally:
+        known.update(originals)
+
+
+def _needs_cell_sizes(expression: Any) -> bool:
+    """Tell whether the expression has a field with basis functions that may scale with the cell."""
+    spaces = (field.function_space() for field in extract_coefficients(expression))
+    parts = (part for space in spaces for part in space.subspaces)
+    return any(isinstance(reference_element(part), PhysicallyMappedElement) for part in parts)
 
 
 def with_operands(node: Any, operands: Sequence[Any]) -> Any:

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from fem_lagrom.core.checks import InputError
 from fem_lagrom.fem.arrays import Expression, Mesh, summed, values_of
+from fem_lagrom.fem.internals import assemble_at_points
 
 _REACH = 0.01  # A point may lie this fraction of a cell outside. Firedrake allows half a cell.
 
@@ -18,6 +19,7 @@ class ProbePoints:
 
     def __init__(self, mesh: Mesh, points: Sequence[tuple[float, ...]]) -> None:
         self.points = list(points)
+        self._mesh = mesh
         self._comm = mesh.comm
         tolerance = mesh.tolerance
         try:
@@ -45,7 +47,7 @@ class ProbePoints:
         result = fd.Function(space)
 
         def evaluate() -> np.ndarray:
-            fd.assemble(interpolation, tensor=result)
+            assemble_at_points(interpolation, result, self._mesh)
             values = np.zeros((count, len(self.points)))
             values[:, self._own] = values_of(result).reshape(-1, count).T
             return summed(self._comm, values)

@@ -107,9 +107,9 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
         _add_forcing(forcing, time, a, members, out)
     if polynomial.limiter.shape[1]:
         _add_limiter(polynomial.limiter, polynomial.threshold, a, members, out)
-    for i in range(len(algebra.is_algebraic) * members):
-        if algebra.is_algebraic[i // members]:
-            out[i] = 0.0
+    for i in range(len(algebra.is_algebraic)):
+        for member in range(members if algebra.is_algebraic[i] else 0):
+            out[unsigned(i * members + member)] = 0.0
 
 
 @inlined

@@ -93,7 +93,7 @@ def set_source(
                 source[i] += (2 * side - 1) * values[places[k]] * algebra.rates[k, i] / delay
 
 
-@compiled(allocates=False)
+@helper
 def begin(algebra: Algebra, a: np.ndarray, members: int, first: int, lanes: int) -> None:
     """Pack `lanes` of the members of `a`, from the `first` on. They hold the first guess."""
     for k, entry in enumerate(algebra.entries):
@@ -106,7 +106,7 @@ def begin(algebra: Algebra, a: np.ndarray, members: int, first: int, lanes: int)
     memory.is_solved = len(algebra.directions) == 0
 
 
-@compiled(allocates=False)
+@helper
 def finish(
     algebra: Algebra, a: np.ndarray, members: int, first: int, lanes: int, out: np.ndarray
 ) -> None:

@@ -86,23 +86,10 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
     """
     polynomial, taped, forcing, algebra, z, scratch, r, members = modal
     a = a[: r * members]
-    is_packed = len(algebra.entries) > 0
-    is_implicit = len(algebra.directions) > 0
-    lanes = 1 if is_implicit else members  # Each member needs an iteration of its own.
-    state = algebra.states[0][: len(algebra.entries) * lanes] if is_packed else a
-    loads = algebra.states[1] if is_packed else out
-    if is_implicit and len(algebra.rates):
-        newton.set_source(algebra, time, taped.on_time, taped.memory, taped.inputs)
-    for first in range(members if is_implicit else 1):
-        if is_packed:
-            newton.begin(algebra, a, members, first, lanes)
-        while True:
-            _add_terms(polynomial, taped, time, state, lanes, z, scratch, loads)
-            if not (is_implicit and newton.iterate(algebra)):
-                break
-        if is_packed:
-            newton.finish(algebra, a, members, first, lanes, out)
-
+    if len(algebra.entries):
+        _add_packed_terms(polynomial, taped, algebra, time, a, members, z, scratch, out)
+    else:
+        _add_terms(polynomial, taped, time, a, members, z, scratch, out)
     if len(forcing.knots):
         _add_forcing(forcing, time, a, members, out)
     if polynomial.limiter.shape[1]:
@@ -110,6 +97,33 @@ def add_slope(modal: Modal, time: float, a: np.ndarray, out: np.ndarray) -> None
     for i in range(len(algebra.is_algebraic)):
         for member in range(members if algebra.is_algebraic[i] else 0):
             out[unsigned(i * members + member)] = 0.0
+
+
+@compiled(allocates=False)  # Inlined, it would slow the models that have no algebraic coefficients.
+def _add_packed_terms(
+    polynomial: Tensors,
+    taped: Taped,
+    algebra: newton.Algebra,
+    time: float,
+    a: np.ndarray,
+    members: int,
+    z: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Pack the coefficients that the terms need, solve for the algebraic ones, and add a'."""
+    is_implicit = len(algebra.directions) > 0
+    lanes = 1 if is_implicit else members  # Each member needs an iteration of its own.
+    state = algebra.states[0][: len(algebra.entries) * lanes]
+    if is_implicit and len(algebra.rates):
+        newton.set_source(algebra, time, taped.on_time, taped.memory, taped.inputs)
+    for first in range(members if is_implicit else 1):
+        newton.begin(algebra, a, members, first, lanes)
+        while True:
+            _add_terms(polynomial, taped, time, state, lanes, z, scratch, algebra.states[1])
+            if not (is_implicit and newton.iterate(algebra)):
+                break
+        newton.finish(algebra, a, members, first, lanes, out)
 
 
 @inlined

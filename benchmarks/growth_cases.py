@@ -344,8 +344,8 @@ def ridges(unknowns=2000):
 
 
 @case
-def ridge_probability(unknowns=2000, members=4):
-    return partial(fl.ridge_probability, [fl.gridded_ftle(currents(unknowns), "10d")] * members)
+def ridge_probability(unknowns, members=4):
+    return partial(fl.ridge_probability, [ftle_on_a_mesh(unknowns)()] * members)
 
 
 @case

@@ -79,8 +79,12 @@ class _Greedy:
         self._generator = np.random.default_rng(0)
         self.formulas: list[str] = []
         self._data = np.empty((len(coefficient.data), 0))  # At the chosen points of all ranks.
-        self._shapes = np.empty((0, coefficient.data.shape[1]))
+        self._store = np.empty((_FEW_POINTS, coefficient.data.shape[1]))  # It doubles when full.
         self._triangle = np.empty((0, 0))  # Entry (i, m) is shape m at point i.
+
+    @property
+    def _shapes(self) -> np.ndarray:
+        return self._store[: len(self.formulas)]
 
     def has_moving_jump(self) -> bool:
         """Tell whether the parameters change the outcome of a comparison at some point.
@@ -174,7 +178,9 @@ class _Greedy:
         sample, at_point, earlier_shapes, data = self._comm.bcast(facts, owner)
         shape = misses[sample] / at_point[sample]
         misses -= np.outer(at_point, shape)
-        self._shapes = np.vstack([self._shapes, shape])
+        if len(self.formulas) == len(self._store):
+            self._store = np.pad(self._store, ((0, len(self._store)), (0, 0)))
+        self._store[len(self.formulas)] = shape
         self._triangle = np.pad(self._triangle, (0, 1))
         self._triangle[-1] = [*earlier_shapes, 1.0]
         self._data = np.column_stack([self._data, data])

@@ -29,6 +29,7 @@ from fem_lagrom.reduction.galerkin.empirical_interpolation import (
 )
 
 _BLOCK = 2**20  # The products at the points are formed in blocks of about this many numbers.
+_LEAST_POINTS = 256
 
 
 class _Integral(NamedTuple):
@@ -144,19 +145,28 @@ def _integrals(shapes: np.ndarray, products: list[list[np.ndarray]]) -> np.ndarr
     Each product is a list of factors (points, rows). The result has the shape (m, rows, ...).
     """
     sizes = [factor.shape[1] for factor in products[0]]
-    total = np.zeros((len(shapes), int(np.prod(sizes))))
-    length = max(_BLOCK // total.shape[1], 16)
+    total = np.zeros((len(shapes), *sizes))
+    length = max(_BLOCK // int(np.prod(sizes[-2:])), _LEAST_POINTS)
     for first in range(0, shapes.shape[1], length):
         block = slice(first, first + length)
-        count = shapes[:, block].shape[1]
-        integrand = np.zeros((count, total.shape[1]))
-        for factors in products:
-            outer = np.ones((count, 1))
-            for factor in factors:
-                outer = (outer[:, :, None] * factor[block, None, :]).reshape(count, -1)
-            integrand += outer
-        total += shapes[:, block] @ integrand
-    return total.reshape(len(shapes), *sizes)
+        weights = shapes[:, block].T
+        parts = [[factor[block] for factor in factors] for factors in products]
+        if len(sizes) < 3:
+            integrand = sum(_outer(factors, len(weights)) for factors in parts)
+            total += (weights.T @ integrand).reshape(total.shape)
+            continue
+        for test, *trials in parts:  # The product of all three factors would be slow to form.
+            tested = _outer([weights, test], len(weights))
+            total += (tested.T @ _outer(trials, len(weights))).reshape(total.shape)
+    return total
+
+
+def _outer(factors: list[np.ndarray], points: int) -> np.ndarray:
+    """Return the outer product of the `factors` (points, rows) at each point, as a flat row."""
+    product = np.ones((points, 1))
+    for factor in factors:
+        product = (product[:, :, None] * factor[:, None, :]).reshape(points, -1)
+    return product
 
 
 def _earlier_results(_: Discretisation) -> dict[tuple[Any, ...], VaryingPiece]:

@@ -8,7 +8,8 @@ NAMES = [
     "full_model", "ocean", "first_run",
     "equations", "steppers", "ftle", "cells", "moving_points", "files",
     "reduced_model", "coarse", "hyper", "pod", "streaming", "reduce_errors",
-    "reduce_greedy", "reduce_lognormal", "growth", "reduce_speed", "steady", "steady_rival", "sweep",
+    "reduce_greedy", "reduce_lognormal", "reduce_speed", "steady", "steady_rival", "sweep",
+    "growth",
 ]  # fmt: skip
 
 rows, failed = [], []

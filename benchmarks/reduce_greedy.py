@@ -102,7 +102,7 @@ def peer(model, goal, corners_only, modes):
 
 if __name__ == "__main__":
     set_log_levels({"pymor": "ERROR"})
-    equation = PROBLEM.kind(four_blocks(int(ARGUMENTS[0]) if ARGUMENTS else 48))
+    equation = PROBLEM.kind(four_blocks(int(ARGUMENTS[0]) if ARGUMENTS else 100))
     model = peer_model(equation)
     result, seconds, error = ours(equation)
     print(

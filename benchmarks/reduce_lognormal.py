@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from growth_cases import aquifer, reduced_aquifer
+from growth_cases import aquifer
 from harness import report
 from reduce_errors import true_error
 
@@ -22,15 +22,18 @@ class TimedModel(fl.FullOrderModel):
         return snapshots
 
 
-reduced_aquifer(36, 6)  # This compiles the forms.
-equation, ranges = aquifer(169, 6)
-clock = time.process_time()
-full = TimedModel(equation)
-result = fl.reduce(full, TIMES, parameters=ranges, progress=False)
-seconds = time.process_time() - clock
+rounds = []
+for _ in range(3):  # The median leaves out the first round's compiling.
+    equation, ranges = aquifer(169, 6)
+    clock = time.process_time()
+    full = TimedModel(equation)
+    result = fl.reduce(full, TIMES, parameters=ranges, progress=False)
+    seconds = time.process_time() - clock
+    rounds.append((seconds / full.seconds, seconds))
+ratio, seconds = np.median(rounds, axis=0)
 report(
     f"`reduce` with six parameters on 169 unknowns, over its {result.full_runs} full runs",
-    f"{seconds / full.seconds:.1f} times the cost, or {seconds:.1f} s",
+    f"{ratio:.1f} times the cost, or {seconds:.1f} s",
 )
 rows = np.random.default_rng(2026).uniform(-2, 2, (20, 6)).tolist()
 unseen = [dict(zip(ranges, row, strict=True)) for row in rows]

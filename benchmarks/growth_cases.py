@@ -37,7 +37,7 @@ def command(*words, suffix=""):
 # The inputs. Each is made once for a size.
 
 
-def aquifer(unknowns=169, parameters=1, steady=False):
+def aquifer(unknowns=169, parameters=1, steady=False, has_output=True):
     """Return diffusion with a lognormal conductivity, and the ranges of its parameters."""
     ranges = {f"z{k}": (-2, 2) for k in range(parameters)}
 
@@ -60,7 +60,7 @@ def aquifer(unknowns=169, parameters=1, steady=False):
             return (tests.u - diffusion) * dx(degree=2)
 
         def outputs(self, fields):
-            return {"storage": fields.u * dx}
+            return {"storage": fields.u * dx} if has_output else {}
 
     members = {"parameters": dict.fromkeys(ranges, 0.0), "steady": steady}
     cells = round(unknowns**0.5) - 1

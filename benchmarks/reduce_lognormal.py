@@ -24,7 +24,7 @@ class TimedModel(fl.FullOrderModel):
 
 rounds = []
 for _ in range(3):  # The median leaves out the first round's compiling.
-    equation, ranges = aquifer(169, 6)
+    equation, ranges = aquifer(169, 6, has_output=False)
     clock = time.process_time()
     full = TimedModel(equation)
     result = fl.reduce(full, TIMES, parameters=ranges, progress=False)

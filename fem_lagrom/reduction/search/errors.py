@@ -78,6 +78,7 @@ class ErrorMeasure:
         self._ftle = full_runs.ftle
         self._times = full_runs.times
         discrete = discretise(self._equation)
+        self._has_outputs = bool(discrete.statement.outputs)
         are_given = discrete.derived(ConstraintTerms).allows_own_modes
         missing = [] if are_given else discrete.multiplier_parts
         self.fields = list(named_entries(self._equation, without=missing))
@@ -115,8 +116,9 @@ class ErrorMeasure:
 
     def with_outputs(self, score: RunErrors, ours: Replay, run: Snapshots) -> RunErrors:
         """Add each output's error to the `score`, and the history of the worst one."""
-        if not (truths := true_outputs(run)):
+        if not self._has_outputs:
             return score
+        truths = true_outputs(run)
         values = ours.model.outputs(ours.coefficients, run.times)
         in_time = {name: truth.errors(values[name]) for name, truth in truths.items()}
         requested = np.searchsorted(run.times, self._times)

@@ -3,7 +3,6 @@
 `reduction/` builds a model's arrays with Firedrake. From there on, only NumPy and Numba are needed.
 """
 
-import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, count, finite, leading, positive, unknown
+from fem_lagrom.core.checks import InputError, count, leading, positive, unknown
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.core.formulas.table import (
     SymbolValues,
@@ -24,15 +23,15 @@ from fem_lagrom.core.formulas.table import (
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parameters import changed_parameters, parameters_text
 from fem_lagrom.core.precision import allows_single, checked_precision
-from fem_lagrom.core.storage.files import PathLike, reading, writing
-from fem_lagrom.models import file_layout as layout
-from fem_lagrom.models.checked_reading import StoredGroup
+from fem_lagrom.core.storage.files import PathLike
 from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.fields.model_fields import ModelFields
 from fem_lagrom.models.interface import ModelSystem
 from fem_lagrom.models.modal.automatic_step import AutomaticStep
 from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.model_file import read_model, write_model
 from fem_lagrom.models.outputs import ModelOutputs
+from fem_lagrom.models.runs import runs_from, unheeded_changes
 from fem_lagrom.models.signals import start_values
 from fem_lagrom.models.start import Start
 from fem_lagrom.models.steady import (
@@ -44,8 +43,6 @@ from fem_lagrom.models.steady import (
 from fem_lagrom.models.stepping.driver import (
     RoundingTrial,
     Runnable,
-    RunRequest,
-    integrate,
 )
 from fem_lagrom.models.stepping.dynamics import DynamicsCache
 from fem_lagrom.models.trajectory import Trajectory, checked_times, end_of, member_model, with_past
@@ -58,7 +55,6 @@ INFERRED = "inferred"
 """The name in the `closure` of a model that was fitted to data, with no equation."""
 
 _LONG_RUN = 1e4  # The steps over which an error is spread if the model has no span.
-_SAME_TIME = 1e-12  # Times that differ by this fraction are the same but for round-off.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,7 +165,9 @@ class ReducedModel:
         system = self.system.after_changes(symbol_values(self), changes)
         start = self._start and self._start.leaving(self._start_values)
         model = replace(self, system=system, parameters=parameters, _start=start)
-        warn_of_limits([*self.limits.doubts_about_parameters(changes), *model._unheeded(changes)])
+        warn_of_limits(
+            [*self.limits.doubts_about_parameters(changes), *unheeded_changes(model, changes)]
+        )
         if self._own_step:
             model = with_automatic_step(model, self._own_step)
         if model._moves_initial(changes):
@@ -256,7 +254,7 @@ class ReducedModel:
             require_converged(self, {}, run.coefficients)
         else:
             state, start = (self.initial, None) if after is None else end_of(after, self)
-            (run,) = self._trajectories(state[None], [self], grid, start)
+            (run,) = runs_from(self, state[None], [self], grid, start)
         if after is not None:
             run = with_past(run, after)
         warn_of_limits(run.doubts)
@@ -274,7 +272,7 @@ class ReducedModel:
 
         result = swept(self, parameters, times)
         first_doubts = next(filter(None, result.doubts), ())
-        warn_of_limits(dict.fromkeys([*first_doubts, *self._unheeded(parameters)]))
+        warn_of_limits(dict.fromkeys([*first_doubts, *unheeded_changes(self, parameters)]))
         return result
 
     @property
@@ -318,7 +316,7 @@ class ReducedModel:
                 own `start`, and any other state is at times[0].
         """
         state = self.runnable.checked_state(initial)
-        (run,) = self._trajectories(state[None], [self], checked_times(times, state.size), start)
+        (run,) = runs_from(self, state[None], [self], checked_times(times, state.size), start)
         warn_of_limits(run.doubts)
         return run
 
@@ -350,60 +348,18 @@ class ReducedModel:
         perturbations = generator.normal(size=(members, self.rank))
         perturbations[0] = 0
         models = [member_model(self, member, seed) for member in range(members)]
-        runs = self._trajectories(state + size * perturbations, models, grid, start)
+        runs = runs_from(self, state + size * perturbations, models, grid, start)
         warn_of_limits(runs[0].doubts)
         return runs
 
     def save(self, path: PathLike, *, case: str = "") -> None:
         """Write the HDF5 layout of docs/formats.md at `path`. `case` is text to keep with it."""
-        with writing(path, "model", case) as file:
-            for part in (self.system, self._automatic, self._start, self._outputs, self._solutions):
-                if part is not None:
-                    part.write(file)
-            layout.write_limits(file, self.limits)
-            layout.write_signals(file, self.inputs)
-            layout.write_fingerprint(file, self.basis_fingerprint)
-            if self.fields:
-                self.fields.write(file.create_group("fields"), self.rank)
-            file["initial"] = self.initial
-            file.attrs.update(
-                step=self.step,
-                start=self.start,
-                parameters=json.dumps(self.parameters),
-                closure=json.dumps(self.closure),
-                precision=self.precision,
-                tolerance=self.tolerance or 0.0,
-            )
+        write_model(self, path, case)
 
     @classmethod
     def load(cls, path: PathLike) -> "ReducedModel":
         """Read the model at `path`. This needs no Firedrake."""
-        with reading(path, "model") as group:
-            file = StoredGroup(group)
-            parameters: SymbolValues = {**file.parameters(), **layout.read_signals(file)}
-            is_coarse = "mesh" in file
-            system = (CoarseSystem if is_coarse else ModalSystem).read(file, parameters)
-            closure = file.json("closure", dict)
-            if not isinstance(closure.get("name"), str):
-                raise file.damaged("closure", "has no name")
-            tolerance = abs(file.number("tolerance", 0.0))
-            return cls(
-                system=system,
-                parameters=parameters,
-                step=file.positive("step"),
-                initial=file.array("initial", (system.rank,)),
-                start=file.number("start"),
-                closure=closure,
-                limits=layout.read_limits(file, parameters),
-                basis_fingerprint=layout.read_fingerprint(file, system.rank),
-                tolerance=tolerance if tolerance and is_coarse else None,
-                precision=checked_precision(file.text("precision", "auto")),
-                fields=ModelFields.read(file, system.rank, parameters),
-                _automatic=None if is_coarse else AutomaticStep.read(file, system.rank),
-                _start=Start.read(file, system.rank, parameters),
-                _solutions=TrainingSolutions.read(file, system.rank, parameters),
-                _outputs=ModelOutputs.read(file, system.rank, parameters),
-            )
+        return read_model(cls, path)
 
     @property
     def _own_step(self) -> AutomaticStep | None:
@@ -458,95 +414,6 @@ class ReducedModel:
         if system.dirichlet or system.algebraic.any() or isinstance(system, CoarseSystem):
             (a,) = self.runnable.dynamics.imposed(np.array([self.start]), a[None])
         return replace(self, initial=a)
-
-    def _trajectories(
-        self,
-        states: np.ndarray,
-        members: list["ReducedModel"],
-        times: np.ndarray,
-        start: float | None,
-    ) -> list[Trajectory]:
-        """Run from each of the `states` (members, r), with the noise of that one of the `members`.
-
-        The later states are perturbations of the first, and so belong to the same time.
-        """
-        is_own = bool((states[0] == self.initial).all())
-        stops, doubts = self._stops_and_doubts(is_own, times, start)
-        doubts += self.limits.doubts_about_parameters(self.parameters)
-        if is_own:
-            doubts += self._doubts_about_initial()
-        # The model was measured from its own start, however unlike the training states that is.
-        is_excused = is_own and (len(states) == 1 or self.runnable.is_unfamiliar(self.initial))
-
-        requests = [
-            RunRequest(self.runnable, state, stops, member.system.noise)
-            for state, member in zip(states, members, strict=True)
-        ]
-        return [
-            Trajectory(
-                model=member,
-                times=times,
-                coefficients=result.coefficients[-len(times) :],
-                blow_up_time=result.blow_up_time,
-                stall_time=result.stall_time,
-                method=result.method.name,
-                doubts=(*doubts, *([] if is_excused else self._doubts_about_state(state))),
-            )
-            for member, state, result in zip(members, states, integrate(requests), strict=True)
-        ]
-
-    def _stops_and_doubts(
-        self, is_own: bool, times: np.ndarray, start: float | None
-    ) -> tuple[np.ndarray, list[str]]:
-        """Return the `times` from the run's beginning on, and the doubts about them."""
-        first_time, doubts = self._first_time(is_own, float(times[0]), start)
-        doubts += self.limits.doubts_about_times(first_time, times[-1])
-        doubts += self.limits.doubts_about_inputs(self.inputs, first_time, times[-1])
-        return np.append(first_time, times) if first_time < times[0] else times, doubts
-
-    def _first_time(
-        self, is_own: bool, first_output: float, start: float | None
-    ) -> tuple[float, list[str]]:
-        """Return the time at which a run begins, and any doubt about it."""
-        if start is None and not is_own:
-            return first_output, []
-        time = self.start if start is None else finite("start", start)
-        if abs(time - first_output) <= _SAME_TIME * abs(time):
-            return first_output, []
-        if time < first_output:
-            return time, []
-        fault = f"This state belongs to t = {time:g}, but the times begin at {first_output:g}."
-        fix = "Begin them later, or move the state there with start=times[0]."
-        if start is not None or self.system.is_unsteady:
-            raise InputError(f"{fault} {fix}")
-        return first_output, [f"{fault} So this run is shifted in time. {fix}"]
-
-    def _doubts_about_initial(self) -> list[str]:
-        return [
-            f"The equation's initial state depends on {name}, but this model's `initial` does not "
-            "follow it to this value. Project the new initial state."
-            for name in (self._start.unfollowed(self._start_values) if self._start else ())
-        ]
-
-    def _doubts_about_state(self, state: np.ndarray) -> list[str]:
-        if not (self.limits.span and self.runnable.is_unfamiliar(state)):
-            return []
-        return [
-            "This start is far from every state that the model was trained on, so its error is "
-            "not known. Train it on runs from such states."
-        ]
-
-    def _unheeded(self, changes: Iterable[str]) -> list[str]:
-        """Return a message for each of the changed parameters that the model does not follow."""
-        start = self._start
-        in_start = {*start.ignored, *start.variation.symbols} if start else set()
-        messages = [] if in_start.isdisjoint(changes) else self._doubts_about_initial()
-        return messages + [
-            f"The parameter '{name}' does not appear in the reduced equations, so changing it "
-            "changes nothing. If it sets the initial state, project the new one."
-            for name in changes
-            if name not in in_start | self._outputs.symbols and not self.system.holds(name)
-        ]
 
 
 # The functions below serve the stages that build models. They give no warnings.

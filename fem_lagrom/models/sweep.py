@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.models.model import ReducedModel, with_automatic_step
+from fem_lagrom.models.runs import doubts_about_initial, stops_and_doubts
 from fem_lagrom.models.steady import require_converged, steady_states, steady_times
 from fem_lagrom.models.stepping.batch import ParameterBatch, can_be_batched
 from fem_lagrom.models.trajectory import checked_times
@@ -125,7 +126,7 @@ def _checked_columns(model: ReducedModel, values: Mapping[str, ArrayLike]) -> di
 
 def _is_regular(model: ReducedModel, extremes: list[ReducedModel], names: Collection[str]) -> bool:
     """Tell whether all members have the same arrays, and a start that needs no check of its own."""
-    is_followed = not any(each._doubts_about_initial() for each in extremes)
+    is_followed = not any(doubts_about_initial(each) for each in extremes)
     return is_followed and can_be_batched(model.system, names)
 
 
@@ -148,5 +149,5 @@ def _batched_runs(
     starts = np.tile(model.initial, (len(rows), 1))
     if (start := model._start) and any(map(start.is_moved_by, rows[0])):
         starts[:] = [start.coefficients(model.system, model._start_values | row) for row in rows]
-    stops, doubts = extremes[0]._stops_and_doubts(True, times, None)
+    stops, doubts = stops_and_doubts(extremes[0], True, times, None)
     return batch.runs(starts, stops, chosen)[:, -len(times) :], doubts

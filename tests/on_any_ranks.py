@@ -47,5 +47,7 @@ fl.with_fields(equation, basis, model).save(folder / "model.h5")
 for name in ("coarse", "model"):
     saved = fl.ReducedModel.load(folder / f"{name}.h5").run([0.0, 0.01])
     numbers[f"{name} samples"] = saved.sample("u", [[0.3, 0.2], [0.6, 0.9]])
+steady = type("SteadyCavity", (WatchedCavity,), {"steady": True})(equation.mesh, rayleigh=300)
+numbers["steady"] = list(fl.FullOrderModel(steady).run().outputs.values())
 if comm.rank == 0:
     np.savez(folder / f"{comm.size}.npz", **numbers)

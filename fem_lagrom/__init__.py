@@ -65,7 +65,7 @@ if TYPE_CHECKING:
     from fem_lagrom.transport.paths import trajectories
     from fem_lagrom.transport.shortcut import gridded_ftle
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each module is imported on first use, so that saved models and files never load Firedrake.
 _PUBLIC_NAMES = {

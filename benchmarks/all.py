@@ -10,6 +10,7 @@ NAMES = [
     "reduced_model", "coarse", "hyper", "pod", "streaming", "reduce_errors",
     "reduce_greedy", "reduce_lognormal", "reduce_speed", "steady", "steady_rival", "sweep",
     "growth",
+    "assimilate",
 ]  # fmt: skip
 
 rows, failed = [], []

@@ -21,7 +21,7 @@ from fem_lagrom.models.validity import warn_of_limits
 from fem_lagrom.transport.assimilation.checks import Checks
 from fem_lagrom.transport.assimilation.climate import Climate
 from fem_lagrom.transport.assimilation.cycle import Filter, FilterState, Setup
-from fem_lagrom.transport.assimilation.ensemble import model_at
+from fem_lagrom.transport.assimilation.ensemble import closed_model, model_at
 from fem_lagrom.transport.assimilation.observations import (
     DRIFTERS,
     NO_READINGS,
@@ -35,6 +35,7 @@ from fem_lagrom.transport.assimilation.tuning import INFLATION, LOCALISATION, NO
 
 _WIDTH = 96
 _FORECAST_TIMES = 11
+_BLOCKS = 8  # The record is cut into so many parts, to see how the parameters wander.
 _LATELY = 10  # A member that failed in one of this many last analyses is a cause for doubt.
 
 
@@ -98,8 +99,15 @@ class Analysis:
 
     @property
     def parameter_spreads(self) -> dict[str, np.ndarray]:
-        """The standard deviation (times,) of each of those estimates."""
-        return dict(zip(self._setup.ranges, self._history.parameter_spreads.T, strict=True))
+        """The standard deviation (times,) of each of those estimates.
+
+        A model's errors last longer than the filter assumes. So these are widened if the estimates
+        wander further than they allow. A bias that never changes cannot be seen in that way.
+        """
+        spreads = self._history.parameter_spreads
+        if self._state.tuning.is_free[NOISE].any():
+            spreads = spreads * _wandering(self._history.parameters, spreads)
+        return dict(zip(self._setup.ranges, spreads.T, strict=True))
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -181,8 +189,8 @@ class Analysis:
     def forecast(self, until: float, *, members: int | None = None) -> list[Trajectory]:
         """Run on from the last analysis. The first run is the best guess, which is from the mean.
 
-        The others are from the members, each with its own parameters. All have the `doubts` of the
-        analysis, which also give a warning.
+        The others are from the members, each with its own parameters and noise. Their `model` has
+        the damping that the filter has learnt. All have the analysis's `doubts`, and warn of them.
 
         Args:
             until: The time at which the runs end. Their `at` and `flow` give any time before it.
@@ -198,13 +206,14 @@ class Analysis:
         ensemble = self._state.ensemble
         states = np.vstack([self.mean[-1], self.members[-1]])[:members]
         values = np.vstack([ensemble.parameters, ensemble.members(ranges, self._setup.seed)[1]])
+        closed = self._closed_model
         models = [
-            member_model(model_at(self.model, ranges, row), k, self._setup.seed)
+            member_model(model_at(closed, ranges, row), k, self._setup.seed)
             for k, row in enumerate(values[:members])
         ]
         times = checked_times(np.linspace(now, until, _FORECAST_TIMES), states.size)
         requests = [
-            RunRequest((model if ranges else self.model).runnable, state, times, model.system.noise)
+            RunRequest((model if ranges else closed).runnable, state, times, model.system.noise)
             for model, state in zip(models, states, strict=True)
         ]
         later = self.model.limits.doubts_about_times(now, until)
@@ -251,6 +260,11 @@ class Analysis:
         from fem_lagrom.transport.pictures.analysis import draw_analysis
 
         return draw_analysis(self, figure)
+
+    @cached_property
+    def _closed_model(self) -> ReducedModel:
+        """The model with the damping and the noise that the filter has learnt."""
+        return closed_model(self.model, self._climate, self._state.tuning, self._setup.interval)
 
     def update(
         self, *, drifters: Any = None, sensors: Any = None, progress: Progress = no_progress
@@ -322,6 +336,18 @@ _STORED = {
     "_climate": Climate,
     "_state": FilterState,
 }
+
+
+def _wandering(estimates: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Return by what factor (p,) the `estimates` (times, p) move more than their `spreads` allow.
+
+    In a sound filter, the mean square of an estimate's change equals the fall of its variance.
+    """
+    rows = np.linspace(0, len(estimates) - 1, _BLOCKS + 1).astype(int)
+    changes = np.diff(estimates[rows], axis=0) ** 2
+    falls = -np.diff(spreads[rows] ** 2, axis=0)
+    ratios = np.divide(changes, falls, out=np.ones_like(falls), where=falls > 0)
+    return np.sqrt(np.maximum(ratios.mean(axis=0), 1))
 
 
 def model_in(source: Any) -> ReducedModel:

@@ -13,7 +13,7 @@ from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.transport.assimilation.analysis import Analysis, analyse, model_in
-from fem_lagrom.transport.assimilation.climate import Climate, places_of, prior_states
+from fem_lagrom.transport.assimilation.climate import Climate, novelty, places_of, prior_states
 from fem_lagrom.transport.assimilation.cycle import FilterState, Setup
 from fem_lagrom.transport.assimilation.drifters import Adrift
 from fem_lagrom.transport.assimilation.ensemble import Ensemble, bounds_of, model_at
@@ -32,8 +32,10 @@ from fem_lagrom.transport.assimilation.sensors import sensor_places
 from fem_lagrom.transport.assimilation.tuning import FIRST_WIDTH, Tuning
 from fem_lagrom.transport.assimilation.update import Taper
 
-_LOCALISED_MEMBERS = 3 * LANES
+_LOCALISED_MEMBERS = 2 * LANES
 _MOST_MEMBERS = 25 * LANES  # Without localisation there are two for each coefficient, up to this.
+_TAPER_PER_NOVELTY = 5.0  # The prior is tapered in full if a fifth of its later states is new.
+_LEAST_TAPER = 0.01
 _SAMPLED_STATES = 12
 _MOST_INTERVALS = 1e7
 _MATRICES = 20  # An analysis holds about this many matrices of the size of its observations.
@@ -72,7 +74,7 @@ def assimilate(
             (n, r). By default they come from a run of the model itself.
         parameters: The lowest and highest value of each parameter that is to be estimated. Its
             first guess is the model's own value.
-        members: The size of the ensemble. It is 24 for a coarse model, which is localised, and
+        members: The size of the ensemble. It is 16 for a coarse model, which is localised, and
             otherwise twice the number of coefficients, up to 200.
         inflation: The factor on the ensemble's covariance in each interval between reports.
         model_noise: The model's error in such an interval, as a share of the prior's spread.
@@ -105,7 +107,7 @@ def assimilate(
     setup = Setup(errors, ranges, interval, fix_interval, steps, diameter, seed)
     adrift = Adrift.at(no_fixes(model), 0.0, len(ensemble.variations))
     state = FilterState(start, 0, ensemble, tuning, adrift, np.zeros(len(errors), bool))
-    climate = Climate.of(states, model, start, _climate_taper(model, diameter))
+    climate = Climate.of(states, model, start, _climate_taper(model, states, diameter))
     return analyse(model, setup, climate, state, fixes, readings, progress)
 
 
@@ -199,9 +201,13 @@ def _ensemble_size(members: int | None, model: ReducedModel, diameter: float) ->
     return int(np.clip(LANES * np.ceil(2 * model.rank / LANES), _LOCALISED_MEMBERS, _MOST_MEMBERS))
 
 
-def _climate_taper(model: ReducedModel, diameter: float) -> np.ndarray | float:
-    """Return the taper (r, r) with which a few states give noise in every direction."""
+def _climate_taper(model: ReducedModel, states: np.ndarray, diameter: float) -> np.ndarray | float:
+    """Return the taper (r, r) with which a few `states` give noise in every direction.
+
+    States that already span the climate need almost none.
+    """
     places = places_of(model)
     if places is None or model.fields is None:
         return 1.0
-    return Taper(FIRST_WIDTH * diameter, model.fields.mesh.domain).between(places, places)
+    taper = Taper(FIRST_WIDTH * diameter, model.fields.mesh.domain).between(places, places)
+    return 1 - np.clip(_TAPER_PER_NOVELTY * novelty(states), _LEAST_TAPER, 1) * (1 - taper)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_lagrom.transport.assimilation.window import Predictions
+from fem_lagrom.transport.assimilation.update import Covariance
 
 _FEWEST_ANALYSES = 4
 _FEWEST_NUMBERS = 20
@@ -44,14 +44,16 @@ class Checks(NamedTuple):
     rejected: np.ndarray
 
     @classmethod
-    def of(cls, used: Predictions | None, variances: np.ndarray, rejected: np.ndarray) -> "Checks":
+    def of(cls, covariance: Covariance | None, rejected: np.ndarray) -> "Checks":
         """Return the row of one analysis, in which each kind had so many reports `rejected`."""
         sums = np.zeros((len(cls._fields) - 1, len(rejected)))
-        if used is not None:
+        if covariance is not None:
+            used = covariance.predictions
             is_first = np.diff(used.reports, prepend=-1) != 0
-            terms = [np.ones_like(variances), *used.misses**2, variances, used.noise.diagonal()]
-            sums[:] = [np.bincount(used.kinds, each, len(rejected)) for each in [*terms, is_first]]
-        return cls(*sums[:, None], rejected[None])
+            variances = covariance.whole.diagonal(), used.noise.diagonal()
+            terms = np.ones(len(is_first)), *used.misses**2, *variances, is_first
+            sums[:] = [np.bincount(used.kinds, each, len(rejected)) for each in terms]
+        return cls._make([*sums[:, None], rejected[None]])
 
     @property
     def recent(self) -> "Checks":

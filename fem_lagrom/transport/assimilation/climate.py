@@ -15,14 +15,16 @@ from fem_lagrom.particles.domain import Domain
 _OWN_RUN = 3000  # A run that stands for the climate lasts for this many intervals between reports.
 _OWN_SAMPLES = 300
 _STEADY = 0.01  # A run has settled if its late states vary by this share of what all of them do.
-_NEGLIGIBLE = 1e-12  # Patterns with this share of the largest variance are left out.
+_SHARE_OF_ALL_FIELDS = 1e-3  # The weight of the plain norm beside the energy, in ordering patterns.
+_NEGLIGIBLE = 1e-14  # Patterns with this share of the largest variance are left out.
 
 
 class Climate(NamedTuple):
     """A normal distribution of states: `centre` + z @ `patterns`, for z of unit variance."""
 
     centre: np.ndarray  # (r,)
-    patterns: np.ndarray  # (k, r), with the largest first.
+    patterns: np.ndarray  # (k, r), with the most energetic first.
+    duals: np.ndarray  # (k, r): their products with a state less the centre give its z.
 
     @classmethod
     def of(
@@ -33,16 +35,33 @@ class Climate(NamedTuple):
         The centre meets the model's conditions at this `time`, and the patterns do not break them.
         """
         sizes = _field_sizes(states, model)
-        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov((states / sizes).T)) * taper)
-        kept = np.flatnonzero(variances > _NEGLIGIBLE * variances[-1])[::-1]
-        patterns = np.sqrt(variances[kept, None]) * directions.T[kept] * sizes
+        variances, directions = _eigenpairs(np.atleast_2d(np.cov((states / sizes).T)) * taper)
+        patterns = np.sqrt(variances[:, None]) * directions * sizes
         moved = states.mean(axis=0) + np.insert(patterns, 0, 0.0, axis=0)
         moved = model.runnable.dynamics.imposed(np.full(len(moved), time), moved)
-        return cls(moved[0], np.nan_to_num(moved[1:] - moved[0]))
+        patterns = np.nan_to_num(moved[1:] - moved[0])
+        # In the order of energy, small eddies come last. A field may have no energy, though.
+        weighted = patterns / sizes**2
+        weighted *= _SHARE_OF_ALL_FIELDS / np.vdot(weighted, patterns)
+        energetic = patterns @ model.system.energy[1:, 1:]
+        weighted += energetic / (np.vdot(energetic, patterns) or 1.0)
+        variances, mixtures = _eigenpairs(weighted @ patterns.T)
+        return cls(moved[0], mixtures @ patterns, mixtures @ weighted / variances[:, None])
+
+    def damped(self, anomalies: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the `anomalies` (..., r), less these `shares` (k,) of each pattern in them."""
+        return anomalies - (anomalies @ self.duals.T * shares) @ self.patterns
 
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Return states (count, r) with the climate's mean. Enough of them have its covariance."""
         return self.centre + standard_draws(count, len(self.patterns), generator) @ self.patterns
+
+
+def _eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues that are not negligible, with the largest first, and their rows."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = np.flatnonzero(values > _NEGLIGIBLE * values[-1])[::-1]
+    return values[kept], vectors.T[kept]
 
 
 def standard_draws(count: int, width: int, generator: np.random.Generator) -> np.ndarray:
@@ -62,6 +81,13 @@ def _field_sizes(states: np.ndarray, model: ReducedModel) -> np.ndarray:
             own = slice(start, stop, stride)
             sizes[own] = np.sqrt(states[:, own].var(axis=0).mean()) or 1.0
     return sizes
+
+
+def novelty(states: np.ndarray) -> float:
+    """Return the share of the later `states`' variance that the earlier ones cannot represent."""
+    earlier, later = np.array_split(states - states.mean(axis=0), 2)
+    fitted = np.linalg.lstsq(earlier.T, later.T)[0].T @ earlier
+    return float(np.sum((later - fitted) ** 2) / (np.sum(later**2) or 1.0))
 
 
 def prior_states(prior: Any, source: Any, model: ReducedModel, interval: float) -> np.ndarray:

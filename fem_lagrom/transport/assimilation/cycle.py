@@ -1,6 +1,7 @@
 """The filter's cycle: run to the next reports, predict them, reject the wild ones, and update."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from fem_lagrom.transport.assimilation.sensors import Sensors
 from fem_lagrom.transport.assimilation.tuning import (
     INFLATION,
     LOCALISATION,
-    NOISE,
     Tuning,
     bands_of,
 )
 from fem_lagrom.transport.assimilation.update import (
+    Assumptions,
     Covariance,
+    KalmanUpdate,
     Taper,
     Unknowns,
     Update,
@@ -71,7 +73,6 @@ class Filter:
         places = places_of(model)
         self._places = np.zeros((model.rank, axes)) if places is None else places
         self._report_times = np.union1d(fixes.times, readings.times)
-        self._is_localised = setup.diameter < np.inf
         self.sensors = Sensors(readings, setup.noise, model, climate, axes)
         self.drifters = None
         if DRIFTERS in setup.noise:
@@ -106,139 +107,99 @@ class Filter:
         """Run to the time `end`, and assimilate the reports in the interval (after, end]."""
         share = (end - state.time) / self._setup.interval
         readings = self.sensors.within(after, end)
+        window, failures = self._window(state, end, readings)
+        voyage = self.drifters.voyage(state.adrift, window) if self.drifters and share else None
+        taper = Taper(state.tuning.values[LOCALISATION] * self._setup.diameter, self._domain)
+        assumed = Assumptions(state.tuning, share, taper, state.ensemble.parameter_covariance)
+
+        is_suspect = state.is_suspect.copy()
+        covariance = None
+        if (predictions := self._predictions(window, voyage, readings)) is not None:
+            covariance = Covariance(predictions, assumed)
+            is_wild = are_wild(covariance.surprises)
+            is_dropped = self._reject(is_wild, voyage, readings, is_suspect)
+            if is_dropped.all():
+                covariance = None
+            elif is_dropped.any():
+                covariance = Covariance(predictions.chosen(~is_dropped), assumed)
+
+        generator = np.random.default_rng([self._setup.seed, 2, state.cycles])
+        draws = assumed.draws(state.ensemble.size, len(self._climate.patterns), generator)
+        update = Update(draws, assumed)
+        if covariance:
+            amounts = self._climate.duals @ (window.guesses[0].mean(axis=0) - self._climate.centre)
+            update = KalmanUpdate(draws, covariance, amounts)
+        ensemble = self._updated_ensemble(state.ensemble, window, update)
+        adrift = state.adrift
+        if self.drifters:
+            shift = ensemble.parameters - state.ensemble.parameters
+            adrift = self.drifters.launched(np.nextafter(end, -np.inf), end, len(window.variations))
+            if voyage:
+                adrift = _updated_drifters(
+                    self.drifters.still_adrift(voyage), update, shift, adrift
+                )
+        state = FilterState(end, state.cycles + 1, ensemble, update.tuning, adrift, is_suspect)
+        return state, Checks.of(covariance, self._rejected(after, end)), failures
+
+    def _window(self, state: FilterState, end: float, readings: np.ndarray) -> tuple[Window, int]:
+        """Damp the ensemble, and run it to the `end`, with a stop at each of the `readings`."""
+        share = (end - state.time) / self._setup.interval
         frames = np.linspace(state.time, end, frames_for(self._setup.steps) if self.drifters else 2)
         times = np.union1d(frames, self.sensors.readings.times[readings])
+        damping = state.tuning.damping[bands_of(len(self._climate.patterns))]
+        ensemble = state.ensemble.damped(self._climate, 1 - (1 - damping) ** share)
         inflation = state.tuning.values[INFLATION] ** share
-        window, failed = self._runs.window(
-            state.ensemble, times, np.searchsorted(times, frames), inflation
-        )
-        voyage = self.drifters.voyage(state.adrift, window) if self.drifters and share else None
-        step = _Step(self, state, window, voyage, share)
-        step.observe(readings)
-        ensemble, adrift, tuning = step.updated()
-        rejected = step.rejected
-        if self.drifters:
-            fixes = self.drifters.fixes
-            rejected[0] += np.sum((fixes.cells < 0) & (fixes.times > after) & (fixes.times <= end))
-            fresh = self.drifters.launched(np.nextafter(end, -np.inf), end, len(window.variations))
-            adrift = adrift.joined(fresh)
-        state = FilterState(end, state.cycles + 1, ensemble, tuning, adrift, step.is_suspect)
-        return state, step.checks(), failed
+        return self._runs.window(ensemble, times, np.searchsorted(times, frames), inflation)
 
-
-class _Step:
-    """One analysis of a `filter`, at the end of a `window` that is a `share` of an interval."""
-
-    def __init__(
-        self,
-        filter: Filter,
-        state: FilterState,
-        window: Window,
-        voyage: Voyage | None,
-        share: float,
-    ) -> None:
-        self._filter = filter
-        self._state = state
-        self._window = window
-        self._voyage = voyage
-        self._noise = share * state.tuning.values[NOISE][bands_of(len(filter._climate.patterns))]
-        self._taper = Taper(
-            state.tuning.values[LOCALISATION] * filter._setup.diameter, filter._domain
-        )
-        self._covariance: Covariance | None = None
-        self._surprises = np.empty(0)
-        self._is_adrift = voyage.targets < 0 if voyage else np.empty(0, bool)
-        self.rejected = np.zeros(len(filter._setup.noise))
-        self.is_suspect = state.is_suspect.copy()
-
-    def observe(self, readings: np.ndarray) -> None:
-        """Predict these `readings` and the fixes, and keep those that are not wild."""
+    def _predictions(
+        self, window: Window, voyage: Voyage | None, readings: np.ndarray
+    ) -> Predictions | None:
+        """Predict the fixes that the drifters have reached, and then the `readings`."""
         parts = []
-        if self._voyage and not self._is_adrift.all():
-            predictions = self._voyage.predictions
-            parts.append(predictions.chosen(~self._is_adrift[predictions.reports]))
+        if voyage and (voyage.targets >= 0).any():
+            parts.append(voyage.chosen(voyage.targets >= 0).predictions)
         if len(readings):
-            parts.append(self._filter.sensors.predictions(readings, self._window))
-        if not parts:
-            return
-        predictions = parts[0].joined(parts[1]) if parts[1:] else parts[0]
-        covariance = self._covariance_of(predictions)
-        surprises = covariance.surprises(self._state.ensemble.parameter_covariance)
-        is_kept = ~self._reject(predictions, are_wild(surprises), readings)
-        if is_kept.any():
-            is_whole = is_kept.all()
-            self._covariance = (
-                covariance if is_whole else self._covariance_of(predictions.chosen(is_kept))
-            )
-            self._surprises = surprises[is_kept]
-
-    def _covariance_of(self, predictions: Predictions) -> Covariance:
-        size = self._state.ensemble.size
-        return Covariance(predictions, size, self._noise, self._state.tuning, self._taper)
+            parts.append(self.sensors.predictions(readings, window))
+        return reduce(Predictions.joined, parts) if parts else None
 
     def _reject(
-        self, predictions: Predictions, is_wild: np.ndarray, readings: np.ndarray
+        self,
+        is_wild: np.ndarray,
+        voyage: Voyage | None,
+        readings: np.ndarray,
+        is_suspect: np.ndarray,
     ) -> np.ndarray:
-        """Mark and count the wild reports, and return which of the numbers are not to be used."""
-        first = len(is_wild) - len(readings)
-        kinds = predictions.kinds[first:]
-        # A sensor that is far off twice in a row shows that the flow has changed.
-        is_off = is_wild[first:] & ~self.is_suspect[kinds]
-        self.is_suspect[kinds] = is_wild[first:]
-        self._filter.sensors.is_wild[readings[is_off]] = True
-        np.add.at(self.rejected, kinds, is_off)
-        if not (self._voyage and self._filter.drifters):
-            return is_off
-        legs = predictions.reports[:first]
-        ends_wildly = np.zeros(len(self._is_adrift), bool)
-        ends_wildly[legs] = is_wild[:first]
-        is_misled = self._filter.drifters.reject(self._voyage, ends_wildly)
-        self.rejected[0] += np.sum(ends_wildly & ~is_misled)
-        self._is_adrift = self._is_adrift & ~is_misled
-        return np.append((ends_wildly | is_misled)[legs], is_off)
+        """Mark the wild reports, and return which of the predicted numbers are not to be used."""
+        of_fixes, of_readings = np.split(is_wild, [len(is_wild) - len(readings)])
+        if self.drifters and voyage and of_fixes.any():
+            axes = self._places.shape[1]
+            of_fixes = np.repeat(self.drifters.reject(voyage, of_fixes[::axes]), axes)
+        return np.append(of_fixes, self.sensors.reject(readings, of_readings, is_suspect))
 
-    def checks(self) -> Checks:
-        if (covariance := self._covariance) is None:
-            return Checks.of(None, np.empty(0), self.rejected)
-        total = covariance.with_parameters(self._state.ensemble.parameter_covariance)
-        return Checks.of(covariance.predictions, total.diagonal(), self.rejected)
+    def _rejected(self, after: float, end: float) -> np.ndarray:
+        """Count the wild reports of each kind in the interval (after, end]."""
+        counts = self.sensors.count_wild(after, end)
+        if self.drifters:
+            counts[0] = self.drifters.is_wild[self.drifters.within(after, end)].sum()
+        return counts
 
-    def updated(self) -> tuple[Ensemble, Adrift, Tuning]:
-        """Return the ensemble, the drifters that are still adrift, and the filter's settings."""
-        state = self._state
-        setup = self._filter._setup
-        old = state.ensemble
-        generator = np.random.default_rng([setup.seed, 2, state.cycles])
-        draws = generator.standard_normal((old.size, len(self._noise)))
-        draws = (draws - draws.mean(axis=0)) * np.sqrt(self._noise / (old.size - 1))
-        update = None
-        parameters = old.parameters
-        if self._covariance:
-            update = Update(self._covariance, self._surprises, old.parameter_covariance, draws)
-            parameters = np.clip(parameters + update.parameter_change, *bounds_of(setup.ranges))
+    def _updated_ensemble(self, old: Ensemble, window: Window, update: Update) -> Ensemble:
+        ends = bounds_of(self._setup.ranges)
+        parameters = np.clip(old.parameters + update.parameter_change, *ends)
+        mean, free, _ = window.guesses[:, -1]
+        unknowns = Unknowns(window.variations[:, -1], self._climate.patterns, self._places)
+        change, variations = update.applied(unknowns, parameters - old.parameters)
+        return Ensemble(mean + change, variations, free, parameters, update.parameter_covariance)
 
-        def corrected(unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-            if update is None:
-                variations = unknowns.variations.copy()
-                variations[: old.size] += draws @ unknowns.patterns
-                return np.zeros(len(unknowns.places)), variations
-            change, variations = update.applied(unknowns)
-            return change + (parameters - old.parameters) @ variations[old.size :], variations
 
-        mean, free, _ = self._window.guesses[:, -1]
-        patterns = self._filter._climate.patterns
-        change, variations = corrected(
-            Unknowns(self._window.variations[:, -1], patterns, self._filter._places)
-        )
-        covariance = update.parameter_covariance if update else old.parameter_covariance
-        ensemble = Ensemble(mean + change, variations, free, parameters, covariance)
-        adrift = state.adrift.chosen(np.zeros(len(state.adrift.since), bool))
-        if self._voyage and self._is_adrift.any():
-            adrift = self._voyage.drifters.chosen(self._is_adrift)
-            own = self._voyage.predictions
-            own = own.chosen(self._is_adrift[own.reports])
-            change, variations = corrected(Unknowns(own.variations, own.patterns, own.places))
-            count, _, axes = adrift.points.shape
-            adrift.points[:, 0] += change.reshape(count, axes)
-            adrift.variations[:] = variations.reshape(-1, count, axes).swapaxes(0, 1)
-        return ensemble, adrift, update.tuning if update else state.tuning
+def _updated_drifters(voyage: Voyage, update: Update, shift: np.ndarray, fresh: Adrift) -> Adrift:
+    """Correct the drifters of a `voyage`, for parameters that `shift`. Add the `fresh` ones."""
+    drifters, _, own = voyage
+    count, _, axes = drifters.points.shape
+    if not count:
+        return fresh
+    change, variations = update.applied(Unknowns(own.variations, own.patterns, own.places), shift)
+    points = drifters.points.copy()
+    points[:, 0] += change.reshape(count, axes)
+    variations = variations.reshape(-1, count, axes).swapaxes(0, 1)
+    return drifters._replace(points=points, variations=variations).joined(fresh)

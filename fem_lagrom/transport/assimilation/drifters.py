@@ -4,10 +4,9 @@ A drifter sets out anew from every fix. If an analysis comes before its next one
 its position is then a part of the filter's state, which the other observations correct.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse import bsr_array
 
 from fem_lagrom.particles.domain import Domain
 from fem_lagrom.transport.assimilation.observations import Fixes
@@ -55,6 +54,12 @@ class Voyage(NamedTuple):
     targets: np.ndarray  # (n,): the number of the fix at which each has arrived, or -1.
     predictions: Predictions  # Each drifter is one report.
 
+    def chosen(self, which: np.ndarray) -> "Voyage":
+        numbers = np.repeat(which, self.drifters.points.shape[-1])
+        return Voyage(
+            self.drifters.chosen(which), self.targets[which], self.predictions.chosen(numbers)
+        )
+
 
 class Drifters:
     """The `fixes`, whose error is `noise` and whose usual `interval` is this long."""
@@ -63,41 +68,55 @@ class Drifters:
         self, fixes: Fixes, noise: float, interval: float, paths: Paths, domain: Domain
     ) -> None:
         self.fixes = fixes
-        self.is_wild = fixes.cells < 0
-        """Whether each fix has been rejected."""
         self._noise = noise
         self._patience = LONGEST_GAP * interval
         self._paths = paths
         self._domain = domain
-        good = np.flatnonzero(~self.is_wild)
-        self._names, tracks = np.unique(fixes.labels[good], return_inverse=True)
+        self._order = np.argsort(fixes.times, kind="stable")
+        self._sorted_times = fixes.times[self._order]
+        # These arrays have one more entry, at -1, which stands for a fix that we do not have.
+        inside = np.flatnonzero(fixes.cells >= 0)
+        self._inside = np.append(inside, -1)
+        self._is_wild = np.append(fixes.cells < 0, False)
+        self._labels = np.append(fixes.labels, "")
+        self._times = np.append(fixes.times, fixes.times.max(initial=-np.inf))
         # Complex numbers sort by their real part first, so these keys rise by drifter and by time.
-        self._keys = np.append(tracks + 1j * fixes.times[good], np.inf)
-        self._good = np.append(good, -1)
-        self._last_time = fixes.times.max(initial=-np.inf)
+        self._names, tracks = np.unique(fixes.labels[inside], return_inverse=True)
+        self._keys = tracks + 1j * fixes.times[inside]
+
+    @property
+    def is_wild(self) -> np.ndarray:
+        """Whether each fix has been rejected."""
+        return self._is_wild[:-1]
+
+    def within(self, after: float, until: float) -> np.ndarray:
+        """Return the numbers of the fixes in the interval (after, until], in the order of time."""
+        return self._order[slice(*np.searchsorted(self._sorted_times, [after, until], "right"))]
 
     def launched(self, after: float, until: float, variations: int) -> Adrift:
         """Return the drifters that set out from the fixes in the interval (after, until]."""
-        times = self.fixes.times
-        which = (times > after) & (times <= until) & ~self.is_wild
-        return Adrift.at(self.fixes.chosen(which), self._noise, variations)
+        which = self.within(after, until)
+        return Adrift.at(self.fixes.chosen(which[~self._is_wild[which]]), self._noise, variations)
 
-    def _next_fixes(self, drifters: Adrift) -> np.ndarray:
-        """Return the number of each drifter's next fix, or -1 if it has none."""
-        tracks = np.searchsorted(self._names, drifters.labels)
-        found = np.searchsorted(self._keys, tracks + 1j * drifters.since, "right")
-        fixes = self._good[found]
-        is_own = np.append(self.fixes.labels, "")[fixes] == drifters.labels
-        return np.where(is_own, fixes, -1)
+    def _fixes_from(self, drifters: Adrift, side: Literal["left", "right"]) -> np.ndarray:
+        """Return each drifter's first fix from ("left") or after ("right") its start, or -1."""
+        keys = np.searchsorted(self._names, drifters.labels) + 1j * drifters.since
+        fixes = self._inside[np.searchsorted(self._keys, keys, side)]
+        return np.where(self._labels[fixes] == drifters.labels, fixes, -1)
+
+    def _origins(self, drifters: Adrift) -> np.ndarray:
+        """Return the fix from which each set out, or -1 if that was before these observations."""
+        fixes = self._fixes_from(drifters, "left")
+        return np.where(self._times[fixes] == drifters.since, fixes, -1)
 
     def voyage(self, adrift: Adrift, window: Window) -> Voyage | None:
         """Follow the drifters through the window. Return None if none of them moves in it."""
         first, last = window.times[[0, -1]]
         fresh = self.launched(first, np.nextafter(last, first), len(window.variations))
         drifters = adrift.joined(fresh)
-        targets = self._next_fixes(drifters)
+        targets = self._fixes_from(drifters, "right")
         # A drifter with no later fix may still report after these observations end.
-        due = np.append(self.fixes.times, max(self._last_time, last))[targets]
+        due = np.where(targets < 0, max(self._times[-1], last), self._times[targets])
         is_kept = due - drifters.since <= self._patience
         if not is_kept.any():
             return None
@@ -116,13 +135,15 @@ class Drifters:
         )
         count, axes = legs.targets.shape
         blocks = moved.noise + self._noise**2 * np.eye(axes) * has_arrived[:, None, None]
+        noise = np.zeros((count, axes, count, axes))
+        noise[np.arange(count), :, np.arange(count)] = blocks
         predictions = Predictions(
             innovations=ends.innovations.ravel(),
             misses=self._domain.shortest(legs.targets - ends.points).reshape(GUESSES, -1),
             variations=moved.variations.swapaxes(0, 1).reshape(-1, count * axes),
             patterns=ends.patterns.reshape(-1, count * axes),
             stretches=np.repeat((legs.ends - drifters.since) / (legs.ends - legs.starts), axes),
-            noise=bsr_array((blocks, np.arange(count), np.arange(count + 1))).toarray(),
+            noise=noise.reshape(count * axes, -1),
             places=np.repeat(ends.middles, axes, axis=0),
             reports=np.repeat(np.arange(count), axes),
             kinds=np.zeros(count * axes, int),
@@ -145,17 +166,18 @@ class Drifters:
         legs.target_cells[has_arrived] = fixes.cells
         return legs
 
-    def reject(self, voyage: Voyage, is_wild: np.ndarray) -> np.ndarray:
-        """Mark the fixes at which the drifters that are `is_wild` (n,) have arrived.
+    def reject(self, voyage: Voyage, is_off: np.ndarray) -> np.ndarray:
+        """Mark the wild fixes, and tell which of the drifters that arrived are not to be used.
 
-        Return for each drifter whether it set out from such a fix. Its own is then not at fault.
+        Each of those `is_off` or not. One that set out from a wild fix is no witness against its
+        next one.
         """
-        drifters = voyage.drifters
-        is_misled = np.zeros(len(is_wild), bool)
-        for k in np.flatnonzero(is_wild):  # The legs of one drifter are in the order of time.
-            if not is_misled[k]:
-                fix = voyage.targets[k]
-                self.is_wild[fix] = True
-                is_same = drifters.labels == self.fixes.labels[fix]
-                is_misled |= is_same & (drifters.since == self.fixes.times[fix])
-        return is_misled
+        arrived = voyage.targets >= 0
+        origins = self._origins(voyage.drifters)[arrived]
+        for origin, target in zip(origins[is_off], voyage.targets[arrived][is_off], strict=True):
+            self._is_wild[target] = not self._is_wild[origin]  # Legs come in the order of time.
+        return is_off | self._is_wild[origins]
+
+    def still_adrift(self, voyage: Voyage) -> Voyage:
+        """Return the drifters that have not arrived, unless they set out from a wild fix."""
+        return voyage.chosen((voyage.targets < 0) & ~self._is_wild[self._origins(voyage.drifters)])

@@ -1,14 +1,18 @@
 """The members and the estimated parameters, and their runs from one analysis to the next."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fem_lagrom.models.modal.term import Term
 from fem_lagrom.models.model import ReducedModel
+from fem_lagrom.models.noise import Noise
 from fem_lagrom.models.stepping.driver import RunRequest, integrate
 from fem_lagrom.models.validity import LimitWarning, Ranges
 from fem_lagrom.transport.assimilation.climate import Climate, standard_draws
+from fem_lagrom.transport.assimilation.tuning import Tuning, bands_of
 from fem_lagrom.transport.assimilation.window import Window
 
 _STEP = 0.1  # A parameter's derivative is a difference over this share of its range.
@@ -41,6 +45,13 @@ class Ensemble(NamedTuple):
         """The number of members."""
         return len(self.variations) - len(self.parameters)
 
+    def damped(self, climate: Climate, shares: np.ndarray) -> "Ensemble":
+        """Return the ensemble after it has lost these `shares` (k,) of the climate's patterns."""
+        if not shares.any():
+            return self
+        rows = climate.damped(np.vstack([self.mean - climate.centre, self.variations]), shares)
+        return self._replace(mean=climate.centre + rows[0], variations=rows[1:])
+
     def members(self, ranges: Ranges, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each member's state (members, r) and its parameters (members, p)."""
         states = self.mean + np.sqrt(self.size - 1) * self.variations[: self.size]
@@ -62,6 +73,29 @@ def model_at(model: ReducedModel, ranges: Ranges, values: np.ndarray) -> Reduced
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LimitWarning)
         return model.with_parameters(**dict(zip(ranges, values.tolist(), strict=True)))
+
+
+def closed_model(
+    model: ReducedModel, climate: Climate, tuning: Tuning, interval: float
+) -> ReducedModel:
+    """Return the model with terms for the damping and the noise that the filter adds each interval.
+
+    The first member of its ensembles gets no noise. A model that has noise keeps its own.
+    """
+    bands = bands_of(len(climate.patterns))
+    system = model.system
+    if tuning.damping.any():
+        rates = np.log1p(-tuning.damping[bands]) / interval
+        linear = climate.patterns.T * rates @ climate.duals
+        term = replace(Term.zero(model.rank), constant=-linear @ climate.centre, linear=linear)
+        system = replace(
+            system, correction=system.correction.plus(term) if system.correction else term
+        )
+    if tuning.noise.any() and not system.noise:
+        mixing = climate.patterns.T * np.sqrt(tuning.noise[bands]) / interval
+        mixing = np.pad(mixing, [(0, 0), (0, model.rank - len(bands))])
+        system = replace(system, noise=Noise(mixing, interval, climate.centre, spares_first=True))
+    return replace(model, system=system)
 
 
 class Runs:
@@ -102,6 +136,9 @@ class Runs:
 
         low, high = bounds_of(self._ranges)
         steps = np.copysign(_STEP * (high - low), (low + high) / 2 - ensemble.parameters)
+        # What no observation sees would otherwise grow without bound.
+        room = np.sum(self._climate.patterns**2) / (members[:, -1].var(axis=0, ddof=1).sum() or 1.0)
+        inflation = min(inflation, max(room, 1.0))
         anomalies = (members - mean) * np.sqrt(inflation / (size - 1))
         window = Window(
             times=times,

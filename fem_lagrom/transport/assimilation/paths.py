@@ -101,12 +101,12 @@ class Paths:
         self._velocity = fields_of(model).velocity
         self._symbols = symbol_values(model)
         self._steps = steps
-        self._patterns = [  # For each term of the velocity: (its unknowns, k).
-            np.ascontiguousarray(
-                (term.unknowns(climate.patterns) - term.unknowns(np.zeros((1, model.rank)))).T
-            )
-            for term in self._velocity.terms
-        ]
+        # For each term of the velocity, its unknowns' derivatives by the coefficients and by the
+        # patterns. They only give covariances, for which single precision is ample.
+        units = np.eye(1 + model.rank, model.rank, k=-1)
+        unknowns = (term.unknowns(units) for term in self._velocity.terms)
+        self._modes = [np.ascontiguousarray((z[1:] - z[0]).T, np.float32) for z in unknowns]
+        self._patterns = [modes @ climate.patterns.T.astype(np.float32) for modes in self._modes]
 
     def ends_of(self, legs: Legs, window: Window) -> LegEnds:
         """Return where the legs end, and how that depends on the state."""
@@ -209,26 +209,30 @@ class Paths:
         """
         nodes, count, axes, _ = integrating.shape
         monomials = self._mesh.shape.monomials(self._velocity.degree, refs)
-        changes = window.variations[:, window.frames]
+        changes = np.concatenate(
+            window.variations[:, window.frames].swapaxes(0, 1), dtype=np.float32
+        )
+        shares = weights[::2].swapaxes(0, 1).astype(np.float32)  # (n, nodes, frames)
         values = {**self._symbols, formula.TIME: times[::2]}
-        of_variations = np.zeros((count * axes, len(changes)))
+        of_variations = np.zeros((count, axes, len(window.variations)))
         of_patterns = np.zeros((count * axes, self._patterns[0].shape[1]))
-        for term, patterns in zip(self._velocity.terms, self._patterns, strict=True):
+        terms = zip(self._velocity.terms, self._modes, self._patterns, strict=True)
+        for term, modes, patterns in terms:
             tables = term.tables if len(term.tables) == 1 else term.tables[cells.ravel()]
             local = (monomials[:, None, None] @ tables).reshape(nodes, count, -1, axes)
             factors = np.asarray(formula.evaluate(term.formula, values))[..., None, None]
-            effects = (factors * integrating @ local.swapaxes(2, 3)).transpose(1, 2, 0, 3)
-            entries = term.entries[cells.T]  # (n, nodes, the unknowns of a cell)
+            effects = (factors * integrating @ local.swapaxes(2, 3)).astype(np.float32)
+            effects = effects.transpose(1, 2, 0, 3)  # (n, axes, nodes, the unknowns of a cell)
+            entries = term.entries[cells.T]
             of_patterns += _rows(effects, entries, len(patterns)) @ patterns
 
             used, columns = np.unique(entries, return_inverse=True)
-            states = np.insert(np.concatenate(changes), 0, 0.0, axis=0)
-            unknowns = term.unknowns(states, used)
-            unknowns = (unknowns[1:] - unknowns[0]).reshape(*changes.shape[:2], -1)
-            for frame, shares in enumerate(weights[::2].T):
-                matrix = _rows(effects * shares[:, None, :, None], columns, len(used))
-                of_variations += matrix @ unknowns[:, frame].T
-        return of_variations.T.reshape(-1, count, axes), of_patterns.T.reshape(-1, count, axes)
+            unknowns = (modes[used] @ changes.T)[columns.reshape(entries.shape)]
+            at_frames = (effects.swapaxes(1, 2) @ unknowns).reshape(
+                count, nodes, axes, shares.shape[2], -1
+            )
+            of_variations += np.einsum("nsf,nsafv->nav", shares, at_frames)
+        return of_variations.transpose(2, 0, 1), of_patterns.T.reshape(-1, count, axes)
 
 
 def _rows(effects: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
@@ -236,7 +240,9 @@ def _rows(effects: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
     count, axes = effects.shape[:2]
     indices = np.repeat(columns.reshape(count, -1), axes, axis=0)
     starts = np.arange(0, indices.size + 1, indices.shape[1])
-    return csr_array((effects.ravel(), indices.ravel(), starts), (count * axes, width))
+    matrix = csr_array((effects.ravel(), indices.ravel(), starts), (count * axes, width))
+    matrix.sum_duplicates()
+    return matrix
 
 
 def _flow_gradients(slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ class Sensors:
         names, self._sensors = np.unique(readings.labels, return_inverse=True)
         self._names = names.tolist()
         self._kinds = np.array([list(noise).index(name) for name in self._names], int)
+        self._kind_count = len(noise)
         self._errors = np.array([noise[name] for name in self._names])
         places = sensor_places(model, self._names) if axes else None
         self._places = np.array([*places.values()]) if places else np.zeros((len(names), axes))
@@ -58,6 +59,23 @@ class Sensors:
     def within(self, after: float, until: float) -> np.ndarray:
         """Return the numbers of the readings in the interval (after, until]."""
         return self._order[slice(*np.searchsorted(self._sorted_times, [after, until], "right"))]
+
+    def reject(self, which: np.ndarray, is_off: np.ndarray, is_suspect: np.ndarray) -> np.ndarray:
+        """Mark and return those of these readings that are wild, and update `is_suspect` (kinds,).
+
+        A sensor that `is_off` twice in a row shows that the flow has changed, so it is believed.
+        """
+        kinds = self._kinds[self._sensors[which]]
+        self.is_wild[which] = is_off & ~is_suspect[kinds]
+        is_suspect[kinds] = is_off
+        return self.is_wild[which]
+
+    def count_wild(self, after: float, until: float) -> np.ndarray:
+        """Return the number (kinds,) of rejected readings in the interval (after, until]."""
+        which = self.within(after, until)
+        return np.bincount(
+            self._kinds[self._sensors[which[self.is_wild[which]]]], minlength=self._kind_count
+        )
 
     def predictions(self, which: np.ndarray, window: Window) -> Predictions:
         """Return the forecast of these readings, whose times must be among the window's."""

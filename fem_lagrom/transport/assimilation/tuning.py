@@ -4,6 +4,9 @@ The innovations d should be normal, with a covariance S that depends on the sett
 analysis, their logarithms take one step of Fisher's scoring towards a higher likelihood of d (Dee,
 1995). The curvature is the "average information" of Gilmour, Thompson and Cullis (1995), summed
 over the recent analyses.
+
+A coarse model also errs in one direction: it piles up small eddies that are wrong. So each band of
+patterns is damped towards the climate, by as much as leaves the innovations uncorrelated with it.
 """
 
 from typing import NamedTuple
@@ -20,11 +23,16 @@ climate, for what the model cannot represent, and by the share SAMPLING of that 
 each interval, the model's NOISE is a share of the climate's variance, with one for each band.
 """
 
-_BAND_EDGES = np.array([0.03, 0.17, 0.5])  # The shares of the patterns at which a new band begins.
+_BAND_EDGES = np.array([0.015, 0.06, 0.2, 0.4, 0.65])  # The shares of the patterns between bands.
 FIRST_WIDTH = 1 / 8
 """The first localisation, as a share of the mesh's diameter."""
 _MEMORY = 30.0  # The number of analyses over which the information is summed.
 _LONGEST_STEP = 0.3
+_DAMPING_MEMORY = 50.0  # These two are to the damping as the memory and stiffness to the rest.
+_DAMPING_STIFFNESS = 20.0
+_DAMPING_PER_NOISE = 30.0  # A band's damping is at most this many times the noise up to it.
+_MOST_DAMPING = 0.5
+_REPLACED = 0.5  # The share of the climate's variance in what is damped that comes back as noise.
 
 
 class _Setting(NamedTuple):
@@ -50,12 +58,19 @@ def bands_of(patterns: int) -> np.ndarray:
     return np.searchsorted(_BAND_EDGES * patterns, np.arange(patterns), "right")
 
 
+def in_bands(rows: np.ndarray) -> list[np.ndarray]:
+    """Split an array that has a row for each pattern. A band may be empty."""
+    return np.split(rows, np.ceil(_BAND_EDGES * len(rows)).astype(int))
+
+
 class Tuning(NamedTuple):
     """The `values` of the settings. The localisation is a share of the mesh's diameter."""
 
     values: np.ndarray
     is_free: np.ndarray  # Whether each is learnt.
     information: np.ndarray  # (settings, settings)
+    damping: np.ndarray  # (bands,): the share of each band that is taken out in an interval.
+    damping_information: np.ndarray  # (bands,)
 
     @classmethod
     def first(
@@ -71,7 +86,14 @@ class Tuning(NamedTuple):
             given[[UNRESOLVED, SAMPLING]] = 0.0
             given[NOISE] = model_noise**2
         is_free = np.isnan(given)
-        return cls(np.where(is_free, _SETTINGS[:, 0], given), is_free, np.zeros((len(given),) * 2))
+        values = np.where(is_free, _SETTINGS[:, 0], given)
+        damping = np.zeros(len(given[NOISE]))
+        return cls(values, is_free, np.zeros((len(given),) * 2), damping, damping)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The model's noise in each band. What is damped out of the forecast becomes unknown."""
+        return self.values[NOISE] + _REPLACED * self.damping * (2 - self.damping)
 
     def learnt(
         self, pulls: np.ndarray, traces: np.ndarray, d: np.ndarray, inverse: np.ndarray
@@ -93,4 +115,21 @@ class Tuning(NamedTuple):
         values = self.values.copy()
         values[free] *= np.exp(np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP))
         values[free] = np.clip(values[free], least[free], most[free])
-        return Tuning(values, self.is_free, information)
+        return self._replace(values=values, information=information)
+
+    def with_damping(self, effects: np.ndarray, d: np.ndarray, inverse: np.ndarray) -> "Tuning":
+        """Return the damping after the innovations `d`, whose covariance has this `inverse`.
+
+        The `effects` (bands, m) are what each band of the state has added to the forecast. If the
+        innovations keep opposing one, the model holds too much of it.
+        """
+        weighted = effects @ inverse
+        information = (1 - 1 / _DAMPING_MEMORY) * self.damping_information
+        information += np.sum(weighted * effects, axis=1)
+        damping = self.damping - weighted @ d / (information + _DAMPING_STIFFNESS)
+        # A model that makes no errors needs none, and chance would give it some.
+        most = np.minimum(
+            _DAMPING_PER_NOISE * np.maximum.accumulate(self.values[NOISE]), _MOST_DAMPING
+        )
+        damping = np.clip(damping, 0, most) * self.is_free[NOISE]
+        return self._replace(damping=damping, damping_information=information)

@@ -11,7 +11,7 @@ known. They are fitted to the innovations through the state's derivatives (Fried
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import cholesky, lapack, solve_triangular
 
 from fem_lagrom.particles.domain import Domain
 from fem_lagrom.transport.assimilation.climate import squared_distances
@@ -21,6 +21,7 @@ from fem_lagrom.transport.assimilation.tuning import (
     UNRESOLVED,
     Tuning,
     bands_of,
+    in_bands,
 )
 from fem_lagrom.transport.assimilation.window import Predictions
 
@@ -53,65 +54,81 @@ class Unknowns(NamedTuple):
     places: np.ndarray  # (n, axes)
 
 
-class Covariance:
-    """The covariance S of the innovations of some `predictions`, by this many `members`.
+class Assumptions(NamedTuple):
+    """What one analysis assumes of the errors, after a run of this `share` of an interval."""
 
-    `noise` (k,) is the variance of the model's noise in each of the climate's patterns.
+    tuning: Tuning
+    share: float
+    taper: Taper
+    parameter_covariance: np.ndarray
+
+    def noise(self, patterns: int) -> np.ndarray:
+        """Return the variance of the model's noise in each of so many patterns."""
+        return self.share * self.tuning.noise[bands_of(patterns)]
+
+    def draws(self, members: int, patterns: int, generator: np.random.Generator) -> np.ndarray:
+        """Return the amount of each pattern (members, k) that the noise adds to each variation."""
+        draws = generator.standard_normal((members, patterns))
+        return (draws - draws.mean(axis=0)) * np.sqrt(self.noise(patterns) / (members - 1))
+
+
+class Covariance:
+    """The covariance S of the innovations of some `predictions`.
+
+    Attributes:
+        errors: R, which is the part of the observations' errors.
+        total: S, if the parameters were known.
+        whole: S, with the part of the parameters.
+        surprises: For each number (m,), by how many standard deviations its report is off.
     """
 
-    def __init__(
-        self,
-        predictions: Predictions,
-        members: int,
-        noise: np.ndarray,
-        tuning: Tuning,
-        taper: Taper,
-    ) -> None:
+    def __init__(self, predictions: Predictions, assumed: Assumptions) -> None:
         self.predictions = predictions
-        self.members = members
-        self.noise = noise
-        self.taper = taper
-        self._tuning = tuning
-        self._is_same_report = predictions.reports[:, None] == predictions.reports
-        anomalies = predictions.variations[:members]
-        self._exponents = taper.exponents(predictions.places, predictions.places)
-        self._ensemble = anomalies.T @ anomalies * np.exp(-0.5 * self._exponents)
-        bands = bands_of(len(noise))
-        edges = np.searchsorted(bands, np.arange(1, len(tuning.values[NOISE])))
-        climates = [rows.T @ rows for rows in np.split(predictions.patterns, edges)]
-        levels = np.append(noise, 0.0)[np.append(0, edges)]
-        self._noises = [level * climate for level, climate in zip(levels, climates, strict=True)]
-        stretched = self._is_same_report * predictions.stretches**2
-        self._unresolved = tuning.values[UNRESOLVED] * stretched * sum(climates)
-        self._sampling = tuning.values[SAMPLING] * self._is_same_report * self._ensemble
+        self.assumed = assumed
+        members = len(predictions.variations) - len(assumed.parameter_covariance)
+        self.anomalies, self.derivatives = np.split(predictions.variations, [members])
+        settings = assumed.tuning.values
+        is_same_report = predictions.reports[:, None] == predictions.reports
+
+        self._exponents = assumed.taper.exponents(predictions.places, predictions.places)
+        self._ensemble = self.anomalies.T @ self.anomalies * np.exp(-0.5 * self._exponents)
+        self._bands = np.array([rows.T @ rows for rows in in_bands(predictions.patterns)])
+        stretched = is_same_report * predictions.stretches**2
+        self._unresolved = settings[UNRESOLVED] * stretched * self._bands.sum(axis=0)
+        self._sampling = settings[SAMPLING] * is_same_report * self._ensemble
         self.errors = predictions.noise + self._unresolved + self._sampling
-        """R, the covariance of the observations' errors."""
-        self.total = self._ensemble + sum(self._noises) + self.errors
+        noise = np.tensordot(assumed.share * assumed.tuning.noise, self._bands, 1)
+        self.total = self._ensemble + noise + self.errors
+        self.whole = (
+            self.total + self.derivatives.T @ assumed.parameter_covariance @ self.derivatives
+        )
 
-    def with_parameters(self, covariance: np.ndarray) -> np.ndarray:
-        """Return S, with the part that comes from parameters of this `covariance`."""
-        derivatives = self.predictions.variations[self.members :]
-        return self.total + derivatives.T @ covariance @ derivatives
+        own = _factor(self.whole * is_same_report)
+        whitened = solve_triangular(own, predictions.innovations, lower=True)
+        self.surprises = np.sqrt(is_same_report @ whitened**2)
 
-    def surprises(self, parameter_covariance: np.ndarray) -> np.ndarray:
-        """Return for each number (m,) by how many standard deviations its report is off."""
-        own = self.with_parameters(parameter_covariance) * self._is_same_report
-        whitened = solve_triangular(_factor(own), self.predictions.innovations, lower=True)
-        return np.sqrt(self._is_same_report @ whitened**2)
+    def learnt(self, innovations: np.ndarray, inverse: np.ndarray, amounts: np.ndarray) -> Tuning:
+        """Return the settings after these `innovations`. `inverse` is that of the `total`.
 
-    def learnt(self, innovations: np.ndarray, inverse: np.ndarray) -> Tuning:
-        """Return the settings after these `innovations`. `inverse` is that of S."""
+        The forecast holds these `amounts` (k,) of the patterns.
+        """
+        tuning = self.assumed.tuning
         derivatives = [
             self._ensemble + self._sampling,
             self._ensemble * self._exponents,
             self._unresolved,
             self._sampling,
-            *self._noises,
+            *self._bands,
         ]
+        factors = np.ones(len(derivatives))
+        factors[NOISE] = self.assumed.share * tuning.values[NOISE]
         weights = inverse @ innovations
-        pulls = np.array([each @ weights for each in derivatives])
-        traces = np.array([np.vdot(inverse, each) for each in derivatives])
-        return self._tuning.learnt(pulls, traces, innovations, inverse)
+        pulls = factors[:, None] * [each @ weights for each in derivatives]
+        traces = factors * [np.vdot(inverse, each) for each in derivatives]
+        pairs = zip(in_bands(amounts), in_bands(self.predictions.patterns), strict=True)
+        effects = np.array([own @ patterns for own, patterns in pairs])
+        tuning = tuning.learnt(pulls, traces, innovations, inverse)
+        return tuning.with_damping(effects, innovations, inverse)
 
 
 def are_wild(surprises: np.ndarray) -> np.ndarray:
@@ -125,51 +142,60 @@ def _factor(matrix: np.ndarray) -> np.ndarray:
 
 
 class Update:
-    """The analysis of the observations that have this `covariance` and these `surprises`.
+    """An analysis with no observations, which only adds the `draws` of the model's noise.
 
     Attributes:
         parameter_change, parameter_covariance: The parameters' correction and new covariance.
         tuning: The settings for the next analysis.
     """
 
-    def __init__(
-        self,
-        covariance: Covariance,
-        surprises: np.ndarray,
-        parameter_covariance: np.ndarray,
-        draws: np.ndarray,
-    ) -> None:
-        """The `draws` (members, k) are the members' shares of each pattern of the model's noise."""
+    def __init__(self, draws: np.ndarray, assumed: Assumptions) -> None:
+        self.parameter_change = np.zeros(len(assumed.parameter_covariance))
+        self.parameter_covariance = assumed.parameter_covariance
+        self.tuning = assumed.tuning
+        self._members = len(draws)
+        self._of_patterns = np.pad(draws, [(1, len(self.parameter_change)), (0, 0)])
+
+    def _changes(self, unknowns: Unknowns) -> np.ndarray:
+        """Return the change of the mean, and then that of each variation."""
+        return self._of_patterns @ unknowns.patterns
+
+    def applied(self, unknowns: Unknowns, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the unknowns' correction (n,) and their variations, if the parameters `shift`."""
+        changes = self._changes(unknowns)
+        variations = unknowns.variations + changes[1:]
+        return changes[0] + shift @ variations[self._members :], variations
+
+
+class KalmanUpdate(Update):
+    """The analysis of observations that have this `covariance`. `amounts` are as for `learnt`."""
+
+    def __init__(self, draws: np.ndarray, covariance: Covariance, amounts: np.ndarray) -> None:
+        super().__init__(draws, covariance.assumed)
         self._covariance = covariance
         predictions = covariance.predictions
-        members = covariance.members
         factor = _factor(covariance.total)
         lower, _ = lapack.dpotri(factor, lower=True)
         inverse = lower + np.tril(lower, -1).T
-        innovations = predictions.innovations * _CLIP / np.maximum(surprises, _CLIP)
+        innovations = predictions.innovations * _CLIP / np.maximum(covariance.surprises, _CLIP)
 
-        derivatives = predictions.variations[members:]
-        weighted = derivatives @ inverse
-        precision = np.linalg.inv(parameter_covariance) + weighted @ derivatives.T
+        weighted = covariance.derivatives @ inverse
+        precision = np.linalg.inv(self.parameter_covariance) + weighted @ covariance.derivatives.T
         self.parameter_covariance = np.linalg.inv(precision)
         self.parameter_change = self.parameter_covariance @ weighted @ innovations
-        unexplained = innovations - self.parameter_change @ derivatives
-        self.tuning = covariance.learnt(unexplained, inverse)
+        unexplained = innovations - self.parameter_change @ covariance.derivatives
+        self.tuning = covariance.learnt(unexplained, inverse, amounts)
 
         # With S = L L' and R = M M', the gain of the members is P H' inverse(L') inverse(L + M).
-        anomalies = predictions.variations[:members] + draws @ predictions.patterns
+        anomalies = covariance.anomalies + draws @ predictions.patterns
         halfway = solve_triangular(factor + _factor(covariance.errors), anomalies.T, lower=True)
         reduced = solve_triangular(factor, halfway, lower=True, trans="T").T
-        self._weights = np.vstack([cho_solve((factor, True), innovations), -reduced, -weighted])
-        self._of_patterns = self._weights @ predictions.patterns.T * covariance.noise
-        self._of_patterns[1 : 1 + members] += draws
+        self._weights = np.vstack([inverse @ innovations, -reduced, -weighted])
+        noise = covariance.assumed.noise(len(amounts))
+        self._of_patterns += self._weights @ predictions.patterns.T * noise
 
-    def applied(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-        """Return the unknowns' correction (n,) at the old parameters, and their variations."""
+    def _changes(self, unknowns: Unknowns) -> np.ndarray:
         covariance = self._covariance
-        predictions = covariance.predictions
-        members = covariance.members
-        cross = predictions.variations[:members].T @ unknowns.variations[:members]
-        cross *= covariance.taper.between(predictions.places, unknowns.places)
-        changes = self._weights @ cross + self._of_patterns @ unknowns.patterns
-        return changes[0], unknowns.variations + changes[1:]
+        cross = covariance.anomalies.T @ unknowns.variations[: self._members]
+        cross *= covariance.assumed.taper.between(covariance.predictions.places, unknowns.places)
+        return self._weights @ cross + super()._changes(unknowns)

@@ -100,7 +100,10 @@ def assimilate(
 
     states = prior_states(prior, source, model, interval)
     start = float(np.append(fixes.times, readings.times).min())
-    ensemble = Ensemble.first(model, Climate.of(states, model, start), ranges, size, seed)
+    climate = Climate.of(states, model, start)
+    ensemble = Ensemble.first(model, climate, ranges, size, seed)
+    if climate.dimension < size:  # The members span the climate, so a taper would only do harm.
+        tuning = tuning.widened()
     steps = 0
     if drifters is not None:
         steps = steps_for(model, states[:: 1 + len(states) // _SAMPLED_STATES], start, interval)

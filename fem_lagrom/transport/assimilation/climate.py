@@ -16,6 +16,7 @@ _OWN_RUN = 3000  # A run that stands for the climate lasts for this many interva
 _OWN_SAMPLES = 300
 _STEADY = 0.01  # A run has settled if its late states vary by this share of what all of them do.
 _SHARE_OF_ALL_FIELDS = 1e-3  # The weight of the plain norm beside the energy, in ordering patterns.
+_NEARLY_ALL = 0.99
 _NEGLIGIBLE = 1e-14  # Patterns with this share of the largest variance are left out.
 
 
@@ -47,6 +48,12 @@ class Climate(NamedTuple):
         weighted += energetic / (np.vdot(energetic, patterns) or 1.0)
         variances, mixtures = _eigenpairs(weighted @ patterns.T)
         return cls(moved[0], mixtures @ patterns, mixtures @ weighted / variances[:, None])
+
+    @property
+    def dimension(self) -> int:
+        """The number of patterns that hold nearly all of the variance."""
+        variances = np.cumsum(np.sum(self.patterns**2, axis=1))
+        return 1 + int(np.searchsorted(variances, _NEARLY_ALL * variances[-1]))
 
     def damped(self, anomalies: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return the `anomalies` (..., r), less these `shares` (k,) of each pattern in them."""

@@ -133,11 +133,7 @@ class Filter:
         adrift = state.adrift
         if self.drifters:
             shift = ensemble.parameters - state.ensemble.parameters
-            adrift = self.drifters.launched(np.nextafter(end, -np.inf), end, len(window.variations))
-            if voyage:
-                adrift = _updated_drifters(
-                    self.drifters.still_adrift(voyage), update, shift, adrift
-                )
+            adrift = self.drifters.updated(voyage, window, update, shift)
         state = FilterState(end, state.cycles + 1, ensemble, update.tuning, adrift, is_suspect)
         return state, Checks.of(covariance, self._rejected(after, end)), failures
 
@@ -190,16 +186,3 @@ class Filter:
         unknowns = Unknowns(window.variations[:, -1], self._climate.patterns, self._places)
         change, variations = update.applied(unknowns, parameters - old.parameters)
         return Ensemble(mean + change, variations, free, parameters, update.parameter_covariance)
-
-
-def _updated_drifters(voyage: Voyage, update: Update, shift: np.ndarray, fresh: Adrift) -> Adrift:
-    """Correct the drifters of a `voyage`, for parameters that `shift`. Add the `fresh` ones."""
-    drifters, _, own = voyage
-    count, _, axes = drifters.points.shape
-    if not count:
-        return fresh
-    change, variations = update.applied(Unknowns(own.variations, own.patterns, own.places), shift)
-    points = drifters.points.copy()
-    points[:, 0] += change.reshape(count, axes)
-    variations = variations.reshape(-1, count, axes).swapaxes(0, 1)
-    return drifters._replace(points=points, variations=variations).joined(fresh)

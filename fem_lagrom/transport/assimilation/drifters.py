@@ -11,6 +11,7 @@ import numpy as np
 from fem_lagrom.particles.domain import Domain
 from fem_lagrom.transport.assimilation.observations import Fixes
 from fem_lagrom.transport.assimilation.paths import Legs, Paths
+from fem_lagrom.transport.assimilation.update import KalmanUpdate, Unknowns, Update
 from fem_lagrom.transport.assimilation.window import GUESSES, Predictions, Window
 
 LONGEST_GAP = 8.0
@@ -52,12 +53,13 @@ class Voyage(NamedTuple):
 
     drifters: Adrift
     targets: np.ndarray  # (n,): the number of the fix at which each has arrived, or -1.
-    predictions: Predictions  # Each drifter is one report.
+    gradients: np.ndarray  # (n, axes, axes): the derivative of its position by that at the start.
+    predictions: Predictions  # Their `reports` are the targets.
 
     def chosen(self, which: np.ndarray) -> "Voyage":
-        numbers = np.repeat(which, self.drifters.points.shape[-1])
+        predictions = self.predictions.chosen(np.repeat(which, self.gradients.shape[-1]))
         return Voyage(
-            self.drifters.chosen(which), self.targets[which], self.predictions.chosen(numbers)
+            self.drifters.chosen(which), self.targets[which], self.gradients[which], predictions
         )
 
 
@@ -145,10 +147,10 @@ class Drifters:
             stretches=np.repeat((legs.ends - drifters.since) / (legs.ends - legs.starts), axes),
             noise=noise.reshape(count * axes, -1),
             places=np.repeat(ends.middles, axes, axis=0),
-            reports=np.repeat(np.arange(count), axes),
+            reports=np.repeat(targets, axes),
             kinds=np.zeros(count * axes, int),
         )
-        return Voyage(moved, targets, predictions)
+        return Voyage(moved, targets, ends.gradients, predictions)
 
     def _legs(self, drifters: Adrift, targets: np.ndarray, first: float, last: float) -> Legs:
         has_arrived = targets >= 0
@@ -178,6 +180,57 @@ class Drifters:
             self._is_wild[target] = not self._is_wild[origin]  # Legs come in the order of time.
         return is_off | self._is_wild[origins]
 
-    def still_adrift(self, voyage: Voyage) -> Voyage:
-        """Return the drifters that have not arrived, unless they set out from a wild fix."""
-        return voyage.chosen((voyage.targets < 0) & ~self._is_wild[self._origins(voyage.drifters)])
+    def updated(
+        self, voyage: Voyage | None, window: Window, update: Update, shift: np.ndarray
+    ) -> Adrift:
+        """Return the drifters after an `update` at the window's end, whose parameters `shift`."""
+        end = window.times[-1]
+        adrift = self.launched(np.nextafter(end, -np.inf), end, len(window.variations))
+        if voyage is None:
+            return adrift
+        gradients = np.broadcast_to(np.eye(adrift.points.shape[-1]), adrift.noise.shape)
+        is_misled = self._is_wild[self._origins(voyage.drifters)]
+        if (is_adrift := (voyage.targets < 0) & ~is_misled).any():
+            voyage = voyage.chosen(is_adrift)
+            change, variations = _corrections(voyage.predictions, update, shift)
+            moved = voyage.drifters._replace(variations=variations)
+            adrift = moved.joined(adrift)
+            adrift.points[: len(change), 0] += change
+            gradients = np.concatenate([voyage.gradients, gradients])
+        if isinstance(update, KalmanUpdate):
+            self._refine_origins(adrift, gradients, update, shift)
+        return adrift
+
+    def _refine_origins(
+        self, adrift: Adrift, gradients: np.ndarray, update: KalmanUpdate, shift: np.ndarray
+    ) -> None:
+        """Move the drifters as if each had set out from the best estimate of its last fix.
+
+        That fix has just been assimilated, so its error would otherwise count twice. If R is the
+        covariance of its miss for a given state, the share noise^2 / R of that miss is its error.
+        """
+        predictions = update.covariance.predictions
+        origins = self._origins(adrift)
+        is_wanted = (predictions.kinds == 0) & np.isin(predictions.reports, origins)
+        if not is_wanted.any():
+            return
+        numbers = np.flatnonzero(is_wanted).reshape(-1, gradients.shape[-1])
+        order = np.argsort(origins)
+        rows = order[np.searchsorted(origins[order], predictions.reports[numbers[:, 0]])]
+        errors = update.covariance.errors[numbers[:, :, None], numbers[:, None]]
+        shares = gradients[rows] @ np.linalg.inv(errors) * self._noise**2
+        change, variations = _corrections(predictions.chosen(is_wanted), update, shift)
+        misses = update.innovations[numbers] - change
+        adrift.points[rows, 0] -= np.einsum("nab,nb->na", shares, misses)
+        adrift.variations[rows] += variations @ shares.swapaxes(1, 2)
+        adrift.noise[rows] -= self._noise**2 * shares @ gradients[rows].swapaxes(1, 2)
+
+
+def _corrections(
+    predictions: Predictions, update: Update, shift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change (n, axes) of predicted positions, and their variations as in `Adrift`."""
+    unknowns = Unknowns(predictions.variations, predictions.patterns, predictions.places)
+    change, variations = update.applied(unknowns, shift)
+    change = change.reshape(-1, predictions.places.shape[1])
+    return change, variations.reshape(-1, *change.shape).swapaxes(0, 1)

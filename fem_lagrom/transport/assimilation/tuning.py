@@ -26,12 +26,14 @@ each interval, the model's NOISE is a share of the climate's variance, with one 
 _BAND_EDGES = np.array([0.015, 0.06, 0.2, 0.4, 0.65])  # The shares of the patterns between bands.
 FIRST_WIDTH = 1 / 8
 """The first localisation, as a share of the mesh's diameter."""
+_WIDE = 2.0
 _MEMORY = 30.0  # The number of analyses over which the information is summed.
 _LONGEST_STEP = 0.3
-_DAMPING_MEMORY = 50.0  # These two are to the damping as the memory and stiffness to the rest.
+_DAMPING_MEMORY = 15.0  # These two are to the damping as the memory and stiffness to the rest.
 _DAMPING_STIFFNESS = 20.0
 _DAMPING_PER_NOISE = 30.0  # A band's damping is at most this many times the noise up to it.
 _MOST_DAMPING = 0.5
+_DAMPING_RISE = 1.15, 0.002  # In one analysis it grows by at most this factor, and this amount.
 _REPLACED = 0.5  # The share of the climate's variance in what is damped that comes back as noise.
 
 
@@ -90,6 +92,13 @@ class Tuning(NamedTuple):
         damping = np.zeros(len(given[NOISE]))
         return cls(values, is_free, np.zeros((len(given),) * 2), damping, damping)
 
+    def widened(self) -> "Tuning":
+        """Return the settings with a localisation that tapers little, unless that was given."""
+        values = self.values.copy()
+        if self.is_free[LOCALISATION]:
+            values[LOCALISATION] = _WIDE
+        return self._replace(values=values)
+
     @property
     def noise(self) -> np.ndarray:
         """The model's noise in each band. What is damped out of the forecast becomes unknown."""
@@ -131,5 +140,6 @@ class Tuning(NamedTuple):
         most = np.minimum(
             _DAMPING_PER_NOISE * np.maximum.accumulate(self.values[NOISE]), _MOST_DAMPING
         )
+        most = np.minimum(most, np.polyval(_DAMPING_RISE, self.damping))
         damping = np.clip(damping, 0, most) * self.is_free[NOISE]
         return self._replace(damping=damping, damping_information=information)

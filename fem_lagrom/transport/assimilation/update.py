@@ -172,12 +172,13 @@ class KalmanUpdate(Update):
 
     def __init__(self, draws: np.ndarray, covariance: Covariance, amounts: np.ndarray) -> None:
         super().__init__(draws, covariance.assumed)
-        self._covariance = covariance
+        self.covariance = covariance
         predictions = covariance.predictions
         factor = _factor(covariance.total)
         lower, _ = lapack.dpotri(factor, lower=True)
         inverse = lower + np.tril(lower, -1).T
         innovations = predictions.innovations * _CLIP / np.maximum(covariance.surprises, _CLIP)
+        self.innovations = innovations
 
         weighted = covariance.derivatives @ inverse
         precision = np.linalg.inv(self.parameter_covariance) + weighted @ covariance.derivatives.T
@@ -195,7 +196,7 @@ class KalmanUpdate(Update):
         self._of_patterns += self._weights @ predictions.patterns.T * noise
 
     def _changes(self, unknowns: Unknowns) -> np.ndarray:
-        covariance = self._covariance
+        covariance = self.covariance
         cross = covariance.anomalies.T @ unknowns.variations[: self._members]
         cross *= covariance.assumed.taper.between(covariance.predictions.places, unknowns.places)
         return self._weights @ cross + super()._changes(unknowns)

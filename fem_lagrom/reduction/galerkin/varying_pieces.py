@@ -132,7 +132,7 @@ class VaryingPiece:
             for variable in chain(*products):
                 by_field[terminal(variable)][variable] = None
         rows = dict(zip(self._discrete.functions, modes, strict=True))
-        jets = {}
+        jets: dict[Expression, np.ndarray] = {}
         for field, variables in by_field.items():
             values = integral.points.of_rows(list(variables), field, rows.get(field, tests))
             jets.update(zip(variables, values, strict=True))
@@ -187,7 +187,7 @@ def varying_pieces(
         if not piece.embedded.isdisjoint(ranges):
             is_inside = formula.symbols(piece.formula) <= piece.embedded.intersection(ranges)
             alike["1" if is_inside else piece.formula, piece.degree, piece.embedded].append(piece)
-    found = {}
+    found: dict[Piece, VaryingPiece] = {}
     rough = []
     earlier = discrete.derived(_earlier_results)
     for traits, group in alike.items():

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
+from oceans import invoke
 from scipy.integrate import solve_ivp
 
 import fem_lagrom as fl
@@ -182,6 +183,48 @@ assert "firedrake" not in sys.modules
     assert resumed.members == pytest.approx(whole.members, abs=1e-7)
     assert str(resumed) == str(whole)
     assert resumed.update(drifters=table) is resumed
+
+
+def true_ftle(points, start, horizon):
+    corners = points[:, None] + 1e-4 * np.array([[0, 0], [1, 0], [0, 1]])
+    ends = solve_ivp(
+        lambda t, x: true_velocity(x.reshape(-1, 2), t).ravel(),
+        [start, start + horizon],
+        corners.ravel(),
+        rtol=1e-9,
+    ).y[:, -1]
+    ends = ends.reshape(-1, 3, 2)
+    return np.log(np.linalg.norm((ends[:, 1:] - ends[:, :1]) / 1e-4, 2, axis=(1, 2))) / horizon
+
+
+def test_the_command_goes_on_from_its_analysis_and_forecasts_the_ftle(
+    model, prior, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    model.save("model.h5")
+    fl.Trajectory(model, np.arange(len(prior), dtype=float), prior).save("prior.h5")
+    line = "assimilate model.h5 --drifters tracks.csv --horizon 0.5 --analysis state.h5 "
+    line += "--resolution 6 --members 4 --hindcasts 4 --prior prior.h5"
+
+    def command(rows, options):
+        np.savetxt("tracks.csv", rows, "%s", ",", header="id,time,x,y", comments="")
+        return invoke(*f"{line} {options}".split())
+
+    with pytest.warns(fl.LimitWarning, match="too short for hindcasts"):
+        command(REGULAR[REGULAR[:, 1] < 0.65], f"--noise {NOISE} --out early.nc")
+    assert "unchecked" in fl.LagrangianField("early.nc").doubts[0]
+    with pytest.raises(fl.InputError, match="began with another --noise"):
+        command(REGULAR, "--noise 1 --out late.nc")
+    printed = command(REGULAR, "--out late.nc --curves ridges.geojson").output
+    assert f"{len(TIMES)} analyses on [0, 3]" in printed
+
+    field = fl.LagrangianField("late.nc")
+    truth = true_ftle(field.points, END, 0.5)
+    assert not field.doubts
+    assert np.linalg.norm(field.values - truth) < 0.1 * np.linalg.norm(truth)
+    chances = field.to_dataset()["ridge_probability"].values
+    assert truth[chances > 0.5].mean() > np.quantile(truth, 0.7)
+    assert (tmp_path / "late.png").exists()
 
 
 def test_every_form_of_tracks_gives_the_same_analysis(model, prior, tmp_path):

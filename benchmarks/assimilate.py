@@ -25,6 +25,7 @@ from harness import report  # noqa: E402
 import fem_lagrom as fl  # noqa: E402
 from fem_lagrom.forms import QuasiGeostrophic  # noqa: E402
 from fem_lagrom.meshes import basin  # noqa: E402
+from fem_lagrom.transport.curves.ridges import find_ridges, is_near  # noqa: E402
 from fem_lagrom.transport.skill.probability import (  # noqa: E402
     describe_bin,
     reliability,
@@ -103,41 +104,31 @@ def summary(values, digits: int = 3) -> str:
 
 
 @cache
-def forecasts(start: int, drifters: int) -> list[list[fl.Trajectory]]:
-    """Assimilate up to each scored report in turn, and forecast from there."""
+def analyses(start: int, drifters: int) -> list[fl.Analysis]:
+    """Assimilate up to each scored report in turn."""
     tracks = truth(start).tracks.isel(trajectory=slice(drifters))
-    found = []
-    analysis = None
-    for last in SCORED:
-        known = tracks.isel(obs=slice(last + 1))
-        if analysis is None:
-            analysis = fl.assimilate(coarse, drifters=known, noise=NOISE, prior=prior)
-        else:
-            analysis = analysis.update(drifters=known)
-        found.append(analysis.forecast(until=analysis.times[-1] + HORIZON))
+    first, *later = (tracks.isel(obs=slice(last + 1)) for last in SCORED)
+    found = [fl.assimilate(coarse, drifters=first, noise=NOISE, prior=prior)]
+    for known in later:
+        found.append(found[-1].update(drifters=known))
     return found
-
-
-@cache
-def forecast_fields(start: int, drifters: int) -> list[list]:
-    return [list(map(ftle_of, runs[:RUNS])) for runs in forecasts(start, drifters)]
 
 
 def scores(start: int, drifters: int) -> tuple[float, float, float]:
     """Score the best guess and the runs' mean FTLE, and give the velocity's spread over error."""
     states = truth(start).states
-    pairs = list(zip(forecast_fields(start, drifters), states.ftle, strict=True))
+    correlations = []
     variances = []
     errors = []
-    for k, (now, runs) in enumerate(zip(states.times, forecasts(start, drifters), strict=True)):
-        best, *members = (velocities(run.flow(), run.times[0]) for run in runs)
+    for k, (analysis, true) in enumerate(zip(analyses(start, drifters), states.ftle, strict=True)):
+        now = analysis.times[-1]
+        runs = analysis.forecast(until=now + HORIZON)
+        fields = list(map(ftle_of, runs[:RUNS]))
+        correlations.append([correlation(fields[:1], true), correlation(fields, true)])
+        best, *members = (velocities(run.flow(), now) for run in runs)
         variances.append(np.var(members, axis=0, ddof=1))
-        errors.append((best - velocities(states[k : k + 1].flow(), now)) ** 2)
-    return (
-        np.mean([correlation(fields[:1], true) for fields, true in pairs]),
-        np.mean([correlation(fields, true) for fields, true in pairs]),
-        np.sqrt(np.mean(variances) / np.mean(errors)),
-    )
+        errors.append((best - velocities(states[k : k + 1].flow(), states.times[k])) ** 2)
+    return *np.mean(correlations, axis=0), np.sqrt(np.mean(variances) / np.mean(errors))
 
 
 def score_of_states(start: int, states: np.ndarray) -> float:
@@ -218,16 +209,12 @@ def race(start: int) -> tuple[float, float, float]:
     return score_of_states(start, means[SCORED]), *seconds
 
 
-def worst_bin_with(hindcasts: list) -> str:
-    """Test the ridges' probabilities in every true flow but the first."""
-    stated = []
-    happened = []
-    for start in STARTS[1:]:
-        pairs = zip(forecast_fields(start, 100)[::2], truth(start).states.ftle[::2], strict=True)
-        for fields, true in pairs:
-            stated.append(fl.ridge_probability(fields, hindcasts=hindcasts).dat.data_ro)
-            happened.append(fl.ridge_probability([true]).dat.data_ro)
-    return describe_bin(worst_bin(reliability(np.ravel(stated), np.ravel(happened))))
+def ridge_outcomes(start: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probabilities of a ridge at scored report k, and where the true flow has one."""
+    forecast = analyses(start, 100)[k].forecast_ftle(fl.FTLE(HORIZON, steps=20, resolution=5))
+    true = fl.LagrangianField(truth(start).states.ftle[k])
+    ridges = find_ridges(true.surface, true.trusted_values)
+    return forecast.ridge_probability.values, is_near(fl.LagrangianField(forecast).surface, ridges)
 
 
 if "skill" in PARTS:
@@ -240,8 +227,9 @@ if "skill" in PARTS:
         report("The same, spread over error in the velocity", summary(ratio, 2))
 
 if "plain" in PARTS:
-    advect(np.zeros((1, 3, *gridded_modes().shape), np.complex64)[:0], np.zeros((0, 1), complex))
-    forecasts(STARTS[0], 100)  # Both sides have now loaded their kernels.
+    gridded_modes()
+    advect(np.zeros((1, 3, *GRID.shape[:2]), np.complex64), np.zeros((1, 1), complex))
+    analyses(STARTS[0], 100)  # Both sides have now loaded their kernels.
     plain, theirs, ours = np.transpose([race(start) for start in STARTS])
     report("The plain filter's score from 100 drifters", summary(plain))
     report(
@@ -250,9 +238,9 @@ if "plain" in PARTS:
     )
 
 if "ridges" in PARTS:
-    report("The worst bin of the members' share of ridges", worst_bin_with([]))
-    earlier = zip(forecast_fields(STARTS[0], 100), truth(STARTS[0]).states.ftle, strict=True)
-    report("The same, calibrated on the first true flow", worst_bin_with(list(earlier)[::2]))
+    outcomes = [ridge_outcomes(start, k) for start in STARTS for k in (5, 10)]
+    table = reliability(*map(np.concatenate, zip(*outcomes, strict=True)))
+    report("The worst well-filled bin of ridge probabilities", describe_bin(worst_bin(table)))
 
 if "wind" in PARTS:
     errors = []

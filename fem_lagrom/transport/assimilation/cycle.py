@@ -33,6 +33,7 @@ from fem_lagrom.transport.assimilation.update import (
 )
 from fem_lagrom.transport.assimilation.window import Predictions, Window
 
+_SHORTEST = 1e-4
 _SLACK = 1.01  # A window may be this many intervals long, so that round-off loses no report.
 
 
@@ -95,6 +96,8 @@ class Filter:
             reach = _SLACK * self._setup.interval if state.cycles else 0.0
             stop = np.searchsorted(times, state.time + reach, "right")
             end = float(times[stop - 1]) if stop > first else state.time + self._setup.interval
+            if state.cycles:  # A window that only round-off has made has no room for its frames.
+                end = max(end, state.time + _SHORTEST * self._setup.interval)
             state, checks, failed = self._cycle(state, after, end)
             failures += failed
             if stop > first:

@@ -120,10 +120,16 @@ def test_irregular_tracks_across_a_periodic_seam_give_the_flow(analysis):
     assert 0.7 < analysis.spread_over_error < 1.4
     best, *members = analysis.forecast(until=END + 0.5)
     assert len(members) == analysis.members.shape[1]
-    assert velocity_error(best, END + 0.5) < 0.05
+    errors = [velocity_error(run, END + 0.5) for run in members]
+    assert velocity_error(best, END + 0.5) < min(errors)
     recent = analysis.checks.recent
     assert recent.errors < 0.01 * min(recent.free_errors, recent.climate_errors)
     assert "free run" in str(analysis)
+
+
+def test_a_model_that_is_taken_as_perfect_gives_the_closed_form(model, prior):
+    analysis = fl.assimilate(model, drifters=IRREGULAR, noise=NOISE, prior=prior, model_noise=0)
+    assert velocity_error(analysis.forecast(until=4, members=1)[0], END + 0.5) < 0.05
 
 
 def test_wild_fixes_are_rejected_and_counted(model, prior):
@@ -135,7 +141,14 @@ def test_wild_fixes_are_rejected_and_counted(model, prior):
     assert analysis.rejected == len(wild)
     found = analysis.reports.fixes.points[analysis.reports.is_wild_fix]
     assert sorted(found.tolist()) == sorted(table[wild, 2:].tolist())
-    assert velocity_error(analysis.forecast(until=4, members=1)[0], END) < 0.05
+    clean = fl.assimilate(model, drifters=REGULAR, noise=NOISE, prior=prior)
+    assert (np.abs(analysis.mean - clean.mean) < clean.members.std(axis=1)).mean() > 0.9
+
+
+def test_times_that_differ_by_round_off_are_no_harm(model, prior):
+    table = REGULAR[(REGULAR[:, 1] == 0) | (REGULAR[:, 1] > 0.25)] + [0, 1, 0, 0]
+    table[0, 1] = np.nextafter(1, 0)
+    assert not fl.assimilate(model, drifters=table, noise=NOISE, prior=prior).doubts
 
 
 def test_tracks_of_another_flow_mark_the_result_and_its_forecasts(model, prior):
@@ -159,6 +172,7 @@ def test_drifters_and_a_sensor_find_the_speed(model, prior):
         noise={"drifters": NOISE, "gauge": 1e-3},
         prior=prior,
         parameters={"speed": (0.1, 0.6)},
+        model_noise=0,
     )
     assert analysis.checks.used.sum(axis=0).tolist() == [len(REGULAR) - 20, len(times)]
     assert analysis.parameters["speed"][-1] == pytest.approx(SPEED, rel=0.02)

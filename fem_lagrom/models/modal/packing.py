@@ -19,7 +19,8 @@ from fem_lagrom.models.modal.term import Term, summed_terms
 _CONSERVING_RANK = 30  # Below this rank, the plain product is faster.
 _DELAY = 1e-8  # The fraction of the training's time over which Dirichlet data are differenced.
 _NO_SINGLES = np.empty(0, np.float32)
-NO_ALGEBRA = Algebra(np.empty(0, np.int64), np.empty(0, bool), *np.empty((2, 0, 0)), 0.0, 1.0)
+_NO_MATRIX = np.empty((0, 0))
+NO_ALGEBRA = Algebra(np.empty(0, np.int64), np.empty(0, bool), _NO_MATRIX, _NO_MATRIX, 0.0, 1.0)
 
 
 def packed_terms(

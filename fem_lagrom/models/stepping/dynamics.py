@@ -321,7 +321,8 @@ class DynamicsCache:
 
     def dynamics(self, accepted_error: float, inputs: Mapping[str, Table]) -> Dynamics:
         if accepted_error not in self._by_error:
-            dynamics = Dynamics(self._system, {**self._parameters, **inputs}, accepted_error)
+            values: SymbolValues = {**self._parameters, **inputs}
+            dynamics = Dynamics(self._system, values, accepted_error)
             self._by_error[accepted_error] = dynamics
         dynamics = self._by_error[accepted_error]
         return dynamics.with_inputs(inputs) if inputs else dynamics

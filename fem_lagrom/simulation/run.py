@@ -101,7 +101,7 @@ class Simulator:
         """Give each snapshot the pressure of its own velocity.
 
         The steps leave such a multiplier at a lower order, and no tolerance bounds its error. An
-        Euler step of the negligible length h finds it, with the forcing of just before the time.
+        Euler step of the negligible length h finds it, with the Dirichlet data's earlier rate.
         """
         discrete = self.discrete
         if not discrete.multiplier_parts or not discrete.has_steady_linear_constraints:
@@ -120,7 +120,7 @@ class Simulator:
                 change = None
                 if boundary.is_unsteady:
                     change = state[boundary.rows] - boundary(time - h)
-                load = h * discrete.load(state, time - h).array * discrete.evolving
+                load = h * discrete.load(state, time).array * discrete.evolving
                 state += solver.solve(load, change) * is_pressure
 
     def _without_steps(

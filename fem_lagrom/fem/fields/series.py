@@ -92,7 +92,7 @@ def require_finite(series: FieldSeries) -> FieldSeries:
         raise InputError(
             f"The {series.name} field {broken.argmax()} holds NaN or infinity. Drop it. If it is a "
             "reduced state, compute its multipliers with FullOrderModel.consistent(state, time, "
-            "parameters=model.parameters)."
+            "parameters=model.parameters | model.inputs)."
         )
     return series
 

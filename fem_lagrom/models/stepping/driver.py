@@ -203,13 +203,14 @@ def _run_together(
         results = [implicit_run(plan, starts[0])]
     else:
         results = explicit_runs(plan, starts, noises)
-    return [_with_multipliers(result, plan) for result in results]
+    starting = [request.origin is None or times[0] == 0 for request in group]
+    return [_with_multipliers(each, plan, new) for each, new in zip(results, starting, strict=True)]
 
 
-def _with_multipliers(result: RunResult, plan: Plan) -> RunResult:
+def _with_multipliers(result: RunResult, plan: Plan, is_start: bool) -> RunResult:
     """Fill in a run's multipliers. The run has stalled at a time where they cannot be found."""
     a = result.coefficients
-    plan.dynamics.fill_multipliers(plan.times, a, 1e-4 * plan.step)
+    plan.dynamics.fill_multipliers(plan.times, a, 1e-4 * plan.step, is_start)
     if not len(plan.dynamics.algebra.entries):
         return result
     is_nan = np.isnan(a)

@@ -278,17 +278,20 @@ class Dynamics:
             states[:, whole._entries] = packed
         return states
 
-    def fill_multipliers(self, times: np.ndarray, states: np.ndarray, delay: float) -> None:
+    def fill_multipliers(
+        self, times: np.ndarray, states: np.ndarray, delay: float, is_start: bool = True
+    ) -> None:
         """Give the `states` (times, r) of a run their multipliers, if they have any.
 
         A boundary that accelerates the fluid adds to the pressure. On a mesh, that part is found by
-        imposing the conditions of a moment that is a short `delay` later. Where the acceleration
-        jumps, modes get the pressure with which the run arrives there, as the full model does.
+        imposing the conditions of a moment that is a short `delay` away. Where the acceleration
+        jumps, a run gets the pressure with which it arrives there, as the full model does. Only if
+        the first time `is_start`, and continues no earlier run, does it get the later one.
         """
         if len(self.algebra.entries):
             reached = np.isfinite(states).all(axis=1)
             states[reached] = self._solved(times[reached], states[reached], side=-1.0)
-            if len(self.algebra.rates):
+            if len(self.algebra.rates) and is_start:
                 states[:1] = self._solved(times[:1], states[:1], side=1.0)
         if not self.mesh or self.mesh.evolving.all():
             return
@@ -296,11 +299,12 @@ class Dynamics:
         assert program is not None
         rate = program.memory[program.rate :][: self.rank]
         multipliers = ~self.mesh.evolving
-        for time, state in zip(times, states, strict=True):
+        delays = np.where((times == times[0]) & is_start, delay, -delay)
+        for time, shift, state in zip(times, delays, states, strict=True):
             mesh_kernel.add_slope(program, time, state, np.zeros(self.rank))
             if program.imposes_always:
-                mesh_kernel.impose(program, time + delay, state.copy())
-                state[multipliers] += rate[multipliers] / delay
+                mesh_kernel.impose(program, time + shift, state.copy())
+                state[multipliers] += rate[multipliers] / shift
 
 
 class DynamicsCache:

@@ -214,7 +214,7 @@ class Basis:
         The bases of `reduce` and `coarsen` give every field. In a plain POD the multipliers, such
         as a pressure, are among the `missing_parts` and are NaN. For the state of a reduced
         `model`, they come from
-        `FullOrderModel(equation).consistent(state, time, parameters=model.parameters)`.
+        `FullOrderModel.consistent(state, time, parameters=model.parameters | model.inputs)`.
         """
         a = np.asarray(coefficients)
         if a.ndim != 1 or len(a) > len(self):

@@ -4,6 +4,10 @@ They are zero in all other fields, and the other modes become zero in the multip
 gives every field. Each further mode goes to the field that has the largest remaining error, and so
 the leading modes are again a basis. If the time steps need a multiplier, each evolving mode is
 followed by its supremizer in that multiplier.
+
+A force is a small difference of large pressures, which a POD would resolve only with very many
+modes. So an output that reads a multiplier gets one mode: its gradient. What the modes then miss of
+the multiplier is orthogonal to that gradient, and does not change the output.
 """
 
 from collections.abc import Sequence
@@ -16,6 +20,7 @@ import numpy as np
 from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.equation.equation import discretise
+from fem_lagrom.equation.outputs import AssembledOutputs
 from fem_lagrom.fem.algebra import apply
 from fem_lagrom.fem.arrays import part_slices, summed
 from fem_lagrom.fem.fields.series import FieldSeries
@@ -31,8 +36,9 @@ _ROUND_OFF = 1e-14  # A remainder with this relative squared norm gives no mode.
 _DEPENDENT = 1e-10  # Nor does a supremizer of which the modes miss only this much.
 _SHARE = 0.1
 """A multiplier's squared error counts this much. Most of its true error comes from the others."""
-_IN_OUTPUTS = 1e4
-"""It counts this many times more if an output reads it, since a force is a small difference."""
+_TRUSTED = 1e-12  # A POD mode with a smaller eigenvalue is too rough to be taken as orthogonal.
+_MOST_OUTPUTS = 10  # A mode for each of more outputs would cost more than it saves.
+_NUDGE = 1e-3
 
 NO_OWNER = -1
 
@@ -89,6 +95,13 @@ class _MultiplierModes:
         """The mean squared error of the snapshots' projections onto the modes so far."""
         return float(self._squares[self._squares > _ROUND_OFF].sum())
 
+    def first_modes(self, data: Snapshots, is_in_outputs: bool) -> list[np.ndarray]:
+        """Add the modes that carry the Dirichlet data and the outputs, and return them."""
+        modes = [self.next_mode() for _ in range(self.lifts)]
+        for gradient in self._output_gradients(data) if is_in_outputs else ():
+            modes += self.modes_for(gradient)
+        return modes
+
     def next_mode(self) -> np.ndarray:
         """Add the largest remainder of a POD mode, or the next lifting mode, and return it."""
         is_lift = len(self._modes) < self.lifts
@@ -109,6 +122,16 @@ class _MultiplierModes:
         self._remainders -= np.outer(self._products(self._remainders, mode), mode)
         self._squares = self._squared_norms(self._remainders)
         return [mode]
+
+    def _output_gradients(self, data: Snapshots) -> np.ndarray:
+        """Return each output's gradient (outputs, owned) at the mean, among the POD's modes."""
+        outputs = discretise(required_equation(data)).derived(AssembledOutputs)
+        kept = self._squares > _TRUSTED
+        shapes = self._remainders[kept] / np.sqrt(self._squares[kept])[:, None]
+        states = data.weights @ data.states.values + _NUDGE * np.insert(shapes, 0, 0.0, axis=0)
+        times = np.full(len(states), data.weights @ data.times)
+        values = np.array(list(outputs.of_states(states, times).values()))
+        return np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0, neginf=0) @ shapes
 
     def _products(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return summed(self._comm, rows @ apply(self._mass, vector[None])[0])
@@ -149,7 +172,10 @@ def with_multiplier_modes(
     supremizers = _supremizers(discrete, data, evolving)
     missed = _missed_before(span, spectrum, data) / unit**2
     watched = discrete.derived(ConstraintTerms).parts_in_outputs
-    modes = _in_order(evolving, missed, own, supremizers, watched, most) / unit
+    if len(discrete.statement.outputs) > _MOST_OUTPUTS:
+        watched = set()
+    first = {part: each.first_modes(data, part in watched) for part, each in own.items()}
+    modes = _in_order(evolving, missed, own, supremizers, first, most) / unit
     mass = in_scales(l2, data.space, scales)
     span = Span(data.space, offset, modes, mass, tuple(scales.tolist()))
     energies = data.weights @ span.coefficients(data.states.values) ** 2
@@ -191,25 +217,25 @@ def _in_order(
     missed: np.ndarray,
     own: dict[int, _MultiplierModes],
     supremizers: dict[int, np.ndarray],
-    watched: set[int],
+    first: dict[int, list[np.ndarray]],
     most: int | None,
 ) -> np.ndarray:
     """Merge the modes of all fields, each time for the field that misses most.
 
-    The multipliers' modes end where they miss less than all the `evolving` modes do. Those that
-    the outputs read are `watched`, and get their modes sooner.
+    The multipliers' modes end where they miss less than all the `evolving` modes do. Each
+    multiplier begins with its `first` modes.
     """
     modes = []
     for number, mode in enumerate(evolving):
         modes.append(mode)
         for part, each in own.items():
-            modes += [each.next_mode() for _ in range(0 if number else each.lifts)]
+            modes += [] if number else first[part]
             if part in supremizers:
                 modes += each.modes_for(supremizers[part][number])
         is_last = number == len(evolving) - 1
         allowed = missed[number + 1] * (_SHARE if is_last else 1 / _SHARE)
-        for part, each in own.items():
-            while each.missed * (_IN_OUTPUTS if part in watched else 1) > allowed:
+        for each in own.values():
+            while each.missed > allowed:
                 modes.append(each.next_mode())
         if most and len(modes) >= most:
             break

@@ -58,20 +58,22 @@ class Supremizers:
         solver = block_solver(self._discrete, self._jacobian, free, parts)
         return -np.array([solver.solution_of(free * load) for load in apply(self._jacobian, modes)])
 
-    def of_pressure_modes(self, modes: np.ndarray, part: int, rate: float) -> np.ndarray:
-        """Return a test function s for each mode q of the multiplier `part`, with K' s = B q.
+    def of_pressure_modes(self, modes: np.ndarray, part: int, rate: float, mass: Any) -> np.ndarray:
+        """Return a test function s for each mode q of the multiplier `part`.
 
-        K is rate * M - J, in the fields on which the multiplier acts. An error e of those fields
-        meets the constraint, so s . K e is zero. So e hardly disturbs the equation that s tests,
-        if it changes at about this `rate`.
+            K' s + D' z = 0,     B' s = mass q
+
+        The equation that s tests then gives the multiplier's projection onto q, whatever its other
+        modes miss. K is rate * M - J, in the fields on which the multiplier acts. An error e of
+        those fields has D e = 0, so s . K e is zero: e does no harm if it changes at this `rate`.
         """
         discrete = self._discrete
-        loads = apply(self._jacobian, modes)
-        parts = self._parts_reached(loads, part)
-        free = free_entries(discrete, parts)
+        parts = self._parts_reached(apply(self._jacobian, modes), part)
         matrix = add_matrices([(rate, discrete.mass), (-1.0, self._jacobian)]).transpose()
-        solver = block_solver(discrete, matrix, free, parts)
-        return np.array([solver.solution_of(free * load) for load in loads])
+        free = free_entries(discrete, [*parts, part])
+        solver = block_solver(discrete, matrix, free, [*parts, part])
+        solutions = np.array([solver.solution_of(free * load) for load in apply(mass, modes)])
+        return solutions * free_entries(discrete, parts)
 
     def does_work(self, modes: np.ndarray, part: int) -> bool:
         """Tell whether these modes of a multiplier act on states that meet its constraint.

@@ -45,10 +45,12 @@ class MultiplierRows:
         rate = 0.0 if is_steady else 1 / np.median(gaps[gaps > 0] if (gaps > 0).any() else 1.0)
         for part in sorted(pressures):
             modes = span.modes[owners == part]
-            found = finder.of_pressure_modes(modes, part, float(rate))
-            # They are scaled as the other tests are, so that all rows have the same units.
-            found /= np.sqrt(squared_norms(span.mass, found))[:, None]
-            self.supremizers[part] = span._replace(modes=found).tests
+            found = finder.of_pressure_modes(modes, part, float(rate), span.mass)
+            # They get the size of the other tests, so that all rows have the same units.
+            scaled = span._replace(modes=found)
+            sizes = np.sqrt(squared_norms(span.mass, found))
+            weights = np.sqrt(squared_norms(span.mass, scaled.tests)) / sizes
+            self.supremizers[part] = found * (weights / sizes)[:, None]
             if finder.does_work(modes, part):
                 self._working.add(part)
 

@@ -106,7 +106,7 @@ class Reduction:
         if evidence.multipliers:
             facts["Left out"] = (
                 f"the error of {', '.join(evidence.multipliers)}. Get multipliers from "
-                "FullOrderModel.consistent(state, time, parameters=model.parameters)"
+                "FullOrderModel.consistent(state, time, parameters=model.parameters | model.inputs)"
             )
         lines = [f"Reduction of {evidence.title}", *textwrap.wrap(self.verdict, _WIDTH), ""]
         lines += [f"{name:<11}{fact}" for name, fact in facts.items()]

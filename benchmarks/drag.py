@@ -50,10 +50,10 @@ print(result)
 
 # Training sees only steps and ramps, so a wave is of another kind than any of its signals.
 # Both begin at rest, because the forces of an impulsive start are singular.
-fine = np.append(0, np.arange(0.005, 4.01, 0.01))  # No corner lies at one of the times.
+fine = np.linspace(0, 4, 401)
 signals = {
     "a wave": fl.Table(fine, 0.2 - 0.2 * np.cos(2.5 * fine)),
-    "a start and a gust": fl.Table([0, 0.75, 2.05, 2.45, 3.15], [0, 0.3, 0.3, 0.4, 0.15]),
+    "a start and a gust": fl.Table([0, 0.7, 2.0, 2.4, 3.1], [0, 0.3, 0.3, 0.4, 0.15]),
 }
 is_met = True
 for title, signal in signals.items():

@@ -20,6 +20,7 @@ from fem_lagrom.core.formulas import formula
 from fem_lagrom.equation.constraint_terms import ConstraintTerms
 from fem_lagrom.equation.equation import discretise
 from fem_lagrom.fem.arrays import anywhere, parts_of
+from fem_lagrom.reduction.bases.adjoint import with_adjoint_modes
 from fem_lagrom.reduction.bases.basis import Basis, run_rows
 from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
 from fem_lagrom.reduction.bases.multipliers import with_multiplier_modes
@@ -77,8 +78,11 @@ class FieldBases:
         first, *others = (is_fixed[entries] for entries in self._entries)
         return not anywhere(discrete.comm, any((other != first).any() for other in others))
 
-    def fit(self, layout: FieldLayout, product: InnerProduct, rank: int) -> Basis:
-        """Fit the POD in this `product`, with at most `rank` modes in order of usefulness."""
+    def fit(self, layout: FieldLayout, product: InnerProduct, rank: int, output: str = "") -> Basis:
+        """Fit the POD in this `product`, with at most `rank` modes in order of usefulness.
+
+        If an `output` is named, some of the modes come from its adjoint.
+        """
         parts = list(range(len(self._entries)))
         if layout == "shared":
             found = [self._shared_modes(product, rank)]
@@ -101,6 +105,8 @@ class FieldBases:
         offset = np.sum([each.offset for each in found], axis=0)
         span = Span(space, offset, orthonormal_rows(vectors, mass, 1e-11), mass, scales)
         spectrum = Spectrum(eigenvalues, lambda: total)
+        if output:
+            span = with_adjoint_modes(span, self._data, output, rank)
         if self._discrete.derived(ConstraintTerms).allows_own_modes:
             span, spectrum = with_multiplier_modes(span, spectrum, self._data, self._rows, rank)
         return basis_of(span, spectrum, self._runs, self._data)

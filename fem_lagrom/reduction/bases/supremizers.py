@@ -19,6 +19,7 @@ from fem_lagrom.fem.algebra import (
     with_fixed_rows,
 )
 from fem_lagrom.fem.arrays import anywhere, norm, part_slices, summed
+from fem_lagrom.fem.fields.noise import smooth_noise
 from fem_lagrom.fem.solvers.gauges import free_constants
 from fem_lagrom.fem.solvers.solver import Solver, solver_for
 
@@ -74,6 +75,27 @@ class Supremizers:
         solver = block_solver(discrete, matrix, free, [*parts, part])
         solutions = np.array([solver.solution_of(free * load) for load in apply(mass, modes)])
         return solutions * free_entries(discrete, parts)
+
+    def adjoint_steps(self, load: np.ndarray, rate: float, count: int) -> list[np.ndarray]:
+        """Return the evolving fields of the adjoint after a `load`, in steps of length 1 / `rate`.
+
+        The load's own step is left out, as it need not meet the constraints. There are no steps if
+        the adjoint's constraints are not the state's.
+        """
+        discrete = self._discrete
+        parts = list(range(len(part_slices(discrete.space))))
+        noise = smooth_noise(discrete.space, np.random.default_rng(0))
+        for part in set(discrete.multiplier_parts) - set(discrete.determined_multipliers()):
+            if self.does_work((noise * free_entries(discrete, [part]))[None], part):
+                return []
+        free = free_entries(discrete, parts)
+        matrix = add_matrices([(rate, discrete.mass), (-1.0, self._jacobian)]).transpose()
+        solver = block_solver(discrete, matrix, free, parts)
+        mass = discrete.mass.copy().transpose()
+        states = [solver.solution_of(free * load)]
+        for _ in range(count):
+            states.append(solver.solution_of(rate * free * apply(mass, states[-1][None])[0]))
+        return [state * discrete.evolving for state in states[1:]]
 
     def does_work(self, modes: np.ndarray, part: int) -> bool:
         """Tell whether these modes of a multiplier act on states that meet its constraint.

@@ -50,15 +50,18 @@ class ModelKind:
         product: The inner product of the POD: "l2", "energy", "lambda" or "alpha".
         layout: How the modes hold the fields of a mixed state, as in `reduction/bases/fields.py`.
         projection: As for `galerkin`.
+        output: The output whose adjoint gives some of the modes, if any.
     """
 
     product: str
     layout: FieldLayout
     projection: str
+    output: str = ""
 
     def __str__(self) -> str:
         layout = "" if self.layout == "joint" else f" with {self.layout} modes"
-        return f"{self.product} basis{layout}, {self.projection} projection"
+        adjoint = f", adjoint modes for {self.output}" if self.output else ""
+        return f"{self.product} basis{layout}, {self.projection} projection{adjoint}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,7 @@ class Fit:
 
 
 class Search:
-    """One search, on one set of training `runs`.
+    """One search, on one set of training `runs`. A `hard_output` gets adjoint modes.
 
     Attributes:
         tried: For each candidate, the training error at each rank that was tried.
@@ -88,8 +91,14 @@ class Search:
     """
 
     def __init__(
-        self, full_runs: FullRuns, runs: list[Snapshots], tolerance: float, max_rank: int
+        self,
+        full_runs: FullRuns,
+        runs: list[Snapshots],
+        tolerance: float,
+        max_rank: int,
+        hard_output: str = "",
     ) -> None:
+        self._hard_output = hard_output
         self._equation = full_runs.equation
         self._ranges = full_runs.ranges
         self.runs = runs
@@ -101,10 +110,13 @@ class Search:
         self.tried: dict[ModelKind, dict[int, float]] = {}
         self.refused: dict[ModelKind, InputError] = {}
         self._bases: dict[ModelKind, Basis] = {}
-        for candidate in self._candidates():
+        for kind in self._candidates():
+            candidate = replace(kind, output="" if kind.layout == "shared" else hard_output)
             try:
                 product = self._product(candidate.product)
-                self._bases[candidate] = self._fields.fit(candidate.layout, product, max_rank)
+                self._bases[candidate] = self._fields.fit(
+                    candidate.layout, product, max_rank, candidate.output
+                )
             except InputError as error:
                 self.refused[candidate] = error
         self._references = {
@@ -152,6 +164,8 @@ class Search:
         """Return the smallest model that meets the goal, or else the one with the least error."""
         fits: list[Fit] = []
         largest = ceil(1.5 * min(self._least.values(), default=0)) + 3
+        if self._hard_output:  # The fields' projections say nothing of the rank that it needs.
+            largest = self.max_rank
         while self._open_candidates():
             for candidate in self._open_candidates():
                 smallest = min((fit.model.rank for fit in fits if self._passes(fit)), default=None)

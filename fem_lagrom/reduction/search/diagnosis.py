@@ -16,7 +16,7 @@ from fem_lagrom.reduction.bases.products import L2Product
 from fem_lagrom.reduction.galerkin.training import mode_sizes
 from fem_lagrom.reduction.replay import model_at, perturbation_growth, replay
 from fem_lagrom.reduction.search.candidates import Fit, Search
-from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, percent
+from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, hard_output, percent
 from fem_lagrom.reduction.search.output_errors import true_outputs
 from fem_lagrom.reduction.search.runs import FullRuns
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots
@@ -42,6 +42,15 @@ def diagnose(
             "projection",
             "the projected equations vary too quickly with the parameters to be interpolated over "
             "these ranges. Narrow the ranges, or write the parameters as factors of whole terms.",
+        )
+    output = hard_output(scores + fit.scores, tolerance)
+    in_fields = max(s.errors[name] for s in scores + fit.scores for name in search.measure.fields)
+    if output and fit.model.rank == search.max_rank:
+        return (
+            "rank",
+            f"every field is within {percent(in_fields)}, but the output '{output}' reacts far "
+            "more to what the modes miss. The table gives each output's error. Raise max_rank and "
+            "budget, or narrow the ranges.",
         )
     evolves = not fit.model.steady
     if evolves and (growth := _growth(fit, hardest, full_runs, tolerance)) > _CHAOTIC:

@@ -32,6 +32,7 @@ from fem_lagrom.transport.finite_element.flows import velocity_of
 from fem_lagrom.transport.flows.modal_frames import BlowUpError
 
 MOST_WORK = 3e10  # A trial run is stopped after this many multiplications, or about ten seconds.
+_FAR_MORE = 3.0
 _LEAST_STRETCH = 1e-6  # A smaller FTLE times horizon is round-off, and counts as this much.
 
 
@@ -56,6 +57,17 @@ class RunErrors:
     @property
     def error(self) -> float:
         return max(self.errors.values())
+
+
+def hard_output(scores: list[RunErrors], tolerance: float) -> str:
+    """Name the output that misses the `tolerance` by far more than any field does, if one does."""
+    worst = {
+        name: max(score.errors.get(name, 0.0) for score in scores) for name in scores[0].errors
+    }
+    outputs = scores[0].measures
+    others = max(error for name, error in worst.items() if name not in outputs)
+    name = max(outputs, key=worst.__getitem__, default="")
+    return name if name and max(tolerance, _FAR_MORE * others) < worst[name] < np.inf else ""
 
 
 def percent(error: float, beside: float | None = None) -> str:

@@ -33,7 +33,7 @@ from fem_lagrom.reduction.replay import replay
 from fem_lagrom.reduction.search import steady
 from fem_lagrom.reduction.search.candidates import Fit, Search
 from fem_lagrom.reduction.search.diagnosis import diagnose
-from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, percent
+from fem_lagrom.reduction.search.errors import MOST_WORK, RunErrors, hard_output, percent
 from fem_lagrom.reduction.search.ranges import ParameterBox, Values, gaps_between
 from fem_lagrom.reduction.search.result import Evidence, Reduction
 from fem_lagrom.reduction.search.runs import FullRuns, RunSource, computed_run
@@ -178,6 +178,7 @@ class _Greedy:
         self._wanted_checks = max(1, min(self._enough_checks(), full_runs.budget // 2))
         self._least_checks = ceil(2 * self._wanted_checks / 3)
         self._training: list[Snapshots] = []
+        self._hard_output = ""
 
     def reduction(self) -> Reduction:
         """Fit and check models until one passes, or until more training cannot help."""
@@ -185,16 +186,34 @@ class _Greedy:
         full_runs = self._full_runs
         self._train_first(full_runs.budget - self._wanted_checks)
         while True:
-            search = self._search_kind(full_runs, self._training, self._tolerance, self._max_rank)
+            search = self._search()
             fit = search.best()
             full_runs.report(
                 f"Model of rank {fit.model.rank} ({fit.candidate}): "
                 f"error {percent(fit.error)} in training"
             )
+            if self._finds_hard_output(fit, fit.scores):
+                continue
             checks, scores = self._checks(search, fit)
+            self._finds_hard_output(fit, scores)
             if not self._should_retrain(search, fit, scores):
                 return self._result(search, fit, checks, scores, perf_counter() - began)
             self._training += checks
+
+    def _search(self) -> Search:
+        arguments = self._full_runs, self._training, self._tolerance, self._max_rank
+        if self._hard_output:
+            return Search(*arguments, self._hard_output)
+        return self._search_kind(*arguments)
+
+    def _finds_hard_output(self, fit: Fit, scores: list[RunErrors]) -> bool:
+        """Note the first integral output that is far worse than the fields, for adjoint modes."""
+        name = hard_output(scores, self._tolerance)
+        if not name or self._hard_output or fit.model.steady:
+            return False
+        if not discretise(self._full_runs.equation).statement.outputs[name].form.empty():
+            self._hard_output = name
+        return bool(self._hard_output)
 
     def _enough_checks(self) -> int:
         return len(self._ranges) + 2 if len(self._ranges) else 1
@@ -220,7 +239,8 @@ class _Greedy:
             return self._full_runs.left >= self._least_checks
         # One run is kept back, to find the cause if the next model fails too.
         can_check = self._full_runs.left > self._least_checks
-        return can_check and search.lacks_snapshots(fit, scores)
+        # A hard output gains from more runs, even where the modes hold their fields well.
+        return can_check and (bool(self._hard_output) or search.lacks_snapshots(fit, scores))
 
     def _checks(self, search: Search, fit: Fit) -> tuple[list[Snapshots], list[RunErrors]]:
         """Make new full runs and score the model on them. Stop early if it must be trained more."""
@@ -243,6 +263,7 @@ class _Greedy:
     def _is_batch(self, checks: list[Snapshots]) -> bool:
         """Tell whether enough runs have come for a new search, which costs as much as many runs."""
         enough = min(len(self._training), len(self._ranges), (self._wanted_checks + 1) // 2)
+        enough = self._wanted_checks if self._hard_output else enough
         return len(checks) >= enough or self._full_runs.left <= self._wanted_checks
 
     def _check_values(self, search: Search, fit: Fit) -> Iterator[Values]:

@@ -68,6 +68,38 @@ def test_a_pressure_follows_the_rate_of_unseen_dirichlet_data(tmp_path):
     assert np.isnan(plain.reconstruct(plain.coefficients[3]).subfunctions[1].dat.data_ro).all()
 
 
+class ShakenPiston(Piston):
+    """A body force gives the pressure more shapes. The output is the force on both walls."""
+
+    def rhs(self, fields, tests):
+        (x,) = fd.SpatialCoordinate(self.mesh)
+        shaking = 20 * sin(5 * self.t) * (2 * x - 1) + 9 * self.t * x**2
+        return super().rhs(fields, tests) + shaking * tests.u * dx
+
+    def outputs(self, fields):
+        return {"force": 2 * fields.p * dx}
+
+
+def test_one_pressure_mode_gives_a_force_exactly_also_at_a_corner_of_the_input():
+    equation = ShakenPiston(fd.UnitIntervalMesh(4))
+    basis = FieldBases([fl.FullOrderModel(equation).run(TIMES)]).fit("separate", fl.L2Product(), 9)
+    model = fl.galerkin(equation, basis, check=False)
+    assert model.system.algebraic[:2].any() and model.system.algebraic.sum() == 3
+    first = np.flatnonzero(model.system.algebraic)[0]
+    others = model.system.algebraic & (np.arange(model.rank) > first)
+
+    equation.speed = speed = fl.Table([0, 0.3, 0.7], [0, 0.6, 0.2])  # TIMES miss these by 1e-16.
+    rates = np.array([2, 2, 2, 2, -1, -1, -1, -1, 0, 0, 0])
+    exact = rates + np.interp(TIMES, speed.points, speed.values) ** 2
+    exact -= 20 / 3 * np.sin(5 * TIMES) + 4.5 * TIMES
+    run = model.with_inputs(speed=speed).run(TIMES)
+    coarse = fl.coarsen(equation, fd.UnitIntervalMesh(2)).model.run(TIMES)
+    for each in (run, coarse, fl.FullOrderModel(equation).run(TIMES)):
+        assert each.outputs["force"] == pytest.approx(exact, abs=1e-3)
+    for coefficients in (run.coefficients * ~others, [run.at(time)[0] for time in TIMES]):
+        assert run.model.outputs(coefficients, TIMES)["force"] == pytest.approx(exact, abs=1e-3)
+
+
 def test_a_pressure_that_is_only_round_off_gets_no_modes():
     equation = Piston(fd.UnitIntervalMesh(4))
     states = [fd.Function(equation.space) for _ in TIMES]

@@ -58,11 +58,11 @@ def least_seconds(work):
 
 def spun_up(times):
     """Yield each time, with a state that has had time to fill the fine modes."""
-    coarse = SineModes(32, 64, padding=4 / 3)
+    coarse = SineModes(32, 64)
     w = coarse.projected(1e-2 * np.random.default_rng(0).standard_normal((32, 64)))
     for moment, span in zip(times, np.diff([0, *times]).tolist(), strict=True):
-        w = coarse.advanced(w, span, round(4000 * span))
-        yield moment, FINE.advanced(FINE.projected(w), HORIZON, 500)
+        w = coarse.followed(w, span)
+        yield moment, FINE.followed(FINE.projected(w), HORIZON)
 
 
 def sine_runs(make, start, exact):
@@ -74,7 +74,7 @@ def sine_runs(make, start, exact):
         def error(steps, modes=modes, first=first):
             return relative_gap(modes.velocity(modes.advanced(first, HORIZON, steps), X, Y), exact)
 
-        least = error(6 * n)
+        least = relative_gap(modes.velocity(modes.followed(first, HORIZON), X, Y), exact)
         counts = (round(n / 2 * 1.1**k) for k in range(40))
         with np.errstate(all="ignore"):
             steps = next(count for count in counts if error(count) < 1.1 * least)
@@ -128,7 +128,7 @@ def seconds_at_errors(name, runs):
 
 def race(start):
     """Return our gains (rivals, errors) from one state."""
-    exact = FINE.velocity(FINE.advanced(start, HORIZON, 500), X, Y)
+    exact = FINE.velocity(FINE.followed(start, HORIZON), X, Y)
     ours = seconds_at_errors("ours", our_runs(start, exact))
     theirs = [seconds_at_errors(n, sine_runs(make, start, exact)) for n, make in RIVALS.items()]
     return np.array(theirs) / ours

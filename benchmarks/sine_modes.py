@@ -82,6 +82,15 @@ class SineModes:
             w = w + h / 6 * (k1 + k4 + 2 * (k2 + k3))
         return w
 
+    def followed(self, w, span):
+        """Advance by steps that stay stable through the flow's bursts."""
+        pieces = round(span / 0.0025)
+        for _ in range(pieces):
+            v, u = np.abs(self._gradient(w * self._inverse))
+            fastest = np.max(u * self.x.wavenumbers[-1] + v * self.y.wavenumbers[-1])
+            w = self.advanced(w, span / pieces, 2 + int(span / pieces * fastest / 2.5))
+        return w
+
     def vorticity(self, w, x, y):
         """Return the vorticity (len(x), len(y)) on a grid."""
         return self.x.tables(x)[0] @ w @ self.y.tables(y)[0].T

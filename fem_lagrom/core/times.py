@@ -10,11 +10,26 @@ from fem_lagrom.core.checks import InputError
 Progress = Callable[[float], None]
 """A function that is called from time to time with the fraction of the work that is done."""
 
+_JUMP = 10.0  # A change of this many times those just before and after it is a jump.
 _LEAST_SPACING = 0.8  # It is a fraction of the interval in which a value is interpolated.
 
 
 def no_progress(share: float) -> None:
     """Ignore the progress. This is the default `Progress`."""
+
+
+def shifts_clear_of_jumps(
+    values_at: Callable[[np.ndarray], np.ndarray], times: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    """Return the `shifts` for one-sided differences, each reversed if it would cross a jump.
+
+    `values_at` gives a row for each time. At a jump, the rate is thus that of the side to which
+    the value belongs.
+    """
+    with np.errstate(all="ignore"):
+        opposite, here, near, far = (values_at(times + k * shifts) for k in (-1, 0, 1, 2))
+        behind, across, beyond = np.linalg.norm([here - opposite, near - here, far - near], axis=2)
+    return np.where(across > _JUMP * np.maximum(behind, beyond), -shifts, shifts)
 
 
 def increasing_times(values: ArrayLike) -> np.ndarray:

@@ -12,7 +12,7 @@ from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parallel.ranks import deferred_interrupts, together
 from fem_lagrom.core.precision import allows_single
-from fem_lagrom.core.times import Progress, no_progress
+from fem_lagrom.core.times import Progress, no_progress, shifts_clear_of_jumps
 from fem_lagrom.equation.discretisation import Discretisation
 from fem_lagrom.fem.arrays import part_slices
 from fem_lagrom.models.stepping.step_control import StepControl
@@ -117,9 +117,7 @@ class Simulator:
         solver = self.scheme(name).euler_solver(h, states[-1], recorder.times[-1])
         for state, time in zip(states, recorder.times, strict=True):
             if time > start:
-                change = None
-                if boundary.is_unsteady:
-                    change = state[boundary.rows] - boundary(time - h)
+                change = _boundary_step(discrete, time, h) if boundary.is_unsteady else None
                 load = h * discrete.load(state, time).array * discrete.evolving
                 state += solver.solve(load, change) * is_pressure
 
@@ -180,6 +178,17 @@ class Simulator:
 
         stepper = stepper_of(name)
         return StallGuard(stepper, make_rival if self._is_free else None, end, discrete.may_jump)
+
+
+def _boundary_step(discrete: Discretisation, time: float, h: float) -> np.ndarray:
+    """Return h times the Dirichlet data's rate just before the `time`, or after it at a jump."""
+    boundary = discrete.boundary
+
+    def data_at(times: np.ndarray) -> np.ndarray:
+        return np.concatenate(discrete.comm.allgather(boundary(times[0])))[None]
+
+    (shift,) = shifts_clear_of_jumps(data_at, np.array([time]), np.array([-h]))
+    return (boundary(time + shift).copy() - boundary(time)) * np.sign(shift)
 
 
 def _clock(comm: Any) -> Callable[[], float]:

@@ -16,6 +16,7 @@ from fem_lagrom.core.formulas.interpreter import with_signals
 from fem_lagrom.core.formulas.table import SymbolValues, Table
 from fem_lagrom.core.jit.vectors import LANES, aligned, aligned_ones
 from fem_lagrom.core.precision import CACHED_BYTES
+from fem_lagrom.core.times import shifts_clear_of_jumps
 from fem_lagrom.models.coarse import mesh_kernel
 from fem_lagrom.models.coarse.mesh_kernel import Program
 from fem_lagrom.models.coarse.program import packed_program, work_of
@@ -254,13 +255,22 @@ class Dynamics:
         return self.on_boundary(times, states)
 
     def _solved(self, times: np.ndarray, states: np.ndarray, side: float) -> np.ndarray:
-        """Do as `imposed` does, with the Dirichlet data's rate on this `side` of the times."""
+        """Do as `imposed` does, with the Dirichlet data's rate on this `side`, unless they jump."""
         states = np.array(states, dtype=float, order="C")
+        times = np.array(times, dtype=float)
         modal = self._whole.kernels().modal
         assert modal is not None
-        modal = modal._replace(algebra=modal.algebra._replace(delay=side * modal.algebra.delay))
+        delays = np.full(len(times), side * modal.algebra.delay)
+        if len(modal.algebra.rates):
+            zeros = np.zeros_like(states)
+            delays = shifts_clear_of_jumps(lambda t: self.on_boundary(t, zeros), times, delays)
         room = slopes.room_for_slopes(self.rank)
-        slopes.solve_rows(modal, room, np.array(times, dtype=float), states)
+        for delay in np.unique(delays).tolist():
+            own = delays == delay
+            rows = states[own]
+            algebra = modal.algebra._replace(delay=delay)
+            slopes.solve_rows(modal._replace(algebra=algebra), room, times[own], rows)
+            states[own] = rows
         return states
 
     def on_boundary(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -99,6 +99,13 @@ def test_one_pressure_mode_gives_a_force_exactly_also_at_a_corner_of_the_input()
     for coefficients in (run.coefficients * ~others, [run.at(time)[0] for time in TIMES]):
         assert run.model.outputs(coefficients, TIMES)["force"] == pytest.approx(exact, abs=1e-3)
 
+    # At a jump the speed is the later one, and so is its rate. A jump nearby changes nothing.
+    for moment, speed_and_rate in ((0.5, 1.2**2 + 1), (0.5 - 1e-12, 1.2**2 + 1), (0.5001, 0.2**2)):
+        equation.speed = speed = fl.Table([0, moment, moment, 1], [0.2, 0.2, 1.2, 2.2 - moment])
+        force = speed_and_rate - 20 / 3 * np.sin(2.5) - 2.25
+        for each in (model.with_inputs(speed=speed), fl.FullOrderModel(equation)):
+            assert each.run(TIMES).outputs["force"][5] == pytest.approx(force, abs=1e-3)
+
 
 def test_a_pressure_that_is_only_round_off_gets_no_modes():
     equation = Piston(fd.UnitIntervalMesh(4))

@@ -42,6 +42,11 @@ class PointSum:
     def formulas(self) -> tuple[str, ...]:
         return (*self.steps, *self.fluxes, *self.trial.formulas)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the sum is one fixed row times (1, a), as a plain probe of a linear field is."""
+        return self.formulas == ("(1) * _j0", "1")
+
     def __call__(self, extended: np.ndarray, symbols: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the sum (n,) for the rows (1, a) of `extended`, and `symbols` of shape (n, 1)."""
         total = np.empty(len(extended))
@@ -100,6 +105,15 @@ class ModelOutputs:
         texts = {text for term in terms for text in term.formulas}
         return frozenset().union(*map(formula.symbols, texts))
 
+    @cached_property
+    def _linear_rows(self) -> dict[str, np.ndarray]:
+        """The row (r + 1,) of each output that has only linear terms."""
+        return {
+            name: np.sum([term.weights @ term.trial.parts[0, 0] for term in terms], axis=0)
+            for name, terms in self.terms.items()
+            if terms and all(term.is_linear for term in terms)
+        }
+
     def of_states(
         self, coefficients: ArrayLike, r: int, values: Mapping[str, ArrayLike]
     ) -> dict[str, np.ndarray]:
@@ -112,8 +126,14 @@ class ModelOutputs:
         extended = np.insert(states.reshape(-1, r), 0, 1.0, axis=1)
         zero = np.where(np.isfinite(extended).all(axis=1), 0.0, np.nan)
         holds = np.ravel(self.interpolation.holds_at_each(symbols))
-        outputs = {}
+        # One product serves all the linear outputs, of which an array of sensors has hundreds.
+        rows = np.reshape(list(self._linear_rows.values()), (-1, r + 1))
+        with np.errstate(all="ignore"):
+            linear = (rows @ extended.T + zero).reshape(len(rows), *shape)
+        outputs = {name: linear[k, ...] for k, name in enumerate(self._linear_rows)}
         for name, terms in self.terms.items():
+            if name in outputs:
+                continue
             total = np.full_like(zero, np.nan) if terms is None else zero.copy()
             for term in terms or ():
                 with np.errstate(all="ignore"):
@@ -121,7 +141,7 @@ class ModelOutputs:
                 if len(term.trial.formulas) > 1:
                     total = np.where(holds, total, np.nan)
             outputs[name] = total.reshape(shape)
-        return outputs
+        return {name: outputs[name] for name in self.terms}
 
     def truncated(self, r: int) -> "ModelOutputs":
         terms = {

@@ -10,6 +10,7 @@ from fem_lagrom.core.jit.vectors import LANES
 from fem_lagrom.core.limits import require_within_limit
 from fem_lagrom.core.parameters import changed_parameters
 from fem_lagrom.core.times import Progress, no_progress
+from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.validity import Ranges
 from fem_lagrom.transport.assimilation.analysis import Analysis, analyse, model_in
@@ -104,6 +105,8 @@ def assimilate(
     ensemble = Ensemble.first(model, climate, ranges, size, seed)
     if climate.dimension < size:  # The members span the climate, so a taper would only do harm.
         tuning = tuning.widened()
+    if not isinstance(model.system, CoarseSystem):
+        tuning = tuning.for_modes(climate.patterns)
     steps = 0
     if drifters is not None:
         steps = steps_for(model, states[:: 1 + len(states) // _SAMPLED_STATES], start, interval)

@@ -27,6 +27,10 @@ _BAND_EDGES = np.array([0.015, 0.06, 0.2, 0.4, 0.65])  # The shares of the patte
 FIRST_WIDTH = 1 / 8
 """The first localisation, as a share of the mesh's diameter."""
 _WIDE = 2.0
+_LEFT_OUT = 0.1  # The first noise of a model of modes, as a share of its least pattern's variance.
+_LEAST_FIRST_NOISE = 3e-6
+_TOLERATED_SURPLUS = 0.15  # Squared innovations may be this much larger than they should be.
+_ALARM = 6.0  # What they have beyond that may add up to this.
 _MEMORY = 30.0  # The number of analyses over which the information is summed.
 _LONGEST_STEP = 0.3
 _DAMPING_MEMORY = 15.0  # These two are to the damping as the memory and stiffness to the rest.
@@ -73,6 +77,8 @@ class Tuning(NamedTuple):
     information: np.ndarray  # (settings, settings)
     damping: np.ndarray  # (bands,): the share of each band that is taken out in an interval.
     damping_information: np.ndarray  # (bands,)
+    is_hopeful: bool = False  # Whether the small noise of `for_modes` is still on trial.
+    excess: float = 0.0  # The evidence against it.
 
     @classmethod
     def first(
@@ -99,6 +105,21 @@ class Tuning(NamedTuple):
             values[LOCALISATION] = _WIDE
         return self._replace(values=values)
 
+    def for_modes(self, patterns: np.ndarray) -> "Tuning":
+        """Return the settings with the first noise for a model of modes, unless that was given.
+
+        If its equation is right, it errs by what its modes leave out, which is less than the last
+        of the climate's `patterns` (k, r). Too little noise sets off `_with_alarm`. Too much hides
+        behind the errors of poor sensors, and would stay for thousands of analyses.
+        """
+        if not self.is_free[NOISE].all():
+            return self
+        variances = np.sum(patterns**2, axis=1)
+        noise = max(_LEFT_OUT * variances.min() / variances.max(), _LEAST_FIRST_NOISE)
+        values = self.values.copy()
+        values[NOISE] = np.minimum(values[NOISE], noise)
+        return self._replace(values=values, is_hopeful=True)
+
     @property
     def noise(self) -> np.ndarray:
         """The model's noise in each band. What is damped out of the forecast becomes unknown."""
@@ -124,7 +145,24 @@ class Tuning(NamedTuple):
         values = self.values.copy()
         values[free] *= np.exp(np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP))
         values[free] = np.clip(values[free], least[free], most[free])
-        return self._replace(values=values, information=information)
+        tuning = self._replace(values=values, information=information)
+        return tuning._with_alarm(2 * slopes[NOISE].sum(), traces[NOISE].sum())
+
+    def _with_alarm(self, surplus: float, expected: float) -> "Tuning":
+        """Give up the noise of `for_modes`, if the innovations keep exceeding what is `expected`.
+
+        The slope by the logarithm of a small noise is small too, so scoring would never raise it.
+        The `surplus` over the `expected` square does not depend on its size, and is summed as in
+        Page's (1954) test.
+        """
+        if not (self.is_hopeful and expected > 0):
+            return self
+        excess = max(self.excess + surplus / expected - _TOLERATED_SURPLUS, 0.0)
+        if excess < _ALARM:
+            return self._replace(excess=excess)
+        values = self.values.copy()
+        values[NOISE] = np.maximum(values[NOISE], _SETTINGS[NOISE, 0])
+        return self._replace(values=values, is_hopeful=False)
 
     def with_damping(self, effects: np.ndarray, d: np.ndarray, inverse: np.ndarray) -> "Tuning":
         """Return the damping after the innovations `d`, whose covariance has this `inverse`.

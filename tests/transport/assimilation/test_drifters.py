@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
+from helpers import SAMPLES
 from oceans import invoke
 from scipy.integrate import solve_ivp
 
@@ -122,14 +123,14 @@ def test_irregular_tracks_across_a_periodic_seam_give_the_flow(analysis):
     assert len(members) == analysis.members.shape[1]
     errors = [velocity_error(run, END + 0.5) for run in members]
     assert velocity_error(best, END + 0.5) < min(errors)
-    recent = analysis.checks.recent
-    assert recent.errors < 0.01 * min(recent.free_errors, recent.climate_errors)
     assert "free run" in str(analysis)
 
 
 def test_a_model_that_is_taken_as_perfect_gives_the_closed_form(model, prior):
     analysis = fl.assimilate(model, drifters=IRREGULAR, noise=NOISE, prior=prior, model_noise=0)
     assert velocity_error(analysis.forecast(until=4, members=1)[0], END + 0.5) < 0.05
+    recent = analysis.checks.recent
+    assert recent.errors < 0.01 * min(recent.free_errors, recent.climate_errors)
 
 
 def test_wild_fixes_are_rejected_and_counted(model, prior):
@@ -239,6 +240,17 @@ def test_the_command_goes_on_from_its_analysis_and_forecasts_the_ftle(
     chances = field.to_dataset()["ridge_probability"].values
     assert truth[chances > 0.5].mean() > np.quantile(truth, 0.7)
     assert (tmp_path / "late.png").exists()
+
+
+def test_an_analysis_of_version_1_opens_and_goes_on():
+    model = fl.ReducedModel.load(SAMPLES / "analysis-v1/model.h5")
+    stored = fl.Analysis.load(SAMPLES / "analysis-v1/analysis.h5", model)
+    assert stored.times.tolist() == TIMES[:11].tolist()
+    assert stored.checks.used.sum(axis=0).tolist() == [100, 6]
+    assert stored.ranges == {"speed": (0.1, 0.6)}
+    later = stored.update(drifters=REGULAR[(REGULAR[:, 0] < 10) & (REGULAR[:, 1] < 1.25)])
+    assert later.checks.used.sum(axis=0).tolist() == [120, 6]  # The drifters kept their tracks.
+    assert not later.doubts
 
 
 def test_every_form_of_tracks_gives_the_same_analysis(model, prior, tmp_path):

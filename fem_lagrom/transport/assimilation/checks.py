@@ -14,6 +14,7 @@ _PLENTY = 400  # this many numbers.
 _LOST = 0.5  # A filter is lost if it keeps this share of the squared error of no observations,
 _NEAR_THE_NOISE = 2.0  # unless its squared error is at most this many times the noise's.
 _FAIR_SPREAD = 0.5, 2.0
+_SIGNIFICANT = 5.0  # Chance explains this many standard deviations of a mean square.
 _MOST_REJECTED = 0.2
 _MOST_LINES = 6
 
@@ -80,6 +81,17 @@ class Checks(NamedTuple):
         with np.errstate(divide="ignore"):
             return float(np.sqrt(recent.pooled(recent.variances) / recent.pooled(recent.errors)))
 
+    def _spread_beyond_noise(self) -> float:
+        """Return the forecasts' own spread over their own error, or 1 if chance explains the gap.
+
+        Poor sensors hide both in `spread_over_error`. The arrays must be (kinds,).
+        """
+        errors = self.pooled(self.errors)
+        variances = self.pooled(self.variances)
+        if errors < variances * (1 + _SIGNIFICANT * np.sqrt(2 / self.counts.sum())):
+            return 1.0
+        return float(np.sqrt(max(variances - 1, 0.0) / (errors - 1)))
+
     def doubts(self) -> list[str]:
         """Return the reasons why the latest analysis cannot be trusted."""
         recent = self.recent
@@ -99,6 +111,12 @@ class Checks(NamedTuple):
             doubts.append(
                 f"The spread of the latest forecasts is {ratio:.2g} times their error, so the "
                 "members do not show the uncertainty. Check `noise` and the `prior`."
+            )
+        elif (ratio := recent._spread_beyond_noise()) < _FAIR_SPREAD[0]:
+            doubts.append(
+                f"Beyond the stated noise, the spread of the latest forecasts is {ratio:.2g} times "
+                "their error, so the members are too sure. Check `noise`, and leave `inflation` "
+                "and `model_noise` to the filter."
             )
         share = recent.rejected.sum() / (recent.rejected.sum() + recent.used.sum())
         if share > _MOST_REJECTED:

@@ -31,7 +31,7 @@ class Drift(fl.Equation):
 
 @pytest.fixture(scope="module")
 def analysed():
-    """Return a function of the model's speed that gives the late error and the model's noise."""
+    """Return a function of the model's speed that gives the late error and the analysis."""
     equation = Drift(fd.PeriodicIntervalMesh(32, 2 * np.pi))
     run = fl.FullOrderModel(equation).run(np.append(np.linspace(0, 2 * np.pi, 40), 8 + TIMES))
     basis = fl.POD().fit(run[:40], rank=8)
@@ -41,23 +41,31 @@ def analysed():
     sensors = {name: (TIMES, generator.normal(row, NOISE)) for name, row in truth.items()}
     given = {"sensors": sensors, "noise": NOISE, "prior": basis.project(run[:40])}
 
-    def at_speed(speed):
-        analysis = fl.assimilate(model.with_parameters(speed=speed), **given)
+    def at_speed(speed, **settings):
+        analysis = fl.assimilate(model.with_parameters(speed=speed), **given, **settings)
         ours = model.outputs(analysis.mean, TIMES)
         errors = np.array([ours[name] - truth[name] for name in truth])
-        return np.sqrt(np.mean(errors[:, 80:] ** 2)), analysis.settings["model_noise"][-1]
+        return np.sqrt(np.mean(errors[:, 80:] ** 2)), analysis
 
     return at_speed
 
 
 def test_a_right_model_averages_many_poor_readings(analysed):
-    error, model_noise = analysed(1.0)
+    error, analysis = analysed(1.0)
     # A fit of 8 modes to the 1,600 readings until then would leave NOISE * sqrt(8 / 1600).
     assert error < 1.5 * NOISE * np.sqrt(8 / 1600)
-    assert model_noise < 0.01
+    assert analysis.settings["model_noise"][-1] < 0.01
+    assert not analysis.doubts
 
 
 def test_a_wrong_model_gets_more_noise_and_follows_the_truth(analysed):
-    error, model_noise = analysed(0.8)
-    assert model_noise > 0.03
+    error, analysis = analysed(0.8)
+    assert analysis.settings["model_noise"][-1] > 0.03
     assert error < NOISE * np.sqrt(8 / 16)  # That is the error of a fit to one time's readings.
+
+
+def test_members_that_are_too_sure_are_doubted_behind_poor_sensors(analysed):
+    _, analysis = analysed(0.95, model_noise=0, inflation=1)
+    assert analysis.spread_over_error > 0.5
+    (doubt,) = analysis.doubts
+    assert "too sure" in doubt

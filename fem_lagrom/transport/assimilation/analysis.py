@@ -36,6 +36,7 @@ from fem_lagrom.transport.assimilation.tuning import INFLATION, LOCALISATION, NO
 _WIDTH = 96
 _FORECAST_TIMES = 11
 _BLOCKS = 8  # The record is cut into so many parts, to see how the parameters wander.
+_MOST_WANDERING = 1.75  # Chance exceeds it about once in 500 records.
 _LATELY = 10  # A member that failed in one of this many last analyses is a cause for doubt.
 
 
@@ -104,10 +105,15 @@ class Analysis:
         A model's errors last longer than the filter assumes. So these are widened if the estimates
         wander further than they allow. A bias that never changes cannot be seen in that way.
         """
-        spreads = self._history.parameter_spreads
-        if self._state.tuning.is_free[NOISE].any():
-            spreads = spreads * _wandering(self._history.parameters, spreads)
+        spreads = self._history.parameter_spreads * self._widening
         return dict(zip(self._setup.ranges, spreads.T, strict=True))
+
+    @property
+    def _widening(self) -> np.ndarray:
+        """The factors (p,) on the parameters' spreads. A given model noise is taken as true."""
+        if not self._state.tuning.is_free[NOISE].any():
+            return np.ones(len(self._setup.ranges))
+        return _wandering(self._history.parameters, self._history.parameter_spreads)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -155,6 +161,12 @@ class Analysis:
                 doubts.append(
                     f"The estimate of {name} is held at an end of its range, {low:g} to {high:g}. "
                     "Give a wider one."
+                )
+        for name, factor in zip(self._setup.ranges, self._widening, strict=True):
+            if factor > _MOST_WANDERING:
+                doubts.append(
+                    f"The estimate of {name} wanders {factor:.2g} times as far as chance allows, "
+                    "so the model's errors bias it, perhaps beyond its spread. Use a finer model."
                 )
         doubts += self.model.limits.doubts_about_parameters(self.model.parameters | estimates)
         doubts += self.model.limits.doubts_about_inputs(self.model.inputs, *self.times[[0, -1]])

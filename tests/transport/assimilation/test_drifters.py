@@ -250,7 +250,8 @@ def test_an_analysis_of_version_1_opens_and_goes_on():
     assert stored.ranges == {"speed": (0.1, 0.6)}
     later = stored.update(drifters=REGULAR[(REGULAR[:, 0] < 10) & (REGULAR[:, 1] < 1.25)])
     assert later.checks.used.sum(axis=0).tolist() == [120, 6]  # The drifters kept their tracks.
-    assert not later.doubts
+    (doubt,) = later.doubts  # Its 3 x 3 cells are too few for this flow.
+    assert "speed wanders" in doubt
 
 
 def test_every_form_of_tracks_gives_the_same_analysis(model, prior, tmp_path):

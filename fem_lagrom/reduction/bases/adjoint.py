@@ -43,8 +43,10 @@ def with_adjoint_modes(span: Span, data: Snapshots, output: str, most: int) -> S
     waiting = list(span.modes)
     while len(modes) < most:
         is_due = not waiting or (len(modes) >= _LEADING and len(modes) % _SPACING == 0)
-        squares, combinations = comm.bcast(np.linalg.eigh(missed)) if is_due else ([0.0], None)
-        if squares[-1] > least:
+        if is_due:
+            squares, combinations = comm.bcast(np.linalg.eigh(missed))
+            is_due = squares[-1] > least
+        if is_due:
             vector = combinations[:, -1] @ adjoints / np.sqrt(squares[-1])
         elif waiting:
             vector = waiting.pop(0)
@@ -56,7 +58,7 @@ def with_adjoint_modes(span: Span, data: Snapshots, output: str, most: int) -> S
             modes = np.vstack([modes, vector / np.sqrt(square)])
             held = summed(comm, duals @ modes[-1])
             missed -= np.outer(held, held)
-        elif squares[-1] > least:  # Only round-off is left of the adjoint solutions.
+        elif is_due:  # Only round-off is left of the adjoint solutions.
             least = np.inf
     return span._replace(modes=modes)
 

@@ -91,7 +91,7 @@ def with_parts_set(space: Space, state: np.ndarray, parts: list[int], value: flo
     return result
 
 
-def in_scales(mass: Any, space: Space, scales: Sequence[float]) -> Any:
+def in_scales(mass: Any, space: Space, scales: Sequence[float] | np.ndarray) -> Any:
     """Return the matrix of the same product, for fields that are divided by their `scales`."""
     if not len(scales):
         return mass

@@ -8,7 +8,7 @@ run after the final model was fixed.
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
@@ -166,7 +166,7 @@ def _full_model(equation: Equation | FullOrderModel, tolerance: float) -> FullOr
 class _Greedy:
     """The state of one call of `reduce`: its training runs, its budget and its random numbers."""
 
-    _search_kind = Search
+    _search_kind: Callable[..., Search] = Search
 
     def __init__(self, full_runs: FullRuns, tolerance: float, max_rank: int, seed: int) -> None:
         ranges = full_runs.ranges

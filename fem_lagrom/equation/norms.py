@@ -52,17 +52,21 @@ class FieldNorms:
         squares = [[(part := v[own]).dot(part) for own in self.entries] for v in vectors]
         return np.sqrt(summed(self._comm, np.array(squares)))
 
+    def deviations(self, state: np.ndarray) -> np.ndarray:
+        """Return the `state` without the mean of each field's entries."""
+        sums = summed(self._comm, np.array([state[own].sum() for own in self.entries]))
+        deviations = state.copy()
+        for own, mean in zip(self.entries, sums / self.counts, strict=True):
+            deviations[own] -= mean
+        return deviations
+
     def varying_share(self, state: np.ndarray, changes: np.ndarray) -> float:
         """Return the factor, at most 1, that makes a relative tolerance hold for what varies.
 
         It is small if some field of the first `state` is mostly a constant, as a temperature in
         kelvin is. `changes` (fields,) estimates the norm of each field's change in time.
         """
-        sums = summed(self._comm, np.array([state[own].sum() for own in self.entries]))
-        deviations = state.copy()
-        for own, mean in zip(self.entries, sums / self.counts, strict=True):
-            deviations[own] -= mean
-        norms, spreads = self(state, deviations)
+        norms, spreads = self(state, self.deviations(state))
         variations = np.maximum(spreads, changes)
         varies = self.evolving & (norms > 0) & (variations > CONSTANT * norms)
         shares = _OFFSET_SLACK * variations[varies] / norms[varies]

@@ -36,8 +36,8 @@ def listed_conditions(conditions: Any) -> list[Any]:
 def check_space(space: Space) -> None:
     if any(part.ufl_element().family() == "Real" for part in space.subspaces):
         raise InputError(
-            "A state cannot have a part in the Real space. A constant that a multiplier or a "
-            "tied field leaves free needs none: its mean is set to zero."
+            "A state cannot have a part in the Real space. A constant that a multiplier, a tied "
+            "field or a linear steady problem leaves free needs none: its mean is set to zero."
         )
     if any(part.boundary_set for part in space.subspaces):
         raise InputError(

@@ -251,7 +251,7 @@ class ReducedModel:
         if self.steady and after is None:
             doubts = tuple(self.limits.doubts_about_parameters(self.parameters))
             run = Trajectory(self, grid, steady_states(self, {}), doubts=doubts)
-            require_converged(self, {}, run.coefficients)
+            require_converged(self, run.coefficients)
         else:
             state, start = (self.initial, None) if after is None else end_of(after, self)
             (run,) = runs_from(self, state[None], [self], grid, start)

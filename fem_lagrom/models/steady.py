@@ -1,7 +1,7 @@
 """Solve a steady reduced model, 0 = its terms + its rules, at one or many parameter values.
 
 A linear model is solved directly, for many values at once. Any other goes to the Newton solver of
-the algebraic coefficients, which starts from the nearest training solution.
+the algebraic coefficients, which follows the branch of the nearest training solution.
 """
 
 import json
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_lagrom.core.checks import DivergenceError, InputError
-from fem_lagrom.core.continuation import solution_by_continuation
+from fem_lagrom.core.continuation import solution_on_branch
 from fem_lagrom.core.parameters import parameters_text
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.modal.algebraic import COUPLED
@@ -34,6 +34,8 @@ _PACKED = WeakKeyDictionary[ModalSystem, Dynamics]()
 
 def steady_times(times: object, is_steady: bool, call: str) -> Any:
     """Return the `times` that a `call` was given, or the single time 0 of a steady run."""
+    if call == "reduce" and isinstance(times, Mapping):
+        raise InputError(f"Give the ranges by keyword, as in reduce(..., parameters={times!r}).")
     if is_steady and times is not None:
         raise InputError(f"This equation is steady, so {call} takes no times. Leave them out.")
     if not is_steady and times is None:
@@ -111,17 +113,25 @@ def steady_states(model: "ReducedModel", values: Mapping[str, np.ndarray]) -> np
     return states
 
 
-def require_converged(
+def failures_among(
     model: "ReducedModel", values: Mapping[str, np.ndarray], states: np.ndarray
-) -> None:
-    """Raise an error if any of the `states` that `steady_states` gave for these `values` is NaN."""
-    for row in np.flatnonzero(~np.isfinite(states).all(axis=1)):
-        failed = _values_in(int(row), model, values)
-        raise DivergenceError(
+) -> dict[int, str]:
+    """Return a message for each row of NaN in the `states` that `steady_states` gave."""
+    failures = {}
+    for row in np.flatnonzero(~np.isfinite(states).all(axis=1)).tolist():
+        failed = _values_in(row, model, values)
+        failures[row] = (
             f"Newton's method finds no solution of the reduced model{parameters_text(failed)}. "
             "The equation may have none there. If it has, train a model nearer to these values, "
             "or keep more modes."
         )
+    return failures
+
+
+def require_converged(model: "ReducedModel", states: np.ndarray) -> None:
+    """Raise an error if `steady_states` found no solution at the model's own values."""
+    if failures := failures_among(model, {}, states):
+        raise DivergenceError(failures[0])
 
 
 def _values_in(
@@ -141,7 +151,7 @@ def _is_linear(system: ModalSystem) -> bool:
 def _newton_solution(
     system: ModalSystem, known: TrainingSolutions, parameters: dict[str, float]
 ) -> np.ndarray:
-    """Solve from the nearest known solution. If that fails, move its values here in steps."""
+    """Follow the branch of the nearest known solution to these `parameters`."""
     origin, first = known.nearest(parameters)
 
     def solve(share: float, guess: np.ndarray) -> np.ndarray | None:
@@ -149,8 +159,15 @@ def _newton_solution(
         (state,) = _packed(system, parameters | on_the_way).imposed(np.zeros(1), guess[None])
         return state if np.isfinite(state).all() else None
 
-    solution = solution_by_continuation(solve, first)
+    solution = solve(0.0, first)  # The projection of a full solution does not quite solve these.
+    if solution is not None and parameters | origin != parameters:
+        solution = solution_on_branch(solve, solution, _relative_distance)
     return np.full(system.rank, np.nan) if solution is None else solution
+
+
+def _relative_distance(first: np.ndarray, second: np.ndarray) -> float:
+    size = max(first @ first, second @ second) ** 0.5
+    return float(np.linalg.norm(first - second) / (size or 1.0))
 
 
 def _packed(system: ModalSystem, parameters: dict[str, float]) -> Dynamics:

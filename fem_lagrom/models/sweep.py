@@ -16,7 +16,7 @@ from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.models.model import ReducedModel, with_automatic_step
 from fem_lagrom.models.runs import doubts_about_initial, stops_and_doubts
-from fem_lagrom.models.steady import require_converged, steady_states, steady_times
+from fem_lagrom.models.steady import failures_among, steady_states, steady_times
 from fem_lagrom.models.stepping.batch import ParameterBatch, can_be_batched
 from fem_lagrom.models.trajectory import checked_times
 from fem_lagrom.models.validity import LimitWarning
@@ -36,7 +36,8 @@ class SweepRuns(Mapping[str, np.ndarray]):
         times: The output times. A steady model has the one time 0.
         coefficients: (runs, times, r). If a run stopped early, its later ones are NaN.
         doubts: For each run, the reasons why the model's stated error does not hold, if any.
-        failures: The number of each run that stopped early, with how and when it did.
+        failures: The number of each run that stopped early, with how and when it did. A
+            steady run fails if it finds no solution, and its row is then NaN.
     """
 
     model: ReducedModel
@@ -83,15 +84,18 @@ def swept(
     grid = checked_times(steady_times(times, model.steady, "sweep"), len(rows) * model.rank)
     coefficients = np.full((len(rows), len(grid), model.rank), np.nan)
     doubts = [tuple(model.limits.doubts_about_parameters(model.parameters | row)) for row in rows]
-    failures = {}
+    failures: dict[int, str] = {}
     with warnings.catch_warnings(action="ignore", category=LimitWarning):
         # Values that the model cannot take are refused here, before any long work.
         numbers = {0, *table.argmin(axis=0).tolist(), *table.argmax(axis=0).tolist()}
         extremes = [model.with_parameters(**rows[k]) for k in sorted(numbers)]
         if model.steady:
             coefficients[:, 0] = steady_states(model, columns)
-            require_converged(model, columns, coefficients[:, 0])
-        elif len(rows) >= _FEWEST and _is_regular(model, extremes, columns):
+            failures = failures_among(model, columns, coefficients[:, 0])
+            for k, message in failures.items():
+                doubts[k] = (message, *doubts[k])
+            return SweepRuns(model, columns, grid, coefficients, doubts, failures)
+        if len(rows) >= _FEWEST and _is_regular(model, extremes, columns):
             coefficients, shared = _batched_runs(model, extremes, rows, grid)
             doubts = [(*shared, *own) for own in doubts]
         left = np.flatnonzero(np.isnan(coefficients[:, -1, 0])).tolist()

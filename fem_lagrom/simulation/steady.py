@@ -22,6 +22,7 @@ from fem_lagrom.fem.arrays import anywhere, summed, values_of
 from fem_lagrom.fem.fields.series import FieldSeries
 from fem_lagrom.fem.internals import assembler_of
 from fem_lagrom.fem.solvers.failures import SingularError
+from fem_lagrom.fem.solvers.solver import Gauge
 from fem_lagrom.simulation.schemes.choice import SchemeBuilder
 from fem_lagrom.simulation.schemes.linearisation import Jacobian
 from fem_lagrom.simulation.schemes.scheme import require_no_net_flux
@@ -31,6 +32,8 @@ _TOLERANCE = 1e-8  # The last correction of each field, relative to it. Its squa
 _ON_THE_WAY = 1e-3  # The same, for the steps of a continuation before its last.
 _ROUND_OFF = 1e-6  # Corrections that stop shrinking below this share of a field are only noise.
 _MOST_ITERATIONS = 40
+_IMBALANCE = 1e-3  # Loads that cancel to this share are taken to differ only by their quadrature.
+_LEAST_VARIATION = 0.01  # Distances are relative to at least this share of a field's norm.
 
 
 class SteadySolver:
@@ -44,7 +47,9 @@ class SteadySolver:
         self._jacobian = Jacobian(discrete, has_own_solver=False)
         self._assembler = assembler_of(discrete.rhs_form)
         self._norms = FieldNorms(discrete)
-        self._is_linear = self._jacobian.is_exact_everywhere and not discrete.slow_reasons
+        self.is_linear = self._jacobian.is_exact_everywhere and not discrete.slow_reasons
+        if self.is_linear and not discrete.ties:  # Otherwise one matrix cannot show what is free.
+            self._solvers.gauged_parts = list(range(len(discrete.space.subspaces)))
 
     @property
     def is_current(self) -> bool:
@@ -52,19 +57,34 @@ class SteadySolver:
         discrete = self.discrete
         present = self._equation.parameters
         changed = {name for name, value in discrete.parameters.items() if present[name] != value}
+        if changed and any(map(self._is_of_field, self._solvers.gauges)):
+            return False  # At other values, a term may fix that constant.
         built_in = discrete.read_as_numbers.union(*(tie.symbols for tie in discrete.ties))
         return not changed or (changed.isdisjoint(built_in) and not discrete.slow_reasons)
 
     def run(self, guess: np.ndarray) -> Snapshots:
         """Return the solution that is found from the `guess` (owned,), as one snapshot."""
         began = perf_counter()
+        return self.snapshots_of(self.solution_from(guess), perf_counter() - began)
+
+    def solution_from(self, guess: np.ndarray) -> np.ndarray | None:
+        """Return the solution that is found from the `guess` (owned,), or None."""
         first_residual = cache(lambda: self._residual(guess))
 
         def solve(share: float, state: np.ndarray) -> np.ndarray | None:
             target = 0.0 if share == 1 else (1 - share) * first_residual()
             return self.newton(state, is_final=share == 1, target=target)
 
-        return self.snapshots_of(solution_by_continuation(solve, guess), perf_counter() - began)
+        return solution_by_continuation(solve, guess)
+
+    def distance(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Return the largest distance of two states in any field, relative to what varies in it."""
+        states = [self._without_free_means(first), self._without_free_means(second)]
+        gaps, *norms = self._norms(states[0] - states[1], *states)
+        variations = np.maximum(*self._norms(*map(self._norms.deviations, states)))
+        largest = np.maximum(*norms)
+        sizes = self._norms.sizes(np.maximum(variations, _LEAST_VARIATION * largest))
+        return float(np.max(gaps / (sizes + (_ROUND_OFF * largest.max() or 1.0))))
 
     def snapshots_of(self, state: np.ndarray | None, seconds: float) -> Snapshots:
         """Return the run that has this solution, or raise an error if there is none."""
@@ -76,21 +96,47 @@ class SteadySolver:
                 "none at these values. If it has, start nearer to it: define initial_state, or "
                 "give run(initial=...) a nearby solution. In reduce, narrow the ranges."
             )
-        require_no_net_flux(discrete, self._solvers.gauges, state, self._load)
-        for constant, integral in self._solvers.gauges:  # The guess may have had a mean.
-            total, volume = summed(discrete.comm, np.array([state, constant]) @ integral)
-            state -= total / volume * constant
+        for gauge in self._solvers.gauges:
+            if self._is_of_field(gauge):
+                self._require_balance(gauge, state)
+            else:
+                require_no_net_flux(discrete, [gauge], state, self._load)
+        state = self._without_free_means(state)
         series = FieldSeries(discrete.space, state[None], "state")
         snapshots = Snapshots(series, [0.0], equation=self._equation)
         snapshots.seconds = seconds
         return snapshots
+
+    def _without_free_means(self, state: np.ndarray) -> np.ndarray:
+        """Give the free constants zero mean. The first guess may have had another."""
+        for constant, integral in self._solvers.gauges:
+            total, volume = summed(self.discrete.comm, np.array([state, constant]) @ integral)
+            state = state - total / volume * constant
+        return state
+
+    def _is_of_field(self, gauge: Gauge) -> bool:
+        """Tell whether this free constant is not that of a multiplier."""
+        return anywhere(self.discrete.comm, gauge.constant[self.discrete.evolving].any())
+
+    def _require_balance(self, gauge: Gauge, state: np.ndarray) -> None:
+        """Refuse the `state` if it solves the problem only after a uniform source is removed."""
+        left = self._residual(state) @ gauge.constant
+        loads = np.abs(self._residual(np.zeros_like(state)))
+        net, gross = summed(self.discrete.comm, np.array([left, loads @ gauge.constant]))
+        if abs(net) > _IMBALANCE * gross > 0:
+            raise InputError(
+                f"{type(self._equation).__name__}{parameters_text(self._equation.parameters)} has "
+                f"no steady state: nothing fixes its constant, and its sources and boundary fluxes "
+                f"add up to {net:.3g}. Make them cancel, as by subtracting a constant from the "
+                "source, or add a Dirichlet or a Robin condition."
+            )
 
     @np.errstate(all="ignore")
     def newton(
         self, guess: np.ndarray, is_final: bool, target: np.ndarray | float = 0.0
     ) -> np.ndarray | None:
         """Solve F(x) = target, only roughly unless it `is_final`. Return None if that fails."""
-        if self._is_linear:  # From zero, no guess adds its own round-off.
+        if self.is_linear:  # From zero, no guess adds its own round-off.
             zero = np.zeros_like(guess)
             return self._correction(zero, self._residual(zero) - target)
         tolerance = _TOLERANCE if is_final else _ON_THE_WAY
@@ -139,7 +185,7 @@ class SteadySolver:
         try:
             return self._solvers(1.0).solve(residual, residual[self.discrete.boundary.rows]).copy()
         except SingularError as error:
-            if self._is_linear:
+            if self.is_linear:
                 raise
             if self._solvers.is_checked:
                 return None

@@ -25,7 +25,7 @@ from fem_lagrom.reduction.bases.basis import Basis, run_rows
 from fem_lagrom.reduction.bases.correlation import Correlation, Spectrum
 from fem_lagrom.reduction.bases.multipliers import with_multiplier_modes
 from fem_lagrom.reduction.bases.pod import POD, basis_of, joined_runs, with_states
-from fem_lagrom.reduction.bases.products import EnergyProduct, InnerProduct, mass_of
+from fem_lagrom.reduction.bases.products import EnergyProduct, InnerProduct, l2_matrix, mass_of
 from fem_lagrom.reduction.bases.scales import FieldScales, run_weights
 from fem_lagrom.reduction.bases.span import Span, by_entry, in_scales, orthonormal_rows
 from fem_lagrom.simulation.snapshots.snapshots import Snapshots, required_equation
@@ -89,7 +89,7 @@ class FieldBases:
         else:
             groups = [parts] if layout == "joint" else self._fields.groups
             found = [self._modes(g, product, rank) for g in groups if self._sizes[g].any()]
-        if not any(len(each.vectors) for each in found):
+        if not any(len(each.vectors) for each in found) and not self._multipliers_change():
             raise InputError(
                 "The solution is zero, or does not change, so there is nothing to reduce. Check "
                 "the initial state, the forcing, the times and the ranges of the parameters."
@@ -110,6 +110,13 @@ class FieldBases:
         if self._discrete.derived(ConstraintTerms).allows_own_modes:
             span, spectrum = with_multiplier_modes(span, spectrum, self._data, self._rows, rank)
         return basis_of(span, spectrum, self._runs, self._data)
+
+    def _multipliers_change(self) -> bool:
+        """Tell whether steady runs differ in a multiplier, as a pressure does at a fixed flux."""
+        discrete = self._discrete
+        if not (discrete.statement.steady and discrete.derived(ConstraintTerms).allows_own_modes):
+            return False
+        return FieldScales(self._data, self._rows, l2_matrix(self._data.space)).changes
 
     def _modes(self, fields: list[int], product: InnerProduct, rank: int) -> _Modes:
         """Fit the POD of these `fields` of the state. The modes are zero in all other fields."""

@@ -239,4 +239,8 @@ def _in_order(
                 modes.append(each.next_mode())
         if most and len(modes) >= most:
             break
+    for part, each in {} if len(evolving) else own.items():
+        modes += first[part]
+        while each.missed:
+            modes.append(each.next_mode())
     return np.array(modes[:most])

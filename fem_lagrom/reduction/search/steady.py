@@ -2,12 +2,14 @@
 
 Such runs are cheap, and each teaches little. So the first ones go on until the newest solutions
 are nearly combinations of the earlier ones, and a model is checked on many more. Half of the
-checks lie where the model differs most from a larger one, among hundreds of values.
+checks lie where two cheap indicators are largest, among hundreds of values: the model's distance
+from a larger one, and how far its solution lies beyond those of the training.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import cycle, islice
 from time import perf_counter
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from fem_lagrom.core.checks import InputError, count
-from fem_lagrom.core.continuation import solution_by_continuation
+from fem_lagrom.core.continuation import solution_on_branch
 from fem_lagrom.equation.equation import Equation, initial_function, temporary_parameters
 from fem_lagrom.fem.arrays import Space, summed, values_of
 from fem_lagrom.models.steady import nearest_row, steady_states
@@ -30,7 +32,10 @@ from fem_lagrom.simulation.snapshots.snapshots import Snapshots
 from fem_lagrom.simulation.steady import SteadySolver
 
 _KNOWN = 0.1  # A solution is not new if the earlier ones miss this fraction of the tolerance.
-_BEYOND_FACES = 0.1  # Candidates fill a box that is this much wider, and are moved onto its faces.
+_BEYOND_FACES = (0.1, 0.5)  # Candidates fill boxes this much wider, and move onto the faces.
+_NEARBY = 24  # So many more candidates are drawn around each of the hardest.
+_SPREAD = 0.1  # That is their standard deviation in the unit cube.
+_SAME = 1e-3  # Solutions that are farther apart than this lie on different branches.
 _ROUND_OFF = 1e-10
 _TINY = 1e-150
 
@@ -55,7 +60,10 @@ def enough_checks(ranges: ParameterBox) -> int:
 
 
 class SteadyRuns(FullRuns):
-    """Solves the full model. Newton's method starts from the nearest solution so far.
+    """Solves the full model as `FullOrderModel.run` does, so that a check is what a user gets.
+
+    A reduced model follows one branch of solutions. So a nonlinear problem is also solved along the
+    branch of the nearest run so far, and the two must agree wherever both are found.
 
     Attributes:
         output_floors: The least size to which an output's error is relative, if it has one.
@@ -70,19 +78,32 @@ class SteadyRuns(FullRuns):
 
     def run(self, values: Values) -> Snapshots:
         point = self.ranges.point_of(values)
+        is_followed = self._solved and not self._solver.is_linear
+        followed = self._from_nearest(point, values) if is_followed else None
         began = perf_counter()
-        state = self._from_nearest(point, values) if self._solved else None
         with self._solver_at(values) as solver:
-            if self._solved:
-                run = solver.snapshots_of(state, perf_counter() - began)
-            else:
-                run = solver.run(values_of(initial_function(self.equation)))
+            state = solver.solution_from(values_of(initial_function(self.equation)))
+            if state is None:
+                state = followed
+            elif followed is not None and solver.distance(state, followed) > _SAME:
+                raise self._several_solutions(values)
+            run = solver.snapshots_of(state, perf_counter() - began)
             measure_outputs(run, solver.discrete)
         self._apply_floors(run)
         self._solved.append(run)
         self._points.append(point)
         self.used += 1
         return run
+
+    def _several_solutions(self, values: Values) -> InputError:
+        ranges = self.ranges
+        return InputError(
+            f"{type(self.equation).__name__} has several solutions at {ranges.as_text(values)}. "
+            "From initial_state, FullOrderModel.run finds another one than that which continues "
+            f"its solution at {ranges.as_text(ranges.defaults)}, and a model can follow only one. "
+            "Bring initial_state nearer to the branch that you want (it may hold the parameters), "
+            "or narrow the ranges."
+        )
 
     @contextmanager
     def _solver_at(self, values: Values) -> Iterator[SteadySolver]:
@@ -92,7 +113,7 @@ class SteadyRuns(FullRuns):
             yield self._solver
 
     def _from_nearest(self, point: np.ndarray, values: Values) -> np.ndarray | None:
-        """Solve from the nearest solution. If that fails, move its values here in steps."""
+        """Follow the branch of the nearest solution so far to these `values`."""
         nearest = nearest_row(np.array(self._points), point)
 
         def solve(share: float, guess: np.ndarray) -> np.ndarray | None:
@@ -100,7 +121,8 @@ class SteadyRuns(FullRuns):
             with self._solver_at(values if share == 1 else on_the_way) as solver:
                 return solver.newton(guess, is_final=share == 1)
 
-        return solution_by_continuation(solve, self._solved[nearest].states.values[0])
+        (first,) = self._solved[nearest].states.values
+        return solution_on_branch(solve, first, lambda *states: self._solver.distance(*states))
 
     def first_runs(self, most: int, tolerance: float, max_rank: int) -> list[Snapshots]:
         """Solve ever farthest from all earlier runs, until several in a row add nothing new.
@@ -151,19 +173,29 @@ class SteadySearch(Search):
         assert isinstance(full_runs, SteadyRuns)
         self._output_floors = full_runs.output_floors
         self._points = _candidates(self._ranges, seed=len(runs))
-        places = list(map(self._ranges.at, self._points))
-        self._values = {name: np.array([each[name] for each in places]) for name in places[0]}
+        self._values = self._values_at(self._points)
         self._states = cache(lambda model: steady_states(model, self._values))
         self._estimates = cache(self._estimated_errors)
 
     def hardest_points(self, fit: Fit, taken: list[np.ndarray]) -> Iterator[np.ndarray]:
-        """Yield the points of the unit cube at which the model's estimated error is largest.
+        """Yield the points of the unit cube at which the model's error is likely to be largest.
 
-        A weight that grows slowly with the distance keeps them away from those that are `taken`.
+        The hardest of the candidates are found first, and then more are tried around those.
         """
-        errors = np.clip(self._estimates(fit), _KNOWN * self.tolerance, 1.0)
-        while True:
-            yield self._points[np.argmax(errors * gaps_between(self._points, taken) ** 0.25)]
+        indicators = np.array([self._estimates(fit), _leverages(fit, self._states(fit.larger))])
+        centres = list(taken)
+        for point in islice(_peaks(self._points, indicators, centres), len(self._ranges) + 4):
+            centres.append(point)
+        generator = np.random.default_rng(len(taken))
+        nearby = _points_around(np.array(centres[len(taken) :]), generator)
+        values = self._values_at(nearby)
+        ours, larger = (steady_states(model, values) for model in (fit.model, fit.larger))
+        more = [self._distances(fit, values, ours, larger), _leverages(fit, larger)]
+        return _peaks(np.vstack([self._points, nearby]), np.hstack([indicators, more]), taken)
+
+    def _values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        places = list(map(self._ranges.at, points))
+        return {name: np.array([each[name] for each in places]) for name in places[0]}
 
     def _candidates(self) -> Iterator[ModelKind]:
         """Leave out those that only serve the stability of an evolution."""
@@ -183,23 +215,62 @@ class SteadySearch(Search):
         return sparse if self._passes(sparse) else fit
 
     def _estimated_errors(self, fit: Fit) -> np.ndarray:
+        return self._distances(fit, self._values, self._states(fit.model), self._states(fit.larger))
+
+    def _distances(
+        self, fit: Fit, values: dict[str, np.ndarray], ours: np.ndarray, larger: np.ndarray
+    ) -> np.ndarray:
         """Return the worst relative distance from the larger model in any field or output."""
-        ours = self._states(fit.model)
-        larger = self._states(fit.larger)
         errors = list(_field_distances(ours, larger, fit.basis.span))
-        our_outputs = fit.model.outputs(ours, 0.0, self._values)
-        for name, values in fit.larger.outputs(larger, 0.0, self._values).items():
-            sizes = np.maximum(np.abs(values), self._output_floors.get(name, _TINY))
-            errors.append(np.abs(our_outputs[name] - values) / sizes)
+        our_outputs = fit.model.outputs(ours, 0.0, values)
+        for name, theirs in fit.larger.outputs(larger, 0.0, values).items():
+            sizes = np.maximum(np.abs(theirs), self._output_floors.get(name, _TINY))
+            errors.append(np.abs(our_outputs[name] - theirs) / sizes)
         return np.nan_to_num(np.max(errors, axis=0), nan=1.0)
 
 
 def _candidates(ranges: ParameterBox, seed: int) -> np.ndarray:
-    """Return points in the unit cube. Many lie on its faces, where errors are usually largest."""
+    """Return points in the unit cube. Many lie on its faces and edges, where errors peak."""
     generator = np.random.default_rng(seed)
     inner = qmc.Sobol(len(ranges), seed=generator).random_base2(min(7 + len(ranges) // 2, 10))
-    stretched = np.clip(inner + _BEYOND_FACES * (2 * inner - 1), 0.0, 1.0)
+    margins = np.repeat(_BEYOND_FACES, len(inner) // 2)[:, None]
+    stretched = np.clip(inner + margins * (2 * inner - 1), 0.0, 1.0)
     return np.unique(np.vstack([ranges.spread_points(generator), stretched]), axis=0)
+
+
+def _points_around(centres: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Return points near the `centres`. Each keeps some coordinates, and so may stay on an edge."""
+    points = np.repeat(centres, _NEARBY, axis=0)
+    shifts = generator.normal(0.0, _SPREAD, points.shape) * generator.integers(2, size=points.shape)
+    return np.unique(np.clip(points + shifts, 0.0, 1.0), axis=0)
+
+
+def _peaks(
+    points: np.ndarray, indicators: np.ndarray, taken: list[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """Yield the highest of the `points` in each row of the `indicators` in turn.
+
+    A weight that grows slowly with the distance keeps them away from those that are `taken`, to
+    which the caller adds. Where an indicator is only round-off, that distance decides.
+    """
+    for heights in cycle(np.clip(indicators, _ROUND_OFF, None)):
+        yield points[np.argmax(heights * gaps_between(points, taken) ** 0.25)]
+
+
+def _leverages(fit: Fit, states: np.ndarray) -> np.ndarray:
+    """Return the norm of the weights with which the training solutions add up to each state.
+
+    It is at most 1 for a training solution. It is large where a state leans on modes that hardly
+    occur in the training, and there the modes that are missing matter too. The larger model cannot
+    show that, since it comes from the same runs and may have no further modes at all.
+    """
+    known = fit.basis.coefficients[:, : states.shape[1]]
+    directions = _unit_rows(np.nan_to_num(states))
+    return np.linalg.norm(directions @ np.linalg.pinv(_unit_rows(known)), axis=1)
+
+
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + _TINY)
 
 
 def _field_distances(ours: np.ndarray, larger: np.ndarray, span: Span) -> np.ndarray:

@@ -83,7 +83,7 @@ class StageSolvers:
     """Makes and caches the `StageSolver` for each h, with the latest linearisation.
 
     `reused` says whether one factorisation will serve for a whole run. `is_checked` says whether
-    some matrix has been found to be regular.
+    some matrix has been found to be regular. Free constants are sought in the `gauged_parts`.
     """
 
     def __init__(
@@ -97,6 +97,7 @@ class StageSolvers:
         self._form_system: _FormSystem | None = None
         self._series = FactorSeries() if discrete.statement.steady else None
         self.is_checked = False
+        self.gauged_parts = discrete.multiplier_parts
         self.gauges: list[Gauge] = []
 
     def linearise(self, linearisation: Linearisation) -> None:
@@ -104,11 +105,11 @@ class StageSolvers:
         discrete = self._discrete
         self._linearisation = linearisation
         self._made.clear()
-        if not self.is_checked and discrete.multiplier_parts and 0 in linearisation.rhs:
-            # Find the multipliers' free constants, such as that of a pressure in a closed box.
+        if not self.is_checked and self.gauged_parts and 0 in linearisation.rhs:
+            # Find the free constants, such as that of a pressure in a closed box.
             matrix = linearisation.rhs[0]
             rows = discrete.boundary.rows
-            self.gauges = free_constants(matrix, discrete.space, rows, discrete.multiplier_parts)
+            self.gauges = free_constants(matrix, discrete.space, rows, self.gauged_parts)
         if needs_form(self._parameters):
             self._update_form_system()
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from firedrake import div, ds, dx, grad, inner
 from scipy.optimize import brentq
+from scipy.special import ellipk
 
 import fem_lagrom as fl
 from fem_lagrom.cli import commands
@@ -57,9 +58,81 @@ class Bratu(Steady):
         return {"peak": fl.probe(fields.u, [0.5])}
 
 
-def peak(heat):
-    theta = brentq(lambda theta: theta - np.sqrt(2 * heat) * np.cosh(theta / 4), 0, 4.79)
+def peak(heat, bracket=(0, 4.79)):
+    theta = brentq(lambda theta: theta - np.sqrt(2 * heat) * np.cosh(theta / 4), *bracket)
     return 2 * np.log(np.cosh(theta / 4))
+
+
+class UpperBratu(Bratu):
+    def initial_state(self):
+        return {"u": 4 * fd.sin(np.pi * fd.SpatialCoordinate(self.mesh)[0])}
+
+
+class AllenCahn(Bratu):
+    """Beyond heat = pi^2, it has a positive solution, its negative, and zero."""
+
+    parameters = {"heat": 15.0}
+
+    def initial_state(self):
+        return {"u": fd.sin(np.pi * fd.SpatialCoordinate(self.mesh)[0])}
+
+    def rhs(self, fields, tests):
+        u, v = fields.u, tests.u
+        return (self.heat * (u - u**3) * v - u.dx(0) * v.dx(0)) * dx
+
+
+class Wind(Steady):
+    """Its solutions are hardest on an edge of the ranges, where `eps` is least and `g` largest."""
+
+    parameters = {"angle": 0.5, "eps": 0.1, "g": 1.0}
+    signed = ("angle", "g")
+
+    def boundary_conditions(self):
+        return [fd.DirichletBC(self.space, self.g, 1), fd.DirichletBC(self.space, 0, 2)]
+
+    def rhs(self, fields, tests):
+        u, v = fields.u, tests.u
+        advection = fd.cos(self.angle) * u.dx(0) + fd.sin(self.angle) * u.dx(1)
+        return ((1 - advection) * v - self.eps * inner(grad(u), grad(v))) * dx
+
+
+class Darcy(fl.Equation):
+    """The flux is x whatever k is, and the pressure is (1 - x^2) / 2k."""
+
+    steady = True
+    state = ("q", "p")
+    parameters = {"k": 1.0}
+
+    def function_space(self):
+        return fd.FunctionSpace(self.mesh, "CG", 1) * fd.FunctionSpace(self.mesh, "DG", 0)
+
+    def boundary_conditions(self):
+        return [fd.DirichletBC(self.space.sub(0), 0, 1)]
+
+    def rhs(self, fields, tests):
+        q, p = fields.q, fields.p
+        return (p * tests.q.dx(0) - q * tests.q / self.k + (1 - q.dx(0)) * tests.p) * dx
+
+    def outputs(self, fields):
+        return {"mean": fields.p * dx}
+
+
+class Floating(Steady):
+    """A heated rod with no Dirichlet condition. With no `loss`, its constant is free."""
+
+    parameters = {"k": 1.0, "outflow": 1.0, "loss": 0.0}
+    degree = 2
+
+    def boundary_conditions(self):
+        return []
+
+    def rhs(self, fields, tests):
+        u, v = fields.u, tests.u
+        inside = (1 - self.loss * u) * v - self.k * u.dx(0) * v.dx(0)
+        return inside * dx - self.outflow * v * ds(2)
+
+    def outputs(self, fields):
+        return {"end": fields.u * ds(2)}
 
 
 class Lamp(Steady):
@@ -162,11 +235,72 @@ def test_a_problem_with_no_solution_is_an_error(bratu):
     equation, result = bratu
     with pytest.raises(fl.DivergenceError, match="no solution of the reduced model, heat=4"):
         result.model.with_parameters(heat=4).run()
-    with pytest.raises(fl.DivergenceError, match="heat=4"):
-        result.model.sweep({"heat": [1, 4]})
     with pytest.raises(fl.DivergenceError, match="no solution of Bratu, heat=4"):
         reduced(equation, {"heat": (1, 4)})
     assert equation.parameters["heat"] == 1
+
+
+def test_a_sweep_lists_a_value_with_no_solution_and_keeps_the_others(bratu):
+    with pytest.warns(fl.LimitWarning) as caught:
+        sweep = bratu[1].model.sweep({"heat": [1, 4, 3]})
+    assert any("no solution" in str(warning.message) for warning in caught)
+    assert sweep["peak"] == pytest.approx([peak(1), np.nan, peak(3)], rel=1e-3, nan_ok=True)
+    assert list(sweep.failures) == [1]
+    assert "heat=4" in sweep.failures[1]
+
+
+def test_a_model_stays_on_the_upper_branch():
+    model = reduced(UpperBratu(fd.UnitIntervalMesh(16)), {"heat": (0.5, 3.4)}).model
+    heat = np.linspace(0.5, 3.4, 20)
+    upper = [peak(each, bracket=(4.8, 20)) for each in heat]
+    assert model.sweep({"heat": heat})["peak"] == pytest.approx(upper, rel=1e-3)
+
+
+def test_a_model_keeps_the_sign_of_the_initial_state():
+    model = reduced(AllenCahn(fd.UnitIntervalMesh(16)), {"heat": (11, 100)}).model
+    m = np.linspace(0.1, 0.9, 20)  # The solution is a multiple of Jacobi's sn with this parameter.
+    heat = 4 * (1 + m) * ellipk(m) ** 2
+    assert model.sweep({"heat": heat})["peak"] == pytest.approx(np.sqrt(2 * m / (1 + m)), rel=1e-3)
+
+
+def test_an_initial_state_that_leads_to_several_branches_is_refused():
+    class Fickle(AllenCahn):
+        def initial_state(self):
+            return {"u": fd.sign(40 - self.heat) * super().initial_state()["u"]}
+
+    with pytest.raises(fl.InputError, match="several solutions at heat = 100"):
+        reduced(Fickle(fd.UnitIntervalMesh(16)), {"heat": (11, 100)})
+
+
+def test_the_checks_find_a_weakness_on_an_edge_of_the_ranges():
+    equation = Wind(fd.UnitSquareMesh(10, 10))
+    result = reduced(equation, {"angle": (-1.2, 1.2), "eps": (0.05, 1), "g": (-1, 2)})
+    equation.eps = 0.05
+    equation.g = 2
+    for equation.angle in (-0.9, -0.3, 0.3, 0.7):
+        truth = fl.FullOrderModel(equation).run()[0].dat.data_ro
+        (a,) = result.model.with_parameters(**equation.parameters).run().coefficients
+        gap = result.basis.reconstruct(a).dat.data_ro - truth
+        assert np.std(gap) / np.std(truth) < 1.5 * result.error
+    assert result.meets_tolerance
+
+
+def test_a_pressure_is_reduced_though_its_flux_is_fixed():
+    model = reduced(Darcy(fd.UnitIntervalMesh(4)), {"k": (1, 10)}).model
+    assert model.sweep({"k": [1, 7]})["mean"] == pytest.approx([1 / 3, 1 / 21])
+
+
+def test_a_free_constant_gets_zero_mean_if_the_loads_cancel():
+    equation = Floating(fd.UnitIntervalMesh(4))
+    assert fl.FullOrderModel(equation).run().outputs["end"] == pytest.approx(-1 / 3)
+    model = reduced(equation, {"k": (0.1, 10)}).model
+    assert model.with_parameters(k=2).run().outputs["end"] == pytest.approx(-1 / 6)
+    equation.outflow = 1.01
+    with pytest.raises(fl.InputError, match=r"no steady state.* add up to -0\.01"):
+        fl.FullOrderModel(equation).run()
+    equation.loss = 1
+    end = fl.FullOrderModel(equation).run().outputs["end"]
+    assert end == pytest.approx(1 - 1.01 / np.tanh(1), rel=1e-4)
 
 
 def test_galerkin_on_a_pod_of_steady_runs():
@@ -222,12 +356,14 @@ def test_what_makes_no_sense_is_refused(wall):
     model = result.model
     full = fl.FullOrderModel(equation)
     unsteady = type("Unsteady", (Wall,), {"steady": False})(equation.mesh)
-    floating = type("Floating", (Wall,), {"boundary_conditions": lambda _: []})(equation.mesh)
+    empty = {"rhs": lambda self, fields, tests: (1 - fields.u) * tests.u * ds}
+    singular = type("Singular", (Wall,), empty)(equation.mesh)
     timed = {"boundary_conditions": lambda self: [fd.DirichletBC(self.space, self.t, 1)]}
     for call, message in [
         (lambda: full.run([0, 1]), "takes no times"),
         (lambda: model.run([0, 1]), "takes no times"),
         (lambda: fl.reduce(equation, [0, 1], parameters=WALL), "takes no times"),
+        (lambda: fl.reduce(equation, WALL), "parameters={'k'"),
         (lambda: fl.reduce(unsteady, parameters=WALL), "needs times"),
         (lambda: fl.FullOrderModel(unsteady).run(), "needs times"),
         (lambda: fl.reduce(equation), "until a parameter varies"),
@@ -237,7 +373,7 @@ def test_what_makes_no_sense_is_refused(wall):
         (lambda: model.ensemble(model.initial, [0, 1], 3), "does not evolve"),
         (lambda: fl.EddyViscosity(0.1).fit(model, result.basis, full.run()), "more modes"),
         (lambda: fl.coarsen(equation, fd.UnitIntervalMesh(2)), "coarse mesh itself"),
-        (lambda: fl.FullOrderModel(floating).run(), "steady problem is singular"),
+        (lambda: fl.FullOrderModel(singular).run(), "steady problem is singular"),
         (lambda: fl.FullOrderModel(type("Timed", (Wall,), timed)(equation.mesh)).run(), "the time"),
     ]:
         with pytest.raises(fl.InputError, match=message):

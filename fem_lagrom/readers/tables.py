@@ -16,7 +16,7 @@ from fem_lagrom.core.checks import InputError
 # Latin-1 stands for every older encoding, since they all agree on digits and on the titles we use.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # A comma or a space may also lie within a cell.
-MISSING = {"", "nan", "na", "n/a", "null", "none"}  # These stand for no value, in any case.
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}  # These mean no value, in any case.
 _MOST_LINES_ABOVE = 500
 _GROUP_MARKS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from fem_lagrom.core.checks import InputError, count, finite, require_memory
+from fem_lagrom.core.checks import InputError, count, finite, require_memory, warn
 from fem_lagrom.core.storage.files import PathLike, reading, writing
 from fem_lagrom.core.times import Progress, no_progress
 from fem_lagrom.models import file_layout as layout
@@ -30,6 +30,8 @@ from fem_lagrom.transport.assimilation.observations import (
     no_fixes,
     read_fixes,
     read_readings,
+    spelt_as,
+    unseen_count,
 )
 from fem_lagrom.transport.assimilation.tuning import INFLATION, LOCALISATION, NOISE, bands_of
 
@@ -298,8 +300,15 @@ class Analysis:
             )
         fixes = no_fixes(self.model)
         if drifters is not None:
-            fixes = read_fixes(drifters, self.model, noise[DRIFTERS])
+            fixes = spelt_as(read_fixes(drifters, self.model, noise[DRIFTERS]), self.reports.fixes)
         now = self.times[-1]
+        late = unseen_count(fixes.chosen(fixes.times <= now), self.reports.fixes)
+        late += unseen_count(readings.chosen(readings.times <= now), self.reports.readings)
+        if late:
+            warn(
+                f"{late:,} new reports are from before this analysis's end, t = {now:g}, so they "
+                "are not used. To use them, assimilate the whole record anew."
+            )
         fixes = fixes.chosen(fixes.times > now)
         readings = readings.chosen(readings.times > now)
         if not (fixes.times.size or readings.times.size):

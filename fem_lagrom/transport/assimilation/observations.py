@@ -13,7 +13,7 @@ from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.readers.clock import Clock
 from fem_lagrom.readers.positions import Positions, from_table, from_trajectories, read_positions
-from fem_lagrom.readers.tables import MISSING, TextCell, TextTable, read_table
+from fem_lagrom.readers.tables import MISSING, TextCell, TextTable, is_number, read_table
 from fem_lagrom.transport.flows.model_flow import tracker_of
 from fem_lagrom.transport.flows.tracker import Tracker
 
@@ -89,7 +89,15 @@ def read_fixes(drifters: Any, model: ReducedModel, noise: float) -> Fixes:
     tracker = tracker_of(model)
     if tracker.axes > tracker.cells.shape.dimension:
         raise InputError("Drifters on a curved surface cannot be assimilated. Use `sensors`.")
-    found = _positions(drifters, tracker)
+    try:
+        found = _positions(drifters, tracker)
+    except InputError as error:
+        if "`time_unit" not in str(error):  # That is an option of gridded files alone.
+            raise
+        raise InputError(
+            "A model has no calendar and no unit of time. Give the drifters' times as plain "
+            "numbers on its own time axis, such as the days since it started."
+        ) from None
     if found.times is None:
         raise InputError(
             "The drifters' fixes have no times. Give them as numbers on the model's time axis, "
@@ -103,12 +111,32 @@ def read_fixes(drifters: Any, model: ReducedModel, noise: float) -> Fixes:
     fixes = Fixes(labels[order], found.times[order], points, _cells_of(points, tracker, noise))
     _require_one_at_a_time("drifter", fixes)
     if (outside := np.mean(fixes.cells < 0)) > _MOST_OUTSIDE:
-        names = ", ".join(tracker.coordinates.names)
+        axes = ", ".join(tracker.coordinates.names)
         raise InputError(
             f"{outside:.0%} of the drifters' fixes lie outside the model's mesh. Give them as "
-            f"{names}, in that order and in the mesh's unit."
+            f"{axes}, in that order and in the mesh's unit."
         )
     return fixes
+
+
+def _identifier(label: str) -> str:
+    """Return 3 for 3.0, since an array of fixes turns its whole numbers into floats."""
+    is_whole = "." in label and is_number(label) and float(label).is_integer()
+    return str(int(float(label))) if is_whole else label
+
+
+def spelt_as(fixes: Fixes, earlier: Fixes) -> Fixes:
+    """Return the `fixes` with the identifiers that their drifters had in the `earlier` ones."""
+    known = {_identifier(label): label for label in np.unique(earlier.labels)}
+    own, numbers = np.unique(fixes.labels, return_inverse=True)
+    labels = np.array([known.get(_identifier(label), label) for label in own], str)[numbers]
+    return fixes._replace(labels=labels).chosen(np.lexsort((fixes.times, labels)))
+
+
+def unseen_count(reports: Fixes | Readings, seen: Fixes | Readings) -> int:
+    """Count the `reports` whose drifter or sensor has none at that time among those `seen`."""
+    pairs = [set(zip(each.labels, each.times.round(9), strict=True)) for each in (reports, seen)]
+    return len(pairs[0] - pairs[1])
 
 
 def _positions(drifters: Any, tracker: Tracker) -> Positions:

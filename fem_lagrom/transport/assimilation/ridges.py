@@ -42,6 +42,8 @@ if TYPE_CHECKING:
 _SPIN_UP = 1 / 3  # No hindcast starts in this first share of the analyses.
 _FRAMES = 24  # The flow through the analyses has at least so many frames in a window.
 _FEWEST_HINDCASTS = 2
+_USEFUL = 0.6  # Weather services call a forecast with this anomaly correlation useful.
+_NEGLIGIBLE = 0.2  # With a smaller error it is right all the same, as in a flow with no anomalies.
 
 
 def check_request(model: ReducedModel, ftle: FTLE, members: int, hindcasts: int) -> float:
@@ -50,7 +52,13 @@ def check_request(model: ReducedModel, ftle: FTLE, members: int, hindcasts: int)
         raise InputError(f"ftle must be an FTLE, such as FTLE(horizon=0.1), not {ftle!r}.")
     count("members", members, least=2)
     count("hindcasts", hindcasts, least=_FEWEST_HINDCASTS)
-    flow = _run_from(model, model.start, model.initial).flow()
+    try:
+        flow = _run_from(model, model.start, model.initial).flow()
+    except InputError as error:
+        raise InputError(
+            f"A forecast of the FTLE needs the model's flow. {error} For its state and its outputs "
+            "alone, call fem_lagrom.assimilate in Python."
+        ) from None
     if (horizon := horizon_on(flow.clock, ftle)) < 0:
         raise InputError("A forecast looks ahead, so its `horizon` must be positive.")
     Speed(resolution=ftle.resolution, mesh=ftle.mesh, region=ftle.region).compute(flow)
@@ -113,6 +121,16 @@ class _Hindcasts:
         """Return the FTLE of the analysis itself, as if the flow no longer changed."""
         return [self._field_of_states(row, self._analysis.times[[row]], self._analysis.mean[[row]])]
 
+    def relative_error(self, rows: list[int]) -> float:
+        """Return the mean error of the forecasts from these rows, over the truths' variation."""
+        errors = []
+        for row in rows:
+            (ours,) = self.forecast(row)
+            (truth,) = self.truth(row)
+            misses = np.inf if ours is None else ours.values - truth.values
+            errors.append(np.sqrt(np.mean(np.square(misses))) / (truth.values.std() or 1.0))
+        return float(np.mean(errors))
+
     def mean_of(self, fields: list[RidgeField | None]) -> RidgeField | None:
         """Return the mean of the members that did not blow up, with the first one's flags."""
         if not (known := [field for field in fields if field is not None]):
@@ -168,12 +186,11 @@ def ftle_forecast(
 
     starts = past.starts(hindcasts)
     if len(starts) < _FEWEST_HINDCASTS:
-        doubt = (
+        return _with_doubt(
+            result,
             "The record is too short for hindcasts, so this forecast is unchecked and has no "
-            f"probabilities. Assimilate reports over more than {2 * horizon:g}."
+            f"probabilities. Assimilate reports over more than {2 * horizon:g}.",
         )
-        warn_of_limits([doubt])
-        return result.assign_attrs(doubts=f"{result.attrs.get('doubts', '')} {doubt}".strip())
     scorer = Scorer[int](past.truth, np.array([horizon]), past.surface)
     outcomes = scorer.outcomes(past.ensemble, with_progress(starts, progress))
     climate = np.mean([past.truth(row)[0].values for row in starts], axis=0)
@@ -186,7 +203,19 @@ def ftle_forecast(
         half = len(starts) // 2
         table = scorer.reliability([outcomes[0][:half]], [outcomes[0][half:]])
         checks["worst_bin"] = worst_bin(table)
-    return result.assign_attrs(forecast_checks=json.dumps(checks))
+    result.attrs["forecast_checks"] = json.dumps(checks)
+    if scores["forecast"] >= _USEFUL or past.relative_error(starts) < _NEGLIGIBLE:
+        return result
+    return _with_doubt(
+        result,
+        "This forecast has shown no skill: the anomaly correlation of its hindcasts is "
+        f"{scores['forecast']:.2f}. Shorten the `horizon`, or check the model and its parameters.",
+    )
+
+
+def _with_doubt(result: Any, doubt: str) -> Any:
+    warn_of_limits([doubt])
+    return result.assign_attrs(doubts=f"{result.attrs.get('doubts', '')} {doubt}".strip())
 
 
 def _like_ftle(result: Any, name: str, values: np.ndarray) -> Any:

@@ -71,7 +71,12 @@ def _draw_tracks(axes: Any, analysis: "Analysis") -> None:
     is_late = analysis.reports.fixes.times >= analysis.times[-_TAIL:][0]
     fixes = analysis.reports.fixes.chosen(is_late)
     is_wild = analysis.reports.is_wild_fix[is_late]
-    places = canvas.place(fixes.points)[:, :2]
+    periods = np.array(speed.chart.domain.periods[: fixes.points.shape[1]])
+    corner = speed.points.min(axis=0)
+    wrapped = np.where(
+        np.isfinite(periods), corner + (fixes.points - corner) % periods, fixes.points
+    )
+    places = canvas.place(wrapped)[:, :2]
     order = np.lexsort((fixes.times, fixes.labels))
     order = order[~is_wild[order]]
     is_step = fixes.labels[order[1:]] == fixes.labels[order[:-1]]

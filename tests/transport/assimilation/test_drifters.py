@@ -200,6 +200,23 @@ assert "firedrake" not in sys.modules
     assert resumed.update(drifters=table) is resumed
 
 
+def test_a_drifter_keeps_its_track_as_a_whole_number_and_late_reports_are_counted(model, prior):
+    early = REGULAR[(REGULAR[:, 1] < 0.35) & (REGULAR[:, 0] < 19)]
+    first = fl.assimilate(model, drifters=early, noise=NOISE, prior=prior)
+    rows = [(int(number), *rest) for number, *rest in REGULAR[REGULAR[:, 1] < 0.55]]
+    with pytest.warns(UserWarning, match="4 new reports are from before"):
+        later = first.update(drifters=rows)
+    assert later.checks.used.sum() == 19 * 5 + 1
+
+
+def test_the_ftle_of_a_model_that_is_twice_too_fast_is_doubted(model, prior):
+    wrong = model.with_parameters(speed=2 * SPEED)
+    analysis = fl.assimilate(wrong, drifters=REGULAR, noise=NOISE, prior=prior)
+    with pytest.warns(fl.LimitWarning, match="no skill"):
+        forecast = analysis.forecast_ftle(fl.FTLE(1.5, resolution=3), members=2, hindcasts=3)
+    assert "no skill" in forecast.attrs["doubts"]
+
+
 def true_ftle(points, start, horizon):
     corners = points[:, None] + 1e-4 * np.array([[0, 0], [1, 0], [0, 1]])
     ends = solve_ivp(
@@ -268,6 +285,7 @@ def test_every_form_of_tracks_gives_the_same_analysis(model, prior, tmp_path):
     ("drifters", "message"),
     [
         (REGULAR[:, 1:], "columns id, time, x, y"),
+        ([("a", "2024-01-01", 0.5, 0.5), ("a", "2024-01-02", 0.5, 0.6)], "has no calendar"),
         (np.vstack([REGULAR, REGULAR[3]]), "reports twice at t = 0.3"),
         (REGULAR[:: len(TIMES)], "No drifter has two fixes"),
         ({"time": [0, 1], "x": [0, 0], "y": [0, 0]}, "tells the drifters apart"),

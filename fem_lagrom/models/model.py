@@ -375,7 +375,11 @@ class ReducedModel:
         is_auto = allows_single(self.precision)
         is_validated = not self.limits.measured_on.startswith(TRAINING)
         automatic = self._own_step
-        accepted_error = self.tolerance if self.tolerance and is_auto else 0.0
+        # Users take differences of outputs and multipliers, in which rounding would be magnified.
+        is_smooth = isinstance(self.system, CoarseSystem) and (
+            bool(self.output_names) or not self.system.mesh.evolving.all()
+        )
+        accepted_error = self.tolerance if self.tolerance and is_auto and not is_smooth else 0.0
         return Runnable(
             system=self.system,
             parameters=symbol_values(self),
@@ -384,7 +388,8 @@ class ReducedModel:
             automatic=automatic if automatic and not automatic.presumed else None,
             tolerance=self.tolerance,
             stated_error=self.limits.error if self.limits.error and is_validated else 0.0,
-            trial=self._rounding_trial() if is_auto else None,
+            trial=self._rounding_trial() if is_auto and not is_smooth else None,
+            is_smooth=is_smooth,
         )
 
     def _rounding_trial(self) -> RoundingTrial:

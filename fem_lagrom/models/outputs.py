@@ -8,12 +8,13 @@ import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NoReturn
 
 import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError
+from fem_lagrom.core.checks import InputError, unknown
 from fem_lagrom.core.formulas import formula
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
@@ -21,6 +22,13 @@ from fem_lagrom.models.modal.rule import fluxes_of
 from fem_lagrom.models.variation import ParametricArray, Variation
 
 _BLOCK = 2**16  # An integrand is evaluated for so many pairs of a state and a point at a time.
+
+
+class OutputValues(dict[str, Any]):
+    """The values of outputs by name. Asking for an unknown name lists the known ones."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise KeyError(str(unknown("output", name, self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +149,7 @@ class ModelOutputs:
                 if len(term.trial.formulas) > 1:
                     total = np.where(holds, total, np.nan)
             outputs[name] = total.reshape(shape)
-        return {name: outputs[name] for name in self.terms}
+        return OutputValues({name: outputs[name] for name in self.terms})
 
     def truncated(self, r: int) -> "ModelOutputs":
         terms = {

@@ -10,7 +10,7 @@ from fem_lagrom.models.stepping.driver import (
     RunRequest,
     integrate,
 )
-from fem_lagrom.models.trajectory import Trajectory
+from fem_lagrom.models.trajectory import Trajectory, doubts_about_strength
 
 if TYPE_CHECKING:
     from fem_lagrom.models.model import ReducedModel
@@ -32,8 +32,10 @@ def runs_from(
     is_own = bool((states[0] == model.initial).all())
     stops, doubts = stops_and_doubts(model, is_own, times, start)
     doubts += model.limits.doubts_about_parameters(model.parameters)
+    strength = np.inf
     if is_own:
         doubts += doubts_about_initial(model)
+        strength = model.limits.strength_of(model.inputs, stops[0], stops[-1])
     # The model was measured from its own start, however unlike the training states that is.
     is_excused = is_own and (len(states) == 1 or model.runnable.is_unfamiliar(model.initial))
 
@@ -50,6 +52,7 @@ def runs_from(
             stall_time=result.stall_time,
             method=result.method.name,
             doubts=(*doubts, *([] if is_excused else doubts_about_state(model, state))),
+            _strength=strength,
         )
         for member, state, result in zip(members, states, integrate(requests), strict=True)
     ]
@@ -62,6 +65,9 @@ def stops_and_doubts(
     first_time, doubts = _first_time(model, is_own, float(times[0]), start)
     doubts += model.limits.doubts_about_times(first_time, times[-1])
     doubts += model.limits.doubts_about_inputs(model.inputs, first_time, times[-1])
+    if is_own:
+        strength = model.limits.strength_of(model.inputs, first_time, times[-1])
+        doubts += doubts_about_strength(model, strength, times[-1])
     return np.append(first_time, times) if first_time < times[0] else times, doubts
 
 

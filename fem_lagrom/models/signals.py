@@ -10,6 +10,8 @@ import numpy as np
 
 from fem_lagrom.core.formulas.table import Table
 
+NARROWEST_BAND = 0.25
+"""The weakest signals of `reduce` fill this share of their range, at one of its ends."""
 _HISTORY_SAMPLES = 1025
 
 
@@ -35,6 +37,12 @@ def _longest_travel(signal: Table, interval: float) -> float:
     later = np.interp(signal.points + interval, signal.points, distance)
     earlier = np.interp(signal.points - interval, signal.points, distance)
     return float(max(np.max(later - distance), np.max(distance - earlier)))
+
+
+def weakest_peak(low: float, high: float) -> float:
+    """Return the magnitude that each signal of `reduce` reaches, in the range from low to high."""
+    band = NARROWEST_BAND * (high - low)
+    return min(max(abs(low), abs(low + band)), max(abs(high), abs(high - band)))
 
 
 def part_of(signal: Table, first: float, last: float) -> Table:

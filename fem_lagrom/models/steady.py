@@ -22,6 +22,7 @@ from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.modal.algebraic import COUPLED
 from fem_lagrom.models.modal.packing import place_of_free_parameters
 from fem_lagrom.models.modal.system import ModalSystem
+from fem_lagrom.models.outputs import OutputValues
 from fem_lagrom.models.stepping.dynamics import Dynamics
 from fem_lagrom.models.variation import factors_of
 
@@ -48,7 +49,7 @@ def steady_times(times: object, is_steady: bool, call: str) -> Any:
 
 def as_numbers(outputs: Mapping[str, np.ndarray]) -> dict[str, float]:
     """Return the `outputs` of a steady run without their axis for the time."""
-    return {name: float(values[0]) for name, values in outputs.items()}
+    return OutputValues({name: float(values[0]) for name, values in outputs.items()})
 
 
 @dataclass(frozen=True, eq=False)

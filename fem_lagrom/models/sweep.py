@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_lagrom.core.checks import InputError, unknown
+from fem_lagrom.core.checks import InputError
 from fem_lagrom.core.parallel.threads import thread_map
 from fem_lagrom.models.model import ReducedModel, with_automatic_step
+from fem_lagrom.models.outputs import OutputValues
 from fem_lagrom.models.runs import doubts_about_initial, stops_and_doubts
 from fem_lagrom.models.steady import failures_among, steady_states, steady_times
 from fem_lagrom.models.stepping.batch import ParameterBatch, can_be_batched
@@ -52,11 +53,11 @@ class SweepRuns(Mapping[str, np.ndarray]):
         """All the outputs, by name."""
         columns = {name: values[:, None] for name, values in self.parameters.items()}
         outputs = self.model.outputs(self.coefficients, self.times, columns)
-        return {name: rows[:, 0] if self.model.steady else rows for name, rows in outputs.items()}
+        if self.model.steady:
+            return OutputValues({name: rows[:, 0] for name, rows in outputs.items()})
+        return outputs
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.outputs:
-            raise KeyError(str(unknown("output", name, self.outputs)))
         return self.outputs[name]
 
     def __iter__(self) -> Iterator[str]:

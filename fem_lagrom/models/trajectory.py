@@ -20,11 +20,12 @@ from fem_lagrom.core.times import increasing_times, require_inside
 from fem_lagrom.models import file_layout as layout
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.fields.model_fields import fields_of
+from fem_lagrom.models.modal.system import ModalSystem
 from fem_lagrom.models.signals import part_of, switched
 from fem_lagrom.models.steady import as_numbers
 from fem_lagrom.models.stepping.driver import RunRequest, choose_method, common_times, integrate
 from fem_lagrom.models.stepping.integrators import RK4
-from fem_lagrom.models.validity import ALL_TIMES, warn_of_limits
+from fem_lagrom.models.validity import ALL_TIMES, WEAK_SIGNALS, warn_of_limits
 
 if TYPE_CHECKING:
     from fem_lagrom.models.model import ReducedModel
@@ -56,6 +57,7 @@ class Trajectory:
     method: str = ""
     doubts: tuple[str, ...] = ()
     _recent: dict[str, Table] = field(default_factory=dict)  # The signals, joined to earlier ones.
+    _strength: float = np.inf  # That of the signals since the model's own start, if it is known.
 
     def __repr__(self) -> str:
         text = f"{len(self.times)} times on [{self.times[0]:g}, {self.times[-1]:g}]"
@@ -185,6 +187,11 @@ def end_of(run: Trajectory, model: "ReducedModel") -> tuple[np.ndarray, float]:
         raise InputError(
             f"The earlier run {run.status} at t = {run.stop_time:g}, so it has no end."
         )
+    if run.model.rank != model.rank:
+        raise InputError(
+            f"The earlier run comes from another model, with {run.model.rank} coefficients and not "
+            f"{model.rank}. Continue it with the model that made it."
+        )
     state = model.runnable.checked_state(run.coefficients[-1])
     require_same_basis(run.model.basis_fingerprint, model, "The earlier run")
     return state, float(run.times[-1])
@@ -194,17 +201,31 @@ def with_past(run: Trajectory, earlier: Trajectory) -> Trajectory:
     """Return the `run` with the doubts that come from continuing the `earlier` one.
 
     Inputs that change with every short run may be too fast together, though none is on its own.
+    Whether they are too weak is judged anew, over all the runs together.
     """
     limits = run.model.limits
     time = earlier.times[-1]
-    doubts = list(earlier.doubts[:1])  # One is enough, and a long chain of runs must not pile up.
+    past = [doubt for doubt in earlier.doubts if doubt != WEAK_SIGNALS]
+    doubts = past[:1]  # One is enough, and a long chain of runs must not pile up.
     recent = {}
     for name, pace in limits.paces.items():
         before = earlier._recent.get(name, earlier.model.inputs[name])
         signal = switched(before, run.model.inputs[name], time)
         recent[name] = part_of(signal, time - pace.interval, run.times[-1])
     doubts += limits.doubts_about_inputs(recent, *ALL_TIMES)
-    return replace(run, doubts=tuple(dict.fromkeys([*doubts, *run.doubts])), _recent=recent)
+    doubts += [doubt for doubt in run.doubts if doubt != WEAK_SIGNALS]
+    strength = max(earlier._strength, limits.strength_of(run.model.inputs, time, run.times[-1]))
+    doubts += doubts_about_strength(run.model, strength, run.times[-1])
+    return replace(run, doubts=tuple(dict.fromkeys(doubts)), _recent=recent, _strength=strength)
+
+
+def doubts_about_strength(model: "ReducedModel", strength: float, end: float) -> list[str]:
+    """Return a message if a nonlinear model had too little `strength` of input until the `end`."""
+    system = model.system
+    is_weak = model.limits.is_too_weak(strength, end - model.start)
+    if is_weak and isinstance(system, ModalSystem) and not system.has_constant_jacobian:
+        return [WEAK_SIGNALS]
+    return []
 
 
 def checked_times(times: ArrayLike, width: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_lagrom.core.checks import StudyWarning
 from fem_lagrom.core.formulas.table import Table
-from fem_lagrom.models.signals import SignalPace, are_alike, part_of
+from fem_lagrom.models.signals import SignalPace, are_alike, part_of, weakest_peak
 
 Ranges = dict[str, tuple[float, float]]
 """The lowest and the highest value of each parameter."""
@@ -20,6 +20,12 @@ Ranges = dict[str, tuple[float, float]]
 TRAINING = "the training data"
 ALL_TIMES = -1e300, 1e300
 """It stands for the span of a model that has none."""
+WEAK_SIGNALS = (
+    "The inputs stay below a tenth of the weakest signals that this nonlinear model was trained "
+    "on. Its relative error there is not known. Train it on a narrower range."
+)
+_WEAK = 0.1
+_BRIEF = 0.25  # Over less than this share of the span, an ordinary signal may be weak too.
 _ROUND_OFF = 1e-9
 
 
@@ -93,6 +99,20 @@ class Limits:
                 "closer together."
             )
         return doubts
+
+    def strength_of(self, inputs: Mapping[str, Table], first: float, last: float) -> float:
+        """Return the highest peak of any input between two times, over its weakest in training."""
+        strength = 0.0
+        for name in self.paces if last > first else ():
+            peak = np.abs(part_of(inputs[name], first, last).values).max()
+            strength = max(strength, float(peak) / weakest_peak(*self.ranges[name]))
+        return strength
+
+    def is_too_weak(self, strength: float, duration: float) -> bool:
+        """Tell whether a run is driven far more weakly than those by which `reduce` judged it."""
+        if self.span is None or self.error is None or self.measured_on.startswith(TRAINING):
+            return False
+        return 0 < strength < _WEAK and duration >= _BRIEF * (self.span[1] - self.span[0])
 
     def doubts_about_times(self, first: float, last: float) -> list[str]:
         """Return a message if a run from `first` to `last` leaves the span."""

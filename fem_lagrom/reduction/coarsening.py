@@ -138,8 +138,10 @@ def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | No
     if isinstance(mesh, Equation):
         if degree not in (None, mesh.degree):
             raise InputError("A coarse equation has its own degree. Leave `degree` out.")
+        _require_linear_multipliers(mesh)
         coarse = mesh
     elif hasattr(mesh, "coordinates"):
+        _require_linear_multipliers(equation)
         _require_reproducible(equation)
         coarse = equation_on(equation, mesh, degree)
     else:
@@ -158,6 +160,24 @@ def _coarse_equation(equation: Equation, mesh: Mesh | Equation, degree: int | No
     if coarse.space.dim() > equation.space.dim():
         raise _not_coarser()
     return coarse
+
+
+def _require_linear_multipliers(equation: Equation) -> None:
+    """Refuse a constraint that one constant matrix cannot solve for its own multiplier."""
+    if not equation.multipliers:
+        return
+    discrete = discretise(equation)
+    terms = discrete.derived(ConstraintTerms)
+    for piece in discrete.pieces:
+        for summand in piece.summands:
+            part = terms.row(summand)
+            if part in terms.multipliers_in(summand) and not terms.is_steady_linear(piece, summand):
+                name = discrete.statement.names[part]
+                raise InputError(
+                    f"The constraint of '{name}' is nonlinear in {name}, or gives it a factor that "
+                    "varies with the time or the fields. A coarse model cannot solve such a "
+                    "constraint. Use `reduce`, whose models can."
+                )
 
 
 def _require_reproducible(equation: Equation) -> None:
@@ -269,18 +289,19 @@ def _require_agreement(dynamics: Dynamics, discrete: Discretisation, initial: np
                 )
 
 
-def _start_of(equation: Equation, span: Span) -> Start:
-    """Project the first state. It follows the parameters if it is affine in all of them."""
+def _start_of(equation: Equation, span: Span, follows_data: bool = True) -> Start:
+    """Project the first state. It follows the parameters if it is affine in all of them.
+
+    Its boundary values follow too, if they also are. Otherwise each run imposes its own on it.
+    """
     values = start_values(symbol_values(equation), 0.0)
     rows = discretise(equation).boundary.rows
     on_boundary = initial_values(equation, {})[rows]
 
     def projected(changes: dict[str, float]) -> np.ndarray:
-        with temporary_parameters(
-            equation, {name: values[name] + change for name, change in changes.items()}
-        ):
-            state = values_of(initial_function(equation))
-        state[rows] = on_boundary
+        state = initial_values(equation, {name: values[name] + changes[name] for name in changes})
+        if not follows_data:
+            state[rows] = on_boundary
         return span.coefficients(state)
 
     steps = {name: 0.1 * value or 0.1 for name, value in values.items()}
@@ -291,6 +312,8 @@ def _start_of(equation: Equation, span: Span) -> Start:
     predicted = usual + sum(2.7 * steps[name] * slope for name, slope in slopes.items())
     gap = projected({name: 2.7 * steps[name] for name in slopes}) - predicted
     is_affine = np.abs(gap).max() <= 1e-9 * np.abs(predicted).max()
+    if follows_data and not is_affine:
+        return _start_of(equation, span, follows_data=False)
     followed = slopes if is_affine else {}
     formulas = ("1", *(f"{name} - ({values[name]!r})" for name in followed))
     initial = ParametricArray(formulas, np.array([usual, *followed.values()]))

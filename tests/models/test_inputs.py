@@ -89,6 +89,8 @@ def test_the_full_model_follows_each_signal_and_its_runs_remember_it(mesh, tmp_p
     equation = Rod(mesh, flux=PULSE)
     model = fl.FullOrderModel(equation)
     run = model.run(TIMES)
+    with pytest.raises(KeyError, match="Did you mean 'heat'"):
+        run.outputs["Heat"]
     equation.flux = 2
     assert equation.parameters == {"k": 0.3}
     np.testing.assert_allclose(model.run(TIMES).outputs["heat"], 2 * TIMES, atol=1e-8)
@@ -153,6 +155,30 @@ def test_a_linear_model_is_as_accurate_under_a_very_weak_signal(rod):
     weak = fl.Table(PULSE.points, 1e-4 * PULSE.values)
     sensor = rod.model.with_inputs(flux=weak).run(TIMES).outputs["sensor"]
     assert gap(sensor, exact_rod(0.3, weak, 0.8, TIMES)[1]) < 0.01
+
+
+def test_a_nonlinear_model_doubts_a_signal_that_stays_very_weak(mesh, rod):
+    class Cooled(Rod):
+        def rhs(self, fields, tests):
+            return super().rhs(fields, tests) - fields.u**2 * tests.u * dx
+
+    model = fl.reduce(Cooled(mesh), TIMES, inputs={"flux": (0, 3)}, budget=3, progress=False).model
+    with warnings.catch_warnings(action="error"):
+        rod.model.with_inputs(flux=0.01).run(TIMES)  # It is linear.
+        for flux in (0, 0.1, fl.Table([0, 0.2], [1, 0.01])):
+            model.with_inputs(flux=flux).run(TIMES[20:])
+        run = None
+        for end in TIMES[1:]:  # A controller begins weakly, and later idles.
+            run = model.with_inputs(flux=end if end < 0.5 else 0.01).run([end], after=run)
+
+    weak = model.with_inputs(flux=0.05)
+    with pytest.warns(fl.LimitWarning, match="below a tenth"):
+        assert weak.run(TIMES).doubts and all(weak.sweep({"k": [0.3] * 8}, TIMES).doubts)
+        run = None
+        for end in TIMES[1:20]:
+            run = weak.run([end], after=run)
+    assert run.doubts
+    assert not model.with_inputs(flux=2).run([2], after=run).doubts
 
 
 def test_a_case_gives_the_range_of_an_input(tmp_path):

@@ -7,7 +7,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from firedrake import dx, grad, inner
+from firedrake import div, dot, ds, dx, grad, inner
 from helpers import Heated, distance, gentle_ocean, sine, wavenumber2
 
 import fem_lagrom as fl
@@ -57,6 +57,35 @@ class Mixture(fl.Equation):
         flux = -(1 + c**2) * inner(grad(mu), grad(tests.c))
         potential = (c**3 - c - mu) * tests.mu + 0.05 * inner(grad(c), grad(tests.mu))
         return (flux + potential) * dx
+
+
+class Channel(fl.Equation):
+    """Flow between walls at y = 0 and 1, which slide along with the speed `plug`."""
+
+    state, multipliers = ("u", "p"), ("p",)
+    parameters = {"nu": 0.2}
+    inputs = {"peak": 1.0, "plug": 0.0}
+
+    def function_space(self):
+        return fd.VectorFunctionSpace(self.mesh, "CG", 2) * fd.FunctionSpace(self.mesh, "CG", 1)
+
+    def boundary_conditions(self):
+        y = fd.SpatialCoordinate(self.mesh)[1]
+        inflow = fd.as_vector([self.plug + self.peak * 4 * y * (1 - y), 0])
+        return [fd.DirichletBC(self.space.sub(0), inflow, (1, 3, 4))]
+
+    def rhs(self, fields, tests):
+        u, v = fields.u, tests.u
+        motion = -inner(dot(grad(u), u), v) - self.nu * inner(grad(u), grad(v))
+        return (motion + fields.p * div(v) + div(u) * tests.p) * dx
+
+    def outputs(self, fields):
+        return {"drop": fields.p * ds(1)}
+
+
+@pytest.fixture(scope="module")
+def channel():
+    return fl.coarsen(Channel(fd.RectangleMesh(3, 3, 2, 1)), fd.RectangleMesh(3, 3, 2, 1)).model
 
 
 @pytest.fixture(scope="module")
@@ -125,6 +154,64 @@ def test_a_saved_model_is_the_full_model_on_its_mesh(kind, mesh, options, end, t
             values = part.dat.data_ro.ravel()
             ours, first = run.coefficients[-1, first : first + len(values)], first + len(values)
             assert np.abs(ours - values).max() < 1e-4 * np.abs(values).max()
+
+
+def test_the_pressure_takes_the_rate_with_which_a_run_arrives(channel):
+    # A plug of the length 2 needs a drop of twice its acceleration.
+    model = channel.with_inputs(peak=0)
+    plug = fl.Table([0, 0.3, 0.5, 0.5, 0.69999, 1], [0, 0.3, 0.7, 1, 1.59997, 0.99995])
+    whole = model.with_inputs(plug=plug)
+    times = [0, 0.1 + 0.2, 0.5, 0.7, 1]
+    rates = [1, 1, 3, -2, -2]
+    assert whole.run(times).outputs["drop"] == pytest.approx(2 * np.array(rates), rel=1e-3)
+
+    run = model.run([0])
+    for start, end, rate in [(0, 0.1, 1), (0.1, 0.2, -3)]:
+        ramp = fl.Table([start, end], [start, start + rate * (end - start)])
+        run = model.with_inputs(plug=ramp).run([end], after=run)
+        assert run.outputs["drop"] == pytest.approx(2 * rate, rel=1e-3)
+
+
+def test_the_pressure_of_poiseuille_flow_is_right_and_smooth(channel):
+    def drop(nu):
+        return channel.with_parameters(nu=nu).run([10]).outputs["drop"][0]
+
+    assert drop(0.2) == pytest.approx(16 * 0.2, rel=1e-5)
+    assert (drop(0.2 + 1.5e-8) - drop(0.2)) / 1.5e-8 == pytest.approx(16, rel=1e-4)
+
+
+def test_an_output_is_smooth_where_stability_limits_the_steps():
+    class Probed(Heat):
+        def outputs(self, fields):
+            return {"sensor": fl.probe(fields.u, [0.3, 0.4])}
+
+    model = fl.coarsen(Probed(basin(3, 6)), basin(3, 6)).model
+
+    def sensor(k):
+        return model.with_parameters(k=k).run([0.5]).outputs["sensor"][0]
+
+    for k in (0.2, 0.3):
+        slope = (sensor(k + 1.5e-8) - sensor(k)) / 1.5e-8
+        assert slope / sensor(k) == pytest.approx(-0.5 * wavenumber2(1, 2), rel=0.03)
+    with pytest.raises(KeyError, match="Did you mean 'sensor'"):
+        model.run([0]).outputs["Sensor"]
+
+
+def test_a_constraint_that_is_nonlinear_in_its_multiplier_is_refused():
+    class Retention(Mixture):
+        def rhs(self, fields, tests):
+            flux = -inner(grad(fields.mu), grad(tests.c))
+            return (flux + (fields.c - fd.exp(fields.mu)) * tests.mu) * dx
+
+    mesh = fd.UnitIntervalMesh(2)
+    for coarse in (mesh, Retention(mesh)):
+        with pytest.raises(fl.InputError, match=r"nonlinear in mu.*`reduce`"):
+            fl.coarsen(Retention(fd.UnitIntervalMesh(4)), coarse)
+
+
+def test_a_run_of_another_model_cannot_be_continued(channel, coarse):
+    with pytest.raises(fl.InputError, match="comes from another model"):
+        coarse.model.run([1], after=channel.run([0]))
 
 
 def test_a_stiff_model_takes_implicit_steps():

@@ -62,6 +62,7 @@ class Runnable:
     tolerance: float | None  # It is there if a coarse model adapts its steps.
     stated_error: float  # The error on unseen runs, or 0. Steps need not be much more accurate.
     trial: RoundingTrial | None  # With None, the tensors stay in double precision.
+    is_smooth: bool = False  # Whether a coarse model's runs must be smooth in the parameters.
 
     def checked_state(self, initial: ArrayLike) -> np.ndarray:
         state = np.asarray(initial, dtype=float)
@@ -198,7 +199,8 @@ def _run_together(
     breakpoints = times[:0]
     if dynamics.mesh or runnable.automatic:  # A step that the user gave to modes is kept as it is.
         breakpoints = runnable.system.breakpoints(runnable.parameters, times[0], times[-1])
-    plan = Plan(method, dynamics, control, step, times, breakpoints, budget)
+    is_damped = method is ADAPTIVE_RK4 and runnable.is_smooth
+    plan = Plan(method, dynamics, control, step, times, breakpoints, budget, is_damped)
     if method is RADAU:
         results = [implicit_run(plan, starts[0])]
     else:
@@ -210,7 +212,7 @@ def _run_together(
 def _with_multipliers(result: RunResult, plan: Plan, is_start: bool) -> RunResult:
     """Fill in a run's multipliers. The run has stalled at a time where they cannot be found."""
     a = result.coefficients
-    plan.dynamics.fill_multipliers(plan.times, a, 1e-4 * plan.step, is_start)
+    plan.dynamics.fill_multipliers(plan.times, a, plan.breakpoints, plan.step, is_start)
     if not len(plan.dynamics.algebra.entries):
         return result
     is_nan = np.isnan(a)

@@ -19,6 +19,7 @@ from fem_lagrom.core.precision import CACHED_BYTES
 from fem_lagrom.core.times import shifts_clear_of_jumps
 from fem_lagrom.models.coarse import mesh_kernel
 from fem_lagrom.models.coarse.mesh_kernel import Program
+from fem_lagrom.models.coarse.multipliers import impulse_rates
 from fem_lagrom.models.coarse.program import packed_program, work_of
 from fem_lagrom.models.coarse.system import CoarseSystem
 from fem_lagrom.models.interface import ModelSystem
@@ -231,7 +232,11 @@ class Dynamics:
             return (values[1:] - values[0]).T / shifts
 
     def shortest_time_scale(self, time: float, a: np.ndarray) -> float:
-        """Return the inverse of the fastest rate at the state `a`, which power iteration finds."""
+        """Return the inverse of the `fastest_rate`, or 1 if there is none."""
+        return 1 / (self.fastest_rate(time, a) or 1.0)
+
+    def fastest_rate(self, time: float, a: np.ndarray) -> float:
+        """Return the spectral radius of the Jacobian at the state `a`, by power iteration."""
         shift = 1e-6 * (np.abs(a).max() or 1.0)
         direction = np.random.default_rng(0).normal(size=len(a))
         rate = 0.0
@@ -242,7 +247,7 @@ class Dynamics:
             if not 0 < np.linalg.norm(direction) < np.inf:
                 break
             rate = float(np.linalg.norm(direction))
-        return 1 / rate if rate else 1.0
+        return rate
 
     def imposed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the `states` (times, r), put onto the boundary conditions and the constraints.
@@ -289,14 +294,19 @@ class Dynamics:
         return states
 
     def fill_multipliers(
-        self, times: np.ndarray, states: np.ndarray, delay: float, is_start: bool = True
+        self,
+        times: np.ndarray,
+        states: np.ndarray,
+        corners: np.ndarray,
+        time_scale: float,
+        is_start: bool,
     ) -> None:
         """Give the `states` (times, r) of a run their multipliers, if they have any.
 
-        A boundary that accelerates the fluid adds to the pressure. On a mesh, that part is found by
-        imposing the conditions of a moment that is a short `delay` away. Where the acceleration
-        jumps, a run gets the pressure with which it arrives there, as the full model does. Only if
-        the first time `is_start`, and continues no earlier run, does it get the later one.
+        A boundary that accelerates the fluid adds to the pressure. Where the acceleration jumps, as
+        at the data's `corners`, a run gets the pressure with which it arrives there, as the full
+        model does. Only if the first time `is_start`, and continues no earlier run, does it get
+        the later one. On a mesh, the data are differenced over a small part of the `time_scale`.
         """
         if len(self.algebra.entries):
             reached = np.isfinite(states).all(axis=1)
@@ -307,14 +317,11 @@ class Dynamics:
             return
         program = self.kernels().mesh
         assert program is not None
-        rate = program.memory[program.rate :][: self.rank]
-        multipliers = ~self.mesh.evolving
-        delays = np.where((times == times[0]) & is_start, delay, -delay)
-        for time, shift, state in zip(times, delays, states, strict=True):
+        for time, state in zip(times, states, strict=True):
             mesh_kernel.add_slope(program, time, state, np.zeros(self.rank))
-            if program.imposes_always:
-                mesh_kernel.impose(program, time + shift, state.copy())
-                state[multipliers] += rate[multipliers] / shift
+        if program.imposes_always:
+            rates = impulse_rates(program, times, corners, time_scale, is_start)
+            states += rates * ~self.mesh.evolving
 
 
 class DynamicsCache:

@@ -27,6 +27,10 @@ _CRAWL = 1e-3  # Steps of this fraction of the model's own may have stalled.
 _PATIENCE = 100  # They have, if the rest of the run would take this many checks,
 _HOPELESS_STEPS = 1e7  # and this many steps.
 _SURGE = 10.0  # A run whose steps vanish has blown up if it has just grown by this factor.
+# RK4 is stable up to a step of 2.8 over the fastest rate. At that limit the fastest mode hovers at
+# the size of the tolerance, with an amplitude that is erratic in the parameters. Here it dies out.
+_DAMPED_STEP = 2.0
+_ATTEMPTS_PER_RATE = 200  # After these, the fastest rate is measured again.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,7 @@ class Plan(NamedTuple):
     times: np.ndarray
     breakpoints: np.ndarray  # The steps also land on these.
     budget: float = np.inf  # The run ends early once it has done this much work.
+    is_damped: bool = False  # Whether adaptive explicit steps keep clear of their stability limit.
 
 
 class RunResult(NamedTuple):
@@ -126,7 +131,7 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[R
 
     `noises` has one for each start, or is empty.
     """
-    method, dynamics, control, step, times, _, budget = plan
+    method, dynamics, control, step, times, _, budget, is_damped = plan
     longest = control.longest if control.tolerance else step
     _require_few_steps(plan, control.span / longest)
     stops = _stops_of(plan)
@@ -142,6 +147,11 @@ def explicit_runs(plan: Plan, starts: np.ndarray, noises: list[Noise]) -> list[R
     pause = np.inf
     while done < len(stops) and work < budget and np.isnan(workspace.stop_times).any():
         attempts = max(int(min(_WORK_PER_CALL, budget - work) / step_work), 1)
+        if is_damped:
+            attempts = min(attempts, _ATTEMPTS_PER_RATE)
+            first_member = workspace.state[:: len(starts)]
+            rate = dynamics.fastest_rate(clock.time, first_member) if work else 1 / step
+            control = control._replace(longest=min(longest, _DAMPED_STEP / max(rate, 1e-300)))
         if modal and noises:  # The noise is drawn only as far as this call can go.
             pause = clock.time + attempts * longest
             forcing = forcing_of(noises, clock.time, min(pause + longest, times[-1]))
@@ -179,7 +189,7 @@ def least_first_step(times: np.ndarray) -> float:
 
 def implicit_run(plan: Plan, start: np.ndarray) -> RunResult:
     """Integrate from `start` (r,) by adaptive Radau IIA steps."""
-    method, dynamics, control, step, times, _, budget = plan
+    method, dynamics, control, step, times, _, budget, _ = plan
     _require_few_steps(plan, control.span / control.longest)
     stops = _stops_of(plan)
     history = np.full((len(stops), len(start)), np.nan)

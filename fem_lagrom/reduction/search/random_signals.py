@@ -9,9 +9,9 @@ from math import ceil
 import numpy as np
 
 from fem_lagrom.core.formulas.table import Table
+from fem_lagrom.models.signals import NARROWEST_BAND
 
 _LEAST_SLOTS = 40  # A run has at least about this many snapshots, however few the times are.
-_NARROWEST = 0.25  # The narrowest band of levels, as a share of the range.
 # A jump lies between these shares of a slot. No snapshot does, so each has settled a little.
 _JUMP = np.array([0.02, 0.12])
 
@@ -49,8 +49,8 @@ def random_signal(
     shares[widest : widest + 2] = generator.permutation(2)
     is_jump[widest] = generator.uniform() < pace
 
-    lowest = (1 - _NARROWEST) * max(2 * level - 1, 0.0)
-    highest = 1 - (1 - _NARROWEST) * max(1 - 2 * level, 0.0)
+    lowest = (1 - NARROWEST_BAND) * max(2 * level - 1, 0.0)
+    highest = 1 - (1 - NARROWEST_BAND) * max(1 - 2 * level, 0.0)
     values = np.interp(lowest + (highest - lowest) * shares, (0, 1), ends)
     points = np.concatenate([edges[:1], finishes, begins[is_jump]])
     order = np.argsort(points)

@@ -28,6 +28,7 @@ from fem_lagrom.fem.fields.series import FieldSeries, as_series, require_space
 from fem_lagrom.fem.fields.storage import read_fields, stored_space, writing_fields
 from fem_lagrom.models.checked_reading import StoredGroup
 from fem_lagrom.models.file_layout import read_signals, write_signals
+from fem_lagrom.models.outputs import OutputValues
 from fem_lagrom.models.steady import as_numbers
 from fem_lagrom.particles.domain import point_tree
 from fem_lagrom.readers.file_lists import Paths
@@ -291,7 +292,7 @@ class Snapshots:
                 evaluate = outputs.of_states if self.simulated else outputs.of_imported_states
                 self._outputs[outputs] = evaluate(self.states.values, self.times)
         values = self._outputs[outputs]
-        return as_numbers(values) if equation.steady and len(self) == 1 else dict(values)
+        return as_numbers(values) if equation.steady and len(self) == 1 else OutputValues(values)
 
     def flow(self) -> MeshFlow:
         """Return the flow whose velocity is interpolated between these snapshots.

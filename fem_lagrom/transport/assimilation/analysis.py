@@ -419,7 +419,8 @@ def _row(model: ReducedModel, setup: Setup, state: FilterState, failures: int) -
     runnable = model_at(model, setup.ranges, ensemble.parameters).runnable
     times = np.full(len(states), state.time)
     states = runnable.dynamics.imposed(times, states)
-    runnable.dynamics.fill_multipliers(times, states, 1e-4 * runnable.step)
+    is_start = state.time <= model.start
+    runnable.dynamics.fill_multipliers(times, states, times[:0], runnable.step, is_start)
     failures += np.count_nonzero(~np.isfinite(states).all(axis=1))
     spreads = np.sqrt(ensemble.parameter_covariance.diagonal())
     return state.time, states, ensemble.parameters, spreads, state.tuning.values, failures

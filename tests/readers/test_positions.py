@@ -42,7 +42,7 @@ def read(tmp_path):
     ],
 )
 def test_one_table_in_many_dialects(text, read):
-    points, times, _ = read(text)
+    points, times, *_ = read(text)
     assert points.tolist() == POINTS
     assert times is None
 

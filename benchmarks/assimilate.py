@@ -225,6 +225,8 @@ if "skill" in PARTS:
         report(f"The score from {count} drifters, of the best guess", summary(best))
         report(f"The same, of the mean FTLE of {RUNS} runs", summary(mean))
         report("The same, spread over error in the velocity", summary(ratio, 2))
+        doubts = [each.doubts for start in STARTS for each in analyses(start, count)]
+        report("The same, analyses with a doubt", f"{sum(map(bool, doubts))} of {len(doubts)}")
 
 if "plain" in PARTS:
     gridded_modes()
@@ -245,13 +247,17 @@ if "ridges" in PARTS:
 if "wind" in PARTS:
     errors = []
     spreads = []
+    doubted = 0
     for start, guess in zip(STARTS, [1.3, 0.7] * 3, strict=False):
         given = {"drifters": truth(start).tracks, "noise": NOISE, "prior": prior}
         model = coarse.model.with_parameters(wind=guess)
         analysis = fl.assimilate(model, **given, parameters={"wind": (0.5, 2)})
         errors.append(100 * abs(analysis.parameters["wind"][-1] - 1))
         spreads.append(100 * analysis.parameter_spreads["wind"][-1])
+        doubted += bool(analysis.doubts)
     report(
         "The error of the wind's strength in %, started 30% off",
         f"{summary(errors, 1)}; the stated deviation is {summary(spreads, 1)}",
     )
+    report("The same, in each flow", ", ".join(f"{error:.1f}" for error in errors))
+    report("Those analyses with a doubt", f"{doubted} of {len(STARTS)}")

@@ -22,6 +22,7 @@ from fem_lagrom.transport.assimilation.checks import Checks
 from fem_lagrom.transport.assimilation.climate import Climate
 from fem_lagrom.transport.assimilation.cycle import Filter, FilterState, Setup
 from fem_lagrom.transport.assimilation.ensemble import closed_model, model_at
+from fem_lagrom.transport.assimilation.hindcasts import error_over_spread
 from fem_lagrom.transport.assimilation.observations import (
     DRIFTERS,
     NO_READINGS,
@@ -33,12 +34,20 @@ from fem_lagrom.transport.assimilation.observations import (
     spelt_as,
     unseen_count,
 )
-from fem_lagrom.transport.assimilation.tuning import INFLATION, LOCALISATION, NOISE, bands_of
+from fem_lagrom.transport.assimilation.tuning import (
+    INFLATION,
+    LOCALISATION,
+    NOISE,
+    UNRESOLVED,
+    bands_of,
+)
 
 _WIDTH = 96
 _FORECAST_TIMES = 11
 _BLOCKS = 8  # The record is cut into so many parts, to see how the parameters wander.
 _MOST_WANDERING = 1.75  # Chance exceeds it about once in 500 records.
+_MOST_UNRESOLVED = 0.05
+_MOST_ERROR_OVER_SPREAD = 1.5
 _LATELY = 10  # A member that failed in one of this many last analyses is a cause for doubt.
 
 
@@ -151,7 +160,7 @@ class Analysis:
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """The reasons why the last analysis and its forecasts cannot be trusted, if any."""
-        doubts = self.checks.doubts()
+        doubts = self.checks.doubts() or self._doubts_about_the_model()
         if failures := int(self._history.failures[-_LATELY:].sum()):
             doubts.append(
                 f"Members blew up or stalled {failures} times in the latest analyses, and were "
@@ -173,6 +182,25 @@ class Analysis:
         doubts += self.model.limits.doubts_about_parameters(self.model.parameters | estimates)
         doubts += self.model.limits.doubts_about_inputs(self.model.inputs, *self.times[[0, -1]])
         return tuple(doubts)
+
+    def _doubts_about_the_model(self) -> list[str]:
+        """Return the signs of errors that last, which the forecasts of the next reports hide."""
+        if (share := self._state.tuning.values[UNRESOLVED]) > _MOST_UNRESOLVED:
+            return [
+                f"The reports hold something that no state of the prior explains, with {share:.0%} "
+                "of its variance, so the members are too sure. Give a `prior` with more kinds of "
+                "states, use a finer model, or check `noise`."
+            ]
+        model = model_at(self._closed_model, self._setup.ranges, self._state.ensemble.parameters)
+        metric = self._climate.metric(self.model)
+        ratio = error_over_spread(model, self.times, self.members, metric, self._setup.seed)
+        if ratio > _MOST_ERROR_OVER_SPREAD:
+            return [
+                f"Forecasts over several reports miss the later analyses by {ratio:.2g} times "
+                "their spread, so the model has an error that lasts. Check its equation and its "
+                "parameters, or estimate them with `parameters`."
+            ]
+        return []
 
     def __repr__(self) -> str:
         times = self.times

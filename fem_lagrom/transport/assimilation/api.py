@@ -105,7 +105,7 @@ def assimilate(
     ensemble = Ensemble.first(model, climate, ranges, size, seed)
     if climate.dimension < size:  # The members span the climate, so a taper would only do harm.
         tuning = tuning.widened()
-    if not isinstance(model.system, CoarseSystem):
+    if climate.dimension < size or not isinstance(model.system, CoarseSystem):
         tuning = tuning.for_modes(climate.patterns)
     steps = 0
     if drifters is not None:

@@ -20,6 +20,28 @@ _NEARLY_ALL = 0.99
 _NEGLIGIBLE = 1e-14  # Patterns with this share of the largest variance are left out.
 
 
+class Metric(NamedTuple):
+    """The inner product of the energy, plus a little of the plain one for fields that have none."""
+
+    energy: Any  # (r, r), which may be sparse.
+    plain: np.ndarray  # (r,)
+
+    @classmethod
+    def of(cls, patterns: np.ndarray, sizes: np.ndarray, model: ReducedModel) -> "Metric":
+        """Scale both parts to the `patterns` (k, r), whose fields have these `sizes` (r,)."""
+        energy = model.system.energy[1:, 1:]
+        plain = _SHARE_OF_ALL_FIELDS / sizes**2 / np.sum((patterns / sizes) ** 2)
+        return cls(energy / (np.vdot(patterns @ energy, patterns) or 1.0), plain)
+
+    def weighted(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows (n, r) whose plain products with a state are the inner ones of `rows`."""
+        return rows @ self.energy + rows * self.plain
+
+    def squares(self, rows: np.ndarray) -> np.ndarray:
+        """Return the squared norms (n,) of the `rows` (n, r)."""
+        return np.sum(self.weighted(rows) * rows, axis=1)
+
+
 class Climate(NamedTuple):
     """A normal distribution of states: `centre` + z @ `patterns`, for z of unit variance."""
 
@@ -35,17 +57,13 @@ class Climate(NamedTuple):
 
         The centre meets the model's conditions at this `time`, and the patterns do not break them.
         """
-        sizes = _field_sizes(states, model)
+        sizes = _field_sizes(states.var(axis=0), model)
         variances, directions = _eigenpairs(np.atleast_2d(np.cov((states / sizes).T)) * taper)
         patterns = np.sqrt(variances[:, None]) * directions * sizes
         moved = states.mean(axis=0) + np.insert(patterns, 0, 0.0, axis=0)
         moved = model.runnable.dynamics.imposed(np.full(len(moved), time), moved)
         patterns = np.nan_to_num(moved[1:] - moved[0])
-        # In the order of energy, small eddies come last. A field may have no energy, though.
-        weighted = patterns / sizes**2
-        weighted *= _SHARE_OF_ALL_FIELDS / np.vdot(weighted, patterns)
-        energetic = patterns @ model.system.energy[1:, 1:]
-        weighted += energetic / (np.vdot(energetic, patterns) or 1.0)
+        weighted = Metric.of(patterns, sizes, model).weighted(patterns)  # Small eddies come last.
         variances, mixtures = _eigenpairs(weighted @ patterns.T)
         return cls(moved[0], mixtures @ patterns, mixtures @ weighted / variances[:, None])
 
@@ -54,6 +72,11 @@ class Climate(NamedTuple):
         """The number of patterns that hold nearly all of the variance."""
         variances = np.cumsum(np.sum(self.patterns**2, axis=1))
         return 1 + int(np.searchsorted(variances, _NEARLY_ALL * variances[-1]))
+
+    def metric(self, model: ReducedModel) -> Metric:
+        """Return the inner product in which the patterns' squares add up to about 1."""
+        sizes = _field_sizes(np.sum(self.patterns**2, axis=0), model)
+        return Metric.of(self.patterns, sizes, model)
 
     def damped(self, anomalies: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return the `anomalies` (..., r), less these `shares` (k,) of each pattern in them."""
@@ -80,13 +103,13 @@ def standard_draws(count: int, width: int, generator: np.random.Generator) -> np
     return np.sqrt(count - 1) * np.linalg.qr(draws).Q
 
 
-def _field_sizes(states: np.ndarray, model: ReducedModel) -> np.ndarray:
+def _field_sizes(variances: np.ndarray, model: ReducedModel) -> np.ndarray:
     """Return for each coefficient how much its field varies, since fields differ in their units."""
     sizes = np.ones(model.rank)
     if isinstance(model.system, CoarseSystem):
         for start, stop, stride, _ in model.system.mesh.fields:
             own = slice(start, stop, stride)
-            sizes[own] = np.sqrt(states[:, own].var(axis=0).mean()) or 1.0
+            sizes[own] = np.sqrt(variances[own].mean()) or 1.0
     return sizes
 
 
@@ -136,23 +159,24 @@ def _own_states(model: ReducedModel, interval: float) -> np.ndarray:
     """
     if model.limits.span:
         times = np.linspace(model.start, model.limits.span[1], _OWN_SAMPLES)
-        run = _run(model, model.initial, times)
+        run = run_from(model, model.initial, times)
         known = model._automatic.states if model._automatic else run[:0]
         return np.vstack([run[np.isfinite(run).all(axis=1)], known])
     length = _OWN_RUN * interval
     ages = np.append(0, np.geomspace(interval, length / 10, _OWN_SAMPLES // 10))
-    early = _run(model, model.initial, model.start + ages)
+    early = run_from(model, model.initial, model.start + ages)
     # Without a small disturbance, a symmetric run would stay symmetric.
     start = early[-1] * np.random.default_rng(0).normal(1, 1e-3, model.rank)
     times = model.start + np.linspace(length / 10, length, 3 * _OWN_SAMPLES // 2)
-    late = _run(model, start, times)[-_OWN_SAMPLES:]
+    late = run_from(model, start, times)[-_OWN_SAMPLES:]
     if not np.isfinite(late).all():
         raise InputError("The model's own run blows up, so it gives no climate. Give a `prior`.")
     is_settled = late.var(axis=0).sum() < _STEADY**2 * early.var(axis=0).sum()
     return early if is_settled else late
 
 
-def _run(model: ReducedModel, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+def run_from(model: ReducedModel, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the coefficients (times, r) of one run. They are not finite once it fails."""
     (result,) = integrate([RunRequest(model.runnable, state, times, model.system.noise)])
     return result.coefficients
 

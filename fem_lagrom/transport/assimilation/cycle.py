@@ -12,13 +12,15 @@ from fem_lagrom.particles.domain import Domain
 from fem_lagrom.transport.assimilation.checks import Checks
 from fem_lagrom.transport.assimilation.climate import Climate, places_of
 from fem_lagrom.transport.assimilation.drifters import Adrift, Drifters, Voyage
-from fem_lagrom.transport.assimilation.ensemble import Ensemble, Runs, bounds_of
+from fem_lagrom.transport.assimilation.ensemble import Ensemble, Runs, bounds_of, first_variances
+from fem_lagrom.transport.assimilation.estimates import Budgets
 from fem_lagrom.transport.assimilation.observations import DRIFTERS, Fixes, Readings
 from fem_lagrom.transport.assimilation.paths import Paths, frames_for
 from fem_lagrom.transport.assimilation.sensors import Sensors
 from fem_lagrom.transport.assimilation.tuning import (
     INFLATION,
     LOCALISATION,
+    NOISE,
     Tuning,
     bands_of,
 )
@@ -73,6 +75,11 @@ class Filter:
         axes = model.fields.mesh.points.shape[-1] if model.fields else 0
         places = places_of(model)
         self._places = np.zeros((model.rank, axes)) if places is None else places
+        # Only a tapered filter needs budgets. A parameter of an output may force nothing.
+        self._metric = None
+        if setup.ranges and setup.diameter < np.inf:
+            is_in_outputs = any(name in model._outputs.symbols for name in setup.ranges)
+            self._metric = None if is_in_outputs else climate.metric(model)
         self._report_times = np.union1d(fixes.times, readings.times)
         self.sensors = Sensors(readings, setup.noise, model, climate, axes)
         self.drifters = None
@@ -131,7 +138,8 @@ class Filter:
         update = Update(draws, assumed)
         if covariance:
             amounts = self._climate.duals @ (window.guesses[0].mean(axis=0) - self._climate.centre)
-            update = KalmanUpdate(draws, covariance, amounts)
+            budgets = self._budgets(covariance, window, state.cycles)
+            update = KalmanUpdate(draws, covariance, amounts, budgets)
         ensemble = self._updated_ensemble(state.ensemble, window, update)
         adrift = state.adrift
         if self.drifters:
@@ -182,10 +190,20 @@ class Filter:
             counts[0] = self.drifters.is_wild[self.drifters.within(after, end)].sum()
         return counts
 
+    def _unknowns(self, window: Window) -> Unknowns:
+        return Unknowns(window.variations[:, -1], self._climate.patterns, self._places)
+
+    def _budgets(self, covariance: Covariance, window: Window, cycles: int) -> Budgets | None:
+        """Return the parameters' budgets, or None. A given model noise is taken as true."""
+        if self._metric is None or not covariance.assumed.tuning.is_free[NOISE].any():
+            return None
+        weights = self._metric.weighted(window.forcings)
+        covariances = covariance.with_sums(weights, self._unknowns(window))
+        return Budgets(covariances, first_variances(self._setup.ranges), max(cycles, 1))
+
     def _updated_ensemble(self, old: Ensemble, window: Window, update: Update) -> Ensemble:
         ends = bounds_of(self._setup.ranges)
         parameters = np.clip(old.parameters + update.parameter_change, *ends)
         mean, free, _ = window.guesses[:, -1]
-        unknowns = Unknowns(window.variations[:, -1], self._climate.patterns, self._places)
-        change, variations = update.applied(unknowns, parameters - old.parameters)
+        change, variations = update.applied(self._unknowns(window), parameters - old.parameters)
         return Ensemble(mean + change, variations, free, parameters, update.parameter_covariance)

@@ -11,11 +11,12 @@ from fem_lagrom.models.model import ReducedModel
 from fem_lagrom.models.noise import Noise
 from fem_lagrom.models.stepping.driver import RunRequest, integrate
 from fem_lagrom.models.validity import LimitWarning, Ranges
-from fem_lagrom.transport.assimilation.climate import Climate, standard_draws
+from fem_lagrom.transport.assimilation.climate import Climate, run_from, standard_draws
 from fem_lagrom.transport.assimilation.tuning import Tuning, bands_of
 from fem_lagrom.transport.assimilation.window import Window
 
 _STEP = 0.1  # A parameter's derivative is a difference over this share of its range.
+_MOMENT = 0.02  # Its forcing is measured over this share of a window, in which it moves little.
 
 
 class Ensemble(NamedTuple):
@@ -37,7 +38,7 @@ class Ensemble(NamedTuple):
         low, high = bounds_of(ranges)
         values = np.array([model.parameters[name] for name in ranges])
         values = np.where((low <= values) & (values <= high), values, (low + high) / 2)
-        covariance = np.diag((high - low) ** 2 / 12)  # That is a uniform distribution's.
+        covariance = np.diag(first_variances(ranges))
         return cls(climate.centre, variations, climate.centre, values, covariance)
 
     @property
@@ -64,6 +65,11 @@ class Ensemble(NamedTuple):
 def bounds_of(ranges: Ranges) -> np.ndarray:
     """Return the lowest and the highest values (2, p)."""
     return np.reshape(list(ranges.values()), (-1, 2)).T
+
+
+def first_variances(ranges: Ranges) -> np.ndarray:
+    """Return the variances (p,) of uniform distributions over the `ranges`."""
+    return np.ptp(bounds_of(ranges), axis=0) ** 2 / 12
 
 
 def model_at(model: ReducedModel, ranges: Ranges, values: np.ndarray) -> ReducedModel:
@@ -140,30 +146,37 @@ class Runs:
         room = np.sum(self._climate.patterns**2) / (members[:, -1].var(axis=0, ddof=1).sum() or 1.0)
         inflation = min(inflation, max(room, 1.0))
         anomalies = (members - mean) * np.sqrt(inflation / (size - 1))
+        derivatives, forcings = self._derivatives(ensemble, model, times, steps)
         window = Window(
             times=times,
             frames=frames,
             guesses=np.array([mean, free, centre]),
-            variations=np.array([*anomalies, *self._derivatives(ensemble, model, times, steps)]),
+            variations=np.array([*anomalies, *derivatives]),
             parameters=model.parameters,
             steps=dict(zip(self._ranges, steps.tolist(), strict=True)),
+            forcings=forcings,
         )
         return window, int(has_failed.sum())
 
     def _derivatives(
         self, ensemble: Ensemble, model: ReducedModel, times: np.ndarray, steps: np.ndarray
-    ) -> list[np.ndarray]:
-        """Return the derivative (times, r) of the mean's run by each parameter."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives (p, times, r) of the mean's run, and the `Window.forcings`."""
         if not self._ranges:
-            return []
-        noise = model.system.noise
-        requests = [RunRequest(model.runnable, ensemble.mean, times, noise)]
-        for shift in np.diag(steps):
+            return np.empty((0, len(times), model.rank)), np.empty((0, model.rank))
+        moment = times[0] + np.array([0, _MOMENT]) * (times[-1] - times[0])
+        if not moment[1] > moment[0]:
+            moment = times
+        usual = run_from(model, ensemble.mean, times)
+        soon = run_from(model, ensemble.mean, moment)[-1]
+        derivatives = []
+        forcings = []
+        for step, shift in zip(steps, np.diag(steps), strict=True):
             shifted = model_at(model, self._ranges, ensemble.parameters + shift)
             state = ensemble.mean + shift @ ensemble.variations[ensemble.size :]
-            requests.append(RunRequest(shifted.runnable, state, times, noise))
-        usual, *others = (_coefficients([request])[0] for request in requests)
-        return [np.nan_to_num(run - usual) / step for run, step in zip(others, steps, strict=True)]
+            derivatives.append((run_from(shifted, state, times) - usual) / step)
+            forcings.append((run_from(shifted, ensemble.mean, moment)[-1] - soon) / step)
+        return np.nan_to_num(derivatives), np.nan_to_num(forcings)
 
 
 def _coefficients(requests: list[RunRequest]) -> np.ndarray:

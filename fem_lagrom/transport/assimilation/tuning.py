@@ -111,6 +111,8 @@ class Tuning(NamedTuple):
         If its equation is right, it errs by what its modes leave out, which is less than the last
         of the climate's `patterns` (k, r). Too little noise sets off `_with_alarm`. Too much hides
         behind the errors of poor sensors, and would stay for thousands of analyses.
+
+        A coarse model whose climate is only a few patterns counts as a model of those modes.
         """
         if not self.is_free[NOISE].all():
             return self

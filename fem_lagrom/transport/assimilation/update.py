@@ -3,9 +3,6 @@
 The forecast's covariance is the ensemble's, tapered with distance, plus the model's noise. That
 noise is made of the climate's patterns, so its part is exact however few the members are. The
 members are updated by Andrews's (1968) square root, which needs no perturbed observations.
-
-Estimated parameters stay out of the ensemble, whose chance correlations would soon make them seem
-known. They are fitted to the innovations through the state's derivatives (Friedland, 1969).
 """
 
 from typing import NamedTuple
@@ -15,6 +12,7 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 
 from fem_lagrom.particles.domain import Domain
 from fem_lagrom.transport.assimilation.climate import squared_distances
+from fem_lagrom.transport.assimilation.estimates import Budgets, fitted
 from fem_lagrom.transport.assimilation.tuning import (
     NOISE,
     SAMPLING,
@@ -107,6 +105,16 @@ class Covariance:
         whitened = solve_triangular(own, predictions.innovations, lower=True)
         self.surprises = np.sqrt(is_same_report @ whitened**2)
 
+    def of_ensemble_with(self, unknowns: Unknowns) -> np.ndarray:
+        """Return the tapered covariance (m, n) of the members' predictions and `unknowns`."""
+        cross = self.anomalies.T @ unknowns.variations[: len(self.anomalies)]
+        return cross * self.assumed.taper.between(self.predictions.places, unknowns.places)
+
+    def with_sums(self, weights: np.ndarray, unknowns: Unknowns) -> np.ndarray:
+        """Return the covariance (p, m) of the sums `weights` @ `unknowns` with the predictions."""
+        noise = weights @ unknowns.patterns.T * self.assumed.noise(len(unknowns.patterns))
+        return weights @ self.of_ensemble_with(unknowns).T + noise @ self.predictions.patterns
+
     def learnt(self, innovations: np.ndarray, inverse: np.ndarray, amounts: np.ndarray) -> Tuning:
         """Return the settings after these `innovations`. `inverse` is that of the `total`.
 
@@ -168,9 +176,18 @@ class Update:
 
 
 class KalmanUpdate(Update):
-    """The analysis of observations that have this `covariance`. `amounts` are as for `learnt`."""
+    """The analysis of observations that have this `covariance`. `amounts` are as for `learnt`.
 
-    def __init__(self, draws: np.ndarray, covariance: Covariance, amounts: np.ndarray) -> None:
+    With `budgets`, the parameters are fitted to those alone.
+    """
+
+    def __init__(
+        self,
+        draws: np.ndarray,
+        covariance: Covariance,
+        amounts: np.ndarray,
+        budgets: Budgets | None,
+    ) -> None:
         super().__init__(draws, covariance.assumed)
         self.covariance = covariance
         predictions = covariance.predictions
@@ -180,10 +197,9 @@ class KalmanUpdate(Update):
         innovations = predictions.innovations * _CLIP / np.maximum(covariance.surprises, _CLIP)
         self.innovations = innovations
 
-        weighted = covariance.derivatives @ inverse
-        precision = np.linalg.inv(self.parameter_covariance) + weighted @ covariance.derivatives.T
-        self.parameter_covariance = np.linalg.inv(precision)
-        self.parameter_change = self.parameter_covariance @ weighted @ innovations
+        self.parameter_change, self.parameter_covariance = fitted(
+            self.parameter_covariance, covariance.derivatives, innovations, factor, budgets
+        )
         unexplained = innovations - self.parameter_change @ covariance.derivatives
         self.tuning = covariance.learnt(unexplained, inverse, amounts)
 
@@ -191,12 +207,12 @@ class KalmanUpdate(Update):
         anomalies = covariance.anomalies + draws @ predictions.patterns
         halfway = solve_triangular(factor + _factor(covariance.errors), anomalies.T, lower=True)
         reduced = solve_triangular(factor, halfway, lower=True, trans="T").T
-        self._weights = np.vstack([inverse @ innovations, -reduced, -weighted])
+        self._weights = np.vstack(
+            [inverse @ innovations, -reduced, -covariance.derivatives @ inverse]
+        )
         noise = covariance.assumed.noise(len(amounts))
         self._of_patterns += self._weights @ predictions.patterns.T * noise
 
     def _changes(self, unknowns: Unknowns) -> np.ndarray:
-        covariance = self.covariance
-        cross = covariance.anomalies.T @ unknowns.variations[: self._members]
-        cross *= covariance.assumed.taper.between(covariance.predictions.places, unknowns.places)
+        cross = self.covariance.of_ensemble_with(unknowns)
         return self._weights @ cross + super()._changes(unknowns)

@@ -23,6 +23,7 @@ class Window(NamedTuple):
     variations: np.ndarray  # (variations, times, r)
     parameters: dict[str, float]  # The present estimates, and the values of all the others.
     steps: dict[str, float]  # The change of each estimated parameter that gave its derivative.
+    forcings: np.ndarray  # (p, r): the direction in which each parameter drives the state.
 
 
 class Predictions(NamedTuple):

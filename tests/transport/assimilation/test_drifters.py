@@ -133,6 +133,49 @@ def test_a_model_that_is_taken_as_perfect_gives_the_closed_form(model, prior):
     assert recent.errors < 0.01 * min(recent.free_errors, recent.climate_errors)
 
 
+def test_a_perfect_model_is_not_given_noise_that_it_does_not_need(model, prior):
+    truth = model.solve(prior[0], np.linspace(0, END, 121))
+    tracks = fl.trajectories(truth.flow(), POINTS[:20], END, every=INTERVAL, steps=240)
+    generator = np.random.default_rng(9)
+    for name in "xy":
+        tracks[name].values[:] = generator.normal(tracks[name].values, NOISE)
+    climate = [model.solve(state, [0, 1]).coefficients for state in prior[1:]]
+    given = {"drifters": tracks, "noise": NOISE, "prior": np.concatenate(climate)}
+    ours = fl.assimilate(model, **given)
+    noisy = fl.assimilate(model, **given, model_noise=0.05)
+    errors = [np.linalg.norm(each.mean[-1] - truth.coefficients[-1]) for each in (ours, noisy)]
+    assert errors[0] < errors[1] / 2
+    assert not ours.doubts
+
+
+@pytest.mark.parametrize("speed", [0.5 * SPEED, 2 * SPEED])
+def test_a_wrong_equation_is_doubted_though_the_next_fixes_are_forecast_well(model, prior, speed):
+    wrong = model.with_parameters(speed=speed)
+    analysis = fl.assimilate(wrong, drifters=REGULAR, noise=NOISE, prior=prior)
+    (doubt,) = analysis.doubts
+    assert "an error that lasts" in doubt
+
+
+def test_a_wave_that_the_prior_lacks_is_doubted(model):
+    points = np.random.default_rng(4).uniform(size=(3000, 2))
+    modes = model.fields.sample("psi", points, np.eye(model.rank), model.parameters)
+    waves = phases(points, 0) @ (amplitudes(40, 5) * [1, 1, 1, 0]).T
+    prior = np.linalg.lstsq(modes.T, waves.real)[0].T
+    assert fl.assimilate(model, drifters=REGULAR, noise=NOISE, prior=prior).doubts
+
+
+def test_budgets_find_the_speed_with_the_default_noise(model, prior):
+    given = {"prior": prior, "noise": NOISE, "parameters": {"speed": (0.1, 0.6)}}
+    errors = []
+    for seed, guess in enumerate([1.3, 0.7] * 2, 1):
+        tracks = table_of([TIMES] * 20, seed)
+        found = fl.assimilate(model.with_parameters(speed=guess * SPEED), drifters=tracks, **given)
+        errors.append(abs(found.parameters["speed"][-1] - SPEED))
+        assert errors[-1] < 3 * found.parameter_spreads["speed"][-1]
+        assert not found.doubts
+    assert np.mean(errors) < 0.02 * SPEED
+
+
 def test_wild_fixes_are_rejected_and_counted(model, prior):
     table = REGULAR.copy()
     wild = [45, 200, 330, 464]  # The last of them ends a track.

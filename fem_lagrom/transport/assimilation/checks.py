@@ -1,5 +1,6 @@
 """The filter's check of itself: how well it forecast the observations that it had not yet used."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +63,8 @@ class Checks(NamedTuple):
         counts = self.counts.sum(axis=1)
         checked = np.flatnonzero(counts)[::-1]
         totals = np.cumsum(counts[checked])
-        length = min(_RECENT * len(checked), max(_MOST_RECENT, np.searchsorted(totals, _PLENTY)))
-        length = max(length, _FEWEST_ANALYSES, np.searchsorted(totals, _FEWEST_NUMBERS) + 1)
+        length = min(_RECENT * len(checked), max(_MOST_RECENT, bisect_left(totals, _PLENTY)))
+        length = max(length, _FEWEST_ANALYSES, bisect_left(totals, _FEWEST_NUMBERS) + 1)
         first = checked[: int(length)].min(initial=len(counts))
         return Checks(*(array[first:].sum(axis=0) for array in self))
 

@@ -185,6 +185,8 @@ class ReducedModel:
         """
         inputs = changed_inputs(self.inputs, signals)
         changes: SymbolValues = {n: inputs[n] for n in signals if inputs[n] != self.inputs[n]}
+        if not changes:
+            return self
         for name in changes.keys() & self.system.frozen:
             raise InputError(
                 f"This model is fixed at one signal of {name}, which is built into its arrays. "

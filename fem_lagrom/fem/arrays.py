@@ -4,6 +4,8 @@ An array has the entries that this MPI rank owns, in PETSc's order. The docstrin
 `owned`. A set of fields is a matrix with one field in each row.
 """
 
+import atexit
+import gc
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
@@ -22,6 +24,10 @@ Space: TypeAlias = Any
 Function: TypeAlias = Any
 Form: TypeAlias = Any
 Expression: TypeAlias = Any
+
+# PETSc hangs as it ends if only some ranks have freed its objects, as one that drew a picture has.
+if fd.COMM_WORLD.size > 1:
+    atexit.register(gc.collect)
 
 
 def values_of(function: Function) -> np.ndarray:

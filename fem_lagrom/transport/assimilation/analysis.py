@@ -449,7 +449,7 @@ def _row(model: ReducedModel, setup: Setup, state: FilterState, failures: int) -
     states = runnable.dynamics.imposed(times, states)
     is_start = state.time <= model.start
     runnable.dynamics.fill_multipliers(times, states, times[:0], runnable.step, is_start)
-    failures += np.count_nonzero(~np.isfinite(states).all(axis=1))
+    failures += int(np.count_nonzero(~np.isfinite(states).all(axis=1)))
     spreads = np.sqrt(ensemble.parameter_covariance.diagonal())
     return state.time, states, ensemble.parameters, spreads, state.tuning.values, failures
 
